@@ -1,0 +1,127 @@
+"""Several solvers on one problem, under one referee."""
+
+import dataclasses
+import warnings
+from collections.abc import Iterable, Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+from bench_ot._support import machine
+from bench_ot._support.arrays import integer
+from bench_ot._support.files import PathLike
+from bench_ot.engine import driver
+from bench_ot.engine.goal import Goal
+from bench_ot.engine.result import ConvergenceWarning, Result
+from bench_ot.problems import Problem
+from bench_ot.solvers import registry
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def checked_problem(problem: Any) -> Problem:
+    if not isinstance(problem, Problem):
+        raise ValueError(f"expected a Transport or a Barycenter, not {type(problem).__name__}")
+    return problem
+
+
+class Comparison:
+    """`results` holds every run, and `table` one row for each solver, the fastest first."""
+
+    def __init__(self, problem: Problem, results: Sequence[Result]) -> None:
+        self.problem = problem
+        self.results = tuple(results)
+
+    @cached_property
+    def table(self) -> "pd.DataFrame":
+        """Medians over the seeds. A solver has converged only if it did with every seed."""
+        from bench_ot.report import tables
+
+        return tables.of_results(self.results)
+
+    def report(self, path: PathLike) -> None:
+        """Writes one HTML page, which works offline."""
+        from bench_ot.report import comparison
+
+        comparison.write(path, self.problem, self.results)
+
+    def save(self, path: PathLike) -> None:
+        """Writes the results and their problem to one file, which `bench_ot.load` reads."""
+        from bench_ot.engine import archive
+
+        archive.save(path, self.problem, self.results, is_comparison=True)
+
+    def __repr__(self) -> str:
+        from bench_ot.report import tables
+
+        heading = f"{self.problem!r}, to {self.results[0]._facts.target}"
+        return f"{heading}\n{tables.as_text(self.table)}"
+
+    def _repr_html_(self) -> str:
+        from bench_ot.report import tables
+
+        return tables.as_html(self.table)
+
+
+def _labelled(solvers: Sequence[Any]) -> dict[str, Any]:
+    labelled: dict[str, Any] = {}
+    for solver in map(registry.resolve, solvers):
+        label = base = registry.label_of(solver)
+        while label in labelled:
+            label = f"{base} ({sum(known.startswith(base) for known in labelled) + 1})"
+        labelled[label] = solver
+    return labelled
+
+
+def compare(
+    problem: Problem,
+    solvers: Any = None,
+    *,
+    tol: float | None = None,
+    gap: float | None = None,
+    seeds: int | Iterable[int] = 1,
+    max_passes: float | None = None,
+    max_seconds: float | None = None,
+    threads: int | None = None,
+    progress: bool = True,
+) -> Comparison:
+    """Runs each solver with each seed, to the same target and with the same budget.
+
+    The arguments are those of `solve`. `seeds` is a count or the seeds themselves. Without
+    `solvers`, a few usual ones run; without a budget, each run gets 5,000 passes or 30 seconds.
+    `progress` shows a bar on a terminal. A solver that fails is a row in the table.
+    """
+    from bench_ot._support.progress import progress_bar
+
+    if max_passes is None and max_seconds is None:
+        max_passes, max_seconds = 5000, 30
+    goal = Goal.of(checked_problem(problem), tol, gap, max_passes, max_seconds)
+    if solvers is None:
+        solvers = registry.usual_for(problem)
+    elif isinstance(solvers, str):
+        solvers = registry.split(solvers)
+    contestants = _labelled(list(solvers) if isinstance(solvers, Iterable) else [solvers])
+    chosen = seeds if isinstance(seeds, Iterable) else range(integer(seeds, "seeds"))
+    seed_list = [integer(seed, "each seed", minimum=0) for seed in chosen]
+    if not contestants or not seed_list:
+        raise ValueError("a comparison needs at least one solver and one seed")
+    goal = driver.common_goal(problem, list(contestants.values()), goal)
+    threads = machine.resolve_threads(threads)
+    settings = driver.Settings(
+        threads=threads, comparing=True, reference=driver.lazy_reference(problem, goal, threads)
+    )
+    for solver in contestants.values():
+        driver.check_entry(problem, solver, goal, settings)
+    results = []
+    runs = [(label, seed) for label in contestants for seed in seed_list]
+    with progress_bar(len(runs), progress) as bar:
+        for label, seed in runs:
+            bar.set_description(label, refresh=False)
+            this_run = dataclasses.replace(settings, seed=seed, progress=lambda _: bar.update(0))
+            results.append(driver.run(problem, contestants[label], goal, this_run, label))
+            if results[-1].status == "interrupted":
+                message = f"interrupted: {len(runs) - len(results)} runs were not started"
+                warnings.warn(message, ConvergenceWarning, stacklevel=2)
+                break
+            bar.update()
+    return Comparison(problem, results)

@@ -1,0 +1,112 @@
+"""Solving one problem, and finding solvers, families and stored results."""
+
+import warnings
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from bench_ot._api.comparison import Comparison, checked_problem
+from bench_ot._support import machine
+from bench_ot._support.arrays import Floats, as_numbers, integer
+from bench_ot._support.files import PathLike
+from bench_ot.engine import driver
+from bench_ot.engine.goal import Goal
+from bench_ot.engine.result import ConvergenceWarning, Result, advice
+from bench_ot.problems import Problem
+from bench_ot.solvers import registry
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def _warm_start(problem: Problem, init: Result | ArrayLike) -> Floats:
+    potentials = init.potentials if isinstance(init, Result) else init
+    if potentials is None:
+        raise ValueError("init is a result without potentials")
+    m, k = len(problem._measures), problem.cost._shape[1]
+    g = as_numbers(potentials, "init").astype(np.float64)
+    if g.size != m * k or (m > 1 and len(g) != m):
+        raise ValueError(f"init must hold {m} x {k} potentials, not shape {g.shape}")
+    if not (g < 1e200).all():
+        raise ValueError("init has NaN or +inf")
+    g = g.reshape(m, k)[np.ix_(problem._reduced.inputs, problem._reduced.columns)]
+    # A column that was empty then and has mass now starts as low as any other.
+    known = g > -1e200
+    lowest = g.min(axis=1, keepdims=True, where=known, initial=np.inf)
+    return np.ascontiguousarray(np.where(known, g, np.nan_to_num(lowest, posinf=0.0)))
+
+
+def solve(
+    problem: Problem,
+    solver: Any = "auto",
+    *,
+    tol: float | None = None,
+    gap: float | None = None,
+    seed: int = 0,
+    init: Result | ArrayLike | None = None,
+    max_passes: float | None = None,
+    max_seconds: float | None = None,
+    threads: int | None = None,
+) -> Result:
+    """Runs one solver until the referee finds the target met, or the budget is spent.
+
+    solver: a name such as "pdasgd-bc:steps=analysed", "module:Class", or an object.
+    tol: the residual to reach; 1e-6 unless `gap` is given.
+    gap: the certified gap to reach, in cost units. At eta = 0 it is the only target.
+    init: potentials to start from, or a result that has them.
+    max_passes, max_seconds: without either, 100,000 passes and an hour.
+    threads: by default, every core.
+
+    A run that does not converge returns its best iterate, with a `ConvergenceWarning`.
+    """
+    goal = Goal.of(checked_problem(problem), tol, gap, max_passes, max_seconds)
+    settings = driver.Settings(
+        seed=integer(seed, "seed", minimum=0),
+        threads=machine.resolve_threads(threads),
+        init=None if init is None else _warm_start(problem, init),
+    )
+    result = driver.run(problem, solver, goal, settings)
+    if not result.converged:
+        warnings.warn(advice(result), ConvergenceWarning, stacklevel=2)
+    return result
+
+
+def list_solvers(problem: Problem | None = None) -> list[str]:
+    """The names of all solvers, or of those that accept a problem."""
+    if problem is None:
+        return registry.names()
+    checked_problem(problem)
+    names = []
+    for name in registry.names():
+        try:
+            if registry.why_declined(registry.resolve(name), problem) is None:
+                names.append(name)
+        except ValueError as error:  # one broken plug-in must not hide the rest
+            warnings.warn(str(error), stacklevel=2)
+    return names
+
+
+def make_problem(family: str, **options: Any) -> Problem:
+    """A problem from a named family, such as `make_problem("shapes", size=32, eta=1e-3)`."""
+    from bench_ot.data import families
+
+    return families.make(family, options)
+
+
+def load(path: PathLike) -> Result | Comparison:
+    """Reads what `Result.save` or `Comparison.save` wrote."""
+    from bench_ot.engine import archive
+
+    problem, results, is_comparison = archive.load(path)
+    return Comparison(problem, results) if is_comparison else results[0]
+
+
+def load_study(folder: PathLike) -> "pd.DataFrame":
+    """A study's records, one run a row."""
+    from bench_ot.study import analysis, store
+
+    records, damaged = store.read_all(folder)
+    for complaint in damaged:
+        warnings.warn(complaint, stacklevel=2)
+    return analysis.runs_table(records)

@@ -1,0 +1,1 @@
+"""Compiled loops. They hold no policy and check no argument: the layers above do both."""

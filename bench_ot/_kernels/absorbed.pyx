@@ -1,0 +1,262 @@
+"""Sweeps over one input's Gibbs kernel, with a recent potential (the anchor) absorbed in it.
+
+Rows are stored block-sparse while there is room, and the rest are rebuilt at each sweep. So
+dense, sparse and matrix-free sweeps are one loop.
+"""
+
+import numpy as np
+
+from cpython.exc cimport PyErr_CheckSignals
+from cython.parallel cimport prange
+from libc.math cimport INFINITY, NAN, exp, log
+
+from bench_ot._kernels.rows cimport Rows, Scratch
+from bench_ot._kernels.simd cimport BLOCK, FLUSH, POLL_ENTRIES, SparseRow, active, team
+
+from bench_ot._kernels.simd import aligned
+
+cdef enum:
+    GROUP = 32  # threads take rows in turns of this many, which evens out their loads
+
+cdef enum Weights:
+    NONE, MASSES, POTENTIALS
+
+cdef double TINY = exp(-FLUSH)
+
+# A sum is trusted when all that was dropped from it is below e^-MARGIN of it.
+cdef double MARGIN = 28.0
+
+
+cdef struct Share:
+    # One thread's part of a sweep, on cache lines of its own.
+    Py_ssize_t used, blocks, rows
+    double weight, shift
+    double[16] spacer
+
+
+cdef class AbsorbedKernel:
+    cdef Rows rows
+    cdef Scratch scratch
+    cdef Py_ssize_t input, room
+    cdef int threads
+    cdef double inverse_eta, depth
+    cdef double[:, ::1] values, columns_total, vectors
+    cdef int[:, ::1] columns
+    cdef Py_ssize_t[::1] starts, lengths
+    cdef double[::1] tops, sums
+    cdef unsigned char[::1] share_bytes
+    cdef Share* shares
+    cdef bint building
+    cdef readonly bint built
+    cdef readonly double density
+
+    def __init__(self, Rows rows, Py_ssize_t input, Py_ssize_t entries, int threads):
+        """At most about `entries` kernel entries are stored."""
+        cdef Py_ssize_t width = rows.padded // BLOCK
+        self.rows = rows
+        self.input = input
+        self.threads = team(threads, <double>rows.count * rows.padded)
+        self.scratch = Scratch(rows.padded, self.threads)
+        self.room = min(entries // BLOCK, (rows.count + GROUP * (self.threads - 1)) * width)
+        self.room //= self.threads
+        self.values = aligned(self.threads, self.room * BLOCK + 1)
+        self.columns = np.empty((self.threads, self.room + 1), dtype=np.intc)
+        self.columns_total = aligned(self.threads, rows.padded)
+        self.vectors = aligned(3, rows.padded, 0.0)  # the anchor, v - anchor, and its exp
+        self.starts = np.empty(rows.count, dtype=np.intp)
+        self.lengths = np.empty(rows.count, dtype=np.intp)
+        self.tops = np.empty(rows.count)
+        self.sums = np.empty(rows.count)
+        self.share_bytes = np.zeros(self.threads * sizeof(Share), dtype=np.uint8)
+        self.shares = <Share*>&self.share_bytes[0]
+
+    def forget(self):
+        self.built = False
+
+    cdef bint serves(self, const double* v, double inverse_eta) noexcept nogil:
+        """Whether every row sum at v would still be exact; leaves v - anchor behind."""
+        cdef double low = INFINITY, high = -INFINITY, drift
+        cdef Py_ssize_t j
+        if not self.built or inverse_eta != self.inverse_eta:
+            return False
+        for j in range(self.rows.width):
+            if v[j] == -INFINITY and self.vectors[0, j] == -INFINITY:
+                self.vectors[1, j] = -INFINITY
+                continue
+            drift = self.vectors[1, j] = v[j] - self.vectors[0, j]
+            low = min(low, drift)
+            high = max(high, drift)
+        return 0.0 <= high - low <= self.depth - MARGIN - log(self.rows.width)
+
+    cdef void anchor_at(self, const double* v, double inverse_eta, double depth) noexcept nogil:
+        cdef Py_ssize_t j
+        cdef int thread
+        for j in range(self.rows.width):
+            self.vectors[0, j] = v[j]
+            self.vectors[1, j] = 0.0 if v[j] > -INFINITY else -INFINITY
+        for j in range(self.rows.count):
+            self.starts[j] = -1
+        for thread in range(self.threads):
+            self.shares[thread].used = 0
+        self.inverse_eta = inverse_eta
+        self.depth = min(depth, FLUSH)
+        self.built = False
+
+    cdef SparseRow fetch(self, int thread, Py_ssize_t i) noexcept nogil:
+        cdef Share* share = &self.shares[thread]
+        cdef SparseRow row = self.scratch.blank(thread)
+        cdef Py_ssize_t start = self.starts[i]
+        cdef bint storing = self.building and share.used + self.rows.padded // BLOCK <= self.room
+        if storing:
+            start = share.used
+        if start >= 0:
+            row.values = &self.values[thread, start * BLOCK]
+            row.columns = &self.columns[thread, start]
+            if not storing:
+                row.blocks = self.lengths[i]
+                return row
+        self.scratch.absorb(thread, self.rows, self.input, i, &self.vectors[0, 0],
+                            self.inverse_eta, self.depth, &row)
+        self.tops[i] = row.top
+        if storing:
+            self.starts[i] = start
+            self.lengths[i] = row.blocks
+            share.used += row.blocks
+        return row
+
+    cdef void visit(self, int thread, Py_ssize_t i, const double* u, Weights kind) noexcept nogil:
+        cdef Share* share = &self.shares[thread]
+        cdef double* total = &self.columns_total[thread, 0]
+        cdef double weight, factor
+        if (kind == MASSES and u[i] == 0.0) or (kind == POTENTIALS and u[i] == -INFINITY):
+            self.sums[i] = self.tops[i] = 0.0
+            self.starts[i] = -1
+            return
+        cdef SparseRow row = self.fetch(thread, i)
+        share.blocks += row.blocks
+        share.rows += 1
+        self.sums[i] = row.sum if self.building else active().row_dot(&row, &self.vectors[2, 0])
+        if kind == NONE or row.blocks == 0:
+            return
+        if kind == MASSES:
+            weight = u[i] / self.sums[i]
+        else:
+            weight = u[i] + self.tops[i]
+            if weight > share.shift:
+                # Rescale with room to spare, so that it happens only a few times a sweep.
+                factor = exp(max(share.shift - weight - 10.0, -FLUSH))
+                factor = factor if factor > TINY else 0.0
+                active().combine(factor, total, 0.0, total, total, self.rows.padded)
+                share.weight *= factor
+                share.shift = weight + 10.0
+            weight = exp(max(weight - share.shift, -FLUSH))
+        if weight > TINY:
+            share.weight += weight
+            active().row_add(&row, weight, total)
+
+    cdef void visit_turns(self, int thread, Py_ssize_t start, Py_ssize_t stop, const double* u,
+                          Weights kind) noexcept nogil:
+        cdef Py_ssize_t i, first = start + thread * GROUP
+        while first < stop:
+            for i in range(first, min(first + GROUP, stop)):
+                self.visit(thread, i, u, kind)
+            first += self.threads * GROUP
+
+    cdef Py_ssize_t collect(self, double top, Weights kind, double* out) noexcept nogil:
+        cdef Py_ssize_t j, doubtful = 0, width = self.rows.width
+        cdef double* total = &self.columns_total[0, 0]
+        cdef double shift = -top, weight = 0.0, factor = 1.0, trusted
+        cdef int thread
+        if kind == POTENTIALS:
+            shift = -1e300
+            for thread in range(self.threads):
+                shift = max(shift, self.shares[thread].shift)
+        for thread in range(self.threads):
+            if kind == POTENTIALS:
+                factor = exp(self.shares[thread].shift - shift)
+            weight += factor * self.shares[thread].weight
+            active().combine(thread > 0, total, factor, &self.columns_total[thread, 0], total,
+                             width)
+        trusted = exp(MARGIN) * (weight * exp(-self.depth) + self.rows.count * TINY)
+        active().log_shifted(total, 1.0, shift, out, width)
+        for j in range(width):
+            if self.vectors[1, j] == -INFINITY:
+                out[j] = -INFINITY
+            elif total[j] > trusted:
+                out[j] += self.vectors[1, j]
+            else:
+                out[j] = NAN
+                doubtful += 1
+        return doubtful
+
+    def sweep(self, const double[::1] v, const double[::1] u, bint masses, double eta,
+              double depth, double[::1] row_lse, double[::1] log_columns, poll):
+        """Fills the row log-sums and, given row masses or potentials u, the log column sums.
+
+        A column too light to trust is left as NaN; the number of those is returned. `depth`
+        is how far below its peak a row is kept, if the kernel has to be rebuilt.
+        """
+        cdef Weights kind = NONE if u is None else MASSES if masses else POTENTIALS
+        cdef const double* weights = NULL
+        if u is not None:
+            weights = &u[0]
+        cdef Py_ssize_t i, start, count = self.rows.count, blocks = 0, visited = 0
+        cdef Py_ssize_t turn = GROUP * self.threads
+        cdef Py_ssize_t chunk = turn * (1 + POLL_ENTRIES // (GROUP * self.rows.effort))
+        cdef int thread
+        self.building = not self.serves(&v[0], 1.0 / eta)
+        if self.building:
+            self.anchor_at(&v[0], 1.0 / eta, depth)
+        cdef double top = max(active().peak(&self.vectors[1, 0], self.rows.width), -1e300)
+        active().exp_shifted(&self.vectors[1, 0], top, -FLUSH, 1.0, &self.vectors[2, 0],
+                             self.rows.width)
+        self.columns_total[:, :] = 0.0
+        for thread in range(self.threads):
+            self.shares[thread].blocks = self.shares[thread].rows = 0
+            self.shares[thread].weight = 0.0
+            self.shares[thread].shift = -1e300
+        for start in range(0, count, chunk):
+            if start:
+                PyErr_CheckSignals()
+                poll()
+            for thread in prange(self.threads, nogil=True, num_threads=self.threads):
+                self.visit_turns(thread, start, min(start + chunk, count), weights, kind)
+        for thread in range(self.threads):
+            blocks += self.shares[thread].blocks
+            visited += self.shares[thread].rows
+        self.density = blocks * BLOCK / max(1.0, <double>visited * self.rows.padded)
+        if self.building and visited == count and self.density == 1.0:
+            self.depth = FLUSH  # nothing was dropped
+        self.building = False
+        self.built = True
+        active().log_shifted(&self.sums[0], 1.0, top, &row_lse[0], count)
+        for i in range(count):
+            row_lse[i] += self.tops[i]
+        return 0 if kind == NONE else self.collect(top, kind, &log_columns[0])
+
+    def large_entries(self, double threshold, Py_ssize_t limit, poll):
+        """The last sweep's row softmax above a threshold, as CSR; None past `limit` entries."""
+        cdef Py_ssize_t i, entry, used = 0, count = self.rows.count
+        cdef Py_ssize_t chunk = 1 + POLL_ENTRIES // self.rows.effort
+        pointers = np.zeros(count + 1, dtype=np.intp)
+        values = np.empty(limit + self.rows.padded + 1)
+        columns = np.empty(len(values), dtype=np.intc)
+        cdef Py_ssize_t[::1] ends = pointers
+        cdef double[::1] found = values
+        cdef int[::1] where = columns
+        cdef SparseRow row
+        cdef double scale
+        for i in range(count):
+            if i % chunk == chunk - 1:
+                poll()
+            if self.sums[i] > 0.0:
+                row = self.fetch((i // GROUP) % self.threads, i)
+                used += active().row_select(&row, &self.vectors[2, 0], threshold * self.sums[i],
+                                            &found[used], &where[used])
+                if used > limit:
+                    return None
+                scale = 1.0 / self.sums[i]
+                for entry in range(ends[i], used):
+                    found[entry] *= scale
+            ends[i + 1] = used
+        return pointers, columns[:used], values[:used]

@@ -1,0 +1,19 @@
+from bench_ot._support.arrays import Floats
+
+def exp_rows(x: Floats, floor: float) -> tuple[Floats, Floats]: ...
+def log_in_place(x: Floats) -> None: ...
+def expectation(weights: Floats, masses: Floats, x: Floats, threads: int = 1) -> float: ...
+def balance(
+    log_q: Floats, weights: Floats, beta: Floats | None, log_beta: Floats | None, threads: int = 1
+) -> tuple[Floats, Floats, Floats, float, float]: ...
+def record(
+    v: Floats,
+    step: Floats,
+    root: Floats,
+    weights: Floats,
+    history: Floats,
+    slot: int,
+    used: int,
+    threads: int,
+) -> Floats: ...
+def extrapolate(images: Floats, mix: Floats, threads: int) -> Floats: ...

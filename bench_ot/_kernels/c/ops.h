@@ -1,0 +1,96 @@
+/* The table of vector operations. Each path_*.c fills one from the same source.
+ *
+ * Everything works in blocks of BLOCK doubles. A "padded" length is a multiple of BLOCK,
+ * and the padding of a cost row is +inf, so that it never receives mass.
+ */
+#ifndef BENCH_OT_OPS_H
+#define BENCH_OT_OPS_H
+
+#include <stddef.h>
+
+#define BLOCK 8
+/* Two factors above e^-FLUSH multiply to a normal number; subnormals are slow. */
+#define FLUSH 345.0
+/* The widest kernel exponent for which a grid's linear-domain product stays exact. */
+#define GRID_SPAN 640.0
+/* Its inputs are lifted by 2^930 (e^645), so that a kernel entry of e^-GRID_SPAN times the
+ * smallest input that still matters beside it, e^GRID_FLOOR, is a normal number. */
+#define LIFT 0x1p930
+#define GRID_FLOOR (-GRID_SPAN - 45.0)
+
+enum { SQEUCLIDEAN, EUCLIDEAN, CITYBLOCK };
+
+/* exp(v - cost / eta - top), without the blocks that are negligible beside its peak. */
+typedef struct {
+    double *values;
+    int *columns; /* the first column of each block */
+    ptrdiff_t blocks;
+    double top, sum;
+} SparseRow;
+
+typedef struct {
+    ptrdiff_t size, tile;
+    int metric;
+    double rate;          /* the cost of one grid step, over eta */
+    const double *kernel; /* exp(-rate d^2) for d in (-tile, tile), pointing at d = 0 */
+} GridAxis;
+
+typedef struct {
+    double *y, *z, *lagged;
+    const double *snapshot, *gradient, *cost;
+} EpochBlock;
+
+typedef struct {
+    EpochBlock block, upcoming;
+    double *offset_y, *offset_z; /* NULL for transport, which has no constraint */
+    const double *column_steps;
+    double keep_y, from_z, from_snapshot, from_gradient, z_drift; /* the catch-up */
+    double tau1, momentum, z_step, y_step;
+    double weight, offset_share, remaining, snapshot_lse, inverse_eta;
+    double *scratch; /* 2 padded */
+    int *columns;
+    ptrdiff_t padded;
+} EpochStep;
+
+typedef struct {
+    const char *name;
+    /* arrays.h: any length */
+    void (*exp_shifted)(const double *x, double shift, double floor, double scale, double *out,
+                        ptrdiff_t n);
+    void (*log_shifted)(const double *x, double scale, double shift, double *out, ptrdiff_t n);
+    double (*peak)(const double *x, ptrdiff_t n);
+    double (*dot)(const double *x, const double *y, ptrdiff_t n);
+    void (*combine)(double a, const double *x, double b, const double *y, double *out,
+                    ptrdiff_t n);
+    void (*multiply)(const double *x, const double *y, double *out, ptrdiff_t n);
+    double (*distance)(const double *x, const double *y, ptrdiff_t n);
+    void (*product)(const double *matrix, ptrdiff_t row_stride, ptrdiff_t column_stride,
+                    ptrdiff_t rows, ptrdiff_t inner, const double *x, double *y, int accumulate);
+    /* rows.h: padded lengths */
+    void (*point_costs)(int metric, const double *point, const double *others,
+                        ptrdiff_t dimension, ptrdiff_t padded, double *out);
+    void (*absorb)(const double *cost, const double *v, double inverse_eta, double depth,
+                   ptrdiff_t padded, double *scratch, SparseRow *row);
+    double (*row_dot)(const SparseRow *row, const double *x);
+    void (*row_add)(const SparseRow *row, double factor, double *out);
+    ptrdiff_t (*row_select)(const SparseRow *row, const double *x, double threshold,
+                            double *values, int *columns);
+    /* strips.h: size x BLOCK */
+    void (*strip_linear)(const GridAxis *axis, const double *x, double *out);
+    void (*strip_lse)(const GridAxis *axis, const double *x, double *out, double *scratch);
+    void (*strip_to_lines)(const double *strip, ptrdiff_t size, ptrdiff_t lines, double *out);
+    /* steps.h: padded lengths */
+    void (*epoch_step)(const EpochStep *step);
+    void (*sign_step)(const double *x, const double *gradient, double step, double *out,
+                      ptrdiff_t padded);
+    void (*rescore)(const SparseRow *row, double factor, double power, const double *target,
+                    double *sums, double *scores);
+    ptrdiff_t (*best_score)(const double *scores, ptrdiff_t padded);
+    ptrdiff_t (*draw_score)(const double *scores, ptrdiff_t padded, double uniform,
+                            double *scratch);
+} VectorOps;
+
+/* The paths that this CPU can run, fastest first; NULL past the last. */
+const VectorOps *bench_ot_path(int rank);
+
+#endif

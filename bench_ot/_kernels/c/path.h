@@ -1,0 +1,32 @@
+/* The body of a vector path. The includer defines WIDTH, PATH_NAME and PATH_TABLE. */
+#include "vector.h"
+
+#include "arrays.h"
+#include "rows.h"
+#include "steps.h"
+#include "strips.h"
+
+const VectorOps PATH_TABLE = {
+    .name = PATH_NAME,
+    .exp_shifted = exp_shifted,
+    .log_shifted = log_shifted,
+    .peak = peak,
+    .dot = dot,
+    .combine = combine,
+    .multiply = multiply,
+    .distance = distance,
+    .product = product,
+    .point_costs = point_costs,
+    .absorb = absorb,
+    .row_dot = row_dot,
+    .row_add = row_add,
+    .row_select = row_select,
+    .strip_linear = strip_linear,
+    .strip_lse = strip_lse,
+    .strip_to_lines = strip_to_lines,
+    .epoch_step = epoch_step,
+    .sign_step = sign_step,
+    .rescore = rescore,
+    .best_score = best_score,
+    .draw_score = draw_score,
+};

@@ -1,0 +1,114 @@
+/* One row of a cost, and of its Gibbs kernel. */
+
+INLINE void costs_in(const int metric, const double *point, const double *others,
+                     ptrdiff_t dimension, ptrdiff_t padded, double *out) {
+    for (ptrdiff_t j = 0; j < padded; j += BLOCK) {
+        vec sums[PARTS];
+        EACH_PART(p) sums[p] = splat(0.0);
+        for (ptrdiff_t d = 0; d < dimension; d++, others += BLOCK) {
+            EACH_PART(p) {
+                vec step = PART(others, p) - point[d];
+                if (metric == CITYBLOCK) sums[p] += vabs(step);
+                else sums[p] += step * step;
+            }
+        }
+        if (metric == EUCLIDEAN) EACH_PART(p) sums[p] = vsqrt(sums[p]);
+        EACH_PART(p) PART(out + j, p) = sums[p];
+    }
+}
+
+INLINE void costs_by_dimension(const int metric, const double *point, const double *others,
+                               ptrdiff_t dimension, ptrdiff_t padded, double *out) {
+    if (dimension == 1) costs_in(metric, point, others, 1, padded, out);
+    else if (dimension == 2) costs_in(metric, point, others, 2, padded, out);
+    else if (dimension == 3) costs_in(metric, point, others, 3, padded, out);
+    else costs_in(metric, point, others, dimension, padded, out);
+}
+
+/* `others` is laid out as (block, coordinate, point in the block). */
+static void point_costs(int metric, const double *point, const double *others,
+                        ptrdiff_t dimension, ptrdiff_t padded, double *out) {
+    if (metric == SQEUCLIDEAN)
+        costs_by_dimension(SQEUCLIDEAN, point, others, dimension, padded, out);
+    else if (metric == EUCLIDEAN)
+        costs_by_dimension(EUCLIDEAN, point, others, dimension, padded, out);
+    else
+        costs_by_dimension(CITYBLOCK, point, others, dimension, padded, out);
+}
+
+/* Keeps the blocks with an entry within `depth` of the peak, and pays exps for those alone. */
+static void absorb(const double *cost, const double *v, double inverse_eta, double depth,
+                   ptrdiff_t padded, double *scratch, SparseRow *row) {
+    vec tops[PARTS];
+    EACH_PART(p) tops[p] = splat(-INFINITY);
+    for (ptrdiff_t j = 0; j < padded; j += BLOCK) {
+        EACH_PART(p) {
+            vec exponent = PART(v + j, p) - PART(cost + j, p) * inverse_eta;
+            PART(scratch + j, p) = exponent;
+            tops[p] = vmax(tops[p], exponent);
+        }
+    }
+    const double top = lane_max(block_max((const double *)tops));
+    int *columns = row->columns;
+    ptrdiff_t blocks = 0;
+    for (ptrdiff_t j = 0; j < padded; j += BLOCK) {
+        columns[blocks] = (int)j;
+        blocks += any(above(block_max(scratch + j) - top, splat(-depth)));
+    }
+    vec sum = splat(0.0);
+    double *values = row->values;
+    for (ptrdiff_t b = 0; b < blocks; b++) {
+        const double *exponents = scratch + columns[b];
+        /* In a matrix the next row follows: fetch it while the exps keep the core busy. */
+        __builtin_prefetch(cost + padded + b * BLOCK, 0, 2);
+        EACH_PART(p) sum += PART(values + b * BLOCK, p) = vexp(PART(exponents, p) - top, -FLUSH);
+    }
+    row->blocks = blocks;
+    row->top = top;
+    row->sum = lane_sum(sum);
+}
+
+static double row_dot(const SparseRow *row, const double *x) {
+    const double *values = row->values;
+    const int *columns = row->columns;
+    vec even[PARTS], odd[PARTS];
+    EACH_PART(p) even[p] = odd[p] = splat(0.0);
+    ptrdiff_t b = 0;
+    for (; b + 2 <= row->blocks; b += 2, values += 2 * BLOCK) {
+        EACH_PART(p) even[p] += PART(values, p) * PART(x + columns[b], p);
+        EACH_PART(p) odd[p] += PART(values + BLOCK, p) * PART(x + columns[b + 1], p);
+    }
+    if (b < row->blocks) EACH_PART(p) even[p] += PART(values, p) * PART(x + columns[b], p);
+    vec sum = splat(0.0);
+    EACH_PART(p) sum += even[p] + odd[p];
+    return lane_sum(sum);
+}
+
+static void row_add(const SparseRow *row, double factor, double *out) {
+    const double *values = row->values;
+    const int *columns = row->columns;
+    const ptrdiff_t blocks = row->blocks;
+    for (ptrdiff_t b = 0; b < blocks; b++, values += BLOCK) {
+        double *target = out + columns[b];
+        __builtin_prefetch(values + blocks * BLOCK, 0, 2); /* the next stored row */
+        EACH_PART(p) PART(target, p) += factor * PART(values, p);
+    }
+}
+
+/* Lists the entries of row * x above a threshold, and returns how many there are. */
+static ptrdiff_t row_select(const SparseRow *row, const double *x, double threshold,
+                            double *values, int *columns) {
+    ptrdiff_t count = 0;
+    for (ptrdiff_t b = 0; b < row->blocks; b++) {
+        const int first = row->columns[b];
+        double entries[BLOCK];
+        EACH_PART(p) PART(entries, p) = PART(row->values + b * BLOCK, p) * PART(x + first, p);
+        if (!any(above(block_max(entries), splat(threshold)))) continue;
+        for (int lane = 0; lane < BLOCK; lane++) {
+            values[count] = entries[lane];
+            columns[count] = first + lane;
+            count += entries[lane] > threshold;
+        }
+    }
+    return count;
+}

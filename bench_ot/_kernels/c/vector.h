@@ -1,0 +1,89 @@
+/* Vectors of WIDTH doubles, with exp and log. Needs GCC or Clang. */
+
+typedef double vec __attribute__((vector_size(8 * WIDTH), aligned(8), may_alias));
+typedef unsigned long long bits __attribute__((vector_size(8 * WIDTH), aligned(8), may_alias));
+
+#define INLINE static inline __attribute__((always_inline))
+#define PARTS (BLOCK / WIDTH)
+#define UNROLL _Pragma("GCC unroll 8")
+#define EACH_PART(p) UNROLL for (int p = 0; p < PARTS; p++)
+#define AT(pointer) (*(vec *)(pointer))
+#define PART(pointer, p) AT((pointer) + (p) * WIDTH)
+
+#define LN2 0.6931471805599453
+#define ROUNDER 0x1.8p52 /* adding it leaves the nearest integer in the low bits */
+
+INLINE vec splat(double x) { return x - (vec){0}; }
+INLINE vec keep(bits mask, vec x) { return (vec)(mask & (bits)x); }
+INLINE vec choose(bits mask, vec a, vec b) { return (vec)((mask & (bits)a) | (~mask & (bits)b)); }
+INLINE bits above(vec a, vec b) { return (bits)(a > b); }
+INLINE vec vabs(vec x) { return (vec)((bits)x & 0x7fffffffffffffffULL); }
+
+#ifndef VMAX
+#define VMAX(a, b) choose(above(a, b), a, b)
+#define ANY(mask) (((mask)[0] | (mask)[1]) != 0)
+#define VSQRT(x) ((vec){sqrt((x)[0]), sqrt((x)[1])})
+#endif
+INLINE vec vmax(vec a, vec b) { return VMAX(a, b); }
+INLINE int any(bits mask) { return ANY(mask); }
+INLINE vec vsqrt(vec x) { return VSQRT(x); }
+
+INLINE double lane_sum(vec x) {
+    double sum = x[0];
+    UNROLL for (int lane = 1; lane < WIDTH; lane++) sum += x[lane];
+    return sum;
+}
+
+INLINE double lane_max(vec x) {
+    double top = x[0];
+    UNROLL for (int lane = 1; lane < WIDTH; lane++) top = x[lane] > top ? x[lane] : top;
+    return top;
+}
+
+INLINE vec block_max(const double *x) {
+    vec top = AT(x);
+    UNROLL for (int p = 1; p < PARTS; p++) top = vmax(top, PART(x, p));
+    return top;
+}
+
+/* exp(x) for x < 709, and 0 unless x > floor >= -707. A Chebyshev fit, good to 2 ulp. */
+INLINE vec vexp(vec x, double floor) {
+    vec rounded = x * 1.4426950408889634 + ROUNDER;
+    vec n = rounded - ROUNDER;
+    vec r = (x - n * 6.93147180369123816490e-01) - n * 1.90821492927058770002e-10;
+    vec r2 = r * r;
+    vec odd = 2.5100472505694996e-08 * r2 + 2.7557268276905696e-06;
+    vec even = 2.7620201591031547e-07 * r2 + 2.4801521057868204e-05;
+    odd = odd * r2 + 0.00019841269863171557;
+    even = even * r2 + 0.0013888888917367081;
+    odd = odd * r2 + 0.008333333333330039;
+    even = even * r2 + 0.041666666666623824;
+    odd = odd * r2 + 0.16666666666666669;
+    even = even * r2 + 0.5000000000000001;
+    vec power = ((odd * r + even) * r2 + r) + 1.0;
+    return keep(above(x, splat(floor)), (vec)((bits)power + ((bits)rounded << 52)));
+}
+
+/* Splits a normal x into 2^exponent times a mantissa in [sqrt(1/2), sqrt(2)). */
+INLINE vec mantissa(vec x, vec *exponent) {
+    bits biased = ((bits)x + 0x00095f619980c433ULL) >> 52;
+    *exponent = (vec)(biased | 0x4330000000000000ULL) - (0x1p52 + 1023.0);
+    return (vec)((bits)x - ((biased - 1023) << 52));
+}
+
+/* (atanh(s) / s - 1) / s^2, given z = s^2 <= ATANH_REACH. */
+#define ATANH_REACH 0.02945
+INLINE vec atanh_tail(vec z) {
+    vec z2 = z * z;
+    vec even = (0.07308518774395825 * z2 + 0.09091445278347801) * z2 + 0.14285714313047945;
+    vec odd = (0.0766583701508393 * z2 + 0.1111110555757208) * z2 + 0.1999999999994962;
+    return (even * z + odd) * z + 0.3333333333333335;
+}
+
+/* ln(x) for a normal x, and -inf for 0. */
+INLINE vec vlog(vec x) {
+    vec exponent, m = mantissa(x, &exponent);
+    vec s = (m - 1.0) / (m + 1.0), z = s * s;
+    vec value = exponent * LN2 + (s + s) * (z * atanh_tail(z) + 1.0);
+    return choose(above(x, splat(0.0)), value, splat(-INFINITY));
+}

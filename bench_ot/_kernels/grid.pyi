@@ -1,0 +1,15 @@
+from collections.abc import Callable, Sequence
+
+from bench_ot._support.arrays import Floats
+
+class Convolution:
+    def __init__(
+        self, shape: Sequence[int], rates: Sequence[float], metric: str, threads: int
+    ) -> None: ...
+    def __call__(
+        self,
+        x: Floats,
+        poll: Callable[[], None],
+        subtracted_from: Floats | None = None,
+        added: Floats | None = None,
+    ) -> Floats: ...

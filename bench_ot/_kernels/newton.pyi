@@ -1,0 +1,11 @@
+from collections.abc import Callable
+
+from bench_ot._support.arrays import Floats, SparseRows
+
+class Hessian:
+    def __init__(
+        self, plan: SparseRows, masses: Floats, diagonal: Floats, weights: Floats | None
+    ) -> None: ...
+    def solve(
+        self, right_side: Floats, tolerance: float, limit: int, poll: Callable[[], None]
+    ) -> tuple[Floats, int]: ...

@@ -1,0 +1,22 @@
+from bench_ot._kernels.simd cimport SparseRow
+
+
+cdef class Rows:
+    cdef readonly Py_ssize_t count, width, padded, matrices
+    cdef readonly Py_ssize_t effort
+    cdef const double[:, :, ::1] stack
+    cdef const double[:, ::1] points
+    cdef const double[:, ::1] others
+    cdef int metric
+
+    cdef const double* stored(self, Py_ssize_t a, Py_ssize_t i) noexcept nogil
+    cdef const double* row(self, Py_ssize_t a, Py_ssize_t i, double* scratch) noexcept nogil
+
+
+cdef class Scratch:
+    cdef double[:, ::1] floats
+    cdef int[:, ::1] integers
+
+    cdef void absorb(self, int thread, Rows rows, Py_ssize_t a, Py_ssize_t i, const double* v,
+                     double inverse_eta, double depth, SparseRow* row) noexcept nogil
+    cdef SparseRow blank(self, int thread) noexcept nogil

@@ -1,0 +1,16 @@
+from bench_ot._support.arrays import Floats
+
+class Rows:
+    count: int
+    width: int
+    padded: int
+    matrices: int
+    effort: int
+    @staticmethod
+    def of_matrices(stack: Floats, width: int) -> Rows: ...
+    @staticmethod
+    def of_points(x: Floats, y: Floats, metric: str) -> Rows: ...
+    def block(self, a: int, start: int, stop: int) -> Floats: ...
+    def mean_costs(self, a: int, start: int, stop: int, v: Floats, eta: float) -> Floats: ...
+
+def pad(values: Floats) -> Floats: ...

@@ -1,0 +1,77 @@
+cdef extern from "ops.h" nogil:
+    enum:
+        BLOCK
+        SQEUCLIDEAN
+        EUCLIDEAN
+        CITYBLOCK
+    const double FLUSH, GRID_SPAN, GRID_FLOOR, LIFT
+
+    ctypedef struct SparseRow:
+        double* values
+        int* columns
+        Py_ssize_t blocks
+        double top, sum
+
+    ctypedef struct GridAxis:
+        Py_ssize_t size, tile
+        int metric
+        double rate
+        const double* kernel
+
+    ctypedef struct EpochBlock:
+        double* y
+        double* z
+        double* lagged
+        const double* snapshot
+        const double* gradient
+        const double* cost
+
+    ctypedef struct EpochStep:
+        EpochBlock block, upcoming
+        double* offset_y
+        double* offset_z
+        const double* column_steps
+        double keep_y, from_z, from_snapshot, from_gradient, z_drift
+        double tau1, momentum, z_step, y_step
+        double weight, offset_share, remaining, snapshot_lse, inverse_eta
+        double* scratch
+        int* columns
+        Py_ssize_t padded
+
+    ctypedef struct VectorOps:
+        const char* name
+        void (*exp_shifted)(const double*, double, double, double, double*,
+                            Py_ssize_t) noexcept nogil
+        void (*log_shifted)(const double*, double, double, double*, Py_ssize_t) noexcept nogil
+        double (*peak)(const double*, Py_ssize_t) noexcept nogil
+        double (*dot)(const double*, const double*, Py_ssize_t) noexcept nogil
+        void (*combine)(double, const double*, double, const double*, double*,
+                        Py_ssize_t) noexcept nogil
+        void (*multiply)(const double*, const double*, double*, Py_ssize_t) noexcept nogil
+        double (*distance)(const double*, const double*, Py_ssize_t) noexcept nogil
+        void (*product)(const double*, Py_ssize_t, Py_ssize_t, Py_ssize_t, Py_ssize_t,
+                        const double*, double*, int) noexcept nogil
+        void (*point_costs)(int, const double*, const double*, Py_ssize_t, Py_ssize_t,
+                            double*) noexcept nogil
+        void (*absorb)(const double*, const double*, double, double, Py_ssize_t, double*,
+                       SparseRow*) noexcept nogil
+        double (*row_dot)(const SparseRow*, const double*) noexcept nogil
+        void (*row_add)(const SparseRow*, double, double*) noexcept nogil
+        Py_ssize_t (*row_select)(const SparseRow*, const double*, double, double*,
+                                 int*) noexcept nogil
+        void (*strip_linear)(const GridAxis*, const double*, double*) noexcept nogil
+        void (*strip_lse)(const GridAxis*, const double*, double*, double*) noexcept nogil
+        void (*strip_to_lines)(const double*, Py_ssize_t, Py_ssize_t, double*) noexcept nogil
+        void (*epoch_step)(const EpochStep*) noexcept nogil
+        void (*sign_step)(const double*, const double*, double, double*, Py_ssize_t) noexcept nogil
+        void (*rescore)(const SparseRow*, double, double, const double*, double*,
+                        double*) noexcept nogil
+        Py_ssize_t (*best_score)(const double*, Py_ssize_t) noexcept nogil
+        Py_ssize_t (*draw_score)(const double*, Py_ssize_t, double, double*) noexcept nogil
+
+cdef enum:
+    # Entries of work between two looks at Ctrl-C and the clock: a few hundredths of a second.
+    POLL_ENTRIES = 16777216
+
+cdef const VectorOps* active() noexcept nogil
+cdef int team(int threads, double entries) noexcept nogil

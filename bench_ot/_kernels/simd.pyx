@@ -1,0 +1,85 @@
+"""Chooses the vector path, and how many threads a piece of work deserves."""
+
+import os
+
+import numpy as np
+
+
+cdef extern from "ops.h" nogil:
+    const VectorOps* bench_ot_path(int rank)
+
+cdef extern from *:
+    """
+    #ifdef _OPENMP
+    #define BENCH_OT_OPENMP 1
+    #else
+    #define BENCH_OT_OPENMP 0
+    #endif
+    """
+    const bint BENCH_OT_OPENMP
+
+HAS_OPENMP = BENCH_OT_OPENMP
+METRICS = {"sqeuclidean": SQEUCLIDEAN, "euclidean": EUCLIDEAN, "cityblock": CITYBLOCK}
+
+cdef const VectorOps* chosen = bench_ot_path(0)
+cdef bint forked = False
+
+
+cdef const VectorOps* active() noexcept nogil:
+    return chosen
+
+
+cdef int team(int threads, double entries) noexcept nogil:
+    # Below about 30 microseconds of work each, waking threads costs more than it saves.
+    return 1 if forked else <int>max(1.0, min(<double>threads, entries / 100000.0))
+
+
+def _note_fork():
+    # GNU OpenMP deadlocks in a forked child whose parent has used threads.
+    global forked
+    forked = True
+
+
+os.register_at_fork(after_in_child=_note_fork)
+
+
+def available_paths():
+    cdef int rank = 0
+    names = []
+    while bench_ot_path(rank) != NULL:
+        names.append(bench_ot_path(rank).name.decode())
+        rank += 1
+    return names
+
+
+def current_path():
+    return chosen.name.decode()
+
+
+def use_path(name):
+    global chosen
+    names = available_paths()
+    if name not in names:
+        raise ValueError(f"this CPU has no vector path {name!r}; it has {', '.join(names)}")
+    chosen = bench_ot_path(names.index(name))
+
+
+def padded(Py_ssize_t length):
+    return (length + BLOCK - 1) // BLOCK * BLOCK
+
+
+def aligned(Py_ssize_t rows, Py_ssize_t length, fill=None):
+    """A rows x padded(length) array whose blocks each lie in one cache line."""
+    cdef Py_ssize_t width = padded(length)
+    cdef double[::1] view
+    storage = np.empty(rows * width + BLOCK)
+    view = storage
+    cdef Py_ssize_t skip = (BLOCK - (<size_t>&view[0] // sizeof(double)) % BLOCK) % BLOCK
+    array = storage[skip:skip + rows * width].reshape(rows, width)
+    if fill is not None:
+        array.fill(fill)
+    return array
+
+
+if os.environ.get("BENCH_OT_VECTOR_PATH"):
+    use_path(os.environ["BENCH_OT_VECTOR_PATH"])

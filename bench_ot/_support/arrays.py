@@ -1,0 +1,86 @@
+"""Array types, and the conversions that every input goes through."""
+
+import math
+import numbers
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+Floats = NDArray[np.float64]
+Indices = NDArray[np.intp]
+SparseRows = tuple[Indices, NDArray[np.intc], Floats]  # CSR: row pointers, columns, values
+
+
+def as_numbers(values: ArrayLike, name: str) -> NDArray[Any]:
+    """`values` as a real array, without a copy if it is one already."""
+    if np.ma.is_masked(values):
+        raise ValueError(f"{name} has masked entries; fill them first")
+    try:
+        array = np.asarray(values)
+        if array.dtype.kind == "O":
+            array = array.astype(np.float64)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be a rectangular array of numbers ({error})") from None
+    if array.dtype.kind not in "biuf":
+        raise ValueError(f"{name} must hold real numbers, not {array.dtype}")
+    return array
+
+
+def finite_copy(values: ArrayLike, name: str) -> Floats:
+    array = np.array(as_numbers(values, name), dtype=np.float64, order="C")
+    if not np.isfinite(array).all():
+        reject(np.isnan(array), f"{name} has NaN")
+        reject(np.isinf(array), f"{name} has an infinite value")
+    return array
+
+
+def reject(offending: NDArray[np.bool_], complaint: str) -> None:
+    """Raises the complaint, with the place of the first offending entry, if there is one."""
+    if offending.any():
+        place = np.unravel_index(offending.argmax(), offending.shape)
+        raise ValueError(f"{complaint} at index {', '.join(str(i) for i in place) or 0}")
+
+
+def number(value: Any, name: str, *, allow_zero: bool = False) -> float:
+    """A finite, positive float."""
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not (is_number and math.isfinite(value) and (value > 0 or (allow_zero and value == 0))):
+        kind = "zero or positive" if allow_zero else "positive"
+        raise ValueError(f"{name} must be a finite number, {kind}, not {value!r}")
+    return float(value)
+
+
+def integer(value: Any, name: str, minimum: int = 1) -> int:
+    if not isinstance(value, numbers.Integral) or isinstance(value, bool) or int(value) < minimum:
+        raise ValueError(f"{name} must be a whole number of at least {minimum}, not {value!r}")
+    return int(value)
+
+
+def frozen(array: Floats) -> Floats:
+    array.flags.writeable = False
+    return array
+
+
+def safe_log(values: Floats) -> Floats:
+    with np.errstate(divide="ignore"):
+        return np.log(values)
+
+
+def entropy_sum(values: Floats) -> float:
+    """sum x ln x, with 0 ln 0 = 0."""
+    positive = values[values > 0]
+    return float(positive @ np.log(positive))
+
+
+def log_sum_exp(values: Floats) -> Floats:
+    """Along the last axis, which is kept with length 1."""
+    top = np.maximum(values.max(axis=-1, keepdims=True), -1e300)
+    return top + safe_log(np.exp(values - top).sum(axis=-1, keepdims=True))
+
+
+def weighted_sum(masses: Floats, values: Floats) -> Floats:
+    """<masses, values> along the last axis, where no mass times anything is 0."""
+    return (masses * np.where(masses > 0, values, 0.0)).sum(axis=-1)

@@ -1,0 +1,16 @@
+"""Error messages for names that a user typed."""
+
+import difflib
+from collections.abc import Iterable
+
+
+def unknown(kind: str, name: object, valid: Iterable[str]) -> ValueError:
+    names = list(valid)
+    nearest = difflib.get_close_matches(str(name).lower(), names, n=1, cutoff=0.5)
+    hint = f"did you mean {nearest[0]!r}? " if nearest else ""
+    choices = f"The choices are: {', '.join(names)}" if names else "There are none"
+    return ValueError(f"unknown {kind} {name!r}; {hint}{choices}")
+
+
+def describe(error: BaseException) -> str:
+    return " ".join(f"{type(error).__name__}: {error}".split())

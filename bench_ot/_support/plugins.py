@@ -1,0 +1,87 @@
+"""Users' own solvers and families: finding them, and reading options written as text."""
+
+import functools
+import importlib
+import numbers
+import sys
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from bench_ot._support.names import describe, unknown
+
+SWITCHES = {"true": True, "on": True, "false": False, "off": False}
+
+
+def entry_points(group: str) -> dict[str, str]:
+    return _entry_points(group, tuple(sys.path))
+
+
+@functools.cache
+def _entry_points(group: str, path: tuple[str, ...]) -> dict[str, str]:
+    from importlib import metadata
+
+    return {entry.name: entry.value for entry in metadata.entry_points(group=group)}
+
+
+def load(reference: str) -> Any:
+    """The object that `module:name` stands for. The working directory is searched last."""
+    module, _, attribute = reference.partition(":")
+    if not module.startswith("bench_ot.") and (here := str(Path.cwd())) not in sys.path:
+        sys.path.append(here)
+    try:
+        return functools.reduce(getattr, attribute.split("."), importlib.import_module(module))
+    except Exception as error:
+        raise ValueError(f"cannot load {reference!r}: {describe(error)}") from error
+
+
+def find(text: str, kind: str, built_in: Mapping[str, Any], group: str) -> tuple[Any, dict[str, Any]]:
+    """What "name:options" or "module:name:options" stands for, and the options.
+
+    A built-in entry is the object itself, or a reference to load.
+    """
+    name, _, rest = (part.strip() for part in text.partition(":"))
+    known = built_in if name in built_in else {**entry_points(group), **built_in}
+    if name in known:
+        found = known[name]
+        return load(found) if isinstance(found, str) else found, parse_options(rest)
+    attribute, _, options = rest.partition(":")
+    if attribute and "=" not in attribute:
+        return load(f"{name}:{attribute}"), parse_options(options)
+    raise unknown(kind, name, known)
+
+
+def _value(text: str) -> Any:
+    for convert in (int, float):
+        try:
+            return convert(text)
+        except ValueError:
+            pass
+    return SWITCHES.get(text.lower(), text)
+
+
+def parse_options(text: str) -> dict[str, Any]:
+    options = {}
+    for item in filter(None, map(str.strip, text.split(","))):
+        name, equals, value = map(str.strip, item.partition("="))
+        if not equals or name in options:
+            raise ValueError(f"write each option once, as name=value: {item!r}")
+        options[name] = _value(value)
+    return options
+
+
+def typed_options(options: dict[str, Any], types: dict[str, Any], owner: str) -> dict[str, Any]:
+    """Checks options against the names and the plain types that their owner declares."""
+    checked = {}
+    for name, value in options.items():
+        if name not in types:
+            raise unknown(f"option of {owner}:", name, types)
+        kind = types[name]
+        if kind in (bool, int, float, str):
+            accepted = {int: numbers.Integral, float: numbers.Real}.get(kind, kind)
+            fits = isinstance(value, accepted) and isinstance(value, bool) == (kind is bool)
+            if not fits and kind is not str:
+                raise ValueError(f"{owner}'s option {name} must be of type {kind.__name__}: {value!r}")
+            value = kind(value)
+        checked[name] = value
+    return checked

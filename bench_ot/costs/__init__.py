@@ -1,0 +1,1 @@
+"""Costs: dense matrices, grids and point clouds, behind the same few operations."""

@@ -1,0 +1,60 @@
+"""Named problem families. A family is a function of keyword options that returns a problem."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+from bench_ot._support import plugins
+from bench_ot._support.arrays import integer
+from bench_ot.data import dotmark, mnist, synthetic
+from bench_ot.problems import Problem
+
+Family = Callable[..., Problem]
+
+ENTRY_POINTS = "bench_ot.families"
+BUILT_IN: dict[str, Family] = {
+    "gaussians": synthetic.gaussians,
+    "random-gaussians": synthetic.random_gaussians,
+    "shapes": synthetic.shapes,
+    "volumes": synthetic.volumes,
+    "mnist": mnist.mnist,
+    "dotmark": dotmark.dotmark,
+    "dotmark-pair": dotmark.dotmark_pair,
+    "squares": synthetic.squares,
+    "clouds": synthetic.clouds,
+    "random-costs": synthetic.random_costs,
+}
+
+
+def names() -> list[str]:
+    return list(BUILT_IN | plugins.entry_points(ENTRY_POINTS))
+
+
+def find(text: str) -> tuple[Family, dict[str, Any]]:
+    """The family and the options in "name:option=value" or "module:function:option=value"."""
+    family, options = plugins.find(text, "family", BUILT_IN, ENTRY_POINTS)
+    if not callable(family):
+        raise ValueError(f"{text!r} is not a family: it must be a function that returns a problem")
+    return family, options
+
+
+def checked(text: str, options: dict[str, Any]) -> tuple[Family, dict[str, Any]]:
+    """The family, and all its options: `options` on top of those in the text."""
+    family, written = find(text)
+    options, name = written | options, text.partition(":")[0]
+    parameters = inspect.signature(family).parameters
+    if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
+        types = {option: parameter.annotation for option, parameter in parameters.items()}
+        options = plugins.typed_options(options, types, name)
+    for option in ("size", "inputs", "dimension", "seed"):
+        if option in options:
+            integer(options[option], f"{name}'s {option}", minimum=int(option != "seed"))
+    return family, options
+
+
+def make(text: str, options: dict[str, Any]) -> Problem:
+    family, options = checked(text, options)
+    problem = family(**options)
+    if not isinstance(problem, Problem):
+        raise ValueError(f"the family {text!r} returned {type(problem).__name__}, not a problem")
+    return problem

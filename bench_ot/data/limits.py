@@ -1,0 +1,13 @@
+"""The largest input that is read. Anything past these is refused before memory is allocated."""
+
+from bench_ot._support import machine
+
+MOST_VALUES = 2**26  # 8192 x 8192 pixels, or about 400 voxels a side
+MOST_FILE_BYTES = 2**30
+MOST_FILES = 10_000
+
+
+def check_size(values: int) -> None:
+    if values > MOST_VALUES:
+        raise ValueError(f"it holds {values:,} values, and the limit is {MOST_VALUES:,}; shrink it")
+    machine.require_memory(48.0 * values, "reading it", "shrink it")

@@ -1,0 +1,31 @@
+"""FastIBP (Lin, Ho, Chen, Cuturi and Jordan, 2020)."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from bench_ot.solvers.interface import BARYCENTER, BuiltIn, Run, tunable
+from bench_ot.solvers.task import Task
+from bench_ot.solvers.two_sided import DualPoint, origin
+
+
+@dataclass(frozen=True)
+class FastIbp(BuiltIn):
+    name = "fast-ibp"
+    kinds = BARYCENTER
+    step: float = tunable(0.25, [0.25, 1, 4, 16, 64])
+
+    def start(self, task: Task, rng: np.random.Generator) -> Run:
+        x = ahead = origin(task)
+        theta, best = 1.0, math.inf
+        while True:
+            between = DualPoint(task, (1 - theta) * x + theta * ahead)
+            ahead = ahead - self.step / theta * between.gradient
+            trial = DualPoint(task, between.x - self.step * between.gradient)
+            v = trial.v + trial.column_step()[0] if trial.value < best else x[:, task.n :]
+            point = task.sweep(v)
+            yield task.iterate(point)
+            u = np.where(task.mu > 0, task.row_potentials(point), 0.0)
+            x, best = np.hstack([u, v + point.step]), -point.dual - point.gain
+            theta *= (math.sqrt(theta**2 + 4) - theta) / 2
