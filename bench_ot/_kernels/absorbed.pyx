@@ -11,7 +11,7 @@ from cython.parallel cimport prange
 from libc.math cimport INFINITY, NAN, exp, log
 
 from bench_ot._kernels.rows cimport Rows, Scratch
-from bench_ot._kernels.simd cimport BLOCK, FLUSH, POLL_ENTRIES, SparseRow, active, team
+from bench_ot._kernels.simd cimport BLOCK, FLUSH, FULL_ROWS, POLL_ENTRIES, SparseRow, active, team
 
 from bench_ot._kernels.simd import aligned
 
@@ -25,6 +25,7 @@ cdef double TINY = exp(-FLUSH)
 
 # A sum is trusted when all that was dropped from it is below e^-MARGIN of it.
 cdef double MARGIN = 28.0
+cdef double HEADROOM = 10.0  # so that sums are rescaled only a few times a sweep
 
 
 cdef struct Share:
@@ -124,42 +125,75 @@ cdef class AbsorbedKernel:
             share.used += row.blocks
         return row
 
-    cdef void visit(self, int thread, Py_ssize_t i, const double* u, Weights kind) noexcept nogil:
+    cdef void make_room(self, int thread, double log_weight) noexcept nogil:
+        """Rescales a thread's column sums so that a row of this weight cannot overflow them."""
         cdef Share* share = &self.shares[thread]
         cdef double* total = &self.columns_total[thread, 0]
-        cdef double weight, factor
+        cdef double factor
+        if log_weight > share.shift:
+            factor = exp(max(share.shift - log_weight - HEADROOM, -FLUSH))
+            factor = factor if factor > TINY else 0.0
+            active().combine(factor, total, 0.0, total, total, self.rows.padded)
+            share.weight *= factor
+            share.shift = log_weight + HEADROOM
+
+    cdef double weigh(self, int thread, Py_ssize_t i, const double* u, Weights kind) noexcept nogil:
+        cdef double weight
+        if kind == MASSES:
+            weight = u[i] / self.sums[i]
+        else:
+            weight = exp(max(u[i] + self.tops[i] - self.shares[thread].shift, -FLUSH))
+        weight = weight if weight > TINY else 0.0
+        self.shares[thread].weight += weight
+        return weight
+
+    cdef void visit(self, int thread, Py_ssize_t i, const double* u, Weights kind) noexcept nogil:
         if (kind == MASSES and u[i] == 0.0) or (kind == POTENTIALS and u[i] == -INFINITY):
             self.sums[i] = self.tops[i] = 0.0
             self.starts[i] = -1
             return
         cdef SparseRow row = self.fetch(thread, i)
-        share.blocks += row.blocks
-        share.rows += 1
+        self.shares[thread].blocks += row.blocks
+        self.shares[thread].rows += 1
         self.sums[i] = row.sum if self.building else active().row_dot(&row, &self.vectors[2, 0])
         if kind == NONE or row.blocks == 0:
             return
-        if kind == MASSES:
-            weight = u[i] / self.sums[i]
-        else:
-            weight = u[i] + self.tops[i]
-            if weight > share.shift:
-                # Rescale with room to spare, so that it happens only a few times a sweep.
-                factor = exp(max(share.shift - weight - 10.0, -FLUSH))
-                factor = factor if factor > TINY else 0.0
-                active().combine(factor, total, 0.0, total, total, self.rows.padded)
-                share.weight *= factor
-                share.shift = weight + 10.0
-            weight = exp(max(weight - share.shift, -FLUSH))
-        if weight > TINY:
-            share.weight += weight
-            active().row_add(&row, weight, total)
+        if kind == POTENTIALS:
+            self.make_room(thread, u[i] + self.tops[i])
+        active().row_add(&row, self.weigh(thread, i, u, kind), &self.columns_total[thread, 0])
+
+    cdef bint visit_full_rows(self, int thread, Py_ssize_t i, const double* u,
+                              Weights kind) noexcept nogil:
+        """Takes the next few rows together, if they are all stored whole."""
+        cdef Py_ssize_t r, padded = self.rows.padded
+        cdef double[FULL_ROWS] weights
+        for r in range(i, i + FULL_ROWS):
+            if self.starts[r] < 0 or self.lengths[r] * BLOCK < padded:
+                return False
+        cdef const double* values = &self.values[thread, self.starts[i] * BLOCK]
+        active().full_dots(values, padded, &self.vectors[2, 0], &self.sums[i])
+        self.shares[thread].blocks += FULL_ROWS * self.lengths[i]
+        self.shares[thread].rows += FULL_ROWS
+        if kind == NONE:
+            return True
+        for r in range(i, i + FULL_ROWS * (kind == POTENTIALS)):
+            self.make_room(thread, u[r] + self.tops[r])
+        for r in range(FULL_ROWS):
+            weights[r] = self.weigh(thread, i + r, u, kind)
+        active().full_add(values, padded, weights, &self.columns_total[thread, 0])
+        return True
 
     cdef void visit_turns(self, int thread, Py_ssize_t start, Py_ssize_t stop, const double* u,
                           Weights kind) noexcept nogil:
-        cdef Py_ssize_t i, first = start + thread * GROUP
+        cdef Py_ssize_t i, end, first = start + thread * GROUP
         while first < stop:
-            for i in range(first, min(first + GROUP, stop)):
-                self.visit(thread, i, u, kind)
+            i, end = first, min(first + GROUP, stop)
+            while i < end:
+                if i + FULL_ROWS <= end and self.visit_full_rows(thread, i, u, kind):
+                    i += FULL_ROWS
+                else:
+                    self.visit(thread, i, u, kind)
+                    i += 1
             first += self.threads * GROUP
 
     cdef Py_ssize_t collect(self, double top, Weights kind, double* out) noexcept nogil:

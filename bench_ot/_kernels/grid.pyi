@@ -6,10 +6,7 @@ class Convolution:
     def __init__(
         self, shape: Sequence[int], rates: Sequence[float], metric: str, threads: int
     ) -> None: ...
-    def __call__(
-        self,
-        x: Floats,
-        poll: Callable[[], None],
-        subtracted_from: Floats | None = None,
-        added: Floats | None = None,
-    ) -> Floats: ...
+    def __call__(self, x: Floats, poll: Callable[[], None]) -> Floats: ...
+    def sweep(
+        self, v: Floats, masses: Floats, log_masses: Floats, poll: Callable[[], None]
+    ) -> tuple[Floats, Floats]: ...

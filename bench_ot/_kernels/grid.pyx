@@ -1,10 +1,12 @@
 """The log-domain convolution with a grid's Gibbs kernel, one axis at a time."""
 
+import math
+
 import numpy as np
 
 from cpython.exc cimport PyErr_CheckSignals
 from cython.parallel cimport prange, threadid
-from libc.math cimport sqrt
+from libc.math cimport exp, log, sqrt
 from libc.string cimport memcpy
 
 from bench_ot._kernels.simd cimport (BLOCK, GRID_FLOOR, GRID_SPAN, LIFT, POLL_ENTRIES,
@@ -16,22 +18,27 @@ cdef enum:
     TILE = 64  # larger tiles save exps but leave fewer tiles to skip
     PIECE = 4096
 
+# Without logs between the axes, terms below e^-LINEAR_DEPTH of the largest input are dropped.
+# A result above e^-TRUSTED_DEPTH of it is then exact.
+cdef double LINEAR_DEPTH = 650.0, TRUSTED_DEPTH = 600.0
+cdef double SMALLEST = LIFT * exp(GRID_FLOOR)
+
 
 cdef class Axis:
     cdef GridAxis axis
     cdef double[::1] kernel
 
-    def __init__(self, Py_ssize_t size, double rate, int metric, bint linear):
+    def __init__(self, Py_ssize_t size, double rate, int metric):
         cdef Py_ssize_t tile = size, tiles
-        if metric != SQEUCLIDEAN:
-            tile = 1
-        elif not linear and (size > 2 * TILE or rate * (size - 1) ** 2 > GRID_SPAN):
+        if size > 2 * TILE or rate * (size - 1) ** 2 > GRID_SPAN:
             tile = <Py_ssize_t>min(1.0 + sqrt(GRID_SPAN / rate), <double>TILE)
             tile -= tile % 4 if tile > 4 else 0
             tiles = (size + tile - 1) // tile
             tile = min(tile, ((size + tiles - 1) // tiles + 3) // 4 * 4, size)
-        self.kernel = np.exp(-rate * np.arange(1.0 - tile, tile) ** 2)
-        self.axis = GridAxis(size, tile, metric, rate, &self.kernel[tile - 1])
+        exponents = rate * np.arange(1.0 - size, size) ** 2
+        self.kernel = np.exp(-np.minimum(exponents, LINEAR_DEPTH)) * (exponents < LINEAR_DEPTH)
+        reach = min(sqrt(LINEAR_DEPTH / rate), <double>size)
+        self.axis = GridAxis(size, tile, metric, rate, &self.kernel[size - 1], <Py_ssize_t>reach)
 
 
 cdef struct Pass:
@@ -40,7 +47,7 @@ cdef struct Pass:
     const double* source
     double* target
     Py_ssize_t rest, lines
-    bint linear
+    bint linear, flush
 
 
 cdef void convolve_strip(const Pass* work, Py_ssize_t first, double* scratch) noexcept nogil:
@@ -60,26 +67,36 @@ cdef void convolve_strip(const Pass* work, Py_ssize_t first, double* scratch) no
                 scratch[i * BLOCK + lane] = source[i * rest]
     if work.linear:
         active().strip_linear(work.axis, scratch, out)
+        if work.flush:
+            active().scale_flushed(out, 1.0, SMALLEST, size * BLOCK)
     else:
         active().strip_lse(work.axis, scratch, out, out + size * BLOCK)
     active().strip_to_lines(out, size, lines, work.target + first * size)
 
 
 cdef class Convolution:
-    """x -> ln sum_j exp(x_j - cost_ij / eta), for each row x."""
+    """x -> ln sum_j exp(x_j - cost_ij / eta), for each row x.
+
+    It is first tried with no logs between the axes, and redone by tiles if that lost digits.
+    """
 
     cdef list axes
-    cdef bint linear
+    cdef bint always_linear, worth_trying
     cdef int threads
+    cdef Py_ssize_t points, rest_for, next_rest
     cdef double[:, ::1] scratch, buffers
 
     def __init__(self, shape, rates, metric, int threads):
         """`rates` holds each axis's cost of one step, over eta."""
         power = 2 if metric == "sqeuclidean" else 1
-        # While the whole kernel is representable, no logs are needed between the axes.
-        self.linear = sum([r * (n - 1) ** power for n, r in zip(shape, rates)]) <= GRID_SPAN
-        self.axes = [Axis(n, r, METRICS[metric], self.linear) for n, r in zip(shape, rates)]
+        span = sum([r * (n - 1) ** power for n, r in zip(shape, rates)])
+        self.always_linear = span <= TRUSTED_DEPTH
+        # On long axes, skipping tiles saves more than the logs cost.
+        self.worth_trying = power == 2 and max(shape) <= 2 * TILE
+        self.axes = [Axis(n, r, METRICS[metric]) for n, r in zip(shape, rates)]
+        self.points = math.prod(shape)
         self.threads = threads
+        self.next_rest = 8
         self.scratch = aligned(threads, 6 * BLOCK * max(shape))
         self.buffers = aligned(2, 1)
 
@@ -93,48 +110,108 @@ cdef class Convolution:
                 PyErr_CheckSignals()
                 poll()
             stop = min(start + chunk, strips)
+            if threads == 1:  # entering a parallel region costs as much as a small strip
+                with nogil:
+                    for strip in range(start, stop):
+                        convolve_strip(work, strip * BLOCK, &self.scratch[0, 0])
+                continue
             for strip in prange(start, stop, nogil=True, num_threads=threads, schedule="guided"):
                 convolve_strip(work, strip * BLOCK, &self.scratch[threadid(), 0])
 
-    def __call__(self, const double[:, ::1] x, poll, const double[:, ::1] subtracted_from=None,
-                 const double[:, ::1] added=None):
-        """Convolves x, or `subtracted_from - x`, and adds `added` to the result."""
-        cdef Py_ssize_t inputs = x.shape[0], points = x.shape[1], total = inputs * points, a, j
-        cdef int threads = team(self.threads, 16.0 * total), turn = 0
-        cdef Py_ssize_t pieces = (total + PIECE - 1) // PIECE
-        if self.buffers.shape[1] < total:
-            self.buffers = aligned(2, total)
-        result = np.empty((inputs, points))
-        cdef double[:, ::1] out = result
-        cdef double[::1] tops = np.empty(inputs)
-        cdef double* spare = &self.buffers[1, 0]
+    cdef apply_axes(self, const double* source, double* target, Py_ssize_t inputs, bint linear,
+                    int threads, poll):
+        """`source` may be the second buffer."""
         cdef Pass work
         cdef Axis axis
-        work.source = &x[0, 0]
-        work.linear = self.linear
-        if subtracted_from is not None:
-            for j in prange(pieces, nogil=True, num_threads=threads, schedule="static"):
-                active().combine(1.0, &subtracted_from[0, 0] + j * PIECE, -1.0,
-                                 work.source + j * PIECE, spare + j * PIECE,
-                                 min(<Py_ssize_t>PIECE, total - j * PIECE))
-            work.source = spare
-        if self.linear:
-            for a in prange(inputs, nogil=True, num_threads=threads):
-                tops[a] = max(active().peak(work.source + a * points, points), -1e300)
-                active().exp_shifted(work.source + a * points, tops[a], GRID_FLOOR, LIFT,
-                                     spare + a * points, points)
-            work.source = spare
+        cdef int turn = 0
+        work.source, work.linear, work.flush = source, linear, not self.always_linear
         for axis in self.axes:
             work.axis = &axis.axis
-            work.rest = points // axis.axis.size
+            work.rest = self.points // axis.axis.size
             work.lines = inputs * work.rest
-            work.target = &out[0, 0] if turn + 1 == len(self.axes) else &self.buffers[turn % 2, 0]
+            work.target = target if turn + 1 == len(self.axes) else &self.buffers[turn % 2, 0]
             self.run(&work, threads, poll)
             work.source = work.target
             turn += 1
-        for a in prange(inputs, nogil=True, num_threads=threads):
-            if self.linear:
-                active().log_shifted(&out[a, 0], 1.0 / LIFT, tops[a], &out[a, 0], points)
-            if added is not None:
-                active().combine(1.0, &out[a, 0], 1.0, &added[a, 0], &out[a, 0], points)
+
+    cdef bint blur(self, double* out, Py_ssize_t inputs, int threads, poll) except -1:
+        """Convolves the second buffer without logs. False if the result cannot be trusted."""
+        self.apply_axes(&self.buffers[1, 0], out, inputs, True, threads, poll)
+        if self.always_linear:
+            return True
+        if active().lowest(out, inputs * self.points) > LIFT * exp(-TRUSTED_DEPTH):
+            return True
+        self.rest_for, self.next_rest = self.next_rest, 2 * self.next_rest
+        return False
+
+    cdef bint try_linear(self, const double[:, ::1] x, const double[:, ::1] masses,
+                         double[:, ::1] out, double[:, ::1] log_q, int threads, poll) except -1:
+        cdef Py_ssize_t a, first, count, points = self.points, inputs = x.shape[0]
+        cdef Py_ssize_t batch = inputs if threads > 1 else 1 + (PIECE - 1) // points
+        cdef double[:, ::1] tops = np.empty((inputs, 2))
+        cdef double* spare = &self.buffers[1, 0]
+        cdef double* mine
+        if not self.always_linear:
+            self.rest_for -= 1
+            if not self.worth_trying or self.rest_for >= 0:
+                return False
+        for first in range(0, inputs, batch):
+            count = min(batch, inputs - first)
+            for a in prange(first, first + count, nogil=True, num_threads=threads):
+                tops[a, 0] = max(active().peak(&x[a, 0], points), -1e300)
+                active().exp_shifted(&x[a, 0], tops[a, 0], GRID_FLOOR, LIFT,
+                                     spare + (a - first) * points, points)
+            if not self.blur(&out[first, 0], count, threads, poll):
+                return False
+            for a in prange(first, first + count, nogil=True, num_threads=threads):
+                if masses is not None:
+                    mine = spare + (a - first) * points
+                    active().divide(&masses[a, 0], &out[a, 0], 1.0 / LIFT, mine, points)
+                    tops[a, 1] = max(active().peak(mine, points), 1e-20)
+                    active().scale_flushed(mine, LIFT / tops[a, 1], tops[a, 1] * exp(GRID_FLOOR),
+                                           points)
+                active().log_shifted(&out[a, 0], 1.0 / LIFT, tops[a, 0], &out[a, 0], points)
+            if masses is None:
+                continue
+            if not self.blur(&log_q[first, 0], count, threads, poll):
+                return False
+            for a in prange(first, first + count, nogil=True, num_threads=threads):
+                active().log_shifted(&log_q[a, 0], 1.0 / LIFT, log(tops[a, 1]) - tops[a, 0],
+                                     &log_q[a, 0], points)
+                active().combine(1.0, &log_q[a, 0], 1.0, &x[a, 0], &log_q[a, 0], points)
+        return True
+
+    cdef int prepare(self, Py_ssize_t inputs) except -1:
+        if self.buffers.shape[1] < inputs * self.points:
+            self.buffers = aligned(2, inputs * self.points)
+        return team(self.threads, 16.0 * inputs * self.points)
+
+    def __call__(self, const double[:, ::1] x, poll):
+        cdef int threads = self.prepare(x.shape[0])
+        result = np.empty((x.shape[0], self.points))
+        cdef double[:, ::1] out = result
+        if not self.try_linear(x, None, out, None, threads, poll):
+            self.apply_axes(&x[0, 0], &out[0, 0], x.shape[0], False, threads, poll)
         return result
+
+    def sweep(self, const double[:, ::1] v, const double[:, ::1] masses,
+              const double[:, ::1] log_masses, poll):
+        """The row log-sums, and the log column sums of the plan whose row sums are `masses`."""
+        cdef Py_ssize_t inputs = v.shape[0], total = inputs * self.points
+        cdef int threads = self.prepare(inputs)
+        results = np.empty((inputs, self.points)), np.empty((inputs, self.points))
+        cdef double[:, ::1] row_lse = results[0], log_q = results[1]
+        cdef double* spare = &self.buffers[1, 0]
+        if not self.try_linear(v, masses, row_lse, log_q, threads, poll):
+            self.apply_axes(&v[0, 0], &row_lse[0, 0], inputs, False, threads, poll)
+            add(&log_masses[0, 0], -1.0, &row_lse[0, 0], spare, total, threads)
+            self.apply_axes(spare, &log_q[0, 0], inputs, False, threads, poll)
+            add(&log_q[0, 0], 1.0, &v[0, 0], &log_q[0, 0], total, threads)
+        return results
+
+
+cdef void add(const double* x, double sign, const double* y, double* out, Py_ssize_t n,
+              int threads) noexcept nogil:
+    cdef Py_ssize_t j
+    for j in prange(0, n, PIECE, num_threads=threads, schedule="static"):
+        active().combine(1.0, x + j, sign, y + j, out + j, min(<Py_ssize_t>PIECE, n - j))

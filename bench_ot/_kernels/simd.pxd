@@ -1,6 +1,7 @@
 cdef extern from "ops.h" nogil:
     enum:
         BLOCK
+        FULL_ROWS
         SQEUCLIDEAN
         EUCLIDEAN
         CITYBLOCK
@@ -17,6 +18,7 @@ cdef extern from "ops.h" nogil:
         int metric
         double rate
         const double* kernel
+        Py_ssize_t reach
 
     ctypedef struct EpochBlock:
         double* y
@@ -44,6 +46,11 @@ cdef extern from "ops.h" nogil:
                             Py_ssize_t) noexcept nogil
         void (*log_shifted)(const double*, double, double, double*, Py_ssize_t) noexcept nogil
         double (*peak)(const double*, Py_ssize_t) noexcept nogil
+        double (*lowest)(const double*, Py_ssize_t) noexcept nogil
+        void (*divide)(const double*, const double*, double, double*, Py_ssize_t) noexcept nogil
+        void (*scale_flushed)(double*, double, double, Py_ssize_t) noexcept nogil
+        void (*full_dots)(const double*, Py_ssize_t, const double*, double*) noexcept nogil
+        void (*full_add)(const double*, Py_ssize_t, const double*, double*) noexcept nogil
         double (*dot)(const double*, const double*, Py_ssize_t) noexcept nogil
         void (*combine)(double, const double*, double, const double*, double*,
                         Py_ssize_t) noexcept nogil

@@ -85,8 +85,12 @@ class Cost(ABC):
         g, mu = self._vectors(potentials, 1), self._vectors(masses, 0)
         if len(g) != len(mu):
             raise ValueError(f"there are {len(g)} rows of potentials and {len(mu)} of masses")
-        kernel = self._kernel(Meter(), 1, store=False)
-        return kernel.sweep(g / number(eta, "eta"), mu, safe_log(mu), eta)
+        totals = mu.sum(axis=1, keepdims=True)
+        if mu.min() < 0 or not totals.all():
+            raise ValueError("masses must not be negative, nor all zero")
+        kernel, mu = self._kernel(Meter(), 1, store=False), mu / totals
+        row_lse, log_q = kernel.sweep(g / number(eta, "eta"), mu, safe_log(mu), eta)
+        return row_lse, log_q + np.log(totals)
 
     def _vectors(self, values: ArrayLike, axis: int) -> Floats:
         array = np.ascontiguousarray(np.atleast_2d(as_numbers(values, "a vector")), np.float64)

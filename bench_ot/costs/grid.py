@@ -218,16 +218,16 @@ class GridKernel(Kernel):
     def sweep(self, v: Floats, mu: Floats, log_mu: Floats, eta: float) -> tuple[Floats, Floats]:
         grid, convolve = self.cost, self._convolution(eta)
         v, log_mu = grid._spread(v, grid._column_points), grid._spread(log_mu, grid._row_points)
-        row_lse = convolve(v, self.meter.poll)
-        log_q = convolve(row_lse, self.meter.poll, subtracted_from=log_mu, added=v)
+        mu = grid._spread(mu, grid._row_points, 0.0)
+        row_lse, log_q = convolve.sweep(v, mu, log_mu, self.meter.poll)
         return grid._gather(row_lse, grid._row_points), grid._gather(log_q, grid._column_points)
 
     def marginals(self, u: Floats, v: Floats, eta: float) -> tuple[Floats, Floats]:
         grid, convolve = self.cost, self._convolution(eta)
         u, v = grid._spread(u, grid._row_points), grid._spread(v, grid._column_points)
         return (
-            grid._gather(convolve(v, self.meter.poll, added=u), grid._row_points),
-            grid._gather(convolve(u, self.meter.poll, added=v), grid._column_points),
+            grid._gather(u + convolve(v, self.meter.poll), grid._row_points),
+            grid._gather(v + convolve(u, self.meter.poll), grid._column_points),
         )
 
     def large_entries(

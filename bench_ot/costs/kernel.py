@@ -64,10 +64,13 @@ class _Absorption:
         self.kernel = kernel
         self.depth = depth
         self.dense_at = math.nan  # the eta at which dropping entries proved not worth it
-        self.repairs_in_a_row = 0
+        self.repairs_in_a_row = self.nearly_dense_sweeps = 0
 
     def review(self, eta: float, repaired_share: float) -> None:
-        if self.kernel.density > 0.7:
+        self.nearly_dense_sweeps = self.nearly_dense_sweeps + 1 if 0.6 < self.kernel.density < 1 else 0
+        if self.kernel.density > 0.6:
+            if self.nearly_dense_sweeps == 20:  # whole rows are swept faster, and this run is long
+                self.kernel.forget()
             self.dense_at = eta
         self.repairs_in_a_row = self.repairs_in_a_row + 1 if repaired_share > 0.02 else 0
         if self.repairs_in_a_row >= 2 and self.depth < FLUSH:

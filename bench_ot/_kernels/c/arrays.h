@@ -1,35 +1,69 @@
 /* Elementwise operations, reductions and the small matrix product. */
 
-/* The last few elements go through a whole vector too, so that all get the same rounding. */
-#define MAP(x, out, n, value, expression)                               \
-    ptrdiff_t j = 0;                                                    \
-    _Pragma("GCC unroll 2") for (; j + WIDTH <= n; j += WIDTH) {        \
-        vec value = AT(x + j);                                          \
-        AT(out + j) = expression;                                       \
-    }                                                                   \
-    if (j < n) {                                                        \
-        vec value = splat(x[j]);                                        \
-        memcpy(&value, x + j, (size_t)(n - j) * sizeof(double));        \
-        value = expression;                                             \
-        memcpy(out + j, &value, (size_t)(n - j) * sizeof(double));      \
+#define RUN (CHAINS * WIDTH)
+
+INLINE void exp_run(const double *x, double shift, double floor, double scale, double *out) {
+    const int count = CHAINS;
+    vec values[CHAINS];
+    EACH(c) values[c] = PART(x, c) - shift;
+    exp_each(values, count, floor);
+    EACH(c) PART(out, c) = values[c] * scale;
+}
+
+INLINE void log_run(const double *x, double scale, double shift, double *out) {
+    const int count = CHAINS;
+    vec values[CHAINS];
+    EACH(c) values[c] = PART(x, c) * scale;
+    log_each(values, count);
+    EACH(c) PART(out, c) = values[c] + shift;
+}
+
+/* The last few elements go through a whole run too, so that all get the same rounding. */
+#define MAP(run, ...)                                               \
+    ptrdiff_t j = 0;                                                \
+    for (; j + RUN <= n; j += RUN) run(x + j, __VA_ARGS__, out + j); \
+    if (j < n) {                                                    \
+        double rest[RUN] = {0};                                     \
+        memcpy(rest, x + j, (size_t)(n - j) * sizeof(double));      \
+        run(rest, __VA_ARGS__, rest);                               \
+        memcpy(out + j, rest, (size_t)(n - j) * sizeof(double));    \
     }
 
 static void exp_shifted(const double *x, double shift, double floor, double scale, double *out,
                         ptrdiff_t n) {
-    MAP(x, out, n, value, vexp(value - shift, floor) * scale)
+    MAP(exp_run, shift, floor, scale)
 }
 
 static void log_shifted(const double *x, double scale, double shift, double *out, ptrdiff_t n) {
-    MAP(x, out, n, value, vlog(value * scale) + shift)
+    MAP(log_run, scale, shift)
 }
 
-static double peak(const double *x, ptrdiff_t n) {
-    vec tops = splat(-INFINITY);
+INLINE double signed_peak(const double sign, const double *x, ptrdiff_t n) {
+    vec tops[PARTS];
+    EACH_PART(p) tops[p] = splat(-INFINITY);
     ptrdiff_t j = 0;
-    for (; j + BLOCK <= n; j += BLOCK) tops = vmax(tops, block_max(x + j));
-    double top = lane_max(tops);
-    for (; j < n; j++) top = x[j] > top ? x[j] : top;
-    return top;
+    for (; j + BLOCK <= n; j += BLOCK) EACH_PART(p) tops[p] = vmax(tops[p], sign * PART(x + j, p));
+    double top = lane_max(block_max((const double *)tops));
+    for (; j < n; j++) top = sign * x[j] > top ? sign * x[j] : top;
+    return sign * top;
+}
+
+static double peak(const double *x, ptrdiff_t n) { return signed_peak(1.0, x, n); }
+
+static double lowest(const double *x, ptrdiff_t n) { return signed_peak(-1.0, x, n); }
+
+static void divide(const double *x, const double *y, double y_scale, double *out, ptrdiff_t n) {
+    ptrdiff_t j = 0;
+    for (; j + WIDTH <= n; j += WIDTH) AT(out + j) = AT(x + j) / (AT(y + j) * y_scale);
+    for (; j < n; j++) out[j] = x[j] / (y[j] * y_scale);
+}
+
+/* Scales the entries above `smallest`, and sets the others to 0. */
+static void scale_flushed(double *x, double scale, double smallest, ptrdiff_t n) {
+    ptrdiff_t j = 0;
+    for (; j + WIDTH <= n; j += WIDTH)
+        AT(x + j) = keep(above(AT(x + j), splat(smallest)), AT(x + j)) * scale;
+    for (; j < n; j++) x[j] = x[j] > smallest ? x[j] * scale : 0.0;
 }
 
 /* Four running sums hide the latency of an addition. */

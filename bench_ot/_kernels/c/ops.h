@@ -9,6 +9,7 @@
 #include <stddef.h>
 
 #define BLOCK 8
+#define FULL_ROWS 4
 /* Two factors above e^-FLUSH multiply to a normal number; subnormals are slow. */
 #define FLUSH 345.0
 /* The widest kernel exponent for which a grid's linear-domain product stays exact. */
@@ -32,7 +33,8 @@ typedef struct {
     ptrdiff_t size, tile;
     int metric;
     double rate;          /* the cost of one grid step, over eta */
-    const double *kernel; /* exp(-rate d^2) for d in (-tile, tile), pointing at d = 0 */
+    const double *kernel; /* exp(-rate d^2) for d in (-size, size), pointing at d = 0 */
+    ptrdiff_t reach;      /* beyond it the kernel is flushed to 0 */
 } GridAxis;
 
 typedef struct {
@@ -59,6 +61,9 @@ typedef struct {
                         ptrdiff_t n);
     void (*log_shifted)(const double *x, double scale, double shift, double *out, ptrdiff_t n);
     double (*peak)(const double *x, ptrdiff_t n);
+    double (*lowest)(const double *x, ptrdiff_t n);
+    void (*divide)(const double *x, const double *y, double y_scale, double *out, ptrdiff_t n);
+    void (*scale_flushed)(double *x, double scale, double smallest, ptrdiff_t n);
     double (*dot)(const double *x, const double *y, ptrdiff_t n);
     void (*combine)(double a, const double *x, double b, const double *y, double *out,
                     ptrdiff_t n);
@@ -73,6 +78,8 @@ typedef struct {
                    ptrdiff_t padded, double *scratch, SparseRow *row);
     double (*row_dot)(const SparseRow *row, const double *x);
     void (*row_add)(const SparseRow *row, double factor, double *out);
+    void (*full_dots)(const double *rows, ptrdiff_t padded, const double *x, double *dots);
+    void (*full_add)(const double *rows, ptrdiff_t padded, const double *factors, double *out);
     ptrdiff_t (*row_select)(const SparseRow *row, const double *x, double threshold,
                             double *values, int *columns);
     /* strips.h: size x BLOCK */

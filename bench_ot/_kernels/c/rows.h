@@ -36,6 +36,15 @@ static void point_costs(int metric, const double *point, const double *others,
         costs_by_dimension(CITYBLOCK, point, others, dimension, padded, out);
 }
 
+INLINE vec exp_blocks(const int count, const double *exponents, const int *columns, double top,
+                      double *out) {
+    vec values[CHAINS], sum = splat(0.0);
+    EACH(c) values[c] = PART(exponents + columns[c / PARTS], c % PARTS) - top;
+    exp_each(values, count, -FLUSH);
+    EACH(c) sum += PART(out, c) = values[c];
+    return sum;
+}
+
 /* Keeps the blocks with an entry within `depth` of the peak, and pays exps for those alone. */
 static void absorb(const double *cost, const double *v, double inverse_eta, double depth,
                    ptrdiff_t padded, double *scratch, SparseRow *row) {
@@ -57,12 +66,14 @@ static void absorb(const double *cost, const double *v, double inverse_eta, doub
     }
     vec sum = splat(0.0);
     double *values = row->values;
-    for (ptrdiff_t b = 0; b < blocks; b++) {
-        const double *exponents = scratch + columns[b];
+    ptrdiff_t b = 0;
+    for (; b + CHAINS / PARTS <= blocks; b += CHAINS / PARTS) {
         /* In a matrix the next row follows: fetch it while the exps keep the core busy. */
-        __builtin_prefetch(cost + padded + b * BLOCK, 0, 2);
-        EACH_PART(p) sum += PART(values + b * BLOCK, p) = vexp(PART(exponents, p) - top, -FLUSH);
+        UNROLL for (int ahead = 0; ahead < CHAINS / PARTS; ahead++)
+            __builtin_prefetch(cost + padded + (b + ahead) * BLOCK, 0, 2);
+        sum += exp_blocks(CHAINS, scratch, columns + b, top, values + b * BLOCK);
     }
+    for (; b < blocks; b++) sum += exp_blocks(PARTS, scratch, columns + b, top, values + b * BLOCK);
     row->blocks = blocks;
     row->top = top;
     row->sum = lane_sum(sum);
@@ -92,6 +103,29 @@ static void row_add(const SparseRow *row, double factor, double *out) {
         double *target = out + columns[b];
         __builtin_prefetch(values + blocks * BLOCK, 0, 2); /* the next stored row */
         EACH_PART(p) PART(target, p) += factor * PART(values, p);
+    }
+}
+
+/* For FULL_ROWS consecutive rows that kept every block: x and out are then read once for all. */
+static void full_dots(const double *rows, ptrdiff_t padded, const double *x, double *dots) {
+    const int count = FULL_ROWS;
+    vec sums[FULL_ROWS][2] = {{{0}}};
+    for (ptrdiff_t j = 0; j < padded; j += BLOCK)
+        EACH_PART(p) EACH(r) sums[r][p % 2] += PART(rows + r * padded + j, p) * PART(x + j, p);
+    EACH(r) dots[r] = lane_sum(sums[r][0] + sums[r][1]);
+}
+
+static void full_add(const double *rows, ptrdiff_t padded, const double *factors, double *out) {
+    const int count = FULL_ROWS;
+    vec factor[FULL_ROWS];
+    EACH(r) factor[r] = splat(factors[r]);
+    for (ptrdiff_t j = 0; j < padded; j += BLOCK) {
+        EACH(r) __builtin_prefetch(rows + FULL_ROWS * (padded + j) + r * BLOCK, 0, 2);
+        EACH_PART(p) {
+            vec sum = PART(out + j, p);
+            EACH(r) sum += factor[r] * PART(rows + r * padded + j, p);
+            PART(out + j, p) = sum;
+        }
     }
 }
 

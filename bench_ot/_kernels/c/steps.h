@@ -53,10 +53,11 @@ INLINE void correct_block(const EpochStep *step, const int constrained, double t
         const ptrdiff_t j = s.columns[b];
         prefetch_block(&s.upcoming, b * BLOCK);
         __builtin_prefetch(block.lagged + j, 0, 2);
-        EACH_PART(p) {
-            sum += PART(now + j, p) = vexp(PART(now + j, p) - top, -STEP_DEPTH);
-            PART(then + j, p) = vexp(PART(then + j, p), -STEP_DEPTH);
-        }
+        vec both[2 * PARTS];
+        EACH_PART(p) both[p] = PART(now + j, p) - top, both[PARTS + p] = PART(then + j, p);
+        UNROLL for (int c = 0; c < 2 * PARTS; c += CHAINS)
+            exp_each(both + c, 2 * PARTS < CHAINS ? 2 * PARTS : CHAINS, -STEP_DEPTH);
+        EACH_PART(p) sum += PART(now + j, p) = both[p], PART(then + j, p) = both[PARTS + p];
     }
     const double normaliser = 1.0 / lane_sum(sum);
     for (ptrdiff_t b = 0; b < blocks; b++) {

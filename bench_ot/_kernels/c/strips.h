@@ -6,7 +6,13 @@
 static void strip_linear(const GridAxis *axis, const double *x, double *out) {
     const ptrdiff_t size = axis->size;
     if (axis->metric == SQEUCLIDEAN) {
-        product(axis->kernel, -1, 1, size, size, x, out, 0);
+        for (ptrdiff_t i = 0; i < size; i += BLOCK) {
+            const ptrdiff_t end = size - i < BLOCK ? size : i + BLOCK;
+            const ptrdiff_t from = i > axis->reach ? i - axis->reach : 0;
+            const ptrdiff_t to = end + axis->reach < size ? end + axis->reach : size;
+            product(axis->kernel + from - i, -1, 1, end - i, to - from, x + from * BLOCK,
+                    out + i * BLOCK, 0);
+        }
         return;
     }
     const double decay = exp(-axis->rate);
@@ -24,15 +30,18 @@ static void strip_linear(const GridAxis *axis, const double *x, double *out) {
 }
 
 /* A sum is kept as e^scale * sum, which makes adding a term cost one exp and no log. */
-INLINE void add_term(vec *scale, vec *sum, vec term_scale, vec term) {
-    bits larger = above(term_scale, *scale);
-    vec ratio = vexp(-vabs(term_scale - *scale), -FLUSH);
-    *sum = choose(larger, term, *sum) + ratio * choose(larger, *sum, term);
+INLINE void add_scaled(vec *scale, vec *sum, vec term_scale, vec term, vec smaller_over_larger) {
+    const bits larger = above(term_scale, *scale);
+    *sum = choose(larger, term, *sum) + smaller_over_larger * choose(larger, *sum, term);
     *scale = vmax(*scale, term_scale);
 }
 
-INLINE vec finish(vec scale, vec sum) {
-    return choose(above(scale, splat(NOTHING / 10)), scale + vlog(sum), splat(-INFINITY));
+INLINE void add_term(vec *scale, vec *sum, vec term_scale, vec term) {
+    add_scaled(scale, sum, term_scale, term, vexp(-vabs(term_scale - *scale), -FLUSH));
+}
+
+INLINE vec finish(vec scale, vec log_sum) {
+    return choose(above(scale, splat(NOTHING / 10)), scale + log_sum, splat(-INFINITY));
 }
 
 /* A forward and a backward recursion. Tilting by rate * i makes each a running sum. */
@@ -55,7 +64,7 @@ static void cityblock_lse(const GridAxis *axis, const double *x, double *out, do
         EACH_PART(p) {
             vec both_scale = PART(out + i * BLOCK, p), both = PART(scratch + i * BLOCK, p);
             add_term(&both_scale, &both, scale[p] + tilt, sum[p]);
-            PART(out + i * BLOCK, p) = finish(both_scale, both);
+            PART(out + i * BLOCK, p) = finish(both_scale, vlog(both));
             vec term = vmax(PART(x + i * BLOCK, p), splat(NOTHING));
             add_term(&scale[p], &sum[p], term - tilt, splat(1.0));
         }
@@ -96,33 +105,55 @@ INLINE int tile_matters(const TilePair *pair, const double *scale) {
     return matters;
 }
 
-INLINE void add_tile(const GridAxis *axis, const TilePair *pair, const int is_first,
-                     double *scale, double *sum, double *scratch) {
-    double *terms = scratch, *sums = scratch + axis->tile * BLOCK;
-    vec top[PARTS];
-    EACH_PART(p) top[p] = PART(pair->top, p);
-    for (ptrdiff_t t = 0; t < pair->sources; t++) {
-        const double tilt = pair->slope * (double)t;
-        EACH_PART(p) PART(terms + t * BLOCK, p) =
-            vexp(PART(pair->x + t * BLOCK, p) + tilt - top[p], GRID_FLOOR) * LIFT;
+/* These three take `count` vectors of a tile, starting at the row `first`. */
+#define IN_RUNS(rows, run, ...)                                                     \
+    {                                                                               \
+        ptrdiff_t first = 0;                                                        \
+        for (; first + CHAINS / PARTS <= (rows); first += CHAINS / PARTS)           \
+            run(CHAINS, first, __VA_ARGS__);                                        \
+        for (; first < (rows); first++) run(PARTS, first, __VA_ARGS__);             \
     }
-    product(axis->kernel, -1, 1, pair->targets, pair->sources, terms, sums, 0);
-    for (ptrdiff_t s = 0; s < pair->targets; s++) {
-        const double bound = pair->base + pair->slope * (double)s;
-        EACH_PART(p) {
-            vec exponent, term = mantissa(PART(sums + s * BLOCK, p) * (1.0 / LIFT), &exponent);
-            vec term_scale = (top[p] - bound) + exponent * LN2;
-            if (is_first) {
-                PART(scale + s * BLOCK, p) = term_scale;
-                PART(sum + s * BLOCK, p) = term;
-            } else {
-                vec new_scale = PART(scale + s * BLOCK, p), new_sum = PART(sum + s * BLOCK, p);
-                add_term(&new_scale, &new_sum, term_scale, term);
-                PART(scale + s * BLOCK, p) = new_scale;
-                PART(sum + s * BLOCK, p) = new_sum;
-            }
-        }
+
+INLINE void lift_run(const int count, ptrdiff_t first, const TilePair *pair, double *terms) {
+    vec values[CHAINS];
+    EACH(c) values[c] = PART(pair->x + first * BLOCK, c) +
+                        pair->slope * (double)(first + c / PARTS) - PART(pair->top, c % PARTS);
+    exp_each(values, count, GRID_FLOOR);
+    EACH(c) PART(terms + first * BLOCK, c) = values[c] * LIFT;
+}
+
+INLINE void merge_run(const int count, ptrdiff_t first, const TilePair *pair, const int is_first,
+                      const double *products, double *scales, double *sums) {
+    vec term[CHAINS], term_scale[CHAINS], ratio[CHAINS];
+    products += first * BLOCK, scales += first * BLOCK, sums += first * BLOCK;
+    EACH(c) {
+        const double bound = pair->base + pair->slope * (double)(first + c / PARTS);
+        vec exponent;
+        term[c] = mantissa(PART(products, c) * (1.0 / LIFT), &exponent);
+        term_scale[c] = (PART(pair->top, c % PARTS) - bound) + exponent * LN2;
     }
+    if (is_first) {
+        EACH(c) PART(scales, c) = term_scale[c], PART(sums, c) = term[c];
+        return;
+    }
+    EACH(c) ratio[c] = -vabs(term_scale[c] - PART(scales, c));
+    exp_each(ratio, count, -FLUSH);
+    EACH(c) add_scaled(&PART(scales, c), &PART(sums, c), term_scale[c], term[c], ratio[c]);
+}
+
+INLINE void finish_run(const int count, ptrdiff_t first, double *scales, const double *sums) {
+    vec logs[CHAINS];
+    EACH(c) logs[c] = PART(sums + first * BLOCK, c);
+    log_each(logs, count);
+    EACH(c) PART(scales + first * BLOCK, c) = finish(PART(scales + first * BLOCK, c), logs[c]);
+}
+
+INLINE void add_tile(const GridAxis *axis, const TilePair pair, const int is_first, double *scales,
+                     double *sums, double *scratch) {
+    double *terms = scratch, *products = scratch + axis->tile * BLOCK;
+    IN_RUNS(pair.sources, lift_run, &pair, terms)
+    product(axis->kernel, -1, 1, pair.targets, pair.sources, terms, products, 0);
+    IN_RUNS(pair.targets, merge_run, &pair, is_first, products, scales, sums)
 }
 
 /* Fills `tops` for every source tile, and returns the tile that promises the most. */
@@ -152,20 +183,19 @@ static void strip_lse(const GridAxis *axis, const double *x, double *out, double
     }
     const ptrdiff_t tile = axis->tile, tiles = (axis->size + tile - 1) / tile;
     double *tops = scratch, *sum = tops + tiles * BLOCK, *work = sum + tile * BLOCK;
-    for (ptrdiff_t first = 0; first < axis->size; first += tile) {
-        double *scale = out + first * BLOCK;
-        const ptrdiff_t best = survey_tiles(axis, x, first, tiles, tops);
-        const TilePair start = tile_pair(axis, x, tops, first, best);
-        add_tile(axis, &start, 1, scale, sum, work);
+    for (ptrdiff_t target = 0; target < axis->size; target += tile) {
+        double *scale = out + target * BLOCK;
+        const ptrdiff_t best = survey_tiles(axis, x, target, tiles, tops);
+        const TilePair start = tile_pair(axis, x, tops, target, best);
+        add_tile(axis, start, 1, scale, sum, work);
         /* Outwards from the best tile, so that the sums grow early and most tiles are skipped. */
         for (ptrdiff_t turn = 1; turn < 2 * tiles; turn++) {
             const ptrdiff_t source = turn % 2 ? best + (turn + 1) / 2 : best - turn / 2;
             if (source < 0 || source >= tiles) continue;
-            const TilePair pair = tile_pair(axis, x, tops, first, source);
-            if (tile_matters(&pair, scale)) add_tile(axis, &pair, 0, scale, sum, work);
+            const TilePair pair = tile_pair(axis, x, tops, target, source);
+            if (tile_matters(&pair, scale)) add_tile(axis, pair, 0, scale, sum, work);
         }
-        for (ptrdiff_t j = 0; j < start.targets * BLOCK; j += WIDTH)
-            AT(scale + j) = finish(AT(scale + j), AT(sum + j));
+        IN_RUNS(start.targets, finish_run, scale, sum)
     }
 }
 

@@ -11,7 +11,7 @@ typedef unsigned long long bits __attribute__((vector_size(8 * WIDTH), aligned(8
 #define PART(pointer, p) AT((pointer) + (p) * WIDTH)
 
 #define LN2 0.6931471805599453
-#define ROUNDER 0x1.8p52 /* adding it leaves the nearest integer in the low bits */
+#define ROUNDER (0x1.8p52 + 1023.0) /* adding it leaves a biased exponent in the low bits */
 
 INLINE vec splat(double x) { return x - (vec){0}; }
 INLINE vec keep(bits mask, vec x) { return (vec)(mask & (bits)x); }
@@ -46,22 +46,34 @@ INLINE vec block_max(const double *x) {
     return top;
 }
 
+/* A polynomial is one long chain of dependent operations, which leaves the core mostly idle. So
+ * exp and log work on `count` <= CHAINS vectors at once, a step at a time. */
+#define CHAINS 4
+#define EACH(c) UNROLL for (int c = 0; c < count; c++)
+
 /* exp(x) for x < 709, and 0 unless x > floor >= -707. A Chebyshev fit, good to 2 ulp. */
+INLINE void exp_each(vec *x, const int count, double floor) {
+    static const double terms[] = {2.7620201591031547e-07, 2.7557268276905696e-06,
+                                   2.4801521057868204e-05, 0.00019841269863171557,
+                                   0.0013888888917367081,  0.008333333333330039,
+                                   0.041666666666623824,   0.16666666666666669,
+                                   0.5000000000000001,     1.0};
+    vec scale[CHAINS], r[CHAINS];
+    EACH(c) scale[c] = x[c] * 1.4426950408889634 + ROUNDER;
+    EACH(c) {
+        const vec n = scale[c] - ROUNDER;
+        const bits kept = above(x[c], splat(floor));
+        r[c] = keep(kept, (x[c] - n * 6.93147180369123816490e-01) - n * 1.90821492927058770002e-10);
+        scale[c] = keep(kept, (vec)((bits)scale[c] << 52));
+    }
+    EACH(c) x[c] = splat(2.5100472505694996e-08);
+    _Pragma("GCC unroll 10") for (int t = 0; t < 10; t++) EACH(c) x[c] = x[c] * r[c] + terms[t];
+    EACH(c) x[c] = (x[c] * r[c] + 1.0) * scale[c];
+}
+
 INLINE vec vexp(vec x, double floor) {
-    vec rounded = x * 1.4426950408889634 + ROUNDER;
-    vec n = rounded - ROUNDER;
-    vec r = (x - n * 6.93147180369123816490e-01) - n * 1.90821492927058770002e-10;
-    vec r2 = r * r;
-    vec odd = 2.5100472505694996e-08 * r2 + 2.7557268276905696e-06;
-    vec even = 2.7620201591031547e-07 * r2 + 2.4801521057868204e-05;
-    odd = odd * r2 + 0.00019841269863171557;
-    even = even * r2 + 0.0013888888917367081;
-    odd = odd * r2 + 0.008333333333330039;
-    even = even * r2 + 0.041666666666623824;
-    odd = odd * r2 + 0.16666666666666669;
-    even = even * r2 + 0.5000000000000001;
-    vec power = ((odd * r + even) * r2 + r) + 1.0;
-    return keep(above(x, splat(floor)), (vec)((bits)power + ((bits)rounded << 52)));
+    exp_each(&x, 1, floor);
+    return x;
 }
 
 /* Splits a normal x into 2^exponent times a mantissa in [sqrt(1/2), sqrt(2)). */
@@ -81,9 +93,18 @@ INLINE vec atanh_tail(vec z) {
 }
 
 /* ln(x) for a normal x, and -inf for 0. */
+INLINE void log_each(vec *x, const int count) {
+    vec exponent[CHAINS], s[CHAINS], tail[CHAINS];
+    EACH(c) {
+        const vec m = mantissa(x[c], &exponent[c]);
+        exponent[c] = choose(above(x[c], splat(0.0)), exponent[c], splat(-INFINITY));
+        s[c] = (m - 1.0) / (m + 1.0);
+    }
+    EACH(c) tail[c] = atanh_tail(s[c] * s[c]);
+    EACH(c) x[c] = exponent[c] * LN2 + (s[c] + s[c]) * (s[c] * s[c] * tail[c] + 1.0);
+}
+
 INLINE vec vlog(vec x) {
-    vec exponent, m = mantissa(x, &exponent);
-    vec s = (m - 1.0) / (m + 1.0), z = s * s;
-    vec value = exponent * LN2 + (s + s) * (z * atanh_tail(z) + 1.0);
-    return choose(above(x, splat(0.0)), value, splat(-INFINITY));
+    log_each(&x, 1);
+    return x;
 }

@@ -12,17 +12,24 @@ import numpy as np
 
 from bench_ot._kernels import banded
 from bench_ot._support.arrays import Floats, Indices
+from bench_ot.costs.base import Cost
 from bench_ot.costs.grid import Grid
 from bench_ot.solvers.task import Sweep, Task
 
-NODE_SPACING = 1.5  # in units of sqrt(eta): finer waves are left to the plain step
+NODE_SPACING = 2.0  # in units of sqrt(eta): finer waves are left to the plain step
 FACTOR_SWEEPS = 200.0  # the banded factorisation's multiply-adds, for each value in a sweep
 MASS_FLOOR = 0.1
-DAMPING = 1.0
+GAIN = 0.7  # the map stretches some regions, where the Laplacian is too soft
 
 
-def applies(task: Task) -> bool:
-    return isinstance(task.cost, Grid) and task.cost.metric == "sqeuclidean" and task.k > 1
+def applies(cost: Cost) -> bool:
+    return isinstance(cost, Grid) and cost.metric == "sqeuclidean" and cost._size > 1
+
+
+def helps(task: Task) -> bool:
+    """A kernel much narrower than a cell no longer diffuses like the Laplacian."""
+    grid = task.cost
+    return applies(grid) and isinstance(grid, Grid) and 4 * task.eta >= min(grid.spacing) ** 2
 
 
 @functools.lru_cache(maxsize=32)
@@ -31,7 +38,8 @@ def _axis(side: int, nodes: int) -> tuple[Floats, Floats, Floats]:
 
     A product's column 3 i + d pairs node i with node i + d - 1.
     """
-    positions = np.linspace(0, nodes - 1, side)
+    # Nodes lie on grid points, so that no edge of the grid touches more than two hats.
+    positions = np.interp(np.arange(side), np.linspace(0, side - 1, nodes).round(), np.arange(nodes))
     hats = np.maximum(1 - np.abs(positions[:, None] - np.arange(nodes)), 0.0)
 
     def pairs(functions: Floats) -> Floats:
@@ -79,7 +87,7 @@ class CoarseCorrection:
         self._nodes = self._choose_nodes()
         self._axes = [_axis(*sizes) for sizes in zip(self._grid.shape, self._nodes, strict=True)]
         self._factor: Floats | None = None
-        self._gain = 1.0
+        self._gain = GAIN
 
     def _choose_nodes(self) -> tuple[int, ...]:
         spacing = NODE_SPACING * math.sqrt(self._task.eta)
@@ -103,7 +111,7 @@ class CoarseCorrection:
         band.ravel()[places] = stencil[kept]
         # The mass term keeps the correction bounded where the target is empty.
         lumped = self._restrict(masses)[0] + MASS_FLOOR / len(band)
-        band[:, 0] += DAMPING * eta / self._lengths.max() ** 2 * lumped
+        band[:, 0] += eta / self._lengths.max() ** 2 * lumped
         if not banded.factorise(band):
             self._gain = 0.0
         return band

@@ -1,95 +1,123 @@
-"""`auto`: plain steps, with whichever accelerators the structure and the progress call for."""
+"""`auto`: plain steps, with whichever parts the structure and the progress call for."""
 
 import math
 from collections.abc import Generator
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
-from bench_ot._support.arrays import Floats
 from bench_ot.costs.grid import Grid
 from bench_ot.problems import Problem
-from bench_ot.solvers.auto import coarse, newton
+from bench_ot.solvers.auto import coarse, momentum, scaling
 from bench_ot.solvers.auto.anderson import Anderson
-from bench_ot.solvers.interface import BOTH, BuiltIn, Iterate, Run, tunable
+from bench_ot.solvers.auto.newton import Newton
+from bench_ot.solvers.auto.stage import Stage, plain_step
+from bench_ot.solvers.interface import BOTH, BuiltIn, Iterate, Run
 from bench_ot.solvers.task import Sweep, Task
 
-Steps = Generator[Iterate, None, Sweep]
-
-FIRST_ETA = 0.02
-ETA_FACTOR = 4.0
-STAGE_TOL = 1e-2
-COARSE_BELOW = 0.3
-NEWTON_BELOW = 0.2
-NEWTON_ROW = 40
-EXTRAPOLATE = 1.0
-STRICT = 1.0
-
-
-def _is_safe(trial: Sweep, point: Sweep) -> bool:
-    slack = 4e-15 * (1 + abs(point.dual) + abs(float(point.v.flat[0])))
-    return trial.dual + (1 - STRICT) * trial.gain >= point.dual + point.gain - slack
+# While each plain step multiplies the residual by less than this, no part repays its overhead.
+FAST_ENOUGH = 0.7
+FASTER_THAN_COARSE = 0.35
+WARM_ENOUGH = 0.5
+STAGE_TOL = 0.01
+COARSE_STAGE_TOL = 0.05  # the correction repairs smooth errors at any eta
+STAGE_STEPS = 200
+MEMORY = 10
 
 
 @dataclass(frozen=True)
 class Auto(BuiltIn):
+    """Each option allows one part."""
+
     name = "auto"
-    kinds = (*BOTH, "debiased")
+    kinds: ClassVar[tuple[str, ...]] = (*BOTH, "debiased")
     scaling: bool = True
     anderson: bool = True
     coarse: bool = True
     newton: bool = True
-    memory: int = 10
+
+    def _corrects(self, task: Task) -> bool:
+        return self.coarse and coarse.helps(task)
+
+    def _stage(self, task: Task, mixer: Anderson | None) -> Stage:
+        wait = 0
+        if isinstance(task.cost, Grid) and self.anderson:
+            # A look at all of a grid's entries costs about k / 64 sweeps, so it is a last resort.
+            wait = task.k // 16 + 30 * self._corrects(task)
+        return Stage(
+            task,
+            mixer,
+            coarse.CoarseCorrection(task) if self._corrects(task) else None,
+            Newton(task, wait) if self.newton else None,
+        )
+
+    def _scale_down(
+        self, task: Task, etas: list[float], mixer: Anderson | None
+    ) -> Generator[Iterate, None, Sweep]:
+        continuation = scaling.Continuation(task)
+        for easier in map(task.at, etas):
+            tol = COARSE_STAGE_TOL if self._corrects(task) else STAGE_TOL
+            steps = self._stage(easier, mixer).steps(easier.sweep(continuation.start(easier.eta)))
+            for count, point in enumerate(steps):
+                # Its residual at the real eta is unknown, and not worth asking for.
+                yield Iterate(potentials=easier.eta * point.v, estimate=math.inf)
+                if point.residual < tol or count == STAGE_STEPS:
+                    break
+            continuation.record(easier.eta, point)
+        return task.sweep(continuation.start(task.eta))
 
     def start(self, task: Task, rng: np.random.Generator) -> Run:
-        etas = [task.eta]
-        while self.scaling and etas[-1] * ETA_FACTOR <= FIRST_ETA * 2 * task.cost._typical_spread():
-            etas.append(etas[-1] * ETA_FACTOR)
-        g, older = task.v0 * task.eta, None
-        for eta in reversed(etas):
-            stage = task.at(eta)
-            tol = 0 if eta == task.eta else STAGE_TOL
-            point = yield from self._stage(stage, stage.sweep(g / eta), tol)
-            solved = point.v * eta
-            if older is not None:
-                g = solved + EXTRAPOLATE * (solved - older) / ETA_FACTOR
-            else:
-                g = solved
-            older = solved
+        point, previous = task.sweep(task.v0), math.inf
+        is_near = task.is_warm and point.residual < WARM_ENOUGH
+        fast = FASTER_THAN_COARSE if self._corrects(task) else FAST_ENOUGH
+        while point.residual < fast * previous:
+            yield task.iterate(point)
+            point, previous = plain_step(task, point), point.residual
+        if task.problem._kind == "debiased":
+            yield from map(task.iterate, momentum.steps(task, point))
+        mixer = Anderson(task, MEMORY) if self.anderson else None
+        is_near = is_near or (point.residual < STAGE_TOL and not self._corrects(task))
+        if self.scaling and not is_near and (etas := scaling.larger_etas(task)):
+            yield task.iterate(point)
+            scaled = yield from self._scale_down(task, etas, mixer)
+            point = scaled if scaled.dual >= point.dual + point.gain else plain_step(task, point)
+        yield from map(task.iterate, self._stage(task, mixer).steps(point))
 
-    def _stage(self, task: Task, point: Sweep, tol: float) -> Steps:
-        mixer = Anderson(task, self.memory)
-        corrector = coarse.CoarseCorrection(task) if self.coarse and coarse.applies(task) else None
-        use_newton = self.newton and not isinstance(task.cost, Grid)
-        while True:
-            yield task.iterate(point) if tol == 0 else Iterate(potentials=point.v * task.eta, estimate=math.inf)
-            if point.residual <= tol:
-                return point
-            if use_newton and point.residual < NEWTON_BELOW:
-                d = newton.direction(task, point, NEWTON_ROW)
-                if d is None:
-                    use_newton = False
-                else:
-                    t = min(1, newton.LONGEST_STEP / np.abs(d).max())
-                    for _ in range(4):
-                        trial = task.sweep(point.v + t * d)
-                        if _is_safe(trial, point):
-                            point = trial
-                            break
-                        t /= 3
-                    yield task.iterate(point) if tol == 0 else Iterate(potentials=point.v * task.eta, estimate=math.inf)
-                    point = task.sweep(point.v + point.step)
-                    continue
-            if corrector and point.residual > COARSE_BELOW:
-                mixer.forget()
-                point = task.sweep(point.v + point.step)
-                continue
-            step = corrector.step(point) if corrector else point.step
-            trial = task.sweep(mixer.propose(point, step) if self.anderson else point.v + step)
-            if _is_safe(trial, point) or not (corrector or mixer.is_mixing):
-                point = trial
-            else:
-                if corrector:
-                    corrector.retreat()
-                mixer.forget()
-                point = task.sweep(point.v + point.step)
+
+@dataclass(frozen=True)
+class _OnePart(Auto):
+    """Sinkhorn or IBP with a single part, so that a table shows what that part buys."""
+
+    kinds = BOTH
+    scaling: bool = False
+    anderson: bool = False
+    coarse: bool = False
+    newton: bool = False
+
+
+@dataclass(frozen=True)
+class EtaScalingAlone(_OnePart):
+    name = "eta-scaling"
+    scaling: bool = True
+
+
+@dataclass(frozen=True)
+class AndersonAlone(_OnePart):
+    name = "anderson"
+    anderson: bool = True
+
+
+@dataclass(frozen=True)
+class CoarseAlone(_OnePart):
+    name = "coarse"
+    coarse: bool = True
+
+    def declines(self, problem: Problem) -> str | None:
+        return None if coarse.applies(problem.cost) else "it needs a grid with the squared cost"
+
+
+@dataclass(frozen=True)
+class NewtonAlone(_OnePart):
+    name = "newton"
+    newton: bool = True

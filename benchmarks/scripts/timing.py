@@ -1,0 +1,44 @@
+"""What the measuring scripts share: a stopwatch, and tables written into docs/."""
+
+import math
+import re
+import time
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+
+DOCS = Path(__file__).parents[2] / "docs"
+
+
+def best_seconds(call: Callable[[], object], repeats: int = 5, budget: float = 2.0) -> float:
+    """The fastest of a few calls: on a shared machine, noise only ever adds time."""
+    times: list[float] = []
+    while len(times) < repeats and sum(times) < budget:
+        started = time.perf_counter()
+        call()
+        times.append(time.perf_counter() - started)
+    return min(times)
+
+
+def geometric_mean(values: Iterable[float]) -> float:
+    logs = [math.log(value) for value in values]
+    return math.exp(sum(logs) / len(logs))
+
+
+def figure(value: float) -> str:
+    return f"{float(f'{value:.3g}'):,g}"
+
+
+def markdown(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    lines = [header, ["---"] * len(header), *rows]
+    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
+
+
+def publish(page: str, section: str, text: str) -> None:
+    """Replaces what stands between <!-- section --> and <!-- end --> on a page of the manual."""
+    print(f"\n{text}\n", flush=True)
+    path = DOCS / page
+    marked = re.compile(rf"(<!-- {section} -->\n).*?(<!-- end -->)", re.DOTALL)
+    updated, count = marked.subn(lambda match: f"{match[1]}{text}\n{match[2]}", path.read_text())
+    if count != 1:
+        raise ValueError(f"{path} should have one place marked {section!r}, and has {count}")
+    path.write_text(updated)
