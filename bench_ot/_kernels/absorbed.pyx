@@ -56,7 +56,7 @@ cdef class AbsorbedKernel:
         cdef Py_ssize_t width = rows.padded // BLOCK
         self.rows = rows
         self.input = input
-        self.threads = team(threads, <double>rows.count * rows.padded)
+        self.threads = team(threads, 0.125 * rows.count * rows.padded)
         self.scratch = Scratch(rows.padded, self.threads)
         self.room = min(entries // BLOCK, (rows.count + GROUP * (self.threads - 1)) * width)
         self.room //= self.threads

@@ -24,11 +24,16 @@ def _entry_points(group: str, path: tuple[str, ...]) -> dict[str, str]:
     return {entry.name: entry.value for entry in metadata.entry_points(group=group)}
 
 
+def search_also(folder: Path) -> None:
+    if (entry := str(folder.absolute())) not in sys.path:
+        sys.path.append(entry)
+
+
 def load(reference: str) -> Any:
     """The object that `module:name` stands for. The working directory is searched last."""
     module, _, attribute = reference.partition(":")
-    if not module.startswith("bench_ot.") and (here := str(Path.cwd())) not in sys.path:
-        sys.path.append(here)
+    if not module.startswith("bench_ot."):
+        search_also(Path.cwd())
     try:
         return functools.reduce(getattr, attribute.split("."), importlib.import_module(module))
     except Exception as error:

@@ -161,6 +161,7 @@ class RowKernel(Kernel):
                 for index in range(inputs)
             ]
         row_lse, log_columns, doubtful = np.empty((inputs, n)), np.empty((inputs, k)), []
+        all_fit = inputs * n * k <= self._entries
         for index, absorption in enumerate(self._absorptions):
             if not self._entries:
                 absorption.kernel.forget()
@@ -169,7 +170,7 @@ class RowKernel(Kernel):
                 None if u is None else u[index],
                 masses,
                 eta,
-                FLUSH if absorption.dense_at == eta else absorption.depth,
+                FLUSH if absorption.dense_at == eta and all_fit else absorption.depth,
                 row_lse[index],
                 log_columns[index],
                 self.meter.poll,

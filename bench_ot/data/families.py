@@ -38,14 +38,18 @@ def find(text: str) -> tuple[Family, dict[str, Any]]:
     return family, options
 
 
+def takes(family: Family, option: str) -> bool:
+    parameters = inspect.signature(family).parameters
+    return option in parameters or any(p.kind is p.VAR_KEYWORD for p in parameters.values())
+
+
 def checked(text: str, options: dict[str, Any]) -> tuple[Family, dict[str, Any]]:
     """The family, and all its options: `options` on top of those in the text."""
     family, written = find(text)
     options, name = written | options, text.partition(":")[0]
-    parameters = inspect.signature(family).parameters
-    if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
-        types = {option: parameter.annotation for option, parameter in parameters.items()}
-        options = plugins.typed_options(options, types, name)
+    types = {option: None for option in options if takes(family, option)}
+    types |= {option: p.annotation for option, p in inspect.signature(family).parameters.items()}
+    options = plugins.typed_options(options, types, name)
     for option in ("size", "inputs", "dimension", "seed"):
         if option in options:
             integer(options[option], f"{name}'s {option}", minimum=int(option != "seed"))

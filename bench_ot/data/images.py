@@ -52,24 +52,27 @@ def _frame_masses(frame: "Image", invert: bool) -> Floats:
 
 def read(path: Path, invert: bool) -> Floats:
     """The picture's masses; the pages of a TIFF are the slices of a volume."""
-    from PIL import Image, ImageSequence
+    from PIL import Image
 
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # about size and metadata; our own limit is lower
-            with Image.open(path, formats=FORMATS) as picture:
-                pages = getattr(picture, "n_frames", 1) if picture.format != "MPO" else 1
-                check_size(pages * picture.width * picture.height)
-                if pages == 1:
-                    return _frame_masses(picture, invert)
-                if picture.format != "TIFF":
-                    raise ValueError(f"it is an animation of {pages} frames; save one frame")
-                slices = [_frame_masses(page, invert) for page in ImageSequence.Iterator(picture)]
+        # Pillow's warnings are about metadata and size, and our own limit on size is lower.
+        with warnings.catch_warnings(action="ignore"), Image.open(path, formats=FORMATS) as image:
+            pages = getattr(image, "n_frames", 1) if image.format != "MPO" else 1
+            if pages > 1 and image.format != "TIFF":
+                raise ValueError(f"it is an animation of {pages} frames; save one frame")
+            loses_bits = image.mode.startswith(("RGB", "LA")) and ";16" in str(image.tile)
+            slices = []
+            for page in range(pages):
+                image.seek(page)
+                check_size(pages * image.width * image.height)
+                slices.append(_frame_masses(image, invert))
     except (OSError, SyntaxError, EOFError, Image.DecompressionBombError) as error:
         raise ValueError(f"it cannot be read as an image ({error})") from error
+    if loses_bits:
+        warnings.warn("16-bit colour is read at 8 bits; 16-bit grey keeps them all", stacklevel=2)
     if len({page.shape for page in slices}) > 1:
         raise ValueError("its pages have different sizes")
-    return np.array(slices)
+    return slices[0] if pages == 1 else np.array(slices)
 
 
 def looks_inverted(masses: Floats) -> bool:

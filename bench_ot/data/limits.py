@@ -7,7 +7,7 @@ MOST_FILE_BYTES = 2**30
 MOST_FILES = 10_000
 
 
-def check_size(values: int) -> None:
+def check_size(values: int, subject: str = "it holds", bytes_each: int = 48) -> None:
     if values > MOST_VALUES:
-        raise ValueError(f"it holds {values:,} values, and the limit is {MOST_VALUES:,}; shrink it")
-    machine.require_memory(48.0 * values, "reading it", "shrink it")
+        raise ValueError(f"{subject} {values:,} values, and the limit is {MOST_VALUES:,}; shrink it")
+    machine.require_memory(bytes_each * values, "reading it", "shrink it")

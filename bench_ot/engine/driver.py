@@ -41,6 +41,8 @@ class Settings:
     comparing: bool = False
     reference: Callable[[], Reference | None] | None = None
     progress: Callable[[Checkpoint], None] | None = None
+    # Told how long the solver may take whenever its clock starts, and None when it stops.
+    watchdog: Callable[[float | None], None] | None = None
 
 
 def lazy_reference(problem: Problem, goal: Goal, threads: int) -> Callable[[], Reference | None]:
@@ -85,12 +87,17 @@ class _Contest:
         return task_type(self.problem)(self.problem, self.eta, self.meter, threads, init)
 
     def timed(self, call: Callable[[], Any]) -> Any:
+        remaining, watchdog = self.goal.max_seconds - self.seconds, self.settings.watchdog
+        if watchdog:
+            watchdog(remaining)
         started = time.perf_counter()
-        self.meter.deadline = started + self.goal.max_seconds - self.seconds
+        self.meter.deadline = started + remaining
         try:
             return call()
         finally:
             self.seconds += time.perf_counter() - started
+            if watchdog:
+                watchdog(None)
 
     def note(self, estimate: float | None, score: Score | None = None) -> None:
         measures: dict[str, float | None] = {}

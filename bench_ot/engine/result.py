@@ -192,6 +192,12 @@ class Result:
         moments = moments.reshape(len(sources), -1)
         return np.divide(moments[:, 1:], moments[:, :1], out=sources.copy(), where=moments[:, :1] > 0)
 
+    def _outcome(self) -> dict[str, Any]:
+        """How the run went, with every measure: what tables and records are made of."""
+        error = self._score.error if self._score else None
+        measures = {"objective": self.objective, "residual": self.residual, "gap": self.gap}
+        return plain({**dataclasses.asdict(self._facts), **measures, "error": error})
+
     def to_dict(self) -> dict[str, Any]:
         """Strict JSON: a number that is not finite becomes None."""
         measures = ("converged", "objective", "transport_cost", "residual", "gap")

@@ -14,7 +14,7 @@ from bench_ot.solvers.task import RunningMean, Task
 from bench_ot.solvers.two_sided import DualPoint, origin
 
 TRIALS = 60
-GROWTHS = [1.02, 1.05, 1.1, 1.3, 2]
+GROWTHS = [1.005, 1.02, 1.1, 1.3, 2]
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,7 @@ class Apdagd(BuiltIn):
     name = "apdagd"
     kinds = TRANSPORT
     output: Output = "last"
-    growth: float = tunable(2.0, GROWTHS)
+    growth: float = tunable(1.1, GROWTHS)
 
     def _squared_norm(self, move: Floats) -> float:
         return float(np.vdot(move, move))
@@ -63,7 +63,7 @@ class Apdamd(Apdagd):
     """Lin, Ho and Jordan (2019)."""
 
     name = "apdamd"
-    growth: float = tunable(2.0, GROWTHS)
+    growth: float = tunable(1.1, GROWTHS)
 
     def _squared_norm(self, move: Floats) -> float:
         return float(np.abs(move).max() ** 2)
@@ -74,7 +74,7 @@ class Aam(Apdagd):
     """Guminov, Dvurechensky, Tupitsa and Gasnikov (2021)."""
 
     name = "aam"
-    growth: float = tunable(2.0, GROWTHS)
+    growth: float = tunable(1.02, GROWTHS)
 
     def _leave(self, task: Task, at: DualPoint, smoothness: float) -> tuple[Floats, bool, bool]:
         following, drop = at.best_block()

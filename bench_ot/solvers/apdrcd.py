@@ -16,7 +16,7 @@ class Apdrcd(BuiltIn):
     kinds = TRANSPORT
     steps: Literal["tuned", "analysed"] = "tuned"
     output: Output = "last"
-    step: float = tunable(0.5, [0.125, 0.25, 0.5, 1, 2])
+    step: float = tunable(0.25, [0.125, 0.25, 0.5, 1, 2])
 
     def start(self, task: Task, rng: np.random.Generator) -> Run:
         layout, mean = LineLayout(task), RunningMean.if_wanted(task, self.output)

@@ -17,7 +17,7 @@ class ApgdBc(BuiltIn):
     name = "apgd-bc"
     kinds = BARYCENTER
     steps: Literal["tuned", "analysed"] = "tuned"
-    growth: float = tunable(1.2, [1.02, 1.05, 1.1, 1.2, 1.5])
+    growth: float = tunable(1.1, [1.02, 1.05, 1.1, 1.2, 1.5])
 
     def start(self, task: Task, rng: np.random.Generator) -> Run:
         point, last, momentum, step = task.sweep(task.v0), task.v0, 1.0, 1.0

@@ -48,7 +48,7 @@ class Greenkhorn(BuiltIn):
 @dataclass(frozen=True)
 class StochasticSinkhorn(Greenkhorn):
     name = "stochastic-sinkhorn"
-    power: float = tunable(1.0, [0.25, 0.5, 1, 2, 4])
+    power: float = tunable(4.0, [0.25, 0.5, 1, 2, 4])
 
     def _power(self) -> float:
         return self.power

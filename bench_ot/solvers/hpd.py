@@ -19,7 +19,7 @@ class Hpd(BuiltIn):
     name = "hpd"
     kinds = TRANSPORT
     output: Output = "last"
-    ratio: float = tunable(1.0, [1e-4, 1e-3, 1e-2, 0.1, 1])
+    ratio: float = tunable(0.1, [1e-4, 1e-3, 1e-2, 0.1, 1])
 
     def start(self, task: Task, rng: np.random.Generator) -> Run:
         mean = RunningMean.if_wanted(task, self.output)

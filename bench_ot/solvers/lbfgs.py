@@ -60,7 +60,7 @@ class _Objective:
 class Lbfgs(Restarted):
     name = "lbfgs"
     uses_blas = False
-    memory: int = tunable(20, [3, 5, 10, 20, 40])
+    memory: int = tunable(5, [3, 5, 10, 20, 40])
 
     def prepare(self, task: Task, iterations: int) -> Callable[[], Iterate]:
         from scipy.optimize import minimize

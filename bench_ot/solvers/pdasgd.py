@@ -12,7 +12,7 @@ from bench_ot._support.arrays import Floats, log_sum_exp
 from bench_ot.solvers.interface import BARYCENTER, TRANSPORT, BuiltIn, Output, Run, tunable
 from bench_ot.solvers.task import RunningMean, Sweep, Task, rounding_slack
 
-STEPS = [0.1, 0.2, 0.33, 0.5, 0.7]
+STEPS = [0.2, 0.33, 0.5, 0.7, 1]
 LARGEST_COLUMN_STEP = 1e3
 
 
@@ -58,7 +58,7 @@ class PdasgdBc(BuiltIn):
     kinds = BARYCENTER
     steps: Literal["tuned", "practised", "analysed"] = "tuned"
     output: Output = "last"
-    step: float = tunable(0.33, STEPS)
+    step: float = tunable(0.7, STEPS)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -106,4 +106,4 @@ class PdasgdBc(BuiltIn):
 class Pdasgd(PdasgdBc):
     name = "pdasgd"
     kinds = TRANSPORT
-    step: float = tunable(0.33, STEPS)
+    step: float = tunable(0.7, STEPS)

@@ -15,7 +15,7 @@ from bench_ot.solvers.task import Task
 class SgdBc(BuiltIn):
     name = "sgd-bc"
     kinds = BARYCENTER
-    step: float = tunable(3.0, [1, 3, 10, 30, 100])
+    step: float = tunable(30.0, [1, 3, 10, 30, 100])
 
     def _steps(self, task: Task, times: Floats) -> Floats:
         return self.step / np.sqrt(1 + times / task.components)
@@ -43,7 +43,7 @@ class SgdBc(BuiltIn):
 class Asgd(SgdBc):
     name = "asgd"
     kinds = TRANSPORT
-    step: float = tunable(1.0, [0.3, 1, 3, 10, 30])
+    step: float = tunable(3.0, [0.3, 1, 3, 10, 30])
 
     def _steps(self, task: Task, times: Floats) -> Floats:
         return self.step / (task.mu.max() * np.sqrt(1 + times))

@@ -65,4 +65,4 @@ class Sinkhorn(BuiltIn):
 @dataclass(frozen=True)
 class RelaxedSinkhorn(Sinkhorn):
     name = "sinkhorn-relaxed"
-    omega: float = tunable(1.8, [1.3, 1.5, 1.7, 1.8, 1.9])
+    omega: float = tunable(1.7, [1.3, 1.5, 1.7, 1.8, 1.9])

@@ -1,5 +1,6 @@
 """The kernels against NumPy, POT and the machine's own limits."""
 
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -10,7 +11,7 @@ from bench_ot._kernels import algebra
 from bench_ot._kernels.epoch import Epoch
 from bench_ot.costs.meter import Meter
 from bench_ot.data import synthetic
-from bench_ot.solvers import foreign
+from bench_ot.solvers import foreign, registry
 from bench_ot.solvers.task import Task
 from benchmarks.scripts import numpy_loops
 from benchmarks.scripts.timing import best_seconds, figure, markdown
@@ -33,11 +34,9 @@ def new_task(problem: Any, store: bool = True) -> Task:
 
 def step_seconds(problem: Any, solver: str, steps: int) -> float:
     """One step of a run that is under way."""
-    from bench_ot.solvers import registry
-
     run = registry.resolve(solver).start(new_task(problem), np.random.default_rng(0))
     next(run)
-    return best_seconds(lambda: [next(run) for _ in range(steps)], 9) / steps
+    return best_seconds(lambda: next(itertools.islice(run, steps - 1, None)), 9) / steps
 
 
 def inner_step_seconds(inputs: int) -> float:

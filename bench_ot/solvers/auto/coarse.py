@@ -18,6 +18,7 @@ from bench_ot.solvers.task import Sweep, Task
 
 NODE_SPACING = 2.0  # in units of sqrt(eta): finer waves are left to the plain step
 FACTOR_SWEEPS = 200.0  # the banded factorisation's multiply-adds, for each value in a sweep
+SHORTEST_SIDE = 10
 MASS_FLOOR = 0.1
 GAIN = 0.7  # the map stretches some regions, where the Laplacian is too soft
 
@@ -27,9 +28,11 @@ def applies(cost: Cost) -> bool:
 
 
 def helps(task: Task) -> bool:
-    """A kernel much narrower than a cell no longer diffuses like the Laplacian."""
+    """Not if the kernel is much narrower than a cell, nor if no coarser grid is left to go to."""
     grid = task.cost
-    return applies(grid) and isinstance(grid, Grid) and 4 * task.eta >= min(grid.spacing) ** 2
+    if not (isinstance(grid, Grid) and applies(grid)):
+        return False
+    return 4 * task.eta >= min(grid.spacing) ** 2 and max(grid.shape) >= SHORTEST_SIDE
 
 
 @functools.lru_cache(maxsize=32)

@@ -19,6 +19,7 @@ from bench_ot.solvers.task import Sweep, Task
 # While each plain step multiplies the residual by less than this, no part repays its overhead.
 FAST_ENOUGH = 0.7
 FASTER_THAN_COARSE = 0.35
+WELL_MIXED, WELL_MIXED_RESIDUAL = 4, 0.1  # so many fast steps show that mass need not travel far
 WARM_ENOUGH = 0.5
 STAGE_TOL = 0.01
 COARSE_STAGE_TOL = 0.05  # the correction repairs smooth errors at any eta
@@ -44,7 +45,7 @@ class Auto(BuiltIn):
         wait = 0
         if isinstance(task.cost, Grid) and self.anderson:
             # A look at all of a grid's entries costs about k / 64 sweeps, so it is a last resort.
-            wait = task.k // 16 + 30 * self._corrects(task)
+            wait = 5 + task.k // 16 + 30 * self._corrects(task)
         return Stage(
             task,
             mixer,
@@ -68,16 +69,17 @@ class Auto(BuiltIn):
         return task.sweep(continuation.start(task.eta))
 
     def start(self, task: Task, rng: np.random.Generator) -> Run:
-        point, previous = task.sweep(task.v0), math.inf
+        point, previous, fast_steps = task.sweep(task.v0), math.inf, 0
         is_near = task.is_warm and point.residual < WARM_ENOUGH
         fast = FASTER_THAN_COARSE if self._corrects(task) else FAST_ENOUGH
         while point.residual < fast * previous:
             yield task.iterate(point)
             point, previous = plain_step(task, point), point.residual
+            fast_steps += 1
         if task.problem._kind == "debiased":
             yield from map(task.iterate, momentum.steps(task, point))
         mixer = Anderson(task, MEMORY) if self.anderson else None
-        is_near = is_near or (point.residual < STAGE_TOL and not self._corrects(task))
+        is_near = is_near or (fast_steps >= WELL_MIXED and point.residual < WELL_MIXED_RESIDUAL)
         if self.scaling and not is_near and (etas := scaling.larger_etas(task)):
             yield task.iterate(point)
             scaled = yield from self._scale_down(task, etas, mixer)

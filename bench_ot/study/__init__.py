@@ -1,0 +1,1 @@
+"""Studies: a specification expands to runs, each run is one record, and analysis reads records."""

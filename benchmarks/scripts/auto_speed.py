@@ -1,0 +1,114 @@
+"""What `auto`'s parts buy, what it costs on easy problems, and how it does on large ones."""
+
+import multiprocessing
+import resource
+import sys
+import time
+from concurrent.futures import ProcessPoolExecutor
+from typing import Any
+
+import numpy as np
+
+import bench_ot as bo
+from bench_ot.data import synthetic
+from benchmarks.scripts.peer_speed import TOL, clouds
+from benchmarks.scripts.timing import best_seconds, figure, geometric_mean, markdown
+
+EASY_FAMILIES = [
+    *(f"gaussians:size={size}" for size in (5, 100, 1000)),
+    *("random-gaussians", "shapes:size=8", "shapes", "shapes:size=16,dense=true", "volumes:size=8"),
+    *("squares:size=4", "squares", "squares:dense=true", "squares:metric=sqeuclidean"),
+    *("clouds:size=10", "clouds:size=100", "clouds", "clouds:dimension=10"),
+    *(f"random-costs:size={size}" for size in (3, 30, 300, 1000)),
+    *("random-costs:size=30,inputs=4", "random-costs:size=300,inputs=4"),
+]
+
+
+def plain_solver(problem: Any) -> str:
+    return "sinkhorn" if isinstance(problem, bo.Transport) else "ibp"
+
+
+def parts() -> str:
+    families = ["dotmark:size=64,eta=5e-4", "dotmark-pair:eta=1e-4,metric=sqeuclidean,dense=true"]
+    names, rows = ["eta-scaling", "anderson", "coarse", "newton", "auto"], []
+    for family in families:
+        problem = bo.make_problem(family)
+        solvers = [plain_solver(problem), *names]
+        runs = bo.compare(problem, solvers, tol=TOL, max_passes=50_000, threads=1).results
+        cells = [f"{figure(r.passes)} ({figure(1e3 * r.seconds)})" if r.converged else r.status for r in runs]
+        rows.append([f"`{family}`", *cells])
+    return markdown(["passes (ms)", "plain", *(f"`{name}`" for name in names)], rows)
+
+
+def pdasgd_steps() -> str:
+    problem, rows = bo.make_problem("dotmark", size=32, eta=2e-3), []
+    for steps, passes_an_epoch in [("tuned", 3), ("practised", 2)]:
+        runs = [bo.solve(problem, f"pdasgd-bc:steps={steps}", tol=TOL, seed=s, threads=1) for s in range(3)]
+        passes, seconds = np.median([[run.passes, run.seconds] for run in runs], axis=0)
+        rows.append([f"`{steps}`", round((passes - 1) / passes_an_epoch), round(passes), figure(seconds)])
+    return markdown(["steps", "epochs", "passes", "seconds"], rows)
+
+
+def overhead() -> str:
+    ratios = {}
+    for family in EASY_FAMILIES:
+        for eta in (1, 0.1, 0.03, 0.01, 3e-3, 1e-3):
+            problem = bo.make_problem(family, eta=eta)
+            auto, plain = (
+                best_seconds(lambda p=problem, s=s: bo.solve(p, s, tol=TOL, threads=1), 9, 0.2)
+                for s in ("auto", plain_solver(problem))
+            )
+            ratios[f"`{family}` at eta {eta:g}"] = auto / plain, auto
+    worst = sorted(ratios.items(), key=lambda item: -item[1][0])[:3]
+    above = sum(ratio > 1.5 for ratio, _ in ratios.values())
+    mean = geometric_mean(ratio for ratio, _ in ratios.values())
+    return (
+        f"Over {len(ratios)} problems, `auto` takes {figure(mean)} of the plain solver's time "
+        f"(geometric mean), and more than 1.5 times it on {above}. The worst:\n\n"
+    ) + markdown(
+        ["problem", "`auto` over plain", "`auto`, ms"],
+        [[name, figure(ratio), figure(1e3 * seconds)] for name, (ratio, seconds) in worst],
+    )
+
+
+def photographs() -> Any:
+    from skimage import data
+
+    pictures = [data.camera(), data.brick(), data.grass(), data.gravel()]
+    return bo.Barycenter(pictures, bo.Grid((512, 512)), eta=1e-4)
+
+
+LARGE = {
+    "four photographs, 512 x 512, eta 1e-4": photographs,
+    "four shapes, 512 x 512, eta 1e-4": lambda: synthetic.shapes(512, 1e-4),
+    "three volumes, 64 x 64 x 64, eta 1e-3": lambda: synthetic.volumes(64, 1e-3),
+    "two clouds of 10,000, 2-D": lambda: clouds(10_000, 2),
+    "two clouds of 50,000, 2-D": lambda: clouds(50_000, 2),
+}
+
+
+def measure_large(name: str, threads: int) -> tuple[float, float, float]:
+    problem, seconds = LARGE[name](), []
+    while len(seconds) < 3 and sum(seconds) < 8:
+        started = time.perf_counter()
+        passes = (result := bo.solve(problem, tol=TOL, threads=threads)).passes
+        seconds.append(time.perf_counter() - started)
+        if not result.converged:
+            raise RuntimeError(f"auto did not solve {name}")
+        del result
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    return passes, min(seconds), peak
+
+
+def large() -> str:
+    def in_own_process(name: str, threads: int) -> tuple[float, float, float]:
+        with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as pool:
+            return pool.submit(measure_large, name, threads).result()
+
+    rows = []
+    for name in LARGE:
+        passes, seconds, peak = in_own_process(name, 2)
+        gain = "not measured" if seconds > 30 else figure(in_own_process(name, 1)[1] / seconds)
+        rows.append([name, figure(passes), figure(seconds), gain, round(peak / 1e6)])
+    header = ["problem", "passes", "seconds, two threads", "speed-up over one", "peak memory, MB"]
+    return markdown(header, rows)

@@ -1,0 +1,59 @@
+"""Measures every figure of docs/speed.md, and writes them there: `make speed`.
+
+Name sections on the command line to measure only those. DOTmark must be at hand.
+"""
+
+import importlib.metadata
+import os
+import platform
+import sys
+from contextlib import ExitStack
+
+from bench_ot._kernels import simd
+from bench_ot._support import machine
+from bench_ot.data import dotmark
+from bench_ot.solvers import foreign
+from benchmarks.scripts import auto_speed, kernel_speed, peer_speed
+from benchmarks.scripts.timing import publish
+
+
+def describe_machine() -> str:
+    packages = ["numpy", "scipy", "POT", "ott-jax", "jax", "regot"]
+    versions = ", ".join(f"{name} {importlib.metadata.version(name)}" for name in packages)
+    return (
+        f"{machine.cpu_name()}, {machine.cores()} cores, vector path `{simd.current_path()}`. "
+        f"Python {platform.python_version()}, {versions}. "
+        f"DOTmark classes: {', '.join(dotmark.classes())}."
+    )
+
+
+SECTIONS = {
+    "machine": describe_machine,
+    "large": auto_speed.large,
+    "kernels": kernel_speed.against_numpy_and_pot,
+    "limits": kernel_speed.against_limits,
+    "parts": auto_speed.parts,
+    "pdasgd": auto_speed.pdasgd_steps,
+    "overhead": auto_speed.overhead,
+    "peers": peer_speed.against_peers,
+}
+
+
+def main() -> None:
+    if unknown := set(sys.argv[1:]) - set(SECTIONS):
+        sys.exit(f"unknown section {unknown.pop()!r}; the sections are {', '.join(SECTIONS)}")
+    foreign.import_pot()  # so that SciPy's BLAS is limited too
+    for name, measure in SECTIONS.items():
+        if sys.argv[1:] and name not in sys.argv[1:]:
+            continue
+        with ExitStack() as one_thread:
+            if name != "large":
+                one_thread.enter_context(machine.blas_threads(1))
+            if name == "peers" and sys.platform == "linux":
+                # JAX sizes its thread pool by the cores that it may run on.
+                os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+            publish("speed.md", name, measure())
+
+
+if __name__ == "__main__":
+    main()

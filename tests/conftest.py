@@ -1,0 +1,42 @@
+from pathlib import Path
+
+import pytest
+
+from bench_ot._kernels import simd
+
+SHARED = Path(__file__).parents[2] / "shared"
+
+
+@pytest.fixture(params=simd.available_paths())
+def vector_path(request):
+    before = simd.current_path()
+    simd.use_path(request.param)
+    yield request.param
+    simd.use_path(before)
+
+
+@pytest.fixture
+def shared():
+    if not (SHARED / "data").is_dir():
+        pytest.skip("needs the real data and hard cases in ../shared")
+    return SHARED
+
+
+@pytest.fixture(autouse=True)
+def no_cached_dotmark(monkeypatch, tmp_path):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
+    monkeypatch.delenv("BENCH_OT_DOTMARK", raising=False)
+
+
+@pytest.fixture
+def cli(capsys, monkeypatch, tmp_path):
+    """Runs the command line in a scratch folder: gives the exit code, stdout and stderr."""
+    from bench_ot.cli import main
+
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments):
+        code = main([str(argument) for argument in arguments])
+        return (code, *capsys.readouterr())
+
+    return run

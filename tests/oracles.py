@@ -1,0 +1,79 @@
+"""Answers from SciPy and POT, which share no code with the package."""
+
+import numpy as np
+from scipy.spatial.distance import cdist
+from scipy.special import logsumexp, xlogy
+
+import bench_ot as bo
+from bench_ot.solvers.foreign import import_pot
+
+ot = import_pot()
+
+
+def matrices(problem):
+    """Each input's cost as an array."""
+    cost, count = problem.cost, len(problem._measures)
+    if isinstance(cost, bo.Grid | bo.PointCloud):
+        return [matrix(cost)] * count
+    return cost._arrays() * (count // cost._matrices)
+
+
+def matrix(cost):
+    if isinstance(cost, bo.PointCloud):
+        return cdist(cost.x, cost.y, cost.metric)
+    points = np.indices(cost.shape).reshape(len(cost.shape), -1).T * np.array(cost.spacing)
+    return cdist(points, points, cost.metric)
+
+
+def sweep(cost, v, mu, eta):
+    """Row log-sums and log column sums, for one input."""
+    with np.errstate(all="ignore"):
+        exponents = v - cost / eta
+        rows = logsumexp(exponents, axis=1)
+        kept = mu > 0
+        return rows, logsumexp(exponents[kept] + (np.log(mu) - rows)[kept, None], axis=0)
+
+
+def objective(plan, cost, eta):
+    return (plan[plan > 0] * cost[plan > 0]).sum() + eta * xlogy(plan, plan).sum()
+
+
+def pot_plan(a, b, cost, eta):
+    rows, columns = a.ravel() > 0, b.ravel() > 0
+    kept, plan = np.ix_(rows, columns), np.zeros(cost.shape)
+    arguments = a.ravel()[rows], b.ravel()[columns], cost[kept], eta
+    plan[kept] = ot.sinkhorn(*arguments, method="sinkhorn_log", stopThr=1e-12, numItermax=100_000)
+    return plan
+
+
+def pot_barycenter(problem):
+    inputs = np.stack([measure.ravel() for measure in problem.measures], axis=1)
+    options = {"method": "sinkhorn_log", "stopThr": 1e-12, "numItermax": 100_000}
+    return ot.bregman.barycenter(inputs, matrices(problem)[0], problem.eta, problem.weights, **options)
+
+
+def plain_barycenter(problem, iterations=3000):
+    """IBP in NumPy, for the rectangular costs that POT does not take."""
+    costs, v = matrices(problem), np.zeros((len(problem.measures), problem.cost._shape[1]))
+    for _ in range(iterations):
+        parts = zip(costs, v, problem.measures, strict=True)
+        log_q = np.array([sweep(cost, x, mu.ravel(), problem.eta)[1] for cost, x, mu in parts])
+        v += (step := problem.weights @ log_q - log_q)
+        if np.abs(step).max() < 1e-12:
+            return np.exp(log_q[0])
+    raise AssertionError("the oracle did not converge")
+
+
+def optimum(problem):
+    """The optimal objective, and the barycenter if there is one."""
+    costs = matrices(problem)
+    if isinstance(problem, bo.Transport):
+        return objective(pot_plan(problem.a, problem.b, costs[0], problem.eta), costs[0], problem.eta), None
+    is_square = problem.cost._matrices == 1 and len(set(problem.cost._shape)) == 1
+    nu = pot_barycenter(problem) if is_square else plain_barycenter(problem)
+    nu = nu / nu.sum()
+    values = [
+        objective(pot_plan(mu, nu, cost, problem.eta), cost, problem.eta)
+        for mu, cost in zip(problem.measures, costs, strict=True)
+    ]
+    return problem.weights @ values, nu
