@@ -135,7 +135,9 @@ class Problem:
         usable = np.ones(k, dtype=bool) if self._target is None else self._target.ravel() > 0
         if not (isinstance(self._cost, Dense) and self._cost._forbids):
             return np.flatnonzero(usable)
-        sources = {a: np.flatnonzero(self._measures[a]) for a in np.flatnonzero(self._weights)}
+        sources = {
+            a: np.flatnonzero(self._measures[a]) for a in np.flatnonzero(self._weights).tolist()
+        }
         for a, rows in sources.items():
             reached = self._cost._allowed(a)[rows].any(axis=0)
             if self._target is not None:

@@ -49,7 +49,9 @@ def pot_plan(a, b, cost, eta):
 def pot_barycenter(problem):
     inputs = np.stack([measure.ravel() for measure in problem.measures], axis=1)
     options = {"method": "sinkhorn_log", "stopThr": 1e-12, "numItermax": 100_000}
-    return ot.bregman.barycenter(inputs, matrices(problem)[0], problem.eta, problem.weights, **options)
+    return ot.bregman.barycenter(
+        inputs, matrices(problem)[0], problem.eta, problem.weights, **options
+    )
 
 
 def plain_barycenter(problem, iterations=3000):
@@ -68,7 +70,9 @@ def optimum(problem):
     """The optimal objective, and the barycenter if there is one."""
     costs = matrices(problem)
     if isinstance(problem, bo.Transport):
-        return objective(pot_plan(problem.a, problem.b, costs[0], problem.eta), costs[0], problem.eta), None
+        return objective(
+            pot_plan(problem.a, problem.b, costs[0], problem.eta), costs[0], problem.eta
+        ), None
     is_square = problem.cost._matrices == 1 and len(set(problem.cost._shape)) == 1
     nu = pot_barycenter(problem) if is_square else plain_barycenter(problem)
     nu = nu / nu.sum()

@@ -37,6 +37,16 @@ def _warm_start(problem: Problem, init: Result | ArrayLike) -> Floats:
     return np.ascontiguousarray(np.where(known, g, np.nan_to_num(lowest, posinf=0.0)))
 
 
+def settings_for(
+    problem: Problem, seed: int, init: Result | ArrayLike | None, threads: int | None
+) -> driver.Settings:
+    return driver.Settings(
+        seed=integer(seed, "seed", minimum=0),
+        threads=machine.resolve_threads(threads),
+        init=None if init is None else _warm_start(problem, init),
+    )
+
+
 def solve(
     problem: Problem,
     solver: Any = "auto",
@@ -61,12 +71,7 @@ def solve(
     A run that does not converge returns its best iterate, with a `ConvergenceWarning`.
     """
     goal = Goal.of(checked_problem(problem), tol, gap, max_passes, max_seconds)
-    settings = driver.Settings(
-        seed=integer(seed, "seed", minimum=0),
-        threads=machine.resolve_threads(threads),
-        init=None if init is None else _warm_start(problem, init),
-    )
-    result = driver.run(problem, solver, goal, settings)
+    result = driver.run(problem, solver, goal, settings_for(problem, seed, init, threads))
     if not result.converged:
         warnings.warn(advice(result), ConvergenceWarning, stacklevel=2)
     return result

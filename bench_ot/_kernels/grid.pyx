@@ -10,7 +10,7 @@ from libc.math cimport exp, log, sqrt
 from libc.string cimport memcpy
 
 from bench_ot._kernels.simd cimport (BLOCK, GRID_FLOOR, GRID_SPAN, LIFT, POLL_ENTRIES,
-                                     SQEUCLIDEAN, GridAxis, active, team)
+                                     GridAxis, active, team)
 
 from bench_ot._kernels.simd import METRICS, aligned
 

@@ -51,7 +51,9 @@ def memory_shortfall(needed: float, what: str) -> str | None:
     """Says so if `needed` bytes would not fit."""
     if needed <= ALWAYS_FITS or needed <= (available := available_memory()):
         return None
-    return f"{what} needs {needed / 1e9:,.1f} GB of memory and {available / 1e9:.1f} GB is available"
+    return (
+        f"{what} needs {needed / 1e9:,.1f} GB of memory and {available / 1e9:.1f} GB is available"
+    )
 
 
 def require_memory(needed: float, what: str, advice: str) -> None:
@@ -77,7 +79,9 @@ def cpu_name() -> str:
         lines = Path("/proc/cpuinfo").read_text().split("\n\n")[0].splitlines()
     except OSError:
         lines = []
-    facts = {key.strip(): value.strip() for key, _, value in (line.partition(":") for line in lines)}
+    facts = {
+        key.strip(): value.strip() for key, _, value in (line.partition(":") for line in lines)
+    }
     if "model name" not in facts:
         return platform.processor() or platform.machine()
     return f"{facts['model name']} (family {facts.get('cpu family')}, model {facts.get('model')})"

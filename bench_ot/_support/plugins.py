@@ -40,7 +40,9 @@ def load(reference: str) -> Any:
         raise ValueError(f"cannot load {reference!r}: {describe(error)}") from error
 
 
-def find(text: str, kind: str, built_in: Mapping[str, Any], group: str) -> tuple[Any, dict[str, Any]]:
+def find(
+    text: str, kind: str, built_in: Mapping[str, Any], group: str
+) -> tuple[Any, dict[str, Any]]:
     """What "name:options" or "module:name:options" stands for, and the options.
 
     A built-in entry is the object itself, or a reference to load.
@@ -86,7 +88,9 @@ def typed_options(options: dict[str, Any], types: dict[str, Any], owner: str) ->
             accepted = {int: numbers.Integral, float: numbers.Real}.get(kind, kind)
             fits = isinstance(value, accepted) and isinstance(value, bool) == (kind is bool)
             if not fits and kind is not str:
-                raise ValueError(f"{owner}'s option {name} must be of type {kind.__name__}: {value!r}")
+                raise ValueError(
+                    f"{owner}'s option {name} must be of type {kind.__name__}: {value!r}"
+                )
             value = kind(value)
         checked[name] = value
     return checked

@@ -8,5 +8,10 @@ from tqdm import tqdm
 def progress_bar(total: int | None, enabled: bool = True, unit: str = "run") -> "tqdm[Any]":
     # With disable=None, tqdm stays silent unless it writes to a terminal.
     return tqdm(
-        total=total, unit=unit, delay=0.7, miniters=0, leave=False, disable=None if enabled else True
+        total=total,
+        unit=unit,
+        delay=0.7,
+        miniters=0,
+        leave=False,
+        disable=None if enabled else True,
     )

@@ -33,7 +33,9 @@ class PointCloud(Cost):
     `metric` is "sqeuclidean", "euclidean" or "cityblock". A large n x k array is never stored.
     """
 
-    def __init__(self, x: ArrayLike, y: ArrayLike | None = None, metric: str = "sqeuclidean"):
+    def __init__(
+        self, x: ArrayLike, y: ArrayLike | None = None, metric: str = "sqeuclidean"
+    ) -> None:
         if metric not in METRICS:
             raise unknown("metric", metric, METRICS)
         self._metric = metric

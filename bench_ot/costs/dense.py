@@ -17,7 +17,7 @@ CHEAPER = "a Grid or a PointCloud cost needs no matrix"
 
 
 class Dense(Cost):
-    """Holds a private copy. Matrices with fewer rows are filled up with forbidden ones."""
+    """Holds a private copy. A matrix with fewer rows is filled up with rows that get no mass."""
 
     def __init__(self, matrices: Sequence[ArrayLike]) -> None:
         names = [f"cost {a}" if len(matrices) > 1 else "the cost" for a in range(len(matrices))]
@@ -48,7 +48,7 @@ class Dense(Cost):
                 # A transpose is copied in strips that stay in the cache.
                 columns = slice(k) if start is None else slice(start, min(start + 64, k))
                 matrix[: len(array), columns] = array[:, columns]
-            matrix[len(array) :] = np.inf
+            matrix[len(array) :] = matrix[0]
         self._stack = frozen(stack)
 
     def _inspect(self, matrix: Floats, name: str) -> None:

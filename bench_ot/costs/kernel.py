@@ -67,7 +67,9 @@ class _Absorption:
         self.repairs_in_a_row = self.nearly_dense_sweeps = 0
 
     def review(self, eta: float, repaired_share: float) -> None:
-        self.nearly_dense_sweeps = self.nearly_dense_sweeps + 1 if 0.6 < self.kernel.density < 1 else 0
+        self.nearly_dense_sweeps = (
+            self.nearly_dense_sweeps + 1 if 0.6 < self.kernel.density < 1 else 0
+        )
         if self.kernel.density > 0.6:
             if self.nearly_dense_sweeps == 20:  # whole rows are swept faster, and this run is long
                 self.kernel.forget()

@@ -1,4 +1,4 @@
-"""NumPy's .npy and .npz, and MNIST's IDX. Sizes are checked from the headers; nothing is unpickled."""
+"""NumPy's .npy and .npz, and MNIST's IDX: sized from their headers first, and never unpickled."""
 
 import gzip
 import math

@@ -54,7 +54,9 @@ def _comma_is_decimal(lines: list[str], heading: list[str]) -> bool:
             "say which mark is the decimal one with --decimal"
         )
     if all("," in line for line in lines):
-        warnings.warn("read as two columns; if the commas are decimal, add --decimal ,", stacklevel=2)
+        warnings.warn(
+            "read as two columns; if the commas are decimal, add --decimal ,", stacklevel=2
+        )
     return False
 
 

@@ -88,9 +88,13 @@ def images(group: str, size: int, count: int, seed: int, folder: str = "") -> li
         if side >= size:
             stored.setdefault(path.stem.split("_")[1], path)
     if len(stored) < count:
-        raise DotmarkMissing(f"DOTmark's {group} has {len(stored)} images of size {size}, not {count}")
+        raise DotmarkMissing(
+            f"DOTmark's {group} has {len(stored)} images of size {size}, not {count}"
+        )
     names = np.random.default_rng(seed).permutation(sorted(stored)) if seed else sorted(stored)
-    return [resized(np.loadtxt(stored[name], delimiter=","), (size, size)) for name in names[:count]]
+    return [
+        resized(np.loadtxt(stored[name], delimiter=","), (size, size)) for name in names[:count]
+    ]
 
 
 def dotmark(

@@ -48,7 +48,9 @@ def _masses(items: list[Item]) -> list[Item]:
         if not item.values.any():
             raise ValueError(f"{item.name}: it is empty: all its masses are zero")
     # One row or one column is a histogram.
-    return [Item(i.name, i.values.ravel()) if max(i.values.shape) == i.values.size else i for i in items]
+    return [
+        Item(i.name, i.values.ravel()) if max(i.values.shape) == i.values.size else i for i in items
+    ]
 
 
 def _on_grid(items: list[Item], metric: str) -> tuple[list[Floats], Cost]:
@@ -65,7 +67,9 @@ def _with_matrix(items: list[Item], path: PathLike, request: Request) -> tuple[l
     shape = items[0].values.size, items[-1].values.size
     matrix = readers.read_one(path, request.reading, "cost", shape)
     if matrix.values.ndim != 2 or len(matrix.values) != shape[0]:
-        raise ValueError(f"{path}: the cost is {_size(matrix)}, but {items[0].name} has {shape[0]} points")
+        raise ValueError(
+            f"{path}: the cost is {_size(matrix)}, but {items[0].name} has {shape[0]} points"
+        )
     return [item.values.ravel() for item in items], Dense([matrix.values])
 
 
@@ -80,7 +84,9 @@ def _as_clouds(items: list[Item], request: Request) -> tuple[list[Floats], Cost]
                 f"dimension {clouds[0].shape[1]}"
             )
     if request.kind == "transport":
-        return [np.full(len(x), 1 / len(x)) for x in clouds], PointCloud(clouds[0], clouds[1], request.metric)
+        return [np.full(len(x), 1 / len(x)) for x in clouds], PointCloud(
+            clouds[0], clouds[1], request.metric
+        )
     support = clouds.pop() if request.support else None
     owners = np.repeat(np.arange(len(clouds)), [len(cloud) for cloud in clouds])
     measures = [(owners == a).astype(np.float64) for a in range(len(clouds))]
@@ -117,6 +123,8 @@ def build(request: Request) -> Problem:
     a, b = measures
     # Two pictures seldom have the same total. With a cost of one's own, that is a mistake.
     if not request.cost and abs(a.sum() / b.sum() - 1) > MASS_TOLERANCE:
-        warnings.warn(f"the totals {a.sum():.6g} and {b.sum():.6g} were both scaled to 1", stacklevel=2)
+        warnings.warn(
+            f"the totals {a.sum():.6g} and {b.sum():.6g} were both scaled to 1", stacklevel=2
+        )
         a, b = a / a.sum(), b / b.sum()
     return Transport(a, b, cost, eta=eta)

@@ -42,7 +42,9 @@ def _is_readable(path: Path) -> bool:
 
 
 def _natural(path: Path) -> list[str]:
-    return [part.rjust(20, "0") if part.isdigit() else part for part in re.split(r"(\d+)", path.name)]
+    return [
+        part.rjust(20, "0") if part.isdigit() else part for part in re.split(r"(\d+)", path.name)
+    ]
 
 
 def expand(paths: Sequence[PathLike]) -> list[Path]:
@@ -107,7 +109,9 @@ def _read_image(path: Path, reading: Reading, role: str) -> list[Item]:
     _check(masses, role)
     if images.looks_inverted(masses):
         change = "leave out --invert" if reading.invert else "add --invert"
-        warnings.warn(f"most of the mass is background; if the ink is meant, {change}", stacklevel=2)
+        warnings.warn(
+            f"most of the mass is background; if the ink is meant, {change}", stacklevel=2
+        )
     return [Item(str(path), masses)]
 
 
@@ -150,7 +154,9 @@ def read(
         return [Item(str(path), table.values)]
 
 
-def read_one(path: PathLike, reading: Reading, role: str, shape: tuple[int, int] | None = None) -> Item:
+def read_one(
+    path: PathLike, reading: Reading, role: str, shape: tuple[int, int] | None = None
+) -> Item:
     items = [item for file in expand([path]) for item in read(file, reading, role, shape=shape)]
     if len(items) > 1:
         raise ValueError(f"{path}: it holds {len(items)} arrays, and one is needed")

@@ -66,7 +66,11 @@ def shapes(size: int = 28, eta: float = 2e-3, seed: int = 0, dense: bool = False
     """Barycenter of a ring, a square, a cross and a triangle, `size` pixels a side."""
     grid = Grid((size, size))
     images = shape_images(size, seed)
-    return Barycenter(images.reshape(4, -1), as_matrix(grid), eta=eta) if dense else Barycenter(images, grid, eta=eta)
+    return (
+        Barycenter(images.reshape(4, -1), as_matrix(grid), eta=eta)
+        if dense
+        else Barycenter(images, grid, eta=eta)
+    )
 
 
 def volumes(size: int = 16, eta: float = 4e-3, seed: int = 0, inputs: int = 3) -> Problem:

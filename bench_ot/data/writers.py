@@ -47,7 +47,9 @@ def write_frames(path: Path, frames: Sequence[Floats], invert: bool) -> None:
     if path.suffix.lower() == ".gif":
         first, *rest = (images.picture(frame, invert) for frame in frames)
         with atomic(path) as file:
-            first.save(file, "GIF", save_all=True, append_images=rest, duration=FRAME_MILLISECONDS, loop=0)
+            first.save(
+                file, "GIF", save_all=True, append_images=rest, duration=FRAME_MILLISECONDS, loop=0
+            )
     elif path.suffix.lower() == ".png":
         write_masses(path, np.hstack([frame / frame.max() for frame in frames]), invert)
     else:

@@ -1,10 +1,11 @@
-"""Results saved with their problem: an .npz file of arrays and one JSON document, never a pickle."""
+"""Results saved with their problem: an .npz of arrays and one JSON document, never a pickle."""
 
 import dataclasses
 import json
 import zipfile
 import zlib
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -29,13 +30,16 @@ def _stored_score(score: Score) -> dict[str, Any]:
     iterate = score.iterate
     plans, terms = iterate.plans, None
     if isinstance(plans, GibbsMean):
-        plans, terms = None, [vars(term) for term in plans.terms[: plans.count]]
+        terms = [vars(term) for term in plans.terms[: plans.count]]
+        plans = None
     measures = {"residual": score.residual, "objective": score.objective}
     arrays = {"potentials": iterate.potentials, "plans": plans, "barycenter": iterate.barycenter}
     return {"eta": score.task.eta, "terms": terms, **measures, **arrays}
 
 
-def save(path: PathLike, problem: Problem, results: Sequence[Result], is_comparison: bool = False) -> None:
+def save(
+    path: PathLike, problem: Problem, results: Sequence[Result], is_comparison: bool = False
+) -> None:
     arrays: dict[str, Any] = {}
 
     def stash(array: Any) -> dict[str, str]:
@@ -99,15 +103,20 @@ def _restore(document: dict[str, Any]) -> tuple[Problem, list[Result], bool]:
 def load(path: PathLike) -> tuple[Problem, list[Result], bool]:
     """The problem, its results, and whether they were a comparison."""
     try:
-        with open(path, "rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as arrays:  # noqa: PTH123
-            size = sum(member.file_size for member in arrays.zip.infolist())
+        with (
+            Path(path).open("rb") as file,
+            np.lib.npyio.NpzFile(file, allow_pickle=False) as arrays,
+        ):
+            size = sum(member.file_size for member in zipfile.ZipFile(file).infolist())
             machine.require_memory(2.0 * size, "loading it", "use a larger machine")
             document = json.loads(
                 arrays["document"].tobytes(),
                 object_hook=lambda item: arrays[item["npy"]] if list(item) == ["npy"] else item,
             )
         if (document["format"], document["format_version"]) != (FORMAT, FORMAT_VERSION):
-            raise ValueError(f"its format version is {document['format_version']}; upgrade bench_ot")
+            raise ValueError(
+                f"its format version is {document['format_version']}; upgrade bench_ot"
+            )
         return _restore(document)
     except (KeyError, TypeError, ValueError, EOFError, zipfile.BadZipFile, zlib.error) as error:
         raise ValueError(f"{path} cannot be read as a saved result: {describe(error)}") from error

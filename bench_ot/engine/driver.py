@@ -40,7 +40,7 @@ class Settings:
     # In a comparison the referee scores every checkpoint, and is off the clock.
     comparing: bool = False
     reference: Callable[[], Reference | None] | None = None
-    progress: Callable[[Checkpoint], None] | None = None
+    progress: Callable[[Checkpoint], object] | None = None
     # Told how long the solver may take whenever its clock starts, and None when it stops.
     watchdog: Callable[[float | None], None] | None = None
 
@@ -138,7 +138,9 @@ class _Contest:
             self.unscored = [iterate]
             if promising is not None and promising is not iterate:
                 self.unscored.append(promising)
-            asks = estimate is not None and estimate <= (self.goal.tol or 0) and work >= next_request
+            asks = (
+                estimate is not None and estimate <= (self.goal.tol or 0) and work >= next_request
+            )
             is_due = work >= next_checkpoint
             is_audit = work >= next_audit
             if asks or is_audit or (is_due and (estimate is None or self.settings.comparing)):
@@ -218,7 +220,7 @@ class _Contest:
 
     def try_variants(self) -> str:
         *faster, safest = self.solver.variants(self.new_task())
-        for self.solver in faster:  # noqa: B020
+        for self.solver in faster:
             try:
                 if (status := self.restart_with_growing_budgets()) != "stalled":
                     return status
@@ -273,7 +275,8 @@ def check_entry(problem: Problem, solver: Any, goal: Goal, settings: Settings) -
         return reason
     if problem.eta == 0 and goal.gap is None and getattr(solver, "iterative", True):
         raise ValueError(f"at eta = 0, {name} needs gap=: the accuracy to reach, in cost units")
-    if settings.init is not None and not getattr(solver, "warm_starts", True):
+    lacks_potentials = isinstance(solver, Restarted) and solver.barycenter_only(problem)
+    if settings.init is not None and (lacks_potentials or not getattr(solver, "warm_starts", True)):
         raise ValueError(f"{name} cannot be warm-started; leave init out")
     return None
 

@@ -12,7 +12,7 @@ from bench_ot.solvers.task import Sweep, Task
 
 
 def round_plan(plan: Floats, rows: Floats, columns: Floats) -> Floats:
-    """The feasible plan of Altschuler, Weed and Rigollet (2017), within twice the marginal error."""
+    """A feasible plan (Altschuler et al., 2017), within twice the marginal error."""
 
     def shrink(sums: Floats, limits: Floats) -> Floats:
         return np.divide(limits, sums, out=np.ones_like(sums), where=sums > limits)
@@ -157,7 +157,10 @@ class GibbsPlans(Plans):
         excess = np.where(point.q > self.target, point.log_q, -np.inf)
         v = point.v - np.maximum(excess - np.log(np.maximum(self.target, 1e-305)), 0.0)
         kept = _Gibbs(task, u, v, np.exp(u + task.row_lse(v)), np.minimum(point.q, self.target))
-        missing_rows, missing_columns = np.maximum(task.mu - kept.rows, 0), self.target - kept.columns
+        missing_rows, missing_columns = (
+            np.maximum(task.mu - kept.rows, 0),
+            self.target - kept.columns,
+        )
         values = kept.objectives(self.eta)
         costs = task.cost._bilinear(missing_rows, missing_columns)
         for a, (rows, columns) in enumerate(zip(missing_rows, missing_columns, strict=True)):
@@ -178,7 +181,7 @@ class GibbsPlans(Plans):
 
 
 class MeanPlans(Plans):
-    """A weighted mean of Gibbs plans. Given the plans of an earlier mean, only new terms are swept."""
+    """A weighted mean of Gibbs plans. Only the terms that `earlier` lacks are swept."""
 
     def __init__(self, task: Task, mean: GibbsMean, earlier: "MeanPlans | None") -> None:
         self._mean = mean
@@ -223,5 +226,7 @@ class MeanPlans(Plans):
         return sum(plans) / self._mass[index]
 
     def apply(self, index: int, values: Floats) -> Floats:
-        parts = (t.weight * _Gibbs.of_term(self.task, t).apply(index, values) for t in self._terms())
+        parts = (
+            t.weight * _Gibbs.of_term(self.task, t).apply(index, values) for t in self._terms()
+        )
         return sum(parts) / self._mass[index]

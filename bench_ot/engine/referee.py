@@ -134,10 +134,12 @@ class Score:
 
     @property
     def error(self) -> float | None:
-        reference = None if self.barycenter is None else self.reference()
+        if (barycenter := self.barycenter) is None:
+            return None
+        reference = self.reference()
         if reference is None or reference.barycenter is None:
             return None
-        return float(np.abs(self.barycenter - reference.barycenter).sum())
+        return float(np.abs(barycenter - reference.barycenter).sum())
 
     def is_nearly_optimal(self, tolerance: float) -> bool:
         """A solver's own plans can be feasible and poor, so their objective is checked too."""

@@ -56,7 +56,8 @@ class Facts:
     @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> "Facts":
         values = {field.name: stored[field.name] for field in dataclasses.fields(cls)}
-        return cls(**values | {"trace": tuple(Checkpoint(**point) for point in stored["trace"])})
+        values["trace"] = tuple(Checkpoint(**point) for point in stored["trace"])
+        return cls(**values)
 
 
 class Result:
@@ -190,7 +191,9 @@ class Result:
             raise ValueError("a matrix has no points to map to; use apply(points) / masses")
         moments = self.apply(np.c_[np.ones(len(targets)), targets].reshape(len(targets), -1), index)
         moments = moments.reshape(len(sources), -1)
-        return np.divide(moments[:, 1:], moments[:, :1], out=sources.copy(), where=moments[:, :1] > 0)
+        return np.divide(
+            moments[:, 1:], moments[:, :1], out=sources.copy(), where=moments[:, :1] > 0
+        )
 
     def _outcome(self) -> dict[str, Any]:
         """How the run went, with every measure: what tables and records are made of."""
@@ -223,33 +226,48 @@ class Result:
         numbers = {"objective": self.objective, "residual": self.residual, "passes": self.passes}
         status = f"{self.status} ({self.message})" if self.message else self.status
         rows = {"problem": repr(self.problem), "solver": self.solver, "status": status}
-        rows |= {name: f"{value:.6g}" for name, value in numbers.items() if value is not None}
+        rows |= {
+            name: f"{value:.9g}" if name == "objective" else f"{value:.4g}"
+            for name, value in numbers.items()
+            if value is not None
+        }
         return rows | {"seconds": f"{self.seconds:.3g}"}
 
     def __repr__(self) -> str:
         return "Result\n" + "\n".join(f"  {k:<10} {v}" for k, v in self._summary().items())
 
     def _repr_html_(self) -> str:
-        rows = (f"<tr><th>{k}</th><td>{html.escape(v)}</td></tr>" for k, v in self._summary().items())
+        rows = (
+            f"<tr><th>{k}</th><td>{html.escape(v)}</td></tr>" for k, v in self._summary().items()
+        )
         return f"<table>{''.join(rows)}</table>"
 
 
-def advice(result: Result) -> str:
+def advice(result: Result, on_command_line: bool = False) -> str:
     """Why a run did not converge, and what to try."""
+
+    def named(argument: str) -> str:
+        return "--" + argument.replace("_", "-") if on_command_line else argument
+
+    problem = result.problem
     reached = "" if result.residual is None else f" at residual {result.residual:.2g}"
-    faster = "" if result.solver == "auto" else ', or use the solver "auto"'
-    larger_eta = "raise eta (more blur)" if result.problem.eta else "ask for a larger gap"
-    forbids = result.problem.cost._forbids
+    easier = f"loosen {named('tol')}, or raise {named('eta')} from {problem.eta:.3g} (more blur)"
+    if problem.eta == 0:
+        easier = f"ask for a larger {named('gap')}"
     remedies = {
-        "max_passes": f"Raise max_passes, loosen tol, {larger_eta}{faster}.",
-        "max_seconds": f"Raise max_seconds, loosen tol, {larger_eta}{faster}.",
-        "stalled": f"It can get no further in float64: loosen tol, {larger_eta}{faster}.",
+        "max_passes": f"Raise {named('max_passes')}, or {easier}.",
+        "max_seconds": f"Raise {named('max_seconds')}, or {easier}.",
+        "stalled": f"It can get no further in float64: {easier}.",
         "interrupted": "Pass this result as init= to go on.",
-        "failed": f"{result.message}. Try a smaller step, {larger_eta}{faster}.",
+        "failed": f"{result.message}.",
         "declined": f"{result.message[:1].upper()}{result.message[1:]}. See list_solvers(problem).",
     }
-    hint = " The forbidden pairs may leave no feasible plan." if forbids and reached else ""
-    return (
-        f"{result.solver} did not converge to {result._facts.target}: {result.status}{reached}. "
-        f"{remedies[result.status]}{hint}"
-    )
+    sentences = [
+        f"{result.solver} did not converge to {result._facts.target}: {result.status}{reached}.",
+        remedies[result.status],
+    ]
+    if result.solver != "auto" and result.status != "interrupted":
+        sentences.append('The solver "auto" is usually the fastest and the safest.')
+    if problem.cost._forbids and reached:
+        sentences.append("The forbidden pairs may leave no feasible plan.")
+    return " ".join(sentences)

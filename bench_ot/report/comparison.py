@@ -42,6 +42,8 @@ def write(path: PathLike, problem: Problem, results: Sequence[Result]) -> None:
         traces.setdefault(result.solver, []).append(list(map(dataclasses.asdict, result.trace)))
     styles, measure = figures.Styles(traces), facts.target.split()[0].replace("the", "gap")
     titles = {unit: f"{measure} against {unit}" for unit in ("passes", "seconds")}
-    page.figures({t: figures.convergence(t, traces, unit, measure, styles) for unit, t in titles.items()})
+    page.figures(
+        {t: figures.convergence(t, traces, unit, measure, styles) for unit, t in titles.items()}
+    )
     page.paragraph(f"Page made by {provenance.describe(provenance.environment(facts.threads))}.")
     page.write(path)

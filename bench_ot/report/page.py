@@ -82,4 +82,8 @@ class Page:
             f"<title>{escape(self._title)}</title><style>{style}</style>"
         )
         body = "\n".join(self._parts)
-        write_text(path, f'<!doctype html>\n<html lang="en"><head>{head}</head><body><main>\n{body}\n</main></body></html>\n')
+        write_text(
+            path,
+            f'<!doctype html>\n<html lang="en"><head>{head}</head>'
+            f"<body><main>\n{body}\n</main></body></html>\n",
+        )

@@ -77,8 +77,12 @@ def verdicts(view: StudyView) -> list[str]:
     for (problem, n, eta, target), table in analysis.summary(view.runs).groupby(SETTING):
         finished = table["solved"] == table["runs"]
         winners += list(table["solver"][finished][:1])
-        lines.append(f"{problem}, n {n}, eta {eta:g}, {target}: {verdict.sentence(table, finished)}")
-    counts = ", ".join(f"{solver} in {wins}" for solver, wins in pd.Series(winners).value_counts().items())
+        lines.append(
+            f"{problem}, n {n}, eta {eta:g}, {target}: {verdict.sentence(table, finished)}"
+        )
+    counts = ", ".join(
+        f"{solver} in {wins}" for solver, wins in pd.Series(winners).value_counts().items()
+    )
     solved = f"{int(view.runs['converged'].sum())} of {len(view.runs)} runs reached their target."
     return [f"Fastest, of {len(lines)} settings: {counts or 'nobody'}. {solved}", *lines]
 
@@ -88,9 +92,14 @@ def _add_convergence(page: Page, view: StudyView) -> None:
     page.paragraph("To the tightest target. Lines are medians, and bands span all seeds.")
     groups = list(view.runs.groupby(["problem", "n", "eta", "measure"]))
     for (problem, n, eta, measure), group in groups[:MOST_FIGURE_PAIRS]:
-        runs, title = group[group["epsilon"] == group["epsilon"].min()], f"{problem}, n {n}, eta {eta:g}"
+        runs, title = (
+            group[group["epsilon"] == group["epsilon"].min()],
+            f"{problem}, n {n}, eta {eta:g}",
+        )
         page.heading(title, 3)
-        page.figures({f"{title}: {measure} against {u}": view.convergence(title, runs, u) for u in UNITS})
+        page.figures(
+            {f"{title}: {measure} against {u}": view.convergence(title, runs, u) for u in UNITS}
+        )
         inputs, barycenters = view.pictures(runs)
         if barycenters:
             page.figures({f"{title}: barycenters": figures.gallery(inputs | barycenters)})
@@ -104,7 +113,10 @@ def _add_scaling(page: Page, view: StudyView) -> None:
     page.heading("Scaling")
     page.paragraph("A cross marks where a run gave up. Slopes are log-log, with 95% intervals.")
     for axis, title, runs in sweeps[:MOST_FIGURE_PAIRS]:
-        drawn = {f"{title}: {u} against {axis}": figures.scaling(title, runs, axis, u, view.styles) for u in UNITS}
+        drawn = {
+            f"{title}: {u} against {axis}": figures.scaling(title, runs, axis, u, view.styles)
+            for u in UNITS
+        }
         page.figures(drawn)
     if len(sweeps) > MOST_FIGURE_PAIRS:
         page.paragraph(f"Only the first {MOST_FIGURE_PAIRS} of {len(sweeps)} sweeps are drawn.")
@@ -122,7 +134,9 @@ def _add_profiles(page: Page, view: StudyView) -> None:
         ratios = costs.div(costs.min(axis=1), axis=0).mask(costs == float("inf"), float("inf"))
         kinds = {"performance": (ratios, f"{unit}, over the best solver's"), "data": (costs, unit)}
         titled = {f"{kind} profile, {unit}": data for kind, data in kinds.items()}
-        page.figures({title: figures.profile(title, *data, view.styles) for title, data in titled.items()})
+        page.figures(
+            {title: figures.profile(title, *data, view.styles) for title, data in titled.items()}
+        )
 
 
 def write(folder: Path, all_records: Sequence[Record], complaints: Sequence[str] = ()) -> str:

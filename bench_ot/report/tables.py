@@ -48,7 +48,9 @@ def cell(value: Any) -> str:
 
 def _shown(table: pd.DataFrame) -> pd.DataFrame:
     """As text, without the optional columns that say nothing."""
-    silent = [name for name in ("message", "setup_seconds") if name in table and not table[name].any()]
+    silent = [
+        name for name in ("message", "setup_seconds") if name in table and not table[name].any()
+    ]
     return table.drop(columns=silent).astype(object).map(cell)
 
 
@@ -85,4 +87,6 @@ def as_latex(table: pd.DataFrame) -> str:
 def as_markdown(table: pd.DataFrame) -> str:
     shown = _shown(table)
     rows = [list(shown.columns), ["---"] * shown.shape[1], *shown.to_numpy().tolist()]
-    return "".join("| " + " | ".join(text.replace("|", r"\|") for text in row) + " |\n" for row in rows)
+    return "".join(
+        "| " + " | ".join(text.replace("|", r"\|") for text in row) + " |\n" for row in rows
+    )

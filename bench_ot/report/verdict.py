@@ -8,7 +8,7 @@ TOO_CLOSE = 1.1  # timings on one machine differ by this much from run to run
 
 
 def sentence(table: pd.DataFrame, finished: "pd.Series[bool]") -> str:
-    """`table` has a solver a row, with its seconds; `finished` marks those that always converged."""
+    """`table` has each solver's seconds; `finished` marks those that always converged."""
     ranked = table[finished].sort_values("seconds")
     missed = ", ".join(table["solver"][~finished])
     if ranked.empty:

@@ -14,7 +14,7 @@ from bench_ot.solvers.two_sided import DualPoint, origin
 class FastIbp(BuiltIn):
     name = "fast-ibp"
     kinds = BARYCENTER
-    step: float = tunable(64.0, [0.25, 4, 16, 64, 256])
+    step: float = tunable(256.0, [0.25, 4, 16, 64, 256])
 
     def start(self, task: Task, rng: np.random.Generator) -> Run:
         x = ahead = origin(task)

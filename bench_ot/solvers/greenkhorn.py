@@ -1,4 +1,4 @@
-"""Greenkhorn (Altschuler, Weed and Rigollet, 2017) and stochastic Sinkhorn (Abid and Gower, 2018)."""
+"""Greenkhorn (Altschuler et al., 2017) and stochastic Sinkhorn (Abid and Gower, 2018)."""
 
 import itertools
 from dataclasses import dataclass
@@ -36,7 +36,9 @@ class Greenkhorn(BuiltIn):
             for count in task.batches(shorter):
                 task.meter.charge(count / shorter)
                 uniforms = self._uniforms(rng, count)
-                rows, columns = layout.kernel.rescale(x, sums, scores, count, uniforms, self._power())
+                rows, columns = layout.kernel.rescale(
+                    x, sums, scores, count, uniforms, self._power()
+                )
                 task.meter.passes -= count / shorter - rows / task.n - columns / task.k
             # Making the rows exact cancels part of this error, hence the half.
             error = float(np.abs(sums - layout.target).sum())

@@ -35,7 +35,9 @@ class Hpd(BuiltIn):
                 theta, pull = trial_step / step, ratio * trial_step
                 trial = task.sweep((point.v + pull * (v + theta * move)) / (1 + pull))
                 change = trial.q - point.q
-                divergence = trial.dual - point.dual - np.vdot(task.gradient(trial), point.v - trial.v)
+                divergence = (
+                    trial.dual - point.dual - np.vdot(task.gradient(trial), point.v - trial.v)
+                )
                 slack = rounding_slack(point.dual, point.v)
                 if divergence < 100 * slack:  # lost in rounding, but its quadratic model is not
                     divergence = np.vdot(change, trial.v - point.v) / 2 + 1e-30

@@ -95,7 +95,8 @@ class BuiltIn(Solver):
     warm_starts: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
-        for option, kind in option_types(type(self)).items():
+        own_type: type = type(self)
+        for option, kind in option_types(own_type).items():
             value, label = getattr(self, option), f"{self.name}'s option {option}"
             if kind is float:
                 number(value, label)

@@ -75,7 +75,14 @@ class Lbfgs(Restarted):
                     objective.recentre()
                     start = np.zeros(task.v0.size)
                     check = objective.stop_if_rescaling_is_due
-                    minimize(objective, start, jac=True, method="L-BFGS-B", callback=check, options=options)
+                    minimize(
+                        objective,
+                        start,
+                        jac=True,
+                        method="L-BFGS-B",
+                        callback=check,
+                        options=options,
+                    )
             except (_EnoughSweeps, BudgetSpent):
                 pass
             return task.iterate(objective.best)

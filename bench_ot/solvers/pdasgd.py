@@ -58,7 +58,7 @@ class PdasgdBc(BuiltIn):
     kinds = BARYCENTER
     steps: Literal["tuned", "practised", "analysed"] = "tuned"
     output: Output = "last"
-    step: float = tunable(0.7, STEPS)
+    step: float = tunable(1.0, STEPS)
 
     def __post_init__(self) -> None:
         super().__post_init__()

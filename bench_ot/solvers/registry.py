@@ -63,7 +63,7 @@ def resolve(solver: Any) -> Solver:
     if not callable(getattr(solver, "start", None)):
         raise ValueError(f"{label!r} is not a solver: it needs a method start(task, rng)")
     kind: Any = solver if isinstance(solver, type) else type(solver)
-    if dataclasses.is_dataclass(kind):
+    if hasattr(kind, "__dataclass_fields__"):
         options = plugins.typed_options(options, option_types(kind), name_of(solver))
     try:
         if isinstance(solver, type):

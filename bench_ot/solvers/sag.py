@@ -32,5 +32,7 @@ class Sag(BuiltIn):
         while True:
             for count in task.batches(task.n):
                 task.meter.charge(count / task.n)
-                sampler.sag(v, table, total, task.mu[0], beta, rng.integers(task.n, size=count), step)
+                sampler.sag(
+                    v, table, total, task.mu[0], beta, rng.integers(task.n, size=count), step
+                )
             yield task.iterate(v[None, : task.k])

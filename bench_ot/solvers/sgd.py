@@ -32,7 +32,9 @@ class SgdBc(BuiltIn):
                 draws = task.draw(rng, count)
                 sampler.descend(local, lagged, offset, task.weights, pull, draws, steps, lags)
                 moved = lagged[:, : task.k]
-                moved = task.project(moved) if task.beta is None else moved + steps @ lags * task.beta
+                moved = (
+                    task.project(moved) if task.beta is None else moved + steps @ lags * task.beta
+                )
                 total = total + count * v + moved
                 v = (local + np.outer(task.weights, offset))[:, : task.k]
                 done += count

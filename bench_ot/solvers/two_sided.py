@@ -50,7 +50,7 @@ class DualPoint:
     def column_step(self) -> tuple[Floats, float]:
         """The exact minimisation in v, and by how much it lowers the value."""
         task = self._task
-        if task.beta is not None:
+        if task.beta is not None and task.log_beta is not None:
             step = task.log_beta - self._log_c
             return step, float(_divergence(task.beta, -step)[0])
         mean = task.weights @ self._log_c

@@ -17,7 +17,9 @@ OUTCOME = ["status", "seconds", "passes", "residual", "gap", "error", "objective
 def setups(records: Sequence[Record]) -> dict[tuple[Any, ...], dict[str, Any]]:
     """The distinct combinations of code and machine, oldest first."""
     in_order = sorted(records, key=lambda record: record["finished"])
-    return {provenance.identity(record["environment"]): record["environment"] for record in in_order}
+    return {
+        provenance.identity(record["environment"]): record["environment"] for record in in_order
+    }
 
 
 def _row(record: Record, known: dict[str, Any]) -> dict[str, Any]:
@@ -110,7 +112,7 @@ def fit_slope(x: Any, y: Any) -> tuple[float, float, float]:
 
 
 def sweeps(runs: pd.DataFrame) -> list[tuple[str, str, pd.DataFrame]]:
-    """Each group of runs that differ in n alone, or in epsilon alone: axis, title, runs with `x`."""
+    """Runs that differ in n alone, or in epsilon alone: the axis, a title, the runs with `x`."""
     found = []
     for (problem, eta, target), group in runs[runs["n"] > 0].groupby(["problem", "eta", "target"]):
         if group["n"].nunique() > 1:

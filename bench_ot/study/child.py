@@ -37,7 +37,9 @@ def _run(run: RunSpec, pickled_problem: bytes | None, folder: Path, send: Any) -
     problem = pickle.loads(pickled_problem) if pickled_problem else run.build()
     send("problem", records.describe_problem(problem))
     goal = Goal.of(problem, run.tol, run.gap, run.max_passes, run.max_seconds)
-    rivals = [registry.resolve(name) for name in run.rivals if name.split(":")[0] in registry.BUILT_IN]
+    rivals = [
+        registry.resolve(name) for name in run.rivals if name.split(":")[0] in registry.BUILT_IN
+    ]
     with (folder / DEADLINE).open("r+b") as file, mmap.mmap(file.fileno(), 8) as deadline:
 
         def watchdog(remaining: float | None) -> None:
@@ -51,9 +53,13 @@ def _run(run: RunSpec, pickled_problem: bytes | None, folder: Path, send: Any) -
             progress=lambda point: send("checkpoint", dataclasses.asdict(point)),
             watchdog=watchdog,
         )
-        result = driver.run(problem, run.solver, driver.common_goal(problem, rivals, goal), settings)
+        result = driver.run(
+            problem, run.solver, driver.common_goal(problem, rivals, goal), settings
+        )
     picture = None if result.barycenter is None else records.drawable(problem, result.barycenter)
-    return result._outcome() | {"barycenter": None if picture is None else records.pack(picture, "<f8")}
+    return result._outcome() | {
+        "barycenter": None if picture is None else records.pack(picture, "<f8")
+    }
 
 
 def main(folder: Path) -> None:

@@ -50,7 +50,12 @@ def _travelling_job(run: RunSpec, neighbours: int) -> Job:
 
 def _lost(run: RunSpec, status: str, error: Exception) -> dict[str, Any]:
     environment = provenance.environment(run.threads)
-    return {"environment": environment, "problem": None, "failure": (status, describe(error)), "trace": []}
+    return {
+        "environment": environment,
+        "problem": None,
+        "failure": (status, describe(error)),
+        "trace": [],
+    }
 
 
 def _on_dask(runs: Sequence[RunSpec], address: str) -> Finished:
@@ -88,7 +93,9 @@ def _on_dask(runs: Sequence[RunSpec], address: str) -> Finished:
             except distributed.KilledWorker as error:
                 parts = _lost(job.run, "crashed", error)
             except Exception as error:
-                raise OSError(f"the cluster failed, and the same command resumes: {describe(error)}") from error
+                raise OSError(
+                    f"the cluster failed, and the same command resumes: {describe(error)}"
+                ) from error
             yield job, parts
 
 
@@ -117,10 +124,16 @@ def run_study(
         done = {record["id"] for record in sound}
         missing = [run for run in runs if run.id not in done]
         if unlisted := done - {run.id for run in runs}:
-            warnings.warn(f"{folder} also holds {len(unlisted)} other runs, which are kept", stacklevel=2)
-        here = {provenance.identity(provenance.environment(t)) for t in {run.threads for run in runs}}
+            warnings.warn(
+                f"{folder} also holds {len(unlisted)} other runs, which are kept", stacklevel=2
+            )
+        here = {
+            provenance.identity(provenance.environment(t)) for t in {run.threads for run in runs}
+        }
         if not scheduler and any(provenance.identity(r["environment"]) not in here for r in sound):
-            message = f"{folder} holds records of other code or another machine; reports keep them apart"
+            message = (
+                f"{folder} holds records of other code or another machine; reports keep them apart"
+            )
             warnings.warn(message, stacklevel=2)
         if not missing:
             return 0

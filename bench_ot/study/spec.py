@@ -12,10 +12,10 @@ from pathlib import Path
 from typing import Any
 
 from bench_ot._support import plugins
-from bench_ot.data.delimited import decode
 from bench_ot._support.arrays import integer, number
 from bench_ot._support.names import unknown
 from bench_ot.data import families, inputs, readers
+from bench_ot.data.delimited import decode
 from bench_ot.engine.goal import DEFAULT_TOL
 from bench_ot.problems import Problem
 from bench_ot.solvers import registry
@@ -71,7 +71,9 @@ class RunSpec:
     def describe(self) -> str:
         named = ("size", "eta", "data_seed", "tol", "gap", "seed")
         values = {name: getattr(self, name) for name in named}
-        details = " ".join(f"{name}={value:g}" for name, value in values.items() if value is not None)
+        details = " ".join(
+            f"{name}={value:g}" for name, value in values.items() if value is not None
+        )
         return f"{self.solver} on {self.problem} {details}"
 
     def build(self) -> Problem:
@@ -169,30 +171,34 @@ def _expand(table: dict[str, Any], folder: Path) -> list[RunSpec]:
         data_code = provenance.digest_files(map(Path, source["files"]))
     else:
         if misplaced := [key for key in FILE_KEYS if key in table]:
-            raise ValueError(f"{misplaced[0]} applies to files; write a family's options as name:option=value")
+            raise ValueError(
+                f"{misplaced[0]} applies to files; write a family's options as name:option=value"
+            )
         [name] = _texts([table["family"]], "family")
         source, data_code = {"family": name}, provenance.digest_of(families.find(name)[0])
     [name] = _texts([table.get("name", name)], "name")
     solvers = {text: registry.resolve(text) for text in axes[4]}
     codes = {text: provenance.digest_of(type(solver)) for text, solver in solvers.items()}
     memory = table["max_memory_gb"]
-    shared = {
+    shared: dict[str, Any] = {
         "max_passes": number(table["max_passes"], "max_passes"),
         "max_seconds": number(table["max_seconds"], "max_seconds"),
         "max_memory_gb": memory if memory is None else number(memory, "max_memory_gb"),
         "threads": integer(table["threads"], "threads"),
         "rivals": tuple(solvers),
     }
-    runs = [
-        RunSpec(
-            name, source, size, eta, data_seed, solver, seed, *target,
-            code={"solver": codes[solver], "data": data_code}, **shared,
-        )
-        for size, eta, data_seed, target, solver, seed in itertools.product(*axes)
-    ]  # fmt: skip
-    for run in {(run.size, run.eta, run.data_seed > 0, run.gap is None): run for run in runs}.values():
+    runs = []
+    for size, eta, data_seed, (tol, gap), solver, seed in itertools.product(*axes):
+        code = {"solver": codes[solver], "data": data_code}
+        instance = name, source, size, eta, data_seed
+        runs.append(RunSpec(*instance, solver, seed, tol, gap, code=code, **shared))
+    for run in {
+        (run.size, run.eta, run.data_seed > 0, run.gap is None): run for run in runs
+    }.values():
         if "family" in source:
-            families.checked(source["family"], _family_options(families.find(source["family"])[0], run))
+            families.checked(
+                source["family"], _family_options(families.find(source["family"])[0], run)
+            )
         if run.eta == 0 and run.gap is None and set(solvers) != {"lp"}:
             raise ValueError("at eta = 0 the target must be a gap, not a tol")
     return runs

@@ -36,7 +36,9 @@ def scan(folder: PathLike) -> tuple[list[Record], dict[Path, str]]:
 def read_all(folder: PathLike) -> tuple[list[Record], list[str]]:
     sound, damaged = scan(folder)
     if not sound:
-        raise ValueError(f"{folder} holds no sound records of a study; make them with `bench-ot run`")
+        raise ValueError(
+            f"{folder} holds no sound records of a study; make them with `bench-ot run`"
+        )
     return sound, [f"{complaint}, and is left out" for complaint in damaged.values()]
 
 

@@ -101,11 +101,17 @@ def execute(job: Job, stop: threading.Event | None = None) -> dict[str, Any]:
         lines = events_file.read_text().split("\n")[:-1] if events_file.exists() else []
         events = [json.loads(line) for line in lines]
         said = dict(events)
-        parts = {"environment": provenance.environment(job.run.threads), "problem": said.get("problem")}
+        parts = {
+            "environment": provenance.environment(job.run.threads),
+            "problem": said.get("problem"),
+        }
         if "result" in said:
             return parts | {"result": said["result"]}
         if "error" in said:
             stopped = "failed", said["error"]
         text = (folder / "output").read_bytes()[-2000:].decode(errors="replace")
         trace = [content for kind, content in events if kind == "checkpoint"]
-        return parts | {"failure": stopped or _cause_of_death(process.returncode, text), "trace": trace}
+        return parts | {
+            "failure": stopped or _cause_of_death(process.returncode, text),
+            "trace": trace,
+        }

@@ -35,7 +35,10 @@ def parts() -> str:
         problem = bo.make_problem(family)
         solvers = [plain_solver(problem), *names]
         runs = bo.compare(problem, solvers, tol=TOL, max_passes=50_000, threads=1).results
-        cells = [f"{figure(r.passes)} ({figure(1e3 * r.seconds)})" if r.converged else r.status for r in runs]
+        cells = [
+            f"{figure(r.passes)} ({figure(1e3 * r.seconds)})" if r.converged else r.status
+            for r in runs
+        ]
         rows.append([f"`{family}`", *cells])
     return markdown(["passes (ms)", "plain", *(f"`{name}`" for name in names)], rows)
 
@@ -43,9 +46,14 @@ def parts() -> str:
 def pdasgd_steps() -> str:
     problem, rows = bo.make_problem("dotmark", size=32, eta=2e-3), []
     for steps, passes_an_epoch in [("tuned", 3), ("practised", 2)]:
-        runs = [bo.solve(problem, f"pdasgd-bc:steps={steps}", tol=TOL, seed=s, threads=1) for s in range(3)]
+        runs = [
+            bo.solve(problem, f"pdasgd-bc:steps={steps}", tol=TOL, seed=s, threads=1)
+            for s in range(3)
+        ]
         passes, seconds = np.median([[run.passes, run.seconds] for run in runs], axis=0)
-        rows.append([f"`{steps}`", round((passes - 1) / passes_an_epoch), round(passes), figure(seconds)])
+        rows.append(
+            [f"`{steps}`", round((passes - 1) / passes_an_epoch), round(passes), figure(seconds)]
+        )
     return markdown(["steps", "epochs", "passes", "seconds"], rows)
 
 
@@ -96,7 +104,9 @@ def measure_large(name: str, threads: int) -> tuple[float, float, float]:
         if not result.converged:
             raise RuntimeError(f"auto did not solve {name}")
         del result
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
+        1 if sys.platform == "darwin" else 1024
+    )
     return passes, min(seconds), peak
 
 

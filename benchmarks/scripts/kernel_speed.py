@@ -54,7 +54,9 @@ def against_numpy_and_pot() -> str:
     def compare(what: str, ours: float, theirs: float, target: str) -> None:
         rows.append([what, figure(1e3 * ours), figure(1e3 * theirs), figure(theirs / ours), target])
 
-    plain = numpy_loops.PlainPdasgd(np.broadcast_to(cost, (6, *cost.shape)), task.mu, task.weights, ETA)
+    plain = numpy_loops.PlainPdasgd(
+        np.broadcast_to(cost, (6, *cost.shape)), task.mu, task.weights, ETA
+    )
     draws = task.draw(np.random.default_rng(0), task.components)
     epoch = step_seconds(dense, "pdasgd-bc:steps=practised", 1)
     theirs = best_seconds(lambda: plain.epoch(4, draws), 3)
@@ -64,7 +66,9 @@ def against_numpy_and_pot() -> str:
 
     kernel = np.exp(-cost / ETA)
     theirs = best_seconds(lambda: numpy_loops.ibp(lambda x: x @ kernel, task.mu, task.weights, 50))
-    compare("IBP iteration, same problem; NumPy", step_seconds(dense, "ibp", 50), theirs / 50, "1 / 1.2")
+    compare(
+        "IBP iteration, same problem; NumPy", step_seconds(dense, "ibp", 50), theirs / 50, "1 / 1.2"
+    )
 
     grid = bo.Barycenter(images(6, 64), bo.Grid((64, 64)), eta=ETA)
     mu, axis = np.array(grid.measures), np.exp(-synthetic.as_matrix(bo.Grid(64)) / ETA)
@@ -82,12 +86,16 @@ def against_numpy_and_pot() -> str:
 
     pair = bo.make_problem("squares", size=32, dense=True)
     for name, target in [("sinkhorn", "1"), ("greenkhorn", "10")]:
-        results = bo.compare(pair, [name, f"pot:method={name}"], tol=1e-4, threads=1, max_seconds=20).results
+        results = bo.compare(
+            pair, [name, f"pot:method={name}"], tol=1e-4, threads=1, max_seconds=20
+        ).results
         if not all(result.converged for result in results):
             raise RuntimeError(f"{name} or POT's did not converge")
         what = f"`{name}` to residual 1e-4, n = 1024, dense; POT's"
         compare(what, results[0].seconds, results[1].seconds, target)
-    return markdown(["ours; the yardstick", "ours, ms", "yardstick, ms", "speed-up", "target"], rows)
+    return markdown(
+        ["ours; the yardstick", "ours, ms", "yardstick, ms", "speed-up", "target"], rows
+    )
 
 
 def machine_limits() -> tuple[float, float, Callable[[int], float]]:
@@ -116,7 +124,9 @@ def against_limits() -> str:
     multiply_add, exp, read = machine_limits()
     rows = []
 
-    def row(what: str, problem: Any, entries: float, limit: float, kind: str, store: bool = True) -> None:
+    def row(
+        what: str, problem: Any, entries: float, limit: float, kind: str, store: bool = True
+    ) -> None:
         ours = sweep_seconds(problem, store) / entries
         rows.append([what, figure(1e9 * ours), figure(1e9 * limit), kind, figure(ours / limit)])
 
@@ -129,7 +139,13 @@ def against_limits() -> str:
     row("dense, n = 1024, eta 0.05", pair(32, 0.05), 1024**2, read(1024**2), "one read, in cache")
     row("dense, n = 4096, eta 0.05", pair(64, 0.05), 4096**2, read(4096**2), "one read, in memory")
     row("dense, n = 4096, eta 1e-4 (sparse)", pair(64, 1e-4), 4096**2, read(4096**2), "the same")
-    row("dense, n = 1024, six inputs", dense_barycenter(6), 6 * 1024**2, 2 * multiply_add, "2 multiply-adds")
+    row(
+        "dense, n = 1024, six inputs",
+        dense_barycenter(6),
+        6 * 1024**2,
+        2 * multiply_add,
+        "2 multiply-adds",
+    )
     clouds = bo.make_problem("clouds", size=4000, eta=0.05)
     limit = exp + 5 * multiply_add
     row("cloud, n = 4000, nothing stored", clouds, 4000**2, limit, "1 exp, 5 multiply-adds", False)
@@ -137,5 +153,11 @@ def against_limits() -> str:
         what = f"grid, {side} x {side}, eta {eta:g}"
         row(what, on_grid(side, eta), 6 * 4 * side**3, multiply_add, "1 multiply-add")
     problem = on_grid(512, 1e-2, "cityblock")
-    row("cityblock grid, 512 x 512, eta 0.01", problem, 6 * 512**2, 4 * exp + 16 * read(2**24), "4 exps, 16 reads")
+    row(
+        "cityblock grid, 512 x 512, eta 0.01",
+        problem,
+        6 * 512**2,
+        4 * exp + 16 * read(2**24),
+        "4 exps, 16 reads",
+    )
     return markdown(["sweep", "ns an entry", "limit, ns", "the limit is", "times the limit"], rows)

@@ -50,9 +50,7 @@ class PlainPdasgd:
         return inner_points
 
 
-def ibp(
-    apply: Callable[[Floats], Floats], mu: Floats, weights: Floats, iterations: int
-) -> Floats:
+def ibp(apply: Callable[[Floats], Floats], mu: Floats, weights: Floats, iterations: int) -> Floats:
     """IBP on scalings, for a symmetric kernel, with no stabilisation and no stopping test."""
     scalings = np.ones_like(mu)
     for _ in range(iterations):

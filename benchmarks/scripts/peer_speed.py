@@ -120,7 +120,10 @@ def row(what: str, problems: dict[str, Any], pot: str, target: int, cap: float) 
         if not result.converged:
             raise RuntimeError(f"auto did not solve {problem}")
         # A fresh problem each time, so that nothing is left over from the last solve.
-        copies = [type(problem)(cost=problem.cost, eta=problem.eta, **problem._arguments()) for _ in range(3)]
+        copies = [
+            type(problem)(cost=problem.cost, eta=problem.eta, **problem._arguments())
+            for _ in range(3)
+        ]
         ours = best_seconds(lambda copies=copies: bo.solve(copies.pop(), tol=TOL, threads=1), 3)
         passes.append(result.passes)
         times.append(ours)
@@ -156,7 +159,9 @@ def clouds(size: int, dimension: int) -> Any:
 def against_peers() -> str:
     def each_class(family: str, eta: float) -> dict[str, Any]:
         options = {"eta": eta, "seed": IMAGES_SEED}
-        return {group: bo.make_problem(family, group=group, **options) for group in dotmark.classes()}
+        return {
+            group: bo.make_problem(family, group=group, **options) for group in dotmark.classes()
+        }
 
     images, pairs = "dotmark:size=64", "dotmark-pair:size=32,metric=sqeuclidean,dense=true"
     six, two = "six images, 64 x 64", "two images, 32 x 32, dense"
@@ -169,5 +174,14 @@ def against_peers() -> str:
         row("two clouds of 4,000, 2-D", {"": clouds(4000, 2)}, "pot", 5, 30),
         row("two clouds of 4,000, 10-D", {"": clouds(4000, 10)}, "pot", 5, 30),
     ]
-    header = ["problem", "eta", "passes (most)", "ours, ms", "POT", "OTT-JAX", "RegOT", "POT target"]
+    header = [
+        "problem",
+        "eta",
+        "passes (most)",
+        "ours, ms",
+        "POT",
+        "OTT-JAX",
+        "RegOT",
+        "POT target",
+    ]
     return markdown(header, rows)

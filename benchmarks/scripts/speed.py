@@ -13,7 +13,7 @@ from bench_ot._kernels import simd
 from bench_ot._support import machine
 from bench_ot.data import dotmark
 from bench_ot.solvers import foreign
-from benchmarks.scripts import auto_speed, kernel_speed, peer_speed
+from benchmarks.scripts import auto_speed, file_speed, kernel_speed, peer_speed
 from benchmarks.scripts.timing import publish
 
 
@@ -35,6 +35,7 @@ SECTIONS = {
     "parts": auto_speed.parts,
     "pdasgd": auto_speed.pdasgd_steps,
     "overhead": auto_speed.overhead,
+    "files": file_speed.growth,
     "peers": peer_speed.against_peers,
 }
 

@@ -50,7 +50,9 @@ def main() -> None:
     rows = []
     for solver, field in tunables():
         is_exact = solver.exact_only
-        own = [p for p in problems if (p.eta == 0) == is_exact and solver.name in bo.list_solvers(p)]
+        own = [
+            p for p in problems if (p.eta == 0) == is_exact and solver.name in bo.list_solvers(p)
+        ]
         scores = {}
         for value in field.metadata["candidates"]:
             candidate = dataclasses.replace(solver, **{field.name: value})
@@ -60,7 +62,9 @@ def main() -> None:
         rows.append([f"`{solver.name}`", f"`{field.name}`", f"{best:g}", tried])
         if best != field.default:
             print(f"{solver.name}: change the default of {field.name} to {best:g}", flush=True)
-    publish("method.md", "tuning", markdown(["solver", "option", "best", "candidate: passes"], rows))
+    publish(
+        "method.md", "tuning", markdown(["solver", "option", "best", "candidate: passes"], rows)
+    )
 
 
 if __name__ == "__main__":

@@ -17,18 +17,26 @@ SIDES = [1, 2, 3, 7, 13, 31, 37]
 def random_cost(kind, rng, inputs):
     n, k = rng.choice([*SIDES, 64, 101], 2)
     if kind == "grid":
-        shape = [(rng.choice([1, 2, 67, 131, 257]),), rng.choice(SIDES, 2), rng.choice(SIDES[:4], 3)]
+        shape = [
+            (rng.choice([1, 2, 67, 131, 257]),),
+            rng.choice(SIDES, 2),
+            rng.choice(SIDES[:4], 3),
+        ]
         shape = tuple(shape[rng.integers(3)])
         metric = ["sqeuclidean", "sqeuclidean", "cityblock"][rng.integers(3)]
         cost = bo.Grid(shape, metric, list(rng.uniform(0.5, 2, len(shape))))
     elif kind == "cloud":
         dimension = rng.choice([1, 2, 3, 11])
         metric = ["sqeuclidean", "euclidean", "cityblock"][rng.integers(3)]
-        cost = bo.PointCloud(rng.normal(size=(n, dimension)), rng.normal(size=(k, dimension)), metric)
+        cost = bo.PointCloud(
+            rng.normal(size=(n, dimension)), rng.normal(size=(k, dimension)), metric
+        )
     else:
         arrays = rng.uniform(-0.3, 0.7, (inputs if rng.random() < 0.4 else 1, n, k))
         if rng.random() < 0.5:
-            arrays[:, :, 1:][rng.random((len(arrays), n, k - 1)) < 0.3] = rng.choice([np.inf, 1e200])
+            arrays[:, :, 1:][rng.random((len(arrays), n, k - 1)) < 0.3] = rng.choice(
+                [np.inf, 1e200]
+            )
         return Dense(list(arrays)), list(arrays) * (inputs // len(arrays)), 1.0
     matrix = oracles.matrix(cost)
     return cost, [matrix] * inputs, np.ptp(matrix) or 1.0
@@ -61,7 +69,9 @@ def check_run_of_sweeps(cost, matrices, eta, spread, rng, threads):
             assert_close(log_q[a], columns, size)
             assert_close(softmin[a], rows, size)
             assert_close(log_rows[a], u[a] + rows, size)
-            assert_close(log_columns[a], v[a] + logsumexp(u[a][:, None] - matrix / eta, axis=0), size)
+            assert_close(
+                log_columns[a], v[a] + logsumexp(u[a][:, None] - matrix / eta, axis=0), size
+            )
 
 
 @pytest.mark.parametrize("kind", ["grid", "cloud", "dense"])
@@ -70,12 +80,15 @@ def test_sweeps_are_exact(vector_path, kind, seed):
     rng = np.random.default_rng(seed)
     cost, matrices, spread = random_cost(kind, rng, rng.choice([1, 2, 3, 9]))
     eta = spread * [1, 1e-2, 2e-3, 5e-4, 1e-4, 1e-6][seed % 6]
-    check_run_of_sweeps(cost, matrices[:3] if kind == "grid" else matrices, eta, spread, rng, 1 + seed % 3)
+    check_run_of_sweeps(
+        cost, matrices[:3] if kind == "grid" else matrices, eta, spread, rng, 1 + seed % 3
+    )
 
 
 @pytest.mark.parametrize("threads", [2, 3])
 @pytest.mark.parametrize(
-    ("kind", "inputs", "eta"), [("dense", 1, 0.02), ("dense", 3, 0.02), ("dense", 1, 1e-4), ("cloud", 1, 1e-3)]
+    ("kind", "inputs", "eta"),
+    [("dense", 1, 0.02), ("dense", 3, 0.02), ("dense", 1, 1e-4), ("cloud", 1, 1e-3)],
 )
 def test_threaded_row_sweeps_are_exact(kind, inputs, eta, threads, monkeypatch):
     monkeypatch.setattr(cloud, "STORED_ENTRIES", 300_000)  # some rows stored, most not
@@ -91,8 +104,14 @@ def test_threaded_row_sweeps_are_exact(kind, inputs, eta, threads, monkeypatch):
 @pytest.mark.parametrize("eta", [0.05, 1e-3, 1e-5])
 def test_threads_do_not_change_a_grids_bits(vector_path, metric, eta):
     rng = np.random.default_rng(0)
-    grid, v, mu = bo.Grid((150, 61), metric), rng.normal(size=(3, 9150)), rng.random((3, 9150)) / 4575
-    one, three = (grid._kernel(Meter(), t, store=True).sweep(v, mu, np.log(mu), eta) for t in (1, 3))
+    grid, v, mu = (
+        bo.Grid((150, 61), metric),
+        rng.normal(size=(3, 9150)),
+        rng.random((3, 9150)) / 4575,
+    )
+    one, three = (
+        grid._kernel(Meter(), t, store=True).sweep(v, mu, np.log(mu), eta) for t in (1, 3)
+    )
     np.testing.assert_array_equal(one, three)
 
 

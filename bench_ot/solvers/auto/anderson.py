@@ -41,5 +41,5 @@ class Anderson:
         gram = self._gram[:used, :used].copy()
         gram.flat[:: used + 1] *= 1 + REGULARISATION
         gram.flat[:: used + 1] += 1e-300
-        mix = np.linalg.solve(gram, products[:, 1])
+        mix = np.linalg.solve(gram, products[:, 1]).astype(np.float64, copy=False)
         return algebra.extrapolate(self._history[0], mix, task.threads)

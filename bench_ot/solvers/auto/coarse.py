@@ -42,7 +42,9 @@ def _axis(side: int, nodes: int) -> tuple[Floats, Floats, Floats]:
     A product's column 3 i + d pairs node i with node i + d - 1.
     """
     # Nodes lie on grid points, so that no edge of the grid touches more than two hats.
-    positions = np.interp(np.arange(side), np.linspace(0, side - 1, nodes).round(), np.arange(nodes))
+    positions = np.interp(
+        np.arange(side), np.linspace(0, side - 1, nodes).round(), np.arange(nodes)
+    )
     hats = np.maximum(1 - np.abs(positions[:, None] - np.arange(nodes)), 0.0)
 
     def pairs(functions: Floats) -> Floats:
@@ -105,7 +107,7 @@ class CoarseCorrection:
     def _factorise(self, target: Floats) -> Floats:
         grid, eta = self._grid, self._task.eta
         masses = grid._spread(target[None], grid._column_points, 0.0)
-        stencil = 0.0
+        stencil: Floats = np.zeros(())
         for axis, step in enumerate(grid.spacing):
             products = [parts[2 if a == axis else 1] for a, parts in enumerate(self._axes)]
             stencil = stencil + eta / (2 * step**2) * _contract(masses, products)[0]

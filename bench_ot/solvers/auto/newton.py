@@ -64,7 +64,9 @@ class Newton:
         secant = shortfall / np.maximum(np.log(point.target + 1e-300) - point.log_q, 1e-3)
         diagonal = np.maximum(point.q, secant) + self._damping * point.residual * point.target
         constraint = task.weights if task.beta is None else None
-        hessian = Hessian(plan, (weights * task.mu).ravel(), weights * diagonal + 1e-100, constraint)
+        hessian = Hessian(
+            plan, (weights * task.mu).ravel(), weights * diagonal + 1e-100, constraint
+        )
         step, products = hessian.solve(weights * shortfall, CG_TOLERANCE, CG_LIMIT, task.meter.poll)
         task.meter.charge(products * len(plan[2]) / (task.m * task.n * task.k))
         return task.centre(np.clip(np.nan_to_num(step, copy=False), -LONGEST_STEP, LONGEST_STEP))

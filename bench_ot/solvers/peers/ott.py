@@ -44,10 +44,13 @@ class Ott(Restarted):
     warm_starts = False
     method: Literal["best", "kernel", "lse"] = "best"
 
+    def not_installed(self) -> str | None:
+        return foreign.missing("ott", "ott-jax")
+
     def declines(self, problem: Problem) -> str | None:
         if problem.cost._matrices > 1 or problem.cost._forbids:
             return "OTT needs one finite cost"
-        if reason := foreign.missing("ott", "ott-jax"):
+        if reason := self.not_installed():
             return reason
         return None if _is_separable(problem) else foreign.too_large(problem, 6)
 

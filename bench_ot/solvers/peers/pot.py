@@ -73,8 +73,6 @@ class Pot(Restarted):
         options = {"method": self.method, "numItermax": iterations, "stopThr": -1, "warn": False}
         if task.beta is not None:
             return self._transport(ot, task, options)
-        if task.is_warm:
-            raise ValueError("POT's barycenters cannot be warm-started")
         if _is_convolutional(task.problem):
             return self._images(ot, task, options)
         return self._barycenter(ot, task, options)

@@ -16,28 +16,27 @@ from bench_ot.solvers.task import Task
 class Regot(Restarted):
     name = "regot"
     kinds = TRANSPORT
+    warm_starts = False
     method: Literal["splr", "ssns", "sparse_newton", "newton", "lbfgs_dual", "bcd"] = "splr"
+
+    def not_installed(self) -> str | None:
+        return foreign.missing("regot", "regot")
 
     def declines(self, problem: Problem) -> str | None:
         if problem.cost._forbids:
             return "RegOT needs a finite cost"
         if min(problem._reduced.cost._shape) < 2:
             return "RegOT needs at least two points a side"
-        return foreign.missing("regot", "regot") or foreign.too_large(problem, 6)
+        return self.not_installed() or foreign.too_large(problem, 6)
 
     def prepare(self, task: Task, iterations: int) -> Callable[[], Iterate]:
         import regot
 
         method = getattr(regot, f"sinkhorn_{self.method}")
         cost = np.asfortranarray(foreign.matrix(task))
-        options = {"tol": 0.0, "max_iter": iterations}
-        if task.is_warm:
-            # RegOT fixes the last column potential at 0.
-            u, v = task.row_potentials(task.sweep(task.v0))[0], task.v0[0]
-            options["x0"] = task.eta * np.r_[u + v[-1], v[:-1] - v[-1]]
 
         def call() -> Iterate:
-            result = method(cost, task.mu[0], task.beta, task.eta, **options)
+            result = method(cost, task.mu[0], task.beta, task.eta, tol=0.0, max_iter=iterations)
             return Iterate(potentials=np.r_[result.dual[task.n :], 0.0][: task.k])
 
         return call

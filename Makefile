@@ -1,0 +1,61 @@
+# Each target sets up what it needs, in .venv.
+PYTHON ?= python3
+BASE ?= HEAD~1
+RANGE ?= HEAD~2..HEAD
+BIN := .venv/bin
+SOURCES := pyproject.toml setup.py $(wildcard bench_ot/_kernels/*.p[yx][xd] bench_ot/_kernels/c/*)
+# Where these two are set they slow NumPy, which would flatter us.
+MEASURE := env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE
+ASV := $(MEASURE) $(BIN)/asv
+
+.PHONY: demo test lint gate baseline tune speed bench bench-compare bench-history bench-machine
+
+demo: .venv/.built
+	$(BIN)/bench-ot compare mnist
+
+test: .venv/.test .venv/.dask
+	$(BIN)/python -m pytest $(PYTEST_FLAGS)
+
+lint: .venv/.lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	PATH="$(CURDIR)/$(BIN):$$PATH" cython-lint bench_ot/_kernels/*.pyx bench_ot/_kernels/*.pxd
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+gate: .venv/.built
+	$(BIN)/python -m benchmarks.scripts.gate
+
+baseline: .venv/.built
+	$(BIN)/python -m benchmarks.scripts.gate --update
+
+tune: .venv/.built
+	$(BIN)/python -m benchmarks.scripts.tune
+
+speed: .venv/.bench .venv/.ott .venv/.regot
+	$(MEASURE) $(BIN)/python -m benchmarks.scripts.speed $(SECTIONS)
+
+bench-machine: .venv/.bench
+	test -f ~/.asv-machine.json && grep -q "\"$$(uname -n)\"" ~/.asv-machine.json || $(ASV) machine --yes
+
+bench: bench-machine
+	$(ASV) run --python=same --quick --show-stderr $(ASV_FLAGS)
+
+bench-compare: bench-machine
+	$(ASV) continuous --factor 1.3 --interleave-rounds --show-stderr $(ASV_FLAGS) $(BASE) HEAD
+
+bench-history: bench-machine
+	$(ASV) run --skip-existing-commits $(ASV_FLAGS) $(RANGE)
+	$(ASV) publish
+
+# An editable install never rebuilds itself, so it depends on the kernels' sources.
+.venv/.built: $(SOURCES)
+	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --editable ".[mnist]"
+	touch $@
+
+# An extra's packages, without compiling the kernels again.
+.venv/.%: pyproject.toml | .venv/.built
+	$(BIN)/python -c "import tomllib; print(*tomllib.load(open('$<', 'rb'))['project']['optional-dependencies']['$*'], sep='\n')" > $@.txt
+	$(BIN)/pip install --quiet --requirement $@.txt
+	touch $@

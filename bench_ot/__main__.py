@@ -1,0 +1,5 @@
+import sys
+
+from bench_ot.cli import main
+
+sys.exit(main())

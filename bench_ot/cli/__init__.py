@@ -1,0 +1,37 @@
+"""The `bench-ot` command. `main` is its entry point; the rest is private."""
+
+import contextlib
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+
+from bench_ot.cli import arguments, output
+from bench_ot.cli.output import BAD_INPUT, INTERRUPTED
+
+__all__ = ["main"]
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Returns the exit code: 2 for bad input, 3 for an answer that did not converge."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", UserWarning)
+        warnings.showwarning = output.show_warning
+        try:
+            options = arguments.parser().parse_args(argv)
+            return int(options.command(options))
+        except SystemExit as request:  # --help and --version
+            return int(request.code or 0)
+        except BrokenPipeError:  # the reader, such as `head`, has seen enough
+            with contextlib.suppress(OSError, ValueError):
+                os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            return 0
+        except OSError as error:
+            named = error.filename and error.strerror
+            output.say("error", f"{error.filename}: {error.strerror}" if named else error)
+        except (ValueError, MemoryError) as error:
+            output.say("error", str(error) or "out of memory")
+        except KeyboardInterrupt:
+            output.say("error", "interrupted")
+            return INTERRUPTED
+    return BAD_INPUT

@@ -1,0 +1,106 @@
+"""Holds any solver to the contract that ours meet."""
+
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from bench_ot._api.functions import solve
+from bench_ot.costs.cloud import PointCloud
+from bench_ot.costs.grid import Grid
+from bench_ot.engine.result import ConvergenceWarning, Result
+from bench_ot.problems import Barycenter, DebiasedBarycenter, Problem, Transport
+from bench_ot.solvers import registry
+
+__all__ = ["check_solver"]
+
+_GAP, _BUDGET = 0.02, 50_000
+
+
+def _problems(eta: float) -> Iterator[Problem]:
+    """Small problems on every geometry, with unequal weights and points without mass."""
+    rng = np.random.default_rng(5)
+
+    def masses(*shape: int) -> Any:
+        values = rng.uniform(0.3, 1, shape)
+        values.flat[rng.integers(values.size)] = 0.0
+        return values / values.sum()
+
+    points, weights = rng.random((9, 2)), [0.5, 0.3, 0.2]
+    square = PointCloud(points).block(0, 9)
+    for cost, rows, columns in [
+        (square, (9,), (9,)),
+        (rng.random((7, 11)), (7,), (11,)),
+        (Grid((3, 4)), (3, 4), (3, 4)),
+        (Grid((2, 3, 2), "cityblock", 0.25), (2, 3, 2), (2, 3, 2)),
+        (PointCloud(points, rng.random((6, 2))), (9,), (6,)),
+    ]:
+        yield Transport(masses(*rows), masses(*columns), cost, eta=eta)
+        yield Barycenter([masses(*rows) for _ in weights], cost, eta=eta, weights=weights)
+    costs = [rng.random((n, 6)) for n in (5, 8, 7)]
+    yield Barycenter([masses(len(cost)) for cost in costs], costs, eta=eta, weights=weights)
+    if eta:
+        yield DebiasedBarycenter(
+            [masses(6) for _ in weights], Grid(6), eta=eta / 4, weights=weights
+        )
+
+
+def _require(condition: object, result: Result, complaint: str) -> None:
+    if not condition:
+        raise AssertionError(f"{result.solver} on {result.problem!r}: {complaint}")
+
+
+def _check_answer(result: Result, tol: float) -> None:
+    outcome = f"{result.status} at residual {result.residual} {result.message}"
+    _require(result.converged, result, f"it did not converge: {outcome}")
+    exact = result.problem.eta == 0
+    reference = solve(result.problem, "lp") if exact else solve(result.problem, tol=1e-9)
+    assert reference.objective is not None
+    if result.objective is not None:
+        distance = abs(result.objective - reference.objective)
+        _require(
+            distance <= (_GAP if exact else tol), result, f"its objective is off by {distance}"
+        )
+    if not exact and result.barycenter is not None and reference.barycenter is not None:
+        distance = np.abs(result.barycenter - reference.barycenter).sum()
+        _require(distance <= 30 * tol, result, f"its barycenter is off by {distance}")
+
+
+def _check_manners(solver: Any, problem: Problem, target: dict[str, Any]) -> None:
+    first, second = (
+        solve(problem, solver, seed=7, max_passes=12, threads=1, **target) for _ in range(2)
+    )
+    _require(first.status != "failed", first, f"it failed on a small budget: {first.message}")
+    _require((first.passes or 0) <= 12 + 1e-6, first, "it overran its budget")
+    for answer in ("potentials", "barycenter", "residual"):
+        same = np.array_equal(getattr(first, answer), getattr(second, answer))
+        _require(same, first, "the same seed gave another answer; draw only from `rng`")
+
+
+def check_solver(solver: Any, *, tol: float = 1e-5) -> None:
+    """Raises AssertionError unless the solver, on each of a set of small problems,
+
+    - declines it with a reason, or reaches residual `tol` at the right answer;
+    - gives the same bits for the same seed, and keeps to a budget.
+
+    A solver that accepts only eta = 0 is held to a gap of 0.02 instead.
+    """
+    resolved = registry.resolve(solver)
+    accepted = 0
+    targets: dict[float, dict[str, Any]] = {0.1: {"tol": tol}, 0.0: {"gap": _GAP}}
+    for eta, target in targets.items():
+        for problem in _problems(eta):
+            reason = registry.why_declined(resolved, problem)
+            if reason is not None:
+                if not (isinstance(reason, str) and reason):
+                    raise AssertionError(f"declines must give a reason or None, not {reason!r}")
+                continue
+            accepted += 1
+            with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+                result = solve(problem, resolved, max_passes=_BUDGET, max_seconds=60, **target)
+                _check_answer(result, tol)
+                _check_manners(resolved, problem, target)
+        if accepted:
+            return
+    raise AssertionError(f"{registry.name_of(resolved)} declines every problem")

@@ -1,0 +1,69 @@
+"""Which problems and targets each registered solver is tracked on. Shared with the CI gate."""
+
+import functools
+import os
+from dataclasses import dataclass
+from typing import Any
+
+import bench_ot as bo
+
+FULL = bool(os.environ.get("BENCH_OT_PAPER_SIZES"))
+SIZES = [60, 120, 240, 480, 720, 960] if FULL else [36, 72, 144]
+EPSILONS = [1e-2, 1e-3, 1e-4] if FULL else [1e-2, 3e-3, 1e-3]
+USUAL_SIZE, USUAL_EPSILON = SIZES[1], 1e-3
+# Plain stochastic gradients and the eta = 0 methods converge like 1 / epsilon or slower.
+LOOSER = {"sgd-bc": 10, "asgd": 10, "mirror-prox": 10, "dual-extrapolation": 10}
+MAX_PASSES, MAX_SECONDS = 100_000, 600 if FULL else 50
+
+
+def converged(result: Any) -> Any:
+    """Raises on a miss, so that asv shows a failure and never a fast time."""
+    if not result.converged:
+        raise RuntimeError(f"{result.solver} missed its target: {result.status} {result.message}")
+    return result
+
+
+def _problem(kind: str, size: int, exact: bool) -> Any:
+    if kind == "barycenter":
+        size, eta = (size // 3, 0.0) if exact else (size, 0.02)
+        return bo.make_problem("random-gaussians", size=size, eta=eta, seed=3)
+    return bo.make_problem("clouds", size=size, eta=0.0 if exact else 0.005, seed=3)
+
+
+@dataclass(frozen=True)
+class Case:
+    solver: str
+    kind: str
+    exact: bool
+
+    def problem(self, size: int) -> Any:
+        return _problem(self.kind, size, self.exact)
+
+    def _arguments(self, epsilon: float) -> dict[str, Any]:
+        target = {"gap" if self.exact else "tol": epsilon * LOOSER.get(self.solver, 1)}
+        return target | {"max_passes": MAX_PASSES, "max_seconds": MAX_SECONDS, "threads": 1}
+
+    def solve(self, problem: Any, epsilon: float) -> Any:
+        return converged(bo.solve(problem, self.solver, **self._arguments(epsilon)))
+
+    def passes(self, problem: Any, epsilon: float) -> float | None:
+        """By a comparison, which finds the least budget for solvers that cannot pause."""
+        comparison = bo.compare(problem, [self.solver], progress=False, **self._arguments(epsilon))
+        return converged(comparison.results[0]).passes
+
+
+@functools.cache
+def cases() -> dict[str, Case]:
+    """Every solver of the installed commit, on each kind of problem that it accepts."""
+    found: dict[str, Case] = {}
+    for kind in ("barycenter", "transport"):
+        for exact in (False, True):
+            for solver in bo.list_solvers(_problem(kind, USUAL_SIZE, exact)):
+                found.setdefault(f"{solver} ({kind})", Case(solver, kind, exact))
+    return found
+
+
+def lookup(name: str) -> Case:
+    if name not in cases():
+        raise NotImplementedError(f"this commit has no {name}")  # how asv is told to skip
+    return cases()[name]

@@ -1,0 +1,144 @@
+import functools
+import gzip
+import hashlib
+import http.server
+import struct
+import threading
+import zipfile
+
+import numpy as np
+import pytest
+from PIL import Image
+
+from bench_ot._support.files import atomic
+from bench_ot.data import dotmark, images, limits, readers
+
+INK = np.zeros((6, 8), np.uint8)
+INK[2:4, 1:6] = [[255], [51]]
+
+
+def masses(path, **reading):
+    values = readers.read_one(path, readers.Reading(**reading), "mass").values
+    return values / values.sum()
+
+
+@pytest.mark.parametrize("suffix", ["png", "TIF"])
+@pytest.mark.parametrize("form", ["L", "RGB", "P", "16-bit", "black ink", "white ink"])
+def test_every_form_of_a_picture_gives_the_same_masses(tmp_path, form, suffix):
+    picture = Image.fromarray(INK)
+    if form == "16-bit":
+        picture = Image.fromarray(INK.astype(np.uint16) * 3)
+    elif form.endswith("ink"):
+        picture = Image.new("RGBA", (8, 6), form.split()[0])
+        picture.putalpha(Image.fromarray(INK))
+    else:
+        picture = picture.convert("RGB").convert(form, dither=Image.Dither.NONE)
+    picture.save(path := tmp_path / f"x.{suffix}")
+    np.testing.assert_allclose(masses(path), INK / INK.sum(), atol=1e-15)
+
+
+def test_ink_on_paper_gets_a_hint_and_a_flag(tmp_path):
+    Image.fromarray(255 - INK).save(path := tmp_path / "x.png")
+    with pytest.warns(UserWarning, match=r"x\.png: .*add --invert"):
+        masses(path)
+    np.testing.assert_allclose(masses(path, invert=True), INK / INK.sum())
+
+
+def test_a_photographs_orientation_is_honoured(tmp_path):
+    (exif := Image.Exif())[0x0112] = 6
+    Image.fromarray(INK).save(tmp_path / "x.jpg", quality=100, exif=exif)
+    assert np.abs(masses(tmp_path / "x.jpg") - np.rot90(INK, -1) / INK.sum()).sum() < 0.05
+
+
+def test_tiff_pages_are_a_volume(tmp_path):
+    Image.fromarray(INK).save(
+        tmp_path / "x.tiff", save_all=True, append_images=[Image.fromarray(INK)]
+    )
+    assert masses(tmp_path / "x.tiff").shape == (2, 6, 8)
+
+
+def test_stacks_and_folders(tmp_path):
+    stack = np.array([INK, INK[::-1], INK[:, ::-1]])
+    np.save(tmp_path / "stack.npy", stack)
+    np.savez_compressed(tmp_path / "named.npz", a=stack[0], b=stack[1], c=stack[2])
+    (tmp_path / "x-idx3-ubyte.gz").write_bytes(
+        gzip.compress(struct.pack(">4I", 2051, 3, 6, 8) + stack.tobytes())
+    )
+    (tmp_path / "folder").mkdir()
+    (tmp_path / "folder/.DS_Store").write_text("")
+    for number, image in zip((1, 2, 10), stack, strict=True):
+        np.save(tmp_path / f"folder/{number}.npy", image)
+    for name in ("stack.npy", "named.npz", "x-idx3-ubyte.gz", "folder"):
+        items = readers.read_all(readers.expand([tmp_path / name]), readers.Reading())
+        np.testing.assert_array_equal([item.values for item in items], stack)
+
+
+def huge_npy(path):
+    with path.open("wb") as file:
+        np.lib.format.write_array_header_1_0(
+            file, {"descr": "<f8", "fortran_order": False, "shape": (10**6, 10**6)}
+        )
+
+
+@pytest.mark.parametrize(
+    ("name", "write", "cause"),
+    [
+        ("x.npy", lambda path: np.save(path, np.array([{}], dtype=object)), "pickled"),
+        ("x.npz", lambda path: np.savez(path, np.array([{}], dtype=object)), "pickled"),
+        ("x.npy", lambda path: np.save(path, [[1, -2.0]]), r"index \[0, 1\]: the mass is negative"),
+        ("x.npy", huge_npy, "the limit is"),
+        ("x.npz", lambda path: path.write_text("junk"), "damaged"),
+        ("x.png", lambda path: path.write_text("junk"), "cannot be read as an image"),
+        ("x.png", lambda path: Image.new("1", (9000, 9000)).save(path), "the limit is"),
+        ("x.idx", lambda path: path.write_bytes(struct.pack(">4I", 2051, 3, 6, 8)), "cut short"),
+        ("x.idx", lambda path: path.write_bytes(struct.pack(">2I", 2049, 0)), "labels"),
+        ("x.xlsx", lambda path: path.write_text("junk"), "are not read"),
+        ("x.csv", lambda path: None, "no such file"),
+    ],
+)
+def test_a_bad_file_is_refused_by_name(tmp_path, name, write, cause):
+    write(tmp_path / name)
+    with pytest.raises(ValueError, match=f"{name}: .*{cause}"):
+        masses(tmp_path / name)
+
+
+def test_an_oversized_file_is_refused_unread(tmp_path):
+    with (tmp_path / "x.csv").open("wb") as file:
+        file.truncate(limits.MOST_FILE_BYTES + 1)
+    with pytest.raises(ValueError, match="bytes, and the limit is"):
+        masses(tmp_path / "x.csv")
+
+
+def test_a_failed_write_leaves_the_old_file(tmp_path):
+    (path := tmp_path / "out").write_text("old")
+    with pytest.raises(OSError, match="No space"), atomic(path) as file:
+        file.write(b"new")
+        raise OSError(28, "No space left on device")
+    assert [entry.read_text() for entry in tmp_path.iterdir()] == ["old"]
+
+
+def test_resizing_sums_areas():
+    np.testing.assert_allclose(images.resized(np.array([[2.0, 4, 6]]), (1, 2)), [[4, 8]])
+
+
+def test_dotmark_is_downloaded_only_with_the_right_checksum(tmp_path):
+    with zipfile.ZipFile(tmp_path / "set.zip", "w") as archive:
+        archive.writestr("Data/Shapes/data2_1001.csv", "1,2\n3,4\n")
+    checksum = hashlib.sha256((tmp_path / "set.zip").read_bytes()).hexdigest()
+    handler = functools.partial(http.server.SimpleHTTPRequestHandler, directory=tmp_path)
+    with http.server.HTTPServer(("127.0.0.1", 0), handler) as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        url = f"http://127.0.0.1:{server.server_port}/set.zip"
+        try:
+            for address, digest, cause in [
+                (url, "0" * 64, "checksum"),
+                (url + "x", checksum, "404"),
+            ]:
+                with pytest.raises(ValueError, match=cause):
+                    dotmark.download(address, digest)
+                assert not list(dotmark.cache_folder().parent.iterdir())
+            dotmark.download(url, checksum)
+        finally:
+            server.shutdown()
+    assert dotmark.download(url, checksum) == dotmark.locate()  # from the cache: the server is gone
+    np.testing.assert_array_equal(dotmark.images("Shapes", 2, 1, 0), [[[1, 2], [3, 4]]])

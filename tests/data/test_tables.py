@@ -1,0 +1,103 @@
+import numpy as np
+import pytest
+
+from bench_ot.data import readers
+from bench_ot.data.tables import Layout
+
+VALUES = [[0.5, 1250.25, 3], [4, 0, 0.125], [7.5, 8, 2]]
+CLEAN = "0.5,1250.25,3\n4,0,0.125\n7.5,8,2\n"
+EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")
+pytestmark = pytest.mark.filterwarnings("ignore:.*was read as")
+
+
+def read(folder, content, name="t.csv", **layout):
+    (folder / name).write_bytes(content if isinstance(content, bytes) else content.encode())
+    return readers.read_one(folder / name, readers.Reading(layout=Layout(**layout)), "mass").values
+
+
+def indexed(header, labels="012"):
+    return header + "".join(f"{n},{line}\n" for n, line in zip(labels, CLEAN.split(), strict=True))
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        CLEAN,
+        EUROPEAN,
+        "sep=;\n" + EUROPEAN,
+        EUROPEAN.replace("1250,25", "1.250,25"),
+        EUROPEAN.replace("1250,25", "1\u00a0250,25"),
+        EUROPEAN.replace(";", "\t"),
+        EUROPEAN.replace(";", " "),
+        CLEAN.replace(",", "\t"),
+        CLEAN.replace(",", "   "),
+        CLEAN.replace(",", ", "),
+        CLEAN.replace("\n", "\r\n"),
+        CLEAN.replace("\n", "\r"),
+        CLEAN.replace("\n", ",,\n"),
+        CLEAN.replace("\n", "\n,,\n\n"),
+        CLEAN.replace("1250.25", '"1,250.25"'),
+        CLEAN.replace("1250.25", "1.25025E+03"),
+        '"' + EUROPEAN.strip().replace(";", '","').replace("\n", '"\n"') + '"',
+        CLEAN.encode("utf-8-sig"),
+        CLEAN.encode("utf-16"),
+        CLEAN.encode("utf-16-be"),
+        ("Größe;b;c\n" + EUROPEAN).encode("cp1252"),
+        "# made by a script, 1, 2\n" + CLEAN,
+        "Survey of 2024\n\na,b,c\n" + CLEAN,
+        "Masses; final, checked;;\n;;\na;b;c\n" + EUROPEAN,
+        indexed(",a,b,c\n"),
+        indexed(",0,1,2\n"),
+        indexed("id,a,b,c\n", "123"),
+        indexed("a,b,c\n"),
+        indexed("name,a,b,c\n", "xyz"),
+        ",,,\n" + "".join(f",{line}\n" for line in CLEAN.split()),
+    ],
+)
+def test_a_spreadsheets_table_reads_like_a_clean_one(tmp_path, content):
+    np.testing.assert_array_equal(read(tmp_path, content, "T.CSV"), VALUES)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("1,2,9\n4,,6\n7,8,9\n", "line 2, column 2: the cell is empty"),
+        ("1,2,9\n\n4,5\n7,8,9\n", "line 3 is ragged"),
+        ("1,2,9\n4,five,6\n", "line 2, column 2: 'five' is not a number"),
+        ("x,2,9\n4,5,6\n", "line 1, column 1: 'x' is not a number"),
+        ("NaN\n4\n", "line 1, column 1: 'NaN'"),
+        ("5,2\n#N/A,6\n", "line 2, column 1: '#N/A'"),
+        ("a,b\n1.5,2\n4,-6\n", "line 3, column 2: the mass is negative"),
+        ("1.5,inf\n4,6\n", "line 1, column 2: the value is infinite"),
+        ("1.5,1_0\n4,6\n", "'1_0' is not a number"),
+        ("1,5;2\n2.5;3\n", "line 2, column 1: .*decimal mark"),
+        ("1.250;7\n3;2.500\n", "line 1: '1.250' could be a decimal or"),
+        ("0,5\n0,25\n", "two columns or one number"),
+        ("0,1,2,3,4\n5,5,5,5,5\n", "--header or --no-header"),
+        ("0,5,5\n1,5,5\n2,5,5\n3,5,5\n", "--index or --no-index"),
+        (",a,b\nx,1,2\ny,3,4\nTotal,4,6\n", "line 4 looks like a row of totals"),
+        ("a,b\n", "no numbers"),
+        ("", "the file is empty"),
+        (b"PK\x03\x04\x14\x00\x06\x00\x08\x00\x00\x00", "not a text file"),
+    ],
+)
+def test_a_wrong_or_ambiguous_table_names_file_place_and_cause(tmp_path, content, message):
+    with pytest.raises(ValueError, match=rf"t\.csv: .*{message}"):
+        read(tmp_path, content)
+
+
+@pytest.mark.parametrize(
+    ("content", "layout", "expected"),
+    [
+        ("0,5\n0,25\n", {"decimal": ","}, [[0.5], [0.25]]),
+        ("0,5\n0,25\n", {"decimal": "."}, [[0, 5], [0, 25]]),
+        ("0,05\n1\n", {}, [[0.05], [1]]),
+        ("1.250;7\n", {"decimal": ","}, [[1250, 7]]),
+        ("0,1,2,3,4\n5,5,5,5,5\n", {"header": True}, [[5] * 5]),
+        ("0,1,2,3,4\n5,5,5,5,5\n", {"header": False}, [[0, 1, 2, 3, 4], [5] * 5]),
+        ("0,1,2\n0.5,1.0,2.5\n", {}, [[0.5, 1, 2.5]]),
+        ("0,5,6\n1,5,6\n2,5,6\n3,5,6\n", {"index": True}, [[5, 6]] * 4),
+    ],
+)
+def test_doubts_can_be_settled(tmp_path, content, layout, expected):
+    np.testing.assert_array_equal(read(tmp_path, content, **layout), expected)

@@ -1,0 +1,130 @@
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import bench_ot as bo
+from bench_ot.engine.plans import round_plan
+from tests import oracles
+
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+pytestmark = pytest.mark.filterwarnings("ignore::bench_ot.ConvergenceWarning")
+
+
+def random_transport(seed, eta=0.05):
+    rng = np.random.default_rng(seed)
+    clouds = bo.PointCloud(rng.random((12, 2)), rng.random((300, 2)))
+    cost = [rng.normal(size=(12, 7)), bo.Grid((3, 4)), bo.Grid((4, 3), "cityblock"), clouds][
+        seed % 4
+    ]
+    a, b = (
+        rng.random(size) * (rng.random(size) < 0.8) for size in getattr(cost, "_shape", (12, 7))
+    )
+    return bo.Transport(a / a.sum(), b / b.sum(), cost, eta=eta)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_rounding_is_feasible_and_within_twice_the_marginal_error(seed):
+    rng = np.random.default_rng(seed)
+    plan = rng.random((6, 9)) ** 4 * (rng.random((6, 1)) < 0.8) / rng.uniform(3, 30)
+    a, b = rng.dirichlet(np.ones(6)), rng.dirichlet(np.ones(9))
+    rounded = round_plan(plan, a, b)
+    assert rounded.min() >= 0
+    np.testing.assert_allclose(np.r_[rounded.sum(1), rounded.sum(0)], np.r_[a, b], atol=1e-15)
+    error = np.abs(plan.sum(1) - a).sum() + np.abs(plan.sum(0) - b).sum()
+    assert np.abs(rounded - plan).sum() <= 2 * error
+
+
+@pytest.mark.parametrize("solver", ["sinkhorn", "aam:output=averaged", "pdasgd:output=averaged"])
+@pytest.mark.parametrize("seed", range(8))
+def test_the_gap_brackets_the_optimum_long_before_convergence(seed, solver):
+    problem = random_transport(seed)
+    [cost], (optimum, _) = oracles.matrices(problem), oracles.optimum(problem)
+    for budget in (1, 8, 30):
+        result = bo.solve(problem, solver, max_passes=budget, tol=0)
+        rounded = oracles.objective(result.plan(rounded=True), cost, problem.eta)
+        assert (
+            result.objective - 1e-11
+            <= optimum
+            <= rounded + 1e-11
+            <= result.objective + result.gap + 2e-11
+        )
+        assert result.transport_cost == pytest.approx((result.plan() * cost).sum(), abs=1e-11)
+
+
+@pytest.mark.parametrize("solver", ["auto", "apdagd:output=averaged"])
+@pytest.mark.parametrize("seed", range(4))
+def test_apply_is_the_plan_times_the_values(seed, solver):
+    result = bo.solve(random_transport(seed), solver, tol=1e-2)
+    plan = result.plan()
+    values = np.random.default_rng(0).normal(size=(plan.shape[1], 3))
+    np.testing.assert_allclose(result.apply(values), plan @ values, atol=1e-12)
+    np.testing.assert_allclose(result.apply(values[:, 0]), plan @ values[:, 0], atol=1e-12)
+
+
+def test_a_barycenters_plans_have_each_inputs_size():
+    rng = np.random.default_rng(0)
+    costs = [rng.random((n, 5)) for n in (3, 6, 4)]
+    result = bo.solve(
+        bo.Barycenter([np.ones(3), np.ones(6), np.ones(4)], costs, eta=0.1, weights=[0, 1, 2])
+    )
+    np.testing.assert_allclose(
+        result.plan(2, rounded=True).sum(axis=0), result.barycenter, atol=1e-15
+    )
+    np.testing.assert_allclose(result.apply(np.ones(5), 2), np.full(4, 0.25), atol=1e-12)
+    for index, complaint in [(None, "say which"), (0, "weight 0"), (3, "no input 3")]:
+        with pytest.raises(ValueError, match=complaint):
+            result.plan(index)
+
+
+def test_the_barycentric_map_recovers_a_translation():
+    x = np.random.default_rng(0).random((40, 2))
+    result = bo.solve(
+        bo.Transport(np.ones(40), np.ones(40), bo.PointCloud(x, x[::-1] + 2), eta=1e-5)
+    )
+    np.testing.assert_allclose(result.barycentric_map(), x + 2, atol=1e-3)
+    a, b = np.zeros((2, 5, 6))
+    a[1, 1] = b[4, 3] = 1
+    mapped = bo.solve(bo.Transport(a, b, bo.Grid((5, 6), spacing=1), eta=0.1)).barycentric_map()
+    np.testing.assert_allclose(mapped[[7, 8]], [[4, 3], [1, 2]], atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("seed", "eta", "solver"),
+    [(0, 0.1, "auto"), (1, 0.1, "aam:output=averaged"), (2, 0, "lp"), (3, 0.1, "auto")],
+)
+def test_a_saved_result_loads_whole(tmp_path, seed, eta, solver):
+    result = bo.solve(random_transport(seed, eta), solver, tol=1e-3)
+    result.save(tmp_path / "result")
+    loaded = bo.load(tmp_path / "result")
+    assert (loaded.trace, loaded.objective, repr(loaded)) == (
+        result.trace,
+        result.objective,
+        repr(result),
+    )
+    np.testing.assert_allclose(loaded.plan(), result.plan(), atol=1e-13)
+    np.testing.assert_array_equal(loaded.potentials, result.potentials)
+
+
+def test_a_saved_comparison_loads_whole(tmp_path):
+    comparison = bo.compare(
+        bo.make_problem("gaussians", size=30), ["ibp", "pot", "sag"], tol=1e-4, seeds=2
+    )
+    comparison.save(tmp_path / "c.npz")
+    assert repr(bo.load(tmp_path / "c.npz")) == repr(comparison)
+    assert (
+        "<table" in comparison._repr_html_() and "converged" in comparison.results[0]._repr_html_()
+    )
+
+
+def test_an_archive_of_format_one_still_opens():
+    first, second = bo.load(FIXTURES / "comparison-v1.npz").results
+    assert (first.solver, second.solver) == ("ibp", "pdasgd-bc:output=averaged")
+    assert np.abs(first.barycenter - oracles.pot_barycenter(first.problem)).sum() < 1e-2
+    np.testing.assert_allclose(second.plan(1).sum(axis=1), first.problem.measures[1], atol=1e-12)
+
+
+def test_a_damaged_archive_is_refused(tmp_path):
+    (tmp_path / "cut.npz").write_bytes((FIXTURES / "comparison-v1.npz").read_bytes()[:900])
+    with pytest.raises(ValueError, match=r"cut\.npz cannot be read"):
+        bo.load(tmp_path / "cut.npz")

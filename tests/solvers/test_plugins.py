@@ -1,0 +1,110 @@
+import importlib.util
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import bench_ot as bo
+from bench_ot.solvers import registry
+from bench_ot.testing import check_solver
+from benchmarks.scripts import tune
+
+DOCS = Path(__file__).parents[2] / "docs"
+
+
+@pytest.fixture(autouse=True)
+def example_on_path(monkeypatch):
+    monkeypatch.syspath_prepend(DOCS / "examples")
+
+
+def test_the_manuals_solver_meets_the_contract():
+    check_solver("my_solver:HeavyBall")
+
+
+def test_it_enters_on_the_command_line(cli):
+    code, out, _ = cli("compare", "gaussians", "--solvers", "my_solver:HeavyBall:momentum=0.7,ibp")
+    assert code == 0 and "heavy-ball:momentum=0.7" in out and out.count("converged") == 2
+
+
+def test_solvers_and_families_enter_by_entry_point(tmp_path, monkeypatch):
+    (info := tmp_path / "extra-1.0.dist-info").mkdir()
+    (info / "METADATA").write_text("Name: extra\nVersion: 1.0\n")
+    (info / "entry_points.txt").write_text(
+        "[bench_ot.solvers]\nheavy-ball = my_solver:HeavyBall\nbroken = nowhere:Nothing\n"
+        "[bench_ot.families]\nbumps = bench_ot.data.synthetic:gaussians\n"
+    )
+    monkeypatch.syspath_prepend(tmp_path)
+    problem = bo.make_problem("bumps", size=20)
+    with pytest.warns(UserWarning, match="cannot load 'nowhere:Nothing'"):
+        assert "heavy-ball" in bo.list_solvers(problem)
+    assert bo.solve(problem, "heavy-ball:momentum=0.2").options == {"momentum": 0.2}
+
+
+class Unseeded:
+    def start(self, task, rng):
+        point = task.sweep(task.centre(np.random.default_rng().normal(size=task.v0.shape)))
+        while True:
+            yield task.iterate(point)
+            point = task.sweep(point.v + point.step)
+
+
+class Boastful:
+    def start(self, task, rng):
+        yield bo.Iterate(potentials=task.v0, estimate=0.0)
+
+
+@pytest.mark.parametrize(
+    ("solver", "complaint"), [(Unseeded(), "same seed"), (Boastful(), "did not converge")]
+)
+def test_the_contract_catches(solver, complaint):
+    with pytest.raises(AssertionError, match=complaint):
+        check_solver(solver)
+
+
+@pytest.mark.parametrize(
+    ("text", "complaint"),
+    [
+        ("pdasgd_bc", "did you mean 'pdasgd-bc'"),
+        ("pdasgd:stpes=tuned", "did you mean 'steps'"),
+        ("pdasgd:steps=analyzed", "did you mean 'analysed'"),
+        ("pdasgd:step=-1", "positive"),
+        ("pdasgd:step=big", "type float"),
+        ("pdasgd:steps", "name=value"),
+        ("pdasgd:steps=analysed,step=2", "tuned only"),
+        ("sinkhorn:omega=2", "below 2"),
+        ("math:pi", "not a solver"),
+    ],
+)
+def test_a_bad_solver_is_explained(text, complaint):
+    with pytest.raises(ValueError, match=complaint):
+        registry.resolve(text)
+
+
+def test_options_stay_with_their_solver_in_a_list():
+    assert registry.split("a:x=1,y=2,b, m:C:z=3") == ["a:x=1,y=2", "b", "m:C:z=3"]
+
+
+def test_a_missing_peer_says_how_to_install_it(cli, monkeypatch):
+    find = importlib.util.find_spec
+    monkeypatch.setattr(
+        importlib.util, "find_spec", lambda name: None if name == "ott" else find(name)
+    )
+    assert "pip install ott-jax" in cli("list")[1]
+    assert (
+        "pip install ott-jax"
+        in bo.compare(bo.make_problem("gaussians"), ["ott"]).table["message"][0]
+    )
+
+
+def test_every_default_is_the_published_sweeps_winner():
+    page = (DOCS / "method.md").read_text()
+    for solver, field in tune.tunables():
+        assert f"| `{solver.name}` | `{field.name}` | {field.default:g} |" in page
+        assert len(field.metadata["candidates"]) == 5
+
+
+def test_every_solver_and_option_is_in_the_manual():
+    page = (DOCS / "solvers.md").read_text()
+    for name in registry.BUILT_IN:
+        assert f"`{name}`" in page
+        assert all(f"`{option}" in page for option in registry.options_of(registry.resolve(name)))

@@ -1,0 +1,199 @@
+import errno
+import json
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import psutil
+import pytest
+
+import bench_ot as bo
+from bench_ot.study import store
+
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+
+
+@pytest.fixture
+def study(cli, tmp_path, monkeypatch):
+    shutil.copy(Path(__file__).with_name("troublemakers.py"), tmp_path)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    monkeypatch.delitem(sys.modules, "troublemakers", raising=False)
+
+    def write(solvers, rest='families = ["gaussians:size=20"]'):
+        (tmp_path / "s.toml").write_text(f"solvers = {json.dumps(solvers)}\n{rest}\n")
+        return "run", "s.toml", "--out", "out"
+
+    return write
+
+
+def wait_for(condition):
+    deadline = time.monotonic() + 90
+    while not (value := condition()):
+        assert time.monotonic() < deadline
+        time.sleep(0.02)
+    return value
+
+
+def start(arguments):
+    return subprocess.Popen([sys.executable, "-m", "bench_ot", *arguments])
+
+
+def is_gone(pid):
+    try:
+        return psutil.Process(pid).status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
+
+
+def test_a_study_expands_runs_and_resumes(cli, study):
+    command = study(
+        ["pdasgd-bc"],
+        'families = ["random-gaussians"]\nsizes = [20]\nseeds = 2\ndata_seeds = [4, 5]\ntol = 1e-3',
+    )
+    assert cli(*command, "--dry-run")[1].endswith("4 runs\n") and not Path("out").exists()
+    assert "4 runs made" in cli(*command, "--workers", 2)[1]
+    table = bo.load_study("out")
+    assert table["converged"].all() and table["residual"].nunique() == 4
+    assert (table.groupby("data_seed")["fingerprint"].nunique() == 1).all() and table[
+        "fingerprint"
+    ].nunique() == 2
+    damaged = next(Path("out/records").glob("*.json"))
+    damaged.write_text(damaged.read_text()[:200])
+    _, out, err = cli(*command)
+    assert "1 runs made, 3 found done" in out and damaged.name in err
+    assert set(bo.load_study("out")["residual"]) == set(table["residual"])
+
+
+def test_failures_are_recorded_and_spare_the_others(cli, study):
+    names = ["Crashes", "Hangs", "Hoards", "Diverges"]
+    rest = 'families = ["gaussians:size=20"]\nmax_seconds = 2\nmax_memory_gb = 0.3'
+    assert (
+        cli(
+            *study([*(f"troublemakers:{name}" for name in names), "sinkhorn", "ibp"], rest),
+            "--workers",
+            2,
+        )[0]
+        == 0
+    )
+    assert bo.load_study("out").set_index("solver")["status"].to_dict() == {
+        "Crashes": "crashed",
+        "Hangs": "max_seconds",
+        "Hoards": "out_of_memory",
+        "Diverges": "failed",
+        "sinkhorn": "declined",
+        "ibp": "converged",
+    }
+    assert cli("report", "out")[0] == 0
+    assert Path("out/tables/failures.csv").read_text().count("\n") == 6
+
+
+def test_kill_9_loses_only_the_run_in_flight_and_the_lock_keeps_others_out(cli, study, tmp_path):
+    command = study(["ibp", f"troublemakers:WaitsForSignal:folder={tmp_path}", "auto"])
+    with start(command) as process:
+        try:
+            [marker] = wait_for(lambda: list(tmp_path.glob("started-*")))
+            wait_for(lambda: list(tmp_path.glob("out/records/*.json")))
+            code, _, err = cli(*command)
+            assert code == 2 and "another command is running" in err
+        finally:
+            process.kill()
+    wait_for(lambda: is_gone(int(marker.name.split("-")[2])))
+    (tmp_path / "go").touch()
+    assert "2 runs made, 1 found done" in cli(*command)[1]
+
+
+def test_a_full_disk_stops_the_study_and_loses_nothing(cli, study, monkeypatch):
+    command, synced = study(["ibp", "auto"]), []
+
+    def fsync(descriptor):
+        if synced:
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+        synced.append(descriptor)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "fsync", fsync)
+        code, _, err = cli(*command)
+    assert code == 2 and "No space left" in err and len(list(Path("out/records").iterdir())) == 1
+    assert "1 runs made, 1 found done" in cli(*command)[1]
+
+
+def test_edited_files_are_run_again_and_not_pooled(cli, study):
+    command = study(["ibp"], '[[problems]]\nfiles = ["h.npy"]\neta = 0.05')
+    for seed in range(2):
+        np.save("h.npy", np.random.default_rng(seed).random((2, 9)))
+        assert "1 runs made" in cli(*command)[1]
+    assert list(bo.load_study("out")["problem"]) == ["h.npy [data 1]", "h.npy [data 2]"]
+
+
+def test_dask_survives_a_killed_worker_and_needs_no_shared_disk(study, tmp_path):
+    distributed = pytest.importorskip("distributed")
+    np.save("h.npy", np.random.default_rng(0).random((2, 9)))
+    solvers = [f"troublemakers:WaitsForSignal:folder={tmp_path}", "ibp"]
+    command = study(solvers, 'seeds = 2\n[[problems]]\nfiles = ["h.npy"]\neta = 0.05')
+    (elsewhere := tmp_path / "elsewhere").mkdir()
+    with distributed.LocalCluster(
+        n_workers=0, host="127.0.0.1", dashboard_address="127.0.0.1:0"
+    ) as cluster:
+        address = cluster.scheduler_address
+        worker = [
+            sys.executable,
+            "-m",
+            "distributed.cli.dask_worker",
+            address,
+            "--host",
+            "127.0.0.1",
+        ]
+        flags = ["--nthreads", "1", "--no-nanny", "--no-dashboard"]
+        processes = [subprocess.Popen([*worker, *flags], cwd=elsewhere) for _ in range(2)]
+        try:
+            wait_for(lambda: len(cluster.scheduler.workers) == 2)
+            processes.append(client := start([*command, "--scheduler", address]))
+            marker = wait_for(lambda: list(tmp_path.glob("started-*")))[0]
+            os.kill(int(marker.name.split("-")[1]), signal.SIGKILL)
+            (tmp_path / "go").touch()
+            assert client.wait(120) == 0
+        finally:
+            for process in processes:
+                process.kill()
+                process.wait()
+    table = bo.load_study("out")
+    assert len(table) == 4 and table["converged"].all() and (table["neighbours"] == 1).all()
+
+
+@pytest.mark.parametrize(
+    ("solvers", "rest", "cause"),
+    [
+        (["ibp"], 'families = ["shapes"]\nsize = [8]', "did you mean 'sizes'"),
+        (["ibp"], '[[problems]]\nfamliy = "shapes"', "did you mean 'family'"),
+        (["ipb"], 'families = ["shapes"]', "did you mean 'ibp'"),
+        (["pdasgd-bc:ouput=last"], 'families = ["shapes"]', "did you mean 'output'"),
+        (["ibp"], 'families = ["shape"]', "did you mean 'shapes'"),
+        (["ibp"], 'families = ["shapes:dens=true"]', "did you mean 'dense'"),
+        (["ibp"], 'families = ["shapes"]\nsizes = ["8"]', "sizes must be a whole number"),
+        (["ibp"], 'families = ["shapes"]\ntol = []', "empty list"),
+        (["ibp"], 'families = ["shapes"]\neta = 0', "must be a gap"),
+        (["ibp"], 'families = ["shapes"]\nseeds = 1000000000000', "1,000,000,000,000 runs"),
+        (["ibp"], '[[problems]]\nfiles = ["gone.png"]', "no such file"),
+        (["ibp"], "families = [", "s.toml: "),
+        (["ibp"], "", "no problems"),
+    ],
+)
+def test_a_mistake_is_reported_before_anything_runs(cli, study, solvers, rest, cause):
+    code, _, err = cli(*study(solvers, rest))
+    assert code == 2 and cause in err and not Path("out").exists()
+
+
+def test_a_record_of_format_one_still_opens_and_a_newer_one_is_refused(cli):
+    record = json.loads((FIXTURES / "record-v1.json").read_text())
+    store.write("out", record)
+    [row] = bo.load_study("out").to_dict("records")
+    assert (row["solver"], row["n"], row["status"]) == ("ibp", 12, "converged")
+    assert row["residual"] == record["result"]["trace"][-1]["residual"]
+    assert cli("report", "out")[0] == 0
+    store.write("out", record | {"format_version": 99})
+    assert "upgrade" in cli("report", "out")[2]

@@ -1,0 +1,109 @@
+"""The manual's examples run, its links lead somewhere, and the public surface stays as released."""
+
+import inspect
+import re
+import runpy
+import shlex
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from PIL import Image
+
+import bench_ot as bo
+from bench_ot import testing
+from bench_ot.cli import arguments
+from bench_ot.data import families
+from bench_ot.solvers import registry
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_pages_examples_run_and_its_links_lead_somewhere(page, cli, tmp_path, monkeypatch):
+    monkeypatch.setattr(sys, "path", [*sys.path, str(tmp_path)])
+    shutil.copytree(ROOT / "docs/examples", tmp_path, dirs_exist_ok=True)
+    for name, image in zip("abc", bo.make_problem("shapes", size=20).measures, strict=False):
+        Image.fromarray(np.uint8(255 * (image > 0))).save(f"{name}.png")
+        np.savetxt(f"{name}.csv", np.argwhere(image) / 20, delimiter=",")
+    for line in "".join(blocks(page, "sh")).splitlines():
+        words = shlex.split(line, comments=True)
+        if words[:1] == ["bench-ot"]:
+            arguments.parser().parse_args(words[1:])
+            if words[1] != "reproduce" and "--scheduler" not in words:
+                assert cli(*words[1:])[0] == 0, line
+    namespace = {"__name__": __name__}
+    for code in blocks(page, "python"):
+        exec(compile(code, page.name, "exec", dont_inherit=True), namespace)
+    for target in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text()):
+        assert (page.parent / target).exists(), target
+
+
+@pytest.mark.parametrize(
+    ("example", "page"), [("my_solver.py", "adding-a-solver.md"), ("study.toml", "studies.md")]
+)
+def test_a_page_quotes_its_example_file(example, page):
+    assert (ROOT / "docs/examples" / example).read_text() in (ROOT / "docs" / page).read_text()
+
+
+def test_the_colour_transfer_takes_on_the_palettes_colours():
+    example = runpy.run_path(str(ROOT / "docs/examples/colour_transfer.py"))
+    source, palette = example["data"].astronaut(), example["data"].coffee()
+    np.testing.assert_allclose(
+        example["transfer"](source, palette).mean((0, 1)), palette.mean((0, 1)), atol=4
+    )
+
+
+def test_importing_loads_nothing_heavy():
+    code = "import sys, bench_ot; print(*{name.split('.')[0] for name in sys.modules})"
+    loaded = subprocess.run(
+        [sys.executable, "-c", code], capture_output=True, text=True, check=True
+    ).stdout.split()
+    assert not {"scipy", "pandas", "matplotlib", "ot", "distributed", "PIL"} & set(loaded)
+
+
+def signature(function):
+    parameters = [
+        p.replace(annotation=p.empty) for p in inspect.signature(function).parameters.values()
+    ]
+    return str(inspect.Signature(parameters))
+
+
+def public_surface():
+    result = bo.solve(bo.make_problem("gaussians"))
+    instances = {bo.Result: result, bo.Comparison: bo.Comparison(result.problem, [result])}
+    exported = {name: getattr(bo, name) for name in bo.__all__ if name != "__version__"}
+    for name, thing in {**exported, "testing.check_solver": testing.check_solver}.items():
+        if thing is bo.ConvergenceWarning:
+            yield name
+            continue
+        yield name if thing in instances else name + signature(thing)
+        for member in dir(instances.get(thing, thing)) if inspect.isclass(thing) else []:
+            if not member.startswith("_"):
+                method = getattr(thing, member, None)
+                yield f"{name}.{member}" + (signature(method) if inspect.isfunction(method) else "")
+    for name in bo.list_solvers():
+        yield from [
+            f"solver {name}",
+            *(f"solver {name}:{o}" for o in registry.options_of(registry.resolve(name))),
+        ]
+    for name, family in families.BUILT_IN.items():
+        yield f"family {name}{signature(family)}"
+    for name, command in arguments.parser()._subparsers._group_actions[0].choices.items():
+        yield from (f"bench-ot {name} {flag}" for flag in command._option_string_actions)
+
+
+def test_the_public_surface_is_the_pinned_one():
+    """Lines may be added to the file, and never removed."""
+    assert (
+        sorted(public_surface())
+        == (ROOT / "tests/fixtures/public-surface.txt").read_text().splitlines()
+    )
