@@ -80,8 +80,6 @@ def _check_fit(masses: Floats, name: str, cost: Cost, points: int, side: str) ->
             raise ValueError(f"{name} has shape {masses.shape} but the grid has {cost.shape}")
     elif masses.size != points:
         raise ValueError(f"{name} has {masses.size} points but the cost has {points} {side}")
-    elif masses.ndim > 1 and max(masses.shape) < points:
-        raise ValueError(f"{name} has shape {masses.shape}; flatten it, or use a Grid cost")
 
 
 def _unless_all(indices: Indices, size: int) -> Indices | None:

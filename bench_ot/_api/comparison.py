@@ -51,6 +51,11 @@ class Comparison:
 
         archive.save(path, self.problem, self.results, is_comparison=True)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        from bench_ot.engine import archive
+
+        return _unpickled, (archive.as_document(self.problem, self.results, True),)
+
     def __repr__(self) -> str:
         from bench_ot.report import tables
 
@@ -61,6 +66,12 @@ class Comparison:
         from bench_ot.report import tables
 
         return tables.as_html(self.table)
+
+
+def _unpickled(document: dict[str, Any]) -> Comparison:
+    from bench_ot.engine import archive
+
+    return Comparison(*archive.restore(document)[:2])
 
 
 def _labelled(solvers: Sequence[Any]) -> dict[str, Any]:

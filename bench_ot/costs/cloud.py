@@ -36,7 +36,7 @@ class PointCloud(Cost):
     def __init__(
         self, x: ArrayLike, y: ArrayLike | None = None, metric: str = "sqeuclidean"
     ) -> None:
-        if metric not in METRICS:
+        if str(metric) not in METRICS:
             raise unknown("metric", metric, METRICS)
         self._metric = metric
         self._x = _points(x, "x")

@@ -39,7 +39,7 @@ class Grid(Cost):
         sides = list(shape) if isinstance(shape, Sequence | np.ndarray) else [shape]
         if not sides:
             raise ValueError("a grid's shape needs at least one axis")
-        if metric not in POWERS:
+        if str(metric) not in POWERS:
             raise unknown("grid metric", metric, POWERS)
         self._sides = tuple(integer(side, "each side of a grid's shape") for side in sides)
         self._metric = metric

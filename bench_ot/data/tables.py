@@ -139,6 +139,7 @@ def read(path: Path, layout: Layout, shape: tuple[int, int] | None = None) -> Ta
         headings += 1
     if headings == len(rows):
         raise ValueError("it holds no numbers")
+    raw_width = len(rows[-1].cells)
     first_column = 1 + _trim_empty_columns(rows[headings:])
     header = rows[headings - 1].cells[first_column - 1 :] if headings else None
     rows = rows[headings:]
@@ -146,6 +147,8 @@ def read(path: Path, layout: Layout, shape: tuple[int, int] | None = None) -> Ta
     if header is not None:
         while header and not header[-1]:
             header.pop()
+        if len(header) > width == len(rows[0].cells) and all(header) and raw_width >= len(header):
+            raise ValueError(f"column {first_column + width} ({header[width]!r}) has no values")
         if len(header) < max(width - 1, min(width, 2)):
             header = None  # a title
     is_exact = (len(rows), width) == shape

@@ -37,20 +37,12 @@ def _stored_score(score: Score) -> dict[str, Any]:
     return {"eta": score.task.eta, "terms": terms, **measures, **arrays}
 
 
-def save(
-    path: PathLike, problem: Problem, results: Sequence[Result], is_comparison: bool = False
-) -> None:
-    arrays: dict[str, Any] = {}
-
-    def stash(array: Any) -> dict[str, str]:
-        arrays[name := f"array_{len(arrays)}"] = array
-        return {"npy": name}
-
+def as_document(problem: Problem, results: Sequence[Result], is_comparison: bool) -> dict[str, Any]:
     # The reference is stored only if a measure rests on it.
     scores = [result._score for result in results if result._score]
     needs_reference = [s for s in scores if is_comparison or s.iterate.potentials is None]
     reference = needs_reference[0].reference() if needs_reference else None
-    document = {
+    return {
         "format": FORMAT,
         "format_version": FORMAT_VERSION,
         "is_comparison": is_comparison,
@@ -66,6 +58,18 @@ def save(
             for result in results
         ],
     }
+
+
+def save(
+    path: PathLike, problem: Problem, results: Sequence[Result], is_comparison: bool = False
+) -> None:
+    arrays: dict[str, Any] = {}
+
+    def stash(array: Any) -> dict[str, str]:
+        arrays[name := f"array_{len(arrays)}"] = array
+        return {"npy": name}
+
+    document = as_document(problem, results, is_comparison)
     arrays["document"] = np.frombuffer(json.dumps(document, default=stash).encode(), np.uint8)
     with atomic(path) as file:
         np.savez(file, **arrays)
@@ -82,7 +86,7 @@ def _restored_score(problem: Problem, stored: dict[str, Any], reference: Referen
     return score
 
 
-def _restore(document: dict[str, Any]) -> tuple[Problem, list[Result], bool]:
+def restore(document: dict[str, Any]) -> tuple[Problem, list[Result], bool]:
     cost = COSTS[document["cost"].pop("kind")](**document["cost"])
     problem = PROBLEMS[document["problem"].pop("kind")](cost=cost, **document["problem"])
     if not np.array_equal(np.sort(document["columns"]), problem._columns):
@@ -98,6 +102,10 @@ def _restore(document: dict[str, Any]) -> tuple[Problem, list[Result], bool]:
         for stored in document["results"]
     ]
     return problem, results, document["is_comparison"]
+
+
+def restore_result(document: dict[str, Any]) -> Result:
+    return restore(document)[1][0]
 
 
 def load(path: PathLike) -> tuple[Problem, list[Result], bool]:
@@ -117,6 +125,6 @@ def load(path: PathLike) -> tuple[Problem, list[Result], bool]:
             raise ValueError(
                 f"its format version is {document['format_version']}; upgrade bench_ot"
             )
-        return _restore(document)
+        return restore(document)
     except (KeyError, TypeError, ValueError, EOFError, zipfile.BadZipFile, zlib.error) as error:
         raise ValueError(f"{path} cannot be read as a saved result: {describe(error)}") from error

@@ -14,10 +14,12 @@ from bench_ot._support.arrays import Floats, finite_copy, integer
 from bench_ot._support.files import PathLike, plain
 from bench_ot._version import VERSION
 from bench_ot.costs.cloud import PointCloud
+from bench_ot.costs.dense import Dense
 from bench_ot.costs.grid import Grid
+from bench_ot.engine.goal import Goal
 from bench_ot.engine.plans import ArrayPlans, MeanPlans, Plans
 from bench_ot.engine.referee import Score
-from bench_ot.problems import Problem
+from bench_ot.problems import Problem, Transport
 
 FORMAT_VERSION = 1
 
@@ -126,7 +128,7 @@ class Result:
         return whole if reduced.beta is None else whole[0]
 
     def _plans_of(self, index: int | None) -> tuple[Plans, int, int]:
-        """The plans, the input's place among them, and the input's number of points."""
+        """The plans that hold an input's, its place among them, and its number of points."""
         problem = self.problem
         if self._score is None or self._score.plans is None:
             raise ValueError(f"this result has no plan: {self.message or 'the solver gave none'}")
@@ -136,9 +138,24 @@ class Result:
         if index >= len(problem._measures):
             raise ValueError(f"there is no input {index}: there are {len(problem._measures)}")
         if problem._weights[index] == 0:
-            raise ValueError(f"input {index} has weight 0, so it has no plan; solve a Transport")
+            return self._transport_from(index)._plans_of(0)
         place = int(np.searchsorted(problem._reduced.inputs, index))
         return self._score.plans, place, problem._measures[index].size
+
+    def _transport_from(self, index: int) -> "Result":
+        """No solver sees an input without weight, so its plan is solved for when asked."""
+        from bench_ot.engine import driver
+
+        cost: Any = self.problem.cost
+        if isinstance(cost, Dense) and cost._matrices > 1:
+            cost = cost._arrays()[index]
+        assert self.barycenter is not None
+        source = self.problem._measures[index]
+        problem = Transport(source, self.barycenter, cost, eta=self.problem.eta)
+        result = driver.run(problem, "auto", Goal.of(problem, tol=1e-8), driver.Settings())
+        if not result.converged:
+            raise ValueError(f"input {index} has weight 0, and no plan was found for it")
+        return result
 
     def plan(self, index: int | None = None, *, rounded: bool | None = None) -> Floats:
         """The n x k plan, of input `index` for a barycenter.
@@ -146,7 +163,7 @@ class Result:
         `rounded=True` makes it exactly feasible; that is the default at eta = 0.
         """
         plans, place, points = self._plans_of(index)
-        cost, reduced = self.problem.cost, self.problem._reduced
+        cost, reduced = plans.task.problem.cost, plans.task.problem._reduced
         n, k = cost._shape
         machine.require_memory(24.0 * n * k, f"a {n} x {k} plan", "apply() needs no such array")
         rounded = self.problem.eta == 0 if rounded is None else rounded
@@ -166,7 +183,7 @@ class Result:
         `values` is (k,) or (k, channels); on a grid, its shape may stand for k.
         """
         plans, place, points = self._plans_of(index)
-        cost, reduced = self.problem.cost, self.problem._reduced
+        cost, reduced = plans.task.problem.cost, plans.task.problem._reduced
         array, (n, k) = finite_copy(values, "values"), cost._shape
         shape = (points, *array.shape[1:])
         if isinstance(cost, Grid) and array.shape[: len(cost.shape)] == cost.shape:
@@ -221,6 +238,11 @@ class Result:
         from bench_ot.engine import archive
 
         archive.save(path, self.problem, [self])
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        from bench_ot.engine import archive
+
+        return archive.restore_result, (archive.as_document(self.problem, [self], False),)
 
     def _summary(self) -> dict[str, str]:
         numbers = {"objective": self.objective, "residual": self.residual, "passes": self.passes}

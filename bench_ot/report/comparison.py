@@ -19,7 +19,8 @@ LEGEND = (
 
 def write(path: PathLike, problem: Problem, results: Sequence[Result]) -> None:
     table, facts = tables.of_results(results), results[0]._facts
-    page = Page(f"{problem!r}, to {facts.target}")
+    page = Page("Which solver wins")
+    page.paragraph(f"{problem!r}, to {facts.target}.")
     page.paragraph(verdict.sentence(table, table["status"] == "converged"), "verdict")
     page.table("comparison", table)
     page.paragraph(LEGEND)

@@ -68,7 +68,7 @@ def _finish(figure: Figure, axes: Axes, styles: Styles, solvers: Sequence[str]) 
         axes.set(xlim=(1, 10), ylim=(1, 10))
         axes.text(0.5, 0.5, "no run has these measures", ha="center", transform=axes.transAxes)
         return figure
-    if axes.get_xlim()[1] > 4 * axes.get_xlim()[0] and axes.get_xticks().size:
+    if axes.get_xlim()[1] > 4 * axes.get_xlim()[0]:
         axes.xaxis.set_minor_formatter(NullFormatter())
     handles = [Line2D([], [], **styles[solver]) for solver in solvers]
     names = [literal(solver, 34) for solver in solvers]
@@ -120,6 +120,9 @@ def scaling(title: str, runs: pd.DataFrame, axis: str, unit: str, styles: Styles
         missed = own[~own["converged"]]
         axes.plot(missed["x"], missed[unit], "x", color=style["color"])
         drawn.append(str(solver))
+    if len(ticks := sorted(set(runs["x"]))) <= 8:
+        axes.set_xticks(ticks, [f"{tick:.0f}" if tick >= 10 else f"{tick:.2g}" for tick in ticks])
+        axes.set_xticks([], minor=True)
     return _finish(figure, axes, styles, drawn)
 
 

@@ -12,8 +12,10 @@ from bench_ot._support.arrays import Floats, log_sum_exp
 from bench_ot.solvers.interface import BARYCENTER, TRANSPORT, BuiltIn, Output, Run, tunable
 from bench_ot.solvers.task import RunningMean, Sweep, Task, rounding_slack
 
-STEPS = [0.2, 0.33, 0.5, 0.7, 1]
+STEPS = [0.33, 0.5, 0.7, 1, 1.5]
 LARGEST_COLUMN_STEP = 1e3
+EPOCH_REACH = 5.0
+SETTLED_RESIDUAL, REFRESH_EPOCHS = 0.03, 8  # near the solution, the column steps hardly change
 
 
 def column_steps(task: Task, point: Sweep) -> Floats:
@@ -21,7 +23,11 @@ def column_steps(task: Task, point: Sweep) -> Floats:
     row_potentials = 2 * task.row_potentials(point) - np.where(task.mu > 0, task.log_mu, 0.0)
     log_squares = 2 * point.v + task.at(task.eta / 2).column_lse(row_potentials)
     log_steps = log_sum_exp(point.log_q.T) - log_sum_exp(log_squares.T)
-    return np.exp(np.minimum(log_steps[:, 0], math.log(LARGEST_COLUMN_STEP)))
+    steps = np.exp(np.minimum(log_steps[:, 0], math.log(LARGEST_COLUMN_STEP)))
+    if task.beta is None:
+        return steps
+    # In transport, an epoch that could go many Sinkhorn steps along a column only adds noise.
+    return np.minimum(steps, np.maximum(EPOCH_REACH / (task.n * task.beta), 1.0))
 
 
 class _Epochs:
@@ -82,10 +88,9 @@ class PdasgdBc(BuiltIn):
 
     def _tuned(self, task: Task, epochs: _Epochs) -> Run:
         point, step, age = task.sweep(task.v0), self.step, 0
-        columns = None
-        while True:
+        for epoch in itertools.count():
             yield task.iterate(point, epochs.mean)
-            if columns is None:
+            if epoch % REFRESH_EPOCHS == 0 or (age > 0 and point.residual > SETTLED_RESIDUAL):
                 columns = column_steps(task, point)
             tau1 = 2 / (age + 4)
             trial = epochs.run(point, columns, tau1, step / tau1, step)
@@ -94,7 +99,7 @@ class PdasgdBc(BuiltIn):
             if worse and age == 0:  # without momentum to blame, the step is too long
                 step /= 2
             if not worse:
-                point, columns = trial, None
+                point = trial
                 step = min(self.step, 1.05 * step)
             age += 1
             if worse or (overshot and not epochs.mean):

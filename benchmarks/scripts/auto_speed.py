@@ -11,6 +11,8 @@ import numpy as np
 
 import bench_ot as bo
 from bench_ot.data import synthetic
+from bench_ot.solvers import registry
+from benchmarks.scripts.kernel_speed import new_task
 from benchmarks.scripts.peer_speed import TOL, clouds
 from benchmarks.scripts.timing import best_seconds, figure, geometric_mean, markdown
 
@@ -43,17 +45,20 @@ def parts() -> str:
     return markdown(["passes (ms)", "plain", *(f"`{name}`" for name in names)], rows)
 
 
+def epochs_to_target(problem: Any, steps: str, seed: int) -> int:
+    solver = registry.resolve(f"pdasgd-bc:steps={steps}")
+    run = solver.start(new_task(problem), np.random.default_rng(seed))
+    return next(epoch for epoch, iterate in enumerate(run) if iterate.estimate <= TOL)
+
+
 def pdasgd_steps() -> str:
     problem, rows = bo.make_problem("dotmark", size=32, eta=2e-3), []
-    for steps, passes_an_epoch in [("tuned", 3), ("practised", 2)]:
-        runs = [
-            bo.solve(problem, f"pdasgd-bc:steps={steps}", tol=TOL, seed=s, threads=1)
-            for s in range(3)
-        ]
-        passes, seconds = np.median([[run.passes, run.seconds] for run in runs], axis=0)
-        rows.append(
-            [f"`{steps}`", round((passes - 1) / passes_an_epoch), round(passes), figure(seconds)]
-        )
+    for steps in ("tuned", "practised"):
+        figures = []
+        for seed in range(3):
+            run = bo.solve(problem, f"pdasgd-bc:steps={steps}", tol=TOL, seed=seed, threads=1)
+            figures.append([epochs_to_target(problem, steps, seed), run.passes, run.seconds])
+        rows.append([f"`{steps}`", *map(figure, np.median(figures, axis=0))])
     return markdown(["steps", "epochs", "passes", "seconds"], rows)
 
 

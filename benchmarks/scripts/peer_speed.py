@@ -89,9 +89,13 @@ def time_regot(problem: Any, cap: float) -> Timing:
         each = attempt(problem, peer, 3)[0] / 3
         affordable = int(best.seconds / each) + 1
         # RegOT's threshold is on the 2-norm, which our l1 residual exceeds at most sqrt(k)-fold.
-        log = getattr(regot, f"sinkhorn_{method}")(
-            cost, task.mu[0], task.beta, task.eta, tol=TOL / math.sqrt(task.k), max_iter=affordable
-        )
+        options = {"tol": TOL / math.sqrt(task.k), "max_iter": affordable}
+        try:
+            log = getattr(regot, f"sinkhorn_{method}")(
+                cost, task.mu[0], task.beta, task.eta, **options
+            )
+        except RuntimeError:  # its line search gave up
+            continue
         for iterations in (i for i, error in enumerate(log.mar_errs) if error <= TOL / 8):
             seconds, residual = attempt(problem, peer, max(iterations, 1))
             if residual <= TOL and seconds < best.seconds:

@@ -77,6 +77,7 @@ def test_a_spreadsheets_table_reads_like_a_clean_one(tmp_path, content):
         ("0,5,5\n1,5,5\n2,5,5\n3,5,5\n", "--index or --no-index"),
         (",a,b\nx,1,2\ny,3,4\nTotal,4,6\n", "line 4 looks like a row of totals"),
         ("a,b\n", "no numbers"),
+        ("a,b,c\n1.5,2,\n3,4,\n", "column 3 .*has no values"),
         ("", "the file is empty"),
         (b"PK\x03\x04\x14\x00\x06\x00\x08\x00\x00\x00", "not a text file"),
     ],

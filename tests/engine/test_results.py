@@ -1,3 +1,4 @@
+import pickle
 from pathlib import Path
 
 import numpy as np
@@ -72,7 +73,9 @@ def test_a_barycenters_plans_have_each_inputs_size():
         result.plan(2, rounded=True).sum(axis=0), result.barycenter, atol=1e-15
     )
     np.testing.assert_allclose(result.apply(np.ones(5), 2), np.full(4, 0.25), atol=1e-12)
-    for index, complaint in [(None, "say which"), (0, "weight 0"), (3, "no input 3")]:
+    weightless = oracles.pot_plan(np.ones(3) / 3, result.barycenter, costs[0], 0.1)
+    np.testing.assert_allclose(result.plan(0), weightless, atol=1e-7)
+    for index, complaint in [(None, "say which"), (3, "no input 3")]:
         with pytest.raises(ValueError, match=complaint):
             result.plan(index)
 
@@ -104,6 +107,7 @@ def test_a_saved_result_loads_whole(tmp_path, seed, eta, solver):
     )
     np.testing.assert_allclose(loaded.plan(), result.plan(), atol=1e-13)
     np.testing.assert_array_equal(loaded.potentials, result.potentials)
+    assert repr(pickle.loads(pickle.dumps(result))) == repr(result)
 
 
 def test_a_saved_comparison_loads_whole(tmp_path):
@@ -112,6 +116,7 @@ def test_a_saved_comparison_loads_whole(tmp_path):
     )
     comparison.save(tmp_path / "c.npz")
     assert repr(bo.load(tmp_path / "c.npz")) == repr(comparison)
+    assert repr(pickle.loads(pickle.dumps(comparison))) == repr(comparison)
     assert (
         "<table" in comparison._repr_html_() and "converged" in comparison.results[0]._repr_html_()
     )

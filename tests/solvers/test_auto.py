@@ -99,6 +99,11 @@ def test_the_debiased_barycenter_matches_pot_and_is_sharp(solver, geometry):
     assert result.objective == pytest.approx(by_definition, abs=1e-8)
 
 
+def test_scaling_reaches_an_eta_far_below_the_costs():
+    problem = bo.Transport([0.3, 0.7], [0.5, 0.5], [[0, 1], [1, 0]], eta=1e-10)
+    assert bo.solve(problem, tol=1e-4).transport_cost == pytest.approx(0.2, abs=1e-4)
+
+
 def test_other_solvers_decline_the_debiased_barycenter():
     problem = bo.DebiasedBarycenter(np.eye(4)[:2], bo.Grid(4), eta=0.1)
     assert bo.list_solvers(problem) == ["auto", "ibp"]

@@ -3,15 +3,11 @@ import pytest
 
 import bench_ot as bo
 from bench_ot._kernels.epoch import Epoch
-from bench_ot.costs.meter import Meter
 from bench_ot.solvers import registry
-from bench_ot.solvers.task import Task
+from benchmarks.scripts.auto_speed import epochs_to_target
+from benchmarks.scripts.kernel_speed import new_task
 from benchmarks.scripts.numpy_loops import PlainPdasgd, softmax
 from tests import oracles
-
-
-def new_task(problem):
-    return Task(problem, problem.eta, Meter(), 1)
 
 
 def problem_of(kind):
@@ -109,10 +105,7 @@ def test_an_epoch_is_charged_its_passes(options, passes):
 
 def test_tuned_steps_need_a_third_of_the_epochs(shared):
     problem = bo.make_problem("dotmark", folder=str(shared / "data/dotmark"))
-    tuned, practised = (
-        bo.solve(problem, f"pdasgd-bc:steps={s}", tol=1e-5).passes for s in ("tuned", "practised")
-    )
-    assert tuned / 3 <= practised / 2 / 3
+    assert epochs_to_target(problem, "tuned", 0) <= epochs_to_target(problem, "practised", 0) / 3
 
 
 def test_a_far_too_long_step_is_rolled_back():

@@ -106,19 +106,12 @@ static void row_add(const SparseRow *row, double factor, double *out) {
     }
 }
 
-/* The next rows arrive half during each product, which keeps the memory bus busy throughout. */
-INLINE void prefetch_half(const double *next) {
-    UNROLL for (int r = 0; r < FULL_ROWS / 2; r++) __builtin_prefetch(next + r * BLOCK, 0, 2);
-}
-
 /* For FULL_ROWS consecutive rows that kept every block: x and out are then read once for all. */
 static void full_dots(const double *rows, ptrdiff_t padded, const double *x, double *dots) {
     const int count = FULL_ROWS;
     vec sums[FULL_ROWS][2] = {{{0}}};
-    for (ptrdiff_t j = 0; j < padded; j += BLOCK) {
-        prefetch_half(rows + FULL_ROWS * padded + FULL_ROWS / 2 * j);
+    for (ptrdiff_t j = 0; j < padded; j += BLOCK)
         EACH_PART(p) EACH(r) sums[r][p % 2] += PART(rows + r * padded + j, p) * PART(x + j, p);
-    }
     EACH(r) dots[r] = lane_sum(sums[r][0] + sums[r][1]);
 }
 
@@ -127,7 +120,6 @@ static void full_add(const double *rows, ptrdiff_t padded, const double *factors
     vec factor[FULL_ROWS];
     EACH(r) factor[r] = splat(factors[r]);
     for (ptrdiff_t j = 0; j < padded; j += BLOCK) {
-        prefetch_half(rows + FULL_ROWS * padded + FULL_ROWS / 2 * (padded + j));
         EACH_PART(p) {
             vec sum = PART(out + j, p);
             EACH(r) sum += factor[r] * PART(rows + r * padded + j, p);

@@ -5,7 +5,7 @@ from bench_ot.solvers.task import Sweep, Task
 
 FIRST_ETA = 0.02  # of a row's range of costs; above it, plain steps are quick
 FACTOR = 4.0
-MOST_STAGES = 12
+MOST_STAGES = 22  # further down, float64 has no digits left
 
 
 def larger_etas(task: Task) -> list[float]:

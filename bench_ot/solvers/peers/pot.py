@@ -50,6 +50,8 @@ class Pot(Restarted):
                 return f"POT's {self.method} does not solve this barycenter problem"
             if problem.cost._matrices > 1 or len(set(problem.cost._shape)) > 1:
                 return "POT's barycenters need one square cost"
+            if problem.eta == 0:
+                return "POT's barycenters have no plans to certify a gap with"
             if problem.cost._forbids:
                 return "POT's barycenters need a finite cost"
         return None if _is_convolutional(problem) else foreign.too_large(problem, 6)
