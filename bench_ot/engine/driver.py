@@ -48,21 +48,25 @@ class Settings:
 def lazy_reference(problem: Problem, goal: Goal, threads: int) -> Callable[[], Reference | None]:
     """Solves the problem far more accurately than `goal`, once, if anyone asks."""
 
+    was_interrupted = False
+
     @functools.cache
     def reference() -> Reference | None:
+        nonlocal was_interrupted
+        if was_interrupted:
+            return None
         tol = max(min(1e-4 * (goal.tol or 1e-6), 1e-8), REFERENCE_TOL)
         if problem._kind == "debiased":  # its last digits come very slowly
             tol = 0.1 * (goal.tol or 1e-6)
         seconds = max(60.0, min(goal.max_seconds, 600.0))
         exact = Goal(tol if problem.eta else None, None, 20_000, seconds)
         result = run(problem, "auto" if problem.eta else "lp", exact, Settings(threads=threads))
-        if result.status == "interrupted":
+        if was_interrupted := result.status == "interrupted":
             raise KeyboardInterrupt
         score = result._score
         if score is None or score.objective is None:
             return None
-        # An unregularised barycenter need not be unique, and a poor one is no yardstick.
-        is_sharp = problem.eta > 0 and (score.residual or 0) <= max(tol, 0.01 * (goal.tol or 0))
+        is_sharp = (score.residual or 0) <= max(tol, 0.01 * (goal.tol or 0))
         return Reference(score.objective, score.barycenter if is_sharp else None)
 
     return reference

@@ -134,7 +134,8 @@ class Score:
 
     @property
     def error(self) -> float | None:
-        if (barycenter := self.barycenter) is None:
+        # An unregularised barycenter need not be unique.
+        if (barycenter := self.barycenter) is None or self.task.problem.eta == 0:
             return None
         reference = self.reference()
         if reference is None or reference.barycenter is None:

@@ -1,7 +1,9 @@
 """What a run leaves behind, at the problem's full size."""
 
+import base64
 import dataclasses
 import html
+import io
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -262,7 +264,21 @@ class Result:
         rows = (
             f"<tr><th>{k}</th><td>{html.escape(v)}</td></tr>" for k, v in self._summary().items()
         )
-        return f"<table>{''.join(rows)}</table>"
+        return f"<table>{''.join(rows)}</table>{_thumbnail(self.barycenter)}"
+
+
+def _thumbnail(masses: Floats | None) -> str:
+    if masses is None or masses.ndim != 2:
+        return ""
+    from PIL import Image
+
+    picture, png = Image.fromarray(np.uint8(255 - 255 * masses / masses.max())), io.BytesIO()
+    picture.thumbnail((256, 256))
+    picture.save(png, "PNG")
+    source = "data:image/png;base64," + base64.b64encode(png.getvalue()).decode()
+    return (
+        f'<img alt="the barycenter" width="192" style="image-rendering: pixelated" src="{source}">'
+    )
 
 
 def advice(result: Result, on_command_line: bool = False) -> str:

@@ -167,7 +167,10 @@ class Claim:
     judge: Callable[[Evidence], Finding]
 
 
-PAIRS = "sides 8 to 32; dense l1 cost scaled to 1; the certified gap of the last dual point"
+PAIRS = (
+    "sides 8 to 32 (DOTmark: ClassicImages, averaged down); dense l1 cost scaled to 1; "
+    "the certified gap of the last dual point"
+)
 GAUSSIANS = "means .25, .5, .75; deviations .05, .08, .06; analysed steps; 3,000 passes"
 SHAPES = "our own four shapes; eta 2e-3; practised steps; residual 1e-5"
 DOTMARK = "the first six images; eta 2e-3; practised steps"

@@ -73,10 +73,18 @@ def runs_table(records: Sequence[Record]) -> pd.DataFrame:
     order = list(setups(records))
     table["setup"] = [order.index(provenance.identity(r["environment"])) + 1 for r in records]
     _tell_apart(table, "problem", [(r["run"]["code"]["data"], _source(r)) for r in records], "data")
-    _tell_apart(table, "solver", [r["run"]["code"]["solver"] for r in records], "version")
+    versions = [(r["run"]["code"]["solver"], r["run"].get("solver")) for r in records]
+    _tell_apart(table, "solver", versions, "version")
+    # A user's family may mean by size something that leaves n alone.
+    hides_size = (table["n"] > 0) & (
+        table.groupby(["problem", "n"])["size"].transform("nunique") > 1
+    )
+    table.loc[hides_size, "problem"] += " [size " + table["size"][hides_size].astype(str) + "]"
     if len(order) > 1:
         table["solver"] = table["solver"] + " [set-up " + table["setup"].astype(str) + "]"
-    table["superseded"] = table.duplicated([*SETTING, "data_seed", "solver", "seed"], keep="last")
+    table["superseded"] = table.duplicated(
+        [*SETTING, "size", "data_seed", "solver", "seed"], keep="last"
+    )
     return table
 
 

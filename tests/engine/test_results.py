@@ -122,6 +122,12 @@ def test_a_saved_comparison_loads_whole(tmp_path):
     )
 
 
+def test_a_notebook_shows_the_barycenter_and_keeps_names_as_text():
+    solver = type("<b>", (), {"start": lambda self, task, rng: iter([task.iterate(task.v0)])})
+    shown = bo.solve(bo.make_problem("shapes", size=8), solver)._repr_html_()
+    assert "data:image/png" in shown and "&lt;b&gt;" in shown and "<b>" not in shown
+
+
 def test_an_archive_of_format_one_still_opens():
     first, second = bo.load(FIXTURES / "comparison-v1.npz").results
     assert (first.solver, second.solver) == ("ibp", "pdasgd-bc:output=averaged")

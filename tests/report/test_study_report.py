@@ -68,6 +68,15 @@ def test_other_code_or_machines_are_not_pooled(fact):
     assert "not pooled" in view.cautions()[0] and "1 of 2 runs shared" in view.cautions()[1]
 
 
+def test_one_name_for_two_things_is_not_pooled():
+    first, other_options, other_size = (record("mine", 10, 1) | {"id": name} for name in "abc")
+    other_options["run"]["solver"] = "module:Mine:x=2"
+    other_size["run"]["size"] = 99
+    assert list(
+        analysis.summary(study.StudyView([first, other_options, other_size]).runs)["runs"]
+    ) == [1, 1, 1]
+
+
 def test_no_two_solvers_look_alike():
     names = ["auto", "ibp", "pdasgd-bc", "pdasgd-bc:steps=analysed", *(f"s{n}" for n in range(20))]
     styles = figures.Styles(names)
