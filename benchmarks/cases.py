@@ -14,6 +14,18 @@ USUAL_SIZE, USUAL_EPSILON = SIZES[1], 1e-3
 # Plain stochastic gradients and the eta = 0 methods converge like 1 / epsilon or slower.
 LOOSER = {"sgd-bc": 10, "asgd": 10, "mirror-prox": 10, "dual-extrapolation": 10}
 MAX_PASSES, MAX_SECONDS = 100_000, 600 if FULL else 50
+PEERS = {"pot", "ott", "regot"}
+WITHOUT_PASSES = PEERS | {"lp"}
+# The regimes in which auto's parts and PDASGD-BC's steps make the difference.
+HARDER = [
+    "auto on shapes:size=32,eta=5e-4",
+    "auto on squares:size=16,eta=3e-4,metric=sqeuclidean,dense=true",
+    "pdasgd-bc on gaussians",
+    "pdasgd-bc on shapes:size=16,eta=5e-3",
+    "pdasgd-bc:steps=practised on gaussians",
+    "pdasgd-bc:steps=analysed on gaussians",
+]
+HARDER_EPSILON = 1e-4
 
 
 def converged(result: Any) -> Any:
@@ -48,6 +60,8 @@ class Case:
 
     def passes(self, problem: Any, epsilon: float) -> float | None:
         """By a comparison, which finds the least budget for solvers that cannot pause."""
+        if self.solver in WITHOUT_PASSES:
+            return None
         comparison = bo.compare(problem, [self.solver], progress=False, **self._arguments(epsilon))
         return converged(comparison.results[0]).passes
 
@@ -67,3 +81,8 @@ def lookup(name: str) -> Case:
     if name not in cases():
         raise NotImplementedError(f"this commit has no {name}")  # how asv is told to skip
     return cases()[name]
+
+
+def harder(name: str) -> tuple[Case, Any]:
+    solver, family = name.split(" on ")
+    return Case(solver, family, exact=False), bo.make_problem(family, seed=3)

@@ -4,7 +4,21 @@ import math
 
 import numpy as np
 
-from .cases import EPSILONS, MAX_SECONDS, SIZES, USUAL_EPSILON, USUAL_SIZE, cases, lookup
+from .cases import (
+    EPSILONS,
+    HARDER,
+    HARDER_EPSILON,
+    MAX_SECONDS,
+    PEERS,
+    SIZES,
+    USUAL_EPSILON,
+    USUAL_SIZE,
+    cases,
+    harder,
+    lookup,
+)
+
+OWN = [name for name, case in cases().items() if case.solver not in PEERS]
 
 
 class _ToTarget:
@@ -19,23 +33,43 @@ class _ToTarget:
         self.case.solve(self.problem, self.epsilon)
 
     def track_passes(self, name: str, value: float) -> float:
-        return self.case.passes(self.problem, self.epsilon) or math.nan  # a peer counts none
+        return self.case.passes(self.problem, self.epsilon) or math.nan  # lp counts none
 
     track_passes.unit = "passes"
 
 
 class AgainstSize(_ToTarget):
-    params, param_names = (list(cases()), SIZES), ("solver", "n")
+    params, param_names = (OWN, SIZES), ("solver", "n")
 
     def setup(self, name: str, size: int) -> None:
         self.prepare(name, size, USUAL_EPSILON)
 
 
 class AgainstEpsilon(_ToTarget):
-    params, param_names = (list(cases()), EPSILONS), ("solver", "epsilon")
+    params, param_names = (OWN, EPSILONS), ("solver", "epsilon")
 
     def setup(self, name: str, epsilon: float) -> None:
         self.prepare(name, USUAL_SIZE, epsilon)
+
+
+class Harder(_ToTarget):
+    params, param_names = (HARDER, [HARDER_EPSILON]), ("case", "epsilon")
+
+    def setup(self, name: str, epsilon: float) -> None:
+        (self.case, self.problem), self.epsilon = harder(name), epsilon
+
+
+class Peers:
+    """A peer's last call alone. One setting is enough, as only our adapter is ours to slow down."""
+
+    params, param_names = [[name for name in cases() if name not in OWN]], ["solver"]
+    timeout, unit = 4 * MAX_SECONDS, "seconds"
+
+    def setup(self, name: str) -> None:
+        self.case = lookup(name)
+
+    def track_time_to_target(self, name: str) -> float:
+        return self.case.solve(self.case.problem(USUAL_SIZE), USUAL_EPSILON).seconds
 
 
 class Slopes:
@@ -44,7 +78,7 @@ class Slopes:
     The second has 1 added, since asv compares by ratios and a slope near 0 would always alarm.
     """
 
-    params, param_names = [list(cases())], ["solver"]
+    params, param_names = [OWN], ["solver"]
     timeout, unit = 12 * MAX_SECONDS, "exponent"
 
     def setup(self, name: str) -> None:

@@ -8,41 +8,34 @@ import sys
 from collections.abc import Mapping
 from pathlib import Path
 
-import bench_ot as bo
 from bench_ot._kernels import simd
-from benchmarks.cases import SIZES, USUAL_EPSILON, Case, cases
+from benchmarks.cases import (
+    HARDER,
+    HARDER_EPSILON,
+    SIZES,
+    USUAL_EPSILON,
+    WITHOUT_PASSES,
+    cases,
+    harder,
+)
 
 BASELINE = Path(__file__).parents[1] / "baseline.json"
 ALLOWED_RISE = 1.10
-WITHOUT_PASSES = {"pot", "ott", "regot", "lp"}
-# The regimes in which auto's parts and the tuned PDASGD-BC do their work.
-HARDER = {
-    "shapes:size=32,eta=5e-4,seed=3": ["auto"],
-    "squares:size=16,eta=3e-4,metric=sqeuclidean,dense=true,seed=3": ["auto"],
-    "shapes:size=16,eta=5e-3,seed=3": [
-        "pdasgd-bc",
-        "pdasgd-bc:steps=practised",
-        "pdasgd-bc:steps=analysed",
-    ],
-}
 Work = Mapping[str, float | None]  # None: the target was missed
 
 
 def measure() -> dict[str, float | None]:
     entries = {
-        f"{case.solver} on {case.kind}, n = {size}": (case, case.problem(size))
+        f"{case.solver} on {case.kind}, n = {size}": (case, case.problem(size), USUAL_EPSILON)
         for case in cases().values()
         for size in SIZES[1:3]
         if case.solver not in WITHOUT_PASSES
     }
-    for family, solvers in HARDER.items():
-        entries |= {
-            f"{s} on {family}": (Case(s, "", False), bo.make_problem(family)) for s in solvers
-        }
+    entries |= {name: (*harder(name), HARDER_EPSILON) for name in HARDER}
     work: dict[str, float | None] = {}
-    for name, (case, problem) in entries.items():
+    for name, (case, problem, epsilon) in entries.items():
         try:
-            work[name] = round(case.passes(problem, USUAL_EPSILON), 1)
+            work[name] = round(case.passes(problem, epsilon), 1)
         except RuntimeError:
             work[name] = None
     return work
