@@ -11,8 +11,9 @@ from bench_ot._support import machine
 from bench_ot._support.arrays import Floats, as_numbers, integer
 from bench_ot._support.files import PathLike
 from bench_ot.engine import driver
+from bench_ot.engine.advice import advice
 from bench_ot.engine.goal import Goal
-from bench_ot.engine.result import ConvergenceWarning, Result, advice
+from bench_ot.engine.result import ConvergenceWarning, Result
 from bench_ot.problems import Problem
 from bench_ot.solvers import registry
 

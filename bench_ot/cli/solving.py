@@ -20,8 +20,9 @@ from bench_ot.costs.cloud import PointCloud
 from bench_ot.costs.grid import Grid
 from bench_ot.data import families, inputs, readers, tables, writers
 from bench_ot.engine import driver
+from bench_ot.engine.advice import advice
 from bench_ot.engine.goal import Goal
-from bench_ot.engine.result import Result, advice
+from bench_ot.engine.result import Result
 from bench_ot.problems import Barycenter, DebiasedBarycenter, Problem
 from bench_ot.solvers import registry
 

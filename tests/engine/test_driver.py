@@ -137,7 +137,9 @@ def test_a_warm_start_survives_a_change_of_support():
 )
 def test_ctrl_c_ends_a_step_that_would_take_minutes(family, solver):
     code = (
-        f"import bench_ot as bo; problem = bo.make_problem({family!r}); print('ready', flush=True);"
+        "import signal; signal.signal(signal.SIGINT, signal.default_int_handler);"
+        f"import bench_ot as bo; problem = bo.make_problem({family!r}); bo.list_solvers(problem);"
+        "print('ready', flush=True);"
         f"print(bo.solve(problem, {solver!r}).status)"
     )
     with subprocess.Popen(
