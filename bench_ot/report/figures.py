@@ -29,7 +29,7 @@ def literal(text: str, width: int = 48) -> str:
 
 
 class Styles:
-    """One colour for each method, throughout a report; its variants differ in their dashes."""
+    """One colour for each method, throughout a report; those that share one differ in dashes."""
 
     def __init__(self, solvers: Iterable[str]) -> None:
         self._styles: dict[str, dict[str, Any]] = {}
@@ -38,14 +38,15 @@ class Styles:
             methods.setdefault(solver.split(":")[0].split(" ")[0], []).append(solver)
         free = [n for n in range(len(COLOURS)) if n not in {USUAL.get(name) for name in methods}]
         others = [name for name in methods if name not in USUAL]
+        uses = [0] * len(COLOURS)
         for method, variants in methods.items():
-            lap, place = divmod(others.index(method), len(free)) if method in others else (0, -1)
-            number = USUAL.get(method, free[place])
-            for turn, solver in enumerate(variants):
+            number = USUAL[method] if method in USUAL else free[others.index(method) % len(free)]
+            for solver in variants:
+                turn, uses[number] = uses[number], uses[number] + 1
                 self._styles[solver] = {
                     "color": COLOURS[number],
-                    "linestyle": DASHES[(turn + lap) % len(DASHES)],
-                    "marker": MARKERS[(number + turn + 5 * lap) % len(MARKERS)],
+                    "linestyle": DASHES[turn % len(DASHES)],
+                    "marker": MARKERS[(number + turn) % len(MARKERS)],
                     "markersize": 4,
                     "linewidth": 1.4,
                 }

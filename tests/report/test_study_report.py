@@ -78,7 +78,14 @@ def test_one_name_for_two_things_is_not_pooled():
 
 
 def test_no_two_solvers_look_alike():
-    names = ["auto", "ibp", "pdasgd-bc", "pdasgd-bc:steps=analysed", *(f"s{n}" for n in range(20))]
+    names = [
+        "auto",
+        "ibp",
+        "sinkhorn",
+        "pdasgd-bc",
+        "pdasgd-bc:steps=analysed",
+        *(f"s{n}" for n in range(20)),
+    ]
     styles = figures.Styles(names)
     assert len({(styles[name]["color"], styles[name]["linestyle"]) for name in names}) == len(names)
 
