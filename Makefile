@@ -45,7 +45,7 @@ bench-compare: bench-machine
 	$(ASV) continuous --factor 1.3 --interleave-rounds --show-stderr $(ASV_FLAGS) $(BASE) HEAD
 
 bench-history: bench-machine
-	$(ASV) run --skip-existing-commits $(ASV_FLAGS) $(RANGE)
+	$(ASV) run --skip-existing-successful $(ASV_FLAGS) $(RANGE)
 	$(ASV) publish
 
 # An editable install never rebuilds itself, so it depends on the kernels' sources.
