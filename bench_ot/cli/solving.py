@@ -32,10 +32,15 @@ FILE_FLAGS = ["cost", "support", "points", "invert", "columns", "take", "transpo
 MOST_FRAMES = 1000
 
 
+def _refuse_barycenter_flags(options: Namespace) -> None:
+    if options.weights or options.debiased:
+        raise ValueError("--weights and --debiased apply to barycenters, not to transport")
+
+
 def _request(options: Namespace, kind: str) -> inputs.Request:
     layout = tables.Layout(options.header, options.index, options.decimal)
-    if kind == "transport" and (options.weights or options.debiased):
-        raise ValueError("--weights and --debiased apply to barycenters, not to transport")
+    if kind == "transport":
+        _refuse_barycenter_flags(options)
     return inputs.Request(
         files=readers.expand(options.files),
         kind="debiased" if options.debiased else kind,
@@ -81,9 +86,9 @@ def _family_problem(options: Namespace, family: str) -> Problem:
     problem = families.make(family, {} if options.eta is None else {"eta": options.eta})
     eta = problem.eta if options.blur is None else inputs.eta_for_blur(problem.cost, options.blur)
     arguments, kind = problem._arguments(), type(problem)
-    if options.weights or options.debiased:
-        if not isinstance(problem, Barycenter):
-            raise ValueError("--weights and --debiased apply to barycenters, not to transport")
+    if not isinstance(problem, Barycenter):
+        _refuse_barycenter_flags(options)
+    elif options.weights or options.debiased:
         kind = DebiasedBarycenter if options.debiased else kind
         arguments["weights"] = np.concatenate(options.weights or [problem.weights])
     return kind(cost=problem.cost, eta=eta, **arguments)
@@ -211,7 +216,7 @@ def list_all(options: Namespace) -> int:
         except ValueError as error:
             print(f"  {name:<20} {error}")
             continue
-        notes = [", ".join(getattr(solver, "kinds", ("transport", "barycenter")))]
+        notes = [", ".join(registry.kinds_of(solver))]
         notes += ["eta = 0 only"] * getattr(solver, "exact_only", False)
         notes += [",".join(f"{key}={value}" for key, value in registry.options_of(solver).items())]
         notes += [getattr(solver, "not_installed", lambda: None)() or ""]

@@ -155,17 +155,14 @@ def _missing_data(table: Table) -> str | None:
 
 def plan(names: Sequence[str], quick: bool, dotmark_folder: Path | None) -> Plan:
     if dotmark_folder:
-        os.environ["BENCH_OT_DOTMARK"] = str(
-            dotmark_folder.absolute()
-        )  # each run's process reads it
+        # Each run's process reads it.
+        os.environ["BENCH_OT_DOTMARK"] = str(dotmark_folder.absolute())
     tables, not_run = [], {}
     for name, experiment in EXPERIMENTS.items():
         for table in experiment(quick):
-            if (
-                reason := _missing_data(table)
-                if name in names
-                else f"the experiment {name} was not asked for"
-            ):
+            if name not in names:
+                not_run[table["name"]] = f"the experiment {name} was not asked for"
+            elif reason := _missing_data(table):
                 not_run[table["name"]] = reason
             else:
                 tables.append(table)

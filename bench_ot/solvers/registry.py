@@ -89,6 +89,10 @@ def name_of(solver: Any) -> str:
     return str(getattr(solver, "name", kind.__name__))
 
 
+def kinds_of(solver: Any) -> Sequence[str]:
+    return getattr(solver, "kinds", BOTH)
+
+
 def options_of(solver: Any) -> dict[str, Any]:
     if dataclasses.is_dataclass(solver):
         return {field.name: getattr(solver, field.name) for field in dataclasses.fields(solver)}
@@ -117,7 +121,7 @@ def usual_for(problem: Problem) -> list[str]:
 
 
 def why_declined(solver: Any, problem: Problem) -> str | None:
-    kinds = getattr(solver, "kinds", BOTH)
+    kinds = kinds_of(solver)
     if problem._kind not in kinds:
         solved = " and ".join(PROBLEM_NAMES.get(kind, kind) for kind in kinds)
         return f"it solves {solved}, not {PROBLEM_NAMES[problem._kind]}"

@@ -64,7 +64,7 @@ class RunSpec:
     def id(self) -> str:
         """Changes with whatever changes the outcome, and not when the study's folder moves."""
         content = dataclasses.asdict(self)
-        content["rivals"] = [name for name in self.rivals if name.split(":")[0] == "pot"] != []
+        content["rivals"] = any(name.split(":")[0] == "pot" for name in self.rivals)
         content["source"].pop("files", None)
         return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()[:20]
 
@@ -79,11 +79,11 @@ class RunSpec:
     def build(self) -> Problem:
         if "files" in self.source:
             return inputs.build(_request(self.source, self.eta))
-        family, _ = families.find(self.source["family"])
-        return families.make(self.source["family"], _family_options(family, self))
+        return families.make(self.source["family"], _family_options(self))
 
 
-def _family_options(family: families.Family, run: RunSpec) -> dict[str, Any]:
+def _family_options(run: RunSpec) -> dict[str, Any]:
+    family, _ = families.find(run.source["family"])
     options = {"size": run.size, "eta": run.eta}
     if run.data_seed or (families.takes(family, "seed") and "seed=" not in run.source["family"]):
         options["seed"] = run.data_seed
@@ -192,13 +192,10 @@ def _expand(table: dict[str, Any], folder: Path) -> list[RunSpec]:
         code = {"solver": codes[solver], "data": data_code}
         instance = name, source, size, eta, data_seed
         runs.append(RunSpec(*instance, solver, seed, tol, gap, code=code, **shared))
-    for run in {
-        (run.size, run.eta, run.data_seed > 0, run.gap is None): run for run in runs
-    }.values():
+    alike = {(run.size, run.eta, run.data_seed > 0, run.gap is None): run for run in runs}
+    for run in alike.values():  # one check serves all the runs that are alike
         if "family" in source:
-            families.checked(
-                source["family"], _family_options(families.find(source["family"])[0], run)
-            )
+            families.checked(source["family"], _family_options(run))
         if run.eta == 0 and run.gap is None and set(solvers) != {"lp"}:
             raise ValueError("at eta = 0 the target must be a gap, not a tol")
     return runs

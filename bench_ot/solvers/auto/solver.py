@@ -57,8 +57,8 @@ class Auto(BuiltIn):
         self, task: Task, etas: list[float], mixer: Anderson | None
     ) -> Generator[Iterate, None, Sweep]:
         continuation = scaling.Continuation(task)
+        tol = COARSE_STAGE_TOL if self._corrects(task) else STAGE_TOL
         for easier in map(task.at, etas):
-            tol = COARSE_STAGE_TOL if self._corrects(task) else STAGE_TOL
             steps = self._stage(easier, mixer).steps(easier.sweep(continuation.start(easier.eta)))
             for count, point in enumerate(steps):
                 # Its residual at the real eta is unknown, and not worth asking for.
