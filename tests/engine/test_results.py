@@ -128,13 +128,6 @@ def test_a_notebook_shows_the_barycenter_and_keeps_names_as_text():
     assert "data:image/png" in shown and "&lt;b&gt;" in shown and "<b>" not in shown
 
 
-def test_an_archive_of_format_one_still_opens():
-    first, second = bo.load(FIXTURES / "comparison-v1.npz").results
-    assert (first.solver, second.solver) == ("ibp", "pdasgd-bc:output=averaged")
-    assert np.abs(first.barycenter - oracles.pot_barycenter(first.problem)).sum() < 1e-2
-    np.testing.assert_allclose(second.plan(1).sum(axis=1), first.problem.measures[1], atol=1e-12)
-
-
 def test_a_damaged_archive_is_refused(tmp_path):
     (tmp_path / "cut.npz").write_bytes((FIXTURES / "comparison-v1.npz").read_bytes()[:900])
     with pytest.raises(ValueError, match=r"cut\.npz cannot be read"):

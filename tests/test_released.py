@@ -1,0 +1,98 @@
+"""What release 0.1.0 stored still opens, whole, and its studies still resume."""
+
+import json
+import pickle
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import bench_ot as bo
+from bench_ot.paper import experiments
+from bench_ot.study import records, spec
+from tests import oracles
+
+FIXTURES = Path(__file__).parent / "fixtures"
+MEASURES = json.loads((FIXTURES / "result-v1-measures.json").read_text())
+PICKLE = FIXTURES / "objects-0.1.0.pickle"
+
+
+def document(path):
+    with np.load(path) as arrays:
+        return json.loads(arrays["document"].tobytes())
+
+
+def keys(value):
+    """A document's layout, without its values."""
+    if isinstance(value, dict):
+        return {key: keys(item) for key, item in value.items()}
+    return [keys(item) for item in value] if isinstance(value, list) else None
+
+
+@pytest.mark.parametrize("name", MEASURES)
+def test_an_archive_opens_and_is_written_again_in_the_same_layout(name, tmp_path):
+    path, expected = FIXTURES / f"result-v1-{name}.npz", MEASURES[name]
+    result = bo.load(path)
+    assert result.converged and repr(result.problem) == expected["problem"]
+    for measure in ("gap", "objective", "transport_cost", "target"):
+        assert result.to_dict()[measure] == pytest.approx(expected[measure], abs=1e-12)
+    result.save(tmp_path / "again.npz")
+    old, new = document(path), document(tmp_path / "again.npz")
+    assert keys(new) == keys(old) and new["results"][0]["facts"] == old["results"][0]["facts"]
+    assert (new["problem"], new["cost"]) == (old["problem"], old["cost"])
+
+
+def test_an_archive_of_a_comparison_opens():
+    first, second = bo.load(FIXTURES / "comparison-v1.npz").results
+    assert (first.solver, second.solver) == ("ibp", "pdasgd-bc:output=averaged")
+    assert np.abs(first.barycenter - oracles.pot_barycenter(first.problem)).sum() < 1e-2
+    np.testing.assert_allclose(second.plan(1).sum(axis=1), first.problem.measures[1], atol=1e-12)
+
+
+def test_pickles_open():
+    objects = pickle.loads(PICKLE.read_bytes())
+    for name, problem in objects["problems"].items():
+        assert type(problem) in (bo.Transport, bo.Barycenter, bo.DebiasedBarycenter)
+        assert repr(problem) == MEASURES[name]["problem"]
+        assert bo.solve(problem).objective == pytest.approx(MEASURES[name]["objective"], abs=1e-6)
+    assert objects["cloud"].block(0, 2).tolist() == [[2], [1]]
+    assert objects["result"].transport_cost == pytest.approx(MEASURES["exact"]["transport_cost"])
+    assert list(objects["comparison"].table["solver"]) == ["ibp"]
+    assert objects["iterate"] == bo.Iterate(estimate=0.5)
+    assert type(objects["warning"]) is bo.ConvergenceWarning
+
+
+def test_a_pickle_opens_before_the_package_is_imported():
+    code = "import pickle, sys; pickle.load(open(sys.argv[1], 'rb'))"
+    subprocess.run([sys.executable, "-c", code, PICKLE], check=True)
+
+
+@pytest.mark.parametrize(
+    ("solvers", "run_id"),
+    [
+        (["ibp"], "a100f9665be0985427fd"),
+        (["ibp", "ott", "lbfgs"], "a100f9665be0985427fd"),
+        (["ibp", "pot"], "e4d22b2c9ca6b3e27b99"),
+        (["ibp", "pot:method=sinkhorn_log"], "e4d22b2c9ca6b3e27b99"),
+    ],
+)
+def test_a_studys_runs_keep_their_ids(solvers, run_id):
+    study = {"solvers": solvers, "families": ["gaussians"], "sizes": [12], "eta": 0.05, "tol": 1e-4}
+    assert spec.expand(study, Path())[0].id == run_id
+
+
+def test_the_papers_runs_keep_their_ids():
+    runs = [r for r in experiments.plan(["shapes"], True, None).runs if r.problem == "weight 0.25"]
+    assert [run.id for run in runs] == ["e9376a191dc861e18f16", "cead4fc996a9e9622da3"]
+    assert runs[0].build().weights.tolist() == [0.75, 0.25]
+
+
+def test_a_problem_keeps_its_fingerprint():
+    problem = bo.Transport([1, 1, 2], [2, 2], [[0, 1], [1, 0], [2, 3]], eta=0.5)
+    barycenter = bo.Barycenter([[1, 1, 2], [4, 0, 0]], bo.Grid(3), eta=0.5, weights=[1, 1])
+    assert [records.describe_problem(p)["fingerprint"] for p in (problem, barycenter)] == [
+        "c4b2ed8b39eb36c3f53afe9d0d4a1aee",
+        "1a186b89b09b2f2de099551dceeb101b",
+    ]
