@@ -8,7 +8,7 @@ import pytest
 import bench_ot as bo
 from bench_ot import testing
 from bench_ot.solvers import registry
-from tests import oracles
+from tests import acceptance, oracles
 
 VARIANTS = [
     *(
@@ -52,8 +52,8 @@ def test_reaches_pots_solution_or_declines(solver):
         :: 5 if solver == "ott" else 1
     ]:  # OTT compiles slowly
         result = bo.solve(problem, solver, tol=tol, max_passes=50_000)
-        if result.status == "declined":
-            assert result.message and result.potentials is None
+        if not acceptance.accepts(solver, problem):
+            assert result.status == "declined" and result.message and result.potentials is None
             continue
         assert result.converged, (problem, result)
         value, barycenter = optimum(index)
@@ -86,7 +86,7 @@ def test_meets_the_public_contract(solver):
 )
 def test_at_eta_zero_the_plan_is_within_the_gap_of_the_optimum(solver):
     for problem in EXACT_PROBLEMS[:2] + EXACT_PROBLEMS[4:8]:
-        if solver.split(":")[0] not in bo.list_solvers(problem):
+        if not acceptance.accepts(solver, problem):
             continue
         cost = oracles.matrices(problem)[0]
         if isinstance(problem, bo.Transport):
@@ -112,7 +112,7 @@ def test_at_eta_zero_the_plan_is_within_the_gap_of_the_optimum(solver):
 def test_a_warm_start_at_the_solution_needs_next_to_no_work(solver):
     skip_if_not_installed(solver)
     for problem in [bo.make_problem("squares", size=5), bo.make_problem("gaussians", size=30)]:
-        if solver not in bo.list_solvers(problem) or solver in ("sgd-bc", "asgd", "sag"):
+        if not acceptance.accepts(solver, problem) or solver in ("sgd-bc", "asgd", "sag"):
             continue  # these three have to rebuild their running state first
         solution = bo.solve(problem, tol=1e-12)
         if solver in ("ott", "regot") or (solver == "pot" and isinstance(problem, bo.Barycenter)):

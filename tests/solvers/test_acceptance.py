@@ -1,0 +1,56 @@
+"""Declining is pinned, so that it cannot pass for solving."""
+
+import contextlib
+import importlib.util
+
+import numpy as np
+import pytest
+
+import bench_ot as bo
+from bench_ot._support import machine
+from tests import acceptance
+
+MASSES = np.array([[1.0, 2, 3], [3, 2, 1]])
+STEPS = np.abs(np.arange(3.0)[:, None] - np.arange(3))
+COSTS = {
+    "grid": bo.Grid(3),
+    "cityblock": bo.Grid(3, "cityblock"),
+    "cloud": bo.PointCloud([0, 1, 3]),
+    "matrix": STEPS,
+    "forbidden": np.where(STEPS == 2, np.inf, STEPS),
+    "rectangle": STEPS[:, :2],
+    "several": [STEPS, 2 * STEPS],
+}
+ABSENT = {name for name in ("ott", "regot") if importlib.util.find_spec(name) is None}
+
+
+def problems(form):
+    """Those that can be stated with a cost of this form."""
+    target = [3, 3] if form == "rectangle" else MASSES[1]
+    for kind, letter in acceptance.LETTERS.items():
+        masses = (MASSES[0], target) if kind is bo.Transport else (MASSES,)
+        for eta in (0.1, 0):
+            with contextlib.suppress(ValueError):
+                yield letter if eta else letter.lower(), kind(*masses, COSTS[form], eta=eta)
+
+
+@pytest.mark.parametrize("form", acceptance.FORMS)
+def test_each_solver_accepts_what_the_table_says(form):
+    found = {solver: set() for solver in bo.list_solvers()}
+    for letter, problem in problems(form):
+        assert acceptance.form_of(problem) == form
+        for solver in bo.list_solvers(problem):
+            found[solver].add(letter)
+    assert found == {
+        solver: set() if solver in ABSENT else set(cells[form]) - {"-"}
+        for solver, cells in acceptance.TABLE.items()
+    }
+
+
+def test_who_needs_dense_arrays_declines_when_they_do_not_fit(monkeypatch):
+    entropic, exact = (bo.make_problem("clouds", size=4000, eta=eta) for eta in (0.1, 0))
+    monkeypatch.setattr(machine, "available_memory", lambda: 10**8)
+    for problem, expected in [(entropic, set()), (exact, {"lp"})]:
+        letter = "T" if problem.eta else "t"
+        listed = {solver for solver, cells in acceptance.TABLE.items() if letter in cells["cloud"]}
+        assert listed - set(bo.list_solvers(problem)) == {"sag", "pot", "ott", "regot"} | expected
