@@ -11,7 +11,9 @@ from cython.parallel cimport prange
 from libc.math cimport INFINITY, NAN, exp, log
 
 from bench_ot._kernels.rows cimport Rows, Scratch
-from bench_ot._kernels.simd cimport BLOCK, FLUSH, FULL_ROWS, POLL_ENTRIES, SparseRow, active, team
+from bench_ot._kernels.simd cimport (
+    BLOCK, FLUSH, FULL_ROWS, MARGIN, POLL_ENTRIES, SparseRow, active, team,
+)
 
 from bench_ot._kernels.simd import aligned
 
@@ -22,9 +24,6 @@ cdef enum Weights:
     NONE, MASSES, POTENTIALS
 
 cdef double TINY = exp(-FLUSH)
-
-# A sum is trusted when all that was dropped from it is below e^-MARGIN of it.
-cdef double MARGIN = 28.0
 cdef double HEADROOM = 10.0  # so that sums are rescaled only a few times a sweep
 
 
@@ -41,7 +40,8 @@ cdef class AbsorbedKernel:
     cdef Py_ssize_t input, room
     cdef int threads
     cdef double inverse_eta, depth
-    cdef double[:, ::1] values, columns_total, vectors
+    cdef double[:, ::1] values, columns_total
+    cdef double[::1] anchor, drift, scalings  # drift is v - anchor, and scalings its exp
     cdef int[:, ::1] columns
     cdef Py_ssize_t[::1] starts, lengths
     cdef double[::1] tops, sums
@@ -63,7 +63,7 @@ cdef class AbsorbedKernel:
         self.values = aligned(self.threads, self.room * BLOCK + 1)
         self.columns = np.empty((self.threads, self.room + 1), dtype=np.intc)
         self.columns_total = aligned(self.threads, rows.padded)
-        self.vectors = aligned(3, rows.padded, 0.0)  # the anchor, v - anchor, and its exp
+        self.anchor, self.drift, self.scalings = aligned(3, rows.padded, 0.0)
         self.starts = np.empty(rows.count, dtype=np.intp)
         self.lengths = np.empty(rows.count, dtype=np.intp)
         self.tops = np.empty(rows.count)
@@ -75,16 +75,16 @@ cdef class AbsorbedKernel:
         self.built = False
 
     cdef bint serves(self, const double* v, double inverse_eta) noexcept nogil:
-        """Whether every row sum at v would still be exact; leaves v - anchor behind."""
+        """Whether every row sum at v would still be exact; leaves the drift behind."""
         cdef double low = INFINITY, high = -INFINITY, drift
         cdef Py_ssize_t j
         if not self.built or inverse_eta != self.inverse_eta:
             return False
         for j in range(self.rows.width):
-            if v[j] == -INFINITY and self.vectors[0, j] == -INFINITY:
-                self.vectors[1, j] = -INFINITY
+            if v[j] == -INFINITY and self.anchor[j] == -INFINITY:
+                self.drift[j] = -INFINITY
                 continue
-            drift = self.vectors[1, j] = v[j] - self.vectors[0, j]
+            drift = self.drift[j] = v[j] - self.anchor[j]
             low = min(low, drift)
             high = max(high, drift)
         return 0.0 <= high - low <= self.depth - MARGIN - log(self.rows.width)
@@ -93,8 +93,8 @@ cdef class AbsorbedKernel:
         cdef Py_ssize_t j
         cdef int thread
         for j in range(self.rows.width):
-            self.vectors[0, j] = v[j]
-            self.vectors[1, j] = 0.0 if v[j] > -INFINITY else -INFINITY
+            self.anchor[j] = v[j]
+            self.drift[j] = 0.0 if v[j] > -INFINITY else -INFINITY
         for j in range(self.rows.count):
             self.starts[j] = -1
         for thread in range(self.threads):
@@ -116,7 +116,7 @@ cdef class AbsorbedKernel:
             if not storing:
                 row.blocks = self.lengths[i]
                 return row
-        self.scratch.absorb(thread, self.rows, self.input, i, &self.vectors[0, 0],
+        self.scratch.absorb(thread, self.rows, self.input, i, &self.anchor[0],
                             self.inverse_eta, self.depth, &row)
         self.tops[i] = row.top
         if storing:
@@ -155,7 +155,7 @@ cdef class AbsorbedKernel:
         cdef SparseRow row = self.fetch(thread, i)
         self.shares[thread].blocks += row.blocks
         self.shares[thread].rows += 1
-        self.sums[i] = row.sum if self.building else active().row_dot(&row, &self.vectors[2, 0])
+        self.sums[i] = row.sum if self.building else active().row_dot(&row, &self.scalings[0])
         if kind == NONE or row.blocks == 0:
             return
         if kind == POTENTIALS:
@@ -171,7 +171,7 @@ cdef class AbsorbedKernel:
             if self.starts[r] < 0 or self.lengths[r] * BLOCK < padded:
                 return False
         cdef const double* values = &self.values[thread, self.starts[i] * BLOCK]
-        active().full_dots(values, padded, &self.vectors[2, 0], &self.sums[i])
+        active().full_dots(values, padded, &self.scalings[0], &self.sums[i])
         self.shares[thread].blocks += FULL_ROWS * self.lengths[i]
         self.shares[thread].rows += FULL_ROWS
         if kind == NONE:
@@ -214,10 +214,10 @@ cdef class AbsorbedKernel:
         trusted = exp(MARGIN) * (weight * exp(-self.depth) + self.rows.count * TINY)
         active().log_shifted(total, 1.0, shift, out, width)
         for j in range(width):
-            if self.vectors[1, j] == -INFINITY:
+            if self.drift[j] == -INFINITY:
                 out[j] = -INFINITY
             elif total[j] > trusted:
-                out[j] += self.vectors[1, j]
+                out[j] += self.drift[j]
             else:
                 out[j] = NAN
                 doubtful += 1
@@ -241,8 +241,8 @@ cdef class AbsorbedKernel:
         self.building = not self.serves(&v[0], 1.0 / eta)
         if self.building:
             self.anchor_at(&v[0], 1.0 / eta, depth)
-        cdef double top = max(active().peak(&self.vectors[1, 0], self.rows.width), -1e300)
-        active().exp_shifted(&self.vectors[1, 0], top, -FLUSH, 1.0, &self.vectors[2, 0],
+        cdef double top = max(active().peak(&self.drift[0], self.rows.width), -1e300)
+        active().exp_shifted(&self.drift[0], top, -FLUSH, 1.0, &self.scalings[0],
                              self.rows.width)
         self.columns_total[:, :] = 0.0
         for thread in range(self.threads):
@@ -285,7 +285,7 @@ cdef class AbsorbedKernel:
                 poll()
             if self.sums[i] > 0.0:
                 row = self.fetch((i // GROUP) % self.threads, i)
-                used += active().row_select(&row, &self.vectors[2, 0], threshold * self.sums[i],
+                used += active().row_select(&row, &self.scalings[0], threshold * self.sums[i],
                                             &found[used], &where[used])
                 if used > limit:
                     return None

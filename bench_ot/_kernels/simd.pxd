@@ -5,7 +5,7 @@ cdef extern from "ops.h" nogil:
         SQEUCLIDEAN
         EUCLIDEAN
         CITYBLOCK
-    const double FLUSH, GRID_SPAN, GRID_FLOOR, LIFT
+    const double FLUSH, MARGIN, GRID_SPAN, GRID_FLOOR, LIFT
 
     ctypedef struct SparseRow:
         double* values

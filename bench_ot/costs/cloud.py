@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from bench_ot._kernels.constants import BLOCK
 from bench_ot._kernels.rows import Rows
 from bench_ot._kernels.simd import METRICS
 from bench_ot._support.arrays import Floats, Indices, finite_copy, frozen
@@ -13,7 +14,6 @@ from bench_ot._support.names import unknown
 from bench_ot.costs.base import Cost
 
 STORED_ENTRIES = 20_000_000  # 170 MB; the rest of a larger kernel is recomputed at each sweep
-BLOCK = 8
 SORTED_FROM = 256
 LARGEST_COORDINATE = 1e150  # its square must be finite
 

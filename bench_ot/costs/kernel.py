@@ -12,15 +12,14 @@ import numpy as np
 
 from bench_ot._kernels import algebra
 from bench_ot._kernels.absorbed import AbsorbedKernel
-from bench_ot._kernels.shared import SharedKernel
+from bench_ot._kernels.constants import FLUSH, MARGIN
+from bench_ot._kernels.multi_input import MultiInputKernel
 from bench_ot._support.arrays import Floats, Indices, SparseRows, safe_log
 from bench_ot.costs.meter import Meter
 
 if TYPE_CHECKING:
     from bench_ot.costs.base import Cost
 
-FLUSH = 345.0  # as in ops.h: smaller exponentials are set to 0
-MARGIN = 28.0  # as in absorbed.pyx: a sum may lose e^-28 of itself
 DRIFT = 18.0  # how far potentials may move before a sparse kernel is rebuilt
 SHARED_SPAN = 300.0
 
@@ -89,7 +88,7 @@ class RowKernel(Kernel):
         super().__init__(cost, meter, threads)
         self._entries = entries
         self._absorptions: list[_Absorption] = []
-        self._shared: SharedKernel | None = None
+        self._shared: MultiInputKernel | None = None
         self._shared_eta = self._unshared_eta = math.nan
 
     def row_lse(self, v: Floats, eta: float) -> Floats:
@@ -200,7 +199,7 @@ class RowKernel(Kernel):
     ) -> tuple[Floats, Floats, list[int]]:
         if self._shared is None or self._shared_eta != eta:
             self._shared, self._absorptions = None, []
-            self._shared = SharedKernel(self.cost._rows, eta, self.threads, self.meter.poll)
+            self._shared = MultiInputKernel(self.cost._rows, eta, self.threads, self.meter.poll)
             self._shared_eta = eta
         row_tops = self._shared.row_tops
         scalings, top = algebra.exp_rows(v, -FLUSH)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bench_ot._kernels.lines import Lines
+from bench_ot._kernels.coordinate_steps import CoordinateSteps
 from bench_ot._kernels.rows import pad
 from bench_ot._support.arrays import Floats
 from bench_ot.solvers.task import Task
@@ -14,7 +14,7 @@ class LineLayout:
         self._task = task
         self.target = self.join(task.mu, task.beta[None])
         columns = task.cost._transposed()._rows
-        self.kernel = Lines(task.cost._rows, columns, self.target, task.eta)
+        self.kernel = CoordinateSteps(task.cost._rows, columns, self.target, task.eta)
 
     def join(self, rows: Floats, columns: Floats) -> Floats:
         return pad(np.hstack([pad(rows), pad(columns)]))[0]

@@ -12,6 +12,8 @@
 #define FULL_ROWS 4
 /* Two factors above e^-FLUSH multiply to a normal number; subnormals are slow. */
 #define FLUSH 345.0
+/* A sum is trusted when all that was dropped from it is below e^-MARGIN of it. */
+#define MARGIN 28.0
 /* The widest kernel exponent for which a grid's linear-domain product stays exact. */
 #define GRID_SPAN 640.0
 /* Its inputs are lifted by 2^930 (e^645), so that a kernel entry of e^-GRID_SPAN times the

@@ -1,7 +1,7 @@
 from bench_ot._kernels.rows import Rows
 from bench_ot._support.arrays import Floats, Indices
 
-class Lines:
+class CoordinateSteps:
     split: int
     size: int
     def __init__(self, rows: Rows, columns: Rows, target: Floats, eta: float) -> None: ...

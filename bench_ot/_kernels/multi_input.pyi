@@ -3,7 +3,7 @@ from collections.abc import Callable
 from bench_ot._kernels.rows import Rows
 from bench_ot._support.arrays import Floats
 
-class SharedKernel:
+class MultiInputKernel:
     def __init__(self, rows: Rows, eta: float, threads: int, poll: Callable[[], None]) -> None: ...
     @property
     def row_tops(self) -> Floats: ...

@@ -15,7 +15,7 @@ from bench_ot._kernels.simd cimport BLOCK, SparseRow, VectorOps, active
 cdef double DEPTH = 40.0  # an entry below e^-40 of its line is lost in rounding anyway
 
 
-cdef class Lines:
+cdef class CoordinateSteps:
     cdef Rows rows, columns
     cdef Scratch scratch
     cdef const double[::1] target

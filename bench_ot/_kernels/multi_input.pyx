@@ -16,7 +16,7 @@ cdef enum:
 cdef double TINY = exp(-FLUSH)
 
 
-cdef class SharedKernel:
+cdef class MultiInputKernel:
     """exp((row minimum - cost) / eta). Inputs lie along the vector lanes, BLOCK at a time."""
 
     cdef double[:, ::1] kernel, scalings, totals, row_sums

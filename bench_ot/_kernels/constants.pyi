@@ -1,0 +1,3 @@
+BLOCK: int
+FLUSH: float
+MARGIN: float
