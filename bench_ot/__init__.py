@@ -1,14 +1,16 @@
 """Compute and compare entropic optimal transport and Wasserstein barycenters on a CPU."""
 
+from bench_ot import _stored_names
 from bench_ot._api.comparison import Comparison, compare
 from bench_ot._api.functions import list_solvers, load, load_study, make_problem, solve
+from bench_ot._engine.result import ConvergenceWarning, Result
+from bench_ot._geometry.cloud import PointCloud
+from bench_ot._geometry.grid import Grid
+from bench_ot._problems.problem import Barycenter, DebiasedBarycenter, Transport
+from bench_ot._solvers.core.interface import Solver
+from bench_ot._solvers.core.iterate import Iterate
+from bench_ot._solvers.stochastic.finite_sum import pdasgd
 from bench_ot._version import VERSION as __version__
-from bench_ot.costs.cloud import PointCloud
-from bench_ot.costs.grid import Grid
-from bench_ot.engine.result import ConvergenceWarning, Result
-from bench_ot.problems import Barycenter, DebiasedBarycenter, Transport
-from bench_ot.solvers.finite_sum import pdasgd
-from bench_ot.solvers.interface import Iterate, Solver
 
 __all__ = [
     "Barycenter",
@@ -30,3 +32,5 @@ __all__ = [
     "pdasgd",
     "solve",
 ]
+
+_stored_names.install()

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from bench_ot._api.functions import solve
-from bench_ot.costs.cloud import PointCloud
-from bench_ot.costs.grid import Grid
-from bench_ot.engine.result import ConvergenceWarning, Result
-from bench_ot.problems import Barycenter, DebiasedBarycenter, Problem, Transport
-from bench_ot.solvers import registry
+from bench_ot._engine.result import ConvergenceWarning, Result
+from bench_ot._geometry.cloud import PointCloud
+from bench_ot._geometry.grid import Grid
+from bench_ot._problems.problem import Barycenter, DebiasedBarycenter, Problem, Transport
+from bench_ot._solvers import registry
 
 __all__ = ["check_solver"]
 

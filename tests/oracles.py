@@ -5,7 +5,7 @@ from scipy.spatial.distance import cdist
 from scipy.special import logsumexp, xlogy
 
 import bench_ot as bo
-from bench_ot.solvers.foreign import import_pot
+from bench_ot._solvers.core.libraries import import_pot
 
 ot = import_pot()
 

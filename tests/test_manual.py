@@ -15,9 +15,9 @@ from PIL import Image
 
 import bench_ot as bo
 from bench_ot import testing
-from bench_ot.cli import arguments
-from bench_ot.data import families
-from bench_ot.solvers import registry
+from bench_ot._data import families
+from bench_ot._solvers import registry
+from bench_ot.cli import _arguments
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -37,7 +37,7 @@ def test_a_pages_examples_run_and_its_links_lead_somewhere(page, cli, tmp_path, 
     for line in "".join(blocks(page, "sh")).splitlines():
         words = shlex.split(line, comments=True)
         if words[:1] == ["bench-ot"]:
-            arguments.parser().parse_args(words[1:])
+            _arguments.parser().parse_args(words[1:])
             if words[1] != "reproduce" and "--scheduler" not in words:
                 assert cli(*words[1:])[0] == 0, line
     namespace = {"__name__": __name__}
@@ -97,7 +97,7 @@ def public_surface():
         ]
     for name, family in families.BUILT_IN.items():
         yield f"family {name}{signature(family)}"
-    for name, command in arguments.parser()._subparsers._group_actions[0].choices.items():
+    for name, command in _arguments.parser()._subparsers._group_actions[0].choices.items():
         yield from (f"bench-ot {name} {flag}" for flag in command._option_string_actions)
 
 

@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 
 import bench_ot as bo
-from bench_ot.paper import experiments
-from bench_ot.study import records, spec
+from bench_ot._paper import experiments
+from bench_ot._study import records, spec
 from tests import oracles
 
 FIXTURES = Path(__file__).parent / "fixtures"

@@ -6,14 +6,14 @@ from collections.abc import Iterable, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
+from bench_ot._engine import driver
+from bench_ot._engine.goal import Goal
+from bench_ot._engine.result import ConvergenceWarning, Result
+from bench_ot._problems.problem import Problem
+from bench_ot._solvers import registry
 from bench_ot._support import machine
 from bench_ot._support.arrays import integer
 from bench_ot._support.files import PathLike
-from bench_ot.engine import driver
-from bench_ot.engine.goal import Goal
-from bench_ot.engine.result import ConvergenceWarning, Result
-from bench_ot.problems import Problem
-from bench_ot.solvers import registry
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -35,41 +35,41 @@ class Comparison:
     @cached_property
     def table(self) -> "pd.DataFrame":
         """Medians over the seeds. A solver has converged only if it did with every seed."""
-        from bench_ot.report import tables
+        from bench_ot._report import tables
 
         return tables.of_results(self.results)
 
     def report(self, path: PathLike) -> None:
         """Writes one HTML page, which works offline."""
-        from bench_ot.report import comparison
+        from bench_ot._report import comparison
 
         comparison.write(path, self.problem, self.results)
 
     def save(self, path: PathLike) -> None:
         """Writes the results and their problem to one file, which `bench_ot.load` reads."""
-        from bench_ot.engine import archive
+        from bench_ot._engine import archive
 
         archive.save(path, self.problem, self.results, is_comparison=True)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        from bench_ot.engine import archive
+        from bench_ot._engine import archive
 
         return _unpickled, (archive.as_document(self.problem, self.results, True),)
 
     def __repr__(self) -> str:
-        from bench_ot.report import tables
+        from bench_ot._report import tables
 
         heading = f"{self.problem!r}, to {self.results[0]._facts.target}"
         return f"{heading}\n{tables.as_text(self.table)}"
 
     def _repr_html_(self) -> str:
-        from bench_ot.report import tables
+        from bench_ot._report import tables
 
         return tables.as_html(self.table)
 
 
 def _unpickled(document: dict[str, Any]) -> Comparison:
-    from bench_ot.engine import archive
+    from bench_ot._engine import archive
 
     return Comparison(*archive.restore(document)[:2])
 

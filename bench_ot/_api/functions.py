@@ -7,15 +7,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bench_ot._api.comparison import Comparison, checked_problem
+from bench_ot._engine import driver
+from bench_ot._engine.advice import advice
+from bench_ot._engine.goal import Goal
+from bench_ot._engine.result import ConvergenceWarning, Result
+from bench_ot._problems.problem import Problem
+from bench_ot._solvers import registry
 from bench_ot._support import machine
 from bench_ot._support.arrays import Floats, as_numbers, integer
 from bench_ot._support.files import PathLike
-from bench_ot.engine import driver
-from bench_ot.engine.advice import advice
-from bench_ot.engine.goal import Goal
-from bench_ot.engine.result import ConvergenceWarning, Result
-from bench_ot.problems import Problem
-from bench_ot.solvers import registry
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -95,14 +95,14 @@ def list_solvers(problem: Problem | None = None) -> list[str]:
 
 def make_problem(family: str, **options: Any) -> Problem:
     """A problem from a named family, such as `make_problem("shapes", size=32, eta=1e-3)`."""
-    from bench_ot.data import families
+    from bench_ot._data import families
 
     return families.make(family, options)
 
 
 def load(path: PathLike) -> Result | Comparison:
     """Reads what `Result.save` or `Comparison.save` wrote."""
-    from bench_ot.engine import archive
+    from bench_ot._engine import archive
 
     problem, results, is_comparison = archive.load(path)
     return Comparison(problem, results) if is_comparison else results[0]
@@ -110,7 +110,7 @@ def load(path: PathLike) -> Result | Comparison:
 
 def load_study(folder: PathLike) -> "pd.DataFrame":
     """A study's records, one run a row."""
-    from bench_ot.study import analysis, store
+    from bench_ot._study import analysis, store
 
     records, damaged = store.read_all(folder)
     for complaint in damaged:

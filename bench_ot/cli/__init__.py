@@ -6,8 +6,8 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from bench_ot.cli import arguments, output
-from bench_ot.cli.output import BAD_INPUT, INTERRUPTED
+from bench_ot.cli import _arguments, _output
+from bench_ot.cli._output import BAD_INPUT, INTERRUPTED
 
 __all__ = ["main"]
 
@@ -16,9 +16,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Returns the exit code: 2 for bad input, 3 for an answer that did not converge."""
     with warnings.catch_warnings():
         warnings.simplefilter("always", UserWarning)
-        warnings.showwarning = output.show_warning
+        warnings.showwarning = _output.show_warning
         try:
-            options = arguments.parser().parse_args(argv)
+            options = _arguments.parser().parse_args(argv)
             return int(options.command(options))
         except SystemExit as request:  # --help and --version
             return int(request.code or 0)
@@ -28,10 +28,10 @@ def main(argv: Sequence[str] | None = None) -> int:
             return 0
         except OSError as error:
             named = error.filename and error.strerror
-            output.say("error", f"{error.filename}: {error.strerror}" if named else error)
+            _output.say("error", f"{error.filename}: {error.strerror}" if named else error)
         except (ValueError, MemoryError) as error:
-            output.say("error", str(error) or "out of memory")
+            _output.say("error", str(error) or "out of memory")
         except KeyboardInterrupt:
-            output.say("error", "interrupted")
+            _output.say("error", "interrupted")
             return INTERRUPTED
     return BAD_INPUT

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 import bench_ot as bo
-from bench_ot.data import synthetic
-from bench_ot.solvers import registry
+from bench_ot._data import synthetic
+from bench_ot._solvers import registry
 from benchmarks.scripts.kernel_speed import new_task
 from benchmarks.scripts.peer_speed import TOL, clouds
 from benchmarks.scripts.timing import best_seconds, figure, geometric_mean, markdown

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
-from bench_ot.data.synthetic import shape_images
+from bench_ot._data.synthetic import shape_images
 from benchmarks.scripts.timing import figure, markdown
 
 # A child's peak memory starts from its parent's, so a small process stands in between.

@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 
 import bench_ot as bo
+from bench_ot._data import synthetic
+from bench_ot._geometry.meter import Meter
 from bench_ot._kernels import algebra
 from bench_ot._kernels.epoch import Epoch
-from bench_ot.costs.meter import Meter
-from bench_ot.data import synthetic
-from bench_ot.solvers import foreign, registry
-from bench_ot.solvers.task import Task
+from bench_ot._solvers import registry
+from bench_ot._solvers.core import libraries
+from bench_ot._solvers.core.task import Task
 from benchmarks.scripts import numpy_loops
 from benchmarks.scripts.timing import best_seconds, figure, markdown
 
@@ -79,7 +80,7 @@ def against_numpy_and_pot() -> str:
 
     theirs = best_seconds(lambda: numpy_loops.ibp(blur, mu, grid.weights, 100), 9) / 100
     compare("IBP iteration, six 64 x 64 images; NumPy", ours, theirs, "1 / 1.2")
-    ot = foreign.import_pot()
+    ot = libraries.import_pot()
     convolve = ot.bregman.convolutional_barycenter2d
     theirs = best_seconds(lambda: convolve(mu, ETA, numItermax=100, stopThr=0, warn=False)) / 100
     compare("the same; POT", ours, theirs, "6")

@@ -8,11 +8,11 @@ from dataclasses import dataclass
 from typing import Any
 
 import bench_ot as bo
-from bench_ot.costs.meter import Meter
-from bench_ot.data import dotmark
-from bench_ot.engine.referee import Referee
-from bench_ot.solvers import registry
-from bench_ot.solvers.task import Task
+from bench_ot._data import dotmark
+from bench_ot._engine.referee import Referee
+from bench_ot._geometry.meter import Meter
+from bench_ot._solvers import registry
+from bench_ot._solvers.core.task import Task
 from benchmarks.scripts.timing import best_seconds, figure, geometric_mean, markdown
 
 TOL = 1e-5

@@ -9,10 +9,10 @@ import platform
 import sys
 from contextlib import ExitStack
 
+from bench_ot._data import dotmark
 from bench_ot._kernels import simd
+from bench_ot._solvers.core import libraries
 from bench_ot._support import machine
-from bench_ot.data import dotmark
-from bench_ot.solvers import foreign
 from benchmarks.scripts import auto_speed, file_speed, kernel_speed, peer_speed
 from benchmarks.scripts.timing import publish
 
@@ -43,7 +43,7 @@ SECTIONS = {
 def main() -> None:
     if unknown := set(sys.argv[1:]) - set(SECTIONS):
         sys.exit(f"unknown section {unknown.pop()!r}; the sections are {', '.join(SECTIONS)}")
-    foreign.import_pot()  # so that SciPy's BLAS is limited too
+    libraries.import_pot()  # so that SciPy's BLAS is limited too
     for name, measure in SECTIONS.items():
         if sys.argv[1:] and name not in sys.argv[1:]:
             continue

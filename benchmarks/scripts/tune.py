@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import bench_ot as bo
-from bench_ot.solvers import registry
+from bench_ot._solvers import registry
 from benchmarks.scripts.timing import figure, geometric_mean, markdown, publish
 
 SEED, TOL, GAP, BUDGET = 1001, 1e-4, 5e-3, 4000

@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 from PIL import Image
 
+from bench_ot._data import dotmark, images, limits, readers
 from bench_ot._support.files import atomic
-from bench_ot.data import dotmark, images, limits, readers
 
 INK = np.zeros((6, 8), np.uint8)
 INK[2:4, 1:6] = [[255], [51]]

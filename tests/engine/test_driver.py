@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import bench_ot as bo
-from bench_ot.solvers.peers import pot
+from bench_ot._solvers.peers import pot
 
 
 @pytest.fixture

@@ -8,9 +8,9 @@ import pytest
 import threadpoolctl
 
 import bench_ot as bo
-from bench_ot.engine.referee import Referee
-from bench_ot.solvers.interface import Restarted
-from bench_ot.solvers.task import Task
+from bench_ot._engine.referee import Referee
+from bench_ot._solvers.core.interface import Restarted
+from bench_ot._solvers.core.task import Task
 from tests import oracles
 
 pytestmark = pytest.mark.filterwarnings("ignore::bench_ot.ConvergenceWarning")

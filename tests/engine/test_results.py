@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import bench_ot as bo
-from bench_ot.engine.plans import round_plan
+from bench_ot._engine.plans import round_plan
 from tests import oracles
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"

@@ -2,9 +2,9 @@ import csv
 
 import pytest
 
-from bench_ot.paper import claims, experiments
-from bench_ot.report.study import StudyView
-from bench_ot.study import store
+from bench_ot._paper import claims, experiments
+from bench_ot._report.study import StudyView
+from bench_ot._study import store
 
 
 def verdicts(table, experiment):

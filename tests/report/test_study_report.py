@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from bench_ot.report import figures, study
-from bench_ot.study import analysis
+from bench_ot._report import figures, study
+from bench_ot._study import analysis
 
 HOSTILE = '=1+1 <img src=x onerror="window.hit=1"> $\\input{x}_&% ' + "w" * 60
 TEMPLATE = json.loads((Path(__file__).parents[1] / "fixtures/record-v1.json").read_text())

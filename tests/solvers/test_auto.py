@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 
 import bench_ot as bo
-from bench_ot.costs.meter import Meter
-from bench_ot.data import dotmark
-from bench_ot.solvers.auto import coarse
-from bench_ot.solvers.auto.anderson import Anderson
-from bench_ot.solvers.auto.newton import Newton
-from bench_ot.solvers.auto.stage import Stage
-from bench_ot.solvers.task import Task
+from bench_ot._data import dotmark
+from bench_ot._geometry.meter import Meter
+from bench_ot._solvers.auto import coarse
+from bench_ot._solvers.auto.anderson import Anderson
+from bench_ot._solvers.auto.newton import Newton
+from bench_ot._solvers.auto.safeguard import SafeguardedSteps
+from bench_ot._solvers.core.task import Task
 from tests import oracles
 
 FAMILIES = [
@@ -48,7 +48,9 @@ def test_no_step_leaves_the_dual_below_a_plain_steps_guarantee(family):
     problem = bo.make_problem(family, eta=1e-3)
     task = Task(problem, problem.eta, Meter(), 1)
     correction = coarse.CoarseCorrection(task) if coarse.applies(task.cost) else None
-    steps = Stage(task, Anderson(task, 10), correction, Newton(task, 20)).steps(task.sweep(task.v0))
+    steps = SafeguardedSteps(task, Anderson(task, 10), correction, Newton(task, 20)).steps(
+        task.sweep(task.v0)
+    )
     for before, after in itertools.pairwise(itertools.islice(steps, 60)):
         assert after.dual >= before.dual + before.gain - 1e-10
 

@@ -7,7 +7,7 @@ import pytest
 
 import bench_ot as bo
 from bench_ot import testing
-from bench_ot.solvers import registry
+from bench_ot._solvers import registry
 from tests import acceptance, oracles
 
 VARIANTS = [

@@ -3,7 +3,7 @@ import pytest
 
 import bench_ot as bo
 from bench_ot._kernels.epoch import Epoch
-from bench_ot.solvers import registry
+from bench_ot._solvers import registry
 from benchmarks.scripts.auto_speed import epochs_to_target
 from benchmarks.scripts.kernel_speed import new_task
 from benchmarks.scripts.numpy_loops import PlainPdasgd, softmax

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 import bench_ot as bo
-from bench_ot.costs.meter import Meter
-from bench_ot.engine.referee import Referee
-from bench_ot.solvers import registry
-from bench_ot.solvers.task import Task
+from bench_ot._engine.referee import Referee
+from bench_ot._geometry.meter import Meter
+from bench_ot._solvers import registry
+from bench_ot._solvers.core.task import Task
 
 # Passes to residual 1e-4, with each method's published steps.
 TRANSPORT_PASSES = {

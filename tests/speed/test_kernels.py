@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import bench_ot as bo
-from bench_ot.solvers import registry
+from bench_ot._solvers import registry
 from benchmarks.kernels import KERNELS
 from benchmarks.scripts.kernel_speed import new_task
 

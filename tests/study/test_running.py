@@ -13,7 +13,7 @@ import psutil
 import pytest
 
 import bench_ot as bo
-from bench_ot.study import store
+from bench_ot._study import store
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 

@@ -1,0 +1,99 @@
+"""Splits a text file into rows of cells, whatever its encoding and its delimiter."""
+
+import codecs
+import csv
+import io
+import re
+import warnings
+from dataclasses import dataclass
+
+from bench_ot._data.limits import check_size
+from bench_ot._data.numerals import is_numeral
+
+MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8-sig",
+}
+SPACES, ONE_COLUMN = " ", "\x1f"
+COMMENT = re.compile(r"\s*#(?:\s|$|[^A-Z,;\t]|[A-Z][a-z])")  # but not #N/A, nor a column named #
+
+
+@dataclass
+class Row:
+    line: int
+    cells: list[str]
+
+
+def decode(raw: bytes) -> str:
+    encoding = next((name for mark, name in MARKS.items() if raw.startswith(mark)), None)
+    if encoding is None and 0 in raw[:200]:
+        encoding = "utf-16-le" if raw[1:200:2].count(0) > raw[:200:2].count(0) else "utf-16-be"
+    try:
+        text = raw.decode(encoding or "utf-8")
+    except UnicodeDecodeError:
+        text = "\0" if encoding else raw.decode("cp1252", errors="replace")
+    if "\0" in text or raw.startswith(b"PK\x03\x04"):
+        raise ValueError("it is not a text file; from a spreadsheet, save it as CSV")
+    return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+
+
+def _comma_is_decimal(lines: list[str], heading: list[str]) -> bool:
+    """Lines like 12,5 are either one number or two."""
+    if not all(re.fullmatch(r"[-+]?\d+(,\d+([eE][-+]?\d+)?)?", line) for line in lines):
+        return False
+    if heading and "," in heading[-1]:
+        return False
+    if any(re.search(r",0\d|,\d+[eE]", line) for line in lines):
+        return True
+    if heading or all(line.startswith("0") for line in lines):
+        raise ValueError(
+            f"{lines[0]!r} could be two columns or one number with a decimal comma; "
+            "say which mark is the decimal one with --decimal"
+        )
+    if all("," in line for line in lines):
+        warnings.warn(
+            "read as two columns; if the commas are decimal, add --decimal ,", stacklevel=2
+        )
+    return False
+
+
+def _delimiter(lines: list[str], decimal: str | None) -> str:
+    unquoted = [re.sub(r'"[^"]*"', "0.0", line).strip(" ") for line in lines]
+    is_data = [any(map(is_numeral, re.split(r"[\s,;|]+", line[-200:])[-3:])) for line in unquoted]
+    data = [line for line, keep in zip(unquoted, is_data, strict=True) if keep]
+    sample = data[-max(1, min(len(data) // 2, 50)) :]  # titles are at the top
+    for delimiter in "\t;|":
+        if sample and all(delimiter in line.strip() or line.endswith(";") for line in sample):
+            return delimiter
+    if any(re.search(r"\d +[-+.]?\d", line) and ", " not in line for line in sample):
+        has_comma_columns = any(re.search(r",[^ ]*,|\.[^ ]*,|,[^ ]*\.", line) for line in sample)
+        if not has_comma_columns:
+            return SPACES
+    if not any("," in line for line in data):
+        return SPACES if any(re.search(r"\S\s+\S", line) for line in sample) else ONE_COLUMN
+    if decimal is None:
+        numbers = [line for line in data if not re.search(r"[^\d\s,.eE+-]", line)]
+        heading = unquoted[: unquoted.index(numbers[0])] if numbers else []
+        return ONE_COLUMN if numbers and _comma_is_decimal(numbers, heading) else ","
+    return ONE_COLUMN if decimal == "," and all(line.count(",") < 2 for line in data) else ","
+
+
+def split(text: str, decimal: str | None) -> tuple[list[Row], str]:
+    """The rows that are neither blank nor comments, and the delimiter."""
+    check_size(sum(map(text.count, "\n,;\t")), bytes_each=120)
+    lines = ["" if COMMENT.match(line) else line for line in text.split("\n")]
+    if declared := re.fullmatch(r'"?sep=(.)"?', lines[0]):
+        delimiter, lines[0] = declared[1], ""
+    else:
+        delimiter = _delimiter([line for line in lines if line.strip()], decimal)
+    if delimiter == SPACES:
+        lines = [line.replace("\t", " ").strip() for line in lines]
+    reader = csv.reader(io.StringIO("\n".join(lines)), delimiter=delimiter, skipinitialspace=True)
+    try:
+        rows = [Row(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
+    except csv.Error as error:
+        raise ValueError(f"line {reader.line_num}: {error}") from None
+    return [row for row in rows if any(row.cells)], delimiter

@@ -1,0 +1,136 @@
+"""Turns a user's files into a problem."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from bench_ot._data import readers
+from bench_ot._data.readers import Item, Reading
+from bench_ot._geometry.base import Cost
+from bench_ot._geometry.cloud import PointCloud
+from bench_ot._geometry.dense import Dense
+from bench_ot._geometry.grid import Grid
+from bench_ot._problems.problem import (
+    MASS_TOLERANCE,
+    Barycenter,
+    DebiasedBarycenter,
+    Problem,
+    Transport,
+)
+from bench_ot._support.arrays import Floats, number
+from bench_ot._support.files import PathLike
+
+DEFAULT_ETA = 1e-3  # of the cost's range
+
+
+@dataclass(frozen=True)
+class Request:
+    """Everything that the user said about the problem. `kind` is as in `Problem._kind`."""
+
+    files: Sequence[PathLike]
+    kind: str = "barycenter"
+    reading: Reading = field(default_factory=Reading)
+    metric: str = "sqeuclidean"
+    eta: float | None = None
+    blur: float | None = None
+    weights: Sequence[float] | None = None
+    cost: PathLike | None = None
+    support: PathLike | None = None
+
+    @property
+    def paths(self) -> list[PathLike]:
+        return [*self.files, *filter(None, [self.cost, self.support])]
+
+
+def _size(item: Item) -> str:
+    return " x ".join(map(str, item.values.shape))
+
+
+def _masses(items: list[Item]) -> list[Item]:
+    for item in items:
+        if not item.values.any():
+            raise ValueError(f"{item.name}: it is empty: all its masses are zero")
+    # One row or one column is a histogram.
+    return [
+        Item(i.name, i.values.ravel()) if max(i.values.shape) == i.values.size else i for i in items
+    ]
+
+
+def _on_grid(items: list[Item], metric: str) -> tuple[list[Floats], Cost]:
+    for item in items:
+        if item.values.shape != items[0].values.shape:
+            raise ValueError(
+                f"{item.name}: its size is {_size(item)}, but that of {items[0].name} is "
+                f"{_size(items[0])}; inputs on a grid must have the same size"
+            )
+    return [item.values for item in items], Grid(items[0].values.shape, metric)
+
+
+def _with_matrix(items: list[Item], path: PathLike, request: Request) -> tuple[list[Floats], Cost]:
+    shape = items[0].values.size, items[-1].values.size
+    matrix = readers.read_one(path, request.reading, "cost", shape)
+    if matrix.values.ndim != 2 or len(matrix.values) != shape[0]:
+        raise ValueError(
+            f"{path}: the cost is {_size(matrix)}, but {items[0].name} has {shape[0]} points"
+        )
+    return [item.values.ravel() for item in items], Dense([matrix.values])
+
+
+def _as_clouds(items: list[Item], request: Request) -> tuple[list[Floats], Cost]:
+    if request.support:
+        items = [*items, readers.read_one(request.support, request.reading, "points")]
+    clouds = [item.values.reshape(len(item.values), -1) for item in items]
+    for item, cloud in zip(items, clouds, strict=True):
+        if item.values.ndim > 2 or cloud.shape[1] != clouds[0].shape[1]:
+            raise ValueError(
+                f"{item.name}: it is {_size(item)}, but each row must be a point of "
+                f"dimension {clouds[0].shape[1]}"
+            )
+    if request.kind == "transport":
+        return [np.full(len(x), 1 / len(x)) for x in clouds], PointCloud(
+            clouds[0], clouds[1], request.metric
+        )
+    support = clouds.pop() if request.support else None
+    owners = np.repeat(np.arange(len(clouds)), [len(cloud) for cloud in clouds])
+    measures = [(owners == a).astype(np.float64) for a in range(len(clouds))]
+    return measures, PointCloud(np.vstack(clouds), support, request.metric)
+
+
+def eta_for_blur(cost: Cost, pixels: float) -> float:
+    """The eta whose kernel, and so the barycenter's blur, has this standard deviation."""
+    if not isinstance(cost, Grid) or cost.metric != "sqeuclidean":
+        raise ValueError("--blur needs a grid with the squared cost; use --eta")
+    return 2 * (number(pixels, "--blur") * cost.spacing[0]) ** 2
+
+
+def build(request: Request) -> Problem:
+    items = readers.read_all(readers.expand(request.files), request.reading)
+    if request.kind == "transport" and len(items) != 2:
+        raise ValueError(f"transport needs two inputs, and the files hold {len(items)}")
+    if request.support and not request.reading.points:
+        raise ValueError("--support applies to point clouds; add --points")
+    if request.reading.points:
+        if request.cost:
+            raise ValueError("give either --points or --cost, not both")
+        measures, cost = _as_clouds(items, request)
+    elif request.cost:
+        measures, cost = _with_matrix(_masses(items), request.cost, request)
+    else:
+        measures, cost = _on_grid(_masses(items), request.metric)
+    eta: Any = request.eta if request.blur is None else eta_for_blur(cost, request.blur)
+    if eta is None:
+        eta = DEFAULT_ETA * (cost.range[1] - cost.range[0] or 1.0)
+    if request.kind != "transport":
+        kind = DebiasedBarycenter if request.kind == "debiased" else Barycenter
+        return kind(measures, cost, eta=eta, weights=request.weights)
+    a, b = measures
+    # Two pictures seldom have the same total. With a cost of one's own, that is a mistake.
+    if not request.cost and abs(a.sum() / b.sum() - 1) > MASS_TOLERANCE:
+        warnings.warn(
+            f"the totals {a.sum():.6g} and {b.sum():.6g} were both scaled to 1", stacklevel=2
+        )
+        a, b = a / a.sum(), b / b.sum()
+    return Transport(a, b, cost, eta=eta)

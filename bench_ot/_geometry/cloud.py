@@ -1,0 +1,106 @@
+"""The cost between two sets of points, computed a row at a time."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from bench_ot._geometry.base import Cost
+from bench_ot._kernels.constants import BLOCK
+from bench_ot._kernels.rows import Rows
+from bench_ot._kernels.simd import METRICS
+from bench_ot._support.arrays import Floats, Indices, finite_copy, frozen
+from bench_ot._support.names import unknown
+
+STORED_ENTRIES = 20_000_000  # 170 MB; the rest of a larger kernel is recomputed at each sweep
+SORTED_FROM = 256
+LARGEST_COORDINATE = 1e150  # its square must be finite
+
+
+def _points(values: ArrayLike, name: str) -> Floats:
+    points = finite_copy(values, name)
+    if points.ndim not in (1, 2) or points.size == 0:
+        raise ValueError(f"{name} must have one point a row, not shape {points.shape}")
+    if np.abs(points).max() > LARGEST_COORDINATE:
+        raise ValueError(f"{name} has coordinates above {LARGEST_COORDINATE}; rescale them")
+    return frozen(points.reshape(len(points), -1))
+
+
+class PointCloud(Cost):
+    """The cost from points `x` (n x d) to points `y` (k x d, by default `x`).
+
+    `metric` is "sqeuclidean", "euclidean" or "cityblock". A large n x k array is never stored.
+    """
+
+    def __init__(
+        self, x: ArrayLike, y: ArrayLike | None = None, metric: str = "sqeuclidean"
+    ) -> None:
+        if str(metric) not in METRICS:
+            raise unknown("metric", metric, METRICS)
+        self._metric = metric
+        self._x = _points(x, "x")
+        self._y = self._x if y is None else _points(y, "y")
+        if self._x.shape[1] != self._y.shape[1]:
+            raise ValueError(
+                f"x has dimension {self._x.shape[1]} and y has dimension {self._y.shape[1]}"
+            )
+        self._shape = (len(self._x), len(self._y))
+
+    @property
+    def x(self) -> Floats:
+        return self._x
+
+    @property
+    def y(self) -> Floats:
+        return self._y
+
+    @property
+    def metric(self) -> str:
+        return self._metric
+
+    def __repr__(self) -> str:
+        n, k = self._shape
+        return f"PointCloud({n} and {k} points in {self._x.shape[1]}-D, {self._metric})"
+
+    @cached_property
+    def _rows(self) -> Rows:
+        return Rows.of_points(self._x, self._y, self._metric)
+
+    def _transposed(self) -> "PointCloud":
+        return PointCloud(self._y, self._x, self._metric)
+
+    def _select(
+        self, inputs: Indices, rows: Indices | None, columns: Indices | None
+    ) -> "PointCloud":
+        x = self._x if rows is None else self._x[rows]
+        return PointCloud(x, self._y if columns is None else self._y[columns], self._metric)
+
+    def _description(self) -> dict[str, Any]:
+        return {"kind": "PointCloud", "x": self._x, "y": self._y, "metric": self._metric}
+
+    def _column_order(self, columns: Indices) -> Indices:
+        # Neighbours in one block are kept or dropped together, which makes the kernel sparse.
+        # So halve every run of points along its widest axis, down to single blocks.
+        run = 1 << (len(columns) - 1).bit_length()
+        while run > BLOCK and len(columns) >= SORTED_FROM:
+            points, places = self._y[columns], np.arange(len(columns))
+            starts = places[::run]
+            widths = np.maximum.reduceat(points, starts) - np.minimum.reduceat(points, starts)
+            along = points[places, widths.argmax(axis=1)[places // run]]
+            columns, run = columns[np.lexsort((along, places // run))], run // 2
+        return columns
+
+    def _storable_entries(self) -> int:
+        return STORED_ENTRIES
+
+    def _bilinear(self, left: Floats, right: Floats) -> Floats:
+        if self._metric != "sqeuclidean":
+            return super()._bilinear(left, right)
+        centre = self._y.mean(axis=0)
+        x, y = self._x - centre, self._y - centre
+        return (
+            (left @ np.square(x).sum(axis=1)) * right.sum(axis=1)
+            + (right @ np.square(y).sum(axis=1)) * left.sum(axis=1)
+            - 2 * ((left @ x) * (right @ y)).sum(axis=1)
+        )

@@ -1,0 +1,222 @@
+"""A run's own Gibbs kernel: exact sweeps at any eta, charged to its meter.
+
+Potentials here are divided by eta, so the plan of (u, v) is exp(u_i + v_j - C_ij / eta).
+"""
+
+import math
+from abc import ABC, abstractmethod
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from bench_ot._geometry.meter import Meter
+from bench_ot._kernels import algebra
+from bench_ot._kernels.absorbed import AbsorbedKernel
+from bench_ot._kernels.constants import FLUSH, MARGIN
+from bench_ot._kernels.multi_input import MultiInputKernel
+from bench_ot._support.arrays import Floats, Indices, SparseRows, safe_log
+
+if TYPE_CHECKING:
+    from bench_ot._geometry.base import Cost
+
+DRIFT = 18.0  # how far potentials may move before a sparse kernel is rebuilt
+SHARED_SPAN = 300.0
+
+
+class Kernel(ABC):
+    def __init__(self, cost: "Cost", meter: Meter, threads: int) -> None:
+        self.cost = cost
+        self.meter = meter
+        self.threads = threads
+
+    @abstractmethod
+    def row_lse(self, v: Floats, eta: float) -> Floats:
+        """ln sum_j exp(v_j - C_ij / eta)."""
+
+    @abstractmethod
+    def sweep(self, v: Floats, mu: Floats, log_mu: Floats, eta: float) -> tuple[Floats, Floats]:
+        """`row_lse` where there is mass, and the log column sums of the plan with row sums mu."""
+
+    @abstractmethod
+    def marginals(self, u: Floats, v: Floats, eta: float) -> tuple[Floats, Floats]:
+        """The log row sums and log column sums of the plan of (u, v)."""
+
+    @abstractmethod
+    def large_entries(
+        self, v: Floats, mu: Floats, eta: float, threshold: float, limit: int
+    ) -> list[SparseRows] | None:
+        """Each input's row softmax above a threshold, for the v of the last sweep.
+
+        None if an input has more than `limit` such entries.
+        """
+
+    @cached_property
+    def transposed(self) -> "Kernel":
+        return self.cost._transposed()._kernel(self.meter, self.threads, store=True)
+
+
+class _Absorption:
+    """One input's absorbed kernel, and how deep below its peak a row is kept."""
+
+    def __init__(self, kernel: AbsorbedKernel, depth: float) -> None:
+        self.kernel = kernel
+        self.depth = depth
+        self.dense_at = math.nan  # the eta at which dropping entries proved not worth it
+        self.repairs_in_a_row = self.nearly_dense_sweeps = 0
+
+    def review(self, eta: float, repaired_share: float) -> None:
+        self.nearly_dense_sweeps = (
+            self.nearly_dense_sweeps + 1 if 0.6 < self.kernel.density < 1 else 0
+        )
+        if self.kernel.density > 0.6:
+            if self.nearly_dense_sweeps == 20:  # whole rows are swept faster, and this run is long
+                self.kernel.forget()
+            self.dense_at = eta
+        self.repairs_in_a_row = self.repairs_in_a_row + 1 if repaired_share > 0.02 else 0
+        if self.repairs_in_a_row >= 2 and self.depth < FLUSH:
+            # Some columns stay very light, and only a deeper kernel sees them.
+            self.depth *= 2
+            self.repairs_in_a_row = 0
+            self.kernel.forget()
+
+
+class RowKernel(Kernel):
+    """Sweeps row by row, for any cost. At most `entries` kernel entries are stored."""
+
+    def __init__(self, cost: "Cost", meter: Meter, threads: int, entries: int) -> None:
+        super().__init__(cost, meter, threads)
+        self._entries = entries
+        self._absorptions: list[_Absorption] = []
+        self._shared: MultiInputKernel | None = None
+        self._shared_eta = self._unshared_eta = math.nan
+
+    def row_lse(self, v: Floats, eta: float) -> Floats:
+        return self._apply(v, None, False, eta)[0]
+
+    def sweep(self, v: Floats, mu: Floats, log_mu: Floats, eta: float) -> tuple[Floats, Floats]:
+        return self._apply(v, mu, True, eta)
+
+    def marginals(self, u: Floats, v: Floats, eta: float) -> tuple[Floats, Floats]:
+        row_lse, log_columns = self._apply(v, u, False, eta)
+        return u + row_lse, log_columns
+
+    def large_entries(
+        self, v: Floats, mu: Floats, eta: float, threshold: float, limit: int
+    ) -> list[SparseRows] | None:
+        self.meter.charge(1)
+        if self._shared or not self._entries:
+            self._apply_absorbed(v, mu, True, eta)
+        plans = []
+        for absorption in self._absorptions:
+            plan = absorption.kernel.large_entries(threshold, limit, self.meter.poll)
+            if plan is None:
+                return None
+            plans.append(plan)
+        return plans
+
+    def _apply(
+        self, v: Floats, u: Floats | None, masses: bool, eta: float
+    ) -> tuple[Floats, Floats]:
+        self.meter.charge(1)
+        apply = self._apply_shared if self._can_share(v, eta) else self._apply_absorbed
+        row_lse, log_columns, doubtful = apply(v, u, masses, eta)
+        for index in doubtful:
+            assert u is not None
+            potential = u[index]
+            if masses:
+                potential = safe_log(potential) - np.where(potential > 0, row_lse[index], 0.0)
+            columns = np.flatnonzero(np.isnan(log_columns[index]))
+            self.meter.charge(len(columns) / v.size)
+            lse = self._column_lse(index, columns, potential, eta)
+            log_columns[index, columns] = v[index, columns] + lse
+        return row_lse, log_columns
+
+    def _column_lse(self, index: int, columns: Indices, u: Floats, eta: float) -> Floats:
+        """Sums columns that were too light for the kernel to vouch for, from the cost itself."""
+        n, k = self.cost._shape
+        result, unused = np.empty(k), np.empty(n)
+        depth = MARGIN + 8 + math.log(n)
+        if 32 * len(columns) < k:
+            rows = self.cost._select(np.array([index]), None, columns)._transposed()._rows
+            kernel = AbsorbedKernel(rows, 0, 0, self.threads)
+            kernel.sweep(u, None, False, eta, depth, result, unused, self.meter.poll)
+            return result[: len(columns)]
+        wanted = np.full(k, -np.inf)
+        wanted[columns] = 0.0
+        kernel = AbsorbedKernel(self.transposed.cost._rows, index, 0, self.threads)
+        kernel.sweep(u, wanted, False, eta, depth, result, unused, self.meter.poll)
+        return result[columns]
+
+    def _apply_absorbed(
+        self, v: Floats, u: Floats | None, masses: bool, eta: float
+    ) -> tuple[Floats, Floats, list[int]]:
+        inputs, (n, k) = len(v), self.cost._shape
+        if len(self._absorptions) != inputs:
+            room = self._entries // inputs
+            self._absorptions = [
+                _Absorption(
+                    AbsorbedKernel(self.cost._rows, index, room, self.threads),
+                    MARGIN + math.log(k) + DRIFT,
+                )
+                for index in range(inputs)
+            ]
+        row_lse, log_columns, doubtful = np.empty((inputs, n)), np.empty((inputs, k)), []
+        all_fit = inputs * n * k <= self._entries
+        for index, absorption in enumerate(self._absorptions):
+            if not self._entries:
+                absorption.kernel.forget()
+            count = absorption.kernel.sweep(
+                v[index],
+                None if u is None else u[index],
+                masses,
+                eta,
+                FLUSH if absorption.dense_at == eta and all_fit else absorption.depth,
+                row_lse[index],
+                log_columns[index],
+                self.meter.poll,
+            )
+            if self._entries:
+                absorption.review(eta, count / k)
+            if count:
+                doubtful.append(index)
+        return row_lse, log_columns, doubtful
+
+    def _can_share(self, v: Floats, eta: float) -> bool:
+        cost = self.cost
+        n, k = cost._shape
+        if len(v) < 3 or cost._matrices > 1 or n * k > self._entries or eta == self._unshared_eta:
+            return False
+        # Either bound keeps every row sum above e^-SHARED_SPAN, far above what is flushed.
+        narrow = not cost._forbids and cost.range[1] - cost.range[0] <= SHARED_SPAN * eta
+        if narrow or (v.min(axis=1) > v.max(axis=1) - SHARED_SPAN).all():
+            return True
+        self._shared, self._unshared_eta = None, eta
+        return False
+
+    def _apply_shared(
+        self, v: Floats, u: Floats | None, masses: bool, eta: float
+    ) -> tuple[Floats, Floats, list[int]]:
+        if self._shared is None or self._shared_eta != eta:
+            self._shared, self._absorptions = None, []
+            self._shared = MultiInputKernel(self.cost._rows, eta, self.threads, self.meter.poll)
+            self._shared_eta = eta
+        row_tops = self._shared.row_tops
+        scalings, top = algebra.exp_rows(v, -FLUSH)
+        weights, shift = u, -top
+        if u is not None and not masses:
+            weights, shift = algebra.exp_rows(u + row_tops, -FLUSH)
+        rows, columns = self._shared.apply(scalings, weights, masses)
+        doubtful = np.zeros(v.shape, dtype=bool)
+        if weights is not None:
+            total = weights / np.maximum(rows, math.exp(-FLUSH)) if masses else weights
+            lost = (total.sum(axis=1, keepdims=True) + len(row_tops)) * math.exp(-FLUSH)
+            doubtful = columns <= lost * math.exp(MARGIN)
+            algebra.log_in_place(columns)
+            columns += v + shift
+        algebra.log_in_place(rows)
+        rows += top + row_tops
+        if not doubtful.any():
+            return rows, columns, []
+        columns[doubtful] = np.nan
+        return rows, columns, np.flatnonzero(doubtful.any(axis=1)).tolist()

@@ -1,0 +1,172 @@
+"""The paper's section "Numerical Experiments", as the problems of one study."""
+
+import os
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from bench_ot._data import dotmark, families, synthetic
+from bench_ot._geometry.grid import Grid
+from bench_ot._problems.problem import Barycenter, Problem
+from bench_ot._study import spec
+from bench_ot._study.spec import RunSpec
+from bench_ot._support.names import unknown
+
+Table = dict[str, Any]
+
+ANALYSED, PRACTISED = "pdasgd-bc:steps=analysed", "pdasgd-bc:steps=practised"
+AVERAGED = f"{ANALYSED},output=averaged"
+FIXED_APGD, PRACTISED_PDASGD = "apgd-bc:steps=analysed", "pdasgd:steps=practised"
+RIVALS = ["apdagd", "aam", "pdasmd"]
+PUBLISHED_RIVALS = ["apdagd:growth=2.0", "aam:growth=2.0", "pdasmd:step=1.0"]
+LEFT_OUT = ["pdasgd-bc", "apgd-bc", "ibp", "auto"]  # what the paper's figures do not show
+EQUAL_WORK, SCALING_TOL, DOTMARK_TOL = 3000, 1e-3, 1.6e-5
+SWEEP_WEIGHTS = [0.0, 0.25, 0.5, 0.75, 1.0]
+# Run ids rest on this text, so it stays wherever the function lives; _stored_names.py finds it.
+TWO_SHAPES = "bench_ot.paper.experiments:two_shapes"
+
+
+def two_shapes(weight: float, eta: float = 2e-3) -> Problem:
+    """Between the ring and the triangle."""
+    images = synthetic.shape_images(28, seed=0)[[0, 3]]
+    return Barycenter(images, Grid((28, 28)), eta=eta, weights=[1 - weight, weight])
+
+
+def _transport(quick: bool) -> list[Table]:
+    shared = {
+        "sizes": [16] if quick else [8, 16, 24, 32],
+        "data_seeds": [1] if quick else [1, 2, 3, 4, 5],
+        "gap": [0.02, 0.05],
+        "solvers": [PRACTISED_PDASGD, *PUBLISHED_RIVALS, "pdasgd", *RIVALS, "sinkhorn", "auto"],
+    }
+    return [
+        {"name": "synthetic pairs", "family": "squares:dense=true", **shared},
+        {"name": "DOTmark pairs", "family": "dotmark-pair:dense=true", **shared},
+    ]
+
+
+def _gaussians(quick: bool) -> list[Table]:
+    solvers = [ANALYSED, PRACTISED, FIXED_APGD, "sgd-bc", *LEFT_OUT]
+    limits = {"tol": 1e-9, "max_passes": EQUAL_WORK, "seeds": 1 if quick else 3}
+    return [{"name": "three Gaussians", "family": "gaussians", "solvers": solvers, **limits}]
+
+
+def _shapes(quick: bool) -> list[Table]:
+    sweep = [
+        {"name": f"weight {weight}", "family": f"{TWO_SHAPES}:weight={weight}"}
+        for weight in SWEEP_WEIGHTS
+    ]
+    return [
+        {"name": "four shapes", "family": "shapes", "solvers": [PRACTISED, *LEFT_OUT], "tol": 1e-5},
+        *(table | {"solvers": [PRACTISED, "ibp"], "tol": 1e-5} for table in sweep),
+    ]
+
+
+def _mnist(quick: bool) -> list[Table]:
+    return [
+        {
+            "name": "MNIST threes",
+            "family": "mnist:eta=1e-3",
+            "solvers": [PRACTISED, *LEFT_OUT],
+            "tol": 1e-4,
+        }
+    ]
+
+
+def _dotmark(quick: bool) -> list[Table]:
+    shared = {"sizes": [16 if quick else 64], "tol": DOTMARK_TOL}
+    return [
+        {
+            "name": "DOTmark Shapes",
+            "family": "dotmark",
+            "solvers": [PRACTISED, *LEFT_OUT],
+            **shared,
+        },
+        {
+            "name": "DOTmark Shapes, dense",
+            "family": "dotmark:dense=true",
+            "solvers": [PRACTISED, "ibp"],
+            **shared,
+        },
+    ]
+
+
+def _scaling(quick: bool) -> list[Table]:
+    return [
+        {
+            "name": "scaling in n",
+            "family": "random-gaussians",
+            "sizes": [60, 120, 240] if quick else [60, 120, 240, 480, 720, 960],
+            "data_seeds": 1 if quick else 3,
+            "solvers": [ANALYSED, PRACTISED, FIXED_APGD, *LEFT_OUT],
+            "tol": SCALING_TOL,
+        }
+    ]
+
+
+def _tolerance(quick: bool) -> list[Table]:
+    return [
+        {
+            "name": "scaling in the tolerance",
+            "family": "random-gaussians",
+            "data_seeds": 1 if quick else 3,
+            "solvers": [ANALYSED, AVERAGED, FIXED_APGD, *LEFT_OUT],
+            "tol": [1e-2, 3e-3, 1e-3] if quick else [1e-2, 3e-3, 1e-3, 3e-4, 1e-4],
+        }
+    ]
+
+
+EXPERIMENTS: dict[str, Callable[[bool], list[Table]]] = {
+    "transport": _transport,
+    "gaussians": _gaussians,
+    "shapes": _shapes,
+    "mnist": _mnist,
+    "dotmark": _dotmark,
+    "scaling": _scaling,
+    "tolerance": _tolerance,
+}
+
+
+@dataclass(frozen=True)
+class Plan:
+    runs: list[RunSpec]
+    not_run: dict[str, str]  # the reason, by the problem's name
+    quick: bool
+
+
+def chosen(names: Sequence[str]) -> list[str]:
+    for name in names:
+        if name not in EXPERIMENTS:
+            raise unknown("experiment", name, EXPERIMENTS)
+    return list(names or EXPERIMENTS)
+
+
+def _missing_data(table: Table) -> str | None:
+    if table["family"].startswith(("dotmark", "mnist")):
+        try:
+            families.make(
+                table["family"].replace("dense=true", ""), {"size": max(table.get("sizes", [28]))}
+            )
+        except dotmark.DotmarkMissing:
+            return "DOTmark was not found; give --dotmark DIR or --download"
+        except ValueError as error:
+            return str(error)
+    return None
+
+
+def plan(names: Sequence[str], quick: bool, dotmark_folder: Path | None) -> Plan:
+    if dotmark_folder:
+        # Each run's process reads it.
+        os.environ["BENCH_OT_DOTMARK"] = str(dotmark_folder.absolute())
+    tables, not_run = [], {}
+    for name, experiment in EXPERIMENTS.items():
+        for table in experiment(quick):
+            if name not in names:
+                not_run[table["name"]] = f"the experiment {name} was not asked for"
+            elif reason := _missing_data(table):
+                not_run[table["name"]] = reason
+            else:
+                tables.append(table)
+    study = {"problems": tables, "max_passes": 200_000, "max_seconds": 20 if quick else 240}
+    return Plan(spec.expand(study, Path()) if tables else [], not_run, quick)

@@ -1,0 +1,92 @@
+"""Tables as text, HTML, CSV and LaTeX. In each, what a user typed stays text."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bench_ot._engine.result import Result
+
+MEASURES = ["seconds", "passes", "residual", "gap", "error", "setup_seconds"]
+FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")
+LATEX = str.maketrans(
+    {char: "\\" + char for char in "&%$#_{}"}
+    | {"[": "{[}", "]": "{]}", "*": "{*}", "\n": " ", "\r": " ", "|": r"\textbar{}"}
+    | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
+    | {"<": r"\textless{}", ">": r"\textgreater{}"}
+)
+
+
+def of_results(results: Sequence[Result]) -> pd.DataFrame:
+    runs = pd.DataFrame([result._outcome() for result in results])
+    runs = runs.astype(dict.fromkeys(MEASURES, float))
+    rows = []
+    for solver, own in runs.groupby("solver", sort=False):
+        failures = own[own["status"] != "converged"]
+        worst = (own if failures.empty else failures).iloc[0]
+        medians = {name: own[name].dropna().median() for name in MEASURES}
+        solved = f"{len(own) - len(failures)}/{len(own)}"
+        outcome = {"status": worst["status"], "solved": solved, "message": worst["message"]}
+        rows.append({"solver": solver, **medians, **outcome})
+    table = pd.DataFrame(rows)
+    table.loc[table["status"] == "declined", "seconds"] = np.nan
+    order = np.lexsort((table["seconds"], table["status"] != "converged"))
+    return table.iloc[order].reset_index(drop=True)
+
+
+def cell(value: Any) -> str:
+    if value is None or (isinstance(value, float) and math.isnan(value)):
+        return "-"
+    if not isinstance(value, float):
+        return str(value)
+    if math.isinf(value):
+        return "missed"
+    return f"{value:,.0f}" if 100 <= abs(value) < 1e7 else f"{value:.3g}"
+
+
+def _shown(table: pd.DataFrame) -> pd.DataFrame:
+    """As text, without the optional columns that say nothing."""
+    silent = [
+        name for name in ("message", "setup_seconds") if name in table and not table[name].any()
+    ]
+    return table.drop(columns=silent).astype(object).map(cell)
+
+
+def as_text(table: pd.DataFrame) -> str:
+    shown = _shown(table)
+    notes = []
+    if "message" in shown:
+        pairs = zip(shown["solver"], shown.pop("message"), strict=True)
+        notes = [f"{solver}: {message}" for solver, message in pairs if message]
+    return "\n".join([shown.to_string(index=False), *notes])
+
+
+def as_html(table: pd.DataFrame) -> str:
+    with pd.option_context("display.max_colwidth", None):
+        return _shown(table).to_html(index=False, border=0, justify="left", escape=True)
+
+
+def as_csv(table: pd.DataFrame) -> str:
+    def defused(value: Any) -> Any:
+        is_formula = isinstance(value, str) and value.lstrip(" ").startswith(FORMULA_STARTS)
+        return "'" + value if is_formula else value
+
+    return table.astype(object).map(defused).to_csv(index=False)
+
+
+def as_latex(table: pd.DataFrame) -> str:
+    shown = _shown(table)
+    rows = [list(shown.columns), *shown.to_numpy().tolist()]
+    header, *body = (" & ".join(text.translate(LATEX) for text in row) + r" \\" for row in rows)
+    begin = r"\begin{tabular}{" + "l" * shown.shape[1] + "}"
+    return "\n".join([begin, r"\hline", header, r"\hline", *body, r"\hline", r"\end{tabular}", ""])
+
+
+def as_markdown(table: pd.DataFrame) -> str:
+    shown = _shown(table)
+    rows = [list(shown.columns), ["---"] * shown.shape[1], *shown.to_numpy().tolist()]
+    return "".join(
+        "| " + " | ".join(text.replace("|", r"\|") for text in row) + " |\n" for row in rows
+    )

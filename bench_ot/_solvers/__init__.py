@@ -1,0 +1,1 @@
+"""The solvers, by family. Each method is in the file of its name."""

@@ -1,0 +1,45 @@
+"""Anderson mixing: the combination of recent steps whose weighted error is least."""
+
+import numpy as np
+
+from bench_ot._kernels import algebra
+from bench_ot._solvers.core.task import Sweep, Task
+from bench_ot._support.arrays import Floats
+
+HISTORY_BYTES = 400e6
+REGULARISATION = 1e-10
+
+
+class Anderson:
+    def __init__(self, task: Task, memory: int) -> None:
+        self._task = task
+        self._memory = max(2, min(memory, int(HISTORY_BYTES / (16 * task.v0.size)) - 1))
+        self._history = np.empty((2, self._memory + 1, task.m, task.k))
+        self._gram = np.empty((self._memory, self._memory))
+        self._seen = 0
+
+    @property
+    def is_mixing(self) -> bool:
+        """Whether the last proposal was more than the step that it was given."""
+        return self._seen > 1
+
+    def forget(self) -> None:
+        self._seen = 0
+
+    def propose(self, point: Sweep, step: Floats) -> Floats:
+        task = self._task
+        if self._seen == 0:
+            self._root = np.sqrt(point.target)  # errors count where the mass is
+        used, slot = min(self._seen, self._memory), (self._seen - 1) % self._memory
+        products = algebra.record(
+            point.v, step, self._root, task.weights, self._history, slot, used, task.threads
+        )
+        self._seen += 1
+        if used == 0:
+            return point.v + step
+        self._gram[slot, :used] = self._gram[:used, slot] = products[:, 0]
+        gram = self._gram[:used, :used].copy()
+        gram.flat[:: used + 1] *= 1 + REGULARISATION
+        gram.flat[:: used + 1] += 1e-300
+        mix = np.linalg.solve(gram, products[:, 1]).astype(np.float64, copy=False)
+        return algebra.extrapolate(self._history[0], mix, task.threads)

@@ -1,0 +1,24 @@
+"""The layout of the kernels that step on one coordinate: rows, then columns, each part padded."""
+
+import numpy as np
+
+from bench_ot._kernels.coordinate_steps import CoordinateSteps
+from bench_ot._kernels.rows import pad
+from bench_ot._solvers.core.task import Task
+from bench_ot._support.arrays import Floats
+
+
+class CoordinateLayout:
+    def __init__(self, task: Task) -> None:
+        assert task.beta is not None
+        self._task = task
+        self.target = self.join(task.mu, task.beta[None])
+        columns = task.cost._transposed()._rows
+        self.kernel = CoordinateSteps(task.cost._rows, columns, self.target, task.eta)
+
+    def join(self, rows: Floats, columns: Floats) -> Floats:
+        return pad(np.hstack([pad(rows), pad(columns)]))[0]
+
+    def split(self, x: Floats) -> tuple[Floats, Floats]:
+        start = self.kernel.split
+        return x[None, : self._task.n], x[None, start : start + self._task.k]

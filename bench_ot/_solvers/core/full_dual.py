@@ -1,0 +1,71 @@
+"""The dual in both potentials, which the accelerated primal-dual methods minimise.
+
+A point is one (m, n + k) array: the row potentials u, then the column potentials v. Gradients
+are those of the inner product weighted by the inputs' weights.
+"""
+
+import numpy as np
+
+from bench_ot._solvers.core.task import Task, rounding_slack
+from bench_ot._support.arrays import Floats, log_sum_exp, weighted_sum
+
+
+def origin(task: Task) -> Floats:
+    u = np.zeros_like(task.mu)
+    if task.is_warm:
+        u = np.where(task.mu > 0, task.row_potentials(task.sweep(task.v0)), 0.0)
+    return np.hstack([u, task.v0])
+
+
+def inner(task: Task, x: Floats, y: Floats) -> float:
+    return float(task.weights @ np.einsum("aj,aj->a", x, y))
+
+
+def _divergence(masses: Floats, log_ratio: Floats) -> Floats:
+    """sum of b - a + a ln(a / b) for b = a exp(log_ratio), without cancellation."""
+    return weighted_sum(masses, np.expm1(log_ratio) - log_ratio)
+
+
+class DualPoint:
+    """One pass: the value and gradient at x, and the marginals of its plan scaled to mass 1."""
+
+    def __init__(self, task: Task, x: Floats) -> None:
+        self._task, self.x = task, x
+        u, self.v = x[:, : task.n], x[:, task.n :]
+        has_mass = task.mu > 0
+        masked = np.where(has_mass, u, -np.inf)
+        log_r, log_c = task.marginals(masked, self.v)
+        log_mass = log_sum_exp(log_r)
+        self.u = masked - log_mass
+        log_r, self._log_c = log_r - log_mass, log_c - log_mass
+        self._row_excess = np.where(has_mass, log_r, 0.0) - np.where(has_mass, task.log_mu, 0.0)
+        columns = np.exp(self._log_c)
+        target = task.weights @ columns if task.beta is None else task.beta
+        self.gradient = np.hstack([np.exp(log_r) - task.mu, columns - target])
+        self.value = float(task.weights @ (log_mass[:, 0] - (u * task.mu).sum(axis=1)))
+        if task.beta is not None:
+            self.value -= float(self.v[0] @ task.beta)
+        self.slack = rounding_slack(self.value, x)
+
+    def column_step(self) -> tuple[Floats, float]:
+        """The exact minimisation in v, and by how much it lowers the value."""
+        task = self._task
+        if task.beta is not None and task.log_beta is not None:
+            step = task.log_beta - self._log_c
+            return step, float(_divergence(task.beta, -step)[0])
+        mean = task.weights @ self._log_c
+        step = mean - self._log_c
+        # 1 - sum exp(mean), as a sum of terms that do not cancel.
+        lost = task.weights @ _divergence(np.exp(mean), np.minimum(-step, 600.0))
+        return step, float(-np.log1p(-lost) if 0 < lost < 1e-3 else -log_sum_exp(mean)[0])
+
+    def best_block(self) -> tuple[Floats, float]:
+        """Minimises exactly in u or in v, whichever has the larger gradient."""
+        task, x = self._task, self.x.copy()
+        rows, columns = self.gradient[:, : task.n], self.gradient[:, task.n :]
+        if inner(task, rows, rows) >= inner(task, columns, columns):
+            x[:, : task.n] -= self._row_excess
+            return x, float(task.weights @ _divergence(task.mu, self._row_excess))
+        step, drop = self.column_step()
+        x[:, task.n :] += step
+        return x, max(drop, 0.0)

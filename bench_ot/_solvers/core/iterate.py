@@ -1,0 +1,45 @@
+"""What a solver shows the driver."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+from bench_ot._support.arrays import Floats
+
+
+@dataclass(frozen=True)
+class GibbsTerm:
+    """weight * exp(u_i + v_j - C_ij / eta), for each input. Without u, the row sums are exact."""
+
+    weight: float
+    u: Floats | None
+    v: Floats
+    eta: float
+
+
+@dataclass(frozen=True)
+class GibbsMean:
+    """The first `count` terms of a list that only grows, summed and scaled to mass 1."""
+
+    terms: list[GibbsTerm]
+    count: int
+
+
+@dataclass(frozen=True, kw_only=True)
+class Iterate:
+    """A solver's answer so far, on the task's points. It holds any of:
+
+    potentials: column potentials in cost units, (m, k); for transport also (k,).
+    plans: one n x k array for each input.
+    barycenter: (k,).
+
+    `estimate` is the solver's own idea of the residual. It only tells the driver when to ask
+    the referee.
+    """
+
+    potentials: Floats | None = None
+    plans: Sequence[Floats] | GibbsMean | None = None
+    barycenter: Floats | None = None
+    estimate: float | None = None
+
+
+Run = Iterator[Iterate]

@@ -1,0 +1,59 @@
+"""What solvers that call into other libraries share."""
+
+import importlib.util
+import math
+import os
+import threading
+from collections.abc import Callable
+from concurrent.futures import Future
+from typing import Any, TypeVar
+
+from bench_ot._problems.problem import Problem
+from bench_ot._solvers.core.task import Task
+from bench_ot._support.arrays import Floats
+from bench_ot._support.machine import memory_shortfall
+
+T = TypeVar("T")
+
+
+def missing(module: str, package: str) -> str | None:
+    if importlib.util.find_spec(module) is None:
+        return f"{package} is not installed: pip install {package}"
+    return None
+
+
+def too_large(problem: Problem, copies: float) -> str | None:
+    """Says so if that many n x k arrays would not fit."""
+    entries = math.prod(problem._reduced.cost._shape)
+    return memory_shortfall(8.0 * copies * entries, "it works on dense n x k arrays, which")
+
+
+def import_pot() -> Any:
+    # POT would otherwise spend seconds importing array libraries that we never hand it.
+    switches = [f"POT_BACKEND_DISABLE_{name}" for name in ("JAX", "PYTORCH", "TENSORFLOW", "CUPY")]
+    added = [switch for switch in switches if switch not in os.environ]
+    os.environ.update(dict.fromkeys(added, "1"))
+    try:
+        import ot
+    finally:
+        for switch in added:
+            del os.environ[switch]
+    return ot
+
+
+def matrix(task: Task, index: int = 0) -> Floats:
+    return task.cost.block(0, task.n, index)
+
+
+def interruptible(call: Callable[[], T]) -> T:
+    """Waits for a library's long call in a way that Ctrl-C can end, which abandons the call."""
+    outcome: Future[T] = Future()
+
+    def work() -> None:
+        try:
+            outcome.set_result(call())
+        except BaseException as error:
+            outcome.set_exception(error)
+
+    threading.Thread(target=work, daemon=True).start()
+    return outcome.result()

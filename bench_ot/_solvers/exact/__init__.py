@@ -1,0 +1,1 @@
+"""Methods for the linear programme, eta = 0."""

@@ -1,0 +1,83 @@
+"""The exact linear programme: POT's network simplex for transport, HiGHS for barycenters."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from bench_ot._geometry.meter import BudgetSpent
+from bench_ot._problems.problem import Problem
+from bench_ot._solvers.core import libraries
+from bench_ot._solvers.core.interface import Restarted
+from bench_ot._solvers.core.iterate import Iterate
+from bench_ot._solvers.core.task import Task
+
+HIGHS_TIME_LIMIT = 1
+
+
+def _network_simplex(task: Task) -> Iterate:
+    ot, cost = libraries.import_pot(), libraries.matrix(task)
+    lowest = cost.min()  # the solver mistakes negative costs for infeasibility
+    plan, log = ot.emd(task.mu[0], task.beta, cost - lowest, numItermax=2**40, log=True)
+    if log["warning"]:
+        raise RuntimeError(log["warning"])
+    return Iterate(potentials=log["v"], plans=[plan])
+
+
+def _highs(task: Task) -> Iterate:
+    from scipy import sparse
+    from scipy.optimize import linprog
+
+    m, n, k = task.m, task.n, task.k
+    costs = np.stack([libraries.matrix(task, a) for a in range(m)])
+    a, i, j = np.nonzero((task.mu > 0)[:, :, None] & (costs < np.inf))
+    pairs, nu = np.arange(len(a)), np.arange(m * k)
+    scale = float(np.abs(costs[a, i, j]).max()) or 1.0  # HiGHS's tolerances are absolute
+    constraints = sparse.coo_array(
+        (
+            np.r_[np.ones(2 * len(pairs)), -np.ones(m * k)],
+            (
+                np.r_[a * n + i, m * n + a * k + j, m * n + nu],
+                np.r_[pairs, pairs, len(pairs) + nu % k],
+            ),
+        ),
+        shape=(m * (n + k), len(pairs) + k),
+    )
+    solution = linprog(
+        np.r_[task.weights[a] * costs[a, i, j] / scale, np.zeros(k)],
+        A_eq=constraints,
+        b_eq=np.r_[task.mu.ravel(), np.zeros(m * k)],
+        method="highs-ipm",
+        options={
+            "presolve": False,  # it calls feasible problems with light tails infeasible
+            "primal_feasibility_tolerance": 1e-10,
+            "dual_feasibility_tolerance": 1e-10,
+            "time_limit": max(min(task.meter.deadline - time.perf_counter(), 1e9), 0.0),
+        },
+    )
+    if solution.status == HIGHS_TIME_LIMIT:
+        raise BudgetSpent("max_seconds")
+    if solution.status != 0:
+        raise RuntimeError(solution.message)
+    plans = np.zeros((m, n, k))
+    plans[a, i, j] = np.maximum(solution.x[: len(pairs)], 0.0)
+    multipliers = solution.eqlin.marginals[m * n :].reshape(m, k)
+    return Iterate(potentials=scale * multipliers / task.weights[:, None], plans=list(plans))
+
+
+@dataclass(frozen=True)
+class Lp(Restarted):
+    name = "lp"
+    exact_only = True
+    iterative = False
+    warm_starts = False
+
+    def declines(self, problem: Problem) -> str | None:
+        is_transport = problem._kind == "transport"
+        return libraries.too_large(problem, 10 if is_transport else 100 * len(problem._measures))
+
+    def prepare(self, task: Task, iterations: int) -> Callable[[], Iterate]:
+        libraries.import_pot()  # and SciPy with it
+        method = _highs if task.beta is None else _network_simplex
+        return lambda: libraries.interruptible(lambda: method(task))

@@ -1,0 +1,1 @@
+"""Full-gradient methods on the semi-dual."""

@@ -1,0 +1,91 @@
+"""SciPy's L-BFGS on the semi-dual, in variables scaled by the square root of each column's mass."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from bench_ot._geometry.meter import BudgetSpent
+from bench_ot._solvers.core.interface import Restarted, tunable
+from bench_ot._solvers.core.iterate import Iterate
+from bench_ot._solvers.core.task import Sweep, Task
+from bench_ot._support.arrays import Floats
+
+
+class _EnoughSweeps(Exception):
+    pass
+
+
+class _Objective:
+    """-dual and its gradient for SciPy, keeping the best point seen."""
+
+    def __init__(self, task: Task, sweeps: int) -> None:
+        self._task, self._left = task, sweeps - 1
+        self.best = task.sweep(task.v0)
+
+    def recentre(self) -> None:
+        """Starts the variables and the value afresh from the best point."""
+        self._origin = self._latest = self.best
+        self._value = 0.0
+        target = self.best.target
+        self._scale = 1 / np.sqrt(np.outer(self._task.weights, target + 1e-3 / len(target)))
+
+    def __call__(self, x: Floats) -> tuple[float, Floats]:
+        task, point = self._task, self._origin
+        if x.any():
+            if self._left <= 0:
+                raise _EnoughSweeps
+            self._left -= 1
+            point = task.sweep(task.centre(point.v + self._scale * x.reshape(point.v.shape)))
+        change = self._latest.dual - point.dual
+        if abs(change) < 1e-11 * (1 + abs(point.dual)):
+            # Near the optimum the difference is all rounding; the trapezoid rule is not.
+            slope = (self._slope(point) + self._slope(self._latest)) / 2
+            change = float(np.vdot(slope, point.v - self._latest.v))
+        self._latest, self._value = point, self._value + change
+        if point.residual < self.best.residual or point.dual > self.best.dual + 1e-6:
+            self.best = point
+        return self._value, (self._scale * self._slope(point)).ravel()
+
+    def stop_if_rescaling_is_due(self, _: Floats) -> None:
+        """A barycenter's column masses are not known in advance, so its scaling goes stale."""
+        now, then = (point.target + 1e-3 / self._task.k for point in (self.best, self._origin))
+        if np.abs(np.log(now / then)).max() > 2:
+            raise StopIteration
+
+    def _slope(self, point: Sweep) -> Floats:
+        return self._task.weights[:, None] * (point.q - point.target)
+
+
+@dataclass(frozen=True)
+class Lbfgs(Restarted):
+    name = "lbfgs"
+    uses_blas = False
+    memory: int = tunable(5, [3, 5, 10, 20, 40])
+
+    def prepare(self, task: Task, iterations: int) -> Callable[[], Iterate]:
+        from scipy.optimize import minimize
+
+        def call() -> Iterate:
+            objective, previous = _Objective(task, iterations), None
+            unlimited = {"ftol": 0, "gtol": 0, "maxiter": iterations, "maxfun": iterations}
+            options = {"maxcor": self.memory, **unlimited}
+            try:
+                while objective.best is not previous:  # a failed line search is worth a restart
+                    previous = objective.best
+                    objective.recentre()
+                    start = np.zeros(task.v0.size)
+                    check = objective.stop_if_rescaling_is_due
+                    minimize(
+                        objective,
+                        start,
+                        jac=True,
+                        method="L-BFGS-B",
+                        callback=check,
+                        options=options,
+                    )
+            except (_EnoughSweeps, BudgetSpent):
+                pass
+            return task.iterate(objective.best)
+
+        return call

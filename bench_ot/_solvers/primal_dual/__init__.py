@@ -1,0 +1,1 @@
+"""Accelerated methods on the dual in both potentials, or on a saddle point."""

@@ -1,0 +1,57 @@
+"""APDAGD (Dvurechensky, Gasnikov and Kroshnin, 2018): acceleration with an adaptive smoothness.
+
+APDAMD and AAM share its loop, and differ in how they leave the extrapolated point.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from bench_ot._solvers.core.full_dual import DualPoint, origin
+from bench_ot._solvers.core.interface import TRANSPORT, BuiltIn, Output, tunable
+from bench_ot._solvers.core.iterate import Run
+from bench_ot._solvers.core.task import RunningMean, Task
+from bench_ot._support.arrays import Floats
+
+TRIALS = 60
+GROWTHS = [1.005, 1.02, 1.1, 1.3, 2]
+
+
+@dataclass(frozen=True)
+class Apdagd(BuiltIn):
+    name = "apdagd"
+    kinds = TRANSPORT
+    output: Output = "last"
+    growth: float = tunable(1.1, GROWTHS)
+
+    def _squared_norm(self, move: Floats) -> float:
+        return float(np.vdot(move, move))
+
+    def _leave(self, task: Task, at: DualPoint, smoothness: float) -> tuple[Floats, bool, bool]:
+        """The next point, whether it passes the test, and whether rounding decided that."""
+        move = -at.gradient / smoothness
+        promised = np.vdot(at.gradient, move) + smoothness * self._squared_norm(move) / 2
+        passes = DualPoint(task, at.x + move).value <= at.value + promised + at.slack
+        return at.x + move, passes, -promised < 10 * at.slack
+
+    def start(self, task: Task, rng: np.random.Generator) -> Run:
+        x = z = origin(task)
+        mean = RunningMean.if_wanted(task, self.output)
+        total, smoothness, blind = 0.0, 1.0, False
+        while True:
+            if not blind:
+                # The first guess is far too cautious, whatever the growth.
+                smoothness /= max(self.growth, 2.0) if smoothness * task.k > 20 else self.growth
+            for _ in range(TRIALS):
+                weight = (1 + math.sqrt(1 + 4 * smoothness * total)) / (2 * smoothness)
+                share = weight / (total + weight)
+                at = DualPoint(task, share * z + (1 - share) * x)
+                following, passes, blind = self._leave(task, at, smoothness)
+                if passes:
+                    break
+                smoothness *= 2
+            x, z, total = following, z - weight * at.gradient, total + weight
+            if mean:
+                mean.add(weight, at.v, at.u)
+            yield task.iterate(x[:, task.n :], mean)

@@ -1,0 +1,38 @@
+"""APDRCD (Guo, Ho and Jordan, 2020): accelerated descent on one dual coordinate at a time."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from bench_ot._solvers.core.coordinates import CoordinateLayout
+from bench_ot._solvers.core.interface import TRANSPORT, BuiltIn, Output, tunable
+from bench_ot._solvers.core.iterate import Run
+from bench_ot._solvers.core.task import RunningMean, Task
+
+
+@dataclass(frozen=True)
+class Apdrcd(BuiltIn):
+    name = "apdrcd"
+    kinds = TRANSPORT
+    steps: Literal["tuned", "analysed"] = "tuned"
+    output: Output = "last"
+    step: float = tunable(0.25, [0.125, 0.25, 0.5, 1, 2])
+
+    def start(self, task: Task, rng: np.random.Generator) -> Run:
+        layout, mean = CoordinateLayout(task), RunningMean.if_wanted(task, self.output)
+        lines = np.flatnonzero(layout.target)
+        smoothness = 4.0 if self.steps == "analysed" else layout.target.max() / self.step
+        # Exact rows keep the first line sums within what the smoothness assumes.
+        x = layout.join(task.log_mu - task.row_lse(task.v0), task.v0)
+        z, theta = x.copy(), 1.0
+        while True:
+            for count in task.batches(len(lines)):
+                draws = lines[rng.integers(len(lines), size=count)]
+                rows = int(np.count_nonzero(draws < task.n))
+                task.meter.charge(rows / task.n + (count - rows) / task.k)
+                theta = layout.kernel.descend(x, z, draws, theta, smoothness)
+            u, v = layout.split(x)
+            if mean:
+                mean.add(1 / theta, v, u)
+            yield task.iterate(v, mean)

@@ -1,0 +1,1 @@
+"""Methods that rescale rows and columns to their marginals."""

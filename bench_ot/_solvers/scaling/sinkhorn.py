@@ -1,0 +1,54 @@
+"""Sinkhorn's iteration (1967)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bench_ot._solvers.core.interface import TRANSPORT, BuiltIn
+from bench_ot._solvers.core.iterate import Run
+from bench_ot._solvers.core.task import Task
+from bench_ot._support.arrays import Floats
+
+
+def plain_steps(task: Task) -> Run:
+    point = task.sweep(task.v0)
+    while True:
+        yield task.iterate(point)
+        point = task.sweep(point.v + point.step)
+
+
+def _relaxed(potential: Floats, excess: Floats, masses: Floats, omega: float) -> Floats:
+    """Overshoots by as much of omega as keeps 1% of the plain step's gain (Thibault et al.)."""
+    capped = np.clip(excess, -300.0, 300.0)
+    removed = np.expm1(capped)
+    plain_gain = np.vdot(masses, removed - capped)
+    for _ in range(10):
+        gain = np.vdot(masses, removed - np.expm1((1 - omega) * capped) - omega * capped)
+        if gain >= 0.01 * plain_gain:
+            return potential - omega * excess
+        omega = (1 + omega) / 2
+    return potential - excess
+
+
+@dataclass(frozen=True)
+class Sinkhorn(BuiltIn):
+    name = "sinkhorn"
+    kinds = TRANSPORT
+    omega: float = 1.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.omega >= 2:
+            raise ValueError(f"{self.name}'s option omega must be below 2, not {self.omega}")
+
+    def start(self, task: Task, rng: np.random.Generator) -> Run:
+        return plain_steps(task) if self.omega == 1 else self._over_relaxed(task)
+
+    def _over_relaxed(self, task: Task) -> Run:
+        assert task.beta is not None and task.log_beta is not None
+        v = task.v0
+        u = task.log_mu - task.row_lse(v)
+        while True:
+            v = _relaxed(v, v + task.column_lse(u) - task.log_beta, task.beta, self.omega)
+            yield task.iterate(v)
+            u = _relaxed(u, u + task.row_lse(v) - task.log_mu, task.mu, self.omega)

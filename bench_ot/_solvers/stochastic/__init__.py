@@ -1,0 +1,1 @@
+"""Methods that sample the rows of the semi-dual."""

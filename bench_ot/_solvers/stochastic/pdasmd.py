@@ -1,0 +1,38 @@
+"""PDASMD (Luo, Xie and Huo, 2023): PDASGD's forerunner, with a step in the max norm."""
+
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+
+from bench_ot._kernels.rows import pad
+from bench_ot._kernels.sampled import Sampler
+from bench_ot._solvers.core.interface import TRANSPORT, BuiltIn, Output, tunable
+from bench_ot._solvers.core.iterate import Run
+from bench_ot._solvers.core.task import RunningMean, Task
+
+
+@dataclass(frozen=True)
+class Pdasmd(BuiltIn):
+    name = "pdasmd"
+    kinds = TRANSPORT
+    output: Output = "last"
+    step: float = tunable(15.0, [1, 4, 8, 15, 30])
+
+    def start(self, task: Task, rng: np.random.Generator) -> Run:
+        sampler, mean = Sampler(task.cost._rows, task.eta), RunningMean.if_wanted(task, self.output)
+        state = pad(np.repeat(task.v0, 3, axis=0))
+        y, _, y_sum = state[:, None, : task.k]
+        point = task.sweep(task.v0)
+        for epoch in itertools.count():
+            yield task.iterate(point, mean)
+            tau = 2 / (epoch + 4)
+            snapshot, gradient = pad(point.v)[0], pad(task.gradient(point))[0]
+            y_sum[:] = 0.0
+            sample_at = int(rng.integers(task.n)) + 1
+            for is_sampled, steps in [(True, sample_at), (False, task.n - sample_at)]:
+                for count in task.batches(steps):
+                    sampler.mirror(state, snapshot, gradient, task.draw(rng, count), tau, self.step)
+                if mean and is_sampled:
+                    mean.add(1 / tau, y)
+            point = task.sweep(y_sum / task.n)

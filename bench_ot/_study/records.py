@@ -1,0 +1,114 @@
+"""One run as data. docs/studies.md describes the format."""
+
+import base64
+import dataclasses
+import datetime
+from typing import Any
+
+import numpy as np
+
+from bench_ot._data.images import resized
+from bench_ot._engine.result import Facts
+from bench_ot._geometry.grid import Grid
+from bench_ot._problems.problem import Problem
+from bench_ot._solvers import registry
+from bench_ot._study import provenance
+from bench_ot._study.spec import RunSpec
+from bench_ot._support.arrays import Floats
+from bench_ot._support.files import plain
+
+Record = dict[str, Any]
+
+FORMAT, FORMAT_VERSION = "bench_ot.record", 1
+MOST_INPUTS, LONGEST_SIDE, LONGEST_CURVE = 12, 128, 2048
+NUMBER, MAYBE = (int, float), (int, float, type(None))
+SCHEMA: dict[str, Any] = {
+    "id": str,
+    "finished": str,
+    "neighbours": int,
+    "run": {"problem": str, "size": MAYBE, "eta": MAYBE, "data_seed": int, "seed": int}
+    | {"tol": MAYBE, "gap": MAYBE, "code": {"solver": str, "data": str}},
+    "environment": dict.fromkeys(provenance.DECISIVE, (str, int)),
+    "problem": (dict, type(None)),
+    "result": {"solver": str, "status": str, "message": str, "seconds": NUMBER, "trace": list}
+    | dict.fromkeys(["passes", "objective", "residual", "gap", "error"], MAYBE),
+}
+CHECKPOINT = {"seconds": NUMBER} | dict.fromkeys(["passes", "residual", "gap", "error"], MAYBE)
+PROBLEM = {"fingerprint": str, "kind": str, "m": int, "n": int, "k": int, "eta": NUMBER}
+
+
+class NewerFormat(ValueError):
+    pass
+
+
+def _conform(value: Any, schema: Any, name: str) -> None:
+    if not isinstance(value, dict if isinstance(schema, dict) else schema):
+        raise ValueError(f"{name} has the wrong type")
+    for key in schema if isinstance(schema, dict) else ():
+        if key not in value:
+            raise ValueError(f"{name} lacks {key}")
+        _conform(value[key], schema[key], key)
+
+
+def validate(record: Any) -> None:
+    _conform(record, {"format": str, "format_version": int}, "the record")
+    if record["format_version"] > FORMAT_VERSION:
+        raise NewerFormat(f"its format version is {record['format_version']}; upgrade bench_ot")
+    _conform(record, SCHEMA, "the record")
+    if record["problem"] is not None:
+        _conform(record["problem"], PROBLEM, "problem")
+    for point in record["result"]["trace"]:
+        _conform(point, CHECKPOINT, "a checkpoint")
+
+
+def drawable(problem: Problem, masses: Floats) -> Floats:
+    """A measure as a curve or a picture of modest size. A volume is seen along its first axis."""
+    shape = problem.cost.shape if isinstance(problem.cost, Grid) else (masses.size,)
+    image = masses.reshape(shape).sum(axis=tuple(range(max(len(shape) - 2, 0))))
+    shrink = min(1.0, (LONGEST_CURVE if image.ndim == 1 else LONGEST_SIDE) / max(image.shape))
+    return resized(image, tuple(max(round(side * shrink), 1) for side in image.shape))
+
+
+def drawable_inputs(problem: Problem) -> list[Floats]:
+    return [drawable(problem, measure) for measure in problem._measures[:MOST_INPUTS]]
+
+
+def pack(picture: Floats, dtype: str) -> dict[str, Any]:
+    data = base64.b64encode(picture.astype(dtype).tobytes()).decode()
+    return {"shape": picture.shape, "dtype": dtype, "base64": data}
+
+
+def unpack(packed: dict[str, Any]) -> Floats:
+    values = np.frombuffer(base64.b64decode(packed["base64"]), packed["dtype"]).astype(np.float64)
+    return values.reshape(packed["shape"]) / values.sum()
+
+
+def describe_problem(problem: Problem) -> dict[str, Any]:
+    n, k = problem.cost._shape
+    pictures = [] if problem._kind == "transport" else drawable_inputs(problem)
+    return {
+        "fingerprint": problem._fingerprint(),
+        "kind": problem._kind,
+        "description": repr(problem),
+        "m": len(problem._measures),
+        "n": n,
+        "k": k,
+        "eta": problem.eta,
+        "inputs": [pack(np.round(255 * picture / picture.max()), "u1") for picture in pictures],
+    }
+
+
+def failure(run: RunSpec, status: str, message: str) -> dict[str, Any]:
+    """The result of a run that left none."""
+    solver = registry.resolve(run.solver)
+    facts = Facts(registry.label_of(solver), registry.options_of(solver), "", run.seed, run.threads)
+    measures = dict.fromkeys(["objective", "residual", "gap", "error", "barycenter"])
+    return dataclasses.asdict(facts) | measures | {"status": status, "message": message}
+
+
+def assemble(run: RunSpec, parts: dict[str, Any], neighbours: int) -> Record:
+    """`parts` holds the environment, the problem and the result."""
+    header = {"format": FORMAT, "format_version": FORMAT_VERSION, "id": run.id}
+    finished = datetime.datetime.now(datetime.UTC).isoformat(timespec="milliseconds")
+    details = {"finished": finished, "neighbours": neighbours, "run": dataclasses.asdict(run)}
+    return plain(header | details | parts)

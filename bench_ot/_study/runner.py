@@ -1,0 +1,145 @@
+"""Makes the runs that a study's folder lacks, here or on a Dask cluster."""
+
+import collections
+import pickle
+import threading
+import warnings
+from collections.abc import Generator, Sequence
+from concurrent.futures import ThreadPoolExecutor, as_completed
+from contextlib import closing
+from pathlib import Path
+from typing import Any
+
+from bench_ot._data import families, synthetic
+from bench_ot._solvers import registry
+from bench_ot._study import provenance, records, store
+from bench_ot._study.records import Record
+from bench_ot._study.spec import RunSpec
+from bench_ot._study.supervisor import Job, execute
+from bench_ot._support import machine
+from bench_ot._support.names import describe
+from bench_ot._support.progress import progress_bar
+
+Finished = Generator[tuple[Job, dict[str, Any]], None, None]
+
+
+def _locally(runs: Sequence[RunSpec], workers: int) -> Finished:
+    fitting = max(1, machine.cores() // max(run.threads for run in runs))
+    if workers > fitting:
+        warnings.warn(f"{machine.cores()} cores leave room for {fitting} workers", stacklevel=2)
+    workers, stop = min(workers, fitting, len(runs)), threading.Event()
+    pool = ThreadPoolExecutor(workers)
+    try:
+        jobs = (Job(run, workers - 1) for run in runs)
+        futures = {pool.submit(execute, job, stop): job for job in jobs}
+        for future in as_completed(futures):
+            yield futures.pop(future), future.result()
+    finally:
+        stop.set()
+        pool.shutdown(cancel_futures=True)
+
+
+def _travelling_job(run: RunSpec, neighbours: int) -> Job:
+    """Whatever comes from our disk is sent along: the user's solver, and data from files."""
+    source = provenance.source_of(type(registry.resolve(run.solver)))
+    modules = {source.name: source.read_bytes()} if source else {}
+    family = families.find(run.source["family"])[0] if "family" in run.source else None
+    is_generated = getattr(family, "__module__", "") == synthetic.__name__
+    return Job(run, neighbours, None if is_generated else pickle.dumps(run.build()), modules)
+
+
+def _lost(run: RunSpec, status: str, error: Exception) -> dict[str, Any]:
+    environment = provenance.environment(run.threads)
+    return {
+        "environment": environment,
+        "problem": None,
+        "failure": (status, describe(error)),
+        "trace": [],
+    }
+
+
+def _on_dask(runs: Sequence[RunSpec], address: str) -> Finished:
+    try:
+        import distributed
+    except ImportError:
+        raise ValueError("--scheduler needs Dask: pip install distributed") from None
+    try:
+        client = distributed.Client(address, timeout=10, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise ValueError(f"no Dask scheduler answers at {address}: {error}") from None
+    with client:
+        waiting, jobs = collections.deque(runs), dict[Any, Job]()
+        in_flight = distributed.as_completed(loop=client.loop)
+        while waiting or jobs:
+            # Workers come and go, as under SLURM, so their slots are counted afresh.
+            slots: collections.Counter[str] = collections.Counter()
+            for worker, threads in client.nthreads().items():
+                slots[worker.rpartition(":")[0]] += threads
+            while waiting and len(jobs) < 2 * slots.total() + 2:
+                run, neighbours = waiting.popleft(), max(slots.values(), default=1) - 1
+                try:
+                    job = _travelling_job(run, neighbours)
+                except Exception as error:
+                    yield Job(run, neighbours), _lost(run, "failed", error)
+                    continue
+                future = client.submit(execute, job, pure=False)
+                jobs[future] = job
+                in_flight.add(future)
+            if not jobs:
+                return
+            job = jobs.pop(future := next(in_flight))
+            try:
+                parts = future.result()
+            except distributed.KilledWorker as error:
+                parts = _lost(job.run, "crashed", error)
+            except Exception as error:
+                raise OSError(
+                    f"the cluster failed, and the same command resumes: {describe(error)}"
+                ) from error
+            yield job, parts
+
+
+def _record(job: Job, parts: dict[str, Any]) -> Record:
+    if "failure" in parts:
+        result = records.failure(job.run, *parts.pop("failure")) | {"trace": parts.pop("trace")}
+        if result["status"] == "max_seconds":
+            result["seconds"] = job.run.max_seconds
+        elif result["trace"]:
+            result |= {key: result["trace"][-1][key] for key in ("passes", "seconds")}
+        parts["result"] = result
+    if parts["result"]["message"].startswith("MemoryError"):
+        parts["result"]["status"] = "out_of_memory"
+    return records.assemble(job.run, parts, job.neighbours)
+
+
+def run_study(
+    runs: Sequence[RunSpec], folder: Path, workers: int = 1, scheduler: str | None = None
+) -> int:
+    """Returns how many runs had to be made."""
+    with store.locked(folder):
+        sound, damaged = store.scan(folder)
+        for path, complaint in damaged.items():
+            warnings.warn(f"{complaint}; it is set aside and its run is redone", stacklevel=2)
+            path.replace(path.with_suffix(".damaged"))
+        done = {record["id"] for record in sound}
+        missing = [run for run in runs if run.id not in done]
+        if unlisted := done - {run.id for run in runs}:
+            warnings.warn(
+                f"{folder} also holds {len(unlisted)} other runs, which are kept", stacklevel=2
+            )
+        here = {
+            provenance.identity(provenance.environment(t)) for t in {run.threads for run in runs}
+        }
+        if not scheduler and any(provenance.identity(r["environment"]) not in here for r in sound):
+            message = (
+                f"{folder} holds records of other code or another machine; reports keep them apart"
+            )
+            warnings.warn(message, stacklevel=2)
+        if not missing:
+            return 0
+        finished = _on_dask(missing, scheduler) if scheduler else _locally(missing, workers)
+        with closing(finished), progress_bar(len(missing)) as bar:
+            for job, parts in finished:
+                store.write(folder, _record(job, parts))
+                bar.update()
+        return len(missing)

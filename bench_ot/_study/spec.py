@@ -1,0 +1,233 @@
+"""Reads a study file, checks all of it, and expands it to runs."""
+
+import dataclasses
+import hashlib
+import itertools
+import json
+import math
+import tomllib
+import warnings
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from bench_ot._data import families, inputs, readers
+from bench_ot._data.delimited import decode
+from bench_ot._engine.goal import DEFAULT_TOL
+from bench_ot._problems.problem import Problem
+from bench_ot._solvers import registry
+from bench_ot._study import provenance
+from bench_ot._support import plugins
+from bench_ot._support.arrays import integer, number
+from bench_ot._support.names import unknown
+
+MOST_RUNS = 100_000
+DEFAULTS: dict[str, Any] = {
+    "solvers": None,
+    "sizes": None,
+    "eta": None,
+    "tol": None,
+    "gap": None,
+    "seeds": 1,
+    "data_seeds": 1,
+    "max_passes": 100_000,
+    "max_seconds": 60,
+    "max_memory_gb": None,
+    "threads": 1,
+}
+TOP_KEYS = [*DEFAULTS, "families", "problems"]
+FILE_KEYS = ["kind", "weights", "metric", "invert", "points", "columns"]
+PROBLEM_KEYS = [*DEFAULTS, "name", "family", "files", *FILE_KEYS]
+
+
+@dataclass(frozen=True)
+class RunSpec:
+    """One run. `source` says how to build its problem: a family with options, or files."""
+
+    problem: str
+    source: dict[str, Any]
+    size: int | None
+    eta: float | None
+    data_seed: int
+    solver: str
+    seed: int
+    tol: float | None
+    gap: float | None
+    max_passes: float
+    max_seconds: float
+    max_memory_gb: float | None
+    threads: int
+    rivals: tuple[str, ...]  # everyone in the same table: they decide the common measure
+    code: dict[str, str]  # digests of the user's own solver, family and files
+
+    @property
+    def id(self) -> str:
+        """Changes with whatever changes the outcome, and not when the study's folder moves."""
+        content = dataclasses.asdict(self)
+        content["rivals"] = any(name.split(":")[0] == "pot" for name in self.rivals)
+        content["source"].pop("files", None)
+        return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()[:20]
+
+    def describe(self) -> str:
+        named = ("size", "eta", "data_seed", "tol", "gap", "seed")
+        values = {name: getattr(self, name) for name in named}
+        details = " ".join(
+            f"{name}={value:g}" for name, value in values.items() if value is not None
+        )
+        return f"{self.solver} on {self.problem} {details}"
+
+    def build(self) -> Problem:
+        if "files" in self.source:
+            return inputs.build(_request(self.source, self.eta))
+        return families.make(self.source["family"], _family_options(self))
+
+
+def _family_options(run: RunSpec) -> dict[str, Any]:
+    family, _ = families.find(run.source["family"])
+    options = {"size": run.size, "eta": run.eta}
+    if run.data_seed or (families.takes(family, "seed") and "seed=" not in run.source["family"]):
+        options["seed"] = run.data_seed
+    return {name: value for name, value in options.items() if value is not None}
+
+
+def _request(source: dict[str, Any], eta: float | None) -> inputs.Request:
+    switches = {key: source.get(key, False) for key in ("invert", "points", "columns")}
+    rest = {key: source[key] for key in ("kind", "weights", "metric") if key in source}
+    return inputs.Request(source["files"], reading=readers.Reading(**switches), eta=eta, **rest)
+
+
+def _check_keys(table: Any, valid: list[str], where: str) -> None:
+    if not isinstance(table, dict):
+        raise ValueError(f"{where} must be a table, not {table!r}")
+    for key in table:
+        if key not in valid:
+            raise unknown(f"key in {where}:", key, valid)
+
+
+def _listed(value: Any, key: str) -> list[Any]:
+    if value == []:
+        raise ValueError(f"{key} is an empty list")
+    return value if isinstance(value, list) else [value]
+
+
+def _texts(value: Any, key: str) -> list[str]:
+    if not all(isinstance(item, str) for item in _listed(value, key)):
+        raise ValueError(f"{key} must be text or a list of texts, not {value!r}")
+    return _listed(value, key)
+
+
+def _numbers(value: Any, key: str) -> list[Any]:
+    if value is None:
+        return [None]
+    if key == "sizes":
+        return [integer(item, "each of sizes") for item in _listed(value, key)]
+    return [number(item, key, allow_zero=key == "eta") for item in _listed(value, key)]
+
+
+def _seeds(value: Any, key: str) -> "range | list[int]":
+    if isinstance(value, list):
+        return [integer(item, f"each of {key}", minimum=0) for item in _listed(value, key)]
+    return range(integer(value, f"{key} (a count, or a list)"))
+
+
+def _file_source(table: dict[str, Any], folder: Path) -> tuple[dict[str, Any], str]:
+    names = _texts(table["files"], "files")
+    source = {key: table[key] for key in FILE_KEYS if key in table}
+    if source.get("kind", "barycenter") not in registry.PROBLEM_NAMES:
+        raise unknown("kind", source["kind"], registry.PROBLEM_NAMES)
+    for key in ("invert", "points", "columns"):
+        if not isinstance(source.get(key, False), bool):
+            raise ValueError(f"{key} must be true or false, not {source[key]!r}")
+    if table["sizes"] is not None or table["data_seeds"] != 1:
+        raise ValueError("sizes and data_seeds apply to families, not to files")
+    patterns = [sorted(folder.glob(name)) if "*" in name else [] for name in names]
+    paths = [found or [folder / name] for found, name in zip(patterns, names, strict=True)]
+    source["files"] = [str(file) for file in readers.expand(list(itertools.chain(*paths)))]
+    inputs.build(_request(source, 1.0))  # so that a bad file stops the study before it starts
+    return source, ", ".join(names)
+
+
+def _axes(table: dict[str, Any]) -> list[Any]:
+    if table["solvers"] is None:
+        raise ValueError("solvers is missing: list the solvers to run")
+    targets = [(tol, None) for tol in _numbers(table["tol"], "tol") if tol]
+    targets += [(None, gap) for gap in _numbers(table["gap"], "gap") if gap]
+    return [
+        _numbers(table["sizes"], "sizes"),
+        _numbers(table["eta"], "eta"),
+        _seeds(table["data_seeds"], "data_seeds"),
+        targets or [(DEFAULT_TOL, None)],
+        _texts(table["solvers"], "solvers"),
+        _seeds(table["seeds"], "seeds"),
+    ]
+
+
+def _expand(table: dict[str, Any], folder: Path) -> list[RunSpec]:
+    axes = _axes(table)
+    if ("family" in table) == ("files" in table):
+        raise ValueError("each problem needs either a family or files")
+    if "files" in table:
+        source, name = _file_source(table, folder)
+        data_code = provenance.digest_files(map(Path, source["files"]))
+    else:
+        if misplaced := [key for key in FILE_KEYS if key in table]:
+            raise ValueError(
+                f"{misplaced[0]} applies to files; write a family's options as name:option=value"
+            )
+        [name] = _texts([table["family"]], "family")
+        source, data_code = {"family": name}, provenance.digest_of(families.find(name)[0])
+    [name] = _texts([table.get("name", name)], "name")
+    solvers = {text: registry.resolve(text) for text in axes[4]}
+    codes = {text: provenance.digest_of(type(solver)) for text, solver in solvers.items()}
+    memory = table["max_memory_gb"]
+    shared: dict[str, Any] = {
+        "max_passes": number(table["max_passes"], "max_passes"),
+        "max_seconds": number(table["max_seconds"], "max_seconds"),
+        "max_memory_gb": memory if memory is None else number(memory, "max_memory_gb"),
+        "threads": integer(table["threads"], "threads"),
+        "rivals": tuple(solvers),
+    }
+    runs = []
+    for size, eta, data_seed, (tol, gap), solver, seed in itertools.product(*axes):
+        code = {"solver": codes[solver], "data": data_code}
+        instance = name, source, size, eta, data_seed
+        runs.append(RunSpec(*instance, solver, seed, tol, gap, code=code, **shared))
+    alike = {(run.size, run.eta, run.data_seed > 0, run.gap is None): run for run in runs}
+    for run in alike.values():  # one check serves all the runs that are alike
+        if "family" in source:
+            families.checked(source["family"], _family_options(run))
+        if run.eta == 0 and run.gap is None and set(solvers) != {"lp"}:
+            raise ValueError("at eta = 0 the target must be a gap, not a tol")
+    return runs
+
+
+def expand(study: dict[str, Any], folder: Path) -> list[RunSpec]:
+    """Files are found relative to `folder`."""
+    _check_keys(study, TOP_KEYS, "the study")
+    tables = _listed(study["problems"], "problems") if "problems" in study else []
+    for table in tables:
+        _check_keys(table, PROBLEM_KEYS, "[[problems]]")
+    if "families" in study:
+        tables = [{"family": name} for name in _texts(study["families"], "families")] + tables
+    if not tables:
+        raise ValueError("the study has no problems: add families = [...] or a [[problems]] table")
+    shared = DEFAULTS | {key: study[key] for key in DEFAULTS if key in study}
+    merged = []
+    for table in tables:
+        replaced = {"tol": None, "gap": None} if "tol" in table or "gap" in table else {}
+        fixed = {"sizes": None, "data_seeds": 1} if "files" in table else {}
+        merged.append(shared | replaced | fixed | table)
+    if (count := sum(math.prod(map(len, _axes(table))) for table in merged)) > MOST_RUNS:
+        raise ValueError(f"it expands to {count:,} runs, and the limit is {MOST_RUNS:,}; split it")
+    runs = {run.id: run for table in merged for run in _expand(table, folder)}
+    if len(runs) < count:
+        warnings.warn(f"{count - len(runs)} runs are listed twice, and run once", stacklevel=2)
+    return list(runs.values())
+
+
+def read(path: Path) -> list[RunSpec]:
+    plugins.search_also(path.parent)
+    try:
+        return expand(tomllib.loads(decode(path.read_bytes())), path.parent.absolute())
+    except (ValueError, OverflowError, NotImplementedError) as error:
+        raise ValueError(f"{path}: {error}") from error

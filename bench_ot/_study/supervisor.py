@@ -1,0 +1,117 @@
+"""Makes one run in a process of its own, and turns whatever happens to it into a record's parts."""
+
+import contextlib
+import errno
+import json
+import math
+import os
+import pickle
+import signal
+import struct
+import subprocess
+import sys
+import tempfile
+import threading
+import time
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import psutil
+
+from bench_ot._study import child, provenance
+from bench_ot._study.spec import RunSpec
+from bench_ot._support import machine
+
+THREAD_VARIABLES = ["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"]
+GRACE_SECONDS = 1.0
+# The referee, the reference and a peer's restarts are off the clock, but not without limit.
+WALL_FACTOR, WALL_SECONDS = 20, 120
+
+
+@dataclass(frozen=True)
+class Job:
+    """A run, with whatever a worker that shares no disk with us needs for it."""
+
+    run: RunSpec
+    neighbours: int
+    problem: bytes | None = None
+    modules: dict[str, bytes] = field(default_factory=dict)
+
+
+def _watch(
+    process: "subprocess.Popen[bytes]", folder: Path, job: Job, stop: threading.Event | None
+) -> tuple[str, str] | None:
+    """Waits for the process; if it has to be stopped, returns the status and the reason."""
+    run = job.run
+    memory = 1e9 * (run.max_memory_gb or 0) or machine.available_memory() / (job.neighbours + 1)
+    wall = time.monotonic() + WALL_FACTOR * run.max_seconds + WALL_SECONDS
+    while True:
+        with contextlib.suppress(subprocess.TimeoutExpired):
+            process.wait(0.05)
+            return None
+        if stop is not None and stop.is_set():
+            return "interrupted", ""
+        [deadline] = struct.unpack("d", (folder / child.DEADLINE).read_bytes())
+        if time.monotonic() > min(deadline + GRACE_SECONDS, wall):
+            return "max_seconds", f"stopped from outside, past its limit of {run.max_seconds:g} s"
+        with contextlib.suppress(psutil.Error):
+            if psutil.Process(process.pid).memory_info().rss > memory:
+                return "out_of_memory", f"stopped at its limit of {memory / 1e9:.3g} GB"
+
+
+def _cause_of_death(code: int, output: str) -> tuple[str, str]:
+    last_line = output.strip().rpartition("\n")[2][:300]
+    if os.strerror(errno.ENOSPC) in output:  # the machine's fault, so not to be recorded
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC), tempfile.gettempdir())
+    if code == -signal.SIGKILL:
+        return "crashed", "killed by SIGKILL, as happens when the system runs out of memory"
+    how = f"signal {-code} ({signal.strsignal(-code)})" if code < 0 else f"exit code {code}"
+    return "crashed", f"its process ended with {how}. {last_line}".strip()
+
+
+def _start(folder: Path, job: Job, output: Any) -> "subprocess.Popen[bytes]":
+    (folder / child.JOB).write_bytes(pickle.dumps((job.run, job.problem)))
+    (folder / child.DEADLINE).write_bytes(struct.pack("d", math.inf))
+    for name, source in job.modules.items():
+        (folder / name).write_bytes(source)
+    environment = os.environ | dict.fromkeys(THREAD_VARIABLES, str(job.run.threads))
+    environment["PYTHONPATH"] = os.pathsep.join([*filter(None, sys.path), str(folder)])
+    return subprocess.Popen(
+        [sys.executable, "-P", "-m", child.__name__, str(folder)],
+        stdin=subprocess.PIPE,
+        stdout=output,
+        stderr=output,
+        env=environment,
+        start_new_session=True,
+    )
+
+
+def execute(job: Job, stop: threading.Event | None = None) -> dict[str, Any]:
+    """The environment and the problem, with either the result or a "failure" and its trace."""
+    with tempfile.TemporaryDirectory(prefix="bench-ot-") as name:
+        folder = Path(name)
+        with (folder / "output").open("wb") as output, _start(folder, job, output) as process:
+            try:
+                stopped = _watch(process, folder, job, stop)
+            finally:
+                with contextlib.suppress(ProcessLookupError, PermissionError):
+                    os.killpg(process.pid, signal.SIGKILL)
+        events_file = folder / child.EVENTS
+        lines = events_file.read_text().split("\n")[:-1] if events_file.exists() else []
+        events = [json.loads(line) for line in lines]
+        said = dict(events)
+        parts = {
+            "environment": provenance.environment(job.run.threads),
+            "problem": said.get("problem"),
+        }
+        if "result" in said:
+            return parts | {"result": said["result"]}
+        if "error" in said:
+            stopped = "failed", said["error"]
+        text = (folder / "output").read_bytes()[-2000:].decode(errors="replace")
+        trace = [content for kind, content in events if kind == "checkpoint"]
+        return parts | {
+            "failure": stopped or _cause_of_death(process.returncode, text),
+            "trace": trace,
+        }

@@ -1,0 +1,145 @@
+"""The commands and their flags."""
+
+import argparse
+from collections.abc import Callable
+from pathlib import Path
+from typing import NoReturn
+
+from bench_ot._version import VERSION
+from bench_ot.cli import _solving, _studies
+
+DEFAULT_OUT = Path("bench-ot-out")
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise ValueError(f"{message} (see `{self.prog} --help`)")
+
+
+def numbers(text: str) -> list[float]:
+    return [float(part) for part in text.replace(",", " ").split()]
+
+
+def count(text: str) -> int:
+    if int(text) < 1:
+        raise argparse.ArgumentTypeError(f"must be at least 1, not {text}")
+    return int(text)
+
+
+def _add_problem_flags(command: argparse.ArgumentParser) -> None:
+    problem = command.add_argument_group("the problem")
+    regularisation = problem.add_mutually_exclusive_group().add_argument
+    regularisation(
+        "--eta", type=float, help="regularisation in cost units (1e-3 of the cost's range)"
+    )
+    regularisation("--blur", type=float, metavar="PIXELS", help="eta, as the blur that it causes")
+    problem.add_argument("--metric", choices=["sqeuclidean", "euclidean", "cityblock"])
+    add, switch = (
+        command.add_argument_group("reading files").add_argument,
+        argparse.BooleanOptionalAction,
+    )
+    add("--invert", action="store_true", help="dark is mass, as with ink on white paper")
+    add("--columns", action="store_true", help="each column of a table is a histogram")
+    add("--take", type=count, metavar="N", help="use only the first N inputs")
+    add("--header", action=switch, help="whether a first row of numbers is a header")
+    add("--index", action=switch, help="whether the first column is an index")
+    add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark, '.' or ','")
+    add = command.add_argument_group("accuracy and budget").add_argument
+    add("--tol", type=float, help="the residual to reach")
+    add("--gap", type=float, help="the certified gap to reach; the only target at --eta 0")
+    add("--max-passes", type=float, metavar="N")
+    add("--max-seconds", type=float, metavar="S")
+    add("--threads", type=count, metavar="N", help="every core by default")
+
+
+def _add_geometry_flags(command: argparse.ArgumentParser) -> None:
+    command.add_argument(
+        "--cost", type=Path, metavar="FILE", help="a cost matrix, instead of a grid"
+    )
+    command.add_argument("--points", action="store_true", help="each file lists points, one a row")
+
+
+def _add_barycenter_flags(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("--weights", type=numbers, nargs="+", metavar="W", help="one for each input: 1,2,1")
+    add("--debiased", action="store_true", help="remove the entropic blur")
+    add("--support", type=Path, metavar="FILE", help="with --points: the barycenter's points")
+
+
+def _add_solver_flags(command: argparse.ArgumentParser) -> None:
+    command.add_argument("--solver", default="auto", help="name[:option=value,...] or module:Class")
+    command.add_argument("--seed", type=int, default=0)
+
+
+def _add_study_flags(command: argparse.ArgumentParser) -> None:
+    command.add_argument("--out", type=Path, default=DEFAULT_OUT, metavar="DIR")
+    where = command.add_mutually_exclusive_group().add_argument
+    where("--workers", type=count, default=1, metavar="N", help="runs at a time on this machine")
+    where("--scheduler", metavar="ADDRESS", help="run on a Dask cluster")
+
+
+def parser() -> argparse.ArgumentParser:
+    root = _Parser(
+        prog="bench-ot", description="Entropic optimal transport and barycenters, compared fairly."
+    )
+    root.add_argument("--version", action="version", version=f"bench_ot {VERSION}")
+    commands = root.add_subparsers(metavar="COMMAND", required=True)
+
+    def command(
+        name: str,
+        run: Callable[[argparse.Namespace], int],
+        *flag_sets: Callable[[argparse.ArgumentParser], None],
+    ) -> Callable[..., argparse.Action]:
+        # Abbreviations would break whenever a flag is added.
+        sub = commands.add_parser(
+            name, help=run.__doc__, description=run.__doc__, allow_abbrev=False
+        )
+        sub.set_defaults(
+            command=run,
+            **dict.fromkeys(["cost", "support", "weights"]),
+            points=False,
+            debiased=False,
+        )
+        for add_flags in flag_sets:
+            add_flags(sub)
+        return sub.add_argument
+
+    any_problem = _add_problem_flags, _add_geometry_flags
+    add = command("compare", _solving.compare, *any_problem, _add_barycenter_flags)
+    add("files", nargs="*", metavar="FAMILY | FILES", help="a family from `bench-ot list` (shapes)")
+    add("--solvers", help="a comma-separated list")
+    add("--seeds", type=count, default=1, metavar="N")
+    add("--transport", action="store_true", help="the files are a source and a target")
+    add("--out", type=Path, default=DEFAULT_OUT, metavar="DIR", help="where report.html goes")
+
+    add = command(
+        "barycenter", _solving.barycenter, *any_problem, _add_barycenter_flags, _add_solver_flags
+    )
+    add("files", nargs="+", metavar="FILES")
+    add("--out", type=Path, required=True, metavar="FILE", help=".png, .csv or .npy")
+
+    add = command("transport", _solving.transport, *any_problem, _add_solver_flags)
+    add("files", nargs="+", metavar="FILE", help="the source and the target")
+    add("--json", action="store_true", help="print the whole result as JSON")
+    add("--out", type=Path, metavar="FILE", help="write the plan: .csv, .npy or .png")
+
+    add = command("interpolate", _solving.interpolate, _add_problem_flags, _add_solver_flags)
+    add("files", nargs="+", metavar="IMAGES")
+    add("--frames", type=count, default=7, metavar="N")
+    add("--debiased", action="store_true", help="remove the entropic blur")
+    add("--out", type=Path, required=True, metavar="FILE", help="a .png strip, a .gif, or .npy")
+
+    add = command("run", _studies.run, _add_study_flags)
+    add("study", type=Path, metavar="STUDY.toml")
+    add("--dry-run", action="store_true", help="list the runs, and make none")
+
+    command("report", _studies.report)("folder", type=Path, metavar="DIR")
+
+    add = command("reproduce", _studies.reproduce, _add_study_flags)
+    add("experiments", nargs="*", metavar="EXPERIMENT", help="all of them by default")
+    add("--quick", action="store_true", help="smaller sizes and fewer seeds")
+    add("--dotmark", type=Path, metavar="DIR", help="the folder that holds DOTmark")
+    add("--download", action="store_true", help="fetch DOTmark (110 MB) into the cache")
+
+    command("list", _solving.list_all)
+    return root

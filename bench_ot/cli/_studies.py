@@ -1,0 +1,57 @@
+"""The commands that work on a folder of records: run, report and reproduce.
+
+They import what they need when called, to keep the other commands quick to start.
+"""
+
+from argparse import Namespace
+
+from bench_ot.cli import _output
+
+
+def run(options: Namespace) -> int:
+    """Make a study's runs, one record each. The same command resumes."""
+    from bench_ot._study import runner, spec, store
+
+    with _output.notes_if_sound():
+        runs = spec.read(options.study)
+    if options.dry_run:
+        for planned in runs:
+            print(
+                planned.describe()
+                + (" (done)" if store.path_of(options.out, planned.id).exists() else "")
+            )
+        print(f"{len(runs)} runs")
+        return 0
+    made = runner.run_study(runs, options.out, options.workers, options.scheduler)
+    print(f"{made} runs made, {len(runs) - made} found done; next: bench-ot report {options.out}")
+    return 0
+
+
+def report(options: Namespace) -> int:
+    """Rebuild a study's page, figures and tables from its records."""
+    from bench_ot._report import study
+    from bench_ot._study import store
+
+    records, complaints = store.read_all(options.folder)
+    for complaint in complaints:
+        _output.say("warning", complaint)
+    print(study.write(options.folder, records, complaints))
+    print(f"wrote {options.folder / 'report.html'}")
+    return 0
+
+
+def reproduce(options: Namespace) -> int:
+    """Run the experiments of the PDASGD-BC paper, and judge its claims."""
+    from bench_ot._data import dotmark
+    from bench_ot._paper import experiments, publication
+    from bench_ot._study import runner
+
+    names = experiments.chosen(options.experiments)
+    folder = dotmark.download() if options.download and not options.dotmark else None
+    if options.dotmark:
+        folder = dotmark.locate(str(options.dotmark))  # a folder that was named must be right
+    plan = experiments.plan(names, options.quick, folder)
+    runner.run_study(plan.runs, options.out, options.workers, options.scheduler)
+    print(publication.write(options.out, plan))
+    print(f"wrote {options.out / 'report.html'}")
+    return 0

@@ -1,1 +1,0 @@
-"""The solver interface, the registry, and one method a file."""
