@@ -3,10 +3,12 @@
 from bench_ot import _stored_names
 from bench_ot._api.comparison import Comparison, compare
 from bench_ot._api.functions import list_solvers, load, load_study, make_problem, solve
-from bench_ot._engine.result import ConvergenceWarning, Result
+from bench_ot._api.result import ConvergenceWarning, Result
 from bench_ot._geometry.cloud import PointCloud
 from bench_ot._geometry.grid import Grid
-from bench_ot._problems.problem import Barycenter, DebiasedBarycenter, Transport
+from bench_ot._problems.barycenter import Barycenter
+from bench_ot._problems.debiased import DebiasedBarycenter
+from bench_ot._problems.transport import Transport
 from bench_ot._solvers.core.interface import Solver
 from bench_ot._solvers.core.iterate import Iterate
 from bench_ot._solvers.stochastic.finite_sum import pdasgd

@@ -4,26 +4,54 @@ import sys
 from types import ModuleType
 from typing import Any
 
+from bench_ot._problems.barycenter import Barycenter
+from bench_ot._problems.debiased import DebiasedBarycenter
+from bench_ot._problems.problem import Problem
+from bench_ot._problems.transport import Transport
 from bench_ot._support import plugins
 
 PLACES = {
-    "costs.base": {"_rebuild": "_geometry.base:_rebuild"},
+    "costs.base": {"_rebuild": "_geometry.cost:rebuild"},
     "costs.cloud": {"PointCloud": "_geometry.cloud:PointCloud"},
     "costs.dense": {"Dense": "_geometry.dense:Dense"},
     "costs.grid": {"Grid": "_geometry.grid:Grid"},
-    "engine.archive": {"restore_result": "_engine.archive:restore_result"},
+    "engine.archive": {"restore_result": "_api.result:unpickled"},
     "engine.result": {
-        "Checkpoint": "_engine.result:Checkpoint",
-        "ConvergenceWarning": "_engine.result:ConvergenceWarning",
+        "Checkpoint": "_engine.outcome:Checkpoint",
+        "ConvergenceWarning": "_api.result:ConvergenceWarning",
     },
     "paper.experiments": {"two_shapes": "_paper.experiments:two_shapes"},
     "problems": {
-        "Barycenter": "_problems.problem:Barycenter",
-        "DebiasedBarycenter": "_problems.problem:DebiasedBarycenter",
-        "Transport": "_problems.problem:Transport",
+        "Barycenter": "_stored_names:PickledBarycenter",
+        "DebiasedBarycenter": "_stored_names:PickledDebiasedBarycenter",
+        "Transport": "_stored_names:PickledTransport",
     },
     "solvers.interface": {"Iterate": "_solvers.core.iterate:Iterate"},
 }
+
+
+class _PickledProblem(Problem):
+    """Release 0.1.0 pickled a problem's attributes. This takes them, and becomes the problem."""
+
+    def _become(self, kind: type, state: dict[str, Any], *masses: Any, **more: Any) -> None:
+        problem = kind(*masses, state["_cost"], eta=state["_eta"], **more)
+        self.__class__, self.__dict__ = kind, vars(problem)
+
+
+class PickledTransport(_PickledProblem):
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._become(Transport, state, *state["_measures"], state["_target"])
+
+
+class PickledBarycenter(_PickledProblem):
+    kind: type = Barycenter
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._become(self.kind, state, state["_measures"], weights=state["_weights"])
+
+
+class PickledDebiasedBarycenter(PickledBarycenter):
+    kind = DebiasedBarycenter
 
 
 class _Forwarder(ModuleType):

@@ -7,10 +7,13 @@ from typing import Any
 import numpy as np
 
 from bench_ot._api.functions import solve
-from bench_ot._engine.result import ConvergenceWarning, Result
+from bench_ot._api.result import ConvergenceWarning, Result
 from bench_ot._geometry.cloud import PointCloud
 from bench_ot._geometry.grid import Grid
-from bench_ot._problems.problem import Barycenter, DebiasedBarycenter, Problem, Transport
+from bench_ot._problems.barycenter import Barycenter
+from bench_ot._problems.debiased import DebiasedBarycenter
+from bench_ot._problems.problem import Problem
+from bench_ot._problems.transport import Transport
 from bench_ot._solvers import registry
 
 __all__ = ["check_solver"]
@@ -18,7 +21,7 @@ __all__ = ["check_solver"]
 _GAP, _BUDGET = 0.02, 50_000
 
 
-def _problems(eta: float) -> Iterator[Problem]:
+def small_problems(eta: float) -> Iterator[Problem]:
     """Small problems on every geometry, with unequal weights and points without mass."""
     rng = np.random.default_rng(5)
 
@@ -55,7 +58,7 @@ def _check_answer(result: Result, tol: float) -> None:
     outcome = f"{result.status} at residual {result.residual} {result.message}"
     _require(result.converged, result, f"it did not converge: {outcome}")
     exact = result.problem.eta == 0
-    reference = solve(result.problem, "lp") if exact else solve(result.problem, tol=1e-9)
+    reference = solve(result.problem, tol=None if exact else 1e-9)
     assert reference.objective is not None
     if result.objective is not None:
         distance = abs(result.objective - reference.objective)
@@ -90,7 +93,7 @@ def check_solver(solver: Any, *, tol: float = 1e-5) -> None:
     accepted = 0
     targets: dict[float, dict[str, Any]] = {0.1: {"tol": tol}, 0.0: {"gap": _GAP}}
     for eta, target in targets.items():
-        for problem in _problems(eta):
+        for problem in small_problems(eta):
             reason = registry.why_declined(resolved, problem)
             if reason is not None:
                 if not (isinstance(reason, str) and reason):

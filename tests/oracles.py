@@ -5,6 +5,8 @@ from scipy.spatial.distance import cdist
 from scipy.special import logsumexp, xlogy
 
 import bench_ot as bo
+from bench_ot._geometry.cost import geometry_of
+from bench_ot._problems.problem import formulation_of
 from bench_ot._solvers.core.libraries import import_pot
 
 ot = import_pot()
@@ -12,10 +14,10 @@ ot = import_pot()
 
 def matrices(problem):
     """Each input's cost as an array."""
-    cost, count = problem.cost, len(problem._measures)
+    cost, count = problem.cost, len(formulation_of(problem).measures)
     if isinstance(cost, bo.Grid | bo.PointCloud):
         return [matrix(cost)] * count
-    return cost._arrays() * (count // cost._matrices)
+    return geometry_of(cost).arguments()["matrices"] * (count // geometry_of(cost).matrices)
 
 
 def matrix(cost):
@@ -56,7 +58,10 @@ def pot_barycenter(problem):
 
 def plain_barycenter(problem, iterations=3000):
     """IBP in NumPy, for the rectangular costs that POT does not take."""
-    costs, v = matrices(problem), np.zeros((len(problem.measures), problem.cost._shape[1]))
+    costs, v = (
+        matrices(problem),
+        np.zeros((len(problem.measures), geometry_of(problem.cost).shape[1])),
+    )
     for _ in range(iterations):
         parts = zip(costs, v, problem.measures, strict=True)
         log_q = np.array([sweep(cost, x, mu.ravel(), problem.eta)[1] for cost, x, mu in parts])
@@ -73,7 +78,9 @@ def optimum(problem):
         return objective(
             pot_plan(problem.a, problem.b, costs[0], problem.eta), costs[0], problem.eta
         ), None
-    is_square = problem.cost._matrices == 1 and len(set(problem.cost._shape)) == 1
+    is_square = (
+        geometry_of(problem.cost).matrices == 1 and len(set(geometry_of(problem.cost).shape)) == 1
+    )
     nu = pot_barycenter(problem) if is_square else plain_barycenter(problem)
     nu = nu / nu.sum()
     values = [

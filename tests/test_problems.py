@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import bench_ot as bo
+from bench_ot._geometry.cost import geometry_of
 from tests import oracles
 
 HALF, COST = [0.5, 0.5], np.array([[0.0, 1], [1, 0]])
@@ -201,7 +202,7 @@ def test_hard_cases_pass_with_auto_and_fool_no_solver(shared):
         problem = hard_case(case)
         for solver in bo.list_solvers(problem):
             if solver == "ott" or (
-                solver in ("pot", "regot", "sag") and problem.cost._shape[0] > 5000
+                solver in ("pot", "regot", "sag") and geometry_of(problem.cost).shape[0] > 5000
             ):
                 continue  # slow to compile, or gigabytes of matrix
             result = bo.solve(

@@ -6,14 +6,17 @@ from collections.abc import Iterable, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
+from bench_ot._api.result import ConvergenceWarning, Result
 from bench_ot._engine import driver
+from bench_ot._engine.contest import Settings
 from bench_ot._engine.goal import Goal
-from bench_ot._engine.result import ConvergenceWarning, Result
-from bench_ot._problems.problem import Problem
+from bench_ot._engine.outcome import Outcome
+from bench_ot._problems.problem import Problem, formulation_of
 from bench_ot._solvers import registry
 from bench_ot._support import machine
 from bench_ot._support.arrays import integer
 from bench_ot._support.files import PathLike
+from bench_ot._support.front import behind
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -32,34 +35,38 @@ class Comparison:
         self.problem = problem
         self.results = tuple(results)
 
+    @property
+    def _outcomes(self) -> list[Outcome]:
+        return [behind(result) for result in self.results]
+
     @cached_property
     def table(self) -> "pd.DataFrame":
         """Medians over the seeds. A solver has converged only if it did with every seed."""
         from bench_ot._report import tables
 
-        return tables.of_results(self.results)
+        return tables.of_outcomes(self._outcomes)
 
     def report(self, path: PathLike) -> None:
         """Writes one HTML page, which works offline."""
         from bench_ot._report import comparison
 
-        comparison.write(path, self.problem, self.results)
+        comparison.write(path, self.problem, self._outcomes)
 
     def save(self, path: PathLike) -> None:
         """Writes the results and their problem to one file, which `bench_ot.load` reads."""
         from bench_ot._engine import archive
 
-        archive.save(path, self.problem, self.results, is_comparison=True)
+        archive.save(path, self.problem, self._outcomes, is_comparison=True)
 
     def __reduce__(self) -> tuple[Any, ...]:
         from bench_ot._engine import archive
 
-        return _unpickled, (archive.as_document(self.problem, self.results, True),)
+        return _unpickled, (archive.as_document(self.problem, self._outcomes, True),)
 
     def __repr__(self) -> str:
         from bench_ot._report import tables
 
-        heading = f"{self.problem!r}, to {self.results[0]._facts.target}"
+        heading = f"{self.problem!r}, to {self._outcomes[0].facts.target}"
         return f"{heading}\n{tables.as_text(self.table)}"
 
     def _repr_html_(self) -> str:
@@ -71,7 +78,8 @@ class Comparison:
 def _unpickled(document: dict[str, Any]) -> Comparison:
     from bench_ot._engine import archive
 
-    return Comparison(*archive.restore(document)[:2])
+    problem, outcomes, _ = archive.restore(document)
+    return Comparison(problem, [Result(outcome) for outcome in outcomes])
 
 
 def _labelled(solvers: Sequence[Any]) -> dict[str, Any]:
@@ -108,7 +116,7 @@ def compare(
         max_passes, max_seconds = 5000, 30
     goal = Goal.of(checked_problem(problem), tol, gap, max_passes, max_seconds)
     if solvers is None:
-        solvers = registry.usual_for(problem)
+        solvers = formulation_of(problem).usual_solvers
     elif isinstance(solvers, str):
         solvers = registry.split(solvers)
     contestants = _labelled(list(solvers) if isinstance(solvers, Iterable) else [solvers])
@@ -118,7 +126,7 @@ def compare(
         raise ValueError("a comparison needs at least one solver and one seed")
     goal = driver.common_goal(problem, list(contestants.values()), goal)
     threads = machine.resolve_threads(threads)
-    settings = driver.Settings(
+    settings = Settings(
         threads=threads, comparing=True, reference=driver.lazy_reference(problem, goal, threads)
     )
     for solver in contestants.values():
@@ -129,7 +137,7 @@ def compare(
         for label, seed in runs:
             bar.set_description(label, refresh=False)
             this_run = dataclasses.replace(settings, seed=seed, progress=lambda _: bar.update(0))
-            results.append(driver.run(problem, contestants[label], goal, this_run, label))
+            results.append(Result(driver.run(problem, contestants[label], goal, this_run, label)))
             if results[-1].status == "interrupted":
                 message = f"interrupted: {len(runs) - len(results)} runs were not started"
                 warnings.warn(message, ConvergenceWarning, stacklevel=2)

@@ -3,18 +3,18 @@
 import warnings
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from bench_ot._api.comparison import Comparison, checked_problem
+from bench_ot._api.result import ConvergenceWarning, Result
 from bench_ot._engine import driver
 from bench_ot._engine.advice import advice
+from bench_ot._engine.contest import Settings
 from bench_ot._engine.goal import Goal
-from bench_ot._engine.result import ConvergenceWarning, Result
-from bench_ot._problems.problem import Problem
+from bench_ot._problems.problem import Problem, formulation_of
 from bench_ot._solvers import registry
 from bench_ot._support import machine
-from bench_ot._support.arrays import Floats, as_numbers, integer
+from bench_ot._support.arrays import Floats, integer
 from bench_ot._support.files import PathLike
 
 if TYPE_CHECKING:
@@ -25,23 +25,13 @@ def _warm_start(problem: Problem, init: Result | ArrayLike) -> Floats:
     potentials = init.potentials if isinstance(init, Result) else init
     if potentials is None:
         raise ValueError("init is a result without potentials")
-    m, k = len(problem._measures), problem.cost._shape[1]
-    g = as_numbers(potentials, "init").astype(np.float64)
-    if g.size != m * k or (m > 1 and len(g) != m):
-        raise ValueError(f"init must hold {m} x {k} potentials, not shape {g.shape}")
-    if not (g < 1e200).all():
-        raise ValueError("init has NaN or +inf")
-    g = g.reshape(m, k)[np.ix_(problem._reduced.inputs, problem._reduced.columns)]
-    # A column that was empty then and has mass now starts as low as any other.
-    known = g > -1e200
-    lowest = g.min(axis=1, keepdims=True, where=known, initial=np.inf)
-    return np.ascontiguousarray(np.where(known, g, np.nan_to_num(lowest, posinf=0.0)))
+    return formulation_of(problem).reduced.warm_start(potentials)
 
 
 def settings_for(
     problem: Problem, seed: int, init: Result | ArrayLike | None, threads: int | None
-) -> driver.Settings:
-    return driver.Settings(
+) -> Settings:
+    return Settings(
         seed=integer(seed, "seed", minimum=0),
         threads=machine.resolve_threads(threads),
         init=None if init is None else _warm_start(problem, init),
@@ -72,10 +62,11 @@ def solve(
     A run that does not converge returns its best iterate, with a `ConvergenceWarning`.
     """
     goal = Goal.of(checked_problem(problem), tol, gap, max_passes, max_seconds)
-    result = driver.run(problem, solver, goal, settings_for(problem, seed, init, threads))
-    if not result.converged:
-        warnings.warn(advice(result), ConvergenceWarning, stacklevel=2)
-    return result
+    settings, solver = settings_for(problem, seed, init, threads), registry.resolve(solver)
+    outcome = driver.run(problem, solver, goal, settings)
+    if not outcome.converged:
+        warnings.warn(advice(outcome, solver), ConvergenceWarning, stacklevel=2)
+    return Result(outcome)
 
 
 def list_solvers(problem: Problem | None = None) -> list[str]:
@@ -104,7 +95,8 @@ def load(path: PathLike) -> Result | Comparison:
     """Reads what `Result.save` or `Comparison.save` wrote."""
     from bench_ot._engine import archive
 
-    problem, results, is_comparison = archive.load(path)
+    problem, outcomes, is_comparison = archive.load(path)
+    results = [Result(outcome) for outcome in outcomes]
     return Comparison(problem, results) if is_comparison else results[0]
 
 

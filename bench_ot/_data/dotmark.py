@@ -13,7 +13,8 @@ import numpy as np
 from bench_ot._data.images import resized
 from bench_ot._data.synthetic import as_matrix, image_pair, unit_grid
 from bench_ot._geometry.grid import Grid
-from bench_ot._problems.problem import Barycenter, Problem
+from bench_ot._problems.barycenter import Barycenter
+from bench_ot._problems.problem import Problem
 from bench_ot._support.arrays import Floats
 from bench_ot._support.names import unknown
 

@@ -1,7 +1,7 @@
 """Turns a user's files into a problem."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,17 +9,12 @@ import numpy as np
 
 from bench_ot._data import readers
 from bench_ot._data.readers import Item, Reading
-from bench_ot._geometry.base import Cost
 from bench_ot._geometry.cloud import PointCloud
+from bench_ot._geometry.cost import Cost
 from bench_ot._geometry.dense import Dense
 from bench_ot._geometry.grid import Grid
-from bench_ot._problems.problem import (
-    MASS_TOLERANCE,
-    Barycenter,
-    DebiasedBarycenter,
-    Problem,
-    Transport,
-)
+from bench_ot._problems.problem import KINDS, Problem
+from bench_ot._problems.transport import MASS_TOLERANCE
 from bench_ot._support.arrays import Floats, number
 from bench_ot._support.files import PathLike
 
@@ -28,7 +23,7 @@ DEFAULT_ETA = 1e-3  # of the cost's range
 
 @dataclass(frozen=True)
 class Request:
-    """Everything that the user said about the problem. `kind` is as in `Problem._kind`."""
+    """Everything that the user said about the problem. `kind` is a formulation's."""
 
     files: Sequence[PathLike]
     kind: str = "barycenter"
@@ -39,6 +34,11 @@ class Request:
     weights: Sequence[float] | None = None
     cost: PathLike | None = None
     support: PathLike | None = None
+
+    @property
+    def is_pair(self) -> bool:
+        """Whether the files are a source and a target."""
+        return not KINDS[self.kind].formulation.has_barycenter
 
     @property
     def paths(self) -> list[PathLike]:
@@ -89,7 +89,7 @@ def _as_clouds(items: list[Item], request: Request) -> tuple[list[Floats], Cost]
                 f"{item.name}: it is {_size(item)}, but each row must be a point of "
                 f"dimension {clouds[0].shape[1]}"
             )
-    if request.kind == "transport":
+    if request.is_pair:
         return [np.full(len(x), 1 / len(x)) for x in clouds], PointCloud(
             clouds[0], clouds[1], request.metric
         )
@@ -108,8 +108,8 @@ def eta_for_blur(cost: Cost, pixels: float) -> float:
 
 def build(request: Request) -> Problem:
     items = readers.read_all(readers.expand(request.files), request.reading)
-    if request.kind == "transport" and len(items) != 2:
-        raise ValueError(f"transport needs two inputs, and the files hold {len(items)}")
+    if request.is_pair and len(items) != 2:
+        raise ValueError(f"{request.kind} needs two inputs, and the files hold {len(items)}")
     if request.support and not request.reading.points:
         raise ValueError("--support applies to point clouds; add --points")
     if request.reading.points:
@@ -123,9 +123,9 @@ def build(request: Request) -> Problem:
     eta: Any = request.eta if request.blur is None else eta_for_blur(cost, request.blur)
     if eta is None:
         eta = DEFAULT_ETA * (cost.range[1] - cost.range[0] or 1.0)
-    if request.kind != "transport":
-        kind = DebiasedBarycenter if request.kind == "debiased" else Barycenter
-        return kind(measures, cost, eta=eta, weights=request.weights)
+    make: Callable[..., Problem] = KINDS[request.kind].problem
+    if not request.is_pair:
+        return make(measures, cost, eta=eta, weights=request.weights)
     a, b = measures
     # Two pictures seldom have the same total. With a cost of one's own, that is a mistake.
     if not request.cost and abs(a.sum() / b.sum() - 1) > MASS_TOLERANCE:
@@ -133,4 +133,4 @@ def build(request: Request) -> Problem:
             f"the totals {a.sum():.6g} and {b.sum():.6g} were both scaled to 1", stacklevel=2
         )
         a, b = a / a.sum(), b / b.sum()
-    return Transport(a, b, cost, eta=eta)
+    return make(a, b, cost, eta=eta)

@@ -8,7 +8,8 @@ import numpy as np
 
 from bench_ot._data.images import resized
 from bench_ot._geometry.grid import Grid
-from bench_ot._problems.problem import Barycenter, Problem
+from bench_ot._problems.barycenter import Barycenter
+from bench_ot._problems.problem import Problem
 from bench_ot._support.arrays import Floats
 
 SIDE = 28

@@ -7,7 +7,9 @@ import numpy as np
 from bench_ot._geometry.cloud import PointCloud
 from bench_ot._geometry.dense import CHEAPER
 from bench_ot._geometry.grid import Grid
-from bench_ot._problems.problem import Barycenter, Problem, Transport
+from bench_ot._problems.barycenter import Barycenter
+from bench_ot._problems.problem import Problem
+from bench_ot._problems.transport import Transport
 from bench_ot._support import machine
 from bench_ot._support.arrays import Floats
 
@@ -21,8 +23,9 @@ def unit_grid(shape: tuple[int, ...], metric: str) -> Grid:
 
 
 def as_matrix(grid: Grid) -> Floats:
-    machine.require_memory(24.0 * grid._size**2, "a dense cost", CHEAPER)
-    return grid.block(0, grid._size)
+    size = math.prod(grid.shape)
+    machine.require_memory(24.0 * size**2, "a dense cost", CHEAPER)
+    return grid.block(0, size)
 
 
 def _bumps(means: Floats, deviations: Floats, size: int, eta: float) -> Problem:
@@ -76,10 +79,10 @@ def shapes(size: int = 28, eta: float = 2e-3, seed: int = 0, dense: bool = False
 def volumes(size: int = 16, eta: float = 4e-3, seed: int = 0, inputs: int = 3) -> Problem:
     """Barycenter of hollow ellipsoids, `size` voxels a side."""
     grid, rng = Grid((size,) * 3), np.random.default_rng(seed)
-    bodies = []
+    points, bodies = np.indices(grid.shape).reshape(3, -1).T * np.array(grid.spacing), []
     for _ in range(inputs):
         centre, radii = rng.uniform(0.35, 0.65, 3), rng.uniform(0.15, 0.35, 3)
-        depth = np.abs(np.linalg.norm((grid._coordinates() - centre) / radii, axis=1) - 0.8)
+        depth = np.abs(np.linalg.norm((points - centre) / radii, axis=1) - 0.8)
         bodies.append((depth <= max(depth.min(), 0.2)).reshape(grid.shape))
     return Barycenter(bodies, grid, eta=eta)
 

@@ -1,31 +1,41 @@
 """What to tell a user whose run did not converge."""
 
-from bench_ot._engine.result import Result
+from typing import Any
+
+from bench_ot._engine.outcome import Outcome
+from bench_ot._problems.problem import formulation_of
+from bench_ot._solvers import registry
 
 
-def advice(result: Result, on_command_line: bool = False) -> str:
+def advice(outcome: Outcome, solver: Any, on_command_line: bool = False) -> str:
+    """`solver` is the one that the user asked for."""
+
     def named(argument: str) -> str:
         return "--" + argument.replace("_", "-") if on_command_line else argument
 
-    problem = result.problem
-    reached = "" if result.residual is None else f" at residual {result.residual:.2g}"
-    easier = f"loosen {named('tol')}, or raise {named('eta')} from {problem.eta:.3g} (more blur)"
-    if problem.eta == 0:
+    formulation, facts = formulation_of(outcome.problem), outcome.facts
+    residual = outcome.score.residual if outcome.score else None
+    reached = "" if residual is None else f" at residual {residual:.2g}"
+    easier = (
+        f"loosen {named('tol')}, or raise {named('eta')} from {formulation.eta:.3g} (more blur)"
+    )
+    if formulation.is_exact:
         easier = f"ask for a larger {named('gap')}"
     remedies = {
         "max_passes": f"Raise {named('max_passes')}, or {easier}.",
         "max_seconds": f"Raise {named('max_seconds')}, or {easier}.",
         "stalled": f"It can get no further in float64: {easier}.",
         "interrupted": "Pass this result as init= to go on.",
-        "failed": f"{result.message}.",
-        "declined": f"{result.message[:1].upper()}{result.message[1:]}. See list_solvers(problem).",
+        "failed": f"{facts.message}.",
+        "declined": f"{facts.message[:1].upper()}{facts.message[1:]}. See list_solvers(problem).",
     }
     sentences = [
-        f"{result.solver} did not converge to {result._facts.target}: {result.status}{reached}.",
-        remedies[result.status],
+        f"{facts.solver} did not converge to {facts.target}: {facts.status}{reached}.",
+        remedies[facts.status],
     ]
-    if result.solver != "auto" and result.status != "interrupted":
-        sentences.append('The solver "auto" is usually the fastest and the safest.')
-    if problem.cost._forbids and reached:
+    default = formulation.default_solver
+    if registry.resolve(default) != solver and facts.status != "interrupted":
+        sentences.append(f'The solver "{default}" is usually the fastest and the safest.')
+    if formulation.geometry.forbids and reached:
         sentences.append("The forbidden pairs may leave no feasible plan.")
     return " ".join(sentences)

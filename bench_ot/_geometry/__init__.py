@@ -1,1 +1,1 @@
-"""Costs: dense matrices, grids and point clouds, behind the same few operations."""
+"""Costs: the public fronts, the geometries behind them, and the operators that sweep those."""

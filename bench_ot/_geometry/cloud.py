@@ -6,7 +6,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bench_ot._geometry.base import Cost
+from bench_ot._geometry.base import GibbsOperator
+from bench_ot._geometry.cost import Cost
+from bench_ot._geometry.meter import Meter
+from bench_ot._geometry.operators.by_rows import RowOperator
+from bench_ot._geometry.protocols import Embedded, HasRows
 from bench_ot._kernels.constants import BLOCK
 from bench_ot._kernels.rows import Rows
 from bench_ot._kernels.simd import METRICS
@@ -18,68 +22,49 @@ SORTED_FROM = 256
 LARGEST_COORDINATE = 1e150  # its square must be finite
 
 
-def _points(values: ArrayLike, name: str) -> Floats:
-    points = finite_copy(values, name)
-    if points.ndim not in (1, 2) or points.size == 0:
-        raise ValueError(f"{name} must have one point a row, not shape {points.shape}")
-    if np.abs(points).max() > LARGEST_COORDINATE:
-        raise ValueError(f"{name} has coordinates above {LARGEST_COORDINATE}; rescale them")
-    return frozen(points.reshape(len(points), -1))
+class CloudGeometry(HasRows, Embedded):
+    kind = "PointCloud"
+    forbids = False
 
-
-class PointCloud(Cost):
-    """The cost from points `x` (n x d) to points `y` (k x d, by default `x`).
-
-    `metric` is "sqeuclidean", "euclidean" or "cityblock". A large n x k array is never stored.
-    """
-
-    def __init__(
-        self, x: ArrayLike, y: ArrayLike | None = None, metric: str = "sqeuclidean"
-    ) -> None:
-        if str(metric) not in METRICS:
-            raise unknown("metric", metric, METRICS)
-        self._metric = metric
-        self._x = _points(x, "x")
-        self._y = self._x if y is None else _points(y, "y")
-        if self._x.shape[1] != self._y.shape[1]:
-            raise ValueError(
-                f"x has dimension {self._x.shape[1]} and y has dimension {self._y.shape[1]}"
-            )
-        self._shape = (len(self._x), len(self._y))
+    def __init__(self, x: Floats, y: Floats, metric: str) -> None:
+        self._x, self._y, self.metric = frozen(x), frozen(y), metric
+        self.shape = (len(x), len(y))
 
     @property
-    def x(self) -> Floats:
+    def sources(self) -> Floats:
         return self._x
 
     @property
-    def y(self) -> Floats:
+    def targets(self) -> Floats:
         return self._y
 
-    @property
-    def metric(self) -> str:
-        return self._metric
-
     def __repr__(self) -> str:
-        n, k = self._shape
-        return f"PointCloud({n} and {k} points in {self._x.shape[1]}-D, {self._metric})"
+        n, k = self.shape
+        return f"PointCloud({n} and {k} points in {self._x.shape[1]}-D, {self.metric})"
 
     @cached_property
-    def _rows(self) -> Rows:
-        return Rows.of_points(self._x, self._y, self._metric)
+    def rows(self) -> Rows:
+        return Rows.of_points(self._x, self._y, self.metric)
 
-    def _transposed(self) -> "PointCloud":
-        return PointCloud(self._y, self._x, self._metric)
+    def transposed(self) -> "CloudGeometry":
+        return CloudGeometry(self._y, self._x, self.metric)
 
-    def _select(
+    def select(
         self, inputs: Indices, rows: Indices | None, columns: Indices | None
-    ) -> "PointCloud":
+    ) -> "CloudGeometry":
         x = self._x if rows is None else self._x[rows]
-        return PointCloud(x, self._y if columns is None else self._y[columns], self._metric)
+        return CloudGeometry(x, self._y if columns is None else self._y[columns], self.metric)
 
-    def _description(self) -> dict[str, Any]:
-        return {"kind": "PointCloud", "x": self._x, "y": self._y, "metric": self._metric}
+    def operator(self, meter: Meter, threads: int, *, store: bool) -> GibbsOperator:
+        return RowOperator(self, meter, threads, STORED_ENTRIES if store else 0)
 
-    def _column_order(self, columns: Indices) -> Indices:
+    def arguments(self) -> dict[str, Any]:
+        return {"x": self._x, "y": self._y, "metric": self.metric}
+
+    def is_symmetric(self, tolerance: float) -> bool:
+        return np.array_equal(self._x, self._y)
+
+    def column_order(self, columns: Indices) -> Indices:
         # Neighbours in one block are kept or dropped together, which makes the kernel sparse.
         # So halve every run of points along its widest axis, down to single blocks.
         run = 1 << (len(columns) - 1).bit_length()
@@ -91,12 +76,9 @@ class PointCloud(Cost):
             columns, run = columns[np.lexsort((along, places // run))], run // 2
         return columns
 
-    def _storable_entries(self) -> int:
-        return STORED_ENTRIES
-
-    def _bilinear(self, left: Floats, right: Floats) -> Floats:
-        if self._metric != "sqeuclidean":
-            return super()._bilinear(left, right)
+    def bilinear(self, left: Floats, right: Floats) -> Floats:
+        if self.metric != "sqeuclidean":
+            return super().bilinear(left, right)
         centre = self._y.mean(axis=0)
         x, y = self._x - centre, self._y - centre
         return (
@@ -104,3 +86,44 @@ class PointCloud(Cost):
             + (right @ np.square(y).sum(axis=1)) * left.sum(axis=1)
             - 2 * ((left @ x) * (right @ y)).sum(axis=1)
         )
+
+
+def _points(values: ArrayLike, name: str) -> Floats:
+    points = finite_copy(values, name)
+    if points.ndim not in (1, 2) or points.size == 0:
+        raise ValueError(f"{name} must have one point a row, not shape {points.shape}")
+    if np.abs(points).max() > LARGEST_COORDINATE:
+        raise ValueError(f"{name} has coordinates above {LARGEST_COORDINATE}; rescale them")
+    return points.reshape(len(points), -1)
+
+
+class PointCloud(Cost, geometry=CloudGeometry):
+    """The cost from points `x` (n x d) to points `y` (k x d, by default `x`).
+
+    `metric` is "sqeuclidean", "euclidean" or "cityblock". A large n x k array is never stored.
+    """
+
+    _inner: CloudGeometry
+
+    def __init__(
+        self, x: ArrayLike, y: ArrayLike | None = None, metric: str = "sqeuclidean"
+    ) -> None:
+        if str(metric) not in METRICS:
+            raise unknown("metric", metric, METRICS)
+        x = _points(x, "x")
+        y = x if y is None else _points(y, "y")
+        if x.shape[1] != y.shape[1]:
+            raise ValueError(f"x has dimension {x.shape[1]} and y has dimension {y.shape[1]}")
+        super().__init__(CloudGeometry(x, y, metric))
+
+    @property
+    def x(self) -> Floats:
+        return self._inner.sources
+
+    @property
+    def y(self) -> Floats:
+        return self._inner.targets
+
+    @property
+    def metric(self) -> str:
+        return self._inner.metric

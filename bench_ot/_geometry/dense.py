@@ -7,7 +7,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from bench_ot._geometry.base import Cost
+from bench_ot._geometry.base import GibbsOperator
+from bench_ot._geometry.cost import Cost
+from bench_ot._geometry.meter import Meter
+from bench_ot._geometry.operators.by_rows import RowOperator
+from bench_ot._geometry.protocols import HasRows
 from bench_ot._kernels.rows import Rows
 from bench_ot._kernels.simd import aligned, padded
 from bench_ot._support import machine
@@ -16,8 +20,92 @@ from bench_ot._support.arrays import Floats, Indices, as_numbers, frozen, reject
 CHEAPER = "a Grid or a PointCloud cost needs no matrix"
 
 
-class Dense(Cost):
+class DenseGeometry(HasRows):
     """Holds a private copy. A matrix with fewer rows is filled up with rows that get no mass."""
+
+    kind = "Dense"
+
+    def __init__(self, arrays: Sequence[NDArray[Any]]) -> None:
+        self._heights = [len(array) for array in arrays]
+        self.matrices = len(arrays)
+        n, k = self.shape = (max(self._heights), arrays[0].shape[1])
+        stack = aligned(len(arrays) * n, k).reshape(len(arrays), n, padded(k))
+        stack[:, :, k:] = np.inf
+        for matrix, array in zip(stack, arrays, strict=True):
+            for start in range(0, k, 64) if array.T.flags.c_contiguous else [None]:
+                # A transpose is copied in strips that stay in the cache.
+                columns = slice(k) if start is None else slice(start, min(start + 64, k))
+                matrix[: len(array), columns] = array[:, columns]
+            matrix[len(array) :] = matrix[0]
+        self._stack = frozen(stack)
+
+    def inspect(self, names: Sequence[str]) -> None:
+        """Refuses NaN and -inf, and learns `range` and `forbids` from the same look."""
+        self.range, self.forbids = (np.inf, -np.inf), False
+        for matrix, name in zip(self._arrays(), names, strict=True):
+            low, high = float(matrix.min()), float(matrix.max())
+            if not low > -np.inf:
+                reject(np.isnan(matrix), f"{name} has NaN")
+                complaint = f"{name} has -inf (only +inf, a forbidden pair, is allowed)"
+                reject(matrix == -np.inf, complaint)
+            if high == np.inf:
+                self.forbids = True
+                high = float(matrix.max(where=matrix < np.inf, initial=-np.inf))
+            self.range = (min(low, self.range[0]), max(high, self.range[1]))
+
+    def _arrays(self) -> list[Floats]:
+        k = self.shape[1]
+        return [matrix[:n, :k] for matrix, n in zip(self._stack, self._heights, strict=True)]
+
+    def _derive(self, arrays: Sequence[Floats]) -> "DenseGeometry":
+        derived = DenseGeometry(arrays)
+        # The whole cost's range still bounds a part of it.
+        derived.range, derived.forbids = self.range, self.forbids
+        return derived
+
+    def __repr__(self) -> str:
+        each = f", one for each of {self.matrices} inputs" if self.matrices > 1 else ""
+        return f"dense {self.shape[0]} x {self.shape[1]}{each}"
+
+    @cached_property
+    def rows(self) -> Rows:
+        return Rows.of_matrices(self._stack, self.shape[1])
+
+    def transposed(self) -> "DenseGeometry":
+        return self._derive([matrix[:, : self.shape[1]].T for matrix in self._stack])
+
+    def select(
+        self, inputs: Indices, rows: Indices | None, columns: Indices | None
+    ) -> "DenseGeometry":
+        chosen = inputs if self.matrices > 1 else np.array([0])
+        if rows is None and columns is None and len(chosen) == self.matrices:
+            return self
+        arrays = [self._stack[a, :, : self.shape[1]] for a in chosen]
+        if rows is not None:
+            arrays = [array[rows] for array in arrays]
+        if columns is not None:
+            arrays = [array.take(columns, axis=1) for array in arrays]
+        return self._derive(arrays)
+
+    def operator(self, meter: Meter, threads: int, *, store: bool) -> GibbsOperator:
+        return RowOperator(self, meter, threads, self._storable_entries() if store else 0)
+
+    def _storable_entries(self) -> int:
+        if self._stack.nbytes < machine.ALWAYS_FITS // 4:
+            return 2**25
+        return machine.available_memory() // 32
+
+    def arguments(self) -> dict[str, Any]:
+        return {"matrices": self._arrays()}
+
+    def points_of(self, index: int) -> int:
+        return self._heights[index % self.matrices]
+
+
+class Dense(Cost, geometry=DenseGeometry):
+    """What a problem makes of the arrays that it is given as a cost."""
+
+    _inner: DenseGeometry
 
     def __init__(self, matrices: Sequence[ArrayLike]) -> None:
         names = [f"cost {a}" if len(matrices) > 1 else "the cost" for a in range(len(matrices))]
@@ -32,75 +120,20 @@ class Dense(Cost):
                 )
         entries = len(arrays) * max(array.size for array in arrays)
         machine.require_memory(16.0 * entries, "a dense cost with its kernel", CHEAPER)
-        self._fill(arrays)
-        self.range = (np.inf, -np.inf)
-        for matrix, name in zip(self._arrays(), names, strict=True):
-            self._inspect(matrix, name)
+        super().__init__(DenseGeometry(arrays))
+        self._inner.inspect(names)
 
-    def _fill(self, arrays: Sequence[NDArray[Any]]) -> None:
-        self._heights = [len(array) for array in arrays]
-        self._matrices = len(arrays)
-        n, k = self._shape = (max(self._heights), arrays[0].shape[1])
-        stack = aligned(len(arrays) * n, k).reshape(len(arrays), n, padded(k))
-        stack[:, :, k:] = np.inf
-        for matrix, array in zip(stack, arrays, strict=True):
-            for start in range(0, k, 64) if array.T.flags.c_contiguous else [None]:
-                # A transpose is copied in strips that stay in the cache.
-                columns = slice(k) if start is None else slice(start, min(start + 64, k))
-                matrix[: len(array), columns] = array[:, columns]
-            matrix[len(array) :] = matrix[0]
-        self._stack = frozen(stack)
 
-    def _inspect(self, matrix: Floats, name: str) -> None:
-        low, high = float(matrix.min()), float(matrix.max())
-        if not low > -np.inf:
-            reject(np.isnan(matrix), f"{name} has NaN")
-            reject(matrix == -np.inf, f"{name} has -inf (only +inf, a forbidden pair, is allowed)")
-        if high == np.inf:
-            self._forbids = True
-            high = float(matrix.max(where=matrix < np.inf, initial=-np.inf))
-        self.range = (min(low, self.range[0]), max(high, self.range[1]))
-
-    def _arrays(self) -> list[Floats]:
-        k = self._shape[1]
-        return [matrix[:n, :k] for matrix, n in zip(self._stack, self._heights, strict=True)]
-
-    def _derive(self, arrays: Sequence[Floats]) -> "Dense":
-        derived = object.__new__(Dense)
-        derived._fill(arrays)
-        # The whole cost's range still bounds a part of it.
-        derived.range, derived._forbids = self.range, self._forbids
-        return derived
-
-    def __repr__(self) -> str:
-        each = f", one for each of {self._matrices} inputs" if self._matrices > 1 else ""
-        return f"dense {self._shape[0]} x {self._shape[1]}{each}"
-
-    @cached_property
-    def _rows(self) -> Rows:
-        return Rows.of_matrices(self._stack, self._shape[1])
-
-    def _transposed(self) -> "Dense":
-        return self._derive([matrix[:, : self._shape[1]].T for matrix in self._stack])
-
-    def _select(self, inputs: Indices, rows: Indices | None, columns: Indices | None) -> "Dense":
-        chosen = inputs if self._matrices > 1 else np.array([0])
-        if rows is None and columns is None and len(chosen) == self._matrices:
-            return self
-        arrays = [self._stack[a, :, : self._shape[1]] for a in chosen]
-        if rows is not None:
-            arrays = [array[rows] for array in arrays]
-        if columns is not None:
-            arrays = [array.take(columns, axis=1) for array in arrays]
-        return self._derive(arrays)
-
-    def _description(self) -> dict[str, Any]:
-        return {"kind": "Dense", "matrices": self._arrays()}
-
-    def _storable_entries(self) -> int:
-        if self._stack.nbytes < machine.ALWAYS_FITS // 4:
-            return 2**25
-        return machine.available_memory() // 32
-
-    def _allowed(self, index: int) -> NDArray[np.bool_]:
-        return self._stack[index if self._matrices > 1 else 0, :, : self._shape[1]] < np.inf
+def as_cost(cost: Any) -> Cost:
+    """Whatever a user may give as a cost."""
+    if isinstance(cost, Cost):
+        return cost
+    several = getattr(cost, "ndim", 0) == 3
+    if isinstance(cost, list | tuple) and cost:
+        if any(isinstance(item, Cost) for item in cost):
+            raise ValueError("a list of costs must hold arrays, not Grid or PointCloud objects")
+        first = cost[0]
+        several = getattr(first, "ndim", 0) == 2 or (
+            isinstance(first, list | tuple) and len(first) > 0 and np.ndim(first[0]) > 0
+        )
+    return Dense(list(cost) if several else [cost])

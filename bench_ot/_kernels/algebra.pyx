@@ -105,7 +105,8 @@ def balance(const double[:, ::1] log_q, const double[::1] weights, const double[
             partial[piece, 1] = sum_of(&mean_log[j], n)
         else:
             partial[piece, 1] = active().dot(target + j, &step[0, j], n)
-    return marginals, mean_marginal, steps, in_order(partial, 0), in_order(partial, 1)
+    wanted = mean_marginal if free else beta.base
+    return marginals, wanted, steps, in_order(partial, 0), in_order(partial, 1)
 
 
 cdef double sum_of(const double* x, Py_ssize_t n) noexcept nogil:

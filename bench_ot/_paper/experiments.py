@@ -8,7 +8,8 @@ from typing import Any
 
 from bench_ot._data import dotmark, families, synthetic
 from bench_ot._geometry.grid import Grid
-from bench_ot._problems.problem import Barycenter, Problem
+from bench_ot._problems.barycenter import Barycenter
+from bench_ot._problems.problem import Problem
 from bench_ot._study import spec
 from bench_ot._study.spec import RunSpec
 from bench_ot._support.names import unknown

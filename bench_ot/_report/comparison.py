@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Sequence
 
-from bench_ot._engine.result import Result
+from bench_ot._engine.outcome import Outcome
 from bench_ot._problems.problem import Problem
 from bench_ot._report import figures, tables, verdict
 from bench_ot._report.page import Page
@@ -17,8 +17,8 @@ LEGEND = (
 )
 
 
-def write(path: PathLike, problem: Problem, results: Sequence[Result]) -> None:
-    table, facts = tables.of_results(results), results[0]._facts
+def write(path: PathLike, problem: Problem, outcomes: Sequence[Outcome]) -> None:
+    table, facts = tables.of_outcomes(outcomes), outcomes[0].facts
     page = Page("Which solver wins")
     page.paragraph(f"{problem!r}, to {facts.target}.")
     page.paragraph(verdict.sentence(table, table["status"] == "converged"), "verdict")
@@ -26,22 +26,20 @@ def write(path: PathLike, problem: Problem, results: Sequence[Result]) -> None:
     page.paragraph(LEGEND)
     page.heading("Inputs")
     inputs = {f"input {a + 1}": x for a, x in enumerate(records.drawable_inputs(problem))}
-    if problem._target is not None:
-        inputs["input 2"] = records.drawable(problem, problem._target)
     page.figures({"the inputs": figures.gallery(inputs)})
     barycenters = {}
-    for result in results:
-        if result.barycenter is not None:
-            name = result.solver if result.converged else f"{result.solver} (not converged)"
-            barycenters[name] = records.drawable(problem, result.barycenter)
+    for outcome in outcomes:
+        if (barycenter := outcome.barycenter) is not None:
+            name = outcome.facts.solver + ("" if outcome.converged else " (not converged)")
+            barycenters[name] = records.drawable(problem, barycenter)
     if barycenters:
         page.heading("Barycenters")
         page.figures({"each solver's barycenter": figures.gallery(barycenters)})
     page.heading("Convergence")
     traces: dict[str, list[figures.Trace]] = {}
-    for result in results:
-        traces.setdefault(result.solver, []).append(list(map(dataclasses.asdict, result.trace)))
-    styles, measure = figures.Styles(traces), facts.target.split()[0].replace("the", "gap")
+    for run in (outcome.facts for outcome in outcomes):
+        traces.setdefault(run.solver, []).append(list(map(dataclasses.asdict, run.trace)))
+    styles, measure = figures.Styles(traces), facts.target.ranked_on
     titles = {unit: f"{measure} against {unit}" for unit in ("passes", "seconds")}
     page.figures(
         {t: figures.convergence(t, traces, unit, measure, styles) for unit, t in titles.items()}

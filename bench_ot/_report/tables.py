@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bench_ot._engine.result import Result
+from bench_ot._engine.outcome import Outcome
 
 MEASURES = ["seconds", "passes", "residual", "gap", "error", "setup_seconds"]
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")
@@ -19,8 +19,8 @@ LATEX = str.maketrans(
 )
 
 
-def of_results(results: Sequence[Result]) -> pd.DataFrame:
-    runs = pd.DataFrame([result._outcome() for result in results])
+def of_outcomes(outcomes: Sequence[Outcome]) -> pd.DataFrame:
+    runs = pd.DataFrame([outcome.row() for outcome in outcomes])
     runs = runs.astype(dict.fromkeys(MEASURES, float))
     rows = []
     for solver, own in runs.groupby("solver", sort=False):

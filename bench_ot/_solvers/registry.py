@@ -1,11 +1,13 @@
 """Finds solvers by name, and reads and writes their options as text."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
-from bench_ot._problems.problem import Problem
-from bench_ot._solvers.core.interface import BOTH, Solver, option_types
+from bench_ot._problems.problem import Problem, formulation_of
+from bench_ot._solvers.core.built_in import BuiltIn
+from bench_ot._solvers.core.needs import BOTH, Needs
+from bench_ot._solvers.core.options import option_types
 from bench_ot._support import plugins
 
 ENTRY_POINTS = "bench_ot.solvers"
@@ -43,18 +45,13 @@ _CLASSES = {
     "regot": "peers.regot:Regot",
 }
 BUILT_IN = {name: f"bench_ot._solvers.{place}" for name, place in _CLASSES.items()}
-PROBLEM_NAMES = {
-    "transport": "two-marginal transport",
-    "barycenter": "barycenters",
-    "debiased": "debiased barycenters",
-}
 
 
 def names() -> list[str]:
     return list(BUILT_IN | plugins.entry_points(ENTRY_POINTS))
 
 
-def resolve(solver: Any) -> Solver:
+def resolve(solver: Any) -> Any:
     """A solver object from a name with options, `module:Class`, a class, or the object itself."""
     options: dict[str, Any] = {}
     label = solver
@@ -89,10 +86,6 @@ def name_of(solver: Any) -> str:
     return str(getattr(solver, "name", kind.__name__))
 
 
-def kinds_of(solver: Any) -> Sequence[str]:
-    return getattr(solver, "kinds", BOTH)
-
-
 def options_of(solver: Any) -> dict[str, Any]:
     if dataclasses.is_dataclass(solver):
         return {field.name: getattr(solver, field.name) for field in dataclasses.fields(solver)}
@@ -111,20 +104,19 @@ def label_of(solver: Any) -> str:
     return name_of(solver) + (":" + ",".join(changed) if changed else "")
 
 
-def usual_for(problem: Problem) -> list[str]:
-    """Who runs in a comparison that names no solvers."""
-    if problem._kind == "transport":
-        return ["pdasgd", "sinkhorn", "apdagd", "aam", "auto"]
-    if problem._kind == "debiased":
-        return ["ibp", "auto"]
-    return ["pdasgd-bc", "ibp", "apgd-bc", "sgd-bc", "auto"]
+def built_in_among(texts: Iterable[str]) -> list[Any]:
+    """Those that can be resolved anywhere: a user's module may be missing on a worker."""
+    return [resolve(text) for text in texts if text.partition(":")[0] in BUILT_IN]
+
+
+def needs_of(solver: Any) -> Needs:
+    """Ours declare the record; a user's solver has `kinds` and `declines` instead."""
+    if isinstance(solver, BuiltIn):
+        return solver.needs
+    return Needs(getattr(solver, "kinds", BOTH))
 
 
 def why_declined(solver: Any, problem: Problem) -> str | None:
-    kinds = kinds_of(solver)
-    if problem._kind not in kinds:
-        solved = " and ".join(PROBLEM_NAMES.get(kind, kind) for kind in kinds)
-        return f"it solves {solved}, not {PROBLEM_NAMES[problem._kind]}"
-    if getattr(solver, "exact_only", False) and problem.eta > 0:
-        return "it solves only the unregularised problem, eta = 0"
+    if reason := needs_of(solver).unmet_by(formulation_of(problem)):
+        return reason
     return solver.declines(problem) if hasattr(solver, "declines") else None

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bench_ot._engine.target import Target
 from bench_ot._study import provenance
 from bench_ot._study.records import Record
 
@@ -26,7 +27,7 @@ def _row(record: Record, known: dict[str, Any]) -> dict[str, Any]:
     run, result = record["run"], record["result"]
     problem = record["problem"] or known
     measure, epsilon = ("gap", run["gap"]) if run["gap"] else ("residual", run["tol"])
-    if result.get("target", "").startswith("error"):
+    if Target.from_stored(result.get("target", "")).measure == "error":
         measure = "error"
     return {
         "problem": run["problem"],

@@ -17,6 +17,7 @@ from pathlib import Path
 from typing import Any
 
 from bench_ot._engine import driver
+from bench_ot._engine.contest import Settings
 from bench_ot._engine.goal import Goal
 from bench_ot._solvers import registry
 from bench_ot._study import records
@@ -37,29 +38,24 @@ def _run(run: RunSpec, pickled_problem: bytes | None, folder: Path, send: Any) -
     problem = pickle.loads(pickled_problem) if pickled_problem else run.build()
     send("problem", records.describe_problem(problem))
     goal = Goal.of(problem, run.tol, run.gap, run.max_passes, run.max_seconds)
-    rivals = [
-        registry.resolve(name) for name in run.rivals if name.split(":")[0] in registry.BUILT_IN
-    ]
+    goal = driver.common_goal(problem, registry.built_in_among(run.rivals), goal)
     with (folder / DEADLINE).open("r+b") as file, mmap.mmap(file.fileno(), 8) as deadline:
 
         def watchdog(remaining: float | None) -> None:
             moment = math.inf if remaining is None else time.monotonic() + remaining
             deadline[:] = struct.pack("d", moment)
 
-        settings = driver.Settings(
+        settings = Settings(
             seed=run.seed,
             threads=machine.resolve_threads(run.threads),
             comparing=True,
             progress=lambda point: send("checkpoint", dataclasses.asdict(point)),
             watchdog=watchdog,
         )
-        result = driver.run(
-            problem, run.solver, driver.common_goal(problem, rivals, goal), settings
-        )
-    picture = None if result.barycenter is None else records.drawable(problem, result.barycenter)
-    return result._outcome() | {
-        "barycenter": None if picture is None else records.pack(picture, "<f8")
-    }
+        outcome = driver.run(problem, run.solver, goal, settings)
+    picture = outcome.barycenter
+    packed = None if picture is None else records.pack(records.drawable(problem, picture), "<f8")
+    return outcome.row() | {"barycenter": packed}
 
 
 def main(folder: Path) -> None:

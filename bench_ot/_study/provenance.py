@@ -18,7 +18,16 @@ from bench_ot._version import VERSION
 PACKAGE = Path(__file__).parents[1]
 # Records are pooled only if they agree on all of these.
 DECISIVE = ("version", "code", "cpu", "vector_path", "threads")
-MEASURED_CODE = ("_kernels", "_support", "_geometry", "_problems", "_solvers", "_engine", "_data")
+MEASURED_CODE = (
+    "_kernels",
+    "_support",
+    "_geometry",
+    "_plans",
+    "_problems",
+    "_solvers",
+    "_engine",
+    "_data",
+)
 
 
 def digest_files(paths: Iterable[Path]) -> str:

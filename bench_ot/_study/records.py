@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from bench_ot._data.images import resized
-from bench_ot._engine.result import Facts
-from bench_ot._geometry.grid import Grid
-from bench_ot._problems.problem import Problem
+from bench_ot._engine.outcome import Facts
+from bench_ot._engine.target import Target
+from bench_ot._geometry.protocols import Separable
+from bench_ot._problems.problem import Problem, formulation_of
 from bench_ot._solvers import registry
 from bench_ot._study import provenance
 from bench_ot._study.spec import RunSpec
@@ -63,14 +64,16 @@ def validate(record: Any) -> None:
 
 def drawable(problem: Problem, masses: Floats) -> Floats:
     """A measure as a curve or a picture of modest size. A volume is seen along its first axis."""
-    shape = problem.cost.shape if isinstance(problem.cost, Grid) else (masses.size,)
+    geometry = formulation_of(problem).geometry
+    shape = geometry.sides if isinstance(geometry, Separable) else (masses.size,)
     image = masses.reshape(shape).sum(axis=tuple(range(max(len(shape) - 2, 0))))
     shrink = min(1.0, (LONGEST_CURVE if image.ndim == 1 else LONGEST_SIDE) / max(image.shape))
     return resized(image, tuple(max(round(side * shrink), 1) for side in image.shape))
 
 
 def drawable_inputs(problem: Problem) -> list[Floats]:
-    return [drawable(problem, measure) for measure in problem._measures[:MOST_INPUTS]]
+    given = formulation_of(problem).given_masses
+    return [drawable(problem, masses) for masses in given[:MOST_INPUTS]]
 
 
 def pack(picture: Floats, dtype: str) -> dict[str, Any]:
@@ -84,13 +87,14 @@ def unpack(packed: dict[str, Any]) -> Floats:
 
 
 def describe_problem(problem: Problem) -> dict[str, Any]:
-    n, k = problem.cost._shape
-    pictures = [] if problem._kind == "transport" else drawable_inputs(problem)
+    formulation = formulation_of(problem)
+    n, k = formulation.geometry.shape
+    pictures = drawable_inputs(problem) if formulation.has_barycenter else []
     return {
-        "fingerprint": problem._fingerprint(),
-        "kind": problem._kind,
+        "fingerprint": formulation.fingerprint(),
+        "kind": formulation.kind,
         "description": repr(problem),
-        "m": len(problem._measures),
+        "m": len(formulation.measures),
         "n": n,
         "k": k,
         "eta": problem.eta,
@@ -101,9 +105,10 @@ def describe_problem(problem: Problem) -> dict[str, Any]:
 def failure(run: RunSpec, status: str, message: str) -> dict[str, Any]:
     """The result of a run that left none."""
     solver = registry.resolve(run.solver)
-    facts = Facts(registry.label_of(solver), registry.options_of(solver), "", run.seed, run.threads)
+    label, options = registry.label_of(solver), registry.options_of(solver)
+    facts = Facts(label, options, Target(run.tol, run.gap), run.seed, run.threads, status, message)
     measures = dict.fromkeys(["objective", "residual", "gap", "error", "barycenter"])
-    return dataclasses.asdict(facts) | measures | {"status": status, "message": message}
+    return facts.stored() | measures | {"target": ""}  # the table's measure was never settled
 
 
 def assemble(run: RunSpec, parts: dict[str, Any], neighbours: int) -> Record:

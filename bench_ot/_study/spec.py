@@ -1,6 +1,7 @@
 """Reads a study file, checks all of it, and expands it to runs."""
 
 import dataclasses
+import functools
 import hashlib
 import itertools
 import json
@@ -14,7 +15,7 @@ from typing import Any
 from bench_ot._data import families, inputs, readers
 from bench_ot._data.delimited import decode
 from bench_ot._engine.goal import DEFAULT_TOL
-from bench_ot._problems.problem import Problem
+from bench_ot._problems.problem import KINDS, Problem
 from bench_ot._solvers import registry
 from bench_ot._study import provenance
 from bench_ot._support import plugins
@@ -64,7 +65,7 @@ class RunSpec:
     def id(self) -> str:
         """Changes with whatever changes the outcome, and not when the study's folder moves."""
         content = dataclasses.asdict(self)
-        content["rivals"] = any(name.split(":")[0] == "pot" for name in self.rivals)
+        content["rivals"] = _may_change_the_measure(self.rivals)
         content["source"].pop("files", None)
         return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()[:20]
 
@@ -80,6 +81,11 @@ class RunSpec:
         if "files" in self.source:
             return inputs.build(_request(self.source, self.eta))
         return families.make(self.source["family"], _family_options(self))
+
+
+@functools.cache
+def _may_change_the_measure(rivals: tuple[str, ...]) -> bool:
+    return any(registry.needs_of(rival).error_measure for rival in registry.built_in_among(rivals))
 
 
 def _family_options(run: RunSpec) -> dict[str, Any]:
@@ -133,8 +139,8 @@ def _seeds(value: Any, key: str) -> "range | list[int]":
 def _file_source(table: dict[str, Any], folder: Path) -> tuple[dict[str, Any], str]:
     names = _texts(table["files"], "files")
     source = {key: table[key] for key in FILE_KEYS if key in table}
-    if source.get("kind", "barycenter") not in registry.PROBLEM_NAMES:
-        raise unknown("kind", source["kind"], registry.PROBLEM_NAMES)
+    if source.get("kind", "barycenter") not in KINDS:
+        raise unknown("kind", source["kind"], KINDS)
     for key in ("invert", "points", "columns"):
         if not isinstance(source.get(key, False), bool):
             raise ValueError(f"{key} must be true or false, not {source[key]!r}")
@@ -192,11 +198,12 @@ def _expand(table: dict[str, Any], folder: Path) -> list[RunSpec]:
         code = {"solver": codes[solver], "data": data_code}
         instance = name, source, size, eta, data_seed
         runs.append(RunSpec(*instance, solver, seed, tol, gap, code=code, **shared))
+    some_iterate = any(registry.needs_of(solver).iterations for solver in solvers.values())
     alike = {(run.size, run.eta, run.data_seed > 0, run.gap is None): run for run in runs}
     for run in alike.values():  # one check serves all the runs that are alike
         if "family" in source:
             families.checked(source["family"], _family_options(run))
-        if run.eta == 0 and run.gap is None and set(solvers) != {"lp"}:
+        if run.eta == 0 and run.gap is None and some_iterate:
             raise ValueError("at eta = 0 the target must be a gap, not a tol")
     return runs
 

@@ -84,3 +84,8 @@ def log_sum_exp(values: Floats) -> Floats:
 def weighted_sum(masses: Floats, values: Floats) -> Floats:
     """<masses, values> along the last axis, where no mass times anything is 0."""
     return (masses * np.where(masses > 0, values, 0.0)).sum(axis=-1)
+
+
+def kl_divergence(masses: Floats, log_ratio: Floats) -> Floats:
+    """sum of b - a + a ln(a / b) for b = a exp(log_ratio), without cancellation."""
+    return weighted_sum(masses, np.expm1(log_ratio) - log_ratio)

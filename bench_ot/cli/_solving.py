@@ -4,22 +4,24 @@ import dataclasses
 import itertools
 import json
 from argparse import Namespace
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from bench_ot._api import comparison, functions
+from bench_ot._api.result import Result
 from bench_ot._data import families, inputs, readers, tables, writers
 from bench_ot._engine import driver
 from bench_ot._engine.advice import advice
 from bench_ot._engine.goal import Goal
-from bench_ot._engine.result import Result
 from bench_ot._geometry.cloud import PointCloud
 from bench_ot._geometry.grid import Grid
 from bench_ot._kernels import simd
-from bench_ot._problems.problem import Barycenter, DebiasedBarycenter, Problem
+from bench_ot._problems.barycenter import Barycenter
+from bench_ot._problems.debiased import DebiasedBarycenter
+from bench_ot._problems.problem import KINDS, Problem, formulation_of
 from bench_ot._solvers import registry
 from bench_ot._support import machine
 from bench_ot._support.arrays import Floats
@@ -72,12 +74,12 @@ def _solve(problem: Problem, options: Namespace, init: Result | None = None) -> 
         settings = dataclasses.replace(
             settings, progress=lambda point: bar.update(round(point.passes or 0) - bar.n)
         )
-        result = driver.run(problem, solver, goal, settings)
-    if result.status == "interrupted":
+        outcome = driver.run(problem, solver, goal, settings)
+    if outcome.facts.status == "interrupted":
         raise KeyboardInterrupt
-    if not result.converged:
-        _output.say("warning", advice(result, on_command_line=True))
-    return result
+    if not outcome.converged:
+        _output.say("warning", advice(outcome, solver, on_command_line=True))
+    return Result(outcome)
 
 
 def _family_problem(options: Namespace, family: str) -> Problem:
@@ -85,7 +87,8 @@ def _family_problem(options: Namespace, family: str) -> Problem:
         raise ValueError(f"--{given[0]} applies to files; a family takes name:option=value")
     problem = families.make(family, {} if options.eta is None else {"eta": options.eta})
     eta = problem.eta if options.blur is None else inputs.eta_for_blur(problem.cost, options.blur)
-    arguments, kind = problem._arguments(), type(problem)
+    arguments = formulation_of(problem).arguments()
+    kind: Callable[..., Problem] = type(problem)
     if not isinstance(problem, Barycenter):
         _refuse_barycenter_flags(options)
     elif options.weights or options.debiased:
@@ -135,7 +138,7 @@ def barycenter(options: Namespace) -> int:
         suffixes = [".csv", ".npy"] if options.points else list(writers.MOST_AXES)
         writers.check_target(options.out, request.paths, suffixes)
         problem = inputs.build(request)
-        writers.check_axes(options.out, problem._measures[0].ndim)
+        writers.check_axes(options.out, formulation_of(problem).measures[0].ndim)
     result = _solve(problem, options)
     print(result)
     if result.barycenter is not None and result.status != "failed":
@@ -153,7 +156,7 @@ def transport(options: Namespace) -> int:
         problem = inputs.build(request)
         if options.out:
             writers.check_target(options.out, request.paths, list(writers.MOST_AXES))
-            entries = float(np.prod(problem.cost._shape, dtype=float))
+            entries = float(np.prod(formulation_of(problem).geometry.shape, dtype=float))
             machine.require_memory(24 * entries, "the plan", "leave --out out")
     result = _solve(problem, options)
     if options.json:
@@ -188,13 +191,15 @@ def interpolate(options: Namespace) -> int:
         if len(whole.cost.shape) != 2 and options.out.suffix.lower() != ".npy":
             raise ValueError(f"{options.out}: only images can be drawn; write .npy instead")
         machine.require_memory(
-            24.0 * options.frames * whole.cost._size, "this", "ask for fewer frames"
+            24.0 * options.frames * whole.measures[0].size, "this", "ask for fewer frames"
         )
     frames, result, passes, converged = [], None, 0.0, True
     for weights in _frame_weights(len(whole.measures), options.frames):
         problem = type(whole)(whole.measures, whole.cost, eta=whole.eta, weights=weights)
         # Only a frame between the same two images has potentials worth starting from.
-        is_alike = result is not None and np.array_equal(result.problem._weights > 0, weights > 0)
+        is_alike = result is not None and np.array_equal(
+            formulation_of(result.problem).weights > 0, weights > 0
+        )
         result = _solve(problem, options, result if is_alike else None)
         if result.barycenter is None:
             return _output.NOT_CONVERGED
@@ -216,10 +221,11 @@ def list_all(options: Namespace) -> int:
         except ValueError as error:
             print(f"  {name:<20} {error}")
             continue
-        notes = [", ".join(registry.kinds_of(solver))]
-        notes += ["eta = 0 only"] * getattr(solver, "exact_only", False)
+        needs = registry.needs_of(solver)
+        notes: list[str | None] = [", ".join(KINDS if needs.kinds is None else needs.kinds)]
+        notes += ["eta = 0 only" if needs.zero_eta else None]
         notes += [",".join(f"{key}={value}" for key, value in registry.options_of(solver).items())]
-        notes += [getattr(solver, "not_installed", lambda: None)() or ""]
+        notes += [needs.package.complaint() if needs.package else None]
         print(f"  {name:<20} {'; '.join(filter(None, notes))}")
     print("families")
     for name in families.names():

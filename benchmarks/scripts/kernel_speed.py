@@ -11,6 +11,7 @@ from bench_ot._data import synthetic
 from bench_ot._geometry.meter import Meter
 from bench_ot._kernels import algebra
 from bench_ot._kernels.epoch import Epoch
+from bench_ot._problems.problem import formulation_of
 from bench_ot._solvers import registry
 from bench_ot._solvers.core import libraries
 from bench_ot._solvers.core.task import Task
@@ -42,7 +43,7 @@ def step_seconds(problem: Any, solver: str, steps: int) -> float:
 
 def inner_step_seconds(inputs: int) -> float:
     task = new_task(dense_barycenter(inputs))
-    point, kernel = task.sweep(task.v0), Epoch(task.cost._rows, task.weights, task.v0, ETA)
+    point, kernel = task.sweep(task.v0), Epoch(task.rows, task.weights, task.v0, ETA)
     draws = task.draw(np.random.default_rng(0), 20_000)
     arguments = point.v, point.row_lse, task.gradient(point), np.ones(task.k), (0.1, 0.5, 0.1)
     return best_seconds(lambda: kernel.run(*arguments, draws, -1, lambda: None), 15) / len(draws)
@@ -117,7 +118,7 @@ def sweep_seconds(problem: Any, store: bool = True) -> float:
     """At the solution, where most of a run's sweeps take place."""
     task = new_task(problem, store)
     solution = bo.solve(problem, tol=1e-3, threads=1).potentials.reshape(task.m, -1)
-    v = np.ascontiguousarray(solution[:, problem._reduced.columns]) / problem.eta
+    v = np.ascontiguousarray(solution[:, formulation_of(problem).reduced.columns]) / problem.eta
     return best_seconds(lambda: task.kernel.sweep(v, task.mu, task.log_mu, task.eta), 15)
 
 

@@ -11,6 +11,7 @@ import bench_ot as bo
 from bench_ot._data import dotmark
 from bench_ot._engine.referee import Referee
 from bench_ot._geometry.meter import Meter
+from bench_ot._problems.problem import formulation_of
 from bench_ot._solvers import registry
 from bench_ot._solvers.core.task import Task
 from benchmarks.scripts.timing import best_seconds, figure, geometric_mean, markdown
@@ -50,7 +51,7 @@ def attempt(problem: Any, peer: Any, iterations: int) -> tuple[float, float]:
         iterate = call()
     seconds = time.perf_counter() - started
     try:
-        residual = Referee(problem, problem.eta, 1).score(iterate).residual
+        residual = Referee(formulation_of(problem), problem.eta, 1).score(iterate).residual
     except FloatingPointError:
         return seconds, math.inf
     return seconds, math.inf if residual is None else residual
@@ -125,7 +126,7 @@ def row(what: str, problems: dict[str, Any], pot: str, target: int, cap: float) 
             raise RuntimeError(f"auto did not solve {problem}")
         # A fresh problem each time, so that nothing is left over from the last solve.
         copies = [
-            type(problem)(cost=problem.cost, eta=problem.eta, **problem._arguments())
+            type(problem)(cost=problem.cost, eta=problem.eta, **formulation_of(problem).arguments())
             for _ in range(3)
         ]
         ours = best_seconds(lambda copies=copies: bo.solve(copies.pop(), tol=TOL, threads=1), 3)

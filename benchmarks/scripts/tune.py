@@ -49,7 +49,7 @@ def main() -> None:
     problems = [bo.make_problem(family, seed=SEED) for family in TRAINING]
     rows = []
     for solver, field in tunables():
-        is_exact = solver.exact_only
+        is_exact = solver.needs.zero_eta
         own = [
             p for p in problems if (p.eta == 0) == is_exact and solver.name in bo.list_solvers(p)
         ]

@@ -9,7 +9,7 @@ import threadpoolctl
 
 import bench_ot as bo
 from bench_ot._engine.referee import Referee
-from bench_ot._solvers.core.interface import Restarted
+from bench_ot._solvers.core.built_in import Restarted
 from bench_ot._solvers.core.task import Task
 from tests import oracles
 

@@ -1,11 +1,18 @@
+import gc
 import pickle
+import types
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 import bench_ot as bo
-from bench_ot._engine.plans import round_plan
+from bench_ot._geometry.base import GibbsOperator
+from bench_ot._geometry.cost import geometry_of
+from bench_ot._geometry.dense import as_cost
+from bench_ot._geometry.meter import Meter
+from bench_ot._plans.base import Plans, round_plan
 from tests import oracles
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -19,7 +26,7 @@ def random_transport(seed, eta=0.05):
         seed % 4
     ]
     a, b = (
-        rng.random(size) * (rng.random(size) < 0.8) for size in getattr(cost, "_shape", (12, 7))
+        rng.random(size) * (rng.random(size) < 0.8) for size in geometry_of(as_cost(cost)).shape
     )
     return bo.Transport(a / a.sum(), b / b.sum(), cost, eta=eta)
 
@@ -61,6 +68,36 @@ def test_apply_is_the_plan_times_the_values(seed, solver):
     values = np.random.default_rng(0).normal(size=(plan.shape[1], 3))
     np.testing.assert_allclose(result.apply(values), plan @ values, atol=1e-12)
     np.testing.assert_allclose(result.apply(values[:, 0]), plan @ values[:, 0], atol=1e-12)
+
+
+def held_by(root):
+    """Every object of the package that can be reached from one."""
+    found, waiting = {}, [root]
+    while waiting:
+        thing = waiting.pop()
+        is_code = isinstance(thing, type | types.FunctionType | types.ModuleType)
+        if id(thing) not in found and not is_code:
+            found[id(thing)] = thing
+            waiting += gc.get_referents(thing)
+    return list(found.values())
+
+
+@pytest.mark.parametrize(
+    ("eta", "solver"), [(0.05, "auto"), (0.05, "pdasgd-bc:output=averaged"), (0, "lp")]
+)
+def test_a_result_holds_no_operator_and_threads_can_share_it(eta, solver):
+    rng = np.random.default_rng(0)
+    size = 300 if eta else 12
+    problem = bo.Barycenter(rng.random((3, size)), rng.random((size, size)), eta=eta)
+    result, values = bo.solve(problem, solver, tol=0.02, threads=1), rng.random(size)
+    expected = result.plan(0, rounded=False) @ values
+    with ThreadPoolExecutor(8) as pool:
+        for got in pool.map(lambda _: result.apply(values, 0), range(32)):
+            np.testing.assert_allclose(got, expected, rtol=1e-9)
+    assert result.gap >= 0 and result.transport_cost > 0
+    held = held_by(result)
+    assert any(isinstance(thing, Plans) for thing in held)
+    assert not any(isinstance(thing, GibbsOperator | Meter) for thing in held)
 
 
 def test_a_barycenters_plans_have_each_inputs_size():

@@ -6,6 +6,7 @@ from scipy.special import logsumexp
 
 import bench_ot as bo
 from bench_ot._geometry import cloud
+from bench_ot._geometry.cost import geometry_of
 from bench_ot._geometry.dense import Dense
 from bench_ot._geometry.meter import Meter
 from bench_ot._support.arrays import safe_log
@@ -55,7 +56,7 @@ def check_run_of_sweeps(cost, matrices, eta, spread, rng, threads):
     v = rng.normal(size=(inputs, k)) * rng.choice([0, 3, 0.1 * spread / eta])
     if rng.random() < 0.3:
         v[:, 1:][rng.random((inputs, k - 1)) < 0.5] = -np.inf
-    kernel, size = cost._kernel(Meter(), threads, store=True), spread / eta
+    kernel, size = geometry_of(cost).operator(Meter(), threads, store=True), spread / eta
     # Small moves reuse the stored kernel, and large ones must not.
     for move in (0, 0.5, 4, 60, 0.1):
         v = v + move * rng.normal(size=v.shape)
@@ -110,7 +111,8 @@ def test_threads_do_not_change_a_grids_bits(vector_path, metric, eta):
         rng.random((3, 9150)) / 4575,
     )
     one, three = (
-        grid._kernel(Meter(), t, store=True).sweep(v, mu, np.log(mu), eta) for t in (1, 3)
+        geometry_of(grid).operator(Meter(), t, store=True).sweep(v, mu, np.log(mu), eta)
+        for t in (1, 3)
     )
     np.testing.assert_array_equal(one, three)
 
@@ -129,9 +131,11 @@ def test_the_other_operations_match_the_matrix(kind, seed):
     np.testing.assert_allclose(cost.softmin(g, 0)[0], (matrix - g).min(axis=1), atol=1e-10)
     expected = -eta * logsumexp((f.T - matrix) / eta, axis=0)
     np.testing.assert_allclose(cost.softmin(f, eta, axis=0)[0], expected, rtol=1e-12, atol=1e-10)
-    np.testing.assert_allclose(cost._bilinear(left, right), left[0] @ matrix @ right[0], atol=1e-12)
+    np.testing.assert_allclose(
+        geometry_of(cost).bilinear(left, right), left[0] @ matrix @ right[0], atol=1e-12
+    )
     rows, columns = oracles.sweep(matrix, g[0] / eta, left[0], eta)
     assert_close(cost.sweep(g, left, eta)[1][0], columns, spread / eta)
     plan = left.T * np.exp((g - matrix) / eta - rows[:, None])
-    ours = cost._transport_cost(left, g / eta, eta)
+    ours = geometry_of(cost).transport_cost(left, g / eta, eta)
     np.testing.assert_allclose(ours, oracles.objective(plan, matrix, 0), atol=1e-9 * spread)

@@ -7,6 +7,7 @@ import pytest
 
 import bench_ot as bo
 from bench_ot import testing
+from bench_ot._problems.problem import formulation_of
 from bench_ot._solvers import registry
 from tests import acceptance, oracles
 
@@ -23,8 +24,10 @@ VARIANTS = [
     "apgd-bc:steps=analysed",
     "pot:method=sinkhorn_log",
 ]
-PROBLEMS = [problem for problem in testing._problems(0.1) if problem._kind != "debiased"]
-EXACT_PROBLEMS = list(testing._problems(0.0))
+PROBLEMS = [
+    problem for problem in testing.small_problems(0.1) if formulation_of(problem).kind != "debiased"
+]
+EXACT_PROBLEMS = list(testing.small_problems(0.0))
 
 
 def tolerance(solver):
@@ -39,7 +42,8 @@ def optimum(index):
 
 
 def skip_if_not_installed(solver):
-    if reason := getattr(registry.resolve(solver), "not_installed", lambda: None)():
+    package = registry.resolve(solver).needs.package
+    if package and (reason := package.complaint()):
         pytest.skip(reason)
 
 

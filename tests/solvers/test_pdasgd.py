@@ -29,7 +29,7 @@ def test_the_lazy_epoch_equals_the_plain_loop(vector_path, kind, z_share):
     problem, rng = problem_of(kind), np.random.default_rng(0)
     task, eta = new_task(problem), problem.eta
     plain = PlainPdasgd(np.array(oracles.matrices(problem)), task.mu, task.weights, eta, task.beta)
-    kernel = Epoch(task.cost._rows, task.weights if task.beta is None else None, task.v0, eta)
+    kernel = Epoch(task.rows, task.balanced.constraint, task.v0, eta)
     snapshot = task.v0
     for epoch in range(12):
         draws, tau1, point = (

@@ -40,6 +40,35 @@ def test_solvers_and_families_enter_by_entry_point(tmp_path, monkeypatch):
     assert bo.solve(problem, "heavy-ball:momentum=0.2").options == {"momentum": 0.2}
 
 
+def test_the_task_has_the_members_that_the_manual_lists():
+    tasks = []
+
+    class Looks:
+        def start(self, task, rng):
+            tasks.append(task)
+            yield bo.Iterate(potentials=task.v0)
+
+    cost = np.array([[0.0, 1, 7], [5, 5, 5], [2, 0, 7]])
+    for problem in [
+        bo.Transport([1, 0, 3], [2, 2, 0], cost, eta=0.5),
+        bo.Barycenter([[1, 0, 3], [1, 0, 1]], cost[:, :2], eta=0.5, weights=[3, 1]),
+    ]:
+        bo.compare(problem, [Looks()])
+        task = tasks.pop()
+        kernel, v = np.exp(-task.cost.block(0, 2, 0) / task.eta), task.v0
+        np.testing.assert_allclose(kernel, np.exp(-2 * cost[::2, :2]))
+        np.testing.assert_allclose(task.mu[0], [0.25, 0.75])
+        point, sums = task.sweep(v), np.log([[kernel.sum(axis=axis)] * len(v) for axis in (1, 0)])
+        np.testing.assert_allclose([task.row_lse(v), task.column_lse(v)], sums)
+        np.testing.assert_allclose(task.marginals(v, v), sums)
+        np.testing.assert_allclose(point.q, task.mu / kernel.sum(axis=1) @ kernel)
+        errors = point.q - (task.weights @ point.q if task.beta is None else task.beta)
+        np.testing.assert_allclose(point.q - point.target, errors)
+        assert point.residual == pytest.approx(task.weights @ np.abs(errors).sum(axis=1))
+        assert task.sweep(v + point.step).dual > point.dual > task.sweep(task.gradient(point)).dual
+        assert (task.weights @ task.centre(v + 1) == 0).all() == (task.beta is None)
+
+
 class Unseeded:
     def start(self, task, rng):
         point = task.sweep(task.centre(np.random.default_rng().normal(size=task.v0.shape)))

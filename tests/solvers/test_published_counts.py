@@ -8,6 +8,7 @@ import pytest
 import bench_ot as bo
 from bench_ot._engine.referee import Referee
 from bench_ot._geometry.meter import Meter
+from bench_ot._problems.problem import formulation_of
 from bench_ot._solvers import registry
 from bench_ot._solvers.core.task import Task
 
@@ -57,7 +58,10 @@ def test_transport_passes(shared, solver, expected):
     options = {"size": 8, "group": "GRFsmooth", "folder": str(shared / "data/dotmark")}
     problem = bo.make_problem("dotmark-pair", **options)
     # The figures are first crossings, and checkpoints can miss a dip: so score every step.
-    task, referee = Task(problem, problem.eta, Meter(20_000), 1), Referee(problem, problem.eta, 1)
+    task, referee = (
+        Task(problem, problem.eta, Meter(20_000), 1),
+        Referee(formulation_of(problem), problem.eta, 1),
+    )
     for iterate in registry.resolve(solver).start(task, np.random.default_rng(0)):
         if referee.score(iterate).residual <= 1e-4:
             break

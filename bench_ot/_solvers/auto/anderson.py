@@ -3,7 +3,8 @@
 import numpy as np
 
 from bench_ot._kernels import algebra
-from bench_ot._solvers.core.task import Sweep, Task
+from bench_ot._problems.sweep import Sweep
+from bench_ot._solvers.core.task import Task
 from bench_ot._support.arrays import Floats
 
 HISTORY_BYTES = 400e6

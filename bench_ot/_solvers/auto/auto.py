@@ -3,18 +3,18 @@
 import math
 from collections.abc import Generator
 from dataclasses import dataclass
-from typing import ClassVar
 
 import numpy as np
 
-from bench_ot._geometry.grid import Grid
-from bench_ot._solvers.auto import coarse, eta_scaling, momentum
+from bench_ot._geometry.protocols import Separable
+from bench_ot._problems.sweep import Sweep
+from bench_ot._solvers.auto import coarse, eta_scaling, momentum, newton
 from bench_ot._solvers.auto.anderson import Anderson
-from bench_ot._solvers.auto.newton import Newton
 from bench_ot._solvers.auto.safeguard import SafeguardedSteps, plain_step
-from bench_ot._solvers.core.interface import BOTH, BuiltIn
+from bench_ot._solvers.core.built_in import BuiltIn
 from bench_ot._solvers.core.iterate import Iterate, Run
-from bench_ot._solvers.core.task import Sweep, Task
+from bench_ot._solvers.core.needs import Needs
+from bench_ot._solvers.core.task import Task
 
 # While each plain step multiplies the residual by less than this, no part repays its overhead.
 FAST_ENOUGH = 0.7
@@ -32,7 +32,7 @@ class Auto(BuiltIn):
     """Each option allows one part."""
 
     name = "auto"
-    kinds: ClassVar[tuple[str, ...]] = (*BOTH, "debiased")
+    needs = Needs(kinds=None, exact_stand_in=True)
     scaling: bool = True
     anderson: bool = True
     coarse: bool = True
@@ -41,16 +41,16 @@ class Auto(BuiltIn):
     def _corrects(self, task: Task) -> bool:
         return self.coarse and coarse.helps(task)
 
-    def _stage(self, task: Task, mixer: Anderson | None) -> SafeguardedSteps:
+    def _safeguarded(self, task: Task, mixer: Anderson | None) -> SafeguardedSteps:
         wait = 0
-        if isinstance(task.cost, Grid) and self.anderson:
+        if isinstance(task.geometry, Separable) and self.anderson:
             # A look at all of a grid's entries costs about k / 64 sweeps, so it is a last resort.
             wait = 5 + task.k // 16 + 30 * self._corrects(task)
         return SafeguardedSteps(
             task,
             mixer,
             coarse.CoarseCorrection(task) if self._corrects(task) else None,
-            Newton(task, wait) if self.newton else None,
+            newton.Newton(task, wait) if self.newton and newton.applies(task) else None,
         )
 
     def _scale_down(
@@ -59,7 +59,9 @@ class Auto(BuiltIn):
         continuation = eta_scaling.Continuation(task)
         tol = COARSE_STAGE_TOL if self._corrects(task) else STAGE_TOL
         for easier in map(task.at, etas):
-            steps = self._stage(easier, mixer).steps(easier.sweep(continuation.start(easier.eta)))
+            steps = self._safeguarded(easier, mixer).steps(
+                easier.sweep(continuation.start(easier.eta))
+            )
             for count, point in enumerate(steps):
                 # Its residual at the real eta is unknown, and not worth asking for.
                 yield Iterate(potentials=easier.eta * point.v, estimate=math.inf)
@@ -76,7 +78,7 @@ class Auto(BuiltIn):
             yield task.iterate(point)
             point, previous = plain_step(task, point), point.residual
             fast_steps += 1
-        if task.problem._kind == "debiased":
+        if not task.formulation.has_concave_dual:
             yield from map(task.iterate, momentum.steps(task, point))
         mixer = Anderson(task, MEMORY) if self.anderson else None
         is_near = is_near or (fast_steps >= WELL_MIXED and point.residual < WELL_MIXED_RESIDUAL)
@@ -84,4 +86,4 @@ class Auto(BuiltIn):
             yield task.iterate(point)
             scaled = yield from self._scale_down(task, etas, mixer)
             point = scaled if scaled.dual >= point.dual + point.gain else plain_step(task, point)
-        yield from map(task.iterate, self._stage(task, mixer).steps(point))
+        yield from map(task.iterate, self._safeguarded(task, mixer).steps(point))

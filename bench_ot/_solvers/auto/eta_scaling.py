@@ -1,6 +1,7 @@
 """Eta-scaling: solve roughly at larger etas first, since each solution is a start for the next."""
 
-from bench_ot._solvers.core.task import Sweep, Task
+from bench_ot._problems.sweep import Sweep
+from bench_ot._solvers.core.task import Task
 from bench_ot._support.arrays import Floats
 
 FIRST_ETA = 0.02  # of a row's range of costs; above it, plain steps are quick
@@ -10,7 +11,7 @@ MOST_STAGES = 22  # further down, float64 has no digits left
 
 def larger_etas(task: Task) -> list[float]:
     """The etas to pass through on the way to the task's, largest first."""
-    largest = FIRST_ETA * task.cost._typical_spread()
+    largest = FIRST_ETA * task.geometry.typical_spread()
     etas = (task.eta * FACTOR**stage for stage in range(MOST_STAGES, 0, -1))
     return [eta for eta in etas if eta <= largest]
 

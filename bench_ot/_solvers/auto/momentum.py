@@ -1,12 +1,13 @@
-"""Restarted Nesterov momentum on the plain step, for the debiased barycenter.
+"""Restarted Nesterov momentum on the plain step, where the dual is no safeguard.
 
-That problem is a deconvolution whose sharp parts converge sublinearly. Anderson mixing and the
-coarse correction assume a linear regime that it never reaches, and lose to plain momentum.
+The debiased barycenter is such a problem: a deconvolution whose sharp parts converge sublinearly.
+Anderson mixing and the coarse correction assume a linear regime that it never reaches.
 """
 
 from collections.abc import Iterator
 
-from bench_ot._solvers.core.task import Sweep, Task
+from bench_ot._problems.sweep import Sweep
+from bench_ot._solvers.core.task import Task
 
 WORST_SETBACK = 10.0
 

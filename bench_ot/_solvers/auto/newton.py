@@ -2,8 +2,11 @@
 
 import numpy as np
 
+from bench_ot._geometry.protocols import HasRows
 from bench_ot._kernels.newton import Hessian
-from bench_ot._solvers.core.task import Sweep, Task
+from bench_ot._problems.balanced import Balanced
+from bench_ot._problems.sweep import Sweep
+from bench_ot._solvers.core.task import Task
 from bench_ot._support.arrays import Floats, SparseRows
 
 THRESHOLD = 1e-4  # of a row's mass
@@ -12,6 +15,10 @@ MOST_ENTRIES = 8_000_000
 CG_TOLERANCE = 0.1
 CG_LIMIT = 1000
 LONGEST_STEP = 30.0
+
+
+def applies(task: Task) -> bool:
+    return isinstance(task.formulation, Balanced) and isinstance(task.geometry, HasRows)
 
 
 def _stacked(plans: list[SparseRows], width: int) -> SparseRows:
@@ -51,7 +58,7 @@ class Newton:
             self._wait -= 1
             return None
         limit = min(min(self._row_entries, task.k) * task.n, MOST_ENTRIES // task.m)
-        plans = task.kernel.large_entries(point.v, task.mu, task.eta, THRESHOLD, limit)
+        plans = task.operator.large_entries(point.v, task.mu, task.eta, THRESHOLD, limit)
         if plans is None:
             # If the other steps are still going after the rest, a denser Hessian is worth it.
             self._row_entries *= 3
@@ -63,7 +70,7 @@ class Newton:
         # column far below its target gets the curvature that makes this step the plain one.
         secant = shortfall / np.maximum(np.log(point.target + 1e-300) - point.log_q, 1e-3)
         diagonal = np.maximum(point.q, secant) + self._damping * point.residual * point.target
-        constraint = task.weights if task.beta is None else None
+        constraint = task.balanced.constraint
         hessian = Hessian(
             plan, (weights * task.mu).ravel(), weights * diagonal + 1e-100, constraint
         )

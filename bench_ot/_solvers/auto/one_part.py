@@ -2,17 +2,24 @@
 
 from dataclasses import dataclass
 
-from bench_ot._problems.problem import Problem
-from bench_ot._solvers.auto import coarse
+from bench_ot._geometry.protocols import Coarsenable
+from bench_ot._problems.formulation import Formulation
 from bench_ot._solvers.auto.auto import Auto
-from bench_ot._solvers.core.interface import BOTH
+from bench_ot._solvers.core.needs import Needs, rows_on_demand
+
+
+def _coarsenable(formulation: Formulation) -> str | None:
+    geometry = formulation.geometry
+    if isinstance(geometry, Coarsenable) and geometry.shape[1] > 1:
+        return None
+    return "it needs a grid with the squared cost"
 
 
 @dataclass(frozen=True)
 class _OnePart(Auto):
     """Sinkhorn or IBP with a single part, so that a table shows what that part buys."""
 
-    kinds = BOTH
+    needs = Needs()
     scaling: bool = False
     anderson: bool = False
     coarse: bool = False
@@ -34,13 +41,12 @@ class AndersonAlone(_OnePart):
 @dataclass(frozen=True)
 class CoarseAlone(_OnePart):
     name = "coarse"
+    needs = Needs(conditions=[_coarsenable])
     coarse: bool = True
-
-    def declines(self, problem: Problem) -> str | None:
-        return None if coarse.applies(problem.cost) else "it needs a grid with the squared cost"
 
 
 @dataclass(frozen=True)
 class NewtonAlone(_OnePart):
     name = "newton"
+    needs = Needs(conditions=[rows_on_demand])
     newton: bool = True

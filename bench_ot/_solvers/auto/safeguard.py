@@ -2,10 +2,11 @@
 
 from collections.abc import Iterator
 
+from bench_ot._problems.sweep import Sweep
 from bench_ot._solvers.auto.anderson import Anderson
 from bench_ot._solvers.auto.coarse import CoarseCorrection
 from bench_ot._solvers.auto.newton import Newton
-from bench_ot._solvers.core.task import Sweep, Task
+from bench_ot._solvers.core.task import Task
 
 COARSE_BELOW = 0.6  # residuals above these are too far from the linear regime
 NEWTON_BELOW = 0.2

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from bench_ot._geometry.protocols import HasRows
 from bench_ot._kernels.coordinate_steps import CoordinateSteps
 from bench_ot._kernels.rows import pad
 from bench_ot._solvers.core.task import Task
@@ -10,11 +11,11 @@ from bench_ot._support.arrays import Floats
 
 class CoordinateLayout:
     def __init__(self, task: Task) -> None:
-        assert task.beta is not None
+        assert task.beta is not None and isinstance(task.geometry, HasRows)
         self._task = task
         self.target = self.join(task.mu, task.beta[None])
-        columns = task.cost._transposed()._rows
-        self.kernel = CoordinateSteps(task.cost._rows, columns, self.target, task.eta)
+        columns = task.geometry.transposed().rows
+        self.kernel = CoordinateSteps(task.rows, columns, self.target, task.eta)
 
     def join(self, rows: Floats, columns: Floats) -> Floats:
         return pad(np.hstack([pad(rows), pad(columns)]))[0]

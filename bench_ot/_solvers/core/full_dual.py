@@ -7,7 +7,7 @@ are those of the inner product weighted by the inputs' weights.
 import numpy as np
 
 from bench_ot._solvers.core.task import Task, rounding_slack
-from bench_ot._support.arrays import Floats, log_sum_exp, weighted_sum
+from bench_ot._support.arrays import Floats, kl_divergence, log_sum_exp
 
 
 def origin(task: Task) -> Floats:
@@ -19,11 +19,6 @@ def origin(task: Task) -> Floats:
 
 def inner(task: Task, x: Floats, y: Floats) -> float:
     return float(task.weights @ np.einsum("aj,aj->a", x, y))
-
-
-def _divergence(masses: Floats, log_ratio: Floats) -> Floats:
-    """sum of b - a + a ln(a / b) for b = a exp(log_ratio), without cancellation."""
-    return weighted_sum(masses, np.expm1(log_ratio) - log_ratio)
 
 
 class DualPoint:
@@ -40,24 +35,15 @@ class DualPoint:
         log_r, self._log_c = log_r - log_mass, log_c - log_mass
         self._row_excess = np.where(has_mass, log_r, 0.0) - np.where(has_mass, task.log_mu, 0.0)
         columns = np.exp(self._log_c)
-        target = task.weights @ columns if task.beta is None else task.beta
+        target = task.balanced.column_target(columns)
         self.gradient = np.hstack([np.exp(log_r) - task.mu, columns - target])
         self.value = float(task.weights @ (log_mass[:, 0] - (u * task.mu).sum(axis=1)))
-        if task.beta is not None:
-            self.value -= float(self.v[0] @ task.beta)
+        self.value -= task.balanced.linear_term(self.v)
         self.slack = rounding_slack(self.value, x)
 
     def column_step(self) -> tuple[Floats, float]:
         """The exact minimisation in v, and by how much it lowers the value."""
-        task = self._task
-        if task.beta is not None and task.log_beta is not None:
-            step = task.log_beta - self._log_c
-            return step, float(_divergence(task.beta, -step)[0])
-        mean = task.weights @ self._log_c
-        step = mean - self._log_c
-        # 1 - sum exp(mean), as a sum of terms that do not cancel.
-        lost = task.weights @ _divergence(np.exp(mean), np.minimum(-step, 600.0))
-        return step, float(-np.log1p(-lost) if 0 < lost < 1e-3 else -log_sum_exp(mean)[0])
+        return self._task.balanced.column_step(self._log_c)
 
     def best_block(self) -> tuple[Floats, float]:
         """Minimises exactly in u or in v, whichever has the larger gradient."""
@@ -65,7 +51,7 @@ class DualPoint:
         rows, columns = self.gradient[:, : task.n], self.gradient[:, task.n :]
         if inner(task, rows, rows) >= inner(task, columns, columns):
             x[:, : task.n] -= self._row_excess
-            return x, float(task.weights @ _divergence(task.mu, self._row_excess))
+            return x, float(task.weights @ kl_divergence(task.mu, self._row_excess))
         step, drop = self.column_step()
         x[:, task.n :] += step
         return x, max(drop, 0.0)

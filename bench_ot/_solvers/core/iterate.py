@@ -3,25 +3,8 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
+from bench_ot._plans.mean import GibbsMean
 from bench_ot._support.arrays import Floats
-
-
-@dataclass(frozen=True)
-class GibbsTerm:
-    """weight * exp(u_i + v_j - C_ij / eta), for each input. Without u, the row sums are exact."""
-
-    weight: float
-    u: Floats | None
-    v: Floats
-    eta: float
-
-
-@dataclass(frozen=True)
-class GibbsMean:
-    """The first `count` terms of a list that only grows, summed and scaled to mass 1."""
-
-    terms: list[GibbsTerm]
-    count: int
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,31 +1,15 @@
 """What solvers that call into other libraries share."""
 
-import importlib.util
-import math
 import os
 import threading
 from collections.abc import Callable
 from concurrent.futures import Future
 from typing import Any, TypeVar
 
-from bench_ot._problems.problem import Problem
 from bench_ot._solvers.core.task import Task
 from bench_ot._support.arrays import Floats
-from bench_ot._support.machine import memory_shortfall
 
 T = TypeVar("T")
-
-
-def missing(module: str, package: str) -> str | None:
-    if importlib.util.find_spec(module) is None:
-        return f"{package} is not installed: pip install {package}"
-    return None
-
-
-def too_large(problem: Problem, copies: float) -> str | None:
-    """Says so if that many n x k arrays would not fit."""
-    entries = math.prod(problem._reduced.cost._shape)
-    return memory_shortfall(8.0 * copies * entries, "it works on dense n x k arrays, which")
 
 
 def import_pot() -> Any:
@@ -42,7 +26,7 @@ def import_pot() -> Any:
 
 
 def matrix(task: Task, index: int = 0) -> Floats:
-    return task.cost.block(0, task.n, index)
+    return task.geometry.block(0, task.n, index)
 
 
 def interruptible(call: Callable[[], T]) -> T:

@@ -1,35 +1,24 @@
-"""A problem as one run sees it: reduced, with its own kernel and its own meter."""
+"""A problem as one run sees it: a formulation, an operator and a meter."""
 
 import copy
 from collections.abc import Iterator
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from bench_ot._geometry.kernel import Kernel
+from bench_ot._geometry.cost import Cost
 from bench_ot._geometry.meter import Meter
-from bench_ot._kernels import algebra
-from bench_ot._problems.problem import Problem
-from bench_ot._solvers.core.iterate import GibbsMean, GibbsTerm, Iterate
+from bench_ot._geometry.protocols import HasRows
+from bench_ot._kernels.rows import Rows
+from bench_ot._plans.mean import GibbsMean, GibbsTerm
+from bench_ot._problems.balanced import Balanced
+from bench_ot._problems.problem import Problem, formulation_of
+from bench_ot._problems.sweep import Sweep
+from bench_ot._solvers.core.iterate import Iterate
 from bench_ot._support.arrays import Floats, Indices
+from bench_ot._support.front import front_for
 
 BATCH_ENTRIES = 2**23  # how much a kernel that cannot be interrupted does in one call
-
-
-@dataclass(frozen=True)
-class Sweep:
-    """What one pass tells about the potentials v."""
-
-    v: Floats
-    row_lse: Floats
-    log_q: Floats
-    q: Floats  # each input's column marginal
-    target: Floats  # what they should all equal: beta, or their mean
-    step: Floats  # the Sinkhorn or IBP step
-    residual: float
-    dual: float  # the dual value over eta; solvers maximise it
-    gain: float  # the least by which `step` raises `dual`
 
 
 class Task:
@@ -49,76 +38,72 @@ class Task:
         *,
         store: bool = True,
     ) -> None:
-        reduced = problem._reduced
-        self.problem, self.eta, self.threads = problem, eta, threads
-        self.cost, self.mu, self.weights = reduced.cost, reduced.mu, reduced.weights
-        self.beta = reduced.beta
-        self.log_mu, self.log_beta = reduced.log_mu, reduced.log_beta
-        self.m, self.n, self.k = len(self.mu), *self.cost._shape
-        self.meter = meter
-        self.kernel: Kernel = self.cost._kernel(meter, threads, store=store)
+        self.problem, self.formulation = problem, formulation_of(problem)
+        self.eta, self.meter, self.threads = eta, meter, threads
+        reduced = self._reduced = self.formulation.reduced
+        self.geometry, self.weights = reduced.geometry, reduced.weights
+        self.mu, self.log_mu = reduced.mu, reduced.log_mu
+        self.beta, self.log_beta = reduced.beta, reduced.log_beta
+        self.m, self.n, self.k = reduced.m, reduced.n, reduced.k
+        self.operator = self.geometry.operator(meter, threads, store=store)
         self.is_warm = init is not None
         self.v0 = np.zeros((self.m, self.k)) if init is None else self.centre(init / eta)
-        self._negentropy = algebra.expectation(self.weights, self.mu, self.log_mu, threads)
+
+    @property
+    def cost(self) -> Cost:
+        """The public face of `geometry`."""
+        return front_for(type(self.problem.cost), self.geometry)
+
+    @property
+    def rows(self) -> Rows:
+        """The cost's rows for a compiled kernel, if the solver's `Needs` ask for them."""
+        assert isinstance(self.geometry, HasRows)
+        return self.geometry.rows
+
+    @property
+    def balanced(self) -> Balanced:
+        """The formulation, if the solver's `Needs` name only balanced kinds."""
+        assert isinstance(self.formulation, Balanced)
+        return self.formulation
 
     def at(self, eta: float) -> "Task":
-        """The same task, kernel and meter at another eta."""
+        """The same task, operator and meter at another eta."""
         other = copy.copy(self)
         other.eta = eta
         return other
 
     def sweep(self, v: Floats) -> Sweep:
         """One pass: the column marginals at v, and all that follows from them."""
-        v = self._checked(v, self.k)
-        row_lse, log_q = self.kernel.sweep(v, self.mu, self.log_mu, self.eta)
-        q, mean, step, residual, progress = algebra.balance(
-            log_q, self.weights, self.beta, self.log_beta, self.threads
-        )
-        dual = self._negentropy - algebra.expectation(self.weights, self.mu, row_lse, self.threads)
-        if self.beta is None:
-            gain = -float(np.log(max(progress, 1e-300)))
-            return Sweep(v, row_lse, log_q, q, mean, step, residual, dual, gain)
-        dual += float(v[0] @ self.beta)
-        return Sweep(v, row_lse, log_q, q, self.beta, step, residual, dual, progress)
+        return self.formulation.sweep(self.operator, self._reduced.checked(v, self.k), self.eta)
 
     def row_lse(self, v: Floats) -> Floats:
         """One pass: ln sum_j exp(v_j - C_ij / eta)."""
-        return self.kernel.row_lse(self._checked(v, self.k), self.eta)
+        return self.operator.row_lse(self._reduced.checked(v, self.k), self.eta)
 
     def column_lse(self, u: Floats) -> Floats:
         """One pass: ln sum_i exp(u_i - C_ij / eta)."""
-        return self.kernel.transposed.row_lse(self._checked(u, self.n), self.eta)
+        return self.operator.transposed.row_lse(self._reduced.checked(u, self.n), self.eta)
 
     def marginals(self, u: Floats, v: Floats) -> tuple[Floats, Floats]:
         """One pass: the log row and column sums of exp(u_i + v_j - C_ij / eta)."""
-        return self.kernel.marginals(self._checked(u, self.n), self._checked(v, self.k), self.eta)
-
-    def _checked(self, values: Floats, length: int) -> Floats:
-        # The kernels trust their arguments, and users' solvers call these operations too.
-        values = np.ascontiguousarray(values, dtype=np.float64)
-        if values.shape != (self.m, length):
-            raise ValueError(f"expected an array of shape {(self.m, length)}, not {values.shape}")
-        if not values.max() < 1e290:
-            raise FloatingPointError("the potentials are no longer finite")
-        return values
+        checked = self._reduced.checked
+        return self.operator.marginals(checked(u, self.n), checked(v, self.k), self.eta)
 
     def row_potentials(self, point: Sweep) -> Floats:
-        """The u that makes the rows exact at a sweep's v; -inf where there is no mass."""
-        return self.log_mu - np.where(self.mu > 0, point.row_lse, 0.0)
+        """The best u for a sweep's v; -inf where there is no mass."""
+        return self.formulation.row_potentials(point, self.eta)
 
     def centre(self, v: Floats) -> Floats:
-        """Moves a barycenter's potentials to a weighted sum of 0. Others are left alone."""
-        return v - self.weights @ v if self.problem._kind == "barycenter" else v
-
-    def gradient(self, point: Sweep) -> Floats:
-        """The Euclidean gradient of -dual, within the constraint on a barycenter's potentials."""
-        if self.beta is not None:
-            return point.q - self.beta
-        return self.project(self.weights[:, None] * (point.q - point.target))
+        """Moves potentials onto their constraint: a barycenter's have a weighted sum of 0."""
+        return self.formulation.centre(v)
 
     def project(self, v: Floats) -> Floats:
         """The orthogonal projection onto that constraint."""
-        return v - np.outer(self.weights / (self.weights @ self.weights), self.weights @ v)
+        return self.formulation.project(v)
+
+    def gradient(self, point: Sweep) -> Floats:
+        """The Euclidean gradient of -dual, within that constraint."""
+        return self.formulation.gradient(point)
 
     def iterate(self, at: Sweep | Floats, mean: "RunningMean | None" = None) -> Iterate:
         """What to yield for some potentials; a sweep brings its residual along as an estimate."""
@@ -146,7 +131,7 @@ class Task:
 
     def batches(self, steps: int) -> Iterator[int]:
         """Splits sampled steps into calls short enough for Ctrl-C and the clock."""
-        size = max(1, BATCH_ENTRIES // (self.cost._rows.effort + self.n))
+        size = max(1, BATCH_ENTRIES // (self.rows.effort + self.n))
         return (min(size, steps - done) for done in range(0, steps, size))
 
 

@@ -7,10 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from bench_ot._geometry.meter import BudgetSpent
-from bench_ot._problems.problem import Problem
+from bench_ot._problems.formulation import Formulation
 from bench_ot._solvers.core import libraries
-from bench_ot._solvers.core.interface import Restarted
+from bench_ot._solvers.core.built_in import Restarted
 from bench_ot._solvers.core.iterate import Iterate
+from bench_ot._solvers.core.needs import Needs, room_for_arrays
 from bench_ot._solvers.core.task import Task
 
 HIGHS_TIME_LIMIT = 1
@@ -66,18 +67,20 @@ def _highs(task: Task) -> Iterate:
     return Iterate(potentials=scale * multipliers / task.weights[:, None], plans=list(plans))
 
 
+# Each kind's method, and how many n x k arrays it takes for each input.
+_METHODS = {"transport": (_network_simplex, 10), "barycenter": (_highs, 100)}
+
+
+def _room(formulation: Formulation) -> str | None:
+    return room_for_arrays(formulation, _METHODS[formulation.kind][1] * len(formulation.measures))
+
+
 @dataclass(frozen=True)
 class Lp(Restarted):
     name = "lp"
-    exact_only = True
-    iterative = False
-    warm_starts = False
-
-    def declines(self, problem: Problem) -> str | None:
-        is_transport = problem._kind == "transport"
-        return libraries.too_large(problem, 10 if is_transport else 100 * len(problem._measures))
+    needs = Needs(tuple(_METHODS), [_room], zero_eta=True, cold_start=True, iterations=False)
 
     def prepare(self, task: Task, iterations: int) -> Callable[[], Iterate]:
         libraries.import_pot()  # and SciPy with it
-        method = _highs if task.beta is None else _network_simplex
+        method, _ = _METHODS[task.formulation.kind]
         return lambda: libraries.interruptible(lambda: method(task))

@@ -6,8 +6,10 @@ from typing import Literal
 
 import numpy as np
 
-from bench_ot._solvers.core.interface import BARYCENTER, BuiltIn, tunable
+from bench_ot._solvers.core.built_in import BuiltIn
 from bench_ot._solvers.core.iterate import Run
+from bench_ot._solvers.core.needs import BARYCENTER, Needs
+from bench_ot._solvers.core.options import tunable
 from bench_ot._solvers.core.task import Task, rounding_slack
 
 BACKTRACKS = 60
@@ -16,7 +18,7 @@ BACKTRACKS = 60
 @dataclass(frozen=True)
 class ApgdBc(BuiltIn):
     name = "apgd-bc"
-    kinds = BARYCENTER
+    needs = Needs(BARYCENTER)
     steps: Literal["tuned", "analysed"] = "tuned"
     growth: float = tunable(1.1, [1.02, 1.05, 1.1, 1.2, 1.5])
 

@@ -6,9 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from bench_ot._geometry.meter import BudgetSpent
-from bench_ot._solvers.core.interface import Restarted, tunable
+from bench_ot._problems.sweep import Sweep
+from bench_ot._solvers.core.built_in import Restarted
 from bench_ot._solvers.core.iterate import Iterate
-from bench_ot._solvers.core.task import Sweep, Task
+from bench_ot._solvers.core.needs import Needs
+from bench_ot._solvers.core.options import tunable
+from bench_ot._solvers.core.task import Task
 from bench_ot._support.arrays import Floats
 
 
@@ -60,7 +63,7 @@ class _Objective:
 @dataclass(frozen=True)
 class Lbfgs(Restarted):
     name = "lbfgs"
-    uses_blas = False
+    needs = Needs(blas_threads=False)
     memory: int = tunable(5, [3, 5, 10, 20, 40])
 
     def prepare(self, task: Task, iterations: int) -> Callable[[], Iterate]:

@@ -7,53 +7,81 @@ from typing import Any, Literal, Self
 
 import numpy as np
 
-from bench_ot._geometry.cloud import PointCloud
-from bench_ot._geometry.grid import Grid
-from bench_ot._problems.problem import Problem
+from bench_ot._geometry.cloud import CloudGeometry
+from bench_ot._geometry.protocols import Separable
+from bench_ot._problems.formulation import Formulation
 from bench_ot._solvers.core import libraries
-from bench_ot._solvers.core.interface import Restarted
+from bench_ot._solvers.core.built_in import Restarted
 from bench_ot._solvers.core.iterate import Iterate
+from bench_ot._solvers.core.needs import Needs, Package, room_for_arrays
 from bench_ot._solvers.core.task import Task
 
 
-def _is_separable(problem: Problem) -> bool:
-    """Whether OTT's grid applies: it needs the squared cost, and every point."""
-    cost = problem._reduced.cost
-    whole = isinstance(cost, Grid) and cost._shape == problem.cost._shape
-    return whole and isinstance(cost, Grid) and cost.metric == "sqeuclidean"
+def _whole_squared_grid(formulation: Formulation) -> Separable | None:
+    """The geometry, if OTT's grid applies: it needs the squared cost, and every point."""
+    grid = formulation.reduced.geometry
+    if not isinstance(grid, Separable) or grid.metric != "sqeuclidean":
+        return None
+    return grid if grid.shape == formulation.geometry.shape else None
+
+
+def _fitting_cost(formulation: Formulation) -> str | None:
+    if formulation.geometry.matrices > 1 or formulation.geometry.forbids:
+        return "OTT needs one finite cost"
+    return None if _whole_squared_grid(formulation) else room_for_arrays(formulation, 6)
 
 
 def _geometry(task: Task) -> tuple[Callable[..., Any], list[Any]]:
     """A function that builds the geometry inside the compiled call, and its arrays."""
     from ott.geometry import geometry, grid, pointcloud
 
-    cost = task.cost
-    if isinstance(cost, Grid) and _is_separable(task.problem):
-        axes = [step * np.arange(side) for side, step in zip(cost.shape, cost.spacing, strict=True)]
+    ours = task.geometry
+    if whole := _whole_squared_grid(task.formulation):
+        axes = [h * np.arange(side) for side, h in zip(whole.sides, whole.spacing, strict=True)]
         return lambda *x: grid.Grid(x=list(x), epsilon=task.eta), axes
-    if isinstance(cost, PointCloud) and cost.metric == "sqeuclidean":
+    if isinstance(ours, CloudGeometry) and ours.metric == "sqeuclidean":
         # Building the matrix once is faster than OTT's default of doing so at each step.
         return lambda x, y: geometry.Geometry(
             pointcloud.PointCloud(x, y).cost_matrix, epsilon=task.eta
-        ), [cost.x, cost.y]
+        ), [ours.sources, ours.targets]
     return lambda matrix: geometry.Geometry(matrix, epsilon=task.eta), [libraries.matrix(task)]
+
+
+def _transport(task: Task, options: dict[str, Any]) -> tuple[Callable[..., Any], Any]:
+    """A function of the geometry, mu and one more array that gives potentials; and that array."""
+    from ott.problems.linear import linear_problem
+    from ott.solvers.linear import sinkhorn
+
+    def potentials(geometry: Any, mu: Any, beta: Any) -> Any:
+        return sinkhorn.Sinkhorn(**options)(linear_problem.LinearProblem(geometry, mu[0], beta)).g
+
+    return potentials, task.beta
+
+
+def _barycenter(task: Task, options: dict[str, Any]) -> tuple[Callable[..., Any], Any]:
+    import jax
+    from ott.problems.linear import barycenter_problem
+    from ott.solvers.linear import discrete_barycenter
+
+    def potentials(geometry: Any, mu: Any, weights: Any) -> Any:
+        problem = barycenter_problem.FixedBarycenterProblem(geometry, mu, weights)
+        solver = discrete_barycenter.FixedBarycenter(**options)
+        g = solver(problem, jax.numpy.zeros((task.m, task.k))).g
+        return g if options["lse_mode"] else task.eta * jax.numpy.log(g)
+
+    return potentials, task.weights
+
+
+_ROUTINES = {"transport": _transport, "barycenter": _barycenter}
 
 
 @dataclass(frozen=True)
 class Ott(Restarted):
     name = "ott"
-    warm_starts = False
+    needs = Needs(
+        tuple(_ROUTINES), [_fitting_cost], package=Package("ott", "ott-jax"), cold_start=True
+    )
     method: Literal["best", "kernel", "lse"] = "best"
-
-    def not_installed(self) -> str | None:
-        return libraries.missing("ott", "ott-jax")
-
-    def declines(self, problem: Problem) -> str | None:
-        if problem.cost._matrices > 1 or problem.cost._forbids:
-            return "OTT needs one finite cost"
-        if reason := self.not_installed():
-            return reason
-        return None if _is_separable(problem) else libraries.too_large(problem, 6)
 
     def variants(self, task: Task) -> Sequence[Self]:
         if self.method != "best":
@@ -62,26 +90,17 @@ class Ott(Restarted):
 
     def prepare(self, task: Task, iterations: int) -> Callable[[], Iterate]:
         import jax
-        from ott.problems.linear import barycenter_problem, linear_problem
-        from ott.solvers.linear import discrete_barycenter, sinkhorn
 
-        is_lse = self.method == "lse"
         # One block of all the iterations, so that no time goes into OTT's own stopping test.
         counts = dict.fromkeys(["min_iterations", "max_iterations", "inner_iterations"], iterations)
+        options = {"lse_mode": self.method == "lse", "threshold": -1.0, **counts}
+        routine, other = _ROUTINES[task.formulation.kind](task, options)
         build, arrays = _geometry(task)
 
         def potentials(mu: Any, other: Any, *geometry_arrays: Any) -> Any:
-            geometry = build(*geometry_arrays)
-            if task.beta is not None:
-                solver = sinkhorn.Sinkhorn(lse_mode=is_lse, threshold=-1.0, **counts)
-                return solver(linear_problem.LinearProblem(geometry, mu[0], other)).g
-            problem = barycenter_problem.FixedBarycenterProblem(geometry, mu, other)
-            solver = discrete_barycenter.FixedBarycenter(lse_mode=is_lse, threshold=-1.0, **counts)
-            g = solver(problem, jax.numpy.zeros((task.m, task.k))).g
-            return g if is_lse else task.eta * jax.numpy.log(g)
+            return routine(build(*geometry_arrays), mu, other)
 
         with jax.enable_x64(True):
-            other = task.weights if task.beta is None else task.beta
             arguments = [jax.numpy.asarray(x) for x in (task.mu, other, *arrays)]
             compiled = jax.jit(potentials).lower(*arguments).compile()
 

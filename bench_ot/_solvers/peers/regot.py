@@ -6,29 +6,30 @@ from typing import Literal
 
 import numpy as np
 
-from bench_ot._problems.problem import Problem
+from bench_ot._problems.formulation import Formulation
 from bench_ot._solvers.core import libraries
-from bench_ot._solvers.core.interface import TRANSPORT, Restarted
+from bench_ot._solvers.core.built_in import Restarted
 from bench_ot._solvers.core.iterate import Iterate
+from bench_ot._solvers.core.needs import TRANSPORT, Needs, Package, finite_cost, room_for_arrays
 from bench_ot._solvers.core.task import Task
+
+
+def _fitting_size(formulation: Formulation) -> str | None:
+    if min(formulation.reduced.geometry.shape) < 2:
+        return "RegOT needs at least two points a side"
+    return room_for_arrays(formulation, 6)
 
 
 @dataclass(frozen=True)
 class Regot(Restarted):
     name = "regot"
-    kinds = TRANSPORT
-    warm_starts = False
+    needs = Needs(
+        TRANSPORT,
+        [finite_cost("RegOT needs a finite cost"), _fitting_size],
+        package=Package("regot", "regot"),
+        cold_start=True,
+    )
     method: Literal["splr", "ssns", "sparse_newton", "newton", "lbfgs_dual", "bcd"] = "splr"
-
-    def not_installed(self) -> str | None:
-        return libraries.missing("regot", "regot")
-
-    def declines(self, problem: Problem) -> str | None:
-        if problem.cost._forbids:
-            return "RegOT needs a finite cost"
-        if min(problem._reduced.cost._shape) < 2:
-            return "RegOT needs at least two points a side"
-        return self.not_installed() or libraries.too_large(problem, 6)
 
     def prepare(self, task: Task, iterations: int) -> Callable[[], Iterate]:
         import regot

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from bench_ot._solvers.core.full_dual import DualPoint
-from bench_ot._solvers.core.interface import tunable
+from bench_ot._solvers.core.options import tunable
 from bench_ot._solvers.core.task import Task
 from bench_ot._solvers.primal_dual.apdagd import GROWTHS, Apdagd
 from bench_ot._support.arrays import Floats

@@ -6,9 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bench_ot._solvers.core.built_in import BuiltIn
 from bench_ot._solvers.core.full_dual import DualPoint, inner, origin
-from bench_ot._solvers.core.interface import BARYCENTER, BuiltIn
 from bench_ot._solvers.core.iterate import Run
+from bench_ot._solvers.core.needs import BARYCENTER, Needs
 from bench_ot._solvers.core.task import Task
 from bench_ot._support.arrays import Floats
 
@@ -39,7 +40,7 @@ def _search(task: Task, x: Floats, z: Floats, turn: int) -> DualPoint:
 @dataclass(frozen=True)
 class AamBc(BuiltIn):
     name = "aam-bc"
-    kinds = BARYCENTER
+    needs = Needs(BARYCENTER)
 
     def start(self, task: Task, rng: np.random.Generator) -> Run:
         x = z = origin(task)

@@ -8,9 +8,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bench_ot._solvers.core.built_in import BuiltIn
 from bench_ot._solvers.core.full_dual import DualPoint, origin
-from bench_ot._solvers.core.interface import TRANSPORT, BuiltIn, Output, tunable
 from bench_ot._solvers.core.iterate import Run
+from bench_ot._solvers.core.needs import TRANSPORT, Needs
+from bench_ot._solvers.core.options import Output, tunable
 from bench_ot._solvers.core.task import RunningMean, Task
 from bench_ot._support.arrays import Floats
 
@@ -21,7 +23,7 @@ GROWTHS = [1.005, 1.02, 1.1, 1.3, 2]
 @dataclass(frozen=True)
 class Apdagd(BuiltIn):
     name = "apdagd"
-    kinds = TRANSPORT
+    needs = Needs(TRANSPORT)
     output: Output = "last"
     growth: float = tunable(1.1, GROWTHS)
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bench_ot._solvers.core.interface import tunable
+from bench_ot._solvers.core.options import tunable
 from bench_ot._solvers.primal_dual.apdagd import GROWTHS, Apdagd
 from bench_ot._support.arrays import Floats
 

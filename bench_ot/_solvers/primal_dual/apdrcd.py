@@ -5,16 +5,18 @@ from typing import Literal
 
 import numpy as np
 
+from bench_ot._solvers.core.built_in import BuiltIn
 from bench_ot._solvers.core.coordinates import CoordinateLayout
-from bench_ot._solvers.core.interface import TRANSPORT, BuiltIn, Output, tunable
 from bench_ot._solvers.core.iterate import Run
+from bench_ot._solvers.core.needs import TRANSPORT, Needs, rows_on_demand
+from bench_ot._solvers.core.options import Output, tunable
 from bench_ot._solvers.core.task import RunningMean, Task
 
 
 @dataclass(frozen=True)
 class Apdrcd(BuiltIn):
     name = "apdrcd"
-    kinds = TRANSPORT
+    needs = Needs(TRANSPORT, [rows_on_demand])
     steps: Literal["tuned", "analysed"] = "tuned"
     output: Output = "last"
     step: float = tunable(0.25, [0.125, 0.25, 0.5, 1, 2])

@@ -8,8 +8,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bench_ot._solvers.core.interface import TRANSPORT, BuiltIn, Output, tunable
+from bench_ot._solvers.core.built_in import BuiltIn
 from bench_ot._solvers.core.iterate import Run
+from bench_ot._solvers.core.needs import TRANSPORT, Needs
+from bench_ot._solvers.core.options import Output, tunable
 from bench_ot._solvers.core.task import RunningMean, Task, rounding_slack
 
 TRIALS = 60
@@ -18,7 +20,7 @@ TRIALS = 60
 @dataclass(frozen=True)
 class Hpd(BuiltIn):
     name = "hpd"
-    kinds = TRANSPORT
+    needs = Needs(TRANSPORT)
     output: Output = "last"
     ratio: float = tunable(0.1, [1e-4, 1e-3, 1e-2, 0.1, 1])
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bench_ot._solvers.core.interface import tunable
 from bench_ot._solvers.core.iterate import Run
+from bench_ot._solvers.core.options import tunable
 from bench_ot._solvers.core.task import Task
 from bench_ot._solvers.primal_dual.saddle_point import (
     AveragedPlans,

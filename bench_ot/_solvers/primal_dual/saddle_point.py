@@ -8,9 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bench_ot._problems.problem import Problem
-from bench_ot._solvers.core.interface import BARYCENTER, BuiltIn
-from bench_ot._solvers.core.iterate import GibbsMean, GibbsTerm, Iterate
+from bench_ot._plans.mean import GibbsMean, GibbsTerm
+from bench_ot._solvers.core.built_in import BuiltIn
+from bench_ot._solvers.core.iterate import Iterate
+from bench_ot._solvers.core.needs import BARYCENTER, Needs, finite_cost
 from bench_ot._solvers.core.task import Task
 from bench_ot._support.arrays import Floats, log_sum_exp
 
@@ -24,7 +25,7 @@ class AveragedPlans:
 
     def __init__(self, task: Task, penalty: float) -> None:
         self._task = task
-        self._penalty = penalty * (task.cost.range[1] - task.cost.range[0] or 1.0)
+        self._penalty = penalty * (task.geometry.range[1] - task.geometry.range[0] or 1.0)
         self._mask = np.where(task.mu > 0, 0.0, -np.inf)
         self._terms: list[GibbsTerm] = []
         self._z_sum = np.zeros_like(task.v0)
@@ -45,12 +46,9 @@ class AveragedPlans:
 
 
 class SaddlePointMethod(BuiltIn):
-    kinds = BARYCENTER
-    exact_only = True
-    warm_starts = False
-
-    def declines(self, problem: Problem) -> str | None:
-        return "its penalty needs a finite cost" if problem.cost._forbids else None
+    needs = Needs(
+        BARYCENTER, [finite_cost("its penalty needs a finite cost")], zero_eta=True, cold_start=True
+    )
 
 
 class SaddleState(NamedTuple):

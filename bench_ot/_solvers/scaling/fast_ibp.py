@@ -5,16 +5,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bench_ot._solvers.core.built_in import BuiltIn
 from bench_ot._solvers.core.full_dual import DualPoint, origin
-from bench_ot._solvers.core.interface import BARYCENTER, BuiltIn, tunable
 from bench_ot._solvers.core.iterate import Run
+from bench_ot._solvers.core.needs import BARYCENTER, Needs
+from bench_ot._solvers.core.options import tunable
 from bench_ot._solvers.core.task import Task
 
 
 @dataclass(frozen=True)
 class FastIbp(BuiltIn):
     name = "fast-ibp"
-    kinds = BARYCENTER
+    needs = Needs(BARYCENTER)
     step: float = tunable(256.0, [0.25, 4, 16, 64, 256])
 
     def start(self, task: Task, rng: np.random.Generator) -> Run:

@@ -5,9 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bench_ot._solvers.core.built_in import BuiltIn
 from bench_ot._solvers.core.coordinates import CoordinateLayout
-from bench_ot._solvers.core.interface import TRANSPORT, BuiltIn
 from bench_ot._solvers.core.iterate import Iterate, Run
+from bench_ot._solvers.core.needs import TRANSPORT, Needs, rows_on_demand
 from bench_ot._solvers.core.task import Task
 from bench_ot._support.arrays import Floats, log_sum_exp
 
@@ -17,7 +18,7 @@ REFRESH_ROUNDS = 100  # the running sums drift, so they are recomputed this ofte
 @dataclass(frozen=True)
 class Greenkhorn(BuiltIn):
     name = "greenkhorn"
-    kinds = TRANSPORT
+    needs = Needs(TRANSPORT, [rows_on_demand])
 
     def _power(self) -> float:
         return 1.0

@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bench_ot._solvers.core.interface import BuiltIn
+from bench_ot._solvers.core.built_in import BuiltIn
 from bench_ot._solvers.core.iterate import Run
+from bench_ot._solvers.core.needs import Needs
 from bench_ot._solvers.core.task import Task
 from bench_ot._solvers.scaling.sinkhorn import plain_steps
 
@@ -13,7 +14,7 @@ from bench_ot._solvers.scaling.sinkhorn import plain_steps
 @dataclass(frozen=True)
 class Ibp(BuiltIn):
     name = "ibp"
-    kinds = ("barycenter", "debiased")
+    needs = Needs(("barycenter", "debiased"))
 
     def start(self, task: Task, rng: np.random.Generator) -> Run:
         return plain_steps(task)

@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bench_ot._solvers.core.interface import TRANSPORT, BuiltIn
+from bench_ot._solvers.core.built_in import BuiltIn
 from bench_ot._solvers.core.iterate import Run
+from bench_ot._solvers.core.needs import TRANSPORT, Needs
 from bench_ot._solvers.core.task import Task
 from bench_ot._support.arrays import Floats
 
@@ -33,7 +34,7 @@ def _relaxed(potential: Floats, excess: Floats, masses: Floats, omega: float) ->
 @dataclass(frozen=True)
 class Sinkhorn(BuiltIn):
     name = "sinkhorn"
-    kinds = TRANSPORT
+    needs = Needs(TRANSPORT)
     omega: float = 1.0
 
     def __post_init__(self) -> None:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from bench_ot._solvers.core.interface import tunable
+from bench_ot._solvers.core.options import tunable
 from bench_ot._solvers.scaling.sinkhorn import Sinkhorn
 
 

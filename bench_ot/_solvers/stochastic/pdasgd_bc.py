@@ -8,35 +8,24 @@ from typing import Literal
 import numpy as np
 
 from bench_ot._kernels.epoch import Epoch
-from bench_ot._solvers.core.interface import BARYCENTER, BuiltIn, Output, tunable
+from bench_ot._problems.sweep import Sweep
+from bench_ot._solvers.core.built_in import BuiltIn
 from bench_ot._solvers.core.iterate import Run
-from bench_ot._solvers.core.task import RunningMean, Sweep, Task, rounding_slack
+from bench_ot._solvers.core.needs import BARYCENTER, Needs, rows_on_demand
+from bench_ot._solvers.core.options import Output, tunable
+from bench_ot._solvers.core.task import RunningMean, Task, rounding_slack
 from bench_ot._support.arrays import Floats, log_sum_exp
 
 STEPS = [0.33, 0.5, 0.7, 1, 1.5]
 LARGEST_COLUMN_STEP = 1e3
-EPOCH_REACH = 5.0
 SETTLED_RESIDUAL, REFRESH_EPOCHS = 0.03, 8  # near the solution, the column steps hardly change
-
-
-def column_steps(task: Task, point: Sweep) -> Floats:
-    """Each column's mass over its curvature bound sum_i mu_i p_ij^2: one pass, at eta / 2."""
-    row_potentials = 2 * task.row_potentials(point) - np.where(task.mu > 0, task.log_mu, 0.0)
-    log_squares = 2 * point.v + task.at(task.eta / 2).column_lse(row_potentials)
-    log_steps = log_sum_exp(point.log_q.T) - log_sum_exp(log_squares.T)
-    steps = np.exp(np.minimum(log_steps[:, 0], math.log(LARGEST_COLUMN_STEP)))
-    if task.beta is None:
-        return steps
-    # In transport, an epoch that could go many Sinkhorn steps along a column only adds noise.
-    return np.minimum(steps, np.maximum(EPOCH_REACH / (task.n * task.beta), 1.0))
 
 
 class _Epochs:
     """Runs the kernel's epochs from a snapshot, and feeds the averaged output."""
 
     def __init__(self, task: Task, rng: np.random.Generator, length: int, output: str) -> None:
-        weights = task.weights if task.beta is None else None
-        self.kernel = Epoch(task.cost._rows, weights, task.v0, task.eta)
+        self.kernel = Epoch(task.rows, task.balanced.constraint, task.v0, task.eta)
         self.mean = RunningMean.if_wanted(task, output)
         self._task, self._rng, self._length = task, rng, length
 
@@ -62,7 +51,7 @@ class _Epochs:
 @dataclass(frozen=True)
 class PdasgdBc(BuiltIn):
     name = "pdasgd-bc"
-    kinds = BARYCENTER
+    needs = Needs(BARYCENTER, [rows_on_demand])
     steps: Literal["tuned", "practised", "analysed"] = "tuned"
     output: Output = "last"
     step: float = tunable(1.0, STEPS)
@@ -72,11 +61,18 @@ class PdasgdBc(BuiltIn):
         if self.steps != "tuned" and self.step != type(self).step:
             raise ValueError(f"{self.name}'s option step applies to steps=tuned only")
 
+    def _epoch_length(self, task: Task) -> int:
+        return task.components
+
+    def _column_steps(self, task: Task, point: Sweep) -> Floats:
+        """Each column's mass over its curvature bound sum_i mu_i p_ij^2: a pass at eta / 2."""
+        row_potentials = 2 * task.row_potentials(point) - np.where(task.mu > 0, task.log_mu, 0.0)
+        log_squares = 2 * point.v + task.at(task.eta / 2).column_lse(row_potentials)
+        log_steps = log_sum_exp(point.log_q.T) - log_sum_exp(log_squares.T)
+        return np.exp(np.minimum(log_steps[:, 0], math.log(LARGEST_COLUMN_STEP)))
+
     def start(self, task: Task, rng: np.random.Generator) -> Run:
-        length = task.components
-        if self.steps == "practised" and task.beta is not None:
-            length = math.ceil(2 * math.sqrt(length))
-        epochs = _Epochs(task, rng, length, self.output)
+        epochs = _Epochs(task, rng, self._epoch_length(task), self.output)
         return self._tuned(task, epochs) if self.steps == "tuned" else self._published(task, epochs)
 
     def _published(self, task: Task, epochs: _Epochs) -> Run:
@@ -92,7 +88,7 @@ class PdasgdBc(BuiltIn):
         for epoch in itertools.count():
             yield task.iterate(point, epochs.mean)
             if epoch % REFRESH_EPOCHS == 0 or (age > 0 and point.residual > SETTLED_RESIDUAL):
-                columns = column_steps(task, point)
+                columns = self._column_steps(task, point)
             tau1 = 2 / (age + 4)
             trial = epochs.run(point, columns, tau1, step / tau1, step)
             worse = not trial.dual >= point.dual - 10 * rounding_slack(point.dual, point.v)

@@ -7,20 +7,22 @@ import numpy as np
 
 from bench_ot._kernels.rows import pad
 from bench_ot._kernels.sampled import Sampler
-from bench_ot._solvers.core.interface import TRANSPORT, BuiltIn, Output, tunable
+from bench_ot._solvers.core.built_in import BuiltIn
 from bench_ot._solvers.core.iterate import Run
+from bench_ot._solvers.core.needs import TRANSPORT, Needs, rows_on_demand
+from bench_ot._solvers.core.options import Output, tunable
 from bench_ot._solvers.core.task import RunningMean, Task
 
 
 @dataclass(frozen=True)
 class Pdasmd(BuiltIn):
     name = "pdasmd"
-    kinds = TRANSPORT
+    needs = Needs(TRANSPORT, [rows_on_demand])
     output: Output = "last"
     step: float = tunable(15.0, [1, 4, 8, 15, 30])
 
     def start(self, task: Task, rng: np.random.Generator) -> Run:
-        sampler, mean = Sampler(task.cost._rows, task.eta), RunningMean.if_wanted(task, self.output)
+        sampler, mean = Sampler(task.rows, task.eta), RunningMean.if_wanted(task, self.output)
         state = pad(np.repeat(task.v0, 3, axis=0))
         y, _, y_sum = state[:, None, : task.k]
         point = task.sweep(task.v0)

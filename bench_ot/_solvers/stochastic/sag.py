@@ -7,26 +7,29 @@ import numpy as np
 from bench_ot._kernels.rows import pad
 from bench_ot._kernels.sampled import Sampler
 from bench_ot._kernels.simd import aligned
-from bench_ot._problems.problem import Problem
-from bench_ot._solvers.core.interface import TRANSPORT, BuiltIn, tunable
+from bench_ot._problems.formulation import Formulation
+from bench_ot._solvers.core.built_in import BuiltIn
 from bench_ot._solvers.core.iterate import Run
+from bench_ot._solvers.core.needs import TRANSPORT, Needs, rows_on_demand
+from bench_ot._solvers.core.options import tunable
 from bench_ot._solvers.core.task import Task
 from bench_ot._support.machine import memory_shortfall
+
+
+def _room_for_the_table(formulation: Formulation) -> str | None:
+    n, k = formulation.reduced.geometry.shape
+    return memory_shortfall(10.0 * n * k, "its n x k table of gradients")
 
 
 @dataclass(frozen=True)
 class Sag(BuiltIn):
     name = "sag"
-    kinds = TRANSPORT
+    needs = Needs(TRANSPORT, [rows_on_demand, _room_for_the_table])
     step: float = tunable(3.0, [0.3, 1, 2, 3, 10])
-
-    def declines(self, problem: Problem) -> str | None:
-        n, k = problem._reduced.cost._shape
-        return memory_shortfall(10.0 * n * k, "its n x k table of gradients")
 
     def start(self, task: Task, rng: np.random.Generator) -> Run:
         assert task.beta is not None
-        sampler = Sampler(task.cost._rows, task.eta)
+        sampler = Sampler(task.rows, task.eta)
         v, beta = pad(task.v0)[0], pad(task.beta[None])[0]
         table, total = np.zeros((task.n, len(v))), aligned(1, task.k, 0.0)[0]
         step = self.step / (task.n * task.mu.max())

@@ -6,8 +6,10 @@ import numpy as np
 
 from bench_ot._kernels.rows import pad
 from bench_ot._kernels.sampled import Sampler
-from bench_ot._solvers.core.interface import BARYCENTER, BuiltIn, tunable
+from bench_ot._solvers.core.built_in import BuiltIn
 from bench_ot._solvers.core.iterate import Run
+from bench_ot._solvers.core.needs import BARYCENTER, Needs, rows_on_demand
+from bench_ot._solvers.core.options import tunable
 from bench_ot._solvers.core.task import Task
 from bench_ot._support.arrays import Floats
 
@@ -15,15 +17,23 @@ from bench_ot._support.arrays import Floats
 @dataclass(frozen=True)
 class SgdBc(BuiltIn):
     name = "sgd-bc"
-    kinds = BARYCENTER
+    needs = Needs(BARYCENTER, [rows_on_demand])
     step: float = tunable(30.0, [1, 3, 10, 30, 100])
 
     def _steps(self, task: Task, times: Floats) -> Floats:
         return self.step / np.sqrt(1 + times / task.components)
 
+    def _pull(self, task: Task) -> Floats | None:
+        """The part of the gradient that every row shares, padded."""
+        return None
+
+    def _summed_moves(self, task: Task, sampled: Floats, lagged_steps: float) -> Floats:
+        """A batch's moves, summed over its iterates, from what the sampled rows added."""
+        return task.project(sampled)
+
     def start(self, task: Task, rng: np.random.Generator) -> Run:
-        sampler = Sampler(task.cost._rows, task.eta)
-        pull = None if task.beta is None else pad(task.beta[None])[0]
+        sampler = Sampler(task.rows, task.eta)
+        pull = self._pull(task)
         v, total, done = task.v0, np.zeros_like(task.v0), 0
         while True:
             for count in task.batches(task.components):
@@ -32,10 +42,7 @@ class SgdBc(BuiltIn):
                 lags = np.arange(count, 0, -1, dtype=np.float64)
                 draws = task.draw(rng, count)
                 sampler.descend(local, lagged, offset, task.weights, pull, draws, steps, lags)
-                moved = lagged[:, : task.k]
-                moved = (
-                    task.project(moved) if task.beta is None else moved + steps @ lags * task.beta
-                )
+                moved = self._summed_moves(task, lagged[:, : task.k], float(steps @ lags))
                 total = total + count * v + moved
                 v = (local + np.outer(task.weights, offset))[:, : task.k]
                 done += count

@@ -1,59 +1,20 @@
-"""A run's own Gibbs kernel: exact sweeps at any eta, charged to its meter.
-
-Potentials here are divided by eta, so the plan of (u, v) is exp(u_i + v_j - C_ij / eta).
-"""
+"""Sweeps over any geometry with rows, through a kernel with a recent potential absorbed in it."""
 
 import math
-from abc import ABC, abstractmethod
-from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 
+from bench_ot._geometry.base import GibbsOperator
 from bench_ot._geometry.meter import Meter
+from bench_ot._geometry.protocols import HasRows
 from bench_ot._kernels import algebra
 from bench_ot._kernels.absorbed import AbsorbedKernel
 from bench_ot._kernels.constants import FLUSH, MARGIN
 from bench_ot._kernels.multi_input import MultiInputKernel
 from bench_ot._support.arrays import Floats, Indices, SparseRows, safe_log
 
-if TYPE_CHECKING:
-    from bench_ot._geometry.base import Cost
-
 DRIFT = 18.0  # how far potentials may move before a sparse kernel is rebuilt
 SHARED_SPAN = 300.0
-
-
-class Kernel(ABC):
-    def __init__(self, cost: "Cost", meter: Meter, threads: int) -> None:
-        self.cost = cost
-        self.meter = meter
-        self.threads = threads
-
-    @abstractmethod
-    def row_lse(self, v: Floats, eta: float) -> Floats:
-        """ln sum_j exp(v_j - C_ij / eta)."""
-
-    @abstractmethod
-    def sweep(self, v: Floats, mu: Floats, log_mu: Floats, eta: float) -> tuple[Floats, Floats]:
-        """`row_lse` where there is mass, and the log column sums of the plan with row sums mu."""
-
-    @abstractmethod
-    def marginals(self, u: Floats, v: Floats, eta: float) -> tuple[Floats, Floats]:
-        """The log row sums and log column sums of the plan of (u, v)."""
-
-    @abstractmethod
-    def large_entries(
-        self, v: Floats, mu: Floats, eta: float, threshold: float, limit: int
-    ) -> list[SparseRows] | None:
-        """Each input's row softmax above a threshold, for the v of the last sweep.
-
-        None if an input has more than `limit` such entries.
-        """
-
-    @cached_property
-    def transposed(self) -> "Kernel":
-        return self.cost._transposed()._kernel(self.meter, self.threads, store=True)
 
 
 class _Absorption:
@@ -81,11 +42,13 @@ class _Absorption:
             self.kernel.forget()
 
 
-class RowKernel(Kernel):
-    """Sweeps row by row, for any cost. At most `entries` kernel entries are stored."""
+class RowOperator(GibbsOperator):
+    """At most `entries` kernel entries are stored. Three or more inputs share them if they can."""
 
-    def __init__(self, cost: "Cost", meter: Meter, threads: int, entries: int) -> None:
-        super().__init__(cost, meter, threads)
+    geometry: HasRows
+
+    def __init__(self, geometry: HasRows, meter: Meter, threads: int, entries: int) -> None:
+        super().__init__(geometry, meter, threads)
         self._entries = entries
         self._absorptions: list[_Absorption] = []
         self._shared: MultiInputKernel | None = None
@@ -134,29 +97,31 @@ class RowKernel(Kernel):
 
     def _column_lse(self, index: int, columns: Indices, u: Floats, eta: float) -> Floats:
         """Sums columns that were too light for the kernel to vouch for, from the cost itself."""
-        n, k = self.cost._shape
+        n, k = self.geometry.shape
         result, unused = np.empty(k), np.empty(n)
         depth = MARGIN + 8 + math.log(n)
         if 32 * len(columns) < k:
-            rows = self.cost._select(np.array([index]), None, columns)._transposed()._rows
+            rows = self.geometry.select(np.array([index]), None, columns).transposed().rows
             kernel = AbsorbedKernel(rows, 0, 0, self.threads)
             kernel.sweep(u, None, False, eta, depth, result, unused, self.meter.poll)
             return result[: len(columns)]
         wanted = np.full(k, -np.inf)
         wanted[columns] = 0.0
-        kernel = AbsorbedKernel(self.transposed.cost._rows, index, 0, self.threads)
+        mirrored = self.transposed.geometry
+        assert isinstance(mirrored, HasRows)
+        kernel = AbsorbedKernel(mirrored.rows, index, 0, self.threads)
         kernel.sweep(u, wanted, False, eta, depth, result, unused, self.meter.poll)
         return result[columns]
 
     def _apply_absorbed(
         self, v: Floats, u: Floats | None, masses: bool, eta: float
     ) -> tuple[Floats, Floats, list[int]]:
-        inputs, (n, k) = len(v), self.cost._shape
+        inputs, (n, k) = len(v), self.geometry.shape
         if len(self._absorptions) != inputs:
             room = self._entries // inputs
             self._absorptions = [
                 _Absorption(
-                    AbsorbedKernel(self.cost._rows, index, room, self.threads),
+                    AbsorbedKernel(self.geometry.rows, index, room, self.threads),
                     MARGIN + math.log(k) + DRIFT,
                 )
                 for index in range(inputs)
@@ -183,12 +148,12 @@ class RowKernel(Kernel):
         return row_lse, log_columns, doubtful
 
     def _can_share(self, v: Floats, eta: float) -> bool:
-        cost = self.cost
-        n, k = cost._shape
-        if len(v) < 3 or cost._matrices > 1 or n * k > self._entries or eta == self._unshared_eta:
+        cost = self.geometry
+        n, k = cost.shape
+        if len(v) < 3 or cost.matrices > 1 or n * k > self._entries or eta == self._unshared_eta:
             return False
         # Either bound keeps every row sum above e^-SHARED_SPAN, far above what is flushed.
-        narrow = not cost._forbids and cost.range[1] - cost.range[0] <= SHARED_SPAN * eta
+        narrow = not cost.forbids and cost.range[1] - cost.range[0] <= SHARED_SPAN * eta
         if narrow or (v.min(axis=1) > v.max(axis=1) - SHARED_SPAN).all():
             return True
         self._shared, self._unshared_eta = None, eta
@@ -199,7 +164,7 @@ class RowKernel(Kernel):
     ) -> tuple[Floats, Floats, list[int]]:
         if self._shared is None or self._shared_eta != eta:
             self._shared, self._absorptions = None, []
-            self._shared = MultiInputKernel(self.cost._rows, eta, self.threads, self.meter.poll)
+            self._shared = MultiInputKernel(self.geometry.rows, eta, self.threads, self.meter.poll)
             self._shared_eta = eta
         row_tops = self._shared.row_tops
         scalings, top = algebra.exp_rows(v, -FLUSH)

@@ -1,0 +1,83 @@
+"""What users see of any geometry."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from bench_ot._geometry.base import Geometry
+from bench_ot._geometry.meter import Meter
+from bench_ot._support.arrays import Floats, as_numbers, number, safe_log
+from bench_ot._support.catalogue import Catalogue
+from bench_ot._support.front import Front, behind
+
+COSTS: "Catalogue[type[Cost]]" = Catalogue("kind of cost")
+
+
+class Cost(Front[Geometry]):
+    """An n x k cost, or one for each input. Its methods are provisional.
+
+    Vectors come as the rows of a 2-D array, one for each input.
+    """
+
+    def __init_subclass__(cls, geometry: type[Geometry] | None = None, **others: Any) -> None:
+        super().__init_subclass__(**others)
+        if geometry:
+            COSTS.enter(geometry.kind, cls)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return rebuild, (type(self), self._inner.arguments())
+
+    def __repr__(self) -> str:
+        return repr(self._inner)
+
+    @property
+    def range(self) -> tuple[float, float]:
+        """The smallest and the largest cost that is finite."""
+        return self._inner.range
+
+    def block(self, start: int, stop: int, index: int = 0) -> Floats:
+        """Rows start to stop of input `index`'s cost, as an array."""
+        n, matrices = self._inner.shape[0], self._inner.matrices
+        if not (0 <= start <= stop <= n and index >= 0):
+            raise ValueError(f"rows {start} to {stop} are not among the {n} rows")
+        if 1 < matrices <= index:
+            raise ValueError(f"there are {matrices} costs, so none has index {index}")
+        return self._inner.block(start, stop, index)
+
+    def softmin(self, potentials: ArrayLike, eta: float, axis: int = 1) -> Floats:
+        """-eta ln sum exp((potentials - cost) / eta) along an axis; at eta 0, the minimum."""
+        geometry = self._inner if axis == 1 else self._inner.transposed()
+        g = _vectors(geometry, potentials, 1)
+        if number(eta, "eta", allow_zero=True) == 0:
+            return geometry.hard_min(g)
+        return -eta * geometry.operator(Meter(), 1, store=False).row_lse(g / eta, eta)
+
+    def sweep(self, potentials: ArrayLike, masses: ArrayLike, eta: float) -> tuple[Floats, Floats]:
+        """The log-sum of each row that has mass, and the log column sums of the Gibbs plan."""
+        g, mu = _vectors(self._inner, potentials, 1), _vectors(self._inner, masses, 0)
+        if len(g) != len(mu):
+            raise ValueError(f"there are {len(g)} rows of potentials and {len(mu)} of masses")
+        totals = mu.sum(axis=1, keepdims=True)
+        if mu.min() < 0 or not totals.all():
+            raise ValueError("masses must not be negative, nor all zero")
+        operator, mu = self._inner.operator(Meter(), 1, store=False), mu / totals
+        row_lse, log_q = operator.sweep(g / number(eta, "eta"), mu, safe_log(mu), eta)
+        return row_lse, log_q + np.log(totals)
+
+
+def _vectors(geometry: Geometry, values: ArrayLike, axis: int) -> Floats:
+    array = np.ascontiguousarray(np.atleast_2d(as_numbers(values, "a vector")), np.float64)
+    if array.shape[1:] != (geometry.shape[axis],) or geometry.matrices not in (1, len(array)):
+        raise ValueError(f"expected rows of length {geometry.shape[axis]}, not {array.shape}")
+    if not (array < np.inf).all():
+        raise ValueError("a vector has NaN or +inf")
+    return array
+
+
+def geometry_of(cost: Cost) -> Geometry:
+    return behind(cost)
+
+
+def rebuild(kind: type[Cost], arguments: dict[str, Any]) -> Cost:
+    return kind(**arguments)

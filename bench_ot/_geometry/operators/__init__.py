@@ -1,0 +1,1 @@
+"""Ways to apply exp(-C / eta) exactly, at any eta."""

@@ -1,0 +1,92 @@
+"""What a geometry may offer beyond the basics. It says so by inheriting."""
+
+from abc import ABC, abstractmethod
+
+from bench_ot._geometry.base import Geometry
+from bench_ot._geometry.selection import Selection
+from bench_ot._kernels.rows import Rows
+from bench_ot._support.arrays import Floats, Indices
+
+
+class HasRows(Geometry):
+    """Gives the compiled kernels any row on demand. So do its parts and its transpose."""
+
+    @property
+    @abstractmethod
+    def rows(self) -> Rows: ...
+
+    @abstractmethod
+    def transposed(self) -> "HasRows": ...
+
+    @abstractmethod
+    def select(
+        self, inputs: Indices, rows: Indices | None, columns: Indices | None
+    ) -> "HasRows": ...
+
+    def block(self, start: int, stop: int, index: int = 0) -> Floats:
+        return self.rows.block(index, start, stop)
+
+    def _mean_costs(self, index: int, rows: slice, v: Floats, eta: float) -> Floats:
+        return self.rows.mean_costs(index, rows.start, rows.stop, v, eta)
+
+
+class Embedded(Geometry):
+    """Its rows and columns are points of one space, and its cost is `metric` between them."""
+
+    metric: str
+
+    @property
+    @abstractmethod
+    def sources(self) -> Floats:
+        """The rows' points, (n, d)."""
+
+    @property
+    @abstractmethod
+    def targets(self) -> Floats:
+        """The columns' points, (k, d)."""
+
+
+class Separable(Embedded):
+    """Its points lie on a regular grid, and its cost is a sum over the axes.
+
+    A sweep visits the whole grid, whichever points are selected, in far less than n x k.
+    """
+
+    sides: tuple[int, ...]
+    spacing: tuple[float, ...]
+    unit_costs: list[float]  # of one step along each axis
+    row_points: Selection
+    column_points: Selection
+
+    def check_masses(self, masses: Floats, name: str, axis: int, index: int = 0) -> None:
+        if masses.shape not in (self.sides, (self.shape[axis],)):
+            raise ValueError(f"{name} has shape {masses.shape} but the grid has {self.sides}")
+
+
+class CoarseSpace(ABC):
+    """A few smooth functions on the columns, with the Hessian among them."""
+
+    @abstractmethod
+    def restrict(self, values: Floats) -> Floats:
+        """Each function's product with each row of values."""
+
+    @abstractmethod
+    def prolong(self, coefficients: Floats) -> Floats: ...
+
+    @abstractmethod
+    def factorise(self, masses: Floats) -> bool:
+        """Prepares `solve` for a column marginal; False if that Hessian is not definite."""
+
+    @abstractmethod
+    def solve(self, values: Floats) -> None:
+        """Applies the Hessian's inverse in place."""
+
+
+class Coarsenable(Geometry):
+    """The errors that plain steps are slow to damp are smooth, and it has a space for those."""
+
+    @abstractmethod
+    def gains_from_coarsening(self, eta: float) -> bool: ...
+
+    @abstractmethod
+    def coarse_space(self, eta: float, inputs: int) -> CoarseSpace: ...

@@ -1,0 +1,1 @@
+"""Plans, in each form that they take. They are data on a geometry, and never change."""

@@ -1,0 +1,69 @@
+"""The plans of some potentials. No operation but `dense` builds an n x k array."""
+
+import numpy as np
+
+from bench_ot._geometry.base import GibbsOperator
+from bench_ot._geometry.meter import Meter
+from bench_ot._plans.base import Plans, x_ln_x
+from bench_ot._support.arrays import Floats, entropy_sum, safe_log, weighted_sum
+
+
+class GibbsPlans(Plans):
+    """exp(u_i + v_j - C_ij / eta) for each input."""
+
+    def __init__(
+        self,
+        operator: GibbsOperator,
+        u: Floats,
+        v: Floats,
+        eta: float,
+        rows: Floats,
+        columns: Floats,
+    ) -> None:
+        """`rows` and `columns` are the marginals that `operator` found; it is not kept."""
+        super().__init__(operator.geometry, rows, columns)
+        self.u, self.v, self.eta, self._threads = u, v, eta, operator.threads
+
+    @classmethod
+    def of_potentials(
+        cls, operator: GibbsOperator, u: Floats, v: Floats, eta: float
+    ) -> "GibbsPlans":
+        return cls(operator, u, v, eta, *map(np.exp, operator.marginals(u, v, eta)))
+
+    def costs(self) -> Floats:
+        return self.geometry.transport_cost(self.rows, self.v, self.eta)
+
+    def objectives(self, eta: float) -> Floats:
+        # At the plan's own eta this needs only its marginals.
+        pairing = weighted_sum(self.rows, self.u) + weighted_sum(self.columns, self.v)
+        return eta * pairing + (0.0 if eta == self.eta else (1 - eta / self.eta) * self.costs())
+
+    def dense(self, index: int) -> Floats:
+        plan = np.empty(self.geometry.shape)
+        for rows, block in self.geometry.blocks(index):
+            plan[rows] = np.exp(self.u[index, rows, None] + (self.v[index] - block / self.eta))
+        return plan
+
+    def apply(self, index: int, values: Floats) -> Floats:
+        own = self.geometry.select(np.array([index]), None, None)
+        operator = own.operator(Meter(), self._threads, store=False)
+        lse = operator.row_lse(np.ascontiguousarray(self.v[index] + safe_log(values.T)), self.eta)
+        return np.exp(self.u[index] + lse).T
+
+    def rounded_objectives(self, rows: Floats, columns: Floats, eta: float) -> Floats:
+        """For plans whose rows are exact already."""
+        # Rounding scales the columns down, which leaves a Gibbs plan, and adds a product measure.
+        excess = safe_log(self.columns) - np.log(np.maximum(columns, 1e-305))
+        v = self.v - np.maximum(excess, 0.0)
+        operator = self.geometry.operator(Meter(), self._threads, store=False)
+        kept_rows = np.exp(self.u + operator.row_lse(v, self.eta))
+        kept_columns = np.minimum(self.columns, columns)
+        values = GibbsPlans(operator, self.u, v, self.eta, kept_rows, kept_columns).objectives(eta)
+        missing_rows, missing_columns = np.maximum(rows - kept_rows, 0), columns - kept_columns
+        costs = self.geometry.bilinear(missing_rows, missing_columns)
+        for a, (left, right) in enumerate(zip(missing_rows, missing_columns, strict=True)):
+            if (missing := min(max(left.sum(), right.sum()), 1.0)) > 0:
+                entropy = entropy_sum(left) + entropy_sum(right)
+                entropy -= 2 * x_ln_x(missing) + x_ln_x(1 - missing)
+                values[a] += costs[a] / missing + eta * entropy
+        return values

@@ -1,0 +1,102 @@
+"""A weighted mean of Gibbs plans, kept as their potentials instead of an n x k array."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from bench_ot._geometry.base import GibbsOperator
+from bench_ot._geometry.meter import Meter
+from bench_ot._plans.base import Plans, x_ln_x
+from bench_ot._plans.dense import DensePlans
+from bench_ot._plans.gibbs import GibbsPlans
+from bench_ot._support.arrays import Floats
+
+
+@dataclass(frozen=True)
+class GibbsTerm:
+    """weight * exp(u_i + v_j - C_ij / eta), for each input. Without u, the row sums are exact."""
+
+    weight: float
+    u: Floats | None
+    v: Floats
+    eta: float
+
+
+@dataclass(frozen=True)
+class GibbsMean:
+    """The first `count` terms of a list that only grows, summed and scaled to mass 1."""
+
+    terms: list[GibbsTerm]
+    count: int
+
+
+class MeanPlans(Plans):
+    """`realise` gives a term's plans. Only the terms that `earlier` lacks are swept.
+
+    `eta` is the one at which `objectives` will be asked for; it is summed in the same sweeps.
+    """
+
+    def __init__(
+        self,
+        operator: GibbsOperator,
+        mean: GibbsMean,
+        realise: Callable[[GibbsOperator, GibbsTerm], GibbsPlans],
+        eta: float,
+        earlier: "MeanPlans | None" = None,
+    ) -> None:
+        self._mean, self._realise, self._eta = mean, realise, eta
+        self._threads, n = operator.threads, operator.geometry.shape[0]
+        done, sums = earlier.head_start(mean) if earlier else (0, 0.0)
+        for term in mean.terms[done : mean.count]:
+            plans = realise(operator, term)
+            objectives = plans.objectives(eta)[:, None]
+            sums = sums + term.weight * np.hstack([plans.rows, plans.columns, objectives])
+        self._sums = np.asarray(sums)
+        self._mass = self._sums[:, :n].sum(axis=1)
+        scaled = self._sums / self._mass[:, None]
+        super().__init__(operator.geometry, scaled[:, :n], scaled[:, n:-1])
+
+    def head_start(self, mean: GibbsMean) -> tuple[int, Floats | float]:
+        """How many of another mean's first terms are summed here, and their sums."""
+        if self._mean.terms is mean.terms and self._mean.count <= mean.count:
+            return self._mean.count, self._sums
+        return 0, 0.0
+
+    def _terms(self) -> list[GibbsTerm]:
+        return self._mean.terms[: self._mean.count]
+
+    def _total(self, measure: Callable[[GibbsPlans], Floats]) -> Floats:
+        operator = self.geometry.operator(Meter(), self._threads, store=False)
+        parts = (term.weight * measure(self._realise(operator, term)) for term in self._terms())
+        return np.asarray(sum(parts))
+
+    def costs(self) -> Floats:
+        return self._total(GibbsPlans.costs) / self._mass
+
+    def objectives(self, eta: float) -> Floats:
+        # By convexity, the mean of the objectives bounds the objective of the mean.
+        sums = self._sums[:, -1] if eta == self._eta else self._total(lambda p: p.objectives(eta))
+        weight = sum(term.weight for term in self._terms())
+        return sums / self._mass - eta * np.log(self._mass / weight)
+
+    def dense(self, index: int) -> Floats:
+        return self._total(lambda plans: plans.dense(index)) / self._mass[index]
+
+    def apply(self, index: int, values: Floats) -> Floats:
+        return self._total(lambda plans: plans.apply(index, values)) / self._mass[index]
+
+    def rounded_objectives(self, rows: Floats, columns: Floats, eta: float) -> Floats:
+        # Rounding moves at most this much mass, and the objective is continuous in that.
+        geometry = self.geometry
+        if geometry.forbids:
+            return np.full(len(rows), math.inf)
+        moved = np.maximum(self.rows - rows, 0).sum(1)
+        moved += np.maximum(self.columns - columns, 0).sum(1)
+        slope = geometry.range[1] - geometry.range[0] + eta * math.log(math.prod(geometry.shape))
+        mixing = [-x_ln_x(share) - x_ln_x(1 - share) for share in np.minimum(moved, 0.5)]
+        return self.objectives(eta) + slope * moved + eta * np.array(mixing)
+
+    def rounded_costs(self, rows: Floats, columns: Floats) -> Floats:
+        return DensePlans.by_rounding(self, rows, columns).costs()

@@ -1,0 +1,91 @@
+"""What transport and barycenters share: exact rows, and columns that must meet one target."""
+
+from abc import abstractmethod
+
+import numpy as np
+
+from bench_ot._geometry.base import GibbsOperator
+from bench_ot._kernels import algebra
+from bench_ot._plans.base import Plans, round_plan
+from bench_ot._plans.gibbs import GibbsPlans
+from bench_ot._problems.formulation import Formulation
+from bench_ot._problems.sweep import Sweep
+from bench_ot._support.arrays import Floats
+
+
+class Balanced(Formulation):
+    """Its semi-dual is a weighted sum of log-sum-exps, plus a linear term or on a constraint.
+
+    The methods that sample rows, use both potentials or take Newton steps rest on that form.
+    """
+
+    @property
+    @abstractmethod
+    def constraint(self) -> Floats | None:
+        """The weights under which the inputs' potentials sum to 0, if they must."""
+
+    @abstractmethod
+    def linear_term(self, v: Floats) -> float:
+        """What the columns add to the dual value."""
+
+    @abstractmethod
+    def column_target(self, columns: Floats) -> Floats:
+        """What these column marginals should all equal."""
+
+    @abstractmethod
+    def column_step(self, log_columns: Floats) -> tuple[Floats, float]:
+        """The best change of v at a fixed u, for plans of mass 1, and what it gains."""
+
+    @abstractmethod
+    def _gain(self, progress: float) -> float:
+        """The plain step's gain, from the last of what `algebra.balance` returns."""
+
+    def _feasible_columns(self, plans: Plans) -> Floats:
+        return self.column_target(plans.columns)
+
+    def sweep(self, operator: GibbsOperator, v: Floats, eta: float) -> Sweep:
+        own, threads = self.reduced, operator.threads
+        row_lse, log_q = operator.sweep(v, own.mu, own.log_mu, eta)
+        q, target, step, residual, progress = algebra.balance(
+            log_q, own.weights, own.beta, own.log_beta, threads
+        )
+        dual = own.negentropy - algebra.expectation(own.weights, own.mu, row_lse, threads)
+        dual += self.linear_term(v)
+        return Sweep(v, row_lse, log_q, q, target, step, residual, dual, self._gain(progress))
+
+    def row_potentials(self, point: Sweep, eta: float) -> Floats:
+        return self.reduced.log_mu - np.where(self.reduced.mu > 0, point.row_lse, 0.0)
+
+    def exact_dual(self, g: Floats) -> float:
+        own = self.reduced
+        rows = np.where(own.mu > 0, own.geometry.hard_min(g), 0.0)
+        return float(own.weights @ (own.mu * rows).sum(axis=1) + self.linear_term(g))
+
+    def plans_at(self, operator: GibbsOperator, point: Sweep, eta: float) -> GibbsPlans:
+        u = self.row_potentials(point, eta)
+        return GibbsPlans(operator, u, point.v, eta, self.reduced.mu, point.q)
+
+    def residual(self, plans: Plans) -> float:
+        rows = np.abs(plans.rows - self.reduced.mu).sum(axis=1)
+        columns = np.abs(plans.columns - self._feasible_columns(plans)).sum(axis=1)
+        return float(self.reduced.weights @ (rows + columns))
+
+    def feasible_value(self, plans: Plans) -> float:
+        values = plans.rounded_objectives(self.reduced.mu, self._feasible_columns(plans), self.eta)
+        return float(self.reduced.weights @ values)
+
+    def feasible_plan(self, plans: Plans, index: int) -> Floats:
+        own = self.reduced
+        plan = round_plan(plans.dense(index), own.mu[index], self._feasible_columns(plans))
+        if own.geometry.forbids:
+            forbidden = own.geometry.block(0, own.n, index) == np.inf
+            if plan[forbidden].sum() > 1e-12:
+                raise ValueError("rounding would put mass on forbidden pairs; lower tol instead")
+            plan[forbidden] = 0.0
+        return plan
+
+    def transport_cost(self, plans: Plans) -> float:
+        if not self.is_exact:
+            return super().transport_cost(plans)
+        costs = plans.rounded_costs(self.reduced.mu, self._feasible_columns(plans))
+        return float(self.reduced.weights @ costs)

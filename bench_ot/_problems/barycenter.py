@@ -1,0 +1,128 @@
+"""The barycenter of several measures, on given points."""
+
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from bench_ot._plans.base import Plans
+from bench_ot._problems.balanced import Balanced
+from bench_ot._problems.formulation import Formulation
+from bench_ot._problems.masses import normalised
+from bench_ot._problems.problem import Problem
+from bench_ot._problems.reduction import reached, refuse_stranded, unless_all
+from bench_ot._problems.transport import TransportFormulation
+from bench_ot._support.arrays import (
+    Floats,
+    Indices,
+    finite_copy,
+    kl_divergence,
+    log_sum_exp,
+    reject,
+)
+from bench_ot._support.front import front_for
+
+
+class BarycenterFormulation(Balanced):
+    kind, plural = "barycenter", "barycenters"
+    usual_solvers: ClassVar[tuple[str, ...]] = ("pdasgd-bc", "ibp", "apgd-bc", "sgd-bc", "auto")
+    has_barycenter = True
+
+    def __init__(self, measures: Any, cost: Any, eta: float, weights: ArrayLike | None) -> None:
+        super().__init__(cost, eta)
+        if hasattr(measures, "__array__") and not isinstance(measures, np.ndarray):
+            measures = np.asarray(measures)  # a DataFrame would otherwise give its column names
+        if not np.iterable(measures) or not (inputs := list(measures)):
+            raise ValueError("measures is empty: a barycenter needs at least one input")
+        if np.isscalar(inputs[0]):
+            raise ValueError("measures must hold one input a row, not a single flat list")
+        if self.geometry.matrices not in (1, len(inputs)):
+            raise ValueError(f"there are {len(inputs)} measures but {self.geometry.matrices} costs")
+        inputs = [normalised(measure, f"measure {a}")[0] for a, measure in enumerate(inputs)]
+        for a, measure in enumerate(inputs):
+            self.geometry.check_masses(measure, f"measure {a}", axis=0, index=a)
+        given = np.ones(len(inputs)) if weights is None else finite_copy(weights, "weights")
+        if given.shape != (len(inputs),):
+            raise ValueError(f"there are {len(inputs)} measures but {given.size} weights")
+        reject(given < 0, "weights has a negative weight")
+        if not given.any():
+            raise ValueError("all weights are zero")
+        self._hold(inputs, normalised(given, "weights")[0])
+
+    def _usable_columns(self) -> Indices:
+        geometry = self.geometry
+        if not geometry.forbids:
+            return np.arange(geometry.shape[1])
+        inputs = {a: self.measures[a] for a in np.flatnonzero(self.weights).tolist()}
+        usable = np.all([reached(geometry, a, masses) for a, masses in inputs.items()], axis=0)
+        for a, masses in inputs.items():
+            refuse_stranded(geometry, a, masses, f"measure {a}", usable)
+        return np.flatnonzero(usable)
+
+    def arguments(self) -> dict[str, Any]:
+        return {"measures": list(self.measures), "weights": self.weights}
+
+    def describe(self) -> str:
+        return f"{len(self.measures)} inputs, {super().describe()}"
+
+    @property
+    def constraint(self) -> Floats:
+        return self.reduced.weights
+
+    def centre(self, v: Floats) -> Floats:
+        return v - self.constraint @ v
+
+    def project(self, direction: Floats) -> Floats:
+        weights = self.constraint
+        return direction - np.outer(weights / (weights @ weights), weights @ direction)
+
+    def linear_term(self, v: Floats) -> float:
+        return 0.0
+
+    def column_target(self, columns: Floats) -> Floats:
+        return self.reduced.weights @ columns
+
+    def column_step(self, log_columns: Floats) -> tuple[Floats, float]:
+        mean = self.reduced.weights @ log_columns
+        step = mean - log_columns
+        # 1 - sum exp(mean), as a sum of terms that do not cancel.
+        lost = self.reduced.weights @ kl_divergence(np.exp(mean), np.minimum(-step, 600.0))
+        return step, float(-np.log1p(-lost) if 0 < lost < 1e-3 else -log_sum_exp(mean)[0])
+
+    def _gain(self, progress: float) -> float:
+        return -float(np.log(max(progress, 1e-300)))
+
+    def _feasible_columns(self, plans: Plans) -> Floats:
+        mean = self.column_target(plans.columns)
+        return mean / (mean.sum() or 1.0)
+
+    def barycenter(self, plans: Plans) -> Floats:
+        return self._feasible_columns(plans)
+
+    def for_weightless_input(self, index: int, barycenter: Floats) -> Formulation:
+        geometry, source = self.geometry, self.measures[index]
+        rows = unless_all(np.arange(source.size), geometry.shape[0])
+        cost = front_for(type(self.cost), geometry.select(np.array([index]), rows, None))
+        return TransportFormulation(source, barycenter, cost, self.eta)
+
+
+class Barycenter(Problem, formulation=BarycenterFormulation):
+    """Minimise sum_a w_a (<C_a, X_a> + eta <X_a, ln X_a>) over plans with a common column sum.
+
+    `measures` holds one input a row, flat or in the grid's shape. `cost` is an n x k array, a
+    list of them (one for each input), a `Grid` or a `PointCloud`. Each measure, and the weights,
+    are normalised to 1.
+    """
+
+    def __init__(
+        self, measures: Any, cost: Any, *, eta: float, weights: ArrayLike | None = None
+    ) -> None:
+        super().__init__(BarycenterFormulation(measures, cost, eta, weights))
+
+    @property
+    def measures(self) -> tuple[Floats, ...]:
+        return self._inner.measures
+
+    @property
+    def weights(self) -> Floats:
+        return self._inner.weights

@@ -1,0 +1,76 @@
+"""The debiased barycenter (Janati, Cuturi and Gramfort, 2020).
+
+At the solution the weighted mean d of the potentials is the potential that transports the
+barycenter onto itself, so the potentials alone describe an iterate.
+"""
+
+import dataclasses
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from bench_ot._geometry.base import Geometry, GibbsOperator
+from bench_ot._problems.barycenter import Barycenter, BarycenterFormulation
+from bench_ot._problems.problem import Problem
+from bench_ot._problems.reduction import unless_all
+from bench_ot._problems.sweep import Sweep
+from bench_ot._support.arrays import Floats, number
+
+
+class DebiasedFormulation(BarycenterFormulation):
+    kind, plural = "debiased", "debiased barycenters"
+    usual_solvers = ("ibp", "auto")
+    has_concave_dual = False  # its `dual` is the objective at a saddle point
+
+    def __init__(self, measures: Any, cost: Any, eta: float, weights: ArrayLike | None) -> None:
+        super().__init__(measures, cost, number(eta, "eta"), weights)
+        if not self.geometry.is_symmetric(1e-9 * self.eta):
+            raise ValueError(
+                "a debiased barycenter needs one finite, symmetric cost: "
+                "the inputs and the barycenter must lie on the same points"
+            )
+
+    @cached_property
+    def _own_geometry(self) -> Geometry:
+        """The cost among the barycenter's points, in the order in which solvers see them."""
+        columns = unless_all(self.reduced.columns, self.geometry.shape[1])
+        return self.geometry.select(np.array([0]), columns, columns)
+
+    def sweep(self, operator: GibbsOperator, v: Floats, eta: float) -> Sweep:
+        reduced = self.reduced
+        operator.meter.charge(reduced.k / (reduced.m * reduced.n))
+        point = super().sweep(operator, v, eta)
+        d = reduced.weights @ v
+        log_own = d + operator.companion(self._own_geometry).row_lse(d[None], eta)[0]
+        own = np.exp(np.minimum(log_own, 300.0))
+        return dataclasses.replace(
+            point,
+            step=point.step + (reduced.weights @ point.log_q - log_own) / 2,
+            residual=point.residual + float(np.abs(own - point.target).sum()),
+            dual=point.dual + (1 - float(own.sum())) / 2,
+            gain=0.0,
+        )
+
+    def centre(self, v: Floats) -> Floats:
+        return v
+
+    def why_no_gap(self) -> str:
+        return "a debiased barycenter has no certified gap; use tol="
+
+    def reference_tol(self, tol: float) -> float:
+        return 0.1 * tol  # its last digits come very slowly
+
+
+class DebiasedBarycenter(Barycenter, formulation=DebiasedFormulation):
+    """The barycenter without the entropic blur (Janati, Cuturi and Gramfort, 2020).
+
+    Minimises sum_a w_a OT(mu_a, nu) - OT(nu, nu) / 2, where OT is the entropic cost. The inputs
+    and the barycenter lie on the same points, under one symmetric, finite cost.
+    """
+
+    def __init__(
+        self, measures: Any, cost: Any, *, eta: float, weights: ArrayLike | None = None
+    ) -> None:
+        Problem.__init__(self, DebiasedFormulation(measures, cost, eta, weights))

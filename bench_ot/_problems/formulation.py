@@ -1,0 +1,210 @@
+"""All that differs between kinds of problem."""
+
+import hashlib
+import json
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+
+from bench_ot._geometry.base import Geometry, GibbsOperator
+from bench_ot._geometry.cost import geometry_of
+from bench_ot._geometry.dense import as_cost
+from bench_ot._geometry.protocols import Separable
+from bench_ot._plans.base import Plans
+from bench_ot._plans.gibbs import GibbsPlans
+from bench_ot._plans.mean import GibbsTerm
+from bench_ot._problems.reduction import Reduced
+from bench_ot._problems.sweep import Sweep
+from bench_ot._support import machine
+from bench_ot._support.arrays import Floats, Indices, number
+
+
+class Formulation(ABC):
+    """A problem's data and its mathematics. It never changes, and holds no operator.
+
+    Its operations work on the `reduced` problem. Potentials `v` are in units of eta, and `g` in
+    the cost's. A subclass's constructor takes the arguments of its public class, checks them,
+    and ends with `_hold`.
+    """
+
+    kind: ClassVar[str]  # its name in stored files, in studies and in a solver's `kinds`
+    plural: ClassVar[str]  # in messages
+    default_solver: ClassVar[str] = "auto"
+    exact_solver: ClassVar[str] = "lp"  # takes the default's place at eta = 0, without a gap
+    usual_solvers: ClassVar[tuple[str, ...]] = ("auto",)  # in a comparison that names none
+    # Its inputs share a free column marginal. Otherwise it has one source and one target.
+    has_barycenter: ClassVar[bool] = False
+    # If so, a dual value bounds the optimum from below, and a plain step never lowers it.
+    has_concave_dual: ClassVar[bool] = True
+
+    def __init__(self, cost: Any, eta: float) -> None:
+        self.eta = number(eta, "eta", allow_zero=True)
+        if 0 < self.eta < 1e-300:
+            raise ValueError(f"eta must be 0 or at least 1e-300, not {eta}")
+        self.is_exact = self.eta == 0
+        self.cost = as_cost(cost)
+
+    # The problem as it was given.
+
+    def _hold(
+        self, measures: Sequence[Floats], weights: Floats, column_masses: Floats | None = None
+    ) -> None:
+        points = len(measures) * sum(self.geometry.shape)
+        machine.require_memory(200.0 * points, "this problem", "use fewer inputs or points")
+        self.measures, self.weights, self.column_masses = tuple(measures), weights, column_masses
+        self._columns = self._usable_columns()
+
+    @abstractmethod
+    def _usable_columns(self) -> Indices:
+        """The columns that can hold mass. Raises if some mass has nowhere to go."""
+
+    @abstractmethod
+    def arguments(self) -> dict[str, Any]:
+        """The constructor's arguments but for the cost and eta: arrays and JSON's types."""
+
+    @property
+    def geometry(self) -> Geometry:
+        return geometry_of(self.cost)
+
+    @property
+    def given_masses(self) -> tuple[Floats, ...]:
+        return self.measures + (() if self.column_masses is None else (self.column_masses,))
+
+    def describe(self) -> str:
+        """What stands between the brackets of its repr."""
+        return f"{self.cost!r}, eta={self.eta:.4g}"
+
+    def fingerprint(self) -> str:
+        digest = hashlib.sha256()
+
+        def absorb(array: Floats) -> list[int]:
+            digest.update(np.ascontiguousarray(array, dtype="<f8").data)
+            return list(array.shape)
+
+        content = [self.kind, self.eta, self.geometry.stored(), self.arguments()]
+        digest.update(json.dumps(content, default=absorb, sort_keys=True).encode())
+        return digest.hexdigest()[:32]
+
+    @cached_property
+    def _column_order(self) -> Indices:
+        return self.geometry.column_order(self._columns)
+
+    def adopt_column_order(self, columns: Indices) -> None:
+        """For loading: stored iterates have their columns as they were solved."""
+        if not np.array_equal(np.sort(columns), self._columns):
+            raise ValueError("its columns do not match its problem")
+        self._column_order = columns
+
+    @cached_property
+    def reduced(self) -> Reduced:
+        # The columns of a barycenter on a grid are all there, so a sweep visits every point anyway.
+        keep = self.has_barycenter and isinstance(self.geometry, Separable)
+        given = self.geometry, self.measures, self.weights, self.column_masses
+        return Reduced(*given, self._column_order, keep_empty_rows=keep)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Without what is cached, which may be as large as the cost."""
+        return {
+            name: value
+            for name, value in vars(self).items()
+            if not isinstance(getattr(type(self), name, None), cached_property)
+        }
+
+    # The dual, which solvers climb.
+
+    @abstractmethod
+    def sweep(self, operator: GibbsOperator, v: Floats, eta: float) -> Sweep:
+        """The marginals, the plain step, the residual and the dual value at v."""
+
+    @abstractmethod
+    def row_potentials(self, point: Sweep, eta: float) -> Floats:
+        """The best u for a sweep's v; -inf where there is no mass."""
+
+    def centre(self, v: Floats) -> Floats:
+        """Moves potentials, in any units, to where the dual is defined."""
+        return v
+
+    def project(self, direction: Floats) -> Floats:
+        """The orthogonal projection onto the directions that stay there."""
+        return direction
+
+    def gradient(self, point: Sweep) -> Floats:
+        """The Euclidean gradient of -dual, among those directions."""
+        return self.project(self.reduced.weights[:, None] * (point.q - point.target))
+
+    def exact_dual(self, g: Floats) -> float:
+        """The dual value at eta = 0, for the kinds that allow it."""
+        raise NotImplementedError(f"{self.plural} need a positive eta")
+
+    # The plans, which the referee judges.
+
+    @abstractmethod
+    def plans_at(self, operator: GibbsOperator, point: Sweep, eta: float) -> GibbsPlans: ...
+
+    def plans_of_term(self, operator: GibbsOperator, term: GibbsTerm) -> GibbsPlans:
+        reduced = self.reduced
+        v = reduced.checked(term.v, reduced.k)
+        if term.u is None:
+            return self.plans_at(operator, self.sweep(operator, v, term.eta), term.eta)
+        return GibbsPlans.of_potentials(operator, reduced.checked(term.u, reduced.n), v, term.eta)
+
+    @abstractmethod
+    def residual(self, plans: Plans) -> float:
+        """How far a solver's own plans are from feasible."""
+
+    def value(self, plans: Plans) -> float:
+        """An upper bound on the objective of the plans as they are."""
+        return float(self.reduced.weights @ plans.objectives(self.eta))
+
+    @abstractmethod
+    def feasible_value(self, plans: Plans) -> float:
+        """An upper bound on the objective of the plans once rounded: half of the certificate."""
+
+    @abstractmethod
+    def feasible_plan(self, plans: Plans, index: int) -> Floats: ...
+
+    def transport_cost(self, plans: Plans) -> float:
+        return float(self.reduced.weights @ plans.costs())
+
+    def barycenter(self, plans: Plans) -> Floats | None:
+        return None
+
+    # What a run may aim for.
+
+    def why_no_gap(self) -> str | None:
+        """The reason that no gap can be certified, if there is one."""
+        if self.geometry.forbids:
+            return (
+                "gap= and eta = 0 need a finite cost: with forbidden pairs (+inf) "
+                "the rounded plan's gap may be infinite; use tol= with a positive eta"
+            )
+        return None
+
+    def working_eta(self, gap: float | None) -> float:
+        """At eta = 0, one whose bias, at most eta ln k, takes up half of the gap."""
+        return self.eta or (gap or 1.0) / (2 * max(math.log(self.reduced.k), 1.0))
+
+    def reference_tol(self, tol: float) -> float:
+        """The residual of the solution that runs to `tol` are measured against."""
+        return max(min(1e-4 * tol, 1e-8), 1e-10)
+
+    # Answers, at the problem's full size.
+
+    def whole_potentials(self, g: Floats) -> Floats:
+        whole = self.reduced.whole_potentials(g)
+        return whole if self.has_barycenter else whole[0]
+
+    def whole_barycenter(self, masses: Floats) -> Floats:
+        """In the grid's shape if the inputs were, else flat."""
+        whole = np.zeros(self.geometry.shape[1])
+        whole[self.reduced.columns] = masses
+        on_grid = isinstance(self.geometry, Separable)
+        return whole.reshape(self.measures[0].shape) if on_grid else whole
+
+    def for_weightless_input(self, index: int, barycenter: Floats) -> "Formulation":
+        """The problem whose one plan is that of an input which no solver saw."""
+        raise ValueError(f"input {index} has weight 0, so it has no plan")

@@ -1,0 +1,99 @@
+"""A problem as solvers see it: without empty points and weightless inputs."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from bench_ot._geometry.base import Geometry
+from bench_ot._kernels import algebra
+from bench_ot._support.arrays import Floats, Indices, as_numbers, frozen, reject, safe_log
+
+
+def unless_all(indices: Indices, size: int) -> Indices | None:
+    """The indices as `Geometry.select` takes them."""
+    return None if len(indices) == size and (np.diff(indices) > 0).all() else indices
+
+
+def _allowed(geometry: Geometry, index: int, masses: Floats) -> Iterator[NDArray[np.bool_]]:
+    """Blocks of the pairs that an input's mass may use."""
+    has_mass = np.zeros((geometry.shape[0], 1), dtype=bool)
+    has_mass[: masses.size, 0] = masses.ravel() > 0
+    return ((block < np.inf) & has_mass[rows] for rows, block in geometry.blocks(index))
+
+
+def reached(geometry: Geometry, index: int, masses: Floats) -> NDArray[np.bool_]:
+    """The columns that some of an input's mass may go to."""
+    return np.any([pairs.any(axis=0) for pairs in _allowed(geometry, index, masses)], axis=0)
+
+
+def refuse_stranded(
+    geometry: Geometry, index: int, masses: Floats, name: str, usable: NDArray[np.bool_]
+) -> None:
+    """Raises if some of an input's mass has no usable column to go to."""
+    leaves = [pairs[:, usable].any(axis=1) for pairs in _allowed(geometry, index, masses)]
+    stranded = (masses.ravel() > 0) & ~np.concatenate(leaves)[: masses.size]
+    reject(stranded, f"{name} has mass with no allowed pair (all usable costs are +inf)")
+
+
+class Reduced:
+    """`inputs`, `rows` and `columns` say what was kept, and in which order.
+
+    A row stays as long as one input has mass on it, so `mu` may still hold zeros. `beta` holds
+    the columns' masses, if the problem gives any.
+    """
+
+    def __init__(
+        self,
+        geometry: Geometry,
+        measures: Sequence[Floats],
+        weights: Floats,
+        column_masses: Floats | None,
+        columns: Indices,
+        *,
+        keep_empty_rows: bool,
+    ) -> None:
+        n, k = geometry.shape
+        self._whole_shape = (len(measures), k)
+        self.inputs, self.columns = np.flatnonzero(weights), columns
+        mu = np.zeros((len(self.inputs), n))
+        for row, a in zip(mu, self.inputs.tolist(), strict=True):
+            row[: measures[a].size] = measures[a].ravel()
+        self.rows = np.arange(n) if keep_empty_rows else np.flatnonzero(mu.any(axis=0))
+        self.geometry = geometry.select(
+            self.inputs, unless_all(self.rows, n), unless_all(columns, k)
+        )
+        self.m, self.n, self.k = len(mu), *self.geometry.shape
+        self.weights, self.mu = frozen(weights[self.inputs]), frozen(mu.take(self.rows, axis=1))
+        self.log_mu = frozen(safe_log(self.mu))
+        self.negentropy = algebra.expectation(self.weights, self.mu, self.log_mu)
+        self.beta = None if column_masses is None else frozen(column_masses.ravel()[columns])
+        self.log_beta = None if self.beta is None else frozen(safe_log(self.beta))
+
+    def checked(self, potentials: Floats, length: int) -> Floats:
+        """Potentials as an operator needs them: the compiled kernels trust their arguments."""
+        values = np.ascontiguousarray(potentials, dtype=np.float64)
+        if values.shape != (self.m, length):
+            raise ValueError(f"expected an array of shape {(self.m, length)}, not {values.shape}")
+        if not values.max() < 1e290:
+            raise FloatingPointError("the potentials are no longer finite")
+        return values
+
+    def whole_potentials(self, g: Floats) -> Floats:
+        whole = np.full(self._whole_shape, -np.inf)
+        whole[:, self.columns] = 0.0  # for weightless inputs
+        whole[np.ix_(self.inputs, self.columns)] = g
+        return whole
+
+    def warm_start(self, init: ArrayLike) -> Floats:
+        """A user's potentials for the whole problem, on this one."""
+        (m, k), g = self._whole_shape, as_numbers(init, "init").astype(np.float64)
+        if g.size != m * k or (m > 1 and len(g) != m):
+            raise ValueError(f"init must hold {m} x {k} potentials, not shape {g.shape}")
+        if not (g < 1e200).all():
+            raise ValueError("init has NaN or +inf")
+        g = g.reshape(m, k)[np.ix_(self.inputs, self.columns)]
+        # A column that was empty then and has mass now starts as low as any other.
+        known = g > -1e200
+        lowest = g.min(axis=1, keepdims=True, where=known, initial=np.inf)
+        return np.ascontiguousarray(np.where(known, g, np.nan_to_num(lowest, posinf=0.0)))

@@ -1,0 +1,20 @@
+"""What a formulation reports after a pass."""
+
+from dataclasses import dataclass
+
+from bench_ot._support.arrays import Floats
+
+
+@dataclass(frozen=True)
+class Sweep:
+    """What one pass tells about the potentials v."""
+
+    v: Floats
+    row_lse: Floats
+    log_q: Floats
+    q: Floats  # each input's column marginal
+    target: Floats  # what they should all equal, (k,)
+    step: Floats  # the plain step, such as Sinkhorn's or IBP's
+    residual: float
+    dual: float  # the dual value over eta; solvers maximise it
+    gain: float  # the least by which `step` raises `dual`

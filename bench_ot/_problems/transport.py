@@ -1,0 +1,90 @@
+"""Transport between two measures."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from bench_ot._problems.balanced import Balanced
+from bench_ot._problems.masses import normalised
+from bench_ot._problems.problem import Problem
+from bench_ot._problems.reduction import reached, refuse_stranded
+from bench_ot._problems.sweep import Sweep
+from bench_ot._support.arrays import Floats, Indices, frozen, kl_divergence, reject
+
+MASS_TOLERANCE = 1e-5
+
+
+class TransportFormulation(Balanced):
+    kind, plural = "transport", "two-marginal transport"
+    usual_solvers = ("pdasgd", "sinkhorn", "apdagd", "aam", "auto")
+    constraint = None
+
+    def __init__(self, a: ArrayLike, b: ArrayLike, cost: Any, eta: float) -> None:
+        super().__init__(cost, eta)
+        if self.geometry.matrices > 1:
+            raise ValueError("transport takes one cost matrix, not a list of them")
+        (self.a, log_a), (self.b, log_b) = normalised(a, "a"), normalised(b, "b")
+        self.geometry.check_masses(self.a, "a", axis=0)
+        self.geometry.check_masses(self.b, "b", axis=1)
+        if abs(log_a - log_b) > MASS_TOLERANCE:
+            totals = np.exp(np.minimum([log_a, log_b], 709))
+            raise ValueError(
+                f"a and b have different total masses ({totals[0]:.7g} and {totals[1]:.7g}); "
+                "divide each by its sum"
+            )
+        self._hold([self.a], frozen(np.ones(1)), self.b)
+
+    def _usable_columns(self) -> Indices:
+        usable = self.b.ravel() > 0
+        if self.geometry.forbids:
+            unreached = usable & ~reached(self.geometry, 0, self.a)
+            reject(unreached, "b has mass with no allowed pair (all costs are +inf)")
+            refuse_stranded(self.geometry, 0, self.a, "a", usable)
+        return np.flatnonzero(usable)
+
+    def arguments(self) -> dict[str, Any]:
+        return {"a": self.a, "b": self.b}
+
+    @property
+    def _beta(self) -> Floats:
+        assert self.reduced.beta is not None
+        return self.reduced.beta
+
+    def linear_term(self, v: Floats) -> float:
+        return float(v[0] @ self._beta)
+
+    def column_target(self, columns: Floats) -> Floats:
+        return self._beta
+
+    def column_step(self, log_columns: Floats) -> tuple[Floats, float]:
+        assert self.reduced.log_beta is not None
+        step = self.reduced.log_beta - log_columns
+        return step, float(kl_divergence(self._beta, -step)[0])
+
+    def _gain(self, progress: float) -> float:
+        return progress
+
+    def gradient(self, point: Sweep) -> Floats:
+        return point.q - point.target
+
+
+class Transport(Problem, formulation=TransportFormulation):
+    """Minimise <C, X> + eta <X, ln X> over plans X with row sums `a` and column sums `b`.
+
+    `cost` is an n x k array, a `Grid` or a `PointCloud`, and `eta` is in the cost's units.
+    The masses must have the same total, and are normalised to 1.
+    """
+
+    _inner: TransportFormulation
+
+    def __init__(self, a: ArrayLike, b: ArrayLike, cost: Any, *, eta: float) -> None:
+        super().__init__(TransportFormulation(a, b, cost, eta))
+
+    @property
+    def a(self) -> Floats:
+        return self._inner.a
+
+    @property
+    def b(self) -> Floats:
+        return self._inner.b

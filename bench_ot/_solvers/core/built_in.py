@@ -1,0 +1,47 @@
+"""Our own solvers, and our adapters for other libraries."""
+
+import typing
+from collections.abc import Callable, Sequence
+from typing import ClassVar, Literal, Self
+
+import numpy as np
+
+from bench_ot._solvers.core.iterate import Iterate, Run
+from bench_ot._solvers.core.needs import Needs
+from bench_ot._solvers.core.options import option_types
+from bench_ot._solvers.core.task import Task
+from bench_ot._support.arrays import integer, number
+from bench_ot._support.names import unknown
+
+
+class BuiltIn:
+    """A frozen dataclass whose numeric options are all positive."""
+
+    name: ClassVar[str]
+    needs: ClassVar[Needs] = Needs()
+
+    def start(self, task: Task, rng: np.random.Generator) -> Run:
+        raise NotImplementedError
+
+    def __post_init__(self) -> None:
+        own_type: type = type(self)
+        for option, kind in option_types(own_type).items():
+            value, label = getattr(self, option), f"{self.name}'s option {option}"
+            if kind is float:
+                number(value, label)
+            elif kind is int:
+                integer(value, label)
+            elif typing.get_origin(kind) is Literal and value not in typing.get_args(kind):
+                raise unknown(f"value for {label}:", value, typing.get_args(kind))
+
+
+class Restarted(BuiltIn):
+    """A solver that cannot pause. The driver calls it afresh with growing budgets."""
+
+    def variants(self, task: Task) -> Sequence[Self]:
+        """Settings to try in turn, fastest first, until one does not break down."""
+        return [self]
+
+    def prepare(self, task: Task, iterations: int) -> Callable[[], Iterate]:
+        """Imports and compiles off the clock, and returns the call that is timed."""
+        raise NotImplementedError

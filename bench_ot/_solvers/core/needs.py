@@ -1,0 +1,71 @@
+"""What a solver needs, as one record, and the conditions that several solvers share."""
+
+import importlib.util
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from bench_ot._geometry.protocols import HasRows
+from bench_ot._problems.formulation import Formulation
+from bench_ot._problems.problem import KINDS
+from bench_ot._support.machine import memory_shortfall
+
+TRANSPORT, BARYCENTER, BOTH = ("transport",), ("barycenter",), ("transport", "barycenter")
+
+Condition = Callable[[Formulation], str | None]
+"""Gives the reason to decline a problem, if there is one."""
+
+
+@dataclass(frozen=True)
+class Package:
+    module: str
+    name: str  # as pip knows it
+
+    def complaint(self) -> str | None:
+        if importlib.util.find_spec(self.module) is None:
+            return f"{self.name} is not installed: pip install {self.name}"
+        return None
+
+
+@dataclass(frozen=True)
+class Needs:
+    """All that the driver, a study and the command line ever ask about a solver."""
+
+    kinds: Sequence[str] | None = BOTH  # None: any formulation will do
+    conditions: Sequence[Condition] = ()
+    zero_eta: bool = False  # it solves the linear programme, and no other problem
+    package: Package | None = None
+    cold_start: bool = False  # it takes no `init`
+    iterations: bool = True  # a direct method needs no budget, and no gap to stop at
+    blas_threads: bool = True  # for a solver that cannot pause: whether BLAS gets the threads
+    # At eta = 0, without a gap to stop at, the formulation's exact solver takes its place.
+    exact_stand_in: bool = False
+    # The kinds for which its answer may lack potentials, so that a table must rank on the error.
+    error_measure: Sequence[str] = ()
+
+    def unmet_by(self, formulation: Formulation) -> str | None:
+        if self.kinds is not None and formulation.kind not in self.kinds:
+            plurals = (KINDS[k].formulation.plural if k in KINDS else k for k in self.kinds)
+            return f"it solves {' and '.join(plurals)}, not {formulation.plural}"
+        if self.zero_eta and not formulation.is_exact:
+            return "it solves only the unregularised problem, eta = 0"
+        for condition in self.conditions:
+            if reason := condition(formulation):
+                return reason
+        return self.package.complaint() if self.package else None
+
+
+def rows_on_demand(formulation: Formulation) -> str | None:
+    if isinstance(formulation.geometry, HasRows):
+        return None
+    return "it needs a cost that gives single rows on demand"
+
+
+def finite_cost(reason: str) -> Condition:
+    return lambda formulation: reason if formulation.geometry.forbids else None
+
+
+def room_for_arrays(formulation: Formulation, copies: float) -> str | None:
+    """Says so if that many n x k arrays would not fit."""
+    entries = math.prod(formulation.reduced.geometry.shape)
+    return memory_shortfall(8.0 * copies * entries, "it works on dense n x k arrays, which")
