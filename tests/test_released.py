@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 import bench_ot as bo
+from bench_ot._geometry import cloud
 from bench_ot._paper import experiments
 from bench_ot._study import records, spec
 from tests import oracles
@@ -42,6 +43,12 @@ def test_an_archive_opens_and_is_written_again_in_the_same_layout(name, tmp_path
     old, new = document(path), document(tmp_path / "again.npz")
     assert keys(new) == keys(old) and new["results"][0]["facts"] == old["results"][0]["facts"]
     assert (new["problem"], new["cost"]) == (old["problem"], old["cost"])
+
+
+def test_an_archive_keeps_its_order_of_columns_when_ours_changes(monkeypatch):
+    monkeypatch.setattr(cloud, "SORTED_FROM", 10**9)
+    result = bo.load(FIXTURES / "result-v1-cloud.npz")
+    np.testing.assert_allclose(result.plan().sum(axis=0), result.problem.b, atol=1e-6)
 
 
 def test_an_archive_of_a_comparison_opens():

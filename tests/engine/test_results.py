@@ -159,6 +159,23 @@ def test_a_saved_comparison_loads_whole(tmp_path):
     )
 
 
+@pytest.mark.parametrize(
+    ("eta", "solvers", "target", "measure"),
+    [
+        (0.05, ["ibp"], {"tol": 1e-3, "gap": 0.1}, "residual"),
+        (0.05, ["ibp", "pot"], {"tol": 1e-3}, "error"),
+        (0.05, ["ibp"], {"gap": 1e-3}, "gap"),
+        (0, ["lp"], {}, "gap"),
+    ],
+)
+def test_a_loaded_comparison_is_drawn_on_its_own_measure(tmp_path, eta, solvers, target, measure):
+    bo.compare(bo.make_problem("gaussians", size=9, eta=eta), solvers, **target).save(
+        tmp_path / "c"
+    )
+    bo.load(tmp_path / "c").report(tmp_path / "page.html")
+    assert f'alt="{measure} against passes"' in (tmp_path / "page.html").read_text()
+
+
 def test_a_notebook_shows_the_barycenter_and_keeps_names_as_text():
     solver = type("<b>", (), {"start": lambda self, task, rng: iter([task.iterate(task.v0)])})
     shown = bo.solve(bo.make_problem("shapes", size=8), solver)._repr_html_()
