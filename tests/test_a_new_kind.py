@@ -64,11 +64,8 @@ class SoftFormulation(Formulation):
         penalty = kl_div(plans.rows, own.mu).sum() + kl_div(plans.columns, own.beta).sum()
         return super().value(plans) - self.eta * plans.rows.sum() + self.rho * penalty
 
-    def feasible_value(self, plans):
-        return self.value(plans)
-
-    def feasible_plan(self, plans, index):
-        return plans.dense(index)
+    def feasible(self, plans):
+        return plans
 
 
 class SoftTransport(Problem, formulation=SoftFormulation):

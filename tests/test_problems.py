@@ -57,10 +57,6 @@ INF = np.inf
             lambda: bo.Transport(HALF, HALF, np.broadcast_to(1.0, (10**6, 10**6)), eta=1),
             "GB.*Grid or a PointCloud",
         ),
-        (
-            lambda: bo.solve(bo.Transport(HALF, HALF, [[0, INF], [1, 0]], eta=1), gap=0.1),
-            "forbidden",
-        ),
         (lambda: bo.solve(bo.Transport(HALF, HALF, COST, eta=0), "sinkhorn"), "needs gap="),
         (lambda: bo.solve(bo.Transport(HALF, HALF, COST, eta=1), tol=-1), "tol"),
         (lambda: bo.solve(bo.Transport(HALF, HALF, COST, eta=1), threads=0), "threads"),
@@ -171,6 +167,21 @@ def test_kinds_of_trouble(trouble):
         cost = cost + changes.get(trouble, -cost)
     result = solved(bo.Transport, a, b, cost)
     assert result.objective == pytest.approx(oracles.optimum(result.problem)[0], abs=1e-8)
+
+
+def test_a_cost_that_is_symmetric_to_float32_counts_as_symmetric():
+    rng = np.random.default_rng(0)
+    x, measures = rng.random((40, 20)).astype(np.float32), rng.random((2, 40))
+    squares = np.square(x).sum(axis=1)
+    single = (squares[:, None] - 2 * x @ x.T) + squares
+    assert (single != single.T).any()
+    exact = solved(bo.DebiasedBarycenter, measures, bo.PointCloud(x), eta=0.5).barycenter
+    for cost, eta in [(single, 0.5), (np.float64(single) / 3, 0.5 / 3)]:
+        ours = solved(bo.DebiasedBarycenter, measures, cost, eta=eta).barycenter
+        assert np.abs(ours - exact).sum() < 1e-4
+    for hiding in (0, 1e9, np.where(np.eye(40)[::-1], 1e30, 0)):
+        with pytest.raises(ValueError, match="symmetric"):
+            bo.DebiasedBarycenter(measures, single + 0.01 * np.tri(40) + hiding, eta=0.5)
 
 
 def test_an_infeasible_pattern_does_not_converge():

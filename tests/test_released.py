@@ -103,3 +103,14 @@ def test_a_problem_keeps_its_fingerprint():
         "c4b2ed8b39eb36c3f53afe9d0d4a1aee",
         "1a186b89b09b2f2de099551dceeb101b",
     ]
+
+
+def test_an_archive_of_a_cost_with_offsets_opens():
+    comparison = bo.load(FIXTURES / "offsets-v1.npz")
+    problem = comparison.problem
+    cost = problem.cost.block(0, 4)
+    plan = oracles.pot_plan(problem.a, problem.b, cost % 256, problem.eta)
+    for result in comparison.results:
+        np.testing.assert_allclose(result.plan(), plan, atol=1e-7)
+        assert result.objective == pytest.approx(oracles.objective(plan, cost, 0.1), abs=1e-6)
+        assert result.gap < 1e-6

@@ -9,14 +9,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bench_ot._engine import driver
-from bench_ot._engine.contest import Settings
-from bench_ot._engine.goal import Goal
+from bench_ot._engine import light_inputs
 from bench_ot._engine.outcome import Outcome
+from bench_ot._engine.score import Score
 from bench_ot._geometry.protocols import Embedded, Separable
 from bench_ot._plans.base import Plans
-from bench_ot._problems.formulation import Formulation
-from bench_ot._problems.problem import formulation_of, problem_of
+from bench_ot._problems.problem import formulation_of
 from bench_ot._support import machine
 from bench_ot._support.arrays import Floats, finite_copy, integer
 from bench_ot._support.files import PathLike, plain
@@ -44,6 +42,7 @@ class Result(Front[Outcome]):
         self.status, self.message = facts.status, facts.message
         self.passes, self.seconds = facts.passes, facts.seconds
         self.setup_seconds, self.trace = facts.setup_seconds, facts.trace
+        self._own_scores: dict[int, Score | None] = {}
 
     @property
     def converged(self) -> bool:
@@ -67,9 +66,10 @@ class Result(Front[Outcome]):
     @cached_property
     def transport_cost(self) -> float | None:
         """<C, X> of the plans that `plan` returns, weighted over the inputs."""
-        if self._score is None or self._score.plans is None:
+        if self._score is None:
             return None
-        return self._formulation.transport_cost(self._score.plans)
+        plans = self._score.feasible if self._formulation.is_exact else self._score.plans
+        return None if plans is None else self._formulation.transport_cost(plans)
 
     @cached_property
     def barycenter(self) -> Floats | None:
@@ -83,44 +83,41 @@ class Result(Front[Outcome]):
             return None
         return self._formulation.whole_potentials(g)
 
-    def _plans_of(self, index: int | None) -> tuple[Formulation, Plans, int, int]:
-        """The problem and the plans that hold an input's, its place there, and its points."""
-        formulation, inputs = self._formulation, len(self._formulation.measures)
-        if self._score is None or self._score.plans is None:
+    def _score_of(self, index: int | None) -> tuple[Score, Plans, int, int]:
+        """The score and the plans that hold an input's, its place there, and its points."""
+        formulation, inputs, score = self._formulation, len(self._formulation.measures), self._score
+        if score is None or score.plans is None:
             raise ValueError(f"this result has no plan: {self.message or 'the solver gave none'}")
         if index is None and inputs > 1:
             raise ValueError("a barycenter has one plan for each input: say which, as in plan(0)")
         index = integer(0 if index is None else index, "the input's index", minimum=0)
         if index >= inputs:
             raise ValueError(f"there is no input {index}: there are {inputs}")
+        if index not in self._own_scores:
+            self._own_scores[index] = light_inputs.own_score(self._inner, index)
         points = formulation.measures[index].size
-        if formulation.weights[index] == 0:
-            return *self._solve_for_weightless(index), 0, points
-        place = int(np.searchsorted(formulation.reduced.inputs, index))
-        return formulation, self._score.plans, place, points
-
-    def _solve_for_weightless(self, index: int) -> tuple[Formulation, Plans]:
-        """No solver sees an input without weight, so its plan is solved for when asked."""
-        assert self.barycenter is not None
-        own = self._formulation.for_weightless_input(index, self.barycenter)
-        problem = problem_of(own)
-        outcome = driver.run(problem, own.default_solver, Goal.of(problem, tol=1e-8), Settings())
-        if not (outcome.converged and outcome.score and outcome.score.plans):
-            raise ValueError(f"input {index} has weight 0, and no plan was found for it")
-        return own, outcome.score.plans
+        if (own := self._own_scores[index]) and own.plans:
+            return own, own.plans, 0, points
+        return score, score.plans, int(np.searchsorted(formulation.reduced.inputs, index)), points
 
     def plan(self, index: int | None = None, *, rounded: bool | None = None) -> Floats:
         """The n x k plan, of input `index` for a barycenter.
 
         `rounded=True` makes it exactly feasible; that is the default at eta = 0.
         """
-        formulation, plans, place, points = self._plans_of(index)
+        score, plans, place, points = self._score_of(index)
+        formulation = score.formulation
         reduced, (n, k) = formulation.reduced, formulation.geometry.shape
         machine.require_memory(24.0 * n * k, f"a {n} x {k} plan", "apply() needs no such array")
         rounded = formulation.is_exact if rounded is None else rounded
-        plan = formulation.feasible_plan(plans, place) if rounded else plans.dense(place)
+        if rounded:
+            if score.feasible is None:
+                raise ValueError("the forbidden pairs leave no feasible plan to round to")
+            plans = score.feasible
         whole = np.zeros((n, k))
-        whole[np.ix_(reduced.rows, reduced.columns)] = plan
+        whole[np.ix_(reduced.rows, reduced.columns)] = plans.dense(place)
+        if rounded and self._score and score is not self._score:
+            return light_inputs.certified(self._score, index or 0, whole[:points])
         return whole[:points]
 
     def apply(self, values: ArrayLike, index: int | None = None) -> Floats:
@@ -128,7 +125,8 @@ class Result(Front[Outcome]):
 
         `values` is (k,) or (k, channels); on a grid, its shape may stand for k.
         """
-        formulation, plans, place, points = self._plans_of(index)
+        score, plans, place, points = self._score_of(index)
+        formulation = score.formulation
         geometry, reduced = formulation.geometry, formulation.reduced
         array, (n, k) = finite_copy(values, "values"), geometry.shape
         shape = (points, *array.shape[1:])

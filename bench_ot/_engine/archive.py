@@ -13,15 +13,20 @@ from bench_ot._engine.outcome import Facts, Outcome
 from bench_ot._engine.referee import Referee
 from bench_ot._engine.score import Reference, Score
 from bench_ot._geometry.cost import COSTS
+from bench_ot._geometry.offsets import Offsets
 from bench_ot._plans.mean import GibbsMean, GibbsTerm
 from bench_ot._problems.formulation import Formulation
 from bench_ot._problems.problem import KINDS, Problem, formulation_of
 from bench_ot._solvers.core.iterate import Iterate
 from bench_ot._support import machine
+from bench_ot._support.arrays import Floats
 from bench_ot._support.files import PathLike, atomic
 from bench_ot._support.names import describe
 
-FORMAT, FORMAT_VERSION = "bench_ot.archive", 1
+FORMAT = "bench_ot.archive"
+# Version 2 adds "offsets", which its iterates and its reference leave out of the cost. It is
+# written only when there are any, so that release 0.1.0 reads the rest.
+VERSIONS = (1, 2)
 
 
 def _stored_score(score: Score) -> dict[str, Any]:
@@ -43,9 +48,11 @@ def as_document(
     scores = [outcome.score for outcome in outcomes if outcome.score]
     needs_reference = [s for s in scores if is_comparison or s.iterate.potentials is None]
     reference = needs_reference[0].reference() if needs_reference else None
+    offsets = formulation.reduced.offsets
     return {
         "format": FORMAT,
-        "format_version": FORMAT_VERSION,
+        "format_version": 2 if offsets else 1,
+        **({"offsets": {"rows": offsets.rows, "columns": offsets.columns}} if offsets else {}),
         "is_comparison": is_comparison,
         "problem": {"kind": formulation.kind, "eta": problem.eta, **formulation.arguments()},
         "cost": formulation.geometry.stored(),
@@ -76,13 +83,28 @@ def save(
         np.savez(file, **arrays)
 
 
+def _shift(formulation: Formulation, stored: dict[str, Any] | None) -> Offsets:
+    """What the stored iterates leave out of the cost, less what we would leave out."""
+    reduced = formulation.reduced
+    none = Offsets(np.zeros((1, reduced.n)), np.zeros((1, reduced.k)))
+    theirs, ours = Offsets(**stored) if stored else none, reduced.offsets or none
+    return Offsets(theirs.rows - ours.rows, theirs.columns - ours.columns)
+
+
+def _restored_term(shift: Offsets, weight: float, u: Any, v: Floats, eta: float) -> GibbsTerm:
+    u = None if u is None else u + shift.rows / eta
+    return GibbsTerm(weight, u, v + shift.columns / eta, eta)
+
+
 def _restored_score(
-    formulation: Formulation, stored: dict[str, Any], reference: Reference | None
+    formulation: Formulation, stored: dict[str, Any], shift: Offsets, reference: Reference | None
 ) -> Score:
-    plans = stored["plans"]
+    g, plans = stored["potentials"], stored["plans"]
     if stored["terms"]:
-        plans = GibbsMean([GibbsTerm(**term) for term in stored["terms"]], len(stored["terms"]))
-    iterate = Iterate(potentials=stored["potentials"], plans=plans, barycenter=stored["barycenter"])
+        terms = [_restored_term(shift, **term) for term in stored["terms"]]
+        plans = GibbsMean(terms, len(terms))
+    g = None if g is None else g + shift.columns
+    iterate = Iterate(potentials=g, plans=plans, barycenter=stored["barycenter"])
     score = Referee(formulation, stored["eta"], 1, lambda: reference).score(iterate)
     # As measured then: another vector path would change their last digits.
     score.residual, score.objective = stored["residual"], stored["objective"]
@@ -95,12 +117,15 @@ def restore(document: dict[str, Any]) -> tuple[Problem, list[Outcome], bool]:
     problem = make(cost=cost, **document["problem"])
     formulation = formulation_of(problem)
     formulation.adopt_column_order(document["columns"])
-    reference = document["reference"] and Reference(**document["reference"])
+    shift, reference = _shift(formulation, document.get("offsets")), None
+    if known := document["reference"]:
+        lower_bound = known["lower_bound"] + formulation.offsets_value(shift)
+        reference = Reference(lower_bound, known["barycenter"])
     outcomes = [
         Outcome(
             problem,
             Facts.from_stored(stored["facts"]),
-            stored["score"] and _restored_score(formulation, stored["score"], reference),
+            stored["score"] and _restored_score(formulation, stored["score"], shift, reference),
         )
         for stored in document["results"]
     ]
@@ -120,7 +145,7 @@ def load(path: PathLike) -> tuple[Problem, list[Outcome], bool]:
                 arrays["document"].tobytes(),
                 object_hook=lambda item: arrays[item["npy"]] if list(item) == ["npy"] else item,
             )
-        if (document["format"], document["format_version"]) != (FORMAT, FORMAT_VERSION):
+        if document["format"] != FORMAT or document["format_version"] not in VERSIONS:
             raise ValueError(
                 f"its format version is {document['format_version']}; upgrade bench_ot"
             )

@@ -38,10 +38,10 @@ def lazy_reference(problem: Problem, goal: Goal, threads: int) -> Callable[[], R
         if was_interrupted := outcome.facts.status == "interrupted":
             raise KeyboardInterrupt
         score = outcome.score
-        if score is None or score.objective is None:
+        if score is None or score.safe_dual is None:
             return None
         is_sharp = (score.residual or 0) <= max(tol, 0.01 * (goal.target.tol or 0))
-        return Reference(score.objective, score.barycenter if is_sharp else None)
+        return Reference(score.safe_dual, score.barycenter if is_sharp else None)
 
     return reference
 

@@ -36,7 +36,7 @@ class Goal:
 
         tol, gap = checked(tol, "tol"), checked(gap, "gap")
         formulation = formulation_of(problem)
-        if (gap is not None or formulation.is_exact) and (reason := formulation.why_no_gap()):
+        if gap is not None and (reason := formulation.why_no_gap()):
             raise ValueError(reason)
         if formulation.is_exact:
             tol = None
@@ -66,14 +66,12 @@ class Goal:
     def is_met(self, score: Score) -> bool:
         tol, gap = self.target.tol, self.target.gap
         if tol is not None:
-            if self._measured(score) > tol:
+            by_residual = self.target.measure == "residual"
+            if self._measured(score) + by_residual * score.floor > tol:
                 return False
-            if self.target.measure == "residual":
-                if not score.is_nearly_optimal(tol):
-                    return False
-                if score.floor > max(tol, 1e-15) * 100:
-                    return False  # potentials this large leave no digits to measure a residual with
+            if by_residual and not score.is_nearly_optimal(tol):
+                return False
             if gap is None:
                 return True
-        wanted = gap or EXACT_GAP * max(map(abs, score.formulation.reduced.geometry.range))
+        wanted = gap or EXACT_GAP * (max(map(abs, score.formulation.reduced.geometry.range)) or 1.0)
         return score.gap is not None and score.gap <= wanted

@@ -65,7 +65,12 @@ class Outcome:
     def barycenter(self) -> Floats | None:
         if self.score is None or (reduced := self.score.barycenter) is None:
             return None
-        return self.score.formulation.whole_barycenter(reduced)
+        formulation = self.score.formulation
+        # Forbidden pairs may rule out the plans' mean, and then rounding finds another.
+        if formulation.geometry.forbids and (feasible := self.score.feasible):
+            reduced = formulation.barycenter(feasible)
+        assert reduced is not None
+        return formulation.whole_barycenter(reduced)
 
     def row(self) -> dict[str, Any]:
         """The facts with every measure: what tables and records are made of."""

@@ -11,8 +11,9 @@ from bench_ot._plans.base import Plans
 from bench_ot._plans.dense import DensePlans
 from bench_ot._plans.mean import GibbsMean, MeanPlans
 from bench_ot._problems.formulation import Formulation
+from bench_ot._problems.sweep import Sweep
 from bench_ot._solvers.core.iterate import Iterate
-from bench_ot._support.arrays import Floats
+from bench_ot._support.arrays import ROUNDING, Floats
 
 
 def _checked(values: object, shape: tuple[int, ...], name: str, *, is_mass: bool) -> Floats:
@@ -24,6 +25,15 @@ def _checked(values: object, shape: tuple[int, ...], name: str, *, is_mass: bool
     if is_mass and array.min() < 0:
         raise ValueError(f"a negative mass in the iterate's {name}")
     return array.reshape(shape)
+
+
+def _hidden_mass(point: Sweep, weights: Floats) -> float:
+    """What columns could hold that seem light only because their exponents have no digits left."""
+    errors = 2 * ROUNDING * np.abs(point.v)
+    if errors.max() < 0.01:
+        return 0.0
+    most = np.exp(np.minimum(point.log_q + errors, 0.0))
+    return float(weights @ (most * (errors >= 0.01)).sum(axis=1))
 
 
 class Referee:
@@ -69,15 +79,21 @@ class Referee:
         """Raises if the iterate is malformed or not finite."""
         formulation, eta, iterate = self._formulation, self._eta, self._own_copy(iterate)
         plans = None if iterate.plans is None else self._plans(iterate.plans)
-        residual = None if plans is None else formulation.residual(plans)
-        dual, floor = None, 1e-16
-        if iterate.potentials is not None and (plans is None or not formulation.is_exact):
-            v = formulation.reduced.checked(iterate.potentials / eta, formulation.reduced.k)
-            point = formulation.sweep(self._operator, v, eta)
-            dual = eta * point.dual
-            floor *= 4 + float(np.abs(v).max()) + abs(point.dual)
+        reduced, g = formulation.reduced, iterate.potentials
+        residual, floor = None, 0.0
+        if plans is not None:
+            residual, floor = formulation.residual(plans), plans.noise(reduced.weights)
+        dual, dual_error = None, 0.0
+        if g is not None and (plans is None or not formulation.is_exact):
+            point = formulation.sweep(self._operator, reduced.checked(g / eta, reduced.k), eta)
+            gibbs = formulation.plans_at(self._operator, point, eta)
+            noise = gibbs.noise(reduced.weights) + _hidden_mass(point, reduced.weights)
+            dual, dual_error = eta * point.dual, eta * noise
             if plans is None:
-                plans, residual = formulation.plans_at(self._operator, point, eta), point.residual
+                plans, residual, floor = gibbs, point.residual, noise
+        elif g is not None:
+            dual_error = 2 * ROUNDING * float(np.abs(g).max())
         if not all(math.isfinite(x) for x in (residual or 0, dual or 0)):
             raise FloatingPointError("the iterate's marginals are not finite")
-        return Score(formulation, eta, iterate, plans, residual, dual, floor, self._reference)
+        measures = residual, dual, floor, dual_error
+        return Score(formulation, eta, iterate, plans, *measures, self._reference)

@@ -1,5 +1,6 @@
 """An iterate's measures."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,12 +10,14 @@ import numpy as np
 from bench_ot._plans.base import Plans
 from bench_ot._problems.formulation import Formulation
 from bench_ot._solvers.core.iterate import Iterate
-from bench_ot._support.arrays import Floats
+from bench_ot._support.arrays import ROUNDING, Floats
+
+SAFETY = 4.0  # on first-order estimates of rounding; the long-double sweep in tests/ checks it
 
 
 @dataclass(frozen=True)
 class Reference:
-    """What a much more accurate solution says, on the reduced problem's columns."""
+    """What a much more accurate solution says, on the reduced problem."""
 
     lower_bound: float
     barycenter: Floats | None
@@ -30,35 +33,61 @@ class Score:
     plans: Plans | None
     residual: float | None
     entropic_dual: float | None
-    floor: float  # the least residual that float64 can show at these potentials
+    floor: float  # how far float64's rounding may have put the residual off
+    dual_error: float  # and the dual value
     reference: Callable[[], Reference | None]
+
+    @cached_property
+    def _dual(self) -> float | None:
+        """On the reduced problem, whose cost has no offsets to swallow its digits."""
+        if self.iterate.potentials is not None and self.formulation.is_exact:
+            return self.formulation.exact_dual(self.iterate.potentials)
+        return self.entropic_dual
 
     @cached_property
     def objective(self) -> float | None:
         """The dual value."""
-        if self.iterate.potentials is not None and self.formulation.is_exact:
-            return self.formulation.exact_dual(self.iterate.potentials)
-        return self.entropic_dual
+        formulation, dual = self.formulation, self._dual
+        return (
+            dual if dual is None else dual + formulation.offsets_value(formulation.reduced.offsets)
+        )
+
+    @property
+    def safe_dual(self) -> float | None:
+        return None if self._dual is None else self._dual - SAFETY * self.dual_error
 
     @property
     def _lower_bound(self) -> float | None:
         if not self.formulation.has_concave_dual:
             return None
-        if self.objective is not None:
-            return self.objective
+        if self.iterate.potentials is not None:
+            return self.safe_dual
         reference = self.reference()
         return None if reference is None else reference.lower_bound
 
     @cached_property
+    def feasible(self) -> Plans | None:
+        return self.plans and self.formulation.feasible(self.plans)
+
+    @cached_property
     def _upper_bound(self) -> float:
-        assert self.plans is not None
-        return self.formulation.feasible_value(self.plans)
+        if self.feasible is None:
+            return math.inf
+        reduced = self.formulation.reduced
+        # Mass that is off by the noise is priced at the costs, or at the potentials if larger.
+        noise = max(self.floor, self.feasible.noise(reduced.weights))
+        price = max(map(abs, reduced.geometry.range))
+        if self.formulation.eta or self.entropic_dual is not None:
+            price += self.eta * (self.floor / ROUNDING + math.log(reduced.n * reduced.k))
+        error = noise * price + (reduced.offsets.error if reduced.offsets else 0.0)
+        return self.formulation.value(self.feasible) + SAFETY * error
 
     @property
     def gap(self) -> float | None:
+        """With the rounding errors of both bounds. If those cross even so, by how much."""
         if self.plans is None or (lower := self._lower_bound) is None:
             return None
-        return max(self._upper_bound - lower, 0.0)
+        return abs(self._upper_bound - lower)
 
     @property
     def barycenter(self) -> Floats | None:
@@ -82,5 +111,5 @@ class Score:
         if self.iterate.plans is None:
             return True
         assert self.plans is not None
-        lower, scale = self._lower_bound, self.plans.geometry.typical_spread() + self.eta
+        lower, scale = self._lower_bound, self.plans.geometry.typical_spread + self.eta
         return lower is not None and self.formulation.value(self.plans) - lower <= tolerance * scale

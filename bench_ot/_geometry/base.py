@@ -11,7 +11,8 @@ from typing import Any, ClassVar
 import numpy as np
 
 from bench_ot._geometry.meter import Meter
-from bench_ot._support.arrays import Floats, Indices, SparseRows, log_sum_exp, weighted_sum
+from bench_ot._geometry.offsets import Offsets
+from bench_ot._support.arrays import Floats, Indices, Mask, SparseRows, log_sum_exp, weighted_sum
 
 BLOCK_ENTRIES = 2**18
 
@@ -26,6 +27,7 @@ class Geometry(ABC):
     kind: ClassVar[str]  # its name in an archive
     shape: tuple[int, int]
     matrices = 1
+    working_scale = 0.0  # of what a sweep adds to every exponent and takes off again, times eta
 
     @abstractmethod
     def block(self, start: int, stop: int, index: int = 0) -> Floats:
@@ -74,13 +76,34 @@ class Geometry(ABC):
             low, high = finite.min(initial=low), finite.max(initial=high)
         return float(low), float(high)
 
-    def is_symmetric(self, tolerance: float) -> bool:
-        """Whether it is one finite cost among one set of points, to a tolerance and rounding."""
+    def is_symmetric(self) -> bool:
+        """Whether it is one finite cost among one set of points, but for float32's rounding."""
         if self.matrices > 1 or self.forbids or self.shape[0] != self.shape[1]:
             return False
-        tolerance += 1e-14 * max(map(abs, self.range))
-        pairs = zip(self.blocks(0), self.transposed().blocks(0), strict=True)
-        return all(np.abs(ours - mirrored).max() <= tolerance for (_, ours), (_, mirrored) in pairs)
+        scale = self.typical_spread - self.range[0]
+        for (_, ours), (_, mirrored) in zip(
+            self.blocks(0), self.transposed().blocks(0), strict=True
+        ):
+            with np.errstate(over="ignore"):
+                digits = 2.0**-22 if (ours == ours.astype(np.float32)).all() else 1e-14
+            # A sum of many float32 terms is off by a share of their size, whatever its own.
+            if (np.abs(ours - mirrored) > 1e-5 * (ours + scale) + digits * np.abs(ours)).any():
+                return False
+        return True
+
+    def levelled(
+        self, has_mass: Mask, eta: float, constraint: Floats | None
+    ) -> "tuple[Geometry, Offsets] | None":
+        """The cost without its offsets, if they matter and it can find them.
+
+        `has_mass` marks each input's rows. Under `constraint`, if there is one, the inputs' column
+        offsets must sum to 0.
+        """
+        return None
+
+    def symmetrised(self, eta: float) -> "tuple[Geometry, Floats]":
+        """A symmetric cost made exactly so, without an offset common to rows and columns."""
+        return self, np.zeros(self.shape[0])
 
     def points_of(self, index: int) -> int:
         """How many of the rows are input `index`'s own."""
@@ -129,6 +152,7 @@ class Geometry(ABC):
         softmax = np.exp(exponents - np.maximum(log_sum_exp(exponents), -1e300))
         return weighted_sum(softmax, block)
 
+    @cached_property
     def typical_spread(self) -> float:
         """A row's usual range of costs, from a sample; a few huge costs do not move it."""
         n, k = self.shape

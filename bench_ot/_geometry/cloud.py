@@ -6,15 +6,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bench_ot._geometry.base import GibbsOperator
+from bench_ot._geometry import distant_clouds
+from bench_ot._geometry.base import Geometry, GibbsOperator
 from bench_ot._geometry.cost import Cost
+from bench_ot._geometry.dense import DenseGeometry
 from bench_ot._geometry.meter import Meter
+from bench_ot._geometry.offsets import Offsets
 from bench_ot._geometry.operators.by_rows import RowOperator
 from bench_ot._geometry.protocols import Embedded, HasRows
 from bench_ot._kernels.constants import BLOCK
 from bench_ot._kernels.rows import Rows
 from bench_ot._kernels.simd import METRICS
-from bench_ot._support.arrays import Floats, Indices, finite_copy, frozen
+from bench_ot._support.arrays import Floats, Indices, Mask, finite_copy, frozen
 from bench_ot._support.names import unknown
 
 STORED_ENTRIES = 20_000_000  # 170 MB; the rest of a larger kernel is recomputed at each sweep
@@ -61,8 +64,23 @@ class CloudGeometry(HasRows, Embedded):
     def arguments(self) -> dict[str, Any]:
         return {"x": self._x, "y": self._y, "metric": self.metric}
 
-    def is_symmetric(self, tolerance: float) -> bool:
+    def is_symmetric(self) -> bool:
         return np.array_equal(self._x, self._y)
+
+    def levelled(
+        self, has_mass: Mask, eta: float, constraint: Floats | None
+    ) -> tuple[Geometry, Offsets] | None:
+        x, y, (n, k) = self._x, self._y, self.shape
+        if self.metric == "euclidean":
+            if n * k > STORED_ENTRIES:
+                return None
+            found = distant_clouds.euclidean(x, y, eta, lambda: self.block(0, n))
+            return found and (DenseGeometry.of([found[0]]), found[1])
+        if self.metric == "cityblock":
+            near = distant_clouds.cityblock(x, y, eta, constraint)
+        else:
+            near = distant_clouds.squared(x, y, has_mass, eta, constraint)
+        return near and (CloudGeometry(near.x, near.y, self.metric), near.offsets)
 
     def column_order(self, columns: Indices) -> Indices:
         # Neighbours in one block are kept or dropped together, which makes the kernel sparse.

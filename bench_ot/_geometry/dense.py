@@ -7,15 +7,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from bench_ot._geometry.base import GibbsOperator
+from bench_ot._geometry import offsets
+from bench_ot._geometry.base import Geometry, GibbsOperator
 from bench_ot._geometry.cost import Cost
 from bench_ot._geometry.meter import Meter
+from bench_ot._geometry.offsets import Offsets
 from bench_ot._geometry.operators.by_rows import RowOperator
 from bench_ot._geometry.protocols import HasRows
 from bench_ot._kernels.rows import Rows
 from bench_ot._kernels.simd import aligned, padded
 from bench_ot._support import machine
-from bench_ot._support.arrays import Floats, Indices, as_numbers, frozen, reject
+from bench_ot._support.arrays import ROUNDING, Floats, Indices, Mask, as_numbers, frozen, reject
 
 CHEAPER = "a Grid or a PointCloud cost needs no matrix"
 
@@ -97,6 +99,57 @@ class DenseGeometry(HasRows):
 
     def arguments(self) -> dict[str, Any]:
         return {"matrices": self._arrays()}
+
+    @staticmethod
+    def of(arrays: Sequence[Floats]) -> "DenseGeometry":
+        """From arrays that we have computed."""
+        geometry = DenseGeometry(arrays)
+        geometry.inspect(["the cost"] * len(arrays))
+        return geometry
+
+    def _may_have_offsets(self, eta: float) -> bool:
+        """A look at a sample, which spares ordinary costs a pass over the matrix."""
+        (n, k), largest = self.shape, max(map(abs, self.range))
+        if not offsets.matter(largest, 0.0, eta) or largest > 1e300:
+            return False
+        samples = self._stack[:, :: 1 + n // 16, : k : 1 + k // 64]
+        return self.forbids or any(
+            offsets.matter(largest, offsets.columns_and_spread(sample, False)[1], eta)
+            for sample in samples
+        )
+
+    def levelled(
+        self, has_mass: Mask, eta: float, constraint: Floats | None
+    ) -> tuple[Geometry, Offsets] | None:
+        if not self._may_have_offsets(eta):
+            return None
+        matrices = self._stack[:, :, : self.shape[1]]
+        used = has_mass if self.matrices > 1 else np.atleast_2d(has_mass.any(axis=0))
+        found = [
+            offsets.columns_and_spread(matrix[rows], self.forbids)
+            for matrix, rows in zip(matrices, used, strict=True)
+        ]
+        columns, spread = np.array([part for part, _ in found]), min(part for _, part in found)
+        if constraint is not None:
+            columns -= constraint @ columns if self.matrices > 1 else columns
+        if not offsets.matter(np.abs(columns).max(), spread, eta):
+            columns[:] = 0.0
+        rows = np.array([offsets.minima(m - c, 1) for m, c in zip(matrices, columns, strict=True)])
+        if not (columns.any() or offsets.matter(np.abs(rows[used]).max(), spread, eta)):
+            return None
+        parts = zip(matrices, columns, rows, strict=True)
+        rest = self.of([offsets.subtract(matrix, c, r[:, None]) for matrix, c, r in parts])
+        error = 0.0 if constraint is None else 4 * ROUNDING * float(np.abs(columns).max())
+        return rest, Offsets(rows, columns, error)
+
+    def symmetrised(self, eta: float) -> tuple[Geometry, Floats]:
+        [matrix] = self._arrays()
+        halves = matrix.diagonal() / 2
+        rest = offsets.subtract(matrix, halves, halves[:, None])
+        if offsets.matter(np.abs(halves).max(), float(np.median(np.abs(rest))), eta):
+            return self.of([(rest + rest.T) / 2]), halves
+        exact = np.array_equal(matrix, matrix.T)
+        return self if exact else self.of([(matrix + matrix.T) / 2]), np.zeros_like(halves)
 
     def points_of(self, index: int) -> int:
         return self._heights[index % self.matrices]

@@ -74,9 +74,10 @@ class GridGeometry(HasRows, Separable):
     def arguments(self) -> dict[str, Any]:
         return {"shape": self.sides, "metric": self.metric, "spacing": self.spacing}
 
-    def is_symmetric(self, tolerance: float) -> bool:
+    def is_symmetric(self) -> bool:
         return np.array_equal(self.sources, self.targets)
 
+    @cached_property
     def typical_spread(self) -> float:
         return self.range[1] / 2
 
@@ -137,6 +138,10 @@ class SquaredGrid(GridGeometry, Coarsenable):
 
 class CityblockGrid(GridGeometry):
     metric, power = "cityblock", 1
+
+    @property
+    def working_scale(self) -> float:  # type: ignore[override]
+        return self.range[1]  # its recursions tilt a whole axis
 
     def _row_means(self, whole: GibbsOperator, v: Floats, eta: float) -> Floats:
         """Summing a decaying sum again weights each term by its distance."""

@@ -3,25 +3,8 @@
 import math
 from abc import ABC, abstractmethod
 
-import numpy as np
-
 from bench_ot._geometry.base import Geometry
 from bench_ot._support.arrays import Floats
-
-
-def round_plan(plan: Floats, rows: Floats, columns: Floats) -> Floats:
-    """A feasible plan (Altschuler et al., 2017), within twice the marginal error."""
-
-    def shrink(sums: Floats, limits: Floats) -> Floats:
-        return np.divide(limits, sums, out=np.ones_like(sums), where=sums > limits)
-
-    rounded = plan * shrink(plan.sum(axis=1), rows)[:, None]
-    rounded *= shrink(rounded.sum(axis=0), columns)
-    missing_rows = np.maximum(rows - rounded.sum(axis=1), 0.0)
-    missing_columns = np.maximum(columns - rounded.sum(axis=0), 0.0)
-    if missing_rows.sum() > 0:
-        rounded += np.outer(missing_rows / missing_rows.sum(), missing_columns)
-    return rounded
 
 
 def x_ln_x(x: float) -> float:
@@ -33,6 +16,8 @@ class Plans(ABC):
 
     Plans keep no operator: what needs one makes its own, so any thread may read them.
     """
+
+    bound_is_loose = False
 
     def __init__(self, geometry: Geometry, rows: Floats, columns: Floats) -> None:
         self.geometry, self.rows, self.columns = geometry, rows, columns
@@ -53,9 +38,11 @@ class Plans(ABC):
         """plan @ values, for (k, channels) values that are not negative."""
 
     @abstractmethod
-    def rounded_objectives(self, rows: Floats, columns: Floats, eta: float) -> Floats:
-        """`objectives` after `round_plan` onto each input's rows and the common columns."""
+    def noise(self, weights: Floats) -> float:
+        """How far, in weighted l1, float64 may have put the plans and their marginals off."""
 
-    def rounded_costs(self, rows: Floats, columns: Floats) -> Floats:
-        """`costs` after that rounding: the very value, where the above may be a bound."""
-        return self.rounded_objectives(rows, columns, 0.0)
+    def rounded_bound(self, rows: Floats, columns: Floats, eta: float) -> Floats | None:
+        """`objectives` after rounding onto these marginals, if it needs no array. Exact at eta 0,
+        unless `bound_is_loose`.
+        """
+        return None

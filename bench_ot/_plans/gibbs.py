@@ -4,8 +4,9 @@ import numpy as np
 
 from bench_ot._geometry.base import GibbsOperator
 from bench_ot._geometry.meter import Meter
+from bench_ot._kernels import algebra
 from bench_ot._plans.base import Plans, x_ln_x
-from bench_ot._support.arrays import Floats, entropy_sum, safe_log, weighted_sum
+from bench_ot._support.arrays import ROUNDING, Floats, entropy_sum, safe_log, weighted_sum
 
 
 class GibbsPlans(Plans):
@@ -50,7 +51,13 @@ class GibbsPlans(Plans):
         lse = operator.row_lse(np.ascontiguousarray(self.v[index] + safe_log(values.T)), self.eta)
         return np.exp(self.u[index] + lse).T
 
-    def rounded_objectives(self, rows: Floats, columns: Floats, eta: float) -> Floats:
+    def noise(self, weights: Floats) -> float:
+        # Each entry's exponent is a small difference of u, v and C / eta, and only they are exact.
+        exponents = algebra.expectation(weights, self.rows, np.abs(self.u))
+        exponents += algebra.expectation(weights, self.columns, np.abs(self.v))
+        return ROUNDING * (4 + 2 * exponents + self.geometry.working_scale / self.eta)
+
+    def rounded_bound(self, rows: Floats, columns: Floats, eta: float) -> Floats:
         """For plans whose rows are exact already."""
         # Rounding scales the columns down, which leaves a Gibbs plan, and adds a product measure.
         excess = safe_log(self.columns) - np.log(np.maximum(columns, 1e-305))

@@ -9,9 +9,8 @@ import numpy as np
 from bench_ot._geometry.base import GibbsOperator
 from bench_ot._geometry.meter import Meter
 from bench_ot._plans.base import Plans, x_ln_x
-from bench_ot._plans.dense import DensePlans
 from bench_ot._plans.gibbs import GibbsPlans
-from bench_ot._support.arrays import Floats
+from bench_ot._support.arrays import ROUNDING, Floats
 
 
 @dataclass(frozen=True)
@@ -38,6 +37,8 @@ class MeanPlans(Plans):
     `eta` is the one at which `objectives` will be asked for; it is summed in the same sweeps.
     """
 
+    bound_is_loose = True
+
     def __init__(
         self,
         operator: GibbsOperator,
@@ -48,9 +49,11 @@ class MeanPlans(Plans):
     ) -> None:
         self._mean, self._realise, self._eta = mean, realise, eta
         self._threads, n = operator.threads, operator.geometry.shape[0]
-        done, sums = earlier.head_start(mean) if earlier else (0, 0.0)
+        done, sums, self._noise = earlier.head_start(mean) if earlier else (0, 0.0, 0.0)
         for term in mean.terms[done : mean.count]:
             plans = realise(operator, term)
+            noise = plans.noise(np.ones(len(plans.rows))) + ROUNDING * math.sqrt(mean.count)
+            self._noise = max(self._noise, noise)
             objectives = plans.objectives(eta)[:, None]
             sums = sums + term.weight * np.hstack([plans.rows, plans.columns, objectives])
         self._sums = np.asarray(sums)
@@ -58,11 +61,11 @@ class MeanPlans(Plans):
         scaled = self._sums / self._mass[:, None]
         super().__init__(operator.geometry, scaled[:, :n], scaled[:, n:-1])
 
-    def head_start(self, mean: GibbsMean) -> tuple[int, Floats | float]:
-        """How many of another mean's first terms are summed here, and their sums."""
+    def head_start(self, mean: GibbsMean) -> tuple[int, Floats | float, float]:
+        """How many of another mean's first terms are summed here, their sums and their noise."""
         if self._mean.terms is mean.terms and self._mean.count <= mean.count:
-            return self._mean.count, self._sums
-        return 0, 0.0
+            return self._mean.count, self._sums, self._noise
+        return 0, 0.0, 0.0
 
     def _terms(self) -> list[GibbsTerm]:
         return self._mean.terms[: self._mean.count]
@@ -87,16 +90,14 @@ class MeanPlans(Plans):
     def apply(self, index: int, values: Floats) -> Floats:
         return self._total(lambda plans: plans.apply(index, values)) / self._mass[index]
 
-    def rounded_objectives(self, rows: Floats, columns: Floats, eta: float) -> Floats:
+    def noise(self, weights: Floats) -> float:
+        return self._noise
+
+    def rounded_bound(self, rows: Floats, columns: Floats, eta: float) -> Floats:
         # Rounding moves at most this much mass, and the objective is continuous in that.
         geometry = self.geometry
-        if geometry.forbids:
-            return np.full(len(rows), math.inf)
         moved = np.maximum(self.rows - rows, 0).sum(1)
         moved += np.maximum(self.columns - columns, 0).sum(1)
         slope = geometry.range[1] - geometry.range[0] + eta * math.log(math.prod(geometry.shape))
         mixing = [-x_ln_x(share) - x_ln_x(1 - share) for share in np.minimum(moved, 0.5)]
         return self.objectives(eta) + slope * moved + eta * np.array(mixing)
-
-    def rounded_costs(self, rows: Floats, columns: Floats) -> Floats:
-        return DensePlans.by_rounding(self, rows, columns).costs()

@@ -5,12 +5,15 @@ from abc import abstractmethod
 import numpy as np
 
 from bench_ot._geometry.base import GibbsOperator
+from bench_ot._geometry.offsets import Offsets
 from bench_ot._kernels import algebra
-from bench_ot._plans.base import Plans, round_plan
+from bench_ot._plans.base import Plans
 from bench_ot._plans.gibbs import GibbsPlans
+from bench_ot._plans.rerouted import rerouted
+from bench_ot._plans.rounded import RoundedPlans
 from bench_ot._problems.formulation import Formulation
 from bench_ot._problems.sweep import Sweep
-from bench_ot._support.arrays import Floats
+from bench_ot._support.arrays import Floats, weighted_sum
 
 
 class Balanced(Formulation):
@@ -70,22 +73,14 @@ class Balanced(Formulation):
         columns = np.abs(plans.columns - self._feasible_columns(plans)).sum(axis=1)
         return float(self.reduced.weights @ (rows + columns))
 
-    def feasible_value(self, plans: Plans) -> float:
-        values = plans.rounded_objectives(self.reduced.mu, self._feasible_columns(plans), self.eta)
-        return float(self.reduced.weights @ values)
+    def feasible(self, plans: Plans) -> Plans | None:
+        rows, columns = self.reduced.mu, self._feasible_columns(plans)
+        if plans.geometry.forbids:
+            return rerouted(plans, rows, columns, columns_may_move=self.has_barycenter)
+        return RoundedPlans(plans, rows, columns)
 
-    def feasible_plan(self, plans: Plans, index: int) -> Floats:
-        own = self.reduced
-        plan = round_plan(plans.dense(index), own.mu[index], self._feasible_columns(plans))
-        if own.geometry.forbids:
-            forbidden = own.geometry.block(0, own.n, index) == np.inf
-            if plan[forbidden].sum() > 1e-12:
-                raise ValueError("rounding would put mass on forbidden pairs; lower tol instead")
-            plan[forbidden] = 0.0
-        return plan
-
-    def transport_cost(self, plans: Plans) -> float:
-        if not self.is_exact:
-            return super().transport_cost(plans)
-        costs = plans.rounded_costs(self.reduced.mu, self._feasible_columns(plans))
-        return float(self.reduced.weights @ costs)
+    def offsets_value(self, offsets: Offsets | None) -> float:
+        if offsets is None:
+            return 0.0
+        rows = self.reduced.weights @ weighted_sum(self.reduced.mu, offsets.rows)
+        return float(rows + self.linear_term(offsets.columns))

@@ -5,12 +5,14 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
+from bench_ot._geometry.base import Geometry
+from bench_ot._geometry.offsets import Offsets
 from bench_ot._plans.base import Plans
 from bench_ot._problems.balanced import Balanced
 from bench_ot._problems.formulation import Formulation
 from bench_ot._problems.masses import normalised
 from bench_ot._problems.problem import Problem
-from bench_ot._problems.reduction import reached, refuse_stranded, unless_all
+from bench_ot._problems.reduction import Reduced, reached, refuse_stranded, unless_all
 from bench_ot._problems.transport import TransportFormulation
 from bench_ot._support.arrays import (
     Floats,
@@ -65,6 +67,9 @@ class BarycenterFormulation(Balanced):
     def describe(self) -> str:
         return f"{len(self.measures)} inputs, {super().describe()}"
 
+    def _level(self, reduced: Reduced) -> tuple[Geometry, Offsets] | None:
+        return reduced.geometry.levelled(reduced.mu > 0, self.eta, reduced.weights)
+
     @property
     def constraint(self) -> Floats:
         return self.reduced.weights
@@ -99,7 +104,7 @@ class BarycenterFormulation(Balanced):
     def barycenter(self, plans: Plans) -> Floats:
         return self._feasible_columns(plans)
 
-    def for_weightless_input(self, index: int, barycenter: Floats) -> Formulation:
+    def for_one_input(self, index: int, barycenter: Floats) -> Formulation:
         geometry, source = self.geometry, self.measures[index]
         rows = unless_all(np.arange(source.size), geometry.shape[0])
         cost = front_for(type(self.cost), geometry.select(np.array([index]), rows, None))

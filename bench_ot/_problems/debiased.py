@@ -12,9 +12,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bench_ot._geometry.base import Geometry, GibbsOperator
+from bench_ot._geometry.offsets import Offsets
 from bench_ot._problems.barycenter import Barycenter, BarycenterFormulation
 from bench_ot._problems.problem import Problem
-from bench_ot._problems.reduction import unless_all
+from bench_ot._problems.reduction import Reduced, unless_all
 from bench_ot._problems.sweep import Sweep
 from bench_ot._support.arrays import Floats, number
 
@@ -26,17 +27,30 @@ class DebiasedFormulation(BarycenterFormulation):
 
     def __init__(self, measures: Any, cost: Any, eta: float, weights: ArrayLike | None) -> None:
         super().__init__(measures, cost, number(eta, "eta"), weights)
-        if not self.geometry.is_symmetric(1e-9 * self.eta):
+        if not self.geometry.is_symmetric():
             raise ValueError(
                 "a debiased barycenter needs one finite, symmetric cost: "
                 "the inputs and the barycenter must lie on the same points"
             )
 
     @cached_property
+    def _symmetric(self) -> tuple[Geometry, Floats]:
+        return self.geometry.symmetrised(self.eta)
+
+    def _level(self, reduced: Reduced) -> tuple[Geometry, Offsets] | None:
+        # What an offset adds to each OT(mu, nu) through nu, it adds twice to OT(nu, nu).
+        (symmetric, halves), size = self._symmetric, self.geometry.shape[0]
+        if symmetric is self.geometry:
+            return None
+        rows, columns = (unless_all(kept, size) for kept in (reduced.rows, reduced.columns))
+        offsets = Offsets(halves[None, reduced.rows], halves[None, reduced.columns])
+        return symmetric.select(reduced.inputs, rows, columns), offsets
+
+    @cached_property
     def _own_geometry(self) -> Geometry:
         """The cost among the barycenter's points, in the order in which solvers see them."""
         columns = unless_all(self.reduced.columns, self.geometry.shape[1])
-        return self.geometry.select(np.array([0]), columns, columns)
+        return self._symmetric[0].select(np.array([0]), columns, columns)
 
     def sweep(self, operator: GibbsOperator, v: Floats, eta: float) -> Sweep:
         reduced = self.reduced

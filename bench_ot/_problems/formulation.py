@@ -13,6 +13,7 @@ import numpy as np
 from bench_ot._geometry.base import Geometry, GibbsOperator
 from bench_ot._geometry.cost import geometry_of
 from bench_ot._geometry.dense import as_cost
+from bench_ot._geometry.offsets import Offsets
 from bench_ot._geometry.protocols import Separable
 from bench_ot._plans.base import Plans
 from bench_ot._plans.gibbs import GibbsPlans
@@ -20,7 +21,7 @@ from bench_ot._plans.mean import GibbsTerm
 from bench_ot._problems.reduction import Reduced
 from bench_ot._problems.sweep import Sweep
 from bench_ot._support import machine
-from bench_ot._support.arrays import Floats, Indices, number
+from bench_ot._support.arrays import Floats, Indices, number, weighted_sum
 
 
 class Formulation(ABC):
@@ -104,7 +105,15 @@ class Formulation(ABC):
         # The columns of a barycenter on a grid are all there, so a sweep visits every point anyway.
         keep = self.has_barycenter and isinstance(self.geometry, Separable)
         given = self.geometry, self.measures, self.weights, self.column_masses
-        return Reduced(*given, self._column_order, keep_empty_rows=keep)
+        return Reduced(*given, self._column_order, level=self._level, keep_empty_rows=keep)
+
+    def _level(self, reduced: Reduced) -> tuple[Geometry, Offsets] | None:
+        """The reduced cost without those of its offsets that change no plan of this kind."""
+        return None
+
+    def offsets_value(self, offsets: Offsets | None) -> float:
+        """What offsets of that sort add to the objective."""
+        return 0.0
 
     def __getstate__(self) -> dict[str, Any]:
         """Without what is cached, which may be as large as the cost."""
@@ -161,14 +170,15 @@ class Formulation(ABC):
         return float(self.reduced.weights @ plans.objectives(self.eta))
 
     @abstractmethod
-    def feasible_value(self, plans: Plans) -> float:
-        """An upper bound on the objective of the plans once rounded: half of the certificate."""
-
-    @abstractmethod
-    def feasible_plan(self, plans: Plans, index: int) -> Floats: ...
+    def feasible(self, plans: Plans) -> Plans | None:
+        """The plans once rounded, whose value is half of the certificate; None if infeasible."""
 
     def transport_cost(self, plans: Plans) -> float:
-        return float(self.reduced.weights @ plans.costs())
+        costs, offsets = plans.costs(), self.reduced.offsets
+        if offsets:
+            costs = costs + weighted_sum(plans.rows, offsets.rows)
+            costs += weighted_sum(plans.columns, offsets.columns)
+        return float(self.reduced.weights @ costs)
 
     def barycenter(self, plans: Plans) -> Floats | None:
         return None
@@ -177,11 +187,6 @@ class Formulation(ABC):
 
     def why_no_gap(self) -> str | None:
         """The reason that no gap can be certified, if there is one."""
-        if self.geometry.forbids:
-            return (
-                "gap= and eta = 0 need a finite cost: with forbidden pairs (+inf) "
-                "the rounded plan's gap may be infinite; use tol= with a positive eta"
-            )
         return None
 
     def working_eta(self, gap: float | None) -> float:
@@ -205,6 +210,6 @@ class Formulation(ABC):
         on_grid = isinstance(self.geometry, Separable)
         return whole.reshape(self.measures[0].shape) if on_grid else whole
 
-    def for_weightless_input(self, index: int, barycenter: Floats) -> "Formulation":
-        """The problem whose one plan is that of an input which no solver saw."""
-        raise ValueError(f"input {index} has weight 0, so it has no plan")
+    def for_one_input(self, index: int, barycenter: Floats) -> "Formulation":
+        """The problem whose one plan is an input's, once the barycenter is known."""
+        raise ValueError(f"input {index} has too little weight for its plan to be known")

@@ -1,13 +1,14 @@
-"""A problem as solvers see it: without empty points and weightless inputs."""
+"""A problem as solvers see it: without empty points, weightless inputs and large offsets."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from bench_ot._geometry.base import Geometry
+from bench_ot._geometry.offsets import Offsets
 from bench_ot._kernels import algebra
-from bench_ot._support.arrays import Floats, Indices, as_numbers, frozen, reject, safe_log
+from bench_ot._support.arrays import Floats, Indices, Mask, as_numbers, frozen, reject, safe_log
 
 
 def unless_all(indices: Indices, size: int) -> Indices | None:
@@ -15,20 +16,20 @@ def unless_all(indices: Indices, size: int) -> Indices | None:
     return None if len(indices) == size and (np.diff(indices) > 0).all() else indices
 
 
-def _allowed(geometry: Geometry, index: int, masses: Floats) -> Iterator[NDArray[np.bool_]]:
+def _allowed(geometry: Geometry, index: int, masses: Floats) -> Iterator[Mask]:
     """Blocks of the pairs that an input's mass may use."""
     has_mass = np.zeros((geometry.shape[0], 1), dtype=bool)
     has_mass[: masses.size, 0] = masses.ravel() > 0
     return ((block < np.inf) & has_mass[rows] for rows, block in geometry.blocks(index))
 
 
-def reached(geometry: Geometry, index: int, masses: Floats) -> NDArray[np.bool_]:
+def reached(geometry: Geometry, index: int, masses: Floats) -> Mask:
     """The columns that some of an input's mass may go to."""
     return np.any([pairs.any(axis=0) for pairs in _allowed(geometry, index, masses)], axis=0)
 
 
 def refuse_stranded(
-    geometry: Geometry, index: int, masses: Floats, name: str, usable: NDArray[np.bool_]
+    geometry: Geometry, index: int, masses: Floats, name: str, usable: Mask
 ) -> None:
     """Raises if some of an input's mass has no usable column to go to."""
     leaves = [pairs[:, usable].any(axis=1) for pairs in _allowed(geometry, index, masses)]
@@ -40,7 +41,8 @@ class Reduced:
     """`inputs`, `rows` and `columns` say what was kept, and in which order.
 
     A row stays as long as one input has mass on it, so `mu` may still hold zeros. `beta` holds
-    the columns' masses, if the problem gives any.
+    the columns' masses, if the problem gives any. `level` may take `offsets` out of the cost;
+    potentials and dual values here are without them.
     """
 
     def __init__(
@@ -51,6 +53,7 @@ class Reduced:
         column_masses: Floats | None,
         columns: Indices,
         *,
+        level: "Callable[[Reduced], tuple[Geometry, Offsets] | None]",
         keep_empty_rows: bool,
     ) -> None:
         n, k = geometry.shape
@@ -69,6 +72,9 @@ class Reduced:
         self.negentropy = algebra.expectation(self.weights, self.mu, self.log_mu)
         self.beta = None if column_masses is None else frozen(column_masses.ravel()[columns])
         self.log_beta = None if self.beta is None else frozen(safe_log(self.beta))
+        self.offsets: Offsets | None = None
+        if levelled := level(self):
+            self.geometry, self.offsets = levelled
 
     def checked(self, potentials: Floats, length: int) -> Floats:
         """Potentials as an operator needs them: the compiled kernels trust their arguments."""
@@ -82,7 +88,7 @@ class Reduced:
     def whole_potentials(self, g: Floats) -> Floats:
         whole = np.full(self._whole_shape, -np.inf)
         whole[:, self.columns] = 0.0  # for weightless inputs
-        whole[np.ix_(self.inputs, self.columns)] = g
+        whole[np.ix_(self.inputs, self.columns)] = g + self.offsets.columns if self.offsets else g
         return whole
 
     def warm_start(self, init: ArrayLike) -> Floats:
@@ -93,6 +99,8 @@ class Reduced:
         if not (g < 1e200).all():
             raise ValueError("init has NaN or +inf")
         g = g.reshape(m, k)[np.ix_(self.inputs, self.columns)]
+        if self.offsets:
+            g -= self.offsets.columns
         # A column that was empty then and has mass now starts as low as any other.
         known = g > -1e200
         lowest = g.min(axis=1, keepdims=True, where=known, initial=np.inf)

@@ -5,10 +5,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from bench_ot._geometry.base import Geometry
+from bench_ot._geometry.offsets import Offsets
 from bench_ot._problems.balanced import Balanced
 from bench_ot._problems.masses import normalised
 from bench_ot._problems.problem import Problem
-from bench_ot._problems.reduction import reached, refuse_stranded
+from bench_ot._problems.reduction import Reduced, reached, refuse_stranded
 from bench_ot._problems.sweep import Sweep
 from bench_ot._support.arrays import Floats, Indices, frozen, kl_divergence, reject
 
@@ -45,6 +47,9 @@ class TransportFormulation(Balanced):
 
     def arguments(self) -> dict[str, Any]:
         return {"a": self.a, "b": self.b}
+
+    def _level(self, reduced: Reduced) -> tuple[Geometry, Offsets] | None:
+        return reduced.geometry.levelled(reduced.mu > 0, self.eta, None)
 
     @property
     def _beta(self) -> Floats:

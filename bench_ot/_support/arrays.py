@@ -9,7 +9,10 @@ from numpy.typing import ArrayLike, NDArray
 
 Floats = NDArray[np.float64]
 Indices = NDArray[np.intp]
+Mask = NDArray[np.bool_]
 SparseRows = tuple[Indices, NDArray[np.intc], Floats]  # CSR: row pointers, columns, values
+
+ROUNDING = 2.0**-53  # float64's largest relative error
 
 
 def as_numbers(values: ArrayLike, name: str) -> NDArray[Any]:
@@ -35,7 +38,7 @@ def finite_copy(values: ArrayLike, name: str) -> Floats:
     return array
 
 
-def reject(offending: NDArray[np.bool_], complaint: str) -> None:
+def reject(offending: Mask, complaint: str) -> None:
     """Raises the complaint, with the place of the first offending entry, if there is one."""
     if offending.any():
         place = np.unravel_index(offending.argmax(), offending.shape)

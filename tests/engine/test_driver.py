@@ -100,7 +100,7 @@ def test_a_crashing_peer_is_a_row_in_the_table(problem, monkeypatch):
 
 def test_a_peer_falls_back_to_its_stable_method_and_gets_no_spare_iterations(monkeypatch):
     near = bo.make_problem("clouds", size=30, eta=0.01)
-    far = bo.Transport(near.a, near.b, near.cost.block(0, 30) + 20, eta=0.01)
+    far = bo.Transport(near.a, near.b, near.cost.block(0, 30) + 8, eta=0.01)
     budgets, prepare = [], pot.Pot.prepare
     monkeypatch.setattr(pot.Pot, "prepare", lambda *args: budgets.append(args[2]) or prepare(*args))
     ours, theirs = bo.compare(far, ["sinkhorn", "pot"], tol=1e-6).results

@@ -12,7 +12,8 @@ from bench_ot._geometry.base import GibbsOperator
 from bench_ot._geometry.cost import geometry_of
 from bench_ot._geometry.dense import as_cost
 from bench_ot._geometry.meter import Meter
-from bench_ot._plans.base import Plans, round_plan
+from bench_ot._plans.base import Plans
+from bench_ot._plans.rounded import round_plan
 from tests import oracles
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -115,6 +116,19 @@ def test_a_barycenters_plans_have_each_inputs_size():
     for index, complaint in [(None, "say which"), (3, "no input 3")]:
         with pytest.raises(ValueError, match=complaint):
             result.plan(index)
+
+
+@pytest.mark.parametrize("weight", [1e-3, 1e-7, 1e-200])
+@pytest.mark.parametrize("solver", ["auto", "ibp"])
+def test_a_light_inputs_plan_is_its_transport_to_the_barycenter(solver, weight):
+    x = np.linspace(0, 1, 30)
+    bumps = np.exp(-(((x - np.c_[[0.15, 0.7]]) / 0.1) ** 2))
+    result = bo.solve(bo.Barycenter(bumps, bo.Grid(30), eta=2e-3, weights=[weight, 1]), solver)
+    source, cost = result.problem.measures[0], oracles.matrix(result.problem.cost)
+    expected = oracles.pot_plan(source, result.barycenter, cost, 2e-3)
+    for plan in (result.plan(0), result.plan(0, rounded=True)):
+        assert np.abs(plan - expected).sum() < 1e-4
+    np.testing.assert_allclose(result.apply(x, 0), expected @ x, atol=1e-5)
 
 
 def test_the_barycentric_map_recovers_a_translation():

@@ -11,7 +11,7 @@ MOST_STAGES = 22  # further down, float64 has no digits left
 
 def larger_etas(task: Task) -> list[float]:
     """The etas to pass through on the way to the task's, largest first."""
-    largest = FIRST_ETA * task.geometry.typical_spread()
+    largest = FIRST_ETA * task.geometry.typical_spread
     etas = (task.eta * FACTOR**stage for stage in range(MOST_STAGES, 0, -1))
     return [eta for eta in etas if eta <= largest]
 

@@ -1,15 +1,10 @@
 """What solvers that call into other libraries share."""
 
 import os
-import threading
-from collections.abc import Callable
-from concurrent.futures import Future
-from typing import Any, TypeVar
+from typing import Any
 
 from bench_ot._solvers.core.task import Task
 from bench_ot._support.arrays import Floats
-
-T = TypeVar("T")
 
 
 def import_pot() -> Any:
@@ -27,17 +22,3 @@ def import_pot() -> Any:
 
 def matrix(task: Task, index: int = 0) -> Floats:
     return task.geometry.block(0, task.n, index)
-
-
-def interruptible(call: Callable[[], T]) -> T:
-    """Waits for a library's long call in a way that Ctrl-C can end, which abandons the call."""
-    outcome: Future[T] = Future()
-
-    def work() -> None:
-        try:
-            outcome.set_result(call())
-        except BaseException as error:
-            outcome.set_exception(error)
-
-    threading.Thread(target=work, daemon=True).start()
-    return outcome.result()

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from bench_ot._geometry.cost import Cost
+from bench_ot._geometry.cost import COSTS, Cost
 from bench_ot._geometry.meter import Meter
 from bench_ot._geometry.protocols import HasRows
 from bench_ot._kernels.rows import Rows
@@ -52,7 +52,7 @@ class Task:
     @property
     def cost(self) -> Cost:
         """The public face of `geometry`."""
-        return front_for(type(self.problem.cost), self.geometry)
+        return front_for(COSTS[self.geometry.kind], self.geometry)
 
     @property
     def rows(self) -> Rows:

@@ -13,11 +13,15 @@ from bench_ot._solvers.core.built_in import Restarted
 from bench_ot._solvers.core.iterate import Iterate
 from bench_ot._solvers.core.needs import Needs, room_for_arrays
 from bench_ot._solvers.core.task import Task
+from bench_ot._support.arrays import Floats
+from bench_ot._support.waiting import interruptible
 
 HIGHS_TIME_LIMIT = 1
 
 
 def _network_simplex(task: Task) -> Iterate:
+    if task.geometry.forbids:  # POT's has no infinite costs
+        return _highs(task, task.beta)
     ot, cost = libraries.import_pot(), libraries.matrix(task)
     lowest = cost.min()  # the solver mistakes negative costs for infeasibility
     plan, log = ot.emd(task.mu[0], task.beta, cost - lowest, numItermax=2**40, log=True)
@@ -26,7 +30,8 @@ def _network_simplex(task: Task) -> Iterate:
     return Iterate(potentials=log["v"], plans=[plan])
 
 
-def _highs(task: Task) -> Iterate:
+def _highs(task: Task, columns: Floats | None = None) -> Iterate:
+    """The plans' common column sums are variables too, fixed if `columns` gives them."""
     from scipy import sparse
     from scipy.optimize import linprog
 
@@ -45,10 +50,14 @@ def _highs(task: Task) -> Iterate:
         ),
         shape=(m * (n + k), len(pairs) + k),
     )
+    bounds = np.tile([0.0, np.inf], (len(pairs) + k, 1))
+    if columns is not None:
+        bounds[len(pairs) :] = columns[:, None]
     solution = linprog(
         np.r_[task.weights[a] * costs[a, i, j] / scale, np.zeros(k)],
         A_eq=constraints,
         b_eq=np.r_[task.mu.ravel(), np.zeros(m * k)],
+        bounds=bounds,
         method="highs-ipm",
         options={
             "presolve": False,  # it calls feasible problems with light tails infeasible
@@ -68,11 +77,15 @@ def _highs(task: Task) -> Iterate:
 
 
 # Each kind's method, and how many n x k arrays it takes for each input.
-_METHODS = {"transport": (_network_simplex, 10), "barycenter": (_highs, 100)}
+_METHODS: dict[str, tuple[Callable[[Task], Iterate], int]] = {
+    "transport": (_network_simplex, 10),
+    "barycenter": (_highs, 100),
+}
 
 
 def _room(formulation: Formulation) -> str | None:
-    return room_for_arrays(formulation, _METHODS[formulation.kind][1] * len(formulation.measures))
+    _, copies = _METHODS["barycenter" if formulation.geometry.forbids else formulation.kind]
+    return room_for_arrays(formulation, copies * len(formulation.measures))
 
 
 @dataclass(frozen=True)
@@ -83,4 +96,4 @@ class Lp(Restarted):
     def prepare(self, task: Task, iterations: int) -> Callable[[], Iterate]:
         libraries.import_pot()  # and SciPy with it
         method, _ = _METHODS[task.formulation.kind]
-        return lambda: libraries.interruptible(lambda: method(task))
+        return lambda: interruptible(lambda: method(task))

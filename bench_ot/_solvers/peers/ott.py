@@ -15,6 +15,7 @@ from bench_ot._solvers.core.built_in import Restarted
 from bench_ot._solvers.core.iterate import Iterate
 from bench_ot._solvers.core.needs import Needs, Package, room_for_arrays
 from bench_ot._solvers.core.task import Task
+from bench_ot._support.waiting import interruptible
 
 
 def _whole_squared_grid(formulation: Formulation) -> Separable | None:
@@ -108,4 +109,4 @@ class Ott(Restarted):
             with jax.enable_x64(True):
                 return Iterate(potentials=np.asarray(compiled(*arguments)))
 
-        return lambda: libraries.interruptible(call)
+        return lambda: interruptible(call)

@@ -1,0 +1,58 @@
+"""Plans made exactly feasible, on a cost that allows every pair."""
+
+import numpy as np
+
+from bench_ot._plans.base import Plans
+from bench_ot._plans.dense import DensePlans
+from bench_ot._support.arrays import Floats
+
+
+def shrunk(plan: Floats, rows: Floats, columns: Floats) -> Floats:
+    """A copy, scaled down wherever a row or a column has too much."""
+
+    def factors(sums: Floats, limits: Floats) -> Floats:
+        return np.divide(limits, sums, out=np.ones_like(sums), where=sums > limits)
+
+    plan = plan * factors(plan.sum(axis=1), rows)[:, None]
+    plan *= factors(plan.sum(axis=0), columns)
+    return plan
+
+
+def missing(plan: Floats, rows: Floats, columns: Floats) -> tuple[Floats, Floats]:
+    return np.maximum(rows - plan.sum(axis=1), 0.0), np.maximum(columns - plan.sum(axis=0), 0.0)
+
+
+def round_plan(plan: Floats, rows: Floats, columns: Floats) -> Floats:
+    """A feasible plan (Altschuler et al., 2017), within twice the marginal error."""
+    rounded = shrunk(plan, rows, columns)
+    missing_rows, missing_columns = missing(rounded, rows, columns)
+    if missing_rows.sum() > 0:
+        rounded += np.outer(missing_rows / missing_rows.sum(), missing_columns)
+    return rounded
+
+
+class RoundedPlans(Plans):
+    """`round_plan` of other plans, built only when nothing less will do."""
+
+    def __init__(self, plans: Plans, rows: Floats, columns: Floats) -> None:
+        super().__init__(plans.geometry, rows, np.broadcast_to(columns, plans.columns.shape))
+        self._plans = plans
+
+    def _as_arrays(self) -> DensePlans:
+        return DensePlans(self.geometry, [self.dense(a) for a in range(len(self.rows))])
+
+    def costs(self) -> Floats:
+        return self._as_arrays().costs() if self._plans.bound_is_loose else self.objectives(0.0)
+
+    def objectives(self, eta: float) -> Floats:
+        bound = self._plans.rounded_bound(self.rows, self.columns[0], eta)
+        return self._as_arrays().objectives(eta) if bound is None else bound
+
+    def dense(self, index: int) -> Floats:
+        return round_plan(self._plans.dense(index), self.rows[index], self.columns[index])
+
+    def apply(self, index: int, values: Floats) -> Floats:
+        return self.dense(index) @ values
+
+    def noise(self, weights: Floats) -> float:
+        return self._plans.noise(weights)
