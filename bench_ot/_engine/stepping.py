@@ -8,7 +8,9 @@ from bench_ot._engine.contest import CHECKPOINT_SPACING, Contest
 from bench_ot._solvers.core.iterate import Iterate
 
 FIRST_AUDIT = 64  # passes before a solver's own estimate is first checked unasked
-NEAR_FLOOR = 1000.0
+# A run has stalled if its residual stays this near the floor: from one audit to the next, or
+# further from it for so many passes that no method is still finding its way.
+AT_FLOOR, NEAR_FLOOR, LONG_WAIT = 4.0, 1000.0, 2000
 
 
 class Stepping(Contest):
@@ -20,6 +22,7 @@ class Stepping(Contest):
         trusts_estimates = self.goal.target.gap is None and self.goal.target.measure == "residual"
         count = next_checkpoint = next_request = 0.0
         next_audit, audited = float(FIRST_AUDIT), math.inf
+        improved_at = 0.0
         promising: Iterate | None = None
         while (iterate := self.timed(lambda: next(steps, None))) is not None:
             count += 1
@@ -49,7 +52,10 @@ class Stepping(Contest):
             if is_audit:
                 assert self.best is not None
                 residual = self.best.residual or 0.0
-                if 0.9 * audited <= residual <= NEAR_FLOOR * self.best.floor:
+                near = NEAR_FLOOR if work - improved_at >= LONG_WAIT else AT_FLOOR
+                if residual < 0.9 * audited:
+                    improved_at = work
+                elif residual <= near * self.best.floor:
                     return "stalled"
                 next_audit, audited = 2 * work, residual
             if work >= self.goal.max_passes:

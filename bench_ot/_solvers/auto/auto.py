@@ -1,30 +1,43 @@
 """`auto`: plain steps, with whichever parts the structure and the progress call for."""
 
+import itertools
 import math
-from collections.abc import Generator
+from collections.abc import Generator, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from bench_ot._geometry.protocols import Separable
 from bench_ot._problems.sweep import Sweep
-from bench_ot._solvers.auto import coarse, eta_scaling, momentum, newton
+from bench_ot._solvers.auto import coarse, eta_scaling, momentum, newton, thorough
 from bench_ot._solvers.auto.anderson import Anderson
+from bench_ot._solvers.auto.progress import is_at_the_floor, until_stuck
+from bench_ot._solvers.auto.reach import levelled
 from bench_ot._solvers.auto.safeguard import SafeguardedSteps, plain_step
 from bench_ot._solvers.core.built_in import BuiltIn
 from bench_ot._solvers.core.iterate import Iterate, Run
 from bench_ot._solvers.core.needs import Needs
 from bench_ot._solvers.core.task import Task
+from bench_ot._support.arrays import Floats
 
 # While each plain step multiplies the residual by less than this, no part repays its overhead.
 FAST_ENOUGH = 0.7
 FASTER_THAN_COARSE = 0.35
 WELL_MIXED, WELL_MIXED_RESIDUAL = 4, 0.1  # so many fast steps show that mass need not travel far
 WARM_ENOUGH = 0.5
+FIRST_ETA = 0.02  # of a row's range of costs; above it, plain steps are quick
 STAGE_TOL = 0.01
 COARSE_STAGE_TOL = 0.05  # the correction repairs smooth errors at any eta
 STAGE_STEPS = 200
+TIGHT_FIRST_ETA = 0.1  # of the cost's whole range
+TIGHT_TOL = 1e-7
+# How many steps may fail to halve the residual. Starting again costs a large problem more.
+LEAST_PATIENCE, MOST_PATIENCE, THOROUGH_PATIENCE = 20, 200, 80
 MEMORY = 10
+
+Steps = Iterator[Sweep]
+Descent = Generator[Iterate, None, Sweep]
 
 
 @dataclass(frozen=True)
@@ -38,39 +51,77 @@ class Auto(BuiltIn):
     coarse: bool = True
     newton: bool = True
 
-    def _corrects(self, task: Task) -> bool:
-        return self.coarse and coarse.helps(task)
+    def start(self, task: Task, rng: np.random.Generator) -> Run:
+        return _AutoRun(self, task).iterates()
 
-    def _safeguarded(self, task: Task, mixer: Anderson | None) -> SafeguardedSteps:
+
+class _AutoRun:
+    """First the quick way. If that gets stuck, it comes down from a large eta in tight stages.
+
+    A quick stage leaves a little mass on the wrong side of a gap in the plan. Moving it later takes
+    steps in proportion to 1 / eta, so a small eta needs stages that leave next to none.
+    """
+
+    def __init__(self, parts: Auto, task: Task) -> None:
+        self._parts, self._task = parts, task
+        self._uses_newton = parts.newton and newton.applies(task)
+        self._is_small = self._uses_newton and thorough.is_small(task)
+        self._patience = min(LEAST_PATIENCE + thorough.unknowns(task) // 10, MOST_PATIENCE)
+        self._is_stuck = False
+
+    @cached_property
+    def _mixer(self) -> Anderson | None:
+        return Anderson(self._task, MEMORY) if self._parts.anderson else None
+
+    def _corrects(self, task: Task) -> bool:
+        return self._parts.coarse and coarse.helps(task)
+
+    def _quick_steps(self, task: Task, point: Sweep) -> Steps:
         wait = 0
-        if isinstance(task.geometry, Separable) and self.anderson:
+        if isinstance(task.geometry, Separable) and self._mixer:
             # A look at all of a grid's entries costs about k / 64 sweeps, so it is a last resort.
             wait = 5 + task.k // 16 + 30 * self._corrects(task)
         return SafeguardedSteps(
             task,
-            mixer,
+            self._mixer,
             coarse.CoarseCorrection(task) if self._corrects(task) else None,
-            newton.Newton(task, wait) if self.newton and newton.applies(task) else None,
-        )
+            newton.Newton(task, wait) if self._uses_newton else None,
+        ).steps(point)
 
-    def _scale_down(
-        self, task: Task, etas: list[float], mixer: Anderson | None
-    ) -> Generator[Iterate, None, Sweep]:
-        continuation = eta_scaling.Continuation(task)
-        tol = COARSE_STAGE_TOL if self._corrects(task) else STAGE_TOL
+    def _quick_stage(self, task: Task, point: Sweep) -> Steps:
+        yield from until_stuck(self._quick_steps(task, point), self._patience)
+        self._is_stuck = True
+
+    def _tight_stage(self, task: Task, point: Sweep) -> Steps:
+        if not self._is_small:
+            point = yield from until_stuck(self._quick_steps(task, point), THOROUGH_PATIENCE)
+        if self._uses_newton:
+            yield from until_stuck(thorough.steps(task, point), THOROUGH_PATIENCE)
+
+    def _scale_down(self, v: Floats, etas: list[float], tol: float, *, tight: bool) -> Descent:
+        """Returns the first sweep at the task's own eta."""
+        task, stage = self._task, self._tight_stage if tight else self._quick_stage
+        continuation = eta_scaling.Continuation(task.eta * v)
         for easier in map(task.at, etas):
-            steps = self._safeguarded(easier, mixer).steps(
-                easier.sweep(continuation.start(easier.eta))
-            )
-            for count, point in enumerate(steps):
+            steps = stage(easier, continuation.start(easier, tight))
+            for point in itertools.islice(steps, STAGE_STEPS + 1):
                 # Its residual at the real eta is unknown, and not worth asking for.
                 yield Iterate(potentials=easier.eta * point.v, estimate=math.inf)
-                if point.residual < tol or count == STAGE_STEPS:
+                if point.residual < tol:
                     break
-            continuation.record(easier.eta, point)
-        return task.sweep(continuation.start(task.eta))
+            continuation.record(easier, point)
+            if self._is_stuck:
+                break
+        return continuation.start(task, tight)
 
-    def start(self, task: Task, rng: np.random.Generator) -> Run:
+    def _shown(self, steps: Steps) -> Descent:
+        for point in steps:
+            yield self._task.iterate(point)
+        return point
+
+    def _quick_start(self) -> Descent:
+        """Plain steps while they are fast, and then eta-scaling if mass has far to go."""
+        task = self._task
         point, previous, fast_steps = task.sweep(task.v0), math.inf, 0
         is_near = task.is_warm and point.residual < WARM_ENOUGH
         fast = FASTER_THAN_COARSE if self._corrects(task) else FAST_ENOUGH
@@ -78,12 +129,33 @@ class Auto(BuiltIn):
             yield task.iterate(point)
             point, previous = plain_step(task, point), point.residual
             fast_steps += 1
-        if not task.formulation.has_concave_dual:
-            yield from map(task.iterate, momentum.steps(task, point))
-        mixer = Anderson(task, MEMORY) if self.anderson else None
         is_near = is_near or (fast_steps >= WELL_MIXED and point.residual < WELL_MIXED_RESIDUAL)
-        if self.scaling and not is_near and (etas := eta_scaling.larger_etas(task)):
-            yield task.iterate(point)
-            scaled = yield from self._scale_down(task, etas, mixer)
-            point = scaled if scaled.dual >= point.dual + point.gain else plain_step(task, point)
-        yield from map(task.iterate, self._safeguarded(task, mixer).steps(point))
+        if is_near or not (self._parts.scaling and task.formulation.has_concave_dual):
+            return point
+        if not (etas := eta_scaling.larger_etas(task, FIRST_ETA * task.geometry.typical_spread)):
+            return point
+        yield task.iterate(point)
+        tol = COARSE_STAGE_TOL if self._corrects(task) else STAGE_TOL
+        scaled = yield from self._scale_down(task.v0, etas, tol, tight=False)
+        return scaled if scaled.dual >= point.dual + point.gain else plain_step(task, point)
+
+    def iterates(self) -> Run:
+        task = self._task
+        point = yield from self._quick_start()
+        if not task.formulation.has_concave_dual:
+            yield from self._shown(momentum.steps(task, point))
+        if not self._parts.scaling:
+            yield from self._shown(self._quick_steps(task, point))
+        if not self._is_stuck:
+            point = yield from self._shown(self._quick_stage(task, point))
+        tol, self._is_stuck = math.inf, False
+        while True:
+            # Another descent is worth it only if its stages can be tighter than the last one's.
+            if point.residual < 10 * tol and not is_at_the_floor(point):
+                tol, (low, high) = min(TIGHT_TOL, 1e-2 * point.residual), task.geometry.range
+                etas = eta_scaling.larger_etas(task, TIGHT_FIRST_ETA * (high - low))
+                v = levelled(task, point.v, point.target)
+                point = yield from self._scale_down(v, etas, tol, tight=True)
+            point = yield from self._shown(self._tight_stage(task, point))
+            point = yield from self._shown(self._quick_stage(task, plain_step(task, point)))
+            point, self._is_stuck = plain_step(task, point), False

@@ -6,6 +6,7 @@ from bench_ot._problems.sweep import Sweep
 from bench_ot._solvers.auto.anderson import Anderson
 from bench_ot._solvers.auto.coarse import CoarseCorrection
 from bench_ot._solvers.auto.newton import Newton
+from bench_ot._solvers.auto.reach import within_reach
 from bench_ot._solvers.core.task import Task
 
 COARSE_BELOW = 0.6  # residuals above these are too far from the linear regime
@@ -50,7 +51,8 @@ class SafeguardedSteps:
 
     def _try_from(self, point: Sweep) -> Sweep:
         step = self._coarse.step(point) if self._coarse else point.step
-        return self._task.sweep(self._mixer.propose(point, step) if self._mixer else point.v + step)
+        v = self._mixer.propose(point, step) if self._mixer else point.v + step
+        return self._task.sweep(within_reach(self._task, v, point))
 
     def _mixed_step(self, point: Sweep) -> Sweep:
         task, mixer = self._task, self._mixer

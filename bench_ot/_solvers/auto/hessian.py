@@ -1,0 +1,87 @@
+"""The semi-dual's Hessian, from the plans' large entries alone, and Newton's system with it."""
+
+import numpy as np
+
+from bench_ot._kernels.newton import Hessian
+from bench_ot._problems.sweep import Sweep
+from bench_ot._solvers.core.task import Task
+from bench_ot._support.arrays import Floats, SparseRows
+
+MOST_ENTRIES = 8_000_000
+CG_LIMIT = 1000
+
+
+def _stacked(plans: list[SparseRows], width: int) -> SparseRows:
+    """One block-diagonal matrix from each input's."""
+    if len(plans) == 1:
+        return plans[0]
+    pointers = np.r_[0, np.cumsum(np.concatenate([np.diff(plan[0]) for plan in plans]))]
+    columns = np.concatenate([plan[1] + a * width for a, plan in enumerate(plans)])
+    return pointers, columns, np.concatenate([plan[2] for plan in plans])
+
+
+class NewtonSystem:
+    """diag(diagonal) - P' diag(masses) P, where P holds the large entries of each row's softmax."""
+
+    def __init__(self, task: Task, point: Sweep, plan: SparseRows, damping: float | Floats) -> None:
+        self._task, self.plan = task, plan
+        weights, shortfall = task.weights[:, None], point.target - point.q
+        # The entries left out stay on the diagonal, which errs on the side of a short step. A
+        # column far below its target gets the curvature that makes this step the plain one.
+        secant = shortfall / np.maximum(np.log(point.target + 1e-300) - point.log_q, 1e-3)
+        diagonal = np.maximum(point.q, secant) + damping * point.residual * point.target
+        self._diagonal, self._right_side = weights * diagonal + 1e-100, weights * shortfall
+        self._masses = (weights * task.mu).ravel()
+
+    @classmethod
+    def at(
+        cls, task: Task, point: Sweep, threshold: float, row_entries: int, damping: float | Floats
+    ) -> "NewtonSystem | None":
+        """None if rows have more entries above the threshold. `point` is the latest sweep."""
+        limit = min(min(row_entries, task.k) * task.n, MOST_ENTRIES // task.m)
+        plans = task.operator.large_entries(point.v, task.mu, task.eta, threshold, limit)
+        return None if plans is None else cls(task, point, _stacked(plans, task.k), damping)
+
+    def _charge(self, entries: int) -> None:
+        self._task.meter.charge(entries / (self._task.m * self._task.n * self._task.k))
+
+    def by_conjugate_gradients(self, tolerance: float) -> Floats:
+        task = self._task
+        hessian = Hessian(self.plan, self._masses, self._diagonal, task.balanced.constraint)
+        step, products = hessian.solve(self._right_side, tolerance, CG_LIMIT, task.meter.poll)
+        self._charge(products * len(self.plan[2]))
+        return np.nan_to_num(step, copy=False)
+
+    def row_means(self, step: Floats) -> Floats:
+        """P step: to first order, what a step takes off the row potentials."""
+        pointers, columns, values = self.plan
+        rows = np.repeat(np.arange(len(self._masses)), np.diff(pointers))
+        self._charge(len(values))
+        sums = np.bincount(rows, values * step.ravel()[columns], len(self._masses))
+        return sums.reshape(self._task.mu.shape).astype(np.float64, copy=False)
+
+    def by_elimination(self) -> Floats:
+        """Exact at any conditioning. The rows stay as unknowns, which keeps the matrix sparse."""
+        from scipy import sparse
+        from scipy.sparse.linalg import splu
+
+        task, (pointers, columns, values) = self._task, self.plan
+        size, scales = self._diagonal.size, 1 / np.sqrt(self._diagonal)
+        rows = np.repeat(np.arange(len(self._masses)), np.diff(pointers))
+        below = [
+            (size + rows, columns, np.sqrt(self._masses)[rows] * values * scales.flat[columns])
+        ]
+        total = pivots = size + len(self._masses)
+        if (constraint := task.balanced.constraint) is not None:
+            shares, places = constraint[:, None] * scales, np.arange(size)
+            below.append((total + places % task.k, places, (shares / shares.max(axis=0)).ravel()))
+            total += task.k
+        i, j, entries = map(np.concatenate, zip(*below, strict=True))
+        ends = np.r_[i, j, np.arange(pivots)], np.r_[j, i, np.arange(pivots)]
+        # A little more than 1, since rounding could make the inputs' free constants singular.
+        entries = np.r_[entries, entries, np.full(pivots, 1 + 1e-13)]
+        matrix = sparse.csc_array((entries, ends), shape=(total, total))
+        factors = splu(matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.01)
+        self._charge(factors.L.nnz)
+        solution = factors.solve(np.r_[(self._right_side * scales).ravel(), np.zeros(total - size)])
+        return np.nan_to_num(solution[:size].reshape(scales.shape) * scales)
