@@ -238,9 +238,8 @@ def main():
                 f"seed {seed}, {random_case(seed, options.largest).problem()}: {fault}", flush=True
             )
     median, most = np.percentile(passes or [0], [50, 100])
-    print(
-        f"{options.problems} problems, {faults} faults; passes: median {median:.0f}, most {most:.0f}"
-    )
+    print(f"{options.problems} problems, {faults} faults")
+    print(f"passes: median {median:.0f}, most {most:.0f}")
     return int(faults > 0)
 
 

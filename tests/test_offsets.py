@@ -78,7 +78,9 @@ def test_inputs_far_to_either_side_of_their_barycenter():
 
 def test_a_distant_support_takes_the_mass_to_its_near_side():
     y = np.c_[Y[:, 0], np.arange(11) >= 6]
-    far = solved(bo.Barycenter(MEASURES, bo.PointCloud(X, y + [0, 2.0**22]), eta=0.01), tol=1e-9)
+    far = solved(
+        bo.Barycenter(MEASURES, bo.PointCloud(X, y + np.r_[0, 2.0**22]), eta=0.01), tol=1e-9
+    )
     near = solved(bo.Barycenter(MEASURES, bo.PointCloud(X[:, 0], y[:6, 0]), eta=0.01))
     np.testing.assert_allclose(far.barycenter, np.r_[near.barycenter, np.zeros(5)], atol=1e-6)
     assert far.objective == pytest.approx(far.transport_cost, rel=1e-12)

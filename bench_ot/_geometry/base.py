@@ -152,6 +152,15 @@ class Geometry(ABC):
         softmax = np.exp(exponents - np.maximum(log_sum_exp(exponents), -1e300))
         return weighted_sum(softmax, block)
 
+    def finest_detail(self) -> float:
+        """For a symmetric cost, how far apart near neighbours are; from a sample of points."""
+        n = self.shape[0]
+        sample, lows = range(0, n, 1 + n // 64), []
+        for i in sample:
+            row = self.block(i, i + 1)[0]
+            lows.append(np.min(row - row[i], where=row > row[i], initial=np.inf))
+        return float(np.sort(lows)[len(lows) // 16])
+
     @cached_property
     def typical_spread(self) -> float:
         """A row's usual range of costs, from a sample; a few huge costs do not move it."""

@@ -1,5 +1,6 @@
 """The geometries behind `Grid`, one for each metric. They work one axis at a time."""
 
+import math
 from abc import abstractmethod
 from functools import cached_property
 from typing import Any, ClassVar, Self
@@ -76,6 +77,10 @@ class GridGeometry(HasRows, Separable):
 
     def is_symmetric(self) -> bool:
         return np.array_equal(self.sources, self.targets)
+
+    def finest_detail(self) -> float:
+        steps = zip(self.unit_costs, self.sides, strict=True)
+        return min((unit for unit, side in steps if side > 1), default=math.inf)
 
     @cached_property
     def typical_spread(self) -> float:

@@ -52,12 +52,26 @@ class DebiasedFormulation(BarycenterFormulation):
         columns = unless_all(self.reduced.columns, self.geometry.shape[1])
         return self._symmetric[0].select(np.array([0]), columns, columns)
 
+    @cached_property
+    def blurred(self) -> BarycenterFormulation:
+        """The ordinary barycenter of the same reduced problem."""
+        twin = object.__new__(BarycenterFormulation)
+        vars(twin).update(self.__getstate__(), reduced=self.reduced)
+        return twin
+
+    def finest_detail(self) -> float:
+        return self._own_geometry.finest_detail()
+
+    def own_lse(self, operator: GibbsOperator, d: Floats, eta: float) -> Floats:
+        """ln sum_j exp(d_j - C_ij / eta), among the barycenter's points."""
+        operator.meter.charge(self.reduced.k / (self.reduced.m * self.reduced.n))
+        return operator.companion(self._own_geometry).row_lse(d[None], eta)[0]
+
     def sweep(self, operator: GibbsOperator, v: Floats, eta: float) -> Sweep:
         reduced = self.reduced
-        operator.meter.charge(reduced.k / (reduced.m * reduced.n))
-        point = super().sweep(operator, v, eta)
         d = reduced.weights @ v
-        log_own = d + operator.companion(self._own_geometry).row_lse(d[None], eta)[0]
+        log_own = d + self.own_lse(operator, d, eta)
+        point = super().sweep(operator, v, eta)
         own = np.exp(np.minimum(log_own, 300.0))
         return dataclasses.replace(
             point,

@@ -10,7 +10,7 @@ import numpy as np
 
 from bench_ot._geometry.protocols import Separable
 from bench_ot._problems.sweep import Sweep
-from bench_ot._solvers.auto import coarse, eta_scaling, momentum, newton, thorough
+from bench_ot._solvers.auto import coarse, eta_scaling, momentum, newton, sharp_start, thorough
 from bench_ot._solvers.auto.anderson import Anderson
 from bench_ot._solvers.auto.progress import is_at_the_floor, until_stuck
 from bench_ot._solvers.auto.reach import levelled
@@ -53,6 +53,9 @@ class Auto(BuiltIn):
 
     def start(self, task: Task, rng: np.random.Generator) -> Run:
         return _AutoRun(self, task).iterates()
+
+    def find_sharp_start(self, task: Task) -> Descent:
+        return sharp_start.find(task, lambda blurred: _AutoRun(self, blurred).iterates())
 
 
 class _AutoRun:
@@ -141,7 +144,10 @@ class _AutoRun:
 
     def iterates(self) -> Run:
         task = self._task
-        point = yield from self._quick_start()
+        if self._parts.scaling and sharp_start.applies(task):
+            point = yield from self._parts.find_sharp_start(task)
+        else:
+            point = yield from self._quick_start()
         if not task.formulation.has_concave_dual:
             yield from self._shown(momentum.steps(task, point))
         if not self._parts.scaling:

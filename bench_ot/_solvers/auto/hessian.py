@@ -1,5 +1,7 @@
 """The semi-dual's Hessian, from the plans' large entries alone, and Newton's system with it."""
 
+from typing import Any
+
 import numpy as np
 
 from bench_ot._kernels.newton import Hessian
@@ -68,7 +70,7 @@ class NewtonSystem:
         task, (pointers, columns, values) = self._task, self.plan
         size, scales = self._diagonal.size, 1 / np.sqrt(self._diagonal)
         rows = np.repeat(np.arange(len(self._masses)), np.diff(pointers))
-        below = [
+        below: list[tuple[Any, Any, Any]] = [
             (size + rows, columns, np.sqrt(self._masses)[rows] * values * scales.flat[columns])
         ]
         total = pivots = size + len(self._masses)

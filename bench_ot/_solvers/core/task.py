@@ -12,6 +12,7 @@ from bench_ot._geometry.protocols import HasRows
 from bench_ot._kernels.rows import Rows
 from bench_ot._plans.mean import GibbsMean, GibbsTerm
 from bench_ot._problems.balanced import Balanced
+from bench_ot._problems.formulation import Formulation
 from bench_ot._problems.problem import Problem, formulation_of
 from bench_ot._problems.sweep import Sweep
 from bench_ot._solvers.core.iterate import Iterate
@@ -70,6 +71,12 @@ class Task:
         """The same task, operator and meter at another eta."""
         other = copy.copy(self)
         other.eta = eta
+        return other
+
+    def posing(self, formulation: Formulation) -> "Task":
+        """The same operator and meter, for another formulation of the same reduced problem."""
+        other = copy.copy(self)
+        other.formulation = formulation
         return other
 
     def sweep(self, v: Floats) -> Sweep:

@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bench_ot._solvers.auto import sharp_start
+from bench_ot._solvers.auto.auto import Auto
 from bench_ot._solvers.core.built_in import BuiltIn
 from bench_ot._solvers.core.iterate import Run
 from bench_ot._solvers.core.needs import Needs
@@ -17,4 +19,9 @@ class Ibp(BuiltIn):
     needs = Needs(("barycenter", "debiased"))
 
     def start(self, task: Task, rng: np.random.Generator) -> Run:
-        return plain_steps(task)
+        return self._debiased(task) if sharp_start.applies(task) else plain_steps(task)
+
+    def _debiased(self, task: Task) -> Run:
+        # From a flat start it would meet any tolerance with the wrong picture.
+        start = yield from Auto().find_sharp_start(task)
+        yield from plain_steps(task, start)

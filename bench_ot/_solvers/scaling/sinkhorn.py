@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bench_ot._problems.sweep import Sweep
 from bench_ot._solvers.core.built_in import BuiltIn
 from bench_ot._solvers.core.iterate import Run
 from bench_ot._solvers.core.needs import TRANSPORT, Needs
@@ -11,8 +12,8 @@ from bench_ot._solvers.core.task import Task
 from bench_ot._support.arrays import Floats
 
 
-def plain_steps(task: Task) -> Run:
-    point = task.sweep(task.v0)
+def plain_steps(task: Task, point: Sweep | None = None) -> Run:
+    point = point or task.sweep(task.v0)
     while True:
         yield task.iterate(point)
         point = task.sweep(point.v + point.step)
