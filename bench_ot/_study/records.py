@@ -21,6 +21,7 @@ from bench_ot._support.files import plain
 Record = dict[str, Any]
 
 FORMAT, FORMAT_VERSION = "bench_ot.record", 1
+LOST_IN_0_1_0 = "KilledWorker:"  # how that release marked such a record
 MOST_INPUTS, LONGEST_SIDE, LONGEST_CURVE = 12, 128, 2048
 NUMBER, MAYBE = (int, float), (int, float, type(None))
 SCHEMA: dict[str, Any] = {
@@ -100,6 +101,11 @@ def describe_problem(problem: Problem) -> dict[str, Any]:
         "eta": problem.eta,
         "inputs": [pack(np.round(255 * picture / picture.max()), "u1") for picture in pictures],
     }
+
+
+def was_lost(record: Record) -> bool:
+    """Whether its worker died under it. That says nothing of the run, which is made again."""
+    return bool(record.get("lost") or record["result"]["message"].startswith(LOST_IN_0_1_0))
 
 
 def failure(run: RunSpec, status: str, message: str) -> dict[str, Any]:

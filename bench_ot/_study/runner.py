@@ -48,7 +48,7 @@ def _travelling_job(run: RunSpec, neighbours: int) -> Job:
     return Job(run, neighbours, None if is_generated else pickle.dumps(run.build()), modules)
 
 
-def _lost(run: RunSpec, status: str, error: Exception) -> dict[str, Any]:
+def _never_ran(run: RunSpec, status: str, error: Exception) -> dict[str, Any]:
     environment = provenance.environment(run.threads)
     return {
         "environment": environment,
@@ -80,7 +80,7 @@ def _on_dask(runs: Sequence[RunSpec], address: str) -> Finished:
                 try:
                     job = _travelling_job(run, neighbours)
                 except Exception as error:
-                    yield Job(run, neighbours), _lost(run, "failed", error)
+                    yield Job(run, neighbours), _never_ran(run, "failed", error)
                     continue
                 future = client.submit(execute, job, pure=False)
                 jobs[future] = job
@@ -91,7 +91,7 @@ def _on_dask(runs: Sequence[RunSpec], address: str) -> Finished:
             try:
                 parts = future.result()
             except distributed.KilledWorker as error:
-                parts = _lost(job.run, "crashed", error)
+                parts = _never_ran(job.run, "crashed", error) | {"lost": True}
             except Exception as error:
                 raise OSError(
                     f"the cluster failed, and the same command resumes: {describe(error)}"
@@ -121,7 +121,7 @@ def run_study(
         for path, complaint in damaged.items():
             warnings.warn(f"{complaint}; it is set aside and its run is redone", stacklevel=2)
             path.replace(path.with_suffix(".damaged"))
-        done = {record["id"] for record in sound}
+        done = store.done(sound)
         missing = [run for run in runs if run.id not in done]
         if unlisted := done - {run.id for run in runs}:
             warnings.warn(

@@ -1,6 +1,8 @@
 """A study's folder: one JSON file a run, each written whole or not at all."""
 
+import fcntl
 import json
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -33,6 +35,10 @@ def scan(folder: PathLike) -> tuple[list[Record], dict[Path, str]]:
     return sound, damaged
 
 
+def done(sound: list[Record]) -> set[str]:
+    return {record["id"] for record in sound if not records.was_lost(record)}
+
+
 def read_all(folder: PathLike) -> tuple[list[Record], list[str]]:
     sound, damaged = scan(folder)
     if not sound:
@@ -45,17 +51,21 @@ def read_all(folder: PathLike) -> tuple[list[Record], list[str]]:
 @contextmanager
 def locked(folder: PathLike) -> Iterator[None]:
     """The system releases the lock however its holder dies."""
-    import filelock
-
     Path(folder, "records").mkdir(parents=True, exist_ok=True)
-    lock = filelock.FileLock(Path(folder, ".lock"))
-    try:
-        lock.acquire(timeout=0)
-    except filelock.Timeout:
-        raise ValueError(f"another command is running in {folder}; wait for it to end") from None
-    try:
-        for leftover in Path(folder, "records").glob(".*.partial"):
-            leftover.unlink()
+    with Path(folder, ".lock").open("a") as lock:
+        try:
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise ValueError(
+                f"another command is running in {folder}; wait for it to end"
+            ) from None
+        except OSError as error:
+            # Records are written whole either way, so the worst is a run made twice.
+            message = (
+                f"{folder} cannot be locked ({error.strerror}); run one command at a time in it"
+            )
+            warnings.warn(message, stacklevel=3)
+        else:
+            for leftover in Path(folder, "records").glob(".*.partial"):
+                leftover.unlink()
         yield
-    finally:
-        lock.release()

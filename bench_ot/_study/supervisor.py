@@ -25,6 +25,7 @@ from bench_ot._support import machine
 
 THREAD_VARIABLES = ["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"]
 GRACE_SECONDS = 1.0
+SENT_TO_A_WHOLE_JOB = (signal.SIGTERM, signal.SIGHUP)  # as when a cluster takes a node back
 # The referee, the reference and a peer's restarts are off the clock, but not without limit.
 WALL_FACTOR, WALL_SECONDS = 20, 120
 
@@ -111,6 +112,8 @@ def execute(job: Job, stop: threading.Event | None = None) -> dict[str, Any]:
             stopped = "failed", said["error"]
         text = (folder / "output").read_bytes()[-2000:].decode(errors="replace")
         trace = [content for kind, content in events if kind == "checkpoint"]
+        if not stopped and -process.returncode in SENT_TO_A_WHOLE_JOB:
+            parts["lost"] = True
         return parts | {
             "failure": stopped or _cause_of_death(process.returncode, text),
             "trace": trace,

@@ -15,11 +15,9 @@ def run(options: Namespace) -> int:
     with _output.notes_if_sound():
         runs = spec.read(options.study)
     if options.dry_run:
+        done = store.done(store.scan(options.out)[0])
         for planned in runs:
-            print(
-                planned.describe()
-                + (" (done)" if store.path_of(options.out, planned.id).exists() else "")
-            )
+            print(planned.describe() + (" (done)" if planned.id in done else ""))
         print(f"{len(runs)} runs")
         return 0
     made = runner.run_study(runs, options.out, options.workers, options.scheduler)

@@ -122,6 +122,48 @@ def test_a_full_disk_stops_the_study_and_loses_nothing(cli, study, monkeypatch):
     assert "1 runs made, 1 found done" in cli(*command)[1]
 
 
+@pytest.mark.parametrize("code", [errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP])
+def test_a_folder_that_cannot_be_locked_works_and_says_so(cli, study, monkeypatch, code):
+    def flock(*_):
+        raise OSError(code, os.strerror(code))
+
+    monkeypatch.setattr("fcntl.flock", flock)
+    status, out, err = cli(*study(["ibp"]))
+    assert status == 0 and "1 runs made" in out and "out cannot be locked" in err
+
+
+def test_a_run_whose_node_was_taken_back_is_made_again(cli, study, tmp_path):
+    command = study([f"troublemakers:WaitsForSignal:folder={tmp_path}"])
+    with start(command) as process:
+        [marker] = wait_for(lambda: list(tmp_path.glob("started-*")))
+        os.kill(int(marker.name.split("-")[2]), signal.SIGTERM)
+        assert process.wait(60) == 0
+    assert list(bo.load_study("out")["status"]) == ["crashed"]
+    (tmp_path / "go").touch()
+    assert "(done)" not in cli(*command, "--dry-run")[1] and "1 runs made" in cli(*command)[1]
+    assert list(bo.load_study("out")["status"]) == ["converged"]
+
+
+def test_a_run_that_dask_gave_up_on_is_made_again(cli, study, tmp_path):
+    distributed = pytest.importorskip("distributed")
+    command = study([f"troublemakers:WaitsForSignal:folder={tmp_path}"])
+    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with (
+        distributed.LocalCluster(
+            n_workers=1, threads_per_worker=1, scheduler_kwargs={"allowed_failures": 0}, **local
+        ) as cluster,
+        start([*command, "--scheduler", cluster.scheduler_address]) as client,
+    ):
+        [marker] = wait_for(lambda: list(tmp_path.glob("started-*")))
+        os.kill(int(marker.name.split("-")[1]), signal.SIGKILL)
+        assert client.wait(120) == 0
+    [record], _ = store.scan("out")
+    assert record["result"]["status"] == "crashed" and record.pop("lost")
+    store.write("out", record)  # as release 0.1.0 wrote it
+    (tmp_path / "go").touch()
+    assert "1 runs made" in cli(*command)[1] and "0 runs made" in cli(*command)[1]
+
+
 def test_edited_files_are_run_again_and_not_pooled(cli, study):
     command = study(["ibp"], '[[problems]]\nfiles = ["h.npy"]\neta = 0.05')
     for seed in range(2):
