@@ -15,6 +15,7 @@ from bench_ot._problems.debiased import DebiasedBarycenter
 from bench_ot._problems.problem import Problem
 from bench_ot._problems.transport import Transport
 from bench_ot._solvers import registry
+from bench_ot._support.host import ignoring_float_errors
 
 __all__ = ["check_solver"]
 
@@ -81,6 +82,7 @@ def _check_manners(solver: Any, problem: Problem, target: dict[str, Any]) -> Non
         _require(same, first, "the same seed gave another answer; draw only from `rng`")
 
 
+@ignoring_float_errors
 def check_solver(solver: Any, *, tol: float = 1e-5) -> None:
     """Raises AssertionError unless the solver, on each of a set of small problems,
 

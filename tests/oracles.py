@@ -1,15 +1,13 @@
 """Answers from SciPy and POT, which share no code with the package."""
 
 import numpy as np
+import ot
 from scipy.spatial.distance import cdist
 from scipy.special import logsumexp, xlogy
 
 import bench_ot as bo
 from bench_ot._geometry.cost import geometry_of
 from bench_ot._problems.problem import formulation_of
-from bench_ot._solvers.core.libraries import import_pot
-
-ot = import_pot()
 
 
 def matrices(problem):

@@ -17,6 +17,7 @@ from bench_ot._support import machine
 from bench_ot._support.arrays import integer
 from bench_ot._support.files import PathLike
 from bench_ot._support.front import behind
+from bench_ot._support.host import ignoring_float_errors
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -40,24 +41,28 @@ class Comparison:
         return [behind(result) for result in self.results]
 
     @cached_property
+    @ignoring_float_errors
     def table(self) -> "pd.DataFrame":
         """Medians over the seeds. A solver has converged only if it did with every seed."""
         from bench_ot._report import tables
 
         return tables.of_outcomes(self._outcomes)
 
+    @ignoring_float_errors
     def report(self, path: PathLike) -> None:
         """Writes one HTML page, which works offline."""
         from bench_ot._report import comparison
 
         comparison.write(path, self.problem, self._outcomes)
 
+    @ignoring_float_errors
     def save(self, path: PathLike) -> None:
         """Writes the results and their problem to one file, which `bench_ot.load` reads."""
         from bench_ot._engine import archive
 
         archive.save(path, self.problem, self._outcomes, is_comparison=True)
 
+    @ignoring_float_errors
     def __reduce__(self) -> tuple[Any, ...]:
         from bench_ot._engine import archive
 
@@ -75,6 +80,7 @@ class Comparison:
         return tables.as_html(self.table)
 
 
+@ignoring_float_errors
 def _unpickled(document: dict[str, Any]) -> Comparison:
     from bench_ot._engine import archive
 
@@ -92,6 +98,7 @@ def _labelled(solvers: Sequence[Any]) -> dict[str, Any]:
     return labelled
 
 
+@ignoring_float_errors
 def compare(
     problem: Problem,
     solvers: Any = None,
@@ -140,7 +147,7 @@ def compare(
             results.append(Result(driver.run(problem, contestants[label], goal, this_run, label)))
             if results[-1].status == "interrupted":
                 message = f"interrupted: {len(runs) - len(results)} runs were not started"
-                warnings.warn(message, ConvergenceWarning, stacklevel=2)
+                warnings.warn(message, ConvergenceWarning, stacklevel=3)
                 break
             bar.update()
     return Comparison(problem, results)

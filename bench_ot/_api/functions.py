@@ -16,6 +16,7 @@ from bench_ot._solvers import registry
 from bench_ot._support import machine
 from bench_ot._support.arrays import Floats, integer
 from bench_ot._support.files import PathLike
+from bench_ot._support.host import ignoring_float_errors
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -38,6 +39,7 @@ def settings_for(
     )
 
 
+@ignoring_float_errors
 def solve(
     problem: Problem,
     solver: Any = "auto",
@@ -65,10 +67,11 @@ def solve(
     settings, solver = settings_for(problem, seed, init, threads), registry.resolve(solver)
     outcome = driver.run(problem, solver, goal, settings)
     if not outcome.converged:
-        warnings.warn(advice(outcome, solver), ConvergenceWarning, stacklevel=2)
+        warnings.warn(advice(outcome, solver), ConvergenceWarning, stacklevel=3)
     return Result(outcome)
 
 
+@ignoring_float_errors
 def list_solvers(problem: Problem | None = None) -> list[str]:
     """The names of all solvers, or of those that accept a problem."""
     if problem is None:
@@ -80,10 +83,11 @@ def list_solvers(problem: Problem | None = None) -> list[str]:
             if registry.why_declined(registry.resolve(name), problem) is None:
                 names.append(name)
         except ValueError as error:  # one broken plug-in must not hide the rest
-            warnings.warn(str(error), stacklevel=2)
+            warnings.warn(str(error), stacklevel=3)
     return names
 
 
+@ignoring_float_errors
 def make_problem(family: str, **options: Any) -> Problem:
     """A problem from a named family, such as `make_problem("shapes", size=32, eta=1e-3)`."""
     from bench_ot._data import families
@@ -91,6 +95,7 @@ def make_problem(family: str, **options: Any) -> Problem:
     return families.make(family, options)
 
 
+@ignoring_float_errors
 def load(path: PathLike) -> Result | Comparison:
     """Reads what `Result.save` or `Comparison.save` wrote."""
     from bench_ot._engine import archive
@@ -100,11 +105,12 @@ def load(path: PathLike) -> Result | Comparison:
     return Comparison(problem, results) if is_comparison else results[0]
 
 
+@ignoring_float_errors
 def load_study(folder: PathLike) -> "pd.DataFrame":
     """A study's records, one run a row."""
     from bench_ot._study import analysis, store
 
     records, damaged = store.read_all(folder)
     for complaint in damaged:
-        warnings.warn(complaint, stacklevel=2)
+        warnings.warn(complaint, stacklevel=3)
     return analysis.runs_table(records)

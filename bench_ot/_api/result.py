@@ -19,6 +19,7 @@ from bench_ot._support import machine
 from bench_ot._support.arrays import Floats, finite_copy, integer
 from bench_ot._support.files import PathLike, plain
 from bench_ot._support.front import Front
+from bench_ot._support.host import ignoring_float_errors
 from bench_ot._version import VERSION
 
 FORMAT_VERSION = 1
@@ -36,7 +37,7 @@ class Result(Front[Outcome]):
 
     def __init__(self, outcome: Outcome) -> None:
         super().__init__(outcome)
-        facts, self._score = outcome.facts, outcome.score
+        facts = outcome.facts
         self.problem, self._formulation = outcome.problem, formulation_of(outcome.problem)
         self.solver, self.options = facts.solver, facts.options
         self.status, self.message = facts.status, facts.message
@@ -45,25 +46,33 @@ class Result(Front[Outcome]):
         self._own_scores: dict[int, Score | None] = {}
 
     @property
+    def _score(self) -> Score | None:
+        return self._inner.score
+
+    @property
     def converged(self) -> bool:
         return self.status == "converged"
 
     @property
+    @ignoring_float_errors
     def objective(self) -> float | None:
         """The dual value, a lower bound on the optimum."""
         return self._score.objective if self._score else None
 
     @property
+    @ignoring_float_errors
     def residual(self) -> float | None:
         """The l1 error of the plans' marginals."""
         return self._score.residual if self._score else None
 
     @cached_property
+    @ignoring_float_errors
     def gap(self) -> float | None:
         """A certified bound on how far the rounded plans' objective is above the optimum."""
         return self._score.gap if self._score else None
 
     @cached_property
+    @ignoring_float_errors
     def transport_cost(self) -> float | None:
         """<C, X> of the plans that `plan` returns, weighted over the inputs."""
         if self._score is None:
@@ -72,11 +81,13 @@ class Result(Front[Outcome]):
         return None if plans is None else self._formulation.transport_cost(plans)
 
     @cached_property
+    @ignoring_float_errors
     def barycenter(self) -> Floats | None:
         """In the grid's shape if the inputs were, else flat."""
         return self._inner.barycenter
 
     @cached_property
+    @ignoring_float_errors
     def potentials(self) -> Floats | None:
         """Column potentials in cost units, (k,) or (m, k); -inf where a column has no mass."""
         if self._score is None or (g := self._score.iterate.potentials) is None:
@@ -100,6 +111,7 @@ class Result(Front[Outcome]):
             return own, own.plans, 0, points
         return score, score.plans, int(np.searchsorted(formulation.reduced.inputs, index)), points
 
+    @ignoring_float_errors
     def plan(self, index: int | None = None, *, rounded: bool | None = None) -> Floats:
         """The n x k plan, of input `index` for a barycenter.
 
@@ -120,6 +132,7 @@ class Result(Front[Outcome]):
             return light_inputs.certified(self._score, index or 0, whole[:points])
         return whole[:points]
 
+    @ignoring_float_errors
     def apply(self, values: ArrayLike, index: int | None = None) -> Floats:
         """`plan(index, rounded=False) @ values`, without building the plan.
 
@@ -141,6 +154,7 @@ class Result(Front[Outcome]):
         whole[reduced.rows] += np.outer(plans.rows[place], lowest)
         return whole[:points].reshape(shape)
 
+    @ignoring_float_errors
     def barycentric_map(self, index: int | None = None) -> Floats:
         """Where each source point goes on average, (n, d). A point without mass stays put."""
         geometry = self._formulation.geometry
@@ -168,19 +182,24 @@ class Result(Front[Outcome]):
             }
         )
 
+    @ignoring_float_errors
     def save(self, path: PathLike) -> None:
         """Writes the result and its problem to one file, which `bench_ot.load` reads."""
         from bench_ot._engine import archive
 
         archive.save(path, self.problem, [self._inner])
 
+    @ignoring_float_errors
     def __reduce__(self) -> tuple[Any, ...]:
         from bench_ot._engine import archive
 
         return unpickled, (archive.as_document(self.problem, [self._inner], False),)
 
+    @ignoring_float_errors
     def _summary(self) -> dict[str, str]:
-        numbers = {"objective": self.objective, "residual": self.residual, "passes": self.passes}
+        score = self._inner.ready_score
+        numbers = {"objective": score.objective, "residual": score.residual} if score else {}
+        numbers["passes"] = self.passes
         status = f"{self.status} ({self.message})" if self.message else self.status
         rows = {"problem": repr(self.problem), "solver": self.solver, "status": status}
         rows |= {
@@ -197,15 +216,18 @@ class Result(Front[Outcome]):
         rows = (
             f"<tr><th>{k}</th><td>{html.escape(v)}</td></tr>" for k, v in self._summary().items()
         )
-        return f"<table>{''.join(rows)}</table>{_thumbnail(self.barycenter)}"
+        picture = _thumbnail(self.barycenter) if self._inner.ready_score else ""
+        return f"<table>{''.join(rows)}</table>{picture}"
 
 
+@ignoring_float_errors
 def unpickled(document: dict[str, Any]) -> Result:
     from bench_ot._engine import archive
 
     return Result(archive.restore(document)[1][0])
 
 
+@ignoring_float_errors
 def _thumbnail(masses: Floats | None) -> str:
     if masses is None or masses.ndim != 2:
         return ""

@@ -14,7 +14,7 @@ def advice(outcome: Outcome, solver: Any, on_command_line: bool = False) -> str:
         return "--" + argument.replace("_", "-") if on_command_line else argument
 
     formulation, facts = formulation_of(outcome.problem), outcome.facts
-    residual = outcome.score.residual if outcome.score else None
+    residual = outcome.ready_score.residual if outcome.ready_score else None
     reached = "" if residual is None else f" at residual {residual:.2g}"
     easier = (
         f"loosen {named('tol')}, or raise {named('eta')} from {formulation.eta:.3g} (more blur)"

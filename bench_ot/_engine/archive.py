@@ -2,10 +2,9 @@
 
 import json
 import zipfile
-import zlib
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
@@ -132,23 +131,33 @@ def restore(document: dict[str, Any]) -> tuple[Problem, list[Outcome], bool]:
     return problem, outcomes, document["is_comparison"]
 
 
+def _document(file: IO[bytes]) -> dict[str, Any]:
+    with zipfile.ZipFile(file) as members:
+        size = sum(member.file_size for member in members.infolist())
+        machine.require_memory(2.0 * size, "loading it", "use a larger machine")
+
+        def array(name: str) -> Any:
+            with members.open(f"{name}.npy") as member:
+                values = np.lib.format.read_array(member, allow_pickle=False)
+                # Only reading to the end compares the checksum.
+                if member.read():
+                    raise ValueError(f"{name} is longer than its header says")
+            return values
+
+        document = json.loads(
+            array("document").tobytes(),
+            object_hook=lambda item: array(item["npy"]) if list(item) == ["npy"] else item,
+        )
+    if document["format"] != FORMAT or document["format_version"] not in VERSIONS:
+        raise ValueError(f"its format version is {document['format_version']}; upgrade bench_ot")
+    return document
+
+
 def load(path: PathLike) -> tuple[Problem, list[Outcome], bool]:
     """The problem, its results, and whether they were a comparison."""
-    try:
-        with (
-            Path(path).open("rb") as file,
-            np.lib.npyio.NpzFile(file, allow_pickle=False) as arrays,
-        ):
-            size = sum(member.file_size for member in zipfile.ZipFile(file).infolist())
-            machine.require_memory(2.0 * size, "loading it", "use a larger machine")
-            document = json.loads(
-                arrays["document"].tobytes(),
-                object_hook=lambda item: arrays[item["npy"]] if list(item) == ["npy"] else item,
-            )
-        if document["format"] != FORMAT or document["format_version"] not in VERSIONS:
-            raise ValueError(
-                f"its format version is {document['format_version']}; upgrade bench_ot"
-            )
-        return restore(document)
-    except (KeyError, TypeError, ValueError, EOFError, zipfile.BadZipFile, zlib.error) as error:
-        raise ValueError(f"{path} cannot be read as a saved result: {describe(error)}") from error
+    with Path(path).open("rb") as file:
+        try:
+            return restore(_document(file))
+        except Exception as error:  # a damaged ZIP file can raise nearly anything
+            complaint = f"{path} cannot be read as a saved result: {describe(error)}"
+            raise ValueError(complaint) from error

@@ -1,26 +1,30 @@
 """One solver's run on one problem: its clock, its trace and its best iterate."""
 
+import contextlib
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
+
+import numpy as np
 
 from bench_ot._engine.goal import Goal
 from bench_ot._engine.outcome import Checkpoint
 from bench_ot._engine.referee import Referee
 from bench_ot._engine.score import Reference, Score
-from bench_ot._geometry.meter import BudgetSpent, Meter
-from bench_ot._geometry.protocols import Separable
+from bench_ot._geometry.meter import Meter
 from bench_ot._problems.problem import Problem, formulation_of
 from bench_ot._solvers.core.iterate import Iterate
 from bench_ot._solvers.core.task import Task
+from bench_ot._support import deadline
 from bench_ot._support.arrays import Floats
+from bench_ot._support.deadline import BudgetSpent
 from bench_ot._support.names import describe
 
 CHECKPOINT_SPACING = 1.05
-QUICK_SCORE_ENTRIES = 2e8  # larger problems are not scored after Ctrl-C
-QUICK_SEPARABLE_POINTS = 4e6
+GRACE_SECONDS = 0.3  # for scoring what a run left when its time was up, or at Ctrl-C
 
 
 @dataclass(frozen=True)
@@ -28,7 +32,7 @@ class Settings:
     seed: int = 0
     threads: int = 1
     init: Floats | None = None  # potentials of the reduced problem
-    # In a comparison the referee scores every checkpoint, and is off the clock.
+    # In a comparison the referee scores every checkpoint, and the time limit is the solver's alone.
     comparing: bool = False
     reference: Callable[[], Reference | None] | None = None
     progress: Callable[[Checkpoint], object] | None = None
@@ -44,7 +48,8 @@ class Contest(ABC):
         self.formulation = formulation_of(problem)
         self.eta = self.formulation.working_eta(goal.target.gap)
         reference = settings.reference or (lambda: None)
-        self.referee = Referee(self.formulation, self.eta, settings.threads, reference)
+        self.new_referee = partial(Referee, self.formulation, self.eta, settings.threads, reference)
+        self.referee = self.new_referee()
         self.meter = Meter(goal.max_passes)
         self.seconds = self.setup_seconds = 0.0
         self.trace: list[Checkpoint] = []
@@ -60,9 +65,9 @@ class Contest(ABC):
         if watchdog:
             watchdog(remaining)
         started = time.perf_counter()
-        self.meter.deadline = started + remaining
         try:
-            return call()
+            with deadline.within(remaining):
+                return call()
         finally:
             self.seconds += time.perf_counter() - started
             if watchdog:
@@ -93,28 +98,51 @@ class Contest(ABC):
     def drive(self) -> str:
         """Runs the solver to an end, and gives the status."""
 
-    def finish(self, status: str) -> str:
+    def _finish(self, status: str) -> str:
         """Scores what a run that was cut short left behind; that may yet meet the goal."""
-        own = self.formulation.reduced
-        if status == "interrupted" and own.m * own.n * own.k > QUICK_SCORE_ENTRIES:
-            quick = isinstance(own.geometry, Separable) and own.m * own.k < QUICK_SEPARABLE_POINTS
-            self.unscored = self.unscored[:1] if quick else []
-        for iterate in self.unscored:
-            try:
-                if self.judge(iterate) and status not in ("interrupted", "failed"):
+        while self.unscored:
+            with contextlib.suppress(ArithmeticError, TypeError, ValueError):
+                if self.judge(self.unscored[0]) and status not in ("interrupted", "failed"):
                     return "converged"
-            except (ArithmeticError, TypeError, ValueError):
-                continue
+            self.unscored.pop(0)
         return status
 
-    def play(self) -> tuple[str, str]:
-        message = ""
+    def play(self, seconds: float) -> tuple[str, str]:
+        """The status and a message, after at most so long in all, and a little grace."""
+        message, end = "", time.monotonic() + seconds
         try:
-            status = self.drive()
+            with deadline.within(seconds):
+                status = self.drive()
         except BudgetSpent as spent:
             status = spent.status
         except KeyboardInterrupt:
-            status = "interrupted"
+            status, end = "interrupted", 0.0
         except Exception as error:
             status, message = "failed", describe(error)
-        return (status if status == "converged" else self.finish(status)), message
+        if status != "converged":
+            try:
+                with deadline.within(max(end - time.monotonic(), 0.0) + GRACE_SECONDS):
+                    status = self._finish(status)
+            except BudgetSpent:
+                pass
+            except KeyboardInterrupt:
+                status = "interrupted"
+        if status == "converged" or self.settings.comparing:
+            self.unscored = []
+        return status, message
+
+    def postponed(self) -> Callable[[], Score | None] | None:
+        """Finds the best score, if there was no time to look at the last iterates."""
+        return (
+            partial(_best_of, self.best, self.unscored, self.new_referee) if self.unscored else None
+        )
+
+
+def _best_of(
+    best: Score | None, iterates: list[Iterate], new_referee: Callable[[], Referee]
+) -> Score | None:
+    scores, referee = [best] if best else [], new_referee()
+    for iterate in iterates:
+        with contextlib.suppress(ArithmeticError, TypeError, ValueError), np.errstate(all="ignore"):
+            scores.append(referee.score(iterate))
+    return min(scores, key=lambda score: score.residual or 0.0, default=None)

@@ -1,13 +1,16 @@
 """The way in for every solver: who may enter, on what measure, and the run itself."""
 
+import contextlib
 import dataclasses
 import functools
+import math
+import time
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
-from bench_ot._engine.contest import Settings
+from bench_ot._engine.contest import GRACE_SECONDS, Settings
 from bench_ot._engine.goal import DEFAULT_TOL, Goal
 from bench_ot._engine.outcome import Facts, Outcome
 from bench_ot._engine.restarting import Restarting
@@ -17,7 +20,8 @@ from bench_ot._engine.target import Target
 from bench_ot._problems.problem import Problem, formulation_of
 from bench_ot._solvers import registry
 from bench_ot._solvers.core.built_in import Restarted
-from bench_ot._support import machine
+from bench_ot._support import deadline, host
+from bench_ot._support.deadline import BudgetSpent
 
 REFERENCE_PASSES = 20_000
 
@@ -37,6 +41,7 @@ def lazy_reference(problem: Problem, goal: Goal, threads: int) -> Callable[[], R
         outcome = run(problem, formulation.default_solver, sharp, Settings(threads=threads))
         if was_interrupted := outcome.facts.status == "interrupted":
             raise KeyboardInterrupt
+        deadline.poll()  # cut short by the caller's limit, it is not worth keeping
         score = outcome.score
         if score is None or score.safe_dual is None:
             return None
@@ -75,6 +80,16 @@ def check_entry(problem: Problem, solver: Any, goal: Goal, settings: Settings) -
     return None
 
 
+def _seconds_to_load(solver: Any) -> float:
+    """A first import cannot be cut short, and may be longer than the time limit, so it is free."""
+    started = time.perf_counter()
+    if not isinstance(solver, Restarted):
+        return 0.0
+    with contextlib.suppress(Exception):  # it fails again inside the run, which records why
+        solver.load()
+    return time.perf_counter() - started
+
+
 def run(problem: Problem, solver: Any, goal: Goal, settings: Settings, label: str = "") -> Outcome:
     solver = registry.resolve(solver)
     if _seeks_the_optimum(problem, goal) and registry.needs_of(solver).exact_stand_in:
@@ -86,11 +101,18 @@ def run(problem: Problem, solver: Any, goal: Goal, settings: Settings, label: st
     if settings.reference is None:
         reference = lazy_reference(problem, goal, settings.threads)
         settings = dataclasses.replace(settings, reference=reference)
-    with machine.blas_threads(1), np.errstate(all="ignore"):
-        contest = (Restarting if isinstance(solver, Restarted) else Stepping)(
-            problem, solver, goal, settings
-        )
-        status, message = contest.play()
+    kind, loading = (
+        Restarting if isinstance(solver, Restarted) else Stepping,
+        _seconds_to_load(solver),
+    )
+    started, seconds = time.monotonic(), math.inf if settings.comparing else goal.max_seconds
+    try:
+        with host.blas_threads(1), np.errstate(all="ignore"):
+            with deadline.within(seconds + GRACE_SECONDS):  # reducing a large problem takes time
+                contest = kind(problem, solver, goal, settings)
+            status, message = contest.play(seconds - (time.monotonic() - started))
+    except BudgetSpent as spent:
+        return Outcome(problem, dataclasses.replace(facts, status=spent.status), None)
     facts = dataclasses.replace(
         facts,
         options=registry.options_of(contest.solver),
@@ -98,7 +120,7 @@ def run(problem: Problem, solver: Any, goal: Goal, settings: Settings, label: st
         message=message,
         passes=contest.meter.passes or None,
         seconds=contest.seconds,
-        setup_seconds=contest.setup_seconds,
+        setup_seconds=loading + contest.setup_seconds,
         trace=tuple(contest.trace),
     )
-    return Outcome(problem, facts, contest.best)
+    return Outcome(problem, facts, contest.best, contest.postponed())

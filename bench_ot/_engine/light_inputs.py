@@ -48,7 +48,7 @@ def own_score(outcome: Outcome, index: int) -> Score | None:
         return solved.score
     if error < math.inf:
         message = f"input {index} is so light that its plan ends {error:.2g} from the barycenter"
-        warnings.warn(message, stacklevel=4)
+        warnings.warn(message, stacklevel=5)
         return None
     raise ValueError(f"input {index} has weight 0, and no plan was found for it")
 

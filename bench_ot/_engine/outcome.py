@@ -1,7 +1,9 @@
 """What a run leaves behind."""
 
 import dataclasses
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 from bench_ot._engine.score import Score
@@ -55,7 +57,18 @@ class Outcome:
 
     problem: Problem
     facts: Facts
-    score: Score | None
+    measured: Score | None
+    # When one sweep takes longer than a run may overstay, its last iterates are scored when read.
+    postponed: Callable[[], Score | None] | None = None
+
+    @cached_property
+    def score(self) -> Score | None:
+        return self.postponed() if self.postponed else self.measured
+
+    @property
+    def ready_score(self) -> Score | None:
+        """The score, if it needs no more work."""
+        return self.score if not self.postponed or "score" in vars(self) else None
 
     @property
     def converged(self) -> bool:

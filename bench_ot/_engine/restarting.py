@@ -1,7 +1,6 @@
 """Drives a solver that cannot pause: calls it afresh with growing budgets."""
 
 import time
-import warnings
 
 import numpy as np
 
@@ -9,7 +8,12 @@ from bench_ot._engine.contest import CHECKPOINT_SPACING, Contest
 from bench_ot._geometry.meter import Meter
 from bench_ot._solvers.core.built_in import Restarted
 from bench_ot._solvers.core.iterate import Iterate
-from bench_ot._support import machine
+from bench_ot._support import deadline, host
+
+FIRST_BUDGET = 8
+# Seconds an iteration for each cost entry. Some calls cannot be given up, so a tight limit starts
+# with one iteration.
+SLOWEST_ENTRY = 2e-7
 
 
 class Restarting(Contest):
@@ -24,15 +28,19 @@ class Restarting(Contest):
         self.setup_seconds = max(self.setup_seconds, time.perf_counter() - started)
         self.meter.passes = 0.0
         threads = self.settings.threads if self.solver.needs.blas_threads else 1
-        with machine.blas_threads(threads), warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # the referee decides what went wrong
+        with host.blas_threads(threads), host.libraries_silenced():  # the referee judges
             iterate = self.timed(call)
         return iterate, self.judge(iterate)
 
     def restart_with_growing_budgets(self) -> str:
-        too_few, iterations, previous = 0, int(min(8, max(self.goal.max_passes, 1))), None
+        own = self.formulation.reduced
+        is_rushed = FIRST_BUDGET * SLOWEST_ENTRY * own.m * own.n * own.k > deadline.remaining()
+        iterations = 1 if is_rushed else int(min(FIRST_BUDGET, max(self.goal.max_passes, 1)))
+        too_few, previous = 0, None
         while True:
+            started = time.monotonic()
             iterate, is_met = self.attempt(iterations)
+            overhead = time.monotonic() - started - self.seconds
             if is_met:
                 break
             answer = iterate.barycenter if iterate.potentials is None else iterate.potentials
@@ -43,7 +51,8 @@ class Restarting(Contest):
                 and np.allclose(previous, answer, rtol=1e-12, atol=0)
             ):
                 return "stalled"
-            affordable = iterations * self.goal.max_seconds / max(self.seconds, 1e-9)
+            seconds = min(self.goal.max_seconds, 0.9 * deadline.remaining() - overhead)
+            affordable = iterations * seconds / max(self.seconds, 1e-9)
             if iterations + 1 > self.goal.max_passes:
                 return "max_passes"
             if affordable < 1.1 * iterations + 1:

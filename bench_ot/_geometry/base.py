@@ -12,6 +12,7 @@ import numpy as np
 
 from bench_ot._geometry.meter import Meter
 from bench_ot._geometry.offsets import Offsets
+from bench_ot._support import deadline
 from bench_ot._support.arrays import Floats, Indices, Mask, SparseRows, log_sum_exp, weighted_sum
 
 BLOCK_ENTRIES = 2**18
@@ -54,10 +55,20 @@ class Geometry(ABC):
     def chunks(self, entries: int = BLOCK_ENTRIES) -> Iterator[slice]:
         n, k = self.shape
         height = max(1, entries // k)
-        return (slice(start, min(start + height, n)) for start in range(0, n, height))
+        for start in range(0, n, height):
+            if start:
+                deadline.poll()
+            yield slice(start, min(start + height, n))
 
     def blocks(self, index: int) -> Iterator[tuple[slice, Floats]]:
         return ((rows, self.block(rows.start, rows.stop, index)) for rows in self.chunks())
+
+    def matrix(self, index: int = 0) -> Floats:
+        """One block of all the rows, built within the deadline."""
+        whole = np.empty(self.shape)
+        for rows, block in self.blocks(index):
+            whole[rows] = block
+        return whole
 
     def _all_blocks(self) -> Iterator[Floats]:
         return (block for index in range(self.matrices) for _, block in self.blocks(index))

@@ -1,5 +1,6 @@
 """The cost between two sets of points, computed a row at a time."""
 
+import math
 from functools import cached_property
 from typing import Any
 
@@ -17,7 +18,9 @@ from bench_ot._geometry.protocols import Embedded, HasRows
 from bench_ot._kernels.constants import BLOCK
 from bench_ot._kernels.rows import Rows
 from bench_ot._kernels.simd import METRICS
+from bench_ot._support import deadline, machine
 from bench_ot._support.arrays import Floats, Indices, Mask, finite_copy, frozen
+from bench_ot._support.host import ignoring_float_errors
 from bench_ot._support.names import unknown
 
 STORED_ENTRIES = 20_000_000  # 170 MB; the rest of a larger kernel is recomputed at each sweep
@@ -59,7 +62,10 @@ class CloudGeometry(HasRows, Embedded):
         return CloudGeometry(x, self._y if columns is None else self._y[columns], self.metric)
 
     def operator(self, meter: Meter, threads: int, *, store: bool) -> GibbsOperator:
-        return RowOperator(self, meter, threads, STORED_ENTRIES if store else 0)
+        entries = STORED_ENTRIES if store else 0
+        if 16 * min(entries, math.prod(self.shape)) > machine.ALWAYS_FITS:
+            entries = min(entries, machine.available_memory() // 32)
+        return RowOperator(self, meter, threads, entries)
 
     def arguments(self) -> dict[str, Any]:
         return {"x": self._x, "y": self._y, "metric": self.metric}
@@ -74,7 +80,7 @@ class CloudGeometry(HasRows, Embedded):
         if self.metric == "euclidean":
             if n * k > STORED_ENTRIES:
                 return None
-            found = distant_clouds.euclidean(x, y, eta, lambda: self.block(0, n))
+            found = distant_clouds.euclidean(x, y, eta, self.matrix)
             return found and (DenseGeometry.of([found[0]]), found[1])
         if self.metric == "cityblock":
             near = distant_clouds.cityblock(x, y, eta, constraint)
@@ -87,6 +93,7 @@ class CloudGeometry(HasRows, Embedded):
         # So halve every run of points along its widest axis, down to single blocks.
         run = 1 << (len(columns) - 1).bit_length()
         while run > BLOCK and len(columns) >= SORTED_FROM:
+            deadline.poll()
             points, places = self._y[columns], np.arange(len(columns))
             starts = places[::run]
             widths = np.maximum.reduceat(points, starts) - np.minimum.reduceat(points, starts)
@@ -123,6 +130,7 @@ class PointCloud(Cost, geometry=CloudGeometry):
 
     _inner: CloudGeometry
 
+    @ignoring_float_errors
     def __init__(
         self, x: ArrayLike, y: ArrayLike | None = None, metric: str = "sqeuclidean"
     ) -> None:

@@ -10,6 +10,7 @@ from bench_ot._geometry.meter import Meter
 from bench_ot._support.arrays import Floats, as_numbers, number, safe_log
 from bench_ot._support.catalogue import Catalogue
 from bench_ot._support.front import Front, behind
+from bench_ot._support.host import ignoring_float_errors
 
 COSTS: "Catalogue[type[Cost]]" = Catalogue("kind of cost")
 
@@ -32,6 +33,7 @@ class Cost(Front[Geometry]):
         return repr(self._inner)
 
     @property
+    @ignoring_float_errors
     def range(self) -> tuple[float, float]:
         """The smallest and the largest cost that is finite."""
         return self._inner.range
@@ -45,6 +47,7 @@ class Cost(Front[Geometry]):
             raise ValueError(f"there are {matrices} costs, so none has index {index}")
         return self._inner.block(start, stop, index)
 
+    @ignoring_float_errors
     def softmin(self, potentials: ArrayLike, eta: float, axis: int = 1) -> Floats:
         """-eta ln sum exp((potentials - cost) / eta) along an axis; at eta 0, the minimum."""
         geometry = self._inner if axis == 1 else self._inner.transposed()
@@ -53,6 +56,7 @@ class Cost(Front[Geometry]):
             return geometry.hard_min(g)
         return -eta * geometry.operator(Meter(), 1, store=False).row_lse(g / eta, eta)
 
+    @ignoring_float_errors
     def sweep(self, potentials: ArrayLike, masses: ArrayLike, eta: float) -> tuple[Floats, Floats]:
         """The log-sum of each row that has mass, and the log column sums of the Gibbs plan."""
         g, mu = _vectors(self._inner, potentials, 1), _vectors(self._inner, masses, 0)

@@ -32,12 +32,16 @@ class DenseGeometry(HasRows):
         self.matrices = len(arrays)
         n, k = self.shape = (max(self._heights), arrays[0].shape[1])
         stack = aligned(len(arrays) * n, k).reshape(len(arrays), n, padded(k))
-        stack[:, :, k:] = np.inf
         for matrix, array in zip(stack, arrays, strict=True):
-            for start in range(0, k, 64) if array.T.flags.c_contiguous else [None]:
-                # A transpose is copied in strips that stay in the cache.
-                columns = slice(k) if start is None else slice(start, min(start + 64, k))
-                matrix[: len(array), columns] = array[:, columns]
+            # A transpose is copied in strips that stay in the cache.
+            width = 64 if array.T.flags.c_contiguous else k
+            for rows in self.chunks(2**22):
+                given, own = array[rows], matrix[rows]
+                own[:, k:] = np.inf
+                for start in range(0, k, width):
+                    own[: len(given), start : min(start + width, k)] = given[
+                        :, start : start + width
+                    ]
             matrix[len(array) :] = matrix[0]
         self._stack = frozen(stack)
 

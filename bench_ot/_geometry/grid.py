@@ -10,6 +10,7 @@ from bench_ot._geometry.grid_geometry import CityblockGrid, GridGeometry, Square
 from bench_ot._geometry.selection import Selection
 from bench_ot._support import machine
 from bench_ot._support.arrays import integer, number
+from bench_ot._support.host import ignoring_float_errors
 from bench_ot._support.names import unknown
 
 GEOMETRIES = {geometry.metric: geometry for geometry in (SquaredGrid, CityblockGrid)}
@@ -24,6 +25,7 @@ class Grid(Cost, geometry=GridGeometry):
 
     _inner: GridGeometry
 
+    @ignoring_float_errors
     def __init__(
         self,
         shape: int | Sequence[int],

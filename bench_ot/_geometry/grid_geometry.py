@@ -14,6 +14,7 @@ from bench_ot._geometry.operators.convolution import ConvolutionOperator
 from bench_ot._geometry.protocols import Coarsenable, CoarseSpace, HasRows, Separable
 from bench_ot._geometry.selection import Selection
 from bench_ot._kernels.rows import Rows
+from bench_ot._support import deadline
 from bench_ot._support.arrays import Floats, Indices, safe_log
 
 
@@ -92,21 +93,27 @@ class GridGeometry(HasRows, Separable):
             lines = np.moveaxis(values, axis + 1, -1)
             best, costs = lines.copy(), self._axis_costs(axis)
             for steps in range(1, side):
+                deadline.poll()
                 ahead, behind = best[..., steps:], best[..., :-steps]
                 np.minimum(ahead, lines[..., :-steps] + costs[steps], out=ahead)
                 np.minimum(behind, lines[..., steps:] + costs[steps], out=behind)
             values = np.moveaxis(best, -1, axis + 1)
         return self.row_points.gather(values.reshape(len(g), -1))
 
+    def _onwards(self, x: Floats, y: Floats) -> Floats:
+        """The sum over i < j of x_i y_j (j - i)^power, by running sums, where nothing cancels."""
+        distances = x.cumsum(axis=1).cumsum(axis=1)  # at j, the sum of x_i (j + 1 - i)
+        costs = distances if self.power == 1 else 2 * distances.cumsum(axis=1) - distances
+        return (costs[:, :-1] * y[:, 1:]).sum(axis=1)
+
     def bilinear(self, left: Floats, right: Floats) -> Floats:
         left = self.row_points.spread(left, 0.0).reshape(-1, *self.sides)
         right = self.column_points.spread(right, 0.0).reshape(-1, *self.sides)
         result = np.zeros(len(left))
-        for axis, side in enumerate(self.sides):
+        for axis, unit in enumerate(self.unit_costs):
             others = tuple(other + 1 for other in range(len(self.sides)) if other != axis)
-            costs = self._axis_costs(axis)[np.abs(np.arange(1 - side, side))]
-            profiles = zip(left.sum(axis=others), right.sum(axis=others), strict=True)
-            result += [np.correlate(x, y, "full") @ costs for x, y in profiles]
+            x, y = left.sum(axis=others), right.sum(axis=others)
+            result += unit * (self._onwards(x, y) + self._onwards(y, x))
         return result
 
     def transport_cost(self, row_sums: Floats, v: Floats, eta: float) -> Floats:
@@ -158,6 +165,7 @@ class CityblockGrid(GridGeometry):
             return sums
 
         def along(values: Floats, axis: int, weighted: bool) -> Floats:
+            deadline.poll()
             lines, rate = np.moveaxis(values, axis + 1, -1), self.unit_costs[axis] / eta
             sides = [from_before(lines, rate), from_before(lines[..., ::-1], rate)]
             if weighted:

@@ -18,6 +18,7 @@ NODE_SPACING = 2.0  # in units of sqrt(eta): finer waves are left to the plain s
 FACTOR_SWEEPS = 200.0  # the banded factorisation's multiply-adds, for each value in a sweep
 SHORTEST_SIDE = 10
 MASS_FLOOR = 0.1
+MOST_HAT_VALUES = 2**20  # on one axis, where they are a dense matrix
 
 
 @functools.lru_cache(maxsize=32)
@@ -79,8 +80,9 @@ class HatFunctions(CoarseSpace):
     def _choose_nodes(self, inputs: int) -> tuple[int, ...]:
         spacing = NODE_SPACING * math.sqrt(self._eta)
         budget = max(FACTOR_SWEEPS * inputs * self._grid.column_points.total, 1e6)
+        most = np.clip(MOST_HAT_VALUES // np.array(self._grid.sides), 1, 255)
         while True:
-            wanted = np.ceil(np.minimum(self._lengths / spacing, 255)) + 1
+            wanted = np.ceil(np.minimum(self._lengths / spacing, most)) + 1
             nodes = tuple(int(count) for count in np.minimum(wanted, self._grid.sides))
             if math.prod(nodes) * math.prod(nodes[1:]) ** 2 <= budget or max(nodes) <= 2:
                 return nodes

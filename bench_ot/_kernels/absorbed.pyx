@@ -271,7 +271,7 @@ cdef class AbsorbedKernel:
     def large_entries(self, double threshold, Py_ssize_t limit, poll):
         """The last sweep's row softmax above a threshold, as CSR; None past `limit` entries."""
         cdef Py_ssize_t i, entry, used = 0, count = self.rows.count
-        cdef Py_ssize_t chunk = 1 + POLL_ENTRIES // self.rows.effort
+        cdef Py_ssize_t chunk = 1 + POLL_ENTRIES // (4 * self.rows.effort)
         pointers = np.zeros(count + 1, dtype=np.intp)
         values = np.empty(limit + self.rows.padded + 1)
         columns = np.empty(len(values), dtype=np.intc)

@@ -152,6 +152,7 @@ cdef class Epoch:
         self.step.tau1, self.step.z_step, self.step.y_step = coefficients
         self.step.momentum = 0.5 - self.step.tau1
         self.tabulate()
+        poll()
         self.lagged[:, :] = 0.0
         self.offsets[:, :] = 0.0
         self.clocks[:] = 0

@@ -10,13 +10,14 @@ from libc.math cimport exp, log, sqrt
 from libc.string cimport memcpy
 
 from bench_ot._kernels.simd cimport (BLOCK, GRID_FLOOR, GRID_SPAN, LIFT, POLL_ENTRIES,
-                                     GridAxis, active, team)
+                                     SQEUCLIDEAN, GridAxis, active, team)
 
 from bench_ot._kernels.simd import METRICS, aligned
 
 cdef enum:
     TILE = 64  # larger tiles save exps but leave fewer tiles to skip
     PIECE = 4096
+    LONG_AXIS = 4096  # past this, a single strip takes too long to wait for
 
 # Without logs between the axes, terms below e^-LINEAR_DEPTH of the largest input are dropped.
 # A result above e^-TRUSTED_DEPTH of it is then exact.
@@ -46,7 +47,7 @@ cdef struct Pass:
     const GridAxis* axis
     const double* source
     double* target
-    Py_ssize_t rest, lines
+    Py_ssize_t rest, lines, start, stop  # the last two: which part of each line to fill
     bint linear, flush
 
 
@@ -65,13 +66,19 @@ cdef void convolve_strip(const Pass* work, Py_ssize_t first, double* scratch) no
             source = work.source + line // rest * size * rest + line % rest
             for i in range(size):
                 scratch[i * BLOCK + lane] = source[i * rest]
+    cdef Py_ssize_t start = work.start, count = work.stop - work.start
     if work.linear:
-        active().strip_linear(work.axis, scratch, out)
+        active().strip_linear(work.axis, scratch, out, start, work.stop)
         if work.flush:
-            active().scale_flushed(out, 1.0, SMALLEST, size * BLOCK)
+            active().scale_flushed(out + start * BLOCK, 1.0, SMALLEST, count * BLOCK)
     else:
-        active().strip_lse(work.axis, scratch, out, out + size * BLOCK)
-    active().strip_to_lines(out, size, lines, work.target + first * size)
+        active().strip_lse(work.axis, scratch, out, out + size * BLOCK, start, work.stop)
+    if count == size:
+        active().strip_to_lines(out, size, lines, work.target + first * size)
+        return
+    for lane in range(lines):
+        active().strip_to_lines(out + start * BLOCK + lane, count, 1,
+                                work.target + (first + lane) * size + start)
 
 
 cdef class Convolution:
@@ -101,6 +108,16 @@ cdef class Convolution:
         self.buffers = aligned(2, 1)
 
     cdef run(self, Pass* work, int threads, poll):
+        cdef Py_ssize_t start, size = work.axis.size, tile = work.axis.tile, part = size
+        if size > LONG_AXIS and work.axis.metric == SQEUCLIDEAN:
+            part = tile * (1 + POLL_ENTRIES // (size * (2 + tile // 8)))
+        for start in range(0, size, part):
+            if size > LONG_AXIS or work.lines * size > POLL_ENTRIES // 64:
+                poll()
+            work.start, work.stop = start, min(start + part, size)
+            self.run_strips(work, threads, poll)
+
+    cdef run_strips(self, Pass* work, int threads, poll):
         cdef Py_ssize_t start, stop, strip, size = work.axis.size
         cdef Py_ssize_t strips = (work.lines + BLOCK - 1) // BLOCK
         cdef Py_ssize_t effort = BLOCK * size * (4 + size // (16 * min(work.axis.tile, 8)))

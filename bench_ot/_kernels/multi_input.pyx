@@ -67,7 +67,8 @@ cdef class MultiInputKernel:
         active().product(&self.kernel[first, 0], 1, stride, self.width, rows, factors,
                          &self.totals[thread, 0], True)
 
-    def apply(self, const double[:, ::1] scalings, const double[:, ::1] weights, bint masses):
+    def apply(self, const double[:, ::1] scalings, const double[:, ::1] weights, bint masses,
+              poll):
         """Returns K scalings and K^T weights; `masses` first divides the weights by the former."""
         cdef Py_ssize_t inputs = scalings.shape[0], count = self.kernel.shape[0]
         cdef Py_ssize_t j, lane, lanes, first, group, groups = (count + GROUP - 1) // GROUP
@@ -77,6 +78,8 @@ cdef class MultiInputKernel:
         cdef double* total = &self.totals[0, 0]
         cdef int thread
         for first in range(0, inputs, BLOCK):
+            if first:
+                poll()
             lanes = min(<Py_ssize_t>BLOCK, inputs - first)
             if weights is not None:
                 chosen = &weights[first, 0]

@@ -13,7 +13,7 @@ import numpy as np
 from bench_ot._plans.base import Plans
 from bench_ot._plans.dense import DensePlans
 from bench_ot._plans.rounded import missing, shrunk
-from bench_ot._support import machine
+from bench_ot._support import deadline, machine
 from bench_ot._support.arrays import Floats, Mask
 from bench_ot._support.waiting import interruptible
 
@@ -114,7 +114,7 @@ def rerouted(
     geometry, inputs = plans.geometry, range(len(rows))
     needed = 48.0 * len(rows) * math.prod(geometry.shape)
     machine.require_memory(needed, "rounding around forbidden pairs", "use tol= and plan()")
-    allowed = np.array([geometry.block(0, geometry.shape[0], a) < np.inf for a in inputs], float)
+    allowed = np.array([geometry.matrix(a) < np.inf for a in inputs], float)
     arrays = np.array([shrunk(plans.dense(a), rows[a], columns) for a in inputs])
 
     columns = columns.copy()
@@ -138,6 +138,7 @@ def rerouted(
     ):
         for _ in range(REPEATS):
             if (before := left()) > FEASIBLE:
+                deadline.poll()
                 deliver(pairs)
             if left() > before / 2 or before <= FEASIBLE:
                 break

@@ -23,6 +23,7 @@ from bench_ot._support.arrays import (
     reject,
 )
 from bench_ot._support.front import front_for
+from bench_ot._support.host import ignoring_float_errors
 
 
 class BarycenterFormulation(Balanced):
@@ -119,6 +120,7 @@ class Barycenter(Problem, formulation=BarycenterFormulation):
     are normalised to 1.
     """
 
+    @ignoring_float_errors
     def __init__(
         self, measures: Any, cost: Any, *, eta: float, weights: ArrayLike | None = None
     ) -> None:

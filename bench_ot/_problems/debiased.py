@@ -18,6 +18,7 @@ from bench_ot._problems.problem import Problem
 from bench_ot._problems.reduction import Reduced, unless_all
 from bench_ot._problems.sweep import Sweep
 from bench_ot._support.arrays import Floats, number
+from bench_ot._support.host import ignoring_float_errors
 
 
 class DebiasedFormulation(BarycenterFormulation):
@@ -98,6 +99,7 @@ class DebiasedBarycenter(Barycenter, formulation=DebiasedFormulation):
     and the barycenter lie on the same points, under one symmetric, finite cost.
     """
 
+    @ignoring_float_errors
     def __init__(
         self, measures: Any, cost: Any, *, eta: float, weights: ArrayLike | None = None
     ) -> None:

@@ -13,6 +13,7 @@ from bench_ot._problems.problem import Problem
 from bench_ot._problems.reduction import Reduced, reached, refuse_stranded
 from bench_ot._problems.sweep import Sweep
 from bench_ot._support.arrays import Floats, Indices, frozen, kl_divergence, reject
+from bench_ot._support.host import ignoring_float_errors
 
 MASS_TOLERANCE = 1e-5
 
@@ -83,6 +84,7 @@ class Transport(Problem, formulation=TransportFormulation):
 
     _inner: TransportFormulation
 
+    @ignoring_float_errors
     def __init__(self, a: ArrayLike, b: ArrayLike, cost: Any, *, eta: float) -> None:
         super().__init__(TransportFormulation(a, b, cost, eta))
 

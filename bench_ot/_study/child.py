@@ -22,7 +22,7 @@ from bench_ot._engine.goal import Goal
 from bench_ot._solvers import registry
 from bench_ot._study import records
 from bench_ot._study.spec import RunSpec
-from bench_ot._support import machine
+from bench_ot._support import host, machine
 from bench_ot._support.files import plain
 from bench_ot._support.names import describe
 
@@ -59,6 +59,7 @@ def _run(run: RunSpec, pickled_problem: bytes | None, folder: Path, send: Any) -
 
 
 def main(folder: Path) -> None:
+    host.own_process()
     threading.Thread(target=_exit_with_parent, daemon=True).start()
     run, pickled_problem = pickle.loads((folder / JOB).read_bytes())
     with (folder / EVENTS).open("w", buffering=1) as events:

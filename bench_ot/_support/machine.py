@@ -1,32 +1,23 @@
-"""What this machine can give: cores, memory, and a BLAS that does not fight our threads."""
+"""What this machine can give: cores and memory."""
 
 import functools
 import os
 import platform
 import sys
-from contextlib import AbstractContextManager
 from pathlib import Path
-from typing import Any
 
 from bench_ot._kernels import simd
+from bench_ot._support import cgroups
 from bench_ot._support.arrays import integer
 
 ALWAYS_FITS = 2**26  # bytes; not worth asking the system about
 
 
-def _cgroup_numbers(name: str) -> list[int]:
-    try:
-        return [int(word) for word in Path("/sys/fs/cgroup", name).read_text().split()]
-    except (OSError, ValueError):  # no such limit, or "max"
-        return []
-
-
 @functools.cache
 def cores() -> int:
-    """The cores that this process may use, container quotas included."""
+    """The cores that this process may use, its control groups' quotas included."""
     count = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
-    quota = _cgroup_numbers("cpu.max")
-    return max(1, min(count, quota[0] // quota[1])) if len(quota) == 2 else count
+    return max(1, min([count, *cgroups.core_quotas()]))
 
 
 def resolve_threads(threads: int | None) -> int:
@@ -39,12 +30,20 @@ def resolve_threads(threads: int | None) -> int:
 
 
 def available_memory() -> int:
+    """The least room that is left: on the machine, in any control group, or under `ulimit`."""
+    import resource
+
     import psutil
 
-    available = psutil.virtual_memory().available
-    for limit in _cgroup_numbers("memory.max"):
-        available = min(available, limit - psutil.Process().memory_info().rss)
-    return available
+    rooms, used = [psutil.virtual_memory().available], psutil.Process().memory_info()
+    rooms += cgroups.memory_rooms(used.rss)
+    for kind, taken in [
+        (resource.RLIMIT_AS, used.vms),
+        (resource.RLIMIT_DATA, getattr(used, "data", used.rss)),
+    ]:
+        if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+            rooms.append(limit - taken)
+    return max(min(rooms), 0)
 
 
 def memory_shortfall(needed: float, what: str) -> str | None:
@@ -59,18 +58,6 @@ def memory_shortfall(needed: float, what: str) -> str | None:
 def require_memory(needed: float, what: str, advice: str) -> None:
     if shortfall := memory_shortfall(needed, what):
         raise ValueError(f"{shortfall}; {advice}")
-
-
-@functools.lru_cache(maxsize=1)
-def _thread_pools(loaded_modules: int) -> Any:
-    # The search is slow, and only an import can bring another library in.
-    from threadpoolctl import ThreadpoolController
-
-    return ThreadpoolController().select(user_api="blas")
-
-
-def blas_threads(threads: int) -> AbstractContextManager[Any]:
-    return _thread_pools(len(sys.modules)).limit(limits=threads)
 
 
 @functools.cache

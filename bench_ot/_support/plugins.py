@@ -1,7 +1,7 @@
 """Users' own solvers and families: finding them, and reading options written as text."""
 
 import functools
-import importlib
+import importlib.util
 import numbers
 import sys
 from collections.abc import Mapping
@@ -32,9 +32,10 @@ def search_also(folder: Path) -> None:
 def load(reference: str) -> Any:
     """The object that `module:name` stands for. The working directory is searched last."""
     module, _, attribute = reference.partition(":")
-    if not module.startswith("bench_ot."):
-        search_also(Path.cwd())
     try:
+        package = module.partition(".")[0]
+        if package not in sys.modules and importlib.util.find_spec(package) is None:
+            search_also(Path.cwd())
         return functools.reduce(getattr, attribute.split("."), importlib.import_module(module))
     except Exception as error:
         raise ValueError(f"cannot load {reference!r}: {describe(error)}") from error

@@ -6,14 +6,19 @@ import sys
 import warnings
 from collections.abc import Sequence
 
+from bench_ot._support import host
+from bench_ot._support.host import ignoring_float_errors
 from bench_ot.cli import _arguments, _output
 from bench_ot.cli._output import BAD_INPUT, INTERRUPTED
 
 __all__ = ["main"]
 
 
+@ignoring_float_errors
 def main(argv: Sequence[str] | None = None) -> int:
     """Returns the exit code: 2 for bad input, 3 for an answer that did not converge."""
+    if argv is None:  # the command itself, and not a call from someone's program
+        host.own_process()
     with warnings.catch_warnings():
         warnings.simplefilter("always", UserWarning)
         warnings.showwarning = _output.show_warning

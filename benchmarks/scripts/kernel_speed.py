@@ -13,7 +13,6 @@ from bench_ot._kernels import algebra
 from bench_ot._kernels.epoch import Epoch
 from bench_ot._problems.problem import formulation_of
 from bench_ot._solvers import registry
-from bench_ot._solvers.core import libraries
 from bench_ot._solvers.core.task import Task
 from benchmarks.scripts import numpy_loops
 from benchmarks.scripts.timing import best_seconds, figure, markdown
@@ -81,7 +80,8 @@ def against_numpy_and_pot() -> str:
 
     theirs = best_seconds(lambda: numpy_loops.ibp(blur, mu, grid.weights, 100), 9) / 100
     compare("IBP iteration, six 64 x 64 images; NumPy", ours, theirs, "1 / 1.2")
-    ot = libraries.import_pot()
+    import ot
+
     convolve = ot.bregman.convolutional_barycenter2d
     theirs = best_seconds(lambda: convolve(mu, ETA, numItermax=100, stopThr=0, warn=False)) / 100
     compare("the same; POT", ours, theirs, "6")

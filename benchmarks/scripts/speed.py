@@ -3,6 +3,7 @@
 Name sections on the command line to measure only those. DOTmark must be at hand.
 """
 
+import importlib
 import importlib.metadata
 import os
 import platform
@@ -11,8 +12,7 @@ from contextlib import ExitStack
 
 from bench_ot._data import dotmark
 from bench_ot._kernels import simd
-from bench_ot._solvers.core import libraries
-from bench_ot._support import machine
+from bench_ot._support import host, machine
 from benchmarks.scripts import auto_speed, file_speed, kernel_speed, peer_speed
 from benchmarks.scripts.timing import publish
 
@@ -43,13 +43,13 @@ SECTIONS = {
 def main() -> None:
     if unknown := set(sys.argv[1:]) - set(SECTIONS):
         sys.exit(f"unknown section {unknown.pop()!r}; the sections are {', '.join(SECTIONS)}")
-    libraries.import_pot()  # so that SciPy's BLAS is limited too
+    importlib.import_module("ot")  # so that SciPy's BLAS is limited too
     for name, measure in SECTIONS.items():
         if sys.argv[1:] and name not in sys.argv[1:]:
             continue
         with ExitStack() as one_thread:
             if name != "large":
-                one_thread.enter_context(machine.blas_threads(1))
+                one_thread.enter_context(host.blas_threads(1))
             if name == "peers" and sys.platform == "linux":
                 # JAX sizes its thread pool by the cores that it may run on.
                 os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})

@@ -26,9 +26,9 @@ class Yields:
 
 
 def unconverged(*arguments, match, **options):
-    with pytest.warns(bo.ConvergenceWarning, match=match):
+    with pytest.warns(bo.ConvergenceWarning, match=match) as caught:
         result = bo.solve(*arguments, **options)
-    assert not result.converged
+    assert not result.converged and caught[-1].filename == __file__
     json.dumps(result.to_dict(), allow_nan=False)
     return result
 
@@ -133,6 +133,7 @@ def test_a_warm_start_survives_a_change_of_support():
         ("shapes:size=300", "sgd-bc"),
         ("clouds:size=200000", "auto"),
         ("squares:size=600", "greenkhorn"),
+        ("gaussians:size=1000000", "ibp"),
     ],
 )
 def test_ctrl_c_ends_a_step_that_would_take_minutes(family, solver):

@@ -196,6 +196,22 @@ def test_a_notebook_shows_the_barycenter_and_keeps_names_as_text():
     assert "data:image/png" in shown and "&lt;b&gt;" in shown and "<b>" not in shown
 
 
+def test_any_damaged_byte_is_named_or_harmless(tmp_path):
+    result, path = bo.solve(bo.Transport([1, 2], [2, 1], np.eye(2), eta=1)), tmp_path / "r.npz"
+    result.save(path)
+    sound, refused = path.read_bytes(), 0
+    for place in range(len(sound)):
+        damaged = bytearray(sound)
+        damaged[place] ^= 1 << place % 8
+        path.write_bytes(damaged)
+        try:
+            np.testing.assert_allclose(bo.load(path).plan(), result.plan(), rtol=1e-14)
+        except ValueError as error:
+            assert "r.npz cannot be read" in str(error)
+            refused += 1
+    assert refused > len(sound) / 2
+
+
 def test_a_damaged_archive_is_refused(tmp_path):
     (tmp_path / "cut.npz").write_bytes((FIXTURES / "comparison-v1.npz").read_bytes()[:900])
     with pytest.raises(ValueError, match=r"cut\.npz cannot be read"):

@@ -11,6 +11,7 @@ from bench_ot._kernels import algebra
 from bench_ot._kernels.absorbed import AbsorbedKernel
 from bench_ot._kernels.constants import FLUSH, MARGIN
 from bench_ot._kernels.multi_input import MultiInputKernel
+from bench_ot._support import deadline
 from bench_ot._support.arrays import Floats, Indices, SparseRows, safe_log
 
 DRIFT = 18.0  # how far potentials may move before a sparse kernel is rebuilt
@@ -72,7 +73,7 @@ class RowOperator(GibbsOperator):
             self._apply_absorbed(v, mu, True, eta)
         plans = []
         for absorption in self._absorptions:
-            plan = absorption.kernel.large_entries(threshold, limit, self.meter.poll)
+            plan = absorption.kernel.large_entries(threshold, limit, deadline.poll)
             if plan is None:
                 return None
             plans.append(plan)
@@ -103,14 +104,14 @@ class RowOperator(GibbsOperator):
         if 32 * len(columns) < k:
             rows = self.geometry.select(np.array([index]), None, columns).transposed().rows
             kernel = AbsorbedKernel(rows, 0, 0, self.threads)
-            kernel.sweep(u, None, False, eta, depth, result, unused, self.meter.poll)
+            kernel.sweep(u, None, False, eta, depth, result, unused, deadline.poll)
             return result[: len(columns)]
         wanted = np.full(k, -np.inf)
         wanted[columns] = 0.0
         mirrored = self.transposed.geometry
         assert isinstance(mirrored, HasRows)
         kernel = AbsorbedKernel(mirrored.rows, index, 0, self.threads)
-        kernel.sweep(u, wanted, False, eta, depth, result, unused, self.meter.poll)
+        kernel.sweep(u, wanted, False, eta, depth, result, unused, deadline.poll)
         return result[columns]
 
     def _apply_absorbed(
@@ -139,7 +140,7 @@ class RowOperator(GibbsOperator):
                 FLUSH if absorption.dense_at == eta and all_fit else absorption.depth,
                 row_lse[index],
                 log_columns[index],
-                self.meter.poll,
+                deadline.poll,
             )
             if self._entries:
                 absorption.review(eta, count / k)
@@ -164,14 +165,14 @@ class RowOperator(GibbsOperator):
     ) -> tuple[Floats, Floats, list[int]]:
         if self._shared is None or self._shared_eta != eta:
             self._shared, self._absorptions = None, []
-            self._shared = MultiInputKernel(self.geometry.rows, eta, self.threads, self.meter.poll)
+            self._shared = MultiInputKernel(self.geometry.rows, eta, self.threads, deadline.poll)
             self._shared_eta = eta
         row_tops = self._shared.row_tops
         scalings, top = algebra.exp_rows(v, -FLUSH)
         weights, shift = u, -top
         if u is not None and not masses:
             weights, shift = algebra.exp_rows(u + row_tops, -FLUSH)
-        rows, columns = self._shared.apply(scalings, weights, masses)
+        rows, columns = self._shared.apply(scalings, weights, masses, deadline.poll)
         doubtful = np.zeros(v.shape, dtype=bool)
         if weights is not None:
             total = weights / np.maximum(rows, math.exp(-FLUSH)) if masses else weights

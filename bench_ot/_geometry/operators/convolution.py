@@ -6,6 +6,7 @@ from bench_ot._geometry.base import GibbsOperator
 from bench_ot._geometry.operators.by_rows import RowOperator
 from bench_ot._geometry.protocols import HasRows, Separable
 from bench_ot._kernels.grid import Convolution
+from bench_ot._support import deadline
 from bench_ot._support.arrays import Floats, SparseRows
 
 
@@ -25,12 +26,12 @@ class ConvolutionOperator(GibbsOperator):
 
     def row_lse(self, v: Floats, eta: float) -> Floats:
         rows, columns = self.geometry.row_points, self.geometry.column_points
-        return rows.gather(self._convolution(eta)(columns.spread(v), self.meter.poll))
+        return rows.gather(self._convolution(eta)(columns.spread(v), deadline.poll))
 
     def sweep(self, v: Floats, mu: Floats, log_mu: Floats, eta: float) -> tuple[Floats, Floats]:
         rows, columns = self.geometry.row_points, self.geometry.column_points
         row_lse, log_q = self._convolution(eta).sweep(
-            columns.spread(v), rows.spread(mu, 0.0), rows.spread(log_mu), self.meter.poll
+            columns.spread(v), rows.spread(mu, 0.0), rows.spread(log_mu), deadline.poll
         )
         return rows.gather(row_lse), columns.gather(log_q)
 
@@ -38,8 +39,8 @@ class ConvolutionOperator(GibbsOperator):
         rows, columns = self.geometry.row_points, self.geometry.column_points
         convolve, u, v = self._convolution(eta), rows.spread(u), columns.spread(v)
         return (
-            rows.gather(u + convolve(v, self.meter.poll)),
-            columns.gather(v + convolve(u, self.meter.poll)),
+            rows.gather(u + convolve(v, deadline.poll)),
+            columns.gather(v + convolve(u, deadline.poll)),
         )
 
     def large_entries(

@@ -85,8 +85,10 @@ typedef struct {
     ptrdiff_t (*row_select)(const SparseRow *row, const double *x, double threshold,
                             double *values, int *columns);
     /* strips.h: size x BLOCK */
-    void (*strip_linear)(const GridAxis *axis, const double *x, double *out);
-    void (*strip_lse)(const GridAxis *axis, const double *x, double *out, double *scratch);
+    void (*strip_linear)(const GridAxis *axis, const double *x, double *out,
+                         ptrdiff_t start, ptrdiff_t stop);
+    void (*strip_lse)(const GridAxis *axis, const double *x, double *out, double *scratch,
+                         ptrdiff_t start, ptrdiff_t stop);
     void (*strip_to_lines)(const double *strip, ptrdiff_t size, ptrdiff_t lines, double *out);
     /* steps.h: padded lengths */
     void (*epoch_step)(const EpochStep *step);

@@ -1,13 +1,17 @@
-/* One axis of a grid's kernel, applied to BLOCK lines at once: a strip, size x BLOCK. */
+/* One axis of a grid's kernel, applied to BLOCK lines at once: a strip, size x BLOCK.
+ *
+ * With the squared cost, a call fills only a range of whole tiles of its result, so that the work on
+ * a long axis can be interrupted. */
 
 #define NEGLIGIBLE 42.0
 #define NOTHING (-1e300) /* stands for -inf wherever a difference would give NaN */
 
-static void strip_linear(const GridAxis *axis, const double *x, double *out) {
+static void strip_linear(const GridAxis *axis, const double *x, double *out, ptrdiff_t start,
+                         ptrdiff_t stop) {
     const ptrdiff_t size = axis->size;
     if (axis->metric == SQEUCLIDEAN) {
-        for (ptrdiff_t i = 0; i < size; i += BLOCK) {
-            const ptrdiff_t end = size - i < BLOCK ? size : i + BLOCK;
+        for (ptrdiff_t i = start; i < stop; i += BLOCK) {
+            const ptrdiff_t end = stop - i < BLOCK ? stop : i + BLOCK;
             const ptrdiff_t from = i > axis->reach ? i - axis->reach : 0;
             const ptrdiff_t to = end + axis->reach < size ? end + axis->reach : size;
             product(axis->kernel + from - i, -1, 1, end - i, to - from, x + from * BLOCK,
@@ -176,14 +180,15 @@ INLINE ptrdiff_t survey_tiles(const GridAxis *axis, const double *x, ptrdiff_t f
 }
 
 /* out_i = ln sum_j exp(x_j - cost(i, j) / eta). Scratch: 4 size x BLOCK. */
-static void strip_lse(const GridAxis *axis, const double *x, double *out, double *scratch) {
+static void strip_lse(const GridAxis *axis, const double *x, double *out, double *scratch,
+                      ptrdiff_t first_target, ptrdiff_t stop) {
     if (axis->metric == CITYBLOCK) {
         cityblock_lse(axis, x, out, scratch);
         return;
     }
     const ptrdiff_t tile = axis->tile, tiles = (axis->size + tile - 1) / tile;
     double *tops = scratch, *sum = tops + tiles * BLOCK, *work = sum + tile * BLOCK;
-    for (ptrdiff_t target = 0; target < axis->size; target += tile) {
+    for (ptrdiff_t target = first_target; target < stop; target += tile) {
         double *scale = out + target * BLOCK;
         const ptrdiff_t best = survey_tiles(axis, x, target, tiles, tops);
         const TilePair start = tile_pair(axis, x, tops, target, best);

@@ -7,6 +7,7 @@ import numpy as np
 from bench_ot._kernels.newton import Hessian
 from bench_ot._problems.sweep import Sweep
 from bench_ot._solvers.core.task import Task
+from bench_ot._support import deadline
 from bench_ot._support.arrays import Floats, SparseRows
 
 MOST_ENTRIES = 8_000_000
@@ -50,7 +51,7 @@ class NewtonSystem:
     def by_conjugate_gradients(self, tolerance: float) -> Floats:
         task = self._task
         hessian = Hessian(self.plan, self._masses, self._diagonal, task.balanced.constraint)
-        step, products = hessian.solve(self._right_side, tolerance, CG_LIMIT, task.meter.poll)
+        step, products = hessian.solve(self._right_side, tolerance, CG_LIMIT, deadline.poll)
         self._charge(products * len(self.plan[2]))
         return np.nan_to_num(step, copy=False)
 

@@ -38,10 +38,13 @@ class BuiltIn:
 class Restarted(BuiltIn):
     """A solver that cannot pause. The driver calls it afresh with growing budgets."""
 
+    def load(self) -> None:
+        """Imports its library."""
+
     def variants(self, task: Task) -> Sequence[Self]:
         """Settings to try in turn, fastest first, until one does not break down."""
         return [self]
 
     def prepare(self, task: Task, iterations: int) -> Callable[[], Iterate]:
-        """Imports and compiles off the clock, and returns the call that is timed."""
+        """Converts and compiles off the clock, and returns the call that is timed."""
         raise NotImplementedError

@@ -16,10 +16,12 @@ from bench_ot._problems.formulation import Formulation
 from bench_ot._problems.problem import Problem, formulation_of
 from bench_ot._problems.sweep import Sweep
 from bench_ot._solvers.core.iterate import Iterate
+from bench_ot._support import deadline
 from bench_ot._support.arrays import Floats, Indices
 from bench_ot._support.front import front_for
 
 BATCH_ENTRIES = 2**23  # how much a kernel that cannot be interrupted does in one call
+DRAWS_AT_ONCE = 2**17
 
 
 class Task:
@@ -134,7 +136,12 @@ class Task:
         """Draws and charges rows, as a * n + i, with probability w_a mu_ai."""
         self.meter.charge(count / self.components)
         rows, cumulative = self._sampling
-        return rows[np.searchsorted(cumulative[:-1], rng.random(count) * cumulative[-1], "right")]
+        draws = np.empty(count, dtype=np.intp)
+        for start in range(0, count, DRAWS_AT_ONCE):
+            deadline.poll()
+            levels = rng.random(min(DRAWS_AT_ONCE, count - start)) * cumulative[-1]
+            draws[start : start + len(levels)] = rows[cumulative[:-1].searchsorted(levels, "right")]
+        return draws
 
     def batches(self, steps: int) -> Iterator[int]:
         """Splits sampled steps into calls short enough for Ctrl-C and the clock."""

@@ -1,19 +1,19 @@
 """The exact linear programme: POT's network simplex for transport, HiGHS for barycenters."""
 
-import time
+import importlib
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from bench_ot._geometry.meter import BudgetSpent
 from bench_ot._problems.formulation import Formulation
-from bench_ot._solvers.core import libraries
 from bench_ot._solvers.core.built_in import Restarted
 from bench_ot._solvers.core.iterate import Iterate
 from bench_ot._solvers.core.needs import Needs, room_for_arrays
 from bench_ot._solvers.core.task import Task
+from bench_ot._support import deadline
 from bench_ot._support.arrays import Floats
+from bench_ot._support.deadline import BudgetSpent
 from bench_ot._support.waiting import interruptible
 
 HIGHS_TIME_LIMIT = 1
@@ -22,7 +22,9 @@ HIGHS_TIME_LIMIT = 1
 def _network_simplex(task: Task) -> Iterate:
     if task.geometry.forbids:  # POT's has no infinite costs
         return _highs(task, task.beta)
-    ot, cost = libraries.import_pot(), libraries.matrix(task)
+    import ot
+
+    cost = task.geometry.matrix()
     lowest = cost.min()  # the solver mistakes negative costs for infeasibility
     plan, log = ot.emd(task.mu[0], task.beta, cost - lowest, numItermax=2**40, log=True)
     if log["warning"]:
@@ -36,7 +38,7 @@ def _highs(task: Task, columns: Floats | None = None) -> Iterate:
     from scipy.optimize import linprog
 
     m, n, k = task.m, task.n, task.k
-    costs = np.stack([libraries.matrix(task, a) for a in range(m)])
+    costs = np.stack([task.geometry.matrix(a) for a in range(m)])
     a, i, j = np.nonzero((task.mu > 0)[:, :, None] & (costs < np.inf))
     pairs, nu = np.arange(len(a)), np.arange(m * k)
     scale = float(np.abs(costs[a, i, j]).max()) or 1.0  # HiGHS's tolerances are absolute
@@ -63,7 +65,7 @@ def _highs(task: Task, columns: Floats | None = None) -> Iterate:
             "presolve": False,  # it calls feasible problems with light tails infeasible
             "primal_feasibility_tolerance": 1e-10,
             "dual_feasibility_tolerance": 1e-10,
-            "time_limit": max(min(task.meter.deadline - time.perf_counter(), 1e9), 0.0),
+            "time_limit": max(min(deadline.remaining(), 1e9), 0.0),
         },
     )
     if solution.status == HIGHS_TIME_LIMIT:
@@ -93,7 +95,9 @@ class Lp(Restarted):
     name = "lp"
     needs = Needs(tuple(_METHODS), [_room], zero_eta=True, cold_start=True, iterations=False)
 
+    def load(self) -> None:
+        importlib.import_module("ot")  # and SciPy with it
+
     def prepare(self, task: Task, iterations: int) -> Callable[[], Iterate]:
-        libraries.import_pot()  # and SciPy with it
         method, _ = _METHODS[task.formulation.kind]
         return lambda: interruptible(lambda: method(task))

@@ -1,11 +1,11 @@
 """SciPy's L-BFGS on the semi-dual, in variables scaled by the square root of each column's mass."""
 
+import importlib
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from bench_ot._geometry.meter import BudgetSpent
 from bench_ot._problems.sweep import Sweep
 from bench_ot._solvers.core.built_in import Restarted
 from bench_ot._solvers.core.iterate import Iterate
@@ -13,6 +13,7 @@ from bench_ot._solvers.core.needs import Needs
 from bench_ot._solvers.core.options import tunable
 from bench_ot._solvers.core.task import Task
 from bench_ot._support.arrays import Floats
+from bench_ot._support.deadline import BudgetSpent
 
 
 class _EnoughSweeps(Exception):
@@ -65,6 +66,9 @@ class Lbfgs(Restarted):
     name = "lbfgs"
     needs = Needs(blas_threads=False)
     memory: int = tunable(5, [3, 5, 10, 20, 40])
+
+    def load(self) -> None:
+        importlib.import_module("scipy.optimize")
 
     def prepare(self, task: Task, iterations: int) -> Callable[[], Iterate]:
         from scipy.optimize import minimize

@@ -1,6 +1,7 @@
 """OTT-JAX, in float64 and compiled ahead of the clock."""
 
 import dataclasses
+import importlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, Self
@@ -10,7 +11,6 @@ import numpy as np
 from bench_ot._geometry.cloud import CloudGeometry
 from bench_ot._geometry.protocols import Separable
 from bench_ot._problems.formulation import Formulation
-from bench_ot._solvers.core import libraries
 from bench_ot._solvers.core.built_in import Restarted
 from bench_ot._solvers.core.iterate import Iterate
 from bench_ot._solvers.core.needs import Needs, Package, room_for_arrays
@@ -45,7 +45,7 @@ def _geometry(task: Task) -> tuple[Callable[..., Any], list[Any]]:
         return lambda x, y: geometry.Geometry(
             pointcloud.PointCloud(x, y).cost_matrix, epsilon=task.eta
         ), [ours.sources, ours.targets]
-    return lambda matrix: geometry.Geometry(matrix, epsilon=task.eta), [libraries.matrix(task)]
+    return lambda matrix: geometry.Geometry(matrix, epsilon=task.eta), [task.geometry.matrix()]
 
 
 def _transport(task: Task, options: dict[str, Any]) -> tuple[Callable[..., Any], Any]:
@@ -84,6 +84,9 @@ class Ott(Restarted):
     )
     method: Literal["best", "kernel", "lse"] = "best"
 
+    def load(self) -> None:
+        importlib.import_module("ott")
+
     def variants(self, task: Task) -> Sequence[Self]:
         if self.method != "best":
             return [self]
@@ -103,7 +106,7 @@ class Ott(Restarted):
 
         with jax.enable_x64(True):
             arguments = [jax.numpy.asarray(x) for x in (task.mu, other, *arrays)]
-            compiled = jax.jit(potentials).lower(*arguments).compile()
+            compiled = interruptible(jax.jit(potentials).lower(*arguments).compile)
 
         def call() -> Iterate:
             with jax.enable_x64(True):

@@ -1,6 +1,7 @@
 """POT, the Python Optimal Transport library: one adapter for each of its routines."""
 
 import dataclasses
+import importlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, Self
@@ -12,14 +13,15 @@ from bench_ot._geometry.cloud import CloudGeometry
 from bench_ot._geometry.dense import DenseGeometry
 from bench_ot._geometry.protocols import Separable
 from bench_ot._problems.formulation import Formulation
-from bench_ot._solvers.core import libraries
 from bench_ot._solvers.core.built_in import Restarted
 from bench_ot._solvers.core.iterate import Iterate
 from bench_ot._solvers.core.needs import BARYCENTER, Needs, room_for_arrays
 from bench_ot._solvers.core.task import Task
 from bench_ot._support.arrays import Floats
+from bench_ot._support.waiting import interruptible
 
 Method = Literal["best", "sinkhorn", "sinkhorn_stabilized", "sinkhorn_log", "greenkhorn"]
+SMALL = 250_000
 Call = Callable[[], Iterate]
 
 
@@ -37,11 +39,11 @@ class _Sinkhorn:
         """A given matrix is ready beforehand; one that POT would have to build is on its clock."""
         ours = task.geometry
         if isinstance(ours, DenseGeometry):
-            given = libraries.matrix(task)
+            given = task.geometry.matrix()
             return lambda: given
         if isinstance(ours, CloudGeometry):
             return lambda: ot.dist(ours.sources, ours.targets, metric=ours.metric)
-        return lambda: libraries.matrix(task)
+        return lambda: task.geometry.matrix()
 
     def prepare(self, ot: Any, task: Task, options: dict[str, Any]) -> Call:
         cost, is_stabilized = (
@@ -87,7 +89,7 @@ class _Barycenter:
     def prepare(self, ot: Any, task: Task, options: dict[str, Any]) -> Call:
         # POT needs the square cost, so it gets the problem as the user gave it.
         whole, reduced = self._formulation, self._formulation.reduced
-        cost = whole.geometry.block(0, whole.geometry.shape[0])
+        cost = whole.geometry.matrix()
         inputs = np.stack([whole.measures[a].ravel() for a in reduced.inputs], axis=1)
 
         def call() -> Iterate:
@@ -148,12 +150,19 @@ class Pot(Restarted):
             error_measure=BARYCENTER,
         )
 
+    def load(self) -> None:
+        importlib.import_module("ot")
+
     def variants(self, task: Task) -> Sequence[Self]:
         if self.method != "best":
             return [self]
         return [dataclasses.replace(self, method=m) for m in _routine(task.formulation).methods()]
 
     def prepare(self, task: Task, iterations: int) -> Call:
+        import ot
+
         # A threshold that is never met leaves the stopping to our referee.
         options = {"method": self.method, "numItermax": iterations, "stopThr": -1, "warn": False}
-        return _routine(task.formulation).prepare(libraries.import_pot(), task, options)
+        call = _routine(task.formulation).prepare(ot, task, options)
+        # On a small problem a thread would show in its time, and a call is short anyway.
+        return call if task.m * task.n * task.k < SMALL else lambda: interruptible(call)

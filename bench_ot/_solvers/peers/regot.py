@@ -1,5 +1,6 @@
 """RegOT, a library of second-order methods for transport."""
 
+import importlib
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal
@@ -7,7 +8,6 @@ from typing import Literal
 import numpy as np
 
 from bench_ot._problems.formulation import Formulation
-from bench_ot._solvers.core import libraries
 from bench_ot._solvers.core.built_in import Restarted
 from bench_ot._solvers.core.iterate import Iterate
 from bench_ot._solvers.core.needs import TRANSPORT, Needs, Package, finite_cost, room_for_arrays
@@ -31,11 +31,14 @@ class Regot(Restarted):
     )
     method: Literal["splr", "ssns", "sparse_newton", "newton", "lbfgs_dual", "bcd"] = "splr"
 
+    def load(self) -> None:
+        importlib.import_module("regot")
+
     def prepare(self, task: Task, iterations: int) -> Callable[[], Iterate]:
         import regot
 
         method = getattr(regot, f"sinkhorn_{self.method}")
-        cost = np.asfortranarray(libraries.matrix(task))
+        cost = np.asfortranarray(task.geometry.matrix())
 
         def call() -> Iterate:
             result = method(cost, task.mu[0], task.beta, task.eta, tol=0.0, max_iter=iterations)

@@ -6,8 +6,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bench_ot._support.arrays import Floats, finite_copy, integer, reject
+from bench_ot._support.host import ignoring_float_errors
 
 
+@ignoring_float_errors
 def pdasgd(
     gradient: Callable[[int, Floats], ArrayLike],
     smoothness: ArrayLike,

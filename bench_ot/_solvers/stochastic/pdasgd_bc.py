@@ -14,6 +14,7 @@ from bench_ot._solvers.core.iterate import Run
 from bench_ot._solvers.core.needs import BARYCENTER, Needs, rows_on_demand
 from bench_ot._solvers.core.options import Output, tunable
 from bench_ot._solvers.core.task import RunningMean, Task, rounding_slack
+from bench_ot._support import deadline
 from bench_ot._support.arrays import Floats, log_sum_exp
 
 STEPS = [0.33, 0.5, 0.7, 1, 1.5]
@@ -41,7 +42,7 @@ class _Epochs:
             (tau1, z_step, y_step),
             draws,
             sample_at,
-            task.meter.poll,
+            deadline.poll,
         )
         if self.mean and sample is not None:
             self.mean.add(1 / tau1, sample)

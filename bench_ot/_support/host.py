@@ -1,0 +1,116 @@
+"""The state of the user's process that we change while we work, and always put back."""
+
+import contextlib
+import functools
+import os
+import re
+import sys
+import threading
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+import numpy as np
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_LIBRARIES = re.compile(r"(ot|ott|jax|regot|scipy|numpy|bench_ot\._solvers)(\.|$)")
+
+
+@functools.lru_cache(maxsize=1)
+def _blas(loaded_modules: int) -> tuple[list[Any], Any]:
+    """The BLAS libraries, and a controller of none of them."""
+    # The search is slow, and only an import can bring another library in.
+    from threadpoolctl import ThreadpoolController
+
+    found = ThreadpoolController().select(user_api="blas")
+    return found.lib_controllers, found.select(user_api="openmp")
+
+
+def _is_process_wide(library: Any) -> bool:
+    return getattr(library, "threading_layer", None) in ("pthreads", "windows", "disabled")
+
+
+class _BlasThreads:
+    """Most BLAS libraries have one setting for the whole process, so calls that overlap must share it.
+
+    The least that any thread asks for holds, and the user's own is back when the last has left.
+    """
+
+    def __init__(self) -> None:
+        self.forget()
+
+    def forget(self) -> None:
+        self._lock = threading.Lock()
+        self._wishes: dict[int, list[int]] = {}  # each thread's, innermost last
+        self._originals: dict[str, tuple[Any, int]] = {}
+
+    def _apply(self, own: list[int]) -> None:
+        everyones = [wishes[-1] for wishes in self._wishes.values()]
+        # threadpoolctl gives a shared pool to the thread that sets it, until a `limit` block ends.
+        with _blas(len(sys.modules))[1].limit():
+            for library, original in self._originals.values():
+                wanted = everyones if _is_process_wide(library) else own[-1:]
+                library.set_num_threads(min(wanted, default=original))
+        if not everyones:
+            self._originals.clear()
+
+    def inheritance(self) -> Callable[[], None]:
+        """For a new thread to call, where each thread has a setting of its own."""
+        wishes = self._wishes.get(threading.get_ident(), [])
+        libraries = [each for each in _blas(len(sys.modules))[0] if not _is_process_wide(each)]
+
+        def inherit() -> None:
+            for library in libraries if wishes else []:
+                library.set_num_threads(wishes[-1])
+
+        return inherit
+
+    @contextmanager
+    def __call__(self, threads: int) -> Iterator[None]:
+        caller, libraries = threading.get_ident(), _blas(len(sys.modules))[0]
+        wishes = self._wishes.get(caller, [])
+        try:
+            with self._lock:
+                self._wishes[caller] = [*wishes, threads]
+                for library in libraries:
+                    self._originals.setdefault(library.filepath, (library, library.num_threads))
+                self._apply(self._wishes[caller])
+            yield
+        finally:
+            with self._lock:
+                self._wishes[caller] = wishes
+                if not wishes:
+                    del self._wishes[caller]
+                self._apply(wishes)
+
+
+blas_threads = _BlasThreads()
+os.register_at_fork(after_in_child=blas_threads.forget)  # another thread may have held the lock
+
+
+@contextmanager
+def libraries_silenced() -> Iterator[None]:
+    """Not `catch_warnings`: if two of those overlap, the first one's filter stays for good."""
+    filters: Any = warnings.filters
+    filters.insert(0, entry := ("ignore", None, Warning, _LIBRARIES, 0))
+    try:
+        yield
+    finally:
+        with contextlib.suppress(ValueError):
+            filters.remove(entry)
+
+
+def ignoring_float_errors(function: Function) -> Function:
+    """Whatever the user has told NumPy: underflow is our daily work, and results are checked.
+
+    It adds a frame, which a warning's `stacklevel` must count.
+    """
+    return np.errstate(all="ignore")(function)
+
+
+def own_process() -> None:
+    """For a process that is all ours: POT then spends no seconds importing array libraries."""
+    for name in ("JAX", "PYTORCH", "TENSORFLOW", "CUPY"):
+        os.environ.setdefault(f"POT_BACKEND_DISABLE_{name}", "1")
