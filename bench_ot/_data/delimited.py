@@ -8,7 +8,7 @@ import warnings
 from dataclasses import dataclass
 
 from bench_ot._data.limits import check_size
-from bench_ot._data.numerals import is_numeral
+from bench_ot._data.numerals import is_error, is_numeral, is_word
 
 MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -18,7 +18,7 @@ MARKS = {
     codecs.BOM_UTF8: "utf-8-sig",
 }
 SPACES, ONE_COLUMN = " ", "\x1f"
-COMMENT = re.compile(r"\s*#(?:\s|$|[^A-Z,;\t]|[A-Z][a-z])")  # but not #N/A, nor a column named #
+FIRST_CELL = re.compile(r"\s*(#[^,;|\t ]*)(.*)")
 
 
 @dataclass
@@ -36,7 +36,7 @@ def decode(raw: bytes) -> str:
     except UnicodeDecodeError:
         text = "\0" if encoding else raw.decode("cp1252", errors="replace")
     if "\0" in text or raw.startswith(b"PK\x03\x04"):
-        raise ValueError("it is not a text file; from a spreadsheet, save it as CSV")
+        raise ValueError("it is not a text file; from a spreadsheet, save it as CSV or .xlsx")
     return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
 
 
@@ -81,10 +81,25 @@ def _delimiter(lines: list[str], decimal: str | None) -> str:
     return ONE_COLUMN if decimal == "," and all(line.count(",") < 2 for line in data) else ","
 
 
+def _is_comment(line: str) -> bool:
+    """Neither a row that begins with an error cell, nor a header whose first column is #."""
+    if not (match := FIRST_CELL.match(line)):
+        return False
+    first, rest = match[1], match[2].strip(" ")
+    if first != "#" and not is_error(first):
+        return True
+    if rest[:1] in (",", ";", "|", "\t"):
+        return False
+    return first == "#" or any(map(is_word, rest.lstrip("!?").split()[:1]))
+
+
 def split(text: str, decimal: str | None) -> tuple[list[Row], str]:
-    """The rows that are neither blank nor comments, and the delimiter."""
+    """The rows that are not comments, and the delimiter."""
     check_size(sum(map(text.count, "\n,;\t")), bytes_each=120)
-    lines = ["" if COMMENT.match(line) else line for line in text.split("\n")]
+    lines = text.split("\n")
+    comments = {number for number, line in enumerate(lines, 1) if _is_comment(line)}
+    for number in comments:
+        lines[number - 1] = ""
     if declared := re.fullmatch(r'"?sep=(.)"?', lines[0]):
         delimiter, lines[0] = declared[1], ""
     else:
@@ -94,6 +109,8 @@ def split(text: str, decimal: str | None) -> tuple[list[Row], str]:
     reader = csv.reader(io.StringIO("\n".join(lines)), delimiter=delimiter, skipinitialspace=True)
     try:
         rows = [Row(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
+        for row in rows:
+            row.cells = row.cells if lines[row.line - 1].strip() else []
     except csv.Error as error:
         raise ValueError(f"line {reader.line_num}: {error}") from None
-    return [row for row in rows if any(row.cells)], delimiter
+    return [row for row in rows if row.line not in comments], delimiter

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from bench_ot._data import readers
+from bench_ot._data.nifti import Placement
 from bench_ot._data.readers import Item, Reading
 from bench_ot._geometry.cloud import PointCloud
 from bench_ot._geometry.cost import Cost
@@ -55,18 +56,47 @@ def _masses(items: list[Item]) -> list[Item]:
             raise ValueError(f"{item.name}: it is empty: all its masses are zero")
     # One row or one column is a histogram.
     return [
-        Item(i.name, i.values.ravel()) if max(i.values.shape) == i.values.size else i for i in items
+        Item(i.name, i.values.ravel())
+        if max(i.values.shape) == i.values.size and not i.placement
+        else i
+        for i in items
     ]
 
 
+def placement_of(items: Sequence[Item]) -> Placement | None:
+    return next((item.placement for item in items if item.placement), None)
+
+
+def _placed_like(item: Item, common: Placement | None) -> Item:
+    if common is None or item.placement is None:
+        return item
+    values, own = item.placement.turned_like(common, item.values)
+    if not np.allclose(own.spacing, common.spacing, rtol=1e-4, atol=0):
+        sizes = (" x ".join(f"{step:g}" for step in each.spacing) for each in (own, common))
+        raise ValueError(
+            "{}: its voxels are {} mm, and the first volume's {}; resample one".format(
+                item.name, *sizes
+            )
+        )
+    if np.abs(own.affine - common.affine).max() > 0.01 * common.spacing.min():
+        message = (
+            f"{item.name}: it lies elsewhere than the first volume; voxels are matched by index"
+        )
+        warnings.warn(message, stacklevel=2)
+    return Item(item.name, values)
+
+
 def _on_grid(items: list[Item], metric: str) -> tuple[list[Floats], Cost]:
+    placement = placement_of(items)
+    items = [_placed_like(item, placement) for item in items]
     for item in items:
         if item.values.shape != items[0].values.shape:
             raise ValueError(
                 f"{item.name}: its size is {_size(item)}, but that of {items[0].name} is "
                 f"{_size(items[0])}; inputs on a grid must have the same size"
             )
-    return [item.values for item in items], Grid(items[0].values.shape, metric)
+    spacing = placement.spacing.tolist() if placement else None
+    return [item.values for item in items], Grid(items[0].values.shape, metric, spacing)
 
 
 def _with_matrix(items: list[Item], path: PathLike, request: Request) -> tuple[list[Floats], Cost]:
@@ -103,11 +133,16 @@ def eta_for_blur(cost: Cost, pixels: float) -> float:
     """The eta whose kernel, and so the barycenter's blur, has this standard deviation."""
     if not isinstance(cost, Grid) or cost.metric != "sqeuclidean":
         raise ValueError("--blur needs a grid with the squared cost; use --eta")
-    return 2 * (number(pixels, "--blur") * cost.spacing[0]) ** 2
+    return 2 * (number(pixels, "--blur") * min(cost.spacing)) ** 2
 
 
-def build(request: Request) -> Problem:
-    items = readers.read_all(readers.expand(request.files), request.reading)
+def read_items(request: Request) -> list[Item]:
+    return readers.read_all(readers.expand(request.files), request.reading)
+
+
+def build(request: Request, items: list[Item] | None = None) -> Problem:
+    """`items` are the request's, if they have been read already."""
+    items = read_items(request) if items is None else items
     if request.is_pair and len(items) != 2:
         raise ValueError(f"{request.kind} needs two inputs, and the files hold {len(items)}")
     if request.support and not request.reading.points:

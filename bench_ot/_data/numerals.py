@@ -2,10 +2,16 @@
 
 import re
 from collections.abc import Iterable
+from typing import NamedTuple
 
 GROUPING = str.maketrans({"\u2212": "-", "\u00a0": None, "\u202f": None, "\u2019": None})
 NUMERAL = re.compile(r"[-+]?(?:[.,]?\d[\d., ']*(?:[eE][-+]?\d+)?|inf(?:inity)?)", re.IGNORECASE)
-MISSING = re.compile(r"[-+]?nan|n/?a|null|none|#[A-Z/0]+[!?]?A?|-+|\?", re.IGNORECASE)
+MISSING = re.compile(r"[-+]?nan|n/?a|null|none|-+|\?", re.IGNORECASE)
+# A column too narrow, LibreOffice's codes, and #DIV/0! or #N/A in most languages.
+SURE_ERROR = re.compile(
+    r"#{2,}|(?:Err\w*|Fehler):\d{3}|#[\u00a1\u00bf]?[^\W\d]\S*(?: ?[!?]|/\w)|#NV"
+)
+CAPITALS = re.compile(r"#[^\W\d]\S*")
 SPACED = re.compile(r"[-+]?[1-9]\d{0,2}(?:[ ']\d{3})+(?:[.,]\d*)?")
 GROUPED = {
     ",": re.compile(r"[-+]?[1-9]\d{0,2}(?:,\d{3})+(?:\.\d*)?"),
@@ -18,30 +24,64 @@ def is_numeral(cell: str) -> bool:
     return NUMERAL.fullmatch(cell.translate(GROUPING)) is not None
 
 
+def is_error(cell: str) -> bool:
+    """Whether a spreadsheet would show this for a value that it cannot."""
+    return bool(SURE_ERROR.fullmatch(cell) or (CAPITALS.fullmatch(cell) and cell.isupper()))
+
+
 def is_word(cell: str) -> bool:
     """Text that could be a label: neither empty, nor a number, nor a sign of a missing one."""
-    return bool(cell) and not is_numeral(cell) and not MISSING.fullmatch(cell)
+    return bool(cell) and not (is_numeral(cell) or MISSING.fullmatch(cell) or is_error(cell))
 
 
-def decimal_mark(cells: Iterable[tuple[int, str]], delimiter: str) -> str:
-    """The table's decimal mark, from its (line, cell) pairs. Raises if it cannot be told."""
-    doubtful: dict[str, tuple[int, str]] = {}
-    for line, cell in cells:
+class Cell(NamedTuple):
+    line: int
+    column: int
+    text: str
+
+
+def _beside_whole_numbers(marked: list[Cell], whole: list[Cell], is_delimited: bool) -> Cell | None:
+    """1.250 beside 950 may be a thousand and more, as 1250 would be written otherwise."""
+    if not whole or any(len(cell.text.lstrip("+-")) > 3 for cell in whole):
+        return None
+    if not is_delimited:
+        return marked[0]
+    # The delimiter tells the usual mark. Doubt it if the zeros of a fixed format end some numbers
+    # of a column, or of a lone row, and not others.
+    is_one_row = len({cell.line for cell in marked + whole}) == 1
+    columns = {cell.column for cell in whole}
+    padded = (cell for cell in marked if cell.text.endswith("0"))
+    return next((cell for cell in padded if is_one_row or cell.column in columns), None)
+
+
+def decimal_mark(cells: Iterable[Cell], delimiter: str) -> str:
+    """The table's decimal mark. Raises if it cannot be told."""
+    doubtful: dict[str, list[Cell]] = {".": [], ",": []}
+    whole: dict[tuple[int, bool], Cell] = {}  # a short and a long one for each column
+    for cell in cells:
+        text = cell.text
+        if text.lstrip("+-").isdigit():
+            whole[cell.column, len(text.lstrip("+-")) > 3] = cell
+            continue
         for mark in ".,":
-            if mark not in cell or not is_numeral(cell):
+            if mark not in text or not is_numeral(text):
                 continue
-            if GROUPED[mark].fullmatch(cell.translate(GROUPING)) is None:
-                if OTHER[mark] not in cell or cell.rfind(mark) > cell.rfind(OTHER[mark]):
+            if GROUPED[mark].fullmatch(text.translate(GROUPING)) is None:
+                if OTHER[mark] not in text or text.rfind(mark) > text.rfind(OTHER[mark]):
                     return mark
-            elif cell.count(mark) > 1 or OTHER[mark] in cell:
+            elif text.count(mark) > 1 or OTHER[mark] in text:
                 return OTHER[mark]
             else:
-                doubtful.setdefault(mark, (line, cell))
+                doubtful[mark].append(cell)
     usual = "," if delimiter == ";" else "."
-    if OTHER[usual] in doubtful:
-        line, cell = doubtful[OTHER[usual]]
+    doubt = next(iter(doubtful[OTHER[usual]]), None)
+    if doubt is None and doubtful[usual]:
+        doubt = _beside_whole_numbers(
+            doubtful[usual], list(whole.values()), delimiter in (",", ";")
+        )
+    if doubt:
         raise ValueError(
-            f"line {line}: {cell!r} could be a decimal or a number of thousands; "
+            f"line {doubt.line}: {doubt.text!r} could be a decimal or a number of thousands; "
             "say which mark is the decimal one with --decimal"
         )
     return usual
@@ -51,6 +91,8 @@ def to_number(cell: str, decimal: str) -> float:
     """Raises, saying what is wrong with the cell."""
     if not cell:
         raise ValueError("the cell is empty; write 0 for no mass")
+    if is_error(cell):
+        raise ValueError(f"{cell[:40]!r} is a spreadsheet's error, not a number; mend it there")
     text, grouping = cell.translate(GROUPING), OTHER[decimal]
     if SPACED.fullmatch(text):
         text = text.replace(" ", "").replace("'", "")

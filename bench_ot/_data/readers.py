@@ -9,9 +9,11 @@ from pathlib import Path
 
 import numpy as np
 
-from bench_ot._data import arrays, images, limits, tables
+from bench_ot._data import arrays, images, limits, nifti, pictures, tables, workbook
+from bench_ot._data.nifti import Placement
+from bench_ot._data.numerals import is_word
 from bench_ot._support.arrays import Floats
-from bench_ot._support.files import PathLike
+from bench_ot._support.files import PathLike, suffix_of
 
 TEXT_SUFFIXES = {".csv", ".tsv", ".txt", ".tab", ".dat"}
 NUMPY_SUFFIXES = {".npy", ".npz"}
@@ -26,6 +28,7 @@ class Reading:
     columns: bool = False
     take: int | None = None
     layout: tables.Layout = field(default_factory=tables.Layout)
+    colour: bool = False  # pictures keep three channels, along a last axis
 
 
 @dataclass(frozen=True)
@@ -34,11 +37,12 @@ class Item:
 
     name: str
     values: Floats
+    placement: Placement | None = None
 
 
 def _is_readable(path: Path) -> bool:
-    known = TEXT_SUFFIXES | NUMPY_SUFFIXES | images.SUFFIXES
-    return path.suffix.lower() in known or arrays.is_idx(path)
+    known = TEXT_SUFFIXES | NUMPY_SUFFIXES | pictures.SUFFIXES | workbook.SUFFIXES
+    return suffix_of(path) in {*known, *nifti.SUFFIXES} or arrays.is_idx(path)
 
 
 def _natural(path: Path) -> list[str]:
@@ -105,14 +109,45 @@ def _stack(path: Path, values: Floats, names: Sequence[str] = ()) -> list[Item]:
 def _read_image(path: Path, reading: Reading, role: str) -> list[Item]:
     if role != "mass":
         raise ValueError("an image holds masses, not points or costs")
-    masses = images.read(path, reading.invert)
+    masses = pictures.read(path).masses(reading.invert, reading.colour)
     _check(masses, role)
-    if images.looks_inverted(masses):
+    if images.looks_inverted(masses.sum(axis=-1) if reading.colour else masses):
         change = "leave out --invert" if reading.invert else "add --invert"
         warnings.warn(
             f"most of the mass is background; if the ink is meant, {change}", stacklevel=2
         )
     return [Item(str(path), masses)]
+
+
+def _read_volumes(path: Path, role: str) -> list[Item]:
+    if role != "mass":
+        raise ValueError("a NIfTI file holds masses, not points or costs")
+    volumes, placement = nifti.read(path)
+    for volume in volumes:
+        _check(volume, role)
+    if len(volumes) == 1:
+        return [Item(str(path), volumes[0], placement)]
+    return [Item(f"{path} [{n}]", volume, placement) for n, volume in enumerate(volumes, 1)]
+
+
+def _read_sheets(
+    path: Path, reading: Reading, role: str, shape: tuple[int, int] | None
+) -> dict[str, tables.Table]:
+    found = {}
+    for name, rows in workbook.read(path).items():
+        cells = [cell for row in rows for cell in row.cells if cell]
+        if all(map(is_word, cells)):
+            if cells:
+                warnings.warn(f"sheet {name!r} holds no numbers, and was not read", stacklevel=2)
+            continue
+        try:
+            found[name] = table = tables.find(rows, "", reading.layout, shape)
+            _check(table.values, role, table.place)
+        except ValueError as error:
+            raise ValueError(f"sheet {name!r}: {error}") from error
+    if not found:
+        raise ValueError("it holds no numbers")
+    return found
 
 
 def read(
@@ -124,10 +159,14 @@ def read(
     shape: tuple[int, int] | None = None,
 ) -> list[Item]:
     """`role` is "mass", "points" or "cost". A file given alone must hold several inputs."""
-    suffix, is_split = path.suffix.lower(), role == "mass" and (is_alone or reading.columns)
+    suffix, is_split = suffix_of(path), role == "mass" and (is_alone or reading.columns)
     with _about(path):
-        if suffix in images.SUFFIXES:
+        if suffix in pictures.SUFFIXES:
             return _read_image(path, reading, role)
+        if reading.colour:
+            raise ValueError("--colour applies to pictures")
+        if suffix in nifti.SUFFIXES:
+            return _read_volumes(path, role)
         if arrays.is_idx(path):
             values = arrays.read_idx(path, reading.take).astype(np.float64)
             _check(values, role)
@@ -143,12 +182,19 @@ def read(
             if is_split and values.ndim > 1:
                 return _stack(path, values.T if reading.columns and values.ndim == 2 else values)
             return [Item(str(path), values)]
-        if suffix and suffix not in TEXT_SUFFIXES:
+        if suffix in workbook.SUFFIXES:
+            sheets = _read_sheets(path, reading, role, shape)
+            if len(sheets) > 1:
+                return [Item(f"{path} [{name}]", table.values) for name, table in sheets.items()]
+            [table] = sheets.values()
+        elif not suffix or suffix in TEXT_SUFFIXES:
+            table = tables.read(path, reading.layout, shape)
+            _check(table.values, role, table.place)
+        else:
             raise ValueError(
-                f"{suffix} files are not read; use PNG, JPEG, TIFF, .npy, .npz, IDX, CSV or text"
+                f"{suffix} files are not read; "
+                "use PNG, JPEG, TIFF, NIfTI, .npy, .npz, IDX, .xlsx, CSV or text"
             )
-        table = tables.read(path, reading.layout, shape)
-        _check(table.values, role, table.place)
         if is_split and min(table.values.shape) > 1:
             return _stack(path, table.values.T, table.names)
         return [Item(str(path), table.values)]

@@ -1,5 +1,6 @@
 """Finds the block of numbers in a table, below any title and header and beside any index."""
 
+import itertools
 import re
 import warnings
 from dataclasses import dataclass
@@ -9,13 +10,14 @@ import numpy as np
 
 from bench_ot._data import delimited, numerals
 from bench_ot._data.delimited import Row
-from bench_ot._data.numerals import is_numeral, is_word
+from bench_ot._data.numerals import Cell, is_numeral, is_word
 from bench_ot._support.arrays import Floats
 
 INDEX_NAME = re.compile(
     r"|#|i|id|idx|index|n[or]?\.?|row|bin|pixel|point|level_0|unnamed: 0", re.IGNORECASE
 )
 TOTAL = re.compile(r"(grand )?totals?:?|sum:?|mean|average", re.IGNORECASE)
+MARK = re.compile("[.,]")
 PLAIN = re.compile(r"[-+.\deE]*")
 
 
@@ -55,6 +57,8 @@ def _all_fractional(rows: list[list[str]]) -> bool:
 def _is_heading(row: Row, width: int) -> bool:
     filled = [cell for cell in row.cells if cell]
     words = sum(map(is_word, filled))
+    if any(map(numerals.SURE_ERROR.fullmatch, filled)):
+        return False
     if words and not any(map(is_numeral, filled)):
         return True
     return is_word(row.cells[0]) and len(filled) <= 2 < width - 1  # such as "Exported, 2024"
@@ -130,9 +134,33 @@ def _row_values(row: Row, first_column: int, decimal: str) -> Floats:
     return values
 
 
+def _refuse_gaps(rows: list[Row], blanks: list[Row], above: int, column: int) -> None:
+    """In a single column, a blank line is an empty cell. `above` is the last heading's line."""
+    first, last = rows[0].line, rows[-1].line
+    between = [row for row in blanks if first < row.line < last]
+    steps = {after.line - before.line for before, after in itertools.pairwise(rows)}
+    is_double_spaced = len(rows) > 2 and steps == {2} and not any(row.cells for row in between)
+    written = [row for row in blanks if row.cells == [""] and row.line > above]  # as ""
+    if gaps := written + ([] if is_double_spaced else between):
+        raise ValueError(
+            f"line {gaps[0].line}, column {column}: the cell is empty; "
+            "write 0 for no mass, or remove the line"
+        )
+    if not is_double_spaced and any(row.line == first - 1 for row in blanks):
+        warnings.warn(f"line {first - 1} is blank, and was not read as a cell", stacklevel=2)
+
+
 def read(path: Path, layout: Layout, shape: tuple[int, int] | None = None) -> Table:
+    return find(
+        *delimited.split(delimited.decode(path.read_bytes()), layout.decimal), layout, shape
+    )
+
+
+def find(lines: list[Row], delimiter: str, layout: Layout, shape: tuple[int, int] | None) -> Table:
     """`shape`, if it is known, settles whether a first row or column of numbers is data."""
-    rows, delimiter = delimited.split(delimited.decode(path.read_bytes()), layout.decimal)
+    rows = [row for row in lines if any(row.cells)]
+    if any(len(row.cells) > 1 for row in rows):  # then a line of hashes alone is a rule
+        rows = [row for row in rows if len(row.cells) > 1 or row.cells[0].strip("#")]
     headings = 0
     width = sum(map(bool, rows[-1].cells)) if rows else 0
     while headings < len(rows) and _is_heading(rows[headings], width):
@@ -142,8 +170,10 @@ def read(path: Path, layout: Layout, shape: tuple[int, int] | None = None) -> Ta
     raw_width = len(rows[-1].cells)
     first_column = 1 + _trim_empty_columns(rows[headings:])
     header = rows[headings - 1].cells[first_column - 1 :] if headings else None
-    rows = rows[headings:]
+    above, rows = rows[headings - 1].line if headings else 0, rows[headings:]
     width = len(rows[-1].cells)
+    if all(len(row.cells) == 1 for row in rows):
+        _refuse_gaps(rows, [row for row in lines if not any(row.cells)], above, first_column)
     if header is not None:
         while header and not header[-1]:
             header.pop()
@@ -180,7 +210,8 @@ def read(path: Path, layout: Layout, shape: tuple[int, int] | None = None) -> Ta
         for row in rows:
             del row.cells[0]
     names = header[len(header) - len(rows[0].cells) :] if header else []
-    cells = ((row.line, cell) for row in rows for cell in row.cells if not cell.isdigit())
-    decimal = layout.decimal or numerals.decimal_mark(cells, delimiter)
+    cells = (Cell(row.line, *cell) for row in rows for cell in enumerate(row.cells))
+    has_marks = any(MARK.search("".join(row.cells)) for row in rows)
+    decimal = layout.decimal or (numerals.decimal_mark(cells, delimiter) if has_marks else ".")
     values = np.array([_row_values(row, first_column, decimal) for row in rows])
     return Table(values, [row.line for row in rows], first_column, names)

@@ -2,21 +2,24 @@
 
 import os
 from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from bench_ot._data import images
+from bench_ot._data import images, nifti
+from bench_ot._data.nifti import Placement
 from bench_ot._support.arrays import Floats
-from bench_ot._support.files import PathLike, atomic
+from bench_ot._support.files import PathLike, atomic, suffix_of
 
-MOST_AXES = {".png": 2, ".csv": 2, ".npy": 64}
+MOST_AXES = {".png": 2, ".csv": 2, ".npy": 64, ".nii": 3, ".nii.gz": 3}
 FRAME_MILLISECONDS = 120
 
 
 def check_target(path: Path, inputs: Sequence[PathLike], suffixes: Sequence[str]) -> None:
     """Finds out before the work is done that its result could not be kept."""
-    if path.suffix.lower() not in suffixes:
+    if suffix_of(path) not in suffixes:
         raise ValueError(f"{path}: the output must end in {', '.join(suffixes)}")
     if path.is_dir():
         raise ValueError(f"{path}: it is a folder; name a file")
@@ -28,29 +31,51 @@ def check_target(path: Path, inputs: Sequence[PathLike], suffixes: Sequence[str]
 
 
 def check_axes(path: Path, axes: int) -> None:
-    if axes > MOST_AXES[path.suffix.lower()]:
-        raise ValueError(f"{path}: a result with {axes} axes can only be written as .npy")
+    if suffix_of(path) in nifti.SUFFIXES:
+        nifti.library()
+    if axes > MOST_AXES[suffix_of(path)]:
+        raise ValueError(
+            f"{path}: a result with {axes} axes cannot be written as {suffix_of(path)}; use .npy"
+        )
 
 
-def write_masses(path: Path, masses: Floats, invert: bool = False) -> None:
+@dataclass(frozen=True)
+class Style:
+    """How the inputs were read, which their result follows."""
+
+    invert: bool = False
+    colour: bool = False
+    placement: Placement | None = None
+
+    def picture(self, masses: Floats) -> Any:
+        if self.colour:
+            return images.colour_picture(masses, self.invert)
+        return images.picture(np.atleast_2d(masses), self.invert)
+
+
+def write_masses(path: Path, masses: Floats, style: Style | None = None) -> None:
+    style, suffix = style or Style(), suffix_of(path)
     with atomic(path) as file:
-        if path.suffix.lower() == ".npy":
+        if suffix == ".npy":
             np.save(file, masses)
-        elif path.suffix.lower() == ".csv":
+        elif suffix == ".csv":
             np.savetxt(file, masses, fmt="%.17g", delimiter=",")
+        elif suffix in nifti.SUFFIXES:
+            file.write(nifti.encoded(masses, style.placement, suffix.endswith(".gz")))
         else:
-            images.picture(np.atleast_2d(masses), invert).save(file, "PNG")
+            style.picture(masses).save(file, "PNG")
 
 
-def write_frames(path: Path, frames: Sequence[Floats], invert: bool) -> None:
+def write_frames(path: Path, frames: Sequence[Floats], style: Style) -> None:
     """An animated GIF, a PNG strip, or the frames stacked in a .npy file."""
-    if path.suffix.lower() == ".gif":
-        first, *rest = (images.picture(frame, invert) for frame in frames)
+    if suffix_of(path) == ".gif":
+        first, *rest = map(style.picture, frames)
         with atomic(path) as file:
             first.save(
                 file, "GIF", save_all=True, append_images=rest, duration=FRAME_MILLISECONDS, loop=0
             )
-    elif path.suffix.lower() == ".png":
-        write_masses(path, np.hstack([frame / frame.max() for frame in frames]), invert)
+    elif suffix_of(path) == ".png":
+        scaled = frames if style.colour else [frame / frame.max() for frame in frames]
+        write_masses(path, np.hstack(scaled), style)
     else:
         write_masses(path, np.array(frames))

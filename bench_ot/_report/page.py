@@ -75,7 +75,7 @@ class Page:
         self._parts.append(f'<div class="figures">{"".join(tags)}</div>')
 
     def write(self, path: PathLike) -> None:
-        style = Path(__file__).with_name("page.css").read_text()
+        style = Path(__file__).with_name("page.css").read_text(encoding="utf-8")
         head = (
             '<meta charset="utf-8">'
             '<meta name="viewport" content="width=device-width, initial-scale=1">'

@@ -106,7 +106,7 @@ def label_of(solver: Any) -> str:
 
 def built_in_among(texts: Iterable[str]) -> list[Any]:
     """Those that can be resolved anywhere: a user's module may be missing on a worker."""
-    return [resolve(text) for text in texts if text.partition(":")[0] in BUILT_IN]
+    return [resolve(text) for text in texts if plugins.listed_name(text, BUILT_IN)]
 
 
 def needs_of(solver: Any) -> Needs:

@@ -14,6 +14,7 @@ from typing import Any
 
 from bench_ot._data import families, inputs, readers
 from bench_ot._data.delimited import decode
+from bench_ot._data.tables import Layout
 from bench_ot._engine.goal import DEFAULT_TOL
 from bench_ot._problems.problem import KINDS, Problem
 from bench_ot._solvers import registry
@@ -37,7 +38,7 @@ DEFAULTS: dict[str, Any] = {
     "threads": 1,
 }
 TOP_KEYS = [*DEFAULTS, "families", "problems"]
-FILE_KEYS = ["kind", "weights", "metric", "invert", "points", "columns"]
+FILE_KEYS = ["kind", "weights", "metric", "invert", "points", "columns", "decimal"]
 PROBLEM_KEYS = [*DEFAULTS, "name", "family", "files", *FILE_KEYS]
 
 
@@ -99,7 +100,8 @@ def _family_options(run: RunSpec) -> dict[str, Any]:
 def _request(source: dict[str, Any], eta: float | None) -> inputs.Request:
     switches = {key: source.get(key, False) for key in ("invert", "points", "columns")}
     rest = {key: source[key] for key in ("kind", "weights", "metric") if key in source}
-    return inputs.Request(source["files"], reading=readers.Reading(**switches), eta=eta, **rest)
+    reading = readers.Reading(layout=Layout(decimal=source.get("decimal")), **switches)
+    return inputs.Request(source["files"], reading=reading, eta=eta, **rest)
 
 
 def _check_keys(table: Any, valid: list[str], where: str) -> None:
@@ -144,6 +146,8 @@ def _file_source(table: dict[str, Any], folder: Path) -> tuple[dict[str, Any], s
     for key in ("invert", "points", "columns"):
         if not isinstance(source.get(key, False), bool):
             raise ValueError(f"{key} must be true or false, not {source[key]!r}")
+    if source.get("decimal", ".") not in (".", ","):
+        raise ValueError(f'decimal must be "." or ",", not {source["decimal"]!r}')
     if table["sizes"] is not None or table["data_seeds"] != 1:
         raise ValueError("sizes and data_seeds apply to families, not to files")
     patterns = [sorted(folder.glob(name)) if "*" in name else [] for name in names]

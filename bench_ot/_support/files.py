@@ -13,6 +13,12 @@ import numpy as np
 PathLike = str | os.PathLike[str]
 
 
+def suffix_of(path: Path) -> str:
+    """In lower case, and with both parts of one like .nii.gz."""
+    suffix = path.suffix.lower()
+    return Path(path.stem).suffix.lower() + suffix if suffix == ".gz" else suffix
+
+
 @contextmanager
 def atomic(path: PathLike) -> Iterator[IO[bytes]]:
     target = Path(os.path.realpath(path))

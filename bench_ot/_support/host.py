@@ -33,7 +33,7 @@ def _is_process_wide(library: Any) -> bool:
 
 
 class _BlasThreads:
-    """Most BLAS libraries have one setting for the whole process, so calls that overlap must share it.
+    """Most BLAS libraries have one setting for the whole process, which calls must share.
 
     The least that any thread asks for holds, and the user's own is back when the last has left.
     """

@@ -4,7 +4,7 @@ import functools
 import importlib.util
 import numbers
 import sys
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -41,6 +41,20 @@ def load(reference: str) -> Any:
         raise ValueError(f"cannot load {reference!r}: {describe(error)}") from error
 
 
+def _names_a_module(text: str) -> bool:
+    attribute = text.partition(":")[2].partition(":")[0].strip()
+    return bool(attribute) and "=" not in attribute
+
+
+def listed_name(text: str, names: Collection[str]) -> str | None:
+    """Which of these names the text begins with, in any letter case."""
+    name = text.partition(":")[0].strip()
+    if name in names:
+        return name
+    alike = (listed for listed in names if listed.casefold() == name.casefold())
+    return None if _names_a_module(text) else next(alike, None)
+
+
 def find(
     text: str, kind: str, built_in: Mapping[str, Any], group: str
 ) -> tuple[Any, dict[str, Any]]:
@@ -50,11 +64,11 @@ def find(
     """
     name, _, rest = (part.strip() for part in text.partition(":"))
     known = built_in if name in built_in else {**entry_points(group), **built_in}
-    if name in known:
-        found = known[name]
+    if listed := listed_name(text, known):
+        found = known[listed]
         return load(found) if isinstance(found, str) else found, parse_options(rest)
-    attribute, _, options = rest.partition(":")
-    if attribute and "=" not in attribute:
+    if _names_a_module(text):
+        attribute, _, options = rest.partition(":")
         return load(f"{name}:{attribute}"), parse_options(options)
     raise unknown(kind, name, known)
 

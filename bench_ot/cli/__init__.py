@@ -19,7 +19,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Returns the exit code: 2 for bad input, 3 for an answer that did not converge."""
     if argv is None:  # the command itself, and not a call from someone's program
         host.own_process()
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), _output.printing_anything():
         warnings.simplefilter("always", UserWarning)
         warnings.showwarning = _output.show_warning
         try:

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import NoReturn
 
 from bench_ot._version import VERSION
-from bench_ot.cli import _solving, _studies
+from bench_ot.cli import _barycenters, _listing, _solving, _studies
 
 DEFAULT_OUT = Path("bench-ot-out")
 
@@ -66,6 +66,10 @@ def _add_barycenter_flags(command: argparse.ArgumentParser) -> None:
     add("--support", type=Path, metavar="FILE", help="with --points: the barycenter's points")
 
 
+def _add_colour_flag(add: Callable[..., argparse.Action]) -> None:
+    add("--colour", "--color", action="store_true", help="red, green and blue, each on its own")
+
+
 def _add_solver_flags(command: argparse.ArgumentParser) -> None:
     command.add_argument("--solver", default="auto", help="name[:option=value,...] or module:Class")
     command.add_argument("--seed", type=int, default=0)
@@ -99,6 +103,7 @@ def parser() -> argparse.ArgumentParser:
             **dict.fromkeys(["cost", "support", "weights"]),
             points=False,
             debiased=False,
+            colour=False,
         )
         for add_flags in flag_sets:
             add_flags(sub)
@@ -113,21 +118,27 @@ def parser() -> argparse.ArgumentParser:
     add("--out", type=Path, default=DEFAULT_OUT, metavar="DIR", help="where report.html goes")
 
     add = command(
-        "barycenter", _solving.barycenter, *any_problem, _add_barycenter_flags, _add_solver_flags
+        "barycenter",
+        _barycenters.barycenter,
+        *any_problem,
+        _add_barycenter_flags,
+        _add_solver_flags,
     )
     add("files", nargs="+", metavar="FILES")
-    add("--out", type=Path, required=True, metavar="FILE", help=".png, .csv or .npy")
+    add("--out", type=Path, required=True, metavar="FILE", help=".png, .csv, .npy or .nii")
+    _add_colour_flag(add)
 
     add = command("transport", _solving.transport, *any_problem, _add_solver_flags)
     add("files", nargs="+", metavar="FILE", help="the source and the target")
     add("--json", action="store_true", help="print the whole result as JSON")
     add("--out", type=Path, metavar="FILE", help="write the plan: .csv, .npy or .png")
 
-    add = command("interpolate", _solving.interpolate, _add_problem_flags, _add_solver_flags)
+    add = command("interpolate", _barycenters.interpolate, _add_problem_flags, _add_solver_flags)
     add("files", nargs="+", metavar="IMAGES")
     add("--frames", type=count, default=7, metavar="N")
     add("--debiased", action="store_true", help="remove the entropic blur")
     add("--out", type=Path, required=True, metavar="FILE", help="a .png strip, a .gif, or .npy")
+    _add_colour_flag(add)
 
     add = command("run", _studies.run, _add_study_flags)
     add("study", type=Path, metavar="STUDY.toml")
@@ -141,5 +152,5 @@ def parser() -> argparse.ArgumentParser:
     add("--dotmark", type=Path, metavar="DIR", help="the folder that holds DOTmark")
     add("--download", action="store_true", help="fetch DOTmark (110 MB) into the cache")
 
-    command("list", _solving.list_all)
+    command("list", _listing.list_all)
     return root

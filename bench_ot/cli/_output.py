@@ -1,12 +1,40 @@
 """Exit codes, and messages of one line on standard error."""
 
+import codecs
+import io
 import sys
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 2, 3, 130
+
+
+def _escaped(error: UnicodeError) -> tuple[str | bytes, int]:
+    """A file name's own bytes, if it came as bytes that the locale has no letters for."""
+    try:
+        return codecs.lookup_error("surrogateescape")(error)
+    except UnicodeError:
+        return codecs.backslashreplace_errors(error)
+
+
+codecs.register_error("bench_ot.escape", _escaped)
+
+
+@contextmanager
+def printing_anything() -> Iterator[None]:
+    """What the locale cannot spell is escaped, so that a name never ends a command."""
+    streams = [each for each in (sys.stdout, sys.stderr) if isinstance(each, io.TextIOWrapper)]
+    before = [stream.errors for stream in streams]
+    for stream in streams:
+        stream.reconfigure(errors="bench_ot.escape")
+    try:
+        yield
+    finally:
+        for stream, errors in zip(streams, before, strict=True):
+            with suppress(OSError, ValueError):  # it flushes, and the reader may have gone
+                stream.reconfigure(errors=errors)
 
 
 def say(kind: str, message: object) -> None:

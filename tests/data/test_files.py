@@ -92,7 +92,8 @@ def huge_npy(path):
         ("x.png", lambda path: Image.new("1", (9000, 9000)).save(path), "the limit is"),
         ("x.idx", lambda path: path.write_bytes(struct.pack(">4I", 2051, 3, 6, 8)), "cut short"),
         ("x.idx", lambda path: path.write_bytes(struct.pack(">2I", 2049, 0)), "labels"),
-        ("x.xlsx", lambda path: path.write_text("junk"), "are not read"),
+        ("x.xls", lambda path: path.write_text("junk"), "are not read"),
+        ("x.xlsx", lambda path: path.write_text("junk"), "damaged"),
         ("x.csv", lambda path: None, "no such file"),
     ],
 )

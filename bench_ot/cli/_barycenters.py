@@ -1,0 +1,120 @@
+"""The commands that write barycenters: `barycenter` and `interpolate`, in grey or in colour."""
+
+from argparse import Namespace
+from collections.abc import Sequence
+
+import numpy as np
+
+from bench_ot._api.result import Result
+from bench_ot._data import inputs, writers
+from bench_ot._data.readers import Item
+from bench_ot._geometry.cloud import PointCloud
+from bench_ot._problems.barycenter import Barycenter
+from bench_ot._problems.problem import formulation_of
+from bench_ot._support import machine
+from bench_ot._support.arrays import Floats
+from bench_ot.cli import _output
+from bench_ot.cli._solving import request_of, solve_as_told
+
+MOST_FRAMES = 1000
+
+
+class _Mixer:
+    """The user's inputs, and their barycenter under any weights."""
+
+    def __init__(self, options: Namespace, suffixes: Sequence[str]) -> None:
+        request = request_of(options, "barycenter")
+        if options.colour and (options.points or options.cost):
+            raise ValueError(
+                "--colour applies to pictures on their grid, not to --points or --cost"
+            )
+        writers.check_target(options.out, request.paths, suffixes)
+        items = inputs.read_items(request)
+        self.style = writers.Style(options.invert, options.colour, inputs.placement_of(items))
+        self._pictures = [item.values for item in items]
+        if options.colour:
+            items = [Item(item.name, item.values.sum(axis=-1)) for item in items]
+        whole = inputs.build(request, items)
+        assert isinstance(whole, Barycenter)
+        self.whole, self._options = whole, options
+        self.latest: dict[int, Result] = {}  # for each channel
+        self.passes, self.converged = 0.0, True
+
+    def _solved(self, channel: int, problem: Barycenter) -> Floats | None:
+        last = self.latest.get(channel)
+        # Only a frame between the same images has potentials worth starting from, and a debiased
+        # one would keep the last frame's fine detail.
+        is_alike = last is not None and np.array_equal(
+            formulation_of(last.problem).weights > 0, problem.weights > 0
+        )
+        init = last if is_alike and not self._options.debiased else None
+        result = self.latest[channel] = solve_as_told(problem, self._options, init)
+        self.passes += result.passes or 0
+        self.converged &= result.converged
+        return None if result.status == "failed" else result.barycenter
+
+    def _posed(self, measures: Sequence[Floats], weights: Floats) -> Barycenter:
+        return type(self.whole)(measures, self.whole.cost, eta=self.whole.eta, weights=weights)
+
+    def mixed(self, weights: Floats | None = None) -> Floats | None:
+        """In colour, each channel has the weighted mean of the inputs' totals in it."""
+        whole = self.whole
+        if not self._options.colour:
+            return self._solved(
+                0, whole if weights is None else self._posed(whole.measures, weights)
+            )
+        weights = whole.weights if weights is None else weights
+        mixed = np.zeros(self._pictures[0].shape)
+        for channel in range(mixed.shape[-1]):
+            layers = [
+                picture[..., channel].reshape(whole.measures[0].shape) for picture in self._pictures
+            ]
+            totals = np.array([layer.sum() for layer in layers])
+            if total := weights @ totals:
+                # An input with none of this colour dims it, and has no say in where it goes.
+                measures = [layer if layer.any() else layer + 1 for layer in layers]
+                shares = self._solved(channel, self._posed(measures, weights * (totals > 0)))
+                if shares is None:
+                    return None
+                mixed[..., channel] = total * shares.reshape(mixed.shape[:-1])
+        return mixed
+
+
+def barycenter(options: Namespace) -> int:
+    """Write the barycenter of your images, volumes, histograms or point clouds."""
+    suffixes = [".png", ".npy"] if options.colour else list(writers.MOST_AXES)
+    with _output.notes_if_sound():
+        mixer = _Mixer(options, [".csv", ".npy"] if options.points else suffixes)
+        writers.check_axes(options.out, mixer.whole.measures[0].ndim)
+    masses, cost = mixer.mixed(), mixer.whole.cost
+    print(*mixer.latest.values(), sep="\n")
+    if masses is not None:
+        # On a point cloud, each row is a point and then its mass.
+        table = np.c_[cost.y, masses] if isinstance(cost, PointCloud) else masses
+        writers.write_masses(options.out, table, mixer.style)
+        print(f"wrote {options.out}")
+    return 0 if mixer.converged else _output.NOT_CONVERGED
+
+
+def interpolate(options: Namespace) -> int:
+    """Morph one image into the next, as a strip or an animated GIF."""
+    with _output.notes_if_sound():
+        mixer = _Mixer(options, [".png", ".gif", ".npy"])
+        images, first = len(mixer.whole.measures), mixer.whole.measures[0]
+        if images < 2 or not 2 <= options.frames <= MOST_FRAMES:
+            raise ValueError(
+                f"interpolate needs at least two images, and 2 to {MOST_FRAMES} frames"
+            )
+        if first.ndim != 2 and options.out.suffix.lower() != ".npy":
+            raise ValueError(f"{options.out}: only images can be drawn; write .npy instead")
+        values = options.frames * first.size * (3 if options.colour else 1)
+        machine.require_memory(24.0 * values, "this", "ask for fewer frames")
+    frames = []
+    for moment in np.linspace(0, images - 1, options.frames):  # at an even pace
+        if (frame := mixer.mixed(np.maximum(1 - np.abs(np.arange(images) - moment), 0))) is None:
+            return _output.NOT_CONVERGED
+        frames.append(frame)
+    writers.write_frames(options.out, frames, mixer.style)
+    work = f"at eta {mixer.whole.eta:.4g}, in {mixer.passes:.0f} passes"
+    print(f"wrote {options.out}: {len(frames)} frames {work}")
+    return 0 if mixer.converged else _output.NOT_CONVERGED
