@@ -8,13 +8,16 @@ SOURCES := pyproject.toml setup.py $(wildcard bench_ot/_kernels/*.p[yx][xd] benc
 MEASURE := env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE
 ASV := $(MEASURE) $(BIN)/asv
 
-.PHONY: demo test sweep lint gate baseline tune speed bench bench-compare bench-history bench-machine
+.PHONY: demo test test-minimums sweep lint gate baseline tune speed bench bench-compare bench-history bench-machine
 
 demo: .venv/.built
 	$(BIN)/bench-ot compare mnist
 
 test: .venv/.test .venv/.dask
 	$(BIN)/python -m pytest $(PYTEST_FLAGS)
+
+test-minimums:
+	PYTHON=$(PYTHON) .ci/minimums $(PYTEST_FLAGS)
 
 sweep: .venv/.built
 	$(BIN)/python -m tests.sweep $(SWEEP_FLAGS)

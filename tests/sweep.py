@@ -96,7 +96,7 @@ def random_case(seed, largest=40):
     target = random_masses(rng, k)
     if form == "forbidden":
         # Keep the pairs of one feasible plan for each input, so that there is a solution.
-        cost = np.array([np.float64(matrix) for matrix in matrices])
+        cost = np.array(matrices, dtype=np.float64)
         for matrix, source in zip(cost, masses, strict=True):
             edges = [np.r_[0, np.cumsum(side)] for side in (source, target)]
             kept = (edges[0][:-1, None] <= edges[1][1:] + 1e-9) & (

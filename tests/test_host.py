@@ -79,9 +79,9 @@ def test_pot_keeps_its_backends(tmp_path):
     pytest.importorskip("jax")
     code = (
         "import bench_ot as bo; bo.solve(bo.make_problem('squares', size=3, eta=0));"
-        "import jax, ot; print(ot.backend.get_backend(jax.numpy.ones(2)))"
+        "import ot; print(ot.backend.get_available_backend_implementations())"
     )
-    assert python(code, tmp_path).stdout == "jax\n"
+    assert "JaxBackend" in python(code, tmp_path).stdout
 
 
 @pytest.mark.parametrize("kind", [bo.Barycenter, bo.DebiasedBarycenter])

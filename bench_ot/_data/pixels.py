@@ -30,7 +30,9 @@ def upright(values: NDArray[Any], orientation: Any, axes: tuple[int, int] = (0, 
             warnings.warn(f"its orientation {orientation!r:.20} means nothing", stacklevel=2)
         return values
     swapped, reversed_axes = TURNS[orientation]
-    return np.flip(values.swapaxes(*axes) if swapped else values, [axes[n] for n in reversed_axes])
+    return np.flip(
+        values.swapaxes(*axes) if swapped else values, tuple(axes[n] for n in reversed_axes)
+    )
 
 
 @dataclass(frozen=True)

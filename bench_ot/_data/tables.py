@@ -174,6 +174,8 @@ def find(lines: list[Row], delimiter: str, layout: Layout, shape: tuple[int, int
     width = len(rows[-1].cells)
     if all(len(row.cells) == 1 for row in rows):
         _refuse_gaps(rows, [row for row in lines if not any(row.cells)], above, first_column)
+        if header and re.search(r"\d", heading := header[0]):
+            warnings.warn(f"line {above} ({heading[:40]!r}) was taken for a heading", stacklevel=2)
     if header is not None:
         while header and not header[-1]:
             header.pop()

@@ -65,7 +65,7 @@ class _Mixer:
             )
         weights = whole.weights if weights is None else weights
         mixed = np.zeros(self._pictures[0].shape)
-        for channel in range(mixed.shape[-1]):
+        for channel in range(3):
             layers = [
                 picture[..., channel].reshape(whole.measures[0].shape) for picture in self._pictures
             ]

@@ -11,7 +11,7 @@ from typing import Any
 BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 2, 3, 130
 
 
-def _escaped(error: UnicodeError) -> tuple[str | bytes, int]:
+def _escaped(error: Any) -> tuple[str | bytes, int]:
     """A file name's own bytes, if it came as bytes that the locale has no letters for."""
     try:
         return codecs.lookup_error("surrogateescape")(error)

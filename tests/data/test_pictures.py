@@ -146,6 +146,9 @@ def test_a_png_keeps_16_bits(tmp_path, channels):
     ],
 )
 def test_white_is_the_formats_and_not_the_brightest_pixel(tmp_path, name, write, white):
-    write(tmp_path / name)
+    try:
+        write(tmp_path / name)
+    except NotImplementedError:
+        pytest.skip("this imagecodecs reads 12 bits, and cannot write them")
     ours, expected = read(tmp_path / name, invert=True), white - GREY.astype(float)
     np.testing.assert_allclose(ours / ours.sum(), expected / expected.sum(), rtol=1e-12)

@@ -77,8 +77,10 @@ def test_a_spreadsheets_table_reads_like_a_clean_one(tmp_path, content):
                 "#\u503c!",
                 "#NV",
                 "###",
+                "#Div/0!",
+                "#HI\u00c1NYZIK",
+                "Err:502",
             ]
-            + ["#Div/0!", "#HI\u00c1NYZIK", "Err:502"]
             for content, line in [("5;7\nX;4\n8;1\n", 2), ("5\nX\n8\n", 2), ("X 4\n8 1\n3 2\n", 1)]
         ),
         (",a,b\nx,#N/A,#N/A\ny,3,4\n", "line 2, column 2: '#N/A'"),
@@ -133,3 +135,8 @@ def test_a_wrong_or_ambiguous_table_names_file_place_and_cause(tmp_path, content
 )
 def test_doubts_can_be_settled(tmp_path, content, layout, expected):
     np.testing.assert_array_equal(read(tmp_path, content, **layout), expected)
+
+
+def test_a_heading_that_may_be_a_value_gets_a_note(tmp_path):
+    with pytest.warns(UserWarning, match="line 1 .*about 5.* was taken for a heading"):
+        assert read(tmp_path, "about 5\n7\n9\n").tolist() == [[7], [9]]

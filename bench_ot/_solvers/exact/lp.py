@@ -33,7 +33,7 @@ def _network_simplex(task: Task) -> Iterate:
 
 
 def _highs(task: Task, columns: Floats | None = None) -> Iterate:
-    """The plans' common column sums are variables too, fixed if `columns` gives them."""
+    """The plans' common column sums are variables too, unless `columns` gives them."""
     from scipy import sparse
     from scipy.optimize import linprog
 
@@ -52,14 +52,13 @@ def _highs(task: Task, columns: Floats | None = None) -> Iterate:
         ),
         shape=(m * (n + k), len(pairs) + k),
     )
-    bounds = np.tile([0.0, np.inf], (len(pairs) + k, 1))
-    if columns is not None:
-        bounds[len(pairs) :] = columns[:, None]
+    prices = np.r_[task.weights[a] * costs[a, i, j] / scale, np.zeros(k)]
+    sums = np.r_[task.mu.ravel(), np.zeros(m * k) if columns is None else columns]
+    variables = len(prices) if columns is None else len(pairs)
     solution = linprog(
-        np.r_[task.weights[a] * costs[a, i, j] / scale, np.zeros(k)],
-        A_eq=constraints,
-        b_eq=np.r_[task.mu.ravel(), np.zeros(m * k)],
-        bounds=bounds,
+        prices[:variables],
+        A_eq=constraints.tocsc()[:, :variables],
+        b_eq=sums,
         method="highs-ipm",
         options={
             "presolve": False,  # it calls feasible problems with light tails infeasible
