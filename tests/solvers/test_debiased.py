@@ -41,3 +41,11 @@ def test_two_shifts_of_a_patch_give_the_shift_between(solver, side):
     for image, (down, across) in zip(images, [(1, 14), (13, 5), (5, 11)], strict=True):
         image[down : down + side, across : across + side] = patch
     assert error(solver, images[:2], bo.Grid((24, 24)), 0.05, images[2], weights=[2, 1]) < 1e-3
+
+
+@pytest.mark.parametrize("eta", [1e-5, 1e-7])
+def test_far_below_one_cell_it_is_the_exact_barycenter(solver, eta):
+    measures = np.array([[0.5, 0.5, 0, 0, 0], [0, 0, 0.5004, 0.4996, 0]])
+    cost = bo.Grid(5, spacing=1)
+    exact = bo.solve(bo.Barycenter(measures, cost, eta=0, weights=[2, 1])).barycenter
+    assert error(solver, measures, cost, eta, exact, weights=[2, 1]) < 1e-4

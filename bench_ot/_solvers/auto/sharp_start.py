@@ -21,7 +21,7 @@ from bench_ot._support.arrays import log_sum_exp
 
 FINE_ETA = 0.25  # of the cost between neighbours
 LEAST_ETA = 1e-6  # of a row's range of costs
-BLURRED_TOL, BLURRED_STEPS = 1e-3, 1000
+BLURRED_TOL, TIGHT_TOL, BLURRED_STEPS = 1e-3, 1e-7, 1000
 FINE_TOL, FINE_STEPS, FINE_PATIENCE = 1e-9, 100, 10
 OWN_TOL, OWN_STEPS = 1e-9, 30
 RELAXATION = 2 / 3  # the symmetric step's errors shrink by factors from 0 to 1; this gives 1 / 3
@@ -53,9 +53,11 @@ def find(task: Task, solve: Callable[[Task], Run]) -> Generator[Iterate, None, S
     finest = max(FINE_ETA * formulation.finest_detail(), LEAST_ETA * task.geometry.typical_spread)
     fine = task.at(min(task.eta, finest))
     blurred = fine.posing(formulation.blurred)
+    # Far below one cell, momentum could not finish what the ordinary solver leaves.
+    tol = BLURRED_TOL if 4 * task.eta > finest else TIGHT_TOL
     for iterate in itertools.islice(solve(blurred), BLURRED_STEPS):
         yield Iterate(potentials=iterate.potentials, estimate=math.inf)
-        if iterate.estimate is not None and iterate.estimate < BLURRED_TOL:
+        if iterate.estimate is not None and iterate.estimate < tol:
             break
     assert iterate.potentials is not None
     point = _carried_over(fine, blurred.sweep(iterate.potentials / fine.eta), fine.eta)
