@@ -190,14 +190,14 @@ def check(seed, largest=40):
     residual, dual = oracle(case, result.potentials)
     assert residual <= TOL, f"converged, but the residual is {residual}"
     finite = np.array(case.matrices)[np.isfinite(case.matrices)]
+    largest_potential = np.abs(result.potentials[np.isfinite(result.potentials)]).max()
     if len(finite) == np.size(case.matrices):  # forbidden pairs may need larger ones
-        largest_potential = np.abs(result.potentials[np.isfinite(result.potentials)]).max()
         allowed = 3 * case.span + 1500 * case.eta
         assert largest_potential <= allowed, (
             f"a potential of {largest_potential / case.span} ranges"
         )
     # Masses sum to 1 only within this share, which an offset of the cost multiplies.
-    dust = 2.0**-51 * np.abs(finite).max()
+    dust = 2.0**-51 * (np.abs(finite).max() + largest_potential)
     value = rounded_value(case, result)
     assert value - dual <= result.gap + dust, f"a gap of {result.gap} for one of {value - dual}"
     assert result.objective <= value + 1e-14 * (np.abs(finite).max() + case.eta)

@@ -1,12 +1,16 @@
 """Offsets in a cost change nothing but the values that they add to."""
 
 import json
+from fractions import Fraction
 
 import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
 
 import bench_ot as bo
+from bench_ot._engine.referee import Referee
+from bench_ot._geometry import offsets
+from bench_ot._problems.problem import formulation_of
 from tests import oracles, sweep
 
 pytestmark = pytest.mark.filterwarnings("ignore::bench_ot.ConvergenceWarning")
@@ -45,6 +49,23 @@ def test_transport_keeps_its_plan_its_floor_and_its_gap(cost, rows, columns):
 def test_every_solver_gets_the_cost_without_them(solver):
     result = solved(bo.Transport(A, B, COST + ROWS + COLUMNS, eta=0.05), solver, tol=1e-4)
     assert np.abs(result.plan() - oracles.pot_plan(A, B, COST, 0.05)).sum() < 1e-3
+
+
+def test_taking_offsets_out_rounds_only_what_remains():
+    rows, columns = 1e9 * RNG.normal(size=(14, 1)), RNG.random(11)
+    cost = RNG.random((14, 11)) + rows + columns
+    exact = np.vectorize(lambda c, j, i: float(Fraction(c) - Fraction(j) - Fraction(i)))
+    np.testing.assert_allclose(
+        offsets.subtract(cost, columns, rows), exact(cost, columns, rows), rtol=0, atol=3e-16
+    )
+
+
+def test_a_column_whose_exponent_has_no_digits_may_hold_any_mass():
+    # At 2^62, neighbouring floats are 512 apart.
+    problem = bo.Transport([1], [1, 1e-100], bo.PointCloud([0], [0, 2.0**31]), eta=1)
+    referee = Referee(formulation_of(problem), 1.0, 1)
+    safe, unsafe = (referee.score(bo.Iterate(potentials=[0, 2.0**62 - d])) for d in (2**20, 512))
+    assert max(safe.residual, unsafe.residual, safe.floor) < 1e-12 and unsafe.floor >= 1
 
 
 def test_an_exact_plan_is_optimal_under_them():

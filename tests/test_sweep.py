@@ -5,7 +5,7 @@ import pytest
 from tests import sweep
 
 pytestmark = pytest.mark.skipif(not sweep.HAS_LONG_DOUBLE, reason="the oracle needs long double")
-HARD = [742, 1004, 1032, 1360, 1543, 1754, 2508, 3092, 4209, 6551, 9525, 9878]
+HARD = [742, 1004, 1032, 1360, 1543, 1754, 2176, 2339, 2508, 3092, 4209, 6551, 9525, 9878, 200515]
 
 
 @pytest.mark.parametrize("seed", [*range(160), *HARD])
