@@ -66,10 +66,10 @@ class Goal:
     def is_met(self, score: Score) -> bool:
         tol, gap = self.target.tol, self.target.gap
         if tol is not None:
-            by_residual = self.target.measure == "residual"
-            if self._measured(score) + by_residual * score.floor > tol:
+            if (measured := self._measured(score)) > tol:
                 return False
-            if by_residual and not score.is_nearly_optimal(tol):
+            by_residual = self.target.measure == "residual"
+            if by_residual and (measured + score.floor > tol or not score.is_nearly_optimal(tol)):
                 return False
             if gap is None:
                 return True

@@ -5,15 +5,14 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from bench_ot._engine.score import Reference, Score
+from bench_ot._engine.score import Reference, Score, Swept
 from bench_ot._geometry.meter import Meter
 from bench_ot._plans.base import Plans
 from bench_ot._plans.dense import DensePlans
 from bench_ot._plans.mean import GibbsMean, MeanPlans
 from bench_ot._problems.formulation import Formulation
-from bench_ot._problems.sweep import Sweep
 from bench_ot._solvers.core.iterate import Iterate
-from bench_ot._support.arrays import ROUNDING, Floats
+from bench_ot._support.arrays import Floats
 
 
 def _checked(values: object, shape: tuple[int, ...], name: str, *, is_mass: bool) -> Floats:
@@ -25,15 +24,6 @@ def _checked(values: object, shape: tuple[int, ...], name: str, *, is_mass: bool
     if is_mass and array.min() < 0:
         raise ValueError(f"a negative mass in the iterate's {name}")
     return array.reshape(shape)
-
-
-def _hidden_mass(point: Sweep, weights: Floats) -> float:
-    """What columns could hold that seem light only because their exponents have no digits left."""
-    errors = 2 * ROUNDING * np.abs(point.v)
-    if errors.max() < 0.01:
-        return 0.0
-    most = np.exp(np.minimum(point.log_q + errors, 0.0))
-    return float(weights @ (most * (errors >= 0.01)).sum(axis=1))
 
 
 class Referee:
@@ -80,20 +70,12 @@ class Referee:
         formulation, eta, iterate = self._formulation, self._eta, self._own_copy(iterate)
         plans = None if iterate.plans is None else self._plans(iterate.plans)
         reduced, g = formulation.reduced, iterate.potentials
-        residual, floor = None, 0.0
-        if plans is not None:
-            residual, floor = formulation.residual(plans), plans.noise(reduced.weights)
-        dual, dual_error = None, 0.0
+        residual, swept = None if plans is None else formulation.residual(plans), None
         if g is not None and (plans is None or not formulation.is_exact):
             point = formulation.sweep(self._operator, reduced.checked(g / eta, reduced.k), eta)
-            gibbs = formulation.plans_at(self._operator, point, eta)
-            noise = gibbs.noise(reduced.weights) + _hidden_mass(point, reduced.weights)
-            dual, dual_error = eta * point.dual, eta * noise
+            swept = Swept(point, formulation.plans_at(self._operator, point, eta))
             if plans is None:
-                plans, residual, floor = gibbs, point.residual, noise
-        elif g is not None:
-            dual_error = 2 * ROUNDING * float(np.abs(g).max())
-        if not all(math.isfinite(x) for x in (residual or 0, dual or 0)):
+                plans, residual = swept.plans, point.residual
+        if not math.isfinite((residual or 0) + (swept.point.dual if swept else 0)):
             raise FloatingPointError("the iterate's marginals are not finite")
-        measures = residual, dual, floor, dual_error
-        return Score(formulation, eta, iterate, plans, *measures, self._reference)
+        return Score(formulation, eta, iterate, plans, residual, swept, self._reference)

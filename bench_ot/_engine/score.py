@@ -4,11 +4,14 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from bench_ot._plans.base import Plans
+from bench_ot._plans.gibbs import GibbsPlans
 from bench_ot._problems.formulation import Formulation
+from bench_ot._problems.sweep import Sweep
 from bench_ot._solvers.core.iterate import Iterate
 from bench_ot._support.arrays import ROUNDING, Floats
 
@@ -23,6 +26,21 @@ class Reference:
     barycenter: Floats | None
 
 
+class Swept(NamedTuple):
+    """The referee's own pass at an iterate's potentials."""
+
+    point: Sweep
+    plans: GibbsPlans
+
+    def noise(self, weights: Floats) -> float:
+        noise, errors = self.plans.noise(weights), 2 * ROUNDING * np.abs(self.point.v)
+        if errors.max() < 0.01:
+            return noise
+        # A column may seem light only because its exponents have no digits left.
+        most = np.exp(np.minimum(self.point.log_q + errors, 0.0))
+        return noise + float(weights @ (most * (errors >= 0.01)).sum(axis=1))
+
+
 @dataclass
 class Score:
     """A measure that does not apply is None, and the costly ones are lazy. It holds no operator."""
@@ -32,17 +50,21 @@ class Score:
     iterate: Iterate
     plans: Plans | None
     residual: float | None
-    entropic_dual: float | None
-    floor: float  # how far float64's rounding may have put the residual off
-    dual_error: float  # and the dual value
+    swept: Swept | None
     reference: Callable[[], Reference | None]
+
+    @cached_property
+    def floor(self) -> float:
+        """How far float64's rounding may have put the residual off."""
+        measured = self.swept if self.iterate.plans is None else self.plans
+        return measured.noise(self.formulation.reduced.weights) if measured else 0.0
 
     @cached_property
     def _dual(self) -> float | None:
         """On the reduced problem, whose cost has no offsets to swallow its digits."""
         if self.iterate.potentials is not None and self.formulation.is_exact:
             return self.formulation.exact_dual(self.iterate.potentials)
-        return self.entropic_dual
+        return self.eta * self.swept.point.dual if self.swept else None
 
     @cached_property
     def objective(self) -> float | None:
@@ -54,7 +76,14 @@ class Score:
 
     @property
     def safe_dual(self) -> float | None:
-        return None if self._dual is None else self._dual - SAFETY * self.dual_error
+        """Less its rounding error."""
+        if (g := self.iterate.potentials) is None or self._dual is None:
+            return None
+        if self.swept:
+            return self._dual - SAFETY * self.eta * self.swept.noise(
+                self.formulation.reduced.weights
+            )
+        return self._dual - SAFETY * 2 * ROUNDING * float(np.abs(g).max())
 
     @property
     def _lower_bound(self) -> float | None:
@@ -77,7 +106,7 @@ class Score:
         # Mass that is off by the noise is priced at the costs, or at the potentials if larger.
         noise = max(self.floor, self.feasible.noise(reduced.weights))
         price = max(map(abs, reduced.geometry.range))
-        if self.formulation.eta or self.entropic_dual is not None:
+        if self.formulation.eta or self.swept:
             price += self.eta * (self.floor / ROUNDING + math.log(reduced.n * reduced.k))
         error = noise * price + (reduced.offsets.error if reduced.offsets else 0.0)
         return self.formulation.value(self.feasible) + SAFETY * error

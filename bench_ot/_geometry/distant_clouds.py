@@ -31,6 +31,8 @@ def squared(
     x: Floats, y: Floats, has_mass: Mask, eta: float, constraint: Floats | None
 ) -> Nearer | None:
     """Moves the sources onto the targets: input by input, if no two inputs share a point."""
+    if len(has_mass) == 1 and math.dist(x[0], y[0]) < 1.5 * math.dist(y[0], y[-1]):
+        return None  # near enough, as three points show
     if len(has_mass) == 1 or has_mass.sum(axis=0).max() > 1:
         middles, owners = _middle(x)[None], np.zeros(len(x), dtype=np.intp)
     else:

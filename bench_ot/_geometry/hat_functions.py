@@ -80,7 +80,7 @@ class HatFunctions(CoarseSpace):
     def _choose_nodes(self, inputs: int) -> tuple[int, ...]:
         spacing = NODE_SPACING * math.sqrt(self._eta)
         budget = max(FACTOR_SWEEPS * inputs * self._grid.column_points.total, 1e6)
-        most = np.clip(MOST_HAT_VALUES // np.array(self._grid.sides), 1, 255)
+        most = [min(max(MOST_HAT_VALUES // side, 1), 255) for side in self._grid.sides]
         while True:
             wanted = np.ceil(np.minimum(self._lengths / spacing, most)) + 1
             nodes = tuple(int(count) for count in np.minimum(wanted, self._grid.sides))

@@ -2,8 +2,6 @@
 
 import math
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
 from contextvars import ContextVar
 
 _moment: ContextVar[float] = ContextVar("deadline", default=math.inf)
@@ -16,14 +14,17 @@ class BudgetSpent(BaseException):
         self.status = status
 
 
-@contextmanager
-def within(seconds: float) -> Iterator[None]:
-    """An outer limit still holds."""
-    token = _moment.set(min(_moment.get(), time.monotonic() + seconds))
-    try:
-        yield
-    finally:
-        _moment.reset(token)
+class within:
+    """An outer limit still holds. A class, since every step of a solver enters one."""
+
+    def __init__(self, seconds: float) -> None:
+        self._end = time.monotonic() + seconds
+
+    def __enter__(self) -> None:
+        self._token = _moment.set(min(_moment.get(), self._end))
+
+    def __exit__(self, *_: object) -> None:
+        _moment.reset(self._token)
 
 
 def remaining() -> float:

@@ -48,11 +48,12 @@ class _BlasThreads:
 
     def _apply(self, own: list[int]) -> None:
         everyones = [wishes[-1] for wishes in self._wishes.values()]
-        # threadpoolctl gives a shared pool to the thread that sets it, until a `limit` block ends.
-        with _blas(len(sys.modules))[1].limit():
-            for library, original in self._originals.values():
-                wanted = everyones if _is_process_wide(library) else own[-1:]
-                library.set_num_threads(min(wanted, default=original))
+        for library, original in self._originals.values():
+            wanted = min(everyones if _is_process_wide(library) else own[-1:], default=original)
+            if wanted != library.num_threads:
+                # threadpoolctl gives the pool to the thread that sets it, until a `limit` ends.
+                with _blas(len(sys.modules))[1].limit():
+                    library.set_num_threads(wanted)
         if not everyones:
             self._originals.clear()
 
