@@ -21,11 +21,14 @@ def advice(outcome: Outcome, solver: Any, on_command_line: bool = False) -> str:
     )
     if formulation.is_exact:
         easier = f"ask for a larger {named('gap')}"
+    has_iterate = outcome.measured or outcome.postponed
     remedies = {
         "max_passes": f"Raise {named('max_passes')}, or {easier}.",
         "max_seconds": f"Raise {named('max_seconds')}, or {easier}.",
         "stalled": f"It can get no further in float64: {easier}.",
-        "interrupted": "Pass this result as init= to go on.",
+        "interrupted": "Pass this result as init= to go on."
+        if has_iterate
+        else "It had not begun.",
         "failed": f"{facts.message}.",
         "declined": f"{facts.message[:1].upper()}{facts.message[1:]}. See list_solvers(problem).",
     }

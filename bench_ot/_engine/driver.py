@@ -101,18 +101,17 @@ def run(problem: Problem, solver: Any, goal: Goal, settings: Settings, label: st
     if settings.reference is None:
         reference = lazy_reference(problem, goal, settings.threads)
         settings = dataclasses.replace(settings, reference=reference)
-    kind, loading = (
-        Restarting if isinstance(solver, Restarted) else Stepping,
-        _seconds_to_load(solver),
-    )
-    started, seconds = time.monotonic(), math.inf if settings.comparing else goal.max_seconds
+    kind = Restarting if isinstance(solver, Restarted) else Stepping
+    seconds = math.inf if settings.comparing else goal.max_seconds
     try:
+        loading, started = _seconds_to_load(solver), time.monotonic()
         with host.blas_threads(1), np.errstate(all="ignore"):
             with deadline.within(seconds + GRACE_SECONDS):  # reducing a large problem takes time
                 contest = kind(problem, solver, goal, settings)
             status, message = contest.play(seconds - (time.monotonic() - started))
-    except BudgetSpent as spent:
-        return Outcome(problem, dataclasses.replace(facts, status=spent.status), None)
+    except (BudgetSpent, KeyboardInterrupt) as stop:  # before the solver had started
+        status = stop.status if isinstance(stop, BudgetSpent) else "interrupted"
+        return Outcome(problem, dataclasses.replace(facts, status=status), None)
     facts = dataclasses.replace(
         facts,
         options=registry.options_of(contest.solver),

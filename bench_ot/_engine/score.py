@@ -69,10 +69,9 @@ class Score:
     @cached_property
     def objective(self) -> float | None:
         """The dual value."""
-        formulation, dual = self.formulation, self._dual
-        return (
-            dual if dual is None else dual + formulation.offsets_value(formulation.reduced.offsets)
-        )
+        if self._dual is None:
+            return None
+        return self._dual + self.formulation.offsets_value(self.formulation.reduced.offsets)
 
     @property
     def safe_dual(self) -> float | None:
@@ -80,10 +79,10 @@ class Score:
         if (g := self.iterate.potentials) is None or self._dual is None:
             return None
         if self.swept:
-            return self._dual - SAFETY * self.eta * self.swept.noise(
-                self.formulation.reduced.weights
-            )
-        return self._dual - SAFETY * 2 * ROUNDING * float(np.abs(g).max())
+            error = self.eta * self.swept.noise(self.formulation.reduced.weights)
+        else:
+            error = 2 * ROUNDING * float(np.abs(g).max())
+        return self._dual - SAFETY * error
 
     @property
     def _lower_bound(self) -> float | None:

@@ -65,6 +65,20 @@ def test_what_there_was_no_time_to_score_is_scored_when_read(monkeypatch):
     np.testing.assert_array_equal(result.barycenter, expected.barycenter)
 
 
+@pytest.mark.parametrize(
+    ("stop", "status"),
+    [(KeyboardInterrupt(), "interrupted"), (deadline.BudgetSpent("max_seconds"), "max_seconds")],
+)
+def test_a_run_stopped_while_its_problem_is_reduced_is_still_a_result(monkeypatch, stop, status):
+    def poll():
+        raise stop
+
+    problem = bo.make_problem("clouds", size=300)
+    monkeypatch.setattr(deadline, "poll", poll)
+    result = bo.solve(problem)
+    assert (result.status, result.residual, result.potentials) == (status, None, None)
+
+
 def test_the_referee_is_within_a_solves_limit_and_outside_a_comparisons(monkeypatch):
     limits, score = [], Referee.score
     monkeypatch.setattr(

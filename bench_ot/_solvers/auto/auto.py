@@ -68,8 +68,9 @@ class _AutoRun:
     def __init__(self, parts: Auto, task: Task) -> None:
         self._parts, self._task = parts, task
         self._uses_newton = parts.newton and newton.applies(task)
-        self._is_small = self._uses_newton and thorough.is_small(task)
-        self._patience = min(LEAST_PATIENCE + thorough.unknowns(task) // 10, MOST_PATIENCE)
+        self._patience = math.inf  # without both parts there is no other way to turn to
+        if parts.scaling and self._uses_newton:
+            self._patience = min(LEAST_PATIENCE + thorough.unknowns(task) // 10, MOST_PATIENCE)
         self._is_stuck = False
 
     @cached_property
@@ -96,10 +97,9 @@ class _AutoRun:
         self._is_stuck = True
 
     def _tight_stage(self, task: Task, point: Sweep) -> Steps:
-        if not self._is_small:
+        if not thorough.is_small(task):
             point = yield from until_stuck(self._quick_steps(task, point), THOROUGH_PATIENCE)
-        if self._uses_newton:
-            yield from until_stuck(thorough.steps(task, point), THOROUGH_PATIENCE)
+        yield from until_stuck(thorough.steps(task, point), THOROUGH_PATIENCE)
 
     def _scale_down(self, v: Floats, etas: list[float], tol: float, *, tight: bool) -> Descent:
         """Returns the first sweep at the task's own eta."""
@@ -150,8 +150,6 @@ class _AutoRun:
             point = yield from self._quick_start()
         if not task.formulation.has_concave_dual:
             yield from self._shown(momentum.steps(task, point))
-        if not self._parts.scaling:
-            yield from self._shown(self._quick_steps(task, point))
         if not self._is_stuck:
             point = yield from self._shown(self._quick_stage(task, point))
         tol, self._is_stuck = math.inf, False

@@ -9,7 +9,7 @@ from bench_ot._problems.sweep import Sweep
 from bench_ot._support.arrays import ROUNDING
 
 
-def until_stuck(steps: Iterator[Sweep], patience: int) -> Generator[Sweep, None, Sweep]:
+def until_stuck(steps: Iterator[Sweep], patience: float) -> Generator[Sweep, None, Sweep]:
     """Ends when that many steps in a row have failed to halve the residual."""
     mark, waited = math.inf, 0
     for point in steps:
