@@ -69,7 +69,7 @@ cdef extern from "ops.h" nogil:
         void (*strip_linear)(const GridAxis*, const double*, double*,
                              Py_ssize_t, Py_ssize_t) noexcept nogil
         void (*strip_lse)(const GridAxis*, const double*, double*, double*,
-                             Py_ssize_t, Py_ssize_t) noexcept nogil
+                          Py_ssize_t, Py_ssize_t) noexcept nogil
         void (*strip_to_lines)(const double*, Py_ssize_t, Py_ssize_t, double*) noexcept nogil
         void (*epoch_step)(const EpochStep*) noexcept nogil
         void (*sign_step)(const double*, const double*, double, double*, Py_ssize_t) noexcept nogil
