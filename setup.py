@@ -48,7 +48,7 @@ def extension(source: Path) -> Extension:
     vector_paths = sorted(VECTOR_CODE.glob("*.c")) if source.stem == "simd" else []
     headers = sorted(VECTOR_CODE.glob("*.h")) if vector_paths else [VECTOR_CODE / "ops.h"]
     return Extension(
-        f"bench_ot._kernels.{source.stem}",
+        ".".join(source.with_suffix("").parts),
         [str(path) for path in [source, *vector_paths]],
         include_dirs=[str(VECTOR_CODE)],
         depends=[str(path) for path in headers],
@@ -59,7 +59,7 @@ def extension(source: Path) -> Extension:
 setup(
     cmdclass={"build_ext": BuildKernels},
     ext_modules=cythonize(
-        [extension(source) for source in sorted(KERNELS.glob("*.pyx"))],
+        [extension(source) for source in sorted(KERNELS.parent.rglob("*.pyx"))],
         build_dir="build/cython",
         compiler_directives={
             "language_level": 3,

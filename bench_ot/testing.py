@@ -44,6 +44,9 @@ def small_problems(eta: float) -> Iterator[Problem]:
         yield Barycenter([masses(*rows) for _ in weights], cost, eta=eta, weights=weights)
     costs = [rng.random((n, 6)) for n in (5, 8, 7)]
     yield Barycenter([masses(len(cost)) for cost in costs], costs, eta=eta, weights=weights)
+    support = rng.random((5, 2))
+    clouds = [PointCloud(rng.random((n, 2)), support) for n in (8, 5, 7)]
+    yield Barycenter([masses(n) for n in (8, 5, 7)], clouds, eta=eta, weights=weights)
     if eta:
         yield DebiasedBarycenter(
             [masses(6) for _ in weights], Grid(6), eta=eta / 4, weights=weights

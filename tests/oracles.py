@@ -15,7 +15,10 @@ def matrices(problem):
     cost, count = problem.cost, len(formulation_of(problem).measures)
     if isinstance(cost, bo.Grid | bo.PointCloud):
         return [matrix(cost)] * count
-    return geometry_of(cost).arguments()["matrices"] * (count // geometry_of(cost).matrices)
+    given = geometry_of(cost).arguments()
+    if "samples" in given:
+        return [cdist(x, given["y"], given["metric"]) for x in given["samples"]]
+    return given["matrices"] * (count // geometry_of(cost).matrices)
 
 
 def matrix(cost):

@@ -22,6 +22,7 @@ BUILT_IN: dict[str, Family] = {
     "dotmark-pair": dotmark.dotmark_pair,
     "squares": synthetic.squares,
     "clouds": synthetic.clouds,
+    "samples": synthetic.samples,
     "random-costs": synthetic.random_costs,
 }
 
@@ -50,7 +51,7 @@ def checked(text: str, options: dict[str, Any]) -> tuple[Family, dict[str, Any]]
     types = {option: None for option in options if takes(family, option)}
     types |= {option: p.annotation for option, p in inspect.signature(family).parameters.items()}
     options = plugins.typed_options(options, types, name)
-    for option in ("size", "inputs", "dimension", "seed"):
+    for option in ("size", "inputs", "dimension", "support", "seed"):
         if option in options:
             integer(options[option], f"{name}'s {option}", minimum=int(option != "seed"))
     return family, options

@@ -13,6 +13,7 @@ from bench_ot._data.readers import Item, Reading
 from bench_ot._geometry.cloud import PointCloud
 from bench_ot._geometry.cost import Cost
 from bench_ot._geometry.dense import Dense
+from bench_ot._geometry.given import as_cost
 from bench_ot._geometry.grid import Grid
 from bench_ot._problems.problem import KINDS, Problem
 from bench_ot._problems.transport import MASS_TOLERANCE
@@ -123,10 +124,13 @@ def _as_clouds(items: list[Item], request: Request) -> tuple[list[Floats], Cost]
         return [np.full(len(x), 1 / len(x)) for x in clouds], PointCloud(
             clouds[0], clouds[1], request.metric
         )
-    support = clouds.pop() if request.support else None
+    if request.support:
+        *samples, support = clouds
+        cost = as_cost([PointCloud(x, support, request.metric) for x in samples])
+        return [np.ones(len(x)) for x in samples], cost
     owners = np.repeat(np.arange(len(clouds)), [len(cloud) for cloud in clouds])
     measures = [(owners == a).astype(np.float64) for a in range(len(clouds))]
-    return measures, PointCloud(np.vstack(clouds), support, request.metric)
+    return measures, PointCloud(np.vstack(clouds), metric=request.metric)
 
 
 def eta_for_blur(cost: Cost, pixels: float) -> float:

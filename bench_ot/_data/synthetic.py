@@ -117,6 +117,28 @@ def clouds(size: int = 500, eta: float = 1e-2, seed: int = 0, dimension: int = 2
     return Transport(np.ones(size), np.ones(size), PointCloud(x / diameter, y / diameter), eta=eta)
 
 
+def samples(
+    size: int = 20_000,
+    eta: float = 1e-3,
+    seed: int = 0,
+    inputs: int = 4,
+    dimension: int = 2,
+    support: int = 200,
+) -> Problem:
+    """Barycenter of large samples on `support` points, with costs that range over 1."""
+    machine.require_memory(48.0 * inputs * size * dimension, "these samples", "use fewer points")
+    rng, square = np.random.default_rng(seed), (inputs, dimension, dimension)
+    maps = np.eye(dimension) + 0.3 * rng.normal(size=square) / math.sqrt(dimension)
+    shifts = 0.2 * rng.normal(size=(inputs, 1, dimension))
+    # Each input fills a sheared cube, and the support lies in the mean of those.
+    x = rng.uniform(-0.5, 0.5, (inputs, size, dimension)) @ maps + shifts
+    y = rng.uniform(-0.5, 0.5, (support, dimension)) @ maps.mean(axis=0) + shifts.mean(axis=0)
+    low, high = PointCloud(x.reshape(-1, dimension), y).range
+    scale = math.sqrt(high - low) or 1.0
+    clouds = [PointCloud(sample / scale, y / scale) for sample in x]
+    return Barycenter(np.ones((inputs, size)), clouds, eta=eta)
+
+
 def random_costs(size: int = 200, eta: float = 1e-2, seed: int = 0, inputs: int = 1) -> Problem:
     """Uniform random costs: transport, or a barycenter if `inputs` is more than 1."""
     machine.require_memory(24.0 * inputs * size**2, "a dense cost", CHEAPER)

@@ -120,6 +120,12 @@ class Geometry(ABC):
         """How many of the rows are input `index`'s own."""
         return self.shape[0]
 
+    def of_input(self, index: int) -> "Geometry":
+        """One input's cost, on its own rows."""
+        if self.matrices == 1:
+            return self
+        return self.select(np.array([index]), np.arange(self.points_of(index)), None)
+
     def check_masses(self, masses: Floats, name: str, axis: int, index: int = 0) -> None:
         """Raises unless there is one mass for each row (axis 0) or column."""
         points, side = (self.shape[1], "columns") if axis else (self.points_of(index), "rows")

@@ -24,8 +24,15 @@ from bench_ot._support.host import ignoring_float_errors
 from bench_ot._support.names import unknown
 
 STORED_ENTRIES = 20_000_000  # 170 MB; the rest of a larger kernel is recomputed at each sweep
-SORTED_FROM = 256
+SORTED_FROM = 256  # columns, or as many entries as a square cost of that side has
 LARGEST_COORDINATE = 1e150  # its square must be finite
+
+
+def bounded_operator(geometry: HasRows, meter: Meter, threads: int, *, store: bool) -> RowOperator:
+    entries = STORED_ENTRIES if store else 0
+    if 16 * min(entries, geometry.matrices * math.prod(geometry.shape)) > machine.ALWAYS_FITS:
+        entries = min(entries, machine.available_memory() // 32)
+    return RowOperator(geometry, meter, threads, entries)
 
 
 class CloudGeometry(HasRows, Embedded):
@@ -50,7 +57,7 @@ class CloudGeometry(HasRows, Embedded):
 
     @cached_property
     def rows(self) -> Rows:
-        return Rows.of_points(self._x, self._y, self.metric)
+        return Rows.of_points(self._x[None], self._y[None], self.metric)
 
     def transposed(self) -> "CloudGeometry":
         return CloudGeometry(self._y, self._x, self.metric)
@@ -62,10 +69,7 @@ class CloudGeometry(HasRows, Embedded):
         return CloudGeometry(x, self._y if columns is None else self._y[columns], self.metric)
 
     def operator(self, meter: Meter, threads: int, *, store: bool) -> GibbsOperator:
-        entries = STORED_ENTRIES if store else 0
-        if 16 * min(entries, math.prod(self.shape)) > machine.ALWAYS_FITS:
-            entries = min(entries, machine.available_memory() // 32)
-        return RowOperator(self, meter, threads, entries)
+        return bounded_operator(self, meter, threads, store=store)
 
     def arguments(self) -> dict[str, Any]:
         return {"x": self._x, "y": self._y, "metric": self.metric}
@@ -92,7 +96,8 @@ class CloudGeometry(HasRows, Embedded):
         # Neighbours in one block are kept or dropped together, which makes the kernel sparse.
         # So halve every run of points along its widest axis, down to single blocks.
         run = 1 << (len(columns) - 1).bit_length()
-        while run > BLOCK and len(columns) >= SORTED_FROM:
+        is_large = len(columns) * max(len(columns), self.shape[0]) >= SORTED_FROM**2
+        while run > BLOCK and is_large:
             deadline.poll()
             points, places = self._y[columns], np.arange(len(columns))
             starts = places[::run]
@@ -144,10 +149,12 @@ class PointCloud(Cost, geometry=CloudGeometry):
 
     @property
     def x(self) -> Floats:
+        self._note_reading()
         return self._inner.sources
 
     @property
     def y(self) -> Floats:
+        self._note_reading()
         return self._inner.targets
 
     @property

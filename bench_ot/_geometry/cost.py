@@ -6,20 +6,25 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bench_ot._geometry.base import Geometry
-from bench_ot._geometry.meter import Meter
+from bench_ot._geometry.meter import Meter, note_bypass
 from bench_ot._support.arrays import Floats, as_numbers, number, safe_log
 from bench_ot._support.catalogue import Catalogue
-from bench_ot._support.front import Front, behind
+from bench_ot._support.front import Front, behind, front_for
 from bench_ot._support.host import ignoring_float_errors
 
 COSTS: "Catalogue[type[Cost]]" = Catalogue("kind of cost")
 
 
 class Cost(Front[Geometry]):
-    """An n x k cost, or one for each input. Its methods are provisional.
+    """An n x k cost, or one for each input. `softmin` and `sweep` are provisional.
 
     Vectors come as the rows of a 2-D array, one for each input.
     """
+
+    _meter: Meter | None = None  # of the run whose task this is the cost of
+
+    def _note_reading(self) -> None:
+        note_bypass(self._meter)
 
     def __init_subclass__(cls, geometry: type[Geometry] | None = None, **others: Any) -> None:
         super().__init_subclass__(**others)
@@ -45,11 +50,13 @@ class Cost(Front[Geometry]):
             raise ValueError(f"rows {start} to {stop} are not among the {n} rows")
         if 1 < matrices <= index:
             raise ValueError(f"there are {matrices} costs, so none has index {index}")
+        self._note_reading()
         return self._inner.block(start, stop, index)
 
     @ignoring_float_errors
     def softmin(self, potentials: ArrayLike, eta: float, axis: int = 1) -> Floats:
         """-eta ln sum exp((potentials - cost) / eta) along an axis; at eta 0, the minimum."""
+        self._note_reading()
         geometry = self._inner if axis == 1 else self._inner.transposed()
         g = _vectors(geometry, potentials, 1)
         if number(eta, "eta", allow_zero=True) == 0:
@@ -59,6 +66,7 @@ class Cost(Front[Geometry]):
     @ignoring_float_errors
     def sweep(self, potentials: ArrayLike, masses: ArrayLike, eta: float) -> tuple[Floats, Floats]:
         """The log-sum of each row that has mass, and the log column sums of the Gibbs plan."""
+        self._note_reading()
         g, mu = _vectors(self._inner, potentials, 1), _vectors(self._inner, masses, 0)
         if len(g) != len(mu):
             raise ValueError(f"there are {len(g)} rows of potentials and {len(mu)} of masses")
@@ -81,6 +89,12 @@ def _vectors(geometry: Geometry, values: ArrayLike, axis: int) -> Floats:
 
 def geometry_of(cost: Cost) -> Geometry:
     return behind(cost)
+
+
+def cost_of(geometry: Geometry, meter: Meter | None = None) -> Cost:
+    cost = front_for(COSTS[geometry.kind], geometry)
+    cost._meter = meter  # noqa: SLF001 (this module's own class)
+    return cost
 
 
 def rebuild(kind: type[Cost], arguments: dict[str, Any]) -> Cost:

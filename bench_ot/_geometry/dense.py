@@ -179,18 +179,3 @@ class Dense(Cost, geometry=DenseGeometry):
         machine.require_memory(16.0 * entries, "a dense cost with its kernel", CHEAPER)
         super().__init__(DenseGeometry(arrays))
         self._inner.inspect(names)
-
-
-def as_cost(cost: Any) -> Cost:
-    """Whatever a user may give as a cost."""
-    if isinstance(cost, Cost):
-        return cost
-    several = getattr(cost, "ndim", 0) == 3
-    if isinstance(cost, list | tuple) and cost:
-        if any(isinstance(item, Cost) for item in cost):
-            raise ValueError("a list of costs must hold arrays, not Grid or PointCloud objects")
-        first = cost[0]
-        several = getattr(first, "ndim", 0) == 2 or (
-            isinstance(first, list | tuple) and len(first) > 0 and np.ndim(first[0]) > 0
-        )
-    return Dense(list(cost) if several else [cost])

@@ -8,7 +8,7 @@ import numpy as np
 
 from bench_ot._geometry import offsets
 from bench_ot._geometry.offsets import Offsets
-from bench_ot._support.arrays import ROUNDING, Floats, Mask
+from bench_ot._support.arrays import ROUNDING, Floats, Indices, Mask
 
 
 class Nearer(NamedTuple):
@@ -34,10 +34,21 @@ def squared(
     if len(has_mass) == 1 and math.dist(x[0], y[0]) < 1.5 * math.dist(y[0], y[-1]):
         return None  # near enough, as three points show
     if len(has_mass) == 1 or has_mass.sum(axis=0).max() > 1:
-        middles, owners = _middle(x)[None], np.zeros(len(x), dtype=np.intp)
-    else:
-        middles, owners = np.array([_middle(x[rows]) for rows in has_mass]), has_mass.argmax(axis=0)
-    centre = _middle(y)
+        return squared_by_owner(x, y, [x], np.zeros(len(x), dtype=np.intp), eta, constraint)
+    parts = [x[rows] for rows in has_mass]
+    return squared_by_owner(x, y, parts, has_mass.argmax(axis=0), eta, constraint)
+
+
+def squared_by_owner(
+    x: Floats,
+    y: Floats,
+    parts: list[Floats],
+    owners: Indices,
+    eta: float,
+    constraint: Floats | None,
+) -> Nearer | None:
+    """Each source moves with the part that owns it."""
+    middles, centre = np.array([_middle(part) for part in parts]), _middle(y)
     x, y, moves = x - middles[owners], y - centre, middles - centre
     distance, size = _squares(moves).max(), max(_squares(x).max(), _squares(y).max())
     if not offsets.matter(distance, size, eta):

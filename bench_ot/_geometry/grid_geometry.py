@@ -57,7 +57,7 @@ class GridGeometry(HasRows, Separable):
 
     @cached_property
     def rows(self) -> Rows:
-        return Rows.of_points(self.sources, self.targets, self.metric)
+        return Rows.of_points(self.sources[None], self.targets[None], self.metric)
 
     def _between(self, rows: Selection, columns: Selection) -> Self:
         return type(self)(self.sides, self.spacing, rows, columns)

@@ -18,7 +18,10 @@ from bench_ot._kernels.simd cimport (
 from bench_ot._kernels.simd import aligned
 
 cdef enum:
-    GROUP = 32  # threads take rows in turns of this many, which evens out their loads
+    # Threads take rows in turns, which evens out their loads. Short rows come in longer turns, or
+    # the threads would fight over the cache lines of the rows' sums.
+    GROUP = 32
+    TURN_ENTRIES = 131072
 
 cdef enum Weights:
     NONE, MASSES, POTENTIALS
@@ -37,7 +40,7 @@ cdef struct Share:
 cdef class AbsorbedKernel:
     cdef Rows rows
     cdef Scratch scratch
-    cdef Py_ssize_t input, room
+    cdef Py_ssize_t input, room, group
     cdef int threads
     cdef double inverse_eta, depth
     cdef double[:, ::1] values, columns_total
@@ -58,7 +61,8 @@ cdef class AbsorbedKernel:
         self.input = input
         self.threads = team(threads, 0.125 * rows.count * rows.padded)
         self.scratch = Scratch(rows.padded, self.threads)
-        self.room = min(entries // BLOCK, (rows.count + GROUP * (self.threads - 1)) * width)
+        self.group = GROUP * max(min(TURN_ENTRIES // rows.padded, rows.count // 64) // GROUP, 1)
+        self.room = min(entries // BLOCK, (rows.count + self.group * (self.threads - 1)) * width)
         self.room //= self.threads
         self.values = aligned(self.threads, self.room * BLOCK + 1)
         self.columns = np.empty((self.threads, self.room + 1), dtype=np.intc)
@@ -185,16 +189,16 @@ cdef class AbsorbedKernel:
 
     cdef void visit_turns(self, int thread, Py_ssize_t start, Py_ssize_t stop, const double* u,
                           Weights kind) noexcept nogil:
-        cdef Py_ssize_t i, end, first = start + thread * GROUP
+        cdef Py_ssize_t i, end, first = start + thread * self.group
         while first < stop:
-            i, end = first, min(first + GROUP, stop)
+            i, end = first, min(first + self.group, stop)
             while i < end:
                 if i + FULL_ROWS <= end and self.visit_full_rows(thread, i, u, kind):
                     i += FULL_ROWS
                 else:
                     self.visit(thread, i, u, kind)
                     i += 1
-            first += self.threads * GROUP
+            first += self.threads * self.group
 
     cdef Py_ssize_t collect(self, double top, Weights kind, double* out) noexcept nogil:
         cdef Py_ssize_t j, doubtful = 0, width = self.rows.width
@@ -235,8 +239,8 @@ cdef class AbsorbedKernel:
         if u is not None:
             weights = &u[0]
         cdef Py_ssize_t i, start, count = self.rows.count, blocks = 0, visited = 0
-        cdef Py_ssize_t turn = GROUP * self.threads
-        cdef Py_ssize_t chunk = turn * (1 + POLL_ENTRIES // (GROUP * self.rows.effort))
+        cdef Py_ssize_t turn = self.group * self.threads
+        cdef Py_ssize_t chunk = turn * (1 + POLL_ENTRIES // (self.group * self.rows.effort))
         cdef int thread
         self.building = not self.serves(&v[0], 1.0 / eta)
         if self.building:
@@ -284,7 +288,7 @@ cdef class AbsorbedKernel:
             if i % chunk == chunk - 1:
                 poll()
             if self.sums[i] > 0.0:
-                row = self.fetch((i // GROUP) % self.threads, i)
+                row = self.fetch((i // self.group) % self.threads, i)
                 used += active().row_select(&row, &self.scalings[0], threshold * self.sums[i],
                                             &found[used], &where[used])
                 if used > limit:

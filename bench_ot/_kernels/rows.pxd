@@ -5,7 +5,7 @@ cdef class Rows:
     cdef readonly Py_ssize_t count, width, padded, matrices
     cdef readonly Py_ssize_t effort
     cdef const double[:, :, ::1] stack
-    cdef const double[:, ::1] points
+    cdef const double[:, :, ::1] points
     cdef const double[:, ::1] others
     cdef int metric
 

@@ -24,33 +24,35 @@ cdef class Rows:
 
     @staticmethod
     def of_points(x, y, metric):
+        """From two stacks of clouds, each with one cloud or with one for each input."""
         cdef Rows rows = Rows()
-        rows.matrices = 1
-        rows.count, dimension = x.shape
-        rows.width = len(y)
+        rows.matrices = max(len(x), len(y))
+        rows.count, dimension = x.shape[1:]
+        rows.width = y.shape[1]
         rows.padded = padded(rows.width)
         rows.effort = rows.padded * (1 + dimension // 8)
         rows.metric = METRICS[metric]
         rows.points = np.ascontiguousarray(x)
         # Points at infinity give the padding its infinite cost.
-        spread = np.full((rows.padded, dimension), np.inf)
-        spread[:rows.width] = y
-        others = aligned(1, spread.size)
-        others[0] = spread.reshape(-1, BLOCK, dimension).transpose(0, 2, 1).ravel()
+        spread = np.full((len(y), rows.padded, dimension), np.inf)
+        spread[:, :rows.width] = y
+        others = aligned(len(y), spread[0].size)
+        others[:] = spread.reshape(-1, BLOCK, dimension).transpose(0, 2, 1).reshape(len(y), -1)
         rows.others = others
         return rows
 
     cdef const double* stored(self, Py_ssize_t a, Py_ssize_t i) noexcept nogil:
-        """What to prefetch before asking for a row."""
+        """What a row is made from, and so what to prefetch before asking for it."""
         if self.metric >= 0:
-            return &self.others[0, 0]
+            return &self.points[a if self.points.shape[0] > 1 else 0, i, 0]
         return &self.stack[a if self.matrices > 1 else 0, i, 0]
 
     cdef const double* row(self, Py_ssize_t a, Py_ssize_t i, double* scratch) noexcept nogil:
         if self.metric < 0:
             return self.stored(a, i)
-        active().point_costs(self.metric, &self.points[i, 0], &self.others[0, 0],
-                             self.points.shape[1], self.padded, scratch)
+        active().point_costs(self.metric, self.stored(a, i),
+                             &self.others[a if self.others.shape[0] > 1 else 0, 0],
+                             self.points.shape[2], self.padded, scratch)
         return scratch
 
     def block(self, Py_ssize_t a, Py_ssize_t start, Py_ssize_t stop):

@@ -64,6 +64,8 @@ cdef extern from "ops.h" nogil:
                        SparseRow*) noexcept nogil
         double (*row_dot)(const SparseRow*, const double*) noexcept nogil
         void (*row_add)(const SparseRow*, double, double*) noexcept nogil
+        void (*row_add_change)(const SparseRow*, const double*, double, double*) noexcept nogil
+        double (*row_curvature)(const SparseRow*, const double*) noexcept nogil
         Py_ssize_t (*row_select)(const SparseRow*, const double*, double, double*,
                                  int*) noexcept nogil
         void (*strip_linear)(const GridAxis*, const double*, double*,

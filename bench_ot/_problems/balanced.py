@@ -1,5 +1,6 @@
 """What transport and barycenters share: exact rows, and columns that must meet one target."""
 
+import copy
 from abc import abstractmethod
 
 import numpy as np
@@ -13,7 +14,7 @@ from bench_ot._plans.rerouted import rerouted
 from bench_ot._plans.rounded import RoundedPlans
 from bench_ot._problems.formulation import Formulation
 from bench_ot._problems.sweep import Sweep
-from bench_ot._support.arrays import Floats, weighted_sum
+from bench_ot._support.arrays import Floats, Indices, weighted_sum
 
 
 class Balanced(Formulation):
@@ -42,6 +43,12 @@ class Balanced(Formulation):
     @abstractmethod
     def _gain(self, progress: float) -> float:
         """The plain step's gain, from the last of what `algebra.balance` returns."""
+
+    def on_rows(self, rows: Indices, mu: Floats) -> "Balanced":
+        """The same, but with `Reduced.on_rows` for its reduced problem."""
+        other = copy.copy(self)
+        other.reduced = self.reduced.on_rows(rows, mu)
+        return other
 
     def _feasible_columns(self, plans: Plans) -> Floats:
         return self.column_target(plans.columns)

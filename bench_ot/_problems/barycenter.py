@@ -6,13 +6,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bench_ot._geometry.base import Geometry
+from bench_ot._geometry.cost import cost_of
 from bench_ot._geometry.offsets import Offsets
 from bench_ot._plans.base import Plans
 from bench_ot._problems.balanced import Balanced
 from bench_ot._problems.formulation import Formulation
 from bench_ot._problems.masses import normalised
 from bench_ot._problems.problem import Problem
-from bench_ot._problems.reduction import Reduced, reached, refuse_stranded, unless_all
+from bench_ot._problems.reduction import Reduced, reached, refuse_stranded
 from bench_ot._problems.transport import TransportFormulation
 from bench_ot._support.arrays import (
     Floats,
@@ -22,7 +23,6 @@ from bench_ot._support.arrays import (
     log_sum_exp,
     reject,
 )
-from bench_ot._support.front import front_for
 from bench_ot._support.host import ignoring_float_errors
 
 
@@ -106,18 +106,16 @@ class BarycenterFormulation(Balanced):
         return self._feasible_columns(plans)
 
     def for_one_input(self, index: int, barycenter: Floats) -> Formulation:
-        geometry, source = self.geometry, self.measures[index]
-        rows = unless_all(np.arange(source.size), geometry.shape[0])
-        cost = front_for(type(self.cost), geometry.select(np.array([index]), rows, None))
-        return TransportFormulation(source, barycenter, cost, self.eta)
+        cost = cost_of(self.geometry.of_input(index))
+        return TransportFormulation(self.measures[index], barycenter, cost, self.eta)
 
 
 class Barycenter(Problem, formulation=BarycenterFormulation):
     """Minimise sum_a w_a (<C_a, X_a> + eta <X_a, ln X_a>) over plans with a common column sum.
 
     `measures` holds one input a row, flat or in the grid's shape. `cost` is an n x k array, a
-    list of them (one for each input), a `Grid` or a `PointCloud`. Each measure, and the weights,
-    are normalised to 1.
+    `Grid` or a `PointCloud`; or a list, with an array or a `PointCloud` for each input. Each
+    measure, and the weights, are normalised to 1.
     """
 
     @ignoring_float_errors

@@ -85,6 +85,9 @@ class DebiasedFormulation(BarycenterFormulation):
     def centre(self, v: Floats) -> Floats:
         return v
 
+    def why_no_error(self) -> str:
+        return "no reference pins a debiased barycenter's fine detail, so use tol and not error"
+
     def why_no_gap(self) -> str:
         return "a debiased barycenter has no certified gap; use tol="
 

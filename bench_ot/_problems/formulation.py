@@ -12,7 +12,7 @@ import numpy as np
 
 from bench_ot._geometry.base import Geometry, GibbsOperator
 from bench_ot._geometry.cost import geometry_of
-from bench_ot._geometry.dense import as_cost
+from bench_ot._geometry.given import as_cost
 from bench_ot._geometry.offsets import Offsets
 from bench_ot._geometry.protocols import Separable
 from bench_ot._plans.base import Plans
@@ -187,6 +187,14 @@ class Formulation(ABC):
 
     def why_no_gap(self) -> str | None:
         """The reason that no gap can be certified, if there is one."""
+        return None
+
+    def why_no_error(self) -> str | None:
+        """The reason that the distance to a reference barycenter cannot be a target."""
+        if not self.has_barycenter:
+            return f"the error is a barycenter's, and {self.plural} has none; use tol or gap"
+        if self.is_exact:
+            return "at eta = 0 the barycenter need not be unique, so it has no error; use gap"
         return None
 
     def working_eta(self, gap: float | None) -> float:

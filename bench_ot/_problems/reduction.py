@@ -1,5 +1,6 @@
 """A problem as solvers see it: without empty points, weightless inputs and large offsets."""
 
+import copy
 from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
@@ -66,15 +67,26 @@ class Reduced:
         self.geometry = geometry.select(
             self.inputs, unless_all(self.rows, n), unless_all(columns, k)
         )
-        self.m, self.n, self.k = len(mu), *self.geometry.shape
-        self.weights, self.mu = frozen(weights[self.inputs]), frozen(mu.take(self.rows, axis=1))
-        self.log_mu = frozen(safe_log(self.mu))
-        self.negentropy = algebra.expectation(self.weights, self.mu, self.log_mu)
+        self.weights = frozen(weights[self.inputs])
+        self._hold(mu.take(self.rows, axis=1))
         self.beta = None if column_masses is None else frozen(column_masses.ravel()[columns])
         self.log_beta = None if self.beta is None else frozen(safe_log(self.beta))
         self.offsets: Offsets | None = None
         if levelled := level(self):
             self.geometry, self.offsets = levelled
+
+    def _hold(self, mu: Floats) -> None:
+        self.m, self.n, self.k = len(mu), *self.geometry.shape
+        self.mu, self.log_mu = frozen(mu), frozen(safe_log(mu))
+        self.negentropy = algebra.expectation(self.weights, self.mu, self.log_mu)
+
+    def on_rows(self, rows: Indices, mu: Floats) -> "Reduced":
+        """A stand-in with these masses on some of the rows. Only its potentials carry over."""
+        other = copy.copy(self)
+        other.rows, other.offsets = self.rows[rows], None
+        other.geometry = self.geometry.select(np.arange(self.m), rows, None)
+        Reduced._hold(other, mu)
+        return other
 
     def checked(self, potentials: Floats, length: int) -> Floats:
         """Potentials as an operator needs them: the compiled kernels trust their arguments."""

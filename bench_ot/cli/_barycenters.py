@@ -8,7 +8,7 @@ import numpy as np
 from bench_ot._api.result import Result
 from bench_ot._data import inputs, writers
 from bench_ot._data.readers import Item
-from bench_ot._geometry.cloud import PointCloud
+from bench_ot._geometry.cloud import CloudGeometry
 from bench_ot._problems.barycenter import Barycenter
 from bench_ot._problems.problem import formulation_of
 from bench_ot._support import machine
@@ -86,11 +86,11 @@ def barycenter(options: Namespace) -> int:
     with _output.notes_if_sound():
         mixer = _Mixer(options, [".csv", ".npy"] if options.points else suffixes)
         writers.check_axes(options.out, mixer.whole.measures[0].ndim)
-    masses, cost = mixer.mixed(), mixer.whole.cost
+    masses, cost = mixer.mixed(), formulation_of(mixer.whole).geometry.of_input(0)
     print(*mixer.latest.values(), sep="\n")
     if masses is not None:
         # On a point cloud, each row is a point and then its mass.
-        table = np.c_[cost.y, masses] if isinstance(cost, PointCloud) else masses
+        table = np.c_[cost.targets, masses] if isinstance(cost, CloudGeometry) else masses
         writers.write_masses(options.out, table, mixer.style)
         print(f"wrote {options.out}")
     return 0 if mixer.converged else _output.NOT_CONVERGED

@@ -10,7 +10,7 @@ import pytest
 import bench_ot as bo
 from bench_ot._geometry.base import GibbsOperator
 from bench_ot._geometry.cost import geometry_of
-from bench_ot._geometry.dense import as_cost
+from bench_ot._geometry.given import as_cost
 from bench_ot._geometry.meter import Meter
 from bench_ot._plans.base import Plans
 from bench_ot._plans.rounded import round_plan

@@ -80,6 +80,9 @@ typedef struct {
                    ptrdiff_t padded, double *scratch, SparseRow *row);
     double (*row_dot)(const SparseRow *row, const double *x);
     void (*row_add)(const SparseRow *row, double factor, double *out);
+    void (*row_add_change)(const SparseRow *row, const double *scalings, double factor,
+                           double *out);
+    double (*row_curvature)(const SparseRow *row, const double *x);
     void (*full_dots)(const double *rows, ptrdiff_t padded, const double *x, double *dots);
     void (*full_add)(const double *rows, ptrdiff_t padded, const double *factors, double *out);
     ptrdiff_t (*row_select)(const SparseRow *row, const double *x, double threshold,

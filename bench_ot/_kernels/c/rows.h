@@ -106,6 +106,32 @@ static void row_add(const SparseRow *row, double factor, double *out) {
     }
 }
 
+/* Adds factor times: the softmax after its entries are rescaled, less the softmax as it is. */
+static void row_add_change(const SparseRow *row, const double *scalings, double factor,
+                           double *out) {
+    const double *values = row->values;
+    const int *columns = row->columns;
+    const ptrdiff_t blocks = row->blocks;
+    const double now = factor / row_dot(row, scalings), then = factor / row->sum;
+    for (ptrdiff_t b = 0; b < blocks; b++, values += BLOCK) {
+        const ptrdiff_t j = columns[b];
+        EACH_PART(p) PART(out + j, p) += PART(values, p) * (now * PART(scalings + j, p) - then);
+    }
+}
+
+/* sum_j p_j (1 - p_j) x_j, for the row's softmax p. */
+static double row_curvature(const SparseRow *row, const double *x) {
+    const double *values = row->values, inverse = 1.0 / row->sum;
+    vec sum = splat(0.0);
+    for (ptrdiff_t b = 0; b < row->blocks; b++, values += BLOCK) {
+        EACH_PART(p) {
+            const vec share = PART(values, p) * inverse;
+            sum += share * (1.0 - share) * PART(x + row->columns[b], p);
+        }
+    }
+    return lane_sum(sum);
+}
+
 /* For FULL_ROWS consecutive rows that kept every block: x and out are then read once for all. */
 static void full_dots(const double *rows, ptrdiff_t padded, const double *x, double *dots) {
     const int count = FULL_ROWS;

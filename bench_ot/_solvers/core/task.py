@@ -1,34 +1,41 @@
 """A problem as one run sees it: a formulation, an operator and a meter."""
 
+import contextlib
 import copy
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from bench_ot._geometry.cost import COSTS, Cost
+from bench_ot._geometry.cost import Cost, cost_of
 from bench_ot._geometry.meter import Meter
 from bench_ot._geometry.protocols import HasRows
+from bench_ot._kernels.drawing import Urn
+from bench_ot._kernels.metered_rows import MeteredRows
 from bench_ot._kernels.rows import Rows
 from bench_ot._plans.mean import GibbsMean, GibbsTerm
 from bench_ot._problems.balanced import Balanced
 from bench_ot._problems.formulation import Formulation
 from bench_ot._problems.problem import Problem, formulation_of
 from bench_ot._problems.sweep import Sweep
+from bench_ot._solvers.core import products
 from bench_ot._solvers.core.iterate import Iterate
 from bench_ot._support import deadline
-from bench_ot._support.arrays import Floats, Indices
-from bench_ot._support.front import front_for
+from bench_ot._support.arrays import Floats, Indices, integer, number
 
 BATCH_ENTRIES = 2**23  # how much a kernel that cannot be interrupted does in one call
 DRAWS_AT_ONCE = 2**17
 
+Pause = Callable[[], contextlib.AbstractContextManager[None]]
+
 
 class Task:
-    """The operations that solvers are written in; each charges its own work. Provisional.
+    """The operations that solvers are written in; each charges its own work.
 
-    Potentials `v` are (m, k) arrays in units of eta; transport has m = 1. `mu` (m, n) holds the
-    inputs, `weights` their weights, and `beta` (k,) transport's target, or None. Start at `v0`.
+    Those in docs/adding-a-solver.md are public. Potentials `v` are (m, k) arrays in units of eta;
+    transport has m = 1. `mu` (m, n) holds the inputs, `weights` their weights, and `beta` (k,)
+    transport's target, or None. Start at `v0`.
     """
 
     def __init__(
@@ -40,7 +47,9 @@ class Task:
         init: Floats | None = None,
         *,
         store: bool = True,
+        off_the_clock: Pause = contextlib.nullcontext,
     ) -> None:
+        self.off_the_clock = off_the_clock
         self.problem, self.formulation = problem, formulation_of(problem)
         self.eta, self.meter, self.threads = eta, meter, threads
         reduced = self._reduced = self.formulation.reduced
@@ -54,25 +63,30 @@ class Task:
 
     @property
     def cost(self) -> Cost:
-        """The public face of `geometry`."""
-        return front_for(COSTS[self.geometry.kind], self.geometry)
+        """The public face of `geometry`. Reading its entries is work off the meter."""
+        return cost_of(self.geometry, self.meter)
 
     @property
     def rows(self) -> Rows:
         """The cost's rows for a compiled kernel, if the solver's `Needs` ask for them."""
-        assert isinstance(self.geometry, HasRows)
+        if not isinstance(self.geometry, HasRows):
+            raise ValueError(f"{self.geometry!r} gives no single rows on demand")
         return self.geometry.rows
 
     @property
     def balanced(self) -> Balanced:
         """The formulation, if the solver's `Needs` name only balanced kinds."""
-        assert isinstance(self.formulation, Balanced)
+        if not isinstance(self.formulation, Balanced):
+            raise ValueError(f"this operation does not apply to {self.formulation.plural}")
         return self.formulation
 
     def at(self, eta: float) -> "Task":
         """The same task, operator and meter at another eta."""
         other = copy.copy(self)
-        other.eta = eta
+        other.eta = number(eta, "eta")
+        if self.is_warm:
+            other.v0 = self.v0 * (self.eta / other.eta)
+        vars(other).pop("row_operations", None)
         return other
 
     def posing(self, formulation: Formulation) -> "Task":
@@ -80,6 +94,11 @@ class Task:
         other = copy.copy(self)
         other.formulation = formulation
         return other
+
+    def charge(self, passes: float) -> None:
+        """For a solver that works on the cost itself, and vouches for the count."""
+        self.meter.is_self_reported = True
+        self.meter.charge(number(passes, "the passes charged", allow_zero=True))
 
     def sweep(self, v: Floats) -> Sweep:
         """One pass: the column marginals at v, and all that follows from them."""
@@ -114,6 +133,23 @@ class Task:
         """The Euclidean gradient of -dual, within that constraint."""
         return self.formulation.gradient(point)
 
+    def plan_product(self, point: Sweep, x: Floats, *, transpose: bool = False) -> Floats:
+        """One pass: each input's plan at a sweep, or its transpose, times its row of x."""
+        x = self._reduced.checked(x, self.n if transpose else self.k)
+        if transpose:
+            u = self.row_potentials(point)
+            return products.column_sums(self.operator, point, self.eta, u, x)
+        return self.mu * self._row_means(point, x)
+
+    def _row_means(self, point: Sweep, x: Floats) -> Floats:
+        return products.row_means(self.operator, point, self.eta, self.mu > 0, x)
+
+    def hessian_product(self, point: Sweep, x: Floats) -> Floats:
+        """Two passes: the derivative of `gradient` along x, within the constraint."""
+        x = self.balanced.project(self._reduced.checked(x, self.k))
+        coupled = self.plan_product(point, self._row_means(point, x), transpose=True)
+        return self.project(self.weights[:, None] * (point.q * x - coupled))
+
     def iterate(self, at: Sweep | Floats, mean: "RunningMean | None" = None) -> Iterate:
         """What to yield for some potentials; a sweep brings its residual along as an estimate."""
         potentials = self.eta * (at.v if isinstance(at, Sweep) else at)
@@ -128,25 +164,63 @@ class Task:
         return int(np.count_nonzero(self.mu))
 
     @cached_property
-    def _sampling(self) -> tuple[Indices, Floats]:
+    def _urn(self) -> Urn:
         rows = np.flatnonzero(self.mu)
-        return rows, np.cumsum((self.weights[:, None] * self.mu).ravel()[rows])
+        return Urn(rows, (self.weights[:, None] * self.mu).ravel()[rows])
 
     def draw(self, rng: np.random.Generator, count: int) -> Indices:
-        """Draws and charges rows, as a * n + i, with probability w_a mu_ai."""
-        self.meter.charge(count / self.components)
-        rows, cumulative = self._sampling
-        draws = np.empty(count, dtype=np.intp)
+        """Rows, as a * n + i, with probability w_a mu_ai. They are charged when they are used."""
+        draws = np.empty(integer(count, "the number of draws", minimum=0), dtype=np.intp)
         for start in range(0, count, DRAWS_AT_ONCE):
             deadline.poll()
-            levels = rng.random(min(DRAWS_AT_ONCE, count - start)) * cumulative[-1]
-            draws[start : start + len(levels)] = rows[cumulative[:-1].searchsorted(levels, "right")]
+            part = draws[start : start + DRAWS_AT_ONCE]
+            self._urn.fill(rng.random(len(part)), part, self.threads)
         return draws
+
+    def charged_draws(self, rng: np.random.Generator, count: int) -> Indices:
+        """For our own kernels, which charge nothing."""
+        self.meter.charge(count / self.components)
+        return self.draw(rng, count)
+
+    @cached_property
+    def row_operations(self) -> MeteredRows:
+        """What bench_ot/row_operations.pxd declares."""
+        return MeteredRows(self.rows, self.mu, self.eta, self.threads, self.meter)
+
+    def softmax_rows(self, v: Floats, draws: ArrayLike) -> Floats:
+        """softmax(v_a - C_ai / eta) for each draw, (draws, k)."""
+        return self.row_operations.softmaxes(self._shaped(v), _indices(draws))
+
+    def sum_rows(
+        self,
+        v: Floats,
+        draws: ArrayLike,
+        snapshot: Floats | None = None,
+        scales: ArrayLike | None = None,
+    ) -> Floats:
+        """Those softmaxes, less the ones at `snapshot`, times `scales`, summed by input; (m, k)."""
+        then, rows = None if snapshot is None else self._shaped(snapshot), _indices(draws)
+        factors = None if scales is None else np.ascontiguousarray(scales, dtype=np.float64)
+        if factors is not None and factors.shape != rows.shape:
+            raise ValueError(f"there are {len(rows)} draws, but scales has shape {factors.shape}")
+        return self.row_operations.sums_of(self._shaped(v), rows, then, factors)
+
+    def _shaped(self, v: Floats) -> Floats:
+        """The kernel checks the values."""
+        values = np.ascontiguousarray(v, dtype=np.float64)
+        return values if values.shape == self.v0.shape else self._reduced.checked(values, self.k)
 
     def batches(self, steps: int) -> Iterator[int]:
         """Splits sampled steps into calls short enough for Ctrl-C and the clock."""
         size = max(1, BATCH_ENTRIES // (self.rows.effort + self.n))
         return (min(size, steps - done) for done in range(0, steps, size))
+
+
+def _indices(draws: ArrayLike) -> Indices:
+    array = np.asarray(draws)
+    if array.ndim != 1 or (array.size and array.dtype.kind not in "iu"):
+        raise ValueError("draws must be a flat array of whole numbers, as task.draw gives")
+    return np.ascontiguousarray(array, dtype=np.intp)
 
 
 class RunningMean:

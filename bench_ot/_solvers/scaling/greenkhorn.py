@@ -41,7 +41,7 @@ class Greenkhorn(BuiltIn):
                 rows, columns = layout.kernel.rescale(
                     x, sums, scores, count, uniforms, self._power()
                 )
-                task.meter.passes -= count / shorter - rows / task.n - columns / task.k
+                task.meter.refund(count / shorter - rows / task.n - columns / task.k)
             # Making the rows exact cancels part of this error, hence the half.
             error = float(np.abs(sums - layout.target).sum())
             yield Iterate(potentials=task.eta * layout.split(x)[1], estimate=error / 2)

@@ -34,7 +34,8 @@ class Pdasmd(BuiltIn):
             sample_at = int(rng.integers(task.n)) + 1
             for is_sampled, steps in [(True, sample_at), (False, task.n - sample_at)]:
                 for count in task.batches(steps):
-                    sampler.mirror(state, snapshot, gradient, task.draw(rng, count), tau, self.step)
+                    draws = task.charged_draws(rng, count)
+                    sampler.mirror(state, snapshot, gradient, draws, tau, self.step)
                 if mean and is_sampled:
                     mean.add(1 / tau, y)
             point = task.sweep(y_sum / task.n)

@@ -40,7 +40,7 @@ class SgdBc(BuiltIn):
                 local, lagged, offset = pad(v), pad(0 * v), pad(0 * v[:1])[0]
                 steps = self._steps(task, np.arange(done, done + count, dtype=np.float64))
                 lags = np.arange(count, 0, -1, dtype=np.float64)
-                draws = task.draw(rng, count)
+                draws = task.charged_draws(rng, count)
                 sampler.descend(local, lagged, offset, task.weights, pull, draws, steps, lags)
                 moved = self._summed_moves(task, lagged[:, : task.k], float(steps @ lags))
                 total = total + count * v + moved

@@ -1,0 +1,26 @@
+"""Whatever a user may give as a cost."""
+
+from typing import Any
+
+import numpy as np
+
+from bench_ot._geometry.cloud import PointCloud
+from bench_ot._geometry.clouds import PointClouds
+from bench_ot._geometry.cost import Cost
+from bench_ot._geometry.dense import Dense
+
+
+def as_cost(cost: Any) -> Cost:
+    if isinstance(cost, Cost):
+        return cost
+    several = getattr(cost, "ndim", 0) == 3
+    if isinstance(cost, list | tuple) and cost:
+        if all(isinstance(item, PointCloud) for item in cost):
+            return PointClouds.of(cost)
+        if any(isinstance(item, Cost) for item in cost):
+            raise ValueError("a list of costs must hold only arrays, or only PointCloud objects")
+        first = cost[0]
+        several = getattr(first, "ndim", 0) == 2 or (
+            isinstance(first, list | tuple) and len(first) > 0 and np.ndim(first[0]) > 0
+        )
+    return Dense(list(cost) if several else [cost])

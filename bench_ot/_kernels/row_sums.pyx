@@ -1,0 +1,125 @@
+"""Sums of drawn rows' softmaxes, or of their changes since a snapshot: a mini-batch's gradient."""
+
+import numpy as np
+
+from cpython.exc cimport PyErr_CheckSignals
+from cython.parallel cimport prange
+from libc.math cimport INFINITY
+from libc.string cimport memset
+
+from bench_ot._kernels.rows cimport Rows, Scratch
+from bench_ot._kernels.simd cimport FLUSH, POLL_ENTRIES, SparseRow, VectorOps, active, team
+
+from bench_ot._kernels.rows import pad
+from bench_ot._kernels.simd import aligned
+
+
+cdef extern from *:
+    void __builtin_prefetch(const void*) nogil
+
+cdef enum:
+    AHEAD = 4  # draws land anywhere in memory, so each is fetched while others are worked on
+
+# Up to this span of v - snapshot, the row at v is the snapshot's rescaled: one exp serves both.
+cdef double NEAR = 30.0
+
+
+cdef class RowSums:
+    """Its arrays are padded. Entries more than `depth` below their row's peak may be left out."""
+
+    def __init__(self, Rows rows, Py_ssize_t inputs, double eta, double depth, int threads):
+        self.rows, self.inputs, self.threads = rows, inputs, threads
+        self.inverse_eta, self.depth = 1.0 / eta, depth
+        self.scratch = Scratch(rows.padded, threads)
+        self.scalings = aligned(inputs, rows.padded, 0.0)
+        self.totals = aligned(threads * inputs, rows.padded).reshape(threads, inputs, rows.padded)
+        self.spans = np.empty(inputs)
+
+    cdef void aim(self, const double* v, const double* snapshot) noexcept nogil:
+        """Both must stay as they are while `add` is called. `snapshot` may be NULL."""
+        cdef const VectorOps* ops = active()
+        cdef Py_ssize_t a, k = self.rows.width, padded = self.rows.padded
+        cdef double* scalings
+        cdef double top
+        self.v, self.snapshot = v, snapshot
+        for a in range(self.inputs):
+            self.spans[a] = INFINITY
+            if snapshot != NULL:
+                scalings = &self.scalings[a, 0]
+                ops.combine(1.0, v + a * padded, -1.0, snapshot + a * padded, scalings, k)
+                top = ops.peak(scalings, k)
+                self.spans[a] = top - ops.lowest(scalings, k)
+                ops.exp_shifted(scalings, top, -FLUSH, 1.0, scalings, k)
+
+    cdef void visit(self, int thread, const Py_ssize_t* draws, const double* scales,
+                    Py_ssize_t start, Py_ssize_t stop) noexcept nogil:
+        cdef const VectorOps* ops = active()
+        cdef Py_ssize_t t, a, i, later, n = self.rows.count, padded = self.rows.padded
+        cdef SparseRow row = self.scratch.blank(thread)
+        cdef double* total
+        cdef double scale
+        memset(&self.totals[thread, 0, 0], 0, self.inputs * padded * sizeof(double))
+        for t in range(start, stop):
+            later = draws[min(t + AHEAD, stop - 1)]
+            __builtin_prefetch(self.rows.stored(later // n, later % n))
+            a, i = draws[t] // n, draws[t] % n
+            total, scale = &self.totals[thread, a, 0], 1.0 if scales == NULL else scales[t]
+            if self.spans[a] <= NEAR:
+                self.scratch.absorb(thread, self.rows, a, i, self.snapshot + a * padded,
+                                    self.inverse_eta, self.depth + self.spans[a], &row)
+                ops.row_add_change(&row, &self.scalings[a, 0], scale, total)
+                continue
+            self.scratch.absorb(thread, self.rows, a, i, self.v + a * padded, self.inverse_eta,
+                                self.depth, &row)
+            ops.row_add(&row, scale / row.sum, total)
+            if self.snapshot != NULL:
+                self.scratch.absorb(thread, self.rows, a, i, self.snapshot + a * padded,
+                                    self.inverse_eta, self.depth, &row)
+                ops.row_add(&row, -scale / row.sum, total)
+
+    cdef void add(self, const Py_ssize_t* draws, const double* scales, Py_ssize_t start,
+                  Py_ssize_t stop, double* out) noexcept nogil:
+        """Adds some of the draws, each times its scale unless `scales` is NULL."""
+        cdef Py_ssize_t count = stop - start, size = self.inputs * self.rows.padded
+        # A drawn row costs as much as several stored ones.
+        cdef int thread, threads = team(self.threads, 8.0 * count * self.rows.effort)
+        if threads == 1:
+            self.visit(0, draws, scales, start, stop)
+        else:
+            for thread in prange(threads, num_threads=threads, schedule="static"):
+                self.visit(thread, draws, scales, start + count * thread // threads,
+                           start + count * (thread + 1) // threads)
+        for thread in range(threads):
+            active().combine(1.0, out, 1.0, &self.totals[thread, 0, 0], out, size)
+
+
+cdef void score_rows(Rows rows, Scratch scratch, int thread, Py_ssize_t a, Py_ssize_t start,
+                     Py_ssize_t stop, const double* v, const double* metric, double inverse_eta,
+                     double depth, const double* mu, double* out) noexcept nogil:
+    cdef SparseRow row = scratch.blank(thread)
+    cdef Py_ssize_t i
+    for i in range(start, stop):
+        if mu[i] > 0.0:
+            scratch.absorb(thread, rows, a, i, v, inverse_eta, depth, &row)
+            out[i] = max(active().row_curvature(&row, metric), 0.0)
+
+
+def curvatures(Rows rows, v, const double[:, ::1] mu, metric, double eta, double depth,
+               int threads, poll):
+    """sum_j p_ij (1 - p_ij) metric_j for each row with mass: the trace of its scaled Hessian."""
+    result = np.zeros((mu.shape[0], rows.count))
+    cdef double[:, ::1] out = result, potentials = pad(v), weights = pad(metric[None])
+    cdef Py_ssize_t a, start, count, chunk = 1 + POLL_ENTRIES // rows.effort
+    cdef int thread
+    threads = team(threads, <double>rows.count * rows.effort)
+    cdef Scratch scratch = Scratch(rows.padded, threads)
+    for a in range(mu.shape[0]):
+        for start in range(0, rows.count, chunk):
+            PyErr_CheckSignals()
+            poll()
+            count = min(chunk, rows.count - start)
+            for thread in prange(threads, nogil=True, num_threads=threads):
+                score_rows(rows, scratch, thread, a, start + count * thread // threads,
+                           start + count * (thread + 1) // threads, &potentials[a, 0],
+                           &weights[0, 0], 1.0 / eta, depth, &mu[a, 0], &out[a, 0])
+    return result

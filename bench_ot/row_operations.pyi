@@ -1,0 +1,4 @@
+class RowOperations:
+    m: int
+    n: int
+    k: int
