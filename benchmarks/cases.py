@@ -1,6 +1,7 @@
 """Which problems and targets each registered solver is tracked on. Shared with the CI gate."""
 
 import functools
+import inspect
 import os
 from dataclasses import dataclass
 from typing import Any
@@ -14,7 +15,7 @@ USUAL_SIZE, USUAL_EPSILON = SIZES[1], 1e-3
 # Plain stochastic gradients and the eta = 0 methods converge like 1 / epsilon or slower.
 LOOSER = {"sgd-bc": 10, "asgd": 10, "mirror-prox": 10, "dual-extrapolation": 10}
 MAX_PASSES, MAX_SECONDS = 100_000, 600 if FULL else 50
-PEERS = {"pot", "ott", "regot"}
+PEERS = {"pot", "ott", "regot", "geomloss", "mdot-tnt"}
 WITHOUT_PASSES = PEERS | {"lp"}
 # The regimes in which auto's parts and PDASGD-BC's steps make the difference.
 HARDER = [
@@ -24,8 +25,13 @@ HARDER = [
     "pdasgd-bc on shapes:size=16,eta=5e-3",
     "pdasgd-bc:steps=practised on gaussians",
     "pdasgd-bc:steps=analysed on gaussians",
+    "pdasgd-bc on samples:size=8000,support=40",
+    "pdasgd-bc on samples:size=8000,support=40,dimension=10,eta=3e-3",
+    "auto on samples:size=15000,support=40",
 ]
 HARDER_EPSILON = 1e-4
+# asv also runs these on commits whose comparisons time each run once anyway.
+ONCE = {"repeats": 1} if "repeats" in inspect.signature(bo.compare).parameters else {}
 
 
 def converged(result: Any) -> Any:
@@ -62,7 +68,8 @@ class Case:
         """By a comparison, which finds the least budget for solvers that cannot pause."""
         if self.solver in WITHOUT_PASSES:
             return None
-        comparison = bo.compare(problem, [self.solver], progress=False, **self._arguments(epsilon))
+        arguments = self._arguments(epsilon) | ONCE
+        comparison = bo.compare(problem, [self.solver], progress=False, **arguments)
         return converged(comparison.results[0]).passes
 
 
@@ -83,6 +90,15 @@ def lookup(name: str) -> Case:
     return cases()[name]
 
 
+def made(family: str, **options: Any) -> Any:
+    try:
+        return bo.make_problem(family, **options)
+    except ValueError as error:
+        if "unknown family" in str(error):
+            raise NotImplementedError(f"this commit has no {family}") from error
+        raise
+
+
 def harder(name: str) -> tuple[Case, Any]:
     solver, family = name.split(" on ")
-    return Case(solver, family, exact=False), bo.make_problem(family, seed=3)
+    return Case(solver, family, exact=False), made(family, seed=3)

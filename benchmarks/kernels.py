@@ -4,7 +4,7 @@ import warnings
 
 import bench_ot as bo
 
-from .cases import FULL, converged
+from .cases import FULL, converged, made
 
 KERNELS = {
     "dense sweep": ("squares:size=32,eta=0.05,dense=true", "sinkhorn", 200),
@@ -15,6 +15,7 @@ KERNELS = {
     "cityblock sweep": ("squares:size=128,eta=1e-3", "sinkhorn", 60),
     "cloud sweep": ("clouds:size=5000,eta=0.05", "sinkhorn", 4),
     "PDASGD-BC epoch": ("shapes:size=32,eta=1e-2", "pdasgd-bc:steps=practised", 30),
+    "batched epoch": ("samples:size=20000", "pdasgd-bc", 10),
     "Greenkhorn step": ("squares:size=32,dense=true", "greenkhorn", 40),
 }
 
@@ -27,9 +28,9 @@ class Kernels:
 
     def setup(self, kernel: str) -> None:
         family, self.solver, self.passes = KERNELS[kernel]
-        self.problem = bo.make_problem(family)
+        self.problem = made(family)
         measures = getattr(self.problem, "measures", None) or [self.problem.a]
-        self.entries = len(measures) * measures[0].size ** 2
+        self.entries = len(measures) * measures[0].size * self.problem.cost.block(0, 1).size
 
     def track_ns_per_entry(self, kernel: str) -> float:
         with warnings.catch_warnings(action="ignore", category=bo.ConvergenceWarning):

@@ -10,7 +10,15 @@ import numpy as np
 
 from bench_ot._geometry.protocols import Separable
 from bench_ot._problems.sweep import Sweep
-from bench_ot._solvers.auto import coarse, eta_scaling, momentum, newton, sharp_start, thorough
+from bench_ot._solvers.auto import (
+    coarse,
+    eta_scaling,
+    momentum,
+    newton,
+    sampling,
+    sharp_start,
+    thorough,
+)
 from bench_ot._solvers.auto.anderson import Anderson
 from bench_ot._solvers.auto.progress import is_at_the_floor, until_stuck
 from bench_ot._solvers.auto.reach import levelled
@@ -50,9 +58,10 @@ class Auto(BuiltIn):
     anderson: bool = True
     coarse: bool = True
     newton: bool = True
+    sampling: bool = True
 
     def start(self, task: Task, rng: np.random.Generator) -> Run:
-        return _AutoRun(self, task).iterates()
+        return _AutoRun(self, task).iterates(rng if self.sampling else None)
 
     def find_sharp_start(self, task: Task) -> Descent:
         return sharp_start.find(task, lambda blurred: _AutoRun(self, blurred).iterates())
@@ -142,12 +151,20 @@ class _AutoRun:
         scaled = yield from self._scale_down(task.v0, etas, tol, tight=False)
         return scaled if scaled.dual >= point.dual + point.gain else plain_step(task, point)
 
-    def iterates(self) -> Run:
+    def _start(self, rng: np.random.Generator | None) -> Descent:
+        task, parts = self._task, self._parts
+        if parts.scaling and sharp_start.applies(task):
+            return (yield from parts.find_sharp_start(task))
+        if rng and sampling.applies(task):
+            point = yield from sampling.descend(task, rng, lambda t: _AutoRun(parts, t).iterates())
+            if point:
+                return point
+        return (yield from self._quick_start())
+
+    def iterates(self, rng: np.random.Generator | None = None) -> Run:
+        """It samples rows only if it is given `rng`."""
         task = self._task
-        if self._parts.scaling and sharp_start.applies(task):
-            point = yield from self._parts.find_sharp_start(task)
-        else:
-            point = yield from self._quick_start()
+        point = yield from self._start(rng)
         if not task.formulation.has_concave_dual:
             yield from self._shown(momentum.steps(task, point))
         if not self._is_stuck:

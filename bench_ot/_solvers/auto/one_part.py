@@ -24,6 +24,7 @@ class _OnePart(Auto):
     anderson: bool = False
     coarse: bool = False
     newton: bool = False
+    sampling: bool = False
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,83 @@
+"""PDASGD's epochs on one task, a row or a mini-batch at a time."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from bench_ot._kernels.batch_epoch import BatchEpoch
+from bench_ot._kernels.epoch import Epoch
+from bench_ot._problems.sweep import Sweep
+from bench_ot._solvers.core.task import RunningMean, Task, rounding_slack
+from bench_ot._solvers.stochastic.importance import Importance
+from bench_ot._support import deadline
+from bench_ot._support.arrays import Floats
+
+
+@dataclass(frozen=True)
+class Steps:
+    """One epoch's settings. With the defaults, it is an epoch of Algorithm 1."""
+
+    rows: int
+    tau1: float
+    z: float
+    y: float
+    batch: int = 1
+    tau2: float = 0.5
+    unaveraged: float = 0.0  # the share of the epoch that the new snapshot leaves out
+    longest: float = math.inf  # move of a potential in one step
+
+    @property
+    def is_algorithm_one(self) -> bool:
+        return self == Steps(self.rows, self.tau1, self.z, self.y)
+
+
+def is_worse(trial: Sweep, point: Sweep) -> bool:
+    return not trial.dual >= point.dual - 10 * rounding_slack(point.dual, point.v)
+
+
+class Epochs:
+    """Runs a kernel's epochs from a snapshot, and feeds the averaged output."""
+
+    def __init__(self, task: Task, rng: np.random.Generator, mean: RunningMean | None) -> None:
+        self._task, self._rng, self._mean = task, rng, mean
+        self._kernel: Epoch | BatchEpoch | None = None
+        self._start: Floats | None = None
+        self.is_averaging = mean is not None
+        self.importance: Importance | None = None
+
+    def restart(self, v: Floats) -> None:
+        """The next epoch starts from here, without momentum."""
+        self._start = v
+
+    def _kernel_for(self, steps: Steps, at: Sweep) -> Epoch | BatchEpoch:
+        task, is_lazy = self._task, steps.is_algorithm_one and self.importance is None
+        if self._kernel is None or isinstance(self._kernel, Epoch) != is_lazy:
+            arguments = task.rows, task.balanced.constraint, at.v, task.eta
+            self._kernel = Epoch(*arguments) if is_lazy else BatchEpoch(*arguments, task.threads)
+        if self._start is not None:
+            self._kernel.restart(self._start)
+            self._start = None
+        return self._kernel
+
+    def run(self, at: Sweep, columns: Floats, steps: Steps) -> Sweep:
+        """`columns` are each column's factor on the steps."""
+        task, rng, kernel = self._task, self._rng, self._kernel_for(steps, at)
+        task.meter.charge(steps.rows / task.components)
+        if self.importance:
+            draws, scales = self.importance.draw(rng, steps.rows)
+        else:
+            draws, scales = task.draw(rng, steps.rows), None
+        sample_at, gradient = int(rng.integers(steps.rows)) if self._mean else -1, task.gradient(at)
+        if isinstance(kernel, Epoch):
+            sizes = steps.tau1, steps.z, steps.y
+            snapshot, sample = kernel.run(
+                at.v, at.row_lse, gradient, columns, sizes, draws, sample_at, deadline.poll
+            )
+        else:
+            snapshot, sample = kernel.run(
+                at.v, gradient, columns, steps, draws, scales, sample_at, deadline.poll
+            )
+        if self._mean and sample is not None:
+            self._mean.add(1 / steps.tau1, sample)
+        return task.sweep(task.centre(snapshot) if isinstance(kernel, BatchEpoch) else snapshot)
