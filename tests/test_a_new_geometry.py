@@ -126,7 +126,7 @@ def test_every_solver_converges_or_says_what_it_lacks():
     lacking = {}
     for problem in (rings(eta=0.05), bo.Transport(a, b, Ring(15), eta=0.05)):
         solvers = [name for name in bo.list_solvers() if name not in ("ott", "regot")]
-        for result in bo.compare(problem, solvers, tol=1e-3).results:
+        for result in bo.compare(problem, solvers, tol=1e-3, repeats=1).results:
             if result.message.startswith("it needs"):
                 lacking[result.solver] = result.message
             else:

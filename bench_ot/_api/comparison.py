@@ -1,16 +1,15 @@
 """Several solvers on one problem, under one referee."""
 
-import dataclasses
 import warnings
 from collections.abc import Iterable, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 from bench_ot._api.result import ConvergenceWarning, Result
-from bench_ot._engine import driver
-from bench_ot._engine.contest import Settings
+from bench_ot._engine import timings
 from bench_ot._engine.goal import Goal
 from bench_ot._engine.outcome import Outcome
+from bench_ot._engine.tournament import Tournament
 from bench_ot._problems.problem import Problem, formulation_of
 from bench_ot._solvers import registry
 from bench_ot._support import machine
@@ -43,7 +42,7 @@ class Comparison:
     @cached_property
     @ignoring_float_errors
     def table(self) -> "pd.DataFrame":
-        """Medians over the seeds. A solver has converged only if it did with every seed."""
+        """Medians over the seeds. Those that always converged have a rank, and ties share it."""
         from bench_ot._report import tables
 
         return tables.of_outcomes(self._outcomes)
@@ -69,10 +68,10 @@ class Comparison:
         return _unpickled, (archive.as_document(self.problem, self._outcomes, True),)
 
     def __repr__(self) -> str:
-        from bench_ot._report import tables
+        from bench_ot._report import tables, verdict
 
         heading = f"{self.problem!r}, to {self._outcomes[0].facts.target}"
-        return f"{heading}\n{tables.as_text(self.table)}"
+        return "\n".join([heading, tables.as_text(self.table), *verdict.starvation(self.table)])
 
     def _repr_html_(self) -> str:
         from bench_ot._report import tables
@@ -88,14 +87,14 @@ def _unpickled(document: dict[str, Any]) -> Comparison:
     return Comparison(problem, [Result(outcome) for outcome in outcomes])
 
 
-def _labelled(solvers: Sequence[Any]) -> dict[str, Any]:
-    labelled: dict[str, Any] = {}
+def labelled(solvers: Sequence[Any]) -> dict[str, Any]:
+    found: dict[str, Any] = {}
     for solver in map(registry.resolve, solvers):
         label = base = registry.label_of(solver)
-        while label in labelled:
-            label = f"{base} ({sum(known.startswith(base) for known in labelled) + 1})"
-        labelled[label] = solver
-    return labelled
+        while label in found:
+            label = f"{base} ({sum(known.startswith(base) for known in found) + 1})"
+        found[label] = solver
+    return found
 
 
 @ignoring_float_errors
@@ -105,7 +104,10 @@ def compare(
     *,
     tol: float | None = None,
     gap: float | None = None,
+    error: float | None = None,
+    suboptimality: float | None = None,
     seeds: int | Iterable[int] = 1,
+    repeats: int = timings.REPEATS,
     max_passes: float | None = None,
     max_seconds: float | None = None,
     threads: int | None = None,
@@ -115,39 +117,28 @@ def compare(
 
     The arguments are those of `solve`. `seeds` is a count or the seeds themselves. Without
     `solvers`, a few usual ones run; without a budget, each run gets 5,000 passes or 30 seconds.
+    Runs under half a second are timed again `repeats` times, in turns, unless that is 1.
     `progress` shows a bar on a terminal. A solver that fails is a row in the table.
     """
-    from bench_ot._support.progress import progress_bar
-
     if max_passes is None and max_seconds is None:
         max_passes, max_seconds = 5000, 30
-    goal = Goal.of(checked_problem(problem), tol, gap, max_passes, max_seconds)
+    limits = tol, gap, max_passes, max_seconds
+    goal = Goal.of(checked_problem(problem), *limits, error=error, suboptimality=suboptimality)
     if solvers is None:
         solvers = formulation_of(problem).usual_solvers
     elif isinstance(solvers, str):
         solvers = registry.split(solvers)
-    contestants = _labelled(list(solvers) if isinstance(solvers, Iterable) else [solvers])
+    contestants = labelled(list(solvers) if isinstance(solvers, Iterable) else [solvers])
     chosen = seeds if isinstance(seeds, Iterable) else range(integer(seeds, "seeds"))
     seed_list = [integer(seed, "each seed", minimum=0) for seed in chosen]
     if not contestants or not seed_list:
         raise ValueError("a comparison needs at least one solver and one seed")
-    goal = driver.common_goal(problem, list(contestants.values()), goal)
-    threads = machine.resolve_threads(threads)
-    settings = Settings(
-        threads=threads, comparing=True, reference=driver.lazy_reference(problem, goal, threads)
-    )
-    for solver in contestants.values():
-        driver.check_entry(problem, solver, goal, settings)
-    results = []
-    runs = [(label, seed) for label in contestants for seed in seed_list]
-    with progress_bar(len(runs), progress) as bar:
-        for label, seed in runs:
-            bar.set_description(label, refresh=False)
-            this_run = dataclasses.replace(settings, seed=seed, progress=lambda _: bar.update(0))
-            results.append(Result(driver.run(problem, contestants[label], goal, this_run, label)))
-            if results[-1].status == "interrupted":
-                message = f"interrupted: {len(runs) - len(results)} runs were not started"
-                warnings.warn(message, ConvergenceWarning, stacklevel=3)
-                break
-            bar.update()
-    return Comparison(problem, results)
+    threads, repeats = machine.resolve_threads(threads), integer(repeats, "repeats")
+    table = Tournament(problem, contestants, seed_list, goal, threads)
+    outcomes = table.play(repeats, progress)
+    for message in table.notes:
+        warnings.warn(message, stacklevel=3)
+    if outcomes[-1].facts.status == "interrupted":
+        message = f"interrupted: {len(table.runs) - len(outcomes)} runs were not started"
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+    return Comparison(problem, [Result(outcome) for outcome in outcomes])

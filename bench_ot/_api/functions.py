@@ -46,6 +46,8 @@ def solve(
     *,
     tol: float | None = None,
     gap: float | None = None,
+    error: float | None = None,
+    suboptimality: float | None = None,
     seed: int = 0,
     init: Result | ArrayLike | None = None,
     max_passes: float | None = None,
@@ -55,15 +57,18 @@ def solve(
     """Runs one solver until the referee finds the target met, or the budget is spent.
 
     solver: a name such as "pdasgd-bc:steps=analysed", "module:Class", or an object.
-    tol: the residual to reach; 1e-6 unless `gap` is given.
-    gap: the certified gap to reach, in cost units. At eta = 0 it is the only target.
+    tol: the residual to reach; 1e-6 unless another target is given.
+    gap: the certified gap to reach, in cost units.
+    error: the l1 distance to a reference barycenter.
+    suboptimality: the rounded plans' objective less a reference optimum, in cost units.
     init: potentials to start from, or a result that has them.
     max_passes, max_seconds: without either, 100,000 passes and an hour.
     threads: by default, every core.
 
     A run that does not converge returns its best iterate, with a `ConvergenceWarning`.
     """
-    goal = Goal.of(checked_problem(problem), tol, gap, max_passes, max_seconds)
+    limits = tol, gap, max_passes, max_seconds
+    goal = Goal.of(checked_problem(problem), *limits, error=error, suboptimality=suboptimality)
     settings, solver = settings_for(problem, seed, init, threads), registry.resolve(solver)
     outcome = driver.run(problem, solver, goal, settings)
     if not outcome.converged:

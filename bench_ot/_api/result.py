@@ -73,6 +73,18 @@ class Result(Front[Outcome]):
 
     @cached_property
     @ignoring_float_errors
+    def error(self) -> float | None:
+        """The l1 distance to a reference barycenter, which is solved for if it has not been."""
+        return self._score.error if self._score else None
+
+    @cached_property
+    @ignoring_float_errors
+    def suboptimality(self) -> float | None:
+        """How far the rounded plans' objective is above that of a reference solution."""
+        return self._score.suboptimality if self._score else None
+
+    @cached_property
+    @ignoring_float_errors
     def transport_cost(self) -> float | None:
         """<C, X> of the plans that `plan` returns, weighted over the inputs."""
         if self._score is None:
@@ -94,16 +106,21 @@ class Result(Front[Outcome]):
             return None
         return self._formulation.whole_potentials(g)
 
-    def _score_of(self, index: int | None) -> tuple[Score, Plans, int, int]:
-        """The score and the plans that hold an input's, its place there, and its points."""
-        formulation, inputs, score = self._formulation, len(self._formulation.measures), self._score
-        if score is None or score.plans is None:
-            raise ValueError(f"this result has no plan: {self.message or 'the solver gave none'}")
+    def _input(self, index: int | None) -> int:
+        inputs = len(self._formulation.measures)
         if index is None and inputs > 1:
             raise ValueError("a barycenter has one plan for each input: say which, as in plan(0)")
         index = integer(0 if index is None else index, "the input's index", minimum=0)
         if index >= inputs:
             raise ValueError(f"there is no input {index}: there are {inputs}")
+        return index
+
+    def _score_of(self, index: int | None) -> tuple[Score, Plans, int, int]:
+        """The score and the plans that hold an input's, its place there, and its points."""
+        formulation, score = self._formulation, self._score
+        if score is None or score.plans is None:
+            raise ValueError(f"this result has no plan: {self.message or 'the solver gave none'}")
+        index = self._input(index)
         if index not in self._own_scores:
             self._own_scores[index] = light_inputs.own_score(self._inner, index)
         points = formulation.measures[index].size
@@ -157,7 +174,7 @@ class Result(Front[Outcome]):
     @ignoring_float_errors
     def barycentric_map(self, index: int | None = None) -> Floats:
         """Where each source point goes on average, (n, d). A point without mass stays put."""
-        geometry = self._formulation.geometry
+        geometry = self._formulation.geometry.of_input(self._input(index))
         if not isinstance(geometry, Embedded):
             raise ValueError("a matrix has no points to map to; use apply(points) / masses")
         sources, targets = geometry.sources, geometry.targets
@@ -169,7 +186,8 @@ class Result(Front[Outcome]):
 
     def to_dict(self) -> dict[str, Any]:
         """Strict JSON: a number that is not finite becomes None."""
-        measures = ("converged", "objective", "transport_cost", "residual", "gap")
+        targeted = self._inner.facts.target.bounds
+        measures = ("converged", "objective", "transport_cost", "residual", "gap", *targeted)
         return plain(
             {
                 "format": "bench_ot.result",
@@ -199,6 +217,8 @@ class Result(Front[Outcome]):
     def _summary(self) -> dict[str, str]:
         score = self._inner.ready_score
         numbers = {"objective": score.objective, "residual": score.residual} if score else {}
+        if score and self._inner.facts.target.error is not None and self.converged:
+            numbers["error"] = score.error
         numbers["passes"] = self.passes
         status = f"{self.status} ({self.message})" if self.message else self.status
         rows = {"problem": repr(self.problem), "solver": self.solver, "status": status}

@@ -16,21 +16,21 @@ def advice(outcome: Outcome, solver: Any, on_command_line: bool = False) -> str:
     formulation, facts = formulation_of(outcome.problem), outcome.facts
     residual = outcome.ready_score.residual if outcome.ready_score else None
     reached = "" if residual is None else f" at residual {residual:.2g}"
-    easier = (
-        f"loosen {named('tol')}, or raise {named('eta')} from {formulation.eta:.3g} (more blur)"
-    )
+    bound = named("tol" if facts.target.ranked_on == "residual" else facts.target.ranked_on)
+    easier = f"loosen {bound}, or raise {named('eta')} from {formulation.eta:.3g} (more blur)"
     if formulation.is_exact:
-        easier = f"ask for a larger {named('gap')}"
+        easier = f"ask for a larger {bound}"
     has_iterate = outcome.measured or outcome.postponed
+    sentence = facts.message[:1].upper() + facts.message[1:]
     remedies = {
         "max_passes": f"Raise {named('max_passes')}, or {easier}.",
         "max_seconds": f"Raise {named('max_seconds')}, or {easier}.",
-        "stalled": f"It can get no further in float64: {easier}.",
+        "stalled": f"{sentence}." if sentence else f"It can get no further in float64: {easier}.",
         "interrupted": "Pass this result as init= to go on."
         if has_iterate
         else "It had not begun.",
         "failed": f"{facts.message}.",
-        "declined": f"{facts.message[:1].upper()}{facts.message[1:]}. See list_solvers(problem).",
+        "declined": f"{sentence}. See list_solvers(problem).",
     }
     sentences = [
         f"{facts.solver} did not converge to {facts.target}: {facts.status}{reached}.",

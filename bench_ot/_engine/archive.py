@@ -3,11 +3,14 @@
 import json
 import zipfile
 from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 
+from bench_ot._engine import driver
+from bench_ot._engine.goal import Goal
 from bench_ot._engine.outcome import Facts, Outcome
 from bench_ot._engine.referee import Referee
 from bench_ot._engine.score import Reference, Score
@@ -45,7 +48,8 @@ def as_document(
     formulation = formulation_of(problem)
     # The reference is stored only if a measure rests on it.
     scores = [outcome.score for outcome in outcomes if outcome.score]
-    needs_reference = [s for s in scores if is_comparison or s.iterate.potentials is None]
+    is_measured = is_comparison or outcomes[0].facts.target.needs_reference
+    needs_reference = [s for s in scores if is_measured or s.iterate.potentials is None]
     reference = needs_reference[0].reference() if needs_reference else None
     offsets = formulation.reduced.offsets
     return {
@@ -96,7 +100,10 @@ def _restored_term(shift: Offsets, weight: float, u: Any, v: Floats, eta: float)
 
 
 def _restored_score(
-    formulation: Formulation, stored: dict[str, Any], shift: Offsets, reference: Reference | None
+    formulation: Formulation,
+    stored: dict[str, Any],
+    shift: Offsets,
+    reference: Callable[[], Reference | None],
 ) -> Score:
     g, plans = stored["potentials"], stored["plans"]
     if stored["terms"]:
@@ -104,7 +111,7 @@ def _restored_score(
         plans = GibbsMean(terms, len(terms))
     g = None if g is None else g + shift.columns
     iterate = Iterate(potentials=g, plans=plans, barycenter=stored["barycenter"])
-    score = Referee(formulation, stored["eta"], 1, lambda: reference).score(iterate)
+    score = Referee(formulation, stored["eta"], 1, reference).score(iterate)
     # As measured then: another vector path would change their last digits.
     score.residual, score.objective = stored["residual"], stored["objective"]
     return score
@@ -116,10 +123,11 @@ def restore(document: dict[str, Any]) -> tuple[Problem, list[Outcome], bool]:
     problem = make(cost=cost, **document["problem"])
     formulation = formulation_of(problem)
     formulation.adopt_column_order(document["columns"])
-    shift, reference = _shift(formulation, document.get("offsets")), None
+    shift = _shift(formulation, document.get("offsets"))
+    reference = driver.lazy_reference(problem, Goal.of(problem), 1)
     if known := document["reference"]:
         lower_bound = known["lower_bound"] + formulation.offsets_value(shift)
-        reference = Reference(lower_bound, known["barycenter"])
+        reference = partial(Reference, lower_bound, known["barycenter"])
     outcomes = [
         Outcome(
             problem,

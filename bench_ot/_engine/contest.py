@@ -6,17 +6,19 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
+from bench_ot._engine.clock import Clock, Watchdog
 from bench_ot._engine.goal import Goal
-from bench_ot._engine.outcome import Checkpoint
+from bench_ot._engine.outcome import Checkpoint, Script
 from bench_ot._engine.referee import Referee
 from bench_ot._engine.score import Reference, Score
 from bench_ot._geometry.meter import Meter
 from bench_ot._problems.problem import Problem, formulation_of
 from bench_ot._solvers.core.iterate import Iterate
+from bench_ot._solvers.core.needs import Declined
 from bench_ot._solvers.core.task import Task
 from bench_ot._support import deadline
 from bench_ot._support.arrays import Floats
@@ -36,58 +38,73 @@ class Settings:
     comparing: bool = False
     reference: Callable[[], Reference | None] | None = None
     progress: Callable[[Checkpoint], object] | None = None
-    # Told how long the solver may take whenever its clock starts, and None when it stops.
-    watchdog: Callable[[float | None], None] | None = None
+    watchdog: Watchdog | None = None
 
 
 class Contest(ABC):
     """The solver is on the clock only inside `timed`, and the referee is called only outside."""
 
+    # How many answers that are a barycenter alone show that it will give no more than that.
+    patience: ClassVar[int]
+
     def __init__(self, problem: Problem, solver: Any, goal: Goal, settings: Settings) -> None:
         self.problem, self.solver, self.goal, self.settings = problem, solver, goal, settings
         self.formulation = formulation_of(problem)
-        self.eta = self.formulation.working_eta(goal.target.gap)
+        self.eta = self.formulation.working_eta(goal.target.excess)
         reference = settings.reference or (lambda: None)
         self.new_referee = partial(Referee, self.formulation, self.eta, settings.threads, reference)
         self.referee = self.new_referee()
-        self.meter = Meter(goal.max_passes)
-        self.seconds = self.setup_seconds = 0.0
+        self.reset_counts()
+        self.setup_seconds = 0.0
         self.trace: list[Checkpoint] = []
         self.best: Score | None = None
         self.unscored: list[Iterate] = []  # what may still beat `best` when the run is cut short
+        self.answers_without_plans = 0
+
+    def reset_counts(self) -> None:
+        self.meter, settings = Meter(self.goal.max_passes), self.settings
+        limit = self.goal.max_seconds
+        self.clock = Clock(self.meter, limit, settings.watchdog, counts_cpu=settings.comparing)
 
     def new_task(self) -> Task:
-        threads, init = self.settings.threads, self.settings.init
-        return Task(self.problem, self.eta, self.meter, threads, init)
-
-    def timed(self, call: Callable[[], Any]) -> Any:
-        remaining, watchdog = self.goal.max_seconds - self.seconds, self.settings.watchdog
-        if watchdog:
-            watchdog(remaining)
-        started = time.perf_counter()
-        try:
-            with deadline.within(remaining):
-                return call()
-        finally:
-            self.seconds += time.perf_counter() - started
-            if watchdog:
-                watchdog(None)
+        threads, init, pause = self.settings.threads, self.settings.init, self.clock.paused
+        return Task(self.problem, self.eta, self.meter, threads, init, off_the_clock=pause)
 
     def note(self, estimate: float | None, score: Score | None = None) -> None:
-        measures: dict[str, float | None] = {}
+        measures = {}
         if score is not None:
-            measures = {"residual": score.residual, "objective": score.objective}
-            if self.goal.target.tol is None or self.goal.target.gap is not None:
-                measures["gap"] = score.gap
-            if self.settings.comparing or score.residual is None:
-                measures["error"] = score.error
-        self.trace.append(Checkpoint(self.meter.passes or None, self.seconds, estimate, **measures))
+            names = ["residual", "objective", *(self.goal.target.bounds or ["gap"])]
+            names += ["error"] * self.settings.comparing
+            measures = {name: getattr(score, name) for name in names}
+        self.trace.append(Checkpoint(self.meter.shown, self.clock.seconds, estimate, **measures))
         if self.settings.progress:
             self.settings.progress(self.trace[-1])
 
+    @property
+    def lacks_plans(self) -> bool:
+        return self.best is None and self.answers_without_plans > 0
+
+    def _why_no_measure(self) -> str:
+        measures = " or ".join(name for name in self.goal.target.bounds if name != "error")
+        advice = "" if self.formulation.why_no_error() else "; ask for an error instead"
+        return f"it gives a barycenter without plans, so it has no {measures or 'gap'}{advice}"
+
+    def _can_judge(self, score: Score) -> bool:
+        if score.plans is not None or not self.goal.target.needs_plans:
+            return True
+        # On its own, a solver may be held to another measure: there is no table to keep fair.
+        if not self.settings.comparing and (goal := self.goal.by_error()):
+            self.goal = goal
+            return True
+        self.answers_without_plans += 1
+        if self.lacks_plans and self.answers_without_plans >= self.patience:
+            raise Declined(self._why_no_measure())
+        return False
+
     def judge(self, iterate: Iterate) -> bool:
         """Scores an iterate, and says whether it meets the goal."""
-        score = self.referee.score(iterate)
+        if not self._can_judge(score := self.referee.score(iterate)):
+            return False
         self.note(iterate.estimate, score)
         is_met = self.goal.is_met(score)
         if is_met or self.best is None or self.goal.distance(score) < self.goal.distance(self.best):
@@ -95,13 +112,21 @@ class Contest(ABC):
         return is_met
 
     @abstractmethod
-    def drive(self) -> str:
-        """Runs the solver to an end, and gives the status."""
+    def script(self) -> Script:
+        """Of a run that has converged."""
+
+    @abstractmethod
+    def replay(self, script: Script) -> list[float]:
+        """The seconds at each mark."""
+
+    @abstractmethod
+    def drive(self) -> tuple[str, str]:
+        """Runs the solver to an end, and gives the status with a message."""
 
     def _finish(self, status: str) -> str:
         """Scores what a run that was cut short left behind; that may yet meet the goal."""
         while self.unscored:
-            with contextlib.suppress(ArithmeticError, TypeError, ValueError):
+            with contextlib.suppress(ArithmeticError, Declined, TypeError, ValueError):
                 if self.judge(self.unscored[0]) and status not in ("interrupted", "failed"):
                     return "converged"
             self.unscored.pop(0)
@@ -112,11 +137,13 @@ class Contest(ABC):
         message, end = "", time.monotonic() + seconds
         try:
             with deadline.within(seconds):
-                status = self.drive()
+                status, message = self.drive()
         except BudgetSpent as spent:
             status = spent.status
         except KeyboardInterrupt:
             status, end = "interrupted", 0.0
+        except Declined as reason:
+            status, message, self.unscored = "declined", str(reason), []
         except Exception as error:
             status, message = "failed", describe(error)
         if status != "converged":
@@ -127,9 +154,11 @@ class Contest(ABC):
                 pass
             except KeyboardInterrupt:
                 status = "interrupted"
+        if self.lacks_plans and status not in ("interrupted", "failed"):
+            status, message = "declined", self._why_no_measure()
         if status == "converged" or self.settings.comparing:
             self.unscored = []
-        return status, message
+        return status, "" if status == "converged" else message
 
     def postponed(self) -> Callable[[], Score | None] | None:
         """Finds the best score, if there was no time to look at the last iterates."""

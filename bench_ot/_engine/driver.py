@@ -5,25 +5,28 @@ import dataclasses
 import functools
 import math
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from bench_ot._engine.contest import GRACE_SECONDS, Settings
+from bench_ot._engine.contest import GRACE_SECONDS, Contest, Settings
 from bench_ot._engine.goal import DEFAULT_TOL, Goal
-from bench_ot._engine.outcome import Facts, Outcome
+from bench_ot._engine.outcome import Checkpoint, Facts, Outcome, Script
 from bench_ot._engine.restarting import Restarting
 from bench_ot._engine.score import Reference
 from bench_ot._engine.stepping import Stepping
 from bench_ot._engine.target import Target
+from bench_ot._engine.timings import Timing
+from bench_ot._geometry.meter import note_bypass
 from bench_ot._problems.problem import Problem, formulation_of
 from bench_ot._solvers import registry
 from bench_ot._solvers.core.built_in import Restarted
-from bench_ot._support import deadline, host
+from bench_ot._support import deadline, host, machine
 from bench_ot._support.deadline import BudgetSpent
 
 REFERENCE_PASSES = 20_000
+SHARPER = 0.01  # than the target, at least: the reference's residual
 
 
 def lazy_reference(problem: Problem, goal: Goal, threads: int) -> Callable[[], Reference | None]:
@@ -35,9 +38,12 @@ def lazy_reference(problem: Problem, goal: Goal, threads: int) -> Callable[[], R
         nonlocal was_interrupted
         if was_interrupted:
             return None
-        tol = formulation.reference_tol(goal.target.tol or DEFAULT_TOL)
+        wanted = goal.target.error or goal.target.tol
+        tol = formulation.reference_tol(wanted or DEFAULT_TOL)
+        if goal.target.error and not formulation.why_no_error():
+            tol = min(tol, SHARPER * goal.target.error)
         seconds = max(60.0, min(goal.max_seconds, 600.0))
-        sharp = Goal(Target(None if formulation.is_exact else tol, None), REFERENCE_PASSES, seconds)
+        sharp = Goal(Target(None if formulation.is_exact else tol), REFERENCE_PASSES, seconds)
         outcome = run(problem, formulation.default_solver, sharp, Settings(threads=threads))
         if was_interrupted := outcome.facts.status == "interrupted":
             raise KeyboardInterrupt
@@ -45,27 +51,20 @@ def lazy_reference(problem: Problem, goal: Goal, threads: int) -> Callable[[], R
         score = outcome.score
         if score is None or score.safe_dual is None:
             return None
-        is_sharp = (score.residual or 0) <= max(tol, 0.01 * (goal.target.tol or 0))
+        is_sharp = (score.residual or 0) <= max(tol, SHARPER * (wanted or 0))
         return Reference(score.safe_dual, score.barycenter if is_sharp else None)
 
     return reference
 
 
-def _lacks_potentials(solver: Any, problem: Problem) -> bool:
-    return formulation_of(problem).kind in registry.needs_of(solver).error_measure
-
-
-def common_goal(problem: Problem, solvers: Sequence[Any], goal: Goal) -> Goal:
-    """A table ranks on one measure: the error, if one of its solvers has no residual."""
-    for solver in solvers:
-        if _lacks_potentials(solver, problem) and not registry.why_declined(solver, problem):
-            target = dataclasses.replace(goal.target, measure="error")
-            return dataclasses.replace(goal, target=target)
-    return goal
+def gives_no_plans(problem: Problem, solver: Any) -> bool:
+    """Whether it enters, and has said that its answer may be a barycenter alone."""
+    is_declared = formulation_of(problem).kind in registry.needs_of(solver).lacks_plans
+    return is_declared and not registry.why_declined(solver, problem)
 
 
 def _seeks_the_optimum(problem: Problem, goal: Goal) -> bool:
-    return formulation_of(problem).is_exact and goal.target.gap is None
+    return formulation_of(problem).is_exact and goal.target.excess is None
 
 
 def check_entry(problem: Problem, solver: Any, goal: Goal, settings: Settings) -> str | None:
@@ -75,7 +74,7 @@ def check_entry(problem: Problem, solver: Any, goal: Goal, settings: Settings) -
         return reason
     if _seeks_the_optimum(problem, goal) and needs.iterations:
         raise ValueError(f"at eta = 0, {name} needs gap=: the accuracy to reach, in cost units")
-    if settings.init is not None and (needs.cold_start or _lacks_potentials(solver, problem)):
+    if settings.init is not None and formulation_of(problem).kind in needs.cold_start:
         raise ValueError(f"{name} cannot be warm-started; leave init out")
     return None
 
@@ -90,10 +89,27 @@ def _seconds_to_load(solver: Any) -> float:
     return time.perf_counter() - started
 
 
-def run(problem: Problem, solver: Any, goal: Goal, settings: Settings, label: str = "") -> Outcome:
+def _entrant(problem: Problem, solver: Any, goal: Goal) -> Any:
     solver = registry.resolve(solver)
     if _seeks_the_optimum(problem, goal) and registry.needs_of(solver).exact_stand_in:
-        solver = registry.resolve(formulation_of(problem).exact_solver)
+        return registry.resolve(formulation_of(problem).exact_solver)
+    return solver
+
+
+def _contest(problem: Problem, solver: Any, goal: Goal, settings: Settings) -> Contest:
+    return (Stepping if registry.can_pause(solver) else Restarting)(problem, solver, goal, settings)
+
+
+def _trace(contest: Contest) -> tuple[Checkpoint, ...]:
+    """Passes that were counted before it left the meter would pass for all of its work."""
+    if contest.meter.is_bypassed and contest.meter.shown is None:
+        return tuple(dataclasses.replace(point, passes=None) for point in contest.trace)
+    return tuple(contest.trace)
+
+
+def run(problem: Problem, solver: Any, goal: Goal, settings: Settings, label: str = "") -> Outcome:
+    note_bypass()  # if this is a solve within another solver's step
+    solver = _entrant(problem, solver, goal)
     label, options = label or registry.label_of(solver), registry.options_of(solver)
     facts = Facts(label, options, goal.target, settings.seed, settings.threads)
     if reason := check_entry(problem, solver, goal, settings):
@@ -101,13 +117,12 @@ def run(problem: Problem, solver: Any, goal: Goal, settings: Settings, label: st
     if settings.reference is None:
         reference = lazy_reference(problem, goal, settings.threads)
         settings = dataclasses.replace(settings, reference=reference)
-    kind = Restarting if isinstance(solver, Restarted) else Stepping
     seconds = math.inf if settings.comparing else goal.max_seconds
     try:
         loading, started = _seconds_to_load(solver), time.monotonic()
         with host.blas_threads(1), np.errstate(all="ignore"):
             with deadline.within(seconds + GRACE_SECONDS):  # reducing a large problem takes time
-                contest = kind(problem, solver, goal, settings)
+                contest = _contest(problem, solver, goal, settings)
             status, message = contest.play(seconds - (time.monotonic() - started))
     except (BudgetSpent, KeyboardInterrupt) as stop:  # before the solver had started
         status = stop.status if isinstance(stop, BudgetSpent) else "interrupted"
@@ -115,11 +130,31 @@ def run(problem: Problem, solver: Any, goal: Goal, settings: Settings, label: st
     facts = dataclasses.replace(
         facts,
         options=registry.options_of(contest.solver),
+        target=contest.goal.target,
         status=status,
         message=message,
-        passes=contest.meter.passes or None,
-        seconds=contest.seconds,
-        setup_seconds=loading + contest.setup_seconds,
-        trace=tuple(contest.trace),
+        passes=None if status == "declined" else contest.meter.shown,
+        seconds=contest.clock.seconds,
+        setup_seconds=loading + max(contest.setup_seconds, contest.clock.paused_seconds),
+        trace=_trace(contest),
+        cpu_seconds=contest.clock.cpu_seconds,
+        load=machine.load() if settings.comparing else None,
     )
-    return Outcome(problem, facts, contest.best, contest.postponed())
+    script = contest.script() if status == "converged" else None
+    lacks_plans = status == "declined" and contest.lacks_plans
+    return Outcome(problem, facts, contest.best, contest.postponed(), script, lacks_plans)
+
+
+def replay(
+    problem: Problem, solver: Any, goal: Goal, settings: Settings, script: Script
+) -> Timing | None:
+    """A run again, with no referee between its steps. None if it does not go as it did."""
+    solver = _entrant(problem, solver, goal)
+    try:
+        with host.blas_threads(1), np.errstate(all="ignore"):
+            contest = _contest(problem, solver, goal, settings)
+            marks = contest.replay(script)
+    except (BudgetSpent, Exception):
+        return None
+    is_faithful = math.isclose(contest.meter.passes, script.passes, rel_tol=1e-6)
+    return Timing(marks, contest.clock.cpu_seconds or 0.0) if is_faithful else None

@@ -28,50 +28,58 @@ class Goal:
         gap: float | None = None,
         max_passes: float | None = None,
         max_seconds: float | None = None,
+        *,
+        error: float | None = None,
+        suboptimality: float | None = None,
     ) -> "Goal":
         """Checks a user's arguments, and fills in the defaults."""
-
-        def checked(value: float | None, name: str) -> float | None:
-            return None if value is None else number(value, name, allow_zero=name == "tol")
-
-        tol, gap = checked(tol, "tol"), checked(gap, "gap")
+        given = {"tol": tol, "gap": gap, "error": error, "suboptimality": suboptimality}
+        bounds = {
+            name: number(value, name, allow_zero=name == "tol")
+            for name, value in given.items()
+            if value is not None
+        }
         formulation = formulation_of(problem)
-        if gap is not None and (reason := formulation.why_no_gap()):
+        if bounds.keys() & {"gap", "suboptimality"} and (reason := formulation.why_no_gap()):
+            raise ValueError(reason)
+        if "error" in bounds and (reason := formulation.why_no_error()):
             raise ValueError(reason)
         if formulation.is_exact:
-            tol = None
-        elif tol is None and gap is None:
-            tol = DEFAULT_TOL
+            bounds.pop("tol", None)
+        elif not bounds:
+            bounds["tol"] = DEFAULT_TOL
         if max_passes is None and max_seconds is None:
-            return cls(Target(tol, gap), DEFAULT_PASSES, DEFAULT_SECONDS)
+            return cls(Target(**bounds), DEFAULT_PASSES, DEFAULT_SECONDS)
         limits = {"max_passes": max_passes, "max_seconds": max_seconds}
         passes, seconds = (
             math.inf if limit is None or limit == math.inf else number(limit, name)
             for name, limit in limits.items()
         )
-        return cls(Target(tol, gap), passes, seconds)
+        return cls(Target(**bounds), passes, seconds)
 
-    def _measured(self, score: Score) -> float:
-        # An iterate that is only a barycenter has no residual.
-        by_error = self.target.measure == "error" or score.residual is None
-        value = score.error if by_error else score.residual
-        return math.inf if value is None else value
+    def by_error(self) -> "Goal | None":
+        target = self.target.by_error()
+        return None if target is None else Goal(target, self.max_passes, self.max_seconds)
 
     def distance(self, score: Score) -> float:
         """For ranking the iterates of one run."""
-        if self.target.tol is not None:
-            return self._measured(score)
-        return math.inf if score.gap is None else score.gap
+        value = getattr(score, self.target.ranked_on)
+        return math.inf if value is None else value
 
     def is_met(self, score: Score) -> bool:
-        tol, gap = self.target.tol, self.target.gap
-        if tol is not None:
-            if (measured := self._measured(score)) > tol:
+        """Raises if a bound needs a reference, and there is none."""
+        bounds = self.target.bounds
+        if not bounds:
+            largest = max(map(abs, score.formulation.reduced.geometry.range))
+            bounds = {"gap": EXACT_GAP * (largest or 1.0)}
+        for measure, bound in bounds.items():
+            value = getattr(score, measure)
+            if value is None and measure in ("error", "suboptimality"):
+                raise ValueError(f"no reference solution was sharp enough for {measure} {bound:g}")
+            if value is None or value > bound:
                 return False
-            by_residual = self.target.measure == "residual"
-            if by_residual and (measured + score.floor > tol or not score.is_nearly_optimal(tol)):
+            if measure == "residual" and not (
+                value + score.floor <= bound and score.is_nearly_optimal(bound)
+            ):
                 return False
-            if gap is None:
-                return True
-        wanted = gap or EXACT_GAP * (max(map(abs, score.formulation.reduced.geometry.range)) or 1.0)
-        return score.gap is not None and score.gap <= wanted
+        return True

@@ -1,7 +1,7 @@
 """What a run leaves behind."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -11,6 +11,11 @@ from bench_ot._engine.target import Target
 from bench_ot._problems.problem import Problem
 from bench_ot._support.arrays import Floats
 from bench_ot._support.files import plain
+
+
+def _without_empty(fields: dict[str, Any], optional: Sequence[str]) -> dict[str, Any]:
+    """Those fields are not in format version 1, which is kept to where they have nothing to say."""
+    return {k: v for k, v in fields.items() if k not in optional or v is not None}
 
 
 @dataclass(frozen=True)
@@ -24,6 +29,19 @@ class Checkpoint:
     objective: float | None = None
     gap: float | None = None
     error: float | None = None
+    suboptimality: float | None = None
+
+    def stored(self) -> dict[str, Any]:
+        return _without_empty(vars(self), ["suboptimality"])
+
+
+@dataclass(frozen=True)
+class Script:
+    """How to make a run again without the referee."""
+
+    marks: Sequence[int]  # the steps taken at each checkpoint, or the one call's iterations
+    passes: float
+    options: dict[str, Any] = dataclasses.field(default_factory=dict)  # that a peer settled on
 
 
 @dataclass(frozen=True)
@@ -39,13 +57,20 @@ class Facts:
     seconds: float = 0.0
     setup_seconds: float = 0.0
     trace: tuple[Checkpoint, ...] = ()
+    cpu_seconds: float | None = None
+    load: float | None = None
+    timings: tuple[float, ...] = ()  # of its replays, whose median `seconds` then is
 
     def stored(self) -> dict[str, Any]:
-        return plain(dataclasses.asdict(self) | {"target": str(self.target)})
+        fields = dataclasses.asdict(dataclasses.replace(self, trace=()))
+        fields |= {"target": str(self.target), "trace": [point.stored() for point in self.trace]}
+        fields["timings"] = self.timings or None
+        return plain(_without_empty(fields, ["cpu_seconds", "load", "timings"]))
 
     @classmethod
     def from_stored(cls, stored: dict[str, Any]) -> "Facts":
-        values = {field.name: stored[field.name] for field in dataclasses.fields(cls)}
+        values = {f.name: stored[f.name] for f in dataclasses.fields(cls) if f.name in stored}
+        values["timings"] = tuple(stored.get("timings", ()))
         values["target"] = Target.from_stored(stored["target"])
         values["trace"] = tuple(Checkpoint(**point) for point in stored["trace"])
         return cls(**values)
@@ -60,6 +85,8 @@ class Outcome:
     measured: Score | None
     # When one sweep takes longer than a run may overstay, its last iterates are scored when read.
     postponed: Callable[[], Score | None] | None = None
+    script: Script | None = None
+    lacks_plans: bool = False  # it declined since its answer is a barycenter alone
 
     @cached_property
     def score(self) -> Score | None:
@@ -87,7 +114,7 @@ class Outcome:
 
     def row(self) -> dict[str, Any]:
         """The facts with every measure: what tables and records are made of."""
-        names = ("objective", "residual", "gap", "error")
+        names = dict.fromkeys(["objective", "residual", "gap", "error", *self.facts.target.bounds])
         return self.facts.stored() | plain(
             {n: self.score and getattr(self.score, n) for n in names}
         )

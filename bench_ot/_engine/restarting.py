@@ -1,92 +1,166 @@
 """Drives a solver that cannot pause: calls it afresh with growing budgets."""
 
+import contextlib
 import time
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from bench_ot._engine.contest import CHECKPOINT_SPACING, Contest
-from bench_ot._geometry.meter import Meter
+from bench_ot._engine.outcome import Script
+from bench_ot._solvers import registry
 from bench_ot._solvers.core.built_in import Restarted
 from bench_ot._solvers.core.iterate import Iterate
+from bench_ot._solvers.core.needs import Declined
+from bench_ot._solvers.core.task import Task
 from bench_ot._support import deadline, host
+from bench_ot._support.arrays import Floats
+from bench_ot._support.deadline import BudgetSpent
+from bench_ot._support.waiting import interruptible
 
 FIRST_BUDGET = 8
 # Seconds an iteration for each cost entry. Some calls cannot be given up, so a tight limit starts
 # with one iteration.
 SLOWEST_ENTRY = 2e-7
+CLEARLY_FEWER = 0.85
+STOPPED = "more iterations did not change its answer"
+
+
+def _answer(iterate: Iterate) -> Floats:
+    parts = (iterate.potentials, iterate.barycenter, iterate.plans)
+    return np.array(next(part for part in parts if part is not None))
 
 
 class Restarting(Contest):
-    solver: Restarted
+    patience = 1
 
-    def attempt(self, iterations: int) -> tuple[Iterate, bool]:
-        """One whole call of a solver that cannot pause. Only the latest call is charged."""
-        self.meter, self.seconds = Meter(self.goal.max_passes), 0.0
-        started = time.perf_counter()
-        task = self.new_task()
-        call = self.solver.prepare(task, iterations)
-        self.setup_seconds = max(self.setup_seconds, time.perf_counter() - started)
-        self.meter.passes = 0.0
-        threads = self.settings.threads if self.solver.needs.blas_threads else 1
+    def _prepared(self, task: Task, iterations: int) -> Callable[[], Iterate]:
+        if isinstance(self.solver, Restarted):
+            return self.solver.prepare(task, iterations)
+        call = partial(self.solver.run, task, np.random.default_rng(self.settings.seed), iterations)
+        return partial(interruptible, call)
+
+    def _call(self, iterations: int) -> Iterate:
+        """One whole call of the solver. Only the latest call is charged."""
+        self.reset_counts()
+        started, self._iterations = time.perf_counter(), iterations
+        call = self._prepared(self.new_task(), iterations)
+        preparing = time.perf_counter() - started
+        self.meter.refund(self.meter.passes)
+        threads = self.settings.threads if registry.needs_of(self.solver).blas_threads else 1
         with host.blas_threads(threads), host.libraries_silenced():  # the referee judges
-            iterate = self.timed(call)
-        return iterate, self.judge(iterate)
+            iterate = self.clock.timed(call)
+        self.setup_seconds = max(self.setup_seconds, preparing + self.clock.paused_seconds)
+        return iterate
 
-    def restart_with_growing_budgets(self) -> str:
-        own = self.formulation.reduced
+    def _restart_with_growing_budgets(self) -> str:
+        own, iterates = self.formulation.reduced, registry.needs_of(self.solver).iterations
         is_rushed = FIRST_BUDGET * SLOWEST_ENTRY * own.m * own.n * own.k > deadline.remaining()
         iterations = 1 if is_rushed else int(min(FIRST_BUDGET, max(self.goal.max_passes, 1)))
         too_few, previous = 0, None
         while True:
             started = time.monotonic()
-            iterate, is_met = self.attempt(iterations)
-            overhead = time.monotonic() - started - self.seconds
-            if is_met:
+            if self.judge(iterate := self._call(iterations)):
                 break
-            answer = iterate.barycenter if iterate.potentials is None else iterate.potentials
-            assert answer is not None
-            if not self.solver.needs.iterations or (
+            overhead, answer = time.monotonic() - started - self.clock.seconds, _answer(iterate)
+            if not iterates or (
                 previous is not None
                 and previous.shape == answer.shape
                 and np.allclose(previous, answer, rtol=1e-12, atol=0)
             ):
                 return "stalled"
             seconds = min(self.goal.max_seconds, 0.9 * deadline.remaining() - overhead)
-            affordable = iterations * seconds / max(self.seconds, 1e-9)
+            affordable = iterations * seconds / max(self.clock.seconds, 1e-9)
             if iterations + 1 > self.goal.max_passes:
                 return "max_passes"
             if affordable < 1.1 * iterations + 1:
                 return "max_seconds"
             too_few, previous = iterations, answer
             iterations = int(min(2 * iterations, affordable, self.goal.max_passes))
-        if self.settings.comparing and self.solver.needs.iterations:
-            self.narrow_down(too_few, iterations)
+        if self.settings.comparing and iterates:
+            self._narrow_down(too_few, iterations)
         return "converged"
 
-    def narrow_down(self, too_few: int, enough: int) -> None:
+    def _take_standing(self) -> tuple[Any, ...]:
+        return self.solver, self.best, self.meter, self.clock, self._iterations, self.trace.pop()
+
+    def _restore(self, standing: tuple[Any, ...]) -> None:
+        self.solver, self.best, self.meter, self.clock, self._iterations, last = standing
+        self.trace.append(last)
+
+    def _is_enough(self, iterations: int) -> bool:
+        with contextlib.suppress(ArithmeticError, BudgetSpent, Declined, ValueError):
+            return self.judge(self._call(iterations))
+        return False
+
+    def _narrow_down(self, too_few: int, enough: int) -> None:
         """Bisects the budget to a checkpoint's spacing, so that no spare iteration is charged."""
-        winner = self.best, self.meter, self.seconds, self.trace.pop()
+        winner = self._take_standing()
         try:
             while enough > max(too_few + 1, too_few * CHECKPOINT_SPACING):
                 iterations = (too_few + enough) // 2
-                if self.attempt(iterations)[1]:
-                    winner = self.best, self.meter, self.seconds, self.trace.pop()
-                    enough = iterations
+                if self._is_enough(iterations):
+                    winner, enough = self._take_standing(), iterations
                 else:
                     too_few = iterations
         finally:
-            self.best, self.meter, self.seconds, last = winner
-            self.trace.append(last)
+            self._restore(winner)
 
-    def drive(self) -> str:
-        *faster, safest = self.solver.variants(self.new_task())
-        for self.solver in faster:
-            try:
-                if (status := self.restart_with_growing_budgets()) != "stalled":
-                    return status
-            except (ArithmeticError, ValueError):
-                pass
+    def _variants(self) -> Sequence[Any]:
+        is_ours = isinstance(self.solver, Restarted)
+        return self.solver.variants(self.new_task()) if is_ours else [self.solver]
+
+    def _first_that_works(self, variants: Sequence[Any]) -> str:
+        for self.solver in variants:
             self.trace.clear()
-            self.best = None
-        self.solver = safest
-        return self.restart_with_growing_budgets()
+            self.best, self.answers_without_plans = None, 0
+            if self.solver is variants[-1]:
+                break
+            try:
+                if (status := self._restart_with_growing_budgets()) != "stalled":
+                    return status
+            except (ArithmeticError, Declined, ValueError):
+                pass
+        return self._restart_with_growing_budgets()
+
+    def _challenge(self, rival: Restarted) -> bool:
+        """It takes the place of the setting so far if it converges in clearly fewer iterations."""
+        iterations, holder = int(CLEARLY_FEWER * self._iterations), self._take_standing()
+        trace, self.trace, self.solver, has_won = self.trace, [], rival, False
+        try:
+            has_won = iterations > 0 and self._is_enough(iterations)
+        finally:
+            if not has_won:
+                self.trace = trace
+                self._restore(holder)
+        if has_won:
+            self._narrow_down(0, iterations)
+        return has_won
+
+    def _best_of_all_settings(self) -> str:
+        entered = self.solver
+        try:
+            status = self._first_that_works(self._variants())
+        except BudgetSpent as spent:
+            status = spent.status
+        if self.settings.comparing and self.trace and isinstance(entered, Restarted):
+            for rival in entered.rivals(self.new_task(), self.solver):
+                status = "converged" if self._challenge(rival) else status
+        return status
+
+    def drive(self) -> tuple[str, str]:
+        status = self._best_of_all_settings()
+        best = self.best
+        is_at_floor = best and best.residual is not None and best.residual < 1000 * best.floor
+        return status, STOPPED if status == "stalled" and not is_at_floor else ""
+
+    def script(self) -> Script:
+        options = registry.options_of(self.solver) if isinstance(self.solver, Restarted) else {}
+        return Script([self._iterations], self.meter.passes, options)
+
+    def replay(self, script: Script) -> list[float]:
+        self.solver = registry.configured(self.solver, script.options)
+        self._call(script.marks[-1])
+        return [self.clock.seconds]

@@ -118,6 +118,18 @@ class Score:
         return abs(self._upper_bound - lower)
 
     @property
+    def suboptimality(self) -> float | None:
+        """The gap, but from the reference's lower bound where that is higher."""
+        if self.plans is None or not self.formulation.has_concave_dual:
+            return None
+        if (reference := self.reference()) is None:
+            return None
+        own = self.safe_dual
+        return abs(
+            self._upper_bound - max(reference.lower_bound, -math.inf if own is None else own)
+        )
+
+    @property
     def barycenter(self) -> Floats | None:
         if self.plans is not None:
             return self.formulation.barycenter(self.plans)

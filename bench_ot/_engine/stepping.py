@@ -1,45 +1,89 @@
 """Drives a solver that yields: decides when to note a checkpoint and when to ask the referee."""
 
+import contextlib
 import math
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from bench_ot._engine.contest import CHECKPOINT_SPACING, Contest
+from bench_ot._engine.outcome import Script
+from bench_ot._engine.score import Score
 from bench_ot._solvers.core.iterate import Iterate
 
 FIRST_AUDIT = 64  # passes before a solver's own estimate is first checked unasked
 # A run has stalled if its residual stays this near the floor: from one audit to the next, or
 # further from it for so many passes that no method is still finding its way.
 AT_FLOOR, NEAR_FLOOR, LONG_WAIT = 4.0, 1000.0, 2000
+FREE_STEPS = 10  # in a row: a solver that takes more does its work where we cannot see it
+
+
+class _Audit:
+    """Looks for a stall whenever the work has doubled."""
+
+    def __init__(self) -> None:
+        self.due_at, self._residual, self._improved_at = float(FIRST_AUDIT), math.inf, 0.0
+
+    def finds_stall(self, work: float, best: Score | None) -> bool:
+        self.due_at = 2 * work
+        if best is None or best.residual is None:
+            return False
+        before, self._residual = self._residual, best.residual
+        if best.residual < 0.9 * before:
+            self._improved_at = work
+            return False
+        near = NEAR_FLOOR if work - self._improved_at >= LONG_WAIT else AT_FLOOR
+        return best.residual <= near * best.floor
 
 
 class Stepping(Contest):
-    def drive(self) -> str:
-        rng = np.random.default_rng(self.settings.seed)
-        task = self.timed(self.new_task)
+    patience = 8
+
+    @contextlib.contextmanager
+    def _started(self) -> Iterator[Callable[[], Iterate | None]]:
+        """Gives the call that takes a step. The run is closed after: it may hold a process."""
+        rng, timed = np.random.default_rng(self.settings.seed), self.clock.timed
+        self._steps, self._marks = 0, list[int]()
+        task = timed(self.new_task)
         self.unscored = [] if self.formulation.is_exact else [task.iterate(task.v0)]
-        steps = self.timed(lambda: iter(self.solver.start(task, rng)))
-        trusts_estimates = self.goal.target.gap is None and self.goal.target.measure == "residual"
-        count = next_checkpoint = next_request = 0.0
-        next_audit, audited = float(FIRST_AUDIT), math.inf
-        improved_at = 0.0
+        steps = timed(lambda: iter(self.solver.start(task, rng)))
+        try:
+            yield lambda: timed(lambda: next(steps, None))
+        finally:
+            with contextlib.suppress(Exception):
+                getattr(steps, "close", lambda: None)()
+
+    def note(self, estimate: float | None, score: Score | None = None) -> None:
+        super().note(estimate, score)
+        self._marks.append(self._steps)
+
+    def drive(self) -> tuple[str, str]:
+        with self._started() as step:
+            status = self._follow(step)
+        return (status, "") if status else ("stalled", "it ended by itself")
+
+    def _follow(self, step: Callable[[], Iterate | None]) -> str | None:
+        meter, audit = self.meter, _Audit()
+        next_checkpoint = next_request = charged = 0.0
         promising: Iterate | None = None
-        while (iterate := self.timed(lambda: next(steps, None))) is not None:
-            count += 1
-            work = self.meter.passes or count  # a solver that charges nothing pays by the step
-            estimate = getattr(iterate, "estimate", None) if trusts_estimates else None
+        charged_at = 0
+        while (iterate := step()) is not None:
+            self._steps += 1
+            if meter.passes != charged:
+                charged, charged_at = meter.passes, self._steps
+            elif self._steps - charged_at > FREE_STEPS:
+                meter.is_bypassed = True
+            work = meter.shown or max(self._steps, charged)  # without passes, it pays by the step
+            target = self.goal.target
+            is_by_residual = target.tol is not None and len(target.bounds) == 1
+            estimate = getattr(iterate, "estimate", None) if is_by_residual else None
             if estimate is not None and (promising is None or estimate < (promising.estimate or 0)):
                 promising = iterate
             self.unscored = [iterate]
             if promising is not None and promising is not iterate:
                 self.unscored.append(promising)
-            asks = (
-                estimate is not None
-                and estimate <= (self.goal.target.tol or 0)
-                and work >= next_request
-            )
-            is_due = work >= next_checkpoint
-            is_audit = work >= next_audit
+            asks = estimate is not None and estimate <= (target.tol or 0) and work >= next_request
+            is_due, is_audit = work >= next_checkpoint, work >= audit.due_at
             if asks or is_audit or (is_due and (estimate is None or self.settings.comparing)):
                 if self.judge(iterate):
                     return "converged"
@@ -49,17 +93,22 @@ class Stepping(Contest):
                 self.note(estimate)
             if is_due:
                 next_checkpoint = work * CHECKPOINT_SPACING
-            if is_audit:
-                assert self.best is not None
-                residual = self.best.residual or 0.0
-                near = NEAR_FLOOR if work - improved_at >= LONG_WAIT else AT_FLOOR
-                if residual < 0.9 * audited:
-                    improved_at = work
-                elif residual <= near * self.best.floor:
-                    return "stalled"
-                next_audit, audited = 2 * work, residual
+            if is_audit and audit.finds_stall(work, self.best):
+                return "stalled"
             if work >= self.goal.max_passes:
                 return "max_passes"
-            if self.seconds >= self.goal.max_seconds:
+            if self.clock.seconds >= self.goal.max_seconds:
                 return "max_seconds"
-        return "stalled"
+        return None
+
+    def script(self) -> Script:
+        return Script(self._marks, self.meter.passes)
+
+    def replay(self, script: Script) -> list[float]:
+        seconds = [0.0]
+        with self._started() as step:
+            for _ in range(script.marks[-1]):
+                if step() is None:
+                    raise ValueError("it ended sooner than before")
+                seconds.append(self.clock.seconds)
+        return [seconds[mark] for mark in script.marks]

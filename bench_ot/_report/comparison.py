@@ -11,7 +11,8 @@ from bench_ot._study import provenance, records
 from bench_ot._support.files import PathLike
 
 LEGEND = (
-    "Seconds cover all that a solver does, with the referee off the clock. A pass visits every "
+    "Seconds cover all that a solver does, with the referee off the clock. Their spread is that of "
+    "repeats and seeds; times within it, or within 10%, tie and share a rank. A pass visits every "
     "cost entry once. The residual is the l1 error of the marginals, the gap a certified bound on "
     "the excess objective, and the error the l1 distance to a far more accurate barycenter."
 )
@@ -21,7 +22,9 @@ def write(path: PathLike, problem: Problem, outcomes: Sequence[Outcome]) -> None
     table, facts = tables.of_outcomes(outcomes), outcomes[0].facts
     page = Page("Which solver wins")
     page.paragraph(f"{problem!r}, to {facts.target}.")
-    page.paragraph(verdict.sentence(table, table["status"] == "converged"), "verdict")
+    page.paragraph(verdict.sentence(table), "verdict")
+    for caution in verdict.starvation(table):
+        page.paragraph(caution, "warning")
     page.table("comparison", table)
     page.paragraph(LEGEND)
     page.heading("Inputs")

@@ -128,13 +128,13 @@ def scaling(title: str, runs: pd.DataFrame, axis: str, unit: str, styles: Styles
 
 
 def profile(title: str, costs: pd.DataFrame, x_label: str, styles: Styles) -> Figure:
-    """The share of its instances that each solver finishes within a cost."""
+    """The share of all instances that each solver finishes within a cost."""
     figure, axes = _log_axes(title, x_label, "share of instances solved")
     axes.set(yscale="linear", ylim=(-0.03, 1.03))
     finite = costs.to_numpy()[np.isfinite(costs.to_numpy()) & (costs.to_numpy() > 0)]
-    drawn = [str(solver) for solver in costs if costs[solver].notna().any()] if finite.size else []
+    drawn = [str(solver) for solver in costs] if finite.size else []
     for solver in drawn:
-        own = costs[solver].dropna().to_numpy()
+        own = costs[solver].to_numpy()
         x = np.r_[finite.min(), np.sort(own[np.isfinite(own)]), 1.5 * finite.max()]
         shares = [np.mean(own <= limit) for limit in x]
         axes.step(x, shares, where="post", markevery=[len(x) - 1], **styles[solver])

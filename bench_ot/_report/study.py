@@ -42,13 +42,21 @@ class StudyView:
                 f"{crowded} of {len(self.runs)} runs shared the machine with other runs. "
                 "Such neighbours distort seconds, though not passes."
             )
+        notes += verdict.starvation(self.runs)
+        if changed := sorted(set(self.runs["problem"][self.runs["changed_target"]])):
+            notes.append(
+                f"On {', '.join(changed)}, every solver was run to the error instead of the "
+                "residual, since one of them may give a barycenter without plans."
+            )
         if repeated := int(self.all_runs["superseded"].sum()):
             notes.append(f"{repeated} runs were repeated with other limits; the latest count.")
         return notes
 
     def setups(self) -> list[str]:
         found = analysis.setups(list(self.records.values())).values()
-        return [f"Set-up {n}: {provenance.describe(facts)}" for n, facts in enumerate(found, 1)]
+        lines = [f"Set-up {n}: {provenance.describe(facts)}" for n, facts in enumerate(found, 1)]
+        used = self.runs[["solver", "libraries"]].drop_duplicates().to_numpy()
+        return lines + [f"{solver}: {libraries}" for solver, libraries in used if libraries]
 
     def convergence(self, title: str, runs: pd.DataFrame, unit: str) -> Figure:
         traces = {
@@ -75,11 +83,9 @@ def verdicts(view: StudyView) -> list[str]:
     """An overall sentence, then one for each setting."""
     lines, winners = [], []
     for (problem, n, eta, target), table in analysis.summary(view.runs).groupby(SETTING):
-        finished = table["solved"] == table["runs"]
-        winners += list(table["solver"][finished][:1])
-        lines.append(
-            f"{problem}, n {n}, eta {eta:g}, {target}: {verdict.sentence(table, finished)}"
-        )
+        first = verdict.leaders(table)
+        winners += first if len(first) < 2 else ["a tie"]
+        lines.append(f"{problem}, n {n}, eta {eta:g}, {target}: {verdict.sentence(table)}")
     counts = ", ".join(
         f"{solver} in {wins}" for solver, wins in pd.Series(winners).value_counts().items()
     )
@@ -111,7 +117,10 @@ def _add_scaling(page: Page, view: StudyView) -> None:
     if not (sweeps := analysis.sweeps(view.runs)):
         return
     page.heading("Scaling")
-    page.paragraph("A cross marks where a run gave up. Slopes are log-log, with 95% intervals.")
+    page.paragraph(
+        "A cross marks where a run gave up. Slopes are log-log, and the mean over instances. Their "
+        f"95% interval needs at least {analysis.LEAST_INSTANCES} instances with different data."
+    )
     for axis, title, runs in sweeps[:MOST_FIGURE_PAIRS]:
         drawn = {
             f"{title}: {u} against {axis}": figures.scaling(title, runs, axis, u, view.styles)
@@ -123,14 +132,19 @@ def _add_scaling(page: Page, view: StudyView) -> None:
     page.table("slopes", analysis.slopes(view.runs))
 
 
-def _add_profiles(page: Page, view: StudyView) -> None:
+def add_profiles(page: Page, view: StudyView) -> None:
     page.heading("Profiles")
     page.paragraph(
         "Performance profiles (Dolan and Moré) measure each solver against the best on each "
-        "instance, and data profiles (Moré and Wild) against a budget. A failure is never solved."
+        "instance, and data profiles (Moré and Wild) against a budget. An instance that a solver "
+        "failed, declined or was not entered for is one that it did not solve."
     )
+    everyone = pd.concat([view.runs, view.declined])
+    solved = analysis.cost_matrix(everyone, "seconds") < float("inf")
+    shares = {"solver": solved.columns, "instances": len(solved), "solved": solved.sum().to_numpy()}
+    page.table("solved", pd.DataFrame(shares))
     for unit in UNITS:
-        costs = analysis.cost_matrix(view.runs, unit)
+        costs = analysis.cost_matrix(everyone, unit)
         ratios = costs.div(costs.min(axis=1), axis=0).mask(costs == float("inf"), float("inf"))
         kinds = {"performance": (ratios, f"{unit}, over the best solver's"), "data": (costs, unit)}
         titled = {f"{kind} profile, {unit}": data for kind, data in kinds.items()}
@@ -155,7 +169,7 @@ def write(folder: Path, all_records: Sequence[Record], complaints: Sequence[str]
     if not view.runs.empty:
         _add_convergence(page, view)
         _add_scaling(page, view)
-        _add_profiles(page, view)
+        add_profiles(page, view)
     page.heading("Failures")
     failures = pd.concat([view.runs[~view.runs["converged"]], view.declined])
     page.paragraph(f"{len(failures)} runs missed their target or were declined.")

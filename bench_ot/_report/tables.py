@@ -1,5 +1,6 @@
 """Tables as text, HTML, CSV and LaTeX. In each, what a user typed stays text."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -7,9 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bench_ot._engine import timings
 from bench_ot._engine.outcome import Outcome
 
-MEASURES = ["seconds", "passes", "residual", "gap", "error", "setup_seconds"]
+MEASURES = ["seconds", "passes", "residual", "gap", "error"]
+FIRST_COLUMNS = ["solver", *MEASURES, "setup_seconds", "status", "solved", "message"]
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")
 LATEX = str.maketrans(
     {char: "\\" + char for char in "&%$#_{}"}
@@ -20,24 +23,32 @@ LATEX = str.maketrans(
 
 
 def of_outcomes(outcomes: Sequence[Outcome]) -> pd.DataFrame:
-    runs = pd.DataFrame([outcome.row() for outcome in outcomes])
-    runs = runs.astype(dict.fromkeys(MEASURES, float))
+    targeted = ["suboptimality"] * (outcomes[0].facts.target.suboptimality is not None)
+    measures = [*MEASURES, *targeted, "setup_seconds", "cpu_seconds", "load"]
+    runs = pd.DataFrame([dict.fromkeys(measures) | outcome.row() for outcome in outcomes])
+    runs = runs.astype(dict.fromkeys(measures, float))
+    runs["timings"] = [each.facts.timings or (each.facts.seconds,) for each in outcomes]
     rows = []
     for solver, own in runs.groupby("solver", sort=False):
         failures = own[own["status"] != "converged"]
         worst = (own if failures.empty else failures).iloc[0]
-        medians = {name: own[name].dropna().median() for name in MEASURES}
+        medians = {name: own[name].dropna().median() for name in measures}
+        spread = timings.spread(list(itertools.chain(*own["timings"]))) if failures.empty else None
         solved = f"{len(own) - len(failures)}/{len(own)}"
         outcome = {"status": worst["status"], "solved": solved, "message": worst["message"]}
-        rows.append({"solver": solver, **medians, **outcome})
-    table = pd.DataFrame(rows)
-    table.loc[table["status"] == "declined", "seconds"] = np.nan
+        rows.append({"solver": solver, **medians, **outcome, "spread": spread})
+    table = pd.DataFrame(rows).astype({"spread": float})
+    table.loc[table["status"] == "declined", ["seconds", "cpu_seconds"]] = np.nan
     order = np.lexsort((table["seconds"], table["status"] != "converged"))
-    return table.iloc[order].reset_index(drop=True)
+    table = table.iloc[order].reset_index(drop=True)
+    done = table[table["status"] == "converged"]
+    ranks = timings.ranks(list(done["seconds"]), list(done["spread"].fillna(0)))
+    table["rank"] = pd.Series(ranks, done.index, "Int64").reindex(table.index)
+    return table[[*FIRST_COLUMNS, *targeted, "spread", "rank", "cpu_seconds", "load"]]
 
 
 def cell(value: Any) -> str:
-    if value is None or (isinstance(value, float) and math.isnan(value)):
+    if value is None or value is pd.NA or (isinstance(value, float) and math.isnan(value)):
         return "-"
     if not isinstance(value, float):
         return str(value)
@@ -55,7 +66,7 @@ def _shown(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def as_text(table: pd.DataFrame) -> str:
-    shown = _shown(table)
+    shown = _shown(table.drop(columns="load", errors="ignore"))
     notes = []
     if "message" in shown:
         pairs = zip(shown["solver"], shown.pop("message"), strict=True)

@@ -4,20 +4,40 @@ import pandas as pd
 
 from bench_ot._report.tables import cell
 
-TOO_CLOSE = 1.1  # timings on one machine differ by this much from run to run
+STARVED, MEASURABLE_SECONDS = (
+    0.75,
+    0.1,
+)  # the CPU's time over the clock's; a program's comes in ticks
 
 
-def sentence(table: pd.DataFrame, finished: "pd.Series[bool]") -> str:
-    """`table` has each solver's seconds; `finished` marks those that always converged."""
-    ranked = table[finished].sort_values("seconds")
-    missed = ", ".join(table["solver"][~finished])
+def leaders(table: pd.DataFrame) -> list[str]:
+    return list(table["solver"][table["rank"].eq(1).fillna(False)])
+
+
+def sentence(table: pd.DataFrame) -> str:
+    """`table` has each solver's seconds, and a rank for those that always converged."""
+    ranked, first = table[table["rank"].notna()].sort_values("seconds"), leaders(table)
+    missed = ", ".join(table["solver"][table["rank"].isna()])
     if ranked.empty:
         return "No solver reached the target in every run."
-    (winner, best), *others = zip(ranked["solver"], ranked["seconds"], strict=True)
-    text = f"{winner} is fastest ({cell(best)} s)"
-    ratios = [(solver, seconds / max(best, 1e-9)) for solver, seconds in others]
-    if close := [solver for solver, ratio in ratios if ratio < TOO_CLOSE]:
-        text += f", level with {', '.join(close)}"
-    if behind := [f"{cell(r)} times as fast as {solver}" for solver, r in ratios if r >= TOO_CLOSE]:
-        text += f": {', '.join(behind)}"
+    best = ranked["seconds"].iloc[0]
+    who = (
+        f"{first[0]} is" if len(first) == 1 else f"{', '.join(first[:-1])} and {first[-1]} tie for"
+    )
+    text = f"{who} fastest ({cell(best)} s)"
+    behind = zip(ranked["solver"][len(first) :], ranked["seconds"][len(first) :], strict=True)
+    if ratios := [f"{cell(s / max(best, 1e-9))} times as fast as {name}" for name, s in behind]:
+        text += f": {', '.join(ratios)}"
     return text + (f". Did not always reach the target: {missed}." if missed else ".")
+
+
+def starvation(runs: pd.DataFrame) -> list[str]:
+    """A caution, if some rows had a core for much less time than their seconds."""
+    is_long = runs["seconds"] > MEASURABLE_SECONDS
+    starved = runs[is_long & (runs["cpu_seconds"] < STARVED * runs["seconds"])]
+    if starved.empty:
+        return []
+    return [
+        f"{', '.join(dict.fromkeys(starved['solver']))} had a core for under {STARVED:.0%} of the "
+        f"time, at a load of up to {cell(starved['load'].max())}. A busy machine distorts seconds."
+    ]

@@ -1,13 +1,16 @@
 """Finds solvers by name, and reads and writes their options as text."""
 
 import dataclasses
+import inspect
 from collections.abc import Iterable, Sequence
 from typing import Any
 
 from bench_ot._problems.problem import Problem, formulation_of
-from bench_ot._solvers.core.built_in import BuiltIn
+from bench_ot._solvers.core.built_in import BuiltIn, Restarted
+from bench_ot._solvers.core.interface import Solver
 from bench_ot._solvers.core.needs import BOTH, Needs
 from bench_ot._solvers.core.options import option_types
+from bench_ot._solvers.external import program
 from bench_ot._support import plugins
 
 ENTRY_POINTS = "bench_ot.solvers"
@@ -42,6 +45,8 @@ _CLASSES = {
     "lbfgs": "gradient.lbfgs:Lbfgs",
     "pot": "peers.pot:Pot",
     "ott": "peers.ott:Ott",
+    "geomloss": "peers.geomloss:Geomloss",
+    "mdot-tnt": "peers.mdot_tnt:MdotTnt",
     "regot": "peers.regot:Regot",
 }
 BUILT_IN = {name: f"bench_ot._solvers.{place}" for name, place in _CLASSES.items()}
@@ -57,17 +62,37 @@ def resolve(solver: Any) -> Any:
     label = solver
     if isinstance(solver, str):
         solver, options = plugins.find(solver, "solver", BUILT_IN, ENTRY_POINTS)
-    if not callable(getattr(solver, "start", None)):
-        raise ValueError(f"{label!r} is not a solver: it needs a method start(task, rng)")
+    if not any(callable(getattr(solver, method, None)) for method in ("start", "run")):
+        raise ValueError(
+            f"{label!r} is not a solver: it needs a method start(task, rng), "
+            "or run(task, rng, iterations)"
+        )
+    return configured(solver, options, label)
+
+
+def configured(solver: Any, options: dict[str, Any], label: Any = None) -> Any:
+    """A solver's class or object, with these options."""
     kind: Any = solver if isinstance(solver, type) else type(solver)
     if hasattr(kind, "__dataclass_fields__"):
         options = plugins.typed_options(options, option_types(kind), name_of(solver))
     try:
         if isinstance(solver, type):
             return solver(**options)
+        if options and not dataclasses.is_dataclass(solver):
+            known = inspect.signature(kind).parameters
+            return kind(**{k: v for k, v in options_of(solver).items() if k in known} | options)
         return dataclasses.replace(solver, **options) if options else solver
     except TypeError as error:
-        raise ValueError(f"cannot create the solver {label!r}: {error}") from None
+        raise ValueError(
+            f"cannot create the solver {label or name_of(solver)!r}: {error}"
+        ) from None
+
+
+def can_pause(solver: Any) -> bool:
+    """Whether it yields its iterates, rather than return one after a given number of iterations."""
+    start = getattr(solver, "start", None)
+    has_start = callable(start) and getattr(start, "__func__", None) is not Solver.start
+    return not isinstance(solver, Restarted) and (has_start or not hasattr(solver, "run"))
 
 
 def split(text: str) -> list[str]:
@@ -113,6 +138,8 @@ def needs_of(solver: Any) -> Needs:
     """Ours declare the record; a user's solver has `kinds` and `declines` instead."""
     if isinstance(solver, BuiltIn):
         return solver.needs
+    if isinstance(solver, program.Program):
+        return program.needs_of(solver)
     return Needs(getattr(solver, "kinds", BOTH))
 
 

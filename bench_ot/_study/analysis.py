@@ -7,12 +7,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bench_ot._engine.target import Target
+from bench_ot._engine import timings
+from bench_ot._engine.target import TARGETS, Target
 from bench_ot._study import provenance
 from bench_ot._study.records import Record
 
 SETTING = ["problem", "n", "eta", "target"]
 OUTCOME = ["status", "seconds", "passes", "residual", "gap", "error", "objective", "message"]
+OPTIONAL = ["suboptimality", "cpu_seconds", "load"]
+LEAST_INSTANCES = 3  # for an interval
 
 
 def setups(records: Sequence[Record]) -> dict[tuple[Any, ...], dict[str, Any]]:
@@ -23,12 +26,22 @@ def setups(records: Sequence[Record]) -> dict[tuple[Any, ...], dict[str, Any]]:
     }
 
 
-def _row(record: Record, known: dict[str, Any]) -> dict[str, Any]:
+def _table_of(record: Record) -> tuple[Any, ...]:
+    run = record["run"]
+    return run["problem"], run["size"], run["eta"], run["tol"], tuple(run.get("rivals", ()))
+
+
+def _was_run_to_the_error(record: Record) -> bool:
+    """Instead of the residual that the study named."""
+    target = Target.from_stored(record["result"].get("target", ""))
+    return record["run"]["tol"] is not None and target.ranked_on == "error"
+
+
+def _row(record: Record, known: dict[str, Any], by_error: bool) -> dict[str, Any]:
     run, result = record["run"], record["result"]
     problem = record["problem"] or known
-    measure, epsilon = ("gap", run["gap"]) if run["gap"] else ("residual", run["tol"])
-    if Target.from_stored(result.get("target", "")).measure == "error":
-        measure = "error"
+    [(measure, epsilon)] = Target(**{name: run.get(name) for name in TARGETS}).bounds.items()
+    measure = "error" if by_error else measure
     return {
         "problem": run["problem"],
         "size": run["size"],
@@ -45,6 +58,10 @@ def _row(record: Record, known: dict[str, Any]) -> dict[str, Any]:
         "neighbours": record["neighbours"],
         "fingerprint": problem.get("fingerprint", ""),
         "id": record["id"],
+        **{key: result.get(key) for key in OPTIONAL},
+        "spread": timings.spread(result.get("timings", ())),
+        "libraries": provenance.describe_libraries(record["environment"]),
+        "changed_target": by_error,
     }
 
 
@@ -69,13 +86,23 @@ def runs_table(records: Sequence[Record]) -> pd.DataFrame:
 
     # A run that died early does not know its problem's size, but its neighbours do.
     known = {key(record): record["problem"] for record in records if record["problem"]}
-    table = pd.DataFrame([_row(record, known.get(key(record), {})) for record in records])
-    table = table.astype(dict.fromkeys(OUTCOME[1:-1], float))
+    changed = {_table_of(record) for record in records if _was_run_to_the_error(record)}
+
+    def by_error(record: Record) -> bool:
+        is_silent = not record["result"].get("target")  # it died before its table's was known
+        return _table_of(record) in changed if is_silent else _was_run_to_the_error(record)
+
+    table = pd.DataFrame([_row(r, known.get(key(r), {}), by_error(r)) for r in records])
+    table = table.astype(dict.fromkeys([*OUTCOME[1:-1], *OPTIONAL, "spread"], float))
     order = list(setups(records))
     table["setup"] = [order.index(provenance.identity(r["environment"])) + 1 for r in records]
     _tell_apart(table, "problem", [(r["run"]["code"]["data"], _source(r)) for r in records], "data")
     versions = [(r["run"]["code"]["solver"], r["run"].get("solver")) for r in records]
     _tell_apart(table, "solver", versions, "version")
+    # A run that died at once does not know its libraries, and goes with its neighbour in time.
+    libraries = table["libraries"].where(table["libraries"] != "").groupby(table["solver"])
+    known_libraries = libraries.ffill().fillna(libraries.bfill()).fillna("")
+    _tell_apart(table, "solver", list(known_libraries), "libraries")
     # A user's family may mean by size something that leaves n alone.
     hides_size = (table["n"] > 0) & (
         table.groupby(["problem", "n"])["size"].transform("nunique") > 1
@@ -97,27 +124,54 @@ def cost(runs: pd.DataFrame, unit: str) -> "pd.Series[float]":
     return runs[unit].where(runs["converged"], np.inf)
 
 
+def _spread_or_nan(seconds: "pd.Series[float]") -> float:
+    return np.nan if (found := timings.spread(list(seconds))) is None else found
+
+
+def _spreads(runs: pd.DataFrame) -> "pd.Series[float]":
+    """For each setting and solver: among one instance's replays or seeds, whichever differ more."""
+    instances = runs[runs["converged"]].groupby([*SETTING, "solver", "data_seed"])
+    by_seed = instances["seconds"].agg(_spread_or_nan)
+    widest = np.fmax(instances["spread"].median(), by_seed)
+    return pd.Series(widest).groupby(level=[*SETTING, "solver"]).median().rename("spread")
+
+
 def summary(runs: pd.DataFrame) -> pd.DataFrame:
     """Medians for each setting and solver, the fastest first."""
     costs = runs.assign(seconds=cost(runs, "seconds"), passes=cost(runs, "passes"))
-    table = costs.groupby([*SETTING, "solver"], as_index=False).agg(
+    table = costs.groupby([*SETTING, "solver"]).agg(
         runs=("converged", "size"),
         solved=("converged", "sum"),
         seconds=("seconds", "median"),
         passes=("passes", "median"),
+        cpu_seconds=("cpu_seconds", "median"),
     )
-    return table.sort_values([*SETTING, "seconds"], ignore_index=True)
+    table["spread"] = _spreads(runs).reindex(table.index)
+    table = table.reset_index().sort_values([*SETTING, "seconds"], ignore_index=True)
+    ranks = pd.Series(pd.NA, table.index, "Int64")
+    for _, own in table[table["solved"] == table["runs"]].groupby(SETTING):
+        ranks[own.index] = timings.ranks(list(own["seconds"]), list(own["spread"].fillna(0)))
+    return table.assign(rank=ranks)
 
 
-def fit_slope(x: Any, y: Any) -> tuple[float, float, float]:
-    """The slope of ln y in ln x, and its 95% interval."""
+def mean_with_interval(values: Sequence[float]) -> tuple[float, float, float]:
+    """The 95% interval is NaN without enough values, which must be independent."""
     from scipy import stats
 
-    if len(x) < 3:
-        return float(np.diff(np.log(y))[0] / np.diff(np.log(x))[0]), np.nan, np.nan
-    fit = stats.linregress(np.log(x), np.log(y))
-    half = float(stats.t.ppf(0.975, len(x) - 2) * np.nan_to_num(fit.stderr))
-    return float(fit.slope), fit.slope - half, fit.slope + half
+    mean, half = float(np.mean(values)), np.nan
+    if len(values) >= LEAST_INSTANCES:
+        half = float(stats.t.ppf(0.975, len(values) - 1) * stats.sem(values))
+    return mean, mean - half, mean + half
+
+
+def instance_slopes(runs: pd.DataFrame, unit: str) -> list[float]:
+    """Of ln cost in ln `x`, for each instance. Seeds that gave the same data are one instance."""
+    logs = runs.assign(x=np.log(runs["x"].astype(float)), y=np.log(runs[unit]))
+    by_data = collections.defaultdict(list)
+    for _, own in logs.groupby("data_seed"):
+        by_data[frozenset(own["fingerprint"])].append(own)
+    curves = (pd.concat(parts).groupby("x")["y"].mean() for parts in by_data.values())
+    return [float(np.polyfit(c.index.to_numpy(), c, 1)[0]) for c in curves if len(c) > 1]
 
 
 def sweeps(runs: pd.DataFrame) -> list[tuple[str, str, pd.DataFrame]]:
@@ -141,14 +195,23 @@ def slopes(runs: pd.DataFrame) -> pd.DataFrame:
             complete = own[own.groupby("x")["converged"].transform("all")]
             for unit in ("passes", "seconds"):
                 points = complete[complete[unit] > 0]
-                if points["x"].nunique() > 1:
-                    fitted = fit_slope(points["x"].to_numpy(), points[unit].to_numpy())
-                    rows.append([title, solver, unit, axis, *fitted, len(own) - len(points)])
-    columns = ["problem", "solver", "of", "against", "slope", "low", "high", "runs left out"]
-    return pd.DataFrame(rows, columns=columns)
+                if found := instance_slopes(points, unit):
+                    counts = len(found), len(own) - len(points)
+                    rows.append([title, solver, unit, axis, *mean_with_interval(found), *counts])
+    columns = ["problem", "solver", "of", "against", "slope", "low", "high"]
+    return pd.DataFrame(rows, columns=[*columns, "instances", "runs left out"])
 
 
 def cost_matrix(runs: pd.DataFrame, unit: str) -> pd.DataFrame:
-    """Instances by solvers: the median cost over solver seeds, NaN where a solver did not enter."""
-    costs = runs.assign(cost=cost(runs, unit))
-    return costs.groupby([*SETTING, "data_seed", "solver"])["cost"].median().unstack("solver")
+    """Instances by solvers: the median cost over solver seeds.
+
+    An instance that a solver declined, or was not entered for, is one that it did not solve. A
+    solver that has no such unit is left out.
+    """
+    by_seed = [runs[name] for name in ("problem", "n", "eta", "data_seed")]
+    data = runs["fingerprint"].groupby(by_seed).transform("max")  # a crash may not know its own
+    instance = runs["data_seed"].groupby([*by_seed[:3], data]).transform("min")
+    costs = runs.assign(cost=cost(runs, unit), data_seed=instance.where(data != "", by_seed[3]))
+    medians = costs.groupby([*SETTING, "data_seed", "solver"])["cost"].median()
+    is_absent = medians.isna().astype(float).unstack("solver").isna()
+    return medians.unstack("solver").mask(is_absent, np.inf).dropna(axis="columns")

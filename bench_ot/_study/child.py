@@ -1,8 +1,9 @@
-"""The process that makes one run: `python -m bench_ot._study.child FOLDER`.
+"""The process that makes one run, or times some again: `python -m bench_ot._study.child FOLDER`.
 
 It reports through files in FOLDER as it goes, so that its parent can tell how far it got.
 """
 
+import contextlib
 import dataclasses
 import json
 import math
@@ -13,14 +14,18 @@ import struct
 import sys
 import threading
 import time
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-from bench_ot._engine import driver
+from bench_ot._engine import driver, timings
+from bench_ot._engine.clock import Watchdog
 from bench_ot._engine.contest import Settings
-from bench_ot._engine.goal import Goal
+from bench_ot._engine.outcome import Script
+from bench_ot._problems.problem import Problem
 from bench_ot._solvers import registry
-from bench_ot._study import records
+from bench_ot._study import provenance, records
 from bench_ot._study.spec import RunSpec
 from bench_ot._support import host, machine
 from bench_ot._support.files import plain
@@ -28,47 +33,77 @@ from bench_ot._support.names import describe
 
 JOB, DEADLINE, EVENTS = "job.pickle", "deadline", "events.jsonl"
 
+Send = Callable[[str, Any], None]
+Replays = Sequence[tuple[RunSpec, Script]]
+
 
 def _exit_with_parent() -> None:
     os.read(0, 1)  # the pipe closes when the parent dies
     os._exit(1)
 
 
-def _run(run: RunSpec, pickled_problem: bytes | None, folder: Path, send: Any) -> dict[str, Any]:
-    problem = pickle.loads(pickled_problem) if pickled_problem else run.build()
-    send("problem", records.describe_problem(problem))
-    goal = Goal.of(problem, run.tol, run.gap, run.max_passes, run.max_seconds)
-    goal = driver.common_goal(problem, registry.built_in_among(run.rivals), goal)
+@contextlib.contextmanager
+def _watchdog(folder: Path) -> Iterator[Watchdog]:
     with (folder / DEADLINE).open("r+b") as file, mmap.mmap(file.fileno(), 8) as deadline:
 
         def watchdog(remaining: float | None) -> None:
             moment = math.inf if remaining is None else time.monotonic() + remaining
             deadline[:] = struct.pack("d", moment)
 
-        settings = Settings(
-            seed=run.seed,
-            threads=machine.resolve_threads(run.threads),
-            comparing=True,
-            progress=lambda point: send("checkpoint", dataclasses.asdict(point)),
-            watchdog=watchdog,
-        )
-        outcome = driver.run(problem, run.solver, goal, settings)
+        yield watchdog
+
+
+def _settings(run: RunSpec, watchdog: Watchdog) -> Settings:
+    threads = machine.resolve_threads(run.threads)
+    return Settings(seed=run.seed, threads=threads, comparing=True, watchdog=watchdog)
+
+
+def _run(run: RunSpec, problem: Problem, watchdog: Watchdog, send: Send) -> None:
+    send("problem", records.describe_problem(problem))
+    send("libraries", provenance.library_versions(registry.resolve(run.solver)))
+    settings = dataclasses.replace(
+        _settings(run, watchdog), progress=lambda point: send("checkpoint", point.stored())
+    )
+    outcome = driver.run(problem, run.solver, run.goal(problem)[0], settings)
     picture = outcome.barycenter
     packed = None if picture is None else records.pack(records.drawable(problem, picture), "<f8")
-    return outcome.row() | {"barycenter": packed}
+    if outcome.script and run.repeats > 1 and timings.is_worth_repeating(outcome.facts):
+        send("script", vars(outcome.script))
+    send("result", outcome.row() | {"barycenter": packed})
+
+
+def _rematch(replays: Replays, problem: Problem, watchdog: Watchdog, send: Send) -> None:
+    calls = {
+        run.id: partial(
+            driver.replay,
+            problem,
+            run.solver,
+            run.goal(problem)[0],
+            _settings(run, watchdog),
+            script,
+        )
+        for run, script in replays
+    }
+    # A first turn loads the libraries and warms the caches, as a first run does in one process.
+    found = timings.in_turns(calls, 1 + max(run.repeats for run, _ in replays))
+    send("result", {key: list(map(vars, own[1:])) for key, own in found.items()})
 
 
 def main(folder: Path) -> None:
     host.own_process()
     threading.Thread(target=_exit_with_parent, daemon=True).start()
-    run, pickled_problem = pickle.loads((folder / JOB).read_bytes())
-    with (folder / EVENTS).open("w", buffering=1) as events:
+    run, pickled_problem, replays = pickle.loads((folder / JOB).read_bytes())
+    with (folder / EVENTS).open("w", buffering=1) as events, _watchdog(folder) as watchdog:
 
         def send(kind: str, content: Any) -> None:
             events.write(json.dumps([kind, plain(content)]) + "\n")
 
         try:
-            send("result", _run(run, pickled_problem, folder, send))
+            problem = pickle.loads(pickled_problem) if pickled_problem else run.build()
+            if replays:
+                _rematch(replays, problem, watchdog, send)
+            else:
+                _run(run, problem, watchdog, send)
         except OSError:
             raise
         except Exception as error:

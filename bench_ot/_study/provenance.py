@@ -1,17 +1,20 @@
 """Which code ran, and on what machine."""
 
+import contextlib
 import functools
 import hashlib
 import inspect
 import platform
 import subprocess
 from collections.abc import Iterable
+from importlib import metadata
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from bench_ot._kernels import simd
+from bench_ot._solvers import registry
 from bench_ot._support import machine
 from bench_ot._version import VERSION
 
@@ -52,6 +55,20 @@ def digest_of(definition: Any) -> str:
     return digest_files([path]) if path else ""
 
 
+def digest_of_solver(solver: Any) -> str:
+    files = registry.needs_of(solver).files
+    return digest_files(files) if files else digest_of(type(solver))
+
+
+def library_versions(solver: Any) -> dict[str, str]:
+    """Of the installed libraries that it is made of."""
+    versions = {}
+    for name in registry.needs_of(solver).libraries:
+        with contextlib.suppress(metadata.PackageNotFoundError):
+            versions[name] = metadata.version(name)
+    return versions
+
+
 def _commit() -> str | None:
     if not (PACKAGE.parent / ".git").exists():
         return None
@@ -79,6 +96,10 @@ def environment(threads: int) -> dict[str, Any]:
 
 def identity(facts: dict[str, Any]) -> tuple[Any, ...]:
     return tuple(facts[key] for key in DECISIVE)
+
+
+def describe_libraries(facts: dict[str, Any]) -> str:
+    return ", ".join(f"{name} {version}" for name, version in facts.get("libraries", {}).items())
 
 
 def describe(facts: dict[str, Any]) -> str:

@@ -9,7 +9,6 @@ import numpy as np
 
 from bench_ot._data.images import resized
 from bench_ot._engine.outcome import Facts
-from bench_ot._engine.target import Target
 from bench_ot._geometry.protocols import Separable
 from bench_ot._problems.problem import Problem, formulation_of
 from bench_ot._solvers import registry
@@ -20,7 +19,8 @@ from bench_ot._support.files import plain
 
 Record = dict[str, Any]
 
-FORMAT, FORMAT_VERSION = "bench_ot.record", 1
+# Version 2 is written only for a run whose target is an error or a suboptimality.
+FORMAT, FORMAT_VERSION = "bench_ot.record", 2
 LOST_IN_0_1_0 = "KilledWorker:"  # how that release marked such a record
 MOST_INPUTS, LONGEST_SIDE, LONGEST_CURVE = 12, 128, 2048
 NUMBER, MAYBE = (int, float), (int, float, type(None))
@@ -112,14 +112,15 @@ def failure(run: RunSpec, status: str, message: str) -> dict[str, Any]:
     """The result of a run that left none."""
     solver = registry.resolve(run.solver)
     label, options = registry.label_of(solver), registry.options_of(solver)
-    facts = Facts(label, options, Target(run.tol, run.gap), run.seed, run.threads, status, message)
+    facts = Facts(label, options, run.target, run.seed, run.threads, status, message)
     measures = dict.fromkeys(["objective", "residual", "gap", "error", "barycenter"])
     return facts.stored() | measures | {"target": ""}  # the table's measure was never settled
 
 
 def assemble(run: RunSpec, parts: dict[str, Any], neighbours: int) -> Record:
     """`parts` holds the environment, the problem and the result."""
-    header = {"format": FORMAT, "format_version": FORMAT_VERSION, "id": run.id}
+    version = FORMAT_VERSION if run.target.needs_reference else 1
+    header = {"format": FORMAT, "format_version": version, "id": run.id}
     finished = datetime.datetime.now(datetime.UTC).isoformat(timespec="milliseconds")
     details = {"finished": finished, "neighbours": neighbours, "run": dataclasses.asdict(run)}
     return plain(header | details | parts)

@@ -1,6 +1,7 @@
 """Makes the runs that a study's folder lacks, here or on a Dask cluster."""
 
 import collections
+import dataclasses
 import pickle
 import threading
 import warnings
@@ -12,7 +13,7 @@ from typing import Any
 
 from bench_ot._data import families, synthetic
 from bench_ot._solvers import registry
-from bench_ot._study import provenance, records, store
+from bench_ot._study import provenance, records, rematch, store
 from bench_ot._study.records import Record
 from bench_ot._study.spec import RunSpec
 from bench_ot._study.supervisor import Job, execute
@@ -23,14 +24,14 @@ from bench_ot._support.progress import progress_bar
 Finished = Generator[tuple[Job, dict[str, Any]], None, None]
 
 
-def _locally(runs: Sequence[RunSpec], workers: int) -> Finished:
-    fitting = max(1, machine.cores() // max(run.threads for run in runs))
-    if workers > fitting:
+def _locally(planned: Sequence[Job], workers: int) -> Finished:
+    fitting = max(1, machine.cores() // max(job.run.threads for job in planned))
+    if workers > fitting and not planned[0].replays:
         warnings.warn(f"{machine.cores()} cores leave room for {fitting} workers", stacklevel=2)
-    workers, stop = min(workers, fitting, len(runs)), threading.Event()
+    workers, stop = min(workers, fitting, len(planned)), threading.Event()
     pool = ThreadPoolExecutor(workers)
     try:
-        jobs = (Job(run, workers - 1) for run in runs)
+        jobs = (dataclasses.replace(job, neighbours=workers - 1) for job in planned)
         futures = {pool.submit(execute, job, stop): job for job in jobs}
         for future in as_completed(futures):
             yield futures.pop(future), future.result()
@@ -39,13 +40,15 @@ def _locally(runs: Sequence[RunSpec], workers: int) -> Finished:
         pool.shutdown(cancel_futures=True)
 
 
-def _travelling_job(run: RunSpec, neighbours: int) -> Job:
-    """Whatever comes from our disk is sent along: the user's solver, and data from files."""
-    source = provenance.source_of(type(registry.resolve(run.solver)))
-    modules = {source.name: source.read_bytes()} if source else {}
+def _travelling(job: Job) -> Job:
+    """Whatever comes from our disk is sent along: the users' solvers, and data from files."""
+    run, solvers = job.run, {job.run.solver, *(each.solver for each, _ in job.replays)}
+    sources = (provenance.source_of(type(registry.resolve(solver))) for solver in solvers)
+    modules = {source.name: source.read_bytes() for source in sources if source}
     family = families.find(run.source["family"])[0] if "family" in run.source else None
     is_generated = getattr(family, "__module__", "") == synthetic.__name__
-    return Job(run, neighbours, None if is_generated else pickle.dumps(run.build()), modules)
+    problem = None if is_generated else pickle.dumps(run.build())
+    return dataclasses.replace(job, problem=problem, modules=modules)
 
 
 def _never_ran(run: RunSpec, status: str, error: Exception) -> dict[str, Any]:
@@ -58,7 +61,7 @@ def _never_ran(run: RunSpec, status: str, error: Exception) -> dict[str, Any]:
     }
 
 
-def _on_dask(runs: Sequence[RunSpec], address: str) -> Finished:
+def _on_dask(planned: Sequence[Job], address: str) -> Finished:
     try:
         import distributed
     except ImportError:
@@ -68,7 +71,7 @@ def _on_dask(runs: Sequence[RunSpec], address: str) -> Finished:
     except (OSError, ValueError) as error:
         raise ValueError(f"no Dask scheduler answers at {address}: {error}") from None
     with client:
-        waiting, jobs = collections.deque(runs), dict[Any, Job]()
+        waiting, jobs = collections.deque(planned), dict[Any, Job]()
         in_flight = distributed.as_completed(loop=client.loop)
         while waiting or jobs:
             # Workers come and go, as under SLURM, so their slots are counted afresh.
@@ -76,11 +79,12 @@ def _on_dask(runs: Sequence[RunSpec], address: str) -> Finished:
             for worker, threads in client.nthreads().items():
                 slots[worker.rpartition(":")[0]] += threads
             while waiting and len(jobs) < 2 * slots.total() + 2:
-                run, neighbours = waiting.popleft(), max(slots.values(), default=1) - 1
+                neighbours = max(slots.values(), default=1) - 1
+                job = dataclasses.replace(waiting.popleft(), neighbours=neighbours)
                 try:
-                    job = _travelling_job(run, neighbours)
+                    job = _travelling(job)
                 except Exception as error:
-                    yield Job(run, neighbours), _never_ran(run, "failed", error)
+                    yield job, _never_ran(job.run, "failed", error)
                     continue
                 future = client.submit(execute, job, pure=False)
                 jobs[future] = job
@@ -135,11 +139,21 @@ def run_study(
                 f"{folder} holds records of other code or another machine; reports keep them apart"
             )
             warnings.warn(message, stacklevel=2)
-        if not missing:
-            return 0
-        finished = _on_dask(missing, scheduler) if scheduler else _locally(missing, workers)
-        with closing(finished), progress_bar(len(missing)) as bar:
-            for job, parts in finished:
+
+        def finished(jobs: Sequence[Job]) -> Finished:
+            if jobs:
+                own = _on_dask(jobs, scheduler) if scheduler else _locally(jobs, workers)
+                with closing(own), progress_bar(len(jobs)) as bar:
+                    for each in own:
+                        yield each
+                        bar.update()
+
+        with closing(finished([Job(run) for run in missing])) as made:
+            for job, parts in made:
                 store.write(folder, _record(job, parts))
-                bar.update()
+        waiting = {record["id"]: record for record in store.scan(folder)[0] if "script" in record}
+        with closing(finished(rematch.jobs(runs, waiting))) as timed:
+            for job, parts in timed:
+                for run, _ in job.replays:
+                    store.write(folder, rematch.retimed(waiting[run.id], parts))
         return len(missing)

@@ -15,7 +15,11 @@ from typing import Any
 from bench_ot._data import families, inputs, readers
 from bench_ot._data.delimited import decode
 from bench_ot._data.tables import Layout
-from bench_ot._engine.goal import DEFAULT_TOL
+from bench_ot._engine import driver
+from bench_ot._engine.goal import DEFAULT_TOL, Goal
+from bench_ot._engine.target import TARGETS, Target
+from bench_ot._engine.timings import REPEATS
+from bench_ot._engine.tournament import change_of_measure
 from bench_ot._problems.problem import KINDS, Problem
 from bench_ot._solvers import registry
 from bench_ot._study import provenance
@@ -30,8 +34,11 @@ DEFAULTS: dict[str, Any] = {
     "eta": None,
     "tol": None,
     "gap": None,
+    "error": None,
+    "suboptimality": None,
     "seeds": 1,
     "data_seeds": 1,
+    "repeats": REPEATS,
     "max_passes": 100_000,
     "max_seconds": 60,
     "max_memory_gb": None,
@@ -61,6 +68,13 @@ class RunSpec:
     threads: int
     rivals: tuple[str, ...]  # everyone in the same table: they decide the common measure
     code: dict[str, str]  # digests of the user's own solver, family and files
+    error: float | None = None
+    suboptimality: float | None = None
+    repeats: int = REPEATS
+
+    @property
+    def target(self) -> Target:
+        return Target(**{name: getattr(self, name) for name in TARGETS})
 
     @property
     def id(self) -> str:
@@ -68,15 +82,28 @@ class RunSpec:
         content = dataclasses.asdict(self)
         content["rivals"] = _may_change_the_measure(self.rivals)
         content["source"].pop("files", None)
+        del content["repeats"]
+        for name in ("error", "suboptimality"):  # ids from before these existed must hold
+            if content[name] is None:
+                del content[name]
         return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()[:20]
 
     def describe(self) -> str:
-        named = ("size", "eta", "data_seed", "tol", "gap", "seed")
+        named = ("size", "eta", "data_seed", *TARGETS, "seed")
         values = {name: getattr(self, name) for name in named}
         details = " ".join(
             f"{name}={value:g}" for name, value in values.items() if value is not None
         )
         return f"{self.solver} on {self.problem} {details}"
+
+    def goal(self, problem: Problem) -> tuple[Goal, str | None]:
+        """That of its whole table, and the solver for whose sake it differs from the study's."""
+        limits = {"max_passes": self.max_passes, "max_seconds": self.max_seconds}
+        goal = Goal.of(problem, **{name: getattr(self, name) for name in TARGETS}, **limits)
+        for rival in registry.built_in_among(self.rivals):
+            if driver.gives_no_plans(problem, rival) and (other := goal.by_error()):
+                return other, registry.label_of(rival)
+        return goal, None
 
     def build(self) -> Problem:
         if "files" in self.source:
@@ -86,7 +113,7 @@ class RunSpec:
 
 @functools.cache
 def _may_change_the_measure(rivals: tuple[str, ...]) -> bool:
-    return any(registry.needs_of(rival).error_measure for rival in registry.built_in_among(rivals))
+    return any(registry.needs_of(rival).lacks_plans for rival in registry.built_in_among(rivals))
 
 
 def _family_options(run: RunSpec) -> dict[str, Any]:
@@ -160,16 +187,29 @@ def _file_source(table: dict[str, Any], folder: Path) -> tuple[dict[str, Any], s
 def _axes(table: dict[str, Any]) -> list[Any]:
     if table["solvers"] is None:
         raise ValueError("solvers is missing: list the solvers to run")
-    targets = [(tol, None) for tol in _numbers(table["tol"], "tol") if tol]
-    targets += [(None, gap) for gap in _numbers(table["gap"], "gap") if gap]
+    untargeted = dict.fromkeys(TARGETS)
+    targets = [untargeted | {key: x} for key in TARGETS for x in _numbers(table[key], key) if x]
     return [
         _numbers(table["sizes"], "sizes"),
         _numbers(table["eta"], "eta"),
         _seeds(table["data_seeds"], "data_seeds"),
-        targets or [(DEFAULT_TOL, None)],
+        targets or [untargeted | {"tol": DEFAULT_TOL}],
         _texts(table["solvers"], "solvers"),
         _seeds(table["seeds"], "seeds"),
     ]
+
+
+def _check_measures(runs: list[RunSpec]) -> None:
+    """Refuses a measure that the problem lacks, and tells of a change of target."""
+    own = [run for run in runs if run.target.needs_reference or _may_change_the_measure(run.rivals)]
+    if not own:
+        return
+    smallest = min(own, key=lambda run: run.size or 0)
+    problem = smallest.build()
+    for run in {run.target: run for run in own if run.eta == smallest.eta}.values():
+        goal, rival = run.goal(problem)
+        if rival:
+            warnings.warn(change_of_measure(rival, run.target, goal.target), stacklevel=2)
 
 
 def _expand(table: dict[str, Any], folder: Path) -> list[RunSpec]:
@@ -188,27 +228,29 @@ def _expand(table: dict[str, Any], folder: Path) -> list[RunSpec]:
         source, data_code = {"family": name}, provenance.digest_of(families.find(name)[0])
     [name] = _texts([table.get("name", name)], "name")
     solvers = {text: registry.resolve(text) for text in axes[4]}
-    codes = {text: provenance.digest_of(type(solver)) for text, solver in solvers.items()}
+    codes = {text: provenance.digest_of_solver(solver) for text, solver in solvers.items()}
     memory = table["max_memory_gb"]
     shared: dict[str, Any] = {
         "max_passes": number(table["max_passes"], "max_passes"),
         "max_seconds": number(table["max_seconds"], "max_seconds"),
         "max_memory_gb": memory if memory is None else number(memory, "max_memory_gb"),
         "threads": integer(table["threads"], "threads"),
+        "repeats": integer(table["repeats"], "repeats"),
         "rivals": tuple(solvers),
     }
     runs = []
-    for size, eta, data_seed, (tol, gap), solver, seed in itertools.product(*axes):
+    for size, eta, data_seed, target, solver, seed in itertools.product(*axes):
         code = {"solver": codes[solver], "data": data_code}
-        instance = name, source, size, eta, data_seed
-        runs.append(RunSpec(*instance, solver, seed, tol, gap, code=code, **shared))
+        own = shared | target | {"code": code}
+        runs.append(RunSpec(name, source, size, eta, data_seed, solver, seed, **own))
     some_iterate = any(registry.needs_of(solver).iterations for solver in solvers.values())
-    alike = {(run.size, run.eta, run.data_seed > 0, run.gap is None): run for run in runs}
+    alike = {(run.size, run.eta, run.data_seed > 0, run.target.excess is None): run for run in runs}
     for run in alike.values():  # one check serves all the runs that are alike
         if "family" in source:
             families.checked(source["family"], _family_options(run))
-        if run.eta == 0 and run.gap is None and some_iterate:
-            raise ValueError("at eta = 0 the target must be a gap, not a tol")
+        if run.eta == 0 and run.target.excess is None and some_iterate:
+            raise ValueError("at eta = 0 the target must be a gap or a suboptimality")
+    _check_measures(runs)
     return runs
 
 
@@ -225,7 +267,7 @@ def expand(study: dict[str, Any], folder: Path) -> list[RunSpec]:
     shared = DEFAULTS | {key: study[key] for key in DEFAULTS if key in study}
     merged = []
     for table in tables:
-        replaced = {"tol": None, "gap": None} if "tol" in table or "gap" in table else {}
+        replaced = dict.fromkeys(TARGETS) if table.keys() & set(TARGETS) else {}
         fixed = {"sizes": None, "data_seeds": 1} if "files" in table else {}
         merged.append(shared | replaced | fixed | table)
     if (count := sum(math.prod(map(len, _axes(table))) for table in merged)) > MOST_RUNS:

@@ -2,6 +2,7 @@
 
 import contextlib
 import errno
+import itertools
 import json
 import math
 import os
@@ -21,23 +22,32 @@ import psutil
 
 from bench_ot._study import child, provenance
 from bench_ot._study.spec import RunSpec
-from bench_ot._support import machine
+from bench_ot._support import host, machine
 
-THREAD_VARIABLES = ["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"]
 GRACE_SECONDS = 1.0
 SENT_TO_A_WHOLE_JOB = (signal.SIGTERM, signal.SIGHUP)  # as when a cluster takes a node back
 # The referee, the reference and a peer's restarts are off the clock, but not without limit.
 WALL_FACTOR, WALL_SECONDS = 20, 120
+REPLAY_SECONDS = 5  # with a peer's compiling
 
 
 @dataclass(frozen=True)
 class Job:
-    """A run, with whatever a worker that shares no disk with us needs for it."""
+    """A run, with whatever a worker that shares no disk with us needs for it.
+
+    With `replays`, the job is to time those again on the run's problem.
+    """
 
     run: RunSpec
-    neighbours: int
+    replays: child.Replays = ()
+    neighbours: int = 0
     problem: bytes | None = None
     modules: dict[str, bytes] = field(default_factory=dict)
+
+
+def _memory_of(process: psutil.Process, with_children: bool) -> int:
+    family = [process, *(process.children(recursive=True) if with_children else [])]
+    return sum(each.memory_info().rss for each in family)
 
 
 def _watch(
@@ -47,7 +57,8 @@ def _watch(
     run = job.run
     memory = 1e9 * (run.max_memory_gb or 0) or machine.available_memory() / (job.neighbours + 1)
     wall = time.monotonic() + WALL_FACTOR * run.max_seconds + WALL_SECONDS
-    while True:
+    wall += sum(REPLAY_SECONDS * each.repeats for each, _ in job.replays)
+    for look in itertools.count(1):
         with contextlib.suppress(subprocess.TimeoutExpired):
             process.wait(0.05)
             return None
@@ -57,8 +68,10 @@ def _watch(
         if time.monotonic() > min(deadline + GRACE_SECONDS, wall):
             return "max_seconds", f"stopped from outside, past its limit of {run.max_seconds:g} s"
         with contextlib.suppress(psutil.Error):
-            if psutil.Process(process.pid).memory_info().rss > memory:
+            # Finding a process's children means reading the whole process table, so it is rare.
+            if _memory_of(psutil.Process(process.pid), with_children=look % 10 == 0) > memory:
                 return "out_of_memory", f"stopped at its limit of {memory / 1e9:.3g} GB"
+    return None
 
 
 def _cause_of_death(code: int, output: str) -> tuple[str, str]:
@@ -72,11 +85,12 @@ def _cause_of_death(code: int, output: str) -> tuple[str, str]:
 
 
 def _start(folder: Path, job: Job, output: Any) -> "subprocess.Popen[bytes]":
-    (folder / child.JOB).write_bytes(pickle.dumps((job.run, job.problem)))
+    (folder / child.JOB).write_bytes(pickle.dumps((job.run, job.problem, job.replays)))
     (folder / child.DEADLINE).write_bytes(struct.pack("d", math.inf))
     for name, source in job.modules.items():
         (folder / name).write_bytes(source)
-    environment = os.environ | dict.fromkeys(THREAD_VARIABLES, str(job.run.threads))
+    environment = host.clean_environment(job.run.threads)
+    environment["TMPDIR"] = str(folder)  # so that a run that is killed leaves nothing behind
     environment["PYTHONPATH"] = os.pathsep.join([*filter(None, sys.path), str(folder)])
     return subprocess.Popen(
         [sys.executable, "-P", "-m", child.__name__, str(folder)],
@@ -102,12 +116,13 @@ def execute(job: Job, stop: threading.Event | None = None) -> dict[str, Any]:
         lines = events_file.read_text().split("\n")[:-1] if events_file.exists() else []
         events = [json.loads(line) for line in lines]
         said = dict(events)
+        libraries = {"libraries": said.get("libraries", {})}
         parts = {
-            "environment": provenance.environment(job.run.threads),
+            "environment": provenance.environment(job.run.threads) | libraries,
             "problem": said.get("problem"),
         }
         if "result" in said:
-            return parts | {"result": said["result"]}
+            return parts | {key: said[key] for key in ("result", "script") if key in said}
         if "error" in said:
             stopped = "failed", said["error"]
         text = (folder / "output").read_bytes()[-2000:].decode(errors="replace")

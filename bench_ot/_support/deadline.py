@@ -27,6 +27,15 @@ class within:
         _moment.reset(self._token)
 
 
+def moment() -> float:
+    return _moment.get()
+
+
+def move_to(end: float) -> None:
+    """Until the innermost `within` is left."""
+    _moment.set(end)
+
+
 def remaining() -> float:
     return _moment.get() - time.monotonic()
 

@@ -9,13 +9,26 @@ import threading
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_LIBRARIES = re.compile(r"(ot|ott|jax|regot|scipy|numpy|bench_ot\._solvers)(\.|$)")
+_LIBRARIES = re.compile(
+    r"(ot|ott|jax|regot|geomloss|mdot_tnt|torch|scipy|numpy|bench_ot\._solvers)(\.|$)"
+)
+# The last two are XLA's.
+THREAD_VARIABLES = [
+    "OMP_NUM_THREADS",
+    "OPENBLAS_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "NPROC",
+    "PJRT_NPROC",
+]
+# Dask's workers set the first. With any of them, glibc returns each large array to the system.
+ALLOCATOR_VARIABLES = ["MALLOC_TRIM_THRESHOLD_", "MALLOC_MMAP_THRESHOLD_", "MALLOC_TOP_PAD_"]
 
 
 @functools.lru_cache(maxsize=1)
@@ -109,6 +122,31 @@ def ignoring_float_errors(function: Function) -> Function:
     It adds a frame, which a warning's `stacklevel` must count.
     """
     return np.errstate(all="ignore")(function)
+
+
+def environment_at_start() -> set[str]:
+    """The names that the C library saw. Dask sets more later, for its workers alone."""
+    try:
+        entries = Path("/proc/self/environ").read_bytes().split(b"\0")
+    except OSError:
+        return set()  # then it is not glibc either
+    return {os.fsdecode(entry.partition(b"=")[0]) for entry in entries}
+
+
+def handicaps() -> list[str]:
+    """What slows other libraries in this process, and can no longer be undone."""
+    return [
+        f"{name} is set, which can slow other libraries several times over and us not at all; "
+        "unset it, or run a study, whose processes do without it"
+        for name in ALLOCATOR_VARIABLES
+        if name in environment_at_start()
+    ]
+
+
+def clean_environment(threads: int) -> dict[str, str]:
+    """For a process that is to be timed."""
+    kept = {name: value for name, value in os.environ.items() if name not in ALLOCATOR_VARIABLES}
+    return kept | dict.fromkeys(THREAD_VARIABLES, str(threads))
 
 
 def own_process() -> None:

@@ -1,8 +1,10 @@
 """What this machine can give: cores and memory."""
 
+import contextlib
 import functools
 import os
 import platform
+import subprocess
 import sys
 from pathlib import Path
 
@@ -60,15 +62,38 @@ def require_memory(needed: float, what: str, advice: str) -> None:
         raise ValueError(f"{shortfall}; {advice}")
 
 
+def load() -> float | None:
+    """How many processes wanted a core, on average over the last minute."""
+    try:
+        return round(os.getloadavg()[0], 2)
+    except OSError:
+        return None
+
+
+def describe_cpu(cpuinfo: str) -> str | None:
+    """From Linux's text. ARM chips have no name there, and one chip may mix kinds of core."""
+    kinds = []
+    for block in cpuinfo.split("\n\n"):
+        lines = (line.partition(":") for line in block.splitlines())
+        facts = {key.strip(): value.strip() for key, _, value in lines}
+        if "CPU part" in facts:
+            numbers = ("implementer", "part", "variant", "revision")
+            kinds.append("ARM " + ", ".join(f"{n} {facts.get(f'CPU {n}')}" for n in numbers))
+        elif "model name" in facts:
+            family, model = facts.get("cpu family"), facts.get("model")
+            kinds.append(f"{facts['model name']} (family {family}, model {model})")
+    return " and ".join(dict.fromkeys(kinds)) or None
+
+
 @functools.cache
 def cpu_name() -> str:
-    try:
-        lines = Path("/proc/cpuinfo").read_text().split("\n\n")[0].splitlines()
-    except OSError:
-        lines = []
-    facts = {
-        key.strip(): value.strip() for key, _, value in (line.partition(":") for line in lines)
-    }
-    if "model name" not in facts:
-        return platform.processor() or platform.machine()
-    return f"{facts['model name']} (family {facts.get('cpu family')}, model {facts.get('model')})"
+    name = None
+    with contextlib.suppress(OSError, subprocess.CalledProcessError):
+        if sys.platform == "darwin":
+            command = ["/usr/sbin/sysctl", "-n", "machdep.cpu.brand_string"]
+            name = subprocess.run(
+                command, capture_output=True, text=True, check=True
+            ).stdout.strip()
+        else:
+            name = describe_cpu(Path("/proc/cpuinfo").read_text())
+    return name or platform.processor() or platform.machine()

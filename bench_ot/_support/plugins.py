@@ -73,7 +73,7 @@ def find(
     raise unknown(kind, name, known)
 
 
-def _value(text: str) -> Any:
+def parse_value(text: str) -> Any:
     for convert in (int, float):
         try:
             return convert(text)
@@ -88,7 +88,7 @@ def parse_options(text: str) -> dict[str, Any]:
         name, equals, value = map(str.strip, item.partition("="))
         if not equals or name in options:
             raise ValueError(f"write each option once, as name=value: {item!r}")
-        options[name] = _value(value)
+        options[name] = parse_value(value)
     return options
 
 

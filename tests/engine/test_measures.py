@@ -1,6 +1,5 @@
 """The measures that every table rests on: seconds by a fake clock, the rest by definition."""
 
-import time
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,31 +13,6 @@ from bench_ot._solvers.core.task import Task
 from tests import oracles
 
 pytestmark = pytest.mark.filterwarnings("ignore::bench_ot.ConvergenceWarning")
-
-
-class Clock:
-    """Moves only when it is told to."""
-
-    now = 0.0
-
-    def charging(self, seconds, function):
-        def slowed(*arguments, **options):
-            self.now += seconds
-            return function(*arguments, **options)
-
-        return slowed
-
-
-@pytest.fixture
-def clock(monkeypatch):
-    clock = Clock()
-    monkeypatch.setattr(time, "perf_counter", lambda: clock.now)
-    return clock
-
-
-@pytest.fixture
-def problem():
-    return bo.make_problem("squares", size=4, eta=0.02)
 
 
 def plain_steps(task, count):

@@ -3,9 +3,11 @@ import csv
 import json
 import shutil
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 
 from bench_ot._report import figures, study
 from bench_ot._study import analysis
@@ -50,7 +52,73 @@ def test_the_verdict_and_the_slopes_follow_from_the_records():
     assert "quick in 3" in overall and "3 times as fast as slow" in smallest
     slopes = analysis.slopes(view.runs).set_index(["solver", "of"])
     fit = slopes.loc["slow", "passes"]
-    assert fit["slope"] == pytest.approx(2) and fit["low"] < 2 < fit["high"] < 2.05
+    assert fit["slope"] == pytest.approx(2) and fit["instances"] == 1 and np.isnan(fit["low"])
+
+
+def instance(made, data_seed, data):
+    made["id"] += f"-{data_seed}"
+    made["run"]["data_seed"] = data_seed
+    made["problem"]["fingerprint"] = f"{data}{made['problem']['n']}"
+    return made
+
+
+@pytest.mark.parametrize(("data", "count"), [("abc", 3), ("abb", 2), ("aaa", 1)])
+def test_a_slopes_interval_counts_instances_with_different_data(data, count):
+    powers = {"a": 1.9, "b": 2.0, "c": 2.1}
+    made = [
+        instance(record("s", n, n ** powers[name], seed), data_seed, name)
+        for data_seed, name in enumerate(data)
+        for n in (10, 20, 40)
+        for seed in range(4)
+    ]
+    fit = analysis.slopes(study.StudyView(made).runs).iloc[0]
+    assert fit["instances"] == count
+    half = 4.3027 * 0.1 / np.sqrt(3) if count == 3 else np.nan  # Student's t with two degrees
+    assert fit["high"] - fit["slope"] == pytest.approx(half, rel=1e-4, nan_ok=True)
+
+
+@pytest.mark.parametrize("hard", [[record("picky", 20, 0, status="declined")], []])
+def test_declining_the_hard_problem_does_not_score_in_a_profile(hard, monkeypatch):
+    drawn = []
+    monkeypatch.setattr(
+        figures, "profile", lambda title, costs, *_: drawn.append(costs) or Figure()
+    )
+    page = mock.Mock()
+    made = [record("picky", 10, 1), record("steady", 10, 2), record("steady", 20, 4), *hard]
+    study.add_profiles(page, study.StudyView(made))
+    assert drawn[0].to_dict("list") == {"picky": [1, np.inf], "steady": [2, 1]}
+    assert page.table.call_args.args[1].to_numpy().tolist() == [["picky", 2, 1], ["steady", 2, 2]]
+
+
+def test_a_solver_without_passes_is_left_out_of_their_profile():
+    peer = record("peer", 10, 1)
+    peer["result"]["passes"] = None
+    runs = study.StudyView([peer, record("ours", 10, 2)]).runs
+    assert list(analysis.cost_matrix(runs, "passes")) == ["ours"]
+
+
+def test_times_within_the_spread_tie():
+    noisy = record("noisy", 10, 1)
+    noisy["result"]["timings"] = [0.9, 0.9, 1, 1.6, 2]
+    view = study.StudyView([noisy, record("near", 10, 1.5), record("far", 10, 3)])
+    overall, line = study.verdicts(view)
+    assert "a tie in 1" in overall and "noisy and near tie" in line and "as fast as far" in line
+
+
+def test_two_versions_of_a_peer_are_not_pooled():
+    made = [record("pot", 10, 1, seed) | {"finished": str(seed)} for seed in range(3)]
+    for each, version in zip(made, ["0.9.6", "0.9.7"], strict=False):
+        each["environment"]["libraries"] = {"POT": version}
+    view = study.StudyView(made)
+    assert list(analysis.summary(view.runs)["runs"]) == [1, 2]
+    assert "pot [libraries 2]: POT 0.9.7" in view.setups()
+
+
+def test_a_run_that_died_stays_in_a_table_that_went_by_the_error():
+    alive, dead = record("pot", 10, 1), record("ibp", 10, 0, status="crashed")
+    alive["result"]["target"], dead["result"]["target"] = "error 0.0001", ""
+    view = study.StudyView([alive, dead])
+    assert set(view.runs["measure"]) == {"error"} and "run to the error" in view.cautions()[0]
 
 
 def test_a_failure_is_never_a_fast_time():

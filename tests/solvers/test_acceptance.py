@@ -21,7 +21,8 @@ COSTS = {
     "rectangle": STEPS[:, :2],
     "several": [STEPS, 2 * STEPS],
 }
-ABSENT = {name for name in ("ott", "regot") if importlib.util.find_spec(name) is None}
+OPTIONAL = {"ott", "regot", "geomloss", "mdot-tnt"}
+ABSENT = {name for name in OPTIONAL if importlib.util.find_spec(name.replace("-", "_")) is None}
 
 
 def problems(form):
@@ -53,4 +54,4 @@ def test_who_needs_dense_arrays_declines_when_they_do_not_fit(monkeypatch):
     for problem, expected in [(entropic, set()), (exact, {"lp"})]:
         letter = "T" if problem.eta else "t"
         listed = {solver for solver, cells in acceptance.TABLE.items() if letter in cells["cloud"]}
-        assert listed - set(bo.list_solvers(problem)) == {"sag", "pot", "ott", "regot"} | expected
+        assert listed - set(bo.list_solvers(problem)) == {"sag", "pot"} | OPTIONAL | expected

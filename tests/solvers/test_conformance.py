@@ -119,7 +119,8 @@ def test_a_warm_start_at_the_solution_needs_next_to_no_work(solver):
         if not acceptance.accepts(solver, problem) or solver in ("sgd-bc", "asgd", "sag"):
             continue  # these three have to rebuild their running state first
         solution = bo.solve(problem, tol=1e-12)
-        if solver in ("ott", "regot") or (solver == "pot" and isinstance(problem, bo.Barycenter)):
+        is_cold = solver in ("ott", "regot", "geomloss", "mdot-tnt")
+        if is_cold or (solver == "pot" and isinstance(problem, bo.Barycenter)):
             with pytest.raises(ValueError, match="warm-started"):
                 bo.solve(problem, solver, init=solution)
             continue

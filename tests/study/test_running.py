@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 import time
+from importlib import metadata
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +14,7 @@ import psutil
 import pytest
 
 import bench_ot as bo
-from bench_ot._study import store
+from bench_ot._study import rematch, store
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 
@@ -67,6 +68,38 @@ def test_a_study_expands_runs_and_resumes(cli, study):
     _, out, err = cli(*command)
     assert "1 runs made, 3 found done" in out and damaged.name in err
     assert set(bo.load_study("out")["residual"]) == set(table["residual"])
+
+
+def test_short_runs_are_timed_again_in_turns_and_in_a_clean_environment(cli, study, monkeypatch):
+    monkeypatch.setenv("MALLOC_TRIM_THRESHOLD_", "65536")
+    rest = 'families = ["gaussians:size=20"]\nrepeats = 3'
+    command = study([f"troublemakers:Logs:name={name}" for name in "ab"], rest)
+    with monkeypatch.context() as patch:
+        patch.setattr(rematch, "jobs", lambda *_: [])  # as if it were stopped here
+        cli(*command)
+    assert bo.load_study("out")["spread"].isna().all() and "0 runs made" in cli(*command)[1]
+    cli(*command)
+    names, processes, settings = zip(
+        *map(str.split, Path("starts").read_text().splitlines()), strict=True
+    )
+    assert "".join(names) == "ab" + 2 * "abba" and len(set(processes)) == 3
+    assert set(settings) == {"None"}
+    for record in store.scan("out")[0]:
+        result = record["result"]
+        assert result["seconds"] == result["trace"][-1]["seconds"] == sorted(result["timings"])[1]
+        assert result["cpu_seconds"] >= 0 and result["load"] >= 0 and record["format_version"] == 1
+
+
+def test_every_kind_of_target_and_a_peers_version(cli, study):
+    rest = 'families = ["gaussians:size=20"]\nrepeats = 1\n'
+    rest += "tol = 1e-2\nerror = 1e-3\nsuboptimality = 1e-4"
+    _, _, err = cli(*study(["ibp", "pot"], rest), "--workers", 2)
+    assert "run to error 0.01, not to residual 0.01" in err
+    table = bo.load_study("out").set_index(["solver", "target"]).sort_index()
+    assert list(table.loc["ibp"].index) == ["error 0.001", "error 0.01", "suboptimality 0.0001"]
+    assert list(table["status"]) == ["converged"] * 5 + ["declined"]
+    assert table.loc[("ibp", "suboptimality 0.0001"), "suboptimality"] <= 1e-4
+    assert set(table.loc["pot", "libraries"]) == {f"POT {metadata.version('POT')}"}
 
 
 def test_failures_are_recorded_and_spare_the_others(cli, study):
@@ -221,6 +254,7 @@ def test_dask_survives_a_killed_worker_and_needs_no_shared_disk(study, tmp_path)
         (["ibp"], 'families = ["shapes"]\neta = 0', "must be a gap"),
         (["ibp"], 'families = ["shapes"]\nseeds = 1000000000000', "1,000,000,000,000 runs"),
         (["ibp"], '[[problems]]\nfiles = ["gone.png"]', "no such file"),
+        (["sinkhorn"], 'families = ["squares"]\nerror = 0.1', "has none"),
         (["ibp"], "families = [", "s.toml: "),
         (["ibp"], "", "no problems"),
     ],

@@ -17,6 +17,21 @@ class Crashes:
         os.kill(os.getpid(), signal.SIGSEGV)
 
 
+class Logs:
+    """Writes down each start, with its process and what it finds in the environment."""
+
+    def __init__(self, name=""):
+        self.name = name
+
+    def start(self, task, rng):
+        with Path("starts").open("a") as log:
+            print(self.name, os.getpid(), os.environ.get("MALLOC_TRIM_THRESHOLD_"), file=log)
+        point = task.sweep(task.v0)
+        while True:
+            yield task.iterate(point)
+            point = task.sweep(point.v + point.step)
+
+
 class Hangs:
     def start(self, task, rng):
         ctypes.PyDLL(None).sleep(600)  # one long call that keeps the GIL

@@ -45,6 +45,10 @@ class Restarted(BuiltIn):
         """Settings to try in turn, fastest first, until one does not break down."""
         return [self]
 
+    def rivals(self, task: Task, winner: Self) -> Sequence[Self]:
+        """Settings that may need fewer iterations than the variant that ran."""
+        return []
+
     def prepare(self, task: Task, iterations: int) -> Callable[[], Iterate]:
         """Converts and compiles off the clock, and returns the call that is timed."""
         raise NotImplementedError

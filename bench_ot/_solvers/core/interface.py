@@ -11,7 +11,10 @@ from bench_ot._solvers.core.task import Task
 
 
 class Solver:
-    """Frozen options, and a way to start a run. Subclassing is optional: `start` is enough."""
+    """Frozen options, and a way to start a run. Subclassing is optional: `start` is enough.
+
+    A solver that cannot pause has `run(task, rng, iterations)` instead, which returns one iterate.
+    """
 
     name: ClassVar[str]
     kinds: ClassVar[tuple[str, ...]] = BOTH

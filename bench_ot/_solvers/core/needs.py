@@ -4,6 +4,7 @@ import importlib.util
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 
 from bench_ot._geometry.protocols import HasRows
 from bench_ot._problems.formulation import Formulation
@@ -14,6 +15,10 @@ TRANSPORT, BARYCENTER, BOTH = ("transport",), ("barycenter",), ("transport", "ba
 
 Condition = Callable[[Formulation], str | None]
 """Gives the reason to decline a problem, if there is one."""
+
+
+class Declined(Exception):
+    """The reason to decline, when it shows only once the run has begun."""
 
 
 @dataclass(frozen=True)
@@ -35,13 +40,15 @@ class Needs:
     conditions: Sequence[Condition] = ()
     zero_eta: bool = False  # it solves the linear programme, and no other problem
     package: Package | None = None
-    cold_start: bool = False  # it takes no `init`
+    cold_start: Sequence[str] = ()  # the kinds for which it takes no `init`
     iterations: bool = True  # a direct method needs no budget, and no gap to stop at
     blas_threads: bool = True  # for a solver that cannot pause: whether BLAS gets the threads
     # At eta = 0, without a gap to stop at, the formulation's exact solver takes its place.
     exact_stand_in: bool = False
-    # The kinds for which its answer may lack potentials, so that a table must rank on the error.
-    error_measure: Sequence[str] = ()
+    # The kinds for which its answer may be a barycenter alone, whose only measure is the error.
+    lacks_plans: Sequence[str] = ()
+    libraries: Sequence[str] = ()  # whose versions decide its speed, as pip knows them
+    files: Sequence[Path] = ()  # that are part of it, and not of its class's source
 
     def unmet_by(self, formulation: Formulation) -> str | None:
         if self.kinds is not None and formulation.kind not in self.kinds:

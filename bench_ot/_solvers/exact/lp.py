@@ -9,7 +9,7 @@ import numpy as np
 from bench_ot._problems.formulation import Formulation
 from bench_ot._solvers.core.built_in import Restarted
 from bench_ot._solvers.core.iterate import Iterate
-from bench_ot._solvers.core.needs import Needs, room_for_arrays
+from bench_ot._solvers.core.needs import BOTH, Needs, room_for_arrays
 from bench_ot._solvers.core.task import Task
 from bench_ot._support import deadline
 from bench_ot._support.arrays import Floats
@@ -92,7 +92,14 @@ def _room(formulation: Formulation) -> str | None:
 @dataclass(frozen=True)
 class Lp(Restarted):
     name = "lp"
-    needs = Needs(tuple(_METHODS), [_room], zero_eta=True, cold_start=True, iterations=False)
+    needs = Needs(
+        tuple(_METHODS),
+        [_room],
+        zero_eta=True,
+        cold_start=BOTH,
+        iterations=False,
+        libraries=["POT", "scipy"],
+    )
 
     def load(self) -> None:
         importlib.import_module("ot")  # and SciPy with it

@@ -64,7 +64,7 @@ class _Objective:
 @dataclass(frozen=True)
 class Lbfgs(Restarted):
     name = "lbfgs"
-    needs = Needs(blas_threads=False)
+    needs = Needs(blas_threads=False, libraries=["scipy"])
     memory: int = tunable(5, [3, 5, 10, 20, 40])
 
     def load(self) -> None:

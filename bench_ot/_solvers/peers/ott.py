@@ -13,9 +13,13 @@ from bench_ot._geometry.protocols import Separable
 from bench_ot._problems.formulation import Formulation
 from bench_ot._solvers.core.built_in import Restarted
 from bench_ot._solvers.core.iterate import Iterate
-from bench_ot._solvers.core.needs import Needs, Package, room_for_arrays
+from bench_ot._solvers.core.needs import BOTH, Needs, Package, room_for_arrays
 from bench_ot._solvers.core.task import Task
+from bench_ot._support.arrays import Floats, number
 from bench_ot._support.waiting import interruptible
+
+# Over-relaxation. The first seldom breaks down, and the others are raced against it.
+MOMENTA = (1.7, 1.9, 1.95, 1.8, 1.4, 1.0)
 
 
 def _whole_squared_grid(formulation: Formulation) -> Separable | None:
@@ -27,9 +31,19 @@ def _whole_squared_grid(formulation: Formulation) -> Separable | None:
 
 
 def _fitting_cost(formulation: Formulation) -> str | None:
-    if formulation.geometry.matrices > 1 or formulation.geometry.forbids:
-        return "OTT needs one finite cost"
-    return None if _whole_squared_grid(formulation) else room_for_arrays(formulation, 6)
+    geometry = formulation.reduced.geometry
+    if geometry.forbids:
+        return "OTT needs a finite cost"
+    if _whole_squared_grid(formulation):
+        return None
+    return room_for_arrays(formulation, 6 * geometry.matrices**2)
+
+
+def _masses(task: Task) -> Floats:
+    """OTT takes one cost, so the inputs' own are stacked, and each has mass on its rows alone."""
+    if task.geometry.matrices == 1:
+        return task.mu
+    return (np.eye(task.m)[:, :, None] * task.mu).reshape(task.m, -1)
 
 
 def _geometry(task: Task) -> tuple[Callable[..., Any], list[Any]]:
@@ -45,7 +59,8 @@ def _geometry(task: Task) -> tuple[Callable[..., Any], list[Any]]:
         return lambda x, y: geometry.Geometry(
             pointcloud.PointCloud(x, y).cost_matrix, epsilon=task.eta
         ), [ours.sources, ours.targets]
-    return lambda matrix: geometry.Geometry(matrix, epsilon=task.eta), [task.geometry.matrix()]
+    stacked = np.vstack([ours.matrix(index) for index in range(ours.matrices)])
+    return lambda matrix: geometry.Geometry(matrix, epsilon=task.eta), [stacked]
 
 
 def _transport(task: Task, options: dict[str, Any]) -> tuple[Callable[..., Any], Any]:
@@ -80,24 +95,43 @@ _ROUTINES = {"transport": _transport, "barycenter": _barycenter}
 class Ott(Restarted):
     name = "ott"
     needs = Needs(
-        tuple(_ROUTINES), [_fitting_cost], package=Package("ott", "ott-jax"), cold_start=True
+        tuple(_ROUTINES),
+        [_fitting_cost],
+        package=Package("ott", "ott-jax"),
+        cold_start=BOTH,
+        libraries=["ott-jax", "jax", "jaxlib"],
     )
     method: Literal["best", "kernel", "lse"] = "best"
+    momentum: float | Literal["best"] = "best"  # for transport; OTT's barycenters have none
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.momentum != "best" and number(self.momentum, "ott's option momentum") >= 2:
+            raise ValueError(f"ott's option momentum must be below 2, not {self.momentum}")
 
     def load(self) -> None:
         importlib.import_module("ott")
 
     def variants(self, task: Task) -> Sequence[Self]:
-        if self.method != "best":
-            return [self]
-        return [dataclasses.replace(self, method="kernel"), dataclasses.replace(self, method="lse")]
+        methods: list[Any] = ["kernel", "lse"] if self.method == "best" else [self.method]
+        momenta = [MOMENTA[0], 1.0] if self.momentum == "best" else [self.momentum]
+        momenta = [1.0] if task.beta is None else momenta
+        return [dataclasses.replace(self, method=a, momentum=b) for a in methods for b in momenta]
+
+    def rivals(self, task: Task, winner: Self) -> Sequence[Self]:
+        if self.momentum != "best" or task.beta is None:
+            return []
+        return [dataclasses.replace(winner, momentum=each) for each in MOMENTA[1:]]
 
     def prepare(self, task: Task, iterations: int) -> Callable[[], Iterate]:
         import jax
+        from ott.solvers.linear import acceleration
 
         # One block of all the iterations, so that no time goes into OTT's own stopping test.
         counts = dict.fromkeys(["min_iterations", "max_iterations", "inner_iterations"], iterations)
         options = {"lse_mode": self.method == "lse", "threshold": -1.0, **counts}
+        if self.momentum not in ("best", 1.0):
+            options["momentum"] = acceleration.Momentum(value=self.momentum)
         routine, other = _ROUTINES[task.formulation.kind](task, options)
         build, arrays = _geometry(task)
 
@@ -105,7 +139,7 @@ class Ott(Restarted):
             return routine(build(*geometry_arrays), mu, other)
 
         with jax.enable_x64(True):
-            arguments = [jax.numpy.asarray(x) for x in (task.mu, other, *arrays)]
+            arguments = [jax.numpy.asarray(x) for x in (_masses(task), other, *arrays)]
             compiled = interruptible(jax.jit(potentials).lower(*arguments).compile)
 
         def call() -> Iterate:

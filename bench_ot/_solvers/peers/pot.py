@@ -10,13 +10,13 @@ import numpy as np
 
 from bench_ot._geometry.base import Geometry
 from bench_ot._geometry.cloud import CloudGeometry
-from bench_ot._geometry.dense import DenseGeometry
 from bench_ot._geometry.protocols import Separable
 from bench_ot._problems.formulation import Formulation
 from bench_ot._solvers.core.built_in import Restarted
 from bench_ot._solvers.core.iterate import Iterate
 from bench_ot._solvers.core.needs import BARYCENTER, Needs, room_for_arrays
 from bench_ot._solvers.core.task import Task
+from bench_ot._solvers.peers.matrices import cost_builder
 from bench_ot._support.arrays import Floats
 from bench_ot._support.waiting import interruptible
 
@@ -36,14 +36,10 @@ class _Sinkhorn:
         return ["sinkhorn", "sinkhorn_stabilized", "sinkhorn_log"]
 
     def _cost_builder(self, ot: Any, task: Task) -> Callable[[], Floats]:
-        """A given matrix is ready beforehand; one that POT would have to build is on its clock."""
         ours = task.geometry
-        if isinstance(ours, DenseGeometry):
-            given = task.geometry.matrix()
-            return lambda: given
         if isinstance(ours, CloudGeometry):
             return lambda: ot.dist(ours.sources, ours.targets, metric=ours.metric)
-        return lambda: task.geometry.matrix()
+        return cost_builder(task)
 
     def prepare(self, ot: Any, task: Task, options: dict[str, Any]) -> Call:
         cost, is_stabilized = (
@@ -147,7 +143,9 @@ class Pot(Restarted):
     def needs(self) -> Needs:  # type: ignore[override]
         return Needs(
             conditions=[lambda formulation: _routine(formulation).declines(self.method)],
-            error_measure=BARYCENTER,
+            cold_start=BARYCENTER,
+            lacks_plans=BARYCENTER,
+            libraries=["POT"],
         )
 
     def load(self) -> None:

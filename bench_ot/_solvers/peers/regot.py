@@ -7,17 +7,11 @@ from typing import Literal
 
 import numpy as np
 
-from bench_ot._problems.formulation import Formulation
 from bench_ot._solvers.core.built_in import Restarted
 from bench_ot._solvers.core.iterate import Iterate
-from bench_ot._solvers.core.needs import TRANSPORT, Needs, Package, finite_cost, room_for_arrays
+from bench_ot._solvers.core.needs import TRANSPORT, Needs, Package, finite_cost
 from bench_ot._solvers.core.task import Task
-
-
-def _fitting_size(formulation: Formulation) -> str | None:
-    if min(formulation.reduced.geometry.shape) < 2:
-        return "RegOT needs at least two points a side"
-    return room_for_arrays(formulation, 6)
+from bench_ot._solvers.peers.matrices import two_points_a_side
 
 
 @dataclass(frozen=True)
@@ -25,9 +19,10 @@ class Regot(Restarted):
     name = "regot"
     needs = Needs(
         TRANSPORT,
-        [finite_cost("RegOT needs a finite cost"), _fitting_size],
+        [finite_cost("RegOT needs a finite cost"), two_points_a_side("RegOT")],
         package=Package("regot", "regot"),
-        cold_start=True,
+        cold_start=TRANSPORT,
+        libraries=["regot"],
     )
     method: Literal["splr", "ssns", "sparse_newton", "newton", "lbfgs_dual", "bcd"] = "splr"
 

@@ -47,7 +47,10 @@ class AveragedPlans:
 
 class SaddlePointMethod(BuiltIn):
     needs = Needs(
-        BARYCENTER, [finite_cost("its penalty needs a finite cost")], zero_eta=True, cold_start=True
+        BARYCENTER,
+        [finite_cost("its penalty needs a finite cost")],
+        zero_eta=True,
+        cold_start=BARYCENTER,
     )
 
 

@@ -1,0 +1,72 @@
+"""Seconds that can be trusted: short runs are played again in turns, and close times tie."""
+
+import dataclasses
+import statistics
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import TypeVar
+
+from bench_ot._engine.outcome import Facts
+
+Key = TypeVar("Key")
+
+SHORT_SECONDS = 0.5
+REPEATS = 5
+TOO_CLOSE = 1.1  # on one machine, times differ by this much from one hour to the next
+
+
+@dataclass(frozen=True)
+class Timing:
+    """One replay: the seconds at each of its script's marks, the last of which is its end."""
+
+    marks: Sequence[float]
+    cpu_seconds: float
+
+
+def is_worth_repeating(facts: Facts) -> bool:
+    return facts.status == "converged" and facts.seconds < SHORT_SECONDS
+
+
+def in_turns(
+    replays: Mapping[Key, Callable[[], Timing | None]], repeats: int
+) -> dict[Key, list[Timing]]:
+    """So that a slow spell of the machine falls on everyone. Who fails to repeat is left out."""
+    timings: dict[Key, list[Timing]] = {key: [] for key in replays}
+    for turn in range(repeats):
+        for key in list(timings)[:: -1 if turn % 2 else 1]:
+            if timing := replays[key]():
+                timings[key].append(timing)
+            else:
+                del timings[key]
+    return timings
+
+
+def retimed(facts: Facts, timings: Sequence[Timing]) -> Facts:
+    """With medians. The first run does not count: the referee was in its caches."""
+    medians = list(map(statistics.median, zip(*(each.marks for each in timings), strict=True)))
+    kept = len(facts.trace) - len(medians)
+    marked = zip(facts.trace[kept:], medians, strict=True)
+    return dataclasses.replace(
+        facts,
+        seconds=medians[-1],
+        cpu_seconds=statistics.median(each.cpu_seconds for each in timings),
+        timings=tuple(each.marks[-1] for each in timings),
+        trace=facts.trace[:kept] + tuple(dataclasses.replace(p, seconds=s) for p, s in marked),
+    )
+
+
+def spread(seconds: Sequence[float]) -> float | None:
+    """Their range. Of five or more, the slowest fifth is left out: noise only ever adds time."""
+    ordered = sorted(seconds)
+    return ordered[-1 - len(ordered) // 5] - ordered[0] if len(ordered) > 1 else None
+
+
+def ranks(seconds: Sequence[float], spreads: Sequence[float]) -> list[int]:
+    """For times in rising order. One within either's spread of a rank's first shares that rank."""
+    found, first = [], 0
+    for place, own in enumerate(seconds):
+        noise = max(spreads[first], spreads[place], (TOO_CLOSE - 1) * seconds[first])
+        if own - seconds[first] > noise:
+            first = place
+        found.append(first + 1)
+    return found

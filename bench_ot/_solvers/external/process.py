@@ -1,0 +1,100 @@
+"""A program that we talk to in lines, and that never outlives its run."""
+
+import contextlib
+import os
+import selectors
+import signal
+import subprocess
+import tempfile
+from collections.abc import Sequence
+from typing import Any, Self
+
+from bench_ot._support import deadline, host
+
+LONGEST_LINE = 4096
+
+
+class ProgramError(Exception):
+    pass
+
+
+class Process:
+    def __init__(self, command: Sequence[str], threads: int) -> None:
+        import psutil
+
+        self._errors = tempfile.TemporaryFile()  # noqa: SIM115 (closed on leaving)
+        pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "bufsize": 0}
+        environment = host.clean_environment(threads)
+        self._process = psutil.Popen(command, **pipes, stderr=self._errors, env=environment)
+        self._selector, self._unread = selectors.DefaultSelector(), b""
+        self._selector.register(self._process.stdout, selectors.EVENT_READ)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def _family(self) -> list[Any]:
+        import psutil
+
+        with contextlib.suppress(psutil.Error):
+            return [self._process, *self._process.children(recursive=True)]
+        return []
+
+    def __exit__(self, *_: object) -> None:
+        import psutil
+
+        for member in self._family():
+            with contextlib.suppress(psutil.Error):
+                member.kill()
+        self._process.wait()
+        for opened in (self._selector, self._process.stdin, self._process.stdout, self._errors):
+            opened.close()
+
+    def cpu_seconds(self) -> float:
+        import psutil
+
+        seconds = 0.0
+        for member in self._family():
+            with contextlib.suppress(psutil.Error):
+                seconds += sum(member.cpu_times()[:4])
+        return seconds
+
+    def _has_ended(self) -> ProgramError:
+        import psutil
+
+        try:
+            code = int(self._process.wait(1.0) or 0)
+        except psutil.TimeoutExpired:
+            return ProgramError("it closed its standard input or output")
+        if code == -signal.SIGINT:  # Ctrl-C reaches it as it does us
+            raise KeyboardInterrupt
+        self._errors.seek(max(self._errors.seek(0, os.SEEK_END) - 2000, 0))
+        last_words = self._errors.read().decode(errors="replace").strip().rpartition("\n")[2][:300]
+        how = f"signal {-code} ({signal.strsignal(-code)})" if code < 0 else f"exit code {code}"
+        return ProgramError(f"it ended with {how}. {last_words}".strip())
+
+    def _receive(self) -> None:
+        if not (received := os.read(self._process.stdout.fileno(), LONGEST_LINE)):
+            raise self._has_ended()
+        self._unread += received
+
+    def ask(self, line: str) -> None:
+        if self._selector.select(0):
+            self._receive()
+        if self._unread:  # it would be working while its clock is stopped
+            raise ProgramError(f"it wrote {self._unread[:60]!r} without being asked")
+        try:
+            self._process.stdin.write(f"{line}\n".encode())
+        except BrokenPipeError:
+            raise self._has_ended() from None
+
+    def answer(self) -> str:
+        while b"\n" not in self._unread[:LONGEST_LINE]:
+            if len(self._unread) >= LONGEST_LINE:
+                raise ProgramError(f"it wrote {self._unread[:60]!r} and more, with no end of line")
+            deadline.poll()
+            if self._selector.select(min(max(deadline.remaining(), 0.0), 1.0)):
+                self._receive()
+            elif self._process.poll() is not None:  # a child of its own holds the pipe open
+                raise self._has_ended()
+        line, _, self._unread = self._unread.partition(b"\n")
+        return line.decode(errors="replace").strip()

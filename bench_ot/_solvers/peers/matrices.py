@@ -1,0 +1,40 @@
+"""What the libraries that work on a cost matrix share."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from bench_ot._geometry.dense import DenseGeometry
+from bench_ot._problems.formulation import Formulation
+from bench_ot._solvers.core.needs import Condition, room_for_arrays
+from bench_ot._solvers.core.task import Task
+from bench_ot._support.arrays import Floats
+
+
+def cost_builder(task: Task) -> Callable[[], Floats]:
+    """A given matrix is ready beforehand; one that must be built is on the peer's clock."""
+    if isinstance(task.geometry, DenseGeometry):
+        given = task.geometry.matrix()
+        return lambda: given
+    return task.geometry.matrix
+
+
+def two_points_a_side(library: str) -> Condition:
+    def condition(formulation: Formulation) -> str | None:
+        if min(formulation.reduced.geometry.shape) < 2:
+            return f"{library} needs at least two points a side"
+        return room_for_arrays(formulation, 6)
+
+    return condition
+
+
+@contextmanager
+def torch_threads(threads: int) -> Iterator[None]:
+    import torch
+
+    before = torch.get_num_threads()
+    torch.set_num_threads(threads)
+    try:
+        with torch.no_grad():
+            yield
+    finally:
+        torch.set_num_threads(before)
