@@ -4,6 +4,7 @@ from bench_ot import _stored_names
 from bench_ot._api.comparison import Comparison, compare
 from bench_ot._api.functions import list_solvers, load, load_study, make_problem, solve
 from bench_ot._api.result import ConvergenceWarning, Result
+from bench_ot._api.tuning import Tuning, tune
 from bench_ot._geometry.cloud import PointCloud
 from bench_ot._geometry.grid import Grid
 from bench_ot._problems.barycenter import Barycenter
@@ -11,6 +12,7 @@ from bench_ot._problems.debiased import DebiasedBarycenter
 from bench_ot._problems.transport import Transport
 from bench_ot._solvers.core.interface import Solver
 from bench_ot._solvers.core.iterate import Iterate
+from bench_ot._solvers.external.program import Program
 from bench_ot._solvers.stochastic.finite_sum import pdasgd
 from bench_ot._version import VERSION as __version__
 
@@ -22,9 +24,11 @@ __all__ = [
     "Grid",
     "Iterate",
     "PointCloud",
+    "Program",
     "Result",
     "Solver",
     "Transport",
+    "Tuning",
     "__version__",
     "compare",
     "list_solvers",
@@ -33,6 +37,7 @@ __all__ = [
     "make_problem",
     "pdasgd",
     "solve",
+    "tune",
 ]
 
 _stored_names.install()

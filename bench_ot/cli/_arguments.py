@@ -5,8 +5,9 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import NoReturn
 
+from bench_ot._engine.timings import REPEATS
 from bench_ot._version import VERSION
-from bench_ot.cli import _barycenters, _listing, _solving, _studies
+from bench_ot.cli import _barycenters, _listing, _solving, _studies, _tuning
 
 DEFAULT_OUT = Path("bench-ot-out")
 
@@ -46,7 +47,9 @@ def _add_problem_flags(command: argparse.ArgumentParser) -> None:
     add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark, '.' or ','")
     add = command.add_argument_group("accuracy and budget").add_argument
     add("--tol", type=float, help="the residual to reach")
-    add("--gap", type=float, help="the certified gap to reach; the only target at --eta 0")
+    add("--gap", type=float, help="the certified gap to reach")
+    add("--error", type=float, help="the l1 distance to a reference barycenter")
+    add("--suboptimality", type=float, help="the excess over a reference optimum")
     add("--max-passes", type=float, metavar="N")
     add("--max-seconds", type=float, metavar="S")
     add("--threads", type=count, metavar="N", help="every core by default")
@@ -114,6 +117,7 @@ def parser() -> argparse.ArgumentParser:
     add("files", nargs="*", metavar="FAMILY | FILES", help="a family from `bench-ot list` (shapes)")
     add("--solvers", help="a comma-separated list")
     add("--seeds", type=count, default=1, metavar="N")
+    add("--repeats", type=count, default=REPEATS, metavar="N", help="timings of each short run")
     add("--transport", action="store_true", help="the files are a source and a target")
     add("--out", type=Path, default=DEFAULT_OUT, metavar="DIR", help="where report.html goes")
 
@@ -139,6 +143,11 @@ def parser() -> argparse.ArgumentParser:
     add("--debiased", action="store_true", help="remove the entropic blur")
     add("--out", type=Path, required=True, metavar="FILE", help="a .png strip, a .gif, or .npy")
     _add_colour_flag(add)
+
+    add = command("tune", _tuning.tune)
+    add("solver", metavar="SOLVER", help="name[:option=value,...] or module:Class")
+    add("candidates", nargs="*", metavar="OPTION=A,B,...", help="the values to try")
+    add("--problems", nargs="+", metavar="FAMILY", help="instead of the training problems")
 
     add = command("run", _studies.run, _add_study_flags)
     add("study", type=Path, metavar="STUDY.toml")

@@ -16,6 +16,7 @@ from bench_ot._data import families, inputs, readers, tables, writers
 from bench_ot._engine import driver
 from bench_ot._engine.advice import advice
 from bench_ot._engine.goal import Goal
+from bench_ot._engine.target import TARGETS
 from bench_ot._kernels import simd
 from bench_ot._problems.barycenter import Barycenter
 from bench_ot._problems.debiased import DebiasedBarycenter
@@ -55,16 +56,14 @@ def request_of(options: Namespace, kind: str) -> inputs.Request:
 
 
 def _targets(options: Namespace, usual_tol: float | None = None) -> dict[str, Any]:
-    targets = {name: getattr(options, name) for name in ("tol", "gap", "max_passes", "max_seconds")}
-    if options.tol is None and options.gap is None:
+    targets = {name: getattr(options, name) for name in (*TARGETS, "max_passes", "max_seconds")}
+    if all(targets[name] is None for name in TARGETS):
         targets["tol"] = DEBIASED_TOL if options.debiased else usual_tol
     return targets
 
 
 def solve_as_told(problem: Problem, options: Namespace, init: Result | None = None) -> Result:
     goal, solver = Goal.of(problem, **_targets(options)), registry.resolve(options.solver)
-    if reason := registry.why_declined(solver, problem):
-        raise ValueError(f"{options.solver} declines this problem: {reason}")
     with progress_bar(None, unit=" passes") as bar:
         settings = functions.settings_for(problem, options.seed, init, options.threads)
         settings = dataclasses.replace(
@@ -73,6 +72,8 @@ def solve_as_told(problem: Problem, options: Namespace, init: Result | None = No
         outcome = driver.run(problem, solver, goal, settings)
     if outcome.facts.status == "interrupted":
         raise KeyboardInterrupt
+    if outcome.facts.status == "declined":
+        raise ValueError(f"{options.solver} declines this problem: {outcome.facts.message}")
     if not outcome.converged:
         _output.say("warning", advice(outcome, solver, on_command_line=True))
     return Result(outcome)
@@ -111,6 +112,7 @@ def compare(options: Namespace) -> int:
         problem,
         options.solvers,
         seeds=options.seeds,
+        repeats=options.repeats,
         threads=options.threads,
         **_targets(options, COMPARE_TOL),
     )
