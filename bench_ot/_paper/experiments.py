@@ -22,7 +22,28 @@ FIXED_APGD, PRACTISED_PDASGD = "apgd-bc:steps=analysed", "pdasgd:steps=practised
 RIVALS = ["apdagd", "aam", "pdasmd"]
 PUBLISHED_RIVALS = ["apdagd:growth=2.0", "aam:growth=2.0", "pdasmd:step=1.0"]
 LEFT_OUT = ["pdasgd-bc", "apgd-bc", "ibp", "auto"]  # what the paper's figures do not show
-EQUAL_WORK, SCALING_TOL, DOTMARK_TOL = 3000, 1e-3, 1.6e-5
+WORKS = (300, 1000, 3000)  # passes; the paper does not say how much work was equal
+SCALING_TOL, DOTMARK_TOL, DOTMARK_SIDE = 1e-3, 1.6e-5, 64
+RACES = {
+    "synthetic pairs": "squares:dense=true",
+    "DOTmark pairs": "dotmark-pair:dense=true",
+    "synthetic pairs, on the grid": "squares",
+    "DOTmark pairs, on the grid": "dotmark-pair",
+}
+SETTINGS = [  # what the paper leaves open, and what we chose
+    "Pairs: five of each source (DOTmark: ClassicImages, averaged down), sides 8, 16 and 32, the "
+    "l1 cost scaled to 1, and the certified gap of the last dual point. The paper's cost is dense.",
+    "Three Gaussians: means .25, .5, .75 and deviations .05, .08, .06; analysed steps; three "
+    "seeds; APGD-BC's fixed step; central differences of 1e-4 eta. The paper gives no step for "
+    "SGD-BC, so it is always tuned.",
+    "Four shapes: our own, eta 2e-3, practised steps, residual 1e-5, three seeds; five weights.",
+    "MNIST: three draws of twelve threes, eta 1e-3. A picture covers exp(entropy) pixels.",
+    "DOTmark Shapes: four draws of six images, eta 2e-3 and 1e-2, residual 1.6e-5, on the paper's "
+    "dense cost and on the grid. The paper gives no practical step for barycenters, so we take its "
+    "step for transport, which is the faster of its two.",
+    "Scaling: five sets of random Gaussians on [0, 1] and analysed steps; residual 1e-3, or at "
+    "n = 120 from 1e-2 to 1e-4.",
+]
 SWEEP_WEIGHTS = [0.0, 0.25, 0.5, 0.75, 1.0]
 # Run ids rest on this text, so it stays wherever the function lives; _stored_names.py finds it.
 TWO_SHAPES = "bench_ot.paper.experiments:two_shapes"
@@ -35,21 +56,20 @@ def two_shapes(weight: float, eta: float = 2e-3) -> Problem:
 
 
 def _transport(quick: bool) -> list[Table]:
-    shared = {
-        "sizes": [16] if quick else [8, 16, 24, 32],
-        "data_seeds": [1] if quick else [1, 2, 3, 4, 5],
-        "gap": [0.02, 0.05],
-        "solvers": [PRACTISED_PDASGD, *PUBLISHED_RIVALS, "pdasgd", *RIVALS, "sinkhorn", "auto"],
-    }
-    return [
-        {"name": "synthetic pairs", "family": "squares:dense=true", **shared},
-        {"name": "DOTmark pairs", "family": "dotmark-pair:dense=true", **shared},
-    ]
+    solvers = [PRACTISED_PDASGD, *PUBLISHED_RIVALS, "pdasgd", *RIVALS, "sinkhorn"]
+    shared = {"data_seeds": [1] if quick else [1, 2, 3, 4, 5], "gap": [0.02, 0.05]}
+    tables = []
+    for name, family in RACES.items():
+        is_papers = "dense" in family
+        sizes = [16] if quick else [8, 16, 32] if is_papers else [16, 32]
+        own = {"sizes": sizes, "solvers": solvers + ["auto"] * is_papers}
+        tables.append({"name": name, "family": family, **shared, **own})
+    return tables
 
 
 def _gaussians(quick: bool) -> list[Table]:
     solvers = [ANALYSED, PRACTISED, FIXED_APGD, "sgd-bc", *LEFT_OUT]
-    limits = {"tol": 1e-9, "max_passes": EQUAL_WORK, "seeds": 1 if quick else 3}
+    limits = {"tol": 1e-9, "max_passes": WORKS[-1], "seeds": 1 if quick else 3}
     return [{"name": "three Gaussians", "family": "gaussians", "solvers": solvers, **limits}]
 
 
@@ -59,7 +79,8 @@ def _shapes(quick: bool) -> list[Table]:
         for weight in SWEEP_WEIGHTS
     ]
     return [
-        {"name": "four shapes", "family": "shapes", "solvers": [PRACTISED, *LEFT_OUT], "tol": 1e-5},
+        {"name": "four shapes", "family": "shapes", "solvers": [PRACTISED, *LEFT_OUT], "tol": 1e-5}
+        | {"seeds": 1 if quick else 3},
         *(table | {"solvers": [PRACTISED, "ibp"], "tol": 1e-5} for table in sweep),
     ]
 
@@ -69,6 +90,7 @@ def _mnist(quick: bool) -> list[Table]:
         {
             "name": "MNIST threes",
             "family": "mnist:eta=1e-3",
+            "data_seeds": 1 if quick else 3,
             "solvers": [PRACTISED, *LEFT_OUT],
             "tol": 1e-4,
         }
@@ -76,7 +98,12 @@ def _mnist(quick: bool) -> list[Table]:
 
 
 def _dotmark(quick: bool) -> list[Table]:
-    shared = {"sizes": [16 if quick else 64], "tol": DOTMARK_TOL}
+    shared = {
+        "sizes": [16 if quick else DOTMARK_SIDE],
+        "eta": [2e-3] if quick else [2e-3, 1e-2],
+        "data_seeds": 1 if quick else 4,
+        "tol": DOTMARK_TOL,
+    }
     return [
         {
             "name": "DOTmark Shapes",
@@ -87,7 +114,7 @@ def _dotmark(quick: bool) -> list[Table]:
         {
             "name": "DOTmark Shapes, dense",
             "family": "dotmark:dense=true",
-            "solvers": [PRACTISED, "ibp"],
+            "solvers": [PRACTISED, "pdasgd-bc", "ibp", "auto"],
             **shared,
         },
     ]
@@ -99,7 +126,7 @@ def _scaling(quick: bool) -> list[Table]:
             "name": "scaling in n",
             "family": "random-gaussians",
             "sizes": [60, 120, 240] if quick else [60, 120, 240, 480, 720, 960],
-            "data_seeds": 1 if quick else 3,
+            "data_seeds": 1 if quick else 5,
             "solvers": [ANALYSED, PRACTISED, FIXED_APGD, *LEFT_OUT],
             "tol": SCALING_TOL,
         }
@@ -111,7 +138,7 @@ def _tolerance(quick: bool) -> list[Table]:
         {
             "name": "scaling in the tolerance",
             "family": "random-gaussians",
-            "data_seeds": 1 if quick else 3,
+            "data_seeds": 1 if quick else 5,
             "solvers": [ANALYSED, AVERAGED, FIXED_APGD, *LEFT_OUT],
             "tol": [1e-2, 3e-3, 1e-3] if quick else [1e-2, 3e-3, 1e-3, 3e-4, 1e-4],
         }

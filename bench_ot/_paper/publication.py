@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from bench_ot._data import synthetic
-from bench_ot._paper import claims, experiments
+from bench_ot._paper import claims, evidence, experiments
 from bench_ot._paper.experiments import ANALYSED, PRACTISED, Plan
 from bench_ot._report import figures, tables
 from bench_ot._report.page import Page
@@ -17,7 +17,14 @@ from bench_ot._support.arrays import Floats
 from bench_ot._support.files import write_text
 
 TITLE = "An Accelerated Stochastic Variance-Reduced Algorithm for Entropic Wasserstein Barycenters"
-CONVERGENCE = ["three Gaussians", "four shapes", "MNIST threes", "DOTmark Shapes"]
+LEGEND = "A figure after a solver's name is its time over PDASGD's. Brackets give 95% intervals."
+CONVERGENCE = [
+    "three Gaussians",
+    "four shapes",
+    "MNIST threes",
+    "DOTmark Shapes",
+    "DOTmark Shapes, dense",
+]
 
 
 def _gaussian_curves(view: StudyView, runs: pd.DataFrame) -> Figure:
@@ -48,6 +55,7 @@ def _picture(view: StudyView, problem: str, runs: pd.DataFrame) -> dict[str, Fig
 def _add_figures(page: Page, view: StudyView) -> None:
     for problem in CONVERGENCE:
         if not (runs := view.runs[view.runs["problem"] == problem]).empty:
+            runs = runs[runs["eta"] == runs["eta"].min()]
             page.heading(problem[0].upper() + problem[1:])
             page.figures(_picture(view, problem, runs))
             page.figures(
@@ -79,6 +87,11 @@ def _add_figures(page: Page, view: StudyView) -> None:
     page.bullets(view.setups())
 
 
+def _tally(table: pd.DataFrame, steps: str) -> str:
+    counts = table["verdict"][table["steps"] == steps].str.partition(":")[0].value_counts()
+    return ", ".join(f"{verdict}: {count}" for verdict, count in counts.items())
+
+
 def write(folder: Path, plan: Plan) -> str:
     """Writes the page and claims.md, and returns the claims as text."""
     planned = {run.id for run in plan.runs}
@@ -87,9 +100,9 @@ def write(folder: Path, plan: Plan) -> str:
         raise ValueError(f"{folder} mixes records of different code or machines; use a new folder")
     view = StudyView(own_records) if own_records else None
     table = claims.judged(view, plan.not_run)
-    counts = table["verdict"].str.partition(":")[0].value_counts()
     overall = (
-        "Claims: " + ", ".join(f"{verdict}: {count}" for verdict, count in counts.items()) + "."
+        f"The paper's claims: {_tally(table, claims.PUBLISHED)}. "
+        f"Those on speed, with equal tuning: {_tally(table, claims.TUNED)}."
     )
     if plan.quick:
         overall += " With --quick, sizes and seeds are fewer than the settings say."
@@ -98,13 +111,14 @@ def write(folder: Path, plan: Plan) -> str:
     for caution in view.cautions() if view else []:
         page.paragraph(caution, "warning")
     page.table("claims", table)
-    page.paragraph(claims.RULE)
+    page.paragraph(LEGEND)
+    page.bullets([*evidence.RULES, *experiments.SETTINGS])
     if view:
         _add_figures(page, view)
     page.write(folder / "report.html")
     write_text(folder / "claims.md", tables.as_markdown(table))
     lines = (
-        f"{row['experiment']}: {row['claim']}\n"
+        f"{row['experiment']}: {row['claim']} ({row['steps']})\n"
         f"    {row['verdict']}; paper: {row['paper']}; ours: {row['ours']}"
         for row in table.to_dict("records")
     )

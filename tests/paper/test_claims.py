@@ -1,33 +1,33 @@
 import csv
+import math
 
 import pytest
 
-from bench_ot._paper import claims, experiments
+from bench_ot._paper import claims, evidence, experiments, findings
+from bench_ot._paper.evidence import FAILS, HOLDS, OPEN, Estimate, Evidence
 from bench_ot._report.study import StudyView
 from bench_ot._study import store
+from tests.report.test_study_report import instance, record
 
 
 def verdicts(table, experiment):
-    return {row["claim"]: row["verdict"] for row in table if row["experiment"] == experiment}
+    return [row["verdict"] for row in table if row["experiment"] == experiment]
 
 
 def test_verdicts_come_from_the_data_and_missing_data_is_not_replaced(cli, tmp_path):
     assert cli("reproduce", "gaussians", "dotmark", "--quick", "--workers", 2, "--out", "o")[0] == 0
     with (tmp_path / "o/tables/claims.csv").open() as file:
         table = list(csv.DictReader(file))
-    assert set(verdicts(table, "three Gaussians").values()) == {"holds"}
-    assert all(
-        v.startswith("not run: DOTmark was not found")
-        for v in verdicts(table, "DOTmark Shapes").values()
-    )
-    assert all("not asked for" in verdict for verdict in verdicts(table, "scaling in n").values())
+    assert verdicts(table, "three Gaussians")[:3] == [HOLDS] * 3
+    assert all("not run: DOTmark was not found" in v for v in verdicts(table, "DOTmark Shapes"))
+    assert all("not asked for" in verdict for verdict in verdicts(table, "scaling in n"))
 
     records = store.read_all(tmp_path / "o")[0]
-    for record in records:
-        if record["result"]["solver"] == experiments.ANALYSED:
-            record["result"]["residual"] = 0.5
+    for result in (each["result"] for each in records):
+        for point in result["trace"] if result["solver"] == experiments.ANALYSED else []:
+            point["residual"] = 0.5
     judged = claims.judged(StudyView(records), {}).to_dict("records")
-    assert list(verdicts(judged, "three Gaussians").values()) == ["holds"] * 3 + ["does not hold"]
+    assert verdicts(judged, "three Gaussians")[3] == FAILS != verdicts(table, "three Gaussians")[3]
 
 
 @pytest.mark.parametrize("quick", [True, False])
@@ -36,3 +36,32 @@ def test_every_claim_has_its_experiment(quick):
     assert {claim.problem for claim in claims.CLAIMS} <= {run.problem for run in plan.runs} | set(
         plan.not_run
     )
+
+
+@pytest.mark.parametrize(
+    ("small", "large", "verdict"),
+    [
+        ([2, 2.2, 2.1], [3, 3.1, 2.9], HOLDS),
+        ([2, 2.2, 2.1], [0.5, 0.52, 0.48], FAILS),
+        ([2, 2.2, 2.1], [3, 0.9, 2], OPEN),
+        ([2, 2.2, 2.1], [1.05, 1.05, 1.05], OPEN),
+        ([2, 2.2], [3, 3.1], OPEN),
+    ],
+)
+def test_a_race_is_won_only_beyond_the_noise_of_its_instances(small, large, verdict):
+    made = [
+        instance(record(solver, n, seconds), data_seed, data_seed)
+        for n, ratios in [(10, small), (20, large)]
+        for data_seed, ratio in enumerate(ratios)
+        for solver, seconds in [("ours", 1 + data_seed), ("rival", ratio * (1 + data_seed))]
+    ]
+    found = findings.wins_the_races(Evidence(StudyView(made), "bumps"), "ours", ["rival"])
+    assert found.verdict == verdict and "ends at residual" in found.ours
+
+
+def test_figures_and_slopes():
+    assert [evidence.matches_open_figure(x, 130) for x in (319, 150, 50)] == [OPEN, HOLDS, OPEN]
+    slopes = [(2, 1.95, 2.05), (2.1, 2, 2.2), (2.4, 2.3, 2.5), (2, math.nan, math.nan)]
+    judged = [evidence.matches_slope(Estimate(*slope), 1.98, 16) for slope in slopes]
+    assert judged == [HOLDS, OPEN, FAILS, OPEN]
+    assert evidence.in_any_reading([HOLDS, FAILS]) == OPEN
