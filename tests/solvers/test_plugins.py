@@ -1,4 +1,5 @@
 import importlib.util
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -7,7 +8,7 @@ import pytest
 import bench_ot as bo
 from bench_ot._solvers import registry
 from bench_ot.testing import check_solver
-from benchmarks.scripts import tune
+from benchmarks.scripts import plugin_speed, tune
 
 DOCS = Path(__file__).parents[2] / "docs"
 
@@ -19,6 +20,22 @@ def example_on_path(monkeypatch):
 
 def test_the_manuals_solver_meets_the_contract():
     check_solver("my_solver:HeavyBall")
+
+
+def test_so_do_the_svrg_examples_which_take_the_same_steps(tmp_path, monkeypatch):
+    pytest.importorskip("Cython")
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    in_python, in_cython = plugin_speed.built_examples(tmp_path)
+    check_solver(in_python())
+    for problem in [
+        bo.make_problem("samples", size=500, support=9),
+        bo.make_problem("clouds", size=50),
+    ]:
+        ours, theirs = (bo.solve(problem, svrg(), tol=1e-3) for svrg in (in_python, in_cython))
+        assert theirs.converged and theirs.passes == pytest.approx(ours.passes)
+        np.testing.assert_allclose(theirs.potentials, ours.potentials, atol=1e-9)
+        with pytest.warns(bo.ConvergenceWarning):
+            assert bo.solve(problem, in_cython(), max_passes=1.5).passes <= 1.5
 
 
 def test_it_enters_on_the_command_line(cli):
@@ -53,7 +70,7 @@ def test_the_task_has_the_members_that_the_manual_lists():
         bo.Transport([1, 0, 3], [2, 2, 0], cost, eta=0.5),
         bo.Barycenter([[1, 0, 3], [1, 0, 1]], cost[:, :2], eta=0.5, weights=[3, 1]),
     ]:
-        bo.compare(problem, [Looks()])
+        bo.compare(problem, [Looks()], repeats=1)
         task = tasks.pop()
         kernel, v = np.exp(-task.cost.block(0, 2, 0) / task.eta), task.v0
         np.testing.assert_allclose(kernel, np.exp(-2 * cost[::2, :2]))
@@ -100,6 +117,10 @@ def test_the_contract_catches(solver, complaint):
         ("pdasgd:step=big", "type float"),
         ("pdasgd:steps", "name=value"),
         ("pdasgd:steps=analysed,step=2", "tuned only"),
+        ("pdasgd:steps=analysed,batch=2", "tuned only"),
+        ("pdasgd:batch=0", "whole number"),
+        ("ott:momentum=2", "below 2"),
+        ("bench_ot:Program", "command"),
         ("sinkhorn:omega=2", "below 2"),
         ("math:pi", "not a solver"),
     ],
