@@ -1,23 +1,28 @@
 # Each target sets up what it needs, in .venv.
 PYTHON ?= python3
+# Processes for the tests. Their threads sleep when idle, since they share the cores.
+JOBS ?= 2
 BASE ?= HEAD~1
 RANGE ?= HEAD~2..HEAD
+# For two of the peers. Name a CPU build here if yours would bring CUDA with it.
+TORCH ?= torch==2.13.0
 BIN := .venv/bin
-SOURCES := pyproject.toml setup.py $(wildcard bench_ot/_kernels/*.p[yx][xd] bench_ot/_kernels/c/*)
+CYTHON := $(wildcard bench_ot/*.p[yx][xd] bench_ot/_kernels/*.p[yx][xd])
+SOURCES := pyproject.toml setup.py $(CYTHON) $(wildcard bench_ot/_kernels/c/*)
 # Where these two are set they slow NumPy, which would flatter us.
 MEASURE := env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE
 ASV := $(MEASURE) $(BIN)/asv
 
-.PHONY: demo test test-minimums sweep lint gate baseline tune speed bench bench-compare bench-history bench-machine
+.PHONY: demo test test-minimums sweep lint gate baseline tune peers speed bench bench-compare bench-history bench-machine
 
 demo: .venv/.built
 	$(BIN)/bench-ot compare mnist
 
 test: .venv/.test .venv/.dask
-	$(BIN)/python -m pytest $(PYTEST_FLAGS)
+	OMP_WAIT_POLICY=passive $(BIN)/python -m pytest --numprocesses=$(JOBS) --dist=worksteal $(PYTEST_FLAGS)
 
 test-minimums:
-	PYTHON=$(PYTHON) .ci/minimums $(PYTEST_FLAGS)
+	PYTHON=$(PYTHON) TORCH=$(TORCH) .ci/minimums --numprocesses=$(JOBS) --dist=worksteal $(PYTEST_FLAGS)
 
 sweep: .venv/.built
 	$(BIN)/python -m tests.sweep $(SWEEP_FLAGS)
@@ -25,7 +30,7 @@ sweep: .venv/.built
 lint: .venv/.lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	PATH="$(CURDIR)/$(BIN):$$PATH" cython-lint bench_ot/_kernels/*.pyx bench_ot/_kernels/*.pxd
+	PATH="$(CURDIR)/$(BIN):$$PATH" cython-lint $(CYTHON) docs/examples/*.pyx
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
@@ -38,7 +43,9 @@ baseline: .venv/.built
 tune: .venv/.built
 	$(BIN)/python -m benchmarks.scripts.tune
 
-speed: .venv/.bench .venv/.ott .venv/.regot
+peers: .venv/.ott .venv/.regot .venv/.geomloss .venv/.mdot
+
+speed: .venv/.bench peers
 	$(MEASURE) $(BIN)/python -m benchmarks.scripts.speed $(SECTIONS)
 
 bench-machine: .venv/.bench
@@ -58,6 +65,11 @@ bench-history: bench-machine
 .venv/.built: $(SOURCES)
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --editable ".[mnist]"
+	touch $@
+
+.venv/.geomloss .venv/.mdot: | .venv/.torch
+.venv/.torch: | .venv/.built
+	$(BIN)/pip install --quiet $(TORCH)
 	touch $@
 
 # An extra's packages, without compiling the kernels again.
