@@ -53,7 +53,7 @@ def epochs_to_target(problem: Any, steps: str, seed: int) -> int:
 
 def pdasgd_steps() -> str:
     problem, rows = bo.make_problem("dotmark", size=32, eta=2e-3), []
-    for steps in ("tuned", "practised"):
+    for steps in ("tuned", "tuned,batch=1", "practised"):
         figures = []
         for seed in range(3):
             run = bo.solve(problem, f"pdasgd-bc:steps={steps}", tol=TOL, seed=seed, threads=1)

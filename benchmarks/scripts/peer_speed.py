@@ -1,4 +1,4 @@
-"""`bo.solve(problem)` against POT, OTT-JAX and RegOT, at residual 1e-5 on one thread."""
+"""`bo.solve(problem)` against other libraries, at residual 1e-5 on one thread."""
 
 import math
 import time
@@ -18,6 +18,7 @@ from benchmarks.scripts.timing import best_seconds, figure, geometric_mean, mark
 
 TOL = 1e-5
 IMAGES_SEED = 0
+OTHERS = {"ott": "OTT-JAX", "regot": "RegOT", "geomloss": "GeomLoss", "mdot-tnt": "MDOT-TNT"}
 REGOT_METHODS = ["splr", "ssns", "sparse_newton", "lbfgs_dual", "newton", "bcd"]
 
 
@@ -29,7 +30,7 @@ class Timing:
 
 @dataclass(frozen=True)
 class Plain:
-    """Our plain iteration, which is also POT's and OTT's: it tells where to start their count."""
+    """Our plain iteration, which is also POT's, and OTT's for barycenters: their count."""
 
     iterations: int
     rate: float  # by how much a late iteration lowers the logarithm of the residual
@@ -106,6 +107,15 @@ def time_regot(problem: Any, cap: float) -> Timing:
     return best
 
 
+def time_by_contest(problem: Any, peer: str, cap: float) -> Timing:
+    """As in any comparison, which also races a peer's settings."""
+    limits = {"tol": TOL, "max_seconds": cap, "threads": 1, "repeats": 3}
+    [result] = bo.compare(problem, [peer], progress=False, **limits).results
+    if result.status not in ("converged", "max_seconds"):
+        raise RuntimeError(f"{peer} on {problem}: {result.status} {result.message}")
+    return Timing(result.seconds, is_lower_bound=not result.converged)
+
+
 def ratio_cell(ratios: dict[str, tuple[float, bool]]) -> str:
     if not ratios:
         return ""
@@ -117,8 +127,8 @@ def ratio_cell(ratios: dict[str, tuple[float, bool]]) -> str:
     return f"{text} ({'≥ ' if ratios[worst][1] else ''}{figure(ratios[worst][0])}, {worst})"
 
 
-def row(what: str, problems: dict[str, Any], pot: str, target: int, cap: float) -> Sequence[str]:
-    ratios: dict[str, dict[str, tuple[float, bool]]] = {pot: {}, "ott": {}, "regot": {}}
+def row(what: str, problems: dict[str, Any], pot: str, cap: float) -> Sequence[str]:
+    ratios: dict[str, dict[str, tuple[float, bool]]] = {peer: {} for peer in (pot, *OTHERS)}
     passes, times = [], []
     for name, problem in problems.items():
         result = bo.solve(problem, tol=TOL, threads=1)
@@ -140,8 +150,10 @@ def row(what: str, problems: dict[str, Any], pot: str, target: int, cap: float) 
                 if not what.endswith("dense"):
                     continue
                 timing = time_regot(problem, cap / 4)
-            else:
+            elif peer == pot or not isinstance(problem, bo.Transport):
                 timing = time_iterations(problem, peer, plain, cap if peer == pot else cap / 4)
+            else:
+                timing = time_by_contest(problem, peer, cap / 4)
             found[name] = timing.seconds / ours, timing.is_lower_bound
     cells = [
         what,
@@ -149,7 +161,6 @@ def row(what: str, problems: dict[str, Any], pot: str, target: int, cap: float) 
         f"{figure(geometric_mean(passes))} ({figure(max(passes))})",
         figure(1e3 * geometric_mean(times)),
         *map(ratio_cell, ratios.values()),
-        str(target),
     ]
     print(*cells, sep=" | ", flush=True)
     return cells
@@ -171,13 +182,13 @@ def against_peers() -> str:
     images, pairs = "dotmark:size=64", "dotmark-pair:size=32,metric=sqeuclidean,dense=true"
     six, two = "six images, 64 x 64", "two images, 32 x 32, dense"
     rows = [
-        row(six, each_class(images, 1e-2), "pot", 25, 10),
-        row(six, each_class(images, 2e-3), "pot", 80, 10),
-        row(six, each_class(images, 5e-4), "pot", 150, 10),
-        row(two, each_class(pairs, 1e-3), "pot", 10, 6),
-        row(two, each_class(pairs, 1e-4), "pot:method=sinkhorn_log", 100, 8),
-        row("two clouds of 4,000, 2-D", {"": clouds(4000, 2)}, "pot", 5, 30),
-        row("two clouds of 4,000, 10-D", {"": clouds(4000, 10)}, "pot", 5, 30),
+        row(six, each_class(images, 1e-2), "pot", 10),
+        row(six, each_class(images, 2e-3), "pot", 10),
+        row(six, each_class(images, 5e-4), "pot", 10),
+        row(two, each_class(pairs, 1e-3), "pot", 6),
+        row(two, each_class(pairs, 1e-4), "pot:method=sinkhorn_log", 8),
+        row("two clouds of 4,000, 2-D", {"": clouds(4000, 2)}, "pot", 30),
+        row("two clouds of 4,000, 10-D", {"": clouds(4000, 10)}, "pot", 30),
     ]
     header = [
         "problem",
@@ -185,8 +196,6 @@ def against_peers() -> str:
         "passes (most)",
         "ours, ms",
         "POT",
-        "OTT-JAX",
-        "RegOT",
-        "POT target",
+        *OTHERS.values(),
     ]
     return markdown(header, rows)

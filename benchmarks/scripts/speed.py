@@ -13,12 +13,19 @@ from contextlib import ExitStack
 from bench_ot._data import dotmark
 from bench_ot._kernels import simd
 from bench_ot._support import host, machine
-from benchmarks.scripts import auto_speed, file_speed, kernel_speed, peer_speed
+from benchmarks.scripts import (
+    auto_speed,
+    file_speed,
+    kernel_speed,
+    peer_speed,
+    plugin_speed,
+    sample_speed,
+)
 from benchmarks.scripts.timing import publish
 
 
 def describe_machine() -> str:
-    packages = ["numpy", "scipy", "POT", "ott-jax", "jax", "regot"]
+    packages = ["numpy", "scipy", "POT", "ott-jax", "jax", "regot", "geomloss", "mdot-tnt", "torch"]
     versions = ", ".join(f"{name} {importlib.metadata.version(name)}" for name in packages)
     return (
         f"{machine.cpu_name()}, {machine.cores()} cores, vector path `{simd.current_path()}`. "
@@ -30,10 +37,12 @@ def describe_machine() -> str:
 SECTIONS = {
     "machine": describe_machine,
     "large": auto_speed.large,
+    "samples": sample_speed.on_large_samples,
     "kernels": kernel_speed.against_numpy_and_pot,
     "limits": kernel_speed.against_limits,
     "parts": auto_speed.parts,
     "pdasgd": auto_speed.pdasgd_steps,
+    "plugins": plugin_speed.against_our_epoch,
     "overhead": auto_speed.overhead,
     "files": file_speed.growth,
     "peers": peer_speed.against_peers,
@@ -48,7 +57,7 @@ def main() -> None:
         if sys.argv[1:] and name not in sys.argv[1:]:
             continue
         with ExitStack() as one_thread:
-            if name != "large":
+            if name not in ("large", "samples"):
                 one_thread.enter_context(host.blas_threads(1))
             if name == "peers" and sys.platform == "linux":
                 # JAX sizes its thread pool by the cores that it may run on.
