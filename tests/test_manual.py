@@ -36,6 +36,8 @@ def test_a_pages_examples_run_and_its_links_lead_somewhere(page, cli, tmp_path, 
         np.savetxt(f"{name}.csv", np.argwhere(image) / 20, delimiter=",")
     for line in "".join(blocks(page, "sh")).splitlines():
         words = shlex.split(line, comments=True)
+        if words[:1] == ["cc"]:
+            subprocess.run(words, check=True)
         if words[:1] == ["bench-ot"]:
             _arguments.parser().parse_args(words[1:])
             if words[1] != "reproduce" and "--scheduler" not in words:
@@ -48,7 +50,12 @@ def test_a_pages_examples_run_and_its_links_lead_somewhere(page, cli, tmp_path, 
 
 
 @pytest.mark.parametrize(
-    ("example", "page"), [("my_solver.py", "adding-a-solver.md"), ("study.toml", "studies.md")]
+    ("example", "page"),
+    [
+        ("my_solver.py", "adding-a-solver.md"),
+        ("svrg.py", "adding-a-solver.md"),
+        ("study.toml", "studies.md"),
+    ],
 )
 def test_a_page_quotes_its_example_file(example, page):
     assert (ROOT / "docs/examples" / example).read_text() in (ROOT / "docs" / page).read_text()
@@ -80,6 +87,7 @@ def signature(function):
 def public_surface():
     result = bo.solve(bo.make_problem("gaussians"))
     instances = {bo.Result: result, bo.Comparison: bo.Comparison(result.problem, [result])}
+    instances |= {bo.Tuning: bo.Tuning(None, {}, None)}
     exported = {name: getattr(bo, name) for name in bo.__all__ if name != "__version__"}
     for name, thing in {**exported, "testing.check_solver": testing.check_solver}.items():
         if thing is bo.ConvergenceWarning:
@@ -102,7 +110,7 @@ def public_surface():
 
 
 def test_the_public_surface_is_the_pinned_one():
-    """Lines may be added to the file, and never removed."""
+    """Lines and keyword arguments may be added to the file, and never removed."""
     assert (
         sorted(public_surface())
         == (ROOT / "tests/fixtures/public-surface.txt").read_text().splitlines()
