@@ -22,6 +22,9 @@ cdef enum:
     # the threads would fight over the cache lines of the rows' sums.
     GROUP = 32
     TURN_ENTRIES = 131072
+    # Cores differ in speed. Where column sums are cheap to keep, each thread has several parts to
+    # pick from. A part has sums of its own, so the bits do not depend on who took it.
+    PARTS = 8
 
 cdef enum Weights:
     NONE, MASSES, POTENTIALS
@@ -31,7 +34,7 @@ cdef double HEADROOM = 10.0  # so that sums are rescaled only a few times a swee
 
 
 cdef struct Share:
-    # One thread's part of a sweep, on cache lines of its own.
+    # One part of a sweep, on cache lines of its own.
     Py_ssize_t used, blocks, rows
     double weight, shift
     double[16] spacer
@@ -41,7 +44,7 @@ cdef class AbsorbedKernel:
     cdef Rows rows
     cdef Scratch scratch
     cdef Py_ssize_t input, room, group
-    cdef int threads
+    cdef int threads, parts
     cdef double inverse_eta, depth
     cdef double[:, ::1] values, columns_total
     cdef double[::1] anchor, drift, scalings  # drift is v - anchor, and scalings its exp
@@ -59,20 +62,25 @@ cdef class AbsorbedKernel:
         cdef Py_ssize_t width = rows.padded // BLOCK
         self.rows = rows
         self.input = input
-        self.threads = team(threads, 0.125 * rows.count * rows.padded)
-        self.scratch = Scratch(rows.padded, self.threads)
-        self.group = GROUP * max(min(TURN_ENTRIES // rows.padded, rows.count // 64) // GROUP, 1)
-        self.room = min(entries // BLOCK, (rows.count + self.group * (self.threads - 1)) * width)
-        self.room //= self.threads
-        self.values = aligned(self.threads, self.room * BLOCK + 1)
-        self.columns = np.empty((self.threads, self.room + 1), dtype=np.intc)
-        self.columns_total = aligned(self.threads, rows.padded)
+        # A stored entry is swept in an eighth of the time that it takes to make one.
+        self.threads = team(threads, (0.125 if entries else 1.0) * rows.count * rows.padded)
+        self.parts = self.threads
+        if self.threads > 1 and rows.count >= PARTS * self.threads * max(rows.padded, 4 * GROUP):
+            self.parts *= PARTS
+        self.scratch = Scratch(rows.padded, self.parts)
+        self.group = min(TURN_ENTRIES // rows.padded, rows.count // (32 * self.parts))
+        self.group = GROUP * max(self.group // GROUP, 1)
+        self.room = min(entries // BLOCK, (rows.count + self.group * (self.parts - 1)) * width)
+        self.room //= self.parts
+        self.values = aligned(self.parts, self.room * BLOCK + 1)
+        self.columns = np.empty((self.parts, self.room + 1), dtype=np.intc)
+        self.columns_total = aligned(self.parts, rows.padded)
         self.anchor, self.drift, self.scalings = aligned(3, rows.padded, 0.0)
         self.starts = np.empty(rows.count, dtype=np.intp)
         self.lengths = np.empty(rows.count, dtype=np.intp)
         self.tops = np.empty(rows.count)
         self.sums = np.empty(rows.count)
-        self.share_bytes = np.zeros(self.threads * sizeof(Share), dtype=np.uint8)
+        self.share_bytes = np.zeros(self.parts * sizeof(Share), dtype=np.uint8)
         self.shares = <Share*>&self.share_bytes[0]
 
     def forget(self):
@@ -95,32 +103,32 @@ cdef class AbsorbedKernel:
 
     cdef void anchor_at(self, const double* v, double inverse_eta, double depth) noexcept nogil:
         cdef Py_ssize_t j
-        cdef int thread
+        cdef int part
         for j in range(self.rows.width):
             self.anchor[j] = v[j]
             self.drift[j] = 0.0 if v[j] > -INFINITY else -INFINITY
         for j in range(self.rows.count):
             self.starts[j] = -1
-        for thread in range(self.threads):
-            self.shares[thread].used = 0
+        for part in range(self.parts):
+            self.shares[part].used = 0
         self.inverse_eta = inverse_eta
         self.depth = min(depth, FLUSH)
         self.built = False
 
-    cdef SparseRow fetch(self, int thread, Py_ssize_t i) noexcept nogil:
-        cdef Share* share = &self.shares[thread]
-        cdef SparseRow row = self.scratch.blank(thread)
+    cdef SparseRow fetch(self, int part, Py_ssize_t i) noexcept nogil:
+        cdef Share* share = &self.shares[part]
+        cdef SparseRow row = self.scratch.blank(part)
         cdef Py_ssize_t start = self.starts[i]
         cdef bint storing = self.building and share.used + self.rows.padded // BLOCK <= self.room
         if storing:
             start = share.used
         if start >= 0:
-            row.values = &self.values[thread, start * BLOCK]
-            row.columns = &self.columns[thread, start]
+            row.values = &self.values[part, start * BLOCK]
+            row.columns = &self.columns[part, start]
             if not storing:
                 row.blocks = self.lengths[i]
                 return row
-        self.scratch.absorb(thread, self.rows, self.input, i, &self.anchor[0],
+        self.scratch.absorb(part, self.rows, self.input, i, &self.anchor[0],
                             self.inverse_eta, self.depth, &row)
         self.tops[i] = row.top
         if storing:
@@ -129,10 +137,10 @@ cdef class AbsorbedKernel:
             share.used += row.blocks
         return row
 
-    cdef void make_room(self, int thread, double log_weight) noexcept nogil:
-        """Rescales a thread's column sums so that a row of this weight cannot overflow them."""
-        cdef Share* share = &self.shares[thread]
-        cdef double* total = &self.columns_total[thread, 0]
+    cdef void make_room(self, int part, double log_weight) noexcept nogil:
+        """Rescales a part's column sums so that a row of this weight cannot overflow them."""
+        cdef Share* share = &self.shares[part]
+        cdef double* total = &self.columns_total[part, 0]
         cdef double factor
         if log_weight > share.shift:
             factor = exp(max(share.shift - log_weight - HEADROOM, -FLUSH))
@@ -141,32 +149,32 @@ cdef class AbsorbedKernel:
             share.weight *= factor
             share.shift = log_weight + HEADROOM
 
-    cdef double weigh(self, int thread, Py_ssize_t i, const double* u, Weights kind) noexcept nogil:
+    cdef double weigh(self, int part, Py_ssize_t i, const double* u, Weights kind) noexcept nogil:
         cdef double weight
         if kind == MASSES:
             weight = u[i] / self.sums[i]
         else:
-            weight = exp(max(u[i] + self.tops[i] - self.shares[thread].shift, -FLUSH))
+            weight = exp(max(u[i] + self.tops[i] - self.shares[part].shift, -FLUSH))
         weight = weight if weight > TINY else 0.0
-        self.shares[thread].weight += weight
+        self.shares[part].weight += weight
         return weight
 
-    cdef void visit(self, int thread, Py_ssize_t i, const double* u, Weights kind) noexcept nogil:
+    cdef void visit(self, int part, Py_ssize_t i, const double* u, Weights kind) noexcept nogil:
         if (kind == MASSES and u[i] == 0.0) or (kind == POTENTIALS and u[i] == -INFINITY):
             self.sums[i] = self.tops[i] = 0.0
             self.starts[i] = -1
             return
-        cdef SparseRow row = self.fetch(thread, i)
-        self.shares[thread].blocks += row.blocks
-        self.shares[thread].rows += 1
+        cdef SparseRow row = self.fetch(part, i)
+        self.shares[part].blocks += row.blocks
+        self.shares[part].rows += 1
         self.sums[i] = row.sum if self.building else active().row_dot(&row, &self.scalings[0])
         if kind == NONE or row.blocks == 0:
             return
         if kind == POTENTIALS:
-            self.make_room(thread, u[i] + self.tops[i])
-        active().row_add(&row, self.weigh(thread, i, u, kind), &self.columns_total[thread, 0])
+            self.make_room(part, u[i] + self.tops[i])
+        active().row_add(&row, self.weigh(part, i, u, kind), &self.columns_total[part, 0])
 
-    cdef bint visit_full_rows(self, int thread, Py_ssize_t i, const double* u,
+    cdef bint visit_full_rows(self, int part, Py_ssize_t i, const double* u,
                               Weights kind) noexcept nogil:
         """Takes the next few rows together, if they are all stored whole."""
         cdef Py_ssize_t r, padded = self.rows.padded
@@ -174,46 +182,46 @@ cdef class AbsorbedKernel:
         for r in range(i, i + FULL_ROWS):
             if self.starts[r] < 0 or self.lengths[r] * BLOCK < padded:
                 return False
-        cdef const double* values = &self.values[thread, self.starts[i] * BLOCK]
+        cdef const double* values = &self.values[part, self.starts[i] * BLOCK]
         active().full_dots(values, padded, &self.scalings[0], &self.sums[i])
-        self.shares[thread].blocks += FULL_ROWS * self.lengths[i]
-        self.shares[thread].rows += FULL_ROWS
+        self.shares[part].blocks += FULL_ROWS * self.lengths[i]
+        self.shares[part].rows += FULL_ROWS
         if kind == NONE:
             return True
         for r in range(i, i + FULL_ROWS * (kind == POTENTIALS)):
-            self.make_room(thread, u[r] + self.tops[r])
+            self.make_room(part, u[r] + self.tops[r])
         for r in range(FULL_ROWS):
-            weights[r] = self.weigh(thread, i + r, u, kind)
-        active().full_add(values, padded, weights, &self.columns_total[thread, 0])
+            weights[r] = self.weigh(part, i + r, u, kind)
+        active().full_add(values, padded, weights, &self.columns_total[part, 0])
         return True
 
-    cdef void visit_turns(self, int thread, Py_ssize_t start, Py_ssize_t stop, const double* u,
+    cdef void visit_turns(self, int part, Py_ssize_t start, Py_ssize_t stop, const double* u,
                           Weights kind) noexcept nogil:
-        cdef Py_ssize_t i, end, first = start + thread * self.group
+        cdef Py_ssize_t i, end, first = start + part * self.group
         while first < stop:
             i, end = first, min(first + self.group, stop)
             while i < end:
-                if i + FULL_ROWS <= end and self.visit_full_rows(thread, i, u, kind):
+                if i + FULL_ROWS <= end and self.visit_full_rows(part, i, u, kind):
                     i += FULL_ROWS
                 else:
-                    self.visit(thread, i, u, kind)
+                    self.visit(part, i, u, kind)
                     i += 1
-            first += self.threads * self.group
+            first += self.parts * self.group
 
     cdef Py_ssize_t collect(self, double top, Weights kind, double* out) noexcept nogil:
         cdef Py_ssize_t j, doubtful = 0, width = self.rows.width
         cdef double* total = &self.columns_total[0, 0]
         cdef double shift = -top, weight = 0.0, factor = 1.0, trusted
-        cdef int thread
+        cdef int part
         if kind == POTENTIALS:
             shift = -1e300
-            for thread in range(self.threads):
-                shift = max(shift, self.shares[thread].shift)
-        for thread in range(self.threads):
+            for part in range(self.parts):
+                shift = max(shift, self.shares[part].shift)
+        for part in range(self.parts):
             if kind == POTENTIALS:
-                factor = exp(self.shares[thread].shift - shift)
-            weight += factor * self.shares[thread].weight
-            active().combine(thread > 0, total, factor, &self.columns_total[thread, 0], total,
+                factor = exp(self.shares[part].shift - shift)
+            weight += factor * self.shares[part].weight
+            active().combine(part > 0, total, factor, &self.columns_total[part, 0], total,
                              width)
         trusted = exp(MARGIN) * (weight * exp(-self.depth) + self.rows.count * TINY)
         active().log_shifted(total, 1.0, shift, out, width)
@@ -239,9 +247,9 @@ cdef class AbsorbedKernel:
         if u is not None:
             weights = &u[0]
         cdef Py_ssize_t i, start, count = self.rows.count, blocks = 0, visited = 0
-        cdef Py_ssize_t turn = self.group * self.threads
-        cdef Py_ssize_t chunk = turn * (1 + POLL_ENTRIES // (self.group * self.rows.effort))
-        cdef int thread
+        cdef Py_ssize_t turn = self.group * self.parts
+        cdef Py_ssize_t chunk = turn * (1 + self.threads * POLL_ENTRIES // (turn * self.rows.effort))
+        cdef int part
         self.building = not self.serves(&v[0], 1.0 / eta)
         if self.building:
             self.anchor_at(&v[0], 1.0 / eta, depth)
@@ -249,19 +257,19 @@ cdef class AbsorbedKernel:
         active().exp_shifted(&self.drift[0], top, -FLUSH, 1.0, &self.scalings[0],
                              self.rows.width)
         self.columns_total[:, :] = 0.0
-        for thread in range(self.threads):
-            self.shares[thread].blocks = self.shares[thread].rows = 0
-            self.shares[thread].weight = 0.0
-            self.shares[thread].shift = -1e300
+        for part in range(self.parts):
+            self.shares[part].blocks = self.shares[part].rows = 0
+            self.shares[part].weight = 0.0
+            self.shares[part].shift = -1e300
         for start in range(0, count, chunk):
             if start:
                 PyErr_CheckSignals()
                 poll()
-            for thread in prange(self.threads, nogil=True, num_threads=self.threads):
-                self.visit_turns(thread, start, min(start + chunk, count), weights, kind)
-        for thread in range(self.threads):
-            blocks += self.shares[thread].blocks
-            visited += self.shares[thread].rows
+            for part in prange(self.parts, nogil=True, num_threads=self.threads, schedule="dynamic"):
+                self.visit_turns(part, start, min(start + chunk, count), weights, kind)
+        for part in range(self.parts):
+            blocks += self.shares[part].blocks
+            visited += self.shares[part].rows
         self.density = blocks * BLOCK / max(1.0, <double>visited * self.rows.padded)
         if self.building and visited == count and self.density == 1.0:
             self.depth = FLUSH  # nothing was dropped
@@ -288,7 +296,7 @@ cdef class AbsorbedKernel:
             if i % chunk == chunk - 1:
                 poll()
             if self.sums[i] > 0.0:
-                row = self.fetch((i // self.group) % self.threads, i)
+                row = self.fetch((i // self.group) % self.parts, i)
                 used += active().row_select(&row, &self.scalings[0], threshold * self.sums[i],
                                             &found[used], &where[used])
                 if used > limit:

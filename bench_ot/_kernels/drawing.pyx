@@ -54,5 +54,5 @@ cdef class Urn:
         """`uniforms` lie in [0, 1)."""
         cdef Py_ssize_t start, count = uniforms.shape[0]
         threads = team(threads, 20.0 * count)
-        for start in prange(0, count, RUN, nogil=True, num_threads=threads, schedule="static"):
+        for start in prange(0, count, RUN, nogil=True, num_threads=threads, schedule="guided"):
             self.fill_run(&uniforms[start], &out[start], min(<Py_ssize_t>RUN, count - start))

@@ -14,7 +14,7 @@ cdef class RowSums:
     cdef const double* snapshot
 
     cdef void aim(self, const double* v, const double* snapshot) noexcept nogil
-    cdef void visit(self, int thread, const Py_ssize_t* draws, const double* scales,
+    cdef void visit(self, int thread, int part, const Py_ssize_t* draws, const double* scales,
                     Py_ssize_t start, Py_ssize_t stop) noexcept nogil
     cdef void add(self, const Py_ssize_t* draws, const double* scales, Py_ssize_t start,
                   Py_ssize_t stop, double* out) noexcept nogil

@@ -3,7 +3,7 @@
 import numpy as np
 
 from cpython.exc cimport PyErr_CheckSignals
-from cython.parallel cimport prange
+from cython.parallel cimport prange, threadid
 from libc.math cimport INFINITY
 from libc.string cimport memset
 
@@ -18,6 +18,7 @@ cdef extern from *:
     void __builtin_prefetch(const void*) nogil
 
 cdef enum:
+    PARTS = 3  # for each thread to pick from, as cores differ in speed; each has its own sums
     AHEAD = 4  # draws land anywhere in memory, so each is fetched while others are worked on
 
 # Up to this span of v - snapshot, the row at v is the snapshot's rescaled: one exp serves both.
@@ -32,7 +33,7 @@ cdef class RowSums:
         self.inverse_eta, self.depth = 1.0 / eta, depth
         self.scratch = Scratch(rows.padded, threads)
         self.scalings = aligned(inputs, rows.padded, 0.0)
-        self.totals = aligned(threads * inputs, rows.padded).reshape(threads, inputs, rows.padded)
+        self.totals = aligned(PARTS * threads * inputs, rows.padded).reshape(-1, inputs, rows.padded)
         self.spans = np.empty(inputs)
 
     cdef void aim(self, const double* v, const double* snapshot) noexcept nogil:
@@ -51,19 +52,19 @@ cdef class RowSums:
                 self.spans[a] = top - ops.lowest(scalings, k)
                 ops.exp_shifted(scalings, top, -FLUSH, 1.0, scalings, k)
 
-    cdef void visit(self, int thread, const Py_ssize_t* draws, const double* scales,
+    cdef void visit(self, int thread, int part, const Py_ssize_t* draws, const double* scales,
                     Py_ssize_t start, Py_ssize_t stop) noexcept nogil:
         cdef const VectorOps* ops = active()
         cdef Py_ssize_t t, a, i, later, n = self.rows.count, padded = self.rows.padded
         cdef SparseRow row = self.scratch.blank(thread)
         cdef double* total
         cdef double scale
-        memset(&self.totals[thread, 0, 0], 0, self.inputs * padded * sizeof(double))
+        memset(&self.totals[part, 0, 0], 0, self.inputs * padded * sizeof(double))
         for t in range(start, stop):
             later = draws[min(t + AHEAD, stop - 1)]
             __builtin_prefetch(self.rows.stored(later // n, later % n))
             a, i = draws[t] // n, draws[t] % n
-            total, scale = &self.totals[thread, a, 0], 1.0 if scales == NULL else scales[t]
+            total, scale = &self.totals[part, a, 0], 1.0 if scales == NULL else scales[t]
             if self.spans[a] <= NEAR:
                 self.scratch.absorb(thread, self.rows, a, i, self.snapshot + a * padded,
                                     self.inverse_eta, self.depth + self.spans[a], &row)
@@ -82,15 +83,16 @@ cdef class RowSums:
         """Adds some of the draws, each times its scale unless `scales` is NULL."""
         cdef Py_ssize_t count = stop - start, size = self.inputs * self.rows.padded
         # A drawn row costs as much as several stored ones.
-        cdef int thread, threads = team(self.threads, 8.0 * count * self.rows.effort)
+        cdef int part, parts = 1, threads = team(self.threads, 8.0 * count * self.rows.effort)
         if threads == 1:
-            self.visit(0, draws, scales, start, stop)
+            self.visit(0, 0, draws, scales, start, stop)
         else:
-            for thread in prange(threads, num_threads=threads, schedule="static"):
-                self.visit(thread, draws, scales, start + count * thread // threads,
-                           start + count * (thread + 1) // threads)
-        for thread in range(threads):
-            active().combine(1.0, out, 1.0, &self.totals[thread, 0, 0], out, size)
+            parts = threads * (PARTS if count >= 8 * PARTS * threads * self.inputs else 1)
+            for part in prange(parts, num_threads=threads, schedule="dynamic"):
+                self.visit(threadid(), part, draws, scales, start + count * part // parts,
+                           start + count * (part + 1) // parts)
+        for part in range(parts):
+            active().combine(1.0, out, 1.0, &self.totals[part, 0, 0], out, size)
 
 
 cdef void score_rows(Rows rows, Scratch scratch, int thread, Py_ssize_t a, Py_ssize_t start,
@@ -110,7 +112,7 @@ def curvatures(Rows rows, v, const double[:, ::1] mu, metric, double eta, double
     result = np.zeros((mu.shape[0], rows.count))
     cdef double[:, ::1] out = result, potentials = pad(v), weights = pad(metric[None])
     cdef Py_ssize_t a, start, count, chunk = 1 + POLL_ENTRIES // rows.effort
-    cdef int thread
+    cdef int part
     threads = team(threads, <double>rows.count * rows.effort)
     cdef Scratch scratch = Scratch(rows.padded, threads)
     for a in range(mu.shape[0]):
@@ -118,8 +120,8 @@ def curvatures(Rows rows, v, const double[:, ::1] mu, metric, double eta, double
             PyErr_CheckSignals()
             poll()
             count = min(chunk, rows.count - start)
-            for thread in prange(threads, nogil=True, num_threads=threads):
-                score_rows(rows, scratch, thread, a, start + count * thread // threads,
-                           start + count * (thread + 1) // threads, &potentials[a, 0],
+            for part in prange(16 * threads, nogil=True, num_threads=threads, schedule="dynamic"):
+                score_rows(rows, scratch, threadid(), a, start + count * part // (16 * threads),
+                           start + count * (part + 1) // (16 * threads), &potentials[a, 0],
                            &weights[0, 0], 1.0 / eta, depth, &mu[a, 0], &out[a, 0])
     return result

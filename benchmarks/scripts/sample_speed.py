@@ -1,6 +1,8 @@
 """PDASGD on its home ground, large samples on a small support, and where that ends."""
 
 import statistics
+import warnings
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -9,7 +11,7 @@ import bench_ot as bo
 from benchmarks.scripts.timing import figure, markdown
 
 TOL, SEEDS, SIZE = 1e-5, (0, 1, 2), 100_000
-CAP_SECONDS = 15
+CAP_SECONDS, THREAD_TURNS = 15, 9
 
 
 def family(dimension: int, eta: float, size: int = SIZE) -> Any:
@@ -50,22 +52,33 @@ def cell(runs: list[Any]) -> str:
     return f"{bound}{figure(passes)} ({bound}{figure(seconds)})"
 
 
+def solved(problem: Any, solver: str, seed: int = 0, threads: int = 1) -> Any:
+    return bo.solve(problem, solver, seed=seed, threads=threads, tol=TOL, max_seconds=CAP_SECONDS)
+
+
+def thread_gains(problem: Any, solver: str) -> tuple[float, float]:
+    """Of two threads in one solve; and of two solves at once, which is all that the cores give."""
+    gains = []
+    with ThreadPoolExecutor(2) as pool:
+        for _ in range(THREAD_TURNS):
+            one, two = (solved(problem, solver, threads=threads).seconds for threads in (1, 2))
+            apart = pool.map(solved, [problem] * 2, [solver] * 2)
+            gains.append([one / two, sum(one / run.seconds for run in apart)])
+    return tuple(np.median(gains, axis=0))
+
+
 def on_large_samples() -> str:
     rows = []
     for name, make in CASES.items():
         problem = make()
         is_transport = isinstance(problem, bo.Transport)
         ours, plain = ("pdasgd", "sinkhorn") if is_transport else ("pdasgd-bc", "ibp")
-
-        def run(solver: str, seed: int = 0, threads: int = 1, problem: Any = problem) -> Any:
-            limits = {"tol": TOL, "max_seconds": CAP_SECONDS}
-            return bo.solve(problem, solver, seed=seed, threads=threads, **limits)
-
-        entries = [(ours, 1), (ours, 2), ("auto", 1), ("auto:sampling=off", 1)]
-        turns = [[run(solver, seed, threads) for solver, threads in entries] for seed in SEEDS]
-        one, two, *others = map(list, zip(*turns, strict=True))
-        gain = statistics.median(a.seconds / b.seconds for a, b in zip(one, two, strict=True))
-        rows.append([name, cell(one), figure(gain), cell([run(plain)]), *map(cell, others)])
+        solvers = [ours, "auto", "auto:sampling=off"]
+        turns = [[solved(problem, solver, seed) for solver in solvers] for seed in SEEDS]
+        own, *others = (cell(list(runs)) for runs in zip(*turns, strict=True))
+        gains = "{:.2f} of {:.2f}".format(*thread_gains(problem, ours))
+        with warnings.catch_warnings(action="ignore", category=bo.ConvergenceWarning):
+            rows.append([name, own, cell([solved(problem, plain)]), *others, gains])
         print(*rows[-1], sep=" | ", flush=True)
-    header = ["passes (seconds)", "PDASGD", "its gain on two threads", "IBP or Sinkhorn", "`auto`"]
-    return markdown([*header, "`auto:sampling=off`"], rows)
+    header = ["passes (seconds)", "PDASGD", "IBP or Sinkhorn", "`auto`", "`auto:sampling=off`"]
+    return markdown([*header, "PDASGD's gain on two threads"], rows)
