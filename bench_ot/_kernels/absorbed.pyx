@@ -265,7 +265,8 @@ cdef class AbsorbedKernel:
             if start:
                 PyErr_CheckSignals()
                 poll()
-            for part in prange(self.parts, nogil=True, num_threads=self.threads, schedule="dynamic"):
+            for part in prange(self.parts, nogil=True, num_threads=self.threads,
+                               schedule="dynamic"):
                 self.visit_turns(part, start, min(start + chunk, count), weights, kind)
         for part in range(self.parts):
             blocks += self.shares[part].blocks

@@ -112,8 +112,10 @@ cdef class Epoch:
         self.project(sample)
 
     cdef EpochBlock block(self, Py_ssize_t a, Py_ssize_t i) noexcept nogil:
+        """A row that is computed from points has nothing worth prefetching."""
+        cdef const double* cost = self.rows.stored(a, i) if self.rows.metric < 0 else &self.y[a, 0]
         return EpochBlock(&self.y[a, 0], &self.z[a, 0], &self.lagged[a, 0], &self.snapshot[a, 0],
-                          &self.gradient[a, 0], self.rows.stored(a, i))
+                          &self.gradient[a, 0], cost)
 
     cdef void add_ends(self, double sign, double steps) noexcept nogil:
         """Summing the recursion leaves only its two ends: this adds one end's terms."""

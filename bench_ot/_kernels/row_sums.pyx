@@ -33,7 +33,8 @@ cdef class RowSums:
         self.inverse_eta, self.depth = 1.0 / eta, depth
         self.scratch = Scratch(rows.padded, threads)
         self.scalings = aligned(inputs, rows.padded, 0.0)
-        self.totals = aligned(PARTS * threads * inputs, rows.padded).reshape(-1, inputs, rows.padded)
+        totals = aligned(PARTS * threads * inputs, rows.padded)
+        self.totals = totals.reshape(-1, inputs, rows.padded)
         self.spans = np.empty(inputs)
 
     cdef void aim(self, const double* v, const double* snapshot) noexcept nogil:

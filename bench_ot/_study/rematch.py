@@ -25,7 +25,7 @@ def jobs(runs: Sequence[RunSpec], waiting: Mapping[str, Record]) -> list[Job]:
     return [Job(replays[0][0], replays) for replays in groups.values()]
 
 
-def retimed(record: Record, parts: dict[str, Any]) -> Record:
+def retimed(record: Record, parts: dict[str, Any], neighbours: int) -> Record:
     """It keeps its one timing if the replays failed, or ran on other code or another CPU."""
     record = {key: value for key, value in record.items() if key != "script"}
     found = parts.get("result", {}).get(record["id"])
@@ -34,5 +34,5 @@ def retimed(record: Record, parts: dict[str, Any]) -> Record:
     ):
         facts = Facts.from_stored(record["result"])
         facts = timings.retimed(facts, [timings.Timing(**timing) for timing in found])
-        record["result"] = record["result"] | facts.stored()
+        record |= {"result": record["result"] | facts.stored(), "neighbours": neighbours}
     return record

@@ -140,7 +140,7 @@ def run_study(
             )
             warnings.warn(message, stacklevel=2)
 
-        def finished(jobs: Sequence[Job]) -> Finished:
+        def finished(jobs: Sequence[Job], workers: int) -> Finished:
             if jobs:
                 own = _on_dask(jobs, scheduler) if scheduler else _locally(jobs, workers)
                 with closing(own), progress_bar(len(jobs)) as bar:
@@ -148,12 +148,13 @@ def run_study(
                         yield each
                         bar.update()
 
-        with closing(finished([Job(run) for run in missing])) as made:
+        with closing(finished([Job(run) for run in missing], workers)) as made:
             for job, parts in made:
                 store.write(folder, _record(job, parts))
         waiting = {record["id"]: record for record in store.scan(folder)[0] if "script" in record}
-        with closing(finished(rematch.jobs(runs, waiting))) as timed:
+        quiet = max(workers // 4, 1)  # neighbours would spoil what these are for
+        with closing(finished(rematch.jobs(runs, waiting), quiet)) as timed:
             for job, parts in timed:
                 for run, _ in job.replays:
-                    store.write(folder, rematch.retimed(waiting[run.id], parts))
+                    store.write(folder, rematch.retimed(waiting[run.id], parts, job.neighbours))
         return len(missing)

@@ -119,7 +119,7 @@ def sweep_seconds(problem: Any, store: bool = True) -> float:
     task = new_task(problem, store)
     solution = bo.solve(problem, tol=1e-3, threads=1).potentials.reshape(task.m, -1)
     v = np.ascontiguousarray(solution[:, formulation_of(problem).reduced.columns]) / problem.eta
-    return best_seconds(lambda: task.kernel.sweep(v, task.mu, task.log_mu, task.eta), 15)
+    return best_seconds(lambda: task.operator.sweep(v, task.mu, task.log_mu, task.eta), 15)
 
 
 def against_limits() -> str:
