@@ -53,6 +53,16 @@ def test_pytorch_is_left_as_it_was(problem, solver):
     assert (torch.get_num_threads(), torch.is_grad_enabled(), torch.get_default_dtype()) == before
 
 
+def test_python_exits_cleanly_after_a_pytorch_call_was_given_up():
+    pytest.importorskip("geomloss")
+    code = (
+        "import bench_ot as bo; problem = bo.make_problem('clouds', size=3000);"
+        "print(bo.compare(problem, ['geomloss'], max_seconds=0.3).results[0].status)"
+    )
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert (done.returncode, done.stdout) == (0, "max_seconds\n")
+
+
 def test_geomloss_gains_from_staying_at_eta(problem):
     pytest.importorskip("geomloss")
     held, annealed = (

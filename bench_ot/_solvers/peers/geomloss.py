@@ -67,4 +67,4 @@ class Geomloss(Restarted):
                     potentials=(g + task.eta * b.log()).numpy()
                 )  # its g is relative to b
 
-        return lambda: interruptible(call)
+        return lambda: interruptible(call, awaited_at_exit=True)
