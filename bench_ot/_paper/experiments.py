@@ -32,13 +32,14 @@ RACES = {
 }
 SETTINGS = [  # what the paper leaves open, and what we chose
     "Pairs: five of each source (DOTmark: ClassicImages, averaged down), sides 8, 16 and 32, the "
-    "l1 cost scaled to 1, and the certified gap of the last dual point. The paper's cost is dense.",
+    "l1 cost scaled to 1, and the certified gap of the last dual point. The paper's cost is "
+    "dense; on the grid we run side 32 alone.",
     "Three Gaussians: means .25, .5, .75 and deviations .05, .08, .06; analysed steps; three "
     "seeds; APGD-BC's fixed step; central differences of 1e-4 eta. The paper gives no step for "
     "SGD-BC, so it is always tuned.",
     "Four shapes: our own, eta 2e-3, practised steps, residual 1e-5, three seeds; five weights.",
     "MNIST: three draws of twelve threes, eta 1e-3. A picture covers exp(entropy) pixels.",
-    "DOTmark Shapes: four draws of six images, eta 2e-3 and 1e-2, residual 1.6e-5, on the paper's "
+    "DOTmark Shapes: three draws of six images, eta 2e-3 and 1e-2, residual 1.6e-5, on the paper's "
     "dense cost and on the grid. The paper gives no practical step for barycenters, so we take its "
     "step for transport, which is the faster of its two.",
     "Scaling: five sets of random Gaussians on [0, 1] and analysed steps; residual 1e-3, or at "
@@ -61,7 +62,7 @@ def _transport(quick: bool) -> list[Table]:
     tables = []
     for name, family in RACES.items():
         is_papers = "dense" in family
-        sizes = [16] if quick else [8, 16, 32] if is_papers else [16, 32]
+        sizes = [16] if quick else [8, 16, 32] if is_papers else [32]
         own = {"sizes": sizes, "solvers": solvers + ["auto"] * is_papers}
         tables.append({"name": name, "family": family, **shared, **own})
     return tables
@@ -101,7 +102,7 @@ def _dotmark(quick: bool) -> list[Table]:
     shared = {
         "sizes": [16 if quick else DOTMARK_SIDE],
         "eta": [2e-3] if quick else [2e-3, 1e-2],
-        "data_seeds": 1 if quick else 4,
+        "data_seeds": 1 if quick else 3,
         "tol": DOTMARK_TOL,
     }
     return [
