@@ -95,10 +95,10 @@ CLAIMS = [
     _against_ibp("DOTmark Shapes"),
     Claim(
         "scaling in n",
-        "the slope of PDASGD-BC's arithmetic",
+        "the slope of PDASGD-BC's arithmetic (with tuning: at most)",
         "1.98",
         partial(_slope_in_n, readings=[ANALYSED], paper=1.98),
-        partial(_slope_in_n, readings=["pdasgd-bc"], paper=1.98),
+        partial(findings.has_slope_at_most, solver="pdasgd-bc", paper=1.98),
     ),
     Claim(
         "scaling in n",

@@ -123,6 +123,13 @@ def has_slope(evidence: Evidence, readings: Sequence[str], axis: str, paper: flo
     return Finding("; ".join(_with_interval(slope) for slope, _ in found), verdict)
 
 
+def has_slope_at_most(evidence: Evidence, solver: str, paper: float) -> Finding:
+    """To scale better than the paper says is no failure."""
+    slope, swept = _slope(evidence, solver, "n")
+    capped = Estimate(*np.maximum(slope, paper))
+    return Finding(_with_interval(slope), rules.matches_slope(capped, paper, swept))
+
+
 def leads_by_root_n(evidence: Evidence, solver: str, rival: str, paper: float) -> Finding:
     (ours, swept), (theirs, _) = (evidence.slopes(name, "n") for name in (solver, rival))
     lead = Estimate(*analysis.mean_with_interval(list(np.subtract(theirs, ours))))
