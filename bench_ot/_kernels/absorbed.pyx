@@ -248,7 +248,8 @@ cdef class AbsorbedKernel:
             weights = &u[0]
         cdef Py_ssize_t i, start, count = self.rows.count, blocks = 0, visited = 0
         cdef Py_ssize_t turn = self.group * self.parts
-        cdef Py_ssize_t chunk = turn * (1 + self.threads * POLL_ENTRIES // (turn * self.rows.effort))
+        cdef Py_ssize_t chunk = turn * (1 + self.threads * POLL_ENTRIES
+                                        // (turn * self.rows.effort))
         cdef int part
         self.building = not self.serves(&v[0], 1.0 / eta)
         if self.building:
