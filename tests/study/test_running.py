@@ -209,7 +209,8 @@ def test_dask_survives_a_killed_worker_and_needs_no_shared_disk(study, tmp_path)
     distributed = pytest.importorskip("distributed")
     np.save("h.npy", np.random.default_rng(0).random((2, 9)))
     solvers = [f"troublemakers:WaitsForSignal:folder={tmp_path}", "ibp"]
-    command = study(solvers, 'seeds = 2\n[[problems]]\nfiles = ["h.npy"]\neta = 0.05')
+    rest = 'seeds = 2\nrepeats = 1\n[[problems]]\nfiles = ["h.npy"]\neta = 0.05'
+    command = study(solvers, rest)
     (elsewhere := tmp_path / "elsewhere").mkdir()
     with distributed.LocalCluster(
         n_workers=0, host="127.0.0.1", dashboard_address="127.0.0.1:0"
