@@ -8,7 +8,7 @@ import pytest
 import bench_ot as bo
 from bench_ot._engine import timings
 from bench_ot._report import verdict
-from bench_ot._support import machine
+from bench_ot._support import deadline, machine
 
 pytestmark = pytest.mark.filterwarnings("ignore::bench_ot.ConvergenceWarning")
 
@@ -94,6 +94,8 @@ def test_the_limit_waits_while_the_clock_is_stopped(problem):
         def start(self, task, rng):
             with task.off_the_clock():
                 time.sleep(0.6)
+                deadline.poll()
+            assert deadline.remaining() <= 0.5
             while True:
                 yield task.iterate(task.sweep(task.v0))
 
