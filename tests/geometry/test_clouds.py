@@ -97,3 +97,11 @@ def test_the_familys_costs_range_over_one():
 def test_clouds_that_do_not_fit_together_are_refused(second, cause):
     with pytest.raises(ValueError, match=cause):
         bo.Barycenter([[1, 1], [1, 1]], [bo.PointCloud([0, 1], [0, 2]), second], eta=1)
+
+
+def test_the_potentials_of_far_samples_hold_their_offsets():
+    _, support, near, _ = twins()
+    far = twins(away=1024.0)[2]
+    change = bo.solve(far, tol=1e-9).potentials - bo.solve(near, tol=1e-9).potentials
+    expected = -2048 * np.outer([1, -1, -1], support.sum(axis=1))
+    assert np.ptp(change - expected, axis=1).max() < 1e-5
