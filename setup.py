@@ -56,11 +56,16 @@ def extension(source: Path) -> Extension:
     )
 
 
+# Cython's memoryview code, compiled once instead of in every kernel.
+SHARED = Extension("bench_ot._kernels.shared", ["build/shared.c"], extra_compile_args=list(FLAGS))
+Path("build").mkdir(exist_ok=True)
+
 setup(
     cmdclass={"build_ext": BuildKernels},
     ext_modules=cythonize(
-        [extension(source) for source in sorted(KERNELS.parent.rglob("*.pyx"))],
+        [SHARED, *map(extension, sorted(KERNELS.parent.rglob("*.pyx")))],
         build_dir="build/cython",
+        shared_utility_qualified_name=SHARED.name,
         compiler_directives={
             "language_level": 3,
             "boundscheck": False,
