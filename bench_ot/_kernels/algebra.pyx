@@ -176,3 +176,65 @@ def extrapolate(const double[:, :, ::1] images, const double[::1] mix, int threa
         active().combine(1.0, out + j, 1.0, &images[images.shape[0] - 1, 0, 0] + j, out + j,
                          span(piece, total))
     return result
+
+
+def sums_by(const Py_ssize_t[::1] groups, const double[::1] values, Py_ssize_t count):
+    """`np.bincount`, but with each addition's rounding put back (Knuth's two-sum)."""
+    result, errors = np.zeros(count), np.zeros(count)
+    cdef double[::1] sums = result, lost = errors
+    cdef Py_ssize_t entry, group
+    cdef double before, added
+    cdef bint has_rounded = False
+    with nogil:
+        for entry in range(values.shape[0]):
+            group = groups[entry]
+            before = sums[group]
+            sums[group] = before + values[entry]
+            if before != 0:
+                added, has_rounded = sums[group] - before, True
+                lost[group] += (before - (sums[group] - added)) + (values[entry] - added)
+    if has_rounded:
+        result += errors
+    return result
+
+
+def priced_misfit(const double[::1] sums, const double[::1] masses, const double[::1] prices,
+                  double share):
+    """<|sums - masses|, |prices|>, and the total of the errors above `share` of their mass."""
+    cdef Py_ssize_t i
+    cdef double error, priced = 0.0, large = 0.0
+    with nogil:
+        for i in range(sums.shape[0]):
+            error = abs(sums[i] - masses[i])
+            priced += error * abs(prices[i])
+            large += error * (error > share * masses[i])
+    return priced, large
+
+
+def distances(const double[:, ::1] sums, const double[:, ::1] masses):
+    """In l1, of each row of `sums` from its own row of `masses`, or from their only one."""
+    cdef Py_ssize_t a, last = masses.shape[0] - 1
+    return np.array([active().distance(&sums[a, 0], &masses[min(a, last), 0], sums.shape[1])
+                     for a in range(sums.shape[0])])
+
+
+def among_least(const Py_ssize_t[::1] groups, const double[::1] values, int count):
+    """Marks the `count` least values of each group."""
+    cdef Py_ssize_t entry, group, size = np.max(groups, initial=0) + 1
+    best = np.full((size, count), values.shape[0])
+    cdef Py_ssize_t[:, ::1] entries = best
+    cdef double[:, ::1] least = np.full((size, count), np.inf)
+    cdef int place
+    with nogil:
+        for entry in range(values.shape[0]):
+            group, place = groups[entry], count - 1
+            if not values[entry] < least[group, place]:
+                continue
+            while place and least[group, place - 1] > values[entry]:
+                least[group, place] = least[group, place - 1]
+                entries[group, place] = entries[group, place - 1]
+                place -= 1
+            least[group, place], entries[group, place] = values[entry], entry
+    marks = np.zeros(values.shape[0] + 1, dtype=bool)
+    marks[best] = True
+    return marks[:values.shape[0]]

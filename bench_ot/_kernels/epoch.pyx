@@ -9,7 +9,7 @@ import numpy as np
 
 from cpython.exc cimport PyErr_CheckSignals
 
-from bench_ot._kernels.rows cimport Rows, Scratch
+from bench_ot._kernels.rows cimport MATRICES, Rows, Scratch
 from bench_ot._kernels.simd cimport POLL_ENTRIES, EpochBlock, EpochStep, VectorOps, active
 
 from bench_ot._kernels.rows import pad
@@ -113,7 +113,8 @@ cdef class Epoch:
 
     cdef EpochBlock block(self, Py_ssize_t a, Py_ssize_t i) noexcept nogil:
         """A row that is computed from points has nothing worth prefetching."""
-        cdef const double* cost = self.rows.stored(a, i) if self.rows.metric < 0 else &self.y[a, 0]
+        cdef bint is_stored = self.rows.metric == MATRICES
+        cdef const double* cost = self.rows.stored(a, i) if is_stored else &self.y[a, 0]
         return EpochBlock(&self.y[a, 0], &self.z[a, 0], &self.lagged[a, 0], &self.snapshot[a, 0],
                           &self.gradient[a, 0], cost)
 

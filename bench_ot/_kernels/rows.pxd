@@ -1,5 +1,10 @@
 from bench_ot._kernels.simd cimport SparseRow
 
+cdef enum:
+    # In the place of a metric.
+    MATRICES = -1
+    SPARSE = -2
+
 
 cdef class Rows:
     cdef readonly Py_ssize_t count, width, padded, matrices
@@ -8,9 +13,15 @@ cdef class Rows:
     cdef const double[:, :, ::1] points
     cdef const double[:, ::1] others
     cdef int metric
+    cdef const Py_ssize_t[:, ::1] pointers
+    cdef const int[::1] columns
+    cdef const double[::1] values
 
     cdef const double* stored(self, Py_ssize_t a, Py_ssize_t i) noexcept nogil
     cdef const double* row(self, Py_ssize_t a, Py_ssize_t i, double* scratch) noexcept nogil
+    cdef double cost(self, Py_ssize_t a, Py_ssize_t i, Py_ssize_t j) noexcept nogil
+    cdef const double* group(self, Py_ssize_t a, Py_ssize_t start, Py_ssize_t stop,
+                             double* scratch) noexcept nogil
 
 
 cdef class Scratch:

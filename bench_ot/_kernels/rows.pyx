@@ -1,13 +1,16 @@
-"""Rows of a cost: read from stored matrices, or computed from points when asked for."""
+"""Rows of a cost: read from stored matrices, or made when asked for."""
 
 import numpy as np
 
 from libc.math cimport INFINITY
 from libc.string cimport memcpy
 
-from bench_ot._kernels.simd cimport BLOCK, SparseRow, active
+from bench_ot._kernels.simd cimport BLOCK, FULL_ROWS, SparseRow, active
 
 from bench_ot._kernels.simd import METRICS, aligned, padded
+
+cdef enum:
+    PANEL_ENTRIES = 2048  # of the other points' coordinates, which stay in the first cache
 
 
 cdef class Rows:
@@ -19,7 +22,17 @@ cdef class Rows:
         rows.matrices, rows.count, rows.padded = stack.shape
         rows.width = width
         rows.effort = rows.padded
-        rows.metric = -1
+        rows.metric = MATRICES
+        return rows
+
+    @staticmethod
+    def of_sparse(pointers, columns, values, Py_ssize_t width):
+        """From compressed rows, with a row of `pointers` for each matrix; the rest is +inf."""
+        cdef Rows rows = Rows()
+        rows.pointers, rows.columns, rows.values = pointers, columns, values
+        rows.matrices, rows.count, rows.width = len(pointers), pointers.shape[1] - 1, width
+        rows.effort = rows.padded = padded(width)
+        rows.metric = SPARSE
         return rows
 
     @staticmethod
@@ -45,14 +58,66 @@ cdef class Rows:
         """What a row is made from, and so what to prefetch before asking for it."""
         if self.metric >= 0:
             return &self.points[a if self.points.shape[0] > 1 else 0, i, 0]
+        if self.metric == SPARSE:
+            return &self.values[self.pointers[a if self.matrices > 1 else 0, i]]
         return &self.stack[a if self.matrices > 1 else 0, i, 0]
 
     cdef const double* row(self, Py_ssize_t a, Py_ssize_t i, double* scratch) noexcept nogil:
-        if self.metric < 0:
+        cdef Py_ssize_t j
+        if self.metric == MATRICES:
             return self.stored(a, i)
+        if self.metric == SPARSE:
+            a = a if self.matrices > 1 else 0
+            for j in range(self.padded):
+                scratch[j] = INFINITY
+            for j in range(self.pointers[a, i], self.pointers[a, i + 1]):
+                scratch[self.columns[j]] = self.values[j]
+            return scratch
         active().point_costs(self.metric, self.stored(a, i),
                              &self.others[a if self.others.shape[0] > 1 else 0, 0],
                              self.points.shape[2], self.padded, scratch)
+        return scratch
+
+    cdef double cost(self, Py_ssize_t a, Py_ssize_t i, Py_ssize_t j) noexcept nogil:
+        """One entry, to the same bits as in its row."""
+        cdef double[BLOCK] costs
+        cdef Py_ssize_t first = j - j % BLOCK
+        if self.metric == MATRICES:
+            return self.stored(a, i)[j]
+        if self.metric == SPARSE:
+            a = a if self.matrices > 1 else 0
+            for first in range(self.pointers[a, i], self.pointers[a, i + 1]):
+                if self.columns[first] == j:
+                    return self.values[first]
+            return INFINITY
+        active().point_costs(
+            self.metric, self.stored(a, i),
+            &self.others[a if self.others.shape[0] > 1 else 0, first * self.points.shape[2]],
+            self.points.shape[2], BLOCK, costs)
+        return costs[j - first]
+
+    cdef const double* group(self, Py_ssize_t a, Py_ssize_t start, Py_ssize_t stop,
+                             double* scratch) noexcept nogil:
+        """Consecutive rows, `padded` apart. In many dimensions that is faster than one by one."""
+        cdef Py_ssize_t i, j = 0, done = start, dimension, panel
+        if self.metric == MATRICES:
+            return self.stored(a, start)
+        if self.metric >= 0 and self.points.shape[2] > 3:
+            dimension = self.points.shape[2]
+            done += (stop - start) // FULL_ROWS * FULL_ROWS
+            panel = BLOCK * (1 + PANEL_ENTRIES // (BLOCK * dimension))
+            while j < self.padded:
+                i = start
+                while i < done:
+                    active().group_costs(
+                        self.metric, self.stored(a, i),
+                        &self.others[a if self.others.shape[0] > 1 else 0, j * dimension],
+                        dimension, min(panel, self.padded - j),
+                        scratch + (i - start) * self.padded + j, self.padded)
+                    i += FULL_ROWS
+                j += panel
+        for i in range(done, stop):
+            self.row(a, i, scratch + (i - start) * self.padded)
         return scratch
 
     def block(self, Py_ssize_t a, Py_ssize_t start, Py_ssize_t stop):
@@ -63,6 +128,15 @@ cdef class Rows:
             for i in range(start, stop):
                 memcpy(&out[i - start, 0], self.row(a, i, &scratch[0, 0]),
                        self.width * sizeof(double))
+        return result
+
+    def pair_costs(self, Py_ssize_t a, const Py_ssize_t[::1] rows, const Py_ssize_t[::1] columns):
+        result = np.empty(len(rows))
+        cdef double[::1] out = result
+        cdef Py_ssize_t entry
+        with nogil:
+            for entry in range(rows.shape[0]):
+                out[entry] = self.cost(a, rows[entry], columns[entry])
         return result
 
     def mean_costs(self, Py_ssize_t a, Py_ssize_t start, Py_ssize_t stop, v, double eta):

@@ -2,9 +2,11 @@ cdef extern from "ops.h" nogil:
     enum:
         BLOCK
         FULL_ROWS
+        LANES
         SQEUCLIDEAN
         EUCLIDEAN
         CITYBLOCK
+        CHEBYSHEV
     const double FLUSH, MARGIN, GRID_SPAN, GRID_FLOOR, LIFT
 
     ctypedef struct SparseRow:
@@ -40,6 +42,14 @@ cdef extern from "ops.h" nogil:
         int* columns
         Py_ssize_t padded
 
+    ctypedef struct SplitRow:
+        double* state
+        double* columns
+        const double* cost
+        const double* v
+        double u, scale, shift
+        Py_ssize_t padded
+
     ctypedef struct VectorOps:
         const char* name
         void (*exp_shifted)(const double*, double, double, double, double*,
@@ -68,6 +78,16 @@ cdef extern from "ops.h" nogil:
         double (*row_curvature)(const SparseRow*, const double*) noexcept nogil
         Py_ssize_t (*row_select)(const SparseRow*, const double*, double, double*,
                                  int*) noexcept nogil
+        void (*group_costs)(int, const double*, const double*, Py_ssize_t, Py_ssize_t, double*,
+                            Py_ssize_t) noexcept nogil
+        void (*lane_minima)(const double*, const double*, Py_ssize_t, double*) noexcept nogil
+        double (*lane_bound)(const double*, int) noexcept nogil
+        Py_ssize_t (*columns_within)(const double*, const double*, double, Py_ssize_t,
+                                     int*) noexcept nogil
+        void (*undercut)(const double*, double, double, Py_ssize_t, double*, double*) noexcept nogil
+        double (*clipped_step)(const SplitRow*) noexcept nogil
+        double (*halpern_step)(const SplitRow*, const double*, double, double*) noexcept nogil
+        void (*projected_step)(const SplitRow*, double*) noexcept nogil
         void (*strip_linear)(const GridAxis*, const double*, double*,
                              Py_ssize_t, Py_ssize_t) noexcept nogil
         void (*strip_lse)(const GridAxis*, const double*, double*, double*,

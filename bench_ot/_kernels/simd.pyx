@@ -19,7 +19,12 @@ cdef extern from *:
     const bint BENCH_OT_OPENMP
 
 HAS_OPENMP = BENCH_OT_OPENMP
-METRICS = {"sqeuclidean": SQEUCLIDEAN, "euclidean": EUCLIDEAN, "cityblock": CITYBLOCK}
+METRICS = {
+    "sqeuclidean": SQEUCLIDEAN,
+    "euclidean": EUCLIDEAN,
+    "cityblock": CITYBLOCK,
+    "chebyshev": CHEBYSHEV,
+}
 
 cdef const VectorOps* chosen = bench_ot_path(0)
 cdef bint forked = False

@@ -9,8 +9,9 @@ from numpy.typing import ArrayLike, NDArray
 
 Floats = NDArray[np.float64]
 Indices = NDArray[np.intp]
+Ints = NDArray[np.intc]
 Mask = NDArray[np.bool_]
-SparseRows = tuple[Indices, NDArray[np.intc], Floats]  # CSR: row pointers, columns, values
+SparseRows = tuple[Indices, Ints, Floats]  # CSR: row pointers, columns, values
 
 ROUNDING = 2.0**-53  # float64's largest relative error
 
@@ -67,6 +68,11 @@ def frozen(array: Floats) -> Floats:
     return array
 
 
+def stacked(rows: list[Floats]) -> Floats:
+    """Without a copy, if there is but one."""
+    return rows[0][None] if len(rows) == 1 else np.array(rows)
+
+
 def safe_log(values: Floats) -> Floats:
     with np.errstate(divide="ignore"):
         return np.log(values)
@@ -92,3 +98,10 @@ def weighted_sum(masses: Floats, values: Floats) -> Floats:
 def kl_divergence(masses: Floats, log_ratio: Floats) -> Floats:
     """sum of b - a + a ln(a / b) for b = a exp(log_ratio), without cancellation."""
     return weighted_sum(masses, np.expm1(log_ratio) - log_ratio)
+
+
+def shaved(g: Floats, masses: Floats) -> Floats:
+    """Potentials whose outliers are rounded down: one rounded up undercuts every minimum."""
+    sizes = np.abs(g)
+    usual = 64 * (masses @ sizes)
+    return g if sizes.max() <= usual else g - 1e-13 * np.maximum(sizes - usual, 0.0)

@@ -10,6 +10,7 @@
 
 #define BLOCK 8
 #define FULL_ROWS 4
+#define LANES 32
 /* Two factors above e^-FLUSH multiply to a normal number; subnormals are slow. */
 #define FLUSH 345.0
 /* A sum is trusted when all that was dropped from it is below e^-MARGIN of it. */
@@ -21,7 +22,7 @@
 #define LIFT 0x1p930
 #define GRID_FLOOR (-GRID_SPAN - 45.0)
 
-enum { SQEUCLIDEAN, EUCLIDEAN, CITYBLOCK };
+enum { SQEUCLIDEAN, EUCLIDEAN, CITYBLOCK, CHEBYSHEV };
 
 /* exp(v - cost / eta - top), without the blocks that are negligible beside its peak. */
 typedef struct {
@@ -57,6 +58,13 @@ typedef struct {
 } EpochStep;
 
 typedef struct {
+    double *state, *columns;
+    const double *cost, *v;
+    double u, scale, shift;
+    ptrdiff_t padded;
+} SplitRow;
+
+typedef struct {
     const char *name;
     /* arrays.h: any length */
     void (*exp_shifted)(const double *x, double shift, double floor, double scale, double *out,
@@ -87,6 +95,20 @@ typedef struct {
     void (*full_add)(const double *rows, ptrdiff_t padded, const double *factors, double *out);
     ptrdiff_t (*row_select)(const SparseRow *row, const double *x, double threshold,
                             double *values, int *columns);
+    /* pricing.h: padded lengths */
+    void (*group_costs)(int metric, const double *points, const double *others,
+                        ptrdiff_t dimension, ptrdiff_t length, double *out, ptrdiff_t stride);
+    void (*lane_minima)(const double *cost, const double *g, ptrdiff_t padded, double *minima);
+    double (*lane_bound)(const double *minima, int count);
+    ptrdiff_t (*columns_within)(const double *cost, const double *g, double bound,
+                                ptrdiff_t padded, int *columns);
+    void (*undercut)(const double *cost, double f, double row, ptrdiff_t padded, double *minima,
+                     double *rows);
+    /* splitting.h: padded lengths */
+    double (*clipped_step)(const SplitRow *row);
+    double (*halpern_step)(const SplitRow *row, const double *anchor, double share,
+                           double *change);
+    void (*projected_step)(const SplitRow *row, double *level);
     /* strips.h: size x BLOCK */
     void (*strip_linear)(const GridAxis *axis, const double *x, double *out,
                          ptrdiff_t start, ptrdiff_t stop);

@@ -3,6 +3,8 @@
 
 #include "arrays.h"
 #include "rows.h"
+#include "pricing.h"
+#include "splitting.h"
 #include "steps.h"
 #include "strips.h"
 
@@ -28,6 +30,14 @@ const VectorOps PATH_TABLE = {
     .full_dots = full_dots,
     .full_add = full_add,
     .row_select = row_select,
+    .group_costs = group_costs,
+    .lane_minima = lane_minima,
+    .lane_bound = lane_bound,
+    .columns_within = columns_within,
+    .undercut = undercut,
+    .clipped_step = clipped_step,
+    .halpern_step = halpern_step,
+    .projected_step = projected_step,
     .strip_linear = strip_linear,
     .strip_lse = strip_lse,
     .strip_to_lines = strip_to_lines,

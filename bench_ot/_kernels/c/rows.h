@@ -1,17 +1,17 @@
 /* One row of a cost, and of its Gibbs kernel. */
 
+INLINE vec with_step(const int metric, vec sum, vec step) {
+    if (metric == CHEBYSHEV) return vmax(sum, vabs(step));
+    return metric == CITYBLOCK ? sum + vabs(step) : sum + step * step;
+}
+
 INLINE void costs_in(const int metric, const double *point, const double *others,
                      ptrdiff_t dimension, ptrdiff_t padded, double *out) {
     for (ptrdiff_t j = 0; j < padded; j += BLOCK) {
         vec sums[PARTS];
         EACH_PART(p) sums[p] = splat(0.0);
-        for (ptrdiff_t d = 0; d < dimension; d++, others += BLOCK) {
-            EACH_PART(p) {
-                vec step = PART(others, p) - point[d];
-                if (metric == CITYBLOCK) sums[p] += vabs(step);
-                else sums[p] += step * step;
-            }
-        }
+        for (ptrdiff_t d = 0; d < dimension; d++, others += BLOCK)
+            EACH_PART(p) sums[p] = with_step(metric, sums[p], PART(others, p) - point[d]);
         if (metric == EUCLIDEAN) EACH_PART(p) sums[p] = vsqrt(sums[p]);
         EACH_PART(p) PART(out + j, p) = sums[p];
     }
@@ -32,8 +32,10 @@ static void point_costs(int metric, const double *point, const double *others,
         costs_by_dimension(SQEUCLIDEAN, point, others, dimension, padded, out);
     else if (metric == EUCLIDEAN)
         costs_by_dimension(EUCLIDEAN, point, others, dimension, padded, out);
-    else
+    else if (metric == CITYBLOCK)
         costs_by_dimension(CITYBLOCK, point, others, dimension, padded, out);
+    else
+        costs_by_dimension(CHEBYSHEV, point, others, dimension, padded, out);
 }
 
 INLINE vec exp_blocks(const int count, const double *exponents, const int *columns, double top,

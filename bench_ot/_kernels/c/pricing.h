@@ -1,0 +1,84 @@
+/* Reduced costs, cost - g, along rows: what exact transport looks for in a pass. */
+
+INLINE void group_costs_in(const int metric, const double *points, const double *others,
+                           ptrdiff_t dimension, ptrdiff_t length, double *out, ptrdiff_t stride) {
+    const int count = FULL_ROWS;
+    for (ptrdiff_t j = 0; j < length; j += BLOCK) {
+        vec sums[FULL_ROWS][PARTS];
+        EACH(r) EACH_PART(p) sums[r][p] = splat(0.0);
+        for (ptrdiff_t d = 0; d < dimension; d++, others += BLOCK)
+            EACH(r) EACH_PART(p)
+                sums[r][p] = with_step(metric, sums[r][p],
+                                       PART(others, p) - points[r * dimension + d]);
+        EACH(r) EACH_PART(p)
+            PART(out + r * stride + j, p) = metric == EUCLIDEAN ? vsqrt(sums[r][p]) : sums[r][p];
+    }
+}
+
+/* `point_costs` for FULL_ROWS consecutive points, whose sums do not wait for each other. */
+static void group_costs(int metric, const double *points, const double *others,
+                        ptrdiff_t dimension, ptrdiff_t length, double *out, ptrdiff_t stride) {
+    if (metric == SQEUCLIDEAN)
+        group_costs_in(SQEUCLIDEAN, points, others, dimension, length, out, stride);
+    else if (metric == EUCLIDEAN)
+        group_costs_in(EUCLIDEAN, points, others, dimension, length, out, stride);
+    else if (metric == CITYBLOCK)
+        group_costs_in(CITYBLOCK, points, others, dimension, length, out, stride);
+    else
+        group_costs_in(CHEBYSHEV, points, others, dimension, length, out, stride);
+}
+
+/* The least reduced cost among the columns of each remainder by LANES. */
+static void lane_minima(const double *cost, const double *g, ptrdiff_t padded, double *minima) {
+    enum { VECTORS = LANES / WIDTH };
+    vec tops[VECTORS];
+    for (int p = 0; p < VECTORS; p++) tops[p] = splat(-INFINITY);
+    ptrdiff_t j = 0;
+    for (; j + LANES <= padded; j += LANES)
+        _Pragma("GCC unroll 16") for (int p = 0; p < VECTORS; p++)
+            tops[p] = vmax(tops[p], PART(g + j, p) - PART(cost + j, p));
+    _Pragma("GCC unroll 16") for (int p = 0; p < VECTORS; p++) {
+        if (j + p * WIDTH < padded) tops[p] = vmax(tops[p], PART(g + j, p) - PART(cost + j, p));
+        PART(minima, p) = -tops[p];
+    }
+}
+
+/* The greatest of the `count` least minima. Ranking them all takes no branch. */
+static double lane_bound(const double *minima, int count) {
+    vec bound = splat(-INFINITY);
+    for (int p = 0; p < LANES / WIDTH; p++) {
+        const vec own = PART(minima, p);
+        bits lower = {0};
+        UNROLL for (int lane = 0; lane < LANES; lane++) lower -= above(own, splat(minima[lane]));
+        bound = vmax(bound, choose((bits)((lower - count) >> 63 != 0), own, splat(-INFINITY)));
+    }
+    return lane_max(bound);
+}
+
+/* Lists the columns whose reduced cost is at most `bound`, and returns how many there are. */
+static ptrdiff_t columns_within(const double *cost, const double *g, double bound,
+                                ptrdiff_t padded, int *columns) {
+    const double limit = -nextafter(bound, INFINITY);
+    ptrdiff_t count = 0;
+    for (ptrdiff_t j = 0; j < padded; j += BLOCK) {
+        double gains[BLOCK];
+        EACH_PART(p) PART(gains, p) = PART(g + j, p) - PART(cost + j, p);
+        if (!any(above(block_max(gains), splat(limit)))) continue;
+        UNROLL for (int lane = 0; lane < BLOCK; lane++) {
+            columns[count] = (int)j + lane;
+            count += gains[lane] > limit;
+        }
+    }
+    return count;
+}
+
+/* Where cost - f undercuts a column's minimum, this row takes its place. */
+static void undercut(const double *cost, double f, double row, ptrdiff_t padded, double *minima,
+                     double *rows) {
+    for (ptrdiff_t j = 0; j < padded; j += WIDTH) {
+        const vec offer = AT(cost + j) - f;
+        const bits is_lower = above(AT(minima + j), offer);
+        AT(minima + j) = choose(is_lower, offer, AT(minima + j));
+        AT(rows + j) = choose(is_lower, splat(row), AT(rows + j));
+    }
+}

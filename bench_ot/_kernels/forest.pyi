@@ -1,0 +1,11 @@
+from bench_ot._support.arrays import Floats, Indices
+
+def without_cycles(
+    tails: Indices, heads: Indices, flows: Floats, count: int
+) -> tuple[Indices, Indices, Floats]: ...
+def rebalanced(
+    rows: Indices, columns: Indices, masses: Floats, totals: Floats, lacking: Floats, share: float
+) -> Floats: ...
+def paths(
+    tails: Indices, heads: Indices, flows: Floats, supplies: Floats
+) -> tuple[Indices, Indices, Floats]: ...

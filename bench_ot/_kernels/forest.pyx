@@ -1,0 +1,201 @@
+"""From an optimal flow to a vertex: flows whose arcs form no cycle, and the paths in them."""
+
+import numpy as np
+
+from libc.math cimport INFINITY
+
+cdef struct Link:
+    # A node's arc to its parent.
+    double flow
+    int parent
+    bint points_up
+
+
+cdef int group_of(int* groups, int v) noexcept nogil:
+    """Union-find; a group's leader holds minus its size."""
+    while groups[v] >= 0:
+        if groups[groups[v]] >= 0:
+            groups[v] = groups[groups[v]]
+        v = groups[v]
+    return v
+
+
+cdef void hang(Link* links, int v, int top, Link link) noexcept nogil:
+    """Gives v this link, and turns the path from v up to `top` around. `top` loses its own."""
+    cdef Link old
+    while True:
+        old, links[v] = links[v], link
+        if v == top or old.parent < 0:
+            return
+        link, v = Link(old.flow, v, not old.points_up), old.parent
+
+
+cdef int meeting(const Link* links, int* stamps, int stamp, int u, int v) noexcept nogil:
+    while True:
+        if u >= 0:
+            if stamps[u] == stamp:
+                return u
+            stamps[u], u = stamp, links[u].parent
+        u, v = v, u
+
+
+cdef void close_cycle(Link* links, int tail, int head, double flow, int apex) noexcept nogil:
+    """Moves the arc's flow onto the tree's path, until it or an arc of the path has none."""
+    cdef int side, v, blocking = -1, blocked_side = 0
+    cdef double amount = flow
+    for side in range(2):
+        v = head if side else tail
+        while v != apex:
+            if links[v].points_up == side and links[v].flow < amount:
+                amount, blocking, blocked_side = links[v].flow, v, side
+            v = links[v].parent
+    for side in range(2):
+        v = head if side else tail
+        while v != apex:
+            links[v].flow += -amount if links[v].points_up == side else amount
+            v = links[v].parent
+    if blocking >= 0 and blocked_side:
+        hang(links, head, blocking, Link(flow - amount, tail, False))
+    elif blocking >= 0:
+        hang(links, tail, blocking, Link(flow - amount, head, True))
+
+
+def without_cycles(const Py_ssize_t[::1] tails, const Py_ssize_t[::1] heads,
+                   const double[::1] flows, int count):
+    """A flow with the same supplies, on some of these arcs. Every cycle must cost nothing."""
+    cdef unsigned char[::1] link_bytes = np.empty(count * sizeof(Link), dtype=np.uint8)
+    cdef Link* links = <Link*>&link_bytes[0]
+    cdef int[:, ::1] marks = np.full((2, count), -1, dtype=np.intc)
+    cdef int* groups = &marks[0, 0]
+    cdef int arc, u, v, first, second, used = 0
+    kept, amounts = np.empty((2, count), dtype=np.intp), np.empty(count)
+    cdef Py_ssize_t[:, ::1] ends = kept
+    cdef double[::1] amounts_ = amounts
+    with nogil:
+        for v in range(count):
+            links[v] = Link(0.0, -1, False)
+        for arc in range(flows.shape[0]):
+            u, v = tails[arc], heads[arc]
+            first, second = group_of(groups, u), group_of(groups, v)
+            if first == second:
+                close_cycle(links, u, v, flows[arc], meeting(links, &marks[1, 0], arc, u, v))
+            elif groups[first] > groups[second]:  # the smaller tree is turned
+                hang(links, u, -1, Link(flows[arc], v, True))
+                groups[second], groups[first] = groups[first] + groups[second], second
+            else:
+                hang(links, v, -1, Link(flows[arc], u, False))
+                groups[first], groups[second] = groups[first] + groups[second], first
+        for v in range(count):
+            if links[v].flow > 0:
+                ends[1 - links[v].points_up, used] = v
+                ends[links[v].points_up, used] = links[v].parent
+                amounts_[used] = links[v].flow
+                used += 1
+    return kept[0, :used], kept[1, :used], amounts[:used]
+
+
+def rebalanced(const Py_ssize_t[::1] rows, const Py_ssize_t[::1] columns, masses,
+               const double[::1] totals, double[::1] lacking, double share):
+    """Corrects the masses on a forest for what its nodes lack, from the leaves to the heaviest.
+
+    No mass moves by more than `share` of either end's total.
+    """
+    cdef Py_ssize_t arc, v, other, count = len(totals)
+    cdef int[::1] groups = np.full(count, -1, dtype=np.intc)
+    cdef Py_ssize_t[:, ::1] notes = np.zeros((2, count), dtype=np.intp)
+    cdef Py_ssize_t[::1] degrees = notes[0], arcs = notes[1]  # the exclusive or of a node's arcs
+    result = np.array(masses)
+    cdef double[::1] out = result
+    cdef double change
+    for arc in range(len(rows)):
+        v, other = group_of(&groups[0], rows[arc]), group_of(&groups[0], columns[arc])
+        if totals[v] > totals[other]:
+            v, other = other, v
+        if v != other:
+            groups[v] = other
+        for v in (rows[arc], columns[arc]):
+            degrees[v] += 1
+            arcs[v] ^= arc
+    for other in range(count):
+        v = other
+        while degrees[v] == 1 and groups[v] >= 0:
+            arc, degrees[v], change = arcs[v], 0, lacking[v]
+            if abs(change) > share * min(totals[rows[arc]], totals[columns[arc]]):
+                change = 0.0
+            change = max(change, -out[arc])
+            out[arc] += change
+            v = rows[arc] + columns[arc] - v
+            lacking[v] -= change
+            degrees[v] -= 1
+            arcs[v] ^= arc
+    return result
+
+
+cdef class _Parcels:
+    """Each node's queue of parcels. A parcel is some mass from one source."""
+
+    cdef Py_ssize_t[::1] sources, following, firsts, lasts
+    cdef double[::1] masses
+    cdef Py_ssize_t used
+
+    def __init__(self, supplies, Py_ssize_t splits):
+        """The second half of the queues is for what each node keeps."""
+        nodes = np.arange(len(supplies))
+        self.used = len(nodes)
+        self.sources = np.r_[nodes, np.zeros(splits, dtype=np.intp)]
+        self.masses = np.r_[supplies, np.zeros(splits)]
+        self.following = np.full(len(nodes) + splits, -1)
+        self.firsts = np.r_[np.where(supplies > 0, nodes, -1), np.full(len(nodes), -1)]
+        self.lasts = np.array(self.firsts)
+
+    cdef void append(self, Py_ssize_t queue, Py_ssize_t first, Py_ssize_t last) noexcept nogil:
+        if self.firsts[queue] < 0:
+            self.firsts[queue] = first
+        else:
+            self.following[self.lasts[queue]] = first
+        self.lasts[queue], self.following[last] = last, -1
+
+    cdef void move(self, Py_ssize_t origin, Py_ssize_t queue, double amount) noexcept nogil:
+        cdef Py_ssize_t parcel = self.firsts[origin]
+        if amount == INFINITY and parcel >= 0:
+            self.append(queue, parcel, self.lasts[origin])
+            self.firsts[origin] = parcel = -1
+        while parcel >= 0 and amount > 0:
+            if self.masses[parcel] > amount:
+                self.masses[parcel] -= amount
+                self.sources[self.used], self.masses[self.used] = self.sources[parcel], amount
+                parcel = self.used
+                self.used += 1
+            else:
+                self.firsts[origin] = self.following[parcel]
+            amount -= self.masses[parcel]
+            self.append(queue, parcel, parcel)
+            parcel = self.firsts[origin]
+
+
+def paths(const Py_ssize_t[::1] tails, const Py_ssize_t[::1] heads, const double[::1] flows,
+          supplies):
+    """The sources, sinks and masses of a flow without cycles.
+
+    Arcs must be grouped by tail, and come after all that enter it. A node's last arc takes what
+    is left there.
+    """
+    cdef const double[::1] supplies_ = supplies
+    cdef Py_ssize_t arc, v, parcel, count = len(supplies), arcs = len(flows)
+    cdef _Parcels parcels = _Parcels(supplies, count + arcs)
+    sinks = np.full(2 * count + arcs, -1)
+    cdef Py_ssize_t[::1] sinks_ = sinks
+    for arc in range(arcs):
+        v = tails[arc]
+        if supplies_[v] < 0 and (arc == 0 or tails[arc - 1] != v):
+            parcels.move(v, count + v, -supplies_[v])
+        is_last = arc + 1 == arcs or tails[arc + 1] != v
+        parcels.move(v, heads[arc], INFINITY if is_last else flows[arc])
+    for v in range(count):
+        if supplies_[v] < 0:
+            parcels.move(v, count + v, INFINITY)
+        parcel = parcels.firsts[count + v]
+        while parcel >= 0:
+            sinks_[parcel], parcel = v, parcels.following[parcel]
+    arrived = sinks >= 0
+    return np.asarray(parcels.sources)[arrived], sinks[arrived], np.asarray(parcels.masses)[arrived]

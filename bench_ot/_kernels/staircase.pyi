@@ -1,0 +1,8 @@
+from bench_ot._support.arrays import Floats, Indices
+
+def merge(
+    a: Floats, b: Floats, dust_share: float, dust: float
+) -> tuple[Indices, Indices, Floats]: ...
+def potentials(
+    x: Floats, y: Floats, rows: Indices, columns: Indices, power: int, start: int
+) -> Floats: ...
