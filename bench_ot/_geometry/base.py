@@ -6,16 +6,25 @@ Vectors come as the rows of a 2-D array, one for each input.
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from bench_ot._geometry.line import Line
 from bench_ot._geometry.meter import Meter
 from bench_ot._geometry.offsets import Offsets
 from bench_ot._support import deadline
 from bench_ot._support.arrays import Floats, Indices, Mask, SparseRows, log_sum_exp, weighted_sum
+from bench_ot._support.pairs import Pairs
 
 BLOCK_ENTRIES = 2**18
+
+
+class Cheapest(NamedTuple):
+    """What a pass finds at some column potentials g."""
+
+    minima: Floats  # of C_ij - g_j, for each row
+    pairs: Pairs  # with their costs; one may come twice
 
 
 class Geometry(ABC):
@@ -135,6 +144,47 @@ class Geometry(ABC):
     def column_order(self, columns: Indices) -> Indices:
         """The order of columns in which sweeps are fastest."""
         return columns
+
+    def exact_row_order(self, rows: Indices) -> Indices:
+        """The order of rows in which the problem at eta = 0 is solved and judged fastest."""
+        return rows
+
+    @property
+    def line(self) -> Line | None:
+        """The cost as one between points on a line, if it is."""
+        return None
+
+    def allowed(self, index: int) -> Pairs:
+        """The pairs that are not forbidden, with their costs, in order."""
+        blocks = self.blocks(index)
+        return Pairs.joined(Pairs.of_array(x, x < np.inf, rows.start) for rows, x in blocks)
+
+    def partners(self, index: int, rows: Mask, columns: Mask) -> tuple[Mask, Mask]:
+        """Those of these rows, and of these columns, that have an allowed pair with the others."""
+        leave, reached = np.zeros_like(rows), np.zeros_like(columns)
+        for part, block in self.blocks(index):
+            usable = (block < np.inf) & rows[part, None] & columns
+            leave[part] = usable.any(axis=1)
+            reached |= usable.any(axis=0)
+        return leave, reached
+
+    def pair_costs(self, index: int, rows: Indices, columns: Indices) -> Floats:
+        costs = np.empty(len(rows))
+        for part, block in self.blocks(index):
+            inside = (part.start <= rows) & (rows < part.stop)
+            costs[inside] = block[rows[inside] - part.start, columns[inside]]
+        return costs
+
+    def cheapest(self, index: int, g: Floats, count: int, threads: int) -> Cheapest:
+        """Each row's `count` best pairs, and each column's that is nearest to its row's best."""
+        minima, found = np.empty(self.shape[0]), []
+        for rows, block in self.blocks(index):
+            reduced = block - g
+            minima[rows] = reduced.min(axis=1)
+            slacks = Pairs.of_array(reduced - minima[rows, None], reduced < np.inf)
+            i, j, _ = slacks.where(slacks.among_least(count) | slacks.transposed().among_least(1))
+            found.append(Pairs(i + rows.start, j, block[i, j]))
+        return Cheapest(minima, Pairs.joined(found))
 
     def hard_min(self, g: Floats) -> Floats:
         """min_j C_ij - g_j."""

@@ -11,6 +11,7 @@ from bench_ot._geometry import distant_clouds
 from bench_ot._geometry.base import Geometry, GibbsOperator
 from bench_ot._geometry.cost import Cost
 from bench_ot._geometry.dense import DenseGeometry
+from bench_ot._geometry.line import LONG_LINE, Line, Sorted, in_order
 from bench_ot._geometry.meter import Meter
 from bench_ot._geometry.offsets import Offsets
 from bench_ot._geometry.operators.by_rows import RowOperator
@@ -59,14 +60,33 @@ class CloudGeometry(HasRows, Embedded):
     def rows(self) -> Rows:
         return Rows.of_points(self._x[None], self._y[None], self.metric)
 
+    @cached_property
+    def line(self) -> Line | None:
+        if self._x.shape[1] > 1:
+            return None
+        power = 2 if self.metric == "sqeuclidean" else 1
+        return Line(Sorted.of(self._x[:, 0]), Sorted.of(self._y[:, 0]), 1.0, power)
+
+    @cached_property
+    def range(self) -> tuple[float, float]:
+        return self.line.range if self.line else super().range
+
+    def pair_costs(self, index: int, rows: Indices, columns: Indices) -> Floats:
+        if self.line is None:
+            return super().pair_costs(index, rows, columns)
+        steps = self._x.take(rows)
+        steps -= self._y.take(columns)
+        return (np.square if self.line.power == 2 else np.abs)(steps, out=steps)
+
     def transposed(self) -> "CloudGeometry":
         return CloudGeometry(self._y, self._x, self.metric)
 
     def select(
         self, inputs: Indices, rows: Indices | None, columns: Indices | None
     ) -> "CloudGeometry":
-        x = self._x if rows is None else self._x[rows]
-        return CloudGeometry(x, self._y if columns is None else self._y[columns], self.metric)
+        x = self._x if rows is None else self._x.take(rows, axis=0)
+        y = self._y if columns is None else self._y.take(columns, axis=0)
+        return CloudGeometry(x, y, self.metric)
 
     def operator(self, meter: Meter, threads: int, *, store: bool) -> GibbsOperator:
         return bounded_operator(self, meter, threads, store=store)
@@ -81,6 +101,8 @@ class CloudGeometry(HasRows, Embedded):
         self, has_mass: Mask, eta: float, constraint: Floats | None
     ) -> tuple[Geometry, Offsets] | None:
         x, y, (n, k) = self._x, self._y, self.shape
+        if self.metric == "chebyshev":
+            return None
         if self.metric == "euclidean":
             if n * k > STORED_ENTRIES:
                 return None
@@ -92,7 +114,13 @@ class CloudGeometry(HasRows, Embedded):
             near = distant_clouds.squared(x, y, has_mass, eta, constraint)
         return near and (CloudGeometry(near.x, near.y, self.metric), near.offsets)
 
+    def exact_row_order(self, rows: Indices) -> Indices:
+        is_long_line = self._x.shape[1] == 1 and len(rows) >= LONG_LINE
+        return in_order(self._x[:, 0], rows) if is_long_line else rows
+
     def column_order(self, columns: Indices) -> Indices:
+        if self._y.shape[1] == 1:
+            return in_order(self._y[:, 0], columns)
         # Neighbours in one block are kept or dropped together, which makes the kernel sparse.
         # So halve every run of points along its widest axis, down to single blocks.
         run = 1 << (len(columns) - 1).bit_length()
@@ -122,7 +150,7 @@ def _points(values: ArrayLike, name: str) -> Floats:
     points = finite_copy(values, name)
     if points.ndim not in (1, 2) or points.size == 0:
         raise ValueError(f"{name} must have one point a row, not shape {points.shape}")
-    if np.abs(points).max() > LARGEST_COORDINATE:
+    if max(points.max(), -points.min()) > LARGEST_COORDINATE:
         raise ValueError(f"{name} has coordinates above {LARGEST_COORDINATE}; rescale them")
     return points.reshape(len(points), -1)
 
@@ -130,7 +158,8 @@ def _points(values: ArrayLike, name: str) -> Floats:
 class PointCloud(Cost, geometry=CloudGeometry):
     """The cost from points `x` (n x d) to points `y` (k x d, by default `x`).
 
-    `metric` is "sqeuclidean", "euclidean" or "cityblock". A large n x k array is never stored.
+    `metric` is "sqeuclidean", "euclidean", "cityblock" or "chebyshev". A large n x k array is
+    never stored.
     """
 
     _inner: CloudGeometry

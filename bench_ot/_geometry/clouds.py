@@ -79,6 +79,8 @@ class CloudsGeometry(HasRows):
     def levelled(
         self, has_mass: Mask, eta: float, constraint: Floats | None
     ) -> tuple[Geometry, Offsets] | None:
+        if self.metric == "chebyshev":
+            return None
         (m, n, _), y = self.x.shape, self.y[0]
         x, across = self.x.reshape(m * n, -1), np.linalg.norm(np.ptp(y, axis=0))
         if self.metric == "euclidean":

@@ -1,5 +1,6 @@
 """What users see of any geometry."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -85,6 +86,15 @@ def _vectors(geometry: Geometry, values: ArrayLike, axis: int) -> Floats:
     if not (array < np.inf).all():
         raise ValueError("a vector has NaN or +inf")
     return array
+
+
+def check_widths(shapes: Sequence[tuple[int, ...]], names: Sequence[str]) -> None:
+    for shape, name in zip(shapes, names, strict=True):
+        if shape[1] != shapes[0][1]:
+            raise ValueError(
+                f"{name} has {shape[1]} columns and cost 0 has {shapes[0][1]}: "
+                "all must end on the same barycenter points"
+            )
 
 
 def geometry_of(cost: Cost) -> Geometry:

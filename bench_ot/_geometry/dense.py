@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from bench_ot._geometry import offsets
 from bench_ot._geometry.base import Geometry, GibbsOperator
-from bench_ot._geometry.cost import Cost
+from bench_ot._geometry.cost import Cost, check_widths
 from bench_ot._geometry.meter import Meter
 from bench_ot._geometry.offsets import Offsets
 from bench_ot._geometry.operators.by_rows import RowOperator
@@ -170,11 +170,7 @@ class Dense(Cost, geometry=DenseGeometry):
         for array, name in zip(arrays, names, strict=True):
             if array.ndim != 2 or array.size == 0:
                 raise ValueError(f"{name} must be a matrix with entries, not shape {array.shape}")
-            if array.shape[1] != arrays[0].shape[1]:
-                raise ValueError(
-                    f"{name} has {array.shape[1]} columns and cost 0 has {arrays[0].shape[1]}: "
-                    "all must end on the same barycenter points"
-                )
+        check_widths([array.shape for array in arrays], names)
         entries = len(arrays) * max(array.size for array in arrays)
         machine.require_memory(16.0 * entries, "a dense cost with its kernel", CHEAPER)
         super().__init__(DenseGeometry(arrays))

@@ -8,17 +8,25 @@ from bench_ot._geometry.cloud import PointCloud
 from bench_ot._geometry.clouds import PointClouds
 from bench_ot._geometry.cost import Cost
 from bench_ot._geometry.dense import Dense
+from bench_ot._geometry.sparse import Sparse, is_sparse
 
 
 def as_cost(cost: Any) -> Cost:
     if isinstance(cost, Cost):
         return cost
+    if is_sparse(cost):
+        return Sparse([cost])
     several = getattr(cost, "ndim", 0) == 3
     if isinstance(cost, list | tuple) and cost:
         if all(isinstance(item, PointCloud) for item in cost):
             return PointClouds.of(cost)
-        if any(isinstance(item, Cost) for item in cost):
-            raise ValueError("a list of costs must hold only arrays, or only PointCloud objects")
+        if all(map(is_sparse, cost)):
+            return Sparse(cost)
+        if any(isinstance(item, Cost) or is_sparse(item) for item in cost):
+            raise ValueError(
+                "a list of costs must hold only arrays, only sparse matrices, "
+                "or only PointCloud objects"
+            )
         first = cost[0]
         several = getattr(first, "ndim", 0) == 2 or (
             isinstance(first, list | tuple) and len(first) > 0 and np.ndim(first[0]) > 0

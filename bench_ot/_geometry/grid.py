@@ -6,21 +6,25 @@ from collections.abc import Sequence
 import numpy as np
 
 from bench_ot._geometry.cost import Cost
-from bench_ot._geometry.grid_geometry import CityblockGrid, GridGeometry, SquaredGrid
+from bench_ot._geometry.grid_geometry import ChebyshevGrid, EuclideanGrid, GridGeometry
 from bench_ot._geometry.selection import Selection
+from bench_ot._geometry.separable_grids import CityblockGrid, SquaredGrid
 from bench_ot._support import machine
 from bench_ot._support.arrays import integer, number
 from bench_ot._support.host import ignoring_float_errors
 from bench_ot._support.names import unknown
 
-GEOMETRIES = {geometry.metric: geometry for geometry in (SquaredGrid, CityblockGrid)}
+GEOMETRIES = {
+    geometry.metric: geometry
+    for geometry in (SquaredGrid, CityblockGrid, EuclideanGrid, ChebyshevGrid)
+}
 
 
 class Grid(Cost, geometry=GridGeometry):
     """The cost between the points of a grid with any number of axes, in row-major order.
 
-    `metric` is "sqeuclidean" or "cityblock". `spacing` is one number or one for each axis; by
-    default the longest side has length 1.
+    `metric` is "sqeuclidean", "cityblock", "euclidean" or "chebyshev". `spacing` is one number or
+    one for each axis; by default the longest side has length 1.
     """
 
     _inner: GridGeometry

@@ -2,10 +2,15 @@
 
 from abc import ABC, abstractmethod
 
-from bench_ot._geometry.base import Geometry
+import numpy as np
+
+from bench_ot._geometry.base import Cheapest, Geometry
 from bench_ot._geometry.selection import Selection
+from bench_ot._kernels.pricing import Pricing
 from bench_ot._kernels.rows import Rows
-from bench_ot._support.arrays import Floats, Indices
+from bench_ot._support import deadline
+from bench_ot._support.arrays import Floats, Indices, SparseRows
+from bench_ot._support.pairs import Pairs
 
 
 class HasRows(Geometry):
@@ -29,6 +34,30 @@ class HasRows(Geometry):
     def _mean_costs(self, index: int, rows: slice, v: Floats, eta: float) -> Floats:
         return self.rows.mean_costs(index, rows.start, rows.stop, v, eta)
 
+    def pair_costs(self, index: int, rows: Indices, columns: Indices) -> Floats:
+        return self.rows.pair_costs(index, rows, columns)
+
+    def hard_min(self, g: Floats) -> Floats:
+        if self.line:
+            return self.line.hard_min(g)
+        passes = (Pricing(self.rows, index, own, 0, 1) for index, own in enumerate(g))
+        return np.array([pricing.run(deadline.poll).minima for pricing in passes])
+
+    def cheapest(self, index: int, g: Floats, count: int, threads: int) -> Cheapest:
+        pricing = Pricing(self.rows, index, g, count, threads).run(deadline.poll)
+        return Cheapest(pricing.minima, Pairs(*pricing.pairs()))
+
+
+class Listed(HasRows):
+    """It holds its allowed pairs alone, and no n x k array may be made of it."""
+
+    @abstractmethod
+    def compressed(self, index: int) -> SparseRows:
+        """`allowed`, as compressed rows."""
+
+    @abstractmethod
+    def transposed(self) -> "Listed": ...
+
 
 class Embedded(Geometry):
     """Its rows and columns are points of one space, and its cost is `metric` between them."""
@@ -46,21 +75,26 @@ class Embedded(Geometry):
         """The columns' points, (k, d)."""
 
 
-class Separable(Embedded):
-    """Its points lie on a regular grid, and its cost is a sum over the axes.
-
-    A sweep visits the whole grid, whichever points are selected, in far less than n x k.
-    """
+class OnGrid(Embedded):
+    """Its points are some of those of a regular grid."""
 
     sides: tuple[int, ...]
     spacing: tuple[float, ...]
-    unit_costs: list[float]  # of one step along each axis
     row_points: Selection
     column_points: Selection
 
     def check_masses(self, masses: Floats, name: str, axis: int, index: int = 0) -> None:
         if masses.shape not in (self.sides, (self.shape[axis],)):
             raise ValueError(f"{name} has shape {masses.shape} but the grid has {self.sides}")
+
+
+class Separable(OnGrid):
+    """Its cost is a sum over the axes.
+
+    A sweep visits the whole grid, whichever points are selected, in far less than n x k.
+    """
+
+    unit_costs: list[float]  # of one step along each axis
 
 
 class CoarseSpace(ABC):

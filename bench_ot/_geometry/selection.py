@@ -15,6 +15,17 @@ class Selection:
     def __len__(self) -> int:
         return self.total if self.indices is None else len(self.indices)
 
+    @property
+    def among_all(self) -> Indices:
+        return np.arange(self.total) if self.indices is None else self.indices
+
+    @property
+    def places(self) -> Indices:
+        """Of each point among the selected; -1 if it is not."""
+        places = np.full(self.total, -1)
+        places[self.among_all] = np.arange(len(self))
+        return places
+
     def narrowed(self, places: Indices | None) -> "Selection":
         if places is None:
             return self

@@ -9,7 +9,7 @@ import numpy as np
 
 from bench_ot._data.images import resized
 from bench_ot._engine.outcome import Facts
-from bench_ot._geometry.protocols import Separable
+from bench_ot._geometry.protocols import OnGrid
 from bench_ot._problems.problem import Problem, formulation_of
 from bench_ot._solvers import registry
 from bench_ot._study import provenance
@@ -66,7 +66,7 @@ def validate(record: Any) -> None:
 def drawable(problem: Problem, masses: Floats) -> Floats:
     """A measure as a curve or a picture of modest size. A volume is seen along its first axis."""
     geometry = formulation_of(problem).geometry
-    shape = geometry.sides if isinstance(geometry, Separable) else (masses.size,)
+    shape = geometry.sides if isinstance(geometry, OnGrid) else (masses.size,)
     image = masses.reshape(shape).sum(axis=tuple(range(max(len(shape) - 2, 0))))
     shrink = min(1.0, (LONGEST_CURVE if image.ndim == 1 else LONGEST_SIDE) / max(image.shape))
     return resized(image, tuple(max(round(side * shrink), 1) for side in image.shape))

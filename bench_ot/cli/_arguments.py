@@ -34,7 +34,7 @@ def _add_problem_flags(command: argparse.ArgumentParser) -> None:
         "--eta", type=float, help="regularisation in cost units (1e-3 of the cost's range)"
     )
     regularisation("--blur", type=float, metavar="PIXELS", help="eta, as the blur that it causes")
-    problem.add_argument("--metric", choices=["sqeuclidean", "euclidean", "cityblock"])
+    problem.add_argument("--metric", choices=["sqeuclidean", "euclidean", "cityblock", "chebyshev"])
     add, switch = (
         command.add_argument_group("reading files").add_argument,
         argparse.BooleanOptionalAction,
