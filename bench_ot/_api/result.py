@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bench_ot._engine import light_inputs
+from bench_ot._engine import duals, light_inputs
 from bench_ot._engine.outcome import Outcome
 from bench_ot._engine.score import Score
-from bench_ot._geometry.protocols import Embedded, Separable
+from bench_ot._geometry.protocols import Embedded, OnGrid
 from bench_ot._plans.base import Plans
 from bench_ot._problems.problem import formulation_of
 from bench_ot._support import machine
@@ -20,6 +20,7 @@ from bench_ot._support.arrays import Floats, finite_copy, integer
 from bench_ot._support.files import PathLike, plain
 from bench_ot._support.front import Front
 from bench_ot._support.host import ignoring_float_errors
+from bench_ot._support.pairs import Pairs
 from bench_ot._version import VERSION
 
 FORMAT_VERSION = 1
@@ -115,39 +116,65 @@ class Result(Front[Outcome]):
             raise ValueError(f"there is no input {index}: there are {inputs}")
         return index
 
+    def _own_score(self, index: int) -> Score | None:
+        if index not in self._own_scores:
+            self._own_scores[index] = light_inputs.own_score(self._inner, index)
+        return self._own_scores[index]
+
     def _score_of(self, index: int | None) -> tuple[Score, Plans, int, int]:
         """The score and the plans that hold an input's, its place there, and its points."""
         formulation, score = self._formulation, self._score
         if score is None or score.plans is None:
             raise ValueError(f"this result has no plan: {self.message or 'the solver gave none'}")
         index = self._input(index)
-        if index not in self._own_scores:
-            self._own_scores[index] = light_inputs.own_score(self._inner, index)
         points = formulation.measures[index].size
-        if (own := self._own_scores[index]) and own.plans:
+        if (own := self._own_score(index)) and own.plans:
             return own, own.plans, 0, points
         return score, score.plans, int(np.searchsorted(formulation.reduced.inputs, index)), points
 
     @ignoring_float_errors
-    def plan(self, index: int | None = None, *, rounded: bool | None = None) -> Floats:
+    def plan(
+        self, index: int | None = None, *, rounded: bool | None = None, sparse: bool = False
+    ) -> Any:
         """The n x k plan, of input `index` for a barycenter.
 
-        `rounded=True` makes it exactly feasible; that is the default at eta = 0.
+        `rounded=True` makes it exactly feasible; that is the default at eta = 0. `sparse=True`
+        gives a SciPy CSR array: an exact plan whole, and any other but for 1e-9 of each row's mass.
         """
         score, plans, place, points = self._score_of(index)
         formulation = score.formulation
         reduced, (n, k) = formulation.reduced, formulation.geometry.shape
-        machine.require_memory(24.0 * n * k, f"a {n} x {k} plan", "apply() needs no such array")
+        if not sparse:
+            advice = "plan(sparse=True) and apply() need no such array"
+            machine.require_memory(24.0 * n * k, f"a {n} x {k} plan", advice)
         rounded = formulation.is_exact if rounded is None else rounded
         if rounded:
             if score.feasible is None:
                 raise ValueError("the forbidden pairs leave no feasible plan to round to")
             plans = score.feasible
+        if sparse:
+            i, j, masses = plans.sparse(place)
+            return Pairs(reduced.rows[i], reduced.columns[j], masses).as_scipy((points, k))
         whole = np.zeros((n, k))
         whole[np.ix_(reduced.rows, reduced.columns)] = plans.dense(place)
         if rounded and self._score and score is not self._score:
             return light_inputs.certified(self._score, index or 0, whole[:points])
         return whole[:points]
+
+    @ignoring_float_errors
+    def duals(self, index: int | None = None) -> tuple[Floats, Floats]:
+        """The row and column potentials (f, g) in cost units, of input `index` for a barycenter.
+
+        At eta = 0, f_i + g_j <= C_ij, with equality where an optimal plan has mass. Otherwise the
+        plan is a_i b_j exp((f_i + g_j - C_ij) / eta), for its marginals a and b. Both are finite
+        at points without mass too. For transport, <a, f> = <b, g>.
+        """
+        if self._score is None or self.potentials is None:
+            reason = self.message or "the solver gave none"
+            raise ValueError(f"this result has no potentials: {reason}")
+        index = self._input(index)
+        own = self._own_score(index)
+        return duals.of_input(own, 0) if own else duals.of_input(self._score, index)
 
     @ignoring_float_errors
     def apply(self, values: ArrayLike, index: int | None = None) -> Floats:
@@ -160,7 +187,7 @@ class Result(Front[Outcome]):
         geometry, reduced = formulation.geometry, formulation.reduced
         array, (n, k) = finite_copy(values, "values"), geometry.shape
         shape = (points, *array.shape[1:])
-        if isinstance(geometry, Separable) and array.shape[: len(geometry.sides)] == geometry.sides:
+        if isinstance(geometry, OnGrid) and array.shape[: len(geometry.sides)] == geometry.sides:
             shape = array.shape
         elif array.shape[:1] != (k,):
             raise ValueError(f"values must have one row for each of {k} points, not {array.shape}")

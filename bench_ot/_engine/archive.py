@@ -16,7 +16,9 @@ from bench_ot._engine.referee import Referee
 from bench_ot._engine.score import Reference, Score
 from bench_ot._geometry.cost import COSTS
 from bench_ot._geometry.offsets import Offsets
+from bench_ot._geometry.protocols import Listed
 from bench_ot._plans.mean import GibbsMean, GibbsTerm
+from bench_ot._plans.sparse import SparsePlans
 from bench_ot._problems.formulation import Formulation
 from bench_ot._problems.problem import KINDS, Problem, formulation_of
 from bench_ot._solvers.core.iterate import Iterate
@@ -24,11 +26,13 @@ from bench_ot._support import machine
 from bench_ot._support.arrays import Floats
 from bench_ot._support.files import PathLike, atomic
 from bench_ot._support.names import describe
+from bench_ot._support.pairs import Pairs
 
 FORMAT = "bench_ot.archive"
-# Version 2 adds "offsets", which its iterates and its reference leave out of the cost. It is
-# written only when there are any, so that release 0.1.0 reads the rest.
-VERSIONS = (1, 2)
+# Version 2 adds "offsets", which its iterates and its reference leave out of the cost. Version 3
+# adds sparse costs, "entries" for sparse plans, and "rows" if those were reordered. Each is written
+# only when it is needed, so that release 0.1.0 reads the rest.
+VERSIONS = (1, 2, 3)
 
 
 def _stored_score(score: Score) -> dict[str, Any]:
@@ -37,9 +41,12 @@ def _stored_score(score: Score) -> dict[str, Any]:
     if isinstance(plans, GibbsMean):
         terms = [vars(term) for term in plans.terms[: plans.count]]
         plans = None
+    listed = {}
+    if plans and isinstance(plans[0], Pairs):
+        listed, plans = {"entries": [list(pairs) for pairs in plans]}, None
     measures = {"residual": score.residual, "objective": score.objective}
     arrays = {"potentials": iterate.potentials, "plans": plans, "barycenter": iterate.barycenter}
-    return {"eta": score.eta, "terms": terms, **measures, **arrays}
+    return {"eta": score.eta, "terms": terms, **listed, **measures, **arrays}
 
 
 def as_document(
@@ -52,13 +59,19 @@ def as_document(
     needs_reference = [s for s in scores if is_measured or s.iterate.potentials is None]
     reference = needs_reference[0].reference() if needs_reference else None
     offsets = formulation.reduced.offsets
+    rows = formulation.reduced.rows
+    is_reordered = (rows[1:] < rows[:-1]).any()
+    is_sparse = isinstance(formulation.geometry, Listed) or any(
+        isinstance(score.plans, SparsePlans) for score in scores
+    )
     return {
         "format": FORMAT,
-        "format_version": 2 if offsets else 1,
+        "format_version": 3 if is_sparse or is_reordered else 2 if offsets else 1,
         **({"offsets": {"rows": offsets.rows, "columns": offsets.columns}} if offsets else {}),
         "is_comparison": is_comparison,
         "problem": {"kind": formulation.kind, "eta": problem.eta, **formulation.arguments()},
         "cost": formulation.geometry.stored(),
+        **({"rows": rows} if is_reordered else {}),
         "columns": formulation.reduced.columns,
         "reference": reference and vars(reference),
         "results": [
@@ -109,6 +122,8 @@ def _restored_score(
     if stored["terms"]:
         terms = [_restored_term(shift, **term) for term in stored["terms"]]
         plans = GibbsMean(terms, len(terms))
+    if "entries" in stored:
+        plans = [Pairs(i.astype(np.intp), j.astype(np.intp), x) for i, j, x in stored["entries"]]
     g = None if g is None else g + shift.columns
     iterate = Iterate(potentials=g, plans=plans, barycenter=stored["barycenter"])
     score = Referee(formulation, stored["eta"], 1, reference).score(iterate)
@@ -122,7 +137,7 @@ def restore(document: dict[str, Any]) -> tuple[Problem, list[Outcome], bool]:
     make: Callable[..., Problem] = KINDS[document["problem"].pop("kind")].problem
     problem = make(cost=cost, **document["problem"])
     formulation = formulation_of(problem)
-    formulation.adopt_column_order(document["columns"])
+    formulation.adopt_order(document.get("rows"), document["columns"])
     shift = _shift(formulation, document.get("offsets"))
     reference = driver.lazy_reference(problem, Goal.of(problem), 1)
     if known := document["reference"]:

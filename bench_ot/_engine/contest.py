@@ -27,6 +27,7 @@ from bench_ot._support.names import describe
 
 CHECKPOINT_SPACING = 1.05
 GRACE_SECONDS = 0.3  # for scoring what a run left when its time was up, or at Ctrl-C
+UNCERTIFIED = "its answer could not be proved optimal in float64; the gap says how near it is"
 
 
 @dataclass(frozen=True)

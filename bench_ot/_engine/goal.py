@@ -11,7 +11,6 @@ from bench_ot._support.arrays import number
 DEFAULT_TOL = 1e-6
 DEFAULT_PASSES = 100_000.0
 DEFAULT_SECONDS = 3600.0
-EXACT_GAP = 1e-8  # of the cost's range: what a linear programme is held to without `gap`
 
 
 @dataclass(frozen=True)
@@ -70,8 +69,7 @@ class Goal:
         """Raises if a bound needs a reference, and there is none."""
         bounds = self.target.bounds
         if not bounds:
-            largest = max(map(abs, score.formulation.reduced.geometry.range))
-            bounds = {"gap": EXACT_GAP * (largest or 1.0)}
+            return score.is_optimal
         for measure, bound in bounds.items():
             value = getattr(score, measure)
             if value is None and measure in ("error", "suboptimality"):

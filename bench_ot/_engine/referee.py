@@ -2,28 +2,58 @@
 
 import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
 from bench_ot._engine.score import Reference, Score, Swept
 from bench_ot._geometry.meter import Meter
+from bench_ot._geometry.sparse import is_sparse
 from bench_ot._plans.base import Plans
 from bench_ot._plans.dense import DensePlans
 from bench_ot._plans.mean import GibbsMean, MeanPlans
+from bench_ot._plans.sparse import SparsePlans
 from bench_ot._problems.formulation import Formulation
 from bench_ot._solvers.core.iterate import Iterate
 from bench_ot._support.arrays import Floats
+from bench_ot._support.pairs import Pairs
 
 
 def _checked(values: object, shape: tuple[int, ...], name: str, *, is_mass: bool) -> Floats:
     array = np.array(values, dtype=np.float64, order="C")
     if array.shape != shape and (1, *array.shape) != shape:
         raise ValueError(f"the iterate's {name} should have shape {shape}, not {array.shape}")
-    if not np.abs(array).max() < 1e280:
+    if not -1e280 < array.min() <= array.max() < 1e280:
         raise FloatingPointError(f"NaN or an infinite value in the iterate's {name}")
     if is_mass and array.min() < 0:
         raise ValueError(f"a negative mass in the iterate's {name}")
     return array.reshape(shape)
+
+
+def _checked_entries(plan: Any, shape: tuple[int, int]) -> Pairs:
+    if not isinstance(plan, Pairs):  # SciPy's, which its solver may go on changing
+        if plan.shape != shape:
+            raise ValueError(f"the iterate's plans should have shape {shape}, not {plan.shape}")
+        listed = plan.tocoo()
+        places = listed.row.astype(np.intp), listed.col.astype(np.intp)
+        plan = Pairs(*places, listed.data.astype(np.float64)).summed()
+    for places, size in zip(plan[:2], shape, strict=True):
+        if len(places) != len(plan.values) or places.view(np.uintp).max(initial=0) >= size:
+            raise ValueError(f"the iterate's plans have entries outside of shape {shape}")
+    lowest = plan.values.min(initial=1.0)
+    if not plan.values.max(initial=0.0) < 1e280:
+        raise FloatingPointError("NaN or an infinite value in the iterate's plans")
+    if lowest < 0:
+        raise ValueError("a negative mass in the iterate's plans")
+    return plan if lowest else plan.where(plan.values > 0)
+
+
+def _checked_plans(plans: Any, m: int, n: int, k: int) -> list[Any]:
+    plans = [plans] if is_sparse(plans) else plans
+    is_list = isinstance(plans, list | tuple) and len(plans) == m
+    if is_list and all(isinstance(plan, Pairs) or is_sparse(plan) for plan in plans):
+        return [_checked_entries(plan, (n, k)) for plan in plans]
+    return list(_checked(plans, (m, n, k), "plans", is_mass=True))
 
 
 class Referee:
@@ -49,7 +79,7 @@ class Referee:
             # Uncentred potentials can show a residual of 0 at a wrong answer.
             g = formulation.centre(_checked(g, (reduced.m, reduced.k), "potentials", is_mass=False))
         if plans is not None and not isinstance(plans, GibbsMean):
-            plans = list(_checked(plans, (reduced.m, reduced.n, reduced.k), "plans", is_mass=True))
+            plans = _checked_plans(plans, reduced.m, reduced.n, reduced.k)
         if barycenter is not None and formulation.has_barycenter:
             barycenter = _checked(barycenter, (reduced.k,), "barycenter", is_mass=True)
             if not barycenter.sum() > 0:
@@ -58,9 +88,10 @@ class Referee:
             raise ValueError("the iterate holds neither potentials nor plans")
         return Iterate(potentials=g, plans=plans, barycenter=barycenter)
 
-    def _plans(self, given: Sequence[Floats] | GibbsMean) -> Plans:
+    def _plans(self, given: Sequence[Any] | GibbsMean) -> Plans:
         if not isinstance(given, GibbsMean):
-            return DensePlans(self._operator.geometry, given)
+            kind = SparsePlans if isinstance(given[0], Pairs) else DensePlans
+            return kind(self._operator.geometry, given)
         realise, eta = self._formulation.plans_of_term, self._formulation.eta
         self._latest_mean = MeanPlans(self._operator, given, realise, eta, self._latest_mean)
         return self._latest_mean

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from bench_ot._engine.contest import CHECKPOINT_SPACING, Contest
+from bench_ot._engine.contest import CHECKPOINT_SPACING, UNCERTIFIED, Contest
 from bench_ot._engine.outcome import Script
 from bench_ot._solvers import registry
 from bench_ot._solvers.core.built_in import Restarted
@@ -152,6 +152,8 @@ class Restarting(Contest):
 
     def drive(self) -> tuple[str, str]:
         status = self._best_of_all_settings()
+        if status == "stalled" and not self.goal.target.bounds:
+            return status, UNCERTIFIED
         best = self.best
         is_at_floor = best and best.residual is not None and best.residual < 1000 * best.floor
         return status, STOPPED if status == "stalled" and not is_at_floor else ""

@@ -10,12 +10,14 @@ import numpy as np
 
 from bench_ot._plans.base import Plans
 from bench_ot._plans.gibbs import GibbsPlans
+from bench_ot._plans.sparse import SparsePlans
 from bench_ot._problems.formulation import Formulation
-from bench_ot._problems.sweep import Sweep
+from bench_ot._problems.sweep import ExactDual, Sweep
 from bench_ot._solvers.core.iterate import Iterate
 from bench_ot._support.arrays import ROUNDING, Floats
 
 SAFETY = 4.0  # on first-order estimates of rounding; the long-double sweep in tests/ checks it
+EXACT_GAP = 1e-9
 
 
 @dataclass(frozen=True)
@@ -60,10 +62,16 @@ class Score:
         return measured.noise(self.formulation.reduced.weights) if measured else 0.0
 
     @cached_property
+    def _exact_dual(self) -> ExactDual | None:
+        if self.iterate.potentials is None or not self.formulation.is_exact:
+            return None
+        return self.formulation.exact_dual(self.iterate.potentials)
+
+    @cached_property
     def _dual(self) -> float | None:
         """On the reduced problem, whose cost has no offsets to swallow its digits."""
-        if self.iterate.potentials is not None and self.formulation.is_exact:
-            return self.formulation.exact_dual(self.iterate.potentials)
+        if self._exact_dual:
+            return self._exact_dual.value
         return self.eta * self.swept.point.dual if self.swept else None
 
     @cached_property
@@ -76,13 +84,12 @@ class Score:
     @property
     def safe_dual(self) -> float | None:
         """Less its rounding error."""
-        if (g := self.iterate.potentials) is None or self._dual is None:
+        if self._exact_dual:
+            return self._exact_dual.value - SAFETY * self._exact_dual.error
+        if self.swept is None:
             return None
-        if self.swept:
-            error = self.eta * self.swept.noise(self.formulation.reduced.weights)
-        else:
-            error = 2 * ROUNDING * float(np.abs(g).max())
-        return self._dual - SAFETY * error
+        noise = self.swept.noise(self.formulation.reduced.weights)
+        return self.eta * (self.swept.point.dual - SAFETY * noise)
 
     @property
     def _lower_bound(self) -> float | None:
@@ -97,17 +104,27 @@ class Score:
     def feasible(self) -> Plans | None:
         return self.plans and self.formulation.feasible(self.plans)
 
+    def _error_of(self, feasible: Plans) -> float:
+        reduced = self.formulation.reduced
+        if self._exact_dual and isinstance(feasible, SparsePlans) and not self.swept:
+            return self.formulation.exact_error(feasible, self._exact_dual)
+        # Mass that is off by the noise is priced at the costs, or at the potentials if larger.
+        noise = max(self.floor, feasible.noise(reduced.weights))
+        price = max(map(abs, reduced.geometry.range))
+        if self.formulation.eta or self.swept:
+            price += self.eta * (self.floor / ROUNDING + math.log(reduced.n * reduced.k))
+        return noise * price
+
+    @property
+    def _offsets_error(self) -> float:
+        offsets = self.formulation.reduced.offsets
+        return offsets.error if offsets else 0.0
+
     @cached_property
     def _upper_bound(self) -> float:
         if self.feasible is None:
             return math.inf
-        reduced = self.formulation.reduced
-        # Mass that is off by the noise is priced at the costs, or at the potentials if larger.
-        noise = max(self.floor, self.feasible.noise(reduced.weights))
-        price = max(map(abs, reduced.geometry.range))
-        if self.formulation.eta or self.swept:
-            price += self.eta * (self.floor / ROUNDING + math.log(reduced.n * reduced.k))
-        error = noise * price + (reduced.offsets.error if reduced.offsets else 0.0)
+        error = self._error_of(self.feasible) + self._offsets_error
         return self.formulation.value(self.feasible) + SAFETY * error
 
     @property
@@ -145,6 +162,20 @@ class Score:
         if reference is None or reference.barycenter is None:
             return None
         return float(np.abs(barycenter - reference.barycenter).sum())
+
+    @property
+    def is_optimal(self) -> bool:
+        """At eta = 0: whether the gap is negligible beside the costs that the plans use."""
+        if not isinstance(self.plans, SparsePlans) or (gap := self.gap) is None:
+            return False
+        reduced = self.formulation.reduced
+        scale = self.plans.usual_cost(reduced.weights)
+        if not scale and self.feasible is self.plans:  # only a negative cost could do better
+            lowest = reduced.geometry.hard_min(np.zeros((reduced.m, reduced.k)))[
+                reduced.mu > 0
+            ].min()
+            return bool(lowest >= 0 or gap <= EXACT_GAP * -lowest)
+        return gap <= EXACT_GAP * scale + 2 * SAFETY * self._offsets_error
 
     def is_nearly_optimal(self, tolerance: float) -> bool:
         """A solver's own plans can be feasible and poor, so their objective is checked too."""

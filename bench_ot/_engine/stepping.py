@@ -6,10 +6,12 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from bench_ot._engine.contest import CHECKPOINT_SPACING, Contest
+from bench_ot._engine.contest import CHECKPOINT_SPACING, UNCERTIFIED, Contest
 from bench_ot._engine.outcome import Script
 from bench_ot._engine.score import Score
+from bench_ot._solvers import registry
 from bench_ot._solvers.core.iterate import Iterate
+from bench_ot._support.pairs import Pairs
 
 FIRST_AUDIT = 64  # passes before a solver's own estimate is first checked unasked
 # A run has stalled if its residual stays this near the floor: from one audit to the next, or
@@ -45,7 +47,10 @@ class Stepping(Contest):
         rng, timed = np.random.default_rng(self.settings.seed), self.clock.timed
         self._steps, self._marks = 0, list[int]()
         task = timed(self.new_task)
-        self.unscored = [] if self.formulation.is_exact else [task.iterate(task.v0)]
+        # At eta = 0, rounding makes feasible plans even of empty ones.
+        empty = [Pairs.none()] * task.m if self.formulation.is_exact else None
+        start = task.eta * task.v0 if task.is_warm else np.zeros(task.v0.shape)
+        self.unscored = [Iterate(potentials=start, plans=empty)]
         steps = timed(lambda: iter(self.solver.start(task, rng)))
         try:
             yield lambda: timed(lambda: next(steps, None))
@@ -60,13 +65,17 @@ class Stepping(Contest):
     def drive(self) -> tuple[str, str]:
         with self._started() as step:
             status = self._follow(step)
-        return (status, "") if status else ("stalled", "it ended by itself")
+        if status:
+            return status, ""
+        return "stalled", "it ended by itself" if self.goal.target.bounds else UNCERTIFIED
 
     def _follow(self, step: Callable[[], Iterate | None]) -> str | None:
         meter, audit = self.meter, _Audit()
+        if not registry.needs_of(self.solver).iterations:  # feasible plans are no sign of a stall
+            audit.due_at = math.inf
         next_checkpoint = next_request = charged = 0.0
         promising: Iterate | None = None
-        charged_at = 0
+        charged_at, lowest = 0, math.inf
         while (iterate := step()) is not None:
             self._steps += 1
             if meter.passes != charged:
@@ -75,10 +84,10 @@ class Stepping(Contest):
                 meter.is_bypassed = True
             work = meter.shown or max(self._steps, charged)  # without passes, it pays by the step
             target = self.goal.target
-            is_by_residual = target.tol is not None and len(target.bounds) == 1
-            estimate = getattr(iterate, "estimate", None) if is_by_residual else None
-            if estimate is not None and (promising is None or estimate < (promising.estimate or 0)):
-                promising = iterate
+            is_by_estimate = target.bounds.keys() <= {"residual"}
+            estimate = getattr(iterate, "estimate", None) if is_by_estimate else None
+            if estimate is not None and estimate < lowest:
+                promising, lowest = iterate, estimate
             self.unscored = [iterate]
             if promising is not None and promising is not iterate:
                 self.unscored.append(promising)

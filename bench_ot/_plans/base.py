@@ -4,7 +4,11 @@ import math
 from abc import ABC, abstractmethod
 
 from bench_ot._geometry.base import Geometry
+from bench_ot._support import machine
 from bench_ot._support.arrays import Floats
+from bench_ot._support.pairs import Pairs
+
+DROPPED = 1e-9  # of each row's mass, at most, when a plan is made sparse
 
 
 def x_ln_x(x: float) -> float:
@@ -32,6 +36,17 @@ class Plans(ABC):
 
     @abstractmethod
     def dense(self, index: int) -> Floats: ...
+
+    def sparse(self, index: int) -> Pairs:
+        """Without the entries that are too small to add up to `DROPPED` of their row."""
+        n, k = self.geometry.shape
+        machine.require_memory(24.0 * n * k, f"a {n} x {k} plan", "apply() needs no such array")
+        plan = self.dense(index)
+        return Pairs.of_array(plan, plan > DROPPED / k * self.rows[index, :, None])
+
+    def at(self, index: int, costs: Pairs) -> Floats:
+        """The entries at some pairs, which come with their costs."""
+        return self.dense(index)[costs.rows, costs.columns]
 
     @abstractmethod
     def apply(self, index: int, values: Floats) -> Floats:

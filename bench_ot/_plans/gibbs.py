@@ -4,9 +4,12 @@ import numpy as np
 
 from bench_ot._geometry.base import GibbsOperator
 from bench_ot._geometry.meter import Meter
+from bench_ot._geometry.protocols import HasRows
 from bench_ot._kernels import algebra
-from bench_ot._plans.base import Plans, x_ln_x
+from bench_ot._plans.base import DROPPED, Plans, x_ln_x
+from bench_ot._support import machine
 from bench_ot._support.arrays import ROUNDING, Floats, entropy_sum, safe_log, weighted_sum
+from bench_ot._support.pairs import Pairs
 
 
 class GibbsPlans(Plans):
@@ -45,11 +48,32 @@ class GibbsPlans(Plans):
             plan[rows] = np.exp(self.u[index, rows, None] + (self.v[index] - block / self.eta))
         return plan
 
-    def apply(self, index: int, values: Floats) -> Floats:
+    def _operator_of(self, index: int) -> GibbsOperator:
         own = self.geometry.select(np.array([index]), None, None)
-        operator = own.operator(Meter(), self._threads, store=False)
-        lse = operator.row_lse(np.ascontiguousarray(self.v[index] + safe_log(values.T)), self.eta)
-        return np.exp(self.u[index] + lse).T
+        return own.operator(Meter(), self._threads, store=False)
+
+    def sparse(self, index: int) -> Pairs:
+        if not isinstance(self.geometry, HasRows):
+            return super().sparse(index)
+        (n, k), v, rows = self.geometry.shape, self.v[[index]], self.rows[[index]]
+        limit = min(n * k, machine.available_memory() // 100)
+        found = self._operator_of(index).large_entries(v, rows, self.eta, DROPPED / k, limit)
+        if found is None:
+            raise ValueError(
+                f"this plan has over {limit:,} entries that matter, which is more than memory "
+                "holds; apply() needs no such array, and a smaller eta gives a sparser plan"
+            )
+        [(pointers, columns, shares)] = found
+        i = np.repeat(np.arange(n), np.diff(pointers))
+        return Pairs(i, columns.astype(np.intp), rows[0, i] * shares)
+
+    def at(self, index: int, costs: Pairs) -> Floats:
+        i, j, values = costs
+        return np.exp(self.u[index, i] + (self.v[index, j] - values / self.eta))
+
+    def apply(self, index: int, values: Floats) -> Floats:
+        exponents = np.ascontiguousarray(self.v[index] + safe_log(values.T))
+        return np.exp(self.u[index] + self._operator_of(index).row_lse(exponents, self.eta)).T
 
     def noise(self, weights: Floats) -> float:
         # Each entry's exponent is a small difference of u, v and C / eta, and only they are exact.

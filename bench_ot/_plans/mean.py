@@ -11,6 +11,7 @@ from bench_ot._geometry.meter import Meter
 from bench_ot._plans.base import Plans, x_ln_x
 from bench_ot._plans.gibbs import GibbsPlans
 from bench_ot._support.arrays import ROUNDING, Floats
+from bench_ot._support.pairs import Pairs
 
 
 @dataclass(frozen=True)
@@ -86,6 +87,16 @@ class MeanPlans(Plans):
 
     def dense(self, index: int) -> Floats:
         return self._total(lambda plans: plans.dense(index)) / self._mass[index]
+
+    def sparse(self, index: int) -> Pairs:
+        operator, total = self.geometry.operator(Meter(), self._threads, store=False), Pairs.none()
+        for term in self._terms():
+            part = self._realise(operator, term).sparse(index)
+            total = Pairs.joined([total, part.holding(term.weight * part.values)]).summed()
+        return total.holding(total.values / self._mass[index])
+
+    def at(self, index: int, costs: Pairs) -> Floats:
+        return self._total(lambda plans: plans.at(index, costs)) / self._mass[index]
 
     def apply(self, index: int, values: Floats) -> Floats:
         return self._total(lambda plans: plans.apply(index, values)) / self._mass[index]

@@ -3,79 +3,79 @@
 Rounding's product measure would land on those. So the missing mass is first spread over the
 allowed pairs, and what finds no direct way is rerouted by a maximum flow. If the plans' common
 column sums are themselves out of reach, and free, a linear programme moves them.
+
+A plan here lists every allowed pair, in order, and its masses change in place.
 """
 
 import itertools
-import math
 
 import numpy as np
 
 from bench_ot._plans.base import Plans
-from bench_ot._plans.dense import DensePlans
-from bench_ot._plans.rounded import missing, shrunk
+from bench_ot._plans.sparse import SparsePlans, missing, shrunk
 from bench_ot._support import deadline, machine
-from bench_ot._support.arrays import Floats, Mask
+from bench_ot._support.arrays import Floats, Indices
+from bench_ot._support.pairs import Pairs
 from bench_ot._support.waiting import interruptible
 
 SPREADING_ROUNDS = 12
 REPEATS = 6  # a flow or a programme gains about six digits
 FLOW_UNITS = 2**29  # SciPy's flows are 32-bit integers
-FEASIBLE = 1e-14  # of the mass: what is left undelivered below this is the masses' own rounding
+DELIVERED = 1e-14  # of the mass: what is left below this is the masses' own rounding
 LIKELY_PAIRS = 6  # for each row and each column
 
 
-def _undelivered(plan: Floats, rows: Floats) -> float:
-    return float(np.maximum(rows - plan.sum(axis=1), 0.0).sum())
+def _undelivered(plan: Pairs, rows: Floats) -> float:
+    return float(np.maximum(rows - plan.row_sums(len(rows)), 0.0).sum())
 
 
-def _spread(plan: Floats, allowed: Floats, rows: Floats, columns: Floats) -> None:
+def _spread(plan: Pairs, rows: Floats, columns: Floats) -> None:
     """Each row offers what it lacks to its columns that lack any, and each takes what it can."""
-    left, right = missing(plan, rows, columns)
-    offers, takings = [], []
+    allowed = plan.holding(np.ones(len(plan.values))).as_scipy((len(rows), len(columns)))
+    (left, right), lengths = missing(plan, rows, columns), np.diff(allowed.indptr)
     for _ in range(SPREADING_ROUNDS):
+        deadline.poll()
         reach = allowed @ right
-        offers.append(np.divide(left, reach, out=np.zeros_like(left), where=reach > 1e-200))
-        takings.append(right / np.maximum(offers[-1] @ allowed, 1.0))
-        left = np.maximum(left - offers[-1] * (allowed @ takings[-1]), 0.0)
-        right = np.maximum(right - takings[-1] * (offers[-1] @ allowed), 0.0)
-    plan += allowed * (np.transpose(offers) @ takings)
+        offers = np.divide(left, reach, out=np.zeros_like(left), where=reach > 1e-200)
+        offered = offers @ allowed
+        takings = right / np.maximum(offered, 1.0)
+        left = np.maximum(left - offers * (allowed @ takings), 0.0)
+        right = np.maximum(right - takings * offered, 0.0)
+        plan.values[:] += np.repeat(offers, lengths) * takings[plan.columns]
 
 
-def _likely(plans: Floats, allowed: Floats) -> Mask:
+def _likely(plan: Pairs) -> Indices:
     """The largest entries of each row and column, which nearly always have room for a way."""
-    ranked, chosen = np.where(allowed > 0, -plans, 1.0), np.zeros(plans.shape, dtype=bool)
-    for axis in (1, 2):
-        count = min(LIKELY_PAIRS, plans.shape[axis])
-        best = np.argpartition(ranked, count - 1, axis=axis).take(range(count), axis=axis)
-        np.put_along_axis(chosen, best, True, axis=axis)
-    return chosen & (allowed > 0)
+    ranked = plan.holding(-plan.values)
+    by_rows, by_columns = (x.among_least(LIKELY_PAIRS) for x in (ranked, ranked.transposed()))
+    return np.flatnonzero(by_rows | by_columns)
 
 
-def _flow(plan: Floats, pairs: Mask, rows: Floats, columns: Floats) -> None:
+def _flow(plan: Pairs, chosen: Indices, rows: Floats, columns: Floats) -> None:
     """Delivers as much as can be: forwards along these pairs, and back along what they hold."""
     from scipy import sparse
     from scipy.sparse.csgraph import maximum_flow
 
-    (n, k), (i, j), (left, right) = plan.shape, np.nonzero(pairs), missing(plan, rows, columns)
+    n, k, (i, j, held) = len(rows), len(columns), plan.where(chosen)
+    left, right = missing(plan, rows, columns)
     source, sink, unit = n + k, n + k + 1, left.sum() / FLOW_UNITS
     tails = np.r_[i, n + j, np.full(n, source), n + np.arange(k)]
     heads = np.r_[n + j, i, np.arange(n), np.full(k, sink)]
-    room = np.r_[np.full(len(i), np.inf), plan[i, j], left, right]
+    room = np.r_[np.full(len(i), np.inf), held, left, right]
     units = np.minimum(room / unit, FLOW_UNITS).astype(np.int32)
     ends = tails[units > 0].astype(np.int32), heads[units > 0].astype(np.int32)
     network = sparse.csr_array((units[units > 0], ends), shape=(sink + 1, sink + 1))
-    flow = maximum_flow(network, source, sink).flow.tocoo()
-    moved = (flow.row < n) & (flow.col >= n) & (flow.col < source) & (flow.data != 0)
-    changed = flow.row[moved], flow.col[moved] - n
-    plan[changed] = np.maximum(plan[changed] + unit * flow.data[moved], 0.0)
+    moved = np.ravel(maximum_flow(network, source, sink).flow[i, n + j])
+    plan.values[chosen] = np.maximum(held + unit * moved, 0.0)
 
 
-def _move_columns(plans: Floats, pairs: Mask, rows: Floats, columns: Floats) -> None:
+def _move_columns(plans: list[Pairs], chosen: list[Indices], rows: Floats, columns: Floats) -> None:
     """The same for all inputs at once, when their common column sums may change."""
     from scipy import sparse
     from scipy.optimize import linprog
 
-    (m, n, k), (a, i, j) = plans.shape, np.nonzero(pairs)
+    (m, n), k, counts = rows.shape, len(columns), [len(places) for places in chosen]
+    a, (i, j, held) = np.repeat(np.arange(m), counts), Pairs.joined(map(Pairs.where, plans, chosen))
     lacks = [missing(plan, own, columns) for plan, own in zip(plans, rows, strict=True)]
     limits = np.concatenate([lack[side] for side in (0, 1) for lack in lacks])
     unit, places = limits.max(), np.tile(np.arange(len(a)), 2)  # HiGHS's tolerances are absolute
@@ -83,7 +83,7 @@ def _move_columns(plans: Floats, pairs: Mask, rows: Floats, columns: Floats) -> 
     adding = sparse.coo_array((np.ones(len(ends)), (ends, places)), shape=(len(limits), len(a)))
     raising = sparse.vstack([sparse.coo_array((m * n, k)), *[-sparse.eye_array(k)] * m])
     toll = 0.1 / (m * (n + k))  # on what is moved, so that the longest way is still worth taking
-    most = [np.full(len(a), np.inf), plans[a, i, j], np.full(k, np.inf), columns]
+    most = [np.full(len(a), np.inf), held, np.full(k, np.inf), columns]
     prices = np.r_[np.full(len(a), -1.0), np.full(len(a), 1 + toll), np.full(2 * k, toll)]
     # The inputs' rows have mass 1, so their common columns must keep it.
     keeps_mass = np.r_[np.zeros(2 * len(a)), np.ones(k), -np.ones(k)]
@@ -102,47 +102,51 @@ def _move_columns(plans: Floats, pairs: Mask, rows: Floats, columns: Floats) -> 
     if solution.x is None:
         return
     added, removed, raised, lowered = np.split(unit * solution.x, np.cumsum([len(a), len(a), k]))
-    plans[a, i, j] = np.maximum(plans[a, i, j] + added - removed, 0.0)
     columns[:] = np.maximum(columns + raised - lowered, 0.0)
-    plans[:] = [shrunk(plan, own, columns) for plan, own in zip(plans, rows, strict=True)]
+    masses = np.split(np.maximum(held + added - removed, 0.0), np.cumsum(counts)[:-1])
+    for plan, places, changed, own in zip(plans, chosen, masses, rows, strict=True):
+        plan.values[places] = changed
+        plan.values[:] = shrunk(plan, own, columns).values
+
+
+def _listed(plans: Plans, rows: Floats, columns: Floats) -> list[Pairs]:
+    listed = []
+    for a, own in enumerate(rows):
+        allowed = plans.geometry.allowed(a)
+        needed = 48.0 * (len(rows) - a + 1) * len(allowed.values)
+        machine.require_memory(needed, "rounding around forbidden pairs", "use tol= and plan()")
+        listed.append(shrunk(allowed.holding(plans.at(a, allowed)), own, columns))
+        _spread(listed[-1], own, columns)
+    return listed
 
 
 def rerouted(
     plans: Plans, rows: Floats, columns: Floats, *, columns_may_move: bool
-) -> DensePlans | None:
+) -> SparsePlans | None:
     """Feasible plans near the given ones, or None if the problem has none."""
-    geometry, inputs = plans.geometry, range(len(rows))
-    needed = 48.0 * len(rows) * math.prod(geometry.shape)
-    machine.require_memory(needed, "rounding around forbidden pairs", "use tol= and plan()")
-    allowed = np.array([geometry.matrix(a) < np.inf for a in inputs], float)
-    arrays = np.array([shrunk(plans.dense(a), rows[a], columns) for a in inputs])
+    listed, columns = _listed(plans, rows, columns), columns.copy()
 
-    columns = columns.copy()
+    def by_flows(chosen: list[Indices]) -> None:
+        for plan, places, own in zip(listed, chosen, rows, strict=True):
+            if _undelivered(plan, own) > DELIVERED:
+                _flow(plan, places, own, columns)
 
-    def left() -> float:
-        return max(_undelivered(arrays[a], rows[a]) for a in inputs)
+    def by_programme(chosen: list[Indices]) -> None:
+        _move_columns(listed, chosen, rows, columns)
 
-    def by_flows(pairs: Mask) -> None:
-        for a in inputs:
-            if _undelivered(arrays[a], rows[a]) > FEASIBLE:
-                _flow(arrays[a], pairs[a], rows[a], columns)
-
-    def by_programme(pairs: Mask) -> None:
-        _move_columns(arrays, pairs, rows, columns)
-
-    for a in inputs:
-        _spread(arrays[a], allowed[a], rows[a], columns)
-    choices = _likely(arrays, allowed), allowed > 0
-    for deliver, pairs in itertools.product(
+    choices = list(map(_likely, listed)), [np.arange(len(plan.values)) for plan in listed]
+    left = max(map(_undelivered, listed, rows))
+    for deliver, chosen in itertools.product(
         [by_flows, by_programme][: 1 + columns_may_move], choices
     ):
-        for _ in range(REPEATS):
-            if (before := left()) > FEASIBLE:
-                deadline.poll()
-                deliver(pairs)
-            if left() > before / 2 or before <= FEASIBLE:
+        for _ in range(REPEATS if left > DELIVERED else 0):
+            deadline.poll()
+            deliver(chosen)
+            before, left = left, max(map(_undelivered, listed, rows))
+            if not DELIVERED < left <= before / 2:
                 break
-    if left() > FEASIBLE:
+    if left > DELIVERED:
         return None
     # What is undelivered might have had to take the longest way.
-    return DensePlans(geometry, list(arrays), slack=left() * sum(geometry.shape))
+    slack, entries = left * sum(plans.geometry.shape), [x.where(x.values > 0) for x in listed]
+    return SparsePlans(plans.geometry, entries, slack)

@@ -7,7 +7,7 @@ from bench_ot._plans.dense import DensePlans
 from bench_ot._support.arrays import Floats
 
 
-def shrunk(plan: Floats, rows: Floats, columns: Floats) -> Floats:
+def _shrunk(plan: Floats, rows: Floats, columns: Floats) -> Floats:
     """A copy, scaled down wherever a row or a column has too much."""
 
     def factors(sums: Floats, limits: Floats) -> Floats:
@@ -18,14 +18,14 @@ def shrunk(plan: Floats, rows: Floats, columns: Floats) -> Floats:
     return plan
 
 
-def missing(plan: Floats, rows: Floats, columns: Floats) -> tuple[Floats, Floats]:
+def _missing(plan: Floats, rows: Floats, columns: Floats) -> tuple[Floats, Floats]:
     return np.maximum(rows - plan.sum(axis=1), 0.0), np.maximum(columns - plan.sum(axis=0), 0.0)
 
 
 def round_plan(plan: Floats, rows: Floats, columns: Floats) -> Floats:
     """A feasible plan (Altschuler et al., 2017), within twice the marginal error."""
-    rounded = shrunk(plan, rows, columns)
-    missing_rows, missing_columns = missing(rounded, rows, columns)
+    rounded = _shrunk(plan, rows, columns)
+    missing_rows, missing_columns = _missing(rounded, rows, columns)
     if missing_rows.sum() > 0:
         rounded += np.outer(missing_rows / missing_rows.sum(), missing_columns)
     return rounded

@@ -12,9 +12,12 @@ from bench_ot._plans.base import Plans
 from bench_ot._plans.gibbs import GibbsPlans
 from bench_ot._plans.rerouted import rerouted
 from bench_ot._plans.rounded import RoundedPlans
+from bench_ot._plans.sparse import FEASIBLE, SparsePlans, completed
 from bench_ot._problems.formulation import Formulation
-from bench_ot._problems.sweep import Sweep
-from bench_ot._support.arrays import Floats, Indices, weighted_sum
+from bench_ot._problems.sweep import ExactDual, Sweep
+from bench_ot._support.arrays import ROUNDING, Floats, Indices, weighted_sum
+
+OWN_ROUNDING = 1e-8  # of a point's mass; the heaviest of millions takes the rounding of all
 
 
 class Balanced(Formulation):
@@ -66,24 +69,52 @@ class Balanced(Formulation):
     def row_potentials(self, point: Sweep, eta: float) -> Floats:
         return self.reduced.log_mu - np.where(self.reduced.mu > 0, point.row_lse, 0.0)
 
-    def exact_dual(self, g: Floats) -> float:
+    def exact_dual(self, g: Floats) -> ExactDual:
         own = self.reduced
-        rows = np.where(own.mu > 0, own.geometry.hard_min(g), 0.0)
-        return float(own.weights @ (own.mu * rows).sum(axis=1) + self.linear_term(g))
+        f = own.geometry.hard_min(g)
+        f[own.mu == 0] = 0.0
+        terms, sizes = own.mu * f, np.abs(g)
+        value = own.weights @ terms.sum(axis=1) + self.linear_term(g)
+        size = own.weights @ np.abs(terms, out=terms).sum(axis=1) + self.linear_term(sizes)
+        if self.constraint is not None:  # which holds no better than that
+            size += (self.constraint @ sizes).max()
+        return ExactDual(f, g, float(value), 2 * ROUNDING * float(size))
+
+    def exact_error(self, plans: SparsePlans, dual: ExactDual) -> float:
+        """A point's rounding is priced at its potential, and mass beyond that at the worst cost."""
+        own, columns = self.reduced, self._feasible_columns(plans)
+        misfits = [
+            np.add(
+                algebra.priced_misfit(plans.rows[a], own.mu[a], dual.f[a], OWN_ROUNDING),
+                algebra.priced_misfit(plans.columns[a], columns, dual.g[a], OWN_ROUNDING),
+            )
+            for a in range(own.m)
+        ]
+        error, lost = own.weights @ misfits
+        error += 4 * ROUNDING * own.weights @ plans.magnitudes
+        return float(error + (lost and lost * max(map(abs, plans.geometry.range))))
 
     def plans_at(self, operator: GibbsOperator, point: Sweep, eta: float) -> GibbsPlans:
         u = self.row_potentials(point, eta)
         return GibbsPlans(operator, u, point.v, eta, self.reduced.mu, point.q)
 
     def residual(self, plans: Plans) -> float:
-        rows = np.abs(plans.rows - self.reduced.mu).sum(axis=1)
-        columns = np.abs(plans.columns - self._feasible_columns(plans)).sum(axis=1)
-        return float(self.reduced.weights @ (rows + columns))
+        return float(self.reduced.weights @ self._errors(plans))
+
+    def _errors(self, plans: Plans) -> Floats:
+        rows, columns = map(np.ascontiguousarray, (plans.rows, plans.columns))
+        by_columns = algebra.distances(columns, self._feasible_columns(plans)[None])
+        return algebra.distances(rows, self.reduced.mu) + by_columns
 
     def feasible(self, plans: Plans) -> Plans | None:
         rows, columns = self.reduced.mu, self._feasible_columns(plans)
+        if isinstance(plans, SparsePlans) and self._errors(plans).max() <= FEASIBLE:
+            return plans
         if plans.geometry.forbids:
             return rerouted(plans, rows, columns, columns_may_move=self.has_barycenter)
+        if isinstance(plans, SparsePlans):
+            parts = zip(plans.entries, rows, strict=True)
+            return SparsePlans(plans.geometry, [completed(x, mu, columns) for x, mu in parts])
         return RoundedPlans(plans, rows, columns)
 
     def offsets_value(self, offsets: Offsets | None) -> float:

@@ -100,7 +100,7 @@ class BarycenterFormulation(Balanced):
 
     def _feasible_columns(self, plans: Plans) -> Floats:
         mean = self.column_target(plans.columns)
-        return mean / (mean.sum() or 1.0)
+        return mean / mean.sum() if mean.any() else np.full(len(mean), 1 / len(mean))
 
     def barycenter(self, plans: Plans) -> Floats:
         return self._feasible_columns(plans)

@@ -4,7 +4,7 @@ import hashlib
 import json
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -14,12 +14,13 @@ from bench_ot._geometry.base import Geometry, GibbsOperator
 from bench_ot._geometry.cost import geometry_of
 from bench_ot._geometry.given import as_cost
 from bench_ot._geometry.offsets import Offsets
-from bench_ot._geometry.protocols import Separable
+from bench_ot._geometry.protocols import OnGrid, Separable
 from bench_ot._plans.base import Plans
 from bench_ot._plans.gibbs import GibbsPlans
 from bench_ot._plans.mean import GibbsTerm
+from bench_ot._plans.sparse import SparsePlans
 from bench_ot._problems.reduction import Reduced
-from bench_ot._problems.sweep import Sweep
+from bench_ot._problems.sweep import ExactDual, Sweep
 from bench_ot._support import machine
 from bench_ot._support.arrays import Floats, Indices, number, weighted_sum
 
@@ -35,7 +36,7 @@ class Formulation(ABC):
     kind: ClassVar[str]  # its name in stored files, in studies and in a solver's `kinds`
     plural: ClassVar[str]  # in messages
     default_solver: ClassVar[str] = "auto"
-    exact_solver: ClassVar[str] = "lp"  # takes the default's place at eta = 0, without a gap
+    exact_solver: ClassVar[str] = "exact"  # takes the default's place at eta = 0, without a gap
     usual_solvers: ClassVar[tuple[str, ...]] = ("auto",)  # in a comparison that names none
     # Its inputs share a free column marginal. Otherwise it has one source and one target.
     has_barycenter: ClassVar[bool] = False
@@ -90,22 +91,30 @@ class Formulation(ABC):
         digest.update(json.dumps(content, default=absorb, sort_keys=True).encode())
         return digest.hexdigest()[:32]
 
-    @cached_property
-    def _column_order(self) -> Indices:
-        return self.geometry.column_order(self._columns)
+    def _ordered(self, rows: Indices) -> Indices:
+        return self.geometry.exact_row_order(rows) if self.is_exact else rows
 
-    def adopt_column_order(self, columns: Indices) -> None:
-        """For loading: stored iterates have their columns as they were solved."""
+    def adopt_order(self, rows: Indices | None, columns: Indices) -> None:
+        """For loading: stored iterates have their points as they were solved."""
         if not np.array_equal(np.sort(columns), self._columns):
             raise ValueError("its columns do not match its problem")
-        self._column_order = columns
+
+        def stored(own: Indices) -> Indices:
+            if rows is not None and not np.array_equal(np.sort(rows), own):
+                raise ValueError("its rows do not match its problem")
+            return own if rows is None else rows
+
+        self.reduced = self._reduced(stored, columns)
+
+    def _reduced(self, order_rows: Callable[[Indices], Indices], columns: Indices) -> Reduced:
+        # The columns of a barycenter on a grid are all there, so a sweep visits every point anyway.
+        keep = self.has_barycenter and isinstance(self.geometry, Separable)
+        given = self.geometry, self.measures, self.weights, self.column_masses, columns
+        return Reduced(*given, order_rows=order_rows, level=self._level, keep_empty_rows=keep)
 
     @cached_property
     def reduced(self) -> Reduced:
-        # The columns of a barycenter on a grid are all there, so a sweep visits every point anyway.
-        keep = self.has_barycenter and isinstance(self.geometry, Separable)
-        given = self.geometry, self.measures, self.weights, self.column_masses
-        return Reduced(*given, self._column_order, level=self._level, keep_empty_rows=keep)
+        return self._reduced(self._ordered, self.geometry.column_order(self._columns))
 
     def _level(self, reduced: Reduced) -> tuple[Geometry, Offsets] | None:
         """The reduced cost without those of its offsets that change no plan of this kind."""
@@ -145,8 +154,12 @@ class Formulation(ABC):
         """The Euclidean gradient of -dual, among those directions."""
         return self.project(self.reduced.weights[:, None] * (point.q - point.target))
 
-    def exact_dual(self, g: Floats) -> float:
-        """The dual value at eta = 0, for the kinds that allow it."""
+    def exact_dual(self, g: Floats) -> ExactDual:
+        """The dual at eta = 0, for the kinds that allow it."""
+        raise NotImplementedError(f"{self.plural} need a positive eta")
+
+    def exact_error(self, plans: SparsePlans, dual: ExactDual) -> float:
+        """How far rounding may have put the value of feasible plans below the optimum."""
         raise NotImplementedError(f"{self.plural} need a positive eta")
 
     # The plans, which the referee judges.
@@ -215,7 +228,7 @@ class Formulation(ABC):
         """In the grid's shape if the inputs were, else flat."""
         whole = np.zeros(self.geometry.shape[1])
         whole[self.reduced.columns] = masses
-        on_grid = isinstance(self.geometry, Separable)
+        on_grid = isinstance(self.geometry, OnGrid)
         return whole.reshape(self.measures[0].shape) if on_grid else whole
 
     def for_one_input(self, index: int, barycenter: Floats) -> "Formulation":

@@ -1,7 +1,8 @@
 """A problem as solvers see it: without empty points, weightless inputs and large offsets."""
 
 import copy
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,27 +15,26 @@ from bench_ot._support.arrays import Floats, Indices, Mask, as_numbers, frozen, 
 
 def unless_all(indices: Indices, size: int) -> Indices | None:
     """The indices as `Geometry.select` takes them."""
-    return None if len(indices) == size and (np.diff(indices) > 0).all() else indices
+    return None if len(indices) == size and (indices[1:] > indices[:-1]).all() else indices
 
 
-def _allowed(geometry: Geometry, index: int, masses: Floats) -> Iterator[Mask]:
-    """Blocks of the pairs that an input's mass may use."""
-    has_mass = np.zeros((geometry.shape[0], 1), dtype=bool)
-    has_mass[: masses.size, 0] = masses.ravel() > 0
-    return ((block < np.inf) & has_mass[rows] for rows, block in geometry.blocks(index))
+def _partners(geometry: Geometry, index: int, masses: Floats, usable: Mask) -> tuple[Mask, Mask]:
+    has_mass = np.zeros(geometry.shape[0], dtype=bool)
+    has_mass[: masses.size] = masses.ravel() > 0
+    return geometry.partners(index, has_mass, usable)
 
 
 def reached(geometry: Geometry, index: int, masses: Floats) -> Mask:
     """The columns that some of an input's mass may go to."""
-    return np.any([pairs.any(axis=0) for pairs in _allowed(geometry, index, masses)], axis=0)
+    return _partners(geometry, index, masses, np.ones(geometry.shape[1], dtype=bool))[1]
 
 
 def refuse_stranded(
     geometry: Geometry, index: int, masses: Floats, name: str, usable: Mask
 ) -> None:
     """Raises if some of an input's mass has no usable column to go to."""
-    leaves = [pairs[:, usable].any(axis=1) for pairs in _allowed(geometry, index, masses)]
-    stranded = (masses.ravel() > 0) & ~np.concatenate(leaves)[: masses.size]
+    leaves, _ = _partners(geometry, index, masses, usable)
+    stranded = (masses.ravel() > 0) & ~leaves[: masses.size]
     reject(stranded, f"{name} has mass with no allowed pair (all usable costs are +inf)")
 
 
@@ -54,6 +54,7 @@ class Reduced:
         column_masses: Floats | None,
         columns: Indices,
         *,
+        order_rows: Callable[[Indices], Indices],
         level: "Callable[[Reduced], tuple[Geometry, Offsets] | None]",
         keep_empty_rows: bool,
     ) -> None:
@@ -63,22 +64,34 @@ class Reduced:
         mu = np.zeros((len(self.inputs), n))
         for row, a in zip(mu, self.inputs.tolist(), strict=True):
             row[: measures[a].size] = measures[a].ravel()
-        self.rows = np.arange(n) if keep_empty_rows else np.flatnonzero(mu.any(axis=0))
+        self.rows = order_rows(np.arange(n) if keep_empty_rows else np.flatnonzero(mu.any(axis=0)))
         self.geometry = geometry.select(
             self.inputs, unless_all(self.rows, n), unless_all(columns, k)
         )
         self.weights = frozen(weights[self.inputs])
         self._hold(mu.take(self.rows, axis=1))
         self.beta = None if column_masses is None else frozen(column_masses.ravel()[columns])
-        self.log_beta = None if self.beta is None else frozen(safe_log(self.beta))
         self.offsets: Offsets | None = None
         if levelled := level(self):
             self.geometry, self.offsets = levelled
 
     def _hold(self, mu: Floats) -> None:
         self.m, self.n, self.k = len(mu), *self.geometry.shape
-        self.mu, self.log_mu = frozen(mu), frozen(safe_log(mu))
-        self.negentropy = algebra.expectation(self.weights, self.mu, self.log_mu)
+        self.mu = frozen(mu)
+        for stale in ("log_mu", "negentropy"):
+            vars(self).pop(stale, None)
+
+    @cached_property
+    def log_mu(self) -> Floats:
+        return frozen(safe_log(self.mu))
+
+    @cached_property
+    def log_beta(self) -> Floats | None:
+        return None if self.beta is None else frozen(safe_log(self.beta))
+
+    @cached_property
+    def negentropy(self) -> float:
+        return algebra.expectation(self.weights, self.mu, self.log_mu)
 
     def on_rows(self, rows: Indices, mu: Floats) -> "Reduced":
         """A stand-in with these masses on some of the rows. Only its potentials carry over."""

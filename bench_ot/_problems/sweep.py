@@ -18,3 +18,13 @@ class Sweep:
     residual: float
     dual: float  # the dual value over eta; solvers maximise it
     gain: float  # the least by which `step` raises `dual`
+
+
+@dataclass(frozen=True)
+class ExactDual:
+    """What one pass tells about column potentials g at eta = 0."""
+
+    f: Floats  # the best row potentials; 0 where there is no mass
+    g: Floats
+    value: float
+    error: float  # of rounding

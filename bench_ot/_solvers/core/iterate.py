@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from bench_ot._plans.mean import GibbsMean
 from bench_ot._support.arrays import Floats
@@ -12,7 +13,7 @@ class Iterate:
     """A solver's answer so far, on the task's points. It holds any of:
 
     potentials: column potentials in cost units, (m, k); for transport also (k,).
-    plans: one n x k array for each input.
+    plans: one n x k array for each input, or one SciPy sparse matrix.
     barycenter: (k,).
 
     `estimate` is the solver's own idea of the residual. It only tells the driver when to ask
@@ -20,7 +21,7 @@ class Iterate:
     """
 
     potentials: Floats | None = None
-    plans: Sequence[Floats] | GibbsMean | None = None
+    plans: Sequence[Any] | GibbsMean | None = None
     barycenter: Floats | None = None
     estimate: float | None = None
 

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from bench_ot._geometry.protocols import HasRows
+from bench_ot._geometry.protocols import HasRows, Listed
 from bench_ot._problems.formulation import Formulation
 from bench_ot._problems.problem import KINDS
 from bench_ot._support.machine import memory_shortfall
@@ -73,6 +73,8 @@ def finite_cost(reason: str) -> Condition:
 
 
 def room_for_arrays(formulation: Formulation, copies: float) -> str | None:
-    """Says so if that many n x k arrays would not fit."""
+    """Says so if that many n x k arrays would not fit, or must not be made."""
+    if isinstance(formulation.geometry, Listed):
+        return "it works on dense n x k arrays, and a sparse cost is never made dense"
     entries = math.prod(formulation.reduced.geometry.shape)
     return memory_shortfall(8.0 * copies * entries, "it works on dense n x k arrays, which")

@@ -54,12 +54,19 @@ class Task:
         self.eta, self.meter, self.threads = eta, meter, threads
         reduced = self._reduced = self.formulation.reduced
         self.geometry, self.weights = reduced.geometry, reduced.weights
-        self.mu, self.log_mu = reduced.mu, reduced.log_mu
-        self.beta, self.log_beta = reduced.beta, reduced.log_beta
+        self.mu, self.beta = reduced.mu, reduced.beta
         self.m, self.n, self.k = reduced.m, reduced.n, reduced.k
         self.operator = self.geometry.operator(meter, threads, store=store)
         self.is_warm = init is not None
         self.v0 = np.zeros((self.m, self.k)) if init is None else self.centre(init / eta)
+
+    @property
+    def log_mu(self) -> Floats:
+        return self._reduced.log_mu
+
+    @property
+    def log_beta(self) -> Floats | None:
+        return self._reduced.log_beta
 
     @property
     def cost(self) -> Cost:
@@ -87,6 +94,11 @@ class Task:
         if self.is_warm:
             other.v0 = self.v0 * (self.eta / other.eta)
         vars(other).pop("row_operations", None)
+        return other
+
+    def starting_at(self, potentials: Floats) -> "Task":
+        other = copy.copy(self)
+        other.is_warm, other.v0 = True, self.centre(potentials / self.eta)
         return other
 
     def posing(self, formulation: Formulation) -> "Task":

@@ -1,0 +1,35 @@
+"""Both potentials of an input, at all its points, from the column potentials of those with mass."""
+
+import numpy as np
+
+from bench_ot._engine.score import Score
+from bench_ot._geometry.base import Geometry
+from bench_ot._geometry.meter import Meter
+from bench_ot._support import machine
+from bench_ot._support.arrays import Floats, safe_log, shaved
+
+
+def _transform(geometry: Geometry, potentials: Floats, eta: float) -> Floats:
+    """A point with no allowed partner may have any potential, and gets 0."""
+    if eta:
+        operator = geometry.operator(Meter(), machine.resolve_threads(None), store=False)
+        values = -eta * operator.row_lse(potentials[None] / eta, eta)[0]
+    else:
+        values = geometry.hard_min(potentials[None])[0]
+    return np.where(np.isfinite(values), values, 0.0)
+
+
+def of_input(score: Score, index: int) -> tuple[Floats, Floats]:
+    formulation, eta = score.formulation, score.formulation.eta
+    assert score.iterate.potentials is not None
+    geometry, a = formulation.geometry.of_input(index), formulation.measures[index].ravel()
+    given = formulation.reduced.whole_potentials(score.iterate.potentials)[index]
+    f = _transform(geometry, given, eta)
+    if eta:
+        g = _transform(geometry.transposed(), f + eta * safe_log(a), eta)
+    else:
+        g = _transform(geometry.transposed(), f := shaved(f, a), eta)
+    if formulation.column_masses is None:
+        return f, g
+    shift = (a @ f - formulation.column_masses.ravel() @ g) / 2
+    return f - shift, g + shift

@@ -1,0 +1,99 @@
+"""Plans given as lists of entries."""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from bench_ot._geometry.base import Geometry
+from bench_ot._kernels import staircase
+from bench_ot._plans.base import Plans
+from bench_ot._support.arrays import ROUNDING, Floats, entropy_sum, stacked
+from bench_ot._support.pairs import Pairs
+
+# Marginals this close in l1 are met: the masses themselves are rounded, and so are sums of them.
+FEASIBLE = 5e-14
+
+
+class SparsePlans(Plans):
+    """`entries` name each pair once, with a positive mass."""
+
+    def __init__(self, geometry: Geometry, entries: Sequence[Pairs], slack: float = 0.0) -> None:
+        self.entries, self._slack, (n, k) = entries, slack, geometry.shape
+        rows = stacked([pairs.row_sums(n) for pairs in entries])
+        super().__init__(geometry, rows, stacked([pairs.column_sums(k) for pairs in entries]))
+
+    @cached_property
+    def _pair_costs(self) -> list[Floats]:
+        return [self.geometry.pair_costs(a, i, j) for a, (i, j, _) in enumerate(self.entries)]
+
+    @cached_property
+    def _totals(self) -> Floats:
+        totals = np.empty((2, len(self.entries)))
+        for a, (pairs, costs) in enumerate(zip(self.entries, self._pair_costs, strict=True)):
+            terms = pairs.values * costs
+            totals[:, a] = terms.sum(), np.abs(terms, out=terms).sum()
+        return totals
+
+    def costs(self) -> Floats:
+        return self._totals[0]
+
+    @property
+    def magnitudes(self) -> Floats:
+        """<|C|, X> for each input."""
+        return self._totals[1]
+
+    def usual_cost(self, weights: Floats) -> float:
+        """The size of the costs in use: their mean by mass, or a hundredth of the upper quartile of
+        those that are not 0, which is larger where next to no mass moves."""
+        used = (costs if costs.all() else costs[costs != 0] for costs in self._pair_costs)
+        sizes = np.sort(np.abs(np.concatenate([x[:: 1 + len(x) // 4096] for x in used])))
+        quartile = sizes[3 * len(sizes) // 4] if len(sizes) else 0.0
+        return float(max(weights @ self.magnitudes, quartile / 100))
+
+    def objectives(self, eta: float) -> Floats:
+        entropies = [entropy_sum(pairs.values) if eta else 0.0 for pairs in self.entries]
+        return self.costs() + eta * np.array(entropies)
+
+    def dense(self, index: int) -> Floats:
+        plan, (rows, columns, masses) = np.zeros(self.geometry.shape), self.entries[index]
+        plan[rows, columns] = masses
+        return plan
+
+    def sparse(self, index: int) -> Pairs:
+        return self.entries[index]
+
+    def at(self, index: int, costs: Pairs) -> Floats:
+        return self.entries[index].summed().at(costs.rows, costs.columns, absent=0.0)
+
+    def apply(self, index: int, values: Floats) -> Floats:
+        return self.entries[index].as_scipy(self.geometry.shape) @ values
+
+    def noise(self, weights: Floats) -> float:
+        return self._slack + ROUNDING * (4 + math.log2(math.prod(self.geometry.shape)))
+
+
+def shrunk(plan: Pairs, rows: Floats, columns: Floats) -> Pairs:
+    """Scaled down wherever a row or a column has too much."""
+    for limits in (rows, columns):
+        sums = plan.row_sums(len(limits))
+        factors = np.divide(limits, sums, out=np.ones_like(sums), where=sums > limits)
+        plan = plan.holding(plan.values * factors[plan.rows]).transposed()
+    return plan
+
+
+def missing(plan: Pairs, rows: Floats, columns: Floats) -> tuple[Floats, Floats]:
+    sums = plan.row_sums(len(rows)), plan.column_sums(len(columns))
+    return np.maximum(rows - sums[0], 0.0), np.maximum(columns - sums[1], 0.0)
+
+
+def completed(plan: Pairs, rows: Floats, columns: Floats) -> Pairs:
+    """A feasible plan, if every pair is allowed: what is missing goes in the points' order."""
+    plan = shrunk(plan, rows, columns)
+    left, right = missing(plan, rows, columns)
+    if left.any() and right.any():
+        i, j = np.flatnonzero(left), np.flatnonzero(right)
+        added = Pairs(*staircase.merge(left[i], right[j] * (left.sum() / right.sum()), 0.0, 0.0))
+        plan = Pairs.joined([plan, Pairs(i[added.rows], j[added.columns], added.values)]).summed()
+    return plan.where(plan.values > 0)
