@@ -18,6 +18,9 @@ EXACT = [
     "random-gaussians:size=30,eta=0",
     "shapes:size=6,eta=0",
     "random-costs:size=20,eta=0,inputs=3",
+    "squares:size=6,eta=0",
+    "clouds:size=40,eta=0",
+    "random-costs:size=30,eta=0",
 ]
 
 

@@ -1,0 +1,92 @@
+"""What the splitting methods share: an n x k state for each input, and how they report."""
+
+import itertools
+import math
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+
+import numpy as np
+
+from bench_ot._kernels.splitting import Splitting
+from bench_ot._problems.formulation import Formulation
+from bench_ot._solvers.core.built_in import BuiltIn
+from bench_ot._solvers.core.iterate import Iterate, Run
+from bench_ot._solvers.core.needs import BOTH, Needs, finite_cost, room_for_arrays, rows_on_demand
+from bench_ot._solvers.core.task import Task
+from bench_ot._support.arrays import Floats
+
+# A look at the bounds copies the plans, and costs a pass.
+LOOK_STEPS, LOOK_GROWTH = 10, 1.05
+
+Look = Callable[[], tuple[Floats, list[Floats]]]
+"""The column potentials and each input's plan, on its own rows."""
+
+
+def _room(copies: float, formulation: Formulation) -> str | None:
+    return room_for_arrays(formulation, (copies + 4) * len(formulation.measures))
+
+
+def needs(copies: float, kinds: Sequence[str] = BOTH) -> Needs:
+    """For so many arrays of its own, beside those that it shows and the referee's."""
+    finite, room = finite_cost("it needs a finite cost"), partial(_room, copies)
+    return Needs(kinds, [rows_on_demand, finite, room], zero_eta=True, cold_start=kinds)
+
+
+class DenseState:
+    """Rows without mass are left out, and negative costs are raised to 0."""
+
+    def __init__(self, task: Task) -> None:
+        self.task, self.lowest = task, min(task.geometry.range[0], 0.0)
+        self.rows = [np.flatnonzero(mu) for mu in task.mu]
+        self.mu = [mu[rows] for mu, rows in zip(task.mu, self.rows, strict=True)]
+        self.heights = np.array([float(len(rows)) for rows in self.rows])
+        self.parts = [
+            Splitting(task.rows, a, rows, self.lowest, task.threads)
+            for a, rows in enumerate(self.rows)
+        ]
+
+    def weighted_costs(self, a: int) -> Floats:
+        return self.task.weights[a] * (self.task.geometry.matrix(a)[self.rows[a]] - self.lowest)
+
+    @property
+    def column_sums(self) -> Floats:
+        return np.array([part.column_sums for part in self.parts])
+
+    def fit(
+        self, row_sums: Sequence[Floats], column_sums: Floats, masses: Floats | None = None
+    ) -> tuple[list[Floats], Floats, Floats]:
+        """What to add to rows and to columns, and the common column sums, that project plans with
+        these sums onto the marginal equalities. A barycenter's `masses` are projected too."""
+        k, shares = self.task.k, 1 / self.heights
+        u = [(mu - sums) / k for mu, sums in zip(self.mu, row_sums, strict=True)]
+        columns, target = column_sums + np.array([[x.sum()] for x in u]), self.task.beta
+        if target is None:
+            assert masses is not None
+            target = (masses + (1 - masses.sum()) / k + shares @ columns) / (1 + shares.sum())
+        return u, (target - columns) * shares[:, None], target
+
+    def whole(self, a: int, plan: Floats) -> Floats:
+        whole = np.zeros((self.task.n, self.task.k))
+        whole[self.rows[a]] = plan
+        return whole
+
+
+class SplittingMethod(BuiltIn):
+    """Its lower bound is not monotone, so it shows the best potentials so far."""
+
+    def steps(self, state: DenseState) -> Iterator[Look]:
+        """Takes a step, and gives what would show it."""
+        raise NotImplementedError
+
+    def start(self, task: Task, rng: np.random.Generator) -> Run:
+        state, best, highest, due = DenseState(task), task.v0, -math.inf, LOOK_STEPS
+        for step, look in zip(itertools.count(1), self.steps(state)):
+            if step < due:
+                continue
+            due, (g, plans) = max(step + LOOK_STEPS, int(step * LOOK_GROWTH)), look()
+            task.meter.charge(1)
+            if (value := task.formulation.exact_dual(g := task.centre(g)).value) > highest:
+                best, highest = g, value
+            yield Iterate(
+                potentials=best, plans=list(itertools.starmap(state.whole, enumerate(plans)))
+            )
