@@ -63,8 +63,11 @@ class Auto(BuiltIn):
     def start(self, task: Task, rng: np.random.Generator) -> Run:
         return _AutoRun(self, task).iterates(rng if self.sampling else None)
 
+    def without_sampling(self, task: Task) -> Run:
+        return _AutoRun(self, task).iterates()
+
     def find_sharp_start(self, task: Task) -> Descent:
-        return sharp_start.find(task, lambda blurred: _AutoRun(self, blurred).iterates())
+        return sharp_start.find(task, self.without_sampling)
 
 
 class _AutoRun:
@@ -156,7 +159,7 @@ class _AutoRun:
         if parts.scaling and sharp_start.applies(task):
             return (yield from parts.find_sharp_start(task))
         if rng and sampling.applies(task):
-            point = yield from sampling.descend(task, rng, lambda t: _AutoRun(parts, t).iterates())
+            point = yield from sampling.descend(task, rng, parts.without_sampling)
             if point:
                 return point
         return (yield from self._quick_start())

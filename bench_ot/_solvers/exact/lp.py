@@ -1,11 +1,12 @@
 """The exact linear programme: POT's network simplex for transport, HiGHS for barycenters."""
 
 import importlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
+from bench_ot._geometry.protocols import Listed
 from bench_ot._problems.formulation import Formulation
 from bench_ot._solvers.core.built_in import Restarted
 from bench_ot._solvers.core.iterate import Iterate
@@ -14,22 +15,47 @@ from bench_ot._solvers.core.task import Task
 from bench_ot._support import deadline
 from bench_ot._support.arrays import Floats
 from bench_ot._support.deadline import BudgetSpent
+from bench_ot._support.machine import memory_shortfall
+from bench_ot._support.pairs import Pairs
 from bench_ot._support.waiting import interruptible
 
 HIGHS_TIME_LIMIT = 1
+HEADROOM = 100.0  # times a row's usual range of costs
+MASS = 1024.0
+OPTIONS = {
+    "presolve": False,  # it calls feasible problems with light tails infeasible
+    "primal_feasibility_tolerance": 1e-10,
+    "dual_feasibility_tolerance": 1e-10,
+}
 
 
 def _network_simplex(task: Task) -> Iterate:
+    """POT's tolerances are absolute, and its largest cost sets its digits. So costs are scaled,
+    and cut off at a level that rises until the plan does not reach it."""
     if task.geometry.forbids:  # POT's has no infinite costs
         return _highs(task, task.beta)
     import ot
 
     cost = task.geometry.matrix()
-    lowest = cost.min()  # the solver mistakes negative costs for infeasibility
-    plan, log = ot.emd(task.mu[0], task.beta, cost - lowest, numItermax=2**40, log=True)
-    if log["warning"]:
-        raise RuntimeError(log["warning"])
-    return Iterate(potentials=log["v"], plans=[plan])
+    cost -= cost.min()  # the solver mistakes negative costs for infeasibility
+    for cap in _caps(task, float(cost.max())):
+        plan, log = ot.emd(
+            task.mu[0], task.beta, np.minimum(cost / cap, 1.0), numItermax=2**40, log=True
+        )
+        if log["warning"]:
+            raise RuntimeError(log["warning"])
+        entries = Pairs.of_array(plan, plan > 0)
+        if cost[entries.rows, entries.columns].max() <= cap:
+            break
+    return Iterate(potentials=cap * log["v"], plans=[entries])
+
+
+def _caps(task: Task, largest: float) -> Iterator[float]:
+    cap = HEADROOM * task.geometry.typical_spread
+    while 0 < cap < largest:
+        yield cap
+        cap *= HEADROOM
+    yield largest or 1.0
 
 
 def _highs(task: Task, columns: Floats | None = None) -> Iterate:
@@ -38,10 +64,10 @@ def _highs(task: Task, columns: Floats | None = None) -> Iterate:
     from scipy.optimize import linprog
 
     m, n, k = task.m, task.n, task.k
-    costs = np.stack([task.geometry.matrix(a) for a in range(m)])
-    a, i, j = np.nonzero((task.mu > 0)[:, :, None] & (costs < np.inf))
+    allowed = [task.geometry.allowed(a) for a in range(m)]
+    allowed = [pairs.where(mu[pairs.rows] > 0) for pairs, mu in zip(allowed, task.mu, strict=True)]
+    a, (i, j, costs) = np.repeat(range(m), [len(x.rows) for x in allowed]), Pairs.joined(allowed)
     pairs, nu = np.arange(len(a)), np.arange(m * k)
-    scale = float(np.abs(costs[a, i, j]).max()) or 1.0  # HiGHS's tolerances are absolute
     constraints = sparse.coo_array(
         (
             np.r_[np.ones(2 * len(pairs)), -np.ones(m * k)],
@@ -52,29 +78,27 @@ def _highs(task: Task, columns: Floats | None = None) -> Iterate:
         ),
         shape=(m * (n + k), len(pairs) + k),
     )
-    prices = np.r_[task.weights[a] * costs[a, i, j] / scale, np.zeros(k)]
-    sums = np.r_[task.mu.ravel(), np.zeros(m * k) if columns is None else columns]
-    variables = len(prices) if columns is None else len(pairs)
-    solution = linprog(
-        prices[:variables],
-        A_eq=constraints.tocsc()[:, :variables],
-        b_eq=sums,
-        method="highs-ipm",
-        options={
-            "presolve": False,  # it calls feasible problems with light tails infeasible
-            "primal_feasibility_tolerance": 1e-10,
-            "dual_feasibility_tolerance": 1e-10,
-            "time_limit": max(min(deadline.remaining(), 1e9), 0.0),
-        },
-    )
-    if solution.status == HIGHS_TIME_LIMIT:
-        raise BudgetSpent("max_seconds")
-    if solution.status != 0:
-        raise RuntimeError(solution.message)
-    plans = np.zeros((m, n, k))
-    plans[a, i, j] = np.maximum(solution.x[: len(pairs)], 0.0)
+    variables = len(pairs) + k * (columns is None)
+    # HiGHS's tolerances are absolute.
+    sums = MASS * np.r_[task.mu.ravel(), np.zeros(m * k) if columns is None else columns]
+    for cap in _caps(task, float(np.abs(costs).max())):
+        solution = linprog(
+            np.r_[task.weights[a] * np.minimum(costs / cap, 1.0), np.zeros(k)][:variables],
+            A_eq=constraints.tocsc()[:, :variables],
+            b_eq=sums,
+            method="highs-ipm",
+            options=OPTIONS | {"time_limit": max(min(deadline.remaining(), 1e9), 0.0)},
+        )
+        if solution.status == HIGHS_TIME_LIMIT:
+            raise BudgetSpent("max_seconds")
+        if solution.status != 0:
+            raise RuntimeError(solution.message)
+        entries = Pairs(i, j, solution.x[: len(pairs)] / MASS)
+        if costs[entries.values > 0].max() <= cap:
+            break
     multipliers = solution.eqlin.marginals[m * n :].reshape(m, k)
-    return Iterate(potentials=scale * multipliers / task.weights[:, None], plans=list(plans))
+    plans = [entries.where((a == index) & (entries.values > 0)) for index in range(m)]
+    return Iterate(potentials=cap * multipliers / task.weights[:, None], plans=plans)
 
 
 # Each kind's method, and how many n x k arrays it takes for each input.
@@ -85,6 +109,9 @@ _METHODS: dict[str, tuple[Callable[[Task], Iterate], int]] = {
 
 
 def _room(formulation: Formulation) -> str | None:
+    if isinstance(geometry := formulation.geometry, Listed):
+        pairs = sum(len(geometry.allowed(a).rows) for a in range(len(formulation.measures)))
+        return memory_shortfall(800.0 * pairs, "its linear programme")
     _, copies = _METHODS["barycenter" if formulation.geometry.forbids else formulation.kind]
     return room_for_arrays(formulation, copies * len(formulation.measures))
 

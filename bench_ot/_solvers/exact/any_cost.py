@@ -1,0 +1,209 @@
+"""Any cost: a network simplex on each row's cheapest pairs, with a pass now and then for more.
+
+Mass may stay unmoved, at a price a little above its point's present potential. That keeps the
+potentials near to where the pairs were chosen, the pivots local, and huge costs out of the tree
+unless they are needed. The prices rise until all mass moves (du Merle et al. 1999).
+"""
+
+from collections import deque
+from collections.abc import Iterator
+
+import numpy as np
+
+from bench_ot._geometry.meter import Share
+from bench_ot._kernels.simplex import Simplex
+from bench_ot._plans.sparse import SparsePlans
+from bench_ot._solvers.exact import vertex
+from bench_ot._solvers.exact.course import (
+    DUST,
+    DUST_SHARE,
+    SHARP,
+    Course,
+    Infeasible,
+    Pose,
+    Standing,
+    usual_slack,
+)
+from bench_ot._support.arrays import ROUNDING, Floats, Indices, shaved
+from bench_ot._support.pairs import Pairs
+
+PAIRS = 12  # for each row
+EFFORT = 2**24  # visits of nodes and arcs between two looks at the clock
+VIOLATED = 1e-13  # of the potentials: a reduced cost below minus this calls for another round
+FIRST_WIDTH = 3.0  # by which prices exceed potentials, in the usual reduced costs of those pairs
+WIDENING = 3.0
+# If unmoved mass would gain this share of the width from new pairs, it lacks those, not a price.
+WANTS_PAIRS = 0.3
+SAMPLED_FROM, ALWAYS_SAMPLED = 100, 2000  # points on each side
+SAMPLE_SHARE = 0.3
+UNWANTED = 0.08  # of the columns' mass, if that is in no row's best pairs: a sample starts better
+ROUGH = 0.02  # of unmoved mass, and of the width in violations, is good enough for a sample
+WIDEST = 1e250
+
+
+class _Search:
+    """Rows come first in all its arrays, and then columns."""
+
+    def __init__(self, pose: Pose, g: Floats) -> None:
+        self._pose, self._n = pose, len(pose.a)
+        self._masses = self._unmoved = np.concatenate([pose.a, pose.b])
+        self._simplex = Simplex(np.concatenate([pose.a, -pose.b]))
+        self.centre_on(g)
+
+    def centre_on(self, g: Floats, width: float = 0.0) -> None:
+        """Lifts all potentials as far as they can go, and sets the prices `width` above them."""
+        self.f, self._pairs = self._pose.cheapest(g, PAIRS)
+        rows, columns, costs = self._pairs
+        room, lifted = costs - self.f[rows], np.full(len(g), np.inf)
+        np.minimum.at(lifted, columns, room)
+        self.unwanted = float(self._pose.b @ (np.bincount(columns, minlength=len(g)) < 2))
+        width = (
+            width
+            or FIRST_WIDTH * usual_slack(room - g[columns], np.abs(costs) + np.abs(room))
+            or 1.0
+        )
+        self._width = self._first_width = min(width, WIDEST)
+        self._prices = self._above(np.concatenate([self.f, lifted]))
+        self._widening, self._shortfall = WIDENING, np.inf
+        self.is_optimal = False
+
+    def _above(self, potentials: Floats) -> Floats:
+        return potentials + np.maximum(self._width, 100 * VIOLATED * np.abs(potentials))
+
+    def _read(self) -> Standing:
+        tails, heads, flows, self._unmoved = self._simplex.flows()
+        self._potentials = self._simplex.potentials
+        self._potentials[self._n :] *= -1
+        g = shaved(self._potentials[self._n :], self._pose.b)
+        self.standing = Standing(g, Pairs(tails, heads - self._n, flows))
+        return self.standing
+
+    def round(self) -> Iterator[Standing]:
+        """Pivots to the optimum among the pairs on offer, and then looks for better ones."""
+        pose, simplex, (rows, columns, costs) = self._pose, self._simplex, self._pairs
+        simplex.offer(rows, columns + self._n, costs, self._prices)
+        is_done = False
+        while not is_done:
+            priced, is_done = simplex.arcs_priced, simplex.improve(EFFORT)
+            yield self._read()
+            pose.charge(simplex.arcs_priced - priced)
+        self.f, self._pairs = pose.cheapest(self.standing.g, PAIRS)
+        self._review()
+
+    def _review(self) -> None:
+        n, unmoved, sizes = self._n, self._unmoved, np.abs(self._potentials)
+        self._size = float(sizes @ self._masses)
+        excess = self._potentials[:n] - self.f
+        self._error = float(self._pose.a @ np.maximum(excess, 0.0)) + 32 * ROUNDING * self._size
+        self._violations = excess * (excess > VIOLATED * (sizes[:n] + self._size))
+        is_violated = self._violations.any()
+        shortfall = float(unmoved.sum())
+        is_stranded = unmoved > (DUST_SHARE * self._masses if shortfall <= 2 * DUST else 0.0)
+        if not is_stranded.any():
+            self.is_optimal = not is_violated
+        elif self._violations @ unmoved[:n] <= WANTS_PAIRS * self._width * unmoved[:n].sum():
+            if not is_violated:
+                self._check_feasibility(shortfall / 2)
+            # Where nothing gives way, what is left may be many orders of magnitude dearer.
+            is_idle = shortfall >= self._shortfall and not is_violated
+            self._widening = WIDENING * (self._widening if is_idle else 1.0)
+            self._width = min(self._widening * self._width, WIDEST)
+        self._shortfall = shortfall
+        # A point at its price with nothing unmoved anchors the others, and would only drift.
+        is_anchor = (self._potentials >= self._prices) & ~is_stranded
+        self._prices = np.where(is_anchor, self._prices, self._above(self._potentials))
+        if shortfall <= 2 * DUST:  # the totals' rounding must go to a point heavy enough to hide it
+            self._prices[is_stranded] = self._above(self._prices[is_stranded])
+
+    def _check_feasibility(self, stranded: float) -> None:
+        geometry = self._pose.geometry
+        if geometry.forbids:
+            dearest_way = len(self._masses) * max(map(abs, geometry.range))
+            if self._width > 64 * max(dearest_way, self._first_width):
+                raise Infeasible(stranded)
+        if self._width >= WIDEST:
+            raise FloatingPointError(f"the plan needs costs above {WIDEST:g}; rescale them")
+
+    @property
+    def is_roughly_optimal(self) -> bool:
+        violation = float(self._violations @ self._pose.a) / self._first_width
+        return self.is_optimal or max(self._shortfall, violation) < ROUGH
+
+    def outsized_cost(self) -> float | None:
+        """The size of the costs in use, if the potentials are too large to prove them optimal."""
+        if self._error <= SHARP * abs(self._potentials @ self._masses):
+            return None
+        usual = SparsePlans(self._pose.geometry, [self.standing.plan]).usual_cost(np.ones(1))
+        return usual if self._error > SHARP * usual else None
+
+
+def _sample(masses: Floats) -> tuple[Indices, Floats]:
+    """Evenly spaced in the cumulative mass."""
+    count = int(SAMPLE_SHARE * len(masses))
+    draws = np.searchsorted(masses.cumsum(), (np.arange(count) + 0.5) / count)
+    points, repeats = np.unique(draws, return_counts=True)
+    return points, repeats / count
+
+
+def _from_a_sample(pose: Pose) -> Floats:
+    geometry, n, k = pose.geometry, len(pose.a), len(pose.b)
+    (rows, a), (columns, b), only = _sample(pose.a), _sample(pose.b), np.array([0])
+    meter = Share(pose.meter, len(rows) * len(columns) / (n * k))
+    search = _started(Pose(geometry.select(only, rows, columns), a, b, meter, pose.threads), None)
+    while True:
+        for _ in search.round():
+            pass
+        if search.is_roughly_optimal:
+            pose.charge(len(rows) * k)
+            return geometry.select(only, rows, None).transposed().hard_min(search.f[None])[0]
+
+
+def _started(pose: Pose, g: Floats | None) -> _Search:
+    # With forbidden pairs a sample could be infeasible.
+    size = 0 if pose.geometry.forbids else min(pose.geometry.shape)
+    if g is None and size >= ALWAYS_SAMPLED:
+        return _Search(pose, _from_a_sample(pose))
+    search = _Search(pose, np.zeros(len(pose.b)) if g is None else g)
+    if size >= SAMPLED_FROM and search.unwanted > UNWANTED:
+        search.centre_on(_from_a_sample(pose))
+    return search
+
+
+def _to_the_optimum(pose: Pose, g: Floats | None) -> Iterator[Standing]:
+    search = _started(pose, g)
+    while not search.is_optimal:
+        yield from search.round()
+    # Wide prices leave a large constant in the potentials, or large gaps that no mass crosses.
+    for kept in (1.0, 0.0):
+        if (usual := search.outsized_cost()) is None:
+            return
+        g = search.standing.g
+        order = np.argsort(g)
+        median = g[order[np.searchsorted(pose.b[order].cumsum(), 0.5)]]
+        search.centre_on(g := kept * (g - median) if usual else 0 * g, usual)
+        if not usual and search.f.min() >= 0:
+            yield Standing(g, search.standing.plan)
+            return
+        while not search.is_optimal:
+            yield from search.round()
+
+
+def _standings(pose: Pose, g: Floats | None) -> Iterator[Standing]:
+    """Each row gets the same number of pairs, so the rows should be the larger side."""
+    if len(pose.b) <= 2 * len(pose.a):
+        yield from _to_the_optimum(pose, g)
+        return
+    turned = pose.transposed()
+    for f, plan in _to_the_optimum(turned, None if g is None else pose.hard_min(g)):
+        yield Standing(shaved(turned.hard_min(f), pose.b), plan.transposed())
+
+
+def solve(pose: Pose, g: Floats | None) -> Course:
+    for standing in _standings(pose, g):
+        yield standing
+    return Standing(standing.g, vertex.tidied(pose, standing.plan))
+
+
+def optimum(pose: Pose, g: Floats | None) -> Standing:
+    [last] = deque(_standings(pose, g), maxlen=1)
+    return Standing(last.g, vertex.tidied(pose, last.plan))

@@ -1,0 +1,179 @@
+"""Barycenters: HiGHS on the pairs that an entropic solution uses, and then on those it lacks.
+
+Row potentials f give each input the column potentials g = min_i C_ij - f_i. A column where their
+weighted sum is negative wants mass, from its best row in every input. Those are the only pairs
+added: the programme's own column potentials are arbitrary where the barycenter has no mass.
+"""
+
+import contextlib
+import math
+from collections.abc import Generator, Iterator
+
+import numpy as np
+
+from bench_ot._geometry.meter import Share
+from bench_ot._plans.sparse import SparsePlans
+from bench_ot._solvers.core.task import Task
+from bench_ot._solvers.exact import any_cost, entropic_start
+from bench_ot._solvers.exact.course import DUST, SHARP, Infeasible, Pose, usual_slack
+from bench_ot._solvers.exact.programme import Programme
+from bench_ot._support.arrays import Floats, Mask, entropy_sum, shaved, weighted_sum
+from bench_ot._support.pairs import Pairs
+
+FIRST_ETA, FACTOR, STAGES, TOL = 0.01, 3.0, 8, 1e-5  # the first of a row's range of costs
+SPARSE_ENOUGH = 1.1  # times a vertex's entries, by the entropy of the plans
+PAIRS, DEPTH = 10, 10.0  # for each row and column, within so many eta of its best
+FAINT = 1e-3  # of an even share: a column with less gets no pairs of its own
+WIDTH, WIDENING = 8.0, 8.0  # of the price of unmoved mass above its row's potential
+VIOLATED = 1e-11  # of the potentials
+UNMOVED = 4 * DUST
+FRESH_STARTS = 2
+
+Answer = tuple[Floats, list[Pairs]]
+
+
+def _is_sparse(task: Task) -> bool:
+    point = task.sweep(v := task.v0)
+    task.meter.charge(1)
+    costs = task.geometry.transport_cost(task.mu, v, task.eta) / task.eta
+    pairing = weighted_sum(task.mu, task.row_potentials(point)) + weighted_sum(point.q, v)
+    vertices = [math.exp(-entropy_sum(mu)) + math.exp(-entropy_sum(point.target)) for mu in task.mu]
+    return bool(task.weights @ (np.exp(costs - pairing) / vertices) < SPARSE_ENOUGH)
+
+
+def _start(task: Task) -> Generator[Answer, None, Task]:
+    """Returns the task at the last eta, starting at its potentials."""
+    geometry, none = task.geometry, [Pairs.none()] * task.m
+    eta = FIRST_ETA * (geometry.typical_spread or max(map(abs, geometry.range)) or 1.0)
+    for stage in range(STAGES):
+        task = task.at(eta / FACTOR**stage)
+        for g in entropic_start.potentials(task, TOL):
+            yield g, none
+        task = task.starting_at(g)
+        if _is_sparse(task):
+            break
+    return task
+
+
+class _Search:
+    """It starts on the pairs within `depth` of tight at g, for rows and for the `used` columns."""
+
+    def __init__(
+        self, task: Task, g: Floats, used: Floats, depth: float, scale: float = 0.0
+    ) -> None:
+        self._task, self._transposed, self._has_mass = task, task.geometry.transposed(), task.mu > 0
+        task.meter.charge(1)
+        found = [task.geometry.cheapest(a, g[a], PAIRS, task.threads) for a in range(task.m)]
+        self._f = np.where(self._has_mass, [each.minima for each in found], 0.0)
+        by_rows, by_columns = (
+            self._with_mass([each.pairs for each in found]),
+            self._by_columns(PAIRS),
+        )
+        slacks = [self._slacks(a, pairs, g) for a, pairs in enumerate(by_rows)]
+        scale = scale or usual_slack(np.concatenate(slacks), Pairs.joined(by_rows).values) or 1.0
+        self._widths, self._widenings = WIDTH * scale / task.weights[:, None], 0
+        self._programme = Programme(task.mu, task.weights, self._f, self._g, scale)
+        self._programme.price_unmoved_mass(self._f + self._widths)
+        self._programme.add([x.where(own <= depth) for x, own in zip(by_rows, slacks, strict=True)])
+        self._offer(by_columns, used > FAINT / task.k, np.full(task.m, depth))
+
+    def _slacks(self, a: int, pairs: Pairs, g: Floats) -> Floats:
+        return pairs.values - self._f[a, pairs.rows] - g[a, pairs.columns]
+
+    def _with_mass(self, lists: list[Pairs]) -> list[Pairs]:
+        return [pairs.where(self._has_mass[a, pairs.rows]) for a, pairs in enumerate(lists)]
+
+    def _by_columns(self, count: int) -> list[Pairs]:
+        """Each column's best pairs. Sets the column potentials."""
+        task, f = self._task, np.where(self._has_mass, self._f, -np.inf)
+        task.meter.charge(1)
+        found = [self._transposed.cheapest(a, f[a], count, task.threads) for a in range(task.m)]
+        self._g = np.array([each.minima for each in found])
+        return self._with_mass([each.pairs.transposed() for each in found])
+
+    def _offer(self, lists: list[Pairs], columns: Mask, depths: Floats) -> int:
+        near = [self._slacks(a, pairs, self._g) <= depths[a] for a, pairs in enumerate(lists)]
+        parts = zip(lists, near, strict=True)
+        return self._programme.add([x.where(columns[x.columns] & own) for x, own in parts])
+
+    def _check_feasibility(self) -> None:
+        task = self._task
+        free = Programme(task.mu, np.ones(task.m), 0 * self._f, 0 * self._g, 1.0)
+        free.price_unmoved_mass(np.ones_like(self._f))
+        allowed = self._with_mass([task.geometry.allowed(a) for a in range(task.m)])
+        free.add([pairs.holding(0 * pairs.values) for pairs in allowed])
+        free.solve()
+        if free.unmoved > UNMOVED:
+            raise Infeasible(free.unmoved)
+
+    def _round(self) -> bool:
+        """Solves among the pairs so far, and says whether that is the optimum."""
+        task, programme = self._task, self._programme
+        programme.solve()
+        self._f = np.array(list(map(shaved, programme.row_potentials, task.mu)))
+        by_columns = self._by_columns(2)
+        size = task.weights @ weighted_sum(task.mu, np.abs(self._f))
+        wants = task.weights @ self._g < -VIOLATED * (size + task.weights @ np.abs(self._g))
+        added = self._offer(by_columns, wants, self._widths[:, 0])
+        if programme.unmoved <= UNMOVED:
+            return not added
+        if not added or self._widenings < 2:
+            self._widths, self._widenings = WIDENING * self._widths, self._widenings + 1
+            if task.geometry.forbids and self._widenings == 3:
+                self._check_feasibility()
+        programme.price_unmoved_mass(self._f + self._widths)
+        return False
+
+    def _answer(self) -> Answer:
+        """The potentials lose their free constants, and whatever their weighted sum has above 0."""
+        weights = self._task.weights
+        means = self._g @ self._programme.barycenter
+        g = self._g - (means - weights @ means)[:, None]
+        highest = -(weights @ np.minimum(g, 0.0)) / weights[:, None]
+        return np.minimum(g, highest), self._programme.plans()
+
+    def answers(self) -> Iterator[Answer]:
+        """The last is the optimum."""
+        is_optimal = False
+        while not is_optimal:
+            is_optimal = self._round()
+            yield self._answer()
+
+
+def _polished(task: Task, g: Floats, plans: SparsePlans) -> list[Pairs]:
+    """Each input's transport to the barycenter. HiGHS overlooks the lightest points and inputs."""
+    nu, polished = task.weights @ plans.columns, list(plans.entries)
+    columns = np.flatnonzero(nu)
+    for a, mu in enumerate(task.mu):
+        geometry = task.geometry.select(np.array([a]), rows := np.flatnonzero(mu), columns)
+        meter = Share(task.meter, len(rows) * len(columns) / (task.mu.size * task.k))
+        pose = Pose(geometry, mu[rows], nu[columns] / nu.sum(), meter, task.threads)
+        if geometry.forbids and not all(map(np.all, geometry.partners(0, pose.a > 0, pose.b > 0))):
+            continue
+        with contextlib.suppress(Infeasible):  # by the barycenter's rounding
+            i, j, masses = any_cost.optimum(pose, g[a, columns]).plan
+            if (
+                masses @ geometry.pair_costs(0, i, j)
+                <= plans.costs()[a] + SHARP * plans.magnitudes[a]
+            ):
+                polished[a] = Pairs(rows[i], columns[j], masses)
+    return polished
+
+
+def solve(task: Task) -> Generator[Answer, None, Answer]:
+    blurred = yield from _start(task)
+    used = blurred.sweep(blurred.v0).target
+    search = _Search(task, blurred.eta * blurred.v0, used, DEPTH * blurred.eta)
+    # If the plans use costs far below those that HiGHS was scaled to, it starts again at theirs.
+    for fresh_starts in range(FRESH_STARTS + 1):
+        for g, entries in search.answers():
+            yield g, entries
+        plans = SparsePlans(task.geometry, entries)
+        usual = plans.usual_cost(task.weights)
+        task.meter.charge(1)
+        dual = task.formulation.exact_dual(task.centre(g))
+        gap = abs(task.weights @ plans.costs() - dual.value) + 8 * dual.error
+        if gap <= SHARP * usual or not usual or fresh_starts == FRESH_STARTS:
+            break
+        search = _Search(task, 0 * g, task.weights @ plans.columns, DEPTH * usual, usual)
+    return g, _polished(task, g, plans)
