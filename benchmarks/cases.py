@@ -17,7 +17,7 @@ LOOSER = {"sgd-bc": 10, "asgd": 10, "mirror-prox": 10, "dual-extrapolation": 10}
 MAX_PASSES, MAX_SECONDS = 100_000, 600 if FULL else 50
 PEERS = {"pot", "ott", "regot", "geomloss", "mdot-tnt"}
 WITHOUT_PASSES = PEERS | {"lp"}
-# The regimes in which auto's parts and PDASGD-BC's steps make the difference.
+# The regimes in which auto's parts, PDASGD-BC's steps and the geometry make the difference.
 HARDER = [
     "auto on shapes:size=32,eta=5e-4",
     "auto on squares:size=16,eta=3e-4,metric=sqeuclidean,dense=true",
@@ -28,6 +28,16 @@ HARDER = [
     "pdasgd-bc on samples:size=8000,support=40",
     "pdasgd-bc on samples:size=8000,support=40,dimension=10,eta=3e-3",
     "auto on samples:size=15000,support=40",
+    "auto on sparse-costs:size=1000,eta=2e-3",
+    "auto on squares:size=12,eta=5e-3,metric=chebyshev",
+    # Each of its methods. At eta = 0 the target is the optimum.
+    "exact on squares:size=32,eta=0,metric=sqeuclidean",
+    "exact on squares:size=32,eta=0,metric=cityblock",
+    "exact on squares:size=16,eta=0,metric=euclidean",
+    "exact on clouds:size=500,eta=0",
+    "exact on clouds:size=20000,eta=0,dimension=1",
+    "exact on sparse-costs:size=1000,eta=0",
+    "exact on shapes:size=10,eta=0",
 ]
 HARDER_EPSILON = 1e-4
 # asv also runs these on commits whose comparisons time each run once anyway.
@@ -94,11 +104,13 @@ def made(family: str, **options: Any) -> Any:
     try:
         return bo.make_problem(family, **options)
     except ValueError as error:
-        if "unknown family" in str(error):
+        if "unknown family" in str(error) or "unknown grid metric" in str(error):
             raise NotImplementedError(f"this commit has no {family}") from error
         raise
 
 
 def harder(name: str) -> tuple[Case, Any]:
     solver, family = name.split(" on ")
+    if solver.partition(":")[0] not in bo.list_solvers():
+        raise NotImplementedError(f"this commit has no {solver}")
     return Case(solver, family, exact=False), made(family, seed=3)

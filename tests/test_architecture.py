@@ -20,7 +20,10 @@ TREES = {
 NEUTRAL = [name for name in TREES if name.startswith(("bench_ot._engine.", "bench_ot._api."))]
 PARTICULAR = {
     *(f"bench_ot._problems.{name}" for name in ("transport", "barycenter", "debiased", "balanced")),
-    *(f"bench_ot._geometry.{name}" for name in ("dense", "cloud", "grid", "grid_geometry")),
+    *(
+        f"bench_ot._geometry.{name}"
+        for name in ("dense", "cloud", "grid", "grid_geometry", "separable_grids")
+    ),
     *(place.partition(":")[0] for place in registry.BUILT_IN.values()),
 }
 

@@ -50,7 +50,7 @@ INF = np.inf
         (lambda: bo.Barycenter(np.ones((2, 3, 4)), bo.Grid((4, 3)), eta=1), r"shape \(3, 4\)"),
         (lambda: bo.DebiasedBarycenter([HALF], [[0, 1], [2, 0]], eta=1), "symmetric"),
         (lambda: bo.Grid((3, 0)), "at least 1"),
-        (lambda: bo.Grid(3, "euclidean"), "metric"),
+        (lambda: bo.Grid(3, "cosine"), "metric"),
         (lambda: bo.Grid((10**6, 10**6)), "GB of memory"),
         (lambda: bo.PointCloud(np.ones((2, 3)), np.ones((2, 2))), "dimension"),
         (

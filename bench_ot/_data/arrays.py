@@ -6,6 +6,7 @@ import struct
 import tokenize
 import zipfile
 import zlib
+from collections.abc import Container
 from pathlib import Path
 from typing import IO, Any
 
@@ -32,7 +33,7 @@ def _read_npy(file: IO[bytes], already_read: int = 0) -> NDArray[Any]:
     return npy.read_array(file, allow_pickle=False)
 
 
-def read_numpy(path: Path) -> dict[str, NDArray[Any]]:
+def read_numpy(path: Path, ignored: Container[str] = ()) -> dict[str, NDArray[Any]]:
     """The arrays by name; that of a .npy file has an empty name."""
     try:
         if path.suffix.lower() == ".npy":
@@ -41,7 +42,7 @@ def read_numpy(path: Path) -> dict[str, NDArray[Any]]:
         arrays: dict[str, NDArray[Any]] = {}
         total = 0
         with zipfile.ZipFile(path) as archive:
-            for name in archive.namelist():
+            for name in (name for name in archive.namelist() if name not in ignored):
                 with archive.open(name) as member:
                     array = arrays[name.removesuffix(".npy")] = _read_npy(member, total)
                 total += array.size

@@ -24,6 +24,7 @@ BUILT_IN: dict[str, Family] = {
     "clouds": synthetic.clouds,
     "samples": synthetic.samples,
     "random-costs": synthetic.random_costs,
+    "sparse-costs": synthetic.sparse_costs,
 }
 
 

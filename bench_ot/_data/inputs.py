@@ -3,16 +3,16 @@
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from bench_ot._data import readers
+from bench_ot._data import readers, sparse_matrices
 from bench_ot._data.nifti import Placement
 from bench_ot._data.readers import Item, Reading
 from bench_ot._geometry.cloud import PointCloud
 from bench_ot._geometry.cost import Cost
-from bench_ot._geometry.dense import Dense
 from bench_ot._geometry.given import as_cost
 from bench_ot._geometry.grid import Grid
 from bench_ot._problems.problem import KINDS, Problem
@@ -102,12 +102,14 @@ def _on_grid(items: list[Item], metric: str) -> tuple[list[Floats], Cost]:
 
 def _with_matrix(items: list[Item], path: PathLike, request: Request) -> tuple[list[Floats], Cost]:
     shape = items[0].values.size, items[-1].values.size
-    matrix = readers.read_one(path, request.reading, "cost", shape)
-    if matrix.values.ndim != 2 or len(matrix.values) != shape[0]:
-        raise ValueError(
-            f"{path}: the cost is {_size(matrix)}, but {items[0].name} has {shape[0]} points"
-        )
-    return [item.values.ravel() for item in items], Dense([matrix.values])
+    if sparse_matrices.holds_one(Path(path)):
+        matrix = sparse_matrices.read(Path(path))
+    else:
+        matrix = readers.read_one(path, request.reading, "cost", shape).values
+    if matrix.ndim != 2 or matrix.shape[0] != shape[0]:
+        size = " x ".join(map(str, matrix.shape))
+        raise ValueError(f"{path}: the cost is {size}, but {items[0].name} has {shape[0]} points")
+    return [item.values.ravel() for item in items], as_cost(matrix)
 
 
 def _as_clouds(items: list[Item], request: Request) -> tuple[list[Floats], Cost]:

@@ -148,3 +148,25 @@ def random_costs(size: int = 200, eta: float = 1e-2, seed: int = 0, inputs: int 
     if inputs == 1:
         return Transport(masses[0], masses[1], costs[0], eta=eta)
     return Barycenter(masses[1:], costs, eta=eta)
+
+
+def sparse_costs(
+    size: int = 2000, eta: float = 1e-2, seed: int = 0, inputs: int = 1, pairs: int = 8
+) -> Problem:
+    """Random costs on about `pairs` pairs a row, as sparse matrices; else like `random-costs`."""
+    from scipy import sparse
+
+    machine.require_memory(400.0 * inputs * size * pairs, "a sparse cost", "use fewer pairs")
+    rng, matrices = np.random.default_rng(seed), []
+    target = rng.uniform(0.2, 1, size)
+    for _ in range(inputs):
+        # Every column is offered to as many rows, so that a plan with these sums exists.
+        rows = np.concatenate([rng.permutation(size) for _ in range(pairs)])
+        columns = np.tile(np.arange(size), pairs)
+        plan = sparse.csr_array((target[columns] / pairs, (rows, columns)), shape=(size, size))
+        matrices.append((plan.sum(axis=1), plan))
+        plan.data = rng.random(plan.nnz)
+    measures, costs = zip(*matrices, strict=True)
+    if inputs == 1:
+        return Transport(measures[0], target, costs[0], eta=eta)
+    return Barycenter(measures, costs, eta=eta)

@@ -135,7 +135,7 @@ def parser() -> argparse.ArgumentParser:
     add = command("transport", _solving.transport, *any_problem, _add_solver_flags)
     add("files", nargs="+", metavar="FILE", help="the source and the target")
     add("--json", action="store_true", help="print the whole result as JSON")
-    add("--out", type=Path, metavar="FILE", help="write the plan: .csv, .npy or .png")
+    add("--out", type=Path, metavar="FILE", help="write the plan: .csv, .npy, .png or sparse .npz")
 
     add = command("interpolate", _barycenters.interpolate, _add_problem_flags, _add_solver_flags)
     add("files", nargs="+", metavar="IMAGES")

@@ -12,7 +12,7 @@ import numpy as np
 
 from bench_ot._api import comparison, functions
 from bench_ot._api.result import Result
-from bench_ot._data import families, inputs, readers, tables, writers
+from bench_ot._data import families, inputs, readers, sparse_matrices, tables, writers
 from bench_ot._engine import driver
 from bench_ot._engine.advice import advice
 from bench_ot._engine.goal import Goal
@@ -129,10 +129,12 @@ def transport(options: Namespace) -> int:
     with _output.notes_if_sound():
         request = request_of(options, "transport")
         problem = inputs.build(request)
+        is_sparse = options.out and options.out.suffix.lower() == ".npz"
         if options.out:
-            writers.check_target(options.out, request.paths, [".png", ".csv", ".npy"])
+            writers.check_target(options.out, request.paths, [".png", ".csv", ".npy", ".npz"])
+        if options.out and not is_sparse:
             entries = float(np.prod(formulation_of(problem).geometry.shape, dtype=float))
-            machine.require_memory(24 * entries, "the plan", "leave --out out")
+            machine.require_memory(24 * entries, "the plan", "write it sparse, to a .npz file")
     result = solve_as_told(problem, options)
     if options.json:
         print(json.dumps(result.to_dict(), allow_nan=False))
@@ -140,6 +142,8 @@ def transport(options: Namespace) -> int:
         print(result)
         if result.transport_cost is not None:
             print(f"  {'cost':<10} {result.transport_cost:.9g}")
-    if options.out and result.transport_cost is not None:
+    if is_sparse and result.transport_cost is not None:
+        sparse_matrices.write(options.out, result.plan(sparse=True))
+    elif options.out and result.transport_cost is not None:
         writers.write_masses(options.out, result.plan())
     return 0 if result.converged else _output.NOT_CONVERGED

@@ -1,10 +1,6 @@
 """What `auto`'s parts buy, what it costs on easy problems, and how it does on large ones."""
 
-import multiprocessing
-import resource
-import sys
 import time
-from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -14,7 +10,7 @@ from bench_ot._data import synthetic
 from bench_ot._solvers import registry
 from benchmarks.scripts.kernel_speed import new_task
 from benchmarks.scripts.peer_speed import TOL, clouds
-from benchmarks.scripts.timing import best_seconds, figure, geometric_mean, markdown
+from benchmarks.scripts.timing import best_seconds, figure, geometric_mean, in_own_process, markdown
 
 EASY_FAMILIES = [
     *(f"gaussians:size={size}" for size in (5, 100, 1000)),
@@ -100,7 +96,7 @@ LARGE = {
 }
 
 
-def measure_large(name: str, threads: int) -> tuple[float, float, float]:
+def measure_large(name: str, threads: int) -> tuple[float, float]:
     problem, seconds = LARGE[name](), []
     while len(seconds) < 3 and sum(seconds) < 8:
         started = time.perf_counter()
@@ -109,21 +105,17 @@ def measure_large(name: str, threads: int) -> tuple[float, float, float]:
         if not result.converged:
             raise RuntimeError(f"auto did not solve {name}")
         del result
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
-        1 if sys.platform == "darwin" else 1024
-    )
-    return passes, min(seconds), peak
+    return passes, min(seconds)
 
 
 def large() -> str:
-    def in_own_process(name: str, threads: int) -> tuple[float, float, float]:
-        with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as pool:
-            return pool.submit(measure_large, name, threads).result()
-
     rows = []
     for name in LARGE:
-        passes, seconds, peak = in_own_process(name, 2)
-        gain = "not measured" if seconds > 30 else figure(in_own_process(name, 1)[1] / seconds)
+        (passes, seconds), peak = in_own_process(measure_large, name, 2)
+        gain = "not measured"
+        if seconds <= 30:
+            (_, on_one), _ = in_own_process(measure_large, name, 1)
+            gain = figure(on_one / seconds)
         rows.append([name, figure(passes), figure(seconds), gain, round(peak / 1e6)])
     header = ["problem", "passes", "seconds, two threads", "speed-up over one", "peak memory, MB"]
     return markdown(header, rows)

@@ -35,7 +35,7 @@ def measure() -> dict[str, float | None]:
     work: dict[str, float | None] = {}
     for name, (case, problem, epsilon) in entries.items():
         try:
-            work[name] = round(case.passes(problem, epsilon), 1)
+            work[name] = float(f"{case.passes(problem, epsilon):.4g}")
         except RuntimeError:
             work[name] = None
     return work

@@ -1,6 +1,7 @@
 """Measures every figure of docs/speed.md, and writes them there: `make speed`.
 
-Name sections on the command line to measure only those. DOTmark must be at hand.
+Name sections on the command line to measure only those. DOTmark must be at hand, and GridOT for
+the section "exact".
 """
 
 import importlib
@@ -15,6 +16,7 @@ from bench_ot._kernels import simd
 from bench_ot._support import host, machine
 from benchmarks.scripts import (
     auto_speed,
+    exact_speed,
     file_speed,
     kernel_speed,
     peer_speed,
@@ -25,7 +27,18 @@ from benchmarks.scripts.timing import publish
 
 
 def describe_machine() -> str:
-    packages = ["numpy", "scipy", "POT", "ott-jax", "jax", "regot", "geomloss", "mdot-tnt", "torch"]
+    packages = [
+        "numpy",
+        "scipy",
+        "highspy",
+        "POT",
+        "ott-jax",
+        "jax",
+        "regot",
+        "geomloss",
+        "mdot-tnt",
+        "torch",
+    ]
     versions = ", ".join(f"{name} {importlib.metadata.version(name)}" for name in packages)
     return (
         f"{machine.cpu_name()}, {machine.cores()} cores, vector path `{simd.current_path()}`. "
@@ -45,6 +58,7 @@ SECTIONS = {
     "plugins": plugin_speed.against_our_epoch,
     "overhead": auto_speed.overhead,
     "files": file_speed.growth,
+    "exact": exact_speed.against_specialists,
     "peers": peer_speed.against_peers,
 }
 

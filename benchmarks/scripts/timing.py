@@ -1,10 +1,15 @@
-"""What the measuring scripts share: a stopwatch, and tables written into docs/."""
+"""What the measuring scripts share: stopwatches, and tables written into docs/."""
 
 import math
+import multiprocessing
 import re
+import resource
+import sys
 import time
 from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
+from typing import Any
 
 DOCS = Path(__file__).parents[2] / "docs"
 
@@ -17,6 +22,17 @@ def best_seconds(call: Callable[[], object], repeats: int = 5, budget: float = 2
         call()
         times.append(time.perf_counter() - started)
     return min(times)
+
+
+def _with_peak(call: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
+    answer, unit = call(*arguments), 1 if sys.platform == "darwin" else 1024
+    return answer, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
+
+
+def in_own_process(call: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
+    """The call's answer, and that process's peak resident memory in bytes."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as pool:
+        return pool.submit(_with_peak, call, *arguments).result()
 
 
 def geometric_mean(values: Iterable[float]) -> float:

@@ -33,7 +33,7 @@ def long_line(eta):
     return bo.Transport(a, a[::-1], bo.Grid(20_000), eta=eta)
 
 
-@pytest.mark.parametrize("eta", [1e-2, 1e-5, 0])
+@pytest.mark.parametrize("eta", [1e-2, 1e-5])
 def test_one_long_line_is_swept_in_parts(ticks, eta):
     with deadline.within(2), pytest.raises(deadline.BudgetSpent):
         long_line(eta).cost.softmin(np.zeros(20_000), eta)

@@ -91,7 +91,7 @@ def test_the_familys_costs_range_over_one():
         (bo.PointCloud([0, 1], [0, 3]), "cloud 1 ends on other points"),
         (bo.PointCloud([0, 1], [0, 2], "cityblock"), "metric"),
         (bo.PointCloud([0, 1, 2], [0, 2]), "measure 1 has 2 points"),
-        (np.ones((2, 2)), "only arrays, or only PointCloud"),
+        (np.ones((2, 2)), "only arrays, .* only PointCloud"),
     ],
 )
 def test_clouds_that_do_not_fit_together_are_refused(second, cause):

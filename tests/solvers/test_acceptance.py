@@ -51,7 +51,7 @@ def test_each_solver_accepts_what_the_table_says(form):
 def test_who_needs_dense_arrays_declines_when_they_do_not_fit(monkeypatch):
     entropic, exact = (bo.make_problem("clouds", size=4000, eta=eta) for eta in (0.1, 0))
     monkeypatch.setattr(machine, "available_memory", lambda: 10**8)
-    for problem, expected in [(entropic, set()), (exact, {"lp"})]:
+    for problem, expected in [(entropic, set()), (exact, {"lp", "hpr", "mam", "drot"})]:
         letter = "T" if problem.eta else "t"
         listed = {solver for solver, cells in acceptance.TABLE.items() if letter in cells["cloud"]}
         assert listed - set(bo.list_solvers(problem)) == {"sag", "pot"} | OPTIONAL | expected

@@ -77,7 +77,11 @@ def test_meets_the_public_contract(solver):
 @pytest.mark.parametrize(
     "solver",
     [
+        "exact",
         "lp",
+        "hpr",
+        "mam",
+        "drot",
         "auto",
         "sinkhorn",
         "ibp",

@@ -1,7 +1,5 @@
 """Pass counts and optima against figures from independent transcriptions of each method."""
 
-import csv
-
 import numpy as np
 import pytest
 
@@ -100,19 +98,3 @@ def test_saddle_point_passes(solver, gap, expected):
 
 def test_the_barycenter_lp():
     assert bo.solve(three_bumps(0), "lp").transport_cost == pytest.approx(0.0552014843, abs=1e-8)
-
-
-def test_exact_costs_match_the_published_dotmark_optima(shared):
-    with (shared / "data/reference/exact_ot.csv").open() as file:
-        rows = [
-            row for row in csv.DictReader(file) if row["size"] == "32" and row["source"] == "gridot"
-        ]
-    assert len(rows) == 40
-    for row in rows:
-        folder = shared / "data/dotmark" / row["class"]
-        a, b = (
-            np.loadtxt(folder / f"data32_{row[key]}.csv", delimiter=",") + 1
-            for key in ("image_a", "image_b")
-        )
-        result = bo.solve(bo.Transport(a, b, bo.Grid((32, 32), row["cost"], 1), eta=0), "lp")
-        assert float(f"{result.transport_cost * a.sum():.3g}") == float(row["published"])

@@ -72,9 +72,15 @@ def finite_cost(reason: str) -> Condition:
     return lambda formulation: reason if formulation.geometry.forbids else None
 
 
-def room_for_arrays(formulation: Formulation, copies: float) -> str | None:
-    """Says so if that many n x k arrays would not fit, or must not be made."""
+def may_be_dense(formulation: Formulation) -> str | None:
     if isinstance(formulation.geometry, Listed):
         return "it works on dense n x k arrays, and a sparse cost is never made dense"
-    entries = math.prod(formulation.reduced.geometry.shape)
-    return memory_shortfall(8.0 * copies * entries, "it works on dense n x k arrays, which")
+    return None
+
+
+def room_for_arrays(formulation: Formulation, copies: float) -> str | None:
+    """Says so if that many n x k arrays would not fit, or must not be made."""
+    needed = 8.0 * copies * math.prod(formulation.reduced.geometry.shape)
+    return may_be_dense(formulation) or memory_shortfall(
+        needed, "it works on dense n x k arrays, which"
+    )

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from bench_ot._solvers.core.iterate import Iterate, Run
-from bench_ot._solvers.core.needs import Declined, Needs
+from bench_ot._solvers.core.needs import Declined, Needs, may_be_dense
 from bench_ot._solvers.core.task import Task
 from bench_ot._solvers.external import folder as files
 from bench_ot._solvers.external.process import Process, ProgramError
@@ -76,5 +76,6 @@ class Program:
 def needs_of(program: Program) -> Needs:
     first, *others = shlex.split(program.command)
     return Needs(
-        files=list(map(Path, filter(os.path.isfile, [shutil.which(first) or first, *others])))
+        conditions=[may_be_dense],
+        files=list(map(Path, filter(os.path.isfile, [shutil.which(first) or first, *others]))),
     )

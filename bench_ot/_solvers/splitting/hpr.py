@@ -98,7 +98,7 @@ class _Halpern:
 class Hpr(SplittingMethod):
     name = "hpr"
     needs = needs(6)
-    period: int = tunable(150, [10, 25, 50, 100, 150])
+    period: int = tunable(25, [10, 25, 50, 100, 150])
 
     def steps(self, state: DenseState) -> Iterator[Look]:
         halpern, first, last = _Halpern(state), math.inf, math.inf

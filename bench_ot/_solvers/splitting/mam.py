@@ -14,7 +14,7 @@ from bench_ot._support.arrays import Floats
 class Mam(SplittingMethod):
     name = "mam"
     needs = needs(1)
-    gain: float = tunable(1.0, [0.03, 0.1, 0.3, 1, 3])
+    gain: float = tunable(0.3, [0.03, 0.1, 0.3, 1, 3])
 
     def steps(self, state: DenseState) -> Iterator[Look]:
         task, parts, shares = state.task, state.parts, 1 / state.heights

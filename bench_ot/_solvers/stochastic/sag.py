@@ -10,7 +10,7 @@ from bench_ot._kernels.simd import aligned
 from bench_ot._problems.formulation import Formulation
 from bench_ot._solvers.core.built_in import BuiltIn
 from bench_ot._solvers.core.iterate import Run
-from bench_ot._solvers.core.needs import TRANSPORT, Needs, rows_on_demand
+from bench_ot._solvers.core.needs import TRANSPORT, Needs, may_be_dense, rows_on_demand
 from bench_ot._solvers.core.options import tunable
 from bench_ot._solvers.core.task import Task
 from bench_ot._support.machine import memory_shortfall
@@ -18,7 +18,9 @@ from bench_ot._support.machine import memory_shortfall
 
 def _room_for_the_table(formulation: Formulation) -> str | None:
     n, k = formulation.reduced.geometry.shape
-    return memory_shortfall(10.0 * n * k, "its n x k table of gradients")
+    return may_be_dense(formulation) or memory_shortfall(
+        10.0 * n * k, "its n x k table of gradients"
+    )
 
 
 @dataclass(frozen=True)
