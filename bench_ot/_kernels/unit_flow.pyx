@@ -144,9 +144,12 @@ cdef class UnitFlow:
         while front != back and relabels > 0:
             v, left = queue[front], excess[queue[front]]
             front = front + 1 if front < far else 0
-            if firsts[v + 1] - firsts[v] > MANY_ENDS:
-                left = self.deal_out(v, &back)
             while left > dust:
+                if firsts[v + 1] - firsts[v] > MANY_ENDS:
+                    left = self.deal_out(v, left, &back)
+                    relabels -= (firsts[v + 1] - firsts[v]) // MANY_ENDS
+                    if left <= dust or relabels < -far:
+                        break
                 lowest = far
                 for end in range(firsts[v], firsts[v + 1]):
                     label = labels[ends[end].other] + far * (ends[ends[end].twin].inflow == 0)
@@ -166,9 +169,9 @@ cdef class UnitFlow:
                 back = back if back <= far else 0
             excess[v] = left
 
-    cdef double deal_out(self, int v, int* back) noexcept nogil:
+    cdef double deal_out(self, int v, double left, int* back) noexcept nogil:
         """A heavy node serves all its neighbours in one round, and returns what it has left."""
-        cdef double amount, before, left = self.excess_[v]
+        cdef double amount, before
         cdef End* end
         cdef int place
         for place in range(self.firsts[v], self.firsts[v + 1]):

@@ -1,6 +1,6 @@
 """A rough entropic solution, which costs next to nothing and shows the few pairs that matter."""
 
-from collections.abc import Generator
+from collections.abc import Iterator
 
 from bench_ot._solvers.auto.auto import Auto
 from bench_ot._solvers.core.task import Task
@@ -9,12 +9,11 @@ from bench_ot._support.arrays import Floats
 PASSES = 400  # at most
 
 
-def potentials(task: Task, tol: float) -> Generator[Floats, None, Floats]:
-    """At the task's eta; shown at each step."""
+def potentials(task: Task, tol: float) -> Iterator[Floats]:
+    """At the task's eta, after each step."""
     last = task.meter.passes + PASSES
     for iterate in Auto().without_sampling(task):
         assert iterate.potentials is not None
-        yield (g := iterate.potentials)
+        yield iterate.potentials
         if (iterate.estimate or 0.0) < tol or task.meter.passes > last:
-            break
-    return g
+            return

@@ -14,7 +14,6 @@ from bench_ot._solvers.core.task import Task
 from bench_ot._solvers.exact import (
     any_cost,
     barycenter,
-    entropic_start,
     grid_paths,
     on_a_line,
     squared_grid,
@@ -25,17 +24,6 @@ from bench_ot._support.arrays import Floats
 from bench_ot._support.pairs import Pairs
 
 
-def _on_a_squared_grid(task: Task, pose: Pose, unit: float, init: Floats | None) -> Course:
-    assert isinstance(task.geometry, OnGrid)
-    blurred = task.at(squared_grid.ETA * unit)
-    for g in entropic_start.potentials(blurred, squared_grid.TOL):
-        yield Standing(g[0], Pairs.none())
-    start = g[0] - blurred.eta * np.log(pose.b)
-    if init is not None:
-        start = max(start, init, key=lambda g: pose.a @ pose.hard_min(g) + pose.b @ g)
-    return (yield from squared_grid.solve(pose, task.geometry, unit, start))
-
-
 def _transport(task: Task, beta: Floats) -> Course:
     geometry, init = task.geometry, task.eta * task.v0[0] if task.is_warm else None
     pose = Pose(geometry, task.mu[0], beta, task.meter, task.threads)
@@ -43,7 +31,7 @@ def _transport(task: Task, beta: Floats) -> Course:
         return on_a_line.solve(pose, geometry.line)
     if (step := whole_steps.spacing(geometry)) and isinstance(geometry, OnGrid):
         if geometry.metric == "sqeuclidean":
-            return (yield from _on_a_squared_grid(task, pose, step**2, init))
+            return (yield from squared_grid.solve(task, pose, step**2, init))
         if grid_paths.applies(geometry):
             return (yield from grid_paths.solve(pose, geometry, step, init))
     return (yield from any_cost.solve(pose, init))

@@ -108,6 +108,13 @@ def _start(pose: Pose, grid: OnGrid, supplies: Floats, g: Floats | None) -> Floa
     return max(gentle, key=lambda each: each @ supplies.ravel())
 
 
+def _partners(pose: Pose, g: Floats, rows: Indices) -> Indices:
+    pose.charge(len(rows) * len(g))
+    pairs = pose.geometry.select(np.array([0]), rows, None).cheapest(0, g, 1, pose.threads).pairs
+    best = pairs.where(pairs.holding(pairs.values - g[pairs.columns]).among_least(1))
+    return best.columns[np.argsort(best.rows)]
+
+
 def solve(pose: Pose, grid: OnGrid, unit: float, g: Floats | None) -> Course:
     a = grid.row_points.spread(pose.a[None], 0.0)[0]
     b = grid.column_points.spread(pose.b[None], 0.0)[0]
@@ -129,4 +136,4 @@ def solve(pose: Pose, grid: OnGrid, unit: float, g: Floats | None) -> Course:
     arcs = Pairs(*forest.without_cycles(*level.flow.arcs_with_flow(), len(a)))
     downhill = arcs.where(np.lexsort((arcs.values, arcs.rows, -level.heights[arcs.rows])))
     g, plan = standing(Pairs(*forest.paths(*downhill, a - b)))
-    return vertex.with_every_point(pose, Standing(g, vertex.tidied(pose, plan)))
+    return vertex.with_every_point(pose, Standing(g, vertex.tidied(pose, plan)), _partners)

@@ -1,10 +1,9 @@
 """From an optimal flow to the plan that is handed over: a vertex, without rounding's traces."""
 
-import math
+from collections.abc import Callable
 
 import numpy as np
 
-from bench_ot._geometry.base import Geometry
 from bench_ot._kernels import forest
 from bench_ot._plans.sparse import FEASIBLE
 from bench_ot._solvers.exact.course import DUST, DUST_SHARE, Pose, Standing
@@ -12,6 +11,9 @@ from bench_ot._support.arrays import Floats, Indices
 from bench_ot._support.pairs import Pairs
 
 CORRECTION = 1e-6  # of a point's mass, at most
+
+Partners = Callable[[Pose, Floats, Indices], Indices]
+"""A best column at some potentials, for each of some rows."""
 
 
 def _lacking(pose: Pose, plan: Pairs) -> Floats:
@@ -44,21 +46,12 @@ def tidied(pose: Pose, plan: Pairs) -> Pairs:
     return plan.where(plan.values > 0)
 
 
-def _best_columns(pose: Pose, light: Geometry, g: Floats) -> Indices:
-    pose.charge(math.prod(light.shape))
-    pairs = light.cheapest(0, g, 1, pose.threads).pairs
-    best = pairs.where(pairs.holding(pairs.values - g[pairs.columns]).among_least(1))
-    return best.columns[np.argsort(best.rows)]
-
-
-def with_every_point(pose: Pose, standing: Standing) -> Standing:
+def with_every_point(pose: Pose, standing: Standing, partners: Partners) -> Standing:
     """Gives their best partners to points so light that a flow through them has lost their mass."""
-    (g, plan), only = standing, np.array([0])
+    g, plan = standing
     if len(rows := np.flatnonzero(plan.row_sums(len(pose.a)) == 0)):
-        best = _best_columns(pose, pose.geometry.select(only, rows, None), g)
-        plan = Pairs.joined([plan, Pairs(rows, best, pose.a[rows])])
+        plan = Pairs.joined([plan, Pairs(rows, partners(pose, g, rows), pose.a[rows])])
     if len(columns := np.flatnonzero(plan.column_sums(len(pose.b)) == 0)):
-        light = pose.geometry.select(only, None, columns).transposed()
-        best = _best_columns(pose, light, pose.hard_min(g))
-        plan = Pairs.joined([plan, Pairs(best, columns, pose.b[columns])])
+        rows = partners(pose.transposed(), pose.hard_min(g), columns)
+        plan = Pairs.joined([plan, Pairs(rows, columns, pose.b[columns])])
     return Standing(g, plan)
