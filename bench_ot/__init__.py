@@ -1,4 +1,4 @@
-"""Compute and compare entropic optimal transport and Wasserstein barycenters on a CPU."""
+"""Compute and compare exact and entropic optimal transport and Wasserstein barycenters on a CPU."""
 
 from bench_ot import _stored_names
 from bench_ot._api.comparison import Comparison, compare

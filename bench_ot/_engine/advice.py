@@ -19,7 +19,7 @@ def advice(outcome: Outcome, solver: Any, on_command_line: bool = False) -> str:
     bound = named("tol" if facts.target.ranked_on == "residual" else facts.target.ranked_on)
     easier = f"loosen {bound}, or raise {named('eta')} from {formulation.eta:.3g} (more blur)"
     if formulation.is_exact:
-        easier = f"ask for a larger {bound}"
+        easier = f"ask for a {'larger ' * bool(facts.target.bounds)}{bound}"
     has_iterate = outcome.measured or outcome.postponed
     sentence = facts.message[:1].upper() + facts.message[1:]
     remedies = {
@@ -37,8 +37,9 @@ def advice(outcome: Outcome, solver: Any, on_command_line: bool = False) -> str:
         remedies[facts.status],
     ]
     default = formulation.default_solver
-    if registry.resolve(default) != solver and facts.status != "interrupted":
+    is_default = registry.resolve(default) == solver or facts.solver == formulation.exact_solver
+    if not is_default and facts.status != "interrupted":
         sentences.append(f'The solver "{default}" is usually the fastest and the safest.')
-    if formulation.geometry.forbids and reached:
+    if formulation.geometry.forbids and reached and facts.status != "failed":
         sentences.append("The forbidden pairs may leave no feasible plan.")
     return " ".join(sentences)

@@ -42,7 +42,7 @@ cdef class Pricing:
         self.minima_ = self.minima = np.empty(rows.count)
         if count:
             self.ranked = aligned(self.parts, self.most + 16)
-            self.found = np.empty((self.parts, rows.padded + 16), dtype=np.intc)
+            self.found = np.empty((self.parts, 2 * rows.padded + 16), dtype=np.intc)
             self.column_minima = aligned(self.parts, rows.padded, np.inf)
             self.column_rows = aligned(self.parts, rows.padded, -1.0)
             self.columns = np.full((rows.count, self.most), -1, dtype=np.intc)

@@ -114,8 +114,8 @@ class Barycenter(Problem, formulation=BarycenterFormulation):
     """Minimise sum_a w_a (<C_a, X_a> + eta <X_a, ln X_a>) over plans with a common column sum.
 
     `measures` holds one input a row, flat or in the grid's shape. `cost` is an n x k array, a
-    `Grid` or a `PointCloud`; or a list, with an array or a `PointCloud` for each input. Each
-    measure, and the weights, are normalised to 1.
+    SciPy sparse matrix, a `Grid` or a `PointCloud`; or a list, with one for each input, which are
+    not grids. Each measure, and the weights, are normalised to 1.
     """
 
     @ignoring_float_errors

@@ -78,8 +78,8 @@ class TransportFormulation(Balanced):
 class Transport(Problem, formulation=TransportFormulation):
     """Minimise <C, X> + eta <X, ln X> over plans X with row sums `a` and column sums `b`.
 
-    `cost` is an n x k array, a `Grid` or a `PointCloud`, and `eta` is in the cost's units.
-    The masses must have the same total, and are normalised to 1.
+    `cost` is an n x k array, a SciPy sparse matrix, a `Grid` or a `PointCloud`, and `eta` is in the
+    cost's units. The masses must have the same total, and are normalised to 1.
     """
 
     _inner: TransportFormulation

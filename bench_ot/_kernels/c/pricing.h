@@ -1,4 +1,5 @@
 /* Reduced costs, cost - g, along rows: what exact transport looks for in a pass. */
+#include <float.h>
 
 INLINE void group_costs_in(const int metric, const double *points, const double *others,
                            ptrdiff_t dimension, ptrdiff_t length, double *out, ptrdiff_t stride) {
@@ -55,18 +56,24 @@ static double lane_bound(const double *minima, int count) {
     return lane_max(bound);
 }
 
-/* Lists the columns whose reduced cost is at most `bound`, and returns how many there are. */
+/* Lists the columns whose reduced cost is at most `bound`, and returns how many there are.
+ * `columns` has room for twice `padded`: the blocks that hold any are listed first, in the second
+ * half, which takes no branch. */
 static ptrdiff_t columns_within(const double *cost, const double *g, double bound,
                                 ptrdiff_t padded, int *columns) {
-    const double limit = -nextafter(bound, INFINITY);
-    ptrdiff_t count = 0;
+    int *starts = columns + padded;
+    ptrdiff_t blocks = 0, count = 0;
+    bound = bound < INFINITY ? bound : DBL_MAX;
     for (ptrdiff_t j = 0; j < padded; j += BLOCK) {
-        double gains[BLOCK];
-        EACH_PART(p) PART(gains, p) = PART(g + j, p) - PART(cost + j, p);
-        if (!any(above(block_max(gains), splat(limit)))) continue;
+        vec gains[PARTS];
+        EACH_PART(p) gains[p] = PART(g + j, p) - PART(cost + j, p);
+        starts[blocks] = (int)j;
+        blocks += any((bits)(block_max((const double *)gains) >= splat(-bound)));
+    }
+    for (ptrdiff_t b = 0; b < blocks; b++) {
         UNROLL for (int lane = 0; lane < BLOCK; lane++) {
-            columns[count] = (int)j + lane;
-            count += gains[lane] > limit;
+            const int j = columns[count] = starts[b] + lane;
+            count += cost[j] - g[j] <= bound;
         }
     }
     return count;
