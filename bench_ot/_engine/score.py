@@ -17,7 +17,7 @@ from bench_ot._solvers.core.iterate import Iterate
 from bench_ot._support.arrays import ROUNDING, Floats
 
 SAFETY = 4.0  # on first-order estimates of rounding; the long-double sweep in tests/ checks it
-EXACT_GAP = 1e-9
+EXACT_GAP = 1e-8  # of the costs in use
 
 
 @dataclass(frozen=True)

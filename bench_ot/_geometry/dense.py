@@ -116,8 +116,17 @@ class DenseGeometry(HasRows):
         (n, k), largest = self.shape, max(map(abs, self.range))
         if not offsets.matter(largest, 0.0, eta) or largest > 1e300:
             return False
+        if self.forbids:
+            return True
+        # No offset changes how much the difference of two rows varies.
+        steps = np.sort(
+            self._stack[:, 0, : k : 1 + k // 64] - self._stack[:, n // 2, : k : 1 + k // 64]
+        )
+        quarter = steps.shape[1] // 4
+        if quarter > 2 and 8 * (steps[:, -1 - quarter] - steps[:, quarter]).min() > largest:
+            return False
         samples = self._stack[:, :: 1 + n // 16, : k : 1 + k // 64]
-        return self.forbids or any(
+        return any(
             offsets.matter(largest, offsets.columns_and_spread(sample, False)[1], eta)
             for sample in samples
         )

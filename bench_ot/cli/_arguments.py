@@ -87,7 +87,7 @@ def _add_study_flags(command: argparse.ArgumentParser) -> None:
 
 def parser() -> argparse.ArgumentParser:
     root = _Parser(
-        prog="bench-ot", description="Entropic optimal transport and barycenters, compared fairly."
+        prog="bench-ot", description="Optimal transport and barycenters, compared fairly."
     )
     root.add_argument("--version", action="version", version=f"bench_ot {VERSION}")
     commands = root.add_subparsers(metavar="COMMAND", required=True)

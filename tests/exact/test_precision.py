@@ -34,7 +34,8 @@ def test_any_units(solver, unit):
 
 
 @pytest.mark.parametrize("penalty", [1e9, 1e15, 1e30, 1e300, np.inf])
-@pytest.mark.parametrize(("solver", "share"), [("auto", 0.3), ("auto", 0.8), ("lp", 0.3)])
+@pytest.mark.parametrize("share", [0.3, 0.8])
+@pytest.mark.parametrize("solver", ["auto", "lp"])
 def test_a_penalty_that_is_not_paid_costs_no_digits(solver, share, penalty):
     banned = (share > CHANCE) & ~np.eye(N, dtype=bool)
     assert_finds(assigned(np.where(banned, np.inf, COST)), np.where(banned, penalty, COST), solver)

@@ -5,6 +5,7 @@ potentials near to where the pairs were chosen, the pivots local, and huge costs
 unless they are needed. The prices rise until all mass moves (du Merle et al. 1999).
 """
 
+import math
 from collections import deque
 from collections.abc import Iterator
 
@@ -27,15 +28,16 @@ from bench_ot._solvers.exact.course import (
 from bench_ot._support.arrays import ROUNDING, Floats, Indices, shaved
 from bench_ot._support.pairs import Pairs
 
-PAIRS = 12  # for each row
+# Up to so many columns: the pairs for each row, and the width by which prices first exceed
+# potentials, in those pairs' usual reduced costs. A small problem gains most from few rounds.
+BY_SIZE = [(100, 32, 24.0), (500, 16, 6.0), (math.inf, 12, 3.0)]
 EFFORT = 2**24  # visits of nodes and arcs between two looks at the clock
 VIOLATED = 1e-13  # of the potentials: a reduced cost below minus this calls for another round
-FIRST_WIDTH = 3.0  # by which prices exceed potentials, in the usual reduced costs of those pairs
 WIDENING = 3.0
 # If unmoved mass would gain this share of the width from new pairs, it lacks those, not a price.
 WANTS_PAIRS = 0.3
 SAMPLED_FROM, ALWAYS_SAMPLED = 100, 2000  # points on each side
-SAMPLE_SHARE = 0.3
+SAMPLE_SHARE = 0.25
 UNWANTED = 0.08  # of the columns' mass, if that is in no row's best pairs: a sample starts better
 ROUGH = 0.02  # of unmoved mass, and of the width in violations, is good enough for a sample
 WIDEST = 1e250
@@ -48,18 +50,19 @@ class _Search:
         self._pose, self._n = pose, len(pose.a)
         self._masses = self._unmoved = np.concatenate([pose.a, pose.b])
         self._simplex = Simplex(np.concatenate([pose.a, -pose.b]))
+        self._count, self._breadth = next(x[1:] for x in BY_SIZE if len(pose.b) <= x[0])
         self.centre_on(g)
 
     def centre_on(self, g: Floats, width: float = 0.0) -> None:
         """Lifts all potentials as far as they can go, and sets the prices `width` above them."""
-        self.f, self._pairs = self._pose.cheapest(g, PAIRS)
+        self.f, self._pairs = self._pose.cheapest(g, self._count)
         rows, columns, costs = self._pairs
         room, lifted = costs - self.f[rows], np.full(len(g), np.inf)
         np.minimum.at(lifted, columns, room)
         self.unwanted = float(self._pose.b @ (np.bincount(columns, minlength=len(g)) < 2))
         width = (
             width
-            or FIRST_WIDTH * usual_slack(room - g[columns], np.abs(costs) + np.abs(room))
+            or self._breadth * usual_slack(room - g[columns], np.abs(costs) + np.abs(room))
             or 1.0
         )
         self._width = self._first_width = min(width, WIDEST)
@@ -87,7 +90,7 @@ class _Search:
             priced, is_done = simplex.arcs_priced, simplex.improve(EFFORT)
             yield self._read()
             pose.charge(simplex.arcs_priced - priced)
-        self.f, self._pairs = pose.cheapest(self.standing.g, PAIRS)
+        self.f, self._pairs = pose.cheapest(self.standing.g, self._count)
         self._review()
 
     def _review(self) -> None:

@@ -1,7 +1,7 @@
 """The exact linear programme: POT's network simplex for transport, HiGHS for barycenters."""
 
 import importlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,9 +19,9 @@ from bench_ot._support.machine import memory_shortfall
 from bench_ot._support.pairs import Pairs
 from bench_ot._support.waiting import interruptible
 
-HIGHS_TIME_LIMIT = 1
-HEADROOM = 100.0  # times a row's usual range of costs
-MASS = 1024.0
+HIGHS_TIME_LIMIT, HIGHS_IN_DIFFICULTY = 1, 4
+UNUSED, HEADROOM = 1e-5, 100.0
+SCALES = (1024.0, 32.0, 1.0)  # of masses and costs; HiGHS cannot always meet the sharpest
 OPTIONS = {
     "presolve": False,  # it calls feasible problems with light tails infeasible
     "primal_feasibility_tolerance": 1e-10,
@@ -29,33 +29,63 @@ OPTIONS = {
 }
 
 
+def _rescaled(solve: Callable[[float], tuple[Iterate, float]], largest: float) -> Iterate:
+    """Both libraries' tolerances are absolute, and the largest cost sets their digits.
+
+    So `solve` divides the costs by a cap and cuts them off there, and gives the largest that its
+    plans use. If that is far below the cap, it is called again with a lower one.
+    """
+    iterate, used = solve(cap := largest or 1.0)
+    while 0 < used < UNUSED * cap:
+        cap = HEADROOM * used
+        sharper, used = solve(cap)
+        if used > cap:
+            break
+        iterate = sharper
+    return iterate
+
+
+def _tight_along(used: Pairs, potentials: Floats, n: int) -> Floats:
+    """POT's potentials lose digits to its artificial arcs, so they are summed again along the plan.
+
+    The rows' come first, and the columns' are returned.
+    """
+    neighbours: list[list[tuple[int, float]]] = [[] for _ in potentials]
+    for i, j, cost in zip(*(part.tolist() for part in used), strict=True):
+        neighbours[i].append((n + j, cost))
+        neighbours[n + j].append((i, cost))
+    is_reached = [False] * len(potentials)
+    for root in range(len(potentials)):
+        waiting = [] if is_reached[root] else [root]
+        for point in waiting:
+            is_reached[point] = True
+            for other, cost in neighbours[point]:
+                if not is_reached[other]:
+                    potentials[other] = cost - potentials[point]
+                    waiting.append(other)
+    return potentials[n:]
+
+
 def _network_simplex(task: Task) -> Iterate:
-    """POT's tolerances are absolute, and its largest cost sets its digits. So costs are scaled,
-    and cut off at a level that rises until the plan does not reach it."""
     if task.geometry.forbids:  # POT's has no infinite costs
         return _highs(task, task.beta)
     import ot
 
     cost = task.geometry.matrix()
     cost -= cost.min()  # the solver mistakes negative costs for infeasibility
-    for cap in _caps(task, float(cost.max())):
-        plan, log = ot.emd(
-            task.mu[0], task.beta, np.minimum(cost / cap, 1.0), numItermax=2**40, log=True
-        )
+
+    def solve(cap: float) -> tuple[Iterate, float]:
+        scaled = np.minimum(cost, cap)
+        scaled /= cap
+        plan, log = ot.emd(task.mu[0], task.beta, scaled, numItermax=2**40, log=True)
         if log["warning"]:
             raise RuntimeError(log["warning"])
         entries = Pairs.of_array(plan, plan > 0)
-        if cost[entries.rows, entries.columns].max() <= cap:
-            break
-    return Iterate(potentials=cap * log["v"], plans=[entries])
+        used = entries.holding(cost[entries[:2]])
+        g = _tight_along(used, cap * np.r_[log["u"], log["v"]], task.n)
+        return Iterate(potentials=g, plans=[entries]), used.values.max()
 
-
-def _caps(task: Task, largest: float) -> Iterator[float]:
-    cap = HEADROOM * task.geometry.typical_spread
-    while 0 < cap < largest:
-        yield cap
-        cap *= HEADROOM
-    yield largest or 1.0
+    return _rescaled(solve, float(cost.max()))
 
 
 def _highs(task: Task, columns: Floats | None = None) -> Iterate:
@@ -79,26 +109,31 @@ def _highs(task: Task, columns: Floats | None = None) -> Iterate:
         shape=(m * (n + k), len(pairs) + k),
     )
     variables = len(pairs) + k * (columns is None)
-    # HiGHS's tolerances are absolute.
-    sums = MASS * np.r_[task.mu.ravel(), np.zeros(m * k) if columns is None else columns]
-    for cap in _caps(task, float(np.abs(costs).max())):
-        solution = linprog(
-            np.r_[task.weights[a] * np.minimum(costs / cap, 1.0), np.zeros(k)][:variables],
-            A_eq=constraints.tocsc()[:, :variables],
-            b_eq=sums,
-            method="highs-ipm",
-            options=OPTIONS | {"time_limit": max(min(deadline.remaining(), 1e9), 0.0)},
-        )
+    sums = np.r_[task.mu.ravel(), np.zeros(m * k) if columns is None else columns]
+
+    def solve(cap: float) -> tuple[Iterate, float]:
+        prices = np.r_[task.weights[a] * np.minimum(costs, cap) / cap, np.zeros(k)]
+        for scale in SCALES:
+            solution = linprog(
+                scale * prices[:variables],
+                A_eq=constraints.tocsc()[:, :variables],
+                b_eq=scale * sums,
+                method="highs-ipm",
+                options=OPTIONS | {"time_limit": max(min(deadline.remaining(), 1e9), 0.0)},
+            )
+            if solution.status != HIGHS_IN_DIFFICULTY:
+                break
         if solution.status == HIGHS_TIME_LIMIT:
             raise BudgetSpent("max_seconds")
         if solution.status != 0:
             raise RuntimeError(solution.message)
-        entries = Pairs(i, j, solution.x[: len(pairs)] / MASS)
-        if costs[entries.values > 0].max() <= cap:
-            break
-    multipliers = solution.eqlin.marginals[m * n :].reshape(m, k)
-    plans = [entries.where((a == index) & (entries.values > 0)) for index in range(m)]
-    return Iterate(potentials=cap * multipliers / task.weights[:, None], plans=plans)
+        entries = Pairs(i, j, solution.x[: len(pairs)] / scale)
+        plans = [entries.where((a == index) & (entries.values > 0)) for index in range(m)]
+        multipliers = solution.eqlin.marginals[m * n :].reshape(m, k) / task.weights[:, None]
+        used = np.abs(costs[entries.values > 0]).max()
+        return Iterate(potentials=multipliers / scale * cap, plans=plans), used
+
+    return _rescaled(solve, float(np.abs(costs).max()))
 
 
 # Each kind's method, and how many n x k arrays it takes for each input.
