@@ -21,15 +21,20 @@ def _transform(geometry: Geometry, potentials: Floats, eta: float) -> Floats:
 
 def of_input(score: Score, index: int) -> tuple[Floats, Floats]:
     formulation, eta = score.formulation, score.formulation.eta
+    b = formulation.column_masses
     assert score.iterate.potentials is not None
     geometry, a = formulation.geometry.of_input(index), formulation.measures[index].ravel()
-    given = formulation.reduced.whole_potentials(score.iterate.potentials)[index]
-    f = _transform(geometry, given, eta)
+    g = formulation.reduced.whole_potentials(score.iterate.potentials)[index]
     if eta:
+        f = _transform(geometry, g, eta)
         g = _transform(geometry.transposed(), f + eta * safe_log(a), eta)
     else:
-        g = _transform(geometry.transposed(), f := shaved(f, a), eta)
-    if formulation.column_masses is None:
+        columns = formulation.reduced.columns
+        masses = score.barycenter if b is None else b.ravel()[columns]
+        g[columns] = g[columns] if masses is None else shaved(g[columns], masses)
+        f = shaved(_transform(geometry, g, eta), a)
+        g = _transform(geometry.transposed(), f, eta)
+    if b is None:
         return f, g
-    shift = (a @ f - formulation.column_masses.ravel() @ g) / 2
+    shift = (a @ f - b.ravel() @ g) / 2
     return f - shift, g + shift

@@ -169,13 +169,16 @@ class Score:
         if not isinstance(self.plans, SparsePlans) or (gap := self.gap) is None:
             return False
         reduced = self.formulation.reduced
+        mean = reduced.weights @ self.plans.magnitudes
+        if gap <= EXACT_GAP * mean:
+            return True
         scale = self.plans.usual_cost(reduced.weights)
-        if not scale and self.feasible is self.plans:  # only a negative cost could do better
-            lowest = reduced.geometry.hard_min(np.zeros((reduced.m, reduced.k)))[
-                reduced.mu > 0
-            ].min()
-            return bool(lowest >= 0 or gap <= EXACT_GAP * -lowest)
-        return gap <= EXACT_GAP * scale + 2 * SAFETY * self._offsets_error
+        if not mean and self.feasible is self.plans:  # only a negative cost could do better
+            minima = reduced.geometry.hard_min(np.zeros((reduced.m, reduced.k)))
+            if (lowest := minima[reduced.mu > 0].min()) >= 0:
+                return True
+            scale = -lowest
+        return bool(gap <= EXACT_GAP * scale + 2 * SAFETY * self._offsets_error)
 
     def is_nearly_optimal(self, tolerance: float) -> bool:
         """A solver's own plans can be feasible and poor, so their objective is checked too."""

@@ -30,15 +30,17 @@ cdef enum:
     # Potentials are summed anew once each has been shifted about so often.
     SHIFTS = 128
     CACHED = 1500  # nodes: a smaller tree fits in the first cache in any order
-    # Rounding alone could keep a degenerate problem going. So many pivots an arc loosen the test.
+    # Rounding alone could keep a degenerate problem going. A pivot for each arc so many times over
+    # loosens the test, and so do a few that gain no more than an outlier's rounding.
     PATIENCE = 20
+    DOUBTS = 64
 
 
 cdef class Simplex:
     """An arc's reduced cost is its cost, less its tail's potential, plus its head's."""
 
-    cdef Py_ssize_t count, arc_count, cursor, shifted, pivots
-    cdef double tolerance, noise, pivot_effort
+    cdef Py_ssize_t count, arc_count, cursor, shifted, pivots, doubts
+    cdef double noise, largest, pivot_effort
     cdef double[::1] supplies, potentials_
     cdef double[::1] lost  # to rounding, by each link with the root
     cdef int[::1] following, preceding  # in preorder
@@ -47,6 +49,7 @@ cdef class Simplex:
     cdef Arc* arcs
     cdef int[::1] numbers  # of the caller's nodes, here
     cdef readonly Py_ssize_t arcs_priced
+    cdef readonly double tolerance
 
     def __init__(self, supplies):
         """A sink's supply is negative."""
@@ -102,16 +105,16 @@ cdef class Simplex:
 
     cdef void sum_potentials(self) noexcept nogil:
         cdef double* potentials = &self.potentials_[0]
-        cdef double size = 0.0, mass = 1e-300
+        cdef double size = 0.0, mass = 1e-300, largest = 0.0
         cdef int v = self.following[self.count]
         cdef Node* node
         while v != self.count:
             node = &self.nodes[v]
             potentials[v] = potentials[node.parent] + (node.cost if node.points_up else -node.cost)
             size += fabs(self.supplies[v] * potentials[v])
-            mass += fabs(self.supplies[v])
+            mass, largest = mass + fabs(self.supplies[v]), max(largest, fabs(potentials[v]))
             v = self.following[v]
-        self.noise, self.shifted = size / mass, 0
+        self.noise, self.largest, self.shifted = size / mass, largest, 0
 
     cdef renumber(self):
         """Puts the nodes in preorder, so that walks along the tree stay in the cache."""
@@ -240,6 +243,9 @@ cdef class Simplex:
         self.push(arc.tail, apex, -amount, top, moved if cuts_head else 0, moved)
         self.push(arc.head, apex, amount, top, 0 if cuts_head else moved, moved)
         cdef double reduced = arc.cost - self.potentials_[arc.tail] + self.potentials_[arc.head]
+        if -reduced < min(1e-15 * self.largest, 1e6 * self.tolerance * self.noise):
+            self.doubts += 1
+            self.tolerance *= 1 if self.doubts % DOUBTS else 2
         if cuts_head:
             self.regraft(top, arc.head, Node(amount, arc.cost, arc.tail, moved, False), -reduced)
         else:

@@ -155,7 +155,7 @@ cdef class UnitFlow:
                     label = labels[ends[end].other] + far * (ends[ends[end].twin].inflow == 0)
                     best = end if label < lowest else best
                     lowest = label if label < lowest else lowest
-                if lowest >= far - 2:
+                if lowest >= far - 1:
                     labels[v] = far - 1
                     break
                 relabels -= labels[v] != lowest + 1

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from bench_ot._geometry.base import Geometry
+from bench_ot._geometry.protocols import OnGrid
 from bench_ot._kernels import staircase
 from bench_ot._plans.base import Plans
 from bench_ot._support.arrays import ROUNDING, Floats, entropy_sum, stacked
@@ -45,12 +46,14 @@ class SparsePlans(Plans):
         return self._totals[1]
 
     def usual_cost(self, weights: Floats) -> float:
-        """The size of the costs in use: their mean by mass, or a hundredth of the upper quartile of
-        those that are not 0, which is larger where next to no mass moves."""
-        used = (costs if costs.all() else costs[costs != 0] for costs in self._pair_costs)
-        sizes = np.sort(np.abs(np.concatenate([x[:: 1 + len(x) // 4096] for x in used])))
-        quartile = sizes[3 * len(sizes) // 4] if len(sizes) else 0.0
-        return float(max(weights @ self.magnitudes, quartile / 100))
+        """The size of the costs in use: their mean by mass, or 1e-4 of what they would add
+        up to if each pair carried all that it could. Where next to no mass moves, that is more."""
+        parts = zip(self.entries, self._pair_costs, self.rows, self.columns, strict=True)
+        full = [np.minimum(a[i], b[j]) @ np.abs(costs) for (i, j, _), costs, a, b in parts]
+        sizes, grid = [weights @ self.magnitudes, weights @ full / 1e4], self.geometry
+        if isinstance(grid, OnGrid):  # where the masses' rounding cannot move for less than a step
+            sizes.append(min(grid.finest_detail(), grid.range[1]) / 100)
+        return float(max(sizes))
 
     def objectives(self, eta: float) -> Floats:
         entropies = [entropy_sum(pairs.values) if eta else 0.0 for pairs in self.entries]

@@ -71,9 +71,19 @@ def test_a_tiny_mass_far_away_is_moved(dimension, side):
     assert_finds(expected, bo.PointCloud(*clouds[order]), "auto", *masses[order])
 
 
-def test_a_cloud_and_its_copy_with_a_little_noise():
-    moved = X + 1e-9 * RNG.normal(size=X.shape)
-    assert_finds(np.square(X - moved).sum() / N, bo.PointCloud(X, moved))
+@pytest.mark.parametrize("kind", checks.MASSES)
+def test_a_cloud_and_its_copy_with_a_little_noise(kind):
+    rng = np.random.default_rng(0)
+    moved, [a] = X + 1e-9 * rng.normal(size=X.shape), checks.masses(kind, rng, N)
+    assert_finds(a @ np.square(X - moved).sum(axis=1), bo.PointCloud(X, moved), "auto", a, a)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_long_tails_beside_penalties(seed):
+    rng = np.random.default_rng(seed)
+    cost = np.where(rng.random((300, 45)) < 0.6, 1e15, rng.random((300, 45)))
+    [a], [b] = checks.masses("tails", rng, 300), checks.masses("random", rng, 45)
+    checks.assert_optimal(bo.solve(bo.Transport(a, b, cost, eta=0)), cost)
 
 
 def scored(cost, plan, g, a=EVEN, b=EVEN):
@@ -97,6 +107,35 @@ def test_the_referee_sees_a_tiny_mass_that_was_left_behind():
     cost, a, b = [[1, 1e30], [1e30, 1]], [1, 3e-20], [1, 1e-20]
     score = scored(cost, np.diag([1, 1e-20]), [0, 0], a, b)
     assert not score.is_optimal and score.gap >= 2e10
+
+
+def test_tiny_masses_at_huge_costs_do_not_loosen_the_certificate():
+    cost = np.full((8, 8), 1e20)
+    cost[:2, :2] = [[1, 2], [2, 1]]
+    masses, swapped = np.r_[0.5, 0.5, np.full(6, 1e-40)], np.eye(8)[[1, 0, *range(2, 8)]]
+    g = np.r_[0, 0, np.full(6, 0.99e20)]
+    assert scored(cost, np.diag(masses), g, masses, masses).is_optimal
+    assert not scored(cost, swapped * masses, g, masses, masses).is_optimal
+
+
+@pytest.mark.parametrize("metric", checks.METRICS)
+def test_measures_that_hardly_differ(metric):
+    rng = np.random.default_rng(0)
+    a, grid = rng.uniform(1, 2, 400), bo.Grid((20, 20), metric)
+    b = a * (1 + 1e-9 * rng.normal(size=400))
+    result = bo.solve(bo.Transport(a, b, grid, eta=0))
+    checks.assert_optimal(result, checks.cost_matrix(grid))
+    assert 0 < result.gap < 1e-3 * result.transport_cost
+
+
+def test_a_heavy_outlier_that_serves_many_points():
+    rng = np.random.default_rng(0)
+    x, y = rng.normal(size=(2, 600, 3))
+    x[0] += 1e6
+    a, b = np.r_[30.0, np.ones(599)] / 629, np.full(600, 1 / 600)
+    cloud = bo.PointCloud(x, y, "euclidean")
+    result = bo.solve(bo.Transport(a, b, cloud, eta=0), max_passes=200)
+    checks.assert_optimal(result, checks.cost_matrix(cloud))
 
 
 def test_a_plan_of_no_cost_is_not_optimal_beside_negative_costs():

@@ -88,7 +88,7 @@ def test_a_little_mass_crosses_an_empty_stretch(metric):
 @pytest.mark.parametrize("cost", ["matrix", *checks.METRICS])
 def test_equal_measures_cost_exactly_nothing(cost):
     rng = np.random.default_rng(0)
-    a, x = rng.random(144), rng.random((144, 2))
+    [a], x = checks.masses("tails", rng, 144), rng.random((144, 2))
     for each in (
         [cdist(x, x)]
         if cost == "matrix"
@@ -181,3 +181,18 @@ def test_the_published_dotmark_optima(shared):
             assert float(f"{value * a.sum():.3g}") == published
         else:
             assert value == pytest.approx(published, rel=1e-11)
+
+
+@pytest.mark.parametrize("metric", ["chebyshev", "euclidean"])
+def test_a_problem_whose_potentials_are_all_but_free_comes_to_an_end(metric):
+    [a] = checks.masses("tails", np.random.default_rng(3), 46 * 46)
+    cloud = bo.PointCloud(np.indices((46, 46)).reshape(2, -1).T * [1.3, 1.1], metric=metric)
+    result = bo.solve(bo.Transport(a, a, cloud, eta=0), max_passes=100)
+    assert result.converged and result.transport_cost == 0
+
+
+def test_mass_runs_the_whole_length_of_a_narrow_grid():
+    a, b = np.full((2, 70, 4), 1e-3)
+    a[0], b[-1] = 1, 1
+    a, b, grid = a.ravel() / a.sum(), b.ravel() / b.sum(), bo.Grid((70, 4), "cityblock")
+    assert solved(a, b, grid, max_passes=100)[1] == pytest.approx(by_pot(a, b, grid), rel=1e-11)

@@ -1,6 +1,6 @@
 """Any cost: a network simplex on each row's cheapest pairs, with a pass now and then for more.
 
-Mass may stay unmoved, at a price a little above its point's present potential. That keeps the
+Mass may stay unmoved, at a price a little above its point's first potential. That keeps the
 potentials near to where the pairs were chosen, the pivots local, and huge costs out of the tree
 unless they are needed. The prices rise until all mass moves (du Merle et al. 1999).
 """
@@ -25,14 +25,13 @@ from bench_ot._solvers.exact.course import (
     Standing,
     usual_slack,
 )
-from bench_ot._support.arrays import ROUNDING, Floats, Indices, shaved
+from bench_ot._support.arrays import ROUNDING, Floats, Indices, Mask, shaved
 from bench_ot._support.pairs import Pairs
 
 # Up to so many columns: the pairs for each row, and the width by which prices first exceed
 # potentials, in those pairs' usual reduced costs. A small problem gains most from few rounds.
 BY_SIZE = [(100, 32, 24.0), (500, 16, 6.0), (math.inf, 12, 3.0)]
 EFFORT = 2**24  # visits of nodes and arcs between two looks at the clock
-VIOLATED = 1e-13  # of the potentials: a reduced cost below minus this calls for another round
 WIDENING = 3.0
 # If unmoved mass would gain this share of the width from new pairs, it lacks those, not a price.
 WANTS_PAIRS = 0.3
@@ -40,7 +39,11 @@ SAMPLED_FROM, ALWAYS_SAMPLED = 100, 2000  # points on each side
 SAMPLE_SHARE = 0.25
 UNWANTED = 0.08  # of the columns' mass, if that is in no row's best pairs: a sample starts better
 ROUGH = 0.02  # of unmoved mass, and of the width in violations, is good enough for a sample
-WIDEST = 1e250
+NARROWEST, WIDEST = 1e-11, 1e250  # the first of a point's own potential
+
+
+def _above(potentials: Floats, widths: Floats | float) -> Floats:
+    return potentials + np.maximum(widths, NARROWEST * np.abs(potentials))
 
 
 class _Search:
@@ -66,12 +69,9 @@ class _Search:
             or 1.0
         )
         self._width = self._first_width = min(width, WIDEST)
-        self._prices = self._above(np.concatenate([self.f, lifted]))
-        self._widening, self._shortfall = WIDENING, np.inf
+        self._prices = _above(np.concatenate([self.f, lifted]), self._width)
+        self._widening, self._earlier_shortfall = WIDENING, np.inf
         self.is_optimal = False
-
-    def _above(self, potentials: Floats) -> Floats:
-        return potentials + np.maximum(self._width, 100 * VIOLATED * np.abs(potentials))
 
     def _read(self) -> Standing:
         tails, heads, flows, self._unmoved = self._simplex.flows()
@@ -98,25 +98,35 @@ class _Search:
         self._size = float(sizes @ self._masses)
         excess = self._potentials[:n] - self.f
         self._error = float(self._pose.a @ np.maximum(excess, 0.0)) + 32 * ROUNDING * self._size
-        self._violations = excess * (excess > VIOLATED * (sizes[:n] + self._size))
+        # What the simplex lets pass, at any column that `shaved` does not see to.
+        overlooked = self._simplex.tolerance * (4 * sizes[:n] + 128 * self._size)
+        self._violations = excess * (excess > overlooked)
         is_violated = self._violations.any()
-        shortfall = float(unmoved.sum())
-        is_stranded = unmoved > (DUST_SHARE * self._masses if shortfall <= 2 * DUST else 0.0)
+        self._shortfall = float(unmoved.sum())
+        hosts = self._hosts()
+        is_stranded = ~hosts & (unmoved > DUST_SHARE * self._masses * hosts.any())
         if not is_stranded.any():
             self.is_optimal = not is_violated
         elif self._violations @ unmoved[:n] <= WANTS_PAIRS * self._width * unmoved[:n].sum():
-            if not is_violated:
-                self._check_feasibility(shortfall / 2)
-            # Where nothing gives way, what is left may be many orders of magnitude dearer.
-            is_idle = shortfall >= self._shortfall and not is_violated
-            self._widening = WIDENING * (self._widening if is_idle else 1.0)
-            self._width = min(self._widening * self._width, WIDEST)
-        self._shortfall = shortfall
-        # A point at its price with nothing unmoved anchors the others, and would only drift.
-        is_anchor = (self._potentials >= self._prices) & ~is_stranded
-        self._prices = np.where(is_anchor, self._prices, self._above(self._potentials))
-        if shortfall <= 2 * DUST:  # the totals' rounding must go to a point heavy enough to hide it
-            self._prices[is_stranded] = self._above(self._prices[is_stranded])
+            self._raise_prices(hosts, is_settled=not is_violated)
+
+    def _raise_prices(self, hosts: Mask, *, is_settled: bool) -> None:
+        """They change only here, and by ever more, so the search ends."""
+        if is_settled:
+            self._check_feasibility(self._shortfall / 2)
+        # Where nothing gives way, what is left may be many orders of magnitude dearer.
+        is_idle = is_settled and self._shortfall >= self._earlier_shortfall
+        self._widening = WIDENING * (self._widening if is_idle else 1.0)
+        self._width = min(self._widening * self._width, WIDEST)
+        self._prices = _above(self._potentials, np.where(hosts, self._first_width, self._width))
+        self._earlier_shortfall = self._shortfall
+
+    def _hosts(self) -> Mask:
+        """Once no more than the totals' rounding is unmoved, the points heavy enough to hide it."""
+        if self._shortfall > 2 * DUST:
+            return np.zeros(len(self._masses), dtype=bool)
+        heaviest = min(self._pose.a.max(), self._pose.b.max())
+        return self._masses >= min(self._shortfall / DUST_SHARE, heaviest / 2)
 
     def _check_feasibility(self, stranded: float) -> None:
         geometry = self._pose.geometry
@@ -136,7 +146,8 @@ class _Search:
         """The size of the costs in use, if the potentials are too large to prove them optimal."""
         if self._error <= SHARP * abs(self._potentials @ self._masses):
             return None
-        usual = SparsePlans(self._pose.geometry, [self.standing.plan]).usual_cost(np.ones(1))
+        plan = vertex.tidied(self._pose, self.standing.plan)
+        usual = SparsePlans(self._pose.geometry, [plan]).usual_cost(np.ones(1))
         return usual if self._error > SHARP * usual else None
 
 

@@ -29,6 +29,9 @@ def _transport(task: Task, beta: Floats) -> Course:
     pose = Pose(geometry, task.mu[0], beta, task.meter, task.threads)
     if geometry.line:
         return on_a_line.solve(pose, geometry.line)
+    if isinstance(geometry, OnGrid) and np.array_equal(pose.a, beta) and geometry.is_symmetric():
+        points = np.arange(len(beta))
+        return Standing(np.zeros(len(beta)), Pairs(points, points, beta))
     if (step := whole_steps.spacing(geometry)) and isinstance(geometry, OnGrid):
         if geometry.metric == "sqeuclidean":
             return (yield from squared_grid.solve(task, pose, step**2, init))
