@@ -39,7 +39,8 @@ SAMPLED_FROM, ALWAYS_SAMPLED = 100, 2000  # points on each side
 SAMPLE_SHARE = 0.25
 UNWANTED = 0.08  # of the columns' mass, if that is in no row's best pairs: a sample starts better
 ROUGH = 0.02  # of unmoved mass, and of the width in violations, is good enough for a sample
-NARROWEST, WIDEST = 1e-11, 1e250  # the first of a point's own potential
+NARROWEST = 1e-11  # of a point's own potential
+WIDEST = 1e250
 
 
 def _above(potentials: Floats, widths: Floats | float) -> Floats:
@@ -63,12 +64,8 @@ class _Search:
         room, lifted = costs - self.f[rows], np.full(len(g), np.inf)
         np.minimum.at(lifted, columns, room)
         self.unwanted = float(self._pose.b @ (np.bincount(columns, minlength=len(g)) < 2))
-        width = (
-            width
-            or self._breadth * usual_slack(room - g[columns], np.abs(costs) + np.abs(room))
-            or 1.0
-        )
-        self._width = self._first_width = min(width, WIDEST)
+        usual = usual_slack(room - g[columns], np.abs(costs) + np.abs(room))
+        self._width = self._first_width = min(width or self._breadth * usual or 1.0, WIDEST)
         self._prices = _above(np.concatenate([self.f, lifted]), self._width)
         self._widening, self._earlier_shortfall = WIDENING, np.inf
         self.is_optimal = False
@@ -88,8 +85,8 @@ class _Search:
         is_done = False
         while not is_done:
             priced, is_done = simplex.arcs_priced, simplex.improve(EFFORT)
-            yield self._read()
             pose.charge(simplex.arcs_priced - priced)
+            yield self._read()
         self.f, self._pairs = pose.cheapest(self.standing.g, self._count)
         self._review()
 
@@ -188,6 +185,7 @@ def _to_the_optimum(pose: Pose, g: Floats | None) -> Iterator[Standing]:
     while not search.is_optimal:
         yield from search.round()
     # Wide prices leave a large constant in the potentials, or large gaps that no mass crosses.
+    # So it starts again from them without the constant, and if need be from 0.
     for kept in (1.0, 0.0):
         if (usual := search.outsized_cost()) is None:
             return
