@@ -14,7 +14,7 @@ def holds_one(path: Path) -> bool:
     try:
         with zipfile.ZipFile(path) as archive:
             return archive.getinfo("format.npy").file_size <= LONGEST_FORMAT
-    except (KeyError, *arrays.DAMAGE):
+    except Exception:  # if it is a damaged ZIP file, the reader of arrays says so
         return False
 
 

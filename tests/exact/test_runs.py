@@ -104,6 +104,16 @@ def test_the_command_line_reads_a_sparse_cost_and_writes_a_sparse_plan(cli):
     assert np.array_equal(sparse.load_npz("x.npz").toarray(), [[0.5, 0.25], [0, 0.25]])
 
 
+def test_a_damaged_sparse_file_is_refused_or_read_whole(cli, tmp_path):
+    sparse.save_npz("whole.npz", sparse.csr_array([[1.0, 5], [0, 2]]))
+    np.savez("masses.npz", a=[3, 1], b=[2, 2])
+    whole = (tmp_path / "whole.npz").read_bytes()
+    for place in range(0, len(whole), 23):
+        (tmp_path / "cost.npz").write_bytes(whole[:place] + b"~" + whole[place + 1 :])
+        code, out, _ = cli("transport", "masses.npz", "--cost", "cost.npz", "--eta", 0, "--json")
+        assert code == 2 or json.loads(out)["transport_cost"] == 2.25
+
+
 @pytest.mark.parametrize(
     ("change", "complaint"),
     [
