@@ -16,7 +16,15 @@ from numpy.typing import NDArray
 from bench_ot._data.limits import check_size
 
 IDX_TYPES = {8: ">u1", 9: ">i1", 11: ">i2", 12: ">i4", 13: ">f4", 14: ">f8"}
-DAMAGE = (EOFError, OSError, struct.error, tokenize.TokenError, zipfile.BadZipFile, zlib.error)
+DAMAGE = (
+    EOFError,
+    OSError,
+    RuntimeError,  # a ZIP file that claims to be encrypted, or of an unknown version
+    struct.error,
+    tokenize.TokenError,
+    zipfile.BadZipFile,
+    zlib.error,
+)
 
 
 def _read_npy(file: IO[bytes], already_read: int = 0) -> NDArray[Any]:

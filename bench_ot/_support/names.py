@@ -1,4 +1,4 @@
-"""Error messages for names that a user typed."""
+"""Words for error messages: unknown names, and how things failed."""
 
 import difflib
 from collections.abc import Iterable

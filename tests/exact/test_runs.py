@@ -108,7 +108,8 @@ def test_a_damaged_sparse_file_is_refused_or_read_whole(cli, tmp_path):
     sparse.save_npz("whole.npz", sparse.csr_array([[1.0, 5], [0, 2]]))
     np.savez("masses.npz", a=[3, 1], b=[2, 2])
     whole = (tmp_path / "whole.npz").read_bytes()
-    for place in range(0, len(whole), 23):
+    entry = whole.index(b"PK\x01\x02")  # its version and its flags follow
+    for place in [*range(0, len(whole), 23), entry + 6, entry + 8]:
         (tmp_path / "cost.npz").write_bytes(whole[:place] + b"~" + whole[place + 1 :])
         code, out, _ = cli("transport", "masses.npz", "--cost", "cost.npz", "--eta", 0, "--json")
         assert code == 2 or json.loads(out)["transport_cost"] == 2.25
