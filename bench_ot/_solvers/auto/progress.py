@@ -1,12 +1,14 @@
 """Tells slow progress from none."""
 
+import itertools
 import math
 from collections.abc import Generator, Iterator
 
 import numpy as np
 
 from bench_ot._problems.sweep import Sweep
-from bench_ot._support.arrays import ROUNDING
+from bench_ot._solvers.core.iterate import Iterate, Run
+from bench_ot._support.arrays import ROUNDING, Floats
 
 
 def until_stuck(steps: Iterator[Sweep], patience: float) -> Generator[Sweep, None, Sweep]:
@@ -18,6 +20,16 @@ def until_stuck(steps: Iterator[Sweep], patience: float) -> Generator[Sweep, Non
         if waited >= patience:
             break
     return point
+
+
+def roughly_solved(run: Run, tol: float, most: int) -> Generator[Iterate, None, Floats]:
+    """Follows a run on an easier problem, whose residual says nothing of the real one's."""
+    for iterate in itertools.islice(run, most):
+        yield Iterate(potentials=iterate.potentials, estimate=math.inf)
+        if iterate.estimate is not None and iterate.estimate < tol:
+            break
+    assert iterate.potentials is not None
+    return iterate.potentials
 
 
 def is_at_the_floor(point: Sweep) -> bool:

@@ -1,6 +1,5 @@
 """PDASGD's epochs, for as long as they beat whole sweeps: on large samples with few columns."""
 
-import itertools
 import math
 from collections.abc import Callable, Generator
 
@@ -10,6 +9,7 @@ from bench_ot._geometry.protocols import HasRows, Separable
 from bench_ot._kernels.row_sums import curvatures
 from bench_ot._problems.balanced import Balanced
 from bench_ot._problems.sweep import Sweep
+from bench_ot._solvers.auto.progress import roughly_solved
 from bench_ot._solvers.core.iterate import Iterate, Run
 from bench_ot._solvers.core.task import Task
 from bench_ot._solvers.stochastic import thinning
@@ -19,10 +19,8 @@ from bench_ot._support import deadline
 from bench_ot._support.arrays import Floats
 
 LEAST_TALLNESS, LEAST_ENTRIES = 100.0, 2e6
-PLAIN_STEPS, PLAIN_RATE = (
-    4,
-    0.3,
-)  # where plain steps do that well on a sample, they are the cheapest
+# Where plain steps do that well on a sample, they are the cheapest.
+PLAIN_STEPS, PLAIN_RATE = 4, 0.3
 # Epochs learn the curvature from rows that split their mass, and each column needs enough of them.
 LEAST_SPLIT_ROWS = 25.0
 SLOW, SLOW_EPOCHS = 0.4, 2
@@ -63,12 +61,8 @@ def descend(
     method, samples = PdasgdBc(), thinning.growing_samples(task, rng)
     if (first := next(samples, None)) is None or _plain_steps_are_fast(first):
         return None
-    for iterate in itertools.islice(solve(first), thinning.MOST_EPOCHS):
-        yield Iterate(potentials=iterate.potentials, estimate=math.inf)
-        if iterate.estimate is not None and iterate.estimate < thinning.noise(first):
-            break
-    assert iterate.potentials is not None
-    v = iterate.potentials / task.eta
+    g = yield from roughly_solved(solve(first), thinning.noise(first), thinning.MOST_EPOCHS)
+    v = g / task.eta
     if _split_share(first, v) * thinning.tallness(task) < LEAST_SPLIT_ROWS:
         return None
     for sample in samples:

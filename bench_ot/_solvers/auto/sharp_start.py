@@ -5,7 +5,6 @@ detail stays as it was at the start. It is found at an eta whose blur is under o
 """
 
 import itertools
-import math
 from collections.abc import Callable, Generator
 
 import numpy as np
@@ -13,7 +12,7 @@ import numpy as np
 from bench_ot._problems.debiased import DebiasedFormulation
 from bench_ot._problems.sweep import Sweep
 from bench_ot._solvers.auto import momentum
-from bench_ot._solvers.auto.progress import until_stuck
+from bench_ot._solvers.auto.progress import roughly_solved, until_stuck
 from bench_ot._solvers.auto.reach import LIGHTEST
 from bench_ot._solvers.core.iterate import Iterate, Run
 from bench_ot._solvers.core.task import Task
@@ -55,12 +54,8 @@ def find(task: Task, solve: Callable[[Task], Run]) -> Generator[Iterate, None, S
     blurred = fine.posing(formulation.blurred)
     # Far below one cell, momentum could not finish what the ordinary solver leaves.
     tol = BLURRED_TOL if 4 * task.eta > finest else TIGHT_TOL
-    for iterate in itertools.islice(solve(blurred), BLURRED_STEPS):
-        yield Iterate(potentials=iterate.potentials, estimate=math.inf)
-        if iterate.estimate is not None and iterate.estimate < tol:
-            break
-    assert iterate.potentials is not None
-    point = _carried_over(fine, blurred.sweep(iterate.potentials / fine.eta), fine.eta)
+    g = yield from roughly_solved(solve(blurred), tol, BLURRED_STEPS)
+    point = _carried_over(fine, blurred.sweep(g / fine.eta), fine.eta)
     if fine.eta == task.eta:
         return point
     steps = until_stuck(momentum.steps(fine, point), FINE_PATIENCE)
