@@ -182,12 +182,7 @@ class Task:
 
     def draw(self, rng: np.random.Generator, count: int) -> Indices:
         """Rows, as a * n + i, with probability w_a mu_ai. They are charged when they are used."""
-        draws = np.empty(integer(count, "the number of draws", minimum=0), dtype=np.intp)
-        for start in range(0, count, DRAWS_AT_ONCE):
-            deadline.poll()
-            part = draws[start : start + DRAWS_AT_ONCE]
-            self._urn.fill(rng.random(len(part)), part, self.threads)
-        return draws
+        return drawn(self._urn, rng, integer(count, "the number of draws", minimum=0), self.threads)
 
     def charged_draws(self, rng: np.random.Generator, count: int) -> Indices:
         """For our own kernels, which charge nothing."""
@@ -226,6 +221,15 @@ class Task:
         """Splits sampled steps into calls short enough for Ctrl-C and the clock."""
         size = max(1, BATCH_ENTRIES // (self.rows.effort + self.n))
         return (min(size, steps - done) for done in range(0, steps, size))
+
+
+def drawn(urn: Urn, rng: np.random.Generator, count: int, threads: int) -> Indices:
+    draws = np.empty(count, dtype=np.intp)
+    for start in range(0, count, DRAWS_AT_ONCE):
+        deadline.poll()
+        part = draws[start : start + DRAWS_AT_ONCE]
+        urn.fill(rng.random(len(part)), part, threads)
+    return draws
 
 
 def _indices(draws: ArrayLike) -> Indices:

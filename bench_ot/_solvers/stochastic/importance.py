@@ -5,7 +5,7 @@ import numpy as np
 from bench_ot._kernels.drawing import Urn
 from bench_ot._kernels.row_sums import curvatures
 from bench_ot._problems.sweep import Sweep
-from bench_ot._solvers.core.task import Task
+from bench_ot._solvers.core.task import Task, drawn
 from bench_ot._support import deadline
 from bench_ot._support.arrays import Floats, Indices
 
@@ -33,6 +33,5 @@ class Importance:
 
     def draw(self, rng: np.random.Generator, count: int) -> tuple[Indices, Floats]:
         """With the scales that make each draw unbiased."""
-        draws = np.empty(count, dtype=np.intp)
-        self._urn.fill(rng.random(count), draws, self._threads)
+        draws = drawn(self._urn, rng, count, self._threads)
         return draws, self._scales[draws]
