@@ -23,6 +23,7 @@ import psutil
 from bench_ot._study import child, provenance
 from bench_ot._study.spec import RunSpec
 from bench_ot._support import host, machine
+from bench_ot._support.names import ending
 
 GRACE_SECONDS = 1.0
 SENT_TO_A_WHOLE_JOB = (signal.SIGTERM, signal.SIGHUP)  # as when a cluster takes a node back
@@ -75,13 +76,11 @@ def _watch(
 
 
 def _cause_of_death(code: int, output: str) -> tuple[str, str]:
-    last_line = output.strip().rpartition("\n")[2][:300]
     if os.strerror(errno.ENOSPC) in output:  # the machine's fault, so not to be recorded
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC), tempfile.gettempdir())
     if code == -signal.SIGKILL:
         return "crashed", "killed by SIGKILL, as happens when the system runs out of memory"
-    how = f"signal {-code} ({signal.strsignal(-code)})" if code < 0 else f"exit code {code}"
-    return "crashed", f"its process ended with {how}. {last_line}".strip()
+    return "crashed", f"its process {ending(code, output)}"
 
 
 def _start(folder: Path, job: Job, output: Any) -> "subprocess.Popen[bytes]":

@@ -1,6 +1,7 @@
 """Words for error messages: unknown names, and how things failed."""
 
 import difflib
+import signal
 from collections.abc import Iterable
 
 
@@ -14,3 +15,10 @@ def unknown(kind: str, name: object, valid: Iterable[str]) -> ValueError:
 
 def describe(error: BaseException) -> str:
     return " ".join(f"{type(error).__name__}: {error}".split())
+
+
+def ending(code: int, output: str) -> str:
+    """How a process ended, and its last line."""
+    how = f"signal {-code} ({signal.strsignal(-code)})" if code < 0 else f"exit code {code}"
+    last_line = output.strip().rpartition("\n")[2][:300]
+    return f"ended with {how}. {last_line}".strip()

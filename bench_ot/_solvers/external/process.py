@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from typing import Any, Self
 
 from bench_ot._support import deadline, host
+from bench_ot._support.names import ending
 
 LONGEST_LINE = 4096
 
@@ -68,9 +69,7 @@ class Process:
         if code == -signal.SIGINT:  # Ctrl-C reaches it as it does us
             raise KeyboardInterrupt
         self._errors.seek(max(self._errors.seek(0, os.SEEK_END) - 2000, 0))
-        last_words = self._errors.read().decode(errors="replace").strip().rpartition("\n")[2][:300]
-        how = f"signal {-code} ({signal.strsignal(-code)})" if code < 0 else f"exit code {code}"
-        return ProgramError(f"it ended with {how}. {last_words}".strip())
+        return ProgramError(f"it {ending(code, self._errors.read().decode(errors='replace'))}")
 
     def _receive(self) -> None:
         if not (received := os.read(self._process.stdout.fileno(), LONGEST_LINE)):
