@@ -4,10 +4,8 @@ import pandas as pd
 
 from bench_ot._report.tables import cell
 
-STARVED, MEASURABLE_SECONDS = (
-    0.75,
-    0.1,
-)  # the CPU's time over the clock's; a program's comes in ticks
+STARVED = 0.75  # the CPU's time over the clock's
+MEASURABLE_SECONDS = 0.1  # a program's CPU time comes in ticks
 
 
 def leaders(table: pd.DataFrame) -> list[str]:

@@ -63,8 +63,7 @@ class Geomloss(Restarted):
         def call() -> Iterate:
             with torch_threads(task.threads):
                 g = routine(torch.from_numpy(build()), a, b, task.eta, iterations)
-                return Iterate(
-                    potentials=(g + task.eta * b.log()).numpy()
-                )  # its g is relative to b
+                g = g + task.eta * b.log()  # its own is relative to b
+                return Iterate(potentials=g.numpy())
 
         return lambda: interruptible(call, awaited_at_exit=True)
