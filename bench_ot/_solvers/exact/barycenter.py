@@ -16,13 +16,13 @@ from bench_ot._geometry.meter import Share
 from bench_ot._plans.sparse import SparsePlans
 from bench_ot._solvers.core.task import Task
 from bench_ot._solvers.exact import any_cost, entropic_start
-from bench_ot._solvers.exact.course import DUST, SHARP, Infeasible, Pose, usual_slack
+from bench_ot._solvers.exact.course import DUST, DUST_SHARE, SHARP, Infeasible, Pose, usual_slack
 from bench_ot._solvers.exact.programme import Programme
 from bench_ot._support.arrays import Floats, Mask, entropy_sum, shaved, weighted_sum
 from bench_ot._support.pairs import Pairs
 
 FIRST_ETA = 0.01  # of a row's range of costs
-FACTOR, STAGES, TOL = 3.0, 8, 1e-5
+FACTOR, STAGES, STAGE_TOL, TOL = 3.0, 8, 1e-2, 1e-5
 SPARSE_ENOUGH = 1.1  # times a vertex's entries, by the entropy of the plans
 PAIRS, DEPTH = 10, 10.0  # for each row and column, within so many eta of its best
 FAINT = 1e-3  # of an even share: a column with less gets no pairs of its own
@@ -30,6 +30,7 @@ WIDTH, WIDENING = 8.0, 8.0  # of the price of unmoved mass above its row's poten
 VIOLATED = 1e-11  # of the potentials
 UNMOVED = 4 * DUST
 FRESH_STARTS = 2
+LIGHT = 1e-3  # of the heaviest weight
 
 Answer = tuple[Floats, list[Pairs]]
 
@@ -47,14 +48,17 @@ def _start(task: Task) -> Generator[Answer, None, Task]:
     """Returns the task at the last eta, starting at its potentials."""
     geometry, none = task.geometry, [Pairs.none()] * task.m
     eta = FIRST_ETA * (geometry.typical_spread or max(map(abs, geometry.range)) or 1.0)
-    for stage in range(STAGES):
-        task = task.at(eta / FACTOR**stage)
-        for g in entropic_start.potentials(task, TOL):
+
+    def settled(task: Task, tol: float) -> Generator[Answer, None, Task]:
+        for g in entropic_start.potentials(task, tol):
             yield g, none
-        task = task.starting_at(g)
+        return task.starting_at(g)
+
+    for stage in range(STAGES):
+        task = yield from settled(task.at(eta / FACTOR**stage), STAGE_TOL)
         if _is_sparse(task):
             break
-    return task
+    return (yield from settled(task, TOL))
 
 
 class _Search:
@@ -141,10 +145,15 @@ class _Search:
 
 
 def _polished(task: Task, g: Floats, plans: SparsePlans) -> list[Pairs]:
-    """Each input's transport to the barycenter. HiGHS overlooks the lightest points and inputs."""
+    """Where HiGHS has overlooked a light point or input, that input's transport to the barycenter."""
     nu, polished = task.weights @ plans.columns, list(plans.entries)
     columns = np.flatnonzero(nu)
     for a, mu in enumerate(task.mu):
+        is_whole = np.allclose(plans.rows[a], mu, DUST_SHARE, 0) and np.allclose(
+            plans.columns[a], nu, DUST_SHARE, 0
+        )
+        if is_whole and task.weights[a] > LIGHT * task.weights.max():
+            continue
         geometry = task.geometry.select(np.array([a]), rows := np.flatnonzero(mu), columns)
         meter = Share(task.meter, len(rows) * len(columns) / (task.mu.size * task.k))
         pose = Pose(geometry, mu[rows], nu[columns] / nu.sum(), meter, task.threads)
