@@ -8,7 +8,11 @@ from scipy.spatial.distance import cdist
 
 import bench_ot as bo
 from bench_ot._engine.referee import Referee
+from bench_ot._geometry.meter import Meter
 from bench_ot._problems.problem import formulation_of
+from bench_ot._solvers.exact import vertex
+from bench_ot._solvers.exact.course import Pose
+from bench_ot._support.pairs import Pairs
 from tests.exact import checks
 
 N, RNG = 40, np.random.default_rng(5)
@@ -136,6 +140,30 @@ def test_a_heavy_outlier_that_serves_many_points():
     cloud = bo.PointCloud(x, y, "euclidean")
     result = bo.solve(bo.Transport(a, b, cloud, eta=0), max_passes=200)
     checks.assert_optimal(result, checks.cost_matrix(cloud))
+
+
+@pytest.mark.parametrize("error", [1e-11, 0.3])
+def test_a_sparse_plan_that_misses_its_marginals_is_rounded(error):
+    best = bo.solve(bo.Transport(EVEN, EVEN, COST, eta=0))
+    score = scored(COST, best.plan() * (1 + error * (CHANCE - 0.5)), best.potentials)
+    checks.assert_feasible(plan := score.feasible.dense(0), EVEN, EVEN)
+    assert 0 < checks.plan_cost(plan, COST) - best.objective <= score.gap < error
+
+
+def test_what_a_flow_has_lost_to_rounding_is_put_back():
+    a, b = checks.masses("random", np.random.default_rng(0), N, N)
+    problem = bo.Transport(a, b, COST, eta=0)
+    plan = bo.solve(problem).plan()
+    pose = Pose(formulation_of(problem).geometry, a, b, Meter(), 1)
+    drifted = Pairs.of_array(plan * (1 + 1e-11 * CHANCE), plan > 0)
+    assert np.abs(vertex.tidied(pose, drifted).values - plan[plan > 0]).sum() < 1e-14
+
+
+def test_lp_keeps_the_digits_of_its_potentials():
+    rng = np.random.default_rng(0)
+    a, b = checks.masses("random", rng, 400, 400)
+    result = bo.solve(bo.Transport(a, b, bo.PointCloud(*rng.random((2, 400, 2))), eta=0), "lp")
+    assert result.gap < 1e-12 * result.transport_cost
 
 
 def test_a_plan_of_no_cost_is_not_optimal_beside_negative_costs():

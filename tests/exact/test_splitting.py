@@ -58,6 +58,12 @@ def test_empty_points_negative_costs_and_any_units(vector_path, solver):
         )
 
 
+@pytest.mark.parametrize("solver", ["hpr", "mam", "drot"])
+def test_the_lower_bound_never_falls(solver):
+    bounds = [point.objective for point in bo.solve(TRANSPORT[0], solver, gap=1e-4).trace]
+    assert len(bounds) > 10 and bounds == sorted(bounds)
+
+
 @pytest.mark.filterwarnings("ignore::bench_ot.ConvergenceWarning")
 @pytest.mark.parametrize("solver", ["hpr", "mam", "drot"])
 def test_threads_change_only_the_last_digits(solver):

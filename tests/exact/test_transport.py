@@ -78,11 +78,20 @@ def test_grids(shape, metric, spacing, kind):
 
 @pytest.mark.parametrize("metric", checks.METRICS)
 def test_a_little_mass_crosses_an_empty_stretch(metric):
-    a, b = np.zeros((2, 10, 90))
+    a, b = np.zeros((2, 10, 200))
     a[:, :25], a[:, -25:], b[:, :25], b[:, -25:] = 1 + 1e-6, 1 - 1e-6, 1, 1
-    a, b, grid = (a / a.sum()).ravel(), (b / b.sum()).ravel(), bo.Grid((10, 90), metric, 1)
-    result, value = solved(a, b, grid)
-    assert value == pytest.approx(by_pot(a, b, grid), rel=1e-7) and result.passes < 600
+    a, b, grid = (a / a.sum()).ravel(), (b / b.sum()).ravel(), bo.Grid((10, 200), metric, 1)
+    result, value = solved(a, b, grid, max_passes=300)
+    assert value == pytest.approx(by_pot(a, b, grid), rel=1e-7)
+    if metric == "sqeuclidean":  # the entropic start cannot see so little mass, and `init` can
+        assert bo.solve(result.problem, init=result).passes < result.passes / 2
+
+
+def test_a_faint_background_takes_few_rounds():
+    y, x = np.indices((48, 48)) / 48
+    a = 1e-6 + (np.hypot(y - 0.3, x - 0.3) < 0.15)
+    b = 1e-6 + (abs(y - 0.7) < 0.1) * (abs(x - 0.5) < 0.3)
+    solved(a / a.sum(), b / b.sum(), bo.Grid((48, 48)), max_passes=150)
 
 
 @pytest.mark.parametrize("cost", ["matrix", *checks.METRICS])
