@@ -145,7 +145,7 @@ class _Search:
 
 
 def _polished(task: Task, g: Floats, plans: SparsePlans) -> list[Pairs]:
-    """Where HiGHS has overlooked a light point or input, that input's transport to the barycenter."""
+    """Where HiGHS has overlooked a light point or input, that plan is solved for on its own."""
     nu, polished = task.weights @ plans.columns, list(plans.entries)
     columns = np.flatnonzero(nu)
     for a, mu in enumerate(task.mu):
