@@ -123,7 +123,7 @@ class DenseGeometry(HasRows):
             self._stack[:, 0, : k : 1 + k // 64] - self._stack[:, n // 2, : k : 1 + k // 64]
         )
         quarter = steps.shape[1] // 4
-        if quarter > 2 and 8 * (steps[:, -1 - quarter] - steps[:, quarter]).min() > largest:
+        if quarter > 2 and 16 * (steps[:, -1 - quarter] - steps[:, quarter]).min() > largest:
             return False
         samples = self._stack[:, :: 1 + n // 16, : k : 1 + k // 64]
         return any(

@@ -20,7 +20,7 @@ cdef inline double squared(const Line* line, double x, Py_ssize_t j) noexcept no
 
 
 cdef void under_parabolas(const Line* line, const double* x, Py_ssize_t n, double* out,
-                          int* best, int* stack, double* starts) noexcept nogil:
+                          int* stack, double* starts) noexcept nogil:
     """The lower envelope (Felzenszwalb and Huttenlocher 2012)."""
     cdef const double* y = line.places
     cdef Py_ssize_t i, j, top = -1, at = 0
@@ -45,12 +45,11 @@ cdef void under_parabolas(const Line* line, const double* x, Py_ssize_t n, doubl
         while at < top and starts[at + 1] < x[i]:
             at += 1
         if top < 0:
-            out[i], best[i] = INFINITY, -1
+            out[i] = INFINITY
             continue
-        out[i], best[i] = squared(line, x[i], stack[at]), stack[at]
         # Far from the origin, a start may be rounded past a point.
-        for j in range(max(at - 1, 0), min(at + 1, top) + 1):
-            out[i] = min(out[i], squared(line, x[i], stack[j]))
+        out[i] = min(squared(line, x[i], stack[max(at - 1, 0)]), squared(line, x[i], stack[at]),
+                     squared(line, x[i], stack[min(at + 1, top)]))
 
 
 cdef void under_cones(const Line* line, const double* x, Py_ssize_t n, double* out,
@@ -71,9 +70,9 @@ cdef void under_cones(const Line* line, const double* x, Py_ssize_t n, double* o
 def minima(const double[::1] x, const double[::1] y, const double[:, ::1] values, double unit,
            int power):
     """For each row of values on the ascending places y, the least cost at each ascending x."""
-    result = np.full((len(values), len(x)), np.inf)
+    result = np.empty((len(values), len(x)))
     cdef double[:, ::1] out = result
-    cdef int[::1] best = np.empty(len(x), dtype=np.intc), stack = np.empty(len(y), dtype=np.intc)
+    cdef int[::1] stack = np.empty(len(y), dtype=np.intc)
     cdef double[::1] starts = np.empty(len(y))
     cdef Py_ssize_t row, n = len(x)
     cdef Line line = Line(&y[0], NULL, len(y), unit)
@@ -81,8 +80,9 @@ def minima(const double[::1] x, const double[::1] y, const double[:, ::1] values
         for row in range(values.shape[0]):
             line.values = &values[row, 0]
             if power == 2:
-                under_parabolas(&line, &x[0], n, &out[row, 0], &best[0], &stack[0], &starts[0])
+                under_parabolas(&line, &x[0], n, &out[row, 0], &stack[0], &starts[0])
             else:
+                out[row, :] = INFINITY
                 under_cones(&line, &x[0], n, &out[row, 0], 1)
                 under_cones(&line, &x[0], n, &out[row, 0], -1)
     return result
@@ -120,14 +120,14 @@ cdef class NearPairs:
         cdef Py_ssize_t number, first, i, low, high
         cdef double[::1] x = np.arange(side, dtype=np.float64)
         cdef double[:, ::1] work = np.empty((3, side))
-        cdef int[:, ::1] indices = np.empty((2, side), dtype=np.intc)
+        cdef int[::1] stack = np.empty(side, dtype=np.intc)
         cdef Line line = Line(&x[0], &work[0, 0], side, 1.0)
         cdef double* least = &work[1, 0]
         for number in range(self.stages.shape[1] // side):
             first = number // stride * side * stride + number % stride
             for i in range(side):
                 work[0, i] = self.stages[axis, first + i * stride]
-            under_parabolas(&line, &x[0], side, least, &indices[0, 0], &indices[1, 0], &work[2, 0])
+            under_parabolas(&line, &x[0], side, least, &stack[0], &work[2, 0])
             low, high = 0, side - 1
             # Both ends of a span move the way that its point does.
             for i in range(side):

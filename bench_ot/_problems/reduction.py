@@ -12,10 +12,19 @@ from bench_ot._geometry.offsets import Offsets
 from bench_ot._kernels import algebra
 from bench_ot._support.arrays import Floats, Indices, Mask, as_numbers, frozen, reject, safe_log
 
+CACHED_POINTS = 2**16
+
 
 def unless_all(indices: Indices, size: int) -> Indices | None:
     """The indices as `Geometry.select` takes them."""
     return None if len(indices) == size and (indices[1:] > indices[:-1]).all() else indices
+
+
+def _taken(masses: Floats, points: Indices) -> Floats:
+    """Samples mostly have equal masses, which spares a large one a walk all over memory."""
+    if len(points) == masses.shape[-1] > CACHED_POINTS and masses.min() == masses.max():
+        return masses
+    return masses.take(points, axis=-1)
 
 
 def _partners(geometry: Geometry, index: int, masses: Floats, usable: Mask) -> tuple[Mask, Mask]:
@@ -69,8 +78,10 @@ class Reduced:
             self.inputs, unless_all(self.rows, n), unless_all(columns, k)
         )
         self.weights = frozen(weights[self.inputs])
-        self._hold(mu.take(self.rows, axis=1))
-        self.beta = None if column_masses is None else frozen(column_masses.ravel()[columns])
+        self._hold(_taken(mu, self.rows))
+        self.beta = (
+            None if column_masses is None else frozen(_taken(column_masses.ravel(), columns))
+        )
         self.offsets: Offsets | None = None
         if levelled := level(self):
             self.geometry, self.offsets = levelled

@@ -149,6 +149,13 @@ def test_long_lines(metric, k, tmp_path):
     assert (bo.load(tmp_path / "line.npz").plan(sparse=True) != plan).nnz == 0
 
 
+def test_a_long_line_with_weights():
+    rng = np.random.default_rng(0)
+    (x, y), (a, b) = rng.normal(size=(2, 70_000)), checks.masses("random", rng, 70_000, 70_000)
+    result = bo.solve(bo.Transport(a, b, bo.PointCloud(x, y), eta=0))
+    assert result.transport_cost == pytest.approx(ot.emd2_1d(x, y, a, b), rel=1e-8)
+
+
 @pytest.mark.parametrize(
     "family", ["squares:size=40,metric=sqeuclidean", "squares:size=40", "clouds:size=900"]
 )
