@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 
 from bench_ot._geometry.base import Geometry
 from bench_ot._support import machine
-from bench_ot._support.arrays import Floats
+from bench_ot._support.arrays import ROUNDING, Floats
 from bench_ot._support.pairs import Pairs
 
 DROPPED = 1e-9  # of each row's mass, at most, when a plan is made sparse
@@ -13,6 +13,11 @@ DROPPED = 1e-9  # of each row's mass, at most, when a plan is made sparse
 
 def x_ln_x(x: float) -> float:
     return x * math.log(x) if x > 0 else 0.0
+
+
+def summing_noise(geometry: Geometry) -> float:
+    """The rounding in the marginals of plans whose entries are given."""
+    return ROUNDING * (4 + math.log2(math.prod(geometry.shape)))
 
 
 class Plans(ABC):

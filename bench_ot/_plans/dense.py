@@ -1,13 +1,12 @@
 """Plans given as arrays."""
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
 
 from bench_ot._geometry.base import Geometry
-from bench_ot._plans.base import Plans
-from bench_ot._support.arrays import ROUNDING, Floats, entropy_sum, weighted_sum
+from bench_ot._plans.base import Plans, summing_noise
+from bench_ot._support.arrays import Floats, entropy_sum, weighted_sum
 
 
 def objective(geometry: Geometry, index: int, plan: Floats, eta: float) -> float:
@@ -19,8 +18,8 @@ def objective(geometry: Geometry, index: int, plan: Floats, eta: float) -> float
 
 
 class DensePlans(Plans):
-    def __init__(self, geometry: Geometry, arrays: Sequence[Floats], slack: float = 0.0) -> None:
-        self._arrays, self._slack = arrays, slack
+    def __init__(self, geometry: Geometry, arrays: Sequence[Floats]) -> None:
+        self._arrays = arrays
         rows, columns = ([array.sum(axis=axis) for array in arrays] for axis in (1, 0))
         super().__init__(geometry, np.array(rows), np.array(columns))
 
@@ -39,4 +38,4 @@ class DensePlans(Plans):
         return self._arrays[index] @ values
 
     def noise(self, weights: Floats) -> float:
-        return self._slack + ROUNDING * (4 + math.log2(math.prod(self.geometry.shape)))
+        return summing_noise(self.geometry)

@@ -1,6 +1,5 @@
 """Plans given as lists of entries."""
 
-import math
 from collections.abc import Sequence
 from functools import cached_property
 
@@ -9,8 +8,8 @@ import numpy as np
 from bench_ot._geometry.base import Geometry
 from bench_ot._geometry.protocols import OnGrid
 from bench_ot._kernels import staircase
-from bench_ot._plans.base import Plans
-from bench_ot._support.arrays import ROUNDING, Floats, entropy_sum, stacked
+from bench_ot._plans.base import Plans, summing_noise
+from bench_ot._support.arrays import Floats, entropy_sum, stacked
 from bench_ot._support.pairs import Pairs
 
 # Marginals this close in l1 are met: the masses themselves are rounded, and so are sums of them.
@@ -74,7 +73,7 @@ class SparsePlans(Plans):
         return self.entries[index].as_scipy(self.geometry.shape) @ values
 
     def noise(self, weights: Floats) -> float:
-        return self._slack + ROUNDING * (4 + math.log2(math.prod(self.geometry.shape)))
+        return self._slack + summing_noise(self.geometry)
 
 
 def shrunk(plan: Pairs, rows: Floats, columns: Floats) -> Pairs:
