@@ -88,6 +88,10 @@ def _vectors(geometry: Geometry, values: ArrayLike, axis: int) -> Floats:
     return array
 
 
+def names_of(matrices: Sequence[Any]) -> list[str]:
+    return [f"cost {a}" if len(matrices) > 1 else "the cost" for a in range(len(matrices))]
+
+
 def check_widths(shapes: Sequence[tuple[int, ...]], names: Sequence[str]) -> None:
     for shape, name in zip(shapes, names, strict=True):
         if shape[1] != shapes[0][1]:

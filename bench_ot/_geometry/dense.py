@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from bench_ot._geometry import offsets
 from bench_ot._geometry.base import Geometry, GibbsOperator
-from bench_ot._geometry.cost import Cost, check_widths
+from bench_ot._geometry.cost import Cost, check_widths, names_of
 from bench_ot._geometry.meter import Meter
 from bench_ot._geometry.offsets import Offsets
 from bench_ot._geometry.operators.by_rows import RowOperator
@@ -174,7 +174,7 @@ class Dense(Cost, geometry=DenseGeometry):
     _inner: DenseGeometry
 
     def __init__(self, matrices: Sequence[ArrayLike]) -> None:
-        names = [f"cost {a}" if len(matrices) > 1 else "the cost" for a in range(len(matrices))]
+        names = names_of(matrices)
         arrays = [as_numbers(matrix, name) for matrix, name in zip(matrices, names, strict=True)]
         for array, name in zip(arrays, names, strict=True):
             if array.ndim != 2 or array.size == 0:

@@ -9,7 +9,7 @@ import numpy as np
 
 from bench_ot._geometry import offsets
 from bench_ot._geometry.base import Cheapest, Geometry, GibbsOperator
-from bench_ot._geometry.cost import Cost, check_widths
+from bench_ot._geometry.cost import Cost, check_widths, names_of
 from bench_ot._geometry.meter import Meter
 from bench_ot._geometry.offsets import Offsets
 from bench_ot._geometry.operators.by_entries import EntryOperator
@@ -200,7 +200,7 @@ class Sparse(Cost, geometry=SparseGeometry):
     _inner: SparseGeometry
 
     def __init__(self, matrices: Sequence[Any]) -> None:
-        names = [f"cost {a}" if len(matrices) > 1 else "the cost" for a in range(len(matrices))]
+        names = names_of(matrices)
         lists, shapes = zip(*map(_checked, matrices, names), strict=True)
         check_widths(shapes, names)
         super().__init__(SparseGeometry(lists, [shape[0] for shape in shapes], shapes[0][1]))
