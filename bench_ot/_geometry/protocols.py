@@ -83,6 +83,11 @@ class OnGrid(Embedded):
     row_points: Selection
     column_points: Selection
 
+    @property
+    def long_sides(self) -> list[int]:
+        """Without the axes that have a single point."""
+        return [side for side in self.sides if side > 1]
+
     def check_masses(self, masses: Floats, name: str, axis: int, index: int = 0) -> None:
         if masses.shape not in (self.sides, (self.shape[axis],)):
             raise ValueError(f"{name} has shape {masses.shape} but the grid has {self.sides}")

@@ -23,7 +23,7 @@ MOST_AXES = 3  # for Chebyshev, whose points have 3^axes - 1 neighbours
 
 
 def applies(grid: OnGrid) -> bool:
-    axes = sum(side > 1 for side in grid.sides)
+    axes = len(grid.long_sides)
     return grid.metric == "cityblock" or (grid.metric == "chebyshev" and axes <= MOST_AXES)
 
 
@@ -118,7 +118,7 @@ def _partners(pose: Pose, g: Floats, rows: Indices) -> Indices:
 def solve(pose: Pose, grid: OnGrid, unit: float, g: Floats | None) -> Course:
     a = grid.row_points.spread(pose.a[None], 0.0)[0]
     b = grid.column_points.spread(pose.b[None], 0.0)[0]
-    supplies = (a - b).reshape([side for side in grid.sides if side > 1])
+    supplies = (a - b).reshape(grid.long_sides)
     start = _start(pose, grid, supplies, None if g is None else g / unit)
     level = _Level(supplies, start, grid.metric == "chebyshev")
     points = np.flatnonzero(np.minimum(a, b))

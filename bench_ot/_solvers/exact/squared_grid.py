@@ -30,7 +30,7 @@ def _grid(pose: Pose) -> OnGrid:
 def _near(pose: Pose, g: Floats, slack: int) -> NearPairs:
     pose.meter.charge(1)
     values = -_grid(pose).column_points.spread(g[None])
-    return NearPairs(values.reshape([side for side in _grid(pose).sides if side > 1]), slack)
+    return NearPairs(values.reshape(_grid(pose).long_sides), slack)
 
 
 def _minima(pose: Pose, g: Floats) -> Floats:
@@ -60,7 +60,7 @@ class _Ascent:
 
     def __init__(self, pose: Pose, g: Floats) -> None:
         self._pose, self._n, self._unmoved = pose, len(pose.a), 1.0
-        self._slack = PLANAR_SLACK if sum(side > 1 for side in _grid(pose).sides) == 2 else SLACK
+        self._slack = PLANAR_SLACK if len(_grid(pose).long_sides) == 2 else SLACK
         self._flow = UnitFlow(np.concatenate([pose.a, -pose.b]))
         self.g = _lifted(pose, np.rint(g - np.rint(pose.b @ g)))
 
