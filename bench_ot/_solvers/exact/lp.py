@@ -109,6 +109,7 @@ def _highs(task: Task, columns: Floats | None = None) -> Iterate:
         shape=(m * (n + k), len(pairs) + k),
     )
     variables = len(pairs) + k * (columns is None)
+    equalities = constraints.tocsc()[:, :variables]
     sums = np.r_[task.mu.ravel(), np.zeros(m * k) if columns is None else columns]
 
     def solve(cap: float) -> tuple[Iterate, float]:
@@ -116,7 +117,7 @@ def _highs(task: Task, columns: Floats | None = None) -> Iterate:
         for scale in SCALES:
             solution = linprog(
                 scale * prices[:variables],
-                A_eq=constraints.tocsc()[:, :variables],
+                A_eq=equalities,
                 b_eq=scale * sums,
                 method="highs-ipm",
                 options=OPTIONS | {"time_limit": max(min(deadline.remaining(), 1e9), 0.0)},
