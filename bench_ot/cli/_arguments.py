@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import NoReturn
 
 from bench_ot._engine.timings import REPEATS
+from bench_ot._kernels.simd import METRICS
 from bench_ot._version import VERSION
 from bench_ot.cli import _barycenters, _listing, _solving, _studies, _tuning
 
@@ -34,7 +35,7 @@ def _add_problem_flags(command: argparse.ArgumentParser) -> None:
         "--eta", type=float, help="regularisation in cost units (1e-3 of the cost's range)"
     )
     regularisation("--blur", type=float, metavar="PIXELS", help="eta, as the blur that it causes")
-    problem.add_argument("--metric", choices=["sqeuclidean", "euclidean", "cityblock", "chebyshev"])
+    problem.add_argument("--metric", choices=list(METRICS))
     add, switch = (
         command.add_argument_group("reading files").add_argument,
         argparse.BooleanOptionalAction,
