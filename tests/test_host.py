@@ -1,6 +1,7 @@
 """A solve leaves the process as it found it, and knows the limits that the process is under."""
 
 import os
+import re
 import subprocess
 import sys
 import threading
@@ -153,8 +154,10 @@ import resource, psutil, numpy as np, bench_ot as bo
 bo.solve(bo.make_problem("clouds", size=50), threads=1)
 room = psutil.Process().memory_info().vms + 150_000_000
 resource.setrlimit(resource.RLIMIT_AS, (room, room))
-print(bo.solve(bo.make_problem("clouds", size=4500, eta=0.1), tol=1e-3, threads=1).status)
+problem = bo.make_problem("clouds", size=4500, eta=0.1, dimension=5)
+print(bo.solve(problem, tol=1e-3, threads=1).status)
 bo.Transport(np.ones(4000), np.ones(4000), np.broadcast_to(1.0, (4000, 4000)), eta=1)
 """
     process = python(code, tmp_path)
-    assert process.stdout == "converged\n" and "and 0.1 GB is available" in process.stderr
+    assert process.stdout == "converged\n"
+    assert re.search(r"needs 0\.3 GB of memory and 0\.[12] GB is available", process.stderr)

@@ -4,8 +4,8 @@ Vectors come as the rows of a 2-D array, one for each input.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from functools import cached_property
+from collections.abc import Callable, Iterator
+from functools import cached_property, partial
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -14,10 +14,19 @@ from bench_ot._geometry.line import Line
 from bench_ot._geometry.meter import Meter
 from bench_ot._geometry.offsets import Offsets
 from bench_ot._support import deadline
-from bench_ot._support.arrays import Floats, Indices, Mask, SparseRows, log_sum_exp, weighted_sum
+from bench_ot._support.arrays import (
+    Floats,
+    Indices,
+    Mask,
+    SparseRows,
+    log_sum_exp,
+    safe_log,
+    weighted_sum,
+)
 from bench_ot._support.pairs import Pairs
 
 BLOCK_ENTRIES = 2**18
+ROUGH_ERROR = 1e-3  # of a sweep that only looks for a start
 
 
 class Cheapest(NamedTuple):
@@ -95,6 +104,11 @@ class Geometry(ABC):
             finite = block[block < np.inf] if self.forbids else block
             low, high = finite.min(initial=low), finite.max(initial=high)
         return float(low), float(high)
+
+    @property
+    def loose_range(self) -> tuple[float, float]:
+        """Bounds on `range` that take no pass, for where a scale will do."""
+        return self.range
 
     def is_symmetric(self) -> bool:
         """Whether it is one finite cost among one set of points, but for float32's rounding."""
@@ -203,21 +217,19 @@ class Geometry(ABC):
                 result[index] += weighted_sum(left[index, rows], sums)
         return result
 
-    def transport_cost(self, row_sums: Floats, v: Floats, eta: float) -> Floats:
+    def transport_cost(self, row_sums: Floats, v: Floats, eta: float, threads: int = 1) -> Floats:
         """<C, X> for each input, where X's rows are row_sums times softmax(v - C / eta)."""
-        result = np.zeros(len(v))
-        for index in range(len(v)):
-            for rows in self.chunks(16 * BLOCK_ENTRIES):
-                result[index] += row_sums[index, rows] @ self._mean_costs(
-                    index, rows, v[index], eta
-                )
-        return result
+        means = (self.mean_costs(index, own, eta, threads) for index, own in enumerate(v))
+        return np.array([sums @ own for sums, own in zip(row_sums, means, strict=True)])
 
-    def _mean_costs(self, index: int, rows: slice, v: Floats, eta: float) -> Floats:
-        block = self.block(rows.start, rows.stop, index)
-        exponents = v - block / eta
-        softmax = np.exp(exponents - np.maximum(log_sum_exp(exponents), -1e300))
-        return weighted_sum(softmax, block)
+    def mean_costs(self, index: int, v: Floats, eta: float, threads: int = 1) -> Floats:
+        """Of each row, under softmax(v - C / eta)."""
+        means = np.empty(self.shape[0])
+        for rows, block in self.blocks(index):
+            exponents = v - block / eta
+            softmax = np.exp(exponents - np.maximum(log_sum_exp(exponents), -1e300))
+            means[rows] = weighted_sum(softmax, block)
+        return means
 
     def finest_detail(self) -> float:
         """For a symmetric cost, how far apart near neighbours are; from a sample of points."""
@@ -247,6 +259,9 @@ class GibbsOperator(ABC):
     Potentials here are divided by eta, so the plan of (u, v) is exp(u_i + v_j - C_ij / eta).
     """
 
+    # Of a log-sum-exp, for an operator that trades digits for time: the most, and its last sweep's.
+    allowed_error, error = 4e-11, 0.0
+
     def __init__(self, geometry: Geometry, meter: Meter, threads: int) -> None:
         self.geometry, self.meter, self.threads = geometry, meter, threads
         self._companions: dict[Geometry, GibbsOperator] = {}
@@ -272,12 +287,55 @@ class GibbsOperator(ABC):
         """
         return None
 
+    def entries_price(self, eta: float) -> float:
+        """How many sweeps' time `large_entries` takes, or 0 if it is about one."""
+        return 0.0
+
+    def row_means(self, v: Floats, values: Floats | None, eta: float) -> tuple[Floats, Floats]:
+        """For one input: `row_lse`, and (n, channels) means under each row's softmax.
+
+        They are of the columns' (k, channels) values, or with None of the row's costs. A row with
+        no partner has means of 0.
+        """
+        if values is not None:
+            return means_by_sums(lambda exponents: self.row_lse(exponents, eta), v, values)
+        return self.row_lse(v[None], eta)[0], self.geometry.mean_costs(0, v, eta)[:, None]
+
+    def rough(self, eta: float) -> "GibbsOperator | None":
+        """An operator with few digits, for early sweeps, if it is far faster."""
+        return None
+
+    def allowing(self, error: float) -> "GibbsOperator":
+        """Sets `allowed_error`, for sweeps at any eta but the last one's."""
+        self.allowed_error = error
+        return self
+
+    def factory(self) -> "Callable[[Geometry], GibbsOperator]":
+        """Makes operators as accurate as this one, which store nothing and charge no one."""
+        return partial(_unmetered, threads=self.threads, error=self.allowed_error)
+
     @cached_property
     def transposed(self) -> "GibbsOperator":
-        return self.geometry.transposed().operator(self.meter, self.threads, store=True)
+        operator = self.geometry.transposed().operator(self.meter, self.threads, store=True)
+        return operator.allowing(self.allowed_error)
 
     def companion(self, geometry: Geometry) -> "GibbsOperator":
         """The same user's operator for a second geometry. The caller charges its work."""
         if geometry not in self._companions:
-            self._companions[geometry] = geometry.operator(Meter(), self.threads, store=True)
+            operator = geometry.operator(Meter(), self.threads, store=True)
+            self._companions[geometry] = operator.allowing(self.allowed_error)
         return self._companions[geometry]
+
+
+def _unmetered(geometry: Geometry, threads: int, error: float) -> GibbsOperator:
+    return geometry.operator(Meter(), threads, store=False).allowing(error)
+
+
+def means_by_sums(
+    row_lse: Callable[[Floats], Floats], v: Floats, values: Floats
+) -> tuple[Floats, Floats]:
+    """`GibbsOperator.row_means`, from a log-sum-exp for each channel once none is negative."""
+    lowest = values.min(axis=0)
+    sums = row_lse(np.ascontiguousarray(np.vstack([v, v + safe_log((values - lowest).T)])))
+    means = np.exp(sums[1:] - np.maximum(sums[0], -1e300)).T + lowest
+    return sums[0], np.where(sums[0, :, None] > -np.inf, means, 0.0)

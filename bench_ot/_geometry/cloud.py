@@ -1,75 +1,138 @@
 """The cost between two sets of points, computed a row at a time."""
 
 import math
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bench_ot._geometry import distant_clouds
+from bench_ot._geometry import distant_clouds, lattice, points
 from bench_ot._geometry.base import Geometry, GibbsOperator
 from bench_ot._geometry.cost import Cost
 from bench_ot._geometry.dense import DenseGeometry
 from bench_ot._geometry.line import LONG_LINE, Line, Sorted, in_order
 from bench_ot._geometry.meter import Meter
 from bench_ot._geometry.offsets import Offsets
+from bench_ot._geometry.operators.arranged import ArrangedOperator
+from bench_ot._geometry.operators.by_least_work import LeastWorkOperator, Options
 from bench_ot._geometry.operators.by_rows import RowOperator
-from bench_ot._geometry.protocols import Embedded, HasRows
-from bench_ot._kernels.constants import BLOCK
+from bench_ot._geometry.protocols import Coarsenable, CoarseSpace, Embedded, HasRows
+from bench_ot._kernels.reader import Reader
 from bench_ot._kernels.rows import Rows
-from bench_ot._kernels.simd import METRICS
 from bench_ot._support import deadline, machine
 from bench_ot._support.arrays import Floats, Indices, Mask, finite_copy, frozen
 from bench_ot._support.host import ignoring_float_errors
 from bench_ot._support.names import unknown
 
 STORED_ENTRIES = 20_000_000  # 170 MB; the rest of a larger kernel is recomputed at each sweep
+FEW_AXES = 3  # in more, an entry takes so long to make that a kernel gets all the room there is
 SORTED_FROM = 256  # columns, or as many entries as a square cost of that side has
+PRUNED_FROM = 256  # columns
+LARGE = 2_000_000  # entries: below that, nothing beats looking at every pair
+KEPT_FROM, KEPT_SIZE = 12, 4  # a cost in so many dimensions is kept, up to so many times its points
 LARGEST_COORDINATE = 1e150  # its square must be finite
 
 
-def bounded_operator(geometry: HasRows, meter: Meter, threads: int, *, store: bool) -> RowOperator:
-    entries = STORED_ENTRIES if store else 0
-    if 16 * min(entries, geometry.matrices * math.prod(geometry.shape)) > machine.ALWAYS_FITS:
+def storable_entries(geometry: Geometry, dimension: int, *, store: bool) -> int:
+    wanted = 2 * geometry.matrices * math.prod(geometry.shape) if store else 0
+    entries = min(STORED_ENTRIES, wanted) if dimension <= FEW_AXES else wanted
+    if 8 * entries > machine.ALWAYS_FITS:
         entries = min(entries, machine.available_memory() // 32)
-    return RowOperator(geometry, meter, threads, entries)
+    return max(entries, min(STORED_ENTRIES, machine.ALWAYS_FITS // 16) * store)
 
 
-class CloudGeometry(HasRows, Embedded):
+def bounded_operator(
+    geometry: HasRows, meter: Meter, threads: int, dimension: int, *, store: bool
+) -> RowOperator:
+    entries, (n, k) = storable_entries(geometry, dimension, store=store), geometry.shape
+    scattered = dimension > FEW_AXES and n * k >= LARGE and k >= 2 * SORTED_FROM
+    return RowOperator(geometry, meter, threads, entries, scattered=scattered)
+
+
+def pairwise(x: Floats, y: Floats, threads: int) -> GibbsOperator:
+    """For the squared cost between pieces of larger clouds, whose work is charged with theirs."""
+    return CloudGeometry(x, y, "sqeuclidean").by_pairs(Meter(), threads, store=False)
+
+
+class CloudGeometry(HasRows, Embedded, Coarsenable):
+    """Its parts and its transpose are of the points and the metric that it computes with."""
+
     kind = "PointCloud"
     forbids = False
 
-    def __init__(self, x: Floats, y: Floats, metric: str) -> None:
-        self._x, self._y, self.metric = frozen(x), frozen(y), metric
-        self.shape = (len(x), len(y))
+    def __init__(self, x: Floats, y: Floats, metric: str, costs: Floats | None = None) -> None:
+        """`costs` is its matrix, if that is known."""
+        self._given, self.metric, self.shape = (frozen(x), frozen(y)), metric, (len(x), len(y))
+        (self._x, self._metric), (self._y, _) = (points.as_computed(p, metric) for p in (x, y))
+        self._axes, self._costs = x.shape[1], costs
+        self.coarsens = self._metric == "sqeuclidean" and self._axes <= FEW_AXES
+        self._is_large = len(x) * len(y) >= LARGE
 
     @property
     def sources(self) -> Floats:
-        return self._x
+        return self._given[0]
 
     @property
     def targets(self) -> Floats:
-        return self._y
+        return self._given[1]
+
+    def from_points(self, points: Floats) -> "CloudGeometry":
+        return CloudGeometry(
+            checked_points(points, "points", self.metric), self.targets, self.metric
+        )
+
+    def onto_sources(self, points: Floats) -> "CloudGeometry":
+        return CloudGeometry(self.targets, self.sources, self.metric).from_points(points)
+
+    def onto(self, targets: Floats) -> "CloudGeometry":
+        return CloudGeometry(self.sources, targets, self.metric)
 
     def __repr__(self) -> str:
         n, k = self.shape
-        return f"PointCloud({n} and {k} points in {self._x.shape[1]}-D, {self.metric})"
+        return f"PointCloud({n} and {k} points in {self._axes}-D, {self.metric})"
 
     @cached_property
     def rows(self) -> Rows:
-        return Rows.of_points(self._x[None], self._y[None], self.metric)
+        n, k = self.shape
+        if self._costs is not None:
+            return DenseGeometry([self._costs]).rows
+        prunes = self.coarsens and self._is_large and k >= PRUNED_FROM
+        prunes = prunes and points.is_in_tree_order(self._y)
+        rows = Rows.of_points(self._x[None], self._y[None], self._metric, prunes)
+        if self._axes < KEPT_FROM or n * k > min(KEPT_SIZE * (n + k) * self._axes, STORED_ENTRIES):
+            return rows
+        reader, parts = Reader(rows, 0, 1), self.chunks(2**27 // self._axes)
+        blocks = [reader.block(part.start, part.stop) for part in parts]
+        padded = frozen(blocks[0] if len(blocks) == 1 else np.vstack(blocks))
+        self._costs = padded[:, :k]
+        return Rows.of_matrices(padded[None], k)
 
     @cached_property
     def line(self) -> Line | None:
-        if self._x.shape[1] > 1:
+        if self._axes > 1:
             return None
-        power = 2 if self.metric == "sqeuclidean" else 1
+        power = 2 if self._metric == "sqeuclidean" else 1
         return Line(Sorted.of(self._x[:, 0]), Sorted.of(self._y[:, 0]), 1.0, power)
 
     @cached_property
     def range(self) -> tuple[float, float]:
-        return self.line.range if self.line else super().range
+        if self.line:
+            return self.line.range
+        if self._is_large and self._axes <= 2 * FEW_AXES:
+            return points.extreme_costs(self._x, self._y, self._metric)
+        if self._axes <= FEW_AXES or (self.rows and self._costs is not None):
+            return super().range
+        reader, k = Reader(self.rows, 0, 1), self.shape[1]
+        blocks = (reader.block(x.start, x.stop)[:, :k] for x in self.chunks(max(48 * k, 2**18)))
+        lows, highs = zip(*((block.min(), block.max()) for block in blocks), strict=True)
+        return float(min(lows)), float(max(highs))
+
+    @cached_property
+    def loose_range(self) -> tuple[float, float]:
+        if self._is_large and "range" not in vars(self):
+            return 0.0, points.largest_cost_bound(self._x, self._y, self._metric)
+        return self.range
 
     def pair_costs(self, index: int, rows: Indices, columns: Indices) -> Floats:
         if self.line is None:
@@ -79,20 +142,63 @@ class CloudGeometry(HasRows, Embedded):
         return (np.square if self.line.power == 2 else np.abs)(steps, out=steps)
 
     def transposed(self) -> "CloudGeometry":
-        return CloudGeometry(self._y, self._x, self.metric)
+        costs = None if self._costs is None else self._costs.T
+        return CloudGeometry(self._y, self._x, self._metric, costs)
 
     def select(
         self, inputs: Indices, rows: Indices | None, columns: Indices | None
     ) -> "CloudGeometry":
-        x = self._x if rows is None else self._x.take(rows, axis=0)
-        y = self._y if columns is None else self._y.take(columns, axis=0)
-        return CloudGeometry(x, y, self.metric)
+        if rows is None and columns is None and self.metric == self._metric:
+            return self
+        x, y, costs = self._x, self._y, self._costs
+        if rows is not None:
+            x, costs = x.take(rows, axis=0), None if costs is None else costs[rows]
+        if columns is not None:
+            y, costs = y.take(columns, axis=0), None if costs is None else costs[:, columns]
+        return CloudGeometry(x, y, self._metric, costs)
+
+    @cached_property
+    def _arranged(self) -> "tuple[CloudGeometry, Indices, Indices]":
+        rows, columns = points.in_tree_order(self._x), points.in_tree_order(self._y)
+        return self.select(np.array([0]), rows, columns), rows, columns
+
+    def by_pairs(self, meter: Meter, threads: int, *, store: bool) -> GibbsOperator:
+        if not (self.coarsens and self._is_large):
+            return bounded_operator(self, meter, threads, self._axes, store=store)
+        arranged, rows, columns = self._arranged
+        inner = bounded_operator(arranged, meter, threads, self._axes, store=store)
+        return ArrangedOperator(self, inner, rows, columns)
 
     def operator(self, meter: Meter, threads: int, *, store: bool) -> GibbsOperator:
-        return bounded_operator(self, meter, threads, store=store)
+        if not (self.coarsens and self._is_large):
+            return self.by_pairs(meter, threads, store=store)
+        options = Options(
+            lambda: [(self._x, self._y)],
+            partial(self.by_pairs, meter, threads, store=store),
+            STORED_ENTRIES * store,
+            partial(pairwise, threads=threads),
+        )
+        return LeastWorkOperator(self, meter, threads, options)
+
+    def mean_costs(self, index: int, v: Floats, eta: float, threads: int = 1) -> Floats:
+        return self.operator(Meter(), threads, store=False).row_means(v, None, eta)[1][:, 0]
+
+    def hard_min(self, g: Floats) -> Floats:
+        if self.line or not (self.coarsens and self._is_large and self.shape[1] >= 8 * PRUNED_FROM):
+            return super().hard_min(g)
+        arranged, rows, columns = self._arranged
+        minima, reader = np.empty((len(g), len(rows))), Reader(arranged.rows, 0, 1)
+        minima[:, rows] = [reader.minima(own[columns], deadline.poll) for own in g]
+        return minima
+
+    def gains_from_coarsening(self, eta: float) -> bool:
+        return self.coarsens and lattice.lattice_for(self._y, eta) is not None
+
+    def coarse_space(self, eta: float, inputs: int, threads: int = 1) -> CoarseSpace:
+        return lattice.hats_among(self._y, eta, inputs, threads)
 
     def arguments(self) -> dict[str, Any]:
-        return {"x": self._x, "y": self._y, "metric": self.metric}
+        return {"x": self.sources, "y": self.targets, "metric": self.metric}
 
     def is_symmetric(self) -> bool:
         return np.array_equal(self._x, self._y)
@@ -101,18 +207,18 @@ class CloudGeometry(HasRows, Embedded):
         self, has_mass: Mask, eta: float, constraint: Floats | None
     ) -> tuple[Geometry, Offsets] | None:
         x, y, (n, k) = self._x, self._y, self.shape
-        if self.metric == "chebyshev":
+        if self._metric == "chebyshev":
             return None
-        if self.metric == "euclidean":
+        if self._metric == "euclidean":
             if n * k > STORED_ENTRIES:
                 return None
             found = distant_clouds.euclidean(x, y, eta, self.matrix)
             return found and (DenseGeometry.of([found[0]]), found[1])
-        if self.metric == "cityblock":
+        if self._metric == "cityblock":
             near = distant_clouds.cityblock(x, y, eta, constraint)
         else:
             near = distant_clouds.squared(x, y, has_mass, eta, constraint)
-        return near and (CloudGeometry(near.x, near.y, self.metric), near.offsets)
+        return near and (CloudGeometry(near.x, near.y, self._metric), near.offsets)
 
     def exact_row_order(self, rows: Indices) -> Indices:
         is_long_line = self._x.shape[1] == 1 and len(rows) >= LONG_LINE
@@ -122,20 +228,13 @@ class CloudGeometry(HasRows, Embedded):
         if self._y.shape[1] == 1:
             return in_order(self._y[:, 0], columns)
         # Neighbours in one block are kept or dropped together, which makes the kernel sparse.
-        # So halve every run of points along its widest axis, down to single blocks.
-        run = 1 << (len(columns) - 1).bit_length()
         is_large = len(columns) * max(len(columns), self.shape[0]) >= SORTED_FROM**2
-        while run > BLOCK and is_large:
-            deadline.poll()
-            points, places = self._y[columns], np.arange(len(columns))
-            starts = places[::run]
-            widths = np.maximum.reduceat(points, starts) - np.minimum.reduceat(points, starts)
-            along = points[places, widths.argmax(axis=1)[places // run]]
-            columns, run = columns[np.lexsort((along, places // run))], run // 2
+        if is_large and self._axes <= points.ORDERED_UP_TO:
+            return columns[points.in_tree_order(self._y.take(columns, axis=0))]
         return columns
 
     def bilinear(self, left: Floats, right: Floats) -> Floats:
-        if self.metric != "sqeuclidean":
+        if self._metric != "sqeuclidean":
             return super().bilinear(left, right)
         centre = self._y.mean(axis=0)
         x, y = self._x - centre, self._y - centre
@@ -146,20 +245,23 @@ class CloudGeometry(HasRows, Embedded):
         )
 
 
-def _points(values: ArrayLike, name: str) -> Floats:
-    points = finite_copy(values, name)
-    if points.ndim not in (1, 2) or points.size == 0:
-        raise ValueError(f"{name} must have one point a row, not shape {points.shape}")
-    if max(points.max(), -points.min()) > LARGEST_COORDINATE:
+def checked_points(values: ArrayLike, name: str, metric: str) -> Floats:
+    cloud = finite_copy(values, name)
+    if cloud.ndim not in (1, 2) or cloud.size == 0:
+        raise ValueError(f"{name} must have one point a row, not shape {cloud.shape}")
+    if max(cloud.max(), -cloud.min()) > LARGEST_COORDINATE:
         raise ValueError(f"{name} has coordinates above {LARGEST_COORDINATE}; rescale them")
-    return points.reshape(len(points), -1)
+    cloud = cloud.reshape(len(cloud), -1)
+    if metric == "cosine":
+        points.refuse_origin(cloud, name)
+    return cloud
 
 
 class PointCloud(Cost, geometry=CloudGeometry):
     """The cost from points `x` (n x d) to points `y` (k x d, by default `x`).
 
-    `metric` is "sqeuclidean", "euclidean", "cityblock" or "chebyshev". A large n x k array is
-    never stored.
+    `metric` is "sqeuclidean", "euclidean", "cityblock", "chebyshev" or "cosine" (one less the
+    cosine of the angle between two points).
     """
 
     _inner: CloudGeometry
@@ -168,10 +270,10 @@ class PointCloud(Cost, geometry=CloudGeometry):
     def __init__(
         self, x: ArrayLike, y: ArrayLike | None = None, metric: str = "sqeuclidean"
     ) -> None:
-        if str(metric) not in METRICS:
-            raise unknown("metric", metric, METRICS)
-        x = _points(x, "x")
-        y = x if y is None else _points(y, "y")
+        if str(metric) not in points.METRICS:
+            raise unknown("metric", metric, points.METRICS)
+        x = checked_points(x, "x", metric)
+        y = x if y is None else checked_points(y, "y", metric)
         if x.shape[1] != y.shape[1]:
             raise ValueError(f"x has dimension {x.shape[1]} and y has dimension {y.shape[1]}")
         super().__init__(CloudGeometry(x, y, metric))

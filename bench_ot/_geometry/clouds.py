@@ -2,45 +2,82 @@
 
 import math
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bench_ot._geometry import cloud, distant_clouds
+from bench_ot._geometry import cloud, distant_clouds, points
 from bench_ot._geometry.base import Geometry, GibbsOperator
 from bench_ot._geometry.cloud import CloudGeometry, PointCloud
 from bench_ot._geometry.cost import Cost
 from bench_ot._geometry.dense import DenseGeometry
 from bench_ot._geometry.meter import Meter
 from bench_ot._geometry.offsets import Offsets
-from bench_ot._geometry.protocols import HasRows
+from bench_ot._geometry.operators.by_least_work import LeastWorkOperator, Options
+from bench_ot._geometry.protocols import Coarsenable, CoarseSpace, HasRows
 from bench_ot._kernels.rows import Rows
 from bench_ot._support import machine
 from bench_ot._support.arrays import Floats, Indices, Mask, frozen
 
 
-class CloudsGeometry(HasRows):
+class CloudsGeometry(HasRows, Coarsenable):
     """`x` and `y` are stacks of clouds: one has a cloud for each input, and the other only one."""
 
     kind = "PointClouds"
     forbids = False
 
     def __init__(self, x: Floats, y: Floats, metric: str, sizes: Sequence[int] = ()) -> None:
-        self.x, self.y, self.metric = frozen(x), frozen(y), metric
+        self._given = frozen(x), frozen(y), metric
+        (self.x, self.metric), (self.y, _) = (points.as_computed(p, metric) for p in (x, y))
+        self.coarsens = self.metric == "sqeuclidean" and x.shape[2] <= cloud.FEW_AXES
         self.matrices, self.shape = max(len(x), len(y)), (x.shape[1], y.shape[1])
         self._sizes = sizes or [self.shape[0]] * self.matrices
 
     def __repr__(self) -> str:
         (n, k), fewest = self.shape, min(self._sizes)
-        points = f"{n}" if fewest == n else f"{fewest} to {n}"
-        space = f"{self.x.shape[2]}-D, {self.metric}"
-        return f"{self.matrices} PointClouds({points} and {k} points in {space})"
+        counts = f"{n}" if fewest == n else f"{fewest} to {n}"
+        space = f"{self.x.shape[2]}-D, {self._given[2]}"
+        return f"{self.matrices} PointClouds({counts} and {k} points in {space})"
 
     @cached_property
     def rows(self) -> Rows:
-        return Rows.of_points(self.x, self.y, self.metric)
+        prunes = self._may_bridge() and all(map(points.is_in_tree_order, self.y))
+        return Rows.of_points(self.x, self.y, self.metric, prunes)
+
+    def _may_bridge(self) -> bool:
+        is_large = math.prod(self.shape) >= cloud.LARGE and min(self.shape) >= cloud.PRUNED_FROM
+        return self.coarsens and is_large
+
+    @cached_property
+    def range(self) -> tuple[float, float]:
+        lows, highs = zip(*(self._part(a).range for a in range(self.matrices)), strict=True)
+        return min(lows), max(highs)
+
+    @cached_property
+    def loose_range(self) -> tuple[float, float]:
+        lows, highs = zip(*(self._part(a).loose_range for a in range(self.matrices)), strict=True)
+        return min(lows), max(highs)
+
+    def of_input(self, index: int) -> CloudGeometry:
+        x, y, metric = self._given
+        return CloudGeometry(x[index % len(x), : self._sizes[index]], y[index % len(y)], metric)
+
+    def onto(self, targets: Floats) -> "CloudsGeometry":
+        return CloudsGeometry(self._given[0], targets[None], self._given[2], self._sizes)
+
+    def mean_costs(self, index: int, v: Floats, eta: float, threads: int = 1) -> Floats:
+        return self._part(index).mean_costs(0, v, eta, threads)
+
+    def hard_min(self, g: Floats) -> Floats:
+        return np.vstack([self._part(a).hard_min(own[None]) for a, own in enumerate(g)])
+
+    def gains_from_coarsening(self, eta: float) -> bool:
+        return len(self.y) == 1 and self._part(0).gains_from_coarsening(eta)
+
+    def coarse_space(self, eta: float, inputs: int, threads: int = 1) -> CoarseSpace:
+        return self._part(0).coarse_space(eta, inputs, threads)
 
     def _part(self, index: int) -> CloudGeometry:
         return CloudGeometry(self.x[index % len(self.x)], self.y[index % len(self.y)], self.metric)
@@ -52,19 +89,32 @@ class CloudsGeometry(HasRows):
         if len(inputs) == 1:
             return self._part(inputs[0]).select(inputs, rows, columns)
 
-        def kept(stack: Floats, points: Indices | None) -> Floats:
-            stack = stack if points is None else stack.take(points, axis=1)
+        def kept(stack: Floats, chosen: Indices | None) -> Floats:
+            stack = stack if chosen is None else stack.take(chosen, axis=1)
             is_whole = len(stack) == 1 or np.array_equal(inputs, np.arange(len(stack)))
             return stack if is_whole else stack[inputs]
 
         return CloudsGeometry(kept(self.x, rows), kept(self.y, columns), self.metric)
 
     def operator(self, meter: Meter, threads: int, *, store: bool) -> GibbsOperator:
-        return cloud.bounded_operator(self, meter, threads, store=store)
+        by_pairs = partial(
+            cloud.bounded_operator, self, meter, threads, self.x.shape[2], store=store
+        )
+        if not self._may_bridge():
+            return by_pairs()
+        parts = [self._part(a) for a in range(self.matrices)]
+        options = Options(
+            lambda: [(part.sources, part.targets) for part in parts],
+            by_pairs,
+            cloud.STORED_ENTRIES * store,
+            partial(cloud.pairwise, threads=threads),
+        )
+        return LeastWorkOperator(self, meter, threads, options)
 
     def arguments(self) -> dict[str, Any]:
-        samples = [x[:size] for x, size in zip(self.x, self._sizes, strict=True)]
-        return {"samples": samples, "y": self.y[0], "metric": self.metric}
+        x, y, metric = self._given
+        samples = [own[:size] for own, size in zip(x, self._sizes, strict=True)]
+        return {"samples": samples, "y": y[0], "metric": metric}
 
     def points_of(self, index: int) -> int:
         return self._sizes[index]
@@ -93,7 +143,7 @@ class CloudsGeometry(HasRows):
         elif np.linalg.norm(self.x[:, 0] - y[0], axis=1).max() < 2 * across:
             return None  # near enough, as a point of each shows
         else:
-            parts = [points[rows] for points, rows in zip(self.x, has_mass, strict=True)]
+            parts = [own[rows] for own, rows in zip(self.x, has_mass, strict=True)]
             near = distant_clouds.squared_by_owner(
                 x, y, parts, np.arange(m * n) // n, eta, constraint
             )
@@ -119,9 +169,9 @@ class PointClouds(Cost, geometry=CloudsGeometry):
         shape = len(clouds), max(sizes), support.shape[1]
         machine.require_memory(16.0 * math.prod(shape), "these clouds", "use fewer points")
         stack = np.empty(shape)
-        for points, each in zip(stack, clouds, strict=True):
+        for own, each in zip(stack, clouds, strict=True):
             # A smaller cloud is filled up with points that get no mass.
-            points[: len(each.x)], points[len(each.x) :] = each.x, each.x[0]
+            own[: len(each.x)], own[len(each.x) :] = each.x, each.x[0]
         super().__init__(CloudsGeometry(stack, support[None], metric, sizes))
 
     @classmethod

@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from bench_ot._geometry.base import GibbsOperator
-from bench_ot._geometry.cloud import bounded_operator
+from bench_ot._geometry.cloud import CloudGeometry, bounded_operator
 from bench_ot._geometry.line import Line, Sorted
 from bench_ot._geometry.meter import Meter
 from bench_ot._geometry.protocols import HasRows, OnGrid
@@ -64,6 +64,15 @@ class GridGeometry(HasRows, OnGrid):
     def targets(self) -> Floats:
         return self._coordinates(self.column_points)
 
+    def as_cloud(self) -> CloudGeometry:
+        return CloudGeometry(self.sources, self.targets, self.metric)
+
+    def from_points(self, points: Floats) -> CloudGeometry:
+        return self.as_cloud().from_points(points)
+
+    def onto_sources(self, points: Floats) -> CloudGeometry:
+        return self.as_cloud().onto_sources(points)
+
     @cached_property
     def rows(self) -> Rows:
         return Rows.of_points(self.sources[None], self.targets[None], self.metric)
@@ -80,7 +89,7 @@ class GridGeometry(HasRows, OnGrid):
         return self._between(self.row_points.narrowed(rows), self.column_points.narrowed(columns))
 
     def operator(self, meter: Meter, threads: int, *, store: bool) -> GibbsOperator:
-        return bounded_operator(self, meter, threads, store=store)
+        return bounded_operator(self, meter, threads, 1, store=store)
 
     def arguments(self) -> dict[str, Any]:
         return {"shape": self.sides, "metric": self.metric, "spacing": self.spacing}

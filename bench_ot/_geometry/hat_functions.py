@@ -1,4 +1,4 @@
-"""The coarse space of a grid with the squared cost.
+"""The coarse space of the squared cost, on a grid or among points that are binned on one.
 
 A plain step damps a wave of frequency k by about exp(-eta k^2 / 2), so the smooth waves are the
 slow ones. On those the Hessian is eta / 2 times the Laplacian weighted by the column marginal,
@@ -7,10 +7,12 @@ which is banded on a coarse grid of hat functions.
 
 import functools
 import math
+from collections.abc import Sequence
+from typing import Protocol
 
 import numpy as np
 
-from bench_ot._geometry.protocols import CoarseSpace, Separable
+from bench_ot._geometry.protocols import CoarseSpace
 from bench_ot._kernels import banded
 from bench_ot._support.arrays import Floats, Indices
 
@@ -70,36 +72,51 @@ def _contract(values: Floats, matrices: list[Floats]) -> Floats:
     return values.reshape(count, -1)
 
 
-class HatFunctions(CoarseSpace):
-    def __init__(self, grid: Separable, eta: float, inputs: int) -> None:
-        self._grid, self._eta = grid, eta
-        self._lengths = (np.array(grid.sides) - 1) * grid.spacing
-        self._nodes = self._choose_nodes(inputs)
-        self._axes = [_axis(*sizes) for sizes in zip(grid.sides, self._nodes, strict=True)]
+class Columns(Protocol):
+    """From rows of values on the columns to rows on the whole grid, and the transpose."""
 
-    def _choose_nodes(self, inputs: int) -> tuple[int, ...]:
+    def spread(self, values: Floats, fill: float) -> Floats: ...
+
+    def gather(self, values: Floats) -> Floats: ...
+
+
+class HatFunctions(CoarseSpace):
+    def __init__(
+        self,
+        sides: tuple[int, ...],
+        spacing: Sequence[float],
+        columns: Columns,
+        eta: float,
+        budget: float,
+    ) -> None:
+        """`budget` is in multiply-adds of the factorisation."""
+        self._sides, self._spacing, self._columns, self._eta = sides, spacing, columns, eta
+        self._lengths = (np.array(sides) - 1) * spacing
+        self._nodes = self._choose_nodes(max(budget, 1e6))
+        self._axes = [_axis(*sizes) for sizes in zip(sides, self._nodes, strict=True)]
+
+    def _choose_nodes(self, budget: float) -> tuple[int, ...]:
         spacing = NODE_SPACING * math.sqrt(self._eta)
-        budget = max(FACTOR_SWEEPS * inputs * self._grid.column_points.total, 1e6)
-        most = [min(max(MOST_HAT_VALUES // side, 1), 255) for side in self._grid.sides]
+        most = [min(max(MOST_HAT_VALUES // side, 1), 255) for side in self._sides]
         while True:
             wanted = np.ceil(np.minimum(self._lengths / spacing, most)) + 1
-            nodes = tuple(int(count) for count in np.minimum(wanted, self._grid.sides))
+            nodes = tuple(int(count) for count in np.minimum(wanted, self._sides))
             if math.prod(nodes) * math.prod(nodes[1:]) ** 2 <= budget or max(nodes) <= 2:
                 return nodes
             spacing *= 1.2
 
     def restrict(self, values: Floats) -> Floats:
-        whole = self._grid.column_points.spread(values, 0.0)
+        whole = self._columns.spread(values, 0.0)
         return _contract(whole, [hats for hats, _, _ in self._axes])
 
     def prolong(self, coefficients: Floats) -> Floats:
         whole = _contract(coefficients, [hats.T for hats, _, _ in self._axes])
-        return self._grid.column_points.gather(whole)
+        return self._columns.gather(whole)
 
     def factorise(self, masses: Floats) -> bool:
-        whole = self._grid.column_points.spread(masses[None], 0.0)
+        whole = self._columns.spread(masses[None], 0.0)
         stencil: Floats = np.zeros(())
-        for axis, step in enumerate(self._grid.spacing):
+        for axis, step in enumerate(self._spacing):
             products = [parts[2 if a == axis else 1] for a, parts in enumerate(self._axes)]
             stencil = stencil + self._eta / (2 * step**2) * _contract(whole, products)[0]
         kept, places, height = _band_layout(self._nodes)

@@ -7,6 +7,7 @@ import numpy as np
 from bench_ot._geometry.base import Cheapest, Geometry
 from bench_ot._geometry.selection import Selection
 from bench_ot._kernels.pricing import Pricing
+from bench_ot._kernels.row_means import RowMeans
 from bench_ot._kernels.rows import Rows
 from bench_ot._support import deadline
 from bench_ot._support.arrays import Floats, Indices, SparseRows
@@ -31,8 +32,8 @@ class HasRows(Geometry):
     def block(self, start: int, stop: int, index: int = 0) -> Floats:
         return self.rows.block(index, start, stop)
 
-    def _mean_costs(self, index: int, rows: slice, v: Floats, eta: float) -> Floats:
-        return self.rows.mean_costs(index, rows.start, rows.stop, v, eta)
+    def mean_costs(self, index: int, v: Floats, eta: float, threads: int = 1) -> Floats:
+        return RowMeans(self.rows, index, v, eta, None, threads).run(deadline.poll).means[:, 0]
 
     def pair_costs(self, index: int, rows: Indices, columns: Indices) -> Floats:
         return self.rows.pair_costs(index, rows, columns)
@@ -73,6 +74,14 @@ class Embedded(Geometry):
     @abstractmethod
     def targets(self) -> Floats:
         """The columns' points, (k, d)."""
+
+    @abstractmethod
+    def from_points(self, points: Floats) -> "Embedded":
+        """The cost from other points of that space to the same columns."""
+
+    @abstractmethod
+    def onto_sources(self, points: Floats) -> "Embedded":
+        """The cost from such points to the rows' points."""
 
 
 class OnGrid(Embedded):
@@ -124,8 +133,10 @@ class CoarseSpace(ABC):
 class Coarsenable(Geometry):
     """The errors that plain steps are slow to damp are smooth, and it has a space for those."""
 
+    coarsens = True  # at some eta
+
     @abstractmethod
     def gains_from_coarsening(self, eta: float) -> bool: ...
 
     @abstractmethod
-    def coarse_space(self, eta: float, inputs: int) -> CoarseSpace: ...
+    def coarse_space(self, eta: float, inputs: int, threads: int = 1) -> CoarseSpace: ...

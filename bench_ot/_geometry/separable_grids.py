@@ -1,20 +1,27 @@
 """The grids whose cost is a sum over the axes. They work one axis at a time."""
 
+import math
 from abc import abstractmethod
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 
+from bench_ot._geometry import cloud, lattice
 from bench_ot._geometry.base import GibbsOperator
+from bench_ot._geometry.bridges.layout import convolution_work
 from bench_ot._geometry.grid_geometry import GridGeometry
-from bench_ot._geometry.hat_functions import SHORTEST_SIDE, HatFunctions
+from bench_ot._geometry.hat_functions import FACTOR_SWEEPS, SHORTEST_SIDE, HatFunctions
 from bench_ot._geometry.meter import Meter
+from bench_ot._geometry.operators.by_least_work import LeastWorkOperator, Options
 from bench_ot._geometry.operators.convolution import ConvolutionOperator
 from bench_ot._geometry.protocols import Coarsenable, CoarseSpace, Separable
 from bench_ot._geometry.selection import Selection
 from bench_ot._kernels import envelope
 from bench_ot._support import deadline
 from bench_ot._support.arrays import Floats, safe_log
+
+LONG_SIDE = 1000  # a convolution's work grows with the side, and a cloud's does not
 
 
 class SeparableGrid(GridGeometry, Separable):
@@ -50,9 +57,9 @@ class SeparableGrid(GridGeometry, Separable):
             result += unit * (self._onwards(x, y) + self._onwards(y, x))
         return result
 
-    def transport_cost(self, row_sums: Floats, v: Floats, eta: float) -> Floats:
+    def transport_cost(self, row_sums: Floats, v: Floats, eta: float, threads: int = 1) -> Floats:
         everything = Selection(self.row_points.total)
-        whole = self._between(everything, everything).operator(Meter(), 1, store=False)
+        whole = self._between(everything, everything).operator(Meter(), threads, store=False)
         means = self._row_means(whole, self.column_points.spread(v), eta)
         return np.maximum((self.row_points.spread(row_sums, 0.0) * means).sum(axis=1), 0.0)
 
@@ -63,6 +70,29 @@ class SeparableGrid(GridGeometry, Separable):
 
 class SquaredGrid(SeparableGrid, Coarsenable):
     metric, power = "sqeuclidean", 2
+
+    def _is_long(self) -> bool:
+        return max(self.sides) >= LONG_SIDE and len(self.long_sides) <= cloud.FEW_AXES
+
+    def _as_flat_cloud(self) -> cloud.CloudGeometry:
+        axes = [side > 1 for side in self.sides]
+        x, y = (np.ascontiguousarray(each[:, axes]) for each in (self.sources, self.targets))
+        return cloud.CloudGeometry(x, y, self.metric)
+
+    def operator(self, meter: Meter, threads: int, *, store: bool) -> GibbsOperator:
+        own = super().operator(meter, threads, store=store)
+        if not self._is_long():
+            return own
+        flat = cache(self._as_flat_cloud)
+        options = Options(
+            lambda: [(flat().sources, flat().targets)],
+            lambda: flat().by_pairs(meter, threads, store=store),
+            cloud.STORED_ENTRIES * store,
+            partial(cloud.pairwise, threads=threads),
+            own,
+            lambda eta: 2 * convolution_work(self.sides, [unit / eta for unit in self.unit_costs]),
+        )
+        return LeastWorkOperator(self, meter, threads, options)
 
     def _row_means(self, whole: GibbsOperator, v: Floats, eta: float) -> Floats:
         """Expands the square. Each moment of a row is a softmin, as no coordinate is negative."""
@@ -78,8 +108,13 @@ class SquaredGrid(SeparableGrid, Coarsenable):
         # Not if the kernel is much narrower than a cell, nor if no coarser grid is left to go to.
         return 4 * eta >= min(self.spacing) ** 2 and max(self.sides) >= SHORTEST_SIDE
 
-    def coarse_space(self, eta: float, inputs: int) -> CoarseSpace:
-        return HatFunctions(self, eta, inputs)
+    def coarse_space(self, eta: float, inputs: int, threads: int = 1) -> CoarseSpace:
+        if self._is_long() and max(self.spacing) < lattice.FINEST * math.sqrt(eta):
+            flat = self._as_flat_cloud()
+            if flat.gains_from_coarsening(eta):
+                return flat.coarse_space(eta, inputs, threads)
+        budget = FACTOR_SWEEPS * inputs * self.column_points.total
+        return HatFunctions(self.sides, self.spacing, self.column_points, eta, budget)
 
 
 class CityblockGrid(SeparableGrid):

@@ -125,7 +125,7 @@ class SparseGeometry(Listed):
         chosen = slacks.among_least(count) | slacks.transposed().among_least(1)
         return Cheapest(minima, pairs.where(chosen & (reduced < np.inf)))
 
-    def transport_cost(self, row_sums: Floats, v: Floats, eta: float) -> Floats:
+    def transport_cost(self, row_sums: Floats, v: Floats, eta: float, threads: int = 1) -> Floats:
         totals = np.empty(len(v))
         for index in range(len(v)):
             rows, _, costs = self.allowed(index)

@@ -10,9 +10,10 @@ from cpython.exc cimport PyErr_CheckSignals
 from cython.parallel cimport prange
 from libc.math cimport INFINITY, NAN, exp, log
 
-from bench_ot._kernels.rows cimport Rows, Scratch
+from bench_ot._kernels.reader cimport Reader
+from bench_ot._kernels.rows cimport Rows
 from bench_ot._kernels.simd cimport (
-    BLOCK, FLUSH, FULL_ROWS, MARGIN, POLL_ENTRIES, SparseRow, active, team,
+    BLOCK, FLUSH, FULL_ROWS, MARGIN, SparseRow, active, team,
 )
 
 from bench_ot._kernels.simd import aligned
@@ -20,7 +21,7 @@ from bench_ot._kernels.simd import aligned
 cdef enum:
     # Threads take rows in turns, which evens out their loads. Short rows come in longer turns, or
     # the threads would fight over the cache lines of the rows' sums.
-    GROUP = 32
+    GROUP = 48
     TURN_ENTRIES = 131072
     # Cores differ in speed. Where column sums are cheap to keep, each thread has several parts to
     # pick from. A part has sums of its own, so the bits do not depend on who took it.
@@ -42,8 +43,8 @@ cdef struct Share:
 
 cdef class AbsorbedKernel:
     cdef Rows rows
-    cdef Scratch scratch
-    cdef Py_ssize_t input, room, group
+    cdef Reader reader
+    cdef Py_ssize_t room, group
     cdef int threads, parts
     cdef double inverse_eta, depth
     cdef double[:, ::1] values, columns_total
@@ -61,13 +62,12 @@ cdef class AbsorbedKernel:
         """At most about `entries` kernel entries are stored."""
         cdef Py_ssize_t width = rows.padded // BLOCK
         self.rows = rows
-        self.input = input
         # A stored entry is swept in an eighth of the time that it takes to make one.
-        self.threads = team(threads, (0.125 if entries else 1.0) * rows.count * rows.padded)
+        self.threads = team(threads, (0.125 if entries else 1.0) * rows.count * rows.effort)
         self.parts = self.threads
         if self.threads > 1 and rows.count >= PARTS * self.threads * max(rows.padded, 4 * GROUP):
             self.parts *= PARTS
-        self.scratch = Scratch(rows.padded, self.parts)
+        self.reader = Reader(rows, input, self.parts)
         self.group = min(TURN_ENTRIES // rows.padded, rows.count // (32 * self.parts))
         self.group = GROUP * max(self.group // GROUP, 1)
         self.room = min(entries // BLOCK, (rows.count + self.group * (self.parts - 1)) * width)
@@ -111,13 +111,14 @@ cdef class AbsorbedKernel:
             self.starts[j] = -1
         for part in range(self.parts):
             self.shares[part].used = 0
+        self.reader.aim(&self.anchor[0], inverse_eta, self.threads)
         self.inverse_eta = inverse_eta
         self.depth = min(depth, FLUSH)
         self.built = False
 
     cdef SparseRow fetch(self, int part, Py_ssize_t i) noexcept nogil:
         cdef Share* share = &self.shares[part]
-        cdef SparseRow row = self.scratch.blank(part)
+        cdef SparseRow row = self.reader.scratch.blank(part)
         cdef Py_ssize_t start = self.starts[i]
         cdef bint storing = self.building and share.used + self.rows.padded // BLOCK <= self.room
         if storing:
@@ -128,8 +129,7 @@ cdef class AbsorbedKernel:
             if not storing:
                 row.blocks = self.lengths[i]
                 return row
-        self.scratch.absorb(part, self.rows, self.input, i, &self.anchor[0],
-                            self.inverse_eta, self.depth, &row)
+        self.reader.absorb(part, i, self.depth, &row)
         self.tops[i] = row.top
         if storing:
             self.starts[i] = start
@@ -248,8 +248,7 @@ cdef class AbsorbedKernel:
             weights = &u[0]
         cdef Py_ssize_t i, start, count = self.rows.count, blocks = 0, visited = 0
         cdef Py_ssize_t turn = self.group * self.parts
-        cdef Py_ssize_t chunk = turn * (1 + self.threads * POLL_ENTRIES
-                                        // (turn * self.rows.effort))
+        cdef Py_ssize_t chunk = turn * (1 + self.threads * self.reader.rows_a_poll // turn)
         cdef int part
         self.building = not self.serves(&v[0], 1.0 / eta)
         if self.building:
@@ -285,7 +284,7 @@ cdef class AbsorbedKernel:
     def large_entries(self, double threshold, Py_ssize_t limit, poll):
         """The last sweep's row softmax above a threshold, as CSR; None past `limit` entries."""
         cdef Py_ssize_t i, entry, used = 0, count = self.rows.count
-        cdef Py_ssize_t chunk = 1 + POLL_ENTRIES // (4 * self.rows.effort)
+        cdef Py_ssize_t chunk = 1 + self.reader.rows_a_poll // 4
         pointers = np.zeros(count + 1, dtype=np.intp)
         values = np.empty(limit + self.rows.padded + 1)
         columns = np.empty(len(values), dtype=np.intc)

@@ -36,7 +36,7 @@ cdef class Rows:
         return rows
 
     @staticmethod
-    def of_points(x, y, metric):
+    def of_points(x, y, metric, bint in_tree_order=False):
         """From two stacks of clouds, each with one cloud or with one for each input."""
         cdef Rows rows = Rows()
         rows.matrices = max(len(x), len(y))
@@ -45,13 +45,10 @@ cdef class Rows:
         rows.padded = padded(rows.width)
         rows.effort = rows.padded * (1 + dimension // 8)
         rows.metric = METRICS[metric]
-        rows.points = np.ascontiguousarray(x)
+        rows.points, rows.targets = np.ascontiguousarray(x), np.ascontiguousarray(y)
+        rows.prunes = in_tree_order and metric == "sqeuclidean" and dimension <= 3
         # Points at infinity give the padding its infinite cost.
-        spread = np.full((len(y), rows.padded, dimension), np.inf)
-        spread[:, :rows.width] = y
-        others = aligned(len(y), spread[0].size)
-        others[:] = spread.reshape(-1, BLOCK, dimension).transpose(0, 2, 1).reshape(len(y), -1)
-        rows.others = others
+        rows.others = in_blocks(rows.targets, np.zeros(dimension), INFINITY)[0]
         return rows
 
     cdef const double* stored(self, Py_ssize_t a, Py_ssize_t i) noexcept nogil:
@@ -139,29 +136,25 @@ cdef class Rows:
                 out[entry] = self.cost(a, rows[entry], columns[entry])
         return result
 
-    def mean_costs(self, Py_ssize_t a, Py_ssize_t start, Py_ssize_t stop, v, double eta):
-        """Each row's cost, averaged under softmax(v - cost / eta)."""
-        result = np.zeros(stop - start)
-        cdef double[::1] out = result
-        cdef double[:, ::1] potential = pad(v[None])
-        cdef Scratch scratch = Scratch(self.padded)
-        cdef SparseRow row = scratch.blank(0)
-        cdef const double* cost
-        cdef Py_ssize_t i, entry
-        cdef double total
-        with nogil:
-            for i in range(start, stop):
-                cost = self.row(a, i, &scratch.floats[0, 0])
-                active().absorb(cost, &potential[0, 0], 1.0 / eta, INFINITY, self.padded,
-                                &scratch.floats[1, 0], &row)
-                total = 0.0
-                for entry in range(row.blocks * BLOCK):
-                    if row.values[entry] > 0.0:  # inf * 0 counts as 0
-                        total += row.values[entry] * cost[row.columns[entry // BLOCK]
-                                                          + entry % BLOCK]
-                if row.blocks:
-                    out[i - start] = total / row.sum
-        return result
+
+def in_blocks(const double[:, :, ::1] clouds, const double[::1] centre, double filler):
+    """Each cloud less the centre, as (block, coordinate, point in the block), and its norms."""
+    cdef Py_ssize_t a, j, d, count = clouds.shape[1], dimension = clouds.shape[2]
+    cdef Py_ssize_t width = padded(count)
+    results = aligned(clouds.shape[0], width * dimension), aligned(clouds.shape[0], width)
+    cdef double[:, ::1] packed = results[0], norms = results[1]
+    cdef double* own
+    cdef double value, norm
+    with nogil:
+        for a in range(clouds.shape[0]):
+            for j in range(width):
+                own, norm = &packed[a, (j - j % BLOCK) * dimension + j % BLOCK], 0.0
+                for d in range(dimension):
+                    value = clouds[a, j, d] - centre[d] if j < count else filler
+                    own[d * BLOCK] = value
+                    norm += value * value
+                norms[a, j] = norm if j < count else INFINITY
+    return results
 
 
 cdef class Scratch:

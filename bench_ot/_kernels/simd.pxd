@@ -3,6 +3,9 @@ cdef extern from "ops.h" nogil:
         BLOCK
         FULL_ROWS
         LANES
+        TILE_ROWS
+        MOST_LEVELS
+        MOST_WINDOW
         SQEUCLIDEAN
         EUCLIDEAN
         CITYBLOCK
@@ -50,6 +53,31 @@ cdef extern from "ops.h" nogil:
         double u, scale, shift
         Py_ssize_t padded
 
+    ctypedef struct Products:
+        const double* y
+        const double* centre
+        const double* packed
+        const double* norms
+        Py_ssize_t dimension, padded
+        int metric
+
+    ctypedef struct BoxTree:
+        double* boxes[MOST_LEVELS]
+        Py_ssize_t[MOST_LEVELS] counts
+        const double* others
+        const double* v
+        double inverse_eta
+        int levels, dimension
+
+    ctypedef struct Patch:
+        const double* places[3]
+        Py_ssize_t count
+        Py_ssize_t[3] first, size
+        double rate
+        const double* decay
+        double[3] reach, least
+        int dimension
+
     ctypedef struct VectorOps:
         const char* name
         void (*exp_shifted)(const double*, double, double, double, double*,
@@ -85,6 +113,15 @@ cdef extern from "ops.h" nogil:
         Py_ssize_t (*columns_within)(const double*, const double*, double, Py_ssize_t,
                                      int*) noexcept nogil
         void (*undercut)(const double*, double, double, Py_ssize_t, double*, double*) noexcept nogil
+        void (*product_costs)(const Products*, const double*, Py_ssize_t, double*,
+                              double*) noexcept nogil
+        void (*absorb_near)(const BoxTree*, const double*, double, double*, double*,
+                            SparseRow*) noexcept nogil
+        void (*spread_points)(const Patch*, const double*, double*) noexcept nogil
+        void (*gather_points)(const Patch*, const double*, double*) noexcept nogil
+        void (*add_logs)(const double*, double, const double*, double*, Py_ssize_t) noexcept nogil
+        double (*add_terms)(const double*, double, const double*, double*,
+                            Py_ssize_t) noexcept nogil
         double (*clipped_step)(const SplitRow*) noexcept nogil
         double (*halpern_step)(const SplitRow*, const double*, double, double*) noexcept nogil
         void (*projected_step)(const SplitRow*, double*) noexcept nogil

@@ -6,7 +6,6 @@ import pytest
 import bench_ot as bo
 from bench_ot._data import dotmark
 from bench_ot._geometry.meter import Meter
-from bench_ot._geometry.protocols import Coarsenable
 from bench_ot._solvers.auto import coarse
 from bench_ot._solvers.auto.anderson import Anderson
 from bench_ot._solvers.auto.newton import Newton
@@ -48,7 +47,7 @@ def test_at_small_eta_the_gap_proves_the_answer(family, eta):
 def test_no_step_leaves_the_dual_below_a_plain_steps_guarantee(family):
     problem = bo.make_problem(family, eta=1e-3)
     task = Task(problem, problem.eta, Meter(), 1)
-    correction = coarse.CoarseCorrection(task) if isinstance(task.geometry, Coarsenable) else None
+    correction = coarse.CoarseCorrection(task) if coarse.helps(task) else None
     steps = SafeguardedSteps(task, Anderson(task, 10), correction, Newton(task, 20)).steps(
         task.sweep(task.v0)
     )

@@ -6,23 +6,26 @@ import numpy as np
 
 from bench_ot._geometry.base import GibbsOperator
 from bench_ot._geometry.meter import Meter
+from bench_ot._geometry.operators.shortlisted import Shortlisted
 from bench_ot._geometry.protocols import HasRows
 from bench_ot._kernels import algebra
 from bench_ot._kernels.absorbed import AbsorbedKernel
 from bench_ot._kernels.constants import FLUSH, MARGIN
 from bench_ot._kernels.multi_input import MultiInputKernel
+from bench_ot._kernels.row_means import RowMeans
 from bench_ot._support import deadline
 from bench_ot._support.arrays import Floats, Indices, SparseRows, safe_log
 
 DRIFT = 18.0  # how far potentials may move before a sparse kernel is rebuilt
 SHARED_SPAN = 300.0
+FEW_COLUMNS = 16  # that are summed whole in less time than a tree over the rows takes to aim
 
 
 class _Absorption:
     """One input's absorbed kernel, and how deep below its peak a row is kept."""
 
-    def __init__(self, kernel: AbsorbedKernel, depth: float) -> None:
-        self.kernel = kernel
+    def __init__(self, kernel: AbsorbedKernel, depth: float, lists: Shortlisted | None) -> None:
+        self.kernel, self.lists, self.is_listed = kernel, lists, False
         self.depth = depth
         self.dense_at = math.nan  # the eta at which dropping entries proved not worth it
         self.repairs_in_a_row = self.nearly_dense_sweeps = 0
@@ -44,13 +47,25 @@ class _Absorption:
 
 
 class RowOperator(GibbsOperator):
-    """At most `entries` kernel entries are stored. Three or more inputs share them if they can."""
+    """At most `entries` kernel entries are stored. Three or more inputs share them if they can.
+
+    With `scattered`, a row's heavy entries are not expected to lie side by side.
+    """
 
     geometry: HasRows
 
-    def __init__(self, geometry: HasRows, meter: Meter, threads: int, entries: int) -> None:
+    def __init__(
+        self,
+        geometry: HasRows,
+        meter: Meter,
+        threads: int,
+        entries: int,
+        *,
+        scattered: bool = False,
+    ) -> None:
         super().__init__(geometry, meter, threads)
-        self._entries = entries
+        self._entries, self._is_scattered = entries, scattered
+        self._latest: Floats | None = None  # the potentials that the kernels hold, with masses
         self._absorptions: list[_Absorption] = []
         self._shared: MultiInputKernel | None = None
         self._shared_eta = self._unshared_eta = math.nan
@@ -65,15 +80,23 @@ class RowOperator(GibbsOperator):
         row_lse, log_columns = self._apply(v, u, False, eta)
         return u + row_lse, log_columns
 
+    def row_means(self, v: Floats, values: Floats | None, eta: float) -> tuple[Floats, Floats]:
+        self.meter.charge(1)
+        found = RowMeans(self.geometry.rows, 0, v, eta, values, self.threads).run(deadline.poll)
+        return found.row_lse, found.means
+
     def large_entries(
         self, v: Floats, mu: Floats, eta: float, threshold: float, limit: int
     ) -> list[SparseRows] | None:
         self.meter.charge(1)
-        if self._shared or not self._entries:
+        if not (self._entries and self._latest is not None and np.array_equal(self._latest, v)):
             self._apply_absorbed(v, mu, True, eta)
         plans = []
         for absorption in self._absorptions:
-            plan = absorption.kernel.large_entries(threshold, limit, deadline.poll)
+            if absorption.lists and absorption.is_listed:
+                plan = absorption.lists.large_entries(threshold, limit)
+            else:
+                plan = absorption.kernel.large_entries(threshold, limit, deadline.poll)
             if plan is None:
                 return None
             plans.append(plan)
@@ -101,7 +124,8 @@ class RowOperator(GibbsOperator):
         n, k = self.geometry.shape
         result, unused = np.empty(k), np.empty(n)
         depth = MARGIN + 8 + math.log(n)
-        if 32 * len(columns) < k:
+        few = min(k / 32, FEW_COLUMNS) if self.geometry.rows.prunes else k / 32
+        if len(columns) < few or self._is_scattered:  # tiles cannot skip rows
             rows = self.geometry.select(np.array([index]), None, columns).transposed().rows
             kernel = AbsorbedKernel(rows, 0, 0, self.threads)
             kernel.sweep(u, None, False, eta, depth, result, unused, deadline.poll)
@@ -124,17 +148,32 @@ class RowOperator(GibbsOperator):
                 _Absorption(
                     AbsorbedKernel(self.geometry.rows, index, room, self.threads),
                     MARGIN + math.log(k) + DRIFT,
+                    Shortlisted(self.geometry, index, room, self.threads)
+                    if self._is_scattered and room
+                    else None,
                 )
                 for index in range(inputs)
             ]
         row_lse, log_columns, doubtful = np.empty((inputs, n)), np.empty((inputs, k)), []
         all_fit = inputs * n * k <= self._entries
+        self._latest = None
         for index, absorption in enumerate(self._absorptions):
+            own_u = None if u is None else u[index]
+            listed = absorption.lists and absorption.lists.sweep(
+                v[index], own_u, masses, eta, self.allowed_error
+            )
+            absorption.is_listed = bool(listed)
+            if listed:
+                row_lse[index] = listed[0]
+                if listed[1] is not None:
+                    log_columns[index] = listed[1]
+                    doubtful += [index] * bool(np.isnan(listed[1]).any())
+                continue
             if not self._entries:
                 absorption.kernel.forget()
             count = absorption.kernel.sweep(
                 v[index],
-                None if u is None else u[index],
+                own_u,
                 masses,
                 eta,
                 FLUSH if absorption.dense_at == eta and all_fit else absorption.depth,
@@ -146,6 +185,7 @@ class RowOperator(GibbsOperator):
                 absorption.review(eta, count / k)
             if count:
                 doubtful.append(index)
+        self._latest = v if masses else None
         return row_lse, log_columns, doubtful
 
     def _can_share(self, v: Floats, eta: float) -> bool:
@@ -167,7 +207,7 @@ class RowOperator(GibbsOperator):
             self._shared, self._absorptions = None, []
             self._shared = MultiInputKernel(self.geometry.rows, eta, self.threads, deadline.poll)
             self._shared_eta = eta
-        row_tops = self._shared.row_tops
+        row_tops, self._latest = self._shared.row_tops, None
         scalings, top = algebra.exp_rows(v, -FLUSH)
         weights, shift = u, -top
         if u is not None and not masses:

@@ -43,6 +43,9 @@ class ConvolutionOperator(GibbsOperator):
             columns.gather(v + convolve(u, deadline.poll)),
         )
 
+    def entries_price(self, eta: float) -> float:
+        return max(self.geometry.shape[1] // 16, 0.5)
+
     def large_entries(
         self, v: Floats, mu: Floats, eta: float, threshold: float, limit: int
     ) -> list[SparseRows] | None:

@@ -11,6 +11,9 @@
 #define BLOCK 8
 #define FULL_ROWS 4
 #define LANES 32
+#define TILE_ROWS 12
+#define MOST_LEVELS 12
+#define MOST_WINDOW 128
 /* Two factors above e^-FLUSH multiply to a normal number; subnormals are slow. */
 #define FLUSH 345.0
 /* A sum is trusted when all that was dropped from it is below e^-MARGIN of it. */
@@ -20,6 +23,7 @@
 /* Its inputs are lifted by 2^930 (e^645), so that a kernel entry of e^-GRID_SPAN times the
  * smallest input that still matters beside it, e^GRID_FLOOR, is a normal number. */
 #define LIFT 0x1p930
+#define LIFT_BITS 930.0
 #define GRID_FLOOR (-GRID_SPAN - 45.0)
 
 enum { SQEUCLIDEAN, EUCLIDEAN, CITYBLOCK, CHEBYSHEV };
@@ -65,6 +69,33 @@ typedef struct {
 } SplitRow;
 
 typedef struct {
+    const double *y, *centre;
+    const double *packed, *norms; /* of y less the centre; `packed` is laid out as `others` */
+    ptrdiff_t dimension, padded;
+    int metric;
+} Products;
+
+/* Level 0 has a box for each block of columns, and each level above one for BLOCK boxes. Those lie
+ * along the lanes: their tops, then for each axis their lows, highs and homes. */
+typedef struct {
+    double *boxes[MOST_LEVELS];
+    ptrdiff_t counts[MOST_LEVELS];
+    const double *others, *v;
+    double inverse_eta;
+    int levels, dimension;
+} BoxTree;
+
+/* Some points, and a box of nodes that holds all their windows. The last `dimension` axes count. */
+typedef struct {
+    const double *places[3]; /* in nodes */
+    ptrdiff_t count, first[3], size[3];
+    double rate;               /* a node d away weighs exp(-rate d^2) */
+    const double *decay;       /* exp(-2 rate d) */
+    double reach[3], least[3]; /* where a window ends, and the weight there */
+    int dimension;
+} Patch;
+
+typedef struct {
     const char *name;
     /* arrays.h: any length */
     void (*exp_shifted)(const double *x, double shift, double floor, double scale, double *out,
@@ -104,6 +135,17 @@ typedef struct {
                                 ptrdiff_t padded, int *columns);
     void (*undercut)(const double *cost, double f, double row, ptrdiff_t padded, double *minima,
                      double *rows);
+    /* tiles.h, boxes.h and windows.h */
+    void (*product_costs)(const Products *products, const double *x, ptrdiff_t count, double *work,
+                          double *out);
+    void (*absorb_near)(const BoxTree *tree, const double *point, double depth, double *costs,
+                        double *scratch, SparseRow *row);
+    void (*spread_points)(const Patch *patch, const double *factors, double *values);
+    void (*gather_points)(const Patch *patch, const double *values, double *out);
+    void (*add_logs)(const double *values, double base, const double *terms, double *logs,
+                     ptrdiff_t padded);
+    double (*add_terms)(const double *logs, double base, const double *terms, double *out,
+                        ptrdiff_t padded);
     /* splitting.h: padded lengths */
     double (*clipped_step)(const SplitRow *row);
     double (*halpern_step)(const SplitRow *row, const double *anchor, double share,

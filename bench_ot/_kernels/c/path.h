@@ -7,6 +7,9 @@
 #include "splitting.h"
 #include "steps.h"
 #include "strips.h"
+#include "tiles.h"
+#include "boxes.h"
+#include "windows.h"
 
 const VectorOps PATH_TABLE = {
     .name = PATH_NAME,
@@ -35,6 +38,12 @@ const VectorOps PATH_TABLE = {
     .lane_bound = lane_bound,
     .columns_within = columns_within,
     .undercut = undercut,
+    .product_costs = product_costs,
+    .absorb_near = absorb_near,
+    .spread_points = spread_points,
+    .gather_points = gather_points,
+    .add_logs = add_logs,
+    .add_terms = add_terms,
     .clipped_step = clipped_step,
     .halpern_step = halpern_step,
     .projected_step = projected_step,

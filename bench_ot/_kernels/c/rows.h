@@ -47,6 +47,25 @@ INLINE vec exp_blocks(const int count, const double *exponents, const int *colum
     return sum;
 }
 
+/* Fills a row whose blocks are listed. `upcoming` is fetched while the exps keep the core busy. */
+INLINE void exp_listed(const double *exponents, ptrdiff_t blocks, double top,
+                       const double *upcoming, SparseRow *row) {
+    vec sum = splat(0.0);
+    double *values = row->values;
+    const int *columns = row->columns;
+    ptrdiff_t b = 0;
+    for (; b + CHAINS / PARTS <= blocks; b += CHAINS / PARTS) {
+        UNROLL for (int ahead = 0; ahead < CHAINS / PARTS; ahead++)
+            __builtin_prefetch(upcoming + (b + ahead) * BLOCK, 0, 2);
+        sum += exp_blocks(CHAINS, exponents, columns + b, top, values + b * BLOCK);
+    }
+    for (; b < blocks; b++)
+        sum += exp_blocks(PARTS, exponents, columns + b, top, values + b * BLOCK);
+    row->blocks = blocks;
+    row->top = top;
+    row->sum = lane_sum(sum);
+}
+
 /* Keeps the blocks with an entry within `depth` of the peak, and pays exps for those alone. */
 static void absorb(const double *cost, const double *v, double inverse_eta, double depth,
                    ptrdiff_t padded, double *scratch, SparseRow *row) {
@@ -66,19 +85,7 @@ static void absorb(const double *cost, const double *v, double inverse_eta, doub
         columns[blocks] = (int)j;
         blocks += any(above(block_max(scratch + j) - top, splat(-depth)));
     }
-    vec sum = splat(0.0);
-    double *values = row->values;
-    ptrdiff_t b = 0;
-    for (; b + CHAINS / PARTS <= blocks; b += CHAINS / PARTS) {
-        /* In a matrix the next row follows: fetch it while the exps keep the core busy. */
-        UNROLL for (int ahead = 0; ahead < CHAINS / PARTS; ahead++)
-            __builtin_prefetch(cost + padded + (b + ahead) * BLOCK, 0, 2);
-        sum += exp_blocks(CHAINS, scratch, columns + b, top, values + b * BLOCK);
-    }
-    for (; b < blocks; b++) sum += exp_blocks(PARTS, scratch, columns + b, top, values + b * BLOCK);
-    row->blocks = blocks;
-    row->top = top;
-    row->sum = lane_sum(sum);
+    exp_listed(scratch, blocks, top, cost + padded, row); /* in a matrix the next row follows */
 }
 
 static double row_dot(const SparseRow *row, const double *x) {

@@ -1,0 +1,57 @@
+"""What a cloud's points give by themselves: an order, a range of costs, and unit vectors."""
+
+import math
+
+import numpy as np
+
+from bench_ot._kernels import simd
+from bench_ot._kernels.trees import Extremes, tree_order
+from bench_ot._support import deadline, machine
+from bench_ot._support.arrays import Floats, Indices, reject
+
+METRICS = (*simd.METRICS, "cosine")
+ORDERED_UP_TO = 16  # dimensions; in more, a tree's neighbours are no nearer than any others
+
+
+def in_tree_order(points: Floats) -> Indices:
+    """Neighbours come together, in boxes within boxes. Points in that order stay as they are."""
+    return tree_order(points, machine.resolve_threads(None), deadline.poll)
+
+
+def is_in_tree_order(points: Floats) -> bool:
+    order = in_tree_order(points)
+    return bool((order[1:] > order[:-1]).all())
+
+
+def extreme_costs(x: Floats, y: Floats, metric: str) -> tuple[float, float]:
+    """By trees, which repay their sorting in few dimensions."""
+    search = Extremes(x[in_tree_order(x)], y[in_tree_order(y)], metric, deadline.poll)
+    return search.find(largest=False), search.find(largest=True)
+
+
+def largest_cost_bound(x: Floats, y: Floats, metric: str) -> float:
+    """By way of a point in the middle: no metric exceeds the sum of two steps."""
+    centre = y[:: 1 + len(y) // 64].mean(axis=0)
+    if metric in ("sqeuclidean", "euclidean"):
+        moved = (each - centre for each in (x, y))
+        reach = sum(math.sqrt(np.einsum("id,id->i", each, each).max()) for each in moved)
+        return reach**2 if metric == "sqeuclidean" else reach
+    order = 1 if metric == "cityblock" else np.inf
+    return float(sum(np.linalg.norm(each - centre, order, axis=1).max() for each in (x, y)))
+
+
+def refuse_origin(points: Floats, name: str) -> None:
+    at_origin = np.count_nonzero(points, axis=-1) == 0
+    reject(at_origin, f"the cosine metric needs directions, and {name} has a zero point")
+
+
+def as_computed(points: Floats, metric: str) -> tuple[Floats, str]:
+    """Points, and one of the kernels' metrics, with the same cost.
+
+    One less the cosine is half the squared distance between unit vectors, which loses no digits.
+    """
+    if metric != "cosine":
+        return points, metric
+    scaled = points / np.abs(points).max(axis=-1, keepdims=True)
+    scaled /= np.sqrt(2 * np.einsum("...d,...d->...", scaled, scaled))[..., None]
+    return scaled, "sqeuclidean"

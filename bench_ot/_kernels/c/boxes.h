@@ -1,0 +1,90 @@
+/* The part of a row that matters, under the squared cost in few dimensions, from a tree of boxes.
+ *
+ * A box has a home, and `top` is its largest exponent as seen from there. Seen from elsewhere the
+ * exponents differ by a linear function of the column's point, which is largest at a corner. */
+
+typedef struct {
+    const BoxTree *tree;
+    const double *point;
+    double *costs, *exponents;
+    int *columns;
+    ptrdiff_t blocks;
+    double top;
+} Search;
+
+/* For the BLOCK children of a box. A NaN, from overflow, is no bound. */
+INLINE void box_bounds(const Search *search, int level, ptrdiff_t parent, double *bounds) {
+    const BoxTree *tree = search->tree;
+    const double *boxes = tree->boxes[level] + parent * (1 + 3 * tree->dimension) * BLOCK;
+    EACH_PART(p) {
+        vec gain = splat(0.0);
+        for (int d = 0; d < tree->dimension; d++) {
+            const double *axis = boxes + (1 + 3 * d) * BLOCK, x = search->point[d];
+            const vec home = PART(axis + 2 * BLOCK, p), move = x - home;
+            const vec edge = choose(above(move, splat(0.0)), PART(axis + BLOCK, p), PART(axis, p));
+            const vec slack = 4e-15 * vabs(move) * (vabs(edge - x) + vabs(edge - home));
+            gain += move * ((edge - x) + (edge - home)) + slack;
+        }
+        PART(bounds, p) = PART(boxes, p) + gain * tree->inverse_eta;
+    }
+}
+
+INLINE vec visit_block(Search *search, ptrdiff_t j) {
+    const BoxTree *tree = search->tree;
+    costs_in(SQEUCLIDEAN, search->point, tree->others + j * tree->dimension, tree->dimension, BLOCK,
+             search->costs + j);
+    EACH_PART(p) PART(search->exponents + j, p) =
+        PART(tree->v + j, p) - PART(search->costs + j, p) * tree->inverse_eta;
+    return block_max(search->exponents + j);
+}
+
+INLINE int children_of(const BoxTree *tree, int level, ptrdiff_t parent) {
+    const ptrdiff_t left = tree->counts[level] - parent * BLOCK;
+    return left < BLOCK ? (int)left : BLOCK;
+}
+
+static void find_top(Search *search, int level, ptrdiff_t parent) {
+    double bounds[BLOCK];
+    const int children = children_of(search->tree, level, parent);
+    box_bounds(search, level, parent, bounds);
+    for (int c = 0; c < children; c++) bounds[c] = bounds[c] == bounds[c] ? bounds[c] : INFINITY;
+    for (;;) {
+        int best = 0;
+        for (int c = 1; c < children; c++) best = bounds[c] > bounds[best] ? c : best;
+        if (bounds[best] <= search->top) return;
+        bounds[best] = -INFINITY;
+        if (level) {
+            find_top(search, level - 1, parent * BLOCK + best);
+        } else {
+            const double top = lane_max(visit_block(search, (parent * BLOCK + best) * BLOCK));
+            search->top = top > search->top ? top : search->top;
+        }
+    }
+}
+
+static void list_blocks(Search *search, int level, ptrdiff_t parent, double floor) {
+    double bounds[BLOCK];
+    const int children = children_of(search->tree, level, parent);
+    box_bounds(search, level, parent, bounds);
+    for (int c = 0; c < children; c++) {
+        if (bounds[c] < floor) continue;
+        if (level) {
+            list_blocks(search, level - 1, parent * BLOCK + c, floor);
+        } else {
+            const ptrdiff_t j = (parent * BLOCK + c) * BLOCK;
+            search->columns[search->blocks] = (int)j;
+            search->blocks += any((bits)(visit_block(search, j) >= splat(floor)));
+        }
+    }
+}
+
+/* `absorb`, for the row of a point. `costs` is filled at the blocks that are kept. With a negative
+ * depth, it finds the row's top alone. */
+static void absorb_near(const BoxTree *tree, const double *point, double depth, double *costs,
+                        double *scratch, SparseRow *row) {
+    Search search = {tree, point, costs, scratch, row->columns, 0, -INFINITY};
+    find_top(&search, tree->levels - 1, 0);
+    if (depth >= 0 && search.top > -INFINITY)
+        list_blocks(&search, tree->levels - 1, 0, search.top - depth);
+    exp_listed(scratch, search.blocks, search.top, scratch, row);
+}

@@ -1,0 +1,67 @@
+/* Euclidean costs from a matrix product: |x|^2 + |y|^2 - 2 x.y, about a centre. */
+
+#define TILE_HEIGHT (TILE_ROWS / PARTS) /* twelve accumulators */
+#define EACH_ROW(r) _Pragma("GCC unroll 12") for (int r = 0; r < TILE_HEIGHT; r++)
+/* A cost below this share of |x|^2 + |y|^2 has lost digits, and is made from differences. */
+#define CANCELLED (1.0 / 16)
+
+static double squared_distance(const double *x, const double *y, ptrdiff_t n) {
+    REDUCE(x, y, n, (a - b) * (a - b), (a - b) * (a - b))
+}
+
+/* Into (strip of rows, coordinate, row in the strip), times -2; the rows past `count` are 0. */
+static void pack_rows(const Products *products, const double *x, ptrdiff_t count, ptrdiff_t height,
+                      double *packed, double *norms) {
+    const ptrdiff_t dimension = products->dimension;
+    for (ptrdiff_t i = 0; i < height; i++, x += dimension) {
+        double *own = packed + (i - i % TILE_HEIGHT) * dimension + i % TILE_HEIGHT;
+        for (ptrdiff_t d = 0; d < dimension; d++)
+            own[d * TILE_HEIGHT] = i < count ? -2.0 * (x[d] - products->centre[d]) : 0.0;
+        norms[i] = i < count ? squared_distance(x, products->centre, dimension) : 0.0;
+    }
+}
+
+/* Returns whether a cost has cancelled. */
+INLINE int product_block(const double *rows, const double *columns, ptrdiff_t dimension,
+                         const double *row_norms, const double *column_norms, double *out,
+                         ptrdiff_t stride) {
+    vec sums[TILE_HEIGHT][PARTS];
+    EACH_ROW(r) EACH_PART(p) sums[r][p] = splat(0.0);
+    _Pragma("GCC unroll 2") for (ptrdiff_t d = 0; d < dimension; d++) {
+        EACH_ROW(r) EACH_PART(p) sums[r][p] += splat(rows[r]) * PART(columns, p);
+        rows += TILE_HEIGHT, columns += BLOCK;
+    }
+    bits cancelled = {0};
+    EACH_ROW(r) EACH_PART(p) {
+        const vec norms = PART(column_norms, p) + row_norms[r], cost = norms + sums[r][p];
+        cancelled |= above(norms * CANCELLED, cost);
+        PART(out + r * stride, p) = cost;
+    }
+    return any(cancelled);
+}
+
+/* Fills `count` rows of `out`, which has room for a multiple of TILE_ROWS of them. So has `work`,
+ * with dimension + 1 values for each. */
+static void product_costs(const Products *products, const double *x, ptrdiff_t count, double *work,
+                          double *out) {
+    const ptrdiff_t dimension = products->dimension, padded = products->padded;
+    const ptrdiff_t height = (count + TILE_HEIGHT - 1) / TILE_HEIGHT * TILE_HEIGHT;
+    double *norms = work + height * dimension;
+    pack_rows(products, x, count, height, work, norms);
+    for (ptrdiff_t j = 0; j < padded; j += BLOCK) {
+        for (ptrdiff_t first = 0; first < count; first += TILE_HEIGHT) {
+            EACH_ROW(r) __builtin_prefetch(out + (first + r) * padded + j + 2 * BLOCK, 1, 2);
+            if (!product_block(work + first * dimension, products->packed + j * dimension,
+                               dimension, norms + first, products->norms + j,
+                               out + first * padded + j, padded))
+                continue;
+            for (ptrdiff_t i = first; i < first + TILE_HEIGHT && i < count; i++)
+                for (ptrdiff_t column = j; column < j + BLOCK; column++)
+                    if (out[i * padded + column] < (norms[i] + products->norms[column]) * CANCELLED)
+                        out[i * padded + column] = squared_distance(
+                            x + i * dimension, products->y + column * dimension, dimension);
+        }
+    }
+    if (products->metric == EUCLIDEAN)
+        for (ptrdiff_t j = 0; j < count * padded; j += WIDTH) AT(out + j) = vsqrt(AT(out + j));
+}

@@ -1,0 +1,9 @@
+from collections.abc import Callable
+
+from bench_ot._support.arrays import Floats, Indices
+
+def tree_order(points: Floats, threads: int, poll: Callable[[], None]) -> Indices: ...
+
+class Extremes:
+    def __init__(self, x: Floats, y: Floats, metric: str, poll: Callable[[], None]) -> None: ...
+    def find(self, largest: bool) -> float: ...

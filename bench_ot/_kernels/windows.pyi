@@ -1,0 +1,18 @@
+from collections.abc import Callable, Sequence
+
+from bench_ot._support.arrays import Floats
+
+class Windows:
+    def __init__(
+        self,
+        places: Floats,
+        offsets: Floats,
+        sides: Sequence[int],
+        reaches: Sequence[float],
+        rate: float,
+        thetas: Sequence[float],
+        patch_side: int,
+        threads: int,
+    ) -> None: ...
+    def spread(self, v: Floats, poll: Callable[[], None]) -> Floats: ...
+    def gather(self, field: Floats, poll: Callable[[], None]) -> Floats: ...

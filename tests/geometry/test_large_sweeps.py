@@ -1,0 +1,180 @@
+"""The sweeps that only large clouds get equal a plain log-sum-exp too."""
+
+import numpy as np
+import pytest
+from scipy.spatial.distance import cdist
+from scipy.special import logsumexp, softmax
+
+import bench_ot as bo
+from bench_ot._geometry import cloud
+from bench_ot._geometry.bridges import route
+from bench_ot._geometry.bridges.crossings import Bridge
+from bench_ot._geometry.cost import geometry_of
+from bench_ot._geometry.meter import Meter
+from bench_ot._geometry.operators.shortlisted import Shortlisted
+from bench_ot._kernels import simd
+from bench_ot._support.arrays import safe_log
+from tests.geometry.hard_clouds import SHAPES, assert_sums, check_sweeps, some_of, tiny_masses
+
+
+@pytest.fixture
+def crossings(monkeypatch):
+    """Lists each use of a bridge."""
+    used, lse = [], Bridge.lse
+    monkeypatch.setattr(Bridge, "lse", lambda *a, **k: used.append(a[0]) or lse(*a, **k))
+    return used
+
+
+@pytest.fixture
+def eager_to_bridge(monkeypatch):
+    """Small clouds are then crossed as far larger ones would be."""
+    monkeypatch.setattr(route, "ENTRY_WORK", 400.0)
+    monkeypatch.setattr(route, "STORED_ENTRY_WORK", 400.0)
+    monkeypatch.setattr(cloud, "LARGE", 1000)
+
+
+@pytest.fixture
+def a_path(request):
+    """Tests take the vector paths in turns."""
+    before, paths = simd.current_path(), simd.available_paths()
+    simd.use_path(paths[sum(request.node.name.encode()) % len(paths)])
+    yield
+    simd.use_path(before)
+
+
+def operator_of(cost, threads=1, store=False):
+    return geometry_of(cost).operator(Meter(), threads, store=store)
+
+
+def pair(shape, seed, n, k, dimension):
+    rng = np.random.default_rng([seed, dimension, *shape.encode()])
+    return rng, SHAPES[shape](rng, n, dimension), SHAPES[shape](rng, k, dimension)
+
+
+@pytest.mark.parametrize(
+    ("dimension", "eta"), [(1, 1e-2), (1, 1e-5), (2, 2e-2), (2, 1e-3), (3, 0.5)]
+)
+@pytest.mark.parametrize("shape", SHAPES)
+def test_bridges_are_exact(a_path, eager_to_bridge, crossings, shape, dimension, eta):
+    rng, x, y = pair(shape, 0, 2501, 1803, dimension)
+    check_sweeps(operator_of(bo.PointCloud(x, y), rng.integers(1, 4)), x, y, eta, rng)
+    assert crossings
+
+
+@pytest.mark.parametrize("dimension", [1, 2, 3])
+def test_a_bridge_has_the_digits_that_it_is_asked_for(vector_path, eager_to_bridge, dimension):
+    rng, x, y = pair("plain", 0, 900, 800, dimension)
+    v, errors = 30 * rng.normal(size=800), []
+    plain = logsumexp(v - cdist(x, y, "sqeuclidean") / 0.2, axis=1)
+    for allowed in (1e-3, 1e-7, 1e-12):
+        operator = operator_of(bo.PointCloud(x, y)).allowing(allowed)
+        errors.append(np.abs(operator.row_lse(v[None], 0.2)[0] - plain).max())
+        assert errors[-1] < allowed == operator.error
+    assert errors[0] > 1e-7  # or it spent time on digits that nobody wanted
+
+
+@pytest.mark.parametrize("store", [False, True])
+@pytest.mark.parametrize("dimension", [1, 2, 3])
+@pytest.mark.parametrize("shape", SHAPES)
+def test_trees_skip_nothing_that_counts(a_path, shape, dimension, store):
+    rng, x, y = pair(shape, store, 1500, 1403, dimension)
+    operator = geometry_of(bo.PointCloud(x, y)).by_pairs(Meter(), 1 + store, store=store)
+    check_sweeps(operator, x, y, rng.choice([1e-3, 1e-5]), rng)
+
+
+@pytest.mark.parametrize("dimension", [5, 13, 70])
+@pytest.mark.parametrize("shape", SHAPES)
+def test_tiles_are_exact(a_path, shape, dimension):
+    rng, x, y = pair(shape, 0, 701, 611, dimension)
+    y[:50] = x[:50] + 1e-9 * rng.normal(size=(50, dimension))  # a product would lose these
+    metric = rng.choice(["sqeuclidean", "sqeuclidean", "euclidean", "cityblock"])
+    operator = operator_of(bo.PointCloud(x, y, metric), rng.integers(1, 4))
+    check_sweeps(operator, x, y, rng.choice([0.1, 1e-5]), rng, metric)
+
+
+@pytest.mark.parametrize("shape", ["plain", "outliers", "clusters", "offset"])
+def test_shortlists_are_exact_as_the_potentials_drift(a_path, shape, monkeypatch):
+    served, sweep = [], Shortlisted.sweep
+    monkeypatch.setattr(Shortlisted, "sweep", lambda *a: served.append(sweep(*a)) or served[-1])
+    rng, x, y = pair(shape, 0, 1500, 1400, 20)
+    costs, mu = cdist(x, y, "sqeuclidean"), tiny_masses(rng, 1500)
+    operator, g = operator_of(bo.PointCloud(x, y), 2, store=True), costs.min(axis=0)
+    rows, columns = some_of(rng, x), some_of(rng, y)
+    rows, unit = rows[mu[rows] > 0], np.median(np.diff(np.sort(costs[:9])[:, :40:39])) / 100
+    for eta, move in [(1, 0), (1, 3), (0.3, 30), (0.3, 300), (0.05, 1), (30, 0), (1, 3000)]:
+        eta *= unit
+        g = g + eta * move * rng.normal(size=1400) * (rng.random(1400) < 0.1)
+        (row_lse,), (log_q,) = operator.sweep(g[None] / eta, mu[None], safe_log(mu)[None], eta)
+        assert_sums(row_lse[rows], costs[rows] / eta, g / eta)
+        u = safe_log(mu) - np.where(mu > 0, row_lse, 0.0)
+        assert_sums((log_q - g / eta)[columns], costs.T[columns] / eta, u, g[columns] / eta)
+    assert sum(map(bool, served)) >= 4
+
+
+@pytest.mark.parametrize(
+    ("sides", "eta"),
+    [((30_000,), 1e-3), ((30_000,), 1e-7), ((3, 9000), 1e-3), ((9000, 1, 2), 1e-2)],
+)
+def test_long_and_thin_grids_are_bridged(crossings, sides, eta):
+    rng, grid = np.random.default_rng(0), bo.Grid(sides)
+    points = np.indices(sides).reshape(len(sides), -1).T * grid.spacing
+    check_sweeps(operator_of(grid, 2), points, points, eta, rng)
+    assert crossings or eta < 1e-6
+
+
+@pytest.mark.parametrize("onto_one", [True, False])
+def test_each_input_has_its_own_route(eager_to_bridge, crossings, onto_one):
+    rng, eta = np.random.default_rng(0), 5e-3
+    samples, y = [rng.random((900, 2)) * (1 + a) for a in range(3)], rng.random((700, 2))
+    geometry = geometry_of(
+        bo.Barycenter(np.ones((3, 900)), [bo.PointCloud(x, y) for x in samples], eta=1).cost
+    )
+    geometry = geometry if onto_one else geometry.transposed()
+    v = 5 * rng.normal(size=(3, geometry.shape[1]))
+    ours = geometry.operator(Meter(), 1, store=False).row_lse(v, eta)
+    for x, own, sums in zip(samples, v, ours, strict=True):
+        assert_sums(sums, cdist(*((x, y) if onto_one else (y, x)), "sqeuclidean") / eta, own)
+    assert len(set(crossings)) == 3
+
+
+@pytest.mark.parametrize("dimension", [1, 2, 3, 6, 30])
+@pytest.mark.parametrize("shape", ["plain", "outliers", "clusters", "offset"])
+def test_means_ranges_and_minima_match_the_matrix(eager_to_bridge, shape, dimension):
+    rng, x, y = pair(shape, 0, 301, 2100, dimension)
+    cost, matrix, eta = bo.PointCloud(x, y), cdist(x, y, "sqeuclidean"), 0.05
+    low, high = geometry_of(cost).loose_range
+    np.testing.assert_allclose(cost.range, [matrix.min(), matrix.max()], rtol=1e-13)
+    assert low <= matrix.min() and matrix.max() <= high * (1 + 1e-12) < 5 * matrix.max()
+    g, values = 0.1 * rng.normal(size=2100), rng.normal(size=(2100, 11))
+    np.testing.assert_allclose(cost.softmin(g[None], 0)[0], (matrix - g).min(axis=1), 1e-13, 1e-13)
+    shares, operator = softmax((g - matrix) / eta, axis=1), operator_of(cost, 2)
+    np.testing.assert_allclose(
+        operator.row_means(g / eta, values, eta)[1], shares @ values, atol=2e-8
+    )
+    means = operator.row_means(g / eta, None, eta)[1][:, 0]
+    np.testing.assert_allclose(means, (shares * matrix).sum(axis=1), rtol=1e-9, atol=1e-9)
+
+
+@pytest.mark.parametrize("metric", ["euclidean", "cityblock", "chebyshev", "cosine"])
+@pytest.mark.parametrize("dimension", [2, 5, 40])
+def test_a_large_clouds_range_in_every_metric(metric, dimension):
+    _, x, y = pair("heavy_tails", 0, 1500, 1400, dimension)
+    cost, matrix = bo.PointCloud(x, y, metric), cdist(x, y, metric)
+    assert matrix.max() <= geometry_of(cost).loose_range[1] * (1 + 1e-12)
+    np.testing.assert_allclose(cost.range, [matrix.min(), matrix.max()], atol=1e-12)
+
+
+@pytest.mark.parametrize(("dimension", "strays"), [(2, (1e4, -1e6)), (1, (0, 1e4)), (2, (-300, 0))])
+def test_a_stray_point_costs_neither_the_lattice_nor_digits(crossings, dimension, strays):
+    rng = np.random.default_rng(0)
+    x, y = rng.random((2, 20_000, dimension))
+    x[0], y[0] = strays
+    check_sweeps(operator_of(bo.PointCloud(x, y)), x, y, 1e-2, rng)
+    assert crossings
+
+
+def test_threads_do_not_change_a_bridges_bits():
+    rng, x, y = pair("plain", 0, 60_000, 50_000, 2)
+    v = rng.normal(size=(1, 50_000))
+    one, three = (operator_of(bo.PointCloud(x, y), t).row_lse(v, 1e-3) for t in (1, 3))
+    np.testing.assert_array_equal(one, three)
