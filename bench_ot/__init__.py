@@ -9,6 +9,7 @@ from bench_ot._geometry.cloud import PointCloud
 from bench_ot._geometry.grid import Grid
 from bench_ot._problems.barycenter import Barycenter
 from bench_ot._problems.debiased import DebiasedBarycenter
+from bench_ot._problems.free import FreeBarycenter
 from bench_ot._problems.transport import Transport
 from bench_ot._solvers.core.interface import Solver
 from bench_ot._solvers.core.iterate import Iterate
@@ -21,6 +22,7 @@ __all__ = [
     "Comparison",
     "ConvergenceWarning",
     "DebiasedBarycenter",
+    "FreeBarycenter",
     "Grid",
     "Iterate",
     "PointCloud",

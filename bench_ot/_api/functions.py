@@ -29,13 +29,31 @@ def _warm_start(problem: Problem, init: Result | ArrayLike) -> Floats:
     return formulation_of(problem).reduced.warm_start(potentials)
 
 
+def _free_start(problem: Problem, init: Result | ArrayLike) -> tuple[Floats | None, Floats]:
+    """The potentials, if a result has them for as many inputs, and the support."""
+    points, g = (init.support, init.potentials) if isinstance(init, Result) else (init, None)
+    if points is None:
+        raise ValueError("init is a result without a free support")
+    formulation = formulation_of(problem)
+    support = formulation.reduced_support(points)
+    if g is None or g.size != len(formulation.measures) * len(support):
+        return None, support
+    return formulation.placed(support).reduced.warm_start(g), support
+
+
 def settings_for(
     problem: Problem, seed: int, init: Result | ArrayLike | None, threads: int | None
 ) -> Settings:
+    potentials = support = None
+    if init is not None and formulation_of(problem).support is not None:
+        potentials, support = _free_start(problem, init)
+    elif init is not None:
+        potentials = _warm_start(problem, init)
     return Settings(
         seed=integer(seed, "seed", minimum=0),
         threads=machine.resolve_threads(threads),
-        init=None if init is None else _warm_start(problem, init),
+        init=potentials,
+        support=support,
     )
 
 
@@ -61,7 +79,7 @@ def solve(
     gap: the certified gap to reach, in cost units.
     error: the l1 distance to a reference barycenter.
     suboptimality: the rounded plans' objective less a reference optimum, in cost units.
-    init: potentials to start from, or a result that has them.
+    init: potentials to start from, or a result that has them; for a free support, its points.
     max_passes, max_seconds: without either, 100,000 passes and an hour.
     threads: by default, every core.
 

@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bench_ot._engine import duals, light_inputs
+from bench_ot._engine import duals, light_inputs, maps
 from bench_ot._engine.outcome import Outcome
 from bench_ot._engine.score import Score
 from bench_ot._geometry.protocols import Embedded, OnGrid
 from bench_ot._plans.base import Plans
+from bench_ot._problems.formulation import Formulation
 from bench_ot._problems.problem import formulation_of
 from bench_ot._support import machine
 from bench_ot._support.arrays import Floats, finite_copy, integer
@@ -39,7 +40,7 @@ class Result(Front[Outcome]):
     def __init__(self, outcome: Outcome) -> None:
         super().__init__(outcome)
         facts = outcome.facts
-        self.problem, self._formulation = outcome.problem, formulation_of(outcome.problem)
+        self.problem = outcome.problem
         self.solver, self.options = facts.solver, facts.options
         self.status, self.message = facts.status, facts.message
         self.passes, self.seconds = facts.passes, facts.seconds
@@ -49,6 +50,12 @@ class Result(Front[Outcome]):
     @property
     def _score(self) -> Score | None:
         return self._inner.score
+
+    @property
+    def _formulation(self) -> Formulation:
+        """At the support that was found, if that is free."""
+        stated = formulation_of(self.problem)
+        return self._score.formulation if stated.support is not None and self._score else stated
 
     @property
     def converged(self) -> bool:
@@ -98,6 +105,14 @@ class Result(Front[Outcome]):
     def barycenter(self) -> Floats | None:
         """In the grid's shape if the inputs were, else flat."""
         return self._inner.barycenter
+
+    @cached_property
+    @ignoring_float_errors
+    def support(self) -> Floats | None:
+        """A free barycenter's points, (size, d). `barycenter` has their masses."""
+        if self._score is None or self._formulation.support is None:
+            return None
+        return self._embedded(0).targets.copy()
 
     @cached_property
     @ignoring_float_errors
@@ -176,40 +191,77 @@ class Result(Front[Outcome]):
         own = self._own_score(index)
         return duals.of_input(own, 0) if own else duals.of_input(self._score, index)
 
-    @ignoring_float_errors
-    def apply(self, values: ArrayLike, index: int | None = None) -> Floats:
-        """`plan(index, rounded=False) @ values`, without building the plan.
-
-        `values` is (k,) or (k, channels); on a grid, its shape may stand for k.
-        """
+    def _product(self, values: Floats, index: int | None, *, transpose: bool = False) -> Floats:
+        """For (points, channels) values."""
         score, plans, place, points = self._score_of(index)
-        formulation = score.formulation
-        geometry, reduced = formulation.geometry, formulation.reduced
-        array, (n, k) = finite_copy(values, "values"), geometry.shape
-        shape = (points, *array.shape[1:])
+        reduced, (n, k) = score.formulation.reduced, score.formulation.geometry.shape
+        if transpose:
+            whole, padded = (
+                np.zeros((k, values.shape[1])),
+                np.pad(values, ((0, n - points), (0, 0))),
+            )
+            whole[reduced.columns] = plans.apply(place, padded[reduced.rows], transpose=True)
+            return whole
+        whole = np.zeros((n, values.shape[1]))
+        whole[reduced.rows] = plans.apply(place, values[reduced.columns])
+        return whole[:points]
+
+    @ignoring_float_errors
+    def apply(
+        self, values: ArrayLike, index: int | None = None, *, transpose: bool = False
+    ) -> Floats:
+        """`plan(index, rounded=False) @ values`, or the same with the plan's transpose.
+
+        The plan is not built. `values` has a row for each of its columns, or with `transpose` for
+        each of its rows, and may have channels. On a grid, its shape may stand for those rows.
+        """
+        score, _, _, points = self._score_of(index)
+        geometry, array = score.formulation.geometry, finite_copy(values, "values")
+        given, made = (points, geometry.shape[1]) if transpose else (geometry.shape[1], points)
+        shape = (made, *array.shape[1:])
         if isinstance(geometry, OnGrid) and array.shape[: len(geometry.sides)] == geometry.sides:
             shape = array.shape
-        elif array.shape[:1] != (k,):
-            raise ValueError(f"values must have one row for each of {k} points, not {array.shape}")
-        columns = array.reshape(k, -1)[reduced.columns]
-        lowest = np.minimum(columns.min(axis=0), 0.0)
-        whole = np.zeros((n, columns.shape[1]))
-        whole[reduced.rows] = plans.apply(place, columns - lowest)
-        whole[reduced.rows] += np.outer(plans.rows[place], lowest)
-        return whole[:points].reshape(shape)
+        elif array.shape[:1] != (given,):
+            raise ValueError(
+                f"values must have one row for each of {given} points, not {array.shape}"
+            )
+        if not array.size:
+            return np.zeros(shape)
+        return self._product(array.reshape(given, -1), index, transpose=transpose).reshape(shape)
+
+    def _embedded(self, index: int | None) -> Embedded:
+        geometry = self._formulation.geometry.of_input(self._input(index))
+        if not isinstance(geometry, Embedded):
+            raise ValueError("a matrix has no points to map to; use apply(points) / masses")
+        return geometry
 
     @ignoring_float_errors
     def barycentric_map(self, index: int | None = None) -> Floats:
         """Where each source point goes on average, (n, d). A point without mass stays put."""
-        geometry = self._formulation.geometry.of_input(self._input(index))
-        if not isinstance(geometry, Embedded):
-            raise ValueError("a matrix has no points to map to; use apply(points) / masses")
-        sources, targets = geometry.sources, geometry.targets
-        moments = self.apply(np.c_[np.ones(len(targets)), targets].reshape(len(targets), -1), index)
-        moments = moments.reshape(len(sources), -1)
-        return np.divide(
-            moments[:, 1:], moments[:, :1], out=sources.copy(), where=moments[:, :1] > 0
-        )
+        geometry = self._embedded(index)
+        score, plans, place, points = self._score_of(index)
+        masses = np.zeros((score.formulation.geometry.shape[0], 1))
+        masses[score.formulation.reduced.rows, 0] = plans.rows[place]
+        centre, masses = maps.centre_of(geometry.targets), masses[:points]
+        moments = self._product(geometry.targets - centre, index)
+        return np.where(masses > 0, centre + moments / masses, geometry.sources)
+
+    @ignoring_float_errors
+    def transform(self, points: ArrayLike, index: int | None = None) -> Floats:
+        """Where any points, (..., d), would go on average: `barycentric_map`, extended.
+
+        An exact plan has no such mean, and a point moves as the nearest source with mass does.
+        """
+        geometry, (score, _, place, _) = self._embedded(index), self._score_of(index)
+        array = maps.as_points(points, geometry.targets.shape[1])
+        if not array.size:
+            return array.reshape(np.shape(points))
+        if score.swept:
+            mapped = maps.by_potentials(geometry, score, place, array)
+        else:
+            masses = self._formulation.measures[self._input(index)].ravel()
+            mapped = maps.by_nearest(geometry, masses, self.barycentric_map(index), array)
+        return mapped.reshape(np.shape(points))
 
     def to_dict(self) -> dict[str, Any]:
         """Strict JSON: a number that is not finite becomes None."""
@@ -224,6 +276,7 @@ class Result(Front[Outcome]):
                 "eta": self.problem.eta,
                 **self._inner.facts.stored(),
                 **{name: getattr(self, name) for name in (*measures, "barycenter", "potentials")},
+                **({} if self.support is None else {"support": self.support}),
             }
         )
 

@@ -14,13 +14,14 @@ from bench_ot._engine.goal import Goal
 from bench_ot._engine.outcome import Facts, Outcome
 from bench_ot._engine.referee import Referee
 from bench_ot._engine.score import Reference, Score
+from bench_ot._engine.target import Target
 from bench_ot._geometry.cost import COSTS
 from bench_ot._geometry.offsets import Offsets
 from bench_ot._geometry.protocols import Listed
 from bench_ot._plans.mean import GibbsMean, GibbsTerm
 from bench_ot._plans.sparse import SparsePlans
 from bench_ot._problems.formulation import Formulation
-from bench_ot._problems.problem import KINDS, Problem, formulation_of
+from bench_ot._problems.problem import Problem, formulation_of, stated
 from bench_ot._solvers.core.iterate import Iterate
 from bench_ot._support import machine
 from bench_ot._support.arrays import Floats
@@ -30,9 +31,10 @@ from bench_ot._support.pairs import Pairs
 
 FORMAT = "bench_ot.archive"
 # Version 2 adds "offsets", which its iterates and its reference leave out of the cost. Version 3
-# adds sparse costs, "entries" for sparse plans, and "rows" if those were reordered. Each is written
-# only when it is needed, so that release 0.1.0 reads the rest.
-VERSIONS = (1, 2, 3)
+# adds sparse costs, "entries" for sparse plans, and "rows" if those were reordered. Version 4
+# adds a free "support", which has no stored cost. Each is written only when it is needed, so that
+# release 0.1.0 reads the rest.
+VERSIONS = (1, 2, 3, 4)
 
 
 def _stored_score(score: Score) -> dict[str, Any]:
@@ -46,6 +48,8 @@ def _stored_score(score: Score) -> dict[str, Any]:
         listed, plans = {"entries": [list(pairs) for pairs in plans]}, None
     measures = {"residual": score.residual, "objective": score.objective}
     arrays = {"potentials": iterate.potentials, "plans": plans, "barycenter": iterate.barycenter}
+    if iterate.support is not None:
+        arrays["support"] = iterate.support
     return {"eta": score.eta, "terms": terms, **listed, **measures, **arrays}
 
 
@@ -58,7 +62,8 @@ def as_document(
     is_measured = is_comparison or outcomes[0].facts.target.needs_reference
     needs_reference = [s for s in scores if is_measured or s.iterate.potentials is None]
     reference = needs_reference[0].reference() if needs_reference else None
-    offsets = formulation.reduced.offsets
+    is_free = not formulation.takes_cost
+    offsets = None if is_free else formulation.reduced.offsets
     rows = formulation.reduced.rows
     is_reordered = (rows[1:] < rows[:-1]).any()
     is_sparse = isinstance(formulation.geometry, Listed) or any(
@@ -66,11 +71,11 @@ def as_document(
     )
     return {
         "format": FORMAT,
-        "format_version": 3 if is_sparse or is_reordered else 2 if offsets else 1,
+        "format_version": 4 if is_free else 3 if is_sparse or is_reordered else 2 if offsets else 1,
         **({"offsets": {"rows": offsets.rows, "columns": offsets.columns}} if offsets else {}),
         "is_comparison": is_comparison,
         "problem": {"kind": formulation.kind, "eta": problem.eta, **formulation.arguments()},
-        "cost": formulation.geometry.stored(),
+        "cost": None if is_free else formulation.geometry.stored(),
         **({"rows": rows} if is_reordered else {}),
         "columns": formulation.reduced.columns,
         "reference": reference and vars(reference),
@@ -103,6 +108,8 @@ def _shift(formulation: Formulation, stored: dict[str, Any] | None) -> Offsets:
     """What the stored iterates leave out of the cost, less what we would leave out."""
     reduced = formulation.reduced
     none = Offsets(np.zeros((1, reduced.n)), np.zeros((1, reduced.k)))
+    if not formulation.takes_cost:  # its iterates are always without them
+        return none
     theirs, ours = Offsets(**stored) if stored else none, reduced.offsets or none
     return Offsets(theirs.rows - ours.rows, theirs.columns - ours.columns)
 
@@ -117,6 +124,7 @@ def _restored_score(
     stored: dict[str, Any],
     shift: Offsets,
     reference: Callable[[], Reference | None],
+    target: Target,
 ) -> Score:
     g, plans = stored["potentials"], stored["plans"]
     if stored["terms"]:
@@ -125,17 +133,19 @@ def _restored_score(
     if "entries" in stored:
         plans = [Pairs(i.astype(np.intp), j.astype(np.intp), x) for i, j, x in stored["entries"]]
     g = None if g is None else g + shift.columns
-    iterate = Iterate(potentials=g, plans=plans, barycenter=stored["barycenter"])
-    score = Referee(formulation, stored["eta"], 1, reference).score(iterate)
+    iterate = Iterate(
+        potentials=g, plans=plans, barycenter=stored["barycenter"], support=stored.get("support")
+    )
+    eta = stored["eta"]
+    score = Referee(formulation, eta, 1, reference, target.allowed_error(eta)).score(iterate)
     # As measured then: another vector path would change their last digits.
     score.residual, score.objective = stored["residual"], stored["objective"]
     return score
 
 
 def restore(document: dict[str, Any]) -> tuple[Problem, list[Outcome], bool]:
-    cost = COSTS[document["cost"].pop("kind")](**document["cost"])
-    make: Callable[..., Problem] = KINDS[document["problem"].pop("kind")].problem
-    problem = make(cost=cost, **document["problem"])
+    cost = document["cost"] and COSTS[document["cost"].pop("kind")](**document["cost"])
+    problem = stated(document["problem"].pop("kind"), cost, document["problem"])
     formulation = formulation_of(problem)
     formulation.adopt_order(document.get("rows"), document["columns"])
     shift = _shift(formulation, document.get("offsets"))
@@ -143,14 +153,11 @@ def restore(document: dict[str, Any]) -> tuple[Problem, list[Outcome], bool]:
     if known := document["reference"]:
         lower_bound = known["lower_bound"] + formulation.offsets_value(shift)
         reference = partial(Reference, lower_bound, known["barycenter"])
-    outcomes = [
-        Outcome(
-            problem,
-            Facts.from_stored(stored["facts"]),
-            stored["score"] and _restored_score(formulation, stored["score"], shift, reference),
-        )
-        for stored in document["results"]
-    ]
+    outcomes = []
+    for stored in document["results"]:
+        facts, score = Facts.from_stored(stored["facts"]), stored["score"]
+        score = score and _restored_score(formulation, score, shift, reference, facts.target)
+        outcomes.append(Outcome(problem, facts, score))
     return problem, outcomes, document["is_comparison"]
 
 

@@ -35,6 +35,7 @@ class Settings:
     seed: int = 0
     threads: int = 1
     init: Floats | None = None  # potentials of the reduced problem
+    support: Floats | None = None  # to start from, if the problem's is free
     # In a comparison the referee scores every checkpoint, and the time limit is the solver's alone.
     comparing: bool = False
     reference: Callable[[], Reference | None] | None = None
@@ -53,7 +54,10 @@ class Contest(ABC):
         self.formulation = formulation_of(problem)
         self.eta = self.formulation.working_eta(goal.target.excess)
         reference = settings.reference or (lambda: None)
-        self.new_referee = partial(Referee, self.formulation, self.eta, settings.threads, reference)
+        self._allowed_error = goal.target.allowed_error(self.eta)
+        self.new_referee = partial(
+            Referee, self.formulation, self.eta, settings.threads, reference, self._allowed_error
+        )
         self.referee = self.new_referee()
         self.reset_counts()
         self.setup_seconds = 0.0
@@ -69,7 +73,11 @@ class Contest(ABC):
 
     def new_task(self) -> Task:
         threads, init, pause = self.settings.threads, self.settings.init, self.clock.paused
-        return Task(self.problem, self.eta, self.meter, threads, init, off_the_clock=pause)
+        task = Task(self.problem, self.eta, self.meter, threads, init, off_the_clock=pause)
+        task.operator.allowing(self._allowed_error)
+        if self.settings.support is not None:
+            task.support = self.settings.support
+        return task
 
     def note(self, estimate: float | None, score: Score | None = None) -> None:
         measures = {}

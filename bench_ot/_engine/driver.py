@@ -36,7 +36,7 @@ def lazy_reference(problem: Problem, goal: Goal, threads: int) -> Callable[[], R
     @functools.cache
     def reference() -> Reference | None:
         nonlocal was_interrupted
-        if was_interrupted:
+        if was_interrupted or formulation.support is not None:  # no solution is the best for sure
             return None
         wanted = goal.target.error or goal.target.tol
         tol = formulation.reference_tol(wanted or DEFAULT_TOL)

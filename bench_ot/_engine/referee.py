@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from bench_ot._engine.score import Reference, Score, Swept
+from bench_ot._geometry.base import GibbsOperator
 from bench_ot._geometry.meter import Meter
 from bench_ot._geometry.sparse import is_sparse
 from bench_ot._plans.base import Plans
@@ -65,9 +66,11 @@ class Referee:
         eta: float,
         threads: int,
         reference: Callable[[], Reference | None] = lambda: None,
+        allowed_error: float = GibbsOperator.allowed_error,
     ) -> None:
         self._formulation, self._eta, self._reference = formulation, eta, reference
         self._operator = formulation.reduced.geometry.operator(Meter(), threads, store=False)
+        self._operator.allowing(allowed_error)
         self._latest_mean: MeanPlans | None = None
 
     def _own_copy(self, iterate: Iterate) -> Iterate:
@@ -86,7 +89,12 @@ class Referee:
                 raise FloatingPointError("the iterate's barycenter has no mass")
         elif g is None and plans is None:
             raise ValueError("the iterate holds neither potentials nor plans")
-        return Iterate(potentials=g, plans=plans, barycenter=barycenter)
+        support = None
+        if formulation.support is not None:
+            if iterate.support is None or g is None or plans is not None:
+                raise ValueError("the iterate must hold a support and potentials, and no plans")
+            support = _checked(iterate.support, formulation.support.shape, "support", is_mass=False)
+        return Iterate(potentials=g, plans=plans, barycenter=barycenter, support=support)
 
     def _plans(self, given: Sequence[Any] | GibbsMean) -> Plans:
         if not isinstance(given, GibbsMean):
@@ -99,12 +107,16 @@ class Referee:
     def score(self, iterate: Iterate) -> Score:
         """Raises if the iterate is malformed or not finite."""
         formulation, eta, iterate = self._formulation, self._eta, self._own_copy(iterate)
+        operator = self._operator
+        if iterate.support is not None:
+            formulation = formulation.placed(iterate.support)
+            operator = operator.factory()(formulation.reduced.geometry)
         plans = None if iterate.plans is None else self._plans(iterate.plans)
         reduced, g = formulation.reduced, iterate.potentials
         residual, swept = None if plans is None else formulation.residual(plans), None
         if g is not None and (plans is None or not formulation.is_exact):
-            point = formulation.sweep(self._operator, reduced.checked(g / eta, reduced.k), eta)
-            swept = Swept(point, formulation.plans_at(self._operator, point, eta))
+            point = formulation.sweep(operator, reduced.checked(g / eta, reduced.k), eta)
+            swept = Swept(point, formulation.plans_at(operator, point, eta))
             if plans is None:
                 plans, residual = swept.plans, point.residual
         if not math.isfinite((residual or 0) + (swept.point.dual if swept else 0)):

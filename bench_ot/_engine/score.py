@@ -56,10 +56,18 @@ class Score:
     reference: Callable[[], Reference | None]
 
     @cached_property
-    def floor(self) -> float:
-        """How far float64's rounding may have put the residual off."""
+    def _rounding(self) -> float:
         measured = self.swept if self.iterate.plans is None else self.plans
         return measured.noise(self.formulation.reduced.weights) if measured else 0.0
+
+    @property
+    def _sweep_error(self) -> float:
+        return self.plans.sweep_error if self.plans else 0.0
+
+    @property
+    def floor(self) -> float:
+        """How far rounding, and the sweeps' own error, may have put the residual off."""
+        return self._rounding + self._sweep_error
 
     @cached_property
     def _exact_dual(self) -> ExactDual | None:
@@ -88,7 +96,7 @@ class Score:
             return self._exact_dual.value - SAFETY * self._exact_dual.error
         if self.swept is None:
             return None
-        noise = self.swept.noise(self.formulation.reduced.weights)
+        noise = self.swept.noise(self.formulation.reduced.weights) + self.swept.plans.sweep_error
         return self.eta * (self.swept.point.dual - SAFETY * noise)
 
     @property
@@ -109,11 +117,12 @@ class Score:
         if self._exact_dual and isinstance(feasible, SparsePlans) and not self.swept:
             return self.formulation.exact_error(feasible, self._exact_dual)
         # Mass that is off by the noise is priced at the costs, or at the potentials if larger.
-        noise = max(self.floor, feasible.noise(reduced.weights))
-        price = max(map(abs, reduced.geometry.range))
+        noise = max(self._rounding, feasible.noise(reduced.weights))
+        price = max(map(abs, reduced.geometry.loose_range))
         if self.formulation.eta or self.swept:
-            price += self.eta * (self.floor / ROUNDING + math.log(reduced.n * reduced.k))
-        return noise * price
+            price += self.eta * (self._rounding / ROUNDING + math.log(reduced.n * reduced.k))
+        # Sweeps that are off are exact for a cost that is off by eta times as much.
+        return noise * price + self.eta * self._sweep_error
 
     @property
     def _offsets_error(self) -> float:

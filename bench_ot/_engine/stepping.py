@@ -50,7 +50,7 @@ class Stepping(Contest):
         # At eta = 0, rounding makes feasible plans even of empty ones.
         empty = [Pairs.none()] * task.m if self.formulation.is_exact else None
         start = task.eta * task.v0 if task.is_warm else np.zeros(task.v0.shape)
-        self.unscored = [Iterate(potentials=start, plans=empty)]
+        self.unscored = [Iterate(potentials=start, plans=empty, support=task.support)]
         steps = timed(lambda: iter(self.solver.start(task, rng)))
         try:
             yield lambda: timed(lambda: next(steps, None))

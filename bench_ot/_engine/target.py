@@ -1,11 +1,15 @@
 """The accuracy that a run must reach, and how files hold it."""
 
+import math
 import re
 from dataclasses import dataclass
 from functools import cached_property
 
+from bench_ot._geometry.base import GibbsOperator
+
 TARGETS = ("tol", "error", "gap", "suboptimality")  # as users name them
 MEASURES = ("residual", "error", "gap", "suboptimality")
+SWEEPS_SHARE, LEAST_ERROR = 0.04, 1e-15
 _STORED_TERM = re.compile(rf"({'|'.join(MEASURES)}) (\d+(?:\.\d+)?(?:e[+-]\d+)?)")
 
 
@@ -41,6 +45,12 @@ class Target:
     @property
     def needs_reference(self) -> bool:
         return self.error is not None or self.suboptimality is not None
+
+    def allowed_error(self, eta: float) -> float:
+        """Of a sweep, so that it takes up a small part of each bound."""
+        bounds = self.tol, self.error, self.excess and self.excess / eta
+        tightest = min(filter(None, bounds), default=math.inf)
+        return max(min(GibbsOperator.allowed_error, SWEEPS_SHARE * tightest), LEAST_ERROR)
 
     def by_error(self) -> "Target | None":
         """The nearest that a barycenter alone can meet: `tol` bounds the error instead."""

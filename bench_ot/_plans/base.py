@@ -27,6 +27,7 @@ class Plans(ABC):
     """
 
     bound_is_loose = False
+    sweep_error = 0.0  # how far, beyond rounding, the sweeps may have put the marginals off in l1
 
     def __init__(self, geometry: Geometry, rows: Floats, columns: Floats) -> None:
         self.geometry, self.rows, self.columns = geometry, rows, columns
@@ -54,8 +55,8 @@ class Plans(ABC):
         return self.dense(index)[costs.rows, costs.columns]
 
     @abstractmethod
-    def apply(self, index: int, values: Floats) -> Floats:
-        """plan @ values, for (k, channels) values that are not negative."""
+    def apply(self, index: int, values: Floats, *, transpose: bool = False) -> Floats:
+        """The plan, or its transpose, times (points, channels) values."""
 
     @abstractmethod
     def noise(self, weights: Floats) -> float:

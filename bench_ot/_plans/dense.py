@@ -34,8 +34,8 @@ class DensePlans(Plans):
     def dense(self, index: int) -> Floats:
         return self._arrays[index].copy()
 
-    def apply(self, index: int, values: Floats) -> Floats:
-        return self._arrays[index] @ values
+    def apply(self, index: int, values: Floats, *, transpose: bool = False) -> Floats:
+        return (self._arrays[index].T if transpose else self._arrays[index]) @ values
 
     def noise(self, weights: Floats) -> float:
         return summing_noise(self.geometry)

@@ -3,7 +3,6 @@
 import numpy as np
 
 from bench_ot._geometry.base import GibbsOperator
-from bench_ot._geometry.meter import Meter
 from bench_ot._geometry.protocols import HasRows
 from bench_ot._kernels import algebra
 from bench_ot._plans.base import DROPPED, Plans, x_ln_x
@@ -27,6 +26,7 @@ class GibbsPlans(Plans):
         """`rows` and `columns` are the marginals that `operator` found; it is not kept."""
         super().__init__(operator.geometry, rows, columns)
         self.u, self.v, self.eta, self._threads = u, v, eta, operator.threads
+        self._new_operator, self.sweep_error = operator.factory(), 2 * operator.error
 
     @classmethod
     def of_potentials(
@@ -35,7 +35,7 @@ class GibbsPlans(Plans):
         return cls(operator, u, v, eta, *map(np.exp, operator.marginals(u, v, eta)))
 
     def costs(self) -> Floats:
-        return self.geometry.transport_cost(self.rows, self.v, self.eta)
+        return self.geometry.transport_cost(self.rows, self.v, self.eta, self._threads)
 
     def objectives(self, eta: float) -> Floats:
         # At the plan's own eta this needs only its marginals.
@@ -49,8 +49,7 @@ class GibbsPlans(Plans):
         return plan
 
     def _operator_of(self, index: int) -> GibbsOperator:
-        own = self.geometry.select(np.array([index]), None, None)
-        return own.operator(Meter(), self._threads, store=False)
+        return self._new_operator(self.geometry.select(np.array([index]), None, None))
 
     def sparse(self, index: int) -> Pairs:
         if not isinstance(self.geometry, HasRows):
@@ -71,9 +70,13 @@ class GibbsPlans(Plans):
         i, j, values = costs
         return np.exp(self.u[index, i] + (self.v[index, j] - values / self.eta))
 
-    def apply(self, index: int, values: Floats) -> Floats:
-        exponents = np.ascontiguousarray(self.v[index] + safe_log(values.T))
-        return np.exp(self.u[index] + self._operator_of(index).row_lse(exponents, self.eta)).T
+    def apply(self, index: int, values: Floats, *, transpose: bool = False) -> Floats:
+        own = self.geometry.select(np.array([index]), None, None)
+        own, masses, v = (
+            (own.transposed(), self.columns, self.u) if transpose else (own, self.rows, self.v)
+        )
+        means = self._new_operator(own).row_means(v[index], values, self.eta)[1]
+        return masses[index, :, None] * means
 
     def noise(self, weights: Floats) -> float:
         # Each entry's exponent is a small difference of u, v and C / eta, and only they are exact.
@@ -86,7 +89,7 @@ class GibbsPlans(Plans):
         # Rounding scales the columns down, which leaves a Gibbs plan, and adds a product measure.
         excess = safe_log(self.columns) - np.log(np.maximum(columns, 1e-305))
         v = self.v - np.maximum(excess, 0.0)
-        operator = self.geometry.operator(Meter(), self._threads, store=False)
+        operator = self._new_operator(self.geometry)
         kept_rows = np.exp(self.u + operator.row_lse(v, self.eta))
         kept_columns = np.minimum(self.columns, columns)
         values = GibbsPlans(operator, self.u, v, self.eta, kept_rows, kept_columns).objectives(eta)

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from bench_ot._geometry.base import GibbsOperator
-from bench_ot._geometry.meter import Meter
 from bench_ot._plans.base import Plans, x_ln_x
 from bench_ot._plans.gibbs import GibbsPlans
 from bench_ot._support.arrays import ROUNDING, Floats
@@ -49,7 +48,7 @@ class MeanPlans(Plans):
         earlier: "MeanPlans | None" = None,
     ) -> None:
         self._mean, self._realise, self._eta = mean, realise, eta
-        self._threads, n = operator.threads, operator.geometry.shape[0]
+        self._new_operator, n = operator.factory(), operator.geometry.shape[0]
         done, sums, self._noise = earlier.head_start(mean) if earlier else (0, 0.0, 0.0)
         for term in mean.terms[done : mean.count]:
             plans = realise(operator, term)
@@ -57,7 +56,7 @@ class MeanPlans(Plans):
             self._noise = max(self._noise, noise)
             objectives = plans.objectives(eta)[:, None]
             sums = sums + term.weight * np.hstack([plans.rows, plans.columns, objectives])
-        self._sums = np.asarray(sums)
+        self._sums, self.sweep_error = np.asarray(sums), 2 * operator.error
         self._mass = self._sums[:, :n].sum(axis=1)
         scaled = self._sums / self._mass[:, None]
         super().__init__(operator.geometry, scaled[:, :n], scaled[:, n:-1])
@@ -72,7 +71,7 @@ class MeanPlans(Plans):
         return self._mean.terms[: self._mean.count]
 
     def _total(self, measure: Callable[[GibbsPlans], Floats]) -> Floats:
-        operator = self.geometry.operator(Meter(), self._threads, store=False)
+        operator = self._new_operator(self.geometry)
         parts = (term.weight * measure(self._realise(operator, term)) for term in self._terms())
         return np.asarray(sum(parts))
 
@@ -89,7 +88,7 @@ class MeanPlans(Plans):
         return self._total(lambda plans: plans.dense(index)) / self._mass[index]
 
     def sparse(self, index: int) -> Pairs:
-        operator, total = self.geometry.operator(Meter(), self._threads, store=False), Pairs.none()
+        operator, total = self._new_operator(self.geometry), Pairs.none()
         for term in self._terms():
             part = self._realise(operator, term).sparse(index)
             total = Pairs.joined([total, part.holding(term.weight * part.values)]).summed()
@@ -98,8 +97,9 @@ class MeanPlans(Plans):
     def at(self, index: int, costs: Pairs) -> Floats:
         return self._total(lambda plans: plans.at(index, costs)) / self._mass[index]
 
-    def apply(self, index: int, values: Floats) -> Floats:
-        return self._total(lambda plans: plans.apply(index, values)) / self._mass[index]
+    def apply(self, index: int, values: Floats, *, transpose: bool = False) -> Floats:
+        total = self._total(lambda plans: plans.apply(index, values, transpose=transpose))
+        return total / self._mass[index]
 
     def noise(self, weights: Floats) -> float:
         return self._noise
@@ -109,6 +109,6 @@ class MeanPlans(Plans):
         geometry = self.geometry
         moved = np.maximum(self.rows - rows, 0).sum(1)
         moved += np.maximum(self.columns - columns, 0).sum(1)
-        slope = geometry.range[1] - geometry.range[0] + eta * math.log(math.prod(geometry.shape))
+        slope = np.ptp(geometry.loose_range) + eta * math.log(math.prod(geometry.shape))
         mixing = [-x_ln_x(share) - x_ln_x(1 - share) for share in np.minimum(moved, 0.5)]
         return self.objectives(eta) + slope * moved + eta * np.array(mixing)

@@ -51,8 +51,9 @@ class RoundedPlans(Plans):
     def dense(self, index: int) -> Floats:
         return round_plan(self._plans.dense(index), self.rows[index], self.columns[index])
 
-    def apply(self, index: int, values: Floats) -> Floats:
-        return self.dense(index) @ values
+    def apply(self, index: int, values: Floats, *, transpose: bool = False) -> Floats:
+        plan = self.dense(index)
+        return (plan.T if transpose else plan) @ values
 
     def noise(self, weights: Floats) -> float:
         return self._plans.noise(weights)

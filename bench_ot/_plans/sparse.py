@@ -69,8 +69,9 @@ class SparsePlans(Plans):
     def at(self, index: int, costs: Pairs) -> Floats:
         return self.entries[index].summed().at(costs.rows, costs.columns, absent=0.0)
 
-    def apply(self, index: int, values: Floats) -> Floats:
-        return self.entries[index].as_scipy(self.geometry.shape) @ values
+    def apply(self, index: int, values: Floats, *, transpose: bool = False) -> Floats:
+        plan = self.entries[index].as_scipy(self.geometry.shape)
+        return (plan.T if transpose else plan) @ values
 
     def noise(self, weights: Floats) -> float:
         return self._slack + summing_noise(self.geometry)

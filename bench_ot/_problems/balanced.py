@@ -6,6 +6,7 @@ from abc import abstractmethod
 import numpy as np
 
 from bench_ot._geometry.base import GibbsOperator
+from bench_ot._geometry.cost import Cost
 from bench_ot._geometry.offsets import Offsets
 from bench_ot._kernels import algebra
 from bench_ot._plans.base import Plans
@@ -52,6 +53,12 @@ class Balanced(Formulation):
         other = copy.copy(self)
         other.reduced = self.reduced.on_rows(rows, mu)
         return other
+
+    def on_cost(
+        self, cost: Cost, measures: Floats, column_masses: Floats | None
+    ) -> "Balanced | None":
+        """A problem of this kind on other points, with the reduced problem's weights."""
+        return None
 
     def _feasible_columns(self, plans: Plans) -> Floats:
         return self.column_target(plans.columns)

@@ -6,23 +6,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bench_ot._geometry.base import Geometry
-from bench_ot._geometry.cost import cost_of
+from bench_ot._geometry.cost import Cost, cost_of
 from bench_ot._geometry.offsets import Offsets
 from bench_ot._plans.base import Plans
 from bench_ot._problems.balanced import Balanced
 from bench_ot._problems.formulation import Formulation
-from bench_ot._problems.masses import normalised
+from bench_ot._problems.masses import input_weights, normalised
 from bench_ot._problems.problem import Problem
 from bench_ot._problems.reduction import Reduced, reached, refuse_stranded
 from bench_ot._problems.transport import TransportFormulation
-from bench_ot._support.arrays import (
-    Floats,
-    Indices,
-    finite_copy,
-    kl_divergence,
-    log_sum_exp,
-    reject,
-)
+from bench_ot._support.arrays import Floats, Indices, kl_divergence, log_sum_exp
 from bench_ot._support.host import ignoring_float_errors
 
 
@@ -44,13 +37,10 @@ class BarycenterFormulation(Balanced):
         inputs = [normalised(measure, f"measure {a}")[0] for a, measure in enumerate(inputs)]
         for a, measure in enumerate(inputs):
             self.geometry.check_masses(measure, f"measure {a}", axis=0, index=a)
-        given = np.ones(len(inputs)) if weights is None else finite_copy(weights, "weights")
-        if given.shape != (len(inputs),):
-            raise ValueError(f"there are {len(inputs)} measures but {given.size} weights")
-        reject(given < 0, "weights has a negative weight")
-        if not given.any():
-            raise ValueError("all weights are zero")
-        self._hold(inputs, normalised(given, "weights")[0])
+        self._hold(inputs, input_weights(weights, len(inputs), "measures"))
+
+    def on_cost(self, cost: Cost, measures: Floats, column_masses: Floats | None) -> Balanced:
+        return BarycenterFormulation(measures, cost, self.eta, self.reduced.weights)
 
     def _usable_columns(self) -> Indices:
         geometry = self.geometry

@@ -9,6 +9,7 @@ from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from bench_ot._geometry.base import Geometry, GibbsOperator
 from bench_ot._geometry.cost import geometry_of
@@ -42,6 +43,8 @@ class Formulation(ABC):
     has_barycenter: ClassVar[bool] = False
     # If so, a dual value bounds the optimum from below, and a plain step never lowers it.
     has_concave_dual: ClassVar[bool] = True
+    takes_cost: ClassVar[bool] = True  # otherwise it makes its own
+    support: Floats | None = None  # the reduced problem's columns, if solvers may move them
 
     def __init__(self, cost: Any, eta: float) -> None:
         self.eta = number(eta, "eta", allow_zero=True)
@@ -131,6 +134,14 @@ class Formulation(ABC):
             for name, value in vars(self).items()
             if not isinstance(getattr(type(self), name, None), cached_property)
         }
+
+    def placed(self, support: Floats) -> "Formulation":
+        """The same problem with its free support elsewhere."""
+        raise NotImplementedError(f"{self.plural} have no free support")
+
+    def reduced_support(self, points: ArrayLike) -> Floats:
+        """A user's points as a free support."""
+        raise NotImplementedError(f"{self.plural} have no free support")
 
     # The dual, which solvers climb.
 

@@ -20,3 +20,14 @@ def normalised(values: ArrayLike, name: str) -> tuple[Floats, float]:
     masses /= total
     masses[masses < 1e-290] = 0.0  # no sum can tell, and subnormals are slow
     return frozen(masses), float(np.log(top) + np.log(total))
+
+
+def input_weights(weights: ArrayLike | None, count: int, inputs: str) -> Floats:
+    """Normalised to 1. `inputs` is the plural of what they weigh."""
+    given = np.ones(count) if weights is None else finite_copy(weights, "weights")
+    if given.shape != (count,):
+        raise ValueError(f"there are {count} {inputs} but {given.size} weights")
+    reject(given < 0, "weights has a negative weight")
+    if not given.any():
+        raise ValueError("all weights are zero")
+    return normalised(given, "weights")[0]

@@ -1,5 +1,6 @@
 """What users see of any formulation, and the kinds of problem by name."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from bench_ot._geometry.cost import Cost
@@ -38,6 +39,12 @@ class Problem(Front[Formulation]):
 
 def formulation_of(problem: Problem) -> Formulation:
     return behind(problem)
+
+
+def stated(kind: str, cost: Cost | None, arguments: dict[str, Any]) -> Problem:
+    """From a formulation's `arguments`, with eta among them."""
+    make: Callable[..., Problem] = KINDS[kind].problem
+    return make(cost=cost, **arguments) if KINDS[kind].formulation.takes_cost else make(**arguments)
 
 
 def problem_of(formulation: Formulation) -> Problem:

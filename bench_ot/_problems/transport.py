@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bench_ot._geometry.base import Geometry
+from bench_ot._geometry.cost import Cost
 from bench_ot._geometry.offsets import Offsets
 from bench_ot._problems.balanced import Balanced
 from bench_ot._problems.masses import normalised
@@ -23,20 +24,25 @@ class TransportFormulation(Balanced):
     usual_solvers = ("pdasgd", "sinkhorn", "apdagd", "aam", "auto")
     constraint = None
 
-    def __init__(self, a: ArrayLike, b: ArrayLike, cost: Any, eta: float) -> None:
+    def __init__(self, a: ArrayLike | None, b: ArrayLike | None, cost: Any, eta: float) -> None:
         super().__init__(cost, eta)
         if self.geometry.matrices > 1:
             raise ValueError("transport takes one cost matrix, not a list of them")
-        (self.a, log_a), (self.b, log_b) = normalised(a, "a"), normalised(b, "b")
+        n, k = self.geometry.shape
+        self.a, log_a = normalised(np.ones(n) if a is None else a, "a")
+        self.b, log_b = normalised(np.ones(k) if b is None else b, "b")
         self.geometry.check_masses(self.a, "a", axis=0)
         self.geometry.check_masses(self.b, "b", axis=1)
-        if abs(log_a - log_b) > MASS_TOLERANCE:
+        if a is not None and b is not None and abs(log_a - log_b) > MASS_TOLERANCE:
             totals = np.exp(np.minimum([log_a, log_b], 709))
             raise ValueError(
                 f"a and b have different total masses ({totals[0]:.7g} and {totals[1]:.7g}); "
                 "divide each by its sum"
             )
         self._hold([self.a], frozen(np.ones(1)), self.b)
+
+    def on_cost(self, cost: Cost, measures: Floats, column_masses: Floats | None) -> Balanced:
+        return TransportFormulation(measures[0], column_masses, cost, self.eta)
 
     def _usable_columns(self) -> Indices:
         usable = self.b.ravel() > 0
@@ -79,13 +85,14 @@ class Transport(Problem, formulation=TransportFormulation):
     """Minimise <C, X> + eta <X, ln X> over plans X with row sums `a` and column sums `b`.
 
     `cost` is an n x k array, a SciPy sparse matrix, a `Grid` or a `PointCloud`, and `eta` is in the
-    cost's units. The masses must have the same total, and are normalised to 1.
+    cost's units. The masses must have the same total, and are normalised to 1. None stands for
+    equal masses.
     """
 
     _inner: TransportFormulation
 
     @ignoring_float_errors
-    def __init__(self, a: ArrayLike, b: ArrayLike, cost: Any, *, eta: float) -> None:
+    def __init__(self, a: ArrayLike | None, b: ArrayLike | None, cost: Any, *, eta: float) -> None:
         super().__init__(TransportFormulation(a, b, cost, eta))
 
     @property

@@ -69,6 +69,8 @@ def test_apply_is_the_plan_times_the_values(seed, solver):
     values = np.random.default_rng(0).normal(size=(plan.shape[1], 3))
     np.testing.assert_allclose(result.apply(values), plan @ values, atol=1e-12)
     np.testing.assert_allclose(result.apply(values[:, 0]), plan @ values[:, 0], atol=1e-12)
+    values = np.random.default_rng(0).normal(size=(len(plan), 2))
+    np.testing.assert_allclose(result.apply(values, transpose=True), plan.T @ values, atol=1e-12)
 
 
 def held_by(root):

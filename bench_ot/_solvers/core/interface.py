@@ -18,7 +18,7 @@ class Solver:
 
     name: ClassVar[str]
     kinds: ClassVar[tuple[str, ...]] = BOTH
-    """The problems that it solves, among "transport", "barycenter" and "debiased"."""
+    """The problems that it solves, among "transport", "barycenter", "debiased" and "free"."""
 
     def declines(self, problem: Problem) -> str | None:
         """The reason not to attempt a problem of one of its kinds, if there is one."""

@@ -15,6 +15,7 @@ class Iterate:
     potentials: column potentials in cost units, (m, k); for transport also (k,).
     plans: one n x k array for each input, or one SciPy sparse matrix.
     barycenter: (k,).
+    support: (k, d), beside the potentials, if the problem's support is free.
 
     `estimate` is the solver's own idea of the residual. It only tells the driver when to ask
     the referee.
@@ -23,6 +24,7 @@ class Iterate:
     potentials: Floats | None = None
     plans: Sequence[Any] | GibbsMean | None = None
     barycenter: Floats | None = None
+    support: Floats | None = None
     estimate: float | None = None
 
 

@@ -52,8 +52,9 @@ class Needs:
 
     def unmet_by(self, formulation: Formulation) -> str | None:
         if self.kinds is not None and formulation.kind not in self.kinds:
-            plurals = (KINDS[k].formulation.plural if k in KINDS else k for k in self.kinds)
-            return f"it solves {' and '.join(plurals)}, not {formulation.plural}"
+            plurals = [KINDS[k].formulation.plural if k in KINDS else k for k in self.kinds]
+            listed = " and ".join(filter(None, [", ".join(plurals[:-1]), *plurals[-1:]]))
+            return f"it solves {listed}, not {formulation.plural}"
         if self.zero_eta and not formulation.is_exact:
             return "it solves only the unregularised problem, eta = 0"
         for condition in self.conditions:

@@ -8,8 +8,9 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
+from bench_ot._geometry.base import GibbsOperator
 from bench_ot._geometry.cost import Cost, cost_of
-from bench_ot._geometry.meter import Meter
+from bench_ot._geometry.meter import Meter, Share
 from bench_ot._geometry.protocols import HasRows
 from bench_ot._kernels.drawing import Urn
 from bench_ot._kernels.metered_rows import MeteredRows
@@ -17,7 +18,7 @@ from bench_ot._kernels.rows import Rows
 from bench_ot._plans.mean import GibbsMean, GibbsTerm
 from bench_ot._problems.balanced import Balanced
 from bench_ot._problems.formulation import Formulation
-from bench_ot._problems.problem import Problem, formulation_of
+from bench_ot._problems.problem import Problem, formulation_of, problem_of
 from bench_ot._problems.sweep import Sweep
 from bench_ot._solvers.core import products
 from bench_ot._solvers.core.iterate import Iterate
@@ -57,6 +58,7 @@ class Task:
         self.mu, self.beta = reduced.mu, reduced.beta
         self.m, self.n, self.k = reduced.m, reduced.n, reduced.k
         self.operator = self.geometry.operator(meter, threads, store=store)
+        self.support = self.formulation.support  # where a free one starts
         self.is_warm = init is not None
         self.v0 = np.zeros((self.m, self.k)) if init is None else self.centre(init / eta)
 
@@ -101,11 +103,23 @@ class Task:
         other.is_warm, other.v0 = True, self.centre(potentials / self.eta)
         return other
 
+    def swept_by(self, operator: GibbsOperator) -> "Task":
+        other = copy.copy(self)
+        other.operator = operator
+        return other
+
     def posing(self, formulation: Formulation) -> "Task":
         """The same operator and meter, for another formulation of the same reduced problem."""
         other = copy.copy(self)
         other.formulation = formulation
         return other
+
+    def for_part(self, formulation: Formulation, share: float, init: Floats | None) -> "Task":
+        """For a smaller problem that serves this one, where a pass is that share of a pass here."""
+        meter = Share(self.meter, share)
+        part = Task(problem_of(formulation), self.eta, meter, self.threads, init)
+        part.operator.allowing(self.operator.allowed_error)
+        return part
 
     def charge(self, passes: float) -> None:
         """For a solver that works on the cost itself, and vouches for the count."""

@@ -1,0 +1,50 @@
+"""Where points that were not among the sources go."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from bench_ot._engine.score import Score
+from bench_ot._geometry.meter import Meter
+from bench_ot._geometry.protocols import Embedded
+from bench_ot._support import machine
+from bench_ot._support.arrays import Floats, finite_copy
+
+
+def centre_of(points: Floats) -> Floats:
+    """Means about it keep their digits, however far the points lie from 0."""
+    return np.median(points[:: 1 + len(points) // 32], axis=0)
+
+
+def as_points(values: ArrayLike, dimension: int) -> Floats:
+    """The last axis holds the coordinates; on a line it may be left out."""
+    array = finite_copy(values, "points")
+    if array.shape[-1:] != (dimension,) and not (dimension == 1 and array.ndim <= 1):
+        raise ValueError(f"points must have {dimension} coordinates each, not shape {array.shape}")
+    return array.reshape(-1, dimension)
+
+
+def by_potentials(geometry: Embedded, score: Score, place: int, points: Floats) -> Floats:
+    """The mean of the targets under the softmax that a source would have there."""
+    assert score.swept is not None
+    reduced, eta, only = score.formulation.reduced, score.eta, np.array([0])
+    cost = geometry.from_points(points).select(only, None, reduced.columns)
+    # The offsets are netted first: each may be large enough to swallow the potentials' digits.
+    shift = np.zeros(reduced.k)
+    if reduced.offsets:
+        shift += reduced.offsets.columns[place % len(reduced.offsets.columns)]
+    if levelled := cost.levelled(np.ones((1, len(points)), dtype=bool), eta, None):
+        cost, shift = levelled[0], shift - levelled[1].columns[0]
+    v, targets = score.swept.point.v[place] + shift / eta, geometry.targets[reduced.columns]
+    centre = centre_of(targets)
+    operator = cost.operator(Meter(), machine.resolve_threads(None), store=False)
+    return centre + operator.row_means(v, targets - centre, eta)[1]
+
+
+def by_nearest(geometry: Embedded, masses: Floats, mapped: Floats, points: Floats) -> Floats:
+    """Each point is shifted as the nearest source with mass is (Ferradans et al., 2014)."""
+    only, sources = np.array([0]), np.flatnonzero(masses)
+    cost = geometry.onto_sources(points).select(only, None, sources)
+    pairs = cost.cheapest(0, np.zeros(len(sources)), 1, machine.resolve_threads(None)).pairs
+    order = np.lexsort((pairs.values, pairs.rows))
+    nearest = sources[pairs.columns[order[np.searchsorted(pairs.rows[order], range(len(points)))]]]
+    return mapped[nearest] + (points - geometry.sources[nearest])

@@ -1,0 +1,238 @@
+"""The barycenter of point clouds, on points of its own."""
+
+import copy
+import math
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from bench_ot._geometry.base import Geometry, GibbsOperator
+from bench_ot._geometry.cloud import CloudGeometry, PointCloud, checked_points
+from bench_ot._geometry.clouds import CloudsGeometry, PointClouds
+from bench_ot._geometry.cost import cost_of
+from bench_ot._geometry.offsets import Offsets
+from bench_ot._kernels import algebra
+from bench_ot._plans.base import Plans
+from bench_ot._plans.gibbs import GibbsPlans
+from bench_ot._plans.rounded import RoundedPlans
+from bench_ot._problems.formulation import Formulation
+from bench_ot._problems.masses import input_weights, normalised
+from bench_ot._problems.problem import Problem
+from bench_ot._problems.reduction import Reduced
+from bench_ot._problems.sweep import Sweep
+from bench_ot._problems.transport import TransportFormulation
+from bench_ot._support import machine
+from bench_ot._support.arrays import Floats, Indices, frozen, integer, number, weighted_sum
+from bench_ot._support.host import ignoring_float_errors
+
+METRIC = "sqeuclidean"  # under which a point's best place is a mean
+JITTER = 0.01  # of the clouds' spread: points that start together would never part
+
+
+def _clouds(clouds: Any) -> list[Floats]:
+    if not np.iterable(clouds) or not (given := list(clouds)):
+        raise ValueError("clouds is empty: a barycenter needs at least one input")
+    if np.isscalar(given[0]):
+        raise ValueError("clouds must be a list of arrays of points, not a single flat list")
+    checked = [frozen(checked_points(x, f"cloud {a}", METRIC)) for a, x in enumerate(given)]
+    for a, x in enumerate(checked):
+        if x.shape[1] != checked[0].shape[1]:
+            raise ValueError(
+                f"cloud {a} has dimension {x.shape[1]} and cloud 0 has {checked[0].shape[1]}"
+            )
+    return checked
+
+
+def _masses(masses: Any, clouds: Sequence[Floats]) -> list[Floats]:
+    given = [None] * len(clouds) if masses is None else masses
+    if not np.iterable(given) or len(given := list(given)) != len(clouds) or np.isscalar(given[0]):
+        raise ValueError(f"masses must hold one array, or None, for each of {len(clouds)} clouds")
+    measures = []
+    for a, (own, x) in enumerate(zip(given, clouds, strict=True)):
+        measures.append(normalised(np.ones(len(x)) if own is None else own, f"masses {a}")[0])
+        if (shape := measures[a].shape) != (len(x),):
+            raise ValueError(f"cloud {a} has {len(x)} points but masses of shape {shape}")
+    return measures
+
+
+def _mean(masses: Floats, points: Floats) -> Floats:
+    anchor = points[masses.argmax()]
+    return anchor + masses @ (points - anchor)
+
+
+class FreeFormulation(Formulation):
+    """The transports from each cloud onto one `support`, which has equal masses.
+
+    In the reduced problem each cloud is moved to have its mean at 0, and the support with them.
+    """
+
+    kind, plural = "free", "free-support barycenters"
+    usual_solvers = ("fixed-point", "auto")
+    has_barycenter, has_concave_dual, takes_cost = True, False, False
+    support: Floats
+
+    def __init__(
+        self, clouds: Any, size: int, eta: float, masses: Any, weights: ArrayLike | None
+    ) -> None:
+        eta, self.size, self.clouds = number(eta, "eta"), integer(size, "size"), _clouds(clouds)
+        measures = _masses(masses, self.clouds)
+        shares = input_weights(weights, len(measures), "clouds")
+        needed = 100.0 * self.size * (self.clouds[0].shape[1] + 2 * len(measures))
+        machine.require_memory(needed, "this barycenter", "use a smaller size")
+        self._means = np.array([_mean(*pair) for pair in zip(measures, self.clouds, strict=True)])
+        self.mean = _mean(shares, self._means)
+        self.centred = [x - mean for x, mean in zip(self.clouds, self._means, strict=True)]
+        pairs = zip(measures, self.centred, strict=True)
+        variance = shares @ [mu @ np.einsum("id,id->i", x, x) for mu, x in pairs]
+        self.spread = math.sqrt(variance or eta)
+        self.support = self._start(measures, shares)
+        points = self.support + self.mean
+        super().__init__(PointClouds.of([PointCloud(x, points) for x in self.clouds]), eta)
+        self._hold(measures, shares, frozen(np.full(self.size, 1 / self.size)))
+
+    def _start(self, measures: Sequence[Floats], shares: Floats) -> Floats:
+        """A sample of the heaviest input, the same for every solver."""
+        rng, heaviest = np.random.default_rng(0), int(shares.argmax())
+        order = rng.permutation(len(measures[heaviest]))
+        totals = np.cumsum(measures[heaviest][order])
+        drawn = order[
+            np.searchsorted(totals, totals[-1] * (np.arange(self.size) + 0.5) / self.size)
+        ]
+        points = self.centred[heaviest][drawn]
+        return frozen(points + JITTER * self.spread * rng.normal(size=points.shape))
+
+    def placed(self, support: Floats) -> "FreeFormulation":
+        other = copy.copy(self)  # without what is cached
+        other.support, geometry = support, self.geometry
+        assert isinstance(geometry, CloudGeometry | CloudsGeometry)
+        other.cost = cost_of(geometry.onto(support + self.mean))
+        return other
+
+    def reduced_support(self, points: ArrayLike) -> Floats:
+        support = checked_points(points, "init", METRIC)
+        if support.shape != self.support.shape:
+            raise ValueError(
+                f"init must hold points of shape {self.support.shape}, not {support.shape}"
+            )
+        return support - self.mean
+
+    def _usable_columns(self) -> Indices:
+        return np.arange(self.size)
+
+    @cached_property
+    def reduced(self) -> Reduced:
+        return self._reduced(lambda rows: rows, self._columns)  # in the support's own order
+
+    def _level(self, reduced: Reduced) -> tuple[Geometry, Offsets]:
+        geometry, means = reduced.geometry, self._means[reduced.inputs]
+        given = [geometry.of_input(a) for a in range(reduced.m)]
+        x = np.array([part.sources for part in given if isinstance(part, CloudGeometry)])
+        x, moves = x - means[:, None], means - self.mean
+        rows = np.einsum("ad,aid->ai", moves, 2 * x + moves[:, None])
+        offsets = Offsets(rows, -2 * moves @ self.support.T)
+        if reduced.m == 1:
+            return CloudGeometry(x[0], self.support, METRIC), offsets
+        return CloudsGeometry(x, self.support[None], METRIC), offsets
+
+    def offsets_value(self, offsets: Offsets | None) -> float:
+        if offsets is None:
+            return 0.0
+        own = self.reduced
+        return float(own.weights @ (weighted_sum(own.mu, offsets.rows) + offsets.columns.mean(1)))
+
+    def arguments(self) -> dict[str, Any]:
+        masses = {"masses": list(self.measures), "weights": self.weights}
+        return {"clouds": list(self.clouds), "size": self.size, **masses}
+
+    def describe(self) -> str:
+        points = f"{self.size} points in {self.support.shape[1]}-D"
+        return f"{len(self.clouds)} inputs, {points}, eta={self.eta:.4g}"
+
+    def unrest(self, moves: Floats) -> float:
+        """The residual's part for a support whose points would move so."""
+        return float(np.sqrt(np.square(moves / self.spread).sum(axis=1)).mean())
+
+    def sweep(self, operator: GibbsOperator, v: Floats, eta: float) -> Sweep:
+        own = self.reduced
+        row_lse, log_q = operator.sweep(v, own.mu, own.log_mu, eta)
+        q, target, step, residual, _ = algebra.balance(log_q, own.weights, own.beta, own.log_beta)
+        u, moves = own.log_mu - np.where(own.mu > 0, row_lse, 0.0), -self.support
+        operator.meter.charge(1)
+        for a, weight in enumerate(own.weights):
+            back = own.geometry.of_input(a).transposed()
+            assert isinstance(back, CloudGeometry)
+            moves += weight * operator.factory()(back).row_means(u[a], back.targets, eta)[1]
+        dual = own.negentropy - algebra.expectation(own.weights, own.mu, row_lse)
+        dual += float(own.weights @ v.mean(axis=1))
+        return Sweep(v, row_lse, log_q, q, target, step, residual + self.unrest(moves), dual, 0.0)
+
+    def row_potentials(self, point: Sweep, eta: float) -> Floats:
+        return self.reduced.log_mu - np.where(self.reduced.mu > 0, point.row_lse, 0.0)
+
+    def plans_at(self, operator: GibbsOperator, point: Sweep, eta: float) -> GibbsPlans:
+        u = self.row_potentials(point, eta)
+        return GibbsPlans(operator, u, point.v, eta, self.reduced.mu, point.q)
+
+    def residual(self, plans: Plans) -> float:
+        raise ValueError(f"{self.plural} are judged by their potentials")
+
+    def feasible(self, plans: Plans) -> Plans:
+        return RoundedPlans(plans, self.reduced.mu, self.barycenter(plans))
+
+    def barycenter(self, plans: Plans) -> Floats:
+        assert self.column_masses is not None
+        return self.column_masses
+
+    def why_no_gap(self) -> str:
+        return "a free support makes the problem non-convex, so it has no certified gap; use tol="
+
+    def why_no_error(self) -> str:
+        return "a free support has many local optima and no reference, so use tol and not error"
+
+    def for_one_input(self, index: int, barycenter: Floats) -> Formulation:
+        cost = cost_of(self.geometry.of_input(index))
+        return TransportFormulation(self.measures[index], barycenter, cost, self.eta)
+
+
+class FreeBarycenter(Problem, formulation=FreeFormulation):
+    """Minimise sum_a w_a (<C_a, X_a> + eta <X_a, ln X_a>) over the plans and `size` points.
+
+    `clouds` holds an (n_a, d) array for each input, `masses` the masses of its points, and C_a is
+    the squared distance from those to the barycenter's points, which have equal masses.
+
+    The problem is not convex. A converged result is a stationary point: the plans are optimal for
+    its `support`, and each of those points is the mean of what is sent to it.
+    """
+
+    _inner: FreeFormulation
+
+    @ignoring_float_errors
+    def __init__(
+        self,
+        clouds: Any,
+        *,
+        size: int,
+        eta: float,
+        masses: Any = None,
+        weights: ArrayLike | None = None,
+    ) -> None:
+        super().__init__(FreeFormulation(clouds, size, eta, masses, weights))
+
+    @property
+    def clouds(self) -> tuple[Floats, ...]:
+        return tuple(self._inner.clouds)
+
+    @property
+    def size(self) -> int:
+        return self._inner.size
+
+    @property
+    def masses(self) -> tuple[Floats, ...]:
+        return self._inner.measures
+
+    @property
+    def weights(self) -> Floats:
+        return self._inner.weights
