@@ -12,6 +12,7 @@ from bench_ot._geometry.cloud import PointCloud
 from bench_ot._geometry.grid import Grid
 from bench_ot._problems.barycenter import Barycenter
 from bench_ot._problems.debiased import DebiasedBarycenter
+from bench_ot._problems.free import FreeBarycenter
 from bench_ot._problems.problem import Problem
 from bench_ot._problems.transport import Transport
 from bench_ot._solvers import registry
@@ -51,6 +52,9 @@ def small_problems(eta: float) -> Iterator[Problem]:
         yield DebiasedBarycenter(
             [masses(6) for _ in weights], Grid(6), eta=eta / 4, weights=weights
         )
+        # On a line there is one stationary point, but for the order of the support.
+        lines, own = [rng.normal(0, 0.4, n) for n in (8, 5, 7)], [masses(n) for n in (8, 5, 7)]
+        yield FreeBarycenter(lines, size=2, eta=eta, masses=own, weights=weights)
 
 
 def _require(condition: object, result: Result, complaint: str) -> None:
@@ -80,7 +84,7 @@ def _check_manners(solver: Any, problem: Problem, target: dict[str, Any]) -> Non
     )
     _require(first.status != "failed", first, f"it failed on a small budget: {first.message}")
     _require((first.passes or 0) <= 12 + 1e-6, first, "it overran its budget")
-    for answer in ("potentials", "barycenter", "residual"):
+    for answer in ("potentials", "barycenter", "support", "residual"):
         same = np.array_equal(getattr(first, answer), getattr(second, answer))
         _require(same, first, "the same seed gave another answer; draw only from `rng`")
 

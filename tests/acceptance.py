@@ -10,20 +10,28 @@ from tests import oracles
 _LINES = (Path(__file__).parent / "fixtures/acceptance.txt").read_text().splitlines()
 (_, *FORMS), *_ROWS = (line.split() for line in _LINES if not line.startswith("#"))
 TABLE = {solver: dict(zip(FORMS, cells, strict=True)) for solver, *cells in _ROWS}
-LETTERS = {bo.Transport: "T", bo.Barycenter: "B", bo.DebiasedBarycenter: "D"}
+LETTERS = {
+    bo.Transport: "T",
+    bo.Barycenter: "B",
+    bo.DebiasedBarycenter: "D",
+    bo.FreeBarycenter: "F",
+}
 
 
 def form_of(problem):
+    if isinstance(problem, bo.FreeBarycenter):
+        return "free"
+    is_cloud = "Cloud" in type(problem.cost).__name__
     if isinstance(problem.cost, bo.Grid):
         return "grid" if problem.cost.metric == "sqeuclidean" else "cityblock"
     first, *others = oracles.matrices(problem)
     if not all(np.array_equal(first, other) for other in others):
-        return "several"
+        return "samples" if is_cloud else "several"
     if np.isinf(first).any():
         return "forbidden"
     if first.shape[0] != first.shape[1]:
-        return "rectangle"
-    return "cloud" if isinstance(problem.cost, bo.PointCloud) else "matrix"
+        return "clouds" if is_cloud else "rectangle"
+    return "cloud" if is_cloud else "matrix"
 
 
 def accepts(solver, problem):

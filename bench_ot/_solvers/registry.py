@@ -28,6 +28,7 @@ _CLASSES = {
     "aam-bc": "primal_dual.aam_bc:AamBc",
     "mirror-prox": "primal_dual.mirror_prox:MirrorProx",
     "dual-extrapolation": "primal_dual.dual_extrapolation:DualExtrapolation",
+    "fixed-point": "free.fixed_point:FixedPoint",
     "exact": "exact.exact:Exact",
     "lp": "exact.lp:Lp",
     "hpr": "splitting.hpr:Hpr",

@@ -20,6 +20,8 @@ COSTS = {
     "forbidden": np.where(STEPS == 2, np.inf, STEPS),
     "rectangle": STEPS[:, :2],
     "several": [STEPS, 2 * STEPS],
+    "clouds": bo.PointCloud([0, 1, 3], [0, 2]),
+    "samples": [bo.PointCloud(x, [0, 1, 2]) for x in ([0, 1, 3], [0, 2, 3])],
 }
 OPTIONAL = {"ott", "regot", "geomloss", "mdot-tnt"}
 ABSENT = {name for name in OPTIONAL if importlib.util.find_spec(name.replace("-", "_")) is None}
@@ -27,8 +29,13 @@ ABSENT = {name for name in OPTIONAL if importlib.util.find_spec(name.replace("-"
 
 def problems(form):
     """Those that can be stated with a cost of this form."""
-    target = [3, 3] if form == "rectangle" else MASSES[1]
+    if form == "free":
+        yield "F", bo.FreeBarycenter(MASSES, size=2, eta=0.1)
+        return
+    target = [3, 3] if form in ("rectangle", "clouds") else MASSES[1]
     for kind, letter in acceptance.LETTERS.items():
+        if kind is bo.FreeBarycenter:
+            continue
         masses = (MASSES[0], target) if kind is bo.Transport else (MASSES,)
         for eta in (0.1, 0):
             with contextlib.suppress(ValueError):

@@ -25,7 +25,7 @@ VARIANTS = [
     "pot:method=sinkhorn_log",
 ]
 PROBLEMS = [
-    problem for problem in testing.small_problems(0.1) if formulation_of(problem).kind != "debiased"
+    problem for problem in testing.small_problems(0.1) if formulation_of(problem).has_concave_dual
 ]
 EXACT_PROBLEMS = list(testing.small_problems(0.0))
 

@@ -8,10 +8,11 @@ from functools import cached_property
 
 import numpy as np
 
-from bench_ot._geometry.protocols import Separable
+from bench_ot._geometry.base import ROUGH_ERROR
 from bench_ot._problems.sweep import Sweep
 from bench_ot._solvers.auto import (
     coarse,
+    coarse_start,
     eta_scaling,
     momentum,
     newton,
@@ -27,6 +28,7 @@ from bench_ot._solvers.core.built_in import BuiltIn
 from bench_ot._solvers.core.iterate import Iterate, Run
 from bench_ot._solvers.core.needs import Needs
 from bench_ot._solvers.core.task import Task
+from bench_ot._solvers.free import quasi_newton
 from bench_ot._support.arrays import Floats
 
 # While each plain step multiplies the residual by less than this, no part repays its overhead.
@@ -43,6 +45,8 @@ TIGHT_TOL = 1e-7
 # How many steps may fail to halve the residual. Starting again costs a large problem more.
 LEAST_PATIENCE, MOST_PATIENCE, THOROUGH_PATIENCE = 20, 200, 80
 MEMORY = 10
+COARSE_FIRST = 6  # steps, before any of Newton's: they are far cheaper, and often enough
+COSTLY_ENTRIES = 2e7  # beside such sweeps, no part has any overhead
 
 Steps = Iterator[Sweep]
 Descent = Generator[Iterate, None, Sweep]
@@ -61,6 +65,8 @@ class Auto(BuiltIn):
     sampling: bool = True
 
     def start(self, task: Task, rng: np.random.Generator) -> Run:
+        if task.support is not None:
+            return quasi_newton.iterates(task, self.without_sampling)
         return _AutoRun(self, task).iterates(rng if self.sampling else None)
 
     def without_sampling(self, task: Task) -> Run:
@@ -93,10 +99,9 @@ class _AutoRun:
         return self._parts.coarse and coarse.helps(task)
 
     def _quick_steps(self, task: Task, point: Sweep) -> Steps:
-        wait = 0
-        if isinstance(task.geometry, Separable) and self._mixer:
-            # A look at all of a grid's entries costs about k / 64 sweeps, so it is a last resort.
-            wait = 5 + task.k // 16 + 30 * self._corrects(task)
+        price, wait = task.operator.entries_price(task.eta), COARSE_FIRST * self._corrects(task)
+        if price and self._mixer:  # where sweeps see no entries, a look at them is a last resort
+            wait = 5 + int(price) + 30 * self._corrects(task)
         return SafeguardedSteps(
             task,
             self._mixer,
@@ -116,7 +121,8 @@ class _AutoRun:
     def _scale_down(self, v: Floats, etas: list[float], tol: float, *, tight: bool) -> Descent:
         """Returns the first sweep at the task's own eta."""
         task, stage = self._task, self._tight_stage if tight else self._quick_stage
-        continuation = eta_scaling.Continuation(task.eta * v)
+        continuation, usual = eta_scaling.Continuation(task.eta * v), task.operator.allowed_error
+        task.operator.allowing(usual if tight else ROUGH_ERROR)
         for easier in map(task.at, etas):
             steps = stage(easier, continuation.start(easier, tight))
             for point in itertools.islice(steps, STAGE_STEPS + 1):
@@ -127,6 +133,7 @@ class _AutoRun:
             continuation.record(easier, point)
             if self._is_stuck:
                 break
+        task.operator.allowing(usual)
         return continuation.start(task, tight)
 
     def _shown(self, steps: Steps) -> Descent:
@@ -134,12 +141,16 @@ class _AutoRun:
             yield self._task.iterate(point)
         return point
 
+    def _quick_etas(self) -> list[float]:
+        return eta_scaling.larger_etas(self._task, FIRST_ETA * self._task.geometry.typical_spread)
+
     def _quick_start(self) -> Descent:
         """Plain steps while they are fast, and then eta-scaling if mass has far to go."""
         task = self._task
         point, previous, fast_steps = task.sweep(task.v0), math.inf, 0
         is_near = task.is_warm and point.residual < WARM_ENOUGH
-        fast = FASTER_THAN_COARSE if self._corrects(task) else FAST_ENOUGH
+        is_costly = task.n * task.k >= COSTLY_ENTRIES and not self._quick_etas()
+        fast = FASTER_THAN_COARSE if is_costly or self._corrects(task) else FAST_ENOUGH
         while point.residual < fast * previous:
             yield task.iterate(point)
             point, previous = plain_step(task, point), point.residual
@@ -147,7 +158,7 @@ class _AutoRun:
         is_near = is_near or (fast_steps >= WELL_MIXED and point.residual < WELL_MIXED_RESIDUAL)
         if is_near or not (self._parts.scaling and task.formulation.has_concave_dual):
             return point
-        if not (etas := eta_scaling.larger_etas(task, FIRST_ETA * task.geometry.typical_spread)):
+        if not (etas := self._quick_etas()):
             return point
         yield task.iterate(point)
         tol = COARSE_STAGE_TOL if self._corrects(task) else STAGE_TOL
@@ -162,6 +173,10 @@ class _AutoRun:
             point = yield from sampling.descend(task, rng, parts.without_sampling)
             if point:
                 return point
+        if parts.coarse and parts.scaling:
+            v = yield from coarse_start.find(task, parts.without_sampling)
+            if v is not None:
+                return task.sweep(v)
         return (yield from self._quick_start())
 
     def iterates(self, rng: np.random.Generator | None = None) -> Run:
@@ -176,7 +191,7 @@ class _AutoRun:
         while True:
             # Another descent is worth it only if its stages can be tighter than the last one's.
             if point.residual < 10 * tol and not is_at_the_floor(point):
-                tol, (low, high) = min(TIGHT_TOL, 1e-2 * point.residual), task.geometry.range
+                tol, (low, high) = min(TIGHT_TOL, 1e-2 * point.residual), task.geometry.loose_range
                 etas = eta_scaling.larger_etas(task, TIGHT_FIRST_ETA * (high - low))
                 v = levelled(task, point.v, point.target)
                 point = yield from self._scale_down(v, etas, tol, tight=True)

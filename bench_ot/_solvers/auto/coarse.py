@@ -18,7 +18,7 @@ def helps(task: Task) -> bool:
 class CoarseCorrection:
     def __init__(self, task: Task) -> None:
         assert isinstance(task.geometry, Coarsenable)
-        self._space = task.geometry.coarse_space(task.eta, task.m)
+        self._space = task.geometry.coarse_space(task.eta, task.m, task.threads)
         self._constraint = task.balanced.constraint
         self._is_factorised = False
         self._gain = GAIN

@@ -12,6 +12,7 @@ from bench_ot._support.arrays import Floats, SparseRows
 
 MOST_ENTRIES = 8_000_000
 CG_LIMIT = 1000
+DEAREST_LOOK = 2000  # sweeps
 
 
 def _stacked(plans: list[SparseRows], width: int) -> SparseRows:
@@ -41,6 +42,8 @@ class NewtonSystem:
         cls, task: Task, point: Sweep, threshold: float, row_entries: int, damping: float | Floats
     ) -> "NewtonSystem | None":
         """None if rows have more entries above the threshold. `point` is the latest sweep."""
+        if task.operator.entries_price(task.eta) > DEAREST_LOOK:
+            return None
         limit = min(min(row_entries, task.k) * task.n, MOST_ENTRIES // task.m)
         plans = task.operator.large_entries(point.v, task.mu, task.eta, threshold, limit)
         return None if plans is None else cls(task, point, _stacked(plans, task.k), damping)

@@ -10,9 +10,9 @@ from bench_ot._solvers.core.needs import Needs, rows_on_demand
 
 def _coarsenable(formulation: Formulation) -> str | None:
     geometry = formulation.geometry
-    if isinstance(geometry, Coarsenable) and geometry.shape[1] > 1:
+    if isinstance(geometry, Coarsenable) and geometry.coarsens and geometry.shape[1] > 1:
         return None
-    return "it needs a grid with the squared cost"
+    return "it needs the squared cost, on a grid or in up to three dimensions"
 
 
 @dataclass(frozen=True)

@@ -30,7 +30,7 @@ def within_reach(task: Task, v: Floats, point: Sweep) -> Floats:
     v = levelled(task, v, point.target)
     if np.abs(v).max() <= 2 * geometry.typical_spread / task.eta + LIGHTEST:
         return v
-    reach = 2 * (geometry.range[1] - geometry.range[0]) / task.eta + LIGHTEST
+    reach = 2 * np.ptp(geometry.loose_range) / task.eta + LIGHTEST
     if geometry.forbids or not isinstance(task.formulation, Balanced):  # only the move is bounded
         start = levelled(task, point.v, point.target)
         return task.centre(v.clip(start - reach, start + reach))

@@ -23,6 +23,7 @@ LEAST_TALLNESS, LEAST_ENTRIES = 100.0, 2e6
 PLAIN_STEPS, PLAIN_RATE = 4, 0.3
 # Epochs learn the curvature from rows that split their mass, and each column needs enough of them.
 LEAST_SPLIT_ROWS = 25.0
+DEAREST_ROWS = 12.0  # where all the rows take so many sweeps' time, epochs cannot win
 SLOW, SLOW_EPOCHS = 0.4, 2
 
 
@@ -31,9 +32,9 @@ def applies(task: Task) -> bool:
     if task.is_warm or isinstance(geometry, Separable) or not isinstance(geometry, HasRows):
         return False
     is_large = isinstance(task.formulation, Balanced) and task.m * task.n * task.k >= LEAST_ENTRIES
-    return (
-        is_large and task.n >= LEAST_TALLNESS * task.k and thinning.tallness(task) >= LEAST_TALLNESS
-    )
+    if not is_large or task.n < LEAST_TALLNESS * task.k or thinning.tallness(task) < LEAST_TALLNESS:
+        return False
+    return task.operator.entries_price(task.eta) < DEAREST_ROWS
 
 
 def _plain_steps_are_fast(sample: Task) -> bool:

@@ -55,7 +55,7 @@ def _row_direction(task: Task, point: Sweep, radius: float) -> tuple[Floats, flo
 
 def steps(task: Task, point: Sweep) -> Iterator[Sweep]:
     """Ends if the plans have too many large entries."""
-    radius, (low, high) = FIRST_RADIUS, task.geometry.range
+    radius, (low, high) = FIRST_RADIUS, task.geometry.loose_range
     longest = (high - low) / task.eta + LIGHTEST
     while True:
         yield point

@@ -10,18 +10,23 @@ import numpy as np
 
 from bench_ot._geometry.base import Geometry
 from bench_ot._geometry.cloud import CloudGeometry
+from bench_ot._geometry.meter import Meter
 from bench_ot._geometry.protocols import Separable
 from bench_ot._problems.formulation import Formulation
+from bench_ot._problems.free import FreeFormulation
+from bench_ot._solvers.auto.auto import Auto
 from bench_ot._solvers.core.built_in import Restarted
 from bench_ot._solvers.core.iterate import Iterate
-from bench_ot._solvers.core.needs import BARYCENTER, Needs, room_for_arrays
+from bench_ot._solvers.core.needs import BARYCENTER, BOTH, Needs, room_for_arrays
 from bench_ot._solvers.core.task import Task
+from bench_ot._solvers.free.transports import Transports
 from bench_ot._solvers.peers.matrices import cost_builder
 from bench_ot._support.arrays import Floats
 from bench_ot._support.waiting import interruptible
 
 Method = Literal["best", "sinkhorn", "sinkhorn_stabilized", "sinkhorn_log", "greenkhorn"]
 SMALL = 250_000
+INNER_ITERATIONS, TRANSPORTS_TOL = 100_000, 1e-10
 Call = Callable[[], Iterate]
 
 
@@ -127,7 +132,41 @@ class _ImageBarycenter(_Barycenter):
         return call
 
 
-def _routine(formulation: Formulation) -> _Sinkhorn | _Barycenter:
+class _FreeSupport:
+    """POT returns only the points. Their transports are solved for it, off the clock."""
+
+    def __init__(self, formulation: FreeFormulation) -> None:
+        self._formulation = formulation
+
+    def declines(self, method: Method) -> str | None:
+        return room_for_arrays(self._formulation, 6)
+
+    def methods(self) -> list[Method]:
+        return ["sinkhorn", "sinkhorn_log"]
+
+    def prepare(self, ot: Any, task: Task, options: dict[str, Any]) -> Call:
+        free, inputs = self._formulation, self._formulation.reduced.inputs
+        clouds = [free.centred[a][free.measures[a] > 0] for a in inputs]
+        masses = [free.measures[a][free.measures[a] > 0] for a in inputs]
+        # Its inner solves start cold. Cut short, they would lead the points to the wrong place.
+        options |= {"weights": task.weights, "numInnerItermax": INNER_ITERATIONS}
+        find = ot.bregman.free_support_sinkhorn_barycenter
+
+        def call() -> Iterate:
+            support = interruptible(lambda: find(clouds, masses, task.support, task.eta, **options))
+            with task.off_the_clock():
+                if not np.isfinite(support).all():
+                    raise FloatingPointError("POT's support is not finite")
+                unmetered = Task(task.problem, task.eta, Meter(), task.threads)
+                transports = Transports(unmetered, Auto().without_sampling)
+                return transports.at(support, None, TRANSPORTS_TOL).iterate()
+
+        return call
+
+
+def _routine(formulation: Formulation) -> _Sinkhorn | _Barycenter | _FreeSupport:
+    if isinstance(formulation, FreeFormulation):
+        return _FreeSupport(formulation)
     if not formulation.has_barycenter:
         return _Sinkhorn(formulation)
     is_image = _ImageBarycenter.applies(formulation.geometry)
@@ -142,6 +181,7 @@ class Pot(Restarted):
     @property
     def needs(self) -> Needs:  # type: ignore[override]
         return Needs(
+            kinds=(*BOTH, "free"),
             conditions=[lambda formulation: _routine(formulation).declines(self.method)],
             cold_start=BARYCENTER,
             lacks_plans=BARYCENTER,
@@ -163,4 +203,5 @@ class Pot(Restarted):
         options = {"method": self.method, "numItermax": iterations, "stopThr": -1, "warn": False}
         call = _routine(task.formulation).prepare(ot, task, options)
         # On a small problem a thread would show in its time, and a call is short anyway.
-        return call if task.m * task.n * task.k < SMALL else lambda: interruptible(call)
+        is_small = task.m * task.n * task.k < SMALL
+        return call if is_small or task.support is not None else lambda: interruptible(call)

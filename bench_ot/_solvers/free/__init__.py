@@ -1,0 +1,1 @@
+"""Methods for barycenters whose support is free."""

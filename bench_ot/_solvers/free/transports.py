@@ -1,0 +1,89 @@
+"""The objective of a free support and its gradient, from one transport for each input."""
+
+import itertools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from bench_ot._geometry.cloud import CloudGeometry
+from bench_ot._geometry.cost import cost_of
+from bench_ot._problems.free import METRIC, FreeFormulation
+from bench_ot._problems.transport import TransportFormulation
+from bench_ot._solvers.core.iterate import Iterate, Run
+from bench_ot._solvers.core.task import Task
+from bench_ot._support.arrays import Floats
+
+FIRST_TOL, LEAST_TOL = 0.01, 1e-13
+TOL_SHARE = 0.1  # of the support's unrest
+MOST_STEPS = 1000
+STORED_CHANNELS = 6  # so many products with a stored kernel take as long as making it again
+
+
+class Placement(NamedTuple):
+    support: Floats
+    potentials: Floats  # (m, k), in the cost's units
+    means: Floats  # (m, k, d), of what each input sends to each point
+    moves: Floats  # to the weighted mean of those: the gradient, times -k / 2
+    objective: float
+    marginal_error: float
+    unrest: float
+
+    @property
+    def tol(self) -> float:
+        """For the next transports: they need be no better than the support is."""
+        return max(min(TOL_SHARE * self.unrest, FIRST_TOL), LEAST_TOL)
+
+    def iterate(self) -> Iterate:
+        estimate = self.marginal_error + self.unrest
+        return Iterate(potentials=self.potentials, support=self.support, estimate=estimate)
+
+
+class Transports:
+    def __init__(self, task: Task, solve: Callable[[Task], Run]) -> None:
+        assert isinstance(task.formulation, FreeFormulation)
+        self._task, self._solve, self._formulation = task, solve, task.formulation
+
+    def _solved(
+        self, index: int, support: Floats, start: Floats | None, tol: float
+    ) -> tuple[Floats, Floats, float, float]:
+        task, free = self._task, self._formulation
+        x, masses = free.centred[index], free.measures[index]
+        cost = cost_of(CloudGeometry(x, support, METRIC))
+        formulation = TransportFormulation(masses, None, cost, task.eta)
+        reduced = formulation.reduced
+        init = None if start is None else reduced.warm_start(start)
+        part = task.for_part(formulation, reduced.n / task.components, init)
+        for iterate in itertools.islice(self._solve(part), MOST_STEPS):
+            if iterate.estimate is not None and iterate.estimate < tol:
+                break
+        assert iterate.potentials is not None
+        point = part.sweep(iterate.potentials / task.eta)
+        x, means = x[reduced.rows], np.empty_like(support)
+        if x.shape[1] <= STORED_CHANNELS and point.q.min() > 0:
+            sums = [part.plan_product(point, axis[None], transpose=True)[0] for axis in x.T]
+            means[reduced.columns] = (sums / point.q).T
+        else:
+            u = part.row_potentials(point)[0]
+            means[reduced.columns] = part.operator.transposed.row_means(u, x, task.eta)[1]
+        value = task.eta * point.dual + formulation.offsets_value(reduced.offsets)
+        return formulation.whole_potentials(iterate.potentials), means, value, point.residual
+
+    def at(self, support: Floats, near: Placement | None, tol: float) -> Placement:
+        """Its transports start from those of a placement nearby, if there is one."""
+        task, free, weights, found = self._task, self._formulation, self._task.weights, []
+        for a, index in enumerate(free.reduced.inputs.tolist()):
+            start = task.eta * task.v0[a] if task.is_warm else None
+            if near:  # a point's potential follows its mean cost, as it moves
+                step = support - near.support
+                rise = np.einsum("jd,jd->j", step, 2 * (near.support - near.means[a]) + step)
+                start = near.potentials[a] + rise
+            found.append(self._solved(index, support.copy(), start, tol))
+        potentials, means, values, errors = map(np.array, zip(*found, strict=True))
+        moves = np.tensordot(weights, means, 1) - support
+        measures = float(weights @ values), float(weights @ errors), free.unrest(moves)
+        return Placement(support, potentials, means, moves, *measures)
+
+    def first(self) -> Placement:
+        assert self._task.support is not None
+        return self.at(self._task.support, None, FIRST_TOL)
