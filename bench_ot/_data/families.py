@@ -23,6 +23,7 @@ BUILT_IN: dict[str, Family] = {
     "squares": synthetic.squares,
     "clouds": synthetic.clouds,
     "samples": synthetic.samples,
+    "free-support": synthetic.free_support,
     "random-costs": synthetic.random_costs,
     "sparse-costs": synthetic.sparse_costs,
 }

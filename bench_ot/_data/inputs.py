@@ -4,7 +4,6 @@ import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -15,6 +14,7 @@ from bench_ot._geometry.cloud import PointCloud
 from bench_ot._geometry.cost import Cost
 from bench_ot._geometry.given import as_cost
 from bench_ot._geometry.grid import Grid
+from bench_ot._problems.free import FreeBarycenter
 from bench_ot._problems.problem import KINDS, Problem
 from bench_ot._problems.transport import MASS_TOLERANCE
 from bench_ot._support.arrays import Floats, number
@@ -36,6 +36,7 @@ class Request:
     weights: Sequence[float] | None = None
     cost: PathLike | None = None
     support: PathLike | None = None
+    size: int | None = None  # of a free support
 
     @property
     def is_pair(self) -> bool:
@@ -112,9 +113,7 @@ def _with_matrix(items: list[Item], path: PathLike, request: Request) -> tuple[l
     return [item.values.ravel() for item in items], as_cost(matrix)
 
 
-def _as_clouds(items: list[Item], request: Request) -> tuple[list[Floats], Cost]:
-    if request.support:
-        items = [*items, readers.read_one(request.support, request.reading, "points")]
+def _clouds_of(items: list[Item]) -> list[Floats]:
     clouds = [item.values.reshape(len(item.values), -1) for item in items]
     for item, cloud in zip(items, clouds, strict=True):
         if item.values.ndim > 2 or cloud.shape[1] != clouds[0].shape[1]:
@@ -122,6 +121,26 @@ def _as_clouds(items: list[Item], request: Request) -> tuple[list[Floats], Cost]
                 f"{item.name}: it is {_size(item)}, but each row must be a point of "
                 f"dimension {clouds[0].shape[1]}"
             )
+    return clouds
+
+
+def _free_barycenter(items: list[Item] | None, request: Request, size: int) -> Problem:
+    if not request.reading.points:
+        raise ValueError("--size applies to point clouds; add --points")
+    if request.support or request.cost:
+        raise ValueError("--size finds the barycenter's points, so it takes no --support or --cost")
+    if request.metric != "sqeuclidean":
+        raise ValueError(f"--size needs the squared cost, not --metric {request.metric}")
+    clouds = _clouds_of(items or read_items(request))
+    # Where each cloud lies changes no plan, so it has no say in the blur.
+    eta = _eta(request, PointCloud(np.vstack([x - x.mean(axis=0) for x in clouds])))
+    return FreeBarycenter(clouds, size=size, eta=eta, weights=request.weights)
+
+
+def _as_clouds(items: list[Item], request: Request) -> tuple[list[Floats], Cost]:
+    if request.support:
+        items = [*items, readers.read_one(request.support, request.reading, "points")]
+    clouds = _clouds_of(items)
     if request.is_pair:
         return [np.full(len(x), 1 / len(x)) for x in clouds], PointCloud(
             clouds[0], clouds[1], request.metric
@@ -142,12 +161,19 @@ def eta_for_blur(cost: Cost, pixels: float) -> float:
     return 2 * (number(pixels, "--blur") * min(cost.spacing)) ** 2
 
 
+def _eta(request: Request, cost: Cost) -> float:
+    eta = request.eta if request.blur is None else eta_for_blur(cost, request.blur)
+    return DEFAULT_ETA * (cost.range[1] - cost.range[0] or 1.0) if eta is None else eta
+
+
 def read_items(request: Request) -> list[Item]:
     return readers.read_all(readers.expand(request.files), request.reading)
 
 
 def build(request: Request, items: list[Item] | None = None) -> Problem:
     """`items` are the request's, if they have been read already."""
+    if request.size:
+        return _free_barycenter(items, request, request.size)
     items = read_items(request) if items is None else items
     if request.is_pair and len(items) != 2:
         raise ValueError(f"{request.kind} needs two inputs, and the files hold {len(items)}")
@@ -161,9 +187,7 @@ def build(request: Request, items: list[Item] | None = None) -> Problem:
         measures, cost = _with_matrix(_masses(items), request.cost, request)
     else:
         measures, cost = _on_grid(_masses(items), request.metric)
-    eta: Any = request.eta if request.blur is None else eta_for_blur(cost, request.blur)
-    if eta is None:
-        eta = DEFAULT_ETA * (cost.range[1] - cost.range[0] or 1.0)
+    eta = _eta(request, cost)
     make: Callable[..., Problem] = KINDS[request.kind].problem
     if not request.is_pair:
         return make(measures, cost, eta=eta, weights=request.weights)

@@ -8,6 +8,7 @@ from bench_ot._geometry.cloud import PointCloud
 from bench_ot._geometry.dense import CHEAPER
 from bench_ot._geometry.grid import Grid
 from bench_ot._problems.barycenter import Barycenter
+from bench_ot._problems.free import FreeBarycenter
 from bench_ot._problems.problem import Problem
 from bench_ot._problems.transport import Transport
 from bench_ot._support import machine
@@ -137,6 +138,25 @@ def samples(
     scale = math.sqrt(high - low) or 1.0
     clouds = [PointCloud(sample / scale, y / scale) for sample in x]
     return Barycenter(np.ones((inputs, size)), clouds, eta=eta)
+
+
+def free_support(
+    size: int = 500,
+    eta: float = 1e-2,
+    seed: int = 0,
+    inputs: int = 3,
+    dimension: int = 2,
+    support: int = 50,
+) -> Problem:
+    """Barycenter of sheared cubes and Gaussians of `size` points, on `support` free points."""
+    machine.require_memory(64.0 * inputs * size * dimension, "these clouds", "use fewer points")
+    rng, clouds = np.random.default_rng(seed), []
+    for index in range(inputs):
+        shear = np.eye(dimension) + 0.3 * rng.normal(size=(dimension, dimension)) / dimension**0.5
+        shape = size, dimension
+        points = rng.normal(0, 0.3, shape) if index % 2 else rng.uniform(-0.5, 0.5, shape)
+        clouds.append((points @ shear + 0.2 * rng.normal(size=dimension)) / dimension**0.5)
+    return FreeBarycenter(clouds, size=support, eta=eta)
 
 
 def random_costs(size: int = 200, eta: float = 1e-2, seed: int = 0, inputs: int = 1) -> Problem:

@@ -32,9 +32,9 @@ def write(path: PathLike, problem: Problem, outcomes: Sequence[Outcome]) -> None
     page.figures({"the inputs": figures.gallery(inputs)})
     barycenters = {}
     for outcome in outcomes:
-        if (barycenter := outcome.barycenter) is not None:
+        if (picture := records.drawable_barycenter(outcome)) is not None:
             name = outcome.facts.solver + ("" if outcome.converged else " (not converged)")
-            barycenters[name] = records.drawable(problem, barycenter)
+            barycenters[name] = picture
     if barycenters:
         page.heading("Barycenters")
         page.figures({"each solver's barycenter": figures.gallery(barycenters)})

@@ -65,8 +65,8 @@ def _run(run: RunSpec, problem: Problem, watchdog: Watchdog, send: Send) -> None
         _settings(run, watchdog), progress=lambda point: send("checkpoint", point.stored())
     )
     outcome = driver.run(problem, run.solver, run.goal(problem)[0], settings)
-    picture = outcome.barycenter
-    packed = None if picture is None else records.pack(records.drawable(problem, picture), "<f8")
+    picture = records.drawable_barycenter(outcome)
+    packed = None if picture is None else records.pack(picture, "<f8")
     if outcome.script and run.repeats > 1 and timings.is_worth_repeating(outcome.facts):
         send("script", vars(outcome.script))
     send("result", outcome.row() | {"barycenter": packed})

@@ -45,7 +45,7 @@ DEFAULTS: dict[str, Any] = {
     "threads": 1,
 }
 TOP_KEYS = [*DEFAULTS, "families", "problems"]
-FILE_KEYS = ["kind", "weights", "metric", "invert", "points", "columns", "decimal"]
+FILE_KEYS = ["kind", "weights", "metric", "invert", "points", "columns", "decimal", "size"]
 PROBLEM_KEYS = [*DEFAULTS, "name", "family", "files", *FILE_KEYS]
 
 
@@ -126,7 +126,7 @@ def _family_options(run: RunSpec) -> dict[str, Any]:
 
 def _request(source: dict[str, Any], eta: float | None) -> inputs.Request:
     switches = {key: source.get(key, False) for key in ("invert", "points", "columns")}
-    rest = {key: source[key] for key in ("kind", "weights", "metric") if key in source}
+    rest = {key: source[key] for key in ("kind", "weights", "metric", "size") if key in source}
     reading = readers.Reading(layout=Layout(decimal=source.get("decimal")), **switches)
     return inputs.Request(source["files"], reading=reading, eta=eta, **rest)
 
@@ -170,6 +170,9 @@ def _file_source(table: dict[str, Any], folder: Path) -> tuple[dict[str, Any], s
     source = {key: table[key] for key in FILE_KEYS if key in table}
     if source.get("kind", "barycenter") not in KINDS:
         raise unknown("kind", source["kind"], KINDS)
+    if ("size" in source) == KINDS[source.get("kind", "barycenter")].formulation.takes_cost:
+        raise ValueError('kind = "free" and size, the number of its points, go together')
+    integer(source.get("size", 1), "size")
     for key in ("invert", "points", "columns"):
         if not isinstance(source.get(key, False), bool):
             raise ValueError(f"{key} must be true or false, not {source[key]!r}")

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import NoReturn
 
 from bench_ot._engine.timings import REPEATS
-from bench_ot._kernels.simd import METRICS
+from bench_ot._geometry.points import METRICS
 from bench_ot._version import VERSION
 from bench_ot.cli import _barycenters, _listing, _solving, _studies, _tuning
 
@@ -68,6 +68,7 @@ def _add_barycenter_flags(command: argparse.ArgumentParser) -> None:
     add("--weights", type=numbers, nargs="+", metavar="W", help="one for each input: 1,2,1")
     add("--debiased", action="store_true", help="remove the entropic blur")
     add("--support", type=Path, metavar="FILE", help="with --points: the barycenter's points")
+    add("--size", type=count, metavar="N", help="with --points: find so many points for it")
 
 
 def _add_colour_flag(add: Callable[..., argparse.Action]) -> None:
@@ -104,7 +105,7 @@ def parser() -> argparse.ArgumentParser:
         )
         sub.set_defaults(
             command=run,
-            **dict.fromkeys(["cost", "support", "weights"]),
+            **dict.fromkeys(["cost", "support", "size", "weights"]),
             points=False,
             debiased=False,
             colour=False,
@@ -137,6 +138,7 @@ def parser() -> argparse.ArgumentParser:
     add("files", nargs="+", metavar="FILE", help="the source and the target")
     add("--json", action="store_true", help="print the whole result as JSON")
     add("--out", type=Path, metavar="FILE", help="write the plan: .csv, .npy, .png or sparse .npz")
+    add("--map", type=Path, metavar="FILE", help="write where each source goes: .csv or .npy")
 
     add = command("interpolate", _barycenters.interpolate, _add_problem_flags, _add_solver_flags)
     add("files", nargs="+", metavar="IMAGES")

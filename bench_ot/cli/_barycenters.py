@@ -17,6 +17,7 @@ from bench_ot.cli import _output
 from bench_ot.cli._solving import request_of, solve_as_told
 
 MOST_FRAMES = 1000
+POINT_SUFFIXES = [".csv", ".npy"]
 
 
 class _Mixer:
@@ -80,11 +81,28 @@ class _Mixer:
         return mixed
 
 
+def _free_barycenter(options: Namespace) -> int:
+    with _output.notes_if_sound():
+        request = request_of(options, "barycenter")
+        if options.colour:
+            raise ValueError("--colour applies to pictures on their grid, not to --size")
+        writers.check_target(options.out, request.paths, POINT_SUFFIXES)
+        problem = inputs.build(request)
+    result = solve_as_told(problem, options)
+    print(result)
+    if result.status != "failed" and result.support is not None and result.barycenter is not None:
+        writers.write_masses(options.out, np.c_[result.support, result.barycenter])
+        print(f"wrote {options.out}")
+    return 0 if result.converged else _output.NOT_CONVERGED
+
+
 def barycenter(options: Namespace) -> int:
     """Write the barycenter of your images, volumes, histograms or point clouds."""
+    if options.size:
+        return _free_barycenter(options)
     suffixes = [".png", ".npy"] if options.colour else list(writers.MOST_AXES)
     with _output.notes_if_sound():
-        mixer = _Mixer(options, [".csv", ".npy"] if options.points else suffixes)
+        mixer = _Mixer(options, POINT_SUFFIXES if options.points else suffixes)
         writers.check_axes(options.out, mixer.whole.measures[0].ndim)
     masses, cost = mixer.mixed(), formulation_of(mixer.whole).geometry.of_input(0)
     print(*mixer.latest.values(), sep="\n")

@@ -4,7 +4,6 @@ import dataclasses
 import itertools
 import json
 from argparse import Namespace
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -18,31 +17,43 @@ from bench_ot._engine.advice import advice
 from bench_ot._engine.goal import Goal
 from bench_ot._engine.target import TARGETS
 from bench_ot._kernels import simd
-from bench_ot._problems.barycenter import Barycenter
-from bench_ot._problems.debiased import DebiasedBarycenter
-from bench_ot._problems.problem import Problem, formulation_of
+from bench_ot._problems.problem import Problem, formulation_of, stated
 from bench_ot._solvers import registry
 from bench_ot._support import machine
 from bench_ot._support.progress import progress_bar
 from bench_ot.cli import _output
 
 COMPARE_TOL = 1e-5
-DEBIASED_TOL = 1e-4  # its last digits come slowly, and no picture shows them
-FILE_FLAGS = ["cost", "support", "points", "invert", "columns", "take", "transport", "metric"]
+SLOW_TOL = 1e-4  # for the kinds whose last digits come slowly, and which no picture shows
+FILE_FLAGS = [
+    "cost",
+    "support",
+    "points",
+    "invert",
+    "columns",
+    "take",
+    "transport",
+    "metric",
+    "size",
+]
 
 
 def _refuse_barycenter_flags(options: Namespace) -> None:
     if options.weights or options.debiased:
         raise ValueError("--weights and --debiased apply to barycenters, not to transport")
+    if options.size:
+        raise ValueError("--size applies to barycenters, not to transport")
 
 
 def request_of(options: Namespace, kind: str) -> inputs.Request:
     layout = tables.Layout(options.header, options.index, options.decimal)
     if kind == "transport":
         _refuse_barycenter_flags(options)
+    if options.size and options.debiased:
+        raise ValueError("give either --size or --debiased, not both")
     return inputs.Request(
         files=readers.expand(options.files),
-        kind="debiased" if options.debiased else kind,
+        kind="debiased" if options.debiased else "free" if options.size else kind,
         reading=readers.Reading(
             options.invert, options.points, options.columns, options.take, layout, options.colour
         ),
@@ -52,13 +63,14 @@ def request_of(options: Namespace, kind: str) -> inputs.Request:
         weights=options.weights and list(itertools.chain(*options.weights)),
         cost=options.cost,
         support=options.support,
+        size=options.size,
     )
 
 
 def _targets(options: Namespace, usual_tol: float | None = None) -> dict[str, Any]:
     targets = {name: getattr(options, name) for name in (*TARGETS, "max_passes", "max_seconds")}
     if all(targets[name] is None for name in TARGETS):
-        targets["tol"] = DEBIASED_TOL if options.debiased else usual_tol
+        targets["tol"] = SLOW_TOL if options.debiased or options.size else usual_tol
     return targets
 
 
@@ -84,14 +96,15 @@ def _family_problem(options: Namespace, family: str) -> Problem:
         raise ValueError(f"--{given[0]} applies to files; a family takes name:option=value")
     problem = families.make(family, {} if options.eta is None else {"eta": options.eta})
     eta = problem.eta if options.blur is None else inputs.eta_for_blur(problem.cost, options.blur)
-    arguments = formulation_of(problem).arguments()
-    kind: Callable[..., Problem] = type(problem)
-    if not isinstance(problem, Barycenter):
+    formulation = formulation_of(problem)
+    arguments = formulation.arguments() | {"eta": eta}
+    if not formulation.has_barycenter:
         _refuse_barycenter_flags(options)
-    elif options.weights or options.debiased:
-        kind = DebiasedBarycenter if options.debiased else kind
-        arguments["weights"] = np.concatenate(options.weights or [problem.weights])
-    return kind(cost=problem.cost, eta=eta, **arguments)
+    elif options.debiased and not formulation.takes_cost:
+        raise ValueError(f"--debiased does not apply to {formulation.plural}")
+    elif options.weights:
+        arguments["weights"] = np.concatenate(options.weights)
+    return stated("debiased" if options.debiased else formulation.kind, problem.cost, arguments)
 
 
 def compare(options: Namespace) -> int:
@@ -124,6 +137,14 @@ def compare(options: Namespace) -> int:
     return 0
 
 
+def _check_map(options: Namespace, request: inputs.Request) -> None:
+    if options.cost:
+        raise ValueError("--map needs points or a grid: a cost matrix has no points to map to")
+    writers.check_target(options.map, request.paths, [".csv", ".npy"])
+    if options.out and options.out.resolve() == options.map.resolve():
+        raise ValueError(f"{options.map}: --out and --map must name different files")
+
+
 def transport(options: Namespace) -> int:
     """Solve the transport from one of your files to another."""
     with _output.notes_if_sound():
@@ -132,6 +153,8 @@ def transport(options: Namespace) -> int:
         is_sparse = options.out and options.out.suffix.lower() == ".npz"
         if options.out:
             writers.check_target(options.out, request.paths, [".png", ".csv", ".npy", ".npz"])
+        if options.map:
+            _check_map(options, request)
         if options.out and not is_sparse:
             entries = float(np.prod(formulation_of(problem).geometry.shape, dtype=float))
             machine.require_memory(24 * entries, "the plan", "write it sparse, to a .npz file")
@@ -146,4 +169,6 @@ def transport(options: Namespace) -> int:
         sparse_matrices.write(options.out, result.plan(sparse=True))
     elif options.out and result.transport_cost is not None:
         writers.write_masses(options.out, result.plan())
+    if options.map and result.transport_cost is not None:
+        writers.write_masses(options.map, result.barycentric_map())
     return 0 if result.converged else _output.NOT_CONVERGED

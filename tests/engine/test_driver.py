@@ -131,9 +131,11 @@ def test_a_warm_start_survives_a_change_of_support():
     [
         ("shapes:size=300", "pdasgd-bc"),
         ("shapes:size=300", "sgd-bc"),
-        ("clouds:size=200000", "auto"),
+        ("clouds:size=200000,dimension=10", "auto"),
+        ("clouds:size=300000,dimension=3,eta=1e-4", "auto"),
+        ("free-support:size=100000,dimension=5,support=5000", "auto"),
         ("squares:size=600", "greenkhorn"),
-        ("gaussians:size=1000000", "ibp"),
+        ("gaussians:size=1000000,eta=1e-7", "ibp"),
     ],
 )
 def test_ctrl_c_ends_a_step_that_would_take_minutes(family, solver):
