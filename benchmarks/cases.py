@@ -30,6 +30,12 @@ HARDER = [
     "auto on samples:size=15000,support=40",
     "auto on sparse-costs:size=1000,eta=2e-3",
     "auto on squares:size=12,eta=5e-3,metric=chebyshev",
+    # Bridges, from a binned start and from a rough one; trees; shortlists.
+    "auto on clouds:size=30000,eta=2e-3",
+    "auto on clouds:size=30000,eta=2e-2,dimension=3",
+    "auto on clouds:size=3000,eta=5e-5",
+    "auto on clouds:size=2000,eta=2e-4,dimension=50",
+    "auto on free-support:dimension=5",
     # Each of its methods. At eta = 0 the target is the optimum.
     "exact on squares:size=32,eta=0,metric=sqeuclidean",
     "exact on squares:size=32,eta=0,metric=cityblock",
@@ -55,6 +61,8 @@ def _problem(kind: str, size: int, exact: bool) -> Any:
     if kind == "barycenter":
         size, eta = (size // 3, 0.0) if exact else (size, 0.02)
         return bo.make_problem("random-gaussians", size=size, eta=eta, seed=3)
+    if kind == "free":
+        return made("free-support", size=size, support=size // 6, eta=0.03, seed=3)
     return bo.make_problem("clouds", size=size, eta=0.0 if exact else 0.005, seed=3)
 
 
@@ -91,6 +99,10 @@ def cases() -> dict[str, Case]:
         for exact in (False, True):
             for solver in bo.list_solvers(_problem(kind, USUAL_SIZE, exact)):
                 found.setdefault(f"{solver} ({kind})", Case(solver, kind, exact))
+    if hasattr(bo, "FreeBarycenter"):
+        # POT solves each transport afresh, and would take minutes.
+        for solver in sorted({*bo.list_solvers(_problem("free", USUAL_SIZE, False))} - PEERS):
+            found[f"{solver} (free)"] = Case(solver, "free", False)
     return found
 
 
