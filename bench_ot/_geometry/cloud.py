@@ -11,6 +11,7 @@ from bench_ot._geometry import distant_clouds, lattice, points
 from bench_ot._geometry.base import Geometry, GibbsOperator
 from bench_ot._geometry.cost import Cost
 from bench_ot._geometry.dense import DenseGeometry
+from bench_ot._geometry.islands import islands_of
 from bench_ot._geometry.line import LONG_LINE, Line, Sorted, in_order
 from bench_ot._geometry.meter import Meter
 from bench_ot._geometry.offsets import Offsets
@@ -196,6 +197,9 @@ class CloudGeometry(HasRows, Embedded, Coarsenable):
 
     def coarse_space(self, eta: float, inputs: int, threads: int = 1) -> CoarseSpace:
         return lattice.hats_among(self._y, eta, inputs, threads)
+
+    def islands(self, eta: float, most: int) -> Indices:
+        return islands_of(self._y, eta, most)
 
     def arguments(self) -> dict[str, Any]:
         return {"x": self.sources, "y": self.targets, "metric": self.metric}

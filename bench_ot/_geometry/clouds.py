@@ -79,6 +79,9 @@ class CloudsGeometry(HasRows, Coarsenable):
     def coarse_space(self, eta: float, inputs: int, threads: int = 1) -> CoarseSpace:
         return self._part(0).coarse_space(eta, inputs, threads)
 
+    def islands(self, eta: float, most: int) -> Indices | None:
+        return self._part(0).islands(eta, most) if len(self.y) == 1 else None
+
     def _part(self, index: int) -> CloudGeometry:
         return CloudGeometry(self.x[index % len(self.x)], self.y[index % len(self.y)], self.metric)
 

@@ -140,3 +140,7 @@ class Coarsenable(Geometry):
 
     @abstractmethod
     def coarse_space(self, eta: float, inputs: int, threads: int = 1) -> CoarseSpace: ...
+
+    def islands(self, eta: float, most: int) -> Indices | None:
+        """A label for each column, if gaps may keep groups of them apart."""
+        return None

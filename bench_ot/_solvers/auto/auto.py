@@ -4,13 +4,14 @@ import itertools
 import math
 from collections.abc import Generator, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from bench_ot._geometry.base import ROUGH_ERROR
 from bench_ot._problems.sweep import Sweep
 from bench_ot._solvers.auto import (
+    aggregation,
     coarse,
     coarse_start,
     eta_scaling,
@@ -99,6 +100,12 @@ class _AutoRun:
         return self._parts.coarse and coarse.helps(task)
 
     def _quick_steps(self, task: Task, point: Sweep) -> Steps:
+        if not (self._parts.coarse and self._parts.newton and aggregation.applies(task)):
+            return self._safeguarded_steps(task, point)
+        islands = aggregation.Aggregation(task, self._parts.without_sampling)
+        return islands.steps(partial(self._safeguarded_steps, task), point)
+
+    def _safeguarded_steps(self, task: Task, point: Sweep) -> Steps:
         price, wait = task.operator.entries_price(task.eta), COARSE_FIRST * self._corrects(task)
         if price and self._mixer:  # where sweeps see no entries, a look at them is a last resort
             wait = 5 + int(price) + 30 * self._corrects(task)

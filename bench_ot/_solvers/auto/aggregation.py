@@ -1,0 +1,81 @@
+"""Moves whole islands of points, which the other parts are slow to do.
+
+Few rows split their mass between two islands, so the dual is nearly flat as one of them rises. But
+the best height for each is a small problem of the same kind, with a column for an island.
+"""
+
+import itertools
+import math
+from collections.abc import Callable, Iterator
+from functools import cached_property
+
+import numpy as np
+
+from bench_ot._geometry.cost import cost_of
+from bench_ot._geometry.dense import DenseGeometry
+from bench_ot._geometry.protocols import Coarsenable
+from bench_ot._problems.balanced import Balanced
+from bench_ot._problems.sweep import Sweep
+from bench_ot._solvers.auto.progress import until_stuck
+from bench_ot._solvers.auto.safeguard import plain_step
+from bench_ot._solvers.core.iterate import Run
+from bench_ot._solvers.core.task import Task
+from bench_ot._support.arrays import Indices
+
+PATIENCE = 4  # steps that fail to halve the residual
+MOST_ISLANDS, MOST_ENTRIES = 24, 8_000_000
+TOL_SHARE, MOST_STEPS = 0.02, 400
+NEWTON_SERVES_BELOW = 10.0  # sweeps, for a look at the entries
+
+
+def applies(task: Task) -> bool:
+    if not isinstance(task.geometry, Coarsenable) or not isinstance(task.formulation, Balanced):
+        return False
+    return task.operator.entries_price(task.eta) > NEWTON_SERVES_BELOW
+
+
+class Aggregation:
+    def __init__(self, task: Task, solve: Callable[[Task], Run]) -> None:
+        self._task, self._solve = task, solve
+
+    @cached_property
+    def _labels(self) -> Indices | None:
+        task = self._task
+        assert isinstance(task.geometry, Coarsenable)
+        most = min(MOST_ISLANDS, MOST_ENTRIES // (task.m * task.n))
+        labels = task.geometry.islands(task.eta, most)
+        return labels if labels is not None and labels.any() else None
+
+    def _levelled(self, point: Sweep, labels: Indices) -> Sweep:
+        task, count = self._task, int(labels.max()) + 1
+        costs = np.empty((task.m, task.n, count))
+        for island in range(count):
+            own = np.where(labels == island, point.v, -np.inf)
+            costs[:, :, island] = task.operator.row_lse(own, task.eta)
+        costs -= costs.max(axis=2, keepdims=True)
+        costs *= -task.eta
+        np.minimum(costs, 4 * task.geometry.loose_range[1], out=costs)
+        masses = None if task.beta is None else np.bincount(labels, task.beta)
+        small = task.balanced.on_cost(cost_of(DenseGeometry.of(list(costs))), task.mu, masses)
+        if small is None:
+            return plain_step(task, point)
+        del costs
+        part = task.for_part(small, count / 200, None)
+        for iterate in itertools.islice(self._solve(part), MOST_STEPS):
+            if iterate.estimate is not None and iterate.estimate < TOL_SHARE * point.residual:
+                break
+        assert iterate.potentials is not None
+        heights = small.reduced.whole_potentials(iterate.potentials) / task.eta
+        trial = task.sweep(task.centre(point.v + heights[:, labels]))
+        return trial if trial.dual > point.dual else plain_step(task, point)
+
+    def steps(self, others: Callable[[Sweep], Iterator[Sweep]], point: Sweep) -> Iterator[Sweep]:
+        """Those of `others`, which start afresh each time that the islands have been moved."""
+        patience, before = PATIENCE, math.inf
+        while True:
+            point = yield from until_stuck(run := others(point), patience)
+            if self._labels is None:
+                yield from run
+                return
+            patience = 2 * (PATIENCE if point.residual < before / 2 else patience)
+            before, point = point.residual, self._levelled(point, self._labels)
