@@ -6,7 +6,7 @@ import numpy as np
 
 from bench_ot._kernels import simd
 from bench_ot._kernels.trees import Extremes, tree_order
-from bench_ot._support import deadline, machine
+from bench_ot._support import deadline
 from bench_ot._support.arrays import Floats, Indices, reject
 
 METRICS = (*simd.METRICS, "cosine")
@@ -15,7 +15,7 @@ ORDERED_UP_TO = 16  # dimensions; in more, a tree's neighbours are no nearer tha
 
 def in_tree_order(points: Floats) -> Indices:
     """Neighbours come together, in boxes within boxes. Points in that order stay as they are."""
-    return tree_order(points, machine.resolve_threads(None), deadline.poll)
+    return tree_order(points, deadline.poll)
 
 
 def is_in_tree_order(points: Floats) -> bool:

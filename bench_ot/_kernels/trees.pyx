@@ -3,11 +3,10 @@
 import numpy as np
 
 from cpython.exc cimport PyErr_CheckSignals
-from cython.parallel cimport prange
 from libc.math cimport INFINITY, sqrt
 from libc.string cimport memcpy
 
-from bench_ot._kernels.simd cimport BLOCK, CHEBYSHEV, CITYBLOCK, EUCLIDEAN, active, team
+from bench_ot._kernels.simd cimport BLOCK, CHEBYSHEV, CITYBLOCK, EUCLIDEAN, active
 
 from bench_ot._kernels.simd import METRICS
 
@@ -94,7 +93,7 @@ cdef void halve_down(const Sorting* s, Py_ssize_t start, Py_ssize_t run) noexcep
         halve_down(s, start + run // 2, run // 2)
 
 
-def tree_order(points, int threads, poll):
+def tree_order(points, poll):
     """Halves every run of points along its widest axis, down to single blocks."""
     order = np.arange(len(points))
     cdef double[:, ::1] axes = np.array(points.T, order="C")
@@ -102,16 +101,15 @@ def tree_order(points, int threads, poll):
     cdef double[::1] keys = np.empty(len(points))
     cdef Sorting s = Sorting(&axes[0, 0], &places[0], &keys[0], &moves[0], len(points), len(axes))
     cdef Py_ssize_t index, run = 1 << (len(points) - 1).bit_length()
-    threads = team(threads, 4.0 * s.count)
     while True:
         PyErr_CheckSignals()
         poll()
-        for index in prange((s.count + run - 1) // run, nogil=True, num_threads=threads,
-                            schedule="dynamic"):
-            if run > CACHED_RUN:
-                halve(&s, index * run, run)
-            else:
-                halve_down(&s, index * run, run)
+        with nogil:
+            for index in range((s.count + run - 1) // run):
+                if run > CACHED_RUN:
+                    halve(&s, index * run, run)
+                else:
+                    halve_down(&s, index * run, run)
         if run <= CACHED_RUN:
             return order
         run //= 2

@@ -19,16 +19,31 @@ from bench_ot._kernels.simd import aligned
 cdef enum:
     MOST_POINTS = 2048  # of a patch, so that threads have many to share
     CELL_BITS = 6  # a patch's side is at most 2 to this
-    INDEX_BITS = 31
     WAVE_VALUES = 1000000  # for each thread: patches are spread in waves, and then merged in order
 
 
-cdef inline unsigned long long interleaved(Py_ssize_t cell, int dimension) noexcept nogil:
-    cdef unsigned long long code = 0
-    cdef int bit
+cdef inline int interleaved(Py_ssize_t cell, int dimension) noexcept nogil:
+    cdef int bit, code = 0
     for bit in range(CELL_BITS):
-        code |= <unsigned long long>((cell >> bit) & 1) << (bit * dimension)
+        code |= ((cell >> bit) & 1) << (bit * dimension)
     return code
+
+
+cdef tuple sorted_by(const int[::1] keys, Py_ssize_t groups, const int[::1] order):
+    """A stable counting sort of `order`, and where each key's run ends."""
+    counts, result = np.zeros(groups + 1, dtype=np.intp), np.empty_like(order)
+    cdef Py_ssize_t[::1] places = counts
+    cdef int[::1] out = result
+    cdef Py_ssize_t j
+    with nogil:
+        for j in range(keys.shape[0]):
+            places[keys[j] + 1] += 1
+        for j in range(groups):
+            places[j + 1] += places[j]
+        for j in range(keys.shape[0]):
+            out[places[keys[order[j]]]] = order[j]
+            places[keys[order[j]]] += 1
+    return result, counts[:groups]
 
 
 cdef class Windows:
@@ -85,19 +100,14 @@ cdef class Windows:
 
     cdef sort(self, const double[:, ::1] places, Py_ssize_t patch_side):
         """By patch, and within one along a Z curve, so that neighbours share their windows."""
-        cdef Py_ssize_t j, cell, count = places.shape[1]
-        keys = np.empty(count, dtype=np.uint64)
-        cdef unsigned long long[::1] own = keys
-        cdef unsigned long long patch, code
-        cdef int axis, d = self.dimension, shift = INDEX_BITS + CELL_BITS * self.dimension
-        cdef Py_ssize_t[3] patches
-        cdef double patch_length = patch_side
+        cdef Py_ssize_t j, along, cell, count = places.shape[1]
+        cdef int[:, ::1] keys = np.empty((2, count), dtype=np.intc)
+        cdef int axis, patch, code, d = self.dimension, total = 1
+        cdef int[3] patches
+        cdef double place, patch_length = patch_side
         for axis in range(d):
             patches[axis] = self.sides[3 - d + axis] // patch_side + 1
-        if patches[0] * (patches[1] if d > 1 else 1) * (patches[2] if d > 2 else 1) >> 64 - shift:
-            raise ValueError("the lattice has too many patches")
-        cdef double place
-        cdef Py_ssize_t along
+            total *= patches[axis]
         for j in prange(count, nogil=True, num_threads=self.threads, schedule="static"):
             patch = code = 0
             for axis in range(d):
@@ -106,18 +116,14 @@ cdef class Windows:
                 cell = <Py_ssize_t>place - along * patch_side
                 patch = patch * patches[axis] + along
                 code = code | interleaved(max(cell, 0), d) << (d - 1 - axis)
-            own[j] = patch << shift | code << INDEX_BITS | <unsigned long long>j
-        keys.sort()
-        self.order = np.empty(count, dtype=np.intc)
-        self.starts = np.empty(count + 1, dtype=np.intp)
-        for j in range(count):
-            self.order[j] = own[j] & 0x7fffffff
-            if (not j or own[j] >> shift != own[j - 1] >> shift
-                    or j - self.starts[self.count - 1] == MOST_POINTS):
-                self.starts[self.count] = j
-                self.count += 1
-        self.starts[self.count] = count
-        self.starts = np.array(self.starts[:self.count + 1])
+            keys[0, j], keys[1, j] = code, patch
+        self.order = sorted_by(keys[0], 1 << CELL_BITS * d, np.arange(count, dtype=np.intc))[0]
+        self.order, ends = sorted_by(keys[1], total, self.order)
+        firsts = np.r_[0, ends[:total - 1]]
+        cuts = (ends - firsts + MOST_POINTS - 1) // MOST_POINTS
+        self.count = cuts.sum()
+        within = np.arange(self.count) - np.repeat(np.cumsum(cuts) - cuts, cuts)
+        self.starts = np.r_[np.repeat(firsts, cuts) + MOST_POINTS * within, count]
 
     cdef inline double middle(self, const Patch* patch, int axis) noexcept nogil:
         return patch.first[axis] + patch.size[axis] // 2 - self.sides[axis] // 2

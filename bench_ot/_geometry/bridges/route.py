@@ -22,6 +22,14 @@ WORTH_CUTTING = 3.0  # times the work that a bridge's points alone take
 PARTNERS = 2.0  # of a cluster, as a guess: pieces that are too far to matter are skipped
 
 
+def _log_sum(first: Floats, second: Floats) -> Floats:
+    """`np.logaddexp` is slow, and for most points one piece is all that counts."""
+    total = np.maximum(first, second)
+    both = np.flatnonzero(np.minimum(first, second) > total - NEGLIGIBLE)
+    total[both] = np.logaddexp(first[both], second[both])
+    return total
+
+
 class Ways(NamedTuple):
     """What a route builds its crossings with."""
 
@@ -176,7 +184,7 @@ class Route:
         totals = np.full(len(self._survey.y if back else self._survey.x), -np.inf)
         for own, other, crossing in self._meetings(v, totals, back=back):
             more = crossing.lse(v[other.members], back=back)
-            totals[own.members] = np.logaddexp(totals[own.members], more)
+            totals[own.members] = _log_sum(totals[own.members], more)
         return totals
 
     def means(self, v: Floats, values: Floats | None) -> tuple[Floats, Floats]:
@@ -188,7 +196,7 @@ class Route:
             part = None if values is None else values[other.members]
             more, their_means = crossing.means(v[other.members], part)
             before = totals[own.members]
-            totals[own.members] = after = np.logaddexp(before, more)
+            totals[own.members] = after = _log_sum(before, more)
             old, new = (np.exp(x - after.clip(-1e300))[:, None] for x in (before, more))
             means[own.members] = old * means[own.members] + new * their_means
         return totals, means
