@@ -1,6 +1,7 @@
 """The groups of a cloud's points that gaps wider than the kernel keep apart."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -8,6 +9,7 @@ from bench_ot._support.arrays import Floats, Indices
 
 SAMPLE = 2000
 LEAST_GAP = 1.0  # in units of sqrt(eta)
+USUAL_GAPS = 6.0  # a gap under so many times those between neighbours is only the sample's
 LEAST_SHARE = 0.005  # of the points: fewer are strays, which join the nearest island
 
 
@@ -17,15 +19,16 @@ def islands_of(points: Floats, eta: float, most: int) -> Indices:
     from scipy.spatial import KDTree
 
     drawn = np.random.default_rng(0).choice(len(points), min(len(points), SAMPLE), replace=False)
-    sample, found = points[drawn], []
+    sample = points[drawn]
     if len(sample) < 2:
         return np.zeros(len(points), dtype=np.intp)
-    waiting = [to_tree(linkage(sample - sample[0]))]
+    merges = linkage(sample - sample[0])
+    least = max(LEAST_GAP * math.sqrt(eta), USUAL_GAPS * float(np.median(merges[:, 2])))
+    waiting, found = [to_tree(merges)], list[Any]()
     while waiting and len(found) + len(waiting) < most:
         waiting.sort(key=lambda group: group.dist)
         widest = waiting.pop()
-        is_cut = widest.dist > LEAST_GAP * math.sqrt(eta)
-        sides = [widest.left, widest.right] if is_cut else []
+        sides = [widest.left, widest.right] if widest.dist > least else []
         large = [side for side in sides if side.count >= LEAST_SHARE * len(sample)]
         waiting += large
         found += [] if large else [widest]

@@ -7,6 +7,7 @@ from scipy.special import softmax
 
 import bench_ot as bo
 from bench_ot._geometry.base import Geometry
+from bench_ot._geometry.islands import islands_of
 from bench_ot._geometry.operators.by_rows import RowOperator
 from bench_ot._geometry.protocols import HasRows
 from tests import oracles
@@ -84,6 +85,28 @@ def test_awkward_clouds_are_solved(shape, dimension, eta):
     result = bo.solve(bo.Transport(None, None, bo.PointCloud(x, y), eta=eta), max_passes=1500)
     assert result.converged
     check_marginals(result, x, y, 1e-2)
+
+
+def test_islands_are_found_and_strays_join_the_nearest():
+    rng, sizes = np.random.default_rng(0), [3000, 50, 800]
+    points = rng.normal(np.repeat([[0, 0], [1, 0], [0, 3]], sizes, axis=0), 0.03)
+    points[:2] = [[-5, 0], [0, -0.4]]
+    labels = islands_of(points, 1e-2, 24)
+    np.testing.assert_array_equal(labels, np.repeat(labels[[5, 3005, 3500]], sizes))
+    assert labels.max() == 2 and islands_of(points, 1e-2, 2).max() == 1
+    assert not islands_of(points, 25.0, 24).any()
+
+
+@pytest.mark.parametrize("inputs", [1, 2])
+def test_levelling_islands_moves_the_mass_that_must_cross_a_gap(inputs):
+    rng = np.random.default_rng(0)
+    centres = 3 * rng.random((6, 1))
+    *samples, y = rng.normal(centres[rng.integers(6, size=(inputs + 1, 4000))], 0.05)
+    costs = [bo.PointCloud(x, y) for x in samples]
+    problem = bo.Transport(None, None, costs[0], eta=2e-3)
+    if inputs > 1:
+        problem = bo.Barycenter(np.ones((2, 4000)), costs, eta=2e-3)
+    assert bo.solve(problem, tol=1e-5, threads=1, max_passes=150).converged  # or else about 300
 
 
 def test_a_tight_tolerance_gets_sweeps_with_more_digits():

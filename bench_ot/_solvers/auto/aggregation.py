@@ -14,6 +14,7 @@ import numpy as np
 from bench_ot._geometry.cost import cost_of
 from bench_ot._geometry.dense import DenseGeometry
 from bench_ot._geometry.protocols import Coarsenable
+from bench_ot._kernels import algebra
 from bench_ot._problems.balanced import Balanced
 from bench_ot._problems.sweep import Sweep
 from bench_ot._solvers.auto.progress import until_stuck
@@ -24,14 +25,15 @@ from bench_ot._support.arrays import Indices
 
 PATIENCE = 4  # steps that fail to halve the residual
 MOST_ISLANDS, MOST_ENTRIES = 24, 8_000_000
+LEAST_SHARE = 0.5  # of the residual, that must lie between the islands
 TOL_SHARE, MOST_STEPS = 0.02, 400
-NEWTON_SERVES_BELOW = 10.0  # sweeps, for a look at the entries
+LEAST_ENTRIES = 2e6  # with fewer, Newton steps are as quick as finding the islands
 
 
 def applies(task: Task) -> bool:
     if not isinstance(task.geometry, Coarsenable) or not isinstance(task.formulation, Balanced):
         return False
-    return task.operator.entries_price(task.eta) > NEWTON_SERVES_BELOW
+    return task.geometry.coarsens and task.n * task.k >= LEAST_ENTRIES
 
 
 class Aggregation:
@@ -55,7 +57,7 @@ class Aggregation:
         costs -= costs.max(axis=2, keepdims=True)
         costs *= -task.eta
         np.minimum(costs, 4 * task.geometry.loose_range[1], out=costs)
-        masses = None if task.beta is None else np.bincount(labels, task.beta)
+        masses = None if task.beta is None else algebra.sums_by(labels, task.beta, count)
         small = task.balanced.on_cost(cost_of(DenseGeometry.of(list(costs))), task.mu, masses)
         if small is None:
             return plain_step(task, point)
@@ -69,13 +71,15 @@ class Aggregation:
         trial = task.sweep(task.centre(point.v + heights[:, labels]))
         return trial if trial.dual > point.dual else plain_step(task, point)
 
+    def _are_uneven(self, point: Sweep, labels: Indices) -> bool:
+        surpluses = [np.abs(np.bincount(labels, q - point.target)).sum() for q in point.q]
+        return bool(self._task.weights @ surpluses > LEAST_SHARE * point.residual)
+
     def steps(self, others: Callable[[Sweep], Iterator[Sweep]], point: Sweep) -> Iterator[Sweep]:
         """Those of `others`, which start afresh each time that the islands have been moved."""
-        patience, before = PATIENCE, math.inf
+        run, patience, before = others(point), PATIENCE, math.inf
         while True:
-            point = yield from until_stuck(run := others(point), patience)
-            if self._labels is None:
-                yield from run
-                return
-            patience = 2 * (PATIENCE if point.residual < before / 2 else patience)
-            before, point = point.residual, self._levelled(point, self._labels)
+            point = yield from until_stuck(run, patience)
+            if self._labels is not None and self._are_uneven(point, self._labels):
+                patience = PATIENCE if point.residual < before / 2 else 2 * patience
+                run, before = others(self._levelled(point, self._labels)), point.residual
