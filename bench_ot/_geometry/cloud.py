@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bench_ot._geometry import distant_clouds, lattice, points
+from bench_ot._geometry import distant_clouds, points
 from bench_ot._geometry.base import Geometry, GibbsOperator
 from bench_ot._geometry.cost import Cost
 from bench_ot._geometry.dense import DenseGeometry
 from bench_ot._geometry.islands import islands_of
+from bench_ot._geometry.lattice import Bulk
 from bench_ot._geometry.line import LONG_LINE, Line, Sorted, in_order
 from bench_ot._geometry.meter import Meter
 from bench_ot._geometry.offsets import Offsets
@@ -28,8 +29,10 @@ from bench_ot._support.names import unknown
 
 STORED_ENTRIES = 20_000_000  # 170 MB; the rest of a larger kernel is recomputed at each sweep
 FEW_AXES = 3  # in more, an entry takes so long to make that a kernel gets all the room there is
+SCATTERED_FROM = 24  # dimensions
 SORTED_FROM = 256  # columns, or as many entries as a square cost of that side has
-PRUNED_FROM = 256  # columns
+BRIDGED_FROM = 256  # points of each cloud, for inputs that share a support
+COARSENED_FROM = 150_000  # entries: fewer are swept in less time than a correction takes
 LARGE = 2_000_000  # entries: below that, nothing beats looking at every pair
 KEPT_FROM, KEPT_SIZE = 12, 4  # a cost in so many dimensions is kept, up to so many times its points
 LARGEST_COORDINATE = 1e150  # its square must be finite
@@ -47,8 +50,12 @@ def bounded_operator(
     geometry: HasRows, meter: Meter, threads: int, dimension: int, *, store: bool
 ) -> RowOperator:
     entries, (n, k) = storable_entries(geometry, dimension, store=store), geometry.shape
-    scattered = dimension > FEW_AXES and n * k >= LARGE and k >= 2 * SORTED_FROM
-    return RowOperator(geometry, meter, threads, entries, scattered=scattered)
+    # In fewer dimensions, blocks of neighbours are swept faster than lists, if they fit.
+    axes = SCATTERED_FROM if geometry.matrices * n * k <= entries else 2 * FEW_AXES
+    scattered = dimension >= axes and n * k >= LARGE and k >= 2 * SORTED_FROM
+    return RowOperator(
+        geometry, meter, threads, entries, tiled=dimension > FEW_AXES, scattered=scattered
+    )
 
 
 def pairwise(x: Floats, y: Floats, threads: int) -> GibbsOperator:
@@ -98,7 +105,7 @@ class CloudGeometry(HasRows, Embedded, Coarsenable):
         n, k = self.shape
         if self._costs is not None:
             return DenseGeometry([self._costs]).rows
-        prunes = self.coarsens and self._is_large and k >= PRUNED_FROM
+        prunes = self.coarsens and self._is_large and k >= points.PRUNED_FROM
         prunes = prunes and points.is_in_tree_order(self._y)
         rows = Rows.of_points(self._x[None], self._y[None], self._metric, prunes)
         if self._axes < KEPT_FROM or n * k > min(KEPT_SIZE * (n + k) * self._axes, STORED_ENTRIES):
@@ -185,18 +192,25 @@ class CloudGeometry(HasRows, Embedded, Coarsenable):
         return self.operator(Meter(), threads, store=False).row_means(v, None, eta)[1][:, 0]
 
     def hard_min(self, g: Floats) -> Floats:
-        if self.line or not (self.coarsens and self._is_large and self.shape[1] >= 8 * PRUNED_FROM):
+        if self.line or not (
+            self.coarsens and self._is_large and self.shape[1] >= points.PRUNED_FROM
+        ):
             return super().hard_min(g)
         arranged, rows, columns = self._arranged
         minima, reader = np.empty((len(g), len(rows))), Reader(arranged.rows, 0, 1)
         minima[:, rows] = [reader.minima(own[columns], deadline.poll) for own in g]
         return minima
 
+    @cached_property
+    def _bulk(self) -> Bulk:
+        return Bulk(self._y)
+
     def gains_from_coarsening(self, eta: float) -> bool:
-        return self.coarsens and lattice.lattice_for(self._y, eta) is not None
+        is_worth_it = self.coarsens and math.prod(self.shape) >= COARSENED_FROM
+        return is_worth_it and self._bulk.lattice(eta) is not None
 
     def coarse_space(self, eta: float, inputs: int, threads: int = 1) -> CoarseSpace:
-        return lattice.hats_among(self._y, eta, inputs, threads)
+        return self._bulk.hats(eta, inputs, threads)
 
     def islands(self, eta: float, most: int) -> Indices:
         return islands_of(self._y, eta, most)

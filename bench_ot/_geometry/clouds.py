@@ -43,11 +43,12 @@ class CloudsGeometry(HasRows, Coarsenable):
 
     @cached_property
     def rows(self) -> Rows:
-        prunes = self._may_bridge() and all(map(points.is_in_tree_order, self.y))
+        prunes = self._may_bridge() and self.shape[1] >= points.PRUNED_FROM
+        prunes = prunes and all(map(points.is_in_tree_order, self.y))
         return Rows.of_points(self.x, self.y, self.metric, prunes)
 
     def _may_bridge(self) -> bool:
-        is_large = math.prod(self.shape) >= cloud.LARGE and min(self.shape) >= cloud.PRUNED_FROM
+        is_large = math.prod(self.shape) >= cloud.LARGE and min(self.shape) >= cloud.BRIDGED_FROM
         return self.coarsens and is_large
 
     @cached_property

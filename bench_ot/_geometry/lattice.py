@@ -1,7 +1,6 @@
 """Clouds in few dimensions, binned on a lattice: their coarse space, and a coarse problem."""
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,10 +10,11 @@ from bench_ot._geometry.protocols import CoarseSpace
 from bench_ot._kernels.bins import Bins
 from bench_ot._support.arrays import Floats
 
-FINEST, COARSEST = 0.5, 1.0  # its spacing, in units of sqrt(eta)
+FINEST = 0.5
+SPACINGS = (FINEST, 0.67, 0.83, 1.0)  # in units of sqrt(eta)
 SAMPLE = 4000
 STRAY_SHARE, MARGIN = 0.005, 0.35  # points further than this share beyond the bulk are left out
-MOST_SIDE = 2000
+MOST_SIDE, NODES_A_POINT = 2000, 8.0
 
 
 def bulk_of(points: Floats) -> tuple[Floats, Floats]:
@@ -35,7 +35,7 @@ class Lattice(NamedTuple):
     @classmethod
     def holding(cls, radii: Floats, eta: float, most_nodes: float) -> "Lattice | None":
         """None if so few nodes would be too far apart to see the kernel."""
-        for fineness in np.linspace(FINEST, COARSEST, 4):
+        for fineness in SPACINGS:
             spacing = fineness * math.sqrt(eta)
             if 2 * radii.max() < MOST_SIDE * spacing:
                 sides = tuple(max(math.ceil(2 * radius / spacing), 1) + 1 for radius in radii)
@@ -63,18 +63,19 @@ class _Binned(NamedTuple):
         return self.bins.read(values, self.threads)
 
 
-def lattice_for(targets: Floats, eta: float) -> tuple[Lattice, Floats] | None:
-    """One with a few nodes for each point at most, and its middle."""
-    middle, radii = bulk_of(targets)
-    lattice = Lattice.holding(radii, eta, 8.0 * len(targets))
-    return lattice and (lattice, middle)
+class Bulk:
+    """Where most of the targets lie, and the lattices over that."""
 
+    def __init__(self, targets: Floats) -> None:
+        self._targets, (self._middle, self._radii) = targets, bulk_of(targets)
 
-def hats_among(targets: Floats, eta: float, inputs: int, threads: int) -> CoarseSpace:
-    found = lattice_for(targets, eta)
-    assert found is not None
-    lattice, middle = found
-    points = _Binned(lattice.bins(targets, middle), threads)
-    spacing: Sequence[float] = [lattice.spacing] * len(lattice.sides)
-    budget = FACTOR_SWEEPS * inputs * len(targets) * 4 ** len(lattice.sides)
-    return HatFunctions(lattice.sides, spacing, points, eta, budget)
+    def lattice(self, eta: float) -> Lattice | None:
+        return Lattice.holding(self._radii, eta, NODES_A_POINT * len(self._targets))
+
+    def hats(self, eta: float, inputs: int, threads: int) -> CoarseSpace:
+        lattice = self.lattice(eta)
+        assert lattice is not None
+        points = _Binned(lattice.bins(self._targets, self._middle), threads)
+        spacing = [lattice.spacing] * len(lattice.sides)
+        budget = FACTOR_SWEEPS * inputs * len(self._targets) * 4 ** len(lattice.sides)
+        return HatFunctions(lattice.sides, spacing, points, eta, budget)

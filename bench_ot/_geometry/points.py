@@ -10,6 +10,7 @@ from bench_ot._support import deadline
 from bench_ot._support.arrays import Floats, Indices, reject
 
 METRICS = (*simd.METRICS, "cosine")
+PRUNED_FROM = 4096  # columns: with fewer, a look at every cost is quicker than a tree
 ORDERED_UP_TO = 16  # dimensions; in more, a tree's neighbours are no nearer than any others
 
 

@@ -21,7 +21,7 @@ from bench_ot._kernels import envelope
 from bench_ot._support import deadline
 from bench_ot._support.arrays import Floats, safe_log
 
-LONG_SIDE = 1000  # a convolution's work grows with the side, and a cloud's does not
+LONG_SIDE = 2000  # a convolution's work grows with the side, and a cloud's does not
 
 
 class SeparableGrid(GridGeometry, Separable):

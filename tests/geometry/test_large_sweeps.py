@@ -6,7 +6,7 @@ from scipy.spatial.distance import cdist
 from scipy.special import logsumexp, softmax
 
 import bench_ot as bo
-from bench_ot._geometry import cloud
+from bench_ot._geometry import cloud, points
 from bench_ot._geometry.bridges import route
 from bench_ot._geometry.bridges.crossings import Bridge
 from bench_ot._geometry.cost import geometry_of
@@ -31,6 +31,7 @@ def eager_to_bridge(monkeypatch):
     monkeypatch.setattr(route, "ENTRY_WORK", 400.0)
     monkeypatch.setattr(route, "STORED_ENTRY_WORK", 400.0)
     monkeypatch.setattr(cloud, "LARGE", 1000)
+    monkeypatch.setattr(points, "PRUNED_FROM", 100)
 
 
 @pytest.fixture
@@ -76,7 +77,8 @@ def test_a_bridge_has_the_digits_that_it_is_asked_for(vector_path, eager_to_brid
 @pytest.mark.parametrize("store", [False, True])
 @pytest.mark.parametrize("dimension", [1, 2, 3])
 @pytest.mark.parametrize("shape", SHAPES)
-def test_trees_skip_nothing_that_counts(a_path, shape, dimension, store):
+def test_trees_skip_nothing_that_counts(a_path, shape, dimension, store, monkeypatch):
+    monkeypatch.setattr(points, "PRUNED_FROM", 100)
     rng, x, y = pair(shape, store, 1500, 1403, dimension)
     operator = geometry_of(bo.PointCloud(x, y)).by_pairs(Meter(), 1 + store, store=store)
     check_sweeps(operator, x, y, rng.choice([1e-3, 1e-5]), rng)
@@ -96,7 +98,7 @@ def test_tiles_are_exact(a_path, shape, dimension):
 def test_shortlists_are_exact_as_the_potentials_drift(a_path, shape, monkeypatch):
     served, sweep = [], Shortlisted.sweep
     monkeypatch.setattr(Shortlisted, "sweep", lambda *a: served.append(sweep(*a)) or served[-1])
-    rng, x, y = pair(shape, 0, 1500, 1400, 20)
+    rng, x, y = pair(shape, 0, 1500, 1400, 30)
     costs, mu = cdist(x, y, "sqeuclidean"), tiny_masses(rng, 1500)
     operator, g = operator_of(bo.PointCloud(x, y), 2, store=True), costs.min(axis=0)
     rows, columns = some_of(rng, x), some_of(rng, y)
@@ -117,8 +119,8 @@ def test_shortlists_are_exact_as_the_potentials_drift(a_path, shape, monkeypatch
 )
 def test_long_and_thin_grids_are_bridged(crossings, sides, eta):
     rng, grid = np.random.default_rng(0), bo.Grid(sides)
-    points = np.indices(sides).reshape(len(sides), -1).T * grid.spacing
-    check_sweeps(operator_of(grid, 2), points, points, eta, rng)
+    cells = np.indices(sides).reshape(len(sides), -1).T * grid.spacing
+    check_sweeps(operator_of(grid, 2), cells, cells, eta, rng)
     assert crossings or eta < 1e-6
 
 

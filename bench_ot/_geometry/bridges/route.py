@@ -12,10 +12,11 @@ from bench_ot._geometry.bridges.clusters import CELL, Census, Piece
 from bench_ot._geometry.bridges.crossings import Bridge, Crossing, Direct
 from bench_ot._geometry.bridges.frame import Frame
 from bench_ot._geometry.bridges.layout import Layout, best_layout
+from bench_ot._geometry.points import PRUNED_FROM
 from bench_ot._support import deadline, machine
 from bench_ot._support.arrays import Floats
 
-ENTRY_WORK, STORED_ENTRY_WORK, ROW_WORK = 2.0, 0.8, 200.0
+ENTRY_WORK, STORED_ENTRY_WORK, SKIPPED_ENTRY_WORK, ROW_WORK = 2.0, 0.8, 0.3, 200.0
 NEGLIGIBLE = 45.0
 NODE_BYTES = 80.0  # four arrays, for a solver and its referee
 WORTH_CUTTING = 3.0  # times the work that a bridge's points alone take
@@ -53,7 +54,8 @@ class Survey:
         entries = n * min(k, 50 + 2 * k * math.sqrt(rows.crowding * columns.crowding))
         if entries <= storable:
             return STORED_ENTRY_WORK * entries
-        return ENTRY_WORK * entries + ROW_WORK * (n + k) / 2
+        skipped = SKIPPED_ENTRY_WORK * (n * k - entries) * (k < PRUNED_FROM)
+        return ENTRY_WORK * entries + skipped + ROW_WORK * (n + k) / 2
 
     def _least_work(self, points: int, radius: float) -> float:
         layout = best_layout([radius] * self.x.shape[1], points, self.allowed_error)

@@ -49,7 +49,7 @@ class _Absorption:
 class RowOperator(GibbsOperator):
     """At most `entries` kernel entries are stored. Three or more inputs share them if they can.
 
-    With `scattered`, a row's heavy entries are not expected to lie side by side.
+    `tiled` rows are made many at a time. A `scattered` row's heavy entries do not lie side by side.
     """
 
     geometry: HasRows
@@ -61,10 +61,11 @@ class RowOperator(GibbsOperator):
         threads: int,
         entries: int,
         *,
+        tiled: bool = False,
         scattered: bool = False,
     ) -> None:
         super().__init__(geometry, meter, threads)
-        self._entries, self._is_scattered = entries, scattered
+        self._entries, self._is_tiled, self._is_scattered = entries, tiled, scattered
         self._latest: Floats | None = None  # the potentials that the kernels hold, with masses
         self._absorptions: list[_Absorption] = []
         self._shared: MultiInputKernel | None = None
@@ -125,7 +126,7 @@ class RowOperator(GibbsOperator):
         result, unused = np.empty(k), np.empty(n)
         depth = MARGIN + 8 + math.log(n)
         few = min(k / 32, FEW_COLUMNS) if self.geometry.rows.prunes else k / 32
-        if len(columns) < few or self._is_scattered:  # tiles cannot skip rows
+        if len(columns) < few or self._is_tiled:  # tiles cannot skip rows
             rows = self.geometry.select(np.array([index]), None, columns).transposed().rows
             kernel = AbsorbedKernel(rows, 0, 0, self.threads)
             kernel.sweep(u, None, False, eta, depth, result, unused, deadline.poll)
