@@ -63,9 +63,9 @@ def test_a_page_quotes_its_example_file(example, page):
 
 def test_the_colour_transfer_takes_on_the_palettes_colours():
     example = runpy.run_path(str(ROOT / "docs/examples/colour_transfer.py"))
-    source, palette = example["data"].astronaut(), example["data"].coffee()
+    source, palette = example["data"].astronaut()[::8, ::8], example["data"].coffee()[::8, ::8]
     np.testing.assert_allclose(
-        example["transfer"](source, palette).mean((0, 1)), palette.mean((0, 1)), atol=4
+        example["transfer"](source, palette).mean((0, 1)), palette.mean((0, 1)), atol=0.1
     )
 
 

@@ -11,24 +11,15 @@ from skimage import data
 
 import bench_ot as bo
 
-LEVELS = 32
-
-
-def colour_cells(photograph):
-    return np.ravel_multi_index((photograph // (256 // LEVELS)).reshape(-1, 3).T, (LEVELS,) * 3)
-
 
 def transfer(source, palette):
-    cells = [colour_cells(photograph) for photograph in (source, palette)]
-    a, b = (np.bincount(cell, minlength=LEVELS**3) / len(cell) for cell in cells)
-    # A plan between two colour cubes would have a billion entries; it is never built.
-    result = bo.solve(bo.Transport(a, b, bo.Grid((LEVELS,) * 3), eta=2e-3), tol=1e-4)
-    positions = np.indices((LEVELS,) * 3).reshape(3, -1).T / (LEVELS - 1)
-    shifts = (result.barycentric_map() - positions) * (256 - 256 // LEVELS)
-    return (source + shifts[cells[0]].reshape(source.shape)).clip(0, 255).astype(np.uint8)
+    # Every pixel is a point. The plan between the two has 60 billion entries, and is never built.
+    colours = bo.PointCloud(source.reshape(-1, 3), palette.reshape(-1, 3))
+    result = bo.solve(bo.Transport(None, None, colours, eta=2e-3 * 255**2), tol=1e-4)
+    return result.barycentric_map().round().astype(np.uint8).reshape(source.shape)
 
 
 if __name__ == "__main__":
-    source, palette = data.astronaut()[:400], data.coffee()
-    strip = Image.fromarray(np.hstack([source, palette, transfer(source, palette)]))
-    strip.reduce(2).save(sys.argv[1])
+    source, palette = data.astronaut(), data.coffee()
+    pictures = source[:400], palette, transfer(source, palette)[:400]
+    Image.fromarray(np.hstack(pictures)).reduce(2).save(sys.argv[1])
