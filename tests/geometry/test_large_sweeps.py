@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.sparse import csr_array
 from scipy.spatial.distance import cdist
 from scipy.special import logsumexp, softmax
 
@@ -166,13 +167,26 @@ def test_a_large_clouds_range_in_every_metric(metric, dimension):
     np.testing.assert_allclose(cost.range, [matrix.min(), matrix.max()], atol=1e-12)
 
 
-@pytest.mark.parametrize(("dimension", "strays"), [(2, (1e4, -1e6)), (1, (0, 1e4)), (2, (-300, 0))])
+@pytest.mark.parametrize(
+    ("dimension", "strays"), [(2, (1e4, -1e6)), (1, (0, 1e4)), (1, (0, 400)), (2, (-300, 0))]
+)
 def test_a_stray_point_costs_neither_the_lattice_nor_digits(crossings, dimension, strays):
     rng = np.random.default_rng(0)
     x, y = rng.random((2, 20_000, dimension))
     x[0], y[0] = strays
     check_sweeps(operator_of(bo.PointCloud(x, y)), x, y, 1e-2, rng)
     assert crossings
+
+
+def test_large_entries_come_back_in_the_given_order(eager_to_bridge):
+    rng, x, y = pair("plain", 0, 300, 400, 2)
+    v, mu = rng.normal(size=(1, 400)), np.full((1, 300), 1 / 300)
+    [(pointers, columns, values)] = operator_of(bo.PointCloud(x, y)).large_entries(
+        v, mu, 1e-3, 1e-4, 10**6
+    )
+    shares = softmax(v - cdist(x, y, "sqeuclidean") / 1e-3, axis=1)
+    ours = csr_array((values, columns, pointers), shape=shares.shape).toarray()
+    np.testing.assert_allclose(ours, shares * (shares > 1e-4), atol=1e-12)
 
 
 def test_threads_do_not_change_a_bridges_bits():

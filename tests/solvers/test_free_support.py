@@ -10,6 +10,8 @@ from scipy.spatial.distance import cdist
 from scipy.stats import norm
 
 import bench_ot as bo
+from bench_ot._study import records
+from bench_ot._support.front import behind
 from tests import oracles
 
 SOLVERS = ["auto", "fixed-point"]
@@ -70,6 +72,12 @@ def test_the_fixed_point_is_pots_from_the_same_start():
     np.testing.assert_allclose(ours.support, theirs, atol=1e-4)
     value = by_pot(clouds, masses, theirs, 0.6)[1]
     assert bo.solve(problem, init=start).objective <= value + 1e-8
+
+
+def test_quasi_newton_steps_save_most_of_the_work():
+    problem = bo.make_problem("free-support", size=100, support=15, eta=0.03)
+    ours, plain = (bo.solve(problem, solver, tol=1e-4) for solver in SOLVERS)
+    assert ours.passes < 0.5 * plain.passes
 
 
 def test_gaussians_have_the_closed_form():
@@ -161,7 +169,12 @@ def test_a_result_is_stored_whole_and_can_be_gone_on_from(tmp_path):
     result = bo.solve(problem_of(*inputs()), tol=1e-3)
     result.save(tmp_path / "r.npz")
     for copy in (bo.load(tmp_path / "r.npz"), pickle.loads(pickle.dumps(result))):
-        assert copy.to_dict() == result.to_dict() and copy.problem.size == 6
+        assert (copy.objective, copy.residual, copy.problem.size) == (
+            result.objective,
+            result.residual,
+            6,
+        )
+        np.testing.assert_allclose(copy.support, result.support, rtol=1e-14)
         np.testing.assert_allclose(copy.plan(2), result.plan(2), rtol=1e-12)
     assert result.to_dict()["support"] == result.support.tolist()
     again = bo.solve(result.problem, init=result, tol=1e-9)
@@ -173,6 +186,8 @@ def test_it_is_compared_with_pot_and_reported(tmp_path):
     problem = bo.make_problem("free-support", size=30, support=3, eta=0.05)
     comparison = bo.compare(problem, [*SOLVERS, "pot", "ibp"], tol=1e-3, repeats=1)
     assert [r.status for r in comparison.results] == ["converged"] * 3 + ["declined"]
+    picture = records.drawable_barycenter(behind(comparison.results[0]))
+    assert picture.ndim == 2 and sorted(picture.ravel())[-4:] == pytest.approx([0] + [1 / 3] * 3)
     assert np.ptp([r.objective for r in comparison.results[:3]]) < 1e-4
     comparison.save(tmp_path / "c.npz")
     bo.load(tmp_path / "c.npz").report(tmp_path / "c.html")

@@ -10,6 +10,7 @@ from bench_ot._geometry.base import Geometry
 from bench_ot._geometry.islands import islands_of
 from bench_ot._geometry.operators.by_rows import RowOperator
 from bench_ot._geometry.protocols import HasRows
+from bench_ot._support.front import behind
 from tests import oracles
 from tests.geometry.hard_clouds import SHAPES, some_of
 
@@ -115,6 +116,8 @@ def test_a_tight_tolerance_gets_sweeps_with_more_digits():
     result = bo.solve(bo.Transport(None, None, bo.PointCloud(x, y), eta=0.05), tol=1e-12)
     plan = softmax((result.potentials - cdist(x, y, "sqeuclidean")) / 0.05, axis=1)
     assert result.converged and np.abs(plan.mean(axis=0) - 1 / 3000).sum() < 1e-12
+    usual = behind(bo.solve(result.problem)).score
+    assert 8e-11 <= usual.floor < 1e-10  # twice the lattice's error
 
 
 @pytest.mark.parametrize("kind", [bo.Barycenter, bo.DebiasedBarycenter])
@@ -133,10 +136,10 @@ def test_barycenters_on_a_large_cloud_are_those_on_its_matrix(kind):
 def test_large_samples_onto_a_large_support_start_from_bins(no_pairs):
     rng = np.random.default_rng(0)
     y = rng.random((12_000, 2))
-    samples = [rng.normal(centre, 0.08, (20_000, 2)) for centre in (0.1, 0.9)]
+    samples = [rng.normal(centre, 0.08, (20_000, 2)) for centre in (-0.1, 0.8)]
     costs = [bo.PointCloud(x, y) for x in samples]
     result = bo.solve(bo.Barycenter(np.ones((2, 20_000)), costs, eta=2e-3), tol=1e-5)
-    assert result.converged and result.passes < 25
+    assert result.converged and result.passes < 12
     mean = result.barycenter @ y
     np.testing.assert_allclose(mean, np.mean(samples, axis=(0, 1)), atol=1e-3)
     variance = result.barycenter @ np.square(y - mean)
