@@ -104,7 +104,17 @@ def test_shortlists_are_exact_as_the_potentials_drift(a_path, shape, monkeypatch
     operator, g = operator_of(bo.PointCloud(x, y), 2, store=True), costs.min(axis=0)
     rows, columns = some_of(rng, x), some_of(rng, y)
     rows, unit = rows[mu[rows] > 0], np.median(np.diff(np.sort(costs[:9])[:, :40:39])) / 100
-    for eta, move in [(1, 0), (1, 3), (0.3, 30), (0.3, 300), (0.05, 1), (30, 0), (1, 3000)]:
+    # At the large eta no lists are drawn up, and the old ones must not pass for new ones after it.
+    for eta, move in [
+        (1, 0),
+        (1, 3),
+        (0.3, 30),
+        (0.3, 300),
+        (0.05, 1),
+        (3e3, 0.3),
+        (1, 0),
+        (1, 3e3),
+    ]:
         eta *= unit
         g = g + eta * move * rng.normal(size=1400) * (rng.random(1400) < 0.1)
         (row_lse,), (log_q,) = operator.sweep(g[None] / eta, mu[None], safe_log(mu)[None], eta)

@@ -45,18 +45,18 @@ class Shortlisted:
         return depth, float(np.mean(gaps <= depth))
 
     def _draw_up(self, v: Floats, eta: float) -> bool:
-        self._anchor, entries = eta * v, math.prod(self._geometry.shape)
-        if not np.isfinite(self._anchor).any():
+        anchor, entries = eta * v, math.prod(self._geometry.shape)
+        if not np.isfinite(anchor).any():
             return False
-        depth, share = self._depth(self._anchor, eta)
+        depth, share = self._depth(anchor, eta)
         if share > LARGEST_SHARE or share * entries > self._capacity:
             return False
         if self._lists is None:
             capacity = min(self._capacity, int(SPARE * LARGEST_SHARE * entries))
             self._lists = Shortlists(self._geometry.rows, self._index, capacity, self._threads)
         lists, self._lists = self._lists, None  # half a list is none, should time run out
-        if lists.draw_up(self._anchor, depth, deadline.poll):
-            self._lists = lists
+        if lists.draw_up(anchor, depth, deadline.poll):
+            self._lists, self._anchor = lists, anchor
         else:
             self._too_large_at = eta
         return self._lists is not None
