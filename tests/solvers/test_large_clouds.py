@@ -110,6 +110,14 @@ def test_levelling_islands_moves_the_mass_that_must_cross_a_gap(inputs):
     assert bo.solve(problem, tol=1e-5, threads=1, max_passes=150).converged  # or else about 300
 
 
+def test_islands_are_levelled_in_many_dimensions_too():
+    rng = np.random.default_rng(0)
+    x, y = rng.normal(rng.random((3, 30))[rng.integers(3, size=(2, 1500))], 0.02)
+    result = bo.solve(bo.Transport(None, None, bo.PointCloud(x, y), eta=6e-3), tol=1e-4, threads=1)
+    assert result.converged and result.passes < 150
+    assert max(point.estimate for point in result.trace if point.estimate < np.inf) <= 2
+
+
 def test_a_tight_tolerance_gets_sweeps_with_more_digits():
     rng = np.random.default_rng(0)
     x, y = rng.random((2, 3000, 1))
@@ -139,7 +147,7 @@ def test_large_samples_onto_a_large_support_start_from_bins(no_pairs):
     samples = [rng.normal(centre, 0.08, (20_000, 2)) for centre in (-0.1, 0.8)]
     costs = [bo.PointCloud(x, y) for x in samples]
     result = bo.solve(bo.Barycenter(np.ones((2, 20_000)), costs, eta=2e-3), tol=1e-5)
-    assert result.converged and result.passes < 12
+    assert result.converged and result.passes < 8
     mean = result.barycenter @ y
     np.testing.assert_allclose(mean, np.mean(samples, axis=(0, 1)), atol=1e-3)
     variance = result.barycenter @ np.square(y - mean)

@@ -21,7 +21,7 @@ from bench_ot._solvers.auto.progress import until_stuck
 from bench_ot._solvers.auto.safeguard import plain_step
 from bench_ot._solvers.core.iterate import Run
 from bench_ot._solvers.core.task import Task
-from bench_ot._support.arrays import Indices
+from bench_ot._support.arrays import Floats, Indices, Mask
 
 PATIENCE = 4  # steps that fail to halve the residual
 MOST_ISLANDS, MOST_ENTRIES = 24, 8_000_000
@@ -33,7 +33,7 @@ LEAST_ENTRIES = 2e6  # with fewer, Newton steps are as quick as finding the isla
 def applies(task: Task) -> bool:
     if not isinstance(task.geometry, Coarsenable) or not isinstance(task.formulation, Balanced):
         return False
-    return task.geometry.coarsens and task.n * task.k >= LEAST_ENTRIES
+    return task.n * task.k >= LEAST_ENTRIES
 
 
 class Aggregation:
@@ -48,12 +48,20 @@ class Aggregation:
         labels = task.geometry.islands(task.eta, most)
         return labels if labels is not None and labels.any() else None
 
+    def _row_lse(self, v: Floats, is_member: Mask) -> Floats:
+        task, operator = self._task, self._task.operator
+        if operator.entries_price(task.eta):  # a lattice serves any potentials; a kernel would not
+            return operator.row_lse(np.where(is_member, v, -np.inf), task.eta)
+        columns = np.flatnonzero(is_member)
+        task.meter.charge(len(columns) / task.k)
+        island = task.geometry.select(np.arange(task.m), None, columns)
+        return operator.factory()(island).row_lse(v.take(columns, axis=1), task.eta)
+
     def _levelled(self, point: Sweep, labels: Indices) -> Sweep:
         task, count = self._task, int(labels.max()) + 1
         costs = np.empty((task.m, task.n, count))
         for island in range(count):
-            own = np.where(labels == island, point.v, -np.inf)
-            costs[:, :, island] = task.operator.row_lse(own, task.eta)
+            costs[:, :, island] = self._row_lse(point.v, labels == island)
         costs -= costs.max(axis=2, keepdims=True)
         costs *= -task.eta
         np.minimum(costs, 4 * task.geometry.loose_range[1], out=costs)
