@@ -45,7 +45,7 @@ tune: .venv/.built
 
 peers: .venv/.ott .venv/.regot .venv/.geomloss .venv/.mdot
 
-speed: .venv/.bench peers
+speed: .venv/.bench peers .venv/keops
 	$(MEASURE) $(BIN)/python -m benchmarks.scripts.speed $(SECTIONS)
 
 bench-machine: .venv/.bench
@@ -71,6 +71,10 @@ bench-history: bench-machine
 .venv/.torch: | .venv/.built
 	$(BIN)/pip install --quiet $(TORCH)
 	touch $@
+
+# For GeomLoss's multiscale solver. Apart from the rest, since POT would load it on import.
+.venv/keops: | .venv/.built
+	$(BIN)/pip install --quiet --no-deps --target $@ pykeops keopscore pybind11
 
 # An extra's packages, without compiling the kernels again.
 .venv/.%: pyproject.toml | .venv/.built

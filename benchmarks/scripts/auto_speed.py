@@ -10,7 +10,14 @@ from bench_ot._data import synthetic
 from bench_ot._solvers import registry
 from benchmarks.scripts.kernel_speed import new_task
 from benchmarks.scripts.peer_speed import TOL, clouds
-from benchmarks.scripts.timing import best_seconds, figure, geometric_mean, in_own_process, markdown
+from benchmarks.scripts.timing import (
+    best_seconds,
+    figure,
+    geometric_mean,
+    in_own_process,
+    markdown,
+    thread_gains,
+)
 
 EASY_FAMILIES = [
     *(f"gaussians:size={size}" for size in (5, 100, 1000)),
@@ -91,31 +98,36 @@ LARGE = {
     "four photographs, 512 x 512, eta 1e-4": photographs,
     "four shapes, 512 x 512, eta 1e-4": lambda: synthetic.shapes(512, 1e-4),
     "three volumes, 64 x 64 x 64, eta 1e-3": lambda: synthetic.volumes(64, 1e-3),
-    "two clouds of 10,000, 2-D": lambda: clouds(10_000, 2),
-    "two clouds of 50,000, 2-D": lambda: clouds(50_000, 2),
+    "clouds of 1,000,000, 2-D, 1e-3 of the range": lambda: clouds(1_000_000, 2),
+    "clouds of 100,000, 2-D, 1e-4": lambda: clouds(100_000, 2, 1e-4),
+    "clouds of 200,000, 3-D, 1e-3": lambda: clouds(200_000, 3),
+    "clouds of 10,000, 50-D, 1e-3": lambda: clouds(10_000, 50),
 }
 
 
-def measure_large(name: str, threads: int) -> tuple[float, float]:
-    problem, seconds = LARGE[name](), []
-    while len(seconds) < 3 and sum(seconds) < 8:
-        started = time.perf_counter()
-        passes = (result := bo.solve(problem, tol=TOL, threads=threads)).passes
-        seconds.append(time.perf_counter() - started)
-        if not result.converged:
-            raise RuntimeError(f"auto did not solve {name}")
-        del result
-    return passes, min(seconds)
+def timed_solve(problem: Any, threads: int) -> tuple[float, float]:
+    started, result = time.perf_counter(), bo.solve(problem, tol=TOL, threads=threads)
+    if not result.converged:
+        raise RuntimeError(f"auto did not solve {problem}")
+    return time.perf_counter() - started, result.passes
+
+
+def measure_large(name: str) -> tuple[float, float]:
+    return min(timed_solve(LARGE[name](), 2) for _ in range(3))
+
+
+def gain_on(name: str) -> str:
+    problem = LARGE[name]()
+    turns = 3 if timed_solve(problem, 2)[0] > 5 else 7
+    return thread_gains(lambda threads: timed_solve(problem, threads)[0], turns)
 
 
 def large() -> str:
     rows = []
     for name in LARGE:
-        (passes, seconds), peak = in_own_process(measure_large, name, 2)
-        gain = "not measured"
-        if seconds <= 30:
-            (_, on_one), _ = in_own_process(measure_large, name, 1)
-            gain = figure(on_one / seconds)
+        (seconds, passes), peak = in_own_process(measure_large, name)
+        gain = in_own_process(gain_on, name)[0]
         rows.append([name, figure(passes), figure(seconds), gain, round(peak / 1e6)])
-    header = ["problem", "passes", "seconds, two threads", "speed-up over one", "peak memory, MB"]
+        print(*rows[-1], sep=" | ", flush=True)
+    header = ["problem", "passes", "seconds, two threads", "gain over one", "peak memory, MB"]
     return markdown(header, rows)

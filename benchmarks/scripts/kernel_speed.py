@@ -105,7 +105,8 @@ def machine_limits() -> tuple[float, float, Callable[[int], float]]:
     square = np.random.default_rng(0).random((768, 768))
     multiply_add = best_seconds(lambda: square @ square, 9) / 768**3
     exponents = -square[:8].reshape(1, -1).copy()
-    exp = best_seconds(lambda: [algebra.exp_rows(exponents, -700) for _ in range(200)], 9)
+    # The results are not kept: fresh memory would take longer than the exps.
+    exp = best_seconds(lambda: all(algebra.exp_rows(exponents, -700) for _ in range(200)), 9)
 
     def read(entries: int) -> float:
         matrix, vector = np.ones((entries // 1024, 1024)), np.ones(1024)
@@ -148,9 +149,12 @@ def against_limits() -> str:
         2 * multiply_add,
         "2 multiply-adds",
     )
-    clouds = bo.make_problem("clouds", size=4000, eta=0.05)
-    limit = exp + 5 * multiply_add
-    row("cloud, n = 4000, nothing stored", clouds, 4000**2, limit, "1 exp, 5 multiply-adds", False)
+    for dimension, eta in [(4, 0.05), (50, 2e-3), (50, 2e-4)]:
+        clouds = bo.make_problem("clouds", size=4000, eta=eta, dimension=dimension)
+        what = f"cloud, n = 4000, {dimension}-D, eta {eta:g}, nothing stored"
+        products = dimension if dimension > 10 else 2 * dimension + 1  # few take differences
+        kind = f"1 exp, {products} multiply-adds"
+        row(what, clouds, 4000**2, exp + products * multiply_add, kind, False)
     for side, eta in [(64, 1e-2), (64, 2e-3), (64, 5e-4), (512, 1e-4)]:
         what = f"grid, {side} x {side}, eta {eta:g}"
         row(what, on_grid(side, eta), 6 * 4 * side**3, multiply_add, "1 multiply-add")

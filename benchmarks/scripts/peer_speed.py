@@ -166,10 +166,10 @@ def row(what: str, problems: dict[str, Any], pot: str, cap: float) -> Sequence[s
     return cells
 
 
-def clouds(size: int, dimension: int) -> Any:
+def clouds(size: int, dimension: int, share: float = 1e-3) -> Any:
     problem = bo.make_problem("clouds", size=size, dimension=dimension)
     low, high = problem.cost.range
-    return bo.Transport(problem.a, problem.b, problem.cost, eta=1e-3 * (high - low))
+    return bo.Transport(problem.a, problem.b, problem.cost, eta=share * (high - low))
 
 
 def against_peers() -> str:

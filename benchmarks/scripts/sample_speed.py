@@ -2,13 +2,13 @@
 
 import statistics
 import warnings
-from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 import bench_ot as bo
-from benchmarks.scripts.timing import figure, markdown
+from benchmarks.scripts.timing import figure, markdown, thread_gains
 
 TOL, SEEDS, SIZE = 1e-5, (0, 1, 2), 100_000
 CAP_SECONDS, THREAD_TURNS = 15, 9
@@ -56,15 +56,8 @@ def solved(problem: Any, solver: str, seed: int = 0, threads: int = 1) -> Any:
     return bo.solve(problem, solver, seed=seed, threads=threads, tol=TOL, max_seconds=CAP_SECONDS)
 
 
-def thread_gains(problem: Any, solver: str) -> tuple[float, float]:
-    """Of two threads in one solve; and of two solves at once, which is all that the cores give."""
-    gains = []
-    with ThreadPoolExecutor(2) as pool:
-        for _ in range(THREAD_TURNS):
-            one, two = (solved(problem, solver, threads=threads).seconds for threads in (1, 2))
-            apart = pool.map(solved, [problem] * 2, [solver] * 2)
-            gains.append([one / two, sum(one / run.seconds for run in apart)])
-    return tuple(np.median(gains, axis=0))
+def seconds_of(problem: Any, solver: str, threads: int) -> float:
+    return solved(problem, solver, threads=threads).seconds
 
 
 def on_large_samples() -> str:
@@ -76,7 +69,7 @@ def on_large_samples() -> str:
         solvers = [ours, "auto", "auto:sampling=off"]
         turns = [[solved(problem, solver, seed) for solver in solvers] for seed in SEEDS]
         own, *others = (cell(list(runs)) for runs in zip(*turns, strict=True))
-        gains = "{:.2f} of {:.2f}".format(*thread_gains(problem, ours))
+        gains = thread_gains(partial(seconds_of, problem, ours), THREAD_TURNS)
         with warnings.catch_warnings(action="ignore", category=bo.ConvergenceWarning):
             rows.append([name, own, cell([solved(problem, plain)]), *others, gains])
         print(*rows[-1], sep=" | ", flush=True)

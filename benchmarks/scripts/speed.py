@@ -16,6 +16,7 @@ from bench_ot._kernels import simd
 from bench_ot._support import host, machine
 from benchmarks.scripts import (
     auto_speed,
+    cloud_speed,
     exact_speed,
     file_speed,
     kernel_speed,
@@ -50,6 +51,8 @@ def describe_machine() -> str:
 SECTIONS = {
     "machine": describe_machine,
     "large": auto_speed.large,
+    "clouds": cloud_speed.on_one_thread,
+    "cloud-peers": cloud_speed.against_peers,
     "samples": sample_speed.on_large_samples,
     "kernels": kernel_speed.against_numpy_and_pot,
     "limits": kernel_speed.against_limits,

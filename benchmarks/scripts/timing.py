@@ -4,10 +4,11 @@ import math
 import multiprocessing
 import re
 import resource
+import statistics
 import sys
 import time
 from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -33,6 +34,17 @@ def in_own_process(call: Callable[..., Any], *arguments: Any) -> tuple[Any, floa
     """The call's answer, and that process's peak resident memory in bytes."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as pool:
         return pool.submit(_with_peak, call, *arguments).result()
+
+
+def thread_gains(seconds_on: Callable[[int], float], turns: int) -> str:
+    """Of two threads in one solve; and of two solves at once, which is all that the cores give."""
+    in_one, apart = [], []
+    with ThreadPoolExecutor(2) as pool:
+        for _ in range(turns):
+            one, two = seconds_on(1), seconds_on(2)
+            in_one.append(one / two)
+            apart.append(sum(one / seconds for seconds in pool.map(seconds_on, [1, 1])))
+    return f"{statistics.median(in_one):.2f} of {statistics.median(apart):.2f}"
 
 
 def geometric_mean(values: Iterable[float]) -> float:
