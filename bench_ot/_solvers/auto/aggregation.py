@@ -4,7 +4,6 @@ Few rows split their mass between two islands, so the dual is nearly flat as one
 the best height for each is a small problem of the same kind, with a column for an island.
 """
 
-import itertools
 import math
 from collections.abc import Callable, Iterator
 from functools import cached_property
@@ -17,7 +16,7 @@ from bench_ot._geometry.protocols import Coarsenable
 from bench_ot._kernels import algebra
 from bench_ot._problems.balanced import Balanced
 from bench_ot._problems.sweep import Sweep
-from bench_ot._solvers.auto.progress import until_stuck
+from bench_ot._solvers.auto.progress import silently_solved, until_stuck
 from bench_ot._solvers.auto.safeguard import plain_step
 from bench_ot._solvers.core.iterate import Run
 from bench_ot._solvers.core.task import Task
@@ -71,11 +70,8 @@ class Aggregation:
             return plain_step(task, point)
         del costs
         part = task.for_part(small, count / 200, None)
-        for iterate in itertools.islice(self._solve(part), MOST_STEPS):
-            if iterate.estimate is not None and iterate.estimate < TOL_SHARE * point.residual:
-                break
-        assert iterate.potentials is not None
-        heights = small.reduced.whole_potentials(iterate.potentials) / task.eta
+        g = silently_solved(self._solve(part), TOL_SHARE * point.residual, MOST_STEPS)
+        heights = small.reduced.whole_potentials(g) / task.eta
         trial = task.sweep(task.centre(point.v + heights[:, labels]))
         return trial if trial.dual > point.dual else plain_step(task, point)
 

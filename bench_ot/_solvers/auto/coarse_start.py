@@ -12,6 +12,7 @@ import numpy as np
 from bench_ot._geometry.binned import Binned
 from bench_ot._geometry.cost import cost_of
 from bench_ot._problems.balanced import Balanced
+from bench_ot._solvers.auto.progress import silently_solved
 from bench_ot._solvers.core.iterate import Iterate, Run
 from bench_ot._solvers.core.task import Task
 from bench_ot._support.arrays import Floats
@@ -44,11 +45,8 @@ def _from_bins(task: Task, solve: Callable[[Task], Run]) -> Floats | None:
     if (coarse := formulation.on_cost(cost_of(binned.grid), *masses)) is None:
         return None
     part = task.for_part(coarse, binned.share, None)
-    for iterate in itertools.islice(solve(part), BINNED_STEPS):
-        if iterate.estimate is not None and iterate.estimate < BINNED_TOL:
-            break
-    assert iterate.potentials is not None
+    g = silently_solved(solve(part), BINNED_TOL, BINNED_STEPS)
     u = np.full(masses[0].shape, -np.inf)
-    u[:, coarse.reduced.rows] = part.row_potentials(part.sweep(iterate.potentials / task.eta))
+    u[:, coarse.reduced.rows] = part.row_potentials(part.sweep(g / task.eta))
     task.meter.charge(0.5)
     return formulation.column_step(binned.column_lse(u, task.eta, task.threads))[0]

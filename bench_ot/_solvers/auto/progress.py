@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections import deque
 from collections.abc import Generator, Iterator
 
 import numpy as np
@@ -30,6 +31,13 @@ def roughly_solved(run: Run, tol: float, most: int) -> Generator[Iterate, None, 
             break
     assert iterate.potentials is not None
     return iterate.potentials
+
+
+def silently_solved(run: Run, tol: float, most: int) -> Floats:
+    """The same for a problem on other points, whose iterates cannot be shown at all."""
+    [last] = deque(roughly_solved(run, tol, most), maxlen=1)
+    assert last.potentials is not None
+    return last.potentials
 
 
 def is_at_the_floor(point: Sweep) -> bool:

@@ -1,6 +1,5 @@
 """The objective of a free support and its gradient, from one transport for each input."""
 
-import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -10,6 +9,7 @@ from bench_ot._geometry.cloud import CloudGeometry
 from bench_ot._geometry.cost import cost_of
 from bench_ot._problems.free import METRIC, FreeFormulation
 from bench_ot._problems.transport import TransportFormulation
+from bench_ot._solvers.auto.progress import silently_solved
 from bench_ot._solvers.core.iterate import Iterate, Run
 from bench_ot._solvers.core.task import Task
 from bench_ot._support.arrays import Floats
@@ -54,11 +54,8 @@ class Transports:
         reduced = formulation.reduced
         init = None if start is None else reduced.warm_start(start)
         part = task.for_part(formulation, reduced.n / task.components, init)
-        for iterate in itertools.islice(self._solve(part), MOST_STEPS):
-            if iterate.estimate is not None and iterate.estimate < tol:
-                break
-        assert iterate.potentials is not None
-        point = part.sweep(iterate.potentials / task.eta)
+        g = silently_solved(self._solve(part), tol, MOST_STEPS)
+        point = part.sweep(g / task.eta)
         x, means = x[reduced.rows], np.empty_like(support)
         if x.shape[1] <= STORED_CHANNELS and point.q.min() > 0:
             sums = [part.plan_product(point, axis[None], transpose=True)[0] for axis in x.T]
@@ -67,7 +64,7 @@ class Transports:
             u = part.row_potentials(point)[0]
             means[reduced.columns] = part.operator.transposed.row_means(u, x, task.eta)[1]
         value = task.eta * point.dual + formulation.offsets_value(reduced.offsets)
-        return formulation.whole_potentials(iterate.potentials), means, value, point.residual
+        return formulation.whole_potentials(g), means, value, point.residual
 
     def at(self, support: Floats, near: Placement | None, tol: float) -> Placement:
         """Its transports start from those of a placement nearby, if there is one."""
