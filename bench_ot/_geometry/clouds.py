@@ -74,14 +74,19 @@ class CloudsGeometry(HasRows, Coarsenable):
     def hard_min(self, g: Floats) -> Floats:
         return np.vstack([self._part(a).hard_min(own[None]) for a, own in enumerate(g)])
 
+    @cached_property
+    def _first(self) -> CloudGeometry:
+        """Kept, since it remembers where the support lies."""
+        return self._part(0)
+
     def gains_from_coarsening(self, eta: float) -> bool:
-        return len(self.y) == 1 and self._part(0).gains_from_coarsening(eta)
+        return len(self.y) == 1 and self._first.gains_from_coarsening(eta)
 
     def coarse_space(self, eta: float, inputs: int, threads: int = 1) -> CoarseSpace:
-        return self._part(0).coarse_space(eta, inputs, threads)
+        return self._first.coarse_space(eta, inputs, threads)
 
     def islands(self, eta: float, most: int) -> Indices | None:
-        return self._part(0).islands(eta, most) if len(self.y) == 1 else None
+        return self._first.islands(eta, most) if len(self.y) == 1 else None
 
     def _part(self, index: int) -> CloudGeometry:
         return CloudGeometry(self.x[index % len(self.x)], self.y[index % len(self.y)], self.metric)
