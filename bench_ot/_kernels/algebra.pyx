@@ -6,7 +6,7 @@ Work is cut into fixed pieces whose sums are added in order: any thread count gi
 import numpy as np
 
 from cython.parallel cimport prange
-from libc.math cimport INFINITY
+from libc.math cimport INFINITY, NAN, isnan
 from libc.string cimport memset
 
 from bench_ot._kernels.simd cimport active, team
@@ -238,3 +238,17 @@ def among_least(const Py_ssize_t[::1] groups, const double[::1] values, int coun
     marks = np.zeros(values.shape[0] + 1, dtype=bool)
     marks[best] = True
     return marks[:values.shape[0]]
+
+
+def extremes(const double[:, :] values):
+    """The least and the largest, or NaN for both."""
+    cdef double low = INFINITY, high = -INFINITY, value
+    cdef bint has_nan = False
+    cdef Py_ssize_t i, j
+    for i in range(values.shape[0]):
+        for j in range(values.shape[1]):
+            value = values[i, j]
+            low, high, has_nan = min(low, value), max(high, value), has_nan | isnan(value)
+    if has_nan:
+        low = high = NAN
+    return low, high

@@ -78,6 +78,20 @@ cdef extern from "ops.h" nogil:
         double[3] reach, least
         int dimension
 
+    ctypedef struct Links:
+        const double* kernel
+        const double* scalings
+        const double* shares
+        const double* inverse_rows
+        const double* columns
+        double* links
+        double* ground
+        double* inverse_pivots
+        double* factors
+        int* listed
+        Py_ssize_t n, k, padded
+        double threshold
+
     ctypedef struct VectorOps:
         const char* name
         void (*exp_shifted)(const double*, double, double, double, double*,
@@ -136,6 +150,24 @@ cdef extern from "ops.h" nogil:
                         double*) noexcept nogil
         Py_ssize_t (*best_score)(const double*, Py_ssize_t) noexcept nogil
         Py_ssize_t (*draw_score)(const double*, Py_ssize_t, double, double*) noexcept nogil
+        void (*gibbs_rows)(const double*, Py_ssize_t, Py_ssize_t, const double*, double, double*,
+                           double*) noexcept nogil
+        void (*scaled_sweep)(const double*, Py_ssize_t, Py_ssize_t, const double*, const double*,
+                             double*, double*) noexcept nogil
+        double (*scaled_cost)(const double*, const double*, Py_ssize_t, Py_ssize_t, const double*,
+                              const double*) noexcept nogil
+        double (*drifted)(const double*, const double*, Py_ssize_t, double*) noexcept nogil
+        double (*mean_log)(const double*, const double*, const double*, Py_ssize_t,
+                           double*) noexcept nogil
+        void (*compare_columns)(const double*, const double*, const double*, Py_ssize_t, double*,
+                                double*) noexcept nogil
+        void (*block_dots)(const double*, Py_ssize_t, const double*, double*) noexcept nogil
+        Py_ssize_t (*factor_links)(const Links*) noexcept nogil
+        void (*solve_links)(const Links*, double*) noexcept nogil
+        void (*block_minima)(const double*, Py_ssize_t, const double*, double*) noexcept nogil
+        Py_ssize_t (*cheapest_column)(const double*, Py_ssize_t, const double*) noexcept nogil
+        double (*level_costs)(const double*, Py_ssize_t, Py_ssize_t, double*,
+                              double*) noexcept nogil
 
 cdef enum:
     # Entries of work between two looks at Ctrl-C and the clock: a few hundredths of a second.

@@ -1,26 +1,13 @@
 """The primal network simplex, for arcs of unbounded capacity.
 
-The basis is a tree under an extra root, and each node holds the arc to its parent. Only those
-arcs carry flow, so the list of arcs to choose from may be replaced at any time. A node's link with
-the root takes whatever supply the real arcs do not, at a price that bounds the node's potential.
-
-The tree stays strongly feasible (Cunningham 1976): an arc without flow points towards the root.
-That rules out cycling. No flow at a source or a sink of a bipartite graph exceeds its supply, so
-each is rounded in proportion to its own mass, however small.
+Only the basis carries flow, so the list of arcs to choose from may be replaced at any time.
 """
 
 import numpy as np
 
-from libc.math cimport INFINITY, fabs, sqrt
+from libc.math cimport fabs, sqrt
 
-cdef struct Node:
-    double flow, cost
-    int parent, size
-    bint points_up
-
-cdef struct Arc:
-    int tail, head
-    double cost
+from bench_ot._kernels.basis cimport Arc, Basis, Node, link, pivot, plant, sum_potentials
 
 cdef double TOLERANCE = 2e-14  # of the potentials; a reduced cost above minus that counts as 0
 # Arcs are priced in blocks, by the root of their number and by how many nodes a pivot visits.
@@ -31,40 +18,41 @@ cdef enum:
     SHIFTS = 128
     CACHED = 1500  # nodes: a smaller tree fits in the first cache in any order
     # Rounding alone could keep a degenerate problem going. A pivot for each arc so many times over
-    # loosens the test, and so do a few that gain no more than an outlier's rounding.
+    # loosens the test.
     PATIENCE = 20
-    DOUBTS = 64
 
 
 cdef class Simplex:
-    """An arc's reduced cost is its cost, less its tail's potential, plus its head's."""
-
-    cdef Py_ssize_t count, arc_count, cursor, shifted, pivots, doubts
-    cdef double noise, largest, pivot_effort
-    cdef double[::1] supplies, potentials_
-    cdef double[::1] lost  # to rounding, by each link with the root
-    cdef int[::1] following, preceding  # in preorder
+    cdef Basis tree
+    cdef Py_ssize_t count, arc_count, cursor, pivots
+    cdef double pivot_effort
+    cdef double[::1] supplies, potentials_, lost
+    cdef int[::1] following, preceding
     cdef unsigned char[::1] node_bytes, arc_bytes
     cdef Node* nodes
     cdef Arc* arcs
     cdef int[::1] numbers  # of the caller's nodes, here
     cdef readonly Py_ssize_t arcs_priced
-    cdef readonly double tolerance
 
     def __init__(self, supplies):
         """A sink's supply is negative."""
-        cdef int v, root = len(supplies)
-        self.count, self.supplies = root, supplies
-        self.potentials_, self.lost = np.zeros(root + 1), np.zeros(root)
-        self.numbers = np.arange(root, dtype=np.intc)
-        self.following = np.arange(1, root + 2, dtype=np.intc)
-        self.preceding = np.arange(-1, root, dtype=np.intc)
-        self.following[root], self.preceding[0] = 0, root
-        self.node_bytes = np.empty((root + 1) * sizeof(Node), dtype=np.uint8)
-        self.nodes = <Node*>&self.node_bytes[0]
-        for v in range(root):
-            self.nodes[v] = Node(fabs(self.supplies[v]), 0.0, root, 1, self.supplies[v] >= 0)
-        self.nodes[root] = Node(0.0, 0.0, -1, root + 1, True)
+        cdef int root = len(supplies)
+        self.count = self.tree.count = root
+        self.potentials_, self.numbers = np.zeros(root + 1), np.arange(root, dtype=np.intc)
+        self.following, self.preceding = np.empty((2, root + 1), dtype=np.intc)
+        self.tree.potentials = &self.potentials_[0]
+        self.tree.following, self.tree.preceding = &self.following[0], &self.preceding[0]
+        self.hold(np.empty((root + 1) * sizeof(Node), dtype=np.uint8), supplies, np.empty(root))
+        plant(&self.tree)
+
+    cdef hold(self, unsigned char[::1] node_bytes, double[::1] supplies, double[::1] lost):
+        self.node_bytes, self.supplies, self.lost = node_bytes, supplies, lost
+        self.nodes = self.tree.nodes = <Node*>&node_bytes[0]
+        self.tree.supplies, self.tree.lost = &supplies[0], &lost[0]
+
+    @property
+    def tolerance(self):
+        return self.tree.tolerance
 
     def offer(self, const Py_ssize_t[::1] tails, const Py_ssize_t[::1] heads,
               const double[::1] costs, const double[::1] root_costs):
@@ -94,27 +82,14 @@ cdef class Simplex:
                                        else Arc(root, v, price))
                 used += 1
                 e += stride
-        self.arc_count, self.cursor, self.pivots, self.tolerance = used, 0, 0, TOLERANCE
-        self.sum_potentials()
+        self.arc_count, self.cursor, self.pivots, self.tree.tolerance = used, 0, 0, TOLERANCE
+        sum_potentials(&self.tree)
 
     cdef inline Arc arc_above(self, int v) noexcept nogil:
         cdef Node* node = &self.nodes[v]
         if node.points_up:
             return Arc(v, node.parent, node.cost)
         return Arc(node.parent, v, node.cost)
-
-    cdef void sum_potentials(self) noexcept nogil:
-        cdef double* potentials = &self.potentials_[0]
-        cdef double size = 0.0, mass = 1e-300, largest = 0.0
-        cdef int v = self.following[self.count]
-        cdef Node* node
-        while v != self.count:
-            node = &self.nodes[v]
-            potentials[v] = potentials[node.parent] + (node.cost if node.points_up else -node.cost)
-            size += fabs(self.supplies[v] * potentials[v])
-            mass, largest = mass + fabs(self.supplies[v]), max(largest, fabs(potentials[v]))
-            v = self.following[v]
-        self.noise, self.largest, self.shifted = size / mass, largest, 0
 
     cdef renumber(self):
         """Puts the nodes in preorder, so that walks along the tree stay in the cache."""
@@ -131,18 +106,18 @@ cdef class Simplex:
             supplies[place], lost[place] = self.supplies[v], self.lost[v]
         for v in range(root):
             self.numbers[v] = places[self.numbers[v]]
-            self.link(v, v + 1)
-        self.link(root, 0)
+            link(&self.tree, v, v + 1)
+        link(&self.tree, root, 0)
         for e in range(self.arc_count):
             self.arcs[e].tail = places[self.arcs[e].tail]
             self.arcs[e].head = places[self.arcs[e].head]
-        self.node_bytes, self.nodes, self.supplies, self.lost = node_bytes, nodes, supplies, lost
+        self.hold(node_bytes, supplies, lost)
 
     cdef inline bint gains(self, Py_ssize_t e) noexcept nogil:
         cdef double tail = self.potentials_[self.arcs[e].tail]
         cdef double head = self.potentials_[self.arcs[e].head]
         return (self.arcs[e].cost - tail + head
-                < -self.tolerance * max(fabs(tail) + fabs(head), self.noise))
+                < -self.tree.tolerance * max(fabs(tail) + fabs(head), self.tree.noise))
 
     cdef Py_ssize_t entering(self) noexcept nogil:
         """The best arc of the first block that has one; -1 if the tree is optimal."""
@@ -151,7 +126,7 @@ cdef class Simplex:
         cdef Py_ssize_t e, stop, chosen = -1, seen = 0
         cdef Py_ssize_t block = 8 + <Py_ssize_t>(ROOT_SHARE * sqrt(self.arc_count)
                                                  + EFFORT_SHARE * self.pivot_effort)
-        cdef double reduced, best, least = -self.tolerance * self.noise
+        cdef double reduced, best, least = -self.tree.tolerance * self.tree.noise
         while chosen < 0 and seen < self.arc_count:
             stop, best = min(self.cursor + block, self.arc_count), least
             for e in range(self.cursor, stop):
@@ -167,115 +142,6 @@ cdef class Simplex:
         self.arcs_priced += seen
         return chosen
 
-    cdef inline void link(self, int first, int second) noexcept nogil:
-        self.following[first], self.preceding[second] = second, first
-
-    cdef inline int shift_run(self, int v, int count, double shift) noexcept nogil:
-        """Shifts the potentials of `count` nodes in preorder from v, and returns the last."""
-        cdef double* potentials = &self.potentials_[0]
-        cdef const int* following = &self.following[0]
-        cdef int _
-        potentials[v] += shift
-        for _ in range(count - 1):
-            v = following[v]
-            potentials[v] += shift
-        return v
-
-    cdef void regraft(self, int top, int bottom, Node graft, double shift) noexcept nogil:
-        """Cuts off the subtree of `top`, and hangs it by its node `bottom` as `graft` says."""
-        cdef Node* nodes = self.nodes
-        cdef double* potentials = &self.potentials_[0]
-        cdef const int* following = &self.following[0]
-        cdef int before = self.preceding[top], new_parent = graft.parent, whole = graft.size
-        cdef int child = bottom, last = self.shift_run(bottom, nodes[bottom].size, shift)
-        cdef int after = following[last], upper, rest
-        cdef Node old = nodes[bottom]
-        nodes[bottom], self.lost[top] = graft, 0.0
-        # Each node on the way up becomes the last child of the one below, with its other children.
-        while child != top:
-            upper = old.parent
-            graft = Node(old.flow, old.cost, child, whole - old.size, not old.points_up)
-            rest = nodes[upper].size - old.size - 1
-            old = nodes[upper]
-            nodes[upper] = graft
-            self.link(last, upper)
-            last = upper
-            potentials[last] += shift
-            while following[last] != child:
-                last = following[last]
-                potentials[last] += shift
-                rest -= 1
-            if rest:
-                self.link(last, after)
-                last = self.shift_run(after, rest, shift)
-                after = following[last]
-            child = upper
-        self.link(before, after)
-        self.link(last, following[new_parent])
-        self.link(new_parent, bottom)
-        self.shifted += whole
-
-    cdef Py_ssize_t pivot(self, Arc arc) noexcept nogil:
-        """Returns about how many nodes it visited."""
-        cdef Node* nodes = self.nodes
-        cdef int u = arc.tail, v = arc.head, tail_side = -1, head_side = -1, top, apex, moved
-        cdef double tail_room = INFINITY, head_room = INFINITY
-        cdef Py_ssize_t length = 0
-        # Of the arcs that block the cycle, the last one after its apex leaves.
-        while u != v:
-            length += 1
-            if nodes[u].size < nodes[v].size:
-                if nodes[u].points_up & (nodes[u].flow < tail_room):
-                    tail_room, tail_side = nodes[u].flow, u
-                u = nodes[u].parent
-            else:
-                if (not nodes[v].points_up) & (nodes[v].flow <= head_room):
-                    head_room, head_side = nodes[v].flow, v
-                v = nodes[v].parent
-        apex = u
-        cdef bint cuts_head = head_room <= tail_room
-        cdef double amount = head_room if cuts_head else tail_room
-        if amount == INFINITY:  # only rounding can make a cycle without an end seem to gain
-            self.tolerance *= 2
-            return length
-        top = head_side if cuts_head else tail_side
-        moved = nodes[top].size
-        self.push(arc.tail, apex, -amount, top, moved if cuts_head else 0, moved)
-        self.push(arc.head, apex, amount, top, 0 if cuts_head else moved, moved)
-        cdef double reduced = arc.cost - self.potentials_[arc.tail] + self.potentials_[arc.head]
-        if -reduced < min(1e-15 * self.largest, 1e6 * self.tolerance * self.noise):
-            self.doubts += 1
-            self.tolerance *= 1 if self.doubts % DOUBTS else 2
-        if cuts_head:
-            self.regraft(top, arc.head, Node(amount, arc.cost, arc.tail, moved, False), -reduced)
-        else:
-            self.regraft(top, arc.tail, Node(amount, arc.cost, arc.head, moved, True), reduced)
-        return 2 * length + moved
-
-    cdef inline void push(self, int v, int apex, double upwards, int top, int growth,
-                          int moved) noexcept nogil:
-        """Sends flow along one side of the cycle, whose nodes gain a subtree or lose `top`'s."""
-        cdef Node* node
-        cdef double[2] changes = [-upwards, upwards]
-        while v != apex:
-            node = &self.nodes[v]
-            if node.parent == self.count and v != top:
-                self.add_at_root(v, changes[node.points_up])
-            else:
-                node.flow += changes[node.points_up]
-            node.size += growth
-            if v == top:
-                growth = -moved
-            v = node.parent
-
-    cdef inline void add_at_root(self, int v, double change) noexcept nogil:
-        """Kahan's sum: a heavy node's link gives up its flow in many equal, small parts."""
-        cdef double before = self.nodes[v].flow, after = before + change
-        if change != 0 and after > 0 and after + self.lost[v] > 0:
-            after = before + (change + self.lost[v])
-            self.lost[v] = (change + self.lost[v]) - (after - before)
-        self.nodes[v].flow = max(after, 0.0)
-
     def improve(self, Py_ssize_t effort):
         """Pivots for about so many visits of nodes and arcs. True if the tree is then optimal."""
         cdef Py_ssize_t visited, chosen = 0, priced = self.arcs_priced
@@ -283,19 +149,19 @@ cdef class Simplex:
             while self.arcs_priced - priced < effort:
                 chosen = self.entering()
                 if chosen >= 0:
-                    visited = self.pivot(self.arcs[chosen])
+                    visited = pivot(&self.tree, self.arcs[chosen])
                     effort -= visited
                     self.pivot_effort += (visited - self.pivot_effort) / 64
                     self.pivots += 1
                     if self.pivots % (PATIENCE * self.arc_count) == 0:
-                        self.tolerance *= 4
-                elif not self.shifted:
+                        self.tree.tolerance *= 4
+                elif not self.tree.shifted:
                     break
-                if self.count > CACHED and self.shifted > SHIFTS * self.count:
+                if self.count > CACHED and self.tree.shifted > SHIFTS * self.count:
                     with gil:
                         self.renumber()
-                if chosen < 0 or self.shifted > SHIFTS * self.count:
-                    self.sum_potentials()
+                if chosen < 0 or self.tree.shifted > SHIFTS * self.count:
+                    sum_potentials(&self.tree)
                     chosen = 0
         return chosen < 0
 

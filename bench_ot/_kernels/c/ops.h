@@ -95,6 +95,15 @@ typedef struct {
     int dimension;
 } Patch;
 
+/* The plan is shares_i kernel_ij scalings_j. Links below `threshold` of a column are left out. */
+typedef struct {
+    const double *kernel, *scalings, *shares, *inverse_rows, *columns;
+    double *links, *ground, *inverse_pivots, *factors;
+    int *listed;
+    ptrdiff_t n, k, padded;
+    double threshold;
+} Links;
+
 typedef struct {
     const char *name;
     /* arrays.h: any length */
@@ -166,6 +175,27 @@ typedef struct {
     ptrdiff_t (*best_score)(const double *scores, ptrdiff_t padded);
     ptrdiff_t (*draw_score)(const double *scores, ptrdiff_t padded, double uniform,
                             double *scratch);
+    /* small.h: padded lengths and heights */
+    void (*gibbs_rows)(const double *cost, ptrdiff_t height, ptrdiff_t padded, const double *v,
+                       double inverse_eta, double *kernel, double *tops);
+    void (*scaled_sweep)(const double *kernel, ptrdiff_t height, ptrdiff_t padded,
+                         const double *scalings, const double *masses, double *rows,
+                         double *columns);
+    double (*scaled_cost)(const double *cost, const double *kernel, ptrdiff_t height,
+                          ptrdiff_t padded, const double *masses, const double *rows);
+    double (*drifted)(const double *v, const double *held, ptrdiff_t padded, double *scalings);
+    double (*mean_log)(const double *masses, const double *tops, const double *rows,
+                       ptrdiff_t height, double *logs);
+    void (*compare_columns)(const double *b, const double *q, const double *v, ptrdiff_t padded,
+                            double *step, double *found);
+    void (*block_dots)(const double *rows, ptrdiff_t padded, const double *x, double *dots);
+    ptrdiff_t (*factor_links)(const Links *links);
+    void (*solve_links)(const Links *links, double *x);
+    void (*block_minima)(const double *cost, ptrdiff_t padded, const double *prices,
+                         double *minima);
+    ptrdiff_t (*cheapest_column)(const double *cost, ptrdiff_t padded, const double *prices);
+    double (*level_costs)(const double *cost, ptrdiff_t n, ptrdiff_t padded, double *rows,
+                          double *columns);
 } VectorOps;
 
 /* The paths that this CPU can run, fastest first; NULL past the last. */

@@ -10,6 +10,7 @@
 #include "tiles.h"
 #include "boxes.h"
 #include "windows.h"
+#include "small.h"
 
 const VectorOps PATH_TABLE = {
     .name = PATH_NAME,
@@ -55,4 +56,16 @@ const VectorOps PATH_TABLE = {
     .rescore = rescore,
     .best_score = best_score,
     .draw_score = draw_score,
+    .gibbs_rows = gibbs_rows,
+    .scaled_sweep = scaled_sweep,
+    .scaled_cost = scaled_cost,
+    .drifted = drifted,
+    .mean_log = mean_log,
+    .compare_columns = compare_columns,
+    .block_dots = block_dots,
+    .factor_links = factor_links,
+    .solve_links = solve_links,
+    .block_minima = block_minima,
+    .cheapest_column = cheapest_column,
+    .level_costs = level_costs,
 };

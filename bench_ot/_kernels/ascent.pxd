@@ -1,0 +1,41 @@
+from bench_ot._kernels.posed cimport Arena, Posed, Verdict
+from bench_ot._kernels.simd cimport BLOCK, active
+
+cdef enum:
+    FADED = 70  # a plain step this long means that a column has next to none of its mass
+
+cdef struct Ascent:
+    # Its user sweeps at v, and leaves the column sums in q and the rows' log-sums in `logs`.
+    const Posed* posed
+    double* v
+    double* q
+    double* logs
+    double* step
+    double* log_b
+    double residual, dual, gain
+    # The last point that was accepted, and the dual that its plain step is sure to reach.
+    double* base
+    double* base_step
+    double base_residual, promised
+    int setbacks, waited
+    double mark  # the residual when it last halved
+    bint is_plain, is_symmetric
+    # Anderson's history: differences of v + step and of root * step, and then the latest of each.
+    double* root
+    double* images
+    double* errors
+    double[BLOCK * BLOCK] gram
+    int seen
+
+
+cdef inline bint has_faded(const Ascent* ascent) noexcept nogil:
+    return active().peak(ascent.step, ascent.posed.k) >= FADED
+
+
+cdef void begin(Ascent* ascent, const Posed* posed, Arena* arena) noexcept nogil
+cdef void restart(Ascent* ascent) noexcept nogil
+cdef bint accepts(Ascent* ascent, double mean_log) noexcept nogil
+cdef void go_on(Ascent* ascent) noexcept nogil
+cdef void go_back(Ascent* ascent) noexcept nogil
+cdef void step_plainly(Ascent* ascent) noexcept nogil
+cdef void judge(const Ascent* ascent, double tol, Verdict* verdict) noexcept nogil

@@ -1,0 +1,172 @@
+"""Sinkhorn's steps with Anderson mixing, each held to the gain that a plain step is sure of.
+
+Between equal measures on a symmetric cost it takes the symmetric steps instead, which move v
+halfway to u and are fast at any eta.
+"""
+
+from libc.math cimport INFINITY, fabs, sqrt
+from libc.string cimport memcpy, memset
+
+from bench_ot._kernels.posed cimport take
+from bench_ot._kernels.simd cimport FULL_ROWS, active
+
+cdef enum:
+    MEMORY = BLOCK
+    SYMMETRIC_PATIENCE = 4
+
+cdef double ROUNDING = 2.0**-53, REGULARISATION = 1e-10
+cdef double SECOND_CHANCE_BELOW = 10.0  # times the residual; anything worse teaches nothing
+
+
+cdef void begin(Ascent* ascent, const Posed* posed, Arena* arena) noexcept nogil:
+    """At v = ln b."""
+    cdef Py_ssize_t j, padded = posed.padded
+    ascent.posed, ascent.is_symmetric, ascent.logs = posed, False, take(arena, posed.height)
+    ascent.v, ascent.q, ascent.step = take(arena, padded), take(arena, padded), take(arena, padded)
+    ascent.base, ascent.base_step = take(arena, padded), take(arena, padded)
+    ascent.root, ascent.log_b = take(arena, padded), take(arena, padded)
+    ascent.images = take(arena, (MEMORY + 1) * padded)
+    ascent.errors = take(arena, (MEMORY + 1) * padded)
+    active().log_shifted(posed.b, 1.0, 0.0, ascent.log_b, posed.k)
+    for j in range(padded):
+        ascent.root[j] = sqrt(posed.b[j])  # errors count where the mass is
+    for j in range(posed.k, padded):
+        ascent.log_b[j] = 0.0
+    memcpy(ascent.v, ascent.log_b, padded * sizeof(double))
+    restart(ascent)
+
+
+cdef void restart(Ascent* ascent) noexcept nogil:
+    """After v has been set from outside."""
+    ascent.seen, ascent.is_plain, ascent.setbacks = 0, True, 0
+    ascent.mark, ascent.waited, ascent.base_residual = INFINITY, 0, INFINITY
+
+
+cdef void step_symmetrically(Ascent* ascent) noexcept nogil:
+    """A plan near the identity has no residual whatever v - u is, so that counts as well."""
+    cdef Py_ssize_t j
+    cdef double error = 0.0
+    for j in range(ascent.posed.k):
+        ascent.step[j] = (ascent.log_b[j] - ascent.logs[j] - ascent.v[j]) / 2
+        error += 2 * ascent.posed.b[j] * fabs(ascent.step[j])
+    ascent.residual = max(ascent.residual, error)
+
+
+cdef bint accepts(Ascent* ascent, double mean_log) noexcept nogil:
+    """Takes in a sweep, whose rows' log-sums have this mean."""
+    cdef Py_ssize_t padded = ascent.posed.padded
+    cdef double[3] found
+    active().compare_columns(ascent.posed.b, ascent.q, ascent.v, padded, ascent.step, found)
+    ascent.residual, ascent.gain, ascent.dual = found[0], found[1], found[2] - mean_log
+    ascent.waited += 1
+    if ascent.is_symmetric and ascent.waited > SYMMETRIC_PATIENCE:
+        ascent.is_symmetric = False
+        restart(ascent)
+    cdef double slack = 4e-15 * (1 + fabs(found[2]) + fabs(mean_log) + fabs(ascent.v[0]))
+    cdef double margin = ascent.dual - ascent.promised
+    if ascent.is_symmetric:
+        step_symmetrically(ascent)
+    # Within rounding the dual says nothing, so the residual decides.
+    elif not (ascent.is_plain or margin > slack
+              or (margin > -8 * slack and ascent.residual < 2 * ascent.base_residual)):
+        ascent.setbacks += 1
+        return False
+    memcpy(ascent.base, ascent.v, padded * sizeof(double))
+    memcpy(ascent.base_step, ascent.step, padded * sizeof(double))
+    ascent.base_residual, ascent.promised = ascent.residual, ascent.dual + ascent.gain
+    ascent.setbacks = 0
+    if ascent.residual < ascent.mark / 2:
+        ascent.mark, ascent.waited = ascent.residual, 0
+    return True
+
+
+cdef void solve_gram(const double* gram, int used, double* x) noexcept nogil:
+    cdef double[MEMORY * MEMORY] own
+    cdef double[MEMORY] inverses
+    cdef double share
+    cdef int p, r, c
+    memcpy(own, gram, sizeof(own))
+    for p in range(used):
+        share = REGULARISATION * gram[p * MEMORY + p] + 1e-300
+        inverses[p] = 1 / (max(own[p * MEMORY + p], 0.0) + share)
+        for r in range(p + 1, used):
+            share = own[p * MEMORY + r] * inverses[p]
+            for c in range(MEMORY):
+                own[r * MEMORY + c] -= share * own[p * MEMORY + c]
+            x[r] -= share * x[p]
+    for p in range(used - 1, -1, -1):
+        x[p] *= inverses[p]
+        for r in range(p):
+            x[r] -= own[r * MEMORY + p] * x[p]
+
+
+cdef void go_on(Ascent* ascent) noexcept nogil:
+    """To the combination of recent steps whose weighted error is least."""
+    cdef Py_ssize_t padded = ascent.posed.padded
+    cdef int r, used = min(ascent.seen, <int>MEMORY), slot = (ascent.seen + MEMORY - 1) % MEMORY
+    cdef double* image = ascent.images + MEMORY * padded
+    cdef double* error = ascent.errors + MEMORY * padded
+    cdef double[MEMORY] products, mix
+    active().combine(1.0, ascent.v, 1.0, ascent.step, ascent.v, padded)
+    active().multiply(ascent.root, ascent.step, ascent.step, padded)
+    if ascent.seen == 1:
+        memset(ascent.images, 0, MEMORY * padded * sizeof(double))
+        memset(ascent.errors, 0, MEMORY * padded * sizeof(double))
+        memset(ascent.gram, 0, sizeof(ascent.gram))
+    if used:
+        active().combine(1.0, ascent.v, -1.0, image, ascent.images + slot * padded, padded)
+        active().combine(1.0, ascent.step, -1.0, error, ascent.errors + slot * padded, padded)
+    memcpy(image, ascent.v, padded * sizeof(double))
+    memcpy(error, ascent.step, padded * sizeof(double))
+    ascent.seen, ascent.is_plain = ascent.seen + 1, not used
+    if not used:
+        return
+    active().block_dots(ascent.errors, padded, ascent.errors + slot * padded, products)
+    active().block_dots(ascent.errors, padded, error, mix)
+    for r in range(MEMORY):
+        ascent.gram[slot * MEMORY + r] = ascent.gram[r * MEMORY + slot] = products[r]
+        mix[r] = -mix[r]
+    solve_gram(ascent.gram, used, mix)
+    for r in range((used + FULL_ROWS - 1) // FULL_ROWS):
+        active().full_add(ascent.images + r * FULL_ROWS * padded, padded, mix + r * FULL_ROWS,
+                          ascent.v)
+
+
+cdef void step_plainly(Ascent* ascent) noexcept nogil:
+    """From the last point that was accepted."""
+    active().combine(1.0, ascent.base, 1.0, ascent.base_step, ascent.v, ascent.posed.padded)
+    ascent.seen, ascent.is_plain = 0, True
+
+
+cdef void go_back(Ascent* ascent) noexcept nogil:
+    """After a trial that was not accepted, which still shows the curvature along it."""
+    if ascent.setbacks == 1 and ascent.residual < SECOND_CHANCE_BELOW * ascent.base_residual:
+        go_on(ascent)
+    else:
+        step_plainly(ascent)
+
+
+cdef void judge(const Ascent* ascent, double tol, Verdict* verdict) noexcept nogil:
+    """The referee's test of a sweep at v, with three times its allowance for rounding.
+
+    That leaves room for the referee's own rounding, so it passes whatever passes here.
+    """
+    cdef const Posed* posed = ascent.posed
+    cdef double residual = 0.0, exponents = 0.0, largest = 0.0, dual = 0.0
+    cdef double* u = ascent.images
+    cdef Py_ssize_t i, j, first = 0, count
+    for j in range(posed.k):
+        residual += fabs(ascent.q[j] - posed.b[j])
+        exponents += ascent.q[j] * fabs(ascent.v[j])
+        largest, dual = max(largest, fabs(ascent.v[j])), dual + posed.b[j] * ascent.v[j]
+    while first < posed.n:
+        count = min(posed.n - first, MEMORY * posed.padded)
+        active().log_shifted(posed.a + first, 1.0, 0.0, u, count)
+        for i in range(count):
+            u[i] -= ascent.logs[first + i]
+            dual += posed.a[first + i] * u[i]
+            exponents += posed.a[first + i] * fabs(u[i])
+        first += count
+    cdef double floor = ROUNDING * (4 + 2 * exponents + posed.scale / posed.eta)
+    verdict.is_met = residual + 3 * floor <= tol and ROUNDING * largest < 1e-4
+    verdict.residual, verdict.objective = residual, posed.eta * dual

@@ -1,0 +1,45 @@
+from collections.abc import Callable
+from enum import IntFlag
+
+from bench_ot._kernels.lanes import SharedKernel
+from bench_ot._kernels.posed import Entries
+from bench_ot._support.arrays import Floats, Indices
+
+class Keep(IntFlag):
+    NOTHING = 0
+    POTENTIALS = 1
+    PLANS = 2
+
+class Batch:
+    verdicts: Floats
+    details: Floats
+    starts: Indices
+    def add(self, entries: Entries, a: Floats, b: Floats, eta: float) -> None: ...
+    def add_pairs(
+        self,
+        entries: Entries,
+        sources: tuple[Indices, Indices, Floats],
+        targets: tuple[Indices, Indices, Floats],
+        left: Indices,
+        right: Indices,
+        eta: float,
+        starts: Floats | None,
+    ) -> None: ...
+    def run(
+        self,
+        tol: float,
+        passes: float,
+        keep: Keep,
+        threads: int,
+        poll: Callable[[], None],
+        shared: SharedKernel | None = None,
+    ) -> Batch: ...
+
+class Steps:
+    is_stuck: bool
+    def __init__(
+        self, entries: Entries, a: Floats, b: Floats, eta: float, start: Floats | None
+    ) -> None: ...
+    def advance(self, passes: float) -> tuple[float, float]: ...
+    @property
+    def potentials(self) -> Floats: ...

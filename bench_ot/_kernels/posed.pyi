@@ -1,0 +1,13 @@
+from bench_ot._support.arrays import Floats, Indices, Ints
+
+def is_small(n: int, k: int) -> bool: ...
+
+class Entries:
+    n: int
+    k: int
+    @staticmethod
+    def of_matrix(matrix: Floats) -> Entries: ...
+    @staticmethod
+    def of_points(x: Floats, y: Floats, metric: str) -> Entries: ...
+    @staticmethod
+    def of_sparse(pointers: Indices, columns: Ints, values: Floats, width: int) -> Entries: ...

@@ -1,0 +1,12 @@
+from bench_ot._support.arrays import Floats, Indices
+
+def add_pulls(
+    metric: str,
+    x: Floats,
+    y: Floats,
+    rows: Indices,
+    columns: Indices,
+    masses: Floats,
+    on_x: Floats,
+    on_y: Floats,
+) -> None: ...

@@ -1,0 +1,31 @@
+from bench_ot._kernels.ascent cimport Ascent
+from bench_ot._kernels.posed cimport Arena, Posed, Verdict
+from bench_ot._kernels.simd cimport Links
+
+cdef enum:
+    # How `ascend` ends.
+    REACHED = 0
+    SPENT = 1
+    STUCK = 2
+
+cdef struct Climb:
+    Ascent ascent
+    Links links
+    double eta, base_eta  # of this stage, and of the last point that was accepted
+    double* kernel  # exp(held - cost / eta - tops)
+    double* held
+    double* tops
+    double* scalings
+    double* rows
+    double* direction
+    double* solved  # the last stage's potentials
+    double passes, damping, newton_price
+    int steps, wait, stages
+    bint is_stale, is_newton, is_warm, has_accepted
+
+
+cdef void set_out(Climb* climb, const Posed* posed, const double* start,
+                  Arena* arena) noexcept nogil
+cdef bint is_stuck(const Climb* climb) noexcept nogil
+cdef int ascend(Climb* climb, double residual, double passes) noexcept nogil
+cdef void check(Climb* climb, double tol, Verdict* verdict) noexcept nogil

@@ -1,0 +1,253 @@
+"""`auto`'s method for one small transport problem: eta-scaling, Anderson mixing and Newton's steps.
+
+It is quick rather than sure. Where it gets stuck it says so, and the stepwise `auto` takes over.
+"""
+
+from libc.math cimport INFINITY, fabs, log
+from libc.string cimport memcmp, memcpy
+
+from bench_ot._kernels.ascent cimport (
+    FADED, accepts, begin, go_back, go_on, has_faded, judge, restart, step_plainly,
+)
+from bench_ot._kernels.posed cimport take
+from bench_ot._kernels.simd cimport FLUSH, active
+
+cdef enum:
+    SAMPLE = 7  # rows, and columns of each
+    BACKTRACKS = 3
+    MOST_STAGES = 20
+    PATIENCE = 40  # steps that fail to halve the residual, beyond those that wait for Newton
+
+cdef double DRIFT = 40.0, FACTOR = 4.0, WARM_ENOUGH = 0.5
+cdef double FIRST_ETA = 0.1  # of a row's usual cost above its least
+cdef double STAGE_TOL = 0.003
+cdef double NEWTON_BELOW = 0.3, LONGEST_STEP = 100.0, FIRST_DAMPING = 0.1
+cdef double THRESHOLD = 0.01  # of the damping: fainter links are left out of Newton's system
+
+
+cdef double median(double* values, int count) noexcept nogil:
+    cdef int i, j
+    for i in range(1, count):
+        j = i
+        while j and values[j - 1] > values[j]:
+            values[j - 1], values[j] = values[j], values[j - 1]
+            j -= 1
+    return values[count // 2] if count else 0.0
+
+
+cdef double usual_spread(const Posed* posed) noexcept nogil:
+    """From a sample; a few huge costs do not move it."""
+    cdef double[SAMPLE] spreads, costs
+    cdef const double* row
+    cdef int r, c, count
+    for r in range(SAMPLE):
+        row, count = posed.cost + (2 * r + 1) * posed.n // (2 * SAMPLE) * posed.padded, 0
+        for c in range(SAMPLE):
+            costs[count] = row[(2 * c + 1) * posed.k // (2 * SAMPLE)]
+            count += costs[count] < INFINITY
+        spreads[r] = median(costs, count) - active().lowest(row, posed.padded) if count else 0.0
+    return median(spreads, SAMPLE)
+
+
+cdef bint is_symmetric(const Posed* posed) noexcept nogil:
+    """Nearly, and by a sample: the symmetric steps are given up if they are slow."""
+    if posed.n != posed.k or memcmp(posed.a, posed.b, posed.n * sizeof(double)):
+        return False
+    cdef Py_ssize_t i, j
+    cdef double there, back
+    for i in range(posed.n):
+        j = (3 * i + 1) % posed.n
+        there, back = posed.cost[i * posed.padded + j], posed.cost[j * posed.padded + i]
+        if there != back and not fabs(there - back) < 1e-6 * fabs(there):
+            return False
+    return True
+
+
+cdef void enter_stage(Climb* climb, double eta) noexcept nogil:
+    restart(&climb.ascent)
+    climb.eta, climb.is_stale, climb.is_newton, climb.steps = eta, True, False, 0
+
+
+cdef void start_cold(Climb* climb) noexcept nogil:
+    cdef const Posed* posed = climb.ascent.posed
+    cdef double eta = posed.eta, first = FIRST_ETA * usual_spread(posed)
+    cdef int _
+    climb.ascent.is_symmetric, climb.is_warm = is_symmetric(posed), False
+    for _ in range(0 if climb.ascent.is_symmetric else MOST_STAGES):
+        eta *= FACTOR if eta < first else 1.0
+    memcpy(climb.ascent.v, climb.ascent.log_b, posed.padded * sizeof(double))
+    enter_stage(climb, eta)
+
+
+cdef void set_out(Climb* climb, const Posed* posed, const double* start,
+                  Arena* arena) noexcept nogil:
+    cdef Py_ssize_t j, height = posed.height, padded = posed.padded
+    begin(&climb.ascent, posed, arena)
+    climb.kernel = take(arena, height * padded)
+    climb.tops, climb.rows = take(arena, height), take(arena, height)
+    climb.held, climb.scalings = take(arena, padded), take(arena, padded)
+    climb.direction, climb.solved = take(arena, padded), take(arena, padded)
+    climb.links = Links(
+        climb.kernel, climb.scalings, take(arena, height), take(arena, height), climb.ascent.q,
+        take(arena, padded * padded), take(arena, padded), take(arena, padded),
+        take(arena, height + padded), <int*>take(arena, height + padded), posed.n, posed.k, padded,
+        0.0)
+    climb.passes, climb.damping, climb.stages, climb.has_accepted = 0.0, FIRST_DAMPING, 0, False
+    # Newton waits until the cheap steps have taken about as long as a few of its own.
+    climb.wait = <int>(4 + posed.k * (1 + posed.k / (3.0 * height)) / 5)
+    start_cold(climb)
+    if start != NULL:
+        for j in range(posed.k):
+            climb.ascent.v[j] += start[posed.column_places[j]] / posed.eta
+        climb.is_warm = True
+        enter_stage(climb, posed.eta)
+
+
+cdef double sweep(Climb* climb) noexcept nogil:
+    """Returns the mean of the rows' log-sums."""
+    cdef Ascent* ascent = &climb.ascent
+    cdef const Posed* posed = ascent.posed
+    cdef Py_ssize_t j, height = posed.height, padded = posed.padded
+    if climb.is_stale or not active().drifted(ascent.v, climb.held, padded, climb.scalings) < DRIFT:
+        active().gibbs_rows(posed.cost, height, padded, ascent.v, 1 / climb.eta, climb.kernel,
+                            climb.tops)
+        for j in range(padded):
+            climb.held[j], climb.scalings[j] = ascent.v[j], 1.0
+        climb.is_stale = False
+    active().scaled_sweep(climb.kernel, height, padded, climb.scalings, posed.a, climb.rows,
+                          ascent.q)
+    return active().mean_log(posed.a, climb.tops, climb.rows, height, ascent.logs)
+
+
+cdef void next_stage(Climb* climb) noexcept nogil:
+    """Potentials are nearly linear in eta, once the masses' share is taken out of them."""
+    cdef Ascent* ascent = &climb.ascent
+    cdef const Posed* posed = ascent.posed
+    cdef double eta = max(climb.eta / FACTOR, posed.eta), level = 0.0, g, trend
+    cdef Py_ssize_t j
+    eta = posed.eta if eta < 1.01 * posed.eta else eta
+    for j in range(posed.k):
+        ascent.v[j] += ascent.step[j] - ascent.log_b[j]
+        level += posed.b[j] * ascent.v[j]
+    for j in range(posed.k):
+        g = climb.eta * (ascent.v[j] - level)
+        trend = (g - climb.solved[j]) / FACTOR if climb.stages else 0.0
+        climb.solved[j], ascent.v[j] = g, (g + trend) / eta + ascent.log_b[j]
+    climb.stages += 1
+    enter_stage(climb, eta)
+
+
+cdef void newton_step(Climb* climb) noexcept nogil:
+    """Damped in proportion to the residual, so that it is short far away and whole nearby."""
+    cdef Ascent* ascent = &climb.ascent
+    cdef const Posed* posed = ascent.posed
+    cdef Links* links = &climb.links
+    cdef double* shares = <double*>links.shares
+    cdef double* inverses = <double*>links.inverse_rows
+    cdef double damping = climb.damping * ascent.residual + 1e-13
+    cdef Py_ssize_t i, j
+    for i in range(posed.n):
+        inverses[i] = 1 / climb.rows[i]
+        shares[i] = posed.a[i] * inverses[i]
+    for j in range(posed.padded):
+        links.ground[j] = damping * max(ascent.q[j], posed.b[j])
+        climb.direction[j] = posed.b[j] - ascent.q[j]
+    links.threshold = THRESHOLD * damping
+    climb.passes += 1 + active().factor_links(links) / (2.0 * posed.n * posed.padded)
+    active().solve_links(links, climb.direction)
+    for j in range(posed.k):
+        climb.direction[j] = min(max(climb.direction[j], -LONGEST_STEP), LONGEST_STEP)
+    active().combine(1.0, ascent.v, 1.0, climb.direction, ascent.v, posed.padded)
+    ascent.seen, ascent.is_plain, climb.is_newton = 0, False, True
+
+
+cdef void revive(Climb* climb) noexcept nogil:
+    """The plain step, from the cost, for columns that the kernel may have flushed."""
+    cdef Ascent* ascent = &climb.ascent
+    cdef const Posed* posed = ascent.posed
+    cdef double* exponents = climb.links.factors
+    cdef double top
+    cdef Py_ssize_t i, j
+    for j in range(posed.k):
+        if ascent.step[j] < FADED:
+            continue
+        for i in range(posed.n):
+            exponents[i] = -posed.cost[i * posed.padded + j] / climb.eta - ascent.logs[i]
+        top = active().peak(exponents, posed.n)
+        if top > -INFINITY:
+            active().exp_shifted(exponents, top, -FLUSH, 1.0, exponents, posed.n)
+            ascent.v[j] = ascent.log_b[j] - top - log(active().dot(posed.a, exponents, posed.n))
+    ascent.seen, ascent.is_plain, climb.is_newton = 0, True, False
+
+
+cdef void move(Climb* climb, double room) noexcept nogil:
+    """From a point that was accepted, with so many passes left."""
+    cdef Ascent* ascent = &climb.ascent
+    cdef const Posed* posed = ascent.posed
+    cdef double dearest = 2 + posed.k * (1.0 + posed.k / <double>posed.n) / 2
+    if climb.is_warm and climb.passes == 1 and not ascent.residual < WARM_ENOUGH:
+        start_cold(climb)
+    elif has_faded(ascent):
+        revive(climb)
+    elif climb.eta > posed.eta and ascent.residual < STAGE_TOL:
+        next_stage(climb)
+    elif (climb.steps > climb.wait and ascent.residual < NEWTON_BELOW and dearest < room
+          and not ascent.is_symmetric):
+        newton_step(climb)
+    else:
+        climb.is_newton = False
+        go_on(ascent)
+
+
+cdef void retreat(Climb* climb) noexcept nogil:
+    cdef Ascent* ascent = &climb.ascent
+    if not climb.is_newton:
+        go_back(ascent)
+        return
+    climb.damping = min(4 * climb.damping, 1e3)
+    if ascent.setbacks < BACKTRACKS:
+        active().combine(0.75, ascent.base, 0.25, ascent.v, ascent.v, ascent.posed.padded)
+    else:
+        climb.is_newton = False
+        step_plainly(ascent)
+
+
+cdef bint is_stuck(const Climb* climb) noexcept nogil:
+    return climb.ascent.waited > PATIENCE + climb.wait or not climb.ascent.base_residual < INFINITY
+
+
+cdef int ascend(Climb* climb, double residual, double passes) noexcept nogil:
+    """Until a new point at the problem's eta is within that residual, or those passes are made."""
+    cdef Ascent* ascent = &climb.ascent
+    cdef bint was_whole
+    while climb.passes + 1 <= passes:
+        if climb.has_accepted:
+            move(climb, passes - climb.passes)
+        elif climb.passes:
+            retreat(climb)
+        climb.passes, climb.steps = climb.passes + 1, climb.steps + 1
+        was_whole = not ascent.setbacks
+        climb.has_accepted = accepts(ascent, sweep(climb))
+        climb.base_eta = climb.eta  # a stage's first point is always accepted
+        if climb.has_accepted and climb.is_newton and was_whole:
+            climb.damping = max(climb.damping / 2, 1e-3)
+        if (climb.has_accepted and climb.eta == ascent.posed.eta and ascent.residual <= residual
+                and not has_faded(ascent)):
+            return REACHED
+        if is_stuck(climb):
+            return STUCK
+    return SPENT
+
+
+cdef void check(Climb* climb, double tol, Verdict* verdict) noexcept nogil:
+    """From the cost and the potentials as they are handed over. The plan's kernel stays."""
+    cdef Ascent* ascent = &climb.ascent
+    cdef const Posed* posed = ascent.posed
+    cdef Py_ssize_t j
+    for j in range(posed.k):
+        ascent.v[j] = posed.eta * ascent.v[j] / posed.eta
+    climb.is_stale = True
+    sweep(climb)
+    judge(ascent, tol, verdict)
+    verdict.transport_cost = active().scaled_cost(posed.cost, climb.kernel, posed.height,
+                                                  posed.padded, posed.a, climb.rows)
