@@ -3,6 +3,7 @@
 Vectors come as the rows of a 2-D array, one for each input.
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from functools import cached_property, partial
@@ -13,6 +14,7 @@ import numpy as np
 from bench_ot._geometry.line import Line
 from bench_ot._geometry.meter import Meter
 from bench_ot._geometry.offsets import Offsets
+from bench_ot._kernels.posed import Entries
 from bench_ot._support import deadline
 from bench_ot._support.arrays import (
     Floats,
@@ -26,6 +28,7 @@ from bench_ot._support.arrays import (
 from bench_ot._support.pairs import Pairs
 
 BLOCK_ENTRIES = 2**18
+WHOLE_ENTRIES = 2**22  # of the largest matrix that is made for the sake of its small parts
 ROUGH_ERROR = 1e-3  # of a sweep that only looks for a start
 
 
@@ -34,6 +37,13 @@ class Cheapest(NamedTuple):
 
     minima: Floats  # of C_ij - g_j, for each row
     pairs: Pairs  # with their costs; one may come twice
+
+
+def difference(costs: Floats, others: Floats, scale: float) -> float:
+    differ = costs != others
+    costs, others = costs[differ], others[differ]
+    sizes = np.minimum(np.abs(costs), np.abs(others)) + scale
+    return float((np.abs(costs - others) / sizes).max(initial=0.0))
 
 
 class Geometry(ABC):
@@ -88,6 +98,11 @@ class Geometry(ABC):
             whole[rows] = block
         return whole
 
+    @cached_property
+    def entries(self) -> Entries | None:
+        """The cost for the kernels that solve a small problem whole, on some of its points."""
+        return Entries.of_matrix(self.matrix()) if math.prod(self.shape) <= WHOLE_ENTRIES else None
+
     def _all_blocks(self) -> Iterator[Floats]:
         return (block for index in range(self.matrices) for _, block in self.blocks(index))
 
@@ -124,6 +139,16 @@ class Geometry(ABC):
             if (np.abs(ours - mirrored) > 1e-5 * (ours + scale) + digits * np.abs(ours)).any():
                 return False
         return True
+
+    def asymmetry(self) -> float:
+        """The most by which a cost and its mirror image differ, as a share of their size."""
+        if self.shape[0] != self.shape[1]:
+            return math.inf
+        only, points, worst = np.array([0]), np.arange(self.shape[0]), 0.0
+        for rows, block in self.blocks(0):
+            mirrored = self.select(only, None, points[rows]).matrix().T
+            worst = max(worst, difference(block, mirrored, self.typical_spread))
+        return worst
 
     def levelled(
         self, has_mass: Mask, eta: float, constraint: Floats | None

@@ -20,6 +20,7 @@ from bench_ot._geometry.operators.arranged import ArrangedOperator
 from bench_ot._geometry.operators.by_least_work import LeastWorkOperator, Options
 from bench_ot._geometry.operators.by_rows import RowOperator
 from bench_ot._geometry.protocols import Coarsenable, CoarseSpace, Embedded, HasRows
+from bench_ot._kernels.posed import Entries
 from bench_ot._kernels.reader import Reader
 from bench_ot._kernels.rows import Rows
 from bench_ot._support import deadline, machine
@@ -115,6 +116,10 @@ class CloudGeometry(HasRows, Embedded, Coarsenable):
         padded = frozen(blocks[0] if len(blocks) == 1 else np.vstack(blocks))
         self._costs = padded[:, :k]
         return Rows.of_matrices(padded[None], k)
+
+    @cached_property
+    def entries(self) -> Entries:
+        return Entries.of_points(self._x, self._y, self._metric)
 
     @cached_property
     def line(self) -> Line | None:

@@ -14,12 +14,23 @@ from bench_ot._geometry.meter import Meter
 from bench_ot._geometry.offsets import Offsets
 from bench_ot._geometry.operators.by_rows import RowOperator
 from bench_ot._geometry.protocols import HasRows
+from bench_ot._kernels.posed import Entries
 from bench_ot._kernels.rows import Rows
 from bench_ot._kernels.simd import aligned, padded
 from bench_ot._support import machine
-from bench_ot._support.arrays import ROUNDING, Floats, Indices, Mask, as_numbers, frozen, reject
+from bench_ot._support.arrays import (
+    ROUNDING,
+    Floats,
+    Indices,
+    Mask,
+    as_numbers,
+    extremes,
+    frozen,
+    reject,
+)
 
 CHEAPER = "a Grid or a PointCloud cost needs no matrix"
+CACHED_ENTRIES = 2**15
 
 
 class DenseGeometry(HasRows):
@@ -32,24 +43,30 @@ class DenseGeometry(HasRows):
         self.matrices = len(arrays)
         n, k = self.shape = (max(self._heights), arrays[0].shape[1])
         stack = aligned(len(arrays) * n, k).reshape(len(arrays), n, padded(k))
-        for matrix, array in zip(stack, arrays, strict=True):
+        for index, array in enumerate(arrays):
+            self._copy(array, stack[index])
+        self._stack = frozen(stack)
+
+    def _copy(self, array: NDArray[Any], matrix: Floats) -> None:
+        height, k = array.shape
+        matrix[:, k:] = np.inf
+        if array.size <= CACHED_ENTRIES:
+            matrix[:height, :k] = array
+        else:
             # A transpose is copied in strips that stay in the cache.
             width = 64 if array.T.flags.c_contiguous else k
             for rows in self.chunks(2**22):
-                given, own = array[rows], matrix[rows]
-                own[:, k:] = np.inf
                 for start in range(0, k, width):
-                    own[: len(given), start : min(start + width, k)] = given[
-                        :, start : start + width
-                    ]
-            matrix[len(array) :] = matrix[0]
-        self._stack = frozen(stack)
+                    columns = slice(start, min(start + width, k))
+                    matrix[:height][rows, columns] = array[rows, columns]
+        if height < len(matrix):
+            matrix[height:] = matrix[0]
 
     def inspect(self, names: Sequence[str]) -> None:
         """Refuses NaN and -inf, and learns `range` and `forbids` from the same look."""
         self.range, self.forbids = (np.inf, -np.inf), False
         for matrix, name in zip(self._arrays(), names, strict=True):
-            low, high = float(matrix.min()), float(matrix.max())
+            low, high = extremes(matrix)
             if not low > -np.inf:
                 reject(np.isnan(matrix), f"{name} has NaN")
                 complaint = f"{name} has -inf (only +inf, a forbidden pair, is allowed)"
@@ -61,7 +78,7 @@ class DenseGeometry(HasRows):
 
     def _arrays(self) -> list[Floats]:
         k = self.shape[1]
-        return [matrix[:n, :k] for matrix, n in zip(self._stack, self._heights, strict=True)]
+        return [self._stack[index, :n, :k] for index, n in enumerate(self._heights)]
 
     def _derive(self, arrays: Sequence[Floats]) -> "DenseGeometry":
         derived = DenseGeometry(arrays)
@@ -76,6 +93,10 @@ class DenseGeometry(HasRows):
     @cached_property
     def rows(self) -> Rows:
         return Rows.of_matrices(self._stack, self.shape[1])
+
+    @property
+    def entries(self) -> Entries:
+        return Entries.of_matrix(self._stack[0, :, : self.shape[1]])
 
     def transposed(self) -> "DenseGeometry":
         return self._derive([matrix[:, : self.shape[1]].T for matrix in self._stack])
@@ -179,7 +200,8 @@ class Dense(Cost, geometry=DenseGeometry):
         for array, name in zip(arrays, names, strict=True):
             if array.ndim != 2 or array.size == 0:
                 raise ValueError(f"{name} must be a matrix with entries, not shape {array.shape}")
-        check_widths([array.shape for array in arrays], names)
+        if len(arrays) > 1:
+            check_widths([array.shape for array in arrays], names)
         entries = len(arrays) * max(array.size for array in arrays)
         machine.require_memory(16.0 * entries, "a dense cost with its kernel", CHEAPER)
         super().__init__(DenseGeometry(arrays))

@@ -14,6 +14,8 @@ from bench_ot._geometry.sparse import Sparse, is_sparse
 def as_cost(cost: Any) -> Cost:
     if isinstance(cost, Cost):
         return cost
+    if isinstance(cost, np.ndarray) and cost.ndim != 3:
+        return Dense([cost])
     if is_sparse(cost):
         return Sparse([cost])
     several = getattr(cost, "ndim", 0) == 3

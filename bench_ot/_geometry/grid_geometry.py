@@ -13,6 +13,7 @@ from bench_ot._geometry.line import Line, Sorted
 from bench_ot._geometry.meter import Meter
 from bench_ot._geometry.protocols import HasRows, OnGrid
 from bench_ot._geometry.selection import Selection
+from bench_ot._kernels.posed import Entries
 from bench_ot._kernels.rows import Rows
 from bench_ot._support.arrays import Floats, Indices
 
@@ -76,6 +77,10 @@ class GridGeometry(HasRows, OnGrid):
     @cached_property
     def rows(self) -> Rows:
         return Rows.of_points(self.sources[None], self.targets[None], self.metric)
+
+    @cached_property
+    def entries(self) -> Entries:
+        return Entries.of_points(self.sources, self.targets, self.metric)
 
     def _between(self, rows: Selection, columns: Selection) -> Self:
         return type(self)(self.sides, self.spacing, rows, columns)

@@ -1,6 +1,7 @@
 """What a geometry may offer beyond the basics. It says so by inheriting."""
 
 from abc import ABC, abstractmethod
+from typing import ClassVar
 
 import numpy as np
 
@@ -75,6 +76,9 @@ class Embedded(Geometry):
     def targets(self) -> Floats:
         """The columns' points, (k, d)."""
 
+    def asymmetry(self) -> float:
+        return 0.0 if self.is_symmetric() else np.inf
+
     @abstractmethod
     def from_points(self, points: Floats) -> "Embedded":
         """The cost from other points of that space to the same columns."""
@@ -109,6 +113,7 @@ class Separable(OnGrid):
     """
 
     unit_costs: list[float]  # of one step along each axis
+    power: ClassVar[int]  # of the number of steps
 
 
 class CoarseSpace(ABC):

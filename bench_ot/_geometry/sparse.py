@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 
 from bench_ot._geometry import offsets
-from bench_ot._geometry.base import Cheapest, Geometry, GibbsOperator
+from bench_ot._geometry.base import Cheapest, Geometry, GibbsOperator, difference
 from bench_ot._geometry.cost import Cost, check_widths, names_of
 from bench_ot._geometry.meter import Meter
 from bench_ot._geometry.offsets import Offsets
 from bench_ot._geometry.operators.by_entries import EntryOperator
 from bench_ot._geometry.protocols import Listed
 from bench_ot._kernels import sparse_rows
+from bench_ot._kernels.posed import Entries
 from bench_ot._kernels.rows import Rows
 from bench_ot._support import machine
 from bench_ot._support.arrays import Floats, Indices, Mask, SparseRows, as_numbers
@@ -64,6 +65,16 @@ class SparseGeometry(Listed):
     @cached_property
     def rows(self) -> Rows:
         return Rows.of_sparse(*self._compressed, self.shape[1])
+
+    @cached_property
+    def entries(self) -> Entries:
+        return Entries.of_sparse(*self.compressed(0), self.shape[1])
+
+    def asymmetry(self) -> float:
+        i, j, costs = self.allowed(0)
+        if self.shape[0] != self.shape[1]:
+            return np.inf
+        return difference(costs, self.pair_costs(0, j, i), self.typical_spread)
 
     @cached_property
     def _transpose(self) -> "SparseGeometry":

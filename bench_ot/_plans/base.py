@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 
 from bench_ot._geometry.base import Geometry
 from bench_ot._support import machine
@@ -49,6 +50,10 @@ class Plans(ABC):
         machine.require_memory(24.0 * n * k, f"a {n} x {k} plan", "apply() needs no such array")
         plan = self.dense(index)
         return Pairs.of_array(plan, plan > DROPPED / k * self.rows[index, :, None])
+
+    def pieces(self, index: int) -> Iterator[Pairs]:
+        """A plan's entries, in parts that fit in memory."""
+        yield self.sparse(index)
 
     def at(self, index: int, costs: Pairs) -> Floats:
         """The entries at some pairs, which come with their costs."""

@@ -1,5 +1,7 @@
 """The plans of some potentials. No operation but `dense` builds an n x k array."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from bench_ot._geometry.base import GibbsOperator
@@ -42,11 +44,20 @@ class GibbsPlans(Plans):
         pairing = weighted_sum(self.rows, self.u) + weighted_sum(self.columns, self.v)
         return eta * pairing + (0.0 if eta == self.eta else (1 - eta / self.eta) * self.costs())
 
+    def _blocks(self, index: int) -> Iterator[tuple[slice, Floats]]:
+        for rows, block in self.geometry.blocks(index):
+            yield rows, np.exp(self.u[index, rows, None] + (self.v[index] - block / self.eta))
+
     def dense(self, index: int) -> Floats:
         plan = np.empty(self.geometry.shape)
-        for rows, block in self.geometry.blocks(index):
-            plan[rows] = np.exp(self.u[index, rows, None] + (self.v[index] - block / self.eta))
+        for rows, block in self._blocks(index):
+            plan[rows] = block
         return plan
+
+    def pieces(self, index: int) -> Iterator[Pairs]:
+        for rows, block in self._blocks(index):
+            least = ROUNDING / block.shape[1] * self.rows[index, rows, None]
+            yield Pairs.of_array(block, block > least, rows.start)
 
     def _operator_of(self, index: int) -> GibbsOperator:
         return self._new_operator(self.geometry.select(np.array([index]), None, None))

@@ -1,7 +1,5 @@
 """All that differs between kinds of problem."""
 
-import hashlib
-import json
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -12,7 +10,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bench_ot._geometry.base import Geometry, GibbsOperator
-from bench_ot._geometry.cost import geometry_of
 from bench_ot._geometry.given import as_cost
 from bench_ot._geometry.offsets import Offsets
 from bench_ot._geometry.protocols import OnGrid, Separable
@@ -24,6 +21,14 @@ from bench_ot._problems.reduction import Reduced
 from bench_ot._problems.sweep import ExactDual, Sweep
 from bench_ot._support import machine
 from bench_ot._support.arrays import Floats, Indices, number, weighted_sum
+from bench_ot._support.files import digest_of
+from bench_ot._support.front import behind
+
+
+def checked_eta(given: float) -> float:
+    if 0 < (eta := number(given, "eta", allow_zero=True)) < 1e-300:
+        raise ValueError(f"eta must be 0 or at least 1e-300, not {given}")
+    return eta
 
 
 class Formulation(ABC):
@@ -47,9 +52,7 @@ class Formulation(ABC):
     support: Floats | None = None  # the reduced problem's columns, if solvers may move them
 
     def __init__(self, cost: Any, eta: float) -> None:
-        self.eta = number(eta, "eta", allow_zero=True)
-        if 0 < self.eta < 1e-300:
-            raise ValueError(f"eta must be 0 or at least 1e-300, not {eta}")
+        self.eta = checked_eta(eta)
         self.is_exact = self.eta == 0
         self.cost = as_cost(cost)
 
@@ -73,7 +76,7 @@ class Formulation(ABC):
 
     @property
     def geometry(self) -> Geometry:
-        return geometry_of(self.cost)
+        return behind(self.cost)
 
     @property
     def given_masses(self) -> tuple[Floats, ...]:
@@ -84,15 +87,7 @@ class Formulation(ABC):
         return f"{self.cost!r}, eta={self.eta:.4g}"
 
     def fingerprint(self) -> str:
-        digest = hashlib.sha256()
-
-        def absorb(array: Floats) -> list[int]:
-            digest.update(np.ascontiguousarray(array, dtype="<f8").data)
-            return list(array.shape)
-
-        content = [self.kind, self.eta, self.geometry.stored(), self.arguments()]
-        digest.update(json.dumps(content, default=absorb, sort_keys=True).encode())
-        return digest.hexdigest()[:32]
+        return digest_of([self.kind, self.eta, self.geometry.stored(), self.arguments()])
 
     def _ordered(self, rows: Indices) -> Indices:
         return self.geometry.exact_row_order(rows) if self.is_exact else rows
@@ -207,7 +202,7 @@ class Formulation(ABC):
     def barycenter(self, plans: Plans) -> Floats | None:
         return None
 
-    # What a run may aim for.
+    # What a run may aim for, and what its result can give.
 
     def why_no_gap(self) -> str | None:
         """The reason that no gap can be certified, if there is one."""
@@ -220,6 +215,9 @@ class Formulation(ABC):
         if self.is_exact:
             return "at eta = 0 the barycenter need not be unique, so it has no error; use gap"
         return None
+
+    def why_no_gradient(self) -> str | None:
+        return f"{self.plural} have no gradients here; transport has"
 
     def working_eta(self, gap: float | None) -> float:
         """At eta = 0, one whose bias, at most eta ln k, takes up half of the gap."""

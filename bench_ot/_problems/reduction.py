@@ -15,6 +15,10 @@ from bench_ot._support.arrays import Floats, Indices, Mask, as_numbers, frozen, 
 CACHED_POINTS = 2**16
 
 
+class Stranded(ValueError):
+    """Some mass has no allowed pair."""
+
+
 def unless_all(indices: Indices, size: int) -> Indices | None:
     """The indices as `Geometry.select` takes them."""
     return None if len(indices) == size and (indices[1:] > indices[:-1]).all() else indices
@@ -44,7 +48,7 @@ def refuse_stranded(
     """Raises if some of an input's mass has no usable column to go to."""
     leaves, _ = _partners(geometry, index, masses, usable)
     stranded = (masses.ravel() > 0) & ~leaves[: masses.size]
-    reject(stranded, f"{name} has mass with no allowed pair (all usable costs are +inf)")
+    reject(stranded, f"{name} has mass with no allowed pair (all usable costs are +inf)", Stranded)
 
 
 class Reduced:

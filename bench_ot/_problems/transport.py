@@ -11,12 +11,13 @@ from bench_ot._geometry.offsets import Offsets
 from bench_ot._problems.balanced import Balanced
 from bench_ot._problems.masses import normalised
 from bench_ot._problems.problem import Problem
-from bench_ot._problems.reduction import Reduced, reached, refuse_stranded
+from bench_ot._problems.reduction import Reduced, Stranded, reached, refuse_stranded
 from bench_ot._problems.sweep import Sweep
 from bench_ot._support.arrays import Floats, Indices, frozen, kl_divergence, reject
 from bench_ot._support.host import ignoring_float_errors
 
 MASS_TOLERANCE = 1e-5
+ONE_WEIGHT = frozen(np.ones(1))
 
 
 class TransportFormulation(Balanced):
@@ -39,7 +40,12 @@ class TransportFormulation(Balanced):
                 f"a and b have different total masses ({totals[0]:.7g} and {totals[1]:.7g}); "
                 "divide each by its sum"
             )
-        self._hold([self.a], frozen(np.ones(1)), self.b)
+        self._hold([self.a], ONE_WEIGHT, self.b)
+
+    @property
+    def sizes(self) -> tuple[int, int]:
+        """How many points of each side have mass."""
+        return int(np.count_nonzero(self.a)), len(self._columns)
 
     def on_cost(self, cost: Cost, measures: Floats, column_masses: Floats | None) -> Balanced:
         return TransportFormulation(measures[0], column_masses, cost, self.eta)
@@ -48,9 +54,9 @@ class TransportFormulation(Balanced):
         usable = self.b.ravel() > 0
         if self.geometry.forbids:
             unreached = usable & ~reached(self.geometry, 0, self.a)
-            reject(unreached, "b has mass with no allowed pair (all costs are +inf)")
+            reject(unreached, "b has mass with no allowed pair (all costs are +inf)", Stranded)
             refuse_stranded(self.geometry, 0, self.a, "a", usable)
-        return np.flatnonzero(usable)
+        return usable.nonzero()[0]
 
     def arguments(self) -> dict[str, Any]:
         return {"a": self.a, "b": self.b}
@@ -79,6 +85,9 @@ class TransportFormulation(Balanced):
 
     def gradient(self, point: Sweep) -> Floats:
         return point.q - point.target
+
+    def why_no_gradient(self) -> None:
+        return None
 
 
 class Transport(Problem, formulation=TransportFormulation):

@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from bench_ot._kernels import algebra
+
 Floats = NDArray[np.float64]
 Indices = NDArray[np.intp]
 Ints = NDArray[np.intc]
@@ -14,11 +16,12 @@ Mask = NDArray[np.bool_]
 SparseRows = tuple[Indices, Ints, Floats]  # CSR: row pointers, columns, values
 
 ROUNDING = 2.0**-53  # float64's largest relative error
+SHORT = 2048  # entries, which a plain loop has read before a call of NumPy's returns
 
 
 def as_numbers(values: ArrayLike, name: str) -> NDArray[Any]:
     """`values` as a real array, without a copy if it is one already."""
-    if np.ma.is_masked(values):
+    if type(values) is not np.ndarray and np.ma.is_masked(values):
         raise ValueError(f"{name} has masked entries; fill them first")
     try:
         array = np.asarray(values)
@@ -31,6 +34,13 @@ def as_numbers(values: ArrayLike, name: str) -> NDArray[Any]:
     return array
 
 
+def extremes(array: Floats) -> tuple[float, float]:
+    """The least and the largest entry, or NaN for both."""
+    if array.size > SHORT or not 0 < array.ndim < 3:
+        return float(array.min()), float(array.max())
+    return algebra.extremes(array if array.ndim == 2 else array[None])
+
+
 def finite_copy(values: ArrayLike, name: str) -> Floats:
     array = np.array(as_numbers(values, name), dtype=np.float64, order="C")
     if not np.isfinite(array).all():
@@ -39,15 +49,17 @@ def finite_copy(values: ArrayLike, name: str) -> Floats:
     return array
 
 
-def reject(offending: Mask, complaint: str) -> None:
+def reject(offending: Mask, complaint: str, kind: type[ValueError] = ValueError) -> None:
     """Raises the complaint, with the place of the first offending entry, if there is one."""
     if offending.any():
         place = np.unravel_index(offending.argmax(), offending.shape)
-        raise ValueError(f"{complaint} at index {', '.join(str(i) for i in place) or 0}")
+        raise kind(f"{complaint} at index {', '.join(str(i) for i in place) or 0}")
 
 
 def number(value: Any, name: str, *, allow_zero: bool = False) -> float:
     """A finite, positive float."""
+    if isinstance(value, float) and 0 < value < math.inf:
+        return float(value)
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
     is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
@@ -64,7 +76,7 @@ def integer(value: Any, name: str, minimum: int = 1) -> int:
 
 
 def frozen(array: Floats) -> Floats:
-    array.flags.writeable = False
+    array.setflags(write=False)
     return array
 
 
