@@ -17,7 +17,7 @@ from bench_ot._study import provenance, records, rematch, store
 from bench_ot._study.records import Record
 from bench_ot._study.spec import RunSpec
 from bench_ot._study.supervisor import Job, execute
-from bench_ot._support import machine
+from bench_ot._support import cluster, machine
 from bench_ot._support.names import describe
 from bench_ot._support.progress import progress_bar
 
@@ -62,15 +62,8 @@ def _never_ran(run: RunSpec, status: str, error: Exception) -> dict[str, Any]:
 
 
 def _on_dask(planned: Sequence[Job], address: str) -> Finished:
-    try:
-        import distributed
-    except ImportError:
-        raise ValueError("--scheduler needs Dask: pip install distributed") from None
-    try:
-        client = distributed.Client(address, timeout=10, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise ValueError(f"no Dask scheduler answers at {address}: {error}") from None
-    with client:
+    distributed = cluster.library()
+    with cluster.connected(address) as client:
         waiting, jobs = collections.deque(planned), dict[Any, Job]()
         in_flight = distributed.as_completed(loop=client.loop)
         while waiting or jobs:

@@ -1,15 +1,13 @@
 """A study's folder: one JSON file a run, each written whole or not at all."""
 
-import fcntl
 import json
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 from bench_ot._study import records
 from bench_ot._study.records import Record
-from bench_ot._support.files import PathLike, write_text
+from bench_ot._support.files import PathLike, lock, write_text
 
 
 def path_of(folder: PathLike, run_id: str) -> Path:
@@ -50,22 +48,10 @@ def read_all(folder: PathLike) -> tuple[list[Record], list[str]]:
 
 @contextmanager
 def locked(folder: PathLike) -> Iterator[None]:
-    """The system releases the lock however its holder dies."""
     Path(folder, "records").mkdir(parents=True, exist_ok=True)
-    with Path(folder, ".lock").open("a") as lock:
-        try:
-            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise ValueError(
-                f"another command is running in {folder}; wait for it to end"
-            ) from None
-        except OSError as error:
-            # Records are written whole either way, so the worst is a run made twice.
-            message = (
-                f"{folder} cannot be locked ({error.strerror}); run one command at a time in it"
-            )
-            warnings.warn(message, stacklevel=3)
-        else:
+    with Path(folder, ".lock").open("a") as file:
+        # Records are written whole without a lock too, so the worst is then a run made twice.
+        if lock(file, folder):
             for leftover in Path(folder, "records").glob(".*.partial"):
                 leftover.unlink()
         yield

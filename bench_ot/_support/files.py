@@ -1,8 +1,12 @@
-"""Writing a file so that it is either whole or untouched, and strict JSON."""
+"""Writing a file so that it is either whole or untouched; locks, digests and strict JSON."""
 
+import fcntl
+import hashlib
+import json
 import math
 import os
 import uuid
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -41,6 +45,31 @@ def atomic(path: PathLike) -> Iterator[IO[bytes]]:
 def write_text(path: PathLike, text: str) -> None:
     with atomic(path) as file:
         file.write(text.encode(errors="replace"))
+
+
+def lock(file: IO[Any], guarded: PathLike) -> bool:
+    """Until it is closed, or its holder dies. False, with a warning, if the system has no locks."""
+    try:
+        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        raise ValueError(f"another command is running on {guarded}; wait for it to end") from None
+    except OSError as error:
+        message = f"{guarded} cannot be locked ({error.strerror}); run one command at a time on it"
+        warnings.warn(message, stacklevel=4)
+        return False
+    return True
+
+
+def digest_of(content: Any) -> str:
+    """Of arrays and JSON's types."""
+    digest = hashlib.sha256()
+
+    def absorb(array: Any) -> list[int]:
+        digest.update(np.ascontiguousarray(array, dtype="<f8").data)
+        return list(array.shape)
+
+    digest.update(json.dumps(content, default=absorb, sort_keys=True).encode())
+    return digest.hexdigest()[:32]
 
 
 def plain(value: Any) -> Any:
