@@ -16,6 +16,18 @@ def vector_path(request):
 
 
 @pytest.fixture
+def stepwise(monkeypatch):
+    """Small problems go the way of large ones, whose methods would else be slow to test."""
+    monkeypatch.setattr("bench_ot._solvers.core.small.entries_of", lambda *_: None)
+
+
+@pytest.fixture(params=["compiled", "stepwise"])
+def either_way(request):
+    if request.param == "stepwise":
+        request.getfixturevalue("stepwise")
+
+
+@pytest.fixture
 def shared():
     if not (SHARED / "data").is_dir():
         pytest.skip("needs the real data and hard cases in ../shared")

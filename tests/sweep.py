@@ -86,10 +86,14 @@ def random_cost(rng, form, inputs, largest):
     return arrays, list(LONG(arrays)) * (inputs // len(arrays))
 
 
+def is_transport(seed):
+    return seed // 4 % 2 == 0
+
+
 def random_case(seed, largest=40):
     rng = np.random.default_rng(seed)
-    form, is_transport = FORMS[seed % 4], seed // 4 % 2 == 0
-    inputs = 1 if is_transport else int(rng.integers(1, 6))
+    form = FORMS[seed % 4]
+    inputs = 1 if is_transport(seed) else int(rng.integers(1, 6))
     cost, matrices = random_cost(rng, form, inputs, largest)
     n, k = matrices[0].shape
     masses = [random_masses(rng, n) for _ in range(inputs)]
@@ -112,7 +116,7 @@ def random_case(seed, largest=40):
     finite = np.array(matrices)[np.isfinite(matrices)]
     span = float(np.ptp(finite)) or 1.0
     eta = span * 10.0 ** -rng.choice([1, 2, 3, 4, 5, 5, 6, 6, 7, 7])
-    target = target if is_transport else None
+    target = target if is_transport(seed) else None
     return Case(cost, matrices, masses, target, weights / weights.sum(), eta, span)
 
 

@@ -6,8 +6,14 @@ from tests import sweep
 
 pytestmark = pytest.mark.skipif(not sweep.HAS_LONG_DOUBLE, reason="the oracle needs long double")
 HARD = [742, 1004, 1032, 1360, 1543, 1754, 2176, 2339, 2508, 3092, 4209, 6551, 9525, 9878, 200515]
+SEEDS = [*range(160), *HARD, 291, 1713]
 
 
-@pytest.mark.parametrize("seed", [*range(160), *HARD])
+@pytest.mark.parametrize("seed", SEEDS)
 def test_the_answer_is_right_whatever_the_units_and_offsets(seed):
+    assert sweep.check(seed) <= sweep.PASSES
+
+
+@pytest.mark.parametrize("seed", [seed for seed in SEEDS if sweep.is_transport(seed)])
+def test_and_so_is_that_of_the_steps_which_large_problems_take(seed, stepwise):
     assert sweep.check(seed) <= sweep.PASSES

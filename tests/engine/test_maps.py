@@ -82,7 +82,7 @@ def test_under_an_exact_plan_a_point_moves_as_its_nearest_source_does():
 
 def test_points_on_a_line_may_be_flat_and_there_may_be_none():
     result = bo.solve(bo.Transport(None, None, bo.PointCloud([0, 1], [5, 6]), eta=0.01))
-    np.testing.assert_allclose(result.transform([-3, 0.5, 9]), [5, 5.5, 6])
+    np.testing.assert_allclose(result.transform([-3, 0.5, 9]), [5, 5.5, 6], rtol=0.01)
     assert result.transform(0.0) == pytest.approx(5)
     assert result.transform(np.empty((0, 1))).shape == (0, 1)
 

@@ -172,7 +172,7 @@ def test_no_matrix_is_built(monkeypatch, family):
     assert np.isfinite(np.concatenate(result.duals())).all()
 
 
-def test_the_simplex_can_be_paused_anywhere(monkeypatch):
+def test_the_simplex_can_be_paused_anywhere(monkeypatch, stepwise):
     problem = bo.make_problem("clouds", size=60, eta=0)
     whole = bo.solve(problem)
     monkeypatch.setattr(any_cost, "EFFORT", 200)

@@ -3,7 +3,6 @@
 import numpy as np
 
 from bench_ot._kernels import algebra
-from bench_ot._problems.sweep import Sweep
 from bench_ot._solvers.core.task import Task
 from bench_ot._support.arrays import Floats
 
@@ -27,17 +26,17 @@ class Anderson:
     def forget(self) -> None:
         self._seen = 0
 
-    def propose(self, point: Sweep, step: Floats) -> Floats:
+    def propose(self, v: Floats, step: Floats, masses: Floats) -> Floats:
         task = self._task
         if self._seen == 0:
-            self._root = np.sqrt(point.target)  # errors count where the mass is
+            self._root = np.sqrt(masses)  # errors count where the mass is
         used, slot = min(self._seen, self._memory), (self._seen - 1) % self._memory
         products = algebra.record(
-            point.v, step, self._root, task.weights, self._history, slot, used, task.threads
+            v, step, self._root, task.weights, self._history, slot, used, task.threads
         )
         self._seen += 1
         if used == 0:
-            return point.v + step
+            return v + step
         self._gram[slot, :used] = self._gram[:used, slot] = products[:, 0]
         gram = self._gram[:used, :used].copy()
         gram.flat[:: used + 1] *= 1 + REGULARISATION

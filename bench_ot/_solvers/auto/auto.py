@@ -14,11 +14,13 @@ from bench_ot._solvers.auto import (
     aggregation,
     coarse,
     coarse_start,
+    compiled,
     eta_scaling,
     momentum,
     newton,
     sampling,
     sharp_start,
+    symmetric,
     thorough,
 )
 from bench_ot._solvers.auto.anderson import Anderson
@@ -64,11 +66,20 @@ class Auto(BuiltIn):
     coarse: bool = True
     newton: bool = True
     sampling: bool = True
+    symmetric: bool = True
+    compiled: bool = True
 
     def start(self, task: Task, rng: np.random.Generator) -> Run:
         if task.support is not None:
             return quasi_newton.iterates(task, self.without_sampling)
-        return _AutoRun(self, task).iterates(rng if self.sampling else None)
+        return self._iterates(task, rng if self.sampling else None)
+
+    def _iterates(self, task: Task, rng: np.random.Generator | None) -> Run:
+        if self.compiled and self.scaling and self.anderson and self.newton:
+            task = yield from compiled.iterates(task)
+        if self.symmetric:
+            task = yield from symmetric.iterates(task, MEMORY if self.anderson else 0)
+        yield from _AutoRun(self, task).iterates(rng)
 
     def without_sampling(self, task: Task) -> Run:
         return _AutoRun(self, task).iterates()

@@ -25,6 +25,8 @@ class _OnePart(Auto):
     coarse: bool = False
     newton: bool = False
     sampling: bool = False
+    symmetric: bool = False
+    compiled: bool = False
 
 
 @dataclass(frozen=True)

@@ -51,7 +51,7 @@ class SafeguardedSteps:
 
     def _try_from(self, point: Sweep) -> Sweep:
         step = self._coarse.step(point) if self._coarse else point.step
-        v = self._mixer.propose(point, step) if self._mixer else point.v + step
+        v = self._mixer.propose(point.v, step, point.target) if self._mixer else point.v + step
         return self._task.sweep(within_reach(self._task, v, point))
 
     def _mixed_step(self, point: Sweep) -> Sweep:

@@ -12,6 +12,7 @@ from bench_ot._solvers.core.iterate import Iterate, Run
 from bench_ot._solvers.core.needs import Needs
 from bench_ot._solvers.core.task import Task
 from bench_ot._solvers.exact import (
+    all_pairs,
     any_cost,
     barycenter,
     grid_paths,
@@ -24,9 +25,11 @@ from bench_ot._support.arrays import Floats
 from bench_ot._support.pairs import Pairs
 
 
-def _transport(task: Task, beta: Floats) -> Course:
+def _transport(task: Task, beta: Floats, compiled: bool) -> Course:
     geometry, init = task.geometry, task.eta * task.v0[0] if task.is_warm else None
     pose = Pose(geometry, task.mu[0], beta, task.meter, task.threads)
+    if compiled and init is None and (optimum := all_pairs.optimum(task)):
+        return optimum
     if geometry.line:
         return on_a_line.solve(pose, geometry.line)
     if isinstance(geometry, OnGrid) and np.array_equal(pose.a, beta) and geometry.is_symmetric():
@@ -44,10 +47,12 @@ def _transport(task: Task, beta: Floats) -> Course:
 class Exact(BuiltIn):
     name = "exact"
     needs = Needs(zero_eta=True, iterations=False, libraries=["highspy"])
+    compiled: bool = True  # whether a small transport problem is solved in one kernel
 
     def start(self, task: Task, rng: np.random.Generator) -> Run:
         course: Generator[Standing | barycenter.Answer, None, Standing | barycenter.Answer]
-        course = barycenter.solve(task) if task.beta is None else _transport(task, task.beta)
+        beta = task.beta
+        course = barycenter.solve(task) if beta is None else _transport(task, beta, self.compiled)
         while True:
             try:
                 (g, plans), estimate = next(course), math.inf

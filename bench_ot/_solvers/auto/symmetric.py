@@ -1,0 +1,60 @@
+"""From a measure to itself, both potentials are one. Moving v halfway to u is fast at any eta.
+
+The iteration is that of Feydy et al. (2019), here with Anderson mixing.
+"""
+
+import math
+from collections.abc import Generator
+
+import numpy as np
+
+from bench_ot._geometry.protocols import Embedded
+from bench_ot._problems.transport import TransportFormulation
+from bench_ot._solvers.auto.anderson import Anderson
+from bench_ot._solvers.core.iterate import Iterate
+from bench_ot._solvers.core.task import Task
+from bench_ot._support.arrays import Indices
+
+SAMPLE = 16
+PATIENCE = 4  # steps that fail to halve the error
+
+
+def _rows_of_columns(task: Task) -> Indices | None:
+    """Each column's own row, if the problem is symmetric as far as a sample shows."""
+    if type(task.formulation) is not TransportFormulation or task.n != task.k:
+        return None
+    formulation, sample = task.formulation, np.arange(0, task.k, 1 + task.k // SAMPLE)
+    geometry, reduced = formulation.geometry, formulation.reduced
+    if not np.array_equal(formulation.a, formulation.b):
+        return None
+    if isinstance(geometry, Embedded):
+        is_symmetric = geometry.is_symmetric()
+    else:
+        there = reduced.columns[sample], reduced.columns[(3 * sample + 1) % task.k]
+        costs = geometry.pair_costs(0, *there), geometry.pair_costs(0, *there[::-1])
+        is_symmetric = np.allclose(*costs, rtol=1e-6, atol=0)
+    if not is_symmetric or reduced.offsets:
+        return None
+    places = np.empty(geometry.shape[0], np.intp)
+    places[reduced.rows] = np.arange(task.n)
+    return places[reduced.columns]
+
+
+def iterates(task: Task, memory: int) -> Generator[Iterate, None, Task]:
+    """While they are fast. Returns the task to go on with."""
+    if (rows := _rows_of_columns(task)) is None or task.beta is None or task.log_beta is None:
+        return task
+    mixer = Anderson(task, memory) if memory else None
+    v = best = task.v0 if task.is_warm else task.log_beta[None] / 2
+    mark, lowest, waited = math.inf, math.inf, 0
+    while waited < PATIENCE:
+        step = (task.log_beta - task.row_lse(v)[:, rows] - v) / 2
+        # The plan of (v, v) is off by this much, and by at most twice that once its rows are exact.
+        error = 2 * float(np.abs(step[0]) @ task.beta)
+        if not error < math.inf:
+            break
+        yield Iterate(potentials=task.eta * v, estimate=2 * error)
+        best, lowest = (v, error) if error < lowest else (best, lowest)
+        mark, waited = (error, 0) if error < mark / 2 else (mark, waited + 1)
+        v = mixer.propose(v, step, task.beta) if mixer else v + step
+    return task.starting_at(task.eta * best) if lowest < 0.1 else task
