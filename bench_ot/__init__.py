@@ -2,7 +2,9 @@
 
 from bench_ot import _stored_names
 from bench_ot._api.comparison import Comparison, compare
+from bench_ot._api.divergence import Divergence, divergence
 from bench_ot._api.functions import list_solvers, load, load_study, make_problem, solve
+from bench_ot._api.many import distances, solve_many
 from bench_ot._api.result import ConvergenceWarning, Result
 from bench_ot._api.tuning import Tuning, tune
 from bench_ot._geometry.cloud import PointCloud
@@ -22,6 +24,7 @@ __all__ = [
     "Comparison",
     "ConvergenceWarning",
     "DebiasedBarycenter",
+    "Divergence",
     "FreeBarycenter",
     "Grid",
     "Iterate",
@@ -33,12 +36,15 @@ __all__ = [
     "Tuning",
     "__version__",
     "compare",
+    "distances",
+    "divergence",
     "list_solvers",
     "load",
     "load_study",
     "make_problem",
     "pdasgd",
     "solve",
+    "solve_many",
     "tune",
 ]
 

@@ -56,7 +56,7 @@ def test_no_module_imports_anothers_underscored_member():
 
 def test_what_is_private_is_private_by_name():
     public = {module for module in TREES if "._" not in module}
-    assert public == {"bench_ot", "bench_ot.cli", "bench_ot.testing"}
+    assert public == {"bench_ot", *(f"bench_ot.{x}" for x in ("cli", "testing", "torch", "jax"))}
 
 
 @pytest.mark.parametrize("module", NEUTRAL)

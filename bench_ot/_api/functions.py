@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from bench_ot._api.comparison import Comparison, checked_problem
 from bench_ot._api.result import ConvergenceWarning, Result
+from bench_ot._batch import many
 from bench_ot._engine import driver
 from bench_ot._engine.advice import advice
 from bench_ot._engine.contest import Settings
@@ -87,7 +88,14 @@ def solve(
     """
     limits = tol, gap, max_passes, max_seconds
     goal = Goal.of(checked_problem(problem), *limits, error=error, suboptimality=suboptimality)
-    settings, solver = settings_for(problem, seed, init, threads), registry.resolve(solver)
+    settings = settings_for(problem, seed, init, threads)
+    if (
+        isinstance(solver, str)
+        and solver == "auto"
+        and (whole := many.one(problem, goal, settings))
+    ):
+        return Result(whole)
+    solver = registry.resolve(solver)
     outcome = driver.run(problem, solver, goal, settings)
     if not outcome.converged:
         warnings.warn(advice(outcome, solver), ConvergenceWarning, stacklevel=3)

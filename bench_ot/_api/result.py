@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bench_ot._engine import duals, light_inputs, maps
+from bench_ot._engine import duals, gradients, light_inputs, maps
 from bench_ot._engine.outcome import Outcome
 from bench_ot._engine.score import Score
-from bench_ot._geometry.protocols import Embedded, OnGrid
+from bench_ot._geometry.protocols import Embedded, Listed, OnGrid
 from bench_ot._plans.base import Plans
 from bench_ot._problems.formulation import Formulation
 from bench_ot._problems.problem import formulation_of
@@ -65,13 +65,13 @@ class Result(Front[Outcome]):
     @ignoring_float_errors
     def objective(self) -> float | None:
         """The dual value, a lower bound on the optimum."""
-        return self._score.objective if self._score else None
+        return measures.objective if (measures := self._inner.measures) else None
 
     @property
     @ignoring_float_errors
     def residual(self) -> float | None:
         """The l1 error of the plans' marginals."""
-        return self._score.residual if self._score else None
+        return measures.residual if (measures := self._inner.measures) else None
 
     @cached_property
     @ignoring_float_errors
@@ -95,6 +95,8 @@ class Result(Front[Outcome]):
     @ignoring_float_errors
     def transport_cost(self) -> float | None:
         """<C, X> of the plans that `plan` returns, weighted over the inputs."""
+        if summary := self._inner.summary:
+            return summary.transport_cost
         if self._score is None:
             return None
         plans = self._score.feasible if self._formulation.is_exact else self._score.plans
@@ -190,6 +192,28 @@ class Result(Front[Outcome]):
         index = self._input(index)
         own = self._own_score(index)
         return duals.of_input(own, 0) if own else duals.of_input(self._score, index)
+
+    @ignoring_float_errors
+    def gradient(self, name: str) -> Any:
+        """The derivative of a transport problem's optimal objective, from this answer.
+
+        "a", "b": in the problem's masses, held to a total of 1, so that <a, gradient> = 0.
+        "x", "y": in the points of a `PointCloud`.
+        "cost": in each entry of the cost, which is the plan; sparse if the cost is.
+
+        At eta = 0 the optimum may have a kink, and then this is one of its slopes.
+        """
+        formulation = self._formulation
+        if reason := formulation.why_no_gradient():
+            raise ValueError(reason)
+        axis = gradients.axis_of(name, formulation.geometry, others=["cost"])
+        if name == "cost":
+            return self.plan(sparse=isinstance(formulation.geometry, Listed))
+        if name in gradients.POINTS:
+            return gradients.in_points(self._score_of(0)[0], axis)
+        masses = formulation.given_masses[axis]
+        slopes = gradients.with_entropy(self.duals()[axis], masses.ravel(), formulation.eta)
+        return gradients.centred(slopes, masses.ravel()).reshape(masses.shape)
 
     def _product(self, values: Floats, index: int | None, *, transpose: bool = False) -> Floats:
         """For (points, channels) values."""
@@ -295,10 +319,10 @@ class Result(Front[Outcome]):
 
     @ignoring_float_errors
     def _summary(self) -> dict[str, str]:
-        score = self._inner.ready_score
-        numbers = {"objective": score.objective, "residual": score.residual} if score else {}
-        if score and self._inner.facts.target.error is not None and self.converged:
-            numbers["error"] = score.error
+        known = self._inner.summary or self._inner.ready_score
+        numbers = {"objective": known.objective, "residual": known.residual} if known else {}
+        if self._inner.facts.target.error is not None and self.converged:
+            numbers["error"] = self.error
         numbers["passes"] = self.passes
         status = f"{self.status} ({self.message})" if self.message else self.status
         rows = {"problem": repr(self.problem), "solver": self.solver, "status": status}

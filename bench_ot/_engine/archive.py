@@ -11,7 +11,7 @@ import numpy as np
 
 from bench_ot._engine import driver
 from bench_ot._engine.goal import Goal
-from bench_ot._engine.outcome import Facts, Outcome
+from bench_ot._engine.outcome import Facts, Outcome, Summary
 from bench_ot._engine.referee import Referee
 from bench_ot._engine.score import Reference, Score
 from bench_ot._engine.target import Target
@@ -33,7 +33,7 @@ FORMAT = "bench_ot.archive"
 # Version 2 adds "offsets", which its iterates and its reference leave out of the cost. Version 3
 # adds sparse costs, "entries" for sparse plans, and "rows" if those were reordered. Version 4
 # adds a free "support", which has no stored cost. Each is written only when it is needed, so that
-# release 0.1.0 reads the rest.
+# release 0.1.0 reads the rest. Any may hold a result's "summary", which a reader can do without.
 VERSIONS = (1, 2, 3, 4)
 
 
@@ -83,6 +83,7 @@ def as_document(
             {
                 "facts": outcome.facts.stored(),
                 "score": outcome.score and _stored_score(outcome.score),
+                **({"summary": list(outcome.summary)} if outcome.summary else {}),
             }
             for outcome in outcomes
         ],
@@ -157,7 +158,8 @@ def restore(document: dict[str, Any]) -> tuple[Problem, list[Outcome], bool]:
     for stored in document["results"]:
         facts, score = Facts.from_stored(stored["facts"]), stored["score"]
         score = score and _restored_score(formulation, score, shift, reference, facts.target)
-        outcomes.append(Outcome(problem, facts, score))
+        summary = Summary(*stored["summary"]) if "summary" in stored else None
+        outcomes.append(Outcome(problem, facts, score, summary=summary))
     return problem, outcomes, document["is_comparison"]
 
 

@@ -9,14 +9,21 @@ from bench_ot._support import machine
 from bench_ot._support.arrays import Floats, safe_log, shaved
 
 
-def _transform(geometry: Geometry, potentials: Floats, eta: float) -> Floats:
-    """A point with no allowed partner may have any potential, and gets 0."""
+def transforms(geometry: Geometry, potentials: Floats, eta: float) -> Floats:
+    """The best row potentials for each row of column potentials.
+
+    A point with no allowed partner may have any potential, and gets 0.
+    """
     if eta:
         operator = geometry.operator(Meter(), machine.resolve_threads(None), store=False)
-        values = -eta * operator.row_lse(potentials[None] / eta, eta)[0]
+        values = -eta * operator.row_lse(potentials / eta, eta)
     else:
-        values = geometry.hard_min(potentials[None])[0]
+        values = geometry.hard_min(potentials)
     return np.where(np.isfinite(values), values, 0.0)
+
+
+def _transform(geometry: Geometry, potentials: Floats, eta: float) -> Floats:
+    return transforms(geometry, potentials[None], eta)[0]
 
 
 def of_input(score: Score, index: int) -> tuple[Floats, Floats]:

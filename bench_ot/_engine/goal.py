@@ -43,7 +43,25 @@ class Goal:
             raise ValueError(reason)
         if "error" in bounds and (reason := formulation.why_no_error()):
             raise ValueError(reason)
-        if formulation.is_exact:
+        return cls._completed(bounds, formulation.is_exact, max_passes, max_seconds)
+
+    @classmethod
+    def of_residual(
+        cls, is_exact: bool, tol: float | None, max_passes: float | None, max_seconds: float | None
+    ) -> "Goal":
+        """The same for the target that any problem can have."""
+        bounds = {} if tol is None else {"tol": number(tol, "tol", allow_zero=True)}
+        return cls._completed(bounds, is_exact, max_passes, max_seconds)
+
+    @classmethod
+    def _completed(
+        cls,
+        bounds: dict[str, float],
+        is_exact: bool,
+        max_passes: float | None,
+        max_seconds: float | None,
+    ) -> "Goal":
+        if is_exact:
             bounds.pop("tol", None)
         elif not bounds:
             bounds["tol"] = DEFAULT_TOL

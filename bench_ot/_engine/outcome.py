@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 from bench_ot._engine.score import Score
 from bench_ot._engine.target import Target
@@ -76,6 +76,14 @@ class Facts:
         return cls(**values)
 
 
+class Summary(NamedTuple):
+    """The measures of a run that was made and checked in one kernel."""
+
+    residual: float
+    objective: float
+    transport_cost: float
+
+
 @dataclass(frozen=True)
 class Outcome:
     """How a run went, and the score of its best iterate if it had one."""
@@ -87,6 +95,7 @@ class Outcome:
     postponed: Callable[[], Score | None] | None = None
     script: Script | None = None
     lacks_plans: bool = False  # it declined since its answer is a barycenter alone
+    summary: Summary | None = None  # with one, the score is postponed until more is asked for
 
     @cached_property
     def score(self) -> Score | None:
@@ -96,6 +105,11 @@ class Outcome:
     def ready_score(self) -> Score | None:
         """The score, if it needs no more work."""
         return self.score if not self.postponed or "score" in vars(self) else None
+
+    @property
+    def measures(self) -> Summary | Score | None:
+        """Whatever gives the residual and the objective soonest."""
+        return self.summary or self.score
 
     @property
     def converged(self) -> bool:

@@ -1,0 +1,166 @@
+"""Many measures on the points of one cost, and the checks that name a bad one."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bench_ot._geometry import points as cloud_points
+from bench_ot._geometry.base import Geometry
+from bench_ot._geometry.cloud import CloudGeometry, checked_points
+from bench_ot._geometry.protocols import OnGrid
+from bench_ot._geometry.sparse import is_sparse
+from bench_ot._problems.masses import LIGHTEST
+from bench_ot._support.arrays import Floats, Indices, as_numbers
+from bench_ot._support.names import unknown
+
+Naming = Callable[[int], str]  # of a measure, in a complaint
+
+
+@dataclass(frozen=True)
+class Measures:
+    """Compressed rows. Each measure's points rise, and its masses add up to 1; some may be 0."""
+
+    bounds: Indices
+    points: Indices
+    masses: Floats
+
+    def __len__(self) -> int:
+        return len(self.bounds) - 1
+
+    def __getitem__(self, index: int) -> tuple[Indices, Floats]:
+        own = slice(self.bounds[index], self.bounds[index + 1])
+        return self.points[own], self.masses[own]
+
+    @property
+    def arrays(self) -> tuple[Indices, Indices, Floats]:
+        return self.bounds, self.points, self.masses
+
+    @property
+    def usual_size(self) -> float:
+        """How many points have mass, on average."""
+        return np.count_nonzero(self.masses) / len(self)
+
+    def followed_by(self, others: "Measures") -> "Measures":
+        bounds = np.concatenate([self.bounds, self.bounds[-1] + others.bounds[1:]])
+        points = np.concatenate([self.points, others.points])
+        return Measures(bounds, points, np.concatenate([self.masses, others.masses]))
+
+
+def normalised(
+    bounds: Indices, places: Indices, masses: Floats, name: Naming
+) -> tuple[Floats, Floats]:
+    """Each measure's masses over their total, and the totals. `places` serve in complaints."""
+    if len(masses) and not (masses.min() >= 0 and masses.max() < np.inf):
+        first = int(np.argmin((masses >= 0) & (masses < np.inf)))
+        row, mass = int(np.searchsorted(bounds, first, "right")) - 1, masses[first]
+        fault = "NaN" if np.isnan(mass) else "a negative mass" if mass < 0 else "an infinite value"
+        raise ValueError(f"{name(row)} has {fault} at index {places[first]}")
+    sizes = np.diff(bounds)
+    tops = np.maximum.reduceat(masses, bounds[:-1]) if sizes.all() else sizes
+    if not tops.all():
+        raise ValueError(f"{name(int(tops.argmin()))} is empty: all its masses are zero")
+    masses = masses / tops.repeat(sizes)  # so that no sum overflows or underflows
+    totals = np.add.reduceat(masses, bounds[:-1])
+    masses /= totals.repeat(sizes)
+    masses[masses < LIGHTEST] = 0.0
+    return masses, tops * totals
+
+
+def _dense_rows(rows: Any, name: str, geometry: Geometry, axis: int) -> Any:
+    if isinstance(rows, list | tuple):
+        rows = [as_numbers(row, f"row {index} of {name}") for index, row in enumerate(rows)]
+        for index, row in enumerate(rows):
+            geometry.check_masses(row, f"row {index} of {name}", axis)
+        rows = [row.ravel() for row in rows]
+    array = as_numbers(rows, name)
+    if array.ndim < 2 or not len(array):
+        raise ValueError(f"{name} must have a measure in each row, not shape {array.shape}")
+    if isinstance(geometry, OnGrid) or array.ndim > 2:
+        geometry.check_masses(array[0], f"each row of {name}", axis)
+    return array.reshape(len(array), -1)
+
+
+def on_support(rows: Any, name: str, geometry: Geometry, axis: int) -> Measures:
+    """From an array, a list or a SciPy sparse matrix, on the cost's rows (axis 0) or columns."""
+    if is_sparse(rows):
+        if rows.ndim != 2 or not rows.shape[0]:
+            raise ValueError(f"{name} must have a measure in each row, not shape {rows.shape}")
+        as_numbers(np.empty(0, rows.dtype), name)
+        rows = rows.astype(np.float64).tocsr(copy=True)
+        rows.check_format(full_check=True)
+        rows.sum_duplicates()
+        rows.eliminate_zeros()
+        bounds, points, masses = rows.indptr, rows.indices, rows.data
+    else:
+        rows = _dense_rows(rows, name, geometry, axis)
+        owners, points = np.nonzero(rows)
+        bounds, masses = np.searchsorted(owners, np.arange(len(rows) + 1)), rows[owners, points]
+    if rows.shape[1] != geometry.shape[axis]:
+        raise ValueError(
+            f"each row of {name} has {rows.shape[1]} points but the cost has "
+            f"{geometry.shape[axis]} {'columns' if axis else 'rows'}"
+        )
+    bounds, points = (np.ascontiguousarray(each, np.intp) for each in (bounds, points))
+    masses, _ = normalised(bounds, points, masses.astype(np.float64), f"row {{}} of {name}".format)
+    return Measures(bounds, points, masses)
+
+
+def _is_weighted(cloud: Any) -> bool:
+    """A pair of points and masses, rather than a cloud of two points."""
+    return isinstance(cloud, tuple) and len(cloud) == 2 and np.ndim(cloud[0]) == 2
+
+
+def _cloud(given: Any, name: str, metric: str) -> tuple[Floats, Floats]:
+    points, masses = given if _is_weighted(given) else (given, None)
+    points = checked_points(points, name, metric)
+    masses = np.ones(len(points)) if masses is None else as_numbers(masses, f"{name}'s masses")
+    if masses.shape != (len(points),):
+        raise ValueError(f"{name} has {len(points)} points but masses of shape {masses.shape}")
+    return points, masses.astype(np.float64)
+
+
+def of_clouds(lists: dict[str, Any], metric: str) -> tuple[Geometry, list[Measures]]:
+    """The cost among the points of all the clouds, and each named list's measures on them."""
+    if metric not in cloud_points.METRICS:
+        raise unknown("metric", metric, cloud_points.METRICS)
+    everything, measures, first = list[Floats](), [], 0
+    for name, given in lists.items():
+        if (
+            is_sparse(given)
+            or not (isinstance(given, Sequence) or np.ndim(given))
+            or not len(given)
+        ):
+            raise ValueError(f"with a metric's name for a cost, {name} must be a list of clouds")
+        naming = f"cloud {{}} of {name}".format
+        clouds = [_cloud(each, naming(index), metric) for index, each in enumerate(given)]
+        for index, (points, _) in enumerate(clouds):
+            everything.append(points)
+            if points.shape[1] != everything[0].shape[1]:
+                raise ValueError(
+                    f"{naming(index)} has dimension {points.shape[1]}, and the first cloud has "
+                    f"dimension {everything[0].shape[1]}"
+                )
+        sizes = np.array([len(points) for points, _ in clouds])
+        bounds, places = np.append(0, sizes.cumsum()), np.arange(sizes.sum())
+        masses = np.concatenate([masses for _, masses in clouds])
+        masses, _ = normalised(bounds, places - bounds[:-1].repeat(sizes), masses, naming)
+        measures.append(Measures(bounds, first + places, masses))
+        first += len(places)
+    points = np.concatenate(everything)
+    return CloudGeometry(points, points, metric), measures
+
+
+def stacked(masses: Floats, firsts: Indices, name: str) -> tuple[Measures, Floats]:
+    """From (..., n) masses, each on the n points from its first on. Also gives their totals."""
+    *batch, n = masses.shape
+    count = math.prod(batch)
+
+    def naming(row: int) -> str:
+        return f"{name}[{', '.join(map(str, np.unravel_index(row, batch)))}]" if batch else name
+
+    bounds, places = n * np.arange(count + 1), np.tile(np.arange(n), count)
+    flat, totals = normalised(bounds, places, masses.ravel(), naming)
+    return Measures(bounds, firsts.repeat(n) + places, flat), totals

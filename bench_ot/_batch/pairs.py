@@ -1,0 +1,152 @@
+"""Transport between chosen pairs of measures that lie on one cost."""
+
+import contextlib
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from bench_ot._batch import many, sharing
+from bench_ot._batch.measures import Measures
+from bench_ot._engine.contest import Settings
+from bench_ot._engine.goal import Goal
+from bench_ot._engine.outcome import Outcome
+from bench_ot._engine.score import Score
+from bench_ot._geometry.base import Geometry
+from bench_ot._geometry.cost import Cost, cost_of, geometry_of
+from bench_ot._geometry.meter import note_bypass
+from bench_ot._kernels.batch import Batch, Keep
+from bench_ot._kernels.lanes import SharedKernel
+from bench_ot._problems.problem import Problem, formulation_of
+from bench_ot._problems.reduction import Stranded, unless_all
+from bench_ot._problems.transport import Transport
+from bench_ot._solvers.core import small
+from bench_ot._solvers.exact.course import Infeasible
+from bench_ot._support import deadline
+from bench_ot._support.arrays import Floats, Indices, safe_log
+from bench_ot._support.deadline import BudgetSpent
+
+# A pair's status is its place here. Journals hold these numbers.
+STATUSES = ("converged", "max_passes", "max_seconds", "stalled", "failed", "infeasible")
+CONVERGED, OUT_OF_TIME, INFEASIBLE = map(STATUSES.index, ("converged", "max_seconds", "infeasible"))
+NAMED = 8  # misses in a complaint
+
+
+@dataclass(frozen=True)
+class Collection:
+    geometry: Geometry
+    sources: Measures
+    targets: Measures
+    eta: float
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _unpickled, (cost_of(self.geometry), self.sources, self.targets, self.eta)
+
+    @cached_property
+    def shared_kernel(self) -> SharedKernel | None:
+        own_entries = self.sources.usual_size * self.targets.usual_size
+        return sharing.kernel_if_faster(self.geometry, self.eta, own_entries)
+
+    def problem(self, source: int, target: int) -> Problem:
+        (rows, a), (columns, b) = self.sources[source], self.targets[target]
+        n, k = self.geometry.shape
+        part = self.geometry.select(np.array([0]), unless_all(rows, n), unless_all(columns, k))
+        return Transport(a, b, cost_of(part), eta=self.eta)
+
+
+def _unpickled(cost: Cost, sources: Measures, targets: Measures, eta: float) -> Collection:
+    return Collection(geometry_of(cost), sources, targets, eta)
+
+
+class Solved:
+    """`verdicts` has a row for each pair, with NaN for a measure that is not known."""
+
+    def __init__(
+        self,
+        collection: Collection,
+        left: Indices,
+        right: Indices,
+        goal: Goal,
+        threads: int,
+        keep: Keep = Keep.NOTHING,
+        starts: Floats | None = None,
+    ) -> None:
+        """`starts` has a row for each pair: its column potentials less eta ln b."""
+        self._collection, self._left, self._right = collection, left, right
+        self._goal, self._threads, self._keep, self._starts = goal, threads, keep, starts
+        self.verdicts = np.zeros((len(left), 6))
+        self.batch = self._in_kernel()
+        self.is_whole = self.verdicts[:, small.IS_MET] > 0  # whether the kernel solved it
+        self.verdicts[~self.is_whole, small.RESIDUAL :] = np.nan
+        self.statuses = np.where(self.is_whole, CONVERGED, OUT_OF_TIME).astype(np.uint8)
+        self.scores: dict[int, Score] = {}
+        with contextlib.suppress(BudgetSpent):
+            for index in np.flatnonzero(~self.is_whole).tolist():
+                deadline.poll()
+                self._by_driver(index)
+
+    def _in_kernel(self) -> Batch | None:
+        own, goal, batch = self._collection, self._goal, Batch()
+        if (entries := own.geometry.entries) is None:
+            return None
+        note_bypass()
+        measures = own.sources.arrays, own.targets.arrays
+        starts = None if self._starts is None else self._starts.ravel()
+        batch.add_pairs(entries, *measures, self._left, self._right, own.eta, starts)
+        shares = self._keep != Keep.PLANS and len(self._left) >= sharing.FEWEST_PAIRS
+        shared, limits = own.shared_kernel if shares else None, (goal.target.tol, goal.max_passes)
+        with contextlib.suppress(BudgetSpent):
+            batch.run(limits[0] or 0.0, limits[1], self._keep, self._threads, deadline.poll, shared)
+        self.verdicts = batch.verdicts
+        return batch
+
+    def _run(self, index: int) -> Outcome:
+        problem, init = self._collection.problem(self._left[index], self._right[index]), None
+        if self._starts is not None and problem.eta:
+            masses = self._collection.targets[self._right[index]][1]
+            potentials = self._starts[index] + problem.eta * safe_log(masses)
+            init = formulation_of(problem).reduced.warm_start(potentials)
+        return many.by_driver(problem, self._goal, Settings(threads=self._threads, init=init))
+
+    def _by_driver(self, index: int) -> None:
+        try:
+            outcome = self._run(index)
+        except Stranded:
+            outcome = None
+        if outcome is None or outcome.facts.message.startswith(Infeasible.__name__):
+            self.statuses[index], self.verdicts[index, small.OBJECTIVE :] = INFEASIBLE, math.inf
+            return
+        if (status := outcome.facts.status) == "interrupted":
+            raise KeyboardInterrupt
+        self.statuses[index] = STATUSES.index(status if status in STATUSES else "failed")
+        self.verdicts[index, small.PASSES] = outcome.facts.passes or 0.0
+        if (score := outcome.ready_score) is None:
+            return
+        self.verdicts[index, [small.RESIDUAL, small.OBJECTIVE]] = score.residual, score.objective
+        if self._keep:
+            self.scores[index] = score
+        elif plans := score.feasible if score.formulation.is_exact else score.plans:
+            self.statuses[index], ended = OUT_OF_TIME, self.statuses[index]  # should this be cut
+            self.verdicts[index, small.TRANSPORT_COST] = score.formulation.transport_cost(plans)
+            self.statuses[index] = ended
+
+    def score(self, index: int) -> Score:
+        """If potentials were kept."""
+        if index not in self.scores:
+            assert self.batch is not None
+            problem = self._collection.problem(self._left[index], self._right[index])
+            kept = self.batch.details[self.batch.starts[index] : self.batch.starts[index + 1]]
+            self.scores[index] = many.score_of(problem, kept, self._goal, self._threads)
+        return self.scores[index]
+
+
+def complaint(count: int, total: int, plural: str, misses: Iterable[tuple[object, str]]) -> str:
+    """`misses` are the first few, or all: each one's index and status."""
+    named = [
+        f"{index} ({status})" for (index, status), _ in zip(misses, range(NAMED), strict=False)
+    ]
+    more = f" and {count - len(named):,} more" if count > len(named) else ""
+    return f"{count:,} of {total:,} {plural} did not converge: {', '.join(named)}{more}."

@@ -1,0 +1,193 @@
+"""Pairs of one shape, with the derivatives of their optima as arrays along a first axis."""
+
+from collections.abc import Collection as Names
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from bench_ot._batch.pairs import Collection, Solved
+from bench_ot._engine import duals, gradients
+from bench_ot._engine.goal import Goal
+from bench_ot._engine.score import Score
+from bench_ot._geometry import pulls
+from bench_ot._geometry.protocols import Embedded
+from bench_ot._kernels.batch import Keep
+from bench_ot._kernels.posed import is_small
+from bench_ot._problems.reduction import unless_all
+from bench_ot._solvers.core import small
+from bench_ot._support.arrays import Floats, Indices, safe_log
+from bench_ot._support.pairs import Pairs
+
+PLAN_ENTRIES = 2**19  # that are held at a time
+PAIRS_A_THREAD = 8
+FAINT = 1e-14  # a lighter point's share of a kernel may be lost in part
+
+
+@dataclass(frozen=True)
+class Effort:
+    goal: Goal
+    threads: int
+
+
+class Stack:
+    """`wanted` names the derivatives among "x", "y" and "cost" that are sure to be asked for.
+
+    Those are taken from the kernel's plans while it has them; any other needs more passes.
+    """
+
+    def __init__(
+        self,
+        collection: Collection,
+        left: Indices,
+        right: Indices,
+        effort: Effort,
+        wanted: Names[str],
+        starts: Floats | None,
+    ) -> None:
+        self._geometry, self._eta, count = collection.geometry, collection.eta, len(left)
+        sides = (collection.sources, left), (collection.targets, right)
+        self.masses = [side.masses.reshape(len(side), -1)[chosen] for side, chosen in sides]
+        self._points = [side.points.reshape(len(side), -1)[chosen] for side, chosen in sides]
+        n, k = self._shape = self.masses[0].shape[1], self.masses[1].shape[1]
+        self._potentials = [np.zeros((count, n)), np.zeros((count, k))]
+        self._derivatives = {name: self._zeros(name) for name in wanted}
+        self._has_plans = not self._eta or (bool(wanted) and is_small(n, k))
+        keep = Keep.PLANS if self._eta and self._has_plans else Keep.POTENTIALS
+        self._size = count
+        if keep == Keep.PLANS:
+            self._size = max(PLAN_ENTRIES // (n * k), PAIRS_A_THREAD * effort.threads)
+        starts = starts if starts is not None and starts.shape == (count, k) else None
+        self._parts: list[Solved] = []
+        for first in range(0, count, self._size):
+            part = slice(first, first + self._size)
+            own = None if starts is None else starts[part]
+            solved = Solved(
+                collection, left[part], right[part], effort.goal, effort.threads, keep, own
+            )
+            self._take_in(first, solved)
+            self._parts.append(solved)
+        self.value = np.concatenate([part.verdicts[:, small.OBJECTIVE] for part in self._parts])
+        self.statuses = np.concatenate([part.statuses for part in self._parts])
+        self._is_whole = np.concatenate([part.is_whole for part in self._parts])
+
+    def _zeros(self, name: str) -> Floats:
+        if name == "cost":
+            return np.zeros((len(self._points[0]), *self._shape))
+        assert isinstance(self._geometry, Embedded)
+        return np.zeros((*self._points[name == "y"].shape, self._geometry.sources.shape[1]))
+
+    def _take_in(self, first: int, solved: Solved) -> None:
+        for index, score in solved.scores.items():
+            assert score.iterate.potentials is not None
+            own, masses = first + index, self.masses[1][first + index]
+            whole = score.formulation.whole_potentials(score.iterate.potentials)
+            self._potentials[1][own] = whole - self._eta * safe_log(np.where(masses, masses, 1.0))
+        if solved.batch is None or not solved.is_whole.any():
+            return
+        kept = solved.batch.details[:-1].reshape(len(solved.is_whole), -1)
+        kept = kept if solved.is_whole.all() else kept[solved.is_whole]
+        details, places = (
+            small.Details.of(kept, *self._shape),
+            first + np.flatnonzero(solved.is_whole),
+        )
+        self._potentials[0][places], self._potentials[1][places] = details.f, details.g
+        for name, derivative in self._derivatives.items() if self._has_plans else []:
+            derivative[places] = self._from_plans(name, details, places)
+        if self._eta and self._has_plans:
+            solved.batch = None
+
+    def _from_plans(self, name: str, details: small.Details, places: Indices) -> Floats:
+        (n, k), axis, count = self._shape, int(name == "y"), len(places)
+        if name == "cost":
+            if self._eta:
+                return details.plan.reshape(count, n, k)
+            plans, (rows, columns, masses) = np.zeros((count * n, k)), details.vertex()
+            plans[rows, columns] = masses
+            return plans.reshape(count, n, k)
+        geometry = self._geometry
+        assert isinstance(geometry, Embedded)
+        x, y = geometry.sources[self._points[0][places]], geometry.targets[self._points[1][places]]
+        if not self._eta:
+            entries = details.vertex()
+        elif geometry.metric == "sqeuclidean":
+            plans = details.plan.reshape(count, n, k)
+            own, other, plans = (y, x, plans.transpose(0, 2, 1)) if axis else (x, y, plans)
+            heaviest = self.masses[1 - axis][places].argmax(axis=1)
+            centre = other[np.arange(count), heaviest, None]  # so that far points keep their digits
+            return pulls.by_moments(
+                own - centre, plans @ np.ones(other.shape[1]), plans @ (other - centre)
+            )
+        else:
+            plans = details.plan.reshape(count * n, k)
+            entries = Pairs.of_array(plans, plans > 0)
+        entries = Pairs(entries.rows, entries.columns + entries.rows // n * k, entries.values)
+        flat = x.reshape(count * n, -1), y.reshape(count * k, -1)
+        return pulls.by_pairs(geometry.metric, *flat, [entries])[axis].reshape((x, y)[axis].shape)
+
+    def _scores(self, chosen: Indices) -> Iterator[tuple[int, Score]]:
+        for index in chosen.tolist():
+            yield index, self._parts[index // self._size].score(index % self._size)
+
+    def derivative(self, name: str) -> Floats:
+        """In "x", "y" or "cost"."""
+        is_ready = self._is_whole & self._has_plans & (name in self._derivatives)
+        found = self._derivatives[name].copy() if name in self._derivatives else self._zeros(name)
+        for index, score in self._scores(np.flatnonzero(~is_ready)):
+            if name == "cost":
+                own = np.ix_(score.formulation.reduced.rows, score.formulation.reduced.columns)
+                found[index][own] = gradients.plans_of(score).dense(0)
+            else:
+                found[index] = gradients.in_points(score, int(name == "y"))
+        return found
+
+    @property
+    def starts(self) -> Floats:
+        """For problems near to these."""
+        g = self._potentials[1]
+        return np.where(
+            g > -np.inf, g, g.min(axis=1, keepdims=True, where=g > -np.inf, initial=np.inf)
+        )
+
+    def _on_masses(self) -> list[Floats]:
+        """Both sides' potentials, less eta ln of the masses."""
+        f, g = (each.copy() for each in self._potentials)
+        for index, score in self._scores(np.flatnonzero(~self._is_whole)):
+            f[index], g[index] = duals.of_input(score, 0)
+        return [f, g]
+
+    def _extended(self, own: Floats, other: Floats, axis: int) -> Floats:
+        """With the best potential at each point that has no mass, or next to none."""
+        has_mass, masses = self.masses[axis] > FAINT, self.masses[1 - axis]
+        groups: dict[tuple[int, int], list[int]] = {}
+        for index in np.flatnonzero(~has_mass.all(axis=1)).tolist():
+            groups.setdefault((self._points[0][index, 0], self._points[1][index, 0]), []).append(
+                index
+            )
+        for group in groups.values():
+            chosen = map(
+                unless_all, (each[group[0]] for each in self._points), self._geometry.shape
+            )
+            part = self._geometry.select(np.array([0]), *chosen)
+            given = np.where(
+                masses[group], other[group] + self._eta * safe_log(masses[group]), -np.inf
+            )
+            best = duals.transforms(part.transposed() if axis else part, given, self._eta)
+            own[group] = np.where(has_mass[group], own[group], best)
+        return own
+
+    def potentials(self, axis: int) -> Floats:
+        """The slopes in one side's masses, were the entropy taken relative to a x b."""
+        both = self._on_masses()
+        return self._extended(both[axis], both[1 - axis], axis)
+
+    def symmetric_potentials(self) -> Floats:
+        """For measures with themselves: half the slope in the masses of both sides at once."""
+        mean = np.mean(self._on_masses(), axis=0)
+        mean = self._extended(mean, mean, 0)
+        if self._eta or self.masses[0].all():
+            return mean
+        points = self._points[0].ravel()  # new mass may also stay where it is
+        return np.minimum(
+            mean, self._geometry.pair_costs(0, points, points).reshape(mean.shape) / 2
+        )
