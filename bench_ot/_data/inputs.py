@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -52,7 +53,7 @@ def _size(item: Item) -> str:
     return " x ".join(map(str, item.values.shape))
 
 
-def _masses(items: list[Item]) -> list[Item]:
+def as_masses(items: list[Item]) -> list[Item]:
     for item in items:
         if not item.values.any():
             raise ValueError(f"{item.name}: it is empty: all its masses are zero")
@@ -88,7 +89,7 @@ def _placed_like(item: Item, common: Placement | None) -> Item:
     return Item(item.name, values)
 
 
-def _on_grid(items: list[Item], metric: str) -> tuple[list[Floats], Cost]:
+def on_grid(items: list[Item], metric: str) -> tuple[list[Floats], Cost]:
     placement = placement_of(items)
     items = [_placed_like(item, placement) for item in items]
     for item in items:
@@ -101,19 +102,22 @@ def _on_grid(items: list[Item], metric: str) -> tuple[list[Floats], Cost]:
     return [item.values for item in items], Grid(items[0].values.shape, metric, spacing)
 
 
+def read_cost(path: PathLike, reading: Reading, shape: tuple[int, int]) -> Any:
+    if sparse_matrices.holds_one(Path(path)):
+        return sparse_matrices.read(Path(path))
+    return readers.read_one(path, reading, "cost", shape).values
+
+
 def _with_matrix(items: list[Item], path: PathLike, request: Request) -> tuple[list[Floats], Cost]:
     shape = items[0].values.size, items[-1].values.size
-    if sparse_matrices.holds_one(Path(path)):
-        matrix = sparse_matrices.read(Path(path))
-    else:
-        matrix = readers.read_one(path, request.reading, "cost", shape).values
+    matrix = read_cost(path, request.reading, shape)
     if matrix.ndim != 2 or matrix.shape[0] != shape[0]:
         size = " x ".join(map(str, matrix.shape))
         raise ValueError(f"{path}: the cost is {size}, but {items[0].name} has {shape[0]} points")
     return [item.values.ravel() for item in items], as_cost(matrix)
 
 
-def _clouds_of(items: list[Item]) -> list[Floats]:
+def clouds_of(items: list[Item]) -> list[Floats]:
     clouds = [item.values.reshape(len(item.values), -1) for item in items]
     for item, cloud in zip(items, clouds, strict=True):
         if item.values.ndim > 2 or cloud.shape[1] != clouds[0].shape[1]:
@@ -131,7 +135,7 @@ def _free_barycenter(items: list[Item] | None, request: Request, size: int) -> P
         raise ValueError("--size finds the barycenter's points, so it takes no --support or --cost")
     if request.metric != "sqeuclidean":
         raise ValueError(f"--size needs the squared cost, not --metric {request.metric}")
-    clouds = _clouds_of(items or read_items(request))
+    clouds = clouds_of(items or read_items(request))
     # Where each cloud lies changes no plan, so it has no say in the blur.
     eta = _eta(request, PointCloud(np.vstack([x - x.mean(axis=0) for x in clouds])))
     return FreeBarycenter(clouds, size=size, eta=eta, weights=request.weights)
@@ -140,7 +144,7 @@ def _free_barycenter(items: list[Item] | None, request: Request, size: int) -> P
 def _as_clouds(items: list[Item], request: Request) -> tuple[list[Floats], Cost]:
     if request.support:
         items = [*items, readers.read_one(request.support, request.reading, "points")]
-    clouds = _clouds_of(items)
+    clouds = clouds_of(items)
     if request.is_pair:
         return [np.full(len(x), 1 / len(x)) for x in clouds], PointCloud(
             clouds[0], clouds[1], request.metric
@@ -184,9 +188,9 @@ def build(request: Request, items: list[Item] | None = None) -> Problem:
             raise ValueError("give either --points or --cost, not both")
         measures, cost = _as_clouds(items, request)
     elif request.cost:
-        measures, cost = _with_matrix(_masses(items), request.cost, request)
+        measures, cost = _with_matrix(as_masses(items), request.cost, request)
     else:
-        measures, cost = _on_grid(_masses(items), request.metric)
+        measures, cost = on_grid(as_masses(items), request.metric)
     eta = _eta(request, cost)
     make: Callable[..., Problem] = KINDS[request.kind].problem
     if not request.is_pair:

@@ -2,13 +2,14 @@
 
 import argparse
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import NoReturn
 
 from bench_ot._engine.timings import REPEATS
 from bench_ot._geometry.points import METRICS
 from bench_ot._version import VERSION
-from bench_ot.cli import _barycenters, _listing, _solving, _studies, _tuning
+from bench_ot.cli import _barycenters, _distances, _listing, _solving, _studies, _tuning
 
 DEFAULT_OUT = Path("bench-ot-out")
 
@@ -28,7 +29,7 @@ def count(text: str) -> int:
     return int(text)
 
 
-def _add_problem_flags(command: argparse.ArgumentParser) -> None:
+def _add_problem_flags(command: argparse.ArgumentParser, every_target: bool = True) -> None:
     problem = command.add_argument_group("the problem")
     regularisation = problem.add_mutually_exclusive_group().add_argument
     regularisation(
@@ -48,9 +49,10 @@ def _add_problem_flags(command: argparse.ArgumentParser) -> None:
     add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark, '.' or ','")
     add = command.add_argument_group("accuracy and budget").add_argument
     add("--tol", type=float, help="the residual to reach")
-    add("--gap", type=float, help="the certified gap to reach")
-    add("--error", type=float, help="the l1 distance to a reference barycenter")
-    add("--suboptimality", type=float, help="the excess over a reference optimum")
+    if every_target:
+        add("--gap", type=float, help="the certified gap to reach")
+        add("--error", type=float, help="the l1 distance to a reference barycenter")
+        add("--suboptimality", type=float, help="the excess over a reference optimum")
     add("--max-passes", type=float, metavar="N")
     add("--max-seconds", type=float, metavar="S")
     add("--threads", type=count, metavar="N", help="every core by default")
@@ -139,6 +141,15 @@ def parser() -> argparse.ArgumentParser:
     add("--json", action="store_true", help="print the whole result as JSON")
     add("--out", type=Path, metavar="FILE", help="write the plan: .csv, .npy, .png or sparse .npz")
     add("--map", type=Path, metavar="FILE", help="write where each source goes: .csv or .npy")
+
+    residual_only = partial(_add_problem_flags, every_target=False)
+    add = command("distances", _distances.distances, residual_only, _add_geometry_flags)
+    add("files", nargs="+", metavar="FILES")
+    add("--out", type=Path, required=True, metavar="FILE", help="the matrix: .csv or .npy")
+    add("--others", nargs="+", metavar="FILES", help="the measures of its columns")
+    add("--support", type=Path, metavar="FILE", help="the points that all the measures lie on")
+    add("--divergence", action="store_true", help="Sinkhorn divergences, not transport costs")
+    add("--scheduler", metavar="ADDRESS", help="run on a Dask cluster")
 
     add = command("interpolate", _barycenters.interpolate, _add_problem_flags, _add_solver_flags)
     add("files", nargs="+", metavar="IMAGES")

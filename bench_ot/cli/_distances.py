@@ -1,0 +1,55 @@
+"""The command that writes the distances between many measures."""
+
+from argparse import Namespace
+
+from bench_ot._api.many import within
+from bench_ot._batch import journal, spreading
+from bench_ot._batch.matrix import Work, gathered
+from bench_ot._data import inputs, listings, readers, writers
+from bench_ot._engine.goal import Goal
+from bench_ot._geometry.cost import cost_of
+from bench_ot._problems.formulation import checked_eta
+from bench_ot.cli import _output, _solving
+
+
+def _work(options: Namespace) -> Work:
+    request, others = (
+        _solving.request_of(options, "transport"),
+        readers.expand(options.others or []),
+    )
+    writers.check_target(options.out, [*request.paths, *others], [".csv", ".npy"])
+    listing = listings.read(request, others)
+    geometry, sides = gathered(listing.measures, listing.cost, listing.others)
+    eta = options.eta
+    if options.blur is not None:
+        eta = inputs.eta_for_blur(cost_of(geometry), options.blur)
+    elif eta is None:
+        low, high = geometry.loose_range  # the exact range of many clouds takes all their pairs
+        eta = inputs.DEFAULT_ETA * (high - low or 1.0)
+    goal = Goal.of_residual(not checked_eta(eta), options.tol, options.max_passes, None)
+    return Work.of(geometry, sides, eta, options.divergence, goal)
+
+
+def distances(options: Namespace) -> int:
+    """Write the transport costs between all pairs of your measures. It resumes if it is stopped."""
+    with _output.notes_if_sound():
+        work = _work(options)
+    with journal.beside(options.out, work) as kept:
+        with within(options.max_seconds):
+            tally = spreading.complete(work, options.threads, options.scheduler, True, kept)
+        if tally.is_cut_short:
+            _output.say(
+                "warning", "the time is up, so nothing is written; the same command resumes"
+            )
+            return _output.NOT_CONVERGED
+        writers.write_masses(options.out, tally.matrix())
+        kept.path.unlink(missing_ok=True)
+    layout, resumed = work.layout, f", {kept.resumed:,} of them resumed" if kept.resumed else ""
+    what = "divergences" if layout.is_divergence else "transport costs"
+    print(
+        f"wrote {options.out}: {layout.height} x {layout.width} {what} at eta "
+        f"{work.collection.eta:.6g}, from {layout.total:,} pairs{resumed}"
+    )
+    if complaint := tally.complaint():
+        _output.say("warning", complaint)
+    return _output.NOT_CONVERGED if complaint else 0
