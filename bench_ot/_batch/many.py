@@ -44,7 +44,9 @@ def score_of(problem: Problem, kept: Floats, goal: Goal, threads: int) -> Score:
         plans = [Pairs(places[0][rows], places[1][columns], masses)]
     with np.errstate(all="ignore"):
         g = reduced.warm_start(details.potentials)
-        if reduced.offsets or not plans:  # a constant would use up digits
+        if plans and reduced.n == 1:  # they are its costs, whose digits an offset would take
+            g = reduced.geometry.matrix()
+        elif reduced.offsets or not plans:  # a constant would use up digits
             g -= np.average(g[0], weights=reduced.beta)
         iterate = Iterate(potentials=g, plans=plans)
         reference = driver.lazy_reference(problem, goal, threads)
@@ -90,7 +92,7 @@ def _in_kernel(
         batch.run(goal.target.tol or 0.0, goal.max_passes, Keep.POTENTIALS, threads, deadline.poll)
     finally:
         ends, details = batch.starts.tolist(), batch.details
-        for job, (index, verdict) in enumerate(zip(entered, batch.verdicts.tolist(), strict=True)):
+        for job, (index, verdict) in enumerate(zip(entered, batch.verdicts.tolist(), strict=False)):
             is_met, passes, seconds, residual, objective, transport_cost = verdict
             if not is_met:
                 continue

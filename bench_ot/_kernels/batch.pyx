@@ -34,6 +34,7 @@ cpdef enum Keep:
 cdef double SLICE = 0.1  # seconds between two looks at Ctrl-C and the clock
 cdef double MARGIN = 0.99  # of the tolerance, to aim for: the rest is left for rounding
 cdef double MOST_PASSES = 5000
+NO_VERDICTS, NO_STARTS = np.empty((0, 6)), np.zeros(1, np.intp)  # until a batch is run
 
 
 cdef inline double now() noexcept nogil:
@@ -98,7 +99,7 @@ cdef class Batch:
     cdef readonly object verdicts, details, starts  # a job's details lie between two starts
 
     def __cinit__(self):
-        self.owners = []
+        self.owners, self.verdicts, self.starts = [], NO_VERDICTS, NO_STARTS
 
     def __dealloc__(self):
         free(self.jobs)

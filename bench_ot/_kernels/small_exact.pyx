@@ -49,7 +49,8 @@ cdef bint set_up(Search* search, Arena* arena) noexcept nogil:
         supplies[v] = -posed.b[v] if v < k else posed.a[v - k]
     memset(tree.potentials, 0, room * sizeof(double))
     plant(tree)
-    cdef double width = search.largest - active().lowest(search.row_offsets, posed.n) + 1e-300
+    cdef double width = search.largest - active().lowest(search.row_offsets, posed.n)
+    width = width or fabs(search.largest) or 1e-300  # a constant cost must beat the first tree too
     for v in range(tree.count):
         tree.nodes[v].cost = width + (search.column_offsets[v] if v < k
                                       else search.row_offsets[v - k])

@@ -25,8 +25,21 @@ def objective(a, b, cost, eta):
     return oracles.objective(plan(a, b, cost, eta), cost, eta)
 
 
+def _to_itself(a, cost, eta):
+    """POT's iteration crawls here, and averaging its two scalings does not."""
+    if not eta:
+        return objective(a, a, cost, eta)
+    a = np.ravel(a) / np.sum(a)
+    cost, a = cost[np.ix_(a > 0, a > 0)], a[a > 0]
+    kernel, scaling = np.exp(-cost / eta), np.sqrt(a)
+    for _ in range(100):
+        scaling = np.sqrt(scaling * a / (kernel @ scaling))
+    assert np.abs(scaling * (kernel @ scaling) - a).sum() < 1e-12
+    return oracles.objective(scaling[:, None] * kernel * scaling, cost, eta)
+
+
 def divergence(a, b, cost, eta):
-    selves = objective(a, a, cost, eta) + objective(b, b, cost, eta)
+    selves = _to_itself(a, cost, eta) + _to_itself(b, cost, eta)
     return objective(a, b, cost, eta) - selves / 2
 
 

@@ -64,7 +64,7 @@ def test_divergences(name, eta, no_driver):
     assert -1 <= silhouette_score(found, [0, 0, 1, 1, 1], metric="precomputed") <= 1
 
 
-@pytest.mark.parametrize("eta", [0, 0.3])
+@pytest.mark.parametrize("eta", [0, 2.0])
 @pytest.mark.parametrize("metric", ["sqeuclidean", "cityblock", "cosine"])
 def test_clouds_of_any_sizes_with_or_without_masses(metric, eta):
     rng = np.random.default_rng(1)

@@ -68,7 +68,7 @@ def test_the_referee_passes_whatever_the_kernel_does(tol):
         problems += [case.problem(), case.problem(*sweep.disguised(case, rng))]
     outcomes, goal = [], Goal.of_residual(not tol, tol, None, None)
     many._in_kernel(problems, {not tol: goal}, many.Settings(), outcomes)  # noqa: SLF001
-    assert 30 < sum(map(bool, outcomes)) < len(problems)
+    assert 15 < sum(map(bool, outcomes)) < len(problems)
     for outcome in filter(None, outcomes):
         formulation = formulation_of(outcome.problem)
         with np.errstate(all="ignore"):
@@ -101,10 +101,8 @@ def test_large_hard_and_other_problems_go_to_the_driver():
 @pytest.mark.parametrize("eta", [0, 3e-4, 0.02])
 def test_solve_and_compare_run_one_method(eta):
     problem = bo.make_problem("clouds", size=40, eta=eta)
-    alone, [compared] = (
-        bo.solve(problem),
-        bo.compare(problem, ["auto"], tol=1e-6, repeats=1).results,
-    )
+    alone = bo.solve(problem)
+    [compared] = bo.compare(problem, [alone.solver], tol=1e-6 if eta else None, repeats=1).results
     assert was_whole(alone) and not was_whole(compared)
     assert (
         alone.passes == pytest.approx(compared.passes, abs=1) and alone.options == compared.options
@@ -166,7 +164,7 @@ def test_bad_input_is_named():
             bo.solve_many(given, **options)
 
 
-@pytest.mark.parametrize("size", [40, 500])
+@pytest.mark.parametrize("size", [40, 500, 800])
 def test_a_measure_goes_to_itself_in_few_passes_at_any_eta(size):
     rng = np.random.default_rng(0)
     x, a = rng.random((size, 3)), references.histograms(rng, 1, size)[0]

@@ -75,10 +75,14 @@ class Auto(BuiltIn):
         return self._iterates(task, rng if self.sampling else None)
 
     def _iterates(self, task: Task, rng: np.random.Generator | None) -> Run:
-        if self.compiled and self.scaling and self.anderson and self.newton:
+        rows = symmetric.rows_of_columns(task) if self.symmetric else None
+        # The kernel has symmetric steps too, but only for rows that are in the columns' order.
+        is_shuffled = rows is not None and bool((np.diff(rows) < 0).any())
+        has_its_parts = self.scaling and self.anderson and self.newton and self.symmetric
+        if self.compiled and has_its_parts and not is_shuffled:
             task = yield from compiled.iterates(task)
-        if self.symmetric:
-            task = yield from symmetric.iterates(task, MEMORY if self.anderson else 0)
+        if rows is not None:
+            task = yield from symmetric.iterates(task, rows, MEMORY if self.anderson else 0)
         yield from _AutoRun(self, task).iterates(rng)
 
     def without_sampling(self, task: Task) -> Run:

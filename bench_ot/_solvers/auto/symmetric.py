@@ -19,7 +19,7 @@ SAMPLE = 16
 PATIENCE = 4  # steps that fail to halve the error
 
 
-def _rows_of_columns(task: Task) -> Indices | None:
+def rows_of_columns(task: Task) -> Indices | None:
     """Each column's own row, if the problem is symmetric as far as a sample shows."""
     if type(task.formulation) is not TransportFormulation or task.n != task.k:
         return None
@@ -40,10 +40,9 @@ def _rows_of_columns(task: Task) -> Indices | None:
     return places[reduced.columns]
 
 
-def iterates(task: Task, memory: int) -> Generator[Iterate, None, Task]:
+def iterates(task: Task, rows: Indices, memory: int) -> Generator[Iterate, None, Task]:
     """While they are fast. Returns the task to go on with."""
-    if (rows := _rows_of_columns(task)) is None or task.beta is None or task.log_beta is None:
-        return task
+    assert task.beta is not None and task.log_beta is not None
     mixer = Anderson(task, memory) if memory else None
     v = best = task.v0 if task.is_warm else task.log_beta[None] / 2
     mark, lowest, waited = math.inf, math.inf, 0
