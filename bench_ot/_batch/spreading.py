@@ -1,11 +1,11 @@
 """Solves the blocks that a matrix lacks: here, or on a Dask cluster."""
 
 import collections
-import math
 import pickle
+import queue
 import warnings
 from collections.abc import Generator, Sequence
-from contextlib import closing
+from contextlib import closing, suppress
 from typing import Any
 
 from bench_ot._batch.journal import Journal
@@ -15,6 +15,7 @@ from bench_ot._support.names import describe
 from bench_ot._support.progress import progress_bar
 
 GRACE_SECONDS = 1.0  # for the blocks that the time limit cut short to come back
+LOOK_SECONDS = 0.25  # between two looks at the clock and the cluster's size
 
 Blocks = Generator[Block, None, None]
 
@@ -25,31 +26,34 @@ def _here(work: Work, numbers: Sequence[int], threads: int) -> Blocks:
             yield solve_block(work, number, threads)
 
 
+def _block_of(future: Any) -> Block:
+    try:
+        block: Block = future.result()
+    except Exception as error:
+        raise OSError(f"the cluster failed: {describe(error)}") from error
+    return block
+
+
 def _on_dask(work: Work, numbers: Sequence[int], threads: int, given: Any) -> Blocks:
-    distributed, waiting, running = cluster.library(), collections.deque(numbers), set[Any]()
+    waiting, running, ended = collections.deque(numbers), set[Any](), queue.SimpleQueue[Any]()
     with cluster.connected(given) as client:
         # As a task, and not as scattered data, it can be made again if its workers die.
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")
             sent = client.submit(pickle.loads, pickle.dumps(work), pure=False)
         try:
-            while (waiting or running) and (left := deadline.remaining()) > -GRACE_SECONDS:
+            while (left := deadline.remaining()) > -GRACE_SECONDS:
                 # Workers come and go, so their slots are counted afresh.
                 slots = sum(client.nthreads().values())
                 while waiting and len(running) < 2 * slots + 2 and left > 0:
                     arguments = sent, waiting.popleft(), threads, left
-                    running.add(client.submit(solve_block, *arguments, pure=False))
+                    running.add(future := client.submit(solve_block, *arguments, pure=False))
+                    future.add_done_callback(ended.put)
                 if not running:
                     return
-                try:
-                    seconds = None if left == math.inf else max(left + GRACE_SECONDS, 0.01)
-                    done, running = distributed.wait(running, seconds, "FIRST_COMPLETED")
-                    blocks = client.gather(list(done))
-                except TimeoutError:
-                    return
-                except Exception as error:
-                    raise OSError(f"the cluster failed: {describe(error)}") from error
-                yield from blocks
+                with suppress(queue.Empty):
+                    running.remove(future := ended.get(timeout=LOOK_SECONDS))
+                    yield _block_of(future)
         finally:
             if client.status == "running":
                 client.cancel([sent, *running])

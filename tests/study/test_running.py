@@ -5,7 +5,6 @@ import shutil
 import signal
 import subprocess
 import sys
-import time
 from importlib import metadata
 from pathlib import Path
 
@@ -15,6 +14,7 @@ import pytest
 
 import bench_ot as bo
 from bench_ot._study import rematch, store
+from tests.processes import cluster_of_two, start, wait_for
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 
@@ -30,18 +30,6 @@ def study(cli, tmp_path, monkeypatch):
         return "run", "s.toml", "--out", "out"
 
     return write
-
-
-def wait_for(condition):
-    deadline = time.monotonic() + 90
-    while not (value := condition()):
-        assert time.monotonic() < deadline
-        time.sleep(0.02)
-    return value
-
-
-def start(arguments):
-    return subprocess.Popen([sys.executable, "-m", "bench_ot", *arguments])
 
 
 def is_gone(pid):
@@ -206,37 +194,22 @@ def test_edited_files_are_run_again_and_not_pooled(cli, study):
 
 
 def test_dask_survives_a_killed_worker_and_needs_no_shared_disk(study, tmp_path):
-    distributed = pytest.importorskip("distributed")
     np.save("h.npy", np.random.default_rng(0).random((2, 9)))
     solvers = [f"troublemakers:WaitsForSignal:folder={tmp_path}", "ibp"]
     rest = 'seeds = 2\nrepeats = 1\n[[problems]]\nfiles = ["h.npy"]\neta = 0.05'
     command = study(solvers, rest)
     (elsewhere := tmp_path / "elsewhere").mkdir()
-    with distributed.LocalCluster(
-        n_workers=0, host="127.0.0.1", dashboard_address="127.0.0.1:0"
-    ) as cluster:
-        address = cluster.scheduler_address
-        worker = [
-            sys.executable,
-            "-m",
-            "distributed.cli.dask_worker",
-            address,
-            "--host",
-            "127.0.0.1",
-        ]
-        flags = ["--nthreads", "1", "--no-nanny", "--no-dashboard"]
-        processes = [subprocess.Popen([*worker, *flags], cwd=elsewhere) for _ in range(2)]
+    with (
+        cluster_of_two(elsewhere) as (cluster, _),
+        start([*command, "--scheduler", cluster.scheduler_address]) as client,
+    ):
         try:
-            wait_for(lambda: len(cluster.scheduler.workers) == 2)
-            processes.append(client := start([*command, "--scheduler", address]))
             marker = wait_for(lambda: list(tmp_path.glob("started-*")))[0]
             os.kill(int(marker.name.split("-")[1]), signal.SIGKILL)
             (tmp_path / "go").touch()
             assert client.wait(120) == 0
         finally:
-            for process in processes:
-                process.kill()
-                process.wait()
+            client.kill()
     table = bo.load_study("out")
     assert len(table) == 4 and table["converged"].all() and (table["neighbours"] == 1).all()
 
