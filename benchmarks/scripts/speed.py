@@ -16,9 +16,11 @@ from bench_ot._kernels import simd
 from bench_ot._support import host, machine
 from benchmarks.scripts import (
     auto_speed,
+    batch_speed,
     cloud_speed,
     exact_speed,
     file_speed,
+    gradient_speed,
     kernel_speed,
     peer_speed,
     plugin_speed,
@@ -53,6 +55,9 @@ SECTIONS = {
     "large": auto_speed.large,
     "clouds": cloud_speed.on_one_thread,
     "cloud-peers": cloud_speed.against_peers,
+    "batches": batch_speed.against_peers,
+    "batch-threads": batch_speed.on_two_threads,
+    "gradients": gradient_speed.against_peers,
     "samples": sample_speed.on_large_samples,
     "kernels": kernel_speed.against_numpy_and_pot,
     "limits": kernel_speed.against_limits,

@@ -1,16 +1,21 @@
 """What the measuring scripts share: stopwatches, and tables written into docs/."""
 
+import importlib
 import math
 import multiprocessing
+import os
 import re
 import resource
 import statistics
 import sys
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
+
+from bench_ot._support import host
 
 DOCS = Path(__file__).parents[2] / "docs"
 
@@ -23,6 +28,23 @@ def best_seconds(call: Callable[[], object], repeats: int = 5, budget: float = 2
         call()
         times.append(time.perf_counter() - started)
     return min(times)
+
+
+def best_in_turns(calls: Mapping[str, Callable[[], object]], turns: int = 9) -> dict[str, float]:
+    """The same for calls that take turns, so that all see the machine at the same speeds."""
+    times = [[best_seconds(call, 1) for call in calls.values()] for _ in range(turns)]
+    return dict(zip(calls, map(min, zip(*times, strict=True)), strict=True))
+
+
+@contextmanager
+def on_one_core() -> Iterator[None]:
+    """For a process of its own, since JAX sizes its thread pool by the cores that it may run on."""
+    if sys.platform == "linux":
+        os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+    importlib.import_module("ot")  # so that SciPy's BLAS is limited too
+    importlib.import_module("torch").set_num_threads(1)
+    with host.blas_threads(1):
+        yield
 
 
 def _with_peak(call: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
