@@ -3,6 +3,7 @@ from bench_ot._kernels.simd cimport BLOCK, active
 
 cdef enum:
     FADED = 70  # a plain step this long means that a column has next to none of its mass
+    FAR = 10000
 
 cdef struct Ascent:
     # Its user sweeps at v, and leaves the column sums in q and the rows' log-sums in `logs`.
@@ -13,6 +14,7 @@ cdef struct Ascent:
     double* step
     double* log_b
     double residual, dual, gain
+    double level  # the mean of v
     # The last point that was accepted, and the dual that its plain step is sure to reach.
     double* base
     double* base_step
@@ -30,6 +32,11 @@ cdef struct Ascent:
 
 cdef inline bint has_faded(const Ascent* ascent) noexcept nogil:
     return active().peak(ascent.step, ascent.posed.k) >= FADED
+
+
+cdef inline bint has_strayed(const Ascent* ascent) noexcept nogil:
+    """Mixing may add any constant to v, which uses up digits."""
+    return not ascent.is_symmetric and not -FAR < ascent.level < FAR
 
 
 cdef void begin(Ascent* ascent, const Posed* posed, Arena* arena) noexcept nogil

@@ -58,7 +58,7 @@ cdef bint accepts(Ascent* ascent, double mean_log) noexcept nogil:
     cdef double[3] found
     active().compare_columns(ascent.posed.b, ascent.q, ascent.v, padded, ascent.step, found)
     ascent.residual, ascent.gain, ascent.dual = found[0], found[1], found[2] - mean_log
-    ascent.waited += 1
+    ascent.level, ascent.waited = found[2], ascent.waited + 1
     if ascent.is_symmetric and ascent.waited > SYMMETRIC_PATIENCE:
         ascent.is_symmetric = False
         restart(ascent)

@@ -1,4 +1,4 @@
-"""A network simplex's basis: a tree under an extra root, whose nodes hold the arcs to their parents.
+"""A network simplex's basis: a tree under an extra root. Each node holds the arc to its parent.
 
 A node's link with the root takes whatever supply the real arcs do not, at a price that bounds the
 node's potential. An arc's reduced cost is its cost, less its tail's potential, plus its head's.

@@ -7,7 +7,7 @@ from libc.math cimport INFINITY, fabs, log
 from libc.string cimport memcmp, memcpy
 
 from bench_ot._kernels.ascent cimport (
-    FADED, accepts, begin, go_back, go_on, has_faded, judge, restart, step_plainly,
+    FADED, accepts, begin, go_back, go_on, has_faded, has_strayed, judge, restart, step_plainly,
 )
 from bench_ot._kernels.posed cimport take
 from bench_ot._kernels.simd cimport FLUSH, active
@@ -180,6 +180,15 @@ cdef void revive(Climb* climb) noexcept nogil:
     ascent.seen, ascent.is_plain, climb.is_newton = 0, True, False
 
 
+cdef void recentre(Climb* climb) noexcept nogil:
+    """The plain step, less a constant."""
+    cdef Ascent* ascent = &climb.ascent
+    cdef Py_ssize_t j
+    for j in range(ascent.posed.k):
+        ascent.v[j] = ascent.v[j] - ascent.level + ascent.step[j]
+    ascent.seen, ascent.is_plain, climb.is_newton = 0, True, False
+
+
 cdef void move(Climb* climb, double room) noexcept nogil:
     """From a point that was accepted, with so many passes left."""
     cdef Ascent* ascent = &climb.ascent
@@ -189,6 +198,8 @@ cdef void move(Climb* climb, double room) noexcept nogil:
         start_cold(climb)
     elif has_faded(ascent):
         revive(climb)
+    elif has_strayed(ascent):
+        recentre(climb)
     elif climb.eta > posed.eta and ascent.residual < STAGE_TOL:
         next_stage(climb)
     elif (climb.steps > climb.wait and ascent.residual < NEWTON_BELOW and dearest < room
@@ -232,7 +243,7 @@ cdef int ascend(Climb* climb, double residual, double passes) noexcept nogil:
         if climb.has_accepted and climb.is_newton and was_whole:
             climb.damping = max(climb.damping / 2, 1e-3)
         if (climb.has_accepted and climb.eta == ascent.posed.eta and ascent.residual <= residual
-                and not has_faded(ascent)):
+                and not has_faded(ascent) and not has_strayed(ascent)):
             return REACHED
         if is_stuck(climb):
             return STUCK
