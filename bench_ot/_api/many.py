@@ -56,10 +56,7 @@ def solve_many(
     goals = {exact: Goal.of_residual(exact, tol, max_passes, None) for exact in (False, True)}
     with within(max_seconds), progress_bar(len(listed), progress, "problem") as bar:
         results = list(map(Result, many.solve_all(listed, goals, settings, bar.update)))
-    misses = [
-        (i, result.status) for i, result in enumerate(results) if result.status != "converged"
-    ]
-    if misses:
+    if misses := [(i, result.status) for i, result in enumerate(results) if not result.converged]:
         complaint = pairs.complaint(len(misses), len(results), "problems", misses)
         warnings.warn(complaint, ConvergenceWarning, stacklevel=3)
     return results

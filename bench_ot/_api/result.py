@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bench_ot._engine import duals, gradients, light_inputs, maps
-from bench_ot._engine.outcome import Outcome
+from bench_ot._engine.outcome import Checkpoint, Outcome
 from bench_ot._engine.score import Score
 from bench_ot._geometry.protocols import Embedded, Listed, OnGrid
 from bench_ot._plans.base import Plans
@@ -39,13 +39,43 @@ class Result(Front[Outcome]):
 
     def __init__(self, outcome: Outcome) -> None:
         super().__init__(outcome)
-        facts = outcome.facts
         self.problem = outcome.problem
-        self.solver, self.options = facts.solver, facts.options
-        self.status, self.message = facts.status, facts.message
-        self.passes, self.seconds = facts.passes, facts.seconds
-        self.setup_seconds, self.trace = facts.setup_seconds, facts.trace
-        self._own_scores: dict[int, Score | None] = {}
+
+    @cached_property
+    def solver(self) -> str:
+        return self._inner.facts.solver
+
+    @cached_property
+    def options(self) -> dict[str, Any]:
+        return self._inner.facts.options
+
+    @cached_property
+    def status(self) -> str:
+        return self._inner.facts.status
+
+    @cached_property
+    def message(self) -> str:
+        return self._inner.facts.message
+
+    @cached_property
+    def passes(self) -> float | None:
+        return self._inner.facts.passes
+
+    @cached_property
+    def seconds(self) -> float:
+        return self._inner.facts.seconds
+
+    @cached_property
+    def setup_seconds(self) -> float:
+        return self._inner.facts.setup_seconds
+
+    @cached_property
+    def trace(self) -> tuple[Checkpoint, ...]:
+        return self._inner.facts.trace
+
+    @cached_property
+    def _own_scores(self) -> dict[int, Score | None]:
+        return {}
 
     @property
     def _score(self) -> Score | None:
@@ -59,7 +89,7 @@ class Result(Front[Outcome]):
 
     @property
     def converged(self) -> bool:
-        return self.status == "converged"
+        return self._inner.converged
 
     @property
     @ignoring_float_errors
@@ -92,11 +122,13 @@ class Result(Front[Outcome]):
         return self._score.suboptimality if self._score else None
 
     @cached_property
-    @ignoring_float_errors
     def transport_cost(self) -> float | None:
         """<C, X> of the plans that `plan` returns, weighted over the inputs."""
-        if summary := self._inner.summary:
-            return summary.transport_cost
+        summary = self._inner.summary
+        return summary.transport_cost if summary else self._priced()
+
+    @ignoring_float_errors
+    def _priced(self) -> float | None:
         if self._score is None:
             return None
         plans = self._score.feasible if self._formulation.is_exact else self._score.plans

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from bench_ot._batch import many, sharing
+from bench_ot._batch import many, sharing, whole
 from bench_ot._batch.measures import Measures
 from bench_ot._engine.contest import Settings
 from bench_ot._engine.goal import Goal
@@ -32,6 +32,7 @@ from bench_ot._support.deadline import BudgetSpent
 # A pair's status is its place here. Journals hold these numbers.
 STATUSES = ("converged", "max_passes", "max_seconds", "stalled", "failed", "infeasible")
 CONVERGED, OUT_OF_TIME, INFEASIBLE = map(STATUSES.index, ("converged", "max_seconds", "infeasible"))
+ROUGHEST_SWEEP = 1e-5
 NAMED = 8  # misses in a complaint
 
 
@@ -109,7 +110,10 @@ class Solved:
             masses = self._collection.targets[self._right[index]][1]
             potentials = self._starts[index] + problem.eta * safe_log(masses)
             init = formulation_of(problem).reduced.warm_start(potentials)
-        return many.by_driver(problem, self._goal, Settings(threads=self._threads, init=init))
+        # No plan leaves here, and a value is off by about the residual's square in any case.
+        error = min((self._goal.target.tol or 0.0) ** 2, ROUGHEST_SWEEP)
+        settings = Settings(threads=self._threads, init=init, sweep_error=error)
+        return many.by_driver(problem, self._goal, settings)
 
     def _by_driver(self, index: int) -> None:
         try:
@@ -139,7 +143,7 @@ class Solved:
             assert self.batch is not None
             problem = self._collection.problem(self._left[index], self._right[index])
             kept = self.batch.details[self.batch.starts[index] : self.batch.starts[index + 1]]
-            self.scores[index] = many.score_of(problem, kept, self._goal, self._threads)
+            self.scores[index] = whole.score_of(problem, kept, self._goal, self._threads)
         return self.scores[index]
 
 

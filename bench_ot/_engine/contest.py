@@ -41,6 +41,7 @@ class Settings:
     reference: Callable[[], Reference | None] | None = None
     progress: Callable[[Checkpoint], object] | None = None
     watchdog: Watchdog | None = None
+    sweep_error: float = 0.0  # to allow, if it is more than the target would
 
 
 class Contest(ABC):
@@ -54,7 +55,7 @@ class Contest(ABC):
         self.formulation = formulation_of(problem)
         self.eta = self.formulation.working_eta(goal.target.excess)
         reference = settings.reference or (lambda: None)
-        self._allowed_error = goal.target.allowed_error(self.eta)
+        self._allowed_error = max(goal.target.allowed_error(self.eta), settings.sweep_error)
         self.new_referee = partial(
             Referee, self.formulation, self.eta, settings.threads, reference, self._allowed_error
         )

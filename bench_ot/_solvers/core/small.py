@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bench_ot._geometry.base import Geometry
+from bench_ot._geometry.protocols import Listed
 from bench_ot._kernels.posed import Entries, is_small
 from bench_ot._problems.formulation import Formulation
 from bench_ot._problems.transport import TransportFormulation
@@ -12,6 +13,7 @@ from bench_ot._support.arrays import Floats
 from bench_ot._support.pairs import Pairs
 
 SHORT_LINE = 10_000  # entries; beyond, sorting beats the simplex
+SHORT_LIST = 40_000  # entries; beyond, sweeps of a sparse cost's own pairs beat dense ones
 IS_MET, PASSES, SECONDS, RESIDUAL, OBJECTIVE, TRANSPORT_COST = range(6)  # a verdict's columns
 
 
@@ -20,6 +22,8 @@ def entries_of(formulation: Formulation, geometry: Geometry, n: int, k: int) -> 
     if type(formulation) is not TransportFormulation or not is_small(n, k):
         return None
     if formulation.is_exact and n * k > SHORT_LINE and geometry.line:
+        return None
+    if not formulation.is_exact and n * k > SHORT_LIST and isinstance(geometry, Listed):
         return None
     return geometry.entries
 
