@@ -97,9 +97,7 @@ class Loss(ABC):
     @ignoring_float_errors
     def __call__(self, given: Mapping[str, Any], eta: Any, wanted: Sequence[str]) -> list[Floats]:
         """The values, and then each member's gradient in each wanted argument."""
-        arrays = {
-            name: np.array(as_numbers(x, name), np.float64, order="C") for name, x in given.items()
-        }
+        arrays = {name: np.asarray(as_numbers(x, name), float, "C") for name, x in given.items()}
         batch, shapes = self.own_shapes({name: array.shape for name, array in arrays.items()})
         request = self.options.request(checked_eta(eta), wanted)
         if not math.prod(batch):

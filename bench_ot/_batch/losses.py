@@ -113,12 +113,10 @@ class TransportLoss(Evaluation):
 
     def __init__(self, cost: Floats, a: Floats | None, b: Floats | None, request: Request) -> None:
         *owners, n, k = cost.shape
-        if not cost.min() > -np.inf:
-            reject(np.isnan(cost), "the cost has NaN")
-            reject(cost == -np.inf, "the cost has -inf (only +inf, a forbidden pair, is allowed)")
+        geometry, wanted = DenseGeometry([cost.reshape(-1, k)]), {"cost"} & {*request.wanted}
+        geometry.inspect(["the cost"], [cost])
         self._eta, self._sides = request.eta, (Side(a, "a", tuple(owners), n), Side(b, "b", (), k))
         self.batch = np.broadcast_shapes(*(side.batch for side in self._sides))
-        geometry, wanted = DenseGeometry.of([cost.reshape(-1, k)]), {"cost"} & {*request.wanted}
         self._cross = request.solve("cross", geometry, self._sides, self.batch, wanted)
         self._values, self._statuses = self._cross.value, self._cross.statuses
 

@@ -62,10 +62,13 @@ class DenseGeometry(HasRows):
         if height < len(matrix):
             matrix[height:] = matrix[0]
 
-    def inspect(self, names: Sequence[str]) -> None:
-        """Refuses NaN and -inf, and learns `range` and `forbids` from the same look."""
+    def inspect(self, names: Sequence[str], given: Sequence[Floats] | None = None) -> None:
+        """Refuses NaN and -inf, and learns `range` and `forbids` from the same look.
+
+        `given` are the same entries, in the shapes that a complaint should speak of.
+        """
         self.range, self.forbids = (np.inf, -np.inf), False
-        for matrix, name in zip(self._arrays(), names, strict=True):
+        for matrix, name in zip(given or self._arrays(), names, strict=True):
             low, high = extremes(matrix)
             if not low > -np.inf:
                 reject(np.isnan(matrix), f"{name} has NaN")
