@@ -30,6 +30,11 @@ HARDER = [
     "auto on samples:size=15000,support=40",
     "auto on sparse-costs:size=1000,eta=2e-3",
     "auto on squares:size=12,eta=5e-3,metric=chebyshev",
+    # The general methods, on problems that are small enough for the kernels.
+    "auto:compiled=off on clouds:size=144,eta=5e-3",
+    "auto:compiled=off on squares:size=16,eta=3e-4,metric=sqeuclidean,dense=true",
+    "exact:compiled=off on clouds:size=144,eta=0",
+    "exact:compiled=off on squares:size=16,eta=0,metric=euclidean",
     # Bridges, from a binned start and from a rough one; trees; shortlists.
     "auto on clouds:size=30000,eta=2e-3",
     "auto on clouds:size=30000,eta=2e-2,dimension=3",
@@ -125,4 +130,6 @@ def harder(name: str) -> tuple[Case, Any]:
     solver, family = name.split(" on ")
     if solver.partition(":")[0] not in bo.list_solvers():
         raise NotImplementedError(f"this commit has no {solver}")
+    if not hasattr(bo, "solve_many"):  # then the general method is the only one
+        solver = solver.removesuffix(":compiled=off")
     return Case(solver, family, exact=False), made(family, seed=3)

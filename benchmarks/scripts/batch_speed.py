@@ -104,7 +104,10 @@ def _ours(given: Stack, eta: float, threads: int = 1) -> dict[str, Callable[[], 
         return [bo.Transport(*each, eta=eta) for each in zip(*given, strict=True)]
 
     options, (a, b, costs) = {"tol": TOL, "threads": threads}, map(torch.tensor, given)
-    solve = partial(bo.solve_many, progress=False, **options)
+
+    def solve(problems: list[Any]) -> list[Any]:
+        return [r.transport_cost for r in bo.solve_many(problems, progress=False, **options)]
+
     return {
         "`solve_many`": partial(solve, stated()),
         "the same, stating the problems too": lambda: solve(stated()),
@@ -139,7 +142,7 @@ def _batches(kind: str) -> Iterator[Row]:
         return [ot.emd2(*each, check_marginals=False) for each in zip(*given, strict=True)]
 
     ours = _ours(given, 0.0)
-    np.testing.assert_allclose([r.transport_cost for r in ours["`solve_many`"]()], loop(), 1e-9)
+    np.testing.assert_allclose(ours["`solve_many`"](), loop(), 1e-9)
     yield from _rows(f"{what}, exact", ours, {"a loop over `ot.emd2`": loop})
 
 

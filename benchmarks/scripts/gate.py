@@ -5,10 +5,17 @@ Passes depend on the code alone, so this holds on a noisy machine, where seconds
 
 import json
 import sys
-from collections.abc import Mapping
+import warnings
+from collections.abc import Callable, Mapping
 from pathlib import Path
+from typing import Any
+from unittest import mock
 
+from bench_ot import ConvergenceWarning
+from bench_ot._batch import pairs
 from bench_ot._kernels import simd
+from bench_ot._solvers.core import small
+from benchmarks import many
 from benchmarks.cases import (
     HARDER,
     HARDER_EPSILON,
@@ -22,6 +29,23 @@ from benchmarks.cases import (
 BASELINE = Path(__file__).parents[1] / "baseline.json"
 ALLOWED_RISE = 1.10
 Work = Mapping[str, float | None]  # None: the target was missed
+
+
+def _passes_of(call: Callable[[], Any]) -> float | None:
+    """Of all the problems that a call solves. A matrix has none, so they are overheard."""
+    solved, solve = [], pairs.Solved.__init__
+
+    def noting(self: pairs.Solved, *arguments: Any) -> None:
+        solve(self, *arguments)
+        solved.append(self.verdicts[:, small.PASSES].sum())
+
+    with mock.patch.object(pairs.Solved, "__init__", noting), warnings.catch_warnings():
+        warnings.simplefilter("error", ConvergenceWarning)
+        try:
+            answer = call()
+        except ConvergenceWarning:
+            return None
+    return float(f"{sum(solved or [result.passes for result in answer]):.4g}")
 
 
 def measure() -> dict[str, float | None]:
@@ -38,7 +62,7 @@ def measure() -> dict[str, float | None]:
             work[name] = float(f"{case.passes(problem, epsilon):.4g}")
         except RuntimeError:
             work[name] = None
-    return work
+    return work | {name: _passes_of(make()) for name, make in many.WORK.items()}
 
 
 def complaints(baseline: Work, now: Work) -> list[str]:

@@ -66,17 +66,20 @@ def _row(make: Callable[[int, int], Any], size: int, dimension: int, share: floa
         return float(np.linalg.norm(gradient() - exact) / np.linalg.norm(exact))
 
     if dimension > 3:
-        loss = partial(jax.sinkhorn_divergence, eta=eta, tol=OTTS_TOL, threads=1)
-        ours, tol = _in_jax(loss, x, y), OTTS_TOL
+        loss = partial(jax.sinkhorn_divergence, eta=eta, threads=1)
+        ours, tol = _in_jax(partial(loss, tol=OTTS_TOL), x, y), OTTS_TOL
+        default = _in_jax(loss, x, y)
         peers = {name: call for name, call in _ott(x, y, eta).items() if error(call) < 0.05}
     else:
-        for tol in (1e-3, 3e-4, 1e-4, 1e-5, 1e-6):
-            ours = _in_torch(partial(torch.sinkhorn_divergence, eta=eta, tol=tol, threads=1), x, y)
+        loss = partial(torch.sinkhorn_divergence, eta=eta, threads=1)
+        default = _in_torch(loss, x, y)
+        for tol in (1e-2, 3e-3, 1e-3, 3e-4, 1e-4, 1e-5, 1e-6):
+            ours = _in_torch(partial(loss, tol=tol), x, y)
             if error(ours) <= WANTED_ERROR:
                 break
         peers = _geomloss(x, y, eta)
     errors = {name: error(call) for name, call in {"ours": ours, **peers}.items()}  # and compiles
-    seconds = best_in_turns({"ours": ours, **peers}, 9 if size <= 1000 else 2)
+    seconds = best_in_turns({"ours": ours, "default": default, **peers}, 9 if size <= 1000 else 3)
     peer = min(peers, key=seconds.__getitem__)
     row = [
         f"{make.__name__}, {size:,}, {dimension}-D, {share:g}",
@@ -84,6 +87,7 @@ def _row(make: Callable[[int, int], Any], size: int, dimension: int, share: floa
         peer,
         figure(seconds[peer] / seconds["ours"]),
         ", ".join(f"{float(f'{100 * errors[name]:.2g}'):g}%" for name in ("ours", peer)),
+        figure(seconds[peer] / seconds["default"]),
     ]
     print(*row, seconds, sep=" | ", flush=True)
     return row
@@ -103,4 +107,4 @@ def _rows() -> list[list[str]]:
 
 def against_peers() -> str:
     header = ["clouds", "ours, ms (tol)", "peer", "times as fast", "error: ours, the peer's"]
-    return markdown(header, in_own_process(_rows)[0])
+    return markdown([*header, "times as fast at 1e-6"], in_own_process(_rows)[0])
