@@ -4,7 +4,7 @@ PYTHON ?= python3
 JOBS ?= 2
 BASE ?= HEAD~1
 RANGE ?= HEAD~2..HEAD
-# For two of the peers. Name a CPU build here if yours would bring CUDA with it.
+# For a loss and two of the peers. Name a CPU build here if yours would bring CUDA with it.
 TORCH ?= torch==2.13.0
 BIN := .venv/bin
 CYTHON := $(wildcard bench_ot/*.p[yx][xd] bench_ot/_kernels/*.p[yx][xd])
@@ -13,7 +13,7 @@ SOURCES := pyproject.toml setup.py $(CYTHON) $(wildcard bench_ot/_kernels/c/*)
 MEASURE := env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE
 ASV := $(MEASURE) $(BIN)/asv
 
-.PHONY: demo test test-minimums sweep lint gate baseline tune peers speed bench bench-compare bench-history bench-machine
+.PHONY: demo test test-minimums sweep lint gate baseline tune losses peers speed bench bench-compare bench-history bench-machine
 
 demo: .venv/.built
 	$(BIN)/bench-ot compare mnist
@@ -42,6 +42,8 @@ baseline: .venv/.built
 
 tune: .venv/.built
 	$(BIN)/python -m benchmarks.scripts.tune
+
+losses: .venv/.torch .venv/.jax
 
 peers: .venv/.ott .venv/.regot .venv/.geomloss .venv/.mdot
 

@@ -22,7 +22,7 @@ def start(arguments):
 
 @contextmanager
 def cluster_of_two(folder):
-    """A Dask cluster, and its workers' processes. They run in `folder`, and nothing revives them."""
+    """A Dask cluster, and its workers' processes. They run in `folder`, and are not revived."""
     distributed, host = pytest.importorskip("distributed"), "127.0.0.1"
     with distributed.LocalCluster(n_workers=0, host=host, dashboard_address=f"{host}:0") as cluster:
         worker = [sys.executable, "-m", "distributed.cli.dask_worker", cluster.scheduler_address]

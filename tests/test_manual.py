@@ -1,5 +1,6 @@
 """The manual's examples run, its links lead somewhere, and the public surface stays as released."""
 
+import importlib.util
 import inspect
 import re
 import runpy
@@ -21,6 +22,8 @@ from bench_ot.cli import _arguments
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+ABSENT = [name for name in ("torch", "jax") if not importlib.util.find_spec(name)]
 
 
 def blocks(page, language):
@@ -44,7 +47,8 @@ def test_a_pages_examples_run_and_its_links_lead_somewhere(page, cli, tmp_path, 
                 assert cli(*words[1:])[0] == 0, line
     namespace = {"__name__": __name__}
     for code in blocks(page, "python"):
-        exec(compile(code, page.name, "exec", dont_inherit=True), namespace)
+        if not any(f"import {name}\n" in code for name in ABSENT):
+            exec(compile(code, page.name, "exec", dont_inherit=True), namespace)
     for target in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text()):
         assert (page.parent / target).exists(), target
 
@@ -69,12 +73,27 @@ def test_the_colour_transfer_takes_on_the_palettes_colours():
     )
 
 
+def test_the_gradient_flow_reaches_its_ring():
+    pytest.importorskip("torch")
+    example = runpy.run_path(str(ROOT / "docs/examples/gradient_flow.py"))
+    losses, clouds = zip(*example["flow"](*example["blob_and_ring"](100)), strict=True)
+    assert (np.diff(losses) < 0).all() and losses[-1] < 1e-4 * losses[0]
+    np.testing.assert_allclose(clouds[-1].norm(dim=1), 1, atol=0.02)
+
+
+def test_the_nearest_digits_are_mostly_of_the_same_class():
+    example = runpy.run_path(str(ROOT / "docs/examples/nearest_digits.py"))
+    assert example["accuracy"](100, 50) >= 0.8
+
+
 def test_importing_loads_nothing_heavy():
     code = "import sys, bench_ot; print(*{name.split('.')[0] for name in sys.modules})"
     loaded = subprocess.run(
         [sys.executable, "-c", code], capture_output=True, text=True, check=True
     ).stdout.split()
-    assert not {"scipy", "pandas", "matplotlib", "ot", "distributed", "PIL"} & set(loaded)
+    assert not {"scipy", "pandas", "matplotlib", "ot", "distributed", "PIL", "torch", "jax"} & set(
+        loaded
+    )
 
 
 def signature(function):
@@ -89,6 +108,10 @@ def public_surface():
     instances = {bo.Result: result, bo.Comparison: bo.Comparison(result.problem, [result])}
     instances |= {bo.Tuning: bo.Tuning(None, {}, None)}
     exported = {name: getattr(bo, name) for name in bo.__all__ if name != "__version__"}
+    instances |= {bo.Divergence: bo.divergence(None, None, bo.Grid(2), eta=1)}
+    for library in {"torch", "jax"} - set(ABSENT):
+        module = importlib.import_module(f"bench_ot.{library}")
+        exported |= {f"{library}.{name}": getattr(module, name) for name in module.__all__}
     for name, thing in {**exported, "testing.check_solver": testing.check_solver}.items():
         if thing is bo.ConvergenceWarning:
             yield name
@@ -111,7 +134,5 @@ def public_surface():
 
 def test_the_public_surface_is_the_pinned_one():
     """Lines and keyword arguments may be added to the file, and never removed."""
-    assert (
-        sorted(public_surface())
-        == (ROOT / "tests/fixtures/public-surface.txt").read_text().splitlines()
-    )
+    pinned = (ROOT / "tests/fixtures/public-surface.txt").read_text().splitlines()
+    assert sorted(public_surface()) == [x for x in pinned if x.partition(".")[0] not in ABSENT]
