@@ -15,6 +15,8 @@ from bench_ot._solvers.exact.course import Pose
 from bench_ot._support.pairs import Pairs
 from tests.exact import checks
 
+pytestmark = pytest.mark.usefixtures("either_way")
+
 N, RNG = 40, np.random.default_rng(5)
 (X, Y), EVEN, CHANCE = RNG.random((2, N, 3)), np.full(N, 1 / N), RNG.random((N, N))
 COST = cdist(X, Y, "sqeuclidean")

@@ -12,6 +12,8 @@ from bench_ot._problems.problem import formulation_of
 from bench_ot._support import deadline
 from tests.exact import checks
 
+pytestmark = pytest.mark.usefixtures("either_way")
+
 FAMILIES = [
     "squares:size=14,metric=sqeuclidean",
     "squares:size=14",

@@ -14,7 +14,10 @@ from bench_ot._geometry.protocols import HasRows
 from bench_ot._solvers.exact import any_cost
 from tests.exact import checks
 
-pytestmark = pytest.mark.filterwarnings("error::bench_ot.ConvergenceWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("error::bench_ot.ConvergenceWarning"),
+    pytest.mark.usefixtures("either_way"),
+]
 
 
 def solved(a, b, cost, **options):

@@ -13,6 +13,8 @@ from bench_ot._solvers.auto.safeguard import SafeguardedSteps
 from bench_ot._solvers.core.task import Task
 from tests import oracles
 
+pytestmark = pytest.mark.usefixtures("stepwise")
+
 FAMILIES = [
     "gaussians:size=40",
     "shapes:size=13,seed=2",
