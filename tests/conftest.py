@@ -1,10 +1,19 @@
+import importlib
 from pathlib import Path
 
 import pytest
 
 from bench_ot._kernels import simd
+from bench_ot._support import host
 
 SHARED = Path(__file__).parents[2] / "shared"
+
+
+@pytest.fixture(autouse=True, scope="session")
+def quick_children():
+    """Once this process has POT whole, those that it starts skip its slow imports."""
+    importlib.import_module("ot")
+    host.own_process()
 
 
 @pytest.fixture(params=simd.available_paths())

@@ -3,7 +3,7 @@
 import numpy as np
 import ot
 from scipy.spatial.distance import cdist
-from scipy.special import logsumexp, xlogy
+from scipy.special import xlogy
 
 import bench_ot as bo
 from bench_ot._geometry.cost import geometry_of
@@ -26,6 +26,13 @@ def matrix(cost):
         return cdist(cost.x, cost.y, cost.metric)
     points = np.indices(cost.shape).reshape(len(cost.shape), -1).T * np.array(cost.spacing)
     return cdist(points, points, cost.metric)
+
+
+def logsumexp(values, axis=None):
+    """SciPy's takes five times as long."""
+    top = np.maximum(np.max(values, axis=axis, keepdims=True, initial=-np.inf), -1e300)
+    with np.errstate(divide="ignore"):
+        return (top + np.log(np.exp(values - top).sum(axis=axis, keepdims=True))).squeeze(axis)
 
 
 def sweep(cost, v, mu, eta):

@@ -153,6 +153,6 @@ def test_it_enters_the_command_line_and_a_study(cli, tmp_path):
     family = f"{__name__}:rings"
     code, out, _ = cli("compare", family, "--solvers", "auto,ibp")
     assert code == 0 and out.count("converged") == 2
-    (tmp_path / "s.toml").write_text(f'solvers = ["auto"]\nfamilies = ["{family}"]')
+    (tmp_path / "s.toml").write_text(f'repeats = 1\nsolvers = ["auto"]\nfamilies = ["{family}"]')
     assert cli("run", "s.toml", "--out", "out")[0] == cli("report", "out")[0] == 0
     assert list(bo.load_study("out")["status"]) == ["converged"]

@@ -177,6 +177,8 @@ def test_it_enters_the_command_line_and_a_study(cli, tmp_path):
     family, solver = f"{__name__}:soft", f"{__name__}:Scaling"
     code, out, _ = cli("compare", family, "--solvers", f"auto,{solver}")
     assert code == 0 and out.count("converged") == 2
-    (tmp_path / "s.toml").write_text(f'solvers = ["auto", "{solver}"]\nfamilies = ["{family}"]')
+    (tmp_path / "s.toml").write_text(
+        f'repeats = 1\nsolvers = ["auto", "{solver}"]\nfamilies = ["{family}"]'
+    )
     assert cli("run", "s.toml", "--out", "out")[0] == cli("report", "out")[0] == 0
     assert list(bo.load_study("out")["status"]) == ["converged"] * 2

@@ -104,7 +104,7 @@ def test_a_damaged_scan_and_a_missing_nibabel_are_named(cli, scan, monkeypatch, 
 def test_names_work_in_any_letter_case(cli, tmp_path):
     code, out, _ = cli("compare", "Gaussians:size=12", "--solvers", "IBP,PDASGD-BC:step=0.5")
     assert code == 0 and "pdasgd-bc:step=0.5" in out and out.count("converged") == 2
-    study = 'solvers = ["Ibp", "POT"]\nfamilies = ["GAUSSIANS:size=12"]'
+    study = 'repeats = 1\nsolvers = ["Ibp", "POT"]\nfamilies = ["GAUSSIANS:size=12"]'
     (tmp_path / "s.toml").write_text(study)
     assert cli("run", "s.toml", "--out", "out")[0] == 0
     assert list(bo.load_study("out")["measure"]) == ["error", "error"]

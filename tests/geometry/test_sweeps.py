@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytest
-from scipy.special import logsumexp
 
 import bench_ot as bo
 from bench_ot._geometry import cloud
@@ -11,6 +10,7 @@ from bench_ot._geometry.dense import Dense
 from bench_ot._geometry.meter import Meter
 from bench_ot._support.arrays import safe_log
 from tests import oracles
+from tests.oracles import logsumexp
 
 SIDES = [1, 2, 3, 7, 13, 31, 37]
 
