@@ -12,7 +12,10 @@ from bench_ot._geometry.grid import Grid
 from bench_ot._problems.barycenter import Barycenter
 from bench_ot._problems.debiased import DebiasedBarycenter
 from bench_ot._problems.free import FreeBarycenter
+from bench_ot._problems.partial import PartialTransport
 from bench_ot._problems.transport import Transport
+from bench_ot._problems.unbalanced import UnbalancedTransport
+from bench_ot._problems.unbalanced_barycenter import UnbalancedBarycenter
 from bench_ot._solvers.core.interface import Solver
 from bench_ot._solvers.core.iterate import Iterate
 from bench_ot._solvers.external.program import Program
@@ -28,12 +31,15 @@ __all__ = [
     "FreeBarycenter",
     "Grid",
     "Iterate",
+    "PartialTransport",
     "PointCloud",
     "Program",
     "Result",
     "Solver",
     "Transport",
     "Tuning",
+    "UnbalancedBarycenter",
+    "UnbalancedTransport",
     "__version__",
     "compare",
     "distances",

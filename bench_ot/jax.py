@@ -88,6 +88,8 @@ def _apply(loss: Loss, eta: Any, **arguments: Any) -> jax.Array:
     for name, x in given.items():
         if not isinstance(x, jax.Array | np.ndarray) or jnp.iscomplexobj(x):
             raise ValueError(f"{name} must be a real array, not {type(x).__name__}")
+    if any(map(_is_traced, jax.tree.leaves(loss.options.rho))):
+        raise NotImplementedError(losses.IN_RHO)
     return _Call(loss, eta, {name: jnp.asarray(x) for name, x in given.items()}).value()
 
 
@@ -98,6 +100,7 @@ def sinkhorn_divergence(
     b: jax.Array | None = None,
     *,
     eta: float,
+    rho: Any = None,
     metric: str = "sqeuclidean",
     tol: float | None = None,
     max_passes: float | None = None,
@@ -105,7 +108,7 @@ def sinkhorn_divergence(
     warm_start: WarmStart | None = None,
 ) -> jax.Array:
     """`bench_ot.divergence` between points (..., n, d) and (..., k, d), with masses a and b."""
-    loss = losses.OfClouds(Options(tol, max_passes, threads, warm_start), metric)
+    loss = losses.OfClouds(Options(rho, tol, max_passes, threads, warm_start), metric)
     return _apply(loss, eta, x=x, y=y, a=a, b=b)
 
 
@@ -115,13 +118,17 @@ def transport_loss(
     b: jax.Array | None = None,
     *,
     eta: float,
+    rho: Any = None,
     tol: float | None = None,
     max_passes: float | None = None,
     threads: int | None = None,
     warm_start: WarmStart | None = None,
 ) -> jax.Array:
-    """The least <C, X> + eta <X, ln X> for costs (..., n, k). Its gradient in them is the plan."""
-    loss = losses.OfCosts(Options(tol, max_passes, threads, warm_start))
+    """The least <C, X> + eta <X, ln X> for costs (..., n, k). Its gradient in them is the plan.
+
+    With `rho`, the objective of `bench_ot.UnbalancedTransport`.
+    """
+    loss = losses.OfCosts(Options(rho, tol, max_passes, threads, warm_start))
     return _apply(loss, eta, cost=cost, a=a, b=b)
 
 
@@ -130,6 +137,7 @@ def image_divergence(
     b: jax.Array,
     *,
     eta: float,
+    rho: Any = None,
     grid: Grid | None = None,
     tol: float | None = None,
     max_passes: float | None = None,
@@ -137,5 +145,5 @@ def image_divergence(
     warm_start: WarmStart | None = None,
 ) -> jax.Array:
     """`bench_ot.divergence` between images (..., height, width), or masses on any `grid`."""
-    loss = losses.OfImages(Options(tol, max_passes, threads, warm_start), grid)
+    loss = losses.OfImages(Options(rho, tol, max_passes, threads, warm_start), grid)
     return _apply(loss, eta, a=a, b=b)

@@ -1,5 +1,6 @@
 """Holds any solver to the contract that ours meet."""
 
+import itertools
 import warnings
 from collections.abc import Iterator
 from typing import Any
@@ -13,8 +14,11 @@ from bench_ot._geometry.grid import Grid
 from bench_ot._problems.barycenter import Barycenter
 from bench_ot._problems.debiased import DebiasedBarycenter
 from bench_ot._problems.free import FreeBarycenter
+from bench_ot._problems.partial import PartialTransport
 from bench_ot._problems.problem import Problem
 from bench_ot._problems.transport import Transport
+from bench_ot._problems.unbalanced import UnbalancedTransport
+from bench_ot._problems.unbalanced_barycenter import UnbalancedBarycenter
 from bench_ot._solvers import registry
 from bench_ot._support.host import ignoring_float_errors
 
@@ -55,6 +59,19 @@ def small_problems(eta: float) -> Iterator[Problem]:
         # On a line there is one stationary point, but for the order of the support.
         lines, own = [rng.normal(0, 0.4, n) for n in (8, 5, 7)], [masses(n) for n in (8, 5, 7)]
         yield FreeBarycenter(lines, size=2, eta=eta, masses=own, weights=weights)
+
+
+def _unequal_problems(eta: float) -> Iterator[Problem]:
+    """The first few of those, with totals that differ."""
+    for problem in itertools.islice(small_problems(eta), 2, 6):
+        cost = problem.cost
+        if isinstance(problem, Transport):
+            yield PartialTransport(2 * problem.a, 3 * problem.b, cost, eta=eta, mass=1.5)
+        if isinstance(problem, Transport) and eta:
+            yield UnbalancedTransport(problem.a, 1.5 * problem.b, cost, eta=eta, rho=0.5)
+        if isinstance(problem, Barycenter) and eta:
+            measures = [(1 + a / 4) * masses for a, masses in enumerate(problem.measures)]
+            yield UnbalancedBarycenter(measures, cost, eta=eta, rho=0.5, weights=problem.weights)
 
 
 def _require(condition: object, result: Result, complaint: str) -> None:
@@ -102,7 +119,7 @@ def check_solver(solver: Any, *, tol: float = 1e-5) -> None:
     accepted = 0
     targets: dict[float, dict[str, Any]] = {0.1: {"tol": tol}, 0.0: {"gap": _GAP}}
     for eta, target in targets.items():
-        for problem in small_problems(eta):
+        for problem in itertools.chain(small_problems(eta), _unequal_problems(eta)):
             reason = registry.why_declined(resolved, problem)
             if reason is not None:
                 if not (isinstance(reason, str) and reason):

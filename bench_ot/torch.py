@@ -81,6 +81,8 @@ def _apply(loss: Loss, eta: Any, **arguments: Any) -> torch.Tensor:
     for name, x in given.items():
         if not isinstance(x, torch.Tensor) or x.is_complex() or x.layout != torch.strided:
             raise ValueError(f"{name} must be a dense, real tensor, not {type(x).__name__}")
+    if getattr(loss.options.rho, "requires_grad", False):
+        raise NotImplementedError(losses.IN_RHO)
     if isinstance(eta, torch.Tensor):
         if eta.requires_grad and torch.is_grad_enabled():
             raise NotImplementedError(losses.IN_ETA)
@@ -96,6 +98,7 @@ def sinkhorn_divergence(
     b: torch.Tensor | None = None,
     *,
     eta: float,
+    rho: Any = None,
     metric: str = "sqeuclidean",
     tol: float | None = None,
     max_passes: float | None = None,
@@ -103,7 +106,7 @@ def sinkhorn_divergence(
     warm_start: WarmStart | None = None,
 ) -> torch.Tensor:
     """`bench_ot.divergence` between points (..., n, d) and (..., k, d), with masses a and b."""
-    loss = losses.OfClouds(Options(tol, max_passes, threads, warm_start), metric)
+    loss = losses.OfClouds(Options(rho, tol, max_passes, threads, warm_start), metric)
     return _apply(loss, eta, x=x, y=y, a=a, b=b)
 
 
@@ -113,13 +116,17 @@ def transport_loss(
     b: torch.Tensor | None = None,
     *,
     eta: float,
+    rho: Any = None,
     tol: float | None = None,
     max_passes: float | None = None,
     threads: int | None = None,
     warm_start: WarmStart | None = None,
 ) -> torch.Tensor:
-    """The least <C, X> + eta <X, ln X> for costs (..., n, k). Its gradient in them is the plan."""
-    loss = losses.OfCosts(Options(tol, max_passes, threads, warm_start))
+    """The least <C, X> + eta <X, ln X> for costs (..., n, k). Its gradient in them is the plan.
+
+    With `rho`, the objective of `bench_ot.UnbalancedTransport`.
+    """
+    loss = losses.OfCosts(Options(rho, tol, max_passes, threads, warm_start))
     return _apply(loss, eta, cost=cost, a=a, b=b)
 
 
@@ -128,6 +135,7 @@ def image_divergence(
     b: torch.Tensor,
     *,
     eta: float,
+    rho: Any = None,
     grid: Grid | None = None,
     tol: float | None = None,
     max_passes: float | None = None,
@@ -135,5 +143,5 @@ def image_divergence(
     warm_start: WarmStart | None = None,
 ) -> torch.Tensor:
     """`bench_ot.divergence` between images (..., height, width), or masses on any `grid`."""
-    loss = losses.OfImages(Options(tol, max_passes, threads, warm_start), grid)
+    loss = losses.OfImages(Options(rho, tol, max_passes, threads, warm_start), grid)
     return _apply(loss, eta, a=a, b=b)

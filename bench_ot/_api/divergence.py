@@ -14,6 +14,7 @@ from bench_ot._engine.goal import Goal
 from bench_ot._geometry.cost import geometry_of
 from bench_ot._geometry.given import as_cost
 from bench_ot._problems.formulation import checked_eta
+from bench_ot._problems.penalties import Penalties
 from bench_ot._support import machine
 from bench_ot._support.arrays import Floats, finite_copy
 from bench_ot._support.front import Front
@@ -57,6 +58,7 @@ def divergence(
     cost: Any,
     *,
     eta: float,
+    rho: float | None = None,
     tol: float | None = None,
     max_passes: float | None = None,
     max_seconds: float | None = None,
@@ -66,6 +68,9 @@ def divergence(
 
     `cost` is a `PointCloud`, a `Grid`, or a symmetric matrix. Each measure is divided by its
     total, and None stands for equal masses. `tol` and `max_passes` are for each term.
+
+    With `rho`, OT is that of `UnbalancedTransport`, the masses keep their totals A and B, and
+    eta (A - B)^2 / 2 is added (Sejourne et al., 2019).
     """
     geometry, eta = geometry_of(as_cost(cost)), checked_eta(eta)
     if geometry.matrices > 1:
@@ -78,9 +83,8 @@ def divergence(
     )
     flat = [given[name].ravel() if name in given else None for name in gradients.MASSES]
     with within(max_seconds):
-        found = losses.divergence(
-            geometry, flat[0], flat[1], losses.Request(eta, effort, gradients.POINTS)
-        )
+        request = losses.Request(eta, effort, gradients.POINTS, rho=Penalties.if_given(rho, eta))
+        found = losses.divergence(geometry, flat[0], flat[1], request)
     if complaint := found.complaint():
         advice = "Raise max_passes or max_seconds, loosen tol, or raise eta."
         warnings.warn(f"the divergence: {complaint} {advice}", ConvergenceWarning, stacklevel=3)

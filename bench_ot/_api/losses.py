@@ -18,6 +18,7 @@ from bench_ot._geometry.cost import Cost, geometry_of
 from bench_ot._geometry.points import METRICS
 from bench_ot._geometry.protocols import OnGrid
 from bench_ot._problems.formulation import checked_eta
+from bench_ot._problems.penalties import Penalties
 from bench_ot._support import machine
 from bench_ot._support.arrays import Floats, as_numbers
 from bench_ot._support.host import ignoring_float_errors
@@ -25,6 +26,7 @@ from bench_ot._support.names import unknown
 
 SECOND_DERIVATIVE = "bench_ot's losses have first derivatives only"
 IN_ETA = "bench_ot's losses have no gradient in eta"
+IN_RHO = "rho must be a plain number or a pair of them: it cannot be traced, and has no gradient"
 
 
 class WarmStart:
@@ -39,6 +41,7 @@ class WarmStart:
 
 @dataclass(frozen=True)
 class Options:
+    rho: Any
     tol: float | None
     max_passes: float | None
     threads: int | None
@@ -54,7 +57,7 @@ class Options:
         goal = Goal.of_residual(not eta, self.tol, self.max_passes, None)
         effort, warm = Effort(goal, machine.resolve_threads(self.threads)), self.warm_start
         starts = warm._starts if warm else None  # noqa: SLF001 (this module's own class)
-        return losses.Request(eta, effort, wanted, starts)
+        return losses.Request(eta, effort, wanted, starts, Penalties.if_given(self.rho, eta))
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,7 @@ from bench_ot._batch.matrix import Work, gathered
 from bench_ot._engine.contest import Settings
 from bench_ot._engine.goal import Goal
 from bench_ot._problems.formulation import checked_eta
+from bench_ot._problems.penalties import Penalties
 from bench_ot._problems.problem import Problem
 from bench_ot._support import deadline, machine
 from bench_ot._support.arrays import Floats, number
@@ -68,6 +69,7 @@ def distances(
     cost: Any,
     *,
     eta: float,
+    rho: Any = None,
     others: Any = None,
     divergence: bool = False,
     tol: float | None = None,
@@ -81,7 +83,8 @@ def distances(
 
     measures, others: the rows of an array or of a SciPy sparse matrix, on the cost's points.
         If `cost` is a metric's name, a list of clouds: each its points, or (points, masses).
-        Every measure is divided by its total.
+        Without `rho`, every measure is divided by its total.
+    rho: as for `UnbalancedTransport`. Destroyed mass has no transport cost, so prefer divergences.
     divergence: gives Sinkhorn divergences instead, which are 0 from a measure to itself.
     max_passes, max_seconds: for each pair, and for the whole call.
     client: a Dask client, or a scheduler's address. Then `threads` is for each task; 1 by default.
@@ -90,7 +93,9 @@ def distances(
     """
     limit, eta = within(max_seconds), checked_eta(eta)
     goal = Goal.of_residual(not eta, tol, max_passes, None)
-    work = Work.of(*gathered(measures, cost, others), eta, bool(divergence), goal)
+    work = Work.of(
+        *gathered(measures, cost, others), eta, Penalties.if_given(rho, eta), bool(divergence), goal
+    )
     with limit:
         tally = spreading.complete(work, threads, client, progress)
     if complaint := tally.complaint():

@@ -16,6 +16,7 @@ from bench_ot._geometry.protocols import Embedded, Listed, OnGrid
 from bench_ot._plans.base import Plans
 from bench_ot._problems.formulation import Formulation
 from bench_ot._problems.problem import formulation_of
+from bench_ot._problems.relaxed import Relaxed
 from bench_ot._support import machine
 from bench_ot._support.arrays import Floats, finite_copy, integer
 from bench_ot._support.files import PathLike, plain
@@ -100,7 +101,7 @@ class Result(Front[Outcome]):
     @property
     @ignoring_float_errors
     def residual(self) -> float | None:
-        """The l1 error of the plans' marginals."""
+        """The l1 error of the plans' marginals, as a share of their mass."""
         return measures.residual if (measures := self._inner.measures) else None
 
     @cached_property
@@ -178,8 +179,27 @@ class Result(Front[Outcome]):
         index = self._input(index)
         points = formulation.measures[index].size
         if (own := self._own_score(index)) and own.plans:
-            return own, own.plans, 0, points
-        return score, score.plans, int(np.searchsorted(formulation.reduced.inputs, index)), points
+            return own, own.formulation.lifted_plans(own.plans), 0, points
+        place = int(np.searchsorted(formulation.reduced.inputs, index))
+        return score, formulation.lifted_plans(score.plans), place, points
+
+    @ignoring_float_errors
+    def marginals(self, index: int | None = None) -> tuple[Floats, Floats]:
+        """The row sums and the column sums of `plan(index)`, in the shapes of the given masses.
+
+        Where they differ from those masses, mass was created, destroyed or left in place.
+        """
+        score, plans, place, points = self._score_of(index)
+        formulation, given = score.formulation, self._formulation
+        if formulation.is_exact and score.feasible:
+            plans = formulation.lifted_plans(score.feasible)
+        rows, columns = map(np.zeros, formulation.geometry.shape)
+        rows[formulation.reduced.rows] = plans.rows[place]
+        columns[formulation.reduced.columns] = plans.columns[place]
+        like = self.barycenter if given.column_masses is None else given.column_masses
+        assert like is not None
+        shape = given.measures[self._input(index)].shape
+        return rows[:points].reshape(shape), columns.reshape(like.shape)
 
     @ignoring_float_errors
     def plan(
@@ -200,7 +220,7 @@ class Result(Front[Outcome]):
         if rounded:
             if score.feasible is None:
                 raise ValueError("the forbidden pairs leave no feasible plan to round to")
-            plans = score.feasible
+            plans = formulation.lifted_plans(score.feasible)
         if sparse:
             i, j, masses = plans.sparse(place)
             return Pairs(reduced.rows[i], reduced.columns[j], masses).as_scipy((points, k))
@@ -210,26 +230,32 @@ class Result(Front[Outcome]):
             return light_inputs.certified(self._score, index or 0, whole[:points])
         return whole[:points]
 
+    def _with_potentials(self) -> Score:
+        if self._score is None or self.potentials is None:
+            reason = self.message or "the solver gave none"
+            raise ValueError(f"this result has no potentials: {reason}")
+        return self._score
+
     @ignoring_float_errors
     def duals(self, index: int | None = None) -> tuple[Floats, Floats]:
         """The row and column potentials (f, g) in cost units, of input `index` for a barycenter.
 
         At eta = 0, f_i + g_j <= C_ij, with equality where an optimal plan has mass. Otherwise the
         plan is a_i b_j exp((f_i + g_j - C_ij) / eta), for its marginals a and b. Both are finite
-        at points without mass too. For transport, <a, f> = <b, g>.
+        at points without mass too. For transport, <a, f> = <b, g>. docs/unbalanced.md has the
+        forms for unbalanced and partial problems.
         """
-        if self._score is None or self.potentials is None:
-            reason = self.message or "the solver gave none"
-            raise ValueError(f"this result has no potentials: {reason}")
-        index = self._input(index)
+        score, index = self._with_potentials(), self._input(index)
         own = self._own_score(index)
-        return duals.of_input(own, 0) if own else duals.of_input(self._score, index)
+        if own and isinstance(score.formulation, Relaxed):  # its own problem has another entropy
+            return score.formulation.duals(duals.whole(own, 0), index)
+        return duals.of_input(own, 0) if own else duals.of_input(score, index)
 
     @ignoring_float_errors
     def gradient(self, name: str) -> Any:
         """The derivative of a transport problem's optimal objective, from this answer.
 
-        "a", "b": in the problem's masses, held to a total of 1, so that <a, gradient> = 0.
+        "a", "b": in the problem's masses. `Transport` keeps their total, so <a, gradient> = 0.
         "x", "y": in the points of a `PointCloud`.
         "cost": in each entry of the cost, which is the plan; sparse if the cost is.
 
@@ -243,9 +269,9 @@ class Result(Front[Outcome]):
             return self.plan(sparse=isinstance(formulation.geometry, Listed))
         if name in gradients.POINTS:
             return gradients.in_points(self._score_of(0)[0], axis)
-        masses = formulation.given_masses[axis]
-        slopes = gradients.with_entropy(self.duals()[axis], masses.ravel(), formulation.eta)
-        return gradients.centred(slopes, masses.ravel()).reshape(masses.shape)
+        return gradients.in_masses(self._with_potentials(), axis).reshape(
+            formulation.given_masses[axis].shape
+        )
 
     def _product(self, values: Floats, index: int | None, *, transpose: bool = False) -> Floats:
         """For (points, channels) values."""

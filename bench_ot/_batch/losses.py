@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 
 from bench_ot._batch import measures, pairs
 from bench_ot._batch.pairs import Collection
-from bench_ot._batch.self_terms import require_symmetry, without_rounding
+from bench_ot._batch.self_terms import require_one_rho, require_symmetry, without_rounding
+from bench_ot._batch.soft_stack import SoftStack
 from bench_ot._batch.stack import Effort, Stack
 from bench_ot._engine import gradients
 from bench_ot._engine.gradients import MASSES, POINTS
@@ -21,6 +22,7 @@ from bench_ot._geometry.cloud import LARGEST_COORDINATE, CloudGeometry
 from bench_ot._geometry.cost import geometry_of
 from bench_ot._geometry.dense import DenseGeometry
 from bench_ot._geometry.grid import Grid
+from bench_ot._problems.penalties import Penalties
 from bench_ot._support.arrays import Floats, Indices, Mask, reject
 
 Shape = tuple[int, ...]
@@ -32,6 +34,7 @@ class Request:
     effort: Effort
     wanted: Names[str]  # the gradients that are sure to be asked for
     starts: dict[str, Floats] | None = None  # by term; read, and then replaced
+    rho: Penalties | None = None
 
     def solve(
         self,
@@ -41,10 +44,12 @@ class Request:
         batch: Shape,
         wanted: Names[str],
     ) -> Stack:
-        collection = Collection(geometry, sides[0].measures, sides[1].measures, self.eta)
+        collection = Collection(geometry, sides[0].measures, sides[1].measures, self.eta, self.rho)
         left, right = (places(side.batch, batch) for side in sides)
         starts = None if self.starts is None else self.starts.get(term)
-        stack = Stack(collection, left, right, self.effort, wanted, starts)
+        stack = (SoftStack if self.rho else Stack)(
+            collection, left, right, self.effort, wanted, starts
+        )
         if self.starts is not None and np.isfinite(stack.value).all():
             self.starts[term] = stack.starts
         return stack
@@ -59,14 +64,14 @@ class Side:
     """Measures of n points each. Those of one cloud or matrix lie on the same n of the cost's."""
 
     def __init__(self, masses: Floats | None, name: str, owners: Shape, n: int) -> None:
-        masses = np.ones(n) if masses is None else masses
+        masses = np.full(n, 1 / n) if masses is None else masses
         self.batch = np.broadcast_shapes(masses.shape[:-1], owners)
         self.owners, masses = places(owners, self.batch), np.broadcast_to(masses, (*self.batch, n))
-        self.measures, self.totals = measures.stacked(masses, n * self.owners, name)
+        self.measures = measures.stacked(masses, n * self.owners, name)
 
 
 class Evaluation(ABC):
-    """Each measure is divided by its total, and the gradients are of that whole function."""
+    """Without a rho each measure is divided by its total, and the gradients include that."""
 
     batch: Shape
     _sides: tuple[Side, Side]
@@ -77,6 +82,10 @@ class Evaluation(ABC):
     @property
     def value(self) -> Floats:
         return self._values.reshape(self.batch)
+
+    def _totals(self, axis: int) -> Floats:
+        side = self._sides[axis]
+        return side.measures.totals[places(side.batch, self.batch)]
 
     @abstractmethod
     def _slopes(self, axis: int) -> Floats: ...
@@ -90,9 +99,10 @@ class Evaluation(ABC):
             raise ValueError(f"there is no gradient: {self.complaint()}")
         if name in MASSES:
             axis = MASSES.index(name)
-            side, slopes = self._sides[axis], self._slopes(axis)
-            found = gradients.centred(slopes, self._cross.masses[axis])
-            found /= side.totals[places(side.batch, self.batch), None]
+            found = self._slopes(axis)
+            if not isinstance(self._cross, SoftStack):
+                found = gradients.centred(found, self._cross.masses[axis])
+                found /= self._totals(axis)[:, None]
         else:
             found = self._derivative(name)
         return found.reshape(*self.batch, *found.shape[1:])
@@ -109,7 +119,7 @@ class Evaluation(ABC):
 
 
 class TransportLoss(Evaluation):
-    """The objective of `Transport`, for (..., n, k) costs."""
+    """The objective of `Transport`, or of `UnbalancedTransport`, for (..., n, k) costs."""
 
     def __init__(self, cost: Floats, a: Floats | None, b: Floats | None, request: Request) -> None:
         *owners, n, k = cost.shape
@@ -119,8 +129,12 @@ class TransportLoss(Evaluation):
         self.batch = np.broadcast_shapes(*(side.batch for side in self._sides))
         self._cross = request.solve("cross", geometry, self._sides, self.batch, wanted)
         self._values, self._statuses = self._cross.value, self._cross.statuses
+        if request.rho:
+            self._values = self._values + self._eta * self._totals(0) * self._totals(1)
 
     def _slopes(self, axis: int) -> Floats:
+        if isinstance(self._cross, SoftStack):
+            return self._cross.potentials(axis) + self._eta * self._totals(1 - axis)[:, None]
         return gradients.with_entropy(
             self._cross.potentials(axis), self._cross.masses[axis], self._eta
         )
@@ -146,6 +160,7 @@ class SharedDivergence(Evaluation):
         wanted: Names[str],
     ) -> None:
         """The geometries are those between the sides, and within each."""
+        require_one_rho(request.rho)
         self._sides, self.batch = sides, np.broadcast_shapes(*(side.batch for side in sides))
         self._cross = cross = request.solve("cross", geometries[0], sides, self.batch, wanted)
         self._places = [places(side.batch, self.batch) for side in sides]
@@ -155,11 +170,14 @@ class SharedDivergence(Evaluation):
         ]
         own = list(zip(self._selves, self._places, strict=True))
         halves = np.mean([stack.value[chosen] for stack, chosen in own], axis=0)
-        self._values = without_rounding(cross.value, halves, request.eta, request.effort.goal)
+        mass = self._totals(0) if request.rho else 1.0
+        self._values = without_rounding(cross.value, halves, request.eta, request.effort.goal, mass)
         self._statuses = np.max(
             [cross.statuses, *(stack.statuses[chosen] for stack, chosen in own)], 0
         )
         self._is_zero = self._are_equal() & np.isfinite(self._values)
+        if request.rho:
+            self._is_zero &= self._totals(0) == self._totals(1)
         self._values[self._is_zero] = 0.0
 
     def _are_equal(self) -> Mask:

@@ -14,7 +14,6 @@ from bench_ot._engine.outcome import Facts, Outcome
 from bench_ot._geometry.meter import note_bypass
 from bench_ot._kernels.batch import Batch, Keep
 from bench_ot._problems.problem import Problem, formulation_of
-from bench_ot._problems.transport import TransportFormulation
 from bench_ot._solvers.core import small
 from bench_ot._support import deadline
 from bench_ot._support.deadline import BudgetSpent
@@ -24,11 +23,11 @@ AT_ONCE = 2048  # problems, between two moves of the progress bar
 
 def _enters(batch: Batch, problem: Problem) -> bool:
     own = formulation_of(problem)
-    if not isinstance(own, TransportFormulation):
+    if not isinstance(own, small.WHOLE):
         return False
     if (entries := small.entries_of(own, own.geometry, *own.sizes)) is None:
         return False
-    batch.add(entries, own.a.ravel(), own.b.ravel(), own.eta)
+    batch.add(entries, *own.shares, own.eta, small.softness_of(own, own.eta))
     return True
 
 

@@ -11,11 +11,12 @@ from numpy.typing import NDArray
 from bench_ot._batch import measures, pairs
 from bench_ot._batch.measures import Measures
 from bench_ot._batch.pairs import Collection, Solved
-from bench_ot._batch.self_terms import require_symmetry, without_rounding
+from bench_ot._batch.self_terms import require_one_rho, require_symmetry, without_rounding
 from bench_ot._engine.goal import Goal
 from bench_ot._geometry.base import Geometry
 from bench_ot._geometry.cost import geometry_of
 from bench_ot._geometry.given import as_cost
+from bench_ot._problems.penalties import Penalties
 from bench_ot._solvers.core import small
 from bench_ot._support import deadline, machine
 from bench_ot._support.arrays import Floats, Indices
@@ -103,7 +104,13 @@ class Work:
 
     @classmethod
     def of(
-        cls, geometry: Geometry, sides: list[Measures], eta: float, is_divergence: bool, goal: Goal
+        cls,
+        geometry: Geometry,
+        sides: list[Measures],
+        eta: float,
+        rho: Penalties | None,
+        is_divergence: bool,
+        goal: Goal,
     ) -> "Work":
         """`sides` are the rows' measures, and the columns' if those are others."""
         sources, targets, first_target, is_square = sides[0], sides[-1], 0, len(sides) == 1
@@ -112,12 +119,14 @@ class Work:
         asymmetry = geometry.asymmetry() if is_divergence or is_square else math.inf
         if is_divergence:
             require_symmetry(asymmetry)
+            require_one_rho(rho)
         if is_divergence and not is_square:
             sources = targets = sources.followed_by(targets)
             first_target = height
         is_mirrored = is_square and (is_divergence or asymmetry <= MIRRORED_WITHIN)
+        is_mirrored &= not rho or rho.rows == rho.columns
         layout = Layout(height, width, is_divergence, is_mirrored, first_target)
-        return cls(Collection(geometry, sources, targets, eta), layout, goal)
+        return cls(Collection(geometry, sources, targets, eta, rho), layout, goal)
 
     @cached_property
     def block_size(self) -> int:
@@ -141,8 +150,9 @@ class Work:
         own, layout = self.collection, self.layout
         shape = layout.height, layout.width, layout.is_divergence, layout.is_mirrored
         stated = own.geometry.stored(), own.sources.arrays, own.targets.arrays, own.eta
+        soft = [list(own.rho), own.sources.totals, own.targets.totals] if own.rho else []
         return digest_of(
-            [*stated, shape, self.block_size, self.goal.target.tol, self.goal.max_passes]
+            [*stated, *soft, shape, self.block_size, self.goal.target.tol, self.goal.max_passes]
         )
 
 
@@ -152,8 +162,12 @@ def solve_block(work: Work, number: int, threads: int, seconds: float = math.inf
     with deadline.within(seconds):
         left, right = work.layout.pairs(np.arange(span.start, span.stop))
         solved = Solved(work.collection, left, right, work.goal, threads)
-    measure = small.OBJECTIVE if work.layout.is_divergence else small.TRANSPORT_COST
-    return Block(number, solved.verdicts[:, measure].copy(), solved.statuses)
+    objectives, costs = solved.verdicts[:, small.OBJECTIVE :].T.copy()
+    if work.collection.rho:
+        lifted, is_known = work.collection.lifted(left, right, objectives), np.isfinite(objectives)
+        objectives = np.where(is_known, lifted.own, objectives)
+        costs = np.where(is_known, np.exp(lifted.log_mass) * costs, costs)
+    return Block(number, objectives if work.layout.is_divergence else costs, solved.statuses)
 
 
 class Tally:
@@ -185,13 +199,14 @@ class Tally:
         )
 
     def matrix(self) -> Floats:
-        layout, values = self._work.layout, self._values
+        layout, collection, values = self._work.layout, self._work.collection, self._values
         matrix, selves = np.zeros((layout.height, layout.width)), values[: layout.selves]
         for row, first in enumerate(layout.first_columns.tolist()):
             own = values[layout.row_starts[row] : layout.row_starts[row + 1]]
             if layout.is_divergence:
                 halves = (selves[row] + selves[layout.first_target + first :]) / 2
-                own = without_rounding(own, halves, self._work.collection.eta, self._work.goal)
+                mass = collection.sources.totals[row] if collection.rho else 1.0
+                own = without_rounding(own, halves, collection.eta, self._work.goal, mass)
             matrix[row, first:] = own
             if layout.is_mirrored:
                 matrix[first:, row] = own

@@ -26,6 +26,7 @@ class Measures:
     bounds: Indices
     points: Indices
     masses: Floats
+    totals: Floats  # of the masses as they were given
 
     def __len__(self) -> int:
         return len(self.bounds) - 1
@@ -46,7 +47,11 @@ class Measures:
     def followed_by(self, others: "Measures") -> "Measures":
         bounds = np.concatenate([self.bounds, self.bounds[-1] + others.bounds[1:]])
         points = np.concatenate([self.points, others.points])
-        return Measures(bounds, points, np.concatenate([self.masses, others.masses]))
+        masses, totals = (
+            np.append(self.masses, others.masses),
+            np.append(self.totals, others.totals),
+        )
+        return Measures(bounds, points, masses, totals)
 
 
 def normalised(
@@ -104,8 +109,8 @@ def on_support(rows: Any, name: str, geometry: Geometry, axis: int) -> Measures:
             f"{geometry.shape[axis]} {'columns' if axis else 'rows'}"
         )
     bounds, points = (np.ascontiguousarray(each, np.intp) for each in (bounds, points))
-    masses, _ = normalised(bounds, points, masses.astype(np.float64), f"row {{}} of {name}".format)
-    return Measures(bounds, points, masses)
+    naming = f"row {{}} of {name}".format
+    return Measures(bounds, points, *normalised(bounds, points, masses.astype(np.float64), naming))
 
 
 def _is_weighted(cloud: Any) -> bool:
@@ -116,7 +121,11 @@ def _is_weighted(cloud: Any) -> bool:
 def _cloud(given: Any, name: str, metric: str) -> tuple[Floats, Floats]:
     points, masses = given if _is_weighted(given) else (given, None)
     points = checked_points(points, name, metric)
-    masses = np.ones(len(points)) if masses is None else as_numbers(masses, f"{name}'s masses")
+    masses = (
+        np.full(len(points), 1 / len(points))
+        if masses is None
+        else as_numbers(masses, f"{name}'s masses")
+    )
     if masses.shape != (len(points),):
         raise ValueError(f"{name} has {len(points)} points but masses of shape {masses.shape}")
     return points, masses.astype(np.float64)
@@ -146,15 +155,15 @@ def of_clouds(lists: dict[str, Any], metric: str) -> tuple[Geometry, list[Measur
         sizes = np.array([len(points) for points, _ in clouds])
         bounds, places = np.append(0, sizes.cumsum()), np.arange(sizes.sum())
         masses = np.concatenate([masses for _, masses in clouds])
-        masses, _ = normalised(bounds, places - bounds[:-1].repeat(sizes), masses, naming)
-        measures.append(Measures(bounds, first + places, masses))
+        masses, totals = normalised(bounds, places - bounds[:-1].repeat(sizes), masses, naming)
+        measures.append(Measures(bounds, first + places, masses, totals))
         first += len(places)
     points = np.concatenate(everything)
     return CloudGeometry(points, points, metric), measures
 
 
-def stacked(masses: Floats, firsts: Indices, name: str) -> tuple[Measures, Floats]:
-    """From (..., n) masses, each on the n points from its first on. Also gives their totals."""
+def stacked(masses: Floats, firsts: Indices, name: str) -> Measures:
+    """From (..., n) masses, each on the n points from its first on."""
     *batch, n = masses.shape
     count = math.prod(batch)
 
@@ -163,4 +172,4 @@ def stacked(masses: Floats, firsts: Indices, name: str) -> tuple[Measures, Float
 
     bounds, places = n * np.arange(count + 1), np.tile(np.arange(n), count)
     flat, totals = normalised(bounds, places, masses.ravel(), naming)
-    return Measures(bounds, firsts.repeat(n) + places, flat), totals
+    return Measures(bounds, firsts.repeat(n) + places, flat, totals)

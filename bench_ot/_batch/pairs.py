@@ -20,9 +20,13 @@ from bench_ot._geometry.cost import Cost, cost_of, geometry_of
 from bench_ot._geometry.meter import note_bypass
 from bench_ot._kernels.batch import Batch, Keep
 from bench_ot._kernels.lanes import SharedKernel
+from bench_ot._plans.scaled import ScaledPlans
+from bench_ot._problems.penalties import Lifted, Penalties
 from bench_ot._problems.problem import Problem, formulation_of
 from bench_ot._problems.reduction import Stranded, unless_all
-from bench_ot._problems.transport import Transport
+from bench_ot._problems.relaxed import LARGEST_TOTAL, TOTALS_RANGE
+from bench_ot._problems.transport import MASS_TOLERANCE, Transport
+from bench_ot._problems.unbalanced import UnbalancedFormulation, UnbalancedTransport
 from bench_ot._solvers.core import small
 from bench_ot._solvers.exact.course import Infeasible
 from bench_ot._support import deadline
@@ -42,9 +46,20 @@ class Collection:
     sources: Measures
     targets: Measures
     eta: float
+    rho: Penalties | None = None  # without it, every measure is divided by its total
+
+    def __post_init__(self) -> None:
+        if self.rho is None:
+            return
+        self.rho.refuse_overflow(self.geometry, self.eta + sum(self.rho))
+        totals = np.append(self.sources.totals, self.targets.totals)
+        if not 1 / LARGEST_TOTAL < totals.min() <= totals.max() < LARGEST_TOTAL:
+            raise ValueError(f"with rho, every measure's total {TOTALS_RANGE}")
+        if self.rho.are_infinite and np.ptp(np.log(totals)) > MASS_TOLERANCE:
+            raise ValueError("rho is inf on both sides, but the measures have different totals")
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _unpickled, (cost_of(self.geometry), self.sources, self.targets, self.eta)
+        return _unpickled, (cost_of(self.geometry), self.sources, self.targets, self.eta, self.rho)
 
     @cached_property
     def shared_kernel(self) -> SharedKernel | None:
@@ -55,15 +70,27 @@ class Collection:
         (rows, a), (columns, b) = self.sources[source], self.targets[target]
         n, k = self.geometry.shape
         part = self.geometry.select(np.array([0]), unless_all(rows, n), unless_all(columns, k))
-        return Transport(a, b, cost_of(part), eta=self.eta)
+        if self.rho is None:
+            return Transport(a, b, cost_of(part), eta=self.eta)
+        a, b = a * self.sources.totals[source], b * self.targets.totals[target]
+        return UnbalancedTransport(a, b, cost_of(part), eta=self.eta, rho=self.rho)
+
+    def lifted(self, left: Indices, right: Indices, values: Floats) -> Lifted:
+        """With a rho: from the objectives of some pairs' plans of mass 1."""
+        assert self.rho is not None
+        totals = self.sources.totals[left], self.targets.totals[right]
+        return self.rho.lifted(self.eta, np.log(totals[0]), np.log(totals[1]), values)
 
 
-def _unpickled(cost: Cost, sources: Measures, targets: Measures, eta: float) -> Collection:
-    return Collection(geometry_of(cost), sources, targets, eta)
+def _unpickled(cost: Cost, *rest: Any) -> Collection:
+    return Collection(geometry_of(cost), *rest)
 
 
 class Solved:
-    """`verdicts` has a row for each pair, with NaN for a measure that is not known."""
+    """`verdicts` has a row for each pair, with NaN for a measure that is not known.
+
+    With a rho, they are those of the plans of mass 1, and `Collection.lifted` gives the rest.
+    """
 
     def __init__(
         self,
@@ -96,7 +123,8 @@ class Solved:
         note_bypass()
         measures = own.sources.arrays, own.targets.arrays
         starts = None if self._starts is None else self._starts.ravel()
-        batch.add_pairs(entries, *measures, self._left, self._right, own.eta, starts)
+        softness = own.rho.softness_for_kernels(own.eta) if own.rho else (0.0, 0.0)
+        batch.add_pairs(entries, *measures, self._left, self._right, own.eta, softness, starts)
         shares = self._keep != Keep.PLANS and len(self._left) >= sharing.FEWEST_PAIRS
         shared, limits = own.shared_kernel if shares else None, (goal.target.tol, goal.max_passes)
         with contextlib.suppress(BudgetSpent):
@@ -109,7 +137,7 @@ class Solved:
         if self._starts is not None and problem.eta:
             masses = self._collection.targets[self._right[index]][1]
             potentials = self._starts[index] + problem.eta * safe_log(masses)
-            init = formulation_of(problem).reduced.warm_start(potentials)
+            init = formulation_of(problem).reduced.warm_start(potentials, is_lifted=False)
         # No plan leaves here, and a value is off by about the residual's square in any case.
         error = min((self._goal.target.tol or 0.0) ** 2, ROUGHEST_SWEEP)
         settings = Settings(threads=self._threads, init=init, sweep_error=error)
@@ -129,12 +157,17 @@ class Solved:
         self.verdicts[index, small.PASSES] = outcome.facts.passes or 0.0
         if (score := outcome.ready_score) is None:
             return
-        self.verdicts[index, [small.RESIDUAL, small.OBJECTIVE]] = score.residual, score.objective
+        own, objective = score.formulation, score.objective
+        plans = score.feasible if own.is_exact and not self._keep else score.plans
+        if isinstance(own, UnbalancedFormulation):
+            assert score.swept is not None and isinstance(plans, ScaledPlans)
+            objective, plans = own.value_at_mass_one(score.swept.point), plans.plans
+        self.verdicts[index, [small.RESIDUAL, small.OBJECTIVE]] = score.residual, objective
         if self._keep:
             self.scores[index] = score
-        elif plans := score.feasible if score.formulation.is_exact else score.plans:
+        elif plans:
             self.statuses[index], ended = OUT_OF_TIME, self.statuses[index]  # should this be cut
-            self.verdicts[index, small.TRANSPORT_COST] = score.formulation.transport_cost(plans)
+            self.verdicts[index, small.TRANSPORT_COST] = own.reduced_cost(plans)
             self.statuses[index] = ended
 
     def score(self, index: int) -> Score:

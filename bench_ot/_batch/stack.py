@@ -12,11 +12,12 @@ from bench_ot._engine.goal import Goal
 from bench_ot._engine.score import Score
 from bench_ot._geometry import pulls
 from bench_ot._geometry.protocols import Embedded
+from bench_ot._geometry.transforms import transforms
 from bench_ot._kernels.batch import Keep
 from bench_ot._kernels.posed import is_small
 from bench_ot._problems.reduction import unless_all
 from bench_ot._solvers.core import small
-from bench_ot._support.arrays import Floats, Indices, safe_log
+from bench_ot._support.arrays import Floats, Indices, Mask, safe_log
 from bench_ot._support.pairs import Pairs
 
 PLAN_ENTRIES = 2**19  # that are held at a time
@@ -156,23 +157,27 @@ class Stack:
             f[index], g[index] = duals.of_input(score, 0)
         return [f, g]
 
+    def _transforms(
+        self, is_faint: Mask, other: Floats, axis: int, alone: float = 0.0
+    ) -> Iterator[tuple[list[int], Floats]]:
+        """The best potentials at all of a side's points, for groups of pairs with a faint one."""
+        groups: dict[tuple[int, int], list[int]] = {}
+        for index in np.flatnonzero(is_faint.any(axis=1)).tolist():
+            firsts = self._points[0][index, 0], self._points[1][index, 0]
+            groups.setdefault(firsts, []).append(index)
+        for group in groups.values():
+            points = (each[group[0]] for each in self._points)
+            part = self._geometry.select(
+                np.array([0]), *map(unless_all, points, self._geometry.shape)
+            )
+            masses = self.masses[1 - axis][group]
+            given = np.where(masses, other[group] + self._eta * safe_log(masses), -np.inf)
+            yield group, transforms(part.transposed() if axis else part, given, self._eta, alone)
+
     def _extended(self, own: Floats, other: Floats, axis: int) -> Floats:
         """With the best potential at each point that has no mass, or next to none."""
-        has_mass, masses = self.masses[axis] > FAINT, self.masses[1 - axis]
-        groups: dict[tuple[int, int], list[int]] = {}
-        for index in np.flatnonzero(~has_mass.all(axis=1)).tolist():
-            groups.setdefault((self._points[0][index, 0], self._points[1][index, 0]), []).append(
-                index
-            )
-        for group in groups.values():
-            chosen = map(
-                unless_all, (each[group[0]] for each in self._points), self._geometry.shape
-            )
-            part = self._geometry.select(np.array([0]), *chosen)
-            given = np.where(
-                masses[group], other[group] + self._eta * safe_log(masses[group]), -np.inf
-            )
-            best = duals.transforms(part.transposed() if axis else part, given, self._eta)
+        has_mass = self.masses[axis] > FAINT
+        for group, best in self._transforms(~has_mass, other, axis):
             own[group] = np.where(has_mass[group], own[group], best)
         return own
 

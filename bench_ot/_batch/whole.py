@@ -1,6 +1,7 @@
 """The outcome of a solve that a kernel made and checked whole."""
 
 import functools
+import math
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -14,6 +15,7 @@ from bench_ot._engine.referee import Referee
 from bench_ot._engine.score import Score
 from bench_ot._problems.problem import Problem, formulation_of
 from bench_ot._problems.transport import TransportFormulation
+from bench_ot._problems.unbalanced import UnbalancedFormulation
 from bench_ot._solvers import registry
 from bench_ot._solvers.core import small
 from bench_ot._solvers.core.iterate import Iterate
@@ -34,14 +36,17 @@ def score_of(problem: Problem, kept: Floats, goal: Goal, threads: int) -> Score:
         rows, columns, masses = details.vertex()
         plans = [Pairs(places[0][rows], places[1][columns], masses)]
     with np.errstate(all="ignore"):
-        g = reduced.warm_start(details.potentials)
+        g = reduced.warm_start(details.potentials, is_lifted=False)
         if plans and reduced.n == 1:  # they are its costs, whose digits an offset would take
             g = reduced.geometry.matrix()
         elif reduced.offsets or not plans:  # a constant would use up digits
             g -= np.average(g[0], weights=reduced.beta)
-        iterate = Iterate(potentials=g, plans=plans)
         reference = driver.lazy_reference(problem, goal, threads)
-        return Referee(formulation, formulation.working_eta(None), 1, reference).score(iterate)
+        referee = Referee(formulation, formulation.working_eta(None), 1, reference)
+        score = referee.score(Iterate(potentials=g, plans=plans))
+        if score.swept and (shift := score.swept.point.shift):
+            return referee.score(Iterate(potentials=g + score.eta * shift))
+        return score
 
 
 @functools.cache
@@ -76,12 +81,17 @@ class Whole(Outcome):
 
     @property
     def summary(self) -> Summary:
-        return Summary(*self._finished.verdicts[self._job, small.RESIDUAL :].tolist())
+        residual, objective, cost = self._finished.verdicts[self._job, small.RESIDUAL :].tolist()
+        if isinstance(own := formulation_of(self.problem), UnbalancedFormulation):
+            lifted = own.totals(objective)  # the kernel's plan has mass 1
+            return Summary(residual, float(lifted.objective), math.exp(lifted.log_mass) * cost)
+        return Summary(residual, objective, cost)
 
     @cached_property
     def facts(self) -> Facts:
         verdicts, _, _, goals, settings = self._finished
-        _, passes, seconds, residual, objective, _ = verdicts[self._job].tolist()
+        _, passes, seconds = verdicts[self._job, : small.RESIDUAL].tolist()
+        residual, objective, _ = self.summary
         (name, options), goal = _solver(not self.problem.eta), goals[not self.problem.eta]
         run = "converged", "", passes, seconds, 0.0
         trace = (Checkpoint(passes, seconds, None, residual, objective),)

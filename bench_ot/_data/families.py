@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
-from bench_ot._data import dotmark, mnist, synthetic
+from bench_ot._data import dotmark, mnist, synthetic, unequal
 from bench_ot._problems.problem import Problem
 from bench_ot._support import plugins
 from bench_ot._support.arrays import integer
@@ -26,6 +26,9 @@ BUILT_IN: dict[str, Family] = {
     "free-support": synthetic.free_support,
     "random-costs": synthetic.random_costs,
     "sparse-costs": synthetic.sparse_costs,
+    "outliers": unequal.outliers,
+    "partial-clouds": unequal.partial_clouds,
+    "unequal-shapes": unequal.unequal_shapes,
 }
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from bench_ot._data import readers, sparse_matrices
 from bench_ot._data.nifti import Placement
 from bench_ot._data.readers import Item, Reading
+from bench_ot._data.relaxation import Relaxation
 from bench_ot._geometry.cloud import PointCloud
 from bench_ot._geometry.cost import Cost
 from bench_ot._geometry.given import as_cost
@@ -38,6 +39,7 @@ class Request:
     cost: PathLike | None = None
     support: PathLike | None = None
     size: int | None = None  # of a free support
+    relaxation: Relaxation = field(default_factory=Relaxation)
 
     @property
     def is_pair(self) -> bool:
@@ -176,6 +178,7 @@ def read_items(request: Request) -> list[Item]:
 
 def build(request: Request, items: list[Item] | None = None) -> Problem:
     """`items` are the request's, if they have been read already."""
+    kind = request.relaxation.kind_for("free" if request.size else request.kind)
     if request.size:
         return _free_barycenter(items, request, request.size)
     items = read_items(request) if items is None else items
@@ -191,15 +194,17 @@ def build(request: Request, items: list[Item] | None = None) -> Problem:
         measures, cost = _with_matrix(as_masses(items), request.cost, request)
     else:
         measures, cost = on_grid(as_masses(items), request.metric)
-    eta = _eta(request, cost)
-    make: Callable[..., Problem] = KINDS[request.kind].problem
+    eta, more = _eta(request, cost), request.relaxation.arguments(cost)
+    make: Callable[..., Problem] = KINDS[kind].problem
+    if more and request.reading.points:  # as in transport, each cloud has a mass of 1
+        measures = [masses / masses.sum() for masses in measures]
     if not request.is_pair:
-        return make(measures, cost, eta=eta, weights=request.weights)
+        return make(measures, cost, eta=eta, weights=request.weights, **more)
     a, b = measures
     # Two pictures seldom have the same total. With a cost of one's own, that is a mistake.
-    if not request.cost and abs(a.sum() / b.sum() - 1) > MASS_TOLERANCE:
+    if not (request.cost or more) and abs(a.sum() / b.sum() - 1) > MASS_TOLERANCE:
         warnings.warn(
             f"the totals {a.sum():.6g} and {b.sum():.6g} were both scaled to 1", stacklevel=2
         )
         a, b = a / a.sum(), b / b.sum()
-    return make(a, b, cost, eta=eta)
+    return make(a, b, cost, eta=eta, **more)

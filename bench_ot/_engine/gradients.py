@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from bench_ot._engine import duals
 from bench_ot._engine.maps import centre_of
 from bench_ot._engine.score import Score
 from bench_ot._geometry import pulls
@@ -14,6 +15,7 @@ from bench_ot._geometry.points import as_computed
 from bench_ot._geometry.protocols import Embedded
 from bench_ot._plans.base import Plans
 from bench_ot._problems.masses import LIGHTEST
+from bench_ot._problems.relaxed import Relaxed
 from bench_ot._support.arrays import Floats
 from bench_ot._support.names import unknown
 
@@ -43,7 +45,15 @@ def plans_of(score: Score) -> Plans:
     plans = score.feasible if score.formulation.is_exact else score.plans
     if plans is None:
         raise ValueError("there is no feasible plan, and so no gradient")
-    return plans
+    return score.formulation.lifted_plans(plans)
+
+
+def in_masses(score: Score, axis: int) -> Floats:
+    formulation = score.formulation
+    masses = formulation.given_masses[axis].ravel()
+    if isinstance(formulation, Relaxed):
+        return formulation.mass_slopes(duals.whole(score, 0), axis)
+    return centred(with_entropy(duals.of_input(score, 0)[axis], masses, formulation.eta), masses)
 
 
 def in_points(score: Score, axis: int) -> Floats:

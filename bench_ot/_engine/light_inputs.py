@@ -15,6 +15,7 @@ from bench_ot._engine.outcome import Outcome
 from bench_ot._engine.score import Score
 from bench_ot._plans.dense import objective
 from bench_ot._problems.problem import problem_of
+from bench_ot._problems.relaxed import Relaxed
 from bench_ot._support.arrays import Floats
 
 TOL = 1e-8
@@ -31,7 +32,7 @@ def own_score(outcome: Outcome, index: int) -> Score | None:
         if not (formulation.has_barycenter and outcome.converged) or formulation.is_exact:
             return None
         place = np.searchsorted(formulation.reduced.inputs, index)
-        error = np.abs(score.plans.columns[place] - score.barycenter).sum()
+        error = formulation.misfit(score.plans, score.swept and score.swept.point, int(place))
         if error <= NEGLECTED * (score.residual + score.floor):
             return None
         tol = min(tol, score.residual)
@@ -60,10 +61,10 @@ def certified(score: Score, index: int, plan: Floats) -> Floats:
         return plan
     place = int(np.searchsorted(reduced.inputs, index))
     whole, kept = np.zeros(formulation.geometry.shape), np.ix_(reduced.rows, reduced.columns)
-    whole[: len(plan)], covered = plan, score.feasible.dense(place)
+    whole[: len(plan)], covered = plan, formulation.lifted_plans(score.feasible).dense(place)
     values = [
         objective(reduced.geometry, place, x, formulation.eta) for x in (whole[kept], covered)
     ]
-    if values[1] < values[0]:
+    if values[1] < values[0] or isinstance(formulation, Relaxed):  # whose penalties count too
         whole[kept] = covered
     return whole[: len(plan)]

@@ -118,7 +118,7 @@ class Referee:
             point = formulation.sweep(operator, reduced.checked(g / eta, reduced.k), eta)
             swept = Swept(point, formulation.plans_at(operator, point, eta))
             if plans is None:
-                plans, residual = swept.plans, point.residual
+                plans, residual = swept.plans, formulation.unshifted_residual(point)
         if not math.isfinite((residual or 0) + (swept.point.dual if swept else 0)):
             raise FloatingPointError("the iterate's marginals are not finite")
         return Score(formulation, eta, iterate, plans, residual, swept, self._reference)

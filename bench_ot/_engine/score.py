@@ -9,7 +9,6 @@ from typing import NamedTuple
 import numpy as np
 
 from bench_ot._plans.base import Plans
-from bench_ot._plans.gibbs import GibbsPlans
 from bench_ot._plans.sparse import SparsePlans
 from bench_ot._problems.formulation import Formulation
 from bench_ot._problems.sweep import ExactDual, Sweep
@@ -32,7 +31,7 @@ class Swept(NamedTuple):
     """The referee's own pass at an iterate's potentials."""
 
     point: Sweep
-    plans: GibbsPlans
+    plans: Plans
 
     def noise(self, weights: Floats) -> float:
         noise, errors = self.plans.noise(weights), 2 * ROUNDING * np.abs(self.point.v)
@@ -80,14 +79,12 @@ class Score:
         """On the reduced problem, whose cost has no offsets to swallow its digits."""
         if self._exact_dual:
             return self._exact_dual.value
-        return self.eta * self.swept.point.dual if self.swept else None
+        return self.formulation.dual_value(self.swept.point, self.eta) if self.swept else None
 
     @cached_property
     def objective(self) -> float | None:
         """The dual value."""
-        if self._dual is None:
-            return None
-        return self._dual + self.formulation.offsets_value(self.formulation.reduced.offsets)
+        return None if self._dual is None else self.formulation.lifted(self._dual)
 
     @property
     def safe_dual(self) -> float | None:
@@ -97,7 +94,7 @@ class Score:
         if self.swept is None:
             return None
         noise = self.swept.noise(self.formulation.reduced.weights) + self.swept.plans.sweep_error
-        return self.eta * (self.swept.point.dual - SAFETY * noise)
+        return self.formulation.dual_value(self.swept.point, self.eta, SAFETY * noise)
 
     @property
     def _lower_bound(self) -> float | None:
@@ -122,7 +119,7 @@ class Score:
         if self.formulation.eta or self.swept:
             price += self.eta * (self._rounding / ROUNDING + math.log(reduced.n * reduced.k))
         # Sweeps that are off are exact for a cost that is off by eta times as much.
-        return noise * price + self.eta * self._sweep_error
+        return (noise * price + self.eta * self._sweep_error) * self.formulation.mass_of(feasible)
 
     @property
     def _offsets_error(self) -> float:
@@ -136,12 +133,16 @@ class Score:
         error = self._error_of(self.feasible) + self._offsets_error
         return self.formulation.value(self.feasible) + SAFETY * error
 
+    def _excess_over(self, lower: float) -> float:
+        own = self.formulation
+        return own.scale * abs(self._upper_bound - lower) + own.lifting_error
+
     @property
     def gap(self) -> float | None:
         """With the rounding errors of both bounds. If those cross even so, by how much."""
         if self.plans is None or (lower := self._lower_bound) is None:
             return None
-        return abs(self._upper_bound - lower)
+        return self._excess_over(lower)
 
     @property
     def suboptimality(self) -> float | None:
@@ -151,16 +152,14 @@ class Score:
         if (reference := self.reference()) is None:
             return None
         own = self.safe_dual
-        return abs(
-            self._upper_bound - max(reference.lower_bound, -math.inf if own is None else own)
-        )
+        return self._excess_over(max(reference.lower_bound, -math.inf if own is None else own))
 
     @property
     def barycenter(self) -> Floats | None:
         if self.plans is not None:
             return self.formulation.barycenter(self.plans)
         assert self.iterate.barycenter is not None
-        return self.iterate.barycenter / self.iterate.barycenter.sum()
+        return self.formulation.given_barycenter(self.iterate.barycenter)
 
     @property
     def error(self) -> float | None:
@@ -170,14 +169,15 @@ class Score:
         reference = self.reference()
         if reference is None or reference.barycenter is None:
             return None
-        return float(np.abs(barycenter - reference.barycenter).sum())
+        total = self.formulation.mass_of(self.plans) if self.plans else barycenter.sum()
+        return float(np.abs(barycenter - reference.barycenter).sum() / (total or 1.0))
 
     @property
     def is_optimal(self) -> bool:
         """At eta = 0: whether the gap is negligible beside the costs that the plans use."""
         if not isinstance(self.plans, SparsePlans) or (gap := self.gap) is None:
             return False
-        reduced = self.formulation.reduced
+        reduced, gap = self.formulation.reduced, gap / self.formulation.scale
         mean = reduced.weights @ self.plans.magnitudes
         if gap <= EXACT_GAP * mean:
             return True
@@ -195,4 +195,5 @@ class Score:
             return True
         assert self.plans is not None
         lower, scale = self._lower_bound, self.plans.geometry.typical_spread + self.eta
+        scale *= self.formulation.mass_of(self.plans)
         return lower is not None and self.formulation.value(self.plans) - lower <= tolerance * scale

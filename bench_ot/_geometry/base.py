@@ -303,6 +303,17 @@ class GibbsOperator(ABC):
     def marginals(self, u: Floats, v: Floats, eta: float) -> tuple[Floats, Floats]:
         """The log row sums and log column sums of the plan of (u, v)."""
 
+    def answered(
+        self, v: Floats, answer: Callable[[Floats], Floats], eta: float
+    ) -> tuple[Floats, Floats]:
+        """`row_lse`, and the log column sums of the plan whose u is `answer(row_lse)`."""
+        row_lse = self.row_lse(v, eta)
+        return row_lse, self.marginals(answer(row_lse), v, eta)[1]
+
+    def tilted(self, v: Floats, log_mu: Floats, tilt: float, eta: float) -> tuple[Floats, Floats]:
+        """`sweep`, for the plan whose log row sums are log_mu + tilt * row_lse."""
+        return self.answered(v, lambda lse: log_mu + (tilt - 1) * np.maximum(lse, -1e300), eta)
+
     def large_entries(
         self, v: Floats, mu: Floats, eta: float, threshold: float, limit: int
     ) -> list[SparseRows] | None:

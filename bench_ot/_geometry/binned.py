@@ -17,7 +17,7 @@ NODE_WORK = 0.02  # of a point's in a sweep, times 4 for each dimension that the
 
 
 class Binned:
-    """Each cloud has the lattice about a middle of its own: a shift changes no plan."""
+    """Each cloud may have the lattice about a middle of its own: that changes no balanced plan."""
 
     def __init__(
         self, lattice: Lattice, sources: list[Floats], targets: Floats, middles: Floats
@@ -34,7 +34,9 @@ class Binned:
         self.share = min(work / (len(sources[0]) + len(targets)), 1.0)  # of a pass
 
     @classmethod
-    def of(cls, geometry: Geometry, eta: float, constraint: Floats | None) -> "Binned | None":
+    def of(
+        cls, geometry: Geometry, eta: float, constraint: Floats | None, *, may_shift: bool
+    ) -> "Binned | None":
         """Under a constraint, the inputs' shifts must cancel."""
         is_cloud = isinstance(geometry, CloudGeometry | CloudsGeometry) and geometry.coarsens
         if not is_cloud or math.prod(geometry.shape) < LARGE:
@@ -44,7 +46,9 @@ class Binned:
         sources, targets = [cloud.sources for cloud in clouds], clouds[0].targets
         own_middles, radii = map(np.array, zip(*map(bulk_of, [*sources, targets]), strict=True))
         middles = own_middles.copy()
-        if constraint is not None:
+        if not may_shift:
+            middles[:] = ((middles - radii).min(axis=0) + (middles + radii).max(axis=0)) / 2
+        elif constraint is not None:
             mean = constraint @ middles[:-1] if len(sources) > 1 else middles[0]
             middles[:-1] += middles[-1] - mean
         radii = (radii + np.abs(middles - own_middles)).max(axis=0)

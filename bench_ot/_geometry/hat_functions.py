@@ -113,12 +113,15 @@ class HatFunctions(CoarseSpace):
         whole = _contract(coefficients, [hats.T for hats, _, _ in self._axes])
         return self._columns.gather(whole)
 
-    def factorise(self, masses: Floats) -> bool:
+    def factorise(self, masses: Floats, ground: Floats | None = None) -> bool:
         whole = self._columns.spread(masses[None], 0.0)
         stencil: Floats = np.zeros(())
         for axis, step in enumerate(self._spacing):
             products = [parts[2 if a == axis else 1] for a, parts in enumerate(self._axes)]
             stencil = stencil + self._eta / (2 * step**2) * _contract(whole, products)[0]
+        if ground is not None:
+            overlaps = [parts[1] for parts in self._axes]
+            stencil = stencil + _contract(self._columns.spread(ground[None], 0.0), overlaps)[0]
         kept, places, height = _band_layout(self._nodes)
         self._band = np.zeros((math.prod(self._nodes), height))
         self._band.ravel()[places] = stencil[kept]

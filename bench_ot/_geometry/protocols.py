@@ -127,8 +127,11 @@ class CoarseSpace(ABC):
     def prolong(self, coefficients: Floats) -> Floats: ...
 
     @abstractmethod
-    def factorise(self, masses: Floats) -> bool:
-        """Prepares `solve` for a column marginal; False if that Hessian is not definite."""
+    def factorise(self, masses: Floats, ground: Floats | None = None) -> bool:
+        """Prepares `solve` for a column marginal; False if that Hessian is not definite.
+
+        `ground` is added to its diagonal on the columns.
+        """
 
     @abstractmethod
     def solve(self, values: Floats) -> None:

@@ -18,6 +18,7 @@ class AbsorbedKernel:
         row_lse: Floats,
         log_columns: Floats,
         poll: Callable[[], None],
+        tilt: float = 1.0,
     ) -> int: ...
     def large_entries(
         self, threshold: float, limit: int, poll: Callable[[], None]

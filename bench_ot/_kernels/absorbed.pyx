@@ -47,6 +47,7 @@ cdef class AbsorbedKernel:
     cdef Py_ssize_t room, group
     cdef int threads, parts
     cdef double inverse_eta, depth
+    cdef double tilt, top  # of this sweep; the latter is the largest drift
     cdef double[:, ::1] values, columns_total
     cdef double[::1] anchor, drift, scalings  # drift is v - anchor, and scalings its exp
     cdef int[:, ::1] columns
@@ -149,12 +150,19 @@ cdef class AbsorbedKernel:
             share.weight *= factor
             share.shift = log_weight + HEADROOM
 
-    cdef double weigh(self, int part, Py_ssize_t i, const double* u, Weights kind) noexcept nogil:
-        cdef double weight
+    cdef double prepare(self, int part, Py_ssize_t i, const double* u, Weights kind) noexcept nogil:
+        """Once a row is summed: its weight, or for potentials the weight's logarithm."""
         if kind == MASSES:
-            weight = u[i] / self.sums[i]
-        else:
-            weight = exp(max(u[i] + self.tops[i] - self.shares[part].shift, -FLUSH))
+            return u[i] / self.sums[i]
+        cdef double log_weight = u[i] + self.tilt * self.tops[i]
+        if self.tilt != 1.0:
+            log_weight += (self.tilt - 1.0) * (log(max(self.sums[i], 1e-300)) + self.top)
+        self.make_room(part, log_weight)
+        return log_weight
+
+    cdef double weigh(self, int part, double weight, Weights kind) noexcept nogil:
+        if kind == POTENTIALS:
+            weight = exp(max(weight - self.shares[part].shift, -FLUSH))
         weight = weight if weight > TINY else 0.0
         self.shares[part].weight += weight
         return weight
@@ -170,9 +178,8 @@ cdef class AbsorbedKernel:
         self.sums[i] = row.sum if self.building else active().row_dot(&row, &self.scalings[0])
         if kind == NONE or row.blocks == 0:
             return
-        if kind == POTENTIALS:
-            self.make_room(part, u[i] + self.tops[i])
-        active().row_add(&row, self.weigh(part, i, u, kind), &self.columns_total[part, 0])
+        cdef double weight = self.weigh(part, self.prepare(part, i, u, kind), kind)
+        active().row_add(&row, weight, &self.columns_total[part, 0])
 
     cdef bint visit_full_rows(self, int part, Py_ssize_t i, const double* u,
                               Weights kind) noexcept nogil:
@@ -188,10 +195,10 @@ cdef class AbsorbedKernel:
         self.shares[part].rows += FULL_ROWS
         if kind == NONE:
             return True
-        for r in range(i, i + FULL_ROWS * (kind == POTENTIALS)):
-            self.make_room(part, u[r] + self.tops[r])
         for r in range(FULL_ROWS):
-            weights[r] = self.weigh(part, i + r, u, kind)
+            weights[r] = self.prepare(part, i + r, u, kind)
+        for r in range(FULL_ROWS):
+            weights[r] = self.weigh(part, weights[r], kind)
         active().full_add(values, padded, weights, &self.columns_total[part, 0])
         return True
 
@@ -236,11 +243,13 @@ cdef class AbsorbedKernel:
         return doubtful
 
     def sweep(self, const double[::1] v, const double[::1] u, bint masses, double eta,
-              double depth, double[::1] row_lse, double[::1] log_columns, poll):
+              double depth, double[::1] row_lse, double[::1] log_columns, poll,
+              double tilt=1.0):
         """Fills the row log-sums and, given row masses or potentials u, the log column sums.
 
         A column too light to trust is left as NaN; the number of those is returned. `depth`
-        is how far below its peak a row is kept, if the kernel has to be rebuilt.
+        is how far below its peak a row is kept, if the kernel has to be rebuilt. With potentials,
+        the logarithm of a row's mass is u + tilt * row_lse.
         """
         cdef Weights kind = NONE if u is None else MASSES if masses else POTENTIALS
         cdef const double* weights = NULL
@@ -257,6 +266,7 @@ cdef class AbsorbedKernel:
         active().exp_shifted(&self.drift[0], top, -FLUSH, 1.0, &self.scalings[0],
                              self.rows.width)
         self.columns_total[:, :] = 0.0
+        self.tilt, self.top = tilt, top
         for part in range(self.parts):
             self.shares[part].blocks = self.shares[part].rows = 0
             self.shares[part].weight = 0.0

@@ -1,4 +1,4 @@
-from bench_ot._kernels.posed cimport Arena, Posed, Verdict
+from bench_ot._kernels.posed cimport Arena, Posed, Softness, Verdict
 from bench_ot._kernels.simd cimport BLOCK, active
 
 cdef enum:
@@ -8,17 +8,21 @@ cdef enum:
 cdef struct Ascent:
     # Its user sweeps at v, and leaves the column sums in q and the rows' log-sums in `logs`.
     const Posed* posed
+    Softness softness  # at the eta of the sweeps
     double* v
     double* q
     double* logs
     double* step
     double* log_b
+    double* masses  # of the rows
+    double* target  # what the plain step would make of q, at mass 1
+    double* spare
     double residual, dual, gain
-    double level  # the mean of v
+    double level, mean_log  # the means of v and of `logs`; soft ones where masses are not exact
     # The last point that was accepted, and the dual that its plain step is sure to reach.
     double* base
     double* base_step
-    double base_residual, promised
+    double base_residual, promised, base_shift
     int setbacks, waited
     double mark  # the residual when it last halved
     bint is_plain, is_symmetric
@@ -41,8 +45,9 @@ cdef inline bint has_strayed(const Ascent* ascent) noexcept nogil:
 
 cdef void begin(Ascent* ascent, const Posed* posed, Arena* arena) noexcept nogil
 cdef void restart(Ascent* ascent) noexcept nogil
+cdef double weigh_rows(Ascent* ascent, const double* tops, const double* rows) noexcept nogil
 cdef bint accepts(Ascent* ascent, double mean_log) noexcept nogil
 cdef void go_on(Ascent* ascent) noexcept nogil
 cdef void go_back(Ascent* ascent) noexcept nogil
 cdef void step_plainly(Ascent* ascent) noexcept nogil
-cdef void judge(const Ascent* ascent, double tol, Verdict* verdict) noexcept nogil
+cdef void judge(Ascent* ascent, double tol, Verdict* verdict) noexcept nogil

@@ -1,20 +1,24 @@
 """Sinkhorn's steps with Anderson mixing, each held to the gain that a plain step is sure of.
 
 Between equal measures on a symmetric cost it takes the symmetric steps instead, which move v
-halfway to u and are fast at any eta.
+halfway to u and are fast at any eta. Unbalanced transport is solved at mass 1, as in
+`_problems/unbalanced.py`.
 """
 
 from libc.math cimport INFINITY, fabs, sqrt
 from libc.string cimport memcpy, memset
 
-from bench_ot._kernels.posed cimport take
+from bench_ot._kernels.posed cimport is_soft, take, tilt_of
 from bench_ot._kernels.simd cimport FULL_ROWS, active
+from bench_ot._kernels.tilts cimport Comparison, compare_softly, soft_mean
 
 cdef enum:
     MEMORY = BLOCK
     SYMMETRIC_PATIENCE = 4
 
 cdef double ROUNDING = 2.0**-53, REGULARISATION = 1e-10
+cdef double FAINT = 1e-130  # stands in for a column's mass when the kernel has flushed all of it
+cdef double ENTROPY = 15.0  # of the rows' masses, at most
 cdef double SECOND_CHANCE_BELOW = 10.0  # times the residual; anything worse teaches nothing
 
 
@@ -27,6 +31,14 @@ cdef void begin(Ascent* ascent, const Posed* posed, Arena* arena) noexcept nogil
     ascent.root, ascent.log_b = take(arena, padded), take(arena, padded)
     ascent.images = take(arena, (MEMORY + 1) * padded)
     ascent.errors = take(arena, (MEMORY + 1) * padded)
+    ascent.masses, ascent.target, ascent.base_shift = posed.a, posed.b, 0.0
+    ascent.softness = posed.softness
+    if is_soft(posed):
+        ascent.masses, ascent.target = take(arena, posed.height), take(arena, padded)
+        ascent.spare = take(arena, padded)
+        memset(ascent.target, 0, padded * sizeof(double))
+        memset(ascent.masses, 0, posed.height * sizeof(double))
+        memset(ascent.step, 0, padded * sizeof(double))
     active().log_shifted(posed.b, 1.0, 0.0, ascent.log_b, posed.k)
     for j in range(padded):
         ascent.root[j] = sqrt(posed.b[j])  # errors count where the mass is
@@ -45,20 +57,55 @@ cdef void restart(Ascent* ascent) noexcept nogil:
 cdef void step_symmetrically(Ascent* ascent) noexcept nogil:
     """A plan near the identity has no residual whatever v - u is, so that counts as well."""
     cdef Py_ssize_t j
-    cdef double error = 0.0
+    cdef double error = 0.0, pull = 1 - tilt_of(ascent.softness.rows)
     for j in range(ascent.posed.k):
-        ascent.step[j] = (ascent.log_b[j] - ascent.logs[j] - ascent.v[j]) / 2
-        error += 2 * ascent.posed.b[j] * fabs(ascent.step[j])
+        ascent.step[j] = (ascent.log_b[j] - pull * ascent.logs[j] - ascent.v[j]) / 2
+        error += 2 * ascent.target[j] * fabs(ascent.step[j])
     ascent.residual = max(ascent.residual, error)
+
+
+cdef double weigh_rows(Ascent* ascent, const double* tops, const double* rows) noexcept nogil:
+    """Fills `logs` and `masses` from the rows' scaled sums, and returns the mean of the former."""
+    cdef const Posed* posed = ascent.posed
+    cdef double mean = active().mean_log(posed.a, tops, rows, posed.height, ascent.logs)
+    if not is_soft(posed):
+        return mean
+    if not mean > -1e200:  # a row has no allowed pair
+        return INFINITY
+    return soft_mean(posed.a, ascent.logs, posed.n, tilt_of(ascent.softness.rows), ascent.masses)
+
+
+cdef void compare(Ascent* ascent, double* found) noexcept nogil:
+    """Fills `step`, and `found` with the residual, the step's gain and the columns' dual term."""
+    cdef const Posed* posed = ascent.posed
+    cdef Py_ssize_t j
+    if not is_soft(posed):
+        active().compare_columns(posed.b, ascent.q, ascent.v, posed.padded, ascent.step, found)
+        return
+    for j in range(posed.k):
+        ascent.step[j] = ascent.q[j] + FAINT
+    active().log_shifted(ascent.step, 1.0, 0.0, ascent.step, posed.k)
+    cdef Comparison own = compare_softly(posed.b, ascent.log_b, ascent.v, ascent.q, ascent.step,
+                                         posed.k, ascent.softness.columns, ascent.target,
+                                         ascent.spare)
+    found[0], found[1], found[2] = own.residual, own.after - own.level, own.level
+
+
+cdef double best_shift(const Ascent* ascent) noexcept nogil:
+    """The constant in v at which rows and columns want the same total."""
+    cdef double tilt = tilt_of(ascent.softness.rows), softness = ascent.softness.columns
+    return -(tilt * ascent.mean_log + softness * ascent.level) / (tilt + softness or 1.0)
 
 
 cdef bint accepts(Ascent* ascent, double mean_log) noexcept nogil:
     """Takes in a sweep, whose rows' log-sums have this mean."""
     cdef Py_ssize_t padded = ascent.posed.padded
     cdef double[3] found
-    active().compare_columns(ascent.posed.b, ascent.q, ascent.v, padded, ascent.step, found)
+    compare(ascent, found)
     ascent.residual, ascent.gain, ascent.dual = found[0], found[1], found[2] - mean_log
-    ascent.level, ascent.waited = found[2], ascent.waited + 1
+    ascent.level, ascent.mean_log, ascent.waited = found[2], mean_log, ascent.waited + 1
+    if is_soft(ascent.posed) and not mean_log < INFINITY:
+        ascent.residual = INFINITY
     if ascent.is_symmetric and ascent.waited > SYMMETRIC_PATIENCE:
         ascent.is_symmetric = False
         restart(ascent)
@@ -74,7 +121,7 @@ cdef bint accepts(Ascent* ascent, double mean_log) noexcept nogil:
     memcpy(ascent.base, ascent.v, padded * sizeof(double))
     memcpy(ascent.base_step, ascent.step, padded * sizeof(double))
     ascent.base_residual, ascent.promised = ascent.residual, ascent.dual + ascent.gain
-    ascent.setbacks = 0
+    ascent.setbacks, ascent.base_shift = 0, best_shift(ascent)
     if ascent.residual < ascent.mark / 2:
         ascent.mark, ascent.waited = ascent.residual, 0
     return True
@@ -107,6 +154,8 @@ cdef void go_on(Ascent* ascent) noexcept nogil:
     cdef double* image = ascent.images + MEMORY * padded
     cdef double* error = ascent.errors + MEMORY * padded
     cdef double[MEMORY] products, mix
+    for r in range(padded if ascent.seen == 0 and is_soft(ascent.posed) else 0):
+        ascent.root[r] = sqrt(ascent.target[r])
     active().combine(1.0, ascent.v, 1.0, ascent.step, ascent.v, padded)
     active().multiply(ascent.root, ascent.step, ascent.step, padded)
     if ascent.seen == 1:
@@ -146,7 +195,25 @@ cdef void go_back(Ascent* ascent) noexcept nogil:
         step_plainly(ascent)
 
 
-cdef void judge(const Ascent* ascent, double tol, Verdict* verdict) noexcept nogil:
+cdef void judge_softly(Ascent* ascent, double tol, Verdict* verdict) noexcept nogil:
+    """The referee adds the best constant to v. The objective is that of the problem at mass 1."""
+    cdef const Posed* posed = ascent.posed
+    cdef double[3] found
+    cdef double largest = max(active().peak(ascent.v, posed.k), -active().lowest(ascent.v, posed.k))
+    cdef Py_ssize_t i, j
+    compare(ascent, found)
+    cdef double exponents = 2 * (fabs(found[2]) + fabs(ascent.mean_log)) + ENTROPY
+    for j in range(posed.k):
+        exponents += ascent.q[j] * fabs(ascent.v[j])
+    for i in range(posed.n):
+        exponents += ascent.masses[i] * fabs(ascent.logs[i])
+    cdef double floor = ROUNDING * (4 + 2 * exponents + posed.scale / posed.eta)
+    verdict.is_met = found[0] + 3 * floor <= tol and ROUNDING * largest < 1e-4
+    verdict.residual = found[0]
+    verdict.objective = posed.eta * (found[1] + found[2] - ascent.mean_log)
+
+
+cdef void judge(Ascent* ascent, double tol, Verdict* verdict) noexcept nogil:
     """The referee's test of a sweep at v, with three times its allowance for rounding.
 
     That leaves room for the referee's own rounding, so it passes whatever passes here.
@@ -155,6 +222,9 @@ cdef void judge(const Ascent* ascent, double tol, Verdict* verdict) noexcept nog
     cdef double residual = 0.0, exponents = 0.0, largest = 0.0, dual = 0.0
     cdef double* u = ascent.images
     cdef Py_ssize_t i, j, first = 0, count
+    if is_soft(posed):
+        judge_softly(ascent, tol, verdict)
+        return
     for j in range(posed.k):
         residual += fabs(ascent.q[j] - posed.b[j])
         exponents += ascent.q[j] * fabs(ascent.v[j])

@@ -14,7 +14,9 @@ class Batch:
     verdicts: Floats
     details: Floats
     starts: Indices
-    def add(self, entries: Entries, a: Floats, b: Floats, eta: float) -> None: ...
+    def add(
+        self, entries: Entries, a: Floats, b: Floats, eta: float, softness: tuple[float, float]
+    ) -> None: ...
     def add_pairs(
         self,
         entries: Entries,
@@ -23,6 +25,7 @@ class Batch:
         left: Indices,
         right: Indices,
         eta: float,
+        softness: tuple[float, float],
         starts: Floats | None,
     ) -> None: ...
     def run(
@@ -38,7 +41,13 @@ class Batch:
 class Steps:
     is_stuck: bool
     def __init__(
-        self, entries: Entries, a: Floats, b: Floats, eta: float, start: Floats | None
+        self,
+        entries: Entries,
+        a: Floats,
+        b: Floats,
+        eta: float,
+        softness: tuple[float, float],
+        start: Floats | None,
     ) -> None: ...
     def advance(self, passes: float) -> tuple[float, float]: ...
     @property

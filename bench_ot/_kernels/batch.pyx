@@ -11,7 +11,9 @@ from posix.time cimport CLOCK_MONOTONIC, clock_gettime, timespec
 
 from bench_ot._kernels.ascent cimport Ascent
 from bench_ot._kernels.lanes cimport Convoy, Lane, SharedKernel
-from bench_ot._kernels.posed cimport Arena, Entries, Job, Posed, Side, Verdict, pose, release
+from bench_ot._kernels.posed cimport (
+    Arena, Entries, Job, Posed, Side, Softness, Verdict, pose, release,
+)
 from bench_ot._kernels.simd cimport BLOCK, team
 from bench_ot._kernels.small_entropic cimport REACHED, Climb, ascend, check, is_stuck, set_out
 from bench_ot._kernels.small_exact cimport Vertex, optimise
@@ -76,7 +78,7 @@ cdef void write_plan(const Job* job, const Posed* posed, const Climb* climb,
     cdef double share
     memset(out, 0, job.rows.count * k * sizeof(double))
     for i in range(posed.n):
-        share = posed.a[i] / climb.rows[i]
+        share = climb.ascent.masses[i] / climb.rows[i]
         for j in range(posed.k):
             out[posed.row_places[i] * k + posed.column_places[j]] = (
                 share * climb.kernel[i * posed.padded + j])
@@ -114,15 +116,18 @@ cdef class Batch:
         self.count += 1
         return &self.jobs[self.count - 1]
 
-    def add(self, Entries entries, const double[::1] a, const double[::1] b, double eta):
+    def add(self, Entries entries, const double[::1] a, const double[::1] b, double eta,
+            (double, double) softness):
         if (a.shape[0], b.shape[0]) != (entries.n, entries.k):
             raise ValueError("the masses do not match the cost")
         self.owners.append((entries, a.base, b.base))
         self.append()[0] = Job(&entries.source, Side(entries.n, &a[0], NULL),
-                               Side(entries.k, &b[0], NULL), eta, NULL)
+                               Side(entries.k, &b[0], NULL), eta,
+                               Softness(softness[0], softness[1]), NULL)
 
     def add_pairs(self, Entries entries, sources, targets, const Py_ssize_t[::1] left,
-                  const Py_ssize_t[::1] right, double eta, const double[::1] starts):
+                  const Py_ssize_t[::1] right, double eta, (double, double) softness,
+                  const double[::1] starts):
         """The measures are compressed rows. `starts` are those of all the jobs, end to end."""
         cdef const Py_ssize_t[::1] row_bounds = sources[0], rows = sources[1]
         cdef const Py_ssize_t[::1] column_bounds = targets[0], columns = targets[1]
@@ -136,7 +141,7 @@ cdef class Batch:
                 raise ValueError("the starts do not match the measures")
             self.append()[0] = Job(
                 &entries.source, Side(row_bounds[left[index] + 1] - i, &a[i], &rows[i]),
-                Side(k, &b[j], &columns[j]), eta, NULL)
+                Side(k, &b[j], &columns[j]), eta, Softness(softness[0], softness[1]), NULL)
             if starts is not None:
                 self.jobs[self.count - 1].start = &starts[used]
             used += k
@@ -285,10 +290,11 @@ cdef class Steps:
     cdef readonly bint is_stuck
 
     def __init__(self, Entries entries, const double[::1] a, const double[::1] b, double eta,
-                 const double[::1] start):
+                 (double, double) softness, const double[::1] start):
         """No mass may be 0. `start` is None, or the column potentials less eta ln b."""
         cdef Job job = Job(&entries.source, Side(a.shape[0], &a[0], NULL),
-                           Side(b.shape[0], &b[0], NULL), eta, NULL)
+                           Side(b.shape[0], &b[0], NULL), eta,
+                           Softness(softness[0], softness[1]), NULL)
         if start is not None:
             job.start = &start[0]
         self.is_stuck = not pose(&job, &self.arena, &self.posed) or self.posed.k < b.shape[0]
@@ -317,4 +323,5 @@ cdef class Steps:
     @property
     def potentials(self):
         """Of the last point that was accepted, once a pass has been made."""
-        return self.climb.base_eta * np.asarray(<double[:self.posed.k]>self.climb.ascent.base)
+        v = np.asarray(<double[:self.posed.k]>self.climb.ascent.base)
+        return self.climb.base_eta * (v + self.climb.ascent.base_shift)

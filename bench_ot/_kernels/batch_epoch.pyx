@@ -15,25 +15,48 @@ from bench_ot._kernels.simd import aligned
 
 # What is left out errs in proportion to lambda - snapshot, so it does not move the solution.
 cdef double DEPTH = 14.0
+cdef double STEEPEST = 30.0
 
 
 cdef class BatchEpoch:
     """Holds y and z between epochs. A step takes the sum of a batch's estimates of the gradient."""
 
     cdef RowSums sums
-    cdef const double[::1] weights
+    cdef double[:, ::1] weights, normals, wanted, spare
     cdef double[:, ::1] y, z, point, move, mean, shared, snapshot, gradient, column_steps
-    cdef double tau1, tau2, z_step, y_step, longest, weight_norm
+    cdef double tau1, tau2, z_step, y_step, longest, softness
     cdef bint constrained
 
-    def __init__(self, Rows rows, weights, start, double eta, int threads):
+    def __init__(self, Rows rows, start, double eta, int threads):
         self.sums = RowSums(rows, len(start), eta, DEPTH, threads)
-        self.constrained = weights is not None
-        self.weights = weights if self.constrained else np.ones(1)
-        self.weight_norm = np.dot(self.weights, self.weights)
         self.point, self.move, self.mean = [aligned(len(start), rows.padded) for _ in range(3)]
-        self.shared = aligned(1, rows.padded)
+        self.shared, self.spare = aligned(1, rows.padded), aligned(len(start), rows.padded)
         self.restart(start)
+
+    def constrain(self, weights):
+        """Moves keep each column's sum under these weights, which have the potentials' shape."""
+        self.constrained, self.weights = True, pad(weights)
+        self.normals = pad(weights / np.square(weights).sum(axis=0))
+
+    def soften(self, double tilt, double softness, wanted):
+        """Rows' masses go with their sums ** tilt. Columns want so much at the snapshot, times
+        exp(-softness (lambda - snapshot)).
+        """
+        self.sums.tilt, self.softness, self.wanted = tilt, softness, pad(wanted)
+
+    cdef void add_columns(self, Py_ssize_t count) noexcept nogil:
+        """Their term is cheap, so its change is exact."""
+        cdef Py_ssize_t j, size = self.y.shape[0] * self.y.shape[1]
+        cdef double* change = &self.spare[0, 0]
+        cdef double* move = &self.move[0, 0]
+        cdef const double* wanted = &self.wanted[0, 0]
+        active().combine(self.softness, &self.snapshot[0, 0], -self.softness, &self.point[0, 0],
+                         change, size)
+        for j in range(size):
+            change[j] = min(change[j], STEEPEST)
+        active().tilt(wanted, change, 0.0, 1.0, change, size)
+        active().combine(1.0, wanted, -1.0, change, change, size)
+        active().combine(1.0, move, count, change, move, size)
 
     def restart(self, start):
         self.y, self.z = pad(start), pad(start)
@@ -63,15 +86,19 @@ cdef class BatchEpoch:
 
     cdef void end_step(self, Py_ssize_t count, double weight) noexcept nogil:
         cdef const VectorOps* ops = active()
-        cdef Py_ssize_t a, k = self.y.shape[1], size = self.y.shape[0] * k
+        cdef Py_ssize_t a, j, k = self.y.shape[1], size = self.y.shape[0] * k
         cdef double* shared = &self.shared[0, 0]
         cdef double* move
         memset(shared, 0, k * sizeof(double))
+        if self.softness:
+            self.add_columns(count)
         for a in range(self.y.shape[0] * self.constrained):
-            ops.combine(1.0, shared, self.weights[a], &self.move[a, 0], shared, k)
+            for j in range(k):
+                shared[j] += self.weights[a, j] * self.move[a, j]
         for a in range(self.y.shape[0]):
             move = &self.move[a, 0]
-            ops.combine(1.0, move, -self.weights[a] / self.weight_norm, shared, move, k)
+            for j in range(k * self.constrained):
+                move[j] -= self.normals[a, j] * shared[j]
             ops.combine(1.0, move, count, &self.gradient[a, 0], move, k)
             ops.multiply(move, &self.column_steps[0, 0], move, k)
         if self.longest < INFINITY:

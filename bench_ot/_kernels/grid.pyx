@@ -161,8 +161,9 @@ cdef class Convolution:
         self.rest_for, self.next_rest = self.next_rest, 2 * self.next_rest
         return False
 
-    cdef bint try_linear(self, const double[:, ::1] x, const double[:, ::1] masses,
+    cdef bint try_linear(self, const double[:, ::1] x, const double[:, ::1] masses, double tilt,
                          double[:, ::1] out, double[:, ::1] log_q, int threads, poll) except -1:
+        """With a tilt, `masses` are logarithms."""
         cdef Py_ssize_t a, first, count, points = self.points, inputs = x.shape[0]
         cdef Py_ssize_t batch = inputs if threads > 1 else 1 + (PIECE - 1) // points
         cdef double[:, ::1] tops = np.empty((inputs, 2))
@@ -181,20 +182,24 @@ cdef class Convolution:
             if not self.blur(&out[first, 0], count, threads, poll):
                 return False
             for a in prange(first, first + count, nogil=True, num_threads=threads):
-                if masses is not None:
-                    mine = spare + (a - first) * points
+                mine = spare + (a - first) * points
+                if masses is not None and not tilt:
                     active().divide(&masses[a, 0], &out[a, 0], 1.0 / LIFT, mine, points)
                     tops[a, 1] = max(active().peak(mine, points), 1e-20)
                     active().scale_flushed(mine, LIFT / tops[a, 1], tops[a, 1] * exp(GRID_FLOOR),
                                            points)
+                    tops[a, 1] = log(tops[a, 1]) - tops[a, 0]
                 active().log_shifted(&out[a, 0], 1.0 / LIFT, tops[a, 0], &out[a, 0], points)
+                if tilt:
+                    active().combine(1.0, &masses[a, 0], tilt - 1.0, &out[a, 0], mine, points)
+                    tops[a, 1] = active().peak(mine, points)
+                    active().exp_shifted(mine, tops[a, 1], GRID_FLOOR, LIFT, mine, points)
             if masses is None:
                 continue
             if not self.blur(&log_q[first, 0], count, threads, poll):
                 return False
             for a in prange(first, first + count, nogil=True, num_threads=threads):
-                active().log_shifted(&log_q[a, 0], 1.0 / LIFT, log(tops[a, 1]) - tops[a, 0],
-                                     &log_q[a, 0], points)
+                active().log_shifted(&log_q[a, 0], 1.0 / LIFT, tops[a, 1], &log_q[a, 0], points)
                 active().combine(1.0, &log_q[a, 0], 1.0, &x[a, 0], &log_q[a, 0], points)
         return True
 
@@ -207,21 +212,25 @@ cdef class Convolution:
         cdef int threads = self.prepare(x.shape[0])
         result = np.empty((x.shape[0], self.points))
         cdef double[:, ::1] out = result
-        if not self.try_linear(x, None, out, None, threads, poll):
+        if not self.try_linear(x, None, 0.0, out, None, threads, poll):
             self.apply_axes(&x[0, 0], &out[0, 0], x.shape[0], False, threads, poll)
         return result
 
     def sweep(self, const double[:, ::1] v, const double[:, ::1] masses,
-              const double[:, ::1] log_masses, poll):
-        """The row log-sums, and the log column sums of the plan whose row sums are `masses`."""
+              const double[:, ::1] log_masses, double tilt, poll):
+        """The row log-sums, and the log column sums of the plan whose row sums are `masses`.
+
+        With a tilt they are exp(log_masses + tilt * row log-sums), and `masses` is not read.
+        """
         cdef Py_ssize_t inputs = v.shape[0], total = inputs * self.points
         cdef int threads = self.prepare(inputs)
         results = np.empty((inputs, self.points)), np.empty((inputs, self.points))
         cdef double[:, ::1] row_lse = results[0], log_q = results[1]
         cdef double* spare = &self.buffers[1, 0]
-        if not self.try_linear(v, masses, row_lse, log_q, threads, poll):
+        if not self.try_linear(v, log_masses if tilt else masses, tilt, row_lse, log_q, threads,
+                               poll):
             self.apply_axes(&v[0, 0], &row_lse[0, 0], inputs, False, threads, poll)
-            add(&log_masses[0, 0], -1.0, &row_lse[0, 0], spare, total, threads)
+            add(&log_masses[0, 0], tilt - 1.0, &row_lse[0, 0], spare, total, threads)
             self.apply_axes(spare, &log_q[0, 0], inputs, False, threads, poll)
             add(&log_q[0, 0], 1.0, &v[0, 0], &log_q[0, 0], total, threads)
         return results

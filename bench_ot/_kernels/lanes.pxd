@@ -20,7 +20,7 @@ cdef struct Lane:
     double* tops
     double* rows
     double* scalings
-    double passes
+    double passes, mean_log
     bint is_doubtful
 
 cdef struct Convoy:

@@ -9,7 +9,9 @@ import numpy as np
 from libc.math cimport INFINITY, exp
 from libc.string cimport memcpy, memset
 
-from bench_ot._kernels.ascent cimport accepts, begin, go_back, go_on, has_faded, judge
+from bench_ot._kernels.ascent cimport (
+    accepts, begin, go_back, go_on, has_faded, judge, weigh_rows,
+)
 from bench_ot._kernels.posed cimport point_at, pose_masses, release, reserve, take
 from bench_ot._kernels.simd cimport FLUSH, MARGIN, active
 
@@ -67,7 +69,8 @@ cdef class SharedKernel:
         lane.job, lane.passes, posed.scale = job, 0, self.scale
         lane.tops, lane.rows = take(&lane.arena, posed.height), take(&lane.arena, posed.height)
         lane.scalings = take(&lane.arena, posed.padded)
-        lane.ascent.is_symmetric = job.rows.masses == job.columns.masses
+        lane.ascent.is_symmetric = (job.rows.masses == job.columns.masses
+                                    and job.softness.rows == job.softness.columns)
         for i in range(posed.height):
             lane.tops[i], lane.rows[i] = 0.0, 1.0
         for j in range(posed.padded):
@@ -137,8 +140,11 @@ cdef class SharedKernel:
             for i in range(lane.posed.n):
                 place = point_at(&lane.job.rows, lane.posed.row_places[i]) * BLOCK + own
                 lane.rows[i] = max(convoy.made[place], TINY)
-                convoy.shares[place] = lane.posed.a[i] / lane.rows[i]
                 least = min(least, lane.rows[i])
+            lane.mean_log = weigh_rows(&lane.ascent, lane.tops, lane.rows)
+            for i in range(lane.posed.n):
+                place = point_at(&lane.job.rows, lane.posed.row_places[i]) * BLOCK + own
+                convoy.shares[place] = lane.ascent.masses[i] / lane.rows[i]
             lane.is_doubtful = not least > TRUSTED
         self.apply(convoy, convoy.shares, True, -1)
         for own in range(BLOCK):
@@ -151,13 +157,11 @@ cdef class SharedKernel:
                       Verdict* verdict) noexcept nogil:
         """After a sweep. Returns whether the lane goes on."""
         cdef Ascent* ascent = &lane.ascent
-        cdef double mean_log = active().mean_log(lane.posed.a, lane.tops, lane.rows,
-                                                 lane.posed.height, ascent.logs)
         lane.passes += 1
         verdict.passes = lane.passes
         if lane.is_doubtful and ascent.is_plain:
             return False
-        if not accepts(ascent, INFINITY if lane.is_doubtful else mean_log):
+        if not accepts(ascent, INFINITY if lane.is_doubtful else lane.mean_log):
             go_back(ascent)
         elif ascent.residual <= aim and not (lane.is_doubtful or has_faded(ascent)):
             judge(ascent, tol, verdict)

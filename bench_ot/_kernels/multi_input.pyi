@@ -8,5 +8,5 @@ class MultiInputKernel:
     @property
     def row_tops(self) -> Floats: ...
     def apply(
-        self, scalings: Floats, weights: Floats | None, masses: bool, poll: Callable[[], None]
+        self, scalings: Floats, weights: Floats | None, pull: float, poll: Callable[[], None]
     ) -> tuple[Floats, Floats]: ...

@@ -49,27 +49,35 @@ cdef class MultiInputKernel:
         return np.asarray(self.tops)
 
     cdef void visit(self, int thread, Py_ssize_t first, const double* weights,
-                    Py_ssize_t lanes, bint masses) noexcept nogil:
+                    Py_ssize_t lanes, double pull) noexcept nogil:
         cdef Py_ssize_t count = self.kernel.shape[0], stride = self.kernel.shape[1]
         cdef Py_ssize_t i, lane, rows = min(<Py_ssize_t>GROUP, count - first)
         cdef double[GROUP * BLOCK] factors
+        cdef double* sums = &self.row_sums[first, 0]
         cdef double factor
         active().product(&self.kernel[first, 0], stride, 1, rows, self.width,
-                         &self.scalings[0, 0], &self.row_sums[first, 0], False)
+                         &self.scalings[0, 0], sums, False)
         if weights == NULL:
             return
+        if 0.0 < pull < 1.0:
+            for i in range(rows * BLOCK):
+                factors[i] = max(sums[i], TINY)
+            active().log_shifted(factors, 1.0, 0.0, factors, rows * BLOCK)
+            active().combine(pull, factors, 0.0, factors, factors, rows * BLOCK)
+            active().exp_shifted(factors, 0.0, -700.0, 1.0, factors, rows * BLOCK)
+            sums = factors
         for i in range(rows):
             for lane in range(BLOCK):
                 factor = weights[lane * count + first + i] if lane < lanes else 0.0
-                if masses and factor > 0.0:
-                    factor /= max(self.row_sums[first + i, lane], TINY)
+                if pull and factor > 0.0:
+                    factor /= max(sums[i * BLOCK + lane], TINY)
                 factors[i * BLOCK + lane] = factor if factor > TINY else 0.0
         active().product(&self.kernel[first, 0], 1, stride, self.width, rows, factors,
                          &self.totals[thread, 0], True)
 
-    def apply(self, const double[:, ::1] scalings, const double[:, ::1] weights, bint masses,
+    def apply(self, const double[:, ::1] scalings, const double[:, ::1] weights, double pull,
               poll):
-        """Returns K scalings and K^T weights; `masses` first divides the weights by the former."""
+        """Returns K scalings and K^T weights, once those are divided by the former ** pull."""
         cdef Py_ssize_t inputs = scalings.shape[0], count = self.kernel.shape[0]
         cdef Py_ssize_t j, lane, lanes, first, group, groups = (count + GROUP - 1) // GROUP
         rows, columns = np.empty((inputs, count)), np.empty((inputs, self.width))
@@ -91,7 +99,7 @@ cdef class MultiInputKernel:
                 for thread in prange(self.threads, num_threads=self.threads):
                     for group in range(thread * groups // self.threads,
                                        (thread + 1) * groups // self.threads):
-                        self.visit(thread, group * GROUP, chosen, lanes, masses)
+                        self.visit(thread, group * GROUP, chosen, lanes, pull)
                 for thread in range(1, self.threads):
                     active().combine(1.0, total, 1.0, &self.totals[thread, 0], total,
                                      self.width * BLOCK)

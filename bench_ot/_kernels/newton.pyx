@@ -31,11 +31,13 @@ cdef class Hessian:
     """diag(diagonal) - P^T diag(masses) P, for the CSR matrix P of all inputs' large entries.
 
     With several inputs, the vectors lie in the subspace where their blocks' weighted sum is 0.
+    `weights` has the diagonal's shape.
     """
 
     cdef const Py_ssize_t[::1] pointers
     cdef const int[::1] columns
-    cdef const double[::1] values, masses, diagonal, weights
+    cdef const double[::1] values, masses, diagonal
+    cdef const double[:, ::1] weights
     cdef double[::1] jacobi, jacobi_sums, shared
 
     def __init__(self, plan, masses, diagonal, weights):
@@ -50,7 +52,7 @@ cdef class Hessian:
         inverse = 1.0 / np.maximum(exact, 1e-14 * diagonal)
         self.jacobi = inverse.ravel()
         if weights is not None:
-            self.jacobi_sums = np.square(weights) @ inverse
+            self.jacobi_sums = (np.square(weights) * inverse).sum(axis=0)
             self.shared = np.empty(diagonal.shape[1])
 
     cdef void precondition(self, double* residual, double* out) noexcept nogil:
@@ -62,13 +64,13 @@ cdef class Hessian:
         k = self.shared.shape[0]
         self.shared[:] = 0.0
         for a in range(self.weights.shape[0]):
-            active().combine(1.0, &self.shared[0], self.weights[a], out + a * k,
-                             &self.shared[0], k)
+            for j in range(k):
+                self.shared[j] += self.weights[a, j] * out[a * k + j]
         for j in range(k):
             self.shared[j] /= self.jacobi_sums[j]
         for a in range(self.weights.shape[0]):
-            active().combine(1.0, residual + a * k, -self.weights[a], &self.shared[0],
-                             residual + a * k, k)
+            for j in range(k):
+                residual[a * k + j] -= self.weights[a, j] * self.shared[j]
         active().multiply(residual, &self.jacobi[0], out, size)
 
     def solve(self, right_side, double tolerance, Py_ssize_t limit, poll):

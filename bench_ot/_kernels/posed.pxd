@@ -18,10 +18,14 @@ cdef struct Side:
     const double* masses  # they add up to 1, and some may be 0
     const Py_ssize_t* points  # the source's, in rising order; NULL for the first `count`
 
+cdef struct Softness:
+    double rows, columns  # eta / rho; both 0 for balanced transport
+
 cdef struct Job:
     const Source* source
     Side rows, columns
     double eta
+    Softness softness
     const double* start  # column potentials less eta ln b, or NULL
 
 cdef struct Arena:
@@ -33,6 +37,7 @@ cdef struct Posed:
     # A job on the points that have mass. `row_places` and `column_places` say which those are.
     Py_ssize_t n, k, height, padded
     double eta, scale  # the costs are right to a few ulp of `scale`, or are as they were given
+    Softness softness
     double* cost
     double* a
     double* b
@@ -57,6 +62,14 @@ cdef inline double* take(Arena* arena, Py_ssize_t count) noexcept nogil:
     cdef double* taken = arena.free
     arena.free += whole_blocks(count)
     return taken
+
+
+cdef inline bint is_soft(const Posed* posed) noexcept nogil:
+    return posed.softness.rows > 0 or posed.softness.columns > 0
+
+
+cdef inline double tilt_of(double softness) noexcept nogil:
+    return softness / (1 + softness)
 
 
 cdef inline Py_ssize_t point_at(const Side* side, Py_ssize_t place) noexcept nogil:

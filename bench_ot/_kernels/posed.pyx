@@ -12,7 +12,7 @@ from bench_ot._kernels.simd cimport (
 from bench_ot._kernels.simd import METRICS
 
 cdef enum:
-    VECTORS = 48  # that a solver may take from the arena, as long as both sides together
+    VECTORS = 52  # that a solver may take from the arena, as long as both sides together
     GROUPED_FROM = 4  # dimensions
     MULTIPLIED_FROM = 24
     MOST_COORDINATES = 4000000
@@ -99,7 +99,7 @@ cdef void gather(const Side* side, double* masses, Py_ssize_t* places) noexcept 
 cdef bint measured(const Job* job, Posed* posed) noexcept nogil:
     posed.n, posed.k = with_mass(&job.rows), with_mass(&job.columns)
     posed.height, posed.padded = whole_blocks(posed.n), whole_blocks(posed.k)
-    posed.eta, posed.scale = job.eta, 0.0
+    posed.eta, posed.softness, posed.scale = job.eta, job.softness, 0.0
     return posed.n > 0 and posed.k > 0
 
 

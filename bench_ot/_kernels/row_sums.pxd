@@ -7,9 +7,10 @@ cdef class RowSums:
     cdef Py_ssize_t inputs
     cdef int threads
     cdef double inverse_eta, depth
+    cdef double tilt  # a row's mass goes with that power of its sum
     cdef double[:, ::1] scalings
     cdef double[:, :, ::1] totals
-    cdef double[::1] spans
+    cdef double[::1] spans, tops
     cdef const double* v
     cdef const double* snapshot
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from cpython.exc cimport PyErr_CheckSignals
 from cython.parallel cimport prange, threadid
-from libc.math cimport INFINITY
+from libc.math cimport INFINITY, exp, log
 from libc.string cimport memset
 
 from bench_ot._kernels.rows cimport Rows, Scratch
@@ -35,7 +35,7 @@ cdef class RowSums:
         self.scalings = aligned(inputs, rows.padded, 0.0)
         totals = aligned(PARTS * threads * inputs, rows.padded)
         self.totals = totals.reshape(-1, inputs, rows.padded)
-        self.spans = np.empty(inputs)
+        self.spans, self.tops = np.empty((2, inputs))
 
     cdef void aim(self, const double* v, const double* snapshot) noexcept nogil:
         """Both must stay as they are while `add` is called. `snapshot` may be NULL."""
@@ -49,7 +49,7 @@ cdef class RowSums:
             if snapshot != NULL:
                 scalings = &self.scalings[a, 0]
                 ops.combine(1.0, v + a * padded, -1.0, snapshot + a * padded, scalings, k)
-                top = ops.peak(scalings, k)
+                top = self.tops[a] = ops.peak(scalings, k)
                 self.spans[a] = top - ops.lowest(scalings, k)
                 ops.exp_shifted(scalings, top, -FLUSH, 1.0, scalings, k)
 
@@ -59,7 +59,7 @@ cdef class RowSums:
         cdef Py_ssize_t t, a, i, later, n = self.rows.count, padded = self.rows.padded
         cdef SparseRow row = self.scratch.blank(thread)
         cdef double* total
-        cdef double scale
+        cdef double scale, growth, then = 0.0
         memset(&self.totals[part, 0, 0], 0, self.inputs * padded * sizeof(double))
         for t in range(start, stop):
             later = draws[min(t + AHEAD, stop - 1)]
@@ -69,15 +69,24 @@ cdef class RowSums:
             if self.spans[a] <= NEAR:
                 self.scratch.absorb(thread, self.rows, a, i, self.snapshot + a * padded,
                                     self.inverse_eta, self.depth + self.spans[a], &row)
-                ops.row_add_change(&row, &self.scalings[a, 0], scale, total)
+                growth = 1.0
+                if self.tilt:
+                    growth = ops.row_dot(&row, &self.scalings[a, 0]) / row.sum
+                    growth = exp(min(self.tilt * (log(growth) + self.tops[a]), NEAR))
+                    ops.row_add(&row, scale * (growth - 1.0) / row.sum, total)
+                ops.row_add_change(&row, &self.scalings[a, 0], scale * growth, total)
                 continue
-            self.scratch.absorb(thread, self.rows, a, i, self.v + a * padded, self.inverse_eta,
-                                self.depth, &row)
-            ops.row_add(&row, scale / row.sum, total)
+            growth = 1.0
             if self.snapshot != NULL:
                 self.scratch.absorb(thread, self.rows, a, i, self.snapshot + a * padded,
                                     self.inverse_eta, self.depth, &row)
                 ops.row_add(&row, -scale / row.sum, total)
+                then = row.top + log(row.sum) if self.tilt else 0.0
+            self.scratch.absorb(thread, self.rows, a, i, self.v + a * padded, self.inverse_eta,
+                                self.depth, &row)
+            if self.tilt:
+                growth = exp(min(self.tilt * (row.top + log(row.sum) - then), NEAR))
+            ops.row_add(&row, scale * growth / row.sum, total)
 
     cdef void add(self, const Py_ssize_t* draws, const double* scales, Py_ssize_t start,
                   Py_ssize_t stop, double* out) noexcept nogil:

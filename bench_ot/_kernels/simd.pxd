@@ -97,6 +97,10 @@ cdef extern from "ops.h" nogil:
         void (*exp_shifted)(const double*, double, double, double, double*,
                             Py_ssize_t) noexcept nogil
         void (*log_shifted)(const double*, double, double, double*, Py_ssize_t) noexcept nogil
+        double (*tilt)(const double*, const double*, double, double, double*,
+                       Py_ssize_t) noexcept nogil
+        void (*tilt_across)(const double*, Py_ssize_t, const double*, Py_ssize_t, double, double*,
+                            double*, double*) noexcept nogil
         double (*peak)(const double*, Py_ssize_t) noexcept nogil
         double (*lowest)(const double*, Py_ssize_t) noexcept nogil
         void (*divide)(const double*, const double*, double, double*, Py_ssize_t) noexcept nogil
@@ -154,6 +158,8 @@ cdef extern from "ops.h" nogil:
                            double*) noexcept nogil
         void (*scaled_sweep)(const double*, Py_ssize_t, Py_ssize_t, const double*, const double*,
                              double*, double*) noexcept nogil
+        void (*tilted_sweep)(const double*, Py_ssize_t, Py_ssize_t, const double*, const double*,
+                             double, double*, double*) noexcept nogil
         double (*scaled_cost)(const double*, const double*, Py_ssize_t, Py_ssize_t, const double*,
                               const double*) noexcept nogil
         double (*drifted)(const double*, const double*, Py_ssize_t, double*) noexcept nogil

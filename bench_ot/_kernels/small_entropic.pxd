@@ -15,6 +15,7 @@ cdef struct Climb:
     double* kernel  # exp(held - cost / eta - tops)
     double* held
     double* tops
+    double* tilted  # the rows' masses if their sums in the kernel were all 1
     double* scalings
     double* rows
     double* direction

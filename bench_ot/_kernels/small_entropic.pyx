@@ -8,9 +8,11 @@ from libc.string cimport memcmp, memcpy
 
 from bench_ot._kernels.ascent cimport (
     FADED, accepts, begin, go_back, go_on, has_faded, has_strayed, judge, restart, step_plainly,
+    weigh_rows,
 )
-from bench_ot._kernels.posed cimport take
+from bench_ot._kernels.posed cimport take, tilt_of
 from bench_ot._kernels.simd cimport FLUSH, active
+from bench_ot._kernels.tilts cimport soft_mean
 
 cdef enum:
     SAMPLE = 7  # rows, and columns of each
@@ -51,7 +53,9 @@ cdef double usual_spread(const Posed* posed) noexcept nogil:
 
 cdef bint is_symmetric(const Posed* posed) noexcept nogil:
     """Nearly, and by a sample: the symmetric steps are given up if they are slow."""
-    if posed.n != posed.k or memcmp(posed.a, posed.b, posed.n * sizeof(double)):
+    if posed.n != posed.k or posed.softness.rows != posed.softness.columns:
+        return False
+    if memcmp(posed.a, posed.b, posed.n * sizeof(double)):
         return False
     cdef Py_ssize_t i, j
     cdef double there, back
@@ -64,6 +68,9 @@ cdef bint is_symmetric(const Posed* posed) noexcept nogil:
 
 
 cdef void enter_stage(Climb* climb, double eta) noexcept nogil:
+    cdef const Posed* posed = climb.ascent.posed
+    climb.ascent.softness.rows = posed.softness.rows * (eta / posed.eta)
+    climb.ascent.softness.columns = posed.softness.columns * (eta / posed.eta)
     restart(&climb.ascent)
     climb.eta, climb.is_stale, climb.is_newton, climb.steps = eta, True, False, 0
 
@@ -83,7 +90,7 @@ cdef void set_out(Climb* climb, const Posed* posed, const double* start,
                   Arena* arena) noexcept nogil:
     cdef Py_ssize_t j, height = posed.height, padded = posed.padded
     begin(&climb.ascent, posed, arena)
-    climb.kernel = take(arena, height * padded)
+    climb.kernel, climb.tilted = take(arena, height * padded), take(arena, height)
     climb.tops, climb.rows = take(arena, height), take(arena, height)
     climb.held, climb.scalings = take(arena, padded), take(arena, padded)
     climb.direction, climb.solved = take(arena, padded), take(arena, padded)
@@ -108,15 +115,25 @@ cdef double sweep(Climb* climb) noexcept nogil:
     cdef Ascent* ascent = &climb.ascent
     cdef const Posed* posed = ascent.posed
     cdef Py_ssize_t j, height = posed.height, padded = posed.padded
+    cdef double tilt = tilt_of(ascent.softness.rows), total = 0.0
     if climb.is_stale or not active().drifted(ascent.v, climb.held, padded, climb.scalings) < DRIFT:
         active().gibbs_rows(posed.cost, height, padded, ascent.v, 1 / climb.eta, climb.kernel,
                             climb.tops)
         for j in range(padded):
             climb.held[j], climb.scalings[j] = ascent.v[j], 1.0
+        if tilt:
+            soft_mean(posed.a, climb.tops, height, tilt, climb.tilted)
         climb.is_stale = False
-    active().scaled_sweep(climb.kernel, height, padded, climb.scalings, posed.a, climb.rows,
-                          ascent.q)
-    return active().mean_log(posed.a, climb.tops, climb.rows, height, ascent.logs)
+    if tilt:
+        active().tilted_sweep(climb.kernel, height, padded, climb.scalings, climb.tilted, tilt,
+                              climb.rows, ascent.q)
+        for j in range(posed.k):
+            total += ascent.q[j]
+        active().combine(1 / total, ascent.q, 0.0, posed.b, ascent.q, padded)
+    else:
+        active().scaled_sweep(climb.kernel, height, padded, climb.scalings, posed.a, climb.rows,
+                              ascent.q)
+    return weigh_rows(ascent, climb.tops, climb.rows)
 
 
 cdef void next_stage(Climb* climb) noexcept nogil:
@@ -128,7 +145,7 @@ cdef void next_stage(Climb* climb) noexcept nogil:
     eta = posed.eta if eta < 1.01 * posed.eta else eta
     for j in range(posed.k):
         ascent.v[j] += ascent.step[j] - ascent.log_b[j]
-        level += posed.b[j] * ascent.v[j]
+        level += ascent.target[j] * ascent.v[j]
     for j in range(posed.k):
         g = climb.eta * (ascent.v[j] - level)
         trend = (g - climb.solved[j]) / FACTOR if climb.stages else 0.0
@@ -145,14 +162,15 @@ cdef void newton_step(Climb* climb) noexcept nogil:
     cdef double* shares = <double*>links.shares
     cdef double* inverses = <double*>links.inverse_rows
     cdef double damping = climb.damping * ascent.residual + 1e-13
+    cdef double stiffness = (1 + ascent.softness.rows) * (1 + ascent.softness.columns)
     cdef Py_ssize_t i, j
     for i in range(posed.n):
         inverses[i] = 1 / climb.rows[i]
-        shares[i] = posed.a[i] * inverses[i]
+        shares[i] = ascent.masses[i] * inverses[i]
     for j in range(posed.padded):
-        links.ground[j] = damping * max(ascent.q[j], posed.b[j])
-        climb.direction[j] = posed.b[j] - ascent.q[j]
-    links.threshold = THRESHOLD * damping
+        links.ground[j] = (stiffness - 1 + damping) * max(ascent.q[j], ascent.target[j], 1e-100)
+        climb.direction[j] = stiffness * (ascent.target[j] - ascent.q[j])
+    links.threshold = THRESHOLD * (stiffness - 1 + damping)
     climb.passes += 1 + active().factor_links(links) / (2.0 * posed.n * posed.padded)
     active().solve_links(links, climb.direction)
     for j in range(posed.k):
@@ -166,7 +184,7 @@ cdef void revive(Climb* climb) noexcept nogil:
     cdef Ascent* ascent = &climb.ascent
     cdef const Posed* posed = ascent.posed
     cdef double* exponents = climb.links.factors
-    cdef double top
+    cdef double top, tilt = tilt_of(ascent.softness.columns)
     cdef Py_ssize_t i, j
     for j in range(posed.k):
         if ascent.step[j] < FADED:
@@ -176,7 +194,8 @@ cdef void revive(Climb* climb) noexcept nogil:
         top = active().peak(exponents, posed.n)
         if top > -INFINITY:
             active().exp_shifted(exponents, top, -FLUSH, 1.0, exponents, posed.n)
-            ascent.v[j] = ascent.log_b[j] - top - log(active().dot(posed.a, exponents, posed.n))
+            top += log(active().dot(ascent.masses, exponents, posed.n) + 1e-300)
+            ascent.v[j] = ascent.log_b[j] + tilt * ascent.level - (1 - tilt) * top
     ascent.seen, ascent.is_plain, climb.is_newton = 0, True, False
 
 
@@ -258,7 +277,7 @@ cdef void check(Climb* climb, double tol, Verdict* verdict) noexcept nogil:
     for j in range(posed.k):
         ascent.v[j] = posed.eta * ascent.v[j] / posed.eta
     climb.is_stale = True
-    sweep(climb)
+    ascent.mean_log = sweep(climb)
     judge(ascent, tol, verdict)
     verdict.transport_cost = active().scaled_cost(posed.cost, climb.kernel, posed.height,
-                                                  posed.padded, posed.a, climb.rows)
+                                                  posed.padded, ascent.masses, climb.rows)

@@ -36,6 +36,13 @@ class GibbsPlans(Plans):
     ) -> "GibbsPlans":
         return cls(operator, u, v, eta, *map(np.exp, operator.marginals(u, v, eta)))
 
+    def with_columns(self, log_columns: Floats) -> "GibbsPlans | None":
+        """Scaled to these column sums, (k,); None if some column has no mass to scale."""
+        operator = self._new_operator(self.geometry)
+        now = operator.marginals(self.u, self.v, self.eta)[1]
+        v = self.v + np.where(log_columns > -np.inf, log_columns - now, -np.inf)
+        return GibbsPlans.of_potentials(operator, self.u, v, self.eta) if v.max() < np.inf else None
+
     def costs(self) -> Floats:
         return self.geometry.transport_cost(self.rows, self.v, self.eta, self._threads)
 

@@ -4,6 +4,8 @@ import numpy as np
 
 from bench_ot._plans.base import Plans
 from bench_ot._plans.dense import DensePlans
+from bench_ot._plans.scaled import ScaledPlans
+from bench_ot._plans.sparse import SparsePlans
 from bench_ot._support.arrays import Floats
 
 
@@ -57,3 +59,32 @@ class RoundedPlans(Plans):
 
     def noise(self, weights: Floats) -> float:
         return self._plans.noise(weights)
+
+
+class PinnedPlans(ScaledPlans):
+    """Plans whose rows (axis 0) or columns are right, but for the rounding of large exponents.
+
+    Their arrays are scaled to those sums, which changes them by no more than their noise.
+    """
+
+    def __init__(self, plans: ScaledPlans, axis: int, sums: Floats) -> None:
+        """`sums` have a row for each input."""
+        super().__init__(plans.plans, plans.factors)
+        self._axis, self._sums = axis, sums
+
+    def dense(self, index: int) -> Floats:
+        plan, wanted = super().dense(index), self._sums[index]
+        sums = plan.sum(axis=1 - self._axis)
+        factors = np.divide(wanted, sums, out=np.ones_like(sums), where=sums > 0)
+        return plan * np.expand_dims(factors, 1 - self._axis)
+
+
+def with_rows(plans: Plans, rows: Floats) -> Plans | None:
+    """A solver's own plans, scaled to these row sums. None if a row has nothing to scale."""
+    if ((plans.rows == 0) & (rows > 0)).any():
+        return None
+    factors = np.divide(rows, plans.rows, out=np.zeros_like(rows), where=rows > 0)
+    if isinstance(plans, SparsePlans):
+        parts = zip(plans.entries, factors, strict=True)
+        return SparsePlans(plans.geometry, [x.holding(x.values * own[x.rows]) for x, own in parts])
+    return DensePlans(plans.geometry, [plans.dense(a) * x[:, None] for a, x in enumerate(factors)])

@@ -1,12 +1,10 @@
 """What transport and barycenters share: exact rows, and columns that must meet one target."""
 
-import copy
 from abc import abstractmethod
 
 import numpy as np
 
 from bench_ot._geometry.base import GibbsOperator
-from bench_ot._geometry.cost import Cost
 from bench_ot._geometry.offsets import Offsets
 from bench_ot._kernels import algebra
 from bench_ot._plans.base import Plans
@@ -14,17 +12,17 @@ from bench_ot._plans.gibbs import GibbsPlans
 from bench_ot._plans.rerouted import rerouted
 from bench_ot._plans.rounded import RoundedPlans
 from bench_ot._plans.sparse import FEASIBLE, SparsePlans, completed
-from bench_ot._problems.formulation import Formulation
+from bench_ot._problems.row_wise import Response, RowWise
 from bench_ot._problems.sweep import ExactDual, Sweep
-from bench_ot._support.arrays import ROUNDING, Floats, Indices, weighted_sum
+from bench_ot._support.arrays import ROUNDING, Floats, weighted_sum
 
 OWN_ROUNDING = 1e-8  # of a point's mass; the heaviest of millions takes the rounding of all
 
 
-class Balanced(Formulation):
+class Balanced(RowWise):
     """Its semi-dual is a weighted sum of log-sum-exps, plus a linear term or on a constraint.
 
-    The methods that sample rows, use both potentials or take Newton steps rest on that form.
+    The methods that use both potentials, or have published step sizes, rest on that form.
     """
 
     @property
@@ -48,17 +46,14 @@ class Balanced(Formulation):
     def _gain(self, progress: float) -> float:
         """The plain step's gain, from the last of what `algebra.balance` returns."""
 
-    def on_rows(self, rows: Indices, mu: Floats) -> "Balanced":
-        """The same, but with `Reduced.on_rows` for its reduced problem."""
-        other = copy.copy(self)
-        other.reduced = self.reduced.on_rows(rows, mu)
-        return other
+    def response(self, point: Sweep) -> Response:
+        if self.constraint is None:
+            return Response(self.reduced.mu, point.target)
+        weights = np.broadcast_to(self.constraint[:, None], point.v.shape)
+        return Response(self.reduced.mu, point.target, weights)
 
-    def on_cost(
-        self, cost: Cost, measures: Floats, column_masses: Floats | None
-    ) -> "Balanced | None":
-        """A problem of this kind on other points, with the reduced problem's weights."""
-        return None
+    def best_columns(self, column_lse: Floats, eta: float) -> Floats:
+        return self.column_step(column_lse)[0]
 
     def _feasible_columns(self, plans: Plans) -> Floats:
         return self.column_target(plans.columns)

@@ -19,6 +19,18 @@ from bench_ot._support.arrays import Floats, Indices, kl_divergence, log_sum_exp
 from bench_ot._support.host import ignoring_float_errors
 
 
+def listed_inputs(measures: Any, geometry: Geometry) -> list[Any]:
+    if hasattr(measures, "__array__") and not isinstance(measures, np.ndarray):
+        measures = np.asarray(measures)  # a DataFrame would otherwise give its column names
+    if not np.iterable(measures) or not (inputs := list(measures)):
+        raise ValueError("measures is empty: a barycenter needs at least one input")
+    if np.isscalar(inputs[0]):
+        raise ValueError("measures must hold one input a row, not a single flat list")
+    if geometry.matrices not in (1, len(inputs)):
+        raise ValueError(f"there are {len(inputs)} measures but {geometry.matrices} costs")
+    return inputs
+
+
 class BarycenterFormulation(Balanced):
     kind, plural = "barycenter", "barycenters"
     usual_solvers: ClassVar[tuple[str, ...]] = ("pdasgd-bc", "ibp", "apgd-bc", "sgd-bc", "auto")
@@ -26,14 +38,7 @@ class BarycenterFormulation(Balanced):
 
     def __init__(self, measures: Any, cost: Any, eta: float, weights: ArrayLike | None) -> None:
         super().__init__(cost, eta)
-        if hasattr(measures, "__array__") and not isinstance(measures, np.ndarray):
-            measures = np.asarray(measures)  # a DataFrame would otherwise give its column names
-        if not np.iterable(measures) or not (inputs := list(measures)):
-            raise ValueError("measures is empty: a barycenter needs at least one input")
-        if np.isscalar(inputs[0]):
-            raise ValueError("measures must hold one input a row, not a single flat list")
-        if self.geometry.matrices not in (1, len(inputs)):
-            raise ValueError(f"there are {len(inputs)} measures but {self.geometry.matrices} costs")
+        inputs = listed_inputs(measures, self.geometry)
         inputs = [normalised(measure, f"measure {a}")[0] for a, measure in enumerate(inputs)]
         for a, measure in enumerate(inputs):
             self.geometry.check_masses(measure, f"measure {a}", axis=0, index=a)

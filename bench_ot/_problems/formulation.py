@@ -49,6 +49,7 @@ class Formulation(ABC):
     # If so, a dual value bounds the optimum from below, and a plain step never lowers it.
     has_concave_dual: ClassVar[bool] = True
     takes_cost: ClassVar[bool] = True  # otherwise it makes its own
+    highest_potential: ClassVar[float] = math.inf  # that `centre` leaves
     support: Floats | None = None  # the reduced problem's columns, if solvers may move them
 
     def __init__(self, cost: Any, eta: float) -> None:
@@ -122,6 +123,24 @@ class Formulation(ABC):
         """What offsets of that sort add to the objective."""
         return 0.0
 
+    @property
+    def scale(self) -> float:
+        """By which differences of the objective exceed the reduced problem's."""
+        return 1.0
+
+    @property
+    def lifting_error(self) -> float:
+        """The rounding in `lifted`, where it may be more than an offset's."""
+        return 0.0
+
+    def lifted(self, value: float) -> float:
+        """The objective, from the reduced problem's."""
+        return value + self.offsets_value(self.reduced.offsets)
+
+    def lifted_plans(self, plans: Plans) -> Plans:
+        """With the masses that they have in the problem as it was given."""
+        return plans
+
     def __getstate__(self) -> dict[str, Any]:
         """Without what is cached, which may be as large as the cost."""
         return {
@@ -148,6 +167,14 @@ class Formulation(ABC):
     def row_potentials(self, point: Sweep, eta: float) -> Floats:
         """The best u for a sweep's v; -inf where there is no mass."""
 
+    def dual_value(self, point: Sweep, eta: float, slack: float = 0.0) -> float:
+        """The lower bound that a sweep proves, if its `dual` may be too high by `slack`."""
+        return eta * (point.dual - slack)
+
+    def unshifted_residual(self, point: Sweep) -> float:
+        """At v as it is, without the sweep's `shift`."""
+        return point.residual
+
     def centre(self, v: Floats) -> Floats:
         """Moves potentials, in any units, to where the dual is defined."""
         return v
@@ -171,18 +198,25 @@ class Formulation(ABC):
     # The plans, which the referee judges.
 
     @abstractmethod
-    def plans_at(self, operator: GibbsOperator, point: Sweep, eta: float) -> GibbsPlans: ...
+    def plans_at(self, operator: GibbsOperator, point: Sweep, eta: float) -> Plans: ...
 
     def plans_of_term(self, operator: GibbsOperator, term: GibbsTerm) -> GibbsPlans:
         reduced = self.reduced
         v = reduced.checked(term.v, reduced.k)
         if term.u is None:
-            return self.plans_at(operator, self.sweep(operator, v, term.eta), term.eta)
+            point = self.sweep(operator, v, term.eta)
+            if not isinstance(plans := self.plans_at(operator, point, term.eta), GibbsPlans):
+                raise ValueError(f"plans cannot be averaged in {self.plural}")
+            return plans
         return GibbsPlans.of_potentials(operator, reduced.checked(term.u, reduced.n), v, term.eta)
 
     @abstractmethod
     def residual(self, plans: Plans) -> float:
         """How far a solver's own plans are from feasible."""
+
+    def mass_of(self, plans: Plans) -> float:
+        """What residuals and noise are shares of."""
+        return 1.0
 
     def value(self, plans: Plans) -> float:
         """An upper bound on the objective of the plans as they are."""
@@ -193,6 +227,10 @@ class Formulation(ABC):
         """The plans once rounded, whose value is half of the certificate; None if infeasible."""
 
     def transport_cost(self, plans: Plans) -> float:
+        return self.scale * self.reduced_cost(plans)
+
+    def reduced_cost(self, plans: Plans) -> float:
+        """<C, X> with the cost's offsets, but with the plans' masses as they are."""
         costs, offsets = plans.costs(), self.reduced.offsets
         if offsets:
             costs = costs + weighted_sum(plans.rows, offsets.rows)
@@ -201,6 +239,14 @@ class Formulation(ABC):
 
     def barycenter(self, plans: Plans) -> Floats | None:
         return None
+
+    def given_barycenter(self, masses: Floats) -> Floats:
+        """A solver's own, which came without plans."""
+        return masses / masses.sum()
+
+    def misfit(self, plans: Plans, point: Sweep | None, place: int) -> float:
+        """One input's own residual, which a small weight hides."""
+        return float(np.abs(plans.columns[place] - self.barycenter(plans)).sum())
 
     # What a run may aim for, and what its result can give.
 
@@ -236,7 +282,7 @@ class Formulation(ABC):
     def whole_barycenter(self, masses: Floats) -> Floats:
         """In the grid's shape if the inputs were, else flat."""
         whole = np.zeros(self.geometry.shape[1])
-        whole[self.reduced.columns] = masses
+        whole[self.reduced.columns] = self.scale * masses
         on_grid = isinstance(self.geometry, OnGrid)
         return whole.reshape(self.measures[0].shape) if on_grid else whole
 

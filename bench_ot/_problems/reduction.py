@@ -31,7 +31,7 @@ def _taken(masses: Floats, points: Indices) -> Floats:
     return masses.take(points, axis=-1)
 
 
-def _partners(geometry: Geometry, index: int, masses: Floats, usable: Mask) -> tuple[Mask, Mask]:
+def partners(geometry: Geometry, index: int, masses: Floats, usable: Mask) -> tuple[Mask, Mask]:
     has_mass = np.zeros(geometry.shape[0], dtype=bool)
     has_mass[: masses.size] = masses.ravel() > 0
     return geometry.partners(index, has_mass, usable)
@@ -39,14 +39,14 @@ def _partners(geometry: Geometry, index: int, masses: Floats, usable: Mask) -> t
 
 def reached(geometry: Geometry, index: int, masses: Floats) -> Mask:
     """The columns that some of an input's mass may go to."""
-    return _partners(geometry, index, masses, np.ones(geometry.shape[1], dtype=bool))[1]
+    return partners(geometry, index, masses, np.ones(geometry.shape[1], dtype=bool))[1]
 
 
 def refuse_stranded(
     geometry: Geometry, index: int, masses: Floats, name: str, usable: Mask
 ) -> None:
     """Raises if some of an input's mass has no usable column to go to."""
-    leaves, _ = _partners(geometry, index, masses, usable)
+    leaves, _ = partners(geometry, index, masses, usable)
     stranded = (masses.ravel() > 0) & ~leaves[: masses.size]
     reject(stranded, f"{name} has mass with no allowed pair (all usable costs are +inf)", Stranded)
 
@@ -56,7 +56,7 @@ class Reduced:
 
     A row stays as long as one input has mass on it, so `mu` may still hold zeros. `beta` holds
     the columns' masses, if the problem gives any. `level` may take `offsets` out of the cost;
-    potentials and dual values here are without them.
+    potentials and dual values here are without them, and potentials without `lift`.
     """
 
     def __init__(
@@ -87,6 +87,7 @@ class Reduced:
             None if column_masses is None else frozen(_taken(column_masses.ravel(), columns))
         )
         self.offsets: Offsets | None = None
+        self.lift: float | Floats = 0.0
         if levelled := level(self):
             self.geometry, self.offsets = levelled
 
@@ -95,6 +96,11 @@ class Reduced:
         self.mu = frozen(mu)
         for stale in ("log_mu", "negentropy"):
             vars(self).pop(stale, None)
+
+    def reweigh(self, mu: Floats, beta: Floats) -> None:
+        """For a formulation that is still setting it up."""
+        self._hold(mu)
+        self.beta = frozen(beta)
 
     @cached_property
     def log_mu(self) -> Floats:
@@ -128,17 +134,18 @@ class Reduced:
     def whole_potentials(self, g: Floats) -> Floats:
         whole = np.full(self._whole_shape, -np.inf)
         whole[:, self.columns] = 0.0  # for weightless inputs
-        whole[np.ix_(self.inputs, self.columns)] = g + self.offsets.columns if self.offsets else g
+        g = g + self.offsets.columns if self.offsets else g
+        whole[np.ix_(self.inputs, self.columns)] = g + self.lift
         return whole
 
-    def warm_start(self, init: ArrayLike) -> Floats:
+    def warm_start(self, init: ArrayLike, *, is_lifted: bool = True) -> Floats:
         """A user's potentials for the whole problem, on this one."""
         (m, k), g = self._whole_shape, as_numbers(init, "init").astype(np.float64)
         if g.size != m * k or (m > 1 and len(g) != m):
             raise ValueError(f"init must hold {m} x {k} potentials, not shape {g.shape}")
         if not (g < 1e200).all():
             raise ValueError("init has NaN or +inf")
-        g = g.reshape(m, k)[np.ix_(self.inputs, self.columns)]
+        g = g.reshape(m, k)[np.ix_(self.inputs, self.columns)] - self.lift * is_lifted
         if self.offsets:
             g -= self.offsets.columns
         # A column that was empty then and has mass now starts as low as any other.

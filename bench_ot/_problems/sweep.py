@@ -18,6 +18,7 @@ class Sweep:
     residual: float
     dual: float  # the dual value over eta; solvers maximise it
     gain: float  # the least by which `step` raises `dual`
+    shift: float = 0.0  # a constant that v still lacks, which nothing above depends on
 
 
 @dataclass(frozen=True)

@@ -47,6 +47,10 @@ class TransportFormulation(Balanced):
         """How many points of each side have mass."""
         return int(np.count_nonzero(self.a)), len(self._columns)
 
+    @property
+    def shares(self) -> tuple[Floats, Floats]:
+        return self.a.ravel(), self.b.ravel()
+
     def on_cost(self, cost: Cost, measures: Floats, column_masses: Floats | None) -> Balanced:
         return TransportFormulation(measures[0], column_masses, cost, self.eta)
 

@@ -43,6 +43,7 @@ _CLASSES = {
     "hpd": "primal_dual.hpd:Hpd",
     "sinkhorn": "scaling.sinkhorn:Sinkhorn",
     "sinkhorn-relaxed": "scaling.sinkhorn_relaxed:RelaxedSinkhorn",
+    "sinkhorn-invariant": "scaling.sinkhorn_invariant:InvariantSinkhorn",
     "greenkhorn": "scaling.greenkhorn:Greenkhorn",
     "stochastic-sinkhorn": "scaling.stochastic_sinkhorn:StochasticSinkhorn",
     "sag": "stochastic.sag:Sag",

@@ -9,6 +9,7 @@ from bench_ot._data import inputs, listings, readers, writers
 from bench_ot._engine.goal import Goal
 from bench_ot._geometry.cost import cost_of
 from bench_ot._problems.formulation import checked_eta
+from bench_ot._problems.penalties import Penalties
 from bench_ot.cli import _output, _solving
 
 
@@ -27,7 +28,8 @@ def _work(options: Namespace) -> Work:
         low, high = geometry.loose_range  # the exact range of many clouds takes all their pairs
         eta = inputs.DEFAULT_ETA * (high - low or 1.0)
     goal = Goal.of_residual(not checked_eta(eta), options.tol, options.max_passes, None)
-    return Work.of(geometry, sides, eta, options.divergence, goal)
+    rho = Penalties.if_given(request.relaxation.rho_on(cost_of(geometry)), eta)
+    return Work.of(geometry, sides, eta, rho, options.divergence, goal)
 
 
 def distances(options: Namespace) -> int:

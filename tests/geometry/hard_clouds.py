@@ -96,3 +96,7 @@ def check_sweeps(operator, x, y, eta, rng, metric="sqeuclidean"):
         assert_sums(row_lse[rows][has_mass], forth[has_mass], v)
         u = safe_log(mu) - np.where(mu > 0, row_lse, 0.0)
         assert_sums((log_q - v)[columns], back, u, beside=v[columns])
+        if rng.random() < 0.5:
+            _, (log_q,) = operator.tilted(v[None], safe_log(mu)[None], 0.01, eta)
+            u += 0.01 * np.where(mu > 0, row_lse, 0.0)
+            assert_sums((log_q - v)[columns], back, u, beside=v[columns])

@@ -63,12 +63,15 @@ def check_run_of_sweeps(cost, matrices, eta, spread, rng, threads):
         u = safe_log(mu) + move * rng.normal(size=mu.shape)
         row_lse, log_q = kernel.sweep(v, mu, safe_log(mu), eta)
         log_rows, log_columns = kernel.marginals(u, v, eta)
-        softmin = kernel.row_lse(v, eta)
+        softmin, tilt = kernel.row_lse(v, eta), rng.choice([1e-9, 0.01, 0.7])
+        tilted = kernel.tilted(v, safe_log(mu), tilt, eta)[1]
         for a, matrix in enumerate(matrices):
             rows, columns = oracles.sweep(matrix, v[a], mu[a], eta)
             assert_close(row_lse[a][mu[a] > 0], rows[mu[a] > 0], size)
             assert_close(log_q[a], columns, size)
             assert_close(softmin[a], rows, size)
+            own = (safe_log(mu[a]) + (tilt - 1) * rows)[:, None] - matrix / eta
+            assert_close(tilted[a], v[a] + logsumexp(own, axis=0), size)
             assert_close(log_rows[a], u[a] + rows, size)
             assert_close(
                 log_columns[a], v[a] + logsumexp(u[a][:, None] - matrix / eta, axis=0), size

@@ -43,6 +43,9 @@ class ArrangedOperator(GibbsOperator):
     def marginals(self, u: Floats, v: Floats, eta: float) -> tuple[Floats, Floats]:
         return self._both(self._inner.marginals(self._by_rows(u), self._by_columns(v), eta))
 
+    def tilted(self, v: Floats, log_mu: Floats, tilt: float, eta: float) -> tuple[Floats, Floats]:
+        return self._both(self._inner.tilted(self._by_columns(v), self._by_rows(log_mu), tilt, eta))
+
     def row_means(self, v: Floats, values: Floats | None, eta: float) -> tuple[Floats, Floats]:
         values = None if values is None else values[self._columns]
         row_lse, means = self._inner.row_means(self._by_columns(v), values, eta)

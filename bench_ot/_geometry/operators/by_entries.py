@@ -1,5 +1,7 @@
 """Sweeps over a geometry that lists its pairs: a plain log-sum-exp of each row's and column's."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from bench_ot._geometry.base import GibbsOperator
@@ -28,6 +30,12 @@ class EntryOperator(GibbsOperator):
 
     def marginals(self, u: Floats, v: Floats, eta: float) -> tuple[Floats, Floats]:
         return u + self.row_lse(v, eta), v + self._lse(self.geometry.transposed(), u, eta)
+
+    def answered(
+        self, v: Floats, answer: Callable[[Floats], Floats], eta: float
+    ) -> tuple[Floats, Floats]:
+        row_lse = self.row_lse(v, eta)
+        return row_lse, v + self._lse(self.geometry.transposed(), answer(row_lse), eta)
 
     def large_entries(
         self, v: Floats, mu: Floats, eta: float, threshold: float, limit: int

@@ -69,6 +69,14 @@ class LeastWorkOperator(GibbsOperator):
     def marginals(self, u: Floats, v: Floats, eta: float) -> tuple[Floats, Floats]:
         return self._at(eta).marginals(u, v, eta)
 
+    def answered(
+        self, v: Floats, answer: Callable[[Floats], Floats], eta: float
+    ) -> tuple[Floats, Floats]:
+        return self._at(eta).answered(v, answer, eta)
+
+    def tilted(self, v: Floats, log_mu: Floats, tilt: float, eta: float) -> tuple[Floats, Floats]:
+        return self._at(eta).tilted(v, log_mu, tilt, eta)
+
     def row_means(self, v: Floats, values: Floats | None, eta: float) -> tuple[Floats, Floats]:
         return self._at(eta).row_means(v, values, eta)
 

@@ -1,6 +1,6 @@
 """Sweeps over clouds in few dimensions, each along its route."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -37,6 +37,12 @@ class RouteOperator(GibbsOperator):
 
     def marginals(self, u: Floats, v: Floats, eta: float) -> tuple[Floats, Floats]:
         return u + self.row_lse(v, eta), v + self._sums(u, back=True)
+
+    def answered(
+        self, v: Floats, answer: Callable[[Floats], Floats], eta: float
+    ) -> tuple[Floats, Floats]:
+        row_lse = self.row_lse(v, eta)
+        return row_lse, v + self._sums(answer(row_lse), back=True)
 
     def row_means(self, v: Floats, values: Floats | None, eta: float) -> tuple[Floats, Floats]:
         self.meter.charge(1)

@@ -81,6 +81,9 @@ class RowOperator(GibbsOperator):
         row_lse, log_columns = self._apply(v, u, False, eta)
         return u + row_lse, log_columns
 
+    def tilted(self, v: Floats, log_mu: Floats, tilt: float, eta: float) -> tuple[Floats, Floats]:
+        return self._apply(v, log_mu, False, eta, tilt)
+
     def row_means(self, v: Floats, values: Floats | None, eta: float) -> tuple[Floats, Floats]:
         self.meter.charge(1)
         found = RowMeans(self.geometry.rows, 0, v, eta, values, self.threads).run(deadline.poll)
@@ -104,16 +107,18 @@ class RowOperator(GibbsOperator):
         return plans
 
     def _apply(
-        self, v: Floats, u: Floats | None, masses: bool, eta: float
+        self, v: Floats, u: Floats | None, masses: bool, eta: float, tilt: float = 1.0
     ) -> tuple[Floats, Floats]:
         self.meter.charge(1)
         apply = self._apply_shared if self._can_share(v, eta) else self._apply_absorbed
-        row_lse, log_columns, doubtful = apply(v, u, masses, eta)
+        row_lse, log_columns, doubtful = apply(v, u, masses, eta, tilt)
         for index in doubtful:
             assert u is not None
             potential = u[index]
             if masses:
                 potential = safe_log(potential) - np.where(potential > 0, row_lse[index], 0.0)
+            elif tilt < 1:
+                potential = potential + (tilt - 1) * np.maximum(row_lse[index], -1e300)
             columns = np.flatnonzero(np.isnan(log_columns[index]))
             self.meter.charge(len(columns) / v.size)
             lse = self._column_lse(index, columns, potential, eta)
@@ -140,7 +145,7 @@ class RowOperator(GibbsOperator):
         return result[columns]
 
     def _apply_absorbed(
-        self, v: Floats, u: Floats | None, masses: bool, eta: float
+        self, v: Floats, u: Floats | None, masses: bool, eta: float, tilt: float = 1.0
     ) -> tuple[Floats, Floats, list[int]]:
         inputs, (n, k) = len(v), self.geometry.shape
         if len(self._absorptions) != inputs:
@@ -161,7 +166,7 @@ class RowOperator(GibbsOperator):
         for index, absorption in enumerate(self._absorptions):
             own_u = None if u is None else u[index]
             listed = absorption.lists and absorption.lists.sweep(
-                v[index], own_u, masses, eta, self.allowed_error
+                v[index], own_u, masses, eta, self.allowed_error, tilt
             )
             absorption.is_listed = bool(listed)
             if listed:
@@ -181,12 +186,13 @@ class RowOperator(GibbsOperator):
                 row_lse[index],
                 log_columns[index],
                 deadline.poll,
+                tilt,
             )
             if self._entries:
                 absorption.review(eta, count / k)
             if count:
                 doubtful.append(index)
-        self._latest = v if masses else None
+        self._latest = v if masses or tilt < 1 else None
         return row_lse, log_columns, doubtful
 
     def _can_share(self, v: Floats, eta: float) -> bool:
@@ -202,7 +208,7 @@ class RowOperator(GibbsOperator):
         return False
 
     def _apply_shared(
-        self, v: Floats, u: Floats | None, masses: bool, eta: float
+        self, v: Floats, u: Floats | None, masses: bool, eta: float, tilt: float
     ) -> tuple[Floats, Floats, list[int]]:
         if self._shared is None or self._shared_eta != eta:
             self._shared, self._absorptions = None, []
@@ -210,13 +216,16 @@ class RowOperator(GibbsOperator):
             self._shared_eta = eta
         row_tops, self._latest = self._shared.row_tops, None
         scalings, top = algebra.exp_rows(v, -FLUSH)
-        weights, shift = u, -top
+        weights, shift, pull = u, -top, 1.0 if masses else 1 - tilt
         if u is not None and not masses:
-            weights, shift = algebra.exp_rows(u + row_tops, -FLUSH)
-        rows, columns = self._shared.apply(scalings, weights, masses, deadline.poll)
+            weights, shift = algebra.exp_rows(u + tilt * row_tops, -FLUSH)
+            shift -= pull * top
+        rows, columns = self._shared.apply(scalings, weights, pull, deadline.poll)
         doubtful = np.zeros(v.shape, dtype=bool)
         if weights is not None:
             total = weights / np.maximum(rows, math.exp(-FLUSH)) if masses else weights
+            if 0 < pull < 1:  # a weight that was flushed counts as 1 here
+                total = (weights + 1) * np.maximum(rows, math.exp(-FLUSH)) ** -pull
             lost = (total.sum(axis=1, keepdims=True) + len(row_tops)) * math.exp(-FLUSH)
             doubtful = columns <= lost * math.exp(MARGIN)
             algebra.log_in_place(columns)

@@ -1,6 +1,7 @@
 """Sweeps over a separable geometry: a convolution along each axis."""
 
 import math
+from collections.abc import Callable
 
 from bench_ot._geometry.base import GibbsOperator
 from bench_ot._geometry.operators.by_rows import RowOperator
@@ -31,7 +32,14 @@ class ConvolutionOperator(GibbsOperator):
     def sweep(self, v: Floats, mu: Floats, log_mu: Floats, eta: float) -> tuple[Floats, Floats]:
         rows, columns = self.geometry.row_points, self.geometry.column_points
         row_lse, log_q = self._convolution(eta).sweep(
-            columns.spread(v), rows.spread(mu, 0.0), rows.spread(log_mu), deadline.poll
+            columns.spread(v), rows.spread(mu, 0.0), rows.spread(log_mu), 0.0, deadline.poll
+        )
+        return rows.gather(row_lse), columns.gather(log_q)
+
+    def tilted(self, v: Floats, log_mu: Floats, tilt: float, eta: float) -> tuple[Floats, Floats]:
+        rows, columns = self.geometry.row_points, self.geometry.column_points
+        row_lse, log_q = self._convolution(eta).sweep(
+            columns.spread(v), log_mu, rows.spread(log_mu), tilt, deadline.poll
         )
         return rows.gather(row_lse), columns.gather(log_q)
 
@@ -42,6 +50,16 @@ class ConvolutionOperator(GibbsOperator):
             rows.gather(u + convolve(v, deadline.poll)),
             columns.gather(v + convolve(u, deadline.poll)),
         )
+
+    def answered(
+        self, v: Floats, answer: Callable[[Floats], Floats], eta: float
+    ) -> tuple[Floats, Floats]:
+        rows, columns = self.geometry.row_points, self.geometry.column_points
+        convolve = self._convolution(eta)
+        row_lse = rows.gather(convolve(columns.spread(v), deadline.poll))
+        log_q = columns.gather(convolve(rows.spread(answer(row_lse)), deadline.poll))
+        log_q += v
+        return row_lse, log_q
 
     def entries_price(self, eta: float) -> float:
         return max(self.geometry.shape[1] // 16, 0.5)

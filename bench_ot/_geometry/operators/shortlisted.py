@@ -73,7 +73,7 @@ class Shortlisted:
         return (row_lse, drift) if (dropped <= row_lse - self._margin).all() else None
 
     def sweep(
-        self, v: Floats, u: Floats | None, masses: bool, eta: float, error: float
+        self, v: Floats, u: Floats | None, masses: bool, eta: float, error: float, tilt: float
     ) -> tuple[Floats, Floats | None] | None:
         """As `AbsorbedKernel.sweep` has it; None if lists would be too long."""
         if eta == self._too_large_at:
@@ -87,7 +87,7 @@ class Shortlisted:
         row_lse, drift = found
         if u is None:
             return row_lse, None
-        log_rows = safe_log(u) if masses else u + row_lse
+        log_rows = safe_log(u) if masses else u + tilt * row_lse
         shift = max(float(log_rows.max()), -1e300)
         self._masses = np.exp(np.maximum(log_rows - shift, -FLUSH)) * (log_rows > -np.inf)
         sums = safe_log(self._lists.column_sums(self._masses))

@@ -121,6 +121,11 @@ typedef struct {
     double (*distance)(const double *x, const double *y, ptrdiff_t n);
     void (*product)(const double *matrix, ptrdiff_t row_stride, ptrdiff_t column_stride,
                     ptrdiff_t rows, ptrdiff_t inner, const double *x, double *y, int accumulate);
+    /* tilts.h: any length */
+    double (*tilt)(const double *masses, const double *x, double centre, double rate, double *out,
+                   ptrdiff_t n);
+    void (*tilt_across)(const double *weights, ptrdiff_t inputs, const double *x, ptrdiff_t k,
+                        double rate, double *means, double *ratios, double *spare);
     /* rows.h: padded lengths */
     void (*point_costs)(int metric, const double *point, const double *others,
                         ptrdiff_t dimension, ptrdiff_t padded, double *out);
@@ -180,6 +185,9 @@ typedef struct {
                        double inverse_eta, double *kernel, double *tops);
     void (*scaled_sweep)(const double *kernel, ptrdiff_t height, ptrdiff_t padded,
                          const double *scalings, const double *masses, double *rows,
+                         double *columns);
+    void (*tilted_sweep)(const double *kernel, ptrdiff_t height, ptrdiff_t padded,
+                         const double *scalings, const double *masses, double tilt, double *rows,
                          double *columns);
     double (*scaled_cost)(const double *cost, const double *kernel, ptrdiff_t height,
                           ptrdiff_t padded, const double *masses, const double *rows);

@@ -2,6 +2,7 @@
 #include "vector.h"
 
 #include "arrays.h"
+#include "tilts.h"
 #include "rows.h"
 #include "pricing.h"
 #include "splitting.h"
@@ -16,6 +17,8 @@ const VectorOps PATH_TABLE = {
     .name = PATH_NAME,
     .exp_shifted = exp_shifted,
     .log_shifted = log_shifted,
+    .tilt = tilt,
+    .tilt_across = tilt_across,
     .peak = peak,
     .lowest = lowest,
     .divide = divide,
@@ -58,6 +61,7 @@ const VectorOps PATH_TABLE = {
     .draw_score = draw_score,
     .gibbs_rows = gibbs_rows,
     .scaled_sweep = scaled_sweep,
+    .tilted_sweep = tilted_sweep,
     .scaled_cost = scaled_cost,
     .drifted = drifted,
     .mean_log = mean_log,

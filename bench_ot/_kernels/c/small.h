@@ -57,10 +57,9 @@ static void gibbs_rows(const double *cost, ptrdiff_t height, ptrdiff_t padded, c
     }
 }
 
-/* The row sums of kernel * scalings, and its column sums once the rows have these masses. */
-static void scaled_sweep(const double *kernel, ptrdiff_t height, ptrdiff_t padded,
-                         const double *scalings, const double *masses, double *rows,
-                         double *columns) {
+INLINE void sweep_rows(const int is_tilted, const double *kernel, ptrdiff_t height,
+                       ptrdiff_t padded, const double *scalings, const double *masses, double rate,
+                       double *rows, double *columns) {
     double factors[BLOCK] = {0};
     const double *earlier = kernel;
     EACH_VECTOR(j, padded) AT(columns + j) = splat(0.0);
@@ -80,10 +79,25 @@ static void scaled_sweep(const double *kernel, ptrdiff_t height, ptrdiff_t padde
         EACH_PART(p) {
             PART(rows + i, p) = vmax(sums[p], splat(1e-300));
             PART(factors, p) = PART(masses + i, p) / PART(rows + i, p);
+            if (is_tilted) PART(factors, p) *= vexp(rate * vlog(PART(rows + i, p)), -700.0);
         }
         earlier = own;
     }
     EACH_VECTOR(j, padded) AT(columns + j) *= AT(scalings + j);
+}
+
+/* The row sums of kernel * scalings, and its column sums once the rows have these masses. */
+static void scaled_sweep(const double *kernel, ptrdiff_t height, ptrdiff_t padded,
+                         const double *scalings, const double *masses, double *rows,
+                         double *columns) {
+    sweep_rows(0, kernel, height, padded, scalings, masses, 0.0, rows, columns);
+}
+
+/* The same, where a row's mass is multiplied by that power of its sum. */
+static void tilted_sweep(const double *kernel, ptrdiff_t height, ptrdiff_t padded,
+                         const double *scalings, const double *masses, double rate, double *rows,
+                         double *columns) {
+    sweep_rows(1, kernel, height, padded, scalings, masses, rate, rows, columns);
 }
 
 /* <cost, kernel> with each row scaled from its sum to its mass; inf * 0 counts as 0. */

@@ -51,14 +51,13 @@ INLINE vec block_max(const double *x) {
 #define CHAINS 4
 #define EACH(c) UNROLL for (int c = 0; c < count; c++)
 
-/* exp(x) for x < 709, and 0 unless x > floor >= -707. A Chebyshev fit, good to 2 ulp. */
-INLINE void exp_each(vec *x, const int count, double floor) {
+/* Leaves exp(x) as (x * r + 1) * scale, where the scale is a power of 2, or 0 at the floor. */
+INLINE void exp_factors(vec *x, vec *r, vec *scale, const int count, double floor) {
     static const double terms[] = {2.7620201591031547e-07, 2.7557268276905696e-06,
                                    2.4801521057868204e-05, 0.00019841269863171557,
                                    0.0013888888917367081,  0.008333333333330039,
                                    0.041666666666623824,   0.16666666666666669,
                                    0.5000000000000001,     1.0};
-    vec scale[CHAINS], r[CHAINS];
     EACH(c) scale[c] = x[c] * 1.4426950408889634 + ROUNDER;
     EACH(c) {
         const vec n = scale[c] - ROUNDER;
@@ -68,6 +67,19 @@ INLINE void exp_each(vec *x, const int count, double floor) {
     }
     EACH(c) x[c] = splat(2.5100472505694996e-08);
     _Pragma("GCC unroll 10") for (int t = 0; t < 10; t++) EACH(c) x[c] = x[c] * r[c] + terms[t];
+}
+
+/* The same as (x + 1) * scale, from which expm1 follows without cancellation. */
+INLINE void exp_parts(vec *x, vec *scale, const int count, double floor) {
+    vec r[CHAINS];
+    exp_factors(x, r, scale, count, floor);
+    EACH(c) x[c] *= r[c];
+}
+
+/* exp(x) for x < 709, and 0 unless x > floor >= -707. A Chebyshev fit, good to 2 ulp. */
+INLINE void exp_each(vec *x, const int count, double floor) {
+    vec scale[CHAINS], r[CHAINS];
+    exp_factors(x, r, scale, count, floor);
     EACH(c) x[c] = (x[c] * r[c] + 1.0) * scale[c];
 }
 

@@ -16,6 +16,7 @@ from bench_ot._geometry.protocols import Coarsenable
 from bench_ot._kernels import algebra
 from bench_ot._problems.balanced import Balanced
 from bench_ot._problems.sweep import Sweep
+from bench_ot._problems.unbalanced import UnbalancedFormulation
 from bench_ot._solvers.auto.progress import silently_solved, until_stuck
 from bench_ot._solvers.auto.safeguard import plain_step
 from bench_ot._solvers.core.iterate import Run
@@ -30,9 +31,9 @@ LEAST_ENTRIES = 2e6  # with fewer, Newton steps are as quick as finding the isla
 
 
 def applies(task: Task) -> bool:
-    if not isinstance(task.geometry, Coarsenable) or not isinstance(task.formulation, Balanced):
+    if not isinstance(task.formulation, Balanced | UnbalancedFormulation):
         return False
-    return task.n * task.k >= LEAST_ENTRIES
+    return isinstance(task.geometry, Coarsenable) and task.n * task.k >= LEAST_ENTRIES
 
 
 class Aggregation:
@@ -61,17 +62,25 @@ class Aggregation:
         costs = np.empty((task.m, task.n, count))
         for island in range(count):
             costs[:, :, island] = self._row_lse(point.v, labels == island)
-        costs -= costs.max(axis=2, keepdims=True)
+        rows, columns, references = task.mu, task.beta, np.zeros(count)
+        if isinstance(task.formulation, UnbalancedFormulation):
+            # Its entropy is against the masses, which are now those that the potentials call for.
+            rows, columns = task.row_wise.response(point).rows, task.formulation.wanted(point)[0]
+            columns = np.maximum(columns, 1e-200)
+            references = np.log(algebra.sums_by(labels, columns, count))
+            costs -= point.row_lse[:, :, None] + references
+        else:
+            costs -= costs.max(axis=2, keepdims=True)
         costs *= -task.eta
         np.minimum(costs, 4 * task.geometry.loose_range[1], out=costs)
-        masses = None if task.beta is None else algebra.sums_by(labels, task.beta, count)
-        small = task.balanced.on_cost(cost_of(DenseGeometry.of(list(costs))), task.mu, masses)
+        masses = None if columns is None else algebra.sums_by(labels, columns, count)
+        small = task.row_wise.on_cost(cost_of(DenseGeometry.of(list(costs))), rows, masses)
         if small is None:
             return plain_step(task, point)
         del costs
         part = task.for_part(small, count / 200, None)
         g = silently_solved(self._solve(part), TOL_SHARE * point.residual, MOST_STEPS)
-        heights = small.reduced.whole_potentials(g) / task.eta
+        heights = small.reduced.whole_potentials(g) / task.eta - references
         trial = task.sweep(task.centre(point.v + heights[:, labels]))
         return trial if trial.dual > point.dual else plain_step(task, point)
 

@@ -1,45 +1,66 @@
 """A coarse correction: Newton's step for the smooth errors, which plain steps are slow to damp."""
 
+import numpy as np
+
 from bench_ot._geometry.protocols import Coarsenable
 from bench_ot._problems.balanced import Balanced
+from bench_ot._problems.penalised import Penalised
+from bench_ot._problems.relaxed import RelaxedSweep, relaxed
 from bench_ot._problems.sweep import Sweep
 from bench_ot._solvers.core.task import Task
 from bench_ot._support.arrays import Floats
 
 GAIN = 0.7  # the map stretches some regions, where the coarse Hessian is too soft
+WEAKEST_COUPLING = 0.5  # below it, plain steps damp smooth errors well enough
+STALE = 0.1  # the l1 change of the marginal that calls for a new Hessian
+
+
+def coupling(task: Task) -> float:
+    """The share of a smooth error that a plain step leaves."""
+    if isinstance(task.formulation, Penalised):
+        return task.formulation.rho.coupling(task.eta)
+    return 1.0
 
 
 def helps(task: Task) -> bool:
-    geometry = task.geometry
-    applies = isinstance(geometry, Coarsenable) and geometry.gains_from_coarsening(task.eta)
-    return applies and isinstance(task.formulation, Balanced)
+    if not isinstance(task.formulation, Balanced | Penalised) or coupling(task) < WEAKEST_COUPLING:
+        return False
+    return isinstance(task.geometry, Coarsenable) and task.geometry.gains_from_coarsening(task.eta)
 
 
 class CoarseCorrection:
     def __init__(self, task: Task) -> None:
         assert isinstance(task.geometry, Coarsenable)
         self._space = task.geometry.coarse_space(task.eta, task.m, task.threads)
-        self._constraint = task.balanced.constraint
-        self._is_factorised = False
-        self._gain = GAIN
+        self._task, self._gain, self._coupling = task, GAIN, coupling(task)
+        self._masses: Floats | None = None  # that it is factorised for
 
     def retreat(self) -> None:
-        self._is_factorised = False
+        self._masses = None
         self._gain /= 2
+
+    def _factorise(self, point: Sweep) -> None:
+        is_soft = self._coupling < 1
+        if self._masses is None or (is_soft and abs(self._masses - point.target).sum() > STALE):
+            # One Hessian serves inputs whose marginals differ, so it errs on the stiff side.
+            masses = np.atleast_2d(relaxed(point).goal).max(axis=0) if is_soft else point.target
+            ground = (1 / self._coupling - 1) * masses if is_soft else None
+            self._gain *= self._space.factorise(masses, ground)
+            self._masses = point.target
 
     def step(self, point: Sweep) -> Floats:
         """The plain step plus the correction."""
-        space = self._space
-        if not self._is_factorised and not space.factorise(point.target):
-            self._gain = 0.0
-        self._is_factorised = True
+        space, task = self._space, self._task
+        self._factorise(point)
         if self._gain == 0:
             return point.step
         marginals = space.restrict(point.q)
-        if self._constraint is None:
+        if isinstance(point, RelaxedSweep) and task.formulation.has_barycenter:
+            marginals -= space.restrict(point.goal)
+        if task.formulation.has_barycenter:  # in a way that keeps the potentials' constraint
+            target = task.weights @ marginals
+        else:
             target = space.restrict(point.target[None])
-        else:  # the same, in a way that keeps the potentials on their constraint
-            target = self._constraint @ marginals
         coarse = self._gain * (target - marginals)
         space.solve(coarse)
         correction = space.prolong(coarse)

@@ -12,6 +12,7 @@ import numpy as np
 from bench_ot._geometry.binned import Binned
 from bench_ot._geometry.cost import cost_of
 from bench_ot._problems.balanced import Balanced
+from bench_ot._problems.row_wise import RowWise
 from bench_ot._solvers.auto.progress import silently_solved
 from bench_ot._solvers.core.iterate import Iterate, Run
 from bench_ot._solvers.core.task import Task
@@ -24,7 +25,7 @@ ROUGH_TOL, ROUGH_STEPS = 5e-6, 500
 def find(task: Task, solve: Callable[[Task], Run]) -> Generator[Iterate, None, Floats | None]:
     """`solve` runs on the cheaper problems. None where there is none."""
     formulation = task.formulation
-    if task.is_warm or not isinstance(formulation, Balanced) or not formulation.has_concave_dual:
+    if task.is_warm or not isinstance(formulation, RowWise) or not formulation.has_concave_dual:
         return None
     if (rough := task.operator.rough(task.eta)) is None:
         return _from_bins(task, solve)
@@ -38,8 +39,9 @@ def find(task: Task, solve: Callable[[Task], Run]) -> Generator[Iterate, None, F
 
 
 def _from_bins(task: Task, solve: Callable[[Task], Run]) -> Floats | None:
-    formulation = task.balanced
-    if (binned := Binned.of(task.geometry, task.eta, formulation.constraint)) is None:
+    formulation, may_shift = task.row_wise, isinstance(task.formulation, Balanced)
+    constraint = task.weights if formulation.has_barycenter else None
+    if (binned := Binned.of(task.geometry, task.eta, constraint, may_shift=may_shift)) is None:
         return None
     masses = binned.measures(task.mu, task.threads), binned.column_masses(task.beta, task.threads)
     if (coarse := formulation.on_cost(cost_of(binned.grid), *masses)) is None:
@@ -49,4 +51,4 @@ def _from_bins(task: Task, solve: Callable[[Task], Run]) -> Floats | None:
     u = np.full(masses[0].shape, -np.inf)
     u[:, coarse.reduced.rows] = part.row_potentials(part.sweep(g / task.eta))
     task.meter.charge(0.5)
-    return formulation.column_step(binned.column_lse(u, task.eta, task.threads))[0]
+    return formulation.best_columns(binned.column_lse(u, task.eta, task.threads), task.eta)

@@ -17,7 +17,8 @@ def iterates(task: Task) -> Generator[Iterate, None, Task]:
     if entries is None or task.beta is None or task.log_beta is None:
         return task
     start = task.eta * (task.v0[0] - task.log_beta) if task.is_warm else None
-    steps, meter = Steps(entries, task.mu[0], task.beta, task.eta, start), task.meter
+    softness, meter = small.softness_of(task.formulation, task.eta), task.meter
+    steps = Steps(entries, task.mu[0], task.beta, task.eta, softness, start)
     lowest = WORTH_KEEPING
     while not steps.is_stuck:
         meter.charge(1)

@@ -1,7 +1,7 @@
 """Newton steps on a Hessian built from the plans' large entries alone."""
 
 from bench_ot._geometry.protocols import HasRows
-from bench_ot._problems.balanced import Balanced
+from bench_ot._problems.row_wise import RowWise
 from bench_ot._problems.sweep import Sweep
 from bench_ot._solvers.auto.hessian import NewtonSystem
 from bench_ot._solvers.core.task import Task
@@ -14,7 +14,7 @@ LONGEST_STEP = 30.0
 
 
 def applies(task: Task) -> bool:
-    return isinstance(task.formulation, Balanced) and isinstance(task.geometry, HasRows)
+    return isinstance(task.formulation, RowWise) and isinstance(task.geometry, HasRows)
 
 
 class Newton:
@@ -51,4 +51,4 @@ class Newton:
             self._rest()
             return None
         step = system.by_conjugate_gradients(CG_TOLERANCE)
-        return task.centre(step.clip(-LONGEST_STEP, LONGEST_STEP))
+        return system.constrained(step.clip(-LONGEST_STEP, LONGEST_STEP))

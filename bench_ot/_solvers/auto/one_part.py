@@ -5,7 +5,9 @@ from dataclasses import dataclass
 from bench_ot._geometry.protocols import Coarsenable
 from bench_ot._problems.formulation import Formulation
 from bench_ot._solvers.auto.auto import Auto
-from bench_ot._solvers.core.needs import Needs, rows_on_demand
+from bench_ot._solvers.core.needs import BOTH, PARTIAL, RELAXED, Needs, rows_on_demand
+
+KINDS = BOTH + RELAXED
 
 
 def _coarsenable(formulation: Formulation) -> str | None:
@@ -19,7 +21,7 @@ def _coarsenable(formulation: Formulation) -> str | None:
 class _OnePart(Auto):
     """Sinkhorn or IBP with a single part, so that a table shows what that part buys."""
 
-    needs = Needs()
+    needs = Needs(KINDS)
     scaling: bool = False
     anderson: bool = False
     coarse: bool = False
@@ -44,12 +46,12 @@ class AndersonAlone(_OnePart):
 @dataclass(frozen=True)
 class CoarseAlone(_OnePart):
     name = "coarse"
-    needs = Needs(conditions=[_coarsenable])
+    needs = Needs([kind for kind in KINDS if kind not in PARTIAL], [_coarsenable])
     coarse: bool = True
 
 
 @dataclass(frozen=True)
 class NewtonAlone(_OnePart):
     name = "newton"
-    needs = Needs(conditions=[rows_on_demand])
+    needs = Needs(KINDS, [rows_on_demand])
     newton: bool = True

@@ -7,6 +7,7 @@ next to no mass. An extrapolation can push both so far that no digits are left.
 import numpy as np
 
 from bench_ot._problems.balanced import Balanced
+from bench_ot._problems.row_wise import RowWise
 from bench_ot._problems.sweep import Sweep
 from bench_ot._solvers.core.task import Task
 from bench_ot._support.arrays import Floats
@@ -16,7 +17,7 @@ LIGHTEST = 750.0  # minus the logarithm of any mass
 
 def levelled(task: Task, v: Floats, masses: Floats) -> Floats:
     """Without each input's free constant."""
-    if not isinstance(task.formulation, Balanced):
+    if not (isinstance(task.formulation, RowWise) and task.formulation.has_free_constants):
         return v
     return v - ((v * masses).sum(axis=1) / masses.sum(axis=-1))[:, None]
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from bench_ot._problems.row_wise import RowWise
 from bench_ot._problems.sweep import Sweep
 from bench_ot._solvers.auto.anderson import Anderson
 from bench_ot._solvers.auto.coarse import CoarseCorrection
@@ -38,6 +39,7 @@ class SafeguardedSteps:
         newton: Newton | None,
     ) -> None:
         self._task, self._mixer, self._coarse, self._newton = task, mixer, coarse, newton
+        self._was_plain = False
 
     def steps(self, point: Sweep) -> Iterator[Sweep]:
         self._forget()
@@ -52,14 +54,16 @@ class SafeguardedSteps:
     def _try_from(self, point: Sweep) -> Sweep:
         step = self._coarse.step(point) if self._coarse else point.step
         v = self._mixer.propose(point.v, step, point.target) if self._mixer else point.v + step
+        self._was_plain = not self._coarse and not (self._mixer and self._mixer.is_mixing)
+        if self._mixer and isinstance(self._task.formulation, RowWise):
+            self._was_plain &= not self._task.formulation.set_constants(point, v)
         return self._task.sweep(within_reach(self._task, v, point))
 
     def _mixed_step(self, point: Sweep) -> Sweep:
         task, mixer = self._task, self._mixer
         if not (self._coarse and point.residual > COARSE_BELOW):
             trial = self._try_from(point)
-            was_plain = not self._coarse and not (mixer and mixer.is_mixing)
-            if was_plain or is_safe(trial, point):
+            if self._was_plain or is_safe(trial, point):
                 return trial
             # A failed trial still shows the curvature along it.
             is_near = trial.residual < SECOND_CHANCE_BELOW * point.residual
@@ -78,7 +82,8 @@ class SafeguardedSteps:
             return None
         self._forget()
         for backtracks in range(BACKTRACKS):
-            trial = task.sweep(point.v + direction / 4**backtracks)
+            task.row_wise.set_constants(point, v := point.v + direction / 4**backtracks)
+            trial = task.sweep(v)
             if is_safe(trial, point):
                 newton.succeeded(backtracks)
                 return trial if trial.residual < point.residual else plain_step(task, trial)

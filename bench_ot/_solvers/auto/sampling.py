@@ -7,8 +7,9 @@ import numpy as np
 
 from bench_ot._geometry.protocols import HasRows, Separable
 from bench_ot._kernels.row_sums import curvatures
-from bench_ot._problems.balanced import Balanced
+from bench_ot._problems.row_wise import RowWise
 from bench_ot._problems.sweep import Sweep
+from bench_ot._solvers.auto.coarse import coupling
 from bench_ot._solvers.auto.progress import roughly_solved
 from bench_ot._solvers.core.iterate import Iterate, Run
 from bench_ot._solvers.core.task import Task
@@ -24,6 +25,7 @@ PLAIN_STEPS, PLAIN_RATE = 4, 0.3
 # Epochs learn the curvature from rows that split their mass, and each column needs enough of them.
 LEAST_SPLIT_ROWS = 25.0
 DEAREST_ROWS = 12.0  # where all the rows take so many sweeps' time, epochs cannot win
+WEAKEST_COUPLING = 0.9  # below it, whole sweeps need too few steps to be beaten
 SLOW, SLOW_EPOCHS = 0.4, 2
 
 
@@ -31,7 +33,11 @@ def applies(task: Task) -> bool:
     geometry = task.geometry
     if task.is_warm or isinstance(geometry, Separable) or not isinstance(geometry, HasRows):
         return False
-    is_large = isinstance(task.formulation, Balanced) and task.m * task.n * task.k >= LEAST_ENTRIES
+    if not (isinstance(task.formulation, RowWise) and task.formulation.is_finite_sum):
+        return False
+    if coupling(task) < WEAKEST_COUPLING:
+        return False
+    is_large = task.m * task.n * task.k >= LEAST_ENTRIES
     if not is_large or task.n < LEAST_TALLNESS * task.k or thinning.tallness(task) < LEAST_TALLNESS:
         return False
     return task.operator.entries_price(task.eta) < DEAREST_ROWS

@@ -9,8 +9,9 @@ from collections.abc import Generator
 import numpy as np
 
 from bench_ot._geometry.protocols import Embedded
-from bench_ot._problems.transport import TransportFormulation
+from bench_ot._kernels import tilts
 from bench_ot._solvers.auto.anderson import Anderson
+from bench_ot._solvers.core import small
 from bench_ot._solvers.core.iterate import Iterate
 from bench_ot._solvers.core.task import Task
 from bench_ot._support.arrays import Indices
@@ -21,11 +22,12 @@ PATIENCE = 4  # steps that fail to halve the error
 
 def rows_of_columns(task: Task) -> Indices | None:
     """Each column's own row, if the problem is symmetric as far as a sample shows."""
-    if type(task.formulation) is not TransportFormulation or task.n != task.k:
-        return None
     formulation, sample = task.formulation, np.arange(0, task.k, 1 + task.k // SAMPLE)
+    if not isinstance(formulation, small.WHOLE) or task.n != task.k:
+        return None
     geometry, reduced = formulation.geometry, formulation.reduced
-    if not np.array_equal(formulation.a, formulation.b):
+    softness = small.softness_of(formulation, task.eta)
+    if softness[0] != softness[1] or not np.array_equal(*formulation.shares):
         return None
     if isinstance(geometry, Embedded):
         is_symmetric = geometry.is_symmetric()
@@ -33,7 +35,7 @@ def rows_of_columns(task: Task) -> Indices | None:
         there = reduced.columns[sample], reduced.columns[(3 * sample + 1) % task.k]
         costs = geometry.pair_costs(0, *there), geometry.pair_costs(0, *there[::-1])
         is_symmetric = np.allclose(*costs, rtol=1e-6, atol=0)
-    if not is_symmetric or reduced.offsets:
+    if not is_symmetric or reduced.offsets or (softness[0] and geometry.forbids):
         return None
     places = np.empty(geometry.shape[0], np.intp)
     places[reduced.rows] = np.arange(task.n)
@@ -45,15 +47,18 @@ def iterates(task: Task, rows: Indices, memory: int) -> Generator[Iterate, None,
     assert task.beta is not None and task.log_beta is not None
     mixer = Anderson(task, memory) if memory else None
     v = best = task.v0 if task.is_warm else task.log_beta[None] / 2
+    pull = 1 / (1 + small.softness_of(task.formulation, task.eta)[0])
     mark, lowest, waited = math.inf, math.inf, 0
     while waited < PATIENCE:
-        step = (task.log_beta - task.row_lse(v)[:, rows] - v) / 2
+        row_lse = np.ascontiguousarray(task.row_lse(v)[:, rows])
+        step = (task.log_beta - pull * row_lse - v) / 2
+        masses = tilts.means(task.beta[None], row_lse, 1 - pull)[1][0] if pull < 1 else task.beta
         # The plan of (v, v) is off by this much, and by at most twice that once its rows are exact.
-        error = 2 * float(np.abs(step[0]) @ task.beta)
+        error = 2 * float(np.abs(step[0]) @ masses)
         if not error < math.inf:
             break
         yield Iterate(potentials=task.eta * v, estimate=2 * error)
         best, lowest = (v, error) if error < lowest else (best, lowest)
         mark, waited = (error, 0) if error < mark / 2 else (mark, waited + 1)
-        v = mixer.propose(v, step, task.beta) if mixer else v + step
+        v = mixer.propose(v, step, masses) if mixer else v + step
     return task.starting_at(task.eta * best) if lowest < 0.1 else task

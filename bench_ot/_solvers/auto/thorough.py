@@ -36,8 +36,9 @@ def is_small(task: Task) -> bool:
 
 def _row_direction(task: Task, point: Sweep, radius: float) -> tuple[Floats, float] | None:
     """Newton's step in u, and its length among the rows that the residual can see."""
+    response = task.row_wise.response(point)
     # A light input may be far worse off than the residual says, and would set everyone's length.
-    errors = np.abs(point.q - point.target).sum(axis=1, keepdims=True)
+    errors = np.abs(point.q - response.goal).sum(axis=1, keepdims=True)
     damping = max(0.1 / radius, LEAST_DAMPING) * np.maximum(errors / (point.residual or 1.0), 1.0)
     system = NewtonSystem.at(task, point, THRESHOLD, ROW_ENTRIES, damping)
     if system is None:
@@ -46,9 +47,8 @@ def _row_direction(task: Task, point: Sweep, radius: float) -> tuple[Floats, flo
         step = system.by_elimination()
     else:
         step = system.by_conjugate_gradients(CG_TOLERANCE)
-    direction = -system.row_means(task.centre(step))
-    direction = levelled(task, direction, task.mu)
-    is_seen = task.weights[:, None] * task.mu > 0.1 * point.residual / task.n
+    direction = levelled(task, system.row_changes(system.constrained(step)), response.rows)
+    is_seen = task.weights[:, None] * response.rows > 0.1 * point.residual / task.n
     length = float(np.abs(direction[is_seen]).max(initial=1.0))
     return direction.clip(-length, length), length
 
@@ -68,7 +68,7 @@ def steps(task: Task, point: Sweep) -> Iterator[Sweep]:
         for backtracks in range(BACKTRACKS):
             reach = min(radius, length) / 4**backtracks
             log_columns = task.column_lse(u + reach / length * direction)
-            trial = task.sweep(task.balanced.column_step(log_columns)[0])
+            trial = task.sweep(task.row_wise.best_columns(log_columns, task.eta))
             if is_safe(trial, point):
                 if backtracks or radius < length:
                     radius = min(max(LEAST_RADIUS, reach * (1.5 if backtracks else 4.0)), longest)

@@ -12,6 +12,12 @@ from bench_ot._problems.problem import KINDS
 from bench_ot._support.machine import memory_shortfall
 
 TRANSPORT, BARYCENTER, BOTH = ("transport",), ("barycenter",), ("transport", "barycenter")
+UNBALANCED, PARTIAL, UNBALANCED_BARYCENTER = (
+    ("unbalanced",),
+    ("partial",),
+    ("unbalanced-barycenter",),
+)
+RELAXED = UNBALANCED + PARTIAL + UNBALANCED_BARYCENTER
 
 Condition = Callable[[Formulation], str | None]
 """Gives the reason to decline a problem, if there is one."""
@@ -67,6 +73,11 @@ def rows_on_demand(formulation: Formulation) -> str | None:
     if isinstance(formulation.geometry, HasRows):
         return None
     return "it needs a cost that gives single rows on demand"
+
+
+def balanced_only(reason: str) -> Condition:
+    """For a setting of a solver that otherwise takes more kinds."""
+    return lambda formulation: reason if formulation.kind in RELAXED else None
 
 
 def finite_cost(reason: str) -> Condition:

@@ -9,9 +9,11 @@ from bench_ot._geometry.protocols import Listed
 from bench_ot._kernels.posed import Entries, is_small
 from bench_ot._problems.formulation import Formulation
 from bench_ot._problems.transport import TransportFormulation
+from bench_ot._problems.unbalanced import UnbalancedFormulation
 from bench_ot._support.arrays import Floats
 from bench_ot._support.pairs import Pairs
 
+WHOLE = TransportFormulation, UnbalancedFormulation
 SHORT_LINE = 10_000  # entries; beyond, sorting beats the simplex
 SHORT_LIST = 40_000  # entries; beyond, sweeps of a sparse cost's own pairs beat dense ones
 IS_MET, PASSES, SECONDS, RESIDUAL, OBJECTIVE, TRANSPORT_COST = range(6)  # a verdict's columns
@@ -19,13 +21,19 @@ IS_MET, PASSES, SECONDS, RESIDUAL, OBJECTIVE, TRANSPORT_COST = range(6)  # a ver
 
 def entries_of(formulation: Formulation, geometry: Geometry, n: int, k: int) -> Entries | None:
     """The geometry's, if this is a small problem when so many of its points have mass."""
-    if type(formulation) is not TransportFormulation or not is_small(n, k):
+    if type(formulation) not in WHOLE or not is_small(n, k):
         return None
     if formulation.is_exact and n * k > SHORT_LINE and geometry.line:
         return None
     if not formulation.is_exact and n * k > SHORT_LIST and isinstance(geometry, Listed):
         return None
     return geometry.entries
+
+
+def softness_of(formulation: Formulation, eta: float) -> tuple[float, float]:
+    if isinstance(formulation, UnbalancedFormulation):
+        return formulation.rho.softness_for_kernels(eta)
+    return 0.0, 0.0
 
 
 class Details(NamedTuple):

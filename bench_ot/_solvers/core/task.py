@@ -19,6 +19,7 @@ from bench_ot._plans.mean import GibbsMean, GibbsTerm
 from bench_ot._problems.balanced import Balanced
 from bench_ot._problems.formulation import Formulation
 from bench_ot._problems.problem import Problem, formulation_of, problem_of
+from bench_ot._problems.row_wise import RowWise
 from bench_ot._problems.sweep import Sweep
 from bench_ot._solvers.core import products
 from bench_ot._solvers.core.iterate import Iterate
@@ -86,6 +87,12 @@ class Task:
     def balanced(self) -> Balanced:
         """The formulation, if the solver's `Needs` name only balanced kinds."""
         if not isinstance(self.formulation, Balanced):
+            raise ValueError(f"this operation does not apply to {self.formulation.plural}")
+        return self.formulation
+
+    @property
+    def row_wise(self) -> RowWise:
+        if not isinstance(self.formulation, RowWise):
             raise ValueError(f"this operation does not apply to {self.formulation.plural}")
         return self.formulation
 
@@ -165,7 +172,7 @@ class Task:
         if transpose:
             u = self.row_potentials(point)
             return products.column_sums(self.operator, point, self.eta, u, x)
-        return self.mu * self._row_means(point, x)
+        return self.row_wise.response(point).rows * self._row_means(point, x)
 
     def _row_means(self, point: Sweep, x: Floats) -> Floats:
         return products.row_means(self.operator, point, self.eta, self.mu > 0, x)
@@ -178,7 +185,8 @@ class Task:
 
     def iterate(self, at: Sweep | Floats, mean: "RunningMean | None" = None) -> Iterate:
         """What to yield for some potentials; a sweep brings its residual along as an estimate."""
-        potentials = self.eta * (at.v if isinstance(at, Sweep) else at)
+        v = at if not isinstance(at, Sweep) else at.v + at.shift if at.shift else at.v
+        potentials = self.eta * v
         if mean is not None and mean.terms:
             return Iterate(potentials=potentials, plans=GibbsMean(mean.terms, len(mean.terms)))
         estimate = at.residual if isinstance(at, Sweep) and mean is None else None

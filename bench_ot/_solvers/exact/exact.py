@@ -9,7 +9,7 @@ import numpy as np
 from bench_ot._geometry.protocols import OnGrid
 from bench_ot._solvers.core.built_in import BuiltIn
 from bench_ot._solvers.core.iterate import Iterate, Run
-from bench_ot._solvers.core.needs import Needs
+from bench_ot._solvers.core.needs import BOTH, PARTIAL, Needs
 from bench_ot._solvers.core.task import Task
 from bench_ot._solvers.exact import (
     all_pairs,
@@ -17,6 +17,7 @@ from bench_ot._solvers.exact import (
     barycenter,
     grid_paths,
     on_a_line,
+    partial,
     squared_grid,
     whole_steps,
 )
@@ -26,6 +27,8 @@ from bench_ot._support.pairs import Pairs
 
 
 def _transport(task: Task, beta: Floats, compiled: bool) -> Course:
+    if task.formulation.kind in PARTIAL:
+        return (yield from partial.solve(task, beta))
     geometry, init = task.geometry, task.eta * task.v0[0] if task.is_warm else None
     pose = Pose(geometry, task.mu[0], beta, task.meter, task.threads)
     if compiled and init is None and (optimum := all_pairs.optimum(task)):
@@ -46,7 +49,7 @@ def _transport(task: Task, beta: Floats, compiled: bool) -> Course:
 @dataclass(frozen=True)
 class Exact(BuiltIn):
     name = "exact"
-    needs = Needs(zero_eta=True, iterations=False, libraries=["highspy"])
+    needs = Needs(BOTH + PARTIAL, zero_eta=True, iterations=False, libraries=["highspy"])
     compiled: bool = True  # whether a small transport problem is solved in one kernel
 
     def start(self, task: Task, rng: np.random.Generator) -> Run:

@@ -10,8 +10,10 @@ from bench_ot._geometry.protocols import Listed
 from bench_ot._problems.formulation import Formulation
 from bench_ot._solvers.core.built_in import Restarted
 from bench_ot._solvers.core.iterate import Iterate
-from bench_ot._solvers.core.needs import BOTH, Needs, room_for_arrays
+from bench_ot._solvers.core.needs import BOTH, PARTIAL, Needs, room_for_arrays
 from bench_ot._solvers.core.task import Task
+from bench_ot._solvers.exact import partial
+from bench_ot._solvers.exact.course import Standing
 from bench_ot._support import deadline
 from bench_ot._support.arrays import Floats
 from bench_ot._support.deadline import BudgetSpent
@@ -69,20 +71,34 @@ def _tight_along(used: Pairs, potentials: Floats, n: int) -> Floats:
 def _network_simplex(task: Task) -> Iterate:
     if task.geometry.forbids:  # POT's has no infinite costs
         return _highs(task, task.beta)
+    assert task.beta is not None
+    return _by_pot(task.mu[0], task.beta, task.geometry.matrix())
+
+
+def _partial_simplex(task: Task) -> Iterate:
+    """With a border, as POT's `partial_wasserstein` has it."""
+    assert task.beta is not None
+    pose, read = partial.posed(task, task.beta)
+    whole = _by_pot(pose.a, pose.b, pose.geometry.matrix())
+    assert whole.potentials is not None and isinstance(whole.plans, list)
+    g, plan = read(Standing(whole.potentials, whole.plans[0]))
+    return Iterate(potentials=g, plans=[plan])
+
+
+def _by_pot(a: Floats, b: Floats, cost: Floats) -> Iterate:
     import ot
 
-    cost = task.geometry.matrix()
     cost -= cost.min()  # the solver mistakes negative costs for infeasibility
 
     def solve(cap: float) -> tuple[Iterate, float]:
         scaled = np.minimum(cost, cap)
         scaled /= cap
-        plan, log = ot.emd(task.mu[0], task.beta, scaled, numItermax=2**40, log=True)
+        plan, log = ot.emd(a, b, scaled, numItermax=2**40, log=True)
         if log["warning"]:
             raise RuntimeError(log["warning"])
         entries = Pairs.of_array(plan, plan > 0)
         used = entries.holding(cost[entries[:2]])
-        g = _tight_along(used, cap * np.r_[log["u"], log["v"]], task.n)
+        g = _tight_along(used, cap * np.r_[log["u"], log["v"]], len(a))
         return Iterate(potentials=g, plans=[entries]), used.values.max()
 
     return _rescaled(solve, float(cost.max()))
@@ -141,10 +157,13 @@ def _highs(task: Task, columns: Floats | None = None) -> Iterate:
 _METHODS: dict[str, tuple[Callable[[Task], Iterate], int]] = {
     "transport": (_network_simplex, 10),
     "barycenter": (_highs, 100),
+    "partial": (_partial_simplex, 10),
 }
 
 
 def _room(formulation: Formulation) -> str | None:
+    if formulation.kind in PARTIAL and formulation.geometry.forbids:
+        return "POT's partial transport needs a finite cost"
     if isinstance(geometry := formulation.geometry, Listed):
         pairs = sum(len(geometry.allowed(a).rows) for a in range(len(formulation.measures)))
         return memory_shortfall(800.0 * pairs, "its linear programme")
@@ -159,7 +178,7 @@ class Lp(Restarted):
         tuple(_METHODS),
         [_room],
         zero_eta=True,
-        cold_start=BOTH,
+        cold_start=BOTH + PARTIAL,
         iterations=False,
         libraries=["POT", "scipy"],
     )

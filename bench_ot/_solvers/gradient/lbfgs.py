@@ -3,13 +3,15 @@
 import importlib
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
+from bench_ot._problems.relaxed import Relaxed
 from bench_ot._problems.sweep import Sweep
 from bench_ot._solvers.core.built_in import Restarted
 from bench_ot._solvers.core.iterate import Iterate
-from bench_ot._solvers.core.needs import Needs
+from bench_ot._solvers.core.needs import BOTH, RELAXED, Needs
 from bench_ot._solvers.core.options import tunable
 from bench_ot._solvers.core.task import Task
 from bench_ot._support.arrays import Floats
@@ -58,13 +60,22 @@ class _Objective:
             raise StopIteration
 
     def _slope(self, point: Sweep) -> Floats:
+        if isinstance(self._task.formulation, Relaxed):
+            return self._task.gradient(point)
         return self._task.weights[:, None] * (point.q - point.target)
+
+    def bounds(self) -> Any:
+        from scipy.optimize import Bounds
+
+        if (highest := self._task.formulation.highest_potential) == np.inf:
+            return None
+        return Bounds(ub=((highest - self._origin.v) / self._scale).ravel())
 
 
 @dataclass(frozen=True)
 class Lbfgs(Restarted):
     name = "lbfgs"
-    needs = Needs(blas_threads=False, libraries=["scipy"])
+    needs = Needs(BOTH + RELAXED, blas_threads=False, libraries=["scipy"])
     memory: int = tunable(5, [3, 5, 10, 20, 40])
 
     def load(self) -> None:
@@ -87,6 +98,7 @@ class Lbfgs(Restarted):
                         objective,
                         start,
                         jac=True,
+                        bounds=objective.bounds(),
                         method="L-BFGS-B",
                         callback=check,
                         options=options,

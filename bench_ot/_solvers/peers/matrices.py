@@ -2,7 +2,9 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
+from bench_ot._geometry.cloud import CloudGeometry
 from bench_ot._geometry.dense import DenseGeometry
 from bench_ot._problems.formulation import Formulation
 from bench_ot._solvers.core.needs import Condition, room_for_arrays
@@ -16,6 +18,13 @@ def cost_builder(task: Task) -> Callable[[], Floats]:
         given = task.geometry.matrix()
         return lambda: given
     return task.geometry.matrix
+
+
+def pots_cost_builder(ot: Any, task: Task) -> Callable[[], Floats]:
+    ours = task.geometry
+    if isinstance(ours, CloudGeometry):
+        return lambda: ot.dist(ours.sources, ours.targets, metric=ours.metric)
+    return cost_builder(task)
 
 
 def two_points_a_side(library: str) -> Condition:

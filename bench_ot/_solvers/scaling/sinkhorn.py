@@ -5,9 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from bench_ot._problems.sweep import Sweep
+from bench_ot._problems.unbalanced import UnbalancedFormulation
 from bench_ot._solvers.core.built_in import BuiltIn
-from bench_ot._solvers.core.iterate import Run
-from bench_ot._solvers.core.needs import TRANSPORT, Needs
+from bench_ot._solvers.core.iterate import Iterate, Run
+from bench_ot._solvers.core.needs import PARTIAL, TRANSPORT, UNBALANCED, Needs, balanced_only
 from bench_ot._solvers.core.task import Task
 from bench_ot._support.arrays import Floats
 
@@ -17,6 +18,14 @@ def plain_steps(task: Task, point: Sweep | None = None) -> Run:
     while True:
         yield task.iterate(point)
         point = task.sweep(point.v + point.step)
+
+
+def _unshifted_steps(task: Task, formulation: UnbalancedFormulation) -> Run:
+    """The scaling iteration of Chizat et al. (2018), which finds v's constant only by degrees."""
+    point = task.sweep(task.v0)
+    while True:
+        yield Iterate(potentials=task.eta * point.v, estimate=formulation.unshifted_residual(point))
+        point = task.sweep(point.v + formulation.unshifted_step(point))
 
 
 def _relaxed(potential: Floats, excess: Floats, masses: Floats, omega: float) -> Floats:
@@ -35,8 +44,12 @@ def _relaxed(potential: Floats, excess: Floats, masses: Floats, omega: float) ->
 @dataclass(frozen=True)
 class Sinkhorn(BuiltIn):
     name = "sinkhorn"
-    needs = Needs(TRANSPORT)
     omega: float = 1.0
+
+    @property
+    def needs(self) -> Needs:  # type: ignore[override]
+        over_relaxed = balanced_only("its over-relaxation is safeguarded for exact marginals only")
+        return Needs(TRANSPORT + UNBALANCED + PARTIAL, [over_relaxed] * (self.omega != 1))
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -44,6 +57,8 @@ class Sinkhorn(BuiltIn):
             raise ValueError(f"{self.name}'s option omega must be below 2, not {self.omega}")
 
     def start(self, task: Task, rng: np.random.Generator) -> Run:
+        if isinstance(task.formulation, UnbalancedFormulation):
+            return _unshifted_steps(task, task.formulation)
         return plain_steps(task) if self.omega == 1 else self._over_relaxed(task)
 
     def _over_relaxed(self, task: Task) -> Run:

@@ -6,12 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from bench_ot._kernels.batch_epoch import BatchEpoch
+from bench_ot._kernels.drawing import Urn
 from bench_ot._kernels.epoch import Epoch
+from bench_ot._problems.penalised import Penalised
+from bench_ot._problems.row_wise import Response
 from bench_ot._problems.sweep import Sweep
-from bench_ot._solvers.core.task import RunningMean, Task, rounding_slack
+from bench_ot._solvers.core.task import RunningMean, Task, drawn, rounding_slack
 from bench_ot._solvers.stochastic.importance import Importance
 from bench_ot._support import deadline
-from bench_ot._support.arrays import Floats
+from bench_ot._support.arrays import Floats, Indices
 
 
 @dataclass(frozen=True)
@@ -50,24 +53,44 @@ class Epochs:
         """The next epoch starts from here, without momentum."""
         self._start = v
 
-    def _kernel_for(self, steps: Steps, at: Sweep) -> Epoch | BatchEpoch:
-        task, is_lazy = self._task, steps.is_algorithm_one and self.importance is None
+    def _kernel_for(self, steps: Steps, at: Sweep, response: Response) -> Epoch | BatchEpoch:
+        task, is_soft = self._task, isinstance(self._task.formulation, Penalised)
+        is_lazy = steps.is_algorithm_one and self.importance is None and not is_soft
         if self._kernel is None or isinstance(self._kernel, Epoch) != is_lazy:
-            arguments = task.rows, task.balanced.constraint, at.v, task.eta
-            self._kernel = Epoch(*arguments) if is_lazy else BatchEpoch(*arguments, task.threads)
+            self._kernel = (
+                Epoch(task.rows, task.balanced.constraint, at.v, task.eta)
+                if is_lazy
+                else BatchEpoch(task.rows, at.v, task.eta, task.threads)
+            )
+        if isinstance(self._kernel, BatchEpoch):
+            if response.constraint is not None:
+                self._kernel.constrain(response.constraint)
+            if isinstance(task.formulation, Penalised):
+                self._kernel.soften(response.tilt, response.softness, task.formulation.wanted(at))
         if self._start is not None:
             self._kernel.restart(self._start)
             self._start = None
         return self._kernel
 
+    def _drawn(self, count: int, response: Response) -> tuple[Indices, Floats | None]:
+        task, rng = self._task, self._rng
+        if self.importance:
+            draws, scales = self.importance.draw(rng, count)
+            if response.tilt:  # the rows' masses have moved since
+                scales *= response.rows.flat[draws] / self.importance.rows.flat[draws]
+            return draws, scales
+        if not response.tilt:
+            return task.draw(rng, count), None
+        masses = (task.weights[:, None] * response.rows).ravel()
+        rows = np.flatnonzero(masses)
+        return drawn(Urn(rows, masses[rows]), rng, count, task.threads), None
+
     def run(self, at: Sweep, columns: Floats, steps: Steps) -> Sweep:
         """`columns` are each column's factor on the steps."""
-        task, rng, kernel = self._task, self._rng, self._kernel_for(steps, at)
+        task, rng, response = self._task, self._rng, self._task.row_wise.response(at)
+        kernel, columns = self._kernel_for(steps, at, response), columns / (1 + response.softness)
         task.meter.charge(steps.rows / task.components)
-        if self.importance:
-            draws, scales = self.importance.draw(rng, steps.rows)
-        else:
-            draws, scales = task.draw(rng, steps.rows), None
+        draws, scales = self._drawn(steps.rows, response)
         sample_at, gradient = int(rng.integers(steps.rows)) if self._mean else -1, task.gradient(at)
         if isinstance(kernel, Epoch):
             sizes = steps.tau1, steps.z, steps.y

@@ -20,7 +20,8 @@ class Importance:
 
     def __init__(self, task: Task, point: Sweep) -> None:
         task.meter.charge(1)
-        masses = (task.weights[:, None] * task.mu).ravel()
+        self.rows = task.row_wise.response(point).rows
+        masses = (task.weights[:, None] * self.rows).ravel()
         heaviest = (task.weights[:, None] * point.q).max(axis=0)
         metric = 1 / (heaviest + LIGHTEST * (masses @ masses))
         blurred = task.rows, point.v / BLUR, task.mu, metric, BLUR * task.eta

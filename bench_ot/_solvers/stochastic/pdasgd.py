@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from bench_ot._solvers.core.needs import TRANSPORT, Needs, rows_on_demand
+from bench_ot._solvers.core.needs import TRANSPORT, UNBALANCED
 from bench_ot._solvers.core.options import tunable
 from bench_ot._solvers.core.task import Task
 from bench_ot._solvers.stochastic.pdasgd_bc import STEPS, PdasgdBc
@@ -12,7 +12,7 @@ from bench_ot._solvers.stochastic.pdasgd_bc import STEPS, PdasgdBc
 @dataclass(frozen=True)
 class Pdasgd(PdasgdBc):
     name = "pdasgd"
-    needs = Needs(TRANSPORT, [rows_on_demand])
+    solves = TRANSPORT + UNBALANCED
     step: float = tunable(0.7, STEPS)
 
     def _published_rows(self, task: Task) -> int:

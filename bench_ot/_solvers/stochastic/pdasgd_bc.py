@@ -3,14 +3,20 @@
 import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Literal
+from typing import ClassVar, Literal
 
 import numpy as np
 
 from bench_ot._problems.sweep import Sweep
 from bench_ot._solvers.core.built_in import BuiltIn
 from bench_ot._solvers.core.iterate import Run
-from bench_ot._solvers.core.needs import BARYCENTER, Needs, rows_on_demand
+from bench_ot._solvers.core.needs import (
+    BARYCENTER,
+    UNBALANCED_BARYCENTER,
+    Needs,
+    balanced_only,
+    rows_on_demand,
+)
 from bench_ot._solvers.core.options import Output, tunable
 from bench_ot._solvers.core.task import RunningMean, Task
 from bench_ot._solvers.stochastic import tall_steps, thinning, tuned_steps
@@ -23,11 +29,17 @@ STEPS = [0.33, 0.5, 0.7, 1, 1.5]
 @dataclass(frozen=True)
 class PdasgdBc(BuiltIn):
     name = "pdasgd-bc"
-    needs = Needs(BARYCENTER, [rows_on_demand])
+    solves: ClassVar[tuple[str, ...]] = BARYCENTER + UNBALANCED_BARYCENTER
     steps: Literal["tuned", "practised", "analysed"] = "tuned"
     output: Output = "last"
     step: float = tunable(1.0, STEPS)
     batch: int | Literal["auto"] = "auto"
+
+    @property
+    def needs(self) -> Needs:  # type: ignore[override]
+        published = balanced_only("its published steps and averaged plans need exact marginals")
+        is_published = self.steps != "tuned" or self.output != "last"
+        return Needs(self.solves, [rows_on_demand, *[published] * is_published])
 
     def __post_init__(self) -> None:
         super().__post_init__()

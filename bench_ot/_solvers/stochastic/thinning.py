@@ -32,7 +32,7 @@ def growing_samples(task: Task, rng: np.random.Generator) -> Iterator[Task]:
     for _ in range(1 + int(math.log(most / size, GROWTH))):
         rows = np.flatnonzero(uniforms < size * heaviest)
         mu = task.mu.take(rows, axis=1) / np.minimum(size * heaviest[rows], 1.0)
-        part = task.balanced.on_rows(rows, mu / mu.sum(axis=1, keepdims=True))
+        part = task.row_wise.on_rows(rows, mu / mu.sum(axis=1, keepdims=True))
         meter = Share(task.meter, np.count_nonzero(mu) / task.components)
         # Potentials move too far here for a stored kernel to serve twice.
         yield Task(problem_of(part), task.eta, meter, task.threads, store=False)

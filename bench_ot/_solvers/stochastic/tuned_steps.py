@@ -6,6 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from bench_ot._problems.penalised import Penalised
 from bench_ot._problems.sweep import Sweep
 from bench_ot._solvers.core.task import Task
 from bench_ot._solvers.stochastic.epochs import Epochs, Steps, is_worse
@@ -20,16 +21,22 @@ LEAST_STEPS = 32
 LEAST_BATCH = 4  # for each input, since a batch moves all their potentials and a row only its own
 
 
+def _log_rows(task: Task, point: Sweep) -> Floats:
+    if isinstance(task.formulation, Penalised):
+        return np.where(task.mu > 0, task.row_potentials(point) + point.row_lse, 0.0)
+    return np.where(task.mu > 0, task.log_mu, 0.0)
+
+
 def _column_steps(task: Task, point: Sweep) -> Floats:
     """Each column's mass over its curvature bound sum_i mu_i p_ij^2: a pass at eta / 2."""
-    row_potentials = 2 * task.row_potentials(point) - np.where(task.mu > 0, task.log_mu, 0.0)
+    row_potentials = 2 * task.row_potentials(point) - _log_rows(task, point)
     log_squares = 2 * point.v + task.at(task.eta / 2).column_lse(row_potentials)
     log_steps = log_sum_exp(point.log_q.T) - log_sum_exp(log_squares.T)
     steps = np.exp(np.minimum(log_steps[:, 0], math.log(LARGEST_COLUMN_STEP)))
     if task.beta is None:
         return steps
     # In transport, an epoch that could go many Sinkhorn steps along a column only adds noise.
-    return np.minimum(steps, np.maximum(EPOCH_REACH / (task.n * task.beta), 1.0))
+    return np.minimum(steps, np.maximum(EPOCH_REACH / (task.n * point.target + 1e-300), 1.0))
 
 
 def _batched(task: Task, point: Sweep, columns: Floats, batch: int | None) -> tuple[int, Floats]:

@@ -1,0 +1,65 @@
+"""What a user said of unequal masses, and the kind of problem that follows from it."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from bench_ot._geometry.cost import Cost, geometry_of
+from bench_ot._geometry.protocols import Embedded, OnGrid
+from bench_ot._support.arrays import number
+
+KINDS_WITH_RHO = {"transport": "unbalanced", "barycenter": "unbalanced-barycenter"}
+
+
+def rho_for_reach(cost: Cost, reach: float) -> float:
+    """At this rho, of two equal masses that far apart, half is moved and half destroyed.
+
+    The reach is in pixels on a grid, in the points' units on a cloud, and else a cost.
+    """
+    geometry, length = geometry_of(cost).of_input(0), number(reach, "reach")
+    if isinstance(geometry, OnGrid):
+        length *= min(geometry.spacing)
+    is_squared = isinstance(geometry, Embedded) and geometry.metric == "sqeuclidean"
+    return (length * length if is_squared else length) / (2 * math.log(2))
+
+
+@dataclass(frozen=True)
+class Relaxation:
+    rho: Any = None
+    reach: float | None = None
+    mass: float | None = None
+
+    def __post_init__(self) -> None:
+        if len(self._given) > 1:
+            raise ValueError("give only one of rho, reach and mass")
+
+    @property
+    def _given(self) -> list[str]:
+        return [name for name, value in vars(self).items() if value is not None]
+
+    def __bool__(self) -> bool:
+        return bool(self._given)
+
+    def kind_for(self, kind: str) -> str:
+        """From that of the problem without it, or with another of its sort."""
+        plain = {relaxed: own for own, relaxed in KINDS_WITH_RHO.items()} | {"partial": "transport"}
+        if not self:
+            if kind in plain:
+                raise ValueError(
+                    f"the kind {kind!r} needs {'mass' if kind == 'partial' else 'rho or reach'}"
+                )
+            return kind
+        kinds = KINDS_WITH_RHO if self.mass is None else {"transport": "partial"}
+        if (found := kinds.get(plain.get(kind, kind))) is None:
+            what = "transport" if self.mass is not None else "transport and plain barycenters"
+            raise ValueError(f"{self._given[0]} applies to {what}, not to the kind {kind!r}")
+        return found
+
+    def rho_on(self, cost: Cost) -> Any:
+        return self.rho if self.reach is None else rho_for_reach(cost, self.reach)
+
+    def arguments(self, cost: Cost) -> dict[str, Any]:
+        """For the problem's class."""
+        if self.mass is not None:
+            return {"mass": self.mass}
+        return {"rho": self.rho_on(cost)} if self else {}

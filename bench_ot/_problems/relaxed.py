@@ -1,0 +1,115 @@
+"""What the kinds share whose marginals are penalised or capped, and whose masses have any total.
+
+Their reduced problem has totals of 1, and its answer is scaled back. Its sweeps are scaled once
+more, to plans of mass 1, so a residual is a share of the mass that is moved.
+"""
+
+import math
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from bench_ot._geometry import offsets
+from bench_ot._geometry.base import Geometry
+from bench_ot._geometry.dense import DenseGeometry
+from bench_ot._geometry.offsets import Offsets
+from bench_ot._geometry.protocols import Separable
+from bench_ot._plans.base import Plans
+from bench_ot._plans.scaled import ScaledPlans
+from bench_ot._problems.masses import normalised
+from bench_ot._problems.reduction import Reduced
+from bench_ot._problems.row_wise import RowWise
+from bench_ot._problems.sweep import Sweep
+from bench_ot._support.arrays import Floats, Indices, Mask, as_numbers, frozen
+
+LARGEST_TOTAL = 1e140  # the product of two must be finite
+TOTALS_RANGE = f"must lie between {1 / LARGEST_TOTAL:g} and {LARGEST_TOTAL:g}; rescale the masses"
+
+
+@dataclass(frozen=True, kw_only=True)
+class RelaxedSweep(Sweep):
+    eta: float
+    find_rows: Callable[[], Floats]
+    goal: Floats  # each input's `target`
+    promised: float  # dual + gain, without their cancellation
+    log_mass: float = 0.0  # of the reduced problem's plans at v
+
+    @cached_property
+    def rows(self) -> Floats:
+        return self.find_rows()
+
+
+def relaxed(point: Sweep) -> RelaxedSweep:
+    assert isinstance(point, RelaxedSweep)
+    return point
+
+
+class Masses:
+    """A user's masses as given, the same with a total of 1, and the logarithm of their total."""
+
+    def __init__(self, values: ArrayLike | None, name: str, points: int) -> None:
+        self.shares, self.log_total = normalised(
+            np.ones(points) if values is None else values, name
+        )
+        if values is None:
+            self.given, self.log_total = self.shares, 0.0
+        else:
+            self.given = frozen(np.array(as_numbers(values, name), dtype=np.float64, order="C"))
+        if abs(self.log_total) > math.log(LARGEST_TOTAL):
+            raise ValueError(f"the total of {name} {TOTALS_RANGE}")
+
+    def kept(self, has_partner: Mask | None) -> tuple[Floats, float]:
+        """The shares among the points that have an allowed pair, and ln of what those hold."""
+        if has_partner is None or has_partner[self.shares.ravel() > 0].all():
+            return self.shares, 0.0
+        shares = self.shares * has_partner.reshape(self.shares.shape)
+        return shares / shares.sum(), math.log(shares.sum())
+
+
+def without_constant(geometry: Geometry, eta: float) -> tuple[Geometry, Offsets] | None:
+    """A matrix less its least entry, if that would use up the digits."""
+    if not isinstance(geometry, DenseGeometry):
+        return None
+    (low, high), (n, k) = geometry.range, geometry.shape
+    if not offsets.matter(abs(low), high - low, eta):
+        return None
+    rest = DenseGeometry.of([geometry.matrix(a) - low for a in range(geometry.matrices)])
+    return rest, Offsets(np.full((1, n), low), np.zeros((1, k)))
+
+
+class Relaxed(RowWise):
+    @abstractmethod
+    def _posed(self) -> tuple[Sequence[Floats], Floats, Floats | None]:
+        """The reduced problem's measures, weights and column masses, at the full size."""
+
+    def _reduced(self, order_rows: Callable[[Indices], Indices], columns: Indices) -> Reduced:
+        keep = self.has_barycenter and isinstance(self.geometry, Separable)
+        given = self.geometry, *self._posed(), columns
+        return Reduced(*given, order_rows=order_rows, level=self._level, keep_empty_rows=keep)
+
+    def _level(self, reduced: Reduced) -> tuple[Geometry, Offsets] | None:
+        return without_constant(reduced.geometry, self.eta)
+
+    @property
+    def _constant(self) -> float:
+        """What `without_constant` took out."""
+        return float(self.reduced.offsets.rows[0, 0]) if self.reduced.offsets else 0.0
+
+    @property
+    def plan_scales(self) -> Floats:
+        return np.array([self.scale])
+
+    def lifted_plans(self, plans: Plans) -> Plans:
+        return ScaledPlans(plans, self.plan_scales)
+
+    @abstractmethod
+    def duals(self, g: Floats, index: int) -> tuple[Floats, Floats]:
+        """`Result.duals`, from an input's whole potentials."""
+
+    def mass_slopes(self, g: Floats, axis: int) -> Floats:
+        """The optimum's derivative in one side's masses, from the whole potentials."""
+        raise NotImplementedError(self.why_no_gradient())
