@@ -11,9 +11,10 @@ import numpy as np
 from bench_ot._geometry.cloud import CloudGeometry
 from bench_ot._geometry.protocols import Separable
 from bench_ot._problems.formulation import Formulation
+from bench_ot._problems.unbalanced import UnbalancedFormulation
 from bench_ot._solvers.core.built_in import Restarted
 from bench_ot._solvers.core.iterate import Iterate
-from bench_ot._solvers.core.needs import BOTH, Needs, Package, room_for_arrays
+from bench_ot._solvers.core.needs import Needs, Package, room_for_arrays
 from bench_ot._solvers.core.task import Task
 from bench_ot._support.arrays import Floats, number
 from bench_ot._support.waiting import interruptible
@@ -37,6 +38,11 @@ def _fitting_cost(formulation: Formulation) -> str | None:
     if _whole_squared_grid(formulation):
         return None
     return room_for_arrays(formulation, 6 * geometry.matrices**2)
+
+
+def _can_recentre(formulation: Formulation) -> bool:
+    """That is OTT's translation-invariant iteration, which it has in the log domain only."""
+    return isinstance(formulation, UnbalancedFormulation) and max(formulation.rho) < np.inf
 
 
 def _masses(task: Task) -> Floats:
@@ -74,6 +80,22 @@ def _transport(task: Task, options: dict[str, Any]) -> tuple[Callable[..., Any],
     return potentials, task.beta
 
 
+def _unbalanced(task: Task, options: dict[str, Any]) -> tuple[Callable[..., Any], Any]:
+    """OTT's entropy is the plain one, and with these powers of the masses its plan is ours."""
+    from ott.problems.linear import linear_problem
+    from ott.solvers.linear import sinkhorn
+
+    assert isinstance(task.formulation, UnbalancedFormulation)
+    tau_a, tau_b = (1 - tilt for tilt in task.formulation.rho.tilts(task.eta))
+
+    def potentials(geometry: Any, mu: Any, beta: Any) -> Any:
+        masses = mu[0] ** (1 / tau_a), beta ** (1 / tau_b)
+        problem = linear_problem.LinearProblem(geometry, *masses, tau_a=tau_a, tau_b=tau_b)
+        return sinkhorn.Sinkhorn(**options)(problem).g
+
+    return potentials, task.beta
+
+
 def _barycenter(task: Task, options: dict[str, Any]) -> tuple[Callable[..., Any], Any]:
     import jax
     from ott.problems.linear import barycenter_problem
@@ -88,7 +110,7 @@ def _barycenter(task: Task, options: dict[str, Any]) -> tuple[Callable[..., Any]
     return potentials, task.weights
 
 
-_ROUTINES = {"transport": _transport, "barycenter": _barycenter}
+_ROUTINES = {"transport": _transport, "barycenter": _barycenter, "unbalanced": _unbalanced}
 
 
 @dataclass(frozen=True)
@@ -98,10 +120,10 @@ class Ott(Restarted):
         tuple(_ROUTINES),
         [_fitting_cost],
         package=Package("ott", "ott-jax"),
-        cold_start=BOTH,
+        cold_start=tuple(_ROUTINES),
         libraries=["ott-jax", "jax", "jaxlib"],
     )
-    method: Literal["best", "kernel", "lse"] = "best"
+    method: Literal["best", "kernel", "lse", "recentred"] = "best"
     momentum: float | Literal["best"] = "best"  # for transport; OTT's barycenters have none
 
     def __post_init__(self) -> None:
@@ -114,6 +136,8 @@ class Ott(Restarted):
 
     def variants(self, task: Task) -> Sequence[Self]:
         methods: list[Any] = ["kernel", "lse"] if self.method == "best" else [self.method]
+        if self.method == "best" and _can_recentre(task.formulation):
+            methods.insert(1, "recentred")
         momenta = [MOMENTA[0], 1.0] if self.momentum == "best" else [self.momentum]
         momenta = [1.0] if task.beta is None else momenta
         return [dataclasses.replace(self, method=a, momentum=b) for a in methods for b in momenta]
@@ -121,7 +145,12 @@ class Ott(Restarted):
     def rivals(self, task: Task, winner: Self) -> Sequence[Self]:
         if self.momentum != "best" or task.beta is None:
             return []
-        return [dataclasses.replace(winner, momentum=each) for each in MOMENTA[1:]]
+        rivals = [dataclasses.replace(winner, momentum=each) for each in MOMENTA[1:]]
+        if self.method == "best" and _can_recentre(task.formulation):
+            rivals += [
+                dataclasses.replace(self, method="recentred", momentum=x) for x in (1.7, 1.0)
+            ]
+        return rivals
 
     def prepare(self, task: Task, iterations: int) -> Callable[[], Iterate]:
         import jax
@@ -129,7 +158,8 @@ class Ott(Restarted):
 
         # One block of all the iterations, so that no time goes into OTT's own stopping test.
         counts = dict.fromkeys(["min_iterations", "max_iterations", "inner_iterations"], iterations)
-        options = {"lse_mode": self.method == "lse", "threshold": -1.0, **counts}
+        options = {"lse_mode": self.method != "kernel", "threshold": -1.0, **counts}
+        options |= {"recenter_potentials": True} if self.method == "recentred" else {}
         if self.momentum not in ("best", 1.0):
             options["momentum"] = acceleration.Momentum(value=self.momentum)
         routine, other = _ROUTINES[task.formulation.kind](task, options)

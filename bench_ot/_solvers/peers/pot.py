@@ -4,27 +4,44 @@ import dataclasses
 import importlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal, Self
+from typing import Any, Literal, Protocol, Self
 
 import numpy as np
 
 from bench_ot._geometry.base import Geometry
-from bench_ot._geometry.cloud import CloudGeometry
 from bench_ot._geometry.meter import Meter
 from bench_ot._geometry.protocols import Separable
 from bench_ot._problems.formulation import Formulation
 from bench_ot._problems.free import FreeFormulation
+from bench_ot._problems.unbalanced import UnbalancedFormulation
+from bench_ot._problems.unbalanced_barycenter import UnbalancedBarycenterFormulation
 from bench_ot._solvers.auto.auto import Auto
 from bench_ot._solvers.core.built_in import Restarted
 from bench_ot._solvers.core.iterate import Iterate
-from bench_ot._solvers.core.needs import BARYCENTER, BOTH, Needs, room_for_arrays
+from bench_ot._solvers.core.needs import (
+    BARYCENTER,
+    BOTH,
+    PARTIAL,
+    RELAXED,
+    UNBALANCED,
+    UNBALANCED_BARYCENTER,
+    Needs,
+    room_for_arrays,
+)
 from bench_ot._solvers.core.task import Task
 from bench_ot._solvers.free.transports import Transports
-from bench_ot._solvers.peers.matrices import cost_builder
-from bench_ot._support.arrays import Floats
+from bench_ot._solvers.peers import pot_relaxed
+from bench_ot._solvers.peers.matrices import pots_cost_builder
 from bench_ot._support.waiting import interruptible
 
-Method = Literal["best", "sinkhorn", "sinkhorn_stabilized", "sinkhorn_log", "greenkhorn"]
+Method = Literal[
+    "best",
+    "sinkhorn",
+    "sinkhorn_stabilized",
+    "sinkhorn_log",
+    "greenkhorn",
+    "sinkhorn_translation_invariant",
+]
 SMALL = 250_000
 INNER_ITERATIONS, TRANSPORTS_TOL = 100_000, 1e-10
 Call = Callable[[], Iterate]
@@ -40,15 +57,9 @@ class _Sinkhorn:
     def methods(self) -> list[Method]:
         return ["sinkhorn", "sinkhorn_stabilized", "sinkhorn_log"]
 
-    def _cost_builder(self, ot: Any, task: Task) -> Callable[[], Floats]:
-        ours = task.geometry
-        if isinstance(ours, CloudGeometry):
-            return lambda: ot.dist(ours.sources, ours.targets, metric=ours.metric)
-        return cost_builder(task)
-
     def prepare(self, ot: Any, task: Task, options: dict[str, Any]) -> Call:
         cost, is_stabilized = (
-            self._cost_builder(ot, task),
+            pots_cost_builder(ot, task),
             options["method"] == "sinkhorn_stabilized",
         )
         if task.is_warm:
@@ -164,7 +175,21 @@ class _FreeSupport:
         return call
 
 
-def _routine(formulation: Formulation) -> _Sinkhorn | _Barycenter | _FreeSupport:
+class _Routine(Protocol):
+    def declines(self, method: Method) -> str | None: ...
+
+    def methods(self) -> list[Method]: ...
+
+    def prepare(self, ot: Any, task: Task, options: dict[str, Any]) -> Call: ...
+
+
+def _routine(formulation: Formulation) -> _Routine:
+    if isinstance(formulation, UnbalancedFormulation):
+        return pot_relaxed.Unbalanced(formulation)
+    if isinstance(formulation, UnbalancedBarycenterFormulation):
+        return pot_relaxed.Barycenter(formulation)
+    if formulation.kind in PARTIAL:
+        return pot_relaxed.Partial(formulation)
     if isinstance(formulation, FreeFormulation):
         return _FreeSupport(formulation)
     if not formulation.has_barycenter:
@@ -181,9 +206,9 @@ class Pot(Restarted):
     @property
     def needs(self) -> Needs:  # type: ignore[override]
         return Needs(
-            kinds=(*BOTH, "free"),
+            kinds=UNBALANCED if self.method == pot_relaxed.INVARIANT else (*BOTH, "free", *RELAXED),
             conditions=[lambda formulation: _routine(formulation).declines(self.method)],
-            cold_start=BARYCENTER,
+            cold_start=BARYCENTER + PARTIAL + UNBALANCED_BARYCENTER,
             lacks_plans=BARYCENTER,
             libraries=["POT"],
         )
@@ -195,6 +220,10 @@ class Pot(Restarted):
         if self.method != "best":
             return [self]
         return [dataclasses.replace(self, method=m) for m in _routine(task.formulation).methods()]
+
+    def rivals(self, task: Task, winner: Self) -> Sequence[Self]:
+        is_open = self.method == "best" and winner.method == pot_relaxed.INVARIANT
+        return [dataclasses.replace(self, method="sinkhorn")] * is_open
 
     def prepare(self, task: Task, iterations: int) -> Call:
         import ot

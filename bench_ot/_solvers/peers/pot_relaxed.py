@@ -1,0 +1,110 @@
+"""POT's routines for unbalanced and partial problems."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from bench_ot._problems.formulation import Formulation
+from bench_ot._problems.unbalanced import UnbalancedFormulation
+from bench_ot._problems.unbalanced_barycenter import UnbalancedBarycenterFormulation
+from bench_ot._solvers.core.iterate import Iterate
+from bench_ot._solvers.core.needs import room_for_arrays
+from bench_ot._solvers.core.task import Task
+from bench_ot._solvers.peers.matrices import pots_cost_builder
+
+INVARIANT = "sinkhorn_translation_invariant"
+Call = Callable[[], Iterate]
+
+
+class Unbalanced:
+    def __init__(self, formulation: UnbalancedFormulation) -> None:
+        self._formulation, self._rho = formulation, formulation.rho
+
+    def declines(self, method: str) -> str | None:
+        if method not in ("best", *self.methods()):
+            return f"POT's {method} does not solve this unbalanced problem, or solves it wrongly"
+        return room_for_arrays(self._formulation, 6)
+
+    def methods(self) -> list[Any]:
+        """The invariant method is wrong for unequal rhos, and the stabilised one at a small eta."""
+        return [INVARIANT] * (self._rho.rows == self._rho.columns < math.inf) + ["sinkhorn"]
+
+    def prepare(self, ot: Any, task: Task, options: dict[str, Any]) -> Call:
+        cost, log_beta = pots_cost_builder(ot, task), task.log_beta
+        if task.is_warm:
+            point = task.sweep(task.v0)
+            u = task.row_potentials(point) - task.log_mu - point.shift
+            options["warmstart"] = u[0], task.v0[0] + point.shift - log_beta
+
+        def call() -> Iterate:
+            given = task.mu[0], task.beta, cost(), task.eta, tuple(self._rho)
+            _, log = ot.sinkhorn_unbalanced(*given, reg_type="kl", log=True, **options)
+            return Iterate(potentials=task.eta * (log["logv"] + log_beta))
+
+        return call
+
+
+class Barycenter:
+    def __init__(self, formulation: UnbalancedBarycenterFormulation) -> None:
+        self._formulation = formulation
+
+    def declines(self, method: str) -> str | None:
+        geometry, rho = self._formulation.geometry, self._formulation.rho
+        if method not in ("best", *self.methods()):
+            return f"POT's {method} does not solve this unbalanced problem, or solves it wrongly"
+        if geometry.matrices > 1 or len(set(geometry.shape)) > 1:
+            return "POT's barycenters need one square cost"
+        if geometry.forbids:
+            return "POT's barycenters need a finite cost"
+        if not rho.rows == rho.columns < math.inf:
+            return "POT's unbalanced barycenters need one finite rho"
+        return room_for_arrays(self._formulation, 6)
+
+    def methods(self) -> list[Any]:
+        return ["sinkhorn"]
+
+    def prepare(self, ot: Any, task: Task, options: dict[str, Any]) -> Call:
+        # POT needs the square cost, so it gets the empty rows too.
+        whole, reduced = self._formulation, self._formulation.reduced
+        cost, inputs = whole.geometry.matrix(), np.zeros((whole.geometry.shape[0], task.m))
+        inputs[reduced.rows] = task.mu.T
+        del options["warn"]
+
+        def call() -> Iterate:
+            given = inputs, cost, task.eta, whole.rho.rows
+            _, log = ot.barycenter_unbalanced(*given, weights=task.weights, log=True, **options)
+            return Iterate(potentials=task.eta * log["logv"].T[:, reduced.columns])
+
+        return call
+
+
+class Partial:
+    """It gives a plan, and no potentials."""
+
+    def __init__(self, formulation: Formulation) -> None:
+        self._formulation = formulation
+
+    def declines(self, method: str) -> str | None:
+        if method not in ("best", *self.methods()):
+            return f"POT's {method} does not solve partial transport"
+        if self._formulation.geometry.forbids:
+            return "POT's partial transport needs a finite cost"
+        return room_for_arrays(self._formulation, 12)
+
+    def methods(self) -> list[Any]:
+        return ["sinkhorn", "sinkhorn_log"]
+
+    def prepare(self, ot: Any, task: Task, options: dict[str, Any]) -> Call:
+        assert task.beta is not None
+        cost, mass = pots_cost_builder(ot, task), min(1.0, task.mu.sum(), task.beta.sum())
+        del options["warn"]
+
+        def call() -> Iterate:
+            given = task.mu[0], task.beta, cost(), task.eta
+            return Iterate(
+                plans=[ot.partial.entropic_partial_wasserstein(*given, m=mass, **options)]
+            )
+
+        return call
