@@ -14,6 +14,7 @@ from typing import Any
 
 from bench_ot._data import families, inputs, readers
 from bench_ot._data.delimited import decode
+from bench_ot._data.relaxation import Relaxation
 from bench_ot._data.tables import Layout
 from bench_ot._engine import driver
 from bench_ot._engine.goal import DEFAULT_TOL, Goal
@@ -46,6 +47,7 @@ DEFAULTS: dict[str, Any] = {
 }
 TOP_KEYS = [*DEFAULTS, "families", "problems"]
 FILE_KEYS = ["kind", "weights", "metric", "invert", "points", "columns", "decimal", "size"]
+FILE_KEYS += ["rho", "reach", "mass"]
 PROBLEM_KEYS = [*DEFAULTS, "name", "family", "files", *FILE_KEYS]
 
 
@@ -124,11 +126,19 @@ def _family_options(run: RunSpec) -> dict[str, Any]:
     return {name: value for name, value in options.items() if value is not None}
 
 
+def _replaced(value: Any, old: object, new: object) -> Any:
+    if isinstance(value, list):
+        return [_replaced(each, old, new) for each in value]
+    return new if value == old else value
+
+
 def _request(source: dict[str, Any], eta: float | None) -> inputs.Request:
     switches = {key: source.get(key, False) for key in ("invert", "points", "columns")}
     rest = {key: source[key] for key in ("kind", "weights", "metric", "size") if key in source}
     reading = readers.Reading(layout=Layout(decimal=source.get("decimal")), **switches)
-    return inputs.Request(source["files"], reading=reading, eta=eta, **rest)
+    rho = _replaced(source.get("rho"), "inf", math.inf)
+    relaxation = Relaxation(rho, source.get("reach"), source.get("mass"))
+    return inputs.Request(source["files"], reading=reading, eta=eta, relaxation=relaxation, **rest)
 
 
 def _check_keys(table: Any, valid: list[str], where: str) -> None:
@@ -168,6 +178,8 @@ def _seeds(value: Any, key: str) -> "range | list[int]":
 def _file_source(table: dict[str, Any], folder: Path) -> tuple[dict[str, Any], str]:
     names = _texts(table["files"], "files")
     source = {key: table[key] for key in FILE_KEYS if key in table}
+    if "rho" in source:  # a record is strict JSON
+        source["rho"] = _replaced(source["rho"], math.inf, "inf")
     if source.get("kind", "barycenter") not in KINDS:
         raise unknown("kind", source["kind"], KINDS)
     if ("size" in source) == KINDS[source.get("kind", "barycenter")].formulation.takes_cost:

@@ -23,19 +23,41 @@ def numbers(text: str) -> list[float]:
     return [float(part) for part in text.replace(",", " ").split()]
 
 
+def rho(text: str) -> float | list[float]:
+    values = numbers(text)
+    return values[0] if len(values) == 1 else values
+
+
 def count(text: str) -> int:
     if int(text) < 1:
         raise argparse.ArgumentTypeError(f"must be at least 1, not {text}")
     return int(text)
 
 
-def _add_problem_flags(command: argparse.ArgumentParser, every_target: bool = True) -> None:
+def _add_problem_flags(
+    command: argparse.ArgumentParser, every_target: bool = True, partial_too: bool = False
+) -> None:
     problem = command.add_argument_group("the problem")
     regularisation = problem.add_mutually_exclusive_group().add_argument
     regularisation(
         "--eta", type=float, help="regularisation in cost units (1e-3 of the cost's range)"
     )
     regularisation("--blur", type=float, metavar="PIXELS", help="eta, as the blur that it causes")
+    unequal = problem.add_mutually_exclusive_group().add_argument
+    unequal(
+        "--rho",
+        type=rho,
+        metavar="RHO[,RHO]",
+        help="lets mass be created or destroyed, at this price",
+    )
+    unequal(
+        "--reach",
+        type=float,
+        metavar="D",
+        help="rho, as the distance (on a grid, in pixels) at which half of a mass is destroyed",
+    )
+    if partial_too:
+        unequal("--mass", type=float, help="partial transport: move only so much")
     problem.add_argument("--metric", choices=list(METRICS))
     add, switch = (
         command.add_argument_group("reading files").add_argument,
@@ -107,7 +129,7 @@ def parser() -> argparse.ArgumentParser:
         )
         sub.set_defaults(
             command=run,
-            **dict.fromkeys(["cost", "support", "size", "weights"]),
+            **dict.fromkeys(["cost", "support", "size", "weights", "mass"]),
             points=False,
             debiased=False,
             colour=False,
@@ -117,7 +139,8 @@ def parser() -> argparse.ArgumentParser:
         return sub.add_argument
 
     any_problem = _add_problem_flags, _add_geometry_flags
-    add = command("compare", _solving.compare, *any_problem, _add_barycenter_flags)
+    any_pair = partial(_add_problem_flags, partial_too=True), _add_geometry_flags
+    add = command("compare", _solving.compare, *any_pair, _add_barycenter_flags)
     add("files", nargs="*", metavar="FAMILY | FILES", help="a family from `bench-ot list` (shapes)")
     add("--solvers", help="a comma-separated list")
     add("--seeds", type=count, default=1, metavar="N")
@@ -136,7 +159,7 @@ def parser() -> argparse.ArgumentParser:
     add("--out", type=Path, required=True, metavar="FILE", help=".png, .csv, .npy or .nii")
     _add_colour_flag(add)
 
-    add = command("transport", _solving.transport, *any_problem, _add_solver_flags)
+    add = command("transport", _solving.transport, *any_pair, _add_solver_flags)
     add("files", nargs="+", metavar="FILE", help="the source and the target")
     add("--json", action="store_true", help="print the whole result as JSON")
     add("--out", type=Path, metavar="FILE", help="write the plan: .csv, .npy, .png or sparse .npz")

@@ -11,6 +11,7 @@ from bench_ot._data.readers import Item
 from bench_ot._geometry.cloud import CloudGeometry
 from bench_ot._problems.barycenter import Barycenter
 from bench_ot._problems.problem import formulation_of
+from bench_ot._problems.unbalanced_barycenter import UnbalancedBarycenter
 from bench_ot._support import machine
 from bench_ot._support.arrays import Floats
 from bench_ot.cli import _output
@@ -18,6 +19,12 @@ from bench_ot.cli._solving import request_of, solve_as_told
 
 MOST_FRAMES = 1000
 POINT_SUFFIXES = [".csv", ".npy"]
+
+
+def _dimming(problem: UnbalancedBarycenter, present: float) -> float:
+    """What empty inputs do to an unbalanced barycenter, if the others have so much weight."""
+    inputs, barycenter = problem.rho
+    return present ** (1 + barycenter / (problem.eta + inputs)) if present < 1 - 1e-12 else 1.0
 
 
 class _Mixer:
@@ -36,12 +43,12 @@ class _Mixer:
         if options.colour:
             items = [Item(item.name, item.values.sum(axis=-1)) for item in items]
         whole = inputs.build(request, items)
-        assert isinstance(whole, Barycenter)
+        assert isinstance(whole, Barycenter | UnbalancedBarycenter)
         self.whole, self._options = whole, options
         self.latest: dict[int, Result] = {}  # for each channel
         self.passes, self.converged = 0.0, True
 
-    def _solved(self, channel: int, problem: Barycenter) -> Floats | None:
+    def _solved(self, channel: int, problem: Barycenter | UnbalancedBarycenter) -> Floats | None:
         last = self.latest.get(channel)
         # Only a frame between the same images has potentials worth starting from, and a debiased
         # one would keep the last frame's fine detail.
@@ -54,11 +61,18 @@ class _Mixer:
         self.converged &= result.converged
         return None if result.status == "failed" else result.barycenter
 
-    def _posed(self, measures: Sequence[Floats], weights: Floats) -> Barycenter:
-        return type(self.whole)(measures, self.whole.cost, eta=self.whole.eta, weights=weights)
+    def _posed(
+        self, measures: Sequence[Floats], weights: Floats
+    ) -> Barycenter | UnbalancedBarycenter:
+        whole = self.whole
+        if isinstance(whole, UnbalancedBarycenter):
+            return type(whole)(measures, whole.cost, eta=whole.eta, rho=whole.rho, weights=weights)
+        return type(whole)(measures, whole.cost, eta=whole.eta, weights=weights)
 
     def mixed(self, weights: Floats | None = None) -> Floats | None:
-        """In colour, each channel has the weighted mean of the inputs' totals in it."""
+        """In colour, each channel has the weighted mean of the inputs' totals in it, unless
+        the barycenter is unbalanced and has a total of its own.
+        """
         whole = self.whole
         if not self._options.colour:
             return self._solved(
@@ -77,6 +91,8 @@ class _Mixer:
                 shares = self._solved(channel, self._posed(measures, weights * (totals > 0)))
                 if shares is None:
                     return None
+                if isinstance(whole, UnbalancedBarycenter):
+                    total = _dimming(whole, weights @ (totals > 0) / weights.sum())
                 mixed[..., channel] = total * shares.reshape(mixed.shape[:-1])
         return mixed
 

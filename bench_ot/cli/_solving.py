@@ -12,6 +12,7 @@ import numpy as np
 from bench_ot._api import comparison, functions
 from bench_ot._api.result import Result
 from bench_ot._data import families, inputs, readers, sparse_matrices, tables, writers
+from bench_ot._data.relaxation import Relaxation
 from bench_ot._engine import driver
 from bench_ot._engine.advice import advice
 from bench_ot._engine.goal import Goal
@@ -45,6 +46,10 @@ def _refuse_barycenter_flags(options: Namespace) -> None:
         raise ValueError("--size applies to barycenters, not to transport")
 
 
+def _relaxation(options: Namespace) -> Relaxation:
+    return Relaxation(options.rho, options.reach, options.mass)
+
+
 def request_of(options: Namespace, kind: str) -> inputs.Request:
     layout = tables.Layout(options.header, options.index, options.decimal)
     if kind == "transport":
@@ -64,6 +69,7 @@ def request_of(options: Namespace, kind: str) -> inputs.Request:
         cost=options.cost,
         support=options.support,
         size=options.size,
+        relaxation=_relaxation(options),
     )
 
 
@@ -104,7 +110,13 @@ def _family_problem(options: Namespace, family: str) -> Problem:
         raise ValueError(f"--debiased does not apply to {formulation.plural}")
     elif options.weights:
         arguments["weights"] = np.concatenate(options.weights)
-    return stated("debiased" if options.debiased else formulation.kind, problem.cost, arguments)
+    kind = "debiased" if options.debiased else formulation.kind
+    if options.debiased and "rho" in arguments:
+        raise ValueError(f"--debiased does not apply to {formulation.plural}")
+    if relaxation := _relaxation(options):
+        kind, others = relaxation.kind_for(kind), arguments.keys() - {"rho", "mass"}
+        arguments = {name: arguments[name] for name in others} | relaxation.arguments(problem.cost)
+    return stated(kind, problem.cost, arguments)
 
 
 def compare(options: Namespace) -> int:
@@ -165,6 +177,11 @@ def transport(options: Namespace) -> int:
         print(result)
         if result.transport_cost is not None:
             print(f"  {'cost':<10} {result.transport_cost:.9g}")
+        if result.transport_cost is not None and request.relaxation:
+            a, b = (masses.sum() for masses in formulation_of(problem).given_masses)
+            print(
+                f"  {'moved':<10} {result.marginals()[0].sum():.6g}, of totals {a:.6g} and {b:.6g}"
+            )
     if is_sparse and result.transport_cost is not None:
         sparse_matrices.write(options.out, result.plan(sparse=True))
     elif options.out and result.transport_cost is not None:
