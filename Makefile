@@ -25,6 +25,7 @@ test-minimums:
 	PYTHON=$(PYTHON) TORCH=$(TORCH) .ci/minimums --numprocesses=$(JOBS) --dist=worksteal $(PYTEST_FLAGS)
 
 sweep: .venv/.built
+	$(BIN)/python -m tests.sweep_unequal $(SWEEP_FLAGS)
 	$(BIN)/python -m tests.sweep $(SWEEP_FLAGS)
 
 lint: .venv/.lint

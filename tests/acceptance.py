@@ -15,6 +15,9 @@ LETTERS = {
     bo.Barycenter: "B",
     bo.DebiasedBarycenter: "D",
     bo.FreeBarycenter: "F",
+    bo.UnbalancedTransport: "U",
+    bo.UnbalancedBarycenter: "V",
+    bo.PartialTransport: "P",
 }
 
 

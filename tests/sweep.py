@@ -227,7 +227,7 @@ def check(seed, largest=40):
     return max(result.passes, other.passes)
 
 
-def main():
+def main(check, problem_of):
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--problems", type=int, default=2000)
     parser.add_argument("--first", type=int, default=0, help="the first seed")
@@ -238,9 +238,7 @@ def main():
             passes.append(check(seed, options.largest))
         except (AssertionError, ValueError) as fault:
             faults += 1
-            print(
-                f"seed {seed}, {random_case(seed, options.largest).problem()}: {fault}", flush=True
-            )
+            print(f"seed {seed}, {problem_of(seed, options.largest)}: {fault}", flush=True)
     median, most = np.percentile(passes or [0], [50, 100])
     print(f"{options.problems} problems, {faults} faults")
     print(f"passes: median {median:.0f}, most {most:.0f}")
@@ -248,4 +246,4 @@ def main():
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    sys.exit(main(check, lambda *own: random_case(*own).problem()))

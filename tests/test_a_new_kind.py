@@ -145,7 +145,7 @@ def test_auto_speeds_it_up_and_the_others_decline():
     assert list(bo.compare(soft()).table["solver"]) == ["auto"]
     ours, plain, sinkhorn = bo.compare(soft(0.004), ["auto", Scaling(), "sinkhorn"]).results
     assert ours.converged and plain.converged and ours.passes < plain.passes / 2
-    assert sinkhorn.message == "it solves two-marginal transport, not soft transport"
+    assert sinkhorn.message.endswith("and partial transport, not soft transport")
 
 
 def test_a_comparison_is_saved_and_reported(tmp_path):

@@ -20,6 +20,7 @@ TREES = {
 NEUTRAL = [name for name in TREES if name.startswith(("bench_ot._engine.", "bench_ot._api."))]
 PARTICULAR = {
     *(f"bench_ot._problems.{name}" for name in ("transport", "barycenter", "debiased", "balanced")),
+    *(f"bench_ot._problems.{name}" for name in ("unbalanced", "unbalanced_barycenter", "partial")),
     *(
         f"bench_ot._geometry.{name}"
         for name in ("dense", "cloud", "grid", "grid_geometry", "separable_grids")
@@ -66,7 +67,7 @@ def test_the_engine_names_no_kind_no_cost_class_and_no_solver(module):
     words = {node.value for node in nodes if isinstance(node, ast.Constant)}
     # "barycenter" is also a field of every iterate, and "auto" the default in solve's signature.
     allowed = {"auto"} if module == "bench_ot._api.functions" else set()
-    assert words & {"transport", "debiased", *registry.BUILT_IN} == allowed
+    assert words & {"transport", "debiased", "unbalanced", "partial", *registry.BUILT_IN} == allowed
     assert "beta" not in {node.attr for node in nodes if isinstance(node, ast.Attribute)}
 
 

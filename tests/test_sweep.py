@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests import sweep
+from tests import sweep, sweep_unequal
 
 pytestmark = pytest.mark.skipif(not sweep.HAS_LONG_DOUBLE, reason="the oracle needs long double")
 HARD = [742, 1004, 1032, 1360, 1543, 1754, 2176, 2339, 2508, 3092, 4209, 6551, 9525, 9878, 200515]
@@ -17,3 +17,13 @@ def test_the_answer_is_right_whatever_the_units_and_offsets(seed):
 @pytest.mark.parametrize("seed", [seed for seed in SEEDS if sweep.is_transport(seed)])
 def test_and_so_is_that_of_the_steps_which_large_problems_take(seed, stepwise):
     assert sweep.check(seed) <= sweep.PASSES
+
+
+@pytest.mark.parametrize("seed", [*range(96), 120, 122, 144, 261])
+def test_no_certificate_is_false_where_the_totals_differ(seed):
+    assert sweep_unequal.check(seed) <= sweep.PASSES
+
+
+@pytest.mark.parametrize("seed", [seed for seed in range(160) if seed % 16 < 4])
+def test_nor_is_one_of_unbalanced_transport_by_steps(seed, stepwise):
+    assert sweep_unequal.check(seed) <= sweep.PASSES

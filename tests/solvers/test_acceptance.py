@@ -36,10 +36,11 @@ def problems(form):
     for kind, letter in acceptance.LETTERS.items():
         if kind is bo.FreeBarycenter:
             continue
-        masses = (MASSES[0], target) if kind is bo.Transport else (MASSES,)
+        masses = (MASSES[0], target) if letter in "TUP" else (MASSES,)
+        more = {"mass": 2} if letter == "P" else {"rho": 1} if letter in "UV" else {}
         for eta in (0.1, 0):
             with contextlib.suppress(ValueError):
-                yield letter if eta else letter.lower(), kind(*masses, COSTS[form], eta=eta)
+                yield letter if eta else letter.lower(), kind(*masses, COSTS[form], eta=eta, **more)
 
 
 @pytest.mark.parametrize("form", acceptance.FORMS)

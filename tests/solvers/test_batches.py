@@ -42,7 +42,9 @@ def test_a_batched_epoch_equals_the_plain_loop(vector_path, form, steps):
     task, rng = task_of(problem_of(form)), np.random.default_rng(0)
     v, draws = task.centre(rng.normal(size=task.v0.shape)), task.draw(rng, steps.rows)
     columns, scales = rng.uniform(0.5, 1, task.k), rng.uniform(0.5, 1.5, steps.rows)
-    kernel = BatchEpoch(task.rows, task.balanced.constraint, v, task.eta, 1)
+    kernel = BatchEpoch(task.rows, v, task.eta, 1)
+    if task.balanced.constraint is not None:
+        kernel.constrain(np.outer(task.weights, np.ones(task.k)))
     ours, _ = kernel.run(v, task.gradient(task.sweep(v)), columns, steps, draws, scales, -1, int)
     np.testing.assert_allclose(ours, plain_epoch(task, v, columns, steps, draws, scales), atol=1e-5)
 
@@ -130,3 +132,24 @@ def test_an_epoch_in_batches_is_charged_its_rows():
     run = registry.resolve("pdasgd-bc:batch=8").start(task, np.random.default_rng(0))
     next(run), next(run)
     assert task.meter.passes == pytest.approx(4)
+
+
+@pytest.mark.parametrize("distance", [1.0, 40.0])
+def test_a_softened_step_follows_the_unbalanced_duals_gradient(vector_path, distance):
+    """With every row drawn once, a batch's estimate is the gradient itself."""
+    rng, (tilt, softness) = np.random.default_rng(0), (0.02, 0.01)
+    rho = 0.1 * (1 / tilt - 1), 0.1 / softness
+    task = task_of(bo.UnbalancedTransport(None, None, rng.random((9, 7)), eta=0.1, rho=rho))
+    at, move = task.sweep(rng.normal(size=(1, 7))), distance * rng.normal(size=(1, 7))
+    rows, wanted = task.row_wise.response(at).rows[0], task.formulation.wanted(at)
+    kernel, steps = BatchEpoch(task.rows, at.v + move, 0.1, 1), Steps(9, 0.5, 1.0, 1.0, 9, 0.0)
+    kernel.soften(tilt, softness, wanted)
+    ours, _ = kernel.run(
+        at.v, task.gradient(at), np.full(7, 1 / 9), steps, np.arange(9), 9 * rows, -1, int
+    )
+    exponents = at.v + move - task.geometry.matrix() / 0.1
+    sums = oracles.logsumexp(exponents, axis=1)
+    columns = (rows * np.exp(tilt * (sums - at.row_lse[0]))) @ np.exp(exponents - sums[:, None])
+    np.testing.assert_allclose(
+        at.v + move - ours, columns - wanted * np.exp(-softness * move), atol=1e-5
+    )

@@ -1,0 +1,92 @@
+"""The seeded sweep's problems with totals that differ: unbalanced, partial and barycenters."""
+
+import sys
+
+import numpy as np
+
+import bench_ot as bo
+from tests.sweep import PASSES, TOL, main, random_case, solved
+from tests.unbalanced import primal
+
+
+class Unequal:
+    def __init__(self, seed, largest):
+        case, rng = random_case(seed, largest), np.random.default_rng([seed, 2])
+        self.case, self.rng, self.eta = case, rng, case.eta
+        self.is_partial = case.target is not None and seed // 8 % 2 == 1
+        scale, spread = 10.0 ** rng.choice([0, 0, -9, 6]), rng.choice([0, 0.01, 1])
+        sides = [*case.masses, *([] if case.target is None else [case.target])]
+        self.masses = [x * (x > 1e-250) * scale * np.exp(spread * rng.normal()) for x in sides]
+        rho = case.span * 10.0 ** rng.choice([-4, -2, -1, 0, 1, 2, 5], 2)
+        self.rho = [(rho[0],) * 2, (rho[0],) * 2, tuple(rho), (rho[0], np.inf), (np.inf, rho[1])][
+            rng.integers(5)
+        ]
+        lowest = min(float(matrix.min()) for matrix in case.matrices)
+        self.shift = -min(lowest, 0.0) * (min(self.rho) < -lowest / 20)
+        self.mass = min(x.sum() for x in self.masses) * rng.choice([1e-3, 0.3, 0.5, 0.9, 1.0])
+        if self.is_partial:
+            self.eta *= rng.random() < 0.7
+            if np.isinf(case.matrices[0]).any():  # where only totals of 1 are sure to be feasible
+                self.mass *= min(x.sum() for x in self.masses) / max(x.sum() for x in self.masses)
+        self.matrices = [np.float64(x + self.shift) if self.shift else x for x in case.matrices]
+
+    def problem(self):
+        cost, eta = self.case.cost + self.shift if self.shift else self.case.cost, self.eta
+        if self.is_partial:
+            return bo.PartialTransport(*self.masses, cost, eta=eta, mass=self.mass)
+        if self.case.target is not None:
+            return bo.UnbalancedTransport(*self.masses, cost, eta=eta, rho=self.rho)
+        weights = self.case.weights
+        return bo.UnbalancedBarycenter(self.masses, cost, eta=eta, rho=self.rho, weights=weights)
+
+    def bounds(self, result, tol=np.inf):
+        """The value of its rounded plans, and the dual value of its potentials."""
+        if self.case.target is None:
+            given = self.matrices, self.masses, self.case.weights, self.eta, self.rho
+            plans = [result.plan(a, rounded=True) for a in range(len(self.masses))]
+            return primal.barycenter(plans, *given), primal.barycenter_dual(
+                result.potentials, *given
+            )
+        plan, given = result.plan(rounded=True), (self.matrices[0], *self.masses, self.eta)
+        if self.is_partial:
+            lower = primal.partial_dual(*result.duals(), *given, self.mass)
+            return primal.partial(plan, *given, self.mass), lower
+        lower, residual = primal.unbalanced_dual(result.potentials, *given, self.rho)
+        assert residual <= tol + self.lost_digits(result), f"converged at a residual of {residual}"
+        return primal.unbalanced(plan, *given, self.rho), lower
+
+    def lost_digits(self, result):
+        """Whole potentials hold rho times the logarithm of the totals' ratio."""
+        return 2.0**-51 * np.abs(result.potentials[np.isfinite(result.potentials)]).max() / self.eta
+
+
+def check(seed, largest=40):
+    """Raises AssertionError on any fault. Returns the passes that the solve took."""
+    own = Unequal(seed, largest)
+    result = solved(own.problem(), tol=TOL, max_passes=PASSES)
+    assert result.converged, f"{result.status} at residual {result.residual} {result.message}"
+    value, lower = own.bounds(result, TOL)
+    finite = np.array(own.matrices)[np.isfinite(own.matrices)]
+    potentials = np.abs(result.potentials[np.isfinite(result.potentials)]).max()
+    mass = max(x.sum() for x in [*own.masses, result.marginals(0)[0]])
+    dust = 2.0**-48 * (abs(value) + mass * (np.abs(finite).max() + potentials + 30 * own.eta))
+    dust += 2.0**-48 * own.eta * (own.case.target is None)  # its entropy has a unit of mass
+    assert result.objective <= value + dust, f"an objective {result.objective - value} too high"
+    excess = value - max(lower, result.objective)
+    assert excess <= result.gap + dust, f"a gap of {result.gap} for one of {excess}"
+    allowed = 10 * TOL * mass * (own.case.span + own.eta) + dust
+    assert abs(result.objective - lower) <= allowed, f"an objective {result.objective - lower} off"
+
+    if own.eta:  # down at float64's floor, where a gap is all rounding
+        wanted = mass * own.case.span * 10.0 ** -own.rng.uniform(5, 16)
+        tight = solved(own.problem(), gap=wanted, max_passes=40, init=result)
+        if tight.gap < np.inf:
+            real = own.bounds(tight)[0] - tight.objective
+            assert real <= tight.gap + dust and (tight.gap <= wanted or not tight.converged), (
+                f"a gap of {tight.gap} for one of {real}"
+            )
+    return result.passes
+
+
+if __name__ == "__main__":
+    sys.exit(main(check, lambda *own: Unequal(*own).problem()))
