@@ -41,6 +41,13 @@ HARDER = [
     "auto on clouds:size=3000,eta=5e-5",
     "auto on clouds:size=2000,eta=2e-4,dimension=50",
     "auto on free-support:dimension=5",
+    # Unequal masses: the coarse correction, Newton's steps, a binned start and sampled rows.
+    "auto on unequal-shapes:size=32,eta=5e-4,rho=2",
+    "auto on unequal-shapes:size=16,rho=100,dense=true",
+    "auto on outliers:size=600,eta=2e-4,dimension=5,rho=1",
+    "auto on outliers:size=30000,eta=2e-3",
+    "auto on partial-clouds:size=600,eta=5e-4",
+    "exact on partial-clouds:size=500,eta=0",
     # Each of its methods. At eta = 0 the target is the optimum.
     "exact on squares:size=32,eta=0,metric=sqeuclidean",
     "exact on squares:size=32,eta=0,metric=cityblock",
@@ -50,6 +57,11 @@ HARDER = [
     "exact on sparse-costs:size=1000,eta=0",
     "exact on shapes:size=10,eta=0",
 ]
+UNEQUAL = {
+    "unbalanced": ("outliers", ["auto", "sinkhorn", "sinkhorn-invariant", "lbfgs", "pdasgd"]),
+    "partial": ("partial-clouds", ["auto", "sinkhorn", "lbfgs"]),
+    "unbalanced-barycenter": ("unequal-shapes", ["auto", "ibp", "lbfgs", "pdasgd-bc"]),
+}
 HARDER_EPSILON = 1e-4
 # asv also runs these on commits whose comparisons time each run once anyway.
 ONCE = {"repeats": 1} if "repeats" in inspect.signature(bo.compare).parameters else {}
@@ -66,6 +78,9 @@ def _problem(kind: str, size: int, exact: bool) -> Any:
     if kind == "barycenter":
         size, eta = (size // 3, 0.0) if exact else (size, 0.02)
         return bo.make_problem("random-gaussians", size=size, eta=eta, seed=3)
+    if kind in UNEQUAL:
+        side = round(size**0.5) if "barycenter" in kind else size
+        return made(UNEQUAL[kind][0], size=side, eta=0.02 if side < size else 0.005, seed=3)
     if kind == "free":
         return made("free-support", size=size, support=size // 6, eta=0.03, seed=3)
     return bo.make_problem("clouds", size=size, eta=0.0 if exact else 0.005, seed=3)
@@ -108,6 +123,8 @@ def cases() -> dict[str, Case]:
         # POT solves each transport afresh, and would take minutes.
         for solver in sorted({*bo.list_solvers(_problem("free", USUAL_SIZE, False))} - PEERS):
             found[f"{solver} (free)"] = Case(solver, "free", False)
+    for kind, (_, solvers) in UNEQUAL.items() if hasattr(bo, "PartialTransport") else ():
+        found |= {f"{solver} ({kind})": Case(solver, kind, False) for solver in solvers}
     return found
 
 

@@ -17,11 +17,14 @@ def _solve_many(eta: float) -> Callable[[], Any]:
     return partial(bo.solve_many, problems, progress=False, **OPTIONS)
 
 
-def _distances(eta: float, share: float) -> Callable[[], Any]:
+def _distances(eta: float, share: float, **more: float) -> Callable[[], Any]:
     """Between images that have mass on this share of their pixels."""
     values, draws = np.random.default_rng(3).random((2, 20, 16, 16))
     images = values * (draws < share)
-    return partial(bo.distances, images, bo.Grid((16, 16)), eta=eta, progress=False, **OPTIONS)
+    if more and not hasattr(bo, "UnbalancedTransport"):
+        raise NotImplementedError("this commit has no rho")
+    grid = bo.Grid((16, 16))
+    return partial(bo.distances, images, grid, eta=eta, progress=False, **more, **OPTIONS)
 
 
 def _divergence(size: int, dimension: int) -> Callable[[], Any]:
@@ -36,6 +39,7 @@ WORK = {
     "solve_many, exact": partial(_solve_many, 0.0),
     "distances, on a shared kernel": partial(_distances, 0.01, 1.0),
     "distances, on their own pixels": partial(_distances, 1e-3, 0.2),
+    "distances, unbalanced": partial(_distances, 1e-3, 0.2, rho=0.1),
     "distances, exact": partial(_distances, 0.0, 0.2),
     "divergence, 256 in 64-D": partial(_divergence, 256, 64),
     "divergence, 2,000 in 3-D": partial(_divergence, 2000, 3),

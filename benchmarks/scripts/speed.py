@@ -25,6 +25,7 @@ from benchmarks.scripts import (
     peer_speed,
     plugin_speed,
     sample_speed,
+    unbalanced_speed,
 )
 from benchmarks.scripts.timing import publish
 
@@ -58,6 +59,8 @@ SECTIONS = {
     "batches": batch_speed.against_peers,
     "batch-threads": batch_speed.on_two_threads,
     "gradients": gradient_speed.against_peers,
+    "unbalanced": unbalanced_speed.against_balanced,
+    "unbalanced-peers": unbalanced_speed.against_peers,
     "samples": sample_speed.on_large_samples,
     "kernels": kernel_speed.against_numpy_and_pot,
     "limits": kernel_speed.against_limits,
