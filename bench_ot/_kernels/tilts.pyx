@@ -47,12 +47,13 @@ cdef double soft_mean(const double* masses, const double* x, Py_ssize_t n, doubl
 
     `tilted`, which may be neither of the others, gets each term's share of that sum.
     """
-    cdef double centre = mean_of(masses, x, n), excess
+    cdef double centre = mean_of(masses, x, n), excess = -1.0
     rate = rate or LEAST_RATE
     cdef double extreme = active().peak(x, n) if rate > 0 else active().lowest(x, n)
-    if not rate * (extreme - centre) < WIDEST:
+    if rate * (extreme - centre) < WIDEST:
+        excess = active().tilt(masses, x, centre, rate, tilted, n)
+    if not excess > -0.5:  # as also when a huge rate sees the centre's rounding
         return from_the_top(masses, x, n, rate, tilted)
-    excess = active().tilt(masses, x, centre, rate, tilted, n)
     active().combine(1.0 / (1.0 + excess), tilted, 0.0, masses, tilted, n)
     return centre + log1p(excess) / rate
 
@@ -163,13 +164,13 @@ def balance(const double[::1] weights, const double[:, ::1] v, double[:, ::1] lo
             double softness):
     """Adds `shift` to `log_q`, and takes a barycenter's plain step.
 
-    Returns q, what the step makes of it, the step, the barycenter, each input's totals of the
+    Returns q, what the step makes of it, the step, the mean of q, each input's totals of the
     first two and of q v, and the residual.
     """
     cdef Py_ssize_t a, j, piece, count, inputs = v.shape[0], k = v.shape[1]
-    arrays, barycenter, sums = np.empty((3, inputs, k)), np.empty(k), np.zeros((3, inputs))
+    arrays, mean, sums = np.empty((3, inputs, k)), np.zeros(k), np.zeros((3, inputs))
     cdef double[:, ::1] q = arrays[0], goal = arrays[1], step = arrays[2], totals = sums
-    cdef double[::1] target = barycenter, ones = np.ones(PIECE)
+    cdef double[::1] target = mean, ones = np.ones(PIECE), barycenter = np.empty(PIECE)
     cdef double pull = 1.0 / (1.0 + softness), residual = 0.0
     cdef const VectorOps* ops = active()
     cdef Across own = Across(weights)
@@ -180,17 +181,18 @@ def balance(const double[::1] weights, const double[:, ::1] v, double[:, ::1] lo
                 ops.combine(1.0, &log_q[a, j], shift, &ones[0], &log_q[a, j], count)
                 ops.combine(1.0, &log_q[a, j], -1.0, &v[a, j], &own.x[a * count], count)
             own.find(count, softness * pull)
-            ops.exp_shifted(&own.means[0], 0.0, -700.0, 1.0, &target[j], count)
+            ops.exp_shifted(&own.means[0], 0.0, -700.0, 1.0, &barycenter[0], count)
             for a in range(inputs):
                 ops.exp_shifted(&log_q[a, j], 0.0, -700.0, 1.0, &q[a, j], count)
-                ops.multiply(&own.ratios[a * count], &target[j], &goal[a, j], count)
+                ops.multiply(&own.ratios[a * count], &barycenter[0], &goal[a, j], count)
+                ops.combine(1.0, &target[j], weights[a], &q[a, j], &target[j], count)
                 ops.combine(pull, &own.means[0], -pull, &own.x[a * count], &step[a, j], count)
                 ops.combine(1.0, &step[a, j], -1.0, &v[a, j], &step[a, j], count)
                 residual += weights[a] * ops.distance(&q[a, j], &goal[a, j], count)
                 totals[0, a] += ops.dot(&q[a, j], &ones[0], count)
                 totals[1, a] += ops.dot(&goal[a, j], &ones[0], count)
                 totals[2, a] += ops.dot(&q[a, j], &v[a, j], count)
-    return *arrays, barycenter, sums, residual
+    return *arrays, mean, sums, residual
 
 
 def water_level(const double[::1] caps, const double[::1] brims):

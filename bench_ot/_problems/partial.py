@@ -118,7 +118,7 @@ class PartialFormulation(Relaxed):
         return self.mass
 
     def lifted(self, value: float) -> float:
-        return self.mass * (value + self._constant + self.eta * math.log(self.mass))
+        return self.mass * (value + self.reduced.constant + self.eta * math.log(self.mass))
 
     # The dual.
 

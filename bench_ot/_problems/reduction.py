@@ -88,6 +88,7 @@ class Reduced:
         )
         self.offsets: Offsets | None = None
         self.lift: float | Floats = 0.0
+        self.constant = 0.0  # what the offsets and dropped points add to a plan of mass 1
         if levelled := level(self):
             self.geometry, self.offsets = levelled
 

@@ -34,7 +34,7 @@ TOTALS_RANGE = f"must lie between {1 / LARGEST_TOTAL:g} and {LARGEST_TOTAL:g}; r
 class RelaxedSweep(Sweep):
     eta: float
     find_rows: Callable[[], Floats]
-    goal: Floats  # each input's `target`
+    goal: Floats  # what the plain step makes of q
     promised: float  # dual + gain, without their cancellation
     log_mass: float = 0.0  # of the reduced problem's plans at v
 
@@ -89,15 +89,12 @@ class Relaxed(RowWise):
     def _reduced(self, order_rows: Callable[[Indices], Indices], columns: Indices) -> Reduced:
         keep = self.has_barycenter and isinstance(self.geometry, Separable)
         given = self.geometry, *self._posed(), columns
-        return Reduced(*given, order_rows=order_rows, level=self._level, keep_empty_rows=keep)
+        reduced = Reduced(*given, order_rows=order_rows, level=self._level, keep_empty_rows=keep)
+        reduced.constant = float(reduced.offsets.rows[0, 0]) if reduced.offsets else 0.0
+        return reduced
 
     def _level(self, reduced: Reduced) -> tuple[Geometry, Offsets] | None:
         return without_constant(reduced.geometry, self.eta)
-
-    @property
-    def _constant(self) -> float:
-        """What `without_constant` took out."""
-        return float(self.reduced.offsets.rows[0, 0]) if self.reduced.offsets else 0.0
 
     @property
     def plan_scales(self) -> Floats:

@@ -18,6 +18,7 @@ from bench_ot._geometry.offsets import Offsets
 from bench_ot._geometry.transforms import transform
 from bench_ot._kernels import tilts
 from bench_ot._plans.base import Plans
+from bench_ot._problems.masses import LIGHTEST
 from bench_ot._problems.penalised import Penalised
 from bench_ot._problems.penalties import Lifted, growth
 from bench_ot._problems.problem import Problem
@@ -101,7 +102,7 @@ class UnbalancedFormulation(Penalised):
 
     def _tilted(self, masses: Floats, offsets: Floats, axis: int) -> tuple[float, Floats]:
         means, tilted = tilts.means(masses, -offsets, 1 / (self.eta + self.rho[axis]))
-        return -float(means[0]), tilted
+        return -float(means[0]), np.maximum(tilted, LIGHTEST)
 
     def _reduced(self, order_rows: Callable[[Indices], Indices], columns: Indices) -> Reduced:
         reduced = super()._reduced(order_rows, columns)
@@ -112,8 +113,9 @@ class UnbalancedFormulation(Penalised):
             by_columns, beta = self._tilted(reduced.beta[None], reduced.offsets.columns, 1)
             reduced.reweigh(mu, beta[0])
             means = [means[0] + by_rows, means[1] + by_columns]
-        self._offset = sum(means)
-        reduced.lift = self.totals(self._offset).prices[1] + self.eta * self.b.log_total - means[1]
+        reduced.constant = sum(means)
+        price = self.totals(reduced.constant).prices[1]
+        reduced.lift = price + self.eta * self.b.log_total - means[1]
         return reduced
 
     def totals(self, value: float) -> Lifted:
@@ -121,13 +123,12 @@ class UnbalancedFormulation(Penalised):
         return self.rho.lifted(self.eta, self.a.log_total, self.b.log_total, value)
 
     def value_at_mass_one(self, point: Sweep) -> float:
-        return self._offset + self.eta * relaxed(point).promised
+        return self.reduced.constant + self.eta * relaxed(point).promised
 
     @cached_property
     def _origin(self) -> Lifted:
         """Where the reduced problem's objective is 0."""
-        assert self.reduced
-        return self.totals(self._offset)
+        return self.totals(self.reduced.constant)
 
     @property
     def scale(self) -> float:

@@ -141,7 +141,7 @@ class UnbalancedBarycenterFormulation(Penalised):
 
     @cached_property
     def _totals(self) -> _Totals:
-        return self._totals_at(self._constant)
+        return self._totals_at(self.reduced.constant)
 
     def _posed(self) -> tuple[Sequence[Floats], Floats, None]:
         shares = np.maximum(self._totals_at(0.0).shares, LIGHTEST) * (self.weights > 0)
@@ -149,8 +149,7 @@ class UnbalancedBarycenterFormulation(Penalised):
 
     def _reduced(self, order_rows: Callable[[Indices], Indices], columns: Indices) -> Reduced:
         reduced = super()._reduced(order_rows, columns)
-        constant = float(reduced.offsets.rows[0, 0]) if reduced.offsets else 0.0
-        reduced.lift = self._totals_at(constant).lifts[reduced.inputs, None]
+        reduced.lift = self._totals_at(reduced.constant).lifts[reduced.inputs, None]
         return reduced
 
     @property
@@ -202,7 +201,7 @@ class UnbalancedBarycenterFormulation(Penalised):
         )
         if self.geometry.forbids:
             step = self._bounded(v + step, softness) - v
-        gain = -math.log(max(target.sum(), 1e-300))
+        gain = -math.log(max(own.weights @ totals[1], 1e-300))
         return _Sweep(
             *(v, row_lse, log_q, q, target, step, residual, -mean, gain),
             eta=eta,
@@ -253,7 +252,7 @@ class UnbalancedBarycenterFormulation(Penalised):
         return self.reduced.weights[:, None] * np.exp(-softness * point.v)
 
     def wanted(self, point: Sweep) -> Floats:
-        return self._says(point) * (self.reduced.weights @ point.q)
+        return self._says(point) * point.target
 
     def gradient(self, point: Sweep) -> Floats:
         return self.reduced.weights[:, None] * point.q - self.wanted(point)

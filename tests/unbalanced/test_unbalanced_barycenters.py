@@ -148,3 +148,11 @@ def test_bad_input_is_named(arguments, complaint):
     given = {"measures": MEASURES, "cost": COSTS["grid"], "eta": 0.1, "rho": 1.0} | arguments
     with pytest.raises(ValueError, match=complaint):
         bo.UnbalancedBarycenter(**given)
+
+
+@pytest.mark.parametrize("rho", [0.1, 1.0, 100.0])
+def test_so_does_pdasgd(rho):
+    balanced = bo.make_problem("samples", size=3000, support=20, inputs=3)
+    measures = [(1 + a) * masses for a, masses in enumerate(balanced.measures)]
+    result = solved(balanced.cost, balanced.eta, rho, measures, None, "pdasgd-bc", tol=1e-6)
+    assert result.passes <= 1.5 * bo.solve(balanced, "pdasgd-bc").passes

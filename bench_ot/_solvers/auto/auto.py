@@ -26,7 +26,7 @@ from bench_ot._solvers.auto import (
 from bench_ot._solvers.auto.anderson import Anderson
 from bench_ot._solvers.auto.progress import is_at_the_floor, until_stuck
 from bench_ot._solvers.auto.reach import levelled
-from bench_ot._solvers.auto.safeguard import SafeguardedSteps, plain_step
+from bench_ot._solvers.auto.safeguard import SafeguardedSteps, plain_step, plain_step_with_constants
 from bench_ot._solvers.core.built_in import BuiltIn
 from bench_ot._solvers.core.iterate import Iterate, Run
 from bench_ot._solvers.core.needs import Needs
@@ -173,9 +173,10 @@ class _AutoRun:
         is_near = task.is_warm and point.residual < WARM_ENOUGH
         is_costly = task.n * task.k >= COSTLY_ENTRIES and not self._quick_etas()
         fast = FASTER_THAN_COARSE if is_costly or self._corrects(task) else FAST_ENOUGH
+        step = plain_step_with_constants if self._parts.anderson else plain_step
         while point.residual < fast * previous:
             yield task.iterate(point)
-            point, previous = plain_step(task, point), point.residual
+            point, previous = step(task, point), point.residual
             fast_steps += 1
         is_near = is_near or (fast_steps >= WELL_MIXED and point.residual < WELL_MIXED_RESIDUAL)
         if is_near or not (self._parts.scaling and task.formulation.has_concave_dual):

@@ -43,7 +43,9 @@ class CoarseCorrection:
         is_soft = self._coupling < 1
         if self._masses is None or (is_soft and abs(self._masses - point.target).sum() > STALE):
             # One Hessian serves inputs whose marginals differ, so it errs on the stiff side.
-            masses = np.atleast_2d(relaxed(point).goal).max(axis=0) if is_soft else point.target
+            masses = point.target
+            if is_soft:
+                masses = np.maximum(masses, np.atleast_2d(relaxed(point).goal).max(axis=0))
             ground = (1 / self._coupling - 1) * masses if is_soft else None
             self._gain *= self._space.factorise(masses, ground)
             self._masses = point.target

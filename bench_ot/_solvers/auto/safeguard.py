@@ -28,6 +28,15 @@ def plain_step(task: Task, point: Sweep) -> Sweep:
     return task.sweep(point.v + point.step)
 
 
+def plain_step_with_constants(task: Task, point: Sweep) -> Sweep:
+    """With Newton's step in them too, if the formulation has one and it does no harm."""
+    formulation, v = task.formulation, point.v + point.step
+    is_near = point.residual < NEWTON_BELOW and isinstance(formulation, RowWise)
+    if not (is_near and task.row_wise.set_constants(point, v)):
+        return task.sweep(v)
+    return trial if is_safe(trial := task.sweep(v), point) else plain_step(task, point)
+
+
 class SafeguardedSteps:
     """Any part may be None. A rejected trial is never shown: a plain step replaces it."""
 

@@ -92,6 +92,9 @@ class Epochs:
         task.meter.charge(steps.rows / task.components)
         draws, scales = self._drawn(steps.rows, response)
         sample_at, gradient = int(rng.integers(steps.rows)) if self._mean else -1, task.gradient(at)
+        if isinstance(task.formulation, Penalised) and (says := response.constraint) is not None:
+            # An epoch moves in the plane that touches the curved constraint at its snapshot.
+            gradient -= says * ((says * gradient).sum(axis=0) / np.square(says).sum(axis=0))
         if isinstance(kernel, Epoch):
             sizes = steps.tau1, steps.z, steps.y
             snapshot, sample = kernel.run(
@@ -103,4 +106,5 @@ class Epochs:
             )
         if self._mean and sample is not None:
             self._mean.add(1 / steps.tau1, sample)
+        task.row_wise.set_constants(at, snapshot)  # the steps would take epochs to find them
         return task.sweep(task.centre(snapshot) if isinstance(kernel, BatchEpoch) else snapshot)
