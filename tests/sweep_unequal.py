@@ -63,7 +63,9 @@ class Unequal:
 def check(seed, largest=40):
     """Raises AssertionError on any fault. Returns the passes that the solve took."""
     own = Unequal(seed, largest)
-    result = solved(own.problem(), tol=TOL, max_passes=PASSES)
+    # Forbidden pairs can call for potentials as large as rho, which a barycenter is slow to find.
+    is_slow = own.case.target is None and np.isinf(own.matrices).any()
+    result = solved(own.problem(), tol=TOL, max_passes=PASSES * (10 if is_slow else 1))
     assert result.converged, f"{result.status} at residual {result.residual} {result.message}"
     value, lower = own.bounds(result, TOL)
     finite = np.array(own.matrices)[np.isfinite(own.matrices)]

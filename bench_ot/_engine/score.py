@@ -16,6 +16,7 @@ from bench_ot._solvers.core.iterate import Iterate
 from bench_ot._support.arrays import ROUNDING, Floats
 
 SAFETY = 4.0  # on first-order estimates of rounding; the long-double sweep in tests/ checks it
+LIGHTEST = 750.0  # minus the logarithm of any mass
 EXACT_GAP = 1e-8  # of the costs in use
 
 
@@ -84,7 +85,7 @@ class Score:
     @cached_property
     def objective(self) -> float | None:
         """The dual value."""
-        return None if self._dual is None else self.formulation.lifted(self._dual)
+        return None if self._dual is None else float(self.formulation.lifted(self._dual))
 
     @property
     def safe_dual(self) -> float | None:
@@ -115,7 +116,10 @@ class Score:
             return self.formulation.exact_error(feasible, self._exact_dual)
         # Mass that is off by the noise is priced at the costs, or at the potentials if larger.
         noise = max(self._rounding, feasible.noise(reduced.weights))
-        price = max(map(abs, reduced.geometry.loose_range))
+        if self.swept and feasible is self.swept.plans:  # no mass is put where there was none
+            price = self.eta * LIGHTEST
+        else:
+            price = max(map(abs, reduced.geometry.loose_range))
         if self.formulation.eta or self.swept:
             price += self.eta * (self._rounding / ROUNDING + math.log(reduced.n * reduced.k))
         # Sweeps that are off are exact for a cost that is off by eta times as much.
@@ -135,7 +139,7 @@ class Score:
 
     def _excess_over(self, lower: float) -> float:
         own = self.formulation
-        return own.scale * abs(self._upper_bound - lower) + own.lifting_error
+        return float(own.scale * abs(self._upper_bound - lower) + own.lifting_error)
 
     @property
     def gap(self) -> float | None:

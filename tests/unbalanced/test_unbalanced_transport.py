@@ -99,6 +99,21 @@ def test_distant_clouds_keep_their_digits():
     assert result.objective == pytest.approx(float(value), rel=1e-13)
 
 
+def test_a_far_outlier_spoils_neither_the_answer_nor_its_gap(either_way):
+    y, b = Y.copy(), B.copy()
+    y[0], b[0] = 1e6, 0.0
+    result, without = (solved(A, x, bo.PointCloud(X, y), 0.01, 1.0, tol=1e-9) for x in (B, b))
+    np.testing.assert_allclose(result.plan(), without.plan(), atol=1e-8)
+    assert result.gap < 1e-10 and type(result.gap) is type(result.objective) is float
+
+
+@pytest.mark.parametrize("rho", [1e-300, 1e-20, (1e-12, 1e9), 1e300])
+def test_extreme_rhos(rho, either_way):
+    result = solved(A, B, matrix("cloud"), 0.01, rho, tol=1e-9)
+    value = primal.unbalanced(result.plan(), matrix("cloud"), A, B, 0.01, rho)
+    assert result.objective == pytest.approx(float(value), rel=1e-7)
+
+
 def test_mass_without_an_allowed_pair_is_destroyed(either_way):
     cost = matrix("forbidden").copy()
     cost[1] = cost[:, 2] = INF
