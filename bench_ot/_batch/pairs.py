@@ -37,6 +37,7 @@ from bench_ot._support.deadline import BudgetSpent
 STATUSES = ("converged", "max_passes", "max_seconds", "stalled", "failed", "infeasible")
 CONVERGED, OUT_OF_TIME, INFEASIBLE = map(STATUSES.index, ("converged", "max_seconds", "infeasible"))
 ROUGHEST_SWEEP = 1e-5
+UNDERFLOW = 1500.0  # exp(-UNDERFLOW) times any total is 0
 NAMED = 8  # misses in a complaint
 
 
@@ -143,10 +144,21 @@ class Solved:
         settings = Settings(threads=self._threads, init=init, sweep_error=error)
         return many.by_driver(problem, self._goal, settings)
 
+    def _destroys_all(self, index: int) -> bool:
+        """For measures with no allowed pair: whether both sides are soft, which settles it."""
+        eta, rho = self._collection.eta, self._collection.rho
+        if rho is None or max(rho) == math.inf or self._keep:
+            return False
+        self.verdicts[index, small.RESIDUAL :] = 0.0, UNDERFLOW * (eta + sum(rho)), 0.0
+        self.statuses[index] = CONVERGED
+        return True
+
     def _by_driver(self, index: int) -> None:
         try:
             outcome = self._run(index)
         except Stranded:
+            if self._destroys_all(index):
+                return
             outcome = None
         if outcome is None or outcome.facts.message.startswith(Infeasible.__name__):
             self.statuses[index], self.verdicts[index, small.OBJECTIVE :] = INFEASIBLE, math.inf

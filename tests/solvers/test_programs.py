@@ -10,6 +10,8 @@ import psutil
 import pytest
 
 import bench_ot as bo
+from bench_ot._geometry.meter import Meter
+from bench_ot._solvers.core.task import Task
 from bench_ot._solvers.external import folder
 from bench_ot._study import spec
 from bench_ot.testing import check_solver
@@ -145,3 +147,10 @@ def test_a_rebuilt_program_makes_new_runs(tmp_path):
         study = {"solvers": f"bench_ot:Program:command=sh {tmp_path}/p.sh", "families": "gaussians"}
         ids.add(spec.expand(study, tmp_path)[0].id)
     assert len(ids) == 2
+
+
+def test_a_program_is_told_rho(tmp_path):
+    problem = bo.UnbalancedTransport([1, 2], [3], [[0], [1]], eta=0.1, rho=(np.inf, 0.5))
+    folder.write_problem(tmp_path, Task(problem, 0.1, Meter(), 1), 0)
+    lines = (tmp_path / "problem.txt").read_text().splitlines()
+    assert {"kind unbalanced", "rho_a inf", "rho_b 0.5"} < set(lines)

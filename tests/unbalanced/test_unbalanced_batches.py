@@ -1,11 +1,15 @@
 """`rho` in distances, divergences and the losses, against one plain solve at a time."""
 
 import math
+import pickle
 
 import numpy as np
 import pytest
 
 import bench_ot as bo
+from bench_ot._batch.matrix import Work, gathered, solve_block
+from bench_ot._engine.goal import Goal
+from bench_ot._problems.penalties import Penalties
 from tests.unbalanced.cases import COSTS, A, B, C, X, Y, matrix, slope
 
 pytestmark = pytest.mark.filterwarnings("error::bench_ot.ConvergenceWarning")
@@ -39,6 +43,30 @@ def test_distances_are_transport_costs(form, rho, route):
         [alone(a, b, COSTS[form], rho).transport_cost for b in (A, B, C)] for a in (A, B, C)
     ]
     np.testing.assert_allclose(found, expected, atol=1e-8)
+
+
+def test_measures_with_no_allowed_pair_are_destroyed_whole(route):
+    cost, options = np.where(np.eye(2), 0, np.inf), {"eta": ETA, "rho": RHO, "progress": False}
+    assert not bo.distances(np.eye(2), cost, **options).any()
+    assert bo.distances(np.eye(2), cost, divergence=True, **options)[0, 1] == pytest.approx(
+        ETA + 2 * RHO
+    )
+
+
+def test_a_block_travels_to_a_worker_with_its_rho_and_its_journal_knows_it():
+    def work(rho, scale=1):
+        given = gathered([scale * A, B], COSTS["grid"], None)
+        return Work.of(
+            *given,
+            ETA,
+            Penalties.if_given(rho, ETA),
+            False,
+            Goal.of_residual(False, 1e-9, None, None),
+        )
+
+    block = solve_block(pickle.loads(pickle.dumps(work(RHO))), 0, 1)
+    assert block.values[1] == pytest.approx(alone(A, B, COSTS["grid"]).transport_cost)
+    assert len({x.fingerprint() for x in (work(None), work(RHO), work(1.0), work(RHO, 2))}) == 4
 
 
 def test_images_on_a_shared_kernel(vector_path):

@@ -6,6 +6,7 @@ import numpy as np
 
 from bench_ot._geometry.base import Geometry
 from bench_ot._geometry.protocols import Embedded
+from bench_ot._problems.penalised import Penalised
 from bench_ot._solvers.core.task import Task
 from bench_ot._support.arrays import Floats
 
@@ -25,6 +26,8 @@ def write_problem(folder: Path, task: Task, seed: int) -> None:
     facts = {"version": VERSION, "kind": task.formulation.kind, "m": task.m, "n": task.n}
     facts |= {"k": task.k, "costs": geometry.matrices, "eta": task.eta}
     facts |= {"seed": seed, "threads": task.threads}
+    if isinstance(task.formulation, Penalised):
+        facts |= dict(zip(("rho_a", "rho_b"), task.formulation.rho, strict=True))
     arrays = {
         "mu": task.mu,
         "weights": task.weights,
