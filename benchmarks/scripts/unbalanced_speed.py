@@ -19,7 +19,7 @@ from benchmarks.scripts.timing import best_in_turns, best_seconds, figure, geome
 RHOS = (0.01, 0.1, 1.0, 10.0, 100.0)  # times the cost's range
 GROWTH, MASS = 1.3, 0.8  # of the last measure's total; and what partial transport moves
 PAIRS = "dotmark-pair:metric=sqeuclidean"
-CAP = 20.0  # seconds for a peer
+CAP = 20.0  # seconds for POT; the others get a quarter
 
 
 def _solved(state: Callable[[], Any]) -> Any:
@@ -102,7 +102,12 @@ def against_balanced() -> str:
 
 def _by_contest(problem: Any, peer: str) -> tuple[float, bool] | None:
     """The seconds, and whether they are only a lower bound. None if it cannot solve the problem."""
-    limits = {"tol": TOL, "max_seconds": CAP / 4, "threads": 1, "repeats": 3}
+    limits = {
+        "tol": TOL,
+        "max_seconds": CAP / (1 if peer == "pot" else 4),
+        "threads": 1,
+        "repeats": 3,
+    }
     [result] = bo.compare(problem, [peer], progress=False, **limits).results
     is_running = result.status in ("converged", "max_seconds")
     return (result.seconds, not result.converged) if is_running else None
