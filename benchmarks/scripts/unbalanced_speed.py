@@ -29,6 +29,11 @@ def _solved(state: Callable[[], Any]) -> Any:
     return result
 
 
+def _repeated(state: Callable[[], Any], times: int) -> None:
+    for _ in range(times):
+        _solved(state)
+
+
 def _stating(problem: Any, rho: float | None = None, mass: float | None = None) -> Any:
     """A call that states the problem afresh: balanced, or with a heavier last measure."""
     cost, eta = problem.cost, problem.eta
@@ -68,9 +73,11 @@ def _balanced_row(what: str, problems: dict[str, Any]) -> Sequence[str]:
         states = {"": _stating(problem)} | {str(x): _stating(problem, x * span) for x in RHOS}
         if isinstance(problem, bo.Transport):
             states["partial"] = _stating(problem, mass=MASS)
-        calls = {name: partial(_solved, state) for name, state in states.items()}
-        turns = int(np.clip(0.3 / best_seconds(calls[""], 1), 2, 15))
-        times = best_in_turns(calls, turns)
+        once = best_seconds(partial(_solved, states[""]), 2, 0.1)
+        # A short solve is repeated, or it would pay for whatever the one before left in the cache.
+        repeats, turns = 1 + int(5e-3 / once), int(np.clip(0.3 / once, 2, 15))
+        calls = {name: partial(_repeated, state, repeats) for name, state in states.items()}
+        times = {name: x / repeats for name, x in best_in_turns(calls, turns).items()}
         seconds.append(times.pop(""))
         for name, own in times.items():
             ratios.setdefault(name, []).append(own / seconds[-1])
