@@ -9,6 +9,11 @@ from bench_ot._support import host
 SHARED = Path(__file__).parents[2] / "shared"
 
 
+def pytest_collection_modifyitems(items):
+    """The files with the longest tests go first, so that no process ends on one alone."""
+    items.sort(key=lambda item: item.path.name not in ("test_manual.py", "test_problems.py"))
+
+
 @pytest.fixture(autouse=True, scope="session")
 def quick_children():
     """Once this process has POT whole, those that it starts skip its slow imports."""

@@ -1,13 +1,25 @@
 """Answers from SciPy and POT, which share no code with the package."""
 
+import importlib
+
 import numpy as np
-import ot
 from scipy.spatial.distance import cdist
 from scipy.special import xlogy
 
 import bench_ot as bo
 from bench_ot._geometry.cost import geometry_of
 from bench_ot._problems.problem import formulation_of
+
+
+def _pot():
+    """On first use: a study's processes import this file for a test's family, and never need it."""
+    return importlib.import_module("ot")
+
+
+def __getattr__(name):
+    if name != "ot":
+        raise AttributeError(name)
+    return _pot()
 
 
 def matrices(problem):
@@ -52,14 +64,16 @@ def pot_plan(a, b, cost, eta):
     rows, columns = a.ravel() > 0, b.ravel() > 0
     kept, plan = np.ix_(rows, columns), np.zeros(cost.shape)
     arguments = a.ravel()[rows], b.ravel()[columns], cost[kept], eta
-    plan[kept] = ot.sinkhorn(*arguments, method="sinkhorn_log", stopThr=1e-12, numItermax=100_000)
+    plan[kept] = _pot().sinkhorn(
+        *arguments, method="sinkhorn_log", stopThr=1e-12, numItermax=100_000
+    )
     return plan
 
 
 def pot_barycenter(problem):
     inputs = np.stack([measure.ravel() for measure in problem.measures], axis=1)
     options = {"method": "sinkhorn_log", "stopThr": 1e-12, "numItermax": 100_000}
-    return ot.bregman.barycenter(
+    return _pot().bregman.barycenter(
         inputs, matrices(problem)[0], problem.eta, problem.weights, **options
     )
 
