@@ -11,12 +11,12 @@ import numpy as np
 from bench_ot._plans.base import Plans
 from bench_ot._plans.sparse import SparsePlans
 from bench_ot._problems.formulation import Formulation
+from bench_ot._problems.masses import LOG_MASS_RANGE
 from bench_ot._problems.sweep import ExactDual, Sweep
 from bench_ot._solvers.core.iterate import Iterate
 from bench_ot._support.arrays import ROUNDING, Floats
 
 SAFETY = 4.0  # on first-order estimates of rounding; the long-double sweep in tests/ checks it
-LIGHTEST = 750.0  # minus the logarithm of any mass
 EXACT_GAP = 1e-8  # of the costs in use
 
 
@@ -117,7 +117,7 @@ class Score:
         # Mass that is off by the noise is priced at the costs, or at the potentials if larger.
         noise = max(self._rounding, feasible.noise(reduced.weights))
         if self.swept and feasible is self.swept.plans:  # no mass is put where there was none
-            price = self.eta * LIGHTEST
+            price = self.eta * LOG_MASS_RANGE
         else:
             price = max(map(abs, reduced.geometry.loose_range))
         if self.formulation.eta or self.swept:

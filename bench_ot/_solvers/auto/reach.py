@@ -7,12 +7,11 @@ next to no mass. An extrapolation can push both so far that no digits are left.
 import numpy as np
 
 from bench_ot._problems.balanced import Balanced
+from bench_ot._problems.masses import LOG_MASS_RANGE
 from bench_ot._problems.row_wise import RowWise
 from bench_ot._problems.sweep import Sweep
 from bench_ot._solvers.core.task import Task
 from bench_ot._support.arrays import Floats
-
-LIGHTEST = 750.0  # minus the logarithm of any mass
 
 
 def levelled(task: Task, v: Floats, masses: Floats) -> Floats:
@@ -26,12 +25,12 @@ def within_reach(task: Task, v: Floats, point: Sweep) -> Floats:
     """`v` is proposed from `point`."""
     geometry, largest = task.geometry, max(v.max(), -v.min())
     # The cost's range may take a pass to find, and a usual row's is less.
-    if largest <= geometry.typical_spread / task.eta + LIGHTEST:
+    if largest <= geometry.typical_spread / task.eta + LOG_MASS_RANGE:
         return v
     v = levelled(task, v, point.target)
-    if np.abs(v).max() <= 2 * geometry.typical_spread / task.eta + LIGHTEST:
+    if np.abs(v).max() <= 2 * geometry.typical_spread / task.eta + LOG_MASS_RANGE:
         return v
-    reach = 2 * np.ptp(geometry.loose_range) / task.eta + LIGHTEST
+    reach = 2 * np.ptp(geometry.loose_range) / task.eta + LOG_MASS_RANGE
     if geometry.forbids or not isinstance(task.formulation, Balanced):  # only the move is bounded
         start = levelled(task, point.v, point.target)
         return task.centre(v.clip(start - reach, start + reach))

@@ -10,10 +10,10 @@ from collections.abc import Callable, Generator
 import numpy as np
 
 from bench_ot._problems.debiased import DebiasedFormulation
+from bench_ot._problems.masses import LOG_MASS_RANGE
 from bench_ot._problems.sweep import Sweep
 from bench_ot._solvers.auto import momentum
 from bench_ot._solvers.auto.progress import roughly_solved, until_stuck
-from bench_ot._solvers.auto.reach import LIGHTEST
 from bench_ot._solvers.core.iterate import Iterate, Run
 from bench_ot._solvers.core.task import Task
 from bench_ot._support.arrays import log_sum_exp
@@ -34,7 +34,7 @@ def _carried_over(task: Task, point: Sweep, eta: float) -> Sweep:
     """The potentials at the task's eta of the barycenter that `point` has at another."""
     formulation, weights = task.formulation, task.weights
     assert isinstance(formulation, DebiasedFormulation)
-    log_masses = log_sum_exp(point.log_q.T + np.log(weights))[:, 0].clip(-LIGHTEST)
+    log_masses = log_sum_exp(point.log_q.T + np.log(weights))[:, 0].clip(-LOG_MASS_RANGE)
     masses, own = np.exp(log_masses), log_masses / 2
     for _ in range(OWN_STEPS):
         error = log_masses - own - formulation.own_lse(task.operator, own, task.eta)

@@ -9,9 +9,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from bench_ot._problems.masses import LOG_MASS_RANGE
 from bench_ot._problems.sweep import Sweep
 from bench_ot._solvers.auto.hessian import NewtonSystem
-from bench_ot._solvers.auto.reach import LIGHTEST, levelled
+from bench_ot._solvers.auto.reach import levelled
 from bench_ot._solvers.auto.safeguard import is_safe, plain_step
 from bench_ot._solvers.core.task import Task
 from bench_ot._support.arrays import Floats
@@ -56,7 +57,7 @@ def _row_direction(task: Task, point: Sweep, radius: float) -> tuple[Floats, flo
 def steps(task: Task, point: Sweep) -> Iterator[Sweep]:
     """Ends if the plans have too many large entries."""
     radius, (low, high) = FIRST_RADIUS, task.geometry.loose_range
-    longest = (high - low) / task.eta + LIGHTEST
+    longest = (high - low) / task.eta + LOG_MASS_RANGE
     while True:
         yield point
         is_seen = point.q + point.target > 1e-3 * point.residual
