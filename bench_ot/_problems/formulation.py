@@ -105,10 +105,18 @@ class Formulation(ABC):
 
         self.reduced = self._reduced(stored, columns)
 
+    def _check_one_matrix(self) -> None:
+        if self.geometry.matrices > 1:
+            raise ValueError("transport takes one cost matrix, not a list of them")
+
+    def _posed(self) -> tuple[Sequence[Floats], Floats, Floats | None]:
+        """The reduced problem's measures, weights and column masses, at the full size."""
+        return self.measures, self.weights, self.column_masses
+
     def _reduced(self, order_rows: Callable[[Indices], Indices], columns: Indices) -> Reduced:
         # The columns of a barycenter on a grid are all there, so a sweep visits every point anyway.
         keep = self.has_barycenter and isinstance(self.geometry, Separable)
-        given = self.geometry, self.measures, self.weights, self.column_masses, columns
+        given = self.geometry, *self._posed(), columns
         return Reduced(*given, order_rows=order_rows, level=self._level, keep_empty_rows=keep)
 
     @cached_property

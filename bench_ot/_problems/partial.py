@@ -69,8 +69,7 @@ class PartialFormulation(Relaxed):
         self, a: ArrayLike | None, b: ArrayLike | None, cost: Any, eta: float, mass: float
     ) -> None:
         super().__init__(cost, eta)
-        if self.geometry.matrices > 1:
-            raise ValueError("transport takes one cost matrix, not a list of them")
+        self._check_one_matrix()
         self.mass, (n, k) = number(mass, "mass"), self.geometry.shape
         self.a, self.b = Masses(a, "a", n).given, Masses(b, "b", k).given
         self.geometry.check_masses(self.a, "a", axis=0)
@@ -122,11 +121,6 @@ class PartialFormulation(Relaxed):
 
     # The dual.
 
-    @property
-    def _column_caps(self) -> tuple[Floats, Floats]:
-        assert self.reduced.beta is not None and self.reduced.log_beta is not None
-        return self.reduced.beta, self.reduced.log_beta
-
     def centre(self, v: Floats) -> Floats:
         return np.minimum(v, 0.0)
 
@@ -135,7 +129,7 @@ class PartialFormulation(Relaxed):
         return np.minimum(brims, water_level(self.reduced.mu[0], brims[0]))
 
     def _filled_columns(self, column_lse: Floats) -> tuple[Floats, float]:
-        caps, log_caps = self._column_caps
+        caps, log_caps = self._column_limits
         level = water_level(caps, (brims := log_caps - column_lse)[0])
         return np.minimum(brims - level, 0.0), level
 
@@ -143,7 +137,7 @@ class PartialFormulation(Relaxed):
         return self._filled_columns(column_lse)[0]
 
     def sweep(self, operator: GibbsOperator, v: Floats, eta: float) -> Sweep:
-        v, caps = self.centre(v), self._column_caps[0]
+        v, caps = self.centre(v), self._column_limits[0]
         answers = list[Floats]()
 
         def answer(row_lse: Floats) -> Floats:
@@ -172,11 +166,11 @@ class PartialFormulation(Relaxed):
         """After the plain step, since a column without mass may lower that before it at will."""
         if slack:  # the levels enter, however little mass stands at them
             slack += 8 * ROUNDING * abs(float(self.row_potentials(point, eta).max()))
-            slack += 8 * ROUNDING * abs(float(self._column_caps[0] @ (point.v + point.step)[0]))
+            slack += 8 * ROUNDING * abs(float(self._column_limits[0] @ (point.v + point.step)[0]))
         return eta * (relaxed(point).promised - slack)
 
     def gradient(self, point: Sweep) -> Floats:
-        return point.q - self._column_caps[0]
+        return point.q - self._column_limits[0]
 
     def response(self, point: Sweep) -> Response:
         u = self._best_rows(point.row_lse)
@@ -184,7 +178,7 @@ class PartialFormulation(Relaxed):
         return Response(relaxed(point).rows, point.target, pooled=u >= u.max(), held=is_held)
 
     def exact_dual(self, g: Floats) -> ExactDual:
-        caps, column_caps = self.reduced.mu[0], self._column_caps[0]
+        caps, column_caps = self.reduced.mu[0], self._column_limits[0]
         f = self.reduced.geometry.hard_min(g)
         level = marginal_price(caps, f[0])
         f = np.minimum(f, level)
@@ -205,7 +199,7 @@ class PartialFormulation(Relaxed):
         return GibbsPlans(operator, u, point.v, eta, relaxed(point).rows, point.q)
 
     def _overflows(self, plans: Plans) -> tuple[Floats, Floats]:
-        rows, columns = plans.rows - self.reduced.mu, plans.columns - self._column_caps[0]
+        rows, columns = plans.rows - self.reduced.mu, plans.columns - self._column_limits[0]
         return np.maximum(rows[0], 0.0), np.maximum(columns[0], 0.0)
 
     def residual(self, plans: Plans) -> float:
@@ -213,7 +207,7 @@ class PartialFormulation(Relaxed):
 
     def _rerouted(self, plans: Plans) -> Plans | None:
         """Unused room becomes a border, so that the marginals may change as well."""
-        geometry, caps = plans.geometry, (self.reduced.mu[0], self._column_caps[0])
+        geometry, caps = plans.geometry, (self.reduced.mu[0], self._column_limits[0])
         allowed = geometry.allowed(0)
         plan = shrunk(allowed.holding(plans.at(0, allowed)), *caps)
         bordered, rows, columns = Bordered.around(geometry, *caps, np.inf)
@@ -237,7 +231,7 @@ class PartialFormulation(Relaxed):
             return plans
         if plans.geometry.forbids:
             return self._rerouted(plans)
-        columns = within(plans.columns[0], self._column_caps[0])
+        columns = within(plans.columns[0], self._column_limits[0])
         rows = within(plans.rows[0], self.reduced.mu[0])
         if isinstance(plans, SparsePlans):
             return SparsePlans(plans.geometry, [completed(plans.entries[0], rows, columns)])

@@ -17,7 +17,6 @@ from bench_ot._geometry import offsets
 from bench_ot._geometry.base import Geometry
 from bench_ot._geometry.dense import DenseGeometry
 from bench_ot._geometry.offsets import Offsets
-from bench_ot._geometry.protocols import Separable
 from bench_ot._plans.base import Plans
 from bench_ot._plans.scaled import ScaledPlans
 from bench_ot._problems.masses import normalised
@@ -84,17 +83,21 @@ def without_constant(geometry: Geometry, eta: float) -> tuple[Geometry, Offsets]
 class Relaxed(RowWise):
     @abstractmethod
     def _posed(self) -> tuple[Sequence[Floats], Floats, Floats | None]:
-        """The reduced problem's measures, weights and column masses, at the full size."""
+        """Never the masses as given: the reduced problem has totals of 1."""
 
     def _reduced(self, order_rows: Callable[[Indices], Indices], columns: Indices) -> Reduced:
-        keep = self.has_barycenter and isinstance(self.geometry, Separable)
-        given = self.geometry, *self._posed(), columns
-        reduced = Reduced(*given, order_rows=order_rows, level=self._level, keep_empty_rows=keep)
+        reduced = super()._reduced(order_rows, columns)
         reduced.constant = float(reduced.offsets.rows[0, 0]) if reduced.offsets else 0.0
         return reduced
 
     def _level(self, reduced: Reduced) -> tuple[Geometry, Offsets] | None:
         return without_constant(reduced.geometry, self.eta)
+
+    @property
+    def _column_limits(self) -> tuple[Floats, Floats]:
+        """The reduced columns' caps or penalised masses, and their logarithms."""
+        assert self.reduced.beta is not None and self.reduced.log_beta is not None
+        return self.reduced.beta, self.reduced.log_beta
 
     @property
     def plan_scales(self) -> Floats:

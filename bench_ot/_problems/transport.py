@@ -27,8 +27,7 @@ class TransportFormulation(Balanced):
 
     def __init__(self, a: ArrayLike | None, b: ArrayLike | None, cost: Any, eta: float) -> None:
         super().__init__(cost, eta)
-        if self.geometry.matrices > 1:
-            raise ValueError("transport takes one cost matrix, not a list of them")
+        self._check_one_matrix()
         n, k = self.geometry.shape
         self.a, log_a = normalised(np.ones(n) if a is None else a, "a")
         self.b, log_b = normalised(np.ones(k) if b is None else b, "b")

@@ -41,8 +41,7 @@ class UnbalancedFormulation(Penalised):
         self, a: ArrayLike | None, b: ArrayLike | None, cost: Any, eta: float, rho: Any
     ) -> None:
         super().__init__(cost, eta, rho)
-        if self.geometry.matrices > 1:
-            raise ValueError("transport takes one cost matrix, not a list of them")
+        self._check_one_matrix()
         self.rho.refuse_overflow(self.geometry, self.eta + sum(self.rho))
         n, k = self.geometry.shape
         self.a, self.b = Masses(a, "a", n), Masses(b, "b", k)
@@ -145,11 +144,6 @@ class UnbalancedFormulation(Penalised):
 
     # The dual.
 
-    @property
-    def _columns_masses(self) -> tuple[Floats, Floats]:
-        assert self.reduced.beta is not None and self.reduced.log_beta is not None
-        return self.reduced.beta, self.reduced.log_beta
-
     def sweep(self, operator: GibbsOperator, v: Floats, eta: float) -> Sweep:
         own, tilt, softness = self.reduced, self.rho.tilts(eta)[0], self.rho.softness(eta)[1]
         if tilt:
@@ -158,7 +152,7 @@ class UnbalancedFormulation(Penalised):
             row_lse, log_q = operator.sweep(v, own.mu, own.log_mu, eta)
         [mean], rows = tilts.means(own.mu, row_lse, tilt)
         q, target, step, level, after, residual = tilts.compare(
-            *self._columns_masses, v, log_q, -tilt * mean, softness
+            *self._column_limits, v, log_q, -tilt * mean, softness
         )
         shift = -(tilt * mean + softness * level) / (tilt + softness or 1.0)
         return RelaxedSweep(
@@ -193,13 +187,13 @@ class UnbalancedFormulation(Penalised):
         if slack:
             by_rows, by_columns = self.rho.tilts(eta)
             slack += self._mean_error(self.reduced.mu, point.row_lse, by_rows)
-            slack += self._mean_error(self._columns_masses[0], point.log_q - point.v, by_columns)
+            slack += self._mean_error(self._column_limits[0], point.log_q - point.v, by_columns)
         value = eta * (relaxed(point).promised - slack)
         value *= growth(-value / (eta + sum(self.rho)))
         return value - 8 * ROUNDING * abs(value) * bool(slack)
 
     def wanted(self, point: Sweep) -> Floats:
-        beta, log_beta = self._columns_masses
+        beta, log_beta = self._column_limits
         softness = self.rho.softness(relaxed(point).eta)[1]
         return tilts.means(beta[None], log_beta - point.v, softness)[1]
 
@@ -212,16 +206,16 @@ class UnbalancedFormulation(Penalised):
         return Response(point.rows, point.target, None, tilt, softness)
 
     def best_columns(self, column_lse: Floats, eta: float) -> Floats:
-        return self._columns_masses[1] - column_lse / (1 + self.rho.softness(eta)[1])
+        return self._column_limits[1] - column_lse / (1 + self.rho.softness(eta)[1])
 
     # The plans.
 
     def _wanted_columns(self, plans: Plans) -> Floats:
-        return self._columns_masses[0]
+        return self._column_limits[0]
 
     def _reference_terms(self, plans: Plans) -> Floats:
         by_rows = weighted_sum(plans.rows, self.reduced.log_mu + 1)
-        return 1 - by_rows - weighted_sum(plans.columns, self._columns_masses[1])
+        return 1 - by_rows - weighted_sum(plans.columns, self._column_limits[1])
 
     def potentials(self, g: Floats) -> tuple[Floats, Floats]:
         """f and g, from the whole potentials; inf at a point that has no allowed pair."""
