@@ -15,9 +15,12 @@ def resized(image: Floats, shape: tuple[int, ...]) -> Floats:
     for axis, side in enumerate(shape):
         old = image.shape[axis]
         if side != old:
-            edges, cells = np.linspace(0, old, side + 1)[:, None], np.arange(old)
-            overlaps = np.minimum(edges[1:], cells + 1) - np.maximum(edges[:-1], cells)
-            image = np.moveaxis(np.tensordot(overlaps.clip(0), image, (1, axis)), 0, axis)
+            # Cut at both sets of edges, in units of 1 / (old side), so that each is a whole number.
+            new_edges = old * np.arange(side + 1)
+            cuts = np.union1d(new_edges, side * np.arange(old + 1))
+            pieces = np.moveaxis(image, axis, -1)[..., cuts[:-1] // side] * (np.diff(cuts) / side)
+            cells = np.add.reduceat(pieces, np.searchsorted(cuts, new_edges[:-1]), axis=-1)
+            image = np.ascontiguousarray(np.moveaxis(cells, -1, axis))
     return image
 
 

@@ -120,6 +120,12 @@ def test_a_failed_write_leaves_the_old_file(tmp_path):
 
 def test_resizing_sums_areas():
     np.testing.assert_allclose(images.resized(np.array([[2.0, 4, 6]]), (1, 2)), [[4, 8]])
+    image = np.random.default_rng(0).random((7, 3))
+    finest = np.kron(image, np.ones((5, 4))) / 20
+    expected = finest.reshape(5, 7, 4, 3).sum(axis=(1, 3))
+    np.testing.assert_allclose(images.resized(image, (5, 4)), expected)
+    # A matrix of all the overlaps would take 32 GB.
+    np.testing.assert_allclose(images.resized(np.ones(2_000_000), (2000,)), 1000)
 
 
 def test_dotmark_is_downloaded_only_with_the_right_checksum(tmp_path):
