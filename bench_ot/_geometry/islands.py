@@ -8,23 +8,51 @@ import numpy as np
 from bench_ot._support import deadline
 from bench_ot._support.arrays import Floats, Indices
 
-SAMPLE = 2000
+SAMPLE, SAMPLE_WORK = 2000, 200_000_000  # points; and multiply-adds, for their distances
 LEAST_GAP = 1.0  # in units of sqrt(eta)
 # A gap under so many times those between neighbours is only the sample's. In a plane, and at least.
 USUAL_GAPS, LEAST_RATIO = 6.0, 1.5
 LEAST_SHARE = 0.005  # of the points: fewer are strays, which join the nearest island
+TREE_AXES = 16  # in more, matrix products find distances many times as fast
+
+
+def _squared_distances(x: Floats, y: Floats) -> Floats:
+    x, y = x - y[0], y - y[0]
+    return np.square(x).sum(axis=1)[:, None] + np.square(y).sum(axis=1) - 2 * (x @ y.T)
+
+
+def _distances_within(sample: Floats) -> Floats:
+    """Condensed, as SciPy's linkage takes them."""
+    from scipy.spatial.distance import pdist, squareform
+
+    if sample.shape[1] <= TREE_AXES:
+        return pdist(sample - sample[0])
+    return np.sqrt(squareform(_squared_distances(sample, sample), checks=False).clip(0))
+
+
+def _nearest(points: Floats, among: Floats) -> Indices:
+    from scipy.spatial import KDTree
+
+    axes, found = points.shape[1], []
+    tree = KDTree(among) if axes <= TREE_AXES else None
+    for part in np.array_split(points, 1 + len(points) * min(axes, TREE_AXES) ** 2 // 400_000):
+        deadline.poll()
+        # Nearly the nearest will do: where it matters, the islands are far apart.
+        found.append(
+            tree.query(part, eps=0.5)[1] if tree else _squared_distances(part, among).argmin(axis=1)
+        )
+    return np.concatenate(found)
 
 
 def islands_of(points: Floats, eta: float, most: int) -> Indices:
     """Each point's island, from 0 on. Single linkage on a sample is cut at its widest gaps."""
     from scipy.cluster.hierarchy import linkage, to_tree
-    from scipy.spatial import KDTree
 
-    drawn = np.random.default_rng(0).choice(len(points), min(len(points), SAMPLE), replace=False)
-    sample = points[drawn]
+    size = min(len(points), SAMPLE, math.isqrt(SAMPLE_WORK // points.shape[1]))
+    sample = points[np.random.default_rng(0).choice(len(points), size, replace=False)]
     if len(sample) < 2:
         return np.zeros(len(points), dtype=np.intp)
-    merges = linkage(sample - sample[0])
+    merges = linkage(_distances_within(sample))
     ratio = max(USUAL_GAPS ** (2 / max(points.shape[1], 2)), LEAST_RATIO)
     least = max(LEAST_GAP * math.sqrt(eta), ratio * float(np.median(merges[:, 2])))
     waiting, found = [to_tree(merges)], list[Any]()
@@ -37,9 +65,4 @@ def islands_of(points: Floats, eta: float, most: int) -> Indices:
         found += [] if large else [widest]
     members = [group.pre_order() for group in found + waiting]
     labels = np.repeat(np.arange(len(members)), list(map(len, members)))
-    # Nearly the nearest will do: where it matters, the islands are far apart.
-    tree, nearest = KDTree(sample[np.concatenate(members)]), []
-    for part in np.array_split(points, 1 + len(points) * points.shape[1] ** 2 // 400_000):
-        deadline.poll()
-        nearest.append(tree.query(part, eps=0.5)[1])
-    return labels[np.concatenate(nearest)]
+    return labels[_nearest(points, sample[np.concatenate(members)])]

@@ -88,10 +88,12 @@ def test_awkward_clouds_are_solved(shape, dimension, eta):
     check_marginals(result, x, y, 1e-2)
 
 
-def test_islands_are_found_and_strays_join_the_nearest():
+@pytest.mark.parametrize("axes", [2, 400])
+def test_islands_are_found_and_strays_join_the_nearest(axes):
     rng, sizes = np.random.default_rng(0), [3000, 50, 800]
     points = rng.normal(np.repeat([[0, 0], [1, 0], [0, 3]], sizes, axis=0), 0.03)
     points[:2] = [[-5, 0], [0, -0.4]]
+    points = 1e6 + points @ np.linalg.qr(rng.normal(size=(axes, 2)))[0].T
     labels = islands_of(points, 1e-2, 24)
     np.testing.assert_array_equal(labels, np.repeat(labels[[5, 3005, 3500]], sizes))
     assert labels.max() == 2 and islands_of(points, 1e-2, 2).max() == 1
