@@ -101,6 +101,13 @@ class CloudGeometry(HasRows, Embedded, Coarsenable):
         n, k = self.shape
         return f"PointCloud({n} and {k} points in {self._axes}-D, {self.metric})"
 
+    @property
+    def keeps_matrix(self) -> bool:
+        """Whether `rows` works every cost out once, for all the runs on it."""
+        n, k = self.shape
+        most = min(KEPT_SIZE * (n + k) * self._axes, STORED_ENTRIES)
+        return self._axes >= KEPT_FROM and n * k <= most
+
     @cached_property
     def rows(self) -> Rows:
         n, k = self.shape
@@ -109,7 +116,7 @@ class CloudGeometry(HasRows, Embedded, Coarsenable):
         prunes = self.coarsens and self._is_large and k >= points.PRUNED_FROM
         prunes = prunes and points.is_in_tree_order(self._y)
         rows = Rows.of_points(self._x[None], self._y[None], self._metric, prunes)
-        if self._axes < KEPT_FROM or n * k > min(KEPT_SIZE * (n + k) * self._axes, STORED_ENTRIES):
+        if not self.keeps_matrix:
             return rows
         reader, parts = Reader(rows, 0, 1), self.chunks(2**27 // self._axes)
         blocks = [reader.block(part.start, part.stop) for part in parts]

@@ -80,3 +80,14 @@ def test_a_comparison_tells_of_an_allocator_setting_that_the_process_started_wit
     monkeypatch.setattr(host, "handicaps", lambda: [said])
     with pytest.warns(UserWarning, match="MALLOC_TRIM_THRESHOLD_ is set"):
         bo.compare(bo.make_problem("squares", size=3), ["pot"], tol=0.1)
+
+
+@pytest.mark.parametrize(("dimension", "is_kept"), [(3, False), (40, True)])
+def test_a_peer_pays_for_a_clouds_matrix_only_if_our_solvers_do(dimension, is_kept, monkeypatch):
+    import ot
+
+    built, build = [], ot.dist
+    monkeypatch.setattr(ot, "dist", lambda *a, **k: built.append(1) or build(*a, **k))
+    problem = bo.make_problem("clouds", size=40, dimension=dimension)
+    assert bo.solve(problem, "pot").objective == pytest.approx(bo.solve(problem).objective)
+    assert bool(built) != is_kept

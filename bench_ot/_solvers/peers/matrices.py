@@ -2,8 +2,9 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, TypeGuard
 
+from bench_ot._geometry.base import Geometry
 from bench_ot._geometry.cloud import CloudGeometry
 from bench_ot._geometry.dense import DenseGeometry
 from bench_ot._problems.formulation import Formulation
@@ -12,9 +13,14 @@ from bench_ot._solvers.core.task import Task
 from bench_ot._support.arrays import Floats
 
 
+def is_built_by_each_run(geometry: Geometry) -> TypeGuard[CloudGeometry]:
+    return isinstance(geometry, CloudGeometry) and not geometry.keeps_matrix
+
+
 def cost_builder(task: Task) -> Callable[[], Floats]:
-    """A given matrix is ready beforehand; one that must be built is on the peer's clock."""
-    if isinstance(task.geometry, DenseGeometry):
+    """A matrix that our solvers find ready is ready for a peer; any other is on its clock."""
+    ours = task.geometry
+    if isinstance(ours, DenseGeometry | CloudGeometry) and not is_built_by_each_run(ours):
         given = task.geometry.matrix()
         return lambda: given
     return task.geometry.matrix
@@ -22,7 +28,7 @@ def cost_builder(task: Task) -> Callable[[], Floats]:
 
 def pots_cost_builder(ot: Any, task: Task) -> Callable[[], Floats]:
     ours = task.geometry
-    if isinstance(ours, CloudGeometry):
+    if is_built_by_each_run(ours):
         return lambda: ot.dist(ours.sources, ours.targets, metric=ours.metric)
     return cost_builder(task)
 

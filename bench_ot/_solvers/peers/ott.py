@@ -8,7 +8,6 @@ from typing import Any, Literal, Self
 
 import numpy as np
 
-from bench_ot._geometry.cloud import CloudGeometry
 from bench_ot._geometry.protocols import Separable
 from bench_ot._problems.formulation import Formulation
 from bench_ot._problems.unbalanced import UnbalancedFormulation
@@ -16,6 +15,7 @@ from bench_ot._solvers.core.built_in import Restarted
 from bench_ot._solvers.core.iterate import Iterate
 from bench_ot._solvers.core.needs import Needs, Package, room_for_arrays
 from bench_ot._solvers.core.task import Task
+from bench_ot._solvers.peers.matrices import is_built_by_each_run
 from bench_ot._support.arrays import Floats, number
 from bench_ot._support.waiting import interruptible
 
@@ -60,7 +60,7 @@ def _geometry(task: Task) -> tuple[Callable[..., Any], list[Any]]:
     if whole := _whole_squared_grid(task.formulation):
         axes = [h * np.arange(side) for side, h in zip(whole.sides, whole.spacing, strict=True)]
         return lambda *x: grid.Grid(x=list(x), epsilon=task.eta), axes
-    if isinstance(ours, CloudGeometry) and ours.metric == "sqeuclidean":
+    if is_built_by_each_run(ours) and ours.metric == "sqeuclidean":
         # Building the matrix once is faster than OTT's default of doing so at each step.
         return lambda x, y: geometry.Geometry(
             pointcloud.PointCloud(x, y).cost_matrix, epsilon=task.eta
