@@ -111,3 +111,13 @@ def test_scaling_reaches_an_eta_far_below_the_costs():
 def test_other_solvers_decline_the_debiased_barycenter():
     problem = bo.DebiasedBarycenter(np.eye(4)[:2], bo.Grid(4), eta=0.1)
     assert bo.list_solvers(problem) == ["auto", "ibp"]
+
+
+@pytest.mark.parametrize(("solver", "takes_them"), [("auto", False), ("newton", True)])
+def test_newtons_steps_give_way_to_mixing_where_short_rows_are_full(
+    solver, takes_them, monkeypatch
+):
+    taken = []
+    monkeypatch.setattr(Newton, "succeeded", lambda *_: taken.append(1))
+    assert bo.solve(bo.make_problem("samples:size=300,support=30,eta=2e-2"), solver).converged
+    assert bool(taken) == takes_them

@@ -128,7 +128,9 @@ class _AutoRun:
             task,
             self._mixer,
             coarse.CoarseCorrection(task) if self._corrects(task) else None,
-            newton.Newton(task, wait) if self._uses_newton else None,
+            newton.Newton(task, wait, beside_mixing=bool(self._mixer))
+            if self._uses_newton
+            else None,
         ).steps(point)
 
     def _quick_stage(self, task: Task, point: Sweep) -> Steps:

@@ -9,6 +9,7 @@ from bench_ot._support.arrays import Floats
 
 THRESHOLD = 1e-4  # of a row's mass
 ROW_ENTRIES = 100  # with more, conjugate gradients cost as much as the sweeps that they save
+ROW_SHARE, LEAST_ROW_ENTRIES = 0.1, 4  # with more of a short row, mixed steps are the cheaper
 CG_TOLERANCE = 0.1
 LONGEST_STEP = 30.0
 
@@ -20,10 +21,11 @@ def applies(task: Task) -> bool:
 class Newton:
     """Sits out `wait` steps at first, and ever more of them each time that it is of no use."""
 
-    def __init__(self, task: Task, wait: int) -> None:
+    def __init__(self, task: Task, wait: int, *, beside_mixing: bool = False) -> None:
         self._task = task
         self._wait, self._next_wait = wait, max(wait, 15)
-        self._row_entries = ROW_ENTRIES
+        share = max(int(ROW_SHARE * task.k), LEAST_ROW_ENTRIES)
+        self._row_entries = min(ROW_ENTRIES, share) if beside_mixing else ROW_ENTRIES
         self._damping = 0.01
 
     def _rest(self) -> None:
