@@ -90,9 +90,10 @@ def _seconds_to_load(solver: Any) -> float:
 
 
 def _entrant(problem: Problem, solver: Any, goal: Goal) -> Any:
-    solver = registry.resolve(solver)
-    if _seeks_the_optimum(problem, goal) and registry.needs_of(solver).exact_stand_in:
-        return registry.resolve(formulation_of(problem).exact_solver)
+    solver, formulation = registry.resolve(solver), formulation_of(problem)
+    hands_over = registry.needs_of(solver).hands_over
+    if formulation.is_exact and hands_over and hands_over(formulation, goal.target.excess):
+        return registry.resolve(formulation.exact_solver)
     return solver
 
 
@@ -109,8 +110,10 @@ def _trace(contest: Contest) -> tuple[Checkpoint, ...]:
 
 def run(problem: Problem, solver: Any, goal: Goal, settings: Settings, label: str = "") -> Outcome:
     note_bypass()  # if this is a solve within another solver's step
-    solver = _entrant(problem, solver, goal)
-    label, options = label or registry.label_of(solver), registry.options_of(solver)
+    asked, solver = solver, _entrant(problem, solver, goal)
+    # Where the gap decides who runs, a table must still keep one name for it.
+    named = solver if _seeks_the_optimum(problem, goal) else registry.resolve(asked)
+    label, options = label or registry.label_of(named), registry.options_of(solver)
     facts = Facts(label, options, goal.target, settings.seed, settings.threads)
     if reason := check_entry(problem, solver, goal, settings):
         return Outcome(problem, dataclasses.replace(facts, status="declined", message=reason), None)

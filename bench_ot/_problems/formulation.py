@@ -42,7 +42,7 @@ class Formulation(ABC):
     kind: ClassVar[str]  # its name in stored files, in studies and in a solver's `kinds`
     plural: ClassVar[str]  # in messages
     default_solver: ClassVar[str] = "auto"
-    exact_solver: ClassVar[str] = "exact"  # takes the default's place at eta = 0, without a gap
+    exact_solver: ClassVar[str] = "exact"  # may take the default's place at eta = 0
     usual_solvers: ClassVar[tuple[str, ...]] = ("auto",)  # in a comparison that names none
     # Its inputs share a free column marginal. Otherwise it has one source and one target.
     has_barycenter: ClassVar[bool] = False

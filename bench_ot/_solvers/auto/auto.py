@@ -16,6 +16,7 @@ from bench_ot._solvers.auto import (
     coarse_start,
     compiled,
     eta_scaling,
+    hand_over,
     momentum,
     newton,
     sampling,
@@ -60,7 +61,7 @@ class Auto(BuiltIn):
     """Each option allows one part."""
 
     name = "auto"
-    needs = Needs(kinds=None, exact_stand_in=True)
+    needs = Needs(kinds=None, hands_over=hand_over.is_sooner_exactly)
     scaling: bool = True
     anderson: bool = True
     coarse: bool = True

@@ -49,8 +49,8 @@ class Needs:
     cold_start: Sequence[str] = ()  # the kinds for which it takes no `init`
     iterations: bool = True  # a direct method needs no budget, and no gap to stop at
     blas_threads: bool = True  # for a solver that cannot pause: whether BLAS gets the threads
-    # At eta = 0, without a gap to stop at, the formulation's exact solver takes its place.
-    exact_stand_in: bool = False
+    # At eta = 0, from the gap to stop at: whether the formulation's exact solver takes its place.
+    hands_over: Callable[[Formulation, float | None], bool] | None = None
     # The kinds for which its answer may be a barycenter alone, whose only measure is the error.
     lacks_plans: Sequence[str] = ()
     libraries: Sequence[str] = ()  # whose versions decide its speed, as pip knows them
