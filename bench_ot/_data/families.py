@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 from bench_ot._data import dotmark, mnist, synthetic, unequal
+from bench_ot._data.suite import frozen
 from bench_ot._problems.problem import Problem
 from bench_ot._support import plugins
 from bench_ot._support.arrays import integer
@@ -29,6 +30,7 @@ BUILT_IN: dict[str, Family] = {
     "outliers": unequal.outliers,
     "partial-clouds": unequal.partial_clouds,
     "unequal-shapes": unequal.unequal_shapes,
+    "suite": frozen.suite,
 }
 
 
