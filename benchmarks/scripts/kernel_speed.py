@@ -52,8 +52,8 @@ def against_numpy_and_pot() -> str:
     dense, rows = dense_barycenter(6), []
     task, cost = new_task(dense), dense.cost.block(0, 1024)
 
-    def compare(what: str, ours: float, theirs: float, target: str) -> None:
-        rows.append([what, figure(1e3 * ours), figure(1e3 * theirs), figure(theirs / ours), target])
+    def compare(what: str, ours: float, theirs: float) -> None:
+        rows.append([what, figure(1e3 * ours), figure(1e3 * theirs), figure(theirs / ours)])
 
     plain = numpy_loops.PlainPdasgd(
         np.broadcast_to(cost, (6, *cost.shape)), task.mu, task.weights, ETA
@@ -61,15 +61,13 @@ def against_numpy_and_pot() -> str:
     draws = task.draw(np.random.default_rng(0), task.components)
     epoch = step_seconds(dense, "pdasgd-bc:steps=practised", 1)
     theirs = best_seconds(lambda: plain.epoch(4, draws), 3)
-    compare("PDASGD-BC epoch, m = 6, n = 1024, dense; the plain NumPy loop", epoch, theirs, "12")
+    compare("PDASGD-BC epoch, m = 6, n = 1024, dense; the plain NumPy loop", epoch, theirs)
     many, few = inner_step_seconds(48), inner_step_seconds(3)
-    compare("its inner step at m = 48; the same at m = 3", many, few, "1 / 1.3")
+    compare("its inner step at m = 48; the same at m = 3", many, few)
 
     kernel = np.exp(-cost / ETA)
     theirs = best_seconds(lambda: numpy_loops.ibp(lambda x: x @ kernel, task.mu, task.weights, 50))
-    compare(
-        "IBP iteration, same problem; NumPy", step_seconds(dense, "ibp", 50), theirs / 50, "1 / 1.2"
-    )
+    compare("IBP iteration, same problem; NumPy", step_seconds(dense, "ibp", 50), theirs / 50)
 
     grid = bo.Barycenter(images(6, 64), bo.Grid((64, 64)), eta=ETA)
     mu, axis = np.array(grid.measures), np.exp(-synthetic.as_matrix(bo.Grid(64)) / ETA)
@@ -79,25 +77,23 @@ def against_numpy_and_pot() -> str:
         return axis @ (x.reshape(-1, 64) @ axis).reshape(x.shape)
 
     theirs = best_seconds(lambda: numpy_loops.ibp(blur, mu, grid.weights, 100), 9) / 100
-    compare("IBP iteration, six 64 x 64 images; NumPy", ours, theirs, "1 / 1.2")
+    compare("IBP iteration, six 64 x 64 images; NumPy", ours, theirs)
     import ot
 
     convolve = ot.bregman.convolutional_barycenter2d
     theirs = best_seconds(lambda: convolve(mu, ETA, numItermax=100, stopThr=0, warn=False)) / 100
-    compare("the same; POT", ours, theirs, "6")
+    compare("the same; POT", ours, theirs)
 
     pair = bo.make_problem("squares", size=32, dense=True)
-    for name, repeats, target in [("sinkhorn", 5, "1"), ("greenkhorn", 1, "10")]:
+    for name, repeats in [("sinkhorn", 5), ("greenkhorn", 1)]:
         options = {"tol": 1e-4, "threads": 1, "max_seconds": 20}
         ours = [bo.solve(pair, name, **options) for _ in range(5)]
         pot = bo.compare(pair, [f"pot:method={name}"], seeds=repeats, **options).results
         if not all(run.converged for run in [*ours, *pot]):
             raise RuntimeError(f"{name} or POT's did not converge")
         what = f"`{name}` to residual 1e-4, n = 1024, dense; POT's"
-        compare(what, *(min(run.seconds for run in runs) for runs in (ours, pot)), target)
-    return markdown(
-        ["ours; the yardstick", "ours, ms", "yardstick, ms", "speed-up", "target"], rows
-    )
+        compare(what, *(min(run.seconds for run in runs) for runs in (ours, pot)))
+    return markdown(["ours; the yardstick", "ours, ms", "yardstick, ms", "speed-up"], rows)
 
 
 def machine_limits() -> tuple[float, float, Callable[[int], float]]:
