@@ -1,4 +1,8 @@
-"""Compute and compare exact and entropic optimal transport and Wasserstein barycenters on a CPU."""
+"""Compute and compare exact and entropic optimal transport and Wasserstein barycenters on a CPU.
+
+State a problem, such as `Transport` or `Barycenter`, and give it to `solve` or `compare`. The
+examples in the docstrings assume ``import numpy as np`` and ``import bench_ot as bo``.
+"""
 
 from bench_ot import _stored_names
 from bench_ot._api.comparison import Comparison, compare

@@ -108,12 +108,33 @@ def _check_manners(solver: Any, problem: Problem, target: dict[str, Any]) -> Non
 
 @ignoring_float_errors
 def check_solver(solver: Any, *, tol: float = 1e-5) -> None:
-    """Raises AssertionError unless the solver, on each of a set of small problems,
+    """Holds a solver to the contract that ours meet, on small problems of every kind and cost.
 
-    - declines it with a reason, or reaches residual `tol` at the right answer;
-    - gives the same bits for the same seed, and keeps to a budget.
+    On each, it must decline with a reason or converge to the right answer. It must also keep to a
+    budget, and give the same bits for the same seed.
 
-    A solver that accepts only eta = 0 is held to a gap of 0.02 instead.
+    Parameters
+    ----------
+    solver : str, class or object
+        As for `bench_ot.solve`.
+    tol : float, default 1e-5
+        The residual to reach. A solver that accepts only eta = 0 is held to a gap of 0.02 instead.
+
+    Raises
+    ------
+    AssertionError
+        Naming the first problem on which it breaks the contract, or if it declines them all.
+
+    Examples
+    --------
+    >>> from bench_ot.testing import check_solver
+    >>> check_solver("sinkhorn-invariant")
+    >>> class Idle:
+    ...     def start(self, task, rng):
+    ...         yield bo.Iterate(potentials=task.eta * task.v0)
+    >>> check_solver(Idle())  # doctest: +ELLIPSIS
+    Traceback (most recent call last):
+    AssertionError: Idle on Transport(...): it did not converge: stalled at residual ...
     """
     resolved = registry.resolve(solver)
     accepted = 0

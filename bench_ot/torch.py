@@ -105,7 +105,56 @@ def sinkhorn_divergence(
     threads: int | None = None,
     warm_start: WarmStart | None = None,
 ) -> torch.Tensor:
-    """`bench_ot.divergence` between points (..., n, d) and (..., k, d), with masses a and b."""
+    """`bench_ot.divergence` between point clouds, differentiable in the points and the masses.
+
+    Parameters
+    ----------
+    x, y : torch.Tensor
+        The points, (..., n, d) and (..., k, d). Leading axes broadcast.
+    a, b : torch.Tensor, optional
+        Their masses, (..., n) and (..., k). Equal by default.
+    eta : float
+        In the cost's units. It may be 0 if there is no `rho`, and it has no gradient.
+    rho : float, optional
+        As for `bench_ot.divergence`.
+    metric : str, default "sqeuclidean"
+        As for `bench_ot.PointCloud`.
+    tol, max_passes : float, optional
+        As for `bench_ot.solve`, for each term.
+    threads : int, optional
+        As for `bench_ot.solve`.
+    warm_start : WarmStart, optional
+        Keeps the potentials from one call to the next.
+
+    Returns
+    -------
+    torch.Tensor
+        A value for each member of the batch, (...).
+
+    Raises
+    ------
+    ValueError
+        For shapes that disagree, malformed masses, or a member that has no value.
+    NotImplementedError
+        For a second derivative, or one in `eta` or `rho`.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If a member missed its target.
+
+    Examples
+    --------
+    A shift by 3 has the divergence 9, and each of two points bears half of the slope -6.
+
+    >>> import torch
+    >>> from bench_ot.torch import sinkhorn_divergence
+    >>> x = torch.tensor([[0.0], [1.0]], requires_grad=True)
+    >>> loss = sinkhorn_divergence(x, torch.tensor([[3.0], [4.0]]), eta=0.5)
+    >>> loss.backward()
+    >>> print(f"{loss:.3f}", x.grad.numpy().ravel().round(3))
+    9.000 [-3. -3.]
+    """
     loss = losses.OfClouds(Options(rho, tol, max_passes, threads, warm_start), metric)
     return _apply(loss, eta, x=x, y=y, a=a, b=b)
 
@@ -122,9 +171,54 @@ def transport_loss(
     threads: int | None = None,
     warm_start: WarmStart | None = None,
 ) -> torch.Tensor:
-    """The least <C, X> + eta <X, ln X> for costs (..., n, k). Its gradient in them is the plan.
+    """The optimum of `bench_ot.Transport`, differentiable in the cost and the masses.
 
-    With `rho`, the objective of `bench_ot.UnbalancedTransport`.
+    That is the least ``<C, X> + eta <X, ln X>``. Its gradient in the cost is the plan.
+
+    Parameters
+    ----------
+    cost : torch.Tensor
+        Of shape (..., n, k). Leading axes broadcast.
+    a, b : torch.Tensor, optional
+        The masses, (..., n) and (..., k). Equal by default. Without `rho`, each is divided by its
+        total.
+    eta : float
+        In the cost's units. It may be 0 if there is no `rho`, and it has no gradient.
+    rho : float or (float, float), optional
+        Makes it the optimum of `bench_ot.UnbalancedTransport`.
+    tol, max_passes : float, optional
+        As for `bench_ot.solve`, for each member.
+    threads : int, optional
+        As for `bench_ot.solve`.
+    warm_start : WarmStart, optional
+        Keeps the potentials from one call to the next.
+
+    Returns
+    -------
+    torch.Tensor
+        A value for each member of the batch, (...).
+
+    Raises
+    ------
+    ValueError
+        For shapes that disagree, malformed masses, or a member that has no value.
+    NotImplementedError
+        For a second derivative, or one in `eta` or `rho`.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If a member missed its target.
+
+    Examples
+    --------
+    >>> import torch
+    >>> from bench_ot.torch import transport_loss
+    >>> cost = torch.tensor([[1.0, 5.0], [4.0, 2.0]], requires_grad=True)
+    >>> loss = transport_loss(cost, eta=0)
+    >>> loss.backward()
+    >>> print(f"{loss:.3f}", cost.grad.tolist())
+    1.500 [[0.5, 0.0], [0.0, 0.5]]
     """
     loss = losses.OfCosts(Options(rho, tol, max_passes, threads, warm_start))
     return _apply(loss, eta, cost=cost, a=a, b=b)
@@ -142,6 +236,51 @@ def image_divergence(
     threads: int | None = None,
     warm_start: WarmStart | None = None,
 ) -> torch.Tensor:
-    """`bench_ot.divergence` between images (..., height, width), or masses on any `grid`."""
+    """`bench_ot.divergence` between images, differentiable in their pixels.
+
+    Parameters
+    ----------
+    a, b : torch.Tensor
+        The masses, (..., height, width), or in the shape of `grid`. Leading axes broadcast.
+    eta : float
+        In the cost's units. It may be 0 if there is no `rho`, and it has no gradient.
+    rho : float, optional
+        As for `bench_ot.divergence`.
+    grid : Grid, optional
+        The cost. By default ``Grid((height, width))``.
+    tol, max_passes : float, optional
+        As for `bench_ot.solve`, for each term.
+    threads : int, optional
+        As for `bench_ot.solve`.
+    warm_start : WarmStart, optional
+        Keeps the potentials from one call to the next.
+
+    Returns
+    -------
+    torch.Tensor
+        A value for each member of the batch, (...).
+
+    Raises
+    ------
+    ValueError
+        For shapes that disagree, malformed masses, or a member that has no value.
+    NotImplementedError
+        For a second derivative, or one in `eta` or `rho`.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If a member missed its target.
+
+    Examples
+    --------
+    Between single pixels it is their squared distance, where the image's side is 1.
+
+    >>> import torch
+    >>> from bench_ot.torch import image_divergence
+    >>> dots = torch.eye(9).reshape(9, 3, 3)
+    >>> print(image_divergence(dots[0], dots[[1, 2, 8]], eta=0.1).numpy().round(3))
+    [0.25 1.   2.  ]
+    """
     loss = losses.OfImages(Options(rho, tol, max_passes, threads, warm_start), grid)
     return _apply(loss, eta, a=a, b=b)

@@ -23,7 +23,14 @@ from bench_ot._support.names import unknown
 
 
 class Divergence(Front[losses.Evaluation]):
-    """What `divergence` returns."""
+    """What `divergence` returns: a value, and its gradients.
+
+    Examples
+    --------
+    >>> d = bo.divergence(None, None, bo.PointCloud([0], [3]), eta=1)
+    >>> round(d.value, 6), d.converged
+    (9.0, True)
+    """
 
     def __init__(self, evaluation: losses.Evaluation, shapes: dict[str, tuple[int, ...]]) -> None:
         super().__init__(evaluation)
@@ -31,16 +38,40 @@ class Divergence(Front[losses.Evaluation]):
 
     @property
     def value(self) -> float:
+        """The divergence, in the cost's units."""
         return float(self._inner.value)
 
     @property
     def converged(self) -> bool:
-        """Whether all three of its terms did."""
+        """Whether all three of its terms converged."""
         return self._inner.complaint() is None
 
     @ignoring_float_errors
     def gradient(self, name: str) -> Floats:
-        """The derivative of `value` in the masses "a" or "b", or in a cloud's points "x" or "y"."""
+        """A derivative of `value`.
+
+        Parameters
+        ----------
+        name : {"a", "b", "x", "y"}
+            In the masses as they were given, or in the points of a `PointCloud`.
+
+        Returns
+        -------
+        ndarray
+            In the shape of those masses, or (n, d) or (k, d).
+
+        Raises
+        ------
+        ValueError
+            For another name, or for the points of a cost that is no cloud.
+
+        Examples
+        --------
+        Between two single points the divergence is ``(x - y)**2``, with the slope ``2 (x - y)``.
+
+        >>> bo.divergence(None, None, bo.PointCloud([0], [3]), eta=1).gradient("x").round(6)
+        array([[-6.]])
+        """
         names = (*gradients.MASSES, *gradients.POINTS)
         if not isinstance(name, str) or name not in names:
             raise unknown("gradient", name, names)
@@ -64,13 +95,52 @@ def divergence(
     max_seconds: float | None = None,
     threads: int | None = None,
 ) -> Divergence:
-    """OT(a, b) - OT(a, a) / 2 - OT(b, b) / 2, where OT is the optimum of `Transport`.
+    """The Sinkhorn divergence: an entropic cost that is 0 from a measure to itself.
 
-    `cost` is a `PointCloud`, a `Grid`, or a symmetric matrix. Each measure is divided by its
-    total, and None stands for equal masses. `tol` and `max_passes` are for each term.
+    With OT the optimum of `Transport`, it is::
 
-    With `rho`, OT is that of `UnbalancedTransport`, the masses keep their totals A and B, and
-    eta (A - B)^2 / 2 is added (Sejourne et al., 2019).
+        OT(a, b) - OT(a, a) / 2 - OT(b, b) / 2
+
+    Parameters
+    ----------
+    a, b : array_like or None
+        The masses. Without `rho`, each is divided by its total. None stands for equal masses.
+    cost : PointCloud, Grid, array_like or SciPy sparse matrix
+        A matrix must be symmetric, since it serves all three terms.
+    eta : float
+        In the cost's units. It may be 0 if there is no `rho`.
+    rho : float, optional
+        Makes OT that of `UnbalancedTransport`. The masses then keep their totals A and B, and
+        ``eta (A - B)**2 / 2`` is added (Séjourné et al., 2019).
+    tol, max_passes : float, optional
+        As for `solve`, for each term.
+    max_seconds : float, optional
+        For the whole call, which has no limit by default.
+    threads : int, optional
+        As for `solve`.
+
+    Returns
+    -------
+    Divergence
+        Its value and its gradients.
+
+    Raises
+    ------
+    ValueError
+        For a matrix that is not symmetric, or masses or costs that are malformed as in `Transport`.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If a term did not converge.
+
+    Examples
+    --------
+    Under the squared cost, a shift by (3, 4) has the divergence 25 at any eta.
+
+    >>> x = np.random.default_rng(0).random((50, 2))
+    >>> round(bo.divergence(None, None, bo.PointCloud(x, x + [3, 4]), eta=0.1).value, 4)
+    25.0
     """
     geometry, eta = geometry_of(as_cost(cost)), checked_eta(eta)
     if geometry.matrices > 1:

@@ -75,16 +75,59 @@ def solve(
 ) -> Result:
     """Runs one solver until the referee finds the target met, or the budget is spent.
 
-    solver: a name such as "pdasgd-bc:steps=analysed", "module:Class", or an object.
-    tol: the residual to reach; 1e-6 unless another target is given.
-    gap: the certified gap to reach, in cost units.
-    error: the l1 distance to a reference barycenter.
-    suboptimality: the rounded plans' objective less a reference optimum, in cost units.
-    init: potentials to start from, or a result that has them; for a free support, its points.
-    max_passes, max_seconds: without either, 100,000 passes and an hour.
-    threads: by default, every core.
+    A run must meet every target that is given. docs/method.md defines their measures.
 
-    A run that does not converge returns its best iterate, with a `ConvergenceWarning`.
+    Parameters
+    ----------
+    problem : problem
+        A `Transport`, a `Barycenter`, or any other of the problem classes.
+    solver : str or object, default "auto"
+        A name from `list_solvers`, with any options, as in ``"pdasgd-bc:steps=analysed"``; or
+        ``"module:Class"``; or a `Solver`.
+    tol : float, optional
+        The residual to reach: the l1 error of the marginals, as a share of the mass. It is 1e-6
+        unless another target is given. At eta = 0 it is ignored, and the default is the optimum.
+    gap : float, optional
+        The certified gap to reach, in the cost's units.
+    error : float, optional
+        The l1 distance to a reference barycenter to reach.
+    suboptimality : float, optional
+        How far the rounded plans' objective may be above a reference optimum, in the cost's units.
+    seed : int, default 0
+        For solvers that draw random numbers.
+    init : Result or array_like, optional
+        Where to start: a result, or potentials like `Result.potentials`. For a `FreeBarycenter`, a
+        result or its points.
+    max_passes, max_seconds : float, optional
+        The budget, in passes over the cost and in seconds for the whole call. Without either it is
+        100,000 passes and an hour; with one, the other has no limit.
+    threads : int, optional
+        By default ``OMP_NUM_THREADS``, or else every core.
+
+    Returns
+    -------
+    Result
+        The best iterate, even if it missed the target. Its `~Result.status` says how the run ended.
+
+    Raises
+    ------
+    ValueError
+        For an unknown solver or option, an argument out of range, or a target that this kind of
+        problem does not have. A solver that fails or declines gives a status instead.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If the run did not converge.
+
+    Examples
+    --------
+    Shifting a cloud by (3, 4) costs the squared length of that shift.
+
+    >>> x = np.random.default_rng(0).random((50, 2))
+    >>> result = bo.solve(bo.Transport(None, None, bo.PointCloud(x, x + [3, 4]), eta=0))
+    >>> print(result.status, round(result.transport_cost, 6))
+    converged 25.0
     """
     limits = tol, gap, max_passes, max_seconds
     goal = Goal.of(checked_problem(problem), *limits, error=error, suboptimality=suboptimality)
@@ -104,7 +147,24 @@ def solve(
 
 @ignoring_float_errors
 def list_solvers(problem: Problem | None = None) -> list[str]:
-    """The names of all solvers, or of those that accept a problem."""
+    """The names of the solvers, installed plug-ins included. docs/solvers.md describes ours.
+
+    Parameters
+    ----------
+    problem : problem, optional
+        Keeps only the solvers that accept it.
+
+    Returns
+    -------
+    list of str
+        Names for `solve` and `compare`.
+
+    Examples
+    --------
+    >>> names = bo.list_solvers(bo.Barycenter([[1, 2], [2, 1]], bo.Grid(2), eta=0.1))
+    >>> "ibp" in names, "greenkhorn" in names, "greenkhorn" in bo.list_solvers()
+    (True, False, True)
+    """
     if problem is None:
         return registry.names()
     checked_problem(problem)
@@ -120,7 +180,31 @@ def list_solvers(problem: Problem | None = None) -> list[str]:
 
 @ignoring_float_errors
 def make_problem(family: str, **options: Any) -> Problem:
-    """A problem from a named family, such as `make_problem("shapes", size=32, eta=1e-3)`."""
+    """A ready-made problem from a named family. ``bench-ot list`` shows them all.
+
+    Parameters
+    ----------
+    family : str
+        Its name or ``"module:function"``, with any options, as in ``"shapes:size=64,dense=true"``.
+    **options
+        These override the ones in the name. Every built-in family takes `size`, `eta` and `seed`.
+
+    Returns
+    -------
+    problem
+        Of the family's kind.
+
+    Raises
+    ------
+    ValueError
+        For an unknown family or option, or a value of the wrong type.
+
+    Examples
+    --------
+    >>> problem = bo.make_problem("shapes:size=16", eta=0.01)
+    >>> type(problem).__name__, problem.cost.shape, problem.eta
+    ('Barycenter', (16, 16), 0.01)
+    """
     from bench_ot._data import families
 
     return families.make(family, options)
@@ -128,7 +212,32 @@ def make_problem(family: str, **options: Any) -> Problem:
 
 @ignoring_float_errors
 def load(path: PathLike) -> Result | Comparison:
-    """Reads what `Result.save` or `Comparison.save` wrote."""
+    """Reads what `Result.save` or `Comparison.save` wrote. Nothing is unpickled.
+
+    Parameters
+    ----------
+    path : str or os.PathLike
+        The file.
+
+    Returns
+    -------
+    Result or Comparison
+        Whichever was saved, with its problem.
+
+    Raises
+    ------
+    ValueError
+        If the file is damaged, is no such archive, or has the format of a later release.
+    OSError
+        If it cannot be opened.
+
+    Examples
+    --------
+    >>> bo.solve(bo.Transport([1], [1], [[7]], eta=0)).save("seven.npz")
+    >>> result = bo.load("seven.npz")
+    >>> result.transport_cost, result.problem.eta
+    (7.0, 0.0)
+    """
     from bench_ot._engine import archive
 
     problem, outcomes, is_comparison = archive.load(path)
@@ -138,7 +247,45 @@ def load(path: PathLike) -> Result | Comparison:
 
 @ignoring_float_errors
 def load_study(folder: PathLike) -> "pd.DataFrame":
-    """A study's records, one run a row."""
+    """The records of a study, as a table. docs/studies.md says how to run one.
+
+    Parameters
+    ----------
+    folder : str or os.PathLike
+        The ``--out`` of ``bench-ot run``.
+
+    Returns
+    -------
+    pandas.DataFrame
+        One run a row, oldest first. Among the columns are problem, n, eta, target, solver, seed,
+        status, converged, passes, seconds, residual, gap and objective.
+
+    Raises
+    ------
+    ValueError
+        If the folder has no sound record, or one in the format of a later release.
+
+    Warns
+    -----
+    UserWarning
+        For each damaged record, which is left out.
+
+    Examples
+    --------
+    >>> import pathlib, subprocess, sys
+    >>> study = '''
+    ... families = ["gaussians"]
+    ... solvers = ["ibp"]
+    ... tol = 1e-3
+    ... repeats = 1
+    ... '''
+    >>> _ = pathlib.Path("study.toml").write_text(study)
+    >>> command = [sys.executable, "-m", "bench_ot", "run", "study.toml", "--out", "results"]
+    >>> _ = subprocess.run(command, check=True, capture_output=True)
+    >>> bo.load_study("results").query("residual <= 1e-3")[["problem", "solver", "status"]]
+         problem solver     status
+    0  gaussians    ibp  converged
+    """
     from bench_ot._study import analysis, store
 
     records, damaged = store.read_all(folder)

@@ -30,9 +30,21 @@ IN_RHO = "rho must be a plain number or a pair of them: it cannot be traced, and
 
 
 class WarmStart:
-    """Give the same one to a loss at every step, and each starts from the last one's potentials.
+    """Lets a loss start from the potentials of its last call.
 
-    That changes the time, and the answer only within `tol`. Keep one for each place a loss is used.
+    Give the same one at every step, and keep one for each place that a loss is used. That changes
+    the time, and the answer only within `tol`.
+
+    Examples
+    --------
+    >>> import torch
+    >>> from bench_ot.torch import WarmStart, sinkhorn_divergence
+    >>> x, warm = torch.tensor([[0.0], [1.0]]), WarmStart()
+    >>> for shift in 3, 2, 1:
+    ...     print(f"{sinkhorn_divergence(x, x + shift, eta=0.5, warm_start=warm):.3f}")
+    9.000
+    4.000
+    1.000
     """
 
     def __init__(self) -> None:

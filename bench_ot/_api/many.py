@@ -50,8 +50,40 @@ def solve_many(
 ) -> list[Result]:
     """What `solve` gives for each problem. Small transport problems are shared among the threads.
 
-    `max_passes` is for each problem, and `max_seconds` for the whole call. One `ConvergenceWarning`
-    names those that did not converge. After Ctrl-C, the unsolved have the status "interrupted".
+    Parameters
+    ----------
+    problems : iterable of problems
+        Of any kinds and sizes.
+    tol, max_passes : float, optional
+        As for `solve`, for each problem.
+    max_seconds : float, optional
+        For the whole call, which has no limit by default.
+    threads : int, optional
+        As for `solve`.
+    progress : bool, default True
+        Shows a bar on a terminal.
+
+    Returns
+    -------
+    list of Result
+        In the problems' order. After Ctrl-C, the unsolved have the status "interrupted".
+
+    Raises
+    ------
+    ValueError
+        Before any work, if an item is not a problem.
+
+    Warns
+    -----
+    ConvergenceWarning
+        Once, naming the first that did not converge and counting the rest.
+
+    Examples
+    --------
+    >>> x = np.arange(4)
+    >>> shifts = [bo.Transport(None, None, bo.PointCloud(x, x + s), eta=0) for s in (1, 2, 3)]
+    >>> [round(result.transport_cost, 6) for result in bo.solve_many(shifts)]
+    [1.0, 4.0, 9.0]
     """
     listed, settings = _checked(problems), Settings(threads=machine.resolve_threads(threads))
     goals = {exact: Goal.of_residual(exact, tol, max_passes, None) for exact in (False, True)}
@@ -79,17 +111,59 @@ def distances(
     progress: bool = True,
     client: Any = None,
 ) -> Floats:
-    """The transport cost <C, X> from each measure to each of `others`, by default the same.
+    """The matrix of transport costs ``<C, X>`` between measures. No root is taken.
 
-    measures, others: the rows of an array or of a SciPy sparse matrix, on the cost's points.
-        If `cost` is a metric's name, a list of clouds: each its points, or (points, masses).
-        Without `rho`, every measure is divided by its total.
-    rho: as for `UnbalancedTransport`. Destroyed mass has no transport cost, so prefer divergences.
-    divergence: gives Sinkhorn divergences instead, which are 0 from a measure to itself.
-    max_passes, max_seconds: for each pair, and for the whole call.
-    client: a Dask client, or a scheduler's address. Then `threads` is for each task; 1 by default.
+    Parameters
+    ----------
+    measures : array_like, SciPy sparse matrix or list
+        One measure a row, or images, on the cost's points. If `cost` is a metric's name, a list of
+        clouds: each its points, or ``(points, masses)``. Without `rho`, each is divided by its
+        total.
+    cost : array_like, SciPy sparse matrix, Grid, PointCloud or str
+        One cost for every pair, or one of the metrics of `PointCloud`.
+    eta : float
+        In the cost's units. Unless it is 0, a measure's cost to itself need not be.
+    rho : float or (float, float), optional
+        As for `UnbalancedTransport`. Destroyed mass has no transport cost, so prefer divergences.
+    others : array_like, SciPy sparse matrix or list, optional
+        The measures of the columns, in the form of `measures`. By default the same ones.
+    divergence : bool, default False
+        Gives the values of `bench_ot.divergence` instead.
+    tol, max_passes : float, optional
+        As for `solve`, for each pair.
+    max_seconds : float, optional
+        For the whole call, which has no limit by default.
+    threads : int, optional
+        As for `solve`. With a client it is for each task, and 1 by default.
+    progress : bool, default True
+        Shows a bar on a terminal.
+    client : distributed.Client or str, optional
+        A Dask client, or a scheduler's address, to spread the pairs over.
 
-    One `ConvergenceWarning` names the pairs that did not converge.
+    Returns
+    -------
+    ndarray
+        A row for each of `measures` and a column for each of `others`. A pair with no feasible plan
+        has ``inf``, and one that was not reached in time NaN.
+
+    Raises
+    ------
+    ValueError
+        Before any work, naming a measure that is malformed.
+
+    Warns
+    -----
+    ConvergenceWarning
+        Once, naming the first pairs that did not converge and counting the rest.
+
+    Examples
+    --------
+    Three piles at 0, 1 and 2, under the squared cost:
+
+    >>> bo.distances(np.eye(3), bo.Grid(3, spacing=1), eta=0).round(6)
+    array([[0., 1., 4.],
+           [1., 0., 1.],
+           [4., 1., 0.]])
     """
     limit, eta = within(max_seconds), checked_eta(eta)
     goal = Goal.of_residual(not eta, tol, max_passes, None)

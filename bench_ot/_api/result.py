@@ -29,13 +29,44 @@ FORMAT_VERSION = 1
 
 
 class ConvergenceWarning(UserWarning):
-    """A run ended without reaching its target."""
+    """A run ended without reaching its target. The message says what to change.
+
+    Examples
+    --------
+    To make a miss an error:
+
+    >>> import warnings
+    >>> with warnings.catch_warnings(action="error", category=bo.ConvergenceWarning):
+    ...     try:
+    ...         bo.solve(bo.make_problem("gaussians"), "ibp", max_passes=2)
+    ...     except bo.ConvergenceWarning:
+    ...         print("two passes are too few")
+    two passes are too few
+    """
 
 
 class Result(Front[Outcome]):
-    """The best iterate of a run, its measures, and how the run ended.
+    """What `solve` returns: the best iterate of a run, its measures, and how the run ended.
 
-    A measure that does not apply is None. `gap` and `transport_cost` are computed when first read.
+    A measure that does not apply is None, and a costly one is computed when first read. Below, a
+    problem has m inputs (1 for transport) of n points, and k targets.
+
+    Attributes
+    ----------
+    problem : problem
+        What was solved.
+
+    Examples
+    --------
+    The optimum of the example of `Transport` is ``-eta ln(2 + 2 exp(-1 / eta))``.
+
+    >>> result = bo.solve(bo.Transport(None, None, [[0, 1], [1, 0]], eta=0.5))
+    >>> result.solver, result.status, result.barycenter
+    ('auto', 'converged', None)
+    >>> print(f"{result.objective:.4f} {-0.5 * np.log(2 + 2 * np.exp(-2)):.4f}")
+    -0.4100 -0.4100
+    >>> print(result.residual <= 1e-6, result.gap <= 1e-6)
+    True True
     """
 
     def __init__(self, outcome: Outcome) -> None:
@@ -44,34 +75,50 @@ class Result(Front[Outcome]):
 
     @cached_property
     def solver(self) -> str:
+        """The solver's name, with the options that differ from their defaults."""
         return self._inner.facts.solver
 
     @cached_property
     def options(self) -> dict[str, Any]:
+        """The solver's options, by name."""
         return self._inner.facts.options
 
     @cached_property
     def status(self) -> str:
+        """How the run ended.
+
+        One of "converged", "max_passes", "max_seconds", "stalled", "interrupted", "failed" and
+        "declined".
+        """
         return self._inner.facts.status
 
     @cached_property
     def message(self) -> str:
+        """Why the run failed or was declined. It is usually empty otherwise."""
         return self._inner.facts.message
 
     @cached_property
     def passes(self) -> float | None:
+        """The work done, in visits to the whole cost; None if the solver works off the meter."""
         return self._inner.facts.passes
 
     @cached_property
     def seconds(self) -> float:
+        """The solver's time, without the referee's and without `setup_seconds`."""
         return self._inner.facts.seconds
 
     @cached_property
     def setup_seconds(self) -> float:
+        """The time spent off the clock, on importing and compiling."""
         return self._inner.facts.setup_seconds
 
     @cached_property
     def trace(self) -> tuple[Checkpoint, ...]:
+        """The run's checkpoints, in order.
+
+        Each has `passes`, `seconds` and the solver's own `estimate`; and `residual`, `objective`,
+        `gap`, `error` and `suboptimality`, which are None unless the referee measured them there.
+        """
         return self._inner.facts.trace
 
     @cached_property
@@ -90,12 +137,16 @@ class Result(Front[Outcome]):
 
     @property
     def converged(self) -> bool:
+        """Whether the referee found the target met."""
         return self._inner.converged
 
     @property
     @ignoring_float_errors
     def objective(self) -> float | None:
-        """The dual value, a lower bound on the optimum."""
+        """The problem's objective, entropic term included, as the dual value of the potentials.
+
+        That is a lower bound on the optimum, except for a debiased or a free barycenter.
+        """
         return measures.objective if (measures := self._inner.measures) else None
 
     @property
@@ -124,7 +175,7 @@ class Result(Front[Outcome]):
 
     @cached_property
     def transport_cost(self) -> float | None:
-        """<C, X> of the plans that `plan` returns, weighted over the inputs."""
+        """``<C, X>`` of the plans that `plan` returns, weighted over the inputs."""
         summary = self._inner.summary
         return summary.transport_cost if summary else self._priced()
 
@@ -138,7 +189,7 @@ class Result(Front[Outcome]):
     @cached_property
     @ignoring_float_errors
     def barycenter(self) -> Floats | None:
-        """In the grid's shape if the inputs were, else flat."""
+        """The barycenter's masses: in the grid's shape if the inputs were, else (k,)."""
         return self._inner.barycenter
 
     @cached_property
@@ -152,7 +203,7 @@ class Result(Front[Outcome]):
     @cached_property
     @ignoring_float_errors
     def potentials(self) -> Floats | None:
-        """Column potentials in cost units, (k,) or (m, k); -inf where a column has no mass."""
+        """Column potentials in cost units, (k,) or (m, k); ``-inf`` where a column has no mass."""
         if self._score is None or (g := self._score.iterate.potentials) is None:
             return None
         return self._formulation.whole_potentials(g)
@@ -185,9 +236,26 @@ class Result(Front[Outcome]):
 
     @ignoring_float_errors
     def marginals(self, index: int | None = None) -> tuple[Floats, Floats]:
-        """The row sums and the column sums of `plan(index)`, in the shapes of the given masses.
+        """The row sums and the column sums of `plan`, which is not built.
 
-        Where they differ from those masses, mass was created, destroyed or left in place.
+        Where they differ from the given masses, mass was created, destroyed or left in place.
+
+        Parameters
+        ----------
+        index : int, optional
+            As for `plan`.
+
+        Returns
+        -------
+        sent, received : ndarray
+            In the shapes of the given masses.
+
+        Examples
+        --------
+        >>> problem = bo.PartialTransport([2, 2], [5], [[1], [4]], eta=0, mass=3)
+        >>> sent, received = bo.solve(problem).marginals()
+        >>> sent.round(6), received.round(6)
+        (array([2., 1.]), array([3.]))
         """
         score, plans, place, points = self._score_of(index)
         formulation, given = score.formulation, self._formulation
@@ -205,10 +273,39 @@ class Result(Front[Outcome]):
     def plan(
         self, index: int | None = None, *, rounded: bool | None = None, sparse: bool = False
     ) -> Any:
-        """The n x k plan, of input `index` for a barycenter.
+        """The plan: how much mass goes from each source to each target.
 
-        `rounded=True` makes it exactly feasible; that is the default at eta = 0. `sparse=True`
-        gives a SciPy CSR array: an exact plan whole, and any other but for 1e-9 of each row's mass.
+        Parameters
+        ----------
+        index : int, optional
+            The input whose plan it is. A barycenter of several inputs needs it.
+        rounded : bool, optional
+            Whether to make it exactly feasible. By default it is at eta = 0, and otherwise its
+            marginals are off by the residual.
+        sparse : bool, default False
+            Gives an exact plan whole, and any other but for 1e-9 of each row's mass.
+
+        Returns
+        -------
+        ndarray or scipy.sparse.csr_array
+            Of shape (n, k).
+
+        Raises
+        ------
+        ValueError
+            If the result has no plan or no such input, there is no feasible plan to round to, or
+            the array would not fit in memory.
+
+        Examples
+        --------
+        A quarter of the mass has to cross over.
+
+        >>> result = bo.solve(bo.Transport([3, 1], [2, 2], [[0, 1], [1, 0]], eta=0))
+        >>> result.plan().round(6)
+        array([[0.5 , 0.25],
+               [0.  , 0.25]])
+        >>> result.plan(sparse=True).nnz
+        3
         """
         score, plans, place, points = self._score_of(index)
         formulation = score.formulation
@@ -238,12 +335,35 @@ class Result(Front[Outcome]):
 
     @ignoring_float_errors
     def duals(self, index: int | None = None) -> tuple[Floats, Floats]:
-        """The row and column potentials (f, g) in cost units, of input `index` for a barycenter.
+        """The potentials of the rows and of the columns, in the cost's units.
 
-        At eta = 0, f_i + g_j <= C_ij, with equality where an optimal plan has mass. Otherwise the
-        plan is a_i b_j exp((f_i + g_j - C_ij) / eta), for its marginals a and b. Both are finite
-        at points without mass too. For transport, <a, f> = <b, g>. docs/unbalanced.md has the
-        forms for unbalanced and partial problems.
+        At eta = 0, ``f_i + g_j <= C_ij``, with equality where an optimal plan has mass. Otherwise
+        the plan is ``a_i b_j exp((f_i + g_j - C_ij) / eta)``, for its marginals a and b. For
+        transport, ``<a, f> = <b, g>``. docs/unbalanced.md has the forms for unequal masses.
+
+        Parameters
+        ----------
+        index : int, optional
+            As for `plan`.
+
+        Returns
+        -------
+        f, g : ndarray
+            Of shapes (n,) and (k,). They are finite at points without mass too.
+
+        Raises
+        ------
+        ValueError
+            If the solver gave no potentials, or there is no such input.
+
+        Examples
+        --------
+        They add up to the cost on the three pairs that the plan uses, and to less on the fourth.
+
+        >>> f, g = bo.solve(bo.Transport([3, 1], [2, 2], [[1, 2], [5, 1]], eta=0)).duals()
+        >>> (f[:, None] + g).round(6) + 0.0
+        array([[1., 2.],
+               [0., 1.]])
         """
         score, index = self._with_potentials(), self._input(index)
         own = self._own_score(index)
@@ -253,13 +373,34 @@ class Result(Front[Outcome]):
 
     @ignoring_float_errors
     def gradient(self, name: str) -> Any:
-        """The derivative of a transport problem's optimal objective, from this answer.
-
-        "a", "b": in the problem's masses. `Transport` keeps their total, so <a, gradient> = 0.
-        "x", "y": in the points of a `PointCloud`.
-        "cost": in each entry of the cost, which is the plan; sparse if the cost is.
+        """A derivative of a transport problem's optimal objective, from this answer.
 
         At eta = 0 the optimum may have a kink, and then this is one of its slopes.
+
+        Parameters
+        ----------
+        name : {"a", "b", "x", "y", "cost"}
+            In the problem's masses, in the sources' or targets' points, or in each entry of the
+            cost. `Transport` keeps the masses' total, so there ``<a, gradient> = 0``.
+
+        Returns
+        -------
+        ndarray or scipy.sparse.csr_array
+            In the shape of what was named. For "cost" it is the plan, and sparse if the cost is.
+
+        Raises
+        ------
+        ValueError
+            For a barycenter, another name, or the points of a cost that is a matrix.
+
+        Examples
+        --------
+        Each point has half the mass and goes 3 to the right, so its slope is ``0.5 * 2 * -3``.
+
+        >>> problem = bo.Transport(None, None, bo.PointCloud([0, 1], [3, 4]), eta=0)
+        >>> bo.solve(problem).gradient("x").round(6)
+        array([[-3.],
+               [-3.]])
         """
         formulation = self._formulation
         if reason := formulation.why_no_gradient():
@@ -292,10 +433,34 @@ class Result(Front[Outcome]):
     def apply(
         self, values: ArrayLike, index: int | None = None, *, transpose: bool = False
     ) -> Floats:
-        """`plan(index, rounded=False) @ values`, or the same with the plan's transpose.
+        """``plan(index, rounded=False) @ values``, without building the plan.
 
-        The plan is not built. `values` has a row for each of its columns, or with `transpose` for
-        each of its rows, and may have channels. On a grid, its shape may stand for those rows.
+        Parameters
+        ----------
+        values : array_like
+            (k, ...), or (n, ...) with `transpose`. A grid's shape may stand for the first axis.
+        index : int, optional
+            As for `plan`.
+        transpose : bool, default False
+            Multiplies by the plan's transpose instead.
+
+        Returns
+        -------
+        ndarray
+            (n, ...), or (k, ...) with `transpose`; or in the grid's shape if `values` was.
+
+        Raises
+        ------
+        ValueError
+            If the result has no plan, or `values` has another shape or is not finite.
+
+        Examples
+        --------
+        Applied to ones, a plan gives its marginals.
+
+        >>> result = bo.solve(bo.Transport([3, 1], [2, 2], bo.Grid(2), eta=1))
+        >>> result.apply([1, 1]).round(4), result.apply([1, 1], transpose=True).round(4)
+        (array([0.75, 0.25]), array([0.5, 0.5]))
         """
         score, _, _, points = self._score_of(index)
         geometry, array = score.formulation.geometry, finite_copy(values, "values")
@@ -319,7 +484,32 @@ class Result(Front[Outcome]):
 
     @ignoring_float_errors
     def barycentric_map(self, index: int | None = None) -> Floats:
-        """Where each source point goes on average, (n, d). A point without mass stays put."""
+        """Where each source point goes, on average. A point that sends no mass stays put.
+
+        Parameters
+        ----------
+        index : int, optional
+            As for `plan`.
+
+        Returns
+        -------
+        ndarray
+            Of shape (n, d).
+
+        Raises
+        ------
+        ValueError
+            If the result has no plan, or the cost is a matrix, which has no points.
+
+        Examples
+        --------
+        The first point is shared between 2 and 4, and the second between 6 and 8.
+
+        >>> problem = bo.Transport(None, None, bo.PointCloud([0, 1], [2, 4, 6, 8]), eta=0)
+        >>> bo.solve(problem).barycentric_map().round(6)
+        array([[3.],
+               [7.]])
+        """
         geometry = self._embedded(index)
         score, plans, place, points = self._score_of(index)
         masses = np.zeros((score.formulation.geometry.shape[0], 1))
@@ -330,9 +520,34 @@ class Result(Front[Outcome]):
 
     @ignoring_float_errors
     def transform(self, points: ArrayLike, index: int | None = None) -> Floats:
-        """Where any points, (..., d), would go on average: `barycentric_map`, extended.
+        """Where any points would go, on average: `barycentric_map`, extended.
 
-        An exact plan has no such mean, and a point moves as the nearest source with mass does.
+        An exact plan has no such mean, so there a point moves as the nearest source with mass does.
+
+        Parameters
+        ----------
+        points : array_like
+            Of shape (..., d).
+        index : int, optional
+            As for `plan`.
+
+        Returns
+        -------
+        ndarray
+            In the shape of `points`.
+
+        Raises
+        ------
+        ValueError
+            As `barycentric_map` does, and for points of another dimension.
+
+        Examples
+        --------
+        Between the points -1 and 1 and themselves, the map is ``tanh(2 x / eta)``.
+
+        >>> result = bo.solve(bo.Transport(None, None, bo.PointCloud([-1, 1]), eta=2))
+        >>> print(f"{result.transform([[0.5]])[0, 0]:.4f} {np.tanh(0.5):.4f}")
+        0.4621 0.4621
         """
         geometry, (score, _, place, _) = self._embedded(index), self._score_of(index)
         array = maps.as_points(points, geometry.targets.shape[1])
@@ -346,7 +561,20 @@ class Result(Front[Outcome]):
         return mapped.reshape(np.shape(points))
 
     def to_dict(self) -> dict[str, Any]:
-        """Strict JSON: a number that is not finite becomes None."""
+        """The run's facts, measures, barycenter and potentials, as strict JSON.
+
+        Returns
+        -------
+        dict
+            Arrays become lists, and a number that is not finite becomes None. It holds neither the
+            plan nor the problem's data.
+
+        Examples
+        --------
+        >>> stored = bo.solve(bo.Transport([1], [1], [[7]], eta=0)).to_dict()
+        >>> stored["kind"], stored["status"], stored["transport_cost"]
+        ('transport', 'converged', 7.0)
+        """
         targeted = self._inner.facts.target.bounds
         measures = ("converged", "objective", "transport_cost", "residual", "gap", *targeted)
         return plain(
@@ -364,7 +592,21 @@ class Result(Front[Outcome]):
 
     @ignoring_float_errors
     def save(self, path: PathLike) -> None:
-        """Writes the result and its problem to one file, which `bench_ot.load` reads."""
+        """Writes the result and its problem to one file, which every later `load` reads.
+
+        Parameters
+        ----------
+        path : str or os.PathLike
+            The file, in NumPy's ``.npz`` format and without pickles. It is replaced whole or not at
+            all.
+
+        Examples
+        --------
+        >>> result = bo.solve(bo.make_problem("gaussians"))
+        >>> result.save("result.npz")
+        >>> np.allclose(bo.load("result.npz").barycenter, result.barycenter)
+        True
+        """
         from bench_ot._engine import archive
 
         archive.save(path, self.problem, [self._inner])

@@ -25,7 +25,28 @@ OUR_CANDIDATES, MOST_CANDIDATES = 5, 1000
 
 
 class Tuning:
-    """`solver` has the best options. `table` has a row for each candidate, in the order given."""
+    """What `tune` returns.
+
+    Attributes
+    ----------
+    solver : object
+        The solver with the best options, for `solve` or `compare`.
+    options : dict
+        Those options.
+    table : pandas.DataFrame
+        A row for each candidate, in the order given: its options, its geometric mean of passes or
+        of seconds, and how many problems it solved.
+
+    Examples
+    --------
+    >>> tuning = bo.tune("sinkhorn", "squares:size=8", omega=[0.5, 1.0])
+    >>> tuning.options, tuning.solver.omega
+    ({'omega': 1.0}, 1.0)
+    >>> tuning.table[["omega", "solved"]]
+       omega solved
+    0    0.5    1/1
+    1    1.0    1/1
+    """
 
     def __init__(self, solver: Any, options: dict[str, Any], table: "pd.DataFrame") -> None:
         self.solver, self.options, self.table = solver, options, table
@@ -106,11 +127,39 @@ def _costs(outcomes: Sequence[Outcome], unit: str) -> list[float]:
 
 @ignoring_float_errors
 def tune(solver: Any, problems: Any = None, **candidates: Any) -> Tuning:
-    """Finds a solver's best options, as in `tune(MySolver, step=[0.1, 0.3, 1, 3, 10])`.
+    """Finds a solver's best options, by the protocol that set the defaults of ours.
 
-    Every combination runs on the training problems that it accepts, or on `problems` (problems, or
-    families' names). The best has the least geometric mean of passes, or of seconds if it shows no
-    passes. Without candidates, a built-in solver gets those that its default was chosen from.
+    Every combination runs on one thread to residual 1e-4, or at eta = 0 to a gap of 5e-3, within
+    4,000 passes and a minute. The best has the least geometric mean of passes, or of seconds if the
+    solver shows no passes. A miss costs the budget times how far it fell short.
+
+    Parameters
+    ----------
+    solver : str, class or object
+        As for `solve`.
+    problems : problem, str or list of them, optional
+        Problems, or families' names. By default, the training problems that it accepts.
+    **candidates
+        The values to try for each option. Without any, a built-in solver gets those that its
+        default was chosen from.
+
+    Returns
+    -------
+    Tuning
+        The best options, and every candidate's score.
+
+    Raises
+    ------
+    ValueError
+        If there are no candidates or over 1,000, the solver accepts none of the problems, or no
+        candidate gives an answer.
+
+    Examples
+    --------
+    Over-relaxed steps beat plain ones.
+
+    >>> bo.tune("sinkhorn-relaxed", "squares:size=8", omega=[1.0, 1.5]).options
+    {'omega': 1.5}
     """
     import pandas as pd
 

@@ -288,10 +288,28 @@ def checked_points(values: ArrayLike, name: str, metric: str) -> Floats:
 
 
 class PointCloud(Cost, geometry=CloudGeometry):
-    """The cost from points `x` (n x d) to points `y` (k x d, by default `x`).
+    """The cost between two sets of points, computed as it is needed.
 
-    `metric` is "sqeuclidean", "euclidean", "cityblock", "chebyshev" or "cosine" (one less the
-    cosine of the angle between two points).
+    Parameters
+    ----------
+    x : array_like
+        The sources, (n, d), or (n,) on a line.
+    y : array_like, optional
+        The targets, (k, d). By default `x`.
+    metric : {"sqeuclidean", "euclidean", "cityblock", "chebyshev", "cosine"}
+        The cost between two points. "cosine" is one less the cosine of the angle between them.
+
+    Raises
+    ------
+    ValueError
+        For an unknown metric, no points, different dimensions, coordinates that are not finite or
+        whose squares could overflow, or a point at the origin under "cosine".
+
+    Examples
+    --------
+    >>> cloud = bo.PointCloud([[0, 0]], [[3, 4], [5, 12]], metric="euclidean")
+    >>> cloud.block(0, 1)
+    array([[ 5., 13.]])
     """
 
     _inner: CloudGeometry
@@ -310,14 +328,17 @@ class PointCloud(Cost, geometry=CloudGeometry):
 
     @property
     def x(self) -> Floats:
+        """The sources, (n, d)."""
         self._note_reading()
         return self._inner.sources
 
     @property
     def y(self) -> Floats:
+        """The targets, (k, d)."""
         self._note_reading()
         return self._inner.targets
 
     @property
     def metric(self) -> str:
+        """The metric's name."""
         return self._inner.metric

@@ -45,7 +45,31 @@ class Cost(Front[Geometry]):
         return self._inner.range
 
     def block(self, start: int, stop: int, index: int = 0) -> Floats:
-        """Rows start to stop of input `index`'s cost, as an array."""
+        """Some rows of the cost, as an array.
+
+        Parameters
+        ----------
+        start, stop : int
+            The first row, and the one after the last.
+        index : int, default 0
+            The input, if each has a cost of its own.
+
+        Returns
+        -------
+        ndarray
+            Of shape (stop - start, k).
+
+        Raises
+        ------
+        ValueError
+            If there are no such rows, or there is no such cost.
+
+        Examples
+        --------
+        >>> bo.Grid(4, spacing=1).block(0, 2)
+        array([[0., 1., 4., 9.],
+               [1., 0., 1., 4.]])
+        """
         n, matrices = self._inner.shape[0], self._inner.matrices
         if not (0 <= start <= stop <= n and index >= 0):
             raise ValueError(f"rows {start} to {stop} are not among the {n} rows")
@@ -56,7 +80,30 @@ class Cost(Front[Geometry]):
 
     @ignoring_float_errors
     def softmin(self, potentials: ArrayLike, eta: float, axis: int = 1) -> Floats:
-        """-eta ln sum exp((potentials - cost) / eta) along an axis; at eta 0, the minimum."""
+        """The soft minimum of the cost less the potentials, along an axis. Provisional.
+
+        Parameters
+        ----------
+        potentials : array_like
+            In the cost's units: (k,), or (m, k) for several at once. With ``axis=0``, n for k.
+        eta : float
+            The softness. At 0 it is the minimum.
+        axis : {1, 0}
+            1 gives a value for each row, and 0 for each column.
+
+        Returns
+        -------
+        ndarray
+            ``-eta ln sum exp((potentials - C) / eta)``: (m, n), or (m, k) with ``axis=0``.
+
+        Examples
+        --------
+        >>> line = bo.PointCloud([0], [1, 2])
+        >>> line.softmin([0, 0], eta=0)
+        array([[1.]])
+        >>> print(f"{line.softmin([1, 4], eta=1)[0, 0]:.4f} {-np.log(2):.4f}")
+        -0.6931 -0.6931
+        """
         self._note_reading()
         geometry = self._inner if axis == 1 else self._inner.transposed()
         g = _vectors(geometry, potentials, 1)
@@ -66,7 +113,32 @@ class Cost(Front[Geometry]):
 
     @ignoring_float_errors
     def sweep(self, potentials: ArrayLike, masses: ArrayLike, eta: float) -> tuple[Floats, Floats]:
-        """The log-sum of each row that has mass, and the log column sums of the Gibbs plan."""
+        """One pass: spreads each row's mass by ``exp((potentials - C) / eta)``. Provisional.
+
+        Parameters
+        ----------
+        potentials : array_like
+            The columns', in the cost's units: (k,), or (m, k) for several at once.
+        masses : array_like
+            The rows': (n,) or (m, n).
+        eta : float
+            Positive, and in the cost's units.
+
+        Returns
+        -------
+        row_lse : ndarray
+            ``ln sum_j exp((potentials_j - C_ij) / eta)``, (m, n), for the rows that have mass.
+        log_columns : ndarray
+            The logarithm of what each column receives, (m, k).
+
+        Examples
+        --------
+        A column whose potential is higher by ``eta ln 3`` gets three times as much.
+
+        >>> _, log_columns = bo.PointCloud([0], [-1, 1]).sweep([0, np.log(3)], [8], eta=1)
+        >>> np.exp(log_columns).round(6)
+        array([[2., 6.]])
+        """
         self._note_reading()
         g, mu = _vectors(self._inner, potentials, 1), _vectors(self._inner, masses, 0)
         if len(g) != len(mu):

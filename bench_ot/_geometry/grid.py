@@ -21,10 +21,33 @@ GEOMETRIES = {
 
 
 class Grid(Cost, geometry=GridGeometry):
-    """The cost between the points of a grid with any number of axes, in row-major order.
+    """The cost between the points of a regular grid, for histograms, images and volumes.
 
-    `metric` is "sqeuclidean", "cityblock", "euclidean" or "chebyshev". `spacing` is one number or
-    one for each axis; by default the longest side has length 1.
+    The points are numbered in row-major order. No matrix is stored.
+
+    Parameters
+    ----------
+    shape : int or sequence of int
+        The number of points along each axis.
+    metric : {"sqeuclidean", "cityblock", "euclidean", "chebyshev"}
+        The cost between two points. The last two are far slower on a large grid.
+    spacing : float or sequence of float, optional
+        The distance between neighbours, or one for each axis. By default the longest side has
+        length 1, and cells are square.
+
+    Raises
+    ------
+    ValueError
+        For an unknown metric, a side or a spacing that is not positive, or a grid too large to
+        solve on in the memory available.
+
+    Examples
+    --------
+    Opposite corners are 1 and 0.5 apart along the axes.
+
+    >>> grid = bo.Grid((5, 3))
+    >>> grid.spacing, grid.range
+    ((0.25, 0.25), (0.0, 1.25))
     """
 
     _inner: GridGeometry
@@ -56,12 +79,15 @@ class Grid(Cost, geometry=GridGeometry):
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """The number of points along each axis."""
         return self._inner.sides
 
     @property
     def metric(self) -> str:
+        """The metric's name."""
         return self._inner.metric
 
     @property
     def spacing(self) -> tuple[float, ...]:
+        """The distance between neighbours along each axis."""
         return self._inner.spacing

@@ -106,11 +106,40 @@ class BarycenterFormulation(Balanced):
 
 
 class Barycenter(Problem, formulation=BarycenterFormulation):
-    """Minimise sum_a w_a (<C_a, X_a> + eta <X_a, ln X_a>) over plans with a common column sum.
+    """The measure that is cheapest to reach from several others, on given points.
 
-    `measures` holds one input a row, flat or in the grid's shape. `cost` is an n x k array, a
-    SciPy sparse matrix, a `Grid` or a `PointCloud`; or a list, with one for each input, which are
-    not grids. Each measure, and the weights, are normalised to 1.
+    Over the barycenter q, and plans ``X_a >= 0`` with row sums ``measures[a]`` and column sums q,
+    minimise::
+
+        sum_a w_a (<C_a, X_a> + eta <X_a, ln X_a>)
+
+    Parameters
+    ----------
+    measures : array_like or list of array_like
+        The masses of the m inputs, one input a row, flat or in a grid's shape. Each is divided by
+        its total.
+    cost : array_like, SciPy sparse matrix, Grid, PointCloud, or list
+        As for `Transport`, from an input's n points to the barycenter's k. A list has one cost for
+        each input: all arrays, all sparse matrices, or all clouds with the same `y`.
+    eta : float
+        The strength of the entropic term, in the cost's units. It blurs q; 0 is exact.
+    weights : array_like, optional
+        The m weights w, which are divided by their total. Equal by default.
+
+    Raises
+    ------
+    ValueError
+        For what `Transport` refuses, different totals aside, and for weights that are negative, all
+        zero, or not one for each input.
+
+    Examples
+    --------
+    Between a pile at 0 and one three times as important at 4, the barycenter is a pile at 3.
+
+    >>> piles = [[1, 0, 0, 0, 0], [0, 0, 0, 0, 1]]
+    >>> problem = bo.Barycenter(piles, bo.Grid(5), eta=0, weights=[1, 3])
+    >>> bo.solve(problem).barycenter.round(6)
+    array([0., 0., 0., 1., 0.])
     """
 
     @ignoring_float_errors
@@ -121,8 +150,10 @@ class Barycenter(Problem, formulation=BarycenterFormulation):
 
     @property
     def measures(self) -> tuple[Floats, ...]:
+        """The masses of each input, with a total of 1."""
         return self._inner.measures
 
     @property
     def weights(self) -> Floats:
+        """The inputs' weights, (m,), with a total of 1."""
         return self._inner.weights

@@ -98,8 +98,40 @@ class DebiasedFormulation(BarycenterFormulation):
 class DebiasedBarycenter(Barycenter, formulation=DebiasedFormulation):
     """The barycenter without the entropic blur (Janati, Cuturi and Gramfort, 2020).
 
-    Minimises sum_a w_a OT(mu_a, nu) - OT(nu, nu) / 2, where OT is the entropic cost. The inputs
-    and the barycenter lie on the same points, under one symmetric, finite cost.
+    With OT the optimum of `Transport`, minimise over q::
+
+        sum_a w_a OT(measures[a], q) - OT(q, q) / 2
+
+    Its result has no gap, and `tol` does not bound detail that is finer than the blur:
+    see docs/guide.md.
+
+    Parameters
+    ----------
+    measures : array_like or list of array_like
+        As for `Barycenter`.
+    cost : array_like, Grid or PointCloud
+        One finite, symmetric cost: the inputs and the barycenter lie on the same points.
+    eta : float
+        Positive, and in the cost's units.
+    weights : array_like, optional
+        As for `Barycenter`.
+
+    Raises
+    ------
+    ValueError
+        For what `Barycenter` refuses, for eta = 0, and for any other cost.
+
+    Examples
+    --------
+    Two Gaussians of variance 4 keep it, where `Barycenter` would add eta / 2.
+
+    >>> x = np.arange(41)
+    >>> bumps = np.exp(-((x - [[15], [25]]) ** 2) / 8)
+    >>> for kind in bo.DebiasedBarycenter, bo.Barycenter:
+    ...     q = bo.solve(kind(bumps, bo.Grid(41, spacing=1), eta=6)).barycenter
+    ...     print(f"mean {q @ x:.1f}, variance {q @ (x - 20) ** 2:.1f}")
+    mean 20.0, variance 4.0
+    mean 20.0, variance 7.0
     """
 
     @ignoring_float_errors

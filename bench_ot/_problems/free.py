@@ -198,13 +198,44 @@ class FreeFormulation(Formulation):
 
 
 class FreeBarycenter(Problem, formulation=FreeFormulation):
-    """Minimise sum_a w_a (<C_a, X_a> + eta <X_a, ln X_a>) over the plans and `size` points.
+    """The barycenter of point clouds, on points that are found for it.
 
-    `clouds` holds an (n_a, d) array for each input, `masses` the masses of its points, and C_a is
-    the squared distance from those to the barycenter's points, which have equal masses.
+    Over `size` points of equal mass, and plans X_a from each cloud onto them, minimise::
 
-    The problem is not convex. A converged result is a stationary point: the plans are optimal for
-    its `support`, and each of those points is the mean of what is sent to it.
+        sum_a w_a (<C_a, X_a> + eta <X_a, ln X_a>)
+
+    C_a is the squared distance from cloud a to those points, which `Result.support` gives. The
+    problem is not convex, so a converged result is only stationary: the plans are optimal for the
+    points, and each point is the mean of what is sent to it. The member `cost` leads to the points
+    where solvers start.
+
+    Parameters
+    ----------
+    clouds : list of array_like
+        Each input's points, (n_a, d), or (n_a,) on a line.
+    size : int
+        How many points the barycenter has.
+    eta : float
+        Positive, and a squared distance. It draws the points together.
+    masses : list, optional
+        For each cloud, its points' masses (n_a,), or None for equal ones. Each is divided by its
+        total.
+    weights : array_like, optional
+        As for `Barycenter`.
+
+    Raises
+    ------
+    ValueError
+        For eta = 0, clouds of different dimensions, points that are not finite, or masses or
+        weights that `Barycenter` would refuse.
+
+    Examples
+    --------
+    On a line, the barycenter averages the inputs' sorted points.
+
+    >>> problem = bo.FreeBarycenter([[0, 10], [16, 2]], size=2, eta=1)
+    >>> np.sort(bo.solve(problem).support.ravel()).round(3)
+    array([ 1., 13.])
     """
 
     _inner: FreeFormulation
@@ -223,16 +254,20 @@ class FreeBarycenter(Problem, formulation=FreeFormulation):
 
     @property
     def clouds(self) -> tuple[Floats, ...]:
+        """Each input's points, (n_a, d)."""
         return tuple(self._inner.clouds)
 
     @property
     def size(self) -> int:
+        """How many points the barycenter has."""
         return self._inner.size
 
     @property
     def masses(self) -> tuple[Floats, ...]:
+        """The masses of each input's points, with a total of 1."""
         return self._inner.measures
 
     @property
     def weights(self) -> Floats:
+        """The inputs' weights, (m,), with a total of 1."""
         return self._inner.weights

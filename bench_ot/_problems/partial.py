@@ -256,10 +256,39 @@ class PartialFormulation(Relaxed):
 
 
 class PartialTransport(Problem, formulation=PartialFormulation):
-    """Minimise <C, X> + eta <X, ln X> over plans X that move exactly `mass`, with row sums of at
-    most `a` and column sums of at most `b`.
+    """The cheapest way to move a given amount of mass, and leave the rest.
 
-    `eta` may be 0. The masses are not normalised; None stands for equal ones with a total of 1.
+    Over plans ``X >= 0`` with the total `mass`, row sums of at most `a` and column sums of at most
+    `b`, minimise::
+
+        <C, X> + eta <X, ln X>
+
+    Parameters
+    ----------
+    a, b : array_like or None
+        The most that each source can give and each target take. They keep their totals. None
+        stands for equal masses with a total of 1.
+    cost : array_like, SciPy sparse matrix, Grid or PointCloud
+        As for `Transport`.
+    eta : float
+        The strength of the entropic term, in the cost's units. 0 is exact.
+    mass : float
+        How much to move, in the units of `a` and `b`. Positive.
+
+    Raises
+    ------
+    ValueError
+        If a side has less than `mass` on its points that have an allowed pair, or for masses or
+        costs that are malformed as in `Transport`.
+
+    Examples
+    --------
+    The cheapest pair is filled first, and the next takes what remains.
+
+    >>> problem = bo.PartialTransport([2, 2], [2, 2], [[1, 9], [9, 4]], eta=0, mass=3)
+    >>> bo.solve(problem).plan().round(6)
+    array([[2., 0.],
+           [0., 1.]])
     """
 
     _inner: PartialFormulation
@@ -272,12 +301,15 @@ class PartialTransport(Problem, formulation=PartialFormulation):
 
     @property
     def a(self) -> Floats:
+        """The sources' masses, as given."""
         return self._inner.a
 
     @property
     def b(self) -> Floats:
+        """The targets' masses, as given."""
         return self._inner.b
 
     @property
     def mass(self) -> float:
+        """How much is moved."""
         return self._inner.mass

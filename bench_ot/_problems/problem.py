@@ -27,10 +27,12 @@ class Problem(Front[Formulation]):
 
     @property
     def eta(self) -> float:
+        """The strength of the entropic term, in the cost's units."""
         return self._inner.eta
 
     @property
     def cost(self) -> Cost:
+        """The cost, with `range` and `block` as a `Grid` has them, even if it was a matrix."""
         return self._inner.cost
 
     def __repr__(self) -> str:

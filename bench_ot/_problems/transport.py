@@ -94,11 +94,43 @@ class TransportFormulation(Balanced):
 
 
 class Transport(Problem, formulation=TransportFormulation):
-    """Minimise <C, X> + eta <X, ln X> over plans X with row sums `a` and column sums `b`.
+    """The cheapest way to move one measure onto another.
 
-    `cost` is an n x k array, a SciPy sparse matrix, a `Grid` or a `PointCloud`, and `eta` is in the
-    cost's units. The masses must have the same total, and are normalised to 1. None stands for
-    equal masses.
+    Over plans ``X >= 0`` with row sums `a` and column sums `b`, minimise::
+
+        <C, X> + eta <X, ln X>
+
+    Parameters
+    ----------
+    a, b : array_like or None
+        The masses of the n sources and the k targets, flat or in a grid's shape. Each is divided
+        by its total. If both are given, those must agree to a relative 1e-5. None stands for equal
+        masses.
+    cost : array_like, SciPy sparse matrix, Grid or PointCloud
+        C, of shape (n, k). An entry that is ``+inf``, or absent from a sparse matrix, forbids a
+        pair.
+    eta : float
+        The strength of the entropic term, in the cost's units. 0 is exact transport.
+
+    Raises
+    ------
+    ValueError
+        For NaN, a cost of ``-inf``, a negative mass or eta, an empty measure, shapes or totals that
+        disagree, or mass with no allowed pair.
+
+    See Also
+    --------
+    UnbalancedTransport, PartialTransport : For totals that differ.
+
+    Examples
+    --------
+    Of two equal piles at cost 1 from each other, the share ``1 / (1 + exp(1 / eta))`` crosses over.
+
+    >>> problem = bo.Transport([5, 5], [5, 5], [[0, 1], [1, 0]], eta=0.5)
+    >>> problem.a
+    array([0.5, 0.5])
+    >>> print(f"{bo.solve(problem).transport_cost:.4f} {1 / (1 + np.exp(2)):.4f}")
+    0.1192 0.1192
     """
 
     _inner: TransportFormulation
@@ -109,8 +141,10 @@ class Transport(Problem, formulation=TransportFormulation):
 
     @property
     def a(self) -> Floats:
+        """The sources' masses, with a total of 1."""
         return self._inner.a
 
     @property
     def b(self) -> Floats:
+        """The targets' masses, with a total of 1."""
         return self._inner.b

@@ -235,11 +235,38 @@ class UnbalancedFormulation(Penalised):
 
 
 class UnbalancedTransport(Problem, formulation=UnbalancedFormulation):
-    """Minimise <C, X> + eta KL(X | a x b) + rho_a KL(X 1 | a) + rho_b KL(X' 1 | b).
+    """Transport that may create and destroy mass, at a price.
 
-    KL(p | q) is the sum of p ln(p / q) - p + q. `rho` is a number or the pair (rho_a, rho_b), in
-    the cost's units, and inf makes a side exact. Mass is rather destroyed than moved at a cost far
-    above rho. The masses are not normalised; None stands for equal ones with a total of 1.
+    With ``KL(p | q)`` the sum of ``p ln(p / q) - p + q``, minimise over plans ``X >= 0``::
+
+        <C, X> + eta KL(X | a x b) + rho_a KL(X 1 | a) + rho_b KL(X' 1 | b)
+
+    Parameters
+    ----------
+    a, b : array_like or None
+        The masses of the sources and the targets, which keep their totals. None stands for equal
+        masses with a total of 1.
+    cost : array_like, SciPy sparse matrix, Grid or PointCloud
+        As for `Transport`.
+    eta : float
+        Positive, and in the cost's units.
+    rho : float or (float, float)
+        The price, or the pair (rho_a, rho_b), in the cost's units. Mass is destroyed rather than
+        moved at a cost far above it. ``inf`` makes a side exact.
+
+    Raises
+    ------
+    ValueError
+        If eta or a rho is not positive, if both sides are exact and their totals differ, or for
+        masses or costs that are malformed as in `Transport`. docs/unbalanced.md has the limits.
+
+    Examples
+    --------
+    Of two unit masses at cost c, the share ``exp(-c / (eta + 2 rho))`` is moved.
+
+    >>> problem = bo.UnbalancedTransport([1], [1], [[3]], eta=1, rho=1)
+    >>> print(f"{bo.solve(problem).plan().sum():.4f} {np.exp(-1):.4f}")
+    0.3679 0.3679
     """
 
     _inner: UnbalancedFormulation
@@ -252,12 +279,15 @@ class UnbalancedTransport(Problem, formulation=UnbalancedFormulation):
 
     @property
     def a(self) -> Floats:
+        """The sources' masses, as given."""
         return self._inner.a.given
 
     @property
     def b(self) -> Floats:
+        """The targets' masses, as given."""
         return self._inner.b.given
 
     @property
     def rho(self) -> tuple[float, float]:
+        """The pair (rho_a, rho_b)."""
         return self._inner.rho.rows, self._inner.rho.columns

@@ -289,11 +289,41 @@ class UnbalancedBarycenterFormulation(Penalised):
 
 
 class UnbalancedBarycenter(Problem, formulation=UnbalancedBarycenterFormulation):
-    """Minimise sum_a w_a (<C, X_a> + eta <X_a, ln X_a - 1> + rho KL(X_a 1 | mu_a)
-    + rho KL(X_a' 1 | q)) over the plans and the barycenter q.
+    """The barycenter of measures whose totals differ.
 
-    `measures` and `cost` are as for `Barycenter`, but only the weights are normalised. `rho` is a
-    number, or a pair for the inputs' side and the barycenter's; inf makes a side exact.
+    With KL as in `UnbalancedTransport`, minimise over the barycenter q and plans ``X_a >= 0``::
+
+        sum_a w_a (<C_a, X_a> + eta <X_a, ln X_a - 1>
+                   + rho_in KL(X_a 1 | measures[a]) + rho_out KL(X_a' 1 | q))
+
+    Parameters
+    ----------
+    measures : array_like or list of array_like
+        As for `Barycenter`, but they keep their totals.
+    cost : array_like, SciPy sparse matrix, Grid, PointCloud, or list
+        As for `Barycenter`.
+    eta : float
+        Positive, and in the cost's units.
+    rho : float or (float, float)
+        The price of creating or destroying mass, or the pair (rho_in, rho_out), in the cost's
+        units. ``inf`` makes a side exact.
+    weights : array_like, optional
+        As for `Barycenter`.
+
+    Raises
+    ------
+    ValueError
+        If eta or a rho is not positive, if both sides are exact and the totals differ, or for
+        arguments that are malformed as in `Barycenter`.
+
+    Examples
+    --------
+    If the inputs' side is exact, the barycenter's total is the mean of theirs.
+
+    >>> piles = [[2, 0, 0], [0, 0, 6]]
+    >>> problem = bo.UnbalancedBarycenter(piles, bo.Grid(3), eta=0.1, rho=(np.inf, 1))
+    >>> print(f"{bo.solve(problem).barycenter.sum():.3f}")
+    4.000
     """
 
     _inner: UnbalancedBarycenterFormulation
@@ -306,12 +336,15 @@ class UnbalancedBarycenter(Problem, formulation=UnbalancedBarycenterFormulation)
 
     @property
     def measures(self) -> tuple[Floats, ...]:
+        """The masses of each input, as given."""
         return self._inner.measures
 
     @property
     def weights(self) -> Floats:
+        """The inputs' weights, (m,), with a total of 1."""
         return self._inner.weights
 
     @property
     def rho(self) -> tuple[float, float]:
+        """The pair (rho_in, rho_out)."""
         return self._inner.rho.rows, self._inner.rho.columns

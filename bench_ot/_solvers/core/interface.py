@@ -11,19 +11,82 @@ from bench_ot._solvers.core.task import Task
 
 
 class Solver:
-    """Frozen options, and a way to start a run. Subclassing is optional: `start` is enough.
+    """A base for your own solver. It is optional: any object with `start` will do.
 
-    A solver that cannot pause has `run(task, rng, iterations)` instead, which returns one iterate.
+    A dataclass's fields are its options, and `name` is what tables call it. A solver that cannot
+    pause has ``run(task, rng, iterations)`` instead, which returns one `Iterate`.
+    docs/adding-a-solver.md has the whole contract.
+
+    Attributes
+    ----------
+    kinds : tuple of str
+        The problems that it solves: by default "transport" and "barycenter". The others are
+        "debiased", "free", "unbalanced", "partial" and "unbalanced-barycenter".
+
+    Examples
+    --------
+    >>> class Plain(bo.Solver):
+    ...     name, kinds = "plain", ("transport",)
+    ...
+    ...     def start(self, task, rng):
+    ...         point = task.sweep(task.v0)
+    ...         while True:
+    ...             yield task.iterate(point)
+    ...             point = task.sweep(point.v + point.step)
+    >>> result = bo.solve(bo.Transport([1, 3], [2, 2], bo.Grid(2), eta=1), Plain())
+    >>> result.solver, result.plan().sum(axis=0).round(4)
+    ('plain', array([0.5, 0.5]))
     """
 
     name: ClassVar[str]
     kinds: ClassVar[tuple[str, ...]] = BOTH
-    """The problems that it solves, among "transport", "barycenter", "debiased" and "free"."""
 
     def declines(self, problem: Problem) -> str | None:
-        """The reason not to attempt a problem of one of its kinds, if there is one."""
+        """The reason not to attempt a problem of one of its kinds. By default there is none.
+
+        Parameters
+        ----------
+        problem : problem
+            As the user stated it.
+
+        Returns
+        -------
+        str or None
+            The reason, which becomes the result's message, or None to accept.
+
+        Examples
+        --------
+        >>> class Smooth(bo.Solver):
+        ...     def declines(self, problem):
+        ...         return "it needs a positive eta" if problem.eta == 0 else None
+        >>> print(Smooth().declines(bo.Transport(None, None, bo.Grid(2), eta=0)))
+        it needs a positive eta
+        """
         return None
 
     def start(self, task: Task, rng: np.random.Generator) -> Run:
-        """A generator that does a little work and yields its iterate, for as long as asked."""
+        """Begins a run. Write it as a generator: the driver owns the budget and says when to stop.
+
+        Parameters
+        ----------
+        task : object
+            The problem and the operations on it, which docs/adding-a-solver.md lists.
+        rng : numpy.random.Generator
+            The only source of random numbers that a solver may use.
+
+        Yields
+        ------
+        Iterate
+            The answer so far, after each little piece of work.
+
+        Examples
+        --------
+        From a measure to itself on two points, potentials of 0 are already optimal.
+
+        >>> class Zero(bo.Solver):
+        ...     def start(self, task, rng):
+        ...         yield bo.Iterate(potentials=np.zeros(task.k))
+        >>> bo.solve(bo.Transport(None, None, bo.Grid(2), eta=1), Zero()).status
+        'converged'
+        """
         raise NotImplementedError

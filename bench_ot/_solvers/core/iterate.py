@@ -10,15 +10,30 @@ from bench_ot._support.arrays import Floats
 
 @dataclass(frozen=True, kw_only=True)
 class Iterate:
-    """A solver's answer so far, on the task's points. It holds any of:
+    """What a solver yields: its answer so far, on the task's points.
 
-    potentials: column potentials in cost units, (m, k); for transport also (k,).
-    plans: one n x k array for each input, or one SciPy sparse matrix.
-    barycenter: (k,).
-    support: (k, d), beside the potentials, if the problem's support is free.
+    Parameters
+    ----------
+    potentials : ndarray, optional
+        The column potentials in cost units, (m, k); for transport also (k,).
+    plans : sequence, optional
+        An (n, k) array or a SciPy sparse matrix for each input.
+    barycenter : ndarray, optional
+        Its masses, (k,).
+    support : ndarray, optional
+        A free barycenter's points, (k, d), beside its potentials.
+    estimate : float, optional
+        The solver's own idea of the residual. It only decides when the referee is asked.
 
-    `estimate` is the solver's own idea of the residual. It only tells the driver when to ask
-    the referee.
+    Examples
+    --------
+    If every pair costs the same, the product of the masses is optimal.
+
+    >>> class Product:
+    ...     def start(self, task, rng):
+    ...         yield bo.Iterate(plans=[np.outer(task.mu[0], task.beta)])
+    >>> bo.solve(bo.Transport([1, 3], [2, 2], np.ones((2, 2)), eta=1), Product()).status
+    'converged'
     """
 
     potentials: Floats | None = None

@@ -37,9 +37,47 @@ def _iterate(line: str, folder: Path, task: Task) -> Iterate:
 
 @dataclass(frozen=True)
 class Program:
-    """Runs `command`, with a folder that holds the problem as its last argument.
+    """A solver that is a program in any language.
 
-    The command is split into words as a shell would, but no shell runs it.
+    It gets a folder that holds the problem as its last argument, and talks in lines on standard
+    input and output. docs/adding-a-solver.md has the files and the words.
+
+    Parameters
+    ----------
+    command : str
+        It is split into words as a shell would, but no shell runs it.
+
+    Attributes
+    ----------
+    name : str
+        "program", which tables show before the command.
+
+    Raises
+    ------
+    ValueError
+        If the command is empty, or is not text.
+
+    Examples
+    --------
+    Sinkhorn's method as a program, on the example of `Transport`.
+
+    >>> import shlex, sys
+    >>> source = '''
+    ... import os, sys, numpy as np
+    ... os.chdir(sys.argv[1])
+    ... eta = float(dict(line.split() for line in open("problem.txt"))["eta"])
+    ... a, b, cost = map(np.fromfile, ["mu", "beta", "cost"])
+    ... kernel, v = np.exp(-cost.reshape(len(a), -1) / eta), np.ones(len(b))
+    ... print("ready", flush=True)
+    ... for step in sys.stdin:
+    ...     v = b / (a / (kernel @ v) @ kernel)
+    ...     (eta * np.log(v)).tofile("potentials")
+    ...     print("potentials", flush=True)
+    ... '''
+    >>> program = bo.Program(shlex.join([sys.executable, "-c", source]))
+    >>> result = bo.solve(bo.Transport(None, None, [[0, 1], [1, 0]], eta=0.5), program)
+    >>> print(f"{result.transport_cost:.4f} {1 / (1 + np.exp(2)):.4f}")
+    0.1192 0.1192
     """
 
     name = "program"
@@ -50,6 +88,27 @@ class Program:
             raise ValueError(f"a program's command must be some text, not {self.command!r}")
 
     def start(self, task: Task, rng: np.random.Generator) -> Run:
+        """Starts the program, and kills it when the run ends. `solve` and `compare` call this.
+
+        Parameters
+        ----------
+        task : object
+            What is written to the folder.
+        rng : numpy.random.Generator
+            Draws the program's seed.
+
+        Yields
+        ------
+        Iterate
+            The files that the program names after each step.
+
+        Examples
+        --------
+        >>> shy = bo.Program("sh -c 'echo declined not today'")
+        >>> runs = bo.compare(bo.Transport(None, None, bo.Grid(2), eta=1), [shy]).results
+        >>> runs[0].status, runs[0].message
+        ('declined', 'not today')
+        """
         with contextlib.ExitStack() as opened:
             with task.off_the_clock(), deadline.within(LONGEST_START):
                 folder = Path(opened.enter_context(tempfile.TemporaryDirectory(prefix="bench-ot-")))

@@ -20,12 +20,54 @@ def pdasgd(
     inner_steps: int | None = None,
     seed: int = 0,
 ) -> tuple[Floats, Floats]:
-    """Solves min f(x) subject to A x = b, whose dual to minimise is the mean of h smooth terms.
+    """PDASGD (Xie, Luo and Huo's Algorithm 1) for any linearly constrained problem.
 
-    `gradient(i, lam)` is term i's gradient and `smoothness[i]` its Lipschitz constant;
-    `primal(lam)` minimises the Lagrangian. Runs exactly `epochs` epochs of `inner_steps` steps
-    (by default h) from the multipliers `start`, and returns the averaged primal point and the
-    last snapshot of the multipliers. It has no stopping test: check A x - b yourself.
+    Minimises f(x) subject to ``A x = b``, where the dual to minimise is the mean of h smooth terms.
+    It has no stopping test: check ``A x - b`` yourself. For transport, give its name to `solve`.
+
+    Parameters
+    ----------
+    gradient : callable
+        ``gradient(i, lam)`` is term i's gradient at the multipliers, in their shape.
+    smoothness : array_like
+        The Lipschitz constant of each term's gradient, (h,). Terms are drawn in proportion.
+    primal : callable
+        ``primal(lam)`` is the x that minimises the Lagrangian.
+    start : array_like
+        The first multipliers.
+    epochs : int
+        How many epochs to run.
+    inner_steps : int, optional
+        The steps in an epoch; h by default.
+    seed : int, default 0
+        For the draws.
+
+    Returns
+    -------
+    x : ndarray
+        The averaged primal point.
+    multipliers : ndarray
+        Their last snapshot.
+
+    Raises
+    ------
+    ValueError
+        If a constant is not positive, a gradient has another shape, or the iterates overflow.
+
+    Examples
+    --------
+    The x of least norm with ``x_0 + 2 x_1 = 5`` is (1, 2).
+
+    >>> row = np.array([1.0, 2.0])
+    >>> x, _ = bo.pdasgd(
+    ...     gradient=lambda i, lam: 2 * row[i] ** 2 * lam - 5,
+    ...     smoothness=2 * row**2,
+    ...     primal=lambda lam: row * lam,
+    ...     start=[0.0],
+    ...     epochs=300,
+    ... )
+    >>> x.round(2)
+    array([1., 2.])
     """
     constants = finite_copy(smoothness, "smoothness")
     if constants.ndim != 1 or constants.size == 0:
