@@ -65,6 +65,19 @@ def test_a_page_quotes_its_example_file(example, page):
     assert (ROOT / "docs/examples" / example).read_text() in (ROOT / "docs" / page).read_text()
 
 
+def test_the_tutorials_pictures_are_those_that_its_script_draws(tmp_path):
+    runpy.run_path(str(ROOT / "docs/draw_tutorial.py"))["draw"](tmp_path)
+    shown = re.findall(r"\]\(images/(.*?)\)", (ROOT / "docs/tutorial.md").read_text())
+    assert sorted(shown) == sorted(path.name for path in tmp_path.iterdir())
+    for name in shown:
+        # Coarsely, since fonts and layout differ a little between releases of Matplotlib.
+        drawn, kept = (
+            np.asarray(Image.open(folder / name).convert("L").resize((8, 3)), float)
+            for folder in (tmp_path, ROOT / "docs/images")
+        )
+        assert np.abs(drawn - kept).max() < 8, name
+
+
 def test_the_colour_transfer_takes_on_the_palettes_colours():
     example = runpy.run_path(str(ROOT / "docs/examples/colour_transfer.py"))
     source, palette = example["data"].astronaut()[::8, ::8], example["data"].coffee()[::8, ::8]
