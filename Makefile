@@ -13,10 +13,15 @@ SOURCES := pyproject.toml setup.py $(CYTHON) $(wildcard bench_ot/_kernels/c/*)
 MEASURE := env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE
 ASV := $(MEASURE) $(BIN)/asv
 
-.PHONY: demo test test-minimums sweep lint gate baseline tune losses peers speed bench bench-compare bench-history bench-machine
+.PHONY: demo docs test test-minimums sweep lint gate baseline tune losses peers speed bench bench-compare bench-history bench-machine
 
 demo: .venv/.built
 	$(BIN)/bench-ot compare mnist
+
+# From nothing each time, since an incremental build does not repeat its warnings.
+docs: .venv/.docs
+	rm -rf build/site
+	$(BIN)/sphinx-build --quiet --fail-on-warning docs build/site
 
 test: .venv/.test .venv/.dask
 	OMP_WAIT_POLICY=passive $(BIN)/python -m pytest --numprocesses=$(JOBS) --dist=worksteal $(PYTEST_FLAGS)

@@ -3,6 +3,8 @@
 The work is done in float64 on the host, and answers come back in the inputs' dtype.
 """
 
+from __future__ import annotations  # the manual imports this with a mock of JAX
+
 from collections.abc import Sequence
 from typing import Any
 

@@ -3,6 +3,8 @@
 The work is done in float64 on the CPU, and answers come back in the inputs' dtype and device.
 """
 
+from __future__ import annotations  # the manual imports this with a mock of PyTorch
+
 import functools
 from typing import Any
 

@@ -23,6 +23,10 @@ jobs:
           name: kernel-timings
           path: .benchmarks/kernels.json
           include-hidden-files: true
+      - uses: actions/upload-artifact@v4
+        with:
+          name: manual
+          path: build/site
 
   compare-with-base:
     if: github.event_name == 'pull_request'
