@@ -39,6 +39,7 @@ ON_ARRAYS = [row for row in rows() if row not in ON_TENSORS]
 
 @pytest.fixture(autouse=True)
 def patient_pot(monkeypatch):
+    pytest.importorskip("ot", minversion="0.9.7")  # the release that the page describes
     for name in STOP_EARLY:
         function = functools.partial(getattr(oracles.ot.bregman, name), stopThr=1e-11)
         monkeypatch.setattr(oracles.ot.bregman, name, function)
