@@ -77,6 +77,18 @@ def with_examples():
             yield ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
 
 
+def doctests_of(module):
+    """With those of cached properties, which doctest overlooks in some Pythons."""
+    finder, names = doctest.DocTestFinder(), {"np": np, "bo": bo}
+    tests = {test.name: test for test in finder.find(module, globs=names)}
+    for _, owner in inspect.getmembers(module, inspect.isclass):
+        for member in vars(owner).values() if owner.__module__ == module.__name__ else []:
+            if isinstance(member, functools.cached_property):
+                name = f"{module.__name__}.{member.func.__qualname__}"
+                tests |= {test.name: test for test in finder.find(member.func, name, globs=names)}
+    return tests.values()
+
+
 @pytest.mark.filterwarnings("error::bench_ot.ConvergenceWarning")
 @pytest.mark.parametrize("module", list(with_examples()))
 def test_a_modules_examples_print_what_they_show(module, vector_path, tmp_path, monkeypatch):
@@ -85,7 +97,7 @@ def test_a_modules_examples_print_what_they_show(module, vector_path, tmp_path, 
     loaded = importlib.import_module(module)
     for library in re.findall(r">>> import (\w+)", inspect.getsource(loaded)):
         need(library)
-    tests = doctest.DocTestFinder().find(loaded, globs={"np": np, "bo": bo})
+    tests = doctests_of(loaded)
     found = sum(len(test.examples) for test in tests)
     assert found == inspect.getsource(loaded).count(">>> "), "doctest overlooks some examples"
     runner, report = doctest.DocTestRunner(verbose=False), []
