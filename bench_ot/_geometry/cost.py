@@ -105,7 +105,9 @@ class Cost(Front[Geometry]):
         -0.6931 -0.6931
         """
         self._note_reading()
-        geometry = self._inner if axis == 1 else self._inner.transposed()
+        if axis not in (0, 1, -1, -2):
+            raise ValueError(f"axis must be 0 or 1, not {axis!r}")
+        geometry = self._inner if axis in (1, -1) else self._inner.transposed()
         g = _vectors(geometry, potentials, 1)
         if number(eta, "eta", allow_zero=True) == 0:
             return geometry.hard_min(g)

@@ -143,3 +143,11 @@ def test_the_other_operations_match_the_matrix(kind, seed):
     plan = left.T * np.exp((g - matrix) / eta - rows[:, None])
     ours = geometry_of(cost).transport_cost(left, g / eta, eta)
     np.testing.assert_allclose(ours, oracles.objective(plan, matrix, 0), atol=1e-9 * spread)
+
+
+def test_a_soft_minimums_axis_counts_from_the_end_too_and_is_checked():
+    cost = bo.PointCloud([0, 1], [2, 5])
+    assert cost.softmin([0, 0], 0, axis=-1).tolist() == [[4, 1]]
+    assert cost.softmin([0, 0], 0, axis=-2).tolist() == [[1, 16]]
+    with pytest.raises(ValueError, match="axis must be 0 or 1"):
+        cost.softmin([0, 0], 0, axis=2)
