@@ -1,6 +1,7 @@
 """`auto`'s parts as contestants of their own."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 from bench_ot._geometry.protocols import Coarsenable
 from bench_ot._problems.formulation import Formulation
@@ -26,9 +27,10 @@ class _OnePart(Auto):
     anderson: bool = False
     coarse: bool = False
     newton: bool = False
-    sampling: bool = False
-    symmetric: bool = False
-    compiled: bool = False
+    # No options here: these parts rest on the others.
+    sampling: ClassVar[bool] = False  # type: ignore[misc]
+    symmetric: ClassVar[bool] = False  # type: ignore[misc]
+    compiled: ClassVar[bool] = False  # type: ignore[misc]
 
 
 @dataclass(frozen=True)
