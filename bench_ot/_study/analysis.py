@@ -1,7 +1,8 @@
 """Tables, slopes and profiles from records. A run that missed its target costs infinity."""
 
 import collections
-from collections.abc import Sequence
+import re
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -37,6 +38,13 @@ def _was_run_to_the_error(record: Record) -> bool:
     return record["run"]["tol"] is not None and target.ranked_on == "error"
 
 
+def _series(run: dict[str, Any]) -> str:
+    """What problems have in common that differ in their number of inputs alone."""
+    if (family := run.get("source", {}).get("family")) is None:
+        return str(run["problem"])
+    return re.sub(r"(?<=[:,])\s*inputs\s*=[^,]*,?", "", family).rstrip(":,")
+
+
 def _row(record: Record, known: dict[str, Any], by_error: bool) -> dict[str, Any]:
     run, result = record["run"], record["result"]
     problem = record["problem"] or known
@@ -62,6 +70,9 @@ def _row(record: Record, known: dict[str, Any], by_error: bool) -> dict[str, Any
         "spread": timings.spread(result.get("timings", ())),
         "libraries": provenance.describe_libraries(record["environment"]),
         "changed_target": by_error,
+        "kind": problem.get("kind", ""),
+        "m": problem.get("m", 0),
+        "series": _series(run),
     }
 
 
@@ -97,6 +108,9 @@ def runs_table(records: Sequence[Record]) -> pd.DataFrame:
     order = list(setups(records))
     table["setup"] = [order.index(provenance.identity(r["environment"])) + 1 for r in records]
     _tell_apart(table, "problem", [(r["run"]["code"]["data"], _source(r)) for r in records], "data")
+    # Files differ between the problems of a series; a family's code must not.
+    codes = [r["run"]["code"]["data"] * ("family" in _source(r)) for r in records]
+    _tell_apart(table, "series", codes, "data")
     versions = [(r["run"]["code"]["solver"], r["run"].get("solver")) for r in records]
     _tell_apart(table, "solver", versions, "version")
     # A run that died at once does not know its libraries, and goes with its neighbour in time.
@@ -128,11 +142,11 @@ def _spread_or_nan(seconds: "pd.Series[float]") -> float:
     return np.nan if (found := timings.spread(list(seconds))) is None else found
 
 
-def _spreads(runs: pd.DataFrame) -> "pd.Series[float]":
+def spreads(runs: pd.DataFrame, unit: str = "seconds") -> "pd.Series[float]":
     """For each setting and solver: among one instance's replays or seeds, whichever differ more."""
     instances = runs[runs["converged"]].groupby([*SETTING, "solver", "data_seed"])
-    by_seed = instances["seconds"].agg(_spread_or_nan)
-    widest = np.fmax(instances["spread"].median(), by_seed)
+    by_seed = instances[unit].agg(_spread_or_nan)
+    widest = np.fmax(instances["spread"].median(), by_seed) if unit == "seconds" else by_seed
     return pd.Series(widest).groupby(level=[*SETTING, "solver"]).median().rename("spread")
 
 
@@ -146,7 +160,7 @@ def summary(runs: pd.DataFrame) -> pd.DataFrame:
         passes=("passes", "median"),
         cpu_seconds=("cpu_seconds", "median"),
     )
-    table["spread"] = _spreads(runs).reindex(table.index)
+    table["spread"] = spreads(runs).reindex(table.index)
     table = table.reset_index().sort_values([*SETTING, "seconds"], ignore_index=True)
     ranks = pd.Series(pd.NA, table.index, "Int64")
     for _, own in table[table["solved"] == table["runs"]].groupby(SETTING):
@@ -174,23 +188,36 @@ def instance_slopes(runs: pd.DataFrame, unit: str) -> list[float]:
     return [float(np.polyfit(c.index.to_numpy(), c, 1)[0]) for c in curves if len(c) > 1]
 
 
-def sweeps(runs: pd.DataFrame) -> list[tuple[str, str, pd.DataFrame]]:
-    """Runs that differ in n alone, or in epsilon alone: the axis, a title, the runs with `x`."""
+def sweeps(
+    runs: pd.DataFrame, name: Callable[[Any], str] = str
+) -> list[tuple[str, str, pd.DataFrame]]:
+    """Runs that differ in one of n, epsilon, eta and m: the axis, a title, the runs with `x`."""
     found = []
     for (problem, eta, target), group in runs[runs["n"] > 0].groupby(["problem", "eta", "target"]):
         if group["n"].nunique() > 1:
-            found.append(("n", f"{problem}, eta {eta:g}, {target}", group.assign(x=group["n"])))
+            title = f"{name(problem)}, eta {eta:g}, {target}"
+            found.append(("n", title, group.assign(x=group["n"])))
     for (problem, n, eta, measure), group in runs.groupby(["problem", "n", "eta", "measure"]):
         if group["epsilon"].nunique() > 1:
-            title = f"{problem}, n {n}, eta {eta:g}, {measure}"
+            title = f"{name(problem)}, n {n}, eta {eta:g}, {measure}"
             found.append(("1/epsilon", title, group.assign(x=1 / group["epsilon"])))
+    for (problem, n, target), group in runs[runs["eta"] > 0].groupby(["problem", "n", "target"]):
+        if group["eta"].nunique() > 1:
+            found.append(("eta", f"{name(problem)}, n {n}, {target}", group.assign(x=group["eta"])))
+    alike = runs[runs["m"] > 0].groupby(
+        ["series", "kind", "size", "n", "eta", "target"], dropna=False
+    )
+    for (series, _, _, n, eta, target), group in alike:
+        if group["m"].nunique() > 1:
+            title = f"{name(series)}, n {n}, eta {eta:g}, {target}"
+            found.append(("m", title, group.assign(x=group["m"])))
     return found
 
 
-def slopes(runs: pd.DataFrame) -> pd.DataFrame:
+def slopes(runs: pd.DataFrame, name: Callable[[Any], str] = str) -> pd.DataFrame:
     """Fitted only where every run converged: the survivors alone would flatter a solver."""
     rows = []
-    for axis, title, group in sweeps(runs):
+    for axis, title, group in sweeps(runs, name):
         for solver, own in group.groupby("solver"):
             complete = own[own.groupby("x")["converged"].transform("all")]
             for unit in ("passes", "seconds"):
