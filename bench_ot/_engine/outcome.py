@@ -96,6 +96,7 @@ class Outcome:
     script: Script | None = None
     lacks_plans: bool = False  # it declined since its answer is a barycenter alone
     summary: Summary | None = None  # with one, the score is postponed until more is asked for
+    budget: tuple[float, float] | None = None  # a comparison's passes and seconds
 
     @cached_property
     def score(self) -> Score | None:

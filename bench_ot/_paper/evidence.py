@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from bench_ot._engine.timings import TOO_CLOSE
-from bench_ot._report.study import StudyView
-from bench_ot._study import analysis, records
+from bench_ot._report.view import StudyView
+from bench_ot._study import analysis, sketches
 from bench_ot._support.arrays import Floats
 
 HOLDS, FAILS, OPEN = "holds", "does not hold", "cannot tell"
@@ -95,7 +95,7 @@ class Evidence:
     def _barycenter(self, run: str) -> Floats:
         if not (packed := self.view.records[run]["result"]["barycenter"]):
             raise NotRun("a run left no barycenter")
-        return records.unpack(packed)
+        return sketches.unpack(packed).ravel()
 
     def distance_to_ibp(self, solver: str) -> float:
         """The largest, over its seeds and instances."""

@@ -1,5 +1,6 @@
 """The paper's section "Numerical Experiments", as the problems of one study."""
 
+import collections
 import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -11,6 +12,7 @@ from bench_ot._geometry.grid import Grid
 from bench_ot._problems.barycenter import Barycenter
 from bench_ot._problems.problem import Problem
 from bench_ot._study import spec
+from bench_ot._study.records import Record
 from bench_ot._study.spec import RunSpec
 from bench_ot._support.names import unknown
 
@@ -184,6 +186,11 @@ def _missing_data(table: Table) -> str | None:
     return None
 
 
+def _runs(tables: list[Table], quick: bool) -> list[RunSpec]:
+    study = {"problems": tables, "max_passes": 200_000, "max_seconds": 20 if quick else 240}
+    return spec.expand(study, Path()) if tables else []
+
+
 def plan(names: Sequence[str], quick: bool, dotmark_folder: Path | None) -> Plan:
     if dotmark_folder:
         # Each run's process reads it.
@@ -197,5 +204,26 @@ def plan(names: Sequence[str], quick: bool, dotmark_folder: Path | None) -> Plan
                 not_run[table["name"]] = reason
             else:
                 tables.append(table)
-    study = {"problems": tables, "max_passes": 200_000, "max_seconds": 20 if quick else 240}
-    return Plan(spec.expand(study, Path()) if tables else [], not_run, quick)
+    return Plan(_runs(tables, quick), not_run, quick)
+
+
+def plan_behind(records: Sequence[Record]) -> Plan | None:
+    """The plan that made these records, if `reproduce` made them all.
+
+    Of a quick and a whole one, that with more of them. Only its finished problems count.
+    """
+    tables = {q: [t for each in EXPERIMENTS.values() for t in each(q)] for q in (False, True)}
+    if not {record["run"]["problem"] for record in records} <= {t["name"] for t in tables[False]}:
+        return None
+    runs = {quick: {run.id: run for run in _runs(own, quick)} for quick, own in tables.items()}
+    if not (made := {record["id"] for record in records}) <= runs[False].keys() | runs[True].keys():
+        return None
+    quick = len(made & runs[True].keys()) > len(made & runs[False].keys())
+    wanted = collections.Counter(run.problem for run in runs[quick].values())
+    found = collections.Counter(runs[quick][each].problem for each in made & runs[quick].keys())
+    not_run = {
+        name: f"the folder holds {found[name]} of its {count} runs"
+        for name, count in wanted.items()
+        if found[name] < count
+    }
+    return Plan([run for run in runs[quick].values() if run.problem not in not_run], not_run, quick)

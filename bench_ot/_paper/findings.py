@@ -1,5 +1,6 @@
 """What each kind of claim comes to, on the records."""
 
+import functools
 import math
 from collections.abc import Sequence
 
@@ -13,7 +14,7 @@ from bench_ot._paper.evidence import Estimate, Evidence, Finding, truth
 from bench_ot._report.tables import cell
 from bench_ot._solvers.core.task import Task
 from bench_ot._study import analysis
-from bench_ot._support.arrays import entropy_sum
+from bench_ot._support.arrays import Floats, entropy_sum
 
 
 def _span(values: Sequence[float]) -> str:
@@ -63,8 +64,9 @@ def has_closed_form_mean(evidence: Evidence, solver: str) -> Finding:
     return Finding(f"off by {worst:.0e}", truth(worst < 1e-3))
 
 
-def has_exact_gradient(evidence: Evidence) -> Finding:
-    """The relative error of the semi-dual's gradient, against central differences."""
+@functools.cache
+def directional_derivatives() -> tuple[Floats, Floats]:
+    """The semi-dual's along random directions: from its gradient, and by central differences."""
     problem, rng, step = synthetic.gaussians(), np.random.default_rng(0), 1e-4
     task = Task(problem, problem.eta, Meter(), 1)
     v = task.project(rng.normal(size=task.v0.shape))
@@ -73,7 +75,12 @@ def has_exact_gradient(evidence: Evidence) -> Finding:
     falls = [
         task.sweep(v - step * way).dual - task.sweep(v + step * way).dual for way in directions
     ]
-    error = np.linalg.norm(np.array(falls) / (2 * step) - exact) / np.linalg.norm(exact)
+    return exact, np.array(falls) / (2 * step)
+
+
+def has_exact_gradient(evidence: Evidence) -> Finding:
+    exact, differences = directional_derivatives()
+    error = np.linalg.norm(differences - exact) / np.linalg.norm(exact)
     return Finding(f"{error:.1e}", truth(error <= 1e-8))
 
 
@@ -104,7 +111,7 @@ def reaches_residuals(
 def is_sharper_than_mean(evidence: Evidence, solver: str) -> Finding:
     runs, covers = evidence.runs(solver), []
     for _, own in runs.groupby("data_seed"):
-        inputs, barycenters = (list(found.values()) for found in evidence.view.pictures(own))
+        inputs, barycenters = evidence.view.pictures(own)
         covers.append([np.exp(-entropy_sum(x)) for x in (barycenters[0], np.mean(inputs, axis=0))])
     ours, mean = np.median(covers, axis=0)
     verdict = rules.in_any_reading(truth(a < b) for a, b in covers)

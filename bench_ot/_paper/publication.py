@@ -1,90 +1,55 @@
 """The page of the reproduction: the claims, and the paper's figures with what they leave out."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
-from matplotlib.figure import Figure
 
-from bench_ot._data import synthetic
-from bench_ot._paper import claims, evidence, experiments
-from bench_ot._paper.experiments import ANALYSED, PRACTISED, Plan
-from bench_ot._report import figures, tables
+from bench_ot._paper import claims, evidence, exhibits, experiments
+from bench_ot._paper.experiments import Plan
+from bench_ot._report import standings, study, tables
+from bench_ot._report.look import Look
+from bench_ot._report.ownership import PAGE
 from bench_ot._report.page import Page
-from bench_ot._report.study import UNITS, StudyView
+from bench_ot._report.tables import Cell
+from bench_ot._report.view import StudyView
 from bench_ot._study import analysis, store
-from bench_ot._support.arrays import Floats
-from bench_ot._support.files import write_text
 
 TITLE = "An Accelerated Stochastic Variance-Reduced Algorithm for Entropic Wasserstein Barycenters"
 LEGEND = "A figure after a solver's name is its time over PDASGD's. Brackets give 95% intervals."
-CONVERGENCE = [
-    "three Gaussians",
-    "four shapes",
-    "MNIST threes",
-    "DOTmark Shapes",
-    "DOTmark Shapes, dense",
-]
+MARKS = {evidence.HOLDS: "good", evidence.FAILS: "bad", evidence.OPEN: "open"}
 
 
-def _gaussian_curves(view: StudyView, runs: pd.DataFrame) -> Figure:
-    figure = Figure(figsize=(5.2, 3.6), layout="constrained")
-    axes, x = figure.add_subplot(xlabel="x", ylabel="mass"), np.linspace(0, 1, runs["n"].iloc[0])
-    for measure in view.pictures(runs)[0].values():
-        axes.fill_between(x, measure, color="#dddddd")
-    mean, deviation = np.mean(synthetic.THREE_MEANS), np.mean(synthetic.THREE_DEVIATIONS)
-    exact = np.exp(-0.5 * ((x - mean) / deviation) ** 2)
-    axes.plot(x, exact / exact.sum(), ":", color="#555555", label="closed form, eta = 0")
-    for solver in ("ibp", ANALYSED):
-        for barycenter in view.pictures(runs[runs["solver"] == solver])[1].values():
-            axes.plot(x, barycenter, label=solver, markevery=5, **view.styles[solver])
-    axes.legend(fontsize=8, frameon=False)
-    return figure
+def _add_experiments(page: Page, view: StudyView | None, plan: Plan) -> list[exhibits.Links]:
+    """Returns the links of each row of the claims."""
+    page.heading("Experiments")
+    page.paragraph(
+        "Answers and curves are of an experiment's largest size, smallest eta and tightest target. "
+        f"{standings.LEGEND} {study.SLOPES}",
+        "aside",
+    )
+    found: dict[str, exhibits.Exhibits] = {}
+    for problem in dict.fromkeys(claim.problem for claim in claims.CLAIMS):
+        title = page.look.name(problem)
+        anchor = page.heading(title[:1].upper() + title[1:], 3)
+        if view and problem in set(view.runs["problem"]):
+            found[problem] = exhibits.add(page, view, problem)
+        else:
+            reason = plan.not_run.get(problem)
+            page.paragraph(f"Not run: {reason}." if reason else "No solver that is shown ran it.")
+            found[problem] = {"": {"why": anchor}}
+    return [
+        found[claim.problem].get(claim.shown_in) or found[claim.problem][""]
+        for claim, *_ in claims.readings()
+    ]
 
 
-def _picture(view: StudyView, problem: str, runs: pd.DataFrame) -> dict[str, Figure]:
-    if problem == "three Gaussians":
-        return {f"{problem}: barycenters": _gaussian_curves(view, runs)}
-    inputs, barycenters = view.pictures(runs[runs["solver"].isin([PRACTISED, "ibp", "auto"])])
-    if not barycenters:
-        return {}
-    mean = {"pixel mean": np.mean(list(inputs.values()), axis=0)}
-    return {f"{problem}: barycenters": figures.gallery(inputs | barycenters | mean)}
-
-
-def _add_figures(page: Page, view: StudyView) -> None:
-    for problem in CONVERGENCE:
-        if not (runs := view.runs[view.runs["problem"] == problem]).empty:
-            runs = runs[runs["eta"] == runs["eta"].min()]
-            page.heading(problem[0].upper() + problem[1:])
-            page.figures(_picture(view, problem, runs))
-            page.figures(
-                {
-                    f"{problem}: residual against {u}": view.convergence(problem, runs, u)
-                    for u in UNITS
-                }
-            )
-    sweep: dict[str, Floats] = {}
-    for weight in experiments.SWEEP_WEIGHTS:
-        own = view.runs[
-            (view.runs["problem"] == f"weight {weight}") & (view.runs["solver"] == PRACTISED)
-        ]
-        sweep |= {f"weight {weight}": picture for picture in view.pictures(own)[1].values()}
-    if sweep:
-        page.heading("The weight sweep")
-        page.figures({"weight sweep": figures.gallery(sweep)})
-    page.heading("Two-marginal timings, and scaling")
-    for axis, title, runs in analysis.sweeps(view.runs):
-        is_timing = "pairs" in title
-        if axis == "n" or not is_timing:
-            units = ["seconds"] if is_timing else UNITS
-            page.figures(
-                {f"{title}: {u}": figures.scaling(title, runs, axis, u, view.styles) for u in units}
-            )
-    page.heading("Every solver")
-    page.table("summary", analysis.summary(view.runs))
-    page.export_table("runs", view.all_runs)
-    page.bullets(view.setups())
+def _marked(table: pd.DataFrame, links: Sequence[exhibits.Links]) -> pd.DataFrame:
+    verdicts = []
+    for text, own in zip(table["verdict"], links, strict=True):
+        verdict, _, reason = text.partition(": ")
+        verdicts.append(Cell(verdict, mark=MARKS.get(verdict, "none"), note=reason, links=own))
+    return table.assign(verdict=pd.Series(verdicts))
 
 
 def _tally(table: pd.DataFrame, steps: str) -> str:
@@ -92,31 +57,39 @@ def _tally(table: pd.DataFrame, steps: str) -> str:
     return ", ".join(f"{verdict}: {count}" for verdict, count in counts.items())
 
 
-def write(folder: Path, plan: Plan) -> str:
-    """Writes the page and claims.md, and returns the claims as text."""
+def write(
+    folder: Path, plan: Plan, look: Look | None = None, complaints: Sequence[str] = ()
+) -> str:
+    """Writes the page and claims.md, and returns the claims as text, with their tally last."""
     planned = {run.id for run in plan.runs}
     own_records = [record for record in store.scan(folder)[0] if record["id"] in planned]
     if len(analysis.setups(own_records)) > 1:
         raise ValueError(f"{folder} mixes records of different code or machines; use a new folder")
-    view = StudyView(own_records) if own_records else None
-    table = claims.judged(view, plan.not_run)
+    # Every solver is judged, whichever are shown.
+    table = claims.judged(StudyView(own_records) if own_records else None, plan.not_run)
     overall = (
         f"The paper's claims: {_tally(table, claims.PUBLISHED)}. "
         f"Those on speed, with equal tuning: {_tally(table, claims.TUNED)}."
     )
     if plan.quick:
         overall += " With --quick, sizes and seeds are fewer than the settings say."
-    page = Page(f"Reproducing Xie, Luo and Huo: {TITLE}", folder)
+    page = Page(f"Reproducing Xie, Luo and Huo: {TITLE}", folder, command="reproduce", look=look)
+    view = StudyView(own_records, page.look) if own_records else None
     page.paragraph(overall, "verdict")
-    for caution in view.cautions() if view else []:
+    for caution in [*complaints, *(view.cautions() if view else [])]:
         page.paragraph(caution, "warning")
-    page.table("claims", table)
-    page.paragraph(LEGEND)
+    page.heading("Claims")
+    gap = page.gap()
+    page.paragraph(LEGEND, "aside")
+    page.heading("Rules and settings")
     page.bullets([*evidence.RULES, *experiments.SETTINGS])
+    page.table("claims", _marked(table, _add_experiments(page, view, plan)), gap=gap)
     if view:
-        _add_figures(page, view)
-    page.write(folder / "report.html")
-    write_text(folder / "claims.md", tables.as_markdown(table))
+        study.add_ending(page, view)
+        page.export_table("summary", analysis.summary(view.runs), "Every experiment's medians")
+        page.export_table("slopes", analysis.slopes(view.runs), "Every slope")
+    page.attach("claims.md", tables.as_markdown(table))
+    page.write(folder / PAGE)
     lines = (
         f"{row['experiment']}: {row['claim']} ({row['steps']})\n"
         f"    {row['verdict']}; paper: {row['paper']}; ours: {row['ours']}"

@@ -1,13 +1,19 @@
 """The page for one comparison."""
 
-import dataclasses
 from collections.abc import Sequence
+from typing import Any
+
+import pandas as pd
 
 from bench_ot._engine.outcome import Outcome
-from bench_ot._problems.problem import Problem
-from bench_ot._report import figures, tables, verdict
+from bench_ot._problems.problem import Problem, formulation_of
+from bench_ot._report import answers, figures, shortfalls, tables, verdict
+from bench_ot._report.look import Look
+from bench_ot._report.origin import Origin
 from bench_ot._report.page import Page
-from bench_ot._study import provenance, records
+from bench_ot._report.styles import Styles
+from bench_ot._report.tables import Cell
+from bench_ot._study import provenance, sketches
 from bench_ot._support.files import PathLike
 
 LEGEND = (
@@ -18,34 +24,96 @@ LEGEND = (
 )
 
 
-def write(path: PathLike, problem: Problem, outcomes: Sequence[Outcome]) -> None:
-    table, facts = tables.of_outcomes(outcomes), outcomes[0].facts
-    page = Page("Which solver wins")
-    page.paragraph(f"{problem!r}, to {facts.target}.")
-    page.paragraph(verdict.sentence(table), "verdict")
-    for caution in verdict.starvation(table):
-        page.paragraph(caution, "warning")
-    page.table("comparison", table)
-    page.paragraph(LEGEND)
-    page.heading("Inputs")
-    inputs = {f"input {a + 1}": x for a, x in enumerate(records.drawable_inputs(problem))}
-    page.figures({"the inputs": figures.gallery(inputs)})
-    barycenters = {}
+def _instance(problem: Problem, outcomes: Sequence[Outcome], origin: Origin) -> answers.Instance:
+    """Each solver's first answer is sketched; the other seeds' would not be drawn."""
+    formulation, results = formulation_of(problem), dict[str, dict[str, Any]]()
     for outcome in outcomes:
-        if (picture := records.drawable_barycenter(outcome)) is not None:
-            name = outcome.facts.solver + ("" if outcome.converged else " (not converged)")
-            barycenters[name] = picture
-    if barycenters:
-        page.heading("Barycenters")
-        page.figures({"each solver's barycenter": figures.gallery(barycenters)})
+        if outcome.facts.solver not in results and (score := outcome.score):
+            picture = sketches.barycenter(outcome, origin.shapes)
+            packed = {"barycenter": None if picture is None else sketches.pack(picture, "<f8")}
+            said = outcome.facts.stored() | {
+                "objective": score.objective,
+                "residual": score.residual,
+            }
+            results[outcome.facts.solver] = (
+                said | packed | sketches.of_answer(outcome, origin.shapes)
+            )
+    facts = {"kind": formulation.kind, "eta": problem.eta}
+    facts |= sketches.of_problem(problem, origin.shapes)
+    return answers.Instance(
+        facts, [*results.values()], not formulation.has_barycenter, origin.names
+    )
+
+
+def _ranking(table: pd.DataFrame) -> pd.DataFrame:
+    """With the best times in bold, and without what no solver has."""
+    is_best = table["rank"].eq(1).fillna(False)
+    pairs = zip(table["seconds"], is_best, strict=True)
+    seconds = [Cell(tables.cell(x), bold=True, value=x) if best else x for x, best in pairs]
+    solved = table["solved"].where(table["status"] != "declined")
+    return table.assign(seconds=pd.Series(seconds, dtype=object), solved=solved).dropna(
+        axis="columns", how="all"
+    )
+
+
+def _add_shortfalls(page: Page, outcomes: Sequence[Outcome]) -> None:
+    if not (others := [outcome for outcome in outcomes if not outcome.converged]):
+        return
+    declined = sum(outcome.facts.status == "declined" for outcome in others)
+    page.heading("Runs that fell short")
+    page.paragraph(shortfalls.sentence(len(others) - declined, declined))
+    measures = list(outcomes[0].facts.target.bounds) or ["gap"]
+    rows = [
+        {"solver": each.facts.solver, "seed": each.facts.seed}
+        | shortfalls.row(each.row(), measures, each.budget)
+        for each in others
+    ]
+    page.table("failures", pd.DataFrame(rows), f"Short of {outcomes[0].facts.target}")
+
+
+def _add_convergence(page: Page, outcomes: Sequence[Outcome], styles: Styles) -> None:
     page.heading("Convergence")
     traces: dict[str, list[figures.Trace]] = {}
     for run in (outcome.facts for outcome in outcomes):
-        traces.setdefault(run.solver, []).append(list(map(dataclasses.asdict, run.trace)))
-    styles, measure = figures.Styles(traces), facts.target.ranked_on
-    titles = {unit: f"{measure} against {unit}" for unit in ("passes", "seconds")}
+        traces.setdefault(run.solver, []).append(list(map(vars, run.trace)))
+    measure, name = outcomes[0].facts.target.ranked_on, page.look.name
+    titles = {unit: f"{name(measure)} against {name(unit)}" for unit in ("passes", "seconds")}
     page.figures(
         {t: figures.convergence(t, traces, unit, measure, styles) for unit, t in titles.items()}
     )
-    page.paragraph(f"Page made by {provenance.describe(provenance.environment(facts.threads))}.")
+
+
+def write(
+    path: PathLike,
+    problem: Problem,
+    every_outcome: Sequence[Outcome],
+    look: Look | None = None,
+    origin: Origin | None = None,
+) -> None:
+    page, origin = Page("Which solver wins", command="compare", look=look), origin or Origin()
+    look, everyone = page.look, [outcome.facts.solver for outcome in every_outcome]
+    chosen = look.chosen(everyone)
+    outcomes = [outcome for outcome in every_outcome if outcome.facts.solver in chosen]
+    table, facts = tables.of_outcomes(outcomes), outcomes[0].facts
+    named = table.assign(solver=table["solver"].map(look.name))
+    instance = _instance(problem, outcomes, origin)
+    agreement, is_warning = answers.agreement([instance], look)
+    page.paragraph(
+        verdict.sentence(named, [*named["solver"][named["status"] == "declined"]]), "verdict"
+    )
+    page.paragraph(answers.cost(instance, look) + agreement, "warning" if is_warning else "verdict")
+    for caution in [*look.omissions(everyone), *verdict.starvation(named)]:
+        page.paragraph(caution, "warning")
+    page.paragraph(f"{origin.description} {problem!r}, to {facts.target}.".strip())
+    page.heading("Times")
+    page.table("comparison", _ranking(table), "The solvers, the fastest first")
+    page.paragraph(LEGEND, "aside")
+    page.heading("Transport" if instance.is_pair else "Barycenters")
+    answers.add_pictures(page, instance)
+    if instance.firsts:
+        page.table("answers", answers.table(instance), "What each solver found")
+    _add_convergence(page, outcomes, Styles(everyone, look))
+    _add_shortfalls(page, outcomes)
+    made_by = provenance.describe(provenance.environment(facts.threads))
+    page.paragraph(f"Page made by {made_by}.", "aside")
     page.write(path)

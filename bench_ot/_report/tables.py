@@ -1,8 +1,10 @@
-"""Tables as text, HTML, CSV and LaTeX. In each, what a user typed stays text."""
+"""Tables as text, HTML, CSV and Markdown. In each, what a user typed stays text."""
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from html import escape
 from typing import Any
 
 import numpy as np
@@ -14,12 +16,23 @@ from bench_ot._engine.outcome import Outcome
 MEASURES = ["seconds", "passes", "residual", "gap", "error"]
 FIRST_COLUMNS = ["solver", *MEASURES, "setup_seconds", "status", "solved", "message"]
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")
-LATEX = str.maketrans(
-    {char: "\\" + char for char in "&%$#_{}"}
-    | {"[": "{[}", "]": "{]}", "*": "{*}", "\n": " ", "\r": " ", "|": r"\textbar{}"}
-    | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
-    | {"<": r"\textless{}", ">": r"\textgreater{}"}
-)
+LONG_CELL, SHORT_CELL = 28, 18  # letters: one may break anywhere, and the other nowhere
+SIGNS = {"good": "✓", "bad": "✗", "open": "?", "none": "∅"}  # so that colour is never alone
+
+
+@dataclass(frozen=True)
+class Cell:
+    """Text with more to it. `mark` is a key of SIGNS, and `links` go to anchors on the page."""
+
+    text: str
+    bold: bool = False
+    mark: str = ""
+    note: str = ""  # follows the text
+    links: Mapping[str, str] = field(default_factory=dict)
+    value: float | None = None  # what CSV holds instead
+
+    def __str__(self) -> str:
+        return f"{self.text}: {self.note}" if self.note else self.text
 
 
 def of_outcomes(outcomes: Sequence[Outcome]) -> pd.DataFrame:
@@ -57,12 +70,14 @@ def cell(value: Any) -> str:
     return f"{value:,.0f}" if 100 <= abs(value) < 1e7 else f"{value:.3g}"
 
 
+def without_silent_columns(table: pd.DataFrame) -> pd.DataFrame:
+    """Those that are optional, and say nothing here."""
+    optional = [name for name in ("message", "setup_seconds") if list(table).count(name) == 1]
+    return table.drop(columns=[name for name in optional if not table[name].any()])
+
+
 def _shown(table: pd.DataFrame) -> pd.DataFrame:
-    """As text, without the optional columns that say nothing."""
-    silent = [
-        name for name in ("message", "setup_seconds") if name in table and not table[name].any()
-    ]
-    return table.drop(columns=silent).astype(object).map(cell)
+    return without_silent_columns(table).astype(object).map(cell)
 
 
 def as_text(table: pd.DataFrame) -> str:
@@ -74,25 +89,43 @@ def as_text(table: pd.DataFrame) -> str:
     return "\n".join([shown.to_string(index=False), *notes])
 
 
+def html_of(value: Any) -> str:
+    if not isinstance(value, Cell):
+        return escape(cell(value))
+    text = f"<strong>{escape(value.text)}</strong>" if value.bold else escape(value.text)
+    if value.mark:
+        sign = f'<span aria-hidden="true">{SIGNS[value.mark]}</span>'
+        text = f'<span class="mark {value.mark}">{sign} {text}</span>'
+    links = (f'<a href="#{escape(to)}">{escape(label)}</a>' for label, to in value.links.items())
+    return " ".join(filter(None, [text, escape(value.note), *links]))
+
+
+def _html_cell(column: str, value: Any) -> str:
+    text = cell(value)
+    length = "long" if len(text) > LONG_CELL else "short" if len(text) <= SHORT_CELL else ""
+    length = "empty" if text in ("", "-") else length
+    return f'<td role="cell" class="{length}" data-label="{column}">{html_of(value)}</td>'
+
+
 def as_html(table: pd.DataFrame) -> str:
-    with pd.option_context("display.max_colwidth", None):
-        return _shown(table).to_html(index=False, border=0, justify="left", escape=True)
+    """The roles keep it a table for screen readers where the style lays it out as cards."""
+    table = without_silent_columns(table)
+    columns = [escape(str(name)) for name in table]
+    header = "".join(f'<th role="columnheader" scope="col">{name}</th>' for name in columns)
+    cells = ("".join(map(_html_cell, columns, row)) for row in table.astype(object).to_numpy())
+    body = "\n".join(f'<tr role="row">{row}</tr>' for row in cells)
+    head = f'<thead><tr role="row">{header}</tr></thead>'
+    return f'<table role="table">{head}<tbody>\n{body}</tbody></table>'
 
 
 def as_csv(table: pd.DataFrame) -> str:
     def defused(value: Any) -> Any:
+        if isinstance(value, Cell):
+            value = str(value) if value.value is None else value.value
         is_formula = isinstance(value, str) and value.lstrip(" ").startswith(FORMULA_STARTS)
         return "'" + value if is_formula else value
 
-    return table.astype(object).map(defused).to_csv(index=False)
-
-
-def as_latex(table: pd.DataFrame) -> str:
-    shown = _shown(table)
-    rows = [list(shown.columns), *shown.to_numpy().tolist()]
-    header, *body = (" & ".join(text.translate(LATEX) for text in row) + r" \\" for row in rows)
-    begin = r"\begin{tabular}{" + "l" * shown.shape[1] + "}"
-    return "\n".join([begin, r"\hline", header, r"\hline", *body, r"\hline", r"\end{tabular}", ""])
+    return table.astype(object).map(defused).rename(columns=defused).to_csv(index=False)
 
 
 def as_markdown(table: pd.DataFrame) -> str:

@@ -25,7 +25,7 @@ from bench_ot._engine.contest import Settings
 from bench_ot._engine.outcome import Script
 from bench_ot._problems.problem import Problem
 from bench_ot._solvers import registry
-from bench_ot._study import provenance, records
+from bench_ot._study import provenance, records, sketches
 from bench_ot._study.spec import RunSpec
 from bench_ot._support import host, machine
 from bench_ot._support.files import plain
@@ -65,11 +65,13 @@ def _run(run: RunSpec, problem: Problem, watchdog: Watchdog, send: Send) -> None
         _settings(run, watchdog), progress=lambda point: send("checkpoint", point.stored())
     )
     outcome = driver.run(problem, run.solver, run.goal(problem)[0], settings)
-    picture = records.drawable_barycenter(outcome)
-    packed = None if picture is None else records.pack(picture, "<f8")
+    picture = sketches.barycenter(outcome)
+    packed = None if picture is None else sketches.pack(picture, "<f8")
     if outcome.script and run.repeats > 1 and timings.is_worth_repeating(outcome.facts):
         send("script", vars(outcome.script))
-    send("result", outcome.row() | {"barycenter": packed})
+    result = outcome.row() | {"barycenter": packed}
+    send("result", result)  # the run is safe, whatever becomes of its sketch
+    send("result", result | sketches.of_answer(outcome))
 
 
 def _rematch(replays: Replays, problem: Problem, watchdog: Watchdog, send: Send) -> None:

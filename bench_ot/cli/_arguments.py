@@ -111,6 +111,21 @@ def _add_study_flags(command: argparse.ArgumentParser) -> None:
     where("--scheduler", metavar="ADDRESS", help="run on a Dask cluster")
 
 
+def _add_look_flags(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("--title", metavar="TEXT", help="the page's title")
+    add("--no-figure-titles", dest="figure_titles", action="store_false", help="as under a caption")
+    add(
+        "--label",
+        nargs=2,
+        action="append",
+        metavar=("NAME", "TEXT"),
+        help="show this for a solver, a problem, an axis, a column or a figure's title; repeatable",
+    )
+    add("--figure-size", type=float, nargs=2, metavar=("WIDTH", "HEIGHT"), help="in inches")
+    add("--solvers", help="show only these: a comma-separated list")
+
+
 def parser() -> argparse.ArgumentParser:
     root = _Parser(
         prog="bench-ot", description="Optimal transport and barycenters, compared fairly."
@@ -190,7 +205,7 @@ def parser() -> argparse.ArgumentParser:
     add("study", type=Path, metavar="STUDY.toml")
     add("--dry-run", action="store_true", help="list the runs, and make none")
 
-    command("report", _studies.report)("folder", type=Path, metavar="DIR")
+    command("report", _studies.report, _add_look_flags)("folder", type=Path, metavar="DIR")
 
     add = command("reproduce", _studies.reproduce, _add_study_flags)
     add("experiments", nargs="*", metavar="EXPERIMENT", help="all of them by default")

@@ -19,8 +19,10 @@ from bench_ot._engine.goal import Goal
 from bench_ot._engine.target import TARGETS
 from bench_ot._kernels import simd
 from bench_ot._problems.problem import Problem, formulation_of, stated
+from bench_ot._report.origin import Origin
 from bench_ot._solvers import registry
 from bench_ot._support import machine
+from bench_ot._support.front import behind
 from bench_ot._support.progress import progress_bar
 from bench_ot.cli import _output
 
@@ -128,11 +130,11 @@ def compare(options: Namespace) -> int:
         name = first.partition(":")[0]
         looks_like_file = Path(first).exists() or "/" in name or ("." in name and ":" not in first)
         if not others and (name in families.names() or not looks_like_file):
-            problem = _family_problem(options, first)
+            problem, origin = _family_problem(options, first), Origin.of_family(first)
         else:
-            problem = inputs.build(
-                request_of(options, "transport" if options.transport else "barycenter")
-            )
+            request = request_of(options, "transport" if options.transport else "barycenter")
+            items = inputs.read_items(request)
+            problem, origin = inputs.build(request, items), Origin.of_request(request, items)
     outcome = comparison.compare(
         problem,
         options.solvers,
@@ -144,7 +146,9 @@ def compare(options: Namespace) -> int:
     print(outcome, flush=True)
     if outcome.results[-1].status == "interrupted":
         return _output.INTERRUPTED
-    outcome.report(page)
+    from bench_ot._report import comparison as report  # slow to import
+
+    report.write(page, problem, list(map(behind, outcome.results)), origin=origin)
     print(f"vector path {simd.current_path()}; wrote {page}")
     return 0
 

@@ -26,14 +26,22 @@ def run(options: Namespace) -> int:
 
 
 def report(options: Namespace) -> int:
-    """Rebuild a study's page, figures and tables from its records."""
+    """Rebuild the page, figures and tables of a study, or of `reproduce`, from its records."""
+    from bench_ot._paper import experiments, publication
     from bench_ot._report import study
-    from bench_ot._study import store
+    from bench_ot._report.look import Look
+    from bench_ot._study import analysis, store
 
+    labels = dict(options.label or [])
+    look = Look(options.title, options.figure_titles, labels, options.figure_size, options.solvers)
     records, complaints = store.read_all(options.folder)
     for complaint in complaints:
         _output.say("warning", complaint)
-    print(study.write(options.folder, records, complaints))
+    # Claims are not judged across set-ups, which a study's page keeps apart.
+    if len(analysis.setups(records)) == 1 and (plan := experiments.plan_behind(records)):
+        print(publication.write(options.folder, plan, look, complaints).rpartition("\n")[2])
+    else:
+        print(study.write(options.folder, records, complaints, look))
     print(f"wrote {options.folder / 'report.html'}")
     return 0
 

@@ -10,7 +10,7 @@ from scipy.spatial.distance import cdist
 from scipy.stats import norm
 
 import bench_ot as bo
-from bench_ot._study import records
+from bench_ot._study import sketches
 from bench_ot._support.front import behind
 from tests import oracles
 
@@ -186,7 +186,7 @@ def test_it_is_compared_with_pot_and_reported(tmp_path):
     problem = bo.make_problem("free-support", size=30, support=3, eta=0.05)
     comparison = bo.compare(problem, [*SOLVERS, "pot", "ibp"], tol=1e-3, repeats=1)
     assert [r.status for r in comparison.results] == ["converged"] * 3 + ["declined"]
-    picture = records.drawable_barycenter(behind(comparison.results[0]))
+    picture = sketches.barycenter(behind(comparison.results[0]))
     assert picture.ndim == 2 and sorted(picture.ravel())[-4:] == pytest.approx([0] + [1 / 3] * 3)
     assert np.ptp([r.objective for r in comparison.results[:3]]) < 1e-4
     comparison.save(tmp_path / "c.npz")

@@ -1,0 +1,50 @@
+"""Solvers by problems, with the spread of each figure and the best in bold."""
+
+import math
+from typing import Any
+
+import pandas as pd
+
+from bench_ot._report.tables import Cell, cell
+from bench_ot._study import analysis
+from bench_ot._study.analysis import SETTING
+
+LEGEND = (
+    "Medians, with the spread of repeats and seeds in brackets. The best of each row is bold, as "
+    "are times that tie with it. A solver that missed the target in some run is never best."
+)
+
+
+def entry(value: float, spread: float | None, is_best: bool) -> Cell:
+    brackets = "" if spread is None or math.isnan(spread) else f" ({cell(float(f'{spread:.2g}'))})"
+    return Cell(cell(float(value)) + brackets, bold=is_best, value=value)
+
+
+def _entry(row: dict[Any, Any], unit: str) -> Cell | None:
+    if row["solved"] < row["runs"]:
+        return Cell(
+            "missed" + f" {row['runs'] - row['solved']} of {row['runs']}" * (row["runs"] > 1)
+        )
+    return None if math.isnan(row[unit]) else entry(row[unit], row["spread"], row["best"])
+
+
+def table(runs: pd.DataFrame, unit: str) -> pd.DataFrame:
+    """A row for each setting and a column for each solver. `runs` may hold declined ones."""
+    declined = runs[runs["status"] == "declined"]
+    cells: dict[tuple[Any, ...], dict[str, Cell | None]] = {}
+    for *setting, solver in declined[[*SETTING, "solver"]].to_numpy().tolist():
+        cells.setdefault(tuple(setting), {})[solver] = Cell("declined")
+    summary = analysis.summary(made := runs[runs["status"] != "declined"])
+    summary["best"] = summary["rank"].eq(1).fillna(False)
+    if unit != "seconds":
+        counted = summary[unit].where(summary["rank"].notna())
+        summary["best"] = counted == counted.groupby([summary[x] for x in SETTING]).transform("min")
+        summary = summary.drop(columns="spread").join(
+            analysis.spreads(made, unit), on=[*SETTING, "solver"]
+        )
+    for row in summary.to_dict("records"):
+        cells.setdefault(tuple(row[x] for x in SETTING), {})[row["solver"]] = _entry(row, unit)
+    solvers = sorted(set(runs["solver"]))
+    rows = [[*setting, *map(own.get, solvers)] for setting, own in sorted(cells.items())]
+    # A solver may have the name of a setting's column.
+    return pd.DataFrame(rows, columns=[*SETTING, *(s + " " * (s in SETTING) for s in solvers)])
