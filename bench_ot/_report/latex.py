@@ -1,7 +1,8 @@
 """Tables for pdflatex that fit an `article` page and need no package.
 
-Text columns wrap. A table that is still too wide is cut into panels, which repeat the columns that
-name a row; one that is too long is cut into pieces, which repeat the header.
+Text wraps. In a table that is too wide, the columns that name a row go above it where all rows
+share them. If that is too little it is cut into panels, which repeat those columns or a row's
+number. One that is too long is cut into pieces, which repeat the header.
 """
 
 import functools
@@ -16,8 +17,9 @@ import pandas as pd
 from bench_ot._report.tables import Cell, cell, without_silent_columns
 
 # In points. The page is 345 wide, and its height holds 57 lines of this size.
-WIDTH, GAP, NARROWEST_TEXT, NARROWEST_HEADER, WIDEST_KEYS = 343.0, 6.0, 56.0, 44.0, 230.0
-PIECE_LINES, CELL_LINES, HEADER_LINES = 48, 30, 10
+WIDTH, GAP, WIDEST_KEYS = 343.0, 6.0, 160.0
+UNBROKEN_WORD, WIDEST_TEXT = 60.0, 110.0  # the most that a column can insist on, for each
+PIECE_LINES, CELL_LINES, HEADER_LINES = 48, 30, 8
 BOLD = 1.16
 KEYS = {"problem", "n", "eta", "target", "solver", "experiment"}
 OPENING = r"\begingroup\fontsize{8}{9.5}\selectfont\frenchspacing\setlength{\tabcolsep}{3pt}"
@@ -43,6 +45,7 @@ _ACCENTS = dict(
         strict=True,
     )
 )
+_WORDS = re.compile(r".+?(?:[:,=/_]+(?!\d) ?| |(?<=[a-z]{2})-|$)")
 _GREEK = re.compile(r"GREEK (SMALL|CAPITAL) LETTER (\w+)")
 _GREEK_CAPITALS = "gamma delta theta lambda xi pi sigma upsilon phi psi omega"
 # Upper bounds, from Computer Modern at 8 points.
@@ -97,7 +100,7 @@ def _escaped(text: str, bold: bool) -> str:
 def _lines(text: str, bold: bool, room: float, most: int) -> tuple[str, ...]:
     """Broken here and not by TeX, so that a row's height is known."""
     lines = [""]
-    for word in re.findall(r"[^ :,=/_]*[:,=/_]* ?", text):
+    for word in _WORDS.findall(text):
         for part in [word] if _width(word.rstrip(), bold) <= room else word:
             if _width((lines[-1] + part).rstrip(), bold) > room:
                 lines.append("")
@@ -106,42 +109,54 @@ def _lines(text: str, bold: bool, room: float, most: int) -> tuple[str, ...]:
     return tuple(_escaped(line.strip(), bold) for line in lines)
 
 
-@dataclass
+@dataclass(eq=False)
 class _Column:
     header: str
     cells: list[tuple[str, bool]]  # with whether each is bold
     is_numeric: bool
 
     def __post_init__(self) -> None:
-        widest = max((_width(*own) for own in set(self.cells)), default=0.0)
-        header = _width(self.header, False)
-        self.natural = max(widest, header)
-        body = widest if self.is_numeric and widest < 100 else min(widest, NARROWEST_TEXT)
-        self.least = max(body, min(header, NARROWEST_HEADER))
+        texts = {*self.cells, (self.header, False)}
+        self.natural = max(_width(*own) for own in texts)
+        words = (_width(x.rstrip(), bold) for text, bold in texts for x in _WORDS.findall(text))
+        word = min(max(words, default=0.0), UNBROKEN_WORD)
+        self.least = max(word, min(self.natural / 3, WIDEST_TEXT), min(self.natural, _WIDEST))
 
 
 def _column(header: object, values: Sequence[object]) -> _Column:
     cells = [(_printable(cell(x)), isinstance(x, Cell) and x.bold) for x in values]
-    texts = [x for x in values if isinstance(x, str) or (isinstance(x, Cell) and x.value is None)]
-    return _Column(_printable(str(header)), cells, not texts)
+    is_numeric = not any(isinstance(x, str) for x in values) and (
+        not values or any(not isinstance(x, Cell) or x.value is not None for x in values)
+    )
+    return _Column(_printable(str(header)), cells, is_numeric)
 
 
 def _least(columns: Sequence[_Column]) -> float:
     return sum(column.least + GAP for column in columns)
 
 
+def _keys(columns: Sequence[_Column]) -> list[_Column]:
+    return list(itertools.takewhile(lambda column: column.header in KEYS, columns))
+
+
+def _shared(columns: Sequence[_Column]) -> list[_Column]:
+    if sum(column.natural + GAP for column in columns) <= WIDTH:
+        return []
+    return [key for key in _keys(columns[:-1]) if len(set(key.cells)) == 1]
+
+
 def _panels(columns: list[_Column]) -> list[list[_Column]]:
     if _least(columns) <= WIDTH:
         return [columns]
-    keys = list(itertools.takewhile(lambda column: column.header in KEYS, columns)) or columns[:1]
-    keys = keys if _least(keys) <= WIDEST_KEYS else keys[:1]
-    others, rows = columns[len(keys) :], len(columns[0].cells)
-    if len(set(zip(*(key.cells for key in keys), strict=True))) < rows:
-        keys = [_column("row", range(1, rows + 1)), *keys]
-    panels = [list(keys)]
+    keys, rows = _keys(columns), len(columns[0].cells)
+    others, panels = columns[len(keys) :], [keys.copy()]
+    names = set(zip(*(key.cells for key in keys), strict=True))
+    if (rows > 1 and len(names) < rows) or _least(keys) > WIDEST_KEYS:
+        keys = [_column("row", range(1, rows + 1))]
+        others, panels = columns, [keys.copy()]
     for column in others:
         if _least([*panels[-1], column]) > WIDTH and len(panels[-1]) > len(keys):
-            panels.append(list(keys))
+            panels.append(keys.copy())
         panels[-1].append(column)
     return panels
 
@@ -161,25 +176,30 @@ def _row(cells: Sequence[tuple[str, bool]], rooms: Sequence[float], most: int) -
     return [" & ".join(line) + r" \\" for line in itertools.zip_longest(*broken, fillvalue="")]
 
 
-def _pieces(panel: Sequence[_Column]) -> Iterator[str]:
+def _pieces(panel: Sequence[_Column], above: Sequence[str]) -> Iterator[str]:
     rooms = _rooms(panel)
     header = _row([(column.header, False) for column in panel], rooms, HEADER_LINES)
     rows = [_row(own, rooms, CELL_LINES) for own in zip(*(c.cells for c in panel), strict=True)]
     spacing = 0.3 * any(len(row) > 1 for row in rows)  # of a line, to tell such rows apart
     bodies, height = [list[str]()], 0.0
     for row in rows:
-        if (height := height + len(row) + spacing) > PIECE_LINES - len(header):
+        if (height := height + len(row) + spacing) > PIECE_LINES - len(header) - len(above):
             bodies.append([])
             height = len(row) + spacing
         bodies[-1] += [*row[:-1], row[-1] + "[2.8pt]" * bool(spacing)]
     alignment = "".join("r" if column.is_numeric else "l" for column in panel)
+    top = [rf"\multicolumn{{{len(panel)}}}{{l}}{{{line}}} \\" for line in above]
     for body in bodies:
-        lines = [r"\hline", *header, r"\hline", *body, r"\hline"]
+        lines = [*top, r"\hline", *header, r"\hline", *body, r"\hline"]
         yield "\n".join([rf"\noindent\begin{{tabular}}{{{alignment}}}", *lines, r"\end{tabular}"])
 
 
 def table(frame: pd.DataFrame) -> str:
     frame = without_silent_columns(frame).astype(object)
     columns = [_column(header, list(values)) for header, values in frame.items()]
-    pieces = (piece for panel in _panels(columns) for piece in _pieces(panel))
+    shared = _shared(columns)
+    heading = ", ".join(f"{key.header} {key.cells[0][0]}" for key in shared)
+    above = _lines(heading, False, WIDTH - GAP, HEADER_LINES) if shared else ()
+    panels = _panels([column for column in columns if column not in shared])
+    pieces = (piece for panel in panels for piece in _pieces(panel, above))
     return "\n".join([OPENING, "\\par\\medskip\n".join(pieces) + r"\par", r"\endgroup", ""])

@@ -5,17 +5,17 @@ import re
 import warnings
 from typing import Any
 
-from matplotlib.font_manager import FontProperties
+from matplotlib.font_manager import FontProperties, findfont
 from matplotlib.textpath import text_to_path
 
-FONT, POINTS = "DejaVu Sans", 9.0  # 12 px on a page, at the figure's own size
+POINTS = 9.0  # 12 px on a page, at the figure's own size
 LINE = 1.3 * POINTS / 72  # in inches, as are all lengths here
-STYLE: dict[str, Any] = {"fontsize": POINTS, "fontfamily": FONT, "usetex": False}
+STYLE: dict[str, Any] = {"fontsize": POINTS, "usetex": False}
 
 
 @functools.cache
-def _advance(char: str) -> float:
-    font = FontProperties(FONT, size=POINTS)
+def _advance(char: str, font_file: str) -> float:
+    font = FontProperties(fname=font_file, size=POINTS)
     with warnings.catch_warnings(action="ignore"):  # of a missing glyph
         framed, frame = (
             text_to_path.get_text_width_height_descent(text, font, False)[0]
@@ -25,7 +25,9 @@ def _advance(char: str) -> float:
 
 
 def width(text: str) -> float:
-    return max(sum(map(_advance, line)) for line in text.replace(r"\$", "$").split("\n"))
+    """In the font that the user's Matplotlib settings choose."""
+    font_file, lines = findfont(FontProperties()), text.replace(r"\$", "$").split("\n")
+    return max(sum(_advance(char, font_file) for char in line) for line in lines)
 
 
 def height(text: str) -> float:

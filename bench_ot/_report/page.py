@@ -1,19 +1,17 @@
 """One HTML file with no scripts and nothing to fetch. All text is escaped here."""
 
 import base64
-import io
 import re
-import warnings
 from collections.abc import Iterable, Mapping
 from html import escape
 from pathlib import Path
 
-import matplotlib
 import pandas as pd
 from matplotlib.figure import Figure
 
 from bench_ot._report import latex, ownership, tables
 from bench_ot._report.look import Look
+from bench_ot._report.rendering import render
 from bench_ot._report.tables import Cell
 from bench_ot._support.files import PathLike
 
@@ -24,19 +22,6 @@ FORMATS = {
     "tex": ("LaTeX", "application/x-tex"),
 }
 NAMED_COLUMNS = ("solver", "problem", "experiment")
-
-
-def render(figure: Figure, kind: str) -> bytes:
-    buffer = io.BytesIO()
-    undated = {"svg": {"Date": None}, "pdf": {"CreationDate": None}, "png": {}}[kind]
-    with matplotlib.rc_context(), warnings.catch_warnings():
-        matplotlib.rcParams["svg.hashsalt"] = "bench_ot"
-        matplotlib.rcParams["savefig.bbox"] = None  # the size is as asked, whatever the user's is
-        matplotlib.rcParams["pdf.fonttype"] = 42  # publishers refuse Type 3, the default
-        warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure.savefig(buffer, format=kind, metadata=undated, dpi=250)
-    figure.set_layout_engine("none")  # laid out once, for every format
-    return buffer.getvalue()
 
 
 def _data_uri(content: bytes, kind: str) -> str:
@@ -93,7 +78,7 @@ class Page:
 
     def _downloads(self, folder: str, name: str, what: str, contents: Mapping[str, bytes]) -> str:
         links = []
-        for kind, content in contents.items():
+        for kind, content in sorted(contents.items()):
             target, (label, _) = f"{folder}/{name}.{kind}", FORMATS[kind]
             if self._exports:
                 self._files[target] = content
@@ -138,7 +123,7 @@ class Page:
         tags, anchors = [], {}
         for description, figure in figures.items():
             name, text = self._name("figure", description), escape(description)
-            contents = {kind: render(figure, kind) for kind in ("pdf", "svg")}
+            contents = {kind: render(figure, kind) for kind in ("svg", "pdf")}
             width, height = (round(96 * inches) for inches in figure.get_size_inches())
             anchors[description] = f"figure-{name}"
             tags.append(

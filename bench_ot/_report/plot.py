@@ -51,7 +51,7 @@ def _add_legend(figure: Figure, curves: Sequence[Curve], look: Look) -> float:
         loc="lower center",
         ncols=even if fits(even) else most,
         frameon=False,
-        prop={"size": lettering.POINTS, "family": lettering.FONT},
+        fontsize=lettering.POINTS,
         **{"handlelength": 2.2, "handletextpad": 0.5, "columnspacing": 1.0, "labelspacing": 0.3},
         **{"borderpad": 0, "borderaxespad": 72 * EDGE / lettering.POINTS},
     )

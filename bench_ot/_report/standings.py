@@ -16,8 +16,8 @@ LEGEND = (
 
 
 def entry(value: float, spread: float | None, is_best: bool) -> Cell:
-    brackets = "" if spread is None or math.isnan(spread) else f" ({cell(float(f'{spread:.2g}'))})"
-    return Cell(cell(float(value)) + brackets, bold=is_best, value=value)
+    note = "" if spread is None or math.isnan(spread) else cell(float(f"{spread:.2g}"))
+    return Cell(cell(float(value)), bold=is_best, note=note, value=value)
 
 
 def _entry(row: dict[Any, Any], unit: str) -> Cell | None:

@@ -16,7 +16,7 @@ from bench_ot._engine.outcome import Outcome
 MEASURES = ["seconds", "passes", "residual", "gap", "error"]
 FIRST_COLUMNS = ["solver", *MEASURES, "setup_seconds", "status", "solved", "message"]
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")
-LONG_CELL, SHORT_CELL = 28, 18  # letters: one may break anywhere, and the other nowhere
+LONG_WORD = 18  # letters; a shorter one is never broken
 SIGNS = {"good": "✓", "bad": "✗", "open": "?", "none": "∅"}  # so that colour is never alone
 
 
@@ -27,12 +27,14 @@ class Cell:
     text: str
     bold: bool = False
     mark: str = ""
-    note: str = ""  # follows the text
+    note: str = ""  # follows the text; a number's is in brackets
     links: Mapping[str, str] = field(default_factory=dict)
     value: float | None = None  # what CSV holds instead
 
     def __str__(self) -> str:
-        return f"{self.text}: {self.note}" if self.note else self.text
+        if not self.note:
+            return self.text
+        return f"{self.text}: {self.note}" if self.value is None else f"{self.text} ({self.note})"
 
 
 def of_outcomes(outcomes: Sequence[Outcome]) -> pd.DataFrame:
@@ -97,12 +99,16 @@ def html_of(value: Any) -> str:
         sign = f'<span aria-hidden="true">{SIGNS[value.mark]}</span>'
         text = f'<span class="mark {value.mark}">{sign} {text}</span>'
     links = (f'<a href="#{escape(to)}">{escape(label)}</a>' for label, to in value.links.items())
-    return " ".join(filter(None, [text, escape(value.note), *links]))
+    note = escape(value.note)
+    if value.value is not None and note:
+        note = f'<span class="spread">({note})</span>'
+    return " ".join(filter(None, [text, note, *links]))
 
 
 def _html_cell(column: str, value: Any) -> str:
     text = cell(value)
-    length = "long" if len(text) > LONG_CELL else "short" if len(text) <= SHORT_CELL else ""
+    longest = max(map(len, text.split()), default=0)
+    length = "long" if longest > LONG_WORD else "short" if longest == len(text) else ""
     length = "empty" if text in ("", "-") else length
     return f'<td role="cell" class="{length}" data-label="{column}">{html_of(value)}</td>'
 

@@ -224,7 +224,8 @@ def slopes(runs: pd.DataFrame, name: Callable[[Any], str] = str) -> pd.DataFrame
                 points = complete[complete[unit] > 0]
                 if found := instance_slopes(points, unit):
                     counts = len(found), len(own) - len(points)
-                    rows.append([title, solver, unit, axis, *mean_with_interval(found), *counts])
+                    fit = np.round(mean_with_interval(found), 12) + 0.0  # a flat line's is 0
+                    rows.append([title, solver, unit, axis, *fit, *counts])
     columns = ["problem", "solver", "of", "against", "slope", "low", "high"]
     return pd.DataFrame(rows, columns=[*columns, "instances", "runs left out"])
 
