@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import functools
+import importlib
 import math
 import time
 from collections.abc import Callable
@@ -79,14 +80,15 @@ def check_entry(problem: Problem, solver: Any, goal: Goal, settings: Settings) -
     return None
 
 
-def _seconds_to_load(solver: Any) -> float:
+def _seconds_to_load(solver: Any, settings: Settings) -> float:
     """A first import cannot be cut short, and may be longer than the time limit, so it is free."""
     started = time.perf_counter()
-    if not isinstance(solver, Restarted):
-        return 0.0
     with contextlib.suppress(Exception):  # it fails again inside the run, which records why
-        solver.load()
-    return time.perf_counter() - started
+        for module in registry.needs_of(solver).modules if settings.comparing else ():
+            importlib.import_module(module)
+        if isinstance(solver, Restarted):
+            solver.load()
+    return time.perf_counter() - started if isinstance(solver, Restarted) else 0.0
 
 
 def _entrant(problem: Problem, solver: Any, goal: Goal) -> Any:
@@ -122,7 +124,7 @@ def run(problem: Problem, solver: Any, goal: Goal, settings: Settings, label: st
         settings = dataclasses.replace(settings, reference=reference)
     seconds = math.inf if settings.comparing else goal.max_seconds
     try:
-        loading, started = _seconds_to_load(solver), time.monotonic()
+        loading, started = _seconds_to_load(solver, settings), time.monotonic()
         with host.blas_threads(1), np.errstate(all="ignore"):
             with deadline.within(seconds + GRACE_SECONDS):  # reducing a large problem takes time
                 contest = _contest(problem, solver, goal, settings)
@@ -153,6 +155,7 @@ def replay(
 ) -> Timing | None:
     """A run again, with no referee between its steps. None if it does not go as it did."""
     solver = _entrant(problem, solver, goal)
+    _seconds_to_load(solver, settings)  # it may be in a fresh process
     try:
         with host.blas_threads(1), np.errstate(all="ignore"):
             contest = _contest(problem, solver, goal, settings)

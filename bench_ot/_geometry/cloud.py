@@ -110,7 +110,7 @@ class CloudGeometry(HasRows, Embedded, Coarsenable):
 
     @cached_property
     def rows(self) -> Rows:
-        n, k = self.shape
+        k = self.shape[1]
         if self._costs is not None:
             return DenseGeometry([self._costs]).rows
         prunes = self.coarsens and self._is_large and k >= points.PRUNED_FROM

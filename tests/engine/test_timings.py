@@ -1,6 +1,8 @@
 """Repeats, their spread and ties, by a fake clock."""
 
 import itertools
+import subprocess
+import sys
 import time
 
 import pytest
@@ -111,3 +113,32 @@ def test_arm_chips_are_told_apart():
     assert chip("0xd0c") == chip("0xd0c", "0xd0c") and machine.describe_cpu("") is None
     x86 = "cpu family : 25\nmodel : 1\nmodel name : AMD EPYC"
     assert machine.describe_cpu(f"{x86}\n\n{x86}") == "AMD EPYC (family 25, model 1)"
+
+
+def test_no_library_is_first_imported_on_the_clock_of_a_comparison_or_a_replay():
+    code = """
+import sys
+import numpy as np
+import bench_ot as bo
+from bench_ot._engine import clock, driver
+from bench_ot._engine.contest import Settings
+from bench_ot._engine.goal import Goal
+from bench_ot._engine.outcome import Script
+
+timed, late = clock.Clock.timed, set()
+def watched(self, call):
+    before = set(sys.modules)
+    answer = timed(self, call)
+    late.update(name.partition(".")[0] for name in set(sys.modules) - before)
+    return answer
+clock.Clock.timed = watched
+
+rng, settings = np.random.default_rng(0), Settings(comparing=True)
+x, y = rng.normal(rng.random((3, 5))[rng.integers(3, size=(2, 1500))], 0.02)
+islands = bo.Transport(None, None, bo.PointCloud(x, y), eta=2e-3)
+assert driver.run(islands, "auto", Goal.of(islands, 1e-2, None, 200, None), settings).converged
+exact = bo.make_problem("clouds", size=10, eta=0)
+assert driver.replay(exact, "lp", Goal.of(exact, None, None, 9, None), settings, Script([8], 0.0))
+assert not late & {"ot", "scipy"}, late
+"""
+    subprocess.run([sys.executable, "-c", code], check=True)

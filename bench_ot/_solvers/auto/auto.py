@@ -51,6 +51,7 @@ LEAST_PATIENCE, MOST_PATIENCE, THOROUGH_PATIENCE = 20, 200, 80
 MEMORY = 10
 COARSE_FIRST = 6  # steps, before any of Newton's: they are far cheaper, and often enough
 COSTLY_ENTRIES = 2e7  # beside such sweeps, no part has any overhead
+MODULES = ("scipy.cluster.hierarchy", "scipy.sparse.linalg", "scipy.spatial")
 
 Steps = Iterator[Sweep]
 Descent = Generator[Iterate, None, Sweep]
@@ -61,7 +62,7 @@ class Auto(BuiltIn):
     """Each option allows one part."""
 
     name = "auto"
-    needs = Needs(kinds=None, hands_over=hand_over.is_sooner_exactly)
+    needs = Needs(kinds=None, hands_over=hand_over.is_sooner_exactly, modules=MODULES)
     scaling: bool = True
     anderson: bool = True
     coarse: bool = True

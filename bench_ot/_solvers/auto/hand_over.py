@@ -2,9 +2,9 @@
 
 from bench_ot._problems.formulation import Formulation
 
-# The exact solver's time hardly depends on the gap, and the entropic way's grows as it shrinks. They
-# cross near a share of the costs' spread: a fixed one on few points, and one in 1 / points on many,
-# where the exact solver's time grows faster than a sweep's.
+# The exact solver's time hardly depends on the gap, and the entropic way's grows as it shrinks.
+# They cross near a share of the costs' spread: a fixed one on few points, and one in 1 / points on
+# many, where the exact solver's time grows faster than a sweep's.
 TRANSPORT_CROSSING, BARYCENTER_CROSSING = (2e-2, 10.0), (2e-4, 0.08)
 
 

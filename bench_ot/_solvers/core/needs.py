@@ -54,6 +54,7 @@ class Needs:
     # The kinds for which its answer may be a barycenter alone, whose only measure is the error.
     lacks_plans: Sequence[str] = ()
     libraries: Sequence[str] = ()  # whose versions decide its speed, as pip knows them
+    modules: Sequence[str] = ()  # that it may import on the way; a comparison loads them before
     files: Sequence[Path] = ()  # that are part of it, and not of its class's source
 
     def unmet_by(self, formulation: Formulation) -> str | None:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bench_ot._geometry.protocols import OnGrid
+from bench_ot._solvers.auto import auto
 from bench_ot._solvers.core.built_in import BuiltIn
 from bench_ot._solvers.core.iterate import Iterate, Run
 from bench_ot._solvers.core.needs import BOTH, PARTIAL, Needs
@@ -49,7 +50,13 @@ def _transport(task: Task, beta: Floats, compiled: bool) -> Course:
 @dataclass(frozen=True)
 class Exact(BuiltIn):
     name = "exact"
-    needs = Needs(BOTH + PARTIAL, zero_eta=True, iterations=False, libraries=["highspy"])
+    needs = Needs(
+        BOTH + PARTIAL,
+        zero_eta=True,
+        iterations=False,
+        libraries=["highspy"],
+        modules=("highspy", *auto.MODULES),
+    )
     compiled: bool = True  # whether a small transport problem is solved in one kernel
 
     def start(self, task: Task, rng: np.random.Generator) -> Run:
