@@ -9,9 +9,15 @@ from typing import Any
 import bench_ot as bo
 
 FULL = bool(os.environ.get("BENCH_OT_PAPER_SIZES"))
-SIZES = [60, 120, 240, 480, 720, 960] if FULL else [36, 72, 144]
+SIZES = [60, 120, 240, 480, 720, 960] if FULL else [24, 72, 216, 648, 1944]
 EPSILONS = [1e-2, 1e-3, 1e-4] if FULL else [1e-2, 3e-3, 1e-3]
 USUAL_SIZE, USUAL_EPSILON = SIZES[1], 1e-3
+GATE_SIZES = [72, 144]
+# Each solver takes three of the default sizes: large enough that its time is not all overhead.
+QUICK = {"auto", "eta-scaling", "anderson", "coarse", "newton", "lbfgs", "hpd", "pdasgd", "sag"}
+QUICK |= {"ibp", "fast-ibp", "aam-bc", "sinkhorn", "sinkhorn-relaxed", "sinkhorn-invariant"}
+SLOW = {"mirror-prox", "dual-extrapolation", "lp", "hpr", "mam", "drot", "asgd", "fixed-point"}
+ANALYSED = "pdasgd-bc:steps=analysed"  # the steps that the paper's theorem is about
 # Plain stochastic gradients and the eta = 0 methods converge like 1 / epsilon or slower.
 LOOSER = {"sgd-bc": 10, "asgd": 10, "mirror-prox": 10, "dual-extrapolation": 10}
 MAX_PASSES, MAX_SECONDS = 100_000, 600 if FULL else 50
@@ -41,7 +47,10 @@ HARDER = [
     "auto on clouds:size=3000,eta=5e-5",
     "auto on clouds:size=2000,eta=2e-4,dimension=50",
     "auto on free-support:dimension=5",
-    # Unequal masses: the coarse correction, Newton's steps, a binned start and sampled rows.
+    # Newton's steps beside mixed ones on short rows; a cost that is kept, and searched for islands.
+    "auto on samples:size=3000,support=30,eta=1e-2",
+    "auto on clouds:size=1500,eta=1e-4,dimension=300",
+    # Unequal masses: the coarse correction, Newton's steps and a binned start.
     "auto on unequal-shapes:size=32,eta=5e-4,rho=2",
     "auto on unequal-shapes:size=16,rho=100,dense=true",
     "auto on outliers:size=600,eta=2e-4,dimension=5,rho=1",
@@ -92,6 +101,12 @@ class Case:
     kind: str
     exact: bool
 
+    @property
+    def sizes(self) -> list[int]:
+        is_quick = self.solver in QUICK and self.kind != "free"
+        first = 2 if is_quick else 0 if self.solver in SLOW else 1
+        return SIZES if FULL else SIZES[first : first + 3]
+
     def problem(self, size: int) -> Any:
         return _problem(self.kind, size, self.exact)
 
@@ -119,6 +134,7 @@ def cases() -> dict[str, Case]:
         for exact in (False, True):
             for solver in bo.list_solvers(_problem(kind, USUAL_SIZE, exact)):
                 found.setdefault(f"{solver} ({kind})", Case(solver, kind, exact))
+    found[f"{ANALYSED} (barycenter)"] = Case(ANALYSED, "barycenter", False)
     if hasattr(bo, "FreeBarycenter"):
         # POT solves each transport afresh, and would take minutes.
         for solver in sorted({*bo.list_solvers(_problem("free", USUAL_SIZE, False))} - PEERS):

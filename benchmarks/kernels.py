@@ -16,6 +16,13 @@ KERNELS = {
     "cloud sweep": ("clouds:size=5000,eta=0.05,dimension=4", "sinkhorn", 4),
     "bridged sweep": ("clouds:size=20000,eta=2e-3", "sinkhorn", 4),
     "many-dimensional sweep": ("clouds:size=2000,eta=2e-4,dimension=50", "sinkhorn", 10),
+    "tree sweep": ("clouds:size=4000,eta=2e-5", "sinkhorn", 6),
+    "sweep of samples": ("samples:size=5000", "ibp", 10),
+    "sweep of listed pairs": ("sparse-costs:size=5000", "sinkhorn", 40),
+    "euclidean grid sweep": ("squares:size=32,metric=euclidean", "sinkhorn", 60),
+    "tilted sweep": ("outliers:size=1000,dimension=4", "sinkhorn", 60),
+    "partial sweep": ("partial-clouds:size=1000,dimension=4", "sinkhorn", 30),
+    "splitting step": ("random-costs:size=400,eta=0", "hpr", 60),
     "PDASGD-BC epoch": ("shapes:size=32,eta=1e-2", "pdasgd-bc:steps=practised", 30),
     "batched epoch": ("samples:size=20000", "pdasgd-bc", 10),
     "Greenkhorn step": ("squares:size=32,dense=true", "greenkhorn", 40),
@@ -35,9 +42,10 @@ class Kernels:
         self.entries = len(measures) * measures[0].size * self.problem.cost.block(0, 1).size
 
     def track_ns_per_entry(self, kernel: str) -> float:
+        never = {"tol": 0} if self.problem.eta else {"gap": 1e-12}
         with warnings.catch_warnings(action="ignore", category=bo.ConvergenceWarning):
             runs = [
-                bo.solve(self.problem, self.solver, tol=0, max_passes=self.passes, threads=1)
+                bo.solve(self.problem, self.solver, **never, max_passes=self.passes, threads=1)
                 for _ in range(5)
             ]
         if any(run.status == "failed" for run in runs):

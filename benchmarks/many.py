@@ -48,7 +48,7 @@ WORK = {
 
 class Many:
     params, param_names = [list(WORK)], ["work"]
-    rounds, repeat, warmup_time = 2, (2, 6, 0.3), 0.02
+    rounds, repeat, warmup_time = 1, (2, 6, 0.3), 0.02
 
     def setup(self, name: str) -> None:
         if not hasattr(bo, "solve_many"):

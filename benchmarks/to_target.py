@@ -23,7 +23,7 @@ OWN = [name for name, case in cases().items() if case.solver not in PEERS]
 
 class _ToTarget:
     timeout = 4 * MAX_SECONDS
-    rounds, repeat, warmup_time = 2, (2, 6, 0.3), 0.02
+    rounds, repeat, warmup_time = 1, (2, 6, 0.15), 0.02
 
     def prepare(self, name: str, size: int, epsilon: float) -> None:
         self.case, self.epsilon = lookup(name), epsilon
@@ -42,6 +42,8 @@ class AgainstSize(_ToTarget):
     params, param_names = (OWN, SIZES), ("solver", "n")
 
     def setup(self, name: str, size: int) -> None:
+        if size not in lookup(name).sizes:
+            raise NotImplementedError("not one of this solver's sizes")
         self.prepare(name, size, USUAL_EPSILON)
 
 
@@ -88,8 +90,9 @@ class Slopes:
         return math.nan if None in passes else float(np.polyfit(np.log(x), np.log(passes), 1)[0])
 
     def track_slope_in_size(self, name: str) -> float:
-        passes = [self.case.passes(self.case.problem(size), USUAL_EPSILON) for size in SIZES]
-        return 2 + self._slope(SIZES, passes)
+        sizes = self.case.sizes
+        passes = [self.case.passes(self.case.problem(size), USUAL_EPSILON) for size in sizes]
+        return 2 + self._slope(sizes, passes)
 
     def track_slope_in_epsilon_plus_one(self, name: str) -> float:
         passes = [self.case.passes(self.case.problem(USUAL_SIZE), epsilon) for epsilon in EPSILONS]

@@ -17,9 +17,9 @@ from bench_ot._kernels import simd
 from bench_ot._solvers.core import small
 from benchmarks import many
 from benchmarks.cases import (
+    GATE_SIZES,
     HARDER,
     HARDER_EPSILON,
-    SIZES,
     USUAL_EPSILON,
     WITHOUT_PASSES,
     cases,
@@ -52,7 +52,7 @@ def measure() -> dict[str, float | None]:
     entries = {
         f"{case.solver} on {case.kind}, n = {size}": (case, case.problem(size), USUAL_EPSILON)
         for case in cases().values()
-        for size in SIZES[1:3]
+        for size in GATE_SIZES
         if case.solver not in WITHOUT_PASSES
     }
     entries |= {name: (*harder(name), HARDER_EPSILON) for name in HARDER}
