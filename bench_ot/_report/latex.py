@@ -20,7 +20,7 @@ from bench_ot._report.tables import Cell, cell, without_silent_columns
 WIDTH, GAP, WIDEST_KEYS = 343.0, 6.0, 160.0
 UNBROKEN_WORD, WIDEST_TEXT = 60.0, 110.0  # the most that a column can insist on, for each
 PIECE_LINES, CELL_LINES, HEADER_LINES = 48, 30, 8
-BOLD = 1.16
+BOLD = 1.2
 KEYS = {"problem", "n", "eta", "target", "solver", "experiment"}
 OPENING = r"\begingroup\fontsize{8}{9.5}\selectfont\frenchspacing\setlength{\tabcolsep}{3pt}"
 
@@ -54,8 +54,9 @@ _WIDTHS = {
     for chars, width in [
         (" .,:;!il|[]`'j", 2.85),
         ("frst()-I", 3.4),
-        ('0123456789acegoz/*$"?{}\\~^_', 4.3),
-        ("bdhknpquvxyJS", 4.8),
+        ('0123456789acegz/*$"?{}\\~^_', 4.3),
+        ("bdhknopquvxyJS", 4.8),
+        ("…", 11.4),
         ("mw%&#@+=<>ABCDEFGHKLNOPQRTUVXYZ", 7.1),
     ]
     for char in chars
@@ -68,10 +69,10 @@ def _letter(char: str) -> str | None:
     """Its LaTeX, or None if pdflatex has no such letter without a package."""
     if char in _SYMBOLS or " " <= char <= "~":
         return _SYMBOLS.get(char, char)
-    base, *marks = list(unicodedata.normalize("NFD", char))
-    if base.isascii() and base.isalpha() and marks and all(mark in _ACCENTS for mark in marks):
-        base = r"\i" if base == "i" and marks[0] < "\u0320" else base
-        return functools.reduce(lambda inner, mark: f"\\{_ACCENTS[mark]}{{{inner}}}", marks, base)
+    parts = unicodedata.normalize("NFD", char)
+    if parts[0].isascii() and parts[0].isalpha() and (accent := _ACCENTS.get(parts[1:])):
+        base = r"\i" if parts[0] == "i" and accent not in "cd" else parts[0]  # those go below
+        return f"\\{accent}{{{base}}}"
     if greek := _GREEK.fullmatch(unicodedata.name(char, "")):
         name = greek[2].lower().replace("lamda", "lambda")
         if greek[1] == "CAPITAL" and name in _GREEK_CAPITALS.split():

@@ -1,6 +1,7 @@
 """Curves on one pair of axes. Every label's room is measured first, so that none collide."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -57,7 +58,8 @@ def _add_legend(figure: Figure, curves: Sequence[Curve], look: Look) -> float:
     )
     for text, name in zip(legend.get_texts(), names, strict=True):
         text.set(text=name, usetex=False)
-    return 1.05 * legend.get_window_extent().height / figure.dpi + EDGE
+    with warnings.catch_warnings(action="ignore"):  # of a missing glyph
+        return 1.05 * legend.get_window_extent().height / figure.dpi + EDGE
 
 
 def _add_line(axes: Axes, points: Floats, style: dict[str, Any], **changes: Any) -> None:
