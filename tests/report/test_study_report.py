@@ -1,6 +1,8 @@
 import copy
 import csv
+import io
 import json
+import re
 import shutil
 from pathlib import Path
 from unittest import mock
@@ -8,9 +10,12 @@ from unittest import mock
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
+from PIL import Image
 
-from bench_ot._report import figures, study
+import bench_ot as bo
+from bench_ot._report import figures, lettering, study
 from bench_ot._study import analysis
+from tests.report import pages
 
 HOSTILE = '=1+1 <img src=x onerror="window.hit=1"> $\\input{x}_&% ' + "w" * 60
 TEMPLATE = json.loads((Path(__file__).parents[1] / "fixtures/record-v1.json").read_text())
@@ -42,7 +47,7 @@ def known_records(problem="bumps", slow="slow"):
 @pytest.fixture(scope="module")
 def hostile_report(tmp_path_factory):
     folder = tmp_path_factory.mktemp("report")
-    study.write(folder, known_records(HOSTILE, "@" + HOSTILE))
+    study.write(folder, [x for x in known_records(HOSTILE, "@" + HOSTILE) if x["run"]["size"] < 40])
     return folder
 
 
@@ -162,27 +167,78 @@ def test_names_stay_text_in_csv_and_latex(hostile_report):
     with (hostile_report / "tables/summary.csv").open() as file:
         rows = list(csv.DictReader(file))
     assert rows[0]["problem"] == "'" + HOSTILE and rows[1]["solver"] == "'@" + HOSTILE
-    assert (
-        r"\$\textbackslash{}input\{x\}\_\&\%" in (hostile_report / "tables/summary.tex").read_text()
-    )
+    assert r"{\char36}\textbackslash{}input" in (hostile_report / "tables/summary.tex").read_text()
     svg, pdf = (
         {path.stem for path in hostile_report.glob(f"figures/*.{kind}")} for kind in ("svg", "pdf")
     )
     assert svg == pdf and len(svg) == (hostile_report / "report.html").read_text().count("<img ")
 
 
-def test_the_page_in_a_browser(hostile_report):
+def test_every_table_of_a_study_fits_an_article(hostile_report, tmp_path):
+    assert pages.typeset(sorted(hostile_report.glob("tables/*.tex")), tmp_path).exists()
+    assert r"\textbf{" in (hostile_report / "tables/seconds.tex").read_text()
+
+
+def test_each_figure_and_table_has_its_links(hostile_report):
+    pages.assert_links_lead_somewhere(path := hostile_report / "report.html")
+    linked = set(re.findall(r'href="((?:figures|tables)/[^"]*)"', path.read_text()))
+    assert linked == {f"{x.parent.name}/{x.name}" for x in hostile_report.glob("*/*")}
+    for figure in re.findall("<figure.*?</figure>", path.read_text(), re.DOTALL):
+        expected = ["PDF", "SVG"] if "<img" in figure else ["CSV", "LaTeX"]
+        assert re.findall(r'download="[^>]*>(\w+)<', figure) == expected
+
+
+@pytest.fixture(scope="module")
+def browser():
     playwright = pytest.importorskip("playwright.sync_api")
     chromium = next(filter(None, map(shutil.which, ["chromium", "google-chrome"])), None)
     if chromium is None:
         pytest.skip("needs Chromium on the PATH")
     with playwright.sync_playwright() as driver:
-        browser = driver.chromium.launch(executable_path=chromium)
-        page, requests = browser.new_page(viewport={"width": 375, "height": 700}, offline=True), []
-        page.on("request", lambda request: requests.append(request.url))
-        page.goto((hostile_report / "report.html").as_uri())
-        assert HOSTILE in page.inner_text("main") and page.evaluate("window.hit") is None
-        assert page.evaluate("document.documentElement.scrollWidth") <= 375
-        assert page.evaluate("[...document.images].every(image => image.naturalWidth > 0)")
-        assert len([url for url in requests if not url.startswith("data:")]) == 1
-        browser.close()
+        yield (launched := driver.chromium.launch(executable_path=chromium))
+        launched.close()
+
+
+def on_a_phone(browser, path):
+    page, requests = browser.new_page(viewport={"width": 390, "height": 700}, offline=True), []
+    page.on("request", lambda request: requests.append(request.url))
+    page.goto(path.as_uri())
+    assert len([url for url in requests if not url.startswith("data:")]) == 1
+    assert page.evaluate("document.documentElement.scrollWidth") <= 390
+    cells = "[...document.querySelectorAll('td')].map(cell => cell.getBoundingClientRect().right)"
+    assert max(page.evaluate(cells)) <= 390
+    zooms = page.evaluate("[...document.images].map(image => image.width / image.naturalWidth)")
+    assert all(11.5 < lettering.POINTS * 96 / 72 * zoom < 20 for zoom in zooms)  # in pixels
+    return page
+
+
+def test_the_page_in_a_browser(browser, hostile_report):
+    page = on_a_phone(browser, hostile_report / "report.html")
+    assert HOSTILE in page.inner_text("main") and page.evaluate("window.hit") is None
+    for key in ("Tab", "Tab", "Tab", "Enter"):
+        page.keyboard.press(key)
+    assert abs(page.get_by_role("heading", name="Scaling").bounding_box()["y"]) < 20
+    page.keyboard.press("Tab")
+    assert page.evaluate("document.activeElement.ariaLabel").endswith("passes against n")
+    assert page.evaluate("getComputedStyle(document.activeElement).outlineWidth") == "3px"
+    page.emulate_media(color_scheme="dark")
+    grey = np.asarray(Image.open(io.BytesIO(page.screenshot())).convert("L"))
+    assert np.median(grey) < 30 and 0.005 < np.mean(grey > 180) < 0.15
+
+
+def test_a_comparisons_one_file_holds_its_downloads(browser, tmp_path):
+    problem = bo.make_problem("clouds", size=9)
+    bo.compare(problem, "auto,sinkhorn", repeats=1).report(path := tmp_path / "page.html")
+    page = on_a_phone(browser, path)
+    for name, start in [("PDF of maps", b"%PDF"), ("CSV of What each", b"solver,cost")]:
+        with page.expect_download() as download:
+            page.get_by_role("link", name=name).press("Enter")
+        assert download.value.path().read_bytes().startswith(start)
+    assert list(tmp_path.iterdir()) == [path]
+
+
+def test_the_claims_verdicts_are_on_a_phones_screen(browser, cli, tmp_path):
+    assert cli("reproduce", "dotmark", "--quick", "--out", "o")[0] == 0
+    page = on_a_phone(browser, tmp_path / "o/report.html")
+    page.get_by_role("link", name="why").first.click()
+    assert page.inner_text(":target + p").startswith("Not run: the experiment transport was not")

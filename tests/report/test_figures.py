@@ -1,0 +1,112 @@
+import io
+import itertools
+
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.colors import to_rgb
+from matplotlib.text import Text
+from PIL import Image
+
+from bench_ot._report import figures
+from bench_ot._report.gallery import Tile, gallery
+from bench_ot._report.look import Look
+from bench_ot._report.rendering import render
+from tests.report import pages
+
+SOLVERS = ["auto", "ibp", "pdasgd-bc", "pdasgd-bc:steps=analysed", "_mine"]
+LONG = ["W" * 300, "pdasgd-bc:steps=analysed,output=averaged,step=0.125", "$a_b$ 中 \udcff " * 9]
+
+
+def sweep(solvers, x, y, converged=True):
+    rows = [(solver, a, b, converged) for solver in solvers for a, b in zip(x, y, strict=True)]
+    return pd.DataFrame(rows, columns=["solver", "x", "passes", "converged"])
+
+
+def traces(solvers, passes, residuals):
+    trace = [{"passes": a, "residual": b} for a, b in zip(passes, residuals, strict=True)]
+    return {solver: [trace] for solver in solvers}
+
+
+def plots(solvers, look=None, title="title"):
+    """In each, all the solvers' curves are one."""
+    styles = figures.Styles(solvers, look)
+    falling = traces(solvers, [1, 30, 1e7], [1, 1e-2, 0])
+    return [
+        figures.convergence(title, falling, "passes", "residual", styles),
+        figures.scaling(title, sweep(solvers, [10, 20, 40], [5, 9, 30]), "n", "passes", styles),
+        figures.profile(title, pd.DataFrame(dict.fromkeys(solvers, (1.0, 9))), "ratio", styles),
+    ]
+
+
+def crowded():
+    styles = figures.Styles(SOLVERS)
+    close = sweep(SOLVERS, [1e5, 100100, 100200, 9e6], [1e6, 1.0001e6, 1.0002e6, 1.0003e6])
+    yield figures.scaling("title", close, "n", "passes", styles)
+    yield figures.scaling("title", sweep(SOLVERS, [1.1e-9, 7e-9], [1, 1]), "eta", "passes", styles)
+    yield figures.convergence("title", {}, "passes", "residual", styles)
+    yield from plots([*LONG, *(f"s{n}" for n in range(12))], title=LONG[0])[:2]
+    labels = dict.fromkeys(["passes", "residual"], "a very long label " * 9)
+    yield plots(SOLVERS, Look(labels=labels, figure_size=(2, 1.5)), LONG[2])[0]
+    tiles = [Tile(name, np.eye(3), notes=["(not converged)"]) for name in [*LONG, *SOLVERS]]
+    yield gallery(tiles, Look())
+    yield gallery([Tile("flat", np.ones((1, 99))), Tile(LONG[0], np.ones((99, 2)))], Look())
+
+
+def test_no_labels_collide_or_leave_their_figure():
+    for figure in crowded():
+        canvas, drawn = FigureCanvasAgg(figure), {}
+        draw = Text.draw
+
+        def note(text, renderer, drawn=drawn, draw=draw):
+            draw(text, renderer)
+            if text.get_visible() and text.get_text():
+                drawn[id(text)] = text.get_text(), text.get_window_extent(renderer)
+
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(Text, "draw", note)
+            render(figure, "png")
+        frame = figure.bbox_inches.transformed(canvas.figure.dpi_scale_trans)
+        scale, boxes = 250 / figure.dpi, [box for _, box in drawn.values()]
+        assert len(boxes) >= 2 and len(set(drawn.values())) == len(drawn)
+        for text, box in drawn.values():
+            assert min(box.x0, box.y0) >= 0 and (box.max <= scale * frame.max).all(), text
+            inside = [a for a in figure.axes if a.bbox.contains(*box.get_points().mean(0) / scale)]
+            assert not inside or "no run" in text, text
+        for (first, a), (second, b) in itertools.combinations(drawn.values(), 2):
+            assert not a.overlaps(b), (first, second)
+
+
+def colours_seen(figure, solvers, left=0.0, right=1.0):
+    """How many pixels of each solver's own colour a stretch of the axes has."""
+    pixels = np.asarray(Image.open(io.BytesIO(render(figure, "png"))).convert("RGB"))[::-1] / 255
+    box, (height, width, _) = figure.axes[0].get_position(), pixels.shape
+    x = (int(width * (box.x0 + share * box.width)) for share in (left + 0.02, right))
+    part = pixels[int(height * box.y0) + 5 : int(height * box.y1), slice(*x)]
+    colours = (to_rgb(figures.Styles(solvers)[solver]["color"]) for solver in solvers)
+    return [int((np.abs(part - colour).max(axis=2) < 0.02).sum()) for colour in colours]
+
+
+def test_curves_that_coincide_all_show():
+    for figure in plots(SOLVERS):
+        seen = colours_seen(figure, SOLVERS, 0.15, 0.42)  # between any markers
+        assert min(seen) > max(0.4 * max(seen), 30), seen
+
+
+@pytest.mark.parametrize("converged", [True, False])
+def test_single_points_that_coincide_all_show(converged):
+    runs = sweep(SOLVERS, [10], [5], converged)
+    figure = figures.scaling("title", runs, "n", "passes", figures.Styles(SOLVERS))
+    assert min(colours_seen(figure, SOLVERS)) > 10
+
+
+def test_a_pdf_has_the_size_and_the_words_asked_for_and_no_type_3_font(tmp_path):
+    for name in ("IBP", "Größe η"):  # from the small font, and from the whole
+        labels = {"ibp": name, "passes": "work"}
+        look = Look(figure_titles=False, labels=labels, figure_size=(3.25, 2.5))
+        (pdf := tmp_path / "plot.pdf").write_bytes(render(plots(["ibp"], look)[0], "pdf"))
+        fonts, text = pages.poppler("pdffonts", pdf), pages.poppler("pdftotext", pdf, "-")
+        assert "TrueType" in fonts and "Type 3" not in fonts
+        assert "234 x 180 pts" in pages.poppler("pdfinfo", pdf)
+        assert name in text and "work" in text and "title" not in text

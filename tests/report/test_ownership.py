@@ -1,0 +1,97 @@
+import base64
+import warnings
+
+import pandas as pd
+import pytest
+from matplotlib.figure import Figure
+
+from bench_ot._report import ownership
+from bench_ot._report.page import Page
+from tests.report import pages
+
+
+@pytest.fixture
+def write(tmp_path, monkeypatch):
+    """Writes a page with a figure and a table of each name, and returns the warnings."""
+    pages.skip_rendering(monkeypatch)
+
+    def write(command, *names):
+        page = Page(f"by {command}", tmp_path, command=command)
+        for name in names:
+            page.figures({name: Figure()})
+            page.table(name, pd.DataFrame({command: [1]}))
+        with warnings.catch_warnings(record=True, action="always") as notes:
+            page.write(tmp_path / "report.html")
+        return [str(note.message) for note in notes]
+
+    return write
+
+
+def files(folder):
+    return {str(path.relative_to(folder)) for path in folder.rglob("*") if path.is_file()}
+
+
+def exports(*names, under=""):
+    kinds = ["figures/{}.svg", "figures/{}.pdf", "tables/{}.csv", "tables/{}.tex"]
+    return {f"{under}report.html", *(under + kind.format(name) for name in names for kind in kinds)}
+
+
+def test_stale_exports_go_and_a_users_files_stay(write, tmp_path):
+    write("report", "kept", "stale", "edited")
+    own = {"figures/mine.pdf", "tables/edited.tex", "notes.md"}
+    for name in own:
+        (tmp_path / name).write_text("mine")
+    assert write("report", "kept") == [] and files(tmp_path) == exports("kept") | own
+
+
+def test_another_commands_page_is_moved_aside_whole_and_with_a_word(write, tmp_path):
+    write("suite", "summary", "only")
+    [note] = write("report", "summary")
+    assert "`bench-ot suite`" in note and "suite-page/report.html" in note
+    assert files(tmp_path) == exports("summary") | exports("summary", "only", under="suite-page/")
+    assert (tmp_path / "suite-page/tables/summary.csv").read_text().startswith("suite")
+    pages.assert_links_lead_somewhere(tmp_path / "suite-page/report.html")
+    assert len(write("suite", "newer") + write("report")) == 2
+    assert files(tmp_path / "suite-page") == exports("newer")
+
+
+def test_a_page_of_someone_elses_is_kept(write, tmp_path):
+    for text in ("first", "second"):
+        (tmp_path / "report.html").write_text(text)
+        assert "not written by bench-ot" in write("compare")[0]
+    kept = [(tmp_path / f"report-kept{x}.html").read_text() for x in ("", "-2")]
+    assert kept == ["first", "second"]
+
+
+def test_a_mark_cannot_name_files_elsewhere(write, tmp_path):
+    victims = [tmp_path / "records/a.json", tmp_path / "deep/figures/a.svg"]
+    for path in victims:
+        path.parent.mkdir(parents=True)
+        path.write_bytes(b"data")
+    names = ["records/a.json", "figures/../records/a.json", str(victims[1])]
+    mark = ownership.Owner("report", dict.fromkeys(names, ownership.digest(b"data"))).mark()
+    (tmp_path / "report.html").write_text(mark)
+    assert write("report", "new") == [] and all(path.exists() for path in victims)
+
+
+@pytest.mark.parametrize(
+    ("title", "command"),
+    [
+        ("Study: results", "report"),
+        ("Reproducing Xie, Luo and Huo: An Accelerated", "reproduce"),
+    ],
+)
+@pytest.mark.parametrize("is_own", [True, False])
+def test_a_released_folder_is_known_without_a_mark(write, tmp_path, title, command, is_own):
+    for name in ("figures/old.svg", "figures/old.pdf", "figures/mine.svg", "tables/runs.csv"):
+        (tmp_path / name).parent.mkdir(exist_ok=True)
+        (tmp_path / name).write_text(name)
+    (tmp_path / "report.html").write_text(
+        '<!doctype html>\n<html lang="en"><head><meta charset="utf-8"><meta name="viewport" '
+        f'content="width=device-width, initial-scale=1"><title>{title}</title></head>'
+        f'<img src="data:image/svg+xml;base64,{base64.b64encode(b"figures/old.svg").decode()}">'
+    )
+    notes, left = write(command if is_own else "compare"), {"report.html", "figures/mine.svg"}
+    moved = ["report.html", "figures/old.svg", "figures/old.pdf", "tables/runs.csv"]
+    left |= {"tables/runs.csv"} if is_own else {f"{command}-page/{name}" for name in moved}
+    assert files(tmp_path) == left and len(notes) == (not is_own)
