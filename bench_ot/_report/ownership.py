@@ -12,7 +12,7 @@ import itertools
 import json
 import re
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -105,6 +105,14 @@ def _drop_kept_page(folder: Path, command: str) -> None:
             kept.rmdir()
 
 
+def _move(folder: Path, names: Iterable[str], kept: Path) -> Path:
+    for name in names:
+        if (folder / name).is_file():
+            (kept / name).parent.mkdir(parents=True, exist_ok=True)
+            (folder / name).rename(kept / name)
+    return kept
+
+
 def _move_aside(path: Path, owner: Owner | None) -> None:
     folder = path.parent
     if owner is None:
@@ -112,14 +120,26 @@ def _move_aside(path: Path, owner: Owner | None) -> None:
         warnings.warn(f"{path} was not written by bench-ot; it is kept as {kept}", stacklevel=2)
         return
     _drop_kept_page(folder, owner.command)
-    kept = _unused(folder, f"{owner.command}-page")
-    for name in [*owner.exports, PAGE]:
-        if (folder / name).is_file():
-            (kept / name).parent.mkdir(parents=True, exist_ok=True)
-            (folder / name).rename(kept / name)
+    kept = _move(folder, [*owner.exports, PAGE], _unused(folder, f"{owner.command}-page"))
     _prune(folder)
     message = f"{path} was the page of `bench-ot {owner.command}`; it is kept as {kept / PAGE}"
     warnings.warn(message, stacklevel=2)
+
+
+def _save_from_overwriting(folder: Path, new: Mapping[str, bytes], ours: Mapping[str, str]) -> None:
+    """The user's own files that have an export's name, and exports that were edited."""
+    there = {
+        name: digest((folder / name).read_bytes()) for name in new if (folder / name).is_file()
+    }
+    names = [
+        x
+        for x, found in there.items()
+        if ours.get(x) not in ("", found) and found != digest(new[x])
+    ]
+    if names:
+        kept = _move(folder, names, _unused(folder, "kept"))
+        message = f"{len(names)} file(s), such as {names[0]}, were in an export's way; see {kept}"
+        warnings.warn(message, stacklevel=2)
 
 
 def publish(path: Path, command: str, page: str, exports: Mapping[str, bytes]) -> None:
@@ -131,6 +151,7 @@ def publish(path: Path, command: str, page: str, exports: Mapping[str, bytes]) -
     is_own = before is not None and before.command == command
     if path.name == PAGE and path.is_file() and path.stat().st_size and not is_own:
         _move_aside(path, before)
+    _save_from_overwriting(path.parent, exports, before.exports if before and is_own else {})
     for name, content in exports.items():
         with atomic(path.parent / name) as file:
             file.write(content)

@@ -44,6 +44,18 @@ def test_stale_exports_go_and_a_users_files_stay(write, tmp_path):
     assert write("report", "kept") == [] and files(tmp_path) == exports("kept") | own
 
 
+def test_a_users_file_with_an_exports_name_is_kept(write, tmp_path):
+    write("report", "edited", "untouched")
+    for name in ("edited", "new"):
+        (tmp_path / f"tables/{name}.tex").write_text("mine")
+    [note] = write("report", "untouched", "edited", "new")
+    assert "2 file(s)" in note and files(tmp_path / "kept") == {
+        "tables/edited.tex",
+        "tables/new.tex",
+    }
+    assert (tmp_path / "kept/tables/new.tex").read_text() == "mine"
+
+
 def test_another_commands_page_is_moved_aside_whole_and_with_a_word(write, tmp_path):
     write("suite", "summary", "only")
     [note] = write("report", "summary")
