@@ -21,7 +21,13 @@ SQUARE_IMAGES = ("shapes", "dotmark", "unequal-shapes")  # families
 
 
 def _as_square(packed: Mapping[str, Any], n: int) -> Mapping[str, Any]:
-    return {**packed, "shape": [math.isqrt(n)] * 2} if list(packed["shape"]) == [n] else packed
+    """A curve of over 2,048 points was shrunk, which keeps its rows apart if they stay whole."""
+    side, (length, *others) = math.isqrt(n), packed["shape"]
+    if others or length % side or n % length:
+        return packed
+    return sketches.pack(
+        sketches.values(packed).repeat(n // length).reshape(side, side) * length / n, "<f8"
+    )
 
 
 def _with_images(record: Record) -> Record:

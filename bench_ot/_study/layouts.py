@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from bench_ot._geometry.base import Geometry
+from bench_ot._geometry.clouds import CloudsGeometry
 from bench_ot._geometry.protocols import Embedded, Listed, OnGrid
 from bench_ot._problems.formulation import Formulation
 from bench_ot._support.arrays import Floats
@@ -52,7 +53,7 @@ class Layout:
         self.is_cloud, self._grid = False, None
         if isinstance(geometry, OnGrid):
             self._grid, self._shapes = tuple(geometry.sides), []
-        elif not isinstance(geometry, Listed) and isinstance(geometry.of_input(0), Embedded):
+        elif isinstance(geometry, Embedded | CloudsGeometry):
             self.is_cloud, self._shapes = True, []
         else:
             self._grid = grid_behind(geometry)

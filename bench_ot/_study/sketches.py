@@ -138,7 +138,7 @@ def _grid_map(sides: Sides, reduced: Reduced, plans: Plans) -> Floats:
     blocks = (starts * count).astype(int) @ count ** np.arange(starts.shape[1])
     sums = np.column_stack([np.bincount(blocks, x) for x in (*(starts.T * moved), *ends.T, moved)])
     sums = sums[sums[:, -1] > 0]
-    return np.column_stack([sums[:, :-1] / sums[:, -1:], sums[:, -1]])
+    return np.column_stack([sums[:, :-1] / sums[:, -1:], sums[:, -1] / (moved.sum() or 1.0)])
 
 
 def _coarse_plan(formulation: Formulation, plans: Plans) -> Floats:

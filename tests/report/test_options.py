@@ -1,5 +1,6 @@
 """What a page says of misses and refusals, and what a user may choose about it."""
 
+from base64 import b64decode
 from pathlib import Path
 
 import pytest
@@ -137,9 +138,16 @@ def test_slopes_against_eta_and_the_number_of_inputs():
     assert list(slopes["slope"]) == pytest.approx([-0.5, 1.5])
 
 
-def test_a_released_record_of_a_dense_image_is_drawn_as_one(made, tmp_path):
+@pytest.mark.parametrize(
+    ("stored", "image"), [("AQIDBA==", [[1, 2], [3, 4]]), ("AgY=", [[1, 1], [3, 3]])]
+)
+def test_a_released_record_of_a_dense_image_is_drawn_as_one(made, tmp_path, stored, image):
     old = record("ibp", 4, 1)
     old["run"]["source"] = {"family": "shapes:dense=true"}
-    old["result"]["barycenter"] = {"shape": [4], "dtype": "u1", "base64": "AQIDBA=="}
+    old["result"]["barycenter"] = {
+        "shape": [len(b64decode(stored))],
+        "dtype": "u1",
+        "base64": stored,
+    }
     study.write(tmp_path, [old])
-    assert made[1].axes[0].images[0].get_array().tolist() == [[1, 2], [3, 4]]
+    assert made[1].axes[0].images[0].get_array().tolist() == image
