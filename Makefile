@@ -13,7 +13,7 @@ SOURCES := pyproject.toml setup.py $(CYTHON) $(wildcard bench_ot/_kernels/c/*)
 MEASURE := env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE
 ASV := $(MEASURE) $(BIN)/asv
 
-.PHONY: demo docs test test-minimums sweep lint gate baseline tune losses peers speed bench bench-compare bench-history bench-machine
+.PHONY: demo docs test test-minimums sweep lint gate baseline tune losses peers speed standings standings-records bench bench-compare bench-history bench-machine
 
 demo: .venv/.built
 	$(BIN)/bench-ot compare mnist
@@ -23,7 +23,7 @@ docs: .venv/.docs
 	rm -rf build/site
 	$(BIN)/sphinx-build --quiet --fail-on-warning docs build/site
 
-test: .venv/.test .venv/.dask
+test: .venv/.test .venv/.dask .venv/.suite
 	OMP_WAIT_POLICY=passive $(BIN)/python -m pytest --numprocesses=$(JOBS) --dist=worksteal $(PYTEST_FLAGS)
 
 test-minimums:
@@ -56,6 +56,12 @@ peers: .venv/.ott .venv/.regot .venv/.geomloss .venv/.mdot
 speed: .venv/.bench peers .venv/keops
 	$(MEASURE) $(BIN)/python -m benchmarks.scripts.speed $(SECTIONS)
 
+standings: .venv/.built
+	$(BIN)/python -m benchmarks.scripts.standings
+
+standings-records: .venv/.suite peers
+	$(MEASURE) $(BIN)/python -m benchmarks.scripts.suite_records --workers $(JOBS)
+
 bench-machine: .venv/.bench
 	test -f ~/.asv-machine.json && grep -q "\"$$(uname -n)\"" ~/.asv-machine.json || $(ASV) machine --yes
 
@@ -63,7 +69,7 @@ bench: bench-machine
 	$(ASV) run --python=same --quick --show-stderr $(ASV_FLAGS)
 
 bench-compare: bench-machine
-	$(ASV) continuous --factor 1.3 --interleave-rounds --show-stderr $(ASV_FLAGS) $(BASE) HEAD
+	$(ASV) continuous --factor 1.3 --attribute rounds=2 --interleave-rounds --show-stderr $(ASV_FLAGS) $(BASE) HEAD
 
 bench-history: bench-machine
 	$(ASV) run --skip-existing-successful $(ASV_FLAGS) $(RANGE)

@@ -9,7 +9,7 @@ from typing import NoReturn
 from bench_ot._engine.timings import REPEATS
 from bench_ot._geometry.points import METRICS
 from bench_ot._version import VERSION
-from bench_ot.cli import _barycenters, _distances, _listing, _solving, _studies, _tuning
+from bench_ot.cli import _barycenters, _distances, _listing, _solving, _studies, _suite, _tuning
 
 DEFAULT_OUT = Path("bench-ot-out")
 
@@ -212,6 +212,15 @@ def parser() -> argparse.ArgumentParser:
     add("--quick", action="store_true", help="smaller sizes and fewer seeds")
     add("--dotmark", type=Path, metavar="DIR", help="the folder that holds DOTmark")
     add("--download", action="store_true", help="fetch DOTmark (110 MB) into the cache")
+
+    add = command("suite", _suite.suite, _add_study_flags)
+    add("--solvers", default="auto", help="a comma-separated list of names or module:Class")
+    add("--tracks", nargs="+", metavar="TRACK", help="all of them by default")
+    add("--quick", action="store_true", help="only the first instance of each track")
+    add("--seed", type=int, default=0, metavar="N", help="draw fresh instances of the same kinds")
+    add("--max-seconds", type=float, metavar="S", help="for each run; more on a slow machine")
+    add("--dotmark", type=Path, metavar="DIR", help="add the track of DOTmark's pairs, found here")
+    add("--list", action="store_true", help="list the instances and their optima, and run none")
 
     command("list", _listing.list_all)
     return root

@@ -193,7 +193,7 @@ _ALL = [
 INSTANCES = {instance.name: instance for instance in _ALL}
 TRACKS = list(dict.fromkeys(instance.track for instance in _ALL))
 
-# The map: m samples of n colours onto k, with n k the same. At m = 1 the k have masses of their own.
+# The map: m samples of n colours onto k, with n k the same. At m = 1 it is transport.
 MAP_INPUTS, MAP_SIZES = (1, 4, 16), ((600, 600), (3000, 120), (15_000, 24))
 
 

@@ -1,7 +1,7 @@
 """Problems from the sources' whole numbers, with costs that range over about 1.
 
-Sums are of integers, and the rest is single divisions and square roots, which IEEE 754 rounds in one
-way. So a statement has the same bits on every machine.
+Sums are of integers, and the rest is single divisions and square roots, which IEEE 754 rounds in
+one way. So a statement has the same bits on every machine.
 """
 
 import dataclasses
@@ -49,7 +49,7 @@ def _cost(given: Any) -> Any:
     return given
 
 
-def balanced(masses: list[Integers], cost: Any) -> Statement:
+def balanced(masses: list[Any], cost: Any) -> Statement:
     """Transport between two measures, or the barycenter of more."""
     shares = [measure / measure.sum() for measure in masses]
     if len(masses) == 2:

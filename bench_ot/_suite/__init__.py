@@ -1,0 +1,1 @@
+"""Running the standard suite, and ranking solvers on it."""
