@@ -106,7 +106,8 @@ class Evidence:
     def residuals_at(self, solver: str, passes: float) -> list[float]:
         """Each seed's least, within so many passes."""
         traces = (self.view.records[run]["result"]["trace"] for run in self.runs(solver)["id"])
-        return [min(p["residual"] for p in trace if p["passes"] <= passes) for trace in traces]
+        within = ([p["residual"] for p in trace if p["passes"] <= passes] for trace in traces)
+        return [min((x for x in own if x is not None), default=math.nan) for own in within]
 
     def time_ratios(self, rival: str, favourite: str, cells: Sequence[str]) -> list[Estimate]:
         """The rival's time over the favourite's. A miss counts as the time that it was given."""

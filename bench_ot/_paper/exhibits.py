@@ -5,12 +5,13 @@ import pandas as pd
 
 from bench_ot._data import synthetic
 from bench_ot._paper import experiments, findings
+from bench_ot._paper.evidence import Evidence
 from bench_ot._paper.experiments import ANALYSED, PRACTISED
 from bench_ot._report import standings, study
 from bench_ot._report.gallery import Tile, gallery
 from bench_ot._report.page import Page
 from bench_ot._report.plot import Curve, plot
-from bench_ot._report.styles import COLOURS
+from bench_ot._report.styles import COLOURS, Styles
 from bench_ot._report.view import StudyView
 from bench_ot._study import analysis
 
@@ -71,12 +72,31 @@ def _weight_sweep(page: Page, view: StudyView) -> Links:
 
 def _rows(page: Page, view: StudyView, title: str, runs: pd.DataFrame) -> Links:
     caption = f"{title}: medians, where a missed target counts as infinite"
-    return {"rows": page.table(f"rows {title}", analysis.summary(runs), caption)}
+    ends = runs.groupby(keys := [*analysis.SETTING, "solver"])[["residual", "error"]].median()
+    table = analysis.summary(runs).join(ends.dropna(axis="columns", how="all"), on=keys)
+    return {"rows": page.table(f"rows {title}", table.drop(columns="cpu_seconds"), caption)}
+
+
+def _equal_work(page: Page, view: StudyView, title: str, runs: pd.DataFrame) -> Links:
+    evidence = Evidence(view, runs["problem"].iloc[0])
+    solvers = sorted(set(runs["solver"][runs["residual"].notna()]))
+    columns = {
+        f"{passes:,} passes": [np.median(evidence.residuals_at(x, passes)) for x in solvers]
+        for passes in experiments.WORKS
+    }
+    table, caption = (
+        pd.DataFrame({"solver": solvers, **columns}),
+        f"{title}: residuals at equal work",
+    )
+    return {"rows": page.table("equal work", table, caption)}
 
 
 def add(page: Page, view: StudyView, problem: str) -> Exhibits:
     """Figures show the largest size, the smallest eta and the tightest target."""
     runs, title = view.runs[view.runs["problem"] == problem], view.look.name(problem)
+    # Transport's solvers never meet the barycenters', and would take their plainest lines.
+    is_alike = view.all_runs["problem"].isin(experiments.RACES) == (problem in experiments.RACES)
+    view.styles = Styles(view.all_runs["solver"][is_alike], view.look)
     hardest = runs[runs["n"] == runs["n"].max()]
     for column in ("eta", "epsilon"):
         hardest = hardest[hardest[column] == hardest[column].min()]
@@ -85,7 +105,7 @@ def add(page: Page, view: StudyView, problem: str) -> Exhibits:
     sweeps = {}
     for axis, name, own in analysis.sweeps(runs, view.look.name):
         if axis == "n" or problem not in experiments.RACES:
-            sweeps[axis] = study.add_sweep(page, view, axis, name, own)
+            sweeps[axis] = study.add_sweep(page, view, axis, name, own, names_axis=False)
     anchors["race"] = sweeps.get("n", anchors)["seconds"]  # --quick has one size
     anchors["scaling"] = anchors["slope"] = next(iter(sweeps.values()), anchors)["passes"]
     found: Exhibits = {key: {"figure": anchor} for key, anchor in anchors.items()}
@@ -104,6 +124,7 @@ def add(page: Page, view: StudyView, problem: str) -> Exhibits:
         )
         found["slope"] |= {"slopes": page.table(f"slopes {title}", slopes, caption)}
     if problem == "three Gaussians":
+        found["passes"] |= _equal_work(page, view, title, runs)
         found["gradient"] = _gradient(page, view)
     if problem == "four shapes":
         found["weight sweep"] = _weight_sweep(page, view)

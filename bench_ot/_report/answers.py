@@ -49,8 +49,8 @@ def input_tiles(instance: Instance) -> list[Tile]:
         role = ("source", "target")[place] if instance.is_pair else f"input {place + 1}"
         name = instance.names[place] if place < len(instance.names) else role
         notes, drawn = [f"({role})"] * (instance.is_pair and name != role), sketches.values(packed)
-        shown = (None, [drawn]) if clouds else (drawn, [])
-        tiles.append(Tile(name, *shown, notes=notes, is_target=role == "target"))
+        picture, own = (None, [drawn]) if clouds else (drawn, [])
+        tiles.append(Tile(name, picture, own, notes=notes, is_target=role == "target"))
     return tiles
 
 

@@ -98,10 +98,11 @@ def write(
     named = table.assign(solver=table["solver"].map(look.name))
     instance = _instance(problem, outcomes, origin)
     agreement, is_warning = answers.agreement([instance], look)
+    cost = "" if is_warning else answers.cost(instance, look)
     page.paragraph(
         verdict.sentence(named, [*named["solver"][named["status"] == "declined"]]), "verdict"
     )
-    page.paragraph(answers.cost(instance, look) + agreement, "warning" if is_warning else "verdict")
+    page.paragraph(cost + agreement, "warning" if is_warning else "verdict")
     for caution in [*look.omissions(everyone), *verdict.starvation(named)]:
         page.paragraph(caution, "warning")
     page.paragraph(f"{origin.description} {problem!r}, to {facts.target}.".strip())

@@ -48,7 +48,7 @@ def add_answers(page: Page, view: StudyView, title: str, runs: pd.DataFrame) -> 
     if not (instances := view.instances(runs)):
         return {}
     agreement, is_warning = answers.agreement(instances, view.look)
-    cost = answers.cost(instances[0], view.look) * (len(instances) == 1)
+    cost = "" if is_warning or len(instances) > 1 else answers.cost(instances[0], view.look)
     page.paragraph(cost + agreement, "warning" if is_warning else "verdict")
     anchors = answers.add_pictures(page, first := instances[0], f"{title}: ")
     if first.firsts:
@@ -68,12 +68,11 @@ def add_convergence(page: Page, view: StudyView, title: str, runs: pd.DataFrame)
 
 
 def add_sweep(
-    page: Page, view: StudyView, axis: str, title: str, runs: pd.DataFrame
+    page: Page, view: StudyView, axis: str, title: str, runs: pd.DataFrame, names_axis: bool = True
 ) -> dict[str, str]:
     """Of one of `analysis.sweeps`. Returns the anchors by unit."""
-    names = {
-        unit: f"{title}: {view.look.name(unit)} against {view.look.name(axis)}" for unit in UNITS
-    }
+    against = f" against {view.look.name(axis)}" * names_axis
+    names = {unit: f"{title}: {view.look.name(unit)}{against}" for unit in UNITS}
     drawn = {names[unit]: figures.scaling(title, runs, axis, unit, view.styles) for unit in UNITS}
     anchors = page.figures(drawn)
     return {unit: anchors[names[unit]] for unit in UNITS}

@@ -14,7 +14,7 @@ COLOURS += ["#882255", "#999933", "#332288", "#888888", "#117733"]
 USUAL = {"auto": 0, "pdasgd-bc": 1, "pdasgd": 1, "ibp": 2, "sinkhorn": 2, "apgd-bc": 3, "apdagd": 3}
 USUAL |= {"sgd-bc": 4, "aam": 4}
 MARKERS, DASHES = "osD^vP<>Xhp*", ["-", "--", ":", "-."]
-SHADES = [(0.0, 0.0), (0.0, 0.45), (1.0, 0.4), (0.5, 0.6), (1.0, 0.6)]  # a grey, and its share
+SHADES = [(0.0, 0.0), (0.0, 0.45), (1.0, 0.25), (0.5, 0.6), (0.0, 0.7)]  # a grey, and its share
 
 
 def _shade(colour: str, turn: int) -> str:

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from html import escape
@@ -110,7 +111,12 @@ def _html_cell(column: str, value: Any) -> str:
     longest = max(map(len, text.split()), default=0)
     length = "long" if longest > LONG_WORD else "short" if longest == len(text) else ""
     length = "empty" if text in ("", "-") else length
-    return f'<td role="cell" class="{length}" data-label="{column}">{html_of(value)}</td>'
+    content = html_of(value)
+    if isinstance(value, str) and length != "short":  # or a line may end inside 1e-03
+        content = re.sub(
+            r"\b\d[\d.]{0,6}e-\d{1,3}\b", r'<span class="number">\g<0></span>', content
+        )
+    return f'<td role="cell" class="{length}" data-label="{column}">{content}</td>'
 
 
 def as_html(table: pd.DataFrame) -> str:

@@ -1,8 +1,7 @@
 """A study's records as pages see them."""
 
 import math
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import pandas as pd
 from matplotlib.figure import Figure
@@ -20,7 +19,7 @@ from bench_ot._support.arrays import Floats
 SQUARE_IMAGES = ("shapes", "dotmark", "unequal-shapes")  # families
 
 
-def _as_square(packed: Mapping[str, Any], n: int) -> Mapping[str, Any]:
+def _as_square(packed: sketches.Packed, n: int) -> sketches.Packed:
     """A curve of over 2,048 points was shrunk, which keeps its rows apart if they stay whole."""
     side, (length, *others) = math.isqrt(n), packed["shape"]
     if others or length % side or n % length:

@@ -55,8 +55,9 @@ def test_report_rebuilds_the_claims_and_each_links_to_its_evidence(page):
             found[claim.paper, claim.problem, steps] = links["figure"], links["rows"]
     figure, rows = found["plots", "synthetic pairs", "published"]
     assert figure.endswith("gap-against-seconds") and rows == "table-rows-synthetic-pairs"
-    assert found["1.98", "scaling in n", "published"][0].endswith("passes-against-n")
-    assert found["0.43", "scaling in the tolerance", "published"][0].endswith("against-1-epsilon")
+    assert found["1.98", "scaling in n", "published"][0].endswith("eta-0-05-residual-0-001-passes")
+    assert found["0.43", "scaling in the tolerance", "published"][0].endswith("residual-passes")
+    assert found["a plot", "three Gaussians", "published"][1] == "table-equal-work"
     assert found["1.7e-4", "four shapes", "published"][0] == "figure-four-shapes-barycenters"
 
 

@@ -1,10 +1,10 @@
 import io
 import itertools
+from unittest import mock
 
 import numpy as np
 import pandas as pd
 import pytest
-from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.colors import to_rgb
 from matplotlib.text import Text
 from PIL import Image
@@ -54,28 +54,29 @@ def crowded():
     yield gallery([Tile("flat", np.ones((1, 99))), Tile(LONG[0], np.ones((99, 2)))], Look())
 
 
+def assert_labels_are_apart(figure):
+    """As they were drawn, in pixels."""
+    drawn, draw, frames = {}, Text.draw, []
+
+    def note(text, renderer):
+        draw(text, renderer)
+        if text.get_visible() and text.get_text():
+            drawn[id(text)] = text.get_text(), text.get_window_extent(renderer).frozen()
+            frames[:] = [each.bbox.frozen() for each in (figure, *figure.axes)]
+
+    with mock.patch.object(Text, "draw", note):
+        render(figure, "png")
+    whole, *plotted = frames
+    for text, box in drawn.values():
+        assert (box.min >= 0).all() and (box.max <= whole.max).all(), text
+        assert "no run" in text or not box.count_overlaps(plotted), text
+    for (first, a), (second, b) in itertools.combinations(drawn.values(), 2):
+        assert not a.overlaps(b), (first, second)
+
+
 def test_no_labels_collide_or_leave_their_figure():
     for figure in crowded():
-        canvas, drawn = FigureCanvasAgg(figure), {}
-        draw = Text.draw
-
-        def note(text, renderer, drawn=drawn, draw=draw):
-            draw(text, renderer)
-            if text.get_visible() and text.get_text():
-                drawn[id(text)] = text.get_text(), text.get_window_extent(renderer)
-
-        with pytest.MonkeyPatch.context() as patch:
-            patch.setattr(Text, "draw", note)
-            render(figure, "png")
-        frame = figure.bbox_inches.transformed(canvas.figure.dpi_scale_trans)
-        scale, boxes = 250 / figure.dpi, [box for _, box in drawn.values()]
-        assert len(boxes) >= 2 and len(set(drawn.values())) == len(drawn)
-        for text, box in drawn.values():
-            assert min(box.x0, box.y0) >= 0 and (box.max <= scale * frame.max).all(), text
-            inside = [a for a in figure.axes if a.bbox.contains(*box.get_points().mean(0) / scale)]
-            assert not inside or "no run" in text, text
-        for (first, a), (second, b) in itertools.combinations(drawn.values(), 2):
-            assert not a.overlaps(b), (first, second)
+        assert_labels_are_apart(figure)
 
 
 def colours_seen(figure, solvers, left=0.0, right=1.0):
