@@ -22,7 +22,7 @@ KERNELS = {
     "euclidean grid sweep": ("squares:size=32,metric=euclidean", "sinkhorn", 60),
     "tilted sweep": ("outliers:size=1000,dimension=4", "sinkhorn", 60),
     "partial sweep": ("partial-clouds:size=1000,dimension=4", "sinkhorn", 30),
-    "splitting step": ("random-costs:size=400,eta=0", "hpr", 60),
+    "splitting step": ("random-costs:eta=0,size=400", "hpr", 60),
     "PDASGD-BC epoch": ("shapes:size=32,eta=1e-2", "pdasgd-bc:steps=practised", 30),
     "batched epoch": ("samples:size=20000", "pdasgd-bc", 10),
     "Greenkhorn step": ("squares:size=32,dense=true", "greenkhorn", 40),

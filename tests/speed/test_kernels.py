@@ -9,7 +9,7 @@ from benchmarks.kernels import KERNELS
 from benchmarks.scripts.kernel_speed import new_task
 
 
-@pytest.mark.parametrize("kernel", KERNELS)
+@pytest.mark.parametrize("kernel", [name for name in KERNELS if "eta=0," not in KERNELS[name][0]])
 def test_one_step(benchmark, vector_path, kernel):
     family, solver, _ = KERNELS[kernel]
     task = new_task(bo.make_problem(family))

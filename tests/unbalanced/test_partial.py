@@ -92,7 +92,7 @@ def test_large_clouds_agree_with_pots_programme_and_start_warm():
     expected = ot.partial.partial_wasserstein2(problem.a, problem.b, cost, m=0.8)
     assert result.transport_cost == pytest.approx(expected, rel=1e-10)
     assert bo.solve(problem, init=result).objective == pytest.approx(expected, rel=1e-10)
-    rough = bo.solve(problem, gap=1e-3)
+    rough = bo.solve(problem, "anderson", gap=1e-3)
     assert rough.objective <= expected <= rough.transport_cost <= rough.objective + 1e-3
 
 
