@@ -22,7 +22,7 @@ USUAL_LETTERS = {*map(chr, [*range(32, 127), *RAISED.values()]), *"\n·…\N{MIN
 @functools.cache
 def _small_font() -> bytes:
     """The default font's usual letters. Each PDF cuts its own from these ten times as fast."""
-    from fontTools import subset  # type: ignore[import-untyped]  # Matplotlib brings it
+    from fontTools import subset  # type: ignore[import-untyped]
 
     options, buffer = subset.Options(legacy_kern=True), io.BytesIO()
     options.drop_tables += ["GPOS", "GSUB", "GDEF", "MATH", "FFTM"]
