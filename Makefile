@@ -23,7 +23,9 @@ docs: .venv/.docs
 	rm -rf build/site
 	$(BIN)/sphinx-build --quiet --fail-on-warning docs build/site
 
+# Many tests start a process, which should not compile the package again.
 test: .venv/.test .venv/.dask .venv/.suite
+	$(BIN)/python -m compileall -q bench_ot
 	OMP_WAIT_POLICY=passive $(BIN)/python -m pytest --numprocesses=$(JOBS) --dist=worksteal $(PYTEST_FLAGS)
 
 test-minimums:
