@@ -1,0 +1,112 @@
+"""Rebuilds the tables and the map of docs/standings.md from the published records."""
+
+import pandas as pd
+
+from bench_ot._data.suite.instances import INSTANCES, TRACKS
+from bench_ot._report.rendering import render
+from bench_ot._report.tables import cell
+from bench_ot._suite import ranking, scores
+from benchmarks.cases import PEERS
+from benchmarks.scripts import suite_map
+from benchmarks.scripts.suite_map import podiums, without_auto
+from benchmarks.scripts.timing import DOCS, markdown, publish
+
+MAP = DOCS / "images/standings-map.svg"
+LOSS = 1.5
+LIBRARIES = PEERS | {"lp"}  # lp is POT's simplex, or SciPy's HiGHS
+
+
+def _named(solvers: "pd.Index[str] | list[str]") -> str:
+    return ", ".join(f"`{name}`" for name in solvers)
+
+
+def _setup(suite: pd.DataFrame, cells: pd.DataFrame) -> str:
+    setup = scores.published_setup()
+    libraries = ", ".join(f"{name} {version}" for name, version in setup["libraries"].items())
+    return (
+        f"{len(suite):,} runs on the suite and {len(cells):,} on the map, made on {setup['day']} "
+        f"with bench_ot {setup['version']}, {setup['workers']} at a time. {setup['cpu']}, vector "
+        f"path `{setup['vector_path']}`, one thread each. Python {setup['python']}, numpy "
+        f"{setup['numpy']}, {libraries}."
+    )
+
+
+def _first(standing: pd.DataFrame) -> str:
+    return _named(standing.index[standing["rank"].eq(1).fillna(False)]) or "nobody"
+
+
+def _leaders(suite: pd.DataFrame) -> str:
+    rows = []
+    for track in TRACKS:
+        names = [x.name for x in INSTANCES.values() if x.track == track]
+        own = suite[suite["instance"].isin(names)]
+        everyone = ranking.ranked(ranking.costs(own, "seconds", names))
+        places = [_first(everyone)]
+        for field in (without_auto(own), own[own["solver"].isin(LIBRARIES)]):
+            best = everyone[everyone.index.isin(field["solver"])].reset_index().iloc[0]
+            figures = f"{best['solved']} of {len(names)}, {cell(best['over_best'])}"
+            places.append(
+                f"`{best['solver']}` ({figures})" if best["solved"] else "none solves any"
+            )
+        rows.append([f"[{track}](#{track})", *places])
+    header = ["track", "first", "without `auto` and its parts", "of the other libraries"]
+    return markdown(header, rows)
+
+
+def losses(rows: pd.DataFrame) -> list[list[str]]:
+    found = []
+    for (instance, eta, bound), podium in podiums(rows).items():
+        winner, auto = podium.iloc[0], podium["seconds"][podium["solver"] == "auto"]
+        ratio = auto.iloc[0] / winner["seconds"] if len(auto) else float("inf")
+        if ratio > LOSS:
+            where = instance if instance in INSTANCES else f"{instance}, {eta:g}, {bound:g}"
+            time = cell(1e3 * winner["seconds"])
+            found.append([where, f"`{winner['solver']}`", time, cell(ratio)])
+    return found
+
+
+def _losses_of_auto(suite: pd.DataFrame, cells: pd.DataFrame) -> str:
+    found = [losses(rows) for rows in (suite, cells)]
+    counts = (
+        f"That is on {len(found[0])} of the {len(podiums(suite))} instances and {len(found[1])} of "
+        f"the {len(podiums(cells))} cells that anyone solves. A cell is named by m, n and k, eta and "
+        "the residual."
+    )
+    header = ["where", "winner", "its time, ms", "`auto`'s over that"]
+    return f"{counts}\n\n{markdown(header, found[0] + found[1])}"
+
+
+def _track(suite: pd.DataFrame, track: str) -> str:
+    names = [x.name for x in INSTANCES.values() if x.track == track]
+    own = suite[suite["instance"].isin(names)]
+    seconds, passes = (ranking.costs(own, unit, names) for unit in ("seconds", "passes"))
+    by_seconds, by_passes = ranking.ranked(seconds), ranking.ranked(passes)
+    entered, rows = set(zip(own["solver"], own["instance"], strict=True)), []
+    for solver, standing in by_seconds[by_seconds["solved"] > 0].to_dict("index").items():
+        times = []
+        for name in names:
+            text = cell(1e3 * (value := seconds[name][solver]))
+            text = f"**{text}**" if value == seconds[name].min() else text
+            times.append(text if (solver, name) in entered else "n/a")
+        over_best, in_passes = cell(standing["over_best"]), cell(by_passes["rank"][solver])
+        rows.append([standing["rank"], f"`{solver}`", *times, over_best, in_passes])
+    header = ["rank", "solver", *(x.partition("/")[2] for x in names), "over best", "in passes"]
+    none = _named(by_seconds.index[by_seconds["solved"] == 0])
+    return f"### {track}\n\n{markdown(header, rows)}" + f"\n\nSolved none: {none}." * bool(none)
+
+
+def sections() -> dict[str, str]:
+    suite, cells = scores.published("suite"), scores.published("map")
+    return {
+        "setup": _setup(suite, cells),
+        "leaders": _leaders(suite),
+        "contenders": f"The contenders are {_named(sorted(set(cells['solver'])))}.",
+        "losses": _losses_of_auto(suite, cells),
+        "tracks": "\n\n".join(_track(suite, track) for track in TRACKS),
+    }
+
+
+if __name__ == "__main__":
+    for section, text in sections().items():
+        publish("standings.md", section, text)
+    MAP.write_bytes(render(suite_map.figure(scores.published("map")), "svg"))
