@@ -1,0 +1,88 @@
+import csv
+import shutil
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import bench_ot as bo
+from bench_ot._data.suite import instances
+from bench_ot._study import rematch
+from tests import oracles
+from tests.processes import cluster_of_two
+
+MINE = "my_solver:HeavyBall"
+
+
+@pytest.fixture
+def suite(cli, tmp_path, monkeypatch):
+    shutil.copy(Path(__file__).parents[2] / "docs/examples/my_solver.py", tmp_path)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    monkeypatch.delitem(sys.modules, "my_solver", raising=False)
+    monkeypatch.setattr(rematch, "jobs", lambda *_: [])  # the studies' tests time runs again
+    return lambda *flags: cli("suite", "--quick", "--out", "o", *flags)
+
+
+def exported(name):
+    with Path(f"o/tables/{name}.csv").open() as file:
+        return list(csv.DictReader(file))
+
+
+def test_a_users_solver_is_ranked_among_the_published_ones_and_it_resumes(suite):
+    flags = "--solvers", MINE, "--tracks", "grids"
+    code, out, _ = suite(*flags)
+    assert code == 0 and "3 runs made" in out and MINE in out.splitlines()[-1]
+    [place], field = exported("ranks"), [row["solver"] for row in exported("grids")]
+    assert place["solved"] == "1 of 1" and place["rank in seconds"].endswith(f"of {len(field)}")
+    assert {MINE, "pot", "greenkhorn"} <= set(field)
+    passes = bo.load_study("o").set_index("solver")["passes"]
+    assert float(place["passes / anchor's"]) == pytest.approx(passes["heavy-ball"] / passes["auto"])
+    assert "0 runs made, 3 found done" in suite(*flags)[1]
+
+
+def test_fresh_instances_on_a_cluster(suite, tmp_path):
+    (elsewhere := tmp_path / "worker").mkdir()
+    with cluster_of_two(elsewhere) as (cluster, _):
+        flags = "--tracks", "matrices", "--scheduler", cluster.scheduler_address
+        code, _, err = suite("--solvers", MINE, "--seed", 7, *flags)
+    assert code == 0 and "fresh instances" in err and len(exported("matrices")) == 3
+    fresh = bo.solve(bo.make_problem("suite", instance="matrices/random-100", seed=7))
+    np.testing.assert_allclose(bo.load_study("o")["objective"], fresh.objective, atol=1e-8)
+
+
+def test_dotmarks_track_is_all_the_pairs_of_each_class(suite, tmp_path, monkeypatch):
+    monkeypatch.setenv("BENCH_OT_DOTMARK", "")  # the command sets it
+    images = np.random.default_rng(0).integers(0, 9, (4, 32, 32))
+    for group, count in [("Odd-Name", 4), ("Other", 3)]:
+        (tmp_path / "d" / group).mkdir(parents=True)
+        for number, image in enumerate(images[:count], 1001):
+            np.savetxt(tmp_path / f"d/{group}/data32_{number}.csv", image, "%d", ",")
+    code, out, err = suite("--solvers", MINE, "--tracks", "dotmark", "--dotmark", "d")
+    assert code == 0 and "declined" in out and "No published records apply to dotmark" in err
+    assert len(instances.dotmark_pairs()) == 6 + 3
+    a, b = (image.ravel() / image.sum() for image in images[:2])
+    expected = oracles.ot.emd2(a, b, oracles.matrix(bo.Grid((32, 32))))
+    np.testing.assert_allclose(bo.load_study("o")["objective"], [expected] * 2, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("flags", "cause"),
+    [
+        (["--tracks", "grid"], "grids"),
+        (["--tracks", "dotmark"], "DOTmark is not in"),
+        (["--dotmark", "nowhere"], "DOTmark is not in nowhere"),
+        (["--solvers", "absent:Mine"], "cannot load"),
+        (["--solvers", ","], "names no solver"),
+        (["--seed", "-1"], "--seed"),
+        (["--max-seconds", "nan"], "--max-seconds"),
+    ],
+)
+def test_bad_input_stops_it_before_anything_is_written(suite, flags, cause):
+    code, _, err = suite(*flags)
+    assert code == 2 and cause in err and not Path("o").exists()
+
+
+def test_the_list_gives_what_a_paper_cites(cli):
+    lines = cli("suite", "--list")[1].splitlines()
+    assert len(lines) == 60 and "a6a7eed63e201a60  optimum -0.07937422903933895" in lines[0]
