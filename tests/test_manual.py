@@ -43,7 +43,8 @@ def test_a_pages_examples_run_and_its_links_lead_somewhere(page, cli, tmp_path, 
             subprocess.run(words, check=True)
         if words[:1] == ["bench-ot"]:
             _arguments.parser().parse_args(words[1:])
-            if words[1] != "reproduce" and "--scheduler" not in words:
+            is_long = words[1] in ("reproduce", "suite") and "--list" not in words
+            if not is_long and "--scheduler" not in words:
                 assert cli(*words[1:])[0] == 0, line
     namespace = {"__name__": __name__}
     for code in blocks(page, "python"):
