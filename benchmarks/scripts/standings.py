@@ -69,8 +69,8 @@ def _losses_of_auto(suite: pd.DataFrame, cells: pd.DataFrame) -> str:
     found = [losses(rows) for rows in (suite, cells)]
     counts = (
         f"That is on {len(found[0])} of the {len(podiums(suite))} instances and {len(found[1])} of "
-        f"the {len(podiums(cells))} cells that anyone solves. A cell is named by m, n and k, eta and "
-        "the residual."
+        f"the {len(podiums(cells))} cells that anyone solves. A cell is named by m, n and k, eta "
+        "and the residual."
     )
     header = ["where", "winner", "its time, ms", "`auto`'s over that"]
     return f"{counts}\n\n{markdown(header, found[0] + found[1])}"

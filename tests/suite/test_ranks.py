@@ -12,7 +12,7 @@ A, B = NAMES = ["grids/digits", "grids/photos-64"]
 
 
 def rows(**seconds):
-    """Each solver's seconds on A and B; None is a miss, which took no time. Passes are 100 times."""
+    """Each solver's seconds on A and B; None is a miss, in no time. Passes are 100 times that."""
     made = [
         {"instance": name, "solver": solver, "status": "converged" if time else "stalled"}
         | {"seconds": time or 1e-6, "passes": None if solver == "peer" else 100 * (time or 1e-6)}
