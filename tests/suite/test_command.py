@@ -1,4 +1,6 @@
 import csv
+import json
+import re
 import shutil
 import sys
 from pathlib import Path
@@ -38,7 +40,19 @@ def test_a_users_solver_is_ranked_among_the_published_ones_and_it_resumes(suite)
     assert {MINE, "pot", "greenkhorn"} <= set(field)
     passes = bo.load_study("o").set_index("solver")["passes"]
     assert float(place["passes / anchor's"]) == pytest.approx(passes["heavy-ball"] / passes["auto"])
-    assert "0 runs made, 3 found done" in suite(*flags)[1]
+    assert re.findall(r"\n(\d+) &.*textbf", Path("o/tables/grids.tex").read_text()) == ["1"]
+    _, out, err = suite(*flags)
+    assert "0 runs made, 3 found done" in out and "different code or machines" not in err
+
+
+def test_runs_have_one_thread_and_those_of_another_machine_bring_a_caution(suite):
+    suite("--tracks", "grids")
+    path = next(Path("o/records").iterdir())
+    record = json.loads(path.read_text())
+    assert record["run"]["threads"] == record["environment"]["threads"] == 1
+    record["environment"]["cpu"] = "another"
+    path.write_text(json.dumps(record))
+    assert "different code or machines" in suite("--tracks", "grids")[2]
 
 
 def test_fresh_instances_on_a_cluster(suite, tmp_path):
