@@ -100,6 +100,8 @@ class Partial:
         assert task.beta is not None
         cost, mass = pots_cost_builder(ot, task), min(1.0, task.mu.sum(), task.beta.sum())
         del options["warn"]
+        if options["method"] == "sinkhorn":  # the default; POT 0.9.6 has no other, nor the keyword
+            del options["method"]
 
         def call() -> Iterate:
             given = task.mu[0], task.beta, cost(), task.eta
