@@ -23,7 +23,9 @@ from bench_ot._support.waiting import interruptible
 
 HIGHS_TIME_LIMIT, HIGHS_IN_DIFFICULTY = 1, 4
 UNUSED, HEADROOM = 1e-5, 100.0
-SCALES = (1024.0, 32.0, 1.0)  # of masses and costs; HiGHS cannot always meet the sharpest
+# A scale of masses and costs, and a method. HiGHS cannot always meet the sharpest scale, and in
+# older releases only its simplex names a programme as infeasible.
+ATTEMPTS = ((1024.0, "highs-ipm"), (32.0, "highs-ipm"), (1.0, "highs-ipm"), (1.0, "highs-ds"))
 OPTIONS = {
     "presolve": False,  # it calls feasible problems with light tails infeasible
     "primal_feasibility_tolerance": 1e-10,
@@ -130,12 +132,12 @@ def _highs(task: Task, columns: Floats | None = None) -> Iterate:
 
     def solve(cap: float) -> tuple[Iterate, float]:
         prices = np.r_[task.weights[a] * np.minimum(costs, cap) / cap, np.zeros(k)]
-        for scale in SCALES:
+        for scale, method in ATTEMPTS:
             solution = linprog(
                 scale * prices[:variables],
                 A_eq=equalities,
                 b_eq=scale * sums,
-                method="highs-ipm",
+                method=method,
                 options=OPTIONS | {"time_limit": max(min(deadline.remaining(), 1e9), 0.0)},
             )
             if solution.status != HIGHS_IN_DIFFICULTY:
