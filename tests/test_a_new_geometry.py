@@ -12,6 +12,7 @@ import bench_ot as bo
 from bench_ot._geometry.base import Geometry, GibbsOperator
 from bench_ot._geometry.cost import Cost
 from tests import oracles
+from tests.solvers.test_acceptance import ABSENT
 
 
 class RingOperator(GibbsOperator):
@@ -125,7 +126,7 @@ def test_every_solver_converges_or_says_what_it_lacks():
     a, b, _ = measures()
     lacking = {}
     for problem in (rings(eta=0.05), bo.Transport(a, b, Ring(15), eta=0.05)):
-        solvers = [name for name in bo.list_solvers() if name not in ("ott", "regot")]
+        solvers = [name for name in bo.list_solvers() if name not in ("ott", "regot", *ABSENT)]
         for result in bo.compare(problem, solvers, tol=1e-3, repeats=1).results:
             if result.message.startswith("it needs"):
                 lacking[result.solver] = result.message

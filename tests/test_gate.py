@@ -5,6 +5,7 @@ import pytest
 import bench_ot as bo
 from benchmarks import cases
 from benchmarks.scripts import gate
+from tests.solvers.test_acceptance import ABSENT
 
 
 @pytest.mark.parametrize(
@@ -33,7 +34,7 @@ def test_the_gate_exits_by_its_verdict(monkeypatch):
 
 def test_every_solver_is_tracked_and_an_absent_one_is_skipped():
     tracked = {case.solver for case in cases.cases().values()}
-    assert set(bo.list_solvers()) - tracked <= {"ott", "regot"}
+    assert set(bo.list_solvers()) - tracked <= {"ott", "regot", *ABSENT}
     with pytest.raises(NotImplementedError):
         cases.lookup("from-the-future (transport)")
 
