@@ -25,6 +25,7 @@ def test_the_manuals_solver_meets_the_contract():
 def test_so_do_the_svrg_examples_which_take_the_same_steps(tmp_path, monkeypatch):
     pytest.importorskip("Cython")
     monkeypatch.setattr(sys, "path", list(sys.path))
+    monkeypatch.setenv("CFLAGS", "-O0")  # compiling is most of this test's time
     in_python, in_cython = plugin_speed.built_examples(tmp_path)
     check_solver(in_python())
     for problem in [
