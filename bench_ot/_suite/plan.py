@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
 from bench_ot._data.suite import frozen, instances
-from bench_ot._data.suite.instances import DOTMARK, INSTANCES, TRACKS, Instance
+from bench_ot._data.suite.instances import DOTMARK, TRACKS, Instance
 from bench_ot._engine.target import TARGETS
 from bench_ot._solvers import registry
 from bench_ot._study import provenance
@@ -36,7 +36,7 @@ def chosen(tracks: Sequence[str], quick: bool) -> list[Instance]:
             raise unknown("track", track, [*TRACKS, DOTMARK])
     found = []
     for track in dict.fromkeys(tracks):
-        own = [x for x in INSTANCES.values() if x.track == track] or instances.dotmark_pairs()
+        own = instances.of_track(track)
         found += own[:1] if quick else own
     return found
 

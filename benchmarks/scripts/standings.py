@@ -2,9 +2,10 @@
 
 import pandas as pd
 
-from bench_ot._data.suite.instances import INSTANCES, TRACKS
+from bench_ot._data.suite.instances import INSTANCES, TRACKS, of_track
 from bench_ot._report.rendering import render
 from bench_ot._report.tables import cell
+from bench_ot._study import provenance
 from bench_ot._suite import ranking, scores
 from benchmarks.cases import PEERS
 from benchmarks.scripts import suite_map
@@ -22,7 +23,7 @@ def _named(solvers: "pd.Index[str] | list[str]") -> str:
 
 def _setup(suite: pd.DataFrame, cells: pd.DataFrame) -> str:
     setup = scores.published_setup()
-    libraries = ", ".join(f"{name} {version}" for name, version in setup["libraries"].items())
+    libraries = provenance.describe_libraries(setup)
     return (
         f"{len(suite):,} runs on the suite and {len(cells):,} on the map, made on {setup['day']} "
         f"with bench_ot {setup['version']}, {setup['workers']} at a time. {setup['cpu']}, vector "
@@ -38,7 +39,7 @@ def _first(standing: pd.DataFrame) -> str:
 def _leaders(suite: pd.DataFrame) -> str:
     rows = []
     for track in TRACKS:
-        names = [x.name for x in INSTANCES.values() if x.track == track]
+        names = [x.name for x in of_track(track)]
         own = suite[suite["instance"].isin(names)]
         everyone = ranking.ranked(ranking.costs(own, "seconds", names))
         places = [_first(everyone)]
@@ -77,7 +78,7 @@ def _losses_of_auto(suite: pd.DataFrame, cells: pd.DataFrame) -> str:
 
 
 def _track(suite: pd.DataFrame, track: str) -> str:
-    names = [x.name for x in INSTANCES.values() if x.track == track]
+    names = [x.name for x in of_track(track)]
     own = suite[suite["instance"].isin(names)]
     seconds, passes = (ranking.costs(own, unit, names) for unit in ("seconds", "passes"))
     by_seconds, by_passes = ranking.ranked(seconds), ranking.ranked(passes)

@@ -14,7 +14,7 @@ from bench_ot._data.suite.stream import Stream
 from tests import oracles
 
 FROZEN = "5b4ed2c4030ef20c"
-FIRSTS = [next(x for x in INSTANCES.values() if x.track == track) for track in TRACKS]
+FIRSTS = [instances.of_track(track)[0] for track in TRACKS]
 
 
 def test_the_stream_is_shake_256():

@@ -231,6 +231,11 @@ def dotmark_pairs() -> list[Instance]:
     return list(map(_dotmark_pair, names))
 
 
+def of_track(track: str) -> list[Instance]:
+    """From easy to hard; DOTmark's are the pairs whose files are at hand."""
+    return dotmark_pairs() if track == DOTMARK else [x for x in _ALL if x.track == track]
+
+
 def find(name: str) -> Instance:
     if name.startswith(f"{DOTMARK}/"):
         return _dotmark_pair(name)
