@@ -12,7 +12,7 @@ import bench_ot as bo
 from bench_ot._geometry.base import Geometry, GibbsOperator
 from bench_ot._geometry.cost import Cost
 from tests import oracles
-from tests.solvers.test_acceptance import ABSENT
+from tests.peers import ABSENT
 
 
 class RingOperator(GibbsOperator):

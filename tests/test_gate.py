@@ -5,7 +5,7 @@ import pytest
 import bench_ot as bo
 from benchmarks import cases
 from benchmarks.scripts import gate
-from tests.solvers.test_acceptance import ABSENT
+from tests.peers import ABSENT
 
 
 @pytest.mark.parametrize(

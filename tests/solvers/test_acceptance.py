@@ -1,7 +1,6 @@
 """Declining is pinned, so that it cannot pass for solving."""
 
 import contextlib
-import importlib.util
 
 import numpy as np
 import pytest
@@ -9,6 +8,7 @@ import pytest
 import bench_ot as bo
 from bench_ot._support import machine
 from tests import acceptance
+from tests.peers import ABSENT, OPTIONAL
 
 MASSES = np.array([[1.0, 2, 3], [3, 2, 1]])
 STEPS = np.abs(np.arange(3.0)[:, None] - np.arange(3))
@@ -23,8 +23,6 @@ COSTS = {
     "clouds": bo.PointCloud([0, 1, 3], [0, 2]),
     "samples": [bo.PointCloud(x, [0, 1, 2]) for x in ([0, 1, 3], [0, 2, 3])],
 }
-OPTIONAL = {"ott", "regot", "geomloss", "mdot-tnt"}
-ABSENT = {name for name in OPTIONAL if importlib.util.find_spec(name.replace("-", "_")) is None}
 
 
 def problems(form):

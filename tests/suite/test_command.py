@@ -1,4 +1,3 @@
-import csv
 import json
 import re
 import shutil
@@ -13,6 +12,7 @@ from bench_ot._data.suite import instances
 from bench_ot._study import rematch
 from tests import oracles
 from tests.processes import cluster_of_two
+from tests.report.pages import rows_of
 
 MINE = "my_solver:HeavyBall"
 
@@ -27,8 +27,7 @@ def suite(cli, tmp_path, monkeypatch):
 
 
 def exported(name):
-    with Path(f"o/tables/{name}.csv").open() as file:
-        return list(csv.DictReader(file))
+    return rows_of(Path(f"o/tables/{name}.csv").read_bytes())
 
 
 def test_a_users_solver_is_ranked_among_the_published_ones_and_it_resumes(suite):

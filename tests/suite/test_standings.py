@@ -7,11 +7,11 @@ from bench_ot._solvers import registry
 from bench_ot._suite import ranking, scores
 from bench_ot._suite.plan import LIMIT, anchors_of
 from benchmarks.scripts import standings, suite_map, suite_records
-from tests.test_manual import ROOT
+from benchmarks.scripts.timing import DOCS
 
 
 def test_the_page_is_what_the_records_give():
-    page = (ROOT / "docs/standings.md").read_text()
+    page = (DOCS / "standings.md").read_text()
     for section, text in standings.sections().items():
         assert f"<!-- {section} -->\n{text}\n<!-- end -->" in page, "run `make standings`"
 
