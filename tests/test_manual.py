@@ -19,7 +19,6 @@ from bench_ot import testing
 from bench_ot._data import families
 from bench_ot._solvers import registry
 from bench_ot.cli import _arguments
-from tests.report.pages import skip_rendering
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -34,8 +33,6 @@ def blocks(page, language):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_a_pages_examples_run_and_its_links_lead_somewhere(page, cli, tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "path", [*sys.path, str(tmp_path)])
-    if page.name not in ("README.md", "reports.md"):  # those two draw for the rest
-        skip_rendering(monkeypatch)
     shutil.copytree(ROOT / "docs/examples", tmp_path, dirs_exist_ok=True)
     for name, image in zip("abc", bo.make_problem("shapes", size=20).measures, strict=False):
         Image.fromarray(np.uint8(255 * (image > 0))).save(f"{name}.png")

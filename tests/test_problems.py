@@ -141,8 +141,8 @@ def test_barycenter_invariances(seed):
 
 def test_transposing_images_transposes_their_barycenter():
     images = np.random.default_rng(0).integers(0, 255, (3, 7, 18), dtype=np.uint8)
-    wide = solved(bo.Barycenter, images, bo.Grid((7, 18)), eta=1e-2)
-    tall = solved(bo.Barycenter, images.transpose(0, 2, 1), bo.Grid((18, 7)), eta=1e-2)
+    wide = solved(bo.Barycenter, images, bo.Grid((7, 18)), eta=2e-3)
+    tall = solved(bo.Barycenter, images.transpose(0, 2, 1), bo.Grid((18, 7)), eta=2e-3)
     np.testing.assert_allclose(wide.barycenter, tall.barycenter.T, atol=1e-10)
     assert np.abs(wide.barycenter.ravel() - oracles.pot_barycenter(wide.problem)).sum() < 1e-8
 
