@@ -4,6 +4,8 @@ import os
 
 import numpy as np
 
+from bench_ot._kernels import MAY_HAVE_INHERITED_OPENMP
+
 
 cdef extern from "ops.h" nogil:
     const VectorOps* bench_ot_path(int rank)
@@ -27,7 +29,7 @@ METRICS = {
 }
 
 cdef const VectorOps* chosen = bench_ot_path(0)
-cdef bint forked = False
+cdef bint forked = MAY_HAVE_INHERITED_OPENMP
 
 
 cdef const VectorOps* active() noexcept nogil:
@@ -40,7 +42,7 @@ cdef int team(int threads, double entries) noexcept nogil:
 
 
 def _note_fork():
-    # GNU OpenMP deadlocks in a forked child whose parent has used threads.
+    # GNU OpenMP deadlocks in a forked child whose parent has used threads, in any library.
     global forked
     forked = True
 

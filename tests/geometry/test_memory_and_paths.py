@@ -82,3 +82,23 @@ def test_a_forked_child_can_solve_after_its_parent_used_threads():
         "os.wait()"
     )
     assert python(code).stdout == "True\n"
+
+
+@pytest.mark.skipif(not simd.HAS_OPENMP or sys.platform != "linux", reason="needs GNU OpenMP")
+@pytest.mark.parametrize(("parent_has_pool", "new_threads"), [(True, False), (False, True)])
+def test_a_child_that_imports_us_late_uses_threads_only_if_it_can(parent_has_pool, new_threads):
+    code = f"""
+import ctypes, os, signal
+if {parent_has_pool}:
+    nothing = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(lambda _: None)
+    ctypes.CDLL("libgomp.so.1").GOMP_parallel(nothing, None, 2, 0)
+if os.fork() == 0:
+    signal.alarm(60)
+    import bench_ot as bo
+    problem, before = bo.make_problem("random-costs", size=700), os.listdir("/proc/self/task")
+    converged = bo.solve(problem, threads=2).converged
+    print(converged, len(os.listdir("/proc/self/task")) > len(before), flush=True)
+    os._exit(0)
+os.wait()
+"""
+    assert python(code, OPENBLAS_NUM_THREADS="1").stdout == f"True {new_threads}\n"
