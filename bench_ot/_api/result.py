@@ -18,7 +18,7 @@ from bench_ot._problems.formulation import Formulation
 from bench_ot._problems.problem import formulation_of
 from bench_ot._problems.relaxed import Relaxed
 from bench_ot._support import machine
-from bench_ot._support.arrays import Floats, finite_copy, integer
+from bench_ot._support.arrays import Floats, finite_copy, integer, is_sparse
 from bench_ot._support.files import PathLike, plain
 from bench_ot._support.front import Front
 from bench_ot._support.host import ignoring_float_errors
@@ -438,7 +438,8 @@ class Result(Front[Outcome]):
         Parameters
         ----------
         values : array_like
-            (k, ...), or (n, ...) with `transpose`. A grid's shape may stand for the first axis.
+            (k, ...), or (n, ...) with `transpose`. A grid's shape may stand for the first axis. A
+            SciPy sparse matrix is read as a dense one.
         index : int, optional
             As for `plan`.
         transpose : bool, default False
@@ -463,6 +464,9 @@ class Result(Front[Outcome]):
         (array([0.75, 0.25]), array([0.5, 0.5]))
         """
         score, _, _, points = self._score_of(index)
+        if is_sparse(values):
+            needed = 40.0 * np.prod(np.shape(values), dtype=float)
+            machine.require_memory(needed, "making values dense", "use plan(sparse=True) @ values")
         geometry, array = score.formulation.geometry, finite_copy(values, "values")
         given, made = (points, geometry.shape[1]) if transpose else (geometry.shape[1], points)
         shape = (made, *array.shape[1:])

@@ -11,9 +11,8 @@ from bench_ot._geometry import points as cloud_points
 from bench_ot._geometry.base import Geometry
 from bench_ot._geometry.cloud import CloudGeometry, checked_points
 from bench_ot._geometry.protocols import OnGrid
-from bench_ot._geometry.sparse import is_sparse
 from bench_ot._problems.masses import LIGHTEST
-from bench_ot._support.arrays import Floats, Indices, as_numbers
+from bench_ot._support.arrays import Floats, Indices, as_numbers, is_sparse
 from bench_ot._support.names import unknown
 
 Naming = Callable[[int], str]  # of a measure, in a complaint

@@ -9,14 +9,13 @@ import numpy as np
 from bench_ot._engine.score import Reference, Score, Swept
 from bench_ot._geometry.base import GibbsOperator
 from bench_ot._geometry.meter import Meter
-from bench_ot._geometry.sparse import is_sparse
 from bench_ot._plans.base import Plans
 from bench_ot._plans.dense import DensePlans
 from bench_ot._plans.mean import GibbsMean, MeanPlans
 from bench_ot._plans.sparse import SparsePlans
 from bench_ot._problems.formulation import Formulation
 from bench_ot._solvers.core.iterate import Iterate
-from bench_ot._support.arrays import Floats
+from bench_ot._support.arrays import Floats, is_sparse
 from bench_ot._support.pairs import Pairs
 
 

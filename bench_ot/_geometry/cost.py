@@ -109,7 +109,7 @@ class Cost(Front[Geometry]):
             raise ValueError(f"axis must be 0 or 1, not {axis!r}")
         geometry = self._inner if axis in (1, -1) else self._inner.transposed()
         g = _vectors(geometry, potentials, 1)
-        if number(eta, "eta", allow_zero=True) == 0:
+        if (eta := number(eta, "eta", allow_zero=True)) == 0:
             return geometry.hard_min(g)
         return -eta * geometry.operator(Meter(), 1, store=False).row_lse(g / eta, eta)
 
@@ -149,7 +149,8 @@ class Cost(Front[Geometry]):
         if mu.min() < 0 or not totals.all():
             raise ValueError("masses must not be negative, nor all zero")
         operator, mu = self._inner.operator(Meter(), 1, store=False), mu / totals
-        row_lse, log_q = operator.sweep(g / number(eta, "eta"), mu, safe_log(mu), eta)
+        eta = number(eta, "eta")
+        row_lse, log_q = operator.sweep(g / eta, mu, safe_log(mu), eta)
         return row_lse, log_q + np.log(totals)
 
 

@@ -8,7 +8,8 @@ from bench_ot._geometry.cloud import PointCloud
 from bench_ot._geometry.clouds import PointClouds
 from bench_ot._geometry.cost import Cost
 from bench_ot._geometry.dense import Dense
-from bench_ot._geometry.sparse import Sparse, is_sparse
+from bench_ot._geometry.sparse import Sparse
+from bench_ot._support.arrays import is_sparse
 
 
 def as_cost(cost: Any) -> Cost:

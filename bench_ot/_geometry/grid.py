@@ -2,8 +2,7 @@
 
 import math
 from collections.abc import Sequence
-
-import numpy as np
+from typing import Any
 
 from bench_ot._geometry.cost import Cost
 from bench_ot._geometry.grid_geometry import ChebyshevGrid, EuclideanGrid, GridGeometry
@@ -18,6 +17,10 @@ GEOMETRIES = {
     geometry.metric: geometry
     for geometry in (SquaredGrid, CityblockGrid, EuclideanGrid, ChebyshevGrid)
 }
+
+
+def _listed(given: Any) -> list[Any]:
+    return list(given) if isinstance(given, Sequence) or getattr(given, "ndim", 0) else [given]
 
 
 class Grid(Cost, geometry=GridGeometry):
@@ -59,7 +62,7 @@ class Grid(Cost, geometry=GridGeometry):
         metric: str = "sqeuclidean",
         spacing: float | Sequence[float] | None = None,
     ) -> None:
-        given = list(shape) if isinstance(shape, Sequence | np.ndarray) else [shape]
+        given = _listed(shape)
         if not given:
             raise ValueError("a grid's shape needs at least one axis")
         if str(metric) not in GEOMETRIES:
@@ -67,7 +70,7 @@ class Grid(Cost, geometry=GridGeometry):
         sides = tuple(integer(side, "each side of a grid's shape") for side in given)
         if spacing is None:
             spacing = 1 / max(max(sides) - 1, 1)
-        steps = list(spacing) if isinstance(spacing, Sequence | np.ndarray) else [spacing]
+        steps = _listed(spacing)
         if len(steps) not in (1, len(sides)):
             raise ValueError(f"spacing has {len(steps)} entries and the grid {len(sides)} axes")
         steps = [number(step, "spacing") for step in steps] * (len(sides) // len(steps))

@@ -1,6 +1,5 @@
 """A cost given as a SciPy sparse matrix, or one for each input. An absent pair is forbidden."""
 
-import sys
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
@@ -18,15 +17,10 @@ from bench_ot._kernels import sparse_rows
 from bench_ot._kernels.posed import Entries
 from bench_ot._kernels.rows import Rows
 from bench_ot._support import machine
-from bench_ot._support.arrays import Floats, Indices, Mask, SparseRows, as_numbers
+from bench_ot._support.arrays import Floats, Indices, Mask, SparseRows, as_numbers, is_sparse
 from bench_ot._support.pairs import Pairs
 
 LONGEST_SIDE = 2**31 - 1  # the kernels number columns in 32 bits
-
-
-def is_sparse(value: Any) -> bool:
-    """Without importing SciPy, which has been if there is such a matrix."""
-    return "scipy.sparse" in sys.modules and sys.modules["scipy.sparse"].issparse(value)
 
 
 class SparseGeometry(Listed):
@@ -181,19 +175,45 @@ def _of_rows(pairs: Pairs, rows: Indices, count: int) -> Pairs:
     return Pairs(np.repeat(np.arange(len(rows)), lengths), columns, values)
 
 
+def _padding_or_pairs(name: str, kind: str, place: str) -> ValueError:
+    return ValueError(
+        f"{name} is a {kind} matrix with zeros {place}, which may be padding or pairs that cost "
+        "nothing; build it as COO or CSR, with only the allowed pairs stored"
+    )
+
+
+def _stored(matrix: Any, name: str) -> tuple[Any, Any, Any]:
+    """The rows, columns and values of its entries, zeros included.
+
+    BSR fills up its blocks with zeros, and DIA its diagonals, but never a whole one.
+    """
+    if matrix.format == "dia":  # SciPy's conversions drop its zeros
+        columns = np.arange(matrix.data.shape[1])
+        rows = columns - matrix.offsets[:, None]
+        inside = (rows >= 0) & (rows < matrix.shape[0]) & (columns < matrix.shape[1])
+        is_zero = matrix.data == 0
+        if ((inside & is_zero).any(axis=1) & (inside & ~is_zero).any(axis=1)).any():
+            raise _padding_or_pairs(name, "DIA", "on a part of a diagonal")
+        return rows[inside], inside.nonzero()[1], matrix.data[inside]
+    listed = matrix.tocoo()
+    if matrix.format == "bsr" and matrix.blocksize != (1, 1) and not listed.data.all():
+        raise _padding_or_pairs(name, "BSR", "in its blocks")
+    return listed.row, listed.col, listed.data
+
+
 def _checked(matrix: Any, name: str) -> tuple[Pairs, tuple[int, ...]]:
     """From SciPy's matrix, or from what `arguments` gives."""
     from scipy import sparse
 
-    if isinstance(matrix, dict):
+    if not is_sparse(matrix):
         places = matrix["rows"], matrix["columns"]
         matrix = sparse.coo_array((matrix["values"], places), shape=tuple(matrix["shape"]))
     if len(matrix.shape) != 2 or not 0 < min(matrix.shape) <= max(matrix.shape) <= LONGEST_SIDE:
         raise ValueError(f"{name} must be a matrix with entries, not shape {matrix.shape}")
     machine.require_memory(150.0 * matrix.nnz, name, "allow fewer pairs")
-    listed = matrix.tocoo()
-    values = as_numbers(listed.data, name).astype(np.float64)
-    pairs = Pairs(listed.row.astype(np.intp), listed.col.astype(np.intp), values)
+    rows, columns, values = _stored(matrix, name)
+    values = as_numbers(values, name).astype(np.float64)
+    pairs = Pairs(rows.astype(np.intp), columns.astype(np.intp), values)
     for offending, complaint in [
         (np.isnan(values), "NaN"),
         (values == -np.inf, "-inf (only +inf, a forbidden pair, is allowed)"),

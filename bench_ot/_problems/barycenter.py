@@ -15,13 +15,21 @@ from bench_ot._problems.masses import input_weights, normalised
 from bench_ot._problems.problem import Problem
 from bench_ot._problems.reduction import Reduced, reached, refuse_stranded
 from bench_ot._problems.transport import TransportFormulation
-from bench_ot._support.arrays import Floats, Indices, kl_divergence, log_sum_exp
+from bench_ot._support.arrays import (
+    Floats,
+    Indices,
+    as_numbers,
+    is_sparse,
+    kl_divergence,
+    log_sum_exp,
+)
 from bench_ot._support.host import ignoring_float_errors
 
 
 def listed_inputs(measures: Any, geometry: Geometry) -> list[Any]:
-    if hasattr(measures, "__array__") and not isinstance(measures, np.ndarray):
-        measures = np.asarray(measures)  # a DataFrame would otherwise give its column names
+    is_foreign = hasattr(measures, "__array__") and not isinstance(measures, np.ndarray)
+    if is_foreign or is_sparse(measures):
+        measures = as_numbers(measures, "measures")  # a DataFrame would give its column names
     if not np.iterable(measures) or not (inputs := list(measures)):
         raise ValueError("measures is empty: a barycenter needs at least one input")
     if np.isscalar(inputs[0]):

@@ -13,7 +13,7 @@ import numpy as np
 
 from bench_ot._geometry.base import Geometry
 from bench_ot._geometry.protocols import Embedded
-from bench_ot._support.arrays import Floats, safe_log
+from bench_ot._support.arrays import Floats, safe_log, unboxed
 
 SOFTEST = 1e100  # eta / rho; as good as a marginal that is free
 MOST_GROWTH = 300.0  # of the mass's logarithm, by negative costs
@@ -55,7 +55,7 @@ class Penalties(NamedTuple):
                 "eta must be positive where there is a rho; partial transport allows 0"
             )
         given = rho.tolist() if hasattr(rho, "tolist") else rho
-        pair = given if isinstance(given, list | tuple) else (given, given)
+        pair = list(map(unboxed, given)) if isinstance(given, list | tuple) else [given, given]
         if len(pair) != 2:
             raise ValueError(f"rho must be a number or a pair of them, not {len(pair)} values")
         for each in pair:

@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import sys
 from typing import Any
 
 import numpy as np
@@ -19,15 +20,36 @@ ROUNDING = 2.0**-53  # float64's largest relative error
 SHORT = 2048  # entries, which a plain loop has read before a call of NumPy's returns
 
 
-def as_numbers(values: ArrayLike, name: str) -> NDArray[Any]:
-    """`values` as a real array, without a copy if it is one already."""
-    if type(values) is not np.ndarray and np.ma.is_masked(values):
+def is_sparse(value: Any) -> bool:
+    """Without importing SciPy, which has been if there is such a matrix."""
+    return "scipy.sparse" in sys.modules and sys.modules["scipy.sparse"].issparse(value)
+
+
+def _readable(values: Any, name: str) -> Any:
+    """Another library's array, in a form that NumPy reads rightly."""
+    if np.ma.is_masked(values):
         raise ValueError(f"{name} has masked entries; fill them first")
+    if is_sparse(values):
+        return values.tocoo().toarray()  # `tocoo` checks the indices, which `toarray` trusts
+    if getattr(values, "requires_grad", None) is True:
+        raise ValueError(f"{name} requires a gradient: detach it, or use a loss of bench_ot.torch")
+    is_bfloat16 = hasattr(values, "bfloat16") and str(values.dtype) == "torch.bfloat16"
+    return values.float() if is_bfloat16 else values
+
+
+def as_numbers(values: ArrayLike, name: str) -> NDArray[Any]:
+    """`values` as a real array, without a copy if it is one already.
+
+    What a sparse matrix leaves out is 0 here, so a sparse cost must not come this way.
+    """
+    if type(values) is not np.ndarray:
+        values = _readable(values, name)
     try:
         array = np.asarray(values)
-        if array.dtype.kind == "O":
+        # JAX's bfloat16 is of the kind "V".
+        if array.dtype.kind == "O" or (array.dtype.kind == "V" and np.can_cast(array.dtype, float)):
             array = array.astype(np.float64)
-    except (TypeError, ValueError) as error:
+    except (TypeError, ValueError, RuntimeError) as error:
         raise ValueError(f"{name} must be a rectangular array of numbers ({error})") from None
     if array.dtype.kind not in "biuf":
         raise ValueError(f"{name} must hold real numbers, not {array.dtype}")
@@ -56,12 +78,16 @@ def reject(offending: Mask, complaint: str, kind: type[ValueError] = ValueError)
         raise kind(f"{complaint} at index {', '.join(str(i) for i in place) or 0}")
 
 
+def unboxed(value: Any) -> Any:
+    """The Python number in any library's array without axes. Anything else stays as it is."""
+    return value.item() if getattr(value, "ndim", None) == 0 else value
+
+
 def number(value: Any, name: str, *, allow_zero: bool = False) -> float:
     """A finite, positive float."""
     if isinstance(value, float) and 0 < value < math.inf:
         return float(value)
-    if isinstance(value, np.ndarray) and value.ndim == 0:
-        value = value.item()
+    value = unboxed(value)
     is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
     if not (is_number and math.isfinite(value) and (value > 0 or (allow_zero and value == 0))):
         kind = "zero or positive" if allow_zero else "positive"
@@ -70,6 +96,7 @@ def number(value: Any, name: str, *, allow_zero: bool = False) -> float:
 
 
 def integer(value: Any, name: str, minimum: int = 1) -> int:
+    value = unboxed(value)
     if not isinstance(value, numbers.Integral) or isinstance(value, bool) or int(value) < minimum:
         raise ValueError(f"{name} must be a whole number of at least {minimum}, not {value!r}")
     return int(value)

@@ -8,6 +8,7 @@ from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
+from bench_ot._support.arrays import unboxed
 from bench_ot._support.names import describe, unknown
 
 SWITCHES = {"true": True, "on": True, "false": False, "off": False}
@@ -98,7 +99,7 @@ def typed_options(options: dict[str, Any], types: dict[str, Any], owner: str) ->
     for name, value in options.items():
         if name not in types:
             raise unknown(f"option of {owner}:", name, types)
-        kind = types[name]
+        kind, value = types[name], unboxed(value)
         if kind in (bool, int, float, str):
             accepted = {int: numbers.Integral, float: numbers.Real}.get(kind, kind)
             fits = isinstance(value, accepted) and isinstance(value, bool) == (kind is bool)

@@ -19,11 +19,64 @@ A /= A.sum()
 NEED_ARRAYS = {"pot", "sag"}
 
 
-@pytest.mark.parametrize("kind", ["csr", "csc", "coo", "bsr"])
-@pytest.mark.parametrize("family", [sparse.coo_array, sparse.coo_matrix])
+FORMATS = ["csr", "csc", "coo", "lil", "dok", "bsr", "dia"]
+either_family = pytest.mark.parametrize("family", [sparse.coo_array, sparse.coo_matrix])
+
+
+def read(cost):
+    return bo.UnbalancedTransport(None, None, cost, eta=1, rho=1).cost.block(0, cost.shape[0])
+
+
+@pytest.mark.parametrize("kind", FORMATS[:-1])
+@either_family
 def test_any_format_keeps_its_zeros(kind, family):
     given = family(SPARSE[0]).asformat(kind) if kind != "bsr" else family(SPARSE[0]).tobsr((1, 1))
-    assert np.array_equal(bo.Transport(A, B, given, eta=1).cost.block(0, 24), DENSE[0])
+    assert np.array_equal(read(given), DENSE[0])
+    listed = bo.Barycenter([A, A], [given, given], eta=1)
+    assert np.array_equal(listed.cost.block(0, 24, 1), DENSE[0])
+
+
+@pytest.mark.parametrize("family", [sparse.dia_array, sparse.dia_matrix])
+@pytest.mark.parametrize("shape", [(5, 5), (3, 6), (6, 3)])
+def test_diagonals_keep_their_zeros_and_end_at_the_edges(shape, family):
+    offsets, data = [2, 0, -1], np.arange(1.0, 8.0) * np.c_[[1, 0, 10]]
+    data[0, :2] = 0, np.nan  # these lie above the matrix
+    expected = np.full(shape, np.inf)
+    for i, j in np.ndindex(shape):
+        if j - i in offsets:
+            expected[i, j] = data[offsets.index(j - i), j]
+    assert np.array_equal(read(family((data, offsets), shape=shape)), expected)
+
+
+@either_family
+def test_zeros_that_may_be_padding_are_refused(family):
+    full = np.kron(np.eye(2), [[1.0, 2.0], [3.0, 4.0]])
+    assert np.array_equal(read(family(full).tobsr((2, 2))), np.where(full, full, np.inf))
+    with pytest.raises(ValueError, match="BSR matrix with zeros in its blocks"):
+        read(family(np.triu(full)).tobsr((2, 2)))
+    with pytest.raises(ValueError, match="DIA matrix with zeros on a part of a diagonal"):
+        read(family(full).todia())
+
+
+@pytest.mark.parametrize("kind", FORMATS)
+@either_family
+def test_in_masses_points_and_values_an_absent_entry_is_zero(kind, family):
+    rows, grid = np.array([[3.0, 0, 1, 0], [0, 2, 2, 0], [0, 1, 0, 3]]), bo.Grid(4)
+    given, first = family(rows).asformat(kind), family(rows[:1]).asformat(kind)
+    result = bo.solve(bo.Transport(first, None, oracles.matrix(grid), eta=0.1))
+    np.testing.assert_allclose(result.plan().sum(axis=1), rows[0] / 4, atol=1e-6)
+    np.testing.assert_allclose(result.apply(given.T), result.plan() @ rows.T)
+    np.testing.assert_allclose(result.apply(given.T, transpose=True), result.plan().T @ rows.T)
+    assert np.array_equal(bo.PointCloud(given).x, rows)
+    assert np.array_equal(bo.UnbalancedBarycenter(given, grid, eta=1, rho=1).measures, rows)
+    np.testing.assert_allclose(bo.Barycenter(given, grid, eta=1).measures, rows / 4)
+    assert np.array_equal(bo.distances(given, grid, eta=0), bo.distances(rows, grid, eta=0))
+
+
+def test_sparse_values_that_would_not_fit_are_refused():
+    result = bo.solve(bo.Transport([1], [1], [[0]], eta=1))
+    with pytest.raises(ValueError, match="making values dense needs"):
+        result.apply(sparse.coo_array((1, 10**14)))
 
 
 def test_a_pair_listed_twice_adds_up_and_the_matrix_is_copied():
