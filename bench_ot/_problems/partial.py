@@ -26,8 +26,8 @@ from bench_ot._problems.reduction import Stranded
 from bench_ot._problems.relaxed import Masses, Relaxed, RelaxedSweep, relaxed
 from bench_ot._problems.row_wise import Response
 from bench_ot._problems.sweep import ExactDual, Sweep
-from bench_ot._problems.transport import ONE_WEIGHT
-from bench_ot._support.arrays import ROUNDING, Floats, Indices, number, safe_log
+from bench_ot._problems.transport import MASS_TOLERANCE, ONE_WEIGHT
+from bench_ot._support.arrays import ROUNDING, Floats, Indices, Mask, number, safe_log
 from bench_ot._support.host import ignoring_float_errors
 from bench_ot._support.pairs import Pairs
 
@@ -60,6 +60,11 @@ def within(sums: Floats, caps: Floats) -> Floats:
     return sums + room * min((1 - total) / (room.sum() or 1.0), 1.0)
 
 
+def _fits_float32(values: ArrayLike) -> bool:
+    """By its digits and not its dtype, which may have been widened since."""
+    return np.array_equal(np.asarray(values, np.float32), values)
+
+
 class PartialFormulation(Relaxed):
     kind, plural = "partial", "partial transport"
     usual_solvers = ("sinkhorn", "lbfgs", "auto")
@@ -76,23 +81,34 @@ class PartialFormulation(Relaxed):
         self.geometry.check_masses(self.b, "b", axis=1)
         self._hold([self.a], ONE_WEIGHT, self.b)
 
+    def _movable(self, given: Floats, usable: Mask, name: str) -> float:
+        """`mass`, or all that a side can move if that is less only by float32's rounding."""
+        mass, total = self.mass, float(given[usable].sum())
+        if mass <= (1 + TOTALS_ROUNDING) * total:
+            return mass
+        is_rounded = any(map(_fits_float32, (mass, self.a, self.b)))
+        least = mass / (1 + (MASS_TOLERANCE if is_rounded else TOTALS_ROUNDING))
+        if given.sum() < least:
+            raise ValueError(
+                f"mass is {mass:.15g}, more than the {given.sum():.15g} that {name} has"
+            )
+        if total < least:
+            raise Stranded(
+                f"mass is {mass:.15g}, but only {total:.15g} of {name} has an "
+                "allowed pair (the other costs are +inf)"
+            )
+        return total
+
     def _usable_columns(self) -> Indices:
-        caps = [np.minimum(x.ravel() / self.mass, HIGHEST_CAP) for x in (self.a, self.b)]
-        has_mass = usable = caps[0] > LIGHTEST, caps[1] > LIGHTEST
+        sides = self.a.ravel(), self.b.ravel()
+        usable = sides[0] / self.mass > LIGHTEST, sides[1] / self.mass > LIGHTEST
         if self.geometry.forbids:
-            usable = self.geometry.partners(0, *has_mass)
+            usable = self.geometry.partners(0, *usable)
+        self.mass = min(self._movable(sides[i], usable[i], "ab"[i]) for i in (0, 1))
         self._caps = []
-        for name, given, own, kept in zip("ab", (self.a, self.b), caps, usable, strict=True):
-            if self.mass > (1 + TOTALS_ROUNDING) * given.sum():
-                raise ValueError(
-                    f"mass is {self.mass:.15g}, more than the {given.sum():.15g} that {name} has"
-                )
-            if (total := own[kept].sum()) < 1 - 2 * TOTALS_ROUNDING:
-                raise Stranded(
-                    f"mass is {self.mass:.15g}, but only {total * self.mass:.15g} of {name} has an "
-                    "allowed pair (the other costs are +inf)"
-                )
-            self._caps.append(own * kept / min(total, 1.0))
+        for given, kept in zip(sides, usable, strict=True):
+            own = np.minimum(given / self.mass, HIGHEST_CAP)
+            self._caps.append(own * kept / min(own[kept].sum(), 1.0))
         return usable[1].nonzero()[0]
 
     def _posed(self) -> tuple[Sequence[Floats], Floats, Floats]:
@@ -273,7 +289,8 @@ class PartialTransport(Problem, formulation=PartialFormulation):
     eta : float
         The strength of the entropic term, in the cost's units. 0 is exact.
     mass : float
-        How much to move, in the units of `a` and `b`. Positive.
+        How much to move, in the units of `a` and `b`. Positive. If it exceeds what a side has only
+        by float32's rounding, it is lowered to that.
 
     Raises
     ------

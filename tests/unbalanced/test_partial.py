@@ -179,3 +179,22 @@ def test_forbidden_pairs_that_leave_too_little_room_are_named():
 def test_bad_input_is_named(mass, complaint):
     with pytest.raises(ValueError, match=complaint):
         bo.PartialTransport(A, B, COSTS["grid"], eta=0.1, mass=mass)
+
+
+@pytest.mark.parametrize("eta", [0, 0.1])
+@pytest.mark.parametrize("kind", [np.float32, np.float64])
+def test_all_of_a_mass_that_float32_rounded_down_can_be_moved(kind, eta):
+    a, b = (np.full(size, 1 / size, np.float32).astype(kind) for size in (25, 47))
+    cost = np.random.default_rng(0).random((25, 47))
+    assert max(a.sum(dtype=float), b.sum(dtype=float)) < 1 - 1e-9
+    result = bo.solve(bo.PartialTransport(a, b, cost, eta=eta, mass=1))
+    balanced = bo.solve(bo.Transport(None, None, cost, eta=eta))
+    assert result.converged and result.objective == pytest.approx(balanced.objective, rel=1e-5)
+    primal.partial(result.plan(rounded=True), cost, a, b, eta, result.problem.mass)  # or it raises
+    with pytest.raises(ValueError, match="more than the"):
+        bo.PartialTransport(a, b, cost, eta=eta, mass=1.0001)
+
+
+def test_a_mass_that_float32_rounded_up_is_lowered_to_what_has_an_allowed_pair():
+    problem = bo.PartialTransport([0.1, 5], [7.3], [[2], [np.inf]], eta=0, mass=np.float32(0.1))
+    assert problem.mass == 0.1 and bo.solve(problem).transport_cost == pytest.approx(0.2)
