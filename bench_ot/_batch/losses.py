@@ -209,12 +209,11 @@ class CloudDivergence(SharedDivergence):
         metric: str,
         request: Request,
     ) -> None:
-        for points, name in (x, "x"), (y, "y"):
+        for points, masses, name in (x, a, "x"), (y, b, "y"):
             if not max(points.max(), -points.min()) <= LARGEST_COORDINATE:
                 reject(np.isnan(points), f"{name} has NaN")
                 reject(np.abs(points) > LARGEST_COORDINATE, f"{name} has an infinite or huge value")
-            if metric == "cosine":
-                cloud_points.refuse_origin(points, name)
+            cloud_points.refuse_origin(points, masses, name, metric)
         self._clouds, self._metric = [each.reshape(-1, *each.shape[-2:]) for each in (x, y)], metric
         sides = Side(a, "a", x.shape[:-2], x.shape[-2]), Side(b, "b", y.shape[:-2], y.shape[-2])
         (x, metric), (y, _) = (

@@ -9,7 +9,7 @@ import numpy as np
 
 from bench_ot._geometry import points as cloud_points
 from bench_ot._geometry.base import Geometry
-from bench_ot._geometry.cloud import CloudGeometry, checked_points
+from bench_ot._geometry.cloud import CloudGeometry, checked_points, points_and_masses
 from bench_ot._geometry.protocols import OnGrid
 from bench_ot._problems.masses import LIGHTEST
 from bench_ot._support.arrays import Floats, Indices, as_numbers, is_sparse
@@ -26,6 +26,7 @@ class Measures:
     points: Indices
     masses: Floats
     totals: Floats  # of the masses as they were given
+    blank: str | None = None  # names the first with a total of 0; equal masses stand in for those
 
     def __len__(self) -> int:
         return len(self.bounds) - 1
@@ -50,27 +51,28 @@ class Measures:
             np.append(self.masses, others.masses),
             np.append(self.totals, others.totals),
         )
-        return Measures(bounds, points, masses, totals)
+        return Measures(bounds, points, masses, totals, self.blank or others.blank)
 
 
 def normalised(
     bounds: Indices, places: Indices, masses: Floats, name: Naming
-) -> tuple[Floats, Floats]:
-    """Each measure's masses over their total, and the totals. `places` serve in complaints."""
-    if len(masses) and not (masses.min() >= 0 and masses.max() < np.inf):
+) -> tuple[Floats, Floats, str | None]:
+    """The last three members of `Measures`, for rows with points. `places` serve in complaints."""
+    if not (masses.min() >= 0 and masses.max() < np.inf):
         first = int(np.argmin((masses >= 0) & (masses < np.inf)))
         row, mass = int(np.searchsorted(bounds, first, "right")) - 1, masses[first]
         fault = "NaN" if np.isnan(mass) else "a negative mass" if mass < 0 else "an infinite value"
         raise ValueError(f"{name(row)} has {fault} at index {places[first]}")
     sizes = np.diff(bounds)
-    tops = np.maximum.reduceat(masses, bounds[:-1]) if sizes.all() else sizes
-    if not tops.all():
-        raise ValueError(f"{name(int(tops.argmin()))} is empty: all its masses are zero")
-    masses = masses / tops.repeat(sizes)  # so that no sum overflows or underflows
+    tops = np.maximum.reduceat(masses, bounds[:-1])
+    blank, scales = None if tops.all() else name(int(tops.argmin())), tops.repeat(sizes)
+    if blank:
+        masses, scales = masses + (scales == 0), scales + (scales == 0)
+    masses = masses / scales  # so that no sum overflows or underflows
     totals = np.add.reduceat(masses, bounds[:-1])
     masses /= totals.repeat(sizes)
     masses[masses < LIGHTEST] = 0.0
-    return masses, tops * totals
+    return masses, tops * totals, blank
 
 
 def _dense_rows(rows: Any, name: str, geometry: Geometry, axis: int) -> Any:
@@ -108,18 +110,17 @@ def on_support(rows: Any, name: str, geometry: Geometry, axis: int) -> Measures:
             f"{geometry.shape[axis]} {'columns' if axis else 'rows'}"
         )
     bounds, points = (np.ascontiguousarray(each, np.intp) for each in (bounds, points))
+    geometry.check_support(np.bincount(points, masses > 0, rows.shape[1]), axis)
+    if (is_blank := np.diff(bounds) == 0).any():  # such a row gets the first point, without mass
+        points, masses = (np.insert(each, bounds[:-1][is_blank], 0) for each in (points, masses))
+        bounds = bounds + np.append(0, is_blank.cumsum())
     naming = f"row {{}} of {name}".format
     return Measures(bounds, points, *normalised(bounds, points, masses.astype(np.float64), naming))
 
 
-def _is_weighted(cloud: Any) -> bool:
-    """A pair of points and masses, rather than a cloud of two points."""
-    return isinstance(cloud, tuple) and len(cloud) == 2 and np.ndim(cloud[0]) == 2
-
-
 def _cloud(given: Any, name: str, metric: str) -> tuple[Floats, Floats]:
-    points, masses = given if _is_weighted(given) else (given, None)
-    points = checked_points(points, name, metric)
+    points, masses = points_and_masses(given)
+    points = checked_points(points, name)
     masses = (
         np.full(len(points), 1 / len(points))
         if masses is None
@@ -127,6 +128,7 @@ def _cloud(given: Any, name: str, metric: str) -> tuple[Floats, Floats]:
     )
     if masses.shape != (len(points),):
         raise ValueError(f"{name} has {len(points)} points but masses of shape {masses.shape}")
+    cloud_points.refuse_origin(points, masses, name, metric)
     return points, masses.astype(np.float64)
 
 
@@ -154,8 +156,8 @@ def of_clouds(lists: dict[str, Any], metric: str) -> tuple[Geometry, list[Measur
         sizes = np.array([len(points) for points, _ in clouds])
         bounds, places = np.append(0, sizes.cumsum()), np.arange(sizes.sum())
         masses = np.concatenate([masses for _, masses in clouds])
-        masses, totals = normalised(bounds, places - bounds[:-1].repeat(sizes), masses, naming)
-        measures.append(Measures(bounds, first + places, masses, totals))
+        own = normalised(bounds, places - bounds[:-1].repeat(sizes), masses, naming)
+        measures.append(Measures(bounds, first + places, *own))
         first += len(places)
     points = np.concatenate(everything)
     return CloudGeometry(points, points, metric), measures
@@ -170,5 +172,5 @@ def stacked(masses: Floats, firsts: Indices, name: str) -> Measures:
         return f"{name}[{', '.join(map(str, np.unravel_index(row, batch)))}]" if batch else name
 
     bounds, places = n * np.arange(count + 1), np.tile(np.arange(n), count)
-    flat, totals = normalised(bounds, places, masses.ravel(), naming)
-    return Measures(bounds, firsts.repeat(n) + places, flat, totals)
+    own = normalised(bounds, places, masses.ravel(), naming)
+    return Measures(bounds, firsts.repeat(n) + places, *own)

@@ -50,11 +50,16 @@ class Collection:
     rho: Penalties | None = None  # without it, every measure is divided by its total
 
     def __post_init__(self) -> None:
+        for axis, side in enumerate((self.sources, self.targets)):
+            if side.blank:
+                if self.rho is None:
+                    raise ValueError(f"{side.blank} is empty: all its masses are zero")
+                self.rho.refuse_blank(side.blank, axis, self.geometry)
         if self.rho is None:
             return
         self.rho.refuse_overflow(self.geometry, self.eta + sum(self.rho))
         totals = np.append(self.sources.totals, self.targets.totals)
-        if not 1 / LARGEST_TOTAL < totals.min() <= totals.max() < LARGEST_TOTAL:
+        if totals[totals <= 1 / LARGEST_TOTAL].any() or totals.max() >= LARGEST_TOTAL:
             raise ValueError(f"with rho, every measure's total {TOTALS_RANGE}")
         if self.rho.are_infinite and np.ptp(np.log(totals)) > MASS_TOLERANCE:
             raise ValueError("rho is inf on both sides, but the measures have different totals")
@@ -80,7 +85,7 @@ class Collection:
         """With a rho: from the objectives of some pairs' plans of mass 1."""
         assert self.rho is not None
         totals = self.sources.totals[left], self.targets.totals[right]
-        return self.rho.lifted(self.eta, np.log(totals[0]), np.log(totals[1]), values)
+        return self.rho.lifted_from_totals(self.eta, totals, values)
 
 
 def _unpickled(cost: Cost, *rest: Any) -> Collection:

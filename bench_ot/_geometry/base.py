@@ -180,6 +180,10 @@ class Geometry(ABC):
         if masses.size != points:
             raise ValueError(f"{name} has {masses.size} points but the cost has {points} {side}")
 
+    def check_support(self, masses: Floats | None, axis: int, index: int = 0) -> None:
+        """Raises if mass lies where the cost is not defined. None: any point may get some."""
+        return None
+
     def column_order(self, columns: Indices) -> Indices:
         """The order of columns in which sweeps are fastest."""
         return columns

@@ -86,6 +86,10 @@ class CloudGeometry(HasRows, Embedded, Coarsenable):
     def targets(self) -> Floats:
         return self._given[1]
 
+    def check_support(self, masses: Floats | None, axis: int, index: int = 0) -> None:
+        flat = None if masses is None else masses.ravel()
+        points.refuse_origin(self._given[axis], flat, "xy"[axis], self.metric)
+
     def from_points(self, points: Floats) -> "CloudGeometry":
         return CloudGeometry(
             checked_points(points, "points", self.metric), self.targets, self.metric
@@ -275,15 +279,21 @@ class CloudGeometry(HasRows, Embedded, Coarsenable):
         )
 
 
-def checked_points(values: ArrayLike, name: str, metric: str) -> Floats:
+def points_and_masses(cloud: Any) -> tuple[Any, Any]:
+    """From the pair of both, which is no cloud of two points, or from the points alone."""
+    is_pair = isinstance(cloud, tuple) and len(cloud) == 2 and np.ndim(cloud[0]) == 2
+    return cloud if is_pair else (cloud, None)
+
+
+def checked_points(values: ArrayLike, name: str, metric: str = "") -> Floats:
+    """`metric` is for points that cannot be padding."""
     cloud = finite_copy(values, name)
     if cloud.ndim not in (1, 2) or cloud.size == 0:
         raise ValueError(f"{name} must have one point a row, not shape {cloud.shape}")
     if max(cloud.max(), -cloud.min()) > LARGEST_COORDINATE:
         raise ValueError(f"{name} has coordinates above {LARGEST_COORDINATE}; rescale them")
     cloud = cloud.reshape(len(cloud), -1)
-    if metric == "cosine":
-        points.refuse_origin(cloud, name)
+    points.refuse_origin(cloud, None, name, metric)
     return cloud
 
 
@@ -298,12 +308,13 @@ class PointCloud(Cost, geometry=CloudGeometry):
         The targets, (k, d). By default `x`.
     metric : {"sqeuclidean", "euclidean", "cityblock", "chebyshev", "cosine"}
         The cost between two points. "cosine" is one less the cosine of the angle between them.
+        Under it a point at the origin is padding: a problem refuses any mass there.
 
     Raises
     ------
     ValueError
         For an unknown metric, no points, different dimensions, coordinates that are not finite or
-        whose squares could overflow, or a point at the origin under "cosine".
+        whose squares could overflow, or no point but the origin under "cosine".
 
     Examples
     --------
@@ -320,8 +331,11 @@ class PointCloud(Cost, geometry=CloudGeometry):
     ) -> None:
         if str(metric) not in points.METRICS:
             raise unknown("metric", metric, points.METRICS)
-        x = checked_points(x, "x", metric)
-        y = x if y is None else checked_points(y, "y", metric)
+        x = checked_points(x, "x")
+        y = x if y is None else checked_points(y, "y")
+        for cloud, name in (x, "x"), (y, "y"):
+            if metric == "cosine" and not cloud.any():  # then not all its zeros are padding
+                points.refuse_origin(cloud, None, name, metric)
         if x.shape[1] != y.shape[1]:
             raise ValueError(f"x has dimension {x.shape[1]} and y has dimension {y.shape[1]}")
         super().__init__(CloudGeometry(x, y, metric))

@@ -65,6 +65,12 @@ class CloudsGeometry(HasRows, Coarsenable):
         x, y, metric = self._given
         return CloudGeometry(x[index % len(x), : self._sizes[index]], y[index % len(y)], metric)
 
+    def check_support(self, masses: Floats | None, axis: int, index: int = 0) -> None:
+        x, y, metric = self._given
+        own = y[0] if axis else x[index, : self._sizes[index]]
+        flat = None if masses is None else masses.ravel()
+        points.refuse_origin(own, flat, "y" if axis else f"cloud {index}", metric)
+
     def onto(self, targets: Floats) -> "CloudsGeometry":
         return CloudsGeometry(self._given[0], targets[None], self._given[2], self._sizes)
 

@@ -41,9 +41,22 @@ def largest_cost_bound(x: Floats, y: Floats, metric: str) -> float:
     return float(sum(np.linalg.norm(each - centre, order, axis=1).max() for each in (x, y)))
 
 
-def refuse_origin(points: Floats, name: str) -> None:
-    at_origin = np.count_nonzero(points, axis=-1) == 0
-    reject(at_origin, f"the cosine metric needs directions, and {name} has a zero point")
+def refuse_origin(points: Floats, masses: Floats | None, name: str, metric: str) -> None:
+    """Under "cosine" the origin can only be padding. Without `masses`, any point may get some."""
+    if metric == "cosine":
+        at_origin, own = ~points.any(axis=-1), "" if masses is None else " with mass"
+        complaint = f"the cosine metric needs directions, and {name} has a zero point{own}"
+        reject(at_origin if masses is None else at_origin & (masses > 0), complaint)
+
+
+def directions(points: Floats) -> tuple[Floats, Floats]:
+    """Vectors of length 1 / sqrt(2), and the factors that make them so. The origin stays put."""
+    largest = np.abs(points).max(axis=-1, keepdims=True)
+    largest[largest == 0] = np.inf
+    scaled = points / largest  # so that no square overflows or underflows
+    lengths = np.sqrt(2 * np.maximum(np.einsum("...d,...d->...", scaled, scaled), 1))[..., None]
+    scaled /= lengths
+    return scaled, 1 / (lengths * largest)
 
 
 def as_computed(points: Floats, metric: str) -> tuple[Floats, str]:
@@ -51,8 +64,4 @@ def as_computed(points: Floats, metric: str) -> tuple[Floats, str]:
 
     One less the cosine is half the squared distance between unit vectors, which loses no digits.
     """
-    if metric != "cosine":
-        return points, metric
-    scaled = points / np.abs(points).max(axis=-1, keepdims=True)
-    scaled /= np.sqrt(2 * np.einsum("...d,...d->...", scaled, scaled))[..., None]
-    return scaled, "sqeuclidean"
+    return (directions(points)[0], "sqeuclidean") if metric == "cosine" else (points, metric)

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from bench_ot._geometry.points import directions
 from bench_ot._kernels.pulls import add_pulls
 from bench_ot._support.arrays import Floats
 from bench_ot._support.pairs import Pairs
@@ -26,8 +27,5 @@ def as_given(pulls: Floats, points: Floats, metric: str) -> Floats:
     """From pulls on the points that `as_computed` makes, to those on the user's."""
     if metric != "cosine":
         return pulls
-    largest = np.abs(points).max(axis=-1, keepdims=True)
-    lengths = np.linalg.norm(points / largest, axis=-1, keepdims=True)
-    unit = points / largest / lengths
-    across = pulls - unit * (unit * pulls).sum(axis=-1, keepdims=True)
-    return across / (np.sqrt(2) * lengths) / largest
+    computed, factors = directions(points)
+    return factors * (pulls - 2 * computed * (computed * pulls).sum(axis=-1, keepdims=True))

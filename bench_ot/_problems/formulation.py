@@ -64,6 +64,9 @@ class Formulation(ABC):
     ) -> None:
         points = len(measures) * sum(self.geometry.shape)
         machine.require_memory(200.0 * points, "this problem", "use fewer inputs or points")
+        for index, masses in enumerate(measures):
+            self.geometry.check_support(masses, 0, index)
+        self.geometry.check_support(column_masses, 1)
         self.measures, self.weights, self.column_masses = tuple(measures), weights, column_masses
         self._columns = self._usable_columns()
 

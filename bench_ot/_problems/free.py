@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bench_ot._geometry.base import Geometry, GibbsOperator
-from bench_ot._geometry.cloud import CloudGeometry, PointCloud, checked_points
+from bench_ot._geometry.cloud import CloudGeometry, PointCloud, checked_points, points_and_masses
 from bench_ot._geometry.clouds import CloudsGeometry, PointClouds
 from bench_ot._geometry.cost import cost_of
 from bench_ot._geometry.offsets import Offsets
@@ -25,29 +25,45 @@ from bench_ot._problems.reduction import Reduced
 from bench_ot._problems.sweep import Sweep
 from bench_ot._problems.transport import TransportFormulation
 from bench_ot._support import machine
-from bench_ot._support.arrays import Floats, Indices, frozen, integer, number, weighted_sum
+from bench_ot._support.arrays import (
+    Floats,
+    Indices,
+    as_numbers,
+    frozen,
+    integer,
+    is_sparse,
+    number,
+    weighted_sum,
+)
 from bench_ot._support.host import ignoring_float_errors
 
 METRIC = "sqeuclidean"  # under which a point's best place is a mean
 JITTER = 0.01  # of the clouds' spread: points that start together would never part
 
 
-def _clouds(clouds: Any) -> list[Floats]:
+def _clouds(clouds: Any) -> tuple[list[Floats], Sequence[Any]]:
+    """Their points, and the masses that came with those, or None."""
+    if is_sparse(clouds):
+        raise ValueError("clouds must be a list of arrays of points, not one sparse matrix")
     if not np.iterable(clouds) or not (given := list(clouds)):
         raise ValueError("clouds is empty: a barycenter needs at least one input")
     if np.isscalar(given[0]):
         raise ValueError("clouds must be a list of arrays of points, not a single flat list")
-    checked = [frozen(checked_points(x, f"cloud {a}", METRIC)) for a, x in enumerate(given)]
+    points, masses = zip(*map(points_and_masses, given), strict=True)
+    checked = [frozen(checked_points(x, f"cloud {a}")) for a, x in enumerate(points)]
     for a, x in enumerate(checked):
         if x.shape[1] != checked[0].shape[1]:
             raise ValueError(
                 f"cloud {a} has dimension {x.shape[1]} and cloud 0 has {checked[0].shape[1]}"
             )
-    return checked
+    return checked, masses
 
 
-def _masses(masses: Any, clouds: Sequence[Floats]) -> list[Floats]:
-    given = [None] * len(clouds) if masses is None else masses
+def _masses(masses: Any, clouds: Sequence[Floats], paired: Sequence[Any]) -> list[Floats]:
+    if masses is not None and any(own is not None for own in paired):
+        raise ValueError("give masses either in (points, masses) pairs or as masses=, not both")
+    masses = as_numbers(masses, "masses") if is_sparse(masses) else masses
+    given = paired if masses is None else masses
     if not np.iterable(given) or len(given := list(given)) != len(clouds) or np.isscalar(given[0]):
         raise ValueError(f"masses must hold one array, or None, for each of {len(clouds)} clouds")
     measures = []
@@ -77,8 +93,9 @@ class FreeFormulation(Formulation):
     def __init__(
         self, clouds: Any, size: int, eta: float, masses: Any, weights: ArrayLike | None
     ) -> None:
-        eta, self.size, self.clouds = number(eta, "eta"), integer(size, "size"), _clouds(clouds)
-        measures = _masses(masses, self.clouds)
+        eta, self.size = number(eta, "eta"), integer(size, "size")
+        self.clouds, paired = _clouds(clouds)
+        measures = _masses(masses, self.clouds, paired)
         shares = input_weights(weights, len(measures), "clouds")
         needed = 100.0 * self.size * (self.clouds[0].shape[1] + 2 * len(measures))
         machine.require_memory(needed, "this barycenter", "use a smaller size")
@@ -212,7 +229,8 @@ class FreeBarycenter(Problem, formulation=FreeFormulation):
     Parameters
     ----------
     clouds : list of array_like
-        Each input's points, (n_a, d), or (n_a,) on a line.
+        Each input's points, (n_a, d), or (n_a,) on a line. As in `distances`, a tuple
+        ``(points, masses)`` with points of shape (n_a, d) takes the place of `masses`.
     size : int
         How many points the barycenter has.
     eta : float

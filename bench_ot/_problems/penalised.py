@@ -13,7 +13,7 @@ from bench_ot._plans.rerouted import rerouted
 from bench_ot._plans.rounded import PinnedPlans, RoundedPlans, with_rows
 from bench_ot._plans.scaled import ScaledPlans, of_mass_one
 from bench_ot._problems.penalties import Penalties, kl
-from bench_ot._problems.relaxed import Relaxed, relaxed
+from bench_ot._problems.relaxed import Masses, Relaxed, relaxed
 from bench_ot._problems.sweep import Sweep
 from bench_ot._support.arrays import ROUNDING, Floats, safe_log, weighted_sum
 
@@ -24,6 +24,12 @@ class Penalised(Relaxed):
     def __init__(self, cost: Any, eta: float, rho: Any) -> None:
         super().__init__(cost, eta)
         self.rho = Penalties.of(rho, self.eta)
+
+    def _masses(self, values: Any, name: str, axis: int) -> Masses:
+        masses = Masses(values, name, self.geometry.shape[axis], self.rho.log_blank(self.eta, axis))
+        if masses.is_blank:
+            self.rho.refuse_blank(name, axis, self.geometry)
+        return masses
 
     def describe(self) -> str:
         return f"{super().describe()}, rho={self.rho}"

@@ -17,6 +17,8 @@ from bench_ot._support.arrays import Floats, safe_log, unboxed
 
 SOFTEST = 1e100  # eta / rho; as good as a marginal that is free
 MOST_GROWTH = 300.0  # of the mass's logarithm, by negative costs
+VANISHED = 2000.0  # exp(-VANISHED) times any totals and any growth is 0
+FAINT_SHARE = 1e-6  # of the other side's total: a blank measure's slope is -inf, and is taken here
 Values = Any  # floats, or arrays of them
 
 
@@ -84,6 +86,23 @@ class Penalties(NamedTuple):
                 f"holds at rho {self}; raise the costs or rho"
             )
 
+    def refuse_blank(self, name: str, axis: int, geometry: Geometry) -> None:
+        """For a measure without any mass, opposite which all must be destroyed."""
+        if (max(self) if geometry.forbids else self[1 - axis]) == math.inf:
+            sides = (
+                "both sides, as some pairs are forbidden" if geometry.forbids else "the other side"
+            )
+            raise ValueError(f"{name} is empty, which needs a finite rho on {sides}")
+
+    def log_blank(self, eta: float, axis: int) -> float:
+        """Stands in for ln 0 as a blank measure's total: values are then at their limits."""
+        return -VANISHED / max(self.shares(eta)[axis], 1 / SOFTEST)
+
+    def blank_shift(self, eta: float, own: Values, other: Values, axis: int) -> Values:
+        """What `slopes` needs added to a side's potentials, from its total and the other's."""
+        rise = safe_log(FAINT_SHARE * other) - self.log_blank(eta, axis)
+        return np.where(other == 0, np.inf, np.where(own == 0, self.joint(eta) * rise, 0.0))
+
     def softness(self, eta: float) -> tuple[float, float]:
         return min(eta / self.rows, SOFTEST), min(eta / self.columns, SOFTEST)
 
@@ -123,6 +142,18 @@ class Penalties(NamedTuple):
         return Lifted(
             log_a - lost_a, prices, penalties - eta * mass, penalties + eta * (a * b - mass)
         )
+
+    def lifted_from_totals(
+        self, eta: float, totals: tuple[Floats, Floats], value: Floats
+    ) -> Lifted:
+        """Where a total is 0, the prices are those that `slopes` needs."""
+        a, b = totals
+        if a.all() and b.all():
+            return self.lifted(eta, np.log(a), np.log(b), value)
+        log_a, log_b = (np.maximum(safe_log(totals[i]), self.log_blank(eta, i)) for i in (0, 1))
+        found = self.lifted(eta, log_a, log_b, value)
+        shifts = self.blank_shift(eta, a, b, 0), self.blank_shift(eta, b, a, 1)
+        return found._replace(prices=(found.prices[0] + shifts[0], found.prices[1] + shifts[1]))
 
     def slopes(self, eta: float, potentials: Floats, axis: int) -> Floats:
         """Of `Lifted.own` in a side's masses, from its potentials f: a point keeps e^(-f / rho)."""

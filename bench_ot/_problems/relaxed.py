@@ -50,14 +50,22 @@ def relaxed(point: Sweep) -> RelaxedSweep:
 class Masses:
     """A user's masses as given, the same with a total of 1, and the logarithm of their total."""
 
-    def __init__(self, values: ArrayLike | None, name: str, points: int) -> None:
-        self.shares, self.log_total = normalised(
-            np.ones(points) if values is None else values, name
-        )
+    is_blank = False
+
+    def __init__(
+        self, values: ArrayLike | None, name: str, points: int, log_blank: float | None = None
+    ) -> None:
+        """With `log_blank`, masses that are all zero pass as equal ones with that total."""
         if values is None:
-            self.given, self.log_total = self.shares, 0.0
-        else:
-            self.given = frozen(np.array(as_numbers(values, name), dtype=np.float64, order="C"))
+            self.shares = self.given = normalised(np.ones(points), name)[0]
+            self.log_total = 0.0
+            return
+        self.given = frozen(np.array(as_numbers(values, name), dtype=np.float64, order="C"))
+        if log_blank is not None and not self.given.any():
+            self.shares = normalised(np.ones_like(self.given), name)[0]
+            self.log_total, self.is_blank = log_blank, True
+            return
+        self.shares, self.log_total = normalised(self.given, name)
         if abs(self.log_total) > math.log(LARGEST_TOTAL):
             raise ValueError(f"the total of {name} {TOTALS_RANGE}")
 

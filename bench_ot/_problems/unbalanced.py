@@ -23,7 +23,7 @@ from bench_ot._problems.penalised import Penalised
 from bench_ot._problems.penalties import Lifted, growth
 from bench_ot._problems.problem import Problem
 from bench_ot._problems.reduction import Reduced, Stranded
-from bench_ot._problems.relaxed import Masses, RelaxedSweep, relaxed, without_constant
+from bench_ot._problems.relaxed import RelaxedSweep, relaxed, without_constant
 from bench_ot._problems.row_wise import Response, RowWise
 from bench_ot._problems.sweep import Sweep
 from bench_ot._problems.transport import MASS_TOLERANCE, ONE_WEIGHT
@@ -43,8 +43,7 @@ class UnbalancedFormulation(Penalised):
         super().__init__(cost, eta, rho)
         self._check_one_matrix()
         self.rho.refuse_overflow(self.geometry, self.eta + sum(self.rho))
-        n, k = self.geometry.shape
-        self.a, self.b = Masses(a, "a", n), Masses(b, "b", k)
+        self.a, self.b = self._masses(a, "a", 0), self._masses(b, "b", 1)
         self.geometry.check_masses(self.a.given, "a", axis=0)
         self.geometry.check_masses(self.b.given, "b", axis=1)
         if self.rho.are_infinite and abs(self.a.log_total - self.b.log_total) > MASS_TOLERANCE:
@@ -140,7 +139,8 @@ class UnbalancedFormulation(Penalised):
     def lifting_error(self) -> float:
         prices = zip(self.given_masses, self._origin.prices, strict=True)
         sizes = abs(self._origin.objective) + sum(x.sum() * abs(price) for x, price in prices)
-        return float(ROUNDING * sizes * (16 + abs(self.a.log_total) + abs(self.b.log_total)))
+        log_a, log_b = (0.0 if x.is_blank else abs(x.log_total) for x in (self.a, self.b))
+        return float(ROUNDING * sizes * (16 + log_a + log_b))
 
     # The dual.
 
@@ -221,7 +221,8 @@ class UnbalancedFormulation(Penalised):
         """f and g, from the whole potentials; inf at a point that has no allowed pair."""
         by_rows, by_columns = (1 / (1 + softness) for softness in self.rho.softness(self.eta))
         f = by_rows * transform(self.geometry, g, self.eta, np.inf)
-        given = np.where(f < np.inf, f + self.eta * safe_log(self.a.given.ravel()), -np.inf)
+        log_a = safe_log(self.a.shares.ravel()) + self.a.log_total
+        given = np.where(f < np.inf, f + self.eta * log_a, -np.inf)
         return f, by_columns * transform(self.geometry.transposed(), given, self.eta, np.inf)
 
     def duals(self, g: Floats, index: int) -> tuple[Floats, Floats]:
@@ -230,8 +231,9 @@ class UnbalancedFormulation(Penalised):
 
     def mass_slopes(self, g: Floats, axis: int) -> Floats:
         potentials = (self.potentials(g) if self.rho[axis] < math.inf else self.duals(g, 0))[axis]
-        own = self.rho.slopes(self.eta, potentials, axis)
-        return own + self.eta * self.given_masses[1 - axis].sum()
+        own, other = (self.given_masses[side].sum() for side in (axis, 1 - axis))
+        potentials = potentials + self.rho.blank_shift(self.eta, own, other, axis)
+        return self.rho.slopes(self.eta, potentials, axis) + self.eta * other
 
 
 class UnbalancedTransport(Problem, formulation=UnbalancedFormulation):
@@ -244,8 +246,8 @@ class UnbalancedTransport(Problem, formulation=UnbalancedFormulation):
     Parameters
     ----------
     a, b : array_like or None
-        The masses of the sources and the targets, which keep their totals. None stands for equal
-        masses with a total of 1.
+        The masses of the sources and the targets, which keep their totals, even one of 0. None
+        stands for equal masses with a total of 1.
     cost : array_like, SciPy sparse matrix, Grid or PointCloud
         As for `Transport`.
     eta : float

@@ -25,7 +25,7 @@ from bench_ot._problems.penalised import Penalised
 from bench_ot._problems.penalties import growth
 from bench_ot._problems.problem import Problem
 from bench_ot._problems.reduction import Reduced, Stranded, partners, reached
-from bench_ot._problems.relaxed import Masses, RelaxedSweep, relaxed
+from bench_ot._problems.relaxed import RelaxedSweep, relaxed
 from bench_ot._problems.row_wise import Response, RowWise
 from bench_ot._problems.sweep import Sweep
 from bench_ot._problems.transport import MASS_TOLERANCE
@@ -63,7 +63,7 @@ class UnbalancedBarycenterFormulation(Penalised):
         super().__init__(cost, eta, rho)
         self.rho.refuse_overflow(self.geometry, self.eta + self.rho.rows)
         inputs = listed_inputs(measures, self.geometry)
-        self._inputs = [Masses(x, f"measure {a}", 0) for a, x in enumerate(inputs)]
+        self._inputs = [self._masses(x, f"measure {a}", 0) for a, x in enumerate(inputs)]
         for a, masses in enumerate(self._inputs):
             self.geometry.check_masses(masses.given, f"measure {a}", axis=0, index=a)
         weights = input_weights(weights, len(inputs), "measures")
@@ -123,7 +123,8 @@ class UnbalancedBarycenterFormulation(Penalised):
         eta, rho, (of_rows, of_columns) = self.eta, self.rho, self.rho.shares(self.eta)
         given = np.array([masses.log_total for masses in self._inputs])
         logs = given + [kept for _, kept in self._kept]
-        usual = logs[self.weights.argmax()]  # rho multiplies differences, which need their digits
+        heaviest = np.argmax(self.weights * [not masses.is_blank for masses in self._inputs])
+        usual = logs[heaviest]  # rho multiplies differences, which need their digits
         [mean], [shares] = tilts.means(self.weights[None], logs[None] - usual, of_rows)
         fall = (eta * (usual + mean) + constant) / (eta + rho.rows)
         log_barycenter = usual + mean - fall
@@ -299,7 +300,7 @@ class UnbalancedBarycenter(Problem, formulation=UnbalancedBarycenterFormulation)
     Parameters
     ----------
     measures : array_like or list of array_like
-        As for `Barycenter`, but they keep their totals.
+        As for `Barycenter`, but they keep their totals, even one of 0.
     cost : array_like, SciPy sparse matrix, Grid, PointCloud, or list
         As for `Barycenter`.
     eta : float

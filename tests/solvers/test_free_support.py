@@ -219,3 +219,11 @@ def test_it_enters_the_command_line_and_a_study(cli, tmp_path):
     (tmp_path / "s.toml").write_text(study + 'kind = "free"\npoints = true\nsize = 4')
     assert cli("run", "s.toml", "--out", "out")[0] == cli("report", "out")[0] == 0
     assert list(bo.load_study("out")["status"]) == ["converged"]
+
+
+def test_a_cloud_may_bring_its_masses():
+    clouds = [([[0.0], [8.0]], [3, 1]), [[4.0], [6.0]]]  # with the means 2 and 5
+    result = bo.solve(bo.FreeBarycenter(clouds, size=1, eta=1))
+    assert result.support.item() == pytest.approx(3.5)
+    with pytest.raises(ValueError, match="pairs or as masses=, not both"):
+        bo.FreeBarycenter(clouds, size=1, eta=1, masses=[None, [1, 1]])

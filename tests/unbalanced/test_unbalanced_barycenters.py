@@ -140,7 +140,7 @@ def test_auto_takes_about_the_balanced_passes(family, rho):
         ({"rho": -1}, "rho must be positive"),
         ({"rho": INF}, "inf on both sides, but the measures have different total masses"),
         ({"eta": 0}, "eta must be positive"),
-        ({"measures": [A, 0 * B]}, "measure 1 is empty"),
+        ({"measures": [A, 0 * B], "rho": (1, np.inf)}, "measure 1 is empty"),
         ({"weights": [1, 2]}, "3 measures but 2 weights"),
     ],
 )
