@@ -6,7 +6,7 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from bench_ot._api.many import within
-from bench_ot._api.result import ConvergenceWarning
+from bench_ot._api.result import ConvergenceWarning, warn
 from bench_ot._batch import losses
 from bench_ot._batch.stack import Effort
 from bench_ot._engine import gradients
@@ -43,7 +43,7 @@ class Divergence(Front[losses.Evaluation]):
 
     @property
     def converged(self) -> bool:
-        """Whether all three of its terms converged."""
+        """Whether all three of its terms converged, and float64 can tell their difference."""
         return self._inner.complaint() is None
 
     @ignoring_float_errors
@@ -75,7 +75,7 @@ class Divergence(Front[losses.Evaluation]):
         names = (*gradients.MASSES, *gradients.POINTS)
         if not isinstance(name, str) or name not in names:
             raise unknown("gradient", name, names)
-        found = self._inner.gradient(name)
+        found = self._inner.gradient(name, warn)
         return found.reshape(self._shapes.get(name, found.shape))
 
     def __repr__(self) -> str:
@@ -156,6 +156,7 @@ def divergence(
         request = losses.Request(eta, effort, gradients.POINTS, rho=Penalties.if_given(rho, eta))
         found = losses.divergence(geometry, flat[0], flat[1], request)
     if complaint := found.complaint():
-        advice = "Raise max_passes or max_seconds, loosen tol, or raise eta."
-        warnings.warn(f"the divergence: {complaint} {advice}", ConvergenceWarning, stacklevel=3)
+        advice = " Raise max_passes or max_seconds, loosen tol, or raise eta."
+        complaint += advice * found.is_short_of_work
+        warnings.warn(f"the divergence: {complaint}", ConvergenceWarning, stacklevel=3)
     return Divergence(found, {name: masses.shape for name, masses in given.items()})

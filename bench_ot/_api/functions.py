@@ -17,6 +17,7 @@ from bench_ot._solvers import registry
 from bench_ot._support import machine
 from bench_ot._support.arrays import Floats, integer
 from bench_ot._support.files import PathLike
+from bench_ot._support.front import behind
 from bench_ot._support.host import ignoring_float_errors
 
 if TYPE_CHECKING:
@@ -24,7 +25,7 @@ if TYPE_CHECKING:
 
 
 def _warm_start(problem: Problem, init: Result | ArrayLike) -> Floats:
-    potentials = init.potentials if isinstance(init, Result) else init
+    potentials = behind(init).potentials if isinstance(init, Result) else init
     if potentials is None:
         raise ValueError("init is a result without potentials")
     return formulation_of(problem).reduced.warm_start(potentials)
@@ -32,7 +33,9 @@ def _warm_start(problem: Problem, init: Result | ArrayLike) -> Floats:
 
 def _free_start(problem: Problem, init: Result | ArrayLike) -> tuple[Floats | None, Floats]:
     """The potentials, if a result has them for as many inputs, and the support."""
-    points, g = (init.support, init.potentials) if isinstance(init, Result) else (init, None)
+    points, g = (
+        (init.support, behind(init).potentials) if isinstance(init, Result) else (init, None)
+    )
     if points is None:
         raise ValueError("init is a result without a free support")
     formulation = formulation_of(problem)
@@ -131,17 +134,12 @@ def solve(
     """
     limits = tol, gap, max_passes, max_seconds
     goal = Goal.of(checked_problem(problem), *limits, error=error, suboptimality=suboptimality)
-    settings = settings_for(problem, seed, init, threads)
-    if (
-        isinstance(solver, str)
-        and solver == "auto"
-        and (whole := many.one(problem, goal, settings))
-    ):
-        return Result(whole)
-    solver = registry.resolve(solver)
-    outcome = driver.run(problem, solver, goal, settings)
-    if not outcome.converged:
-        warnings.warn(advice(outcome, solver), ConvergenceWarning, stacklevel=3)
+    goal, settings = goal.for_a_reader(), settings_for(problem, seed, init, threads)
+    is_default = isinstance(solver, str) and solver == "auto"
+    outcome = many.one(problem, goal, settings) if is_default else None
+    outcome = outcome or driver.run(problem, registry.resolve(solver), goal, settings)
+    if not outcome.converged or outcome.underflows:
+        warnings.warn(advice(outcome, registry.resolve(solver)), ConvergenceWarning, stacklevel=3)
     return Result(outcome)
 
 

@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from bench_ot._api.result import ConvergenceWarning
+from bench_ot._api.result import ConvergenceWarning, warn
 from bench_ot._batch import losses
 from bench_ot._batch.losses import Shape
 from bench_ot._batch.stack import Effort
@@ -125,7 +125,7 @@ class Loss(ABC):
             warnings.warn(f"{self.name}: {complaint} {advice}", ConvergenceWarning, stacklevel=2)
         return [
             found.value,
-            *(found.gradient(name).reshape(batch + shapes[name]) for name in wanted),
+            *(found.gradient(name, warn).reshape(batch + shapes[name]) for name in wanted),
         ]
 
 

@@ -88,11 +88,16 @@ def solve_many(
     listed, settings = _checked(problems), Settings(threads=machine.resolve_threads(threads))
     goals = {exact: Goal.of_residual(exact, tol, max_passes, None) for exact in (False, True)}
     with within(max_seconds), progress_bar(len(listed), progress, "problem") as bar:
-        results = list(map(Result, many.solve_all(listed, goals, settings, bar.update)))
-    if misses := [(i, result.status) for i, result in enumerate(results) if not result.converged]:
-        complaint = pairs.complaint(len(misses), len(results), "problems", misses)
+        outcomes = many.solve_all(listed, goals, settings, bar.update)
+    misses = [
+        (index, pairs.STATUSES[pairs.UNDERFLOWN] if own.converged else own.facts.status)
+        for index, own in enumerate(outcomes)
+        if not own.converged or own.underflows
+    ]
+    if misses:
+        complaint = pairs.complaint(len(misses), len(outcomes), "problems", misses)
         warnings.warn(complaint, ConvergenceWarning, stacklevel=3)
-    return results
+    return list(map(Result, outcomes))
 
 
 @ignoring_float_errors
@@ -174,4 +179,4 @@ def distances(
         tally = spreading.complete(work, threads, client, progress)
     if complaint := tally.complaint():
         warnings.warn(complaint, ConvergenceWarning, stacklevel=3)
-    return tally.matrix()
+    return tally.matrix

@@ -3,6 +3,7 @@
 import base64
 import html
 import io
+import warnings
 from functools import cached_property
 from typing import Any
 
@@ -11,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from bench_ot._engine import duals, gradients, light_inputs, maps
 from bench_ot._engine.outcome import Checkpoint, Outcome
+from bench_ot._engine.readings import OfGradient, OfPlans, OfPotentials, Reading, Readings
 from bench_ot._engine.score import Score
 from bench_ot._geometry.protocols import Embedded, Listed, OnGrid
 from bench_ot._plans.base import Plans
@@ -26,10 +28,11 @@ from bench_ot._support.pairs import Pairs
 from bench_ot._version import VERSION
 
 FORMAT_VERSION = 1
+USUAL = OfPlans()
 
 
 class ConvergenceWarning(UserWarning):
-    """A run ended without reaching its target. The message says what to change.
+    """A run missed its target, or float64 cannot hold what is read from it. The message says why.
 
     Examples
     --------
@@ -43,6 +46,10 @@ class ConvergenceWarning(UserWarning):
     ...         print("two passes are too few")
     two passes are too few
     """
+
+
+def warn(complaint: str) -> None:
+    warnings.warn(complaint, ConvergenceWarning, stacklevel=2)
 
 
 class Result(Front[Outcome]):
@@ -94,7 +101,7 @@ class Result(Front[Outcome]):
 
     @cached_property
     def message(self) -> str:
-        """Why the run failed or was declined. It is usually empty otherwise."""
+        """Why the run failed or was declined, or what float64 cannot give. It is usually empty."""
         return self._inner.facts.message
 
     @cached_property
@@ -122,8 +129,8 @@ class Result(Front[Outcome]):
         return self._inner.facts.trace
 
     @cached_property
-    def _own_scores(self) -> dict[int, Score | None]:
-        return {}
+    def _readings(self) -> Readings:
+        return Readings(self._inner, warn)
 
     @property
     def _score(self) -> Score | None:
@@ -153,7 +160,7 @@ class Result(Front[Outcome]):
     @ignoring_float_errors
     def residual(self) -> float | None:
         """The l1 error of the plans' marginals, as a share of their mass."""
-        return measures.residual if (measures := self._inner.measures) else None
+        return self._inner.residual
 
     @cached_property
     @ignoring_float_errors
@@ -204,9 +211,10 @@ class Result(Front[Outcome]):
     @ignoring_float_errors
     def potentials(self) -> Floats | None:
         """Column potentials in cost units, (k,) or (m, k); ``-inf`` where a column has no mass."""
-        if self._score is None or (g := self._score.iterate.potentials) is None:
+        if self._score is None or self._score.iterate.potentials is None:
             return None
-        return self._formulation.whole_potentials(g)
+        g = self._readings.score(OfPotentials()).iterate.potentials
+        return None if g is None else self._formulation.whole_potentials(g)
 
     def _input(self, index: int | None) -> int:
         inputs = len(self._formulation.measures)
@@ -217,20 +225,19 @@ class Result(Front[Outcome]):
             raise ValueError(f"there is no input {index}: there are {inputs}")
         return index
 
-    def _own_score(self, index: int) -> Score | None:
-        if index not in self._own_scores:
-            self._own_scores[index] = light_inputs.own_score(self._inner, index)
-        return self._own_scores[index]
-
-    def _score_of(self, index: int | None) -> tuple[Score, Plans, int, int]:
+    def _score_of(
+        self, index: int | None, reading: Reading | None = USUAL
+    ) -> tuple[Score, Plans, int, int]:
         """The score and the plans that hold an input's, its place there, and its points."""
         formulation, score = self._formulation, self._score
         if score is None or score.plans is None:
             raise ValueError(f"this result has no plan: {self.message or 'the solver gave none'}")
         index = self._input(index)
         points = formulation.measures[index].size
-        if (own := self._own_score(index)) and own.plans:
-            return own, own.formulation.lifted_plans(own.plans), 0, points
+        score, is_own = self._readings.of_input(index, reading)
+        assert score.plans is not None
+        if is_own:
+            return score, score.formulation.lifted_plans(score.plans), 0, points
         place = int(np.searchsorted(formulation.reduced.inputs, index))
         return score, formulation.lifted_plans(score.plans), place, points
 
@@ -307,7 +314,7 @@ class Result(Front[Outcome]):
         >>> result.plan(sparse=True).nnz
         3
         """
-        score, plans, place, points = self._score_of(index)
+        score, plans, place, points = self._score_of(index, None if rounded else USUAL)
         formulation = score.formulation
         reduced, (n, k) = formulation.reduced, formulation.geometry.shape
         if not sparse:
@@ -327,11 +334,11 @@ class Result(Front[Outcome]):
             return light_inputs.certified(self._score, index or 0, whole[:points])
         return whole[:points]
 
-    def _with_potentials(self) -> Score:
-        if self._score is None or self.potentials is None:
+    def _with_potentials(self, index: int | None) -> tuple[Score, bool]:
+        if self._score is None or self._score.iterate.potentials is None:
             reason = self.message or "the solver gave none"
             raise ValueError(f"this result has no potentials: {reason}")
-        return self._score
+        return self._readings.of_input(self._input(index), OfPotentials())
 
     @ignoring_float_errors
     def duals(self, index: int | None = None) -> tuple[Floats, Floats]:
@@ -365,11 +372,10 @@ class Result(Front[Outcome]):
         array([[1., 2.],
                [0., 1.]])
         """
-        score, index = self._with_potentials(), self._input(index)
-        own = self._own_score(index)
-        if own and isinstance(score.formulation, Relaxed):  # its own problem has another entropy
-            return score.formulation.duals(duals.whole(own, 0), index)
-        return duals.of_input(own, 0) if own else duals.of_input(score, index)
+        (score, is_own), index = self._with_potentials(index), self._input(index)
+        if is_own and isinstance(self._formulation, Relaxed):  # its own problem has another entropy
+            return self._formulation.duals(duals.whole(score, 0), index)
+        return duals.of_input(score, 0 if is_own else index)
 
     @ignoring_float_errors
     def gradient(self, name: str) -> Any:
@@ -409,14 +415,22 @@ class Result(Front[Outcome]):
         if name == "cost":
             return self.plan(sparse=isinstance(formulation.geometry, Listed))
         if name in gradients.POINTS:
-            return gradients.in_points(self._score_of(0)[0], axis)
-        return gradients.in_masses(self._with_potentials(), axis).reshape(
-            formulation.given_masses[axis].shape
-        )
+            return self._in_points(axis)
+        slopes = gradients.in_masses(self._with_potentials(0)[0], axis)
+        return slopes.reshape(formulation.given_masses[axis].shape)
 
-    def _product(self, values: Floats, index: int | None, *, transpose: bool = False) -> Floats:
+    def _in_points(self, axis: int) -> Floats:
+        score, plans, _, _ = self._score_of(0, None)
+        found = gradients.in_points(score, axis)
+        unit = gradients.steepest_slope(self._embedded(0), axis) * plans.rows.sum()
+        better = self._score_of(0, OfGradient.varying_by(np.abs(found).max() / unit))[0]
+        return found if better is score else gradients.in_points(better, axis)
+
+    def _product(
+        self, values: Floats, index: int | None, reading: Reading, *, transpose: bool = False
+    ) -> Floats:
         """For (points, channels) values."""
-        score, plans, place, points = self._score_of(index)
+        score, plans, place, points = self._score_of(index, reading)
         reduced, (n, k) = score.formulation.reduced, score.formulation.geometry.shape
         if transpose:
             whole, padded = (
@@ -478,7 +492,8 @@ class Result(Front[Outcome]):
             )
         if not array.size:
             return np.zeros(shape)
-        return self._product(array.reshape(given, -1), index, transpose=transpose).reshape(shape)
+        reading, flat = OfPlans(columns=transpose), array.reshape(given, -1)
+        return self._product(flat, index, reading, transpose=transpose).reshape(shape)
 
     def _embedded(self, index: int | None) -> Embedded:
         geometry = self._formulation.geometry.of_input(self._input(index))
@@ -514,13 +529,21 @@ class Result(Front[Outcome]):
         array([[3.],
                [7.]])
         """
+        mapped, reading = self._mapped(index, USUAL)
+        is_same = self._score_of(index, reading)[0] is self._score_of(index)[0]
+        return mapped if is_same else self._mapped(index, reading)[0]
+
+    def _mapped(self, index: int | None, reading: Reading) -> tuple[Floats, Reading]:
+        """The map, and the reading that makes one of its range right."""
         geometry = self._embedded(index)
-        score, plans, place, points = self._score_of(index)
-        masses = np.zeros((score.formulation.geometry.shape[0], 1))
+        score, plans, place, points = self._score_of(index, reading)
+        targets, masses = geometry.targets, np.zeros((score.formulation.geometry.shape[0], 1))
         masses[score.formulation.reduced.rows, 0] = plans.rows[place]
-        centre, masses = maps.centre_of(geometry.targets), masses[:points]
-        moments = self._product(geometry.targets - centre, index)
-        return np.where(masses > 0, centre + moments / masses, geometry.sources)
+        centre, masses = maps.centre_of(targets), masses[:points]
+        moments = self._product(targets - centre, index, reading)
+        mapped = np.where(masses > 0, centre + moments / masses, geometry.sources)
+        variation = maps.variation(mapped[masses[:, 0] > 0], targets)
+        return mapped, OfPlans.varying_by(variation)
 
     @ignoring_float_errors
     def transform(self, points: ArrayLike, index: int | None = None) -> Floats:
@@ -624,7 +647,7 @@ class Result(Front[Outcome]):
     @ignoring_float_errors
     def _summary(self) -> dict[str, str]:
         known = self._inner.summary or self._inner.ready_score
-        numbers = {"objective": known.objective, "residual": known.residual} if known else {}
+        numbers = {"objective": known.objective, "residual": self.residual} if known else {}
         if self._inner.facts.target.error is not None and self.converged:
             numbers["error"] = self.error
         numbers["passes"] = self.passes

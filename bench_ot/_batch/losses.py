@@ -2,15 +2,16 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from collections.abc import Collection as Names
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
-from bench_ot._batch import measures, pairs
-from bench_ot._batch.pairs import Collection
-from bench_ot._batch.self_terms import require_one_rho, require_symmetry, without_rounding
+from bench_ot._batch import measures, pairs, slopes
+from bench_ot._batch.pairs import Collection, Terms
+from bench_ot._batch.self_terms import Halves, divergences, require_one_rho, require_symmetry
 from bench_ot._batch.soft_stack import SoftStack
 from bench_ot._batch.stack import Effort, Stack
 from bench_ot._engine import gradients
@@ -36,21 +37,30 @@ class Request:
     starts: dict[str, Floats] | None = None  # by term; read, and then replaced
     rho: Penalties | None = None
 
+    @property
+    def share(self) -> float:
+        return self.effort.goal.accuracy.share if self.effort.goal.accuracy else 0.0
+
+    def collection(self, geometry: Geometry, sides: "tuple[Side, Side]") -> Collection:
+        return Collection(geometry, sides[0].measures, sides[1].measures, self.eta, self.rho)
+
     def solve(
         self,
         term: str,
-        geometry: Geometry,
-        sides: "tuple[Side, Side]",
-        batch: Shape,
+        collection: Collection,
+        pairs: tuple[Indices, Indices],
         wanted: Names[str],
+        baselines: Floats | None = None,
     ) -> Stack:
-        collection = Collection(geometry, sides[0].measures, sides[1].measures, self.eta, self.rho)
-        left, right = (places(side.batch, batch) for side in sides)
-        starts = None if self.starts is None else self.starts.get(term)
-        stack = (SoftStack if self.rho else Stack)(
-            collection, left, right, self.effort, wanted, starts
-        )
-        if self.starts is not None and np.isfinite(stack.value).all():
+        goal, accuracy = self.effort.goal.reading(cost=False), self.effort.goal.accuracy
+        if term == "cross" and {*MASSES} & {*self.wanted}:
+            goal = goal.reading(potentials=not collection.has_sure_links)
+        if accuracy and "cost" in wanted and (span := collection.geometry.span) < self.eta:
+            goal = goal.reading(step=accuracy.point_share * span / self.eta)  # plans vary so little
+        starts, effort = (self.starts or {}).get(term), Effort(goal, self.effort.threads)
+        kind = SoftStack if self.rho else Stack
+        stack = kind(collection, *pairs, effort, wanted, starts, baselines)
+        if self.starts is not None and np.isfinite(stack.terms.values).all():
             self.starts[term] = stack.starts
         return stack
 
@@ -74,48 +84,67 @@ class Evaluation(ABC):
     """Without a rho each measure is divided by its total, and the gradients include that."""
 
     batch: Shape
+    _request: Request
     _sides: tuple[Side, Side]
+    _collection: Collection
     _cross: Stack
     _values: Floats
     _statuses: NDArray[np.uint8]
+    _zeros: Indices = np.empty(0, np.intp)  # the members whose measures are equal
+
+    def _pose(self, geometry: Geometry, sides: tuple[Side, Side], request: Request) -> None:
+        self._request, self._sides = request, sides
+        self._collection = request.collection(geometry, sides)
+        self.batch = np.broadcast_shapes(*(side.batch for side in sides))
+        self._places = places(sides[0].batch, self.batch), places(sides[1].batch, self.batch)
 
     @property
     def value(self) -> Floats:
         return self._values.reshape(self.batch)
 
     def _totals(self, axis: int) -> Floats:
-        side = self._sides[axis]
-        return side.measures.totals[places(side.batch, self.batch)]
+        return self._sides[axis].measures.totals[self._places[axis]]
 
     @abstractmethod
-    def _slopes(self, axis: int) -> Floats: ...
+    def _parts(self, name: str) -> list[slopes.Part]:
+        """Those that a gradient is made of."""
 
-    @abstractmethod
-    def _derivative(self, name: str) -> Floats: ...
+    def _as_given(self, name: str, found: Floats) -> Floats:
+        if name not in MASSES or self._request.rho:
+            return found
+        axis = MASSES.index(name)
+        return gradients.centred(found, self._cross.masses[axis]) / self._totals(axis)[:, None]
 
-    def gradient(self, name: str) -> Floats:
+    def gradient(self, name: str, warn: Callable[[str], None]) -> Floats:
         """Of each member's value in its own argument."""
         if not np.isfinite(self._values).all():
             raise ValueError(f"there is no gradient: {self.complaint()}")
-        if name in MASSES:
-            axis = MASSES.index(name)
-            found = self._slopes(axis)
-            if not isinstance(self._cross, SoftStack):
-                found = gradients.centred(found, self._cross.masses[axis])
-                found /= self._totals(axis)[:, None]
-        else:
-            found = self._derivative(name)
-        return found.reshape(*self.batch, *found.shape[1:])
+        is_promised = self._statuses <= pairs.AT_FLOOR
+        is_promised[self._zeros] = False
+        accuracy, parts = self._request.effort.goal.accuracy, self._parts(name)
+        found, statuses = slopes.gradient(name, self._collection, parts, is_promised, accuracy)
+        if complaint := self._complaint(statuses * (self._statuses == pairs.CONVERGED)):
+            warn(f"the gradient in {name}: {complaint}")
+        found[self._zeros] = 0.0
+        return self._as_given(name, found).reshape(*self.batch, *found.shape[1:])
+
+    def _complaint(self, statuses: NDArray[np.uint8]) -> str | None:
+        if not len(missed := np.flatnonzero(statuses)):
+            return None
+        reasons = (pairs.STATUSES[status] for status in statuses[missed])
+        names = (list(map(int, np.unravel_index(index, self.batch))) for index in missed)
+        misses = zip(names, reasons, strict=True)
+        if self.batch:
+            return pairs.complaint(len(missed), len(statuses), "problems", misses)
+        return f"it did not converge ({next(reasons)})."
 
     def complaint(self) -> str | None:
-        if not len(missed := np.flatnonzero(self._statuses)):
-            return None
-        statuses = (pairs.STATUSES[status] for status in self._statuses[missed])
-        if not self.batch:
-            return f"it did not converge ({next(statuses)})."
-        names = (list(map(int, np.unravel_index(index, self.batch))) for index in missed)
-        misses = zip(names, statuses, strict=True)
-        return pairs.complaint(len(missed), len(self._values), "problems", misses)
+        return self._complaint(self._statuses)
+
+    @property
+    def is_short_of_work(self) -> bool:
+        """Whether more passes or a larger eta could help."""
+        return bool((self._statuses > pairs.AT_FLOOR).any())
 
 
 class TransportLoss(Evaluation):
@@ -125,22 +154,25 @@ class TransportLoss(Evaluation):
         *owners, n, k = cost.shape
         geometry, wanted = DenseGeometry([cost.reshape(-1, k)]), {"cost"} & {*request.wanted}
         geometry.inspect(["the cost"], [cost])
-        self._eta, self._sides = request.eta, (Side(a, "a", tuple(owners), n), Side(b, "b", (), k))
-        self.batch = np.broadcast_shapes(*(side.batch for side in self._sides))
-        self._cross = request.solve("cross", geometry, self._sides, self.batch, wanted)
-        self._values, self._statuses = self._cross.value, self._cross.statuses
+        self._pose(geometry, (Side(a, "a", tuple(owners), n), Side(b, "b", (), k)), request)
+        self._cross = request.solve("cross", self._collection, self._places, wanted)
+        self._values, errors, statuses = self._cross.terms
         if request.rho:
-            self._values = self._values + self._eta * self._totals(0) * self._totals(1)
+            self._values = self._values + request.eta * self._totals(0) * self._totals(1)
+        is_lost = (errors > request.share * np.abs(self._values)) & bool(request.share)
+        statuses = self._cross.underflows if wanted else statuses
+        self._statuses = np.maximum(statuses, np.uint8(pairs.AT_FLOOR) * is_lost)
 
-    def _slopes(self, axis: int) -> Floats:
-        if isinstance(self._cross, SoftStack):
-            return self._cross.potentials(axis) + self._eta * self._totals(1 - axis)[:, None]
-        return gradients.with_entropy(
-            self._cross.potentials(axis), self._cross.masses[axis], self._eta
-        )
+    def _parts(self, name: str) -> list[slopes.Part]:
+        return [slopes.Part(self._cross, np.arange(len(self._values)))]
 
-    def _derivative(self, name: str) -> Floats:
-        return self._cross.derivative(name)
+    def _as_given(self, name: str, found: Floats) -> Floats:
+        if name not in MASSES:
+            return found
+        axis, eta = MASSES.index(name), self._request.eta
+        if self._request.rho:
+            return found + eta * self._totals(1 - axis)[:, None]
+        return super()._as_given(name, gradients.with_entropy(found, self._cross.masses[axis], eta))
 
 
 class SharedDivergence(Evaluation):
@@ -161,40 +193,40 @@ class SharedDivergence(Evaluation):
     ) -> None:
         """The geometries are those between the sides, and within each."""
         require_one_rho(request.rho)
-        self._sides, self.batch = sides, np.broadcast_shapes(*(side.batch for side in sides))
-        self._cross = cross = request.solve("cross", geometries[0], sides, self.batch, wanted)
-        self._places = [places(side.batch, self.batch) for side in sides]
-        self._selves = [
-            request.solve(name, geometry, (side, side), side.batch, ["x"] * (name in wanted))
-            for name, geometry, side in zip(POINTS, geometries[1:], sides, strict=True)
-        ]
-        own = list(zip(self._selves, self._places, strict=True))
-        halves = np.mean([stack.value[chosen] for stack, chosen in own], axis=0)
-        mass = self._totals(0) if request.rho else 1.0
-        self._values = without_rounding(cross.value, halves, request.eta, request.effort.goal, mass)
-        self._statuses = np.max(
-            [cross.statuses, *(stack.statuses[chosen] for stack, chosen in own)], 0
+        self._pose(geometries[0], sides, request)
+        self._selves = []
+        for name, geometry, side in zip(POINTS, geometries[1:], sides, strict=True):
+            own, each = request.collection(geometry, (side, side)), np.arange(len(side.measures))
+            self._selves.append(request.solve(name, own, (each, each), ["x"] * (name in wanted)))
+        halves = Halves([stack.terms for stack in self._selves], self._places)
+        posed = self._collection, self._places
+        self._cross = request.solve("cross", *posed, wanted, halves.values)
+
+        def again(axis: int, members: Indices, baselines: Floats) -> Terms:
+            return self._selves[axis].again(members, (), baselines).terms
+
+        terms, equal = divergences(*posed, self._cross.terms, halves, request.share, again)
+        own_statuses = (
+            x.terms.statuses[i] for x, i in zip(self._selves, self._places, strict=True)
         )
-        self._is_zero = self._are_equal() & np.isfinite(self._values)
-        if request.rho:
-            self._is_zero &= self._totals(0) == self._totals(1)
-        self._values[self._is_zero] = 0.0
+        self._values, self._statuses = terms.values, np.max([terms.statuses, *own_statuses], 0)
+        is_zero = self._are_identical() & np.isfinite(self._values)
+        self._zeros = np.union1d(equal, np.flatnonzero(is_zero)) if is_zero.any() else equal
+        self._values[self._zeros] = 0.0
 
-    def _are_equal(self) -> Mask:
+    def _are_identical(self) -> Mask:
         a, b = self._cross.masses
-        return (a == b).all(axis=1) if a.shape == b.shape else np.zeros(len(a), bool)
+        equal = (a == b).all(axis=1) if a.shape == b.shape else np.zeros(len(a), bool)
+        return equal & (self._totals(0) == self._totals(1)) if self._request.rho else equal
 
-    def _less_self(self, cross: Floats, own: Floats, axis: int) -> Floats:
-        cross -= own[self._places[axis]]
-        cross[self._is_zero] = 0.0
-        return cross
-
-    def _slopes(self, axis: int) -> Floats:
-        own = self._selves[axis].symmetric_potentials()
-        return self._less_self(self._cross.potentials(axis), own, axis)
-
-    def _derivative(self, name: str) -> Floats:
-        raise ValueError(f"measures on one support have no gradient in {name}; give a PointCloud")
+    def _parts(self, name: str) -> list[slopes.Part]:
+        if name not in MASSES and not isinstance(self, CloudDivergence):
+            raise ValueError(
+                f"measures on one support have no gradient in {name}; give a PointCloud"
+            )
+        axis, everyone = int(name in ("b", "y")), np.arange(len(self._values))
+        own = slopes.Part(self._selves[axis], self._places[axis], is_self=True)
+        return [slopes.Part(self._cross, everyone), own]
 
 
 class CloudDivergence(SharedDivergence):
@@ -227,19 +259,16 @@ class CloudDivergence(SharedDivergence):
     def _points(self, axis: int) -> Floats:
         return self._clouds[axis][self._sides[axis].owners[self._places[axis]]]
 
-    def _are_equal(self) -> Mask:
-        equal = super()._are_equal()
+    def _are_identical(self) -> Mask:
+        equal = super()._are_identical()
         return (
             equal & (self._points(0) == self._points(1)).all(axis=(1, 2)) if equal.any() else equal
         )
 
-    def _derivative(self, name: str) -> Floats:
-        axis = POINTS.index(name)
-        # A self term's plan is symmetric, so the pull on its rows is half of that on its points.
-        found = self._less_self(
-            self._cross.derivative(name), self._selves[axis].derivative("x"), axis
-        )
-        return pulls.as_given(found, self._points(axis), self._metric)
+    def _as_given(self, name: str, found: Floats) -> Floats:
+        if name in MASSES:
+            return super()._as_given(name, found)
+        return pulls.as_given(found, self._points(POINTS.index(name)), self._metric)
 
 
 def divergence(

@@ -1,6 +1,7 @@
 """All the pairs of a matrix of distances, numbered so that they can be solved in blocks."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -10,20 +11,21 @@ from numpy.typing import NDArray
 
 from bench_ot._batch import measures, pairs
 from bench_ot._batch.measures import Measures
-from bench_ot._batch.pairs import Collection, Solved
-from bench_ot._batch.self_terms import require_one_rho, require_symmetry, without_rounding
+from bench_ot._batch.pairs import Collection, Solved, Terms
+from bench_ot._batch.self_terms import Halves, divergences, require_one_rho, require_symmetry
 from bench_ot._engine.goal import Goal
 from bench_ot._geometry.base import Geometry
 from bench_ot._geometry.cost import geometry_of
 from bench_ot._geometry.given import as_cost
 from bench_ot._problems.penalties import Penalties
-from bench_ot._solvers.core import small
 from bench_ot._support import deadline, machine
 from bench_ot._support.arrays import Floats, Indices
 from bench_ot._support.files import digest_of
 from bench_ot._support.host import ignoring_float_errors
+from bench_ot._version import VERSION
 
 MIRRORED_WITHIN = 1e-13
+SELF_TERMS = 1e-5  # times a value's accuracy; symmetric steps give those digits for nothing
 BLOCK_ENTRIES, PAIR_OVERHEAD = 2e8, 2000  # about a second's work
 ENOUGH_BLOCKS, ENOUGH_PAIRS = 16, 256  # to keep a cluster busy, and a machine's threads
 
@@ -115,7 +117,7 @@ class Work:
         """`sides` are the rows' measures, and the columns' if those are others."""
         sources, targets, first_target, is_square = sides[0], sides[-1], 0, len(sides) == 1
         height, width = len(sources), len(targets)
-        machine.require_memory(20.0 * height * width, "the matrix", "give fewer measures at a time")
+        machine.require_memory(10.0 * height * width, "the matrix", "give fewer measures at a time")
         asymmetry = geometry.asymmetry() if is_divergence or is_square else math.inf
         if is_divergence:
             require_symmetry(asymmetry)
@@ -126,6 +128,7 @@ class Work:
         is_mirrored = is_square and (is_divergence or asymmetry <= MIRRORED_WITHIN)
         is_mirrored &= not rho or rho.rows == rho.columns
         layout = Layout(height, width, is_divergence, is_mirrored, first_target)
+        goal = goal.reading(cost=not is_divergence, objective=is_divergence)
         return cls(Collection(geometry, sources, targets, eta, rho), layout, goal)
 
     @cached_property
@@ -138,12 +141,25 @@ class Work:
         return min(size, max(self.layout.total // ENOUGH_BLOCKS + 1, ENOUGH_PAIRS))
 
     @property
+    def self_blocks(self) -> int:
+        """They come first, and the others need their values."""
+        return math.ceil(self.layout.selves / self.block_size)
+
+    @property
+    def share(self) -> float:
+        return self.goal.accuracy.share if self.goal.accuracy else 0.0
+
+    @property
     def blocks(self) -> range:
-        return range(math.ceil(self.layout.total / self.block_size))
+        pairs = self.layout.total - self.layout.selves
+        return range(self.self_blocks + math.ceil(pairs / self.block_size))
 
     def span(self, block: int) -> range:
         """The numbers of its pairs."""
-        return range(self.layout.total)[block * self.block_size : (block + 1) * self.block_size]
+        numbers, size = range(self.layout.selves), self.block_size
+        if block >= self.self_blocks:
+            numbers, block = range(self.layout.selves, self.layout.total), block - self.self_blocks
+        return numbers[block * size : (block + 1) * size]
 
     def fingerprint(self) -> str:
         """Of all that decides a block's content."""
@@ -152,62 +168,91 @@ class Work:
         stated = own.geometry.stored(), own.sources.arrays, own.targets.arrays, own.eta
         soft = [list(own.rho), own.sources.totals, own.targets.totals] if own.rho else []
         return digest_of(
-            [*stated, *soft, shape, self.block_size, self.goal.target.tol, self.goal.max_passes]
+            [
+                *stated,
+                *soft,
+                shape,
+                self.block_size,
+                self.goal.target.tol,
+                self.goal.max_passes,
+                VERSION,
+                self.share,
+            ]
         )
 
 
+def _divergences(work: Work, left: Indices, right: Indices, threads: int, selves: Floats) -> Terms:
+    own, goal = work.collection, work.goal
+    errors = (SELF_TERMS * work.share + 1e-15) * (np.abs(selves) + own.eta)
+    halves = Halves([Terms(selves, errors, np.zeros(len(selves), np.uint8))] * 2, (left, right))
+
+    def again(_: int, measures: Indices, baselines: Floats) -> Terms:
+        return Solved(own, measures, measures, goal, threads, baselines=baselines).objectives()
+
+    cross = Solved(own, left, right, goal, threads, baselines=halves.values).objectives()
+    return divergences(own, (left, right), cross, halves, work.share, again)[0]
+
+
 @ignoring_float_errors
-def solve_block(work: Work, number: int, threads: int, seconds: float = math.inf) -> Block:
-    span = work.span(number)
+def solve_block(
+    work: Work, number: int, threads: int, selves: Floats, seconds: float = math.inf
+) -> Block:
+    """`selves` are the values of the blocks that come first, once they are known."""
+    span, own = work.span(number), work.collection
     with deadline.within(seconds):
         left, right = work.layout.pairs(np.arange(span.start, span.stop))
-        solved = Solved(work.collection, left, right, work.goal, threads)
-    objectives, costs = solved.verdicts[:, small.OBJECTIVE :].T.copy()
-    if work.collection.rho:
-        lifted, is_known = work.collection.lifted(left, right, objectives), np.isfinite(objectives)
-        objectives = np.where(is_known, lifted.own, objectives)
-        costs = np.where(is_known, np.exp(lifted.log_mass) * costs, costs)
-    return Block(number, objectives if work.layout.is_divergence else costs, solved.statuses)
+        if number < work.self_blocks:
+            goal = work.goal.reading(share=SELF_TERMS * work.share)
+            terms = Solved(own, left, right, goal, threads).objectives()
+        elif work.layout.is_divergence:
+            terms = _divergences(work, left, right, threads, selves)
+        else:
+            terms = Solved(own, left, right, work.goal, threads).costs()
+    return Block(number, terms.values, terms.statuses)
 
 
 class Tally:
-    """The blocks that have come in so far."""
+    """The blocks that have come in so far. What is left to do at the end takes no time."""
 
     def __init__(self, work: Work) -> None:
-        self._work, total = work, work.layout.total
-        self._values = np.full(total, np.nan)
-        self._statuses = np.full(total, pairs.OUT_OF_TIME, np.uint8)
+        self._work, layout = work, work.layout
+        self.selves = np.full(layout.selves, np.nan)
+        self.matrix = np.full((layout.height, layout.width), np.nan)
+        if layout.is_divergence and layout.is_mirrored:
+            np.fill_diagonal(self.matrix, 0.0)
+        self._missed: dict[int, NDArray[np.uint8]] = {}  # the statuses of blocks with a miss
         self.missing = set(work.blocks)
 
     def add(self, block: Block) -> None:
-        span = self._work.span(block.number)
-        self._values[span.start : span.stop] = block.values
-        self._statuses[span.start : span.stop] = block.statuses
+        layout, span = self._work.layout, self._work.span(block.number)
+        if block.number < self._work.self_blocks:
+            self.selves[span.start : span.stop] = block.values
+        else:
+            rows, targets = layout.pairs(np.arange(span.start, span.stop))
+            self.matrix[rows, targets - layout.first_target] = block.values
+            if layout.is_mirrored:
+                self.matrix[targets, rows] = block.values
+        if block.statuses.any():
+            self._missed[block.number] = block.statuses
         self.missing.discard(block.number)
 
     @property
     def is_cut_short(self) -> bool:
-        return bool((self._statuses == pairs.OUT_OF_TIME).any())
+        late = (pairs.OUT_OF_TIME in statuses for statuses in self._missed.values())
+        return bool(self.missing) or any(late)
+
+    def _misses(self) -> Iterator[tuple[str, str]]:
+        for block in sorted(self.missing | self._missed.keys()):
+            span = self._work.span(block)
+            statuses = self._missed.get(block, np.full(len(span), pairs.OUT_OF_TIME))
+            for place in np.flatnonzero(statuses).tolist():
+                yield self._work.layout.name(span[place]), pairs.STATUSES[statuses[place]]
 
     def complaint(self) -> str | None:
-        if not len(missed := np.flatnonzero(self._statuses)):
+        count = sum(len(self._work.span(block)) for block in self.missing)
+        count += sum(int(np.count_nonzero(statuses)) for statuses in self._missed.values())
+        if not count:
             return None
-        name, statuses = self._work.layout.name, self._statuses
-        misses = ((name(int(number)), pairs.STATUSES[statuses[number]]) for number in missed)
-        return pairs.complaint(len(missed), len(statuses), "pairs", misses) + (
+        return pairs.complaint(count, self._work.layout.total, "pairs", self._misses()) + (
             " Such an entry is its best iterate's, inf if no plan is feasible, or NaN if unsolved."
         )
-
-    def matrix(self) -> Floats:
-        layout, collection, values = self._work.layout, self._work.collection, self._values
-        matrix, selves = np.zeros((layout.height, layout.width)), values[: layout.selves]
-        for row, first in enumerate(layout.first_columns.tolist()):
-            own = values[layout.row_starts[row] : layout.row_starts[row + 1]]
-            if layout.is_divergence:
-                halves = (selves[row] + selves[layout.first_target + first :]) / 2
-                mass = collection.sources.totals[row] if collection.rho else 1.0
-                own = without_rounding(own, halves, collection.eta, self._work.goal, mass)
-            matrix[row, first:] = own
-            if layout.is_mirrored:
-                matrix[first:, row] = own
-        return matrix

@@ -4,23 +4,28 @@ import contextlib
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
+from functools import cache, cached_property, partial
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from bench_ot._batch import many, sharing, whole
 from bench_ot._batch.measures import Measures
+from bench_ot._engine import links
 from bench_ot._engine.contest import Settings
+from bench_ot._engine.errors import Errors
 from bench_ot._engine.goal import Goal
 from bench_ot._engine.outcome import Outcome
 from bench_ot._engine.score import Score
 from bench_ot._geometry.base import Geometry
 from bench_ot._geometry.cost import Cost, cost_of, geometry_of
-from bench_ot._geometry.meter import note_bypass
-from bench_ot._kernels.batch import Batch, Keep
+from bench_ot._geometry.protocols import Embedded
+from bench_ot._kernels.batch import MEASURES, Batch, Keep
 from bench_ot._kernels.lanes import SharedKernel
+from bench_ot._plans.rerouted import Infeasible
 from bench_ot._plans.scaled import ScaledPlans
+from bench_ot._problems.masses import LEAST_MASS
 from bench_ot._problems.penalties import Lifted, Penalties
 from bench_ot._problems.problem import Problem, formulation_of
 from bench_ot._problems.reduction import Stranded, unless_all
@@ -28,17 +33,31 @@ from bench_ot._problems.relaxed import LARGEST_TOTAL, TOTALS_RANGE
 from bench_ot._problems.transport import MASS_TOLERANCE, Transport
 from bench_ot._problems.unbalanced import UnbalancedFormulation, UnbalancedTransport
 from bench_ot._solvers.core import small
-from bench_ot._solvers.exact.course import Infeasible
 from bench_ot._support import deadline
-from bench_ot._support.arrays import Floats, Indices, safe_log
+from bench_ot._support.arrays import ROUNDING, Floats, Indices, Mask, safe_log
 from bench_ot._support.deadline import BudgetSpent
 
 # A pair's status is its place here. Journals hold these numbers.
-STATUSES = ("converged", "max_passes", "max_seconds", "stalled", "failed", "infeasible")
-CONVERGED, OUT_OF_TIME, INFEASIBLE = map(STATUSES.index, ("converged", "max_seconds", "infeasible"))
+STATUSES = (
+    *("converged", "its plan's mass underflows to 0", "below float64's floor"),
+    *("max_passes", "max_seconds", "stalled", "failed", "infeasible"),
+)
+CONVERGED, UNDERFLOWN, AT_FLOOR, _, OUT_OF_TIME, _, FAILED, INFEASIBLE = range(len(STATUSES))
+EQUAL_WITHIN = 1e-15  # of a mass, by dividing it by its total
 ROUGHEST_SWEEP = 1e-5
 UNDERFLOW = 1500.0  # exp(-UNDERFLOW) times any total is 0
 NAMED = 8  # misses in a complaint
+
+
+class Terms(NamedTuple):
+    """Some pairs' values, with bounds on their errors."""
+
+    values: Floats
+    errors: Floats
+    statuses: NDArray[np.uint8]
+
+    def at(self, places: Indices) -> "Terms":
+        return Terms(self.values[places], self.errors[places], self.statuses[places])
 
 
 @dataclass(frozen=True)
@@ -72,6 +91,12 @@ class Collection:
         own_entries = self.sources.usual_size * self.targets.usual_size
         return sharing.kernel_if_faster(self.geometry, self.eta, own_entries)
 
+    @cached_property
+    def has_sure_links(self) -> bool:
+        """Whether a pair's steps and masses bound the error of its potentials."""
+        is_full = self.sources.masses.all() and self.targets.masses.all()
+        return bool(is_full) and links.are_sure(self.geometry, self.eta, self.geometry.span)
+
     def problem(self, source: int, target: int) -> Problem:
         (rows, a), (columns, b) = self.sources[source], self.targets[target]
         n, k = self.geometry.shape
@@ -86,6 +111,36 @@ class Collection:
         assert self.rho is not None
         totals = self.sources.totals[left], self.targets.totals[right]
         return self.rho.lifted_from_totals(self.eta, totals, values)
+
+    def at_mass_one(self, left: Indices, right: Indices, owns: Floats) -> Floats:
+        """With a rho: the inverse of `lifted`'s `own`; inf where no plan has that value."""
+        assert self.rho is not None
+        origin, price = self.lifted(left, right, np.zeros(len(left))), self.eta + sum(self.rho)
+        values = (owns - origin.own) * np.exp(-origin.log_mass)
+        values = -price * np.log1p(-values / price) if price < math.inf else values
+        return np.where(np.isnan(values), np.inf, values)
+
+    def _in_order(self, axis: int, index: int) -> tuple[Floats, Floats]:
+        """A measure's distinct places that have mass, and those masses."""
+        side = self.targets if axis else self.sources
+        points, masses = side[index]
+        points, masses = points[masses > 0], masses[masses > 0]
+        places = 1.0 * points[:, None]
+        if isinstance(self.geometry, Embedded):
+            places = (self.geometry.targets if axis else self.geometry.sources)[points]
+        places, inverse = np.unique(places, axis=0, return_inverse=True)
+        total = side.totals[index] if self.rho else 1.0
+        return places, total * np.bincount(inverse.ravel(), masses)
+
+    def are_equal(self, left: Indices, right: Indices) -> Mask:
+        """Whether pairs differ only in rounding, and in the order of their points."""
+        sources, targets = (cache(partial(self._in_order, axis)) for axis in (0, 1))
+
+        def is_equal(source: int, target: int) -> bool:
+            (x, a), (y, b) = sources(source), targets(target)
+            return np.array_equal(x, y) and bool((np.abs(a - b) <= EQUAL_WITHIN * a).all())
+
+        return np.array(list(map(is_equal, left.tolist(), right.tolist())), dtype=bool)
 
 
 def _unpickled(cost: Cost, *rest: Any) -> Collection:
@@ -107,12 +162,19 @@ class Solved:
         threads: int,
         keep: Keep = Keep.NOTHING,
         starts: Floats | None = None,
+        baselines: Floats | None = None,
     ) -> None:
-        """`starts` has a row for each pair: its column potentials less eta ln b."""
+        """`starts` has a row for each pair: its column potentials less eta ln b.
+
+        `baselines` will be taken off the `objectives`, and the rest must be right.
+        """
         self._collection, self._left, self._right = collection, left, right
         self._goal, self._threads, self._keep, self._starts = goal, threads, keep, starts
-        self.verdicts = np.zeros((len(left), 6))
+        self._baselines = baselines
         self.batch = self._in_kernel()
+        self.verdicts = (
+            self.batch.verdicts.copy() if self.batch else np.zeros((len(left), MEASURES))
+        )
         self.is_whole = self.verdicts[:, small.IS_MET] > 0  # whether the kernel solved it
         self.verdicts[~self.is_whole, small.RESIDUAL :] = np.nan
         self.statuses = np.where(self.is_whole, CONVERGED, OUT_OF_TIME).astype(np.uint8)
@@ -126,35 +188,40 @@ class Solved:
         own, goal, batch = self._collection, self._goal, Batch()
         if (entries := own.geometry.entries) is None:
             return None
-        note_bypass()
-        measures = own.sources.arrays, own.targets.arrays
-        starts = None if self._starts is None else self._starts.ravel()
+        measures, pairs = (own.sources.arrays, own.targets.arrays), (self._left, self._right)
+        starts, baselines = None if self._starts is None else self._starts.ravel(), self._baselines
         softness = own.rho.softness_for_kernels(own.eta) if own.rho else (0.0, 0.0)
-        batch.add_pairs(entries, *measures, self._left, self._right, own.eta, softness, starts)
+        if own.rho and baselines is not None:
+            baselines = own.at_mass_one(*pairs, baselines)
+        batch.add_pairs(entries, *measures, *pairs, own.eta, softness, starts, baselines)
         shares = self._keep != Keep.PLANS and len(self._left) >= sharing.FEWEST_PAIRS
-        shared, limits = own.shared_kernel if shares else None, (goal.target.tol, goal.max_passes)
+        shares &= not (goal.accuracy and goal.accuracy.potentials)  # whose error needs a plan
         with contextlib.suppress(BudgetSpent):
-            batch.run(limits[0] or 0.0, limits[1], self._keep, self._threads, deadline.poll, shared)
-        self.verdicts = batch.verdicts
+            many.run(batch, goal, self._keep, self._threads, own.shared_kernel if shares else None)
         return batch
 
     def _run(self, index: int) -> Outcome:
-        problem, init = self._collection.problem(self._left[index], self._right[index]), None
+        own, pair, goal = self._collection, (self._left[index], self._right[index]), self._goal
+        problem, masses, init = own.problem(*pair), own.targets[pair[1]][1], None
         if self._starts is not None and problem.eta:
-            masses = self._collection.targets[self._right[index]][1]
             potentials = self._starts[index] + problem.eta * safe_log(masses)
             init = formulation_of(problem).reduced.warm_start(potentials, is_lifted=False)
+        if self._baselines is not None:
+            product = own.sources.totals[pair[0]] * own.targets.totals[pair[1]] if own.rho else 0.0
+            goal = goal.reading(baseline=self._baselines[index] + own.eta * product)
         # No plan leaves here, and a value is off by about the residual's square in any case.
-        error = min((self._goal.target.tol or 0.0) ** 2, ROUGHEST_SWEEP)
+        error = min((goal.target.tol or 0.0) ** 2, ROUGHEST_SWEEP)
         settings = Settings(threads=self._threads, init=init, sweep_error=error)
-        return many.by_driver(problem, self._goal, settings)
+        head = many.HeadStart.of(self.batch, index, len(masses)) if self.batch else many.HeadStart()
+        return many.by_driver(head, problem, goal, settings)
 
     def _destroys_all(self, index: int) -> bool:
         """For measures with no allowed pair: whether both sides are soft, which settles it."""
         eta, rho = self._collection.eta, self._collection.rho
         if rho is None or max(rho) == math.inf or self._keep:
             return False
-        self.verdicts[index, small.RESIDUAL :] = 0.0, UNDERFLOW * (eta + sum(rho)), 0.0
+        self.verdicts[index, small.RESIDUAL :] = 0.0
+        self.verdicts[index, small.OBJECTIVE] = UNDERFLOW * (eta + sum(rho))
         self.statuses[index] = CONVERGED
         return True
 
@@ -166,11 +233,12 @@ class Solved:
                 return
             outcome = None
         if outcome is None or outcome.facts.message.startswith(Infeasible.__name__):
-            self.statuses[index], self.verdicts[index, small.OBJECTIVE :] = INFEASIBLE, math.inf
+            self.statuses[index] = INFEASIBLE
+            self.verdicts[index, [small.OBJECTIVE, small.TRANSPORT_COST]] = math.inf
             return
         if (status := outcome.facts.status) == "interrupted":
             raise KeyboardInterrupt
-        self.statuses[index] = STATUSES.index(status if status in STATUSES else "failed")
+        self.statuses[index] = STATUSES.index(status) if status in STATUSES else FAILED
         self.verdicts[index, small.PASSES] = outcome.facts.passes or 0.0
         if (score := outcome.ready_score) is None:
             return
@@ -180,12 +248,63 @@ class Solved:
             assert score.swept is not None and isinstance(plans, ScaledPlans)
             objective, plans = own.value_at_mass_one(score.swept.point), plans.plans
         self.verdicts[index, [small.RESIDUAL, small.OBJECTIVE]] = score.residual, objective
+        self._note_errors(index, outcome)
         if self._keep:
             self.scores[index] = score
         elif plans:
             self.statuses[index], ended = OUT_OF_TIME, self.statuses[index]  # should this be cut
             self.verdicts[index, small.TRANSPORT_COST] = own.reduced_cost(plans)
             self.statuses[index] = ended
+
+    def _note_errors(self, index: int, outcome: Outcome) -> None:
+        verdict, accuracy = self.verdicts[index], outcome.accuracy
+        verdict[small.OBJECTIVE_ERROR :] = 0.0
+        if not (accuracy and outcome.score and (errors := Errors.of(outcome.score))):
+            return
+        if errors.mass:
+            error = errors.objective_error(errors.allowed(accuracy))
+            verdict[small.OBJECTIVE_ERROR] = error / errors.mass
+        if accuracy.cost and outcome.converged and outcome.facts.message:
+            verdict[small.COST_ERROR] = math.inf
+        verdict[small.MISFIT], verdict[small.STEP] = errors.misfit, errors.step
+        verdict[small.POTENTIAL_ERROR] = (
+            errors.potential_error(0) if accuracy.potentials else np.inf
+        )
+
+    @cached_property
+    def _lifted(self) -> Lifted:
+        return self._collection.lifted(self._left, self._right, self.verdicts[:, small.OBJECTIVE])
+
+    @property
+    def masses(self) -> Floats:
+        """Of the plans."""
+        return np.exp(self._lifted.log_mass) if self._collection.rho else np.ones(len(self._left))
+
+    def objectives(self) -> Terms:
+        """With a rho, they are `Lifted.own`."""
+        values, errors = self.verdicts[:, [small.OBJECTIVE, small.OBJECTIVE_ERROR]].T
+        if self._collection.rho:
+            values = np.where(np.isfinite(values), self._lifted.own, values)
+            errors = (errors + 2 * ROUNDING * self._collection.eta) * self.masses
+        return Terms(values, errors + 2 * ROUNDING * np.abs(values), self.statuses)
+
+    def with_underflows(self, statuses: NDArray[np.uint8]) -> NDArray[np.uint8]:
+        """For a reader of the plans. One from or to a measure without mass is meant to be empty."""
+        own = self._collection
+        if not own.rho:
+            return statuses
+        has_mass = (own.sources.totals[self._left] > 0) & (own.targets.totals[self._right] > 0)
+        return np.maximum(statuses, np.uint8(UNDERFLOWN) * (has_mass & (self.masses < LEAST_MASS)))
+
+    def costs(self) -> Terms:
+        values, errors = self.verdicts[:, [small.TRANSPORT_COST, small.COST_ERROR]].T
+        statuses, accuracy = self.with_underflows(self.statuses.copy()), self._goal.accuracy
+        if accuracy:
+            lost = np.flatnonzero((errors > accuracy.share * np.abs(values)) & (statuses == 0))
+            is_equal = self._collection.are_equal(self._left[lost], self._right[lost])
+            statuses[lost[~is_equal]] = AT_FLOOR
+        masses = np.where(np.isfinite(values), self.masses, 1.0)
+        return Terms(masses * values, masses * errors, statuses)
 
     def score(self, index: int) -> Score:
         """If potentials were kept."""

@@ -1,12 +1,18 @@
 """What a divergence asks of its cost, and how its terms are put together."""
 
+from collections.abc import Callable, Sequence
+
 import numpy as np
 
-from bench_ot._engine.goal import Goal
+from bench_ot._batch.pairs import AT_FLOOR, CONVERGED, Collection, Terms
 from bench_ot._problems.penalties import Penalties
-from bench_ot._support.arrays import Floats
+from bench_ot._support.arrays import Floats, Indices
 
 SYMMETRIC_WITHIN = 1e-5  # a cost that was computed in float32 is off by nearly that
+SELF_SHARE = 0.25  # of a divergence's error, that its self terms may take up
+
+Again = Callable[[int, Indices, Floats], Terms]
+"""Solves the self terms of some measures of one side again, with these baselines."""
 
 
 def require_symmetry(asymmetry: float) -> None:
@@ -22,10 +28,49 @@ def require_one_rho(rho: Penalties | None) -> None:
         raise ValueError(f"a divergence needs the same rho on both sides, not {rho}")
 
 
-def without_rounding(
-    cross: Floats, halves: Floats, eta: float, goal: Goal, mass: Floats | float = 1.0
-) -> Floats:
-    """The difference, but 0 where it is negative by no more than its terms' error."""
-    difference = np.where(cross == np.inf, np.inf, cross - halves)
-    error = (goal.target.tol or 0.0) * eta * mass + 1e-13 * np.abs(halves)
-    return np.where((difference < 0) & (-difference <= error), 0.0, difference)
+class Halves:
+    """What is taken off each pair's cross term. `places` name its measure on each side."""
+
+    def __init__(self, selves: Sequence[Terms], places: Sequence[Indices]) -> None:
+        self._selves, self._places = selves, places
+        own = [terms.at(chosen) for terms, chosen in zip(selves, places, strict=True)]
+        self.values = (own[0].values + own[1].values) / 2
+        self.errors = (own[0].errors + own[1].errors) / 2
+
+    def sharpen(self, members: Indices, sizes: Floats, again: Again) -> None:
+        """Until they are right to a share of these pairs' divergences."""
+        self.values[members] = self.errors[members] = 0.0
+        for axis, (terms, chosen) in enumerate(zip(self._selves, self._places, strict=True)):
+            measures, inverse = np.unique(chosen[members], return_inverse=True)
+            least = np.full(len(measures), np.inf)
+            np.minimum.at(least, inverse, SELF_SHARE * sizes)
+            found = again(axis, measures, terms.values[measures] - least)
+            # A run that has no time or passes left may have nothing to show.
+            is_better = (found.errors < terms.errors[measures])[inverse]
+            found, before = found.at(inverse), terms.at(chosen[members])
+            self.values[members] += np.where(is_better, found.values, before.values) / 2
+            self.errors[members] += np.where(is_better, found.errors, before.errors) / 2
+
+
+def divergences(
+    collection: Collection,
+    pairs: tuple[Indices, Indices],
+    cross: Terms,
+    halves: Halves,
+    share: float,
+    again: Again,
+) -> tuple[Terms, Indices]:
+    """Their values, and which are 0 since their measures are equal. `share` is 0 at eta = 0."""
+    sizes, statuses = np.abs(cross.values - halves.values), cross.statuses.copy()
+    is_doubtful = (cross.errors + halves.errors > share * sizes) & (statuses == CONVERGED)
+    doubtful = np.flatnonzero(is_doubtful & bool(share))
+    is_equal = collection.are_equal(pairs[0][doubtful], pairs[1][doubtful])
+    equal, doubtful = doubtful[is_equal], doubtful[~is_equal]
+    rough = doubtful[halves.errors[doubtful] > SELF_SHARE * share * sizes[doubtful]]
+    if len(rough):
+        halves.sharpen(rough, sizes[rough], again)
+    values = np.where(cross.values == np.inf, np.inf, cross.values - halves.values)
+    errors = cross.errors + halves.errors
+    statuses[doubtful[errors[doubtful] > share * np.abs(values[doubtful])]] = AT_FLOOR
+    values[(values < 0) & (-values <= errors + 1e-13 * np.abs(halves.values))] = values[equal] = 0.0
+    return Terms(values, errors, statuses), equal

@@ -9,6 +9,7 @@ from bench_ot._batch.stack import FAINT, Effort, Stack
 from bench_ot._engine import duals
 from bench_ot._kernels import tilts
 from bench_ot._problems.unbalanced import UnbalancedFormulation
+from bench_ot._solvers.core import small
 from bench_ot._support.arrays import Floats, Indices
 
 
@@ -23,11 +24,12 @@ class SoftStack(Stack):
         effort: Effort,
         wanted: Names[str],
         starts: Floats | None,
+        baselines: Floats | None = None,
     ) -> None:
-        super().__init__(collection, left, right, effort, wanted, starts)
+        super().__init__(collection, left, right, effort, wanted, starts, baselines)
         assert collection.rho is not None
-        self._rho, self._lifted = collection.rho, collection.lifted(left, right, self.value)
-        self.value = np.where(np.isfinite(self.value), self._lifted.own, self.value)
+        values = self.verdicts[:, small.OBJECTIVE]
+        self._rho, self._lifted = collection.rho, collection.lifted(left, right, values)
         for derivative in self._derivatives.values():
             derivative *= np.exp(self._lifted.log_mass)[:, None, None]
 

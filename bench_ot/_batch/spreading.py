@@ -4,7 +4,7 @@ import collections
 import pickle
 import queue
 import warnings
-from collections.abc import Generator, Sequence
+from collections.abc import Generator
 from contextlib import closing, suppress
 from typing import Any
 
@@ -20,10 +20,11 @@ LOOK_SECONDS = 0.25  # between two looks at the clock and the cluster's size
 Blocks = Generator[Block, None, None]
 
 
-def _here(work: Work, numbers: Sequence[int], threads: int) -> Blocks:
-    for number in numbers:
-        if deadline.remaining() > 0:
-            yield solve_block(work, number, threads)
+def _here(work: Work, tally: Tally, threads: int) -> Blocks:
+    for number in sorted(tally.missing):
+        if deadline.remaining() <= 0:
+            return
+        yield solve_block(work, number, threads, tally.selves)
 
 
 def _block_of(future: Any) -> Block:
@@ -34,8 +35,9 @@ def _block_of(future: Any) -> Block:
     return block
 
 
-def _on_dask(work: Work, numbers: Sequence[int], threads: int, given: Any) -> Blocks:
-    waiting, running, ended = collections.deque(numbers), set[Any](), queue.SimpleQueue[Any]()
+def _on_dask(work: Work, tally: Tally, threads: int, given: Any) -> Blocks:
+    waiting, selves = collections.deque(sorted(tally.missing)), range(work.self_blocks)
+    running, ended = set[Any](), queue.SimpleQueue[Any]()
     with cluster.connected(given) as client:
         # As a task, and not as scattered data, it can be made again if its workers die.
         with warnings.catch_warnings():
@@ -46,7 +48,9 @@ def _on_dask(work: Work, numbers: Sequence[int], threads: int, given: Any) -> Bl
                 # Workers come and go, so their slots are counted afresh.
                 slots = sum(client.nthreads().values())
                 while waiting and len(running) < 2 * slots + 2 and left > 0:
-                    arguments = sent, waiting.popleft(), threads, left
+                    if waiting[0] not in selves and not tally.missing.isdisjoint(selves):
+                        break
+                    arguments = sent, waiting.popleft(), threads, tally.selves.copy(), left
                     running.add(future := client.submit(solve_block, *arguments, pure=False))
                     future.add_done_callback(ended.put)
                 if not running:
@@ -66,14 +70,13 @@ def complete(
     tally = Tally(work)
     for block in journal.blocks() if journal else []:
         tally.add(block)
-    numbers = sorted(tally.missing)
     if client is None:
-        blocks = _here(work, numbers, machine.resolve_threads(threads))
+        blocks = _here(work, tally, machine.resolve_threads(threads))
     else:
         blocks = _on_dask(
-            work, numbers, machine.resolve_threads(1 if threads is None else threads), client
+            work, tally, machine.resolve_threads(1 if threads is None else threads), client
         )
-    waiting = sum(len(work.span(number)) for number in numbers)
+    waiting = sum(len(work.span(number)) for number in tally.missing)
     with closing(blocks), progress_bar(waiting, progress, "pair") as bar:
         for block in blocks:
             if journal:

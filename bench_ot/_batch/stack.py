@@ -1,13 +1,16 @@
 """Pairs of one shape, with the derivatives of their optima as arrays along a first axis."""
 
+import dataclasses
 from collections.abc import Collection as Names
 from collections.abc import Iterator
-from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
-from bench_ot._batch.pairs import Collection, Solved
-from bench_ot._engine import duals, gradients
+from bench_ot._batch.pairs import Collection, Solved, Terms
+from bench_ot._engine import duals, gradients, links
+from bench_ot._engine.errors import smooth_error
 from bench_ot._engine.goal import Goal
 from bench_ot._engine.score import Score
 from bench_ot._geometry import pulls
@@ -17,7 +20,7 @@ from bench_ot._kernels.batch import Keep
 from bench_ot._kernels.posed import is_small
 from bench_ot._problems.reduction import unless_all
 from bench_ot._solvers.core import small
-from bench_ot._support.arrays import Floats, Indices, Mask, safe_log
+from bench_ot._support.arrays import ROUNDING, Floats, Indices, Mask, safe_log
 from bench_ot._support.pairs import Pairs
 
 PLAN_ENTRIES = 2**19  # that are held at a time
@@ -25,8 +28,7 @@ PAIRS_A_THREAD = 8
 FAINT = 1e-14  # a lighter point's share of a kernel may be lost in part
 
 
-@dataclass(frozen=True)
-class Effort:
+class Effort(NamedTuple):
     goal: Goal
     threads: int
 
@@ -45,7 +47,9 @@ class Stack:
         effort: Effort,
         wanted: Names[str],
         starts: Floats | None,
+        baselines: Floats | None = None,
     ) -> None:
+        self._posed = collection, left, right, effort
         self._geometry, self._eta, count = collection.geometry, collection.eta, len(left)
         sides = (collection.sources, left), (collection.targets, right)
         self.masses = [side.masses.reshape(len(side), -1)[chosen] for side, chosen in sides]
@@ -63,14 +67,49 @@ class Stack:
         for first in range(0, count, self._size):
             part = slice(first, first + self._size)
             own = None if starts is None else starts[part]
-            solved = Solved(
-                collection, left[part], right[part], effort.goal, effort.threads, keep, own
-            )
+            less = None if baselines is None else baselines[part]
+            solved = Solved(collection, left[part], right[part], *effort, keep, own, less)
             self._take_in(first, solved)
             self._parts.append(solved)
-        self.value = np.concatenate([part.verdicts[:, small.OBJECTIVE] for part in self._parts])
-        self.statuses = np.concatenate([part.statuses for part in self._parts])
-        self._is_whole = np.concatenate([part.is_whole for part in self._parts])
+        self.verdicts = np.concatenate([part.verdicts for part in self._parts])
+        self.terms = Terms(
+            *map(np.concatenate, zip(*map(Solved.objectives, self._parts), strict=True))
+        )
+        self._is_whole = self.verdicts[:, small.IS_MET] > 0
+
+    def again(
+        self, members: Indices, wanted: Names[str], baselines: Floats | None = None, **accuracy: Any
+    ) -> Self:
+        """Some of its pairs, from where they are and with the passes that are left."""
+        collection, left, right, (goal, threads) = self._posed
+        passes = goal.max_passes - self.verdicts[members, small.PASSES].max()
+        goal = dataclasses.replace(goal.reading(**accuracy), max_passes=max(passes, 0.0))
+        chosen = left[members], right[members], Effort(goal, threads)
+        return type(self)(collection, *chosen, wanted, self.starts[members], baselines)
+
+    @property
+    def plan_masses(self) -> Floats:
+        return np.concatenate([part.masses for part in self._parts])
+
+    @property
+    def underflows(self) -> NDArray[np.uint8]:
+        """The statuses, for a reader of the plans."""
+        return np.concatenate([part.with_underflows(part.statuses) for part in self._parts])
+
+    def potential_errors(self, *, of_mean: bool) -> Floats:
+        """At any point. The mean of a self term's two is as good as the plain step is short."""
+        collection, eta, own = self._posed[0], self._eta, self.verdicts
+        step, errors = own[:, small.STEP], own[:, small.POTENTIAL_ERROR]
+        floor = 16 * ROUNDING * (eta + np.abs(self.starts).max(axis=1))
+        if of_mean:
+            return 2 * eta * step + floor
+        if collection.rho and (coupling := collection.rho.coupling(eta)) < 1:
+            errors = np.minimum(errors, eta * step / (1 - coupling) + floor)
+        if collection.has_sure_links:
+            cuts = (links.narrowest_cut(self._geometry, masses) for masses in self.masses)
+            passing = own[:, small.RESIDUAL] / np.minimum(*cuts)
+            errors = np.fmin(errors, smooth_error(eta, self._geometry.span, step, passing) + floor)
+        return errors
 
     def _zeros(self, name: str) -> Floats:
         if name == "cost":

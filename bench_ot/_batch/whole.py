@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bench_ot._engine import driver
+from bench_ot._engine.accuracy import UNDERFLOW, Accuracy
 from bench_ot._engine.contest import Settings
 from bench_ot._engine.goal import Goal
 from bench_ot._engine.outcome import Checkpoint, Facts, Outcome, Summary
@@ -80,8 +81,30 @@ class Whole(Outcome):
         return True
 
     @property
+    def accuracy(self) -> Accuracy | None:
+        return self._finished.goals[not self.problem.eta].accuracy
+
+    @property
+    def _verdict(self) -> list[float]:
+        return self._finished.verdicts[self._job].tolist()
+
+    @property
+    def underflows(self) -> bool:
+        own = formulation_of(self.problem)
+        return isinstance(own, UnbalancedFormulation) and own.underflows(
+            self._verdict[small.OBJECTIVE]
+        )
+
+    def _remark(self) -> str:
+        own = self._verdict
+        if self.underflows or not self.accuracy:
+            return UNDERFLOW * self.underflows
+        cost = own[small.TRANSPORT_COST], own[small.COST_ERROR]
+        return self.accuracy.remark(cost, (own[small.OBJECTIVE], own[small.OBJECTIVE_ERROR]))
+
+    @property
     def summary(self) -> Summary:
-        residual, objective, cost = self._finished.verdicts[self._job, small.RESIDUAL :].tolist()
+        residual, objective, cost = self._verdict[small.RESIDUAL : small.OBJECTIVE_ERROR]
         if isinstance(own := formulation_of(self.problem), UnbalancedFormulation):
             lifted = own.totals(objective)  # the kernel's plan has mass 1
             return Summary(residual, float(lifted.objective), math.exp(lifted.log_mass) * cost)
@@ -93,7 +116,7 @@ class Whole(Outcome):
         _, passes, seconds = verdicts[self._job, : small.RESIDUAL].tolist()
         residual, objective, _ = self.summary
         (name, options), goal = _solver(not self.problem.eta), goals[not self.problem.eta]
-        run = "converged", "", passes, seconds, 0.0
+        run = "converged", self._remark(), passes, seconds, 0.0
         trace = (Checkpoint(passes, seconds, None, residual, objective),)
         return Facts(
             name, options.copy(), goal.target, settings.seed, settings.threads, *run, trace

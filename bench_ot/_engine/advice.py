@@ -1,4 +1,4 @@
-"""What to tell a user whose run did not converge."""
+"""What to tell a user whose run did not converge, or gave a plan without mass."""
 
 from typing import Any
 
@@ -14,7 +14,9 @@ def advice(outcome: Outcome, solver: Any, on_command_line: bool = False) -> str:
         return "--" + argument.replace("_", "-") if on_command_line else argument
 
     formulation, facts = formulation_of(outcome.problem), outcome.facts
-    residual = outcome.ready_score.residual if outcome.ready_score else None
+    if outcome.converged:
+        return facts.message
+    residual = outcome.residual if outcome.ready_score else None
     reached = "" if residual is None else f" at residual {residual:.2g}"
     bound = named("tol" if facts.target.ranked_on == "residual" else facts.target.ranked_on)
     easier = f"loosen {bound}, or raise {named('eta')} from {formulation.eta:.3g} (more blur)"
@@ -22,9 +24,10 @@ def advice(outcome: Outcome, solver: Any, on_command_line: bool = False) -> str:
         easier = f"ask for a {'larger ' * bool(facts.target.bounds)}{bound}"
     has_iterate = outcome.measured or outcome.postponed
     sentence = facts.message[:1].upper() + facts.message[1:]
+    cause = f"{sentence}. " if sentence else ""
     remedies = {
-        "max_passes": f"Raise {named('max_passes')}, or {easier}.",
-        "max_seconds": f"Raise {named('max_seconds')}, or {easier}.",
+        "max_passes": f"{cause}Raise {named('max_passes')}, or {easier}.",
+        "max_seconds": f"{cause}Raise {named('max_seconds')}, or {easier}.",
         "stalled": f"{sentence}." if sentence else f"It can get no further in float64: {easier}.",
         "interrupted": "Pass this result as init= to go on."
         if has_iterate

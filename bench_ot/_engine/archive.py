@@ -10,6 +10,7 @@ from typing import IO, Any
 import numpy as np
 
 from bench_ot._engine import driver
+from bench_ot._engine.accuracy import Accuracy
 from bench_ot._engine.goal import Goal
 from bench_ot._engine.outcome import Facts, Outcome, Summary
 from bench_ot._engine.referee import Referee
@@ -33,7 +34,8 @@ FORMAT = "bench_ot.archive"
 # Version 2 adds "offsets", which its iterates and its reference leave out of the cost. Version 3
 # adds sparse costs, "entries" for sparse plans, and "rows" if those were reordered. Version 4
 # adds a free "support", which has no stored cost. Each is written only when it is needed, so that
-# release 0.1.0 reads the rest. Any may hold a result's "summary", which a reader can do without.
+# release 0.1.0 reads the rest. Any may hold a result's "summary", and "is_refined" if its readings
+# are refined as they are made; a reader can do without both.
 VERSIONS = (1, 2, 3, 4)
 
 
@@ -84,6 +86,7 @@ def as_document(
                 "facts": outcome.facts.stored(),
                 "score": outcome.score and _stored_score(outcome.score),
                 **({"summary": list(outcome.summary)} if outcome.summary else {}),
+                **({"is_refined": True} if outcome.accuracy else {}),
             }
             for outcome in outcomes
         ],
@@ -159,7 +162,8 @@ def restore(document: dict[str, Any]) -> tuple[Problem, list[Outcome], bool]:
         facts, score = Facts.from_stored(stored["facts"]), stored["score"]
         score = score and _restored_score(formulation, score, shift, reference, facts.target)
         summary = Summary(*stored["summary"]) if "summary" in stored else None
-        outcomes.append(Outcome(problem, facts, score, summary=summary))
+        accuracy = Accuracy.at(facts.target.tol or 0.0) if "is_refined" in stored else None
+        outcomes.append(Outcome(problem, facts, score, summary=summary, accuracy=accuracy))
     return problem, outcomes, document["is_comparison"]
 
 

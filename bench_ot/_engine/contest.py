@@ -15,8 +15,11 @@ from bench_ot._engine.goal import Goal
 from bench_ot._engine.outcome import Checkpoint, Script
 from bench_ot._engine.referee import Referee
 from bench_ot._engine.score import Reference, Score
+from bench_ot._engine.values import Values
 from bench_ot._geometry.meter import Meter
+from bench_ot._plans.rerouted import Infeasible
 from bench_ot._problems.problem import Problem, formulation_of
+from bench_ot._solvers import registry
 from bench_ot._solvers.core.iterate import Iterate
 from bench_ot._solvers.core.needs import Declined
 from bench_ot._solvers.core.task import Task
@@ -27,6 +30,7 @@ from bench_ot._support.names import describe
 
 CHECKPOINT_SPACING = 1.05
 GRACE_SECONDS = 0.3  # for scoring what a run left when its time was up, or at Ctrl-C
+UNFINISHED = "its residual met tol, but its cost and objective were not yet sure to be right"
 UNCERTIFIED = "its answer could not be proved optimal in float64; the gap says how near it is"
 
 
@@ -66,6 +70,10 @@ class Contest(ABC):
         self.best: Score | None = None
         self.unscored: list[Iterate] = []  # what may still beat `best` when the run is cut short
         self.answers_without_plans = 0
+        self._may_be_infeasible, self.values = True, None
+        if goal.accuracy:
+            is_default = registry.name_of(solver) == self.formulation.default_solver
+            self.values = Values(goal, goal.accuracy, is_default=is_default)
 
     def reset_counts(self) -> None:
         self.meter, settings = Meter(self.goal.max_passes), self.settings
@@ -119,7 +127,7 @@ class Contest(ABC):
         is_met = self.goal.is_met(score)
         if is_met or self.best is None or self.goal.distance(score) < self.goal.distance(self.best):
             self.best = score
-        return is_met
+        return is_met and not (self.values and self.values.need_more_steps(score))
 
     @abstractmethod
     def script(self) -> Script:
@@ -141,6 +149,48 @@ class Contest(ABC):
                     return "converged"
             self.unscored.pop(0)
         return status
+
+    def require_feasibility(self) -> None:
+        """For a run that gets nowhere. It takes a maximum flow, so it is asked at most once."""
+        own = self.formulation
+        if (
+            self.best
+            and own.geometry.forbids
+            and own.coupling(self.eta) == 1
+            and self._may_be_infeasible
+        ):
+            self.best.require_feasibility()
+            self._may_be_infeasible = False
+
+    def _settle(self) -> tuple[str, str]:
+        """Of a run that has met its target. Work that replaces its answer is charged to it."""
+        if self.values is None or self.best is None or self.goal.accuracy is None:
+            return "converged", ""
+        own, passes, started = self.best, self.meter.passes, time.perf_counter()
+        try:
+            limits = self.meter, self.settings.threads, self._allowed_error
+            self.best, status, message = self.values.settled(own, *limits)
+        finally:
+            if self.best is own or not passes:
+                self.meter.refund(self.meter.passes - passes)
+        if self.best is not own:
+            self.clock.seconds += time.perf_counter() - started
+            self.note(None, self.best)
+        return status, message
+
+    def _concluded(self, status: str, message: str) -> tuple[str, str]:
+        try:
+            if status == "converged":
+                return self._settle()
+            if status not in ("interrupted", "declined") and not message.startswith("Infeasible"):
+                self.require_feasibility()
+        except BudgetSpent as spent:
+            return (spent.status, UNFINISHED) if status == "converged" else (status, message)
+        except KeyboardInterrupt:
+            return "interrupted", ""
+        except Infeasible as error:
+            return "failed", describe(error)
+        return status, message
 
     def play(self, seconds: float) -> tuple[str, str]:
         """The status and a message, after at most so long in all, and a little grace."""
@@ -168,20 +218,23 @@ class Contest(ABC):
             status, message = "declined", self._why_no_measure()
         if status == "converged" or self.settings.comparing:
             self.unscored = []
-        return status, "" if status == "converged" else message
+        with deadline.within(max(end - time.monotonic(), 0.0) + GRACE_SECONDS):
+            return self._concluded(status, message)
 
     def postponed(self) -> Callable[[], Score | None] | None:
         """Finds the best score, if there was no time to look at the last iterates."""
         return (
-            partial(_best_of, self.best, self.unscored, self.new_referee) if self.unscored else None
+            partial(_best_of, self.best, self.unscored, self.new_referee, self.goal)
+            if self.unscored
+            else None
         )
 
 
 def _best_of(
-    best: Score | None, iterates: list[Iterate], new_referee: Callable[[], Referee]
+    best: Score | None, iterates: list[Iterate], new_referee: Callable[[], Referee], goal: Goal
 ) -> Score | None:
     scores, referee = [best] if best else [], new_referee()
     for iterate in iterates:
         with contextlib.suppress(ArithmeticError, TypeError, ValueError), np.errstate(all="ignore"):
             scores.append(referee.score(iterate))
-    return min(scores, key=lambda score: score.residual or 0.0, default=None)
+    return min(scores, key=goal.distance, default=None)

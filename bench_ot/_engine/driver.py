@@ -11,8 +11,9 @@ from typing import Any
 
 import numpy as np
 
+from bench_ot._engine.accuracy import DEFAULT_TOL
 from bench_ot._engine.contest import GRACE_SECONDS, Contest, Settings
-from bench_ot._engine.goal import DEFAULT_TOL, Goal
+from bench_ot._engine.goal import Goal
 from bench_ot._engine.outcome import Checkpoint, Facts, Outcome, Script
 from bench_ot._engine.restarting import Restarting
 from bench_ot._engine.score import Reference
@@ -147,7 +148,8 @@ def run(problem: Problem, solver: Any, goal: Goal, settings: Settings, label: st
     )
     script = contest.script() if status == "converged" else None
     lacks_plans = status == "declined" and contest.lacks_plans
-    return Outcome(problem, facts, contest.best, contest.postponed(), script, lacks_plans)
+    scores = contest.best, contest.postponed()
+    return Outcome(problem, facts, *scores, script, lacks_plans, accuracy=contest.goal.accuracy)
 
 
 def replay(

@@ -2,13 +2,14 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
+from bench_ot._engine.accuracy import DEFAULT_TOL, Accuracy
 from bench_ot._engine.score import Score
 from bench_ot._engine.target import Target
 from bench_ot._problems.problem import Problem, formulation_of
 from bench_ot._support.arrays import number
 
-DEFAULT_TOL = 1e-6
 DEFAULT_PASSES = 100_000.0
 DEFAULT_SECONDS = 3600.0
 
@@ -18,6 +19,7 @@ class Goal:
     target: Target
     max_passes: float
     max_seconds: float
+    accuracy: Accuracy | None = None  # a comparison has none: it judges by its target alone
 
     @classmethod
     def of(
@@ -49,9 +51,9 @@ class Goal:
     def of_residual(
         cls, is_exact: bool, tol: float | None, max_passes: float | None, max_seconds: float | None
     ) -> "Goal":
-        """The same for the target that any problem can have."""
+        """The same for a reader, with the target that any problem can have."""
         bounds = {} if tol is None else {"tol": number(tol, "tol", allow_zero=True)}
-        return cls._completed(bounds, is_exact, max_passes, max_seconds)
+        return cls._completed(bounds, is_exact, max_passes, max_seconds).for_a_reader()
 
     @classmethod
     def _completed(
@@ -73,6 +75,17 @@ class Goal:
             for name, limit in limits.items()
         )
         return cls(Target(**bounds), passes, seconds)
+
+    def for_a_reader(self) -> "Goal":
+        """A residual then stands for the accuracy of values too."""
+        if (tol := self.target.tol) is None:
+            return self
+        return Goal(self.target, self.max_passes, self.max_seconds, Accuracy.at(tol))
+
+    def reading(self, **changes: Any) -> "Goal":
+        """With other members in its accuracy."""
+        accuracy = self.accuracy and self.accuracy._replace(**changes)
+        return Goal(self.target, self.max_passes, self.max_seconds, accuracy)
 
     def by_error(self) -> "Goal | None":
         target = self.target.by_error()

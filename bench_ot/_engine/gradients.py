@@ -2,6 +2,7 @@
 potentials (Danskin's theorem), so no iteration is differentiated.
 """
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -46,6 +47,14 @@ def plans_of(score: Score) -> Plans:
     if plans is None:
         raise ValueError("there is no feasible plan, and so no gradient")
     return score.formulation.lifted_plans(plans)
+
+
+def steepest_slope(geometry: Embedded, axis: int) -> float:
+    """About how far a unit of misplaced mass can put the gradient in a side's points off."""
+    if geometry.metric != "cosine":
+        return 2 * math.sqrt(geometry.span) if geometry.metric == "sqeuclidean" else 2.0
+    lengths = np.abs(geometry.targets if axis else geometry.sources).max(axis=1)
+    return 2 / float(np.median(lengths[lengths > 0]))
 
 
 def in_masses(score: Score, axis: int) -> Floats:

@@ -3,6 +3,7 @@
 The residual counts each input by its weight, so it says next to nothing about such a plan.
 """
 
+import dataclasses
 import math
 import warnings
 
@@ -23,20 +24,22 @@ NEGLECTED = 10.0  # times the residual: a plan that ends further from the baryce
 PASSES = 20_000
 
 
-def own_score(outcome: Outcome, index: int) -> Score | None:
-    """A transport from the input to the barycenter; None if the run's own plan is as good."""
-    score = outcome.score
-    assert score is not None and score.plans is not None and score.residual is not None
+def own_outcome(outcome: Outcome, score: Score, index: int, is_off: bool) -> Outcome | None:
+    """A transport from the input to the barycenter; None if the score's own plan is as good.
+
+    `is_off` says that it is not, at some light point.
+    """
+    assert score.plans is not None and score.residual is not None
     formulation, tol, error = score.formulation, TOL, math.inf
     if formulation.weights[index] > 0:
         if not (formulation.has_barycenter and outcome.converged) or formulation.is_exact:
             return None
         place = np.searchsorted(formulation.reduced.inputs, index)
         error = formulation.misfit(score.plans, score.swept and score.swept.point, int(place))
-        if error <= NEGLECTED * (score.residual + score.floor):
+        if error <= NEGLECTED * (score.residual + score.floor) and not is_off:
             return None
         tol = min(tol, score.residual)
-    barycenter = outcome.barycenter
+    barycenter = Outcome(outcome.problem, outcome.facts, score).barycenter
     assert barycenter is not None
     own = formulation.for_one_input(index, barycenter)
     problem = problem_of(own)
@@ -46,7 +49,7 @@ def own_score(outcome: Outcome, index: int) -> Score | None:
         raise KeyboardInterrupt
     left = solved.score.residual if solved.score else None
     if solved.converged or (left is not None and left <= max(TOL, NEGLECTED * score.residual)):
-        return solved.score
+        return dataclasses.replace(solved, accuracy=outcome.accuracy)
     if error < math.inf:
         message = f"input {index} is so light that its plan ends {error:.2g} from the barycenter"
         warnings.warn(message, stacklevel=5)

@@ -15,6 +15,14 @@ def centre_of(points: Floats) -> Floats:
     return np.median(points[:: 1 + len(points) // 32], axis=0)
 
 
+def variation(mapped: Floats, targets: Floats) -> float:
+    """A map's range, as a share of its targets', from a sample of each."""
+    if len(mapped) < 2:
+        return 1.0
+    ranges = [np.ptp(x[:: 1 + len(x) // 1024], axis=0).max() for x in (mapped, targets)]
+    return float(ranges[0] / ranges[1]) if ranges[1] else 1.0
+
+
 def as_points(values: ArrayLike, dimension: int) -> Floats:
     """The last axis holds the coordinates; on a line it may be left out."""
     array = finite_copy(values, "points")

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
+from bench_ot._engine.accuracy import UNDERFLOW, Accuracy
 from bench_ot._engine.score import Score
 from bench_ot._engine.target import Target
 from bench_ot._problems.problem import Problem
@@ -97,6 +98,7 @@ class Outcome:
     lacks_plans: bool = False  # it declined since its answer is a barycenter alone
     summary: Summary | None = None  # with one, the score is postponed until more is asked for
     budget: tuple[float, float] | None = None  # a comparison's passes and seconds
+    accuracy: Accuracy | None = None  # that readings of it are held to
 
     @cached_property
     def score(self) -> Score | None:
@@ -113,8 +115,26 @@ class Outcome:
         return self.summary or self.score
 
     @property
+    def residual(self) -> float | None:
+        """Of the plans that a reader gets, which at eta = 0 are rounded."""
+        if not self.converged and not self.problem.eta and self.score and self.score.feasible:
+            return self.score.formulation.residual(self.score.feasible)
+        return self.measures.residual if self.measures else None
+
+    @property
+    def underflows(self) -> bool:
+        return self.facts.message == UNDERFLOW
+
+    @property
     def converged(self) -> bool:
         return self.facts.status == "converged"
+
+    @property
+    def potentials(self) -> Floats | None:
+        """As the run left them."""
+        if self.score is None or (g := self.score.iterate.potentials) is None:
+            return None
+        return self.score.formulation.whole_potentials(g)
 
     @property
     def barycenter(self) -> Floats | None:

@@ -9,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from bench_ot._plans.base import Plans
-from bench_ot._plans.sparse import SparsePlans
+from bench_ot._plans.rerouted import Infeasible
+from bench_ot._plans.sparse import FEASIBLE, SparsePlans
 from bench_ot._problems.formulation import Formulation
 from bench_ot._problems.masses import LOG_MASS_RANGE
 from bench_ot._problems.sweep import ExactDual, Sweep
@@ -54,6 +55,7 @@ class Score:
     residual: float | None
     swept: Swept | None
     reference: Callable[[], Reference | None]
+    is_at_floor: bool = False  # it was refined until every column's error was all rounding
 
     @cached_property
     def _rounding(self) -> float:
@@ -61,13 +63,13 @@ class Score:
         return measured.noise(self.formulation.reduced.weights) if measured else 0.0
 
     @property
-    def _sweep_error(self) -> float:
+    def sweep_error(self) -> float:
         return self.plans.sweep_error if self.plans else 0.0
 
     @property
     def floor(self) -> float:
         """How far rounding, and the sweeps' own error, may have put the residual off."""
-        return self._rounding + self._sweep_error
+        return self._rounding + self.sweep_error
 
     @cached_property
     def _exact_dual(self) -> ExactDual | None:
@@ -107,8 +109,19 @@ class Score:
         return None if reference is None else reference.lower_bound
 
     @cached_property
+    def _rounded(self) -> Plans | Infeasible | None:
+        try:
+            return self.plans and self.formulation.feasible(self.plans)
+        except Infeasible as error:
+            return Infeasible(error.stranded)  # without the frames that hold its arrays
+
+    @property
     def feasible(self) -> Plans | None:
-        return self.plans and self.formulation.feasible(self.plans)
+        return self._rounded if isinstance(self._rounded, Plans) else None
+
+    def require_feasibility(self) -> None:
+        if isinstance(self._rounded, Infeasible) and self._rounded.stranded > FEASIBLE:
+            raise Infeasible(self._rounded.stranded)
 
     def _error_of(self, feasible: Plans) -> float:
         reduced = self.formulation.reduced
@@ -123,7 +136,7 @@ class Score:
         if self.formulation.eta or self.swept:
             price += self.eta * (self._rounding / ROUNDING + math.log(reduced.n * reduced.k))
         # Sweeps that are off are exact for a cost that is off by eta times as much.
-        return (noise * price + self.eta * self._sweep_error) * self.formulation.mass_of(feasible)
+        return (noise * price + self.eta * self.sweep_error) * self.formulation.mass_of(feasible)
 
     @property
     def _offsets_error(self) -> float:

@@ -25,12 +25,14 @@ class _Audit:
 
     def __init__(self) -> None:
         self.due_at, self._residual, self._improved_at = float(FIRST_AUDIT), math.inf, 0.0
+        self.is_slow = False  # the residual has not halved since the last look
 
     def finds_stall(self, work: float, best: Score | None) -> bool:
         self.due_at = 2 * work
         if best is None or best.residual is None:
             return False
         before, self._residual = self._residual, best.residual
+        self.is_slow = best.residual > before / 2
         if best.residual < 0.9 * before:
             self._improved_at = work
             return False
@@ -91,7 +93,8 @@ class Stepping(Contest):
             self.unscored = [iterate]
             if promising is not None and promising is not iterate:
                 self.unscored.append(promising)
-            asks = estimate is not None and estimate <= (target.tol or 0) and work >= next_request
+            aim = min(target.tol or 0, self.values.aim if self.values else math.inf)
+            asks = estimate is not None and estimate <= aim and work >= next_request
             is_due, is_audit = work >= next_checkpoint, work >= audit.due_at
             if asks or is_audit or (is_due and (estimate is None or self.settings.comparing)):
                 if self.judge(iterate):
@@ -104,6 +107,8 @@ class Stepping(Contest):
                 next_checkpoint = work * CHECKPOINT_SPACING
             if is_audit and audit.finds_stall(work, self.best):
                 return "stalled"
+            if is_audit and audit.is_slow:
+                self.require_feasibility()
             if work >= self.goal.max_passes:
                 return "max_passes"
             if self.clock.seconds >= self.goal.max_seconds:

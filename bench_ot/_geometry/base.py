@@ -125,6 +125,16 @@ class Geometry(ABC):
         """Bounds on `range` that take no pass, for where a scale will do."""
         return self.range
 
+    @property
+    def span(self) -> float:
+        """A bound on the difference of any two finite costs, as cheaply as one can be had."""
+        low, high = self.loose_range
+        return high - low
+
+    @property
+    def may_be_negative(self) -> bool:
+        return self.loose_range[0] < 0
+
     def is_symmetric(self) -> bool:
         """Whether it is one finite cost among one set of points, but for float32's rounding."""
         if self.matrices > 1 or self.forbids or self.shape[0] != self.shape[1]:

@@ -158,6 +158,10 @@ class CloudGeometry(HasRows, Embedded, Coarsenable):
             return 0.0, points.largest_cost_bound(self._x, self._y, self._metric)
         return self.range
 
+    @cached_property
+    def span(self) -> float:
+        return points.largest_cost_bound(self._x, self._y, self._metric)
+
     def pair_costs(self, index: int, rows: Indices, columns: Indices) -> Floats:
         if self.line is None:
             return super().pair_costs(index, rows, columns)

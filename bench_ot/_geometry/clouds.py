@@ -61,6 +61,12 @@ class CloudsGeometry(HasRows, Coarsenable):
         lows, highs = zip(*(self._part(a).loose_range for a in range(self.matrices)), strict=True)
         return min(lows), max(highs)
 
+    @cached_property
+    def span(self) -> float:
+        return max(self._part(a).span for a in range(self.matrices))
+
+    may_be_negative = False
+
     def of_input(self, index: int) -> CloudGeometry:
         x, y, metric = self._given
         return CloudGeometry(x[index % len(x), : self._sizes[index]], y[index % len(y)], metric)

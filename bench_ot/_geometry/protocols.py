@@ -65,6 +65,7 @@ class Embedded(Geometry):
     """Its rows and columns are points of one space, and its cost is `metric` between them."""
 
     metric: str
+    may_be_negative = False
 
     @property
     @abstractmethod

@@ -1,9 +1,10 @@
-from bench_ot._kernels.posed cimport Arena, Posed, Softness, Verdict
+from bench_ot._kernels.posed cimport Arena, Posed, Softness
 from bench_ot._kernels.simd cimport BLOCK, active
 
 cdef enum:
     FADED = 70  # a plain step this long means that a column has next to none of its mass
     FAR = 10000
+    MEMORY = BLOCK
 
 cdef struct Ascent:
     # Its user sweeps at v, and leaves the column sums in q and the rows' log-sums in `logs`.
@@ -18,6 +19,7 @@ cdef struct Ascent:
     double* target  # what the plain step would make of q, at mass 1
     double* spare
     double residual, dual, gain
+    double negentropy  # of the rows' masses, which `dual` leaves out
     double level, mean_log  # the means of v and of `logs`; soft ones where masses are not exact
     # The last point that was accepted, and the dual that its plain step is sure to reach.
     double* base
@@ -46,8 +48,8 @@ cdef inline bint has_strayed(const Ascent* ascent) noexcept nogil:
 cdef void begin(Ascent* ascent, const Posed* posed, Arena* arena) noexcept nogil
 cdef void restart(Ascent* ascent) noexcept nogil
 cdef double weigh_rows(Ascent* ascent, const double* tops, const double* rows) noexcept nogil
+cdef void compare(Ascent* ascent, double* found) noexcept nogil
 cdef bint accepts(Ascent* ascent, double mean_log) noexcept nogil
 cdef void go_on(Ascent* ascent) noexcept nogil
 cdef void go_back(Ascent* ascent) noexcept nogil
 cdef void step_plainly(Ascent* ascent) noexcept nogil
-cdef void judge(Ascent* ascent, double tol, Verdict* verdict) noexcept nogil

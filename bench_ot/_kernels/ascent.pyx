@@ -13,12 +13,10 @@ from bench_ot._kernels.simd cimport FULL_ROWS, active
 from bench_ot._kernels.tilts cimport Comparison, compare_softly, soft_mean
 
 cdef enum:
-    MEMORY = BLOCK
     SYMMETRIC_PATIENCE = 4
 
-cdef double ROUNDING = 2.0**-53, REGULARISATION = 1e-10
+cdef double REGULARISATION = 1e-10
 cdef double FAINT = 1e-130  # stands in for a column's mass when the kernel has flushed all of it
-cdef double ENTROPY = 15.0  # of the rows' masses, at most
 cdef double SECOND_CHANCE_BELOW = 10.0  # times the residual; anything worse teaches nothing
 
 
@@ -39,6 +37,8 @@ cdef void begin(Ascent* ascent, const Posed* posed, Arena* arena) noexcept nogil
         memset(ascent.target, 0, padded * sizeof(double))
         memset(ascent.masses, 0, posed.height * sizeof(double))
         memset(ascent.step, 0, padded * sizeof(double))
+    active().log_shifted(posed.a, 1.0, 0.0, ascent.logs, posed.n)
+    ascent.negentropy = active().dot(posed.a, ascent.logs, posed.n)
     active().log_shifted(posed.b, 1.0, 0.0, ascent.log_b, posed.k)
     for j in range(padded):
         ascent.root[j] = sqrt(posed.b[j])  # errors count where the mass is
@@ -193,50 +193,3 @@ cdef void go_back(Ascent* ascent) noexcept nogil:
         go_on(ascent)
     else:
         step_plainly(ascent)
-
-
-cdef void judge_softly(Ascent* ascent, double tol, Verdict* verdict) noexcept nogil:
-    """The referee adds the best constant to v. The objective is that of the problem at mass 1."""
-    cdef const Posed* posed = ascent.posed
-    cdef double[3] found
-    cdef double largest = max(active().peak(ascent.v, posed.k), -active().lowest(ascent.v, posed.k))
-    cdef Py_ssize_t i, j
-    compare(ascent, found)
-    cdef double exponents = 2 * (fabs(found[2]) + fabs(ascent.mean_log)) + ENTROPY
-    for j in range(posed.k):
-        exponents += ascent.q[j] * fabs(ascent.v[j])
-    for i in range(posed.n):
-        exponents += ascent.masses[i] * fabs(ascent.logs[i])
-    cdef double floor = ROUNDING * (4 + 2 * exponents + posed.scale / posed.eta)
-    verdict.is_met = found[0] + 3 * floor <= tol and ROUNDING * largest < 1e-4
-    verdict.residual = found[0]
-    verdict.objective = posed.eta * (found[1] + found[2] - ascent.mean_log)
-
-
-cdef void judge(Ascent* ascent, double tol, Verdict* verdict) noexcept nogil:
-    """The referee's test of a sweep at v, with three times its allowance for rounding.
-
-    That leaves room for the referee's own rounding, so it passes whatever passes here.
-    """
-    cdef const Posed* posed = ascent.posed
-    cdef double residual = 0.0, exponents = 0.0, largest = 0.0, dual = 0.0
-    cdef double* u = ascent.images
-    cdef Py_ssize_t i, j, first = 0, count
-    if is_soft(posed):
-        judge_softly(ascent, tol, verdict)
-        return
-    for j in range(posed.k):
-        residual += fabs(ascent.q[j] - posed.b[j])
-        exponents += ascent.q[j] * fabs(ascent.v[j])
-        largest, dual = max(largest, fabs(ascent.v[j])), dual + posed.b[j] * ascent.v[j]
-    while first < posed.n:
-        count = min(posed.n - first, MEMORY * posed.padded)
-        active().log_shifted(posed.a + first, 1.0, 0.0, u, count)
-        for i in range(count):
-            u[i] -= ascent.logs[first + i]
-            dual += posed.a[first + i] * u[i]
-            exponents += posed.a[first + i] * fabs(u[i])
-        first += count
-    cdef double floor = ROUNDING * (4 + 2 * exponents + posed.scale / posed.eta)
-    verdict.is_met = residual + 3 * floor <= tol and ROUNDING * largest < 1e-4
-    verdict.residual, verdict.objective = residual, posed.eta * dual

@@ -1,9 +1,12 @@
 from collections.abc import Callable
 from enum import IntFlag
+from typing import Any
 
 from bench_ot._kernels.lanes import SharedKernel
 from bench_ot._kernels.posed import Entries
 from bench_ot._support.arrays import Floats, Indices
+
+MEASURES: int
 
 class Keep(IntFlag):
     NOTHING = 0
@@ -27,10 +30,12 @@ class Batch:
         eta: float,
         softness: tuple[float, float],
         starts: Floats | None,
+        baselines: Floats | None,
     ) -> None: ...
     def run(
         self,
         tol: float,
+        accuracy: Any,
         passes: float,
         keep: Keep,
         threads: int,

@@ -15,8 +15,9 @@ from bench_ot._kernels.posed cimport (
     Arena, Entries, Job, Posed, Side, Softness, Verdict, pose, release,
 )
 from bench_ot._kernels.simd cimport BLOCK, team
-from bench_ot._kernels.small_entropic cimport REACHED, Climb, ascend, check, is_stuck, set_out
+from bench_ot._kernels.small_entropic cimport REACHED, Climb, ascend, finish, is_stuck, set_out
 from bench_ot._kernels.small_exact cimport Vertex, optimise
+from bench_ot._kernels.verdict cimport Demand
 
 
 cdef extern from *:
@@ -27,16 +28,16 @@ cdef extern from *:
 
 cpdef enum Keep:
     # What `details` holds of a job with n rows and k columns, as they were given.
-    NOTHING = 0
+    NOTHING = 0  # but of a job that was not met, whatever is kept: the column potentials so far
     # The column potentials (k), the same less eta ln b (k) and the rows' less eta ln a (n), which
     # are -inf where there is no mass. At eta = 0 the plan follows: n + k rows, columns and masses.
     POTENTIALS = 1
     PLANS = 2  # the n x k plan follows at a positive eta too
 
 cdef double SLICE = 0.1  # seconds between two looks at Ctrl-C and the clock
-cdef double MARGIN = 0.99  # of the tolerance, to aim for: the rest is left for rounding
 cdef double MOST_PASSES = 5000
-NO_VERDICTS, NO_STARTS = np.empty((0, 6)), np.zeros(1, np.intp)  # until a batch is run
+MEASURES = sizeof(Verdict) // sizeof(double)
+NO_VERDICTS, NO_STARTS = np.empty((0, MEASURES)), np.zeros(1, np.intp)  # until a batch is run
 
 
 cdef inline double now() noexcept nogil:
@@ -62,6 +63,20 @@ cdef void write_potentials(const Job* job, const Posed* posed, const Ascent* asc
         f[posed.row_places[i]] = vertex.f[i] if ascent == NULL else -posed.eta * ascent.logs[i]
 
 
+cdef void write_progress(const Job* job, const Ascent* ascent, double eta, double* out,
+                         Verdict* verdict) noexcept nogil:
+    """The last point that was accepted, which was at this eta."""
+    cdef const Posed* posed = ascent.posed
+    cdef Py_ssize_t j
+    if not ascent.base_residual < INFINITY:
+        return
+    for j in range(job.columns.count):
+        out[j] = -INFINITY
+    for j in range(posed.k):
+        out[posed.column_places[j]] = eta * (ascent.base[j] + ascent.base_shift)
+    verdict.residual = ascent.base_residual if eta == posed.eta else INFINITY
+
+
 cdef void write_vertex(const Job* job, const Posed* posed, const Vertex* vertex,
                        double* out) noexcept nogil:
     cdef Py_ssize_t e, room = job.rows.count + job.columns.count
@@ -85,15 +100,16 @@ cdef void write_plan(const Job* job, const Posed* posed, const Climb* climb,
 
 
 cdef class Batch:
-    """`run` leaves a row of `verdicts` for each job: see `Verdict`. One that is not met is as good
-    as unsolved.
+    """`run` leaves a row of `verdicts` for each job: see `Verdict`. One that is not met has only
+    its passes and seconds, and a residual that is NaN unless it has left potentials.
     """
 
     cdef Job* jobs
     cdef Py_ssize_t count, room, following
     cdef list owners
     cdef Keep keep
-    cdef double tol, passes, entries, pause_at
+    cdef Demand demand
+    cdef double passes, entries, pause_at
     cdef Verdict* found
     cdef double* kept
     cdef Py_ssize_t* places
@@ -123,16 +139,18 @@ cdef class Batch:
         self.owners.append((entries, a.base, b.base))
         self.append()[0] = Job(&entries.source, Side(entries.n, &a[0], NULL),
                                Side(entries.k, &b[0], NULL), eta,
-                               Softness(softness[0], softness[1]), NULL)
+                               Softness(softness[0], softness[1]), NULL, 0.0)
 
     def add_pairs(self, Entries entries, sources, targets, const Py_ssize_t[::1] left,
                   const Py_ssize_t[::1] right, double eta, (double, double) softness,
-                  const double[::1] starts):
+                  const double[::1] starts, const double[::1] baselines):
         """The measures are compressed rows. `starts` are those of all the jobs, end to end."""
         cdef const Py_ssize_t[::1] row_bounds = sources[0], rows = sources[1]
         cdef const Py_ssize_t[::1] column_bounds = targets[0], columns = targets[1]
         cdef const double[::1] a = sources[2], b = targets[2]
         cdef Py_ssize_t index, i, j, k, used = 0
+        if baselines is not None and baselines.shape[0] != left.shape[0]:
+            raise ValueError("the baselines do not match the pairs")
         self.owners.append((entries, sources, targets, None if starts is None else starts.base))
         for index in range(left.shape[0]):
             i, j = row_bounds[left[index]], column_bounds[right[index]]
@@ -141,13 +159,15 @@ cdef class Batch:
                 raise ValueError("the starts do not match the measures")
             self.append()[0] = Job(
                 &entries.source, Side(row_bounds[left[index] + 1] - i, &a[i], &rows[i]),
-                Side(k, &b[j], &columns[j]), eta, Softness(softness[0], softness[1]), NULL)
+                Side(k, &b[j], &columns[j]), eta, Softness(softness[0], softness[1]), NULL,
+                0.0 if baselines is None else baselines[index])
             if starts is not None:
                 self.jobs[self.count - 1].start = &starts[used]
             used += k
 
     cdef allot(self):
-        self.verdicts, self.starts = np.zeros((self.count, 6)), np.empty(self.count + 1, np.intp)
+        self.verdicts = np.zeros((self.count, MEASURES))
+        self.starts = np.empty(self.count + 1, np.intp)
         cdef double[:, ::1] verdicts = self.verdicts
         cdef Py_ssize_t[::1] starts = self.starts
         cdef Py_ssize_t index, n, k, size
@@ -155,34 +175,38 @@ cdef class Batch:
         for index in range(self.count):
             n, k = self.jobs[index].rows.count, self.jobs[index].columns.count
             size = 3 * (n + k) if not self.jobs[index].eta else n * k if self.keep == PLANS else 0
-            starts[index + 1] = starts[index] + (n + 2 * k + size if self.keep else 0)
+            starts[index + 1] = starts[index] + (n + 2 * k + size if self.keep else k)
             self.entries += n * k
+            self.found[index].residual = NAN
         self.details = np.empty(starts[self.count] + 1)
         cdef double[::1] details = self.details
         self.kept = &details[0]
 
     cdef void solve(self, Py_ssize_t index, Arena* arena) noexcept nogil:
         cdef const Job* job = &self.jobs[index]
-        cdef Verdict verdict = Verdict(0.0, 0.0, 0.0, NAN, NAN, NAN)
-        cdef double started = now()
+        cdef Verdict verdict = Verdict(0.0, 0.0, 0.0, NAN, NAN, NAN, 0.0, 0.0, 0.0, 0.0, 0.0)
+        cdef double started = now(), passes = self.passes - self.found[index].passes
         cdef double* out = self.kept + self.places[index]
         cdef double* plan = out + job.rows.count + 2 * job.columns.count
         cdef Posed posed
         cdef Climb climb
         cdef Vertex vertex
-        if not pose(job, arena, &posed):
+        if passes < self.found[index].passes or not pose(job, arena, &posed):
             return
         if job.eta:
             set_out(&climb, &posed, job.start, arena)
-            if ascend(&climb, MARGIN * self.tol, self.passes) == REACHED:
-                check(&climb, self.tol, &verdict)
+            finish(&climb, &self.demand, passes, &verdict)
             verdict.passes = climb.passes
+            if not verdict.is_met:
+                verdict.residual = NAN
+                write_progress(job, &climb.ascent, climb.base_eta, out, &verdict)
             if verdict.is_met and self.keep:
                 write_potentials(job, &posed, &climb.ascent, NULL, out)
             if verdict.is_met and self.keep == PLANS:
                 write_plan(job, &posed, &climb, plan)
         else:
-            optimise(&posed, self.passes, arena, &vertex, &verdict)
+            optimise(&posed, passes, arena, &vertex, &verdict)
+            verdict.residual = verdict.residual if verdict.is_met else NAN
             if verdict.is_met and self.keep:
                 write_potentials(job, &posed, NULL, &vertex, out)
                 write_vertex(job, &posed, &vertex, plan)
@@ -240,15 +264,18 @@ cdef class Batch:
                 if lane.index < 0:
                     continue
                 verdict = &self.found[lane.index]
-                if self.shared.advance(lane, MARGIN * self.tol, self.tol, self.passes, verdict):
+                if self.shared.advance(lane, &self.demand, self.passes, verdict):
                     continue
+                if not (verdict.is_met and self.keep):  # its price may yet count against it
+                    write_progress(lane.job, &lane.ascent, lane.posed.eta,
+                                   self.kept + self.places[lane.index], verdict)
                 if verdict.is_met:
-                    self.shared.park(&convoy, own, verdict)
+                    self.shared.park(&convoy, own, &self.demand, verdict)
                 if verdict.is_met and self.keep:
                     write_potentials(lane.job, &lane.posed, &lane.ascent, NULL,
                                      self.kept + self.places[lane.index])
                 lane.index = -1
-        self.shared.price(&convoy)
+        self.shared.price(&convoy, &self.demand)
         self.shared.close(&convoy)
 
     cdef go_through(self, int threads, poll):
@@ -265,10 +292,14 @@ cdef class Batch:
                 else:
                     self.work_alone()
 
-    def run(self, double tol, double passes, Keep keep, int threads, poll,
+    def run(self, double tol, accuracy, double passes, Keep keep, int threads, poll,
             SharedKernel shared=None):
         """`shared` is the kernel of all the jobs, if they should try it first."""
-        self.tol, self.passes, self.keep = tol, min(passes, MOST_PASSES), keep
+        self.demand = Demand(tol, 0.0, INFINITY, INFINITY, False, False, False)
+        if accuracy is not None:
+            self.demand = Demand(tol, accuracy.share, accuracy.misfit, accuracy.step, accuracy.cost,
+                                 accuracy.objective, accuracy.potentials)
+        self.passes, self.keep = min(passes, MOST_PASSES), keep
         self.allot()
         if not self.count:
             return self
@@ -294,7 +325,7 @@ cdef class Steps:
         """No mass may be 0. `start` is None, or the column potentials less eta ln b."""
         cdef Job job = Job(&entries.source, Side(a.shape[0], &a[0], NULL),
                            Side(b.shape[0], &b[0], NULL), eta,
-                           Softness(softness[0], softness[1]), NULL)
+                           Softness(softness[0], softness[1]), NULL, 0.0)
         if start is not None:
             job.start = &start[0]
         self.is_stuck = not pose(&job, &self.arena, &self.posed) or self.posed.k < b.shape[0]

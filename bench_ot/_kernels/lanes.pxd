@@ -1,6 +1,7 @@
 from bench_ot._kernels.ascent cimport Ascent
 from bench_ot._kernels.posed cimport Arena, Job, Posed, Verdict
 from bench_ot._kernels.simd cimport BLOCK
+from bench_ot._kernels.verdict cimport Demand
 
 cdef enum:
     MOST_AXES = 4
@@ -48,7 +49,8 @@ cdef class SharedKernel:
     cdef bint board(self, Lane* lane, const Job* job) noexcept nogil
     cdef void apply(self, Convoy* convoy, const double* x, bint back, int priced) noexcept nogil
     cdef void sweep(self, Convoy* convoy) noexcept nogil
-    cdef bint advance(self, Lane* lane, double aim, double tol, double passes,
+    cdef bint advance(self, Lane* lane, const Demand* demand, double passes,
                       Verdict* verdict) noexcept nogil
-    cdef void park(self, Convoy* convoy, int lane, Verdict* verdict) noexcept nogil
-    cdef void price(self, Convoy* convoy) noexcept nogil
+    cdef void park(self, Convoy* convoy, int lane, const Demand* demand,
+                   Verdict* verdict) noexcept nogil
+    cdef void price(self, Convoy* convoy, const Demand* demand) noexcept nogil

@@ -6,20 +6,27 @@ absorbed in it, so a problem whose sums come near to what was flushed is given u
 
 import numpy as np
 
-from libc.math cimport INFINITY, exp
+from libc.math cimport INFINITY, exp, fabs
 from libc.string cimport memcpy, memset
 
-from bench_ot._kernels.ascent cimport (
-    accepts, begin, go_back, go_on, has_faded, judge, weigh_rows,
-)
+from bench_ot._kernels.ascent cimport accepts, begin, go_back, go_on, has_faded, weigh_rows
 from bench_ot._kernels.posed cimport point_at, pose_masses, release, reserve, take
 from bench_ot._kernels.simd cimport FLUSH, MARGIN, active
+from bench_ot._kernels.verdict cimport Pricing, excess, judge
 
 cdef enum:
     PANEL = 256  # columns whose lanes stay in the first cache
     PATIENCE = 40  # steps that fail to halve the residual
 
 cdef double TINY = exp(-FLUSH), TRUSTED = exp(MARGIN + 12 - FLUSH)
+cdef double AIM = 0.99  # of the tolerance: the rest is left for rounding
+cdef double BLUR = 0.5  # eta, which a plan on a smooth kernel costs at least
+
+
+cdef Pricing guessed(const Ascent* ascent, double span) noexcept nogil:
+    """Plans are priced later, together. One costs no less than this unless its kernel is sharp."""
+    cdef double eta = ascent.posed.eta
+    return Pricing(max(eta * ascent.dual, min(BLUR * eta, span / 16)), span, False)
 
 
 cdef class SharedKernel:
@@ -153,7 +160,7 @@ cdef class SharedKernel:
                 place = point_at(&lane.job.columns, lane.posed.column_places[j])
                 lane.ascent.q[j] = lane.scalings[j] * convoy.made[place * BLOCK + own]
 
-    cdef bint advance(self, Lane* lane, double aim, double tol, double passes,
+    cdef bint advance(self, Lane* lane, const Demand* demand, double passes,
                       Verdict* verdict) noexcept nogil:
         """After a sweep. Returns whether the lane goes on."""
         cdef Ascent* ascent = &lane.ascent
@@ -163,14 +170,16 @@ cdef class SharedKernel:
             return False
         if not accepts(ascent, INFINITY if lane.is_doubtful else lane.mean_log):
             go_back(ascent)
-        elif ascent.residual <= aim and not (lane.is_doubtful or has_faded(ascent)):
-            judge(ascent, tol, verdict)
+        elif (ascent.residual <= AIM * demand.tol and not (lane.is_doubtful or has_faded(ascent))
+              and excess(ascent, demand, guessed(ascent, self.scale), verdict) <= 1):
+            judge(ascent, demand.tol, verdict)
             return False
         else:
             go_on(ascent)
         return ascent.waited < PATIENCE and lane.passes + 1 <= passes
 
-    cdef void park(self, Convoy* convoy, int lane, Verdict* verdict) noexcept nogil:
+    cdef void park(self, Convoy* convoy, int lane, const Demand* demand,
+                   Verdict* verdict) noexcept nogil:
         """Keeps a lane's plan until there are enough to price together."""
         cdef Py_ssize_t i, slot = convoy.parked
         for i in range(self.k):
@@ -180,9 +189,10 @@ cdef class SharedKernel:
         convoy.verdicts[slot], verdict.transport_cost = verdict, self.lowest
         convoy.parked += 1
         if convoy.parked == BLOCK:
-            self.price(convoy)
+            self.price(convoy, demand)
 
-    cdef void price(self, Convoy* convoy) noexcept nogil:
+    cdef void price(self, Convoy* convoy, const Demand* demand) noexcept nogil:
+        cdef Verdict* verdict
         cdef Py_ssize_t i
         cdef int axis, slot
         cdef double total
@@ -193,4 +203,7 @@ cdef class SharedKernel:
                 for i in range(self.n):
                     total += convoy.made[i * BLOCK + slot] * convoy.parked_shares[i * BLOCK + slot]
                 convoy.verdicts[slot].transport_cost += total
+        for slot in range(convoy.parked if demand.cost else 0):
+            verdict = convoy.verdicts[slot]
+            verdict.is_met = verdict.cost_error <= demand.share * fabs(verdict.transport_cost)
         convoy.parked = 0

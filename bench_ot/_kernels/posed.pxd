@@ -27,6 +27,7 @@ cdef struct Job:
     double eta
     Softness softness
     const double* start  # column potentials less eta ln b, or NULL
+    double baseline  # that its reader will take off the objective
 
 cdef struct Arena:
     char* memory
@@ -37,6 +38,7 @@ cdef struct Posed:
     # A job on the points that have mass. `row_places` and `column_places` say which those are.
     Py_ssize_t n, k, height, padded
     double eta, scale  # the costs are right to a few ulp of `scale`, or are as they were given
+    double baseline
     Softness softness
     double* cost
     double* a
@@ -46,6 +48,8 @@ cdef struct Posed:
 
 cdef struct Verdict:
     double is_met, passes, seconds, residual, objective, transport_cost
+    double objective_error, cost_error, potential_error  # at most; inf where it is not known
+    double misfit, step  # the largest of any column, beyond rounding
 
 
 cdef class Entries:

@@ -100,6 +100,7 @@ cdef bint measured(const Job* job, Posed* posed) noexcept nogil:
     posed.n, posed.k = with_mass(&job.rows), with_mass(&job.columns)
     posed.height, posed.padded = whole_blocks(posed.n), whole_blocks(posed.k)
     posed.eta, posed.softness, posed.scale = job.eta, job.softness, 0.0
+    posed.baseline = job.baseline
     return posed.n > 0 and posed.k > 0
 
 

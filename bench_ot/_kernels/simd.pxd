@@ -161,7 +161,7 @@ cdef extern from "ops.h" nogil:
         void (*tilted_sweep)(const double*, Py_ssize_t, Py_ssize_t, const double*, const double*,
                              double, double*, double*) noexcept nogil
         double (*scaled_cost)(const double*, const double*, Py_ssize_t, Py_ssize_t, const double*,
-                              const double*) noexcept nogil
+                              const double*, const double*, double*) noexcept nogil
         double (*drifted)(const double*, const double*, Py_ssize_t, double*) noexcept nogil
         double (*mean_log)(const double*, const double*, const double*, Py_ssize_t,
                            double*) noexcept nogil

@@ -1,6 +1,7 @@
 from bench_ot._kernels.ascent cimport Ascent
 from bench_ot._kernels.posed cimport Arena, Posed, Verdict
 from bench_ot._kernels.simd cimport Links
+from bench_ot._kernels.verdict cimport Demand
 
 cdef enum:
     # How `ascend` ends.
@@ -29,4 +30,5 @@ cdef void set_out(Climb* climb, const Posed* posed, const double* start,
                   Arena* arena) noexcept nogil
 cdef bint is_stuck(const Climb* climb) noexcept nogil
 cdef int ascend(Climb* climb, double residual, double passes) noexcept nogil
-cdef void check(Climb* climb, double tol, Verdict* verdict) noexcept nogil
+cdef void finish(Climb* climb, const Demand* demand, double passes,
+                 Verdict* verdict) noexcept nogil

@@ -7,12 +7,13 @@ from libc.math cimport INFINITY, fabs, log
 from libc.string cimport memcmp, memcpy
 
 from bench_ot._kernels.ascent cimport (
-    FADED, accepts, begin, go_back, go_on, has_faded, has_strayed, judge, restart, step_plainly,
+    FADED, accepts, begin, go_back, go_on, has_faded, has_strayed, restart, step_plainly,
     weigh_rows,
 )
 from bench_ot._kernels.posed cimport take, tilt_of
 from bench_ot._kernels.simd cimport FLUSH, active
 from bench_ot._kernels.tilts cimport soft_mean
+from bench_ot._kernels.verdict cimport Pricing, excess, judge
 
 cdef enum:
     SAMPLE = 7  # rows, and columns of each
@@ -25,6 +26,9 @@ cdef double FIRST_ETA = 0.1  # of a row's usual cost above its least
 cdef double STAGE_TOL = 0.003
 cdef double NEWTON_BELOW = 0.3, LONGEST_STEP = 100.0, FIRST_DAMPING = 0.1
 cdef double THRESHOLD = 0.01  # of the damping: fainter links are left out of Newton's system
+cdef double MARGIN = 0.99  # of the tolerance, to aim for: the rest is left for rounding
+cdef double ROUNDING = 2.0**-53, NEAR_FLOOR = 1e-12
+cdef double LINEAR = 0.5  # a longer step of Newton's says nothing of the way that is left
 
 
 cdef double median(double* values, int count) noexcept nogil:
@@ -154,25 +158,37 @@ cdef void next_stage(Climb* climb) noexcept nogil:
     enter_stage(climb, eta)
 
 
+cdef inline double stiffness_of(const Ascent* ascent) noexcept nogil:
+    return (1 + ascent.softness.rows) * (1 + ascent.softness.columns)
+
+
+cdef double solve_newton(Climb* climb, double threshold) noexcept nogil:
+    """In place in `direction`, once the links' ground is set. Returns the passes that it took."""
+    cdef const Posed* posed = climb.ascent.posed
+    cdef Links* links = &climb.links
+    cdef double* shares = <double*>links.shares
+    cdef double* inverses = <double*>links.inverse_rows
+    cdef Py_ssize_t i, entries
+    for i in range(posed.n):
+        inverses[i] = 1 / climb.rows[i]
+        shares[i] = climb.ascent.masses[i] * inverses[i]
+    links.threshold = threshold
+    entries = active().factor_links(links)
+    active().solve_links(links, climb.direction)
+    return 1 + entries / (2.0 * posed.n * posed.padded)
+
+
 cdef void newton_step(Climb* climb) noexcept nogil:
     """Damped in proportion to the residual, so that it is short far away and whole nearby."""
     cdef Ascent* ascent = &climb.ascent
     cdef const Posed* posed = ascent.posed
     cdef Links* links = &climb.links
-    cdef double* shares = <double*>links.shares
-    cdef double* inverses = <double*>links.inverse_rows
-    cdef double damping = climb.damping * ascent.residual + 1e-13
-    cdef double stiffness = (1 + ascent.softness.rows) * (1 + ascent.softness.columns)
-    cdef Py_ssize_t i, j
-    for i in range(posed.n):
-        inverses[i] = 1 / climb.rows[i]
-        shares[i] = ascent.masses[i] * inverses[i]
+    cdef double damping = climb.damping * ascent.residual + 1e-13, stiffness = stiffness_of(ascent)
+    cdef Py_ssize_t j
     for j in range(posed.padded):
         links.ground[j] = (stiffness - 1 + damping) * max(ascent.q[j], ascent.target[j], 1e-100)
         climb.direction[j] = stiffness * (ascent.target[j] - ascent.q[j])
-    links.threshold = THRESHOLD * (stiffness - 1 + damping)
-    climb.passes += 1 + active().factor_links(links) / (2.0 * posed.n * posed.padded)
-    active().solve_links(links, climb.direction)
+    climb.passes += solve_newton(climb, THRESHOLD * (stiffness - 1 + damping))
     for j in range(posed.k):
         climb.direction[j] = min(max(climb.direction[j], -LONGEST_STEP), LONGEST_STEP)
     active().combine(1.0, ascent.v, 1.0, climb.direction, ascent.v, posed.padded)
@@ -279,5 +295,49 @@ cdef void check(Climb* climb, double tol, Verdict* verdict) noexcept nogil:
     climb.is_stale = True
     ascent.mean_log = sweep(climb)
     judge(ascent, tol, verdict)
-    verdict.transport_cost = active().scaled_cost(posed.cost, climb.kernel, posed.height,
-                                                  posed.padded, ascent.masses, climb.rows)
+
+
+cdef Pricing priced(Climb* climb) noexcept nogil:
+    cdef const Posed* posed = climb.ascent.posed
+    cdef double[2] sizes
+    cdef double cost = active().scaled_cost(posed.cost, climb.kernel, posed.height, posed.padded,
+                                            climb.scalings, climb.ascent.masses, climb.rows, sizes)
+    return Pricing(cost, sizes[0], sizes[1] < posed.n * posed.k)
+
+
+cdef double potential_error(Climb* climb) noexcept nogil:
+    """The longest that Newton's step could be, with the heaviest column held."""
+    cdef Ascent* ascent = &climb.ascent
+    cdef const Posed* posed = ascent.posed
+    cdef double stiffness = stiffness_of(ascent), rounding
+    cdef Py_ssize_t j, heaviest = 0
+    for j in range(posed.padded):
+        rounding = ROUNDING * (8 + 2 * fabs(ascent.v[j]) + fabs(ascent.mean_log))
+        climb.direction[j] = fabs(ascent.target[j] - ascent.q[j]) + rounding * ascent.target[j]
+        climb.links.ground[j] = (stiffness - 1 + 1e-20) * max(ascent.target[j], 1e-100)
+        heaviest = j if ascent.target[j] > ascent.target[heaviest] else heaviest
+    climb.links.ground[heaviest] += ascent.target[heaviest]
+    solve_newton(climb, 0.0)
+    cdef double longest = stiffness * active().peak(climb.direction, posed.k)
+    return posed.eta * longest if longest < LINEAR else INFINITY
+
+
+cdef void finish(Climb* climb, const Demand* demand, double passes,
+                 Verdict* verdict) noexcept nogil:
+    """Climbs until the demand is met, if it can be within so many passes."""
+    cdef double aim = MARGIN * demand.tol, times
+    cdef Pricing pricing
+    while True:
+        if ascend(climb, aim, passes) != REACHED:
+            return
+        pricing = priced(climb)
+        times = excess(&climb.ascent, demand, pricing, verdict)
+        if times <= 1:
+            break
+        if is_stuck(climb):
+            return
+        aim = max(climb.ascent.residual / times, min(NEAR_FLOOR, aim))
+    check(climb, demand.tol, verdict)
+    verdict.transport_cost = pricing.cost
+    if demand.potentials and not climb.ascent.is_symmetric:
+        verdict.potential_error = potential_error(climb)

@@ -25,6 +25,15 @@ DELIVERED = 1e-14  # of the mass: what is left below this is the masses' own rou
 LIKELY_PAIRS = 6  # for each row and each column
 
 
+class Infeasible(ValueError):
+    def __init__(self, stranded: float) -> None:
+        self.stranded = stranded
+        super().__init__(
+            f"the problem is infeasible: the forbidden pairs leave {stranded:.3g} of the mass "
+            "with nowhere to go"
+        )
+
+
 def _undelivered(plan: Pairs, rows: Floats) -> float:
     return float(np.maximum(rows - plan.row_sums(len(rows)), 0.0).sum())
 
@@ -120,10 +129,8 @@ def _listed(plans: Plans, rows: Floats, columns: Floats) -> list[Pairs]:
     return listed
 
 
-def rerouted(
-    plans: Plans, rows: Floats, columns: Floats, *, columns_may_move: bool
-) -> SparsePlans | None:
-    """Feasible plans near the given ones, or None if the problem has none."""
+def rerouted(plans: Plans, rows: Floats, columns: Floats, *, columns_may_move: bool) -> SparsePlans:
+    """Feasible plans near the given ones. Raises `Infeasible` if the problem has none."""
     listed, columns = _listed(plans, rows, columns), columns.copy()
 
     def by_flows(chosen: list[Indices]) -> None:
@@ -146,7 +153,7 @@ def rerouted(
             if not DELIVERED < left <= before / 2:
                 break
     if left > DELIVERED:
-        return None
+        raise Infeasible(left)
     # What is undelivered might have had to take the longest way.
     slack, entries = left * sum(plans.geometry.shape), [x.where(x.values > 0) for x in listed]
     return SparsePlans(plans.geometry, entries, slack)

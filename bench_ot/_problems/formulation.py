@@ -182,6 +182,19 @@ class Formulation(ABC):
         """The lower bound that a sweep proves, if its `dual` may be too high by `slack`."""
         return eta * (point.dual - slack)
 
+    def row_shares(self, point: Sweep) -> Floats:
+        """The rows' masses at a sweep, in the units of its columns'."""
+        return self.reduced.mu
+
+    def coupling(self, eta: float) -> float:
+        """The share of a smooth error in the potentials that a plain step leaves."""
+        return 1.0
+
+    @property
+    def least_imbalance(self) -> float:
+        """Between the masses of any rows and any columns, unless they balance."""
+        return 0.0
+
     def unshifted_residual(self, point: Sweep) -> float:
         """At v as it is, without the sweep's `shift`."""
         return point.residual
@@ -235,7 +248,10 @@ class Formulation(ABC):
 
     @abstractmethod
     def feasible(self, plans: Plans) -> Plans | None:
-        """The plans once rounded, whose value is half of the certificate; None if infeasible."""
+        """The plans once rounded, whose value is half of the certificate; None if there are none.
+
+        Raises `Infeasible` if that is the problem's fault.
+        """
 
     def transport_cost(self, plans: Plans) -> float:
         return self.scale * self.reduced_cost(plans)

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from bench_ot._support.arrays import Floats, as_numbers, extremes, finite_copy, frozen, reject
 
 LIGHTEST = 1e-290  # less counts as none: no sum can tell, and subnormals are slow
+LEAST_MASS = 1e-300  # a plan with less has underflowed
 LOG_MASS_RANGE = 750.0  # minus the logarithm of any mass is less
 
 

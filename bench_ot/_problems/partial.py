@@ -17,7 +17,7 @@ from bench_ot._geometry.transforms import transform
 from bench_ot._kernels import algebra, tilts
 from bench_ot._plans.base import Plans
 from bench_ot._plans.gibbs import GibbsPlans
-from bench_ot._plans.rerouted import rerouted
+from bench_ot._plans.rerouted import Infeasible, rerouted
 from bench_ot._plans.rounded import RoundedPlans
 from bench_ot._plans.sparse import FEASIBLE, SparsePlans, completed, shrunk
 from bench_ot._problems.masses import LIGHTEST
@@ -221,7 +221,7 @@ class PartialFormulation(Relaxed):
     def residual(self, plans: Plans) -> float:
         return float(sum(x.sum() for x in self._overflows(plans)) + abs(plans.rows.sum() - 1))
 
-    def _rerouted(self, plans: Plans) -> Plans | None:
+    def _rerouted(self, plans: Plans) -> Plans:
         """Unused room becomes a border, so that the marginals may change as well."""
         geometry, caps = plans.geometry, (self.reduced.mu[0], self._column_limits[0])
         allowed = geometry.allowed(0)
@@ -235,9 +235,10 @@ class PartialFormulation(Relaxed):
         whole, total = Pairs.joined(parts), rows.sum()
         whole = whole.holding(whole.values / total).where(whole.values > 0)
         masses = rows[None] / total, columns / total
-        found = rerouted(SparsePlans(bordered, [whole]), *masses, columns_may_move=False)
-        if found is None:
-            return None
+        try:
+            found = rerouted(SparsePlans(bordered, [whole]), *masses, columns_may_move=False)
+        except Infeasible as error:
+            raise Infeasible(total * error.stranded) from None
         plan = bordered.within(found.entries[0])
         slack = total * found.noise(ONE_WEIGHT)
         return SparsePlans(geometry, [plan.holding(total * plan.values)], slack)

@@ -9,7 +9,7 @@ import numpy as np
 from bench_ot._geometry.base import GibbsOperator
 from bench_ot._plans.base import Plans
 from bench_ot._plans.gibbs import GibbsPlans
-from bench_ot._plans.rerouted import rerouted
+from bench_ot._plans.rerouted import Infeasible, rerouted
 from bench_ot._plans.rounded import PinnedPlans, RoundedPlans, with_rows
 from bench_ot._plans.scaled import ScaledPlans, of_mass_one
 from bench_ot._problems.penalties import Penalties, kl
@@ -30,6 +30,9 @@ class Penalised(Relaxed):
         if masses.is_blank:
             self.rho.refuse_blank(name, axis, self.geometry)
         return masses
+
+    def coupling(self, eta: float) -> float:
+        return self.rho.coupling(eta)
 
     def describe(self) -> str:
         return f"{super().describe()}, rho={self.rho}"
@@ -90,8 +93,13 @@ class Penalised(Relaxed):
         rows = self.reduced.mu if self.rho.rows == math.inf else unit.rows
         if not unit.geometry.forbids:
             return ScaledPlans(RoundedPlans(unit, rows, columns), factors)
-        found = rerouted(unit, rows, columns, columns_may_move=self.has_barycenter)
-        return found and ScaledPlans(found, factors)
+        try:
+            found = rerouted(unit, rows, columns, columns_may_move=self.has_barycenter)
+        except Infeasible:
+            if self.rho.are_infinite:
+                raise
+            return None
+        return ScaledPlans(found, factors)
 
     def _with_exact_columns(self, plans: ScaledPlans) -> Plans | None:
         columns, inputs = self._wanted_columns(plans), len(plans.factors)

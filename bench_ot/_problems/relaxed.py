@@ -41,6 +41,10 @@ class RelaxedSweep(Sweep):
     def rows(self) -> Floats:
         return self.find_rows()
 
+    @property
+    def goals(self) -> Floats:
+        return np.atleast_2d(self.goal)
+
 
 def relaxed(point: Sweep) -> RelaxedSweep:
     assert isinstance(point, RelaxedSweep)
@@ -110,6 +114,9 @@ class Relaxed(RowWise):
     @property
     def plan_scales(self) -> Floats:
         return np.array([self.scale])
+
+    def row_shares(self, point: Sweep) -> Floats:
+        return relaxed(point).rows
 
     def lifted_plans(self, plans: Plans) -> Plans:
         return ScaledPlans(plans, self.plan_scales)

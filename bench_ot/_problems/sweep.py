@@ -20,6 +20,11 @@ class Sweep:
     gain: float  # the least by which `step` raises `dual`
     shift: float = 0.0  # a constant that v still lacks, which nothing above depends on
 
+    @property
+    def goals(self) -> Floats:
+        """What q should be: a row for each input, or one for all."""
+        return self.target[None]
+
 
 @dataclass(frozen=True)
 class ExactDual:

@@ -8,12 +8,13 @@ from numpy.typing import ArrayLike
 from bench_ot._geometry.base import Geometry
 from bench_ot._geometry.cost import Cost
 from bench_ot._geometry.offsets import Offsets
+from bench_ot._kernels import errors
 from bench_ot._problems.balanced import Balanced
 from bench_ot._problems.masses import normalised
 from bench_ot._problems.problem import Problem
 from bench_ot._problems.reduction import Reduced, Stranded, reached, refuse_stranded
 from bench_ot._problems.sweep import Sweep
-from bench_ot._support.arrays import Floats, Indices, frozen, kl_divergence, reject
+from bench_ot._support.arrays import Floats, Indices, extremes, frozen, kl_divergence, reject
 from bench_ot._support.host import ignoring_float_errors
 
 MASS_TOLERANCE = 1e-5
@@ -71,6 +72,12 @@ class TransportFormulation(Balanced):
     def _beta(self) -> Floats:
         assert self.reduced.beta is not None
         return self.reduced.beta
+
+    @property
+    def least_imbalance(self) -> float:
+        own = self.reduced
+        are_equal = all(np.equal(*extremes(masses)) for masses in (own.mu, self._beta))
+        return errors.least_imbalance(own.n, own.k) if are_equal else 0.0
 
     def linear_term(self, v: Floats) -> float:
         return float(v[0] @ self._beta)

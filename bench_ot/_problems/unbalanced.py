@@ -18,7 +18,7 @@ from bench_ot._geometry.offsets import Offsets
 from bench_ot._geometry.transforms import transform
 from bench_ot._kernels import tilts
 from bench_ot._plans.base import Plans
-from bench_ot._problems.masses import LIGHTEST
+from bench_ot._problems.masses import LEAST_MASS, LIGHTEST
 from bench_ot._problems.penalised import Penalised
 from bench_ot._problems.penalties import Lifted, growth
 from bench_ot._problems.problem import Problem
@@ -119,6 +119,12 @@ class UnbalancedFormulation(Penalised):
     def totals(self, value: float) -> Lifted:
         """From the objective of the plan of mass 1."""
         return self.rho.lifted(self.eta, self.a.log_total, self.b.log_total, value)
+
+    def underflows(self, value: float) -> bool:
+        """Whether the plan has no mass left, from the same objective."""
+        if value < 40 * (self.eta + sum(self.rho)) or self.a.is_blank or self.b.is_blank:
+            return False  # the least totals that are allowed lose less
+        return bool(self.totals(value).log_mass < math.log(LEAST_MASS))
 
     def value_at_mass_one(self, point: Sweep) -> float:
         return self.reduced.constant + self.eta * relaxed(point).promised

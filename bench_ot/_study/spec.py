@@ -17,7 +17,8 @@ from bench_ot._data.delimited import decode
 from bench_ot._data.relaxation import Relaxation
 from bench_ot._data.tables import Layout
 from bench_ot._engine import driver
-from bench_ot._engine.goal import DEFAULT_TOL, Goal
+from bench_ot._engine.accuracy import DEFAULT_TOL
+from bench_ot._engine.goal import Goal
 from bench_ot._engine.target import TARGETS, Target
 from bench_ot._engine.timings import REPEATS
 from bench_ot._engine.tournament import change_of_measure

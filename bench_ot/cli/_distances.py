@@ -44,7 +44,7 @@ def distances(options: Namespace) -> int:
                 "warning", "the time is up, so nothing is written; the same command resumes"
             )
             return _output.NOT_CONVERGED
-        writers.write_masses(options.out, tally.matrix())
+        writers.write_masses(options.out, tally.matrix)
         kept.path.unlink(missing_ok=True)
     layout, resumed = work.layout, f", {kept.resumed:,} of them resumed" if kept.resumed else ""
     what = "divergences" if layout.is_divergence else "transport costs"

@@ -83,7 +83,8 @@ def _targets(options: Namespace, usual_tol: float | None = None) -> dict[str, An
 
 
 def solve_as_told(problem: Problem, options: Namespace, init: Result | None = None) -> Result:
-    goal, solver = Goal.of(problem, **_targets(options)), registry.resolve(options.solver)
+    goal = Goal.of(problem, **_targets(options)).for_a_reader()
+    solver = registry.resolve(options.solver)
     with progress_bar(None, unit=" passes") as bar:
         settings = functions.settings_for(problem, options.seed, init, options.threads)
         settings = dataclasses.replace(
@@ -94,7 +95,7 @@ def solve_as_told(problem: Problem, options: Namespace, init: Result | None = No
         raise KeyboardInterrupt
     if outcome.facts.status == "declined":
         raise ValueError(f"{options.solver} declines this problem: {outcome.facts.message}")
-    if not outcome.converged:
+    if not outcome.converged or outcome.underflows:
         _output.say("warning", advice(outcome, solver, on_command_line=True))
     return Result(outcome)
 

@@ -190,7 +190,8 @@ typedef struct {
                          const double *scalings, const double *masses, double tilt, double *rows,
                          double *columns);
     double (*scaled_cost)(const double *cost, const double *kernel, ptrdiff_t height,
-                          ptrdiff_t padded, const double *masses, const double *rows);
+                          ptrdiff_t padded, const double *scalings, const double *masses,
+                          const double *rows, double *sizes);
     double (*drifted)(const double *v, const double *held, ptrdiff_t padded, double *scalings);
     double (*mean_log)(const double *masses, const double *tops, const double *rows,
                        ptrdiff_t height, double *logs);

@@ -100,20 +100,29 @@ static void tilted_sweep(const double *kernel, ptrdiff_t height, ptrdiff_t padde
     sweep_rows(1, kernel, height, padded, scalings, masses, rate, rows, columns);
 }
 
-/* <cost, kernel> with each row scaled from its sum to its mass; inf * 0 counts as 0. */
+/* <cost, kernel * scalings> with each row scaled from its sum to its mass. `sizes` gets the largest
+ * finite |cost| and the number of finite ones. */
 static double scaled_cost(const double *cost, const double *kernel, ptrdiff_t height,
-                          ptrdiff_t padded, const double *masses, const double *rows) {
-    vec total = splat(0.0);
+                          ptrdiff_t padded, const double *scalings, const double *masses,
+                          const double *rows, double *sizes) {
+    vec total = splat(0.0), largest = splat(0.0), count = splat(0.0);
     for (ptrdiff_t i = 0; i < height; i += BLOCK, cost += BLOCK * padded, kernel += BLOCK * padded) {
         vec sums[BLOCK];
         EACH_LINE(r) sums[r] = splat(0.0);
-        EACH_VECTOR(j, padded) EACH_LINE(r) {
-            const vec entry = AT(kernel + r * padded + j);
-            sums[r] += entry * keep(above(entry, splat(0.0)), AT(cost + r * padded + j));
+        EACH_VECTOR(j, padded) {
+            vec top = splat(0.0), finite = splat(0.0);
+            EACH_LINE(r) {
+                const vec given = AT(cost + r * padded + j);
+                const vec own = keep(above(splat(INFINITY), given), given);
+                sums[r] += AT(kernel + r * padded + j) * AT(scalings + j) * own;
+                top = vmax(top, vabs(own)), finite += keep(above(splat(INFINITY), given), splat(1.0));
+            }
+            largest = vmax(largest, top), count += finite;
         }
         fold(sums, 0);
         EACH_PART(p) total += sums[p] * (PART(masses + i, p) / PART(rows + i, p));
     }
+    sizes[0] = lane_max(largest), sizes[1] = lane_sum(count);
     return lane_sum(total);
 }
 

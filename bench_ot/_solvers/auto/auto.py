@@ -77,7 +77,7 @@ class Auto(BuiltIn):
         return self._iterates(task, rng if self.sampling else None)
 
     def _iterates(self, task: Task, rng: np.random.Generator | None) -> Run:
-        rows = symmetric.rows_of_columns(task) if self.symmetric else None
+        rows = symmetric.rows_of_columns(task.formulation, task.eta) if self.symmetric else None
         # The kernel has symmetric steps too, but only for rows that are in the columns' order.
         is_shuffled = rows is not None and bool((np.diff(rows) < 0).any())
         has_its_parts = self.scaling and self.anderson and self.newton and self.symmetric

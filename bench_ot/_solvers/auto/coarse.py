@@ -5,7 +5,7 @@ import numpy as np
 from bench_ot._geometry.protocols import Coarsenable
 from bench_ot._problems.balanced import Balanced
 from bench_ot._problems.penalised import Penalised
-from bench_ot._problems.relaxed import RelaxedSweep, relaxed
+from bench_ot._problems.relaxed import RelaxedSweep
 from bench_ot._problems.sweep import Sweep
 from bench_ot._solvers.core.task import Task
 from bench_ot._support.arrays import Floats
@@ -15,15 +15,9 @@ WEAKEST_COUPLING = 0.5  # below it, plain steps damp smooth errors well enough
 STALE = 0.1  # the l1 change of the marginal that calls for a new Hessian
 
 
-def coupling(task: Task) -> float:
-    """The share of a smooth error that a plain step leaves."""
-    if isinstance(task.formulation, Penalised):
-        return task.formulation.rho.coupling(task.eta)
-    return 1.0
-
-
 def helps(task: Task) -> bool:
-    if not isinstance(task.formulation, Balanced | Penalised) or coupling(task) < WEAKEST_COUPLING:
+    own = task.formulation
+    if not isinstance(own, Balanced | Penalised) or own.coupling(task.eta) < WEAKEST_COUPLING:
         return False
     return isinstance(task.geometry, Coarsenable) and task.geometry.gains_from_coarsening(task.eta)
 
@@ -32,7 +26,7 @@ class CoarseCorrection:
     def __init__(self, task: Task) -> None:
         assert isinstance(task.geometry, Coarsenable)
         self._space = task.geometry.coarse_space(task.eta, task.m, task.threads)
-        self._task, self._gain, self._coupling = task, GAIN, coupling(task)
+        self._task, self._gain, self._coupling = task, GAIN, task.formulation.coupling(task.eta)
         self._masses: Floats | None = None  # that it is factorised for
 
     def retreat(self) -> None:
@@ -45,7 +39,7 @@ class CoarseCorrection:
             # One Hessian serves inputs whose marginals differ, so it errs on the stiff side.
             masses = point.target
             if is_soft:
-                masses = np.maximum(masses, np.atleast_2d(relaxed(point).goal).max(axis=0))
+                masses = np.maximum(masses, point.goals.max(axis=0))
             ground = (1 / self._coupling - 1) * masses if is_soft else None
             self._gain *= self._space.factorise(masses, ground)
             self._masses = point.target

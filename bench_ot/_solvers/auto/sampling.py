@@ -9,7 +9,6 @@ from bench_ot._geometry.protocols import HasRows, Separable
 from bench_ot._kernels.row_sums import curvatures
 from bench_ot._problems.row_wise import RowWise
 from bench_ot._problems.sweep import Sweep
-from bench_ot._solvers.auto.coarse import coupling
 from bench_ot._solvers.auto.progress import roughly_solved
 from bench_ot._solvers.core.iterate import Iterate, Run
 from bench_ot._solvers.core.task import Task
@@ -35,7 +34,7 @@ def applies(task: Task) -> bool:
         return False
     if not (isinstance(task.formulation, RowWise) and task.formulation.is_finite_sum):
         return False
-    if coupling(task) < WEAKEST_COUPLING:
+    if task.formulation.coupling(task.eta) < WEAKEST_COUPLING:
         return False
     is_large = task.m * task.n * task.k >= LEAST_ENTRIES
     if not is_large or task.n < LEAST_TALLNESS * task.k or thinning.tallness(task) < LEAST_TALLNESS:

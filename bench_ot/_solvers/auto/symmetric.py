@@ -10,6 +10,7 @@ import numpy as np
 
 from bench_ot._geometry.protocols import Embedded
 from bench_ot._kernels import tilts
+from bench_ot._problems.formulation import Formulation
 from bench_ot._solvers.auto.anderson import Anderson
 from bench_ot._solvers.core import small
 from bench_ot._solvers.core.iterate import Iterate
@@ -20,25 +21,27 @@ SAMPLE = 16
 PATIENCE = 4  # steps that fail to halve the error
 
 
-def rows_of_columns(task: Task) -> Indices | None:
+def rows_of_columns(formulation: Formulation, eta: float) -> Indices | None:
     """Each column's own row, if the problem is symmetric as far as a sample shows."""
-    formulation, sample = task.formulation, np.arange(0, task.k, 1 + task.k // SAMPLE)
-    if not isinstance(formulation, small.WHOLE) or task.n != task.k:
-        return None
     geometry, reduced = formulation.geometry, formulation.reduced
-    softness = small.softness_of(formulation, task.eta)
+    if not isinstance(formulation, small.WHOLE) or reduced.n != reduced.k:
+        return None
+    softness, sample = (
+        small.softness_of(formulation, eta),
+        np.arange(reduced.k)[:: 1 + reduced.k // SAMPLE],
+    )
     if softness[0] != softness[1] or not np.array_equal(*formulation.shares):
         return None
     if isinstance(geometry, Embedded):
         is_symmetric = geometry.is_symmetric()
     else:
-        there = reduced.columns[sample], reduced.columns[(3 * sample + 1) % task.k]
+        there = reduced.columns[sample], reduced.columns[(3 * sample + 1) % reduced.k]
         costs = geometry.pair_costs(0, *there), geometry.pair_costs(0, *there[::-1])
         is_symmetric = np.allclose(*costs, rtol=1e-6, atol=0)
     if not is_symmetric or reduced.offsets or (softness[0] and geometry.forbids):
         return None
     places = np.empty(geometry.shape[0], np.intp)
-    places[reduced.rows] = np.arange(task.n)
+    places[reduced.rows] = np.arange(reduced.n)
     return places[reduced.columns]
 
 

@@ -33,3 +33,13 @@ def column_sums(operator: GibbsOperator, point: Sweep, eta: float, u: Floats, y:
     positive = _Positive(y)
     _, log_columns = operator.marginals(u + positive.logs, point.v, eta)
     return positive.shift * point.q + positive.scale * np.exp(log_columns)
+
+
+def column_means(
+    operator: GibbsOperator, u: Floats, v: Floats, log_columns: Floats, eta: float, y: Floats
+) -> Floats:
+    """The mean of y in each column of the plan of (u, v), whose log sums are given; 0 if empty."""
+    positive, has_mass = _Positive(y), log_columns > -np.inf
+    _, lse = operator.marginals(u + positive.logs, v, eta)
+    ratios = np.exp(np.subtract(lse, log_columns, out=np.zeros_like(lse), where=has_mass))
+    return np.where(has_mass, positive.shift + positive.scale * ratios, 0.0)

@@ -16,7 +16,9 @@ from bench_ot._support.pairs import Pairs
 WHOLE = TransportFormulation, UnbalancedFormulation
 SHORT_LINE = 10_000  # entries; beyond, sorting beats the simplex
 SHORT_LIST = 40_000  # entries; beyond, sweeps of a sparse cost's own pairs beat dense ones
-IS_MET, PASSES, SECONDS, RESIDUAL, OBJECTIVE, TRANSPORT_COST = range(6)  # a verdict's columns
+# A verdict's columns.
+IS_MET, PASSES, SECONDS, RESIDUAL, OBJECTIVE, TRANSPORT_COST = range(6)
+OBJECTIVE_ERROR, COST_ERROR, POTENTIAL_ERROR, MISFIT, STEP = range(6, 11)
 
 
 def entries_of(formulation: Formulation, geometry: Geometry, n: int, k: int) -> Entries | None:

@@ -14,7 +14,7 @@ def optimum(task: Task) -> Standing | None:
         return None
     batch, meter = Batch(), task.meter
     batch.add(entries, task.mu[0], task.beta, 0.0, (0.0, 0.0))
-    batch.run(0.0, meter.max_passes - meter.passes, Keep.POTENTIALS, 1, deadline.poll)
+    batch.run(0.0, None, meter.max_passes - meter.passes, Keep.POTENTIALS, 1, deadline.poll)
     meter.charge(float(batch.verdicts[0, small.PASSES]))
     if not batch.verdicts[0, small.IS_MET]:
         return None

@@ -13,6 +13,7 @@ import numpy as np
 
 from bench_ot._geometry.meter import Share
 from bench_ot._kernels.simplex import Simplex
+from bench_ot._plans.rerouted import Infeasible
 from bench_ot._plans.sparse import SparsePlans
 from bench_ot._solvers.exact import vertex
 from bench_ot._solvers.exact.course import (
@@ -20,7 +21,6 @@ from bench_ot._solvers.exact.course import (
     DUST_SHARE,
     SHARP,
     Course,
-    Infeasible,
     Pose,
     Standing,
     usual_slack,

@@ -13,10 +13,11 @@ from collections.abc import Generator, Iterator
 import numpy as np
 
 from bench_ot._geometry.meter import Share
+from bench_ot._plans.rerouted import Infeasible
 from bench_ot._plans.sparse import SparsePlans
 from bench_ot._solvers.core.task import Task
 from bench_ot._solvers.exact import any_cost, entropic_start
-from bench_ot._solvers.exact.course import DUST, DUST_SHARE, SHARP, Infeasible, Pose, usual_slack
+from bench_ot._solvers.exact.course import DUST, DUST_SHARE, SHARP, Pose, usual_slack
 from bench_ot._solvers.exact.programme import Programme
 from bench_ot._support.arrays import Floats, Mask, entropy_sum, shaved, weighted_sum
 from bench_ot._support.pairs import Pairs

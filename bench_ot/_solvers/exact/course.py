@@ -15,15 +15,6 @@ DUST_SHARE, DUST = 1e-9, 4e-15
 SHARP = 1e-10  # of the costs in use: a gap that the referee is sure to accept
 
 
-class Infeasible(ValueError):
-    def __init__(self, stranded: float) -> None:
-        self.stranded = stranded
-        super().__init__(
-            f"the problem is infeasible: the forbidden pairs leave {stranded:.3g} of the mass "
-            "with nowhere to go"
-        )
-
-
 class Pose(NamedTuple):
     """A transport problem between positive masses."""
 

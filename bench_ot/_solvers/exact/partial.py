@@ -7,10 +7,11 @@ from collections.abc import Callable
 import numpy as np
 
 from bench_ot._geometry.bordered import Bordered
+from bench_ot._plans.rerouted import Infeasible
 from bench_ot._problems.partial import marginal_price
 from bench_ot._solvers.core.task import Task
 from bench_ot._solvers.exact import any_cost
-from bench_ot._solvers.exact.course import Course, Infeasible, Pose, Standing
+from bench_ot._solvers.exact.course import Course, Pose, Standing
 from bench_ot._support.arrays import Floats
 
 Reading = Callable[[Standing], Standing]

@@ -1,0 +1,45 @@
+"""What the reader of a result is promised, beyond its residual. See docs/accuracy.md."""
+
+import math
+from typing import NamedTuple
+
+DEFAULT_TOL = 1e-6
+VALUES, AT_POINTS = 100.0, 1000.0  # times tol: of a value's size, and of a gradient's range
+
+BELOW_THE_FLOOR = "its {} is too near 0 for float64 to give it to {:g} of its size"
+UNDERFLOW = (
+    "the plan's mass underflows to 0, since destroying mass is far cheaper than moving it; "
+    "raise rho or rescale the cost"
+)
+
+
+class Accuracy(NamedTuple):
+    share: float  # of its size, by which a value may be off
+    cost: bool = True  # whether it will be read
+    objective: bool = True
+    baseline: float = 0.0  # that the reader takes off the objective
+    # The most that a column's mass, and its logarithm, may be off beyond rounding.
+    misfit: float = math.inf
+    step: float = math.inf
+    potentials: bool = False  # whether their error should be bounded
+
+    @classmethod
+    def at(cls, tol: float) -> "Accuracy":
+        return cls(VALUES * max(tol, DEFAULT_TOL))
+
+    @property
+    def point_share(self) -> float:
+        """Of its range, by which a gradient, a dual or a map may be off."""
+        return self.share * (AT_POINTS / VALUES)
+
+    def remark(self, cost: tuple[float, float], objective: tuple[float, float]) -> str:
+        """For values whose errors, which come second, are all rounding."""
+        for name, (value, error) in ("transport cost", cost), ("objective", objective):
+            if error > self.share * abs(value):
+                return BELOW_THE_FLOOR.format(name, self.share)
+        return ""
+
+
+def times(error: float, allowed: float) -> float:
+    """How many times too large an error is."""
+    return error / allowed if allowed > 0 else math.inf if error > 0 else 0.0

@@ -1,0 +1,94 @@
+"""Which points a plan joins. No sweep tells what mass would pay to cross between its groups."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from bench_ot._engine.score import Score
+from bench_ot._geometry.base import Geometry
+from bench_ot._geometry.meter import Meter
+from bench_ot._geometry.protocols import Listed, OnGrid, Separable
+from bench_ot._kernels import algebra
+from bench_ot._plans.sparse import FEASIBLE
+from bench_ot._support.arrays import Floats, Indices
+
+MOST_ENTRIES = 2**24
+BALANCED = 4e-15  # of a group's mass, by which its rows' and its columns' differ in rounding
+WELL_MIXED = 8.0  # a span of so many eta leaves no pair without mass
+FINEST_BLUR = 0.25  # of a cell's cost: a narrower kernel hardly reaches a neighbour
+
+
+class Groups(NamedTuple):
+    """A label for each row and each column."""
+
+    number: int
+    rows: Indices
+    columns: Indices
+
+    def sums(self, labels: Indices, values: Floats) -> Floats:
+        return algebra.sums_by(labels, values, self.number)
+
+
+def _rows(score: Score) -> Floats:
+    assert score.swept is not None
+    return score.formulation.row_shares(score.swept.point)
+
+
+def groups(score: Score, place: int, share: float, mass: float = 0.0) -> Groups | None:
+    """By the entries above a share of their row, and above a mass. None if there are too many."""
+    from scipy import sparse
+    from scipy.sparse.csgraph import connected_components
+
+    assert score.swept is not None
+    geometry = score.formulation.reduced.geometry.select(np.array([place]), None, None)
+    (n, k), rows = geometry.shape, _rows(score)[[place]]
+    if n * k > MOST_ENTRIES and not isinstance(geometry, Listed):
+        return None
+    operator, v = geometry.operator(Meter(), 1, store=False), score.swept.point.v[[place]]
+    if (found := operator.large_entries(v, rows, score.eta, share, n * k)) is None:
+        return None
+    [(pointers, columns, shares)] = found
+    is_heavy = np.repeat(rows[0], np.diff(pointers)) * shares > mass
+    pointers = np.pad(np.r_[0, is_heavy.cumsum()][pointers], (0, k), "edge")
+    entries = np.ones(pointers[-1]), n + columns[is_heavy], pointers
+    count, labels = connected_components(sparse.csr_array(entries, (n + k, n + k)), directed=False)
+    return Groups(count, *np.split(labels.astype(np.intp), [n]))
+
+
+def stranded(score: Score) -> float | None:
+    """The misfit that no entry heavier than the whole of it can take away."""
+    assert score.swept is not None
+    point, total = score.swept.point, 0.0
+    goals = np.broadcast_to(point.goals, point.q.shape)
+    for place, weight in enumerate(score.formulation.reduced.weights):
+        misfits, rows = point.q[place] - goals[place], _rows(score)[place]
+        mass = float(np.abs(misfits).sum()) + score.floor
+        if (own := groups(score, place, min(mass / rows.max(), 0.5), mass)) is None:
+            return None
+        masses = own.sums(own.columns, goals[place])
+        nets = np.abs(own.sums(own.columns, misfits)) - FEASIBLE * masses
+        nets[np.abs(own.sums(own.rows, rows) - masses) <= BALANCED * masses] = 0.0
+        nets[masses.argmax()] = 0.0  # it has what the others lack
+        total += 2 * weight * nets.clip(0.0).sum()
+    return total
+
+
+def are_sure(geometry: Geometry, eta: float, span: float) -> bool:
+    """Whether any plan joins all its points about as well as their masses allow."""
+    if span <= WELL_MIXED * eta and not geometry.forbids:
+        return True
+    return (
+        isinstance(geometry, Separable)
+        and geometry.power == 2
+        and min(geometry.shape) == math.prod(geometry.sides)
+        and eta >= FINEST_BLUR * max(geometry.unit_costs)
+    )
+
+
+def narrowest_cut(geometry: Geometry, masses: Floats) -> Floats:
+    """The least mass of the points that could part the others, along the last axis."""
+    count = 1
+    if isinstance(geometry, OnGrid) and masses.shape[-1] == math.prod(geometry.sides):
+        count = masses.shape[-1] // max(geometry.sides)
+    return np.partition(masses, count - 1, axis=-1)[..., :count].sum(axis=-1)

@@ -1,0 +1,95 @@
+"""Sees to it that a converged run's cost and objective are right, where a user will read them."""
+
+import math
+from typing import NamedTuple
+
+from bench_ot._engine import refinement
+from bench_ot._engine.accuracy import Accuracy
+from bench_ot._engine.errors import FEW_DIGITS, Errors, can_refine
+from bench_ot._engine.goal import Goal
+from bench_ot._engine.score import Score
+from bench_ot._geometry.meter import Meter
+from bench_ot._plans.rerouted import DELIVERED
+
+LEAST_SWEEP_ERROR = 1e-14
+MENDED = "its residual met tol with a cost or an objective that was off, so {} went on from there"
+UNSURE = "its residual met tol, but its cost and objective could not be shown to be right to {:g}"
+AT_FLOOR = "float64 cannot give its cost and objective to {:g} of their size; raise eta or tol"
+
+
+class Settled(NamedTuple):
+    score: Score
+    status: str
+    message: str
+
+
+def _agree(own: Score, right: Score, accuracy: Accuracy) -> bool:
+    def values(score: Score) -> list[float]:
+        assert score.plans is not None
+        objective = math.nan if score.objective is None else score.objective - accuracy.baseline
+        return [score.formulation.transport_cost(score.plans), objective]
+
+    pairs = zip(values(own), values(right), strict=True)
+    return not any(abs(x - y) > accuracy.share / 2 * abs(y) for x, y in pairs)
+
+
+class Values:
+    """For one run. A solver other than the default keeps its own answer if that proves right."""
+
+    def __init__(self, goal: Goal, accuracy: Accuracy, *, is_default: bool) -> None:
+        self._goal, self._accuracy, self._is_default = goal, accuracy, is_default
+        self.aim = math.inf  # the residual at which they will be right
+        self._latest: Errors | None = None
+
+    def _errors(self, score: Score) -> Errors | None:
+        if not (self._latest and self._latest.score is score):
+            self._latest = Errors.of(score)
+        return self._latest
+
+    def need_more_steps(self, score: Score) -> bool:
+        """Of the run itself, which has met its target. They are cheaper than a fresh start."""
+        if (errors := self._errors(score)) is None or score.residual is None:
+            return False
+        if not can_refine(score):
+            return not errors.are_light_points_harmless(self._accuracy)
+        if not self._is_default or self.aim < math.inf:
+            return False
+        if 1 < (excess := errors.excess(self._accuracy)) < FEW_DIGITS:
+            self.aim = score.residual / (1.5 * excess)
+        return self.aim < math.inf
+
+    def _may_be_infeasible(self, score: Score, errors: Errors | None) -> bool:
+        formulation = score.formulation
+        if not formulation.geometry.forbids or formulation.coupling(score.eta) < 1:
+            return False
+        return errors is None or errors.stranded(thoroughly=True) > DELIVERED
+
+    def _sweep_error(self, errors: Errors | None, usual: float) -> float:
+        """Less than the usual, if that is what keeps a small value from being right."""
+        if errors is None or not (self._accuracy.objective and errors.score.sweep_error):
+            return usual
+        needed = usual * errors.allowed(self._accuracy) / (2 * errors.objective_floor or 1.0)
+        return needed / 2 if LEAST_SWEEP_ERROR < needed < usual else usual
+
+    def settled(self, score: Score, meter: Meter, threads: int, sweep_error: float) -> Settled:
+        """Raises if the problem is infeasible after all."""
+        accuracy, errors = self._accuracy, self._errors(score)
+        if self._may_be_infeasible(score, errors):
+            score.require_feasibility()
+        if not can_refine(score) or score.plans is None:
+            return Settled(score, "converged", "")
+        needed = self._sweep_error(errors, sweep_error)
+        if errors and needed == sweep_error and errors.excess(accuracy) <= 1:
+            return Settled(score, "converged", errors.remark(accuracy))
+        found = refinement.refined(score, lambda x: x.excess(accuracy), meter, threads, needed)
+        if found is None:
+            return Settled(score, "stalled", UNSURE.format(accuracy.share))
+        errors = Errors(found)
+        is_right, message = errors.excess(accuracy) <= 1, errors.remark(accuracy)
+        if is_right and not (self._is_default and self._goal.is_met(found)):
+            if _agree(score, found, accuracy):
+                return Settled(score, "converged", message)
+            message = MENDED.format(score.formulation.default_solver)
+        if is_right and self._goal.is_met(found):
+            return Settled(found, "converged", message)
+        return Settled(found, "stalled", AT_FLOOR.format(accuracy.share))

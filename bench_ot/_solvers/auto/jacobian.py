@@ -1,0 +1,169 @@
+"""The derivative of the plain step, in which a light point counts as much as a heavy one.
+
+A change of v moves each row's potential by its softmax's mean of that change, and each column's
+by its own softmax's mean of those. Means have no unit of mass, and so neither has Newton's system.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from functools import cached_property
+
+import numpy as np
+
+from bench_ot._problems.sweep import Sweep
+from bench_ot._solvers.core import products
+from bench_ot._solvers.core.task import Task
+from bench_ot._support import deadline
+from bench_ot._support.arrays import ROUNDING, Floats, log_sum_exp
+
+MOST_UNKNOWNS, MOST_ENTRIES = 2048, 2**22  # for elimination
+NEGLIGIBLE = -300.0  # the logarithm of a share; products of smaller ones are subnormal, and slow
+PROBES = 3  # patterns of rounding
+LINEAR = 0.1  # a longer step of Newton's says nothing of the way that is left
+KRYLOV_TOLERANCE, KRYLOV_BYTES, MOST_PRODUCTS = 1e-2, 400e6, 200
+
+
+def is_small(task: Task) -> bool:
+    return task.m * task.k <= MOST_UNKNOWNS and task.m * task.n * task.k <= MOST_ENTRIES
+
+
+class Jacobian(ABC):
+    """Its vectors have a last axis, along which several may lie side by side."""
+
+    def __init__(self, task: Task, point: Sweep) -> None:
+        self._task, self._point = task, point
+        self._response, self._u = task.row_wise.response(point), task.row_potentials(point)
+
+    @abstractmethod
+    def _row_means(self, x: Floats) -> Floats: ...
+
+    @abstractmethod
+    def _column_means(self, y: Floats) -> Floats: ...
+
+    @abstractmethod
+    def solve(self, right_sides: Floats, damping: Floats) -> Floats:
+        """The changes of v that take these off the step, if `damping` is added to the diagonal."""
+
+    @cached_property
+    def noise(self) -> Floats:
+        """The rounding in each entry of the step."""
+        task, point = self._task, self._point
+        own = np.abs(point.v)[..., None]
+        rows = self._row_means(own) + np.abs(np.nan_to_num(self._u, neginf=0.0))[..., None]
+        sizes = own + self._column_means(rows)
+        sizes = (sizes + _mean(point.target[None], sizes))[..., 0]
+        sizes += np.abs(np.nan_to_num(point.log_q, neginf=0.0))
+        sizes += 4 + task.geometry.working_scale / task.eta
+        if self._response.constraint is not None:
+            sizes += (self._response.constraint * sizes).sum(axis=0)
+        return ROUNDING * sizes + task.operator.error
+
+    def _by_rows(self, means: Floats) -> Floats:
+        response = self._response
+        if response.pooled is not None:
+            level = _mean(response.rows * response.pooled, means)
+            means = np.where(response.pooled[..., None], level, means)
+        return means
+
+    def _by_columns(self, x: Floats, means: Floats) -> Floats:
+        """What the step loses by a change x, whose means have come back to the columns."""
+        response, target = self._response, self._point.target[None]
+        if self._task.row_wise.has_free_constants:  # which would make the system singular
+            means = means - _mean(target, x)
+        if response.held is not None:
+            level = _mean(target * response.held, means)
+            means = np.where(response.held[..., None], 0.0, means - level)
+        if response.constraint is not None:
+            means = means - (response.constraint[..., None] * means).sum(axis=0)
+        return x - response.coupling * means
+
+
+def _mean(masses: Floats, x: Floats) -> Floats:
+    return (masses / (masses.sum(axis=1, keepdims=True) + 1e-300))[:, None] @ x
+
+
+def _softmax(exponents: Floats) -> Floats:
+    logs = exponents - np.maximum(log_sum_exp(exponents), -1e300)
+    return np.where(logs > NEGLIGIBLE, np.exp(np.maximum(logs, NEGLIGIBLE)), 0.0)
+
+
+class Eliminated(Jacobian):
+    """Exact at any conditioning, for few unknowns."""
+
+    def __init__(self, task: Task, point: Sweep) -> None:
+        super().__init__(task, point)
+        task.meter.charge(2)
+        costs = np.array([task.geometry.matrix(a) for a in range(task.geometry.matrices)])
+        self._rows = _softmax(point.v[:, None] - costs / task.eta)
+        self._columns = _softmax(self._u[:, None] - costs.transpose(0, 2, 1) / task.eta)
+
+    def _row_means(self, x: Floats) -> Floats:
+        return self._rows @ x
+
+    def _column_means(self, y: Floats) -> Floats:
+        return self._columns @ y
+
+    def solve(self, right_sides: Floats, damping: Floats) -> Floats:
+        m, k = damping.shape
+        deadline.poll()
+        means = np.zeros((m, k, m, k))
+        means[range(m), :, range(m)] = self._column_means(self._by_rows(self._rows))
+        identity = np.eye(m * k).reshape(m, k, -1)
+        matrix = self._by_columns(identity, means.reshape(m, k, -1)).reshape(m * k, -1)
+        matrix.flat[:: m * k + 1] += damping.ravel()
+        moves: Floats = np.linalg.solve(matrix, right_sides.reshape(m * k, -1))
+        return moves.reshape(right_sides.shape)
+
+    def error(self) -> float:
+        """How far v may be from the optimum, were the step off by its rounding."""
+        point = self._point
+        signs = np.random.default_rng(0).normal(size=(*point.v.shape, PROBES))
+        sides = np.concatenate([point.step[..., None], self.noise[..., None] * signs], axis=2)
+        moves = self.solve(sides, np.full(point.v.shape, 4 * ROUNDING))
+        if self._task.row_wise.has_free_constants:
+            moves -= _mean(point.target[None], moves)
+        longest = float(np.abs(moves).max())
+        # Without any link, only the damping holds a point.
+        return longest if longest < LINEAR + 100 * self.noise.max() else math.inf
+
+
+class MatrixFree(Jacobian):
+    """GMRES, at two passes a product."""
+
+    def _row_means(self, x: Floats) -> Floats:
+        task = self._task
+        means = products.row_means(task.operator, self._point, task.eta, task.mu > 0, x[..., 0])
+        return means[..., None]
+
+    @cached_property
+    def _column_lse(self) -> Floats:
+        return self._task.marginals(self._u, self._point.v)[1]
+
+    def _column_means(self, y: Floats) -> Floats:
+        task, v = self._task, self._point.v
+        means = products.column_means(
+            task.operator, self._u, v, self._column_lse, task.eta, y[..., 0]
+        )
+        return means[..., None]
+
+    def solve(self, right_sides: Floats, damping: Floats) -> Floats:
+        from scipy.sparse.linalg import LinearOperator, gmres
+
+        def product(flat: Floats) -> Floats:
+            x = flat.reshape(*damping.shape, 1)
+            means = self._column_means(self._by_rows(self._row_means(x)))
+            return (self._by_columns(x, means) + damping[..., None] * x).ravel()
+
+        size = damping.size
+        matrix = LinearOperator((size, size), product, dtype=np.float64)
+        most = int(min(MOST_PRODUCTS, max(KRYLOV_BYTES / (8 * size), 10)))
+        enough = {"rtol": KRYLOV_TOLERANCE, "atol": np.median(self.noise) * size**0.5}
+        solutions = [
+            gmres(matrix, side, restart=most, maxiter=1, **enough)[0]
+            for side in right_sides.reshape(size, -1).T
+        ]
+        return np.transpose(solutions).reshape(right_sides.shape)
+
+
+def at(task: Task, point: Sweep) -> Jacobian:
+    return (Eliminated if is_small(task) else MatrixFree)(task, point)

@@ -1,0 +1,92 @@
+"""Newton's method on the plain step itself, until every point has its own mass right.
+
+The dual cannot see a light point, so it is no safeguard for one. Instead each potential has a
+trust radius of its own, which grows while it keeps its direction and shrinks when it turns.
+"""
+
+import math
+from collections.abc import Generator, Iterator
+
+import numpy as np
+
+from bench_ot._problems.sweep import Sweep
+from bench_ot._solvers.auto import eta_scaling, jacobian
+from bench_ot._solvers.auto.jacobian import LINEAR
+from bench_ot._solvers.auto.reach import levelled
+from bench_ot._solvers.auto.safeguard import plain_step
+from bench_ot._solvers.core.task import Task
+from bench_ot._support.arrays import Floats
+
+FIRST_RADIUS, LEAST_RADIUS = 4.0, 0.5
+AT_FLOOR, NEAR_FLOOR = 4.0, 100.0  # times the step's rounding
+FIRST_ETA = 0.1  # of the cost's range
+FAR = 200.0  # after a longer move, it is quicker to come down from a large eta
+DIRECT_STEPS, STAGE_STEPS, LAST_STEPS = 60, 60, 300
+BACKTRACKS = 6
+
+
+def _next_radius(radius: Floats, move: Floats, last: Floats) -> Floats:
+    shorter = np.maximum(np.minimum(radius, 2 * np.abs(last)) / 3, LEAST_RADIUS)
+    longer = np.where(np.abs(move) > 0.3 * radius, 2 * radius, radius)
+    return np.where((move * last < 0) & (np.abs(last) > LINEAR), shorter, longer)
+
+
+def _moved(task: Task, point: Sweep, move: Floats) -> tuple[Sweep, Floats]:
+    """The move is shortened while the heavy points lose by it."""
+    for _ in range(BACKTRACKS):
+        v = task.centre(levelled(task, point.v + move, point.target))
+        trial = plain_step(task, task.sweep(v))
+        if trial.dual >= point.dual - 1e-13 * (1 + np.abs(point.v * point.target).sum()):
+            break
+        move = move / 4
+    return trial, move
+
+
+def _newton(task: Task, point: Sweep) -> Iterator[tuple[Sweep, float]]:
+    """Each point, with the length of the move that led to it. It ends at the floor."""
+    point, length, excess = plain_step(task, point), math.nan, math.inf
+    radius, last = np.full(point.v.shape, FIRST_RADIUS), np.zeros(point.v.shape)
+    while True:
+        yield point, length
+        system, sizes = jacobian.at(task, point), np.abs(point.step)
+        before, excess = excess, (sizes / system.noise).max()
+        if excess <= AT_FLOOR or 0.7 * before <= excess <= NEAR_FLOOR:
+            return
+        # Points with no link to the others then move by their radius.
+        damping = np.maximum(sizes, AT_FLOOR * system.noise) / radius
+        move = system.solve(np.where(sizes > system.noise, point.step, 0.0)[..., None], damping)
+        length = float(np.abs(move).max())
+        point, taken = _moved(task, point, move[..., 0])
+        if np.abs(taken).max() < length:
+            radius = np.maximum(np.minimum(radius, 2 * np.abs(taken).max()), LEAST_RADIUS)
+        radius, last = _next_radius(radius, taken, last), taken
+
+
+def _settled(task: Task, start: Sweep) -> Sweep:
+    for count, (point, length) in enumerate(_newton(task, start)):
+        if length < LINEAR or count == STAGE_STEPS:
+            return point
+    return point
+
+
+def _from_a_large_eta(task: Task) -> Sweep:
+    low, high = task.geometry.loose_range
+    continuation = eta_scaling.Continuation(np.zeros(task.v0.shape))
+    for easier in map(task.at, eta_scaling.larger_etas(task, FIRST_ETA * (high - low))):
+        continuation.record(easier, _settled(easier, continuation.start(easier, False)))
+    return continuation.start(task, False)
+
+
+def steps(task: Task, start: Sweep) -> Generator[Sweep, None, bool]:
+    """Returns whether the last point is at the floor."""
+    for count, (point, length) in enumerate(_newton(task, start)):
+        yield point
+        if count == DIRECT_STEPS or length > FAR:
+            break
+    else:
+        return True
+    for count, (point, _) in enumerate(_newton(task, _from_a_large_eta(task))):
+        yield point
+        if count == LAST_STEPS:
+            return False
+    return True
