@@ -5,7 +5,8 @@ The work is done in float64 on the host, and answers come back in the inputs' dt
 
 from __future__ import annotations  # the manual imports this with a mock of JAX
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,13 +14,15 @@ import numpy as np
 try:
     import jax
     import jax.numpy as jnp
+    from jax import lax
 except ImportError as error:
     raise ImportError('bench_ot.jax needs JAX: pip install "bench_ot[jax]"') from error
 
 from bench_ot._api import losses
-from bench_ot._api.losses import Loss, Options, WarmStart
+from bench_ot._api.losses import Loss, WarmStart
+from bench_ot._batch.losses import Shape
 from bench_ot._geometry.grid import Grid
-from bench_ot._problems.formulation import checked_eta
+from bench_ot._support.arrays import unboxed
 
 __all__ = ["WarmStart", "image_divergence", "sinkhorn_divergence", "transport_loss"]
 
@@ -28,71 +31,132 @@ def _is_traced(value: Any) -> bool:
     return isinstance(value, jax.core.Tracer)
 
 
-class _Call:
-    """One use of a loss. Its operands are the arrays, and then eta if that is traced."""
+def _is_wide(dtype: Any) -> bool:
+    return np.dtype(dtype).itemsize == 8
 
-    def __init__(self, loss: Loss, eta: Any, given: dict[str, jax.Array]) -> None:
+
+def _called_back(
+    function: Callable[..., list[Any]], shapes: Sequence[Shape], dtype: Any, operands: Sequence[Any]
+) -> list[jax.Array]:
+    """A callback's thread does not see `jax.enable_x64`, so 64 bits cross as two halves."""
+    dtypes = [x.dtype for x in operands]
+
+    def on_host(*sent: Any) -> list[Any]:
+        arrays = (
+            np.ascontiguousarray(x).view(kind)[..., 0] if _is_wide(kind) else np.asarray(x)
+            for x, kind in zip(sent, dtypes, strict=True)
+        )
+        found = function(*arrays)
+        return [x[..., None].view(np.uint32) for x in found] if _is_wide(dtype) else found
+
+    sent = [lax.bitcast_convert_type(x, np.uint32) if _is_wide(x.dtype) else x for x in operands]
+    halves, crossing = ((2,), np.uint32) if _is_wide(dtype) else ((), dtype)
+    kinds = [jax.ShapeDtypeStruct(shape + halves, crossing) for shape in shapes]
+    callback, mesh = partial(jax.pure_callback, on_host, kinds), jax.sharding.get_abstract_mesh()
+    # A callback needs all of a mesh's axes to be manual, or none.
+    if mesh.manual_axes and (rest := {*mesh.axis_names} - {*mesh.manual_axes}):
+        callback = jax.shard_map(callback, in_specs=jax.P(), out_specs=jax.P(), axis_names=rest)
+    found = callback(*sent)
+    # `shard_map` types a callback's results as equal on all devices, but not these zeros.
+    zero = sum(jnp.zeros_like(x, dtype, shape=()) for x in operands)
+    return [lax.bitcast_convert_type(x, dtype) + zero for x in found]
+
+
+def _batch_spec(operands: Sequence[Any], axes: int) -> jax.P:
+    """How their types say that the batch's axes are sharded."""
+    specs = [(*jax.typeof(x).sharding.spec, *[None] * axes)[:axes] for x in operands]
+    return jax.P(*(next(filter(None, names), None) for names in zip(*specs, strict=True)))
+
+
+class _Call:
+    """One use of a loss. Its operands are the arrays, and the numbers that are traced."""
+
+    def __init__(self, loss: Loss, numbers: dict[str, Any], arrays: dict[str, jax.Array]) -> None:
+        traced = {name: x for name, x in numbers.items() if _is_traced(x)}
+        self._fixed = {name: unboxed(x) for name, x in numbers.items() if name not in traced}
+        if not traced:
+            loss.request(self._fixed)  # now, since JAX wraps the errors of a callback
+        given = arrays | traced
         self._loss, self._names = loss, list(given)
-        self._batch, self._shapes = loss.own_shapes({name: x.shape for name, x in given.items()})
-        self._dtype = jnp.result_type(float, *given.values())
-        self._eta = None if _is_traced(eta) else checked_eta(np.asarray(eta).tolist())
+        batch, shapes = self._shapes(given.values())
+        self._dtype = jnp.result_type(float, *arrays.values())
+        # A gradient in 16 bits would underflow before a loss's scale had multiplied it.
+        self._working_dtype = np.promote_types(self._dtype, np.float32)
         # With as many axes each, those that vmap adds in front line up.
-        self.operands = [
-            x.reshape((1,) * (len(self._batch) + len(self._shapes[name]) - x.ndim) + x.shape)
+        self._operands = [
+            x.reshape((1,) * (len(batch) + len(shapes[name]) - x.ndim) + x.shape)
             for name, x in given.items()
-        ] + ([eta] if self._eta is None else [])
+        ]
+
+    def _shapes(self, operands: Iterable[Any]) -> tuple[Shape, dict[str, Shape]]:
+        named = zip(self._names, operands, strict=True)
+        return self._loss.own_shapes({name: x.shape for name, x in named})
 
     def _on_host(self, wanted: Sequence[str], *operands: Any) -> list[Any]:
-        arrays = [np.asarray(x).astype(np.float64) for x in operands]
-        if self._eta is None and arrays[-1].size != 1:
-            raise ValueError("eta must be one number for the whole batch")
-        eta = arrays.pop().item() if self._eta is None else self._eta
-        found = self._loss(dict(zip(self._names, arrays, strict=True)), eta, wanted)
-        return [x.astype(self._dtype) for x in found]
+        given = dict(zip(self._names, map(np.asarray, operands), strict=True))
+        return [x.astype(self._working_dtype) for x in self._loss(given | self._fixed, wanted)]
+
+    def _at_once(self, wanted: Sequence[str], *operands: jax.Array) -> list[jax.Array]:
+        """Without a callback, so that an error reaches the caller as it is."""
+        found = self._on_host(wanted, *operands)
+        place = next((x.sharding for x in operands if x.committed), None)
+        if isinstance(place, jax.NamedSharding):
+            place = jax.NamedSharding(place.mesh, _batch_spec(operands, found[0].ndim))
+        return [jax.device_put(x, place) for x in found]
+
+    def _staged(self, wanted: Sequence[str], *operands: Any) -> list[jax.Array]:
+        batch, own = self._shapes(operands)
+        shapes = [batch, *(batch + own[name] for name in wanted)]
+        found = _called_back(partial(self._on_host, wanted), shapes, self._working_dtype, operands)
+        meshes = (jax.typeof(x).sharding.mesh for x in operands)
+        if mesh := next((mesh for mesh in meshes if mesh.explicit_axes), None):
+            place = jax.NamedSharding(mesh, _batch_spec(operands, len(batch)))
+            return jax.sharding.reshard(found, place)
+        return found
 
     def _solved(self, wanted: Sequence[str], *operands: Any) -> list[jax.Array]:
         """The value, and the wanted gradients."""
-        if not any(map(_is_traced, operands)):  # then an error reaches the caller as it is
-            found, place = self._on_host(wanted, *operands), operands[0]
-            device = next(iter(place.devices())) if place.committed else None
-            return [jax.device_put(x, device) for x in found]
-        shapes = [self._batch, *(self._batch + self._shapes[name] for name in wanted)]
-        kinds = [jax.ShapeDtypeStruct(shape, self._dtype) for shape in shapes]
-        return jax.pure_callback(
-            lambda *own: self._on_host(wanted, *own), kinds, *operands, vmap_method="expand_dims"
-        )
+        if not any(map(_is_traced, operands)):
+            return self._at_once(wanted, *operands)
+
+        # A callback's own rule for vmap loses the sharding of the mapped axis.
+        def rule(_: int, are_mapped: Sequence[bool], *own: Any) -> tuple[Any, Any]:
+            lined_up = (x if is_so else x[None] for x, is_so in zip(own, are_mapped, strict=True))
+            return self._solved(wanted, *lined_up), [True] * (1 + len(wanted))
+
+        function = jax.custom_batching.custom_vmap(lambda *own: self._staged(wanted, *own))
+        function.def_vmap(rule)
+        return function(*operands)
 
     def _with_tangent(self, operands: Sequence[Any], tangents: Sequence[Any]) -> tuple[Any, Any]:
-        named = zip([*self._names, "eta"], tangents, strict=False)
+        named = zip(self._names, tangents, strict=True)
         moved = {k: x for k, x in named if not isinstance(x, jax.custom_derivatives.SymbolicZero)}
-        if "eta" in moved:
-            raise NotImplementedError(losses.IN_ETA)
+        losses.refuse_derivatives(moved)
         final = jax.custom_jvp(lambda *own: self._solved(list(moved), *own))
         final.defjvp(_refuse)
         value, *gradients = final(*operands)
         change = jnp.zeros_like(value)
         for gradient, tangent in zip(gradients, moved.values(), strict=True):
-            change += (gradient * tangent).sum(axis=tuple(range(value.ndim, gradient.ndim)))
+            products = gradient * tangent.astype(gradient.dtype)
+            change += products.sum(axis=tuple(range(value.ndim, gradient.ndim)))
         return value, change
 
     def value(self) -> jax.Array:
         function = jax.custom_jvp(lambda *own: self._solved([], *own)[0])
         function.defjvp(self._with_tangent, symbolic_zeros=True)
-        return function(*self.operands)
+        return function(*self._operands).astype(self._dtype)
 
 
 def _refuse(*_: Any) -> None:
     raise NotImplementedError(losses.SECOND_DERIVATIVE)
 
 
-def _apply(loss: Loss, eta: Any, **arguments: Any) -> jax.Array:
-    given = {name: x for name, x in arguments.items() if x is not None or name in loss.required}
+def _apply(loss: Loss, numbers: dict[str, Any], **arrays: Any) -> jax.Array:
+    given = loss.given(arrays)
     for name, x in given.items():
         if not isinstance(x, jax.Array | np.ndarray) or jnp.iscomplexobj(x):
             raise ValueError(f"{name} must be a real array, not {type(x).__name__}")
-    if any(map(_is_traced, jax.tree.leaves(loss.options.rho))):
-        raise NotImplementedError(losses.IN_RHO)
-    return _Call(loss, eta, {name: jnp.asarray(x) for name, x in given.items()}).value()
+    return _Call(loss, numbers, {name: jnp.asarray(x) for name, x in given.items()}).value()
 
 
 def sinkhorn_divergence(
@@ -101,7 +165,7 @@ def sinkhorn_divergence(
     a: jax.Array | None = None,
     b: jax.Array | None = None,
     *,
-    eta: float,
+    eta: float | jax.Array,
     rho: Any = None,
     metric: str = "sqeuclidean",
     tol: float | None = None,
@@ -117,8 +181,8 @@ def sinkhorn_divergence(
         The points, (..., n, d) and (..., k, d). Leading axes broadcast.
     a, b : jax.Array, optional
         Their masses, (..., n) and (..., k). Equal by default.
-    eta : float
-        In the cost's units. It may be 0 if there is no `rho`, and it has no gradient.
+    eta : float or jax.Array
+        One number, in the cost's units. It may be 0 if there is no `rho`, and it has no gradient.
     rho : float, optional
         As for `bench_ot.divergence`.
     metric : str, default "sqeuclidean"
@@ -158,8 +222,8 @@ def sinkhorn_divergence(
     >>> print(f"{loss:.3f}", np.asarray(slopes).ravel().round(3))
     9.000 [-3. -3.]
     """
-    loss = losses.OfClouds(Options(rho, tol, max_passes, threads, warm_start), metric)
-    return _apply(loss, eta, x=x, y=y, a=a, b=b)
+    loss = losses.OfClouds(threads, warm_start, metric)
+    return _apply(loss, losses.numbers(eta, rho, tol, max_passes), x=x, y=y, a=a, b=b)
 
 
 def transport_loss(
@@ -167,7 +231,7 @@ def transport_loss(
     a: jax.Array | None = None,
     b: jax.Array | None = None,
     *,
-    eta: float,
+    eta: float | jax.Array,
     rho: Any = None,
     tol: float | None = None,
     max_passes: float | None = None,
@@ -185,8 +249,8 @@ def transport_loss(
     a, b : jax.Array, optional
         The masses, (..., n) and (..., k). Equal by default. Without `rho`, each is divided by its
         total.
-    eta : float
-        In the cost's units. It may be 0 if there is no `rho`, and it has no gradient.
+    eta : float or jax.Array
+        One number, in the cost's units. It may be 0 if there is no `rho`, and it has no gradient.
     rho : float or (float, float), optional
         Makes it the optimum of `bench_ot.UnbalancedTransport`.
     tol, max_passes : float, optional
@@ -222,15 +286,15 @@ def transport_loss(
     >>> print(f"{loss:.3f}", plan.tolist())
     1.500 [[0.5, 0.0], [0.0, 0.5]]
     """
-    loss = losses.OfCosts(Options(rho, tol, max_passes, threads, warm_start))
-    return _apply(loss, eta, cost=cost, a=a, b=b)
+    loss = losses.OfCosts(threads, warm_start)
+    return _apply(loss, losses.numbers(eta, rho, tol, max_passes), cost=cost, a=a, b=b)
 
 
 def image_divergence(
     a: jax.Array,
     b: jax.Array,
     *,
-    eta: float,
+    eta: float | jax.Array,
     rho: Any = None,
     grid: Grid | None = None,
     tol: float | None = None,
@@ -244,8 +308,8 @@ def image_divergence(
     ----------
     a, b : jax.Array
         The masses, (..., height, width), or in the shape of `grid`. Leading axes broadcast.
-    eta : float
-        In the cost's units. It may be 0 if there is no `rho`, and it has no gradient.
+    eta : float or jax.Array
+        One number, in the cost's units. It may be 0 if there is no `rho`, and it has no gradient.
     rho : float, optional
         As for `bench_ot.divergence`.
     grid : Grid, optional
@@ -283,5 +347,5 @@ def image_divergence(
     >>> print(np.asarray(image_divergence(dots[0], dots[[1, 2, 8]], eta=0.1)).round(3))
     [0.25 1.   2.  ]
     """
-    loss = losses.OfImages(Options(rho, tol, max_passes, threads, warm_start), grid)
-    return _apply(loss, eta, a=a, b=b)
+    loss = losses.OfImages(threads, warm_start, grid)
+    return _apply(loss, losses.numbers(eta, rho, tol, max_passes), a=a, b=b)

@@ -2,8 +2,9 @@
 
 import math
 import warnings
+import weakref
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -25,8 +26,8 @@ from bench_ot._support.host import ignoring_float_errors
 from bench_ot._support.names import unknown
 
 SECOND_DERIVATIVE = "bench_ot's losses have first derivatives only"
-IN_ETA = "bench_ot's losses have no gradient in eta"
-IN_RHO = "rho must be a plain number or a pair of them: it cannot be traced, and has no gradient"
+NUMBERS = ("eta", "rho", "rho_a", "rho_b", "tol", "max_passes")
+_WARM_STARTS: "weakref.WeakValueDictionary[int, WarmStart]" = weakref.WeakValueDictionary()
 
 
 class WarmStart:
@@ -48,85 +49,164 @@ class WarmStart:
     """
 
     def __init__(self) -> None:
-        self._starts: dict[str, Floats] = {}
+        self._starts: dict[Any, dict[str, Floats]] = {}  # by place under vmap, and by term
+        self._key = id(self)
+        _WARM_STARTS[self._key] = self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (), {"_starts": self._starts}  # a copy gets a key of its own
 
 
-@dataclass(frozen=True)
-class Options:
-    rho: Any
-    tol: float | None
-    max_passes: float | None
-    threads: int | None
-    warm_start: WarmStart | None
+def key_of(warm_start: WarmStart | None) -> int:
+    """All that a compiled graph can hold of it."""
+    return 0 if warm_start is None else warm_start._key  # noqa: SLF001 (our own class)
 
-    def __post_init__(self) -> None:
-        if not isinstance(self.warm_start, WarmStart | None):
-            raise ValueError(
-                f"warm_start must be a WarmStart, not {type(self.warm_start).__name__}"
-            )
 
-    def request(self, eta: float, wanted: Sequence[str]) -> losses.Request:
-        goal = Goal.of_residual(not eta, self.tol, self.max_passes, None)
-        effort, warm = Effort(goal, machine.resolve_threads(self.threads)), self.warm_start
-        starts = warm._starts if warm else None  # noqa: SLF001 (this module's own class)
-        return losses.Request(eta, effort, wanted, starts, Penalties.if_given(self.rho, eta))
+def warm_start_of(key: int) -> WarmStart | None:
+    return _WARM_STARTS.get(key)
+
+
+def _has_axes(value: Any) -> bool:
+    if isinstance(value, int | float):  # a compiler's symbol for one has no attributes to ask for
+        return False
+    return isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0
+
+
+def numbers(eta: Any, rho: Any, tol: Any, max_passes: Any) -> dict[str, Any]:
+    """Those that were given, under the names in `NUMBERS`. Each may be an array without axes."""
+    optional = {"tol": tol, "max_passes": max_passes}
+    found = {"eta": eta, **{name: x for name, x in optional.items() if x is not None}}
+    if _has_axes(rho):
+        if len(rho) != 2:
+            raise ValueError(f"rho must be a number or a pair of them, not {len(rho)} values")
+        found["rho_a"], found["rho_b"] = rho[0], rho[1]
+    elif rho is not None:
+        found["rho"] = rho
+    for name, x in found.items():
+        if _has_axes(x):
+            raise ValueError(f"{name} must be one number; vmap can give each member its own")
+    return found
+
+
+def refuse_derivatives(names: Iterable[str]) -> None:
+    for name in names:
+        if name in NUMBERS:
+            raise NotImplementedError(f"bench_ot's losses have no gradient in {name}")
+
+
+def _member(given: Any, own_axes: int, place: Shape, spread: Shape) -> Any:
+    """An argument's part for one place in `spread`, with as many axes as before."""
+    count = np.ndim(given) - own_axes
+    part = [slice(None)] * count
+    for axis in range(-min(count, len(spread)), 0):
+        if spread[axis] > 1 and given.shape[count + axis] > 1:
+            part[axis] = slice(place[axis], place[axis] + 1)
+    return given[tuple(part)] if count else given
 
 
 @dataclass(frozen=True)
 class Loss(ABC):
+    """Its operands are its arrays and its `numbers`. Under vmap those have batch axes too."""
+
     name: ClassVar[str]
-    required: ClassVar[tuple[str, ...]]  # the other arguments may be None
-    options: Options
+    required: ClassVar[tuple[str, ...]]  # the other arrays may be None
+    threads: int | None
+    warm_start: WarmStart | None
+
+    def __post_init__(self) -> None:
+        if not (self.warm_start is None or isinstance(self.warm_start, WarmStart)):
+            raise ValueError(
+                f"warm_start must be a WarmStart, not {type(self.warm_start).__name__}"
+            )
 
     @property
     @abstractmethod
     def axes(self) -> Mapping[str, Sequence[str | int]]:
-        """Each argument's last axes: their sizes, or letters for those that must agree."""
+        """Each array's last axes: their sizes, or letters for those that must agree."""
 
     @abstractmethod
     def _evaluate(
         self, arrays: dict[str, Floats], request: losses.Request
     ) -> losses.Evaluation: ...
 
-    def own_shapes(self, shapes: Mapping[str, Shape]) -> tuple[Shape, dict[str, Shape]]:
-        """The batch's shape, and each argument's without it."""
+    def given(self, arrays: Mapping[str, Any]) -> dict[str, Any]:
+        return {name: x for name, x in arrays.items() if x is not None or name in self.required}
+
+    def own_shapes(
+        self, shapes: Mapping[str, Shape], broadcast: Callable[..., Shape] = np.broadcast_shapes
+    ) -> tuple[Shape, dict[str, Shape]]:
+        """The batch's shape, and each operand's without it. A compiler brings its `broadcast`."""
         sizes: dict[str | int, tuple[int, str]] = {}
+        leading, own, all_axes = {}, {}, self.axes
         for name, shape in shapes.items():
-            axes = self.axes[name]
+            axes = all_axes.get(name, ())
+            count = max(len(shape) - len(axes), 0)
+            leading[name], own[name] = shape[:count], shape[count:]
             wanted = f"{name} must have shape (..., {', '.join(map(str, axes))})"
-            if len(shape) < len(axes) or 0 in shape[-len(axes) :]:
+            if len(shape) < len(axes) or 0 in own[name]:
                 raise ValueError(f"{wanted}, not {shape}")
-            for axis, size in zip(axes, shape[-len(axes) :], strict=True):
+            for axis, size in zip(axes, own[name], strict=True):
                 known, source = sizes.setdefault(axis, (size, name))
                 if isinstance(axis, int) and size != axis:
                     raise ValueError(f"{wanted}, not {shape}")
                 if size != known:
                     raise ValueError(f"{wanted} with {axis} = {known} as in {source}, not {shape}")
-        leading = {name: shape[: -len(self.axes[name])] for name, shape in shapes.items()}
         try:
-            batch = np.broadcast_shapes(*leading.values())
-        except ValueError:
+            return tuple(broadcast(*leading.values())), own
+        except (ValueError, RuntimeError):
             raise ValueError(f"the batch axes do not broadcast: {leading}") from None
-        return batch, {name: shape[len(leading[name]) :] for name, shape in shapes.items()}
 
-    @ignoring_float_errors
-    def __call__(self, given: Mapping[str, Any], eta: Any, wanted: Sequence[str]) -> list[Floats]:
-        """The values, and then each member's gradient in each wanted argument."""
-        arrays = {name: np.asarray(as_numbers(x, name), float, "C") for name, x in given.items()}
-        batch, shapes = self.own_shapes({name: array.shape for name, array in arrays.items()})
-        request = self.options.request(checked_eta(eta), wanted)
-        if not math.prod(batch):
-            return [np.zeros(batch), *(np.zeros(batch + shapes[name]) for name in wanted)]
+    def request(
+        self, given: Mapping[str, Any], wanted: Sequence[str] = (), place: Shape = ()
+    ) -> losses.Request:
+        """Checks the numbers of the members at a place in the batch."""
+        eta, warm = checked_eta(given["eta"]), self.warm_start
+        goal = Goal.of_residual(not eta, given.get("tol"), given.get("max_passes"), None)
+        rho = (given["rho_a"], given["rho_b"]) if "rho_a" in given else given.get("rho")
+        starts = warm._starts.setdefault(place, {}) if warm else None  # noqa: SLF001 (our own class)
+        effort = Effort(goal, machine.resolve_threads(self.threads))
+        return losses.Request(eta, effort, wanted, starts, Penalties.if_given(rho, eta))
+
+    def _solved(
+        self, arrays: dict[str, Floats], request: losses.Request, place: Shape = ()
+    ) -> list[Floats]:
         found = self._evaluate(arrays, request)
         if complaint := found.complaint():
+            name = f"{self.name} at {list(place)} of vmap's axes" if place else self.name
             if not np.isfinite(found.value).all():
-                raise ValueError(f"{self.name} has no value: {complaint}")
+                raise ValueError(f"{name} has no value: {complaint}")
             advice = "Raise max_passes, loosen tol, or raise eta."
-            warnings.warn(f"{self.name}: {complaint} {advice}", ConvergenceWarning, stacklevel=2)
-        return [
-            found.value,
-            *(found.gradient(name).reshape(batch + shapes[name]) for name in wanted),
-        ]
+            warnings.warn(f"{name}: {complaint} {advice}", ConvergenceWarning, stacklevel=3)
+        return [found.value, *map(found.gradient, request.wanted)]
+
+    @ignoring_float_errors
+    def __call__(self, operands: Mapping[str, Any], wanted: Sequence[str]) -> list[Floats]:
+        """The values, and then each member's gradient in each wanted array."""
+        given = {name: x for name, x in operands.items() if name in NUMBERS}
+        arrays = {
+            name: np.asarray(as_numbers(x, name), float, "C")
+            for name, x in operands.items()
+            if name not in NUMBERS
+        }
+        mapped = {name: x for name, x in given.items() if _has_axes(x)}
+        batch, own = self.own_shapes({name: x.shape for name, x in (arrays | mapped).items()})
+        shapes = [batch, *(batch + own[name] for name in wanted)]
+        if not mapped:
+            request = self.request(given, wanted)
+            if math.prod(batch):
+                found = self._solved(arrays, request)
+                return [x.reshape(shape) for x, shape in zip(found, shapes, strict=True)]
+        found = [np.zeros(shape) for shape in shapes]
+        spread = np.broadcast_shapes(*(x.shape for x in mapped.values()))
+        # The members of one solve share their numbers.
+        for place in np.ndindex(spread) if math.prod(batch) else []:
+            given |= {name: _member(x, 0, place, spread).item() for name, x in mapped.items()}
+            part = {name: _member(x, len(own[name]), place, spread) for name, x in arrays.items()}
+            request = self.request(given, wanted, place)
+            for whole, x in zip(found, self._solved(part, request, place), strict=True):
+                target = _member(whole, whole.ndim - len(batch), place, spread)
+                target[...] = x.reshape(target.shape)
+        return found
 
 
 @dataclass(frozen=True)
@@ -135,6 +215,7 @@ class OfClouds(Loss):
     metric: str
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         if str(self.metric) not in METRICS:
             raise unknown("metric", self.metric, METRICS)
 
@@ -165,6 +246,7 @@ class OfImages(Loss):
     grid: Cost | None
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         is_grid = isinstance(self.grid, Cost) and isinstance(geometry_of(self.grid), OnGrid)
         if not (is_grid or self.grid is None):
             raise ValueError(f"grid must be a bench_ot.Grid, not {type(self.grid).__name__}")

@@ -110,7 +110,9 @@ def on_support(rows: Any, name: str, geometry: Geometry, axis: int) -> Measures:
             f"{geometry.shape[axis]} {'columns' if axis else 'rows'}"
         )
     bounds, points = (np.ascontiguousarray(each, np.intp) for each in (bounds, points))
-    geometry.check_support(np.bincount(points, masses > 0, rows.shape[1]), axis)
+    used = np.zeros(rows.shape[1])
+    used[points] = 1.0
+    geometry.check_support(used, axis)
     if (is_blank := np.diff(bounds) == 0).any():  # such a row gets the first point, without mass
         points, masses = (np.insert(each, bounds[:-1][is_blank], 0) for each in (points, masses))
         bounds = bounds + np.append(0, is_blank.cumsum())

@@ -20,7 +20,8 @@ GEOMETRIES = {
 
 
 def _listed(given: Any) -> list[Any]:
-    return list(given) if isinstance(given, Sequence) or getattr(given, "ndim", 0) else [given]
+    has_axes = isinstance(given, Sequence) or getattr(given, "ndim", 0) > 0
+    return list(given) if has_axes else [given]
 
 
 class Grid(Cost, geometry=GridGeometry):

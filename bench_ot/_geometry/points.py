@@ -44,7 +44,8 @@ def largest_cost_bound(x: Floats, y: Floats, metric: str) -> float:
 def refuse_origin(points: Floats, masses: Floats | None, name: str, metric: str) -> None:
     """Under "cosine" the origin can only be padding. Without `masses`, any point may get some."""
     if metric == "cosine":
-        at_origin, own = ~points.any(axis=-1), "" if masses is None else " with mass"
+        at_origin = np.count_nonzero(points, axis=-1) == 0
+        own = "" if masses is None else " with mass"
         complaint = f"the cosine metric needs directions, and {name} has a zero point{own}"
         reject(at_origin if masses is None else at_origin & (masses > 0), complaint)
 

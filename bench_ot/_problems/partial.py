@@ -60,7 +60,7 @@ def within(sums: Floats, caps: Floats) -> Floats:
     return sums + room * min((1 - total) / (room.sum() or 1.0), 1.0)
 
 
-def _fits_float32(values: ArrayLike) -> bool:
+def _fits_float32(values: Any) -> bool:
     """By its digits and not its dtype, which may have been widened since."""
     return np.array_equal(np.asarray(values, np.float32), values)
 

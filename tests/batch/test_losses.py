@@ -47,12 +47,9 @@ def torch():
 
 @pytest.fixture
 def jax():
-    """In float64. A callback's thread would not see a context manager's setting."""
     framework = Jax()
-    before = framework.library.config.jax_enable_x64
-    framework.library.config.update("jax_enable_x64", True)
-    yield framework
-    framework.library.config.update("jax_enable_x64", before)
+    with framework.library.enable_x64(True):
+        yield framework
 
 
 @pytest.fixture(params=["torch", "jax"])
@@ -142,6 +139,54 @@ def test_equal_measures_coincident_points_and_empty_bins(framework):
     assert np.abs(gradients["a"]).max() < 3
 
 
+def test_padding_under_cosine_has_no_gradient_and_changes_no_other(framework):
+    plain = drawn(x=(4, 3), y=(5, 3), a=(4,))
+    padded = plain | {"x": np.pad(plain["x"], [(0, 2), (0, 0)]), "a": np.pad(plain["a"], (0, 2))}
+    options = {"eta": 0.05, "metric": "cosine", "tol": 1e-10}
+    value, found = framework.run("sinkhorn_divergence", padded, **options)
+    expected = references.cloud_divergence(**plain, b=np.ones(5), eta=0.05, metric="cosine")
+    assert value == pytest.approx(expected) and np.isfinite(found["a"]).all()
+    wanted = framework.run("sinkhorn_divergence", plain, **options)[1]["x"]
+    np.testing.assert_allclose(found["x"], np.pad(wanted, [(0, 2), (0, 0)]), atol=1e-9)
+
+
+def test_a_blank_member_costs_rho_for_each_unit_of_the_other_side(framework):
+    given = drawn(cost=(3, 4, 5), a=(3, 4), b=(3, 5))
+    given["a"][2] = given["b"][1:] = 0
+    values, found = framework.run("transport_loss", given, eta=0.1, rho=(0.3, 0.7))
+    first, second = (
+        bo.solve(bo.UnbalancedTransport(a, b, cost, eta=0.1, rho=(0.3, 0.7)))
+        for cost, a, b, _ in zip(*given.values(), range(2), strict=False)
+    )
+    np.testing.assert_allclose(values, [first.objective, 0.3 * given["a"][1].sum(), 0])
+    np.testing.assert_allclose(found["a"][1:], 0.3)
+    np.testing.assert_allclose(found["b"][1:], [second.gradient("b"), [0.7] * 5], rtol=1e-5)
+    assert not found["cost"][1:].any()
+
+
+def test_a_loss_scale_rescues_a_gradient_that_float16_would_lose(framework):
+    cost = np.float16([[0, 18], [18, 0]])
+    value, found = framework.run("transport_loss", {"cost": cost}, 2.0**14, eta=1, tol=1e-12)
+    assert value.dtype == found["cost"].dtype == np.float16
+    assert found["cost"][0, 1] == pytest.approx(2.0**13 * np.exp(-18), rel=2e-3)
+
+
+def test_scalars_and_bfloat16_of_either_library_are_ordinary_numbers(framework):
+    array = framework.array
+    cost = array([[0.0, 1.0], [1.0, 0.0]])
+    cost = cost.bfloat16() if isinstance(framework, Torch) else cost.astype("bfloat16")
+    half, two = cost.mean(), array(2)
+    result = bo.solve(bo.Transport(None, None, cost, eta=half), tol=array(1e-9), threads=two)
+    assert result.transport_cost == pytest.approx(1 / (1 + np.exp(2)))
+    assert bo.UnbalancedTransport(None, None, cost, eta=half, rho=(half, two)).rho == (0.5, 2)
+    assert bo.PartialTransport(None, None, cost, eta=half, mass=half).mass == 0.5
+    assert bo.Barycenter(cost, bo.Grid(two, spacing=half), eta=half).cost.range == (0, 0.25)
+    assert bo.PointCloud(cost).softmin([0, 0], half).dtype == np.float64
+    assert bo.make_problem("gaussians", eta=half).eta == 0.5
+    with pytest.raises(ValueError, match="eta must be a finite number"):
+        bo.Transport(None, None, cost, eta=cost[0])
+
+
 @pytest.mark.parametrize("size", [40, 500])
 def test_a_warm_start_saves_passes_and_changes_no_answer(size, framework, monkeypatch):
     passes, solve = [], pairs.Solved.__init__
@@ -181,6 +226,9 @@ def test_bad_input_is_named(framework):
         ("sinkhorn_divergence", {"x": x, "y": y, "a": a * [[1], [0]]}, {}, r"a\[1\] is empty"),
         ("sinkhorn_divergence", {"x": x, "y": y}, {"metric": "l2"}, "unknown metric"),
         ("sinkhorn_divergence", {"x": x, "y": y}, {"eta": -1}, "eta must be"),
+        ("sinkhorn_divergence", {"x": x, "y": y}, {"eta": np.ones(2)}, "eta must be one number"),
+        ("sinkhorn_divergence", {"x": x, "y": y}, {"rho": (1, 1, 1)}, "a number or a pair"),
+        ("sinkhorn_divergence", {"x": x, "y": y * 0}, {"metric": "cosine"}, "y has a zero point"),
         ("transport_loss", {"cost": -np.inf * x}, {}, "the cost has -inf"),
         ("transport_loss", {"cost": np.inf * y}, {}, "no value.*infeasible|every pair"),
         ("transport_loss", {"cost": y}, {"warm_start": {}}, "must be a WarmStart"),

@@ -149,8 +149,9 @@ def test_jax_under_jit_and_vmap():
     expected = alone(C, B, matrix("cloud"))
     assert values[1] == pytest.approx(expected.objective, rel=1e-5)
     np.testing.assert_allclose(slopes[1], expected.gradient("a"), atol=1e-4)
+    assert jax.jit(loss)(C, RHO) == pytest.approx(expected.objective, rel=1e-5)
     with pytest.raises(NotImplementedError, match="rho"):
-        jax.jit(loss)(A, 1.0)
+        jax.grad(loss, argnums=1)(A, 1.0)
 
 
 @pytest.mark.parametrize(

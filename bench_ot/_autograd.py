@@ -1,0 +1,237 @@
+"""How a loss enters PyTorch: a function for autograd and `torch.func`, an operator for graphs."""
+
+from __future__ import annotations  # the manual imports this with a mock of PyTorch
+
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+
+from bench_ot._api import losses
+from bench_ot._api.losses import Loss
+from bench_ot._geometry.grid import Grid
+
+Names = tuple[str, ...]
+
+
+@torch.compiler.disable  # or Dynamo would trace the solvers' NumPy code
+def _on_host(loss: Loss, operands: Mapping[str, Any], wanted: Sequence[str]) -> list[torch.Tensor]:
+    """The value and the wanted gradients, in float64 on the CPU."""
+    arrays = {
+        name: (x.float() if x.dtype == torch.bfloat16 else x).numpy(force=True)
+        for name, x in operands.items()
+        if isinstance(x, torch.Tensor)
+    }
+    return [torch.from_numpy(x).contiguous() for x in loss({**operands, **arrays}, wanted)]
+
+
+@dataclass(frozen=True)
+class _Call:
+    loss: Loss
+    names: Names  # of the operands, of which only numbers need not be tensors
+    dtype: torch.dtype  # of the value
+    evaluate: Callable[[Mapping[str, Any], Names], list[torch.Tensor]]
+
+    def __call__(
+        self, operands: Sequence[Any], needed: Names = ()
+    ) -> tuple[torch.Tensor, dict[str, torch.Tensor]]:
+        """The value, with the gradients that are needed and those that autograd will ask for."""
+        wanted = tuple(
+            name
+            for name, x in zip(self.names, operands, strict=True)
+            if name in needed or (getattr(x, "requires_grad", False) and torch.is_grad_enabled())
+        )
+        losses.refuse_derivatives(wanted)
+        value, *gradients = _Solved.apply(self, wanted, *operands)
+        return value, dict(zip(wanted, gradients, strict=True))
+
+
+class _Final(torch.autograd.Function):
+    """A gradient that depends on the inputs in a way that we do not know."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(gradient: torch.Tensor, *_inputs: torch.Tensor) -> torch.Tensor:
+        return gradient.clone()
+
+    @staticmethod
+    def setup_context(*_: Any) -> None:
+        pass
+
+    @staticmethod
+    def backward(*_: Any) -> None:
+        raise NotImplementedError(losses.SECOND_DERIVATIVE)
+
+    jvp = backward
+
+
+def _gradients(ctx: Any, needed: Names, *, is_traced: bool) -> dict[str, torch.Tensor]:
+    """Each member's. `is_traced` says that something may differentiate them in turn."""
+    saved = iter(ctx.saved_tensors)
+    operands = [ctx.plain[name] if name in ctx.plain else next(saved) for name in ctx.call.names]
+    found = dict(zip(ctx.wanted, saved, strict=True))
+    # `requires_grad` does not show what an outer transform, or forward mode, will ask for.
+    if missing := tuple(name for name in needed if name not in found):
+        detached = [x.detach() if isinstance(x, torch.Tensor) else x for x in operands]
+        found |= ctx.call(detached, missing)[1]
+    tensors = [x for x in operands if isinstance(x, torch.Tensor)]
+    return {x: _Final.apply(found[x], *tensors) if is_traced else found[x] for x in needed}
+
+
+class _Solved(torch.autograd.Function):
+    """Gradients stay in float64 until the incoming one, a loss's scale, has multiplied them."""
+
+    @staticmethod
+    def forward(call: _Call, wanted: Names, *operands: Any) -> tuple[torch.Tensor, ...]:
+        value, *gradients = call.evaluate(dict(zip(call.names, operands, strict=True)), wanted)
+        return value.to(operands[0].device, call.dtype), *gradients
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[torch.Tensor, ...]) -> None:
+        ctx.call, ctx.wanted, *operands = inputs
+        given = dict(zip(ctx.call.names, operands, strict=True))
+        ctx.plain = {name: x for name, x in given.items() if not isinstance(x, torch.Tensor)}
+        tensors = {name: x for name, x in given.items() if name not in ctx.plain}
+        ctx.forms = {name: (x.shape, x.device, x.dtype) for name, x in tensors.items()}
+        ctx.batch_axes = output[0].ndim
+        ctx.mark_non_differentiable(*output[1:])
+        ctx.set_materialize_grads(False)
+        ctx.save_for_backward(*tensors.values(), *output[1:])
+        ctx.save_for_forward(*tensors.values(), *output[1:])
+
+    @staticmethod
+    def backward(
+        ctx: Any, weights: torch.Tensor | None, *_: Any
+    ) -> tuple[torch.Tensor | None, ...]:
+        names, found = ctx.call.names, {}
+        if weights is not None:
+            needed = tuple(
+                x for x, is_so in zip(names, ctx.needs_input_grad[2:], strict=True) if is_so
+            )
+            weights = weights.cpu()
+            for name, own in _gradients(ctx, needed, is_traced=torch.is_grad_enabled()).items():
+                shape, device, dtype = ctx.forms[name]
+                spread = weights.reshape(weights.shape + (1,) * (own.ndim - weights.ndim))
+                found[name] = (spread * own).sum_to_size(shape).to(device, dtype)
+        return None, None, *map(found.get, names)
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: torch.Tensor | None) -> tuple[torch.Tensor | None, ...]:
+        names = ctx.call.names
+        moved = {name: x for name, x in zip(names, tangents[2:], strict=True) if x is not None}
+        change: torch.Tensor = sum(
+            (own * moved[name].cpu()).flatten(ctx.batch_axes).sum(-1)
+            for name, own in _gradients(ctx, tuple(moved), is_traced=True).items()
+        )
+        return change.to(ctx.forms[names[0]][1], ctx.call.dtype), *[None] * len(ctx.wanted)
+
+    @staticmethod
+    def vmap(
+        _: Any, axes: tuple[int | None, ...], call: _Call, wanted: Names, *operands: Any
+    ) -> tuple[tuple[torch.Tensor, ...], int]:
+        """The mapped axis becomes the batch's first."""
+        given = dict(zip(call.names, operands, strict=True))
+        mapped = {
+            name: given[name].movedim(axis, 0)
+            for name, axis in zip(call.names, axes[2:], strict=True)
+            if axis is not None
+        }
+        shapes = _shapes(given) | {name: tuple(x.shape[1:]) for name, x in mapped.items()}
+        batch, own = call.loss.own_shapes(shapes, torch.broadcast_shapes)
+        for name, x in mapped.items():
+            given[name] = x[(slice(None), *[None] * (len(batch) + len(own[name]) + 1 - x.ndim))]
+        value, gradients = call(list(given.values()), wanted)
+        return (value, *(gradients[name] for name in wanted)), 0
+
+
+def _shapes(operands: Mapping[str, Any]) -> dict[str, tuple[int, ...]]:
+    return {name: tuple(x.shape) for name, x in operands.items() if isinstance(x, torch.Tensor)}
+
+
+# A compiled graph holds only tensors and plain values, so there a loss goes by its description.
+
+
+def _description(loss: Loss) -> tuple[Any, ...]:
+    shared = loss.name, loss.threads, losses.key_of(loss.warm_start)
+    if grid := getattr(loss, "grid", None):
+        return *shared, grid.metric, grid.shape, grid.spacing
+    return *shared, getattr(loss, "metric", ""), (), ()
+
+
+_grid = functools.lru_cache(maxsize=8)(Grid)
+
+
+def _described(
+    name: str,
+    threads: int | None,
+    warm_start: int | torch.SymInt,
+    metric: str,
+    sides: Sequence[int],
+    spacing: Sequence[float],
+) -> Loss:
+    # The key is a symbol only while the graph is traced, when nothing is solved.
+    shared = threads, losses.warm_start_of(warm_start) if isinstance(warm_start, int) else None
+    if name == losses.OfImages.name:
+        grid = _grid(tuple(map(int, sides)), metric, tuple(map(float, spacing))) if sides else None
+        return losses.OfImages(*shared, grid)
+    return losses.OfClouds(*shared, metric) if metric else losses.OfCosts(*shared)
+
+
+@torch.library.custom_op(
+    "bench_ot::loss",
+    mutates_args=(),
+    schema="(Tensor[] operands, str names, str wanted, str name, SymInt? threads, "
+    "SymInt warm_start, str metric, int[] sides, float[] spacing) -> Tensor[]",
+)
+def _operator(
+    operands: list[torch.Tensor], names: str, wanted: str, *description: Any
+) -> list[torch.Tensor]:
+    given = dict(zip(names.split(), operands, strict=True))
+    return _on_host(_described(*description), given, wanted.split())
+
+
+@_operator.register_fake
+def _(
+    operands: list[torch.Tensor], names: str, wanted: str, *description: Any
+) -> list[torch.Tensor]:
+    shapes = _shapes(dict(zip(names.split(), operands, strict=True)))
+    batch, own = _described(*description).own_shapes(shapes, torch.broadcast_shapes)
+    sizes = [batch, *(batch + own[name] for name in wanted.split())]
+    return [torch.empty(size, dtype=torch.float64, device="cpu") for size in sizes]
+
+
+@torch.compiler.allow_in_graph  # Dynamo's own tracing of a Function would lose `vmap` and `jvp`
+def _in_graph(
+    description: tuple[Any, ...], names: Names, dtype: torch.dtype, *operands: torch.Tensor
+) -> torch.Tensor:
+    def evaluate(given: Mapping[str, Any], wanted: Names) -> list[torch.Tensor]:
+        return _operator(list(given.values()), " ".join(names), " ".join(wanted), *description)
+
+    return _Call(_described(*description), names, dtype, evaluate)(operands)[0]
+
+
+def _as_tensor(number: Any) -> torch.Tensor:
+    """By a product, the one way in which a new float does not have the graph compiled again."""
+    if isinstance(number, torch.Tensor):
+        return number
+    return torch.ones((), dtype=torch.float64, device="cpu") * number
+
+
+def apply(loss: Loss, numbers: dict[str, Any], **arrays: Any) -> torch.Tensor:
+    given = loss.given(arrays)
+    for name, x in given.items():
+        if not isinstance(x, torch.Tensor) or x.is_complex() or x.layout != torch.strided:
+            raise ValueError(f"{name} must be a dense, real tensor, not {type(x).__name__}")
+    dtypes = [x.dtype for x in given.values() if x.is_floating_point()]
+    dtypes = dtypes or [torch.get_default_dtype()]
+    if torch.is_autocast_enabled(given[loss.required[0]].device.type):
+        dtypes.append(torch.float32)  # as PyTorch's own losses do
+    dtype, names = functools.reduce(torch.promote_types, dtypes), (*given, *numbers)
+    if torch.compiler.is_compiling():
+        tensors = [_as_tensor(x) for x in numbers.values()]
+        return _in_graph(_description(loss), names, dtype, *given.values(), *tensors)
+    call = _Call(loss, names, dtype, functools.partial(_on_host, loss))
+    return call([*given.values(), *numbers.values()])[0]
