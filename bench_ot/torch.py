@@ -1,6 +1,7 @@
 """Optimal transport as a loss for PyTorch. See docs/gradients.md.
 
 The work is done in float64 on the CPU, and answers come back in the inputs' dtype and device.
+Under autocast a value is float32 at least.
 """
 
 from __future__ import annotations  # the manual imports this with a mock of PyTorch

@@ -67,9 +67,9 @@ def warm_start_of(key: int) -> WarmStart | None:
 
 
 def _has_axes(value: Any) -> bool:
-    if isinstance(value, int | float):  # a compiler's symbol for one has no attributes to ask for
+    if isinstance(value, (int, float)):  # Dynamo cannot ask its symbols for attributes
         return False
-    return isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0
+    return isinstance(value, (list, tuple)) or getattr(value, "ndim", 0) > 0
 
 
 def numbers(eta: Any, rho: Any, tol: Any, max_passes: Any) -> dict[str, Any]:

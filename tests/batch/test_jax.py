@@ -53,8 +53,9 @@ def on_four_devices():
         with jax.set_mesh(mesh):
             check(jax.jit(both)(sharded), expected)
             check(jax.vmap(jax.value_and_grad(loss))(sharded), expected)
-            partly = jax.shard_map(both, in_specs=rows, out_specs=rows, axis_names={"rows"})
-            check(jax.jit(partly)(sharded), expected)
+            axes = {"rows"} if jax.__version_info__ >= (0, 10, 2) else {"rows", "others"}
+            by_rows = jax.shard_map(both, in_specs=rows, out_specs=rows, axis_names=axes)
+            check(jax.jit(by_rows)(sharded), expected)
     total = jax.grad(lambda common, own: jax.lax.psum(loss(own, common).sum(), "rows"))
     mapped = jax.shard_map(total, mesh=mesh, in_specs=(jax.P(), rows), out_specs=jax.P())
     check(jax.jit(mapped)(np.zeros(2, np.float32), sharded), 2 * shifts.sum(axis=0))
