@@ -5,10 +5,12 @@ import hashlib
 import json
 import math
 import os
+import shutil
+import stat
 import uuid
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
 
@@ -23,6 +25,19 @@ def suffix_of(path: Path) -> str:
     return Path(path.stem).suffix.lower() + suffix if suffix == ".gz" else suffix
 
 
+def _keep_permissions(old: Path, new: Path) -> None:
+    """The mode and access lists, and the group and the owner where the user may give them."""
+    before = old.stat()
+    for owner, group in (-1, before.st_gid), (before.st_uid, -1):
+        with suppress(OSError):
+            os.chown(new, owner, group)
+    with suppress(OSError):  # some filesystems have no permissions
+        shutil.copystat(old, new)
+        os.utime(new)
+        if new.stat().st_gid != before.st_gid:  # another group gets what everyone had
+            new.chmod(before.st_mode & ~stat.S_IRWXG | (before.st_mode & stat.S_IRWXO) << 3)
+
+
 @contextmanager
 def atomic(path: PathLike) -> Iterator[IO[bytes]]:
     target = Path(os.path.realpath(path))
@@ -31,10 +46,13 @@ def atomic(path: PathLike) -> Iterator[IO[bytes]]:
     target.parent.mkdir(parents=True, exist_ok=True)
     partial = target.with_name(f".{uuid.uuid4().hex}.partial")
     try:
+        partial.touch(0o600 if target.exists() else 0o666)  # private until it is whole
         with partial.open("wb") as file:
             yield file
             file.flush()
             os.fsync(file.fileno())
+        if target.exists():
+            _keep_permissions(target, partial)
         partial.replace(target)
     except OSError as error:
         raise OSError(error.errno, error.strerror or str(error), str(path)) from error

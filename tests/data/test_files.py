@@ -2,6 +2,8 @@ import functools
 import gzip
 import hashlib
 import http.server
+import os
+import stat
 import struct
 import threading
 import zipfile
@@ -11,7 +13,7 @@ import pytest
 from PIL import Image
 
 from bench_ot._data import dotmark, images, limits, readers
-from bench_ot._support.files import atomic
+from bench_ot._support.files import atomic, write_text
 
 INK = np.zeros((6, 8), np.uint8)
 INK[2:4, 1:6] = [[255], [51]]
@@ -116,6 +118,43 @@ def test_a_failed_write_leaves_the_old_file(tmp_path):
         file.write(b"new")
         raise OSError(28, "No space left on device")
     assert [entry.read_text() for entry in tmp_path.iterdir()] == ["old"]
+
+
+@pytest.mark.parametrize("mode", [0o600, 0o664, 0o440, 0o751])
+def test_a_replaced_file_keeps_its_mode_also_behind_a_link(tmp_path, mode):
+    (path := tmp_path / "out").write_text("old")
+    (link := tmp_path / "link").symlink_to(path)
+    path.chmod(mode)
+    os.utime(path, (0, 0))
+    with atomic(link) as file:
+        assert stat.S_IMODE(os.fstat(file.fileno()).st_mode) == 0o600
+        file.write(b"new")
+    assert link.is_symlink() and path.read_text() == "new" and path.stat().st_mtime > 0
+    assert stat.S_IMODE(path.stat().st_mode) == mode
+
+
+def test_a_new_file_has_the_usual_mode(tmp_path):
+    write_text(tmp_path / "ours", "new")
+    (tmp_path / "usual").write_text("new")
+    assert (tmp_path / "ours").stat().st_mode == (tmp_path / "usual").stat().st_mode
+
+
+def test_a_replaced_file_keeps_its_group_or_gives_another_nothing(tmp_path, monkeypatch):
+    (path := tmp_path / "out").write_text("old")
+    path.chmod(0o664)
+    others = [4321] if os.geteuid() == 0 else set(os.getgroups()) - {path.stat().st_gid}
+    if not others:
+        pytest.skip("needs a second group")
+    os.chown(path, -1, group := min(others))
+    write_text(path, "new")
+    assert (path.stat().st_gid, stat.S_IMODE(path.stat().st_mode)) == (group, 0o664)
+
+    def refuse(*_):
+        raise PermissionError
+
+    monkeypatch.setattr(os, "chown", refuse)
+    write_text(path, "newer")
+    assert path.stat().st_gid != group and stat.S_IMODE(path.stat().st_mode) == 0o644
 
 
 def test_resizing_sums_areas():
