@@ -1,3 +1,6 @@
+import re
+import zipfile
+
 import numpy as np
 import openpyxl
 import pytest
@@ -51,3 +54,28 @@ def test_each_sheet_of_numbers_is_an_input(tmp_path):
 def test_a_bad_cell_is_named(tmp_path, rows, message):
     with pytest.raises(ValueError, match=rf"t\.xlsx: sheet 'data'.*{message}"):
         items(tmp_path, {"data": rows})
+
+
+@pytest.mark.parametrize(
+    ("settings", "stored", "is_read"),
+    [
+        ('fullCalcOnLoad="1"', 0, False),
+        ('fullCalcOnLoad="true"', 0, False),
+        ('calcMode="manual" calcOnSave="0"', 0, False),
+        ('fullCalcOnLoad="1"', 4, True),
+        ('calcId="191029"', 0, True),
+    ],
+)
+def test_a_formulas_zero_counts_only_if_it_was_calculated(tmp_path, settings, stored, is_read):
+    items(tmp_path, {"data": [[5, 0], [3, 999]]})
+    with zipfile.ZipFile(path := tmp_path / "t.xlsx") as archive:
+        parts = {name: archive.read(name).decode() for name in archive.namelist()}
+    with zipfile.ZipFile(path, "w") as archive:
+        for name, text in parts.items():
+            text = text.replace("<v>999</v>", f"<f>A2-3+{stored}</f><v>{stored}</v>")
+            archive.writestr(name, re.sub("<calcPr [^>]*>", f"<calcPr {settings}/>", text))
+    if is_read:
+        assert readers.read(path, readers.Reading())[0].values.tolist() == [[5, 0], [3, stored]]
+    else:
+        with pytest.raises(ValueError, match="line 2, column 2: its formula was never calculated"):
+            readers.read(path, readers.Reading())
