@@ -6,6 +6,7 @@ import hashlib
 import itertools
 import json
 import math
+import re
 import tomllib
 import warnings
 from dataclasses import dataclass
@@ -29,6 +30,9 @@ from bench_ot._support.arrays import integer, number
 from bench_ot._support.names import unknown
 
 MOST_RUNS = 100_000
+TOO_DEEP = "its lists or tables are nested too deeply; a study has only [[problems]] and flat lists"
+# tomllib's time and memory grow with the square of a dotted key's length.
+DEEP_KEY = re.compile(r"""(?:\.[ \t]*(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*){100}""")
 DEFAULTS: dict[str, Any] = {
     "solvers": None,
     "sizes": None,
@@ -296,6 +300,11 @@ def expand(study: dict[str, Any], folder: Path) -> list[RunSpec]:
 def read(path: Path) -> list[RunSpec]:
     plugins.search_also(path.parent)
     try:
-        return expand(tomllib.loads(decode(path.read_bytes())), path.parent.absolute())
+        text = decode(path.read_bytes())
+        if DEEP_KEY.search(text):
+            raise ValueError(TOO_DEEP)
+        return expand(tomllib.loads(text), path.parent.absolute())
+    except RecursionError:
+        raise ValueError(f"{path}: {TOO_DEEP}") from None
     except (ValueError, OverflowError, NotImplementedError) as error:
         raise ValueError(f"{path}: {error}") from error

@@ -28,7 +28,7 @@ def scan(folder: PathLike) -> tuple[list[Record], dict[Path, str]]:
             sound.append(record)
         except records.NewerFormat as error:
             raise ValueError(f"{path}: {error}") from None
-        except ValueError as error:
+        except (ValueError, RecursionError) as error:
             damaged[path] = f"{path} is damaged ({error})"
     return sound, damaged
 

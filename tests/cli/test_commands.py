@@ -5,6 +5,7 @@ import pytest
 from PIL import Image
 
 import bench_ot as bo
+from bench_ot._study import store
 from tests import oracles
 
 
@@ -142,3 +143,25 @@ def test_bad_input_is_one_line_and_exit_2(cli, dots, tmp_path, arguments, cause)
     code, _, err = cli(*arguments.split())
     assert code == 2 and cause in err and err.count("\n") == 1
     assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "eta = " + "[" * 20_000 + "]" * 20_000,
+        "eta = " + "{a = " * 20_000 + "1" + "}" * 20_000,
+        "eta" + ".a" * 20_000 + " = 1",
+        "[eta" + ' . "a"' * 20_000 + "]",
+    ],
+    ids=["lists", "tables", "dotted key", "heading"],
+)
+def test_a_study_nested_too_deeply_gets_a_message(cli, tmp_path, line):
+    (tmp_path / "s.toml").write_text(f'solvers = ["ibp"]\nfamilies = ["shapes"]\n{line}')
+    code, _, err = cli("run", "s.toml", "--dry-run")
+    assert code == 2 and "s.toml: its lists or tables are nested too deeply" in err
+
+
+def test_a_record_nested_too_deeply_is_a_damaged_one(tmp_path):
+    (tmp_path / "records").mkdir()
+    (path := tmp_path / "records/x.json").write_text("[" * 200_000 + "]" * 200_000)
+    assert "is damaged" in store.scan(tmp_path)[1][path]
