@@ -4,11 +4,10 @@ import codecs
 import csv
 import io
 import re
-import warnings
 from dataclasses import dataclass
 
 from bench_ot._data.limits import check_size
-from bench_ot._data.numerals import is_error, is_numeral, is_word
+from bench_ot._data.numerals import GROUPING, is_error, is_numeral, is_word
 
 MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -40,28 +39,34 @@ def decode(raw: bytes) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
 
 
+def comma_doubt(line: str) -> ValueError:
+    return ValueError(
+        f"{line!r} could be two columns or one number with a decimal comma; "
+        "add --decimal . for two columns, or --decimal , for one"
+    )
+
+
 def _comma_is_decimal(lines: list[str], heading: list[str]) -> bool:
     """Lines like 12,5 are either one number or two."""
     if not all(re.fullmatch(r"[-+]?\d+(,\d+([eE][-+]?\d+)?)?", line) for line in lines):
         return False
-    if heading and "," in heading[-1]:
+    if heading and re.search(r",\S", heading[-1]):  # and not one like "Mass, in grams"
         return False
     if any(re.search(r",0\d|,\d+[eE]", line) for line in lines):
         return True
-    if heading or all(line.startswith("0") for line in lines):
-        raise ValueError(
-            f"{lines[0]!r} could be two columns or one number with a decimal comma; "
-            "say which mark is the decimal one with --decimal"
-        )
-    if all("," in line for line in lines):
-        warnings.warn(
-            "read as two columns; if the commas are decimal, add --decimal ,", stacklevel=2
-        )
-    return False
+    if not (doubt := next((line for line in lines if "," in line), None)):
+        return False
+    raise comma_doubt(doubt)
 
 
-def _delimiter(lines: list[str], decimal: str | None) -> str:
-    unquoted = [re.sub(r'"[^"]*"', "0.0", line).strip(" ") for line in lines]
+def _stand_in(quoted: re.Match[str]) -> str:
+    """A cell of the same kind, with no delimiter in it."""
+    return "text" if is_word(quoted[0].strip('" ')) else "0.0"
+
+
+def _delimiter(lines: list[str], comments: list[str], decimal: str | None) -> str:
+    unquoted = [re.sub(r'"[^"]*"', _stand_in, line).strip(" ") for line in lines]
+    unquoted = [line if line.isascii() else line.translate(GROUPING) for line in unquoted]
     is_data = [any(map(is_numeral, re.split(r"[\s,;|]+", line[-200:])[-3:])) for line in unquoted]
     data = [line for line, keep in zip(unquoted, is_data, strict=True) if keep]
     sample = data[-max(1, min(len(data) // 2, 50)) :]  # titles are at the top
@@ -76,9 +81,13 @@ def _delimiter(lines: list[str], decimal: str | None) -> str:
         return SPACES if any(re.search(r"\S\s+\S", line) for line in sample) else ONE_COLUMN
     if decimal is None:
         numbers = [line for line in data if not re.search(r"[^\d\s,.eE+-]", line)]
-        heading = unquoted[: unquoted.index(numbers[0])] if numbers else []
+        start = unquoted.index(numbers[0]) if numbers else 0
+        if any("," in line for line in set(unquoted[start:]) - set(numbers)):  # beside text
+            return ","
+        heading = comments + unquoted[:start]
         return ONE_COLUMN if numbers and _comma_is_decimal(numbers, heading) else ","
-    return ONE_COLUMN if decimal == "," and all(line.count(",") < 2 for line in data) else ","
+    is_one_number = decimal == "," and not any(re.search(r",.*[,.]", line) for line in data)
+    return ONE_COLUMN if is_one_number else ","
 
 
 def _is_comment(line: str) -> bool:
@@ -93,17 +102,21 @@ def _is_comment(line: str) -> bool:
     return first == "#" or any(map(is_word, rest.lstrip("!?").split()[:1]))
 
 
-def split(text: str, decimal: str | None) -> tuple[list[Row], str]:
-    """The rows that are not comments, and the delimiter."""
+def split(text: str, decimal: str | None) -> tuple[list[Row], str, dict[int, str]]:
+    """The rows that are not comments, the delimiter, and the comments by line."""
     check_size(sum(map(text.count, "\n,;\t")), bytes_each=120)
     lines = text.split("\n")
-    comments = {number for number, line in enumerate(lines, 1) if _is_comment(line)}
+    comments = {
+        n: line.strip().lstrip("# ") for n, line in enumerate(lines, 1) if _is_comment(line)
+    }
     for number in comments:
         lines[number - 1] = ""
     if declared := re.fullmatch(r'"?sep=(.)"?', lines[0]):
         delimiter, lines[0] = declared[1], ""
     else:
-        delimiter = _delimiter([line for line in lines if line.strip()], decimal)
+        start = next((n for n, line in enumerate(lines, 1) if line.strip()), 0)
+        above = [text for n, text in comments.items() if n < start]
+        delimiter = _delimiter([line for line in lines if line.strip()], above, decimal)
     if delimiter == SPACES:
         lines = [line.replace("\t", " ").strip() for line in lines]
     reader = csv.reader(io.StringIO("\n".join(lines)), delimiter=delimiter, skipinitialspace=True)
@@ -113,4 +126,4 @@ def split(text: str, decimal: str | None) -> tuple[list[Row], str]:
             row.cells = row.cells if lines[row.line - 1].strip() else []
     except csv.Error as error:
         raise ValueError(f"line {reader.line_num}: {error}") from None
-    return [row for row in rows if row.line not in comments], delimiter
+    return [row for row in rows if row.line not in comments], delimiter, comments

@@ -3,23 +3,22 @@
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from bench_ot._data import readers, sparse_matrices
-from bench_ot._data.nifti import Placement
-from bench_ot._data.readers import Item, Reading
+from bench_ot._data import clouds, matching, readers, spaces, voxels
+from bench_ot._data.item import Item
+from bench_ot._data.readers import Reading
 from bench_ot._data.relaxation import Relaxation
+from bench_ot._data.spaces import Labels, Space
 from bench_ot._geometry.cloud import PointCloud
 from bench_ot._geometry.cost import Cost
-from bench_ot._geometry.given import as_cost
 from bench_ot._geometry.grid import Grid
 from bench_ot._problems.free import FreeBarycenter
 from bench_ot._problems.problem import KINDS, Problem
 from bench_ot._problems.transport import MASS_TOLERANCE
-from bench_ot._support.arrays import Floats, number
+from bench_ot._support.arrays import number
 from bench_ot._support.files import PathLike
 
 DEFAULT_ETA = 1e-3  # of the cost's range
@@ -51,113 +50,24 @@ class Request:
         return [*self.files, *filter(None, [self.cost, self.support])]
 
 
-def _size(item: Item) -> str:
-    return " x ".join(map(str, item.values.shape))
+class Posed(NamedTuple):
+    problem: Problem
+    labels: Labels
 
 
-def as_masses(items: list[Item]) -> list[Item]:
-    for item in items:
-        if not item.values.any():
-            raise ValueError(f"{item.name}: it is empty: all its masses are zero")
-    # One row or one column is a histogram.
-    return [
-        Item(i.name, i.values.ravel())
-        if max(i.values.shape) == i.values.size and not i.placement
-        else i
-        for i in items
-    ]
-
-
-def placement_of(items: Sequence[Item]) -> Placement | None:
-    return next((item.placement for item in items if item.placement), None)
-
-
-def _placed_like(item: Item, common: Placement | None) -> Item:
-    if common is None or item.placement is None:
-        return item
-    values, own = item.placement.turned_like(common, item.values)
-    if not np.allclose(own.spacing, common.spacing, rtol=1e-4, atol=0):
-        sizes = (" x ".join(f"{step:g}" for step in each.spacing) for each in (own, common))
-        raise ValueError(
-            "{}: its voxels are {} mm, and the first volume's {}; resample one".format(
-                item.name, *sizes
-            )
-        )
-    if np.abs(own.affine - common.affine).max() > 0.01 * common.spacing.min():
-        message = (
-            f"{item.name}: it lies elsewhere than the first volume; voxels are matched by index"
-        )
-        warnings.warn(message, stacklevel=2)
-    return Item(item.name, values)
-
-
-def on_grid(items: list[Item], metric: str) -> tuple[list[Floats], Cost]:
-    placement = placement_of(items)
-    items = [_placed_like(item, placement) for item in items]
-    for item in items:
-        if item.values.shape != items[0].values.shape:
-            raise ValueError(
-                f"{item.name}: its size is {_size(item)}, but that of {items[0].name} is "
-                f"{_size(items[0])}; inputs on a grid must have the same size"
-            )
-    spacing = placement.spacing.tolist() if placement else None
-    return [item.values for item in items], Grid(items[0].values.shape, metric, spacing)
-
-
-def read_cost(path: PathLike, reading: Reading, shape: tuple[int, int]) -> Any:
-    if sparse_matrices.holds_one(Path(path)):
-        return sparse_matrices.read(Path(path))
-    return readers.read_one(path, reading, "cost", shape).values
-
-
-def _with_matrix(items: list[Item], path: PathLike, request: Request) -> tuple[list[Floats], Cost]:
-    shape = items[0].values.size, items[-1].values.size
-    matrix = read_cost(path, request.reading, shape)
-    if matrix.ndim != 2 or matrix.shape[0] != shape[0]:
-        size = " x ".join(map(str, matrix.shape))
-        raise ValueError(f"{path}: the cost is {size}, but {items[0].name} has {shape[0]} points")
-    return [item.values.ravel() for item in items], as_cost(matrix)
-
-
-def clouds_of(items: list[Item]) -> list[Floats]:
-    clouds = [item.values.reshape(len(item.values), -1) for item in items]
-    for item, cloud in zip(items, clouds, strict=True):
-        if item.values.ndim > 2 or cloud.shape[1] != clouds[0].shape[1]:
-            raise ValueError(
-                f"{item.name}: it is {_size(item)}, but each row must be a point of "
-                f"dimension {clouds[0].shape[1]}"
-            )
-    return clouds
-
-
-def _free_barycenter(items: list[Item] | None, request: Request, size: int) -> Problem:
+def _free_barycenter(items: list[Item] | None, request: Request, size: int) -> Posed:
     if not request.reading.points:
         raise ValueError("--size applies to point clouds; add --points")
     if request.support or request.cost:
         raise ValueError("--size finds the barycenter's points, so it takes no --support or --cost")
     if request.metric != "sqeuclidean":
         raise ValueError(f"--size needs the squared cost, not --metric {request.metric}")
-    clouds = clouds_of(items or read_items(request))
+    items = clouds.in_one_space(items or read_items(request))
+    points, masses = [item.values for item in items], [item.masses for item in items]
     # Where each cloud lies changes no plan, so it has no say in the blur.
-    eta = _eta(request, PointCloud(np.vstack([x - x.mean(axis=0) for x in clouds])))
-    return FreeBarycenter(clouds, size=size, eta=eta, weights=request.weights)
-
-
-def _as_clouds(items: list[Item], request: Request) -> tuple[list[Floats], Cost]:
-    if request.support:
-        items = [*items, readers.read_one(request.support, request.reading, "points")]
-    clouds = clouds_of(items)
-    if request.is_pair:
-        return [np.full(len(x), 1 / len(x)) for x in clouds], PointCloud(
-            clouds[0], clouds[1], request.metric
-        )
-    if request.support:
-        *samples, support = clouds
-        cost = as_cost([PointCloud(x, support, request.metric) for x in samples])
-        return [np.ones(len(x)) for x in samples], cost
-    owners = np.repeat(np.arange(len(clouds)), [len(cloud) for cloud in clouds])
-    measures = [(owners == a).astype(np.float64) for a in range(len(clouds))]
-    return measures, PointCloud(np.vstack(clouds), metric=request.metric)
+    eta = _eta(request, PointCloud(np.vstack([x - x.mean(axis=0) for x in points])))
+    problem = FreeBarycenter(points, size=size, eta=eta, masses=masses, weights=request.weights)
+    return Posed(problem, Labels(coordinates=matching.names_of(items, -1)))
 
 
 def eta_for_blur(cost: Cost, pixels: float) -> float:
@@ -167,44 +77,60 @@ def eta_for_blur(cost: Cost, pixels: float) -> float:
     return 2 * (number(pixels, "--blur") * min(cost.spacing)) ** 2
 
 
-def _eta(request: Request, cost: Cost) -> float:
-    eta = request.eta if request.blur is None else eta_for_blur(cost, request.blur)
+def _eta(request: Request, cost: Cost, pixel: Grid | None = None) -> float:
+    eta = request.eta if request.blur is None else eta_for_blur(pixel or cost, request.blur)
     return DEFAULT_ETA * (cost.range[1] - cost.range[0] or 1.0) if eta is None else eta
 
 
 def read_items(request: Request) -> list[Item]:
-    return readers.read_all(readers.expand(request.files), request.reading)
+    items = readers.read_all(readers.expand(request.files), request.reading)
+    clouds.check_mass_column(items, request.reading.mass_column)
+    return items
 
 
-def build(request: Request, items: list[Item] | None = None) -> Problem:
+def _space(request: Request, items: list[Item]) -> Space:
+    reading, is_pair = request.reading, request.is_pair
+    if is_pair and len(items) != 2:
+        raise ValueError(f"{request.kind} needs two inputs, and the files hold {len(items)}")
+    if request.support and not reading.points:
+        raise ValueError("--support applies to point clouds; add --points")
+    if reading.points:
+        if request.cost:
+            raise ValueError("give either --points or --cost, not both")
+        support = readers.read_support(request.support, reading) if request.support else None
+        return spaces.of_clouds(items, support, request.metric, is_pair)
+    if request.cost:
+        return spaces.with_matrix(items, request.cost, reading, is_pair)
+    space = spaces.of_masses(items, reading, request.metric, is_pair)
+    if request.kind == "debiased" and not isinstance(space.cost, Grid | PointCloud):
+        raise ValueError(
+            "a debiased barycenter needs one grid, and the inputs lie between each other's voxels; "
+            f"resample them, {voxels.ADVICE}"
+        )
+    return space
+
+
+def pose(request: Request, items: list[Item] | None = None) -> Posed:
     """`items` are the request's, if they have been read already."""
     kind = request.relaxation.kind_for("free" if request.size else request.kind)
     if request.size:
         return _free_barycenter(items, request, request.size)
-    items = read_items(request) if items is None else items
-    if request.is_pair and len(items) != 2:
-        raise ValueError(f"{request.kind} needs two inputs, and the files hold {len(items)}")
-    if request.support and not request.reading.points:
-        raise ValueError("--support applies to point clouds; add --points")
-    if request.reading.points:
-        if request.cost:
-            raise ValueError("give either --points or --cost, not both")
-        measures, cost = _as_clouds(items, request)
-    elif request.cost:
-        measures, cost = _with_matrix(as_masses(items), request.cost, request)
-    else:
-        measures, cost = on_grid(as_masses(items), request.metric)
-    eta, more = _eta(request, cost), request.relaxation.arguments(cost)
+    space = _space(request, read_items(request) if items is None else items)
+    cost, eta = space.cost, _eta(request, space.cost, space.pixel)
+    more = request.relaxation.arguments(space.pixel or cost)
     make: Callable[..., Problem] = KINDS[kind].problem
-    if more and request.reading.points:  # as in transport, each cloud has a mass of 1
-        measures = [masses / masses.sum() for masses in measures]
     if not request.is_pair:
-        return make(measures, cost, eta=eta, weights=request.weights, **more)
-    a, b = measures
+        problem = make(space.measures, cost, eta=eta, weights=request.weights, **more)
+        return Posed(problem, space.labels)
+    a, b = space.measures
     # Two pictures seldom have the same total. With a cost of one's own, that is a mistake.
     if not (request.cost or more) and abs(a.sum() / b.sum() - 1) > MASS_TOLERANCE:
         warnings.warn(
             f"the totals {a.sum():.6g} and {b.sum():.6g} were both scaled to 1", stacklevel=2
         )
         a, b = a / a.sum(), b / b.sum()
-    return make(a, b, cost, eta=eta, **more)
+    return Posed(make(a, b, cost, eta=eta, **more), space.labels)
+
+
+def build(request: Request, items: list[Item] | None = None) -> Problem:
+    return pose(request, items).problem

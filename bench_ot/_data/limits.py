@@ -7,9 +7,9 @@ MOST_FILE_BYTES = 2**30
 MOST_FILES = 10_000
 
 
-def check_size(values: int, subject: str = "it holds", bytes_each: int = 48) -> None:
+def check_size(
+    values: int, subject: str = "it holds", bytes_each: int = 48, advice: str = "shrink it"
+) -> None:
     if values > MOST_VALUES:
-        raise ValueError(
-            f"{subject} {values:,} values, and the limit is {MOST_VALUES:,}; shrink it"
-        )
-    machine.require_memory(bytes_each * values, "reading it", "shrink it")
+        raise ValueError(f"{subject} {values:,} values, and the limit is {MOST_VALUES:,}; {advice}")
+    machine.require_memory(bytes_each * values, "reading it", advice)

@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bench_ot._data import inputs, readers, sparse_matrices
+from bench_ot._data import clouds, matching, readers, spaces, sparse_matrices, voxels
 from bench_ot._data.inputs import Request
-from bench_ot._data.readers import Item, Reading
+from bench_ot._data.item import Item
+from bench_ot._data.readers import Reading
 from bench_ot._geometry.cloud import PointCloud, checked_points
 from bench_ot._geometry.cost import Cost, geometry_of
 from bench_ot._geometry.given import as_cost
@@ -21,16 +22,13 @@ class Listing(NamedTuple):
     measures: Any
     others: Any
     cost: Cost | str
-
-
-def _split(item: Item) -> list[Item]:
-    return [Item(f"{item.name} [{n}]", part) for n, part in enumerate(item.values, 1)]
+    pixel: Grid | None = None  # as in `Space`
 
 
 def _read_clouds(files: Sequence[Path], reading: Reading) -> list[Item]:
     """An array with three axes is a stack of them."""
     items = readers.read_all(files, reading)
-    stacks = (_split(item) if item.values.ndim == 3 else [item] for item in items)
+    stacks = (item.split(0) if item.values.ndim == 3 else [item] for item in items)
     return [item for stack in stacks for item in stack][: reading.take]
 
 
@@ -38,12 +36,25 @@ def _of_clouds(request: Request, other_files: Sequence[Path]) -> Listing:
     if request.cost or request.support:
         raise ValueError("with --points each measure has its own, so give no --cost or --support")
     items = _read_clouds(readers.expand(request.files), request.reading)
-    everything = items + _read_clouds(other_files, request.reading)
-    clouds = [
-        checked_points(points, item.name, request.metric)
-        for item, points in zip(everything, inputs.clouds_of(everything), strict=True)
+    everything = clouds.in_one_space(items + _read_clouds(other_files, request.reading))
+    clouds.check_mass_column(everything, request.reading.mass_column)
+    weighted = [
+        (checked_points(item.values, item.name, request.metric), item.masses) for item in everything
     ]
-    return Listing(clouds[: len(items)], clouds[len(items) :] or None, request.metric)
+    return Listing(weighted[: len(items)], weighted[len(items) :] or None, request.metric)
+
+
+def _on_grid(request: Request, sides: list[list[Item]]) -> Listing:
+    items = spaces.arranged([item for side in sides for item in side], request.reading)
+    count = len(sides[0])
+    if (pixel := spaces.pixel_of(items, request.metric)) is None:
+        space = spaces.on_grid(items, request.metric)
+        return Listing(space.measures[:count], space.measures[count:] or None, space.cost)
+    every, weighted = voxels.placements(items), []
+    for item, own in zip(items, every, strict=True):
+        masses = item.values.ravel()
+        weighted.append((own.centres(every[0])[masses > 0], masses[masses > 0]))
+    return Listing(weighted[:count], weighted[count:] or None, request.metric, pixel)
 
 
 def _read_rows(files: Sequence[Path], reading: Reading, like: Any = None) -> Any:
@@ -56,47 +67,56 @@ def _read_rows(files: Sequence[Path], reading: Reading, like: Any = None) -> Any
     if len(files) == 1 and isinstance(like, list) and like[0].values.ndim > 1:
         items = readers.read(files[0], reading)
         if items[0].values.shape == like[0].values.shape:
-            return inputs.as_masses(items[: reading.take])
-    return inputs.as_masses(readers.read_all(files, reading))
+            return spaces.as_masses(items[: reading.take])
+    return spaces.as_masses(readers.read_all(files, reading))
 
 
 def _size(rows: Any) -> int:
     return int(rows[0].values.size if isinstance(rows, list) else rows.shape[1])
 
 
-def _given_cost(request: Request, sides: list[Any]) -> Cost:
+def _given_cost(request: Request, rows: Any, columns: Any) -> tuple[list[Item], Cost]:
+    """With the items of both sides, in the order of its points. A sparse side has none."""
     if request.cost and request.support:
         raise ValueError("give either --cost or --support, not both")
-    shape = _size(sides[0]), _size(sides[-1])
-    if request.support:
-        points = readers.read_one(request.support, request.reading, "points")
-        cost: Cost = PointCloud(inputs.clouds_of([points])[0], metric=request.metric)
-    elif request.cost:
-        matrix = inputs.read_cost(request.cost, request.reading, shape)
-        cost = as_cost(matrix if matrix.ndim == 2 else np.ravel(matrix)[None])
+    shape, reading = (_size(rows), _size(rows if columns is None else columns)), request.reading
+    rows, columns = (side if isinstance(side, list) else [] for side in (rows, columns))
+    if request.cost:
+        matrix = spaces.read_cost(request.cost, reading, shape)
+        if matrix.values.ndim != 2:
+            matrix = Item(matrix.name, np.ravel(matrix.values)[None])
+        rows, columns = (spaces.on_shared_points(side, reading) for side in (rows, columns))
+        *items, matrix = matching.with_cost(rows, columns, matrix)
+        cost = as_cost(matrix.values)
+    elif request.support:
+        [points] = clouds.in_one_space([readers.read_support(request.support, reading)])
+        items = spaces.on_shared_points(rows + columns, reading)
+        *items, points = matching.matched([*items, points], 0)
+        cost = PointCloud(points.values, metric=request.metric)
     else:
-        return Grid(shape[0], request.metric)
+        return spaces.on_shared_points(rows + columns, reading), Grid(shape[0], request.metric)
     if (found := geometry_of(cost).shape) != shape:
         raise ValueError(
             f"{request.cost or request.support}: the cost is {found[0]} x {found[1]}, "
             f"and the measures need {shape[0]} x {shape[1]}"
         )
-    return cost
+    return items, cost
 
 
 def read(request: Request, other_files: Sequence[Path]) -> Listing:
     if request.reading.points:
         return _of_clouds(request, other_files)
+    clouds.check_mass_column([], request.reading.mass_column)
     sides = [_read_rows(readers.expand(request.files), request.reading)]
     if other_files:
         sides.append(_read_rows(other_files, request.reading, like=sides[0]))
     if all(isinstance(side, list) for side in sides) and not (request.cost or request.support):
-        masses, cost = inputs.on_grid([item for side in sides for item in side], request.metric)
-        return Listing(masses[: len(sides[0])], masses[len(sides[0]) :] or None, cost)
-    cost = _given_cost(request, sides)
+        return _on_grid(request, sides)
+    items, cost = _given_cost(request, sides[0], sides[1] if other_files else None)
     for axis, side in enumerate(sides):
         if isinstance(side, list):
-            for item in side:
-                geometry_of(cost).check_masses(item.values.ravel(), item.name, axis)
-            sides[axis] = [item.values.ravel() for item in side]
+            own, items = items[: len(side)], items[len(side) :]
+            for item in own:
+                geometry_of(cost).check_masses(item.values, item.name, axis)
+            sides[axis] = [item.values for item in own]
     return Listing(sides[0], sides[1] if other_files else None, cost)

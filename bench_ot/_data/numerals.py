@@ -34,6 +34,11 @@ def is_word(cell: str) -> bool:
     return bool(cell) and not (is_numeral(cell) or MISSING.fullmatch(cell) or is_error(cell))
 
 
+def may_hinge_on_comma(cell: str) -> bool:
+    """Whether it could be a number that a decimal comma gives another value."""
+    return "," in cell or GROUPED["."].fullmatch(cell.translate(GROUPING)) is not None
+
+
 class Cell(NamedTuple):
     line: int
     column: int

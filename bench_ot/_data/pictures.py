@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 from bench_ot._data import tiff
 from bench_ot._data.damage import refused_as
 from bench_ot._data.limits import check_size
-from bench_ot._data.pixels import Pixels, upright
+from bench_ot._data.pixels import Pixels, swaps_axes, upright
+from bench_ot._data.placement import Placement
 
 if TYPE_CHECKING:
     from PIL.Image import Image
@@ -52,15 +53,20 @@ def _by_pillow(path: Path, head: bytes) -> Pixels:
             raise ValueError(f"it is an animation of {frames} frames; save one frame")
         check_size(image.width * image.height)
         (samples, white), orientation = _samples(image, path, head), _orientation(image)
+        x, y = image.info.get("dpi") or image.info.get("aspect") or (1, 1)
     samples = upright(samples, orientation)
+    x, y = (y, x) if swaps_axes(orientation) else (x, y)
+    placement = Placement.of_resolution(float(x), float(y), samples.shape[:2])
     if samples.shape[-1] % 2:
-        return Pixels(samples, white)
+        return Pixels(samples, white, placement=placement)
     alpha = samples[..., -1]
-    return Pixels(samples[..., :-1], white, None if alpha.min() == white else alpha / white)
+    opacity = None if alpha.min() == white else alpha / white
+    return Pixels(samples[..., :-1], white, opacity, placement=placement)
 
 
-def read(path: Path) -> Pixels:
+def read(path: Path) -> list[Pixels]:
+    """A TIFF file can hold several."""
     with path.open("rb") as file:
         head = file.read(PNG_DEPTH_AT + 1)
     with refused_as("it cannot be read as an image"):
-        return tiff.read(path) if head.startswith(tiff.SIGNATURES) else _by_pillow(path, head)
+        return tiff.read(path) if head.startswith(tiff.SIGNATURES) else [_by_pillow(path, head)]

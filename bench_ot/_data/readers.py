@@ -4,19 +4,26 @@ import re
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
 
-from bench_ot._data import arrays, images, limits, nifti, pictures, tables, workbook
-from bench_ot._data.nifti import Placement
+from bench_ot._data import arrays, clouds, images, limits, nifti, pictures, tables, workbook
+from bench_ot._data.item import Item
 from bench_ot._data.numerals import is_word
-from bench_ot._support.arrays import Floats
+from bench_ot._data.placement import Placement
+from bench_ot._support.arrays import Floats, number
 from bench_ot._support.files import PathLike, suffix_of
 
 TEXT_SUFFIXES = {".csv", ".tsv", ".txt", ".tab", ".dat"}
 NUMPY_SUFFIXES = {".npy", ".npz"}
+FORMATS = "PNG, JPEG, TIFF, NIfTI, .npy, .npz, IDX, .xlsx, CSV or text"
+# To skip one of these in a folder would be to leave out an input.
+UNREAD_DATA = re.compile(
+    r"\.(xls|xlsb|ods|numbers|parquet|feather|mat|h5|hdf5|nc|fits|dcm|nrrd|mha|mgz|czi|nd2|lsm"
+    r"|hei[cf]|avif|jp2|jxl|jfif|p[bp]m|(csv|tsv|npy)\.gz)"
+)
 
 
 @dataclass(frozen=True)
@@ -29,15 +36,13 @@ class Reading:
     take: int | None = None
     layout: tables.Layout = field(default_factory=tables.Layout)
     colour: bool = False  # pictures keep three channels, along a last axis
+    mass_column: str | None = None  # of clouds: a heading, a number, or "none"
+    by_index: bool = False  # names and places are not matched
+    white: float | None = None  # in place of the pictures' own
 
-
-@dataclass(frozen=True)
-class Item:
-    """One measure, cloud or matrix."""
-
-    name: str
-    values: Floats
-    placement: Placement | None = None
+    def __post_init__(self) -> None:
+        if self.white is not None:
+            number(self.white, "white")
 
 
 def _is_readable(path: Path) -> bool:
@@ -51,6 +56,17 @@ def _natural(path: Path) -> list[str]:
     ]
 
 
+def _check_skipped(entries: list[Path]) -> None:
+    for entry in entries:
+        if UNREAD_DATA.fullmatch(suffix_of(entry)) or (_is_readable(entry) and not entry.exists()):
+            raise ValueError(
+                f"{entry}: it looks like an input, and cannot be read; "
+                f"save it as {FORMATS}, and move it out of the folder"
+            )
+    names = ", ".join(entry.name for entry in entries[:5])
+    warnings.warn(f"{entries[0].parent}: not read: {names}", stacklevel=3)
+
+
 def expand(paths: Sequence[PathLike]) -> list[Path]:
     """The files themselves, and those in any folder, in natural order."""
     files = []
@@ -60,8 +76,8 @@ def expand(paths: Sequence[PathLike]) -> list[Path]:
             usable = [entry for entry in visible if entry.is_file() and _is_readable(entry)]
             if not usable:
                 raise ValueError(f"{path}: the folder holds no image, array or table")
-            if skipped := sorted(entry.name for entry in set(visible) - set(usable)):
-                warnings.warn(f"{path}: not read: {', '.join(skipped[:5])}", stacklevel=2)
+            if skipped := sorted(set(visible) - set(usable)):
+                _check_skipped(skipped)
             files += sorted(usable, key=_natural)
         elif path.is_file():
             files.append(path)
@@ -84,8 +100,8 @@ def _about(path: Path) -> Iterator[None]:
             yield
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from error
-    for note in notes:
-        warnings.warn(f"{path}: {note.message}", stacklevel=3)
+    for message in dict.fromkeys(str(note.message) for note in notes):
+        warnings.warn(f"{path}: {message}", stacklevel=3)
 
 
 def _check(values: Floats, role: str, place: Callable[..., str] | None = None) -> None:
@@ -101,39 +117,62 @@ def _check(values: Floats, role: str, place: Callable[..., str] | None = None) -
             raise ValueError(f"{place(*index) if place else f'index {index}'}: {cause}")
 
 
-def _stack(path: Path, values: Floats, names: Sequence[str] = ()) -> list[Item]:
-    labels = names if len(names) == len(values) else range(1, len(values) + 1)
-    return [Item(f"{path} [{label}]", part) for label, part in zip(labels, values, strict=True)]
+def _checked(item: Item, reading: Reading, role: str, table: tables.Table | None = None) -> Item:
+    """With a cloud's masses taken out of its coordinates."""
+    place = table.place if table else None
+    _check(item.values, role, place)
+    if role != "points":
+        return item
+    numbers = table.columns if table else range(1, item.values.shape[-1] + 1)
+    if (column := clouds.mass_column(item, reading.mass_column, numbers)) is None:
+        return item
+    _check(item.values * (np.arange(len(numbers)) == column), "mass", place)
+    if not item.values[..., column].any():
+        raise ValueError("it is empty: all its masses are zero")
+    return clouds.with_masses(item, column)
+
+
+def _of_table(name: str, table: tables.Table, reading: Reading, role: str) -> Item:
+    return _checked(Item(name, table.values, names=table.names), reading, role, table)
+
+
+def _numbered(path: Path, parts: list[tuple[Floats, Placement | None]]) -> list[Item]:
+    """The pictures or volumes of one file."""
+    for masses, _ in parts:
+        _check(masses, "mass")
+    return [
+        Item(f"{path} [{n}]" if len(parts) > 1 else str(path), *part)
+        for n, part in enumerate(parts, 1)
+    ]
 
 
 def _read_image(path: Path, reading: Reading, role: str) -> list[Item]:
     if role != "mass":
         raise ValueError("an image holds masses, not points or costs")
-    masses = pictures.read(path).masses(reading.invert, reading.colour)
-    _check(masses, role)
-    if images.looks_inverted(masses.sum(axis=-1) if reading.colour else masses):
+    parts = [
+        (pixels.masses(reading.invert, reading.colour, reading.white), pixels.placement)
+        for pixels in pictures.read(path)
+    ]
+    items = _numbered(path, parts)
+    if images.looks_inverted(items[0].values.sum(axis=-1) if reading.colour else items[0].values):
         change = "leave out --invert" if reading.invert else "add --invert"
         warnings.warn(
             f"most of the mass is background; if the ink is meant, {change}", stacklevel=2
         )
-    return [Item(str(path), masses)]
+    return items
 
 
 def _read_volumes(path: Path, role: str) -> list[Item]:
     if role != "mass":
         raise ValueError("a NIfTI file holds masses, not points or costs")
     volumes, placement = nifti.read(path)
-    for volume in volumes:
-        _check(volume, role)
-    if len(volumes) == 1:
-        return [Item(str(path), volumes[0], placement)]
-    return [Item(f"{path} [{n}]", volume, placement) for n, volume in enumerate(volumes, 1)]
+    return _numbered(path, [(volume, placement) for volume in volumes])
 
 
 def _read_sheets(
     path: Path, reading: Reading, role: str, shape: tuple[int, int] | None
-) -> dict[str, tables.Table]:
-    found = {}
+) -> list[Item]:
+    found = []
     for name, rows in workbook.read(path).items():
         cells = [cell for row in rows for cell in row.cells if cell]
         if all(map(is_word, cells)):
@@ -141,13 +180,50 @@ def _read_sheets(
                 warnings.warn(f"sheet {name!r} holds no numbers, and was not read", stacklevel=2)
             continue
         try:
-            found[name] = table = tables.find(rows, "", reading.layout, shape)
-            _check(table.values, role, table.place)
+            table = tables.find(rows, "", reading.layout, shape)
+            found.append(_of_table(f"{path} [{name}]", table, reading, role))
         except ValueError as error:
             raise ValueError(f"sheet {name!r}: {error}") from error
     if not found:
         raise ValueError("it holds no numbers")
     return found
+
+
+def _read(
+    path: Path, reading: Reading, role: str, is_alone: bool, shape: tuple[int, int] | None
+) -> list[Item]:
+    suffix = suffix_of(path)
+    if suffix in pictures.SUFFIXES:
+        return _read_image(path, reading, role)
+    if reading.colour:
+        raise ValueError("--colour applies to pictures")
+    if suffix in nifti.SUFFIXES:
+        return _read_volumes(path, role)
+    if arrays.is_idx(path):
+        values = arrays.read_idx(path, reading.take).astype(np.float64)
+        return _checked(Item(str(path), values), reading, role).split(0)
+    if suffix in NUMPY_SUFFIXES:
+        found = [
+            _checked(Item(f"{path} [{key}]", values.astype(np.float64), names=names), reading, role)
+            for key, (values, names) in arrays.read_numpy(path).items()
+        ]
+        if not found:
+            raise ValueError("it holds no arrays")
+    elif suffix in workbook.SUFFIXES:
+        found = _read_sheets(path, reading, role, shape)
+    elif not suffix or suffix in TEXT_SUFFIXES:
+        found = [_of_table(str(path), tables.read(path, reading.layout, shape), reading, role)]
+    else:
+        raise ValueError(f"{suffix} files are not read; use {FORMATS}")
+    if len(found) > 1:
+        return found
+    item = replace(found[0], name=str(path))
+    if role != "mass" or not (is_alone or reading.columns):
+        return [item]
+    if suffix not in NUMPY_SUFFIXES:
+        return item.split(1) if min(item.values.shape) > 1 else [item]
+    axes = item.values.ndim
+    return item.split(int(reading.columns and axes == 2)) if axes > 1 else [item]
 
 
 def read(
@@ -159,45 +235,9 @@ def read(
     shape: tuple[int, int] | None = None,
 ) -> list[Item]:
     """`role` is "mass", "points" or "cost". A file given alone must hold several inputs."""
-    suffix, is_split = suffix_of(path), role == "mass" and (is_alone or reading.columns)
     with _about(path):
-        if suffix in pictures.SUFFIXES:
-            return _read_image(path, reading, role)
-        if reading.colour:
-            raise ValueError("--colour applies to pictures")
-        if suffix in nifti.SUFFIXES:
-            return _read_volumes(path, role)
-        if arrays.is_idx(path):
-            values = arrays.read_idx(path, reading.take).astype(np.float64)
-            _check(values, role)
-            return _stack(path, values)
-        if suffix in NUMPY_SUFFIXES:
-            found = {name: x.astype(np.float64) for name, x in arrays.read_numpy(path).items()}
-            if not found:
-                raise ValueError("it holds no arrays")
-            for values in found.values():
-                _check(values, role)
-            if len(found) > 1:
-                return [Item(f"{path} [{name}]", values) for name, values in found.items()]
-            if is_split and values.ndim > 1:
-                return _stack(path, values.T if reading.columns and values.ndim == 2 else values)
-            return [Item(str(path), values)]
-        if suffix in workbook.SUFFIXES:
-            sheets = _read_sheets(path, reading, role, shape)
-            if len(sheets) > 1:
-                return [Item(f"{path} [{name}]", table.values) for name, table in sheets.items()]
-            [table] = sheets.values()
-        elif not suffix or suffix in TEXT_SUFFIXES:
-            table = tables.read(path, reading.layout, shape)
-            _check(table.values, role, table.place)
-        else:
-            raise ValueError(
-                f"{suffix} files are not read; "
-                "use PNG, JPEG, TIFF, NIfTI, .npy, .npz, IDX, .xlsx, CSV or text"
-            )
-        if is_split and min(table.values.shape) > 1:
-            return _stack(path, table.values.T, table.names)
-        return [Item(str(path), table.values)]
+        items = _read(path, reading, role, is_alone, shape)
+    return [replace(item, names=()) for item in items] if reading.by_index else items
 
 
 def read_one(
@@ -207,6 +247,13 @@ def read_one(
     if len(items) > 1:
         raise ValueError(f"{path}: it holds {len(items)} arrays, and one is needed")
     return items[0]
+
+
+def read_support(path: PathLike, reading: Reading) -> Item:
+    """The number of the clouds' column of masses would here be that of a coordinate."""
+    is_number = (reading.mass_column or "").isdecimal()
+    own = replace(reading, mass_column=clouds.NO_COLUMN) if is_number else reading
+    return read_one(path, own, "points")
 
 
 def read_all(files: Sequence[Path], reading: Reading) -> list[Item]:

@@ -2,22 +2,20 @@
 
 import itertools
 import re
-import warnings
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-from bench_ot._data import delimited, numerals
+from bench_ot._data import delimited, headings, numerals
 from bench_ot._data.delimited import Row
-from bench_ot._data.numerals import Cell, is_numeral, is_word
+from bench_ot._data.item import Names
+from bench_ot._data.numerals import Cell
 from bench_ot._support.arrays import Floats
 
-INDEX_NAME = re.compile(
-    r"|#|i|id|idx|index|n[or]?\.?|row|bin|pixel|point|level_0|unnamed: 0", re.IGNORECASE
-)
 TOTAL = re.compile(r"(grand )?totals?:?|sum:?|mean|average", re.IGNORECASE)
 MARK = re.compile("[.,]")
+GROUPED_DECIMAL = re.compile(r"[-+]?(0|[1-9]\d{0,2}(\.\d{3})*),\d+")
 PLAIN = re.compile(r"[-+.\deE]*")
 
 
@@ -34,80 +32,11 @@ class Layout:
 class Table:
     values: Floats
     lines: list[int]
-    first_column: int
-    names: list[str]
+    columns: list[int]
+    names: tuple[Names, Names]  # of its rows and of its columns
 
     def place(self, row: int, column: int) -> str:
-        return f"line {self.lines[row]}, column {self.first_column + column}"
-
-
-def _counts_from(cells: list[str]) -> int | None:
-    """0 or 1 if the cells count up from there."""
-    for start in (0, 1):
-        if len(cells) > 1 and all(cell == str(n) for n, cell in enumerate(cells, start)):
-            return start
-    return None
-
-
-def _all_fractional(rows: list[list[str]]) -> bool:
-    cells = [cell for row in rows for cell in row]
-    return bool(cells) and all(re.search("[.,eE]", cell) for cell in cells)
-
-
-def _is_heading(row: Row, width: int) -> bool:
-    filled = [cell for cell in row.cells if cell]
-    words = sum(map(is_word, filled))
-    if any(map(numerals.SURE_ERROR.fullmatch, filled)):
-        return False
-    if words and not any(map(is_numeral, filled)):
-        return True
-    return is_word(row.cells[0]) and len(filled) <= 2 < width - 1  # such as "Exported, 2024"
-
-
-def _numbered_header(rows: list[Row]) -> bool:
-    """Whether a first row that holds numbers labels the columns."""
-    first, rest = rows[0].cells, [row.cells for row in rows[1:]]
-    if not rest:
-        return False
-    side = [cells[0] for cells in rest]
-    has_index = _counts_from(side) is not None or all(map(is_word, side))
-    if has_index and (not first[0] or (is_word(first[0]) and not is_word(side[0]))):
-        return True
-    labels = first[1:] if has_index and is_word(first[0]) else first
-    start = _counts_from(labels)
-    if start is None:
-        return False
-    if _all_fractional([cells[int(has_index) :] for cells in rest]) or len(first) < len(rest[0]):
-        return True
-    if len(labels) > 3 + start:
-        raise ValueError(
-            f"line {rows[0].line} counts {start}, {start + 1}, {start + 2}, ...: "
-            "say whether it is a header with --header or --no-header"
-        )
-    return False
-
-
-def _has_index(rows: list[Row], header: list[str] | None) -> bool:
-    side, width = [row.cells[0] for row in rows], len(rows[0].cells)
-    if width < 2:
-        return False
-    if all(map(is_word, side)):
-        return True
-    start = _counts_from(side)
-    if header is not None and len(header) == width and INDEX_NAME.fullmatch(header[0]):
-        return True
-    if start is None:
-        return False
-    if header is not None and len(header) == width - 1:
-        return True
-    if header is None and _all_fractional([row.cells[1:] for row in rows]):
-        return True
-    if len(side) > 3 + start or (header is not None and len(side) > 2):
-        raise ValueError(
-            f"the first column counts {start}, {start + 1}, {start + 2}, ...: "
-            "say whether it is an index with --index or --no-index"
-        )
-    return False
+        return f"line {self.lines[row]}, column {self.columns[column]}"
 
 
 def _trim_empty_columns(rows: list[Row]) -> int:
@@ -119,7 +48,7 @@ def _trim_empty_columns(rows: list[Row]) -> int:
     return start
 
 
-def _row_values(row: Row, first_column: int, decimal: str) -> Floats:
+def _row_values(row: Row, columns: list[int], decimal: str) -> Floats:
     try:
         if decimal == "." and PLAIN.fullmatch("".join(row.cells)):
             return np.array(row.cells, dtype=np.float64)
@@ -130,7 +59,7 @@ def _row_values(row: Row, first_column: int, decimal: str) -> Floats:
         try:
             values[column] = numerals.to_number(cell, decimal)
         except ValueError as error:
-            raise ValueError(f"line {row.line}, column {first_column + column}: {error}") from None
+            raise ValueError(f"line {row.line}, column {columns[column]}: {error}") from None
     return values
 
 
@@ -146,53 +75,66 @@ def _refuse_gaps(rows: list[Row], blanks: list[Row], above: int, column: int) ->
             f"line {gaps[0].line}, column {column}: the cell is empty; "
             "write 0 for no mass, or remove the line"
         )
-    if not is_double_spaced and any(row.line == first - 1 for row in blanks):
-        warnings.warn(f"line {first - 1} is blank, and was not read as a cell", stacklevel=2)
+    if above and not is_double_spaced and any(row.line == first - 1 for row in blanks):
+        raise ValueError(
+            f"line {first - 1}, column {column}: the blank line below the heading could be an "
+            "empty cell; write 0 for no mass, or remove the line"
+        )
 
 
-def read(path: Path, layout: Layout, shape: tuple[int, int] | None = None) -> Table:
-    return find(
-        *delimited.split(delimited.decode(path.read_bytes()), layout.decimal), layout, shape
-    )
+def _refuse_doubtful_heading(heading: Row, column: int, is_header: bool | None) -> None:
+    """Above a single column, text may be its first value, badly typed."""
+    text = "".join(heading.cells[column - 1 : column])
+    if not is_header and headings.LIKE_A_VALUE.fullmatch(text):
+        raise ValueError(
+            f"line {heading.line}: {text[:40]!r} could be a heading or a value; "
+            "write it as a number, or add --header"
+        )
 
 
-def find(lines: list[Row], delimiter: str, layout: Layout, shape: tuple[int, int] | None) -> Table:
-    """`shape`, if it is known, settles whether a first row or column of numbers is data."""
-    rows = [row for row in lines if any(row.cells)]
-    if any(len(row.cells) > 1 for row in rows):  # then a line of hashes alone is a rule
-        rows = [row for row in rows if len(row.cells) > 1 or row.cells[0].strip("#")]
-    headings = 0
-    width = sum(map(bool, rows[-1].cells)) if rows else 0
-    while headings < len(rows) and _is_heading(rows[headings], width):
-        headings += 1
-    if headings == len(rows):
+def _decimal(rows: list[Row], delimiter: str, told: str | None) -> str:
+    if not any(MARK.search("".join(row.cells)) for row in rows):
+        return "."
+    cells = (Cell(row.line, *cell) for row in rows for cell in enumerate(row.cells))
+    # The user's comma may be meant for the other files of the call.
+    if told == "," and not any(numerals.may_hinge_on_comma(cell.text) for cell in cells):
+        return "."
+    return told or numerals.decimal_mark(cells, delimiter)
+
+
+def _refuse_grouped_decimals(rows: list[Row]) -> None:
+    """Lines like 1.250,5 are either one number or two."""
+    lines = [",".join(row.cells) for row in rows]
+    if "." in "".join(lines) and all(map(GROUPED_DECIMAL.fullmatch, lines)):
+        raise delimited.comma_doubt(lines[0])
+
+
+def _labels(rows: list[Row], columns: list[int], has_index: bool) -> list[str]:
+    """The first of these columns that tells the rows apart. Words go before an index's numbers."""
+    if any(TOTAL.fullmatch(rows[-1].cells[column]) for column in columns):
+        raise ValueError(f"line {rows[-1].line} looks like a row of totals; remove it")
+    found = [[row.cells[column] for row in rows] for column in columns]
+    ranked = sorted(found, key=lambda cells: not numerals.is_word(cells[0]))
+    distinct = (cells for cells in ranked if len(set(cells)) == len(cells))
+    return next(distinct, found[0] if has_index else [])
+
+
+def _set_labels_aside(
+    rows: list[Row], header: list[str], has_index: bool
+) -> tuple[list[int], tuple[Names, Names]]:
+    """Takes the index and any text out of the rows. Returns the columns left, and the names."""
+    width = len(rows[0].cells)
+    is_named = width - has_index <= len(header) <= width
+    aside = {*([0] * has_index), *(headings.text_columns(rows) if is_named else [])}
+    if not (kept := [n for n in range(width) if n not in aside]):
         raise ValueError("it holds no numbers")
-    raw_width = len(rows[-1].cells)
-    first_column = 1 + _trim_empty_columns(rows[headings:])
-    header = rows[headings - 1].cells[first_column - 1 :] if headings else None
-    above, rows = rows[headings - 1].line if headings else 0, rows[headings:]
-    width = len(rows[-1].cells)
-    if all(len(row.cells) == 1 for row in rows):
-        _refuse_gaps(rows, [row for row in lines if not any(row.cells)], above, first_column)
-        if header and re.search(r"\d", heading := header[0]):
-            warnings.warn(f"line {above} ({heading[:40]!r}) was taken for a heading", stacklevel=2)
-    if header is not None:
-        while header and not header[-1]:
-            header.pop()
-        if len(header) > width == len(rows[0].cells) and all(header) and raw_width >= len(header):
-            raise ValueError(f"column {first_column + width} ({header[width]!r}) has no values")
-        if len(header) < max(width - 1, min(width, 2)):
-            header = None  # a title
-    is_exact = (len(rows), width) == shape
-    is_numbered = layout.header
-    if is_numbered is None:
-        is_numbered = not is_exact and _numbered_header(rows)
-        if is_numbered:
-            warnings.warn(f"line {rows[0].line} was read as a header", stacklevel=2)
-    if is_numbered and header is None:
-        header = rows.pop(0).cells
-    if not rows:
-        raise ValueError("it holds no numbers below its header")
+    labels = _labels(rows, sorted(aside), has_index)
+    for row in rows if aside else ():
+        row.cells = [row.cells[n] for n in kept]
+    return kept, (tuple(labels), tuple(header[n - width] for n in kept if is_named))
+
+
+def _common_width(rows: list[Row]) -> int:
     widths = [len(row.cells) for row in rows]
     usual = int(np.bincount(widths).argmax()) if len(rows) > 2 else widths[0]
     for row in rows:
@@ -200,20 +142,61 @@ def find(lines: list[Row], delimiter: str, layout: Layout, shape: tuple[int, int
             raise ValueError(
                 f"line {row.line} is ragged: it has {len(row.cells)} cells, and others have {usual}"
             )
-    has_index = layout.index
+    return usual
+
+
+def read(path: Path, layout: Layout, shape: tuple[int, int] | None = None) -> Table:
+    decimal = layout.decimal or ("." if shape and shape[1] == 2 else None)  # 0,1 is then two cells
+    rows, delimiter, comments = delimited.split(delimited.decode(path.read_bytes()), decimal)
+    return find(rows, delimiter, layout, shape, comments)
+
+
+def find(
+    lines: list[Row],
+    delimiter: str,
+    layout: Layout,
+    shape: tuple[int, int] | None,
+    comments: dict[int, str] | None = None,
+) -> Table:
+    """`shape`, if it is known, settles whether a first row or column of numbers is data."""
+    rows = [row for row in lines if any(row.cells)]
+    if any(len(row.cells) > 1 for row in rows):  # then a line of hashes alone is a rule
+        rows = [row for row in rows if len(row.cells) > 1 or row.cells[0].strip("#")]
+    top = headings.above_data(rows)
+    if not (rows := rows[len(top) :]):
+        raise ValueError("it holds no numbers")
+    raw_width = len(rows[-1].cells)
+    first_column = 1 + _trim_empty_columns(rows)
+    width = len(rows[-1].cells)
+    if all(len(row.cells) == 1 for row in rows):
+        blanks = [row for row in lines if not any(row.cells)]
+        _refuse_gaps(rows, blanks, top[-1].line if top else 0, first_column)
+        if top:
+            _refuse_doubtful_heading(top[-1], first_column, layout.header)
+    remarks = [text for line, text in (comments or {}).items() if text and line < rows[0].line]
+    header = headings.above_units(top).cells[first_column - 1 :] if top else []
+    if sum(map(bool, header)) < width:
+        commented = (headings.commented_header(remarks, delimiter, n) for n in (width, raw_width))
+        header = next(filter(None, commented), header)
+    while header and not header[-1]:
+        header.pop()
+    if len(header) > width == len(rows[0].cells) and all(header) and raw_width >= len(header):
+        raise ValueError(f"column {first_column + width} ({header[width]!r}) has no values")
+    if len(header) < max(width - 1, min(width, 2)):
+        header = []  # a title
+    labels = headings.in_comments(remarks, headings.ROWS, len(rows))
+    if not (header or labels):
+        may_have_one = layout.header is None and (len(rows), width) != shape
+        if layout.header or (may_have_one and headings.has_numbered_header(rows)):
+            header = rows.pop(0).cells
+    if not rows:
+        raise ValueError("it holds no numbers below its header")
+    width, has_index = _common_width(rows), layout.index
     if has_index is None:
-        has_index = (len(rows), usual) != shape and _has_index(rows, header)
-        if has_index and is_numeral(rows[0].cells[0]):
-            warnings.warn("the first column was read as an index", stacklevel=2)
-    if has_index:
-        if TOTAL.fullmatch(rows[-1].cells[0]):
-            raise ValueError(f"line {rows[-1].line} looks like a row of totals; remove it")
-        first_column += 1
-        for row in rows:
-            del row.cells[0]
-    names = header[len(header) - len(rows[0].cells) :] if header else []
-    cells = (Cell(row.line, *cell) for row in rows for cell in enumerate(row.cells))
-    has_marks = any(MARK.search("".join(row.cells)) for row in rows)
-    decimal = layout.decimal or (numerals.decimal_mark(cells, delimiter) if has_marks else ".")
-    values = np.array([_row_values(row, first_column, decimal) for row in rows])
-    return Table(values, [row.line for row in rows], first_column, names)
+        has_index = (len(rows), width) != shape and headings.has_index(rows, header or None)
+    kept, names = _set_labels_aside(rows, header, has_index and width > 1 and not labels)
+    columns, decimal = [first_column + n for n in kept], _decimal(rows, delimiter, layout.decimal)
+    values = np.array([_row_values(row, columns, decimal) for row in rows])
+    if delimiter == "," and not (header or layout.decimal) and len(kept) == width == 2:
+        _refuse_grouped_decimals(rows)
+    return Table(values, [row.line for row in rows], columns, (tuple(labels) or names[0], names[1]))

@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from bench_ot._data import images, nifti
-from bench_ot._data.nifti import Placement
+from bench_ot._data import arrays, clouds, headings, images, nifti
+from bench_ot._data.item import Names
+from bench_ot._data.placement import Placement
 from bench_ot._support.arrays import Floats
 from bench_ot._support.files import PathLike, atomic, suffix_of
 
@@ -30,9 +31,11 @@ def check_target(path: Path, inputs: Sequence[PathLike], suffixes: Sequence[str]
         raise ValueError(f"{path}: {folder} is not a folder that can be written to")
 
 
-def check_axes(path: Path, axes: int) -> None:
+def check_axes(path: Path, axes: int, placement: Placement | None) -> None:
     if suffix_of(path) in nifti.SUFFIXES:
         nifti.library()
+        if placement and placement.crs:
+            raise ValueError(f"{path}: a NIfTI file cannot hold a map's coordinates; use .npy")
     if axes > MOST_AXES[suffix_of(path)]:
         raise ValueError(
             f"{path}: a result with {axes} axes cannot be written as {suffix_of(path)}; use .npy"
@@ -46,6 +49,7 @@ class Style:
     invert: bool = False
     colour: bool = False
     placement: Placement | None = None
+    names: tuple[Names, ...] = ()  # along each axis
 
     def picture(self, masses: Floats) -> Any:
         if self.colour:
@@ -57,13 +61,21 @@ def write_masses(path: Path, masses: Floats, style: Style | None = None) -> None
     style, suffix = style or Style(), suffix_of(path)
     with atomic(path) as file:
         if suffix == ".npy":
-            np.save(file, masses)
+            arrays.write_npy(file, masses, style.names)
         elif suffix == ".csv":
-            np.savetxt(file, masses, fmt="%.17g", delimiter=",")
+            file.write(headings.as_comments(*(*style.names, (), ())[:2]).encode())
+            # Exact, and with a point in whole numbers, which could else pass for a header or index.
+            np.savetxt(file, masses, fmt="%s", delimiter=",")
         elif suffix in nifti.SUFFIXES:
             file.write(nifti.encoded(masses, style.placement, suffix.endswith(".gz")))
         else:
             style.picture(masses).save(file, "PNG")
+
+
+def write_cloud(path: Path, points: Floats, masses: Floats, coordinates: Names) -> None:
+    """Each row is a point and then its mass."""
+    header = clouds.heading(coordinates, points.shape[1])
+    write_masses(path, np.c_[points, masses], Style(names=((), header)))
 
 
 def write_frames(path: Path, frames: Sequence[Floats], style: Style) -> None:
@@ -78,4 +90,4 @@ def write_frames(path: Path, frames: Sequence[Floats], style: Style) -> None:
         scaled = frames if style.colour else [frame / frame.max() for frame in frames]
         write_masses(path, np.hstack(scaled), style)
     else:
-        write_masses(path, np.array(frames))
+        write_masses(path, np.array(frames), Style(names=((), *style.names)))

@@ -50,8 +50,9 @@ DEFAULTS: dict[str, Any] = {
     "threads": 1,
 }
 TOP_KEYS = [*DEFAULTS, "families", "problems"]
-FILE_KEYS = ["kind", "weights", "metric", "invert", "points", "columns", "decimal", "size"]
-FILE_KEYS += ["rho", "reach", "mass"]
+SWITCHES = ["invert", "points", "columns", "by_index"]
+FILE_KEYS = ["kind", "weights", "metric", *SWITCHES, "header", "index", "decimal", "size"]
+FILE_KEYS += ["mass_column", "white", "rho", "reach", "mass"]
 PROBLEM_KEYS = [*DEFAULTS, "name", "family", "files", *FILE_KEYS]
 
 
@@ -137,9 +138,13 @@ def _replaced(value: Any, old: object, new: object) -> Any:
 
 
 def _request(source: dict[str, Any], eta: float | None) -> inputs.Request:
-    switches = {key: source.get(key, False) for key in ("invert", "points", "columns")}
+    switches = {key: source.get(key, False) for key in SWITCHES}
     rest = {key: source[key] for key in ("kind", "weights", "metric", "size") if key in source}
-    reading = readers.Reading(layout=Layout(decimal=source.get("decimal")), **switches)
+    layout = Layout(source.get("header"), source.get("index"), source.get("decimal"))
+    column = str(source["mass_column"]) if "mass_column" in source else None
+    reading = readers.Reading(
+        layout=layout, mass_column=column, white=source.get("white"), **switches
+    )
     rho = _replaced(source.get("rho"), "inf", math.inf)
     relaxation = Relaxation(rho, source.get("reach"), source.get("mass"))
     return inputs.Request(source["files"], reading=reading, eta=eta, relaxation=relaxation, **rest)
@@ -184,14 +189,16 @@ def _file_source(table: dict[str, Any], folder: Path) -> tuple[dict[str, Any], s
     source = {key: table[key] for key in FILE_KEYS if key in table}
     if "rho" in source:  # a record is strict JSON
         source["rho"] = _replaced(source["rho"], math.inf, "inf")
-    if source.get("kind", "barycenter") not in KINDS:
+    if str(source.get("kind", "barycenter")) not in KINDS:
         raise unknown("kind", source["kind"], KINDS)
     if ("size" in source) == KINDS[source.get("kind", "barycenter")].formulation.takes_cost:
         raise ValueError('kind = "free" and size, the number of its points, go together')
     integer(source.get("size", 1), "size")
-    for key in ("invert", "points", "columns"):
+    for key in (*SWITCHES, "header", "index"):
         if not isinstance(source.get(key, False), bool):
             raise ValueError(f"{key} must be true or false, not {source[key]!r}")
+    if not isinstance(source.get("mass_column", ""), str | int):
+        raise ValueError('mass_column must be a heading, a column\'s number, or "none"')
     if source.get("decimal", ".") not in (".", ","):
         raise ValueError(f'decimal must be "." or ",", not {source["decimal"]!r}')
     if table["sizes"] is not None or table["data_seeds"] != 1:

@@ -69,6 +69,8 @@ def _add_problem_flags(
     add("--header", action=switch, help="whether a first row of numbers is a header")
     add("--index", action=switch, help="whether the first column is an index")
     add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark, '.' or ','")
+    add("--white", type=float, metavar="VALUE", help="white in pictures, for --invert and --colour")
+    add("--by-index", action="store_true", help="ignore the names of columns, and where scans lie")
     add = command.add_argument_group("accuracy and budget").add_argument
     add("--tol", type=float, help="the residual to reach")
     if every_target:
@@ -85,6 +87,9 @@ def _add_geometry_flags(command: argparse.ArgumentParser) -> None:
         "--cost", type=Path, metavar="FILE", help="a cost matrix, instead of a grid"
     )
     command.add_argument("--points", action="store_true", help="each file lists points, one a row")
+    command.add_argument(
+        "--mass-column", metavar="COLUMN", help="the points' masses: a heading, a number, or none"
+    )
 
 
 def _add_barycenter_flags(command: argparse.ArgumentParser) -> None:
@@ -144,7 +149,7 @@ def parser() -> argparse.ArgumentParser:
         )
         sub.set_defaults(
             command=run,
-            **dict.fromkeys(["cost", "support", "size", "weights", "mass"]),
+            **dict.fromkeys(["cost", "support", "size", "weights", "mass", "mass_column"]),
             points=False,
             debiased=False,
             colour=False,

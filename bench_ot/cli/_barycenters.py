@@ -1,13 +1,15 @@
 """The commands that write barycenters: `barycenter` and `interpolate`, in grey or in colour."""
 
+import math
+import warnings
 from argparse import Namespace
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from bench_ot._api.result import Result
-from bench_ot._data import inputs, writers
-from bench_ot._data.readers import Item
+from bench_ot._data import inputs, voxels, writers
 from bench_ot._geometry.cloud import CloudGeometry
 from bench_ot._problems.barycenter import Barycenter
 from bench_ot._problems.problem import formulation_of
@@ -38,11 +40,20 @@ class _Mixer:
             )
         writers.check_target(options.out, request.paths, suffixes)
         items = inputs.read_items(request)
-        self.style = writers.Style(options.invert, options.colour, inputs.placement_of(items))
-        self._pictures = [item.values for item in items]
+        given = voxels.placements(items)
         if options.colour:
-            items = [Item(item.name, item.values.sum(axis=-1)) for item in items]
-        whole = inputs.build(request, items)
+            items = voxels.padded(voxels.aligned(items, options.by_index))
+            self._pictures = [item.values for item in items]
+            items = [replace(item, values=item.values.sum(axis=-1)) for item in items]
+        whole, self.labels = inputs.pose(request, items)
+        grid = self.labels.placement
+        self.style = writers.Style(options.invert, options.colour, grid, self.labels.targets)
+        # Of a result on voxels, which is flat where they are solved as a cloud.
+        self.shape = grid.shape if grid and not options.cost else None
+        if grid and math.prod(grid.shape) > math.prod(given[0].shape) and not options.cost:
+            size = " x ".join(map(str, grid.shape))
+            message = f"the first input's grid is extended to {size}, to cover the others"
+            warnings.warn(message, stacklevel=2)
         assert isinstance(whole, Barycenter | UnbalancedBarycenter)
         self.whole, self._options = whole, options
         self.latest: dict[int, Result] = {}  # for each channel
@@ -59,7 +70,9 @@ class _Mixer:
         result = self.latest[channel] = solve_as_told(problem, self._options, init)
         self.passes += result.passes or 0
         self.converged &= result.converged
-        return None if result.status == "failed" else result.barycenter
+        if result.status == "failed" or result.barycenter is None:
+            return None
+        return result.barycenter.reshape(self.shape or result.barycenter.shape)
 
     def _posed(
         self, measures: Sequence[Floats], weights: Floats
@@ -79,10 +92,11 @@ class _Mixer:
                 0, whole if weights is None else self._posed(whole.measures, weights)
             )
         weights = whole.weights if weights is None else weights
-        mixed = np.zeros(self._pictures[0].shape)
+        mixed = np.zeros((*self.shape, 3) if self.shape else self._pictures[0].shape)
         for channel in range(3):
             layers = [
-                picture[..., channel].reshape(whole.measures[0].shape) for picture in self._pictures
+                picture[..., channel].reshape(measure.shape)
+                for picture, measure in zip(self._pictures, whole.measures, strict=True)
             ]
             totals = np.array([layer.sum() for layer in layers])
             if total := weights @ totals:
@@ -103,11 +117,11 @@ def _free_barycenter(options: Namespace) -> int:
         if options.colour:
             raise ValueError("--colour applies to pictures on their grid, not to --size")
         writers.check_target(options.out, request.paths, POINT_SUFFIXES)
-        problem = inputs.build(request)
+        problem, labels = inputs.pose(request)
     result = solve_as_told(problem, options)
     print(result)
     if result.status != "failed" and result.support is not None and result.barycenter is not None:
-        writers.write_masses(options.out, np.c_[result.support, result.barycenter])
+        writers.write_cloud(options.out, result.support, result.barycenter, labels.coordinates)
         print(f"wrote {options.out}")
     return 0 if result.converged else _output.NOT_CONVERGED
 
@@ -119,13 +133,15 @@ def barycenter(options: Namespace) -> int:
     suffixes = [".png", ".npy"] if options.colour else list(writers.MOST_AXES)
     with _output.notes_if_sound():
         mixer = _Mixer(options, POINT_SUFFIXES if options.points else suffixes)
-        writers.check_axes(options.out, mixer.whole.measures[0].ndim)
+        axes = len(mixer.shape or mixer.whole.measures[0].shape)
+        writers.check_axes(options.out, axes, mixer.labels.placement)
     masses, cost = mixer.mixed(), formulation_of(mixer.whole).geometry.of_input(0)
     print(*mixer.latest.values(), sep="\n")
     if masses is not None:
-        # On a point cloud, each row is a point and then its mass.
-        table = np.c_[cost.targets, masses] if isinstance(cost, CloudGeometry) else masses
-        writers.write_masses(options.out, table, mixer.style)
+        if options.points and isinstance(cost, CloudGeometry):
+            writers.write_cloud(options.out, cost.targets, masses, mixer.labels.coordinates)
+        else:
+            writers.write_masses(options.out, masses, mixer.style)
         print(f"wrote {options.out}")
     return 0 if mixer.converged else _output.NOT_CONVERGED
 
@@ -134,14 +150,14 @@ def interpolate(options: Namespace) -> int:
     """Morph one image into the next, as a strip or an animated GIF."""
     with _output.notes_if_sound():
         mixer = _Mixer(options, [".png", ".gif", ".npy"])
-        images, first = len(mixer.whole.measures), mixer.whole.measures[0]
+        images, shape = len(mixer.whole.measures), mixer.shape or mixer.whole.measures[0].shape
         if images < 2 or not 2 <= options.frames <= MOST_FRAMES:
             raise ValueError(
                 f"interpolate needs at least two images, and 2 to {MOST_FRAMES} frames"
             )
-        if first.ndim != 2 and options.out.suffix.lower() != ".npy":
+        if len(shape) != 2 and options.out.suffix.lower() != ".npy":
             raise ValueError(f"{options.out}: only images can be drawn; write .npy instead")
-        values = options.frames * first.size * (3 if options.colour else 1)
+        values = options.frames * math.prod(shape) * (3 if options.colour else 1)
         machine.require_memory(24.0 * values, "this", "ask for fewer frames")
     frames = []
     for moment in np.linspace(0, images - 1, options.frames):  # at an even pace

@@ -21,14 +21,14 @@ def _work(options: Namespace) -> Work:
     writers.check_target(options.out, [*request.paths, *others], [".csv", ".npy"])
     listing = listings.read(request, others)
     geometry, sides = gathered(listing.measures, listing.cost, listing.others)
-    eta = options.eta
+    eta, ruler = options.eta, listing.pixel or cost_of(geometry)
     if options.blur is not None:
-        eta = inputs.eta_for_blur(cost_of(geometry), options.blur)
+        eta = inputs.eta_for_blur(ruler, options.blur)
     elif eta is None:
         low, high = geometry.loose_range  # the exact range of many clouds takes all their pairs
         eta = inputs.DEFAULT_ETA * (high - low or 1.0)
     goal = Goal.of_residual(not checked_eta(eta), options.tol, options.max_passes, None)
-    rho = Penalties.if_given(request.relaxation.rho_on(cost_of(geometry)), eta)
+    rho = Penalties.if_given(request.relaxation.rho_on(ruler), eta)
     return Work.of(geometry, sides, eta, rho, options.divergence, goal)
 
 

@@ -38,6 +38,9 @@ FILE_FLAGS = [
     "transport",
     "metric",
     "size",
+    "mass_column",
+    "by_index",
+    "white",
 ]
 
 
@@ -62,7 +65,15 @@ def request_of(options: Namespace, kind: str) -> inputs.Request:
         files=readers.expand(options.files),
         kind="debiased" if options.debiased else "free" if options.size else kind,
         reading=readers.Reading(
-            options.invert, options.points, options.columns, options.take, layout, options.colour
+            options.invert,
+            options.points,
+            options.columns,
+            options.take,
+            layout,
+            options.colour,
+            options.mass_column,
+            options.by_index,
+            options.white,
         ),
         metric=options.metric or "sqeuclidean",
         eta=options.eta,
@@ -101,7 +112,8 @@ def solve_as_told(problem: Problem, options: Namespace, init: Result | None = No
 
 def _family_problem(options: Namespace, family: str) -> Problem:
     if given := [flag for flag in FILE_FLAGS if getattr(options, flag)]:
-        raise ValueError(f"--{given[0]} applies to files; a family takes name:option=value")
+        flag = given[0].replace("_", "-")
+        raise ValueError(f"--{flag} applies to files; a family takes name:option=value")
     problem = families.make(family, {} if options.eta is None else {"eta": options.eta})
     eta = problem.eta if options.blur is None else inputs.eta_for_blur(problem.cost, options.blur)
     formulation = formulation_of(problem)
@@ -165,7 +177,7 @@ def transport(options: Namespace) -> int:
     """Solve the transport from one of your files to another."""
     with _output.notes_if_sound():
         request = request_of(options, "transport")
-        problem = inputs.build(request)
+        problem, labels = inputs.pose(request)
         is_sparse = options.out and options.out.suffix.lower() == ".npz"
         if options.out:
             writers.check_target(options.out, request.paths, [".png", ".csv", ".npy", ".npz"])
@@ -189,7 +201,8 @@ def transport(options: Namespace) -> int:
     if is_sparse and result.transport_cost is not None:
         sparse_matrices.write(options.out, result.plan(sparse=True))
     elif options.out and result.transport_cost is not None:
-        writers.write_masses(options.out, result.plan())
+        writers.write_masses(options.out, result.plan(), writers.Style(names=labels.of_plan))
     if options.map and result.transport_cost is not None:
-        writers.write_masses(options.map, result.barycentric_map())
+        style = writers.Style(names=(labels.sources, labels.coordinates))
+        writers.write_masses(options.map, result.barycentric_map(), style)
     return 0 if result.converged else _output.NOT_CONVERGED

@@ -75,6 +75,19 @@ def test_stacks_and_folders(tmp_path):
         np.testing.assert_array_equal([item.values for item in items], stack)
 
 
+def test_a_folder_skips_notes_but_no_input(tmp_path):
+    np.save(tmp_path / "a.npy", INK)
+    (tmp_path / "README.md").write_text("notes")
+    with pytest.warns(UserWarning, match=r"not read: README\.md"):
+        assert readers.expand([tmp_path]) == [tmp_path / "a.npy"]
+    (tmp_path / "c.npy").symlink_to("gone")
+    with pytest.raises(ValueError, match=r"c\.npy: it looks like an input"):
+        readers.expand([tmp_path])
+    (tmp_path / "b.XLS").write_text("junk")
+    with pytest.raises(ValueError, match=r"b\.XLS: it looks like an input"):
+        readers.expand([tmp_path])
+
+
 def huge_npy(path):
     with path.open("wb") as file:
         np.lib.format.write_array_header_1_0(

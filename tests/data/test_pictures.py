@@ -152,3 +152,86 @@ def test_white_is_the_formats_and_not_the_brightest_pixel(tmp_path, name, write,
         pytest.skip("this imagecodecs reads 12 bits, and cannot write them")
     ours, expected = read(tmp_path / name, invert=True), white - GREY.astype(float)
     np.testing.assert_allclose(ours / ours.sum(), expected / expected.sum(), rtol=1e-12)
+
+
+def test_floats_above_1_need_to_be_told_their_white(tmp_path):
+    tifffile.imwrite(path := tmp_path / "x.tif", GREY.astype("f4"))
+    with pytest.raises(ValueError, match="--white"):
+        read(path, invert=True)
+    np.testing.assert_array_equal(read(path, invert=True, white=255), 255 - GREY)
+
+
+@pytest.mark.parametrize("invert", [False, True])
+@pytest.mark.parametrize(
+    ("kind", "text"),
+    [("u1", "255"), ("u1", "0"), ("i2", "-9999"), ("f4", "nan"), ("f4", "-3.4028235e+38")],
+)
+def test_no_data_is_no_mass(tmp_path, kind, text, invert):
+    values, tags = (GREY + 1).astype(kind), [(42113, "s", 0, text, True)]
+    values[GREY < 30] = float(text)
+    tifffile.imwrite(path := tmp_path / "x.tif", values, extratags=tags)
+    expected = np.where(GREY < 30, 0, 199 - GREY if invert else GREY + 1)
+    np.testing.assert_array_equal(read(path, invert=invert, white=200), expected)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"imagej": True, "metadata": {"axes": "CYX"}},
+        {"ome": True, "metadata": {"axes": "CYX"}, **SLICES},
+        {"planarconfig": "separate", **SLICES},
+    ],
+)
+def test_channels_are_no_depth(tmp_path, options):
+    tifffile.imwrite(path := tmp_path / "x.tif", VOLUME, **options)
+    with pytest.raises(ValueError, match="channels or bands"):
+        read(path)
+
+
+def test_each_step_in_time_and_each_ome_image_is_an_input(tmp_path):
+    tifffile.imwrite(tmp_path / "t.tif", VOLUME, imagej=True, metadata={"axes": "TYX"})
+    with tifffile.TiffWriter(tmp_path / "wells.ome.tif") as file:
+        for well in VOLUME:
+            file.write(well)
+    for path in tmp_path.iterdir():
+        items = readers.read(path, readers.Reading())
+        np.testing.assert_array_equal([item.values for item in items], VOLUME)
+
+
+def ome_xml(blocks, sizes):
+    return (
+        '<OME xmlns="http://www.openmicroscopy.org/Schemas/OME/2016-06" UUID="urn:uuid:1">'
+        f'<Image><Pixels DimensionOrder="XYCZT" SizeX="9" SizeY="6" {sizes}>{blocks}'
+        "</Pixels></Image></OME>"
+    )
+
+
+def test_a_file_of_an_ome_set_holds_its_own_planes_in_their_order(tmp_path):
+    blocks = "".join(
+        f'<TiffData FirstC="{c}" FirstZ="{z}" IFD="{4 - z}">'
+        f'<UUID FileName="channel{c}.ome.tif">urn:uuid:{c}</UUID></TiffData>'
+        for c in range(2)
+        for z in range(5)
+    )
+    sizes = 'SizeC="2" SizeZ="5" SizeT="1" PhysicalSizeX="2" PhysicalSizeY="3" PhysicalSizeZ="7"'
+    xml, path = ome_xml(blocks, sizes), tmp_path / "renamed.tif"
+    tifffile.imwrite(path, VOLUME, description=xml, metadata=None, **SLICES)
+    [item] = readers.read(path, readers.Reading())
+    np.testing.assert_array_equal(item.values, VOLUME[::-1])
+    assert item.placement.spacing.tolist() == [7, 3, 2]
+
+
+@pytest.mark.parametrize(
+    ("xml", "cause"),
+    [
+        (ome_xml('<TiffData PlaneCount="5"/>', 'SizeC="1" SizeZ="6" SizeT="1"'), "damaged"),
+        (ome_xml("<TiffData/>", 'SizeC="1" SizeZ="5" SizeT="1" PhysicalSizeX="2"'), "some axes"),
+        ('<OME><BinaryOnly MetadataFile="set.companion.ome"/></OME>', "another file of its set"),
+        ("<OME>" + "<a>" * 20_000 + "</a>" * 20_000 + "</OME>", "cannot be read"),
+    ],
+    ids=["missing plane", "no depth", "companion", "nested"],
+)
+def test_an_ome_header_that_cannot_be_honoured_is_refused(tmp_path, xml, cause):
+    tifffile.imwrite(path := tmp_path / "x.tif", VOLUME, description=xml, metadata=None, **SLICES)
+    with pytest.raises(ValueError, match=cause):
+        read(path)

@@ -7,7 +7,7 @@ from bench_ot._data.tables import Layout
 VALUES = [[0.5, 1250.25, 3], [4, 0, 0.125], [7.5, 8, 2]]
 CLEAN = "0.5,1250.25,3\n4,0,0.125\n7.5,8,2\n"
 EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")
-pytestmark = pytest.mark.filterwarnings("ignore:.*was read as")
+pytestmark = pytest.mark.filterwarnings("error")
 
 
 def read(folder, content, name="t.csv", **layout):
@@ -52,6 +52,8 @@ def indexed(header, labels="012"):
         indexed("id,a,b,c\n", "123"),
         indexed("a,b,c\n"),
         indexed("name,a,b,c\n", "xyz"),
+        indexed(",a,b,c\nname,,,\n", "xyz"),
+        "a,b,c,remark\n" + CLEAN.replace("\n", ",checked\n"),
         ",,,\n" + "".join(f",{line}\n" for line in CLEAN.split()),
     ],
 )
@@ -97,7 +99,33 @@ def test_a_spreadsheets_table_reads_like_a_clean_one(tmp_path, content):
         ("1.5,1_0\n4,6\n", "'1_0' is not a number"),
         ("1,5;2\n2.5;3\n", "line 2, column 1: .*decimal mark"),
         ("1.250;7\n3;2.500\n", "line 1: '1.250' could be a decimal or"),
-        ("0,5\n0,25\n", "two columns or one number"),
+        *(
+            (content, "two columns or one number")
+            for content in [
+                "0,5\n0,25\n",
+                "12,5\n3,75\n",
+                "12,5\n3\n",
+                "\u221212,5\n3,75\n",
+                "1.250,5\n2.100,25\n",
+                '"x"\n12,5\n3,75\n',
+                "Mass, in grams\n12,5\n3,75\n",
+                "# measured twice\n12,5\n3,75\n",
+            ]
+        ),
+        ("1,2\n0.5,1.5\n2.5,3.5\n", "--header or --no-header"),
+        ("1,0.5\n2,0.25\n3,0.75\n", "--index or --no-index"),
+        ("n,size\n7,0.5\n4,0.25\n", "headed 'n'.*--index or --no-index"),
+        ("size,n\nlow,\nmid,3\nhigh,4\n", "line 2, column 2: the cell is empty"),
+        ("size,n\nlow,about 5\nmid,3\n", "line 2, column 2: 'about 5' is not a number"),
+        ("low,n/a\nmid,3\nhigh,4\n", "line 1, column 2: 'n/a' is not a number"),
+        ("a,b\n1.5,5 kg\n2.5,7 kg\n", "line 2, column 2: '5 kg' is not a number"),
+        ("a,name,b\n1.5,x,2\n2.5,y,-3\n", "line 3, column 3: the mass is negative"),
+        ("Title\n# a,b,c\n1.5,2,\n3,4,\n", "column 3 .*has no values"),
+        ("mass\n\n7\n9\n", "line 2, column 1: the blank line .* could be an empty cell"),
+        *(
+            (f"{text}\n7\n9\n", "line 1: .* could be a heading or a value")
+            for text in ["about 5", "5 kg", "<5", "O.5"]
+        ),
         ("0,1,2,3,4\n5,5,5,5,5\n", "--header or --no-header"),
         ("0,5,5\n1,5,5\n2,5,5\n3,5,5\n", "--index or --no-index"),
         (",a,b\nx,1,2\ny,3,4\nTotal,4,6\n", "line 4 looks like a row of totals"),
@@ -118,6 +146,15 @@ def test_a_wrong_or_ambiguous_table_names_file_place_and_cause(tmp_path, content
         ("0,5\n0,25\n", {"decimal": ","}, [[0.5], [0.25]]),
         ("0,5\n0,25\n", {"decimal": "."}, [[0, 5], [0, 25]]),
         ("0,05\n1\n", {}, [[0.05], [1]]),
+        ("x,y\n12,5\n3,75\n", {}, [[12, 5], [3, 75]]),
+        ("# x,y\n12,5\n3,75\n", {}, [[12, 5], [3, 75]]),
+        ("0.5,2.0\n0.25,3.0\n", {"decimal": ","}, [[0.5, 2], [0.25, 3]]),
+        ("row,col\n0,5\n1,7\n", {}, [[0, 5], [1, 7]]),
+        ("n,size\n1,0.5\n2,0.25\n", {}, [[0.5], [0.25]]),
+        ("0,1\n0.548813503927,0.715189366372\n", {}, [[0.548813503927, 0.715189366372]]),
+        ("5 kg\n7\n9\n", {"header": True}, [[7], [9]]),
+        ("Sample 5\n7\n9\n", {}, [[7], [9]]),
+        ("\n7\n9\n", {}, [[7], [9]]),
         ("1.250\n950\n", {"decimal": ","}, [[1250], [950]]),
         ("1.250\n950\n", {"decimal": "."}, [[1.25], [950]]),
         ("1.250\n2.100\n", {}, [[1.25], [2.1]]),
@@ -137,6 +174,7 @@ def test_doubts_can_be_settled(tmp_path, content, layout, expected):
     np.testing.assert_array_equal(read(tmp_path, content, **layout), expected)
 
 
-def test_a_heading_that_may_be_a_value_gets_a_note(tmp_path):
-    with pytest.warns(UserWarning, match="line 1 .*about 5.* was taken for a heading"):
-        assert read(tmp_path, "about 5\n7\n9\n").tolist() == [[7], [9]]
+def test_a_costs_shape_settles_its_commas(tmp_path):
+    (path := tmp_path / "t.csv").write_text("0,4\n3,0\n")
+    cost = readers.read_one(path, readers.Reading(), "cost", (2, 2))
+    assert cost.values.tolist() == [[0, 4], [3, 0]]
