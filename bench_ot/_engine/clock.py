@@ -36,7 +36,8 @@ class Clock:
         self._started = time.perf_counter()
 
     def _stop(self) -> None:
-        self.seconds += time.perf_counter() - self._started
+        self.seconds += time.perf_counter() - self._started - self._meter.overhead_seconds
+        self._meter.overhead_seconds = 0.0
         if self._counts_cpu:
             self._cpu_seconds += time.process_time()
         if self._watchdog:

@@ -23,6 +23,7 @@ class Meter:
         self.is_self_reported = False
         self.is_paused = False
         self.outside_cpu_seconds = 0.0  # of other processes
+        self.overhead_seconds = 0.0  # that we spent during a step, and the clock has yet to refund
         self._passes = 0.0
         self._tab: Tab | None = None
 

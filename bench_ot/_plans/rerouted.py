@@ -8,6 +8,7 @@ A plan here lists every allowed pair, in order, and its masses change in place.
 """
 
 import itertools
+from functools import partial
 
 import numpy as np
 
@@ -15,14 +16,15 @@ from bench_ot._plans.base import Plans
 from bench_ot._plans.sparse import SparsePlans, missing, shrunk
 from bench_ot._support import deadline, machine
 from bench_ot._support.arrays import Floats, Indices
+from bench_ot._support.forking import forked
 from bench_ot._support.pairs import Pairs
-from bench_ot._support.waiting import interruptible
 
 SPREADING_ROUNDS = 12
 REPEATS = 6  # a flow or a programme gains about six digits
 FLOW_UNITS = 2**29  # SciPy's flows are 32-bit integers
 DELIVERED = 1e-14  # of the mass: what is left below this is the masses' own rounding
 LIKELY_PAIRS = 6  # for each row and each column
+SHORT_PROGRAMME = 5000  # pairs; linprog cannot be stopped, so a larger one gets a process
 
 
 def _undelivered(plan: Pairs, rows: Floats) -> float:
@@ -87,18 +89,18 @@ def _move_columns(plans: list[Pairs], chosen: list[Indices], rows: Floats, colum
     prices = np.r_[np.full(len(a), -1.0), np.full(len(a), 1 + toll), np.full(2 * k, toll)]
     # The inputs' rows have mass 1, so their common columns must keep it.
     keeps_mass = np.r_[np.zeros(2 * len(a)), np.ones(k), -np.ones(k)]
-    solution = interruptible(
-        lambda: linprog(
-            prices,
-            A_ub=sparse.hstack([adding, -adding, raising, -raising]),
-            b_ub=limits / unit,
-            A_eq=keeps_mass[None],
-            b_eq=[0.0],
-            bounds=np.c_[0 * prices, np.minimum(np.concatenate(most) / unit, 1e6)],
-            method="highs-ds",
-            options={"presolve": False, "primal_feasibility_tolerance": 1e-10},
-        )
+    solve = partial(
+        linprog,
+        prices,
+        A_ub=sparse.hstack([adding, -adding, raising, -raising]),
+        b_ub=limits / unit,
+        A_eq=keeps_mass[None],
+        b_eq=[0.0],
+        bounds=np.c_[0 * prices, np.minimum(np.concatenate(most) / unit, 1e6)],
+        method="highs-ds",
+        options={"presolve": False, "primal_feasibility_tolerance": 1e-10},
     )
+    solution = solve() if len(a) <= SHORT_PROGRAMME else forked(solve).value
     if solution.x is None:
         return
     added, removed, raised, lowered = np.split(unit * solution.x, np.cumsum([len(a), len(a), k]))

@@ -32,7 +32,7 @@ def _locally(planned: Sequence[Job], workers: int) -> Finished:
     pool = ThreadPoolExecutor(workers)
     try:
         jobs = (dataclasses.replace(job, neighbours=workers - 1) for job in planned)
-        futures = {pool.submit(execute, job, stop): job for job in jobs}
+        futures = {pool.submit(execute, job, stop.is_set): job for job in jobs}
         for future in as_completed(futures):
             yield futures.pop(future), future.result()
     finally:
@@ -61,6 +61,13 @@ def _never_ran(run: RunSpec, status: str, error: Exception) -> dict[str, Any]:
     }
 
 
+def _on_worker(job: Job) -> dict[str, Any]:
+    """Dask lets a task run on when its client has left, and only marks it as cancelled."""
+    worker = cluster.library().get_worker()
+    task = worker.state.tasks[worker.get_current_task()]
+    return execute(job, lambda: task.state == "cancelled")
+
+
 def _on_dask(planned: Sequence[Job], address: str) -> Finished:
     distributed = cluster.library()
     with cluster.connected(address) as client:
@@ -79,7 +86,7 @@ def _on_dask(planned: Sequence[Job], address: str) -> Finished:
                 except Exception as error:
                     yield job, _never_ran(job.run, "failed", error)
                     continue
-                future = client.submit(execute, job, pure=False)
+                future = client.submit(_on_worker, job, pure=False)
                 jobs[future] = job
                 in_flight.add(future)
             if not jobs:

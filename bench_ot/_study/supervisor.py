@@ -12,8 +12,8 @@ import struct
 import subprocess
 import sys
 import tempfile
-import threading
 import time
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -47,12 +47,21 @@ class Job:
 
 
 def _memory_of(process: psutil.Process, with_children: bool) -> int:
-    family = [process, *(process.children(recursive=True) if with_children else [])]
-    return sum(each.memory_info().rss for each in family)
+    """A forked child shares most of its pages, so a child counts with its private ones alone."""
+    children = process.children(recursive=True) if with_children else []
+    return process.memory_info().rss + sum(each.memory_full_info().uss for each in children)
+
+
+def _kill_session(leader: int) -> None:
+    """A program that the run started is in the session, but in a group of its own."""
+    for pid in psutil.pids():
+        with contextlib.suppress(ProcessLookupError, PermissionError):
+            if os.getsid(pid) == leader:
+                os.killpg(os.getpgid(pid), signal.SIGKILL)
 
 
 def _watch(
-    process: "subprocess.Popen[bytes]", folder: Path, job: Job, stop: threading.Event | None
+    process: "subprocess.Popen[bytes]", folder: Path, job: Job, is_unwanted: Callable[[], bool]
 ) -> tuple[str, str] | None:
     """Waits for the process; if it has to be stopped, returns the status and the reason."""
     run = job.run
@@ -63,7 +72,7 @@ def _watch(
         with contextlib.suppress(subprocess.TimeoutExpired):
             process.wait(0.05)
             return None
-        if stop is not None and stop.is_set():
+        if is_unwanted():
             return "interrupted", ""
         [deadline] = struct.unpack("d", (folder / child.DEADLINE).read_bytes())
         if time.monotonic() > min(deadline + GRACE_SECONDS, wall):
@@ -101,16 +110,15 @@ def _start(folder: Path, job: Job, output: Any) -> "subprocess.Popen[bytes]":
     )
 
 
-def execute(job: Job, stop: threading.Event | None = None) -> dict[str, Any]:
+def execute(job: Job, is_unwanted: Callable[[], bool]) -> dict[str, Any]:
     """The environment and the problem, with either the result or a "failure" and its trace."""
     with tempfile.TemporaryDirectory(prefix="bench-ot-") as name:
         folder = Path(name)
         with (folder / "output").open("wb") as output, _start(folder, job, output) as process:
             try:
-                stopped = _watch(process, folder, job, stop)
+                stopped = _watch(process, folder, job, is_unwanted)
             finally:
-                with contextlib.suppress(ProcessLookupError, PermissionError):
-                    os.killpg(process.pid, signal.SIGKILL)
+                _kill_session(process.pid)
         events_file = folder / child.EVENTS
         lines = events_file.read_text().split("\n")[:-1] if events_file.exists() else []
         events = [json.loads(line) for line in lines]

@@ -17,7 +17,8 @@ import numpy as np
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _LIBRARIES = re.compile(
-    r"(ot|ott|jax|regot|geomloss|mdot_tnt|torch|scipy|numpy|bench_ot\._solvers)(\.|$)"
+    r"(ot|ott|jax|regot|geomloss|mdot_tnt|torch|scipy|numpy"
+    r"|bench_ot\._solvers|bench_ot\._support\.forking)(\.|$)"
 )
 # The last two are XLA's.
 THREAD_VARIABLES = [

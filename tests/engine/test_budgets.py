@@ -125,4 +125,4 @@ def test_a_librarys_call_is_given_up_at_the_limit_and_then_stops():
 
     with deadline.within(0.2), pytest.raises(deadline.BudgetSpent):
         interruptible(endless)
-    assert stopped.wait(30)
+    assert stopped.is_set()

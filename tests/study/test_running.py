@@ -8,12 +8,11 @@ from importlib import metadata
 from pathlib import Path
 
 import numpy as np
-import psutil
 import pytest
 
 import bench_ot as bo
 from bench_ot._study import rematch, store
-from tests.processes import cluster_of_two, start, wait_for
+from tests.processes import cluster_of_two, has_ended, start, wait_for
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 
@@ -29,13 +28,6 @@ def study(cli, tmp_path, monkeypatch):
         return "run", "s.toml", "--out", "out"
 
     return write
-
-
-def is_gone(pid):
-    try:
-        return psutil.Process(pid).status() == psutil.STATUS_ZOMBIE
-    except psutil.NoSuchProcess:
-        return True
 
 
 def test_a_study_expands_runs_and_resumes(cli, study):
@@ -122,7 +114,7 @@ def test_kill_9_loses_only_the_run_in_flight_and_the_lock_keeps_others_out(cli, 
             assert code == 2 and "another command is running" in err
         finally:
             process.kill()
-    wait_for(lambda: is_gone(int(marker.name.split("-")[2])))
+    wait_for(lambda: has_ended(int(marker.name.split("-")[2])))
     (tmp_path / "go").touch()
     assert "2 runs made, 1 found done" in cli(*command)[1]
 
@@ -164,19 +156,22 @@ def test_a_run_whose_node_was_taken_back_is_made_again(cli, study, tmp_path):
     assert list(bo.load_study("out")["status"]) == ["converged"]
 
 
-def test_a_run_that_dask_gave_up_on_is_made_again(cli, study, tmp_path):
+def test_a_run_on_dask_ends_with_its_client_and_is_made_again_if_dask_gave_up(cli, study, tmp_path):
     distributed = pytest.importorskip("distributed")
     command = study([f"troublemakers:WaitsForSignal:folder={tmp_path}"])
     local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-    with (
-        distributed.LocalCluster(
-            n_workers=1, threads_per_worker=1, scheduler_kwargs={"allowed_failures": 0}, **local
-        ) as cluster,
-        start([*command, "--scheduler", cluster.scheduler_address]) as client,
-    ):
-        [marker] = wait_for(lambda: list(tmp_path.glob("started-*")))
-        os.kill(int(marker.name.split("-")[1]), signal.SIGKILL)
-        assert client.wait(120) == 0
+    with distributed.LocalCluster(
+        n_workers=1, threads_per_worker=1, scheduler_kwargs={"allowed_failures": 0}, **local
+    ) as cluster:
+        with start([*command, "--scheduler", cluster.scheduler_address]) as client:
+            [marker] = wait_for(lambda: list(tmp_path.glob("started-*")))
+            client.kill()
+        assert wait_for(lambda: has_ended(int(marker.name.split("-")[2])), seconds=30)
+        marker.unlink()
+        with start([*command, "--scheduler", cluster.scheduler_address]) as client:
+            [marker] = wait_for(lambda: list(tmp_path.glob("started-*")))
+            os.kill(int(marker.name.split("-")[1]), signal.SIGKILL)
+            assert client.wait(120) == 0
     [record], _ = store.scan("out")
     assert record["result"]["status"] == "crashed" and record.pop("lost")
     store.write("out", record)  # as release 0.1.0 wrote it

@@ -1,5 +1,6 @@
 """Our own solvers, and our adapters for other libraries."""
 
+import time
 import typing
 from collections.abc import Callable, Sequence
 from typing import ClassVar, Literal, Self
@@ -11,6 +12,7 @@ from bench_ot._solvers.core.needs import Needs
 from bench_ot._solvers.core.options import option_types
 from bench_ot._solvers.core.task import Task
 from bench_ot._support.arrays import integer, number
+from bench_ot._support.forking import forked
 from bench_ot._support.names import unknown
 
 
@@ -52,3 +54,12 @@ class Restarted(BuiltIn):
     def prepare(self, task: Task, iterations: int) -> Callable[[], Iterate]:
         """Converts and compiles off the clock, and returns the call that is timed."""
         raise NotImplementedError
+
+
+def in_own_process(task: Task, call: Callable[[], Iterate]) -> Iterate:
+    """For a long call that cannot be stopped. Its process's start and end are not on the clock."""
+    started = time.perf_counter()
+    returned = forked(call)
+    task.meter.overhead_seconds += time.perf_counter() - started - returned.seconds
+    task.meter.outside_cpu_seconds += returned.cpu_seconds
+    return returned.value

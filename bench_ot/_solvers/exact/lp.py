@@ -8,7 +8,7 @@ import numpy as np
 
 from bench_ot._geometry.protocols import Listed
 from bench_ot._problems.formulation import Formulation
-from bench_ot._solvers.core.built_in import Restarted
+from bench_ot._solvers.core.built_in import Restarted, in_own_process
 from bench_ot._solvers.core.iterate import Iterate
 from bench_ot._solvers.core.needs import BOTH, PARTIAL, Needs, room_for_arrays
 from bench_ot._solvers.core.task import Task
@@ -19,10 +19,11 @@ from bench_ot._support.arrays import Floats
 from bench_ot._support.deadline import BudgetSpent
 from bench_ot._support.machine import memory_shortfall
 from bench_ot._support.pairs import Pairs
-from bench_ot._support.waiting import interruptible
 
 HIGHS_TIME_LIMIT, HIGHS_IN_DIFFICULTY = 1, 4
 UNUSED, HEADROOM = 1e-5, 100.0
+# Neither library can be stopped. Up to so many pairs a call is too short to need a process.
+SHORT_SIMPLEX, SHORT_PROGRAMME = 1_100_000, 10_000
 # A scale of masses and costs, and a method. HiGHS cannot always meet the sharpest scale, and in
 # older releases only its simplex names a programme as infeasible.
 ATTEMPTS = ((1024.0, "highs-ipm"), (32.0, "highs-ipm"), (1.0, "highs-ipm"), (1.0, "highs-ds"))
@@ -190,4 +191,7 @@ class Lp(Restarted):
 
     def prepare(self, task: Task, iterations: int) -> Callable[[], Iterate]:
         method, _ = _METHODS[task.formulation.kind]
-        return lambda: interruptible(lambda: method(task))
+        by_highs = method is _highs or task.geometry.forbids
+        if task.m * task.n * task.k <= (SHORT_PROGRAMME if by_highs else SHORT_SIMPLEX):
+            return lambda: method(task)
+        return lambda: in_own_process(task, lambda: method(task))

@@ -89,11 +89,7 @@ class Programme:
     def _run(self) -> bool:
         import highspy
 
-        try:
-            interruptible(self._highs.run, awaited_at_exit=True)
-        except BaseException:
-            self._highs.cancelSolve()
-            raise
+        interruptible(self._highs.run, self._highs.cancelSolve)
         self._set(LATER)
         return bool(self._highs.getModelStatus() == highspy.HighsModelStatus.kOptimal)
 

@@ -9,7 +9,7 @@ import tempfile
 from collections.abc import Sequence
 from typing import Any, Self
 
-from bench_ot._support import deadline, host
+from bench_ot._support import deadline, host, waiting
 from bench_ot._support.names import ending
 
 LONGEST_LINE = 4096
@@ -26,7 +26,10 @@ class Process:
         self._errors = tempfile.TemporaryFile()  # noqa: SIM115 (closed on leaving)
         pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "bufsize": 0}
         environment = host.clean_environment(threads)
-        self._process = psutil.Popen(command, **pipes, stderr=self._errors, env=environment)
+        # In a group of its own, where children that have lost their parent are still found.
+        self._process = psutil.Popen(
+            command, **pipes, stderr=self._errors, env=environment, process_group=0
+        )
         self._selector, self._unread = selectors.DefaultSelector(), b""
         self._selector.register(self._process.stdout, selectors.EVENT_READ)
 
@@ -46,18 +49,14 @@ class Process:
         for member in self._family():
             with contextlib.suppress(psutil.Error):
                 member.kill()
+        with contextlib.suppress(ProcessLookupError, PermissionError):
+            os.killpg(self._process.pid, signal.SIGKILL)
         self._process.wait()
         for opened in (self._selector, self._process.stdin, self._process.stdout, self._errors):
             opened.close()
 
     def cpu_seconds(self) -> float:
-        import psutil
-
-        seconds = 0.0
-        for member in self._family():
-            with contextlib.suppress(psutil.Error):
-                seconds += sum(member.cpu_times()[:4])
-        return seconds
+        return waiting.cpu_seconds(self._family())
 
     def _has_ended(self) -> ProgramError:
         import psutil
@@ -66,8 +65,6 @@ class Process:
             code = int(self._process.wait(1.0) or 0)
         except psutil.TimeoutExpired:
             return ProgramError("it closed its standard input or output")
-        if code == -signal.SIGINT:  # Ctrl-C reaches it as it does us
-            raise KeyboardInterrupt
         self._errors.seek(max(self._errors.seek(0, os.SEEK_END) - 2000, 0))
         return ProgramError(f"it {ending(code, self._errors.read().decode(errors='replace'))}")
 

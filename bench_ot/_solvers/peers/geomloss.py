@@ -91,4 +91,4 @@ class Geomloss(Restarted):
                 g = g + task.eta * b.log()  # its own is relative to b
                 return Iterate(potentials=g.numpy())
 
-        return lambda: interruptible(call, awaited_at_exit=True)
+        return lambda: interruptible(call)

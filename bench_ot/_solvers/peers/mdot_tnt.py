@@ -51,4 +51,4 @@ class MdotTnt(Restarted):
                 _, v, reached, _, _ = mdot(a, b, cost, gamma, FIRST_GAMMA, power)
             return Iterate(potentials=v.numpy() * (unit / reached))
 
-        return lambda: interruptible(call, awaited_at_exit=True)
+        return lambda: interruptible(call)

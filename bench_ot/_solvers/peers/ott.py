@@ -2,8 +2,10 @@
 
 import dataclasses
 import importlib
+import threading
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -21,6 +23,13 @@ from bench_ot._support.waiting import interruptible
 
 # Over-relaxation. The first seldom breaks down, and the others are raced against it.
 MOMENTA = (1.7, 1.9, 1.95, 1.8, 1.4, 1.0)
+# A compiled loop cannot be stopped, so a long one is cut into blocks that visit about so many
+# entries: a fraction of a second. An iteration costs as much as LEAST_ENTRIES, however small it is.
+BLOCK_ENTRIES, LEAST_ENTRIES = 3e7, 2000
+
+# From the geometry, mu, one more array, a number of iterations and the potentials to start at or
+# None, to the potentials, of which the columns' come last.
+Routine = Callable[[Any, Any, Any, int, Any], tuple[Any, ...]]
 
 
 def _whole_squared_grid(formulation: Formulation) -> Separable | None:
@@ -69,48 +78,86 @@ def _geometry(task: Task) -> tuple[Callable[..., Any], list[Any]]:
     return lambda matrix: geometry.Geometry(matrix, epsilon=task.eta), [stacked]
 
 
-def _transport(task: Task, options: dict[str, Any]) -> tuple[Callable[..., Any], Any]:
-    """A function of the geometry, mu and one more array that gives potentials; and that array."""
-    from ott.problems.linear import linear_problem
+def _exactly(iterations: int) -> dict[str, int]:
+    """As one inner loop, so that no time goes into OTT's own stopping test."""
+    return dict.fromkeys(["min_iterations", "max_iterations", "inner_iterations"], iterations)
+
+
+def _sinkhorn(problem: Any, options: dict[str, Any], iterations: int, start: Any) -> Any:
     from ott.solvers.linear import sinkhorn
 
-    def potentials(geometry: Any, mu: Any, beta: Any) -> Any:
-        return sinkhorn.Sinkhorn(**options)(linear_problem.LinearProblem(geometry, mu[0], beta)).g
+    if start is not None and not options["lse_mode"]:
+        start = tuple(map(problem.geom.scaling_from_potential, start))
+    return tuple(sinkhorn.Sinkhorn(**options, **_exactly(iterations))(problem, start).potentials)
+
+
+def _transport(task: Task, options: dict[str, Any]) -> tuple[Routine, Any]:
+    """The routine, and the one more array that it takes."""
+    from ott.problems.linear import linear_problem
+
+    def potentials(geometry: Any, mu: Any, beta: Any, iterations: int, start: Any) -> Any:
+        problem = linear_problem.LinearProblem(geometry, mu[0], beta)
+        return _sinkhorn(problem, options, iterations, start)
 
     return potentials, task.beta
 
 
-def _unbalanced(task: Task, options: dict[str, Any]) -> tuple[Callable[..., Any], Any]:
+def _unbalanced(task: Task, options: dict[str, Any]) -> tuple[Routine, Any]:
     """OTT's entropy is the plain one, and with these powers of the masses its plan is ours."""
     from ott.problems.linear import linear_problem
-    from ott.solvers.linear import sinkhorn
 
     assert isinstance(task.formulation, UnbalancedFormulation)
     tau_a, tau_b = (1 - tilt for tilt in task.formulation.rho.tilts(task.eta))
 
-    def potentials(geometry: Any, mu: Any, beta: Any) -> Any:
+    def potentials(geometry: Any, mu: Any, beta: Any, iterations: int, start: Any) -> Any:
         masses = mu[0] ** (1 / tau_a), beta ** (1 / tau_b)
         problem = linear_problem.LinearProblem(geometry, *masses, tau_a=tau_a, tau_b=tau_b)
-        return sinkhorn.Sinkhorn(**options)(problem).g
+        return _sinkhorn(problem, options, iterations, start)
 
     return potentials, task.beta
 
 
-def _barycenter(task: Task, options: dict[str, Any]) -> tuple[Callable[..., Any], Any]:
+def _barycenter(task: Task, options: dict[str, Any]) -> tuple[Routine, Any]:
     import jax
     from ott.problems.linear import barycenter_problem
     from ott.solvers.linear import discrete_barycenter
 
-    def potentials(geometry: Any, mu: Any, weights: Any) -> Any:
+    def potentials(geometry: Any, mu: Any, weights: Any, iterations: int, start: Any) -> Any:
         problem = barycenter_problem.FixedBarycenterProblem(geometry, mu, weights)
-        solver = discrete_barycenter.FixedBarycenter(**options)
-        g = solver(problem, jax.numpy.zeros((task.m, task.k))).g
-        return g if options["lse_mode"] else task.eta * jax.numpy.log(g)
+        solver = discrete_barycenter.FixedBarycenter(**options, **_exactly(iterations))
+        g = solver(problem, jax.numpy.zeros((task.m, task.k)) if start is None else start[0]).g
+        return (g if options["lse_mode"] else task.eta * jax.numpy.log(g),)
 
     return potentials, task.weights
 
 
 _ROUTINES = {"transport": _transport, "barycenter": _barycenter, "unbalanced": _unbalanced}
+
+
+def _block_length(task: Task) -> int:
+    grid = _whole_squared_grid(task.formulation)
+    entries = _masses(task).size * (sum(grid.sides) if grid else task.k)
+    return max(1, int(BLOCK_ENTRIES / max(entries, LEAST_ENTRIES)))
+
+
+def _in_blocks(
+    advance: Callable[[int, Any], Any], iterations: int, length: int, stop: threading.Event
+) -> Any:
+    """Traces a loop that looks at `stop` after each block. It is all one compiled call."""
+    import jax
+    from jax.experimental import io_callback
+
+    blocks, rest = divmod(iterations - 1, length)
+    potentials = advance(rest + 1, None)
+    if not blocks:
+        return potentials
+
+    def block(state: tuple[Any, Any]) -> tuple[Any, Any]:
+        left, start = state
+        is_stopped = io_callback(lambda _: stop.is_set(), jax.ShapeDtypeStruct((), bool), left)
+        return jax.numpy.where(is_stopped, 0, left - 1), advance(length, start)
+
+    return jax.lax.while_loop(lambda state: state[0] > 0, block, (blocks, potentials))[1]
 
 
 @dataclass(frozen=True)
@@ -156,17 +203,17 @@ class Ott(Restarted):
         import jax
         from ott.solvers.linear import acceleration
 
-        # One block of all the iterations, so that no time goes into OTT's own stopping test.
-        counts = dict.fromkeys(["min_iterations", "max_iterations", "inner_iterations"], iterations)
-        options = {"lse_mode": self.method != "kernel", "threshold": -1.0, **counts}
+        options: dict[str, Any] = {"lse_mode": self.method != "kernel", "threshold": -1.0}
         options |= {"recenter_potentials": True} if self.method == "recentred" else {}
         if self.momentum not in ("best", 1.0):
             options["momentum"] = acceleration.Momentum(value=self.momentum)
         routine, other = _ROUTINES[task.formulation.kind](task, options)
         build, arrays = _geometry(task)
+        length, stop = _block_length(task), threading.Event()
 
         def potentials(mu: Any, other: Any, *geometry_arrays: Any) -> Any:
-            return routine(build(*geometry_arrays), mu, other)
+            advance = partial(routine, build(*geometry_arrays), mu, other)
+            return _in_blocks(advance, iterations, length, stop)[-1]
 
         with jax.enable_x64(True):
             arguments = [jax.numpy.asarray(x) for x in (_masses(task), other, *arrays)]
@@ -176,4 +223,4 @@ class Ott(Restarted):
             with jax.enable_x64(True):
                 return Iterate(potentials=np.asarray(compiled(*arguments)))
 
-        return lambda: interruptible(call)
+        return lambda: interruptible(call, stop.set)

@@ -7,11 +7,14 @@ from typing import Literal
 
 import numpy as np
 
-from bench_ot._solvers.core.built_in import Restarted
+from bench_ot._solvers.core.built_in import Restarted, in_own_process
 from bench_ot._solvers.core.iterate import Iterate
 from bench_ot._solvers.core.needs import TRANSPORT, Needs, Package, finite_cost
 from bench_ot._solvers.core.task import Task
 from bench_ot._solvers.peers.matrices import two_points_a_side
+
+# RegOT cannot be stopped. A call that visits up to so many entries is too short to need a process.
+SHORT, LEAST_ENTRIES = 1e7, 1e4  # an iteration costs as much as the latter, however small it is
 
 
 @dataclass(frozen=True)
@@ -39,4 +42,5 @@ class Regot(Restarted):
             result = method(cost, task.mu[0], task.beta, task.eta, tol=0.0, max_iter=iterations)
             return Iterate(potentials=np.r_[result.dual[task.n :], 0.0][: task.k])
 
-        return call
+        is_short = iterations * max(cost.size, LEAST_ENTRIES) <= SHORT
+        return call if is_short else lambda: in_own_process(task, call)
