@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bench_ot._engine.timings import TOO_CLOSE
+from bench_ot._paper.experiments import DETERMINISTIC
 from bench_ot._report.view import StudyView
 from bench_ot._study import analysis, sketches
 from bench_ot._support.arrays import Floats
@@ -17,6 +18,7 @@ FACTOR = 1.5
 RULES = [
     f'"Faster" needs a lead of {TOO_CLOSE - 1:.0%}, and a 95% interval over instances that '
     f"excludes a tie. With under {analysis.LEAST_INSTANCES} instances there is no interval.",
+    f"Under {analysis.LEAST_INSTANCES} seeds or instances of a stochastic method decide nothing.",
     f"A figure holds within a factor of {FACTOR:g}. Further off, we cannot tell if it rests on a "
     "setting that the paper does not state.",
     "A slope holds if its whole interval changes the work by less than that factor over the range "
@@ -48,7 +50,7 @@ def truth(is_true: object) -> str:
 def in_every_case(verdicts: Iterable[str]) -> str:
     """For cases that the claim names itself."""
     found = set(verdicts)
-    return FAILS if FAILS in found else OPEN if OPEN in found else HOLDS
+    return FAILS if FAILS in found else HOLDS if found == {HOLDS} else OPEN
 
 
 def in_any_reading(verdicts: Iterable[str]) -> str:
@@ -88,6 +90,12 @@ class Evidence:
         if own.empty or own["residual"].isna().all():
             raise NotRun(f"{solver} left no result")
         return own if n is None else own[own["n"] == n]
+
+    def if_repeated(self, verdict: str, *solvers: str) -> str:
+        """The verdict, unless it may be the luck of a seed."""
+        stochastic = (self.runs(name) for name in solvers if name not in DETERMINISTIC)
+        counts = (len(runs[["fingerprint", "seed"]].drop_duplicates()) for runs in stochastic)
+        return verdict if all(count >= analysis.LEAST_INSTANCES for count in counts) else OPEN
 
     def barycenters(self, solver: str) -> list[Floats]:
         return [self._barycenter(run) for run in self.runs(solver)["id"]]

@@ -24,6 +24,7 @@ FIXED_APGD, PRACTISED_PDASGD = "apgd-bc:steps=analysed", "pdasgd:steps=practised
 RIVALS = ["apdagd", "aam", "pdasmd"]
 PUBLISHED_RIVALS = ["apdagd:growth=2.0", "aam:growth=2.0", "pdasmd:step=1.0"]
 LEFT_OUT = ["pdasgd-bc", "apgd-bc", "ibp", "auto"]  # what the paper's figures do not show
+DETERMINISTIC = [FIXED_APGD, "apgd-bc", "ibp"]  # one seed says all
 WORKS = (300, 1000, 3000)  # passes; the paper does not say how much work was equal
 SCALING_TOL, DOTMARK_TOL, DOTMARK_SIDE = 1e-3, 1.6e-5, 64
 RACES = {
@@ -39,7 +40,7 @@ SETTINGS = [  # what the paper leaves open, and what we chose
     "Three Gaussians: means .25, .5, .75 and deviations .05, .08, .06; analysed steps; three "
     "seeds; APGD-BC's fixed step; central differences of 1e-4 eta. The paper gives no step for "
     "SGD-BC, so it is always tuned.",
-    "Four shapes: our own, eta 2e-3, practised steps, residual 1e-5, three seeds; five weights.",
+    "Four shapes: our own, eta 2e-3, practised steps, residual 1e-5, five weights; three seeds.",
     "MNIST: three draws of twelve threes, eta 1e-3. A picture covers exp(entropy) pixels.",
     "DOTmark Shapes: three draws of six images, eta 2e-3 and 1e-2, residual 1.6e-5, on the paper's "
     "dense cost and on the grid. The paper gives no practical step for barycenters, so we take its "
@@ -72,8 +73,9 @@ def _transport(quick: bool) -> list[Table]:
 
 def _gaussians(quick: bool) -> list[Table]:
     solvers = [ANALYSED, PRACTISED, FIXED_APGD, "sgd-bc", *LEFT_OUT]
-    limits = {"tol": 1e-9, "max_passes": WORKS[-1], "seeds": 1 if quick else 3}
-    return [{"name": "three Gaussians", "family": "gaussians", "solvers": solvers, **limits}]
+    table = {"name": "three Gaussians", "family": "gaussians", "tol": 1e-9, "max_passes": WORKS[-1]}
+    repeated = [ANALYSED, "sgd-bc"] if quick else solvers
+    return [table | {"solvers": solvers}, table | {"solvers": repeated, "seeds": [1, 2]}]
 
 
 def _shapes(quick: bool) -> list[Table]:
@@ -85,6 +87,7 @@ def _shapes(quick: bool) -> list[Table]:
         {"name": "four shapes", "family": "shapes", "solvers": [PRACTISED, *LEFT_OUT], "tol": 1e-5}
         | {"seeds": 1 if quick else 3},
         *(table | {"solvers": [PRACTISED, "ibp"], "tol": 1e-5} for table in sweep),
+        *(x | {"solvers": [PRACTISED], "tol": 1e-5, "seeds": [1, 2]} for x in sweep if not quick),
     ]
 
 
@@ -221,9 +224,11 @@ def plan_behind(records: Sequence[Record]) -> Plan | None:
     quick = len(made & runs[True].keys()) > len(made & runs[False].keys())
     wanted = collections.Counter(run.problem for run in runs[quick].values())
     found = collections.Counter(runs[quick][each].problem for each in made & runs[quick].keys())
+    # Without its later seeds a problem is still shown, and its claims say that we cannot tell.
+    unfinished = {run.problem for run in runs[quick].values() if not (run.seed or run.id in made)}
     not_run = {
         name: f"the folder holds {found[name]} of its {count} runs"
         for name, count in wanted.items()
-        if found[name] < count
+        if name in unfinished
     }
     return Plan([run for run in runs[quick].values() if run.problem not in not_run], not_run, quick)

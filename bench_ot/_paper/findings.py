@@ -49,19 +49,21 @@ def agrees_with_ibp(evidence: Evidence, solver: str, paper: float, n: int | None
     """A larger distance may only mean that we stopped sooner."""
     evidence.runs(solver, n)
     distance = evidence.distance_to_ibp(solver)
-    return Finding(f"{distance:.1e}", rules.HOLDS if distance <= paper else rules.OPEN)
+    verdict = rules.HOLDS if distance <= paper else rules.OPEN
+    return Finding(f"{distance:.1e}", evidence.if_repeated(verdict, solver))
 
 
 def sweep_agrees_with_ibp(evidence: Evidence, solver: str, paper: float) -> Finding:
-    problems = (Evidence(evidence.view, f"weight {weight}") for weight in experiments.SWEEP_WEIGHTS)
+    problems = [Evidence(evidence.view, f"weight {weight}") for weight in experiments.SWEEP_WEIGHTS]
     worst = max(problem.distance_to_ibp(solver) for problem in problems)
-    return Finding(f"{worst:.1e} from IBP's", rules.HOLDS if worst <= paper else rules.OPEN)
+    verdict = rules.in_every_case(agrees_with_ibp(x, solver, paper).verdict for x in problems)
+    return Finding(f"{worst:.1e} from IBP's", verdict)
 
 
 def has_closed_form_mean(evidence: Evidence, solver: str) -> Finding:
     exact = np.mean(synthetic.THREE_MEANS)
     worst = max(abs(q @ np.linspace(0, 1, len(q)) - exact) for q in evidence.barycenters(solver))
-    return Finding(f"off by {worst:.0e}", truth(worst < 1e-3))
+    return Finding(f"off by {worst:.0e}", evidence.if_repeated(truth(worst < 1e-3), solver))
 
 
 @functools.cache
@@ -97,7 +99,8 @@ def leads_at_equal_work(evidence: Evidence, solvers: Sequence[str]) -> Finding:
         verdicts.append(rules.HOLDS if is_ahead else rules.FAILS if is_behind else rules.OPEN)
         residuals = ", ".join(f"{r:.0e}" for r in _medians(evidence, solvers, passes))
         texts.append(f"{residuals} at {passes:,}")
-    return Finding("; ".join(texts) + " passes", rules.in_any_reading(verdicts))
+    verdict = evidence.if_repeated(rules.in_any_reading(verdicts), *solvers)
+    return Finding("; ".join(texts) + " passes", verdict)
 
 
 def reaches_residuals(
@@ -105,6 +108,7 @@ def reaches_residuals(
 ) -> Finding:
     ours = _medians(evidence, solvers, experiments.WORKS[-1])
     verdict = rules.in_every_case(map(rules.matches_open_figure, ours, paper))
+    verdict = evidence.if_repeated(verdict, *solvers)
     return Finding(", ".join(f"{residual:.1e}" for residual in ours), verdict)
 
 
@@ -114,7 +118,7 @@ def is_sharper_than_mean(evidence: Evidence, solver: str) -> Finding:
         inputs, barycenters = evidence.view.pictures(own)
         covers.append([np.exp(-entropy_sum(x)) for x in (barycenters[0], np.mean(inputs, axis=0))])
     ours, mean = np.median(covers, axis=0)
-    verdict = rules.in_any_reading(truth(a < b) for a, b in covers)
+    verdict = evidence.if_repeated(rules.in_any_reading(truth(a < b) for a, b in covers), solver)
     return Finding(f"covers {ours:.0f} pixels, against {mean:.0f}", verdict)
 
 
@@ -146,4 +150,5 @@ def leads_by_root_n(evidence: Evidence, solver: str, rival: str, paper: float) -
 def needs_passes(evidence: Evidence, solvers: Sequence[str], paper: Sequence[float]) -> Finding:
     ours = [analysis.cost(evidence.runs(name, 960), "passes").median() for name in solvers]
     verdict = rules.in_every_case(map(rules.matches_open_figure, ours, paper))
+    verdict = evidence.if_repeated(verdict, *solvers)
     return Finding(" and ".join(cell(float(passes)) for passes in ours), verdict)

@@ -1,12 +1,13 @@
 import csv
 import math
 
+import numpy as np
 import pytest
 
 from bench_ot._paper import claims, evidence, experiments, findings
 from bench_ot._paper.evidence import FAILS, HOLDS, OPEN, Estimate, Evidence
 from bench_ot._report.study import StudyView
-from bench_ot._study import store
+from bench_ot._study import sketches, store
 from tests.report.test_study_report import instance, record
 
 
@@ -28,6 +29,31 @@ def test_verdicts_come_from_the_data_and_missing_data_is_not_replaced(cli, tmp_p
             point["residual"] = 0.5
     judged = claims.judged(StudyView(records), {}).to_dict("records")
     assert verdicts(judged, "three Gaussians")[3] == FAILS != verdicts(table, "three Gaussians")[3]
+    assert verdicts(table, "three Gaussians")[4] == OPEN  # the tuned steps had one seed
+
+
+@pytest.mark.parametrize(("seeds", "verdict"), [(1, OPEN), (2, OPEN), (3, HOLDS)])
+def test_no_claim_holds_by_the_luck_of_a_seed(seeds, verdict):
+    def run(solver, seed, problem, residual):
+        made = record(solver, 960, 1, seed, problem=problem)
+        made["result"]["trace"] = [{"passes": 1, "seconds": 1, "residual": residual}]
+        made["result"]["barycenter"] = sketches.pack(np.array([0.25, 0.5, 0.25]), "<f8")
+        made["problem"]["inputs"] = [sketches.pack(np.ones(3) / 3, "<f8")]
+        return made
+
+    problems = ["bumps", *(f"weight {weight}" for weight in experiments.SWEEP_WEIGHTS)]
+    made = [run("ours", seed, name, 1e-5) for name in problems for seed in range(seeds)]
+    own = Evidence(StudyView(made + [run("ibp", 0, name, 1e-3) for name in problems]), "bumps")
+    found = [
+        findings.leads_at_equal_work(own, ["ours", "ibp"]),
+        findings.reaches_residuals(own, ["ours", "ibp"], [1e-5, 1e-3]),
+        findings.agrees_with_ibp(own, "ours", 1e-4),
+        findings.sweep_agrees_with_ibp(own, "ours", 1e-4),
+        findings.has_closed_form_mean(own, "ours"),
+        findings.is_sharper_than_mean(own, "ours"),
+        findings.needs_passes(own, ["ours"], [100]),
+    ]
+    assert [finding.verdict for finding in found] == [verdict] * 7
 
 
 @pytest.mark.parametrize("quick", [True, False])
@@ -64,4 +90,4 @@ def test_figures_and_slopes():
     slopes = [(2, 1.95, 2.05), (2.1, 2, 2.2), (2.4, 2.3, 2.5), (2, math.nan, math.nan)]
     judged = [evidence.matches_slope(Estimate(*slope), 1.98, 16) for slope in slopes]
     assert judged == [HOLDS, OPEN, FAILS, OPEN]
-    assert evidence.in_any_reading([HOLDS, FAILS]) == OPEN
+    assert evidence.in_any_reading([HOLDS, FAILS]) == OPEN == evidence.in_every_case([])

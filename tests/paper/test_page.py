@@ -68,7 +68,8 @@ def test_every_table_of_the_paper_fits_an_article(page, tmp_path):
 def test_claims_rest_on_whole_experiments_of_the_papers_runs_alone(runs):
     own = [made_up(run) for run in runs if run.problem == "three Gaussians"]
     assert "three Gaussians" not in experiments.plan_behind(own).not_run
-    assert experiments.plan_behind(own[1:]).not_run["three Gaussians"].endswith("7 of its 8 runs")
+    assert experiments.plan_behind(own[1:]).not_run["three Gaussians"].endswith("11 of its 12 runs")
+    assert "three Gaussians" not in experiments.plan_behind(own[:8]).not_run  # its first seeds
     assert experiments.plan_behind([*own, own[0] | {"id": "a study's"}]) is None
 
 
