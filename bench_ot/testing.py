@@ -3,12 +3,15 @@
 import itertools
 import warnings
 from collections.abc import Iterator
+from functools import partial
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 
 from bench_ot._api.functions import solve
 from bench_ot._api.result import ConvergenceWarning, Result
+from bench_ot._engine import caveats
 from bench_ot._geometry.cloud import PointCloud
 from bench_ot._geometry.grid import Grid
 from bench_ot._problems.barycenter import Barycenter
@@ -20,6 +23,9 @@ from bench_ot._problems.transport import Transport
 from bench_ot._problems.unbalanced import UnbalancedTransport
 from bench_ot._problems.unbalanced_barycenter import UnbalancedBarycenter
 from bench_ot._solvers import registry
+from bench_ot._solvers.core.built_in import BuiltIn
+from bench_ot._solvers.isolation import copies, leftovers
+from bench_ot._support.front import behind
 from bench_ot._support.host import ignoring_float_errors
 
 __all__ = ["check_solver"]
@@ -95,15 +101,33 @@ def _check_answer(result: Result, tol: float) -> None:
         _require(distance <= 30 * tol, result, f"its barycenter is off by {distance}")
 
 
-def _check_manners(solver: Any, problem: Problem, target: dict[str, Any]) -> None:
-    first, second = (
-        solve(problem, solver, seed=7, max_passes=12, threads=1, **target) for _ in range(2)
-    )
+def _check_fairness(solver: Any, result: Result) -> None:
+    _require(caveats.CHARGED not in behind(result).facts.caveats, result, result.message)
+    complaint = leftovers.complaint(solver, result.problem)
+    _require(not complaint, result, str(complaint))
+
+
+def _check_runs(solver: Any, problem: Problem, target: dict[str, Any], tol: float) -> None:
+    """A whole run between two short ones, which would show what it left behind."""
+    short = partial(solve, problem, solver, seed=7, max_passes=12, threads=1, **target)
+    first, whole = short(), solve(problem, solver, max_passes=_BUDGET, max_seconds=60, **target)
+    _check_fairness(solver, whole)
+    _check_answer(whole, tol)
     _require(first.status != "failed", first, f"it failed on a small budget: {first.message}")
     _require((first.passes or 0) <= 12 + 1e-6, first, "it overran its budget")
-    for answer in ("potentials", "barycenter", "support", "residual"):
+    second = short()
+    for answer in ("potentials", "barycenter", "support", "residual", "passes"):
         same = np.array_equal(getattr(first, answer), getattr(second, answer))
-        _require(same, first, "the same seed gave another answer; draw only from `rng`")
+        advice = "draw only from `rng`, and keep nothing from one run to the next"
+        _require(same, first, f"the same seed gave another answer; {advice}")
+
+
+def _never_copied(solver: Any) -> Any:
+    """All its runs are those of one object, so that what it keeps on itself shows."""
+    name = "start" if registry.can_pause(solver) else "run"
+    method = getattr(copies.fresh(solver), name)
+    members = {"name": registry.label_of(solver), "kinds": registry.needs_of(solver).kinds}
+    return SimpleNamespace(**members, **{name: lambda *arguments: method(*arguments)})
 
 
 @ignoring_float_errors
@@ -111,7 +135,8 @@ def check_solver(solver: Any, *, tol: float = 1e-5) -> None:
     """Holds a solver to the contract that ours meet, on small problems of every kind and cost.
 
     On each, it must decline with a reason or converge to the right answer. It must also keep to a
-    budget, and give the same bits for the same seed.
+    budget, give the same bits for the same seed, keep nothing from one run to the next, and do no
+    work off the clock.
 
     Parameters
     ----------
@@ -148,9 +173,9 @@ def check_solver(solver: Any, *, tol: float = 1e-5) -> None:
                 continue
             accepted += 1
             with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-                result = solve(problem, resolved, max_passes=_BUDGET, max_seconds=60, **target)
-                _check_answer(result, tol)
-                _check_manners(resolved, problem, target)
+                _check_runs(resolved, problem, target, tol)
+                if accepted == 1 and not isinstance(resolved, BuiltIn):
+                    _check_runs(_never_copied(resolved), problem, target, tol)
         if accepted:
             return
     raise AssertionError(f"{registry.name_of(resolved)} declines every problem")

@@ -80,6 +80,7 @@ class Comparison:
         pandas.DataFrame
             Its columns include `solver`, `seconds`, `passes`, `residual`, `gap`, `error`, `status`
             and the seconds' `spread`. Those that always converged have a `rank`, and ties share it.
+            `caveats` says what a row rests on that could not be checked.
 
         Examples
         --------
@@ -178,7 +179,7 @@ class Comparison:
         from bench_ot._report import tables, verdict
 
         heading = f"{self.problem!r}, to {self._outcomes[0].facts.target}"
-        return "\n".join([heading, tables.as_text(self.table), *verdict.starvation(self.table)])
+        return "\n".join([heading, tables.as_text(self.table), *verdict.cautions(self.table)])
 
     def _repr_html_(self) -> str:
         from bench_ot._report import tables

@@ -9,12 +9,13 @@ from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
 from bench_ot._api.comparison import checked_problem, labelled
-from bench_ot._engine import timings
+from bench_ot._engine import caveats, timings
 from bench_ot._engine.goal import Goal
 from bench_ot._engine.outcome import Outcome
 from bench_ot._engine.tournament import Tournament
 from bench_ot._problems.problem import Problem
 from bench_ot._solvers import registry
+from bench_ot._solvers.isolation import leftovers
 from bench_ot._support.host import ignoring_float_errors
 
 if TYPE_CHECKING:
@@ -35,7 +36,7 @@ class Tuning:
         Those options.
     table : pandas.DataFrame
         A row for each candidate, in the order given: its options, its geometric mean of passes or
-        of seconds, and how many problems it solved.
+        of seconds, how many problems it solved, and its runs' `caveats` if there are any.
 
     Examples
     --------
@@ -109,6 +110,8 @@ def _race(problem: Problem, solvers: Sequence[Any], repeats: int) -> list[Outcom
     outcomes = Tournament(problem, labelled(solvers), [0], goal, 1).play(repeats, True)
     if outcomes[-1].facts.status == "interrupted":
         raise KeyboardInterrupt
+    if complaint := leftovers.complaint(solvers[-1], problem):
+        raise ValueError(f"{registry.name_of(solvers[-1])} cannot be tuned: {complaint}")
     return outcomes
 
 
@@ -151,8 +154,8 @@ def tune(solver: Any, problems: Any = None, **candidates: Any) -> Tuning:
     Raises
     ------
     ValueError
-        If there are no candidates or over 1,000, the solver accepts none of the problems, or no
-        candidate gives an answer.
+        If there are no candidates or over 1,000, the solver accepts none of the problems, no
+        candidate gives an answer, or one run leaves its arrays to the next.
 
     Examples
     --------
@@ -184,5 +187,8 @@ def tune(solver: Any, problems: Any = None, **candidates: Any) -> Tuning:
     table = pd.DataFrame(settings).assign(
         **{unit: means}, solved=[f"{n}/{len(own)}" for n in solved]
     )
+    by_candidate = zip(*races, strict=True)
+    noted = [caveats.joined(x for run in runs for x in run.facts.caveats) for runs in by_candidate]
+    table = table.assign(caveats=noted) if any(noted) else table
     best = means.index(min(means))
     return Tuning(solvers[best], settings[best], table)

@@ -13,16 +13,27 @@ T = TypeVar("T")
 Watchdog = Callable[[float | None], None]
 """Told how long the solver may take whenever its clock starts, and None when it stops."""
 
+Watch = Callable[[], Callable[[], list[str]] | None]
+"""Called as a pause begins. What it gives names the arrays made since, unless all is trusted."""
+
 
 class Clock:
     """Runs only inside `timed`. The CPU's time costs a system call, so it is optional."""
 
     def __init__(
-        self, meter: Meter, limit: float, watchdog: Watchdog | None, *, counts_cpu: bool
+        self,
+        meter: Meter,
+        limit: float,
+        watchdog: Watchdog | None,
+        watch: Watch,
+        *,
+        counts_cpu: bool,
     ) -> None:
         self._meter, self._limit, self._watchdog = meter, limit, watchdog
-        self._counts_cpu = counts_cpu
+        self._watch, self._counts_cpu = watch, counts_cpu
         self.seconds = self.paused_seconds = self._cpu_seconds = 0.0
+        # The pauses that were put back on the clock, and why.
+        self.charged_seconds, self.misuse = 0.0, ""
 
     @property
     def cpu_seconds(self) -> float | None:
@@ -58,18 +69,39 @@ class Clock:
         return answer
 
     @contextmanager
+    def _accounted(self) -> Iterator[None]:
+        """Compiling gives functions. A pause that gives arrays, or reads the cost, is work."""
+        arrays_made, readings = self._watch(), self._meter.readings
+        started, cpu = time.perf_counter(), time.process_time()
+        try:
+            yield
+        finally:
+            seconds, cpu = time.perf_counter() - started, time.process_time() - cpu
+            names = arrays_made() if arrays_made else []
+            if names or self._meter.readings > readings:
+                self.misuse = (
+                    f"it made {', '.join(names)} there" if names else "it read the cost there"
+                )
+                self._meter.is_bypassed = True
+                self.seconds += seconds
+                self.charged_seconds += seconds
+                self._cpu_seconds += cpu
+            else:
+                self.paused_seconds += seconds
+
+    @contextmanager
     def paused(self) -> Iterator[None]:
         """For compiling and loading, which are shown apart. The task's operations are refused."""
         if self._meter.is_paused:
             yield
             return
         self._stop()
-        self._meter.is_paused, started = True, time.perf_counter()
+        self._meter.is_paused = True
         deadline.move_to(self._outer_deadline)
         try:
-            yield
+            with self._accounted():
+                yield
         finally:
-            self.paused_seconds += time.perf_counter() - started
             if running.get() is self._meter:
                 self._meter.is_paused = False
                 own = time.monotonic() + self._limit - self.seconds

@@ -20,6 +20,7 @@ from bench_ot._problems.problem import Problem, formulation_of
 from bench_ot._solvers.core.iterate import Iterate
 from bench_ot._solvers.core.needs import Declined
 from bench_ot._solvers.core.task import Task
+from bench_ot._solvers.isolation.entrant import Entrant
 from bench_ot._support import deadline
 from bench_ot._support.arrays import Floats
 from bench_ot._support.deadline import BudgetSpent
@@ -60,6 +61,7 @@ class Contest(ABC):
             Referee, self.formulation, self.eta, settings.threads, reference, self._allowed_error
         )
         self.referee = self.new_referee()
+        self.entrant = Entrant(solver, problem, comparing=settings.comparing)
         self.reset_counts()
         self.setup_seconds = 0.0
         self.trace: list[Checkpoint] = []
@@ -69,8 +71,8 @@ class Contest(ABC):
 
     def reset_counts(self) -> None:
         self.meter, settings = Meter(self.goal.max_passes), self.settings
-        limit = self.goal.max_seconds
-        self.clock = Clock(self.meter, limit, settings.watchdog, counts_cpu=settings.comparing)
+        limit, watches = self.goal.max_seconds, (settings.watchdog, self.entrant.watch)
+        self.clock = Clock(self.meter, limit, *watches, counts_cpu=settings.comparing)
 
     def new_task(self) -> Task:
         threads, init, pause = self.settings.threads, self.settings.init, self.clock.paused

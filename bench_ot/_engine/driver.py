@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from bench_ot._engine import caveats
 from bench_ot._engine.contest import GRACE_SECONDS, Contest, Settings
 from bench_ot._engine.goal import DEFAULT_TOL, Goal
 from bench_ot._engine.outcome import Checkpoint, Facts, Outcome, Script
@@ -145,7 +146,8 @@ def run(problem: Problem, solver: Any, goal: Goal, settings: Settings, label: st
         cpu_seconds=contest.clock.cpu_seconds,
         load=machine.load() if settings.comparing else None,
     )
-    script = contest.script() if status == "converged" else None
+    facts = caveats.reviewed(facts, contest)
+    script = contest.script() if facts.status == "converged" else None
     lacks_plans = status == "declined" and contest.lacks_plans
     return Outcome(problem, facts, contest.best, contest.postponed(), script, lacks_plans)
 
@@ -160,7 +162,9 @@ def replay(
         with host.blas_threads(1), np.errstate(all="ignore"):
             contest = _contest(problem, solver, goal, settings)
             marks = contest.replay(script)
+            latest = contest.entrant.latest
+            residual = contest.referee.score(latest).residual if latest else None
     except (BudgetSpent, Exception):
         return None
-    is_faithful = math.isclose(contest.meter.passes, script.passes, rel_tol=1e-6)
+    is_faithful = script.is_followed(contest.meter.passes, residual)
     return Timing(marks, contest.clock.cpu_seconds or 0.0) if is_faithful else None

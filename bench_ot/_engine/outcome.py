@@ -1,6 +1,7 @@
 """What a run leaves behind."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -42,6 +43,15 @@ class Script:
     marks: Sequence[int]  # the steps taken at each checkpoint, or the one call's iterations
     passes: float
     options: dict[str, Any] = dataclasses.field(default_factory=dict)  # that a peer settled on
+    residual: float | None = None  # where it ended
+
+    def is_followed(self, passes: float, residual: float | None) -> bool:
+        """A replay that ends far from where the run did has started elsewhere."""
+        if residual is None or self.residual is None:
+            ends_alike = True
+        else:
+            ends_alike = math.isclose(residual, self.residual, rel_tol=0.5, abs_tol=1e-12)
+        return ends_alike and math.isclose(passes, self.passes, rel_tol=1e-6)
 
 
 @dataclass(frozen=True)
@@ -60,17 +70,18 @@ class Facts:
     cpu_seconds: float | None = None
     load: float | None = None
     timings: tuple[float, ...] = ()  # of its replays, whose median `seconds` then is
+    caveats: tuple[str, ...] = ()
 
     def stored(self) -> dict[str, Any]:
         fields = dataclasses.asdict(dataclasses.replace(self, trace=()))
         fields |= {"target": str(self.target), "trace": [point.stored() for point in self.trace]}
-        fields["timings"] = self.timings or None
-        return plain(_without_empty(fields, ["cpu_seconds", "load", "timings"]))
+        fields |= {"timings": self.timings or None, "caveats": self.caveats or None}
+        return plain(_without_empty(fields, ["cpu_seconds", "load", "timings", "caveats"]))
 
     @classmethod
     def from_stored(cls, stored: dict[str, Any]) -> "Facts":
         values = {f.name: stored[f.name] for f in dataclasses.fields(cls) if f.name in stored}
-        values["timings"] = tuple(stored.get("timings", ()))
+        values |= {name: tuple(stored.get(name, ())) for name in ("timings", "caveats")}
         values["target"] = Target.from_stored(stored["target"])
         values["trace"] = tuple(Checkpoint(**point) for point in stored["trace"])
         return cls(**values)

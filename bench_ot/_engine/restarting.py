@@ -36,22 +36,23 @@ def _answer(iterate: Iterate) -> Floats:
 class Restarting(Contest):
     patience = 1
 
-    def _prepared(self, task: Task, iterations: int) -> Callable[[], Iterate]:
+    def _prepared(self, fresh: Any, task: Task, iterations: int) -> Callable[[], Iterate]:
         if isinstance(self.solver, Restarted):
             return self.solver.prepare(task, iterations)
-        call = partial(self.solver.run, task, np.random.default_rng(self.settings.seed), iterations)
+        call = partial(fresh.run, task, np.random.default_rng(self.settings.seed), iterations)
         return partial(interruptible, call)
 
     def _call(self, iterations: int) -> Iterate:
         """One whole call of the solver. Only the latest call is charged."""
         self.reset_counts()
-        started, self._iterations = time.perf_counter(), iterations
-        call = self._prepared(self.new_task(), iterations)
-        preparing = time.perf_counter() - started
-        self.meter.refund(self.meter.passes)
         threads = self.settings.threads if registry.needs_of(self.solver).blas_threads else 1
-        with host.blas_threads(threads), host.libraries_silenced():  # the referee judges
-            iterate = self.clock.timed(call)
+        with self.entrant.fresh() as fresh:
+            started, self._iterations = time.perf_counter(), iterations
+            call = self._prepared(fresh, self.new_task(), iterations)
+            preparing = time.perf_counter() - started
+            self.meter.refund(self.meter.passes)
+            with host.blas_threads(threads), host.libraries_silenced():  # the referee judges
+                iterate = self.clock.timed(call)
         self.setup_seconds = max(self.setup_seconds, preparing + self.clock.paused_seconds)
         return iterate
 
@@ -160,7 +161,7 @@ class Restarting(Contest):
 
     def script(self) -> Script:
         options = registry.options_of(self.solver) if isinstance(self.solver, Restarted) else {}
-        return Script([self._iterations], self.meter.passes, options)
+        return Script([self._iterations], self.meter.passes, options, self.trace[-1].residual)
 
     def replay(self, script: Script) -> list[float]:
         self.solver = registry.configured(self.solver, script.options)

@@ -51,12 +51,13 @@ class Stepping(Contest):
         empty = [Pairs.none()] * task.m if self.formulation.is_exact else None
         start = task.eta * task.v0 if task.is_warm else np.zeros(task.v0.shape)
         self.unscored = [Iterate(potentials=start, plans=empty, support=task.support)]
-        steps = timed(lambda: iter(self.solver.start(task, rng)))
-        try:
-            yield lambda: timed(lambda: next(steps, None))
-        finally:
-            with contextlib.suppress(Exception):
-                getattr(steps, "close", lambda: None)()
+        with self.entrant.fresh() as solver:
+            steps = timed(lambda: iter(solver.start(task, rng)))
+            try:
+                yield lambda: timed(lambda: next(steps, None))
+            finally:
+                with contextlib.suppress(Exception):
+                    getattr(steps, "close", lambda: None)()
 
     def note(self, estimate: float | None, score: Score | None = None) -> None:
         super().note(estimate, score)
@@ -111,7 +112,7 @@ class Stepping(Contest):
         return None
 
     def script(self) -> Script:
-        return Script(self._marks, self.meter.passes)
+        return Script(self._marks, self.meter.passes, residual=self.trace[-1].residual)
 
     def replay(self, script: Script) -> list[float]:
         seconds = [0.0]

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
-from bench_ot._engine import driver, timings
+from bench_ot._engine import caveats, driver, timings
 from bench_ot._engine.contest import Settings
 from bench_ot._engine.goal import Goal
 from bench_ot._engine.outcome import Outcome
@@ -20,6 +20,18 @@ def change_of_measure(label: str, before: Target, after: Target) -> str:
         f"{label} may give a barycenter without plans, which has no residual. So its whole table "
         f"is run to {after}, not to {before}. Ask for an error to choose that yourself"
     )
+
+
+def first_run(
+    problem: Problem, solver: Any, goal: Goal, settings: Settings, label: str = ""
+) -> Outcome:
+    """One whose set-up was charged is made again: compiling does not recur, and work does."""
+    first = driver.run(problem, solver, goal, settings, label)
+    if caveats.CHARGED not in first.facts.caveats or first.facts.status == "interrupted":
+        return first
+    second = driver.run(problem, solver, goal, settings, label)
+    setup = first.facts.setup_seconds + max(first.facts.seconds - second.facts.seconds, 0.0)
+    return dataclasses.replace(second, facts=dataclasses.replace(second.facts, setup_seconds=setup))
 
 
 class Tournament:
@@ -60,7 +72,7 @@ class Tournament:
         for label, seed in self.runs:
             bar.set_description(label, refresh=False)
             own = dataclasses.replace(self._settings, seed=seed, progress=lambda _: bar.update(0))
-            outcomes.append(driver.run(self._problem, self._solvers[label], self._goal, own, label))
+            outcomes.append(first_run(self._problem, self._solvers[label], self._goal, own, label))
             if outcomes[-1].facts.status == "interrupted":
                 break
             if outcomes[-1].lacks_plans and self._turn_to_the_error(label):
@@ -87,8 +99,9 @@ class Tournament:
         except KeyboardInterrupt:
             self.notes.append("interrupted: each run was timed only once")
             return
-        for place, own in found.items():
-            facts = timings.retimed(outcomes[place].facts, own)
+        for place in replays:
+            facts, own = outcomes[place].facts, found.get(place)
+            facts = timings.retimed(facts, own) if own else caveats.unrepeatable(facts)
             outcomes[place] = dataclasses.replace(outcomes[place], facts=facts)
 
     def play(self, repeats: int, shows_progress: bool) -> list[Outcome]:

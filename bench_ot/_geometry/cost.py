@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bench_ot._geometry.base import Geometry
-from bench_ot._geometry.meter import Meter, note_bypass
+from bench_ot._geometry.meter import Meter, note_reading
 from bench_ot._support.arrays import Floats, as_numbers, number, safe_log
 from bench_ot._support.catalogue import Catalogue
 from bench_ot._support.front import Front, behind, front_for
@@ -25,7 +25,7 @@ class Cost(Front[Geometry]):
     _meter: Meter | None = None  # of the run whose task this is the cost of
 
     def _note_reading(self) -> None:
-        note_bypass(self._meter)
+        note_reading(self._meter)
 
     def __init_subclass__(cls, geometry: type[Geometry] | None = None, **others: Any) -> None:
         super().__init_subclass__(**others)

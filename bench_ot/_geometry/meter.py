@@ -22,6 +22,7 @@ class Meter:
         self.is_bypassed = False  # the solver has worked on the cost in ways that are not charged
         self.is_self_reported = False
         self.is_paused = False
+        self.readings = 0  # of the cost's entries or points, by the solver itself
         self.outside_cpu_seconds = 0.0  # of other processes
         self.overhead_seconds = 0.0  # that we spent during a step, and the clock has yet to refund
         self._passes = 0.0
@@ -67,7 +68,15 @@ class Share(Meter):
         self._whole.charge(self._share * passes)
 
 
-def note_bypass(known: Meter | None = None) -> None:
-    """For work on a cost that nothing charges. A solver's own threads have no `running` meter."""
-    if meter := known or running.get():
+def note_bypass() -> None:
+    """For a solve, which nothing charges if it is within another solver's step."""
+    if meter := running.get():
+        if meter.is_paused:
+            raise ValueError("nothing may be solved off the clock")
         meter.is_bypassed = True
+
+
+def note_reading(known: Meter | None) -> None:
+    """For a cost that is read directly. A solver's own threads have no `running` meter."""
+    if meter := known or running.get():
+        meter.is_bypassed, meter.readings = True, meter.readings + 1

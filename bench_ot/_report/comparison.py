@@ -103,7 +103,7 @@ def write(
         verdict.sentence(named, [*named["solver"][named["status"] == "declined"]]), "verdict"
     )
     page.paragraph(cost + agreement, "warning" if is_warning else "verdict")
-    for caution in [*look.omissions(everyone), *verdict.starvation(named)]:
+    for caution in [*look.omissions(everyone), *verdict.cautions(named)]:
         page.paragraph(caution, "warning")
     page.paragraph(f"{origin.description} {problem!r}, to {facts.target}.".strip())
     page.heading("Times")

@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+from bench_ot._engine.caveats import SELF_REPORTED
 from bench_ot._report.tables import cell
 
 COLUMNS = ["status", "reached", "spent", "budget", "message"]
@@ -26,9 +27,11 @@ def row(
         traced = (point[measure] for point in result["trace"] if point.get(measure) is not None)
         value = min(traced, default=None) if result.get(measure) is None else result[measure]
         reached += [f"{measure} {value:.3g}"] if value is not None else []
+    spent = _work(result["passes"], result["seconds"], " in ")
     found = {
         "reached": ", ".join(reached) or "nothing measured",
-        "spent": _work(result["passes"], result["seconds"], " in ") or None,
+        "spent": spent + f" ({SELF_REPORTED})" * (SELF_REPORTED in result.get("caveats", ()))
+        or None,
         "budget": _work(*budget, " or ") if budget else "not stored",
     }
     return {name: (said | found)[name] for name in COLUMNS}

@@ -1,6 +1,7 @@
 """Solvers by problems, with the spread of each figure and the best in bold."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import pandas as pd
@@ -28,7 +29,7 @@ def _entry(row: dict[Any, Any], unit: str) -> Cell | None:
     return None if math.isnan(row[unit]) else entry(row[unit], row["spread"], row["best"])
 
 
-def table(runs: pd.DataFrame, unit: str) -> pd.DataFrame:
+def table(runs: pd.DataFrame, unit: str, name: Callable[[Any], str] = str) -> pd.DataFrame:
     """A row for each setting and a column for each solver. `runs` may hold declined ones."""
     declined = runs[runs["status"] == "declined"]
     cells: dict[tuple[Any, ...], dict[str, Cell | None]] = {}
@@ -42,9 +43,18 @@ def table(runs: pd.DataFrame, unit: str) -> pd.DataFrame:
         summary = summary.drop(columns="spread").join(
             analysis.spreads(made, unit), on=[*SETTING, "solver"]
         )
+    noted: dict[tuple[Any, ...], list[str]] = {}
     for row in summary.to_dict("records"):
-        cells.setdefault(tuple(row[x] for x in SETTING), {})[row["solver"]] = _entry(row, unit)
+        cells.setdefault(key := tuple(row[x] for x in SETTING), {})[row["solver"]] = _entry(
+            row, unit
+        )
+        if row["caveats"]:
+            noted.setdefault(key, []).append(f"{name(row['solver'])}: {row['caveats']}")
     solvers = sorted(set(runs["solver"]))
     rows = [[*setting, *map(own.get, solvers)] for setting, own in sorted(cells.items())]
-    # A solver may have the name of a setting's column.
-    return pd.DataFrame(rows, columns=[*SETTING, *(s + " " * (s in SETTING) for s in solvers)])
+    # A solver may have the name of another column.
+    headers = (solver + " " * (solver in (*SETTING, "caveats")) for solver in solvers)
+    found = pd.DataFrame(rows, columns=[*SETTING, *headers])
+    if not noted:
+        return found
+    return found.assign(caveats=["; ".join(noted.get(setting, [])) for setting in sorted(cells)])

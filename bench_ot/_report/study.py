@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pandas as pd
 
+from bench_ot._engine import caveats
 from bench_ot._report import answers, figures, shortfalls, standings, verdict
 from bench_ot._report.comparison import LEGEND
 from bench_ot._report.look import Look
@@ -31,7 +32,8 @@ def verdicts(view: StudyView) -> list[str]:
     for setting, entered in view.named(view.entered).groupby(SETTING):
         (problem, n, eta, target), table = setting, made.get(setting, summary[:0])
         first = verdict.leaders(table)
-        winners += first if len(first) < 2 else ["a tie"]
+        noted = caveats.joined(table["caveats"][table["solver"].isin(first)])
+        winners += [x + f" ({noted})" * bool(noted) for x in first] if len(first) < 2 else ["a tie"]
         sentence = verdict.sentence(table, sorted(set(entered["solver"]) - set(table["solver"])))
         lines.append(f"{view.look.name(problem)}, n {n}, eta {eta:g}, {target}: {sentence}")
     counts = ", ".join(
@@ -152,7 +154,7 @@ def write(
     page.bullets(settings[VERDICTS_ON_TOP:])
     for unit in reversed(UNITS):
         caption = f"Solvers by problems, in {view.look.name(unit)}"
-        page.table(unit, standings.table(view.entered, unit), caption)
+        page.table(unit, standings.table(view.entered, unit, view.look.name), caption)
     page.paragraph(f"{standings.LEGEND} {LEGEND}", "aside")
     if not view.runs.empty:
         _add_problems(page, view)

@@ -11,11 +11,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bench_ot._engine import timings
+from bench_ot._engine import caveats, timings
 from bench_ot._engine.outcome import Outcome
 
 MEASURES = ["seconds", "passes", "residual", "gap", "error"]
 FIRST_COLUMNS = ["solver", *MEASURES, "setup_seconds", "status", "solved", "message"]
+OPTIONAL = ["message", "setup_seconds", "caveats"]
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")
 LONG_WORD = 18  # letters; a shorter one is never broken
 SIGNS = {"good": "✓", "bad": "✗", "open": "?", "none": "∅"}  # so that colour is never alone
@@ -44,6 +45,7 @@ def of_outcomes(outcomes: Sequence[Outcome]) -> pd.DataFrame:
     runs = pd.DataFrame([dict.fromkeys(measures) | outcome.row() for outcome in outcomes])
     runs = runs.astype(dict.fromkeys(measures, float))
     runs["timings"] = [each.facts.timings or (each.facts.seconds,) for each in outcomes]
+    runs["caveats"] = [caveats.joined(each.facts.caveats) for each in outcomes]
     rows = []
     for solver, own in runs.groupby("solver", sort=False):
         failures = own[own["status"] != "converged"]
@@ -52,6 +54,7 @@ def of_outcomes(outcomes: Sequence[Outcome]) -> pd.DataFrame:
         spread = timings.spread(list(itertools.chain(*own["timings"]))) if failures.empty else None
         solved = f"{len(own) - len(failures)}/{len(own)}"
         outcome = {"status": worst["status"], "solved": solved, "message": worst["message"]}
+        outcome["caveats"] = caveats.joined(own["caveats"])
         rows.append({"solver": solver, **medians, **outcome, "spread": spread})
     table = pd.DataFrame(rows).astype({"spread": float})
     table.loc[table["status"] == "declined", ["seconds", "cpu_seconds"]] = np.nan
@@ -60,7 +63,7 @@ def of_outcomes(outcomes: Sequence[Outcome]) -> pd.DataFrame:
     done = table[table["status"] == "converged"]
     ranks = timings.ranks(list(done["seconds"]), list(done["spread"].fillna(0)))
     table["rank"] = pd.Series(ranks, done.index, "Int64").reindex(table.index)
-    return table[[*FIRST_COLUMNS, *targeted, "spread", "rank", "cpu_seconds", "load"]]
+    return table[[*FIRST_COLUMNS, *targeted, "spread", "rank", "cpu_seconds", "load", "caveats"]]
 
 
 def cell(value: Any) -> str:
@@ -75,7 +78,7 @@ def cell(value: Any) -> str:
 
 def without_silent_columns(table: pd.DataFrame) -> pd.DataFrame:
     """Those that are optional, and say nothing here."""
-    optional = [name for name in ("message", "setup_seconds") if list(table).count(name) == 1]
+    optional = [name for name in OPTIONAL if list(table).count(name) == 1]
     return table.drop(columns=[name for name in optional if not table[name].any()])
 
 

@@ -80,7 +80,7 @@ class StudyView:
                 f"{crowded} of {len(self.runs)} runs shared the machine with other runs. "
                 "Such neighbours distort seconds, though not passes."
             )
-        notes += verdict.starvation(self.named(self.runs))
+        notes += verdict.cautions(self.named(self.runs))
         if changed := sorted(set(self.runs["problem"][self.runs["changed_target"]])):
             notes.append(
                 f"On {', '.join(map(self.look.name, changed))}, every solver was run to the error "

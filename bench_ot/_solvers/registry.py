@@ -11,6 +11,7 @@ from bench_ot._solvers.core.interface import Solver
 from bench_ot._solvers.core.needs import BOTH, Needs
 from bench_ot._solvers.core.options import option_types
 from bench_ot._solvers.external import program
+from bench_ot._solvers.isolation import copies, leftovers
 from bench_ot._support import plugins
 
 ENTRY_POINTS = "bench_ot.solvers"
@@ -152,4 +153,7 @@ def needs_of(solver: Any) -> Needs:
 def why_declined(solver: Any, problem: Problem) -> str | None:
     if reason := needs_of(solver).unmet_by(formulation_of(problem)):
         return reason
-    return solver.declines(problem) if hasattr(solver, "declines") else None
+    if not hasattr(solver, "declines"):
+        return None
+    with leftovers.noted(solver, problem):  # it sees the problem, and is on no clock
+        return copies.fresh(solver).declines(problem)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bench_ot._engine import timings
+from bench_ot._engine import caveats, timings
 from bench_ot._engine.target import TARGETS, Target
 from bench_ot._study import provenance
 from bench_ot._study.records import Record
@@ -73,6 +73,7 @@ def _row(record: Record, known: dict[str, Any], by_error: bool) -> dict[str, Any
         "kind": problem.get("kind", ""),
         "m": problem.get("m", 0),
         "series": _series(run),
+        "caveats": caveats.joined(result.get("caveats", ())),
     }
 
 
@@ -159,13 +160,14 @@ def summary(runs: pd.DataFrame) -> pd.DataFrame:
         seconds=("seconds", "median"),
         passes=("passes", "median"),
         cpu_seconds=("cpu_seconds", "median"),
+        caveats=("caveats", caveats.joined),
     )
     table["spread"] = spreads(runs).reindex(table.index)
     table = table.reset_index().sort_values([*SETTING, "seconds"], ignore_index=True)
     ranks = pd.Series(pd.NA, table.index, "Int64")
     for _, own in table[table["solved"] == table["runs"]].groupby(SETTING):
         ranks[own.index] = timings.ranks(list(own["seconds"]), list(own["spread"].fillna(0)))
-    return table.assign(rank=ranks)
+    return table.assign(rank=ranks, caveats=table.pop("caveats"))
 
 
 def mean_with_interval(values: Sequence[float]) -> tuple[float, float, float]:
@@ -220,14 +222,15 @@ def slopes(runs: pd.DataFrame, name: Callable[[Any], str] = str) -> pd.DataFrame
     for axis, title, group in sweeps(runs, name):
         for solver, own in group.groupby("solver"):
             complete = own[own.groupby("x")["converged"].transform("all")]
+            noted = caveats.joined(own["caveats"])
             for unit in ("passes", "seconds"):
                 points = complete[complete[unit] > 0]
                 if found := instance_slopes(points, unit):
                     counts = len(found), len(own) - len(points)
                     fit = np.round(mean_with_interval(found), 12) + 0.0  # a flat line's is 0
-                    rows.append([title, solver, unit, axis, *fit, *counts])
+                    rows.append([title, solver, unit, axis, *fit, *counts, noted])
     columns = ["problem", "solver", "of", "against", "slope", "low", "high"]
-    return pd.DataFrame(rows, columns=[*columns, "instances", "runs left out"])
+    return pd.DataFrame(rows, columns=[*columns, "instances", "runs left out", "caveats"])
 
 
 def cost_matrix(runs: pd.DataFrame, unit: str) -> pd.DataFrame:

@@ -19,7 +19,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from bench_ot._engine import driver, timings
+from bench_ot._engine import driver, timings, tournament
 from bench_ot._engine.clock import Watchdog
 from bench_ot._engine.contest import Settings
 from bench_ot._engine.outcome import Script
@@ -64,7 +64,7 @@ def _run(run: RunSpec, problem: Problem, watchdog: Watchdog, send: Send) -> None
     settings = dataclasses.replace(
         _settings(run, watchdog), progress=lambda point: send("checkpoint", point.stored())
     )
-    outcome = driver.run(problem, run.solver, run.goal(problem)[0], settings)
+    outcome = tournament.first_run(problem, run.solver, run.goal(problem)[0], settings)
     picture = sketches.barycenter(outcome)
     packed = None if picture is None else sketches.pack(picture, "<f8")
     if outcome.script and run.repeats > 1 and timings.is_worth_repeating(outcome.facts):

@@ -8,7 +8,7 @@ import json
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from bench_ot._engine import timings
+from bench_ot._engine import caveats, timings
 from bench_ot._engine.outcome import Facts, Script
 from bench_ot._study import provenance
 from bench_ot._study.records import Record
@@ -28,11 +28,11 @@ def jobs(runs: Sequence[RunSpec], waiting: Mapping[str, Record]) -> list[Job]:
 def retimed(record: Record, parts: dict[str, Any], neighbours: int) -> Record:
     """It keeps its one timing if the replays failed, or ran on other code or another CPU."""
     record = {key: value for key, value in record.items() if key != "script"}
-    found = parts.get("result", {}).get(record["id"])
-    if found and provenance.identity(parts["environment"]) == provenance.identity(
-        record["environment"]
-    ):
-        facts = Facts.from_stored(record["result"])
-        facts = timings.retimed(facts, [timings.Timing(**timing) for timing in found])
-        record |= {"result": record["result"] | facts.stored(), "neighbours": neighbours}
-    return record
+    here, there = (provenance.identity(each["environment"]) for each in (parts, record))
+    if "result" not in parts or here != there:
+        return record
+    facts = Facts.from_stored(record["result"])
+    if not (found := parts["result"].get(record["id"])):
+        return record | {"result": record["result"] | caveats.unrepeatable(facts).stored()}
+    facts = timings.retimed(facts, [timings.Timing(**timing) for timing in found])
+    return record | {"result": record["result"] | facts.stored(), "neighbours": neighbours}

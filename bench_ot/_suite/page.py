@@ -50,10 +50,11 @@ def _add_track(page: Page, track: Track) -> None:
         )
     caption = "Seconds, with their spread; the least is bold"
     if len(track.instances) <= 8:
-        page.table(track.name, _field(track), caption)
+        table = _field(track)
     else:  # a column for each would fit nowhere
-        standing = ranking.ranked(track.costs("seconds")).reset_index()
-        page.table(track.name, standing, "Instances solved, and seconds over the best solver's")
+        table = ranking.ranked(track.costs("seconds")).reset_index()
+        caption = "Instances solved, and seconds over the best solver's"
+    page.table(track.name, table.assign(caveats=table["solver"].map(track.caveats_of)), caption)
 
 
 def write(
@@ -74,7 +75,11 @@ def write(
     page.export_table("runs", runs, "Every run made here")
     if not (others := runs[~ranking.is_solved(runs)]).empty:
         shown = ["instance", "solver", "status", "bound", "reached", "passes", "seconds", "message"]
-        page.table("unsolved", others[shown], "Runs that missed their bound, or were declined")
+        page.table(
+            "unsolved",
+            others[[*shown, "caveats"]],
+            "Runs that missed their bound, or were declined",
+        )
     if any(track.slowness is not None for track in tracks):
         page.paragraph(f"Published records: {provenance.describe(scores.published_setup())}.")
     page.write(folder / PAGE)

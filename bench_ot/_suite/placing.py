@@ -7,6 +7,8 @@ import numpy as np
 import pandas as pd
 
 from bench_ot._data.suite.instances import DOTMARK, Instance
+from bench_ot._engine import caveats
+from bench_ot._report import verdict
 from bench_ot._suite import ranking, scores
 from bench_ot._suite.plan import LIMIT, Plan, anchors_of
 
@@ -28,6 +30,9 @@ class Track:
         """Of those that took part, and count in that unit."""
         has_unit = self.field["solver"][self.field[unit].notna()]
         return ranking.costs(self.field[self.field["solver"].isin(has_unit)], unit, self.instances)
+
+    def caveats_of(self, solver: str) -> str:
+        return caveats.joined(self.field["caveats"][self.field["solver"] == solver].dropna())
 
     def over_leader(self, solver: str, unit: str) -> float:
         """On the instances that both solved here."""
@@ -84,6 +89,7 @@ def places(all_tracks: Sequence[Track], entrants: Sequence[str]) -> pd.DataFrame
                 | {"solved": solved if took_part else "declined"}
                 | {f"rank in {unit}": _place(standings[unit], solver) for unit in UNITS}
                 | {f"{unit} / anchor's": track.over_leader(solver, unit) for unit in UNITS}
+                | {"caveats": track.caveats_of(solver)}
             )
     return pd.DataFrame(rows)
 
@@ -105,4 +111,4 @@ def cautions(all_tracks: Sequence[Track], plan: Plan) -> list[str]:
             f"{solver}'s certificate on {instance} {scores.CONTRADICTED}, and does not count."
             for solver, instance in wrong[["solver", "instance"]].to_numpy()
         ]
-    return notes
+    return notes + verdict.explanations(pd.concat([track.own for track in all_tracks]))

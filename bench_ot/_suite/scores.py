@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 
 from bench_ot._data.suite import frozen
-from bench_ot._engine import timings
+from bench_ot._engine import caveats, timings
 from bench_ot._study.records import Record
 from bench_ot._study.spec import RunSpec
 
@@ -42,6 +42,7 @@ def _row(run: RunSpec, result: dict[str, Any]) -> dict[str, Any]:
         "spread": timings.spread(result.get("timings", ())),
         "reached": min((value for value in values if value is not None), default=None),
         "message": result["message"],
+        "caveats": caveats.joined(result.get("caveats", ())),
     }
 
 
@@ -50,7 +51,10 @@ def of_runs(
 ) -> pd.DataFrame:
     results = {record["id"]: record["result"] for record in records}
     rows = [*(_row(run, results[run.id]) for run in runs), *more_rows]
-    return pd.DataFrame(rows, columns=[*COLUMNS, "message"]).astype(dict.fromkeys(NUMBERS, float))
+    table = pd.DataFrame(
+        [{"caveats": ""} | x for x in rows], columns=[*COLUMNS, "message", "caveats"]
+    )
+    return table.astype(dict.fromkeys(NUMBERS, float))
 
 
 def published(name: str = "suite") -> pd.DataFrame:

@@ -10,6 +10,9 @@ class Clock:
 
     now = 0.0
 
+    def __deepcopy__(self, _):  # every copy of a solver moves the one clock
+        return self
+
     def charging(self, seconds, function):
         def slowed(*arguments, **options):
             self.now += seconds

@@ -19,12 +19,12 @@ class Timed:
     """Its runs take these seconds in turn, all at the start."""
 
     def __init__(self, name, clock, seconds, log=None):
-        self.name, self._clock, self._log = name, clock, [] if log is None else log
-        self._seconds = itertools.cycle(seconds)
+        turns, log = itertools.cycle(seconds), [] if log is None else log
+        self.name, self._clock = name, clock
+        self._take_turn = lambda: log.append(name) or next(turns)
 
     def start(self, task, rng):
-        self._log.append(self.name)
-        self._clock.now += next(self._seconds)
+        self._clock.now += self._take_turn()
         point = task.sweep(task.v0)
         while True:
             yield task.iterate(point)
@@ -52,7 +52,7 @@ def test_a_difference_within_the_spread_is_a_tie(clock, problem):
     table = bo.compare(problem, [Timed(name, clock, own) for name, own in times.items()]).table
     assert list(table["rank"]) == [1, 1, 3]
     assert verdict.sentence(table) == (
-        "steady and erratic tie for fastest (0.2 s): 2.25 times as fast as slow."
+        "steady (0.2 s) and erratic (0.3 s) tie for fastest: steady is 2.25 times as fast as slow."
     )
 
 
@@ -67,11 +67,12 @@ def test_a_run_that_goes_otherwise_the_second_time_keeps_its_one_timing(clock, p
         def start(self, task, rng):
             while self.answer:
                 yield self.answer
-            for self.answer in super().start(task, rng):
+            for Remembers.answer in super().start(task, rng):
                 yield self.answer
 
     [result] = bo.compare(problem, [Remembers("cheat", clock, [0.3])]).results
     assert result.seconds == 0.3 and "timings" not in result.to_dict()
+    assert result.to_dict()["caveats"] == ["not repeatable"]
 
 
 def test_compiling_may_be_off_the_clock_and_work_may_not(clock, problem):

@@ -15,7 +15,7 @@ class Solver:
 
     A dataclass's fields are its options, and `name` is what tables call it. A solver that cannot
     pause has ``run(task, rng, iterations)`` instead, which returns one `Iterate`.
-    docs/adding-a-solver.md has the whole contract.
+    Each run gets a copy of the solver. docs/adding-a-solver.md has the whole contract.
 
     Attributes
     ----------

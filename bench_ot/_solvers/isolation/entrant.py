@@ -1,0 +1,103 @@
+"""A solver in one contest. Ours are frozen and trusted; a user's is copied and watched."""
+
+import inspect
+import itertools
+import traceback
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from bench_ot._geometry.sparse import is_sparse
+from bench_ot._plans.mean import GibbsMean
+from bench_ot._problems.problem import Problem, formulation_of
+from bench_ot._solvers.core.built_in import BuiltIn
+from bench_ot._solvers.core.iterate import Iterate, Run
+from bench_ot._solvers.core.task import Task
+from bench_ot._solvers.isolation import copies, leftovers
+from bench_ot._solvers.isolation.reachable import Search
+from bench_ot._support.pairs import Pairs
+
+READY = frozenset({np.ndarray, np.float64, float, type(None), GibbsMean, Pairs})
+
+
+class UnfairRun(Exception):
+    pass
+
+
+def _array(part: Any) -> Any:
+    if type(part) in READY or is_sparse(part):
+        return part
+    return list(map(_array, part)) if isinstance(part, list | tuple) else np.asarray(part)
+
+
+def _computed(iterate: Any) -> Any:
+    """JAX's arrays are promises, whose work would else be done on the referee's time."""
+    is_ready = type(iterate) is Iterate and READY.issuperset(map(type, vars(iterate).values()))
+    if is_ready or not isinstance(iterate, Iterate):
+        return iterate
+    parts = {name: getattr(iterate, name) for name in Iterate.__dataclass_fields__}
+    estimate = None if (given := parts.pop("estimate")) is None else float(given)
+    return Iterate(estimate=estimate, **{name: _array(part) for name, part in parts.items()})
+
+
+class _Copy:
+    """One run of a user's solver."""
+
+    def __init__(self, solver: Any) -> None:
+        self.solver, self.latest = copies.fresh(solver), None
+
+    def start(self, task: Task, rng: np.random.Generator) -> Run:
+        steps = iter(self.solver.start(task, rng))
+        try:
+            for iterate in steps:
+                self.latest = iterate = _computed(iterate)
+                yield iterate
+        finally:
+            getattr(steps, "close", lambda: None)()
+
+    def run(self, task: Task, rng: np.random.Generator, iterations: int) -> Any:
+        self.latest = _computed(self.solver.run(task, rng, iterations))
+        return self.latest
+
+
+class Entrant:
+    def __init__(self, solver: Any, problem: Problem, *, comparing: bool) -> None:
+        self._solver, self._problem, self._comparing = solver, problem, comparing
+        self.is_users = not isinstance(solver, BuiltIn)
+        self._copy: _Copy | None = None
+
+    @property
+    def latest(self) -> Iterate | None:
+        """The last answer of a user's solver."""
+        return self._copy.latest if self._copy else None
+
+    @contextmanager
+    def fresh(self) -> Iterator[Any]:
+        """What to call `start` or `run` on, once."""
+        if not self.is_users:
+            yield self._solver
+            return
+        if self._comparing and (complaint := leftovers.complaint(self._solver, self._problem)):
+            raise UnfairRun(complaint)
+        with leftovers.noted(self._solver, self._problem):
+            self._copy = _Copy(self._solver)
+            yield self._copy
+
+    def watch(self) -> Callable[[], list[str]] | None:
+        """For a block that the solver is entering. The function names the arrays made since."""
+        if self._copy is None:
+            return None
+        stack = (frame for frame, _ in traceback.walk_stack(inspect.currentframe()))
+        entries = _Copy.start.__code__, _Copy.run.__code__
+        frames = list(itertools.takewhile(lambda frame: frame.f_code not in entries, stack))
+        search, given = Search(self._copy.solver), formulation_of(self._problem).reduced
+        masses = [("masses", [given.mu, *given.mu, given.beta, given.weights])]
+        known = {found.digest for found in search.arrays(masses, frames)}
+
+        def made() -> list[str]:
+            new = [x for x in search.arrays((), frames) if x.digest not in known]
+            return leftovers.of_its_size(new, self._problem)
+
+        return made
