@@ -50,12 +50,15 @@ def of_outcomes(outcomes: Sequence[Outcome]) -> pd.DataFrame:
     for solver, own in runs.groupby("solver", sort=False):
         failures = own[own["status"] != "converged"]
         worst = (own if failures.empty else failures).iloc[0]
-        medians = {name: own[name].dropna().median() for name in measures}
-        spread = timings.spread(list(itertools.chain(*own["timings"]))) if failures.empty else None
+        noted = caveats.joined(own["caveats"])
+        # Its later seeds may have gained from the first, in a way that we could not see.
+        counted = own[:1] if caveats.UNREPEATABLE in noted else own
+        medians = {name: counted[name].dropna().median() for name in measures}
+        times = list(itertools.chain(*counted["timings"]))
+        spread = timings.spread(times) if failures.empty else None
         solved = f"{len(own) - len(failures)}/{len(own)}"
         outcome = {"status": worst["status"], "solved": solved, "message": worst["message"]}
-        outcome["caveats"] = caveats.joined(own["caveats"])
-        rows.append({"solver": solver, **medians, **outcome, "spread": spread})
+        rows.append({"solver": solver, **medians, **outcome, "spread": spread, "caveats": noted})
     table = pd.DataFrame(rows).astype({"spread": float})
     table.loc[table["status"] == "declined", ["seconds", "cpu_seconds"]] = np.nan
     order = np.lexsort((table["seconds"], table["status"] != "converged"))

@@ -161,7 +161,9 @@ def test_an_answer_on_disk_is_noticed_by_the_replay(problem, tmp_path):
             return relaxed(task, start, lambda v: np.save(path, v))
 
     path = tmp_path / "v.npy"
-    assert "Not repeatable (Reloads)" in repr(bo.compare(problem, [Reloads()], tol=1e-3))
+    comparison = bo.compare(problem, [Reloads(), Plain()], tol=1e-3, seeds=3)
+    assert "Not repeatable (Reloads)" in repr(comparison)
+    assert comparison.results[1].passes == 1 and comparison.table["passes"].nunique() == 1
 
 
 def by_numpy(task, cost, iterations=3000):

@@ -19,6 +19,7 @@ from bench_ot._solvers.core.task import Task
 from bench_ot._solvers.exact import lp
 from bench_ot._solvers.exact.programme import Programme
 from bench_ot._solvers.peers import ott, regot
+from bench_ot._study import spec, supervisor
 from bench_ot._support import deadline, waiting
 from bench_ot._support.forking import forked
 from bench_ot._support.pairs import Pairs
@@ -158,3 +159,10 @@ def test_a_programs_orphans_end_with_it(problem, tmp_path):
     script = f"(sleep 100 & echo $! > {tmp_path}/orphan); echo declined"
     assert bo.solve(problem, bo.Program(shlex.join(["sh", "-c", script]))).status == "declined"
     assert wait_for(lambda: has_ended(int((tmp_path / "orphan").read_text())))
+
+
+def test_a_program_ends_with_the_studys_run_that_started_it(tmp_path):
+    (tmp_path / "p.sh").write_text(f"cd {tmp_path}; echo $$ > new; mv new pid; exec sleep 100")
+    study = {"solvers": f"bench_ot:Program:command=sh {tmp_path}/p.sh", "families": "gaussians"}
+    supervisor.execute(supervisor.Job(*spec.expand(study, tmp_path)), (tmp_path / "pid").exists)
+    assert wait_for(lambda: has_ended(int((tmp_path / "pid").read_text())))

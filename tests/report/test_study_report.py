@@ -107,7 +107,8 @@ def test_times_within_the_spread_tie():
     noisy["result"]["timings"] = [0.9, 0.9, 1, 1.6, 2]
     view = study.StudyView([noisy, record("near", 10, 1.5), record("far", 10, 3)])
     overall, line = study.verdicts(view)
-    assert "a tie in 1" in overall and "noisy and near tie" in line and "as fast as far" in line
+    assert "a tie in 1" in overall and "as fast as far" in line
+    assert "noisy (1 s) and near (1.5 s) tie" in line
 
 
 def test_two_versions_of_a_peer_are_not_pooled():
