@@ -117,7 +117,7 @@ class _Call:
     def _solved(self, wanted: Sequence[str], *operands: Any) -> list[jax.Array]:
         """The value, and the wanted gradients."""
         if not any(map(_is_traced, operands)):
-            return self._at_once(wanted, *operands)
+            return self._at_once(wanted, *map(jnp.asarray, operands))  # vmap passes NumPy's on
 
         # A callback's own rule for vmap loses the sharding of the mapped axis.
         def rule(_: int, are_mapped: Sequence[bool], *own: Any) -> tuple[Any, Any]:

@@ -31,6 +31,13 @@ def test_traced_numbers_keep_64_bits_and_each_member_has_its_own():
             np.testing.assert_allclose(values, -totals * np.expm1(-costs / totals), rtol=1e-12)
 
 
+def test_vmap_over_numpys_arrays_without_jit_keeps_its_errors_plain():
+    exact = jax.vmap(lambda cost: transport_loss(cost, eta=0))
+    assert exact(np.float32([[[1, 3]], [[4, 8]]])).tolist() == [2, 6]
+    with pytest.raises(ValueError, match="the cost has NaN"):
+        exact(np.float32([[[1, np.nan]]]))
+
+
 def on_four_devices():
     """A cloud's divergence from its shifted copy is the shift's squared length."""
     cloud, shifts = np.float32([[0, 0], [1, 0], [0, 2]]), np.float32([[1, 2], [-3, 0.5]])
