@@ -62,6 +62,7 @@ def beside(output: Path, work: Work) -> Iterator[Journal]:
     fingerprint = work.fingerprint()
     path = output.with_name(f"{output.name}.{fingerprint[:16]}.journal")
     path.parent.mkdir(parents=True, exist_ok=True)
+    path.touch(output.stat().st_mode & 0o666 | 0o600 if output.exists() else 0o666)  # as private
     with path.open("a+b") as file:
         lock(file, output)
         try:

@@ -217,7 +217,9 @@ class Tally:
     def __init__(self, work: Work) -> None:
         self._work, layout = work, work.layout
         self.selves = np.full(layout.selves, np.nan)
-        self.matrix = np.full((layout.height, layout.width), np.nan)
+        # NumPy would ask for huge pages, which a virtual machine can take seconds to find.
+        unsolved = bytearray(np.float64(np.nan).tobytes()) * (layout.height * layout.width)
+        self.matrix = np.frombuffer(unsolved).reshape(layout.height, layout.width)
         if layout.is_divergence and layout.is_mirrored:
             np.fill_diagonal(self.matrix, 0.0)
         self._missed: dict[int, NDArray[np.uint8]] = {}  # the statuses of blocks with a miss

@@ -100,6 +100,8 @@ class Referee:
             kind = SparsePlans if isinstance(given[0], Pairs) else DensePlans
             return kind(self._operator.geometry, given)
         realise, eta = self._formulation.plans_of_term, self._formulation.eta
+        if given.count == 1 and given.terms[0].u is None:  # whose rounding needs no array
+            return realise(self._operator, given.terms[0])
         self._latest_mean = MeanPlans(self._operator, given, realise, eta, self._latest_mean)
         return self._latest_mean
 

@@ -39,6 +39,9 @@ from bench_ot._support.host import ignoring_float_errors
 
 METRIC = "sqeuclidean"  # under which a point's best place is a mean
 JITTER = 0.01  # of the clouds' spread: points that start together would never part
+TOGETHER = 0.01  # of the blur, or of an even spacing: points this near would part too slowly
+FINEST_SCALES = 100.0  # the clouds' spread counts as no more than so many blurs or spacings
+SAMPLE = 32
 
 
 def _clouds(clouds: Any) -> tuple[list[Floats], Sequence[Any]]:
@@ -79,6 +82,16 @@ def _mean(masses: Floats, points: Floats) -> Floats:
     return anchor + masses @ (points - anchor)
 
 
+def _spacing(points: Floats) -> float:
+    """The usual distance to the nearest other point, within a sample."""
+    sample = points[:: 1 + len(points) // SAMPLE]
+    squares = np.array([np.square(sample - point).sum(axis=1) for point in sample])
+    nearest = np.sort(squares.min(axis=1, where=squares > 0, initial=np.inf))[
+        (len(sample) - 1) // 2
+    ]
+    return math.sqrt(nearest) if nearest < math.inf else 0.0
+
+
 class FreeFormulation(Formulation):
     """The transports from each cloud onto one `support`, which has equal masses.
 
@@ -104,7 +117,9 @@ class FreeFormulation(Formulation):
         self.centred = [x - mean for x, mean in zip(self.clouds, self._means, strict=True)]
         pairs = zip(measures, self.centred, strict=True)
         variance = shares @ [mu @ np.einsum("id,id->i", x, x) for mu, x in pairs]
-        self.spread = math.sqrt(variance or eta)
+        # One far point, or a wide gap, would otherwise hide how far all the others have to go.
+        finest = max(math.sqrt(eta), *map(_spacing, self.centred))
+        self.spread = min(math.sqrt(variance or eta), FINEST_SCALES * finest)
         self.support = self._start(measures, shares)
         points = self.support + self.mean
         super().__init__(PointClouds.of([PointCloud(x, points) for x in self.clouds]), eta)
@@ -134,7 +149,20 @@ class FreeFormulation(Formulation):
             raise ValueError(
                 f"init must hold points of shape {self.support.shape}, not {support.shape}"
             )
-        return support - self.mean
+        return self._parted(support - self.mean)
+
+    def _parted(self, support: Floats) -> Floats:
+        """Points in one place are at rest, though often on a saddle."""
+        from scipy.spatial import KDTree
+
+        near = TOGETHER * min(math.sqrt(self.eta), self.spread / self.size)
+        places, inverse, counts = np.unique(
+            support, axis=0, return_inverse=True, return_counts=True
+        )
+        nearest = KDTree(places).query(places, [2], distance_upper_bound=near)[0][:, 0]
+        is_crowded = ((counts > 1) | (nearest < near))[inverse.ravel(), None]
+        moves = np.random.default_rng(0).normal(size=support.shape)
+        return support + JITTER * self.spread * is_crowded * moves
 
     def _usable_columns(self) -> Indices:
         return np.arange(self.size)

@@ -71,7 +71,7 @@ def owner_of(path: Path) -> Owner | None:
         said = json.loads(html.unescape(mark[1]))
         exports = {name: own for name, own in said["exports"].items() if _EXPORT.fullmatch(name)}
         return Owner(said["command"], exports) if _COMMAND.fullmatch(said["command"]) else None
-    except (ValueError, LookupError, TypeError, AttributeError):
+    except (ValueError, LookupError, TypeError, AttributeError, RecursionError):
         return None
 
 

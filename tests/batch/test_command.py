@@ -181,4 +181,4 @@ def test_a_cluster_survives_a_killed_worker_and_needs_no_shared_disk(tmp_path):
             there = bo.distances(ROWS, cost, eta=0.1, divergence=True, client=client)
             assert np.array_equal(here, there) and client.status == "running"
         with pytest.warns(bo.ConvergenceWarning, match="max_seconds"):
-            bo.distances(CLOUDS, "sqeuclidean", eta=1e-5, max_seconds=0.05, client=client)
+            bo.distances(CLOUDS, "sqeuclidean", eta=1e-5, tol=0, max_seconds=0.05, client=client)

@@ -9,12 +9,14 @@ import contextlib
 import importlib
 import math
 from collections.abc import Generator, Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
 from bench_ot._geometry.meter import Share
+from bench_ot._plans.mean import GibbsMean, GibbsTerm
 from bench_ot._plans.rerouted import Infeasible
-from bench_ot._plans.sparse import SparsePlans
+from bench_ot._plans.sparse import FEASIBLE, SparsePlans
 from bench_ot._solvers.core.task import Task
 from bench_ot._solvers.exact import any_cost, entropic_start
 from bench_ot._solvers.exact.course import DUST, DUST_SHARE, SHARP, Pose, usual_slack
@@ -33,31 +35,57 @@ UNMOVED = 4 * DUST
 FRESH_STARTS = 2
 LIGHT = 1e-3  # of the heaviest weight
 
-Answer = tuple[Floats, list[Pairs]]
+Answer = tuple[Floats, list[Pairs] | GibbsMean]
 
 
-def _is_sparse(task: Task) -> bool:
+def _cost_and_sparsity(task: Task) -> tuple[float, bool]:
     point = task.sweep(v := task.v0)
     task.meter.charge(1)
-    costs = task.geometry.transport_cost(task.mu, v, task.eta) / task.eta
+    costs = task.geometry.transport_cost(task.mu, v, task.eta)
     pairing = weighted_sum(task.mu, task.row_potentials(point)) + weighted_sum(point.q, v)
     vertices = [math.exp(-entropy_sum(mu)) + math.exp(-entropy_sum(point.target)) for mu in task.mu]
-    return bool(task.weights @ (np.exp(costs - pairing) / vertices) < SPARSE_ENOUGH)
+    entries = task.weights @ (np.exp(costs / task.eta - pairing) / vertices)
+    return float(task.weights @ costs), bool(entries < SPARSE_ENOUGH)
 
 
-def _start(task: Task) -> Generator[Answer, None, Task]:
+@dataclass
+class _Incumbent:
+    """The best potentials and the best plans so far, which a run that is cut short ends with."""
+
+    g: Floats
+    plans: list[Pairs] | GibbsMean
+    lower: float = -math.inf
+    upper: float = math.inf
+
+    def consider(self, task: Task, g: Floats, lower: float, entries: list[Pairs]) -> None:
+        if lower > self.lower:
+            self.g, self.lower = g, lower
+        plans = SparsePlans(task.geometry, entries)
+        if task.geometry.forbids and task.formulation.residual(plans) > FEASIBLE:
+            return  # to complete them would take as long as the next round
+        whole = task.formulation.feasible(plans)
+        if whole and (upper := task.formulation.value(whole)) < self.upper:
+            self.plans, self.upper = entries, upper
+
+
+def _start(task: Task, best: _Incumbent) -> Generator[Answer, None, Task]:
     """Returns the task at the last eta, starting at its potentials."""
-    geometry, none = task.geometry, [Pairs.none()] * task.m
+    geometry, lowest = task.geometry, math.inf
     eta = FIRST_ETA * (geometry.typical_spread or max(map(abs, geometry.range)) or 1.0)
 
     def settled(task: Task, tol: float) -> Generator[Answer, None, Task]:
-        for g in entropic_start.potentials(task, tol):
-            yield g, none
+        nonlocal lowest
+        for g, residual in entropic_start.potentials(task, tol):
+            if residual < max(lowest, tol):
+                term = GibbsTerm(1.0, None, task.centre(g) / task.eta, task.eta)
+                best.g, best.plans, lowest = g, GibbsMean([term], 1), residual
+            yield best.g, best.plans
         return task.starting_at(g)
 
     for stage in range(STAGES):
         task = yield from settled(task.at(eta / FACTOR**stage), STAGE_TOL)
-        if _is_sparse(task):
+        best.upper, is_sparse = _cost_and_sparsity(task)
+        if is_sparse:
             break
     return (yield from settled(task, TOL))
 
@@ -129,7 +157,12 @@ class _Search:
         programme.price_unmoved_mass(self._f + self._widths)
         return False
 
-    def _answer(self) -> Answer:
+    @property
+    def lower_bound(self) -> float:
+        task = self._task
+        return float(task.weights @ weighted_sum(task.mu, self._f) + (task.weights @ self._g).min())
+
+    def _answer(self) -> tuple[Floats, list[Pairs]]:
         """The potentials lose their free constants, and whatever their weighted sum has above 0."""
         weights = self._task.weights
         means = self._g @ self._programme.barycenter
@@ -137,7 +170,7 @@ class _Search:
         highest = -(weights @ np.minimum(g, 0.0)) / weights[:, None]
         return np.minimum(g, highest), self._programme.plans()
 
-    def answers(self) -> Iterator[Answer]:
+    def answers(self) -> Iterator[tuple[Floats, list[Pairs]]]:
         """The last is the optimum."""
         is_optimal = False
         while not is_optimal:
@@ -171,13 +204,16 @@ def _polished(task: Task, g: Floats, plans: SparsePlans) -> list[Pairs]:
 def solve(task: Task) -> Generator[Answer, None, Answer]:
     with task.off_the_clock():
         importlib.import_module("highspy")
-    blurred = yield from _start(task)
-    used = blurred.sweep(blurred.v0).target
-    search = _Search(task, blurred.eta * blurred.v0, used, DEPTH * blurred.eta)
+    best = _Incumbent(np.zeros(task.v0.shape), [Pairs.none()] * task.m)
+    blurred = yield from _start(task, best)
+    point = blurred.sweep(blurred.v0)
+    best.lower = blurred.eta * (point.dual - task.formulation.reduced.negentropy)
+    search = _Search(task, blurred.eta * blurred.v0, point.target, DEPTH * blurred.eta)
     # If the plans use costs far below those that HiGHS was scaled to, it starts again at theirs.
     for fresh_starts in range(FRESH_STARTS + 1):
         for g, entries in search.answers():
-            yield g, entries
+            best.consider(task, g, search.lower_bound, entries)
+            yield best.g, best.plans
         plans = SparsePlans(task.geometry, entries)
         usual = plans.usual_cost(task.weights)
         task.meter.charge(1)

@@ -108,7 +108,7 @@ def solve(task: Task, pose: Pose, unit: float, init: Floats | None) -> Course:
         pointers, columns, _ = _listed(side, np.rint(g / unit), rows, 0)
         return columns[pointers[:-1]]
 
-    for blurred in entropic_start.potentials(task.at(ETA * unit), _tol(pose)):
+    for blurred, _ in entropic_start.potentials(task.at(ETA * unit), _tol(pose)):
         yield Standing(blurred[0], Pairs.none())
     start = blurred[0] / unit - ETA * np.log(pose.b)
     if init is not None:
