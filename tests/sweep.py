@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 import bench_ot as bo
+from tests import sweep_values
 
 LONG = np.longdouble
 HAS_LONG_DOUBLE = np.finfo(LONG).eps < 1e-18
@@ -181,6 +182,12 @@ def disguised(case, rng):
     return scale * (cost if case.target is None else cost + offsets(cost.shape[1])), scale
 
 
+def potentials_of(result):
+    """Also where float64 leaves a choice of them."""
+    with warnings.catch_warnings(action="ignore", category=bo.ConvergenceWarning):
+        return result.potentials
+
+
 def solved(problem, **target):
     with warnings.catch_warnings(action="ignore", category=bo.ConvergenceWarning):
         return bo.solve(problem, threads=1, **target)
@@ -191,7 +198,8 @@ def check(seed, largest=40):
     case, rng = random_case(seed, largest), np.random.default_rng([seed, 1])
     result = solved(case.problem(), tol=TOL, max_passes=PASSES)
     assert result.converged, f"{result.status} at residual {result.residual} {result.message}"
-    residual, dual = oracle(case, result.potentials)
+    sweep_values.check(result, case.matrices, case.span)
+    residual, dual = oracle(case, potentials_of(result))
     assert residual <= TOL, f"converged, but the residual is {residual}"
     finite = np.array(case.matrices)[np.isfinite(case.matrices)]
     largest_potential = np.abs(result.potentials[np.isfinite(result.potentials)]).max()

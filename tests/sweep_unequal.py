@@ -5,7 +5,8 @@ import sys
 import numpy as np
 
 import bench_ot as bo
-from tests.sweep import PASSES, TOL, main, random_case, solved
+from tests import sweep_values
+from tests.sweep import PASSES, TOL, main, potentials_of, random_case, solved
 from tests.unbalanced import primal
 
 
@@ -67,6 +68,9 @@ def check(seed, largest=40):
     is_slow = own.case.target is None and np.isinf(own.matrices).any()
     result = solved(own.problem(), tol=TOL, max_passes=PASSES * (10 if is_slow else 1))
     assert result.converged, f"{result.status} at residual {result.residual} {result.message}"
+    if own.eta:
+        sweep_values.check(result, own.matrices, own.case.span)
+    potentials_of(result)
     value, lower = own.bounds(result, TOL)
     finite = np.array(own.matrices)[np.isfinite(own.matrices)]
     potentials = np.abs(result.potentials[np.isfinite(result.potentials)]).max()

@@ -422,7 +422,7 @@ class Result(Front[Outcome]):
     def _in_points(self, axis: int) -> Floats:
         score, plans, _, _ = self._score_of(0, None)
         found = gradients.in_points(score, axis)
-        unit = gradients.steepest_slope(self._embedded(0), axis) * plans.rows.sum()
+        unit = gradients.usual_slope(self._embedded(0), axis) * plans.rows.sum()
         better = self._score_of(0, OfGradient.varying_by(np.abs(found).max() / unit))[0]
         return found if better is score else gradients.in_points(better, axis)
 

@@ -20,7 +20,8 @@ from bench_ot._engine.outcome import Outcome
 from bench_ot._engine.score import Score
 from bench_ot._geometry.base import Geometry
 from bench_ot._geometry.cost import Cost, cost_of, geometry_of
-from bench_ot._geometry.protocols import Embedded
+from bench_ot._geometry.protocols import Embedded, Separable
+from bench_ot._kernels import algebra
 from bench_ot._kernels.batch import MEASURES, Batch, Keep
 from bench_ot._kernels.lanes import SharedKernel
 from bench_ot._plans.rerouted import Infeasible
@@ -125,12 +126,12 @@ class Collection:
         side = self.targets if axis else self.sources
         points, masses = side[index]
         points, masses = points[masses > 0], masses[masses > 0]
-        places = 1.0 * points[:, None]
+        places = points[:, None].astype(np.float64)
         if isinstance(self.geometry, Embedded):
             places = (self.geometry.targets if axis else self.geometry.sources)[points]
         places, inverse = np.unique(places, axis=0, return_inverse=True)
         total = side.totals[index] if self.rho else 1.0
-        return places, total * np.bincount(inverse.ravel(), masses)
+        return places, total * algebra.sums_by(inverse.ravel(), masses, len(places))
 
     def are_equal(self, left: Indices, right: Indices) -> Mask:
         """Whether pairs differ only in rounding, and in the order of their points."""
@@ -194,6 +195,8 @@ class Solved:
         if own.rho and baselines is not None:
             baselines = own.at_mass_one(*pairs, baselines)
         batch.add_pairs(entries, *measures, *pairs, own.eta, softness, starts, baselines)
+        if own.eta and isinstance(own.geometry, Separable) and own.has_sure_links:
+            goal = goal.reading(is_linked=True)
         shares = self._keep != Keep.PLANS and len(self._left) >= sharing.FEWEST_PAIRS
         shares &= not (goal.accuracy and goal.accuracy.potentials)  # whose error needs a plan
         with contextlib.suppress(BudgetSpent):
@@ -289,11 +292,12 @@ class Solved:
         return Terms(values, errors + 2 * ROUNDING * np.abs(values), self.statuses)
 
     def with_underflows(self, statuses: NDArray[np.uint8]) -> NDArray[np.uint8]:
-        """For a reader of the plans. One from or to a measure without mass is meant to be empty."""
+        """For a reader of the plans. One without masses or allowed pairs is meant to be empty."""
         own = self._collection
         if not own.rho:
             return statuses
         has_mass = (own.sources.totals[self._left] > 0) & (own.targets.totals[self._right] > 0)
+        has_mass &= self.verdicts[:, small.OBJECTIVE] != UNDERFLOW * (own.eta + sum(own.rho))
         return np.maximum(statuses, np.uint8(UNDERFLOWN) * (has_mass & (self.masses < LEAST_MASS)))
 
     def costs(self) -> Terms:

@@ -52,6 +52,11 @@ class Halves:
             self.errors[members] += np.where(is_better, found.errors, before.errors) / 2
 
 
+def _less(cross: Terms, halves: Halves) -> tuple[Floats, Floats]:
+    values = np.where(cross.values == np.inf, np.inf, cross.values - halves.values)
+    return values, cross.errors + halves.errors
+
+
 def divergences(
     collection: Collection,
     pairs: tuple[Indices, Indices],
@@ -61,16 +66,18 @@ def divergences(
     again: Again,
 ) -> tuple[Terms, Indices]:
     """Their values, and which are 0 since their measures are equal. `share` is 0 at eta = 0."""
-    sizes, statuses = np.abs(cross.values - halves.values), cross.statuses.copy()
-    is_doubtful = (cross.errors + halves.errors > share * sizes) & (statuses == CONVERGED)
-    doubtful = np.flatnonzero(is_doubtful & bool(share))
-    is_equal = collection.are_equal(pairs[0][doubtful], pairs[1][doubtful])
-    equal, doubtful = doubtful[is_equal], doubtful[~is_equal]
-    rough = doubtful[halves.errors[doubtful] > SELF_SHARE * share * sizes[doubtful]]
-    if len(rough):
-        halves.sharpen(rough, sizes[rough], again)
-    values = np.where(cross.values == np.inf, np.inf, cross.values - halves.values)
-    errors = cross.errors + halves.errors
-    statuses[doubtful[errors[doubtful] > share * np.abs(values[doubtful])]] = AT_FLOOR
-    values[(values < 0) & (-values <= errors + 1e-13 * np.abs(halves.values))] = values[equal] = 0.0
+    values, errors = _less(cross, halves)
+    statuses, is_doubtful = cross.statuses.copy(), errors > share * np.abs(values)
+    doubtful = equal = np.flatnonzero(is_doubtful & (statuses == CONVERGED) & bool(share))
+    if len(doubtful):
+        is_equal = collection.are_equal(pairs[0][doubtful], pairs[1][doubtful])
+        equal, doubtful, sizes = doubtful[is_equal], doubtful[~is_equal], np.abs(values)
+        rough = doubtful[halves.errors[doubtful] > SELF_SHARE * share * sizes[doubtful]]
+        if len(rough):
+            halves.sharpen(rough, sizes[rough], again)
+            values, errors = _less(cross, halves)
+        statuses[doubtful[errors[doubtful] > share * np.abs(values[doubtful])]] = AT_FLOOR
+        values[equal] = 0.0
+    if not values.min() >= 0:
+        values[(values < 0) & (-values <= errors + 1e-13 * np.abs(halves.values))] = 0.0
     return Terms(values, errors, statuses), equal

@@ -40,7 +40,7 @@ class Part(NamedTuple):
         if name in gradients.MASSES:
             return self.stack.potential_errors(of_mean=self.is_self)[self.places]
         assert isinstance(collection.geometry, Embedded)
-        slope = gradients.steepest_slope(collection.geometry, int(name == "y"))
+        slope = gradients.usual_slope(collection.geometry, int(name == "y"))
         return (slope * self.stack.plan_masses * self.stack.verdicts[:, small.MISFIT])[self.places]
 
     def again(self, name: str, members: Indices, excess: Floats) -> "Part":

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -39,6 +39,10 @@ class Request:
     support: PathLike | None = None
     size: int | None = None  # of a free support
     relaxation: Relaxation = field(default_factory=Relaxation)
+
+    def __post_init__(self) -> None:
+        if self.relaxation.rho is not None or self.relaxation.reach is not None:
+            object.__setattr__(self, "reading", replace(self.reading, allows_blanks=True))
 
     @property
     def is_pair(self) -> bool:

@@ -14,6 +14,7 @@ from bench_ot._geometry.cloud import PointCloud, checked_points
 from bench_ot._geometry.cost import Cost, geometry_of
 from bench_ot._geometry.given import as_cost
 from bench_ot._geometry.grid import Grid
+from bench_ot._geometry.points import refuse_origin
 
 
 class Listing(NamedTuple):
@@ -38,9 +39,9 @@ def _of_clouds(request: Request, other_files: Sequence[Path]) -> Listing:
     items = _read_clouds(readers.expand(request.files), request.reading)
     everything = clouds.in_one_space(items + _read_clouds(other_files, request.reading))
     clouds.check_mass_column(everything, request.reading.mass_column)
-    weighted = [
-        (checked_points(item.values, item.name, request.metric), item.masses) for item in everything
-    ]
+    weighted = [(checked_points(item.values, item.name), item.masses) for item in everything]
+    for item, (points, masses) in zip(everything, weighted, strict=True):
+        refuse_origin(points, masses, item.name, request.metric)
     return Listing(weighted[: len(items)], weighted[len(items) :] or None, request.metric)
 
 
@@ -53,7 +54,8 @@ def _on_grid(request: Request, sides: list[list[Item]]) -> Listing:
     every, weighted = voxels.placements(items), []
     for item, own in zip(items, every, strict=True):
         masses = item.values.ravel()
-        weighted.append((own.centres(every[0])[masses > 0], masses[masses > 0]))
+        kept = np.flatnonzero(masses) if masses.any() else [0]
+        weighted.append((own.centres(every[0])[kept], masses[kept]))
     return Listing(weighted[:count], weighted[count:] or None, request.metric, pixel)
 
 
@@ -67,8 +69,8 @@ def _read_rows(files: Sequence[Path], reading: Reading, like: Any = None) -> Any
     if len(files) == 1 and isinstance(like, list) and like[0].values.ndim > 1:
         items = readers.read(files[0], reading)
         if items[0].values.shape == like[0].values.shape:
-            return spaces.as_masses(items[: reading.take])
-    return spaces.as_masses(readers.read_all(files, reading))
+            return spaces.as_masses(items[: reading.take], reading)
+    return spaces.as_masses(readers.read_all(files, reading), reading)
 
 
 def _size(rows: Any) -> int:

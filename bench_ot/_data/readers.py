@@ -39,6 +39,7 @@ class Reading:
     mass_column: str | None = None  # of clouds: a heading, a number, or "none"
     by_index: bool = False  # names and places are not matched
     white: float | None = None  # in place of the pictures' own
+    allows_blanks: bool = False  # measures without any mass, as where mass may be destroyed
 
     def __post_init__(self) -> None:
         if self.white is not None:
@@ -127,7 +128,7 @@ def _checked(item: Item, reading: Reading, role: str, table: tables.Table | None
     if (column := clouds.mass_column(item, reading.mass_column, numbers)) is None:
         return item
     _check(item.values * (np.arange(len(numbers)) == column), "mass", place)
-    if not item.values[..., column].any():
+    if not (reading.allows_blanks or item.values[..., column].any()):
         raise ValueError("it is empty: all its masses are zero")
     return clouds.with_masses(item, column)
 

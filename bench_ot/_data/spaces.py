@@ -40,9 +40,9 @@ class Space:
     pixel: Grid | None = None  # the unit of a blur or a reach, where voxels have become a cloud
 
 
-def as_masses(items: Sequence[Item]) -> list[Item]:
+def as_masses(items: Sequence[Item], reading: Reading) -> list[Item]:
     for item in items:
-        if not item.values.any():
+        if not (reading.allows_blanks or item.values.any()):
             raise ValueError(f"{item.name}: it is empty: all its masses are zero")
     # One row or one column is a histogram.
     return [
@@ -55,7 +55,7 @@ def as_masses(items: Sequence[Item]) -> list[Item]:
 
 def arranged(items: Sequence[Item], reading: Reading) -> list[Item]:
     """Masses with their named bins in one order, and their voxels in one frame."""
-    return voxels.aligned(matching.on_common_bins(as_masses(items)), reading.by_index)
+    return voxels.aligned(matching.on_common_bins(as_masses(items, reading)), reading.by_index)
 
 
 def pixel_of(items: Sequence[Item], metric: str) -> Grid | None:
@@ -123,7 +123,7 @@ def with_matrix(items: Sequence[Item], path: PathLike, reading: Reading, is_pair
             f"{path}: the cost is {matrix.size}, but {source.name} has {source.values.size} points"
         )
     if is_pair:
-        pair = as_masses(items)
+        pair = as_masses(items, reading)
         if pair[0].values.ndim > 1 and source.values.shape == target.values.shape:
             pair = matching.on_common_bins(pair)
         *flat, matrix = matching.with_cost([pair[0].flattened()], [pair[1].flattened()], matrix)

@@ -22,6 +22,7 @@ class Accuracy(NamedTuple):
     misfit: float = math.inf
     step: float = math.inf
     potentials: bool = False  # whether their error should be bounded
+    is_linked: bool = False  # it is known that plans join all the points, as their masses allow
 
     @classmethod
     def at(cls, tol: float) -> "Accuracy":

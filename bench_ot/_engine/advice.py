@@ -3,6 +3,7 @@
 from typing import Any
 
 from bench_ot._engine.outcome import Outcome
+from bench_ot._plans.rerouted import Infeasible
 from bench_ot._problems.problem import formulation_of
 from bench_ot._solvers import registry
 
@@ -43,6 +44,8 @@ def advice(outcome: Outcome, solver: Any, on_command_line: bool = False) -> str:
     is_default = registry.resolve(default) == solver or facts.solver == formulation.exact_solver
     if not is_default and facts.status != "interrupted":
         sentences.append(f'The solver "{default}" is usually the fastest and the safest.')
-    if formulation.geometry.forbids and reached and facts.status != "failed":
+    if facts.message.startswith(Infeasible.__name__):
+        return f"{facts.solver} found no feasible plan: {facts.message.partition(': ')[2]}."
+    if formulation.geometry.forbids and reached and facts.status == "max_seconds":
         sentences.append("The forbidden pairs may leave no feasible plan.")
     return " ".join(sentences)

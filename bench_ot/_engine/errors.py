@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from bench_ot._engine import links
-from bench_ot._engine.accuracy import UNDERFLOW, Accuracy, times
+from bench_ot._engine.accuracy import UNDERFLOW, VALUES, Accuracy, times
 from bench_ot._engine.score import Score
 from bench_ot._geometry.meter import Meter
 from bench_ot._kernels import errors
@@ -15,12 +15,14 @@ from bench_ot._problems.masses import LEAST_MASS
 from bench_ot._problems.problem import problem_of
 from bench_ot._problems.relaxed import Relaxed
 from bench_ot._problems.row_wise import RowWise
-from bench_ot._solvers.auto import jacobian, symmetric
+from bench_ot._solvers.auto import compiled, jacobian, symmetric
 from bench_ot._solvers.core.task import Task
 from bench_ot._support.arrays import ROUNDING, Floats, safe_log
 
 SAMPLED_ROWS = 7
+ITERATIVE_FLOOR = 1e-11  # of a column's mass; below it, large problems take hundreds of passes
 FEW_DIGITS = 1e3  # a misfit that is too large by less is mended sooner than it is explained
+NO_BOTTLENECK = 16.0  # a point that is no more times lighter than others carries no more misfit
 FEW_UNKNOWNS = 256  # for so many, Newton's step takes less time than going to the floor
 
 
@@ -49,7 +51,9 @@ class Errors:
         self.total, self._priced, self.misfit, self.step = errors.misfit_of(
             point.q, point.goals, point.v, point.step, self._reduced.weights, 4 * score.floor
         )
-        if score.is_at_floor:
+        if score.is_at_floor or (
+            self.step < ITERATIVE_FLOOR and not jacobian.is_small(self._reduced)
+        ):
             self.misfit = self.step = 0.0
         self.is_at_floor = not (self.misfit or self.step)
 
@@ -86,19 +90,34 @@ class Errors:
     def _stranded(self) -> float:
         return self.total if (found := links.stranded(self.score)) is None else found
 
+    @cached_property
+    def _has_sure_links(self) -> bool:
+        own = self._reduced
+        return links.are_sure(own.geometry, self._eta, self.span) and bool(own.mu.all())
+
     def stranded(self, *, thoroughly: bool) -> float:
         """The misfit that may have to take pairs which are not in use."""
         if not self.total or self._swept.point.residual < self._formulation.least_imbalance:
+            return 0.0
+        if self._has_sure_links and (self.total < self._lightest or self.total < self._cut):
             return 0.0
         if not thoroughly:
             return self.total
         return 0.0 if self._asymmetry < math.inf else min(self._stranded, self.total)
 
+    @cached_property
+    def _detour_span(self) -> float:
+        own, point = self._reduced, self._swept.point
+        if own.geometry.forbids:
+            return self.span
+        misfits = own.weights @ np.abs(point.q - point.goals)
+        return 2 * own.geometry.mean_detour(misfits / misfits.sum())
+
     def _detours(self, thoroughly: bool) -> float:
         if not (stranded := self.stranded(thoroughly=thoroughly)):
             return 0.0
         coupling = self._formulation.coupling(self._eta)
-        return stranded * errors.detour(self._eta, self.span, self.step, coupling)
+        return stranded * errors.detour(self._eta, self._detour_span, self.step, coupling)
 
     @cached_property
     def _in_cost(self) -> float:
@@ -179,6 +198,12 @@ class Errors:
         is_worth_it = rough >= FEW_DIGITS or self.is_at_floor or self._reduced.geometry.forbids
         return self._excess(accuracy, True) if is_worth_it or self._asymmetry < math.inf else rough
 
+    def are_roughly_right(self, accuracy: Accuracy) -> bool:
+        """At the floor: whether rounding leaves two digits of a value, or is nothing beside eta."""
+        error = self._in_cost + self._detours(True)
+        least = accuracy.share / VALUES * self._eta
+        return error <= least or self.excess(accuracy._replace(share=100 * accuracy.share)) <= 1
+
     def are_light_points_harmless(self, accuracy: Accuracy) -> bool:
         """Whether the columns that are far from their own masses are too light to count."""
         point = self._swept.point
@@ -221,11 +246,14 @@ class Errors:
         """Where marginals are soft, each plain step takes a known share off the error in v."""
         return times(self.step, 1 - self._formulation.coupling(self._eta)) or math.inf
 
-    @property
-    def plan_error(self) -> float:
+    def plan_error(self, enough: float) -> float:
         """In any row of the plans, as a share of its mass. A light one may carry others' misfit."""
-        by_cut = max(self.step, times(self.total, self._cut))
-        return min(times(self.misfit, self._lightest), by_cut, self._contracted)
+        error = times(self.misfit, self._lightest)
+        if error > max(self.step, enough):
+            error = max(self.step, error / NO_BOTTLENECK)
+        if error > max(self.step, enough):
+            error = max(self.step, min(error, times(self.total, self._cut)))
+        return min(error, self._contracted)
 
     @property
     def faintest_digits(self) -> float:
@@ -235,30 +263,34 @@ class Errors:
         return ROUNDING * float(max(rows, np.abs(point.v).max(where=point.q > 0, initial=0.0)))
 
     def _by_newton(self) -> float | None:
-        task = Task(problem_of(self._formulation), self._eta, Meter(), 1, store=False)
-        if not jacobian.is_small(task):
+        if not jacobian.is_small(self._reduced):
             return None
+        task = Task(problem_of(self._formulation), self._eta, Meter(), 1, store=False)
         return self._eta * jacobian.Eliminated(task, self._swept.point).error()
 
+    @cached_property
     def _is_in_one_piece(self) -> bool:
-        own = links.groups(self.score, 0, 10 * self.score.floor)
-        return own is None or len(np.intersect1d(own.rows, own.columns)) < 2
+        if self._formulation.has_barycenter or self._formulation.coupling(self._eta) < 1:
+            return True
+        return self._has_sure_links or links.join_all(self.score, 10 * self.score.floor)
 
     def potential_error(self, enough: float) -> float:
         """At any point, in the cost's units. No effort is spent on a bound below `enough`."""
         own, floor = self._reduced, self._eta * self.faintest_digits
-        error = self._eta * self._contracted
-        if links.are_sure(own.geometry, self._eta, self.span) and not self.is_at_floor:
+        error = self._eta * min(self._contracted, self._asymmetry)
+        if self._has_sure_links and not self.is_at_floor:
             passing = times(self.total, self._cut)
             error = min(error, float(smooth_error(self._eta, self.span, self.step, passing)))
+        if error + floor > enough:
+            bound = compiled.potential_error(self._formulation, self._eta, self._swept.point.v)
+            error = min(error, math.inf if bound is None else bound)
         if error + floor <= enough or not (own.m * own.k <= FEW_UNKNOWNS or self.is_at_floor):
             return error + floor
         if (found := self._by_newton()) is not None:
             return min(found, error + floor)
         if not self.is_at_floor:
             return error + floor
-        is_soft = self._formulation.has_barycenter or self._formulation.coupling(self._eta) < 1
-        return floor if is_soft or self._is_in_one_piece() else math.inf
+        return floor if self._is_in_one_piece else math.inf
 
     @cached_property
     def potential_ranges(self) -> Floats:

@@ -49,12 +49,12 @@ def plans_of(score: Score) -> Plans:
     return score.formulation.lifted_plans(plans)
 
 
-def steepest_slope(geometry: Embedded, axis: int) -> float:
+def usual_slope(geometry: Embedded, axis: int) -> float:
     """About how far a unit of misplaced mass can put the gradient in a side's points off."""
     if geometry.metric != "cosine":
-        return 2 * math.sqrt(geometry.span) if geometry.metric == "sqeuclidean" else 2.0
+        return math.sqrt(geometry.span) / 2 if geometry.metric == "sqeuclidean" else 1.0
     lengths = np.abs(geometry.targets if axis else geometry.sources).max(axis=1)
-    return 2 / float(np.median(lengths[lengths > 0]))
+    return 1 / float(np.median(lengths[lengths > 0]))
 
 
 def in_masses(score: Score, axis: int) -> Floats:

@@ -11,9 +11,10 @@ from bench_ot._geometry.meter import Meter
 from bench_ot._geometry.protocols import Listed, OnGrid, Separable
 from bench_ot._kernels import algebra
 from bench_ot._plans.sparse import FEASIBLE
-from bench_ot._support.arrays import Floats, Indices
+from bench_ot._support.arrays import Floats, Indices, safe_log
 
 MOST_ENTRIES = 2**24
+AT_ONCE, MOST_ROUNDS = 2**18, 200  # pairs, and times
 BALANCED = 4e-15  # of a group's mass, by which its rows' and its columns' differ in rounding
 WELL_MIXED = 8.0  # a span of so many eta leaves no pair without mass
 FINEST_BLUR = 0.25  # of a cell's cost: a narrower kernel hardly reaches a neighbour
@@ -72,6 +73,34 @@ def stranded(score: Score) -> float | None:
         nets[masses.argmax()] = 0.0  # it has what the others lack
         total += 2 * weight * nets.clip(0.0).sum()
     return total
+
+
+def join_all(score: Score, share: float) -> bool:
+    """Whether each point is reached from the heaviest, by an entry above a share of its own mass.
+
+    It spreads from a few points at a time, so it looks at few pairs unless some are left out.
+    """
+    assert score.swept is not None
+    own, point, eta, only = score.formulation.reduced, score.swept.point, score.eta, np.array([0])
+    potentials = score.formulation.row_potentials(point, eta)[0], point.v[0]
+    least = [safe_log(share * masses[0]) for masses in (_rows(score), point.q)]
+    sides, heaviest = (own.geometry, own.geometry.transposed()), point.q[0].argmax()
+    left = [np.arange(own.n), np.delete(np.arange(own.k), heaviest)]
+    waiting = [np.empty(0, np.intp), np.array([heaviest])]
+    for axis in (0, 1) * MOST_ROUNDS:
+        if not any(len(waiting[1 - each]) and len(left[each]) for each in (0, 1)):
+            return not any(map(len, left))
+        if len(others := waiting[1 - axis]) and len(points := left[axis]):
+            is_chosen = np.arange(len(others)) % (1 + len(others) * len(points) // AT_ONCE) == 0
+            chosen, waiting[1 - axis] = np.sort(others[is_chosen]), others[~is_chosen]
+            part = sides[axis].select(only, points, chosen)
+            best = part.hard_min(eta * potentials[1 - axis][None, chosen])[0] / eta
+            is_reached = potentials[axis][points] - best >= least[axis][points]
+            waiting[axis], left[axis] = (
+                np.append(waiting[axis], points[is_reached]),
+                points[~is_reached],
+            )
+    return True
 
 
 def are_sure(geometry: Geometry, eta: float, span: float) -> bool:

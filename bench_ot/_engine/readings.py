@@ -52,8 +52,8 @@ class OfPlans(Reading):
         return None if self == OfPlans() else OfPlans()
 
     def excess(self, errors: Errors, share: float) -> float:
-        error = max(errors.plan_error, errors.step * self.columns)
-        return times(error, share * min(self.variation, errors.span / errors.score.eta))
+        allowed = share * min(self.variation, errors.span / errors.score.eta)
+        return times(max(errors.plan_error(allowed), errors.step * self.columns), allowed)
 
     def complaint(self, errors: Errors, share: float) -> str | None:
         if errors.faintest_digits <= share:

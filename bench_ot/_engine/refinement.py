@@ -13,7 +13,8 @@ from bench_ot._geometry.base import GibbsOperator
 from bench_ot._geometry.meter import Meter
 from bench_ot._problems.problem import problem_of
 from bench_ot._solvers import registry
-from bench_ot._solvers.auto import jacobian, pointwise
+from bench_ot._solvers.auto import jacobian
+from bench_ot._solvers.auto.pointwise import Pointwise
 from bench_ot._solvers.core.iterate import Iterate
 from bench_ot._solvers.core.task import Task
 
@@ -32,20 +33,31 @@ class _Refinement:
         self._excess, self._task = excess, task
         limits = task.threads, start.reference, task.operator.allowed_error
         self._referee = Referee(start.formulation, start.eta, *limits)
-        self.latest, self.times = start, math.inf
+        self.latest, self._residual, errors = start, start.residual or 0.0, Errors.of(start)
+        self.times = excess(errors) if errors else 1.0
 
     def _is_enough(self, iterate: Iterate) -> bool:
         self.latest = self._referee.score(iterate)
         self.times = self._excess(errors := Errors(self.latest))
-        return self.times <= 1 or (errors.is_at_floor and not errors.total)
+        if errors.is_at_floor and not errors.total:
+            return True
+        return (
+            self.times <= 1 and (self.latest.residual or 0.0) <= self._residual + self.latest.floor
+        )
 
     def by_residual(self) -> bool:
         """The default solver is the quickest while the heavy points are off."""
         task, floor, passes = self._task, NEAR_FLOOR * self.latest.floor, self._task.meter
         if task.is_warm and task.m * task.k <= FEW_UNKNOWNS:
             return False
-        patience = SHORT_PATIENCE if task.is_warm and jacobian.is_small(task) else PATIENCE
-        aim, best, mark, marked_at = max(self.latest.residual or 0.0, floor), None, math.inf, 0.0
+        is_small = jacobian.is_small(task.formulation.reduced)
+        patience = SHORT_PATIENCE if task.is_warm and is_small else PATIENCE
+        aim, best, mark, marked_at = (
+            self._residual / (2 * max(self.times, 1.0)),
+            None,
+            math.inf,
+            0.0,
+        )
         solver = registry.resolve(task.formulation.default_solver)
         with closing(solver.start(task, np.random.default_rng(0))) as run:
             for iterate in run:
@@ -59,13 +71,13 @@ class _Refinement:
                 if iterate.estimate <= aim:
                     if self._is_enough(iterate):
                         return True
-                    aim = iterate.estimate / (2 * self.times)
+                    aim = iterate.estimate / (2 * max(self.times, 1.0))
         assert best is not None
         return self._is_enough(best)
 
     def by_points(self) -> bool:
         assert self.latest.swept is not None
-        steps = pointwise.steps(self._task, self._task.sweep(self.latest.swept.point.v))
+        steps = Pointwise(self._task).steps(self._task.sweep(self.latest.swept.point.v))
         while True:
             try:
                 point = next(steps)

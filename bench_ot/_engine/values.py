@@ -14,7 +14,7 @@ from bench_ot._plans.rerouted import DELIVERED
 LEAST_SWEEP_ERROR = 1e-14
 MENDED = "its residual met tol with a cost or an objective that was off, so {} went on from there"
 UNSURE = "its residual met tol, but its cost and objective could not be shown to be right to {:g}"
-AT_FLOOR = "float64 cannot give its cost and objective to {:g} of their size; raise eta or tol"
+AT_FLOOR = "float64 cannot vouch for its cost and objective to {:g} of their size at this eta"
 
 
 class Settled(NamedTuple):
@@ -85,11 +85,13 @@ class Values:
         if found is None:
             return Settled(score, "stalled", UNSURE.format(accuracy.share))
         errors = Errors(found)
-        is_right, message = errors.excess(accuracy) <= 1, errors.remark(accuracy)
-        if is_right and not (self._is_default and self._goal.is_met(found)):
-            if _agree(score, found, accuracy):
-                return Settled(score, "converged", message)
-            message = MENDED.format(score.formulation.default_solver)
-        if is_right and self._goal.is_met(found):
-            return Settled(found, "converged", message)
-        return Settled(found, "stalled", AT_FLOOR.format(accuracy.share))
+        is_met, is_right = self._goal.is_met(found), errors.excess(accuracy) <= 1
+        message = errors.remark(accuracy) if is_right else AT_FLOOR.format(accuracy.share)
+        if not (is_right or errors.are_roughly_right(accuracy)):
+            return Settled(found, "stalled", message)
+        if not (self._is_default and is_met) and _agree(score, found, accuracy):
+            return Settled(score, "converged", message)
+        if not is_met:
+            return Settled(found, "stalled", AT_FLOOR.format(accuracy.share))
+        mended = "" if self._is_default else MENDED.format(score.formulation.default_solver)
+        return Settled(found, "converged", message or mended)

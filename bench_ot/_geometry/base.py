@@ -131,6 +131,10 @@ class Geometry(ABC):
         low, high = self.loose_range
         return high - low
 
+    def mean_detour(self, shares: Floats) -> float:
+        """Half of `span`, or less if mass from these shares of the columns has less far to go."""
+        return self.span / 2
+
     @property
     def may_be_negative(self) -> bool:
         return self.loose_range[0] < 0

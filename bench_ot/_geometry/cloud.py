@@ -162,6 +162,9 @@ class CloudGeometry(HasRows, Embedded, Coarsenable):
     def span(self) -> float:
         return points.largest_cost_bound(self._x, self._y, self._metric)
 
+    def mean_detour(self, shares: Floats) -> float:
+        return min(points.mean_detour(self._y, shares, self._metric), self.span / 2)
+
     def pair_costs(self, index: int, rows: Indices, columns: Indices) -> Floats:
         if self.line is None:
             return super().pair_costs(index, rows, columns)

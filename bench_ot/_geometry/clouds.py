@@ -67,6 +67,9 @@ class CloudsGeometry(HasRows, Coarsenable):
 
     may_be_negative = False
 
+    def mean_detour(self, shares: Floats) -> float:
+        return max(self._part(a).mean_detour(shares) for a in range(self.matrices))
+
     def of_input(self, index: int) -> CloudGeometry:
         x, y, metric = self._given
         return CloudGeometry(x[index % len(x), : self._sizes[index]], y[index % len(y)], metric)

@@ -41,6 +41,15 @@ def largest_cost_bound(x: Floats, y: Floats, metric: str) -> float:
     return float(sum(np.linalg.norm(each - centre, order, axis=1).max() for each in (x, y)))
 
 
+def mean_detour(points: Floats, shares: Floats, metric: str) -> float:
+    """Half of what it costs at most to go from one of them to another, by way of their mean."""
+    steps = points - shares @ points
+    if metric in ("sqeuclidean", "euclidean"):
+        squares = float(shares @ np.einsum("id,id->i", steps, steps))
+        return 2 * squares if metric == "sqeuclidean" else math.sqrt(squares)
+    return float(shares @ np.linalg.norm(steps, 1 if metric == "cityblock" else np.inf, axis=1))
+
+
 def refuse_origin(points: Floats, masses: Floats | None, name: str, metric: str) -> None:
     """Under "cosine" the origin can only be padding. Without `masses`, any point may get some."""
     if metric == "cosine":

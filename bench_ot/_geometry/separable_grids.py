@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from bench_ot._geometry import cloud, lattice
+from bench_ot._geometry import cloud, lattice, points
 from bench_ot._geometry.base import GibbsOperator
 from bench_ot._geometry.bridges.layout import convolution_work
 from bench_ot._geometry.grid_geometry import GridGeometry
@@ -40,6 +40,15 @@ class SeparableGrid(GridGeometry, Separable):
             flat = np.ascontiguousarray(lines).reshape(-1, side)
             values = envelope.minima(places, places, flat, unit, self.power).reshape(lines.shape)
         return self.row_points.gather(values.reshape(len(g), -1))
+
+    def mean_detour(self, shares: Floats) -> float:
+        whole, total = self.column_points.spread(shares[None], 0.0).reshape(self.sides), 0.0
+        for axis, (side, step) in enumerate(zip(self.sides, self.spacing, strict=True)):
+            along = np.moveaxis(whole, axis, 0).reshape(side, -1).sum(axis=1)
+            total += points.mean_detour(
+                np.linspace([0.0], step * (side - 1), side), along, self.metric
+            )
+        return min(total, self.span / 2)
 
     def _onwards(self, x: Floats, y: Floats) -> Floats:
         """The sum over i < j of x_i y_j (j - i)^power, by running sums, where nothing cancels."""

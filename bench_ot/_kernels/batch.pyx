@@ -15,7 +15,9 @@ from bench_ot._kernels.posed cimport (
     Arena, Entries, Job, Posed, Side, Softness, Verdict, pose, release,
 )
 from bench_ot._kernels.simd cimport BLOCK, team
-from bench_ot._kernels.small_entropic cimport REACHED, Climb, ascend, finish, is_stuck, set_out
+from bench_ot._kernels.small_entropic cimport (
+    REACHED, Climb, ascend, finish, is_stuck, potential_error, set_out,
+)
 from bench_ot._kernels.small_exact cimport Vertex, optimise
 from bench_ot._kernels.verdict cimport Demand
 
@@ -295,10 +297,10 @@ cdef class Batch:
     def run(self, double tol, accuracy, double passes, Keep keep, int threads, poll,
             SharedKernel shared=None):
         """`shared` is the kernel of all the jobs, if they should try it first."""
-        self.demand = Demand(tol, 0.0, INFINITY, INFINITY, False, False, False)
+        self.demand = Demand(tol, 0.0, INFINITY, INFINITY, False, False, False, False)
         if accuracy is not None:
             self.demand = Demand(tol, accuracy.share, accuracy.misfit, accuracy.step, accuracy.cost,
-                                 accuracy.objective, accuracy.potentials)
+                                 accuracy.objective, accuracy.potentials, accuracy.is_linked)
         self.passes, self.keep = min(passes, MOST_PASSES), keep
         self.allot()
         if not self.count:
@@ -350,6 +352,10 @@ cdef class Steps:
         if end == REACHED:
             residual = self.climb.ascent.residual
         return residual, self.climb.passes - before
+
+    def potential_error(self):
+        """A bound for the point that `advance` has just reached; inf if there is none."""
+        return potential_error(&self.climb)
 
     @property
     def potentials(self):

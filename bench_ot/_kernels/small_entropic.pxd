@@ -30,5 +30,6 @@ cdef void set_out(Climb* climb, const Posed* posed, const double* start,
                   Arena* arena) noexcept nogil
 cdef bint is_stuck(const Climb* climb) noexcept nogil
 cdef int ascend(Climb* climb, double residual, double passes) noexcept nogil
+cdef double potential_error(Climb* climb) noexcept nogil
 cdef void finish(Climb* climb, const Demand* demand, double passes,
                  Verdict* verdict) noexcept nogil

@@ -28,6 +28,7 @@ cdef double NEWTON_BELOW = 0.3, LONGEST_STEP = 100.0, FIRST_DAMPING = 0.1
 cdef double THRESHOLD = 0.01  # of the damping: fainter links are left out of Newton's system
 cdef double MARGIN = 0.99  # of the tolerance, to aim for: the rest is left for rounding
 cdef double ROUNDING = 2.0**-53, NEAR_FLOOR = 1e-12
+cdef double STRONG_LINK = 0.02, SHORT = 1e-3  # those links alone are quick, and often enough
 cdef double LINEAR = 0.5  # a longer step of Newton's says nothing of the way that is left
 
 
@@ -305,8 +306,8 @@ cdef Pricing priced(Climb* climb) noexcept nogil:
     return Pricing(cost, sizes[0], sizes[1] < posed.n * posed.k)
 
 
-cdef double potential_error(Climb* climb) noexcept nogil:
-    """The longest that Newton's step could be, with the heaviest column held."""
+cdef double longest_step(Climb* climb, double threshold) noexcept nogil:
+    """That Newton's could be, with the heaviest column held and without the fainter links."""
     cdef Ascent* ascent = &climb.ascent
     cdef const Posed* posed = ascent.posed
     cdef double stiffness = stiffness_of(ascent), rounding
@@ -317,9 +318,15 @@ cdef double potential_error(Climb* climb) noexcept nogil:
         climb.links.ground[j] = (stiffness - 1 + 1e-20) * max(ascent.target[j], 1e-100)
         heaviest = j if ascent.target[j] > ascent.target[heaviest] else heaviest
     climb.links.ground[heaviest] += ascent.target[heaviest]
-    solve_newton(climb, 0.0)
-    cdef double longest = stiffness * active().peak(climb.direction, posed.k)
-    return posed.eta * longest if longest < LINEAR else INFINITY
+    solve_newton(climb, threshold)
+    return stiffness * active().peak(climb.direction, posed.k)
+
+
+cdef double potential_error(Climb* climb) noexcept nogil:
+    cdef double longest = longest_step(climb, STRONG_LINK)
+    if not longest < SHORT:
+        longest = longest_step(climb, 0.0)
+    return climb.ascent.posed.eta * longest if longest < LINEAR else INFINITY
 
 
 cdef void finish(Climb* climb, const Demand* demand, double passes,

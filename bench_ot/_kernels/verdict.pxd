@@ -4,7 +4,7 @@ from bench_ot._kernels.posed cimport Verdict
 cdef struct Demand:
     # The residual to reach, and then the members of an `Accuracy`.
     double tol, share, misfit, step
-    bint cost, objective, potentials
+    bint cost, objective, potentials, is_linked
 
 cdef struct Pricing:
     double cost  # of the plan, or a guess

@@ -19,10 +19,11 @@ cdef inline bint are_equal(const double* masses, Py_ssize_t count) noexcept nogi
                                                == active().peak(masses, count))
 
 
-cdef bint may_strand(const Ascent* ascent) noexcept nogil:
+cdef bint may_strand(const Ascent* ascent, bint is_linked) noexcept nogil:
     """Whether some of the misfit may have to take pairs that are not in use."""
     cdef const Posed* posed = ascent.posed
-    if ascent.is_symmetric:
+    if ascent.is_symmetric or (is_linked and ascent.residual < min(
+            active().lowest(posed.a, posed.n), active().lowest(posed.b, posed.k))):
         return False
     return is_soft(posed) or not (are_equal(posed.a, posed.n) and are_equal(posed.b, posed.k)
                                   and ascent.residual < least_imbalance(posed.n, posed.k))
@@ -54,7 +55,7 @@ cdef double excess(Ascent* ascent, const Demand* demand, Pricing pricing,
     if ascent.is_symmetric:  # its step is as long as the potentials' error
         in_cost = min(in_cost, 4 * misfit.step * fabs(pricing.cost))
         in_objective, by_rounding = min(in_objective, 4 * eta * misfit.total * misfit.step), 0.0
-    if may_strand(ascent):
+    if may_strand(ascent, demand.is_linked):
         stranded = misfit.total * detour(eta, span, misfit.step, coupling)
         found = misfit.total / DELIVERED if pricing.forbids and coupling == 1 else 0.0
     verdict.cost_error = in_cost + stranded + by_rounding

@@ -5,8 +5,9 @@ import numpy as np
 from bench_ot._plans.base import Plans
 from bench_ot._plans.dense import DensePlans
 from bench_ot._plans.scaled import ScaledPlans
-from bench_ot._plans.sparse import SparsePlans
+from bench_ot._plans.sparse import SparsePlans, completed
 from bench_ot._support.arrays import Floats
+from bench_ot._support.pairs import Pairs
 
 
 def _shrunk(plan: Floats, rows: Floats, columns: Floats) -> Floats:
@@ -52,6 +53,9 @@ class RoundedPlans(Plans):
 
     def dense(self, index: int) -> Floats:
         return round_plan(self._plans.dense(index), self.rows[index], self.columns[index])
+
+    def sparse(self, index: int) -> Pairs:
+        return completed(super().sparse(index), self.rows[index], self.columns[index])
 
     def apply(self, index: int, values: Floats, *, transpose: bool = False) -> Floats:
         plan = self.dense(index)

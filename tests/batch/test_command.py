@@ -119,10 +119,10 @@ def stopped(cli, monkeypatch):
     """The journal of a command that got Ctrl-C after three blocks of 256 pairs."""
     solve_block = spreading.solve_block
 
-    def three_only(work, number, threads):
+    def three_only(work, number, *others):
         if number == 3:
             raise KeyboardInterrupt
-        return solve_block(work, number, threads)
+        return solve_block(work, number, *others)
 
     with monkeypatch.context() as patch:
         patch.setattr(spreading, "solve_block", three_only)

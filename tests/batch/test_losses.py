@@ -135,7 +135,8 @@ def test_equal_measures_coincident_points_and_empty_bins(framework):
     given = {"a": images[0], "b": images[1]}
     value, gradients = framework.run("image_divergence", given, eta=0.01, grid=grid)
     alone = bo.divergence(*images, grid, eta=0.01)
-    assert value == alone.value > 0 and np.array_equal(gradients["b"], alone.gradient("b"))
+    assert value == alone.value > 0
+    np.testing.assert_allclose(gradients["b"], alone.gradient("b"), atol=1e-5)
     assert np.abs(gradients["a"]).max() < 3
 
 

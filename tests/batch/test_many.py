@@ -68,8 +68,9 @@ def test_the_referee_passes_whatever_the_kernel_does(tol):
         problems += [case.problem(), case.problem(*sweep.disguised(case, rng))]
     outcomes, goal = [], Goal.of_residual(not tol, tol, None, None)
     many._in_kernel(problems, {not tol: goal}, many.Settings(), outcomes)  # noqa: SLF001
-    assert 15 < sum(map(bool, outcomes)) < len(problems)
-    for outcome in filter(None, outcomes):
+    wholes = [outcome for outcome in outcomes if isinstance(outcome, many.Whole)]
+    assert 15 < len(wholes) < len(problems)
+    for outcome in wholes:
         formulation = formulation_of(outcome.problem)
         with np.errstate(all="ignore"):
             score = Referee(formulation, outcome.score.eta, 1).score(outcome.score.iterate)

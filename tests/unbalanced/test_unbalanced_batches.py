@@ -64,7 +64,7 @@ def test_a_block_travels_to_a_worker_with_its_rho_and_its_journal_knows_it():
             Goal.of_residual(False, 1e-9, None, None),
         )
 
-    block = solve_block(pickle.loads(pickle.dumps(work(RHO))), 0, 1)
+    block = solve_block(pickle.loads(pickle.dumps(work(RHO))), 0, 1, np.empty(0))
     assert block.values[1] == pytest.approx(alone(A, B, COSTS["grid"]).transport_cost)
     assert len({x.fingerprint() for x in (work(None), work(RHO), work(1.0), work(RHO, 2))}) == 4
 

@@ -58,6 +58,7 @@ def test_a_generic_minimiser_finds_the_same(vector_path, either_way):
 
 @pytest.mark.parametrize("cost", [-1.0, 0.0, 0.7, 40.0, 1e6])
 @pytest.mark.parametrize(("a", "b"), [(2.0, 5.0), (1e-30, 1e-20), (1e9, 3.0)])
+@pytest.mark.filterwarnings("ignore:the plan's mass underflows")
 def test_two_points_have_a_closed_form(a, b, cost, either_way):
     eta, rho_a, rho_b = 0.1, 0.5, 1.5
     total = eta + rho_a + rho_b
@@ -81,6 +82,7 @@ def test_it_becomes_balanced_as_rho_grows(either_way):
 @pytest.mark.parametrize("solver", ["auto", "sinkhorn"])
 @pytest.mark.parametrize("scale", [1e-100, 1.0, 1e100])
 @pytest.mark.parametrize("offset", [0.0, 30.0, 2.0**30])
+@pytest.mark.filterwarnings("ignore:the plan's mass underflows")
 def test_the_plans_shape_depends_on_no_unit_total_or_offset(solver, scale, offset):
     cost = np.round(matrix("cloud") * 2**16) / 2**16
     rho = max(0.3, offset / 50) if solver == "auto" else 0.3

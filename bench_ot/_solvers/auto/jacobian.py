@@ -10,21 +10,24 @@ from functools import cached_property
 
 import numpy as np
 
+from bench_ot._geometry.base import Geometry
+from bench_ot._geometry.protocols import Listed
+from bench_ot._problems.reduction import Reduced
 from bench_ot._problems.sweep import Sweep
 from bench_ot._solvers.core import products
 from bench_ot._solvers.core.task import Task
 from bench_ot._support import deadline
 from bench_ot._support.arrays import ROUNDING, Floats, log_sum_exp
 
-MOST_UNKNOWNS, MOST_ENTRIES = 2048, 2**22  # for elimination
+FEW_UNKNOWNS, MOST_UNKNOWNS, MOST_ENTRIES = 400, 3072, 2**24  # for elimination
 NEGLIGIBLE = -300.0  # the logarithm of a share; products of smaller ones are subnormal, and slow
 PROBES = 3  # patterns of rounding
 LINEAR = 0.1  # a longer step of Newton's says nothing of the way that is left
 KRYLOV_TOLERANCE, KRYLOV_BYTES, MOST_PRODUCTS = 1e-2, 400e6, 200
 
 
-def is_small(task: Task) -> bool:
-    return task.m * task.k <= MOST_UNKNOWNS and task.m * task.n * task.k <= MOST_ENTRIES
+def is_small(own: Reduced, unknowns: int = FEW_UNKNOWNS) -> bool:
+    return own.m * own.k <= unknowns and own.m * own.n * own.k <= min(MOST_ENTRIES, 4 * unknowns**2)
 
 
 class Jacobian(ABC):
@@ -43,6 +46,10 @@ class Jacobian(ABC):
     @abstractmethod
     def solve(self, right_sides: Floats, damping: Floats) -> Floats:
         """The changes of v that take these off the step, if `damping` is added to the diagonal."""
+
+    def next_choice(self) -> "type[Jacobian]":
+        """For the next system, once this one has been solved."""
+        return type(self)
 
     @cached_property
     def noise(self) -> Floats:
@@ -87,13 +94,21 @@ def _softmax(exponents: Floats) -> Floats:
     return np.where(logs > NEGLIGIBLE, np.exp(np.maximum(logs, NEGLIGIBLE)), 0.0)
 
 
+def _matrix(geometry: Geometry, index: int) -> Floats:
+    if not isinstance(geometry, Listed):
+        return geometry.matrix(index)
+    matrix, (rows, columns, costs) = np.full(geometry.shape, np.inf), geometry.allowed(index)
+    matrix[rows, columns] = costs
+    return matrix
+
+
 class Eliminated(Jacobian):
     """Exact at any conditioning, for few unknowns."""
 
     def __init__(self, task: Task, point: Sweep) -> None:
         super().__init__(task, point)
         task.meter.charge(2)
-        costs = np.array([task.geometry.matrix(a) for a in range(task.geometry.matrices)])
+        costs = np.array([_matrix(task.geometry, a) for a in range(task.geometry.matrices)])
         self._rows = _softmax(point.v[:, None] - costs / task.eta)
         self._columns = _softmax(self._u[:, None] - costs.transpose(0, 2, 1) / task.eta)
 
@@ -111,8 +126,8 @@ class Eliminated(Jacobian):
         identity = np.eye(m * k).reshape(m, k, -1)
         matrix = self._by_columns(identity, means.reshape(m, k, -1)).reshape(m * k, -1)
         matrix.flat[:: m * k + 1] += damping.ravel()
-        moves: Floats = np.linalg.solve(matrix, right_sides.reshape(m * k, -1))
-        return moves.reshape(right_sides.shape)
+        moves = np.linalg.solve(matrix, right_sides.reshape(m * k, -1))
+        return moves.astype(np.float64, copy=False).reshape(right_sides.shape)
 
     def error(self) -> float:
         """How far v may be from the optimum, were the step off by its rounding."""
@@ -128,7 +143,13 @@ class Eliminated(Jacobian):
 
 
 class MatrixFree(Jacobian):
-    """GMRES, at two passes a product."""
+    """GMRES, for one vector at a time, at two passes a product."""
+
+    _has_failed = False
+
+    def next_choice(self) -> type[Jacobian]:
+        fits = is_small(self._task.formulation.reduced, MOST_UNKNOWNS)
+        return Eliminated if self._has_failed and fits else MatrixFree
 
     def _row_means(self, x: Floats) -> Floats:
         task = self._task
@@ -158,12 +179,11 @@ class MatrixFree(Jacobian):
         matrix = LinearOperator((size, size), product, dtype=np.float64)
         most = int(min(MOST_PRODUCTS, max(KRYLOV_BYTES / (8 * size), 10)))
         enough = {"rtol": KRYLOV_TOLERANCE, "atol": np.median(self.noise) * size**0.5}
-        solutions = [
-            gmres(matrix, side, restart=most, maxiter=1, **enough)[0]
-            for side in right_sides.reshape(size, -1).T
-        ]
-        return np.transpose(solutions).reshape(right_sides.shape)
+        solution, self._has_failed = gmres(
+            matrix, right_sides.ravel(), restart=most, maxiter=1, **enough
+        )
+        return solution.reshape(right_sides.shape)
 
 
-def at(task: Task, point: Sweep) -> Jacobian:
-    return (Eliminated if is_small(task) else MatrixFree)(task, point)
+def first_choice(own: Reduced) -> type[Jacobian]:
+    return Eliminated if is_small(own) else MatrixFree

@@ -42,51 +42,55 @@ def _moved(task: Task, point: Sweep, move: Floats) -> tuple[Sweep, Floats]:
     return trial, move
 
 
-def _newton(task: Task, point: Sweep) -> Iterator[tuple[Sweep, float]]:
-    """Each point, with the length of the move that led to it. It ends at the floor."""
-    point, length, excess = plain_step(task, point), math.nan, math.inf
-    radius, last = np.full(point.v.shape, FIRST_RADIUS), np.zeros(point.v.shape)
-    while True:
-        yield point, length
-        system, sizes = jacobian.at(task, point), np.abs(point.step)
-        before, excess = excess, (sizes / system.noise).max()
-        if excess <= AT_FLOOR or 0.7 * before <= excess <= NEAR_FLOOR:
-            return
-        # Points with no link to the others then move by their radius.
-        damping = np.maximum(sizes, AT_FLOOR * system.noise) / radius
-        move = system.solve(np.where(sizes > system.noise, point.step, 0.0)[..., None], damping)
-        length = float(np.abs(move).max())
-        point, taken = _moved(task, point, move[..., 0])
-        if np.abs(taken).max() < length:
-            radius = np.maximum(np.minimum(radius, 2 * np.abs(taken).max()), LEAST_RADIUS)
-        radius, last = _next_radius(radius, taken, last), taken
+class Pointwise:
+    """Its systems are solved by elimination if they are small, or once GMRES has failed on one."""
 
+    def __init__(self, task: Task) -> None:
+        self._task, self._kind = task, jacobian.first_choice(task.formulation.reduced)
 
-def _settled(task: Task, start: Sweep) -> Sweep:
-    for count, (point, length) in enumerate(_newton(task, start)):
-        if length < LINEAR or count == STAGE_STEPS:
-            return point
-    return point
+    def _newton(self, task: Task, start: Sweep) -> Iterator[tuple[Sweep, float]]:
+        """Each point, with the length of the move that led to it. It ends at the floor."""
+        point, length, excess = plain_step(task, start), math.nan, math.inf
+        radius, last = np.full(point.v.shape, FIRST_RADIUS), np.zeros(point.v.shape)
+        while True:
+            yield point, length
+            system, sizes = self._kind(task, point), np.abs(point.step)
+            before, excess = excess, (sizes / system.noise).max()
+            if excess <= AT_FLOOR or 0.7 * before <= excess <= NEAR_FLOOR:
+                return
+            # Points with no link to the others then move by their radius.
+            damping = np.maximum(sizes, AT_FLOOR * system.noise) / radius
+            step = np.where(sizes > system.noise, point.step, 0.0)
+            move, self._kind = system.solve(step[..., None], damping), system.next_choice()
+            length = float(np.abs(move).max())
+            point, taken = _moved(task, point, move[..., 0])
+            if np.abs(taken).max() < length:
+                radius = np.maximum(np.minimum(radius, 2 * np.abs(taken).max()), LEAST_RADIUS)
+            radius, last = _next_radius(radius, taken, last), taken
 
+    def _settled(self, task: Task, start: Sweep) -> Sweep:
+        for count, (point, length) in enumerate(self._newton(task, start)):
+            if length < LINEAR or count == STAGE_STEPS:
+                return point
+        return point
 
-def _from_a_large_eta(task: Task) -> Sweep:
-    low, high = task.geometry.loose_range
-    continuation = eta_scaling.Continuation(np.zeros(task.v0.shape))
-    for easier in map(task.at, eta_scaling.larger_etas(task, FIRST_ETA * (high - low))):
-        continuation.record(easier, _settled(easier, continuation.start(easier, False)))
-    return continuation.start(task, False)
+    def _from_a_large_eta(self) -> Sweep:
+        task, (low, high) = self._task, self._task.geometry.loose_range
+        continuation = eta_scaling.Continuation(np.zeros(task.v0.shape))
+        for easier in map(task.at, eta_scaling.larger_etas(task, FIRST_ETA * (high - low))):
+            continuation.record(easier, self._settled(easier, continuation.start(easier, False)))
+        return continuation.start(task, False)
 
-
-def steps(task: Task, start: Sweep) -> Generator[Sweep, None, bool]:
-    """Returns whether the last point is at the floor."""
-    for count, (point, length) in enumerate(_newton(task, start)):
-        yield point
-        if count == DIRECT_STEPS or length > FAR:
-            break
-    else:
+    def steps(self, start: Sweep) -> Generator[Sweep, None, bool]:
+        """Returns whether the last point is at the floor."""
+        for count, (point, length) in enumerate(self._newton(self._task, start)):
+            yield point
+            if count == DIRECT_STEPS or length > FAR:
+                break
+        else:
+            return True
+        for count, (point, _) in enumerate(self._newton(self._task, self._from_a_large_eta())):
+            yield point
+            if count == LAST_STEPS:
+                return False
         return True
-    for count, (point, _) in enumerate(_newton(task, _from_a_large_eta(task))):
-        yield point
-        if count == LAST_STEPS:
-            return False
-    return True
