@@ -65,7 +65,9 @@ class Optimum:
     def _given(self, rows, normalised=False):
         masses = LONG(rows)
         totals = masses.sum(axis=1, keepdims=True)
-        masses = masses * (masses > LIGHTEST * totals)
+        # If all of a side's mass must move, its last digit decides whether the light points' does.
+        is_tight = self.mass is not None and totals.min() < (1 + 1e-12) * self.mass
+        masses = masses * (masses > (1e-14 if is_tight else LIGHTEST) * totals)
         return masses / totals if normalised or (self.rho is None and self.mass is None) else masses
 
     def _u(self, v, eta):

@@ -9,13 +9,13 @@ from bench_ot._batch.pairs import AT_FLOOR, Collection
 from bench_ot._batch.stack import Stack
 from bench_ot._engine import gradients
 from bench_ot._engine.accuracy import Accuracy
-from bench_ot._engine.readings import LEAST_RANGE
 from bench_ot._geometry.protocols import Embedded
 from bench_ot._solvers.core import small
 from bench_ot._support.arrays import Floats, Indices, Mask
 
 ROUNDS = 2  # the first finds the gradient's range, and the second is right to a share of it
 MARGIN = 4.0
+LEAST_RANGE = 1e-9  # of a row's usual costs: slopes that vary by less count as constant
 
 
 class Part(NamedTuple):

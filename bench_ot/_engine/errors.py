@@ -20,6 +20,7 @@ from bench_ot._solvers.core.task import Task
 from bench_ot._support.arrays import ROUNDING, Floats, safe_log
 
 SAMPLED_ROWS = 7
+FAINT = 1e-250  # a lighter point's potential does not widen a range
 ITERATIVE_FLOOR = 1e-11  # of a column's mass; below it, large problems take hundreds of passes
 FEW_DIGITS = 1e3  # a misfit that is too large by less is mended sooner than it is explained
 NO_BOTTLENECK = 16.0  # a point that is no more times lighter than others carries no more misfit
@@ -199,9 +200,9 @@ class Errors:
         return self._excess(accuracy, True) if is_worth_it or self._asymmetry < math.inf else rough
 
     def are_roughly_right(self, accuracy: Accuracy) -> bool:
-        """At the floor: whether rounding leaves two digits of a value, or is nothing beside eta."""
+        """At the floor: whether rounding leaves two digits of a value, or is nothing beside a cost."""
         error = self._in_cost + self._detours(True)
-        least = accuracy.share / VALUES * self._eta
+        least = accuracy.share / VALUES * (self._eta + self._reduced.geometry.typical_spread)
         return error <= least or self.excess(accuracy._replace(share=100 * accuracy.share)) <= 1
 
     def are_light_points_harmless(self, accuracy: Accuracy) -> bool:
@@ -226,20 +227,23 @@ class Errors:
     # At each point.
 
     @cached_property
+    def _given(self) -> tuple[Floats, ...]:
+        """The masses that may have to pass through each point."""
+        own, masses = self._reduced, self._formulation.column_masses
+        if masses is not None and not self._formulation.has_barycenter:
+            return own.mu[0], masses.ravel()[own.columns] / masses.sum()
+        rows = own.weights[:, None] * self._rows
+        return (rows[own.mu > 0],)
+
+    @cached_property
     def _cut(self) -> float:
-        own, point = self._reduced, self._swept.point
         if self._formulation.has_barycenter:
             return self._lightest
-        masses = self._rows[0], point.goals[0]
-        return float(min(links.narrowest_cut(own.geometry, each) for each in masses))
+        return float(min(links.narrowest_cut(self._reduced.geometry, x) for x in self._given))
 
     @cached_property
     def _lightest(self) -> float:
-        own = self._reduced
-        rows = (own.weights[:, None] * self._rows).min(where=own.mu > 0, initial=1.0)
-        return (
-            rows if self._formulation.has_barycenter else min(rows, self._swept.point.goals.min())
-        )
+        return float(min(masses.min() for masses in self._given))
 
     @property
     def _contracted(self) -> float:
@@ -248,25 +252,37 @@ class Errors:
 
     def plan_error(self, enough: float) -> float:
         """In any row of the plans, as a share of its mass. A light one may carry others' misfit."""
+        if self._contracted <= enough:
+            return self._contracted
         error = times(self.misfit, self._lightest)
-        if error > max(self.step, enough):
-            error = max(self.step, error / NO_BOTTLENECK)
-        if error > max(self.step, enough):
-            error = max(self.step, min(error, times(self.total, self._cut)))
+        # A barycenter's columns that are lighter than all its rows have no say.
+        if not self._formulation.has_barycenter or error > max(self.step, enough):
+            error /= NO_BOTTLENECK
+            if error > max(self.step, enough):
+                error = min(error, times(self.total, self._cut))
+            error = max(error, self.step)
         return min(error, self._contracted)
 
     @property
-    def faintest_digits(self) -> float:
+    def _faintest_digits(self) -> float:
         """The rounding in the entries of the point whose potential is the largest."""
         point, has_mass = self._swept.point, self._reduced.mu > 0
         rows = np.abs(point.row_lse).max(where=has_mass, initial=0.0)
         return ROUNDING * float(max(rows, np.abs(point.v).max(where=point.q > 0, initial=0.0)))
 
-    def _by_newton(self) -> float | None:
+    @cached_property
+    def _by_newton(self) -> tuple[float, float] | None:
         if not jacobian.is_small(self._reduced):
             return None
         task = Task(problem_of(self._formulation), self._eta, Meter(), 1, store=False)
-        return self._eta * jacobian.Eliminated(task, self._swept.point).error()
+        return jacobian.Eliminated(task, self._swept.point).errors()
+
+    def plan_floor(self, enough: float) -> float:
+        """The part of `plan_error` that no step can take away."""
+        error = times(self.score.floor, self._lightest)
+        if error > enough:
+            error = self._by_newton[1] if self._by_newton else 0.0
+        return max(error, self._faintest_digits)
 
     @cached_property
     def _is_in_one_piece(self) -> bool:
@@ -276,32 +292,32 @@ class Errors:
 
     def potential_error(self, enough: float) -> float:
         """At any point, in the cost's units. No effort is spent on a bound below `enough`."""
-        own, floor = self._reduced, self._eta * self.faintest_digits
+        own, floor = self._reduced, self._eta * self._faintest_digits
         error = self._eta * min(self._contracted, self._asymmetry)
         if self._has_sure_links and not self.is_at_floor:
             passing = times(self.total, self._cut)
             error = min(error, float(smooth_error(self._eta, self.span, self.step, passing)))
         if error + floor > enough:
             bound = compiled.potential_error(self._formulation, self._eta, self._swept.point.v)
-            error = min(error, math.inf if bound is None else bound)
+            error = min(error, math.inf if bound is None else max(bound, self._eta * self.step))
         if error + floor <= enough or not (own.m * own.k <= FEW_UNKNOWNS or self.is_at_floor):
             return error + floor
-        if (found := self._by_newton()) is not None:
-            return min(found, error + floor)
+        if self._by_newton:
+            return min(self._eta * self._by_newton[0], error + floor)
         if not self.is_at_floor:
             return error + floor
         return floor if self._is_in_one_piece else math.inf
 
     @cached_property
-    def potential_ranges(self) -> Floats:
-        """Of the duals of the rows and of the columns, and then of both with their entropy."""
-        point, has_mass = self._swept.point, self._reduced.mu > 0
+    def potential_range(self) -> float:
+        """The least of those of any input's duals, with their entropy or without."""
+        point, rows = self._swept.point, self._rows > FAINT
+        g, columns = point.v, point.q > FAINT
+        if not self._formulation.has_barycenter:
+            g = g - np.log(np.maximum(self._given[1], LEAST_MASS))
         u = self._formulation.row_potentials(point, self._eta)
-        g = point.v - (
-            0.0 if self._formulation.has_barycenter else safe_log(point.goals + LEAST_MASS)
-        )
         ranges = [
-            (x.max(axis=1, where=kept, initial=-np.inf) - x.min(axis=1, where=kept, initial=np.inf))
-            for x, kept in ((point.row_lse, has_mass), (g, True), (u, has_mass), (point.v, True))
+            x.max(axis=1, where=kept, initial=-np.inf) - x.min(axis=1, where=kept, initial=np.inf)
+            for x, kept in ((point.row_lse, rows), (u, rows), (g, columns), (point.v, columns))
         ]
-        return self._eta * np.min(ranges, axis=1)
+        return self._eta * max(float(np.min(ranges)), 0.0)

@@ -16,8 +16,9 @@ from bench_ot._support import host
 from bench_ot._support.deadline import BudgetSpent
 
 PASSES = 30_000
+UNREFINED = "this is right where the mass is, but it may be off at light points"
 USUAL_VARIATION = 0.25
-LEAST_RANGE = 1e-9  # of a row's usual costs: potentials that vary by less count as constant
+LEAST_RANGE = 1e-6  # of a row's usual costs: potentials that vary by less count as constant
 
 
 class Reading(ABC):
@@ -56,9 +57,11 @@ class OfPlans(Reading):
         return times(max(errors.plan_error(allowed), errors.step * self.columns), allowed)
 
     def complaint(self, errors: Errors, share: float) -> str | None:
-        if errors.faintest_digits <= share:
+        if errors.plan_floor(share) <= share:
             return None
-        return "some light points lie so far out, for this eta, that float64 cannot hold their plan"
+        return (
+            "float64 cannot pin down the plan of some light points: rounding elsewhere decides it"
+        )
 
 
 @dataclass(frozen=True)
@@ -76,18 +79,14 @@ class OfGradient(OfPlans):
 
 @dataclass(frozen=True)
 class OfPotentials(Reading):
-    @staticmethod
-    def _allowed(errors: Errors, share: float, size: float) -> float:
-        geometry = errors.score.formulation.reduced.geometry
-        return share * max(size, LEAST_RANGE * (geometry.typical_spread or errors.score.eta))
-
     def excess(self, errors: Errors, share: float) -> float:
-        allowed = self._allowed(errors, share, errors.potential_ranges.min())
-        return times(errors.potential_error(allowed), allowed)
+        size, geometry = errors.potential_range, errors.score.formulation.reduced.geometry
+        if size < LEAST_RANGE * errors.span or not size:
+            size = max(size, LEAST_RANGE * (geometry.typical_spread or errors.score.eta))
+        return times(errors.potential_error(share * size), share * size)
 
     def complaint(self, errors: Errors, share: float) -> str | None:
-        allowed = self._allowed(errors, share, errors.potential_ranges[:2].max())
-        if errors.potential_error(allowed) <= allowed:
+        if self.excess(errors, share) <= 1:
             return None
         return (
             "float64 cannot pin these potentials down: masses that differ only in their last "
@@ -100,7 +99,7 @@ class Readings:
 
     def __init__(self, outcome: Outcome, warn: Callable[[str], None]) -> None:
         self._outcome, self._warn = outcome, warn
-        self._scores: dict[Reading, tuple[Score, str | None]] = {}
+        self._found: dict[Reading, tuple[Errors, str | None]] = {}
         self._inputs: dict[tuple[int, int], Readings | None] = {}
 
     @cached_property
@@ -109,54 +108,54 @@ class Readings:
         outcome, score = self._outcome, self._outcome.score
         return Errors.of(score) if outcome.accuracy and outcome.converged and score else None
 
-    def _excess(self, reading: Reading, score: Score) -> float:
-        if self._errors is None or (accuracy := self._outcome.accuracy) is None:
-            return 0.0
-        errors = self._errors if score is self._errors.score else Errors(score)
-        return reading.excess(errors, accuracy.point_share)
-
-    def _refined(self, score: Score, reading: Reading) -> tuple[Score, str | None]:
+    @property
+    def _share(self) -> float:
         assert self._outcome.accuracy is not None
-        share, facts = self._outcome.accuracy.point_share, self._outcome.facts
-        errors, limits = (
-            Errors(score),
-            (Meter(PASSES), facts.threads, facts.target.allowed_error(score.eta)),
-        )
-        if errors.is_at_floor:
-            return score, reading.complaint(errors, share)
+        return self._outcome.accuracy.point_share
+
+    def _refined(self, score: Score, reading: Reading) -> Score | None:
+        facts, share = self._outcome.facts, self._share
+        limits = Meter(PASSES), facts.threads, facts.target.allowed_error(score.eta)
         note_bypass()
         try:
             with host.blas_threads(1):
-                found = refinement.refined(score, lambda x: reading.excess(x, share), *limits)
+                return refinement.refined(score, lambda x: reading.excess(x, share), *limits)
         except BudgetSpent as spent:
             if spent.status != "max_passes":
                 raise
-            found = None
-        if found is None:
-            return score, "this is right where the mass is, but it may be off at light points"
-        errors = Errors(found)
-        return found, reading.complaint(errors, share) if errors.is_at_floor else None
+            return None
+
+    def _fit_for(self, reading: Reading, own: Errors) -> tuple[Errors, str | None]:
+        """With what the reader must be told."""
+        if reading not in self._found:
+            errors, complaint = (
+                self._fit_for(reading.rougher, own) if reading.rougher else (own, None)
+            )
+            if not (complaint or errors.is_at_floor) and reading.excess(errors, self._share) > 1:
+                score = self._refined(errors.score, reading)
+                errors, complaint = (Errors(score), None) if score else (errors, UNREFINED)
+            if errors.is_at_floor:
+                complaint = reading.complaint(errors, self._share)
+            self._found[reading] = errors, complaint
+        return self._found[reading]
 
     def score(self, reading: Reading | None) -> Score:
         """With None, the run's own."""
         score = self._outcome.score
         assert score is not None
-        if reading is None or not can_refine(score):
+        if reading is None or self._errors is None or not can_refine(score):
             return score
-        if reading not in self._scores:
-            score = self.score(reading.rougher)
-            is_right = self._excess(reading, score) <= 1
-            self._scores[reading] = (score, None) if is_right else self._refined(score, reading)
-        score, complaint = self._scores[reading]
+        errors, complaint = self._fit_for(reading, self._errors)
         if complaint:
             self._warn(complaint)
-        return score
+        return errors.score
 
     def of_input(self, index: int, reading: Reading | None) -> tuple[Score, bool]:
         """Also whether that is the input's own transport, since the whole's plan is not as good."""
         score = self.score(reading)
         if (key := (index, id(score))) not in self._inputs and score.plans is not None:
-            is_off = not can_refine(score) and self._excess(OfPlans(), score) > 1
+            rough = None if can_refine(score) else self._errors
+            is_off = rough is not None and OfPlans().excess(rough, self._share) > 1
             own = light_inputs.own_outcome(self._outcome, score, index, is_off)
             self._inputs[key] = Readings(own, self._warn) if own else None
         own_readings = self._inputs.get(key)

@@ -21,6 +21,7 @@ from bench_ot._kernels import envelope
 from bench_ot._support import deadline
 from bench_ot._support.arrays import Floats, safe_log
 
+CANCELLED = 1e-9  # of the terms of a sum: what is left then has under seven digits
 LONG_SIDE = 2000  # a convolution's work grows with the side, and a cloud's does not
 
 
@@ -102,6 +103,14 @@ class SquaredGrid(SeparableGrid, Coarsenable):
             lambda eta: 2 * convolution_work(self.sides, [unit / eta for unit in self.unit_costs]),
         )
         return LeastWorkOperator(self, meter, threads, options)
+
+    def transport_cost(self, row_sums: Floats, v: Floats, eta: float, threads: int = 1) -> Floats:
+        """Where next to no mass moves, the expanded square cancels, and pairs are summed instead."""
+        costs = super().transport_cost(row_sums, v, eta, threads)
+        sizes = 4 + np.abs(v).mean(axis=1, where=v > -np.inf)
+        if (costs > CANCELLED * sizes * self.range[1] * row_sums.sum(axis=1)).all():
+            return costs
+        return self.as_cloud().transport_cost(row_sums, v, eta, threads)
 
     def _row_means(self, whole: GibbsOperator, v: Floats, eta: float) -> Floats:
         """Expands the square. Each moment of a row is a softmin, as no coordinate is negative."""

@@ -315,7 +315,7 @@ cdef double longest_step(Climb* climb, double threshold) noexcept nogil:
     for j in range(posed.padded):
         rounding = ROUNDING * (8 + 2 * fabs(ascent.v[j]) + fabs(ascent.mean_log))
         climb.direction[j] = fabs(ascent.target[j] - ascent.q[j]) + rounding * ascent.target[j]
-        climb.links.ground[j] = (stiffness - 1 + 1e-20) * max(ascent.target[j], 1e-100)
+        climb.links.ground[j] = (stiffness - 1 + 1e-20) * max(ascent.q[j], 1e-100)
         heaviest = j if ascent.target[j] > ascent.target[heaviest] else heaviest
     climb.links.ground[heaviest] += ascent.target[heaviest]
     solve_newton(climb, threshold)
@@ -323,10 +323,13 @@ cdef double longest_step(Climb* climb, double threshold) noexcept nogil:
 
 
 cdef double potential_error(Climb* climb) noexcept nogil:
+    cdef const Ascent* ascent = &climb.ascent
+    if not active().lowest(ascent.q, ascent.posed.k) > 1e-90:  # its links have been flushed
+        return INFINITY
     cdef double longest = longest_step(climb, STRONG_LINK)
     if not longest < SHORT:
         longest = longest_step(climb, 0.0)
-    return climb.ascent.posed.eta * longest if longest < LINEAR else INFINITY
+    return ascent.posed.eta * longest if longest < LINEAR else INFINITY
 
 
 cdef void finish(Climb* climb, const Demand* demand, double passes,

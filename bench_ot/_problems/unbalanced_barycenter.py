@@ -201,7 +201,7 @@ class UnbalancedBarycenterFormulation(Penalised):
             own.weights, v, log_q, -tilt * mean, softness
         )
         if self.geometry.forbids:
-            step = self._bounded(v + step, softness) - v
+            step = self._bounded(v + step, log_q, softness) - v
         gain = -math.log(max(own.weights @ totals[1], 1e-300))
         return _Sweep(
             *(v, row_lse, log_q, q, target, step, residual, -mean, gain),
@@ -213,10 +213,11 @@ class UnbalancedBarycenterFormulation(Penalised):
             totals=totals,
         )
 
-    def _bounded(self, v: Floats, softness: float) -> Floats:
+    def _bounded(self, v: Floats, log_sums: Floats, softness: float) -> Floats:
         if not (self.geometry.forbids and softness):
             return v
-        return np.minimum(v, (ABSENT - np.log(self.reduced.weights)[:, None]) / softness)
+        highest = (ABSENT - np.log(self.reduced.weights)[:, None]) / softness
+        return np.where(log_sums > -1e200, v, np.minimum(v, highest))
 
     def set_constants(self, point: Sweep, v: Floats) -> bool:
         assert isinstance(point, _Sweep)
@@ -233,7 +234,7 @@ class UnbalancedBarycenterFormulation(Penalised):
     def best_columns(self, column_lse: Floats, eta: float) -> Floats:
         softness = self.rho.softness(eta)[1]
         v = tilts.centred(self.reduced.weights, column_lse / -(1 + softness), softness)
-        return self._bounded(v, softness)
+        return self._bounded(v, column_lse, softness)
 
     def row_potentials(self, point: Sweep, eta: float) -> Floats:
         tilt = self.rho.tilts(eta)[0]

@@ -62,7 +62,8 @@ class Jacobian(ABC):
         sizes += np.abs(np.nan_to_num(point.log_q, neginf=0.0))
         sizes += 4 + task.geometry.working_scale / task.eta
         if self._response.constraint is not None:
-            sizes += (self._response.constraint * sizes).sum(axis=0)
+            is_plain = task.row_wise.has_free_constants  # a soft mean is taken from the largest
+            sizes += task.weights @ sizes if is_plain else sizes.max(axis=0)
         return ROUNDING * sizes + task.operator.error
 
     def _by_rows(self, means: Floats) -> Floats:
@@ -129,17 +130,25 @@ class Eliminated(Jacobian):
         moves = np.linalg.solve(matrix, right_sides.reshape(m * k, -1))
         return moves.astype(np.float64, copy=False).reshape(right_sides.shape)
 
-    def error(self) -> float:
-        """How far v may be from the optimum, were the step off by its rounding."""
+    def errors(self) -> tuple[float, float]:
+        """How far v, and any row's softmax in l1, would move if the step were off by its rounding."""
         point = self._point
         signs = np.random.default_rng(0).normal(size=(*point.v.shape, PROBES))
         sides = np.concatenate([point.step[..., None], self.noise[..., None] * signs], axis=2)
-        moves = self.solve(sides, np.full(point.v.shape, 4 * ROUNDING))
+        try:
+            moves = self.solve(sides, np.full(point.v.shape, 4 * ROUNDING))
+        except np.linalg.LinAlgError:
+            return math.inf, 0.0
         if self._task.row_wise.has_free_constants:
             moves -= _mean(point.target[None], moves)
-        longest = float(np.abs(moves).max())
+        longest, means, in_rows = float(np.abs(moves).max()), self._row_means(moves), 0.0
+        for probe in range(1 + PROBES):
+            changes = self._rows * np.abs(moves[:, None, :, probe] - means[:, :, None, probe])
+            in_rows = max(
+                in_rows, changes.sum(axis=2).max(where=self._response.rows > 0, initial=0)
+            )
         # Without any link, only the damping holds a point.
-        return longest if longest < LINEAR + 100 * self.noise.max() else math.inf
+        return longest if longest < LINEAR + 100 * self.noise.max() else math.inf, in_rows
 
 
 class MatrixFree(Jacobian):

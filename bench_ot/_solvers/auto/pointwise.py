@@ -15,14 +15,15 @@ from bench_ot._solvers.auto.jacobian import LINEAR
 from bench_ot._solvers.auto.reach import levelled
 from bench_ot._solvers.auto.safeguard import plain_step
 from bench_ot._solvers.core.task import Task
-from bench_ot._support.arrays import Floats
+from bench_ot._support.arrays import Floats, Mask
 
 FIRST_RADIUS, LEAST_RADIUS = 4.0, 0.5
 AT_FLOOR, NEAR_FLOOR = 4.0, 100.0  # times the step's rounding
 FIRST_ETA = 0.1  # of the cost's range
 FAR = 200.0  # after a longer move, it is quicker to come down from a large eta
-DIRECT_STEPS, STAGE_STEPS, LAST_STEPS = 60, 60, 300
+DIRECT_STEPS, STAGE_STEPS, LAST_STEPS = 60, 200, 400
 BACKTRACKS = 6
+LEAST_DAMPING = 2e-15  # less could round away, and leave the system singular
 
 
 def _next_radius(radius: Floats, move: Floats, last: Floats) -> Floats:
@@ -31,12 +32,23 @@ def _next_radius(radius: Floats, move: Floats, last: Floats) -> Floats:
     return np.where((move * last < 0) & (np.abs(last) > LINEAR), shorter, longer)
 
 
-def _moved(task: Task, point: Sweep, move: Floats) -> tuple[Sweep, Floats]:
-    """The move is shortened while the heavy points lose by it."""
+def _rounding(point: Sweep) -> float:
+    """Of the dual value."""
+    return 1e-13 * (1 + float(np.abs(point.v * point.target).sum()))
+
+
+def _moved(task: Task, point: Sweep, move: Floats, is_off: Mask) -> tuple[Sweep, Floats]:
+    """The move is shortened while the heaviest points that are off lose by it."""
+
+    def slope(at: Sweep) -> float:
+        return float(task.weights @ ((at.goals - at.q) * move).sum(axis=1, where=is_off))
+
+    rounding = _rounding(point)
     for _ in range(BACKTRACKS):
-        v = task.centre(levelled(task, point.v + move, point.target))
-        trial = plain_step(task, task.sweep(v))
-        if trial.dual >= point.dual - 1e-13 * (1 + np.abs(point.v * point.target).sum()):
+        ahead = task.sweep(task.centre(levelled(task, point.v + move, point.target)))
+        trial = plain_step(task, ahead)
+        gain = trial.dual - point.dual
+        if gain > rounding or (gain > -rounding and slope(ahead) >= -abs(slope(point))):
             break
         move = move / 4
     return trial, move
@@ -56,14 +68,14 @@ class Pointwise:
             yield point, length
             system, sizes = self._kind(task, point), np.abs(point.step)
             before, excess = excess, (sizes / system.noise).max()
-            if excess <= AT_FLOOR or 0.7 * before <= excess <= NEAR_FLOOR:
+            if excess <= AT_FLOOR or (0.7 * before <= excess <= NEAR_FLOOR and length < LINEAR):
                 return
             # Points with no link to the others then move by their radius.
-            damping = np.maximum(sizes, AT_FLOOR * system.noise) / radius
+            damping = np.maximum(sizes, AT_FLOOR * system.noise) / radius + LEAST_DAMPING
             step = np.where(sizes > system.noise, point.step, 0.0)
             move, self._kind = system.solve(step[..., None], damping), system.next_choice()
             length = float(np.abs(move).max())
-            point, taken = _moved(task, point, move[..., 0])
+            point, taken = _moved(task, point, move[..., 0], sizes > NEAR_FLOOR * system.noise)
             if np.abs(taken).max() < length:
                 radius = np.maximum(np.minimum(radius, 2 * np.abs(taken).max()), LEAST_RADIUS)
             radius, last = _next_radius(radius, taken, last), taken
@@ -89,8 +101,11 @@ class Pointwise:
                 break
         else:
             return True
-        for count, (point, _) in enumerate(self._newton(self._task, self._from_a_large_eta())):
+        highest, idle = -math.inf, 0
+        for point, _ in self._newton(self._task, self._from_a_large_eta()):
             yield point
-            if count == LAST_STEPS:
+            idle = 0 if point.dual > highest + _rounding(point) else idle + 1
+            if idle == LAST_STEPS:
                 return False
+            highest = max(highest, point.dual)
         return True
