@@ -195,16 +195,16 @@ def error_in_range(found, right, *, but_for_a_constant=False, least=0.0):
     return float(error / max(np.ptp(right), least, LONG("1e-4000")))
 
 
-def divergence(a, b, cost, costs, eta, rho=None):
-    """Its value, and the slopes in a but for a constant. `costs` are those of ab, aa and bb."""
-    terms = []
+def divergence(a, b, costs, eta, rho=None, start=None):
+    """Its value, and its three terms. `costs` are those of ab, aa and bb."""
+    a, b, terms = *(x / (1 if rho else x.sum()) for x in (a, b)), []
     for (left, right), matrix in zip([(a, b), (a, a), (b, b)], costs, strict=True):
         given = left, right, np.float64(matrix)
         if rho is None:
-            problem = bo.Transport(left / left.sum(), right / right.sum(), given[2], eta=eta)
+            problem = bo.Transport(*given, eta=eta)
         else:
             problem = bo.UnbalancedTransport(*given, eta=eta, rho=rho)
-        terms.append(Optimum(problem, [matrix]))
+        terms.append(Optimum(problem, [matrix], eta * log(right) / 2 if terms else start))
     value = terms[0].objective - (terms[1].objective + terms[2].objective) / 2
     value += 0 if rho is None else eta * (LONG(a).sum() - LONG(b).sum()) ** 2 / 2
     return value, terms

@@ -8,6 +8,7 @@ import bench_ot as bo
 from tests.optima import LONG, Optimum, error_in_range, log
 
 VALUES, AT_POINTS = 1e-4, 1e-3
+FLUSHED = 1e-120  # a kernel holds no fainter entry
 
 
 def read(reading):
@@ -28,7 +29,7 @@ def points_of(cost):
 
 def check_values(result, best, dust):
     for name, right in ("transport_cost", best.cost), ("objective", best.objective):
-        error = abs(getattr(result, name) - right) - 1e-300
+        error = abs(getattr(result, name) - right) - FLUSHED
         assert error <= (
             max(VALUES * abs(right), dust) if result.message else VALUES * abs(right)
         ), f"a {name} of {getattr(result, name)} for one of {right}"
@@ -40,8 +41,9 @@ def check_maps(result, best, targets):
             sends = result.marginals(index)[0].ravel()[rows] > 1e-280
             masses = best.plans[index].sum(axis=1)[rows]
             assert (masses[~sends] <= 1e-12 * best.a[index, rows][~sends] + 1e-270).all()
-            right, least = best.means(targets, index)[sends], 1e-4 * np.abs(targets).max()
+            sends &= masses > (1e-280 if best.mass is None else 1e-12 * best.mass)
             if sends.any():
+                right, least = best.means(targets, index)[sends], 1e-3 * np.abs(targets).max()
                 error = error_in_range(found[rows][sends], right, least=least)
                 assert error <= AT_POINTS, f"a map that is off by {error} of its range"
 

@@ -20,6 +20,7 @@ from bench_ot._solvers.core.task import Task
 from bench_ot._support.arrays import ROUNDING, Floats, safe_log
 
 SAMPLED_ROWS = 7
+DUST = 4 * ROUNDING  # of the mass, which rounding may have put on the wrong side of any gap
 FAINT = 1e-250  # a lighter point's potential does not widen a range
 ITERATIVE_FLOOR = 1e-11  # of a column's mass; below it, large problems take hundreds of passes
 FEW_DIGITS = 1e3  # a misfit that is too large by less is mended sooner than it is explained
@@ -109,8 +110,8 @@ class Errors:
     @cached_property
     def _detour_span(self) -> float:
         own, point = self._reduced, self._swept.point
-        if own.geometry.forbids:
-            return self.span
+        if own.geometry.forbids:  # where it has no way at all, soft mass is destroyed
+            return self.span if self._formulation.coupling(self._eta) == 1 else math.inf
         misfits = own.weights @ np.abs(point.q - point.goals)
         return 2 * own.geometry.mean_detour(misfits / misfits.sum())
 
@@ -123,6 +124,8 @@ class Errors:
     @cached_property
     def _in_cost(self) -> float:
         error = errors.cost_error(self._eta, self.span, self.total, self._priced)
+        if self._formulation.has_barycenter and self._formulation.coupling(self._eta) < 1:
+            error += self.total * self.span / 2  # one input's plan may grow or shrink as a whole
         if offsets := self._reduced.offsets:
             error += self.total * float(np.ptp(offsets.columns, axis=1).max())
         return error
@@ -155,6 +158,9 @@ class Errors:
             yield max(self.score.objective - self._eta * self._reduced.negentropy, 0.0)
         yield self._sampled_cost
         yield self._cost
+
+    def _costs_more_than(self, size: float) -> bool:
+        return any(size <= bound for bound in self._costs())
 
     def _cost_excess(self, share: float, thoroughly: bool) -> float:
         error = self._in_cost + self._detours(thoroughly)
@@ -199,10 +205,14 @@ class Errors:
         is_worth_it = rough >= FEW_DIGITS or self.is_at_floor or self._reduced.geometry.forbids
         return self._excess(accuracy, True) if is_worth_it or self._asymmetry < math.inf else rough
 
+    @property
+    def _usual_cost(self) -> float:
+        return self._reduced.geometry.typical_spread or self.span
+
     def are_roughly_right(self, accuracy: Accuracy) -> bool:
         """At the floor: whether rounding leaves two digits of a value, or is nothing beside a cost."""
         error = self._in_cost + self._detours(True)
-        least = accuracy.share / VALUES * (self._eta + self._reduced.geometry.typical_spread)
+        least = accuracy.share / VALUES * (self._eta + self._usual_cost)
         return error <= least or self.excess(accuracy._replace(share=100 * accuracy.share)) <= 1
 
     def are_light_points_harmless(self, accuracy: Accuracy) -> bool:
@@ -210,17 +220,16 @@ class Errors:
         point = self._swept.point
         misfits = np.abs(point.q - point.goals) * (np.abs(point.step) > accuracy.point_share)
         error = self.span / 2 * float(self._reduced.weights @ misfits.sum(axis=1))
-        return not error or any(error <= accuracy.share * size for size in self._costs())
+        return not error or self._costs_more_than(error / accuracy.share)
 
     def remark(self, accuracy: Accuracy) -> str:
         """What a result says when float64 cannot hold what would be read from it."""
         if self.mass < LEAST_MASS and all(x.any() for x in self._formulation.given_masses):
             return UNDERFLOW
         assert self.score.objective is not None
-        error = errors.cost_error(self._eta, self.span, self._rounding, 0.0) * accuracy.cost
-        cost = next((x for x in self._costs() if error <= accuracy.share * x), 0.0)
-        if not cost and self._asymmetry < math.inf:
-            error = 0.0
+        cost, error = math.inf, errors.cost_error(self._eta, self.span, self._rounding, 0.0)
+        if accuracy.cost and not self._costs_more_than((error + DUST * self.span) / accuracy.share):
+            cost, error = self._cost, (error + DUST * self._usual_cost) * (self._asymmetry == math.inf)
         floor = self.objective_floor * accuracy.objective
         return accuracy.remark((cost, error), (self.score.objective, floor))
 

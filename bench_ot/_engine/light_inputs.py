@@ -36,7 +36,9 @@ def own_outcome(outcome: Outcome, score: Score, index: int, is_off: bool) -> Out
             return None
         place = np.searchsorted(formulation.reduced.inputs, index)
         error = formulation.misfit(score.plans, score.swept and score.swept.point, int(place))
-        if error <= NEGLECTED * (score.residual + score.floor) and not is_off:
+        # A refined score has been held to each input's own masses already.
+        allowed = (outcome.facts.target.tol or 0.0) * (score is not outcome.score)
+        if error <= max(NEGLECTED * (score.residual + score.floor), allowed) and not is_off:
             return None
         tol = min(tol, score.residual)
     barycenter = Outcome(outcome.problem, outcome.facts, score).barycenter

@@ -336,18 +336,22 @@ cdef void finish(Climb* climb, const Demand* demand, double passes,
                  Verdict* verdict) noexcept nogil:
     """Climbs until the demand is met, if it can be within so many passes."""
     cdef double aim = MARGIN * demand.tol, times
+    cdef Ascent* ascent = &climb.ascent
     cdef Pricing pricing
     while True:
         if ascend(climb, aim, passes) != REACHED:
             return
         pricing = priced(climb)
-        times = excess(&climb.ascent, demand, pricing, verdict)
+        times = excess(ascent, demand, pricing, verdict)
         if times <= 1:
             break
         if is_stuck(climb):
             return
-        aim = max(climb.ascent.residual / times, min(NEAR_FLOOR, aim))
+        aim = max(ascent.residual / times, min(NEAR_FLOOR, aim))
     check(climb, demand.tol, verdict)
     verdict.transport_cost = pricing.cost
-    if demand.potentials and not climb.ascent.is_symmetric:
+    # Rounding may have put this much of the mass on the wrong side of any gap.
+    if demand.share * fabs(pricing.cost) < 8 * ROUNDING * pricing.span and not ascent.is_symmetric:
+        verdict.cost_error += 4 * ROUNDING * (usual_spread(ascent.posed) or pricing.span)
+    if demand.potentials and not ascent.is_symmetric:
         verdict.potential_error = potential_error(climb)

@@ -56,6 +56,7 @@ cdef double excess(Ascent* ascent, const Demand* demand, Pricing pricing,
         in_cost = min(in_cost, 4 * misfit.step * fabs(pricing.cost))
         in_objective, by_rounding = min(in_objective, 4 * eta * misfit.total * misfit.step), 0.0
     if may_strand(ascent, demand.is_linked):
+        span = INFINITY if pricing.forbids and coupling < 1 else span  # it may have no way at all
         stranded = misfit.total * detour(eta, span, misfit.step, coupling)
         found = misfit.total / DELIVERED if pricing.forbids and coupling == 1 else 0.0
     verdict.cost_error = in_cost + stranded + by_rounding

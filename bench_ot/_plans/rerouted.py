@@ -23,6 +23,7 @@ SPREADING_ROUNDS = 12
 REPEATS = 6  # a flow or a programme gains about six digits
 FLOW_UNITS = 2**29  # SciPy's flows are 32-bit integers
 DELIVERED = 1e-14  # of the mass: what is left below this is the masses' own rounding
+UNNOTICED = 4e-16  # more would show in a gap, where the cost has offsets
 LIKELY_PAIRS = 6  # for each row and each column
 SHORT_PROGRAMME = 5000  # pairs; linprog cannot be stopped, so a larger one gets a process
 
@@ -137,14 +138,15 @@ def rerouted(plans: Plans, rows: Floats, columns: Floats, *, columns_may_move: b
 
     def by_flows(chosen: list[Indices]) -> None:
         for plan, places, own in zip(listed, chosen, rows, strict=True):
-            if _undelivered(plan, own) > DELIVERED:
+            if _undelivered(plan, own) > UNNOTICED:
                 _flow(plan, places, own, columns)
 
     def by_programme(chosen: list[Indices]) -> None:
         _move_columns(listed, chosen, rows, columns)
 
     choices = list(map(_likely, listed)), [np.arange(len(plan.values)) for plan in listed]
-    left = max(map(_undelivered, listed, rows))
+    if (left := max(map(_undelivered, listed, rows))) <= DELIVERED:
+        by_flows(choices[0])
     for deliver, chosen in itertools.product(
         [by_flows, by_programme][: 1 + columns_may_move], choices
     ):
