@@ -89,7 +89,9 @@ def solve(
         ``"module:Class"``; or a `Solver`.
     tol : float, optional
         The residual to reach: the l1 error of the marginals, as a share of the mass. It is 1e-6
-        unless another target is given. At eta = 0 it is ignored, and the default is the optimum.
+        unless another target is given. Values are then right to 100 times it, and gradients, duals
+        and maps to 1,000 times it; docs/accuracy.md says of what. At eta = 0 it is ignored, and the
+        default is the optimum.
     gap : float, optional
         The certified gap to reach, in the cost's units.
     error : float, optional
@@ -122,6 +124,8 @@ def solve(
     -----
     ConvergenceWarning
         If the run did not converge.
+    UserWarning
+        If the plan's mass underflows to 0.
 
     Examples
     --------
@@ -138,8 +142,10 @@ def solve(
     is_default = isinstance(solver, str) and solver == "auto"
     outcome = many.one(problem, goal, settings) if is_default else None
     outcome = outcome or driver.run(problem, registry.resolve(solver), goal, settings)
-    if not outcome.converged or outcome.underflows:
+    if not outcome.converged:
         warnings.warn(advice(outcome, registry.resolve(solver)), ConvergenceWarning, stacklevel=3)
+    elif outcome.underflows:
+        warnings.warn(outcome.facts.message, stacklevel=3)
     return Result(outcome)
 
 

@@ -14,10 +14,11 @@ from bench_ot._batch import many, sharing, whole
 from bench_ot._batch.measures import Measures
 from bench_ot._engine import links
 from bench_ot._engine.contest import Settings
-from bench_ot._engine.errors import Errors
 from bench_ot._engine.goal import Goal
 from bench_ot._engine.outcome import Outcome
+from bench_ot._engine.point_errors import PointErrors
 from bench_ot._engine.score import Score
+from bench_ot._engine.value_errors import ValueErrors
 from bench_ot._geometry.base import Geometry
 from bench_ot._geometry.cost import Cost, cost_of, geometry_of
 from bench_ot._geometry.protocols import Embedded, Separable
@@ -95,8 +96,13 @@ class Collection:
     @cached_property
     def has_sure_links(self) -> bool:
         """Whether a pair's steps and masses bound the error of its potentials."""
-        is_full = self.sources.masses.all() and self.targets.masses.all()
-        return bool(is_full) and links.are_sure(self.geometry, self.eta, self.geometry.span)
+        geometry, sides = self.geometry, (self.sources, self.targets)
+        sizes = [side.usual_size for side in sides]
+        if sizes != list(geometry.shape):  # then each pair has only some of the points
+            return all(side.masses.all() for side in sides) and links.are_well_mixed(
+                geometry, self.eta
+            )
+        return links.are_sure(geometry, self.eta)
 
     def problem(self, source: int, target: int) -> Problem:
         (rows, a), (columns, b) = self.sources[source], self.targets[target]
@@ -262,7 +268,7 @@ class Solved:
     def _note_errors(self, index: int, outcome: Outcome) -> None:
         verdict, accuracy = self.verdicts[index], outcome.accuracy
         verdict[small.OBJECTIVE_ERROR :] = 0.0
-        if not (accuracy and outcome.score and (errors := Errors.of(outcome.score))):
+        if not (accuracy and outcome.score and (errors := ValueErrors.of(outcome.score))):
             return
         if errors.mass:
             error = errors.objective_error(errors.allowed(accuracy))
@@ -271,7 +277,7 @@ class Solved:
             verdict[small.COST_ERROR] = math.inf
         verdict[small.MISFIT], verdict[small.STEP] = errors.misfit, errors.step
         verdict[small.POTENTIAL_ERROR] = (
-            errors.potential_error(0) if accuracy.potentials else np.inf
+            PointErrors(outcome.score).potential_error(0) if accuracy.potentials else np.inf
         )
 
     @cached_property

@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 
 from bench_ot._batch.pairs import Collection, Solved, Terms
 from bench_ot._engine import duals, gradients, links
-from bench_ot._engine.errors import smooth_error
 from bench_ot._engine.goal import Goal
+from bench_ot._engine.point_errors import smooth_error
 from bench_ot._engine.score import Score
 from bench_ot._geometry import pulls
 from bench_ot._geometry.protocols import Embedded

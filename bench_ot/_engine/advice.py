@@ -1,4 +1,4 @@
-"""What to tell a user whose run did not converge, or gave a plan without mass."""
+"""What to tell a user whose run did not converge."""
 
 from typing import Any
 
@@ -15,8 +15,6 @@ def advice(outcome: Outcome, solver: Any, on_command_line: bool = False) -> str:
         return "--" + argument.replace("_", "-") if on_command_line else argument
 
     formulation, facts = formulation_of(outcome.problem), outcome.facts
-    if outcome.converged:
-        return facts.message
     residual = outcome.residual if outcome.ready_score else None
     reached = "" if residual is None else f" at residual {residual:.2g}"
     bound = named("tol" if facts.target.ranked_on == "residual" else facts.target.ranked_on)

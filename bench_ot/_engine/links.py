@@ -8,7 +8,7 @@ import numpy as np
 from bench_ot._engine.score import Score
 from bench_ot._geometry.base import Geometry
 from bench_ot._geometry.meter import Meter
-from bench_ot._geometry.protocols import Listed, OnGrid, Separable
+from bench_ot._geometry.protocols import Listed, OnGrid
 from bench_ot._kernels import algebra
 from bench_ot._plans.sparse import FEASIBLE
 from bench_ot._support.arrays import Floats, Indices, safe_log
@@ -17,7 +17,6 @@ MOST_ENTRIES = 2**24
 AT_ONCE, MOST_ROUNDS = 2**18, 200  # pairs, and times
 BALANCED = 4e-15  # of a group's mass, by which its rows' and its columns' differ in rounding
 WELL_MIXED = 8.0  # a span of so many eta leaves no pair without mass
-FINEST_BLUR = 0.25  # of a cell's cost: a narrower kernel hardly reaches a neighbour
 
 
 class Groups(NamedTuple):
@@ -103,16 +102,13 @@ def join_all(score: Score, share: float) -> bool:
     return True
 
 
-def are_sure(geometry: Geometry, eta: float, span: float) -> bool:
+def are_well_mixed(geometry: Geometry, eta: float) -> bool:
+    return not geometry.forbids and geometry.span <= WELL_MIXED * eta
+
+
+def are_sure(geometry: Geometry, eta: float) -> bool:
     """Whether any plan joins all its points about as well as their masses allow."""
-    if span <= WELL_MIXED * eta and not geometry.forbids:
-        return True
-    return (
-        isinstance(geometry, Separable)
-        and geometry.power == 2
-        and min(geometry.shape) == math.prod(geometry.sides)
-        and eta >= FINEST_BLUR * max(geometry.unit_costs)
-    )
+    return are_well_mixed(geometry, eta) or geometry.has_no_gaps(eta)
 
 
 def narrowest_cut(geometry: Geometry, masses: Floats) -> Floats:

@@ -8,8 +8,9 @@ from functools import cached_property
 
 from bench_ot._engine import light_inputs, refinement
 from bench_ot._engine.accuracy import times
-from bench_ot._engine.errors import Errors, can_refine
+from bench_ot._engine.misfit import can_refine
 from bench_ot._engine.outcome import Outcome
+from bench_ot._engine.point_errors import PointErrors
 from bench_ot._engine.score import Score
 from bench_ot._geometry.meter import Meter, note_bypass
 from bench_ot._support import host
@@ -28,10 +29,10 @@ class Reading(ABC):
         return None
 
     @abstractmethod
-    def excess(self, errors: Errors, share: float) -> float: ...
+    def excess(self, errors: PointErrors, share: float) -> float: ...
 
     @abstractmethod
-    def complaint(self, errors: Errors, share: float) -> str | None:
+    def complaint(self, errors: PointErrors, share: float) -> str | None:
         """For a score at float64's floor."""
 
 
@@ -52,11 +53,11 @@ class OfPlans(Reading):
     def rougher(self) -> Reading | None:
         return None if self == OfPlans() else OfPlans()
 
-    def excess(self, errors: Errors, share: float) -> float:
+    def excess(self, errors: PointErrors, share: float) -> float:
         allowed = share * min(self.variation, errors.span / errors.score.eta)
         return times(max(errors.plan_error(allowed), errors.step * self.columns), allowed)
 
-    def complaint(self, errors: Errors, share: float) -> str | None:
+    def complaint(self, errors: PointErrors, share: float) -> str | None:
         if errors.plan_floor(share) <= share:
             return None
         return (
@@ -70,22 +71,22 @@ class OfGradient(OfPlans):
 
     rougher = None
 
-    def excess(self, errors: Errors, share: float) -> float:
+    def excess(self, errors: PointErrors, share: float) -> float:
         return times(errors.misfit, share * self.variation)
 
-    def complaint(self, errors: Errors, share: float) -> None:
+    def complaint(self, errors: PointErrors, share: float) -> None:
         return None
 
 
 @dataclass(frozen=True)
 class OfPotentials(Reading):
-    def excess(self, errors: Errors, share: float) -> float:
+    def excess(self, errors: PointErrors, share: float) -> float:
         size, geometry = errors.potential_range, errors.score.formulation.reduced.geometry
         if size < LEAST_RANGE * errors.span or not size:
             size = max(size, LEAST_RANGE * (geometry.typical_spread or errors.score.eta))
         return times(errors.potential_error(share * size), share * size)
 
-    def complaint(self, errors: Errors, share: float) -> str | None:
+    def complaint(self, errors: PointErrors, share: float) -> str | None:
         if self.excess(errors, share) <= 1:
             return None
         return (
@@ -99,14 +100,14 @@ class Readings:
 
     def __init__(self, outcome: Outcome, warn: Callable[[str], None]) -> None:
         self._outcome, self._warn = outcome, warn
-        self._found: dict[Reading, tuple[Errors, str | None]] = {}
+        self._found: dict[Reading, tuple[PointErrors, str | None]] = {}
         self._inputs: dict[tuple[int, int], Readings | None] = {}
 
     @cached_property
-    def _errors(self) -> Errors | None:
+    def _errors(self) -> PointErrors | None:
         """None where nothing is promised beyond the target."""
         outcome, score = self._outcome, self._outcome.score
-        return Errors.of(score) if outcome.accuracy and outcome.converged and score else None
+        return PointErrors.of(score) if outcome.accuracy and outcome.converged and score else None
 
     @property
     def _share(self) -> float:
@@ -119,13 +120,15 @@ class Readings:
         note_bypass()
         try:
             with host.blas_threads(1):
-                return refinement.refined(score, lambda x: reading.excess(x, share), *limits)
+                return refinement.refined(
+                    score, lambda x: reading.excess(PointErrors(x), share), *limits
+                )
         except BudgetSpent as spent:
             if spent.status != "max_passes":
                 raise
             return None
 
-    def _fit_for(self, reading: Reading, own: Errors) -> tuple[Errors, str | None]:
+    def _fit_for(self, reading: Reading, own: PointErrors) -> tuple[PointErrors, str | None]:
         """With what the reader must be told."""
         if reading not in self._found:
             errors, complaint = (
@@ -133,7 +136,7 @@ class Readings:
             )
             if not (complaint or errors.is_at_floor) and reading.excess(errors, self._share) > 1:
                 score = self._refined(errors.score, reading)
-                errors, complaint = (Errors(score), None) if score else (errors, UNREFINED)
+                errors, complaint = (PointErrors(score), None) if score else (errors, UNREFINED)
             if errors.is_at_floor:
                 complaint = reading.complaint(errors, self._share)
             self._found[reading] = errors, complaint

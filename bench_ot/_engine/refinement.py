@@ -6,7 +6,7 @@ from contextlib import closing
 
 import numpy as np
 
-from bench_ot._engine.errors import Errors
+from bench_ot._engine.misfit import Misfit
 from bench_ot._engine.referee import Referee
 from bench_ot._engine.score import Score
 from bench_ot._geometry.base import GibbsOperator
@@ -24,7 +24,7 @@ FEW_UNKNOWNS = 64  # for so many, the pointwise steps are the quicker from the s
 # where the pointwise steps are by elimination, and elsewhere.
 LEAST_PATIENCE, SHORT_PATIENCE, PATIENCE = 12, 60, 1000
 
-Excess = Callable[[Errors], float]
+Excess = Callable[[Score], float]
 """How many times too large a score's misfit is."""
 
 
@@ -33,13 +33,13 @@ class _Refinement:
         self._excess, self._task = excess, task
         limits = task.threads, start.reference, task.operator.allowed_error
         self._referee = Referee(start.formulation, start.eta, *limits)
-        self.latest, self._residual, errors = start, start.residual or 0.0, Errors.of(start)
-        self.times = excess(errors) if errors else 1.0
+        self.latest, self._residual = start, start.residual or 0.0
+        self.times = excess(start) if Misfit.of(start) else 1.0
 
     def _is_enough(self, iterate: Iterate) -> bool:
         self.latest = self._referee.score(iterate)
-        self.times = self._excess(errors := Errors(self.latest))
-        if errors.is_at_floor and not errors.total:
+        self.times, misfit = self._excess(self.latest), Misfit(self.latest)
+        if misfit.is_at_floor and not misfit.total:
             return True
         return (
             self.times <= 1 and (self.latest.residual or 0.0) <= self._residual + self.latest.floor
@@ -52,12 +52,8 @@ class _Refinement:
             return False
         is_small = jacobian.is_small(task.formulation.reduced)
         patience = SHORT_PATIENCE if task.is_warm and is_small else PATIENCE
-        aim, best, mark, marked_at = (
-            self._residual / (2 * max(self.times, 1.0)),
-            None,
-            math.inf,
-            0.0,
-        )
+        aim, best = self._residual / (2 * max(self.times, 1.0)), None
+        mark, marked_at = math.inf, 0.0
         solver = registry.resolve(task.formulation.default_solver)
         with closing(solver.start(task, np.random.default_rng(0))) as run:
             for iterate in run:

@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 from bench_ot._engine import refinement
 from bench_ot._engine.accuracy import Accuracy
-from bench_ot._engine.errors import FEW_DIGITS, Errors, can_refine
 from bench_ot._engine.goal import Goal
+from bench_ot._engine.misfit import can_refine
 from bench_ot._engine.score import Score
+from bench_ot._engine.value_errors import FEW_DIGITS, ValueErrors
 from bench_ot._geometry.meter import Meter
 from bench_ot._plans.rerouted import DELIVERED
 
@@ -39,11 +40,11 @@ class Values:
     def __init__(self, goal: Goal, accuracy: Accuracy, *, is_default: bool) -> None:
         self._goal, self._accuracy, self._is_default = goal, accuracy, is_default
         self.aim = math.inf  # the residual at which they will be right
-        self._latest: Errors | None = None
+        self._latest: ValueErrors | None = None
 
-    def _errors(self, score: Score) -> Errors | None:
+    def _errors(self, score: Score) -> ValueErrors | None:
         if not (self._latest and self._latest.score is score):
-            self._latest = Errors.of(score)
+            self._latest = ValueErrors.of(score)
         return self._latest
 
     def need_more_steps(self, score: Score) -> bool:
@@ -58,13 +59,13 @@ class Values:
             self.aim = score.residual / (1.5 * excess)
         return self.aim < math.inf
 
-    def _may_be_infeasible(self, score: Score, errors: Errors | None) -> bool:
+    def _may_be_infeasible(self, score: Score, errors: ValueErrors | None) -> bool:
         formulation = score.formulation
         if not formulation.geometry.forbids or formulation.coupling(score.eta) < 1:
             return False
         return errors is None or errors.stranded(thoroughly=True) > DELIVERED
 
-    def _sweep_error(self, errors: Errors | None, usual: float) -> float:
+    def _sweep_error(self, errors: ValueErrors | None, usual: float) -> float:
         """Less than the usual, if that is what keeps a small value from being right."""
         if errors is None or not (self._accuracy.objective and errors.score.sweep_error):
             return usual
@@ -81,10 +82,12 @@ class Values:
         needed = self._sweep_error(errors, sweep_error)
         if errors and needed == sweep_error and errors.excess(accuracy) <= 1:
             return Settled(score, "converged", errors.remark(accuracy))
-        found = refinement.refined(score, lambda x: x.excess(accuracy), meter, threads, needed)
+        found = refinement.refined(
+            score, lambda x: ValueErrors(x).excess(accuracy), meter, threads, needed
+        )
         if found is None:
             return Settled(score, "stalled", UNSURE.format(accuracy.share))
-        errors = Errors(found)
+        errors = ValueErrors(found)
         is_met, is_right = self._goal.is_met(found), errors.excess(accuracy) <= 1
         message = errors.remark(accuracy) if is_right else AT_FLOOR.format(accuracy.share)
         if not (is_right or errors.are_roughly_right(accuracy)):

@@ -135,6 +135,10 @@ class Geometry(ABC):
         """Half of `span`, or less if mass from these shares of the columns has less far to go."""
         return self.span / 2
 
+    def has_no_gaps(self, eta: float) -> bool:
+        """Whether it is known that steps within the blur lead from any point to any other."""
+        return False
+
     @property
     def may_be_negative(self) -> bool:
         return self.loose_range[0] < 0

@@ -11,7 +11,7 @@ from bench_ot._geometry import distant_clouds, points
 from bench_ot._geometry.base import Geometry, GibbsOperator
 from bench_ot._geometry.cost import Cost
 from bench_ot._geometry.dense import DenseGeometry
-from bench_ot._geometry.islands import islands_of
+from bench_ot._geometry.islands import is_one_island, islands_of
 from bench_ot._geometry.lattice import Bulk
 from bench_ot._geometry.line import LONG_LINE, Line, Sorted, in_order
 from bench_ot._geometry.meter import Meter
@@ -234,6 +234,10 @@ class CloudGeometry(HasRows, Embedded, Coarsenable):
 
     def coarse_space(self, eta: float, inputs: int, threads: int = 1) -> CoarseSpace:
         return self._bulk.hats(eta, inputs, threads)
+
+    def has_no_gaps(self, eta: float) -> bool:
+        is_worth_it = self.coarsens and self._is_large
+        return is_worth_it and all(is_one_island(each, eta) for each in (self._x, self._y))
 
     def islands(self, eta: float, most: int) -> Indices:
         return islands_of(self._y, eta, most)

@@ -14,6 +14,7 @@ LEAST_GAP = 1.0  # in units of sqrt(eta)
 USUAL_GAPS, LEAST_RATIO = 6.0, 1.5
 LEAST_SHARE = 0.005  # of the points: fewer are strays, which join the nearest island
 TREE_AXES = 16  # in more, matrix products find distances many times as fast
+CELL, MOST_CELLS = 0.7, 8  # its side, in units of sqrt(eta); and how many there may be for a point
 
 
 def _squared_distances(x: Floats, y: Floats) -> Floats:
@@ -66,3 +67,15 @@ def islands_of(points: Floats, eta: float, most: int) -> Indices:
     members = [group.pre_order() for group in found + waiting]
     labels = np.repeat(np.arange(len(members)), list(map(len, members)))
     return labels[_nearest(points, sample[np.concatenate(members)])]
+
+
+def is_one_island(points: Floats, eta: float) -> bool:
+    """Whether the cells that hold any of them all touch. For few dimensions."""
+    from scipy import ndimage
+
+    places = [(x - x.min()) / (CELL * math.sqrt(eta)) for x in points.T]
+    if math.prod(x.max() + 1 for x in places) > MOST_CELLS * len(points):
+        return False
+    is_occupied = np.zeros([int(x.max()) + 1 for x in places], dtype=bool)
+    is_occupied[tuple(x.astype(np.intp) for x in places)] = True
+    return bool(ndimage.label(is_occupied, np.ones([3] * len(places)))[1] == 1)

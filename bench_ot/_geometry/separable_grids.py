@@ -105,7 +105,7 @@ class SquaredGrid(SeparableGrid, Coarsenable):
         return LeastWorkOperator(self, meter, threads, options)
 
     def transport_cost(self, row_sums: Floats, v: Floats, eta: float, threads: int = 1) -> Floats:
-        """Where next to no mass moves, the expanded square cancels, and pairs are summed instead."""
+        """Where next to no mass moves, the expanded square cancels, so pairs are summed."""
         costs = super().transport_cost(row_sums, v, eta, threads)
         sizes = 4 + np.abs(v).mean(axis=1, where=v > -np.inf)
         if (costs > CANCELLED * sizes * self.range[1] * row_sums.sum(axis=1)).all():
@@ -121,6 +121,9 @@ class SquaredGrid(SeparableGrid, Coarsenable):
             )
             means += x * x - 2 * x * first + second
         return means
+
+    def has_no_gaps(self, eta: float) -> bool:
+        return min(self.shape) == math.prod(self.sides) and 4 * eta >= max(self.unit_costs)
 
     def gains_from_coarsening(self, eta: float) -> bool:
         # Not if the kernel is much narrower than a cell, nor if no coarser grid is left to go to.

@@ -62,7 +62,9 @@ cdef double excess(Ascent* ascent, const Demand* demand, Pricing pricing,
     verdict.cost_error = in_cost + stranded + by_rounding
     verdict.objective_error = in_objective + stranded + eta * rounding
     verdict.misfit, verdict.step = misfit.largest, misfit.step
-    verdict.potential_error = eta * (2 * misfit.step + rounding) if ascent.is_symmetric else INFINITY
+    verdict.potential_error = INFINITY
+    if ascent.is_symmetric:
+        verdict.potential_error = eta * (2 * misfit.step + rounding)
 
     cdef double value = eta * (ascent.dual + (ascent.gain if is_soft(posed) else ascent.negentropy))
     if demand.cost:

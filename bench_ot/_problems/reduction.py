@@ -103,6 +103,12 @@ class Reduced:
         self._hold(mu)
         self.beta = frozen(beta)
 
+    @property
+    def both_sides(self) -> tuple[Floats, Floats]:
+        """The masses of a problem with one source and one target."""
+        assert self.beta is not None
+        return self.mu[0], self.beta
+
     @cached_property
     def log_mu(self) -> Floats:
         return frozen(safe_log(self.mu))

@@ -106,8 +106,10 @@ def solve_as_told(problem: Problem, options: Namespace, init: Result | None = No
         raise KeyboardInterrupt
     if outcome.facts.status == "declined":
         raise ValueError(f"{options.solver} declines this problem: {outcome.facts.message}")
-    if not outcome.converged or outcome.underflows:
+    if not outcome.converged:
         _output.say("warning", advice(outcome, solver, on_command_line=True))
+    elif outcome.underflows:
+        _output.say("warning", outcome.facts.message)
     return Result(outcome)
 
 

@@ -131,7 +131,7 @@ class Eliminated(Jacobian):
         return moves.astype(np.float64, copy=False).reshape(right_sides.shape)
 
     def errors(self) -> tuple[float, float]:
-        """How far v, and any row's softmax in l1, would move if the step were off by its rounding."""
+        """How far v, and any row's softmax in l1, would move with the step's rounding."""
         point = self._point
         signs = np.random.default_rng(0).normal(size=(*point.v.shape, PROBES))
         sides = np.concatenate([point.step[..., None], self.noise[..., None] * signs], axis=2)
