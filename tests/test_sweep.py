@@ -6,7 +6,7 @@ from tests import sweep, sweep_unequal
 
 pytestmark = pytest.mark.skipif(not sweep.HAS_LONG_DOUBLE, reason="the oracle needs long double")
 HARD = [742, 1004, 1032, 1360, 1543, 1754, 2176, 2339, 2508, 3092, 4209, 6551, 9525, 9878, 200515]
-SEEDS = [*range(160), *HARD, 291, 1713]
+SEEDS = [*range(160), *HARD, 291, 405, 846, 1180, 1668, 1713, 7296, 7347, 8450]
 
 
 @pytest.mark.parametrize("seed", SEEDS)
@@ -19,7 +19,7 @@ def test_and_so_is_that_of_the_steps_which_large_problems_take(seed, stepwise):
     assert sweep.check(seed) <= sweep.PASSES
 
 
-@pytest.mark.parametrize("seed", [*range(96), 120, 122, 144, 261])
+@pytest.mark.parametrize("seed", [*range(96), 120, 122, 144, 146, 240, 261, 3631, 7030])
 def test_no_certificate_is_false_where_the_totals_differ(seed):
     assert sweep_unequal.check(seed) <= sweep.PASSES
 

@@ -12,7 +12,7 @@ from bench_ot._engine.misfit import Misfit
 from bench_ot._kernels import errors
 from bench_ot._problems.masses import LEAST_MASS
 from bench_ot._problems.relaxed import Relaxed
-from bench_ot._support.arrays import ROUNDING
+from bench_ot._support.arrays import ROUNDING, weighted_sum
 
 SAMPLED_ROWS = 7
 DUST = 4 * ROUNDING  # of the mass, which rounding may have put on the wrong side of any gap
@@ -138,6 +138,14 @@ class ValueErrors(Misfit):
     def _usual_cost(self) -> float:
         return self._reduced.geometry.typical_spread or self.span
 
+    @cached_property
+    def _offsets_size(self) -> float:
+        """Of the terms that they add to the cost, which may cancel."""
+        if not (offsets := self._reduced.offsets):
+            return 0.0
+        sides = (self._rows, offsets.rows), (self._swept.point.q, offsets.columns)
+        return float(sum(self._reduced.weights @ weighted_sum(x, np.abs(c)) for x, c in sides))
+
     def are_roughly_right(self, accuracy: Accuracy) -> bool:
         """At the floor: whether rounding leaves a value two digits, or is nothing beside a cost."""
         error = self._in_cost + self._detours(True)
@@ -157,10 +165,9 @@ class ValueErrors(Misfit):
             return UNDERFLOW
         assert self.score.objective is not None
         cost, error = math.inf, errors.cost_error(self._eta, self.span, self._rounding, 0.0)
-        if accuracy.cost and not self._costs_more_than((error + DUST * self.span) / accuracy.share):
-            cost, error = (
-                self._cost,
-                (error + DUST * self._usual_cost) * (self._asymmetry == math.inf),
-            )
+        most = error + DUST * (self.span + self._offsets_size)
+        if accuracy.cost and not self._costs_more_than(most / accuracy.share):
+            error = (error + DUST * self._usual_cost) * (self._asymmetry == math.inf)
+            cost, error = self._cost, error + DUST * self._offsets_size
         floor = self.objective_floor * accuracy.objective
         return accuracy.remark((cost, error), (self.score.objective, floor))

@@ -43,7 +43,8 @@ def check_marginals(result, x, y, tolerance):
         sums = np.exp((own[:, None] + other - costs) / eta).mean(axis=1)
         np.testing.assert_allclose(sums, 1, atol=tolerance)
     mapped = softmax((result.potentials - forth) / eta, axis=1) @ y
-    np.testing.assert_allclose(result.barycentric_map()[rows], mapped, atol=1e-7)
+    # The potentials may have been refined further than the map needs.
+    np.testing.assert_allclose(result.barycentric_map()[rows], mapped, atol=1e-6)
 
 
 @pytest.mark.parametrize(
