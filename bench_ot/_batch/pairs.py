@@ -251,8 +251,9 @@ class Solved:
         self.verdicts[index, small.PASSES] = outcome.facts.passes or 0.0
         if (score := outcome.ready_score) is None:
             return
-        own, objective = score.formulation, score.objective
-        plans = score.feasible if own.is_exact and not self._keep else score.plans
+        valued = score.sharper or score
+        own, objective = valued.formulation, valued.objective
+        plans = score.feasible if own.is_exact and not self._keep else valued.plans
         if isinstance(own, UnbalancedFormulation):
             assert score.swept is not None and isinstance(plans, ScaledPlans)
             objective, plans = own.value_at_mass_one(score.swept.point), plans.plans
@@ -266,9 +267,9 @@ class Solved:
             self.statuses[index] = ended
 
     def _note_errors(self, index: int, outcome: Outcome) -> None:
-        verdict, accuracy = self.verdicts[index], outcome.accuracy
+        verdict, accuracy, score = self.verdicts[index], outcome.accuracy, outcome.score
         verdict[small.OBJECTIVE_ERROR :] = 0.0
-        if not (accuracy and outcome.score and (errors := ValueErrors.of(outcome.score))):
+        if not (accuracy and score and (errors := ValueErrors.of(score.sharper or score))):
             return
         if errors.mass:
             error = errors.objective_error(errors.allowed(accuracy))
@@ -277,7 +278,7 @@ class Solved:
             verdict[small.COST_ERROR] = math.inf
         verdict[small.MISFIT], verdict[small.STEP] = errors.misfit, errors.step
         verdict[small.POTENTIAL_ERROR] = (
-            PointErrors(outcome.score).potential_error(0) if accuracy.potentials else np.inf
+            PointErrors(score).potential_error(0) if accuracy.potentials else np.inf
         )
 
     @cached_property

@@ -15,7 +15,7 @@ from bench_ot._engine import caveats
 from bench_ot._engine.accuracy import DEFAULT_TOL
 from bench_ot._engine.contest import GRACE_SECONDS, Contest, Settings
 from bench_ot._engine.goal import Goal
-from bench_ot._engine.outcome import Checkpoint, Facts, Outcome, Script
+from bench_ot._engine.outcome import Checkpoint, Facts, Outcome, Script, Summary
 from bench_ot._engine.restarting import Restarting
 from bench_ot._engine.score import Reference
 from bench_ot._engine.stepping import Stepping
@@ -151,7 +151,8 @@ def run(problem: Problem, solver: Any, goal: Goal, settings: Settings, label: st
     script = contest.script() if facts.status == "converged" else None
     lacks_plans = status == "declined" and contest.lacks_plans
     scores = contest.best, contest.postponed()
-    return Outcome(problem, facts, *scores, script, lacks_plans, accuracy=contest.goal.accuracy)
+    summary, accuracy = Summary.of_sharpened(contest.best), contest.goal.accuracy
+    return Outcome(problem, facts, *scores, script, lacks_plans, summary, accuracy=accuracy)
 
 
 def replay(

@@ -31,7 +31,7 @@ class Misfit:
         self._reduced, point = score.formulation.reduced, score.swept.point
         self._rounding = score.floor - score.sweep_error
         self._rows = score.formulation.row_shares(point)
-        self.total, self._priced, self.misfit, self.step = errors.misfit_of(
+        self.total, self._priced, self._dust, self.misfit, self.step = errors.misfit_of(
             point.q, point.goals, point.v, point.step, self._reduced.weights, 4 * score.floor
         )
         if score.is_at_floor or (

@@ -89,11 +89,18 @@ class Facts:
 
 
 class Summary(NamedTuple):
-    """The measures of a run that was made and checked in one kernel."""
+    """The measures of a run that was made and checked in one kernel, or on a recentred cost."""
 
     residual: float
     objective: float
     transport_cost: float
+
+    @classmethod
+    def of_sharpened(cls, score: Score | None) -> "Summary | None":
+        if score is None or (own := score.sharper) is None:
+            return None
+        assert own.plans and own.objective is not None and score.residual is not None
+        return cls(score.residual, own.objective, own.formulation.transport_cost(own.plans))
 
 
 @dataclass(frozen=True)
@@ -107,7 +114,7 @@ class Outcome:
     postponed: Callable[[], Score | None] | None = None
     script: Script | None = None
     lacks_plans: bool = False  # it declined since its answer is a barycenter alone
-    summary: Summary | None = None  # with one, the score is postponed until more is asked for
+    summary: Summary | None = None  # it spares a postponed score, until more is asked for
     budget: tuple[float, float] | None = None  # a comparison's passes and seconds
     accuracy: Accuracy | None = None  # that readings of it are held to
 

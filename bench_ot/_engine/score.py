@@ -56,6 +56,7 @@ class Score:
     swept: Swept | None
     reference: Callable[[], Reference | None]
     is_at_floor: bool = False  # it was refined until every column's error was all rounding
+    sharper: "Score | None" = None  # on a recentred cost; its values stand for this one's
 
     @cached_property
     def _rounding(self) -> float:

@@ -53,10 +53,13 @@ class ValueErrors(Misfit):
     @cached_property
     def _in_cost(self) -> float:
         error = errors.cost_error(self._eta, self.span, self.total, self._priced)
+        error += errors.avoidable_error(self._eta, self._dust, self._rounding)
         if self._formulation.has_barycenter and self._formulation.coupling(self._eta) < 1:
             error += self.total * self.span / 2  # one input's plan may grow or shrink as a whole
         if offsets := self._reduced.offsets:
-            error += self.total * float(np.ptp(offsets.columns, axis=1).max())
+            point = self._swept.point
+            misfits = (np.abs(point.q - point.goals) - 4 * DUST * point.goals).clip(0.0).sum(axis=1)
+            error += float(self._reduced.weights @ (misfits * np.ptp(offsets.columns, axis=1)))
         return error
 
     @cached_property

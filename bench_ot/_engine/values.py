@@ -1,18 +1,22 @@
 """Sees to it that a converged run's cost and objective are right, where a user will read them."""
 
 import math
+from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 from bench_ot._engine import refinement
 from bench_ot._engine.accuracy import Accuracy
 from bench_ot._engine.goal import Goal
 from bench_ot._engine.misfit import can_refine
+from bench_ot._engine.recentring import recentred
 from bench_ot._engine.score import Score
 from bench_ot._engine.value_errors import FEW_DIGITS, ValueErrors
 from bench_ot._geometry.meter import Meter
 from bench_ot._plans.rerouted import DELIVERED
 
 LEAST_SWEEP_ERROR = 1e-14
+RECENTRINGS = 3
 MENDED = "its residual met tol with a cost or an objective that was off, so {} went on from there"
 UNSURE = "its residual met tol, but its cost and objective could not be shown to be right to {:g}"
 AT_FLOOR = "float64 cannot vouch for its cost and objective to {:g} of their size at this eta"
@@ -72,6 +76,24 @@ class Values:
         needed = usual * errors.allowed(self._accuracy) / (2 * errors.objective_floor or 1.0)
         return needed / 2 if LEAST_SWEEP_ERROR < needed < usual else usual
 
+    def _sharpened(self, score: Score, refined: Callable[[Score], Score | None]) -> Score | None:
+        for _ in range(RECENTRINGS):
+            if not (start := recentred(score)) or not (found := refined(start)):
+                break
+            if ValueErrors(score := found).excess(self._accuracy) <= 1:
+                return score
+        return None
+
+    def _with_values_of(self, sharper: Score, own: Score, found: Score | None) -> Settled:
+        message = ValueErrors(sharper).remark(self._accuracy)
+        if not self._is_default and _agree(own, sharper, self._accuracy):
+            return Settled(own, "converged", message)
+        kept = found if found and self._goal.is_met(found) else own
+        return Settled(replace(kept, sharper=sharper), "converged", message or self._mended(own))
+
+    def _mended(self, score: Score) -> str:
+        return "" if self._is_default else MENDED.format(score.formulation.default_solver)
+
     def settled(self, score: Score, meter: Meter, threads: int, sweep_error: float) -> Settled:
         """Raises if the problem is infeasible after all."""
         accuracy, errors = self._accuracy, self._errors(score)
@@ -82,12 +104,17 @@ class Values:
         needed = self._sweep_error(errors, sweep_error)
         if errors and needed == sweep_error and errors.excess(accuracy) <= 1:
             return Settled(score, "converged", errors.remark(accuracy))
-        found = refinement.refined(
-            score, lambda x: ValueErrors(x).excess(accuracy), meter, threads, needed
-        )
-        if found is None:
+
+        def refined(start: Score) -> Score | None:
+            limits = meter, threads, needed
+            return refinement.refined(start, lambda x: ValueErrors(x).excess(accuracy), *limits)
+
+        found = refined(score)
+        if found is None or (errors := ValueErrors(found)).excess(accuracy) > 1:
+            if sharper := self._sharpened(found or score, refined):
+                return self._with_values_of(sharper, score, found)
+        if found is None or errors is None:
             return Settled(score, "stalled", UNSURE.format(accuracy.share))
-        errors = ValueErrors(found)
         is_met, is_right = self._goal.is_met(found), errors.excess(accuracy) <= 1
         message = errors.remark(accuracy) if is_right else AT_FLOOR.format(accuracy.share)
         if not (is_right or errors.are_roughly_right(accuracy)):
@@ -96,5 +123,4 @@ class Values:
             return Settled(score, "converged", message)
         if not is_met:
             return Settled(found, "stalled", AT_FLOOR.format(accuracy.share))
-        mended = "" if self._is_default else MENDED.format(score.formulation.default_solver)
-        return Settled(found, "converged", message or mended)
+        return Settled(found, "converged", message or self._mended(score))

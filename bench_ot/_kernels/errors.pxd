@@ -2,6 +2,7 @@ cdef struct Misfit:
     # How far the columns are from their masses, beyond what rounding explains.
     double total  # in l1
     double priced  # each column's, times the distance of its potential from the mean
+    double dust  # the same for the rest of the misfit, which rounding does explain
     double largest
     double step  # the longest plain step
 
@@ -9,6 +10,7 @@ cdef struct Misfit:
 cdef void add_misfits(const double* q, const double* goal, const double* v, const double* step,
                       Py_ssize_t k, double weight, double floor, Misfit* found) noexcept nogil
 cpdef double cost_error(double eta, double span, double total, double priced) noexcept nogil
+cpdef double avoidable_error(double eta, double dust, double rounding) noexcept nogil
 cpdef double objective_error(double eta, double span, double total, double step) noexcept nogil
 cpdef double detour(double eta, double span, double step, double coupling) noexcept nogil
 cpdef double least_imbalance(Py_ssize_t n, Py_ssize_t k) noexcept nogil

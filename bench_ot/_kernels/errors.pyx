@@ -16,7 +16,7 @@ cdef void add_misfits(const double* q, const double* goal, const double* v, cons
                       Py_ssize_t k, double weight, double floor, Misfit* found) noexcept nogil:
     """Of one input. `floor` is the relative rounding in a column with a usual potential."""
     cdef Py_ssize_t j
-    cdef double mean = 0.0, total = 0.0, priced = 0.0, largest = 0.0, longest = 0.0
+    cdef double mean = 0.0, total = 0.0, priced = 0.0, dust = 0.0, largest = 0.0, longest = 0.0
     cdef double misfit, rounding
     for j in range(k):
         mean += goal[j] * v[j]
@@ -24,28 +24,36 @@ cdef void add_misfits(const double* q, const double* goal, const double* v, cons
         misfit, rounding = fabs(q[j] - goal[j]), floor + 8 * ROUNDING * fabs(v[j])
         largest = max(largest, misfit - rounding * goal[j])
         longest = max(longest, fabs(step[j]) - rounding)
-        misfit = max(misfit - min(rounding, DUST) * goal[j], 0.0)
+        rounding = min(misfit, min(rounding, DUST) * goal[j])
+        misfit -= rounding
+        dust += (rounding + ROUNDING * goal[j]) * fabs(v[j] - mean)
         total += misfit
         priced += misfit * fabs(v[j] - mean)
     found.total += weight * total
     found.priced += weight * priced
+    found.dust += weight * dust
     found.largest, found.step = max(found.largest, weight * largest), max(found.step, longest)
 
 
 def misfit_of(const double[:, ::1] q, const double[:, ::1] goals, const double[:, ::1] v,
               const double[:, ::1] steps, const double[::1] weights, double floor):
     """The members of a `Misfit`. One row of `goals` may serve every input."""
-    cdef Misfit found = Misfit(0.0, 0.0, 0.0, 0.0)
+    cdef Misfit found = Misfit(0.0, 0.0, 0.0, 0.0, 0.0)
     cdef Py_ssize_t a
     for a in range(q.shape[0]):
         add_misfits(&q[a, 0], &goals[a % goals.shape[0], 0], &v[a, 0], &steps[a, 0], q.shape[1],
                     weights[a], floor, &found)
-    return found.total, found.priced, found.largest, found.step
+    return found.total, found.priced, found.dust, found.largest, found.step
 
 
 cpdef double cost_error(double eta, double span, double total, double priced) noexcept nogil:
     """Along the pairs in use."""
     return min(eta * (priced + FAINT_PAIR * total), span * total)
+
+
+cpdef double avoidable_error(double eta, double dust, double rounding) noexcept nogil:
+    """In the cost, from potentials so large that they price rounding far above its usual."""
+    return eta * dust if dust > 10 * FAINT_PAIR * rounding else 0.0
 
 
 cpdef double objective_error(double eta, double span, double total, double step) noexcept nogil:

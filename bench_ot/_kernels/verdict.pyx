@@ -4,7 +4,7 @@ from libc.math cimport INFINITY, fabs
 
 from bench_ot._kernels.ascent cimport MEMORY, compare
 from bench_ot._kernels.errors cimport (
-    Misfit, add_misfits, cost_error, detour, least_imbalance, objective_error,
+    Misfit, add_misfits, avoidable_error, cost_error, detour, least_imbalance, objective_error,
 )
 from bench_ot._kernels.posed cimport Posed, is_soft
 from bench_ot._kernels.simd cimport active
@@ -39,7 +39,7 @@ cdef double excess(Ascent* ascent, const Demand* demand, Pricing pricing,
     cdef const Posed* posed = ascent.posed
     cdef double eta = posed.eta, span = pricing.span * (posed.k if pricing.forbids else 1)
     cdef double rounding = 4 + ENTROPY / 3, stranded = 0.0, found = 0.0
-    cdef Misfit misfit = Misfit(0.0, 0.0, 0.0, 0.0)
+    cdef Misfit misfit = Misfit(0.0, 0.0, 0.0, 0.0, 0.0)
     cdef Py_ssize_t i
     for i in range(posed.n):
         rounding += ascent.masses[i] * fabs(ascent.logs[i])
@@ -49,6 +49,7 @@ cdef double excess(Ascent* ascent, const Demand* demand, Pricing pricing,
     add_misfits(ascent.q, ascent.target, ascent.v, ascent.step, posed.k, 1.0, 8 * rounding, &misfit)
 
     cdef double in_cost = cost_error(eta, span, misfit.total, misfit.priced)
+    in_cost += avoidable_error(eta, misfit.dust, rounding)
     cdef double in_objective = objective_error(eta, span, misfit.total, misfit.step)
     cdef double by_rounding = cost_error(eta, span, rounding, 0.0)
     cdef double coupling = 1 / ((1 + posed.softness.rows) * (1 + posed.softness.columns))

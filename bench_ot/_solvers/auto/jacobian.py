@@ -95,7 +95,7 @@ def _softmax(exponents: Floats) -> Floats:
     return np.where(logs > NEGLIGIBLE, np.exp(np.maximum(logs, NEGLIGIBLE)), 0.0)
 
 
-def _matrix(geometry: Geometry, index: int) -> Floats:
+def matrix_of(geometry: Geometry, index: int) -> Floats:
     if not isinstance(geometry, Listed):
         return geometry.matrix(index)
     matrix, (rows, columns, costs) = np.full(geometry.shape, np.inf), geometry.allowed(index)
@@ -109,7 +109,7 @@ class Eliminated(Jacobian):
     def __init__(self, task: Task, point: Sweep) -> None:
         super().__init__(task, point)
         task.meter.charge(2)
-        costs = np.array([_matrix(task.geometry, a) for a in range(task.geometry.matrices)])
+        costs = np.array([matrix_of(task.geometry, a) for a in range(task.geometry.matrices)])
         self._rows = _softmax(point.v[:, None] - costs / task.eta)
         self._columns = _softmax(self._u[:, None] - costs.transpose(0, 2, 1) / task.eta)
 
