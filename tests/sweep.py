@@ -190,7 +190,7 @@ def potentials_of(result):
 
 def solved(problem, **target):
     with warnings.catch_warnings(action="ignore", category=bo.ConvergenceWarning):
-        warnings.filterwarnings("ignore", "the plan's mass underflows")
+        warnings.filterwarnings("ignore", "the plan's mass underflows|float64 cannot vouch")
         return bo.solve(problem, threads=1, **target)
 
 

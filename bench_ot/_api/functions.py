@@ -125,7 +125,7 @@ def solve(
     ConvergenceWarning
         If the run did not converge.
     UserWarning
-        If the plan's mass underflows to 0.
+        If the plan's mass underflows to 0, or rounding leaves its cost only a few digits.
 
     Examples
     --------
@@ -144,7 +144,7 @@ def solve(
     outcome = outcome or driver.run(problem, registry.resolve(solver), goal, settings)
     if not outcome.converged:
         warnings.warn(advice(outcome, registry.resolve(solver)), ConvergenceWarning, stacklevel=3)
-    elif outcome.underflows:
+    elif outcome.needs_a_warning:
         warnings.warn(outcome.facts.message, stacklevel=3)
     return Result(outcome)
 

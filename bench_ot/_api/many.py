@@ -9,7 +9,6 @@ from bench_ot._api.comparison import checked_problem
 from bench_ot._api.result import ConvergenceWarning, Result
 from bench_ot._batch import many, pairs, spreading
 from bench_ot._batch.matrix import Work, gathered
-from bench_ot._engine.accuracy import UNDERFLOW
 from bench_ot._engine.contest import Settings
 from bench_ot._engine.goal import Goal
 from bench_ot._problems.formulation import checked_eta
@@ -90,9 +89,10 @@ def solve_many(
     goals = {exact: Goal.of_residual(exact, tol, max_passes, None) for exact in (False, True)}
     with within(max_seconds), progress_bar(len(listed), progress, "problem") as bar:
         outcomes = many.solve_all(listed, goals, settings, bar.update)
-    if empty := [index for index, own in enumerate(outcomes) if own.converged and own.underflows]:
-        others = f" and {len(empty) - 1:,} more" * (len(empty) > 1)
-        warnings.warn(f"problem {empty[0]}{others}: {UNDERFLOW}", stacklevel=3)
+    if flagged := [index for index, own in enumerate(outcomes) if own.needs_a_warning]:
+        others = f" (and {len(flagged) - 1:,} more have a message)" * (len(flagged) > 1)
+        message = outcomes[flagged[0]].facts.message
+        warnings.warn(f"problem {flagged[0]}: {message}{others}", stacklevel=3)
     if misses := [(i, own.facts.status) for i, own in enumerate(outcomes) if not own.converged]:
         complaint = pairs.complaint(len(misses), len(outcomes), "problems", misses)
         warnings.warn(complaint, ConvergenceWarning, stacklevel=3)

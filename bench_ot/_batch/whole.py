@@ -89,7 +89,8 @@ class Whole(Outcome):
         return self._finished.verdicts[self._job].tolist()
 
     @property
-    def underflows(self) -> bool:
+    def needs_a_warning(self) -> bool:
+        """Here only an underflow does."""
         own = formulation_of(self.problem)
         return isinstance(own, UnbalancedFormulation) and own.underflows(
             self._verdict[small.OBJECTIVE]
@@ -97,8 +98,8 @@ class Whole(Outcome):
 
     def _remark(self) -> str:
         own = self._verdict
-        if self.underflows or not self.accuracy:
-            return UNDERFLOW * self.underflows
+        if self.needs_a_warning or not self.accuracy:
+            return UNDERFLOW * self.needs_a_warning
         cost = own[small.TRANSPORT_COST], own[small.COST_ERROR]
         return self.accuracy.remark(cost, (own[small.OBJECTIVE], own[small.OBJECTIVE_ERROR]))
 

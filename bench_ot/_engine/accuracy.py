@@ -7,6 +7,8 @@ DEFAULT_TOL = 1e-6
 VALUES, AT_POINTS = 100.0, 1000.0  # times tol: of a value's size, and of a gradient's range
 
 BELOW_THE_FLOOR = "its {} is too near 0 for float64 to give it to {:g} of its size"
+UNVOUCHED = "float64 cannot vouch for its cost and objective"
+AT_FLOOR = UNVOUCHED + " to {:g} of their size at this eta"
 UNDERFLOW = (
     "the plan's mass underflows to 0, since destroying mass is far cheaper than moving it; "
     "raise rho or rescale the cost"

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
-from bench_ot._engine.accuracy import UNDERFLOW, Accuracy
+from bench_ot._engine.accuracy import UNDERFLOW, UNVOUCHED, Accuracy
 from bench_ot._engine.score import Score
 from bench_ot._engine.target import Target
 from bench_ot._problems.problem import Problem
@@ -140,8 +140,9 @@ class Outcome:
         return self.measures.residual if self.measures else None
 
     @property
-    def underflows(self) -> bool:
-        return self.facts.message == UNDERFLOW
+    def needs_a_warning(self) -> bool:
+        """Of its message, although it converged."""
+        return self.converged and self.facts.message.startswith((UNDERFLOW, UNVOUCHED))
 
     @property
     def converged(self) -> bool:

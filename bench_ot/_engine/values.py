@@ -6,20 +6,20 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from bench_ot._engine import refinement
-from bench_ot._engine.accuracy import Accuracy
+from bench_ot._engine.accuracy import AT_FLOOR, Accuracy
 from bench_ot._engine.goal import Goal
 from bench_ot._engine.misfit import can_refine
-from bench_ot._engine.recentring import recentred
+from bench_ot._engine.referee import Referee
 from bench_ot._engine.score import Score
 from bench_ot._engine.value_errors import FEW_DIGITS, ValueErrors
 from bench_ot._geometry.meter import Meter
 from bench_ot._plans.rerouted import DELIVERED
+from bench_ot._solvers.core.iterate import Iterate
 
 LEAST_SWEEP_ERROR = 1e-14
 RECENTRINGS = 3
 MENDED = "its residual met tol with a cost or an objective that was off, so {} went on from there"
 UNSURE = "its residual met tol, but its cost and objective could not be shown to be right to {:g}"
-AT_FLOOR = "float64 cannot vouch for its cost and objective to {:g} of their size at this eta"
 
 
 class Settled(NamedTuple):
@@ -77,8 +77,16 @@ class Values:
         return needed / 2 if LEAST_SWEEP_ERROR < needed < usual else usual
 
     def _sharpened(self, score: Score, refined: Callable[[Score], Score | None]) -> Score | None:
+        """By iterative refinement, where the potentials' own rounding is the floor."""
+        if score.iterate.potentials is None:
+            return None
         for _ in range(RECENTRINGS):
-            if not (start := recentred(score)) or not (found := refined(start)):
+            g = score.iterate.potentials
+            assert g is not None
+            if (formulation := score.formulation.recentred(g)) is None:
+                break
+            referee = Referee(formulation, score.eta, 1, lambda: None)
+            if (found := refined(referee.score(Iterate(potentials=0 * g)))) is None:
                 break
             if ValueErrors(score := found).excess(self._accuracy) <= 1:
                 return score
@@ -110,12 +118,13 @@ class Values:
             return refinement.refined(start, lambda x: ValueErrors(x).excess(accuracy), *limits)
 
         found = refined(score)
-        if found is None or (errors := ValueErrors(found)).excess(accuracy) > 1:
-            if sharper := self._sharpened(found or score, refined):
-                return self._with_values_of(sharper, score, found)
+        errors = ValueErrors(found) if found else None
+        is_right = errors is not None and errors.excess(accuracy) <= 1
+        if not is_right and (sharper := self._sharpened(found or score, refined)):
+            return self._with_values_of(sharper, score, found)
         if found is None or errors is None:
             return Settled(score, "stalled", UNSURE.format(accuracy.share))
-        is_met, is_right = self._goal.is_met(found), errors.excess(accuracy) <= 1
+        is_met = self._goal.is_met(found)
         message = errors.remark(accuracy) if is_right else AT_FLOOR.format(accuracy.share)
         if not (is_right or errors.are_roughly_right(accuracy)):
             return Settled(found, "stalled", message)

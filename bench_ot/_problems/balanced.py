@@ -1,11 +1,13 @@
 """What transport and barycenters share: exact rows, and columns that must meet one target."""
 
+import copy
 from abc import abstractmethod
 
 import numpy as np
 
 from bench_ot._geometry.base import GibbsOperator
 from bench_ot._geometry.offsets import Offsets
+from bench_ot._geometry.small_matrices import less_potentials
 from bench_ot._kernels import algebra
 from bench_ot._plans.base import Plans
 from bench_ot._plans.gibbs import GibbsPlans
@@ -17,6 +19,7 @@ from bench_ot._problems.sweep import ExactDual, Sweep
 from bench_ot._support.arrays import ROUNDING, Floats, weighted_sum
 
 OWN_ROUNDING = 1e-8  # of a point's mass; the heaviest of millions takes the rounding of all
+MOST_RECENTRED = 2**22  # entries
 
 
 class Balanced(RowWise):
@@ -118,6 +121,16 @@ class Balanced(RowWise):
             parts = zip(plans.entries, rows, strict=True)
             return SparsePlans(plans.geometry, [completed(x, mu, columns) for x, mu in parts])
         return RoundedPlans(plans, rows, columns)
+
+    def recentred(self, g: Floats) -> "Balanced | None":
+        own = self.reduced
+        if own.m * own.n * own.k > MOST_RECENTRED:
+            return None
+        other, reduced = copy.copy(self), copy.copy(own)
+        other.reduced, (reduced.geometry, f) = reduced, less_potentials(own.geometry, g)
+        before = own.offsets or Offsets(0 * f, 0 * g)
+        reduced.offsets = Offsets(before.rows + f, before.columns + g, before.error)
+        return other
 
     def offsets_value(self, offsets: Offsets | None) -> float:
         if offsets is None:

@@ -160,6 +160,13 @@ class Formulation(ABC):
             if not isinstance(getattr(type(self), name, None), cached_property)
         }
 
+    def recentred(self, g: Floats) -> "Formulation | None":
+        """A stand-in whose cost has g among its offsets, so that its own potentials are small.
+
+        Large ones blur the heavy points' masses, and with them a light one that pays a huge cost.
+        """
+        return None
+
     def placed(self, support: Floats) -> "Formulation":
         """The same problem with its free support elsewhere."""
         raise NotImplementedError(f"{self.plural} have no free support")

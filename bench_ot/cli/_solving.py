@@ -108,7 +108,7 @@ def solve_as_told(problem: Problem, options: Namespace, init: Result | None = No
         raise ValueError(f"{options.solver} declines this problem: {outcome.facts.message}")
     if not outcome.converged:
         _output.say("warning", advice(outcome, solver, on_command_line=True))
-    elif outcome.underflows:
+    elif outcome.needs_a_warning:
         _output.say("warning", outcome.facts.message)
     return Result(outcome)
 

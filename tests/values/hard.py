@@ -1,4 +1,4 @@
-"""Pairs of measures on shared points, whose residual is small long before their values are right."""
+"""Pairs of measures on shared points, whose residual is small before their values are right."""
 
 from typing import NamedTuple
 

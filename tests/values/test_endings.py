@@ -45,6 +45,13 @@ def test_a_plan_that_underflows_says_so(either_way):
         bo.solve_many([PAIRS["nearly equal"].problem(), problem], progress=False)
 
 
+def test_so_does_a_cost_that_rounding_leaves_two_digits():
+    cost, b = np.minimum(APART, 1e9), [0.25, 0.25 - 1e-7, 0.5 + 1e-7]
+    with pytest.warns(UserWarning, match="float64 cannot vouch"):
+        result = bo.solve(bo.UnbalancedTransport([0.25, 0.25, 0.5], b, cost, eta=1e3, rho=1e25))
+    assert result.transport_cost == pytest.approx(100.25, rel=0.02)
+
+
 def test_a_divergence_below_the_floor_says_so_but_equal_measures_are_at_0(either_way):
     x = np.random.default_rng(0).random((12, 2))
     with pytest.warns(bo.ConvergenceWarning, match="float64"):
@@ -90,6 +97,12 @@ def test_a_far_point_does_not_end_a_free_support_early(far):
     pulled = np.mean([result.apply(x, i, transpose=True) for i, x in enumerate(clouds)], axis=0)
     assert result.converged
     assert np.abs(pulled / result.barycenter[:, None] - result.support).max() < 1e-3
+
+
+def test_a_free_support_that_starts_at_one_place_spreads_out():
+    clouds = [np.array([[0.0], [10.0], [20.0]]) + shift for shift in (0, 2)]
+    result = bo.solve(bo.FreeBarycenter(clouds, size=3, eta=0.5), init=np.full((3, 1), 11.0))
+    assert np.sort(result.support.ravel()) == pytest.approx([1, 11, 21], abs=1e-3)
 
 
 def test_an_exact_barycenter_cut_short_keeps_its_best_point():

@@ -1,6 +1,7 @@
 """The same values through batches, divergences, the losses and the command line."""
 
 import json
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -107,8 +108,7 @@ def test_the_command_line_takes_a_blank_image_with_rho_and_padding_under_cosine(
     assert code == 0 and json.loads(out)["objective"] == pytest.approx(0.5 * 9)
     assert "is empty" in cli("transport", "blank.npy", "full.npy")[2]
     for name, rows in ("p.csv", "1,0,1\n0,0,0"), ("q.csv", "0,0,0\n0,2,1"):
-        with open(name, "w") as file:
-            file.write(f"x,y,mass\n{rows}\n")
+        Path(name).write_text(f"x,y,mass\n{rows}\n")
     flags = ["--points", "--metric", "cosine", "--eta", 0, "--json"]
     code, out, _ = cli("transport", "p.csv", "q.csv", *flags)
     assert code == 0 and json.loads(out)["transport_cost"] == pytest.approx(1)

@@ -10,8 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from bench_ot._geometry.base import Geometry
-from bench_ot._geometry.protocols import Listed
+from bench_ot._geometry.small_matrices import matrix_of
 from bench_ot._problems.reduction import Reduced
 from bench_ot._problems.sweep import Sweep
 from bench_ot._solvers.core import products
@@ -93,14 +92,6 @@ def _mean(masses: Floats, x: Floats) -> Floats:
 def _softmax(exponents: Floats) -> Floats:
     logs = exponents - np.maximum(log_sum_exp(exponents), -1e300)
     return np.where(logs > NEGLIGIBLE, np.exp(np.maximum(logs, NEGLIGIBLE)), 0.0)
-
-
-def matrix_of(geometry: Geometry, index: int) -> Floats:
-    if not isinstance(geometry, Listed):
-        return geometry.matrix(index)
-    matrix, (rows, columns, costs) = np.full(geometry.shape, np.inf), geometry.allowed(index)
-    matrix[rows, columns] = costs
-    return matrix
 
 
 class Eliminated(Jacobian):
