@@ -9,12 +9,14 @@ import numpy as np
 from bench_ot._engine import links
 from bench_ot._engine.accuracy import UNDERFLOW, VALUES, Accuracy, times
 from bench_ot._engine.misfit import Misfit
+from bench_ot._geometry.protocols import Separable
 from bench_ot._kernels import errors
 from bench_ot._problems.masses import LEAST_MASS
 from bench_ot._problems.relaxed import Relaxed
 from bench_ot._support.arrays import ROUNDING, weighted_sum
 
 SAMPLED_ROWS = 7
+FEW_CELLS = 4096  # of a grid whose whole cost is found sooner than a sample's
 DUST = 4 * ROUNDING  # of the mass, which rounding may have put on the wrong side of any gap
 FEW_DIGITS = 1e3  # a misfit that is too large by less is mended sooner than it is explained
 
@@ -88,7 +90,10 @@ class ValueErrors(Misfit):
         if not isinstance(self._formulation, Relaxed):  # the plan's entropy is its rows' at least
             assert self.score.objective is not None
             yield max(self.score.objective - self._eta * self._reduced.negentropy, 0.0)
-        yield self._sampled_cost
+        own = self._reduced
+        is_quick = isinstance(own.geometry, Separable) and own.n <= FEW_CELLS
+        if not is_quick:
+            yield self._sampled_cost
         yield self._cost
 
     def _costs_more_than(self, size: float) -> bool:
