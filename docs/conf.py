@@ -29,6 +29,7 @@ def front_page(app: Sphinx, name: str, source: list[str]) -> None:
     if name != "index":
         return
     readme = (app.srcdir.parent / "README.md").read_text(encoding="utf-8")
+    readme = readme.replace("](CHANGELOG.md)", "](docs/changelog.md)")
     parts = [re.sub(r"\]\((?!\w+:|#)", "](../", readme).replace("](../docs/", "](")]
     for section in source[0].split("\n## ")[1:]:
         pages = [f"{title} <{page}>" for title, page in re.findall(r"\[(.*?)\]\((.*?)\)", section)]

@@ -55,8 +55,9 @@ def warn(complaint: str) -> None:
 class Result(Front[Outcome]):
     """What `solve` returns: the best iterate of a run, its measures, and how the run ended.
 
-    A measure that does not apply is None, and a costly one is computed when first read. Below, a
-    problem has m inputs (1 for transport) of n points, and k targets.
+    A measure that does not apply is None, and a costly one is computed when first read. Plans, maps
+    and duals may be refined then; see docs/accuracy.md. Below, a problem has m inputs (1 for
+    transport) of n points, and k targets.
 
     Attributes
     ----------
@@ -182,7 +183,7 @@ class Result(Front[Outcome]):
 
     @cached_property
     def transport_cost(self) -> float | None:
-        """``<C, X>`` of the plans that `plan` returns, weighted over the inputs."""
+        """``<C, X>`` of the plans, weighted over the inputs. At eta = 0 they are rounded first."""
         summary = self._inner.summary
         return summary.transport_cost if summary else self._priced()
 
