@@ -6,7 +6,7 @@ from tests import sweep, sweep_unequal
 
 pytestmark = pytest.mark.skipif(not sweep.HAS_LONG_DOUBLE, reason="the oracle needs long double")
 HARD = [742, 1004, 1032, 1360, 1543, 1754, 2176, 2339, 2508, 3092, 4209, 6551, 9525, 9878, 200515]
-SEEDS = [*range(160), *HARD, 291, 405, 846, 1180, 1668, 1713, 7296, 7347, 8450]
+SEEDS = [*range(160), *HARD, 291, 405, 846, 1180, 1668, 1713, 3948, 7296, 7347, 8450]
 
 
 @pytest.mark.parametrize("seed", SEEDS)

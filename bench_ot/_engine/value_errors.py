@@ -16,8 +16,9 @@ from bench_ot._problems.relaxed import Relaxed
 from bench_ot._support.arrays import ROUNDING, weighted_sum
 
 SAMPLED_ROWS = 7
-FEW_CELLS = 4096  # of a grid whose whole cost is found sooner than a sample's
+FEW_CELLS = 4096  # of all the inputs on a grid, whose whole cost is found sooner than a sample's
 DUST = 4 * ROUNDING  # of the mass, which rounding may have put on the wrong side of any gap
+UNSOLVED = 0.01  # the misfit of an input whose weight hides that its plan is far from right
 FEW_DIGITS = 1e3  # a misfit that is too large by less is mended sooner than it is explained
 
 
@@ -43,7 +44,10 @@ class ValueErrors(Misfit):
         own, point = self._reduced, self._swept.point
         if own.geometry.forbids:  # where it has no way at all, soft mass is destroyed
             return self.span if self._formulation.coupling(self._eta) == 1 else math.inf
-        misfits = own.weights @ np.abs(point.q - point.goals)
+        by_input = np.abs(point.q - point.goals)
+        if by_input.sum(axis=1).max() > UNSOLVED:
+            return self.span
+        misfits = own.weights @ by_input
         return 2 * own.geometry.mean_detour(misfits / misfits.sum())
 
     def _detours(self, thoroughly: bool) -> float:
@@ -56,13 +60,17 @@ class ValueErrors(Misfit):
     def _in_cost(self) -> float:
         error = errors.cost_error(self._eta, self.span, self.total, self._priced)
         error += errors.avoidable_error(self._eta, self._dust, self._rounding)
-        if self._formulation.has_barycenter and self._formulation.coupling(self._eta) < 1:
-            error += self.total * self.span / 2  # one input's plan may grow or shrink as a whole
         if offsets := self._reduced.offsets:
             point = self._swept.point
             misfits = (np.abs(point.q - point.goals) - 4 * DUST * point.goals).clip(0.0).sum(axis=1)
             error += float(self._reduced.weights @ (misfits * np.ptp(offsets.columns, axis=1)))
         return error
+
+    def _growth(self, share: float) -> float:
+        """A soft barycenter's plans may grow or shrink, though by no more than about the step."""
+        own = self._formulation
+        may_grow = own.has_barycenter and own.coupling(self._eta) < 1 and 2 * self.step > share
+        return self.total * self.span / 2 if may_grow else 0.0
 
     @cached_property
     def _cost(self) -> float:
@@ -91,7 +99,7 @@ class ValueErrors(Misfit):
             assert self.score.objective is not None
             yield max(self.score.objective - self._eta * self._reduced.negentropy, 0.0)
         own = self._reduced
-        is_quick = isinstance(own.geometry, Separable) and own.n <= FEW_CELLS
+        is_quick = isinstance(own.geometry, Separable) and own.m * own.n <= FEW_CELLS
         if not is_quick:
             yield self._sampled_cost
         yield self._cost
@@ -100,7 +108,7 @@ class ValueErrors(Misfit):
         return any(size <= bound for bound in self._costs())
 
     def _cost_excess(self, share: float, thoroughly: bool) -> float:
-        error = self._in_cost + self._detours(thoroughly)
+        error = self._in_cost + self._growth(share) + self._detours(thoroughly)
         if thoroughly and 2 * self._asymmetry <= share:
             return 0.0
         for count, size in enumerate(self._costs()):
@@ -156,7 +164,7 @@ class ValueErrors(Misfit):
 
     def are_roughly_right(self, accuracy: Accuracy) -> bool:
         """At the floor: whether rounding leaves a value two digits, or is nothing beside a cost."""
-        error = self._in_cost + self._detours(True)
+        error = self._in_cost + self._growth(accuracy.share) + self._detours(True)
         least = accuracy.share / VALUES * (self._eta + self._usual_cost)
         return error <= least or self.excess(accuracy._replace(share=100 * accuracy.share)) <= 1
 
