@@ -19,7 +19,7 @@ def test_and_so_is_that_of_the_steps_which_large_problems_take(seed, stepwise):
     assert sweep.check(seed) <= sweep.PASSES
 
 
-@pytest.mark.parametrize("seed", [*range(96), 120, 122, 144, 146, 240, 261, 3631, 7030])
+@pytest.mark.parametrize("seed", [*range(96), 120, 122, 144, 146, 240, 261, 3631, 5158, 7030])
 def test_no_certificate_is_false_where_the_totals_differ(seed):
     assert sweep_unequal.check(seed) <= sweep.PASSES
 

@@ -17,9 +17,10 @@ cdef void add_misfits(const double* q, const double* goal, const double* v, cons
     """Of one input. `floor` is the relative rounding in a column with a usual potential."""
     cdef Py_ssize_t j
     cdef double mean = 0.0, total = 0.0, priced = 0.0, dust = 0.0, largest = 0.0, longest = 0.0
-    cdef double misfit, rounding
+    cdef double mass = 0.0, misfit, rounding
     for j in range(k):
-        mean += goal[j] * v[j]
+        mean, mass = mean + goal[j] * v[j], mass + goal[j]
+    mean /= max(mass, 1e-300)
     for j in range(k):
         misfit, rounding = fabs(q[j] - goal[j]), floor + 8 * ROUNDING * fabs(v[j])
         largest = max(largest, misfit - rounding * goal[j])
