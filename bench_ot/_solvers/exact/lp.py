@@ -23,7 +23,7 @@ from bench_ot._support.pairs import Pairs
 HIGHS_TIME_LIMIT, HIGHS_IN_DIFFICULTY = 1, 4
 UNUSED, HEADROOM = 1e-5, 100.0
 # Neither library can be stopped. Up to so many pairs a call is too short to need a process.
-SHORT_SIMPLEX, SHORT_PROGRAMME = 1_100_000, 10_000
+SHORT_SIMPLEX, SHORT_PROGRAMME = 1_100_000, 50_000
 # A scale of masses and costs, and a method. HiGHS cannot always meet the sharpest scale, and in
 # older releases only its simplex names a programme as infeasible.
 ATTEMPTS = ((1024.0, "highs-ipm"), (32.0, "highs-ipm"), (1.0, "highs-ipm"), (1.0, "highs-ds"))
