@@ -46,7 +46,7 @@ def for_ever(*_, **__):
     ("solver", "family", "function"),
     [
         ("lp", "clouds:size=1100,eta=0", "ot.emd"),
-        ("lp", "gaussians:eta=0", "scipy.optimize.linprog"),
+        ("lp", "gaussians:size=300,eta=0", "scipy.optimize.linprog"),
         ("regot", "clouds:size=20", "regot.sinkhorn_splr"),
     ],
 )
