@@ -73,6 +73,14 @@ class PointErrors(Misfit):
             return True
         return self._has_sure_links or links.join_all(self.score, 10 * self.score.floor)
 
+    @cached_property
+    def is_at_a_kink(self) -> bool:
+        """Whether that is plain before the floor, which a large problem is slow to reach."""
+        if jacobian.is_small(self._reduced) or self._asymmetry < math.inf or self._is_in_one_piece:
+            return False
+        is_balanced = self._swept.point.residual < self._formulation.least_imbalance
+        return is_balanced or links.stranded(self.score) == 0
+
     def potential_error(self, enough: float) -> float:
         """At any point, in the cost's units. No effort is spent on a bound below `enough`."""
         own, floor = self._reduced, self._eta * self._faintest_digits

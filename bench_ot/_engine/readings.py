@@ -33,7 +33,7 @@ class Reading(ABC):
 
     @abstractmethod
     def complaint(self, errors: PointErrors, share: float) -> str | None:
-        """For a score at float64's floor."""
+        """What float64 keeps from a score that is as good as it gets."""
 
 
 @dataclass(frozen=True)
@@ -58,7 +58,7 @@ class OfPlans(Reading):
         return times(max(errors.plan_error(allowed), errors.step * self.columns), allowed)
 
     def complaint(self, errors: PointErrors, share: float) -> str | None:
-        if errors.plan_floor(share) <= share:
+        if not errors.is_at_floor or errors.plan_floor(share) <= share:
             return None
         return (
             "float64 cannot pin down the plan of some light points: rounding elsewhere decides it"
@@ -81,13 +81,15 @@ class OfGradient(OfPlans):
 @dataclass(frozen=True)
 class OfPotentials(Reading):
     def excess(self, errors: PointErrors, share: float) -> float:
+        if errors.is_at_a_kink:  # no step brings them nearer, once every point has its mass
+            return OfPlans(columns=True).excess(errors, share)
         size, geometry = errors.potential_range, errors.score.formulation.reduced.geometry
         if size < LEAST_RANGE * errors.span or not size:
             size = max(size, LEAST_RANGE * (geometry.typical_spread or errors.score.eta))
         return times(errors.potential_error(share * size), share * size)
 
     def complaint(self, errors: PointErrors, share: float) -> str | None:
-        if self.excess(errors, share) <= 1:
+        if not errors.is_at_a_kink and (not errors.is_at_floor or self.excess(errors, share) <= 1):
             return None
         return (
             "float64 cannot pin these potentials down: masses that differ only in their last "
@@ -137,7 +139,7 @@ class Readings:
             if not (complaint or errors.is_at_floor) and reading.excess(errors, self._share) > 1:
                 score = self._refined(errors.score, reading)
                 errors, complaint = (PointErrors(score), None) if score else (errors, UNREFINED)
-            if errors.is_at_floor:
+            if complaint != UNREFINED:
                 complaint = reading.complaint(errors, self._share)
             self._found[reading] = errors, complaint
         return self._found[reading]

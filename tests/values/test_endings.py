@@ -61,13 +61,18 @@ def test_a_divergence_below_the_floor_says_so_but_equal_measures_are_at_0(either
     assert shuffled.converged and shuffled.value == 0
 
 
-def test_potentials_that_rounding_decides_come_with_a_warning(either_way):
+@pytest.mark.parametrize("size", [2, 300])
+def test_potentials_that_rounding_decides_come_with_a_warning(size, either_way):
     """Each group's masses balance, and no mass crosses between the two."""
-    cloud = bo.PointCloud([0, 1, 100, 101], [0.5, 1, 100, 102])
-    result = bo.solve(bo.Transport(None, None, cloud, eta=0.5))
+    x, y = np.random.default_rng(0).random((2, 2 * size)) + np.repeat([0, 100], size)
+    result = bo.solve(bo.Transport(None, None, bo.PointCloud(x, y), eta=0.05))
     assert result.converged and not result.message
     with pytest.warns(bo.ConvergenceWarning, match="kink"):
-        result.duals()
+        f, _ = result.duals()
+    alone, _ = bo.solve(
+        bo.Transport(None, None, bo.PointCloud(x[:size], y[:size]), eta=0.05)
+    ).duals()
+    assert np.ptp(f[:size] - alone) < 1e-3 * np.ptp(alone)
 
 
 @pytest.mark.parametrize("passes", [3, 10, 40])
