@@ -2,7 +2,9 @@
 PYTHON ?= python3
 # Processes for the tests. Their threads sleep when idle, since they share the cores.
 JOBS ?= 2
-BASE ?= HEAD~1
+# A commit to compare with. The gate has its own default, and asv takes the parent.
+BASE ?=
+MACHINE ?= $(shell uname -n)
 RANGE ?= HEAD~2..HEAD
 # For a loss and two of the peers. Name a CPU build here if yours would bring CUDA with it.
 TORCH ?= torch==2.13.0
@@ -13,7 +15,7 @@ SOURCES := pyproject.toml setup.py $(CYTHON) $(wildcard bench_ot/_kernels/c/*)
 MEASURE := env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE
 ASV := $(MEASURE) $(BIN)/asv
 
-.PHONY: demo docs test test-minimums sweep lint gate baseline tune losses peers speed standings standings-records bench bench-compare bench-history bench-machine
+.PHONY: demo docs test test-minimums sweep lint gate baseline tune losses peers speed standings standings-records bench bench-compare bench-history bench-machine bench-track bench-workloads
 
 demo: .venv/.built
 	$(BIN)/bench-ot compare mnist
@@ -24,7 +26,7 @@ docs: .venv/.docs
 	$(BIN)/sphinx-build --quiet --fail-on-warning docs build/site
 
 # Many tests start a process, which should not compile the package again.
-test: .venv/.test .venv/.dask .venv/.suite
+test: .venv/.test .venv/.dask .venv/.suite .venv/.bench
 	$(BIN)/python -m compileall -q bench_ot
 	OMP_WAIT_POLICY=passive $(BIN)/python -m pytest --numprocesses=$(JOBS) --dist=worksteal $(PYTEST_FLAGS)
 
@@ -42,11 +44,17 @@ lint: .venv/.lint
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+# The base's build has its bytecode, so the working tree needs its own.
 gate: .venv/.built
-	$(BIN)/python -m benchmarks.scripts.gate
+	$(BIN)/python -m compileall -q bench_ot
+	$(BIN)/python -m benchmarks.gate $(if $(BASE),--base $(BASE)) $(GATE_FLAGS)
 
-baseline: .venv/.built
-	$(BIN)/python -m benchmarks.scripts.gate --update
+baseline:
+	$(MAKE) gate GATE_FLAGS=--accept
+
+bench-workloads: .venv/.test
+	$(BIN)/python -m compileall -q bench_ot
+	.ci/compare-workloads $(BASE)
 
 tune: .venv/.built
 	$(BIN)/python -m benchmarks.scripts.tune
@@ -71,11 +79,14 @@ bench: bench-machine
 	$(ASV) run --python=same --quick --show-stderr $(ASV_FLAGS)
 
 bench-compare: bench-machine
-	$(ASV) continuous --factor 1.3 --attribute rounds=2 --interleave-rounds --show-stderr $(ASV_FLAGS) $(BASE) HEAD
+	$(ASV) continuous --factor 1.3 --attribute rounds=2 --interleave-rounds --show-stderr $(ASV_FLAGS) $(or $(BASE),HEAD~1) HEAD
 
 bench-history: bench-machine
 	$(ASV) run --skip-existing-successful $(ASV_FLAGS) $(RANGE)
 	$(ASV) publish
+
+bench-track: .venv/.bench
+	$(MEASURE) .ci/track $(BIN)/asv "$(MACHINE)" $(ASV_FLAGS)
 
 # An editable install never rebuilds itself, so it depends on the kernels' sources.
 .venv/.built: $(SOURCES)

@@ -1,1 +1,2 @@
-"""The asv suite. It uses the public API alone, so that it runs on every released commit."""
+"""The benchmarks. asv imports the modules at this level on every commit, so they use the public API
+alone, and no name or parameter in them depends on what is installed."""

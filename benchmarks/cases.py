@@ -1,6 +1,5 @@
-"""Which problems and targets each registered solver is tracked on. Shared with the CI gate."""
+"""Each of our solvers, with the problems and the targets on which its work is tracked."""
 
-import functools
 import inspect
 import os
 from dataclasses import dataclass
@@ -8,21 +7,34 @@ from typing import Any
 
 import bench_ot as bo
 
+from .installed import converged, made, require
+
 FULL = bool(os.environ.get("BENCH_OT_PAPER_SIZES"))
 SIZES = [60, 120, 240, 480, 720, 960] if FULL else [24, 72, 216, 648, 1944]
 EPSILONS = [1e-2, 1e-3, 1e-4] if FULL else [1e-2, 3e-3, 1e-3]
 USUAL_SIZE, USUAL_EPSILON = SIZES[1], 1e-3
-GATE_SIZES = [72, 144]
 # Each solver takes three of the default sizes: large enough that its time is not all overhead.
 QUICK = {"auto", "eta-scaling", "anderson", "coarse", "newton", "lbfgs", "hpd", "pdasgd", "sag"}
 QUICK |= {"ibp", "fast-ibp", "aam-bc", "sinkhorn", "sinkhorn-relaxed", "sinkhorn-invariant"}
 SLOW = {"mirror-prox", "dual-extrapolation", "lp", "hpr", "mam", "drot", "asgd", "fixed-point"}
-ANALYSED = "pdasgd-bc:steps=analysed"  # the steps that the paper's theorem is about
 # Plain stochastic gradients and the eta = 0 methods converge like 1 / epsilon or slower.
 LOOSER = {"sgd-bc": 10, "asgd": 10, "mirror-prox": 10, "dual-extrapolation": 10}
 MAX_PASSES, MAX_SECONDS = 100_000, 600 if FULL else 50
-PEERS = {"pot", "ott", "regot", "geomloss", "mdot-tnt"}
-WITHOUT_PASSES = PEERS | {"lp"}
+WITHOUT_PASSES = {"lp"}
+AUTO = "auto eta-scaling anderson coarse newton"
+# By kind of problem, and whether eta is 0. The analysed steps are those of the paper's theorem.
+SOLVERS = {
+    ("barycenter", False): f"{AUTO} pdasgd-bc pdasgd-bc:steps=analysed apgd-bc sgd-bc ibp fast-ibp "
+    "aam-bc lbfgs",
+    ("barycenter", True): "mirror-prox dual-extrapolation exact lp hpr mam",
+    ("transport", False): f"{AUTO} pdasgd pdasmd apdagd apdamd aam apdrcd hpd sinkhorn "
+    "sinkhorn-relaxed greenkhorn stochastic-sinkhorn sag asgd lbfgs",
+    ("transport", True): "exact lp hpr mam drot",
+    ("free", False): "auto fixed-point",
+    ("unbalanced", False): "auto sinkhorn sinkhorn-invariant lbfgs pdasgd",
+    ("partial", False): "auto sinkhorn lbfgs",
+    ("unbalanced-barycenter", False): "auto ibp lbfgs pdasgd-bc",
+}
 # The regimes in which auto's parts, PDASGD-BC's steps and the geometry make the difference.
 HARDER = [
     "auto on shapes:size=32,eta=5e-4",
@@ -66,33 +78,42 @@ HARDER = [
     "exact on sparse-costs:size=1000,eta=0",
     "exact on shapes:size=10,eta=0",
 ]
-UNEQUAL = {
-    "unbalanced": ("outliers", ["auto", "sinkhorn", "sinkhorn-invariant", "lbfgs", "pdasgd"]),
-    "partial": ("partial-clouds", ["auto", "sinkhorn", "lbfgs"]),
-    "unbalanced-barycenter": ("unequal-shapes", ["auto", "ibp", "lbfgs", "pdasgd-bc"]),
-}
 HARDER_EPSILON = 1e-4
-# asv also runs these on commits whose comparisons time each run once anyway.
+# Older commits time each run of a comparison once anyway.
 ONCE = {"repeats": 1} if "repeats" in inspect.signature(bo.compare).parameters else {}
 
 
-def converged(result: Any) -> Any:
-    """Raises on a miss, so that asv shows a failure and never a fast time."""
-    if not result.converged:
-        raise RuntimeError(f"{result.solver} missed its target: {result.status} {result.message}")
-    return result
+def _family(kind: str, size: int, exact: bool) -> str:
+    if exact and kind == "barycenter":
+        return f"random-gaussians:size={size // 3},eta=0"
+    return {
+        "barycenter": f"random-gaussians:size={size},eta=0.02",
+        "transport": f"clouds:size={size},eta={0 if exact else 0.005}",
+        "free": f"free-support:size={size},support={size // 6},eta=0.03",
+        "unbalanced": f"outliers:size={size},eta=0.005",
+        "partial": f"partial-clouds:size={size},eta=0.005",
+        "unbalanced-barycenter": f"unequal-shapes:size={round(size**0.5)},eta=0.02",
+    }[kind]
 
 
-def _problem(kind: str, size: int, exact: bool) -> Any:
-    if kind == "barycenter":
-        size, eta = (size // 3, 0.0) if exact else (size, 0.02)
-        return bo.make_problem("random-gaussians", size=size, eta=eta, seed=3)
-    if kind in UNEQUAL:
-        side = round(size**0.5) if "barycenter" in kind else size
-        return made(UNEQUAL[kind][0], size=side, eta=0.02 if side < size else 0.005, seed=3)
-    if kind == "free":
-        return made("free-support", size=size, support=size // 6, eta=0.03, seed=3)
-    return bo.make_problem("clouds", size=size, eta=0.0 if exact else 0.005, seed=3)
+class Run:
+    """One solver on one problem, to one target."""
+
+    def __init__(self, solver: str, family: str, epsilon: float, target: str = "tol") -> None:
+        self.solver, self.problem = solver, made(family, seed=3)
+        require(solver, self.problem)
+        limits = {"max_passes": MAX_PASSES, "max_seconds": MAX_SECONDS, "threads": 1}
+        self._options = limits | {target: epsilon * LOOSER.get(solver, 1)}
+
+    def solve(self) -> Any:
+        return converged(bo.solve(self.problem, self.solver, **self._options))
+
+    def passes(self) -> float | None:
+        """By a comparison, which finds the least budget for solvers that cannot pause."""
+        if self.solver in WITHOUT_PASSES:
+            return None
+        table = bo.compare(self.problem, [self.solver], progress=False, **self._options, **ONCE)
+        return converged(table.results[0]).passes
 
 
 @dataclass(frozen=True)
@@ -107,62 +128,18 @@ class Case:
         first = 2 if is_quick else 0 if self.solver in SLOW else 1
         return SIZES if FULL else SIZES[first : first + 3]
 
-    def problem(self, size: int) -> Any:
-        return _problem(self.kind, size, self.exact)
-
-    def _arguments(self, epsilon: float) -> dict[str, Any]:
-        target = {"gap" if self.exact else "tol": epsilon * LOOSER.get(self.solver, 1)}
-        return target | {"max_passes": MAX_PASSES, "max_seconds": MAX_SECONDS, "threads": 1}
-
-    def solve(self, problem: Any, epsilon: float) -> Any:
-        return converged(bo.solve(problem, self.solver, **self._arguments(epsilon)))
-
-    def passes(self, problem: Any, epsilon: float) -> float | None:
-        """By a comparison, which finds the least budget for solvers that cannot pause."""
-        if self.solver in WITHOUT_PASSES:
-            return None
-        arguments = self._arguments(epsilon) | ONCE
-        comparison = bo.compare(problem, [self.solver], progress=False, **arguments)
-        return converged(comparison.results[0]).passes
+    def run(self, size: int = USUAL_SIZE, epsilon: float = USUAL_EPSILON) -> Run:
+        family = _family(self.kind, size, self.exact)
+        return Run(self.solver, family, epsilon, "gap" if self.exact else "tol")
 
 
-@functools.cache
-def cases() -> dict[str, Case]:
-    """Every solver of the installed commit, on each kind of problem that it accepts."""
-    found: dict[str, Case] = {}
-    for kind in ("barycenter", "transport"):
-        for exact in (False, True):
-            for solver in bo.list_solvers(_problem(kind, USUAL_SIZE, exact)):
-                found.setdefault(f"{solver} ({kind})", Case(solver, kind, exact))
-    found[f"{ANALYSED} (barycenter)"] = Case(ANALYSED, "barycenter", False)
-    if hasattr(bo, "FreeBarycenter"):
-        # POT solves each transport afresh, and would take minutes.
-        for solver in sorted({*bo.list_solvers(_problem("free", USUAL_SIZE, False))} - PEERS):
-            found[f"{solver} (free)"] = Case(solver, "free", False)
-    for kind, (_, solvers) in UNEQUAL.items() if hasattr(bo, "PartialTransport") else ():
-        found |= {f"{solver} ({kind})": Case(solver, kind, False) for solver in solvers}
-    return found
+CASES = {
+    f"{solver} ({kind})": Case(solver, kind, exact)
+    for (kind, exact), solvers in SOLVERS.items()
+    for solver in solvers.split()
+}
 
 
-def lookup(name: str) -> Case:
-    if name not in cases():
-        raise NotImplementedError(f"this commit has no {name}")  # how asv is told to skip
-    return cases()[name]
-
-
-def made(family: str, **options: Any) -> Any:
-    try:
-        return bo.make_problem(family, **options)
-    except ValueError as error:
-        if "unknown family" in str(error) or "unknown grid metric" in str(error):
-            raise NotImplementedError(f"this commit has no {family}") from error
-        raise
-
-
-def harder(name: str) -> tuple[Case, Any]:
+def harder(name: str) -> Run:
     solver, family = name.split(" on ")
-    if solver.partition(":")[0] not in bo.list_solvers():
-        raise NotImplementedError(f"this commit has no {solver}")
-    if not hasattr(bo, "solve_many"):  # then the general method is the only one
-        solver = solver.removesuffix(":compiled=off")
-    return Case(solver, family, exact=False), made(family, seed=3)
+    return Run(solver, family, HARDER_EPSILON)

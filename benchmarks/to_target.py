@@ -1,77 +1,52 @@
-"""Work and time to a target, for every solver, against n and against epsilon."""
+"""For asv: work and time to a target, for every solver, against n and against epsilon."""
 
 import math
 
 import numpy as np
 
-from .cases import (
-    EPSILONS,
-    HARDER,
-    HARDER_EPSILON,
-    MAX_SECONDS,
-    PEERS,
-    SIZES,
-    USUAL_EPSILON,
-    USUAL_SIZE,
-    cases,
-    harder,
-    lookup,
-)
-
-OWN = [name for name, case in cases().items() if case.solver not in PEERS]
+from .cases import CASES, EPSILONS, HARDER, MAX_SECONDS, SIZES, Run, harder
 
 
 class _ToTarget:
     timeout = 4 * MAX_SECONDS
     rounds, repeat, warmup_time = 1, (2, 6, 0.15), 0.02
+    run: Run
 
-    def prepare(self, name: str, size: int, epsilon: float) -> None:
-        self.case, self.epsilon = lookup(name), epsilon
-        self.problem = self.case.problem(size)
+    def time_to_target(self, *parameters: object) -> None:
+        self.run.solve()
 
-    def time_to_target(self, name: str, value: float) -> None:
-        self.case.solve(self.problem, self.epsilon)
-
-    def track_passes(self, name: str, value: float) -> float:
-        return self.case.passes(self.problem, self.epsilon) or math.nan  # lp counts none
+    def track_passes(self, *parameters: object) -> float:
+        return self.run.passes() or math.nan  # lp counts none
 
     track_passes.unit = "passes"
 
 
 class AgainstSize(_ToTarget):
-    params, param_names = (OWN, SIZES), ("solver", "n")
+    params, param_names = (list(CASES), SIZES), ("solver", "n")
 
     def setup(self, name: str, size: int) -> None:
-        if size not in lookup(name).sizes:
+        if size not in CASES[name].sizes:
             raise NotImplementedError("not one of this solver's sizes")
-        self.prepare(name, size, USUAL_EPSILON)
+        self.run = CASES[name].run(size)
 
 
 class AgainstEpsilon(_ToTarget):
-    params, param_names = (OWN, EPSILONS), ("solver", "epsilon")
+    params, param_names = (list(CASES), EPSILONS), ("solver", "epsilon")
 
     def setup(self, name: str, epsilon: float) -> None:
-        self.prepare(name, USUAL_SIZE, epsilon)
+        self.run = CASES[name].run(epsilon=epsilon)
 
 
 class Harder(_ToTarget):
-    params, param_names = (HARDER, [HARDER_EPSILON]), ("case", "epsilon")
-
-    def setup(self, name: str, epsilon: float) -> None:
-        (self.case, self.problem), self.epsilon = harder(name), epsilon
-
-
-class Peers:
-    """A peer's last call alone. One setting is enough, as only our adapter is ours to slow down."""
-
-    params, param_names = [[name for name in cases() if name not in OWN]], ["solver"]
-    timeout, unit = 4 * MAX_SECONDS, "seconds"
+    params, param_names = [HARDER], ["case"]
 
     def setup(self, name: str) -> None:
-        self.case = lookup(name)
+        self.run = harder(name)
 
-    def track_time_to_target(self, name: str) -> float:
-        return self.case.solve(self.case.problem(USUAL_SIZE), USUAL_EPSILON).seconds
+
+def _slope(x: list[float], runs: list[Run]) -> float:
+    passes = [run.passes() for run in runs]
+    return math.nan if None in passes else float(np.polyfit(np.log(x), np.log(passes), 1)[0])
 
 
 class Slopes:
@@ -80,20 +55,15 @@ class Slopes:
     The second has 1 added, since asv compares by ratios and a slope near 0 would always alarm.
     """
 
-    params, param_names = [OWN], ["solver"]
+    params, param_names = [list(CASES)], ["solver"]
     timeout, unit = 12 * MAX_SECONDS, "exponent"
 
     def setup(self, name: str) -> None:
-        self.case = lookup(name)
-
-    def _slope(self, x: list[float], passes: list[float | None]) -> float:
-        return math.nan if None in passes else float(np.polyfit(np.log(x), np.log(passes), 1)[0])
+        CASES[name].run()  # only a set-up can skip
 
     def track_slope_in_size(self, name: str) -> float:
-        sizes = self.case.sizes
-        passes = [self.case.passes(self.case.problem(size), USUAL_EPSILON) for size in sizes]
-        return 2 + self._slope(sizes, passes)
+        case = CASES[name]
+        return 2 + _slope(case.sizes, [case.run(size) for size in case.sizes])
 
     def track_slope_in_epsilon_plus_one(self, name: str) -> float:
-        passes = [self.case.passes(self.case.problem(USUAL_SIZE), epsilon) for epsilon in EPSILONS]
-        return 1 - self._slope(EPSILONS, passes)
+        return 1 - _slope(EPSILONS, [CASES[name].run(epsilon=each) for each in EPSILONS])

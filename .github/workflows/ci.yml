@@ -14,14 +14,18 @@ jobs:
     timeout-minutes: 30
     steps:
       - uses: actions/checkout@v4
+        with:
+          fetch-depth: 0 # the gate builds an earlier commit
       - uses: actions/setup-python@v5
         with:
           python-version: "3.11"
       - run: bash .ci/run
+      - name: Show the workloads beside the base's
+        run: sed 's/^/    /' .benchmarks/comparison.txt >>"$GITHUB_STEP_SUMMARY"
       - uses: actions/upload-artifact@v4
         with:
-          name: kernel-timings
-          path: .benchmarks/kernels.json
+          name: workload-timings
+          path: .benchmarks
           include-hidden-files: true
       - uses: actions/upload-artifact@v4
         with:
@@ -39,7 +43,7 @@ jobs:
       - uses: actions/setup-python@v5
         with:
           python-version: "3.11"
-      # A shared runner's times are reported, not gated. The job above gates on passes.
+      # asv's longer list is only reported. The job above has the gate.
       - name: Compare
         continue-on-error: true
         env:

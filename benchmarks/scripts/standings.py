@@ -7,14 +7,14 @@ from bench_ot._report.rendering import render
 from bench_ot._report.tables import cell
 from bench_ot._study import provenance
 from bench_ot._suite import ranking, scores
-from benchmarks.cases import PEERS
 from benchmarks.scripts import suite_map
 from benchmarks.scripts.suite_map import podiums, without_auto
 from benchmarks.scripts.timing import DOCS, markdown, publish
 
 MAP = DOCS / "images/standings-map.svg"
 LOSS = 1.5
-LIBRARIES = PEERS | {"lp"}  # lp is POT's simplex, or SciPy's HiGHS
+# lp is POT's simplex, or SciPy's HiGHS.
+LIBRARIES = {"pot", "ott", "regot", "geomloss", "mdot-tnt", "lp"}
 
 
 def _named(solvers: "pd.Index[str] | list[str]") -> str:
