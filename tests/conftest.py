@@ -1,10 +1,13 @@
 import importlib
+import itertools
+import signal
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
 from bench_ot._kernels import simd
-from bench_ot._support import host
+from bench_ot._support import deadline, host
 
 SHARED = Path(__file__).parents[2] / "shared"
 
@@ -19,6 +22,48 @@ def quick_children():
     """Once this process has POT whole, those that it starts skip its slow imports."""
     importlib.import_module("ot")
     host.own_process()
+
+
+@pytest.fixture(autouse=True, scope="session")
+def usual_signals():
+    """A background job ignores SIGINT, and hands that and any blocked signal on to its children."""
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    signal.pthread_sigmask(signal.SIG_SETMASK, [])
+
+
+@pytest.fixture
+def deadline_clock(monkeypatch):
+    """Replaces the clock of time limits, so that a test does not race the machine."""
+    return lambda read: monkeypatch.setattr(deadline, "time", SimpleNamespace(monotonic=read))
+
+
+@pytest.fixture
+def ticks(deadline_clock):
+    """A second passes each time that the clock is read."""
+    deadline_clock(map(float, itertools.count()).__next__)
+
+
+@pytest.fixture
+def time_is_up_when(deadline_clock):
+    """Time stands still until a condition holds, and then runs far too fast."""
+
+    def install(condition):
+        later = itertools.count(1e6, 1e6)
+        deadline_clock(lambda: next(later) if condition() else 0.0)
+
+    return install
+
+
+@pytest.fixture
+def ctrl_c_at(deadline_clock):
+    """Sends SIGINT when the clock is read for the nth time."""
+
+    def install(n):
+        count = itertools.count(1)
+        deadline_clock(lambda: (next(count) == n and signal.raise_signal(signal.SIGINT)) or 0)
+
+    return install
 
 
 @pytest.fixture(params=simd.available_paths())

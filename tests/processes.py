@@ -8,9 +8,11 @@ from contextlib import contextmanager
 import psutil
 import pytest
 
+PATIENCE = 300  # seconds, after which a process has hung on any machine
 
-def wait_for(condition, seconds=90):
-    deadline = time.monotonic() + seconds
+
+def wait_for(condition):
+    deadline = time.monotonic() + PATIENCE
     while not (value := condition()):
         assert time.monotonic() < deadline
         time.sleep(0.02)
@@ -24,8 +26,17 @@ def has_ended(pid):
         return True
 
 
-def start(arguments):
-    return subprocess.Popen([sys.executable, "-m", "bench_ot", *arguments])
+def ends_within(process, cpu_seconds):
+    """By its own work, which a busy machine does not cut short."""
+    used = psutil.Process(process.pid).cpu_times
+    end = sum(used()[:2]) + cpu_seconds
+    wait_for(lambda: has_ended(process.pid) or sum(used()[:2]) > end)
+    return has_ended(process.pid)
+
+
+def start(arguments, prelude="pass"):
+    code = f"{prelude}; import runpy; runpy.run_module('bench_ot', run_name='__main__')"
+    return subprocess.Popen([sys.executable, "-c", code, *arguments])
 
 
 @contextmanager

@@ -15,6 +15,7 @@ import threadpoolctl
 import bench_ot as bo
 from bench_ot._solvers.core.built_in import Restarted
 from bench_ot._support import cgroups, machine
+from tests.processes import PATIENCE
 
 GB = 10**9
 
@@ -34,7 +35,7 @@ class Waits(Restarted):
     def prepare(self, task, iterations):
         def call():
             self.inside.set()
-            assert self.go.wait(60)
+            assert self.go.wait(PATIENCE)
             self.threads = blas_threads()
             return bo.Iterate(potentials=task.v0)
 
@@ -58,7 +59,7 @@ def test_overlapping_solves_put_blas_and_the_warning_filters_back(leaving):
         pytest.skip("BLAS has one thread anyway")
     for solver, thread in zip(solvers, threads, strict=True):
         thread.start()
-        assert solver.inside.wait(60)
+        assert solver.inside.wait(PATIENCE)
     for turn in leaving:
         solvers[turn].go.set()
         threads[turn].join()

@@ -202,6 +202,14 @@ def hard_case(case):
     return bo.Barycenter(cast("measures"), cost, eta=case["eta"], weights=case["weights"])
 
 
+def budgets(problem):
+    """In passes, so that a slow machine checks as many solvers as a fast one."""
+    solvers = [name for name in bo.list_solvers(problem) if name != "ott"]  # slow to compile
+    if geometry_of(problem.cost).shape[0] > 5000:  # others would make rows, or the whole matrix
+        return dict.fromkeys(["auto", "anderson", "coarse", "sinkhorn-relaxed", "lbfgs"], 200)
+    return {name: 500 if name in ("geomloss", "mdot-tnt") else 6000 for name in solvers}
+
+
 @pytest.mark.filterwarnings("ignore::bench_ot.ConvergenceWarning")
 def test_hard_cases_pass_with_auto_and_fool_no_solver(shared):
     for path in sorted((shared / "cases").glob("*.json")):
@@ -211,15 +219,10 @@ def test_hard_cases_pass_with_auto_and_fool_no_solver(shared):
                 hard_case(case)
             continue
         problem = hard_case(case)
-        for solver in bo.list_solvers(problem):
-            if solver == "ott" or (
-                solver in ("pot", "regot", "sag") and geometry_of(problem.cost).shape[0] > 5000
-            ):
-                continue  # slow to compile, or gigabytes of matrix
-            result = bo.solve(
-                problem, solver, tol=1e-9, max_seconds=30 if solver == "auto" else 0.25
-            )
-            assert result.converged or solver != "auto", path.name
+        checked = set()
+        for solver, passes in budgets(problem).items():
+            result = bo.solve(problem, solver, tol=1e-9, max_passes=passes)
+            checked |= {solver} if result.converged else set()
             if result.converged and result.objective is not None:
                 assert result.objective == pytest.approx(
                     expected["objective"], rel=1e-7, abs=1e-7
@@ -229,3 +232,4 @@ def test_hard_cases_pass_with_auto_and_fool_no_solver(shared):
                     path.name,
                     solver,
                 )
+        assert "auto" in checked and len(checked) >= 4, (path.name, checked)

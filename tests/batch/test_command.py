@@ -1,7 +1,6 @@
 """`bench-ot distances`: its files, its journal, and its cluster."""
 
 import os
-import signal
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +12,7 @@ from scipy.spatial.distance import cdist
 import bench_ot as bo
 from bench_ot._batch import spreading
 from tests.batch import references
-from tests.processes import cluster_of_two, start, wait_for
+from tests.processes import PATIENCE, cluster_of_two, start, wait_for
 
 RNG = np.random.default_rng(0)
 ROWS, POINTS = references.histograms(RNG, 5, 12), RNG.random((12, 3))
@@ -98,15 +97,18 @@ def test_bad_input_is_named_and_leaves_nothing(cli, arguments, cause):
 
 
 def test_it_resumes_after_a_kill_and_after_its_time_is_up(cli):
-    with start(SLOW) as process:
+    stops_after_a_block = (
+        "import os, signal; from bench_ot._batch.journal import Journal as J; write = J.write;"
+        "J.write = lambda *given: (write(*given), os.kill(os.getpid(), signal.SIGSTOP))"
+    )
+    with start(SLOW, stops_after_a_block) as process:
         try:
-            wait_for(lambda: any(path.stat().st_size for path in journals()))
-            process.send_signal(signal.SIGSTOP)
+            assert os.WIFSTOPPED(os.waitpid(process.pid, os.WUNTRACED)[1])
             code, _, err = cli(*SLOW)
             assert code == 2 and "another command is running" in err
         finally:
             process.kill()
-    code, _, err = cli(*SLOW, "--max-seconds", 0.01)
+    code, _, err = cli(*SLOW, "--max-seconds", 1e-9)
     assert code == 3 and "resumes" in err and not Path("d.npy").exists()
     code, out, _ = cli(*SLOW)
     assert code == 0 and "of them resumed" in out and not journals()
@@ -156,9 +158,24 @@ def test_other_work_leaves_a_journal_alone(cli, stopped):
     assert "768 of them resumed" in cli(*QUICK)[1]
 
 
+# Or a fast machine would finish before a worker could be killed.
+HOLDS_BLOCKS = """
+import os, time
+from bench_ot._batch import matrix
+
+def held(*given, solve=matrix.solve_block):
+    while not os.path.exists("go"):
+        time.sleep(0.02)
+    return solve(*given)
+
+matrix.solve_block = held
+"""
+
+
 def test_a_cluster_survives_a_killed_worker_and_needs_no_shared_disk(tmp_path):
     (elsewhere := tmp_path / "elsewhere").mkdir()
     with cluster_of_two(elsewhere) as (cluster, workers), cluster.get_client() as client:
+        client.run(exec, HOLDS_BLOCKS, {})
         with start([*SLOW, "--scheduler", cluster.scheduler_address]) as command:
             # The worker that holds the inputs, while it has a block.
             def busy_holder():
@@ -173,7 +190,9 @@ def test_a_cluster_survives_a_killed_worker_and_needs_no_shared_disk(tmp_path):
             address = wait_for(busy_holder)[0]
             pid = client.run(os.getpid, workers=[address])[address]
             next(worker for worker in workers if worker.pid == pid).kill()
-            assert not Path("d.npy").exists() and command.wait(120) == 0
+            assert not Path("d.npy").exists()
+            (elsewhere / "go").touch()
+            assert command.wait(PATIENCE) == 0
         wanted = bo.distances(CLOUDS[::8], "sqeuclidean", eta=1e-3)
         assert np.array_equal(np.load("d.npy")[::8, ::8], wanted)
         for cost in bo.Grid((3, 4)), cdist(POINTS, POINTS):

@@ -1,6 +1,4 @@
-import _thread
 import itertools
-import threading
 
 import numpy as np
 import pytest
@@ -166,14 +164,14 @@ def test_a_miss_is_named_and_has_its_best_value():
 SLOW = list(np.random.default_rng(0).random((150, 250, 2)))
 
 
-def test_the_time_limit_leaves_nan_with_a_warning():
+def test_the_time_limit_leaves_nan_with_a_warning(ticks):
     with pytest.warns(bo.ConvergenceWarning, match="max_seconds.*NaN if unsolved"):
-        found = bo.distances(SLOW, "sqeuclidean", eta=1e-4, max_seconds=0.3)
+        found = bo.distances(SLOW, "sqeuclidean", eta=1e-4, max_seconds=5)
     assert found[0, 1] > 0 and np.isnan(found[-1, -2])
 
 
-def test_ctrl_c_is_answered():
-    threading.Timer(0.2, _thread.interrupt_main).start()
+def test_ctrl_c_is_answered(ctrl_c_at):
+    ctrl_c_at(5)
     with pytest.raises(KeyboardInterrupt):
         bo.distances(SLOW, "sqeuclidean", eta=1e-4)
 

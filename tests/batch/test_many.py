@@ -1,8 +1,6 @@
 """`solve_many`, and the whole solves in a kernel that it shares with `solve`."""
 
-import _thread
 import pickle
-import threading
 
 import numpy as np
 import pytest
@@ -137,16 +135,16 @@ def test_one_warning_names_the_misses():
     assert all(result.passes <= 12 and result.residual < 2 for result in results)
 
 
-def test_the_time_limit_is_the_whole_calls():
+def test_the_time_limit_is_the_whole_calls(ticks):
     slow = bo.make_problem("clouds", size=300, eta=1e-5)
     with pytest.warns(bo.ConvergenceWarning, match=r"\(max_seconds\) and [\d,]+ more"):
-        results = bo.solve_many([slow] * 5000, max_seconds=0.2)
+        results = bo.solve_many([slow] * 5000, max_seconds=3)
     assert results[0].converged and results[-1].status == "max_seconds"
 
 
-def test_ctrl_c_keeps_what_was_solved():
+def test_ctrl_c_keeps_what_was_solved(ctrl_c_at):
     slow = bo.make_problem("clouds", size=300, eta=1e-5)
-    threading.Timer(0.2, _thread.interrupt_main).start()
+    ctrl_c_at(4)
     with pytest.warns(bo.ConvergenceWarning, match="interrupted"):
         results = bo.solve_many([slow] * 5000)
     assert results[0].converged and results[1500].status == results[-1].status == "interrupted"

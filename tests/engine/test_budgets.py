@@ -2,11 +2,9 @@
 these tests count how often long work looks at it, and never how long anything takes.
 """
 
-import itertools
 import threading
 import time
 from dataclasses import dataclass
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -17,15 +15,9 @@ from bench_ot._solvers.core.built_in import Restarted
 from bench_ot._support import deadline
 from bench_ot._support.waiting import interruptible
 from tests import oracles
+from tests.processes import wait_for
 
 pytestmark = pytest.mark.filterwarnings("ignore::bench_ot.ConvergenceWarning")
-
-
-@pytest.fixture
-def ticks(monkeypatch):
-    counter = itertools.count()
-    monkeypatch.setattr(deadline, "time", SimpleNamespace(monotonic=lambda: float(next(counter))))
-    return counter
 
 
 def long_line(eta):
@@ -113,11 +105,13 @@ def test_a_restarted_peers_calls_share_the_limit(monkeypatch):
     assert result.status == "max_seconds" and 500 < now[0] <= 1000 and result.residual > 0
 
 
-def test_a_librarys_call_is_given_up_at_the_limit_and_then_stops():
-    stopped = threading.Event()
+def test_a_librarys_call_is_given_up_at_the_limit_and_then_stops(time_is_up_when):
+    started, stopped = threading.Event(), threading.Event()
+    time_is_up_when(started.is_set)
 
     def endless():
         try:
+            started.set()
             while True:
                 time.sleep(0.001)
         finally:
@@ -125,4 +119,4 @@ def test_a_librarys_call_is_given_up_at_the_limit_and_then_stops():
 
     with deadline.within(0.2), pytest.raises(deadline.BudgetSpent):
         interruptible(endless)
-    assert stopped.is_set()
+    assert wait_for(stopped.is_set)

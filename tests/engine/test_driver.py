@@ -2,13 +2,13 @@ import json
 import signal
 import subprocess
 import sys
-import time
 
 import numpy as np
 import pytest
 
 import bench_ot as bo
 from bench_ot._solvers.peers import pot
+from tests.processes import ends_within
 
 
 @pytest.fixture
@@ -40,9 +40,9 @@ def test_a_spent_budget_warns_and_returns_the_best_iterate(problem):
     assert result.barycenter.sum() == pytest.approx(1)
 
 
-def test_a_time_limit_ends_even_a_long_epoch():
+def test_a_time_limit_ends_even_a_long_epoch(ticks):
     problem = bo.make_problem("shapes", size=256)
-    result = unconverged(problem, "pdasgd-bc", max_seconds=0.3, match="max_seconds")
+    result = unconverged(problem, "pdasgd-bc", max_seconds=20, match="max_seconds")
     assert result.status == "max_seconds" and result.passes <= 3
 
 
@@ -140,7 +140,6 @@ def test_a_warm_start_survives_a_change_of_support():
 )
 def test_ctrl_c_ends_a_step_that_would_take_minutes(family, solver):
     code = (
-        "import signal; signal.signal(signal.SIGINT, signal.default_int_handler);"
         f"import bench_ot as bo; problem = bo.make_problem({family!r}); bo.list_solvers(problem);"
         "print('ready', flush=True);"
         f"print(bo.solve(problem, {solver!r}).status)"
@@ -150,8 +149,9 @@ def test_ctrl_c_ends_a_step_that_would_take_minutes(family, solver):
     ) as process:
         try:
             process.stdout.readline()
-            time.sleep(1.5)
+            assert not ends_within(process, cpu_seconds=1.5)
             process.send_signal(signal.SIGINT)
-            assert process.communicate(timeout=15)[0] == "interrupted\n"
+            assert ends_within(process, cpu_seconds=30)
+            assert process.stdout.read() == "interrupted\n"
         finally:
             process.kill()

@@ -23,7 +23,7 @@ from bench_ot._study import spec, supervisor
 from bench_ot._support import deadline, waiting
 from bench_ot._support.forking import forked
 from bench_ot._support.pairs import Pairs
-from tests.processes import has_ended, wait_for
+from tests.processes import PATIENCE, has_ended, wait_for
 
 pytestmark = pytest.mark.filterwarnings("ignore::bench_ot.ConvergenceWarning")
 
@@ -38,7 +38,7 @@ def nothing_is_left():
     return lambda: workers() <= before
 
 
-def for_ever(*_, **__):
+def for_ever():
     sum(range(10**15))  # one compiled call, which keeps the GIL
 
 
@@ -51,13 +51,14 @@ def for_ever(*_, **__):
     ],
 )
 def test_a_call_that_cannot_be_stopped_is_killed(
-    solver, family, function, monkeypatch, nothing_is_left
+    solver, family, function, monkeypatch, nothing_is_left, time_is_up_when, tmp_path
 ):
     pytest.importorskip(function.partition(".")[0])
-    monkeypatch.setattr(function, for_ever)
+    monkeypatch.setattr(function, lambda *_, **__: (tmp_path / "called").touch() or for_ever())
+    time_is_up_when((tmp_path / "called").exists)
     monkeypatch.setattr(regot, "SHORT", 0)
-    assert bo.solve(bo.make_problem(family), solver, max_seconds=0.2).status == "max_seconds"
-    assert nothing_is_left()
+    assert bo.solve(bo.make_problem(family), solver, max_seconds=600).status == "max_seconds"
+    assert (tmp_path / "called").exists() and nothing_is_left()
 
 
 @pytest.mark.parametrize(
@@ -104,8 +105,11 @@ def test_such_a_process_ends_with_its_parent():
     assert wait_for(lambda: has_ended(child))
 
 
-def test_a_thread_is_waited_for_while_it_computes_and_not_while_it_sleeps(monkeypatch):
+def test_a_thread_is_waited_for_while_it_computes_and_not_while_it_sleeps(
+    monkeypatch, time_is_up_when
+):
     readings, threads = [], []
+    time_is_up_when(lambda: threads)
 
     def cpu_seconds(_):
         readings.append(None)
@@ -113,7 +117,7 @@ def test_a_thread_is_waited_for_while_it_computes_and_not_while_it_sleeps(monkey
 
     def call():
         threads.append(threading.current_thread())
-        release.wait(60)
+        release.wait(PATIENCE)
 
     release = threading.Event()
     monkeypatch.setattr(waiting, "LOOK_SECONDS", 0.001)

@@ -92,11 +92,13 @@ def test_compiling_may_be_off_the_clock_and_work_may_not(clock, problem):
     assert "cannot be used off the clock" in works.message and "must not yield" in yields.message
 
 
-def test_the_limit_waits_while_the_clock_is_stopped(problem):
+def test_the_limit_waits_while_the_clock_is_stopped(problem, clock, monkeypatch):
+    monkeypatch.setattr(time, "monotonic", lambda: clock.now)
+
     class Sleeps:
         def start(self, task, rng):
             with task.off_the_clock():
-                time.sleep(0.6)
+                clock.now += 1
                 deadline.poll()
             assert deadline.remaining() <= 0.5
             while True:

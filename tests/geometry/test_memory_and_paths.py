@@ -9,6 +9,7 @@ import pytest
 import bench_ot as bo
 from bench_ot._geometry import cloud
 from bench_ot._kernels import algebra, banded, simd
+from tests.processes import PATIENCE
 
 
 def peak_bytes(problem, solver):
@@ -59,7 +60,7 @@ def test_banded_cholesky_matches_numpy(vector_path):
 def python(code, **environment):
     command = [sys.executable, "-c", code]
     return subprocess.run(
-        command, env=os.environ | environment, capture_output=True, text=True, timeout=120
+        command, env=os.environ | environment, capture_output=True, text=True, timeout=PATIENCE
     )
 
 

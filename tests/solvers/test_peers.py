@@ -57,7 +57,7 @@ def test_python_exits_cleanly_after_a_pytorch_call_was_given_up():
     pytest.importorskip("geomloss")
     code = (
         "import bench_ot as bo; problem = bo.make_problem('clouds', size=3000);"
-        "print(bo.compare(problem, ['geomloss'], max_seconds=0.3).results[0].status)"
+        "print(bo.compare(problem, ['geomloss'], tol=0, max_seconds=0.3).results[0].status)"
     )
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert (done.returncode, done.stdout) == (0, "max_seconds\n")

@@ -113,9 +113,11 @@ def test_a_programs_failure_is_recorded(program, cause):
     assert list(table["status"]) == ["converged", "failed"] and cause in table["message"][1]
 
 
-def test_a_program_that_hangs_is_stopped_with_its_children(tmp_path):
-    hangs = script(f"sleep 100 & echo $! $1 > {tmp_path}/left; echo ready; read x; wait")
-    assert bo.solve(PAIR, hangs, max_seconds=0.5).status == "max_seconds"
+def test_a_program_that_hangs_is_stopped_with_its_children(tmp_path, time_is_up_when):
+    time_is_up_when((tmp_path / "hangs").exists)
+    starts = f"sleep 999 & echo $! $1 > {tmp_path}/left; echo ready; read x"
+    hangs = script(f"{starts}; touch {tmp_path}/hangs; wait")
+    assert bo.solve(PAIR, hangs, max_seconds=600).status == "max_seconds"
     pid, its_folder = (tmp_path / "left").read_text().split()
     assert not Path(its_folder).exists()
     assert not psutil.pid_exists(int(pid)) or psutil.Process(int(pid)).status() != "sleeping"

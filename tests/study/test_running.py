@@ -12,7 +12,7 @@ import pytest
 
 import bench_ot as bo
 from bench_ot._study import rematch, store
-from tests.processes import cluster_of_two, has_ended, start, wait_for
+from tests.processes import PATIENCE, cluster_of_two, has_ended, start, wait_for
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 
@@ -82,16 +82,12 @@ def test_every_kind_of_target_and_a_peers_version(cli, study):
 
 
 def test_failures_are_recorded_and_spare_the_others(cli, study):
-    names = ["Crashes", "Hangs", "Hoards", "Diverges"]
-    rest = 'families = ["gaussians:size=20"]\nmax_seconds = 2\nmax_memory_gb = 0.3'
-    assert (
-        cli(
-            *study([*(f"troublemakers:{name}" for name in names), "sinkhorn", "ibp"], rest),
-            "--workers",
-            2,
-        )[0]
-        == 0
-    )
+    solvers = [f"troublemakers:{name}" for name in ("Crashes", "Hoards", "Diverges")]
+    family = 'families = ["gaussians:size=20"]\n'
+    command = study([*solvers, "sinkhorn", "ibp"], f"{family}max_memory_gb = 0.3")
+    assert cli(*command, "--workers", 2)[0] == 0
+    # Apart, since on a slow machine its limit would stop the others too.
+    assert cli(*study(["troublemakers:Hangs"], f"{family}max_seconds = 0.1"))[0] == 0
     assert bo.load_study("out").set_index("solver")["status"].to_dict() == {
         "Crashes": "crashed",
         "Hangs": "max_seconds",
@@ -149,7 +145,7 @@ def test_a_run_whose_node_was_taken_back_is_made_again(cli, study, tmp_path):
     with start(command) as process:
         [marker] = wait_for(lambda: list(tmp_path.glob("started-*")))
         os.kill(int(marker.name.split("-")[2]), signal.SIGTERM)
-        assert process.wait(60) == 0
+        assert process.wait(PATIENCE) == 0
     assert list(bo.load_study("out")["status"]) == ["crashed"]
     (tmp_path / "go").touch()
     assert "(done)" not in cli(*command, "--dry-run")[1] and "1 runs made" in cli(*command)[1]
@@ -166,12 +162,12 @@ def test_a_run_on_dask_ends_with_its_client_and_is_made_again_if_dask_gave_up(cl
         with start([*command, "--scheduler", cluster.scheduler_address]) as client:
             [marker] = wait_for(lambda: list(tmp_path.glob("started-*")))
             client.kill()
-        assert wait_for(lambda: has_ended(int(marker.name.split("-")[2])), seconds=30)
+        assert wait_for(lambda: has_ended(int(marker.name.split("-")[2])))
         marker.unlink()
         with start([*command, "--scheduler", cluster.scheduler_address]) as client:
             [marker] = wait_for(lambda: list(tmp_path.glob("started-*")))
             os.kill(int(marker.name.split("-")[1]), signal.SIGKILL)
-            assert client.wait(120) == 0
+            assert client.wait(PATIENCE) == 0
     [record], _ = store.scan("out")
     assert record["result"]["status"] == "crashed" and record.pop("lost")
     store.write("out", record)  # as release 0.1.0 wrote it
@@ -201,7 +197,7 @@ def test_dask_survives_a_killed_worker_and_needs_no_shared_disk(study, tmp_path)
             marker = wait_for(lambda: list(tmp_path.glob("started-*")))[0]
             os.kill(int(marker.name.split("-")[1]), signal.SIGKILL)
             (tmp_path / "go").touch()
-            assert client.wait(120) == 0
+            assert client.wait(PATIENCE) == 0
         finally:
             client.kill()
     table = bo.load_study("out")

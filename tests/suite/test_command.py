@@ -23,7 +23,7 @@ def suite(cli, tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "path", list(sys.path))
     monkeypatch.delitem(sys.modules, "my_solver", raising=False)
     monkeypatch.setattr(rematch, "jobs", lambda *_: [])  # the studies' tests time runs again
-    return lambda *flags: cli("suite", "--quick", "--out", "o", *flags)
+    return lambda *flags: cli("suite", "--quick", "--out", "o", "--max-seconds", 600, *flags)
 
 
 def exported(name):

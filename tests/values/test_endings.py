@@ -1,7 +1,8 @@
 """How runs end where there is no right value to give, or no budget to find it."""
 
+import cProfile
 import math
-import time
+import pstats
 import warnings
 
 import numpy as np
@@ -85,12 +86,13 @@ def test_max_passes_holds_for_all_the_stages_together(passes, either_way):
 
 
 @pytest.mark.parametrize("divergence", [False, True])
-def test_a_large_matrix_keeps_its_budget(divergence):
+def test_a_large_matrix_keeps_its_budget(divergence, ticks):
     measures = np.random.default_rng(0).random((3000, 12, 12))
-    options, started = {"divergence": divergence, "progress": False}, time.monotonic()
-    with pytest.warns(bo.ConvergenceWarning, match="max_seconds"):
-        found = bo.distances(measures, bo.Grid((12, 12)), eta=1e-3, max_seconds=0.2, **options)
-    assert time.monotonic() - started < 3 and np.isnan(found).mean() > 0.9
+    options = {"eta": 1e-3, "divergence": divergence, "progress": False}
+    with pytest.warns(bo.ConvergenceWarning, match="max_seconds"), cProfile.Profile() as profile:
+        found = bo.distances(measures, bo.Grid((12, 12)), max_seconds=3, **options)
+    assert np.isnan(found).mean() > 0.9
+    assert pstats.Stats(profile).total_calls < 20 * len(measures)  # so none for each pair
 
 
 @pytest.mark.parametrize("far", [1e3, 1e6])
