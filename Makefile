@@ -63,8 +63,8 @@ losses: .venv/.torch .venv/.jax
 
 peers: .venv/.ott .venv/.regot .venv/.geomloss .venv/.mdot
 
-speed: .venv/.bench peers .venv/keops
-	$(MEASURE) $(BIN)/python -m benchmarks.scripts.speed $(SECTIONS)
+speed: .venv/.bench losses peers .venv/keops
+	$(MEASURE) $(BIN)/python -m benchmarks.speed $(SECTIONS) $(SPEED_FLAGS)
 
 standings: .venv/.built
 	$(BIN)/python -m benchmarks.scripts.standings
@@ -79,7 +79,7 @@ bench: bench-machine
 	$(ASV) run --python=same --quick --show-stderr $(ASV_FLAGS)
 
 bench-compare: bench-machine
-	$(ASV) continuous --factor 1.3 --attribute rounds=2 --interleave-rounds --show-stderr $(ASV_FLAGS) $(or $(BASE),HEAD~1) HEAD
+	$(ASV) continuous --factor 1.3 --interleave-rounds --show-stderr $(ASV_FLAGS) $(or $(BASE),HEAD~1) HEAD
 
 bench-history: bench-machine
 	$(ASV) run --skip-existing-successful $(ASV_FLAGS) $(RANGE)

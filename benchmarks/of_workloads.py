@@ -5,7 +5,7 @@ from .workloads import MEMORY, TIMED
 
 class Time:
     params, param_names = [list(TIMED)], ["workload"]
-    rounds, number, repeat, warmup_time = 1, 1, (5, 15, 0.5), 0.02
+    rounds, number, repeat, warmup_time = 3, 1, 3, 0.02
 
     def setup(self, name: str) -> None:
         self.call = TIMED[name]()

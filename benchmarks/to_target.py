@@ -9,7 +9,8 @@ from .cases import CASES, EPSILONS, HARDER, MAX_SECONDS, SIZES, Run, harder
 
 class _ToTarget:
     timeout = 4 * MAX_SECONDS
-    rounds, repeat, warmup_time = 1, (2, 6, 0.15), 0.02
+    # Rounds lie minutes apart, so one slow spell of the machine does not move their median.
+    rounds, repeat, warmup_time = 3, (1, 2, 0.1), 0.02
     run: Run
 
     def time_to_target(self, *parameters: object) -> None:

@@ -119,7 +119,7 @@ KERNELS: dict[str, Workload] = {
         "squares:size=48,dense=true,eta=1e-3,metric=sqeuclidean", "sinkhorn", 70
     ),
     "shared sweep": Passes("shapes:size=45,eta=1e-2,dense=true", "ibp", 60),
-    "grid sweep": Passes("shapes:size=128,eta=2e-3", "ibp", 40),
+    "grid sweep": Passes("shapes:size=128,eta=1e-2", "ibp", 40),
     "tiled sweep": Passes("shapes:size=256,eta=1e-4", "ibp", 5),
     "cityblock sweep": Passes("squares:size=128,eta=1e-3", "sinkhorn", 60),
     "cloud sweep": Passes("clouds:size=3000,eta=0.01,dimension=4", "sinkhorn", 10),
@@ -179,7 +179,7 @@ MEMORY: dict[str, Workload] = {
     "clouds in 10-D": _large("clouds:size=5000,eta=1e-2,dimension=10"),
     "a matrix": _large("random-costs:size=3000,eta=0.02"),
     "samples": _large("samples:size=50000"),
-    "exact transport": _large("squares:size=192,eta=0,metric=sqeuclidean"),
+    "exact transport": _large("squares:size=192,eta=0,metric=sqeuclidean", "exact"),
     "solve_many": partial(_solve_many, 0.02, 5000, 30),
 }
 if FULL:

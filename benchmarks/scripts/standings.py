@@ -8,8 +8,8 @@ from bench_ot._report.tables import cell
 from bench_ot._study import provenance
 from bench_ot._suite import ranking, scores
 from benchmarks.scripts import suite_map
+from benchmarks.scripts.manual import DOCS, markdown, publish
 from benchmarks.scripts.suite_map import podiums, without_auto
-from benchmarks.scripts.timing import DOCS, markdown, publish
 
 MAP = DOCS / "images/standings-map.svg"
 LOSS = 1.5

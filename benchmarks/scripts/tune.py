@@ -6,7 +6,7 @@ from typing import Any
 
 import bench_ot as bo
 from bench_ot._solvers import registry
-from benchmarks.scripts.timing import figure, markdown, publish
+from benchmarks.scripts.manual import figure, markdown, publish
 
 
 def tunables() -> Iterator[tuple[Any, dataclasses.Field[Any]]]:

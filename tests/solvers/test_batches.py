@@ -11,7 +11,7 @@ from bench_ot._solvers.core.task import Task
 from bench_ot._solvers.stochastic import thinning
 from bench_ot._solvers.stochastic.epochs import Steps
 from bench_ot._solvers.stochastic.importance import Importance
-from benchmarks.scripts.numpy_loops import PlainPdasgd
+from benchmarks.speed.numpy_loops import PlainPdasgd
 from tests import oracles
 from tests.solvers.test_task import FORMS, problem_of, softmaxes, task_of
 

@@ -2,12 +2,16 @@ import numpy as np
 import pytest
 
 import bench_ot as bo
+from bench_ot._geometry.meter import Meter
 from bench_ot._kernels.epoch import Epoch
 from bench_ot._solvers import registry
-from benchmarks.scripts.auto_speed import epochs_to_target
-from benchmarks.scripts.kernel_speed import new_task
-from benchmarks.scripts.numpy_loops import PlainPdasgd, softmax
+from bench_ot._solvers.core.task import Task
+from benchmarks.speed.numpy_loops import PlainPdasgd, softmax
 from tests import oracles
+
+
+def new_task(problem):
+    return Task(problem, problem.eta, Meter(), 1)
 
 
 def problem_of(kind):
@@ -105,7 +109,13 @@ def test_an_epoch_is_charged_its_passes(options, passes):
 
 def test_tuned_steps_need_a_third_of_the_epochs(shared):
     problem = bo.make_problem("dotmark", folder=str(shared / "data/dotmark"))
-    assert epochs_to_target(problem, "tuned", 0) <= epochs_to_target(problem, "practised", 0) / 3
+
+    def epochs(steps):
+        solver = registry.resolve(f"pdasgd-bc:steps={steps}")
+        run = solver.start(new_task(problem), np.random.default_rng(0))
+        return next(epoch for epoch, iterate in enumerate(run) if iterate.estimate <= 1e-5)
+
+    assert epochs("tuned") <= epochs("practised") / 3
 
 
 def test_a_far_too_long_step_is_rolled_back():

@@ -8,7 +8,8 @@ import pytest
 import bench_ot as bo
 from bench_ot._solvers import registry
 from bench_ot.testing import check_solver
-from benchmarks.scripts import plugin_speed, tune
+from benchmarks.scripts import tune
+from benchmarks.speed.plugins import built_examples
 
 DOCS = Path(__file__).parents[2] / "docs"
 
@@ -26,7 +27,7 @@ def test_so_do_the_svrg_examples_which_take_the_same_steps(tmp_path, monkeypatch
     pytest.importorskip("Cython")
     monkeypatch.setattr(sys, "path", list(sys.path))
     monkeypatch.setenv("CFLAGS", "-O0")  # compiling is most of this test's time
-    in_python, in_cython = plugin_speed.built_examples(tmp_path)
+    in_python, in_cython = built_examples(tmp_path)
     check_solver(in_python())
     for problem in [
         bo.make_problem("samples", size=500, support=9),

@@ -5,7 +5,7 @@ import pytest
 
 import bench_ot as bo
 from bench_ot._solvers import registry
-from benchmarks.scripts.timing import figure
+from benchmarks.scripts.manual import figure
 
 DOCS = Path(__file__).parents[2] / "docs"
 

@@ -7,7 +7,7 @@ from bench_ot._solvers import registry
 from bench_ot._suite import ranking, scores
 from bench_ot._suite.plan import LIMIT, anchors_of
 from benchmarks.scripts import standings, suite_map, suite_records
-from benchmarks.scripts.timing import DOCS
+from benchmarks.scripts.manual import DOCS
 
 
 def test_the_page_is_what_the_records_give():

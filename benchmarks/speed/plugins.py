@@ -1,5 +1,6 @@
-"""What a drawn row costs the example plug-ins, beside our own epoch."""
+"""What a drawn row costs the manual's example plug-ins, and our own epoch."""
 
+import functools
 import importlib
 import shutil
 import subprocess
@@ -15,18 +16,14 @@ import numpy as np
 
 import bench_ot as bo
 from bench_ot._geometry.meter import Meter
+from bench_ot._problems.problem import formulation_of
 from bench_ot._solvers import registry
 from bench_ot._solvers.core.task import Task
 from bench_ot._solvers.stochastic import tall_steps
-from benchmarks.scripts.timing import DOCS, figure, markdown
+from benchmarks.scripts.manual import DOCS
+from benchmarks.speed.rows import Contestant, Run
 
-CASES = {
-    "samples:size=50000,eta=3e-4": 256,
-    "samples:size=50000,dimension=10": 256,
-    "shapes:size=32,eta=2e-3,dense=true": 32,
-    "clouds:size=2000,eta=2e-3": 64,
-}
-EPOCHS, ROUNDS = 3, 9
+EPOCHS, ROWS = 3, 1e6
 
 
 def built_examples(folder: Path) -> list[Any]:
@@ -43,7 +40,8 @@ def built_examples(folder: Path) -> list[Any]:
     return [importlib.import_module(name).Svrg for name in ("svrg", "svrg_cython")]
 
 
-def row_seconds(problem: Any, solver: Any, start: Any) -> float:
+@mock.patch.object(tall_steps, "NEAR", 0.0)  # its pass for the curvature is no part of an epoch
+def _row_seconds(problem: Any, solver: Any, start: Any) -> float:
     """All of an epoch's time but its whole passes, over its draws."""
     task = Task(problem, problem.eta, Meter(), 1, start)
     passes_seconds = draws = 0.0
@@ -70,25 +68,25 @@ def row_seconds(problem: Any, solver: Any, start: Any) -> float:
     return (time.perf_counter() - started - passes_seconds) / draws
 
 
-@mock.patch.object(tall_steps, "NEAR", 0.0)  # its pass for the curvature is no part of an epoch
-def against_our_epoch() -> str:
-    rows = []
+def _drawing(solver_for: Callable[[Any], Any]) -> Contestant:
+    def enter(problem: Any) -> Callable[[], Run]:
+        rough, solver = bo.solve(problem, "auto:sampling=off", tol=0.1), solver_for(problem)
+        start = formulation_of(problem).reduced.warm_start(rough.potentials)
+        return lambda: Run(ROWS * _row_seconds(problem, solver, start))
+
+    return enter
+
+
+def epoch(batch: int) -> Contestant:
+    names = {bo.Transport: "pdasgd", bo.Barycenter: "pdasgd-bc"}
+    return _drawing(lambda problem: registry.resolve(f"{names[type(problem)]}:batch={batch}"))
+
+
+@functools.cache
+def _examples() -> dict[str, Any]:
     with tempfile.TemporaryDirectory() as folder:
-        examples = built_examples(Path(folder))
-        for family, batch in CASES.items():
-            problem = bo.make_problem(family)
-            name = "pdasgd" if isinstance(problem, bo.Transport) else "pdasgd-bc"
-            rough = bo.solve(problem, "auto:sampling=off", tol=0.1)
-            start = Task(problem, problem.eta, Meter(), 1).formulation.reduced.warm_start(
-                rough.potentials
-            )
-            solvers = [registry.resolve(f"{name}:batch={size}") for size in (batch, 1)]
-            solvers += [example(batch=batch) for example in examples]
-            rounds = [[row_seconds(problem, s, start) for s in solvers] for _ in range(ROUNDS)]
-            ours, *others = np.min(rounds, axis=0)
-            rows.append(
-                [f"`{family}`", batch, figure(1e9 * ours), *(figure(x / ours) for x in others)]
-            )
-    return markdown(
-        ["problem", "batch", "our epoch, ns", "ours, row by row", "Python", "Cython"], rows
-    )
+        return dict(zip(["Python", "Cython"], built_examples(Path(folder)), strict=True))
+
+
+def example(language: str, batch: int) -> Contestant:
+    return _drawing(lambda _: _examples()[language](batch=batch))
