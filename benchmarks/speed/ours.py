@@ -4,6 +4,7 @@ import subprocess
 import sys
 import time
 import warnings
+import warnings
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
@@ -147,7 +148,8 @@ def barycentric_map(problem: Any) -> Call:
 
 
 def one_pass(problem: Any) -> Call:
-    g = bo.solve(problem, tol=TOL, threads=1).potentials
+    with warnings.catch_warnings(action="ignore"):  # at a kink, any of the potentials will do
+        g = bo.solve(problem, tol=TOL, threads=1).potentials
     return partial(problem.cost.softmin, g, problem.eta)
 
 
