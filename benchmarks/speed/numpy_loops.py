@@ -6,6 +6,8 @@ import numpy as np
 
 from bench_ot._support.arrays import Floats, Indices
 
+Product = Callable[[Floats], Floats]
+
 
 def softmax(x: Floats) -> Floats:
     p = np.exp(x - x.max(axis=-1, keepdims=True))
@@ -50,11 +52,18 @@ class PlainPdasgd:
         return inner_points
 
 
-def ibp(apply: Callable[[Floats], Floats], mu: Floats, weights: Floats, iterations: int) -> Floats:
-    """IBP on scalings, for a symmetric kernel, with no stabilisation and no stopping test."""
-    scalings = np.ones_like(mu)
+def ibp(
+    to_rows: Product,
+    to_columns: Product,
+    mu: Floats,
+    start: Floats,
+    weights: Floats,
+    iterations: int,
+) -> Floats:
+    """IBP on scalings, with no stabilisation and no stopping test."""
+    scalings = np.tile(start, (len(mu), 1))
     for _ in range(iterations):
-        columns = apply(mu / apply(scalings))
+        columns = to_columns(mu / to_rows(scalings))
         barycenter = np.exp(np.tensordot(weights, np.log(columns), 1))
         scalings = barycenter / columns
     return barycenter

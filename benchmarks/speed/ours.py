@@ -4,7 +4,6 @@ import subprocess
 import sys
 import time
 import warnings
-import warnings
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial

@@ -7,6 +7,7 @@ its least number of iterations, and the referee checks the answer.
 import bisect
 import importlib
 import itertools
+import math
 import os
 import subprocess
 import sys
@@ -62,12 +63,15 @@ def library(*solvers: Any, limit: float, tol: float = TOL) -> Contestant:
     """The fastest of these. Each may take as long as the best before it, or `limit`."""
 
     def enter(problem: Any) -> Call | dict[str, Call]:
-        best, seconds = {}, limit
+        best, least = {}, math.inf
         for solver in solvers:
-            runs = _runs(problem, solver, seconds, tol)
-            if (first := next(runs, None)) and not (best and first.is_cut_short):
-                best = itertools.chain([first], runs).__next__
-                seconds = limit if first.is_cut_short else min(first.seconds, limit)
+            runs = _runs(problem, solver, min(least, limit), tol)
+            if (first := next(runs, None)) is None:
+                continue
+            # A call is not interrupted, so one may converge after its limit.
+            seconds = math.inf if first.is_cut_short else first.seconds
+            if seconds < least or not best:
+                best, least = itertools.chain([first], runs).__next__, seconds
         return best
 
     return enter
@@ -104,7 +108,8 @@ class PotOnClouds(Restarted):
         return call
 
 
-POT_ON_CLOUDS = PotOnClouds(), "pot", PotOnClouds("float64", "levelled")
+# Not the adapter, which is handed a small cloud's matrix, while we are charged for ours.
+POT_ON_CLOUDS = PotOnClouds(), PotOnClouds("float64")
 
 
 def emd2(problem: Any) -> Call:

@@ -383,9 +383,9 @@ STEPS = Row(
 )
 
 LIMIT, IBP = "the machine's limit", {"NumPy": yardsticks.numpy_ibp}
-ONE_READ = {LIMIT: yardsticks.limit(lambda n: (n**2, 0, 0))}
-TWO_PRODUCTS = {LIMIT: yardsticks.limit(lambda n: (0, 2 * n**2, 0))}
-SEPARABLE = {LIMIT: yardsticks.limit(lambda n: (0, 4 * n**1.5, 0))}
+ONE_READ = {LIMIT: yardsticks.limit(lambda rows, n: (rows * n, 0, 0))}
+TWO_PRODUCTS = {LIMIT: yardsticks.limit(lambda rows, n: (0, 2 * rows * n, 0))}
+SEPARABLE = {LIMIT: yardsticks.limit(lambda _, n: (0, 4 * n**1.5, 0))}
 KERNELS = [
     Row(name, one(str, name), {"": ours.workload}, others)
     for name, others in {
@@ -395,7 +395,7 @@ KERNELS = [
         "shared sweep": IBP | TWO_PRODUCTS,
         "grid sweep": IBP | SEPARABLE,
         "tiled sweep": SEPARABLE,
-        "cityblock sweep": {LIMIT: yardsticks.limit(lambda n: (16 * n, 0, 4 * n))},
+        "cityblock sweep": {LIMIT: yardsticks.limit(lambda _, n: (16 * n, 0, 4 * n))},
     }.items()
 ]
 DRAWS = "random-gaussians:size=1024,eta=1e-3,inputs={}", "pdasgd-bc:steps=practised"

@@ -1,6 +1,7 @@
 """What a tracked kernel's workload takes in plain NumPy, and at the machine's own limits."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -22,30 +23,39 @@ def _sizes(name: str) -> tuple[Any, Floats, int]:
     return problem, measures.reshape(len(measures), -1), KERNELS[name].count
 
 
+def _with_mass(problem: Any, mu: Floats) -> tuple[Floats, Floats]:
+    """The cost's rows that an input has mass on, and those masses: we skip the others too."""
+    rows = mu.any(axis=0)
+    return problem.cost.block(0, mu.shape[1])[rows], mu[:, rows]
+
+
 def numpy_ibp(name: str) -> clock.Call:
     problem, mu, passes = _sizes(name)
+    ibp = partial(numpy_loops.ibp, weights=problem.weights, iterations=passes)
+    if "dense=true" in KERNELS[name].family:
+        cost, mu = _with_mass(problem, mu)
 
-    def on_matrix() -> Callable[[Floats], Floats]:
-        kernel = np.exp(-problem.cost.block(0, mu.shape[1]) / problem.eta)
-        return lambda x: x @ kernel
+        def on_matrix() -> Floats:
+            kernel = np.exp(cost / -problem.eta)
+            return ibp(lambda x: x @ kernel.T, lambda x: x @ kernel, mu, np.ones(kernel.shape[1]))
 
-    def on_grid() -> Callable[[Floats], Floats]:
-        side = problem.cost.shape[0]
-        axis = np.exp(-as_matrix(type(problem.cost)(side)) / problem.eta)
-        return lambda x: (axis @ (x.reshape(-1, side) @ axis).reshape(-1, side, side)).reshape(
-            x.shape
-        )
+        return on_matrix
+    side = problem.cost.shape[0]
+    axis = np.exp(-as_matrix(type(problem.cost)(side)) / problem.eta)
 
-    kernel = on_matrix if "dense=true" in KERNELS[name].family else on_grid
-    return lambda: numpy_loops.ibp(kernel(), mu, problem.weights, passes)
+    def blur(x: Floats) -> Floats:
+        return (axis @ (x.reshape(-1, side) @ axis).reshape(-1, side, side)).reshape(x.shape)
+
+    return partial(ibp, blur, blur, mu, np.ones(side**2))
 
 
 def numpy_pdasgd(name: str) -> clock.Call:
-    """One epoch is timed, which is two passes."""
+    """One epoch is timed, which is two passes, and has a draw for each row with mass."""
     problem, mu, passes = _sizes(name)
-    costs = np.broadcast_to(as_matrix(problem.cost), (*mu.shape, mu.shape[1]))
+    cost, mu = _with_mass(problem, mu)
+    costs = np.broadcast_to(cost, (len(mu), *cost.shape))
     plain = numpy_loops.PlainPdasgd(costs, mu, problem.weights, problem.eta)
-    draws = np.random.default_rng(0).choice(mu.size, mu.size, p=mu.ravel() / mu.sum())
+    draws = np.random.default_rng(0).choice(mu.size, np.count_nonzero(mu), p=mu.ravel() / mu.sum())
     return lambda: Run(clock.seconds(lambda: plain.epoch(4, draws)) * passes / 2)
 
 
@@ -53,12 +63,12 @@ def _each(call: clock.Call, count: int) -> float:
     return min(clock.seconds(call) for _ in range(3)) / count
 
 
-def limit(needs: Callable[[int], tuple[float, float, float]]) -> Contestant:
-    """`needs` gives the reads, multiply-adds and exps of one input's pass over so many points."""
+def limit(needs: Callable[[int, int], tuple[float, float, float]]) -> Contestant:
+    """`needs` counts a pass's reads, multiply-adds and exps, from the rows with mass and all."""
 
     def enter(name: str) -> clock.Call:
         _, mu, passes = _sizes(name)
-        reads, multiply_adds, exps = needs(mu.shape[1])
+        reads, multiply_adds, exps = needs(mu.any(axis=0).sum(), mu.shape[1])
         square = np.random.default_rng(0).random((768, 768))
         stored, exponents = np.ones((int(reads) // 768 + 1, 768)), -square[:8].reshape(1, -1)
 

@@ -1,5 +1,6 @@
 """The runner of the speed tables. Its contestants here state their seconds, and take none."""
 
+import itertools
 import re
 import shutil
 import sys
@@ -11,9 +12,11 @@ import pytest
 import bench_ot as bo
 from benchmarks.scripts import manual
 from benchmarks.speed import __main__ as speed
-from benchmarks.speed import inputs, ours, pages, peers, processes, runner
+from benchmarks.speed import inputs, ours, pages, peers, processes, runner, yardsticks
+from benchmarks.speed.numpy_loops import PlainPdasgd
 from benchmarks.speed.rows import Row, Run, Table
 from benchmarks.speed.tables import HEADLINES, TABLES
+from benchmarks.workloads import Passes
 
 CASES = {"easy": lambda: 1.0, "hard": lambda: 4.0}
 
@@ -92,6 +95,25 @@ def test_a_library_is_timed_only_where_the_referee_accepts_its_answer():
         underflows
     )
     assert all(run.seconds > 0 and not run.is_cut_short for run in (call(), call()))
+
+
+@pytest.mark.parametrize("order", list(itertools.permutations(range(4))))
+def test_a_library_gets_its_fastest_setting_in_any_order(monkeypatch, order):
+    settings = [[], [Run(0.5, is_cut_short=True)], [Run(1.0)], [Run(4.0)]]
+    monkeypatch.setattr(peers, "_runs", lambda problem, place, *_: iter(settings[place]))
+    assert peers.library(*order, limit=9)(None)() == Run(1.0)
+
+
+def test_numpys_loops_do_the_work_that_ours_do(monkeypatch):
+    """Neither visits a row without mass."""
+    family, draws = "shapes:size=8,eta=0.05", []
+    for text in (family, f"{family},dense=true"):
+        monkeypatch.setitem(yardsticks.KERNELS, "x", Passes(text, "ibp", 300))
+        wanted = bo.solve(bo.make_problem(text), tol=1e-10).barycenter.ravel()
+        assert yardsticks.numpy_ibp("x")() == pytest.approx(wanted, abs=1e-8)
+    monkeypatch.setattr(PlainPdasgd, "epoch", lambda self, number, drawn: draws.extend(drawn))
+    yardsticks.numpy_pdasgd("x")()
+    assert len(draws) == np.count_nonzero(bo.make_problem(family).measures) < 4 * 64
 
 
 def test_a_batchs_peer_gets_the_fewest_iterations_that_solve_every_problem():
