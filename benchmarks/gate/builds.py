@@ -45,7 +45,8 @@ class Build:
 def started(base: Path, vector_path: str) -> Iterator[Sequence[Build]]:
     """The base, and the working tree. Both run the working tree's benchmarks."""
     folders, builds = {BASE: base, OURS: ROOT}, []
-    command = [sys.executable, "-P", "-m", "benchmarks.gate.measures"]
+    # `compare` warns that these settings are unfair to other libraries, but none runs here.
+    command = [sys.executable, "-P", "-Wignore:MALLOC_", "-m", "benchmarks.gate.measures"]
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     with ExitStack() as stack:
         for label, folder in folders.items():
