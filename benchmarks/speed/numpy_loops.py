@@ -56,12 +56,12 @@ def ibp(
     to_rows: Product,
     to_columns: Product,
     mu: Floats,
-    start: Floats,
+    points: int,
     weights: Floats,
     iterations: int,
 ) -> Floats:
     """IBP on scalings, with no stabilisation and no stopping test."""
-    scalings = np.tile(start, (len(mu), 1))
+    scalings = np.ones((len(mu), points))
     for _ in range(iterations):
         columns = to_columns(mu / to_rows(scalings))
         barycenter = np.exp(np.tensordot(weights, np.log(columns), 1))

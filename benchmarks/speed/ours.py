@@ -147,8 +147,9 @@ def barycentric_map(problem: Any) -> Call:
 
 
 def one_pass(problem: Any) -> Call:
-    with warnings.catch_warnings(action="ignore"):  # at a kink, any of the potentials will do
-        g = bo.solve(problem, tol=TOL, threads=1).potentials
+    result = bo.solve(problem, tol=TOL, threads=1)
+    with warnings.catch_warnings(action="ignore", category=bo.ConvergenceWarning):
+        g = result.potentials  # at a kink, any of them will do
     return partial(problem.cost.softmin, g, problem.eta)
 
 

@@ -86,7 +86,7 @@ class PotOnClouds(Restarted):
     costs: Literal["plain", "levelled"] = "plain"
 
     def variants(self, task: Task) -> Sequence[Self]:
-        return list(dict.fromkeys([self, replace(self, costs="levelled")]))
+        return [self, replace(self, costs="levelled")]
 
     def prepare(self, task: Task, iterations: int) -> Callable[[], bo.Iterate]:
         import ot

@@ -31,13 +31,13 @@ def _with_mass(problem: Any, mu: Floats) -> tuple[Floats, Floats]:
 
 def numpy_ibp(name: str) -> clock.Call:
     problem, mu, passes = _sizes(name)
-    ibp = partial(numpy_loops.ibp, weights=problem.weights, iterations=passes)
+    ibp = partial(numpy_loops.ibp, points=mu.shape[1], weights=problem.weights, iterations=passes)
     if "dense=true" in KERNELS[name].family:
         cost, mu = _with_mass(problem, mu)
 
         def on_matrix() -> Floats:
             kernel = np.exp(cost / -problem.eta)
-            return ibp(lambda x: x @ kernel.T, lambda x: x @ kernel, mu, np.ones(kernel.shape[1]))
+            return ibp(lambda x: x @ kernel.T, lambda x: x @ kernel, mu)
 
         return on_matrix
     side = problem.cost.shape[0]
@@ -46,7 +46,7 @@ def numpy_ibp(name: str) -> clock.Call:
     def blur(x: Floats) -> Floats:
         return (axis @ (x.reshape(-1, side) @ axis).reshape(-1, side, side)).reshape(x.shape)
 
-    return partial(ibp, blur, blur, mu, np.ones(side**2))
+    return partial(ibp, blur, blur, mu)
 
 
 def numpy_pdasgd(name: str) -> clock.Call:
