@@ -9,7 +9,7 @@ RANGE ?= HEAD~2..HEAD
 # For a loss and two of the peers. Name a CPU build here if yours would bring CUDA with it.
 TORCH ?= torch==2.13.0
 BIN := .venv/bin
-CYTHON := $(wildcard bench_ot/*.p[yx][xd] bench_ot/_kernels/*.p[yx][xd])
+CYTHON := $(wildcard bench_ot/*.p[yx][xd] bench_ot/_kernels/*/*.p[yx][xd])
 SOURCES := pyproject.toml setup.py $(CYTHON) $(wildcard bench_ot/_kernels/c/*)
 # Where these two are set they slow NumPy, which would flatter us.
 MEASURE := env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE

@@ -11,7 +11,7 @@ import torch
 
 from bench_ot._api import losses
 from bench_ot._api.losses import Loss
-from bench_ot._geometry.grid import Grid
+from bench_ot._geometry.grids.grid import Grid
 
 Names = tuple[str, ...]
 

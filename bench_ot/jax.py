@@ -21,7 +21,7 @@ except ImportError as error:
 from bench_ot._api import losses
 from bench_ot._api.losses import Loss, WarmStart
 from bench_ot._batch.losses import Shape
-from bench_ot._geometry.grid import Grid
+from bench_ot._geometry.grids.grid import Grid
 from bench_ot._support.arrays import unboxed
 
 __all__ = ["WarmStart", "image_divergence", "sinkhorn_divergence", "transport_loss"]

@@ -12,8 +12,8 @@ import numpy as np
 from bench_ot._api.functions import solve
 from bench_ot._api.result import ConvergenceWarning, Result
 from bench_ot._engine import caveats
-from bench_ot._geometry.cloud import PointCloud
-from bench_ot._geometry.grid import Grid
+from bench_ot._geometry.clouds.cloud import PointCloud
+from bench_ot._geometry.grids.grid import Grid
 from bench_ot._problems.barycenter import Barycenter
 from bench_ot._problems.debiased import DebiasedBarycenter
 from bench_ot._problems.free import FreeBarycenter
@@ -102,7 +102,7 @@ def _check_answer(result: Result, tol: float) -> None:
 
 
 def _check_fairness(solver: Any, result: Result) -> None:
-    _require(caveats.CHARGED not in behind(result).facts.caveats, result, result.message)
+    _require(caveats.CHARGED not in behind(result).info.caveats, result, result.message)
     complaint = leftovers.complaint(solver, result.problem)
     _require(not complaint, result, str(complaint))
 

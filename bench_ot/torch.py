@@ -16,7 +16,7 @@ except ImportError as error:
 from bench_ot._api import losses
 from bench_ot._api.losses import WarmStart
 from bench_ot._autograd import apply
-from bench_ot._geometry.grid import Grid
+from bench_ot._geometry.grids.grid import Grid
 
 __all__ = ["WarmStart", "image_divergence", "sinkhorn_divergence", "transport_loss"]
 

@@ -6,7 +6,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from bench_ot._kernels import simd
+from bench_ot._kernels.core import simd
 from bench_ot._support import deadline, host
 
 SHARED = Path(__file__).parents[2] / "shared"

@@ -7,8 +7,8 @@ from pathlib import Path
 import pytest
 
 import bench_ot as bo
+from bench_ot._bench.study import provenance
 from bench_ot._solvers import registry
-from bench_ot._study import provenance
 
 PACKAGE = Path(bo.__file__).parent
 TREES = {
@@ -23,7 +23,7 @@ PARTICULAR = {
     *(f"bench_ot._problems.{name}" for name in ("unbalanced", "unbalanced_barycenter", "partial")),
     *(
         f"bench_ot._geometry.{name}"
-        for name in ("dense", "cloud", "grid", "grid_geometry", "separable_grids")
+        for name in ("matrices.dense", "clouds.cloud", "grids.grid", "grids.separable_grids")
     ),
     *(place.partition(":")[0] for place in registry.BUILT_IN.values()),
 }

@@ -13,7 +13,7 @@ import pytest
 from numpydoc.docscrape import NumpyDocString
 
 import bench_ot as bo
-from bench_ot._kernels import simd
+from bench_ot._kernels.core import simd
 
 ROOT = Path(__file__).parents[1]
 OPTIONAL = ("torch", "jax")

@@ -16,7 +16,7 @@ from PIL import Image
 
 import bench_ot as bo
 from bench_ot import testing
-from bench_ot._data import families
+from bench_ot._bench.families import catalogue
 from bench_ot._solvers import registry
 from bench_ot.cli import _arguments
 
@@ -140,7 +140,7 @@ def public_surface():
             f"solver {name}",
             *(f"solver {name}:{o}" for o in registry.options_of(registry.resolve(name))),
         ]
-    for name, family in families.BUILT_IN.items():
+    for name, family in catalogue.BUILT_IN.items():
         yield f"family {name}{signature(family)}"
     for name, command in _arguments.parser()._subparsers._group_actions[0].choices.items():
         yield from (f"bench-ot {name} {flag}" for flag in command._option_string_actions)

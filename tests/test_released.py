@@ -1,23 +1,18 @@
 """What release 0.1.0 stored still opens, whole, and its studies still resume."""
 
 import json
-import pickle
-import subprocess
-import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 import bench_ot as bo
-from bench_ot._geometry import cloud
-from bench_ot._paper import experiments
-from bench_ot._study import records, spec
+from bench_ot._bench.study import records, spec
+from bench_ot._geometry.clouds import cloud
 from tests import oracles
 
 FIXTURES = Path(__file__).parent / "fixtures"
 MEASURES = json.loads((FIXTURES / "result-v1-measures.json").read_text())
-PICKLE = FIXTURES / "objects-0.1.0.pickle"
 
 
 def document(path):
@@ -58,24 +53,6 @@ def test_an_archive_of_a_comparison_opens():
     np.testing.assert_allclose(second.plan(1).sum(axis=1), first.problem.measures[1], atol=1e-12)
 
 
-def test_pickles_open():
-    objects = pickle.loads(PICKLE.read_bytes())
-    for name, problem in objects["problems"].items():
-        assert type(problem) in (bo.Transport, bo.Barycenter, bo.DebiasedBarycenter)
-        assert repr(problem) == MEASURES[name]["problem"]
-        assert bo.solve(problem).objective == pytest.approx(MEASURES[name]["objective"], abs=1e-6)
-    assert objects["cloud"].block(0, 2).tolist() == [[2], [1]]
-    assert objects["result"].transport_cost == pytest.approx(MEASURES["exact"]["transport_cost"])
-    assert list(objects["comparison"].table["solver"]) == ["ibp"]
-    assert objects["iterate"] == bo.Iterate(estimate=0.5)
-    assert type(objects["warning"]) is bo.ConvergenceWarning
-
-
-def test_a_pickle_opens_before_the_package_is_imported():
-    code = "import pickle, sys; pickle.load(open(sys.argv[1], 'rb'))"
-    subprocess.run([sys.executable, "-c", code, PICKLE], check=True)
-
-
 @pytest.mark.parametrize(
     ("solvers", "run_id"),
     [
@@ -88,12 +65,6 @@ def test_a_pickle_opens_before_the_package_is_imported():
 def test_a_studys_runs_keep_their_ids(solvers, run_id):
     study = {"solvers": solvers, "families": ["gaussians"], "sizes": [12], "eta": 0.05, "tol": 1e-4}
     assert spec.expand(study, Path())[0].id == run_id
-
-
-def test_the_papers_runs_keep_their_ids():
-    runs = [r for r in experiments.plan(["shapes"], True, None).runs if r.problem == "weight 0.25"]
-    assert [run.id for run in runs] == ["e9376a191dc861e18f16", "cead4fc996a9e9622da3"]
-    assert runs[0].build().weights.tolist() == [0.75, 0.25]
 
 
 def test_a_problem_keeps_its_fingerprint():

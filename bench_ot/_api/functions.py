@@ -1,27 +1,22 @@
-"""Solving one problem, and finding solvers, families and stored results."""
+"""Solving one problem, and listing the solvers."""
 
 import warnings
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from numpy.typing import ArrayLike
 
-from bench_ot._api.comparison import Comparison, checked_problem
 from bench_ot._api.result import ConvergenceWarning, Result
 from bench_ot._batch import many
 from bench_ot._engine import driver
 from bench_ot._engine.advice import advice
-from bench_ot._engine.contest import Settings
 from bench_ot._engine.goal import Goal
-from bench_ot._problems.problem import Problem, formulation_of
+from bench_ot._engine.run import Settings
+from bench_ot._problems.problem import Problem, checked_problem, formulation_of
 from bench_ot._solvers import registry
 from bench_ot._support import machine
 from bench_ot._support.arrays import Floats, integer
-from bench_ot._support.files import PathLike
 from bench_ot._support.front import behind
 from bench_ot._support.host import ignoring_float_errors
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 
 def _warm_start(problem: Problem, init: Result | ArrayLike) -> Floats:
@@ -145,7 +140,7 @@ def solve(
     if not outcome.converged:
         warnings.warn(advice(outcome, registry.resolve(solver)), ConvergenceWarning, stacklevel=3)
     elif outcome.needs_a_warning:
-        warnings.warn(outcome.facts.message, stacklevel=3)
+        warnings.warn(outcome.info.message, stacklevel=3)
     return Result(outcome)
 
 
@@ -180,119 +175,3 @@ def list_solvers(problem: Problem | None = None) -> list[str]:
         except ValueError as error:  # one broken plug-in must not hide the rest
             warnings.warn(str(error), stacklevel=3)
     return names
-
-
-@ignoring_float_errors
-def make_problem(family: str, **options: Any) -> Problem:
-    """A ready-made problem from a named family. ``bench-ot list`` shows them all.
-
-    Parameters
-    ----------
-    family : str
-        Its name or ``"module:function"``, with any options, as in ``"shapes:size=64,dense=true"``.
-    **options
-        These override the ones in the name. Every built-in family takes `size`, `eta` and `seed`.
-
-    Returns
-    -------
-    problem
-        Of the family's kind.
-
-    Raises
-    ------
-    ValueError
-        For an unknown family or option, or a value of the wrong type.
-
-    Examples
-    --------
-    >>> problem = bo.make_problem("shapes:size=16", eta=0.01)
-    >>> type(problem).__name__, problem.cost.shape, problem.eta
-    ('Barycenter', (16, 16), 0.01)
-    """
-    from bench_ot._data import families
-
-    return families.make(family, options)
-
-
-@ignoring_float_errors
-def load(path: PathLike) -> Result | Comparison:
-    """Reads what `Result.save` or `Comparison.save` wrote. Nothing is unpickled.
-
-    Parameters
-    ----------
-    path : str or os.PathLike
-        The file.
-
-    Returns
-    -------
-    Result or Comparison
-        Whichever was saved, with its problem.
-
-    Raises
-    ------
-    ValueError
-        If the file is damaged, is no such archive, or has the format of a later release.
-    OSError
-        If it cannot be opened.
-
-    Examples
-    --------
-    >>> bo.solve(bo.Transport([1], [1], [[7]], eta=0)).save("seven.npz")
-    >>> result = bo.load("seven.npz")
-    >>> result.transport_cost, result.problem.eta
-    (7.0, 0.0)
-    """
-    from bench_ot._engine import archive
-
-    problem, outcomes, is_comparison = archive.load(path)
-    results = [Result(outcome) for outcome in outcomes]
-    return Comparison(problem, results) if is_comparison else results[0]
-
-
-@ignoring_float_errors
-def load_study(folder: PathLike) -> "pd.DataFrame":
-    """The records of a study, as a table. docs/studies.md says how to run one.
-
-    Parameters
-    ----------
-    folder : str or os.PathLike
-        The ``--out`` of ``bench-ot run``.
-
-    Returns
-    -------
-    pandas.DataFrame
-        One run a row, oldest first. Among the columns are problem, n, eta, target, solver, seed,
-        status, converged, passes, seconds, residual, gap and objective.
-
-    Raises
-    ------
-    ValueError
-        If the folder has no sound record, or one in the format of a later release.
-
-    Warns
-    -----
-    UserWarning
-        For each damaged record, which is left out.
-
-    Examples
-    --------
-    >>> import pathlib, subprocess, sys
-    >>> study = '''
-    ... families = ["gaussians"]
-    ... solvers = ["ibp"]
-    ... tol = 1e-3
-    ... repeats = 1
-    ... '''
-    >>> _ = pathlib.Path("study.toml").write_text(study)
-    >>> command = [sys.executable, "-m", "bench_ot", "run", "study.toml", "--out", "results"]
-    >>> _ = subprocess.run(command, check=True, capture_output=True)
-    >>> bo.load_study("results").query("residual <= 1e-3")[["problem", "solver", "status"]]
-         problem solver     status
-    0  gaussians    ibp  converged
-    """
-    from bench_ot._study import analysis, store
-
-    records, damaged = store.read_all(folder)
-    for complaint in damaged:
-        warnings.warn(complaint, stacklevel=3)
-    return analysis.runs_table(records)

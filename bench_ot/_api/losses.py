@@ -15,8 +15,8 @@ from bench_ot._batch import losses
 from bench_ot._batch.losses import Shape
 from bench_ot._batch.stack import Effort
 from bench_ot._engine.goal import Goal
+from bench_ot._geometry.clouds.points import METRICS
 from bench_ot._geometry.cost import Cost, geometry_of
-from bench_ot._geometry.points import METRICS
 from bench_ot._geometry.protocols import OnGrid
 from bench_ot._problems.formulation import checked_eta
 from bench_ot._problems.penalties import Penalties

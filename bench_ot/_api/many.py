@@ -5,15 +5,14 @@ import warnings
 from collections.abc import Iterable
 from typing import Any
 
-from bench_ot._api.comparison import checked_problem
 from bench_ot._api.result import ConvergenceWarning, Result
 from bench_ot._batch import many, pairs, spreading
 from bench_ot._batch.matrix import Work, gathered
-from bench_ot._engine.contest import Settings
 from bench_ot._engine.goal import Goal
+from bench_ot._engine.run import Settings
 from bench_ot._problems.formulation import checked_eta
 from bench_ot._problems.penalties import Penalties
-from bench_ot._problems.problem import Problem
+from bench_ot._problems.problem import Problem, checked_problem
 from bench_ot._support import deadline, machine
 from bench_ot._support.arrays import Floats, number
 from bench_ot._support.host import ignoring_float_errors
@@ -91,9 +90,9 @@ def solve_many(
         outcomes = many.solve_all(listed, goals, settings, bar.update)
     if flagged := [index for index, own in enumerate(outcomes) if own.needs_a_warning]:
         others = f" (and {len(flagged) - 1:,} more have a message)" * (len(flagged) > 1)
-        message = outcomes[flagged[0]].facts.message
+        message = outcomes[flagged[0]].info.message
         warnings.warn(f"problem {flagged[0]}: {message}{others}", stacklevel=3)
-    if misses := [(i, own.facts.status) for i, own in enumerate(outcomes) if not own.converged]:
+    if misses := [(i, own.info.status) for i, own in enumerate(outcomes) if not own.converged]:
         complaint = pairs.complaint(len(misses), len(outcomes), "problems", misses)
         warnings.warn(complaint, ConvergenceWarning, stacklevel=3)
     return list(map(Result, outcomes))

@@ -14,11 +14,11 @@ from bench_ot._engine import duals, gradients, light_inputs, maps
 from bench_ot._engine.outcome import Checkpoint, Outcome
 from bench_ot._engine.readings import OfGradient, OfPlans, OfPotentials, Reading, Readings
 from bench_ot._engine.score import Score
-from bench_ot._geometry.protocols import Embedded, Listed, OnGrid
+from bench_ot._geometry.protocols import Embedded, HasSparseRows, OnGrid
 from bench_ot._plans.base import Plans
 from bench_ot._problems.formulation import Formulation
 from bench_ot._problems.problem import formulation_of
-from bench_ot._problems.relaxed import Relaxed
+from bench_ot._problems.unequal_mass import UnequalMass
 from bench_ot._support import machine
 from bench_ot._support.arrays import Floats, finite_copy, integer, is_sparse
 from bench_ot._support.files import PathLike, plain
@@ -84,12 +84,12 @@ class Result(Front[Outcome]):
     @cached_property
     def solver(self) -> str:
         """The solver's name, with the options that differ from their defaults."""
-        return self._inner.facts.solver
+        return self._inner.info.solver
 
     @cached_property
     def options(self) -> dict[str, Any]:
         """The solver's options, by name."""
-        return self._inner.facts.options
+        return self._inner.info.options
 
     @cached_property
     def status(self) -> str:
@@ -98,27 +98,27 @@ class Result(Front[Outcome]):
         One of "converged", "max_passes", "max_seconds", "stalled", "interrupted", "failed" and
         "declined".
         """
-        return self._inner.facts.status
+        return self._inner.info.status
 
     @cached_property
     def message(self) -> str:
         """Why the run failed or was declined, or what float64 cannot give. It is usually empty."""
-        return self._inner.facts.message
+        return self._inner.info.message
 
     @cached_property
     def passes(self) -> float | None:
         """The work done, in visits to the whole cost; None if the solver works off the meter."""
-        return self._inner.facts.passes
+        return self._inner.info.passes
 
     @cached_property
     def seconds(self) -> float:
         """The solver's time, without the referee's and without `setup_seconds`."""
-        return self._inner.facts.seconds
+        return self._inner.info.seconds
 
     @cached_property
     def setup_seconds(self) -> float:
         """The time spent off the clock, on importing and compiling."""
-        return self._inner.facts.setup_seconds
+        return self._inner.info.setup_seconds
 
     @cached_property
     def trace(self) -> tuple[Checkpoint, ...]:
@@ -127,7 +127,7 @@ class Result(Front[Outcome]):
         Each has `passes`, `seconds` and the solver's own `estimate`; and `residual`, `objective`,
         `gap`, `error` and `suboptimality`, which are None unless the referee measured them there.
         """
-        return self._inner.facts.trace
+        return self._inner.info.trace
 
     @cached_property
     def _readings(self) -> Readings:
@@ -374,7 +374,9 @@ class Result(Front[Outcome]):
                [0., 1.]])
         """
         (score, is_own), index = self._with_potentials(index), self._input(index)
-        if is_own and isinstance(self._formulation, Relaxed):  # its own problem has another entropy
+        if is_own and isinstance(
+            self._formulation, UnequalMass
+        ):  # its own problem has another entropy
             return self._formulation.duals(duals.whole(score, 0), index)
         return duals.of_input(score, 0 if is_own else index)
 
@@ -414,7 +416,7 @@ class Result(Front[Outcome]):
             raise ValueError(reason)
         axis = gradients.axis_of(name, formulation.geometry, others=["cost"])
         if name == "cost":
-            return self.plan(sparse=isinstance(formulation.geometry, Listed))
+            return self.plan(sparse=isinstance(formulation.geometry, HasSparseRows))
         if name in gradients.POINTS:
             return self._in_points(axis)
         slopes = gradients.in_masses(self._with_potentials(0)[0], axis)
@@ -603,7 +605,7 @@ class Result(Front[Outcome]):
         >>> stored["kind"], stored["status"], stored["transport_cost"]
         ('transport', 'converged', 7.0)
         """
-        targeted = self._inner.facts.target.bounds
+        targeted = self._inner.info.target.bounds
         measures = ("converged", "objective", "transport_cost", "residual", "gap", *targeted)
         return plain(
             {
@@ -612,7 +614,7 @@ class Result(Front[Outcome]):
                 "package_version": VERSION,
                 "kind": self._formulation.kind,
                 "eta": self.problem.eta,
-                **self._inner.facts.stored(),
+                **self._inner.info.stored(),
                 **{name: getattr(self, name) for name in (*measures, "barycenter", "potentials")},
                 **({} if self.support is None else {"support": self.support}),
             }
@@ -635,13 +637,13 @@ class Result(Front[Outcome]):
         >>> np.allclose(bo.load("result.npz").barycenter, result.barycenter)
         True
         """
-        from bench_ot._engine import archive
+        from bench_ot._io import archive
 
         archive.save(path, self.problem, [self._inner])
 
     @ignoring_float_errors
     def __reduce__(self) -> tuple[Any, ...]:
-        from bench_ot._engine import archive
+        from bench_ot._io import archive
 
         return unpickled, (archive.as_document(self.problem, [self._inner], False),)
 
@@ -649,7 +651,7 @@ class Result(Front[Outcome]):
     def _summary(self) -> dict[str, str]:
         known = self._inner.summary or self._inner.ready_score
         numbers = {"objective": known.objective, "residual": self.residual} if known else {}
-        if self._inner.facts.target.error is not None and self.converged:
+        if self._inner.info.target.error is not None and self.converged:
             numbers["error"] = self.error
         numbers["passes"] = self.passes
         status = f"{self.status} ({self.message})" if self.message else self.status
@@ -674,7 +676,7 @@ class Result(Front[Outcome]):
 
 @ignoring_float_errors
 def unpickled(document: dict[str, Any]) -> Result:
-    from bench_ot._engine import archive
+    from bench_ot._io import archive
 
     return Result(archive.restore(document)[1][0])
 
@@ -683,7 +685,7 @@ def unpickled(document: dict[str, Any]) -> Result:
 def _thumbnail(masses: Floats | None) -> str:
     if masses is None or masses.ndim != 2:
         return ""
-    from bench_ot._data import images
+    from bench_ot._io import images
 
     picture, png = images.picture(masses, invert=True), io.BytesIO()
     picture.thumbnail((256, 256))

@@ -16,13 +16,13 @@ from bench_ot._batch.soft_stack import SoftStack
 from bench_ot._batch.stack import Effort, Stack
 from bench_ot._engine import gradients
 from bench_ot._engine.gradients import MASSES, POINTS
-from bench_ot._geometry import points as cloud_points
-from bench_ot._geometry import pulls
 from bench_ot._geometry.base import Geometry
-from bench_ot._geometry.cloud import LARGEST_COORDINATE, CloudGeometry
+from bench_ot._geometry.clouds import point_gradients
+from bench_ot._geometry.clouds import points as cloud_points
+from bench_ot._geometry.clouds.cloud import LARGEST_COORDINATE, CloudGeometry
 from bench_ot._geometry.cost import geometry_of
-from bench_ot._geometry.dense import DenseGeometry
-from bench_ot._geometry.grid import Grid
+from bench_ot._geometry.grids.grid import Grid
+from bench_ot._geometry.matrices.dense import DenseGeometry
 from bench_ot._problems.penalties import Penalties
 from bench_ot._support.arrays import Floats, Indices, Mask, reject
 
@@ -268,7 +268,7 @@ class CloudDivergence(SharedDivergence):
     def _as_given(self, name: str, found: Floats) -> Floats:
         if name in MASSES:
             return super()._as_given(name, found)
-        return pulls.as_given(found, self._points(POINTS.index(name)), self._metric)
+        return point_gradients.as_given(found, self._points(POINTS.index(name)), self._metric)
 
 
 def divergence(

@@ -8,12 +8,12 @@ from typing import NamedTuple, TypeVar
 
 from bench_ot._batch.whole import Finished, Goals, Whole
 from bench_ot._engine import driver
-from bench_ot._engine.contest import Settings
 from bench_ot._engine.goal import Goal
-from bench_ot._engine.outcome import Checkpoint, Facts, Outcome
+from bench_ot._engine.outcome import Checkpoint, Outcome, RunInfo
+from bench_ot._engine.run import Settings
 from bench_ot._geometry.meter import note_bypass
-from bench_ot._kernels.batch import Batch, Keep
-from bench_ot._kernels.lanes import SharedKernel
+from bench_ot._kernels.small.batch import Batch, Keep
+from bench_ot._kernels.small.simd_batch import SharedKernel
 from bench_ot._problems.problem import Problem, formulation_of
 from bench_ot._solvers.core import small
 from bench_ot._support import deadline
@@ -22,7 +22,7 @@ from bench_ot._support.deadline import BudgetSpent
 
 AT_ONCE = 2048  # problems, between two moves of the progress bar
 
-Stage = TypeVar("Stage", Facts, Checkpoint)
+Stage = TypeVar("Stage", RunInfo, Checkpoint)
 
 
 def _enters(batch: Batch, problem: Problem) -> bool:
@@ -116,8 +116,8 @@ def _after(head: HeadStart, problem: Problem, goal: Goal, settings: Settings) ->
         passes, seconds = (own.passes or 0.0) + head.passes, own.seconds + head.seconds
         return dataclasses.replace(own, passes=passes, seconds=seconds)
 
-    facts = dataclasses.replace(later(outcome.facts), trace=tuple(map(later, outcome.facts.trace)))
-    return dataclasses.replace(outcome, facts=facts)
+    info = dataclasses.replace(later(outcome.info), trace=tuple(map(later, outcome.info.trace)))
+    return dataclasses.replace(outcome, info=info)
 
 
 def by_driver(head: HeadStart, problem: Problem, goal: Goal, settings: Settings) -> Outcome:
@@ -130,8 +130,8 @@ def by_driver(head: HeadStart, problem: Problem, goal: Goal, settings: Settings)
 
 def _unsolved(problem: Problem, goal: Goal, settings: Settings, status: str) -> Outcome:
     solver = formulation_of(problem).default_solver
-    facts = Facts(solver, {}, goal.target, settings.seed, settings.threads, status)
-    return Outcome(problem, facts, None)
+    info = RunInfo(solver, {}, goal.target, settings.seed, settings.threads, status)
+    return Outcome(problem, info, None)
 
 
 def solve_all(
@@ -148,7 +148,7 @@ def solve_all(
             if not isinstance(head := standings[index], Outcome):
                 limits = goals[not problem.eta], settings
                 outcome = standings[index] = by_driver(head or HeadStart(), problem, *limits)
-                if outcome.facts.status == "interrupted":
+                if outcome.info.status == "interrupted":
                     break
                 advance(1)
     except BudgetSpent as spent:

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from bench_ot._geometry import points as cloud_points
 from bench_ot._geometry.base import Geometry
-from bench_ot._geometry.cloud import CloudGeometry, checked_points, points_and_masses
+from bench_ot._geometry.clouds import points as cloud_points
+from bench_ot._geometry.clouds.cloud import CloudGeometry, checked_points, points_and_masses
 from bench_ot._geometry.protocols import OnGrid
 from bench_ot._problems.masses import LIGHTEST
 from bench_ot._support.arrays import Floats, Indices, as_numbers, is_sparse

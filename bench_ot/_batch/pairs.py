@@ -13,27 +13,27 @@ from numpy.typing import NDArray
 from bench_ot._batch import many, sharing, whole
 from bench_ot._batch.measures import Measures
 from bench_ot._engine import links
-from bench_ot._engine.contest import Settings
 from bench_ot._engine.goal import Goal
 from bench_ot._engine.outcome import Outcome
 from bench_ot._engine.point_errors import PointErrors
+from bench_ot._engine.run import Settings
 from bench_ot._engine.score import Score
 from bench_ot._engine.value_errors import ValueErrors
 from bench_ot._geometry.base import Geometry
 from bench_ot._geometry.cost import Cost, cost_of, geometry_of
 from bench_ot._geometry.protocols import Embedded, Separable
-from bench_ot._kernels import algebra
-from bench_ot._kernels.batch import MEASURES, Batch, Keep
-from bench_ot._kernels.lanes import SharedKernel
+from bench_ot._kernels.core import algebra
+from bench_ot._kernels.small.batch import MEASURES, Batch, Keep
+from bench_ot._kernels.small.simd_batch import SharedKernel
 from bench_ot._plans.rerouted import Infeasible
 from bench_ot._plans.scaled import ScaledPlans
 from bench_ot._problems.masses import LEAST_MASS
 from bench_ot._problems.penalties import Lifted, Penalties
 from bench_ot._problems.problem import Problem, formulation_of
 from bench_ot._problems.reduction import Stranded, unless_all
-from bench_ot._problems.relaxed import LARGEST_TOTAL, TOTALS_RANGE
 from bench_ot._problems.transport import MASS_TOLERANCE, Transport
 from bench_ot._problems.unbalanced import UnbalancedFormulation, UnbalancedTransport
+from bench_ot._problems.unequal_mass import LARGEST_TOTAL, TOTALS_RANGE
 from bench_ot._solvers.core import small
 from bench_ot._support import deadline
 from bench_ot._support.arrays import ROUNDING, Floats, Indices, Mask, safe_log
@@ -241,14 +241,14 @@ class Solved:
             if self._destroys_all(index):
                 return
             outcome = None
-        if outcome is None or outcome.facts.message.startswith(Infeasible.__name__):
+        if outcome is None or outcome.info.message.startswith(Infeasible.__name__):
             self.statuses[index] = INFEASIBLE
             self.verdicts[index, [small.OBJECTIVE, small.TRANSPORT_COST]] = math.inf
             return
-        if (status := outcome.facts.status) == "interrupted":
+        if (status := outcome.info.status) == "interrupted":
             raise KeyboardInterrupt
         self.statuses[index] = STATUSES.index(status) if status in STATUSES else FAILED
-        self.verdicts[index, small.PASSES] = outcome.facts.passes or 0.0
+        self.verdicts[index, small.PASSES] = outcome.info.passes or 0.0
         if (score := outcome.ready_score) is None:
             return
         valued = score.sharper or score
@@ -274,7 +274,7 @@ class Solved:
         if errors.mass:
             error = errors.objective_error(errors.allowed(accuracy))
             verdict[small.OBJECTIVE_ERROR] = error / errors.mass
-        if accuracy.cost and outcome.converged and outcome.facts.message:
+        if accuracy.cost and outcome.converged and outcome.info.message:
             verdict[small.COST_ERROR] = math.inf
         verdict[small.MISFIT], verdict[small.STEP] = errors.misfit, errors.step
         verdict[small.POTENTIAL_ERROR] = (

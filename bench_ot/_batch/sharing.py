@@ -6,7 +6,7 @@ import numpy as np
 
 from bench_ot._geometry.base import WHOLE_ENTRIES, Geometry
 from bench_ot._geometry.protocols import Separable
-from bench_ot._kernels.lanes import SharedKernel
+from bench_ot._kernels.small.simd_batch import SharedKernel
 from bench_ot._support.arrays import Floats
 
 FEWEST_PAIRS = 4

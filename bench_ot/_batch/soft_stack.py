@@ -7,7 +7,7 @@ import numpy as np
 from bench_ot._batch.pairs import Collection
 from bench_ot._batch.stack import FAINT, Effort, Stack
 from bench_ot._engine import duals
-from bench_ot._kernels import tilts
+from bench_ot._kernels.core import tilts
 from bench_ot._problems.unbalanced import UnbalancedFormulation
 from bench_ot._solvers.core import small
 from bench_ot._support.arrays import Floats, Indices

@@ -13,11 +13,11 @@ from bench_ot._engine import duals, gradients, links
 from bench_ot._engine.goal import Goal
 from bench_ot._engine.point_errors import smooth_error
 from bench_ot._engine.score import Score
-from bench_ot._geometry import pulls
+from bench_ot._geometry.clouds import point_gradients
 from bench_ot._geometry.protocols import Embedded
 from bench_ot._geometry.transforms import transforms
-from bench_ot._kernels.batch import Keep
-from bench_ot._kernels.posed import is_small
+from bench_ot._kernels.small.batch import Keep
+from bench_ot._kernels.small.packed import is_small
 from bench_ot._problems.reduction import unless_all
 from bench_ot._solvers.core import small
 from bench_ot._support.arrays import ROUNDING, Floats, Indices, Mask, safe_log
@@ -155,7 +155,7 @@ class Stack:
             own, other, plans = (y, x, plans.transpose(0, 2, 1)) if axis else (x, y, plans)
             heaviest = self.masses[1 - axis][places].argmax(axis=1)
             centre = other[np.arange(count), heaviest, None]  # so that far points keep their digits
-            return pulls.by_moments(
+            return point_gradients.by_moments(
                 own - centre, plans @ np.ones(other.shape[1]), plans @ (other - centre)
             )
         else:
@@ -163,7 +163,9 @@ class Stack:
             entries = Pairs.of_array(plans, plans > 0)
         entries = Pairs(entries.rows, entries.columns + entries.rows // n * k, entries.values)
         flat = x.reshape(count * n, -1), y.reshape(count * k, -1)
-        return pulls.by_pairs(geometry.metric, *flat, [entries])[axis].reshape((x, y)[axis].shape)
+        return point_gradients.by_pairs(geometry.metric, *flat, [entries])[axis].reshape(
+            (x, y)[axis].shape
+        )
 
     def _scores(self, chosen: Indices) -> Iterator[tuple[int, Score]]:
         for index in chosen.tolist():

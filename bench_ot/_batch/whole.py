@@ -9,10 +9,10 @@ import numpy as np
 
 from bench_ot._engine import driver
 from bench_ot._engine.accuracy import UNDERFLOW, Accuracy
-from bench_ot._engine.contest import Settings
 from bench_ot._engine.goal import Goal
-from bench_ot._engine.outcome import Checkpoint, Facts, Outcome, Summary
+from bench_ot._engine.outcome import Checkpoint, Outcome, RunInfo, Summary
 from bench_ot._engine.referee import Referee
+from bench_ot._engine.run import Settings
 from bench_ot._engine.score import Score
 from bench_ot._problems.problem import Problem, formulation_of
 from bench_ot._problems.transport import TransportFormulation
@@ -112,14 +112,14 @@ class Whole(Outcome):
         return Summary(residual, objective, cost)
 
     @cached_property
-    def facts(self) -> Facts:
+    def info(self) -> RunInfo:
         verdicts, _, _, goals, settings = self._finished
         _, passes, seconds = verdicts[self._job, : small.RESIDUAL].tolist()
         residual, objective, _ = self.summary
         (name, options), goal = _solver(not self.problem.eta), goals[not self.problem.eta]
         run = "converged", self._remark(), passes, seconds, 0.0
         trace = (Checkpoint(passes, seconds, None, residual, objective),)
-        return Facts(
+        return RunInfo(
             name, options.copy(), goal.target, settings.seed, settings.threads, *run, trace
         )
 

@@ -3,8 +3,8 @@
 import dataclasses
 from collections.abc import Iterable
 
-from bench_ot._engine.contest import Contest
-from bench_ot._engine.outcome import Facts
+from bench_ot._engine.outcome import RunInfo
+from bench_ot._engine.run import Run
 
 # These words are stored.
 SELF_REPORTED = "self-reported passes"
@@ -25,24 +25,24 @@ def joined(caveats: Iterable[str]) -> str:
     return ", ".join(sorted({each for text in caveats for each in text.split(", ") if each}))
 
 
-def unrepeatable(facts: Facts) -> Facts:
-    return dataclasses.replace(facts, caveats=(*facts.caveats, UNREPEATABLE))
+def unrepeatable(info: RunInfo) -> RunInfo:
+    return dataclasses.replace(info, caveats=(*info.caveats, UNREPEATABLE))
 
 
-def reviewed(facts: Facts, contest: Contest) -> Facts:
+def reviewed(info: RunInfo, run: Run) -> RunInfo:
     """With its caveats. In a comparison, a run whose answer was found off the clock fails."""
-    clock, status, message = contest.clock, facts.status, facts.message
+    clock, status, message = run.clock, info.status, info.message
     applies = {
-        SELF_REPORTED: contest.meter.is_self_reported and facts.passes,
-        UNCHECKED: contest.entrant.is_users and clock.paused_seconds and status != "declined",
+        SELF_REPORTED: run.meter.is_self_reported and info.passes,
+        UNCHECKED: run.entrant.is_users and clock.paused_seconds and status != "declined",
         CHARGED: clock.misuse,
     }
     if clock.misuse:
         message = (
             f"{message}; " * bool(message) + f"off_the_clock is for compiling, but {clock.misuse}"
         )
-        was_all = len(facts.trace) <= AT_ONCE and 2 * clock.charged_seconds > clock.seconds
-        if was_all and status == "converged" and contest.settings.comparing:
+        was_all = len(info.trace) <= AT_ONCE and 2 * clock.charged_seconds > clock.seconds
+        if was_all and status == "converged" and run.settings.comparing:
             status = "failed"
     caveats = tuple(caveat for caveat, is_so in applies.items() if is_so)
-    return dataclasses.replace(facts, status=status, message=message, caveats=caveats)
+    return dataclasses.replace(info, status=status, message=message, caveats=caveats)

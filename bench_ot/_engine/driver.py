@@ -13,12 +13,12 @@ import numpy as np
 
 from bench_ot._engine import caveats
 from bench_ot._engine.accuracy import DEFAULT_TOL
-from bench_ot._engine.contest import GRACE_SECONDS, Contest, Settings
 from bench_ot._engine.goal import Goal
-from bench_ot._engine.outcome import Checkpoint, Facts, Outcome, Script, Summary
-from bench_ot._engine.restarting import Restarting
+from bench_ot._engine.outcome import Checkpoint, Outcome, Replay, RunInfo, Summary
+from bench_ot._engine.restarting import RestartingRun
+from bench_ot._engine.run import GRACE_SECONDS, Run, Settings
 from bench_ot._engine.score import Reference
-from bench_ot._engine.stepping import Stepping
+from bench_ot._engine.stepping import SteppingRun
 from bench_ot._engine.target import Target
 from bench_ot._engine.timings import Timing
 from bench_ot._geometry.meter import note_bypass
@@ -48,7 +48,7 @@ def lazy_reference(problem: Problem, goal: Goal, threads: int) -> Callable[[], R
         seconds = max(60.0, min(goal.max_seconds, 600.0))
         sharp = Goal(Target(None if formulation.is_exact else tol), REFERENCE_PASSES, seconds)
         outcome = run(problem, formulation.default_solver, sharp, Settings(threads=threads))
-        if was_interrupted := outcome.facts.status == "interrupted":
+        if was_interrupted := outcome.info.status == "interrupted":
             raise KeyboardInterrupt
         deadline.poll()  # cut short by the caller's limit, it is not worth keeping
         score = outcome.score
@@ -101,15 +101,17 @@ def _entrant(problem: Problem, solver: Any, goal: Goal) -> Any:
     return solver
 
 
-def _contest(problem: Problem, solver: Any, goal: Goal, settings: Settings) -> Contest:
-    return (Stepping if registry.can_pause(solver) else Restarting)(problem, solver, goal, settings)
+def _new_run(problem: Problem, solver: Any, goal: Goal, settings: Settings) -> Run:
+    return (SteppingRun if registry.can_pause(solver) else RestartingRun)(
+        problem, solver, goal, settings
+    )
 
 
-def _trace(contest: Contest) -> tuple[Checkpoint, ...]:
+def _trace(solver_run: Run) -> tuple[Checkpoint, ...]:
     """Passes that were counted before it left the meter would pass for all of its work."""
-    if contest.meter.is_bypassed and contest.meter.shown is None:
-        return tuple(dataclasses.replace(point, passes=None) for point in contest.trace)
-    return tuple(contest.trace)
+    if solver_run.meter.is_bypassed and solver_run.meter.shown is None:
+        return tuple(dataclasses.replace(point, passes=None) for point in solver_run.trace)
+    return tuple(solver_run.trace)
 
 
 def run(problem: Problem, solver: Any, goal: Goal, settings: Settings, label: str = "") -> Outcome:
@@ -118,9 +120,9 @@ def run(problem: Problem, solver: Any, goal: Goal, settings: Settings, label: st
     # Where the gap decides who runs, a table must still keep one name for it.
     named = solver if _seeks_the_optimum(problem, goal) else registry.resolve(asked)
     label, options = label or registry.label_of(named), registry.options_of(solver)
-    facts = Facts(label, options, goal.target, settings.seed, settings.threads)
+    info = RunInfo(label, options, goal.target, settings.seed, settings.threads)
     if reason := check_entry(problem, solver, goal, settings):
-        return Outcome(problem, dataclasses.replace(facts, status="declined", message=reason), None)
+        return Outcome(problem, dataclasses.replace(info, status="declined", message=reason), None)
     if settings.reference is None:
         reference = lazy_reference(problem, goal, settings.threads)
         settings = dataclasses.replace(settings, reference=reference)
@@ -129,45 +131,45 @@ def run(problem: Problem, solver: Any, goal: Goal, settings: Settings, label: st
         loading, started = _seconds_to_load(solver, settings), time.monotonic()
         with host.blas_threads(1), np.errstate(all="ignore"):
             with deadline.within(seconds + GRACE_SECONDS):  # reducing a large problem takes time
-                contest = _contest(problem, solver, goal, settings)
-            status, message = contest.play(seconds - (time.monotonic() - started))
+                solver_run = _new_run(problem, solver, goal, settings)
+            status, message = solver_run.play(seconds - (time.monotonic() - started))
     except (BudgetSpent, KeyboardInterrupt) as stop:  # before the solver had started
         status = stop.status if isinstance(stop, BudgetSpent) else "interrupted"
-        return Outcome(problem, dataclasses.replace(facts, status=status), None)
-    facts = dataclasses.replace(
-        facts,
-        options=registry.options_of(contest.solver),
-        target=contest.goal.target,
+        return Outcome(problem, dataclasses.replace(info, status=status), None)
+    info = dataclasses.replace(
+        info,
+        options=registry.options_of(solver_run.solver),
+        target=solver_run.goal.target,
         status=status,
         message=message,
-        passes=None if status == "declined" else contest.meter.shown,
-        seconds=contest.clock.seconds,
-        setup_seconds=loading + max(contest.setup_seconds, contest.clock.paused_seconds),
-        trace=_trace(contest),
-        cpu_seconds=contest.clock.cpu_seconds,
+        passes=None if status == "declined" else solver_run.meter.shown,
+        seconds=solver_run.clock.seconds,
+        setup_seconds=loading + max(solver_run.setup_seconds, solver_run.clock.paused_seconds),
+        trace=_trace(solver_run),
+        cpu_seconds=solver_run.clock.cpu_seconds,
         load=machine.load() if settings.comparing else None,
     )
-    facts = caveats.reviewed(facts, contest)
-    script = contest.script() if facts.status == "converged" else None
-    lacks_plans = status == "declined" and contest.lacks_plans
-    scores = contest.best, contest.postponed()
-    summary, accuracy = Summary.of_sharpened(contest.best), contest.goal.accuracy
-    return Outcome(problem, facts, *scores, script, lacks_plans, summary, accuracy=accuracy)
+    info = caveats.reviewed(info, solver_run)
+    script = solver_run.script() if info.status == "converged" else None
+    lacks_plans = status == "declined" and solver_run.lacks_plans
+    scores = solver_run.best, solver_run.postponed()
+    summary, accuracy = Summary.of_sharpened(solver_run.best), solver_run.goal.accuracy
+    return Outcome(problem, info, *scores, script, lacks_plans, summary, accuracy=accuracy)
 
 
 def replay(
-    problem: Problem, solver: Any, goal: Goal, settings: Settings, script: Script
+    problem: Problem, solver: Any, goal: Goal, settings: Settings, script: Replay
 ) -> Timing | None:
     """A run again, with no referee between its steps. None if it does not go as it did."""
     solver = _entrant(problem, solver, goal)
     _seconds_to_load(solver, settings)  # it may be in a fresh process
     try:
         with host.blas_threads(1), np.errstate(all="ignore"):
-            contest = _contest(problem, solver, goal, settings)
-            marks = contest.replay(script)
-            latest = contest.entrant.latest
-            residual = contest.referee.score(latest).residual if latest else None
+            solver_run = _new_run(problem, solver, goal, settings)
+            marks = solver_run.replay(script)
+            latest = solver_run.entrant.latest
+            residual = solver_run.referee.score(latest).residual if latest else None
     except (BudgetSpent, Exception):
         return None
-    is_faithful = script.is_followed(contest.meter.passes, residual)
-    return Timing(marks, contest.clock.cpu_seconds or 0.0) if is_faithful else None
+    is_faithful = script.is_followed(solver_run.meter.passes, residual)
+    return Timing(marks, solver_run.clock.cpu_seconds or 0.0) if is_faithful else None

@@ -2,7 +2,7 @@
 
 from bench_ot._engine.score import Score
 from bench_ot._geometry.transforms import transform
-from bench_ot._problems.relaxed import Relaxed
+from bench_ot._problems.unequal_mass import UnequalMass
 from bench_ot._support.arrays import Floats, safe_log, shaved
 
 
@@ -17,7 +17,7 @@ def whole(score: Score, index: int) -> Floats:
 
 def of_input(score: Score, index: int) -> tuple[Floats, Floats]:
     formulation, eta = score.formulation, score.formulation.eta
-    if isinstance(formulation, Relaxed):
+    if isinstance(formulation, UnequalMass):
         return formulation.duals(whole(score, index), index)
     b = formulation.column_masses
     assert score.iterate.potentials is not None

@@ -10,13 +10,13 @@ import numpy as np
 from bench_ot._engine import duals
 from bench_ot._engine.maps import centre_of
 from bench_ot._engine.score import Score
-from bench_ot._geometry import pulls
 from bench_ot._geometry.base import Geometry
-from bench_ot._geometry.points import as_computed
+from bench_ot._geometry.clouds import point_gradients
+from bench_ot._geometry.clouds.points import as_computed
 from bench_ot._geometry.protocols import Embedded
 from bench_ot._plans.base import Plans
 from bench_ot._problems.masses import LIGHTEST
-from bench_ot._problems.relaxed import Relaxed
+from bench_ot._problems.unequal_mass import UnequalMass
 from bench_ot._support.arrays import Floats
 from bench_ot._support.names import unknown
 
@@ -60,7 +60,7 @@ def usual_slope(geometry: Embedded, axis: int) -> float:
 def in_masses(score: Score, axis: int) -> Floats:
     formulation = score.formulation
     masses = formulation.given_masses[axis].ravel()
-    if isinstance(formulation, Relaxed):
+    if isinstance(formulation, UnequalMass):
         return formulation.mass_slopes(duals.whole(score, 0), axis)
     return centred(with_entropy(duals.of_input(score, 0)[axis], masses, formulation.eta), masses)
 
@@ -79,7 +79,7 @@ def in_points(score: Score, axis: int) -> Floats:
         own, other, masses = (y, x, plans.columns[0]) if axis else (x, y, plans.rows[0])
         centre = centre_of(other)
         moments = plans.apply(0, other - centre, transpose=bool(axis))
-        whole[kept[axis]] = pulls.by_moments(own - centre, masses, moments)
+        whole[kept[axis]] = point_gradients.by_moments(own - centre, masses, moments)
     else:
-        whole[kept[axis]] = pulls.by_pairs(metric, x, y, plans.pieces(0))[axis]
-    return pulls.as_given(whole, given[axis], geometry.metric)
+        whole[kept[axis]] = point_gradients.by_pairs(metric, x, y, plans.pieces(0))[axis]
+    return point_gradients.as_given(whole, given[axis], geometry.metric)

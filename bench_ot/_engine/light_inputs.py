@@ -10,13 +10,13 @@ import warnings
 import numpy as np
 
 from bench_ot._engine import driver
-from bench_ot._engine.contest import Settings
 from bench_ot._engine.goal import Goal
 from bench_ot._engine.outcome import Outcome
+from bench_ot._engine.run import Settings
 from bench_ot._engine.score import Score
 from bench_ot._plans.dense import objective
 from bench_ot._problems.problem import problem_of
-from bench_ot._problems.relaxed import Relaxed
+from bench_ot._problems.unequal_mass import UnequalMass
 from bench_ot._support.arrays import Floats
 
 TOL = 1e-8
@@ -37,17 +37,17 @@ def own_outcome(outcome: Outcome, score: Score, index: int, is_off: bool) -> Out
         place = np.searchsorted(formulation.reduced.inputs, index)
         error = formulation.misfit(score.plans, score.swept and score.swept.point, int(place))
         # A refined score has been held to each input's own masses already.
-        allowed = (outcome.facts.target.tol or 0.0) * (score is not outcome.score)
+        allowed = (outcome.info.target.tol or 0.0) * (score is not outcome.score)
         if error <= max(NEGLECTED * (score.residual + score.floor), allowed) and not is_off:
             return None
         tol = min(tol, score.residual)
-    barycenter = Outcome(outcome.problem, outcome.facts, score).barycenter
+    barycenter = Outcome(outcome.problem, outcome.info, score).barycenter
     assert barycenter is not None
     own = formulation.for_one_input(index, barycenter)
     problem = problem_of(own)
     goal = Goal.of(problem, tol=max(tol, NEGLECTED * score.floor), max_passes=PASSES)
     solved = driver.run(problem, own.default_solver, goal, Settings())
-    if solved.facts.status == "interrupted":
+    if solved.info.status == "interrupted":
         raise KeyboardInterrupt
     left = solved.score.residual if solved.score else None
     if solved.converged or (left is not None and left <= max(TOL, NEGLECTED * score.residual)):
@@ -70,6 +70,6 @@ def certified(score: Score, index: int, plan: Floats) -> Floats:
     values = [
         objective(reduced.geometry, place, x, formulation.eta) for x in (whole[kept], covered)
     ]
-    if values[1] < values[0] or isinstance(formulation, Relaxed):  # whose penalties count too
+    if values[1] < values[0] or isinstance(formulation, UnequalMass):  # whose penalties count too
         whole[kept] = covered
     return whole[: len(plan)]

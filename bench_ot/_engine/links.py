@@ -8,8 +8,8 @@ import numpy as np
 from bench_ot._engine.score import Score
 from bench_ot._geometry.base import Geometry
 from bench_ot._geometry.meter import Meter
-from bench_ot._geometry.protocols import Listed, OnGrid
-from bench_ot._kernels import algebra
+from bench_ot._geometry.protocols import HasSparseRows, OnGrid
+from bench_ot._kernels.core import algebra
 from bench_ot._plans.sparse import FEASIBLE
 from bench_ot._support.arrays import Floats, Indices, safe_log
 
@@ -43,7 +43,7 @@ def groups(score: Score, place: int, share: float, mass: float = 0.0) -> Groups 
     assert score.swept is not None
     geometry = score.formulation.reduced.geometry.select(np.array([place]), None, None)
     (n, k), rows = geometry.shape, _rows(score)[[place]]
-    if n * k > MOST_ENTRIES and not isinstance(geometry, Listed):
+    if n * k > MOST_ENTRIES and not isinstance(geometry, HasSparseRows):
         return None
     operator, v = geometry.operator(Meter(), 1, store=False), score.swept.point.v[[place]]
     if (found := operator.large_entries(v, rows, score.eta, share, n * k)) is None:
@@ -93,7 +93,7 @@ def join_all(score: Score, share: float) -> bool:
             is_chosen = np.arange(len(others)) % (1 + len(others) * len(points) // AT_ONCE) == 0
             chosen, waiting[1 - axis] = np.sort(others[is_chosen]), others[~is_chosen]
             part = sides[axis].select(only, points, chosen)
-            best = part.hard_min(eta * potentials[1 - axis][None, chosen])[0] / eta
+            best = part.c_transform(eta * potentials[1 - axis][None, chosen])[0] / eta
             is_reached = potentials[axis][points] - best >= least[axis][points]
             waiting[axis], left[axis] = (
                 np.append(waiting[axis], points[is_reached]),

@@ -8,8 +8,8 @@ import numpy as np
 
 from bench_ot._engine import links
 from bench_ot._engine.score import Score
-from bench_ot._kernels import errors
-from bench_ot._problems.row_wise import RowWise
+from bench_ot._kernels.core import errors
+from bench_ot._problems.semi_dual import SemiDual
 from bench_ot._solvers.auto import jacobian, symmetric
 from bench_ot._support.arrays import Floats
 
@@ -18,7 +18,7 @@ ITERATIVE_FLOOR = 1e-11  # of a column's mass; below it, large problems take hun
 
 def can_refine(score: Score) -> bool:
     formulation = score.formulation
-    return isinstance(formulation, RowWise) and formulation.has_concave_dual
+    return isinstance(formulation, SemiDual) and formulation.has_concave_dual
 
 
 class Misfit:

@@ -38,7 +38,7 @@ class Checkpoint:
 
 
 @dataclass(frozen=True)
-class Script:
+class Replay:
     """How to make a run again without the referee."""
 
     marks: Sequence[int]  # the steps taken at each checkpoint, or the one call's iterations
@@ -56,7 +56,7 @@ class Script:
 
 
 @dataclass(frozen=True)
-class Facts:
+class RunInfo:
     solver: str
     options: dict[str, Any]
     target: Target
@@ -80,7 +80,7 @@ class Facts:
         return plain(_without_empty(fields, ["cpu_seconds", "load", "timings", "caveats"]))
 
     @classmethod
-    def from_stored(cls, stored: dict[str, Any]) -> "Facts":
+    def from_stored(cls, stored: dict[str, Any]) -> "RunInfo":
         values = {f.name: stored[f.name] for f in dataclasses.fields(cls) if f.name in stored}
         values |= {name: tuple(stored.get(name, ())) for name in ("timings", "caveats")}
         values["target"] = Target.from_stored(stored["target"])
@@ -108,11 +108,11 @@ class Outcome:
     """How a run went, and the score of its best iterate if it had one."""
 
     problem: Problem
-    facts: Facts
+    info: RunInfo
     measured: Score | None
     # When one sweep takes longer than a run may overstay, its last iterates are scored when read.
     postponed: Callable[[], Score | None] | None = None
-    script: Script | None = None
+    script: Replay | None = None
     lacks_plans: bool = False  # it declined since its answer is a barycenter alone
     summary: Summary | None = None  # it spares a postponed score, until more is asked for
     budget: tuple[float, float] | None = None  # a comparison's passes and seconds
@@ -142,11 +142,11 @@ class Outcome:
     @property
     def needs_a_warning(self) -> bool:
         """Of its message, although it converged."""
-        return self.converged and self.facts.message.startswith((UNDERFLOW, UNVOUCHED))
+        return self.converged and self.info.message.startswith((UNDERFLOW, UNVOUCHED))
 
     @property
     def converged(self) -> bool:
-        return self.facts.status == "converged"
+        return self.info.status == "converged"
 
     @property
     def potentials(self) -> Floats | None:
@@ -168,7 +168,5 @@ class Outcome:
 
     def row(self) -> dict[str, Any]:
         """The facts with every measure: what tables and records are made of."""
-        names = dict.fromkeys(["objective", "residual", "gap", "error", *self.facts.target.bounds])
-        return self.facts.stored() | plain(
-            {n: self.score and getattr(self.score, n) for n in names}
-        )
+        names = dict.fromkeys(["objective", "residual", "gap", "error", *self.info.target.bounds])
+        return self.info.stored() | plain({n: self.score and getattr(self.score, n) for n in names})

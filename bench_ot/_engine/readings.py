@@ -117,8 +117,8 @@ class Readings:
         return self._outcome.accuracy.point_share
 
     def _refined(self, score: Score, reading: Reading) -> Score | None:
-        facts, share = self._outcome.facts, self._share
-        limits = Meter(PASSES), facts.threads, facts.target.allowed_error(score.eta)
+        info, share = self._outcome.info, self._share
+        limits = Meter(PASSES), info.threads, info.target.allowed_error(score.eta)
         note_bypass()
         try:
             with host.blas_threads(1):

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from bench_ot._engine.contest import CHECKPOINT_SPACING, UNCERTIFIED, Contest
-from bench_ot._engine.outcome import Script
+from bench_ot._engine.outcome import Replay
+from bench_ot._engine.run import CHECKPOINT_SPACING, UNCERTIFIED, Run
 from bench_ot._solvers import registry
 from bench_ot._solvers.core.built_in import Restarted
 from bench_ot._solvers.core.iterate import Iterate
@@ -33,7 +33,7 @@ def _answer(iterate: Iterate) -> Floats:
     return np.array(next(part for part in parts if part is not None))
 
 
-class Restarting(Contest):
+class RestartingRun(Run):
     patience = 1
 
     def _prepared(self, fresh: Any, task: Task, iterations: int) -> Callable[[], Iterate]:
@@ -159,11 +159,11 @@ class Restarting(Contest):
         is_at_floor = best and best.residual is not None and best.residual < 1000 * best.floor
         return status, STOPPED if status == "stalled" and not is_at_floor else ""
 
-    def script(self) -> Script:
+    def script(self) -> Replay:
         options = registry.options_of(self.solver) if isinstance(self.solver, Restarted) else {}
-        return Script([self._iterations], self.meter.passes, options, self.trace[-1].residual)
+        return Replay([self._iterations], self.meter.passes, options, self.trace[-1].residual)
 
-    def replay(self, script: Script) -> list[float]:
+    def replay(self, script: Replay) -> list[float]:
         self.solver = registry.configured(self.solver, script.options)
         self._call(script.marks[-1])
         return [self.clock.seconds]

@@ -201,7 +201,7 @@ class Score:
             return True
         scale = self.plans.usual_cost(reduced.weights)
         if not mean and self.feasible is self.plans:  # only a negative cost could do better
-            minima = reduced.geometry.hard_min(np.zeros((reduced.m, reduced.k)))
+            minima = reduced.geometry.c_transform(np.zeros((reduced.m, reduced.k)))
             if (lowest := minima[reduced.mu > 0].min()) >= 0:
                 return True
             scale = -lowest

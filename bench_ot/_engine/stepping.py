@@ -6,8 +6,8 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from bench_ot._engine.contest import CHECKPOINT_SPACING, UNCERTIFIED, Contest
-from bench_ot._engine.outcome import Script
+from bench_ot._engine.outcome import Replay
+from bench_ot._engine.run import CHECKPOINT_SPACING, UNCERTIFIED, Run
 from bench_ot._engine.score import Score
 from bench_ot._solvers import registry
 from bench_ot._solvers.core.iterate import Iterate
@@ -40,7 +40,7 @@ class _Audit:
         return best.residual <= near * best.floor
 
 
-class Stepping(Contest):
+class SteppingRun(Run):
     patience = 8
 
     @contextlib.contextmanager
@@ -116,10 +116,10 @@ class Stepping(Contest):
                 return "max_seconds"
         return None
 
-    def script(self) -> Script:
-        return Script(self._marks, self.meter.passes, residual=self.trace[-1].residual)
+    def script(self) -> Replay:
+        return Replay(self._marks, self.meter.passes, residual=self.trace[-1].residual)
 
-    def replay(self, script: Script) -> list[float]:
+    def replay(self, script: Replay) -> list[float]:
         seconds = [0.0]
         with self._started() as step:
             for _ in range(script.marks[-1]):

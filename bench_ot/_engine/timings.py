@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TypeVar
 
-from bench_ot._engine.outcome import Facts
+from bench_ot._engine.outcome import RunInfo
 
 Key = TypeVar("Key")
 
@@ -23,8 +23,8 @@ class Timing:
     cpu_seconds: float
 
 
-def is_worth_repeating(facts: Facts) -> bool:
-    return facts.status == "converged" and facts.seconds < SHORT_SECONDS
+def is_worth_repeating(info: RunInfo) -> bool:
+    return info.status == "converged" and info.seconds < SHORT_SECONDS
 
 
 def in_turns(
@@ -41,17 +41,17 @@ def in_turns(
     return timings
 
 
-def retimed(facts: Facts, timings: Sequence[Timing]) -> Facts:
+def retimed(info: RunInfo, timings: Sequence[Timing]) -> RunInfo:
     """With medians. The first run does not count: the referee was in its caches."""
     medians = list(map(statistics.median, zip(*(each.marks for each in timings), strict=True)))
-    kept = len(facts.trace) - len(medians)
-    marked = zip(facts.trace[kept:], medians, strict=True)
+    kept = len(info.trace) - len(medians)
+    marked = zip(info.trace[kept:], medians, strict=True)
     return dataclasses.replace(
-        facts,
+        info,
         seconds=medians[-1],
         cpu_seconds=statistics.median(each.cpu_seconds for each in timings),
         timings=tuple(each.marks[-1] for each in timings),
-        trace=facts.trace[:kept] + tuple(dataclasses.replace(p, seconds=s) for p, s in marked),
+        trace=info.trace[:kept] + tuple(dataclasses.replace(p, seconds=s) for p, s in marked),
     )
 
 

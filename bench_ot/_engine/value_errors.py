@@ -10,9 +10,9 @@ from bench_ot._engine import links
 from bench_ot._engine.accuracy import UNDERFLOW, VALUES, Accuracy, times
 from bench_ot._engine.misfit import Misfit
 from bench_ot._geometry.protocols import Separable
-from bench_ot._kernels import errors
+from bench_ot._kernels.core import errors
 from bench_ot._problems.masses import LEAST_MASS
-from bench_ot._problems.relaxed import Relaxed
+from bench_ot._problems.unequal_mass import UnequalMass
 from bench_ot._support.arrays import ROUNDING, weighted_sum
 
 SAMPLED_ROWS = 7
@@ -95,7 +95,9 @@ class ValueErrors(Misfit):
 
     def _costs(self) -> Iterator[float]:
         """Ever better lower bounds on the cost's size, which takes a pass to find."""
-        if not isinstance(self._formulation, Relaxed):  # the plan's entropy is its rows' at least
+        if not isinstance(
+            self._formulation, UnequalMass
+        ):  # the plan's entropy is its rows' at least
             assert self.score.objective is not None
             yield max(self.score.objective - self._eta * self._reduced.negentropy, 0.0)
         own = self._reduced

@@ -14,7 +14,7 @@ import numpy as np
 from bench_ot._geometry.line import Line
 from bench_ot._geometry.meter import Meter
 from bench_ot._geometry.offsets import Offsets
-from bench_ot._kernels.posed import Entries
+from bench_ot._kernels.small.packed import Entries
 from bench_ot._support import deadline
 from bench_ot._support.arrays import (
     Floats,
@@ -247,7 +247,7 @@ class Geometry(ABC):
             found.append(Pairs(i + rows.start, j, block[i, j]))
         return Cheapest(minima, Pairs.joined(found))
 
-    def hard_min(self, g: Floats) -> Floats:
+    def c_transform(self, g: Floats) -> Floats:
         """min_j C_ij - g_j."""
         result = np.empty((len(g), self.shape[0]))
         for index, potential in enumerate(g):

@@ -110,7 +110,7 @@ class Cost(Front[Geometry]):
         geometry = self._inner if axis in (1, -1) else self._inner.transposed()
         g = _vectors(geometry, potentials, 1)
         if (eta := number(eta, "eta", allow_zero=True)) == 0:
-            return geometry.hard_min(g)
+            return geometry.c_transform(g)
         return -eta * geometry.operator(Meter(), 1, store=False).row_lse(g / eta, eta)
 
     @ignoring_float_errors

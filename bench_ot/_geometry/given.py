@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from bench_ot._geometry.cloud import PointCloud
-from bench_ot._geometry.clouds import PointClouds
+from bench_ot._geometry.clouds.cloud import PointCloud
+from bench_ot._geometry.clouds.cloud_list import PointClouds
 from bench_ot._geometry.cost import Cost
-from bench_ot._geometry.dense import Dense
-from bench_ot._geometry.sparse import Sparse
+from bench_ot._geometry.matrices.dense import Dense
+from bench_ot._geometry.matrices.sparse import Sparse
 from bench_ot._support.arrays import is_sparse
 
 

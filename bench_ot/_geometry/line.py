@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bench_ot._kernels import envelope
+from bench_ot._kernels.exact import envelope
 from bench_ot._support.arrays import Floats, Indices
 
 LONG_LINE = 2**16  # points: more than the cache holds
@@ -67,7 +67,7 @@ class Line(NamedTuple):
     unit: float
     power: int
 
-    def hard_min(self, g: Floats) -> Floats:
+    def c_transform(self, g: Floats) -> Floats:
         values = np.ascontiguousarray(-self.y.arranged(g))
         least = envelope.minima(self.x.places, self.y.places, values, self.unit, self.power)
         return self.x.restored(least)
@@ -76,5 +76,5 @@ class Line(NamedTuple):
     def range(self) -> tuple[float, float]:
         x, y = self.x.places, self.y.places
         farthest = max(x[-1] - y[0], y[-1] - x[0])
-        nearest = self.hard_min(np.zeros((1, len(y)))).min()
+        nearest = self.c_transform(np.zeros((1, len(y)))).min()
         return float(nearest), float(self.unit * farthest**self.power)

@@ -6,10 +6,10 @@ from typing import ClassVar
 import numpy as np
 
 from bench_ot._geometry.base import Cheapest, Geometry
-from bench_ot._geometry.selection import Selection
-from bench_ot._kernels.pricing import Pricing
-from bench_ot._kernels.row_means import RowMeans
-from bench_ot._kernels.rows import Rows
+from bench_ot._geometry.grids.selection import Selection
+from bench_ot._kernels.core.rows import Rows
+from bench_ot._kernels.exact.pricing import Pricing
+from bench_ot._kernels.sweeps.row_means import RowMeans
 from bench_ot._support import deadline
 from bench_ot._support.arrays import Floats, Indices, SparseRows
 from bench_ot._support.pairs import Pairs
@@ -39,9 +39,9 @@ class HasRows(Geometry):
     def pair_costs(self, index: int, rows: Indices, columns: Indices) -> Floats:
         return self.rows.pair_costs(index, rows, columns)
 
-    def hard_min(self, g: Floats) -> Floats:
+    def c_transform(self, g: Floats) -> Floats:
         if self.line:
-            return self.line.hard_min(g)
+            return self.line.c_transform(g)
         passes = (Pricing(self.rows, index, own, 0, 1) for index, own in enumerate(g))
         return np.array([pricing.run(deadline.poll).minima for pricing in passes])
 
@@ -50,7 +50,7 @@ class HasRows(Geometry):
         return Cheapest(pricing.minima, Pairs(*pricing.pairs()))
 
 
-class Listed(HasRows):
+class HasSparseRows(HasRows):
     """It holds its allowed pairs alone, and no n x k array may be made of it."""
 
     @abstractmethod
@@ -58,7 +58,7 @@ class Listed(HasRows):
         """`allowed`, as compressed rows."""
 
     @abstractmethod
-    def transposed(self) -> "Listed": ...
+    def transposed(self) -> "HasSparseRows": ...
 
 
 class Embedded(Geometry):

@@ -17,7 +17,7 @@ def transforms(geometry: Geometry, potentials: Floats, eta: float, alone: float 
         operator = geometry.operator(Meter(), machine.resolve_threads(None), store=False)
         values = -eta * operator.row_lse(potentials / eta, eta)
     else:
-        values = geometry.hard_min(potentials)
+        values = geometry.c_transform(potentials)
     return np.where(np.isfinite(values), values, alone)
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from bench_ot._geometry.base import GibbsOperator
 from bench_ot._geometry.protocols import HasRows
-from bench_ot._kernels import algebra
+from bench_ot._kernels.core import algebra
 from bench_ot._plans.base import DROPPED, Plans, x_ln_x
 from bench_ot._support import machine
 from bench_ot._support.arrays import ROUNDING, Floats, entropy_sum, safe_log, weighted_sum

@@ -7,7 +7,7 @@ import numpy as np
 
 from bench_ot._geometry.base import Geometry
 from bench_ot._geometry.protocols import OnGrid
-from bench_ot._kernels import staircase
+from bench_ot._kernels.exact import staircase
 from bench_ot._plans.base import Plans, summing_noise
 from bench_ot._support.arrays import Floats, entropy_sum, stacked
 from bench_ot._support.pairs import Pairs

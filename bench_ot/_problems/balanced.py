@@ -6,15 +6,15 @@ from abc import abstractmethod
 import numpy as np
 
 from bench_ot._geometry.base import GibbsOperator
+from bench_ot._geometry.matrices.small_matrices import less_potentials
 from bench_ot._geometry.offsets import Offsets
-from bench_ot._geometry.small_matrices import less_potentials
-from bench_ot._kernels import algebra
+from bench_ot._kernels.core import algebra
 from bench_ot._plans.base import Plans
 from bench_ot._plans.gibbs import GibbsPlans
 from bench_ot._plans.rerouted import rerouted
 from bench_ot._plans.rounded import RoundedPlans
 from bench_ot._plans.sparse import FEASIBLE, SparsePlans, completed
-from bench_ot._problems.row_wise import Response, RowWise
+from bench_ot._problems.semi_dual import Response, SemiDual
 from bench_ot._problems.sweep import ExactDual, Sweep
 from bench_ot._support.arrays import ROUNDING, Floats, weighted_sum
 
@@ -22,7 +22,7 @@ OWN_ROUNDING = 1e-8  # of a point's mass; the heaviest of millions takes the rou
 MOST_RECENTRED = 2**22  # entries
 
 
-class Balanced(RowWise):
+class Balanced(SemiDual):
     """Its semi-dual is a weighted sum of log-sum-exps, plus a linear term or on a constraint.
 
     The methods that use both potentials, or have published step sizes, rest on that form.
@@ -76,7 +76,7 @@ class Balanced(RowWise):
 
     def exact_dual(self, g: Floats) -> ExactDual:
         own = self.reduced
-        f = own.geometry.hard_min(g)
+        f = own.geometry.c_transform(g)
         f[own.mu == 0] = 0.0
         terms, sizes = own.mu * f, np.abs(g)
         value = own.weights @ terms.sum(axis=1) + self.linear_term(g)

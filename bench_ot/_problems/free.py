@@ -10,11 +10,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bench_ot._geometry.base import Geometry, GibbsOperator
-from bench_ot._geometry.cloud import CloudGeometry, PointCloud, checked_points, points_and_masses
-from bench_ot._geometry.clouds import CloudsGeometry, PointClouds
+from bench_ot._geometry.clouds.cloud import (
+    CloudGeometry,
+    PointCloud,
+    checked_points,
+    points_and_masses,
+)
+from bench_ot._geometry.clouds.cloud_list import CloudsGeometry, PointClouds
 from bench_ot._geometry.cost import cost_of
 from bench_ot._geometry.offsets import Offsets
-from bench_ot._kernels import algebra
+from bench_ot._kernels.core import algebra
 from bench_ot._plans.base import Plans
 from bench_ot._plans.gibbs import GibbsPlans
 from bench_ot._plans.rounded import RoundedPlans
@@ -196,7 +201,7 @@ class FreeFormulation(Formulation):
         points = f"{self.size} points in {self.support.shape[1]}-D"
         return f"{len(self.clouds)} inputs, {points}, eta={self.eta:.4g}"
 
-    def unrest(self, moves: Floats) -> float:
+    def support_residual(self, moves: Floats) -> float:
         """The residual's part for a support whose points would move so."""
         return float(np.sqrt(np.square(moves / self.spread).sum(axis=1)).mean())
 
@@ -212,7 +217,9 @@ class FreeFormulation(Formulation):
             moves += weight * operator.factory()(back).row_means(u[a], back.targets, eta)[1]
         dual = own.negentropy - algebra.expectation(own.weights, own.mu, row_lse)
         dual += float(own.weights @ v.mean(axis=1))
-        return Sweep(v, row_lse, log_q, q, target, step, residual + self.unrest(moves), dual, 0.0)
+        return Sweep(
+            v, row_lse, log_q, q, target, step, residual + self.support_residual(moves), dual, 0.0
+        )
 
     def row_potentials(self, point: Sweep, eta: float) -> Floats:
         return self.reduced.log_mu - np.where(self.reduced.mu > 0, point.row_lse, 0.0)

@@ -12,9 +12,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bench_ot._geometry.base import GibbsOperator
-from bench_ot._geometry.bordered import Bordered
+from bench_ot._geometry.matrices.bordered import Bordered
 from bench_ot._geometry.transforms import transform
-from bench_ot._kernels import algebra, tilts
+from bench_ot._kernels.core import algebra, tilts
 from bench_ot._plans.base import Plans
 from bench_ot._plans.gibbs import GibbsPlans
 from bench_ot._plans.rerouted import Infeasible, rerouted
@@ -23,10 +23,10 @@ from bench_ot._plans.sparse import FEASIBLE, SparsePlans, completed, shrunk
 from bench_ot._problems.masses import LIGHTEST
 from bench_ot._problems.problem import Problem
 from bench_ot._problems.reduction import Stranded
-from bench_ot._problems.relaxed import Masses, Relaxed, RelaxedSweep, relaxed
-from bench_ot._problems.row_wise import Response
+from bench_ot._problems.semi_dual import Response
 from bench_ot._problems.sweep import ExactDual, Sweep
 from bench_ot._problems.transport import MASS_TOLERANCE, ONE_WEIGHT
+from bench_ot._problems.unequal_mass import Masses, UnequalMass, UnequalMassSweep, relaxed
 from bench_ot._support.arrays import ROUNDING, Floats, Indices, Mask, number, safe_log
 from bench_ot._support.host import ignoring_float_errors
 from bench_ot._support.pairs import Pairs
@@ -65,7 +65,7 @@ def _fits_float32(values: Any) -> bool:
     return np.array_equal(np.asarray(values, np.float32), values)
 
 
-class PartialFormulation(Relaxed):
+class PartialFormulation(UnequalMass):
     kind, plural = "partial", "partial transport"
     usual_solvers = ("sinkhorn", "lbfgs", "auto")
     has_free_constants, is_finite_sum, highest_potential = False, False, 0.0
@@ -167,7 +167,7 @@ class PartialFormulation(Relaxed):
         by_rows = top + float(self.reduced.mu[0] @ (u[0] - top))
         dual, promised = by_rows + float(caps @ v[0]), by_rows + level + float(caps @ after[0])
         residual = float(algebra.distances(q, target[None])[0])
-        return RelaxedSweep(
+        return UnequalMassSweep(
             *(v, row_lse, log_q, q, target, after - v, residual, dual, promised - dual),
             eta=eta,
             find_rows=lambda: np.exp(u + row_lse),
@@ -195,7 +195,7 @@ class PartialFormulation(Relaxed):
 
     def exact_dual(self, g: Floats) -> ExactDual:
         caps, column_caps = self.reduced.mu[0], self._column_limits[0]
-        f = self.reduced.geometry.hard_min(g)
+        f = self.reduced.geometry.c_transform(g)
         level = marginal_price(caps, f[0])
         f = np.minimum(f, level)
         terms = level, float(caps @ (f[0] - level)), float(column_caps @ g[0])

@@ -13,14 +13,14 @@ from bench_ot._plans.rerouted import Infeasible, rerouted
 from bench_ot._plans.rounded import PinnedPlans, RoundedPlans, with_rows
 from bench_ot._plans.scaled import ScaledPlans, of_mass_one
 from bench_ot._problems.penalties import Penalties, kl
-from bench_ot._problems.relaxed import Masses, Relaxed, relaxed
 from bench_ot._problems.sweep import Sweep
+from bench_ot._problems.unequal_mass import Masses, UnequalMass, relaxed
 from bench_ot._support.arrays import ROUNDING, Floats, safe_log, weighted_sum
 
 WIDEST = 300.0  # the kernel takes a soft mean about the plain one while exponents stay within this
 
 
-class Penalised(Relaxed):
+class Penalised(UnequalMass):
     def __init__(self, cost: Any, eta: float, rho: Any) -> None:
         super().__init__(cost, eta)
         self.rho = Penalties.of(rho, self.eta)

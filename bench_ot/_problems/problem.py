@@ -39,6 +39,12 @@ class Problem(Front[Formulation]):
         return f"{type(self).__name__}({self._inner.describe()})"
 
 
+def checked_problem(problem: Any) -> Problem:
+    if not isinstance(problem, Problem):
+        raise ValueError(f"expected a Transport or a Barycenter, not {type(problem).__name__}")
+    return problem
+
+
 def formulation_of(problem: Problem) -> Formulation:
     return behind(problem)
 

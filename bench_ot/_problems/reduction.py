@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from bench_ot._geometry.base import Geometry
 from bench_ot._geometry.offsets import Offsets
-from bench_ot._kernels import algebra
+from bench_ot._kernels.core import algebra
 from bench_ot._support.arrays import Floats, Indices, Mask, as_numbers, frozen, reject, safe_log
 
 CACHED_POINTS = 2**16

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from bench_ot._geometry.base import Geometry
 from bench_ot._geometry.cost import Cost
 from bench_ot._geometry.offsets import Offsets
-from bench_ot._kernels import errors
+from bench_ot._kernels.core import errors
 from bench_ot._problems.balanced import Balanced
 from bench_ot._problems.masses import normalised
 from bench_ot._problems.problem import Problem

@@ -16,17 +16,17 @@ from bench_ot._geometry.base import Geometry, GibbsOperator
 from bench_ot._geometry.cost import Cost
 from bench_ot._geometry.offsets import Offsets
 from bench_ot._geometry.transforms import transform
-from bench_ot._kernels import tilts
+from bench_ot._kernels.core import tilts
 from bench_ot._plans.base import Plans
 from bench_ot._problems.masses import LEAST_MASS, LIGHTEST
 from bench_ot._problems.penalised import Penalised
 from bench_ot._problems.penalties import Lifted, growth
 from bench_ot._problems.problem import Problem
 from bench_ot._problems.reduction import Reduced, Stranded
-from bench_ot._problems.relaxed import RelaxedSweep, relaxed, without_constant
-from bench_ot._problems.row_wise import Response, RowWise
+from bench_ot._problems.semi_dual import Response, SemiDual
 from bench_ot._problems.sweep import Sweep
 from bench_ot._problems.transport import MASS_TOLERANCE, ONE_WEIGHT
+from bench_ot._problems.unequal_mass import UnequalMassSweep, relaxed, without_constant
 from bench_ot._support.arrays import ROUNDING, Floats, Indices, Mask, reject, safe_log, weighted_sum
 from bench_ot._support.host import ignoring_float_errors
 
@@ -79,7 +79,7 @@ class UnbalancedFormulation(Penalised):
         """Each side's masses, flat and with a total of 1."""
         return self.a.shares.ravel(), self.b.shares.ravel()
 
-    def on_cost(self, cost: Cost, measures: Floats, column_masses: Floats | None) -> RowWise:
+    def on_cost(self, cost: Cost, measures: Floats, column_masses: Floats | None) -> SemiDual:
         return UnbalancedFormulation(measures[0], column_masses, cost, self.eta, self.rho)
 
     def why_no_gradient(self) -> None:
@@ -161,7 +161,7 @@ class UnbalancedFormulation(Penalised):
             *self._column_limits, v, log_q, -tilt * mean, softness
         )
         shift = -(tilt * mean + softness * level) / (tilt + softness or 1.0)
-        return RelaxedSweep(
+        return UnequalMassSweep(
             *(v, row_lse, log_q, q, target, step, residual, level - mean, after - level, shift),
             eta=eta,
             find_rows=lambda: rows,

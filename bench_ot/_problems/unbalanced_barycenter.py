@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 from bench_ot._geometry.base import GibbsOperator
 from bench_ot._geometry.cost import Cost, cost_of
 from bench_ot._geometry.transforms import transform
-from bench_ot._kernels import tilts
+from bench_ot._kernels.core import tilts
 from bench_ot._plans.base import Plans
 from bench_ot._problems.barycenter import listed_inputs
 from bench_ot._problems.formulation import Formulation
@@ -25,11 +25,11 @@ from bench_ot._problems.penalised import Penalised
 from bench_ot._problems.penalties import growth
 from bench_ot._problems.problem import Problem
 from bench_ot._problems.reduction import Reduced, Stranded, partners, reached
-from bench_ot._problems.relaxed import RelaxedSweep, relaxed
-from bench_ot._problems.row_wise import Response, RowWise
+from bench_ot._problems.semi_dual import Response, SemiDual
 from bench_ot._problems.sweep import Sweep
 from bench_ot._problems.transport import MASS_TOLERANCE
 from bench_ot._problems.unbalanced import UnbalancedFormulation
+from bench_ot._problems.unequal_mass import UnequalMassSweep, relaxed
 from bench_ot._support.arrays import ROUNDING, Floats, Indices, Mask, reject, safe_log
 from bench_ot._support.host import ignoring_float_errors
 
@@ -38,7 +38,7 @@ ABSENT = 45.0  # an input that cannot reach a column gets e^-ABSENT of a say in 
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Sweep(RelaxedSweep):
+class _Sweep(UnequalMassSweep):
     totals: Floats  # for each input: of q, of the goal, and of q v
 
 
@@ -96,11 +96,11 @@ class UnbalancedBarycenterFormulation(Penalised):
     def describe(self) -> str:
         return f"{len(self.measures)} inputs, {super().describe()}"
 
-    def on_cost(self, cost: Cost, measures: Floats, column_masses: Floats | None) -> RowWise:
+    def on_cost(self, cost: Cost, measures: Floats, column_masses: Floats | None) -> SemiDual:
         weights = self.reduced.weights
         return UnbalancedBarycenterFormulation(measures, cost, self.eta, self.rho, weights)
 
-    def on_rows(self, rows: Indices, mu: Floats) -> RowWise:
+    def on_rows(self, rows: Indices, mu: Floats) -> SemiDual:
         other = super().on_rows(rows, mu)
         vars(other)["_references"] = self._references.take(rows, axis=1)
         return other

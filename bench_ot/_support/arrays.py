@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from bench_ot._kernels import algebra
+from bench_ot._kernels.core import algebra
 
 Floats = NDArray[np.float64]
 Indices = NDArray[np.intp]

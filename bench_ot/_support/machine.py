@@ -8,7 +8,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-from bench_ot._kernels import simd
+from bench_ot._kernels.core import simd
 from bench_ot._support import cgroups
 from bench_ot._support.arrays import integer
 

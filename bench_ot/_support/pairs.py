@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bench_ot._kernels import algebra
+from bench_ot._kernels.core import algebra
 from bench_ot._support.arrays import Floats, Indices, Mask
 
 

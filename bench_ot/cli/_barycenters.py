@@ -9,8 +9,8 @@ from dataclasses import replace
 import numpy as np
 
 from bench_ot._api.result import Result
-from bench_ot._data import inputs, voxels, writers
-from bench_ot._geometry.cloud import CloudGeometry
+from bench_ot._geometry.clouds.cloud import CloudGeometry
+from bench_ot._io import inputs, voxels, writers
 from bench_ot._problems.barycenter import Barycenter
 from bench_ot._problems.problem import formulation_of
 from bench_ot._problems.unbalanced_barycenter import UnbalancedBarycenter

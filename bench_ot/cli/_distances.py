@@ -5,9 +5,9 @@ from argparse import Namespace
 from bench_ot._api.many import within
 from bench_ot._batch import journal, spreading
 from bench_ot._batch.matrix import Work, gathered
-from bench_ot._data import inputs, listings, readers, writers
 from bench_ot._engine.goal import Goal
 from bench_ot._geometry.cost import cost_of
+from bench_ot._io import inputs, listings, readers, writers
 from bench_ot._problems.formulation import checked_eta
 from bench_ot._problems.penalties import Penalties
 from bench_ot.cli import _output, _solving

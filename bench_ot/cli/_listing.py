@@ -2,8 +2,8 @@
 
 from argparse import Namespace
 
-from bench_ot._data import families
-from bench_ot._kernels import simd
+from bench_ot._bench.families import catalogue
+from bench_ot._kernels.core import simd
 from bench_ot._problems.problem import KINDS
 from bench_ot._solvers import registry
 from bench_ot._support import machine
@@ -25,9 +25,9 @@ def list_all(options: Namespace) -> int:
         notes += [needs.package.complaint() if needs.package else None]
         print(f"  {name:<20} {'; '.join(filter(None, notes))}")
     print("families")
-    for name in families.names():
+    for name in catalogue.names():
         try:
-            summary = (families.find(name)[0].__doc__ or "").strip().partition("\n")[0]
+            summary = (catalogue.find(name)[0].__doc__ or "").strip().partition("\n")[0]
         except ValueError as error:
             summary = str(error)
         print(f"  {name:<20} {summary}")

@@ -9,17 +9,19 @@ from typing import Any
 
 import numpy as np
 
-from bench_ot._api import comparison, functions
+from bench_ot._api import functions
 from bench_ot._api.result import Result
-from bench_ot._data import families, inputs, readers, sparse_matrices, tables, writers
-from bench_ot._data.relaxation import Relaxation
+from bench_ot._bench import comparison
+from bench_ot._bench.families import catalogue
+from bench_ot._bench.report.origin import Origin
 from bench_ot._engine import driver
 from bench_ot._engine.advice import advice
 from bench_ot._engine.goal import Goal
 from bench_ot._engine.target import TARGETS
-from bench_ot._kernels import simd
+from bench_ot._io import inputs, readers, sparse_matrices, tables, writers
+from bench_ot._io.relaxation import Relaxation
+from bench_ot._kernels.core import simd
 from bench_ot._problems.problem import Problem, formulation_of, stated
-from bench_ot._report.origin import Origin
 from bench_ot._solvers import registry
 from bench_ot._support import machine
 from bench_ot._support.front import behind
@@ -102,14 +104,14 @@ def solve_as_told(problem: Problem, options: Namespace, init: Result | None = No
             settings, progress=lambda point: bar.update(round(point.passes or 0) - bar.n)
         )
         outcome = driver.run(problem, solver, goal, settings)
-    if outcome.facts.status == "interrupted":
+    if outcome.info.status == "interrupted":
         raise KeyboardInterrupt
-    if outcome.facts.status == "declined":
-        raise ValueError(f"{options.solver} declines this problem: {outcome.facts.message}")
+    if outcome.info.status == "declined":
+        raise ValueError(f"{options.solver} declines this problem: {outcome.info.message}")
     if not outcome.converged:
         _output.say("warning", advice(outcome, solver, on_command_line=True))
     elif outcome.needs_a_warning:
-        _output.say("warning", outcome.facts.message)
+        _output.say("warning", outcome.info.message)
     return Result(outcome)
 
 
@@ -117,7 +119,7 @@ def _family_problem(options: Namespace, family: str) -> Problem:
     if given := [flag for flag in FILE_FLAGS if getattr(options, flag)]:
         flag = given[0].replace("_", "-")
         raise ValueError(f"--{flag} applies to files; a family takes name:option=value")
-    problem = families.make(family, {} if options.eta is None else {"eta": options.eta})
+    problem = catalogue.make(family, {} if options.eta is None else {"eta": options.eta})
     eta = problem.eta if options.blur is None else inputs.eta_for_blur(problem.cost, options.blur)
     formulation = formulation_of(problem)
     arguments = formulation.arguments() | {"eta": eta}
@@ -144,7 +146,7 @@ def compare(options: Namespace) -> int:
         first, *others = options.files or ["shapes"]
         name = first.partition(":")[0]
         looks_like_file = Path(first).exists() or "/" in name or ("." in name and ":" not in first)
-        if not others and (name in families.names() or not looks_like_file):
+        if not others and (name in catalogue.names() or not looks_like_file):
             problem, origin = _family_problem(options, first), Origin.of_family(first)
         else:
             request = request_of(options, "transport" if options.transport else "barycenter")
@@ -161,7 +163,7 @@ def compare(options: Namespace) -> int:
     print(outcome, flush=True)
     if outcome.results[-1].status == "interrupted":
         return _output.INTERRUPTED
-    from bench_ot._report import comparison as report  # slow to import
+    from bench_ot._bench.report import comparison as report
 
     report.write(page, problem, list(map(behind, outcome.results)), origin=origin)
     print(f"vector path {simd.current_path()}; wrote {page}")

@@ -10,7 +10,7 @@ from bench_ot.cli import _output
 
 def run(options: Namespace) -> int:
     """Make a study's runs, one record each. The same command resumes."""
-    from bench_ot._study import runner, spec, store
+    from bench_ot._bench.study import runner, spec, store
 
     with _output.notes_if_sound():
         runs = spec.read(options.study)
@@ -27,10 +27,10 @@ def run(options: Namespace) -> int:
 
 def report(options: Namespace) -> int:
     """Rebuild the page, figures and tables of a study, or of `reproduce`, from its records."""
-    from bench_ot._paper import experiments, publication
-    from bench_ot._report import study
-    from bench_ot._report.look import Look
-    from bench_ot._study import analysis, store
+    from bench_ot._bench.paper import experiments, publication
+    from bench_ot._bench.report import study
+    from bench_ot._bench.report.look import Look
+    from bench_ot._bench.study import analysis, store
 
     labels = dict(options.label or [])
     look = Look(options.title, options.figure_titles, labels, options.figure_size, options.solvers)
@@ -48,9 +48,9 @@ def report(options: Namespace) -> int:
 
 def reproduce(options: Namespace) -> int:
     """Run the experiments of the PDASGD-BC paper, and judge its claims."""
-    from bench_ot._data import dotmark
-    from bench_ot._paper import experiments, publication
-    from bench_ot._study import runner
+    from bench_ot._bench.families import dotmark
+    from bench_ot._bench.paper import experiments, publication
+    from bench_ot._bench.study import runner
 
     names = experiments.chosen(options.experiments)
     folder = dotmark.download() if options.download and not options.dotmark else None

@@ -7,7 +7,7 @@ from bench_ot.cli import _output
 
 
 def _list(chosen: list[str]) -> None:
-    from bench_ot._data.suite import frozen, instances
+    from bench_ot._bench.families.suite import frozen, instances
 
     for instance in map(instances.find, chosen):
         line = f"{instance.name:<42} eta {instance.eta:<7g} {instance.target!s:<15}"
@@ -18,14 +18,14 @@ def _list(chosen: list[str]) -> None:
 
 def suite(options: Namespace) -> int:
     """Run solvers on the standard suite, and rank them in each track. The same command resumes."""
-    from bench_ot._data import dotmark
-    from bench_ot._data.suite.instances import DOTMARK, TRACKS
-    from bench_ot._report import tables
-    from bench_ot._report.ownership import PAGE
+    from bench_ot._bench.families import dotmark
+    from bench_ot._bench.families.suite.instances import DOTMARK, TRACKS
+    from bench_ot._bench.report import tables
+    from bench_ot._bench.report.ownership import PAGE
+    from bench_ot._bench.study import runner
+    from bench_ot._bench.suite import plan
+    from bench_ot._bench.suite.sitting import Sitting
     from bench_ot._solvers import registry
-    from bench_ot._study import runner
-    from bench_ot._suite import plan
-    from bench_ot._suite.sitting import Sitting
     from bench_ot._support.arrays import integer, number
 
     with _output.notes_if_sound():

@@ -2,7 +2,7 @@
 
 from argparse import Namespace
 
-from bench_ot._api import tuning
+from bench_ot._bench import tuning
 from bench_ot._support import plugins
 
 

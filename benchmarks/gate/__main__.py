@@ -7,7 +7,7 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-from bench_ot._kernels import simd
+from bench_ot._kernels.core import simd
 from benchmarks.gate import base, builds, comparisons, measures
 from benchmarks.gate.comparisons import Finding
 from benchmarks.workloads import KERNELS, MEMORY, TIMED

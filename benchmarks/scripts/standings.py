@@ -2,11 +2,11 @@
 
 import pandas as pd
 
-from bench_ot._data.suite.instances import INSTANCES, TRACKS, of_track
-from bench_ot._report.rendering import render
-from bench_ot._report.tables import cell
-from bench_ot._study import provenance
-from bench_ot._suite import ranking, scores
+from bench_ot._bench.families.suite.instances import INSTANCES, TRACKS, of_track
+from bench_ot._bench.report.rendering import render
+from bench_ot._bench.report.tables import cell
+from bench_ot._bench.study import provenance
+from bench_ot._bench.suite import ranking, scores
 from benchmarks.scripts import suite_map
 from benchmarks.scripts.manual import DOCS, markdown, publish
 from benchmarks.scripts.suite_map import podiums, without_auto

@@ -7,9 +7,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch, Rectangle
 
-from bench_ot._data.suite import instances
-from bench_ot._data.suite.instances import MAP_INPUTS, MAP_SIZES
-from bench_ot._suite import ranking
+from bench_ot._bench.families.suite import instances
+from bench_ot._bench.families.suite.instances import MAP_INPUTS, MAP_SIZES
+from bench_ot._bench.suite import ranking
 
 ETAS, ACCURACIES = (1e-2, 1e-3, 1e-4), (1e-2, 1e-4, 1e-6)
 PARTS_OF_AUTO = ("auto", "eta-scaling", "anderson", "coarse", "newton")

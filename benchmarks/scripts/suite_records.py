@@ -10,13 +10,13 @@ from pathlib import Path
 
 import pandas as pd
 
-from bench_ot._data.suite import instances
-from bench_ot._data.suite.instances import INSTANCES
+from bench_ot._bench.families.suite import instances
+from bench_ot._bench.families.suite.instances import INSTANCES
+from bench_ot._bench.study import analysis, runner, store
+from bench_ot._bench.suite import ranking, scores
+from bench_ot._bench.suite.plan import LIMIT, Plan
 from bench_ot._engine.target import Target
 from bench_ot._solvers import registry
-from bench_ot._study import analysis, runner, store
-from bench_ot._suite import ranking, scores
-from bench_ot._suite.plan import LIMIT, Plan
 from bench_ot._support import host
 from benchmarks.scripts.suite_map import ACCURACIES, ETAS, PARTS_OF_AUTO
 

@@ -7,8 +7,8 @@ import json
 import sys
 
 import bench_ot as bo
-from bench_ot._data.suite import frozen
-from bench_ot._data.suite.instances import INSTANCES, Instance
+from bench_ot._bench.families.suite import frozen
+from bench_ot._bench.families.suite.instances import INSTANCES, Instance
 
 TOL, WIDEST_GAP = 1e-11, 1e-9
 

@@ -13,7 +13,7 @@ from PIL import Image
 from scipy.spatial.distance import cdist
 
 import bench_ot as bo
-from bench_ot._data import dotmark, mnist, synthetic
+from bench_ot._bench.families import dotmark, mnist, synthetic
 from bench_ot._support.arrays import Floats
 
 Cases = dict[str, Callable[[], Any]]

@@ -22,8 +22,8 @@ import numpy as np
 
 import bench_ot as bo
 from bench_ot._engine import driver
-from bench_ot._engine.contest import Settings
 from bench_ot._engine.goal import Goal
+from bench_ot._engine.run import Settings
 from bench_ot._solvers import registry
 from bench_ot._solvers.core.built_in import Restarted
 from bench_ot._solvers.core.needs import TRANSPORT, Needs
@@ -48,7 +48,7 @@ def _runs(problem: Any, solver: Any, limit: float, tol: float) -> Iterator[Run]:
         importlib.import_module(package.module)  # to be absent is not to fail
     entry = problem, solver, Goal.of(problem, tol, max_seconds=limit), Settings(comparing=True)
     outcome = driver.run(*entry)
-    if (facts := outcome.facts).status == "max_seconds":
+    if (facts := outcome.info).status == "max_seconds":
         yield from itertools.repeat(Run(facts.seconds, is_cut_short=True))
     if facts.status != "converged":
         print(f"{facts.solver} on {problem}: {facts.status}. {facts.message}", file=sys.stderr)

@@ -12,8 +12,8 @@ from typing import Any
 from unittest import mock
 
 import bench_ot as bo
-from bench_ot._data.dotmark import DotmarkMissing
-from bench_ot._kernels import simd
+from bench_ot._bench.families.dotmark import DotmarkMissing
+from bench_ot._kernels.core import simd
 from bench_ot._support import machine
 from benchmarks.speed import runner
 from benchmarks.speed.rows import Row, Unavailable

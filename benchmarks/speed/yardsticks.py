@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from bench_ot._data.synthetic import as_matrix
-from bench_ot._kernels import algebra
+from bench_ot._bench.families.synthetic import as_matrix
+from bench_ot._kernels.core import algebra
 from bench_ot._support.arrays import Floats
 from benchmarks import clock
 from benchmarks.installed import made

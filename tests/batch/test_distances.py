@@ -9,7 +9,7 @@ from sklearn.metrics import silhouette_score
 import bench_ot as bo
 from bench_ot._batch import matrix as layouts
 from bench_ot._batch import pairs, sharing
-from bench_ot._kernels.posed import Entries
+from bench_ot._kernels.small.packed import Entries
 from tests import oracles
 from tests.batch import references
 from tests.exact.checks import with_absent_pairs
@@ -94,8 +94,8 @@ def test_pairs_that_share_a_kernel(cost, vector_path, monkeypatch, no_driver):
     )
     # With no cost of their own to fall back on, the shared kernel must solve them.
     nothing = Entries.of_matrix(np.full(matrix.shape, np.inf))
-    monkeypatch.setattr("bench_ot._geometry.dense.DenseGeometry.entries", nothing)
-    monkeypatch.setattr("bench_ot._geometry.grid_geometry.GridGeometry.entries", nothing)
+    monkeypatch.setattr("bench_ot._geometry.matrices.dense.DenseGeometry.entries", nothing)
+    monkeypatch.setattr("bench_ot._geometry.grids.grid_geometry.GridGeometry.entries", nothing)
     found = bo.distances(rows, cost, eta=0.05, others=others, tol=1e-10, threads=2)
     np.testing.assert_allclose(
         found, expected(references.transport_cost, rows, others, cost, 0.05), atol=1e-9

@@ -5,7 +5,7 @@ import pytest
 from PIL import Image
 
 import bench_ot as bo
-from bench_ot._study import store
+from bench_ot._bench.study import store
 from tests import oracles
 
 

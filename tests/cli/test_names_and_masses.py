@@ -10,7 +10,7 @@ import pytest
 from scipy.spatial.distance import cdist
 
 import bench_ot as bo
-from bench_ot._study import spec
+from bench_ot._bench.study import spec
 
 RNG = np.random.default_rng(0)
 X, Y, A, B = RNG.random((4, 2)), RNG.random((3, 2)), np.r_[1, 2, 0, 5.0], np.r_[4, 1, 3.0]

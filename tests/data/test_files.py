@@ -12,7 +12,8 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from bench_ot._data import dotmark, images, limits, readers
+from bench_ot._bench.families import dotmark
+from bench_ot._io import images, limits, readers
 from bench_ot._support.files import atomic, write_text
 
 INK = np.zeros((6, 8), np.uint8)

@@ -8,7 +8,7 @@ import pytest
 import tifffile
 from PIL import Image, ImageOps
 
-from bench_ot._data import readers
+from bench_ot._io import readers
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*most of the mass is background")
 RNG = np.random.default_rng(0)

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from bench_ot._data import readers
-from bench_ot._data.tables import Layout
+from bench_ot._io import readers
+from bench_ot._io.tables import Layout
 
 VALUES = [[0.5, 1250.25, 3], [4, 0, 0.125], [7.5, 8, 2]]
 CLEAN = "0.5,1250.25,3\n4,0,0.125\n7.5,8,2\n"

@@ -5,7 +5,7 @@ import numpy as np
 import openpyxl
 import pytest
 
-from bench_ot._data import readers
+from bench_ot._io import readers
 
 VALUES = [[0.5, 1.234, 950], [4, 0, 1e-9], [7.5, 8, 2]]
 

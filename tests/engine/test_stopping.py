@@ -13,13 +13,13 @@ import psutil
 import pytest
 
 import bench_ot as bo
+from bench_ot._bench.study import spec, supervisor
 from bench_ot._geometry.meter import Meter
 from bench_ot._solvers.core import built_in
 from bench_ot._solvers.core.task import Task
 from bench_ot._solvers.exact import lp
 from bench_ot._solvers.exact.programme import Programme
 from bench_ot._solvers.peers import ott, regot
-from bench_ot._study import spec, supervisor
 from bench_ot._support import deadline, waiting
 from bench_ot._support.forking import forked
 from bench_ot._support.pairs import Pairs

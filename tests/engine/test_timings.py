@@ -8,8 +8,8 @@ import time
 import pytest
 
 import bench_ot as bo
+from bench_ot._bench.report import verdict
 from bench_ot._engine import timings
-from bench_ot._report import verdict
 from bench_ot._support import deadline, machine
 
 pytestmark = pytest.mark.filterwarnings("ignore::bench_ot.ConvergenceWarning")
@@ -124,9 +124,9 @@ import sys
 import numpy as np
 import bench_ot as bo
 from bench_ot._engine import clock, driver
-from bench_ot._engine.contest import Settings
+from bench_ot._engine.run import Settings
 from bench_ot._engine.goal import Goal
-from bench_ot._engine.outcome import Script
+from bench_ot._engine.outcome import Replay
 
 timed, late = clock.Clock.timed, set()
 def watched(self, call):
@@ -141,7 +141,7 @@ x, y = rng.normal(rng.random((3, 5))[rng.integers(3, size=(2, 1500))], 0.02)
 islands = bo.Transport(None, None, bo.PointCloud(x, y), eta=2e-3)
 assert driver.run(islands, "auto", Goal.of(islands, 1e-2, None, 200, None), settings).converged
 exact = bo.make_problem("clouds", size=10, eta=0)
-assert driver.replay(exact, "lp", Goal.of(exact, None, None, 9, None), settings, Script([8], 0.0))
+assert driver.replay(exact, "lp", Goal.of(exact, None, None, 9, None), settings, Replay([8], 0.0))
 assert not late & {"ot", "scipy"}, late
 """
     subprocess.run([sys.executable, "-c", code], check=True)

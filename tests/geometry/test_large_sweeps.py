@@ -7,13 +7,13 @@ from scipy.spatial.distance import cdist
 from scipy.special import logsumexp, softmax
 
 import bench_ot as bo
-from bench_ot._geometry import cloud, points
-from bench_ot._geometry.bridges import route
-from bench_ot._geometry.bridges.crossings import Bridge
+from bench_ot._geometry.clouds import cloud, points
 from bench_ot._geometry.cost import geometry_of
+from bench_ot._geometry.gauss_transform import blocks
+from bench_ot._geometry.gauss_transform.crossings import GaussTransform
 from bench_ot._geometry.meter import Meter
-from bench_ot._geometry.operators.shortlisted import Shortlisted
-from bench_ot._kernels import simd
+from bench_ot._geometry.operators.truncated_kernel import TruncatedKernel
+from bench_ot._kernels.core import simd
 from bench_ot._support.arrays import safe_log
 from tests.geometry.hard_clouds import SHAPES, assert_sums, check_sweeps, some_of, tiny_masses
 
@@ -21,16 +21,16 @@ from tests.geometry.hard_clouds import SHAPES, assert_sums, check_sweeps, some_o
 @pytest.fixture
 def crossings(monkeypatch):
     """Lists each use of a bridge."""
-    used, lse = [], Bridge.lse
-    monkeypatch.setattr(Bridge, "lse", lambda *a, **k: used.append(a[0]) or lse(*a, **k))
+    used, lse = [], GaussTransform.lse
+    monkeypatch.setattr(GaussTransform, "lse", lambda *a, **k: used.append(a[0]) or lse(*a, **k))
     return used
 
 
 @pytest.fixture
 def eager_to_bridge(monkeypatch):
     """Small clouds are then crossed as far larger ones would be."""
-    monkeypatch.setattr(route, "ENTRY_WORK", 400.0)
-    monkeypatch.setattr(route, "STORED_ENTRY_WORK", 400.0)
+    monkeypatch.setattr(blocks, "ENTRY_WORK", 400.0)
+    monkeypatch.setattr(blocks, "STORED_ENTRY_WORK", 400.0)
     monkeypatch.setattr(cloud, "LARGE", 1000)
     monkeypatch.setattr(points, "PRUNED_FROM", 100)
 
@@ -97,8 +97,8 @@ def test_tiles_are_exact(a_path, shape, dimension):
 
 @pytest.mark.parametrize("shape", ["plain", "outliers", "clusters", "offset"])
 def test_shortlists_are_exact_as_the_potentials_drift(a_path, shape, monkeypatch):
-    served, sweep = [], Shortlisted.sweep
-    monkeypatch.setattr(Shortlisted, "sweep", lambda *a: served.append(sweep(*a)) or served[-1])
+    served, sweep = [], TruncatedKernel.sweep
+    monkeypatch.setattr(TruncatedKernel, "sweep", lambda *a: served.append(sweep(*a)) or served[-1])
     rng, x, y = pair(shape, 0, 1500, 1400, 30)
     costs, mu = cdist(x, y, "sqeuclidean"), tiny_masses(rng, 1500)
     operator, g = operator_of(bo.PointCloud(x, y), 2, store=True), costs.min(axis=0)

@@ -7,8 +7,9 @@ import numpy as np
 import pytest
 
 import bench_ot as bo
-from bench_ot._geometry import cloud
-from bench_ot._kernels import algebra, banded, simd
+from bench_ot._geometry.clouds import cloud
+from bench_ot._kernels.core import algebra, simd
+from bench_ot._kernels.newton import banded
 from tests.processes import PATIENCE
 
 

@@ -7,7 +7,7 @@ import bench_ot as bo
 from bench_ot._geometry.base import Geometry
 from bench_ot._geometry.cost import geometry_of
 from bench_ot._geometry.given import as_cost
-from bench_ot._kernels.envelope import NearPairs
+from bench_ot._kernels.exact.envelope import NearPairs
 from tests import oracles
 from tests.exact import checks
 
@@ -35,7 +35,9 @@ def potentials(count):
 def test_minima_and_single_costs(vector_path, cost):
     matrix, geometry = checks.cost_matrix(cost), geometry_of(as_cost(cost))
     g, (i, j) = potentials(matrix.shape[1]), RNG.integers(matrix.shape, size=(99, 2)).T.copy()
-    np.testing.assert_allclose(geometry.hard_min(g[None])[0], (matrix - g).min(axis=1), atol=1e-13)
+    np.testing.assert_allclose(
+        geometry.c_transform(g[None])[0], (matrix - g).min(axis=1), atol=1e-13
+    )
     assert geometry.range == pytest.approx((matrix.min(), matrix[matrix < np.inf].max()))
     for pair_costs in (type(geometry).pair_costs, Geometry.pair_costs):
         np.testing.assert_allclose(pair_costs(geometry, 0, i, j), matrix[i, j], atol=1e-13)

@@ -6,7 +6,7 @@ from scipy import sparse
 
 import bench_ot as bo
 from bench_ot._geometry.cost import geometry_of
-from bench_ot._geometry.sparse import SparseGeometry
+from bench_ot._geometry.matrices.sparse import SparseGeometry
 from tests import acceptance, oracles
 from tests.exact import checks
 

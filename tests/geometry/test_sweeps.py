@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import bench_ot as bo
-from bench_ot._geometry import cloud
+from bench_ot._geometry.clouds import cloud
 from bench_ot._geometry.cost import geometry_of
-from bench_ot._geometry.dense import Dense
+from bench_ot._geometry.matrices.dense import Dense
 from bench_ot._geometry.meter import Meter
 from bench_ot._support.arrays import safe_log
 from tests import oracles

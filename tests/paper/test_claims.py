@@ -4,10 +4,10 @@ import math
 import numpy as np
 import pytest
 
-from bench_ot._paper import claims, evidence, experiments, findings
-from bench_ot._paper.evidence import FAILS, HOLDS, OPEN, Estimate, Evidence
-from bench_ot._report.study import StudyView
-from bench_ot._study import sketches, store
+from bench_ot._bench.paper import claims, evidence, experiments, findings
+from bench_ot._bench.paper.evidence import FAILS, HOLDS, OPEN, Estimate, Evidence
+from bench_ot._bench.report.study import StudyView
+from bench_ot._bench.study import sketches, store
 from tests.report.test_study_report import instance, record
 
 

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import pytest
 
-from bench_ot._paper import claims, experiments
-from bench_ot._study import store
+from bench_ot._bench.paper import claims, experiments
+from bench_ot._bench.study import store
 from bench_ot.cli import main
 from tests.report import pages
 from tests.report.test_study_report import record

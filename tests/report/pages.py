@@ -19,7 +19,7 @@ def skip_rendering(monkeypatch):
         made.extend([figure] * (kind == "svg"))
         return f"{kind} {len(made)}".encode()
 
-    monkeypatch.setattr("bench_ot._report.page.render", render)
+    monkeypatch.setattr("bench_ot._bench.report.page.render", render)
     return made
 
 

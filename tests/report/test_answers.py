@@ -9,10 +9,10 @@ import pytest
 from scipy import sparse
 
 import bench_ot as bo
+from bench_ot._bench.report import answers, study
+from bench_ot._bench.report.look import Look
+from bench_ot._bench.study import layouts, sketches, store
 from bench_ot._problems.problem import formulation_of
-from bench_ot._report import answers, study
-from bench_ot._report.look import Look
-from bench_ot._study import layouts, sketches, store
 from bench_ot._support.front import behind
 from tests import oracles
 from tests.report import pages

@@ -6,10 +6,10 @@ import pandas as pd
 import pytest
 
 import bench_ot as bo
+from bench_ot._bench.report import latex, study, tables, verdict
+from bench_ot._bench.study import rematch
+from bench_ot._bench.suite import page, placing, plan
 from bench_ot._engine.caveats import SELF_REPORTED, UNREPEATABLE
-from bench_ot._report import latex, study, tables, verdict
-from bench_ot._study import rematch
-from bench_ot._suite import page, placing, plan
 from tests.report import pages
 from tests.report.test_study_report import known_records
 from tests.solvers.test_programs import PAIR, OneCall

@@ -9,10 +9,10 @@ from matplotlib.colors import to_rgb
 from matplotlib.text import Text
 from PIL import Image
 
-from bench_ot._report import figures
-from bench_ot._report.gallery import Tile, gallery
-from bench_ot._report.look import Look
-from bench_ot._report.rendering import render
+from bench_ot._bench.report import figures
+from bench_ot._bench.report.gallery import Tile, gallery
+from bench_ot._bench.report.look import Look
+from bench_ot._bench.report.rendering import render
 from tests.report import pages
 
 SOLVERS = ["auto", "ibp", "pdasgd-bc", "pdasgd-bc:steps=analysed", "_mine"]

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from bench_ot._report import latex
-from bench_ot._report.tables import Cell
+from bench_ot._bench.report import latex
+from bench_ot._bench.report.tables import Cell
 from tests.report import pages
 
 LETTERS = [*map(chr, range(32, 127)), *"éÆïçŐỆąłηΩλϑ…→∞≤—“”中😀\udcff\x00\n"]

@@ -6,8 +6,8 @@ from pathlib import Path
 import pytest
 
 import bench_ot as bo
-from bench_ot._report import standings, study
-from bench_ot._study import analysis, store
+from bench_ot._bench.report import standings, study
+from bench_ot._bench.study import analysis, store
 from tests.report import pages
 from tests.report.test_study_report import instance, known_records, record
 

@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 from matplotlib.figure import Figure
 
-from bench_ot._report import ownership
-from bench_ot._report.page import Page
+from bench_ot._bench.report import ownership
+from bench_ot._bench.report.page import Page
 from tests.report import pages
 
 

@@ -13,8 +13,8 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 import bench_ot as bo
-from bench_ot._report import figures, lettering, study
-from bench_ot._study import analysis
+from bench_ot._bench.report import figures, lettering, study
+from bench_ot._bench.study import analysis
 from tests.report import pages
 
 HOSTILE = '=1+1 <img src=x onerror="window.hit=1"> $\\input{x}_&% ' + "w" * 60

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import bench_ot as bo
-from bench_ot._data import dotmark
+from bench_ot._bench.families import dotmark
 from bench_ot._geometry.meter import Meter
 from bench_ot._solvers.auto import coarse
 from bench_ot._solvers.auto.anderson import Anderson

@@ -5,7 +5,7 @@ import pytest
 
 import bench_ot as bo
 from bench_ot._geometry.meter import Meter
-from bench_ot._kernels.batch_epoch import BatchEpoch
+from bench_ot._kernels.steps.batch_epoch import BatchEpoch
 from bench_ot._solvers import registry
 from bench_ot._solvers.core.task import Task
 from bench_ot._solvers.stochastic import thinning

@@ -10,7 +10,7 @@ from scipy.spatial.distance import cdist
 from scipy.stats import norm
 
 import bench_ot as bo
-from bench_ot._study import sketches
+from bench_ot._bench.study import sketches
 from bench_ot._support.front import behind
 from tests import oracles
 

@@ -7,7 +7,7 @@ from scipy.special import softmax
 
 import bench_ot as bo
 from bench_ot._geometry.base import Geometry
-from bench_ot._geometry.islands import islands_of
+from bench_ot._geometry.clouds.islands import islands_of
 from bench_ot._geometry.operators.by_rows import RowOperator
 from bench_ot._geometry.protocols import HasRows
 from bench_ot._support.front import behind

@@ -3,7 +3,7 @@ import pytest
 
 import bench_ot as bo
 from bench_ot._geometry.meter import Meter
-from bench_ot._kernels.epoch import Epoch
+from bench_ot._kernels.steps.epoch import Epoch
 from bench_ot._solvers import registry
 from bench_ot._solvers.core.task import Task
 from benchmarks.speed.numpy_loops import PlainPdasgd, softmax

@@ -50,7 +50,7 @@ def test_solvers_and_families_enter_by_entry_point(tmp_path, monkeypatch):
     (info / "METADATA").write_text("Name: extra\nVersion: 1.0\n")
     (info / "entry_points.txt").write_text(
         "[bench_ot.solvers]\nheavy-ball = my_solver:HeavyBall\nbroken = nowhere:Nothing\n"
-        "[bench_ot.families]\nbumps = bench_ot._data.synthetic:gaussians\n"
+        "[bench_ot.families]\nbumps = bench_ot._bench.families.synthetic:gaussians\n"
     )
     monkeypatch.syspath_prepend(tmp_path)
     problem = bo.make_problem("bumps", size=20)

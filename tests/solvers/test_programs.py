@@ -10,10 +10,10 @@ import psutil
 import pytest
 
 import bench_ot as bo
+from bench_ot._bench.study import spec
 from bench_ot._geometry.meter import Meter
 from bench_ot._solvers.core.task import Task
 from bench_ot._solvers.external import folder
-from bench_ot._study import spec
 from bench_ot.testing import check_solver
 
 pytestmark = pytest.mark.filterwarnings("ignore::bench_ot.ConvergenceWarning")

@@ -11,7 +11,7 @@ DOCS = Path(__file__).parents[2] / "docs"
 
 
 @dataclass(frozen=True)
-class Relaxed:
+class UnequalMass:
     """Our sinkhorn-relaxed, as an outsider would enter it."""
 
     kinds = ("transport",)
@@ -22,10 +22,10 @@ class Relaxed:
 
 
 def test_an_outsider_gets_the_published_table_of_its_twin():
-    tuning = bo.tune(Relaxed, omega=[1.3, 1.5, 1.7, 1.8, 1.9])
+    tuning = bo.tune(UnequalMass, omega=[1.3, 1.5, 1.7, 1.8, 1.9])
     row = "; ".join(f"{r.omega:g}: {figure(r.passes)}" for r in tuning.table.itertuples())
     assert f"| `sinkhorn-relaxed` | `omega` | 1.7 | {row} |" in (DOCS / "method.md").read_text()
-    assert tuning.solver == Relaxed(1.7) and tuning.options == {"omega": 1.7}
+    assert tuning.solver == UnequalMass(1.7) and tuning.options == {"omega": 1.7}
     assert list(bo.tune("sinkhorn-relaxed").table["passes"]) == list(tuning.table["passes"])
 
 

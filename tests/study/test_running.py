@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import bench_ot as bo
-from bench_ot._study import rematch, store
+from bench_ot._bench.study import rematch, store
 from tests.processes import PATIENCE, cluster_of_two, has_ended, start, wait_for
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"

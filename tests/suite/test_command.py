@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import bench_ot as bo
-from bench_ot._data.suite import instances
-from bench_ot._study import rematch
+from bench_ot._bench.families.suite import instances
+from bench_ot._bench.study import rematch
 from tests import oracles
 from tests.processes import cluster_of_two
 from tests.report.pages import rows_of

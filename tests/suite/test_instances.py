@@ -7,10 +7,10 @@ import pytest
 from scipy.special import xlogy
 
 import bench_ot as bo
-from bench_ot._data import packaged
-from bench_ot._data.suite import frozen, instances, sources
-from bench_ot._data.suite.instances import INSTANCES, TRACKS
-from bench_ot._data.suite.stream import Stream
+from bench_ot._bench.families import packaged
+from bench_ot._bench.families.suite import frozen, instances, sources
+from bench_ot._bench.families.suite.instances import INSTANCES, TRACKS
+from bench_ot._bench.families.suite.stream import Stream
 from tests import oracles
 
 FROZEN = "5b4ed2c4030ef20c"

@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from bench_ot._data.suite import frozen
-from bench_ot._data.suite.instances import INSTANCES
-from bench_ot._suite import placing, plan, ranking, scores
+from bench_ot._bench.families.suite import frozen
+from bench_ot._bench.families.suite.instances import INSTANCES
+from bench_ot._bench.suite import placing, plan, ranking, scores
 
 A, B = NAMES = ["grids/digits", "grids/photos-64"]
 

@@ -5,19 +5,19 @@ from collections.abc import Callable
 import numpy as np
 
 from bench_ot._geometry.base import GibbsOperator
-from bench_ot._geometry.protocols import Listed
-from bench_ot._kernels import sparse_rows
+from bench_ot._geometry.protocols import HasSparseRows
+from bench_ot._kernels.sweeps import sparse_rows
 from bench_ot._support.arrays import Floats, SparseRows
 
 
 class EntryOperator(GibbsOperator):
-    geometry: Listed
+    geometry: HasSparseRows
 
     def _softmax(self, rows: SparseRows, v: Floats, eta: float) -> tuple[Floats, Floats]:
         shares = np.empty(len(rows[2]))
         return sparse_rows.softmax(*rows, v, eta, shares, self.threads), shares
 
-    def _lse(self, geometry: Listed, v: Floats, eta: float) -> Floats:
+    def _lse(self, geometry: HasSparseRows, v: Floats, eta: float) -> Floats:
         return np.array([self._softmax(geometry.compressed(a), x, eta)[0] for a, x in enumerate(v)])
 
     def row_lse(self, v: Floats, eta: float) -> Floats:

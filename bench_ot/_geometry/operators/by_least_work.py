@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 from bench_ot._geometry.base import ROUGH_ERROR, Geometry, GibbsOperator
-from bench_ot._geometry.bridges.route import Route, Survey, Ways
+from bench_ot._geometry.gauss_transform.blocks import BlockedTransform, Ways, WorkModel
 from bench_ot._geometry.meter import Meter
 from bench_ot._geometry.operators.by_routes import RouteOperator
 from bench_ot._support.arrays import Floats, SparseRows
@@ -37,13 +37,13 @@ class LeastWorkOperator(GibbsOperator):
 
     def _choose(self, eta: float) -> GibbsOperator:
         options, self.error, self._price = self._options, 0.0, 0.0
-        surveys = [Survey(x, y, eta, self.allowed_error) for x, y in options.clouds()]
+        surveys = [WorkModel(x, y, eta, self.allowed_error) for x, y in options.clouds()]
         direct = [each.pairwise_work(options.storable / len(surveys)) for each in surveys]
         own, routes = options.own_work(eta), []
         for survey, work in zip(surveys, direct, strict=True):
             # A sweep crosses twice. One input's loss may be made good by the others.
             limit = min(work, own) / 2 * (1 if len(surveys) == 1 else 2)
-            if route := Route.best(survey, Ways(options.pairwise, self.threads), limit):
+            if route := BlockedTransform.best(survey, Ways(options.pairwise, self.threads), limit):
                 routes.append(route)
         bridged = 2 * sum(route.work for route in routes)
         if len(routes) == len(surveys) and bridged < min(sum(direct), own):

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from bench_ot._geometry.base import Geometry, GibbsOperator
-from bench_ot._geometry.bridges.route import Route
+from bench_ot._geometry.gauss_transform.blocks import BlockedTransform
 from bench_ot._geometry.meter import Meter
 from bench_ot._support.arrays import Floats, stacked
 
@@ -14,7 +14,7 @@ class RouteOperator(GibbsOperator):
     """For the one eta of its routes. There is one for each input, or one for all."""
 
     def __init__(
-        self, geometry: Geometry, meter: Meter, threads: int, routes: Sequence[Route]
+        self, geometry: Geometry, meter: Meter, threads: int, routes: Sequence[BlockedTransform]
     ) -> None:
         super().__init__(geometry, meter, threads)
         self._routes = routes

@@ -6,13 +6,13 @@ import numpy as np
 
 from bench_ot._geometry.base import GibbsOperator
 from bench_ot._geometry.meter import Meter
-from bench_ot._geometry.operators.shortlisted import Shortlisted
+from bench_ot._geometry.operators.truncated_kernel import TruncatedKernel
 from bench_ot._geometry.protocols import HasRows
-from bench_ot._kernels import algebra
-from bench_ot._kernels.absorbed import AbsorbedKernel
-from bench_ot._kernels.constants import FLUSH, MARGIN
-from bench_ot._kernels.multi_input import MultiInputKernel
-from bench_ot._kernels.row_means import RowMeans
+from bench_ot._kernels.core import algebra
+from bench_ot._kernels.core.constants import FLUSH, MARGIN
+from bench_ot._kernels.sweeps.absorbed import AbsorbedKernel
+from bench_ot._kernels.sweeps.multi_input import MultiInputKernel
+from bench_ot._kernels.sweeps.row_means import RowMeans
 from bench_ot._support import deadline
 from bench_ot._support.arrays import Floats, Indices, SparseRows, safe_log
 
@@ -24,7 +24,7 @@ FEW_COLUMNS = 16  # that are summed whole in less time than a tree over the rows
 class _Absorption:
     """One input's absorbed kernel, and how deep below its peak a row is kept."""
 
-    def __init__(self, kernel: AbsorbedKernel, depth: float, lists: Shortlisted | None) -> None:
+    def __init__(self, kernel: AbsorbedKernel, depth: float, lists: TruncatedKernel | None) -> None:
         self.kernel, self.lists, self.is_listed = kernel, lists, False
         self.depth = depth
         self.dense_at = math.nan  # the eta at which dropping entries proved not worth it
@@ -154,7 +154,7 @@ class RowOperator(GibbsOperator):
                 _Absorption(
                     AbsorbedKernel(self.geometry.rows, index, room, self.threads),
                     MARGIN + math.log(k) + DRIFT,
-                    Shortlisted(self.geometry, index, room, self.threads)
+                    TruncatedKernel(self.geometry, index, room, self.threads)
                     if self._is_scattered and room
                     else None,
                 )

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from bench_ot._geometry.base import GibbsOperator
 from bench_ot._geometry.operators.by_rows import RowOperator
 from bench_ot._geometry.protocols import HasRows, Separable
-from bench_ot._kernels.grid import Convolution
+from bench_ot._kernels.sweeps.convolution import Convolution
 from bench_ot._support import deadline
 from bench_ot._support.arrays import Floats, SparseRows
 

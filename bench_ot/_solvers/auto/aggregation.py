@@ -11,9 +11,9 @@ from functools import cached_property
 import numpy as np
 
 from bench_ot._geometry.cost import cost_of
-from bench_ot._geometry.dense import DenseGeometry
+from bench_ot._geometry.matrices.dense import DenseGeometry
 from bench_ot._geometry.protocols import Coarsenable
-from bench_ot._kernels import algebra
+from bench_ot._kernels.core import algebra
 from bench_ot._problems.balanced import Balanced
 from bench_ot._problems.sweep import Sweep
 from bench_ot._problems.unbalanced import UnbalancedFormulation

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bench_ot._kernels import algebra
+from bench_ot._kernels.core import algebra
 from bench_ot._solvers.core.task import Task
 from bench_ot._support.arrays import Floats
 

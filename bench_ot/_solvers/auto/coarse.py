@@ -5,8 +5,8 @@ import numpy as np
 from bench_ot._geometry.protocols import Coarsenable
 from bench_ot._problems.balanced import Balanced
 from bench_ot._problems.penalised import Penalised
-from bench_ot._problems.relaxed import RelaxedSweep
 from bench_ot._problems.sweep import Sweep
+from bench_ot._problems.unequal_mass import UnequalMassSweep
 from bench_ot._solvers.core.task import Task
 from bench_ot._support.arrays import Floats
 
@@ -51,7 +51,7 @@ class CoarseCorrection:
         if self._gain == 0:
             return point.step
         marginals = space.restrict(point.q)
-        if isinstance(point, RelaxedSweep) and task.formulation.has_barycenter:
+        if isinstance(point, UnequalMassSweep) and task.formulation.has_barycenter:
             marginals -= space.restrict(point.goal)
         if task.formulation.has_barycenter:  # in a way that keeps the potentials' constraint
             target = task.weights @ marginals

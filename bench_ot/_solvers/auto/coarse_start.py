@@ -9,10 +9,10 @@ from collections.abc import Callable, Generator
 
 import numpy as np
 
-from bench_ot._geometry.binned import Binned
+from bench_ot._geometry.clouds.binned import Binned
 from bench_ot._geometry.cost import cost_of
 from bench_ot._problems.balanced import Balanced
-from bench_ot._problems.row_wise import RowWise
+from bench_ot._problems.semi_dual import SemiDual
 from bench_ot._solvers.auto.progress import silently_solved
 from bench_ot._solvers.core.iterate import Iterate, Run
 from bench_ot._solvers.core.task import Task
@@ -25,7 +25,7 @@ ROUGH_TOL, ROUGH_STEPS = 5e-6, 500
 def find(task: Task, solve: Callable[[Task], Run]) -> Generator[Iterate, None, Floats | None]:
     """`solve` runs on the cheaper problems. None where there is none."""
     formulation = task.formulation
-    if task.is_warm or not isinstance(formulation, RowWise) or not formulation.has_concave_dual:
+    if task.is_warm or not isinstance(formulation, SemiDual) or not formulation.has_concave_dual:
         return None
     if (rough := task.operator.rough(task.eta)) is None:
         return _from_bins(task, solve)

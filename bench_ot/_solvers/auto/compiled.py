@@ -3,7 +3,7 @@
 import math
 from collections.abc import Generator
 
-from bench_ot._kernels.batch import Steps
+from bench_ot._kernels.small.batch import Steps
 from bench_ot._problems.formulation import Formulation
 from bench_ot._solvers.core import small
 from bench_ot._solvers.core.iterate import Iterate

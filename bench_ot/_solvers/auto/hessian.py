@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from bench_ot._kernels.newton import Hessian
+from bench_ot._kernels.newton.hessian import Hessian
 from bench_ot._problems.balanced import Balanced
 from bench_ot._problems.sweep import Sweep
 from bench_ot._solvers.core.task import Task

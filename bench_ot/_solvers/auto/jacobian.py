@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from bench_ot._geometry.small_matrices import matrix_of
+from bench_ot._geometry.matrices.small_matrices import matrix_of
 from bench_ot._problems.reduction import Reduced
 from bench_ot._problems.sweep import Sweep
 from bench_ot._solvers.core import products

@@ -1,7 +1,7 @@
 """Newton steps on a Hessian built from the plans' large entries alone."""
 
 from bench_ot._geometry.protocols import HasRows
-from bench_ot._problems.row_wise import RowWise
+from bench_ot._problems.semi_dual import SemiDual
 from bench_ot._problems.sweep import Sweep
 from bench_ot._solvers.auto.hessian import NewtonSystem
 from bench_ot._solvers.core.task import Task
@@ -15,7 +15,7 @@ LONGEST_STEP = 30.0
 
 
 def applies(task: Task) -> bool:
-    return isinstance(task.formulation, RowWise) and isinstance(task.geometry, HasRows)
+    return isinstance(task.formulation, SemiDual) and isinstance(task.geometry, HasRows)
 
 
 class Newton:

@@ -8,7 +8,7 @@ import numpy as np
 
 from bench_ot._problems.balanced import Balanced
 from bench_ot._problems.masses import LOG_MASS_RANGE
-from bench_ot._problems.row_wise import RowWise
+from bench_ot._problems.semi_dual import SemiDual
 from bench_ot._problems.sweep import Sweep
 from bench_ot._solvers.core.task import Task
 from bench_ot._support.arrays import Floats
@@ -16,7 +16,7 @@ from bench_ot._support.arrays import Floats
 
 def levelled(task: Task, v: Floats, masses: Floats) -> Floats:
     """Without each input's free constant."""
-    if not (isinstance(task.formulation, RowWise) and task.formulation.has_free_constants):
+    if not (isinstance(task.formulation, SemiDual) and task.formulation.has_free_constants):
         return v
     return v - ((v * masses).sum(axis=1) / masses.sum(axis=-1))[:, None]
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from bench_ot._problems.row_wise import RowWise
+from bench_ot._problems.semi_dual import SemiDual
 from bench_ot._problems.sweep import Sweep
 from bench_ot._solvers.auto.anderson import Anderson
 from bench_ot._solvers.auto.coarse import CoarseCorrection
@@ -31,7 +31,7 @@ def plain_step(task: Task, point: Sweep) -> Sweep:
 def plain_step_with_constants(task: Task, point: Sweep) -> Sweep:
     """With Newton's step in them too, if the formulation has one and it does no harm."""
     formulation, v = task.formulation, point.v + point.step
-    is_near = point.residual < NEWTON_BELOW and isinstance(formulation, RowWise)
+    is_near = point.residual < NEWTON_BELOW and isinstance(formulation, SemiDual)
     if not (is_near and task.row_wise.set_constants(point, v)):
         return task.sweep(v)
     return trial if is_safe(trial := task.sweep(v), point) else plain_step(task, point)
@@ -64,7 +64,7 @@ class SafeguardedSteps:
         step = self._coarse.step(point) if self._coarse else point.step
         v = self._mixer.propose(point.v, step, point.target) if self._mixer else point.v + step
         self._was_plain = not self._coarse and not (self._mixer and self._mixer.is_mixing)
-        if self._mixer and isinstance(self._task.formulation, RowWise):
+        if self._mixer and isinstance(self._task.formulation, SemiDual):
             self._was_plain &= not self._task.formulation.set_constants(point, v)
         return self._task.sweep(within_reach(self._task, v, point))
 

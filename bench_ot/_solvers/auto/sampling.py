@@ -6,8 +6,8 @@ from collections.abc import Callable, Generator
 import numpy as np
 
 from bench_ot._geometry.protocols import HasRows, Separable
-from bench_ot._kernels.row_sums import curvatures
-from bench_ot._problems.row_wise import RowWise
+from bench_ot._kernels.steps.row_sums import curvatures
+from bench_ot._problems.semi_dual import SemiDual
 from bench_ot._problems.sweep import Sweep
 from bench_ot._solvers.auto.progress import roughly_solved
 from bench_ot._solvers.core.iterate import Iterate, Run
@@ -32,7 +32,7 @@ def applies(task: Task) -> bool:
     geometry = task.geometry
     if task.is_warm or isinstance(geometry, Separable) or not isinstance(geometry, HasRows):
         return False
-    if not (isinstance(task.formulation, RowWise) and task.formulation.is_finite_sum):
+    if not (isinstance(task.formulation, SemiDual) and task.formulation.is_finite_sum):
         return False
     if task.formulation.coupling(task.eta) < WEAKEST_COUPLING:
         return False

@@ -9,7 +9,7 @@ from collections.abc import Generator
 import numpy as np
 
 from bench_ot._geometry.protocols import Embedded
-from bench_ot._kernels import tilts
+from bench_ot._kernels.core import tilts
 from bench_ot._problems.formulation import Formulation
 from bench_ot._solvers.auto.anderson import Anderson
 from bench_ot._solvers.core import small

@@ -3,8 +3,8 @@
 import numpy as np
 
 from bench_ot._geometry.protocols import HasRows
-from bench_ot._kernels.coordinate_steps import CoordinateSteps
-from bench_ot._kernels.rows import pad
+from bench_ot._kernels.core.rows import pad
+from bench_ot._kernels.steps.coordinate_steps import CoordinateSteps
 from bench_ot._solvers.core.task import Task
 from bench_ot._support.arrays import Floats
 

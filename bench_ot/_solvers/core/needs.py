@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from bench_ot._geometry.protocols import HasRows, Listed
+from bench_ot._geometry.protocols import HasRows, HasSparseRows
 from bench_ot._problems.formulation import Formulation
 from bench_ot._problems.problem import KINDS
 from bench_ot._support.machine import memory_shortfall
@@ -86,7 +86,7 @@ def finite_cost(reason: str) -> Condition:
 
 
 def may_be_dense(formulation: Formulation) -> str | None:
-    if isinstance(formulation.geometry, Listed):
+    if isinstance(formulation.geometry, HasSparseRows):
         return "it works on dense n x k arrays, and a sparse cost is never made dense"
     return None
 

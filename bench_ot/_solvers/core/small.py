@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from bench_ot._geometry.base import Geometry
-from bench_ot._geometry.protocols import Listed
-from bench_ot._kernels.posed import Entries, is_small
+from bench_ot._geometry.protocols import HasSparseRows
+from bench_ot._kernels.small.packed import Entries, is_small
 from bench_ot._problems.formulation import Formulation
 from bench_ot._problems.transport import TransportFormulation
 from bench_ot._problems.unbalanced import UnbalancedFormulation
@@ -27,7 +27,7 @@ def entries_of(formulation: Formulation, geometry: Geometry, n: int, k: int) -> 
         return None
     if formulation.is_exact and n * k > SHORT_LINE and geometry.line:
         return None
-    if not formulation.is_exact and n * k > SHORT_LIST and isinstance(geometry, Listed):
+    if not formulation.is_exact and n * k > SHORT_LIST and isinstance(geometry, HasSparseRows):
         return None
     return geometry.entries
 

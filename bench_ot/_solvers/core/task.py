@@ -12,14 +12,14 @@ from bench_ot._geometry.base import GibbsOperator
 from bench_ot._geometry.cost import Cost, cost_of
 from bench_ot._geometry.meter import Meter, Share
 from bench_ot._geometry.protocols import HasRows
-from bench_ot._kernels.drawing import Urn
-from bench_ot._kernels.metered_rows import MeteredRows
-from bench_ot._kernels.rows import Rows
+from bench_ot._kernels.core.rows import Rows
+from bench_ot._kernels.steps.discrete_sampler import DiscreteSampler
+from bench_ot._kernels.steps.metered_rows import MeteredRows
 from bench_ot._plans.mean import GibbsMean, GibbsTerm
 from bench_ot._problems.balanced import Balanced
 from bench_ot._problems.formulation import Formulation
 from bench_ot._problems.problem import Problem, formulation_of, problem_of
-from bench_ot._problems.row_wise import RowWise
+from bench_ot._problems.semi_dual import SemiDual
 from bench_ot._problems.sweep import Sweep
 from bench_ot._solvers.core import products
 from bench_ot._solvers.core.iterate import Iterate
@@ -91,8 +91,8 @@ class Task:
         return self.formulation
 
     @property
-    def row_wise(self) -> RowWise:
-        if not isinstance(self.formulation, RowWise):
+    def row_wise(self) -> SemiDual:
+        if not isinstance(self.formulation, SemiDual):
             raise ValueError(f"this operation does not apply to {self.formulation.plural}")
         return self.formulation
 
@@ -198,9 +198,9 @@ class Task:
         return int(np.count_nonzero(self.mu))
 
     @cached_property
-    def _urn(self) -> Urn:
+    def _urn(self) -> DiscreteSampler:
         rows = np.flatnonzero(self.mu)
-        return Urn(rows, (self.weights[:, None] * self.mu).ravel()[rows])
+        return DiscreteSampler(rows, (self.weights[:, None] * self.mu).ravel()[rows])
 
     def draw(self, rng: np.random.Generator, count: int) -> Indices:
         """Rows, as a * n + i, with probability w_a mu_ai. They are charged when they are used."""
@@ -245,7 +245,7 @@ class Task:
         return (min(size, steps - done) for done in range(0, steps, size))
 
 
-def drawn(urn: Urn, rng: np.random.Generator, count: int, threads: int) -> Indices:
+def drawn(urn: DiscreteSampler, rng: np.random.Generator, count: int, threads: int) -> Indices:
     draws = np.empty(count, dtype=np.intp)
     for start in range(0, count, DRAWS_AT_ONCE):
         deadline.poll()

@@ -1,6 +1,6 @@
 """A small transport problem, by a simplex on all of its pairs that runs in one kernel."""
 
-from bench_ot._kernels.batch import Batch, Keep
+from bench_ot._kernels.small.batch import Batch, Keep
 from bench_ot._solvers.core import small
 from bench_ot._solvers.core.task import Task
 from bench_ot._solvers.exact.course import Standing

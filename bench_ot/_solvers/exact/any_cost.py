@@ -12,7 +12,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from bench_ot._geometry.meter import Share
-from bench_ot._kernels.simplex import Simplex
+from bench_ot._kernels.exact.simplex import Simplex
 from bench_ot._plans.rerouted import Infeasible
 from bench_ot._plans.sparse import SparsePlans
 from bench_ot._solvers.exact import vertex
@@ -166,7 +166,7 @@ def _from_a_sample(pose: Pose) -> Floats:
             pass
         if search.is_roughly_optimal:
             pose.charge(len(rows) * k)
-            return geometry.select(only, rows, None).transposed().hard_min(search.f[None])[0]
+            return geometry.select(only, rows, None).transposed().c_transform(search.f[None])[0]
 
 
 def _started(pose: Pose, g: Floats | None) -> _Search:
@@ -206,8 +206,8 @@ def _standings(pose: Pose, g: Floats | None) -> Iterator[Standing]:
         yield from _to_the_optimum(pose, g)
         return
     turned = pose.transposed()
-    for f, plan in _to_the_optimum(turned, None if g is None else pose.hard_min(g)):
-        yield Standing(shaved(turned.hard_min(f), pose.b), plan.transposed())
+    for f, plan in _to_the_optimum(turned, None if g is None else pose.c_transform(g)):
+        yield Standing(shaved(turned.c_transform(f), pose.b), plan.transposed())
 
 
 def solve(pose: Pose, g: Floats | None) -> Course:

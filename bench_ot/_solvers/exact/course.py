@@ -31,9 +31,9 @@ class Pose(NamedTuple):
         self.meter.charge(1)
         return self.geometry.cheapest(0, g, count, self.threads)
 
-    def hard_min(self, g: Floats) -> Floats:
+    def c_transform(self, g: Floats) -> Floats:
         self.meter.charge(1)
-        return self.geometry.hard_min(g[None])[0]
+        return self.geometry.c_transform(g[None])[0]
 
     def transposed(self) -> "Pose":
         return Pose(self.geometry.transposed(), self.b, self.a, self.meter, self.threads)

@@ -9,8 +9,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from bench_ot._geometry.protocols import OnGrid
-from bench_ot._kernels import forest
-from bench_ot._kernels.unit_flow import UnitFlow
+from bench_ot._kernels.exact import forest
+from bench_ot._kernels.exact.unit_flow import UnitFlow
 from bench_ot._solvers.exact import vertex
 from bench_ot._solvers.exact.course import Course, Pose, Standing
 from bench_ot._solvers.exact.whole_steps import is_finished

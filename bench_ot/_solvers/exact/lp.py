@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bench_ot._geometry.protocols import Listed
+from bench_ot._geometry.protocols import HasSparseRows
 from bench_ot._problems.formulation import Formulation
 from bench_ot._solvers.core.built_in import Restarted, in_own_process
 from bench_ot._solvers.core.iterate import Iterate
@@ -167,7 +167,7 @@ _METHODS: dict[str, tuple[Callable[[Task], Iterate], int]] = {
 def _room(formulation: Formulation) -> str | None:
     if formulation.kind in PARTIAL and formulation.geometry.forbids:
         return "POT's partial transport needs a finite cost"
-    if isinstance(geometry := formulation.geometry, Listed):
+    if isinstance(geometry := formulation.geometry, HasSparseRows):
         pairs = sum(len(geometry.allowed(a).rows) for a in range(len(formulation.measures)))
         return memory_shortfall(800.0 * pairs, "its linear programme")
     _, copies = _METHODS["barycenter" if formulation.geometry.forbids else formulation.kind]

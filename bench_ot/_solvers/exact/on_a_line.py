@@ -1,7 +1,7 @@
 """On a line, for a convex cost, the optimal plan keeps the points' order."""
 
 from bench_ot._geometry.line import Line
-from bench_ot._kernels import staircase
+from bench_ot._kernels.exact import staircase
 from bench_ot._solvers.exact.course import DUST, DUST_SHARE, Pose, Standing
 from bench_ot._support.arrays import shaved
 from bench_ot._support.pairs import Pairs

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from bench_ot._geometry.bordered import Bordered
+from bench_ot._geometry.matrices.bordered import Bordered
 from bench_ot._plans.rerouted import Infeasible
 from bench_ot._problems.partial import marginal_price
 from bench_ot._solvers.core.task import Task
@@ -36,7 +36,7 @@ def solve(task: Task, caps: Floats) -> Course:
     (pose, read), start = posed(task, caps), None
     if task.is_warm:
         g = task.eta * task.v0[0]
-        level = marginal_price(task.mu[0], task.geometry.hard_min(g[None])[0])
+        level = marginal_price(task.mu[0], task.geometry.c_transform(g[None])[0])
         start = np.append(g, -level)[: len(pose.b)]
     course = any_cost.solve(pose, start)
     try:

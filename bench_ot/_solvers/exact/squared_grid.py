@@ -6,9 +6,9 @@ Potentials here are in squared steps, where some optimal ones are whole numbers.
 import numpy as np
 
 from bench_ot._geometry.protocols import OnGrid
-from bench_ot._kernels import forest
-from bench_ot._kernels.envelope import NearPairs
-from bench_ot._kernels.unit_flow import UnitFlow
+from bench_ot._kernels.exact import forest
+from bench_ot._kernels.exact.envelope import NearPairs
+from bench_ot._kernels.exact.unit_flow import UnitFlow
 from bench_ot._solvers.core.task import Task
 from bench_ot._solvers.exact import entropic_start, vertex
 from bench_ot._solvers.exact.course import Course, Pose, Standing

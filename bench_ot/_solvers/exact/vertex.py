@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from bench_ot._kernels import forest
+from bench_ot._kernels.exact import forest
 from bench_ot._plans.sparse import FEASIBLE
 from bench_ot._solvers.exact.course import DUST, DUST_SHARE, Pose, Standing
 from bench_ot._support.arrays import Floats, Indices
@@ -52,6 +52,6 @@ def with_every_point(pose: Pose, standing: Standing, partners: Partners) -> Stan
     if len(rows := np.flatnonzero(plan.row_sums(len(pose.a)) == 0)):
         plan = Pairs.joined([plan, Pairs(rows, partners(pose, g, rows), pose.a[rows])])
     if len(columns := np.flatnonzero(plan.column_sums(len(pose.b)) == 0)):
-        rows = partners(pose.transposed(), pose.hard_min(g), columns)
+        rows = partners(pose.transposed(), pose.c_transform(g), columns)
         plan = Pairs.joined([plan, Pairs(rows, columns, pose.b[columns])])
     return Standing(g, plan)

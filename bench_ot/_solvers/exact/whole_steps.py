@@ -4,7 +4,7 @@ import math
 
 from bench_ot._geometry.base import Geometry
 from bench_ot._geometry.protocols import OnGrid
-from bench_ot._kernels.unit_flow import UnitFlow
+from bench_ot._kernels.exact.unit_flow import UnitFlow
 from bench_ot._solvers.exact.course import Pose
 
 FEW_PAIRS = 64  # for each point of the grid: with fewer, work on the whole grid does not pay

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bench_ot._geometry.cloud import CloudGeometry
+from bench_ot._geometry.clouds.cloud import CloudGeometry
 from bench_ot._geometry.cost import cost_of
 from bench_ot._problems.free import METRIC, FreeFormulation
 from bench_ot._problems.transport import TransportFormulation
@@ -27,15 +27,15 @@ class Placement(NamedTuple):
     moves: Floats  # to the weighted mean of those: the gradient, times -k / 2
     objective: float
     marginal_error: float
-    unrest: float
+    support_residual: float
 
     @property
     def tol(self) -> float:
         """For the next transports: they need be no better than the support is."""
-        return max(min(TOL_SHARE * self.unrest, FIRST_TOL), LEAST_TOL)
+        return max(min(TOL_SHARE * self.support_residual, FIRST_TOL), LEAST_TOL)
 
     def iterate(self) -> Iterate:
-        estimate = self.marginal_error + self.unrest
+        estimate = self.marginal_error + self.support_residual
         return Iterate(potentials=self.potentials, support=self.support, estimate=estimate)
 
 
@@ -78,7 +78,7 @@ class Transports:
             found.append(self._solved(index, support.copy(), start, tol))
         potentials, means, values, errors = map(np.array, zip(*found, strict=True))
         moves = np.tensordot(weights, means, 1) - support
-        measures = float(weights @ values), float(weights @ errors), free.unrest(moves)
+        measures = float(weights @ values), float(weights @ errors), free.support_residual(moves)
         return Placement(support, potentials, means, moves, *measures)
 
     def first(self) -> Placement:

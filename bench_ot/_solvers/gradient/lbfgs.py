@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from bench_ot._problems.relaxed import Relaxed
 from bench_ot._problems.sweep import Sweep
+from bench_ot._problems.unequal_mass import UnequalMass
 from bench_ot._solvers.core.built_in import Restarted
 from bench_ot._solvers.core.iterate import Iterate
 from bench_ot._solvers.core.needs import BOTH, RELAXED, Needs
@@ -60,7 +60,7 @@ class _Objective:
             raise StopIteration
 
     def _slope(self, point: Sweep) -> Floats:
-        if isinstance(self._task.formulation, Relaxed):
+        if isinstance(self._task.formulation, UnequalMass):
             return self._task.gradient(point)
         return self._task.weights[:, None] * (point.q - point.target)
 

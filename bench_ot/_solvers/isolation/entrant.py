@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from bench_ot._geometry.sparse import is_sparse
+from bench_ot._geometry.matrices.sparse import is_sparse
 from bench_ot._plans.mean import GibbsMean
 from bench_ot._problems.problem import Problem, formulation_of
 from bench_ot._solvers.core.built_in import BuiltIn

@@ -19,7 +19,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bench_ot._geometry.cost import Cost
-from bench_ot._geometry.sparse import is_sparse
+from bench_ot._geometry.matrices.sparse import is_sparse
 from bench_ot._problems.problem import Problem
 from bench_ot._problems.sweep import Sweep
 from bench_ot._solvers.core.iterate import Iterate

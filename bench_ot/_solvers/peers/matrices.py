@@ -5,8 +5,8 @@ from contextlib import contextmanager
 from typing import Any, TypeGuard
 
 from bench_ot._geometry.base import Geometry
-from bench_ot._geometry.cloud import CloudGeometry
-from bench_ot._geometry.dense import DenseGeometry
+from bench_ot._geometry.clouds.cloud import CloudGeometry
+from bench_ot._geometry.matrices.dense import DenseGeometry
 from bench_ot._problems.formulation import Formulation
 from bench_ot._solvers.core.needs import Condition, room_for_arrays
 from bench_ot._solvers.core.task import Task

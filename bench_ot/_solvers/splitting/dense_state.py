@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from bench_ot._kernels.splitting import Splitting
+from bench_ot._kernels.steps.splitting import Splitting
 from bench_ot._problems.formulation import Formulation
 from bench_ot._solvers.core.built_in import BuiltIn
 from bench_ot._solvers.core.iterate import Iterate, Run

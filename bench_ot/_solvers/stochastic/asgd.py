@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bench_ot._kernels.rows import pad
+from bench_ot._kernels.core.rows import pad
 from bench_ot._solvers.core.needs import TRANSPORT, Needs, rows_on_demand
 from bench_ot._solvers.core.options import tunable
 from bench_ot._solvers.core.task import Task

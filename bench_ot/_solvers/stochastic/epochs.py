@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bench_ot._kernels.batch_epoch import BatchEpoch
-from bench_ot._kernels.drawing import Urn
-from bench_ot._kernels.epoch import Epoch
+from bench_ot._kernels.steps.batch_epoch import BatchEpoch
+from bench_ot._kernels.steps.discrete_sampler import DiscreteSampler
+from bench_ot._kernels.steps.epoch import Epoch
 from bench_ot._problems.penalised import Penalised
-from bench_ot._problems.row_wise import Response
+from bench_ot._problems.semi_dual import Response
 from bench_ot._problems.sweep import Sweep
 from bench_ot._solvers.core.task import RunningMean, Task, drawn, rounding_slack
 from bench_ot._solvers.stochastic.importance import Importance
@@ -83,7 +83,7 @@ class Epochs:
             return task.draw(rng, count), None
         masses = (task.weights[:, None] * response.rows).ravel()
         rows = np.flatnonzero(masses)
-        return drawn(Urn(rows, masses[rows]), rng, count, task.threads), None
+        return drawn(DiscreteSampler(rows, masses[rows]), rng, count, task.threads), None
 
     def run(self, at: Sweep, columns: Floats, steps: Steps) -> Sweep:
         """`columns` are each column's factor on the steps."""

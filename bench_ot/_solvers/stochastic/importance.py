@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from bench_ot._kernels.drawing import Urn
-from bench_ot._kernels.row_sums import curvatures
+from bench_ot._kernels.steps.discrete_sampler import DiscreteSampler
+from bench_ot._kernels.steps.row_sums import curvatures
 from bench_ot._problems.sweep import Sweep
 from bench_ot._solvers.core.task import Task, drawn
 from bench_ot._support import deadline
@@ -29,7 +29,7 @@ class Importance:
         scores += max(BY_MASS * float(masses @ scores), 1e-3)
         total, rows = masses @ scores, np.flatnonzero(masses)
         self.column_steps = metric / total  # that a single row may take
-        self._urn, self._threads = Urn(rows, (masses * scores)[rows]), task.threads
+        self._urn, self._threads = DiscreteSampler(rows, (masses * scores)[rows]), task.threads
         self._scales = total / scores
 
     def draw(self, rng: np.random.Generator, count: int) -> tuple[Indices, Floats]:

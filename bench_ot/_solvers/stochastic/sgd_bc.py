@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bench_ot._kernels.rows import pad
-from bench_ot._kernels.sampled import Sampler
+from bench_ot._kernels.core.rows import pad
+from bench_ot._kernels.steps.sampled import Sampler
 from bench_ot._solvers.core.built_in import BuiltIn
 from bench_ot._solvers.core.iterate import Run
 from bench_ot._solvers.core.needs import BARYCENTER, Needs, rows_on_demand

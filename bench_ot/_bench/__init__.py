@@ -1,0 +1,1 @@
+"""The benchmark: comparisons, tuning, studies, the suite, the paper and their reports."""

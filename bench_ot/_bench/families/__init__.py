@@ -1,0 +1,1 @@
+"""Named families of problems, and the frozen instances of the suite."""

@@ -1,0 +1,156 @@
+"""What the solvers found on one problem: its data, their answers, and whether they agree."""
+
+import itertools
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bench_ot._bench.report.gallery import Tile, gallery
+from bench_ot._bench.report.look import Look
+from bench_ot._bench.report.page import Page
+from bench_ot._bench.report.tables import Cell
+from bench_ot._bench.study import sketches
+
+AGREEMENT = 0.01
+KEY = {
+    "cloud": f"Clouds show the first two coordinates of up to {sketches.MOST_POINTS} points, drawn "
+    "by mass. A point's area is its mass; on a line, its height is its rank.",
+    "arrows": "An arrow leads to where the mass at its tail goes on average, and is fainter for "
+    "less mass. The source is blue, and a cloud's target orange.",
+    "line": "A map on a line shows where each point goes (up) against where it is (across). What "
+    "lies on the dotted line stays put.",
+    "plan": f"A plan is summed into at most {sketches.PLAN_CELLS} blocks a side, with the source's "
+    "points going down and the target's across.",
+}
+
+
+@dataclass(frozen=True)
+class Instance:
+    """One problem and its runs, in the form of a record's `problem` and `result`."""
+
+    problem: Mapping[str, Any]
+    results: Sequence[Mapping[str, Any]]
+    is_pair: bool
+    names: Sequence[str] = ()  # of its inputs
+
+    @property
+    def firsts(self) -> list[Mapping[str, Any]]:
+        """Each solver's first run that has an answer."""
+        answered = [r for r in self.results if r.get("barycenter") or r["objective"] is not None]
+        return list({r["solver"]: r for r in reversed(answered)}.values())[::-1]
+
+
+def input_tiles(instance: Instance) -> list[Tile]:
+    clouds, tiles = instance.problem.get("clouds"), []
+    for place, packed in enumerate(clouds or instance.problem.get("inputs", [])):
+        role = ("source", "target")[place] if instance.is_pair else f"input {place + 1}"
+        name = instance.names[place] if place < len(instance.names) else role
+        notes, drawn = [f"({role})"] * (instance.is_pair and name != role), sketches.values(packed)
+        picture, own = (None, [drawn]) if clouds else (drawn, [])
+        tiles.append(Tile(name, picture, own, notes=notes, is_target=role == "target"))
+    return tiles
+
+
+def answer_tiles(instance: Instance) -> list[Tile]:
+    inputs, tiles = input_tiles(instance), []
+    for result in instance.firsts:
+        kinds = ("cloud", "barycenter", "map", "plan")
+        found = {kind: sketches.values(result[kind]) for kind in kinds if result.get(kind)}
+        name, notes = result["solver"], ["(not converged)"] * (result["status"] != "converged")
+        if instance.is_pair and (price := result.get("transport_cost")) is not None:
+            notes.append(f"cost {price:.5g}")
+        if "cloud" in found:
+            tiles.append(Tile(name, clouds=[found["cloud"]], notes=notes))
+        elif "map" in found:
+            clouds = [cloud for tile in inputs for cloud in tile.clouds]
+            tiles.append(Tile(name, inputs[0].picture, clouds, found["map"], notes=notes))
+        elif found:
+            tiles.append(Tile(name, found.get("barycenter"), plan=found.get("plan"), notes=notes))
+    return tiles
+
+
+@dataclass(frozen=True)
+class Difference:
+    share: float
+    of: str
+    between: tuple[str, str]
+
+
+def _largest_difference(instance: Instance) -> Difference | None:
+    """Among the runs of different solvers that converged."""
+    done = [result for result in instance.results if result["status"] == "converged"]
+    eta = instance.problem["eta"]
+    # Neither an exact barycenter nor a free support is unique, but their costs compare.
+    is_unique = eta > 0 and instance.problem["kind"] != "free"
+    fields = {"barycenters": "barycenter"} if is_unique else {}
+    for what, key in (fields | {"costs": "transport_cost", "objectives": "objective"}).items():
+        if not done or any(result.get(key) is None for result in done):
+            continue
+        own = [sketches.values(r[key]).ravel() if key == "barycenter" else r[key] for r in done]
+        if len({np.shape(x) for x in own}) > 1:
+            continue
+        least = 0.0 if key == "barycenter" else eta  # a cost near 0 has no digits to agree in
+        scale = max(least, *(float(np.abs(x).sum()) for x in own)) or 1.0
+        found = (
+            Difference(float(np.abs(x - y).sum()) / scale, what, (a["solver"], b["solver"]))
+            for (a, x), (b, y) in itertools.combinations(zip(done, own, strict=True), 2)
+            if a["solver"] != b["solver"]
+        )
+        return max(found, key=lambda difference: difference.share, default=None)
+    return None
+
+
+def agreement(instances: Sequence[Instance], look: Look) -> tuple[str, bool]:
+    """A sentence on the instance where they differ most, and whether it is a warning."""
+    found = filter(None, map(_largest_difference, instances))
+    if (worst := max(found, key=lambda difference: difference.share, default=None)) is None:
+        return "No two solvers reached the target, so their agreement cannot be judged.", False
+    share = f"{100 * worst.share:.2g}%" if worst.share < 0.99 else f"{worst.share:.0%}"
+    share += " of the mass" * (worst.of == "barycenters")
+    who = "The solvers that reached the target"
+    if worst.share <= AGREEMENT:
+        return f"{who} agree: their {worst.of} differ by at most {share}.", False
+    pair = " and ".join(map(look.name, worst.between))
+    return f"{who} do not agree: the {worst.of} of {pair} differ by {share}.", True
+
+
+def cost(instance: Instance, look: Look) -> str:
+    """A sentence on the run that converged with the least residual, if there is one."""
+    done = [r for r in instance.results if r["status"] == "converged"]
+    if not (priced := [result for result in done if result.get("transport_cost") is not None]):
+        return ""
+    best = min(priced, key=lambda result: result["residual"] or 0.0)
+    return f"The transport cost is {best['transport_cost']:.6g}, by {look.name(best['solver'])}. "
+
+
+def _precise(value: float | None) -> Cell | None:
+    return None if value is None else Cell(f"{value:.7g}", value=value)
+
+
+def table(instance: Instance) -> pd.DataFrame:
+    fields = {"cost": "transport_cost", "mass moved": "moved", "objective": "objective"}
+    firsts = instance.firsts
+    columns: dict[str, list[Any]] = {"solver": [result["solver"] for result in firsts]}
+    for name, key in fields.items():
+        if any(numbers := [_precise(result.get(key)) for result in firsts]):
+            columns[name] = numbers
+    return pd.DataFrame(columns | {"status": [result["status"] for result in firsts]})
+
+
+def add_pictures(page: Page, instance: Instance, prefix: str = "") -> dict[str, str]:
+    """Returns the anchors of the "inputs" and the "answers", where there are any."""
+    inputs, found = input_tiles(instance), answer_tiles(instance)
+    has_plans = any(tile.plan is not None for tile in found)
+    what = "barycenters" if not instance.is_pair else "plans" if has_plans else "maps"
+    parts = {"inputs": (f"{prefix}inputs", inputs), "answers": (f"{prefix}{what}", found)}
+    parts = {key: part for key, part in parts.items() if part[1]}
+    both = [*inputs, *found]
+    anchors = page.figures({name: gallery(own, page.look, both) for name, own in parts.values()})
+    widths = {tile.arrows.shape[1] for tile in found if tile.arrows is not None}
+    applies = [any(tile.clouds for tile in inputs), 5 in widths, 3 in widths, has_plans]
+    if keys := list(itertools.compress(KEY.values(), applies)):
+        page.paragraph(" ".join(keys), "aside")
+    return {key: anchors[name] for key, (name, _) in parts.items()}

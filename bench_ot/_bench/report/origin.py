@@ -1,0 +1,41 @@
+"""Where a problem came from, which the problem itself does not know."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import PurePath
+
+from bench_ot._io.inputs import Request
+from bench_ot._io.readers import Item
+
+MOST_NAMES = 12
+
+
+def _short(paths: Sequence[str]) -> list[str]:
+    """Without their folders, unless two would then be alike."""
+    names = [PurePath(path).name for path in paths]
+    return names if len(set(names)) == len(names) else list(paths)
+
+
+@dataclass(frozen=True)
+class Origin:
+    description: str = ""
+    names: Sequence[str] = ()  # of its files, or of the inputs that they hold
+    shapes: Sequence[tuple[int, ...]] = ()
+
+    @classmethod
+    def of_family(cls, family: str) -> "Origin":
+        return cls(f"The family {family}.")
+
+    @classmethod
+    def of_files(
+        cls, paths: Sequence[str], shapes: Sequence[tuple[int, ...]] = (), more: str = ""
+    ) -> "Origin":
+        names = _short(paths)
+        rest = f" and {len(names) - MOST_NAMES} more" * (len(names) > MOST_NAMES)
+        return cls(f"From {', '.join(names[:MOST_NAMES])}{rest}{more}.", names, shapes)
+
+    @classmethod
+    def of_request(cls, request: Request, items: Sequence[Item]) -> "Origin":
+        others = {"cost": request.cost, "support": request.support}.items()
+        more = "".join(f", with the {x} in {PurePath(path).name}" for x, path in others if path)
+        return cls.of_files([x.name for x in items], [x.values.shape for x in items], more)

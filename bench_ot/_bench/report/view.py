@@ -1,0 +1,146 @@
+"""A study's records as pages see them."""
+
+import math
+from collections.abc import Sequence
+
+import pandas as pd
+from matplotlib.figure import Figure
+
+from bench_ot._bench.report import answers, figures, shortfalls, verdict
+from bench_ot._bench.report.look import Look
+from bench_ot._bench.report.origin import Origin
+from bench_ot._bench.report.styles import Styles
+from bench_ot._bench.study import analysis, provenance, sketches
+from bench_ot._bench.study.analysis import SETTING
+from bench_ot._bench.study.records import Record
+from bench_ot._problems.problem import KINDS
+from bench_ot._support.arrays import Floats
+
+SQUARE_IMAGES = ("shapes", "dotmark", "unequal-shapes")  # families
+
+
+def _as_square(packed: sketches.Packed, n: int) -> sketches.Packed:
+    """A curve of over 2,048 points was shrunk, which keeps its rows apart if they stay whole."""
+    side, (length, *others) = math.isqrt(n), packed["shape"]
+    if others or length % side or n % length:
+        return packed
+    return sketches.pack(
+        sketches.values(packed).repeat(n // length).reshape(side, side) * length / n, "<f8"
+    )
+
+
+def _with_images(record: Record) -> Record:
+    """Release 0.1.0 stored an image on a dense cost as a curve."""
+    family, problem = record["run"].get("source", {}).get("family", ""), record["problem"]
+    if family.partition(":")[0] not in SQUARE_IMAGES or not problem:
+        return record
+    if math.isqrt(n := problem["n"]) ** 2 != n:
+        return record
+    inputs = [_as_square(packed, n) for packed in problem.get("inputs", [])]
+    barycenter = (packed := record["result"].get("barycenter")) and _as_square(packed, n)
+    result = record["result"] | {"barycenter": barycenter}
+    return record | {"problem": problem | {"inputs": inputs}, "result": result}
+
+
+def _origin(record: Record) -> Origin:
+    source = record["run"].get("source", {})
+    if "files" in source:
+        return Origin.of_files(source["files"])
+    return Origin.of_family(source["family"]) if "family" in source else Origin()
+
+
+class StudyView:
+    """Records with their table and their styles, and the figures made from parts of that table.
+
+    `all_runs` has every record; `runs` and `declined` have the current ones of the chosen solvers.
+    """
+
+    def __init__(self, all_records: Sequence[Record], look: Look | None = None) -> None:
+        self.look = look or Look()
+        self.records = {record["id"]: _with_images(record) for record in all_records}
+        self.all_runs = analysis.runs_table(all_records)
+        current = self.all_runs[~self.all_runs["superseded"]]
+        self.entered = current[current["solver"].isin(self.look.chosen(current["solver"]))]
+        self.declined = self.entered[self.entered["status"] == "declined"]
+        self.runs = self.entered[self.entered["status"] != "declined"]
+        self.styles = Styles(self.all_runs["solver"], self.look)
+
+    def named(self, table: pd.DataFrame) -> pd.DataFrame:
+        return table.assign(solver=table["solver"].map(self.look.name))
+
+    def cautions(self) -> list[str]:
+        notes = []
+        if len(analysis.setups(list(self.records.values()))) > 1:
+            notes.append(
+                "These records come from different code or machines. They are not pooled: each "
+                "solver is named with its set-up, and seconds compare only within one set-up."
+            )
+        if crowded := int((self.runs["neighbours"] > 0).sum()):
+            notes.append(
+                f"{crowded} of {len(self.runs)} runs shared the machine with other runs. "
+                "Such neighbours distort seconds, though not passes."
+            )
+        notes += verdict.cautions(self.named(self.runs))
+        if changed := sorted(set(self.runs["problem"][self.runs["changed_target"]])):
+            notes.append(
+                f"On {', '.join(map(self.look.name, changed))}, every solver was run to the error "
+                "instead of the residual, since one of them may give a barycenter without plans."
+            )
+        if repeated := int(self.all_runs["superseded"].sum()):
+            notes.append(f"{repeated} runs were repeated with other limits; the latest count.")
+        return notes + self.look.omissions(self.all_runs["solver"][~self.all_runs["superseded"]])
+
+    def setups(self) -> list[str]:
+        found = analysis.setups(list(self.records.values())).values()
+        lines = [f"Set-up {n}: {provenance.describe(facts)}" for n, facts in enumerate(found, 1)]
+        used = self.named(self.runs)[["solver", "libraries"]].drop_duplicates().to_numpy()
+        return lines + [f"{solver}: {libraries}" for solver, libraries in used if libraries]
+
+    def convergence(self, title: str, runs: pd.DataFrame, unit: str) -> Figure:
+        traces = {
+            str(solver): [self.records[run]["result"]["trace"] for run in own["id"]]
+            for solver, own in runs.groupby("solver")
+        }
+        return figures.convergence(title, traces, unit, runs["measure"].iloc[0], self.styles)
+
+    def data(self, runs: pd.DataFrame) -> str:
+        """The family or the files of some runs on one problem."""
+        own = [self.records[run] for run in runs["id"]]
+        described = (record["problem"].get("description") for record in own if record["problem"])
+        description = next(filter(None, described), None)
+        return _origin(own[0]).description + f" {description}." * bool(description)
+
+    def instances(self, runs: pd.DataFrame) -> list[answers.Instance]:
+        """Of runs on one problem: one for each seed of its data, unless it was never built."""
+        found = []
+        for _, own in runs.sort_values(["solver", "seed"]).groupby("data_seed"):
+            records = [self.records[run] for run in own["id"]]
+            if built := [record["problem"] for record in records if record["problem"]]:
+                problem = max(built, key=lambda each: len(each.get("inputs", [])))
+                pairs = zip(records, own["solver"], strict=True)
+                results = [record["result"] | {"solver": solver} for record, solver in pairs]
+                is_pair = problem["m"] == 1 and not any(r.get("barycenter") for r in results)
+                if problem["kind"] in KINDS:  # a plug-in's may not be
+                    is_pair = not KINDS[problem["kind"]].formulation.has_barycenter
+                names = list(_origin(records[0]).names)
+                is_one_each = len(names) == problem["m"] + is_pair
+                found.append(answers.Instance(problem, results, is_pair, names * is_one_each))
+        return found
+
+    def pictures(self, runs: pd.DataFrame) -> tuple[list[Floats], list[Floats]]:
+        """The inputs and each solver's barycenter, for the first instance among the runs."""
+        for first in self.instances(runs):
+            found = (result["barycenter"] for result in first.firsts if result.get("barycenter"))
+            return [*map(sketches.unpack, first.problem["inputs"])], [*map(sketches.unpack, found)]
+        return [], []
+
+    def shortfalls(self, runs: pd.DataFrame) -> pd.DataFrame:
+        """Those of the runs that missed, then those that were declined."""
+        rows, keys = [], [*SETTING, "solver", "data_seed", "seed"]
+        for run in runs[~runs["converged"]].to_dict("records"):
+            record = self.records[run["id"]]
+            budget = record["run"].get("max_passes"), record["run"].get("max_seconds")
+            said = shortfalls.row(record["result"], [run["measure"]], budget)
+            rows.append({key: run[key] for key in keys} | said)
+        rows.sort(key=lambda row: (row["status"] == "declined", *(row[key] for key in keys)))
+        return pd.DataFrame(rows, columns=[*keys, *shortfalls.COLUMNS])

@@ -1,0 +1,79 @@
+"""Where a problem's points lie, as far as a picture needs to know."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from bench_ot._geometry.base import Geometry
+from bench_ot._geometry.clouds.cloud_list import CloudsGeometry
+from bench_ot._geometry.protocols import Embedded, HasSparseRows, OnGrid
+from bench_ot._problems.formulation import Formulation
+from bench_ot._support.arrays import Floats
+
+Sides = tuple[int, ...]
+ROWS_CHECKED = 8
+
+
+def _sides_from(first_row: Floats) -> Sides | None:
+    """A grid's cost from its corner rises along the last axis, and falls back at each row's end."""
+    sides: Sides = ()
+    while len(first_row) > 1:
+        falls = np.flatnonzero(first_row[1:] <= first_row[:-1])
+        side = int(falls[0]) + 1 if falls.size else len(first_row)
+        if side < 2 or len(first_row) % side:
+            return None
+        sides, first_row = (side, *sides), first_row[::side]
+    return sides
+
+
+def grid_behind(geometry: Geometry) -> Sides | None:
+    """The grid whose cost a matrix spells out: its entries depend on the steps taken alone."""
+    n, k = geometry.shape
+    if n != k or isinstance(geometry, HasSparseRows):
+        return None
+    first = geometry.block(0, 1)[0]
+    if not (sides := _sides_from(first)):
+        return None
+    for row in np.linspace(1, n - 1, ROWS_CHECKED, dtype=int).tolist():
+        places = zip(sides, np.unravel_index(row, sides), strict=True)
+        steps = np.ix_(*(np.abs(np.arange(side) - place) for side, place in places))
+        expected = first.reshape(sides)[steps].ravel()
+        if not np.allclose(geometry.block(row, row + 1)[0], expected, rtol=1e-4, atol=0):
+            return None
+    return sides
+
+
+class Layout:
+    """`shapes` are those of the files that the given masses came from, if they are known."""
+
+    def __init__(self, formulation: Formulation, shapes: Sequence[Sides] = ()) -> None:
+        self._formulation, geometry = formulation, formulation.geometry
+        self._shapes = [*shapes, *(masses.shape for masses in formulation.given_masses)]
+        self.is_cloud, self._grid = False, None
+        if isinstance(geometry, OnGrid):
+            self._grid, self._shapes = tuple(geometry.sides), []
+        elif isinstance(geometry, Embedded | CloudsGeometry):
+            self.is_cloud, self._shapes = True, []
+        else:
+            self._grid = grid_behind(geometry)
+
+    def sides(self, points: int, place: int = 0) -> Sides:
+        """Of a measure on so many points, without the axes that have a single one."""
+        known = [*self._shapes[place : place + 1], self._grid or (), *self._shapes]
+        fitting = (tuple(side for side in shape if side > 1) for shape in known)
+        return next((s for s in fitting if len(s) > 1 and math.prod(s) == points), (points,))
+
+    @property
+    def common_sides(self) -> Sides | None:
+        """Of the grid that a source and a target share. A matrix on a line counts as none."""
+        n, k = self._formulation.geometry.shape
+        sides = self.sides(n)
+        is_spatial = len(sides) > 1 or isinstance(self._formulation.geometry, OnGrid)
+        return sides if is_spatial and sides == self.sides(k, 1) else None
+
+    def points(self, index: int | None) -> Floats:
+        """The first two coordinates of an input's cloud, or with None of the columns'."""
+        geometry = self._formulation.geometry.of_input(index or 0)
+        assert isinstance(geometry, Embedded)
+        return (geometry.targets if index is None else geometry.sources)[:, :2]

@@ -1,1 +1,0 @@
-"""The squared cost in up to three dimensions, swept through a lattice in linear time."""

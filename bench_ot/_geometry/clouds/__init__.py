@@ -1,0 +1,1 @@
+"""Costs between clouds of points."""

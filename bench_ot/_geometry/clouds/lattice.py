@@ -1,0 +1,81 @@
+"""Clouds in few dimensions, binned on a lattice: their coarse space, and a coarse problem."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from bench_ot._geometry.grids.hat_functions import FACTOR_SWEEPS, HatFunctions
+from bench_ot._geometry.protocols import CoarseSpace
+from bench_ot._kernels.clouds.bins import Bins
+from bench_ot._support.arrays import Floats
+
+FINEST = 0.5
+SPACINGS = (FINEST, 0.67, 0.83, 1.0)  # in units of sqrt(eta)
+SAMPLE = 4000
+STRAY_SHARE, MARGIN = 0.005, 0.35  # points further than this share beyond the bulk are left out
+MOST_SIDE, NODES_A_POINT = 2000, 8.0
+
+
+def bulk_of(points: Floats) -> tuple[Floats, Floats]:
+    """The middle and the half-widths of a box that holds all of a cloud but its outliers."""
+    sample = np.sort(points[:: 1 + len(points) // SAMPLE].T)
+    strays = int(STRAY_SHARE * sample.shape[1])
+    low, high = sample[:, strays], sample[:, -1 - strays]
+    spare, seen = MARGIN * (high - low), 0.05 * (sample[:, -1] - sample[:, 0])
+    low = np.maximum(low - spare, sample[:, 0] - seen)
+    high = np.minimum(high + spare, sample[:, -1] + seen)
+    return (low + high) / 2, (high - low) / 2
+
+
+class Lattice(NamedTuple):
+    sides: tuple[int, ...]
+    spacing: float
+
+    @classmethod
+    def holding(cls, radii: Floats, eta: float, most_nodes: float) -> "Lattice | None":
+        """None if so few nodes would be too far apart to see the kernel."""
+        for fineness in SPACINGS:
+            spacing = fineness * math.sqrt(eta)
+            if 2 * radii.max() < MOST_SIDE * spacing:
+                sides = tuple(max(math.ceil(2 * radius / spacing), 1) + 1 for radius in radii)
+                if math.prod(sides) <= most_nodes:
+                    return cls(sides, spacing)
+        return None
+
+    def corner(self, middle: Floats) -> Floats:
+        return middle - self.spacing * (np.array(self.sides) - 1) / 2
+
+    def bins(self, points: Floats, middle: Floats) -> Bins:
+        return Bins(points, self.corner(middle), self.spacing, self.sides)
+
+
+class _Binned(NamedTuple):
+    """Stands where a grid has its selected points."""
+
+    bins: Bins
+    threads: int
+
+    def spread(self, values: Floats, fill: float) -> Floats:
+        return self.bins.fill(values, self.threads)
+
+    def gather(self, values: Floats) -> Floats:
+        return self.bins.read(values, self.threads)
+
+
+class Bulk:
+    """Where most of the targets lie, and the lattices over that."""
+
+    def __init__(self, targets: Floats) -> None:
+        self._targets, (self._middle, self._radii) = targets, bulk_of(targets)
+
+    def lattice(self, eta: float) -> Lattice | None:
+        return Lattice.holding(self._radii, eta, NODES_A_POINT * len(self._targets))
+
+    def hats(self, eta: float, inputs: int, threads: int) -> CoarseSpace:
+        lattice = self.lattice(eta)
+        assert lattice is not None
+        points = _Binned(lattice.bins(self._targets, self._middle), threads)
+        spacing = [lattice.spacing] * len(lattice.sides)
+        budget = FACTOR_SWEEPS * inputs * len(self._targets) * 4 ** len(lattice.sides)
+        return HatFunctions(lattice.sides, spacing, points, eta, budget)

@@ -1,0 +1,1 @@
+"""A fast Gauss transform: the squared cost in up to three dimensions, in linear time."""

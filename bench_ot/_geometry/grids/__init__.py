@@ -1,0 +1,1 @@
+"""Costs between the points of a regular grid."""

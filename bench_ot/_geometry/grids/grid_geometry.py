@@ -1,0 +1,142 @@
+"""What stands behind `Grid` for any metric, and the metrics that need no more than that."""
+
+import math
+from abc import abstractmethod
+from functools import cached_property
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from bench_ot._geometry.base import GibbsOperator
+from bench_ot._geometry.clouds.cloud import CloudGeometry, bounded_operator
+from bench_ot._geometry.grids.selection import Selection
+from bench_ot._geometry.line import Line, Sorted
+from bench_ot._geometry.meter import Meter
+from bench_ot._geometry.protocols import HasRows, OnGrid
+from bench_ot._kernels.core.rows import Rows
+from bench_ot._kernels.small.packed import Entries
+from bench_ot._support.arrays import Floats, Indices
+
+
+class GridGeometry(HasRows, OnGrid):
+    """Sweeps row by row, as over a cloud."""
+
+    kind = "Grid"
+    forbids = False
+    power: ClassVar[int] = 1  # of the distance along an axis
+
+    def __init__(
+        self,
+        sides: tuple[int, ...],
+        spacing: tuple[float, ...],
+        row_points: Selection,
+        column_points: Selection,
+    ) -> None:
+        self.sides, self.spacing = sides, spacing
+        self.row_points, self.column_points = row_points, column_points
+        self.shape = (len(row_points), len(column_points))
+        self.unit_costs = [step**self.power for step in spacing]
+        self.range = (0.0, float(self._cost_of([side - 1.0 for side in sides])))
+
+    def __repr__(self) -> str:
+        return f"Grid({' x '.join(map(str, self.sides))}, {self.metric})"
+
+    def _cost_of(self, steps: list[Any]) -> Any:
+        """For so many steps along each axis."""
+        return self._combined(
+            [unit * abs(x) ** self.power for unit, x in zip(self.unit_costs, steps, strict=True)]
+        )
+
+    @abstractmethod
+    def _combined(self, parts: list[Any]) -> Any:
+        """The cost, from those along each axis."""
+
+    def _places(self, points: Selection) -> tuple[Indices, ...]:
+        return np.unravel_index(points.among_all, self.sides)
+
+    def _coordinates(self, points: Selection) -> Floats:
+        return np.stack(self._places(points), axis=1) * np.array(self.spacing)
+
+    @property
+    def sources(self) -> Floats:
+        return self._coordinates(self.row_points)
+
+    @property
+    def targets(self) -> Floats:
+        return self._coordinates(self.column_points)
+
+    def as_cloud(self) -> CloudGeometry:
+        return CloudGeometry(self.sources, self.targets, self.metric)
+
+    def from_points(self, points: Floats) -> CloudGeometry:
+        return self.as_cloud().from_points(points)
+
+    def onto_sources(self, points: Floats) -> CloudGeometry:
+        return self.as_cloud().onto_sources(points)
+
+    @cached_property
+    def rows(self) -> Rows:
+        return Rows.of_points(self.sources[None], self.targets[None], self.metric)
+
+    @cached_property
+    def entries(self) -> Entries:
+        return Entries.of_points(self.sources, self.targets, self.metric)
+
+    def _between(self, rows: Selection, columns: Selection) -> Self:
+        return type(self)(self.sides, self.spacing, rows, columns)
+
+    def transposed(self) -> Self:
+        return self._between(self.column_points, self.row_points)
+
+    def select(self, inputs: Indices, rows: Indices | None, columns: Indices | None) -> Self:
+        if rows is None and columns is None:
+            return self
+        return self._between(self.row_points.narrowed(rows), self.column_points.narrowed(columns))
+
+    def operator(self, meter: Meter, threads: int, *, store: bool) -> GibbsOperator:
+        return bounded_operator(self, meter, threads, 1, store=store)
+
+    def arguments(self) -> dict[str, Any]:
+        return {"shape": self.sides, "metric": self.metric, "spacing": self.spacing}
+
+    def is_symmetric(self) -> bool:
+        return np.array_equal(self.sources, self.targets)
+
+    def finest_detail(self) -> float:
+        steps = zip(self.unit_costs, self.sides, strict=True)
+        return min((unit for unit, side in steps if side > 1), default=math.inf)
+
+    @cached_property
+    def typical_spread(self) -> float:
+        return self.range[1] / 2
+
+    @cached_property
+    def line(self) -> Line | None:
+        axis = self.sides.index(max(self.sides))
+        if self.sides[axis] < self.row_points.total:
+            return None
+        x, y = (
+            Sorted.of(each.among_all.astype(float))
+            for each in (self.row_points, self.column_points)
+        )
+        return Line(x, y, self.unit_costs[axis], self.power)
+
+    def pair_costs(self, index: int, rows: Indices, columns: Indices) -> Floats:
+        """From whole steps, which coordinates would round."""
+        starts = self._places(self.row_points.narrowed(rows))
+        ends = self._places(self.column_points.narrowed(columns))
+        return self._cost_of([1.0 * (x - y) for x, y in zip(starts, ends, strict=True)])
+
+
+class EuclideanGrid(GridGeometry):
+    metric = "euclidean"
+
+    def _combined(self, parts: list[Any]) -> Any:
+        return np.sqrt(sum(part * part for part in parts))
+
+
+class ChebyshevGrid(GridGeometry):
+    metric = "chebyshev"
+
+    def _combined(self, parts: list[Any]) -> Any:
+        return np.max(parts, axis=0)

@@ -1,0 +1,134 @@
+"""The coarse space of the squared cost, on a grid or among points that are binned on one.
+
+A plain step damps a wave of frequency k by about exp(-eta k^2 / 2), so the smooth waves are the
+slow ones. On those the Hessian is eta / 2 times the Laplacian weighted by the column marginal,
+which is banded on a coarse grid of hat functions.
+"""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import Protocol
+
+import numpy as np
+
+from bench_ot._geometry.protocols import CoarseSpace
+from bench_ot._kernels.newton import banded
+from bench_ot._support.arrays import Floats, Indices
+
+NODE_SPACING = 2.0  # in units of sqrt(eta): finer waves are left to the plain step
+FACTOR_SWEEPS = 200.0  # the banded factorisation's multiply-adds, for each value in a sweep
+SHORTEST_SIDE = 10
+MASS_FLOOR = 0.1
+MOST_HAT_VALUES = 2**20  # on one axis, where they are a dense matrix
+
+
+@functools.lru_cache(maxsize=32)
+def _axis(side: int, nodes: int) -> tuple[Floats, Floats, Floats]:
+    """The hats (side x nodes), and the products of neighbouring hats and of their slopes.
+
+    A product's column 3 i + d pairs node i with node i + d - 1.
+    """
+    # Nodes lie on grid points, so that no edge of the grid touches more than two hats.
+    positions = np.interp(
+        np.arange(side), np.linspace(0, side - 1, nodes).round(), np.arange(nodes)
+    )
+    hats = np.maximum(1 - np.abs(positions[:, None] - np.arange(nodes)), 0.0)
+
+    def pairs(functions: Floats) -> Floats:
+        around = np.pad(functions, ((0, 0), (1, 1)))
+        products = [functions * around[:, d : d + nodes] for d in range(3)]
+        return np.stack(products, axis=2).reshape(len(functions), 3 * nodes)
+
+    # Each point takes half of the edge on either side of it.
+    edges = np.pad(pairs(np.diff(hats, axis=0)), ((1, 1), (0, 0)))
+    return hats, pairs(hats), (edges[1:] + edges[:-1]) / 2
+
+
+@functools.lru_cache(maxsize=32)
+def _band_layout(nodes: tuple[int, ...]) -> tuple[Indices, Indices, int]:
+    """Which stencil entries lie in the lower band, where they go in it, and its height."""
+    offsets = rows = np.zeros((), dtype=np.intp)
+    inside = np.ones((), dtype=bool)
+    for count in nodes:
+        node, step = np.divmod(np.arange(3 * count), 3)
+        rows = np.add.outer(rows * count, node)
+        offsets = np.add.outer(offsets * count, step - 1)
+        inside = np.logical_and.outer(inside, (node + step >= 1) & (node + step <= count))
+    kept = np.flatnonzero(inside & (offsets >= 0))
+    height = int(offsets.ravel()[kept].max()) + 1
+    return kept, (rows * height + offsets).ravel()[kept], height
+
+
+def _contract(values: Floats, matrices: list[Floats]) -> Floats:
+    """Applies one matrix along each axis of a stack of grids."""
+    count, after = len(values), values[0].size // len(matrices[-1])
+    values = values.reshape(-1, len(matrices[-1])) @ matrices[-1]
+    width = matrices[-1].shape[1]
+    for matrix in matrices[-2::-1]:
+        after //= len(matrix)
+        values = matrix.T @ values.reshape(count * after, len(matrix), width)
+        width *= matrix.shape[1]
+    return values.reshape(count, -1)
+
+
+class Columns(Protocol):
+    """From rows of values on the columns to rows on the whole grid, and the transpose."""
+
+    def spread(self, values: Floats, fill: float) -> Floats: ...
+
+    def gather(self, values: Floats) -> Floats: ...
+
+
+class HatFunctions(CoarseSpace):
+    def __init__(
+        self,
+        sides: tuple[int, ...],
+        spacing: Sequence[float],
+        columns: Columns,
+        eta: float,
+        budget: float,
+    ) -> None:
+        """`budget` is in multiply-adds of the factorisation."""
+        self._sides, self._spacing, self._columns, self._eta = sides, spacing, columns, eta
+        self._lengths = (np.array(sides) - 1) * spacing
+        self._nodes = self._choose_nodes(max(budget, 1e6))
+        self._axes = [_axis(*sizes) for sizes in zip(sides, self._nodes, strict=True)]
+
+    def _choose_nodes(self, budget: float) -> tuple[int, ...]:
+        spacing = NODE_SPACING * math.sqrt(self._eta)
+        most = [min(max(MOST_HAT_VALUES // side, 1), 255) for side in self._sides]
+        while True:
+            wanted = np.ceil(np.minimum(self._lengths / spacing, most)) + 1
+            nodes = tuple(int(count) for count in np.minimum(wanted, self._sides))
+            if math.prod(nodes) * math.prod(nodes[1:]) ** 2 <= budget or max(nodes) <= 2:
+                return nodes
+            spacing *= 1.2
+
+    def restrict(self, values: Floats) -> Floats:
+        whole = self._columns.spread(values, 0.0)
+        return _contract(whole, [hats for hats, _, _ in self._axes])
+
+    def prolong(self, coefficients: Floats) -> Floats:
+        whole = _contract(coefficients, [hats.T for hats, _, _ in self._axes])
+        return self._columns.gather(whole)
+
+    def factorise(self, masses: Floats, ground: Floats | None = None) -> bool:
+        whole = self._columns.spread(masses[None], 0.0)
+        stencil: Floats = np.zeros(())
+        for axis, step in enumerate(self._spacing):
+            products = [parts[2 if a == axis else 1] for a, parts in enumerate(self._axes)]
+            stencil = stencil + self._eta / (2 * step**2) * _contract(whole, products)[0]
+        if ground is not None:
+            overlaps = [parts[1] for parts in self._axes]
+            stencil = stencil + _contract(self._columns.spread(ground[None], 0.0), overlaps)[0]
+        kept, places, height = _band_layout(self._nodes)
+        self._band = np.zeros((math.prod(self._nodes), height))
+        self._band.ravel()[places] = stencil[kept]
+        # The mass term keeps the correction bounded where the marginal is empty.
+        lumped = self.restrict(masses[None])[0] + MASS_FLOOR / len(self._band)
+        self._band[:, 0] += self._eta / self._lengths.max() ** 2 * lumped
+        return banded.factorise(self._band)
+
+    def solve(self, values: Floats) -> None:
+        banded.solve(self._band, values)

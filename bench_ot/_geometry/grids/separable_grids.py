@@ -1,0 +1,172 @@
+"""The grids whose cost is a sum over the axes. They work one axis at a time."""
+
+import math
+from abc import abstractmethod
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+
+from bench_ot._geometry.base import GibbsOperator
+from bench_ot._geometry.clouds import cloud, lattice, points
+from bench_ot._geometry.gauss_transform.layout import convolution_work
+from bench_ot._geometry.grids.grid_geometry import GridGeometry
+from bench_ot._geometry.grids.hat_functions import FACTOR_SWEEPS, SHORTEST_SIDE, HatFunctions
+from bench_ot._geometry.grids.selection import Selection
+from bench_ot._geometry.meter import Meter
+from bench_ot._geometry.operators.by_least_work import LeastWorkOperator, Options
+from bench_ot._geometry.operators.convolution import ConvolutionOperator
+from bench_ot._geometry.protocols import Coarsenable, CoarseSpace, Separable
+from bench_ot._kernels.exact import envelope
+from bench_ot._support import deadline
+from bench_ot._support.arrays import Floats, safe_log
+
+CANCELLED = 1e-9  # of the terms of a sum: what is left then has under seven digits
+LONG_SIDE = 2000  # a convolution's work grows with the side, and a cloud's does not
+
+
+class SeparableGrid(GridGeometry, Separable):
+    def _combined(self, parts: list[Any]) -> Any:
+        return sum(parts)
+
+    def operator(self, meter: Meter, threads: int, *, store: bool) -> GibbsOperator:
+        return ConvolutionOperator(self, meter, threads)
+
+    def c_transform(self, g: Floats) -> Floats:
+        values = -self.column_points.spread(g).reshape(-1, *self.sides)
+        for side, unit in zip(self.sides, self.unit_costs, strict=True):
+            deadline.poll()
+            # Each axis in its turn goes from the front to the back.
+            lines, places = np.moveaxis(values, 1, -1), np.arange(float(side))
+            flat = np.ascontiguousarray(lines).reshape(-1, side)
+            values = envelope.minima(places, places, flat, unit, self.power).reshape(lines.shape)
+        return self.row_points.gather(values.reshape(len(g), -1))
+
+    def mean_detour(self, shares: Floats) -> float:
+        whole, total = self.column_points.spread(shares[None], 0.0).reshape(self.sides), 0.0
+        for axis, (side, step) in enumerate(zip(self.sides, self.spacing, strict=True)):
+            along = np.moveaxis(whole, axis, 0).reshape(side, -1).sum(axis=1)
+            total += points.mean_detour(
+                np.linspace([0.0], step * (side - 1), side), along, self.metric
+            )
+        return min(total, self.span / 2)
+
+    def _onwards(self, x: Floats, y: Floats) -> Floats:
+        """The sum over i < j of x_i y_j (j - i)^power, by running sums, where nothing cancels."""
+        distances = x.cumsum(axis=1).cumsum(axis=1)  # at j, the sum of x_i (j + 1 - i)
+        costs = distances if self.power == 1 else 2 * distances.cumsum(axis=1) - distances
+        return (costs[:, :-1] * y[:, 1:]).sum(axis=1)
+
+    def bilinear(self, left: Floats, right: Floats) -> Floats:
+        left = self.row_points.spread(left, 0.0).reshape(-1, *self.sides)
+        right = self.column_points.spread(right, 0.0).reshape(-1, *self.sides)
+        result = np.zeros(len(left))
+        for axis, unit in enumerate(self.unit_costs):
+            others = tuple(other + 1 for other in range(len(self.sides)) if other != axis)
+            x, y = left.sum(axis=others), right.sum(axis=others)
+            result += unit * (self._onwards(x, y) + self._onwards(y, x))
+        return result
+
+    def transport_cost(self, row_sums: Floats, v: Floats, eta: float, threads: int = 1) -> Floats:
+        everything = Selection(self.row_points.total)
+        whole = self._between(everything, everything).operator(Meter(), threads, store=False)
+        means = self._row_means(whole, self.column_points.spread(v), eta)
+        return np.maximum((self.row_points.spread(row_sums, 0.0) * means).sum(axis=1), 0.0)
+
+    @abstractmethod
+    def _row_means(self, whole: GibbsOperator, v: Floats, eta: float) -> Floats:
+        """Each point's mean cost under softmax(v - C / eta), on the whole grid."""
+
+
+class SquaredGrid(SeparableGrid, Coarsenable):
+    metric, power = "sqeuclidean", 2
+
+    def _is_long(self) -> bool:
+        return max(self.sides) >= LONG_SIDE and len(self.long_sides) <= cloud.FEW_AXES
+
+    def _as_flat_cloud(self) -> cloud.CloudGeometry:
+        axes = [side > 1 for side in self.sides]
+        x, y = (np.ascontiguousarray(each[:, axes]) for each in (self.sources, self.targets))
+        return cloud.CloudGeometry(x, y, self.metric)
+
+    def operator(self, meter: Meter, threads: int, *, store: bool) -> GibbsOperator:
+        own = super().operator(meter, threads, store=store)
+        if not self._is_long():
+            return own
+        flat = cache(self._as_flat_cloud)
+        options = Options(
+            lambda: [(flat().sources, flat().targets)],
+            lambda: flat().by_pairs(meter, threads, store=store),
+            cloud.STORED_ENTRIES * store,
+            partial(cloud.pairwise, threads=threads),
+            own,
+            lambda eta: 2 * convolution_work(self.sides, [unit / eta for unit in self.unit_costs]),
+        )
+        return LeastWorkOperator(self, meter, threads, options)
+
+    def transport_cost(self, row_sums: Floats, v: Floats, eta: float, threads: int = 1) -> Floats:
+        """Where next to no mass moves, the expanded square cancels, so pairs are summed."""
+        costs = super().transport_cost(row_sums, v, eta, threads)
+        sizes = 4 + np.abs(v).mean(axis=1, where=v > -np.inf)
+        if (costs > CANCELLED * sizes * self.range[1] * row_sums.sum(axis=1)).all():
+            return costs
+        return self.as_cloud().transport_cost(row_sums, v, eta, threads)
+
+    def _row_means(self, whole: GibbsOperator, v: Floats, eta: float) -> Floats:
+        """Expands the square. Each moment of a row is a softmin, as no coordinate is negative."""
+        means, row_lse = np.zeros_like(v), whole.row_lse(v, eta)
+        for x in self._coordinates(Selection(v.shape[1])).T:
+            first, second = (
+                np.exp(whole.row_lse(v + power * safe_log(x), eta) - row_lse) for power in (1, 2)
+            )
+            means += x * x - 2 * x * first + second
+        return means
+
+    def has_no_gaps(self, eta: float) -> bool:
+        return min(self.shape) == math.prod(self.sides) and 4 * eta >= max(self.unit_costs)
+
+    def gains_from_coarsening(self, eta: float) -> bool:
+        # Not if the kernel is much narrower than a cell, nor if no coarser grid is left to go to.
+        return 4 * eta >= min(self.spacing) ** 2 and max(self.sides) >= SHORTEST_SIDE
+
+    def coarse_space(self, eta: float, inputs: int, threads: int = 1) -> CoarseSpace:
+        if self._is_long() and max(self.spacing) < lattice.FINEST * math.sqrt(eta):
+            flat = self._as_flat_cloud()
+            if flat.gains_from_coarsening(eta):
+                return flat.coarse_space(eta, inputs, threads)
+        budget = FACTOR_SWEEPS * inputs * self.column_points.total
+        return HatFunctions(self.sides, self.spacing, self.column_points, eta, budget)
+
+
+class CityblockGrid(SeparableGrid):
+    metric, power = "cityblock", 1
+
+    @property
+    def working_scale(self) -> float:  # type: ignore[override]
+        return self.range[1]  # its recursions tilt a whole axis
+
+    def _row_means(self, whole: GibbsOperator, v: Floats, eta: float) -> Floats:
+        """Summing a decaying sum again weights each term by its distance."""
+
+        def from_before(values: Floats, rate: float) -> Floats:
+            tilt = rate * np.arange(values.shape[-1])
+            sums = np.full_like(values, -np.inf)
+            sums[..., 1:] = np.logaddexp.accumulate(values + tilt, axis=-1)[..., :-1] - tilt[1:]
+            return sums
+
+        def along(values: Floats, axis: int, weighted: bool) -> Floats:
+            deadline.poll()
+            lines, rate = np.moveaxis(values, axis + 1, -1), self.unit_costs[axis] / eta
+            sides = [from_before(lines, rate), from_before(lines[..., ::-1], rate)]
+            if weighted:
+                sides = [np.logaddexp(side, from_before(side, rate)) for side in sides]
+            total = np.logaddexp(sides[0], sides[1][..., ::-1])
+            return np.moveaxis(total if weighted else np.logaddexp(total, lines), -1, axis + 1)
+
+        means, row_lse = np.zeros_like(v), whole.row_lse(v, eta)
+        for measured, unit in enumerate(self.unit_costs):
+            values = v.reshape(-1, *self.sides)
+            for axis in range(len(self.sides)):
+                values = along(values, axis, axis == measured)
+            means += unit * np.exp(values.reshape(v.shape) - row_lse)
+        return means

@@ -1,0 +1,1 @@
+"""Costs that are given entry by entry, as dense or sparse matrices."""

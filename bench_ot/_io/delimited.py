@@ -1,0 +1,129 @@
+"""Splits a text file into rows of cells, whatever its encoding and its delimiter."""
+
+import codecs
+import csv
+import io
+import re
+from dataclasses import dataclass
+
+from bench_ot._io.limits import check_size
+from bench_ot._io.numerals import GROUPING, is_error, is_numeral, is_word
+
+MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8-sig",
+}
+SPACES, ONE_COLUMN = " ", "\x1f"
+FIRST_CELL = re.compile(r"\s*(#[^,;|\t ]*)(.*)")
+
+
+@dataclass
+class Row:
+    line: int
+    cells: list[str]
+
+
+def decode(raw: bytes) -> str:
+    encoding = next((name for mark, name in MARKS.items() if raw.startswith(mark)), None)
+    if encoding is None and 0 in raw[:200]:
+        encoding = "utf-16-le" if raw[1:200:2].count(0) > raw[:200:2].count(0) else "utf-16-be"
+    try:
+        text = raw.decode(encoding or "utf-8")
+    except UnicodeDecodeError:
+        text = "\0" if encoding else raw.decode("cp1252", errors="replace")
+    if "\0" in text or raw.startswith(b"PK\x03\x04"):
+        raise ValueError("it is not a text file; from a spreadsheet, save it as CSV or .xlsx")
+    return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+
+
+def comma_doubt(line: str) -> ValueError:
+    return ValueError(
+        f"{line!r} could be two columns or one number with a decimal comma; "
+        "add --decimal . for two columns, or --decimal , for one"
+    )
+
+
+def _comma_is_decimal(lines: list[str], heading: list[str]) -> bool:
+    """Lines like 12,5 are either one number or two."""
+    if not all(re.fullmatch(r"[-+]?\d+(,\d+([eE][-+]?\d+)?)?", line) for line in lines):
+        return False
+    if heading and re.search(r",\S", heading[-1]):  # and not one like "Mass, in grams"
+        return False
+    if any(re.search(r",0\d|,\d+[eE]", line) for line in lines):
+        return True
+    if not (doubt := next((line for line in lines if "," in line), None)):
+        return False
+    raise comma_doubt(doubt)
+
+
+def _stand_in(quoted: re.Match[str]) -> str:
+    """A cell of the same kind, with no delimiter in it."""
+    return "text" if is_word(quoted[0].strip('" ')) else "0.0"
+
+
+def _delimiter(lines: list[str], comments: list[str], decimal: str | None) -> str:
+    unquoted = [re.sub(r'"[^"]*"', _stand_in, line).strip(" ") for line in lines]
+    unquoted = [line if line.isascii() else line.translate(GROUPING) for line in unquoted]
+    is_data = [any(map(is_numeral, re.split(r"[\s,;|]+", line[-200:])[-3:])) for line in unquoted]
+    data = [line for line, keep in zip(unquoted, is_data, strict=True) if keep]
+    sample = data[-max(1, min(len(data) // 2, 50)) :]  # titles are at the top
+    for delimiter in "\t;|":
+        if sample and all(delimiter in line.strip() or line.endswith(";") for line in sample):
+            return delimiter
+    if any(re.search(r"\d +[-+.]?\d", line) and ", " not in line for line in sample):
+        has_comma_columns = any(re.search(r",[^ ]*,|\.[^ ]*,|,[^ ]*\.", line) for line in sample)
+        if not has_comma_columns:
+            return SPACES
+    if not any("," in line for line in data):
+        return SPACES if any(re.search(r"\S\s+\S", line) for line in sample) else ONE_COLUMN
+    if decimal is None:
+        numbers = [line for line in data if not re.search(r"[^\d\s,.eE+-]", line)]
+        start = unquoted.index(numbers[0]) if numbers else 0
+        if any("," in line for line in set(unquoted[start:]) - set(numbers)):  # beside text
+            return ","
+        heading = comments + unquoted[:start]
+        return ONE_COLUMN if numbers and _comma_is_decimal(numbers, heading) else ","
+    is_one_number = decimal == "," and not any(re.search(r",.*[,.]", line) for line in data)
+    return ONE_COLUMN if is_one_number else ","
+
+
+def _is_comment(line: str) -> bool:
+    """Neither a row that begins with an error cell, nor a header whose first column is #."""
+    if not (match := FIRST_CELL.match(line)):
+        return False
+    first, rest = match[1], match[2].strip(" ")
+    if first != "#" and not is_error(first):
+        return True
+    if rest[:1] in (",", ";", "|", "\t"):
+        return False
+    return first == "#" or any(map(is_word, rest.lstrip("!?").split()[:1]))
+
+
+def split(text: str, decimal: str | None) -> tuple[list[Row], str, dict[int, str]]:
+    """The rows that are not comments, the delimiter, and the comments by line."""
+    check_size(sum(map(text.count, "\n,;\t")), bytes_each=120)
+    lines = text.split("\n")
+    comments = {
+        n: line.strip().lstrip("# ") for n, line in enumerate(lines, 1) if _is_comment(line)
+    }
+    for number in comments:
+        lines[number - 1] = ""
+    if declared := re.fullmatch(r'"?sep=(.)"?', lines[0]):
+        delimiter, lines[0] = declared[1], ""
+    else:
+        start = next((n for n, line in enumerate(lines, 1) if line.strip()), 0)
+        above = [text for n, text in comments.items() if n < start]
+        delimiter = _delimiter([line for line in lines if line.strip()], above, decimal)
+    if delimiter == SPACES:
+        lines = [line.replace("\t", " ").strip() for line in lines]
+    reader = csv.reader(io.StringIO("\n".join(lines)), delimiter=delimiter, skipinitialspace=True)
+    try:
+        rows = [Row(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
+        for row in rows:
+            row.cells = row.cells if lines[row.line - 1].strip() else []
+    except csv.Error as error:
+        raise ValueError(f"line {reader.line_num}: {error}") from None
+    return [row for row in rows if row.line not in comments], delimiter, comments

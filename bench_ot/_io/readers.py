@@ -1,0 +1,270 @@
+"""Reads any supported file or folder. Every complaint names the file, the place and the cause."""
+
+import re
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+import numpy as np
+
+from bench_ot._io import arrays, clouds, images, limits, nifti, pictures, tables, workbook
+from bench_ot._io.item import Item
+from bench_ot._io.numerals import is_word
+from bench_ot._io.placement import Placement
+from bench_ot._support.arrays import Floats, number
+from bench_ot._support.files import PathLike, suffix_of
+
+TEXT_SUFFIXES = {".csv", ".tsv", ".txt", ".tab", ".dat"}
+NUMPY_SUFFIXES = {".npy", ".npz"}
+FORMATS = "PNG, JPEG, TIFF, NIfTI, .npy, .npz, IDX, .xlsx, CSV or text"
+# To skip one of these in a folder would be to leave out an input.
+UNREAD_DATA = re.compile(
+    r"\.(xls|xlsb|ods|numbers|parquet|feather|mat|h5|hdf5|nc|fits|dcm|nrrd|mha|mgz|czi|nd2|lsm"
+    r"|hei[cf]|avif|jp2|jxl|jfif|p[bp]m|(csv|tsv|npy)\.gz)"
+)
+
+
+@dataclass(frozen=True)
+class Reading:
+    """How the user wants their files read."""
+
+    invert: bool = False
+    points: bool = False
+    columns: bool = False
+    take: int | None = None
+    layout: tables.Layout = field(default_factory=tables.Layout)
+    colour: bool = False  # pictures keep three channels, along a last axis
+    mass_column: str | None = None  # of clouds: a heading, a number, or "none"
+    by_index: bool = False  # names and places are not matched
+    white: float | None = None  # in place of the pictures' own
+    allows_blanks: bool = False  # measures without any mass, as where mass may be destroyed
+
+    def __post_init__(self) -> None:
+        if self.white is not None:
+            number(self.white, "white")
+
+
+def _is_readable(path: Path) -> bool:
+    known = TEXT_SUFFIXES | NUMPY_SUFFIXES | pictures.SUFFIXES | workbook.SUFFIXES
+    return suffix_of(path) in {*known, *nifti.SUFFIXES} or arrays.is_idx(path)
+
+
+def _natural(path: Path) -> list[str]:
+    return [
+        part.rjust(20, "0") if part.isdigit() else part for part in re.split(r"(\d+)", path.name)
+    ]
+
+
+def _check_skipped(entries: list[Path]) -> None:
+    for entry in entries:
+        if UNREAD_DATA.fullmatch(suffix_of(entry)) or (_is_readable(entry) and not entry.exists()):
+            raise ValueError(
+                f"{entry}: it looks like an input, and cannot be read; "
+                f"save it as {FORMATS}, and move it out of the folder"
+            )
+    names = ", ".join(entry.name for entry in entries[:5])
+    warnings.warn(f"{entries[0].parent}: not read: {names}", stacklevel=3)
+
+
+def expand(paths: Sequence[PathLike]) -> list[Path]:
+    """The files themselves, and those in any folder, in natural order."""
+    files = []
+    for path in map(Path, paths):
+        if path.is_dir():
+            visible = [entry for entry in path.iterdir() if not entry.name.startswith((".", "~$"))]
+            usable = [entry for entry in visible if entry.is_file() and _is_readable(entry)]
+            if not usable:
+                raise ValueError(f"{path}: the folder holds no image, array or table")
+            if skipped := sorted(set(visible) - set(usable)):
+                _check_skipped(skipped)
+            files += sorted(usable, key=_natural)
+        elif path.is_file():
+            files.append(path)
+        else:
+            raise ValueError(f"{path}: {'not a regular file' if path.exists() else 'no such file'}")
+    if len(files) > limits.MOST_FILES:
+        raise ValueError(f"there are {len(files):,} files, and the limit is {limits.MOST_FILES:,}")
+    return files
+
+
+@contextmanager
+def _about(path: Path) -> Iterator[None]:
+    """Puts the file's name in front of every error and note."""
+    try:
+        if (size := path.stat().st_size) > limits.MOST_FILE_BYTES:
+            raise ValueError(f"it has {size:,} bytes, and the limit is {limits.MOST_FILE_BYTES:,}")
+        if size == 0:
+            raise ValueError("the file is empty")
+        with warnings.catch_warnings(record=True, action="always") as notes:
+            yield
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from error
+    for message in dict.fromkeys(str(note.message) for note in notes):
+        warnings.warn(f"{path}: {message}", stacklevel=3)
+
+
+def _check(values: Floats, role: str, place: Callable[..., str] | None = None) -> None:
+    if values.size == 0 or values.ndim == 0:
+        raise ValueError(f"it holds no array of numbers (shape {values.shape})")
+    faults = {"the value is NaN": np.isnan(values)}
+    faults["the value is infinite"] = values == -np.inf if role == "cost" else np.isinf(values)
+    if role == "mass":
+        faults["the mass is negative"] = values < 0
+    for cause, offending in faults.items():
+        if offending.any():
+            index = [int(i) for i in np.unravel_index(offending.argmax(), values.shape)]
+            raise ValueError(f"{place(*index) if place else f'index {index}'}: {cause}")
+
+
+def _checked(item: Item, reading: Reading, role: str, table: tables.Table | None = None) -> Item:
+    """With a cloud's masses taken out of its coordinates."""
+    place = table.place if table else None
+    _check(item.values, role, place)
+    if role != "points":
+        return item
+    numbers = table.columns if table else range(1, item.values.shape[-1] + 1)
+    if (column := clouds.mass_column(item, reading.mass_column, numbers)) is None:
+        return item
+    _check(item.values * (np.arange(len(numbers)) == column), "mass", place)
+    if not (reading.allows_blanks or item.values[..., column].any()):
+        raise ValueError("it is empty: all its masses are zero")
+    return clouds.with_masses(item, column)
+
+
+def _of_table(name: str, table: tables.Table, reading: Reading, role: str) -> Item:
+    return _checked(Item(name, table.values, names=table.names), reading, role, table)
+
+
+def _numbered(path: Path, parts: list[tuple[Floats, Placement | None]]) -> list[Item]:
+    """The pictures or volumes of one file."""
+    for masses, _ in parts:
+        _check(masses, "mass")
+    return [
+        Item(f"{path} [{n}]" if len(parts) > 1 else str(path), *part)
+        for n, part in enumerate(parts, 1)
+    ]
+
+
+def _read_image(path: Path, reading: Reading, role: str) -> list[Item]:
+    if role != "mass":
+        raise ValueError("an image holds masses, not points or costs")
+    parts = [
+        (pixels.masses(reading.invert, reading.colour, reading.white), pixels.placement)
+        for pixels in pictures.read(path)
+    ]
+    items = _numbered(path, parts)
+    if images.looks_inverted(items[0].values.sum(axis=-1) if reading.colour else items[0].values):
+        change = "leave out --invert" if reading.invert else "add --invert"
+        warnings.warn(
+            f"most of the mass is background; if the ink is meant, {change}", stacklevel=2
+        )
+    return items
+
+
+def _read_volumes(path: Path, role: str) -> list[Item]:
+    if role != "mass":
+        raise ValueError("a NIfTI file holds masses, not points or costs")
+    volumes, placement = nifti.read(path)
+    return _numbered(path, [(volume, placement) for volume in volumes])
+
+
+def _read_sheets(
+    path: Path, reading: Reading, role: str, shape: tuple[int, int] | None
+) -> list[Item]:
+    found = []
+    for name, rows in workbook.read(path).items():
+        cells = [cell for row in rows for cell in row.cells if cell]
+        if all(map(is_word, cells)):
+            if cells:
+                warnings.warn(f"sheet {name!r} holds no numbers, and was not read", stacklevel=2)
+            continue
+        try:
+            table = tables.find(rows, "", reading.layout, shape)
+            found.append(_of_table(f"{path} [{name}]", table, reading, role))
+        except ValueError as error:
+            raise ValueError(f"sheet {name!r}: {error}") from error
+    if not found:
+        raise ValueError("it holds no numbers")
+    return found
+
+
+def _read(
+    path: Path, reading: Reading, role: str, is_alone: bool, shape: tuple[int, int] | None
+) -> list[Item]:
+    suffix = suffix_of(path)
+    if suffix in pictures.SUFFIXES:
+        return _read_image(path, reading, role)
+    if reading.colour:
+        raise ValueError("--colour applies to pictures")
+    if suffix in nifti.SUFFIXES:
+        return _read_volumes(path, role)
+    if arrays.is_idx(path):
+        values = arrays.read_idx(path, reading.take).astype(np.float64)
+        return _checked(Item(str(path), values), reading, role).split(0)
+    if suffix in NUMPY_SUFFIXES:
+        found = [
+            _checked(Item(f"{path} [{key}]", values.astype(np.float64), names=names), reading, role)
+            for key, (values, names) in arrays.read_numpy(path).items()
+        ]
+        if not found:
+            raise ValueError("it holds no arrays")
+    elif suffix in workbook.SUFFIXES:
+        found = _read_sheets(path, reading, role, shape)
+    elif not suffix or suffix in TEXT_SUFFIXES:
+        found = [_of_table(str(path), tables.read(path, reading.layout, shape), reading, role)]
+    else:
+        raise ValueError(f"{suffix} files are not read; use {FORMATS}")
+    if len(found) > 1:
+        return found
+    item = replace(found[0], name=str(path))
+    if role != "mass" or not (is_alone or reading.columns):
+        return [item]
+    if suffix not in NUMPY_SUFFIXES:
+        return item.split(1) if min(item.values.shape) > 1 else [item]
+    axes = item.values.ndim
+    return item.split(int(reading.columns and axes == 2)) if axes > 1 else [item]
+
+
+def read(
+    path: Path,
+    reading: Reading,
+    role: str = "mass",
+    *,
+    is_alone: bool = False,
+    shape: tuple[int, int] | None = None,
+) -> list[Item]:
+    """`role` is "mass", "points" or "cost". A file given alone must hold several inputs."""
+    with _about(path):
+        items = _read(path, reading, role, is_alone, shape)
+    return [replace(item, names=()) for item in items] if reading.by_index else items
+
+
+def read_one(
+    path: PathLike, reading: Reading, role: str, shape: tuple[int, int] | None = None
+) -> Item:
+    items = [item for file in expand([path]) for item in read(file, reading, role, shape=shape)]
+    if len(items) > 1:
+        raise ValueError(f"{path}: it holds {len(items)} arrays, and one is needed")
+    return items[0]
+
+
+def read_support(path: PathLike, reading: Reading) -> Item:
+    """The number of the clouds' column of masses would here be that of a coordinate."""
+    is_number = (reading.mass_column or "").isdecimal()
+    own = replace(reading, mass_column=clouds.NO_COLUMN) if is_number else reading
+    return read_one(path, own, "points")
+
+
+def read_all(files: Sequence[Path], reading: Reading) -> list[Item]:
+    items: list[Item] = []
+    total, role = 0, "points" if reading.points else "mass"
+    for file in files:
+        if reading.take is None or len(items) < reading.take:
+            new = read(file, reading, role, is_alone=len(files) == 1)
+            total += sum(item.values.size for item in new)
+            with _about(file):
+                limits.check_size(total, "with the files before it, that makes")
+            items += new
+    return items[: reading.take]

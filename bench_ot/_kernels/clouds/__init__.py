@@ -1,0 +1,1 @@
+"""Loops over a cloud's points: trees, bins, spreading and gathering, and gradients."""

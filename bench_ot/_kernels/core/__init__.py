@@ -1,0 +1,1 @@
+"""What the other kernels share: the vector paths, a cost's rows, and vector algebra."""

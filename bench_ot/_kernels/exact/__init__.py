@@ -1,0 +1,1 @@
+"""Network flows, pricing and c-transforms, for transport at eta = 0."""

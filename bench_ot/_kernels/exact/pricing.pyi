@@ -1,0 +1,10 @@
+from collections.abc import Callable
+
+from bench_ot._kernels.core.rows import Rows
+from bench_ot._support.arrays import Floats, Indices
+
+class Pricing:
+    minima: Floats
+    def __init__(self, rows: Rows, input: int, g: Floats, count: int, threads: int) -> None: ...
+    def run(self, poll: Callable[[], None]) -> Pricing: ...
+    def pairs(self) -> tuple[Indices, Indices, Floats]: ...

@@ -1,0 +1,1 @@
+"""The linear algebra of Newton's steps and of the coarse correction."""

@@ -1,0 +1,111 @@
+"""The product with a sparsified Hessian of the semi-dual, and conjugate gradients on it."""
+
+import numpy as np
+
+from cpython.exc cimport PyErr_CheckSignals
+
+from bench_ot._kernels.core.simd cimport POLL_ENTRIES, VectorOps, active
+
+
+cdef void subtract_coupling(const Py_ssize_t* pointers, const int* columns, const double* values,
+                            const double* masses, Py_ssize_t rows, const double* x,
+                            double* out) noexcept nogil:
+    """out -= P^T diag(masses) P x, reading each row of P once."""
+    cdef Py_ssize_t i, entry, stop
+    cdef double even, odd
+    for i in range(rows):
+        entry, stop = pointers[i], pointers[i + 1]
+        even = odd = 0.0
+        while entry + 1 < stop:
+            even += values[entry] * x[columns[entry]]
+            odd += values[entry + 1] * x[columns[entry + 1]]
+            entry += 2
+        if entry < stop:
+            even += values[entry] * x[columns[entry]]
+        even = (even + odd) * masses[i]
+        for entry in range(pointers[i], stop):
+            out[columns[entry]] -= even * values[entry]
+
+
+cdef class Hessian:
+    """diag(diagonal) - P^T diag(masses) P, for the CSR matrix P of all inputs' large entries.
+
+    With several inputs, the vectors lie in the subspace where their blocks' weighted sum is 0.
+    `weights` has the diagonal's shape.
+    """
+
+    cdef const Py_ssize_t[::1] pointers
+    cdef const int[::1] columns
+    cdef const double[::1] values, masses, diagonal
+    cdef const double[:, ::1] weights
+    cdef double[::1] jacobi, jacobi_sums, shared
+
+    def __init__(self, plan, masses, diagonal, weights):
+        self.pointers, self.columns, self.values = plan
+        self.masses, self.diagonal, self.weights = masses, diagonal.ravel(), weights
+        exact = np.array(diagonal)
+        cdef double[::1] own = exact.ravel()
+        cdef Py_ssize_t i, entry
+        for i in range(self.masses.shape[0]):
+            for entry in range(self.pointers[i], self.pointers[i + 1]):
+                own[self.columns[entry]] -= self.masses[i] * self.values[entry] ** 2
+        inverse = 1.0 / np.maximum(exact, 1e-14 * diagonal)
+        self.jacobi = inverse.ravel()
+        if weights is not None:
+            self.jacobi_sums = (np.square(weights) * inverse).sum(axis=0)
+            self.shared = np.empty(diagonal.shape[1])
+
+    cdef void precondition(self, double* residual, double* out) noexcept nogil:
+        cdef Py_ssize_t a, j, k, size = self.jacobi.shape[0]
+        active().multiply(residual, &self.jacobi[0], out, size)
+        if self.weights is None:
+            return
+        # Take out the constraint's multiplier, from the residual too so that it cannot grow.
+        k = self.shared.shape[0]
+        self.shared[:] = 0.0
+        for a in range(self.weights.shape[0]):
+            for j in range(k):
+                self.shared[j] += self.weights[a, j] * out[a * k + j]
+        for j in range(k):
+            self.shared[j] /= self.jacobi_sums[j]
+        for a in range(self.weights.shape[0]):
+            for j in range(k):
+                residual[a * k + j] -= self.weights[a, j] * self.shared[j]
+        active().multiply(residual, &self.jacobi[0], out, size)
+
+    def solve(self, right_side, double tolerance, Py_ssize_t limit, poll):
+        """Returns an approximate solution and the number of products that it took."""
+        cdef const VectorOps* ops = active()
+        cdef Py_ssize_t products = 0, size = self.jacobi.shape[0]
+        cdef Py_ssize_t chunk = 1 + POLL_ENTRIES // (self.values.shape[0] + size)
+        storage = np.zeros((5, size))
+        storage[1] = right_side.ravel()
+        cdef double[:, ::1] work = storage
+        cdef double* x = &work[0, 0]
+        cdef double* residual = &work[1, 0]
+        cdef double* direction = &work[2, 0]
+        cdef double* image = &work[3, 0]
+        cdef double* scaled = &work[4, 0]
+        cdef double curvature, previous, energy, enough
+        self.precondition(residual, direction)
+        energy = ops.dot(residual, direction, size)
+        enough = tolerance * tolerance * energy
+        while products < limit and energy > enough:
+            products += 1
+            if products % chunk == 0:
+                PyErr_CheckSignals()
+                poll()
+            with nogil:
+                ops.multiply(direction, &self.diagonal[0], image, size)
+                subtract_coupling(&self.pointers[0], &self.columns[0], &self.values[0],
+                                  &self.masses[0], self.masses.shape[0], direction, image)
+                curvature = ops.dot(direction, image, size)
+                if not curvature > 0.0:
+                    break
+                ops.combine(1.0, x, energy / curvature, direction, x, size)
+                ops.combine(1.0, residual, -energy / curvature, image, residual, size)
+                self.precondition(residual, scaled)
+                previous = energy
+                energy = ops.dot(residual, scaled, size)
+                ops.combine(1.0, scaled, energy / previous, direction, direction, size)
+        return storage[0].reshape(right_side.shape), products

@@ -1,0 +1,1 @@
+"""Complete solves of small transport problems, one or many at a time."""

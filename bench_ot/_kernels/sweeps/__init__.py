@@ -1,0 +1,1 @@
+"""Log-sum-exps over the rows and columns of a Gibbs kernel."""
