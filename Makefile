@@ -15,7 +15,7 @@ SOURCES := pyproject.toml setup.py $(CYTHON) $(wildcard bench_ot/_kernels/c/*)
 MEASURE := env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE
 ASV := $(MEASURE) $(BIN)/asv
 
-.PHONY: demo docs test test-minimums sweep lint gate baseline tune losses peers speed standings standings-records bench bench-compare bench-history bench-machine bench-track bench-workloads
+.PHONY: demo docs test test-slow test-minimums sweep lint gate baseline tune losses peers speed standings standings-records bench bench-compare bench-history bench-machine bench-track bench-workloads
 
 demo: .venv/.built
 	$(BIN)/bench-ot compare mnist
@@ -26,9 +26,11 @@ docs: .venv/.docs
 	$(BIN)/sphinx-build --quiet --fail-on-warning docs build/site
 
 # Many tests start a process, which should not compile the package again.
-test: .venv/.test .venv/.dask .venv/.suite .venv/.bench
+test test-slow: .venv/.test .venv/.dask .venv/.suite .venv/.bench
 	$(BIN)/python -m compileall -q bench_ot
-	OMP_WAIT_POLICY=passive $(BIN)/python -m pytest --numprocesses=$(JOBS) --dist=worksteal $(PYTEST_FLAGS)
+	OMP_WAIT_POLICY=passive $(BIN)/python -m pytest --numprocesses=$(JOBS) --dist=worksteal -m "$(MARKED)" $(PYTEST_FLAGS)
+test: MARKED = not slow
+test-slow: MARKED = slow
 
 test-minimums:
 	PYTHON=$(PYTHON) TORCH=$(TORCH) .ci/minimums --numprocesses=$(JOBS) --dist=worksteal $(PYTEST_FLAGS)
