@@ -1,18 +1,24 @@
 """Sphinx's settings, for `make docs`. Neither the build nor the site uses the network."""
 
 import re
+import sys
+from pathlib import Path
 from typing import Any
 
 from sphinx.application import Sphinx
 
 import bench_ot
 
+sys.path.insert(0, str(Path(__file__).with_name("site")))
+
 project, author, release = "bench_ot", "The bench_ot maintainers", bench_ot.__version__
-extensions = ["myst_parser", "sphinx.ext.autodoc", "numpydoc"]
+extensions = ["myst_parser", "sphinx.ext.autodoc", "numpydoc", "formulas"]
 html_theme, html_title = "furo", f"bench_ot {release}"
 html_show_copyright = html_copy_source = False
 smartquotes = False  # they would turn --flag into a dash
 
+myst_enable_extensions = ["dollarmath"]
+html_math_renderer = "mathml"
 myst_heading_anchors = 4  # the anchors that git hosts make
 
 default_role = "py:obj"
