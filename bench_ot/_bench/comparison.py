@@ -1,4 +1,4 @@
-"""Several solvers on one problem, under one referee."""
+"""`compare` and its result: several solvers on one problem, all scored in the same way."""
 
 import dataclasses
 import warnings
@@ -74,7 +74,7 @@ class Comparison:
         pandas.DataFrame
             Its columns include `solver`, `seconds`, `passes`, `residual`, `gap`, `error`, `status`
             and the seconds' `spread`. Those that always converged have a `rank`, and ties share it.
-            `caveats` says what a row rests on that could not be checked.
+            `caveats` lists the assumptions behind a row that could not be checked.
 
         Examples
         --------
@@ -112,14 +112,14 @@ class Comparison:
         title : str, optional
             The page's title.
         figure_titles : bool, default True
-            Whether plots have a title. A paper's captions make it needless.
+            Whether plots have a title. Turn it off for figures that get a caption in a paper.
         labels : mapping of str to str, optional
             What to show for the name of a solver, an input, an axis or a column, or for a figure's
             title. They are plain text.
         figure_size : (float, float), optional
-            The plots' width and height in inches. Their letters stay at 9 points.
+            The plots' width and height in inches. Their text stays at 9 points.
         solvers : str or list of str, optional
-            Show only these, named as in `table`. The page says who was left out.
+            Show only these, named as in `table`. The page names those that were left out.
 
         Raises
         ------
@@ -149,7 +149,7 @@ class Comparison:
         Parameters
         ----------
         path : str or path-like
-            The file to write, whole or not at all.
+            The file to write. If writing fails, an existing file is left as it was.
 
         Examples
         --------
@@ -190,6 +190,7 @@ def _unpickled(document: dict[str, Any]) -> Comparison:
 
 
 def labelled(solvers: Sequence[Any]) -> dict[str, Any]:
+    """Returns the solvers by label. A label that occurs twice gets a number."""
     found: dict[str, Any] = {}
     for solver in map(registry.resolve, solvers):
         label = base = registry.label_of(solver)
@@ -264,18 +265,18 @@ def compare(
         solvers = formulation_of(problem).usual_solvers
     elif isinstance(solvers, str):
         solvers = registry.split(solvers)
-    contestants = labelled(list(solvers) if isinstance(solvers, Iterable) else [solvers])
+    by_label = labelled(list(solvers) if isinstance(solvers, Iterable) else [solvers])
     chosen = seeds if isinstance(seeds, Iterable) else range(integer(seeds, "seeds"))
     seed_list = [integer(seed, "each seed", minimum=0) for seed in chosen]
-    if not contestants or not seed_list:
+    if not by_label or not seed_list:
         raise ValueError("a comparison needs at least one solver and one seed")
     threads, repeats = machine.resolve_threads(threads), integer(repeats, "repeats")
-    table = ComparisonRunner(problem, contestants, seed_list, goal, threads)
-    outcomes = table.play(repeats, progress)
-    for message in table.notes:
+    runner = ComparisonRunner(problem, by_label, seed_list, goal, threads)
+    outcomes = runner.run_all(repeats, progress)
+    for message in runner.notes:
         warnings.warn(message, stacklevel=3)
     if outcomes[-1].info.status == "interrupted":
-        message = f"interrupted: {len(table.runs) - len(outcomes)} runs were not started"
+        message = f"interrupted: {len(runner.runs) - len(outcomes)} runs were not started"
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
     budget = goal.max_passes, goal.max_seconds
     return Comparison(problem, [Result(dataclasses.replace(x, budget=budget)) for x in outcomes])

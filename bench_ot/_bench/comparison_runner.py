@@ -1,4 +1,4 @@
-"""The runs of one table: all on one measure, and timed in turns."""
+"""Makes the runs of a comparison, all to one target, and times the short ones in turns."""
 
 import dataclasses
 from collections.abc import Mapping, Sequence
@@ -15,7 +15,7 @@ from bench_ot._solvers import registry
 from bench_ot._support import host
 
 
-def change_of_measure(label: str, before: Target, after: Target) -> str:
+def change_of_metric(label: str, before: Target, after: Target) -> str:
     return (
         f"{label} may give a barycenter without plans, which has no residual. So its whole table "
         f"is run to {after}, not to {before}. Ask for an error to choose that yourself"
@@ -25,7 +25,10 @@ def change_of_measure(label: str, before: Target, after: Target) -> str:
 def first_run(
     problem: Problem, solver: Any, goal: Goal, settings: Settings, label: str = ""
 ) -> Outcome:
-    """One whose set-up was charged is made again: compiling does not recur, and work does."""
+    """Makes a run, and makes it again if its set-up was charged to its time.
+
+    The second run repeats any work on the problem but no compilation, which separates the two.
+    """
     first = driver.run(problem, solver, goal, settings, label)
     if caveats.CHARGED not in first.info.caveats or first.info.status == "interrupted":
         return first
@@ -35,7 +38,7 @@ def first_run(
 
 
 class ComparisonRunner:
-    """`notes` are for the user, once it has been played."""
+    """Runs each solver with each seed. Afterwards, `notes` holds warnings for the user."""
 
     def __init__(
         self,
@@ -48,34 +51,35 @@ class ComparisonRunner:
         self._problem, self._solvers, self._threads = problem, solvers, threads
         self.runs = [(label, seed) for label in solvers for seed in seeds]
         self.notes: list[str] = []
-        self._aim_at(goal)
+        self._set_goal(goal)
         for label, solver in solvers.items():
             driver.check_entry(problem, solver, goal, self._settings)
             if driver.gives_no_plans(problem, solver):
-                self._turn_to_the_error(label)
+                self._switch_to_error(label)
         if any(registry.needs_of(solver).libraries for solver in solvers.values()):
             self.notes += host.handicaps()
 
-    def _aim_at(self, goal: Goal) -> None:
+    def _set_goal(self, goal: Goal) -> None:
         reference = driver.lazy_reference(self._problem, goal, self._threads)
         self._goal = goal
         self._settings = Settings(threads=self._threads, comparing=True, reference=reference)
 
-    def _turn_to_the_error(self, label: str) -> bool:
+    def _switch_to_error(self, label: str) -> bool:
         if goal := self._goal.by_error():
-            self.notes.append(change_of_measure(label, self._goal.target, goal.target))
-            self._aim_at(goal)
+            self.notes.append(change_of_metric(label, self._goal.target, goal.target))
+            self._set_goal(goal)
         return goal is not None
 
     def _first_runs(self, bar: Any) -> list[Outcome]:
         outcomes = []
+        refreshing = dataclasses.replace(self._settings, progress=lambda _: bar.update(0))
         for label, seed in self.runs:
             bar.set_description(label, refresh=False)
-            own = dataclasses.replace(self._settings, seed=seed, progress=lambda _: bar.update(0))
-            outcomes.append(first_run(self._problem, self._solvers[label], self._goal, own, label))
+            solver, settings = self._solvers[label], dataclasses.replace(refreshing, seed=seed)
+            outcomes.append(first_run(self._problem, solver, self._goal, settings, label))
             if outcomes[-1].info.status == "interrupted":
                 break
-            if outcomes[-1].lacks_plans and self._turn_to_the_error(label):
+            if outcomes[-1].lacks_plans and self._switch_to_error(label):
                 bar.reset()
                 return self._first_runs(bar)
             bar.update()
@@ -83,7 +87,7 @@ class ComparisonRunner:
 
     def _retime(self, outcomes: list[Outcome], repeats: int) -> None:
         replays = {
-            place: partial(
+            index: partial(
                 driver.replay,
                 self._problem,
                 self._solvers[label],
@@ -91,7 +95,7 @@ class ComparisonRunner:
                 dataclasses.replace(self._settings, seed=seed),
                 outcome.script,
             )
-            for place, ((label, seed), outcome) in enumerate(zip(self.runs, outcomes, strict=True))
+            for index, ((label, seed), outcome) in enumerate(zip(self.runs, outcomes, strict=True))
             if outcome.script and timings.is_worth_repeating(outcome.info)
         }
         try:
@@ -99,12 +103,12 @@ class ComparisonRunner:
         except KeyboardInterrupt:
             self.notes.append("interrupted: each run was timed only once")
             return
-        for place in replays:
-            info, own = outcomes[place].info, found.get(place)
-            info = timings.retimed(info, own) if own else caveats.unrepeatable(info)
-            outcomes[place] = dataclasses.replace(outcomes[place], info=info)
+        for index in replays:
+            info, times = outcomes[index].info, found.get(index)
+            info = timings.retimed(info, times) if times else caveats.unrepeatable(info)
+            outcomes[index] = dataclasses.replace(outcomes[index], info=info)
 
-    def play(self, repeats: int, shows_progress: bool) -> list[Outcome]:
+    def run_all(self, repeats: int, shows_progress: bool) -> list[Outcome]:
         from bench_ot._support.progress import progress_bar
 
         with progress_bar(len(self.runs), shows_progress) as bar:

@@ -55,13 +55,13 @@ def load_study(folder: PathLike) -> "pd.DataFrame":
     Returns
     -------
     pandas.DataFrame
-        One run a row, oldest first. Among the columns are problem, n, eta, target, solver, seed,
-        status, converged, passes, seconds, residual, gap and objective.
+        One row for each run, oldest first. Among the columns are problem, n, eta, target, solver,
+        seed, status, converged, passes, seconds, residual, gap and objective.
 
     Raises
     ------
     ValueError
-        If the folder has no sound record, or one in the format of a later release.
+        If the folder has no valid record, or one in the format of a later release.
 
     Warns
     -----

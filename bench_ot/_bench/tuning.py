@@ -1,4 +1,4 @@
-"""The one protocol that sets every default of ours, for anyone's solver."""
+"""Tunes any solver's options, by the same protocol that sets the built-in solvers' defaults."""
 
 import dataclasses
 import itertools
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 TOL, GAP, MAX_PASSES, MAX_SECONDS = 1e-4, 5e-3, 4000, 60.0
-OUR_CANDIDATES, MOST_CANDIDATES = 5, 1000
+BUILT_IN_CANDIDATES, MOST_CANDIDATES = 5, 1000
 
 
 class Tuning:
@@ -56,8 +56,8 @@ class Tuning:
         from bench_ot._bench.report import tables
 
         lines = [tables.as_text(self.table), f"best: {registry.label_of(self.solver)}"]
-        if len(self.table) > OUR_CANDIDATES:
-            lines.append(f"the built-in solvers each got {OUR_CANDIDATES} candidates")
+        if len(self.table) > BUILT_IN_CANDIDATES:
+            lines.append(f"the built-in solvers each got {BUILT_IN_CANDIDATES} candidates")
         return "\n".join(lines)
 
 
@@ -104,10 +104,10 @@ def _problems(given: Any, solvers: Sequence[Any]) -> list[Problem]:
     return found
 
 
-def _race(problem: Problem, solvers: Sequence[Any], repeats: int) -> list[Outcome]:
+def _compare(problem: Problem, solvers: Sequence[Any], repeats: int) -> list[Outcome]:
     tol, gap = (TOL, None) if problem.eta else (None, GAP)
     goal = Goal.of(problem, tol, gap, MAX_PASSES, MAX_SECONDS)
-    outcomes = ComparisonRunner(problem, labelled(solvers), [0], goal, 1).play(repeats, True)
+    outcomes = ComparisonRunner(problem, labelled(solvers), [0], goal, 1).run_all(repeats, True)
     if outcomes[-1].info.status == "interrupted":
         raise KeyboardInterrupt
     if complaint := leftovers.complaint(solvers[-1], problem):
@@ -116,25 +116,26 @@ def _race(problem: Problem, solvers: Sequence[Any], repeats: int) -> list[Outcom
 
 
 def _costs(outcomes: Sequence[Outcome], unit: str) -> list[float]:
-    """A miss is charged the budget, times how far it fell short."""
+    """A run that missed its target costs the budget, times the factor by which it missed."""
     spent = [getattr(outcome.info, unit) or 0.0 for outcome in outcomes]
     budget = MAX_PASSES if unit == "passes" else max(spent)
     costs = []
-    for outcome, own in zip(outcomes, spent, strict=True):
-        [(measure, bound)] = outcome.info.target.bounds.items()
-        left = getattr(outcome.score, measure, None)
-        shortfall = max((1.0 if left is None else left) / bound, 1.0)
-        costs.append(max(own if outcome.converged else budget * shortfall, 1e-9))
+    for outcome, cost in zip(outcomes, spent, strict=True):
+        [(metric, bound)] = outcome.info.target.bounds.items()
+        reached = getattr(outcome.score, metric, None)
+        shortfall = max((1.0 if reached is None else reached) / bound, 1.0)
+        costs.append(max(cost if outcome.converged else budget * shortfall, 1e-9))
     return costs
 
 
 @ignoring_float_errors
 def tune(solver: Any, problems: Any = None, **candidates: Any) -> Tuning:
-    """Finds a solver's best options, by the protocol that set the defaults of ours.
+    """Finds a solver's best options, by the protocol that set the built-in solvers' defaults.
 
     Every combination runs on one thread to residual 1e-4, or at eta = 0 to a gap of 5e-3, within
     4,000 passes and a minute. The best has the least geometric mean of passes, or of seconds if the
-    solver shows no passes. A miss costs the budget times how far it fell short.
+    solver reports no passes. A run that misses the target costs the budget, times the factor by
+    which it missed.
 
     Parameters
     ----------
@@ -159,7 +160,7 @@ def tune(solver: Any, problems: Any = None, **candidates: Any) -> Tuning:
 
     Examples
     --------
-    Over-relaxed steps beat plain ones.
+    Over-relaxed steps need fewer passes than Sinkhorn steps.
 
     >>> bo.tune("sinkhorn-relaxed", "squares:size=8", omega=[1.0, 1.5]).options
     {'omega': 1.5}
@@ -169,23 +170,19 @@ def tune(solver: Any, problems: Any = None, **candidates: Any) -> Tuning:
     base = solver if isinstance(solver, type) else registry.resolve(solver)
     settings = _settings(base, candidates)
     solvers = [registry.resolve(registry.configured(base, options)) for options in settings]
-    own = _problems(problems, solvers)
-    races = [_race(problem, solvers, 1) for problem in own]
-    finished = [outcome.info for race in races for outcome in race if outcome.score]
-    if all(info.status == "failed" for info in finished):
-        raise ValueError(f"no candidate gave an answer: {races[0][0].info.message}")
-    unit = (
-        "passes" if all(info.passes for info in finished if info.status != "failed") else "seconds"
-    )
+    problems = _problems(problems, solvers)
+    by_problem = [_compare(problem, solvers, 1) for problem in problems]
+    scored = [outcome.info for outcomes in by_problem for outcome in outcomes if outcome.score]
+    if not (answered := [info for info in scored if info.status != "failed"]):
+        raise ValueError(f"no candidate gave an answer: {by_problem[0][0].info.message}")
+    unit = "passes" if all(info.passes for info in answered) else "seconds"
     if unit == "seconds":
-        races = [_race(problem, solvers, timings.REPEATS) for problem in own]
-    costs = zip(*(_costs(race, unit) for race in races), strict=True)
+        by_problem = [_compare(problem, solvers, timings.REPEATS) for problem in problems]
+    costs = zip(*(_costs(outcomes, unit) for outcomes in by_problem), strict=True)
     means = [statistics.geometric_mean(each) for each in costs]
-    solved = [sum(outcome.converged for outcome in runs) for runs in zip(*races, strict=True)]
-    table = pd.DataFrame(settings).assign(
-        **{unit: means}, solved=[f"{n}/{len(own)}" for n in solved]
-    )
-    by_candidate = zip(*races, strict=True)
+    by_candidate = list(zip(*by_problem, strict=True))
+    solved = [f"{sum(run.converged for run in runs)}/{len(runs)}" for runs in by_candidate]
+    table = pd.DataFrame(settings).assign(**{unit: means}, solved=solved)
     noted = [caveats.joined(x for run in runs for x in run.info.caveats) for runs in by_candidate]
     table = table.assign(caveats=noted) if any(noted) else table
     best = means.index(min(means))

@@ -15,7 +15,7 @@ def run(options: Namespace) -> int:
     with _output.notes_if_sound():
         runs = spec.read(options.study)
     if options.dry_run:
-        done = store.done(store.scan(options.out)[0])
+        done = store.finished_runs(options.out)
         for planned in runs:
             print(planned.describe() + (" (done)" if planned.id in done else ""))
         print(f"{len(runs)} runs")

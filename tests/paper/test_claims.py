@@ -8,15 +8,18 @@ from bench_ot._bench.paper import claims, evidence, experiments, findings
 from bench_ot._bench.paper.evidence import FAILS, HOLDS, OPEN, Estimate, Evidence
 from bench_ot._bench.report.study import StudyView
 from bench_ot._bench.study import sketches, store
-from tests.report.test_study_report import instance, record
+from tests.report import pages
+from tests.study.helpers import instance, record, run_in_this_process
 
 
 def verdicts(table, experiment):
     return [row["verdict"] for row in table if row["experiment"] == experiment]
 
 
-def test_verdicts_come_from_the_data_and_missing_data_is_not_replaced(cli, tmp_path):
-    assert cli("reproduce", "gaussians", "dotmark", "--quick", "--workers", 2, "--out", "o")[0] == 0
+def test_verdicts_come_from_the_data_and_missing_data_is_not_replaced(cli, tmp_path, monkeypatch):
+    run_in_this_process(monkeypatch)
+    pages.skip_rendering(monkeypatch)
+    assert cli("reproduce", "gaussians", "dotmark", "--quick", "--out", "o")[0] == 0
     with (tmp_path / "o/tables/claims.csv").open() as file:
         table = list(csv.DictReader(file))
     assert verdicts(table, "three Gaussians")[:3] == [HOLDS] * 3

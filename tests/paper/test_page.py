@@ -8,14 +8,15 @@ import pytest
 
 from bench_ot._bench.paper import claims, experiments
 from bench_ot._bench.study import store
+from bench_ot._support.files import plain
 from bench_ot.cli import main
 from tests.report import pages
-from tests.report.test_study_report import record
+from tests.study.helpers import record
 
 
 def made_up(run):
     made = record(run.solver, run.size or 12, 1 + len(run.solver) / 9, problem=run.problem)
-    made["run"] |= {"tol": run.tol, "gap": run.gap}
+    made["run"] |= plain(vars(run))
     made["problem"]["fingerprint"] = f"{run.problem}{run.size}"
     return made | {"id": run.id}
 
@@ -70,7 +71,8 @@ def test_claims_rest_on_whole_experiments_of_the_papers_runs_alone(runs):
     assert "three Gaussians" not in experiments.plan_behind(own).not_run
     assert experiments.plan_behind(own[1:]).not_run["three Gaussians"].endswith("11 of its 12 runs")
     assert "three Gaussians" not in experiments.plan_behind(own[:8]).not_run  # its first seeds
-    assert experiments.plan_behind([*own, own[0] | {"id": "a study's"}]) is None
+    foreign = own[0] | {"run": own[0]["run"] | {"max_seconds": 7.0}}
+    assert experiments.plan_behind([*own, foreign]) is None
 
 
 def test_a_study_in_the_folder_of_reproduce_keeps_the_claims(cli, monkeypatch):

@@ -11,11 +11,12 @@ from scipy import sparse
 import bench_ot as bo
 from bench_ot._bench.report import answers, study
 from bench_ot._bench.report.look import Look
-from bench_ot._bench.study import layouts, sketches, store
+from bench_ot._bench.study import domain, sketches, store
 from bench_ot._problems.problem import formulation_of
 from bench_ot._support.front import behind
 from tests import oracles
 from tests.report import pages
+from tests.study.helpers import run_in_this_process
 
 
 def sketch(problem, **options):
@@ -73,7 +74,7 @@ def test_partial_transport_tells_the_mass_moved_and_leaves_the_outlier():
 @pytest.mark.parametrize("metric", ["sqeuclidean", "cityblock", "chebyshev"])
 def test_a_grids_matrix_is_told_from_one_that_only_starts_like_it(sides, metric):
     def behind_matrix(cost):
-        return layouts.grid_behind(formulation_of(bo.Transport(None, None, cost, eta=1)).geometry)
+        return domain.grid_of_matrix(formulation_of(bo.Transport(None, None, cost, eta=1)).geometry)
 
     cost = oracles.matrix(bo.Grid(sides, metric)).copy()
     assert behind_matrix(cost) == sides
@@ -163,6 +164,7 @@ def test_agreement(results, eta, said):
 
 def test_a_studys_records_carry_the_answer_and_those_without_still_give_a_page(cli, monkeypatch):
     made = pages.skip_rendering(monkeypatch)
+    run_in_this_process(monkeypatch)
     Path("x.csv").write_text("0 0\n0 1\n")
     Path("y.csv").write_text("3 0\n3 1\n")
     keys = 'files = ["x.csv", "y.csv"]\npoints = true\nkind = "transport"\neta = 0.01'

@@ -7,12 +7,12 @@ import pytest
 
 import bench_ot as bo
 from bench_ot._bench.report import latex, study, tables, verdict
-from bench_ot._bench.study import rematch
+from bench_ot._bench.study import retiming
 from bench_ot._bench.suite import page, placing, plan
 from bench_ot._engine.caveats import SELF_REPORTED, UNREPEATABLE
 from tests.report import pages
-from tests.report.test_study_report import known_records
 from tests.solvers.test_programs import PAIR, OneCall
+from tests.study.helpers import known_records
 from tests.suite.test_ranks import INSTANCES, NAMES, rows
 
 
@@ -48,11 +48,11 @@ def test_in_a_studys_tables(tmp_path, monkeypatch):
     assert "Self-reported passes (quick)" in pages.text_of(tmp_path / "report.html")
 
 
-@pytest.mark.parametrize(("parts", "noted"), [({"result": {}}, [UNREPEATABLE]), ({}, None)])
+@pytest.mark.parametrize(("parts", "noted"), [({"result": {}}, [UNREPEATABLE]), ({}, [])])
 def test_a_studys_replay_that_went_otherwise_is_noted_and_a_crash_is_not(parts, noted):
     record = known_records()[0]
-    retimed = rematch.retimed(record, parts | {"environment": record["environment"]}, 0)
-    assert retimed["result"].get("caveats") == noted
+    retimed = retiming.retimed(record, "id", parts | {"environment": record["environment"]}, 0)
+    assert retimed["result"]["caveats"] == noted
 
 
 def test_in_the_suites_ranks(tmp_path):

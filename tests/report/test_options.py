@@ -1,6 +1,5 @@
 """What a page says of misses and refusals, and what a user may choose about it."""
 
-from base64 import b64decode
 from pathlib import Path
 
 import pytest
@@ -9,7 +8,7 @@ import bench_ot as bo
 from bench_ot._bench.report import standings, study
 from bench_ot._bench.study import analysis, store
 from tests.report import pages
-from tests.report.test_study_report import instance, known_records, record
+from tests.study.helpers import instance, known_records, record
 
 
 @pytest.fixture
@@ -136,18 +135,3 @@ def test_slopes_against_eta_and_the_number_of_inputs():
     slopes = analysis.slopes(study.StudyView(made).runs).query("of == 'passes'")
     assert list(slopes["against"]) == ["eta", "m"]
     assert list(slopes["slope"]) == pytest.approx([-0.5, 1.5])
-
-
-@pytest.mark.parametrize(
-    ("stored", "image"), [("AQIDBA==", [[1, 2], [3, 4]]), ("AgY=", [[1, 1], [3, 3]])]
-)
-def test_a_released_record_of_a_dense_image_is_drawn_as_one(made, tmp_path, stored, image):
-    old = record("ibp", 4, 1)
-    old["run"]["source"] = {"family": "shapes:dense=true"}
-    old["result"]["barycenter"] = {
-        "shape": [len(b64decode(stored))],
-        "dtype": "u1",
-        "base64": stored,
-    }
-    study.write(tmp_path, [old])
-    assert made[1].axes[0].images[0].get_array().tolist() == image

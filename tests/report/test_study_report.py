@@ -1,10 +1,7 @@
-import copy
 import csv
 import io
-import json
 import re
 import shutil
-from pathlib import Path
 from unittest import mock
 
 import numpy as np
@@ -16,32 +13,9 @@ import bench_ot as bo
 from bench_ot._bench.report import figures, lettering, study
 from bench_ot._bench.study import analysis
 from tests.report import pages
+from tests.study.helpers import instance, known_records, record
 
 HOSTILE = '=1+1 <img src=x onerror="window.hit=1"> $\\input{x}_&% ' + "w" * 60
-TEMPLATE = json.loads((Path(__file__).parents[1] / "fixtures/record-v1.json").read_text())
-
-
-def record(solver, n, seconds, seed=0, status="converged", problem="bumps"):
-    made = copy.deepcopy(TEMPLATE)
-    made["id"] = f"{solver}{n}{seed}{problem}"
-    made["run"] |= {"problem": problem, "size": n, "seed": seed}
-    made["problem"]["n"] = n
-    made["result"] |= {
-        "solver": solver,
-        "seconds": seconds,
-        "passes": 100 * seconds,
-        "status": status,
-    }
-    return made
-
-
-def known_records(problem="bumps", slow="slow"):
-    return [
-        record(solver, n, factor * n**power * (1 + seed / 100), seed, problem=problem)
-        for solver, factor, power in [("quick", 1, 1), (slow, 0.3, 2)]
-        for n in (10, 20, 40)
-        for seed in range(2)
-    ]
 
 
 @pytest.fixture(scope="module")
@@ -58,13 +32,6 @@ def test_the_verdict_and_the_slopes_follow_from_the_records():
     slopes = analysis.slopes(view.runs).set_index(["solver", "of"])
     fit = slopes.loc["slow", "passes"]
     assert fit["slope"] == pytest.approx(2) and fit["instances"] == 1 and np.isnan(fit["low"])
-
-
-def instance(made, data_seed, data):
-    made["id"] += f"-{data_seed}"
-    made["run"]["data_seed"] = data_seed
-    made["problem"]["fingerprint"] = f"{data}{made['problem']['n']}"
-    return made
 
 
 @pytest.mark.parametrize(("data", "count"), [("abc", 3), ("abb", 2), ("aaa", 1)])

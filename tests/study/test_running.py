@@ -11,10 +11,10 @@ import numpy as np
 import pytest
 
 import bench_ot as bo
-from bench_ot._bench.study import rematch, store
+from bench_ot._bench.study import retiming, store
 from tests.processes import PATIENCE, cluster_of_two, has_ended, start, wait_for
-
-FIXTURES = Path(__file__).parents[1] / "fixtures"
+from tests.report import pages
+from tests.study.helpers import record, run_in_this_process
 
 
 @pytest.fixture
@@ -30,7 +30,12 @@ def study(cli, tmp_path, monkeypatch):
     return write
 
 
-def test_a_study_expands_runs_and_resumes(cli, study):
+@pytest.fixture
+def in_process(monkeypatch):
+    run_in_this_process(monkeypatch)
+
+
+def test_a_study_expands_runs_and_resumes(cli, study, in_process):
     command = study(
         ["pdasgd-bc"],
         'families = ["random-gaussians"]\nsizes = [20]\nseeds = 2\ndata_seeds = [4, 5]\ntol = 1e-3',
@@ -54,7 +59,7 @@ def test_short_runs_are_timed_again_in_turns_and_in_a_clean_environment(cli, stu
     rest = 'families = ["gaussians:size=20"]\nrepeats = 3'
     command = study([f"troublemakers:Logs:name={name}" for name in "ab"], rest)
     with monkeypatch.context() as patch:
-        patch.setattr(rematch, "jobs", lambda *_: [])  # as if it were stopped here
+        patch.setattr(retiming, "jobs", lambda *_: [])  # as if it were stopped here
         cli(*command)
     assert bo.load_study("out")["spread"].isna().all() and "0 runs made" in cli(*command)[1]
     cli(*command)
@@ -63,16 +68,16 @@ def test_short_runs_are_timed_again_in_turns_and_in_a_clean_environment(cli, stu
     )
     assert "".join(names) == "ab" + 2 * "abba" and len(set(processes)) == 3
     assert set(settings) == {"None"}
-    for record in store.scan("out")[0]:
-        result = record["result"]
+    for stored in store.scan("out")[0]:
+        result = stored["result"]
         assert result["seconds"] == result["trace"][-1]["seconds"] == sorted(result["timings"])[1]
-        assert result["cpu_seconds"] >= 0 and result["load"] >= 0 and record["format_version"] == 1
+        assert result["cpu_seconds"] >= 0 and result["load"] >= 0 and stored["format_version"] == 3
 
 
-def test_every_kind_of_target_and_a_peers_version(cli, study):
+def test_every_kind_of_target_and_a_peers_version(cli, study, in_process):
     rest = 'families = ["gaussians:size=20"]\nrepeats = 1\n'
     rest += "tol = 1e-2\nerror = 1e-3\nsuboptimality = 1e-4"
-    _, _, err = cli(*study(["ibp", "pot"], rest), "--workers", 2)
+    _, _, err = cli(*study(["ibp", "pot"], rest))
     assert "run to error 0.01, not to residual 0.01" in err
     table = bo.load_study("out").set_index(["solver", "target"]).sort_index()
     assert list(table.loc["ibp"].index) == ["error 0.001", "error 0.01", "suboptimality 0.0001"]
@@ -81,9 +86,10 @@ def test_every_kind_of_target_and_a_peers_version(cli, study):
     assert set(table.loc["pot", "libraries"]) == {f"POT {metadata.version('POT')}"}
 
 
-def test_failures_are_recorded_and_spare_the_others(cli, study):
+def test_failures_are_recorded_and_spare_the_others(cli, study, monkeypatch):
+    pages.skip_rendering(monkeypatch)
     solvers = [f"troublemakers:{name}" for name in ("Crashes", "Hoards", "Diverges")]
-    family = 'families = ["gaussians:size=20"]\n'
+    family = 'families = ["gaussians:size=20"]\nrepeats = 1\n'
     command = study([*solvers, "sinkhorn", "ibp"], f"{family}max_memory_gb = 0.3")
     assert cli(*command, "--workers", 2)[0] == 0
     # Apart, since on a slow machine its limit would stop the others too.
@@ -100,7 +106,9 @@ def test_failures_are_recorded_and_spare_the_others(cli, study):
     assert Path("out/tables/failures.csv").read_text().count("\n") == 6
 
 
-def test_kill_9_loses_only_the_run_in_flight_and_the_lock_keeps_others_out(cli, study, tmp_path):
+def test_kill_9_loses_only_the_run_in_flight_and_the_lock_keeps_others_out(
+    cli, study, tmp_path, in_process
+):
     command = study(["ibp", f"troublemakers:WaitsForSignal:folder={tmp_path}", "auto"])
     with start(command) as process:
         try:
@@ -115,7 +123,7 @@ def test_kill_9_loses_only_the_run_in_flight_and_the_lock_keeps_others_out(cli, 
     assert "2 runs made, 1 found done" in cli(*command)[1]
 
 
-def test_a_full_disk_stops_the_study_and_loses_nothing(cli, study, monkeypatch):
+def test_a_full_disk_stops_the_study_and_loses_nothing(cli, study, monkeypatch, in_process):
     command, synced = study(["ibp", "auto"]), []
 
     def fsync(descriptor):
@@ -131,7 +139,9 @@ def test_a_full_disk_stops_the_study_and_loses_nothing(cli, study, monkeypatch):
 
 
 @pytest.mark.parametrize("code", [errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP])
-def test_a_folder_that_cannot_be_locked_works_and_says_so(cli, study, monkeypatch, code):
+def test_a_folder_that_cannot_be_locked_works_and_says_so(
+    cli, study, monkeypatch, code, in_process
+):
     def flock(*_):
         raise OSError(code, os.strerror(code))
 
@@ -140,7 +150,7 @@ def test_a_folder_that_cannot_be_locked_works_and_says_so(cli, study, monkeypatc
     assert status == 0 and "1 runs made" in out and "out cannot be locked" in err
 
 
-def test_a_run_whose_node_was_taken_back_is_made_again(cli, study, tmp_path):
+def test_a_run_whose_node_was_taken_back_is_made_again(cli, study, tmp_path, in_process):
     command = study([f"troublemakers:WaitsForSignal:folder={tmp_path}"])
     with start(command) as process:
         [marker] = wait_for(lambda: list(tmp_path.glob("started-*")))
@@ -152,6 +162,7 @@ def test_a_run_whose_node_was_taken_back_is_made_again(cli, study, tmp_path):
     assert list(bo.load_study("out")["status"]) == ["converged"]
 
 
+@pytest.mark.slow
 def test_a_run_on_dask_ends_with_its_client_and_is_made_again_if_dask_gave_up(cli, study, tmp_path):
     distributed = pytest.importorskip("distributed")
     command = study([f"troublemakers:WaitsForSignal:folder={tmp_path}"])
@@ -168,14 +179,13 @@ def test_a_run_on_dask_ends_with_its_client_and_is_made_again_if_dask_gave_up(cl
             [marker] = wait_for(lambda: list(tmp_path.glob("started-*")))
             os.kill(int(marker.name.split("-")[1]), signal.SIGKILL)
             assert client.wait(PATIENCE) == 0
-    [record], _ = store.scan("out")
-    assert record["result"]["status"] == "crashed" and record.pop("lost")
-    store.write("out", record)  # as release 0.1.0 wrote it
+    [lost], _ = store.scan("out")
+    assert lost["result"]["status"] == "crashed" and lost["lost"]
     (tmp_path / "go").touch()
     assert "1 runs made" in cli(*command)[1] and "0 runs made" in cli(*command)[1]
 
 
-def test_edited_files_are_run_again_and_not_pooled(cli, study):
+def test_edited_files_are_run_again_and_not_pooled(cli, study, in_process):
     command = study(["ibp"], '[[problems]]\nfiles = ["h.npy"]\neta = 0.05')
     for seed in range(2):
         np.save("h.npy", np.random.default_rng(seed).random((2, 9)))
@@ -183,6 +193,7 @@ def test_edited_files_are_run_again_and_not_pooled(cli, study):
     assert list(bo.load_study("out")["problem"]) == ["h.npy [data 1]", "h.npy [data 2]"]
 
 
+@pytest.mark.slow
 def test_dask_survives_a_killed_worker_and_needs_no_shared_disk(study, tmp_path):
     np.save("h.npy", np.random.default_rng(0).random((2, 9)))
     solvers = [f"troublemakers:WaitsForSignal:folder={tmp_path}", "ibp"]
@@ -228,12 +239,6 @@ def test_a_mistake_is_reported_before_anything_runs(cli, study, solvers, rest, c
     assert code == 2 and cause in err and not Path("out").exists()
 
 
-def test_a_record_of_format_one_still_opens_and_a_newer_one_is_refused(cli):
-    record = json.loads((FIXTURES / "record-v1.json").read_text())
-    store.write("out", record)
-    [row] = bo.load_study("out").to_dict("records")
-    assert (row["solver"], row["n"], row["status"]) == ("ibp", 12, "converged")
-    assert row["residual"] == record["result"]["trace"][-1]["residual"]
-    assert cli("report", "out")[0] == 0
-    store.write("out", record | {"format_version": 99})
-    assert "upgrade" in cli("report", "out")[2]
+def test_a_record_of_a_later_format_is_refused(cli):
+    store.write("out", record("ibp", 10, 1) | {"format_version": 4})
+    assert "its format version is 4; upgrade" in cli("report", "out")[2]

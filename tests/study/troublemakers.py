@@ -26,10 +26,10 @@ class Logs:
     def start(self, task, rng):
         with Path("starts").open("a") as log:
             print(self.name, os.getpid(), os.environ.get("MALLOC_TRIM_THRESHOLD_"), file=log)
-        point = task.sweep(task.v0)
+        state = task.sweep(task.v0)
         while True:
-            yield task.iterate(point)
-            point = task.sweep(point.v + point.step)
+            yield task.iterate(state)
+            state = task.sweep(state.v + state.step)
 
 
 class Hangs:
@@ -58,7 +58,7 @@ class WaitsForSignal:
         (self._folder / f"started-{os.getppid()}-{os.getpid()}").touch()
         while not (self._folder / "go").exists():
             time.sleep(0.02)
-        point = task.sweep(task.v0)
+        state = task.sweep(task.v0)
         while True:
-            yield task.iterate(point)
-            point = task.sweep(point.v + point.step)
+            yield task.iterate(state)
+            state = task.sweep(state.v + state.step)

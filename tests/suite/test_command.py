@@ -9,10 +9,11 @@ import pytest
 
 import bench_ot as bo
 from bench_ot._bench.families.suite import instances
-from bench_ot._bench.study import rematch
+from bench_ot._bench.study import retiming
 from tests import oracles
 from tests.processes import cluster_of_two
 from tests.report.pages import rows_of
+from tests.study.helpers import run_in_this_process
 
 MINE = "my_solver:HeavyBall"
 
@@ -22,7 +23,8 @@ def suite(cli, tmp_path, monkeypatch):
     shutil.copy(Path(__file__).parents[2] / "docs/examples/my_solver.py", tmp_path)
     monkeypatch.setattr(sys, "path", list(sys.path))
     monkeypatch.delitem(sys.modules, "my_solver", raising=False)
-    monkeypatch.setattr(rematch, "jobs", lambda *_: [])  # the studies' tests time runs again
+    monkeypatch.setattr(retiming, "jobs", lambda *_: [])  # the studies' tests time runs again
+    run_in_this_process(monkeypatch)
     return lambda *flags: cli("suite", "--quick", "--out", "o", "--max-seconds", 600, *flags)
 
 
@@ -54,6 +56,7 @@ def test_runs_have_one_thread_and_those_of_another_machine_bring_a_caution(suite
     assert "different code or machines" in suite("--tracks", "grids")[2]
 
 
+@pytest.mark.slow
 def test_fresh_instances_on_a_cluster(suite, tmp_path):
     (elsewhere := tmp_path / "worker").mkdir()
     with cluster_of_two(elsewhere) as (cluster, _):

@@ -73,7 +73,7 @@ def test_a_certificate_that_contradicts_the_reference_does_not_count(published, 
     made.enter(INSTANCES[A], ["auto"])
     result = {"objective": frozen.references()[A].value + off, "gap": 1e-6, "status": "converged"}
     result |= {"passes": 1, "seconds": 1, "message": "", "trace": [{"residual": 1e-7}]}
-    own = scores.of_runs(made.runs, [{"id": made.runs[0].id, "result": result}])
+    own = scores.of_runs(made.runs, [{"run": vars(made.runs[0]), "result": result}])
     places, notes = placed(own, ["auto"], seed)
     assert places.loc["auto", "solved"] == f"{counts:d} of 2" and own["reached"][0] == 1e-7
     assert any("contradicts" in note for note in notes) != counts

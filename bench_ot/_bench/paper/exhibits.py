@@ -103,7 +103,7 @@ def add(page: Page, view: StudyView, problem: str) -> Exhibits:
     anchors = study.add_answers(page, view, title, hardest)
     anchors |= study.add_convergence(page, view, title, hardest)
     sweeps = {}
-    for axis, name, own in analysis.sweeps(runs, view.look.name):
+    for axis, name, own in analysis.scaling_series(runs, view.look.name):
         if axis == "n" or problem not in experiments.RACES:
             sweeps[axis] = study.add_sweep(page, view, axis, name, own, names_axis=False)
     anchors["race"] = sweeps.get("n", anchors)["seconds"]  # --quick has one size

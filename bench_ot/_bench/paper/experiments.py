@@ -9,7 +9,7 @@ from typing import Any
 
 from bench_ot._bench.families import catalogue, dotmark, synthetic
 from bench_ot._bench.study import spec
-from bench_ot._bench.study.records import Record
+from bench_ot._bench.study.records import Record, by_run
 from bench_ot._bench.study.spec import RunSpec
 from bench_ot._geometry.grids.grid import Grid
 from bench_ot._problems.barycenter import Barycenter
@@ -218,7 +218,7 @@ def plan_behind(records: Sequence[Record]) -> Plan | None:
     if not {record["run"]["problem"] for record in records} <= {t["name"] for t in tables[False]}:
         return None
     runs = {quick: {run.id: run for run in _runs(own, quick)} for quick, own in tables.items()}
-    if not (made := {record["id"] for record in records}) <= runs[False].keys() | runs[True].keys():
+    if not (made := set(by_run(records))) <= runs[False].keys() | runs[True].keys():
         return None
     quick = len(made & runs[True].keys()) > len(made & runs[False].keys())
     wanted = collections.Counter(run.problem for run in runs[quick].values())

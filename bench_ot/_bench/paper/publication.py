@@ -14,6 +14,7 @@ from bench_ot._bench.report.page import Page
 from bench_ot._bench.report.tables import Cell
 from bench_ot._bench.report.view import StudyView
 from bench_ot._bench.study import analysis, store
+from bench_ot._bench.study.records import by_run
 
 TITLE = "An Accelerated Stochastic Variance-Reduced Algorithm for Entropic Wasserstein Barycenters"
 LEGEND = "A figure after a solver's name is its time over PDASGD's. Brackets give 95% intervals."
@@ -61,8 +62,8 @@ def write(
     folder: Path, plan: Plan, look: Look | None = None, complaints: Sequence[str] = ()
 ) -> str:
     """Writes the page and claims.md, and returns the claims as text, with their tally last."""
-    planned = {run.id for run in plan.runs}
-    own_records = [record for record in store.scan(folder)[0] if record["id"] in planned]
+    stored = by_run(store.scan(folder)[0])
+    own_records = [stored[run.id] for run in plan.runs if run.id in stored]
     if len(analysis.setups(own_records)) > 1:
         raise ValueError(f"{folder} mixes records of different code or machines; use a new folder")
     # Every solver is judged, whichever are shown.

@@ -30,7 +30,7 @@ def row(
     spent = _work(result["passes"], result["seconds"], " in ")
     found = {
         "reached": ", ".join(reached) or "nothing measured",
-        "spent": spent + f" ({SELF_REPORTED})" * (SELF_REPORTED in result.get("caveats", ()))
+        "spent": spent + f" ({SELF_REPORTED})" * (SELF_REPORTED in (result.get("caveats") or ()))
         or None,
         "budget": _work(*budget, " or ") if budget else "not stored",
     }

@@ -72,7 +72,7 @@ def add_convergence(page: Page, view: StudyView, title: str, runs: pd.DataFrame)
 def add_sweep(
     page: Page, view: StudyView, axis: str, title: str, runs: pd.DataFrame, names_axis: bool = True
 ) -> dict[str, str]:
-    """Of one of `analysis.sweeps`. Returns the anchors by unit."""
+    """Of one of `analysis.scaling_series`. Returns the anchors by unit."""
     against = f" against {view.look.name(axis)}" * names_axis
     names = {unit: f"{title}: {view.look.name(unit)}{against}" for unit in UNITS}
     drawn = {names[unit]: figures.scaling(title, runs, axis, unit, view.styles) for unit in UNITS}
@@ -94,7 +94,7 @@ def _add_problems(page: Page, view: StudyView) -> None:
 
 
 def _add_scaling(page: Page, view: StudyView) -> None:
-    if not (sweeps := analysis.sweeps(view.runs, view.look.name)):
+    if not (sweeps := analysis.scaling_series(view.runs, view.look.name)):
         return
     page.heading("Scaling")
     page.paragraph(SLOPES, "aside")

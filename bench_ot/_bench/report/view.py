@@ -1,6 +1,5 @@
 """A study's records as pages see them."""
 
-import math
 from collections.abc import Sequence
 
 import pandas as pd
@@ -15,31 +14,6 @@ from bench_ot._bench.study.analysis import SETTING
 from bench_ot._bench.study.records import Record
 from bench_ot._problems.problem import KINDS
 from bench_ot._support.arrays import Floats
-
-SQUARE_IMAGES = ("shapes", "dotmark", "unequal-shapes")  # families
-
-
-def _as_square(packed: sketches.Packed, n: int) -> sketches.Packed:
-    """A curve of over 2,048 points was shrunk, which keeps its rows apart if they stay whole."""
-    side, (length, *others) = math.isqrt(n), packed["shape"]
-    if others or length % side or n % length:
-        return packed
-    return sketches.pack(
-        sketches.values(packed).repeat(n // length).reshape(side, side) * length / n, "<f8"
-    )
-
-
-def _with_images(record: Record) -> Record:
-    """Release 0.1.0 stored an image on a dense cost as a curve."""
-    family, problem = record["run"].get("source", {}).get("family", ""), record["problem"]
-    if family.partition(":")[0] not in SQUARE_IMAGES or not problem:
-        return record
-    if math.isqrt(n := problem["n"]) ** 2 != n:
-        return record
-    inputs = [_as_square(packed, n) for packed in problem.get("inputs", [])]
-    barycenter = (packed := record["result"].get("barycenter")) and _as_square(packed, n)
-    result = record["result"] | {"barycenter": barycenter}
-    return record | {"problem": problem | {"inputs": inputs}, "result": result}
 
 
 def _origin(record: Record) -> Origin:
@@ -57,7 +31,7 @@ class StudyView:
 
     def __init__(self, all_records: Sequence[Record], look: Look | None = None) -> None:
         self.look = look or Look()
-        self.records = {record["id"]: _with_images(record) for record in all_records}
+        self.records = {record["id"]: record for record in all_records}
         self.all_runs = analysis.runs_table(all_records)
         current = self.all_runs[~self.all_runs["superseded"]]
         self.entered = current[current["solver"].isin(self.look.chosen(current["solver"]))]

@@ -1,1 +1,1 @@
-"""Studies: a specification expands to runs, each run is one record, and analysis reads records."""
+"""Studies: a specification is expanded into runs, and each run leaves one record to analyse."""

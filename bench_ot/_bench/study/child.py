@@ -1,6 +1,6 @@
 """The process that makes or replays runs: `python -m bench_ot._bench.study.child FOLDER`.
 
-It reports through files in FOLDER as it goes, so that its parent can tell how far it got.
+It appends events to a file in FOLDER, so that its parent can tell how far it got if it is killed.
 """
 
 import contextlib
@@ -63,19 +63,18 @@ def _run(run: RunSpec, problem: Problem, watchdog: Watchdog, send: Send) -> None
     send("problem", records.describe_problem(problem))
     send("libraries", provenance.library_versions(registry.resolve(run.solver)))
     settings = dataclasses.replace(
-        _settings(run, watchdog), progress=lambda point: send("checkpoint", point.stored())
+        _settings(run, watchdog),
+        progress=lambda checkpoint: send("checkpoint", checkpoint.stored()),
     )
     outcome = comparison_runner.first_run(problem, run.solver, run.goal(problem)[0], settings)
-    picture = sketches.barycenter(outcome)
-    packed = None if picture is None else sketches.pack(picture, "<f8")
     if outcome.script and run.repeats > 1 and timings.is_worth_repeating(outcome.info):
         send("script", vars(outcome.script))
-    result = outcome.row() | {"barycenter": packed}
-    send("result", result)  # the run is safe, whatever becomes of its sketch
+    result = outcome.row() | sketches.of_barycenter(outcome)
+    send("result", result)  # sent first, in case sketching the answer fails
     send("result", result | sketches.of_answer(outcome))
 
 
-def _rematch(replays: Replays, problem: Problem, watchdog: Watchdog, send: Send) -> None:
+def _retime(replays: Replays, problem: Problem, watchdog: Watchdog, send: Send) -> None:
     calls = {
         run.id: partial(
             driver.replay,
@@ -83,13 +82,28 @@ def _rematch(replays: Replays, problem: Problem, watchdog: Watchdog, send: Send)
             run.solver,
             run.goal(problem)[0],
             _settings(run, watchdog),
-            script,
+            replay,
         )
-        for run, script in replays
+        for run, replay in replays
     }
-    # A first turn loads the libraries and warms the caches, as a first run does in one process.
+    # An extra first turn loads the libraries and warms the caches. Its times are discarded.
     found = timings.in_turns(calls, 1 + max(run.repeats for run, _ in replays))
-    send("result", {key: list(map(vars, own[1:])) for key, own in found.items()})
+    send("result", {key: list(map(vars, turns[1:])) for key, turns in found.items()})
+
+
+def perform(
+    run: RunSpec, pickled_problem: bytes | None, replays: Replays, watchdog: Watchdog, send: Send
+) -> None:
+    try:
+        problem = pickle.loads(pickled_problem) if pickled_problem else run.build()
+        if replays:
+            _retime(replays, problem, watchdog, send)
+        else:
+            _run(run, problem, watchdog, send)
+    except OSError:
+        raise
+    except Exception as error:
+        send("error", describe(error))
 
 
 def main(folder: Path) -> None:
@@ -101,16 +115,7 @@ def main(folder: Path) -> None:
         def send(kind: str, content: Any) -> None:
             events.write(json.dumps([kind, plain(content)]) + "\n")
 
-        try:
-            problem = pickle.loads(pickled_problem) if pickled_problem else run.build()
-            if replays:
-                _rematch(replays, problem, watchdog, send)
-            else:
-                _run(run, problem, watchdog, send)
-        except OSError:
-            raise
-        except Exception as error:
-            send("error", describe(error))
+        perform(run, pickled_problem, replays, watchdog, send)
     os._exit(0)  # without waiting for a library's threads
 
 

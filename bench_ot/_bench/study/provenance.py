@@ -1,4 +1,4 @@
-"""Which code ran, and on what machine."""
+"""Records which code ran, and on what machine."""
 
 import contextlib
 import functools
@@ -19,8 +19,8 @@ from bench_ot._support import machine
 from bench_ot._version import VERSION
 
 PACKAGE = Path(__file__).parents[2]
-# Records are pooled only if they agree on all of these.
-DECISIVE = ("version", "code", "cpu", "vector_path", "threads")
+# These fields make up a set-up. Records are pooled only if they agree on all of them.
+SETUP_FIELDS = ("version", "code", "cpu", "vector_path", "threads")
 MEASURED_CODE = (
     "_kernels",
     "_support",
@@ -43,7 +43,7 @@ def digest_files(paths: Iterable[Path]) -> str:
 
 
 def source_of(definition: Any) -> Path | None:
-    """The file of a user's own class or function; None for ours."""
+    """Returns the file that defines a user's class or function, or None for a built-in one."""
     try:
         path = Path(inspect.getfile(definition))
     except TypeError:
@@ -62,7 +62,7 @@ def digest_of_solver(solver: Any) -> str:
 
 
 def library_versions(solver: Any) -> dict[str, str]:
-    """Of the installed libraries that it is made of."""
+    """Returns the versions of the installed libraries that a solver calls."""
     versions = {}
     for name in registry.needs_of(solver).libraries:
         with contextlib.suppress(metadata.PackageNotFoundError):
@@ -95,17 +95,19 @@ def environment(threads: int) -> dict[str, Any]:
     }
 
 
-def identity(facts: dict[str, Any]) -> tuple[Any, ...]:
-    return tuple(facts[key] for key in DECISIVE)
+def setup(environment: dict[str, Any]) -> tuple[Any, ...]:
+    return tuple(environment[key] for key in SETUP_FIELDS)
 
 
-def describe_libraries(facts: dict[str, Any]) -> str:
-    return ", ".join(f"{name} {version}" for name, version in facts.get("libraries", {}).items())
+def describe_libraries(environment: dict[str, Any]) -> str:
+    libraries = environment.get("libraries", {})
+    return ", ".join(f"{name} {version}" for name, version in libraries.items())
 
 
-def describe(facts: dict[str, Any]) -> str:
-    commit = f", commit {facts['commit']}" if facts.get("commit") else ""
+def describe(environment: dict[str, Any]) -> str:
+    commit = f", commit {environment['commit']}" if environment.get("commit") else ""
     return (
-        f"bench_ot {facts['version']} (code {facts['code']}{commit}) on {facts['cpu']}, "
-        f"vector path {facts['vector_path']}, {facts['threads']} thread(s)"
+        f"bench_ot {environment['version']} (code {environment['code']}{commit}) "
+        f"on {environment['cpu']}, vector path {environment['vector_path']}, "
+        f"{environment['threads']} thread(s)"
     )

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from bench_ot._bench.families import catalogue, synthetic
-from bench_ot._bench.study import provenance, records, rematch, store
+from bench_ot._bench.study import provenance, records, retiming, store
 from bench_ot._bench.study.records import Record
 from bench_ot._bench.study.spec import RunSpec
 from bench_ot._bench.study.supervisor import Job, execute
@@ -40,8 +40,8 @@ def _locally(planned: Sequence[Job], workers: int) -> Finished:
         pool.shutdown(cancel_futures=True)
 
 
-def _travelling(job: Job) -> Job:
-    """Whatever comes from our disk is sent along: the users' solvers, and data from files."""
+def _with_local_files(job: Job) -> Job:
+    """Adds what a remote worker cannot read from our disk: users' solvers, and data from files."""
     run, solvers = job.run, {job.run.solver, *(each.solver for each, _ in job.replays)}
     sources = (provenance.source_of(type(registry.resolve(solver))) for solver in solvers)
     modules = {source.name: source.read_bytes() for source in sources if source}
@@ -62,7 +62,7 @@ def _never_ran(run: RunSpec, status: str, error: Exception) -> dict[str, Any]:
 
 
 def _on_worker(job: Job) -> dict[str, Any]:
-    """Dask lets a task run on when its client has left, and only marks it as cancelled."""
+    """Polls the task's state, since Dask does not stop a task whose client has left."""
     worker = cluster.library().get_worker()
     task = worker.state.tasks[worker.get_current_task()]
     return execute(job, lambda: task.state == "cancelled")
@@ -82,7 +82,7 @@ def _on_dask(planned: Sequence[Job], address: str) -> Finished:
                 neighbours = max(slots.values(), default=1) - 1
                 job = dataclasses.replace(waiting.popleft(), neighbours=neighbours)
                 try:
-                    job = _travelling(job)
+                    job = _with_local_files(job)
                 except Exception as error:
                     yield job, _never_ran(job.run, "failed", error)
                     continue
@@ -116,45 +116,52 @@ def _record(job: Job, parts: dict[str, Any]) -> Record:
     return records.assemble(job.run, parts, job.neighbours)
 
 
+def _execute_all(jobs: Sequence[Job], workers: int, scheduler: str | None) -> Finished:
+    if not jobs:
+        return
+    finished = _on_dask(jobs, scheduler) if scheduler else _locally(jobs, workers)
+    with closing(finished), progress_bar(len(jobs)) as bar:
+        for each in finished:
+            yield each
+            bar.update()
+
+
+def _stored_runs(runs: Sequence[RunSpec], folder: Path, is_local: bool) -> dict[str, Record]:
+    """Returns the folder's records by run. Sets damaged ones aside, and warns of foreign ones."""
+    valid, damaged = store.scan(folder)
+    for path, complaint in damaged.items():
+        warnings.warn(f"{complaint}; it is set aside and its run is redone", stacklevel=3)
+        path.replace(path.with_suffix(".damaged"))
+    stored = records.by_run(valid)
+    if unlisted := stored.keys() - {run.id for run in runs}:
+        message = f"{folder} also holds {len(unlisted)} other runs, which are kept"
+        warnings.warn(message, stacklevel=3)
+    here = {provenance.setup(provenance.environment(run.threads)) for run in runs}
+    if is_local and any(provenance.setup(record["environment"]) not in here for record in valid):
+        message = "holds records of other code or another machine; reports keep them apart"
+        warnings.warn(f"{folder} {message}", stacklevel=3)
+    return stored
+
+
 def run_study(
     runs: Sequence[RunSpec], folder: Path, workers: int = 1, scheduler: str | None = None
 ) -> int:
-    """Returns how many runs had to be made."""
+    """Makes the missing runs and times the short ones again. Returns how many were missing."""
     with store.locked(folder):
-        sound, damaged = store.scan(folder)
-        for path, complaint in damaged.items():
-            warnings.warn(f"{complaint}; it is set aside and its run is redone", stacklevel=2)
-            path.replace(path.with_suffix(".damaged"))
-        done = store.done(sound)
-        missing = [run for run in runs if run.id not in done]
-        if unlisted := done - {run.id for run in runs}:
-            warnings.warn(
-                f"{folder} also holds {len(unlisted)} other runs, which are kept", stacklevel=2
-            )
-        here = {
-            provenance.identity(provenance.environment(t)) for t in {run.threads for run in runs}
-        }
-        if not scheduler and any(provenance.identity(r["environment"]) not in here for r in sound):
-            message = (
-                f"{folder} holds records of other code or another machine; reports keep them apart"
-            )
-            warnings.warn(message, stacklevel=2)
+        stored = _stored_runs(runs, folder, is_local=not scheduler)
+        missing = [Job(run) for run in runs if run.id not in stored or "lost" in stored[run.id]]
+        with closing(_execute_all(missing, workers, scheduler)) as finished:
+            for job, parts in finished:
+                record = _record(job, parts)
+                if lost := stored.get(job.run.id):
+                    record["id"] = lost["id"]  # so that it replaces that file
+                store.write(folder, record)
 
-        def finished(jobs: Sequence[Job], workers: int) -> Finished:
-            if jobs:
-                own = _on_dask(jobs, scheduler) if scheduler else _locally(jobs, workers)
-                with closing(own), progress_bar(len(jobs)) as bar:
-                    for each in own:
-                        yield each
-                        bar.update()
-
-        with closing(finished([Job(run) for run in missing], workers)) as made:
-            for job, parts in made:
-                store.write(folder, _record(job, parts))
-        waiting = {record["id"]: record for record in store.scan(folder)[0] if "script" in record}
-        quiet = max(workers // 4, 1)  # neighbours would spoil what these are for
-        with closing(finished(rematch.jobs(runs, waiting), quiet)) as timed:
-            for job, parts in timed:
+        stored = store.finished_runs(folder)
+        workers = max(workers // 4, 1)  # other runs on the machine would distort the times
+        with closing(_execute_all(retiming.jobs(runs, stored), workers, scheduler)) as finished:
+            for job, parts in finished:
                 for run, _ in job.replays:
-                    store.write(folder, rematch.retimed(waiting[run.id], parts, job.neighbours))
+                    record = retiming.retimed(stored[run.id], run.id, parts, job.neighbours)
+                    store.write(folder, record)
         return len(missing)

@@ -1,4 +1,4 @@
-"""A problem and an answer, cut down to what a page draws. docs/studies.md describes the fields.
+"""Sketches: small copies of a problem and its answer, for drawing. docs/studies.md lists them.
 
 Their size is bounded, and making them takes a few passes and no array of n x k.
 """
@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from bench_ot._bench.study.layouts import Layout, Sides
+from bench_ot._bench.study.domain import Domain, Sides
 from bench_ot._engine.outcome import Outcome
 from bench_ot._geometry.protocols import HasSparseRows
 from bench_ot._plans.base import Plans
@@ -25,7 +25,7 @@ Packed = dict[str, Any]
 MOST_INPUTS, LONGEST_SIDE, LONGEST_CURVE = 12, 128, 2048
 POINT_CELLS, PLAN_CELLS, ARROW_CELLS = 40, 64, 12
 MOST_POINTS, MOST_ARROWS, LINE_CELLS = 500, 60, 100
-MOST_PLAN_VALUES = 2**24  # that a plan is applied to
+MOST_PLAN_VALUES = 2**24  # in the array that a plan is applied to
 
 
 def pack(array: Floats, dtype: str) -> Packed:
@@ -39,13 +39,13 @@ def values(packed: Packed) -> Floats:
 
 
 def unpack(packed: Packed) -> Floats:
-    """A picture's masses, with a total of 1."""
+    """Returns a picture's masses, scaled to a total of 1."""
     masses = values(packed)
     return masses / (masses.sum() or 1.0)
 
 
 def _shrunk(image: Floats, axis: int, side: int) -> Floats:
-    """Each new cell takes the mass of the stretch that it covers, in linear time."""
+    """Gives each new cell the mass of the interval that it covers, in linear time."""
     if side == (old := image.shape[axis]):
         return image
     image, edges = np.moveaxis(image, axis, -1), np.linspace(0, old, side + 1)
@@ -55,7 +55,7 @@ def _shrunk(image: Floats, axis: int, side: int) -> Floats:
 
 
 def _picture(masses: Floats, sides: Sides) -> Floats:
-    """A curve or a picture of modest size. A volume is seen along its first axis."""
+    """Returns a curve or an image of bounded size. A volume is summed along its first axis."""
     image = masses.reshape(sides).sum(axis=tuple(range(max(len(sides) - 2, 0))))
     shrink = min(1.0, (LONGEST_CURVE if image.ndim == 1 else LONGEST_SIDE) / max(image.shape))
     for axis, side in enumerate(image.shape):
@@ -64,15 +64,15 @@ def _picture(masses: Floats, sides: Sides) -> Floats:
 
 
 def _binned(points: Floats, masses: Floats) -> Floats:
-    """Their mass in the cells of a square, or of a line, about them."""
-    seen = points - (points.min(axis=0) + points.max(axis=0)) / 2
-    seen /= np.abs(seen).max() or 1.0
-    image = np.histogramdd(seen, POINT_CELLS, [(-1, 1)] * seen.shape[1], weights=masses)[0]
+    """Returns a histogram of the points' masses over a square, or an interval, around them."""
+    scaled = points - (points.min(axis=0) + points.max(axis=0)) / 2
+    scaled /= np.abs(scaled).max() or 1.0
+    image = np.histogramdd(scaled, POINT_CELLS, [(-1, 1)] * scaled.shape[1], weights=masses)[0]
     return image.T[::-1] if image.ndim == 2 else image
 
 
-def _drawn(masses: Floats, most: int) -> Indices:
-    """The points that have mass, or a sample by mass that is the same for equal masses."""
+def _sample(masses: Floats, most: int) -> Indices:
+    """Returns the points that have mass, or if they are too many a fixed sample drawn by mass."""
     if len(held := np.flatnonzero(masses > 0)) <= most:
         return held
     keys = np.log(np.random.default_rng(0).exponential(size=len(masses))[held])
@@ -80,14 +80,14 @@ def _drawn(masses: Floats, most: int) -> Indices:
 
 
 def _cloud(points: Floats, masses: Floats) -> Packed:
-    chosen = _drawn(masses.ravel(), MOST_POINTS)
+    chosen = _sample(masses.ravel(), MOST_POINTS)
     return pack(np.column_stack([points[chosen], masses.ravel()[chosen]]), "<f8")
 
 
-def _measure(formulation: Formulation, layout: Layout, masses: Floats, index: int | None) -> Floats:
+def _measure(formulation: Formulation, domain: Domain, masses: Floats, index: int | None) -> Floats:
     if formulation.support is not None:
-        return _binned(layout.points(index), masses)
-    return _picture(masses, layout.sides(masses.size, index or 0))
+        return _binned(domain.points(index), masses)
+    return _picture(masses, domain.sides(masses.size, index or 0))
 
 
 def _in_bytes(picture: Floats) -> Packed:
@@ -95,15 +95,15 @@ def _in_bytes(picture: Floats) -> Packed:
 
 
 def of_problem(problem: Problem, shapes: Sequence[Sides] = ()) -> dict[str, Any]:
-    """A barycenter's inputs, or a source and a target."""
+    """Sketches a barycenter's inputs, or a source and a target."""
     formulation = formulation_of(problem)
-    layout, is_pair = Layout(formulation, shapes), not formulation.has_barycenter
+    domain, is_pair = Domain(formulation, shapes), not formulation.has_barycenter
     given = formulation.given_masses if is_pair else formulation.measures[:MOST_INPUTS]
     found = {
-        "inputs": [_in_bytes(_measure(formulation, layout, x, a)) for a, x in enumerate(given)]
+        "inputs": [_in_bytes(_measure(formulation, domain, x, a)) for a, x in enumerate(given)]
     }
-    if layout.is_cloud:
-        points = (layout.points(None if is_pair and a else a) for a in range(len(given)))
+    if domain.is_cloud:
+        points = (domain.points(None if is_pair and a else a) for a in range(len(given)))
         found["clouds"] = list(map(_cloud, points, given))
     return found
 
@@ -112,21 +112,21 @@ def barycenter(outcome: Outcome, shapes: Sequence[Sides] = ()) -> Floats | None:
     if outcome.score is None or (masses := outcome.barycenter) is None:
         return None
     formulation = outcome.score.formulation
-    return _measure(formulation, Layout(formulation, shapes), masses, None)
+    return _measure(formulation, Domain(formulation, shapes), masses, None)
 
 
-def _cloud_map(layout: Layout, reduced: Reduced, plans: Plans) -> Floats:
-    targets, moved = layout.points(None)[reduced.columns], plans.rows[0]
-    centre = targets.mean(axis=0)  # means about it keep their digits
-    sources = np.zeros(len(layout.points(0)))
+def _cloud_map(domain: Domain, reduced: Reduced, plans: Plans) -> Floats:
+    targets, moved = domain.points(None)[reduced.columns], plans.rows[0]
+    centre = targets.mean(axis=0)  # centring avoids cancellation in the means
+    sources = np.zeros(len(domain.points(0)))
     sources[reduced.rows] = reduced.mu[0]
-    chosen = np.flatnonzero(np.isin(reduced.rows, _drawn(sources, MOST_ARROWS)) & (moved > 0))
+    chosen = np.flatnonzero(np.isin(reduced.rows, _sample(sources, MOST_ARROWS)) & (moved > 0))
     ends = centre + plans.apply(0, targets - centre)[chosen] / moved[chosen, None]
-    return np.column_stack([layout.points(0)[reduced.rows[chosen]], ends, moved[chosen]])
+    return np.column_stack([domain.points(0)[reduced.rows[chosen]], ends, moved[chosen]])
 
 
 def _grid_map(sides: Sides, reduced: Reduced, plans: Plans) -> Floats:
-    """From the middle of the mass that leaves each block of cells, to where that goes."""
+    """Returns an arrow for each block of cells, from its centre of mass to its mean destination."""
 
     def places(points: Indices) -> Floats:
         cells = np.column_stack(np.unravel_index(points, sides)[-2:])
@@ -142,13 +142,13 @@ def _grid_map(sides: Sides, reduced: Reduced, plans: Plans) -> Floats:
 
 
 def _coarse_plan(formulation: Formulation, plans: Plans) -> Floats:
-    """The plan's mass between stretches of its rows and of its columns."""
+    """Sums the plan over blocks of rows and columns."""
     (n, k), reduced = formulation.geometry.shape, formulation.reduced
-    is_listed = isinstance(plans, SparsePlans) or isinstance(formulation.geometry, HasSparseRows)
-    cells = PLAN_CELLS if is_listed else min(PLAN_CELLS, max(MOST_PLAN_VALUES // max(n, k), 2))
+    is_sparse = isinstance(plans, SparsePlans) or isinstance(formulation.geometry, HasSparseRows)
+    cells = PLAN_CELLS if is_sparse else min(PLAN_CELLS, max(MOST_PLAN_VALUES // max(n, k), 2))
     coarse = np.zeros((min(n, cells), min(k, cells)))
     rows, columns = reduced.rows * coarse.shape[0] // n, reduced.columns * coarse.shape[1] // k
-    if is_listed:
+    if is_sparse:
         i, j, masses = plans.sparse(0)
         np.add.at(coarse, (rows[i], columns[j]), masses)
     else:
@@ -156,14 +156,19 @@ def _coarse_plan(formulation: Formulation, plans: Plans) -> Floats:
     return coarse.clip(0)
 
 
+def of_barycenter(outcome: Outcome, shapes: Sequence[Sides] = ()) -> dict[str, Any]:
+    picture = barycenter(outcome, shapes)
+    return {"barycenter": None if picture is None else pack(picture, "<f8")}
+
+
 def of_answer(outcome: Outcome, shapes: Sequence[Sides] = ()) -> dict[str, Any]:
-    """Those that apply of `transport_cost`, `moved`, and a `cloud`, a `map` or a `plan`."""
+    """Returns whichever apply of `transport_cost`, `moved`, and a `cloud`, `map` or `plan`."""
     if (score := outcome.score) is None:
         return {}
     formulation, found = score.formulation, dict[str, Any]()
-    layout, reduced = Layout(formulation, shapes), formulation.reduced
-    if layout.is_cloud and (masses := outcome.barycenter) is not None:
-        found["cloud"] = _cloud(layout.points(None), masses)
+    domain, reduced = Domain(formulation, shapes), formulation.reduced
+    if domain.is_cloud and (masses := outcome.barycenter) is not None:
+        found["cloud"] = _cloud(domain.points(None), masses)
     if (plans := score.feasible if formulation.is_exact else score.plans) is None:
         return found
     found["transport_cost"] = formulation.transport_cost(plans)
@@ -171,8 +176,8 @@ def of_answer(outcome: Outcome, shapes: Sequence[Sides] = ()) -> dict[str, Any]:
         return found
     if isinstance(formulation, UnequalMass):
         found["moved"] = float(formulation.lifted_plans(plans).rows.sum())
-    if layout.is_cloud:
-        return found | {"map": pack(_cloud_map(layout, reduced, plans), "<f8")}
-    if sides := layout.common_sides:
+    if domain.is_cloud:
+        return found | {"map": pack(_cloud_map(domain, reduced, plans), "<f8")}
+    if sides := domain.common_sides:
         return found | {"map": pack(_grid_map(sides, reduced, plans), "<f4")}
     return found | {"plan": _in_bytes(_coarse_plan(formulation, plans))}

@@ -1,6 +1,5 @@
 """Reads a study file, checks all of it, and expands it to runs."""
 
-import dataclasses
 import functools
 import hashlib
 import itertools
@@ -13,7 +12,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from bench_ot._bench.comparison_runner import change_of_measure
+from bench_ot._bench.comparison_runner import change_of_metric
 from bench_ot._bench.families import catalogue
 from bench_ot._bench.study import provenance
 from bench_ot._engine import driver
@@ -75,8 +74,8 @@ class RunSpec:
     max_seconds: float
     max_memory_gb: float | None
     threads: int
-    rivals: tuple[str, ...]  # everyone in the same table: they decide the common measure
-    code: dict[str, str]  # digests of the user's own solver, family and files
+    rivals: tuple[str, ...]  # all solvers of the same table, which share one metric
+    code: dict[str, str]  # digests of the user's solver, family and files
     error: float | None = None
     suboptimality: float | None = None
     repeats: int = REPEATS
@@ -87,15 +86,7 @@ class RunSpec:
 
     @property
     def id(self) -> str:
-        """Changes with whatever changes the outcome, and not when the study's folder moves."""
-        content = dataclasses.asdict(self)
-        content["rivals"] = _may_change_the_measure(self.rivals)
-        content["source"].pop("files", None)
-        del content["repeats"]
-        for name in ("error", "suboptimality"):  # ids from before these existed must hold
-            if content[name] is None:
-                del content[name]
-        return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()[:20]
+        return run_id(vars(self))
 
     def describe(self) -> str:
         named = ("size", "eta", "data_seed", *TARGETS, "seed")
@@ -106,7 +97,7 @@ class RunSpec:
         return f"{self.solver} on {self.problem} {details}"
 
     def goal(self, problem: Problem) -> tuple[Goal, str | None]:
-        """That of its whole table, and the solver for whose sake it differs from the study's."""
+        """Returns the goal that all rivals share, and the rival that changed its metric, if any."""
         limits = {"max_passes": self.max_passes, "max_seconds": self.max_seconds}
         goal = Goal.of(problem, **{name: getattr(self, name) for name in TARGETS}, **limits)
         for rival in registry.built_in_among(self.rivals):
@@ -120,8 +111,19 @@ class RunSpec:
         return catalogue.make(self.source["family"], _family_options(self))
 
 
+def run_id(fields: dict[str, Any]) -> str:
+    """Hashes the fields of a `RunSpec` that affect its outcome.
+
+    Files count by their content and not by their paths, so that a study's folder can be moved.
+    """
+    content = {name: value for name, value in fields.items() if name != "repeats"}
+    content["rivals"] = _may_change_the_metric(tuple(fields["rivals"]))
+    content["source"] = {key: value for key, value in fields["source"].items() if key != "files"}
+    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()[:20]
+
+
 @functools.cache
-def _may_change_the_measure(rivals: tuple[str, ...]) -> bool:
+def _may_change_the_metric(rivals: tuple[str, ...]) -> bool:
     return any(registry.needs_of(rival).lacks_plans for rival in registry.built_in_among(rivals))
 
 
@@ -189,7 +191,7 @@ def _seeds(value: Any, key: str) -> "range | list[int]":
 def _file_source(table: dict[str, Any], folder: Path) -> tuple[dict[str, Any], str]:
     names = _texts(table["files"], "files")
     source = {key: table[key] for key in FILE_KEYS if key in table}
-    if "rho" in source:  # a record is strict JSON
+    if "rho" in source:  # strict JSON has no infinity
         source["rho"] = _replaced(source["rho"], math.inf, "inf")
     if str(source.get("kind", "barycenter")) not in KINDS:
         raise unknown("kind", source["kind"], KINDS)
@@ -227,17 +229,17 @@ def _axes(table: dict[str, Any]) -> list[Any]:
     ]
 
 
-def _check_measures(runs: list[RunSpec]) -> None:
-    """Refuses a measure that the problem lacks, and tells of a change of target."""
-    own = [run for run in runs if run.target.needs_reference or _may_change_the_measure(run.rivals)]
-    if not own:
+def _check_metrics(runs: list[RunSpec]) -> None:
+    """Refuses a metric that the problem lacks, and warns if a rival changes the target."""
+    runs = [run for run in runs if run.target.needs_reference or _may_change_the_metric(run.rivals)]
+    if not runs:
         return
-    smallest = min(own, key=lambda run: run.size or 0)
+    smallest = min(runs, key=lambda run: run.size or 0)
     problem = smallest.build()
-    for run in {run.target: run for run in own if run.eta == smallest.eta}.values():
+    for run in {run.target: run for run in runs if run.eta == smallest.eta}.values():
         goal, rival = run.goal(problem)
         if rival:
-            warnings.warn(change_of_measure(rival, run.target, goal.target), stacklevel=2)
+            warnings.warn(change_of_metric(rival, run.target, goal.target), stacklevel=2)
 
 
 def _expand(table: dict[str, Any], folder: Path) -> list[RunSpec]:
@@ -269,8 +271,8 @@ def _expand(table: dict[str, Any], folder: Path) -> list[RunSpec]:
     runs = []
     for size, eta, data_seed, target, solver, seed in itertools.product(*axes):
         code = {"solver": codes[solver], "data": data_code}
-        own = shared | target | {"code": code}
-        runs.append(RunSpec(name, source, size, eta, data_seed, solver, seed, **own))
+        fields = shared | target | {"code": code}
+        runs.append(RunSpec(name, source, size, eta, data_seed, solver, seed, **fields))
     some_iterate = any(registry.needs_of(solver).iterations for solver in solvers.values())
     alike = {(run.size, run.eta, run.data_seed > 0, run.target.excess is None): run for run in runs}
     for run in alike.values():  # one check serves all the runs that are alike
@@ -278,12 +280,12 @@ def _expand(table: dict[str, Any], folder: Path) -> list[RunSpec]:
             catalogue.checked(source["family"], _family_options(run))
         if run.eta == 0 and run.target.excess is None and some_iterate:
             raise ValueError("at eta = 0 the target must be a gap or a suboptimality")
-    _check_measures(runs)
+    _check_metrics(runs)
     return runs
 
 
 def expand(study: dict[str, Any], folder: Path) -> list[RunSpec]:
-    """Files are found relative to `folder`."""
+    """Returns a study's runs. The paths of its data files are relative to `folder`."""
     _check_keys(study, TOP_KEYS, "the study")
     tables = _listed(study["problems"], "problems") if "problems" in study else []
     for table in tables:

@@ -1,4 +1,4 @@
-"""A study's folder: one JSON file a run, each written whole or not at all."""
+"""A study's folder, which holds one JSON file for each run. Files are written atomically."""
 
 import json
 from collections.abc import Iterator
@@ -10,47 +10,44 @@ from bench_ot._bench.study.records import Record
 from bench_ot._support.files import PathLike, lock, write_text
 
 
-def path_of(folder: PathLike, run_id: str) -> Path:
-    return Path(folder, "records", f"{run_id}.json")
-
-
 def write(folder: PathLike, record: Record) -> None:
-    write_text(path_of(folder, record["id"]), json.dumps(record, allow_nan=False))
+    path = Path(folder, "records", f"{record['id']}.json")
+    write_text(path, json.dumps(record, allow_nan=False))
 
 
 def scan(folder: PathLike) -> tuple[list[Record], dict[Path, str]]:
-    """The sound records, and what is wrong with each of the others."""
-    sound, damaged = [], {}
+    """Returns the valid records, and what is wrong with each of the other files."""
+    valid, damaged = [], {}
     for path in sorted(Path(folder, "records").glob("*.json")):
         try:
-            record = json.loads(path.read_bytes())
-            records.validate(record)
-            sound.append(record)
+            valid.append(records.parse(path.read_bytes()))
         except records.NewerFormat as error:
             raise ValueError(f"{path}: {error}") from None
         except (ValueError, RecursionError) as error:
             damaged[path] = f"{path} is damaged ({error})"
-    return sound, damaged
+    return valid, damaged
 
 
-def done(sound: list[Record]) -> set[str]:
-    return {record["id"] for record in sound if not records.was_lost(record)}
+def finished_runs(folder: PathLike) -> dict[str, Record]:
+    """Returns the records by run, without those of runs that were lost when a worker died."""
+    return records.by_run(record for record in scan(folder)[0] if not record.get("lost"))
 
 
 def read_all(folder: PathLike) -> tuple[list[Record], list[str]]:
-    sound, damaged = scan(folder)
-    if not sound:
+    """Returns the valid records, and a warning for each damaged one."""
+    valid, damaged = scan(folder)
+    if not valid:
         raise ValueError(
             f"{folder} holds no sound records of a study; make them with `bench-ot run`"
         )
-    return sound, [f"{complaint}, and is left out" for complaint in damaged.values()]
+    return valid, [f"{complaint}, and is left out" for complaint in damaged.values()]
 
 
 @contextmanager
 def locked(folder: PathLike) -> Iterator[None]:
     Path(folder, "records").mkdir(parents=True, exist_ok=True)
     with Path(folder, ".lock").open("a") as file:
-        # Records are written whole without a lock too, so the worst is then a run made twice.
+        # Writes are atomic, so on a filesystem without locks a run is at worst made twice.
         if lock(file, folder):
             for leftover in Path(folder, "records").glob(".*.partial"):
                 leftover.unlink()

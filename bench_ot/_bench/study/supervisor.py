@@ -1,4 +1,4 @@
-"""Makes one run in a process of its own, and turns whatever happens to it into a record's parts."""
+"""Makes one run in a child process, enforces its limits, and collects the parts of its record."""
 
 import contextlib
 import errno
@@ -26,17 +26,17 @@ from bench_ot._support import host, machine
 from bench_ot._support.names import ending
 
 GRACE_SECONDS = 1.0
-SENT_TO_A_WHOLE_JOB = (signal.SIGTERM, signal.SIGHUP)  # as when a cluster takes a node back
-# The referee, the reference and a peer's restarts are off the clock, but not without limit.
+PREEMPTION_SIGNALS = (signal.SIGTERM, signal.SIGHUP)  # sent when a cluster takes a node back
+# Scoring, the reference solution and a peer's restarts are not timed, so wall time is limited too.
 WALL_FACTOR, WALL_SECONDS = 20, 120
-REPLAY_SECONDS = 5  # with a peer's compiling
+REPLAY_SECONDS = 5  # allowed for each replay, including a peer's compilation
 
 
 @dataclass(frozen=True)
 class Job:
-    """A run, with whatever a worker that shares no disk with us needs for it.
+    """A run, with the problem and the modules that a worker needs if it shares no disk with us.
 
-    With `replays`, the job is to time those again on the run's problem.
+    With `replays`, the job is instead to time those runs again, on the problem of `run`.
     """
 
     run: RunSpec
@@ -53,7 +53,7 @@ def _memory_of(process: psutil.Process, with_children: bool) -> int:
 
 
 def _kill_session(leader: int) -> None:
-    """A program that the run started is in the session, but in a group of its own."""
+    """Kills every process group of the session, since a `Program` solver starts a new group."""
     for pid in psutil.pids():
         with contextlib.suppress(ProcessLookupError, PermissionError):
             if os.getsid(pid) == leader:
@@ -61,31 +61,31 @@ def _kill_session(leader: int) -> None:
 
 
 def _watch(
-    process: "subprocess.Popen[bytes]", folder: Path, job: Job, is_unwanted: Callable[[], bool]
+    process: "subprocess.Popen[bytes]", folder: Path, job: Job, is_cancelled: Callable[[], bool]
 ) -> tuple[str, str] | None:
     """Waits for the process; if it has to be stopped, returns the status and the reason."""
     run = job.run
     memory = 1e9 * (run.max_memory_gb or 0) or machine.available_memory() / (job.neighbours + 1)
     wall = time.monotonic() + WALL_FACTOR * run.max_seconds + WALL_SECONDS
     wall += sum(REPLAY_SECONDS * each.repeats for each, _ in job.replays)
-    for look in itertools.count(1):
+    for poll in itertools.count(1):
         with contextlib.suppress(subprocess.TimeoutExpired):
             process.wait(0.05)
             return None
-        if is_unwanted():
+        if is_cancelled():
             return "interrupted", ""
         [deadline] = struct.unpack("d", (folder / child.DEADLINE).read_bytes())
         if time.monotonic() > min(deadline + GRACE_SECONDS, wall):
             return "max_seconds", f"stopped from outside, past its limit of {run.max_seconds:g} s"
         with contextlib.suppress(psutil.Error):
-            # Finding a process's children means reading the whole process table, so it is rare.
-            if _memory_of(psutil.Process(process.pid), with_children=look % 10 == 0) > memory:
+            # Finding a process's children means reading the process table, so it is done rarely.
+            if _memory_of(psutil.Process(process.pid), with_children=poll % 10 == 0) > memory:
                 return "out_of_memory", f"stopped at its limit of {memory / 1e9:.3g} GB"
     return None
 
 
 def _cause_of_death(code: int, output: str) -> tuple[str, str]:
-    if os.strerror(errno.ENOSPC) in output:  # the machine's fault, so not to be recorded
+    if os.strerror(errno.ENOSPC) in output:  # a full disk is no failure of the solver
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC), tempfile.gettempdir())
     if code == -signal.SIGKILL:
         return "crashed", "killed by SIGKILL, as happens when the system runs out of memory"
@@ -110,31 +110,36 @@ def _start(folder: Path, job: Job, output: Any) -> "subprocess.Popen[bytes]":
     )
 
 
-def execute(job: Job, is_unwanted: Callable[[], bool]) -> dict[str, Any]:
-    """The environment and the problem, with either the result or a "failure" and its trace."""
+def reported_parts(run: RunSpec, events: dict[str, Any]) -> dict[str, Any]:
+    """Picks a record's parts from the last event of each kind that the child process sent."""
+    environment = provenance.environment(run.threads) | {"libraries": events.get("libraries", {})}
+    parts = {"environment": environment, "problem": events.get("problem")}
+    if "result" in events:
+        parts |= {key: events[key] for key in ("result", "script") if key in events}
+    return parts
+
+
+def execute(job: Job, is_cancelled: Callable[[], bool]) -> dict[str, Any]:
+    """Returns the environment and the problem, with the result or a "failure" and its trace."""
     with tempfile.TemporaryDirectory(prefix="bench-ot-") as name:
         folder = Path(name)
         with (folder / "output").open("wb") as output, _start(folder, job, output) as process:
             try:
-                stopped = _watch(process, folder, job, is_unwanted)
+                stopped = _watch(process, folder, job, is_cancelled)
             finally:
                 _kill_session(process.pid)
         events_file = folder / child.EVENTS
         lines = events_file.read_text().split("\n")[:-1] if events_file.exists() else []
         events = [json.loads(line) for line in lines]
-        said = dict(events)
-        libraries = {"libraries": said.get("libraries", {})}
-        parts = {
-            "environment": provenance.environment(job.run.threads) | libraries,
-            "problem": said.get("problem"),
-        }
-        if "result" in said:
-            return parts | {key: said[key] for key in ("result", "script") if key in said}
-        if "error" in said:
-            stopped = "failed", said["error"]
+        latest = dict(events)
+        parts = reported_parts(job.run, latest)
+        if "result" in parts:
+            return parts
+        if "error" in latest:
+            stopped = "failed", latest["error"]
         text = (folder / "output").read_bytes()[-2000:].decode(errors="replace")
         trace = [content for kind, content in events if kind == "checkpoint"]
-        if not stopped and -process.returncode in SENT_TO_A_WHOLE_JOB:
+        if not stopped and -process.returncode in PREEMPTION_SIGNALS:
             parts["lost"] = True
         return parts | {
             "failure": stopped or _cause_of_death(process.returncode, text),

@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 
 from bench_ot._bench.families.suite import frozen
-from bench_ot._bench.study.records import Record
+from bench_ot._bench.study.records import Record, by_run
 from bench_ot._bench.study.spec import RunSpec
 from bench_ot._engine import caveats, timings
 
@@ -39,18 +39,18 @@ def _row(run: RunSpec, result: dict[str, Any]) -> dict[str, Any]:
         "status": _status(run, result),
         "passes": result["passes"],
         "seconds": result["seconds"],
-        "spread": timings.spread(result.get("timings", ())),
+        "spread": timings.spread(result.get("timings") or ()),
         "reached": min((value for value in values if value is not None), default=None),
         "message": result["message"],
-        "caveats": caveats.joined(result.get("caveats", ())),
+        "caveats": caveats.joined(result.get("caveats") or ()),
     }
 
 
 def of_runs(
     runs: Sequence[RunSpec], records: Sequence[Record], more_rows: Sequence[dict[str, Any]] = ()
 ) -> pd.DataFrame:
-    results = {record["id"]: record["result"] for record in records}
-    rows = [*(_row(run, results[run.id]) for run in runs), *more_rows]
+    stored = by_run(records)
+    rows = [*(_row(run, stored[run.id]["result"]) for run in runs), *more_rows]
     table = pd.DataFrame(
         [{"caveats": ""} | x for x in rows], columns=[*COLUMNS, "message", "caveats"]
     )

@@ -7,6 +7,7 @@ import pandas as pd
 
 from bench_ot._bench.families.suite.instances import DOTMARK, Instance
 from bench_ot._bench.study import analysis, store
+from bench_ot._bench.study.records import by_run
 from bench_ot._bench.suite import page, placing, ranking, scores
 from bench_ot._bench.suite.plan import Plan, anchors_of
 
@@ -28,8 +29,8 @@ class Sitting:
 
     def report(self, folder: Path) -> tuple[pd.DataFrame, list[str]]:
         """Once the runs are made: writes the page, and returns the ranks and the cautions."""
-        planned = {run.id for run in self.plan.runs}
-        records = [record for record in store.scan(folder)[0] if record["id"] in planned]
+        stored = by_run(store.scan(folder)[0])
+        records = [stored[run.id] for run in self.plan.runs]
         declined = [
             {"instance": instance, "solver": solver, "status": "declined", "message": reason}
             for (instance, solver), reason in self.plan.declined.items()

@@ -1,4 +1,4 @@
-"""Where a problem's points lie, as far as a picture needs to know."""
+"""Finds where a problem's points lie, on a grid or in a cloud, so that measures can be drawn."""
 
 import math
 from collections.abc import Sequence
@@ -16,7 +16,7 @@ ROWS_CHECKED = 8
 
 
 def _sides_from(first_row: Floats) -> Sides | None:
-    """A grid's cost from its corner rises along the last axis, and falls back at each row's end."""
+    """Guesses the sides from the costs to a corner, which drop where a row of the grid ends."""
     sides: Sides = ()
     while len(first_row) > 1:
         falls = np.flatnonzero(first_row[1:] <= first_row[:-1])
@@ -27,8 +27,8 @@ def _sides_from(first_row: Floats) -> Sides | None:
     return sides
 
 
-def grid_behind(geometry: Geometry) -> Sides | None:
-    """The grid whose cost a matrix spells out: its entries depend on the steps taken alone."""
+def grid_of_matrix(geometry: Geometry) -> Sides | None:
+    """Returns a grid's sides if the matrix is a translation-invariant cost on that grid."""
     n, k = geometry.shape
     if n != k or isinstance(geometry, HasSparseRows):
         return None
@@ -44,8 +44,8 @@ def grid_behind(geometry: Geometry) -> Sides | None:
     return sides
 
 
-class Layout:
-    """`shapes` are those of the files that the given masses came from, if they are known."""
+class Domain:
+    """The points of a problem. `shapes` are the array shapes of its input files, if known."""
 
     def __init__(self, formulation: Formulation, shapes: Sequence[Sides] = ()) -> None:
         self._formulation, geometry = formulation, formulation.geometry
@@ -56,24 +56,24 @@ class Layout:
         elif isinstance(geometry, Embedded | CloudsGeometry):
             self.is_cloud, self._shapes = True, []
         else:
-            self._grid = grid_behind(geometry)
+            self._grid = grid_of_matrix(geometry)
 
-    def sides(self, points: int, place: int = 0) -> Sides:
-        """Of a measure on so many points, without the axes that have a single one."""
-        known = [*self._shapes[place : place + 1], self._grid or (), *self._shapes]
+    def sides(self, points: int, index: int = 0) -> Sides:
+        """Returns the shape in which to draw a measure, without axes of length 1."""
+        known = [*self._shapes[index : index + 1], self._grid or (), *self._shapes]
         fitting = (tuple(side for side in shape if side > 1) for shape in known)
         return next((s for s in fitting if len(s) > 1 and math.prod(s) == points), (points,))
 
     @property
     def common_sides(self) -> Sides | None:
-        """Of the grid that a source and a target share. A matrix on a line counts as none."""
+        """The grid that the source and the target share. A matrix on a line counts as no grid."""
         n, k = self._formulation.geometry.shape
         sides = self.sides(n)
         is_spatial = len(sides) > 1 or isinstance(self._formulation.geometry, OnGrid)
         return sides if is_spatial and sides == self.sides(k, 1) else None
 
     def points(self, index: int | None) -> Floats:
-        """The first two coordinates of an input's cloud, or with None of the columns'."""
+        """Returns the first two coordinates of an input's points, or for None of the columns'."""
         geometry = self._formulation.geometry.of_input(index or 0)
         assert isinstance(geometry, Embedded)
         return (geometry.targets if index is None else geometry.sources)[:, :2]
