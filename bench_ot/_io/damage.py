@@ -1,4 +1,4 @@
-"""A decoder raises nearly anything on a damaged file."""
+"""Turns a decoder's exceptions, which can be of nearly any type, into one clear error."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,6 +11,6 @@ def refused_as(complaint: str) -> Iterator[None]:
     try:
         yield
     except Exception as error:
-        if type(error) is ValueError:  # ours, or as plain
+        if type(error) is ValueError:  # it is ours, or is clear already
             raise
         raise ValueError(f"{complaint} ({describe(error)})") from error

@@ -1,4 +1,4 @@
-"""Splits a text file into rows of cells, whatever its encoding and its delimiter."""
+"""Decodes a text file, finds its delimiter and its comments, and splits it into rows of cells."""
 
 import codecs
 import csv
@@ -39,7 +39,7 @@ def decode(raw: bytes) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
 
 
-def comma_doubt(line: str) -> ValueError:
+def ambiguous_comma(line: str) -> ValueError:
     return ValueError(
         f"{line!r} could be two columns or one number with a decimal comma; "
         "add --decimal . for two columns, or --decimal , for one"
@@ -47,24 +47,25 @@ def comma_doubt(line: str) -> ValueError:
 
 
 def _comma_is_decimal(lines: list[str], heading: list[str]) -> bool:
-    """Lines like 12,5 are either one number or two."""
+    """Tells whether lines like 12,5 hold one number or two. Raises if they could hold either."""
     if not all(re.fullmatch(r"[-+]?\d+(,\d+([eE][-+]?\d+)?)?", line) for line in lines):
         return False
-    if heading and re.search(r",\S", heading[-1]):  # and not one like "Mass, in grams"
+    if heading and re.search(r",\S", heading[-1]):  # two names, unlike "Mass, in grams"
         return False
     if any(re.search(r",0\d|,\d+[eE]", line) for line in lines):
         return True
-    if not (doubt := next((line for line in lines if "," in line), None)):
+    if not (ambiguous := next((line for line in lines if "," in line), None)):
         return False
-    raise comma_doubt(doubt)
+    raise ambiguous_comma(ambiguous)
 
 
 def _stand_in(quoted: re.Match[str]) -> str:
-    """A cell of the same kind, with no delimiter in it."""
+    """Returns a word or a number to replace a quoted cell, which may contain a delimiter."""
     return "text" if is_word(quoted[0].strip('" ')) else "0.0"
 
 
 def _delimiter(lines: list[str], comments: list[str], decimal: str | None) -> str:
+    """Finds the delimiter. `csv.Sniffer` cannot tell it from a decimal comma, or skip a title."""
     unquoted = [re.sub(r'"[^"]*"', _stand_in, line).strip(" ") for line in lines]
     unquoted = [line if line.isascii() else line.translate(GROUPING) for line in unquoted]
     is_data = [any(map(is_numeral, re.split(r"[\s,;|]+", line[-200:])[-3:])) for line in unquoted]
@@ -82,7 +83,7 @@ def _delimiter(lines: list[str], comments: list[str], decimal: str | None) -> st
     if decimal is None:
         numbers = [line for line in data if not re.search(r"[^\d\s,.eE+-]", line)]
         start = unquoted.index(numbers[0]) if numbers else 0
-        if any("," in line for line in set(unquoted[start:]) - set(numbers)):  # beside text
+        if any("," in line for line in set(unquoted[start:]) - set(numbers)):  # a label's comma
             return ","
         heading = comments + unquoted[:start]
         return ONE_COLUMN if numbers and _comma_is_decimal(numbers, heading) else ","
@@ -91,7 +92,7 @@ def _delimiter(lines: list[str], comments: list[str], decimal: str | None) -> st
 
 
 def _is_comment(line: str) -> bool:
-    """Neither a row that begins with an error cell, nor a header whose first column is #."""
+    """A line that begins with # is a comment, unless that is an error cell or a column's name."""
     if not (match := FIRST_CELL.match(line)):
         return False
     first, rest = match[1], match[2].strip(" ")
@@ -103,7 +104,7 @@ def _is_comment(line: str) -> bool:
 
 
 def split(text: str, decimal: str | None) -> tuple[list[Row], str, dict[int, str]]:
-    """The rows that are not comments, the delimiter, and the comments by line."""
+    """Returns the rows that are not comments, the delimiter, and the comments by line number."""
     check_size(sum(map(text.count, "\n,;\t")), bytes_each=120)
     lines = text.split("\n")
     comments = {
@@ -119,11 +120,10 @@ def split(text: str, decimal: str | None) -> tuple[list[Row], str, dict[int, str
         delimiter = _delimiter([line for line in lines if line.strip()], above, decimal)
     if delimiter == SPACES:
         lines = [line.replace("\t", " ").strip() for line in lines]
-    reader = csv.reader(io.StringIO("\n".join(lines)), delimiter=delimiter, skipinitialspace=True)
+    stream = io.StringIO("\n".join(line if line.strip() else "" for line in lines))
+    reader = csv.reader(stream, delimiter=delimiter, skipinitialspace=True)
     try:
         rows = [Row(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
-        for row in rows:
-            row.cells = row.cells if lines[row.line - 1].strip() else []
     except csv.Error as error:
         raise ValueError(f"line {reader.line_num}: {error}") from None
     return [row for row in rows if row.line not in comments], delimiter, comments

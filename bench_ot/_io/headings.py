@@ -7,11 +7,11 @@ import re
 from collections.abc import Sequence
 
 from bench_ot._io.delimited import Row
-from bench_ot._io.item import Names
+from bench_ot._io.input_array import Names
 from bench_ot._io.numerals import MISSING, SURE_ERROR, is_numeral, is_word
 
 INDEX_NAME = re.compile(r"|#|id|idx|index|n[or]\.?|bin|pixel|point|level_0|unnamed: 0", re.I)
-# These head an index, or the first of a pair of coordinates.
+# A column named i is an index, unless a partner such as j shows it to be a coordinate.
 COUNTER_NAME, PARTNER_NAME = re.compile(r"i|n\.?|row", re.I), re.compile(r"j|m|col(umn)?", re.I)
 UNIT = re.compile(r"|[(\[].*[)\]]|[kcmnu\u00b5\u03bc]?[mgs]|deg(rees?)?|\u00b0|px|[-%]")
 LIKE_A_VALUE = re.compile(
@@ -23,7 +23,7 @@ ROWS, COLUMNS = "rows:", "columns:"
 
 
 def _counts_from(cells: list[str]) -> int | None:
-    """0 or 1 if the cells count up from there."""
+    """Returns 0 or 1 if the cells count up from that number."""
     for start in (0, 1):
         if len(cells) > 1 and all(cell == str(n) for n, cell in enumerate(cells, start)):
             return start
@@ -45,8 +45,8 @@ def _is_heading(row: Row, width: int) -> bool:
     return is_word(row.cells[0]) and len(filled) <= 2 < width - 1  # such as "Exported, 2024"
 
 
-def _is_spoilt_data(top: list[Row], below: Row) -> bool:
-    """Whether the last heading is rather a labelled row whose values are missing or mistyped."""
+def _is_bad_data_row(top: list[Row], below: Row) -> bool:
+    """Tells whether the last heading is really a labelled row with missing or mistyped values."""
     label, *cells = top[-1].cells
     if not (len(cells) == len(below.cells) - 1 > 0 and is_word(label) and is_word(below.cells[0])):
         return False
@@ -58,16 +58,16 @@ def _is_spoilt_data(top: list[Row], below: Row) -> bool:
 
 
 def above_data(rows: list[Row]) -> list[Row]:
-    """The titles and the header, if it is one of words."""
+    """Returns the rows above the data: titles, and a header that consists of words."""
     width = sum(map(bool, rows[-1].cells)) if rows else 0
     top = list(itertools.takewhile(lambda row: _is_heading(row, width), rows))
-    while 0 < len(top) < len(rows) and _is_spoilt_data(top, rows[len(top)]):
+    while 0 < len(top) < len(rows) and _is_bad_data_row(top, rows[len(top)]):
         top.pop()
     return top
 
 
 def text_columns(rows: list[Row]) -> list[int]:
-    """Those of labels or remarks: words throughout, none of which could be a value."""
+    """Returns the columns of labels or remarks, in which no cell could be a value."""
     return [
         column
         for column in range(len(rows[0].cells) if len(rows) > 1 else 0)
@@ -76,7 +76,7 @@ def text_columns(rows: list[Row]) -> list[int]:
 
 
 def above_units(headings: list[Row]) -> Row:
-    """The last of the headings, or the one before it if that is a row of units."""
+    """Returns the last heading, or the one before it if the last is a row of units."""
     *others, last = headings
     is_second = others and others[-1].line == last.line - 1
     if is_second and len(others[-1].cells) == len(last.cells) > 1 and all(others[-1].cells[1:]):
@@ -87,7 +87,7 @@ def above_units(headings: list[Row]) -> Row:
 
 
 def has_numbered_header(rows: list[Row]) -> bool:
-    """Whether a first row that holds numbers labels the columns."""
+    """Tells whether a first row of numbers is a header. Raises if that is ambiguous."""
     first, rest = rows[0].cells, [row.cells for row in rows[1:]]
     if not rest:
         return False
@@ -141,7 +141,7 @@ def has_index(rows: list[Row], header: list[str] | None) -> bool:
     return False
 
 
-def _listed(comment: str, delimiter: str) -> list[str]:
+def _cells_of(comment: str, delimiter: str) -> list[str]:
     try:
         cells = next(csv.reader([comment.strip()], delimiter=delimiter, skipinitialspace=True))
     except csv.Error:
@@ -150,24 +150,26 @@ def _listed(comment: str, delimiter: str) -> list[str]:
 
 
 def in_comments(comments: Sequence[str], prefix: str, count: int) -> list[str]:
-    """The `count` names of a comment such as `# rows: a,b,c`."""
-    said = (_listed(text.removeprefix(prefix), ",") for text in comments if text.startswith(prefix))
-    return next((names for names in said if len(names) == count), [])
+    """Returns the `count` names in a comment such as `# rows: a,b,c`."""
+    lists = (
+        _cells_of(text.removeprefix(prefix), ",") for text in comments if text.startswith(prefix)
+    )
+    return next((names for names in lists if len(names) == count), [])
 
 
 def commented_header(comments: Sequence[str], delimiter: str, width: int) -> list[str] | None:
-    """From the comments above the data. `numpy.savetxt` writes its header as the last of them."""
+    """Finds a header in the comments. `numpy.savetxt` writes it as the last one above the data."""
     if names := in_comments(comments, COLUMNS, width):
         return names
     for mark in (delimiter or ",", ",") if comments and width > 1 else ():
-        names = _listed(comments[-1].replace("\t", mark).rstrip(mark), mark)
+        names = _cells_of(comments[-1].replace("\t", mark).rstrip(mark), mark)
         if len(names) == width and all(map(BARE_NAME.fullmatch, names)):
             return names
     return None
 
 
 def as_comments(rows: Names, columns: Names) -> str:
-    """Lines that give a table its names, and that readers of bare numbers skip."""
+    """Writes a table's names as comment lines, which `numpy.loadtxt` skips."""
     text = io.StringIO()
     is_bare = len(columns) > 1 and all(map(BARE_NAME.fullmatch, columns))
     for prefix, names in (f"# {ROWS} ", rows), ("# " if is_bare else f"# {COLUMNS} ", columns):

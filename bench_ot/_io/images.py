@@ -1,4 +1,4 @@
-"""Masses as pictures: resizing them, and drawing them."""
+"""Resizes images of masses, and draws them."""
 
 from typing import TYPE_CHECKING
 
@@ -11,11 +11,11 @@ if TYPE_CHECKING:
 
 
 def resized(image: Floats, shape: tuple[int, ...]) -> Floats:
-    """Each new cell takes the mass of the area that it covers."""
+    """Resizes the image so that each new cell has the mass of the area that it covers."""
     for axis, side in enumerate(shape):
         old = image.shape[axis]
         if side != old:
-            # Cut at both sets of edges, in units of 1 / (old side), so that each is a whole number.
+            # Cut at both sets of edges, in units of 1 / (old side), so that each is an integer.
             new_edges = old * np.arange(side + 1)
             cuts = np.union1d(new_edges, side * np.arange(old + 1))
             pieces = np.moveaxis(image, axis, -1)[..., cuts[:-1] // side] * (np.diff(cuts) / side)
@@ -25,24 +25,16 @@ def resized(image: Floats, shape: tuple[int, ...]) -> Floats:
 
 
 def looks_inverted(masses: Floats) -> bool:
-    """Whether most of the mass seems to be a plain, bright background."""
+    """Tells whether most of the mass seems to be a plain, bright background."""
     if masses.ndim != 2 or masses.max() == masses.min():
         return False
     border = np.concatenate([masses[0], masses[-1], masses[:, 0], masses[:, -1]])
     return bool(np.mean(border > 0.8 * masses.max()) > 0.8)
 
 
-def picture(masses: Floats, invert: bool = False) -> "Image":
-    """8-bit grey, with the largest mass white, or black if inverted."""
+def picture(masses: Floats, invert: bool = False, white: float | None = None) -> "Image":
+    """Draws 8-bit grey or colour. `white` is the largest mass by default, and clips the others."""
     from PIL import Image
 
-    levels = np.round(255 * masses / masses.max()).astype(np.uint8)
-    return Image.fromarray(255 - levels if invert else levels)
-
-
-def colour_picture(channels: Floats, invert: bool = False) -> "Image":
-    """8-bit colour from shares of white. What has gathered beyond white is cut off."""
-    from PIL import Image
-
-    levels = np.round(255 * channels.clip(0, 1)).astype(np.uint8)
+    levels = np.round(255 * masses / (white or masses.max())).clip(0, 255).astype(np.uint8)
     return Image.fromarray(255 - levels if invert else levels)

@@ -10,11 +10,12 @@ import numpy as np
 from bench_ot._geometry.clouds.cloud import PointCloud
 from bench_ot._geometry.cost import Cost
 from bench_ot._geometry.grids.grid import Grid
-from bench_ot._io import clouds, matching, readers, spaces, voxels
-from bench_ot._io.item import Item
+from bench_ot._io import clouds, ground_costs, matching, readers
+from bench_ot._io.ground_costs import Labels, MeasuresAndCost
+from bench_ot._io.imaging import voxels
+from bench_ot._io.input_array import InputArray
 from bench_ot._io.readers import Reading
-from bench_ot._io.relaxation import Relaxation
-from bench_ot._io.spaces import Labels, Space
+from bench_ot._io.relaxation import UnequalMassOptions
 from bench_ot._problems.free import FreeBarycenter
 from bench_ot._problems.problem import KINDS, Problem
 from bench_ot._problems.transport import MASS_TOLERANCE
@@ -26,7 +27,7 @@ DEFAULT_ETA = 1e-3  # of the cost's range
 
 @dataclass(frozen=True)
 class Request:
-    """Everything that the user said about the problem. `kind` is a formulation's."""
+    """The files and options that define a problem. `kind` is a key of `KINDS`."""
 
     files: Sequence[PathLike]
     kind: str = "barycenter"
@@ -38,7 +39,7 @@ class Request:
     cost: PathLike | None = None
     support: PathLike | None = None
     size: int | None = None  # of a free support
-    relaxation: Relaxation = field(default_factory=Relaxation)
+    relaxation: UnequalMassOptions = field(default_factory=UnequalMassOptions)
 
     def __post_init__(self) -> None:
         if self.relaxation.rho is not None or self.relaxation.reach is not None:
@@ -46,7 +47,7 @@ class Request:
 
     @property
     def is_pair(self) -> bool:
-        """Whether the files are a source and a target."""
+        """Tells whether the files are a source and a target."""
         return not KINDS[self.kind].formulation.has_barycenter
 
     @property
@@ -54,28 +55,28 @@ class Request:
         return [*self.files, *filter(None, [self.cost, self.support])]
 
 
-class PackedProblem(NamedTuple):
+class LabelledProblem(NamedTuple):
     problem: Problem
     labels: Labels
 
 
-def _free_barycenter(items: list[Item] | None, request: Request, size: int) -> PackedProblem:
+def _free_problem(arrays: list[InputArray] | None, request: Request, size: int) -> LabelledProblem:
     if not request.reading.points:
         raise ValueError("--size applies to point clouds; add --points")
     if request.support or request.cost:
         raise ValueError("--size finds the barycenter's points, so it takes no --support or --cost")
     if request.metric != "sqeuclidean":
         raise ValueError(f"--size needs the squared cost, not --metric {request.metric}")
-    items = clouds.in_one_space(items or read_items(request))
-    points, masses = [item.values for item in items], [item.masses for item in items]
-    # Where each cloud lies changes no plan, so it has no say in the blur.
+    arrays = clouds.with_common_axes(arrays or read_arrays(request))
+    points, masses = [array.values for array in arrays], [array.masses for array in arrays]
+    # Translating a cloud changes no plan, so eta is taken from the centred clouds.
     eta = _eta(request, PointCloud(np.vstack([x - x.mean(axis=0) for x in points])))
     problem = FreeBarycenter(points, size=size, eta=eta, masses=masses, weights=request.weights)
-    return PackedProblem(problem, Labels(coordinates=matching.names_of(items, -1)))
+    return LabelledProblem(problem, Labels(coordinates=matching.names_of(arrays, -1)))
 
 
 def eta_for_blur(cost: Cost, pixels: float) -> float:
-    """The eta whose kernel, and so the barycenter's blur, has this standard deviation."""
+    """Returns the eta at which the Gibbs kernel has a standard deviation of so many pixels."""
     if not isinstance(cost, Grid) or cost.metric != "sqeuclidean":
         raise ValueError("--blur needs a grid with the squared cost; use --eta")
     return 2 * (number(pixels, "--blur") * min(cost.spacing)) ** 2
@@ -86,55 +87,55 @@ def _eta(request: Request, cost: Cost, pixel: Grid | None = None) -> float:
     return DEFAULT_ETA * (cost.range[1] - cost.range[0] or 1.0) if eta is None else eta
 
 
-def read_items(request: Request) -> list[Item]:
-    items = readers.read_all(readers.expand(request.files), request.reading)
-    clouds.check_mass_column(items, request.reading.mass_column)
-    return items
+def read_arrays(request: Request) -> list[InputArray]:
+    arrays = readers.read_all(readers.expand(request.files), request.reading)
+    clouds.check_mass_column(arrays, request.reading.mass_column)
+    return arrays
 
 
-def _space(request: Request, items: list[Item]) -> Space:
+def _measures_and_cost(request: Request, arrays: list[InputArray]) -> MeasuresAndCost:
     reading, is_pair = request.reading, request.is_pair
-    if is_pair and len(items) != 2:
-        raise ValueError(f"{request.kind} needs two inputs, and the files hold {len(items)}")
+    if is_pair and len(arrays) != 2:
+        raise ValueError(f"{request.kind} needs two inputs, and the files hold {len(arrays)}")
     if request.support and not reading.points:
         raise ValueError("--support applies to point clouds; add --points")
     if reading.points:
         if request.cost:
             raise ValueError("give either --points or --cost, not both")
         support = readers.read_support(request.support, reading) if request.support else None
-        return spaces.of_clouds(items, support, request.metric, is_pair)
+        return ground_costs.of_clouds(arrays, support, request.metric, is_pair)
     if request.cost:
-        return spaces.with_matrix(items, request.cost, reading, is_pair)
-    space = spaces.of_masses(items, reading, request.metric, is_pair)
-    if request.kind == "debiased" and not isinstance(space.cost, Grid | PointCloud):
+        return ground_costs.with_matrix(arrays, request.cost, reading, is_pair)
+    built = ground_costs.of_masses(arrays, reading, request.metric, is_pair)
+    if request.kind == "debiased" and not isinstance(built.cost, Grid | PointCloud):
         raise ValueError(
             "a debiased barycenter needs one grid, and the inputs lie between each other's voxels; "
             f"resample them, {voxels.ADVICE}"
         )
-    return space
+    return built
 
 
-def pose(request: Request, items: list[Item] | None = None) -> PackedProblem:
-    """`items` are the request's, if they have been read already."""
+def labelled_problem(request: Request, arrays: list[InputArray] | None = None) -> LabelledProblem:
+    """Builds the problem. Pass `arrays` if the request's files have been read already."""
     kind = request.relaxation.kind_for("free" if request.size else request.kind)
     if request.size:
-        return _free_barycenter(items, request, request.size)
-    space = _space(request, read_items(request) if items is None else items)
-    cost, eta = space.cost, _eta(request, space.cost, space.pixel)
-    more = request.relaxation.arguments(space.pixel or cost)
+        return _free_problem(arrays, request, request.size)
+    built = _measures_and_cost(request, read_arrays(request) if arrays is None else arrays)
+    cost, eta = built.cost, _eta(request, built.cost, built.pixel)
+    unequal = request.relaxation.arguments(built.pixel or cost)
     make: Callable[..., Problem] = KINDS[kind].problem
     if not request.is_pair:
-        problem = make(space.measures, cost, eta=eta, weights=request.weights, **more)
-        return PackedProblem(problem, space.labels)
-    a, b = space.measures
-    # Two pictures seldom have the same total. With a cost of one's own, that is a mistake.
-    if not (request.cost or more) and abs(a.sum() / b.sum() - 1) > MASS_TOLERANCE:
+        problem = make(built.measures, cost, eta=eta, weights=request.weights, **unequal)
+        return LabelledProblem(problem, built.labels)
+    a, b = built.measures
+    # Two pictures seldom have the same total. With --cost, a difference is an error.
+    if not (request.cost or unequal) and abs(a.sum() / b.sum() - 1) > MASS_TOLERANCE:
         warnings.warn(
             f"the totals {a.sum():.6g} and {b.sum():.6g} were both scaled to 1", stacklevel=2
         )
         a, b = a / a.sum(), b / b.sum()
-    return PackedProblem(make(a, b, cost, eta=eta, **more), space.labels)
+    return LabelledProblem(make(a, b, cost, eta=eta, **unequal), built.labels)
 
 
-def build(request: Request, items: list[Item] | None = None) -> Problem:
-    return pose(request, items).problem
+def build(request: Request, arrays: list[InputArray] | None = None) -> Problem:
+    return labelled_problem(request, arrays).problem

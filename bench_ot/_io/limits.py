@@ -1,4 +1,4 @@
-"""The largest input that is read. Anything past these is refused before memory is allocated."""
+"""Limits on the size of input, which are checked before memory is allocated."""
 
 from bench_ot._support import machine
 

@@ -1,4 +1,7 @@
-"""Numbers as people and spreadsheets write them: decimal commas, grouped digits, odd signs."""
+"""Parses numbers as people and spreadsheets write them, with decimal commas and grouped digits.
+
+pandas' `thousands` option is not used because it drops that mark anywhere, and reads 1,5 as 15.
+"""
 
 import re
 from collections.abc import Iterable
@@ -7,7 +10,7 @@ from typing import NamedTuple
 GROUPING = str.maketrans({"\u2212": "-", "\u00a0": None, "\u202f": None, "\u2019": None})
 NUMERAL = re.compile(r"[-+]?(?:[.,]?\d[\d., ']*(?:[eE][-+]?\d+)?|inf(?:inity)?)", re.IGNORECASE)
 MISSING = re.compile(r"[-+]?nan|n/?a|null|none|-+|\?", re.IGNORECASE)
-# A column too narrow, LibreOffice's codes, and #DIV/0! or #N/A in most languages.
+# This matches ### (a narrow column), LibreOffice's codes, and #DIV/0! or #N/A in most languages.
 SURE_ERROR = re.compile(
     r"#{2,}|(?:Err\w*|Fehler):\d{3}|#[\u00a1\u00bf]?[^\W\d]\S*(?: ?[!?]|/\w)|#NV"
 )
@@ -25,17 +28,17 @@ def is_numeral(cell: str) -> bool:
 
 
 def is_error(cell: str) -> bool:
-    """Whether a spreadsheet would show this for a value that it cannot."""
+    """Tells whether the cell is a spreadsheet's error value, such as #DIV/0!."""
     return bool(SURE_ERROR.fullmatch(cell) or (CAPITALS.fullmatch(cell) and cell.isupper()))
 
 
 def is_word(cell: str) -> bool:
-    """Text that could be a label: neither empty, nor a number, nor a sign of a missing one."""
+    """Tells whether the cell could be a label, rather than a number, a blank or a missing value."""
     return bool(cell) and not (is_numeral(cell) or MISSING.fullmatch(cell) or is_error(cell))
 
 
-def may_hinge_on_comma(cell: str) -> bool:
-    """Whether it could be a number that a decimal comma gives another value."""
+def depends_on_comma(cell: str) -> bool:
+    """Tells whether a decimal comma could change the cell's value."""
     return "," in cell or GROUPED["."].fullmatch(cell.translate(GROUPING)) is not None
 
 
@@ -45,28 +48,28 @@ class Cell(NamedTuple):
     text: str
 
 
-def _beside_whole_numbers(marked: list[Cell], whole: list[Cell], is_delimited: bool) -> Cell | None:
-    """1.250 beside 950 may be a thousand and more, as 1250 would be written otherwise."""
-    if not whole or any(len(cell.text.lstrip("+-")) > 3 for cell in whole):
+def _beside_integers(marked: list[Cell], integers: list[Cell], is_delimited: bool) -> Cell | None:
+    """Finds an ambiguous cell: beside 950, the cell 1.250 could mean 1250."""
+    if not integers or any(len(cell.text.lstrip("+-")) > 3 for cell in integers):
         return None
     if not is_delimited:
         return marked[0]
-    # The delimiter tells the usual mark. Doubt it if the zeros of a fixed format end some numbers
-    # of a column, or of a lone row, and not others.
-    is_one_row = len({cell.line for cell in marked + whole}) == 1
-    columns = {cell.column for cell in whole}
+    # The delimiter implies the decimal mark, unless a column or a lone row mixes trailing zeros
+    # (1.250) with integers (950), which no fixed format would write.
+    is_one_row = len({cell.line for cell in marked + integers}) == 1
+    columns = {cell.column for cell in integers}
     padded = (cell for cell in marked if cell.text.endswith("0"))
     return next((cell for cell in padded if is_one_row or cell.column in columns), None)
 
 
 def decimal_mark(cells: Iterable[Cell], delimiter: str) -> str:
-    """The table's decimal mark. Raises if it cannot be told."""
-    doubtful: dict[str, list[Cell]] = {".": [], ",": []}
-    whole: dict[tuple[int, bool], Cell] = {}  # a short and a long one for each column
+    """Returns the table's decimal mark. Raises if it is ambiguous."""
+    unclear: dict[str, list[Cell]] = {".": [], ",": []}
+    integers: dict[tuple[int, bool], Cell] = {}  # one short and one long for each column
     for cell in cells:
         text = cell.text
         if text.lstrip("+-").isdigit():
-            whole[cell.column, len(text.lstrip("+-")) > 3] = cell
+            integers[cell.column, len(text.lstrip("+-")) > 3] = cell
             continue
         for mark in ".,":
             if mark not in text or not is_numeral(text):
@@ -77,23 +80,23 @@ def decimal_mark(cells: Iterable[Cell], delimiter: str) -> str:
             elif text.count(mark) > 1 or OTHER[mark] in text:
                 return OTHER[mark]
             else:
-                doubtful[mark].append(cell)
+                unclear[mark].append(cell)
     usual = "," if delimiter == ";" else "."
-    doubt = next(iter(doubtful[OTHER[usual]]), None)
-    if doubt is None and doubtful[usual]:
-        doubt = _beside_whole_numbers(
-            doubtful[usual], list(whole.values()), delimiter in (",", ";")
+    ambiguous = next(iter(unclear[OTHER[usual]]), None)
+    if ambiguous is None and unclear[usual]:
+        ambiguous = _beside_integers(
+            unclear[usual], list(integers.values()), delimiter in (",", ";")
         )
-    if doubt:
+    if ambiguous:
         raise ValueError(
-            f"line {doubt.line}: {doubt.text!r} could be a decimal or a number of thousands; "
-            "say which mark is the decimal one with --decimal"
+            f"line {ambiguous.line}: {ambiguous.text!r} could be a decimal or a number of "
+            "thousands; say which mark is the decimal one with --decimal"
         )
     return usual
 
 
 def to_number(cell: str, decimal: str) -> float:
-    """Raises, saying what is wrong with the cell."""
+    """Returns the cell's value, or raises an error that says what is wrong with it."""
     if not cell:
         raise ValueError("the cell is empty; write 0 for no mass")
     if is_error(cell):

@@ -1,4 +1,4 @@
-"""Reads any supported file or folder. Every complaint names the file, the place and the cause."""
+"""Reads any supported file or folder. Every error names the file, the place and the cause."""
 
 import re
 import warnings
@@ -9,17 +9,19 @@ from pathlib import Path
 
 import numpy as np
 
-from bench_ot._io import arrays, clouds, images, limits, nifti, pictures, tables, workbook
-from bench_ot._io.item import Item
+from bench_ot._io import array_files, clouds, images, limits, tables, workbook
+from bench_ot._io.imaging import nifti, pictures
+from bench_ot._io.imaging.placement import Placement
+from bench_ot._io.input_array import InputArray
 from bench_ot._io.numerals import is_word
-from bench_ot._io.placement import Placement
 from bench_ot._support.arrays import Floats, number
 from bench_ot._support.files import PathLike, suffix_of
 
+Item = InputArray  # TODO: remove once _bench/report/origin.py imports InputArray
 TEXT_SUFFIXES = {".csv", ".tsv", ".txt", ".tab", ".dat"}
 NUMPY_SUFFIXES = {".npy", ".npz"}
 FORMATS = "PNG, JPEG, TIFF, NIfTI, .npy, .npz, IDX, .xlsx, CSV or text"
-# To skip one of these in a folder would be to leave out an input.
+# These formats hold data, so skipping one in a folder would silently leave out an input.
 UNREAD_DATA = re.compile(
     r"\.(xls|xlsb|ods|numbers|parquet|feather|mat|h5|hdf5|nc|fits|dcm|nrrd|mha|mgz|czi|nd2|lsm"
     r"|hei[cf]|avif|jp2|jxl|jfif|p[bp]m|(csv|tsv|npy)\.gz)"
@@ -28,18 +30,18 @@ UNREAD_DATA = re.compile(
 
 @dataclass(frozen=True)
 class Reading:
-    """How the user wants their files read."""
+    """The user's options for reading files."""
 
     invert: bool = False
     points: bool = False
     columns: bool = False
     take: int | None = None
-    layout: tables.Layout = field(default_factory=tables.Layout)
+    layout: tables.TableLayout = field(default_factory=tables.TableLayout)
     colour: bool = False  # pictures keep three channels, along a last axis
     mass_column: str | None = None  # of clouds: a heading, a number, or "none"
     by_index: bool = False  # names and places are not matched
-    white: float | None = None  # in place of the pictures' own
-    allows_blanks: bool = False  # measures without any mass, as where mass may be destroyed
+    white: float | None = None  # overrides the white level of pictures
+    allows_blanks: bool = False  # a measure may be all zeros, as in unbalanced transport
 
     def __post_init__(self) -> None:
         if self.white is not None:
@@ -48,7 +50,7 @@ class Reading:
 
 def _is_readable(path: Path) -> bool:
     known = TEXT_SUFFIXES | NUMPY_SUFFIXES | pictures.SUFFIXES | workbook.SUFFIXES
-    return suffix_of(path) in {*known, *nifti.SUFFIXES} or arrays.is_idx(path)
+    return suffix_of(path) in {*known, *nifti.SUFFIXES} or array_files.is_idx(path)
 
 
 def _natural(path: Path) -> list[str]:
@@ -69,7 +71,7 @@ def _check_skipped(entries: list[Path]) -> None:
 
 
 def expand(paths: Sequence[PathLike]) -> list[Path]:
-    """The files themselves, and those in any folder, in natural order."""
+    """Replaces each folder by its files, in natural order."""
     files = []
     for path in map(Path, paths):
         if path.is_dir():
@@ -90,7 +92,7 @@ def expand(paths: Sequence[PathLike]) -> list[Path]:
 
 
 @contextmanager
-def _about(path: Path) -> Iterator[None]:
+def _naming(path: Path) -> Iterator[None]:
     """Puts the file's name in front of every error and note."""
     try:
         if (size := path.stat().st_size) > limits.MOST_FILE_BYTES:
@@ -118,61 +120,54 @@ def _check(values: Floats, role: str, place: Callable[..., str] | None = None) -
             raise ValueError(f"{place(*index) if place else f'index {index}'}: {cause}")
 
 
-def _checked(item: Item, reading: Reading, role: str, table: tables.Table | None = None) -> Item:
-    """With a cloud's masses taken out of its coordinates."""
+def _checked(
+    array: InputArray, reading: Reading, role: str, table: tables.Table | None = None
+) -> InputArray:
+    """Checks the values, and separates a cloud's masses from its coordinates."""
     place = table.place if table else None
-    _check(item.values, role, place)
+    _check(array.values, role, place)
     if role != "points":
-        return item
-    numbers = table.columns if table else range(1, item.values.shape[-1] + 1)
-    if (column := clouds.mass_column(item, reading.mass_column, numbers)) is None:
-        return item
-    _check(item.values * (np.arange(len(numbers)) == column), "mass", place)
-    if not (reading.allows_blanks or item.values[..., column].any()):
+        return array
+    numbers = table.columns if table else range(1, array.values.shape[-1] + 1)
+    if (column := clouds.mass_column(array, reading.mass_column, numbers)) is None:
+        return array
+    _check(array.values * (np.arange(len(numbers)) == column), "mass", place)
+    if not (reading.allows_blanks or array.values[..., column].any()):
         raise ValueError("it is empty: all its masses are zero")
-    return clouds.with_masses(item, column)
+    return clouds.with_masses(array, column)
 
 
-def _of_table(name: str, table: tables.Table, reading: Reading, role: str) -> Item:
-    return _checked(Item(name, table.values, names=table.names), reading, role, table)
+def _of_table(name: str, table: tables.Table, reading: Reading, role: str) -> InputArray:
+    return _checked(InputArray(name, table.values, names=table.names), reading, role, table)
 
 
-def _numbered(path: Path, parts: list[tuple[Floats, Placement | None]]) -> list[Item]:
-    """The pictures or volumes of one file."""
+def _numbered(path: Path, parts: list[tuple[Floats, Placement | None]]) -> list[InputArray]:
+    """Checks and numbers the pictures or volumes of one file."""
     for masses, _ in parts:
         _check(masses, "mass")
     return [
-        Item(f"{path} [{n}]" if len(parts) > 1 else str(path), *part)
+        InputArray(f"{path} [{n}]" if len(parts) > 1 else str(path), *part)
         for n, part in enumerate(parts, 1)
     ]
 
 
-def _read_image(path: Path, reading: Reading, role: str) -> list[Item]:
-    if role != "mass":
-        raise ValueError("an image holds masses, not points or costs")
+def _read_image(path: Path, reading: Reading) -> list[InputArray]:
     parts = [
         (pixels.masses(reading.invert, reading.colour, reading.white), pixels.placement)
         for pixels in pictures.read(path)
     ]
-    items = _numbered(path, parts)
-    if images.looks_inverted(items[0].values.sum(axis=-1) if reading.colour else items[0].values):
+    arrays = _numbered(path, parts)
+    if images.looks_inverted(arrays[0].values.sum(axis=-1) if reading.colour else arrays[0].values):
         change = "leave out --invert" if reading.invert else "add --invert"
         warnings.warn(
             f"most of the mass is background; if the ink is meant, {change}", stacklevel=2
         )
-    return items
-
-
-def _read_volumes(path: Path, role: str) -> list[Item]:
-    if role != "mass":
-        raise ValueError("a NIfTI file holds masses, not points or costs")
-    volumes, placement = nifti.read(path)
-    return _numbered(path, [(volume, placement) for volume in volumes])
+    return arrays
 
 
 def _read_sheets(
     path: Path, reading: Reading, role: str, shape: tuple[int, int] | None
-) -> list[Item]:
+) -> list[InputArray]:
     found = []
     for name, rows in workbook.read(path).items():
         cells = [cell for row in rows for cell in row.cells if cell]
@@ -192,22 +187,21 @@ def _read_sheets(
 
 def _read(
     path: Path, reading: Reading, role: str, is_alone: bool, shape: tuple[int, int] | None
-) -> list[Item]:
+) -> list[InputArray]:
     suffix = suffix_of(path)
+    if role != "mass" and (suffix in pictures.SUFFIXES or suffix in nifti.SUFFIXES):
+        raise ValueError("an image holds masses, not points or costs")
     if suffix in pictures.SUFFIXES:
-        return _read_image(path, reading, role)
+        return _read_image(path, reading)
     if reading.colour:
         raise ValueError("--colour applies to pictures")
     if suffix in nifti.SUFFIXES:
-        return _read_volumes(path, role)
-    if arrays.is_idx(path):
-        values = arrays.read_idx(path, reading.take).astype(np.float64)
-        return _checked(Item(str(path), values), reading, role).split(0)
+        return _numbered(path, nifti.read(path))
+    if array_files.is_idx(path):
+        values = array_files.read_idx(path, reading.take).astype(np.float64)
+        return _checked(InputArray(str(path), values), reading, role).split(0)
     if suffix in NUMPY_SUFFIXES:
-        found = [
-            _checked(Item(f"{path} [{key}]", values.astype(np.float64), names=names), reading, role)
-            for key, (values, names) in arrays.read_numpy(path).items()
-        ]
+        found = [_checked(array, reading, role) for array in array_files.read_numpy(path)]
         if not found:
             raise ValueError("it holds no arrays")
     elif suffix in workbook.SUFFIXES:
@@ -218,13 +212,13 @@ def _read(
         raise ValueError(f"{suffix} files are not read; use {FORMATS}")
     if len(found) > 1:
         return found
-    item = replace(found[0], name=str(path))
+    array = replace(found[0], name=str(path))
     if role != "mass" or not (is_alone or reading.columns):
-        return [item]
+        return [array]
     if suffix not in NUMPY_SUFFIXES:
-        return item.split(1) if min(item.values.shape) > 1 else [item]
-    axes = item.values.ndim
-    return item.split(int(reading.columns and axes == 2)) if axes > 1 else [item]
+        return array.split(1) if min(array.values.shape) > 1 else [array]
+    axes = array.values.ndim
+    return array.split(int(reading.columns and axes == 2)) if axes > 1 else [array]
 
 
 def read(
@@ -234,37 +228,37 @@ def read(
     *,
     is_alone: bool = False,
     shape: tuple[int, int] | None = None,
-) -> list[Item]:
+) -> list[InputArray]:
     """`role` is "mass", "points" or "cost". A file given alone must hold several inputs."""
-    with _about(path):
-        items = _read(path, reading, role, is_alone, shape)
-    return [replace(item, names=()) for item in items] if reading.by_index else items
+    with _naming(path):
+        arrays = _read(path, reading, role, is_alone, shape)
+    return [replace(array, names=()) for array in arrays] if reading.by_index else arrays
 
 
 def read_one(
     path: PathLike, reading: Reading, role: str, shape: tuple[int, int] | None = None
-) -> Item:
-    items = [item for file in expand([path]) for item in read(file, reading, role, shape=shape)]
-    if len(items) > 1:
-        raise ValueError(f"{path}: it holds {len(items)} arrays, and one is needed")
-    return items[0]
+) -> InputArray:
+    arrays = [array for file in expand([path]) for array in read(file, reading, role, shape=shape)]
+    if len(arrays) > 1:
+        raise ValueError(f"{path}: it holds {len(arrays)} arrays, and one is needed")
+    return arrays[0]
 
 
-def read_support(path: PathLike, reading: Reading) -> Item:
-    """The number of the clouds' column of masses would here be that of a coordinate."""
+def read_support(path: PathLike, reading: Reading) -> InputArray:
+    """Reads a support. A numbered --mass-column is ignored: here it would be a coordinate."""
     is_number = (reading.mass_column or "").isdecimal()
-    own = replace(reading, mass_column=clouds.NO_COLUMN) if is_number else reading
-    return read_one(path, own, "points")
+    adjusted = replace(reading, mass_column=clouds.NO_COLUMN) if is_number else reading
+    return read_one(path, adjusted, "points")
 
 
-def read_all(files: Sequence[Path], reading: Reading) -> list[Item]:
-    items: list[Item] = []
+def read_all(files: Sequence[Path], reading: Reading) -> list[InputArray]:
+    arrays: list[InputArray] = []
     total, role = 0, "points" if reading.points else "mass"
     for file in files:
-        if reading.take is None or len(items) < reading.take:
+        if reading.take is None or len(arrays) < reading.take:
             new = read(file, reading, role, is_alone=len(files) == 1)
-            total += sum(item.values.size for item in new)
-            with _about(file):
+            total += sum(array.values.size for array in new)
+            with _naming(file):
                 limits.check_size(total, "with the files before it, that makes")
-            items += new
-    return items[: reading.take]
+            arrays += new
+    return arrays[: reading.take]

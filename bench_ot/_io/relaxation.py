@@ -1,4 +1,4 @@
-"""What a user said of unequal masses, and the kind of problem that follows from it."""
+"""The options for unequal masses (rho, reach and mass), and the kind of problem that they imply."""
 
 import math
 from dataclasses import dataclass
@@ -9,12 +9,13 @@ from bench_ot._geometry.protocols import Embedded, OnGrid
 from bench_ot._support.arrays import number
 
 KINDS_WITH_RHO = {"transport": "unbalanced", "barycenter": "unbalanced-barycenter"}
+BALANCED_KINDS = {new: old for old, new in KINDS_WITH_RHO.items()} | {"partial": "transport"}
 
 
 def rho_for_reach(cost: Cost, reach: float) -> float:
-    """At this rho, of two equal masses that far apart, half is moved and half destroyed.
+    """Returns the rho at which half of a mass is moved over this distance, and half destroyed.
 
-    The reach is in pixels on a grid, in the points' units on a cloud, and else a cost.
+    The reach is in pixels on a grid, in the points' units on a cloud, and otherwise a cost.
     """
     geometry, length = geometry_of(cost).of_input(0), number(reach, "reach")
     if isinstance(geometry, OnGrid):
@@ -24,7 +25,7 @@ def rho_for_reach(cost: Cost, reach: float) -> float:
 
 
 @dataclass(frozen=True)
-class Relaxation:
+class UnequalMassOptions:
     rho: Any = None
     reach: float | None = None
     mass: float | None = None
@@ -41,16 +42,15 @@ class Relaxation:
         return bool(self._given)
 
     def kind_for(self, kind: str) -> str:
-        """From that of the problem without it, or with another of its sort."""
-        plain = {relaxed: own for own, relaxed in KINDS_WITH_RHO.items()} | {"partial": "transport"}
+        """Returns the kind of problem that these options make of `kind`."""
         if not self:
-            if kind in plain:
+            if kind in BALANCED_KINDS:
                 raise ValueError(
                     f"the kind {kind!r} needs {'mass' if kind == 'partial' else 'rho or reach'}"
                 )
             return kind
         kinds = KINDS_WITH_RHO if self.mass is None else {"transport": "partial"}
-        if (found := kinds.get(plain.get(kind, kind))) is None:
+        if (found := kinds.get(BALANCED_KINDS.get(kind, kind))) is None:
             what = "transport" if self.mass is not None else "transport and plain barycenters"
             raise ValueError(f"{self._given[0]} applies to {what}, not to the kind {kind!r}")
         return found
@@ -59,7 +59,10 @@ class Relaxation:
         return self.rho if self.reach is None else rho_for_reach(cost, self.reach)
 
     def arguments(self, cost: Cost) -> dict[str, Any]:
-        """For the problem's class."""
+        """Returns the keyword arguments for the problem's class."""
         if self.mass is not None:
             return {"mass": self.mass}
         return {"rho": self.rho_on(cost)} if self else {}
+
+
+Relaxation = UnequalMassOptions  # TODO: remove once _bench/study/spec.py uses the new name

@@ -1,10 +1,10 @@
-"""The .npz files of `scipy.sparse.save_npz`: sized from their headers first, and checked whole."""
+"""Reads and writes the .npz files of `scipy.sparse.save_npz`, checking sizes and indices."""
 
 import zipfile
 from pathlib import Path
 from typing import Any
 
-from bench_ot._io import arrays
+from bench_ot._io import array_files
 from bench_ot._support.files import PathLike, atomic
 
 LONGEST_FORMAT = 1000  # bytes of the member that names it
@@ -22,7 +22,7 @@ def read(path: Path) -> Any:
     from scipy import sparse
 
     try:
-        arrays.read_numpy(path, ignored=["format.npy"])
+        array_files.read_numpy(path, ignored=["format.npy"])
         matrix = sparse.load_npz(path)
         if hasattr(matrix, "check_format"):  # SciPy trusts compressed indices until it is asked
             matrix.check_format(full_check=True)

@@ -9,7 +9,7 @@ import numpy as np
 
 from bench_ot._io import delimited, headings, numerals
 from bench_ot._io.delimited import Row
-from bench_ot._io.item import Names
+from bench_ot._io.input_array import Names
 from bench_ot._io.numerals import Cell
 from bench_ot._support.arrays import Floats
 
@@ -20,12 +20,15 @@ PLAIN = re.compile(r"[-+.\deE]*")
 
 
 @dataclass(frozen=True)
-class Layout:
-    """What the user has said about their tables. None means: find out."""
+class TableLayout:
+    """The user's options for tables. Those that are None are detected."""
 
     header: bool | None = None
     index: bool | None = None
     decimal: str | None = None
+
+
+Layout = TableLayout  # TODO: remove once _bench/study/spec.py imports TableLayout
 
 
 @dataclass(frozen=True)
@@ -40,7 +43,7 @@ class Table:
 
 
 def _trim_empty_columns(rows: list[Row]) -> int:
-    """Drops the columns at either side that are empty throughout; returns how many came first."""
+    """Drops the empty columns at either side, and returns how many were on the left."""
     filled = [[n for n, cell in enumerate(row.cells) if cell] for row in rows]
     start, stop = min(places[0] for places in filled), max(places[-1] for places in filled) + 1
     for row in rows:
@@ -53,7 +56,7 @@ def _row_values(row: Row, columns: list[int], decimal: str) -> Floats:
         if decimal == "." and PLAIN.fullmatch("".join(row.cells)):
             return np.array(row.cells, dtype=np.float64)
     except ValueError:
-        pass  # found again below, with its place
+        pass  # the loop below finds the bad cell and names it
     values = np.empty(len(row.cells))
     for column, cell in enumerate(row.cells):
         try:
@@ -82,8 +85,8 @@ def _refuse_gaps(rows: list[Row], blanks: list[Row], above: int, column: int) ->
         )
 
 
-def _refuse_doubtful_heading(heading: Row, column: int, is_header: bool | None) -> None:
-    """Above a single column, text may be its first value, badly typed."""
+def _refuse_ambiguous_heading(heading: Row, column: int, is_header: bool | None) -> None:
+    """Text above a single column may be its first value, mistyped."""
     text = "".join(heading.cells[column - 1 : column])
     if not is_header and headings.LIKE_A_VALUE.fullmatch(text):
         raise ValueError(
@@ -92,25 +95,25 @@ def _refuse_doubtful_heading(heading: Row, column: int, is_header: bool | None) 
         )
 
 
-def _decimal(rows: list[Row], delimiter: str, told: str | None) -> str:
+def _decimal(rows: list[Row], delimiter: str, given: str | None) -> str:
     if not any(MARK.search("".join(row.cells)) for row in rows):
         return "."
     cells = (Cell(row.line, *cell) for row in rows for cell in enumerate(row.cells))
     # The user's comma may be meant for the other files of the call.
-    if told == "," and not any(numerals.may_hinge_on_comma(cell.text) for cell in cells):
+    if given == "," and not any(numerals.depends_on_comma(cell.text) for cell in cells):
         return "."
-    return told or numerals.decimal_mark(cells, delimiter)
+    return given or numerals.decimal_mark(cells, delimiter)
 
 
 def _refuse_grouped_decimals(rows: list[Row]) -> None:
-    """Lines like 1.250,5 are either one number or two."""
+    """Raises on lines like 1.250,5, which could hold one number or two."""
     lines = [",".join(row.cells) for row in rows]
     if "." in "".join(lines) and all(map(GROUPED_DECIMAL.fullmatch, lines)):
-        raise delimited.comma_doubt(lines[0])
+        raise delimited.ambiguous_comma(lines[0])
 
 
 def _labels(rows: list[Row], columns: list[int], has_index: bool) -> list[str]:
-    """The first of these columns that tells the rows apart. Words go before an index's numbers."""
+    """Returns the first of these columns with distinct cells. Words are preferred to numbers."""
     if any(TOTAL.fullmatch(rows[-1].cells[column]) for column in columns):
         raise ValueError(f"line {rows[-1].line} looks like a row of totals; remove it")
     found = [[row.cells[column] for row in rows] for column in columns]
@@ -122,7 +125,7 @@ def _labels(rows: list[Row], columns: list[int], has_index: bool) -> list[str]:
 def _set_labels_aside(
     rows: list[Row], header: list[str], has_index: bool
 ) -> tuple[list[int], tuple[Names, Names]]:
-    """Takes the index and any text out of the rows. Returns the columns left, and the names."""
+    """Removes the index and text columns. Returns the remaining columns and the names."""
     width = len(rows[0].cells)
     is_named = width - has_index <= len(header) <= width
     aside = {*([0] * has_index), *(headings.text_columns(rows) if is_named else [])}
@@ -145,7 +148,7 @@ def _common_width(rows: list[Row]) -> int:
     return usual
 
 
-def read(path: Path, layout: Layout, shape: tuple[int, int] | None = None) -> Table:
+def read(path: Path, layout: TableLayout, shape: tuple[int, int] | None = None) -> Table:
     decimal = layout.decimal or ("." if shape and shape[1] == 2 else None)  # 0,1 is then two cells
     rows, delimiter, comments = delimited.split(delimited.decode(path.read_bytes()), decimal)
     return find(rows, delimiter, layout, shape, comments)
@@ -154,13 +157,13 @@ def read(path: Path, layout: Layout, shape: tuple[int, int] | None = None) -> Ta
 def find(
     lines: list[Row],
     delimiter: str,
-    layout: Layout,
+    layout: TableLayout,
     shape: tuple[int, int] | None,
     comments: dict[int, str] | None = None,
 ) -> Table:
-    """`shape`, if it is known, settles whether a first row or column of numbers is data."""
+    """Finds the numbers. A known `shape` decides whether the first row and column are data."""
     rows = [row for row in lines if any(row.cells)]
-    if any(len(row.cells) > 1 for row in rows):  # then a line of hashes alone is a rule
+    if any(len(row.cells) > 1 for row in rows):  # then a line of hashes is a separator
         rows = [row for row in rows if len(row.cells) > 1 or row.cells[0].strip("#")]
     top = headings.above_data(rows)
     if not (rows := rows[len(top) :]):
@@ -172,7 +175,7 @@ def find(
         blanks = [row for row in lines if not any(row.cells)]
         _refuse_gaps(rows, blanks, top[-1].line if top else 0, first_column)
         if top:
-            _refuse_doubtful_heading(top[-1], first_column, layout.header)
+            _refuse_ambiguous_heading(top[-1], first_column, layout.header)
     remarks = [text for line, text in (comments or {}).items() if text and line < rows[0].line]
     header = headings.above_units(top).cells[first_column - 1 :] if top else []
     if sum(map(bool, header)) < width:

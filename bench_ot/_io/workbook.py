@@ -1,4 +1,4 @@
-"""Excel's .xlsx, as the rows of text that a CSV file would give."""
+"""Reads Excel's .xlsx files as the rows of text that a CSV file would give."""
 
 import re
 import warnings
@@ -14,8 +14,8 @@ from bench_ot._io.delimited import Row
 from bench_ot._io.limits import check_size
 
 SUFFIXES = {".xlsx", ".xlsm"}
-CELL_BYTES = 32  # of XML, about
-# What a workbook says of itself if its formulas were not calculated before it was saved.
+CELL_BYTES = 32  # roughly what a cell takes in XML
+# These settings show that a workbook's formulas were not calculated before it was saved.
 UNCALCULATED = {
     "fullCalcOnLoad": ("1", "true"),
     "calcOnSave": ("0", "false"),
@@ -28,13 +28,13 @@ def _text(value: Any) -> str:
         return "" if value is None else str(value).strip()
     if value.is_integer():
         return str(int(value))
-    # Without a decimal mark, so that no doubt about the text in other cells touches it.
+    # The text has no decimal mark, so it keeps its value whichever mark the other cells use.
     sign, digits, exponent = Decimal(repr(value)).as_tuple()
     return "-" * sign + "".join(map(str, digits)) + f"e{exponent}"
 
 
 def _awaits_calculation(archive: zipfile.ZipFile) -> bool:
-    """From the XML itself, since openpyxl reports `fullCalcOnLoad` where a file has none."""
+    """Reads the XML directly, because openpyxl reports `fullCalcOnLoad` where a file has none."""
     parts = (name for name in archive.namelist() if re.search(r"workbook\d*\.xml$", name))
     return any(
         settings.get(key) in values
@@ -45,7 +45,7 @@ def _awaits_calculation(archive: zipfile.ZipFile) -> bool:
 
 
 def _is_placeholder(cell: Any, awaits_calculation: bool) -> bool:
-    """Of a formula's cell. Libraries that cannot calculate store nothing there, or 0."""
+    """Libraries that cannot calculate a formula store nothing in its cell, or 0."""
     if awaits_calculation:
         return cell.value in (None, 0, "0")
     return cell.value is None and cell.data_type == "n"
@@ -72,7 +72,7 @@ def _rows(sheet: Any, formulas: Any, awaits_calculation: bool) -> list[Row]:
 
 
 def read(path: Path) -> dict[str, list[Row]]:
-    """The rows of each sheet that is not hidden."""
+    """Returns the rows of each sheet that is not hidden."""
     import openpyxl
 
     with refused_as("it is damaged, or not an .xlsx file"):

@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from bench_ot._io import arrays, clouds, headings, images, nifti
-from bench_ot._io.item import Names
-from bench_ot._io.placement import Placement
+from bench_ot._io import array_files, clouds, headings, images
+from bench_ot._io.imaging import nifti
+from bench_ot._io.imaging.placement import Placement
+from bench_ot._io.input_array import Names
 from bench_ot._support.arrays import Floats
 from bench_ot._support.files import PathLike, atomic, suffix_of
 
@@ -18,8 +19,8 @@ MOST_AXES = {".png": 2, ".csv": 2, ".npy": 64, ".nii": 3, ".nii.gz": 3}
 FRAME_MILLISECONDS = 120
 
 
-def check_target(path: Path, inputs: Sequence[PathLike], suffixes: Sequence[str]) -> None:
-    """Finds out before the work is done that its result could not be kept."""
+def check_output(path: Path, inputs: Sequence[PathLike], suffixes: Sequence[str]) -> None:
+    """Checks, before any work is done, that the result can be written to this path."""
     if suffix_of(path) not in suffixes:
         raise ValueError(f"{path}: the output must end in {', '.join(suffixes)}")
     if path.is_dir():
@@ -44,7 +45,7 @@ def check_axes(path: Path, axes: int, placement: Placement | None) -> None:
 
 @dataclass(frozen=True)
 class Style:
-    """How the inputs were read, which their result follows."""
+    """The properties of the inputs that an output keeps."""
 
     invert: bool = False
     colour: bool = False
@@ -52,19 +53,17 @@ class Style:
     names: tuple[Names, ...] = ()  # along each axis
 
     def picture(self, masses: Floats) -> Any:
-        if self.colour:
-            return images.colour_picture(masses, self.invert)
-        return images.picture(np.atleast_2d(masses), self.invert)
+        return images.picture(np.atleast_2d(masses), self.invert, 1.0 if self.colour else None)
 
 
 def write_masses(path: Path, masses: Floats, style: Style | None = None) -> None:
     style, suffix = style or Style(), suffix_of(path)
     with atomic(path) as file:
         if suffix == ".npy":
-            arrays.write_npy(file, masses, style.names)
+            array_files.write_npy(file, masses, style.names)
         elif suffix == ".csv":
             file.write(headings.as_comments(*(*style.names, (), ())[:2]).encode())
-            # Exact, and with a point in whole numbers, which could else pass for a header or index.
+            # "%s" is exact, and writes 1 as 1.0, which cannot be mistaken for a header or index.
             np.savetxt(file, masses, fmt="%s", delimiter=",")
         elif suffix in nifti.SUFFIXES:
             file.write(nifti.encoded(masses, style.placement, suffix.endswith(".gz")))
@@ -73,13 +72,13 @@ def write_masses(path: Path, masses: Floats, style: Style | None = None) -> None
 
 
 def write_cloud(path: Path, points: Floats, masses: Floats, coordinates: Names) -> None:
-    """Each row is a point and then its mass."""
+    """Writes a table in which each row is a point and its mass."""
     header = clouds.heading(coordinates, points.shape[1])
     write_masses(path, np.c_[points, masses], Style(names=((), header)))
 
 
 def write_frames(path: Path, frames: Sequence[Floats], style: Style) -> None:
-    """An animated GIF, a PNG strip, or the frames stacked in a .npy file."""
+    """Writes an animated GIF, a PNG strip, or a stack of frames in a .npy file."""
     if suffix_of(path) == ".gif":
         first, *rest = map(style.picture, frames)
         with atomic(path) as file:

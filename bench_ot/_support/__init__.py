@@ -1,1 +1,1 @@
-"""Small helpers that know nothing of transport."""
+"""Small helpers that do not depend on optimal transport."""

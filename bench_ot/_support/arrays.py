@@ -17,16 +17,16 @@ Mask = NDArray[np.bool_]
 SparseRows = tuple[Indices, Ints, Floats]  # CSR: row pointers, columns, values
 
 ROUNDING = 2.0**-53  # float64's largest relative error
-SHORT = 2048  # entries, which a plain loop has read before a call of NumPy's returns
+SHORT = 2048  # up to this many entries, a plain loop is faster than a call to NumPy
 
 
 def is_sparse(value: Any) -> bool:
-    """Without importing SciPy, which has been if there is such a matrix."""
+    """Does not import SciPy: if a sparse matrix exists, SciPy has been imported already."""
     return "scipy.sparse" in sys.modules and sys.modules["scipy.sparse"].issparse(value)
 
 
 def _readable(values: Any, name: str) -> Any:
-    """Another library's array, in a form that NumPy reads rightly."""
+    """Converts another library's array to a form that NumPy reads correctly."""
     if np.ma.is_masked(values):
         raise ValueError(f"{name} has masked entries; fill them first")
     if is_sparse(values):
@@ -38,9 +38,9 @@ def _readable(values: Any, name: str) -> Any:
 
 
 def as_numbers(values: ArrayLike, name: str) -> NDArray[Any]:
-    """`values` as a real array, without a copy if it is one already.
+    """Returns `values` as a real array, without a copy if it is one already.
 
-    What a sparse matrix leaves out is 0 here, so a sparse cost must not come this way.
+    The missing entries of a sparse matrix become 0, so a sparse cost must not be passed here.
     """
     if type(values) is not np.ndarray:
         values = _readable(values, name)
@@ -57,7 +57,7 @@ def as_numbers(values: ArrayLike, name: str) -> NDArray[Any]:
 
 
 def extremes(array: Floats) -> tuple[float, float]:
-    """The least and the largest entry, or NaN for both."""
+    """Returns the least and the largest entry. Both are NaN if any entry is."""
     if array.size > SHORT or not 0 < array.ndim < 3:
         return float(array.min()), float(array.max())
     return algebra.extremes(array if array.ndim == 2 else array[None])
@@ -72,19 +72,19 @@ def finite_copy(values: ArrayLike, name: str) -> Floats:
 
 
 def reject(offending: Mask, complaint: str, kind: type[ValueError] = ValueError) -> None:
-    """Raises the complaint, with the place of the first offending entry, if there is one."""
+    """Raises an error with the index of the first offending entry, if there is one."""
     if offending.any():
         place = np.unravel_index(offending.argmax(), offending.shape)
         raise kind(f"{complaint} at index {', '.join(str(i) for i in place) or 0}")
 
 
 def unboxed(value: Any) -> Any:
-    """The Python number in any library's array without axes. Anything else stays as it is."""
+    """Returns the Python number in any library's 0-d array. Other values are unchanged."""
     return value.item() if getattr(value, "ndim", None) == 0 else value
 
 
 def number(value: Any, name: str, *, allow_zero: bool = False) -> float:
-    """A finite, positive float."""
+    """Checks that the value is a finite, positive number, and returns it as a float."""
     if isinstance(value, float) and 0 < value < math.inf:
         return float(value)
     value = unboxed(value)
@@ -108,7 +108,7 @@ def frozen(array: Floats) -> Floats:
 
 
 def stacked(rows: list[Floats]) -> Floats:
-    """Without a copy, if there is but one."""
+    """Stacks the rows. A single row is not copied."""
     return rows[0][None] if len(rows) == 1 else np.array(rows)
 
 
@@ -118,29 +118,29 @@ def safe_log(values: Floats) -> Floats:
 
 
 def entropy_sum(values: Floats) -> float:
-    """sum x ln x, with 0 ln 0 = 0."""
+    """Returns the sum of x ln x, with 0 ln 0 = 0."""
     positive = values[values > 0]
     return float(positive @ np.log(positive))
 
 
 def log_sum_exp(values: Floats) -> Floats:
-    """Along the last axis, which is kept with length 1."""
+    """Reduces the last axis, which is kept with length 1."""
     top = np.maximum(values.max(axis=-1, keepdims=True), -1e300)
     return top + safe_log(np.exp(values - top).sum(axis=-1, keepdims=True))
 
 
 def weighted_sum(masses: Floats, values: Floats) -> Floats:
-    """<masses, values> along the last axis, where no mass times anything is 0."""
+    """Returns <masses, values> along the last axis, with 0 times infinity taken as 0."""
     return (masses * np.where(masses > 0, values, 0.0)).sum(axis=-1)
 
 
 def kl_divergence(masses: Floats, log_ratio: Floats) -> Floats:
-    """sum of b - a + a ln(a / b) for b = a exp(log_ratio), without cancellation."""
+    """Returns the sum of b - a + a ln(a / b) for b = a exp(log_ratio), without cancellation."""
     return weighted_sum(masses, np.expm1(log_ratio) - log_ratio)
 
 
 def shaved(g: Floats, masses: Floats) -> Floats:
-    """Potentials whose outliers are rounded down: one rounded up undercuts every minimum."""
+    """Rounds huge potentials down, since one that is rounded up would lower every c-transform."""
     sizes = np.abs(g)
     usual = 64 * (masses @ sizes)
     return g if sizes.max() <= usual else g - 1e-13 * np.maximum(sizes - usual, 0.0)

@@ -1,4 +1,4 @@
-"""Classes by the names under which files store them."""
+"""A registry of classes, by the names under which files store them."""
 
 from typing import Generic, TypeVar
 
@@ -8,7 +8,7 @@ Entry = TypeVar("Entry")
 
 
 class Catalogue(dict[str, Entry], Generic[Entry]):
-    """A class enters when it is defined. Nothing is ever imported on a file's word."""
+    """A class is registered when it is defined. A name in a file never causes an import."""
 
     def __init__(self, what: str) -> None:
         self._what = what

@@ -1,4 +1,4 @@
-"""The limits of Linux's control groups, in both versions. Those of every enclosing group count."""
+"""Reads the limits of Linux's control groups (v1 and v2), including every enclosing group's."""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -23,19 +23,19 @@ def _words(path: Path) -> list[str]:
 
 
 def _numbers(*paths: Path) -> list[int]:
-    """Without "max" and -1, which stand for no limit."""
+    """Returns the files' numbers, without "max" and -1, which mean that there is no limit."""
     return [int(word) for path in paths for word in _words(path) if word.isdigit()]
 
 
 def _groups(controller: str) -> set[Path]:
-    """A container sees its own group at the top, whatever the path that it is told."""
+    """Includes the root, where a container sees its group whatever path it is given."""
     folders = {ROOT, ROOT / controller}
     for line in _words(MEMBERSHIPS):
         names, _, path = line.partition(":")[2].partition(":")
         if not names or controller in names.split(","):
-            own = Path(path.lstrip("/"))
+            group = Path(path.lstrip("/"))
             mounts = (names, controller) if names else ("", "unified")
-            folders |= {ROOT / mount / part for mount in mounts for part in (own, *own.parents)}
+            folders |= {ROOT / mount / part for mount in mounts for part in (group, *group.parents)}
     return folders
 
 
@@ -46,8 +46,8 @@ def core_quotas() -> Iterator[int]:
                 yield quota[0] // quota[1]
 
 
-def memory_rooms(own_use: int) -> Iterator[int]:
-    """Each limit less what its group holds, or less `own_use` if the group does not say."""
+def memory_rooms(process_usage: int) -> Iterator[int]:
+    """Yields each limit minus the group's usage, or minus `process_usage` if that is unknown."""
     for group in _groups("memory"):
         for limit_file, usage_file, caches in MEMORY_FILES:
             for limit in _numbers(group / limit_file):
@@ -55,4 +55,4 @@ def memory_rooms(own_use: int) -> Iterator[int]:
                 statistics = dict(zip(words[::2], words[1::2], strict=False))
                 cached = sum(int(statistics.get(name, 0)) for name in caches)
                 used = [usage - cached for usage in _numbers(group / usage_file)]
-                yield limit - (used[0] if used else own_use)
+                yield limit - (used[0] if used else process_usage)

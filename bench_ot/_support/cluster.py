@@ -1,4 +1,4 @@
-"""Reaching a Dask cluster."""
+"""Connects to a Dask cluster."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -15,7 +15,7 @@ def library() -> Any:
 
 @contextmanager
 def connected(client: Any) -> Iterator[Any]:
-    """A user's client, which stays open, or one of our own for a scheduler's address."""
+    """Yields the user's client, which stays open, or a temporary one for a scheduler's address."""
     distributed = library()
     if isinstance(client, distributed.Client):
         yield client
@@ -23,8 +23,8 @@ def connected(client: Any) -> Iterator[Any]:
     if not isinstance(client, str):
         raise ValueError(f"client must be a Dask client or an address, not {type(client).__name__}")
     try:
-        own = distributed.Client(client, timeout=10, set_as_default=False)
+        temporary = distributed.Client(client, timeout=10, set_as_default=False)
     except (OSError, ValueError) as error:
         raise ValueError(f"no Dask scheduler answers at {client}: {error}") from None
-    with own:
-        yield own
+    with temporary:
+        yield temporary

@@ -1,4 +1,4 @@
-"""A time limit that all long work in this thread polls, however deep it is and whoever's it is."""
+"""The current thread's time limit, which all long computations poll."""
 
 import math
 import time
@@ -8,14 +8,14 @@ _moment: ContextVar[float] = ContextVar("deadline", default=math.inf)
 
 
 class BudgetSpent(BaseException):
-    """Not an Exception, so that a solver's own error handling cannot swallow it."""
+    """This is not an Exception, so that a solver's error handling cannot swallow it."""
 
     def __init__(self, status: str) -> None:
         self.status = status
 
 
 class within:
-    """An outer limit still holds. A class, since every step of a solver enters one."""
+    """Sets a limit inside any outer one. It is a class for speed: every solver step enters it."""
 
     def __init__(self, seconds: float) -> None:
         self._end = time.monotonic() + seconds
@@ -32,7 +32,7 @@ def moment() -> float:
 
 
 def move_to(end: float) -> None:
-    """Until the innermost `within` is left."""
+    """Changes the deadline until the innermost `within` is left."""
     _moment.set(end)
 
 

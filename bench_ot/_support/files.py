@@ -1,4 +1,4 @@
-"""Writing a file so that it is either whole or untouched; locks, digests and strict JSON."""
+"""Atomic writes, file locks, digests and strict JSON."""
 
 import fcntl
 import hashlib
@@ -20,13 +20,13 @@ PathLike = str | os.PathLike[str]
 
 
 def suffix_of(path: Path) -> str:
-    """In lower case, and with both parts of one like .nii.gz."""
+    """Returns the suffix in lower case, with both parts of one like .nii.gz."""
     suffix = path.suffix.lower()
     return Path(path.stem).suffix.lower() + suffix if suffix == ".gz" else suffix
 
 
 def _keep_permissions(old: Path, new: Path) -> None:
-    """The mode and access lists, and the group and the owner where the user may give them."""
+    """Copies the mode and access lists, and the group and owner if the user may set them."""
     before = old.stat()
     for owner, group in (-1, before.st_gid), (before.st_uid, -1):
         with suppress(OSError):
@@ -46,7 +46,7 @@ def atomic(path: PathLike) -> Iterator[IO[bytes]]:
     target.parent.mkdir(parents=True, exist_ok=True)
     partial = target.with_name(f".{uuid.uuid4().hex}.partial")
     try:
-        partial.touch(0o600 if target.exists() else 0o666)  # private until it is whole
+        partial.touch(0o600 if target.exists() else 0o666)  # private until it is complete
         with partial.open("wb") as file:
             yield file
             file.flush()
@@ -66,7 +66,7 @@ def write_text(path: PathLike, text: str) -> None:
 
 
 def lock(file: IO[Any], guarded: PathLike) -> bool:
-    """Until it is closed, or its holder dies. False, with a warning, if the system has no locks."""
+    """Locks the file until it is closed. Warns and returns False if the system has no locks."""
     try:
         fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
     except BlockingIOError:
@@ -79,7 +79,7 @@ def lock(file: IO[Any], guarded: PathLike) -> bool:
 
 
 def digest_of(content: Any) -> str:
-    """Of arrays and JSON's types."""
+    """Returns a digest of content that is made of arrays and JSON's types."""
     digest = hashlib.sha256()
 
     def absorb(array: Any) -> list[int]:
@@ -91,7 +91,7 @@ def digest_of(content: Any) -> str:
 
 
 def plain(value: Any) -> Any:
-    """`value` in strict JSON's types. A number that is not finite becomes None."""
+    """Converts `value` to strict JSON's types. A number that is not finite becomes None."""
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, dict):

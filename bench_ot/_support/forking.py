@@ -1,4 +1,4 @@
-"""A compiled call that nothing can stop is made in a forked process, which can be killed."""
+"""Runs a compiled call that cannot be interrupted in a forked process, which can be killed."""
 
 import contextvars
 import os
@@ -18,7 +18,7 @@ T = TypeVar("T")
 
 @dataclass(frozen=True)
 class Returned(Generic[T]):
-    """With the times of the call alone, as its own process measured them."""
+    """The call's value, and its times as the child process measured them."""
 
     value: T
     seconds: float
@@ -44,7 +44,7 @@ def _serve(call: Callable[[], object], pipe: Any) -> NoReturn:
 
 
 def forked(call: Callable[[], T]) -> Returned[T]:
-    """The call's value or exception must be picklable. Whatever else it changes is lost."""
+    """Runs the call in a child. Its value or exception must be picklable; side effects are lost."""
     from multiprocessing import Pipe
 
     ours, theirs = Pipe()

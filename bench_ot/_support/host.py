@@ -1,4 +1,4 @@
-"""The state of the user's process that we change while we work, and always put back."""
+"""Settings of the user's process that we change while we work, and always restore."""
 
 import contextlib
 import functools
@@ -34,7 +34,7 @@ ALLOCATOR_VARIABLES = ["MALLOC_TRIM_THRESHOLD_", "MALLOC_MMAP_THRESHOLD_", "MALL
 
 @functools.lru_cache(maxsize=1)
 def _blas(loaded_modules: int) -> tuple[list[Any], Any]:
-    """The BLAS libraries, and a controller of none of them."""
+    """Returns the loaded BLAS libraries, and an empty threadpoolctl controller."""
     # The search is slow, and only an import can bring another library in.
     from threadpoolctl import ThreadpoolController
 
@@ -47,9 +47,10 @@ def _is_process_wide(library: Any) -> bool:
 
 
 class _BlasThreads:
-    """Most BLAS libraries have one setting for the whole process, which calls must share.
+    """Shares the thread count of BLAS, which most libraries set for the entire process.
 
-    The least that any thread asks for holds, and the user's own is back when the last has left.
+    The smallest count that any thread requests applies. The user's setting is restored when the
+    last request ends.
     """
 
     def __init__(self) -> None:
@@ -57,48 +58,48 @@ class _BlasThreads:
 
     def forget(self) -> None:
         self._lock = threading.Lock()
-        self._wishes: dict[int, list[int]] = {}  # each thread's, innermost last
+        self._requests: dict[int, list[int]] = {}  # each thread's, innermost last
         self._originals: dict[str, tuple[Any, int]] = {}
 
-    def _apply(self, own: list[int]) -> None:
-        everyones = [wishes[-1] for wishes in self._wishes.values()]
+    def _apply(self, callers: list[int]) -> None:
+        active = [requests[-1] for requests in self._requests.values()]
         for library, original in self._originals.values():
-            wanted = min(everyones if _is_process_wide(library) else own[-1:], default=original)
+            wanted = min(active if _is_process_wide(library) else callers[-1:], default=original)
             if wanted != library.num_threads:
                 # threadpoolctl gives the pool to the thread that sets it, until a `limit` ends.
                 with _blas(len(sys.modules))[1].limit():
                     library.set_num_threads(wanted)
-        if not everyones:
+        if not active:
             self._originals.clear()
 
     def inheritance(self) -> Callable[[], None]:
-        """For a new thread to call, where each thread has a setting of its own."""
-        wishes = self._wishes.get(threading.get_ident(), [])
+        """Returns a function that gives a new thread this thread's per-thread BLAS settings."""
+        requests = self._requests.get(threading.get_ident(), [])
         libraries = [each for each in _blas(len(sys.modules))[0] if not _is_process_wide(each)]
 
         def inherit() -> None:
-            for library in libraries if wishes else []:
-                library.set_num_threads(wishes[-1])
+            for library in libraries if requests else []:
+                library.set_num_threads(requests[-1])
 
         return inherit
 
     @contextmanager
     def __call__(self, threads: int) -> Iterator[None]:
         caller, libraries = threading.get_ident(), _blas(len(sys.modules))[0]
-        wishes = self._wishes.get(caller, [])
+        requests = self._requests.get(caller, [])
         try:
             with self._lock:
-                self._wishes[caller] = [*wishes, threads]
+                self._requests[caller] = [*requests, threads]
                 for library in libraries:
                     self._originals.setdefault(library.filepath, (library, library.num_threads))
-                self._apply(self._wishes[caller])
+                self._apply(self._requests[caller])
             yield
         finally:
             with self._lock:
-                self._wishes[caller] = wishes
-                if not wishes:
-                    del self._wishes[caller]
-                self._apply(wishes)
+                self._requests[caller] = requests
+                if not requests:
+                    del self._requests[caller]
+                self._apply(requests)
 
 
 blas_threads = _BlasThreads()
@@ -107,7 +108,7 @@ os.register_at_fork(after_in_child=blas_threads.forget)  # another thread may ha
 
 @contextmanager
 def libraries_silenced() -> Iterator[None]:
-    """Not `catch_warnings`: if two of those overlap, the first one's filter stays for good."""
+    """Hides libraries' warnings. Overlapping `catch_warnings` would leave a filter behind."""
     filters: Any = warnings.filters
     filters.insert(0, entry := ("ignore", None, Warning, _LIBRARIES, 0))
     try:
@@ -118,15 +119,15 @@ def libraries_silenced() -> Iterator[None]:
 
 
 def ignoring_float_errors(function: Function) -> Function:
-    """Whatever the user has told NumPy: underflow is our daily work, and results are checked.
+    """Overrides the user's NumPy error settings: underflow is routine, and results are checked.
 
-    It adds a frame, which a warning's `stacklevel` must count.
+    The wrapper adds a frame, which a warning's `stacklevel` must count.
     """
     return np.errstate(all="ignore")(function)
 
 
 def environment_at_start() -> set[str]:
-    """The names that the C library saw. Dask sets more later, for its workers alone."""
+    """Returns the variables that were set at start-up. Dask sets more later, for its workers."""
     try:
         entries = Path("/proc/self/environ").read_bytes().split(b"\0")
     except OSError:
@@ -135,7 +136,7 @@ def environment_at_start() -> set[str]:
 
 
 def handicaps() -> list[str]:
-    """What slows other libraries in this process, and can no longer be undone."""
+    """Describes the settings that slow other libraries in this process and cannot be undone."""
     return [
         f"{name} is set, which can slow other libraries several times over and us not at all; "
         "unset it, or run a study, whose processes do without it"
@@ -145,12 +146,12 @@ def handicaps() -> list[str]:
 
 
 def clean_environment(threads: int) -> dict[str, str]:
-    """For a process that is to be timed."""
+    """Returns the environment for a process that is to be timed."""
     kept = {name: value for name, value in os.environ.items() if name not in ALLOCATOR_VARIABLES}
     return kept | dict.fromkeys(THREAD_VARIABLES, str(threads))
 
 
 def own_process() -> None:
-    """For a process that is all ours: POT then spends no seconds importing array libraries."""
+    """In a process that runs no user's program, spares POT seconds of importing array libraries."""
     for name in ("JAX", "PYTORCH", "TENSORFLOW", "CUPY"):
         os.environ.setdefault(f"POT_BACKEND_DISABLE_{name}", "1")

@@ -1,4 +1,4 @@
-"""What this machine can give: cores and memory."""
+"""The cores, the memory and the processor that are available to this process."""
 
 import contextlib
 import functools
@@ -17,7 +17,7 @@ ALWAYS_FITS = 2**26  # bytes; not worth asking the system about
 
 @functools.cache
 def cores() -> int:
-    """The cores that this process may use, its control groups' quotas included."""
+    """Counts the cores that this process may use, within its control groups' quotas."""
     count = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
     return max(1, min([count, *cgroups.core_quotas()]))
 
@@ -32,7 +32,7 @@ def resolve_threads(threads: int | None) -> int:
 
 
 def available_memory() -> int:
-    """The least room that is left: on the machine, in any control group, or under `ulimit`."""
+    """Returns the bytes that are left under every limit: RAM, control groups and `ulimit`."""
     import resource
 
     import psutil
@@ -49,7 +49,7 @@ def available_memory() -> int:
 
 
 def memory_shortfall(needed: float, what: str) -> str | None:
-    """Says so if `needed` bytes would not fit."""
+    """Returns a message if `needed` bytes would not fit."""
     if needed <= ALWAYS_FITS or needed <= (available := available_memory()):
         return None
     return (
@@ -63,7 +63,7 @@ def require_memory(needed: float, what: str, advice: str) -> None:
 
 
 def load() -> float | None:
-    """How many processes wanted a core, on average over the last minute."""
+    """Returns the load average over the last minute."""
     try:
         return round(os.getloadavg()[0], 2)
     except OSError:
@@ -71,7 +71,7 @@ def load() -> float | None:
 
 
 def describe_cpu(cpuinfo: str) -> str | None:
-    """From Linux's text. ARM chips have no name there, and one chip may mix kinds of core."""
+    """Parses /proc/cpuinfo. ARM chips have no name there, and may mix several kinds of core."""
     kinds = []
     for block in cpuinfo.split("\n\n"):
         lines = (line.partition(":") for line in block.splitlines())

@@ -1,4 +1,4 @@
-"""Words for error messages: unknown names, and how things failed."""
+"""Error messages for unknown names, exceptions and processes that ended."""
 
 import difflib
 import signal
@@ -18,7 +18,7 @@ def describe(error: BaseException) -> str:
 
 
 def ending(code: int, output: str) -> str:
-    """How a process ended, and its last line."""
+    """Describes how a process ended, with the last line of its output."""
     how = f"signal {-code} ({signal.strsignal(-code)})" if code < 0 else f"exit code {code}"
     last_line = output.strip().rpartition("\n")[2][:300]
     return f"ended with {how}. {last_line}".strip()

@@ -1,4 +1,4 @@
-"""Some entries of an n x k array, as a list: a sparse plan, or pairs with their costs."""
+"""A sparse n x k array in coordinate (COO) form, such as a plan or some pairs' costs."""
 
 from collections.abc import Iterable
 from typing import Any, NamedTuple
@@ -37,17 +37,17 @@ class Pairs(NamedTuple):
         return Pairs(self.columns, self.rows, self.values)
 
     def keys(self) -> Indices:
-        """A number for each pair, which orders them by row and then by column."""
+        """Returns a number for each pair, which orders them by row and then by column."""
         return (self.rows << 32) + self.columns
 
     def summed(self) -> "Pairs":
-        """Each pair once, in order."""
+        """Sorts the pairs, and adds up the values of duplicates."""
         _, firsts, places = np.unique(self.keys(), return_index=True, return_inverse=True)
         sums = algebra.sums_by(places, self.values, len(firsts))
         return Pairs(self.rows[firsts], self.columns[firsts], sums)
 
     def at(self, rows: Indices, columns: Indices, absent: float) -> Floats:
-        """The values at some pairs. Its own must be in order, as `summed` leaves them."""
+        """Looks up the values at some pairs. This array must be sorted, as `summed` leaves it."""
         keys, wanted = self.keys(), Pairs(rows, columns, self.values).keys()
         places = np.searchsorted(keys, wanted)
         is_there = np.append(keys, -1)[places] == wanted

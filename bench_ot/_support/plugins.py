@@ -1,4 +1,4 @@
-"""Users' own solvers and families: finding them, and reading options written as text."""
+"""Finds users' solvers and families, and parses options that are written as text."""
 
 import functools
 import importlib.util
@@ -31,7 +31,7 @@ def search_also(folder: Path) -> None:
 
 
 def load(reference: str) -> Any:
-    """The object that `module:name` stands for. The working directory is searched last."""
+    """Imports the object that `module:name` stands for. The working directory is searched last."""
     module, _, attribute = reference.partition(":")
     try:
         package = module.partition(".")[0]
@@ -48,7 +48,7 @@ def _names_a_module(text: str) -> bool:
 
 
 def listed_name(text: str, names: Collection[str]) -> str | None:
-    """Which of these names the text begins with, in any letter case."""
+    """Returns the name that the text begins with, in any letter case."""
     name = text.partition(":")[0].strip()
     if name in names:
         return name
@@ -59,9 +59,9 @@ def listed_name(text: str, names: Collection[str]) -> str | None:
 def find(
     text: str, kind: str, built_in: Mapping[str, Any], group: str
 ) -> tuple[Any, dict[str, Any]]:
-    """What "name:options" or "module:name:options" stands for, and the options.
+    """Returns the object and the options in "name:options" or "module:name:options".
 
-    A built-in entry is the object itself, or a reference to load.
+    An entry of `built_in` is the object itself, or a reference to load.
     """
     name, _, rest = (part.strip() for part in text.partition(":"))
     known = built_in if name in built_in else {**entry_points(group), **built_in}
@@ -85,10 +85,10 @@ def parse_value(text: str) -> Any:
 
 def parse_options(text: str) -> dict[str, Any]:
     options = {}
-    for item in filter(None, map(str.strip, text.split(","))):
-        name, equals, value = map(str.strip, item.partition("="))
+    for option in filter(None, map(str.strip, text.split(","))):
+        name, equals, value = map(str.strip, option.partition("="))
         if not equals or name in options:
-            raise ValueError(f"write each option once, as name=value: {item!r}")
+            raise ValueError(f"write each option once, as name=value: {option!r}")
         options[name] = parse_value(value)
     return options
 

@@ -1,4 +1,4 @@
-"""The progress bar: on standard error, and only for work that proves to be long."""
+"""The progress bar, which appears on standard error once the work proves to be long."""
 
 from typing import Any
 

@@ -1,4 +1,10 @@
-"""Waiting for another library's call in a way that Ctrl-C and the deadline can end."""
+"""Runs another library's call so that Ctrl-C and the deadline can end it.
+
+POT, GeomLoss and MDOT-TNT loop in Python and cannot be cancelled, so their thread is stopped with
+`PyThreadState_SetAsyncExc`, which Python offers only through ctypes. An abandoned thread would keep
+computing and spoil later timings. A signal reaches only the main thread, a trace function would
+slow the call that is being timed, and a fork would lose the library's warm caches.
+"""
 
 import contextvars
 import ctypes
@@ -13,17 +19,17 @@ from bench_ot._support import deadline, host
 T = TypeVar("T")
 
 LOOK_SECONDS = 0.5
-IDLE_SECONDS = 0.03  # of the CPU's time between two looks
+IDLE_SECONDS = 0.03  # with less CPU time between two checks, the thread is asleep
 
 
 def until(is_ready: Callable[[float], object]) -> None:
-    """Within the deadline. `is_ready` may wait for so many seconds."""
+    """Waits, within the deadline, until `is_ready(timeout)` is true."""
     while not is_ready(min(max(deadline.remaining(), 0.0), LOOK_SECONDS)):
         deadline.poll()
 
 
 def cpu_seconds(processes: Iterable[Any]) -> float:
-    """Of psutil's processes, with the children that they have waited for."""
+    """Adds up the CPU time of psutil's processes, and of the children that they have waited for."""
     import psutil
 
     seconds = 0.0
@@ -34,12 +40,12 @@ def cpu_seconds(processes: Iterable[Any]) -> float:
 
 
 def _wait_while_it_computes(thread: threading.Thread) -> None:
-    """One that only sleeps is left, and ends as it wakes."""
+    """Waits for the thread to end. A sleeping one is left alone, and ends when it wakes."""
     import psutil
 
-    own = psutil.Process()
+    process = psutil.Process()
     while thread.is_alive():
-        family = [own, *own.children(recursive=True)]
+        family = [process, *process.children(recursive=True)]
         before = cpu_seconds(family)
         thread.join(LOOK_SECONDS)
         if cpu_seconds(family) - before < IDLE_SECONDS:
@@ -47,9 +53,9 @@ def _wait_while_it_computes(thread: threading.Thread) -> None:
 
 
 def interruptible(call: Callable[[], T], cancel: Callable[[], object] | None = None) -> T:
-    """For a call that stops when `cancel` is called, or else often comes back to Python.
+    """Runs the call in a thread, and stops it before passing on Ctrl-C or the deadline.
 
-    It runs in a thread. If it is given up, this returns once it has stopped.
+    The call must stop when `cancel` is called, or else return to Python often.
     """
     outcome: Future[T] = Future()
     inherit_blas_threads = host.blas_threads.inheritance()

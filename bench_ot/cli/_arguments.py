@@ -39,69 +39,64 @@ def _add_problem_flags(
 ) -> None:
     problem = command.add_argument_group("the problem")
     regularisation = problem.add_mutually_exclusive_group().add_argument
+    regularisation("--eta", type=float, help="in cost units; by default 1e-3 of the cost's range")
     regularisation(
-        "--eta", type=float, help="regularisation in cost units (1e-3 of the cost's range)"
+        "--blur", type=float, metavar="PIXELS", help="set eta by the blur that it causes"
     )
-    regularisation("--blur", type=float, metavar="PIXELS", help="eta, as the blur that it causes")
     unequal = problem.add_mutually_exclusive_group().add_argument
     unequal(
         "--rho",
         type=rho,
         metavar="RHO[,RHO]",
-        help="lets mass be created or destroyed, at this price",
+        help="unbalanced transport: the weight of the KL penalty on the marginals",
     )
     unequal(
         "--reach",
         type=float,
         metavar="D",
-        help="rho, as the distance (on a grid, in pixels) at which half of a mass is destroyed",
+        help="set rho by the distance (in pixels, on a grid) at which half of a mass is destroyed",
     )
     if partial_too:
-        unequal("--mass", type=float, help="partial transport: move only so much")
-    problem.add_argument("--metric", choices=list(METRICS))
-    add, switch = (
-        command.add_argument_group("reading files").add_argument,
-        argparse.BooleanOptionalAction,
-    )
+        unequal("--mass", type=float, help="partial transport: the mass to move")
+    problem.add_argument("--metric", choices=list(METRICS), help="sqeuclidean by default")
+    add = command.add_argument_group("reading files").add_argument
+    switch = argparse.BooleanOptionalAction
     add("--invert", action="store_true", help="dark is mass, as with ink on white paper")
     add("--columns", action="store_true", help="each column of a table is a histogram")
     add("--take", type=count, metavar="N", help="use only the first N inputs")
     add("--header", action=switch, help="whether a first row of numbers is a header")
     add("--index", action=switch, help="whether the first column is an index")
     add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark, '.' or ','")
-    add("--white", type=float, metavar="VALUE", help="white in pictures, for --invert and --colour")
-    add("--by-index", action="store_true", help="ignore the names of columns, and where scans lie")
+    add("--white", type=float, metavar="VALUE", help="the white level, for --invert and --colour")
+    add("--by-index", action="store_true", help="ignore column names and the positions of scans")
     add = command.add_argument_group("accuracy and budget").add_argument
     add("--tol", type=float, help="the residual to reach")
     if every_target:
         add("--gap", type=float, help="the certified gap to reach")
-        add("--error", type=float, help="the l1 distance to a reference barycenter")
-        add("--suboptimality", type=float, help="the excess over a reference optimum")
-    add("--max-passes", type=float, metavar="N")
-    add("--max-seconds", type=float, metavar="S")
+        add("--error", type=float, help="the l1 distance from a reference barycenter to reach")
+        add("--suboptimality", type=float, help="the excess over a reference optimum to reach")
+    add("--max-passes", type=float, metavar="N", help="stop after N passes over the cost")
+    add("--max-seconds", type=float, metavar="S", help="stop after S seconds")
     add("--threads", type=count, metavar="N", help="every core by default")
 
 
 def _add_geometry_flags(command: argparse.ArgumentParser) -> None:
-    command.add_argument(
-        "--cost", type=Path, metavar="FILE", help="a cost matrix, instead of a grid"
-    )
-    command.add_argument("--points", action="store_true", help="each file lists points, one a row")
-    command.add_argument(
-        "--mass-column", metavar="COLUMN", help="the points' masses: a heading, a number, or none"
-    )
+    add = command.add_argument
+    add("--cost", type=Path, metavar="FILE", help="a cost matrix, instead of a grid")
+    add("--points", action="store_true", help="each file is a cloud, with one point per row")
+    add("--mass-column", metavar="COLUMN", help="the points' masses: a heading, a number, or none")
 
 
 def _add_barycenter_flags(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
-    add("--weights", type=numbers, nargs="+", metavar="W", help="one for each input: 1,2,1")
+    add("--weights", type=numbers, nargs="+", metavar="W", help="one for each input, as in 1,2,1")
     add("--debiased", action="store_true", help="remove the entropic blur")
     add("--support", type=Path, metavar="FILE", help="with --points: the barycenter's points")
-    add("--size", type=count, metavar="N", help="with --points: find so many points for it")
+    add("--size", type=count, metavar="N", help="with --points: find a free support of N points")
 
 
 def _add_colour_flag(add: Callable[..., argparse.Action]) -> None:
-    add("--colour", "--color", action="store_true", help="red, green and blue, each on its own")
+    add("--colour", "--color", action="store_true", help="solve red, green and blue separately")
 
 
 def _add_solver_flags(command: argparse.ArgumentParser) -> None:
@@ -119,7 +114,12 @@ def _add_study_flags(command: argparse.ArgumentParser) -> None:
 def _add_look_flags(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
     add("--title", metavar="TEXT", help="the page's title")
-    add("--no-figure-titles", dest="figure_titles", action="store_false", help="as under a caption")
+    add(
+        "--no-figure-titles",
+        dest="figure_titles",
+        action="store_false",
+        help="leave them to captions",
+    )
     add(
         "--label",
         nargs=2,
@@ -189,7 +189,7 @@ def parser() -> argparse.ArgumentParser:
     add = command("distances", _distances.distances, residual_only, _add_geometry_flags)
     add("files", nargs="+", metavar="FILES")
     add("--out", type=Path, required=True, metavar="FILE", help="the matrix: .csv or .npy")
-    add("--others", nargs="+", metavar="FILES", help="the measures of its columns")
+    add("--others", nargs="+", metavar="FILES", help="the measures of the matrix's columns")
     add("--support", type=Path, metavar="FILE", help="the points that all the measures lie on")
     add("--divergence", action="store_true", help="Sinkhorn divergences, not transport costs")
     add("--scheduler", metavar="ADDRESS", help="run on a Dask cluster")
@@ -208,7 +208,7 @@ def parser() -> argparse.ArgumentParser:
 
     add = command("run", _studies.run, _add_study_flags)
     add("study", type=Path, metavar="STUDY.toml")
-    add("--dry-run", action="store_true", help="list the runs, and make none")
+    add("--dry-run", action="store_true", help="list the runs without running them")
 
     command("report", _studies.report, _add_look_flags)("folder", type=Path, metavar="DIR")
 

@@ -7,28 +7,26 @@ from bench_ot._batch import journal, spreading
 from bench_ot._batch.matrix import Work, gathered
 from bench_ot._engine.goal import Goal
 from bench_ot._geometry.cost import cost_of
-from bench_ot._io import inputs, listings, readers, writers
+from bench_ot._io import distance_inputs, inputs, readers, writers
 from bench_ot._problems.formulation import checked_eta
 from bench_ot._problems.penalties import Penalties
 from bench_ot.cli import _output, _solving
 
 
 def _work(options: Namespace) -> Work:
-    request, others = (
-        _solving.request_of(options, "transport"),
-        readers.expand(options.others or []),
-    )
-    writers.check_target(options.out, [*request.paths, *others], [".csv", ".npy"])
-    listing = listings.read(request, others)
-    geometry, sides = gathered(listing.measures, listing.cost, listing.others)
-    eta, ruler = options.eta, listing.pixel or cost_of(geometry)
+    request = _solving.request_of(options, "transport")
+    others = readers.expand(options.others or [])
+    writers.check_output(options.out, [*request.paths, *others], [".csv", ".npy"])
+    given = distance_inputs.read(request, others)
+    geometry, sides = gathered(given.measures, given.cost, given.others)
+    eta, unit_cost = options.eta, given.pixel or cost_of(geometry)
     if options.blur is not None:
-        eta = inputs.eta_for_blur(ruler, options.blur)
+        eta = inputs.eta_for_blur(unit_cost, options.blur)
     elif eta is None:
         low, high = geometry.loose_range  # the exact range of many clouds takes all their pairs
         eta = inputs.DEFAULT_ETA * (high - low or 1.0)
     goal = Goal.of_residual(not checked_eta(eta), options.tol, options.max_passes, None)
-    rho = Penalties.if_given(request.relaxation.rho_on(ruler), eta)
+    rho = Penalties.if_given(request.relaxation.rho_on(unit_cost), eta)
     return Work.of(geometry, sides, eta, rho, options.divergence, goal)
 
 

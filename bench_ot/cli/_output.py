@@ -12,7 +12,7 @@ BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 2, 3, 130
 
 
 def _escaped(error: Any) -> tuple[str | bytes, int]:
-    """A file name's own bytes, if it came as bytes that the locale has no letters for."""
+    """Prints a file name's original bytes if it has any, and otherwise a backslash escape."""
     try:
         return codecs.lookup_error("surrogateescape")(error)
     except UnicodeError:
@@ -24,7 +24,7 @@ codecs.register_error("bench_ot.escape", _escaped)
 
 @contextmanager
 def printing_anything() -> Iterator[None]:
-    """What the locale cannot spell is escaped, so that a name never ends a command."""
+    """Escapes what the locale cannot encode, so that printing a name never ends a command."""
     streams = [each for each in (sys.stdout, sys.stderr) if isinstance(each, io.TextIOWrapper)]
     before = [stream.errors for stream in streams]
     for stream in streams:
@@ -47,7 +47,7 @@ def show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 
 @contextmanager
 def notes_if_sound() -> Iterator[None]:
-    """Holds notes back until the input has proved sound, so that an error stands alone."""
+    """Holds notes back until the input has proved valid, so that an error is printed alone."""
     with warnings.catch_warnings(record=True) as notes:
         yield
     for note in notes:

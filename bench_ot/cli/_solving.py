@@ -1,4 +1,4 @@
-"""The commands that solve one problem: `compare` and `transport`, and what all such share."""
+"""The commands `compare` and `transport`, and the code that all solving commands share."""
 
 import dataclasses
 import itertools
@@ -19,7 +19,7 @@ from bench_ot._engine.advice import advice
 from bench_ot._engine.goal import Goal
 from bench_ot._engine.target import TARGETS
 from bench_ot._io import inputs, readers, sparse_matrices, tables, writers
-from bench_ot._io.relaxation import Relaxation
+from bench_ot._io.relaxation import UnequalMassOptions
 from bench_ot._kernels.core import simd
 from bench_ot._problems.problem import Problem, formulation_of, stated
 from bench_ot._solvers import registry
@@ -29,21 +29,9 @@ from bench_ot._support.progress import progress_bar
 from bench_ot.cli import _output
 
 COMPARE_TOL = 1e-5
-SLOW_TOL = 1e-4  # for the kinds whose last digits come slowly, and which no picture shows
-FILE_FLAGS = [
-    "cost",
-    "support",
-    "points",
-    "invert",
-    "columns",
-    "take",
-    "transport",
-    "metric",
-    "size",
-    "mass_column",
-    "by_index",
-    "white",
-]
+SLOW_TOL = 1e-4  # debiased and free-support barycenters converge slowly, so they stop sooner
+READING_FLAGS = ["points", "invert", "columns", "take", "mass_column", "by_index", "white"]
+FILE_FLAGS = ["cost", "support", *READING_FLAGS, "transport", "metric", "size"]
 
 
 def _refuse_barycenter_flags(options: Namespace) -> None:
@@ -53,12 +41,13 @@ def _refuse_barycenter_flags(options: Namespace) -> None:
         raise ValueError("--size applies to barycenters, not to transport")
 
 
-def _relaxation(options: Namespace) -> Relaxation:
-    return Relaxation(options.rho, options.reach, options.mass)
+def _unequal_mass(options: Namespace) -> UnequalMassOptions:
+    return UnequalMassOptions(options.rho, options.reach, options.mass)
 
 
 def request_of(options: Namespace, kind: str) -> inputs.Request:
-    layout = tables.Layout(options.header, options.index, options.decimal)
+    layout = tables.TableLayout(options.header, options.index, options.decimal)
+    flags = {flag: getattr(options, flag) for flag in READING_FLAGS}
     if kind == "transport":
         _refuse_barycenter_flags(options)
     if options.size and options.debiased:
@@ -66,17 +55,7 @@ def request_of(options: Namespace, kind: str) -> inputs.Request:
     return inputs.Request(
         files=readers.expand(options.files),
         kind="debiased" if options.debiased else "free" if options.size else kind,
-        reading=readers.Reading(
-            options.invert,
-            options.points,
-            options.columns,
-            options.take,
-            layout,
-            options.colour,
-            options.mass_column,
-            options.by_index,
-            options.white,
-        ),
+        reading=readers.Reading(layout=layout, colour=options.colour, **flags),
         metric=options.metric or "sqeuclidean",
         eta=options.eta,
         blur=options.blur,
@@ -84,7 +63,7 @@ def request_of(options: Namespace, kind: str) -> inputs.Request:
         cost=options.cost,
         support=options.support,
         size=options.size,
-        relaxation=_relaxation(options),
+        relaxation=_unequal_mass(options),
     )
 
 
@@ -95,7 +74,7 @@ def _targets(options: Namespace, usual_tol: float | None = None) -> dict[str, An
     return targets
 
 
-def solve_as_told(problem: Problem, options: Namespace, init: Result | None = None) -> Result:
+def solve_with_options(problem: Problem, options: Namespace, init: Result | None = None) -> Result:
     goal = Goal.of(problem, **_targets(options)).for_a_reader()
     solver = registry.resolve(options.solver)
     with progress_bar(None, unit=" passes") as bar:
@@ -125,16 +104,14 @@ def _family_problem(options: Namespace, family: str) -> Problem:
     arguments = formulation.arguments() | {"eta": eta}
     if not formulation.has_barycenter:
         _refuse_barycenter_flags(options)
-    elif options.debiased and not formulation.takes_cost:
+    elif options.debiased and (not formulation.takes_cost or "rho" in arguments):
         raise ValueError(f"--debiased does not apply to {formulation.plural}")
     elif options.weights:
         arguments["weights"] = np.concatenate(options.weights)
     kind = "debiased" if options.debiased else formulation.kind
-    if options.debiased and "rho" in arguments:
-        raise ValueError(f"--debiased does not apply to {formulation.plural}")
-    if relaxation := _relaxation(options):
-        kind, others = relaxation.kind_for(kind), arguments.keys() - {"rho", "mass"}
-        arguments = {name: arguments[name] for name in others} | relaxation.arguments(problem.cost)
+    if unequal := _unequal_mass(options):
+        kind, others = unequal.kind_for(kind), arguments.keys() - {"rho", "mass"}
+        arguments = {name: arguments[name] for name in others} | unequal.arguments(problem.cost)
     return stated(kind, problem.cost, arguments)
 
 
@@ -142,7 +119,7 @@ def compare(options: Namespace) -> int:
     """Compare solvers on a family or on your files: a table, and a page with the curves."""
     page = options.out / "report.html"
     with _output.notes_if_sound():
-        writers.check_target(page, [], [".html"])
+        writers.check_output(page, [], [".html"])
         first, *others = options.files or ["shapes"]
         name = first.partition(":")[0]
         looks_like_file = Path(first).exists() or "/" in name or ("." in name and ":" not in first)
@@ -150,8 +127,8 @@ def compare(options: Namespace) -> int:
             problem, origin = _family_problem(options, first), Origin.of_family(first)
         else:
             request = request_of(options, "transport" if options.transport else "barycenter")
-            items = inputs.read_items(request)
-            problem, origin = inputs.build(request, items), Origin.of_request(request, items)
+            arrays = inputs.read_arrays(request)
+            problem, origin = inputs.build(request, arrays), Origin.of_request(request, arrays)
     outcome = comparison.compare(
         problem,
         options.solvers,
@@ -173,41 +150,41 @@ def compare(options: Namespace) -> int:
 def _check_map(options: Namespace, request: inputs.Request) -> None:
     if options.cost:
         raise ValueError("--map needs points or a grid: a cost matrix has no points to map to")
-    writers.check_target(options.map, request.paths, [".csv", ".npy"])
+    writers.check_output(options.map, request.paths, [".csv", ".npy"])
     if options.out and options.out.resolve() == options.map.resolve():
         raise ValueError(f"{options.map}: --out and --map must name different files")
+
+
+def _print_cost(result: Result, with_totals: bool) -> None:
+    print(f"  {'cost':<10} {result.transport_cost:.9g}")
+    if with_totals:
+        a, b = (masses.sum() for masses in formulation_of(result.problem).given_masses)
+        print(f"  {'moved':<10} {result.marginals()[0].sum():.6g}, of totals {a:.6g} and {b:.6g}")
 
 
 def transport(options: Namespace) -> int:
     """Solve the transport from one of your files to another."""
     with _output.notes_if_sound():
         request = request_of(options, "transport")
-        problem, labels = inputs.pose(request)
+        problem, labels = inputs.labelled_problem(request)
         is_sparse = options.out and options.out.suffix.lower() == ".npz"
         if options.out:
-            writers.check_target(options.out, request.paths, [".png", ".csv", ".npy", ".npz"])
+            writers.check_output(options.out, request.paths, [".png", ".csv", ".npy", ".npz"])
         if options.map:
             _check_map(options, request)
         if options.out and not is_sparse:
             entries = float(np.prod(formulation_of(problem).geometry.shape, dtype=float))
             machine.require_memory(24 * entries, "the plan", "write it sparse, to a .npz file")
-    result = solve_as_told(problem, options)
-    if options.json:
-        print(json.dumps(result.to_dict(), allow_nan=False))
-    else:
-        print(result)
-        if result.transport_cost is not None:
-            print(f"  {'cost':<10} {result.transport_cost:.9g}")
-        if result.transport_cost is not None and request.relaxation:
-            a, b = (masses.sum() for masses in formulation_of(problem).given_masses)
-            print(
-                f"  {'moved':<10} {result.marginals()[0].sum():.6g}, of totals {a:.6g} and {b:.6g}"
-            )
-    if is_sparse and result.transport_cost is not None:
-        sparse_matrices.write(options.out, result.plan(sparse=True))
-    elif options.out and result.transport_cost is not None:
-        writers.write_masses(options.out, result.plan(), writers.Style(names=labels.of_plan))
-    if options.map and result.transport_cost is not None:
-        style = writers.Style(names=(labels.sources, labels.coordinates))
-        writers.write_masses(options.map, result.barycentric_map(), style)
+    result = solve_with_options(problem, options)
+    print(json.dumps(result.to_dict(), allow_nan=False) if options.json else result)
+    if result.transport_cost is not None:
+        if not options.json:
+            _print_cost(result, bool(request.relaxation))
+        if is_sparse:
+            sparse_matrices.write(options.out, result.plan(sparse=True))
+        elif options.out:
+            writers.write_masses(options.out, result.plan(), writers.Style(names=labels.of_plan))
+        if options.map:
+            style = writers.Style(names=(labels.sources, labels.coordinates))
+            writers.write_masses(options.map, result.barycentric_map(), style)
     return 0 if result.converged else _output.NOT_CONVERGED

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from bench_ot._io import readers
-from bench_ot._io.tables import Layout
+from bench_ot._io.tables import TableLayout
 
 VALUES = [[0.5, 1250.25, 3], [4, 0, 0.125], [7.5, 8, 2]]
 CLEAN = "0.5,1250.25,3\n4,0,0.125\n7.5,8,2\n"
@@ -12,7 +12,9 @@ pytestmark = pytest.mark.filterwarnings("error")
 
 def read(folder, content, name="t.csv", **layout):
     (folder / name).write_bytes(content if isinstance(content, bytes) else content.encode())
-    return readers.read_one(folder / name, readers.Reading(layout=Layout(**layout)), "mass").values
+    return readers.read_one(
+        folder / name, readers.Reading(layout=TableLayout(**layout)), "mass"
+    ).values
 
 
 def indexed(header, labels="012"):

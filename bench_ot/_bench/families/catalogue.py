@@ -39,7 +39,7 @@ def names() -> list[str]:
 
 
 def find(text: str) -> tuple[Family, dict[str, Any]]:
-    """The family and the options in "name:option=value" or "module:function:option=value"."""
+    """Returns the family and the options in "name:options" or "module:function:options"."""
     family, options = plugins.find(text, "family", BUILT_IN, ENTRY_POINTS)
     if not callable(family):
         raise ValueError(f"{text!r} is not a family: it must be a function that returns a problem")
@@ -52,7 +52,7 @@ def takes(family: Family, option: str) -> bool:
 
 
 def checked(text: str, options: dict[str, Any]) -> tuple[Family, dict[str, Any]]:
-    """The family, and all its options: `options` on top of those in the text."""
+    """Returns the family and its checked options. `options` override those in the text."""
     family, written = find(text)
     options, name = written | options, text.partition(":")[0]
     types = {option: None for option in options if takes(family, option)}

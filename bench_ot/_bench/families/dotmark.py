@@ -34,7 +34,7 @@ def cache_folder() -> Path:
 
 
 def download(url: str = URL, sha256: str = SHA256) -> Path:
-    """Fills the cache, once. Nothing is kept unless the checksum matches."""
+    """Downloads DOTmark into the cache, once. Nothing is kept unless the checksum matches."""
     target = cache_folder()
     if target.is_dir():
         return target
@@ -61,7 +61,7 @@ def download(url: str = URL, sha256: str = SHA256) -> Path:
 
 
 def locate(folder: str = "") -> Path:
-    """The folder that holds one folder for each class."""
+    """Returns the folder that holds a subfolder for each class."""
     root = Path(folder or os.environ.get("BENCH_OT_DOTMARK") or cache_folder())
     for candidate in (root, root / "Data"):
         if any(candidate.glob("*/data*_*.csv")):

@@ -5,7 +5,7 @@ from pathlib import Path
 
 
 def packaged(package: str, module: str, name: str) -> Path:
-    """Finding the file spares importing the package, which can take seconds."""
+    """Finds a package's file without importing the package, which can take seconds."""
     spec = importlib.util.find_spec(module)
     if spec is None or spec.origin is None:
         raise ValueError(f"{Path(name).name} comes with {package}: pip install {package}")

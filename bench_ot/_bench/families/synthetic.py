@@ -18,7 +18,7 @@ THREE_MEANS, THREE_DEVIATIONS = (0.25, 0.5, 0.75), (0.05, 0.08, 0.06)
 
 
 def unit_grid(shape: tuple[int, ...], metric: str) -> Grid:
-    """A grid whose cityblock cost is scaled to at most 1, as in Altschuler et al. (2017)."""
+    """Returns a grid. A cityblock cost is scaled to at most 1, as in Altschuler et al. (2017)."""
     steps = max(sum(shape) - len(shape), 1)
     return Grid(shape, metric, 1 / steps if metric == "cityblock" else None)
 
@@ -48,7 +48,7 @@ def random_gaussians(size: int = 120, eta: float = 0.02, seed: int = 0, inputs: 
 
 
 def shape_images(size: int, seed: int) -> Floats:
-    """A ring, a square, a cross and a triangle. Any seed but 0 moves, turns and scales them."""
+    """Draws a ring, a square, a cross and a triangle. Any seed but 0 perturbs their poses."""
     rng, axis = np.random.default_rng(seed), np.linspace(-1, 1, size)
     images = []
     for index in range(4):
@@ -70,11 +70,9 @@ def shapes(size: int = 28, eta: float = 2e-3, seed: int = 0, dense: bool = False
     """Barycenter of a ring, a square, a cross and a triangle, `size` pixels a side."""
     grid = Grid((size, size))
     images = shape_images(size, seed)
-    return (
-        Barycenter(images.reshape(4, -1), as_matrix(grid), eta=eta)
-        if dense
-        else Barycenter(images, grid, eta=eta)
-    )
+    if dense:
+        return Barycenter(images.reshape(4, -1), as_matrix(grid), eta=eta)
+    return Barycenter(images, grid, eta=eta)
 
 
 def volumes(size: int = 16, eta: float = 4e-3, seed: int = 0, inputs: int = 3) -> Problem:

@@ -14,7 +14,7 @@ OUTLIERS, GROWTH = 0.1, 1.3
 
 
 def _with_outliers(size: int, seed: int, dimension: int) -> PointCloud:
-    """Those of `clouds`, with a tenth of the targets moved into a far corner."""
+    """Returns the cost of `clouds`, with a tenth of the target points moved to a far corner."""
     cost = synthetic.clouds(size, 1.0, seed, dimension).cost
     assert isinstance(cost, PointCloud)
     y, count = cost.y.copy(), int(OUTLIERS * size)

@@ -1,4 +1,4 @@
-"""Each instance's fingerprint and certified value, and the family that hands them out."""
+"""Each instance's fingerprint and certified optimum, and the family `suite` that builds them."""
 
 import functools
 import json
@@ -22,13 +22,13 @@ class Reference(NamedTuple):
     gap: float
 
     def admits(self, objective: float, gap: float) -> bool:
-        """Whether another certificate can be true as well."""
+        """Tells whether another objective, with its certified gap, is consistent with this one."""
         return abs(objective - self.value) <= gap + self.gap
 
 
 @functools.cache
 def references() -> dict[str, Reference]:
-    return {name: Reference(**own) for name, own in json.loads(REFERENCES.read_bytes()).items()}
+    return {name: Reference(**entry) for name, entry in json.loads(REFERENCES.read_bytes()).items()}
 
 
 def checked(instance: Instance, seed: int) -> Statement:

@@ -34,7 +34,7 @@ from bench_ot._bench.families.suite.stream import Stream
 from bench_ot._engine.target import Target
 from bench_ot._support.names import unknown
 
-# A barycenter is judged by its error, the one measure that every library's answer has.
+# A barycenter is judged by its error, the one metric that every library's answer has.
 RESIDUAL, ERROR = Target(tol=1e-5), Target(error=1e-4)
 
 
@@ -54,12 +54,12 @@ class Instance:
 
 
 def _entropic(track: str, target: Target, rows: dict[str, tuple[Recipe, float]]) -> list[Instance]:
-    """Each row has its eta."""
+    """Each row holds a recipe and its eta."""
     return [Instance(f"{track}/{name}", *row, target) for name, row in rows.items()]
 
 
 def _exact(track: str, rows: dict[str, tuple[Recipe, float]]) -> list[Instance]:
-    """Each row has the gap to reach."""
+    """Each row holds a recipe and the gap to reach."""
     return [Instance(f"{track}/{name}", x, 0.0, Target(gap=gap)) for name, (x, gap) in rows.items()]
 
 
@@ -193,7 +193,7 @@ _ALL = [
 INSTANCES = {instance.name: instance for instance in _ALL}
 TRACKS = list(dict.fromkeys(instance.track for instance in _ALL))
 
-# The map: m samples of n colours onto k, with n k the same. At m = 1 it is transport.
+# The map has barycenters of m samples of n colours on k points, with n k fixed. m = 1 is transport.
 MAP_INPUTS, MAP_SIZES = (1, 4, 16), ((600, 600), (3000, 120), (15_000, 24))
 
 
@@ -220,7 +220,7 @@ def _dotmark_pair(name: str) -> Instance:
 
 
 def dotmark_pairs() -> list[Instance]:
-    """Its authors' protocol: all pairs within each class."""
+    """Returns all pairs within each class, as in the protocol of DOTmark's authors."""
     names = []
     for group in dotmark.classes():
         paths = sorted((dotmark.locate() / group).glob(f"data{DOTMARK_SIDE}_*.csv"))
@@ -232,7 +232,7 @@ def dotmark_pairs() -> list[Instance]:
 
 
 def of_track(track: str) -> list[Instance]:
-    """From easy to hard; DOTmark's are the pairs whose files are at hand."""
+    """Returns the instances from easy to hard. DOTmark's are the pairs whose files are present."""
     return dotmark_pairs() if track == DOTMARK else [x for x in _ALL if x.track == track]
 
 

@@ -1,7 +1,7 @@
-"""Problems from the sources' whole numbers, with costs that range over about 1.
+"""Builds problems from the sources' integers, with costs that range over about 1.
 
-Sums are of integers, and the rest is single divisions and square roots, which IEEE 754 rounds in
-one way. So a statement has the same bits on every machine.
+All sums are of integers, and the rest is single divisions and square roots, which IEEE 754 rounds
+in one way. A `Statement` therefore has the same bits on every machine.
 """
 
 import dataclasses
@@ -25,7 +25,7 @@ RANDOM_LEVELS = 2**20
 
 @dataclass(frozen=True)
 class Statement:
-    """A problem's arguments as they are handed over, whatever a release then makes of them."""
+    """A problem's raw arguments. Their fingerprint does not depend on how a release stores them."""
 
     kind: str
     arguments: dict[str, Any]
@@ -50,7 +50,7 @@ def _cost(given: Any) -> Any:
 
 
 def balanced(masses: list[Any], cost: Any) -> Statement:
-    """Transport between two measures, or the barycenter of more."""
+    """States transport between two measures, or the barycenter of more."""
     shares = [measure / measure.sum() for measure in masses]
     if len(masses) == 2:
         return Statement("transport", dict(zip("ab", shares, strict=True)), cost)
@@ -58,7 +58,7 @@ def balanced(masses: list[Any], cost: Any) -> Statement:
 
 
 def _squared_distances(x: Integers, y: Integers) -> Integers:
-    # Whole numbers below 2^53 add up exactly in any order.
+    # Integers below 2^53 add up exactly in any order.
     products = (x.astype(np.float64) @ y.T.astype(np.float64)).astype(np.int64)
     return (x**2).sum(axis=1)[:, None] + (y**2).sum(axis=1) - 2 * products
 
@@ -84,7 +84,7 @@ def on_grid(source: Source, count: int, side: int, metric: str = "sqeuclidean") 
 
 
 def on_matrix(source: Source, count: int, side: int, metric: str = "sqeuclidean") -> Recipe:
-    """Histograms whose solver is not told that they lie on a grid."""
+    """Gives the grid's cost as a dense matrix, so that no solver can use its structure."""
 
     def recipe(stream: Stream) -> Statement:
         images = source(stream, count, side)
@@ -111,7 +111,7 @@ def _clouds(samples: Integers, targets: Integers) -> list[dict[str, Any]]:
 
 
 def between(source: Source, n: int, k: int = 0, *, as_matrix: bool = False) -> Recipe:
-    """Transport from one sample to another, which may be smaller."""
+    """States transport from one sample to another, which may be smaller."""
 
     def recipe(stream: Stream) -> Statement:
         x, y = source(stream, 2, n)
@@ -127,7 +127,7 @@ def between(source: Source, n: int, k: int = 0, *, as_matrix: bool = False) -> R
 
 
 def onto_support(source: Source, count: int, n: int, k: int) -> Recipe:
-    """The barycenter of samples, on points that are each halfway between two of theirs."""
+    """States the barycenter of samples, on points that are midpoints of two of theirs."""
 
     def recipe(stream: Stream) -> Statement:
         samples = source(stream, count, n)
@@ -139,7 +139,7 @@ def onto_support(source: Source, count: int, n: int, k: int) -> Recipe:
 
 
 def unbalanced(of: Recipe, rho: float, growth: float = 1.25) -> Recipe:
-    """The last measure is heavier than the others."""
+    """Makes a recipe unbalanced, with its last measure heavier than the others."""
 
     def recipe(stream: Stream) -> Statement:
         given = of(stream)

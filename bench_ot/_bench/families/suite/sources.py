@@ -1,4 +1,4 @@
-"""Measures made of whole numbers, most from data that scikit-image and mlxtend ship.
+"""Measures made of integers, most from data that scikit-image and mlxtend ship.
 
 The photographs are lossless files, so every decoder gives the same pixels. docs/suite.md credits
 them. Each source gives `count` measures, in a stack.
@@ -27,7 +27,7 @@ def _photograph(name: str) -> Integers:
 
 
 def _crops(stream: Stream, count: int, names: tuple[str, ...]) -> Integers:
-    """Of different photographs, as far as they go round."""
+    """Crops different photographs, and repeats one only when all have been used."""
     order, crops = stream.chosen(len(names), len(names)), []
     for place in range(count):
         photograph = _photograph(names[order[place % len(names)]])
@@ -49,7 +49,7 @@ def photos(stream: Stream, count: int, side: int) -> Integers:
 
 
 def digits(stream: Stream, count: int, side: int) -> Integers:
-    """Of one class."""
+    """Draws images of one digit."""
     images = mnist.digits(int(stream.below(10))).astype(np.int64)
     return _coarsened(images[stream.chosen(count, len(images))], side)
 
@@ -74,7 +74,7 @@ def colours(stream: Stream, count: int, size: int) -> Integers:
 
 
 def stipples(stream: Stream, count: int, size: int) -> Integers:
-    """Points in the plane, as dense as a photograph is bright."""
+    """Draws points in the plane, more densely where a photograph is brighter."""
     images = photos(stream, count, CROP).reshape(count, -1)
     pixels = np.array([stream.weighted(size, image**2) for image in images])
     corners = SUBPIXELS * np.stack(np.divmod(pixels, CROP), axis=-1)
@@ -82,13 +82,13 @@ def stipples(stream: Stream, count: int, size: int) -> Integers:
 
 
 def islands(stream: Stream, count: int, size: int) -> Integers:
-    """Samples of the same six narrow bells in the plane."""
+    """Draws samples of one mixture of six narrow Gaussians in the plane."""
     centres = stream.below(40_000, 6, 2)
     return centres[stream.below(6, count, size)] + stream.bell(count, size, 2)
 
 
 def patches(stream: Stream, count: int, size: int, side: int) -> Integers:
-    """Squares of a photograph, each a point in side x side dimensions."""
+    """Draws square patches of a photograph, each a point in side x side dimensions."""
     samples = []
     for image in photos(stream, count, CROP):
         windows = np.lib.stride_tricks.sliding_window_view(image, (side, side))
@@ -98,7 +98,7 @@ def patches(stream: Stream, count: int, size: int, side: int) -> Integers:
 
 
 def handwriting(stream: Stream, count: int, size: int) -> Integers:
-    """Digits as points in 784 dimensions. No two samples share a class."""
+    """Draws digits as points in 784 dimensions. No two samples share a class."""
     samples = []
     for classes in stream.chosen(10, 10).reshape(count, -1):
         images = np.concatenate([mnist.digits(int(digit)) for digit in classes])

@@ -25,7 +25,7 @@ class Stream:
         return (self._words(math.prod(shape)) % np.uint64(bound)).astype(np.int64).reshape(shape)
 
     def chosen(self, count: int, among: int) -> Integers:
-        """Different numbers below `among`, in a random order."""
+        """Draws distinct numbers below `among`, in a random order."""
         return np.argsort(self._words(among), kind="stable")[:count].astype(np.int64)
 
     def weighted(self, count: int, weights: Integers) -> Integers:
@@ -33,5 +33,5 @@ class Stream:
         return np.searchsorted(ends, self.below(int(ends[-1]), count), "right").astype(np.int64)
 
     def bell(self, *shape: int) -> Integers:
-        """Nearly normal, as a sum of twelve: exp and log differ between machines."""
+        """Draws nearly normal sums of 12 uniforms, since exp and log differ between machines."""
         return self.below(BELL_DEVIATION + 1, 12, *shape).sum(axis=0) - 6 * BELL_DEVIATION

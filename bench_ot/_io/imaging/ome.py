@@ -1,4 +1,4 @@
-"""The XML of an OME-TIFF file, which may describe a whole set of files."""
+"""Reads the XML of an OME-TIFF file, which may also describe the other files of a set."""
 
 from typing import Any
 from xml.etree import ElementTree
@@ -7,14 +7,14 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 
-def _own_blocks(root: Element, name: str) -> set[Element]:
-    """The TiffData elements that refer to this file, even if it has been renamed."""
+def _local_blocks(root: Element, name: str) -> set[Element]:
+    """Returns the TiffData elements that refer to this file, even if it has been renamed."""
     links = {block: block.find("{*}UUID") for block in root.iterfind(".//{*}TiffData")}
     files = {x.text: x.get("FileName", "").lower() for x in links.values() if x is not None}
-    own = {root.get("UUID")} & files.keys() or {
+    local = {root.get("UUID")} & files.keys() or {
         uuid for uuid, file in files.items() if file == name.lower() or len(files) == 1
     }
-    return {block for block, link in links.items() if link is None or link.text in own}
+    return {block for block, link in links.items() if link is None or link.text in local}
 
 
 def _narrow(pixels: Element, blocks: list[Element], pages: int) -> None:
@@ -30,25 +30,25 @@ def _narrow(pixels: Element, blocks: list[Element], pages: int) -> None:
         pixels.remove(block)
     indices = np.unravel_index(list(planes.values()), shape)
     ranks = dict(zip(axes, (np.unique(x, return_inverse=True)[1] for x in indices), strict=True))
-    for axis, own in ranks.items():
-        pixels.set(f"Size{axis}", str((own.max() + 1) * samples.get(axis, 1)))
+    for axis, rank in ranks.items():
+        pixels.set(f"Size{axis}", str((rank.max() + 1) * samples.get(axis, 1)))
     for n, page in enumerate(planes):
-        firsts = {f"First{axis}": str(own[n]) for axis, own in ranks.items()}
+        firsts = {f"First{axis}": str(rank[n]) for axis, rank in ranks.items()}
         ElementTree.SubElement(pixels, blocks[0].tag, firsts, IFD=str(page))
 
 
-def own_part(xml: str, name: str, pages: int) -> str:
-    """Without the planes that other files hold, so that none of those is opened."""
+def local_part(xml: str, name: str, pages: int) -> str:
+    """Removes the planes that other files hold from the XML, so that no other file is opened."""
     root = ElementTree.fromstring(xml)
-    own = _own_blocks(root, name)
+    local = _local_blocks(root, name)
     for image in root.findall("{*}Image"):
         for pixels in image.findall("{*}Pixels"):
             blocks = pixels.findall("{*}TiffData")
             for block in blocks:
                 del block[:]
-                if block not in own:
+                if block not in local:
                     pixels.remove(block)
-            if not (kept := [block for block in blocks if block in own]):
+            if not (kept := [block for block in blocks if block in local]):
                 root.remove(image)
             elif len(kept) < len(blocks):
                 _narrow(pixels, kept, pages)
@@ -56,5 +56,5 @@ def own_part(xml: str, name: str, pages: int) -> str:
 
 
 def pixels_of(xml: str) -> list[dict[str, str]]:
-    """The attributes of each image's Pixels element."""
+    """Returns the attributes of each image's Pixels element."""
     return [x.attrib for x in ElementTree.fromstring(xml).iterfind("{*}Image/{*}Pixels")]

@@ -1,4 +1,4 @@
-"""Where the voxels of a volume, or the pixels of a picture, lie."""
+"""The position in space of a volume's voxels or a picture's pixels, as an affine map."""
 
 import itertools
 from collections.abc import Sequence
@@ -10,7 +10,7 @@ from bench_ot._support.arrays import Floats
 
 MILLIMETRES = {"nm": 1e-6, "um": 1e-3, "mm": 1.0, "cm": 10.0, "inch": 25.4, "m": 1e3}
 NEAR = 0.01  # of a voxel: headers round their numbers
-RIGHT_ANGLE = 2e-5  # the largest cosine between axes that is rounding
+RIGHT_ANGLE = 2e-5  # a smaller cosine between axes is taken for rounding error
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ class Placement:
 
     @classmethod
     def of_resolution(cls, x: float, y: float, shape: tuple[int, ...]) -> "Placement | None":
-        """Dots per inch say how to print, so only the pixels' proportions count."""
+        """Uses only the pixels' proportions, since dots per inch merely say how to print."""
         if not (0 < x < np.inf and 0 < y < np.inf) or abs(x / y - 1) < NEAR or len(shape) > 3:
             return None
         sizes = np.array([1 / max(x, y), 1 / y, 1 / x][-len(shape) :])
@@ -70,7 +70,7 @@ class Placement:
         return np.asarray(np.linalg.solve(other.affine, self.affine), np.float64)
 
     def turned_like(self, other: "Placement", values: Floats) -> "tuple[Floats, Placement]":
-        """The same volume, with its axes in the order and the directions nearest to another's."""
+        """Permutes and flips the volume's axes to be as close as possible to another's."""
         axes = len(self.shape)
         cosines = (other.affine[:3, :axes] / other.spacing).T @ (
             self.affine[:3, :axes] / self.spacing
@@ -86,22 +86,22 @@ class Placement:
         return values, replace(self, affine=affine, shape=values.shape[:axes])
 
     def corners_in(self, other: "Placement") -> Floats:
-        """As indices of another's grid, each followed by a 1."""
-        own = itertools.product(*((0, side - 1.0) for side in self.sides), [1])
-        return np.array(list(own)) @ self._to_indices_of(other).T
+        """Returns its corners as homogeneous indices in another's grid."""
+        corners = itertools.product(*((0, side - 1.0) for side in self.sides), [1])
+        return np.array(list(corners)) @ self._to_indices_of(other).T
 
     def start_in(self, other: "Placement") -> tuple[int, ...] | None:
-        """The index of its first voxel in another's grid, if each of its voxels is one of those."""
+        """Returns its first voxel's index in another's grid, or None if they do not line up."""
         shifts = (self.corners_in(other) - self.corners_in(self))[:, :3]
         start = np.round(shifts[0])
-        is_whole = np.abs(shifts - start).max() <= NEAR
-        return tuple(map(int, start[: len(self.shape)])) if is_whole else None
+        is_aligned = np.abs(shifts - start).max() <= NEAR
+        return tuple(map(int, start[: len(self.shape)])) if is_aligned else None
 
     def coincides_with(self, other: "Placement") -> bool:
         return self.shape == other.shape and self.start_in(other) == (0,) * len(self.shape)
 
     def covering(self, others: "Sequence[Placement]") -> "Placement":
-        """Its own grid, extended until the others lie within it."""
+        """Returns this grid, extended until the others lie within it."""
         corners = np.vstack([x.corners_in(self) for x in (self, *others)])
         low, high = np.floor(corners.min(axis=0) + NEAR), np.ceil(corners.max(axis=0) - NEAR)
         affine = self.affine.copy()
@@ -110,7 +110,7 @@ class Placement:
         return replace(self, affine=affine, shape=shape)
 
     def centres(self, frame: "Placement") -> Floats:
-        """Of its voxels: from another's first voxel and along its axes, made perpendicular."""
+        """Returns its voxels' centres, from `frame`'s first voxel along orthogonalised axes."""
         axes = len(self.shape)
         triangle = np.linalg.qr(frame.affine[:3, :3], mode="r")
         triangle *= np.sign(np.diag(triangle))[:, None]

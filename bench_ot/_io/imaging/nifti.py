@@ -1,4 +1,4 @@
-"""NIfTI volumes with their place in space, by nibabel."""
+"""Reads and writes NIfTI volumes with their position in space, using nibabel."""
 
 import gzip
 import math
@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from bench_ot._io.damage import refused_as
+from bench_ot._io.imaging.placement import Placement
 from bench_ot._io.limits import check_size
-from bench_ot._io.placement import Placement
 from bench_ot._support.arrays import Floats
 
 SUFFIXES = (".nii", ".nii.gz")
@@ -24,8 +24,8 @@ def library() -> Any:
     return nibabel
 
 
-def read(path: Path) -> tuple[list[Floats], Placement]:
-    """One volume, or one for each step along a fourth axis. Lengths are in millimetres."""
+def read(path: Path) -> list[tuple[Floats, Placement | None]]:
+    """Returns one volume, or one for each step of a fourth axis. Lengths are in millimetres."""
     nibabel = library()
     with refused_as("it is damaged, or not a NIfTI file"):
         image = nibabel.load(path, mmap=False)
@@ -37,7 +37,7 @@ def read(path: Path) -> tuple[list[Floats], Placement]:
         is_located = bool(image.header["sform_code"] or image.header["qform_code"])
     volumes = values.reshape(*(*values.shape, 1, 1)[:3], -1)
     placement = Placement(affine, volumes.shape[:3], unit, is_located).converted("mm", 3)
-    return list(np.moveaxis(volumes, 3, 0)), placement
+    return [(volume, placement) for volume in np.moveaxis(volumes, 3, 0)]
 
 
 def encoded(values: Floats, placement: Placement | None, compress: bool) -> bytes:

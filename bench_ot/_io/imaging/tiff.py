@@ -1,4 +1,4 @@
-"""TIFF, by tifffile: any sample type and layout. Its pages are the slices of a volume."""
+"""Reads TIFF files of any sample type and layout with tifffile. Pages are a volume's slices."""
 
 import logging
 import math
@@ -13,10 +13,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from bench_ot._io import calibration, ome
-from bench_ot._io.calibration import ORIENTATION
+from bench_ot._io.imaging import calibration, ome
+from bench_ot._io.imaging.pixels import ORIENTATION, Pixels, upright
 from bench_ot._io.limits import check_size
-from bench_ot._io.pixels import Pixels, upright
 from bench_ot._support.arrays import Mask
 
 SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
@@ -24,7 +23,7 @@ WHITE_IS_ZERO, BLACK_IS_ZERO, RGB, PALETTE, CMYK, YCBCR, CIELAB = 0, 1, 2, 3, 5,
 COLOUR_SAMPLES = {RGB: 3, CMYK: 4, YCBCR: 3, CIELAB: 3}
 PREMULTIPLIED, PLAIN_ALPHA = 1, 2
 JPEG, NO_DATA = (6, 7), 42113
-# Complaints about a single tag or a vendor's notes, unless the tag gives geometry or no-data.
+# Damage to one tag or to a vendor's notes is harmless, unless the tag gives geometry or no-data.
 HARMLESS = re.compile(
     r"TiffTag|tifffile\.read_(?!segments|colormap|bytes)|_tags>|shaped series metadata does not"
 )
@@ -36,12 +35,12 @@ FROM_YCBCR = np.array([[1, 1, 1], [0, -0.344136, 1.772], [1.402, -0.714136, 0]])
 
 
 @contextmanager
-def _complaints_heard() -> Iterator[None]:
-    """tifffile logs damage and goes on, with pages missing or filled with zeros."""
-    logger, heard = logging.getLogger("tifffile"), list[logging.LogRecord]()
+def _logged_damage_refused() -> Iterator[None]:
+    """Raises on damage, which tifffile only logs, leaving pages missing or filled with zeros."""
+    logger, records = logging.getLogger("tifffile"), list[logging.LogRecord]()
 
     def listener(record: logging.LogRecord) -> bool:
-        heard.append(record)
+        records.append(record)
         return False
 
     logger.addFilter(listener)
@@ -49,7 +48,7 @@ def _complaints_heard() -> Iterator[None]:
         yield
     finally:
         logger.removeFilter(listener)
-    for record in heard:
+    for record in records:
         message = record.getMessage()
         if record.levelno < logging.WARNING or "GDAL_NODATA" in message:  # we read that ourselves
             continue
@@ -59,7 +58,7 @@ def _complaints_heard() -> Iterator[None]:
 
 
 def _frames(series: Any, colours: int) -> NDArray[Any]:
-    """Upright, with time along the first axis and a pixel's samples along the last."""
+    """Returns upright frames, with time on the first axis and a pixel's samples on the last."""
     page, axes = series.keyframe, series.axes
     sides = dict(zip(axes, series.shape, strict=True))
     opacities = sum(extra in (PREMULTIPLIED, PLAIN_ALPHA) for extra in page.extrasamples)
@@ -80,7 +79,7 @@ def _frames(series: Any, colours: int) -> NDArray[Any]:
 
 
 def _no_data(page: Any, values: NDArray[Any]) -> Mask | None:
-    """The pixels whose every sample has GDAL's no-data value."""
+    """Marks the pixels whose every sample has GDAL's no-data value."""
     if (text := page.tags.valueof(NO_DATA)) is None:
         return None
     value = float(str(text).replace(",", "."))
@@ -154,19 +153,19 @@ def _stacked(parts: list[Pixels]) -> Pixels:
 
 
 def _opened(path: Path) -> Any:
-    """On its own: tifffile would else join the files of a set into one series."""
+    """Opens this file alone. By default tifffile joins the files of a set into one series."""
     import tifffile
 
     with tifffile.TiffFile(path) as file:
-        xml = file.ome_metadata and ome.own_part(file.ome_metadata, path.name, len(file.pages))
+        xml = file.ome_metadata and ome.local_part(file.ome_metadata, path.name, len(file.pages))
     return tifffile.TiffFile(path, omexml=xml, is_mmstack=False, is_ndtiff=False)
 
 
 def read(path: Path) -> list[Pixels]:
-    """One for each step in time, and for each image of an OME file."""
-    with _complaints_heard(), _opened(path) as file:
-        whole = [s for s in file.series if not (s.keyframe.is_reduced or s.keyframe.is_mask)]
-        if not (found := whole or file.series[:1]):
+    """Returns a picture or volume for each step in time, and for each image of an OME file."""
+    with _logged_damage_refused(), _opened(path) as file:
+        full_size = [s for s in file.series if not (s.keyframe.is_reduced or s.keyframe.is_mask)]
+        if not (found := full_size or file.series[:1]):
             raise ValueError("it holds no picture")
         if file.is_ome and found[0].kind not in ("ome", "imagej") and len(file.pages) > 1:
             raise ValueError(

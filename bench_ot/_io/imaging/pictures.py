@@ -1,4 +1,4 @@
-"""Reads a picture file, whatever its name says that it is."""
+"""Reads a picture file. Its format is found from its content, not from its name."""
 
 import warnings
 from pathlib import Path
@@ -7,29 +7,29 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from bench_ot._io import tiff
 from bench_ot._io.damage import refused_as
+from bench_ot._io.imaging import tiff
+from bench_ot._io.imaging.pixels import ORIENTATION, Pixels, swaps_axes, upright
+from bench_ot._io.imaging.placement import Placement
 from bench_ot._io.limits import check_size
-from bench_ot._io.pixels import Pixels, swaps_axes, upright
-from bench_ot._io.placement import Placement
 
 if TYPE_CHECKING:
     from PIL.Image import Image
 
 SUFFIXES = {".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp", ".gif", ".webp", ".pgm"}
 FORMATS = ["PNG", "JPEG", "BMP", "GIF", "WEBP", "PPM"]
-ORIENTATION, PNG_DEPTH_AT = 0x0112, 24
+PNG_DEPTH_AT = 24  # the offset of a PNG file's bit depth
 
 
 def _orientation(image: "Image") -> Any:
     try:
         return image.getexif().get(ORIENTATION)
-    except Exception:  # metadata can be broken in any way, and the picture still whole
+    except Exception:  # metadata can be broken in any way, while the picture is intact
         return "unreadable"
 
 
 def _samples(image: "Image", path: Path, head: bytes) -> tuple[NDArray[Any], float | None]:
-    """Grey or colour, and then opacity if there is any; and white."""
+    """Returns the grey or colour samples, followed by any opacity, and the value of white."""
     if image.mode.startswith(("I", "F")):
         grey = np.asarray(image)
         if image.mode == "F":
@@ -65,7 +65,7 @@ def _by_pillow(path: Path, head: bytes) -> Pixels:
 
 
 def read(path: Path) -> list[Pixels]:
-    """A TIFF file can hold several."""
+    """Returns the file's pictures. A TIFF file can hold several."""
     with path.open("rb") as file:
         head = file.read(PNG_DEPTH_AT + 1)
     with refused_as("it cannot be read as an image"):

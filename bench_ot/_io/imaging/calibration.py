@@ -1,4 +1,4 @@
-"""The sizes and the place that a TIFF's header gives its voxels: as GeoTIFF, OME or ImageJ do."""
+"""Reads the size and the position of a TIFF's voxels from GeoTIFF, OME or ImageJ metadata."""
 
 import re
 import unicodedata
@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from bench_ot._io import ome
-from bench_ot._io.pixels import swaps_axes
-from bench_ot._io.placement import MILLIMETRES, Placement
+from bench_ot._io.imaging import ome
+from bench_ot._io.imaging.pixels import ORIENTATION, swaps_axes
+from bench_ot._io.imaging.placement import MILLIMETRES, Placement
 
-ORIENTATION, RESOLUTION_UNIT = 274, 296
+RESOLUTION_UNIT = 296
 PIXEL_SCALE, TIEPOINTS, TRANSFORMATION = 33550, 33922, 34264
 PIXEL_IS_POINT, USER_DEFINED = 2, 32767
 RESOLUTION_UNITS = {2: "inch", 3: "cm", 4: "mm", 5: "um"}
@@ -40,7 +40,7 @@ def _length(size: Any, spelling: Any) -> Length:
 def _of_lengths(
     page: Any, lengths: list[Length], shape: tuple[int, ...], origin: list[float] | None = None
 ) -> Placement | None:
-    """`lengths` and `origin`, which is in voxels, are along the depth, the rows and the columns."""
+    """`lengths` and `origin` are ordered as depth, rows, columns. The origin is in voxels."""
     order = [0, 2, 1] if swaps_axes(page.tags.valueof(ORIENTATION)) else [0, 1, 2]
     order, unit = order[-len(shape) :], lengths[-1][1]
     if any(bool(lengths[axis][1]) != bool(unit) for axis in order):
@@ -49,8 +49,8 @@ def _of_lengths(
             "set all of them, as ImageJ does under Image > Properties"
         )
     sizes = [
-        size * MILLIMETRES[own] / MILLIMETRES[unit] if unit else size
-        for size, own in (lengths[axis] for axis in order)
+        size * MILLIMETRES[axis_unit] / MILLIMETRES[unit] if unit else size
+        for size, axis_unit in (lengths[axis] for axis in order)
     ]
     if not unit and set(sizes) == {1} and not any(origin or ()):
         return None
@@ -68,13 +68,13 @@ def _of_ome(page: Any, pixels: dict[str, str], shape: tuple[int, ...]) -> Placem
     return _of_lengths(page, lengths, shape)
 
 
-def _of_imagej(page: Any, said: dict[str, Any], shape: tuple[int, ...]) -> Placement | None:
+def _of_imagej(page: Any, metadata: dict[str, Any], shape: tuple[int, ...]) -> Placement | None:
     """ImageJ leaves out a depth of 1, an origin of 0, and units that are those of x."""
-    unit = said.get("unit") or RESOLUTION_UNITS.get(page.tags.valueof(RESOLUTION_UNIT), "")
+    unit = metadata.get("unit") or RESOLUTION_UNITS.get(page.tags.valueof(RESOLUTION_UNIT), "")
     x, y = page.resolution
-    sizes = {"z": said.get("spacing", 1), "y": 1 / (y or 1), "x": 1 / (x or 1)}
-    lengths = [_length(size, said.get(f"{axis}unit", unit)) for axis, size in sizes.items()]
-    return _of_lengths(page, lengths, shape, [float(said.get(f"{x}origin", 0)) for x in sizes])
+    sizes = {"z": metadata.get("spacing", 1), "y": 1 / (y or 1), "x": 1 / (x or 1)}
+    lengths = [_length(size, metadata.get(f"{axis}unit", unit)) for axis, size in sizes.items()]
+    return _of_lengths(page, lengths, shape, [float(metadata.get(f"{x}origin", 0)) for x in sizes])
 
 
 def _of_resolution(page: Any, shape: tuple[int, ...]) -> Placement | None:
@@ -90,8 +90,10 @@ def _crs(keys: dict[Any, Any]) -> str:
     code = keys.get("ProjectedCSTypeGeoKey") or keys.get("GeographicTypeGeoKey")
     if code and code != USER_DEFINED:
         return f"EPSG:{int(code)}"
-    own = {key: x for key, x in keys.items() if re.match("Proj|Geog", str(key))}
-    return ", ".join(f"{key} {x}" for key, x in own.items() if not isinstance(x, str)) or "unnamed"
+    custom = {key: x for key, x in keys.items() if re.match("Proj|Geog", str(key))}
+    return (
+        ", ".join(f"{key} {x}" for key, x in custom.items() if not isinstance(x, str)) or "unnamed"
+    )
 
 
 def _of_map(page: Any, shape: tuple[int, ...]) -> Placement:
@@ -108,21 +110,21 @@ def _of_map(page: Any, shape: tuple[int, ...]) -> Placement:
         raise ValueError("it is placed by control points alone; warp it onto a grid")
     affine = np.eye(4)
     affine[:2, [0, 1, 3]], affine[2, 2] = matrix, np.abs(matrix[:, :2]).max()
-    if keys.get("GTRasterTypeGeoKey") != PIXEL_IS_POINT:  # then that is a pixel's corner
+    if keys.get("GTRasterTypeGeoKey") != PIXEL_IS_POINT:  # the origin is a pixel's corner
         affine[:, 3] += (affine[:, 0] + affine[:, 1]) / 2
     return Placement(affine, shape, crs=_crs(keys))
 
 
 def placement_of(file: Any, series: Any, shape: tuple[int, ...]) -> Placement | None:
-    """Of one picture or volume of a series, whose upright shape is given."""
+    """Returns the placement of one picture or volume of a series, given its upright shape."""
     page = series.keyframe
     if any(tag in page.tags for tag in (PIXEL_SCALE, TIEPOINTS, TRANSFORMATION)):
         return _of_map(page, shape)
     number, found = file.series.index(series), None
     if series.kind == "ome":
         found = _of_ome(page, ome.pixels_of(file.ome_metadata)[number], shape)
-    # tifffile takes ImageJ's keys for its own format too.
-    said = file.shaped_metadata[number] if series.kind == "shaped" else {}
-    if not found and (file.is_imagej or {"spacing", "unit"} <= said.keys()):
-        found = _of_imagej(page, file.imagej_metadata or said, shape)
+    # tifffile takes ImageJ's keys for its custom format too.
+    metadata = file.shaped_metadata[number] if series.kind == "shaped" else {}
+    if not found and (file.is_imagej or {"spacing", "unit"} <= metadata.keys()):
+        found = _of_imagej(page, file.imagej_metadata or metadata, shape)
     return found or _of_resolution(page, shape)

@@ -1,4 +1,4 @@
-"""A picture as its file holds it, and the masses that it stands for."""
+"""Converts a picture's stored samples to masses."""
 
 import warnings
 from dataclasses import dataclass
@@ -7,37 +7,27 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from bench_ot._io.placement import Placement
+from bench_ot._io.imaging.placement import Placement
 from bench_ot._support.arrays import Floats, Mask
 
 LUMA = np.array([299.0, 587.0, 114.0])  # ITU-R BT.601, in thousandths so that grey stays exact
-# For each orientation of EXIF and TIFF: whether to swap rows and columns, then which to reverse.
-TURNS = {
-    1: (False, ()),
-    2: (False, (1,)),
-    3: (False, (0, 1)),
-    4: (False, (0,)),
-    5: (True, ()),
-    6: (True, (1,)),
-    7: (True, (0, 1)),
-    8: (True, (0,)),
-}
+ORIENTATION = 274  # the number of the tag, in EXIF and in TIFF
+# Orientations 5 to 8 swap rows and columns. After that, each orientation reverses these axes.
+REVERSED_AXES = {1: (), 2: (1,), 3: (0, 1), 4: (0,), 5: (), 6: (1,), 7: (0, 1), 8: (0,)}
 
 
 def swaps_axes(orientation: Any) -> bool:
-    return isinstance(orientation, int) and orientation in TURNS and TURNS[orientation][0]
+    return isinstance(orientation, int) and 5 <= orientation <= 8
 
 
 def upright(values: NDArray[Any], orientation: Any, axes: tuple[int, int] = (0, 1)) -> NDArray[Any]:
-    """`axes` are those of the rows and the columns."""
-    if not isinstance(orientation, int) or orientation not in TURNS:
+    """Applies an EXIF orientation. `axes` are those of the rows and the columns."""
+    if not isinstance(orientation, int) or orientation not in REVERSED_AXES:
         if orientation:  # cameras write 0 for "unknown"
             warnings.warn(f"its orientation {orientation!r:.20} means nothing", stacklevel=2)
         return values
-    swapped, reversed_axes = TURNS[orientation]
-    return np.flip(
-        values.swapaxes(*axes) if swapped else values, tuple(axes[n] for n in reversed_axes)
-    )
+    values = values.swapaxes(*axes) if swaps_axes(orientation) else values
+    return np.flip(values, tuple(axes[n] for n in REVERSED_AXES[orientation]))
 
 
 @dataclass(frozen=True)
@@ -49,7 +39,7 @@ class Pixels:
     placement: Placement | None = None
 
     def masses(self, invert: bool, colour: bool, white: float | None = None) -> Floats:
-        """Brightness, or darkness, times opacity. In colour: (..., 3), as shares of white."""
+        """Returns brightness or darkness times opacity; in colour, (..., 3) fractions of white."""
         white = white or self.white
         if white is None and (invert or colour):
             raise ValueError(
@@ -69,6 +59,6 @@ class Pixels:
             return np.array(values if opacity is None else values * opacity[..., None])
         grey = values[..., 0].astype(np.float64) if values.shape[-1] == 1 else values @ LUMA / 1000
         if opacity is not None and opacity.any() and np.ptp(grey[opacity > 0]) == 0:
-            return opacity  # a silhouette: its one colour says nothing
+            return opacity  # a silhouette has one colour, so its opacity is its mass
         masses = white - grey if invert else grey
         return masses if opacity is None else masses * opacity

@@ -1,0 +1,1 @@
+"""Pictures, scans and maps: their formats, and where their voxels lie in space."""
