@@ -1,4 +1,4 @@
-"""Holds any solver to the contract that ours meet."""
+"""Checks any solver against the contract that the built-in ones meet."""
 
 import itertools
 import warnings
@@ -34,7 +34,7 @@ _GAP, _BUDGET = 0.02, 50_000
 
 
 def small_problems(eta: float) -> Iterator[Problem]:
-    """Small problems on every geometry, with unequal weights and points without mass."""
+    """Yields small problems on every geometry, with unequal weights and points without mass."""
     rng = np.random.default_rng(5)
 
     def masses(*shape: int) -> Any:
@@ -62,13 +62,14 @@ def small_problems(eta: float) -> Iterator[Problem]:
         yield DebiasedBarycenter(
             [masses(6) for _ in weights], Grid(6), eta=eta / 4, weights=weights
         )
-        # On a line there is one stationary point, but for the order of the support.
-        lines, own = [rng.normal(0, 0.4, n) for n in (8, 5, 7)], [masses(n) for n in (8, 5, 7)]
-        yield FreeBarycenter(lines, size=2, eta=eta, masses=own, weights=weights)
+        # On a line the stationary point is unique, up to the order of the support.
+        lines = [rng.normal(0, 0.4, n) for n in (8, 5, 7)]
+        line_masses = [masses(n) for n in (8, 5, 7)]
+        yield FreeBarycenter(lines, size=2, eta=eta, masses=line_masses, weights=weights)
 
 
 def _unequal_problems(eta: float) -> Iterator[Problem]:
-    """The first few of those, with totals that differ."""
+    """Yields some of the small problems again, with unequal total masses."""
     for problem in itertools.islice(small_problems(eta), 2, 6):
         cost = problem.cost
         if isinstance(problem, Transport):
@@ -108,11 +109,11 @@ def _check_fairness(solver: Any, result: Result) -> None:
 
 
 def _check_runs(solver: Any, problem: Problem, target: dict[str, Any], tol: float) -> None:
-    """A whole run between two short ones, which would show what it left behind."""
+    """Makes a full run between two short ones, which differ if it leaves anything behind."""
     short = partial(solve, problem, solver, seed=7, max_passes=12, threads=1, **target)
-    first, whole = short(), solve(problem, solver, max_passes=_BUDGET, max_seconds=60, **target)
-    _check_fairness(solver, whole)
-    _check_answer(whole, tol)
+    first, full = short(), solve(problem, solver, max_passes=_BUDGET, max_seconds=60, **target)
+    _check_fairness(solver, full)
+    _check_answer(full, tol)
     _require(first.status != "failed", first, f"it failed on a small budget: {first.message}")
     _require((first.passes or 0) <= 12 + 1e-6, first, "it overran its budget")
     second = short()
@@ -123,7 +124,7 @@ def _check_runs(solver: Any, problem: Problem, target: dict[str, Any], tol: floa
 
 
 def _never_copied(solver: Any) -> Any:
-    """All its runs are those of one object, so that what it keeps on itself shows."""
+    """Makes all runs share one solver object, so that what it keeps on itself shows."""
     name = "start" if registry.can_pause(solver) else "run"
     method = getattr(copies.fresh(solver), name)
     members = {"name": registry.label_of(solver), "kinds": registry.needs_of(solver).kinds}
@@ -132,7 +133,7 @@ def _never_copied(solver: Any) -> Any:
 
 @ignoring_float_errors
 def check_solver(solver: Any, *, tol: float = 1e-5) -> None:
-    """Holds a solver to the contract that ours meet, on small problems of every kind and cost.
+    """Checks that a solver meets the contract, on small problems of every kind and cost.
 
     On each, it must decline with a reason or converge to the right answer. It must also keep to a
     budget, give the same bits for the same seed, keep nothing from one run to the next, and do no

@@ -1,1 +1,1 @@
-"""What every solver is written with."""
+"""The types and operations that every solver is written with."""

@@ -1,5 +1,6 @@
-"""Our own solvers, and our adapters for other libraries."""
+"""The base classes of the built-in solvers and of the adapters for other libraries."""
 
+import importlib
 import time
 import typing
 from collections.abc import Callable, Sequence
@@ -26,8 +27,8 @@ class BuiltIn:
         raise NotImplementedError
 
     def __post_init__(self) -> None:
-        own_type: type = type(self)
-        for option, kind in option_types(own_type).items():
+        solver_type: type = type(self)
+        for option, kind in option_types(solver_type).items():
             value, label = getattr(self, option), f"{self.name}'s option {option}"
             if kind is float:
                 number(value, label)
@@ -40,24 +41,27 @@ class BuiltIn:
 class Restarted(BuiltIn):
     """A solver that cannot pause. The driver calls it afresh with growing budgets."""
 
+    imports: ClassVar[Sequence[str]] = ()
+
     def load(self) -> None:
-        """Imports its library."""
+        for module in self.imports:
+            importlib.import_module(module)
 
     def variants(self, task: Task) -> Sequence[Self]:
-        """Settings to try in turn, fastest first, until one does not break down."""
+        """Lists settings to try in turn, fastest first, until one does not break down."""
         return [self]
 
     def rivals(self, task: Task, winner: Self) -> Sequence[Self]:
-        """Settings that may need fewer iterations than the variant that ran."""
+        """Lists other settings that may need fewer iterations than the variant that ran."""
         return []
 
     def prepare(self, task: Task, iterations: int) -> Callable[[], Iterate]:
-        """Converts and compiles off the clock, and returns the call that is timed."""
+        """Converts the data and compiles, which is not timed, and returns the call that is."""
         raise NotImplementedError
 
 
 def in_own_process(task: Task, call: Callable[[], Iterate]) -> Iterate:
-    """For a long call that cannot be stopped. Its process's start and end are not on the clock."""
+    """Makes an uninterruptible call in a child process, whose start and end are not timed."""
     started = time.perf_counter()
     returned = forked(call)
     task.meter.overhead_seconds += time.perf_counter() - started - returned.seconds

@@ -1,4 +1,4 @@
-"""The layout of the kernels that step on one coordinate: rows, then columns, each part padded."""
+"""The coordinate methods hold the rows' and then the columns' values in one padded vector."""
 
 import numpy as np
 
@@ -13,9 +13,9 @@ class CoordinateLayout:
     def __init__(self, task: Task) -> None:
         assert task.beta is not None and isinstance(task.geometry, HasRows)
         self._task = task
-        self.target = self.join(task.mu, task.beta[None])
+        self.wanted = self.join(task.mu, task.beta[None])
         columns = task.geometry.transposed().rows
-        self.kernel = CoordinateSteps(task.rows, columns, self.target, task.eta)
+        self.kernel = CoordinateSteps(task.rows, columns, self.wanted, task.eta)
 
     def join(self, rows: Floats, columns: Floats) -> Floats:
         return pad(np.hstack([pad(rows), pad(columns)]))[0]

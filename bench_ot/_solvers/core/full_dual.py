@@ -1,7 +1,7 @@
 """The dual in both potentials, which the accelerated primal-dual methods minimise.
 
-A point is one (m, n + k) array: the row potentials u, then the column potentials v. Gradients
-are those of the inner product weighted by the inputs' weights.
+Its variable is one (m, n + k) array: the row potentials u, then the column potentials v. Gradients
+are taken in the inner product that is weighted by the inputs' weights.
 """
 
 import numpy as np
@@ -22,7 +22,7 @@ def inner(task: Task, x: Floats, y: Floats) -> float:
 
 
 class DualPoint:
-    """One pass: the value and gradient at x, and the marginals of its plan scaled to mass 1."""
+    """The value and gradient at x, and its normalised plan's marginals. It costs one pass."""
 
     def __init__(self, task: Task, x: Floats) -> None:
         self._task, self.x = task, x
@@ -35,14 +35,14 @@ class DualPoint:
         log_r, self._log_c = log_r - log_mass, log_c - log_mass
         self._row_excess = np.where(has_mass, log_r, 0.0) - np.where(has_mass, task.log_mu, 0.0)
         columns = np.exp(self._log_c)
-        target = task.balanced.column_target(columns)
-        self.gradient = np.hstack([np.exp(log_r) - task.mu, columns - target])
+        wanted = task.balanced.column_target(columns)
+        self.gradient = np.hstack([np.exp(log_r) - task.mu, columns - wanted])
         self.value = float(task.weights @ (log_mass[:, 0] - (u * task.mu).sum(axis=1)))
         self.value -= task.balanced.linear_term(self.v)
         self.slack = rounding_slack(self.value, x)
 
     def column_step(self) -> tuple[Floats, float]:
-        """The exact minimisation in v, and by how much it lowers the value."""
+        """Returns the step that minimises exactly in v, and by how much it lowers the value."""
         return self._task.balanced.column_step(self._log_c)
 
     def best_block(self) -> tuple[Floats, float]:
@@ -52,6 +52,6 @@ class DualPoint:
         if inner(task, rows, rows) >= inner(task, columns, columns):
             x[:, : task.n] -= self._row_excess
             return x, float(task.weights @ kl_divergence(task.mu, self._row_excess))
-        step, drop = self.column_step()
+        step, decrease = self.column_step()
         x[:, task.n :] += step
-        return x, max(drop, 0.0)
+        return x, max(decrease, 0.0)

@@ -1,4 +1,4 @@
-"""What a user's solver is."""
+"""The base class for a user's solver."""
 
 from typing import ClassVar
 
@@ -11,7 +11,7 @@ from bench_ot._solvers.core.task import Task
 
 
 class Solver:
-    """A base for your own solver. It is optional: any object with `start` will do.
+    """A base class for your own solver. It is optional: any object with `start` will do.
 
     A dataclass's fields are its options, and `name` is what tables call it. A solver that cannot
     pause has ``run(task, rng, iterations)`` instead, which returns one `Iterate`.
@@ -25,29 +25,29 @@ class Solver:
 
     Examples
     --------
-    >>> class Plain(bo.Solver):
-    ...     name, kinds = "plain", ("transport",)
+    >>> class Sinkhorn(bo.Solver):
+    ...     name, kinds = "mine", ("transport",)
     ...
     ...     def start(self, task, rng):
-    ...         point = task.sweep(task.v0)
+    ...         state = task.sweep(task.v0)
     ...         while True:
-    ...             yield task.iterate(point)
-    ...             point = task.sweep(point.v + point.step)
-    >>> result = bo.solve(bo.Transport([1, 3], [2, 2], bo.Grid(2), eta=1), Plain())
+    ...             yield task.iterate(state)
+    ...             state = task.sweep(state.v + state.step)
+    >>> result = bo.solve(bo.Transport([1, 3], [2, 2], bo.Grid(2), eta=1), Sinkhorn())
     >>> result.solver, result.plan().sum(axis=0).round(4)
-    ('plain', array([0.5, 0.5]))
+    ('mine', array([0.5, 0.5]))
     """
 
     name: ClassVar[str]
     kinds: ClassVar[tuple[str, ...]] = BOTH
 
     def declines(self, problem: Problem) -> str | None:
-        """The reason not to attempt a problem of one of its kinds. By default there is none.
+        """Gives a reason to decline a problem of one of its kinds. By default there is none.
 
         Parameters
         ----------
         problem : problem
-            As the user stated it.
+            The problem as the user stated it.
 
         Returns
         -------
@@ -77,7 +77,7 @@ class Solver:
         Yields
         ------
         Iterate
-            The answer so far, after each little piece of work.
+            The answer so far, after each iteration.
 
         Examples
         --------

@@ -1,4 +1,4 @@
-"""What a solver shows the driver."""
+"""The iterates that a solver yields to the driver."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -19,11 +19,11 @@ class Iterate:
     plans : sequence, optional
         An (n, k) array or a SciPy sparse matrix for each input.
     barycenter : ndarray, optional
-        Its masses, (k,).
+        The barycenter's masses, (k,).
     support : ndarray, optional
         A free barycenter's points, (k, d), beside its potentials.
     estimate : float, optional
-        The solver's own idea of the residual. It only decides when the referee is asked.
+        The solver's estimate of the residual. It only decides when the iterate is checked.
 
     Examples
     --------

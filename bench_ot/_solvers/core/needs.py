@@ -1,4 +1,4 @@
-"""What a solver needs, as one record, and the conditions that several solvers share."""
+"""The record of a solver's requirements, and the conditions that several solvers share."""
 
 import importlib.util
 import math
@@ -24,7 +24,7 @@ Condition = Callable[[Formulation], str | None]
 
 
 class Declined(Exception):
-    """The reason to decline, when it shows only once the run has begun."""
+    """A solver raises this if its reason to decline shows only once the run has begun."""
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,7 @@ class Package:
 
 @dataclass(frozen=True)
 class Needs:
-    """All that the driver, a study and the command line ever ask about a solver."""
+    """Everything that the driver, a study and the command line need to know about a solver."""
 
     kinds: Sequence[str] | None = BOTH  # None: any formulation will do
     conditions: Sequence[Condition] = ()
@@ -49,13 +49,13 @@ class Needs:
     cold_start: Sequence[str] = ()  # the kinds for which it takes no `init`
     iterations: bool = True  # a direct method needs no budget, and no gap to stop at
     blas_threads: bool = True  # for a solver that cannot pause: whether BLAS gets the threads
-    # At eta = 0, from the gap to stop at: whether the formulation's exact solver takes its place.
+    # Says, given the gap to stop at, whether the exact solver takes its place at eta = 0.
     hands_over: Callable[[Formulation, float | None], bool] | None = None
-    # The kinds for which its answer may be a barycenter alone, whose only measure is the error.
+    # The kinds for which it may return only a barycenter, which has an error but no residual.
     lacks_plans: Sequence[str] = ()
-    libraries: Sequence[str] = ()  # whose versions decide its speed, as pip knows them
-    modules: Sequence[str] = ()  # that it may import on the way; a comparison loads them before
-    files: Sequence[Path] = ()  # that are part of it, and not of its class's source
+    libraries: Sequence[str] = ()  # pip's names of the packages that its speed depends on
+    modules: Sequence[str] = ()  # what it may import while running; a comparison preloads it
+    files: Sequence[Path] = ()  # the solver's files, besides its class's source
 
     def unmet_by(self, formulation: Formulation) -> str | None:
         if self.kinds is not None and formulation.kind not in self.kinds:
@@ -77,7 +77,7 @@ def rows_on_demand(formulation: Formulation) -> str | None:
 
 
 def balanced_only(reason: str) -> Condition:
-    """For a setting of a solver that otherwise takes more kinds."""
+    """Makes a condition that declines the unequal-mass kinds."""
     return lambda formulation: reason if formulation.kind in RELAXED else None
 
 
@@ -92,7 +92,7 @@ def may_be_dense(formulation: Formulation) -> str | None:
 
 
 def room_for_arrays(formulation: Formulation, copies: float) -> str | None:
-    """Says so if that many n x k arrays would not fit, or must not be made."""
+    """Gives a reason to decline if that many n x k arrays would not fit, or the cost is sparse."""
     needed = 8.0 * copies * math.prod(formulation.reduced.geometry.shape)
     return may_be_dense(formulation) or memory_shortfall(
         needed, "it works on dense n x k arrays, which"

@@ -10,7 +10,7 @@ Output = Literal["last", "averaged"]
 
 
 def tunable(default: float, candidates: Sequence[float]) -> Any:
-    """An option whose default is the candidate that benchmarks/scripts/tune.py found best."""
+    """Declares an option whose default is the best candidate by benchmarks/scripts/tune.py."""
     return dataclasses.field(default=default, metadata={"candidates": tuple(candidates)})
 
 

@@ -1,4 +1,4 @@
-"""Products with a sweep's plans, made of log-sum-exps, so that every geometry has them."""
+"""Products with a sweep's plans. They use only log-sum-exps, so every geometry has them."""
 
 import numpy as np
 
@@ -8,7 +8,7 @@ from bench_ot._support.arrays import Floats, Mask
 
 
 class _Positive:
-    """Signed values as shift + scale * (numbers from 1 to 2), whose logarithms move no kernel."""
+    """Writes signed values as shift + scale * y, with y in [1, 2] so that ln y stays small."""
 
     def __init__(self, values: Floats) -> None:
         if not np.isfinite(values).all():
@@ -17,22 +17,24 @@ class _Positive:
         self.scale, self.shift = span, lowest - span
         self.logs = np.log1p((values - lowest) / np.where(span > 0, span, 1.0))
 
+    def means(self, weighted_lse: Floats, lse: Floats, has_mass: Mask) -> Floats:
+        ratios = np.exp(np.subtract(weighted_lse, lse, out=np.zeros_like(lse), where=has_mass))
+        return np.where(has_mass, self.shift + self.scale * ratios, 0.0)
+
 
 def row_means(
-    operator: GibbsOperator, point: Sweep, eta: float, has_mass: Mask, x: Floats
+    operator: GibbsOperator, state: Sweep, eta: float, has_mass: Mask, x: Floats
 ) -> Floats:
     """The mean of x under each row's softmax; 0 for a row without mass."""
     positive = _Positive(x)
-    lse = operator.row_lse(point.v + positive.logs, eta)
-    ratios = np.exp(np.subtract(lse, point.row_lse, out=np.zeros_like(lse), where=has_mass))
-    return np.where(has_mass, positive.shift + positive.scale * ratios, 0.0)
+    return positive.means(operator.row_lse(state.v + positive.logs, eta), state.row_lse, has_mass)
 
 
-def column_sums(operator: GibbsOperator, point: Sweep, eta: float, u: Floats, y: Floats) -> Floats:
+def column_sums(operator: GibbsOperator, state: Sweep, eta: float, u: Floats, y: Floats) -> Floats:
     """The transposed plan times y."""
     positive = _Positive(y)
-    _, log_columns = operator.marginals(u + positive.logs, point.v, eta)
-    return positive.shift * point.q + positive.scale * np.exp(log_columns)
+    _, log_columns = operator.marginals(u + positive.logs, state.v, eta)
+    return positive.shift * state.q + positive.scale * np.exp(log_columns)
 
 
 def column_means(
@@ -41,5 +43,4 @@ def column_means(
     """The mean of y in each column of the plan of (u, v), whose log sums are given; 0 if empty."""
     positive, has_mass = _Positive(y), log_columns > -np.inf
     _, lse = operator.marginals(u + positive.logs, v, eta)
-    ratios = np.exp(np.subtract(lse, log_columns, out=np.zeros_like(lse), where=has_mass))
-    return np.where(has_mass, positive.shift + positive.scale * ratios, 0.0)
+    return positive.means(lse, log_columns, has_mass)

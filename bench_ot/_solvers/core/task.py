@@ -26,7 +26,7 @@ from bench_ot._solvers.core.iterate import Iterate
 from bench_ot._support import deadline
 from bench_ot._support.arrays import Floats, Indices, integer, number
 
-BATCH_ENTRIES = 2**23  # how much a kernel that cannot be interrupted does in one call
+BATCH_ENTRIES = 2**23  # the most cost entries that an uninterruptible kernel call may visit
 DRAWS_AT_ONCE = 2**17
 
 Pause = Callable[[], contextlib.AbstractContextManager[None]]
@@ -59,7 +59,7 @@ class Task:
         self.mu, self.beta = reduced.mu, reduced.beta
         self.m, self.n, self.k = reduced.m, reduced.n, reduced.k
         self.operator = self.geometry.operator(meter, threads, store=store)
-        self.support = self.formulation.support  # where a free one starts
+        self.support = self.formulation.support  # the first points of a free-support barycenter
         self.is_warm = init is not None
         self.v0 = np.zeros((self.m, self.k)) if init is None else self.centre(init / eta)
 
@@ -73,19 +73,19 @@ class Task:
 
     @property
     def cost(self) -> Cost:
-        """The public face of `geometry`. Reading its entries is work off the meter."""
+        """The cost as users see it. Reading its entries is work that no pass counts."""
         return cost_of(self.geometry, self.meter)
 
     @property
     def rows(self) -> Rows:
-        """The cost's rows for a compiled kernel, if the solver's `Needs` ask for them."""
+        """The cost's rows, for a compiled kernel. The solver's `Needs` must ask for them."""
         if not isinstance(self.geometry, HasRows):
             raise ValueError(f"{self.geometry!r} gives no single rows on demand")
         return self.geometry.rows
 
     @property
     def balanced(self) -> Balanced:
-        """The formulation, if the solver's `Needs` name only balanced kinds."""
+        """The formulation, for a solver whose `Needs` name only balanced kinds."""
         if not isinstance(self.formulation, Balanced):
             raise ValueError(f"this operation does not apply to {self.formulation.plural}")
         return self.formulation
@@ -97,7 +97,7 @@ class Task:
         return self.formulation
 
     def at(self, eta: float) -> "Task":
-        """The same task, operator and meter at another eta."""
+        """Returns the task at another eta. The operator and the meter are shared."""
         other = copy.copy(self)
         other.eta = number(eta, "eta")
         if self.is_warm:
@@ -116,20 +116,20 @@ class Task:
         return other
 
     def posing(self, formulation: Formulation) -> "Task":
-        """The same operator and meter, for another formulation of the same reduced problem."""
+        """Returns the task for another formulation of the same reduced problem."""
         other = copy.copy(self)
         other.formulation = formulation
         return other
 
     def for_part(self, formulation: Formulation, share: float, init: Floats | None) -> "Task":
-        """For a smaller problem that serves this one, where a pass is that share of a pass here."""
+        """Returns a subproblem's task. Each of its passes is charged here as `share` of a pass."""
         meter = Share(self.meter, share)
         part = Task(problem_of(formulation), self.eta, meter, self.threads, init)
         part.operator.allowing(self.operator.allowed_error)
         return part
 
     def charge(self, passes: float) -> None:
-        """For a solver that works on the cost itself, and vouches for the count."""
+        """Records passes that the solver made over the cost itself. Its word is taken for them."""
         self.meter.is_self_reported = True
         self.meter.charge(number(passes, "the passes charged", allow_zero=True))
 
@@ -150,20 +150,20 @@ class Task:
         checked = self._reduced.checked
         return self.operator.marginals(checked(u, self.n), checked(v, self.k), self.eta)
 
-    def row_potentials(self, point: Sweep) -> Floats:
-        """The best u for a sweep's v; -inf where there is no mass."""
-        return self.formulation.row_potentials(point, self.eta)
+    def row_potentials(self, state: Sweep) -> Floats:
+        """Returns the c-transform u of a sweep's v, which is -inf where there is no mass."""
+        return self.formulation.row_potentials(state, self.eta)
 
     def centre(self, v: Floats) -> Floats:
         """Moves potentials onto their constraint: a barycenter's have a weighted sum of 0."""
         return self.formulation.centre(v)
 
     def project(self, v: Floats) -> Floats:
-        """The orthogonal projection onto that constraint."""
+        """Projects orthogonally onto the potentials' constraint."""
         return self.formulation.project(v)
 
     def gradient(self, point: Sweep) -> Floats:
-        """The Euclidean gradient of -dual, within that constraint."""
+        """Returns the Euclidean gradient of -dual, projected onto the potentials' constraint."""
         return self.formulation.gradient(point)
 
     def plan_product(self, point: Sweep, x: Floats, *, transpose: bool = False) -> Floats:
@@ -174,8 +174,8 @@ class Task:
             return products.column_sums(self.operator, point, self.eta, u, x)
         return self.row_wise.response(point).rows * self._row_means(point, x)
 
-    def _row_means(self, point: Sweep, x: Floats) -> Floats:
-        return products.row_means(self.operator, point, self.eta, self.mu > 0, x)
+    def _row_means(self, state: Sweep, x: Floats) -> Floats:
+        return products.row_means(self.operator, state, self.eta, self.mu > 0, x)
 
     def hessian_product(self, point: Sweep, x: Floats) -> Floats:
         """Two passes: the derivative of `gradient` along x, within the constraint."""
@@ -184,7 +184,7 @@ class Task:
         return self.project(self.weights[:, None] * (point.q * x - coupled))
 
     def iterate(self, at: Sweep | Floats, mean: "RunningMean | None" = None) -> Iterate:
-        """What to yield for some potentials; a sweep brings its residual along as an estimate."""
+        """Wraps potentials for yielding. A sweep's residual becomes the iterate's estimate."""
         v = at if not isinstance(at, Sweep) else at.v + at.shift if at.shift else at.v
         potentials = self.eta * v
         if mean is not None and mean.terms:
@@ -198,22 +198,23 @@ class Task:
         return int(np.count_nonzero(self.mu))
 
     @cached_property
-    def _urn(self) -> DiscreteSampler:
+    def _sampler(self) -> DiscreteSampler:
         rows = np.flatnonzero(self.mu)
         return DiscreteSampler(rows, (self.weights[:, None] * self.mu).ravel()[rows])
 
     def draw(self, rng: np.random.Generator, count: int) -> Indices:
-        """Rows, as a * n + i, with probability w_a mu_ai. They are charged when they are used."""
-        return drawn(self._urn, rng, integer(count, "the number of draws", minimum=0), self.threads)
+        """Draws rows, as a * n + i, with probability w_a mu_ai. They are charged when used."""
+        count = integer(count, "the number of draws", minimum=0)
+        return drawn(self._sampler, rng, count, self.threads)
 
     def charged_draws(self, rng: np.random.Generator, count: int) -> Indices:
-        """For our own kernels, which charge nothing."""
+        """Draws rows and charges them at once, for the kernels that do not count their work."""
         self.meter.charge(count / self.components)
         return self.draw(rng, count)
 
     @cached_property
     def row_operations(self) -> MeteredRows:
-        """What bench_ot/row_operations.pxd declares."""
+        """The operations for solvers in Cython, which bench_ot/row_operations.pxd declares."""
         return MeteredRows(self.rows, self.mu, self.eta, self.threads, self.meter)
 
     def softmax_rows(self, v: Floats, draws: ArrayLike) -> Floats:
@@ -227,15 +228,15 @@ class Task:
         snapshot: Floats | None = None,
         scales: ArrayLike | None = None,
     ) -> Floats:
-        """Those softmaxes, less the ones at `snapshot`, times `scales`, summed by input; (m, k)."""
-        then, rows = None if snapshot is None else self._shaped(snapshot), _indices(draws)
+        """Sums scales * (softmax at v - softmax at snapshot) over each input's draws, (m, k)."""
+        reference, rows = None if snapshot is None else self._shaped(snapshot), _indices(draws)
         factors = None if scales is None else np.ascontiguousarray(scales, dtype=np.float64)
         if factors is not None and factors.shape != rows.shape:
             raise ValueError(f"there are {len(rows)} draws, but scales has shape {factors.shape}")
-        return self.row_operations.sums_of(self._shaped(v), rows, then, factors)
+        return self.row_operations.sums_of(self._shaped(v), rows, reference, factors)
 
     def _shaped(self, v: Floats) -> Floats:
-        """The kernel checks the values."""
+        """Checks only the shape, since the kernel checks that the values are finite."""
         values = np.ascontiguousarray(v, dtype=np.float64)
         return values if values.shape == self.v0.shape else self._reduced.checked(values, self.k)
 
@@ -245,12 +246,12 @@ class Task:
         return (min(size, steps - done) for done in range(0, steps, size))
 
 
-def drawn(urn: DiscreteSampler, rng: np.random.Generator, count: int, threads: int) -> Indices:
+def drawn(sampler: DiscreteSampler, rng: np.random.Generator, count: int, threads: int) -> Indices:
     draws = np.empty(count, dtype=np.intp)
     for start in range(0, count, DRAWS_AT_ONCE):
         deadline.poll()
         part = draws[start : start + DRAWS_AT_ONCE]
-        urn.fill(rng.random(len(part)), part, threads)
+        sampler.fill(rng.random(len(part)), part, threads)
     return draws
 
 
@@ -278,6 +279,6 @@ class RunningMean:
         self.terms.append(GibbsTerm(weight, row_potentials, np.array(v, order="C"), self._task.eta))
 
 
-def rounding_slack(point_value: float, *potentials: Floats) -> float:
-    """How far two dual values can differ by rounding alone."""
-    return 1e-15 * (1 + abs(point_value) + sum(float(np.abs(x).mean()) for x in potentials))
+def rounding_slack(value: float, *potentials: Floats) -> float:
+    """Bounds the difference between two dual values that rounding alone can cause."""
+    return 1e-15 * (1 + abs(value) + sum(float(np.abs(x).mean()) for x in potentials))

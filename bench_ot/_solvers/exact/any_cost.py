@@ -1,8 +1,8 @@
-"""Any cost: a network simplex on each row's cheapest pairs, with a pass now and then for more.
+"""Exact transport for any cost: a network simplex with column generation.
 
-Mass may stay unmoved, at a price a little above its point's first potential. That keeps the
-potentials near to where the pairs were chosen, the pivots local, and huge costs out of the tree
-unless they are needed. The prices rise until all mass moves (du Merle et al. 1999).
+Mass may stay unmoved, at a penalty a little above its point's starting potential. This boxes the
+potentials in, keeps pivots local, and keeps huge costs out of the basis unless they are needed. The
+penalties rise until all mass moves (stabilised column generation: du Merle et al. 1999).
 """
 
 import math
@@ -20,53 +20,53 @@ from bench_ot._solvers.exact.course import (
     DUST,
     DUST_SHARE,
     SHARP,
-    Course,
     Pose,
+    PrimalDuals,
     Standing,
-    usual_slack,
+    typical_slack,
 )
 from bench_ot._support.arrays import ROUNDING, Floats, Indices, Mask, shaved
 from bench_ot._support.pairs import Pairs
 
-# Up to so many columns: the pairs for each row, and the width by which prices first exceed
-# potentials, in those pairs' usual reduced costs. A small problem gains most from few rounds.
+# Each entry is (most columns, arcs offered per row, first box width). The width is the margin of
+# the penalties over the potentials, in typical reduced costs. Small problems want few rounds.
 BY_SIZE = [(100, 32, 24.0), (500, 16, 6.0), (math.inf, 12, 3.0)]
-EFFORT = 2**24  # visits of nodes and arcs between two looks at the clock
+EFFORT = 2**24  # visits of nodes and arcs between two checks of the deadline
 WIDENING = 3.0
-# If unmoved mass would gain this share of the width from new pairs, it lacks those, not a price.
-WANTS_PAIRS = 0.3
-SAMPLED_FROM, ALWAYS_SAMPLED = 100, 2000  # points on each side
+# The penalties stay as they are while new arcs offer unmoved mass this share of the box width.
+NEEDS_ARCS = 0.3
+SAMPLED_FROM, ALWAYS_SAMPLED = 100, 2000  # points on each side, for a warm start from a sample
 SAMPLE_SHARE = 0.25
-UNWANTED = 0.08  # of the columns' mass, if that is in no row's best pairs: a sample starts better
-ROUGH = 0.02  # of unmoved mass, and of the width in violations, is good enough for a sample
-NARROWEST = 1e-11  # of a point's own potential
+UNCOVERED = 0.08  # a sample is used if columns with this much mass are among no row's best arcs
+ROUGH = 0.02  # a sample is solved to this unmoved mass, and dual violation over box width
+NARROWEST = 1e-11  # the least box width, relative to the point's potential
 WIDEST = 1e250
 
 
-def _above(potentials: Floats, widths: Floats | float) -> Floats:
+def _penalties_above(potentials: Floats, widths: Floats | float) -> Floats:
     return potentials + np.maximum(widths, NARROWEST * np.abs(potentials))
 
 
-class _Search:
-    """Rows come first in all its arrays, and then columns."""
+class _ColumnGeneration:
+    """Arrays over the nodes hold the rows first, and then the columns."""
 
-    def __init__(self, pose: Pose, g: Floats) -> None:
-        self._pose, self._n = pose, len(pose.a)
-        self._masses = self._unmoved = np.concatenate([pose.a, pose.b])
-        self._simplex = Simplex(np.concatenate([pose.a, -pose.b]))
-        self._count, self._breadth = next(x[1:] for x in BY_SIZE if len(pose.b) <= x[0])
+    def __init__(self, lp: Pose, g: Floats) -> None:
+        self._lp, self._n = lp, len(lp.a)
+        self._masses = self._unmoved = np.concatenate([lp.a, lp.b])
+        self._simplex = Simplex(np.concatenate([lp.a, -lp.b]))
+        self._count, self._width_factor = next(x[1:] for x in BY_SIZE if len(lp.b) <= x[0])
         self.centre_on(g)
 
     def centre_on(self, g: Floats, width: float = 0.0) -> None:
-        """Lifts all potentials as far as they can go, and sets the prices `width` above them."""
-        self.f, self._pairs = self._pose.cheapest(g, self._count)
+        """Takes c-transforms of g, and sets the penalties `width` above those potentials."""
+        self.f, self._pairs = self._lp.cheapest(g, self._count)
         rows, columns, costs = self._pairs
-        room, lifted = costs - self.f[rows], np.full(len(g), np.inf)
-        np.minimum.at(lifted, columns, room)
-        self.unwanted = float(self._pose.b @ (np.bincount(columns, minlength=len(g)) < 2))
-        usual = usual_slack(room - g[columns], np.abs(costs) + np.abs(room))
-        self._width = self._first_width = min(width or self._breadth * usual or 1.0, WIDEST)
-        self._prices = _above(np.concatenate([self.f, lifted]), self._width)
+        reduced, c_transform = costs - self.f[rows], np.full(len(g), np.inf)
+        np.minimum.at(c_transform, columns, reduced)
+        self.uncovered = float(self._lp.b @ (np.bincount(columns, minlength=len(g)) < 2))
+        typical = typical_slack(reduced - g[columns], np.abs(costs) + np.abs(reduced))
+        self._width = self._first_width = min(width or self._width_factor * typical or 1.0, WIDEST)
+        self._penalties = _penalties_above(np.concatenate([self.f, c_transform]), self._width)
         self._widening, self._earlier_shortfall = WIDENING, np.inf
         self.is_optimal = False
 
@@ -74,148 +74,149 @@ class _Search:
         tails, heads, flows, self._unmoved = self._simplex.flows()
         self._potentials = self._simplex.potentials
         self._potentials[self._n :] *= -1
-        g = shaved(self._potentials[self._n :], self._pose.b)
-        self.standing = Standing(g, Pairs(tails, heads - self._n, flows))
-        return self.standing
+        g = shaved(self._potentials[self._n :], self._lp.b)
+        self.solution = Standing(g, Pairs(tails, heads - self._n, flows))
+        return self.solution
 
     def round(self) -> Iterator[Standing]:
-        """Pivots to the optimum among the pairs on offer, and then looks for better ones."""
-        pose, simplex, (rows, columns, costs) = self._pose, self._simplex, self._pairs
-        simplex.offer(rows, columns + self._n, costs, self._prices)
+        """Pivots to the optimum over the current arcs, and then prices all pairs for new ones."""
+        lp, simplex, (rows, columns, costs) = self._lp, self._simplex, self._pairs
+        simplex.offer(rows, columns + self._n, costs, self._penalties)
         is_done = False
         while not is_done:
             priced, is_done = simplex.arcs_priced, simplex.improve(EFFORT)
-            pose.charge(simplex.arcs_priced - priced)
+            lp.charge(simplex.arcs_priced - priced)
             yield self._read()
-        self.f, self._pairs = pose.cheapest(self.standing.g, self._count)
-        self._review()
+        self.f, self._pairs = lp.cheapest(self.solution.g, self._count)
+        self._check_optimality()
 
-    def _review(self) -> None:
+    def _check_optimality(self) -> None:
         n, unmoved, sizes = self._n, self._unmoved, np.abs(self._potentials)
         self._size = float(sizes @ self._masses)
         excess = self._potentials[:n] - self.f
-        self._error = float(self._pose.a @ np.maximum(excess, 0.0)) + 32 * ROUNDING * self._size
-        # What the simplex lets pass, at any column that `shaved` does not see to.
+        self._error = float(self._lp.a @ np.maximum(excess, 0.0)) + 32 * ROUNDING * self._size
+        # Violations within the simplex's tolerance do not count. `shaved` covers outlying columns.
         overlooked = self._simplex.tolerance * (4 * sizes[:n] + 128 * self._size)
         self._violations = excess * (excess > overlooked)
         is_violated = self._violations.any()
         self._shortfall = float(unmoved.sum())
-        hosts = self._hosts()
-        is_stranded = ~hosts & (unmoved > DUST_SHARE * self._masses * hosts.any())
+        is_heavy = self._heavy_points()
+        is_stranded = ~is_heavy & (unmoved > DUST_SHARE * self._masses * is_heavy.any())
         if not is_stranded.any():
             self.is_optimal = not is_violated
-        elif self._violations @ unmoved[:n] <= WANTS_PAIRS * self._width * unmoved[:n].sum():
-            self._raise_prices(hosts, is_settled=not is_violated)
+        elif self._violations @ unmoved[:n] <= NEEDS_ARCS * self._width * unmoved[:n].sum():
+            self._raise_penalties(is_heavy, is_settled=not is_violated)
 
-    def _raise_prices(self, hosts: Mask, *, is_settled: bool) -> None:
-        """They change only here, and by ever more, so the search ends."""
+    def _raise_penalties(self, is_heavy: Mask, *, is_settled: bool) -> None:
+        """The penalties change only here, and by growing amounts, so the method terminates."""
         if is_settled:
             self._check_feasibility(self._shortfall / 2)
-        # Where nothing gives way, what is left may be many orders of magnitude dearer.
-        is_idle = is_settled and self._shortfall >= self._earlier_shortfall
-        self._widening = WIDENING * (self._widening if is_idle else 1.0)
+        # If no more mass has moved, the remaining arcs may cost orders of magnitude more.
+        is_stalled = is_settled and self._shortfall >= self._earlier_shortfall
+        self._widening = WIDENING * (self._widening if is_stalled else 1.0)
         self._width = min(self._widening * self._width, WIDEST)
-        self._prices = _above(self._potentials, np.where(hosts, self._first_width, self._width))
+        widths = np.where(is_heavy, self._first_width, self._width)
+        self._penalties = _penalties_above(self._potentials, widths)
         self._earlier_shortfall = self._shortfall
 
-    def _hosts(self) -> Mask:
-        """Once no more than the totals' rounding is unmoved, the points heavy enough to hide it."""
+    def _heavy_points(self) -> Mask:
+        """Marks the points heavy enough to absorb the unmoved mass, once that is rounding error."""
         if self._shortfall > 2 * DUST:
             return np.zeros(len(self._masses), dtype=bool)
-        heaviest = min(self._pose.a.max(), self._pose.b.max())
+        heaviest = min(self._lp.a.max(), self._lp.b.max())
         return self._masses >= min(self._shortfall / DUST_SHARE, heaviest / 2)
 
     def _check_feasibility(self, stranded: float) -> None:
-        geometry = self._pose.geometry
+        geometry = self._lp.geometry
         if geometry.forbids:
-            dearest_way = len(self._masses) * max(map(abs, geometry.range))
-            if self._width > 64 * max(dearest_way, self._first_width):
+            costliest_path = len(self._masses) * max(map(abs, geometry.range))
+            if self._width > 64 * max(costliest_path, self._first_width):
                 raise Infeasible(stranded)
         if self._width >= WIDEST:
             raise FloatingPointError(f"the plan needs costs above {WIDEST:g}; rescale them")
 
     @property
     def is_roughly_optimal(self) -> bool:
-        violation = float(self._violations @ self._pose.a) / self._first_width
+        violation = float(self._violations @ self._lp.a) / self._first_width
         return self.is_optimal or max(self._shortfall, violation) < ROUGH
 
     def outsized_cost(self) -> float | None:
-        """The size of the costs in use, if the potentials are too large to prove them optimal."""
+        """Returns the typical cost in use, if the potentials are too large to certify the plan."""
         if self._error <= SHARP * abs(self._potentials @ self._masses):
             return None
-        plan = vertex.tidied(self._pose, self.standing.plan)
-        usual = SparsePlans(self._pose.geometry, [plan]).usual_cost(np.ones(1))
-        return usual if self._error > SHARP * usual else None
+        plan = vertex.tidied(self._lp, self.solution.plan)
+        typical = SparsePlans(self._lp.geometry, [plan]).usual_cost(np.ones(1))
+        return typical if self._error > SHARP * typical else None
 
 
 def _sample(masses: Floats) -> tuple[Indices, Floats]:
-    """Evenly spaced in the cumulative mass."""
+    """Takes a systematic sample: points evenly spaced in the cumulative mass."""
     count = int(SAMPLE_SHARE * len(masses))
     draws = np.searchsorted(masses.cumsum(), (np.arange(count) + 0.5) / count)
     points, repeats = np.unique(draws, return_counts=True)
     return points, repeats / count
 
 
-def _from_a_sample(pose: Pose) -> Floats:
-    geometry, n, k = pose.geometry, len(pose.a), len(pose.b)
-    (rows, a), (columns, b), only = _sample(pose.a), _sample(pose.b), np.array([0])
-    meter = Share(pose.meter, len(rows) * len(columns) / (n * k))
-    search = _started(Pose(geometry.select(only, rows, columns), a, b, meter, pose.threads), None)
+def _from_a_sample(lp: Pose) -> Floats:
+    geometry, n, k = lp.geometry, len(lp.a), len(lp.b)
+    (rows, a), (columns, b), only = _sample(lp.a), _sample(lp.b), np.array([0])
+    meter = Share(lp.meter, len(rows) * len(columns) / (n * k))
+    method = _started(Pose(geometry.select(only, rows, columns), a, b, meter, lp.threads), None)
     while True:
-        for _ in search.round():
+        for _ in method.round():
             pass
-        if search.is_roughly_optimal:
-            pose.charge(len(rows) * k)
-            return geometry.select(only, rows, None).transposed().c_transform(search.f[None])[0]
+        if method.is_roughly_optimal:
+            lp.charge(len(rows) * k)
+            return geometry.select(only, rows, None).transposed().c_transform(method.f[None])[0]
 
 
-def _started(pose: Pose, g: Floats | None) -> _Search:
+def _started(lp: Pose, g: Floats | None) -> _ColumnGeneration:
     # With forbidden pairs a sample could be infeasible.
-    size = 0 if pose.geometry.forbids else min(pose.geometry.shape)
+    size = 0 if lp.geometry.forbids else min(lp.geometry.shape)
     if g is None and size >= ALWAYS_SAMPLED:
-        return _Search(pose, _from_a_sample(pose))
-    search = _Search(pose, np.zeros(len(pose.b)) if g is None else g)
-    if size >= SAMPLED_FROM and search.unwanted > UNWANTED:
-        search.centre_on(_from_a_sample(pose))
-    return search
+        return _ColumnGeneration(lp, _from_a_sample(lp))
+    method = _ColumnGeneration(lp, np.zeros(len(lp.b)) if g is None else g)
+    if size >= SAMPLED_FROM and method.uncovered > UNCOVERED:
+        method.centre_on(_from_a_sample(lp))
+    return method
 
 
-def _to_the_optimum(pose: Pose, g: Floats | None) -> Iterator[Standing]:
-    search = _started(pose, g)
-    while not search.is_optimal:
-        yield from search.round()
-    # Wide prices leave a large constant in the potentials, or large gaps that no mass crosses.
-    # So it starts again from them without the constant, and if need be from 0.
+def _to_the_optimum(lp: Pose, g: Floats | None) -> Iterator[Standing]:
+    method = _started(lp, g)
+    while not method.is_optimal:
+        yield from method.round()
+    # High penalties leave a large constant in the potentials, or large jumps that no mass crosses.
+    # These cost digits, so the method restarts without the constant, and if need be from 0.
     for kept in (1.0, 0.0):
-        if (usual := search.outsized_cost()) is None:
+        if (typical := method.outsized_cost()) is None:
             return
-        g = search.standing.g
+        g = method.solution.g
         order = np.argsort(g)
-        median = g[order[np.searchsorted(pose.b[order].cumsum(), 0.5)]]
-        search.centre_on(g := kept * (g - median) if usual else 0 * g, usual)
-        if not usual and search.f.min() >= 0:
-            yield Standing(g, search.standing.plan)
+        median = g[order[np.searchsorted(lp.b[order].cumsum(), 0.5)]]
+        method.centre_on(g := kept * (g - median) if typical else 0 * g, typical)
+        if not typical and method.f.min() >= 0:
+            yield Standing(g, method.solution.plan)
             return
-        while not search.is_optimal:
-            yield from search.round()
+        while not method.is_optimal:
+            yield from method.round()
 
 
-def _standings(pose: Pose, g: Floats | None) -> Iterator[Standing]:
+def _solutions(lp: Pose, g: Floats | None) -> Iterator[Standing]:
     """Each row gets the same number of pairs, so the rows should be the larger side."""
-    if len(pose.b) <= 2 * len(pose.a):
-        yield from _to_the_optimum(pose, g)
+    if len(lp.b) <= 2 * len(lp.a):
+        yield from _to_the_optimum(lp, g)
         return
-    turned = pose.transposed()
-    for f, plan in _to_the_optimum(turned, None if g is None else pose.c_transform(g)):
-        yield Standing(shaved(turned.c_transform(f), pose.b), plan.transposed())
+    transposed = lp.transposed()
+    for f, plan in _to_the_optimum(transposed, None if g is None else lp.c_transform(g)):
+        yield Standing(shaved(transposed.c_transform(f), lp.b), plan.transposed())
 
 
-def solve(pose: Pose, g: Floats | None) -> Course:
-    for standing in _standings(pose, g):
-        yield standing
-    return Standing(standing.g, vertex.tidied(pose, standing.plan))
+def solve(lp: Pose, g: Floats | None) -> PrimalDuals:
+    for solution in _solutions(lp, g):
+        yield solution
+    return Standing(solution.g, vertex.tidied(lp, solution.plan))
 
 
-def optimum(pose: Pose, g: Floats | None) -> Standing:
-    [last] = deque(_standings(pose, g), maxlen=1)
-    return Standing(last.g, vertex.tidied(pose, last.plan))
+def optimum(lp: Pose, g: Floats | None) -> Standing:
+    [last] = deque(_solutions(lp, g), maxlen=1)
+    return Standing(last.g, vertex.tidied(lp, last.plan))

@@ -1,4 +1,4 @@
-"""What the exact methods share: how they are given a problem, and how they answer."""
+"""The form in which the exact methods take a transport problem and report their progress."""
 
 from collections.abc import Generator
 from typing import NamedTuple
@@ -10,9 +10,9 @@ from bench_ot._geometry.meter import Meter
 from bench_ot._support.arrays import Floats
 from bench_ot._support.pairs import Pairs
 
-# Mass that is below this share of its point's, and of the whole, is what rounding left over.
+# A mass below DUST_SHARE of its point's, and below DUST of the total, is rounding error.
 DUST_SHARE, DUST = 1e-9, 4e-15
-SHARP = 1e-10  # of the costs in use: a gap that the referee is sure to accept
+SHARP = 1e-10  # a duality gap, relative to the costs in use, that the referee always accepts
 
 
 class Pose(NamedTuple):
@@ -46,12 +46,12 @@ class Standing(NamedTuple):
     plan: Pairs
 
 
-Course = Generator[Standing, None, Standing]
-"""Shows where it stands now and then, and returns the optimum."""
+PrimalDuals = Generator[Standing, None, Standing]
+"""A method yields its current solution now and then, and returns the optimum."""
 
 
-def usual_slack(slacks: Floats, costs: Floats) -> float:
-    """The median of the reduced costs that are more than rounding; if none is, of the costs."""
+def typical_slack(slacks: Floats, costs: Floats) -> float:
+    """Returns the median reduced cost above rounding error, or failing that the median cost."""
     sizes = np.abs(costs)
     for values in (slacks[slacks > 1e-12 * sizes], sizes[sizes > 0]):
         if len(values):

@@ -1,4 +1,4 @@
-"""A rough entropic solution, which costs next to nothing and shows the few pairs that matter."""
+"""A rough entropic solution, which is cheap and shows the few pairs that can carry mass."""
 
 from collections.abc import Iterator
 
@@ -10,7 +10,7 @@ PASSES = 400  # at most
 
 
 def potentials(task: Task, tol: float) -> Iterator[tuple[Floats, float]]:
-    """At the task's eta, after each step, with their residual."""
+    """Yields the potentials and their residual after each step of `auto` at the task's eta."""
     last = task.meter.passes + PASSES
     for iterate in Auto().without_sampling(task):
         assert iterate.potentials is not None

@@ -17,34 +17,34 @@ from bench_ot._solvers.exact import (
     any_cost,
     barycenter,
     grid_paths,
+    integer_costs,
     on_a_line,
     partial,
     squared_grid,
-    whole_steps,
 )
-from bench_ot._solvers.exact.course import Course, Pose, Standing
+from bench_ot._solvers.exact.course import Pose, PrimalDuals, Standing
 from bench_ot._support.arrays import Floats
 from bench_ot._support.pairs import Pairs
 
 
-def _transport(task: Task, beta: Floats, compiled: bool) -> Course:
+def _transport(task: Task, beta: Floats, compiled: bool) -> PrimalDuals:
     if task.formulation.kind in PARTIAL:
         return (yield from partial.solve(task, beta))
     geometry, init = task.geometry, task.eta * task.v0[0] if task.is_warm else None
-    pose = Pose(geometry, task.mu[0], beta, task.meter, task.threads)
+    lp = Pose(geometry, task.mu[0], beta, task.meter, task.threads)
     if compiled and init is None and (optimum := all_pairs.optimum(task)):
         return optimum
     if geometry.line:
-        return on_a_line.solve(pose, geometry.line)
-    if isinstance(geometry, OnGrid) and np.array_equal(pose.a, beta) and geometry.is_symmetric():
+        return on_a_line.solve(lp, geometry.line)
+    if isinstance(geometry, OnGrid) and np.array_equal(lp.a, beta) and geometry.is_symmetric():
         points = np.arange(len(beta))
         return Standing(np.zeros(len(beta)), Pairs(points, points, beta))
-    if (step := whole_steps.spacing(geometry)) and isinstance(geometry, OnGrid):
+    if (step := integer_costs.spacing(geometry)) and isinstance(geometry, OnGrid):
         if geometry.metric == "sqeuclidean":
-            return (yield from squared_grid.solve(task, pose, step**2, init))
+            return (yield from squared_grid.solve(task, lp, step**2, init))
         if grid_paths.applies(geometry):
-            return (yield from grid_paths.solve(pose, geometry, step, init))
-    return (yield from any_cost.solve(pose, init))
+            return (yield from grid_paths.solve(lp, geometry, step, init))
+    return (yield from any_cost.solve(lp, init))
 
 
 @dataclass(frozen=True)
@@ -60,12 +60,12 @@ class Exact(BuiltIn):
     compiled: bool = True  # whether a small transport problem is solved in one kernel
 
     def start(self, task: Task, rng: np.random.Generator) -> Run:
-        course: Generator[Standing | barycenter.Answer, None, Standing | barycenter.Answer]
+        steps: Generator[Standing | barycenter.Answer, None, Standing | barycenter.Answer]
         beta = task.beta
-        course = barycenter.solve(task) if beta is None else _transport(task, beta, self.compiled)
+        steps = barycenter.solve(task) if beta is None else _transport(task, beta, self.compiled)
         while True:
             try:
-                (g, plans), estimate = next(course), math.inf
+                (g, plans), estimate = next(steps), math.inf
             except StopIteration as end:
                 (g, plans), estimate = end.value, 0.0
             plans = [plans] if isinstance(plans, Pairs) else plans

@@ -1,6 +1,6 @@
-"""Cityblock and Chebyshev costs on a grid are path lengths, so mass need only flow to neighbours.
+"""Cityblock and Chebyshev costs on a grid are path lengths, so transport is a minimum-cost flow.
 
-That is a few arcs for each point instead of all pairs (Ling and Okada 2007).
+Each point needs arcs only to its neighbours (Ling and Okada 2007). Potentials are in grid steps.
 """
 
 import itertools
@@ -12,8 +12,8 @@ from bench_ot._geometry.protocols import OnGrid
 from bench_ot._kernels.exact import forest
 from bench_ot._kernels.exact.unit_flow import UnitFlow
 from bench_ot._solvers.exact import vertex
-from bench_ot._solvers.exact.course import Course, Pose, Standing
-from bench_ot._solvers.exact.whole_steps import is_finished
+from bench_ot._solvers.exact.course import Pose, PrimalDuals, Standing
+from bench_ot._solvers.exact.integer_costs import is_finished
 from bench_ot._support import deadline
 from bench_ot._support.arrays import Floats, Indices
 from bench_ot._support.pairs import Pairs
@@ -28,48 +28,48 @@ def applies(grid: OnGrid) -> bool:
 
 
 def _neighbours(sides: tuple[int, ...], diagonally: bool) -> Indices:
-    """A row for each point, with the point itself where a step would leave the grid."""
+    """Lists each point's neighbours. A step off the grid gives the point itself."""
     points = np.arange(np.prod(sides)).reshape(sides)
     steps = np.r_[np.eye(len(sides), dtype=int), -np.eye(len(sides), dtype=int)].tolist()
     if diagonally:
         steps = [list(x) for x in itertools.product((-1, 0, 1), repeat=len(sides)) if any(x)]
     reached = np.repeat(points[..., None], len(steps), axis=-1)
-    for way, step in enumerate(steps):
+    for direction, step in enumerate(steps):
         starts = [slice(max(-x, 0), -x if x > 0 else None) for x in step]
         ends = [slice(max(x, 0), x if x < 0 else None) for x in step]
-        reached[(*starts, way)] = points[tuple(ends)]
+        reached[(*starts, direction)] = points[tuple(ends)]
     return reached.reshape(points.size, -1)
 
 
-def _halved(supplies: Floats) -> Floats:
+def _coarsened(supplies: Floats) -> Floats:
     for axis, side in enumerate(supplies.shape):
         supplies = np.add.reduceat(supplies, np.arange(0, side, 2), axis=axis)
     return supplies
 
 
-def _doubled(heights: Floats, sides: tuple[int, ...]) -> Floats:
+def _interpolated(potentials: Floats, sides: tuple[int, ...]) -> Floats:
     for axis, side in enumerate(sides):
         places = np.arange(side)
         nearest = places // 2
-        second = np.clip(nearest + 2 * (places % 2) - 1, 0, heights.shape[axis] - 1)
-        heights = 0.75 * heights.take(nearest, axis) + 0.25 * heights.take(second, axis)
-    return np.floor(2 * heights)
+        second = np.clip(nearest + 2 * (places % 2) - 1, 0, potentials.shape[axis] - 1)
+        potentials = 0.75 * potentials.take(nearest, axis) + 0.25 * potentials.take(second, axis)
+    return np.floor(2 * potentials)
 
 
-def _gentle(heights: Floats, neighbours: Indices) -> Floats:
-    """Lowered until they differ by at most 1 between neighbours."""
-    while ((highest := heights[neighbours].min(axis=1) + 1) < heights).any():
+def _lipschitz(potentials: Floats, neighbours: Indices) -> Floats:
+    """Lowers potentials until they differ by at most 1 between neighbours."""
+    while ((highest := potentials[neighbours].min(axis=1) + 1) < potentials).any():
         deadline.poll()
-        heights = np.minimum(heights, highest)
-    return heights
+        potentials = np.minimum(potentials, highest)
+    return potentials
 
 
-class _Level:
-    """Mass runs downhill."""
+class _GridFlow:
+    """The flow problem on one grid. Mass flows from higher potentials to lower ones."""
 
-    def __init__(self, supplies: Floats, heights: Floats, diagonally: bool) -> None:
+    def __init__(self, supplies: Floats, potentials: Floats, diagonally: bool) -> None:
         neighbours = _neighbours(supplies.shape, diagonally)
-        self._start = _gentle(heights.ravel(), neighbours)
+        self._start = _lipschitz(potentials.ravel(), neighbours)
         is_arc = neighbours != np.arange(supplies.size)[:, None]
         slacks = (1 - self._start[:, None] + self._start[neighbours])[is_arc]
         pointers = np.r_[0, is_arc.sum(axis=1).cumsum()]
@@ -77,63 +77,63 @@ class _Level:
         self.flow.offer(pointers, neighbours[is_arc].astype(np.intc), slacks.astype(np.intc))
 
     @property
-    def heights(self) -> Floats:
+    def potentials(self) -> Floats:
         return self._start + self.flow.rises
 
-    def rises(self, pose: Pose) -> Iterator[None]:
-        while not is_finished(self.flow, pose):
+    def dual_steps(self, lp: Pose) -> Iterator[None]:
+        while not is_finished(self.flow, lp):
             self.flow.rise()
             yield
 
 
-def _from_coarser_grids(pose: Pose, supplies: Floats, diagonally: bool) -> Floats:
+def _from_coarser_grids(lp: Pose, supplies: Floats, diagonally: bool) -> Floats:
     if max(supplies.shape) <= COARSEST:
         return np.zeros(supplies.shape)
-    coarse = _halved(supplies)
-    level = _Level(coarse, _from_coarser_grids(pose, coarse, diagonally), diagonally)
-    for _ in level.rises(pose):
+    coarse = _coarsened(supplies)
+    network = _GridFlow(coarse, _from_coarser_grids(lp, coarse, diagonally), diagonally)
+    for _ in network.dual_steps(lp):
         pass
-    return _doubled(level.heights.reshape(coarse.shape), supplies.shape)
+    return _interpolated(network.potentials.reshape(coarse.shape), supplies.shape)
 
 
-def _start(pose: Pose, grid: OnGrid, supplies: Floats, g: Floats | None) -> Floats:
-    """The better of the coarser grids' heights and those of g, in steps."""
-    heights = _from_coarser_grids(pose, supplies, grid.metric == "chebyshev")
+def _start(lp: Pose, grid: OnGrid, supplies: Floats, g: Floats | None) -> Floats:
+    """Returns the start with the higher dual value: the multiscale one, or the given g."""
+    potentials = _from_coarser_grids(lp, supplies, grid.metric == "chebyshev")
     if g is None:
-        return heights
+        return potentials
     given = np.rint(-grid.column_points.spread(g[None], g.min())).reshape(supplies.shape)
     given = np.minimum(given - given.min(), sum(supplies.shape))
     neighbours = _neighbours(supplies.shape, grid.metric == "chebyshev")
-    gentle = (_gentle(each.ravel(), neighbours) for each in (given, heights))
-    return max(gentle, key=lambda each: each @ supplies.ravel())
+    feasible = (_lipschitz(each.ravel(), neighbours) for each in (given, potentials))
+    return max(feasible, key=lambda each: each @ supplies.ravel())
 
 
-def _partners(pose: Pose, g: Floats, rows: Indices) -> Indices:
-    pose.charge(len(rows) * len(g))
-    pairs = pose.geometry.select(np.array([0]), rows, None).cheapest(0, g, 1, pose.threads).pairs
+def _best_columns(lp: Pose, g: Floats, rows: Indices) -> Indices:
+    lp.charge(len(rows) * len(g))
+    pairs = lp.geometry.select(np.array([0]), rows, None).cheapest(0, g, 1, lp.threads).pairs
     best = pairs.where(pairs.holding(pairs.values - g[pairs.columns]).among_least(1))
     return best.columns[np.argsort(best.rows)]
 
 
-def solve(pose: Pose, grid: OnGrid, unit: float, g: Floats | None) -> Course:
-    a = grid.row_points.spread(pose.a[None], 0.0)[0]
-    b = grid.column_points.spread(pose.b[None], 0.0)[0]
+def solve(lp: Pose, grid: OnGrid, unit: float, g: Floats | None) -> PrimalDuals:
+    a = grid.row_points.spread(lp.a[None], 0.0)[0]
+    b = grid.column_points.spread(lp.b[None], 0.0)[0]
     supplies = (a - b).reshape(grid.long_sides)
-    start = _start(pose, grid, supplies, None if g is None else g / unit)
-    level = _Level(supplies, start, grid.metric == "chebyshev")
+    start = _start(lp, grid, supplies, None if g is None else g / unit)
+    network = _GridFlow(supplies, start, grid.metric == "chebyshev")
     points = np.flatnonzero(np.minimum(a, b))
     staying = Pairs(points, points, np.minimum(a, b)[points])
     row_of, column_of = grid.row_points.places, grid.column_points.places
 
-    def standing(moved: Pairs) -> Standing:
+    def solution(moved: Pairs) -> Standing:
         i, j, masses = Pairs.joined([staying, moved])
-        heights = level.heights[grid.column_points.among_all]
-        g = unit * (np.rint(pose.b @ heights) - heights)
+        potentials = network.potentials[grid.column_points.among_all]
+        g = unit * (np.rint(lp.b @ potentials) - potentials)
         return Standing(g, Pairs(row_of[i], column_of[j], masses))
 
-    for _ in level.rises(pose):
-        yield standing(Pairs.none())
-    arcs = Pairs(*forest.without_cycles(*level.flow.arcs_with_flow(), len(a)))
-    downhill = arcs.where(np.lexsort((arcs.values, arcs.rows, -level.heights[arcs.rows])))
-    g, plan = standing(Pairs(*forest.paths(*downhill, a - b)))
-    return vertex.with_every_point(pose, Standing(g, vertex.tidied(pose, plan)), _partners)
+    for _ in network.dual_steps(lp):
+        yield solution(Pairs.none())
+    arcs = Pairs(*forest.without_cycles(*network.flow.arcs_with_flow(), len(a)))
+    downhill = arcs.where(np.lexsort((arcs.values, arcs.rows, -network.potentials[arcs.rows])))
+    g, plan = solution(Pairs(*forest.paths(*downhill, a - b)))
+    return vertex.with_every_point(lp, Standing(g, vertex.tidied(lp, plan)), _best_columns)

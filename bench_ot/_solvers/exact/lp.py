@@ -1,6 +1,5 @@
 """The exact linear programme: POT's network simplex for transport, HiGHS for barycenters."""
 
-import importlib
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -22,10 +21,10 @@ from bench_ot._support.pairs import Pairs
 
 HIGHS_TIME_LIMIT, HIGHS_IN_DIFFICULTY = 1, 4
 UNUSED, HEADROOM = 1e-5, 100.0
-# Neither library can be stopped. Up to so many pairs a call is too short to need a process.
+# Neither library can be interrupted. Up to so many pairs, a call needs no child process.
 SHORT_SIMPLEX, SHORT_PROGRAMME = 1_100_000, 50_000
-# A scale of masses and costs, and a method. HiGHS cannot always meet the sharpest scale, and in
-# older releases only its simplex names a programme as infeasible.
+# Each attempt is a scale for masses and costs, and a method. HiGHS cannot always solve at the
+# largest scale, and in older releases only its simplex reports a programme as infeasible.
 ATTEMPTS = ((1024.0, "highs-ipm"), (32.0, "highs-ipm"), (1.0, "highs-ipm"), (1.0, "highs-ds"))
 OPTIONS = {
     "presolve": False,  # it calls feasible problems with light tails infeasible
@@ -35,25 +34,25 @@ OPTIONS = {
 
 
 def _rescaled(solve: Callable[[float], tuple[Iterate, float]], largest: float) -> Iterate:
-    """Both libraries' tolerances are absolute, and the largest cost sets their digits.
+    """Calls `solve` with costs clipped at a cap and divided by it, since tolerances are absolute.
 
-    So `solve` divides the costs by a cap and cuts them off there, and gives the largest that its
-    plans use. If that is far below the cap, it is called again with a lower one.
+    `solve` also returns the largest cost that its plans use. If that is far below the cap, digits
+    were lost, and it is called again with a lower cap.
     """
     iterate, used = solve(cap := largest or 1.0)
     while 0 < used < UNUSED * cap:
         cap = HEADROOM * used
-        sharper, used = solve(cap)
+        refined, used = solve(cap)
         if used > cap:
             break
-        iterate = sharper
+        iterate = refined
     return iterate
 
 
 def _tight_along(used: Pairs, potentials: Floats, n: int) -> Floats:
-    """POT's potentials lose digits to its artificial arcs, so they are summed again along the plan.
+    """Recomputes the potentials along the plan's arcs, as POT's lose digits to artificial arcs.
 
-    The rows' come first, and the columns' are returned.
+    `potentials` holds the rows' and then the columns'. Only the columns' are returned.
     """
     neighbours: list[list[tuple[int, float]]] = [[] for _ in potentials]
     for i, j, cost in zip(*(part.tolist() for part in used), strict=True):
@@ -79,12 +78,12 @@ def _network_simplex(task: Task) -> Iterate:
 
 
 def _partial_simplex(task: Task) -> Iterate:
-    """With a border, as POT's `partial_wasserstein` has it."""
+    """Adds a dummy row and column, as POT's `partial_wasserstein` does."""
     assert task.beta is not None
-    pose, read = partial.posed(task, task.beta)
-    whole = _by_pot(pose.a, pose.b, pose.geometry.matrix())
-    assert whole.potentials is not None and isinstance(whole.plans, list)
-    g, plan = read(Standing(whole.potentials, whole.plans[0]))
+    lp, read = partial.as_balanced(task, task.beta)
+    balanced = _by_pot(lp.a, lp.b, lp.geometry.matrix())
+    assert balanced.potentials is not None and isinstance(balanced.plans, list)
+    g, plan = read(Standing(balanced.potentials, balanced.plans[0]))
     return Iterate(potentials=g, plans=[plan])
 
 
@@ -185,9 +184,7 @@ class Lp(Restarted):
         iterations=False,
         libraries=["POT", "scipy"],
     )
-
-    def load(self) -> None:
-        importlib.import_module("ot")  # and SciPy with it
+    imports = ("ot",)  # and SciPy with it
 
     def prepare(self, task: Task, iterations: int) -> Callable[[], Iterate]:
         method, _ = _METHODS[task.formulation.kind]

@@ -1,4 +1,4 @@
-"""On a line, for a convex cost, the optimal plan keeps the points' order."""
+"""On a line, with a convex cost, the monotone plan is optimal."""
 
 from bench_ot._geometry.line import Line
 from bench_ot._kernels.exact import staircase
@@ -7,10 +7,10 @@ from bench_ot._support.arrays import shaved
 from bench_ot._support.pairs import Pairs
 
 
-def solve(pose: Pose, line: Line) -> Standing:
+def solve(lp: Pose, line: Line) -> Standing:
     x, y, unit, power = line
-    pose.charge(len(pose.a) + len(pose.b))
-    i, j, masses = staircase.merge(x.arranged(pose.a), y.arranged(pose.b), DUST_SHARE, DUST)
+    lp.charge(len(lp.a) + len(lp.b))
+    i, j, masses = staircase.merge(x.arranged(lp.a), y.arranged(lp.b), DUST_SHARE, DUST)
     g = staircase.potentials(x.places, y.places, i, j, power, int(masses.argmax()))
     g *= unit
-    return Standing(shaved(y.restored(g), pose.b), Pairs(x.origins(i), y.origins(j), masses))
+    return Standing(shaved(y.restored(g), lp.b), Pairs(x.origins(i), y.origins(j), masses))

@@ -1,4 +1,4 @@
-"""A barycenter's linear programme on some of the pairs, in HiGHS, which keeps its basis."""
+"""A barycenter's linear programme restricted to some pairs. HiGHS keeps its basis throughout."""
 
 from typing import Any
 
@@ -11,7 +11,7 @@ from bench_ot._support.pairs import Pairs
 from bench_ot._support.waiting import interruptible
 
 # HiGHS's tolerances are absolute, so a point's mass and a pair's reduced cost are scaled to suit.
-POINT_MASS, USUAL_COST = 100.0, 100.0
+POINT_MASS, TYPICAL_COST = 100.0, 100.0
 LIGHTEST_WEIGHT = 1e-12
 OPTIONS = {
     "output_flag": False,
@@ -21,15 +21,15 @@ OPTIONS = {
 }
 # The first solve is by the dual simplex up to so many constraints, and else by interior points.
 FEW_CONSTRAINTS = 6000
-# New pairs and prices leave a basis feasible, which the primal simplex goes on from.
-LATER = {"solver": "simplex", "simplex_strategy": 4}
-BYTES_A_PAIR = 2000.0
+# New pairs and penalties leave the basis feasible, so later solves use the primal simplex.
+WARM_OPTIONS = {"solver": "simplex", "simplex_strategy": 4}
+BYTES_PER_PAIR = 2000.0
 
 
 class Programme:
-    """Its variables are the barycenter, each row's unmoved mass, and then the pairs.
+    """The variables are the barycenter, each row's unmoved mass, and then the pairs.
 
-    Its costs are those reduced by `f` and `g`, and `scale` is their usual size.
+    The costs are reduced by the potentials `f` and `g`, and `scale` is their typical size.
     """
 
     def __init__(self, mu: Floats, weights: Floats, f: Floats, g: Floats, scale: float) -> None:
@@ -37,7 +37,7 @@ class Programme:
 
         self._mu, self._f, self._g, self._highs = mu, f, g, highspy.Highs()
         self._factors = (
-            np.maximum(weights / weights.max(), LIGHTEST_WEIGHT)[:, None] * USUAL_COST / scale
+            np.maximum(weights / weights.max(), LIGHTEST_WEIGHT)[:, None] * TYPICAL_COST / scale
         )
         self._highs.HandleUserInterrupt = True
         (m, k), self._has_mass = g.shape, mu > 0
@@ -71,7 +71,7 @@ class Programme:
         self._highs.changeColsCost(self._rows, variables, costs)
 
     def add(self, offers: list[Pairs]) -> int:
-        """Each input's pairs, with their costs. Returns how many are new."""
+        """Adds each input's pairs, given with their costs, and returns how many are new."""
         fresh = []
         for a, pairs in enumerate(offers):
             keys, firsts = np.unique(pairs.keys(), return_index=True)
@@ -80,7 +80,7 @@ class Programme:
         inputs = np.repeat(np.arange(len(fresh)), [len(pairs.values) for pairs in fresh])
         self._pairs = Pairs.joined([self._pairs, added := Pairs.joined(fresh)])
         self._inputs, (i, j, costs) = np.concatenate([self._inputs, inputs]), added
-        machine.require_memory(BYTES_A_PAIR * len(costs), "the exact barycenter", "use eta > 0")
+        machine.require_memory(BYTES_PER_PAIR * len(costs), "the exact barycenter", "use eta > 0")
         reduced = self._factors[inputs, 0] * (costs - self._f[inputs, i] - self._g[inputs, j])
         ends = np.c_[self._constraints[inputs, i], self._rows + inputs * self._g.shape[1] + j]
         self._add_variables(reduced, ends, 1.0)
@@ -90,7 +90,7 @@ class Programme:
         import highspy
 
         interruptible(self._highs.run, self._highs.cancelSolve)
-        self._set(LATER)
+        self._set(WARM_OPTIONS)
         return bool(self._highs.getModelStatus() == highspy.HighsModelStatus.kOptimal)
 
     def solve(self) -> None:
@@ -110,7 +110,7 @@ class Programme:
         self.row_potentials = self._f + gains / self._factors
 
     def plans(self) -> list[Pairs]:
-        """As last solved, without rounding's dust."""
+        """Returns the plans of the last solve, without the entries that are only rounding error."""
         solved = slice(len(self._masses))
         inputs, i, j = self._inputs[solved], self._pairs.rows[solved], self._pairs.columns[solved]
         is_real = self._masses > np.minimum(DUST_SHARE * self._mu[inputs, i], DUST)

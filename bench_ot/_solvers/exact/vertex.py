@@ -1,4 +1,4 @@
-"""From an optimal flow to the plan that is handed over: a vertex, without rounding's traces."""
+"""Turns an optimal flow into the plan that is returned: a vertex, cleared of rounding error."""
 
 from collections.abc import Callable
 
@@ -10,48 +10,48 @@ from bench_ot._solvers.exact.course import DUST, DUST_SHARE, Pose, Standing
 from bench_ot._support.arrays import Floats, Indices
 from bench_ot._support.pairs import Pairs
 
-CORRECTION = 1e-6  # of a point's mass, at most
+CORRECTION = 1e-6  # the largest correction of an entry, relative to its points' masses
 
-Partners = Callable[[Pose, Floats, Indices], Indices]
-"""A best column at some potentials, for each of some rows."""
-
-
-def _lacking(pose: Pose, plan: Pairs) -> Floats:
-    sums = plan.row_sums(len(pose.a)), plan.column_sums(len(pose.b))
-    return np.concatenate([pose.a - sums[0], pose.b - sums[1]])
+BestColumns = Callable[[Pose, Floats, Indices], Indices]
+"""Gives, for each of some rows, a column of least reduced cost at some potentials."""
 
 
-def _rebalanced(pose: Pose, plan: Pairs) -> Pairs:
-    totals, heads = np.concatenate([pose.a, pose.b]), plan.columns + len(pose.a)
-    lacking = _lacking(pose, plan)
+def _deficits(lp: Pose, plan: Pairs) -> Floats:
+    sums = plan.row_sums(len(lp.a)), plan.column_sums(len(lp.b))
+    return np.concatenate([lp.a - sums[0], lp.b - sums[1]])
+
+
+def _rebalanced(lp: Pose, plan: Pairs) -> Pairs:
+    totals, heads = np.concatenate([lp.a, lp.b]), plan.columns + len(lp.a)
+    deficits = _deficits(lp, plan)
     return plan.holding(
-        forest.rebalanced(plan.rows, heads, plan.values, totals, lacking, CORRECTION)
+        forest.rebalanced(plan.rows, heads, plan.values, totals, deficits, CORRECTION)
     )
 
 
-def _without_dust(pose: Pose, plan: Pairs) -> Pairs:
-    lighter = np.minimum(pose.a[plan.rows], pose.b[plan.columns])
+def _without_noise(lp: Pose, plan: Pairs) -> Pairs:
+    lighter = np.minimum(lp.a[plan.rows], lp.b[plan.columns])
     return plan.where(plan.values > np.minimum(DUST_SHARE * lighter, DUST))
 
 
-def tidied(pose: Pose, plan: Pairs) -> Pairs:
-    """For a plan without cycles. Masses that tie but for rounding leave dust between them."""
-    tidy = _without_dust(pose, plan)
-    if np.abs(_lacking(pose, tidy)).sum() <= DUST:
+def tidied(lp: Pose, plan: Pairs) -> Pairs:
+    """Removes from an acyclic plan the tiny entries left between masses that tie up to rounding."""
+    tidy = _without_noise(lp, plan)
+    if np.abs(_deficits(lp, tidy)).sum() <= DUST:
         return tidy
-    tidy = _without_dust(pose, _rebalanced(pose, tidy))
-    if np.abs(_lacking(pose, tidy)).sum() <= FEASIBLE / 2:
+    tidy = _without_noise(lp, _rebalanced(lp, tidy))
+    if np.abs(_deficits(lp, tidy)).sum() <= FEASIBLE / 2:
         return tidy
-    plan = _rebalanced(pose, plan)  # so much of it was no dust
+    plan = _rebalanced(lp, plan)  # the tiny entries were real mass after all
     return plan.where(plan.values > 0)
 
 
-def with_every_point(pose: Pose, standing: Standing, partners: Partners) -> Standing:
-    """Gives their best partners to points so light that a flow through them has lost their mass."""
-    g, plan = standing
-    if len(rows := np.flatnonzero(plan.row_sums(len(pose.a)) == 0)):
-        plan = Pairs.joined([plan, Pairs(rows, partners(pose, g, rows), pose.a[rows])])
-    if len(columns := np.flatnonzero(plan.column_sums(len(pose.b)) == 0)):
-        rows = partners(pose.transposed(), pose.c_transform(g), columns)
-        plan = Pairs.joined([plan, Pairs(rows, columns, pose.b[columns])])
+def with_every_point(lp: Pose, solution: Standing, best_columns: BestColumns) -> Standing:
+    """Matches to its cheapest partner each point so light that the flow has rounded it away."""
+    g, plan = solution
+    if len(rows := np.flatnonzero(plan.row_sums(len(lp.a)) == 0)):
+        plan = Pairs.joined([plan, Pairs(rows, best_columns(lp, g, rows), lp.a[rows])])
+    if len(columns := np.flatnonzero(plan.column_sums(len(lp.b)) == 0)):
+        rows = best_columns(lp.transposed(), lp.c_transform(g), columns)
+        plan = Pairs.joined([plan, Pairs(rows, columns, lp.b[columns])])
     return Standing(g, plan)

@@ -11,23 +11,23 @@ from bench_ot._solvers.core.task import Task
 from bench_ot._support.arrays import Floats
 
 VERSION = 1
-MOST_ENTRIES = 2**26  # of a cost that the program can also compute from the points
+MOST_ENTRIES = 2**26  # a larger cost matrix is not written if the points are
 
 
 def _embedded(geometry: Geometry) -> list[Embedded]:
     parts = (geometry.of_input(a) for a in range(geometry.matrices))
     first = next(parts)
-    everyone = [first, *parts] if isinstance(first, Embedded) else []
-    return [part for part in everyone if isinstance(part, Embedded)]
+    inputs = [first, *parts] if isinstance(first, Embedded) else []
+    return [part for part in inputs if isinstance(part, Embedded)]
 
 
 def write_problem(folder: Path, task: Task, seed: int) -> None:
     geometry, parts = task.geometry, _embedded(task.geometry)
-    facts = {"version": VERSION, "kind": task.formulation.kind, "m": task.m, "n": task.n}
-    facts |= {"k": task.k, "costs": geometry.matrices, "eta": task.eta}
-    facts |= {"seed": seed, "threads": task.threads}
+    fields = {"version": VERSION, "kind": task.formulation.kind, "m": task.m, "n": task.n}
+    fields |= {"k": task.k, "costs": geometry.matrices, "eta": task.eta}
+    fields |= {"seed": seed, "threads": task.threads}
     if isinstance(task.formulation, Penalised):
-        facts |= dict(zip(("rho_a", "rho_b"), task.formulation.rho, strict=True))
+        fields |= dict(zip(("rho_a", "rho_b"), task.formulation.rho, strict=True))
     arrays = {
         "mu": task.mu,
         "weights": task.weights,
@@ -35,9 +35,10 @@ def write_problem(folder: Path, task: Task, seed: int) -> None:
         "start": task.eta * task.v0,
     }
     if parts:
-        facts |= {"metric": parts[0].metric, "dimension": parts[0].targets.shape[1]}
+        fields |= {"metric": parts[0].metric, "dimension": parts[0].targets.shape[1]}
         arrays |= {"x": np.array([part.sources for part in parts]), "y": parts[0].targets}
-    (folder / "problem.txt").write_text("".join(f"{key} {value}\n" for key, value in facts.items()))
+    text = "".join(f"{key} {value}\n" for key, value in fields.items())
+    (folder / "problem.txt").write_text(text)
     for name, array in arrays.items():
         if array is not None:
             array.tofile(folder / name)

@@ -1,4 +1,4 @@
-"""A program that we talk to in lines, and that never outlives its run."""
+"""A child process that exchanges lines of text with us, and never outlives its run."""
 
 import contextlib
 import os
@@ -26,7 +26,7 @@ class Process:
         self._errors = tempfile.TemporaryFile()  # noqa: SIM115 (closed on leaving)
         pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "bufsize": 0}
         environment = host.clean_environment(threads)
-        # In a group of its own, where children that have lost their parent are still found.
+        # It gets a process group of its own, so that even orphaned descendants can be killed.
         self._process = psutil.Popen(
             command, **pipes, stderr=self._errors, env=environment, process_group=0
         )
@@ -36,7 +36,7 @@ class Process:
     def __enter__(self) -> Self:
         return self
 
-    def _family(self) -> list[Any]:
+    def _with_descendants(self) -> list[Any]:
         import psutil
 
         with contextlib.suppress(psutil.Error):
@@ -46,7 +46,7 @@ class Process:
     def __exit__(self, *_: object) -> None:
         import psutil
 
-        for member in self._family():
+        for member in self._with_descendants():
             with contextlib.suppress(psutil.Error):
                 member.kill()
         with contextlib.suppress(ProcessLookupError, PermissionError):
@@ -56,9 +56,9 @@ class Process:
             opened.close()
 
     def cpu_seconds(self) -> float:
-        return waiting.cpu_seconds(self._family())
+        return waiting.cpu_seconds(self._with_descendants())
 
-    def _has_ended(self) -> ProgramError:
+    def _exit_error(self) -> ProgramError:
         import psutil
 
         try:
@@ -70,7 +70,7 @@ class Process:
 
     def _receive(self) -> None:
         if not (received := os.read(self._process.stdout.fileno(), LONGEST_LINE)):
-            raise self._has_ended()
+            raise self._exit_error()
         self._unread += received
 
     def ask(self, line: str) -> None:
@@ -81,7 +81,7 @@ class Process:
         try:
             self._process.stdin.write(f"{line}\n".encode())
         except BrokenPipeError:
-            raise self._has_ended() from None
+            raise self._exit_error() from None
 
     def answer(self) -> str:
         while b"\n" not in self._unread[:LONGEST_LINE]:
@@ -91,6 +91,6 @@ class Process:
             if self._selector.select(min(max(deadline.remaining(), 0.0), 1.0)):
                 self._receive()
             elif self._process.poll() is not None:  # a child of its own holds the pipe open
-                raise self._has_ended()
+                raise self._exit_error()
         line, _, self._unread = self._unread.partition(b"\n")
         return line.decode(errors="replace").strip()

@@ -18,7 +18,7 @@ from bench_ot._solvers.external import folder as files
 from bench_ot._solvers.external.process import Process, ProgramError
 from bench_ot._support import deadline
 
-LONGEST_START = 600.0  # seconds; starting is off the clock, so no budget would end it
+LONGEST_START = 600.0  # seconds; the start is not timed, so no budget would end it
 
 
 def _iterate(line: str, folder: Path, task: Task) -> Iterate:

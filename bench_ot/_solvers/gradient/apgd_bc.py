@@ -23,25 +23,25 @@ class ApgdBc(BuiltIn):
     growth: float = tunable(1.1, [1.02, 1.05, 1.1, 1.2, 1.5])
 
     def start(self, task: Task, rng: np.random.Generator) -> Run:
-        point, last, momentum, step = task.sweep(task.v0), task.v0, 1.0, 1.0
+        state, last, momentum, step = task.sweep(task.v0), task.v0, 1.0, 1.0
         if self.steps == "tuned":
-            step = 1 / (task.weights[:, None] * point.q).max()  # the curvature's diagonal
+            step = 1 / (task.weights[:, None] * state.q).max()  # from the Hessian's diagonal
         while True:
-            yield task.iterate(point)
-            gradient = task.gradient(point)
-            ahead = point.v - gradient
+            yield task.iterate(state)
+            gradient = task.gradient(state)
+            trial = state.v - gradient
             if self.steps == "tuned":
-                promised = np.vdot(gradient, gradient) / 2
-                slack = rounding_slack(point.dual, point.v)
+                gain = np.vdot(gradient, gradient) / 2
+                slack = rounding_slack(state.dual, state.v)
                 for _ in range(BACKTRACKS):
-                    ahead = point.v - step * gradient
-                    if step <= 1 or task.sweep(ahead).dual >= point.dual + step * promised - slack:
+                    trial = state.v - step * gradient
+                    if step <= 1 or task.sweep(trial).dual >= state.dual + step * gain - slack:
                         break
                     step /= 2
                 # Where rounding hides the gain, the test above passes whatever the step.
-                step *= self.growth if step * promised > 10 * slack else 1.0
-                if np.vdot(gradient, ahead - last) > 0:
+                step *= self.growth if step * gain > 10 * slack else 1.0
+                if np.vdot(gradient, trial - last) > 0:
                     momentum = 1.0
             following = (1 + math.sqrt(1 + 4 * momentum**2)) / 2
-            point = task.sweep(ahead + (momentum - 1) / following * (ahead - last))
-            last, momentum = ahead, following
+            state = task.sweep(trial + (momentum - 1) / following * (trial - last))
+            last, momentum = trial, following

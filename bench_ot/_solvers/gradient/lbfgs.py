@@ -1,6 +1,5 @@
 """SciPy's L-BFGS on the semi-dual, in variables scaled by the square root of each column's mass."""
 
-import importlib
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -23,46 +22,46 @@ class _EnoughSweeps(Exception):
 
 
 class _Objective:
-    """-dual and its gradient for SciPy, keeping the best point seen."""
+    """Gives SciPy -dual and its gradient, and keeps the best iterate seen."""
 
     def __init__(self, task: Task, sweeps: int) -> None:
         self._task, self._left = task, sweeps - 1
         self.best = task.sweep(task.v0)
 
     def recentre(self) -> None:
-        """Starts the variables and the value afresh from the best point."""
+        """Moves the origin of the variables and of the value to the best iterate."""
         self._origin = self._latest = self.best
         self._value = 0.0
-        target = self.best.target
-        self._scale = 1 / np.sqrt(np.outer(self._task.weights, target + 1e-3 / len(target)))
+        wanted = self.best.target
+        self._scale = 1 / np.sqrt(np.outer(self._task.weights, wanted + 1e-3 / len(wanted)))
 
     def __call__(self, x: Floats) -> tuple[float, Floats]:
-        task, point = self._task, self._origin
+        task, state = self._task, self._origin
         if x.any():
             if self._left <= 0:
                 raise _EnoughSweeps
             self._left -= 1
-            point = task.sweep(task.centre(point.v + self._scale * x.reshape(point.v.shape)))
-        change = self._latest.dual - point.dual
-        if abs(change) < 1e-11 * (1 + abs(point.dual)):
-            # Near the optimum the difference is all rounding; the trapezoid rule is not.
-            slope = (self._slope(point) + self._slope(self._latest)) / 2
-            change = float(np.vdot(slope, point.v - self._latest.v))
-        self._latest, self._value = point, self._value + change
-        if point.residual < self.best.residual or point.dual > self.best.dual + 1e-6:
-            self.best = point
-        return self._value, (self._scale * self._slope(point)).ravel()
+            state = task.sweep(task.centre(state.v + self._scale * x.reshape(state.v.shape)))
+        change = self._latest.dual - state.dual
+        if abs(change) < 1e-11 * (1 + abs(state.dual)):
+            # Near the optimum the difference is only rounding, so the trapezoid rule replaces it.
+            gradient = (self._gradient(state) + self._gradient(self._latest)) / 2
+            change = float(np.vdot(gradient, state.v - self._latest.v))
+        self._latest, self._value = state, self._value + change
+        if state.residual < self.best.residual or state.dual > self.best.dual + 1e-6:
+            self.best = state
+        return self._value, (self._scale * self._gradient(state)).ravel()
 
     def stop_if_rescaling_is_due(self, _: Floats) -> None:
         """A barycenter's column masses are not known in advance, so its scaling goes stale."""
-        now, then = (point.target + 1e-3 / self._task.k for point in (self.best, self._origin))
+        now, then = (state.target + 1e-3 / self._task.k for state in (self.best, self._origin))
         if np.abs(np.log(now / then)).max() > 2:
             raise StopIteration
 
-    def _slope(self, point: Sweep) -> Floats:
+    def _gradient(self, state: Sweep) -> Floats:
         if isinstance(self._task.formulation, UnequalMass):
-            return self._task.gradient(point)
-        return self._task.weights[:, None] * (point.q - point.target)
+            return self._task.gradient(state)
+        return self._task.weights[:, None] * (state.q - state.target)
 
     def bounds(self) -> Any:
         from scipy.optimize import Bounds
@@ -77,9 +76,7 @@ class Lbfgs(Restarted):
     name = "lbfgs"
     needs = Needs(BOTH + RELAXED, blas_threads=False, libraries=["scipy"])
     memory: int = tunable(5, [3, 5, 10, 20, 40])
-
-    def load(self) -> None:
-        importlib.import_module("scipy.optimize")
+    imports = ("scipy.optimize",)
 
     def prepare(self, task: Task, iterations: int) -> Callable[[], Iterate]:
         from scipy.optimize import minimize

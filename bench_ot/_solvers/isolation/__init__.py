@@ -1,1 +1,1 @@
-"""Keeps the runs of a user's solver apart, and its work on the clock."""
+"""Keeps a user's solver from carrying work between runs, or doing it while it is not timed."""

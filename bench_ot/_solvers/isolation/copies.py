@@ -1,4 +1,4 @@
-"""A user's solver as it was handed in, for each run."""
+"""Gives each run a copy of the user's solver as it was handed in."""
 
 import contextlib
 import copy
@@ -14,9 +14,9 @@ def _is_shared(attribute: Any) -> bool:
 
 
 def fresh(solver: Any) -> Any:
-    """A deep copy, which shares what cannot be copied, such as a lock or a loaded library.
+    """Makes a deep copy that shares what cannot be copied, such as a lock or a loaded library.
 
-    What is shared, be it the whole solver, is left to `leftovers`.
+    What stays shared, which may be the solver itself, is checked by `leftovers`.
     """
     if hasattr(solver, "__del__"):  # a copy would free what the original still holds
         return solver

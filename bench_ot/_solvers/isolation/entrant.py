@@ -1,4 +1,4 @@
-"""A solver in one contest. Ours are frozen and trusted; a user's is copied and watched."""
+"""The solver of one run. A built-in one is frozen and trusted; a user's is copied and checked."""
 
 import inspect
 import itertools
@@ -19,7 +19,7 @@ from bench_ot._solvers.isolation import copies, leftovers
 from bench_ot._solvers.isolation.reachable import Search
 from bench_ot._support.pairs import Pairs
 
-READY = frozenset({np.ndarray, np.float64, float, type(None), GibbsMean, Pairs})
+EAGER = frozenset({np.ndarray, np.float64, float, type(None), GibbsMean, Pairs})
 
 
 class UnfairRun(Exception):
@@ -27,15 +27,15 @@ class UnfairRun(Exception):
 
 
 def _array(part: Any) -> Any:
-    if type(part) in READY or is_sparse(part):
+    if type(part) in EAGER or is_sparse(part):
         return part
     return list(map(_array, part)) if isinstance(part, list | tuple) else np.asarray(part)
 
 
-def _computed(iterate: Any) -> Any:
-    """JAX's arrays are promises, whose work would else be done on the referee's time."""
-    is_ready = type(iterate) is Iterate and READY.issuperset(map(type, vars(iterate).values()))
-    if is_ready or not isinstance(iterate, Iterate):
+def _evaluated(iterate: Any) -> Any:
+    """Waits for lazy arrays such as JAX's, so that their work counts in the solver's time."""
+    is_eager = type(iterate) is Iterate and EAGER.issuperset(map(type, vars(iterate).values()))
+    if is_eager or not isinstance(iterate, Iterate):
         return iterate
     parts = {name: getattr(iterate, name) for name in Iterate.__dataclass_fields__}
     estimate = None if (given := parts.pop("estimate")) is None else float(given)
@@ -52,13 +52,13 @@ class _Copy:
         steps = iter(self.solver.start(task, rng))
         try:
             for iterate in steps:
-                self.latest = iterate = _computed(iterate)
+                self.latest = iterate = _evaluated(iterate)
                 yield iterate
         finally:
             getattr(steps, "close", lambda: None)()
 
     def run(self, task: Task, rng: np.random.Generator, iterations: int) -> Any:
-        self.latest = _computed(self.solver.run(task, rng, iterations))
+        self.latest = _evaluated(self.solver.run(task, rng, iterations))
         return self.latest
 
 
@@ -75,7 +75,7 @@ class Entrant:
 
     @contextmanager
     def fresh(self) -> Iterator[Any]:
-        """What to call `start` or `run` on, once."""
+        """Gives the object on which to call `start` or `run`, once."""
         if not self.is_users:
             yield self._solver
             return
@@ -86,7 +86,7 @@ class Entrant:
             yield self._copy
 
     def watch(self) -> Callable[[], list[str]] | None:
-        """For a block that the solver is entering. The function names the arrays made since."""
+        """Call this as an untimed block begins. The result lists the arrays made since then."""
         if self._copy is None:
             return None
         stack = (frame for frame, _ in traceback.walk_stack(inspect.currentframe()))

@@ -1,7 +1,7 @@
 """Finds the arrays that a user's solver can read: on itself, its class, closures and modules.
 
-Work is of use later only if its results are kept. So comparing what is found before and after a
-run, or a block off the clock, shows what was carried out of it.
+Work is of use later only if its results are kept. So comparing the arrays found before and after a
+run, or an untimed block, shows what was carried out of it.
 """
 
 import collections
@@ -25,7 +25,7 @@ from bench_ot._problems.sweep import Sweep
 from bench_ot._solvers.core.iterate import Iterate
 from bench_ot._support.front import Front
 
-SAMPLED = 4096  # entries, which stand for a larger array
+SAMPLED = 4096  # a larger array is hashed from about so many entries
 CONTAINERS = (dict, list, tuple, set, collections.deque, Iterate, Sweep)
 HOLDING_MODULES = {"builtins", "collections", "functools", "queue", "types", "weakref", "_thread"}
 READS = {"LOAD_GLOBAL", "LOAD_DEREF", "LOAD_ATTR", "LOAD_METHOD", "LOAD_CONST", "IMPORT_NAME"}
@@ -41,7 +41,7 @@ class Found(NamedTuple):
 
 @functools.lru_cache(1024)
 def _names_read(code: CodeType) -> frozenset[str]:
-    """A log, which is only appended or assigned to, tells a run nothing."""
+    """Lists the names that code reads. A name that is only appended or assigned to is a log."""
     steps = [*dis.get_instructions(code)]
     read = {
         step.argval
@@ -53,13 +53,13 @@ def _names_read(code: CodeType) -> frozenset[str]:
     return frozenset(read).union(*map(_names_read, inner))
 
 
-def _is_array(thing: Any) -> bool:
-    is_listed = type(thing) in (list, tuple) and thing and isinstance(thing[0], float)
-    return bool(is_listed) or hasattr(type(thing), "__dlpack__")
+def _is_array(obj: Any) -> bool:
+    is_listed = type(obj) in (list, tuple) and obj and isinstance(obj[0], float)
+    return bool(is_listed) or hasattr(type(obj), "__dlpack__")
 
 
 def _described(name: str, array: Any) -> Iterator[Found]:
-    """Indices and arrays of one value, such as a dummy for a compiler, hold no work."""
+    """Hashes an array, unless it is integer or constant and so holds no solver's work."""
     with contextlib.suppress(Exception):  # another library's array may refuse
         values = np.asarray(array.detach() if hasattr(array, "detach") else array)
         sample = values.flat[:: 1 + values.size // SAMPLED]
@@ -68,13 +68,13 @@ def _described(name: str, array: Any) -> Iterator[Found]:
 
 
 class Search:
-    """It goes through the user's own code and objects, and stops at those of libraries."""
+    """Walks the user's own code and objects, and stops at those of libraries."""
 
     def __init__(self, solver: Any) -> None:
         self._solver = solver
         self._packages = {kind.__module__.partition(".")[0] for kind in type(solver).__mro__}
 
-    def _is_own(self, module: str | None) -> bool:
+    def _is_users(self, module: str | None) -> bool:
         package = (module or "").partition(".")[0]
         if package == "bench_ot" or package in sys.stdlib_module_names:
             return False
@@ -87,7 +87,7 @@ class Search:
             value = scope.get(name, sys.modules.get(name))
             if not isinstance(value, ModuleType):
                 yield name, value
-            elif self._is_own(value.__name__):
+            elif self._is_users(value.__name__):
                 yield from ((f"{name}.{each}", vars(value).get(each)) for each in names)
 
     def _of_function(self, function: FunctionType) -> Named:
@@ -108,38 +108,38 @@ class Search:
                 yield f"{kind.__name__}.{name}", value
         yield from ((base.__name__, base) for base in kind.__bases__)
 
-    def _parts(self, name: str, thing: Any) -> Named:
-        module = type(thing).__module__
-        if isinstance(thing, type):
-            yield from self._of_class(thing) if self._is_own(thing.__module__) else ()
-        elif isinstance(thing, FunctionType):
-            yield name, vars(thing)
-            yield from self._of_function(thing) if self._is_own(thing.__module__) else ()
-        elif isinstance(thing, ModuleType | FrameType):
+    def _parts(self, name: str, obj: Any) -> Named:
+        module = type(obj).__module__
+        if isinstance(obj, type):
+            yield from self._of_class(obj) if self._is_users(obj.__module__) else ()
+        elif isinstance(obj, FunctionType):
+            yield name, vars(obj)
+            yield from self._of_function(obj) if self._is_users(obj.__module__) else ()
+        elif isinstance(obj, ModuleType | FrameType):
             return
-        elif isinstance(thing, CONTAINERS) or module in HOLDING_MODULES:
-            yield from ((name, part) for part in gc.get_referents(thing))
-        elif self._is_own(module):
-            attributes = getattr(thing, "__dict__", {}).items()
+        elif isinstance(obj, CONTAINERS) or module in HOLDING_MODULES:
+            yield from ((name, part) for part in gc.get_referents(obj))
+        elif self._is_users(module):
+            attributes = getattr(obj, "__dict__", {}).items()
             yield from ((f"{name}.{key}", value) for key, value in attributes)
-            yield from ((name, part) for part in gc.get_referents(thing))
+            yield from ((name, part) for part in gc.get_referents(obj))
 
     def arrays(self, more: Named = (), frames: Iterable[FrameType] = ()) -> set[Found]:
-        """Those that can be reached from the solver, from `more`, or by the code in `frames`."""
+        """Finds the arrays reachable from the solver, from `more`, or by the code in `frames`."""
         waiting = collections.deque([("self", self._solver), *more])
         for frame in frames:
-            if self._is_own(frame.f_globals.get("__name__")):
+            if self._is_users(frame.f_globals.get("__name__")):
                 waiting += [*frame.f_locals.items(), *self._read_by(frame.f_code, frame.f_globals)]
-        found, seen = set[Found](), dict[int, Any]()  # it holds them, so that no id is used twice
+        found, seen = set[Found](), dict[int, Any]()  # holding them keeps their ids unique
         while waiting:
-            name, thing = waiting.popleft()
-            if id(thing) in seen or isinstance(thing, str | int | float | Problem | Cost | None):
+            name, obj = waiting.popleft()
+            if id(obj) in seen or isinstance(obj, str | int | float | Problem | Cost | None):
                 continue
-            seen[id(thing)] = thing
-            if isinstance(thing, Front) or is_sparse(thing):
-                found.add(Found(name, id(thing), 0))
-            elif _is_array(thing) and (described := set(_described(name, thing))):
+            seen[id(obj)] = obj
+            if isinstance(obj, Front) or is_sparse(obj):
+                found.add(Found(name, id(obj), 0))
+            elif _is_array(obj) and (described := set(_described(name, obj))):
                 found |= described
             else:
-                waiting += self._parts(name, thing)
+                waiting += self._parts(name, obj)
         return found

@@ -1,1 +1,1 @@
-"""Outside libraries as contestants."""
+"""Adapters that run other libraries as solvers."""

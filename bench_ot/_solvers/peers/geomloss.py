@@ -1,6 +1,5 @@
 """GeomLoss's symmetric Sinkhorn with eta-scaling, on PyTorch tensors in float64."""
 
-import importlib
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -22,7 +21,7 @@ from bench_ot._solvers.core.task import Task
 from bench_ot._solvers.peers.matrices import cost_builder, torch_threads
 from bench_ot._support.waiting import interruptible
 
-DESCENT_SHARE = 0.25  # of the iterations
+DESCENT_SHARE = 0.25  # the share of the iterations in which eta falls to its final value
 
 
 def _one_rho(formulation: Formulation) -> str | None:
@@ -44,7 +43,7 @@ def _annealed(cost: Any, a: Any, b: Any, eta: float, rho: float | None, iteratio
 
 
 def _held(cost: Any, a: Any, b: Any, eta: float, rho: float | None, iterations: int) -> Any:
-    """`ot.solve` reaches eta only in its last iteration. Its own loop can also stay there."""
+    """Runs GeomLoss's loop so that it stays at eta, which `ot.solve` reaches only at its end."""
     from geomloss.ot._abstract_solvers import annealing_parameters, sinkhorn_loop
     from geomloss.ot._implementations.matrix import CostMatrices, softmin_dense
 
@@ -65,6 +64,7 @@ def _held(cost: Any, a: Any, b: Any, eta: float, rho: float | None, iterations: 
 @dataclass(frozen=True)
 class Geomloss(Restarted):
     name = "geomloss"
+    imports = ("geomloss.ot",)
     needs = Needs(
         TRANSPORT + UNBALANCED,
         [_one_rho, finite_cost("GeomLoss needs a finite cost"), lambda f: room_for_arrays(f, 7)],
@@ -73,9 +73,6 @@ class Geomloss(Restarted):
         libraries=["geomloss", "torch"],
     )
     method: Literal["held", "annealed"] = "held"
-
-    def load(self) -> None:
-        importlib.import_module("geomloss.ot")
 
     def prepare(self, task: Task, iterations: int) -> Callable[[], Iterate]:
         import torch
@@ -88,7 +85,7 @@ class Geomloss(Restarted):
                 g = routine(
                     torch.from_numpy(build()), a, b, task.eta, _rho(task.formulation), iterations
                 )
-                g = g + task.eta * b.log()  # its own is relative to b
+                g = g + task.eta * b.log()  # GeomLoss's potential is relative to b
                 return Iterate(potentials=g.numpy())
 
         return lambda: interruptible(call)

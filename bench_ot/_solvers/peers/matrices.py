@@ -1,4 +1,4 @@
-"""What the libraries that work on a cost matrix share."""
+"""Helpers for the libraries that work on a cost matrix."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -18,18 +18,18 @@ def is_built_by_each_run(geometry: Geometry) -> TypeGuard[CloudGeometry]:
 
 
 def cost_builder(task: Task) -> Callable[[], Floats]:
-    """A matrix that our solvers find ready is ready for a peer; any other is on its clock."""
-    ours = task.geometry
-    if isinstance(ours, DenseGeometry | CloudGeometry) and not is_built_by_each_run(ours):
-        given = task.geometry.matrix()
+    """Returns a function for the matrix. Building it is timed unless our solvers find it stored."""
+    geometry = task.geometry
+    if isinstance(geometry, DenseGeometry | CloudGeometry) and not is_built_by_each_run(geometry):
+        given = geometry.matrix()
         return lambda: given
-    return task.geometry.matrix
+    return geometry.matrix
 
 
 def pots_cost_builder(ot: Any, task: Task) -> Callable[[], Floats]:
-    ours = task.geometry
-    if is_built_by_each_run(ours):
-        return lambda: ot.dist(ours.sources, ours.targets, metric=ours.metric)
+    geometry = task.geometry
+    if is_built_by_each_run(geometry):
+        return lambda: ot.dist(geometry.sources, geometry.targets, metric=geometry.metric)
     return cost_builder(task)
 
 

@@ -1,6 +1,5 @@
 """MDOT-TNT (Kemertas, Farahmand and Jepson, 2025): eta-scaling with truncated Newton steps."""
 
-import importlib
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -13,15 +12,16 @@ from bench_ot._solvers.peers.matrices import cost_builder, torch_threads, two_po
 from bench_ot._support.arrays import entropy_sum
 from bench_ot._support.waiting import interruptible
 
-FIRST_GAMMA = 16.0  # its own start: the cost's range over eta
+FIRST_GAMMA = 16.0  # MDOT's default first gamma, which is the cost's range over eta
 FINEST = 1e-14
 
 
 @dataclass(frozen=True)
 class MdotTnt(Restarted):
-    """It takes no count of iterations, but stops at the error H / gamma^p. The budget sets p."""
+    """MDOT takes no iteration count, but stops at the error H / gamma^p. The budget sets p."""
 
     name = "mdot-tnt"
+    imports = ("mdot_tnt",)
     needs = Needs(
         TRANSPORT,
         [finite_cost("MDOT-TNT needs a finite cost"), two_points_a_side("MDOT-TNT")],
@@ -29,9 +29,6 @@ class MdotTnt(Restarted):
         cold_start=TRANSPORT,
         libraries=["mdot-tnt", "torch"],
     )
-
-    def load(self) -> None:
-        importlib.import_module("mdot_tnt")
 
     def prepare(self, task: Task, iterations: int) -> Callable[[], Iterate]:
         import torch

@@ -1,7 +1,6 @@
-"""OTT-JAX, in float64 and compiled ahead of the clock."""
+"""OTT-JAX, in float64. Its compilation is not timed."""
 
 import dataclasses
-import importlib
 import threading
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -21,19 +20,19 @@ from bench_ot._solvers.peers.matrices import is_built_by_each_run
 from bench_ot._support.arrays import Floats, number
 from bench_ot._support.waiting import interruptible
 
-# Over-relaxation. The first seldom breaks down, and the others are raced against it.
+# Over-relaxation factors. The first seldom diverges, and the others are compared with it.
 MOMENTA = (1.7, 1.9, 1.95, 1.8, 1.4, 1.0)
 # A compiled loop cannot be stopped, so a long one is cut into blocks that visit about so many
 # entries: a fraction of a second. An iteration costs as much as LEAST_ENTRIES, however small it is.
 BLOCK_ENTRIES, LEAST_ENTRIES = 3e7, 2000
 
-# From the geometry, mu, one more array, a number of iterations and the potentials to start at or
-# None, to the potentials, of which the columns' come last.
+# A routine takes the geometry, mu, beta or the weights, a number of iterations, and a warm start or
+# None. It returns a tuple of potentials, with the columns' last.
 Routine = Callable[[Any, Any, Any, int, Any], tuple[Any, ...]]
 
 
-def _whole_squared_grid(formulation: Formulation) -> Separable | None:
-    """The geometry, if OTT's grid applies: it needs the squared cost, and every point."""
+def _full_squared_grid(formulation: Formulation) -> Separable | None:
+    """Returns the grid if OTT's `Grid` applies: it needs the squared cost, and every point."""
     grid = formulation.reduced.geometry
     if not isinstance(grid, Separable) or grid.metric != "sqeuclidean":
         return None
@@ -44,30 +43,30 @@ def _fitting_cost(formulation: Formulation) -> str | None:
     geometry = formulation.reduced.geometry
     if geometry.forbids:
         return "OTT needs a finite cost"
-    if _whole_squared_grid(formulation):
+    if _full_squared_grid(formulation):
         return None
     return room_for_arrays(formulation, 6 * geometry.matrices**2)
 
 
 def _can_recentre(formulation: Formulation) -> bool:
-    """That is OTT's translation-invariant iteration, which it has in the log domain only."""
+    """Says whether OTT's translation-invariant iteration applies. It runs in the log domain."""
     return isinstance(formulation, UnbalancedFormulation) and max(formulation.rho) < np.inf
 
 
-def _masses(task: Task) -> Floats:
-    """OTT takes one cost, so the inputs' own are stacked, and each has mass on its rows alone."""
+def _stacked_masses(task: Task) -> Floats:
+    """OTT takes one cost, so the inputs' costs are stacked, and each input has mass on its rows."""
     if task.geometry.matrices == 1:
         return task.mu
     return (np.eye(task.m)[:, :, None] * task.mu).reshape(task.m, -1)
 
 
 def _geometry(task: Task) -> tuple[Callable[..., Any], list[Any]]:
-    """A function that builds the geometry inside the compiled call, and its arrays."""
+    """Returns a function that builds OTT's geometry in the compiled call, and its arguments."""
     from ott.geometry import geometry, grid, pointcloud
 
     ours = task.geometry
-    if whole := _whole_squared_grid(task.formulation):
-        axes = [h * np.arange(side) for side, h in zip(whole.sides, whole.spacing, strict=True)]
+    if full := _full_squared_grid(task.formulation):
+        axes = [h * np.arange(side) for side, h in zip(full.sides, full.spacing, strict=True)]
         return lambda *x: grid.Grid(x=list(x), epsilon=task.eta), axes
     if is_built_by_each_run(ours) and ours.metric == "sqeuclidean":
         # Building the matrix once is faster than OTT's default of doing so at each step.
@@ -79,7 +78,7 @@ def _geometry(task: Task) -> tuple[Callable[..., Any], list[Any]]:
 
 
 def _exactly(iterations: int) -> dict[str, int]:
-    """As one inner loop, so that no time goes into OTT's own stopping test."""
+    """Asks for all iterations as one inner loop, so that OTT's stopping test takes no time."""
     return dict.fromkeys(["min_iterations", "max_iterations", "inner_iterations"], iterations)
 
 
@@ -92,7 +91,7 @@ def _sinkhorn(problem: Any, options: dict[str, Any], iterations: int, start: Any
 
 
 def _transport(task: Task, options: dict[str, Any]) -> tuple[Routine, Any]:
-    """The routine, and the one more array that it takes."""
+    """Returns the routine, and the array that it takes after mu."""
     from ott.problems.linear import linear_problem
 
     def potentials(geometry: Any, mu: Any, beta: Any, iterations: int, start: Any) -> Any:
@@ -103,7 +102,7 @@ def _transport(task: Task, options: dict[str, Any]) -> tuple[Routine, Any]:
 
 
 def _unbalanced(task: Task, options: dict[str, Any]) -> tuple[Routine, Any]:
-    """OTT's entropy is the plain one, and with these powers of the masses its plan is ours."""
+    """OTT regularises by entropy, not KL. With these powers of the masses its plan equals ours."""
     from ott.problems.linear import linear_problem
 
     assert isinstance(task.formulation, UnbalancedFormulation)
@@ -135,15 +134,15 @@ _ROUTINES = {"transport": _transport, "barycenter": _barycenter, "unbalanced": _
 
 
 def _block_length(task: Task) -> int:
-    grid = _whole_squared_grid(task.formulation)
-    entries = _masses(task).size * (sum(grid.sides) if grid else task.k)
+    grid = _full_squared_grid(task.formulation)
+    entries = _stacked_masses(task).size * (sum(grid.sides) if grid else task.k)
     return max(1, int(BLOCK_ENTRIES / max(entries, LEAST_ENTRIES)))
 
 
 def _in_blocks(
     advance: Callable[[int, Any], Any], iterations: int, length: int, stop: threading.Event
 ) -> Any:
-    """Traces a loop that looks at `stop` after each block. It is all one compiled call."""
+    """Traces a loop that checks `stop` after each block, inside one compiled call."""
     import jax
     from jax.experimental import io_callback
 
@@ -163,6 +162,7 @@ def _in_blocks(
 @dataclass(frozen=True)
 class Ott(Restarted):
     name = "ott"
+    imports = ("ott",)
     needs = Needs(
         tuple(_ROUTINES),
         [_fitting_cost],
@@ -177,9 +177,6 @@ class Ott(Restarted):
         super().__post_init__()
         if self.momentum != "best" and number(self.momentum, "ott's option momentum") >= 2:
             raise ValueError(f"ott's option momentum must be below 2, not {self.momentum}")
-
-    def load(self) -> None:
-        importlib.import_module("ott")
 
     def variants(self, task: Task) -> Sequence[Self]:
         methods: list[Any] = ["kernel", "lse"] if self.method == "best" else [self.method]
@@ -216,7 +213,7 @@ class Ott(Restarted):
             return _in_blocks(advance, iterations, length, stop)[-1]
 
         with jax.enable_x64(True):
-            arguments = [jax.numpy.asarray(x) for x in (_masses(task), other, *arrays)]
+            arguments = [jax.numpy.asarray(x) for x in (_stacked_masses(task), other, *arrays)]
             compiled = interruptible(jax.jit(potentials).lower(*arguments).compile)
 
         def call() -> Iterate:

@@ -1,10 +1,9 @@
 """POT, the Python Optimal Transport library: one adapter for each of its routines."""
 
 import dataclasses
-import importlib
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Literal, Protocol, Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -26,42 +25,25 @@ from bench_ot._solvers.core.needs import (
     UNBALANCED,
     UNBALANCED_BARYCENTER,
     Needs,
-    room_for_arrays,
 )
 from bench_ot._solvers.core.task import Task
 from bench_ot._solvers.free.transports import Transports
-from bench_ot._solvers.peers import pot_relaxed
+from bench_ot._solvers.peers import pot_unequal_mass
 from bench_ot._solvers.peers.matrices import pots_cost_builder
+from bench_ot._solvers.peers.pot_routine import Call, Method, Routine
 from bench_ot._support.waiting import interruptible
 
-Method = Literal[
-    "best",
-    "sinkhorn",
-    "sinkhorn_stabilized",
-    "sinkhorn_log",
-    "greenkhorn",
-    "sinkhorn_translation_invariant",
-]
 SMALL = 250_000
 INNER_ITERATIONS, TRANSPORTS_TOL = 100_000, 1e-10
-Call = Callable[[], Iterate]
 
 
-class _Sinkhorn:
-    def __init__(self, formulation: Formulation) -> None:
-        self._formulation = formulation
-
-    def declines(self, method: Method) -> str | None:
-        return room_for_arrays(self._formulation, 6)
-
+class _Sinkhorn(Routine[Formulation]):
     def methods(self) -> list[Method]:
         return ["sinkhorn", "sinkhorn_stabilized", "sinkhorn_log"]
 
     def prepare(self, ot: Any, task: Task, options: dict[str, Any]) -> Call:
-        cost, is_stabilized = (
-            pots_cost_builder(ot, task),
-            options["method"] == "sinkhorn_stabilized",
-        )
+        cost = pots_cost_builder(ot, task)
+        is_stabilized = options["method"] == "sinkhorn_stabilized"
         if task.is_warm:
             start = task.row_potentials(task.sweep(task.v0))[0], task.v0[0]
             options["warmstart"] = tuple(task.eta * x for x in start) if is_stabilized else start
@@ -74,10 +56,7 @@ class _Sinkhorn:
         return call
 
 
-class _Barycenter:
-    def __init__(self, formulation: Formulation) -> None:
-        self._formulation = formulation
-
+class _Barycenter(Routine[Formulation]):
     def declines(self, method: Method) -> str | None:
         geometry = self._formulation.geometry
         if method in ("greenkhorn", "sinkhorn_stabilized"):
@@ -88,21 +67,18 @@ class _Barycenter:
             return "POT's barycenters have no plans to certify a gap with"
         if geometry.forbids:
             return "POT's barycenters need a finite cost"
-        return self._shortfall()
-
-    def _shortfall(self) -> str | None:
-        return room_for_arrays(self._formulation, 6)
+        return self.memory_shortfall()
 
     def methods(self) -> list[Method]:
         # On a matrix, the default method ignores the weights when it centres its start.
-        is_right = np.ptp(self._formulation.reduced.weights) == 0
-        return ["sinkhorn", "sinkhorn_log"] if is_right else ["sinkhorn_log"]
+        has_equal_weights = np.ptp(self._formulation.reduced.weights) == 0
+        return ["sinkhorn", "sinkhorn_log"] if has_equal_weights else ["sinkhorn_log"]
 
     def prepare(self, ot: Any, task: Task, options: dict[str, Any]) -> Call:
         # POT needs the square cost, so it gets the problem as the user gave it.
-        whole, reduced = self._formulation, self._formulation.reduced
-        cost = whole.geometry.matrix()
-        inputs = np.stack([whole.measures[a].ravel() for a in reduced.inputs], axis=1)
+        full, reduced = self._formulation, self._formulation.reduced
+        cost = full.geometry.matrix()
+        inputs = np.stack([full.measures[a].ravel() for a in reduced.inputs], axis=1)
 
         def call() -> Iterate:
             barycenter = ot.bregman.barycenter(inputs, cost, task.eta, task.weights, **options)
@@ -114,13 +90,13 @@ class _Barycenter:
 class _ImageBarycenter(_Barycenter):
     @staticmethod
     def applies(grid: Geometry) -> bool:
-        """It gives both axes the same length."""
+        """POT's convolution assumes a squared cost on an image whose sides are equally long."""
         if not isinstance(grid, Separable) or grid.metric != "sqeuclidean":
             return False
         lengths = (np.array(grid.sides) - 1) * grid.spacing
         return len(lengths) == 2 and lengths[0] > 0 and abs(lengths[1] / lengths[0] - 1) < 1e-12
 
-    def _shortfall(self) -> None:
+    def memory_shortfall(self) -> None:
         return None
 
     def methods(self) -> list[Method]:
@@ -143,17 +119,8 @@ class _ImageBarycenter(_Barycenter):
         return call
 
 
-class _FreeSupport:
-    """POT returns only the points. Their transports are solved for it, off the clock."""
-
-    def __init__(self, formulation: FreeFormulation) -> None:
-        self._formulation = formulation
-
-    def declines(self, method: Method) -> str | None:
-        return room_for_arrays(self._formulation, 6)
-
-    def methods(self) -> list[Method]:
-        return ["sinkhorn", "sinkhorn_log"]
+class _FreeSupport(Routine[FreeFormulation]):
+    """POT returns only the support. Our solver then finds its plans, which is not timed."""
 
     def prepare(self, ot: Any, task: Task, options: dict[str, Any]) -> Call:
         free, inputs = self._formulation, self._formulation.reduced.inputs
@@ -175,21 +142,13 @@ class _FreeSupport:
         return call
 
 
-class _Routine(Protocol):
-    def declines(self, method: Method) -> str | None: ...
-
-    def methods(self) -> list[Method]: ...
-
-    def prepare(self, ot: Any, task: Task, options: dict[str, Any]) -> Call: ...
-
-
-def _routine(formulation: Formulation) -> _Routine:
+def _routine(formulation: Formulation) -> Routine[Any]:
     if isinstance(formulation, UnbalancedFormulation):
-        return pot_relaxed.Unbalanced(formulation)
+        return pot_unequal_mass.Unbalanced(formulation)
     if isinstance(formulation, UnbalancedBarycenterFormulation):
-        return pot_relaxed.Barycenter(formulation)
+        return pot_unequal_mass.Barycenter(formulation)
     if formulation.kind in PARTIAL:
-        return pot_relaxed.Partial(formulation)
+        return pot_unequal_mass.Partial(formulation)
     if isinstance(formulation, FreeFormulation):
         return _FreeSupport(formulation)
     if not formulation.has_barycenter:
@@ -201,20 +160,20 @@ def _routine(formulation: Formulation) -> _Routine:
 @dataclass(frozen=True)
 class Pot(Restarted):
     name = "pot"
+    imports = ("ot",)
     method: Method = "best"
 
     @property
     def needs(self) -> Needs:  # type: ignore[override]
         return Needs(
-            kinds=UNBALANCED if self.method == pot_relaxed.INVARIANT else (*BOTH, "free", *RELAXED),
+            kinds=UNBALANCED
+            if self.method == pot_unequal_mass.INVARIANT
+            else (*BOTH, "free", *RELAXED),
             conditions=[lambda formulation: _routine(formulation).declines(self.method)],
             cold_start=BARYCENTER + PARTIAL + UNBALANCED_BARYCENTER,
             lacks_plans=BARYCENTER,
             libraries=["POT"],
         )
-
-    def load(self) -> None:
-        importlib.import_module("ot")
 
     def variants(self, task: Task) -> Sequence[Self]:
         if self.method != "best":
@@ -222,8 +181,8 @@ class Pot(Restarted):
         return [dataclasses.replace(self, method=m) for m in _routine(task.formulation).methods()]
 
     def rivals(self, task: Task, winner: Self) -> Sequence[Self]:
-        is_open = self.method == "best" and winner.method == pot_relaxed.INVARIANT
-        return [dataclasses.replace(self, method="sinkhorn")] * is_open
+        may_lose = self.method == "best" and winner.method == pot_unequal_mass.INVARIANT
+        return [dataclasses.replace(self, method="sinkhorn")] * may_lose
 
     def prepare(self, task: Task, iterations: int) -> Call:
         import ot
@@ -231,6 +190,6 @@ class Pot(Restarted):
         # A threshold that is never met leaves the stopping to our referee.
         options = {"method": self.method, "numItermax": iterations, "stopThr": -1, "warn": False}
         call = _routine(task.formulation).prepare(ot, task, options)
-        # On a small problem a thread would show in its time, and a call is short anyway.
+        # A small problem's call is short, and starting a thread would show in its time.
         is_small = task.m * task.n * task.k < SMALL
         return call if is_small or task.support is not None else lambda: interruptible(call)

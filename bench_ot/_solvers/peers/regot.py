@@ -1,6 +1,5 @@
 """RegOT, a library of second-order methods for transport."""
 
-import importlib
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal
@@ -13,13 +12,14 @@ from bench_ot._solvers.core.needs import TRANSPORT, Needs, Package, finite_cost
 from bench_ot._solvers.core.task import Task
 from bench_ot._solvers.peers.matrices import two_points_a_side
 
-# RegOT cannot be stopped. A call that visits up to so many entries is too short to need a process.
-SHORT, LEAST_ENTRIES = 1e7, 1e4  # an iteration costs as much as the latter, however small it is
+# RegOT cannot be interrupted. A call that visits up to SHORT entries needs no child process.
+SHORT, LEAST_ENTRIES = 1e7, 1e4  # even the smallest iteration costs LEAST_ENTRIES
 
 
 @dataclass(frozen=True)
 class Regot(Restarted):
     name = "regot"
+    imports = ("regot",)
     needs = Needs(
         TRANSPORT,
         [finite_cost("RegOT needs a finite cost"), two_points_a_side("RegOT")],
@@ -28,9 +28,6 @@ class Regot(Restarted):
         libraries=["regot"],
     )
     method: Literal["splr", "ssns", "sparse_newton", "newton", "lbfgs_dual", "bcd"] = "splr"
-
-    def load(self) -> None:
-        importlib.import_module("regot")
 
     def prepare(self, task: Task, iterations: int) -> Callable[[], Iterate]:
         import regot

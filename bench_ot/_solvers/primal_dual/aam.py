@@ -14,7 +14,7 @@ class Aam(Apdagd):
     name = "aam"
     growth: float = tunable(1.02, GROWTHS)
 
-    def _leave(self, task: Task, at: DualPoint, smoothness: float) -> tuple[Floats, bool, bool]:
-        following, drop = at.best_block()
-        promised = self._squared_norm(at.gradient) / (2 * smoothness)
-        return following, drop >= promised - 1e-30, promised < 1e-29
+    def _step_from(self, task: Task, at: DualPoint, smoothness: float) -> tuple[Floats, bool, bool]:
+        following, decrease = at.best_block()
+        predicted = self._squared_norm(at.gradient) / (2 * smoothness)
+        return following, decrease >= predicted - 1e-30, predicted < 1e-29

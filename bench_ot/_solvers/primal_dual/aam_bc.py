@@ -16,24 +16,24 @@ from bench_ot._support.arrays import Floats
 TRIALS = 20
 
 
-def _search(task: Task, x: Floats, z: Floats, turn: int) -> DualPoint:
-    """A point between x and z that is no worse than x and does not descend towards z."""
-    start = point = DualPoint(task, x)
+def _line_search(task: Task, x: Floats, z: Floats, iteration: int) -> DualPoint:
+    """Finds a point between x and z that is no worse than x, where the slope towards z is >= 0."""
+    start = at = DualPoint(task, x)
     share, low, high = 0.0, (0.0, 0.0), None
     for _ in range(TRIALS):
-        slope = inner(task, point.gradient, z - x)
-        if point.value <= start.value + 10 * start.slack and (share == 1 or slope >= 0):
-            return point
+        slope = inner(task, at.gradient, z - x)
+        if at.value <= start.value + 10 * start.slack and (share == 1 or slope >= 0):
+            return at
         if slope < 0:
             low = (share, slope)
         else:
             high = (share, slope)
         if high is None:
-            share = min(1.0, max(4 * share, 2 / (turn + 2)))
+            share = min(1.0, max(4 * share, 2 / (iteration + 2)))
         else:
             root = low[0] - low[1] * (high[0] - low[0]) / (high[1] - low[1])
             share = min(1.5 * root, (root + high[0]) / 2)
-        point = DualPoint(task, x + share * (z - x))
+        at = DualPoint(task, x + share * (z - x))
     return start
 
 
@@ -45,13 +45,13 @@ class AamBc(BuiltIn):
     def start(self, task: Task, rng: np.random.Generator) -> Run:
         x = z = origin(task)
         total = 0.0
-        for turn in itertools.count():
-            point = _search(task, x, z, turn)
-            x, drop = point.best_block()
+        for iteration in itertools.count():
+            at = _line_search(task, x, z, iteration)
+            x, decrease = at.best_block()
             yield task.iterate(x[:, task.n :])
-            norm = inner(task, point.gradient, point.gradient)
+            norm = inner(task, at.gradient, at.gradient)
             if norm == 0:
                 return
-            drop = max(drop, 0.0)
-            weight = (drop + math.sqrt(drop**2 + 2 * norm * drop * total)) / norm
-            z, total = z - weight * point.gradient, total + weight
+            decrease = max(decrease, 0.0)
+            weight = (decrease + math.sqrt(decrease**2 + 2 * norm * decrease * total)) / norm
+            z, total = z - weight * at.gradient, total + weight

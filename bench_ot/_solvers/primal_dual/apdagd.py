@@ -1,6 +1,6 @@
 """APDAGD (Dvurechensky, Gasnikov and Kroshnin, 2018): acceleration with an adaptive smoothness.
 
-APDAMD and AAM share its loop, and differ in how they leave the extrapolated point.
+APDAMD and AAM share its loop, and differ in the step that they take from the extrapolated point.
 """
 
 import math
@@ -30,27 +30,27 @@ class Apdagd(BuiltIn):
     def _squared_norm(self, move: Floats) -> float:
         return float(np.vdot(move, move))
 
-    def _leave(self, task: Task, at: DualPoint, smoothness: float) -> tuple[Floats, bool, bool]:
-        """The next point, whether it passes the test, and whether rounding decided that."""
+    def _step_from(self, task: Task, at: DualPoint, smoothness: float) -> tuple[Floats, bool, bool]:
+        """Returns the next point, whether the line search accepts it, and if rounding decided."""
         move = -at.gradient / smoothness
-        promised = np.vdot(at.gradient, move) + smoothness * self._squared_norm(move) / 2
-        passes = DualPoint(task, at.x + move).value <= at.value + promised + at.slack
-        return at.x + move, passes, -promised < 10 * at.slack
+        predicted = np.vdot(at.gradient, move) + smoothness * self._squared_norm(move) / 2
+        is_accepted = DualPoint(task, at.x + move).value <= at.value + predicted + at.slack
+        return at.x + move, is_accepted, -predicted < 10 * at.slack
 
     def start(self, task: Task, rng: np.random.Generator) -> Run:
         x = z = origin(task)
         mean = RunningMean.if_wanted(task, self.output)
-        total, smoothness, blind = 0.0, 1.0, False
+        total, smoothness, is_rounding = 0.0, 1.0, False
         while True:
-            if not blind:
+            if not is_rounding:
                 # The first guess is far too cautious, whatever the growth.
                 smoothness /= max(self.growth, 2.0) if smoothness * task.k > 20 else self.growth
             for _ in range(TRIALS):
                 weight = (1 + math.sqrt(1 + 4 * smoothness * total)) / (2 * smoothness)
                 share = weight / (total + weight)
                 at = DualPoint(task, share * z + (1 - share) * x)
-                following, passes, blind = self._leave(task, at, smoothness)
-                if passes:
+                following, is_accepted, is_rounding = self._step_from(task, at, smoothness)
+                if is_accepted:
                     break
                 smoothness *= 2
             x, z, total = following, z - weight * at.gradient, total + weight

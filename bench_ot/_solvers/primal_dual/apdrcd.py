@@ -23,14 +23,14 @@ class Apdrcd(BuiltIn):
 
     def start(self, task: Task, rng: np.random.Generator) -> Run:
         layout, mean = CoordinateLayout(task), RunningMean.if_wanted(task, self.output)
-        lines = np.flatnonzero(layout.target)
-        smoothness = 4.0 if self.steps == "analysed" else layout.target.max() / self.step
-        # Exact rows keep the first line sums within what the smoothness assumes.
+        coordinates = np.flatnonzero(layout.wanted)
+        smoothness = 4.0 if self.steps == "analysed" else layout.wanted.max() / self.step
+        # Starting with exact row marginals keeps the sums within what the smoothness assumes.
         x = layout.join(task.log_mu - task.row_lse(task.v0), task.v0)
         z, theta = x.copy(), 1.0
         while True:
-            for count in task.batches(len(lines)):
-                draws = lines[rng.integers(len(lines), size=count)]
+            for count in task.batches(len(coordinates)):
+                draws = coordinates[rng.integers(len(coordinates), size=count)]
                 rows = int(np.count_nonzero(draws < task.n))
                 task.meter.charge(rows / task.n + (count - rows) / task.k)
                 theta = layout.kernel.descend(x, z, draws, theta, smoothness)

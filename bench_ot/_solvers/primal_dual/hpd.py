@@ -26,27 +26,27 @@ class Hpd(BuiltIn):
 
     def start(self, task: Task, rng: np.random.Generator) -> Run:
         mean = RunningMean.if_wanted(task, self.output)
-        point, v = task.sweep(task.v0), task.v0
+        state, v = task.sweep(task.v0), task.v0
         ratio, step, theta = self.ratio, 1.0, 1.0
         while True:
-            yield task.iterate(point, mean)
-            move = -step * task.gradient(point)
+            yield task.iterate(state, mean)
+            move = -step * task.gradient(state)
             v = v + move
             ratio /= 1 + ratio * step
             trial_step = step * math.sqrt(1 + theta)
             for _ in range(TRIALS):
-                theta, pull = trial_step / step, ratio * trial_step
-                trial = task.sweep((point.v + pull * (v + theta * move)) / (1 + pull))
-                change = trial.q - point.q
+                theta, primal_step = trial_step / step, ratio * trial_step
+                trial = task.sweep((state.v + primal_step * (v + theta * move)) / (1 + primal_step))
+                change = trial.q - state.q
                 divergence = (
-                    trial.dual - point.dual - np.vdot(task.gradient(trial), point.v - trial.v)
+                    trial.dual - state.dual - np.vdot(task.gradient(trial), state.v - trial.v)
                 )
-                slack = rounding_slack(point.dual, point.v)
-                if divergence < 100 * slack:  # lost in rounding, but its quadratic model is not
-                    divergence = np.vdot(change, trial.v - point.v) / 2 + 1e-30
-                if pull * trial_step * np.vdot(change, change) / 2 <= divergence:
+                slack = rounding_slack(state.dual, state.v)
+                if divergence < 100 * slack:  # rounding hides it, so use its quadratic model
+                    divergence = np.vdot(change, trial.v - state.v) / 2 + 1e-30
+                if primal_step * trial_step * np.vdot(change, change) / 2 <= divergence:
                     break
                 trial_step *= 0.7
-            point, step = trial, trial_step
+            state, step = trial, trial_step
             if mean:
-                mean.add(step, point.v)
+                mean.add(step, state.v)

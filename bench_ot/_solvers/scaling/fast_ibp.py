@@ -27,8 +27,8 @@ class FastIbp(BuiltIn):
             ahead = ahead - self.step / theta * between.gradient
             trial = DualPoint(task, between.x - self.step * between.gradient)
             v = trial.v + trial.column_step()[0] if trial.value < best else x[:, task.n :]
-            point = task.sweep(v)
-            yield task.iterate(point)
-            u = np.where(task.mu > 0, task.row_potentials(point), 0.0)
-            x, best = np.hstack([u, v + point.step]), -point.dual - point.gain
+            state = task.sweep(v)
+            yield task.iterate(state)
+            u = np.where(task.mu > 0, task.row_potentials(state), 0.0)
+            x, best = np.hstack([u, v + state.step]), -state.dual - state.gain
             theta *= (math.sqrt(theta**2 + 4) - theta) / 2

@@ -42,8 +42,8 @@ class Greenkhorn(BuiltIn):
                     x, sums, scores, count, uniforms, self._power()
                 )
                 task.meter.refund(count / shorter - rows / task.n - columns / task.k)
-            # Making the rows exact cancels part of this error, hence the half.
-            error = float(np.abs(sums - layout.target).sum())
+            # The referee makes the row marginals exact, which cancels part of this error.
+            error = float(np.abs(sums - layout.wanted).sum())
             yield Iterate(potentials=task.eta * layout.split(x)[1], estimate=error / 2)
             if not scores.any():
                 return

@@ -22,6 +22,6 @@ class Ibp(BuiltIn):
         return self._debiased(task) if sharp_start.applies(task) else plain_steps(task)
 
     def _debiased(self, task: Task) -> Run:
-        # From a flat start it would meet any tolerance with the wrong picture.
+        # From a flat start it would meet any tolerance while the barycenter is still blurred.
         start = yield from Auto().find_sharp_start(task)
         yield from plain_steps(task, start)

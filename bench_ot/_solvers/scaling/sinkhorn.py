@@ -13,29 +13,29 @@ from bench_ot._solvers.core.task import Task
 from bench_ot._support.arrays import Floats
 
 
-def plain_steps(task: Task, point: Sweep | None = None) -> Run:
-    point = point or task.sweep(task.v0)
+def plain_steps(task: Task, state: Sweep | None = None) -> Run:
+    state = state or task.sweep(task.v0)
     while True:
-        yield task.iterate(point)
-        point = task.sweep(point.v + point.step)
+        yield task.iterate(state)
+        state = task.sweep(state.v + state.step)
 
 
 def _unshifted_steps(task: Task, formulation: UnbalancedFormulation) -> Run:
-    """The scaling iteration of Chizat et al. (2018), which finds v's constant only by degrees."""
-    point = task.sweep(task.v0)
+    """The scaling iteration of Chizat et al. (2018), in which v's constant converges slowly."""
+    state = task.sweep(task.v0)
     while True:
-        yield Iterate(potentials=task.eta * point.v, estimate=formulation.unshifted_residual(point))
-        point = task.sweep(point.v + formulation.unshifted_step(point))
+        yield Iterate(potentials=task.eta * state.v, estimate=formulation.unshifted_residual(state))
+        state = task.sweep(state.v + formulation.unshifted_step(state))
 
 
-def _relaxed(potential: Floats, excess: Floats, masses: Floats, omega: float) -> Floats:
-    """Overshoots by as much of omega as keeps 1% of the plain step's gain (Thibault et al.)."""
+def _over_relaxed_step(potential: Floats, excess: Floats, masses: Floats, omega: float) -> Floats:
+    """Shrinks omega until the step keeps 1% of the Sinkhorn step's gain (Thibault et al.)."""
     capped = np.clip(excess, -300.0, 300.0)
     removed = np.expm1(capped)
-    plain_gain = np.vdot(masses, removed - capped)
+    sinkhorn_gain = np.vdot(masses, removed - capped)
     for _ in range(10):
         gain = np.vdot(masses, removed - np.expm1((1 - omega) * capped) - omega * capped)
-        if gain >= 0.01 * plain_gain:
+        if gain >= 0.01 * sinkhorn_gain:
             return potential - omega * excess
         omega = (1 + omega) / 2
     return potential - excess
@@ -66,6 +66,6 @@ class Sinkhorn(BuiltIn):
         v = task.v0
         u = task.log_mu - task.row_lse(v)
         while True:
-            v = _relaxed(v, v + task.column_lse(u) - task.log_beta, task.beta, self.omega)
+            v = _over_relaxed_step(v, v + task.column_lse(u) - task.log_beta, task.beta, self.omega)
             yield task.iterate(v)
-            u = _relaxed(u, u + task.row_lse(v) - task.log_mu, task.mu, self.omega)
+            u = _over_relaxed_step(u, u + task.row_lse(v) - task.log_mu, task.mu, self.omega)

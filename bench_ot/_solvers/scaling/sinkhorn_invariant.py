@@ -13,7 +13,7 @@ from bench_ot._solvers.scaling.sinkhorn import plain_steps
 
 @dataclass(frozen=True)
 class InvariantSinkhorn(BuiltIn):
-    """Its iterates are the scaling iteration's, each with the best constant: the sweep's shift."""
+    """Each iterate is the scaling iteration's plus the best constant, the sweep's `shift`."""
 
     name = "sinkhorn-invariant"
     needs = Needs(UNBALANCED)

@@ -1,4 +1,4 @@
-"""Stochastic Sinkhorn (Abid and Gower, 2018): Greenkhorn, with its line drawn by score."""
+"""Stochastic Sinkhorn (Abid and Gower, 2018): Greenkhorn, drawing a row or column by its error."""
 
 from dataclasses import dataclass
 

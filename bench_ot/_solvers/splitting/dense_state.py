@@ -1,4 +1,4 @@
-"""What the splitting methods share: an n x k state for each input, and how they report."""
+"""The splitting methods' n x k state for each input, and how they report their iterates."""
 
 import itertools
 import math
@@ -15,11 +15,11 @@ from bench_ot._solvers.core.needs import BOTH, Needs, finite_cost, room_for_arra
 from bench_ot._solvers.core.task import Task
 from bench_ot._support.arrays import Floats
 
-# A look at the bounds copies the plans, and costs a pass.
-LOOK_STEPS, LOOK_GROWTH = 10, 1.05
+# A report copies the plans and costs a pass, so reports come at growing intervals.
+REPORT_STEPS, REPORT_GROWTH = 10, 1.05
 
-Look = Callable[[], tuple[Floats, list[Floats]]]
-"""The column potentials and each input's plan, on its own rows."""
+Snapshot = Callable[[], tuple[Floats, list[Floats]]]
+"""Gives the column potentials, and each input's plan on its rows with mass."""
 
 
 def _room(copies: float, formulation: Formulation) -> str | None:
@@ -27,7 +27,7 @@ def _room(copies: float, formulation: Formulation) -> str | None:
 
 
 def needs(copies: float, kinds: Sequence[str] = BOTH) -> Needs:
-    """For so many arrays of its own, beside those that it shows and the referee's."""
+    """`copies` counts the method's own n x k arrays, without its reports' and the referee's."""
     finite, room = finite_cost("it needs a finite cost"), partial(_room, copies)
     return Needs(kinds, [rows_on_demand, finite, room], zero_eta=True, cold_start=kinds)
 
@@ -39,7 +39,7 @@ class DenseState:
         self.task, self.lowest = task, min(task.geometry.range[0], 0.0)
         self.rows = [np.flatnonzero(mu) for mu in task.mu]
         self.mu = [mu[rows] for mu, rows in zip(task.mu, self.rows, strict=True)]
-        self.heights = np.array([float(len(rows)) for rows in self.rows])
+        self.row_counts = np.array([float(len(rows)) for rows in self.rows])
         self.parts = [
             Splitting(task.rows, a, rows, self.lowest, task.threads)
             for a, rows in enumerate(self.rows)
@@ -55,38 +55,40 @@ class DenseState:
     def fit(
         self, row_sums: Sequence[Floats], column_sums: Floats, masses: Floats | None = None
     ) -> tuple[list[Floats], Floats, Floats]:
-        """What to add to rows and to columns, and the common column sums, that project plans with
-        these sums onto the marginal equalities. A barycenter's `masses` are projected too."""
-        k, shares = self.task.k, 1 / self.heights
-        u = [(mu - sums) / k for mu, sums in zip(self.mu, row_sums, strict=True)]
-        columns, target = column_sums + np.array([[x.sum()] for x in u]), self.task.beta
-        if target is None:
-            assert masses is not None
-            target = (masses + (1 - masses.sum()) / k + shares @ columns) / (1 + shares.sum())
-        return u, (target - columns) * shares[:, None], target
+        """Projects plans with these sums, and a barycenter's `masses`, onto the equalities.
 
-    def whole(self, a: int, plan: Floats) -> Floats:
-        whole = np.zeros((self.task.n, self.task.k))
-        whole[self.rows[a]] = plan
-        return whole
+        Returns what to add to each row and to each column, and the common column sums.
+        """
+        k, shares = self.task.k, 1 / self.row_counts
+        u = [(mu - sums) / k for mu, sums in zip(self.mu, row_sums, strict=True)]
+        columns, wanted = column_sums + np.array([[x.sum()] for x in u]), self.task.beta
+        if wanted is None:
+            assert masses is not None
+            wanted = (masses + (1 - masses.sum()) / k + shares @ columns) / (1 + shares.sum())
+        return u, (wanted - columns) * shares[:, None], wanted
+
+    def full(self, a: int, plan: Floats) -> Floats:
+        full = np.zeros((self.task.n, self.task.k))
+        full[self.rows[a]] = plan
+        return full
 
 
 class SplittingMethod(BuiltIn):
-    """Its lower bound is not monotone, so it shows the best potentials so far."""
+    """The dual value is not monotone, so each report has the best potentials so far."""
 
-    def steps(self, state: DenseState) -> Iterator[Look]:
-        """Takes a step, and gives what would show it."""
+    def steps(self, state: DenseState) -> Iterator[Snapshot]:
+        """After each step, yields a function that reads the current iterate."""
         raise NotImplementedError
 
     def start(self, task: Task, rng: np.random.Generator) -> Run:
-        state, best, highest, due = DenseState(task), task.v0, -math.inf, LOOK_STEPS
-        for step, look in zip(itertools.count(1), self.steps(state)):
+        state, best, highest, due = DenseState(task), task.v0, -math.inf, REPORT_STEPS
+        for step, snapshot in zip(itertools.count(1), self.steps(state)):
             if step < due:
                 continue
-            due, (g, plans) = max(step + LOOK_STEPS, int(step * LOOK_GROWTH)), look()
+            due, (g, plans) = max(step + REPORT_STEPS, int(step * REPORT_GROWTH)), snapshot()
             task.meter.charge(1)
             if (value := task.formulation.exact_dual(g := task.centre(g)).value) > highest:
                 best, highest = g, value
             yield Iterate(
-                potentials=best, plans=list(itertools.starmap(state.whole, enumerate(plans)))
+                potentials=best, plans=list(itertools.starmap(state.full, enumerate(plans)))
             )

@@ -8,11 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from bench_ot._solvers.core.options import tunable
-from bench_ot._solvers.splitting.dense_state import DenseState, Look, SplittingMethod, needs
+from bench_ot._solvers.splitting.dense_state import DenseState, Snapshot, SplittingMethod, needs
 from bench_ot._support.arrays import Floats
 
-# It restarts when the step has shrunk to the first share, or to the second and then grown, or when
-# the third share of all steps has passed.
+# It restarts when the step has shrunk to SUFFICIENT of its first length, or to NECESSARY of it and
+# then grown, or when LONG of all steps so far have passed since the last restart.
 SUFFICIENT, NECESSARY, LONG = 0.2, 0.6, 0.2
 NEGLIGIBLE = 1e-12
 
@@ -22,14 +22,14 @@ def _norm(*parts: Floats) -> float:
 
 
 class _Halpern:
-    """The state W is the plans' part, in the kernels, and a barycenter's `masses`.
+    """The iterate W consists of the kernels' n x k states and a barycenter's `masses`.
 
-    The primal point is max(W, 0), and the dual one (u + v, e) / sigma.
+    The primal point is max(W, 0), and the dual one is (u + v, e) / sigma.
     """
 
     def __init__(self, state: DenseState) -> None:
         self._state, task = state, state.task
-        self._is_free = task.beta is None
+        self._is_barycenter = task.beta is None
         task.meter.charge(1)
         size = math.hypot(*(_norm(state.weighted_costs(a)) for a in range(task.m))) or 1.0
         totals = np.ones(1) if task.beta is None else task.beta
@@ -39,7 +39,7 @@ class _Halpern:
         self._start_at([np.zeros(part.state.shape) for part in state.parts], np.zeros(task.k), 1.0)
 
     def _start_at(self, plans: list[Floats], masses: Floats, stretch: float) -> None:
-        """At this primal point and the present dual one, with sigma `stretch` times as large."""
+        """Restarts at this primal point and the current dual one, with sigma times `stretch`."""
         state, self._sigma = self._state, self._sigma * stretch
         state.task.meter.charge(1)
         self._u, self._v, self._e = (
@@ -59,18 +59,18 @@ class _Halpern:
         self._origin, self.age = (plans, masses, self._u, self._v, self._e), 0
 
     def step(self) -> float:
-        """Returns its length, before the anchor's pull."""
+        """Takes a step, and returns its length before the averaging with the anchor."""
         state, sizes = self._state, np.abs(self._masses)
         state.task.meter.charge(1)
-        self._u, self._v, target = state.fit(self._row_sums, self._column_sums, sizes)
+        self._u, self._v, wanted = state.fit(self._row_sums, self._column_sums, sizes)
         self.age += 1
         share, squares = 1 / (self.age + 1), 0.0
         for a, part in enumerate(state.parts):
             scale = self._sigma * state.task.weights[a]
             squares += part.halpern_step(self._u[a], self._v[a], scale, share)
         self._row_sums, self._column_sums = [x.row_sums for x in state.parts], state.column_sums
-        if self._is_free:
-            self._e = target - sizes
+        if self._is_barycenter:
+            self._e = wanted - sizes
             reflected = sizes + 2 * self._e
             squares += _norm(reflected - self._masses) ** 2
             self._masses = reflected + share * (self._anchor - reflected)
@@ -79,7 +79,7 @@ class _Halpern:
     def primal(self) -> tuple[list[Floats], Floats]:
         return [np.maximum(x.state, 0.0) for x in self._state.parts], np.maximum(self._masses, 0.0)
 
-    def look(self) -> tuple[Floats, list[Floats]]:
+    def snapshot(self) -> tuple[Floats, list[Floats]]:
         return self._v / (self._sigma * self._state.task.weights[:, None]), self.primal()[0]
 
     def restart(self, plans: list[Floats], masses: Floats) -> None:
@@ -100,14 +100,14 @@ class Hpr(SplittingMethod):
     needs = needs(6)
     period: int = tunable(25, [10, 25, 50, 100, 150])
 
-    def steps(self, state: DenseState) -> Iterator[Look]:
+    def steps(self, state: DenseState) -> Iterator[Snapshot]:
         halpern, first, last = _Halpern(state), math.inf, math.inf
         for step in itertools.count(1):
             primal = None if step % self.period else halpern.primal()
             length = halpern.step()
             if halpern.age == 1:
                 first, last = length, math.inf
-            yield halpern.look
+            yield halpern.snapshot
             if primal:
                 has_turned = last < length <= NECESSARY * first
                 if length <= SUFFICIENT * first or has_turned or halpern.age >= LONG * step:

@@ -21,7 +21,7 @@ class Asgd(SgdBc):
     def _steps(self, task: Task, times: Floats) -> Floats:
         return self.step / (task.mu.max() * np.sqrt(1 + times))
 
-    def _pull(self, task: Task) -> Floats:
+    def _shared_gradient(self, task: Task) -> Floats:
         assert task.beta is not None
         return pad(task.beta[None])[0]
 

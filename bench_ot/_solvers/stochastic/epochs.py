@@ -28,19 +28,19 @@ class Steps:
     batch: int = 1
     tau2: float = 0.5
     unaveraged: float = 0.0  # the share of the epoch that the new snapshot leaves out
-    longest: float = math.inf  # move of a potential in one step
+    longest: float = math.inf  # the most that a potential may move in one step
 
     @property
     def is_algorithm_one(self) -> bool:
         return self == Steps(self.rows, self.tau1, self.z, self.y)
 
 
-def is_worse(trial: Sweep, point: Sweep) -> bool:
-    return not trial.dual >= point.dual - 10 * rounding_slack(point.dual, point.v)
+def is_worse(trial: Sweep, state: Sweep) -> bool:
+    return not trial.dual >= state.dual - 10 * rounding_slack(state.dual, state.v)
 
 
 class Epochs:
-    """Runs a kernel's epochs from a snapshot, and feeds the averaged output."""
+    """Runs a kernel's epochs from a snapshot, and adds their samples to the averaged output."""
 
     def __init__(self, task: Task, rng: np.random.Generator, mean: RunningMean | None) -> None:
         self._task, self._rng, self._mean = task, rng, mean
@@ -54,8 +54,8 @@ class Epochs:
         self._start = v
 
     def _kernel_for(self, steps: Steps, at: Sweep, response: Response) -> Epoch | BatchEpoch:
-        task, is_soft = self._task, isinstance(self._task.formulation, Penalised)
-        is_lazy = steps.is_algorithm_one and self.importance is None and not is_soft
+        task, is_unbalanced = self._task, isinstance(self._task.formulation, Penalised)
+        is_lazy = steps.is_algorithm_one and self.importance is None and not is_unbalanced
         if self._kernel is None or isinstance(self._kernel, Epoch) != is_lazy:
             self._kernel = (
                 Epoch(task.rows, task.balanced.constraint, at.v, task.eta)
@@ -76,7 +76,7 @@ class Epochs:
         task, rng = self._task, self._rng
         if self.importance:
             draws, scales = self.importance.draw(rng, count)
-            if response.tilt:  # the rows' masses have moved since
+            if response.tilt:  # the rows' masses have changed since the sampler was made
                 scales *= response.rows.flat[draws] / self.importance.rows.flat[draws]
             return draws, scales
         if not response.tilt:
@@ -86,15 +86,15 @@ class Epochs:
         return drawn(DiscreteSampler(rows, masses[rows]), rng, count, task.threads), None
 
     def run(self, at: Sweep, columns: Floats, steps: Steps) -> Sweep:
-        """`columns` are each column's factor on the steps."""
+        """Runs one epoch from the snapshot `at`. `columns` scales each column's step."""
         task, rng, response = self._task, self._rng, self._task.row_wise.response(at)
         kernel, columns = self._kernel_for(steps, at, response), columns / (1 + response.softness)
         task.meter.charge(steps.rows / task.components)
         draws, scales = self._drawn(steps.rows, response)
         sample_at, gradient = int(rng.integers(steps.rows)) if self._mean else -1, task.gradient(at)
-        if isinstance(task.formulation, Penalised) and (says := response.constraint) is not None:
-            # An epoch moves in the plane that touches the curved constraint at its snapshot.
-            gradient -= says * ((says * gradient).sum(axis=0) / np.square(says).sum(axis=0))
+        if isinstance(task.formulation, Penalised) and (normal := response.constraint) is not None:
+            # The constraint is curved, so an epoch moves in its tangent plane at the snapshot.
+            gradient -= normal * ((normal * gradient).sum(axis=0) / np.square(normal).sum(axis=0))
         if isinstance(kernel, Epoch):
             sizes = steps.tau1, steps.z, steps.y
             snapshot, sample = kernel.run(

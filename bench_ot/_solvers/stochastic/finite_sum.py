@@ -78,7 +78,7 @@ def pdasgd(
     rng = np.random.default_rng(integer(seed, "seed", minimum=0))
     y = z = snapshot = finite_copy(start, "start")
 
-    def slope(term: int, at: Floats) -> Floats:
+    def term_gradient(term: int, at: Floats) -> Floats:
         value = np.array(gradient(term, at), dtype=np.float64)
         if value.shape != at.shape:
             raise ValueError(f"gradient gave shape {value.shape}, and start has {at.shape}")
@@ -87,12 +87,12 @@ def pdasgd(
     primal_points, total_weight = np.zeros(()), 0.0
     for epoch in range(integer(epochs, "epochs")):
         tau1 = 2 / (epoch + 4)
-        full_gradient = sum(slope(term, snapshot) for term in range(terms)) / terms
+        full_gradient = sum(term_gradient(term, snapshot) for term in range(terms)) / terms
         draws = rng.choice(terms, size=steps, p=constants / constants.sum())
         sample_at, y_sum = rng.integers(steps), np.zeros_like(y)
         for turn, term in enumerate(draws.tolist()):
             lam = tau1 * z + snapshot / 2 + (0.5 - tau1) * y
-            change = slope(term, lam) - slope(term, snapshot)
+            change = term_gradient(term, lam) - term_gradient(term, snapshot)
             estimate = full_gradient + change * (mean_constant / constants[term])
             z = z - estimate / (18 * tau1 * mean_constant)
             y = lam - estimate / (9 * mean_constant)

@@ -1,4 +1,4 @@
-"""Draws rows by their curvature, so that none is wasted on a row whose destination is settled."""
+"""Importance sampling of rows by their curvature, which is low if a row has one destination."""
 
 import numpy as np
 
@@ -9,30 +9,30 @@ from bench_ot._solvers.core.task import Task, drawn
 from bench_ot._support import deadline
 from bench_ot._support.arrays import Floats, Indices
 
-BLUR = 3.0  # times eta: rows that are near a boundary now may be on it soon
-BY_MASS = 0.1  # the share of draws that ignore the curvature, which bounds their scales
-LIGHTEST = 0.5  # rows' worth of mass; a lighter column gets no more attention
+BLUR = 3.0  # curvature is taken at this multiple of eta, to catch rows near a cell boundary
+BY_MASS = 0.1  # the share of draws that ignore the curvature, which bounds the weights
+LIGHTEST = 0.5  # in rows' masses; a lighter column is treated as if it had this mass
 DEPTH = 20.0
 
 
 class Importance:
-    """Costs a pass. A column's curvature counts over its mass, so light columns get draws."""
+    """It costs a pass to build. Curvature is divided by column mass, so light columns get draws."""
 
-    def __init__(self, task: Task, point: Sweep) -> None:
+    def __init__(self, task: Task, state: Sweep) -> None:
         task.meter.charge(1)
-        self.rows = task.row_wise.response(point).rows
+        self.rows = task.row_wise.response(state).rows
         masses = (task.weights[:, None] * self.rows).ravel()
-        heaviest = (task.weights[:, None] * point.q).max(axis=0)
-        metric = 1 / (heaviest + LIGHTEST * (masses @ masses))
-        blurred = task.rows, point.v / BLUR, task.mu, metric, BLUR * task.eta
+        heaviest = (task.weights[:, None] * state.q).max(axis=0)
+        preconditioner = 1 / (heaviest + LIGHTEST * (masses @ masses))
+        blurred = task.rows, state.v / BLUR, task.mu, preconditioner, BLUR * task.eta
         scores = curvatures(*blurred, DEPTH, task.threads, deadline.poll).ravel()
         scores += max(BY_MASS * float(masses @ scores), 1e-3)
         total, rows = masses @ scores, np.flatnonzero(masses)
-        self.column_steps = metric / total  # that a single row may take
-        self._urn, self._threads = DiscreteSampler(rows, (masses * scores)[rows]), task.threads
+        self.column_steps = preconditioner / total  # the step that a single row may take
+        self._sampler, self._threads = DiscreteSampler(rows, (masses * scores)[rows]), task.threads
         self._scales = total / scores
 
     def draw(self, rng: np.random.Generator, count: int) -> tuple[Indices, Floats]:
-        """With the scales that make each draw unbiased."""
-        draws = drawn(self._urn, rng, count, self._threads)
+        """Returns the draws, and the importance weights that make them unbiased."""
+        draws = drawn(self._sampler, rng, count, self._threads)
         return draws, self._scales[draws]

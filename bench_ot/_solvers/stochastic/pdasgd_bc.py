@@ -59,16 +59,16 @@ class PdasgdBc(BuiltIn):
     def _published(self, task: Task, rng: np.random.Generator, mean: RunningMean | None) -> Run:
         z_share = 15.0 if self.steps == "practised" else 0.5
         epochs, rows = Epochs(task, rng, mean), self._published_rows(task)
-        point, columns = task.sweep(task.v0), np.ones(task.k)
+        state, columns = task.sweep(task.v0), np.ones(task.k)
         for epoch in itertools.count():
-            yield task.iterate(point, mean)
+            yield task.iterate(state, mean)
             tau1 = 2 / (epoch + 4)
-            point = epochs.run(point, columns, Steps(rows, tau1, z_share / (9 * tau1), 1 / 9))
+            state = epochs.run(state, columns, Steps(rows, tau1, z_share / (9 * tau1), 1 / 9))
 
     def snapshots(
         self, task: Task, rng: np.random.Generator, v: Floats, mean: RunningMean | None = None
     ) -> Iterator[Sweep]:
-        """Those of the tuned steps, from v."""
+        """Yields the snapshots of the tuned steps, starting from v."""
         batch = None if self.batch == "auto" else self.batch
         is_tall = batch != 1 and thinning.tallness(task) >= tall_steps.TALL
         steps = tall_steps if is_tall else tuned_steps
@@ -78,5 +78,5 @@ class PdasgdBc(BuiltIn):
         v = task.v0
         for sample in () if task.is_warm else thinning.growing_samples(task, rng):
             v = (yield from thinning.settled(sample, self.snapshots(sample, rng, v))).v
-        for point in self.snapshots(task, rng, v, mean):
-            yield task.iterate(point, mean)
+        for state in self.snapshots(task, rng, v, mean):
+            yield task.iterate(state, mean)

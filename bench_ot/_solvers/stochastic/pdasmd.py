@@ -22,20 +22,20 @@ class Pdasmd(BuiltIn):
     step: float = tunable(15.0, [1, 4, 8, 15, 30])
 
     def start(self, task: Task, rng: np.random.Generator) -> Run:
-        sampler, mean = Sampler(task.rows, task.eta), RunningMean.if_wanted(task, self.output)
-        state = pad(np.repeat(task.v0, 3, axis=0))
-        y, _, y_sum = state[:, None, : task.k]
-        point = task.sweep(task.v0)
+        kernel, mean = Sampler(task.rows, task.eta), RunningMean.if_wanted(task, self.output)
+        iterates = pad(np.repeat(task.v0, 3, axis=0))
+        y, _, y_sum = iterates[:, None, : task.k]
+        state = task.sweep(task.v0)
         for epoch in itertools.count():
-            yield task.iterate(point, mean)
+            yield task.iterate(state, mean)
             tau = 2 / (epoch + 4)
-            snapshot, gradient = pad(point.v)[0], pad(task.gradient(point))[0]
+            snapshot, gradient = pad(state.v)[0], pad(task.gradient(state))[0]
             y_sum[:] = 0.0
             sample_at = int(rng.integers(task.n)) + 1
             for is_sampled, steps in [(True, sample_at), (False, task.n - sample_at)]:
                 for count in task.batches(steps):
                     draws = task.charged_draws(rng, count)
-                    sampler.mirror(state, snapshot, gradient, draws, tau, self.step)
+                    kernel.mirror(iterates, snapshot, gradient, draws, tau, self.step)
                 if mean and is_sampled:
                     mean.add(1 / tau, y)
-            point = task.sweep(y_sum / task.n)
+            state = task.sweep(y_sum / task.n)

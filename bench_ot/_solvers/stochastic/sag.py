@@ -31,14 +31,14 @@ class Sag(BuiltIn):
 
     def start(self, task: Task, rng: np.random.Generator) -> Run:
         assert task.beta is not None
-        sampler = Sampler(task.rows, task.eta)
+        kernel = Sampler(task.rows, task.eta)
         v, beta = pad(task.v0)[0], pad(task.beta[None])[0]
         table, total = np.zeros((task.n, len(v))), aligned(1, task.k, 0.0)[0]
         step = self.step / (task.n * task.mu.max())
         while True:
             for count in task.batches(task.n):
                 task.meter.charge(count / task.n)
-                sampler.sag(
+                kernel.sag(
                     v, table, total, task.mu[0], beta, rng.integers(task.n, size=count), step
                 )
             yield task.iterate(v[None, : task.k])

@@ -23,17 +23,17 @@ class SgdBc(BuiltIn):
     def _steps(self, task: Task, times: Floats) -> Floats:
         return self.step / np.sqrt(1 + times / task.components)
 
-    def _pull(self, task: Task) -> Floats | None:
+    def _shared_gradient(self, task: Task) -> Floats | None:
         """The part of the gradient that every row shares, padded."""
         return None
 
     def _summed_moves(self, task: Task, sampled: Floats, lagged_steps: float) -> Floats:
-        """A batch's moves, summed over its iterates, from what the sampled rows added."""
+        """Sums a batch's moves over its iterates, given what the sampled rows added."""
         return task.project(sampled)
 
     def start(self, task: Task, rng: np.random.Generator) -> Run:
-        sampler = Sampler(task.rows, task.eta)
-        pull = self._pull(task)
+        kernel = Sampler(task.rows, task.eta)
+        common = self._shared_gradient(task)
         v, total, done = task.v0, np.zeros_like(task.v0), 0
         while True:
             for count in task.batches(task.components):
@@ -41,7 +41,7 @@ class SgdBc(BuiltIn):
                 steps = self._steps(task, np.arange(done, done + count, dtype=np.float64))
                 lags = np.arange(count, 0, -1, dtype=np.float64)
                 draws = task.charged_draws(rng, count)
-                sampler.descend(local, lagged, offset, task.weights, pull, draws, steps, lags)
+                kernel.descend(local, lagged, offset, task.weights, common, draws, steps, lags)
                 moved = self._summed_moves(task, lagged[:, : task.k], float(steps @ lags))
                 total = total + count * v + moved
                 v = (local + np.outer(task.weights, offset))[:, : task.k]

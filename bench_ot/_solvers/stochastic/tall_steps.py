@@ -1,7 +1,7 @@
-"""Our steps for PDASGD when rows far outnumber columns.
+"""Our step sizes for PDASGD when the cost matrix is tall: rows far outnumber columns.
 
-One epoch then goes as far as hundreds of plain steps, so the momentum must work within it. As in
-Katyusha's mini-batch form (Allen-Zhu, 2018), the pull towards the snapshot is dropped.
+One epoch then gains as much as hundreds of Sinkhorn steps, so the momentum must act within it. As
+in Katyusha's mini-batch form (Allen-Zhu, 2018), the negative momentum is dropped.
 """
 
 import math
@@ -14,19 +14,19 @@ from bench_ot._solvers.core.task import Task
 from bench_ot._solvers.stochastic.epochs import Epochs, Steps, is_worse
 from bench_ot._solvers.stochastic.importance import Importance
 
-TALL = 40.0  # rows of each input, for each column
-EPOCH_ROWS, LEAST_SHARE = 250.0, 1 / 3  # likewise; and of a pass
-BATCH_ROWS, BATCH_ENTRIES = 0.32, 2**16  # likewise; and enough to share between threads
+TALL = 40.0  # these steps are used from so many rows of each input per column
+EPOCH_ROWS, LEAST_SHARE = 250.0, 1 / 3  # an epoch's rows per unknown, and least share of a pass
+BATCH_ROWS, BATCH_ENTRIES = 0.32, 2**16  # a batch's rows per unknown, and entries to fill threads
 LEAST_STEPS, MOST_STEPS = 100, 2000
-MEMORIES = 10.0  # how often in an epoch y catches up with z
+CATCH_UPS = 10.0  # how often in an epoch y catches up with z
 COUPLING = 0.3
-LONGEST_REACH = 1.0  # of one step, in plain steps
+LONGEST_STEP = 1.0  # the longest step, in Sinkhorn steps
 UNAVERAGED = 0.25
 # Drawing by curvature is safe only near the solution, and worth its pass only if progress is slow.
 NEAR, SLOW, STALE = 2e-3, 0.15, 0.6
-IMPORTANT_STEP, LONGEST_MOVE = 0.2, 1.0
-WIDEST_STEP = 1e9
-TOO_SHORT = 0.4  # the share of the slope that is left at the end of an epoch's move
+IMPORTANCE_STEP, LONGEST_MOVE = 0.2, 1.0
+STEP_RANGE = 1e9
+TOO_SHORT = 0.4  # the step doubles if this share of the slope is left after an epoch
 
 
 def _sizes(task: Task, batch: int | None) -> tuple[int, int]:
@@ -38,37 +38,37 @@ def _sizes(task: Task, batch: int | None) -> tuple[int, int]:
     return rows, min(batch or math.ceil(min(usual, rows / LEAST_STEPS)), rows)
 
 
-def _epoch(task: Task, epochs: Epochs, point: Sweep, step: float, batch: int | None) -> Sweep:
+def _epoch(task: Task, epochs: Epochs, state: Sweep, step: float, batch: int | None) -> Sweep:
     (rows, batch), importance = _sizes(task, batch), epochs.importance
-    masses = (task.weights[:, None] * point.q).max(axis=0) + 1e-300
-    single = IMPORTANT_STEP * importance.column_steps if importance else 1.0
-    columns = np.minimum(single, min(LONGEST_REACH / step, 1.0) / (batch * masses))
-    tau1 = min(MEMORIES * batch / rows, 1.0)
+    masses = (task.weights[:, None] * state.q).max(axis=0) + 1e-300
+    single = IMPORTANCE_STEP * importance.column_steps if importance else 1.0
+    columns = np.minimum(single, min(LONGEST_STEP / step, 1.0) / (batch * masses))
+    tau1 = min(CATCH_UPS * batch / rows, 1.0)
     # The more rows a batch has for each unknown, the less its noise, and the faster z may go.
     z_share = max(min(COUPLING * batch / (task.m * task.k), 1.0) / tau1, 1.0)
     longest = LONGEST_MOVE if importance else math.inf
-    # The plain step is free, and settles the columns that are too light to be drawn.
-    epochs.restart(point.v + point.step)
+    # The Sinkhorn step is free, and corrects the columns that are too light to be drawn.
+    epochs.restart(state.v + state.step)
     steps = Steps(rows, tau1, step * z_share, step, batch, 0.0, UNAVERAGED, longest)
-    return epochs.run(point, columns, steps)
+    return epochs.run(state, columns, steps)
 
 
 def sweeps(
-    task: Task, epochs: Epochs, point: Sweep, step: float, batch: int | None
+    task: Task, epochs: Epochs, state: Sweep, step: float, batch: int | None
 ) -> Iterator[Sweep]:
-    """The snapshots. Without `batch`, it follows from the task's shape."""
+    """Yields the snapshots. If `batch` is None, it is chosen from the task's shape."""
     rate, age = 0.0, 0
     while True:
-        yield point
+        yield state
         is_slow = rate > SLOW if epochs.importance is None else rate > STALE and age > 1
-        if is_slow and point.residual < NEAR:
-            epochs.importance, age = Importance(task, point), 0
-        trial = _epoch(task, epochs, point, step, batch)
-        move, age = trial.v - point.v, age + 1
-        before, after = (np.vdot(task.gradient(at), move) for at in (point, trial))
-        if is_worse(trial, point):
-            step, rate = max(step / 2, 1 / WIDEST_STEP), 1.0
+        if is_slow and state.residual < NEAR:
+            epochs.importance, age = Importance(task, state), 0
+        trial = _epoch(task, epochs, state, step, batch)
+        move, age = trial.v - state.v, age + 1
+        before, after = (np.vdot(task.gradient(at), move) for at in (state, trial))
+        if is_worse(trial, state):
+            step, rate = max(step / 2, 1 / STEP_RANGE), 1.0
             continue
         if after < TOO_SHORT * before:
-            step = min(2 * step, WIDEST_STEP)
-        point, rate = trial, trial.residual / (point.residual or 1.0)
+            step = min(2 * step, STEP_RANGE)
+        state, rate = trial, trial.residual / (state.residual or 1.0)

@@ -1,4 +1,4 @@
-"""Stand-ins for a task with far more rows than columns: random samples of its rows."""
+"""Warm starts for a task with far more rows than columns, from random subsamples of its rows."""
 
 import itertools
 import math
@@ -12,19 +12,19 @@ from bench_ot._problems.sweep import Sweep
 from bench_ot._solvers.core.iterate import Iterate
 from bench_ot._solvers.core.task import Task
 
-FIRST_ROWS = 4.0  # of each input, for each column
+FIRST_ROWS = 4.0  # the first subsample's rows of each input, per column
 GROWTH = 4.0
 LARGEST_SHARE = 0.2
 NOISE, MOST_EPOCHS = 0.5, 100
 
 
 def tallness(task: Task) -> float:
-    """Rows that count, for each input and column. A few heavy rows count as few."""
+    """Returns the effective sample size 1 / sum mu^2 of an input, per column."""
     return float(1 / (task.weights @ np.einsum("ai,ai->a", task.mu, task.mu) * task.k))
 
 
 def growing_samples(task: Task, rng: np.random.Generator) -> Iterator[Task]:
-    """Each holds the one before. There are none unless the task is tall."""
+    """Yields nested subsamples of growing size. There are none unless the task is tall."""
     size, most = max(FIRST_ROWS * task.k, 100.0), LARGEST_SHARE * tallness(task) * task.k
     if size > most or task.geometry.forbids:  # a sample could then be infeasible
         return
@@ -34,22 +34,22 @@ def growing_samples(task: Task, rng: np.random.Generator) -> Iterator[Task]:
         mu = task.mu.take(rows, axis=1) / np.minimum(size * heaviest[rows], 1.0)
         part = task.row_wise.on_rows(rows, mu / mu.sum(axis=1, keepdims=True))
         meter = Share(task.meter, np.count_nonzero(mu) / task.components)
-        # Potentials move too far here for a stored kernel to serve twice.
+        # Potentials move too far here for a stored Gibbs kernel to be used twice.
         yield Task(problem_of(part), task.eta, meter, task.threads, store=False)
         size *= GROWTH
 
 
 def noise(sample: Task) -> float:
-    """The residual below which a sample says no more about the whole task."""
+    """Returns the sampling error: a smaller residual says no more about the full task."""
     return NOISE / math.sqrt(tallness(sample))
 
 
 def settled(sample: Task, sweeps: Iterator[Sweep]) -> Generator[Iterate, None, Sweep]:
-    """Follows a method on a sample down to its noise."""
+    """Follows a method on a subsample until its residual is below the sampling error."""
     tol = noise(sample)
-    for point in itertools.islice(sweeps, MOST_EPOCHS):
+    for state in itertools.islice(sweeps, MOST_EPOCHS):
         # Its residual on all the rows is unknown, and not worth asking for.
-        yield Iterate(potentials=sample.eta * point.v, estimate=math.inf)
-        if point.residual < tol:
+        yield Iterate(potentials=sample.eta * state.v, estimate=math.inf)
+        if state.residual < tol:
             break
-    return point
+    return state
