@@ -1,13 +1,15 @@
-import importlib
+import gc
 import itertools
+import os
 import signal
 from pathlib import Path
 from types import SimpleNamespace
+from uuid import uuid4
 
 import pytest
 
 from bench_ot._kernels.core import simd
-from bench_ot._support import deadline, host
+from bench_ot._support import deadline
 
 SHARED = Path(__file__).parents[2] / "shared"
 
@@ -17,11 +19,19 @@ def pytest_collection_modifyitems(items):
     items.sort(key=lambda item: item.path.name not in ("test_manual.py", "test_problems.py"))
 
 
+def pytest_collection_finish():
+    """The garbage collector need not go through the imported libraries again and again."""
+    gc.freeze()
+
+
 @pytest.fixture(autouse=True, scope="session")
 def quick_children():
-    """Once this process has POT whole, those that it starts skip its slow imports."""
-    importlib.import_module("ot")
-    host.own_process()
+    """POT skips its slow backends in the processes that tests start, and keeps them in this one.
+
+    `putenv` reaches those processes, and leaves `os.environ`, which POT reads, as it is.
+    """
+    for library in ("JAX", "PYTORCH"):
+        os.putenv(f"POT_BACKEND_DISABLE_{library}", "1")
 
 
 @pytest.fixture(autouse=True, scope="session")
@@ -94,8 +104,9 @@ def shared():
 
 
 @pytest.fixture(autouse=True)
-def no_cached_dotmark(monkeypatch, tmp_path):
-    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
+def no_cached_dotmark(monkeypatch, tmp_path_factory):
+    """Not in `tmp_path`, which lists all earlier tests' folders to name a new one."""
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.getbasetemp() / uuid4().hex))
     monkeypatch.delenv("BENCH_OT_DOTMARK", raising=False)
 
 

@@ -1,6 +1,7 @@
 """Answers from SciPy and POT, which share no code with the package."""
 
 import importlib
+from unittest import mock
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -9,6 +10,8 @@ from scipy.special import xlogy
 import bench_ot as bo
 from bench_ot._geometry.cost import geometry_of
 from bench_ot._problems.problem import formulation_of
+
+TO_CONVERGENCE = {"method": "sinkhorn_log", "stopThr": 1e-12, "numItermax": 100_000}
 
 
 def _pot():
@@ -41,10 +44,16 @@ def matrix(cost):
 
 
 def logsumexp(values, axis=None):
-    """SciPy's takes five times as long."""
-    top = np.maximum(np.max(values, axis=axis, keepdims=True, initial=-np.inf), -1e300)
-    with np.errstate(divide="ignore"):
-        return (top + np.log(np.exp(values - top).sum(axis=axis, keepdims=True))).squeeze(axis)
+    """SciPy's takes several times as long."""
+    top = np.max(values, axis=axis, keepdims=True, initial=-np.inf)
+    terms = values - np.maximum(top, -1e300)
+    np.exp(np.maximum(terms, -700, out=terms), out=terms)  # exp is slow where it underflows
+    return (top + np.log(terms.sum(axis=axis, keepdims=True))).squeeze(axis)
+
+
+def quick_pot():
+    """Within this, POT's log-domain loops call the function above, and not SciPy's."""
+    return mock.patch.object(_pot().backend.NumpyBackend, "logsumexp", staticmethod(logsumexp))
 
 
 def sweep(cost, v, mu, eta):
@@ -64,21 +73,19 @@ def pot_plan(a, b, cost, eta):
     rows, columns = a.ravel() > 0, b.ravel() > 0
     kept, plan = np.ix_(rows, columns), np.zeros(cost.shape)
     arguments = a.ravel()[rows], b.ravel()[columns], cost[kept], eta
-    plan[kept] = _pot().sinkhorn(
-        *arguments, method="sinkhorn_log", stopThr=1e-12, numItermax=100_000
-    )
+    with quick_pot():
+        plan[kept] = _pot().sinkhorn(*arguments, **TO_CONVERGENCE)
     return plan
 
 
 def pot_barycenter(problem):
     inputs = np.stack([measure.ravel() for measure in problem.measures], axis=1)
-    options = {"method": "sinkhorn_log", "stopThr": 1e-12, "numItermax": 100_000}
-    return _pot().bregman.barycenter(
-        inputs, matrices(problem)[0], problem.eta, problem.weights, **options
-    )
+    arguments = inputs, matrices(problem)[0], problem.eta, problem.weights
+    with quick_pot():
+        return _pot().bregman.barycenter(*arguments, **TO_CONVERGENCE)
 
 
-def plain_barycenter(problem, iterations=3000):
+def numpy_barycenter(problem, iterations=3000):
     """IBP in NumPy, for the rectangular costs that POT does not take."""
     costs, v = (
         matrices(problem),
@@ -103,7 +110,7 @@ def optimum(problem):
     is_square = (
         geometry_of(problem.cost).matrices == 1 and len(set(geometry_of(problem.cost).shape)) == 1
     )
-    nu = pot_barycenter(problem) if is_square else plain_barycenter(problem)
+    nu = pot_barycenter(problem) if is_square else numpy_barycenter(problem)
     nu = nu / nu.sum()
     values = [
         objective(pot_plan(mu, nu, cost, problem.eta), cost, problem.eta)

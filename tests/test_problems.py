@@ -8,6 +8,7 @@ import pytest
 import bench_ot as bo
 from bench_ot._geometry.cost import geometry_of
 from tests import oracles
+from tests.marks import slow
 
 HALF, COST = [0.5, 0.5], np.array([[0.0, 1], [1, 0]])
 INF = np.inf
@@ -202,16 +203,24 @@ def hard_case(case):
     return bo.Barycenter(cast("measures"), cost, eta=case["eta"], weights=case["weights"])
 
 
+QUICK_SOLVERS = ["auto", "anderson", "coarse", "newton", "sinkhorn-relaxed"]
+SLOW_SOLVERS = [name for name in bo.list_solvers() if name not in QUICK_SOLVERS]
+
+
 def budgets(problem):
     """In passes, so that a slow machine checks as many solvers as a fast one."""
     solvers = [name for name in bo.list_solvers(problem) if name != "ott"]  # slow to compile
     if geometry_of(problem.cost).shape[0] > 5000:  # others would make rows, or the whole matrix
         return dict.fromkeys(["auto", "anderson", "coarse", "sinkhorn-relaxed", "lbfgs"], 200)
-    return {name: 500 if name in ("geomloss", "mdot-tnt") else 6000 for name in solvers}
+    cut_short = ("geomloss", "mdot-tnt", "asgd", "sgd-bc")  # slow passes, or too slow a rate
+    return {name: 500 if name in cut_short else 6000 for name in solvers}
 
 
 @pytest.mark.filterwarnings("ignore::bench_ot.ConvergenceWarning")
-def test_hard_cases_pass_with_auto_and_fool_no_solver(shared):
+@pytest.mark.parametrize(
+    ("solvers", "least"), [(QUICK_SOLVERS, 3), slow(SLOW_SOLVERS, 1)], ids=["quick", "others"]
+)
+def test_hard_cases_pass_with_auto_and_fool_no_solver(shared, solvers, least):
     for path in sorted((shared / "cases").glob("*.json")):
         case = json.loads(path.read_text())
         if "error" in (expected := case["expect"]):
@@ -221,7 +230,11 @@ def test_hard_cases_pass_with_auto_and_fool_no_solver(shared):
         problem = hard_case(case)
         checked = set()
         for solver, passes in budgets(problem).items():
-            result = bo.solve(problem, solver, tol=1e-9, max_passes=passes)
+            if solver not in solvers:
+                continue
+            with oracles.quick_pot():
+                result = bo.solve(problem, solver, tol=1e-9, max_passes=passes)
+            assert result.converged or solver != "auto", path.name
             checked |= {solver} if result.converged else set()
             if result.converged and result.objective is not None:
                 assert result.objective == pytest.approx(
@@ -232,4 +245,4 @@ def test_hard_cases_pass_with_auto_and_fool_no_solver(shared):
                     path.name,
                     solver,
                 )
-        assert "auto" in checked and len(checked) >= 4, (path.name, checked)
+        assert len(checked) >= least, (path.name, checked)

@@ -8,6 +8,7 @@ import pytest
 
 import bench_ot as bo
 from bench_ot._solvers.peers import pot
+from tests.marks import slow
 from tests.processes import ends_within
 
 
@@ -130,12 +131,12 @@ def test_a_warm_start_survives_a_change_of_support():
     ("family", "solver"),
     [
         ("shapes:size=300", "pdasgd-bc"),
-        ("shapes:size=300", "sgd-bc"),
+        slow("shapes:size=300", "sgd-bc"),
         ("clouds:size=200000,dimension=10", "auto"),
-        ("clouds:size=300000,dimension=3,eta=1e-4", "auto"),
-        ("free-support:size=100000,dimension=5,support=5000", "auto"),
-        ("squares:size=600", "greenkhorn"),
-        ("gaussians:size=1000000,eta=1e-7", "ibp"),
+        slow("clouds:size=300000,dimension=3,eta=1e-4", "auto"),
+        slow("free-support:size=100000,dimension=5,support=5000", "auto"),
+        slow("squares:size=600", "greenkhorn"),
+        slow("gaussians:size=1000000,eta=1e-7", "ibp"),
     ],
 )
 def test_ctrl_c_ends_a_step_that_would_take_minutes(family, solver):

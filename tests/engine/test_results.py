@@ -15,6 +15,7 @@ from bench_ot._geometry.meter import Meter
 from bench_ot._plans.base import Plans
 from bench_ot._plans.rounded import round_plan
 from tests import oracles
+from tests.marks import slow
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 pytestmark = pytest.mark.filterwarnings("ignore::bench_ot.ConvergenceWarning")
@@ -198,11 +199,12 @@ def test_a_notebook_shows_the_barycenter_and_keeps_names_as_text():
     assert "data:image/png" in shown and "&lt;b&gt;" in shown and "<b>" not in shown
 
 
-def test_any_damaged_byte_is_named_or_harmless(tmp_path):
+@pytest.mark.parametrize("first", [0, *map(slow, range(1, 7))])
+def test_any_damaged_byte_is_named_or_harmless(tmp_path, first):
     result, path = bo.solve(bo.Transport([1, 2], [2, 1], np.eye(2), eta=1)), tmp_path / "r.npz"
     result.save(path)
     sound, refused = path.read_bytes(), 0
-    for place in range(len(sound)):
+    for place in (places := range(first, len(sound), 7)):
         damaged = bytearray(sound)
         damaged[place] ^= 1 << place % 8
         path.write_bytes(damaged)
@@ -211,7 +213,7 @@ def test_any_damaged_byte_is_named_or_harmless(tmp_path):
         except ValueError as error:
             assert "r.npz cannot be read" in str(error)
             refused += 1
-    assert refused > len(sound) / 2
+    assert refused > len(places) / 2
 
 
 def test_a_damaged_archive_is_refused(tmp_path):

@@ -23,6 +23,7 @@ from bench_ot._solvers.peers import ott, regot
 from bench_ot._support import deadline, waiting
 from bench_ot._support.forking import forked
 from bench_ot._support.pairs import Pairs
+from tests.marks import slow
 from tests.processes import PATIENCE, has_ended, wait_for
 
 pytestmark = pytest.mark.filterwarnings("ignore::bench_ot.ConvergenceWarning")
@@ -47,7 +48,7 @@ def for_ever():
     [
         ("lp", "clouds:size=1100,eta=0", "ot.emd"),
         ("lp", "gaussians:size=300,eta=0", "scipy.optimize.linprog"),
-        ("regot", "clouds:size=20", "regot.sinkhorn_splr"),
+        slow("regot", "clouds:size=20", "regot.sinkhorn_splr"),
     ],
 )
 def test_a_call_that_cannot_be_stopped_is_killed(
@@ -140,6 +141,7 @@ def test_highs_is_cancelled(nothing_is_left):
     assert nothing_is_left()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["clouds:size=12", "gaussians:size=12,eta=0.01"])
 def test_otts_blocks_add_up_to_its_one_loop(family, monkeypatch):
     pytest.importorskip("ott")
@@ -151,6 +153,7 @@ def test_otts_blocks_add_up_to_its_one_loop(family, monkeypatch):
     np.testing.assert_allclose(*answers, atol=1e-14)
 
 
+@pytest.mark.slow
 def test_ott_stops_after_a_block(problem, nothing_is_left):
     pytest.importorskip("ott")
     call = ott.Ott("kernel", 1.0).prepare(Task(problem, problem.eta, Meter(), 1), 10**9)

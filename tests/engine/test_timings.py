@@ -11,6 +11,7 @@ import bench_ot as bo
 from bench_ot._bench.report import verdict
 from bench_ot._engine import timings
 from bench_ot._support import deadline, machine
+from tests.marks import slow
 
 pytestmark = pytest.mark.filterwarnings("ignore::bench_ot.ConvergenceWarning")
 
@@ -118,8 +119,7 @@ def test_arm_chips_are_told_apart():
     assert machine.describe_cpu(f"{x86}\n\n{x86}") == "AMD EPYC (family 25, model 1)"
 
 
-def test_no_library_is_first_imported_on_the_clock_of_a_comparison_or_a_replay():
-    code = """
+WATCHING_IMPORTS = """
 import sys
 import numpy as np
 import bench_ot as bo
@@ -135,13 +135,21 @@ def watched(self, call):
     late.update(name.partition(".")[0] for name in set(sys.modules) - before)
     return answer
 clock.Clock.timed = watched
-
-rng, settings = np.random.default_rng(0), Settings(comparing=True)
+settings = Settings(comparing=True)
+"""
+COMPARISON = """
+rng = np.random.default_rng(0)
 x, y = rng.normal(rng.random((3, 5))[rng.integers(3, size=(2, 1500))], 0.02)
 islands = bo.Transport(None, None, bo.PointCloud(x, y), eta=2e-3)
 assert driver.run(islands, "auto", Goal.of(islands, 1e-2, None, 200, None), settings).converged
+"""
+REPLAY = """
 exact = bo.make_problem("clouds", size=10, eta=0)
 assert driver.replay(exact, "lp", Goal.of(exact, None, None, 9, None), settings, Replay([8], 0.0))
-assert not late & {"ot", "scipy"}, late
 """
+
+
+@pytest.mark.parametrize("run", [COMPARISON, slow(REPLAY)], ids=["comparison", "replay"])
+def test_no_library_is_first_imported_on_the_clock(run):
+    code = WATCHING_IMPORTS + run + "assert not late & {'ot', 'scipy'}, late"
     subprocess.run([sys.executable, "-c", code], check=True)

@@ -13,11 +13,9 @@ from bench_ot._geometry.base import Geometry
 from bench_ot._geometry.protocols import HasRows
 from bench_ot._solvers.exact import any_cost
 from tests.exact import checks
+from tests.marks import slow
 
-pytestmark = [
-    pytest.mark.filterwarnings("error::bench_ot.ConvergenceWarning"),
-    pytest.mark.usefixtures("either_way"),
-]
+pytestmark = pytest.mark.filterwarnings("error::bench_ot.ConvergenceWarning")
 
 
 def solved(a, b, cost, **options):
@@ -46,7 +44,7 @@ def small_cost(rng):
 
 
 @pytest.mark.parametrize("kind", checks.MASSES)
-def test_small_problems_of_every_form_in_any_units(kind):
+def test_small_problems_of_every_form_in_any_units(kind, either_way):
     for seed in range(60):
         rng = np.random.default_rng(seed)
         cost = small_cost(rng)
@@ -73,7 +71,7 @@ def test_small_problems_of_every_form_in_any_units(kind):
         ((300,), "cityblock", None),
     ],
 )
-def test_grids(shape, metric, spacing, kind):
+def test_grids(shape, metric, spacing, kind, either_way):
     grid, size = bo.Grid(shape, metric, spacing), int(np.prod(shape))
     a, b = checks.masses(kind, np.random.default_rng(size), size, size)
     assert solved(a, b, grid)[1] == pytest.approx(by_pot(a, b, grid), rel=1e-9)
@@ -98,7 +96,7 @@ def test_a_faint_background_takes_few_rounds():
 
 
 @pytest.mark.parametrize("cost", ["matrix", *checks.METRICS])
-def test_equal_measures_cost_exactly_nothing(cost):
+def test_equal_measures_cost_exactly_nothing(cost, either_way):
     rng = np.random.default_rng(0)
     [a], x = checks.masses("tails", rng, 144), rng.random((144, 2))
     for each in (
@@ -113,7 +111,9 @@ def test_equal_measures_cost_exactly_nothing(cost):
 @pytest.mark.parametrize(
     ("n", "k", "dimension"), [(400, 330, 2), (300, 300, 30), (9, 900, 3), (2000, 5, 2)]
 )
-def test_clouds_that_start_from_a_sample_or_are_far_from_square(vector_path, n, k, dimension):
+def test_clouds_that_start_from_a_sample_or_are_far_from_square(
+    vector_path, either_way, n, k, dimension
+):
     rng = np.random.default_rng(n)
     x, y = rng.random((n, dimension)), 0.2 * rng.normal(size=(k, dimension))
     a, b = checks.masses("random", rng, n, k)
@@ -122,7 +122,7 @@ def test_clouds_that_start_from_a_sample_or_are_far_from_square(vector_path, n, 
 
 
 @pytest.mark.parametrize("cost", ["ties", "constant", "duplicates", "large"])
-def test_assignments(cost):
+def test_assignments(cost, either_way):
     rng, n = np.random.default_rng(1), 1200 if cost == "large" else 150
     matrix = {
         "ties": lambda: rng.integers(1, 3, (n, n)).astype(float),
@@ -162,7 +162,7 @@ def test_a_long_line_with_weights():
 @pytest.mark.parametrize(
     "family", ["squares:size=40,metric=sqeuclidean", "squares:size=40", "clouds:size=900"]
 )
-def test_no_matrix_is_built(monkeypatch, family):
+def test_no_matrix_is_built(monkeypatch, family, either_way):
     def few_rows(geometry, start, stop, index=0):
         assert stop - start < 10
         return block(geometry, start, stop, index)
@@ -183,20 +183,34 @@ def test_the_simplex_can_be_paused_anywhere(monkeypatch, stepwise):
     assert len(paused.trace) > 3 * len(whole.trace) and np.array_equal(paused.plan(), whole.plan())
 
 
-def test_the_published_dotmark_optima(shared):
+@pytest.mark.parametrize("part", [slice(1), slow(slice(1, None))], ids=["first", "others"])
+@pytest.mark.parametrize(
+    "group",
+    [
+        "gridot 32 sqeuclidean",
+        "gridot 64 sqeuclidean",
+        slow("gridot 128 sqeuclidean"),
+        "culamp 64 sqeuclidean",
+        "culamp 64 cityblock",
+        "culamp 64 chebyshev",
+    ],
+)
+def test_the_published_dotmark_optima(shared, group, part):
     with (shared / "data/reference/exact_ot.csv").open() as file:
         rows = list(csv.DictReader(file))
     assert len(rows) == 116
+    rows = [row for row in rows if "{source} {size} {cost}".format(**row) == group][part]
+    assert rows
     for row in rows:
         folder, size = shared / "data/dotmark" / row["class"], int(row["size"])
         names = (f"data{size}_{row[key]}.csv" for key in ("image_a", "image_b"))
         images = np.array([np.loadtxt(folder / name, delimiter=",") for name in names])
-        is_whole = row["source"] == "gridot"
-        a, b = images + 1 if is_whole else images / images[0].sum() + 1e-6
+        is_integer = row["source"] == "gridot"
+        a, b = images + 1 if is_integer else images / images[0].sum() + 1e-6
         result = bo.solve(bo.Transport(a, b, bo.Grid((size, size), row["cost"], 1), eta=0))
         value, published = result.transport_cost, float(row["published"])
         assert result.converged
-        if is_whole:
+        if is_integer:
             assert float(f"{value * a.sum():.3g}") == published
         else:
             assert value == pytest.approx(published, rel=1e-11)
@@ -210,7 +224,7 @@ def test_a_problem_whose_potentials_are_all_but_free_comes_to_an_end(metric):
     assert result.converged and result.transport_cost == 0
 
 
-def test_mass_runs_the_whole_length_of_a_narrow_grid():
+def test_mass_runs_the_whole_length_of_a_narrow_grid(either_way):
     a, b = np.full((2, 70, 4), 1e-3)
     a[0], b[-1] = 1, 1
     a, b, grid = a.ravel() / a.sum(), b.ravel() / b.sum(), bo.Grid((70, 4), "cityblock")

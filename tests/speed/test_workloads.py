@@ -5,7 +5,10 @@ import pytest
 
 import bench_ot as bo
 from benchmarks.clock import Seconds
-from benchmarks.workloads import TIMED
+from benchmarks.workloads import BATCHES, CALLS, KERNELS, TIMED
+
+QUICK = [next(iter(group)) for group in (KERNELS, BATCHES, CALLS)]
+NAMES = [name if name in QUICK else pytest.param(name, marks=pytest.mark.slow) for name in TIMED]
 
 
 def work_of(answer):
@@ -18,7 +21,7 @@ def work_of(answer):
     return answer if isinstance(answer, np.ndarray) else repr(answer)
 
 
-@pytest.mark.parametrize("name", TIMED)
+@pytest.mark.parametrize("name", NAMES)
 def test_each_call_does_the_same_work(benchmark, name):
     try:
         call = TIMED[name]()

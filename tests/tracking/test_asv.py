@@ -78,6 +78,7 @@ exec {python} -m asv "$@"
 """
 
 
+@pytest.mark.slow
 def test_each_commit_of_main_is_kept_on_a_branch_and_published(git, commit, tmp_path):
     pytest.importorskip("asv")
     (asv := tmp_path / "asv").write_text(ASV.format(python=sys.executable))

@@ -1,9 +1,8 @@
-"""The runner of the speed tables. Its contestants here state their seconds, and take none."""
+"""The runner of the speed tables. The solvers here state their seconds, and take none."""
 
 import itertools
 import re
 import shutil
-import sys
 from functools import partial
 
 import numpy as np
@@ -17,6 +16,7 @@ from benchmarks.speed.numpy_loops import PlainPdasgd
 from benchmarks.speed.rows import Row, Run, Table
 from benchmarks.speed.tables import HEADLINES, TABLES
 from benchmarks.workloads import Passes
+from tests import oracles
 
 CASES = {"easy": lambda: 1.0, "hard": lambda: 4.0}
 
@@ -60,7 +60,7 @@ def test_a_row_from_its_runs_to_both_pages(monkeypatch, tmp_path):
     assert sections["../README.md", "headlines"].endswith("| title | 2,000 | B | 3 |")
 
 
-def test_contestants_take_turns_and_the_best_of_each_counts(monkeypatch):
+def test_solvers_take_turns_and_the_best_of_each_counts(monkeypatch):
     log, seconds = [], {"a": iter([9, 2] + [3] * 7), "b": iter([8] * 8 + [6])}
     monkeypatch.setattr(runner.time, "perf_counter", lambda: 0.0)
 
@@ -128,13 +128,16 @@ def test_a_batchs_peer_gets_the_fewest_iterations_that_solve_every_problem():
     assert dtype == "float64" and call.args[1] == 1 + 20e-12
 
 
-PROGRAM = """#!{python}
-import sys, numpy as np, ot
-side = int(sys.argv[1])
-a, b = np.frombuffer(sys.stdin.buffer.read(), np.int64).reshape(2, -1) * [[1.0], [-1.0]]
-pixels = np.indices((side, side)).reshape(2, -1).T * 1.0
-print(1000, ot.emd2(a, b, ot.dist(pixels, pixels)))
-"""
+def gridot_for(a, b, folder):
+    """A stand-in that checks its input against these images, and prints seconds and the optimum."""
+    np.array([a, -b], np.int64).tofile(expected := folder / "expected")
+    cost = oracles.matrix(bo.Grid(a.shape, spacing=1))
+    optimum = oracles.ot.emd2(1.0 * a.ravel(), 1.0 * b.ravel(), cost)
+    (program := folder / "gridot").write_text(
+        f'#!/bin/sh\n[ "$1" = {len(a)} ] && cmp - "{expected}" && echo 1000 {optimum}'
+    )
+    program.chmod(0o755)
+    return program
 
 
 def test_gridot_is_a_ready_program_and_without_one_its_rows_keep_their_figures(
@@ -144,8 +147,7 @@ def test_gridot_is_a_ready_program_and_without_one_its_rows_keep_their_figures(
     image = np.random.default_rng(0).integers(0, 9, (4, 4))
     for number, pixels in enumerate([image, image.T], 1001):
         np.savetxt(tmp_path / f"data/Shapes/data4_{number}.csv", pixels, "%d", ",")
-    (program := tmp_path / "gridot").write_text(PROGRAM.format(python=sys.executable))
-    program.chmod(0o755)
+    program = gridot_for(image + 1, image.T + 1, tmp_path)
     monkeypatch.setenv("BENCH_OT_DOTMARK", str(tmp_path / "data"))
     monkeypatch.delenv("BENCH_OT_GRIDOT", raising=False)
     (docs := tmp_path / "docs").mkdir()
@@ -171,6 +173,7 @@ def test_gridot_is_a_ready_program_and_without_one_its_rows_keep_their_figures(
     assert f"| {real.label} {mark} |" in page and readme != before[1]
 
 
+@pytest.mark.slow
 def test_a_row_is_measured_in_a_process_of_its_own():
     found = processes.measure("files", ".png, 256 x 256")
     [line] = found["lines"].values()

@@ -45,13 +45,20 @@ def test_it_agrees_with_pots_default_method(form, rho, either_way):
     np.testing.assert_allclose(by_duals, plan, atol=1e-8)
 
 
-def test_a_generic_minimiser_finds_the_same(vector_path, either_way):
+@pytest.fixture(scope="module")
+def minimised():
+    """A small problem's arguments, and what BFGS finds for the logarithm of its plan."""
     cost, a, b, rho = matrix("matrix")[:3, :4], A[:3], B[:4], (0.7, 0.2)
 
     def objective(logs):
         return float(primal.unbalanced(np.exp(logs).reshape(3, 4), cost, a, b, 0.3, rho))
 
-    found, result = minimize(objective, np.full(12, -3.0), tol=1e-9), solved(a, b, cost, 0.3, rho)
+    return (a, b, cost, 0.3, rho), minimize(objective, np.full(12, -3.0), tol=1e-9)
+
+
+def test_a_generic_minimiser_finds_the_same(minimised, vector_path, either_way):
+    arguments, found = minimised
+    result = solved(*arguments)
     assert result.objective == pytest.approx(found.fun, abs=1e-9)
     np.testing.assert_allclose(result.plan().ravel(), np.exp(found.x), atol=1e-5)
 
@@ -299,6 +306,7 @@ def test_others_decline_with_a_reason(solver, reason):
         assert solved(A, B, COSTS["grid"], 0.1, (1, 2), solver).status == "declined"
 
 
+@pytest.mark.slow
 def test_otts_own_invariant_iteration_solves_our_problem():
     pytest.importorskip("ott")
     result = solved(A, B, COSTS["cloud"], 0.2, (3, 7), "ott:method=recentred,momentum=1", tol=1e-6)
