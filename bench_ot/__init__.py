@@ -11,7 +11,7 @@ from bench_ot._api.divergence import Divergence, divergence
 from bench_ot._api.functions import list_solvers, solve
 from bench_ot._api.many import distances, solve_many
 from bench_ot._api.result import ConvergenceWarning, Result
-from bench_ot._geometry.clouds.cloud import PointCloud
+from bench_ot._geometry.clouds.point_cloud import PointCloud
 from bench_ot._geometry.grids.grid import Grid
 from bench_ot._loading import load
 from bench_ot._problems.barycenter import Barycenter

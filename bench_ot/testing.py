@@ -12,7 +12,7 @@ import numpy as np
 from bench_ot._api.functions import solve
 from bench_ot._api.result import ConvergenceWarning, Result
 from bench_ot._engine import caveats
-from bench_ot._geometry.clouds.cloud import PointCloud
+from bench_ot._geometry.clouds.point_cloud import PointCloud
 from bench_ot._geometry.grids.grid import Grid
 from bench_ot._problems.barycenter import Barycenter
 from bench_ot._problems.debiased import DebiasedBarycenter

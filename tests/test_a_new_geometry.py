@@ -1,35 +1,17 @@
 """A geometry defined here alone is solved, compared, saved and reported. It is a ring of points
-with a NumPy operator and none of the optional protocols.
+with none of the optional protocols, so the default operator sweeps its blocks.
 """
 
 import pickle
 
 import numpy as np
 import pytest
-from scipy.special import logsumexp
 
 import bench_ot as bo
-from bench_ot._geometry.base import Geometry, GibbsOperator
+from bench_ot._geometry.base import Geometry
 from bench_ot._geometry.cost import Cost
 from tests import oracles
 from tests.peers import ABSENT
-
-
-class RingOperator(GibbsOperator):
-    def _exponents(self, v, eta):
-        self.meter.charge(1)
-        return v[:, None, :] - self.geometry.block(0, self.geometry.shape[0]) / eta
-
-    def row_lse(self, v, eta):
-        return logsumexp(self._exponents(v, eta), axis=2)
-
-    def sweep(self, v, mu, log_mu, eta):
-        row_lse = logsumexp(exponents := self._exponents(v, eta), axis=2)
-        return row_lse, logsumexp(exponents + (log_mu - row_lse)[:, :, None], axis=1)
-
-    def marginals(self, u, v, eta):
-        exponents = self._exponents(v, eta) + u[:, :, None]
-        return logsumexp(exponents, axis=2), logsumexp(exponents, axis=1)
 
 
 class RingGeometry(Geometry):
@@ -56,9 +38,6 @@ class RingGeometry(Geometry):
     def select(self, inputs, rows, columns):
         rows, columns = (slice(None) if part is None else part for part in (rows, columns))
         return RingGeometry(*self._ring, self._rows[rows], self._columns[columns])
-
-    def operator(self, meter, threads, *, store):
-        return RingOperator(self, meter, threads)
 
     def arguments(self):
         return dict(zip(("points", "against"), self._ring, strict=True))

@@ -40,9 +40,8 @@ class SoftFormulation(Formulation):
 
     def sweep(self, operator, v, eta):
         own, softness = self.reduced, eta / self.rho
-        row_lse = operator.row_lse(v, eta)
+        row_lse, log_q = operator.sweep(v, lambda lse: self._rows_at(lse, eta), eta)
         u = self._rows_at(row_lse, eta)
-        log_q = operator.marginals(u, v, eta)[1]
         log_target = own.log_beta - softness * v[0]
         q, target = np.exp(log_q), np.exp(log_target)
         kept = own.mu[0] @ np.expm1(-softness * u[0]) + own.beta @ np.expm1(-softness * v[0])

@@ -15,15 +15,14 @@ from bench_ot._batch import losses
 from bench_ot._batch.losses import Shape
 from bench_ot._batch.stack import Effort
 from bench_ot._engine.goal import Goal
-from bench_ot._geometry.clouds.points import METRICS
 from bench_ot._geometry.cost import Cost, geometry_of
+from bench_ot._geometry.metrics import metric_named
 from bench_ot._geometry.protocols import OnGrid
 from bench_ot._problems.formulation import checked_eta
 from bench_ot._problems.penalties import Penalties
 from bench_ot._support import machine
 from bench_ot._support.arrays import Floats, as_numbers
 from bench_ot._support.host import ignoring_float_errors
-from bench_ot._support.names import unknown
 
 SECOND_DERIVATIVE = "bench_ot's losses have first derivatives only"
 NUMBERS = ("eta", "rho", "rho_a", "rho_b", "tol", "max_passes")
@@ -216,16 +215,15 @@ class OfClouds(Loss):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if str(self.metric) not in METRICS:
-            raise unknown("metric", self.metric, METRICS)
+        metric_named(self.metric)
 
     @property
     def axes(self) -> Mapping[str, Sequence[str | int]]:
         return {"x": "nd", "y": "kd", "a": "n", "b": "k"}
 
     def _evaluate(self, arrays: dict[str, Floats], request: losses.Request) -> losses.Evaluation:
-        masses = arrays.get("a"), arrays.get("b")
-        return losses.CloudDivergence(arrays["x"], arrays["y"], *masses, self.metric, request)
+        masses, metric = (arrays.get("a"), arrays.get("b")), metric_named(self.metric)
+        return losses.CloudDivergence(arrays["x"], arrays["y"], *masses, metric, request)
 
 
 @dataclass(frozen=True)

@@ -17,12 +17,12 @@ from bench_ot._batch.stack import Effort, Stack
 from bench_ot._engine import gradients
 from bench_ot._engine.gradients import MASSES, POINTS
 from bench_ot._geometry.base import Geometry
-from bench_ot._geometry.clouds import point_gradients
-from bench_ot._geometry.clouds import points as cloud_points
-from bench_ot._geometry.clouds.cloud import LARGEST_COORDINATE, CloudGeometry
+from bench_ot._geometry.clouds.cloud import CloudGeometry
+from bench_ot._geometry.clouds.points import LARGEST_COORDINATE
 from bench_ot._geometry.cost import geometry_of
 from bench_ot._geometry.grids.grid import Grid
 from bench_ot._geometry.matrices.dense import DenseGeometry
+from bench_ot._geometry.metrics import Metric
 from bench_ot._problems.penalties import Penalties
 from bench_ot._support.arrays import Floats, Indices, Mask, reject
 
@@ -238,21 +238,19 @@ class CloudDivergence(SharedDivergence):
         y: Floats,
         a: Floats | None,
         b: Floats | None,
-        metric: str,
+        metric: Metric,
         request: Request,
     ) -> None:
         for points, masses, name in (x, a, "x"), (y, b, "y"):
             if not max(points.max(), -points.min()) <= LARGEST_COORDINATE:
                 reject(np.isnan(points), f"{name} has NaN")
                 reject(np.abs(points) > LARGEST_COORDINATE, f"{name} has an infinite or huge value")
-            cloud_points.refuse_origin(points, masses, name, metric)
+            metric.check_points(points, masses, name)
         self._clouds, self._metric = [each.reshape(-1, *each.shape[-2:]) for each in (x, y)], metric
         sides = Side(a, "a", x.shape[:-2], x.shape[-2]), Side(b, "b", y.shape[:-2], y.shape[-2])
-        (x, metric), (y, _) = (
-            cloud_points.as_computed(p.reshape(-1, p.shape[-1]), metric) for p in (x, y)
-        )
+        x, y = (metric.embedded(p.reshape(-1, p.shape[-1])) for p in (x, y))
         geometries: list[Geometry] = [
-            CloudGeometry(*own, metric) for own in ((x, y), (x, x), (y, y))
+            CloudGeometry(*own, metric.norm) for own in ((x, y), (x, x), (y, y))
         ]
         self._solve(geometries, sides, request, {*POINTS} & {*request.wanted})
 
@@ -268,7 +266,7 @@ class CloudDivergence(SharedDivergence):
     def _as_given(self, name: str, found: Floats) -> Floats:
         if name in MASSES:
             return super()._as_given(name, found)
-        return point_gradients.as_given(found, self._points(POINTS.index(name)), self._metric)
+        return self._metric.pulled_back(found, self._points(POINTS.index(name)))
 
 
 def divergence(

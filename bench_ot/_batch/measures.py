@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from bench_ot._geometry.base import Geometry
-from bench_ot._geometry.clouds import points as cloud_points
-from bench_ot._geometry.clouds.cloud import CloudGeometry, checked_points, points_and_masses
+from bench_ot._geometry.clouds.cloud import CloudGeometry
+from bench_ot._geometry.clouds.points import checked_points, points_and_masses
+from bench_ot._geometry.metrics import Metric, metric_named
 from bench_ot._geometry.protocols import OnGrid
 from bench_ot._problems.masses import LIGHTEST
 from bench_ot._support.arrays import Floats, Indices, as_numbers, is_sparse
-from bench_ot._support.names import unknown
 
 Naming = Callable[[int], str]  # of a measure, in a complaint
 
@@ -120,7 +120,7 @@ def on_support(rows: Any, name: str, geometry: Geometry, axis: int) -> Measures:
     return Measures(bounds, points, *normalised(bounds, points, masses.astype(np.float64), naming))
 
 
-def _cloud(given: Any, name: str, metric: str) -> tuple[Floats, Floats]:
+def _cloud(given: Any, name: str, metric: Metric) -> tuple[Floats, Floats]:
     points, masses = points_and_masses(given)
     points = checked_points(points, name)
     masses = (
@@ -130,14 +130,13 @@ def _cloud(given: Any, name: str, metric: str) -> tuple[Floats, Floats]:
     )
     if masses.shape != (len(points),):
         raise ValueError(f"{name} has {len(points)} points but masses of shape {masses.shape}")
-    cloud_points.refuse_origin(points, masses, name, metric)
+    metric.check_points(points, masses, name)
     return points, masses.astype(np.float64)
 
 
-def of_clouds(lists: dict[str, Any], metric: str) -> tuple[Geometry, list[Measures]]:
+def of_clouds(lists: dict[str, Any], metric_name: str) -> tuple[Geometry, list[Measures]]:
     """The cost among the points of all the clouds, and each named list's measures on them."""
-    if metric not in cloud_points.METRICS:
-        raise unknown("metric", metric, cloud_points.METRICS)
+    metric = metric_named(metric_name)
     everything, measures, first = list[Floats](), [], 0
     for name, given in lists.items():
         if (

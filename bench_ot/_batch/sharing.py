@@ -32,7 +32,7 @@ def _factors(geometry: Geometry) -> list[Floats] | None:
     if not 1 < len(axes) <= MOST_AXES or max(geometry.sides) > LONGEST_SIDE:
         return None
     steps = [np.abs(np.subtract.outer(*[np.arange(float(side))] * 2)) for side, _ in axes]
-    return [unit * own**geometry.power for own, (_, unit) in zip(steps, axes, strict=True)]
+    return [unit * own**geometry.metric.power for own, (_, unit) in zip(steps, axes, strict=True)]
 
 
 def kernel_if_faster(geometry: Geometry, eta: float, own_entries: float) -> SharedKernel | None:

@@ -150,7 +150,7 @@ class Stack:
         x, y = geometry.sources[self._points[0][places]], geometry.targets[self._points[1][places]]
         if not self._eta:
             entries = details.vertex()
-        elif geometry.metric == "sqeuclidean":
+        elif geometry.metric.norm.is_squared_euclidean:
             plans = details.plan.reshape(count, n, k)
             own, other, plans = (y, x, plans.transpose(0, 2, 1)) if axis else (x, y, plans)
             heaviest = self.masses[1 - axis][places].argmax(axis=1)
@@ -163,7 +163,7 @@ class Stack:
             entries = Pairs.of_array(plans, plans > 0)
         entries = Pairs(entries.rows, entries.columns + entries.rows // n * k, entries.values)
         flat = x.reshape(count * n, -1), y.reshape(count * k, -1)
-        return point_gradients.by_pairs(geometry.metric, *flat, [entries])[axis].reshape(
+        return point_gradients.by_pairs(geometry.metric.norm, *flat, [entries])[axis].reshape(
             (x, y)[axis].shape
         )
 

@@ -2,7 +2,6 @@
 potentials (Danskin's theorem), so no iteration is differentiated.
 """
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -12,7 +11,6 @@ from bench_ot._engine.maps import centre_of
 from bench_ot._engine.score import Score
 from bench_ot._geometry.base import Geometry
 from bench_ot._geometry.clouds import point_gradients
-from bench_ot._geometry.clouds.points import as_computed
 from bench_ot._geometry.protocols import Embedded
 from bench_ot._plans.base import Plans
 from bench_ot._problems.masses import LIGHTEST
@@ -51,10 +49,8 @@ def plans_of(score: Score) -> Plans:
 
 def usual_slope(geometry: Embedded, axis: int) -> float:
     """About how far a unit of misplaced mass can put the gradient in a side's points off."""
-    if geometry.metric != "cosine":
-        return math.sqrt(geometry.span) / 2 if geometry.metric == "sqeuclidean" else 1.0
-    lengths = np.abs(geometry.targets if axis else geometry.sources).max(axis=1)
-    return 1 / float(np.median(lengths[lengths > 0]))
+    points = geometry.targets if axis else geometry.sources
+    return geometry.metric.gradient_scale(points, geometry.span)
 
 
 def in_masses(score: Score, axis: int) -> Floats:
@@ -73,13 +69,15 @@ def in_points(score: Score, axis: int) -> Floats:
     )
     assert isinstance(geometry, Embedded)
     given, kept = (geometry.sources, geometry.targets), (reduced.rows, reduced.columns)
-    (x, metric), (y, _) = (as_computed(given[i][kept[i]], geometry.metric) for i in (0, 1))
+    x, y = (geometry.metric.embedded(given[i][kept[i]]) for i in (0, 1))
     whole = np.zeros(given[axis].shape)
-    if metric == "sqeuclidean":
+    if geometry.metric.norm.is_squared_euclidean:
         own, other, masses = (y, x, plans.columns[0]) if axis else (x, y, plans.rows[0])
         centre = centre_of(other)
         moments = plans.apply(0, other - centre, transpose=bool(axis))
         whole[kept[axis]] = point_gradients.by_moments(own - centre, masses, moments)
     else:
-        whole[kept[axis]] = point_gradients.by_pairs(metric, x, y, plans.pieces(0))[axis]
-    return point_gradients.as_given(whole, given[axis], geometry.metric)
+        whole[kept[axis]] = point_gradients.by_pairs(geometry.metric.norm, x, y, plans.pieces(0))[
+            axis
+        ]
+    return geometry.metric.pulled_back(whole, given[axis])

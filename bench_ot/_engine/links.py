@@ -7,7 +7,7 @@ import numpy as np
 
 from bench_ot._engine.score import Score
 from bench_ot._geometry.base import Geometry
-from bench_ot._geometry.meter import Meter
+from bench_ot._geometry.choose import CpuOperators
 from bench_ot._geometry.protocols import HasSparseRows, OnGrid
 from bench_ot._kernels.core import algebra
 from bench_ot._plans.sparse import FEASIBLE
@@ -45,7 +45,7 @@ def groups(score: Score, place: int, share: float, mass: float = 0.0) -> Groups 
     (n, k), rows = geometry.shape, _rows(score)[[place]]
     if n * k > MOST_ENTRIES and not isinstance(geometry, HasSparseRows):
         return None
-    operator, v = geometry.operator(Meter(), 1, store=False), score.swept.point.v[[place]]
+    operator, v = CpuOperators()(geometry), score.swept.point.v[[place]]
     if (found := operator.large_entries(v, rows, score.eta, share, n * k)) is None:
         return None
     [(pointers, columns, shares)] = found

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bench_ot._engine.score import Score
-from bench_ot._geometry.meter import Meter
+from bench_ot._geometry.choose import CpuOperators
 from bench_ot._geometry.protocols import Embedded
 from bench_ot._support import machine
 from bench_ot._support.arrays import Floats, finite_copy
@@ -40,11 +40,11 @@ def by_potentials(geometry: Embedded, score: Score, place: int, points: Floats) 
     shift = np.zeros(reduced.k)
     if reduced.offsets:
         shift += reduced.offsets.columns[place % len(reduced.offsets.columns)]
-    if levelled := cost.levelled(np.ones((1, len(points)), dtype=bool), eta, None):
-        cost, shift = levelled[0], shift - levelled[1].columns[0]
+    if found := cost.without_offsets(np.ones((1, len(points)), dtype=bool), eta, None):
+        cost, shift = found[0], shift - found[1].columns[0]
     v, targets = score.swept.point.v[place] + shift / eta, geometry.targets[reduced.columns]
     centre = centre_of(targets)
-    operator = cost.operator(Meter(), machine.resolve_threads(None), store=False)
+    operator = CpuOperators(machine.resolve_threads(None))(cost)
     return centre + operator.row_means(v, targets - centre, eta)[1]
 
 

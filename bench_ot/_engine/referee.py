@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from bench_ot._engine.score import Reference, Score, Swept
-from bench_ot._geometry.base import GibbsOperator
-from bench_ot._geometry.meter import Meter
+from bench_ot._geometry.base import USUAL_ERROR
+from bench_ot._geometry.choose import CpuOperators
 from bench_ot._plans.base import Plans
 from bench_ot._plans.dense import DensePlans
 from bench_ot._plans.mean import GibbsMean, MeanPlans
@@ -65,11 +65,10 @@ class Referee:
         eta: float,
         threads: int,
         reference: Callable[[], Reference | None] = lambda: None,
-        allowed_error: float = GibbsOperator.allowed_error,
+        allowed_error: float = USUAL_ERROR,
     ) -> None:
         self._formulation, self._eta, self._reference = formulation, eta, reference
-        self._operator = formulation.reduced.geometry.operator(Meter(), threads, store=False)
-        self._operator.allowing(allowed_error)
+        self._operator = CpuOperators(threads, allowed_error)(formulation.reduced.geometry)
         self._latest_mean: MeanPlans | None = None
 
     def _own_copy(self, iterate: Iterate) -> Iterate:
@@ -111,7 +110,7 @@ class Referee:
         operator = self._operator
         if iterate.support is not None:
             formulation = formulation.placed(iterate.support)
-            operator = operator.factory()(formulation.reduced.geometry)
+            operator = operator.factory(formulation.reduced.geometry)
         plans = None if iterate.plans is None else self._plans(iterate.plans)
         reduced, g = formulation.reduced, iterate.potentials
         residual, swept = None if plans is None else formulation.residual(plans), None

@@ -9,7 +9,7 @@ import numpy as np
 from bench_ot._engine.misfit import Misfit
 from bench_ot._engine.referee import Referee
 from bench_ot._engine.score import Score
-from bench_ot._geometry.base import GibbsOperator
+from bench_ot._geometry.base import USUAL_ERROR
 from bench_ot._geometry.meter import Meter
 from bench_ot._problems.problem import problem_of
 from bench_ot._solvers import registry
@@ -89,7 +89,7 @@ def refined(
     excess: Excess,
     meter: Meter,
     threads: int,
-    sweep_error: float = GibbsOperator.allowed_error,
+    sweep_error: float = USUAL_ERROR,
 ) -> Score | None:
     """One whose excess is at most 1, or else that `is_at_floor`; None if neither is found."""
     init = score.iterate.potentials

@@ -5,7 +5,7 @@ import re
 from dataclasses import dataclass
 from functools import cached_property
 
-from bench_ot._geometry.base import GibbsOperator
+from bench_ot._geometry.base import USUAL_ERROR
 
 TARGETS = ("tol", "error", "gap", "suboptimality")  # as users name them
 MEASURES = ("residual", "error", "gap", "suboptimality")
@@ -50,7 +50,7 @@ class Target:
         """Of a sweep, so that it takes up a small part of each bound."""
         bounds = self.tol, self.error, self.excess and self.excess / eta
         tightest = min(filter(None, bounds), default=math.inf)
-        return max(min(GibbsOperator.allowed_error, SWEEPS_SHARE * tightest), LEAST_ERROR)
+        return max(min(USUAL_ERROR, SWEEPS_SHARE * tightest), LEAST_ERROR)
 
     def by_error(self) -> "Target | None":
         """The nearest that a barycenter alone can meet: `tol` bounds the error instead."""

@@ -9,6 +9,7 @@ import numpy as np
 from bench_ot._engine import links
 from bench_ot._engine.accuracy import UNDERFLOW, VALUES, Accuracy, times
 from bench_ot._engine.misfit import Misfit
+from bench_ot._geometry.choose import CpuOperators
 from bench_ot._geometry.protocols import Separable
 from bench_ot._kernels.core import errors
 from bench_ot._problems.masses import LEAST_MASS
@@ -90,7 +91,9 @@ class ValueErrors(Misfit):
         for a in np.unique(inputs).tolist():
             chosen, counts = np.unique(rows[inputs == a], return_counts=True)
             part = own.geometry.select(np.array([a]), chosen, None)
-            costs += part.mean_costs(0, point.v[a], self._eta).repeat(counts).tolist()
+            costs += (
+                part.mean_costs(0, point.v[a], self._eta, CpuOperators()).repeat(counts).tolist()
+            )
         return sorted(costs)[SAMPLED_ROWS // 2] / 2
 
     def _costs(self) -> Iterator[float]:

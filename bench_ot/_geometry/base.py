@@ -6,14 +6,16 @@ Vectors come as the rows of a 2-D array, one for each input.
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from functools import cached_property, partial
-from typing import Any, ClassVar, NamedTuple
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
 from bench_ot._geometry.line import Line
 from bench_ot._geometry.meter import Meter
 from bench_ot._geometry.offsets import Offsets
+from bench_ot._geometry.row_rules import RowRule
 from bench_ot._kernels.small.packed import Entries
 from bench_ot._support import deadline
 from bench_ot._support.arrays import (
@@ -29,7 +31,9 @@ from bench_ot._support.pairs import Pairs
 
 BLOCK_ENTRIES = 2**18
 WHOLE_ENTRIES = 2**22  # of the largest matrix that is made for the sake of its small parts
-ROUGH_ERROR = 1e-3  # of a sweep that only looks for a start
+# Of a log-sum-exp, where an operator can trade digits for time: as a rule, and in a sweep that only
+# looks for a start.
+USUAL_ERROR, ROUGH_ERROR = 4e-11, 1e-3
 
 
 class Cheapest(NamedTuple):
@@ -68,10 +72,6 @@ class Geometry(ABC):
     @abstractmethod
     def select(self, inputs: Indices, rows: Indices | None, columns: Indices | None) -> "Geometry":
         """The cost of some inputs, between some rows and columns; None stands for all."""
-
-    @abstractmethod
-    def operator(self, meter: Meter, threads: int, *, store: bool) -> "GibbsOperator":
-        """A new operator. With `store` it may spend memory to make later sweeps faster."""
 
     @abstractmethod
     def arguments(self) -> dict[str, Any]:
@@ -168,7 +168,7 @@ class Geometry(ABC):
             worst = max(worst, difference(block, mirrored, self.typical_spread))
         return worst
 
-    def levelled(
+    def without_offsets(
         self, has_mass: Mask, eta: float, constraint: Floats | None
     ) -> "tuple[Geometry, Offsets] | None":
         """The cost without its offsets, if they matter and it can find them.
@@ -264,12 +264,14 @@ class Geometry(ABC):
                 result[index] += weighted_sum(left[index, rows], sums)
         return result
 
-    def transport_cost(self, row_sums: Floats, v: Floats, eta: float, threads: int = 1) -> Floats:
+    def transport_cost(
+        self, row_sums: Floats, v: Floats, eta: float, operators: "OperatorFactory"
+    ) -> Floats:
         """<C, X> for each input, where X's rows are row_sums times softmax(v - C / eta)."""
-        means = (self.mean_costs(index, own, eta, threads) for index, own in enumerate(v))
+        means = (self.mean_costs(index, own, eta, operators) for index, own in enumerate(v))
         return np.array([sums @ own for sums, own in zip(row_sums, means, strict=True)])
 
-    def mean_costs(self, index: int, v: Floats, eta: float, threads: int = 1) -> Floats:
+    def mean_costs(self, index: int, v: Floats, eta: float, operators: "OperatorFactory") -> Floats:
         """Of each row, under softmax(v - C / eta)."""
         means = np.empty(self.shape[0])
         for rows, block in self.blocks(index):
@@ -300,17 +302,34 @@ class Geometry(ABC):
         return float(sorted(spreads)[len(spreads) // 2]) if spreads else 0.0
 
 
+@dataclass(frozen=True)
+class OperatorFactory(ABC):
+    """Makes every operator of one run, whatever the geometry."""
+
+    threads: int = 1
+    allowed_error: float = USUAL_ERROR
+
+    @abstractmethod
+    def __call__(
+        self, geometry: Geometry, meter: Meter | None = None, *, store: bool = False
+    ) -> "GibbsOperator":
+        """A new operator. With `store` it may spend memory to make later sweeps faster."""
+
+    def allowing(self, error: float) -> Self:
+        return replace(self, allowed_error=error)
+
+
 class GibbsOperator(ABC):
-    """Exact sweeps over a geometry, charged to a meter. It holds state, so it has one user.
+    """Sums over a geometry's Gibbs kernel, charged to a meter. It holds state, so it has one user.
 
     Potentials here are divided by eta, so the plan of (u, v) is exp(u_i + v_j - C_ij / eta).
     """
 
-    # Of a log-sum-exp, for an operator that trades digits for time: the most, and its last sweep's.
-    allowed_error, error = 4e-11, 0.0
+    error = 0.0  # of the last sweep's log-sum-exps, beyond rounding
 
-    def __init__(self, geometry: Geometry, meter: Meter, threads: int) -> None:
-        self.geometry, self.meter, self.threads = geometry, meter, threads
+    def __init__(self, geometry: Geometry, meter: Meter, factory: OperatorFactory) -> None:
+        self.geometry, self.meter, self.factory = geometry, meter, factory
+        self.threads, self.allowed_error = factory.threads, factory.allowed_error
         self._companions: dict[Geometry, GibbsOperator] = {}
 
     @abstractmethod
@@ -318,23 +337,11 @@ class GibbsOperator(ABC):
         """ln sum_j exp(v_j - C_ij / eta)."""
 
     @abstractmethod
-    def sweep(self, v: Floats, mu: Floats, log_mu: Floats, eta: float) -> tuple[Floats, Floats]:
-        """`row_lse` where there is mass, and the log column sums of the plan with row sums mu."""
+    def sweep(self, v: Floats, rule: RowRule, eta: float) -> tuple[Floats, Floats]:
+        """`row_lse`, and the log column sums of the plan whose u is `rule(row_lse)`.
 
-    @abstractmethod
-    def marginals(self, u: Floats, v: Floats, eta: float) -> tuple[Floats, Floats]:
-        """The log row sums and log column sums of the plan of (u, v)."""
-
-    def answered(
-        self, v: Floats, answer: Callable[[Floats], Floats], eta: float
-    ) -> tuple[Floats, Floats]:
-        """`row_lse`, and the log column sums of the plan whose u is `answer(row_lse)`."""
-        row_lse = self.row_lse(v, eta)
-        return row_lse, self.marginals(answer(row_lse), v, eta)[1]
-
-    def tilted(self, v: Floats, log_mu: Floats, tilt: float, eta: float) -> tuple[Floats, Floats]:
-        """`sweep`, for the plan whose log row sums are log_mu + tilt * row_lse."""
-        return self.answered(v, lambda lse: log_mu + (tilt - 1) * np.maximum(lse, -1e300), eta)
+        A row that a `PowerRule` gives no mass may be skipped, and its `row_lse` is then arbitrary.
+        """
 
     def large_entries(
         self, v: Floats, mu: Floats, eta: float, threshold: float, limit: int
@@ -357,36 +364,28 @@ class GibbsOperator(ABC):
         """
         if values is not None:
             return means_by_sums(lambda exponents: self.row_lse(exponents, eta), v, values)
-        return self.row_lse(v[None], eta)[0], self.geometry.mean_costs(0, v, eta)[:, None]
+        return self.row_lse(v[None], eta)[0], self.geometry.mean_costs(0, v, eta, self.factory)[
+            :, None
+        ]
 
     def rough(self, eta: float) -> "GibbsOperator | None":
         """An operator with few digits, for early sweeps, if it is far faster."""
         return None
 
-    def allowing(self, error: float) -> "GibbsOperator":
+    def allowing(self, error: float) -> Self:
         """Sets `allowed_error`, for sweeps at any eta but the last one's."""
-        self.allowed_error = error
+        self.allowed_error, self.factory = error, self.factory.allowing(error)
         return self
-
-    def factory(self) -> "Callable[[Geometry], GibbsOperator]":
-        """Makes operators as accurate as this one, which store nothing and charge no one."""
-        return partial(_unmetered, threads=self.threads, error=self.allowed_error)
 
     @cached_property
     def transposed(self) -> "GibbsOperator":
-        operator = self.geometry.transposed().operator(self.meter, self.threads, store=True)
-        return operator.allowing(self.allowed_error)
+        return self.factory(self.geometry.transposed(), self.meter, store=True)
 
     def companion(self, geometry: Geometry) -> "GibbsOperator":
         """The same user's operator for a second geometry. The caller charges its work."""
         if geometry not in self._companions:
-            operator = geometry.operator(Meter(), self.threads, store=True)
-            self._companions[geometry] = operator.allowing(self.allowed_error)
+            self._companions[geometry] = self.factory(geometry, store=True)
         return self._companions[geometry]
-
-
-def _unmetered(geometry: Geometry, threads: int, error: float) -> GibbsOperator:
-    return geometry.operator(Meter(), threads, store=False).allowing(error)
 
 
 def means_by_sums(

@@ -7,7 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bench_ot._geometry.base import Geometry
+from bench_ot._geometry.choose import CpuOperators
 from bench_ot._geometry.meter import Meter, note_reading
+from bench_ot._geometry.row_rules import PowerRule
 from bench_ot._support.arrays import Floats, as_numbers, number, safe_log
 from bench_ot._support.catalogue import Catalogue
 from bench_ot._support.front import Front, behind, front_for
@@ -111,7 +113,7 @@ class Cost(Front[Geometry]):
         g = _vectors(geometry, potentials, 1)
         if (eta := number(eta, "eta", allow_zero=True)) == 0:
             return geometry.c_transform(g)
-        return -eta * geometry.operator(Meter(), 1, store=False).row_lse(g / eta, eta)
+        return -eta * CpuOperators()(geometry).row_lse(g / eta, eta)
 
     @ignoring_float_errors
     def sweep(self, potentials: ArrayLike, masses: ArrayLike, eta: float) -> tuple[Floats, Floats]:
@@ -148,9 +150,9 @@ class Cost(Front[Geometry]):
         totals = mu.sum(axis=1, keepdims=True)
         if mu.min() < 0 or not totals.all():
             raise ValueError("masses must not be negative, nor all zero")
-        operator, mu = self._inner.operator(Meter(), 1, store=False), mu / totals
+        operator, mu = CpuOperators()(self._inner), mu / totals
         eta = number(eta, "eta")
-        row_lse, log_q = operator.sweep(g / eta, mu, safe_log(mu), eta)
+        row_lse, log_q = operator.sweep(g / eta, PowerRule.of_masses(mu, safe_log(mu)), eta)
         return row_lse, log_q + np.log(totals)
 
 

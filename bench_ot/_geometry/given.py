@@ -1,15 +1,38 @@
 """Whatever a user may give as a cost."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from bench_ot._geometry.clouds.cloud import PointCloud
-from bench_ot._geometry.clouds.cloud_list import PointClouds
-from bench_ot._geometry.cost import Cost
-from bench_ot._geometry.matrices.dense import Dense
+from bench_ot._geometry.clouds.point_cloud import PointCloud, PointClouds
+from bench_ot._geometry.cost import Cost, check_widths, names_of
+from bench_ot._geometry.matrices.dense import DenseGeometry
 from bench_ot._geometry.matrices.sparse import Sparse
-from bench_ot._support.arrays import is_sparse
+from bench_ot._support import machine
+from bench_ot._support.arrays import as_numbers, is_sparse
+
+CHEAPER = "a Grid or a PointCloud cost needs no matrix"
+
+
+class Dense(Cost, geometry=DenseGeometry):
+    """What a problem makes of the arrays that it is given as a cost."""
+
+    _inner: DenseGeometry
+
+    def __init__(self, matrices: Sequence[ArrayLike]) -> None:
+        names = names_of(matrices)
+        arrays = [as_numbers(matrix, name) for matrix, name in zip(matrices, names, strict=True)]
+        for array, name in zip(arrays, names, strict=True):
+            if array.ndim != 2 or array.size == 0:
+                raise ValueError(f"{name} must be a matrix with entries, not shape {array.shape}")
+        if len(arrays) > 1:
+            check_widths([array.shape for array in arrays], names)
+        entries = len(arrays) * max(array.size for array in arrays)
+        machine.require_memory(16.0 * entries, "a dense cost with its kernel", CHEAPER)
+        super().__init__(DenseGeometry(arrays))
+        self._inner.inspect(names)
 
 
 def as_cost(cost: Any) -> Cost:

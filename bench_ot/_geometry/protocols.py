@@ -1,12 +1,12 @@
 """What a geometry may offer beyond the basics. It says so by inheriting."""
 
 from abc import ABC, abstractmethod
-from typing import ClassVar
 
 import numpy as np
 
-from bench_ot._geometry.base import Cheapest, Geometry
+from bench_ot._geometry.base import Cheapest, Geometry, OperatorFactory
 from bench_ot._geometry.grids.selection import Selection
+from bench_ot._geometry.metrics import Metric, Norm
 from bench_ot._kernels.core.rows import Rows
 from bench_ot._kernels.exact.pricing import Pricing
 from bench_ot._kernels.sweeps.row_means import RowMeans
@@ -33,8 +33,9 @@ class HasRows(Geometry):
     def block(self, start: int, stop: int, index: int = 0) -> Floats:
         return self.rows.block(index, start, stop)
 
-    def mean_costs(self, index: int, v: Floats, eta: float, threads: int = 1) -> Floats:
-        return RowMeans(self.rows, index, v, eta, None, threads).run(deadline.poll).means[:, 0]
+    def mean_costs(self, index: int, v: Floats, eta: float, operators: OperatorFactory) -> Floats:
+        means = RowMeans(self.rows, index, v, eta, None, operators.threads)
+        return means.run(deadline.poll).means[:, 0]
 
     def pair_costs(self, index: int, rows: Indices, columns: Indices) -> Floats:
         return self.rows.pair_costs(index, rows, columns)
@@ -64,7 +65,7 @@ class HasSparseRows(HasRows):
 class Embedded(Geometry):
     """Its rows and columns are points of one space, and its cost is `metric` between them."""
 
-    metric: str
+    metric: Metric
     may_be_negative = False
 
     @property
@@ -92,6 +93,7 @@ class Embedded(Geometry):
 class OnGrid(Embedded):
     """Its points are some of those of a regular grid."""
 
+    metric: Norm
     sides: tuple[int, ...]
     spacing: tuple[float, ...]
     row_points: Selection
@@ -114,7 +116,6 @@ class Separable(OnGrid):
     """
 
     unit_costs: list[float]  # of one step along each axis
-    power: ClassVar[int]  # of the number of steps
 
 
 class CoarseSpace(ABC):

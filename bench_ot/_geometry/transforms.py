@@ -3,7 +3,7 @@
 import numpy as np
 
 from bench_ot._geometry.base import Geometry
-from bench_ot._geometry.meter import Meter
+from bench_ot._geometry.choose import CpuOperators
 from bench_ot._support import machine
 from bench_ot._support.arrays import Floats
 
@@ -14,7 +14,7 @@ def transforms(geometry: Geometry, potentials: Floats, eta: float, alone: float 
     A point with no allowed partner may have any potential, and gets `alone`.
     """
     if eta:
-        operator = geometry.operator(Meter(), machine.resolve_threads(None), store=False)
+        operator = CpuOperators(machine.resolve_threads(None))(geometry)
         values = -eta * operator.row_lse(potentials / eta, eta)
     else:
         values = geometry.c_transform(potentials)

@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bench_ot._geometry.clouds.cloud import PointCloud, checked_points
-from bench_ot._geometry.clouds.points import refuse_origin
+from bench_ot._geometry.clouds.point_cloud import PointCloud
+from bench_ot._geometry.clouds.points import checked_points
 from bench_ot._geometry.cost import Cost, geometry_of
 from bench_ot._geometry.given import as_cost
 from bench_ot._geometry.grids.grid import Grid
+from bench_ot._geometry.metrics import metric_named
 from bench_ot._io import clouds, ground_costs, matching, readers, sparse_matrices
 from bench_ot._io.imaging import voxels
 from bench_ot._io.input_array import InputArray
@@ -42,7 +43,7 @@ def _of_clouds(request: Request, other_files: Sequence[Path]) -> DistanceInputs:
     clouds.check_mass_column(everything, request.reading.mass_column)
     weighted = [(checked_points(array.values, array.name), array.masses) for array in everything]
     for array, (points, masses) in zip(everything, weighted, strict=True):
-        refuse_origin(points, masses, array.name, request.metric)
+        metric_named(request.metric).check_points(points, masses, array.name)
     return DistanceInputs(weighted[: len(arrays)], weighted[len(arrays) :] or None, request.metric)
 
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from bench_ot._geometry.clouds.cloud import PointCloud
+from bench_ot._geometry.clouds.point_cloud import PointCloud
 from bench_ot._geometry.cost import Cost
 from bench_ot._geometry.given import as_cost
 from bench_ot._geometry.grids.grid import Grid

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bench_ot._geometry.clouds.cloud import PointCloud
+from bench_ot._geometry.clouds.point_cloud import PointCloud
 from bench_ot._geometry.cost import Cost
 from bench_ot._geometry.grids.grid import Grid
 from bench_ot._io import clouds, ground_costs, matching, readers

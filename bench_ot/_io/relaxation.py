@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from bench_ot._geometry.cost import Cost, geometry_of
+from bench_ot._geometry.metrics import SQEUCLIDEAN
 from bench_ot._geometry.protocols import Embedded, OnGrid
 from bench_ot._support.arrays import number
 
@@ -20,7 +21,7 @@ def rho_for_reach(cost: Cost, reach: float) -> float:
     geometry, length = geometry_of(cost).of_input(0), number(reach, "reach")
     if isinstance(geometry, OnGrid):
         length *= min(geometry.spacing)
-    is_squared = isinstance(geometry, Embedded) and geometry.metric == "sqeuclidean"
+    is_squared = isinstance(geometry, Embedded) and geometry.metric == SQEUCLIDEAN
     return (length * length if is_squared else length) / (2 * math.log(2))
 
 

@@ -4,8 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from bench_ot._geometry.base import GibbsOperator
+from bench_ot._geometry.base import USUAL_ERROR, GibbsOperator
 from bench_ot._geometry.protocols import HasRows
+from bench_ot._geometry.row_rules import PowerRule
 from bench_ot._kernels.core import algebra
 from bench_ot._plans.base import DROPPED, Plans, x_ln_x
 from bench_ot._support import machine
@@ -27,24 +28,26 @@ class GibbsPlans(Plans):
     ) -> None:
         """`rows` and `columns` are the marginals that `operator` found; it is not kept."""
         super().__init__(operator.geometry, rows, columns)
-        self.u, self.v, self.eta, self._threads = u, v, eta, operator.threads
-        self._new_operator, self.sweep_error = operator.factory(), 2 * operator.error
+        self.u, self.v, self.eta = u, v, eta
+        self._new_operator, self.sweep_error = operator.factory, 2 * operator.error
 
     @classmethod
     def of_potentials(
         cls, operator: GibbsOperator, u: Floats, v: Floats, eta: float
     ) -> "GibbsPlans":
-        return cls(operator, u, v, eta, *map(np.exp, operator.marginals(u, v, eta)))
+        row_lse, log_columns = operator.sweep(v, PowerRule.of_potentials(u), eta)
+        return cls(operator, u, v, eta, np.exp(u + row_lse), np.exp(log_columns))
 
     def with_columns(self, log_columns: Floats) -> "GibbsPlans | None":
         """Scaled to these column sums, (k,); None if some column has no mass to scale."""
         operator = self._new_operator(self.geometry)
-        now = operator.marginals(self.u, self.v, self.eta)[1]
+        now = operator.sweep(self.v, PowerRule.of_potentials(self.u), self.eta)[1]
         v = self.v + np.where(log_columns > -np.inf, log_columns - now, -np.inf)
         return GibbsPlans.of_potentials(operator, self.u, v, self.eta) if v.max() < np.inf else None
 
     def costs(self) -> Floats:
-        return self.geometry.transport_cost(self.rows, self.v, self.eta, self._threads)
+        operators = self._new_operator.allowing(USUAL_ERROR)
+        return self.geometry.transport_cost(self.rows, self.v, self.eta, operators)
 
     def objectives(self, eta: float) -> Floats:
         # At the plan's own eta this needs only its marginals.

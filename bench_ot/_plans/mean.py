@@ -48,7 +48,7 @@ class MeanPlans(Plans):
         earlier: "MeanPlans | None" = None,
     ) -> None:
         self._mean, self._realise, self._eta = mean, realise, eta
-        self._new_operator, n = operator.factory(), operator.geometry.shape[0]
+        self._new_operator, n = operator.factory, operator.geometry.shape[0]
         done, sums, self._noise = earlier.head_start(mean) if earlier else (0, 0.0, 0.0)
         for term in mean.terms[done : mean.count]:
             plans = realise(operator, term)

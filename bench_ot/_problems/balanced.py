@@ -63,7 +63,7 @@ class Balanced(SemiDual):
 
     def sweep(self, operator: GibbsOperator, v: Floats, eta: float) -> Sweep:
         own, threads = self.reduced, operator.threads
-        row_lse, log_q = operator.sweep(v, own.mu, own.log_mu, eta)
+        row_lse, log_q = operator.sweep(v, own.exact_rows, eta)
         q, target, step, residual, progress = algebra.balance(
             log_q, own.weights, own.beta, own.log_beta, threads
         )

@@ -72,7 +72,7 @@ class BarycenterFormulation(Balanced):
         return f"{len(self.measures)} inputs, {super().describe()}"
 
     def _level(self, reduced: Reduced) -> tuple[Geometry, Offsets] | None:
-        return reduced.geometry.levelled(reduced.mu > 0, self.eta, reduced.weights)
+        return reduced.geometry.without_offsets(reduced.mu > 0, self.eta, reduced.weights)
 
     @property
     def constraint(self) -> Floats:

@@ -10,14 +10,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bench_ot._geometry.base import Geometry, GibbsOperator
-from bench_ot._geometry.clouds.cloud import (
-    CloudGeometry,
-    PointCloud,
-    checked_points,
-    points_and_masses,
-)
-from bench_ot._geometry.clouds.cloud_list import CloudsGeometry, PointClouds
+from bench_ot._geometry.clouds.cloud import CloudGeometry
+from bench_ot._geometry.clouds.cloud_list import CloudsGeometry
+from bench_ot._geometry.clouds.point_cloud import PointCloud, PointClouds
+from bench_ot._geometry.clouds.points import checked_points, points_and_masses
 from bench_ot._geometry.cost import cost_of
+from bench_ot._geometry.metrics import SQEUCLIDEAN
 from bench_ot._geometry.offsets import Offsets
 from bench_ot._kernels.core import algebra
 from bench_ot._plans.base import Plans
@@ -42,7 +40,6 @@ from bench_ot._support.arrays import (
 )
 from bench_ot._support.host import ignoring_float_errors
 
-METRIC = "sqeuclidean"  # under which a point's best place is a mean
 JITTER = 0.01  # of the clouds' spread: points that start together would never part
 TOGETHER = 0.01  # of the blur, or of an even spacing: points this near would part too slowly
 FINEST_SCALES = 100.0  # the clouds' spread counts as no more than so many blurs or spacings
@@ -149,7 +146,7 @@ class FreeFormulation(Formulation):
         return other
 
     def reduced_support(self, points: ArrayLike) -> Floats:
-        support = checked_points(points, "init", METRIC)
+        support = checked_points(points, "init", SQEUCLIDEAN)
         if support.shape != self.support.shape:
             raise ValueError(
                 f"init must hold points of shape {self.support.shape}, not {support.shape}"
@@ -184,8 +181,8 @@ class FreeFormulation(Formulation):
         rows = np.einsum("ad,aid->ai", moves, 2 * x + moves[:, None])
         offsets = Offsets(rows, -2 * moves @ self.support.T)
         if reduced.m == 1:
-            return CloudGeometry(x[0], self.support, METRIC), offsets
-        return CloudsGeometry(x, self.support[None], METRIC), offsets
+            return CloudGeometry(x[0], self.support, SQEUCLIDEAN), offsets
+        return CloudsGeometry(x, self.support[None], SQEUCLIDEAN), offsets
 
     def offsets_value(self, offsets: Offsets | None) -> float:
         if offsets is None:
@@ -207,14 +204,14 @@ class FreeFormulation(Formulation):
 
     def sweep(self, operator: GibbsOperator, v: Floats, eta: float) -> Sweep:
         own = self.reduced
-        row_lse, log_q = operator.sweep(v, own.mu, own.log_mu, eta)
+        row_lse, log_q = operator.sweep(v, own.exact_rows, eta)
         q, target, step, residual, _ = algebra.balance(log_q, own.weights, own.beta, own.log_beta)
         u, moves = own.log_mu - np.where(own.mu > 0, row_lse, 0.0), -self.support
         operator.meter.charge(1)
         for a, weight in enumerate(own.weights):
             back = own.geometry.of_input(a).transposed()
             assert isinstance(back, CloudGeometry)
-            moves += weight * operator.factory()(back).row_means(u[a], back.targets, eta)[1]
+            moves += weight * operator.factory(back).row_means(u[a], back.targets, eta)[1]
         dual = own.negentropy - algebra.expectation(own.weights, own.mu, row_lse)
         dual += float(own.weights @ v.mean(axis=1))
         return Sweep(

@@ -160,7 +160,7 @@ class PartialFormulation(UnequalMass):
             answers.append(self._best_rows(row_lse))
             return answers[0]
 
-        (row_lse, log_q), [u] = operator.answered(v, answer, eta), answers
+        (row_lse, log_q), [u] = operator.sweep(v, answer, eta), answers
         after, level = self._filled_columns(column_lse := log_q - v)
         q, target = np.exp(log_q), np.exp(column_lse + level + after)[0]
         top = float(u.max())

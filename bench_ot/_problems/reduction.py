@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from bench_ot._geometry.base import Geometry
 from bench_ot._geometry.offsets import Offsets
+from bench_ot._geometry.row_rules import PowerRule
 from bench_ot._kernels.core import algebra
 from bench_ot._support.arrays import Floats, Indices, Mask, as_numbers, frozen, reject, safe_log
 
@@ -95,7 +96,7 @@ class Reduced:
     def _hold(self, mu: Floats) -> None:
         self.m, self.n, self.k = len(mu), *self.geometry.shape
         self.mu = frozen(mu)
-        for stale in ("log_mu", "negentropy"):
+        for stale in ("log_mu", "exact_rows", "negentropy"):
             vars(self).pop(stale, None)
 
     def reweigh(self, mu: Floats, beta: Floats) -> None:
@@ -112,6 +113,11 @@ class Reduced:
     @cached_property
     def log_mu(self) -> Floats:
         return frozen(safe_log(self.mu))
+
+    @cached_property
+    def exact_rows(self) -> PowerRule:
+        """The rule that gives each row its mass."""
+        return PowerRule.of_masses(self.mu, self.log_mu)
 
     @cached_property
     def log_beta(self) -> Floats | None:

@@ -66,7 +66,7 @@ class TransportFormulation(Balanced):
         return {"a": self.a, "b": self.b}
 
     def _level(self, reduced: Reduced) -> tuple[Geometry, Offsets] | None:
-        return reduced.geometry.levelled(reduced.mu > 0, self.eta, None)
+        return reduced.geometry.without_offsets(reduced.mu > 0, self.eta, None)
 
     @property
     def _beta(self) -> Floats:

@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 from bench_ot._geometry.base import Geometry, GibbsOperator
 from bench_ot._geometry.cost import Cost
 from bench_ot._geometry.offsets import Offsets
+from bench_ot._geometry.row_rules import PowerRule
 from bench_ot._geometry.transforms import transform
 from bench_ot._kernels.core import tilts
 from bench_ot._plans.base import Plans
@@ -91,7 +92,7 @@ class UnbalancedFormulation(Penalised):
         return [self.a.kept(self._partners[0])[0]], ONE_WEIGHT, self.b.kept(self._partners[1])[0]
 
     def _level(self, reduced: Reduced) -> tuple[Geometry, Offsets] | None:
-        if (found := reduced.geometry.levelled(reduced.mu > 0, self.eta, None)) is None:
+        if (found := reduced.geometry.without_offsets(reduced.mu > 0, self.eta, None)) is None:
             return None
         sides = zip((found[1].rows, found[1].columns), self.rho, strict=True)
         if all(np.ptp(offsets) <= STEEPEST_TILT * (self.eta + rho) for offsets, rho in sides):
@@ -152,10 +153,8 @@ class UnbalancedFormulation(Penalised):
 
     def sweep(self, operator: GibbsOperator, v: Floats, eta: float) -> Sweep:
         own, tilt, softness = self.reduced, self.rho.tilts(eta)[0], self.rho.softness(eta)[1]
-        if tilt:
-            row_lse, log_q = operator.tilted(v, own.log_mu, tilt, eta)
-        else:
-            row_lse, log_q = operator.sweep(v, own.mu, own.log_mu, eta)
+        rule = PowerRule(own.log_mu, tilt) if tilt else own.exact_rows
+        row_lse, log_q = operator.sweep(v, rule, eta)
         [mean], rows = tilts.means(own.mu, row_lse, tilt)
         q, target, step, level, after, residual = tilts.compare(
             *self._column_limits, v, log_q, -tilt * mean, softness

@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 
 from bench_ot._geometry.base import GibbsOperator
 from bench_ot._geometry.cost import Cost, cost_of
+from bench_ot._geometry.row_rules import PowerRule
 from bench_ot._geometry.transforms import transform
 from bench_ot._kernels.core import tilts
 from bench_ot._plans.base import Plans
@@ -192,10 +193,8 @@ class UnbalancedBarycenterFormulation(Penalised):
     def sweep(self, operator: GibbsOperator, v: Floats, eta: float) -> Sweep:
         own, tilt, softness = self.reduced, self.rho.tilts(eta)[0], self.rho.softness(eta)[1]
         v = tilts.centred(own.weights, v, softness)
-        if tilt:
-            row_lse, log_q = operator.tilted(v, self._row_terms(tilt), tilt, eta)
-        else:
-            row_lse, log_q = operator.sweep(v, own.mu, own.log_mu, eta)
+        rule = PowerRule(self._row_terms(tilt), tilt) if tilt else own.exact_rows
+        row_lse, log_q = operator.sweep(v, rule, eta)
         mean = tilts.mean_of_inputs(own.weights, own.mu, self._references, row_lse, tilt)
         q, goal, step, target, totals, residual = tilts.balance(
             own.weights, v, log_q, -tilt * mean, softness

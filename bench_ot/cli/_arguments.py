@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import NoReturn
 
 from bench_ot._engine.timings import REPEATS
-from bench_ot._geometry.clouds.points import METRICS
+from bench_ot._geometry.metrics import METRICS
 from bench_ot._version import VERSION
 from bench_ot.cli import _barycenters, _distances, _listing, _solving, _studies, _suite, _tuning
 

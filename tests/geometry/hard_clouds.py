@@ -4,6 +4,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 from scipy.special import logsumexp
 
+from bench_ot._geometry.row_rules import PowerRule
 from bench_ot._support.arrays import safe_log
 
 
@@ -86,17 +87,22 @@ def check_sweeps(operator, x, y, eta, rng, metric="sqeuclidean"):
     for v, u in zip(potentials(rng, y, eta), potentials(rng, x, eta), strict=True):
         if np.isinf(v).any():
             assert_sums(operator.row_lse(v[None], eta)[0, rows], forth, v)
-            assert_sums(
-                operator.marginals(u[None], np.zeros((1, len(y))), eta)[1][0, columns], back, u
+            _, (log_q,) = operator.sweep(
+                np.zeros((1, len(y))), PowerRule.of_potentials(u[None]), eta
             )
+            assert_sums(log_q[columns], back, u)
             continue
         mu = tiny_masses(rng, len(x))
-        (row_lse,), (log_q,) = operator.sweep(v[None], mu[None], safe_log(mu)[None], eta)
+        (row_lse,), (log_q,) = operator.sweep(
+            v[None], PowerRule.of_masses(mu[None], safe_log(mu)[None]), eta
+        )
         has_mass = mu[rows] > 0
         assert_sums(row_lse[rows][has_mass], forth[has_mass], v)
         u = safe_log(mu) - np.where(mu > 0, row_lse, 0.0)
         assert_sums((log_q - v)[columns], back, u, beside=v[columns])
         if rng.random() < 0.5:
-            _, (log_q,) = operator.tilted(v[None], safe_log(mu)[None], 0.01, eta)
+            rule = PowerRule(safe_log(mu)[None], 0.01)
+            # As a plain function it cannot be fused with the rows' sums.
+            _, (log_q,) = operator.sweep(v[None], rule if len(x) % 2 else rule.__call__, eta)
             u += 0.01 * np.where(mu > 0, row_lse, 0.0)
             assert_sums((log_q - v)[columns], back, u, beside=v[columns])

@@ -7,12 +7,14 @@ from scipy.spatial.distance import cdist
 from scipy.special import logsumexp, softmax
 
 import bench_ot as bo
+from bench_ot._geometry.choose import CpuOperators
 from bench_ot._geometry.clouds import cloud, points
 from bench_ot._geometry.cost import geometry_of
 from bench_ot._geometry.gauss_transform import blocks
 from bench_ot._geometry.gauss_transform.crossings import GaussTransform
 from bench_ot._geometry.meter import Meter
 from bench_ot._geometry.operators.truncated_kernel import TruncatedKernel
+from bench_ot._geometry.row_rules import PowerRule
 from bench_ot._kernels.core import simd
 from bench_ot._support.arrays import safe_log
 from tests.geometry.hard_clouds import SHAPES, assert_sums, check_sweeps, some_of, tiny_masses
@@ -45,7 +47,7 @@ def a_path(request):
 
 
 def operator_of(cost, threads=1, store=False):
-    return geometry_of(cost).operator(Meter(), threads, store=store)
+    return CpuOperators(threads)(geometry_of(cost), store=store)
 
 
 def pair(shape, seed, n, k, dimension):
@@ -81,7 +83,7 @@ def test_a_bridge_has_the_digits_that_it_is_asked_for(vector_path, eager_to_brid
 def test_trees_skip_nothing_that_counts(a_path, shape, dimension, store, monkeypatch):
     monkeypatch.setattr(points, "PRUNED_FROM", 100)
     rng, x, y = pair(shape, store, 1500, 1403, dimension)
-    operator = geometry_of(bo.PointCloud(x, y)).by_pairs(Meter(), 1 + store, store=store)
+    operator = CpuOperators(1 + store).direct(geometry_of(bo.PointCloud(x, y)), Meter(), store)
     check_sweeps(operator, x, y, rng.choice([1e-3, 1e-5]), rng)
 
 
@@ -117,7 +119,9 @@ def test_shortlists_are_exact_as_the_potentials_drift(a_path, shape, monkeypatch
     ]:
         eta *= unit
         g = g + eta * move * rng.normal(size=1400) * (rng.random(1400) < 0.1)
-        (row_lse,), (log_q,) = operator.sweep(g[None] / eta, mu[None], safe_log(mu)[None], eta)
+        (row_lse,), (log_q,) = operator.sweep(
+            g[None] / eta, PowerRule.of_masses(mu[None], safe_log(mu)[None]), eta
+        )
         assert_sums(row_lse[rows], costs[rows] / eta, g / eta)
         u = safe_log(mu) - np.where(mu > 0, row_lse, 0.0)
         assert_sums((log_q - g / eta)[columns], costs.T[columns] / eta, u, g[columns] / eta)
@@ -144,7 +148,7 @@ def test_each_input_has_its_own_route(eager_to_bridge, crossings, onto_one):
     )
     geometry = geometry if onto_one else geometry.transposed()
     v = 5 * rng.normal(size=(3, geometry.shape[1]))
-    ours = geometry.operator(Meter(), 1, store=False).row_lse(v, eta)
+    ours = CpuOperators()(geometry).row_lse(v, eta)
     for x, own, sums in zip(samples, v, ours, strict=True):
         assert_sums(sums, cdist(*((x, y) if onto_one else (y, x)), "sqeuclidean") / eta, own)
     assert len(set(crossings)) == 3

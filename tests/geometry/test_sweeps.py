@@ -4,10 +4,11 @@ import numpy as np
 import pytest
 
 import bench_ot as bo
+from bench_ot._geometry.choose import CpuOperators
 from bench_ot._geometry.clouds import cloud
 from bench_ot._geometry.cost import geometry_of
-from bench_ot._geometry.matrices.dense import Dense
-from bench_ot._geometry.meter import Meter
+from bench_ot._geometry.given import Dense
+from bench_ot._geometry.row_rules import PowerRule
 from bench_ot._support.arrays import safe_log
 from tests import oracles
 from tests.oracles import logsumexp
@@ -56,15 +57,17 @@ def check_run_of_sweeps(cost, matrices, eta, spread, rng, threads):
     v = rng.normal(size=(inputs, k)) * rng.choice([0, 3, 0.1 * spread / eta])
     if rng.random() < 0.3:
         v[:, 1:][rng.random((inputs, k - 1)) < 0.5] = -np.inf
-    kernel, size = geometry_of(cost).operator(Meter(), threads, store=True), spread / eta
+    kernel, size = CpuOperators(threads)(geometry_of(cost), store=True), spread / eta
     # Small moves reuse the stored kernel, and large ones must not.
     for move in (0, 0.5, 4, 60, 0.1):
         v = v + move * rng.normal(size=v.shape)
         u = safe_log(mu) + move * rng.normal(size=mu.shape)
-        row_lse, log_q = kernel.sweep(v, mu, safe_log(mu), eta)
-        log_rows, log_columns = kernel.marginals(u, v, eta)
+        row_lse, log_q = kernel.sweep(v, PowerRule.of_masses(mu, safe_log(mu)), eta)
+        log_rows, log_columns = kernel.sweep(v, PowerRule.of_potentials(u), eta)
         softmin, tilt = kernel.row_lse(v, eta), rng.choice([1e-9, 0.01, 0.7])
-        tilted = kernel.tilted(v, safe_log(mu), tilt, eta)[1]
+        tilted = kernel.sweep(v, rule := PowerRule(safe_log(mu), tilt), eta)[1]
+        if move == 0.5:  # as a rule that no operator can fuse
+            tilted = kernel.sweep(v, rule.__call__, eta)[1]
         for a, matrix in enumerate(matrices):
             rows, columns = oracles.sweep(matrix, v[a], mu[a], eta)
             assert_close(row_lse[a][mu[a] > 0], rows[mu[a] > 0], size)
@@ -73,7 +76,7 @@ def check_run_of_sweeps(cost, matrices, eta, spread, rng, threads):
             if move in (0.5, 60):
                 own = (safe_log(mu[a]) + (tilt - 1) * rows)[:, None] - matrix / eta
                 assert_close(tilted[a], v[a] + logsumexp(own, axis=0), size)
-            assert_close(log_rows[a], u[a] + rows, size)
+            assert_close(u[a] + log_rows[a], u[a] + rows, size)
             assert_close(
                 log_columns[a], v[a] + logsumexp(u[a][:, None] - matrix / eta, axis=0), size
             )
@@ -115,7 +118,9 @@ def test_threads_do_not_change_a_grids_bits(vector_path, metric, eta):
         rng.random((3, 9150)) / 4575,
     )
     one, three = (
-        geometry_of(grid).operator(Meter(), t, store=True).sweep(v, mu, np.log(mu), eta)
+        CpuOperators(t)(geometry_of(grid), store=True).sweep(
+            v, PowerRule.of_masses(mu, np.log(mu)), eta
+        )
         for t in (1, 3)
     )
     np.testing.assert_array_equal(one, three)
@@ -141,7 +146,7 @@ def test_the_other_operations_match_the_matrix(kind, seed):
     rows, columns = oracles.sweep(matrix, g[0] / eta, left[0], eta)
     assert_close(cost.sweep(g, left, eta)[1][0], columns, spread / eta)
     plan = left.T * np.exp((g - matrix) / eta - rows[:, None])
-    ours = geometry_of(cost).transport_cost(left, g / eta, eta)
+    ours = geometry_of(cost).transport_cost(left, g / eta, eta, CpuOperators())
     np.testing.assert_allclose(ours, oracles.objective(plan, matrix, 0), atol=1e-9 * spread)
 
 

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from bench_ot._geometry.clouds.cloud import PointCloud
+from bench_ot._geometry.clouds.point_cloud import PointCloud
+from bench_ot._geometry.given import CHEAPER
 from bench_ot._geometry.grids.grid import Grid
-from bench_ot._geometry.matrices.dense import CHEAPER
 from bench_ot._problems.barycenter import Barycenter
 from bench_ot._problems.free import FreeBarycenter
 from bench_ot._problems.problem import Problem

@@ -3,7 +3,7 @@
 import numpy as np
 
 from bench_ot._bench.families import synthetic
-from bench_ot._geometry.clouds.cloud import PointCloud
+from bench_ot._geometry.clouds.point_cloud import PointCloud
 from bench_ot._geometry.grids.grid import Grid
 from bench_ot._problems.partial import PartialTransport
 from bench_ot._problems.problem import Problem

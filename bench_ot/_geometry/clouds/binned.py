@@ -5,12 +5,13 @@ import math
 import numpy as np
 
 from bench_ot._geometry.base import ROUGH_ERROR, Geometry
+from bench_ot._geometry.choose import CpuOperators
 from bench_ot._geometry.clouds.cloud import LARGE, CloudGeometry
 from bench_ot._geometry.clouds.cloud_list import CloudsGeometry
 from bench_ot._geometry.clouds.lattice import Lattice, bulk_of
 from bench_ot._geometry.grids.selection import Selection
 from bench_ot._geometry.grids.separable_grids import SquaredGrid
-from bench_ot._geometry.meter import Meter
+from bench_ot._geometry.metrics import SQEUCLIDEAN
 from bench_ot._support.arrays import Floats
 
 NODE_WORK = 0.02  # of a point's in a sweep, times 4 for each dimension that there is less than 3
@@ -29,7 +30,7 @@ class Binned:
         self._columns = np.flatnonzero(self._bins.fill(np.ones((1, len(targets))), 1))
         spacing = (lattice.spacing,) * len(lattice.sides)
         points = Selection(total), Selection(total, self._columns)
-        self.grid = SquaredGrid(lattice.sides, spacing, *points)
+        self.grid = SquaredGrid(SQEUCLIDEAN, lattice.sides, spacing, *points)
         work = NODE_WORK * 4 ** (3 - len(lattice.sides)) * total
         self.share = min(work / (len(sources[0]) + len(targets)), 1.0)  # of a pass
 
@@ -72,9 +73,9 @@ class Binned:
             places *= lattice.spacing
             shift = self._middles[index % len(self._sources)] - self._middles[-1]
             targets = self._targets - lattice.corner(self._middles[-1])
-            operator = CloudGeometry(targets, places, "sqeuclidean").operator(
-                Meter(), threads, store=False
+            operator = CpuOperators(threads, ROUGH_ERROR)(
+                CloudGeometry(targets, places, SQEUCLIDEAN)
             )
-            lse = operator.allowing(ROUGH_ERROR).row_lse(own[None, nodes], eta)[0]
+            lse = operator.row_lse(own[None, nodes], eta)[0]
             sums.append(lse + targets @ (2 * shift / eta))
         return np.array(sums)

@@ -2,24 +2,23 @@
 
 import math
 from collections.abc import Sequence
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from bench_ot._geometry.base import Geometry, GibbsOperator
-from bench_ot._geometry.clouds import cloud, distant_clouds, points
-from bench_ot._geometry.clouds.cloud import CloudGeometry, PointCloud
-from bench_ot._geometry.cost import Cost
+from bench_ot._geometry.base import Geometry, OperatorFactory
+from bench_ot._geometry.clouds import cloud, points
+from bench_ot._geometry.clouds.cloud import CloudGeometry
+from bench_ot._geometry.clouds.distant_clouds import CloudPair
 from bench_ot._geometry.matrices.dense import DenseGeometry
-from bench_ot._geometry.meter import Meter
+from bench_ot._geometry.metrics import Metric
 from bench_ot._geometry.offsets import Offsets
-from bench_ot._geometry.operators.by_least_work import LeastWorkOperator, Options
 from bench_ot._geometry.protocols import Coarsenable, CoarseSpace, HasRows
 from bench_ot._kernels.core.rows import Rows
-from bench_ot._support import machine
 from bench_ot._support.arrays import Floats, Indices, Mask, frozen
+
+GAUSS_TRANSFORM_FROM = 256  # points in each cloud
 
 
 class CloudsGeometry(HasRows, Coarsenable):
@@ -28,11 +27,14 @@ class CloudsGeometry(HasRows, Coarsenable):
     kind = "PointClouds"
     forbids = False
 
-    def __init__(self, x: Floats, y: Floats, metric: str, sizes: Sequence[int] = ()) -> None:
+    def __init__(self, x: Floats, y: Floats, metric: Metric, sizes: Sequence[int] = ()) -> None:
         self._given = frozen(x), frozen(y), metric
-        (self.x, self.metric), (self.y, _) = (points.as_computed(p, metric) for p in (x, y))
-        self.coarsens = self.metric == "sqeuclidean" and x.shape[2] <= cloud.FEW_AXES
+        self.x, self.y, self.norm = metric.embedded(x), metric.embedded(y), metric.norm
+        self.dimension = x.shape[2]
+        self.coarsens = self.norm.is_squared_euclidean and self.dimension <= cloud.FEW_AXES
         self.matrices, self.shape = max(len(x), len(y)), (x.shape[1], y.shape[1])
+        is_large = math.prod(self.shape) >= cloud.LARGE and min(self.shape) >= GAUSS_TRANSFORM_FROM
+        self.suits_gauss_transform = self.coarsens and is_large
         self._sizes = sizes or [self.shape[0]] * self.matrices
 
     def __repr__(self) -> str:
@@ -43,13 +45,9 @@ class CloudsGeometry(HasRows, Coarsenable):
 
     @cached_property
     def rows(self) -> Rows:
-        prunes = self._may_bridge() and self.shape[1] >= points.PRUNED_FROM
+        prunes = self.suits_gauss_transform and self.shape[1] >= points.PRUNED_FROM
         prunes = prunes and all(map(points.is_in_tree_order, self.y))
-        return Rows.of_points(self.x, self.y, self.metric, prunes)
-
-    def _may_bridge(self) -> bool:
-        is_large = math.prod(self.shape) >= cloud.LARGE and min(self.shape) >= cloud.BRIDGED_FROM
-        return self.coarsens and is_large
+        return Rows.of_points(self.x, self.y, self.norm.code, prunes)
 
     @cached_property
     def range(self) -> tuple[float, float]:
@@ -78,13 +76,13 @@ class CloudsGeometry(HasRows, Coarsenable):
         x, y, metric = self._given
         own = y[0] if axis else x[index, : self._sizes[index]]
         flat = None if masses is None else masses.ravel()
-        points.refuse_origin(own, flat, "y" if axis else f"cloud {index}", metric)
+        metric.check_points(own, flat, "y" if axis else f"cloud {index}")
 
     def onto(self, targets: Floats) -> "CloudsGeometry":
         return CloudsGeometry(self._given[0], targets[None], self._given[2], self._sizes)
 
-    def mean_costs(self, index: int, v: Floats, eta: float, threads: int = 1) -> Floats:
-        return self._part(index).mean_costs(0, v, eta, threads)
+    def mean_costs(self, index: int, v: Floats, eta: float, operators: OperatorFactory) -> Floats:
+        return self._part(index).mean_costs(0, v, eta, operators)
 
     def c_transform(self, g: Floats) -> Floats:
         return np.vstack([self._part(a).c_transform(own[None]) for a, own in enumerate(g)])
@@ -104,10 +102,13 @@ class CloudsGeometry(HasRows, Coarsenable):
         return self._first.islands(eta, most) if len(self.y) == 1 else None
 
     def _part(self, index: int) -> CloudGeometry:
-        return CloudGeometry(self.x[index % len(self.x)], self.y[index % len(self.y)], self.metric)
+        return CloudGeometry(self.x[index % len(self.x)], self.y[index % len(self.y)], self.norm)
+
+    def parts(self) -> list[CloudGeometry]:
+        return [self._part(index) for index in range(self.matrices)]
 
     def transposed(self) -> "CloudsGeometry":
-        return CloudsGeometry(self.y, self.x, self.metric)
+        return CloudsGeometry(self.y, self.x, self.norm)
 
     def select(self, inputs: Indices, rows: Indices | None, columns: Indices | None) -> HasRows:
         if len(inputs) == 1:
@@ -118,27 +119,12 @@ class CloudsGeometry(HasRows, Coarsenable):
             is_whole = len(stack) == 1 or np.array_equal(inputs, np.arange(len(stack)))
             return stack if is_whole else stack[inputs]
 
-        return CloudsGeometry(kept(self.x, rows), kept(self.y, columns), self.metric)
-
-    def operator(self, meter: Meter, threads: int, *, store: bool) -> GibbsOperator:
-        by_pairs = partial(
-            cloud.bounded_operator, self, meter, threads, self.x.shape[2], store=store
-        )
-        if not self._may_bridge():
-            return by_pairs()
-        parts = [self._part(a) for a in range(self.matrices)]
-        options = Options(
-            lambda: [(part.sources, part.targets) for part in parts],
-            by_pairs,
-            cloud.STORED_ENTRIES * store,
-            partial(cloud.pairwise, threads=threads),
-        )
-        return LeastWorkOperator(self, meter, threads, options)
+        return CloudsGeometry(kept(self.x, rows), kept(self.y, columns), self.norm)
 
     def arguments(self) -> dict[str, Any]:
         x, y, metric = self._given
         samples = [own[:size] for own, size in zip(x, self._sizes, strict=True)]
-        return {"samples": samples, "y": y[0], "metric": metric}
+        return {"samples": samples, "y": y[0], "metric": metric.name}
 
     def points_of(self, index: int) -> int:
         return self._sizes[index]
@@ -150,67 +136,15 @@ class CloudsGeometry(HasRows, Coarsenable):
         parts = (self._part(a).bilinear(left[[a]], right[[a]]) for a in range(len(left)))
         return np.concatenate(list(parts))
 
-    def levelled(
+    def without_offsets(
         self, has_mass: Mask, eta: float, constraint: Floats | None
     ) -> tuple[Geometry, Offsets] | None:
-        if self.metric == "chebyshev":
+        def matrix() -> Floats:
+            return CloudGeometry(np.vstack(list(self.x)), self.y[0], self.norm).matrix()
+
+        clouds = CloudPair(self.x, self.y[0], has_mass, eta, constraint, matrix)
+        if (rest := self.norm.without_offsets(clouds)) is None:
             return None
-        (m, n, _), y = self.x.shape, self.y[0]
-        x, across = self.x.reshape(m * n, -1), np.linalg.norm(np.ptp(y, axis=0))
-        if self.metric == "euclidean":
-            if m * math.prod(self.shape) > cloud.STORED_ENTRIES:
-                return None
-            found = distant_clouds.euclidean(x, y, eta, CloudGeometry(x, y, self.metric).matrix)
-            return found and (DenseGeometry.of(np.split(found[0], m)), _by_input(found[1], m))
-        if self.metric == "cityblock":
-            near = distant_clouds.cityblock(x, y, eta, constraint)
-        elif np.linalg.norm(self.x[:, 0] - y[0], axis=1).max() < 2 * across:
-            return None  # near enough, as a point of each shows
-        else:
-            parts = [own[rows] for own, rows in zip(self.x, has_mass, strict=True)]
-            near = distant_clouds.squared_by_owner(
-                x, y, parts, np.arange(m * n) // n, eta, constraint
-            )
-        if near is None:
-            return None
-        moved = CloudsGeometry(near.x.reshape(m, n, -1), near.y[None], self.metric)
-        return moved, _by_input(near.offsets, m)
-
-
-def _by_input(offsets: Offsets, inputs: int) -> Offsets:
-    """From those of all the clouds taken as one."""
-    return Offsets(offsets.rows.reshape(inputs, -1), offsets.columns, offsets.error)
-
-
-class PointClouds(Cost, geometry=CloudsGeometry):
-    """What a problem makes of a list of `PointCloud`s."""
-
-    _inner: CloudsGeometry
-
-    def __init__(self, samples: Sequence[ArrayLike], y: ArrayLike, metric: str) -> None:
-        clouds = [PointCloud(x, y, metric) for x in samples]
-        sizes, support = [len(each.x) for each in clouds], clouds[0].y
-        shape = len(clouds), max(sizes), support.shape[1]
-        machine.require_memory(16.0 * math.prod(shape), "these clouds", "use fewer points")
-        stack = np.empty(shape)
-        for own, each in zip(stack, clouds, strict=True):
-            # A smaller cloud is filled up with points that get no mass.
-            own[: len(each.x)], own[len(each.x) :] = each.x, each.x[0]
-        super().__init__(CloudsGeometry(stack, support[None], metric, sizes))
-
-    @classmethod
-    def of(cls, clouds: Sequence[PointCloud]) -> Cost:
-        first = clouds[0]
-        for a, each in enumerate(clouds):
-            if each.metric != first.metric:
-                raise ValueError(
-                    f"cloud {a} has the metric {each.metric}, and cloud 0 {first.metric}"
-                )
-            if not np.array_equal(each.y, first.y):
-                raise ValueError(
-                    f"cloud {a} ends on other points than cloud 0: give each the barycenter's "
-                    "support, as in PointCloud(sample, support)"
-                )
-        return (
-            first if len(clouds) == 1 else cls([each.x for each in clouds], first.y, first.metric)
-        )
+        if rest.y is None:
+            return DenseGeometry.of(list(rest.x)), rest.offsets
+        return CloudsGeometry(rest.x, rest.y[None], self.norm), rest.offsets

@@ -1,4 +1,4 @@
-"""The offsets of a cost between clouds that lie far apart, for each metric."""
+"""The row and column offsets of a cost between clouds that lie far apart, for each norm."""
 
 import math
 from collections.abc import Callable
@@ -11,11 +11,36 @@ from bench_ot._geometry.offsets import Offsets
 from bench_ot._support.arrays import ROUNDING, Floats, Indices, Mask
 
 
-class Nearer(NamedTuple):
-    """Clouds whose cost differs from the given ones' by `offsets` alone."""
+class CloudPair(NamedTuple):
+    """Sources and targets, with the arguments of `Geometry.without_offsets`."""
+
+    x: Floats  # a stack of clouds: one for each input, or one for all
+    y: Floats
+    has_mass: Mask
+    eta: float
+    constraint: Floats | None
+    matrix: Callable[[], Floats]  # the cost from all the stack's points
+
+    @property
+    def flat_x(self) -> Floats:
+        return self.x.reshape(-1, self.x.shape[2])
+
+    def remainder(
+        self, x: Floats, y: Floats | None, rows: Floats, columns: Floats, error: float = 0.0
+    ) -> "Remainder":
+        """From arrays that have a row for each of `flat_x`."""
+        stack = self.x.shape[:2]
+        return Remainder(x.reshape(*stack, -1), y, Offsets(rows.reshape(stack), columns, error))
+
+
+class Remainder(NamedTuple):
+    """Clouds whose cost differs from the given one by `offsets` alone.
+
+    If no clouds have that cost, `y` is None and `x` is a stack of its matrices.
+    """
 
     x: Floats
-    y: Floats
+    y: Floats | None
     offsets: Offsets
 
 
@@ -27,63 +52,58 @@ def _squares(points: Floats) -> Floats:
     return np.einsum("id,id->i", points, points)
 
 
-def squared(
-    x: Floats, y: Floats, has_mass: Mask, eta: float, constraint: Floats | None
-) -> Nearer | None:
-    """Moves the sources onto the targets: input by input, if no two inputs share a point."""
+def squared(clouds: CloudPair) -> Remainder | None:
+    """Translates the sources onto the targets: input by input, if no two inputs share a point."""
+    (m, n, _), y, has_mass = clouds.x.shape, clouds.y, clouds.has_mass
+    if m > 1:
+        diameter = np.linalg.norm(np.ptp(y, axis=0))
+        if np.linalg.norm(clouds.x[:, 0] - y[0], axis=1).max() < 2 * diameter:
+            return None  # near enough, as a point of each shows
+        groups = [x[rows] for x, rows in zip(clouds.x, has_mass, strict=True)]
+        return _translated(clouds, groups, np.arange(m * n) // n)
+    [x] = clouds.x
     if len(has_mass) == 1 and math.dist(x[0], y[0]) < 1.5 * math.dist(y[0], y[-1]):
         return None  # near enough, as three points show
     if len(has_mass) == 1 or has_mass.sum(axis=0).max() > 1:
-        return squared_by_owner(x, y, [x], np.zeros(len(x), dtype=np.intp), eta, constraint)
-    parts = [x[rows] for rows in has_mass]
-    return squared_by_owner(x, y, parts, has_mass.argmax(axis=0), eta, constraint)
+        return _translated(clouds, [x], np.zeros(n, dtype=np.intp))
+    return _translated(clouds, [x[rows] for rows in has_mass], has_mass.argmax(axis=0))
 
 
-def squared_by_owner(
-    x: Floats,
-    y: Floats,
-    parts: list[Floats],
-    owners: Indices,
-    eta: float,
-    constraint: Floats | None,
-) -> Nearer | None:
-    """Each source moves with the part that owns it."""
-    middles, centre = np.array([_middle(part) for part in parts]), _middle(y)
-    x, y, moves = x - middles[owners], y - centre, middles - centre
+def _translated(clouds: CloudPair, groups: list[Floats], labels: Indices) -> Remainder | None:
+    """Each source moves with the group that its label names."""
+    middles, centre = np.array([_middle(group) for group in groups]), _middle(clouds.y)
+    x, y, moves = clouds.flat_x - middles[labels], clouds.y - centre, middles - centre
     distance, size = _squares(moves).max(), max(_squares(x).max(), _squares(y).max())
-    if not offsets.matter(distance, size, eta):
+    if not offsets.matter(distance, size, clouds.eta):
         return None
-    rows = np.einsum("id,id->i", moves[owners], 2 * x + moves[owners])
-    if constraint is None:
-        return Nearer(x, y, Offsets(rows[None], -2 * moves @ y.T))
+    rows = np.einsum("id,id->i", moves[labels], 2 * x + moves[labels])
+    if clouds.constraint is None:
+        return clouds.remainder(x, y, rows, -2 * moves @ y.T)
     # The mean move does change the problem, so it stays, as one more coordinate of the targets.
-    mean = constraint @ moves if len(moves) > 1 else moves[0]
-    kept = -2 * y @ mean
+    mean = clouds.constraint @ moves if len(moves) > 1 else moves[0]
+    kept, columns = -2 * y @ mean, -2 * (moves - mean) @ y.T
     error = 16 * ROUNDING * math.sqrt(distance) * math.sqrt(size)
-    taken = Offsets(rows[None] + kept.min(), -2 * (moves - mean) @ y.T, error)
-    return Nearer(np.c_[x, np.zeros(len(x))], np.c_[y, np.sqrt(kept - kept.min())], taken)
+    x, y = np.c_[x, np.zeros(len(x))], np.c_[y, np.sqrt(kept - kept.min())]
+    return clouds.remainder(x, y, rows + kept.min(), columns, error)
 
 
-def cityblock(x: Floats, y: Floats, eta: float, constraint: Floats | None) -> Nearer | None:
+def cityblock(clouds: CloudPair) -> Remainder | None:
     """A point outside the other cloud's box pays for the way to that box, wherever it goes."""
+    x, y = clouds.flat_x, clouds.y
     near_x = x.clip(y.min(axis=0), y.max(axis=0))
-    near_y = y.clip(near_x.min(axis=0), near_x.max(axis=0)) if constraint is None else y
+    near_y = y.clip(near_x.min(axis=0), near_x.max(axis=0)) if clouds.constraint is None else y
     rows, columns = np.abs(x - near_x).sum(axis=1), np.abs(y - near_y).sum(axis=1)
-    if not offsets.matter(max(rows.max(), columns.max()), np.ptp(near_y, axis=0).sum(), eta):
+    if not offsets.matter(max(rows.max(), columns.max()), np.ptp(near_y, axis=0).sum(), clouds.eta):
         return None
-    return Nearer(
-        near_x, near_y, Offsets(rows[None] + columns.min(), columns[None] - columns.min())
-    )
+    return clouds.remainder(near_x, near_y, rows + columns.min(), columns[None] - columns.min())
 
 
-def euclidean(
-    x: Floats, y: Floats, eta: float, distances: Callable[[], Floats]
-) -> tuple[Floats, Offsets] | None:
-    """No clouds have these costs, so they are a matrix: |x - y| - |x|, without cancellation."""
-    centre = _middle(y)
-    x, y = x - centre, y - centre
+def euclidean(clouds: CloudPair) -> Remainder | None:
+    """The matrix |x - y| - |x|, computed without cancellation."""
+    centre = _middle(clouds.y)
+    x, y = clouds.flat_x - centre, clouds.y - centre
     rows, radius = np.sqrt(_squares(x)), math.sqrt(_squares(y).max())
-    if not offsets.matter(rows.max(), radius, eta):
+    if not offsets.matter(rows.max(), radius, clouds.eta):
         return None
-    rest = (_squares(y) - 2 * x @ y.T) / np.maximum(distances() + rows[:, None], 1e-300)
-    return rest, Offsets(rows[None], np.zeros((1, len(y))), 16 * ROUNDING * radius)
+    costs = (_squares(y) - 2 * x @ y.T) / np.maximum(clouds.matrix() + rows[:, None], 1e-300)
+    return clouds.remainder(costs, None, rows, np.zeros((1, len(y))), 16 * ROUNDING * radius)

@@ -7,6 +7,7 @@ import numpy as np
 from bench_ot._geometry.base import GibbsOperator, means_by_sums
 from bench_ot._geometry.gauss_transform.frame import Frame
 from bench_ot._geometry.gauss_transform.layout import Layout
+from bench_ot._geometry.metrics import SQEUCLIDEAN
 from bench_ot._kernels.clouds.spreading import Windows
 from bench_ot._kernels.sweeps.convolution import Convolution
 from bench_ot._support import deadline
@@ -54,7 +55,7 @@ class GaussTransform(Crossing):
             places, offsets = frame.placed(side)
             places *= ((1 - thetas) / steps)[:, None]
             self._ends.append(Windows(places, offsets + layout.log_scale / 2, *lattice, threads))
-        self._convolve = Convolution(layout.sides, layout.middle_rates, "sqeuclidean", threads)
+        self._convolve = Convolution(layout.sides, layout.middle_rates, SQEUCLIDEAN.code, threads)
 
     def lse(self, v: Floats, *, back: bool = False) -> Floats:
         field = self._ends[not back].spread(v, deadline.poll)

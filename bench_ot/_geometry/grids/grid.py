@@ -5,18 +5,16 @@ from collections.abc import Sequence
 from typing import Any
 
 from bench_ot._geometry.cost import Cost
-from bench_ot._geometry.grids.grid_geometry import ChebyshevGrid, EuclideanGrid, GridGeometry
+from bench_ot._geometry.grids.grid_geometry import GridGeometry
 from bench_ot._geometry.grids.selection import Selection
 from bench_ot._geometry.grids.separable_grids import CityblockGrid, SquaredGrid
+from bench_ot._geometry.metrics import CITYBLOCK, NORMS, SQEUCLIDEAN, Norm
 from bench_ot._support import machine
 from bench_ot._support.arrays import integer, number
 from bench_ot._support.host import ignoring_float_errors
 from bench_ot._support.names import unknown
 
-GEOMETRIES = {
-    geometry.metric: geometry
-    for geometry in (SquaredGrid, CityblockGrid, EuclideanGrid, ChebyshevGrid)
-}
+SEPARABLE: dict[Norm, type[GridGeometry]] = {SQEUCLIDEAN: SquaredGrid, CITYBLOCK: CityblockGrid}
 
 
 def _listed(given: Any) -> list[Any]:
@@ -66,8 +64,8 @@ class Grid(Cost, geometry=GridGeometry):
         given = _listed(shape)
         if not given:
             raise ValueError("a grid's shape needs at least one axis")
-        if str(metric) not in GEOMETRIES:
-            raise unknown("grid metric", metric, GEOMETRIES)
+        if str(metric) not in NORMS:
+            raise unknown("grid metric", metric, NORMS)
         sides = tuple(integer(side, "each side of a grid's shape") for side in given)
         if spacing is None:
             spacing = 1 / max(max(sides) - 1, 1)
@@ -79,7 +77,9 @@ class Grid(Cost, geometry=GridGeometry):
             raise ValueError(f"spacing must lie between 1e-100 and 1e100, not {spacing}")
         size = math.prod(sides)
         machine.require_memory(400.0 * size, "solving on this grid", "use a coarser one")
-        super().__init__(GEOMETRIES[metric](sides, tuple(steps), Selection(size), Selection(size)))
+        norm, points = NORMS[str(metric)], Selection(size)
+        geometry = SEPARABLE.get(norm, GridGeometry)
+        super().__init__(geometry(norm, sides, tuple(steps), points, points))
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -89,7 +89,7 @@ class Grid(Cost, geometry=GridGeometry):
     @property
     def metric(self) -> str:
         """The metric's name."""
-        return self._inner.metric
+        return self._inner.metric.name
 
     @property
     def spacing(self) -> tuple[float, ...]:

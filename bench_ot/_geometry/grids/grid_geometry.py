@@ -1,17 +1,15 @@
-"""What stands behind `Grid` for any metric, and the metrics that need no more than that."""
+"""What stands behind `Grid`, for any norm."""
 
 import math
-from abc import abstractmethod
 from functools import cached_property
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import numpy as np
 
-from bench_ot._geometry.base import GibbsOperator
-from bench_ot._geometry.clouds.cloud import CloudGeometry, bounded_operator
+from bench_ot._geometry.clouds.cloud import CloudGeometry
 from bench_ot._geometry.grids.selection import Selection
 from bench_ot._geometry.line import Line, Sorted
-from bench_ot._geometry.meter import Meter
+from bench_ot._geometry.metrics import Norm
 from bench_ot._geometry.protocols import HasRows, OnGrid
 from bench_ot._kernels.core.rows import Rows
 from bench_ot._kernels.small.packed import Entries
@@ -23,19 +21,19 @@ class GridGeometry(HasRows, OnGrid):
 
     kind = "Grid"
     forbids = False
-    power: ClassVar[int] = 1  # of the distance along an axis
 
     def __init__(
         self,
+        metric: Norm,
         sides: tuple[int, ...],
         spacing: tuple[float, ...],
         row_points: Selection,
         column_points: Selection,
     ) -> None:
-        self.sides, self.spacing = sides, spacing
+        self.metric, self.sides, self.spacing = metric, sides, spacing
         self.row_points, self.column_points = row_points, column_points
         self.shape = (len(row_points), len(column_points))
-        self.unit_costs = [step**self.power for step in spacing]
+        self.unit_costs = [step**self.metric.power for step in spacing]
         self.range = (0.0, float(self._cost_of([side - 1.0 for side in sides])))
 
     def __repr__(self) -> str:
@@ -43,13 +41,12 @@ class GridGeometry(HasRows, OnGrid):
 
     def _cost_of(self, steps: list[Any]) -> Any:
         """For so many steps along each axis."""
-        return self._combined(
-            [unit * abs(x) ** self.power for unit, x in zip(self.unit_costs, steps, strict=True)]
+        return self.metric.combined(
+            [
+                unit * abs(x) ** self.metric.power
+                for unit, x in zip(self.unit_costs, steps, strict=True)
+            ]
         )
-
-    @abstractmethod
-    def _combined(self, parts: list[Any]) -> Any:
-        """The cost, from those along each axis."""
 
     def _places(self, points: Selection) -> tuple[Indices, ...]:
         return np.unravel_index(points.among_all, self.sides)
@@ -76,14 +73,14 @@ class GridGeometry(HasRows, OnGrid):
 
     @cached_property
     def rows(self) -> Rows:
-        return Rows.of_points(self.sources[None], self.targets[None], self.metric)
+        return Rows.of_points(self.sources[None], self.targets[None], self.metric.code)
 
     @cached_property
     def entries(self) -> Entries:
-        return Entries.of_points(self.sources, self.targets, self.metric)
+        return Entries.of_points(self.sources, self.targets, self.metric.code)
 
     def _between(self, rows: Selection, columns: Selection) -> Self:
-        return type(self)(self.sides, self.spacing, rows, columns)
+        return type(self)(self.metric, self.sides, self.spacing, rows, columns)
 
     def transposed(self) -> Self:
         return self._between(self.column_points, self.row_points)
@@ -93,11 +90,8 @@ class GridGeometry(HasRows, OnGrid):
             return self
         return self._between(self.row_points.narrowed(rows), self.column_points.narrowed(columns))
 
-    def operator(self, meter: Meter, threads: int, *, store: bool) -> GibbsOperator:
-        return bounded_operator(self, meter, threads, 1, store=store)
-
     def arguments(self) -> dict[str, Any]:
-        return {"shape": self.sides, "metric": self.metric, "spacing": self.spacing}
+        return {"shape": self.sides, "metric": self.metric.name, "spacing": self.spacing}
 
     def is_symmetric(self) -> bool:
         return np.array_equal(self.sources, self.targets)
@@ -119,24 +113,10 @@ class GridGeometry(HasRows, OnGrid):
             Sorted.of(each.among_all.astype(float))
             for each in (self.row_points, self.column_points)
         )
-        return Line(x, y, self.unit_costs[axis], self.power)
+        return Line(x, y, self.unit_costs[axis], self.metric.power)
 
     def pair_costs(self, index: int, rows: Indices, columns: Indices) -> Floats:
         """From whole steps, which coordinates would round."""
         starts = self._places(self.row_points.narrowed(rows))
         ends = self._places(self.column_points.narrowed(columns))
         return self._cost_of([1.0 * (x - y) for x, y in zip(starts, ends, strict=True)])
-
-
-class EuclideanGrid(GridGeometry):
-    metric = "euclidean"
-
-    def _combined(self, parts: list[Any]) -> Any:
-        return np.sqrt(sum(part * part for part in parts))
-
-
-class ChebyshevGrid(GridGeometry):
-    metric = "chebyshev"
-
-    def _combined(self, parts: list[Any]) -> Any:
-        return np.max(parts, axis=0)

@@ -2,20 +2,14 @@
 
 import math
 from abc import abstractmethod
-from functools import cache, partial
-from typing import Any
 
 import numpy as np
 
-from bench_ot._geometry.base import GibbsOperator
-from bench_ot._geometry.clouds import cloud, lattice, points
-from bench_ot._geometry.gauss_transform.layout import convolution_work
+from bench_ot._geometry.base import GibbsOperator, OperatorFactory
+from bench_ot._geometry.clouds import cloud, lattice
 from bench_ot._geometry.grids.grid_geometry import GridGeometry
 from bench_ot._geometry.grids.hat_functions import FACTOR_SWEEPS, SHORTEST_SIDE, HatFunctions
 from bench_ot._geometry.grids.selection import Selection
-from bench_ot._geometry.meter import Meter
-from bench_ot._geometry.operators.by_least_work import LeastWorkOperator, Options
-from bench_ot._geometry.operators.convolution import ConvolutionOperator
 from bench_ot._geometry.protocols import Coarsenable, CoarseSpace, Separable
 from bench_ot._kernels.exact import envelope
 from bench_ot._support import deadline
@@ -26,12 +20,6 @@ LONG_SIDE = 2000  # a convolution's work grows with the side, and a cloud's does
 
 
 class SeparableGrid(GridGeometry, Separable):
-    def _combined(self, parts: list[Any]) -> Any:
-        return sum(parts)
-
-    def operator(self, meter: Meter, threads: int, *, store: bool) -> GibbsOperator:
-        return ConvolutionOperator(self, meter, threads)
-
     def c_transform(self, g: Floats) -> Floats:
         values = -self.column_points.spread(g).reshape(-1, *self.sides)
         for side, unit in zip(self.sides, self.unit_costs, strict=True):
@@ -39,22 +27,22 @@ class SeparableGrid(GridGeometry, Separable):
             # Each axis in its turn goes from the front to the back.
             lines, places = np.moveaxis(values, 1, -1), np.arange(float(side))
             flat = np.ascontiguousarray(lines).reshape(-1, side)
-            values = envelope.minima(places, places, flat, unit, self.power).reshape(lines.shape)
+            values = envelope.minima(places, places, flat, unit, self.metric.power).reshape(
+                lines.shape
+            )
         return self.row_points.gather(values.reshape(len(g), -1))
 
     def mean_detour(self, shares: Floats) -> float:
         whole, total = self.column_points.spread(shares[None], 0.0).reshape(self.sides), 0.0
         for axis, (side, step) in enumerate(zip(self.sides, self.spacing, strict=True)):
             along = np.moveaxis(whole, axis, 0).reshape(side, -1).sum(axis=1)
-            total += points.mean_detour(
-                np.linspace([0.0], step * (side - 1), side), along, self.metric
-            )
+            total += self.metric.mean_detour(np.linspace([0.0], step * (side - 1), side), along)
         return min(total, self.span / 2)
 
     def _onwards(self, x: Floats, y: Floats) -> Floats:
         """The sum over i < j of x_i y_j (j - i)^power, by running sums, where nothing cancels."""
         distances = x.cumsum(axis=1).cumsum(axis=1)  # at j, the sum of x_i (j + 1 - i)
-        costs = distances if self.power == 1 else 2 * distances.cumsum(axis=1) - distances
+        costs = distances if self.metric.power == 1 else 2 * distances.cumsum(axis=1) - distances
         return (costs[:, :-1] * y[:, 1:]).sum(axis=1)
 
     def bilinear(self, left: Floats, right: Floats) -> Floats:
@@ -67,9 +55,11 @@ class SeparableGrid(GridGeometry, Separable):
             result += unit * (self._onwards(x, y) + self._onwards(y, x))
         return result
 
-    def transport_cost(self, row_sums: Floats, v: Floats, eta: float, threads: int = 1) -> Floats:
+    def transport_cost(
+        self, row_sums: Floats, v: Floats, eta: float, operators: OperatorFactory
+    ) -> Floats:
         everything = Selection(self.row_points.total)
-        whole = self._between(everything, everything).operator(Meter(), threads, store=False)
+        whole = operators(self._between(everything, everything))
         means = self._row_means(whole, self.column_points.spread(v), eta)
         return np.maximum((self.row_points.spread(row_sums, 0.0) * means).sum(axis=1), 0.0)
 
@@ -79,38 +69,24 @@ class SeparableGrid(GridGeometry, Separable):
 
 
 class SquaredGrid(SeparableGrid, Coarsenable):
-    metric, power = "sqeuclidean", 2
-
-    def _is_long(self) -> bool:
+    @property
+    def is_long(self) -> bool:
         return max(self.sides) >= LONG_SIDE and len(self.long_sides) <= cloud.FEW_AXES
 
-    def _as_flat_cloud(self) -> cloud.CloudGeometry:
+    def as_flat_cloud(self) -> cloud.CloudGeometry:
         axes = [side > 1 for side in self.sides]
         x, y = (np.ascontiguousarray(each[:, axes]) for each in (self.sources, self.targets))
         return cloud.CloudGeometry(x, y, self.metric)
 
-    def operator(self, meter: Meter, threads: int, *, store: bool) -> GibbsOperator:
-        own = super().operator(meter, threads, store=store)
-        if not self._is_long():
-            return own
-        flat = cache(self._as_flat_cloud)
-        options = Options(
-            lambda: [(flat().sources, flat().targets)],
-            lambda: flat().by_pairs(meter, threads, store=store),
-            cloud.STORED_ENTRIES * store,
-            partial(cloud.pairwise, threads=threads),
-            own,
-            lambda eta: 2 * convolution_work(self.sides, [unit / eta for unit in self.unit_costs]),
-        )
-        return LeastWorkOperator(self, meter, threads, options)
-
-    def transport_cost(self, row_sums: Floats, v: Floats, eta: float, threads: int = 1) -> Floats:
+    def transport_cost(
+        self, row_sums: Floats, v: Floats, eta: float, operators: OperatorFactory
+    ) -> Floats:
         """Where next to no mass moves, the expanded square cancels, so pairs are summed."""
-        costs = super().transport_cost(row_sums, v, eta, threads)
+        costs = super().transport_cost(row_sums, v, eta, operators)
         sizes = 4 + np.abs(v).mean(axis=1, where=v > -np.inf)
         if (costs > CANCELLED * sizes * self.range[1] * row_sums.sum(axis=1)).all():
             return costs
-        return self.as_cloud().transport_cost(row_sums, v, eta, threads)
+        return self.as_cloud().transport_cost(row_sums, v, eta, operators)
 
     def _row_means(self, whole: GibbsOperator, v: Floats, eta: float) -> Floats:
         """Expands the square. Each moment of a row is a softmin, as no coordinate is negative."""
@@ -130,8 +106,8 @@ class SquaredGrid(SeparableGrid, Coarsenable):
         return 4 * eta >= min(self.spacing) ** 2 and max(self.sides) >= SHORTEST_SIDE
 
     def coarse_space(self, eta: float, inputs: int, threads: int = 1) -> CoarseSpace:
-        if self._is_long() and max(self.spacing) < lattice.FINEST * math.sqrt(eta):
-            flat = self._as_flat_cloud()
+        if self.is_long and max(self.spacing) < lattice.FINEST * math.sqrt(eta):
+            flat = self.as_flat_cloud()
             if flat.gains_from_coarsening(eta):
                 return flat.coarse_space(eta, inputs, threads)
         budget = FACTOR_SWEEPS * inputs * self.column_points.total
@@ -139,8 +115,6 @@ class SquaredGrid(SeparableGrid, Coarsenable):
 
 
 class CityblockGrid(SeparableGrid):
-    metric, power = "cityblock", 1
-
     @property
     def working_scale(self) -> float:  # type: ignore[override]
         return self.range[1]  # its recursions tilt a whole axis

@@ -4,9 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from bench_ot._geometry.base import Cheapest, Geometry, GibbsOperator
+from bench_ot._geometry.base import Cheapest, Geometry
 from bench_ot._geometry.matrices.dense import DenseGeometry
-from bench_ot._geometry.meter import Meter
 from bench_ot._support.arrays import Floats, Indices
 from bench_ot._support.pairs import Pairs
 
@@ -74,9 +73,6 @@ class Bordered(Geometry):
         return Bordered(
             inner, bool(rows[-1] == self._n), bool(columns[-1] == self._k), self._corner
         )
-
-    def operator(self, meter: Meter, threads: int, *, store: bool) -> GibbsOperator:
-        raise NotImplementedError("entropy on the border would change the problem")
 
     def arguments(self) -> dict[str, Any]:
         raise NotImplementedError("no problem is stated on a bordered cost")

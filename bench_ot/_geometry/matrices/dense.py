@@ -5,31 +5,25 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
 from bench_ot._geometry import offsets
-from bench_ot._geometry.base import Geometry, GibbsOperator
-from bench_ot._geometry.cost import Cost, check_widths, names_of
-from bench_ot._geometry.meter import Meter
+from bench_ot._geometry.base import Geometry
 from bench_ot._geometry.offsets import Offsets
-from bench_ot._geometry.operators.by_rows import RowOperator
 from bench_ot._geometry.protocols import HasRows
 from bench_ot._kernels.core.rows import Rows
 from bench_ot._kernels.core.simd import aligned, padded
 from bench_ot._kernels.small.packed import Entries
-from bench_ot._support import machine
 from bench_ot._support.arrays import (
     ROUNDING,
     Floats,
     Indices,
     Mask,
-    as_numbers,
     extremes,
     frozen,
     reject,
 )
 
-CHEAPER = "a Grid or a PointCloud cost needs no matrix"
 CACHED_ENTRIES = 2**15
 
 
@@ -117,13 +111,9 @@ class DenseGeometry(HasRows):
             arrays = [array.take(columns, axis=1) for array in arrays]
         return self._derive(arrays)
 
-    def operator(self, meter: Meter, threads: int, *, store: bool) -> GibbsOperator:
-        return RowOperator(self, meter, threads, self._storable_entries() if store else 0)
-
-    def _storable_entries(self) -> int:
-        if self._stack.nbytes < machine.ALWAYS_FITS // 4:
-            return 2**25
-        return machine.available_memory() // 32
+    @property
+    def nbytes(self) -> int:
+        return self._stack.nbytes
 
     def arguments(self) -> dict[str, Any]:
         return {"matrices": self._arrays()}
@@ -155,7 +145,7 @@ class DenseGeometry(HasRows):
             for sample in samples
         )
 
-    def levelled(
+    def without_offsets(
         self, has_mass: Mask, eta: float, constraint: Floats | None
     ) -> tuple[Geometry, Offsets] | None:
         if not self._may_have_offsets(eta):
@@ -190,22 +180,3 @@ class DenseGeometry(HasRows):
 
     def points_of(self, index: int) -> int:
         return self._heights[index % self.matrices]
-
-
-class Dense(Cost, geometry=DenseGeometry):
-    """What a problem makes of the arrays that it is given as a cost."""
-
-    _inner: DenseGeometry
-
-    def __init__(self, matrices: Sequence[ArrayLike]) -> None:
-        names = names_of(matrices)
-        arrays = [as_numbers(matrix, name) for matrix, name in zip(matrices, names, strict=True)]
-        for array, name in zip(arrays, names, strict=True):
-            if array.ndim != 2 or array.size == 0:
-                raise ValueError(f"{name} must be a matrix with entries, not shape {array.shape}")
-        if len(arrays) > 1:
-            check_widths([array.shape for array in arrays], names)
-        entries = len(arrays) * max(array.size for array in arrays)
-        machine.require_memory(16.0 * entries, "a dense cost with its kernel", CHEAPER)
-        super().__init__(DenseGeometry(arrays))
-        self._inner.inspect(names)

@@ -7,11 +7,9 @@ from typing import Any
 import numpy as np
 
 from bench_ot._geometry import offsets
-from bench_ot._geometry.base import Cheapest, Geometry, GibbsOperator, difference
+from bench_ot._geometry.base import Cheapest, Geometry, OperatorFactory, difference
 from bench_ot._geometry.cost import Cost, check_widths, names_of
-from bench_ot._geometry.meter import Meter
 from bench_ot._geometry.offsets import Offsets
-from bench_ot._geometry.operators.by_entries import EntryOperator
 from bench_ot._geometry.protocols import HasSparseRows
 from bench_ot._kernels.core.rows import Rows
 from bench_ot._kernels.small.packed import Entries
@@ -92,9 +90,6 @@ class SparseGeometry(HasSparseRows):
         heights = [n if rows is None else len(rows)] * len(lists)
         return SparseGeometry(lists, heights, k if columns is None else len(columns))
 
-    def operator(self, meter: Meter, threads: int, *, store: bool) -> GibbsOperator:
-        return EntryOperator(self, meter, threads)
-
     def arguments(self) -> dict[str, Any]:
         matrices = [
             {"shape": [height, self.shape[1]], **pairs._asdict()}
@@ -130,7 +125,9 @@ class SparseGeometry(HasSparseRows):
         chosen = slacks.among_least(count) | slacks.transposed().among_least(1)
         return Cheapest(minima, pairs.where(chosen & (reduced < np.inf)))
 
-    def transport_cost(self, row_sums: Floats, v: Floats, eta: float, threads: int = 1) -> Floats:
+    def transport_cost(
+        self, row_sums: Floats, v: Floats, eta: float, operators: OperatorFactory
+    ) -> Floats:
         totals = np.empty(len(v))
         for index in range(len(v)):
             rows, _, costs = self.allowed(index)
@@ -146,7 +143,7 @@ class SparseGeometry(HasSparseRows):
         above = above[above > 0]
         return float(min(above.max(), 4 * np.median(above))) if len(above) else 0.0
 
-    def levelled(
+    def without_offsets(
         self, has_mass: Mask, eta: float, constraint: Floats | None
     ) -> tuple[Geometry, Offsets] | None:
         """The rows' offsets alone."""

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bench_ot._geometry.base import Geometry, GibbsOperator
+from bench_ot._geometry.row_rules import PowerRule, RowRule
 from bench_ot._support.arrays import Floats, Indices, Ints, SparseRows
 
 
@@ -21,7 +22,7 @@ class ArrangedOperator(GibbsOperator):
     def __init__(
         self, geometry: Geometry, inner: GibbsOperator, rows: Indices, columns: Indices
     ) -> None:
-        super().__init__(geometry, inner.meter, inner.threads)
+        super().__init__(geometry, inner.meter, inner.factory)
         self._inner, self._rows, self._columns = inner, rows, columns
 
     def _by_rows(self, values: Floats) -> Floats:
@@ -30,21 +31,19 @@ class ArrangedOperator(GibbsOperator):
     def _by_columns(self, values: Floats) -> Floats:
         return values.take(self._columns, axis=-1)
 
-    def _both(self, sums: tuple[Floats, Floats]) -> tuple[Floats, Floats]:
-        return _restored(sums[0], self._rows), _restored(sums[1], self._columns)
-
     def row_lse(self, v: Floats, eta: float) -> Floats:
         return _restored(self._inner.row_lse(self._by_columns(v), eta), self._rows)
 
-    def sweep(self, v: Floats, mu: Floats, log_mu: Floats, eta: float) -> tuple[Floats, Floats]:
-        masses = self._by_rows(mu), self._by_rows(log_mu)
-        return self._both(self._inner.sweep(self._by_columns(v), *masses, eta))
+    def _arranged_rule(self, rule: RowRule) -> RowRule:
+        if isinstance(rule, PowerRule):
+            return rule.of_rows(self._rows)
+        return lambda row_lse: self._by_rows(rule(_restored(row_lse, self._rows)))
 
-    def marginals(self, u: Floats, v: Floats, eta: float) -> tuple[Floats, Floats]:
-        return self._both(self._inner.marginals(self._by_rows(u), self._by_columns(v), eta))
-
-    def tilted(self, v: Floats, log_mu: Floats, tilt: float, eta: float) -> tuple[Floats, Floats]:
-        return self._both(self._inner.tilted(self._by_columns(v), self._by_rows(log_mu), tilt, eta))
+    def sweep(self, v: Floats, rule: RowRule, eta: float) -> tuple[Floats, Floats]:
+        row_lse, log_columns = self._inner.sweep(
+            self._by_columns(v), self._arranged_rule(rule), eta
+        )
+        return _restored(row_lse, self._rows), _restored(log_columns, self._columns)
 
     def row_means(self, v: Floats, values: Floats | None, eta: float) -> tuple[Floats, Floats]:
         values = None if values is None else values[self._columns]

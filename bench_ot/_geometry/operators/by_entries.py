@@ -1,41 +1,31 @@
 """Sweeps over a geometry that lists its pairs: a plain log-sum-exp of each row's and column's."""
 
-from collections.abc import Callable
-
 import numpy as np
 
-from bench_ot._geometry.base import GibbsOperator
+from bench_ot._geometry.operators.log_sums import LogSumOperator
 from bench_ot._geometry.protocols import HasSparseRows
+from bench_ot._geometry.row_rules import PowerRule, RowRule
 from bench_ot._kernels.sweeps import sparse_rows
 from bench_ot._support.arrays import Floats, SparseRows
 
 
-class EntryOperator(GibbsOperator):
+class EntryOperator(LogSumOperator):
     geometry: HasSparseRows
 
     def _softmax(self, rows: SparseRows, v: Floats, eta: float) -> tuple[Floats, Floats]:
         shares = np.empty(len(rows[2]))
         return sparse_rows.softmax(*rows, v, eta, shares, self.threads), shares
 
-    def _lse(self, geometry: HasSparseRows, v: Floats, eta: float) -> Floats:
-        return np.array([self._softmax(geometry.compressed(a), x, eta)[0] for a, x in enumerate(v)])
+    def _lse(self, potentials: Floats, eta: float, *, transpose: bool) -> Floats:
+        geometry = self.geometry.transposed() if transpose else self.geometry
+        sums = [self._softmax(geometry.compressed(a), x, eta)[0] for a, x in enumerate(potentials)]
+        return np.array(sums)
 
-    def row_lse(self, v: Floats, eta: float) -> Floats:
-        self.meter.charge(1)
-        return self._lse(self.geometry, v, eta)
-
-    def sweep(self, v: Floats, mu: Floats, log_mu: Floats, eta: float) -> tuple[Floats, Floats]:
-        row_lse = np.where(mu > 0, self.row_lse(v, eta), 0.0)
-        return row_lse, v + self._lse(self.geometry.transposed(), log_mu - row_lse, eta)
-
-    def marginals(self, u: Floats, v: Floats, eta: float) -> tuple[Floats, Floats]:
-        return u + self.row_lse(v, eta), v + self._lse(self.geometry.transposed(), u, eta)
-
-    def answered(
-        self, v: Floats, answer: Callable[[Floats], Floats], eta: float
-    ) -> tuple[Floats, Floats]:
-        row_lse = self.row_lse(v, eta)
-        return row_lse, v + self._lse(self.geometry.transposed(), answer(row_lse), eta)
+    def sweep(self, v: Floats, rule: RowRule, eta: float) -> tuple[Floats, Floats]:
+        row_lse, log_columns = super().sweep(v, rule, eta)
+        if isinstance(rule, PowerRule) and rule.masses is not None:
+            row_lse = np.where(rule.masses > 0, row_lse, 0.0)  # such a row may have no entry
+        return row_lse, log_columns
 
     def large_entries(
         self, v: Floats, mu: Floats, eta: float, threshold: float, limit: int

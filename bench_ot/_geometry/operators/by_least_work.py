@@ -5,54 +5,58 @@ from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
-from bench_ot._geometry.base import ROUGH_ERROR, Geometry, GibbsOperator
+from bench_ot._geometry.base import ROUGH_ERROR, Geometry, GibbsOperator, OperatorFactory
 from bench_ot._geometry.gauss_transform.blocks import BlockedTransform, Ways, WorkModel
 from bench_ot._geometry.meter import Meter
-from bench_ot._geometry.operators.by_routes import RouteOperator
+from bench_ot._geometry.operators.by_gauss_transform import GaussTransformOperator
+from bench_ot._geometry.row_rules import RowRule
 from bench_ot._support.arrays import Floats, SparseRows
 
 ROUGH_GAIN = 2.0  # it costs a second sorting of the points, and a sweep or two
 
 
-class Options(NamedTuple):
-    """What a geometry offers besides bridges."""
+class Candidates(NamedTuple):
+    """What a Gauss transform is built from, and the operators that compete with it."""
 
     clouds: Callable[[], Sequence[tuple[Floats, Floats]]]  # sources and targets, by input
-    by_pairs: Callable[[], GibbsOperator]
+    direct: Callable[[], GibbsOperator]  # which sums pair by pair
     storable: float  # entries, by that operator
-    pairwise: Callable[[Floats, Floats], GibbsOperator]  # for pieces of the clouds
-    own: GibbsOperator | None = None
-    own_work: Callable[[float], float] = lambda eta: math.inf  # of a sweep at an eta
+    for_block: Callable[[Floats, Floats], GibbsOperator]  # the same, for parts of the clouds
+    convolution: GibbsOperator | None = None
+    convolution_work: Callable[[float], float] = lambda eta: math.inf  # of a sweep at an eta
 
 
 class LeastWorkOperator(GibbsOperator):
-    def __init__(self, geometry: Geometry, meter: Meter, threads: int, options: Options) -> None:
-        super().__init__(geometry, meter, threads)
-        self._options, self._eta, self._price = options, math.nan, 0.0
+    def __init__(
+        self, geometry: Geometry, meter: Meter, factory: OperatorFactory, candidates: Candidates
+    ) -> None:
+        super().__init__(geometry, meter, factory)
+        self._candidates, self._eta, self._price = candidates, math.nan, 0.0
         self._chosen: GibbsOperator | None = None
 
     @cached_property
-    def _by_pairs(self) -> GibbsOperator:
-        return self._options.by_pairs()
+    def _direct(self) -> GibbsOperator:
+        return self._candidates.direct()
 
     def _choose(self, eta: float) -> GibbsOperator:
-        options, self.error, self._price = self._options, 0.0, 0.0
-        surveys = [WorkModel(x, y, eta, self.allowed_error) for x, y in options.clouds()]
-        direct = [each.pairwise_work(options.storable / len(surveys)) for each in surveys]
-        own, routes = options.own_work(eta), []
-        for survey, work in zip(surveys, direct, strict=True):
-            # A sweep crosses twice. One input's loss may be made good by the others.
-            limit = min(work, own) / 2 * (1 if len(surveys) == 1 else 2)
-            if route := BlockedTransform.best(survey, Ways(options.pairwise, self.threads), limit):
-                routes.append(route)
-        bridged = 2 * sum(route.work for route in routes)
-        if len(routes) == len(surveys) and bridged < min(sum(direct), own):
-            self.error, self._price = self.allowed_error, 3 * sum(direct) / bridged
-            return RouteOperator(self.geometry, self.meter, self.threads, routes)
-        if options.own and own < sum(direct):
-            self._price = 3 * sum(direct) / own
-            return options.own
-        return self._by_pairs
+        candidates, self.error, self._price = self._candidates, 0.0, 0.0
+        models = [WorkModel(x, y, eta, self.allowed_error) for x, y in candidates.clouds()]
+        direct = [model.pairwise_work(candidates.storable / len(models)) for model in models]
+        by_convolution, transforms = candidates.convolution_work(eta), []
+        ways = Ways(candidates.for_block, self.threads)
+        for model, work in zip(models, direct, strict=True):
+            # A sweep takes two transforms. One input's loss may be made good by the others.
+            limit = min(work, by_convolution) / 2 * (1 if len(models) == 1 else 2)
+            if transform := BlockedTransform.best(model, ways, limit):
+                transforms.append(transform)
+        by_transforms = 2 * sum(transform.work for transform in transforms)
+        if len(transforms) == len(models) and by_transforms < min(sum(direct), by_convolution):
+            self.error, self._price = self.allowed_error, 3 * sum(direct) / by_transforms
+            return GaussTransformOperator(self.geometry, self.meter, self.factory, transforms)
+        if candidates.convolution and by_convolution < sum(direct):
+            self._price = 3 * sum(direct) / by_convolution
+            return candidates.convolution
+        return self._direct
 
     def _at(self, eta: float) -> GibbsOperator:
         if eta != self._eta or self._chosen is None:
@@ -63,19 +67,8 @@ class LeastWorkOperator(GibbsOperator):
     def row_lse(self, v: Floats, eta: float) -> Floats:
         return self._at(eta).row_lse(v, eta)
 
-    def sweep(self, v: Floats, mu: Floats, log_mu: Floats, eta: float) -> tuple[Floats, Floats]:
-        return self._at(eta).sweep(v, mu, log_mu, eta)
-
-    def marginals(self, u: Floats, v: Floats, eta: float) -> tuple[Floats, Floats]:
-        return self._at(eta).marginals(u, v, eta)
-
-    def answered(
-        self, v: Floats, answer: Callable[[Floats], Floats], eta: float
-    ) -> tuple[Floats, Floats]:
-        return self._at(eta).answered(v, answer, eta)
-
-    def tilted(self, v: Floats, log_mu: Floats, tilt: float, eta: float) -> tuple[Floats, Floats]:
-        return self._at(eta).tilted(v, log_mu, tilt, eta)
+    def sweep(self, v: Floats, rule: RowRule, eta: float) -> tuple[Floats, Floats]:
+        return self._at(eta).sweep(v, rule, eta)
 
     def row_means(self, v: Floats, values: Floats | None, eta: float) -> tuple[Floats, Floats]:
         return self._at(eta).row_means(v, values, eta)
@@ -83,9 +76,9 @@ class LeastWorkOperator(GibbsOperator):
     def rough(self, eta: float) -> GibbsOperator | None:
         if self.allowed_error >= ROUGH_ERROR or not self.entries_price(eta):
             return None
-        other = LeastWorkOperator(self.geometry, self.meter, self.threads, self._options)
-        price = other.allowing(ROUGH_ERROR).entries_price(eta)
-        return other if price >= ROUGH_GAIN * self._price else None
+        factory = self.factory.allowing(ROUGH_ERROR)
+        other = LeastWorkOperator(self.geometry, self.meter, factory, self._candidates)
+        return other if other.entries_price(eta) >= ROUGH_GAIN * self._price else None
 
     def entries_price(self, eta: float) -> float:
         self._at(eta)
@@ -94,4 +87,4 @@ class LeastWorkOperator(GibbsOperator):
     def large_entries(
         self, v: Floats, mu: Floats, eta: float, threshold: float, limit: int
     ) -> list[SparseRows] | None:
-        return self._by_pairs.large_entries(v, mu, eta, threshold, limit)
+        return self._direct.large_entries(v, mu, eta, threshold, limit)

@@ -4,17 +4,18 @@ import math
 
 import numpy as np
 
-from bench_ot._geometry.base import GibbsOperator
+from bench_ot._geometry.base import GibbsOperator, OperatorFactory
 from bench_ot._geometry.meter import Meter
 from bench_ot._geometry.operators.truncated_kernel import TruncatedKernel
 from bench_ot._geometry.protocols import HasRows
+from bench_ot._geometry.row_rules import PowerRule, RowRule
 from bench_ot._kernels.core import algebra
 from bench_ot._kernels.core.constants import FLUSH, MARGIN
 from bench_ot._kernels.sweeps.absorbed import AbsorbedKernel
 from bench_ot._kernels.sweeps.multi_input import MultiInputKernel
 from bench_ot._kernels.sweeps.row_means import RowMeans
 from bench_ot._support import deadline
-from bench_ot._support.arrays import Floats, Indices, SparseRows, safe_log
+from bench_ot._support.arrays import Floats, Indices, SparseRows
 
 DRIFT = 18.0  # how far potentials may move before a sparse kernel is rebuilt
 SHARED_SPAN = 300.0
@@ -49,7 +50,7 @@ class _Absorption:
 class RowOperator(GibbsOperator):
     """At most `entries` kernel entries are stored. Three or more inputs share them if they can.
 
-    `tiled` rows are made many at a time. A `scattered` row's heavy entries do not lie side by side.
+    `tiled` rows are made many at a time. `truncated` ones keep their large entries one by one.
     """
 
     geometry: HasRows
@@ -58,31 +59,27 @@ class RowOperator(GibbsOperator):
         self,
         geometry: HasRows,
         meter: Meter,
-        threads: int,
+        factory: OperatorFactory,
         entries: int,
         *,
         tiled: bool = False,
-        scattered: bool = False,
+        truncated: bool = False,
     ) -> None:
-        super().__init__(geometry, meter, threads)
-        self._entries, self._is_tiled, self._is_scattered = entries, tiled, scattered
+        super().__init__(geometry, meter, factory)
+        self._entries, self._is_tiled, self._is_truncated = entries, tiled, truncated
         self._latest: Floats | None = None  # the potentials that the kernels hold, with masses
         self._absorptions: list[_Absorption] = []
         self._shared: MultiInputKernel | None = None
         self._shared_eta = self._unshared_eta = math.nan
 
     def row_lse(self, v: Floats, eta: float) -> Floats:
-        return self._apply(v, None, False, eta)[0]
+        return self._apply(v, None, eta)[0]
 
-    def sweep(self, v: Floats, mu: Floats, log_mu: Floats, eta: float) -> tuple[Floats, Floats]:
-        return self._apply(v, mu, True, eta)
-
-    def marginals(self, u: Floats, v: Floats, eta: float) -> tuple[Floats, Floats]:
-        row_lse, log_columns = self._apply(v, u, False, eta)
-        return u + row_lse, log_columns
-
-    def tilted(self, v: Floats, log_mu: Floats, tilt: float, eta: float) -> tuple[Floats, Floats]:
-        return self._apply(v, log_mu, False, eta, tilt)
+    def sweep(self, v: Floats, rule: RowRule, eta: float) -> tuple[Floats, Floats]:
+        if isinstance(rule, PowerRule):
+            return self._apply(v, rule, eta)
+        row_lse = self.row_lse(v, eta)  # any other rule needs all the rows first, and two passes
+        return row_lse, self._apply(v, PowerRule.of_potentials(rule(row_lse)), eta)[1]
 
     def row_means(self, v: Floats, values: Floats | None, eta: float) -> tuple[Floats, Floats]:
         self.meter.charge(1)
@@ -106,19 +103,14 @@ class RowOperator(GibbsOperator):
             plans.append(plan)
         return plans
 
-    def _apply(
-        self, v: Floats, u: Floats | None, masses: bool, eta: float, tilt: float = 1.0
-    ) -> tuple[Floats, Floats]:
+    def _apply(self, v: Floats, rule: PowerRule | None, eta: float) -> tuple[Floats, Floats]:
         self.meter.charge(1)
         apply = self._apply_shared if self._can_share(v, eta) else self._apply_absorbed
-        row_lse, log_columns, doubtful = apply(v, u, masses, eta, tilt)
+        u, masses, exponent = (None, False, 1.0) if rule is None else rule.for_kernels()
+        row_lse, log_columns, doubtful = apply(v, u, masses, eta, exponent)
         for index in doubtful:
-            assert u is not None
-            potential = u[index]
-            if masses:
-                potential = safe_log(potential) - np.where(potential > 0, row_lse[index], 0.0)
-            elif tilt < 1:
-                potential = potential + (tilt - 1) * np.maximum(row_lse[index], -1e300)
+            assert rule is not None
+            potential = PowerRule(rule.log_weights[index], rule.exponent)(row_lse[index])
             columns = np.flatnonzero(np.isnan(log_columns[index]))
             self.meter.charge(len(columns) / v.size)
             lse = self._column_lse(index, columns, potential, eta)
@@ -155,7 +147,7 @@ class RowOperator(GibbsOperator):
                     AbsorbedKernel(self.geometry.rows, index, room, self.threads),
                     MARGIN + math.log(k) + DRIFT,
                     TruncatedKernel(self.geometry, index, room, self.threads)
-                    if self._is_scattered and room
+                    if self._is_truncated and room
                     else None,
                 )
                 for index in range(inputs)

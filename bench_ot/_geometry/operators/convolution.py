@@ -1,65 +1,47 @@
 """Sweeps over a separable geometry: a convolution along each axis."""
 
 import math
-from collections.abc import Callable
 
-from bench_ot._geometry.base import GibbsOperator
 from bench_ot._geometry.operators.by_rows import RowOperator
+from bench_ot._geometry.operators.log_sums import LogSumOperator
 from bench_ot._geometry.protocols import HasRows, Separable
+from bench_ot._geometry.row_rules import PowerRule, RowRule
 from bench_ot._kernels.sweeps.convolution import Convolution
 from bench_ot._support import deadline
 from bench_ot._support.arrays import Floats, SparseRows
 
 
-class ConvolutionOperator(GibbsOperator):
+class ConvolutionOperator(LogSumOperator):
     geometry: Separable
     _eta = math.nan
 
     def _convolution(self, eta: float) -> Convolution:
-        self.meter.charge(1)
         if eta != self._eta:
             grid = self.geometry
             # Past 1e280 nothing moves anyway, and the kernel's stand-in for -inf is close.
             rates = [min(max(unit / eta, 1e-280), 1e280) for unit in grid.unit_costs]
-            self._latest = Convolution(grid.sides, rates, grid.metric, self.threads)
+            self._latest = Convolution(grid.sides, rates, grid.metric.code, self.threads)
             self._eta = eta
         return self._latest
 
-    def row_lse(self, v: Floats, eta: float) -> Floats:
+    def _lse(self, potentials: Floats, eta: float, *, transpose: bool) -> Floats:
         rows, columns = self.geometry.row_points, self.geometry.column_points
-        return rows.gather(self._convolution(eta)(columns.spread(v), deadline.poll))
+        if transpose:
+            rows, columns = columns, rows
+        return rows.gather(self._convolution(eta)(columns.spread(potentials), deadline.poll))
 
-    def sweep(self, v: Floats, mu: Floats, log_mu: Floats, eta: float) -> tuple[Floats, Floats]:
+    def sweep(self, v: Floats, rule: RowRule, eta: float) -> tuple[Floats, Floats]:
+        """The kernel fuses both halves where it can, and then takes no logarithms between."""
+        if not isinstance(rule, PowerRule) or rule.exponent == 1:
+            return super().sweep(v, rule, eta)
+        self.meter.charge(1)
         rows, columns = self.geometry.row_points, self.geometry.column_points
-        row_lse, log_q = self._convolution(eta).sweep(
-            columns.spread(v), rows.spread(mu, 0.0), rows.spread(log_mu), 0.0, deadline.poll
+        log_weights = rows.spread(rule.log_weights)
+        masses = log_weights if rule.masses is None else rows.spread(rule.masses, 0.0)
+        row_lse, log_columns = self._convolution(eta).sweep(
+            columns.spread(v), masses, log_weights, rule.exponent, deadline.poll
         )
-        return rows.gather(row_lse), columns.gather(log_q)
-
-    def tilted(self, v: Floats, log_mu: Floats, tilt: float, eta: float) -> tuple[Floats, Floats]:
-        rows, columns = self.geometry.row_points, self.geometry.column_points
-        row_lse, log_q = self._convolution(eta).sweep(
-            columns.spread(v), log_mu, rows.spread(log_mu), tilt, deadline.poll
-        )
-        return rows.gather(row_lse), columns.gather(log_q)
-
-    def marginals(self, u: Floats, v: Floats, eta: float) -> tuple[Floats, Floats]:
-        rows, columns = self.geometry.row_points, self.geometry.column_points
-        convolve, u, v = self._convolution(eta), rows.spread(u), columns.spread(v)
-        return (
-            rows.gather(u + convolve(v, deadline.poll)),
-            columns.gather(v + convolve(u, deadline.poll)),
-        )
-
-    def answered(
-        self, v: Floats, answer: Callable[[Floats], Floats], eta: float
-    ) -> tuple[Floats, Floats]:
-        rows, columns = self.geometry.row_points, self.geometry.column_points
-        convolve = self._convolution(eta)
-        row_lse = rows.gather(convolve(columns.spread(v), deadline.poll))
-        log_q = columns.gather(convolve(rows.spread(answer(row_lse)), deadline.poll))
-        log_q += v
-        return row_lse, log_q
+        return rows.gather(row_lse), columns.gather(log_columns)
 
     def entries_price(self, eta: float) -> float:
         return max(self.geometry.shape[1] // 16, 0.5)
@@ -69,5 +51,5 @@ class ConvolutionOperator(GibbsOperator):
     ) -> list[SparseRows] | None:
         if not isinstance(self.geometry, HasRows):
             return None
-        by_rows = RowOperator(self.geometry, self.meter, self.threads, 0)
+        by_rows = RowOperator(self.geometry, self.meter, self.factory, 0)
         return by_rows.large_entries(v, mu, eta, threshold, limit)

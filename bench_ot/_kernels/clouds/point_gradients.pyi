@@ -1,7 +1,7 @@
 from bench_ot._support.arrays import Floats, Indices
 
 def add_pulls(
-    metric: str,
+    metric: int,
     x: Floats,
     y: Floats,
     rows: Indices,

@@ -8,7 +8,6 @@ from libc.string cimport memcpy
 
 from bench_ot._kernels.core.simd cimport BLOCK, CHEBYSHEV, CITYBLOCK, EUCLIDEAN, active
 
-from bench_ot._kernels.core.simd import METRICS
 
 cdef enum:
     CACHED_RUN = 4096  # a run that is halved all the way down in one go
@@ -141,8 +140,8 @@ cdef class Extremes:
     cdef Py_ssize_t visits
     cdef object poll
 
-    def __init__(self, x, y, metric, poll):
-        self.x, self.y, self.metric, self.poll = x, y, METRICS[metric], poll
+    def __init__(self, x, y, int metric, poll):
+        self.x, self.y, self.metric, self.poll = x, y, metric, poll
         self.x_boxes, self.y_boxes = boxes_of(x), boxes_of(y)
 
     cdef inline double reach(self, const double* low, const double* high, const double* other_low,

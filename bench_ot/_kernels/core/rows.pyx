@@ -5,9 +5,9 @@ import numpy as np
 from libc.math cimport INFINITY
 from libc.string cimport memcpy
 
-from bench_ot._kernels.core.simd cimport BLOCK, FULL_ROWS, SparseRow, active
+from bench_ot._kernels.core.simd cimport BLOCK, FULL_ROWS, SQEUCLIDEAN, SparseRow, active
 
-from bench_ot._kernels.core.simd import METRICS, aligned, padded
+from bench_ot._kernels.core.simd import aligned, padded
 
 cdef enum:
     PANEL_ENTRIES = 2048  # of the other points' coordinates, which stay in the first cache
@@ -36,7 +36,7 @@ cdef class Rows:
         return rows
 
     @staticmethod
-    def of_points(x, y, metric, bint in_tree_order=False):
+    def of_points(x, y, int metric, bint in_tree_order=False):
         """From two stacks of clouds, each with one cloud or with one for each input."""
         cdef Rows rows = Rows()
         rows.matrices = max(len(x), len(y))
@@ -44,9 +44,9 @@ cdef class Rows:
         rows.width = y.shape[1]
         rows.padded = padded(rows.width)
         rows.effort = rows.padded * (1 + dimension // 8)
-        rows.metric = METRICS[metric]
+        rows.metric = metric
         rows.points, rows.targets = np.ascontiguousarray(x), np.ascontiguousarray(y)
-        rows.prunes = in_tree_order and metric == "sqeuclidean" and dimension <= 3
+        rows.prunes = in_tree_order and metric == SQEUCLIDEAN and dimension <= 3
         # Points at infinity give the padding its infinite cost.
         rows.others = in_blocks(rows.targets, np.zeros(dimension), INFINITY)[0]
         return rows

@@ -9,7 +9,6 @@ from bench_ot._kernels.core.simd cimport (
     BLOCK, EUCLIDEAN, FULL_ROWS, SQEUCLIDEAN, TILE_ROWS, Products, active,
 )
 
-from bench_ot._kernels.core.simd import METRICS
 
 cdef enum:
     VECTORS = 52  # that a solver may take from the arena, as long as both sides together
@@ -43,9 +42,9 @@ cdef class Entries:
         return entries
 
     @staticmethod
-    def of_points(const double[:, ::1] x, const double[:, ::1] y, metric):
+    def of_points(const double[:, ::1] x, const double[:, ::1] y, int metric):
         cdef Entries entries = Entries.__new__(Entries)
-        entries.source = Source(METRICS[metric], &x[0, 0], &y[0, 0], x.shape[1], NULL, NULL)
+        entries.source = Source(metric, &x[0, 0], &y[0, 0], x.shape[1], NULL, NULL)
         entries.arrays, entries.n, entries.k = (x.base, y.base), x.shape[0], y.shape[0]
         return entries
 

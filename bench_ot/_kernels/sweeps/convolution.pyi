@@ -4,7 +4,7 @@ from bench_ot._support.arrays import Floats
 
 class Convolution:
     def __init__(
-        self, shape: Sequence[int], rates: Sequence[float], metric: str, threads: int
+        self, shape: Sequence[int], rates: Sequence[float], metric: int, threads: int
     ) -> None: ...
     def __call__(self, x: Floats, poll: Callable[[], None]) -> Floats: ...
     def sweep(

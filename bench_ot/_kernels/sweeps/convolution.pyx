@@ -12,7 +12,7 @@ from libc.string cimport memcpy
 from bench_ot._kernels.core.simd cimport (BLOCK, GRID_FLOOR, GRID_SPAN, LIFT, POLL_ENTRIES,
                                      SQEUCLIDEAN, GridAxis, active, team)
 
-from bench_ot._kernels.core.simd import METRICS, aligned
+from bench_ot._kernels.core.simd import aligned
 
 cdef enum:
     TILE = 64  # larger tiles save exps but leave fewer tiles to skip
@@ -93,14 +93,14 @@ cdef class Convolution:
     cdef Py_ssize_t points, rest_for, next_rest
     cdef double[:, ::1] scratch, buffers
 
-    def __init__(self, shape, rates, metric, int threads):
+    def __init__(self, shape, rates, int metric, int threads):
         """`rates` holds each axis's cost of one step, over eta."""
-        power = 2 if metric == "sqeuclidean" else 1
+        power = 2 if metric == SQEUCLIDEAN else 1
         span = sum([r * (n - 1) ** power for n, r in zip(shape, rates)])
         self.always_linear = span <= TRUSTED_DEPTH
         # On long axes, skipping tiles saves more than the logs cost.
         self.worth_trying = power == 2 and max(shape) <= 2 * TILE
-        self.axes = [Axis(n, r, METRICS[metric]) for n, r in zip(shape, rates)]
+        self.axes = [Axis(n, r, metric) for n, r in zip(shape, rates)]
         self.points = math.prod(shape)
         self.threads = threads
         self.next_rest = 8

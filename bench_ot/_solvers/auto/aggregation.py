@@ -55,7 +55,7 @@ class Aggregation:
         columns = np.flatnonzero(is_member)
         task.meter.charge(len(columns) / task.k)
         island = task.geometry.select(np.arange(task.m), None, columns)
-        return operator.factory()(island).row_lse(v.take(columns, axis=1), task.eta)
+        return operator.factory(island).row_lse(v.take(columns, axis=1), task.eta)
 
     def _levelled(self, point: Sweep, labels: Indices) -> Sweep:
         task, count = self._task, int(labels.max()) + 1

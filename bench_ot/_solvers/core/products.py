@@ -3,6 +3,7 @@
 import numpy as np
 
 from bench_ot._geometry.base import GibbsOperator
+from bench_ot._geometry.row_rules import PowerRule
 from bench_ot._problems.sweep import Sweep
 from bench_ot._support.arrays import Floats, Mask
 
@@ -33,7 +34,7 @@ def row_means(
 def column_sums(operator: GibbsOperator, state: Sweep, eta: float, u: Floats, y: Floats) -> Floats:
     """The transposed plan times y."""
     positive = _Positive(y)
-    _, log_columns = operator.marginals(u + positive.logs, state.v, eta)
+    _, log_columns = operator.sweep(state.v, PowerRule.of_potentials(u + positive.logs), eta)
     return positive.shift * state.q + positive.scale * np.exp(log_columns)
 
 
@@ -42,5 +43,5 @@ def column_means(
 ) -> Floats:
     """The mean of y in each column of the plan of (u, v), whose log sums are given; 0 if empty."""
     positive, has_mass = _Positive(y), log_columns > -np.inf
-    _, lse = operator.marginals(u + positive.logs, v, eta)
+    _, lse = operator.sweep(v, PowerRule.of_potentials(u + positive.logs), eta)
     return positive.means(lse, log_columns, has_mass)

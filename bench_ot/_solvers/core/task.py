@@ -9,9 +9,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bench_ot._geometry.base import GibbsOperator
+from bench_ot._geometry.choose import CpuOperators
 from bench_ot._geometry.cost import Cost, cost_of
 from bench_ot._geometry.meter import Meter, Share
 from bench_ot._geometry.protocols import HasRows
+from bench_ot._geometry.row_rules import PowerRule
 from bench_ot._kernels.core.rows import Rows
 from bench_ot._kernels.steps.discrete_sampler import DiscreteSampler
 from bench_ot._kernels.steps.metered_rows import MeteredRows
@@ -58,7 +60,7 @@ class Task:
         self.geometry, self.weights = reduced.geometry, reduced.weights
         self.mu, self.beta = reduced.mu, reduced.beta
         self.m, self.n, self.k = reduced.m, reduced.n, reduced.k
-        self.operator = self.geometry.operator(meter, threads, store=store)
+        self.operator = CpuOperators(threads)(self.geometry, meter, store=store)
         self.support = self.formulation.support  # the first points of a free-support barycenter
         self.is_warm = init is not None
         self.v0 = np.zeros((self.m, self.k)) if init is None else self.centre(init / eta)
@@ -147,8 +149,9 @@ class Task:
 
     def marginals(self, u: Floats, v: Floats) -> tuple[Floats, Floats]:
         """One pass: the log row and column sums of exp(u_i + v_j - C_ij / eta)."""
-        checked = self._reduced.checked
-        return self.operator.marginals(checked(u, self.n), checked(v, self.k), self.eta)
+        u, v = self._reduced.checked(u, self.n), self._reduced.checked(v, self.k)
+        row_lse, log_columns = self.operator.sweep(v, PowerRule.of_potentials(u), self.eta)
+        return u + row_lse, log_columns
 
     def row_potentials(self, state: Sweep) -> Floats:
         """Returns the c-transform u of a sweep's v, which is -inf where there is no mass."""

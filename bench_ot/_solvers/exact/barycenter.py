@@ -13,6 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bench_ot._geometry.choose import CpuOperators
 from bench_ot._geometry.meter import Share
 from bench_ot._plans.mean import GibbsMean, GibbsTerm
 from bench_ot._plans.rerouted import Infeasible
@@ -41,7 +42,7 @@ Answer = tuple[Floats, list[Pairs] | GibbsMean]
 def _cost_and_sparsity(task: Task) -> tuple[float, bool]:
     state = task.sweep(v := task.v0)
     task.meter.charge(1)
-    costs = task.geometry.transport_cost(task.mu, v, task.eta)
+    costs = task.geometry.transport_cost(task.mu, v, task.eta, CpuOperators())
     pairing = weighted_sum(task.mu, task.row_potentials(state)) + weighted_sum(state.q, v)
     vertices = [math.exp(-entropy_sum(mu)) + math.exp(-entropy_sum(state.target)) for mu in task.mu]
     entries = task.weights @ (np.exp(costs / task.eta - pairing) / vertices)

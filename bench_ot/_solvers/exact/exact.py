@@ -40,7 +40,7 @@ def _transport(task: Task, beta: Floats, compiled: bool) -> PrimalDuals:
         points = np.arange(len(beta))
         return Standing(np.zeros(len(beta)), Pairs(points, points, beta))
     if (step := integer_costs.spacing(geometry)) and isinstance(geometry, OnGrid):
-        if geometry.metric == "sqeuclidean":
+        if geometry.metric.is_squared_euclidean:
             return (yield from squared_grid.solve(task, lp, step**2, init))
         if grid_paths.applies(geometry):
             return (yield from grid_paths.solve(lp, geometry, step, init))

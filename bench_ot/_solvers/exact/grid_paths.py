@@ -8,6 +8,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from bench_ot._geometry.metrics import CHEBYSHEV, CITYBLOCK
 from bench_ot._geometry.protocols import OnGrid
 from bench_ot._kernels.exact import forest
 from bench_ot._kernels.exact.unit_flow import UnitFlow
@@ -24,7 +25,7 @@ MOST_AXES = 3  # for Chebyshev, whose points have 3^axes - 1 neighbours
 
 def applies(grid: OnGrid) -> bool:
     axes = len(grid.long_sides)
-    return grid.metric == "cityblock" or (grid.metric == "chebyshev" and axes <= MOST_AXES)
+    return grid.metric == CITYBLOCK or (grid.metric == CHEBYSHEV and axes <= MOST_AXES)
 
 
 def _neighbours(sides: tuple[int, ...], diagonally: bool) -> Indices:
@@ -98,12 +99,12 @@ def _from_coarser_grids(lp: Pose, supplies: Floats, diagonally: bool) -> Floats:
 
 def _start(lp: Pose, grid: OnGrid, supplies: Floats, g: Floats | None) -> Floats:
     """Returns the start with the higher dual value: the multiscale one, or the given g."""
-    potentials = _from_coarser_grids(lp, supplies, grid.metric == "chebyshev")
+    potentials = _from_coarser_grids(lp, supplies, grid.metric == CHEBYSHEV)
     if g is None:
         return potentials
     given = np.rint(-grid.column_points.spread(g[None], g.min())).reshape(supplies.shape)
     given = np.minimum(given - given.min(), sum(supplies.shape))
-    neighbours = _neighbours(supplies.shape, grid.metric == "chebyshev")
+    neighbours = _neighbours(supplies.shape, grid.metric == CHEBYSHEV)
     feasible = (_lipschitz(each.ravel(), neighbours) for each in (given, potentials))
     return max(feasible, key=lambda each: each @ supplies.ravel())
 
@@ -120,7 +121,7 @@ def solve(lp: Pose, grid: OnGrid, unit: float, g: Floats | None) -> PrimalDuals:
     b = grid.column_points.spread(lp.b[None], 0.0)[0]
     supplies = (a - b).reshape(grid.long_sides)
     start = _start(lp, grid, supplies, None if g is None else g / unit)
-    network = _GridFlow(supplies, start, grid.metric == "chebyshev")
+    network = _GridFlow(supplies, start, grid.metric == CHEBYSHEV)
     points = np.flatnonzero(np.minimum(a, b))
     staying = Pairs(points, points, np.minimum(a, b)[points])
     row_of, column_of = grid.row_points.places, grid.column_points.places

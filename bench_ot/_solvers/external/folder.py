@@ -35,7 +35,7 @@ def write_problem(folder: Path, task: Task, seed: int) -> None:
         "start": task.eta * task.v0,
     }
     if parts:
-        fields |= {"metric": parts[0].metric, "dimension": parts[0].targets.shape[1]}
+        fields |= {"metric": parts[0].metric.name, "dimension": parts[0].targets.shape[1]}
         arrays |= {"x": np.array([part.sources for part in parts]), "y": parts[0].targets}
     text = "".join(f"{key} {value}\n" for key, value in fields.items())
     (folder / "problem.txt").write_text(text)

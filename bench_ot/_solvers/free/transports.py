@@ -7,7 +7,8 @@ import numpy as np
 
 from bench_ot._geometry.clouds.cloud import CloudGeometry
 from bench_ot._geometry.cost import cost_of
-from bench_ot._problems.free import METRIC, FreeFormulation
+from bench_ot._geometry.metrics import SQEUCLIDEAN
+from bench_ot._problems.free import FreeFormulation
 from bench_ot._problems.transport import TransportFormulation
 from bench_ot._solvers.auto.progress import silently_solved
 from bench_ot._solvers.core.iterate import Iterate, Run
@@ -49,7 +50,7 @@ class Transports:
     ) -> tuple[Floats, Floats, float, float]:
         task, free = self._task, self._formulation
         x, masses = free.centred[index], free.measures[index]
-        cost = cost_of(CloudGeometry(x, support, METRIC))
+        cost = cost_of(CloudGeometry(x, support, SQEUCLIDEAN))
         formulation = TransportFormulation(masses, None, cost, task.eta)
         reduced = formulation.reduced
         init = None if start is None else reduced.warm_start(start)

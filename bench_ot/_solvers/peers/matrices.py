@@ -29,7 +29,7 @@ def cost_builder(task: Task) -> Callable[[], Floats]:
 def pots_cost_builder(ot: Any, task: Task) -> Callable[[], Floats]:
     geometry = task.geometry
     if is_built_by_each_run(geometry):
-        return lambda: ot.dist(geometry.sources, geometry.targets, metric=geometry.metric)
+        return lambda: ot.dist(geometry.sources, geometry.targets, metric=geometry.metric.name)
     return cost_builder(task)
 
 

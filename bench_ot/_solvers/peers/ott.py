@@ -9,6 +9,7 @@ from typing import Any, Literal, Self
 
 import numpy as np
 
+from bench_ot._geometry.metrics import SQEUCLIDEAN
 from bench_ot._geometry.protocols import Separable
 from bench_ot._problems.formulation import Formulation
 from bench_ot._problems.unbalanced import UnbalancedFormulation
@@ -34,7 +35,7 @@ Routine = Callable[[Any, Any, Any, int, Any], tuple[Any, ...]]
 def _full_squared_grid(formulation: Formulation) -> Separable | None:
     """Returns the grid if OTT's `Grid` applies: it needs the squared cost, and every point."""
     grid = formulation.reduced.geometry
-    if not isinstance(grid, Separable) or grid.metric != "sqeuclidean":
+    if not isinstance(grid, Separable) or not grid.metric.is_squared_euclidean:
         return None
     return grid if grid.shape == formulation.geometry.shape else None
 
@@ -68,7 +69,7 @@ def _geometry(task: Task) -> tuple[Callable[..., Any], list[Any]]:
     if full := _full_squared_grid(task.formulation):
         axes = [h * np.arange(side) for side, h in zip(full.sides, full.spacing, strict=True)]
         return lambda *x: grid.Grid(x=list(x), epsilon=task.eta), axes
-    if is_built_by_each_run(ours) and ours.metric == "sqeuclidean":
+    if is_built_by_each_run(ours) and ours.metric == SQEUCLIDEAN:
         # Building the matrix once is faster than OTT's default of doing so at each step.
         return lambda x, y: geometry.Geometry(
             pointcloud.PointCloud(x, y).cost_matrix, epsilon=task.eta

@@ -91,7 +91,7 @@ class _ImageBarycenter(_Barycenter):
     @staticmethod
     def applies(grid: Geometry) -> bool:
         """POT's convolution assumes a squared cost on an image whose sides are equally long."""
-        if not isinstance(grid, Separable) or grid.metric != "sqeuclidean":
+        if not isinstance(grid, Separable) or not grid.metric.is_squared_euclidean:
             return False
         lengths = (np.array(grid.sides) - 1) * grid.spacing
         return len(lengths) == 2 and lengths[0] > 0 and abs(lengths[1] / lengths[0] - 1) < 1e-12

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from bench_ot._bench.families.suite.stream import Integers, Stream
-from bench_ot._geometry.clouds.cloud import PointCloud
+from bench_ot._geometry.clouds.point_cloud import PointCloud
 from bench_ot._geometry.grids.grid import Grid
 from bench_ot._problems.problem import Problem, stated
 from bench_ot._support.files import digest_of
