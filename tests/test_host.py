@@ -77,6 +77,15 @@ def test_after_a_solve_another_thread_can_still_limit_blas():
         assert pool.submit(limited).result() == {3}
 
 
+def test_a_call_from_a_program_disables_none_of_pots_backends(cli, monkeypatch):
+    for name in [name for name in os.environ if name.startswith("POT_BACKEND")]:
+        monkeypatch.delenv(name)
+    np.save("h.npy", np.eye(3)[:2])
+    assert cli("transport", "h.npy", "--eta", 0, "--solver", "lp")[0] == 0
+    assert not [name for name in os.environ if name.startswith("POT_BACKEND")]
+
+
+@pytest.mark.slow
 def test_pot_keeps_its_backends(tmp_path):
     pytest.importorskip("jax")
     code = (
@@ -86,7 +95,9 @@ def test_pot_keeps_its_backends(tmp_path):
     assert "JaxBackend" in python(code, tmp_path).stdout
 
 
-@pytest.mark.parametrize("kind", [bo.Barycenter, bo.DebiasedBarycenter])
+@pytest.mark.parametrize(
+    "kind", [bo.Barycenter, pytest.param(bo.DebiasedBarycenter, marks=pytest.mark.slow)]
+)
 def test_numpy_may_be_told_to_raise_on_everything(kind, tmp_path):
     x = np.linspace(0, 1, 60)
     bumps = np.exp(-(((x - np.c_[[0.2, 0.8, 0.5]]) / 0.015) ** 2))

@@ -69,7 +69,7 @@ def test_pictures_and_clouds(cli):
 
 
 def test_a_miss_is_written_with_a_warning(cli):
-    code, out, err = cli("distances", "rows.npy", "--max-passes", 2, "--out", "d.npy")
+    code, out, err = cli("distances", "rows.npy", "--take", 4, "--max-passes", 2, "--out", "d.npy")
     assert code == 3 and "at eta 0.001" in out and "did not converge: (0, 1) (max_passes)" in err
     assert np.isfinite(np.load("d.npy")).all()
 
@@ -172,6 +172,7 @@ matrix.solve_block = held
 """
 
 
+@pytest.mark.slow
 def test_a_cluster_survives_a_killed_worker_and_needs_no_shared_disk(tmp_path):
     (elsewhere := tmp_path / "elsewhere").mkdir()
     with cluster_of_two(elsewhere) as (cluster, workers), cluster.get_client() as client:

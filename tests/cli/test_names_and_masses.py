@@ -192,7 +192,7 @@ def test_a_study_reads_names_and_masses_and_settles_doubts(cli, tmp_path):
         {"files": ["a.csv", "b.csv"], "mass_column": "people"},
         {"files": ["c.csv", "c.csv"], "header": False, "index": False},
     ]
-    problems = [own | {"points": True, "kind": "transport"} for own in problems]
+    problems = [each | {"points": True, "kind": "transport"} for each in problems]
     study = {"solvers": ["exact"], "eta": 0, "gap": 1e-9, "problems": problems}
     weighted, settled = (run.build() for run in spec.expand(study, tmp_path))
     assert bo.solve(weighted).transport_cost == pytest.approx(WEIGHTED)

@@ -101,11 +101,20 @@ def test_a_damaged_scan_and_a_missing_nibabel_are_named(cli, scan, monkeypatch, 
     assert "pip install nibabel" in cli("transport", "a.nii", "a.nii")[2]
 
 
+MIXED_CASE_STUDY = 'repeats = 1\nsolvers = ["Ibp", "POT"]\nfamilies = ["GAUSSIANS:size=12"]'
+
+
 def test_names_work_in_any_letter_case(cli, tmp_path):
     code, out, _ = cli("compare", "Gaussians:size=12", "--solvers", "IBP,PDASGD-BC:step=0.5")
     assert code == 0 and "pdasgd-bc:step=0.5" in out and out.count("converged") == 2
-    study = 'repeats = 1\nsolvers = ["Ibp", "POT"]\nfamilies = ["GAUSSIANS:size=12"]'
-    (tmp_path / "s.toml").write_text(study)
+    (tmp_path / "s.toml").write_text(MIXED_CASE_STUDY)
+    code, out, _ = cli("run", "s.toml", "--dry-run")
+    assert code == 0 and out.endswith("2 runs\n")
+
+
+@pytest.mark.slow
+def test_a_study_runs_with_names_in_any_letter_case(cli, tmp_path):
+    (tmp_path / "s.toml").write_text(MIXED_CASE_STUDY)
     assert cli("run", "s.toml", "--out", "out")[0] == 0
     assert list(bo.load_study("out")["measure"]) == ["error", "error"]
 
@@ -114,7 +123,7 @@ def test_names_work_in_any_letter_case(cli, tmp_path):
     "locale",
     [
         {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"},
-        {"PYTHONIOENCODING": "latin-1"},
+        pytest.param({"PYTHONIOENCODING": "latin-1"}, marks=pytest.mark.slow),
     ],
 )
 def test_any_name_prints_in_any_locale(tmp_path, locale):

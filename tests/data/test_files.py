@@ -178,7 +178,7 @@ def test_resizing_sums_areas():
     expected = finest.reshape(5, 7, 4, 3).sum(axis=(1, 3))
     np.testing.assert_allclose(images.resized(image, (5, 4)), expected)
     # A matrix of all the overlaps would take 32 GB.
-    np.testing.assert_allclose(images.resized(np.ones(2_000_000), (2000,)), 1000)
+    np.testing.assert_allclose(images.resized(np.ones(200_000), (20_000,)), 10)
 
 
 def test_dotmark_is_downloaded_only_with_the_right_checksum(tmp_path):

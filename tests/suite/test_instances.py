@@ -1,5 +1,6 @@
 """Suite 1 is frozen, and its optima are right."""
 
+import functools
 import hashlib
 
 import numpy as np
@@ -7,7 +8,7 @@ import pytest
 from scipy.special import xlogy
 
 import bench_ot as bo
-from bench_ot._bench.families import packaged
+from bench_ot._bench.families import mnist, packaged
 from bench_ot._bench.families.suite import frozen, instances, sources
 from bench_ot._bench.families.suite.instances import INSTANCES, TRACKS
 from bench_ot._bench.families.suite.stream import Stream
@@ -15,6 +16,13 @@ from tests import oracles
 
 FROZEN = "5b4ed2c4030ef20c"
 FIRSTS = [instances.of_track(track)[0] for track in TRACKS]
+
+
+@pytest.fixture(autouse=True, scope="module")
+def digits_are_parsed_once():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(mnist, "digits", functools.cache(mnist.digits))
+        yield
 
 
 def test_the_stream_is_shake_256():
@@ -41,9 +49,12 @@ def test_names_targets_fingerprints_and_optima_never_change():
     assert len(lines) == 60
 
 
-def test_every_instance_has_its_fingerprint_without_numpys_generators(monkeypatch):
+@pytest.mark.parametrize(
+    "part", [slice(3), pytest.param(slice(3, None), marks=pytest.mark.slow)], ids=["easy", "hard"]
+)
+def test_every_instance_has_its_fingerprint_without_numpys_generators(monkeypatch, part):
     monkeypatch.delattr(np.random, "default_rng")
-    for x in INSTANCES.values():
+    for x in (x for track in TRACKS for x in instances.of_track(track)[part]):
         assert x.statement().fingerprint(x.eta) == frozen.references()[x.name].fingerprint, x.name
 
 
@@ -67,7 +78,7 @@ def independent_optimum(problem):
     else:  # the objective is flat at the barycenter, so a wrong one would show
         barycenter = bo.solve(problem, "ibp", tol=1e-8).barycenter
         costs = oracles.matrices(problem)
-        pairs = [(a, barycenter, own) for a, own in zip(problem.measures, costs, strict=True)]
+        pairs = [(a, barycenter, matrix) for a, matrix in zip(problem.measures, costs, strict=True)]
     values = []
     for a, b, cost in pairs:
         a, b = a.ravel(), b.ravel()

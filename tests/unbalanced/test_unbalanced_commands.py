@@ -6,6 +6,7 @@ import pytest
 from PIL import Image
 
 import bench_ot as bo
+from bench_ot._bench.study import spec
 from tests.unbalanced.cases import COSTS, A, B, C
 
 
@@ -69,7 +70,7 @@ def test_each_colour_has_a_barycenter_of_its_own(cli):
 @pytest.mark.parametrize(
     ("arguments", "kind"),
     [
-        (["outliers:size=20"], "UnbalancedTransport"),
+        pytest.param(["outliers:size=20"], "UnbalancedTransport", marks=pytest.mark.slow),
         (["clouds:size=20", "--reach", 0.3], "UnbalancedTransport"),
         (["outliers:size=20", "--mass", 0.5], "PartialTransport"),
         (["shapes:size=6", "--rho", 0.1], "UnbalancedBarycenter"),
@@ -99,6 +100,13 @@ def test_bad_flags_are_named(cli, images, arguments, complaint):
     assert code == 2 and complaint in err
 
 
+def test_a_study_states_an_infinite_rho_in_strict_json(images, tmp_path):
+    table = {"files": ["a.npy", "b.npy"], "rho": [math.inf, 0.3]}
+    [run] = spec.expand({"solvers": ["auto"], "eta": 0.05, "problems": [table]}, tmp_path)
+    assert run.source["rho"] == ["inf", 0.3] and run.build().rho == (math.inf, 0.3)
+
+
+@pytest.mark.slow
 def test_a_study_records_an_infinite_rho(cli, images, tmp_path):
     table = '[[problems]]\nfiles = ["a.npy", "b.npy"]\nname = "{}"\n{}\n'
     study = 'solvers = ["auto"]\neta = 0.05\nrepeats = 1\n'
