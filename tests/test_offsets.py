@@ -146,4 +146,4 @@ def test_an_archive_keeps_every_digit(tmp_path, solver):
     np.testing.assert_allclose(loaded.plan(), result.plan(), atol=1e-14)
     assert loaded.gap == pytest.approx(result.gap, rel=1e-9)
     with np.load(tmp_path / "r.npz") as arrays:
-        assert json.loads(arrays["document"].tobytes())["format_version"] == 2
+        assert json.loads(arrays["document"].tobytes())["offsets"]

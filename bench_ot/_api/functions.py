@@ -19,40 +19,33 @@ from bench_ot._support.front import behind
 from bench_ot._support.host import ignoring_float_errors
 
 
-def _warm_start(problem: Problem, init: Result | ArrayLike) -> Floats:
-    potentials = behind(init).potentials if isinstance(init, Result) else init
-    if potentials is None:
-        raise ValueError("init is a result without potentials")
-    return formulation_of(problem).reduced.warm_start(potentials)
-
-
-def _free_start(problem: Problem, init: Result | ArrayLike) -> tuple[Floats | None, Floats]:
-    """The potentials, if a result has them for as many inputs, and the support."""
-    points, g = (
-        (init.support, behind(init).potentials) if isinstance(init, Result) else (init, None)
-    )
-    if points is None:
-        raise ValueError("init is a result without a free support")
+def _start(problem: Problem, init: Result | ArrayLike) -> tuple[Floats | None, Floats | None]:
+    """The potentials and the outer variable that `init` stands for, on the reduced problem."""
     formulation = formulation_of(problem)
-    support = formulation.reduced_support(points)
-    if g is None or g.size != len(formulation.measures) * len(support):
-        return None, support
-    return formulation.placed(support).reduced.warm_start(g), support
+    if (outer := formulation.outer) is None:
+        potentials = behind(init).potentials if isinstance(init, Result) else init
+        if potentials is None:
+            raise ValueError("init is a result without potentials")
+        return formulation.reduced.warm_start(potentials), None
+    if not isinstance(init, Result):
+        return None, outer.from_given(init)
+    if (given := getattr(init, outer.name)) is None:
+        raise ValueError(f"init is a result without a free {outer.name}")
+    value, g = outer.from_given(given), behind(init).potentials
+    if g is None or g.size != len(formulation.measures) * formulation.geometry.shape[1]:
+        return None, value  # it had other inputs
+    return formulation.with_outer(value).reduced.warm_start(g), value
 
 
 def settings_for(
     problem: Problem, seed: int, init: Result | ArrayLike | None, threads: int | None
 ) -> Settings:
-    potentials = support = None
-    if init is not None and formulation_of(problem).support is not None:
-        potentials, support = _free_start(problem, init)
-    elif init is not None:
-        potentials = _warm_start(problem, init)
+    potentials, outer = (None, None) if init is None else _start(problem, init)
     return Settings(
         seed=integer(seed, "seed", minimum=0),
         threads=machine.resolve_threads(threads),
         init=potentials,
-        support=support,
+        outer=outer,
     )
 
 

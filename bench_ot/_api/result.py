@@ -18,7 +18,6 @@ from bench_ot._geometry.protocols import Embedded, HasSparseRows, OnGrid
 from bench_ot._plans.base import Plans
 from bench_ot._problems.formulation import Formulation
 from bench_ot._problems.problem import formulation_of
-from bench_ot._problems.unequal_mass import UnequalMass
 from bench_ot._support import machine
 from bench_ot._support.arrays import Floats, finite_copy, integer, is_sparse
 from bench_ot._support.files import PathLike, plain
@@ -139,9 +138,9 @@ class Result(Front[Outcome]):
 
     @property
     def _formulation(self) -> Formulation:
-        """At the support that was found, if that is free."""
+        """At the value that was found for its outer variable, if it has one."""
         stated = formulation_of(self.problem)
-        return self._score.formulation if stated.support is not None and self._score else stated
+        return self._score.formulation if stated.outer and self._score else stated
 
     @property
     def converged(self) -> bool:
@@ -204,9 +203,8 @@ class Result(Front[Outcome]):
     @ignoring_float_errors
     def support(self) -> Floats | None:
         """A free barycenter's points, (size, d). `barycenter` has their masses."""
-        if self._score is None or self._formulation.support is None:
-            return None
-        return self._embedded(0).targets.copy()
+        outer = self._score and self._formulation.outer
+        return outer.as_given if outer and outer.name == "support" else None
 
     @cached_property
     @ignoring_float_errors
@@ -374,10 +372,8 @@ class Result(Front[Outcome]):
                [0., 1.]])
         """
         (score, is_own), index = self._with_potentials(index), self._input(index)
-        if is_own and isinstance(
-            self._formulation, UnequalMass
-        ):  # its own problem has another entropy
-            return self._formulation.duals(duals.whole(score, 0), index)
+        if is_own and self._formulation.has_penalties:  # its own problem has another entropy
+            return self._formulation.duals(duals.whole(score, 0), index, None)
         return duals.of_input(score, 0 if is_own else index)
 
     @ignoring_float_errors

@@ -39,10 +39,10 @@ def lazy_reference(problem: Problem, goal: Goal, threads: int) -> Callable[[], R
     @functools.cache
     def reference() -> Reference | None:
         nonlocal was_interrupted
-        if was_interrupted or formulation.support is not None:  # no solution is the best for sure
-            return None
         wanted = goal.target.error or goal.target.tol
         tol = formulation.reference_tol(wanted or DEFAULT_TOL)
+        if was_interrupted or tol is None:
+            return None
         if goal.target.error and not formulation.why_no_error():
             tol = min(tol, SHARPER * goal.target.error)
         seconds = max(60.0, min(goal.max_seconds, 600.0))

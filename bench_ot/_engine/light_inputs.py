@@ -16,7 +16,6 @@ from bench_ot._engine.run import Settings
 from bench_ot._engine.score import Score
 from bench_ot._plans.dense import objective
 from bench_ot._problems.problem import problem_of
-from bench_ot._problems.unequal_mass import UnequalMass
 from bench_ot._support.arrays import Floats
 
 TOL = 1e-8
@@ -70,6 +69,6 @@ def certified(score: Score, index: int, plan: Floats) -> Floats:
     values = [
         objective(reduced.geometry, place, x, formulation.eta) for x in (whole[kept], covered)
     ]
-    if values[1] < values[0] or isinstance(formulation, UnequalMass):  # whose penalties count too
+    if values[1] < values[0] or formulation.has_penalties:  # which those values leave out
         whole[kept] = covered
     return whole[: len(plan)]

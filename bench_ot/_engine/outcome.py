@@ -15,11 +15,6 @@ from bench_ot._support.arrays import Floats
 from bench_ot._support.files import plain
 
 
-def _without_empty(fields: dict[str, Any], optional: Sequence[str]) -> dict[str, Any]:
-    """Those fields are not in format version 1, which is kept to where they have nothing to say."""
-    return {k: v for k, v in fields.items() if k not in optional or v is not None}
-
-
 @dataclass(frozen=True)
 class Checkpoint:
     """A point of a trace. `estimate` is the solver's own; the other measures are the referee's."""
@@ -32,9 +27,6 @@ class Checkpoint:
     gap: float | None = None
     error: float | None = None
     suboptimality: float | None = None
-
-    def stored(self) -> dict[str, Any]:
-        return _without_empty(vars(self), ["suboptimality"])
 
 
 @dataclass(frozen=True)
@@ -75,14 +67,12 @@ class RunInfo:
 
     def stored(self) -> dict[str, Any]:
         fields = dataclasses.asdict(dataclasses.replace(self, trace=()))
-        fields |= {"target": str(self.target), "trace": [point.stored() for point in self.trace]}
-        fields |= {"timings": self.timings or None, "caveats": self.caveats or None}
-        return plain(_without_empty(fields, ["cpu_seconds", "load", "timings", "caveats"]))
+        return plain(fields | {"target": str(self.target), "trace": list(map(vars, self.trace))})
 
     @classmethod
     def from_stored(cls, stored: dict[str, Any]) -> "RunInfo":
-        values = {f.name: stored[f.name] for f in dataclasses.fields(cls) if f.name in stored}
-        values |= {name: tuple(stored.get(name, ())) for name in ("timings", "caveats")}
+        values = {f.name: stored[f.name] for f in dataclasses.fields(cls)}
+        values |= {name: tuple(stored[name]) for name in ("timings", "caveats")}
         values["target"] = Target.from_stored(stored["target"])
         values["trace"] = tuple(Checkpoint(**point) for point in stored["trace"])
         return cls(**values)

@@ -14,7 +14,7 @@ from bench_ot._plans.dense import DensePlans
 from bench_ot._plans.mean import GibbsMean, MeanPlans
 from bench_ot._plans.sparse import SparsePlans
 from bench_ot._problems.formulation import Formulation
-from bench_ot._solvers.core.iterate import Iterate
+from bench_ot._solvers.core.iterate import Iterate, outer_member
 from bench_ot._support.arrays import Floats, is_sparse
 from bench_ot._support.pairs import Pairs
 
@@ -87,12 +87,16 @@ class Referee:
                 raise FloatingPointError("the iterate's barycenter has no mass")
         elif g is None and plans is None:
             raise ValueError("the iterate holds neither potentials nor plans")
-        support = None
-        if formulation.support is not None:
-            if iterate.support is None or g is None or plans is not None:
-                raise ValueError("the iterate must hold a support and potentials, and no plans")
-            support = _checked(iterate.support, formulation.support.shape, "support", is_mass=False)
-        return Iterate(potentials=g, plans=plans, barycenter=barycenter, support=support)
+        outer = outer_member(formulation, self._checked_outer(iterate))
+        return Iterate(potentials=g, plans=plans, barycenter=barycenter, **outer)
+
+    def _checked_outer(self, iterate: Iterate) -> Floats | None:
+        if (outer := self._formulation.outer) is None:
+            return None
+        value = getattr(iterate, outer.name)
+        if value is None or iterate.potentials is None or iterate.plans is not None:
+            raise ValueError(f"the iterate must hold a {outer.name} and potentials, and no plans")
+        return _checked(value, outer.value.shape, outer.name, is_mass=False)
 
     def _plans(self, given: Sequence[Any] | GibbsMean) -> Plans:
         if not isinstance(given, GibbsMean):
@@ -108,8 +112,8 @@ class Referee:
         """Raises if the iterate is malformed or not finite."""
         formulation, eta, iterate = self._formulation, self._eta, self._own_copy(iterate)
         operator = self._operator
-        if iterate.support is not None:
-            formulation = formulation.placed(iterate.support)
+        if formulation.outer:
+            formulation = formulation.with_outer(getattr(iterate, formulation.outer.name))
             operator = operator.factory(formulation.reduced.geometry)
         plans = None if iterate.plans is None else self._plans(iterate.plans)
         reduced, g = formulation.reduced, iterate.potentials

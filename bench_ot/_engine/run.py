@@ -40,7 +40,7 @@ class Settings:
     seed: int = 0
     threads: int = 1
     init: Floats | None = None  # potentials of the reduced problem
-    support: Floats | None = None  # to start from, if the problem's is free
+    outer: Floats | None = None  # the value at which the problem's outer variable starts
     # In a comparison the referee scores every checkpoint, and the time limit is the solver's alone.
     comparing: bool = False
     reference: Callable[[], Reference | None] | None = None
@@ -86,8 +86,8 @@ class Run(ABC):
         threads, init, pause = self.settings.threads, self.settings.init, self.clock.paused
         task = Task(self.problem, self.eta, self.meter, threads, init, off_the_clock=pause)
         task.operator.allowing(self._allowed_error)
-        if self.settings.support is not None:
-            task.support = self.settings.support
+        if self.settings.outer is not None:
+            task.outer = self.settings.outer
         return task
 
     def note(self, estimate: float | None, score: Score | None = None) -> None:

@@ -10,7 +10,7 @@ from bench_ot._engine.outcome import Replay
 from bench_ot._engine.run import CHECKPOINT_SPACING, UNCERTIFIED, Run
 from bench_ot._engine.score import Score
 from bench_ot._solvers import registry
-from bench_ot._solvers.core.iterate import Iterate
+from bench_ot._solvers.core.iterate import Iterate, outer_member
 from bench_ot._support.pairs import Pairs
 
 FIRST_AUDIT = 64  # passes before a solver's own estimate is first checked unasked
@@ -52,7 +52,8 @@ class SteppingRun(Run):
         # At eta = 0, rounding makes feasible plans even of empty ones.
         empty = [Pairs.none()] * task.m if self.formulation.is_exact else None
         start = task.eta * task.v0 if task.is_warm else np.zeros(task.v0.shape)
-        self.unscored = [Iterate(potentials=start, plans=empty, support=task.support)]
+        outer = outer_member(self.formulation, task.outer)
+        self.unscored = [Iterate(potentials=start, plans=empty, **outer)]
         with self.entrant.fresh() as solver:
             steps = timed(lambda: iter(solver.start(task, rng)))
             try:

@@ -6,6 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from bench_ot._geometry.offsets import Offsets
+from bench_ot._problems.formulation import Formulation
+
 # Study records of versions 1 and 2.
 _RUN_DEFAULTS = {"error": None, "suboptimality": None, "repeats": 1}
 _LOST_RUN_MESSAGE = "KilledWorker:"
@@ -28,6 +31,15 @@ def _as_square_image(picture: dict[str, Any], n: int) -> dict[str, Any]:
     return {"shape": [side, side], "dtype": "<f8", "base64": data}
 
 
+def _complete_run_info(info: dict[str, Any]) -> None:
+    for name in "cpu_seconds", "load":
+        info.setdefault(name, None)
+    for name in "timings", "caveats":
+        info.setdefault(name, [])
+    for checkpoint in info["trace"]:
+        checkpoint.setdefault("suboptimality", None)
+
+
 def upgrade_record(record: dict[str, Any]) -> None:
     """Changes a study record of version 1 or 2, in place, into one of version 3."""
     if record["format_version"] > 2:
@@ -38,10 +50,7 @@ def upgrade_record(record: dict[str, Any]) -> None:
 
     # These versions left out the fields that were empty.
     record["environment"].setdefault("libraries", {})
-    for name, empty in {"cpu_seconds": None, "load": None, "timings": [], "caveats": []}.items():
-        result.setdefault(name, empty)
-    for checkpoint in result["trace"]:
-        checkpoint.setdefault("suboptimality", None)
+    _complete_run_info(result)
 
     # Release 0.1.0 had no field for a run whose Dask worker died.
     if result["message"].startswith(_LOST_RUN_MESSAGE):
@@ -56,3 +65,44 @@ def upgrade_record(record: dict[str, Any]) -> None:
         problem["inputs"] = [_as_square_image(x, problem["n"]) for x in problem["inputs"]]
         if result["barycenter"]:
             result["barycenter"] = _as_square_image(result["barycenter"], problem["n"])
+
+
+def upgrade_archive(document: dict[str, Any]) -> None:
+    """Changes the document of an archive of version 1 to 4, in place, into one of version 5.
+
+    Those versions left out what was empty. Version 2 added "offsets", version 3 "entries" and
+    "rows", and version 4 a "support".
+    """
+    if document["format_version"] > 4:
+        return
+    for name in "offsets", "rows":
+        document.setdefault(name, None)
+    for result in document["results"]:
+        _complete_run_info(result["facts"])
+        result.setdefault("summary", None)
+        result.setdefault("is_refined", False)
+        if score := result["score"]:
+            score.setdefault("entries", [])
+            score["outer"] = score.pop("support", None)
+
+
+def adopt_offsets(document: dict[str, Any], formulation: Formulation) -> None:
+    """Shifts an archive's potentials, in place, from its writer's offsets to this release's.
+
+    Potentials are stored for the cost less its offsets, and releases differ in which they remove.
+    """
+    ours, theirs = formulation.reduced.offsets, document["offsets"]
+    if document["cost"] is None or not (ours or theirs):
+        return
+    none = Offsets(np.zeros((1, formulation.reduced.n)), np.zeros((1, formulation.reduced.k)))
+    ours, theirs = ours or none, Offsets(**theirs) if theirs else none
+    rows, columns = theirs.rows - ours.rows, theirs.columns - ours.columns
+    if reference := document["reference"]:
+        reference["lower_bound"] += formulation.offsets_value(Offsets(rows, columns))
+    for score in filter(None, (result["score"] for result in document["results"])):
+        if score["potentials"] is not None:
+            score["potentials"] = score["potentials"] + columns
+        for term in score["terms"] or []:
+            term["v"] = term["v"] + columns / term["eta"]
+            if term["u"] is not None:
+                term["u"] = term["u"] + rows / term["eta"]

@@ -7,20 +7,21 @@ from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from bench_ot._geometry.base import Geometry, GibbsOperator
 from bench_ot._geometry.given import as_cost
 from bench_ot._geometry.offsets import Offsets
 from bench_ot._geometry.protocols import OnGrid, Separable
+from bench_ot._geometry.transforms import transform
 from bench_ot._plans.base import Plans
 from bench_ot._plans.gibbs import GibbsPlans
 from bench_ot._plans.mean import GibbsTerm
 from bench_ot._plans.sparse import SparsePlans
+from bench_ot._problems.outer import OuterVariable
 from bench_ot._problems.reduction import Reduced
 from bench_ot._problems.sweep import ExactDual, Sweep
 from bench_ot._support import machine
-from bench_ot._support.arrays import Floats, Indices, number, weighted_sum
+from bench_ot._support.arrays import Floats, Indices, number, safe_log, shaved, weighted_sum
 from bench_ot._support.files import digest_of
 from bench_ot._support.front import behind
 
@@ -48,9 +49,10 @@ class Formulation(ABC):
     has_barycenter: ClassVar[bool] = False
     # If so, a dual value bounds the optimum from below, and a plain step never lowers it.
     has_concave_dual: ClassVar[bool] = True
+    has_penalties: ClassVar[bool] = False  # on its marginals, as terms of its objective
     takes_cost: ClassVar[bool] = True  # otherwise it makes its own
     highest_potential: ClassVar[float] = math.inf  # that `centre` leaves
-    support: Floats | None = None  # the reduced problem's columns, if solvers may move them
+    outer: OuterVariable | None = None
 
     def __init__(self, cost: Any, eta: float) -> None:
         self.eta = checked_eta(eta)
@@ -167,13 +169,9 @@ class Formulation(ABC):
         """
         return None
 
-    def placed(self, support: Floats) -> "Formulation":
-        """The same problem with its free support elsewhere."""
-        raise NotImplementedError(f"{self.plural} have no free support")
-
-    def reduced_support(self, points: ArrayLike) -> Floats:
-        """A user's points as a free support."""
-        raise NotImplementedError(f"{self.plural} have no free support")
+    def with_outer(self, value: Floats) -> "Formulation":
+        """The same problem, with its outer variable at another value."""
+        raise NotImplementedError(f"{self.plural} have no outer variable")
 
     # The dual, which solvers climb.
 
@@ -303,8 +301,11 @@ class Formulation(ABC):
         """At eta = 0, one whose bias, at most eta ln k, takes up half of the gap."""
         return self.eta or (gap or 1.0) / (2 * max(math.log(self.reduced.k), 1.0))
 
-    def reference_tol(self, tol: float) -> float:
-        """The residual of the solution that runs to `tol` are measured against."""
+    def reference_tol(self, tol: float) -> float | None:
+        """The residual of the solution that runs to `tol` are measured against.
+
+        None if the problem is not convex, so that no solution is known to be the best.
+        """
         return max(min(1e-4 * tol, 1e-8), 1e-10)
 
     # Answers, at the problem's full size.
@@ -319,6 +320,27 @@ class Formulation(ABC):
         whole[self.reduced.columns] = self.scale * masses
         on_grid = isinstance(self.geometry, OnGrid)
         return whole.reshape(self.measures[0].shape) if on_grid else whole
+
+    def duals(self, g: Floats, index: int, barycenter: Floats | None) -> tuple[Floats, Floats]:
+        """`Result.duals`: both potentials of an input at all its points, by c-transforms of its g.
+
+        `barycenter` is the reduced problem's.
+        """
+        geometry, eta = self.geometry.of_input(index), self.eta
+        a, b = self.measures[index].ravel(), self.column_masses
+        if eta:
+            f = transform(geometry, g, eta)
+            g = transform(geometry.transposed(), f + eta * safe_log(a), eta)
+        else:
+            columns = self.reduced.columns
+            masses = barycenter if b is None else b.ravel()[columns]
+            g[columns] = g[columns] if masses is None else shaved(g[columns], masses)
+            f = shaved(transform(geometry, g, eta), a)
+            g = transform(geometry.transposed(), f, eta)
+        if b is None:
+            return f, g
+        shift = (a @ f - b.ravel() @ g) / 2
+        return f - shift, g + shift
 
     def for_one_input(self, index: int, barycenter: Floats) -> "Formulation":
         """The problem whose one plan is an input's, once the barycenter is known."""

@@ -1,7 +1,7 @@
 """The barycenter of point clouds, on points of its own."""
 
 import copy
-import math
+import dataclasses
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
@@ -22,6 +22,7 @@ from bench_ot._plans.base import Plans
 from bench_ot._plans.gibbs import GibbsPlans
 from bench_ot._plans.rounded import RoundedPlans
 from bench_ot._problems.formulation import Formulation
+from bench_ot._problems.free_support import FreeSupport, sampled, spread_of
 from bench_ot._problems.masses import input_weights, normalised
 from bench_ot._problems.problem import Problem
 from bench_ot._problems.reduction import Reduced
@@ -39,11 +40,6 @@ from bench_ot._support.arrays import (
     weighted_sum,
 )
 from bench_ot._support.host import ignoring_float_errors
-
-JITTER = 0.01  # of the clouds' spread: points that start together would never part
-TOGETHER = 0.01  # of the blur, or of an even spacing: points this near would part too slowly
-FINEST_SCALES = 100.0  # the clouds' spread counts as no more than so many blurs or spacings
-SAMPLE = 32
 
 
 def _clouds(clouds: Any) -> tuple[list[Floats], Sequence[Any]]:
@@ -84,16 +80,6 @@ def _mean(masses: Floats, points: Floats) -> Floats:
     return anchor + masses @ (points - anchor)
 
 
-def _spacing(points: Floats) -> float:
-    """The usual distance to the nearest other point, within a sample."""
-    sample = points[:: 1 + len(points) // SAMPLE]
-    squares = np.array([np.square(sample - point).sum(axis=1) for point in sample])
-    nearest = np.sort(squares.min(axis=1, where=squares > 0, initial=np.inf))[
-        (len(sample) - 1) // 2
-    ]
-    return math.sqrt(nearest) if nearest < math.inf else 0.0
-
-
 class FreeFormulation(Formulation):
     """The transports from each cloud onto one `support`, which has equal masses.
 
@@ -103,7 +89,7 @@ class FreeFormulation(Formulation):
     kind, plural = "free", "free-support barycenters"
     usual_solvers = ("fixed-point", "auto")
     has_barycenter, has_concave_dual, takes_cost = True, False, False
-    support: Floats
+    outer: FreeSupport
 
     def __init__(
         self, clouds: Any, size: int, eta: float, masses: Any, weights: ArrayLike | None
@@ -117,54 +103,23 @@ class FreeFormulation(Formulation):
         self._means = np.array([_mean(*pair) for pair in zip(measures, self.clouds, strict=True)])
         self.mean = _mean(shares, self._means)
         self.centred = [x - mean for x, mean in zip(self.clouds, self._means, strict=True)]
-        pairs = zip(measures, self.centred, strict=True)
-        variance = shares @ [mu @ np.einsum("id,id->i", x, x) for mu, x in pairs]
-        # One far point, or a wide gap, would otherwise hide how far all the others have to go.
-        finest = max(math.sqrt(eta), *map(_spacing, self.centred))
-        self.spread = min(math.sqrt(variance or eta), FINEST_SCALES * finest)
-        self.support = self._start(measures, shares)
-        points = self.support + self.mean
+        spread, heaviest = spread_of(self.centred, measures, shares, eta), int(shares.argmax())
+        start = sampled(self.centred[heaviest], measures[heaviest], self.size, spread)
+        self.outer = FreeSupport(start, self.mean, spread, eta)
+        points = self.outer.as_given
         super().__init__(PointClouds.of([PointCloud(x, points) for x in self.clouds]), eta)
         self._hold(measures, shares, frozen(np.full(self.size, 1 / self.size)))
 
-    def _start(self, measures: Sequence[Floats], shares: Floats) -> Floats:
-        """A sample of the heaviest input, the same for every solver."""
-        rng, heaviest = np.random.default_rng(0), int(shares.argmax())
-        order = rng.permutation(len(measures[heaviest]))
-        totals = np.cumsum(measures[heaviest][order])
-        drawn = order[
-            np.searchsorted(totals, totals[-1] * (np.arange(self.size) + 0.5) / self.size)
-        ]
-        points = self.centred[heaviest][drawn]
-        return frozen(points + JITTER * self.spread * rng.normal(size=points.shape))
+    @property
+    def support(self) -> Floats:
+        return self.outer.value
 
-    def placed(self, support: Floats) -> "FreeFormulation":
+    def with_outer(self, value: Floats) -> "FreeFormulation":
         other = copy.copy(self)  # without what is cached
-        other.support, geometry = support, self.geometry
+        other.outer, geometry = dataclasses.replace(self.outer, value=value), self.geometry
         assert isinstance(geometry, CloudGeometry | CloudsGeometry)
-        other.cost = cost_of(geometry.onto(support + self.mean))
+        other.cost = cost_of(geometry.onto(other.outer.as_given))
         return other
-
-    def reduced_support(self, points: ArrayLike) -> Floats:
-        support = checked_points(points, "init", SQEUCLIDEAN)
-        if support.shape != self.support.shape:
-            raise ValueError(
-                f"init must hold points of shape {self.support.shape}, not {support.shape}"
-            )
-        return self._parted(support - self.mean)
-
-    def _parted(self, support: Floats) -> Floats:
-        """Points in one place are at rest, though often on a saddle."""
-        from scipy.spatial import KDTree
-
-        near = TOGETHER * min(math.sqrt(self.eta), self.spread / self.size)
-        places, inverse, counts = np.unique(
-            support, axis=0, return_inverse=True, return_counts=True
-        )
-        nearest = KDTree(places).query(places, [2], distance_upper_bound=near)[0][:, 0]
-        is_crowded = ((counts > 1) | (nearest < near))[inverse.ravel(), None]
-        moves = np.random.default_rng(0).normal(size=support.shape)
-        return support + JITTER * self.spread * is_crowded * moves
 
     def _usable_columns(self) -> Indices:
         return np.arange(self.size)
@@ -198,10 +153,6 @@ class FreeFormulation(Formulation):
         points = f"{self.size} points in {self.support.shape[1]}-D"
         return f"{len(self.clouds)} inputs, {points}, eta={self.eta:.4g}"
 
-    def support_residual(self, moves: Floats) -> float:
-        """The residual's part for a support whose points would move so."""
-        return float(np.sqrt(np.square(moves / self.spread).sum(axis=1)).mean())
-
     def sweep(self, operator: GibbsOperator, v: Floats, eta: float) -> Sweep:
         own = self.reduced
         row_lse, log_q = operator.sweep(v, own.exact_rows, eta)
@@ -215,7 +166,7 @@ class FreeFormulation(Formulation):
         dual = own.negentropy - algebra.expectation(own.weights, own.mu, row_lse)
         dual += float(own.weights @ v.mean(axis=1))
         return Sweep(
-            v, row_lse, log_q, q, target, step, residual + self.support_residual(moves), dual, 0.0
+            v, row_lse, log_q, q, target, step, residual + self.outer.residual(moves), dual, 0.0
         )
 
     def row_potentials(self, point: Sweep, eta: float) -> Floats:
@@ -240,6 +191,9 @@ class FreeFormulation(Formulation):
 
     def why_no_error(self) -> str:
         return "a free support has many local optima and no reference, so use tol and not error"
+
+    def reference_tol(self, tol: float) -> None:
+        return None
 
     def for_one_input(self, index: int, barycenter: Floats) -> Formulation:
         cost = cost_of(self.geometry.of_input(index))

@@ -254,7 +254,7 @@ class PartialFormulation(UnequalMass):
             return SparsePlans(plans.geometry, [completed(plans.entries[0], rows, columns)])
         return RoundedPlans(plans, rows[None], columns)
 
-    def duals(self, g: Floats, index: int) -> tuple[Floats, Floats]:
+    def duals(self, g: Floats, index: int, barycenter: Floats | None) -> tuple[Floats, Floats]:
         eta, (caps, _), kept = self.eta, self._caps, self._caps[0] > 0
         a, b = (eta * safe_log(np.maximum(x.ravel(), LIGHTEST)) for x in (self.a, self.b))
         f = a + transform(self.geometry, g, eta, np.inf)
@@ -268,7 +268,7 @@ class PartialFormulation(UnequalMass):
         return f, np.minimum(b + transform(self.geometry.transposed(), given, eta, np.inf), 0.0)
 
     def mass_slopes(self, g: Floats, axis: int) -> Floats:
-        potentials = self.duals(g, 0)[axis]
+        potentials = self.duals(g, 0, None)[axis]
         return potentials - potentials.max()
 
 

@@ -21,6 +21,8 @@ WIDEST = 300.0  # the kernel takes a soft mean about the plain one while exponen
 
 
 class Penalised(UnequalMass):
+    has_penalties = True
+
     def __init__(self, cost: Any, eta: float, rho: Any) -> None:
         super().__init__(cost, eta)
         self.rho = Penalties.of(rho, self.eta)

@@ -230,12 +230,14 @@ class UnbalancedFormulation(Penalised):
         given = np.where(f < np.inf, f + self.eta * log_a, -np.inf)
         return f, by_columns * transform(self.geometry.transposed(), given, self.eta, np.inf)
 
-    def duals(self, g: Floats, index: int) -> tuple[Floats, Floats]:
+    def duals(self, g: Floats, index: int, barycenter: Floats | None) -> tuple[Floats, Floats]:
         f, g = self.potentials(g)
         return np.nan_to_num(f, posinf=0.0), np.nan_to_num(g, posinf=0.0)
 
     def mass_slopes(self, g: Floats, axis: int) -> Floats:
-        potentials = (self.potentials(g) if self.rho[axis] < math.inf else self.duals(g, 0))[axis]
+        potentials = (self.potentials(g) if self.rho[axis] < math.inf else self.duals(g, 0, None))[
+            axis
+        ]
         own, other = (self.given_masses[side].sum() for side in (axis, 1 - axis))
         potentials = potentials + self.rho.blank_shift(self.eta, own, other, axis)
         return self.rho.slopes(self.eta, potentials, axis) + self.eta * other

@@ -283,7 +283,7 @@ class UnbalancedBarycenterFormulation(Penalised):
         moved = np.abs(point.q[place] - relaxed(point).goal[place]).sum()
         return float(moved / max(point.q[place].sum(), moved, 1e-300))
 
-    def duals(self, g: Floats, index: int) -> tuple[Floats, Floats]:
+    def duals(self, g: Floats, index: int, barycenter: Floats | None) -> tuple[Floats, Floats]:
         masses, pull = self.measures[index].ravel(), 1 - self.rho.tilts(self.eta)[0]
         best = transform(self.geometry.of_input(index), g, self.eta)
         return pull * (best + self.eta * safe_log(masses)), g

@@ -121,10 +121,6 @@ class UnequalMass(SemiDual):
     def lifted_plans(self, plans: Plans) -> Plans:
         return ScaledPlans(plans, self.plan_scales)
 
-    @abstractmethod
-    def duals(self, g: Floats, index: int) -> tuple[Floats, Floats]:
-        """`Result.duals`, from an input's whole potentials."""
-
     def mass_slopes(self, g: Floats, axis: int) -> Floats:
         """The optimum's derivative in one side's masses, from the whole potentials."""
         raise NotImplementedError(self.why_no_gradient())

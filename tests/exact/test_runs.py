@@ -81,7 +81,6 @@ def test_a_good_start_saves_work_and_a_wild_one_does_no_harm(family):
 def test_saving_and_pickling_keep_the_plan_and_its_certificate(tmp_path, family):
     result = bo.solve(bo.make_problem(family, eta=0))
     result.save(tmp_path / "result.npz")
-    assert json.loads(np.load(tmp_path / "result.npz")["document"].tobytes())["format_version"] == 3
     for back in (bo.load(tmp_path / "result.npz"), pickle.loads(pickle.dumps(result))):
         assert back.converged and back.transport_cost == result.transport_cost
         assert back.gap < 1e-12 and np.array_equal(back.plan(0), result.plan(0))

@@ -64,7 +64,7 @@ def _run(run: RunSpec, problem: Problem, watchdog: Watchdog, send: Send) -> None
     send("libraries", provenance.library_versions(registry.resolve(run.solver)))
     settings = dataclasses.replace(
         _settings(run, watchdog),
-        progress=lambda checkpoint: send("checkpoint", checkpoint.stored()),
+        progress=lambda checkpoint: send("checkpoint", vars(checkpoint)),
     )
     outcome = comparison_runner.first_run(problem, run.solver, run.goal(problem)[0], settings)
     if outcome.script and run.repeats > 1 and timings.is_worth_repeating(outcome.info):

@@ -85,7 +85,7 @@ def _cloud(points: Floats, masses: Floats) -> Packed:
 
 
 def _measure(formulation: Formulation, domain: Domain, masses: Floats, index: int | None) -> Floats:
-    if formulation.support is not None:
+    if formulation.outer:
         return _binned(domain.points(index), masses)
     return _picture(masses, domain.sides(masses.size, index or 0))
 

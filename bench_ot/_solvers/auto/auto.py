@@ -72,7 +72,7 @@ class Auto(BuiltIn):
     compiled: bool = True
 
     def start(self, task: Task, rng: np.random.Generator) -> Run:
-        if task.support is not None:
+        if task.formulation.outer:
             return quasi_newton.iterates(task, self.without_sampling)
         return self._iterates(task, rng if self.sampling else None)
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from bench_ot._plans.mean import GibbsMean
+from bench_ot._problems.formulation import Formulation
 from bench_ot._support.arrays import Floats
 
 
@@ -41,6 +42,11 @@ class Iterate:
     barycenter: Floats | None = None
     support: Floats | None = None
     estimate: float | None = None
+
+
+def outer_member(formulation: Formulation, value: Floats | None) -> dict[str, Any]:
+    """The argument of `Iterate` that holds a value of the outer variable, if there is one."""
+    return {formulation.outer.name: value} if formulation.outer else {}
 
 
 Run = Iterator[Iterate]

@@ -61,9 +61,14 @@ class Task:
         self.mu, self.beta = reduced.mu, reduced.beta
         self.m, self.n, self.k = reduced.m, reduced.n, reduced.k
         self.operator = CpuOperators(threads)(self.geometry, meter, store=store)
-        self.support = self.formulation.support  # the first points of a free-support barycenter
+        self.outer = None if self.formulation.outer is None else self.formulation.outer.value
         self.is_warm = init is not None
         self.v0 = np.zeros((self.m, self.k)) if init is None else self.centre(init / eta)
+
+    @property
+    def support(self) -> Floats | None:
+        """The first points of a free-support barycenter: `outer`, by the manual's name for it."""
+        return self.outer
 
     @property
     def log_mu(self) -> Floats:

@@ -79,7 +79,7 @@ class Transports:
             found.append(self._solved(index, support.copy(), start, tol))
         potentials, means, values, errors = map(np.array, zip(*found, strict=True))
         moves = np.tensordot(weights, means, 1) - support
-        measures = float(weights @ values), float(weights @ errors), free.support_residual(moves)
+        measures = float(weights @ values), float(weights @ errors), free.outer.residual(moves)
         return Placement(support, potentials, means, moves, *measures)
 
     def first(self) -> Placement:
