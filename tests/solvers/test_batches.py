@@ -22,14 +22,14 @@ def plain_epoch(task, snapshot, columns, steps, draws, scales):
     then, gradient = softmaxes(task, snapshot), task.gradient(task.sweep(snapshot))
     y, z, history = snapshot, snapshot, []
     for start in range(0, len(draws), steps.batch):
-        point = steps.tau1 * z + steps.tau2 * snapshot + (1 - steps.tau1 - steps.tau2) * y
-        changes, total = softmaxes(task, point) - then, np.zeros_like(y)
+        state = steps.tau1 * z + steps.tau2 * snapshot + (1 - steps.tau1 - steps.tau2) * y
+        changes, total = softmaxes(task, state) - then, np.zeros_like(y)
         batch = range(start, min(start + steps.batch, len(draws)))
         for t in batch:
             total[draws[t] // task.n] += scales[t] * changes[divmod(draws[t], task.n)]
         move = columns * (len(batch) * gradient + task.project(total))
         move /= np.maximum(np.abs(move).max(axis=0) / steps.longest, 1)
-        y, z = point - steps.y * move, z - steps.z * move
+        y, z = state - steps.y * move, z - steps.z * move
         history += [y] * len(batch)
     return np.mean(history[int(steps.unaveraged * len(draws)) :], axis=0)
 
@@ -63,13 +63,13 @@ def test_analysed_steps_are_algorithm_one_even_on_a_tall_problem_with_threads():
 
 def test_draws_by_curvature_are_unbiased_and_go_where_mass_is_split():
     task = task_of(bo.make_problem("samples", size=300, support=6, inputs=2, eta=3e-4))
-    point = task.sweep(task.v0)
+    state = task.sweep(task.v0)
     start = task.meter.passes
-    draws, scales = Importance(task, point).draw(np.random.default_rng(0), 400_000)
+    draws, scales = Importance(task, state).draw(np.random.default_rng(0), 400_000)
     assert task.meter.passes == start + 1
     np.testing.assert_allclose(np.bincount(draws, scales, 600) / len(draws), 1 / 600, rtol=0.6)
     assert scales.mean() == pytest.approx(1, abs=0.02)
-    is_split = softmaxes(task, point.v).max(axis=2).ravel() < 0.99
+    is_split = softmaxes(task, state.v).max(axis=2).ravel() < 0.99
     assert is_split[draws].mean() > 3 * is_split.mean()
 
 
@@ -95,18 +95,20 @@ def tall(kind):
     return bo.make_problem("samples", size=15_000, support=40, dimension=dimension, eta=eta)
 
 
-@pytest.mark.parametrize("kind", ["flat", "deep", "transport"])
+@pytest.mark.parametrize(
+    "kind", ["flat", pytest.param("deep", marks=pytest.mark.slow), "transport"]
+)
 def test_large_samples_take_few_passes_and_auto_knows(kind):
     problem, solver = tall(kind), "pdasgd" if kind == "transport" else "pdasgd-bc"
-    whole = bo.solve(problem, "auto:sampling=off", tol=1e-5)
+    full = bo.solve(problem, "auto:sampling=off", tol=1e-5)
     for threads in (1, 2):
         ours = bo.solve(problem, solver, tol=1e-5, threads=threads)
-        assert ours.converged and ours.passes <= 14 < whole.passes
-        assert ours.objective == pytest.approx(whole.objective, abs=1e-8)
+        assert ours.converged and ours.passes <= 14 < full.passes
+        assert ours.objective == pytest.approx(full.objective, abs=1e-8)
     assert (bo.solve(problem, tol=1e-5).passes <= 14) == (kind != "transport")  # that one is small
 
 
-@pytest.mark.parametrize("eta", [0.3, 1e-5])
+@pytest.mark.parametrize("eta", [0.3, pytest.param(1e-5, marks=pytest.mark.slow)])
 def test_auto_leaves_sampling_alone_where_it_would_lose(eta):
     problem = bo.make_problem("samples", size=15_000, support=40, dimension=10, eta=eta)
     on, off = (bo.solve(problem, name, tol=1e-4) for name in ("auto", "auto:sampling=off"))

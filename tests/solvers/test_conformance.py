@@ -10,6 +10,7 @@ from bench_ot import testing
 from bench_ot._problems.problem import formulation_of
 from bench_ot._solvers import registry
 from tests import acceptance, oracles
+from tests.peers import OPTIONAL
 
 VARIANTS = [
     *(
@@ -27,7 +28,35 @@ VARIANTS = [
 PROBLEMS = [
     problem for problem in testing.small_problems(0.1) if formulation_of(problem).has_concave_dual
 ]
+ON_A_GRID = [4, 5]  # a transport and a barycenter problem
+OTHERS = [index for index in range(len(PROBLEMS)) if index not in ON_A_GRID]
 EXACT_PROBLEMS = list(testing.small_problems(0.0))
+SQUARES = bo.make_problem("squares", size=5)
+WARM_PROBLEMS = {
+    "transport": SQUARES,
+    "barycenter": bo.make_problem("gaussians", size=30),
+    "unbalanced": bo.UnbalancedTransport(
+        SQUARES.a, 1.5 * SQUARES.b, SQUARES.cost, eta=SQUARES.eta, rho=0.5
+    ),
+    "free": bo.FreeBarycenter(np.random.default_rng(0).normal(0, 0.4, (3, 7)), size=3, eta=0.05),
+    "exact transport": bo.make_problem("clouds", size=300, eta=0),
+    "exact barycenter": bo.make_problem("gaussians", size=30, eta=0),
+}
+COLD = OPTIONAL | {"lp", "hpr", "mam", "drot", "mirror-prox", "dual-extrapolation"}
+NOISY = {"sgd-bc", "asgd", "sag"}  # their sampled steps leave even the solution
+SUBLINEAR = {"sgd-bc", "asgd", "mirror-prox", "dual-extrapolation"}  # they take many passes
+
+
+def cases(solvers, slow=OPTIONAL):
+    return [pytest.param(name, marks=[pytest.mark.slow] * (name in slow)) for name in solvers]
+
+
+def warm_start_cases():
+    """Each solver gets those of the two balanced problems that it accepts, or else one other."""
+    for solver in registry.BUILT_IN:
+        names = [name for name, x in WARM_PROBLEMS.items() if acceptance.accepts(solver, x)]
+        for name in [name for name in names if name in ("transport", "barycenter")] or [names[0]]:
+            yield pytest.param(solver, name, marks=[pytest.mark.slow] * (solver in OPTIONAL))
 
 
 def tolerance(solver):
@@ -48,13 +77,15 @@ def skip_if_not_installed(solver):
 
 
 @pytest.mark.filterwarnings("ignore::bench_ot.ConvergenceWarning")
-@pytest.mark.parametrize("solver", [*registry.BUILT_IN, *VARIANTS])
-def test_reaches_pots_solution_or_declines(solver):
+@pytest.mark.parametrize("indices", [ON_A_GRID, pytest.param(OTHERS, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("solver", cases([*registry.BUILT_IN, *VARIANTS]))
+def test_reaches_pots_solution_or_declines(solver, indices):
     skip_if_not_installed(solver)
     tol = tolerance(solver)
-    for index, problem in list(enumerate(PROBLEMS))[
-        :: 5 if solver == "ott" else 1
-    ]:  # OTT compiles slowly
+    for index in indices:
+        if solver == "ott" and index % 5:  # OTT compiles slowly
+            continue
+        problem = PROBLEMS[index]
         result = bo.solve(problem, solver, tol=tol, max_passes=50_000)
         if not acceptance.accepts(solver, problem):
             assert result.status == "declined" and result.message and result.potentials is None
@@ -68,7 +99,9 @@ def test_reaches_pots_solution_or_declines(solver):
             assert np.abs(result.barycenter.ravel() - barycenter).sum() < 10 * tol
 
 
-@pytest.mark.parametrize("solver", [name for name in registry.BUILT_IN if name != "ott"])
+@pytest.mark.parametrize(
+    "solver", cases([name for name in registry.BUILT_IN if name != "ott"], OPTIONAL | SUBLINEAR)
+)
 def test_meets_the_public_contract(solver):
     skip_if_not_installed(solver)
     testing.check_solver(solver, tol=tolerance(solver))
@@ -89,7 +122,7 @@ def test_meets_the_public_contract(solver):
         "pdasgd-bc",
         "aam:output=averaged",
         "mirror-prox",
-        "dual-extrapolation",
+        pytest.param("dual-extrapolation", marks=pytest.mark.slow),
     ],
 )
 def test_at_eta_zero_the_plan_is_within_the_gap_of_the_optimum(solver):
@@ -116,19 +149,30 @@ def test_at_eta_zero_the_plan_is_within_the_gap_of_the_optimum(solver):
         assert value - result.objective <= result.gap + 1e-10 <= 0.02 + 1e-10
 
 
-@pytest.mark.parametrize("solver", registry.BUILT_IN)
-def test_a_warm_start_at_the_solution_needs_next_to_no_work(solver):
+@functools.cache
+def solution_of(problem_name):
+    problem = WARM_PROBLEMS[problem_name]
+    return bo.solve(problem, tol=1e-12 if problem.eta else None)
+
+
+@pytest.mark.filterwarnings("ignore::bench_ot.ConvergenceWarning")
+@pytest.mark.parametrize(("solver", "problem_name"), list(warm_start_cases()))
+def test_a_warm_start_at_the_solution_saves_work_or_is_refused(solver, problem_name):
     skip_if_not_installed(solver)
-    for problem in [bo.make_problem("squares", size=5), bo.make_problem("gaussians", size=30)]:
-        if not acceptance.accepts(solver, problem) or solver in ("sgd-bc", "asgd", "sag"):
-            continue  # these three have to rebuild their running state first
-        solution = bo.solve(problem, tol=1e-12)
-        is_cold = solver in ("ott", "regot", "geomloss", "mdot-tnt")
-        if is_cold or (solver == "pot" and isinstance(problem, bo.Barycenter)):
-            with pytest.raises(ValueError, match="warm-started"):
-                bo.solve(problem, solver, init=solution)
-            continue
-        assert bo.solve(problem, solver, init=solution, max_passes=8, tol=1e-8).converged
+    problem, solution = WARM_PROBLEMS[problem_name], solution_of(problem_name)
+    limits = {"max_passes": 8, "tol": 1e-8} if problem.eta else {"gap": 1e-6}
+    solve = functools.partial(bo.solve, problem, solver, **limits)
+    if solver in COLD or (solver, problem_name) == ("pot", "barycenter"):
+        with pytest.raises(ValueError, match="warm-started"):
+            solve(init=solution)
+        return
+    warm, cold = solve(init=solution), solve()
+    if solver == "exact":
+        assert warm.converged and warm.passes < cold.passes / 4
+    elif solver in NOISY:
+        assert solution.objective - warm.objective < (solution.objective - cold.objective) / 4
+    else:
+        assert warm.converged and not cold.converged
 
 
 @pytest.mark.parametrize(

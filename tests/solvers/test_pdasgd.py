@@ -36,14 +36,14 @@ def test_the_lazy_epoch_equals_the_plain_loop(vector_path, kind, z_share):
     kernel = Epoch(task.rows, task.balanced.constraint, task.v0, eta)
     snapshot = task.v0
     for epoch in range(12):
-        draws, tau1, point = (
+        draws, tau1, state = (
             task.draw(rng, 150 if z_share < 1 else 30),
             2 / (epoch + 4),
             task.sweep(snapshot),
         )
         inner_points = plain.epoch(epoch, draws, z_share)
         steps = (tau1, z_share / (9 * tau1), 1 / 9)
-        arguments = point.v, point.row_lse, task.gradient(point), np.ones(task.k), steps, draws
+        arguments = state.v, state.row_lse, task.gradient(state), np.ones(task.k), steps, draws
         snapshot, sample = kernel.run(*arguments, 2 * epoch, lambda: None)
         np.testing.assert_allclose(eta * snapshot, plain.snapshot, rtol=0, atol=1e-12)
         np.testing.assert_allclose(eta * sample, inner_points[2 * epoch], rtol=0, atol=1e-12)
@@ -107,6 +107,7 @@ def test_an_epoch_is_charged_its_passes(options, passes):
     assert task.meter.passes == pytest.approx(1 + passes)
 
 
+@pytest.mark.slow
 def test_tuned_steps_need_a_third_of_the_epochs(shared):
     problem = bo.make_problem("dotmark", folder=str(shared / "data/dotmark"))
 

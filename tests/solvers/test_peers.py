@@ -17,6 +17,7 @@ def problem():
     return bo.make_problem("squares", size=6, eta=2e-3, metric="sqeuclidean", dense=True)
 
 
+@pytest.mark.slow
 def test_ott_gets_its_momentum(problem):
     pytest.importorskip("ott")
     budget = bo.solve(problem, "sinkhorn", tol=1e-5).passes / 3
@@ -24,6 +25,7 @@ def test_ott_gets_its_momentum(problem):
         assert bo.solve(problem, solver, tol=1e-5, max_passes=budget).status == status
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("budget", [5000, 60])
 def test_a_comparison_races_the_momenta_and_reports_the_winner(problem, budget, monkeypatch):
     pytest.importorskip("ott")
@@ -43,6 +45,7 @@ def test_a_comparison_races_the_momenta_and_reports_the_winner(problem, budget, 
     assert result.passes == 20 and len(result.to_dict()["timings"]) == 5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", ["geomloss", "mdot-tnt"])
 def test_pytorch_is_left_as_it_was(problem, solver):
     pytest.importorskip(solver.replace("-", "_"))
@@ -53,6 +56,7 @@ def test_pytorch_is_left_as_it_was(problem, solver):
     assert (torch.get_num_threads(), torch.is_grad_enabled(), torch.get_default_dtype()) == before
 
 
+@pytest.mark.slow
 def test_python_exits_cleanly_after_a_pytorch_call_was_given_up():
     pytest.importorskip("geomloss")
     code = (
@@ -63,6 +67,7 @@ def test_python_exits_cleanly_after_a_pytorch_call_was_given_up():
     assert (done.returncode, done.stdout) == (0, "max_seconds\n")
 
 
+@pytest.mark.slow
 def test_geomloss_gains_from_staying_at_eta(problem):
     pytest.importorskip("geomloss")
     held, annealed = (

@@ -23,6 +23,7 @@ def test_the_manuals_solver_meets_the_contract():
     check_solver("my_solver:HeavyBall")
 
 
+@pytest.mark.slow
 def test_so_do_the_svrg_examples_which_take_the_same_steps(tmp_path, monkeypatch):
     pytest.importorskip("Cython")
     monkeypatch.setattr(sys, "path", list(sys.path))
@@ -41,7 +42,9 @@ def test_so_do_the_svrg_examples_which_take_the_same_steps(tmp_path, monkeypatch
 
 
 def test_it_enters_on_the_command_line(cli):
-    code, out, _ = cli("compare", "gaussians", "--solvers", "my_solver:HeavyBall:momentum=0.7,ibp")
+    code, out, _ = cli(
+        "compare", "gaussians:size=20", "--solvers", "my_solver:HeavyBall:momentum=0.7,ibp"
+    )
     assert code == 0 and "heavy-ball:momentum=0.7" in out and out.count("converged") == 2
 
 
@@ -77,23 +80,23 @@ def test_the_task_has_the_members_that_the_manual_lists():
         kernel, v = np.exp(-task.cost.block(0, 2, 0) / task.eta), task.v0
         np.testing.assert_allclose(kernel, np.exp(-2 * cost[::2, :2]))
         np.testing.assert_allclose(task.mu[0], [0.25, 0.75])
-        point, sums = task.sweep(v), np.log([[kernel.sum(axis=axis)] * len(v) for axis in (1, 0)])
+        state, sums = task.sweep(v), np.log([[kernel.sum(axis=axis)] * len(v) for axis in (1, 0)])
         np.testing.assert_allclose([task.row_lse(v), task.column_lse(v)], sums)
         np.testing.assert_allclose(task.marginals(v, v), sums)
-        np.testing.assert_allclose(point.q, task.mu / kernel.sum(axis=1) @ kernel)
-        errors = point.q - (task.weights @ point.q if task.beta is None else task.beta)
-        np.testing.assert_allclose(point.q - point.target, errors)
-        assert point.residual == pytest.approx(task.weights @ np.abs(errors).sum(axis=1))
-        assert task.sweep(v + point.step).dual > point.dual > task.sweep(task.gradient(point)).dual
+        np.testing.assert_allclose(state.q, task.mu / kernel.sum(axis=1) @ kernel)
+        errors = state.q - (task.weights @ state.q if task.beta is None else task.beta)
+        np.testing.assert_allclose(state.q - state.target, errors)
+        assert state.residual == pytest.approx(task.weights @ np.abs(errors).sum(axis=1))
+        assert task.sweep(v + state.step).dual > state.dual > task.sweep(task.gradient(state)).dual
         assert (task.weights @ task.centre(v + 1) == 0).all() == (task.beta is None)
 
 
 class Unseeded:
     def start(self, task, rng):
-        point = task.sweep(task.centre(np.random.default_rng().normal(size=task.v0.shape)))
+        state = task.sweep(task.centre(np.random.default_rng().normal(size=task.v0.shape)))
         while True:
-            yield task.iterate(point)
-            point = task.sweep(point.v + point.step)
+            yield task.iterate(state)
+            state = task.sweep(state.v + state.step)
 
 
 class Boastful:

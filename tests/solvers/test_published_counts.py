@@ -36,8 +36,13 @@ TRANSPORT_PASSES = {
 }
 
 
+def transport_cases():
+    for solver, count in TRANSPORT_PASSES.items():
+        yield pytest.param(solver, count, marks=[pytest.mark.slow] * (count > 3000))
+
+
 def passes(problem, solver, **target):
-    [result] = bo.compare(problem, [solver], max_passes=20_000, **target).results
+    [result] = bo.compare(problem, [solver], max_passes=20_000, repeats=1, **target).results
     assert result.converged
     return result.passes
 
@@ -51,7 +56,7 @@ def three_bumps(eta):
     return bo.Barycenter(bumps, bo.Grid(50), eta=eta, weights=[0.5, 0.3, 0.2])
 
 
-@pytest.mark.parametrize(("solver", "expected"), TRANSPORT_PASSES.items())
+@pytest.mark.parametrize(("solver", "expected"), list(transport_cases()))
 def test_transport_passes(shared, solver, expected):
     options = {"size": 8, "group": "GRFsmooth", "folder": str(shared / "data/dotmark")}
     problem = bo.make_problem("dotmark-pair", **options)
@@ -71,7 +76,7 @@ def test_transport_passes(shared, solver, expected):
     [
         (0.02, -0.0433861250, (13, 39, 31)),
         (0.004, 0.0386281582, (35, 105, 109)),
-        (0.001, 0.0517027466, (114, 342, 369)),
+        pytest.param(0.001, 0.0517027466, (114, 342, 369), marks=pytest.mark.slow),
     ],
 )
 def test_barycenter_passes(eta, value, counts):
@@ -86,9 +91,11 @@ def test_barycenter_passes(eta, value, counts):
 @pytest.mark.parametrize(
     ("solver", "gap", "expected"),
     [
-        ("mirror-prox:gain=1,penalty=2", 0.1, 600),
+        pytest.param("mirror-prox:gain=1,penalty=2", 0.1, 600, marks=pytest.mark.slow),
         ("mirror-prox:gain=4", 0.01, 1420),
-        ("dual-extrapolation:gain=1,penalty=2,rounds=25", 0.1, 14_798),
+        pytest.param(
+            "dual-extrapolation:gain=1,penalty=2,rounds=25", 0.1, 14_798, marks=pytest.mark.slow
+        ),
         ("dual-extrapolation:gain=30", 0.01, 1719),
     ],
 )

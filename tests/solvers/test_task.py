@@ -93,23 +93,23 @@ def test_a_draw_is_the_inverse_of_the_distribution(spread):
 @pytest.mark.parametrize("form", FORMS)
 def test_products_with_the_plan_and_its_hessian(form, eta):
     task, rng = task_of(problem_of(form, eta)), np.random.default_rng(0)
-    point = task.sweep(task.centre(rng.normal(size=task.v0.shape)))
-    p, start = softmaxes(task, point.v), task.meter.passes
+    state = task.sweep(task.centre(rng.normal(size=task.v0.shape)))
+    p, start = softmaxes(task, state.v), task.meter.passes
     plans, x, y = (
         task.mu[:, :, None] * p,
-        rng.normal(size=point.v.shape),
+        rng.normal(size=state.v.shape),
         rng.normal(size=task.mu.shape),
     )
     np.testing.assert_allclose(
-        task.plan_product(point, x), np.einsum("aij,aj->ai", plans, x), atol=1e-11
+        task.plan_product(state, x), np.einsum("aij,aj->ai", plans, x), atol=1e-11
     )
     assert task.meter.passes == start + 1
-    transposed = task.plan_product(point, y, transpose=True)
+    transposed = task.plan_product(state, y, transpose=True)
     np.testing.assert_allclose(transposed, np.einsum("aij,ai->aj", plans, y), atol=1e-11)
     way = task.project(x)
-    ends = [task.gradient(task.sweep(point.v + step * way)) for step in (1e-5, -1e-5)]
+    ends = [task.gradient(task.sweep(state.v + step * way)) for step in (1e-5, -1e-5)]
     np.testing.assert_allclose(
-        task.hessian_product(point, x), (ends[0] - ends[1]) / 2e-5, atol=1e-7
+        task.hessian_product(state, x), (ends[0] - ends[1]) / 2e-5, atol=1e-7
     )
 
 
@@ -209,7 +209,7 @@ def in_a_thread(task):
 def test_work_off_the_meter_shows_no_passes(solver):
     theirs, ours = bo.compare(PAIR, [solver, "sinkhorn"], repeats=1).results
     assert theirs.converged and theirs.passes is None and ours.passes > 20
-    assert {point.passes for point in theirs.trace} == {None}
+    assert {state.passes for state in theirs.trace} == {None}
     assert bo.solve(PAIR, solver, max_passes=15).status == "max_passes"
 
 
