@@ -16,7 +16,7 @@ LIGHTEST = 1e-290
 
 
 def eliminated(matrix, right):
-    """Gauss's method with row exchanges, which LAPACK does not have in long double."""
+    """Gaussian elimination with pivoting, which LAPACK does not have in long double."""
     table = np.c_[matrix, right]
     for i in range(len(table)):
         best = i + np.abs(table[i:, i]).argmax()
@@ -47,19 +47,20 @@ class Optimum:
         self.is_barycenter = hasattr(problem, "measures")
         self.rho = getattr(problem, "rho", None)
         self.mass = LONG(problem.mass) if isinstance(problem, bo.PartialTransport) else None
-        self.pulls = [1 / (1 + self.eta / rho) for rho in self.rho or (np.inf, np.inf)]
+        # Of the scaling iteration, for each side: rho / (rho + eta).
+        self.powers = [1 / (1 + self.eta / rho) for rho in self.rho or (np.inf, np.inf)]
         inputs = problem.measures if self.is_barycenter else [problem.a]
         self.a, costs = self._given([x.ravel() for x in inputs]), LONG(costs)
         self.weights = self._given([problem.weights], True)[0] if self.is_barycenter else LONG([1])
         allowed = (costs < np.inf) & (self.a > 0)[:, :, None]
         if self.is_barycenter:
-            self.columns = (np.all if self.pulls[1] == 1 else np.any)(allowed.any(axis=1), axis=0)
+            self.columns = (np.all if self.powers[1] == 1 else np.any)(allowed.any(axis=1), axis=0)
         else:
             self.b = self._given([problem.b.ravel()])[0]
             self.columns = (self.b > 0) & allowed[0].any(axis=0)
         self.rows = allowed[:, :, self.columns].any(axis=2)
         self.costs = np.where(allowed, costs, np.inf)[:, :, self.columns]
-        self.has_constants = self.pulls == [1, 1] and self.mass is None
+        self.has_constants = self.powers == [1, 1] and self.mass is None
         self.v = self._solved(start)
 
     def _given(self, rows, normalised=False):
@@ -71,52 +72,52 @@ class Optimum:
         return masses / totals if normalised or (self.rho is None and self.mass is None) else masses
 
     def _u(self, v, eta):
-        sums, pull = lse(v[:, None] - self.costs / eta, 2), self.pulls[0]
+        sums, power = lse(v[:, None] - self.costs / eta, 2), self.powers[0]
         sums = np.where(self.rows, sums, 0)
-        u = pull * (log(self.a) - sums) if self.is_barycenter else log(self.a) - pull * sums
+        u = power * (log(self.a) - sums) if self.is_barycenter else log(self.a) - power * sums
         if self.mass is not None:
             u = np.minimum(u, water_level(self.a[self.rows], sums[self.rows], self.mass))
         return np.where(self.rows, u, -np.inf)
 
     def _next(self, u, eta):
         """The columns' potentials, and the logarithms of their marginals there."""
-        sums, pull = lse(u[:, :, None] - self.costs / eta, 1), self.pulls[1]
+        sums, power = lse(u[:, :, None] - self.costs / eta, 1), self.powers[1]
         if not self.is_barycenter:
-            v = log(self.b[self.columns]) - pull * sums
+            v = log(self.b[self.columns]) - power * sums
             v = v if self.mass is None else np.minimum(v, 0)
-        elif pull == 1:
+        elif power == 1:
             v = self.weights @ sums - sums
         else:
             top = sums.max(axis=0)
-            excess = self.weights @ np.expm1((1 - pull) * (sums - top))
-            far = lse(log(self.weights)[:, None] + (1 - pull) * (sums - top), 0)
-            mean = np.where(excess > -0.5, np.log1p(np.maximum(excess, -0.9)), far) / (1 - pull)
-            v = np.where(sums > -np.inf, pull * (mean - (np.maximum(sums, -1e300) - top)), 0)
+            excess = self.weights @ np.expm1((1 - power) * (sums - top))
+            far = lse(log(self.weights)[:, None] + (1 - power) * (sums - top), 0)
+            mean = np.where(excess > -0.5, np.log1p(np.maximum(excess, -0.9)), far) / (1 - power)
+            v = np.where(sums > -np.inf, power * (mean - (np.maximum(sums, -1e300) - top)), 0)
         return v, v + sums
 
     def _system(self, v, eta):
         """The step to the next potentials, and the matrix of Newton's system."""
         (m, k), u = v.shape, self._u(v, eta)
         after, log_q = self._next(u, eta)
-        there = self.pulls[0] * softmax(v[:, None] - self.costs / eta, 2)
+        by_rows = self.powers[0] * softmax(v[:, None] - self.costs / eta, 2)
         if self.mass is not None:
             level = u[0] >= u.max()
             shares = softmax(u[0, level] + lse(v - self.costs[0, level] / eta, 1), 0)
-            there[0, level] = shares @ there[0, level]
-        back = self.pulls[1] * softmax(u[:, :, None] - self.costs / eta, 1)
-        slopes = np.zeros((m, k, m, k), LONG)
+            by_rows[0, level] = shares @ by_rows[0, level]
+        by_columns = self.powers[1] * softmax(u[:, :, None] - self.costs / eta, 1)
+        jacobian = np.zeros((m, k, m, k), LONG)
         for a in range(m):
-            slopes[a, :, a] = back[a].T @ there[a]
+            jacobian[a, :, a] = by_columns[a].T @ by_rows[a]
             if self.has_constants:
-                slopes[a, :, a] -= softmax(log_q[a], 0)
+                jacobian[a, :, a] -= softmax(log_q[a], 0)
         if self.is_barycenter:
-            says = softmax(log(self.weights)[:, None] + (1 - self.pulls[1]) * (log_q - after), 0)
-            says = self.weights[:, None] if self.pulls[1] == 1 else says
-            slopes -= (says[:, :, None, None] * slopes).sum(axis=0)
-            slopes *= (log_q > -np.inf)[:, :, None, None]
+            logits = log(self.weights)[:, None] + (1 - self.powers[1]) * (log_q - after)
+            influence = self.weights[:, None] if self.powers[1] == 1 else softmax(logits, 0)
+            jacobian -= (influence[:, :, None, None] * jacobian).sum(axis=0)
+            jacobian *= (log_q > -np.inf)[:, :, None, None]
         if self.mass is not None:
-            slopes *= (after < 0)[:, :, None, None]
-        return after - v, np.eye(m * k) - slopes.reshape(m * k, -1)
+            jacobian *= (after < 0)[:, :, None, None]
+        return after - v, np.eye(m * k) - jacobian.reshape(m * k, -1)
 
     def _newton(self, v, eta, enough):
         radius, last = np.full(v.shape, 2.0), 0 * v
@@ -166,13 +167,13 @@ class Optimum:
             return value
         columns = np.zeros((len(plans), len(self.columns)), LONG)
         columns[:, self.columns], rows = plans.sum(axis=1), plans.sum(axis=2)
-        wanted = self.weights @ columns if self.is_barycenter else self.b
+        reference = self.weights @ columns if self.is_barycenter else self.b
         value -= eta * self.weights @ rows.sum(axis=1)
         if not self.is_barycenter:
-            value += eta * self.a.sum() * wanted.sum()
-            value -= eta * (dot(rows, log(self.a)) + dot(columns[0], log(wanted)))
+            value += eta * self.a.sum() * reference.sum()
+            value -= eta * (dot(rows, log(self.a)) + dot(columns[0], log(reference)))
         for weight, sent, received, a in zip(self.weights, rows, columns, self.a, strict=True):
-            sides = zip(self.rho, (kl(sent, a), kl(received, wanted)), strict=True)
+            sides = zip(self.rho, (kl(sent, a), kl(received, reference)), strict=True)
             value += weight * sum(rho * each for rho, each in sides if rho < np.inf)
         return value
 

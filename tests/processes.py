@@ -27,7 +27,7 @@ def has_ended(pid):
 
 
 def ends_within(process, cpu_seconds):
-    """By its own work, which a busy machine does not cut short."""
+    """Counts the process's CPU time, so that a busy machine does not cut the wait short."""
     used = psutil.Process(process.pid).cpu_times
     end = sum(used()[:2]) + cpu_seconds
     wait_for(lambda: has_ended(process.pid) or sum(used()[:2]) > end)

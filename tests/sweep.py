@@ -132,9 +132,9 @@ def oracle(case, potentials):
         usable = np.isfinite(g).all(axis=0)
         g[:, usable] -= weights @ g[:, usable]
     dual, columns = LONG(0), []
-    for weight, matrix, masses, own in zip(weights, case.matrices, case.masses, g, strict=True):
+    for weight, matrix, masses, g_a in zip(weights, case.matrices, case.masses, g, strict=True):
         kept = masses > 1e-290
-        mu, exponents = normalised(masses)[kept], (own - matrix[kept]) / LONG(case.eta)
+        mu, exponents = normalised(masses)[kept], (g_a - matrix[kept]) / LONG(case.eta)
         top = exponents.max(axis=1)
         kernel = np.exp(exponents - top[:, None])
         columns.append((mu / kernel.sum(axis=1)) @ kernel)
@@ -210,16 +210,16 @@ def check(seed, largest=40):
             f"a potential of {largest_potential / case.span} ranges"
         )
     # Masses sum to 1 only within this share, which an offset of the cost multiplies.
-    dust = 2.0**-51 * (np.abs(finite).max() + largest_potential)
+    rounding = 2.0**-51 * (np.abs(finite).max() + largest_potential)
     value = rounded_value(case, result)
-    assert value - dual <= result.gap + dust, f"a gap of {result.gap} for one of {value - dual}"
+    assert value - dual <= result.gap + rounding, f"a gap of {result.gap} for one of {value - dual}"
     assert result.objective <= value + 1e-14 * (np.abs(finite).max() + case.eta)
 
     cost, unit = disguised(case, rng)
     other = solved(case.problem(cost, unit), tol=TOL, max_passes=PASSES)
     assert other.converged, f"disguised: {other.status} at residual {other.residual}"
     excess = rounded_value(case, other) - value
-    assert excess <= other.gap / unit + dust, (
+    assert excess <= other.gap / unit + rounding, (
         f"disguised: a gap of {other.gap / unit} for one of {excess}"
     )
     assert other.gap / unit <= 100 * TOL * (np.abs(finite).max() + 20 * case.eta) * sum(
@@ -230,7 +230,7 @@ def check(seed, largest=40):
     wanted = case.span * 10.0 ** -rng.uniform(5, 16)
     tight = solved(case.problem(), gap=wanted, max_passes=40, init=result)
     real = rounded_value(case, tight) - oracle(case, tight.potentials)[1]
-    assert real <= tight.gap + dust and (tight.gap <= wanted or not tight.converged), (
+    assert real <= tight.gap + rounding and (tight.gap <= wanted or not tight.converged), (
         f"a gap of {tight.gap} for one of {real}"
     )
     return max(result.passes, other.passes)
@@ -255,4 +255,4 @@ def main(check, problem_of):
 
 
 if __name__ == "__main__":
-    sys.exit(main(check, lambda *own: random_case(*own).problem()))
+    sys.exit(main(check, lambda seed, largest: random_case(seed, largest).problem()))

@@ -57,42 +57,43 @@ class Unequal:
         return primal.unbalanced(plan, *given, self.rho), lower
 
     def lost_digits(self, result):
-        """Whole potentials hold rho times the logarithm of the totals' ratio."""
+        """The full potentials hold rho times the logarithm of the totals' ratio."""
         return 2.0**-51 * np.abs(result.potentials[np.isfinite(result.potentials)]).max() / self.eta
 
 
 def check(seed, largest=40):
     """Raises AssertionError on any fault. Returns the passes that the solve took."""
-    own = Unequal(seed, largest)
+    unequal = Unequal(seed, largest)
     # Forbidden pairs can call for potentials as large as rho, which a barycenter is slow to find.
-    is_slow = own.case.target is None and np.isinf(own.matrices).any()
-    result = solved(own.problem(), tol=TOL, max_passes=PASSES * (10 if is_slow else 1))
+    is_slow = unequal.case.target is None and np.isinf(unequal.matrices).any()
+    result = solved(unequal.problem(), tol=TOL, max_passes=PASSES * (10 if is_slow else 1))
     assert result.converged, f"{result.status} at residual {result.residual} {result.message}"
-    if own.eta:
-        sweep_values.check(result, own.matrices, own.case.span)
+    if unequal.eta:
+        sweep_values.check(result, unequal.matrices, unequal.case.span)
     potentials_of(result)
-    value, lower = own.bounds(result, TOL)
-    finite = np.array(own.matrices)[np.isfinite(own.matrices)]
+    value, lower = unequal.bounds(result, TOL)
+    finite = np.array(unequal.matrices)[np.isfinite(unequal.matrices)]
     potentials = np.abs(result.potentials[np.isfinite(result.potentials)]).max()
-    mass = max(x.sum() for x in [*own.masses, result.marginals(0)[0]])
-    dust = 2.0**-48 * (abs(value) + mass * (np.abs(finite).max() + potentials + 30 * own.eta))
-    dust += 2.0**-48 * own.eta * (own.case.target is None)  # its entropy has a unit of mass
-    assert result.objective <= value + dust, f"an objective {result.objective - value} too high"
+    mass = max(x.sum() for x in [*unequal.masses, result.marginals(0)[0]])
+    size = abs(value) + mass * (np.abs(finite).max() + potentials + 30 * unequal.eta)
+    size += unequal.eta * (unequal.case.target is None)  # its entropy has a unit of mass
+    rounding = 2.0**-48 * size
+    assert result.objective <= value + rounding, f"an objective {result.objective - value} too high"
     excess = value - max(lower, result.objective)
-    assert excess <= result.gap + dust, f"a gap of {result.gap} for one of {excess}"
-    allowed = 10 * TOL * mass * (own.case.span + own.eta) + dust
+    assert excess <= result.gap + rounding, f"a gap of {result.gap} for one of {excess}"
+    allowed = 10 * TOL * mass * (unequal.case.span + unequal.eta) + rounding
     assert abs(result.objective - lower) <= allowed, f"an objective {result.objective - lower} off"
 
-    if own.eta:  # down at float64's floor, where a gap is all rounding
-        wanted = mass * own.case.span * 10.0 ** -own.rng.uniform(5, 16)
-        tight = solved(own.problem(), gap=wanted, max_passes=40, init=result)
+    if unequal.eta:  # down at float64's floor, where a gap is all rounding
+        wanted = mass * unequal.case.span * 10.0 ** -unequal.rng.uniform(5, 16)
+        tight = solved(unequal.problem(), gap=wanted, max_passes=40, init=result)
         if tight.gap < np.inf:
-            real = own.bounds(tight)[0] - tight.objective
-            assert real <= tight.gap + dust and (tight.gap <= wanted or not tight.converged), (
+            real = unequal.bounds(tight)[0] - tight.objective
+            assert real <= tight.gap + rounding and (tight.gap <= wanted or not tight.converged), (
                 f"a gap of {tight.gap} for one of {real}"
             )
     return result.passes
 
 
 if __name__ == "__main__":
-    sys.exit(main(check, lambda *own: Unequal(*own).problem()))
+    sys.exit(main(check, lambda seed, largest: Unequal(seed, largest).problem()))

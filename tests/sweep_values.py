@@ -27,11 +27,11 @@ def points_of(cost):
     return [np.indices(cost.shape).reshape(len(cost.shape), -1).T * LONG(cost.spacing)] * 2
 
 
-def check_values(result, best, dust):
+def check_values(result, best, rounding):
     for name, right in ("transport_cost", best.cost), ("objective", best.objective):
         error = abs(getattr(result, name) - right) - FLUSHED
         assert error <= (
-            max(VALUES * abs(right), dust) if result.message else VALUES * abs(right)
+            max(VALUES * abs(right), rounding) if result.message else VALUES * abs(right)
         ), f"a {name} of {getattr(result, name)} for one of {right}"
 
 
@@ -52,12 +52,14 @@ def check_duals(result, best, least):
     if (found := read(result.duals)) is None:
         return
     kept, is_exact = (best.rows[0], best.columns), best.has_constants
-    for own, points, right in zip(found, kept, best.duals, strict=True):
-        error = error_in_range(own[points], right, but_for_a_constant=is_exact, least=least)
+    for dual, points, right in zip(found, kept, best.duals, strict=True):
+        error = error_in_range(dual[points], right, but_for_a_constant=is_exact, least=least)
         assert error <= AT_POINTS, f"duals that are off by {error} of their range"
-    if is_exact and (slopes := read(lambda: result.gradient("a"))) is not None:
+    if is_exact and (gradient := read(lambda: result.gradient("a"))) is not None:
         right = best.duals[0] + best.eta * log(best.a[best.rows])
-        error = error_in_range(slopes.ravel()[kept[0]], right, but_for_a_constant=True, least=least)
+        error = error_in_range(
+            gradient.ravel()[kept[0]], right, but_for_a_constant=True, least=least
+        )
         assert error <= AT_POINTS, f"a gradient that is off by {error} of its range"
 
 
@@ -76,9 +78,9 @@ def check(result, costs, span):
     if potentials is None:
         return False
     if best.mass is None:  # whose potentials need not be unique
-        for own, right, has_mass in zip(np.atleast_2d(potentials), best.v, best.plans, strict=True):
+        for g, right, has_mass in zip(np.atleast_2d(potentials), best.v, best.plans, strict=True):
             kept = has_mass.sum(axis=0) > 1e-280
-            found, right = own[best.columns][kept], best.eta * right[kept]
+            found, right = g[best.columns][kept], best.eta * right[kept]
             least = 1e-6 * span + 1e-9 * np.abs(right).max(initial=0)
             if kept.any():
                 error = error_in_range(found, right, but_for_a_constant=True, least=least)

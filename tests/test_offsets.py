@@ -117,8 +117,8 @@ def test_a_cloud_moved_far_away(metric):
     rest = {"cityblock": across, "euclidean": across**2 / 2**21}.get(metric, cdist(X, Y) ** 2)
     assert np.abs(result.plan() - oracles.pot_plan(A, B, rest, 1e-3)).sum() < 1e-6
     assert result.gap < 1e-8
-    whole = cdist(X, Y + away, metric)
-    assert result.transport_cost == pytest.approx((result.plan() * whole).sum(), rel=1e-9)
+    full_cost = cdist(X, Y + away, metric)
+    assert result.transport_cost == pytest.approx((result.plan() * full_cost).sum(), rel=1e-9)
 
 
 def test_what_cannot_be_taken_out_is_not_called_converged():

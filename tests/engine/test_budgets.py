@@ -36,7 +36,7 @@ def test_its_parts_add_up(vector_path, eta):
     rng, size = np.random.default_rng(0), 9001
     g, rows = 0.01 * rng.normal(size=(2, size)), np.r_[rng.integers(size, size=60), 0, size - 1]
     cost = ((rows[:, None] - np.arange(size)) / (size - 1)) ** 2
-    expected = [-eta * oracles.logsumexp((own - cost) / eta, axis=1) for own in g]
+    expected = [-eta * oracles.logsumexp((row - cost) / eta, axis=1) for row in g]
     np.testing.assert_allclose(bo.Grid(size).softmin(g, eta)[:, rows], expected, atol=1e-12)
 
 

@@ -37,7 +37,7 @@ def unconverged(*arguments, match, **options):
 def test_a_spent_budget_warns_and_returns_the_best_iterate(problem):
     result = unconverged(problem, "ibp", max_passes=9, match="Raise max_passes.*raise eta")
     assert (result.status, result.passes) == ("max_passes", 9)
-    assert result.residual == pytest.approx(min(point.estimate for point in result.trace))
+    assert result.residual == pytest.approx(min(record.estimate for record in result.trace))
     assert result.barycenter.sum() == pytest.approx(1)
 
 
@@ -59,9 +59,11 @@ def test_a_solvers_own_estimate_is_never_believed(problem):
 
 
 def test_uncentred_potentials_do_not_pass(problem):
-    tilt = np.linspace(0, 0.01, 40)
-    tilted = bo.Barycenter(problem.measures, problem.cost.block(0, 40) - tilt, eta=problem.eta)
-    wrong = bo.solve(tilted, tol=1e-10).potentials + tilt  # equal marginals, at another barycenter
+    offsets = np.linspace(0, 0.01, 40)
+    shifted = bo.Barycenter(problem.measures, problem.cost.block(0, 40) - offsets, eta=problem.eta)
+    wrong = (
+        bo.solve(shifted, tol=1e-10).potentials + offsets
+    )  # equal marginals, at another barycenter
     unconverged(
         problem, Yields(lambda task: bo.Iterate(potentials=wrong)), max_passes=3, match="max_passes"
     )
@@ -116,8 +118,8 @@ def test_a_table_with_a_barycenter_only_peer_ranks_on_the_error(problem):
 
 def test_checkpoints_are_about_five_percent_apart(problem):
     trace = bo.compare(problem, ["apgd-bc:steps=analysed"], max_passes=2000).results[0].trace
-    passes = np.array([point.passes for point in trace if point.passes > 200])
-    assert (passes[1:] / passes[:-1]).max() < 1.06 and all(point.residual for point in trace)
+    passes = np.array([record.passes for record in trace if record.passes > 200])
+    assert (passes[1:] / passes[:-1]).max() < 1.06 and all(record.residual for record in trace)
 
 
 def test_a_warm_start_survives_a_change_of_support():

@@ -15,18 +15,18 @@ from bench_ot.testing import check_solver
 pytestmark = pytest.mark.filterwarnings("ignore::bench_ot.ConvergenceWarning")
 
 
-def relaxed(task, v, keep=lambda v: None):
+def damped_sinkhorn(task, v, keep=lambda v: None):
     while True:
         keep(v)
-        yield task.iterate(point := task.sweep(v))
-        v = v + 0.9 * point.step
+        yield task.iterate(state := task.sweep(v))
+        v = v + 0.9 * state.step
 
 
 class Plain:
     kinds = ("transport",)
 
     def start(self, task, rng):
-        return relaxed(task, task.v0)
+        return damped_sinkhorn(task, task.v0)
 
 
 class Resumes(Plain):
@@ -37,7 +37,9 @@ class Resumes(Plain):
 
     def start(self, task, rng):
         notes = self.place(self)
-        return relaxed(task, notes.get(task.k, task.v0), lambda v: notes.update({task.k: v}))
+        return damped_sinkhorn(
+            task, notes.get(task.k, task.v0), lambda v: notes.update({task.k: v})
+        )
 
 
 class ResumesItsCalls(Resumes):
@@ -66,7 +68,7 @@ def test_each_run_gets_the_solver_as_it_was_handed_in(problem, kind, extra):
 def test_tuning_gives_each_candidate_a_fresh_start(problem):
     class Tuned(Resumes):
         def __init__(self, share=1):
-            super().__init__(lambda own: shared if share > 2 else on_itself(own), share)
+            super().__init__(lambda solver: shared if share > 2 else on_itself(solver), share)
 
     shared = {}
     assert bo.tune(Tuned, problem, share=[1, 2]).table["passes"].nunique() == 1
@@ -109,7 +111,7 @@ def test_a_run_that_would_inherit_arrays_is_refused(problem, make, monkeypatch):
     [restarted] = bo.compare(problem, [make(ResumesItsCalls, monkeypatch)], repeats=1).results
     assert restarted.status == "failed"
     assert bo.solve(problem, warmed := make(Resumes, monkeypatch)).converged
-    assert bo.solve(problem, warmed).converged  # outside a contest, that is the user's affair
+    assert bo.solve(problem, warmed).converged  # outside a comparison, that is the user's affair
     assert bo.compare(problem, [warmed]).results[0].status == "failed"
     with pytest.raises(AssertionError, match="keeps an earlier call's arrays"):
         check_solver(make(Resumes, monkeypatch))
@@ -128,7 +130,9 @@ def test_declines_cannot_hand_over_an_answer(problem, where):
 
         def start(self, task, rng):
             found = getattr(self, "found", None) or getattr(task.problem, "found", None)
-            return relaxed(task, found.potentials.reshape(1, -1) / task.eta if found else task.v0)
+            return damped_sinkhorn(
+                task, found.potentials.reshape(1, -1) / task.eta if found else task.v0
+            )
 
     peeks, plain = bo.compare(problem, [Peeks(), Plain()], repeats=1).results
     assert peeks.passes == plain.passes if where == "self" else peeks.status == "failed"
@@ -158,7 +162,7 @@ def test_an_answer_on_disk_is_noticed_by_the_replay(problem, tmp_path):
     class Reloads(Plain):
         def start(self, task, rng):
             start = np.load(path) if path.exists() else task.v0
-            return relaxed(task, start, lambda v: np.save(path, v))
+            return damped_sinkhorn(task, start, lambda v: np.save(path, v))
 
     path = tmp_path / "v.npy"
     comparison = bo.compare(problem, [Reloads(), Plain()], tol=1e-3, seeds=3)
@@ -196,7 +200,7 @@ class Prepares(Plain):
         self.clock.now += 1
         with task.off_the_clock():
             v = self.work(task, cost)
-        yield from relaxed(task, task.v0 if v is None else np.array(v))
+        yield from damped_sinkhorn(task, task.v0 if v is None else np.array(v))
 
 
 @pytest.mark.parametrize(

@@ -16,7 +16,7 @@ def clouds(dimension=2, n=40, k=30):
     return a / a.sum(), b / b.sum(), x, y + 0.5, 2 * new
 
 
-def plain_map(result, points, y, b, metric="sqeuclidean", index=None):
+def map_by_numpy(result, points, y, b, metric="sqeuclidean", index=None):
     with np.errstate(divide="ignore"):
         exponents = (result.duals(index)[1] - cdist(points, y, metric)) / result.problem.eta
         return softmax(exponents + np.log(b), axis=1) @ y
@@ -32,7 +32,9 @@ def test_transform_extends_the_barycentric_map(metric, dimension):
     np.testing.assert_allclose(result.barycentric_map()[has_mass], expected, atol=1e-8)
     np.testing.assert_array_equal(result.barycentric_map()[3], x[3])
     np.testing.assert_allclose(result.transform(x)[has_mass], expected, atol=1e-8)
-    np.testing.assert_allclose(result.transform(new), plain_map(result, new, y, b, metric), 0, 1e-9)
+    np.testing.assert_allclose(
+        result.transform(new), map_by_numpy(result, new, y, b, metric), 0, 1e-9
+    )
     np.testing.assert_allclose(result.apply(x, transpose=True), plan.T @ x, atol=1e-10)
 
 
@@ -53,7 +55,7 @@ def test_transform_on_a_grid_and_for_a_barycenters_inputs():
     grid, new = bo.Grid((6, 5)), rng.random((2, 4, 2))
     result = bo.solve(bo.Barycenter(rng.random((3, 6, 5)), grid, eta=0.05), tol=1e-11)
     points = np.indices((6, 5)).reshape(2, -1).T * grid.spacing
-    expected = plain_map(result, new.reshape(-1, 2), points, result.barycenter.ravel(), index=2)
+    expected = map_by_numpy(result, new.reshape(-1, 2), points, result.barycenter.ravel(), index=2)
     np.testing.assert_allclose(result.transform(new, 2), expected.reshape(new.shape), atol=1e-9)
     picture = rng.normal(size=(6, 5))
     back = result.plan(1, rounded=False).T @ picture.ravel()
@@ -64,7 +66,7 @@ def test_transform_and_transpose_with_samples_of_unequal_sizes():
     *_, x, y, new = clouds()
     costs = [bo.PointCloud(sample, y) for sample in (x[:15], x[15:])]
     result = bo.solve(bo.Barycenter([np.ones(15), np.ones(25)], costs, eta=0.3), tol=1e-11)
-    expected = plain_map(result, new, y, result.barycenter, index=0)
+    expected = map_by_numpy(result, new, y, result.barycenter, index=0)
     np.testing.assert_allclose(result.transform(new, 0), expected, atol=1e-9)
     back = result.plan(0, rounded=False).T @ x[:15]
     np.testing.assert_allclose(result.apply(x[:15], 0, transpose=True), back, atol=1e-12)

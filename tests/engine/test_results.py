@@ -177,7 +177,7 @@ def test_a_saved_comparison_loads_whole(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("eta", "solvers", "target", "measure"),
+    ("eta", "solvers", "target", "metric"),
     [
         (0.05, ["ibp"], {"tol": 1e-3, "gap": 0.1}, "residual"),
         (0.05, ["ibp", "pot"], {"tol": 1e-3}, "error"),
@@ -185,12 +185,12 @@ def test_a_saved_comparison_loads_whole(tmp_path):
         (0, ["lp"], {}, "gap"),
     ],
 )
-def test_a_loaded_comparison_is_drawn_on_its_own_measure(tmp_path, eta, solvers, target, measure):
+def test_a_loaded_comparison_is_drawn_on_its_own_metric(tmp_path, eta, solvers, target, metric):
     bo.compare(bo.make_problem("gaussians", size=9, eta=eta), solvers, **target).save(
         tmp_path / "c"
     )
     bo.load(tmp_path / "c").report(tmp_path / "page.html")
-    assert f'alt="{measure} against passes"' in (tmp_path / "page.html").read_text()
+    assert f'alt="{metric} against passes"' in (tmp_path / "page.html").read_text()
 
 
 def test_a_notebook_shows_the_barycenter_and_keeps_names_as_text():

@@ -29,11 +29,11 @@ def matrix(name):
 @pytest.mark.parametrize("name", COSTS)
 def test_a_sparse_plan_drops_a_billionth_and_is_never_dense(monkeypatch, name):
     result = bo.solve(bo.Barycenter([A, B], COSTS[name], eta=2e-3), tol=1e-3)
-    whole = result.plan(1)
+    dense = result.plan(1)
     monkeypatch.delattr(GibbsPlans, "dense")
     plan = result.plan(1, sparse=True)
-    assert isinstance(plan, sparse.csr_array) and plan.nnz < 0.7 * np.count_nonzero(whole)
-    assert (np.abs(whole - plan.toarray()).sum(axis=1) <= 1e-9 * B).all()
+    assert isinstance(plan, sparse.csr_array) and plan.nnz < 0.7 * np.count_nonzero(dense)
+    assert (np.abs(dense - plan.toarray()).sum(axis=1) <= 1e-9 * B).all()
 
 
 @pytest.mark.parametrize("solver", ["aam:output=averaged", "sinkhorn"])

@@ -1,4 +1,4 @@
-"""Every kind of target, and one measure for a whole table."""
+"""Every kind of target, and one metric for a whole table."""
 
 import warnings
 
@@ -27,11 +27,11 @@ class BarycenterAlone:
         self.period = period
 
     def start(self, task, rng):
-        point = task.sweep(task.v0)
+        state = task.sweep(task.v0)
         for step in range(1, 10**9):
             shows = self.period and step % self.period == 0
-            yield task.iterate(point) if shows else bo.Iterate(barycenter=task.weights @ point.q)
-            point = task.sweep(point.v + point.step)
+            yield task.iterate(state) if shows else bo.Iterate(barycenter=task.weights @ state.q)
+            state = task.sweep(state.v + state.step)
 
 
 def test_a_run_stops_at_the_first_checkpoint_within_the_error(problem, tmp_path):
@@ -79,7 +79,7 @@ def test_they_are_flags_too(cli, flag):
         (bo.DebiasedBarycenter(np.eye(3), bo.Grid(3), eta=1), "suboptimality", "no certified"),
     ],
 )
-def test_a_measure_that_the_problem_lacks_is_refused(problem, target, cause):
+def test_a_metric_that_the_problem_lacks_is_refused(problem, target, cause):
     with pytest.raises(ValueError, match=cause):
         bo.solve(problem, **{target: 1e-3})
 
@@ -91,7 +91,7 @@ def test_the_reference_cannot_vouch_for_itself(problem, monkeypatch):
 
 
 @pytest.mark.parametrize("rival", [BarycenterAlone(), "pot"])
-def test_a_table_changes_its_measure_for_all_and_aloud(problem, rival):
+def test_a_table_changes_its_metric_for_all_and_warns(problem, rival):
     with pytest.warns(UserWarning, match="run to error 0.0001, not to residual 0.0001") as caught:
         ours, theirs = bo.compare(problem, ["ibp", rival], tol=1e-4, repeats=1).results
     assert caught[0].filename == __file__
@@ -106,7 +106,7 @@ def test_a_solver_without_a_residual_is_not_stalled():
     assert result.converged and result.passes > 200 and result.to_dict()["target"] == "error 0.0001"
 
 
-def test_one_that_shows_potentials_now_and_then_keeps_the_tables_measure(problem):
+def test_one_that_shows_potentials_now_and_then_keeps_the_tables_metric(problem):
     [result] = bo.compare(problem, [BarycenterAlone(period=3)], tol=1e-4, repeats=1).results
     assert result.converged and result.residual <= 1e-4
 

@@ -26,10 +26,10 @@ class Timed:
 
     def start(self, task, rng):
         self._clock.now += self._take_turn()
-        point = task.sweep(task.v0)
+        state = task.sweep(task.v0)
         while True:
-            yield task.iterate(point)
-            point = task.sweep(point.v + point.step)
+            yield task.iterate(state)
+            state = task.sweep(state.v + state.step)
 
 
 def test_short_runs_are_repeated_in_turns_and_long_ones_are_not(clock, problem, monkeypatch):
@@ -37,7 +37,9 @@ def test_short_runs_are_repeated_in_turns_and_long_ones_are_not(clock, problem, 
     monkeypatch.setattr("os.getloadavg", lambda: (7.0, 0, 0))
     log = []
     times = {"a": [0.4, 0.21, 0.2, 9, 0.22, 0.23], "b": [0.3], "c": [2]}
-    comparison = bo.compare(problem, [Timed(n, clock, own, log) for n, own in times.items()])
+    comparison = bo.compare(
+        problem, [Timed(n, clock, seconds, log) for n, seconds in times.items()]
+    )
     assert "".join(log) == "abc" + "ab" + "ba" + "ab" + "ba" + "ab"
     first, table = comparison.results[0], comparison.table
     assert first.seconds == first.trace[-1].seconds == pytest.approx(0.22)
@@ -50,7 +52,9 @@ def test_short_runs_are_repeated_in_turns_and_long_ones_are_not(clock, problem, 
 
 def test_a_difference_within_the_spread_is_a_tie(clock, problem):
     times = {"steady": [0.2], "erratic": [0.1, 0.1, 0.15, 0.3, 0.35, 0.4], "slow": [0.45]}
-    table = bo.compare(problem, [Timed(name, clock, own) for name, own in times.items()]).table
+    table = bo.compare(
+        problem, [Timed(name, clock, seconds) for name, seconds in times.items()]
+    ).table
     assert list(table["rank"]) == [1, 1, 3]
     assert verdict.sentence(table) == (
         "steady (0.2 s) and erratic (0.3 s) tie for fastest: steady is 2.25 times as fast as slow."

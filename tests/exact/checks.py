@@ -11,7 +11,7 @@ METRICS = ["sqeuclidean", "euclidean", "cityblock", "chebyshev"]
 MASSES = {
     "equal": lambda rng, n: np.ones(n),
     "random": lambda rng, n: rng.exponential(size=n),
-    "whole": lambda rng, n: rng.integers(1, 4, n).astype(float),
+    "integer": lambda rng, n: rng.integers(1, 4, n).astype(float),
     "half empty": lambda rng, n: np.r_[1.0, rng.random(n - 1) * (rng.random(n - 1) < 0.5)],
     "tails": lambda rng, n: np.exp(-(((np.arange(n) / n - rng.random()) / 0.05) ** 2)),
     "one heavy": lambda rng, n: rng.permutation(np.r_[n, np.ones(n - 1)]),

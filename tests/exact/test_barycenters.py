@@ -1,4 +1,4 @@
-"""Exact barycenters against the whole linear programme, written out here for HiGHS."""
+"""Exact barycenters against the full linear programme, written out here for HiGHS."""
 
 import numpy as np
 import pytest

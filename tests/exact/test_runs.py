@@ -38,10 +38,10 @@ def assert_honest(result, optimum):
 @pytest.mark.parametrize("family", FAMILIES)
 def test_a_run_out_of_passes_gives_a_feasible_plan_and_a_true_bound(family):
     problem = bo.make_problem(family, eta=0)
-    whole, optimum = bo.solve(problem), bo.solve(problem, "lp").transport_cost
+    full, optimum = bo.solve(problem), bo.solve(problem, "lp").transport_cost
     for share in (1e-6, 0.2, 0.5, 0.8):
-        result = bo.solve(problem, max_passes=share * whole.passes)
-        assert (result.passes or 0) <= share * whole.passes + 1e-9
+        result = bo.solve(problem, max_passes=share * full.passes)
+        assert (result.passes or 0) <= share * full.passes + 1e-9
         assert result.status == "max_passes" or share > 0.1
         assert_honest(result, optimum)
 
@@ -106,12 +106,12 @@ def test_the_command_line_reads_a_sparse_cost_and_writes_a_sparse_plan(cli):
 
 
 def test_a_damaged_sparse_file_is_refused_or_read_whole(cli, tmp_path):
-    sparse.save_npz("whole.npz", sparse.csr_array([[1.0, 5], [0, 2]]))
+    sparse.save_npz("sound.npz", sparse.csr_array([[1.0, 5], [0, 2]]))
     np.savez("masses.npz", a=[3, 1], b=[2, 2])
-    whole = (tmp_path / "whole.npz").read_bytes()
-    entry = whole.index(b"PK\x01\x02")  # its version and its flags follow
-    for place in [*range(0, len(whole), 23), entry + 6, entry + 8]:
-        (tmp_path / "cost.npz").write_bytes(whole[:place] + b"~" + whole[place + 1 :])
+    sound = (tmp_path / "sound.npz").read_bytes()
+    entry = sound.index(b"PK\x01\x02")  # its version and its flags follow
+    for place in [*range(0, len(sound), 23), entry + 6, entry + 8]:
+        (tmp_path / "cost.npz").write_bytes(sound[:place] + b"~" + sound[place + 1 :])
         code, out, _ = cli("transport", "masses.npz", "--cost", "cost.npz", "--eta", 0, "--json")
         assert code == 2 or json.loads(out)["transport_cost"] == 2.25
 

@@ -60,7 +60,7 @@ def test_empty_points_negative_costs_and_any_units(vector_path, solver):
 
 @pytest.mark.parametrize("solver", ["hpr", "mam", "drot"])
 def test_the_lower_bound_never_falls(solver):
-    bounds = [point.objective for point in bo.solve(TRANSPORT[0], solver, gap=1e-4).trace]
+    bounds = [record.objective for record in bo.solve(TRANSPORT[0], solver, gap=1e-4).trace]
     assert len(bounds) > 10 and bounds == sorted(bounds)
 
 

@@ -44,14 +44,15 @@ def small_cost(rng):
 
 
 @pytest.mark.parametrize("kind", checks.MASSES)
-def test_small_problems_of_every_form_in_any_units(kind, either_way):
-    for seed in range(60):
+@pytest.mark.parametrize("first_seed", [0, slow(30)])
+def test_small_problems_of_every_form_in_any_units(kind, first_seed, either_way):
+    for seed in range(first_seed, first_seed + 30):
         rng = np.random.default_rng(seed)
         cost = small_cost(rng)
         a, b = checks.masses(kind, rng, *checks.cost_matrix(cost).shape)
         result, value = solved(a, b, cost)
         assert value == pytest.approx(by_pot(a, b, cost), rel=1e-9, abs=1e-24)
-        if kind == "equal":  # ties leave no dust
+        if kind == "equal":  # ties leave no entries of rounding error
             assert result.plan(sparse=True).data.min() > 0.99 / (len(a) * len(b))
 
 
@@ -177,10 +178,12 @@ def test_no_matrix_is_built(monkeypatch, family, either_way):
 
 def test_the_simplex_can_be_paused_anywhere(monkeypatch, stepwise):
     problem = bo.make_problem("clouds", size=60, eta=0)
-    whole = bo.solve(problem)
+    unpaused = bo.solve(problem)
     monkeypatch.setattr(any_cost, "EFFORT", 200)
     paused = bo.solve(problem)
-    assert len(paused.trace) > 3 * len(whole.trace) and np.array_equal(paused.plan(), whole.plan())
+    assert len(paused.trace) > 3 * len(unpaused.trace) and np.array_equal(
+        paused.plan(), unpaused.plan()
+    )
 
 
 @pytest.mark.parametrize("part", [slice(1), slow(slice(1, None))], ids=["first", "others"])

@@ -87,7 +87,7 @@ def test_a_pair_listed_twice_adds_up_and_the_matrix_is_copied():
 
 
 @pytest.mark.parametrize("eta", [1.0, 1e-2, 1e-6])
-def test_sweeps_are_plain_log_sums(vector_path, eta):
+def test_sweeps_are_log_sum_exps(vector_path, eta):
     cost, g = bo.Barycenter([A, SECOND], SPARSE, eta=eta).cost, RNG.normal(size=(2, 19))
     g[1, 4] = -np.inf
     row_lse, log_q = cost.sweep(g, [A, SECOND], eta)
@@ -99,9 +99,9 @@ def test_sweeps_are_plain_log_sums(vector_path, eta):
 
 
 def test_selecting_may_repeat_and_reorder():
-    whole = geometry_of(bo.Barycenter([A, SECOND], SPARSE, eta=1).cost)
+    geometry = geometry_of(bo.Barycenter([A, SECOND], SPARSE, eta=1).cost)
     rows, columns = np.array([5, 2, 5, 23]), np.array([7, 0, 18, 7, 3])
-    part = whole.select(np.array([1]), rows, columns)
+    part = geometry.select(np.array([1]), rows, columns)
     assert np.array_equal(part.transposed().matrix(), DENSE[1][np.ix_(rows, columns)].T)
 
 

@@ -62,9 +62,9 @@ def test_every_solver_of_ours_is_tracked_on_each_problem_that_it_takes():
 def test_a_miss_is_a_failure_and_not_a_time(monkeypatch):
     monkeypatch.setattr(cases, "MAX_PASSES", 2)
     run = cases.CASES["ibp (barycenter)"].run(36, 1e-6)
-    for measure in (run.solve, run.passes):
+    for call in (run.solve, run.passes):
         with pytest.raises(RuntimeError, match="missed"):
-            measure()
+            call()
 
 
 # The real asv, but in this environment, since one of its own would need the network.

@@ -22,8 +22,8 @@ class Scripted:
     def __init__(self, figure):
         self.figure = figure
 
-    def __call__(self, measure, name):
-        return self.figure(measure, name)
+    def __call__(self, metric, name):
+        return self.figure(metric, name)
 
     def pin(self, core):
         pass
@@ -48,7 +48,7 @@ def run_gate(monkeypatch, tmp_path, capsys):
 
 
 @pytest.mark.parametrize(
-    ("measure", "name", "passing", "failing"),
+    ("metric", "name", "passing", "failing"),
     [
         ("passes", "ibp (barycenter), n = 72", (92, 109), (0, 90, 111)),
         ("milliseconds", "simplex", (85, 119), (80, 125, 150)),
@@ -56,15 +56,15 @@ def run_gate(monkeypatch, tmp_path, capsys):
         ("megabytes", "volumes", (80, 125), (50, 200)),
     ],
 )
-def test_it_names_the_one_figure_that_moved(run_gate, measure, name, passing, failing):
+def test_it_names_the_one_figure_that_moved(run_gate, metric, name, passing, failing):
     for value in passing + failing:
-        found = run_gate(lambda *asked, value=value: value if asked == (measure, name) else 100)
-        complaint = f"{name} [{gate.simd.current_path()}]: {measure} went from 100 to {value}"
+        found = run_gate(lambda *asked, value=value: value if asked == (metric, name) else 100)
+        complaint = f"{name} [{gate.simd.current_path()}]: {metric} went from 100 to {value}"
         assert found == ((1, [complaint]) if value in failing else (0, []))
 
 
 def failing_as(label):
-    def figure(measure, name):
+    def figure(metric, name):
         if name == "simplex":
             raise builds.Failed(f"{label} failed: it missed its target")
         return 100

@@ -55,8 +55,8 @@ def barycenter(plans, costs, measures, weights, eta, rho):
     plans, (rho_a, rho_b), value = list(map(LONG, plans)), pair(rho), 0
     mean = sum(weight * plan.sum(0) for weight, plan in zip(weights, plans, strict=True))
     for plan, cost, masses, weight in zip(plans, costs, measures, weights, strict=True):
-        own = dot(plan, cost) + eta * dot(plan, log(plan) - 1)
-        value += weight * (own + penalty(rho_a, plan.sum(1), masses))
+        entropic = dot(plan, cost) + eta * dot(plan, log(plan) - 1)
+        value += weight * (entropic + penalty(rho_a, plan.sum(1), masses))
         value += weight * penalty(rho_b, plan.sum(0), mean)
     return value
 
@@ -97,16 +97,16 @@ def partial_dual(f, g, cost, a, b, eta, mass):
 def barycenter_dual(potentials, costs, measures, weights, eta, rho):
     (rho_a, rho_b), eta, g, weights = pair(rho), LONG(eta), LONG(potentials), LONG(weights)
     usable, weights = np.isfinite(g).all(axis=0), weights / weights.sum()
-    own = g[:, usable]
+    g = g[:, usable]
     if rho_b == np.inf:
-        own = own - weights @ own
+        g = g - weights @ g
     else:
-        lowest = own.min(axis=0)
-        near = weights @ np.expm1((lowest - own) / rho_b)
-        far = log(weights @ np.exp((lowest - own) / rho_b))
-        own = own - lowest + rho_b * np.where(near > -0.5, np.log1p(np.maximum(near, -0.9)), far)
+        lowest = g.min(axis=0)
+        near = weights @ np.expm1((lowest - g) / rho_b)
+        far = log(weights @ np.exp((lowest - g) / rho_b))
+        g = g - lowest + rho_b * np.where(near > -0.5, np.log1p(np.maximum(near, -0.9)), far)
     value = 0
-    for potential, cost, masses, weight in zip(own, costs, measures, weights, strict=True):
+    for potential, cost, masses, weight in zip(g, costs, measures, weights, strict=True):
         sums = lse((potential - cost[masses > 0][:, usable]) / eta, 1)
         f = eta * (log(masses[masses > 0]) - sums) / (1 + eta / rho_a)
         rows = masses[masses > 0] * np.exp(-f / rho_a)

@@ -27,7 +27,7 @@ def test_transport_destroys_the_other_side(form, either_way, tmp_path):
 
 
 @pytest.mark.parametrize("rho", [(0.3, 0.7), (0.3, math.inf)])
-def test_the_slope_at_a_blank_is_that_at_a_millionth_of_the_other_total(rho):
+def test_the_gradient_at_a_blank_is_that_at_a_millionth_of_the_other_total(rho):
     blank, faint = (
         bo.solve(bo.UnbalancedTransport(A, b, COSTS["cloud"], eta=ETA, rho=rho), tol=1e-11)
         for b in (BLANK, np.full(len(A), 1e-6 * A.sum() / len(A)))
@@ -37,18 +37,21 @@ def test_the_slope_at_a_blank_is_that_at_a_millionth_of_the_other_total(rho):
 
 
 def from_one_pile(mass):
-    """The divergence to nothing, and its slope. With itself, the pile keeps a power of its mass."""
+    """The divergence to nothing, and its derivative.
+
+    The pile's plan with itself holds a power of its mass.
+    """
     power = (2 * ETA + 2 * RHO) / (ETA + 2 * RHO)
     return (ETA / 2 + RHO) * mass**power, (ETA + RHO) * mass ** (power - 1)
 
 
 @pytest.mark.parametrize("cost", [bo.Grid(12), bo.PointCloud(X, Y)], ids=["grid", "cloud"])
 def test_a_divergence_to_nothing(cost, either_way):
-    pile, (value, slope) = 3 * np.eye(12)[4], from_one_pile(3)
+    pile, (value, derivative) = 3 * np.eye(12)[4], from_one_pile(3)
     for names, given in [("ab", (pile, BLANK)), ("ba", (BLANK, pile))]:
         found = bo.divergence(*given, cost, eta=ETA, rho=RHO)
         assert found.value == pytest.approx(value)
-        assert found.gradient(names[0])[4] == pytest.approx(slope)
+        assert found.gradient(names[0])[4] == pytest.approx(derivative)
         inward = found.gradient(names[1])
         assert -1e4 < inward.min() <= inward.max() < 0
         assert isinstance(cost, bo.PointCloud) or inward.argmin() == 4

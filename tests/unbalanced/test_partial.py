@@ -108,7 +108,7 @@ def test_all_the_mass_makes_it_balanced(eta):
 def test_newtons_steps_know_which_points_are_full():
     problems = [bo.make_problem("partial-clouds", size=150, eta=3e-4, seed=x) for x in range(3)]
     passes = [bo.solve(problem, "newton", threads=1).passes for problem in problems]
-    assert sum(passes) < 1200  # plain steps take over 2,000 on each
+    assert sum(passes) < 1200  # Sinkhorn steps take over 2,000 on each
 
 
 def test_two_points_have_a_closed_form():

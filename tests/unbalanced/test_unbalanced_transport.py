@@ -164,13 +164,13 @@ def test_the_scaling_iteration_is_pots_step_for_step():
 
 @pytest.mark.parametrize("rho", [5.0, (2.0, 20.0)])
 def test_the_invariant_iteration_needs_far_fewer_passes_for_pots_default_answer(rho):
-    plain, invariant = (
+    sinkhorn, invariant = (
         solved(A, B, COSTS["cloud"], 0.05, rho, name, tol=1e-9)
         for name in ("sinkhorn", "sinkhorn-invariant")
     )
     expected = pots_plan(A, B, matrix("cloud"), 0.05, rho)
-    np.testing.assert_allclose([plain.plan(), invariant.plan()], [expected] * 2, atol=1e-7)
-    assert invariant.passes < plain.passes / 5
+    np.testing.assert_allclose([sinkhorn.plan(), invariant.plan()], [expected] * 2, atol=1e-7)
+    assert invariant.passes < sinkhorn.passes / 5
 
 
 def test_the_referee_does_not_supply_a_missing_constant():
@@ -212,9 +212,9 @@ def test_a_sweeps_gradient_is_its_duals():
     )
     v = np.random.default_rng(0).normal(size=task.v0.shape)
     expected = [-slope(lambda at: task.sweep(at).dual, v, (0, j)) for j in range(task.k)]
-    point = task.sweep(v)
-    np.testing.assert_allclose(task.gradient(point)[0], expected, atol=1e-8)
-    assert task.sweep(v + point.step).dual >= point.dual + point.gain > point.dual
+    state = task.sweep(v)
+    np.testing.assert_allclose(task.gradient(state)[0], expected, atol=1e-8)
+    assert task.sweep(v + state.step).dual >= state.dual + state.gain > state.dual
 
 
 def test_maps_follow_the_plan():
@@ -267,9 +267,11 @@ def test_large_problems_take_about_the_balanced_passes(family):
 def test_sampled_rows_follow_their_masses(solver):
     x = np.random.default_rng(0).normal(0.4, 0.3, (6000, 2))
     problem = bo.UnbalancedTransport(None, B, bo.PointCloud(x, Y), eta=0.01, rho=0.3)
-    result, plain = (bo.solve(problem, name, tol=1e-7) for name in (solver, "sinkhorn-invariant"))
-    assert result.objective == pytest.approx(plain.objective, abs=1e-11)
-    assert result.passes < plain.passes / 2
+    result, sinkhorn = (
+        bo.solve(problem, name, tol=1e-7) for name in (solver, "sinkhorn-invariant")
+    )
+    assert result.objective == pytest.approx(sinkhorn.objective, abs=1e-11)
+    assert result.passes < sinkhorn.passes / 2
 
 
 @pytest.mark.parametrize(

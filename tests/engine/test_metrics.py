@@ -1,4 +1,4 @@
-"""The measures that every table rests on: seconds by a fake clock, the rest by definition."""
+"""The metrics that every table rests on: seconds by a fake clock, the rest by definition."""
 
 from dataclasses import dataclass
 
@@ -15,11 +15,11 @@ from tests import oracles
 pytestmark = pytest.mark.filterwarnings("ignore::bench_ot.ConvergenceWarning")
 
 
-def plain_steps(task, count):
-    point = task.sweep(task.v0)
+def sinkhorn_steps(task, count):
+    state = task.sweep(task.v0)
     for _ in range(count - 1):
-        point = task.sweep(point.v + point.step)
-    return point
+        state = task.sweep(state.v + state.step)
+    return state
 
 
 class Stepper:
@@ -35,9 +35,9 @@ class Stepper:
     def _steps(self, task):
         v = task.v0
         while True:
-            point = self._clock.charging(1.0, task.sweep)(v)
-            yield task.iterate(point)
-            v = point.v + point.step
+            state = self._clock.charging(1.0, task.sweep)(v)
+            yield task.iterate(state)
+            v = state.v + state.step
 
 
 def peer(clock, budgets):
@@ -50,7 +50,9 @@ def peer(clock, budgets):
         def prepare(self, task, iterations):
             budgets.append(iterations)
             clock.now += 100
-            return clock.charging(iterations, lambda: task.iterate(plain_steps(task, iterations)))
+            return clock.charging(
+                iterations, lambda: task.iterate(sinkhorn_steps(task, iterations))
+            )
 
     return Peer()
 
@@ -67,7 +69,7 @@ def test_the_referee_is_off_the_clock_and_the_budget(clock, problem, how, monkey
     result = run(how, problem, Stepper(clock), tol=1e-6, max_seconds=1000)
     assert result.converged and clock.now > 1e4
     assert result.seconds == result.passes > 10
-    assert all(point.seconds == point.passes for point in result.trace)
+    assert all(record.seconds == record.passes for record in result.trace)
 
 
 def test_a_solvers_set_up_is_on_the_clock(clock, problem, monkeypatch):
@@ -169,5 +171,5 @@ def test_potentials_too_large_to_have_digits_do_not_pass():
 
     assert result_at(1e3).converged
     # The residual is below tol either way, but at 1e16 that is luck.
-    [point, *_] = result_at(1e16).trace
-    assert not result_at(1e16).converged and point.residual < 1e-3
+    [first, *_] = result_at(1e16).trace
+    assert not result_at(1e16).converged and first.residual < 1e-3
