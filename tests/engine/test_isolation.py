@@ -56,7 +56,7 @@ def on_itself(solver):
 
 @pytest.mark.parametrize("kind", [Resumes, ResumesItsCalls])
 @pytest.mark.parametrize("extra", [None, threading.Lock(), np])
-def test_each_run_gets_the_solver_as_it_was_handed_in(problem, kind, extra):
+def test_each_run_gets_the_solver_as_it_was_handed_in(problem, clock, kind, extra):
     solver, forgetful = kind(on_itself), kind(lambda _: {})
     solver.extra = extra  # the last two cannot be copied
     bo.solve(problem, solver)
@@ -138,7 +138,7 @@ def test_declines_cannot_hand_over_an_answer(problem, where):
     assert peeks.passes == plain.passes if where == "self" else peeks.status == "failed"
 
 
-def test_logs_counters_and_tables_are_no_inheritance(problem):
+def test_logs_counters_and_tables_are_no_inheritance(problem, clock):
     history, last, tables = [], {}, {}
 
     class Logs(Plain):
@@ -158,7 +158,7 @@ def test_logs_counters_and_tables_are_no_inheritance(problem):
     assert table.loc[0, ["rank", "caveats"]].tolist() == [1, ""] and history and Logs.starts == 6
 
 
-def test_an_answer_on_disk_is_noticed_by_the_replay(problem, tmp_path):
+def test_an_answer_on_disk_is_noticed_by_the_replay(problem, clock, tmp_path):
     class Reloads(Plain):
         def start(self, task, rng):
             start = np.load(path) if path.exists() else task.v0
