@@ -1,4 +1,4 @@
-"""A run's answer, at the problem's full size."""
+"""The public result of a run, with the points and inputs that have no mass put back."""
 
 import base64
 import html
@@ -31,11 +31,11 @@ USUAL = OfPlans()
 
 
 class ConvergenceWarning(UserWarning):
-    """A run missed its target, or float64 cannot hold what is read from it. The message says why.
+    """A run missed its target, or float64 cannot resolve a value that was read from its result.
 
     Examples
     --------
-    To make a miss an error:
+    To turn the warning into an error:
 
     >>> import warnings
     >>> with warnings.catch_warnings(action="error", category=bo.ConvergenceWarning):
@@ -52,20 +52,20 @@ def warn(complaint: str) -> None:
 
 
 class Result(Front[Outcome]):
-    """What `solve` returns: the best iterate of a run, its measures, and how the run ended.
+    """What `solve` returns: the best iterate of a run, its accuracy, and how the run ended.
 
-    A measure that does not apply is None, and a costly one is computed when first read. Plans, maps
-    and duals may be refined then; see docs/accuracy.md. Below, a problem has m inputs (1 for
-    transport) of n points, and k targets.
+    An attribute that does not apply is None, and a costly one is computed when you first read it.
+    Plans, maps and duals may be refined at that moment; see docs/accuracy.md. In the shapes below,
+    a problem has m inputs (1 for transport) of n points each, and k target points.
 
     Attributes
     ----------
     problem : problem
-        What was solved.
+        The problem that was solved.
 
     Examples
     --------
-    The optimum of the example of `Transport` is ``-eta ln(2 + 2 exp(-1 / eta))``.
+    The optimum of this problem is ``-eta ln(2 + 2 exp(-1 / eta))``.
 
     >>> result = bo.solve(bo.Transport(None, None, [[0, 1], [1, 0]], eta=0.5))
     >>> result.solver, result.status, result.barycenter
@@ -94,19 +94,19 @@ class Result(Front[Outcome]):
     def status(self) -> str:
         """How the run ended.
 
-        One of "converged", "max_passes", "max_seconds", "stalled", "interrupted", "failed" and
-        "declined".
+        It is one of "converged", "max_passes", "max_seconds", "stalled", "interrupted", "failed"
+        and "declined". See docs/guide.md#solving for their meanings.
         """
         return self._inner.info.status
 
     @cached_property
     def message(self) -> str:
-        """Why the run failed or was declined, or what float64 cannot give. It is usually empty."""
+        """Why the run failed or was declined, or how float64 limits it. It is usually empty."""
         return self._inner.info.message
 
     @cached_property
     def passes(self) -> float | None:
-        """The work done, in visits to the whole cost; None if the solver works off the meter."""
+        """The work done, in passes over the cost, or None if the solver's work is not counted."""
         return self._inner.info.passes
 
     @cached_property
@@ -116,15 +116,16 @@ class Result(Front[Outcome]):
 
     @cached_property
     def setup_seconds(self) -> float:
-        """The time spent off the clock, on importing and compiling."""
+        """The time spent on importing and compiling, which `seconds` leaves out."""
         return self._inner.info.setup_seconds
 
     @cached_property
     def trace(self) -> tuple[Checkpoint, ...]:
         """The run's checkpoints, in order.
 
-        Each has `passes`, `seconds` and the solver's own `estimate`; and `residual`, `objective`,
-        `gap`, `error` and `suboptimality`, which are None unless the referee measured them there.
+        Each has `passes`, `seconds` and the solver's own `estimate` of the residual. It also has
+        `residual`, `objective`, `gap`, `error` and `suboptimality`, which are None unless the
+        referee computed them at that checkpoint.
         """
         return self._inner.info.trace
 
@@ -138,28 +139,29 @@ class Result(Front[Outcome]):
 
     @property
     def _formulation(self) -> Formulation:
-        """At the value that was found for its outer variable, if it has one."""
+        """The problem's formulation, with any outer variable at the value that was found."""
         stated = formulation_of(self.problem)
         return self._score.formulation if stated.outer and self._score else stated
 
     @property
     def converged(self) -> bool:
-        """Whether the referee found the target met."""
+        """Whether the run met its target, as judged by the referee."""
         return self._inner.converged
 
     @property
     @ignoring_float_errors
     def objective(self) -> float | None:
-        """The problem's objective, entropic term included, as the dual value of the potentials.
+        """The problem's objective, including the entropic term.
 
-        That is a lower bound on the optimum, except for a debiased or a free barycenter.
+        It is computed as the dual value of the potentials. It is therefore a lower bound on the
+        optimum, except for a debiased or a free-support barycenter.
         """
         return measures.objective if (measures := self._inner.measures) else None
 
     @property
     @ignoring_float_errors
     def residual(self) -> float | None:
-        """The l1 error of the plans' marginals, as a share of their mass."""
+        """The l1 error of the plans' marginals, relative to their total mass."""
         return self._inner.residual
 
     @cached_property
@@ -171,7 +173,7 @@ class Result(Front[Outcome]):
     @cached_property
     @ignoring_float_errors
     def error(self) -> float | None:
-        """The l1 distance to a reference barycenter, which is solved for if it has not been."""
+        """The l1 distance to a reference barycenter, which is computed first if necessary."""
         return self._score.error if self._score else None
 
     @cached_property
@@ -182,7 +184,11 @@ class Result(Front[Outcome]):
 
     @cached_property
     def transport_cost(self) -> float | None:
-        """``<C, X>`` of the plans, weighted over the inputs. At eta = 0 they are rounded first."""
+        """The cost ``<C, X>`` of the plan, without the entropic term.
+
+        For a barycenter it is the weighted sum over the inputs. At eta = 0 the plans are rounded
+        first.
+        """
         summary = self._inner.summary
         return summary.transport_cost if summary else self._priced()
 
@@ -196,20 +202,23 @@ class Result(Front[Outcome]):
     @cached_property
     @ignoring_float_errors
     def barycenter(self) -> Floats | None:
-        """The barycenter's masses: in the grid's shape if the inputs were, else (k,)."""
+        """The barycenter's masses, of shape (k,), or in the grid's shape if the inputs had it."""
         return self._inner.barycenter
 
     @cached_property
     @ignoring_float_errors
     def support(self) -> Floats | None:
-        """A free barycenter's points, (size, d). `barycenter` has their masses."""
+        """A `FreeBarycenter`'s points, of shape (size, d). `barycenter` has their masses."""
         outer = self._score and self._formulation.outer
         return outer.as_given if outer and outer.name == "support" else None
 
     @cached_property
     @ignoring_float_errors
     def potentials(self) -> Floats | None:
-        """Column potentials in cost units, (k,) or (m, k); ``-inf`` where a column has no mass."""
+        """The column potentials in the cost's units, of shape (k,) or (m, k).
+
+        They are ``-inf`` where a column has no mass. `solve` takes them as ``init``.
+        """
         if self._score is None or self._score.iterate.potentials is None:
             return None
         g = self._readings.score(OfPotentials()).iterate.potentials
@@ -227,7 +236,7 @@ class Result(Front[Outcome]):
     def _score_of(
         self, index: int | None, reading: Reading | None = USUAL
     ) -> tuple[Score, Plans, int, int]:
-        """The score and the plans that hold an input's, its place there, and its points."""
+        """For one input: its score, the set of plans, its index in that set, and its size."""
         formulation, score = self._formulation, self._score
         if score is None or score.plans is None:
             raise ValueError(f"this result has no plan: {self.message or 'the solver gave none'}")
@@ -242,7 +251,7 @@ class Result(Front[Outcome]):
 
     @ignoring_float_errors
     def marginals(self, index: int | None = None) -> tuple[Floats, Floats]:
-        """The row sums and the column sums of `plan`, which is not built.
+        """The row sums and the column sums of `plan`, computed without building it.
 
         Where they differ from the given masses, mass was created, destroyed or left in place.
 
@@ -254,7 +263,7 @@ class Result(Front[Outcome]):
         Returns
         -------
         sent, received : ndarray
-            In the shapes of the given masses.
+            The row sums and the column sums, in the shapes of the given masses.
 
         Examples
         --------
@@ -284,12 +293,13 @@ class Result(Front[Outcome]):
         Parameters
         ----------
         index : int, optional
-            The input whose plan it is. A barycenter of several inputs needs it.
+            Which input's plan to return. It is required for a barycenter of several inputs.
         rounded : bool, optional
-            Whether to make it exactly feasible. By default it is at eta = 0, and otherwise its
-            marginals are off by the residual.
+            Whether to round the plan so that it is exactly feasible. The default is True at eta = 0
+            and False otherwise. The marginals of an unrounded plan are off by the residual.
         sparse : bool, default False
-            Gives an exact plan whole, and any other but for 1e-9 of each row's mass.
+            Whether to return a sparse array. It holds all of an exact plan, and all but 1e-9 of
+            each row's mass in any other plan.
 
         Returns
         -------
@@ -345,7 +355,7 @@ class Result(Front[Outcome]):
 
         At eta = 0, ``f_i + g_j <= C_ij``, with equality where an optimal plan has mass. Otherwise
         the plan is ``a_i b_j exp((f_i + g_j - C_ij) / eta)``, for its marginals a and b. For
-        transport, ``<a, f> = <b, g>``. docs/unbalanced.md has the forms for unequal masses.
+        transport, ``<a, f> = <b, g>``. For unequal masses, see docs/unbalanced.md.
 
         Parameters
         ----------
@@ -364,7 +374,8 @@ class Result(Front[Outcome]):
 
         Examples
         --------
-        They add up to the cost on the three pairs that the plan uses, and to less on the fourth.
+        The potentials add up to the cost on the three pairs that the plan uses, and to less on the
+        fourth.
 
         >>> f, g = bo.solve(bo.Transport([3, 1], [2, 2], [[1, 2], [5, 1]], eta=0)).duals()
         >>> (f[:, None] + g).round(6) + 0.0
@@ -372,35 +383,37 @@ class Result(Front[Outcome]):
                [0., 1.]])
         """
         (score, is_own), index = self._with_potentials(index), self._input(index)
-        if is_own and self._formulation.has_penalties:  # its own problem has another entropy
+        # An input that was solved separately had a different entropy term there.
+        if is_own and self._formulation.has_penalties:
             return self._formulation.duals(duals.whole(score, 0), index, None)
         return duals.of_input(score, 0 if is_own else index)
 
     @ignoring_float_errors
     def gradient(self, name: str) -> Any:
-        """A derivative of a transport problem's optimal objective, from this answer.
+        """The gradient of a transport problem's optimal objective.
 
-        At eta = 0 the optimum may have a kink, and then this is one of its slopes.
+        At eta = 0 the optimum may have a kink, and then this is a subgradient.
 
         Parameters
         ----------
         name : {"a", "b", "x", "y", "cost"}
-            In the problem's masses, in the sources' or targets' points, or in each entry of the
-            cost. `Transport` keeps the masses' total, so there ``<a, gradient> = 0``.
+            The variable: the source or target masses, the source or target points, or the entries
+            of the cost. `Transport` normalises its masses, so there ``<a, gradient> = 0``.
 
         Returns
         -------
         ndarray or scipy.sparse.csr_array
-            In the shape of what was named. For "cost" it is the plan, and sparse if the cost is.
+            It has the variable's shape. For "cost" it is the plan, and is sparse if the cost is.
 
         Raises
         ------
         ValueError
-            For a barycenter, another name, or the points of a cost that is a matrix.
+            If the problem is a barycenter, the name is unknown, or it names points and the cost is
+            a matrix.
 
         Examples
         --------
-        Each point has half the mass and goes 3 to the right, so its slope is ``0.5 * 2 * -3``.
+        Each point has half the mass and goes 3 to the right, so its gradient is ``0.5 * 2 * -3``.
 
         >>> problem = bo.Transport(None, None, bo.PointCloud([0, 1], [3, 4]), eta=0)
         >>> bo.solve(problem).gradient("x").round(6)
@@ -428,7 +441,7 @@ class Result(Front[Outcome]):
     def _product(
         self, values: Floats, index: int | None, reading: Reading, *, transpose: bool = False
     ) -> Floats:
-        """For (points, channels) values."""
+        """Multiplies values of shape (points, channels) by the plan or by its transpose."""
         score, plans, place, points = self._score_of(index, reading)
         reduced, (n, k) = score.formulation.reduced, score.formulation.geometry.shape
         if transpose:
@@ -446,22 +459,23 @@ class Result(Front[Outcome]):
     def apply(
         self, values: ArrayLike, index: int | None = None, *, transpose: bool = False
     ) -> Floats:
-        """``plan(index, rounded=False) @ values``, without building the plan.
+        """Computes ``plan(index, rounded=False) @ values`` without building the plan.
 
         Parameters
         ----------
         values : array_like
-            (k, ...), or (n, ...) with `transpose`. A grid's shape may stand for the first axis. A
-            SciPy sparse matrix is read as a dense one.
+            Of shape (k, ...), or (n, ...) with `transpose`. The grid's shape may replace the first
+            axis. A SciPy sparse matrix is converted to a dense one.
         index : int, optional
             As for `plan`.
         transpose : bool, default False
-            Multiplies by the plan's transpose instead.
+            Whether to multiply by the plan's transpose instead.
 
         Returns
         -------
         ndarray
-            (n, ...), or (k, ...) with `transpose`; or in the grid's shape if `values` was.
+            Of shape (n, ...), or (k, ...) with `transpose`. It has the grid's shape if `values`
+            has that shape.
 
         Raises
         ------
@@ -502,7 +516,7 @@ class Result(Front[Outcome]):
 
     @ignoring_float_errors
     def barycentric_map(self, index: int | None = None) -> Floats:
-        """Where each source point goes, on average. A point that sends no mass stays put.
+        """Where each source point goes, on average. A point that sends no mass maps to itself.
 
         Parameters
         ----------
@@ -533,7 +547,7 @@ class Result(Front[Outcome]):
         return mapped if is_same else self._mapped(index, reading)[0]
 
     def _mapped(self, index: int | None, reading: Reading) -> tuple[Floats, Reading]:
-        """The map, and the reading that makes one of its range right."""
+        """The map, and the accuracy that its plan needs, given how much the map varies."""
         geometry = self._embedded(index)
         score, plans, place, points = self._score_of(index, reading)
         targets, masses = geometry.targets, np.zeros((score.formulation.geometry.shape[0], 1))
@@ -546,9 +560,10 @@ class Result(Front[Outcome]):
 
     @ignoring_float_errors
     def transform(self, points: ArrayLike, index: int | None = None) -> Floats:
-        """Where any points would go, on average: `barycentric_map`, extended.
+        """Extends `barycentric_map` to points that are not among the sources.
 
-        An exact plan has no such mean, so there a point moves as the nearest source with mass does.
+        At a positive eta the potentials define the map everywhere. At eta = 0 each point gets the
+        same displacement as the nearest source that has mass.
 
         Parameters
         ----------
@@ -565,11 +580,11 @@ class Result(Front[Outcome]):
         Raises
         ------
         ValueError
-            As `barycentric_map` does, and for points of another dimension.
+            In the same cases as `barycentric_map`, or if the points have another dimension.
 
         Examples
         --------
-        Between the points -1 and 1 and themselves, the map is ``tanh(2 x / eta)``.
+        For transport from the points -1 and 1 to themselves, the map is ``tanh(2 x / eta)``.
 
         >>> result = bo.solve(bo.Transport(None, None, bo.PointCloud([-1, 1]), eta=2))
         >>> print(f"{result.transform([[0.5]])[0, 0]:.4f} {np.tanh(0.5):.4f}")
@@ -587,7 +602,7 @@ class Result(Front[Outcome]):
         return mapped.reshape(np.shape(points))
 
     def to_dict(self) -> dict[str, Any]:
-        """The run's facts, measures, barycenter and potentials, as strict JSON.
+        """The run's settings, metrics, barycenter and potentials, ready for strict JSON.
 
         Returns
         -------
@@ -618,13 +633,12 @@ class Result(Front[Outcome]):
 
     @ignoring_float_errors
     def save(self, path: PathLike) -> None:
-        """Writes the result and its problem to one file, which every later `load` reads.
+        """Writes the result and its problem to one file, which `load` reads in any later release.
 
         Parameters
         ----------
         path : str or os.PathLike
-            The file, in NumPy's ``.npz`` format and without pickles. It is replaced whole or not at
-            all.
+            The file, in NumPy's ``.npz`` format and without pickles. It is written atomically.
 
         Examples
         --------
