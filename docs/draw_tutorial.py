@@ -83,9 +83,9 @@ def barycenters(page: SimpleNamespace) -> Figure:
         "pixel by pixel": [(1 - weight) * first + weight * last for weight in weights],
         "barycenter": [first, *page.between, last],
     }
-    for row, (name, own) in zip(rows, pictures.items(), strict=True):
+    for row, (name, sequence) in zip(rows, pictures.items(), strict=True):
         row[0].set_ylabel(name)
-        for axes, picture in zip(row, own, strict=True):
+        for axes, picture in zip(row, sequence, strict=True):
             axes.imshow(picture, cmap="Greys", vmin=0, vmax=max(first.max(), last.max()))
             axes.set(xticks=[], yticks=[])
             axes.spines[:].set_visible(True)

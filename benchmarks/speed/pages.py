@@ -11,7 +11,7 @@ from benchmarks.speed.rows import Table
 from benchmarks.speed.tables import HEADLINES, TABLES
 
 STORE = Path(__file__).with_name("figures.json")
-# By table and row: the "machine", and the "lines" that `runner.summary` made.
+# For each table and row, this holds the "machine" and the "lines" that `runner.summary` made.
 Figures = dict[str, dict[str, Any]]
 Line = Mapping[str, Any]
 
@@ -21,15 +21,16 @@ def load() -> Figures:
 
 
 def _lean(value: Any) -> Any:
+    """Drops empty fields, and rounds numbers to four digits."""
     if isinstance(value, dict):
-        return {key: _lean(own) for key, own in value.items() if own}
+        return {key: _lean(item) for key, item in value.items() if item}
     if isinstance(value, list):
         return list(map(_lean, value))
     return float(f"{value:.4g}") if isinstance(value, float) else value
 
 
 def save(figures: Figures) -> None:
-    """A row to a line, for short diffs. Rows that have left the tables are dropped."""
+    """Writes each row on one line, for short diffs. Rows that no table has are dropped."""
     tables = []
     for name, table in TABLES.items():
         known = figures.get(name, {})
@@ -72,10 +73,11 @@ def _table(table: Table, figures: Mapping[str, Any], marks: Mapping[str, str]) -
         label = row.label + marks[figures[row.label]["machine"]]
         for call, line in figures[row.label]["lines"].items():
             time = _spread(line, "ms", end="" if peers else "most")
-            own = [label, call, "; ".join([time, *_error(line)])]
-            own.append(_spread(line, "passes", "" if peers else "most") * table.shows_passes)
-            own.append(f"{line['megabytes']:,.0f}" if table.shows_memory else "")
-            rows.append(own + [_peer_cell(line.get("peers", {}).get(x, {}), table) for x in peers])
+            cells = [label, call, "; ".join([time, *_error(line)])]
+            cells.append(_spread(line, "passes", "" if peers else "most") * table.shows_passes)
+            cells.append(f"{line['megabytes']:,.0f}" if table.shows_memory else "")
+            cells += [_peer_cell(line.get("peers", {}).get(x, {}), table) for x in peers]
+            rows.append(cells)
             label = ""
     used = [place for place in range(len(header)) if any(row[place] for row in rows)]
     header, *rows = ([row[place] for place in used] for row in [header, *rows])
@@ -83,7 +85,7 @@ def _table(table: Table, figures: Mapping[str, Any], marks: Mapping[str, str]) -
 
 
 def _headline(line: Line) -> list[str]:
-    """Our own solvers are no peers here."""
+    """Our time, the fastest other library, and its time relative to ours."""
     peers = line.get("peers", {}).items()
     finishers = {name: x for name, x in peers if "ratio" in x and not name.startswith("our ")}
     if not finishers:
@@ -97,7 +99,7 @@ def _headline(line: Line) -> list[str]:
 
 
 def sections(figures: Figures) -> dict[tuple[str, str], str]:
-    """By page and marked place."""
+    """The text of each generated block, by its page and the name in its marker comment."""
     rows = (row for table in figures.values() for row in table.values())
     machines = [x for x, _ in collections.Counter(row["machine"] for row in rows).most_common()]
     marks = {machine: f" [{place}]" * bool(place) for place, machine in enumerate(machines)}
@@ -110,7 +112,7 @@ def sections(figures: Figures) -> dict[tuple[str, str], str]:
         for title, (name, row, call) in HEADLINES.items()
         if row.label in figures.get(name, {})
     )
-    header = ["problem", "ours, ms", "closest peer", "times as fast"]
+    header = ["Problem", "Our time, ms", "Fastest other library", "Its time / ours"]
     return {
         **{("speed.md", x): _table(TABLES[x], figures.get(x, {}), marks) for x in TABLES},
         ("speed.md", "machines"): "\n".join(listed),

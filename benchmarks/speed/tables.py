@@ -1,6 +1,7 @@
-"""Every row of docs/speed.md: its cases, our calls and their peers. To measure more, add a row.
+"""Every row of docs/speed.md, with its test cases, our calls and those of the peers.
 
-Figures are kept by a table's name and a row's label. A table needs its marked place on the page.
+Figures are stored under the table's name and the row's label, so a row that is renamed must be
+measured again. Each table needs a pair of marker comments on the page.
 """
 
 from functools import partial
@@ -14,7 +15,8 @@ from benchmarks.speed.peers import library
 from benchmarks.speed.rows import Contestant, Row, Table
 from benchmarks.workloads import Passes
 
-# Of DOTmark's classes, these have had the cases least in our favour. Three have the large sides.
+# HARD has the DOTmark classes that are least in our favour. LARGE has those that are timed at the
+# sides 256 and 512.
 HARD = ["CauchyDensity", "MicroscopyImages", "Shapes", "WhiteNoise"]
 CLASSES = sorted([*HARD, "ClassicImages", "GRFmoderate", "GRFrough", "GRFsmooth"])
 LARGE = ["ClassicImages", "MicroscopyImages", "Shapes"]
@@ -448,15 +450,15 @@ TABLES = {
     "files": Table(FILES, shows_memory=True),
 }
 
-# The README's table: a title, and the table, the row and the call that it repeats.
+# Each line of the README's table has a title, and repeats one call of one row of a table above.
 HEADLINES = {
     "barycenter of six 64 x 64 images, eta 0.01": ("peers", PEERS[0], ""),
-    "transport, dense 1,024 x 1,024, eta 0.001": ("peers", PEERS[3], ""),
-    "the same, unbalanced, eta 0.002": ("unbalanced-peers", UNBALANCED_PEERS[0], ""),
-    "exact transport between images of side 64": ("exact", EXACT[0], ""),
-    "the same, side 256": ("exact", EXACT[2], ""),
-    "1,000 problems of 30 x 30, once stated": ("batches", BATCHES[0], "`solve_many`"),
-    "the same, exact": ("batches", BATCHES[1], "`solve_many`"),
+    "transport on a 1,024 x 1,024 matrix, eta 0.001": ("peers", PEERS[3], ""),
+    "unbalanced transport of that size, eta 0.002": ("unbalanced-peers", UNBALANCED_PEERS[0], ""),
+    "exact transport between 64 x 64 images": ("exact", EXACT[0], ""),
+    "exact transport between 256 x 256 images": ("exact", EXACT[2], ""),
+    "1,000 ready-made 30 x 30 problems, eta 0.02": ("batches", BATCHES[0], "`solve_many`"),
+    "1,000 ready-made 30 x 30 problems, exact": ("batches", BATCHES[1], "`solve_many`"),
     "a divergence and its gradient, 1,000 points in 3-D": ("gradients", GRADIENTS[2], "default"),
     "256 points in 784-D, eta a tenth of the cost's range": ("cloud-peers", CLOUD_PEERS[3], ""),
     "two clouds of 1,000,000 in 2-D, eta 0.001 of the range": ("clouds", CLOUDS[2], ""),

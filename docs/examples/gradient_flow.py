@@ -1,4 +1,4 @@
-"""Moves a blob of points onto a ring, down the Sinkhorn divergence: `python gradient_flow.py`."""
+"""Moves a blob of points onto a ring by gradient descent: `python gradient_flow.py`."""
 
 import torch
 

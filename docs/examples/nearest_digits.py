@@ -1,4 +1,4 @@
-"""Names digits by their nearest neighbours in the divergence: `python nearest_digits.py`.
+"""Classifies digits by their nearest neighbours in the divergence: `python nearest_digits.py`.
 
 The 8 x 8 digits ship with scikit-learn. They are Alpaydin and Kaynak's, from the UCI repository.
 """
@@ -20,4 +20,4 @@ def accuracy(known=500, unknown=200):
 
 
 if __name__ == "__main__":
-    print(f"{accuracy():.1%} are named correctly")
+    print(f"{accuracy():.1%} are classified correctly")
