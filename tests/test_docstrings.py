@@ -14,10 +14,11 @@ from numpydoc.docscrape import NumpyDocString
 
 import bench_ot as bo
 from bench_ot._kernels.core import simd
+from tests.marks import slow
 
 ROOT = Path(__file__).parents[1]
 OPTIONAL = ("torch", "jax")
-SLOW = re.compile(r"subprocess\.run|\.report\(")  # such examples run on one vector path only
+SLOW = re.compile(r"subprocess\.run|\.report\(")  # these run on one vector path only
 # Each name, and whether its signature is pinned too: a result's constructor is not for users.
 PUBLIC = {
     name: bool(bracket)
@@ -71,14 +72,15 @@ def test_a_public_name_is_documented(name):
 
 
 def with_examples():
-    """From the source, so that collecting imports no optional library."""
+    """The modules with examples, found from the source so that no optional library is imported."""
     for path in sorted((ROOT / "bench_ot").rglob("*.py")):
-        if ">>> " in path.read_text():
-            yield ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
+        if examples := "\n".join(re.findall(r">>> .*", path.read_text())):
+            name = ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
+            yield slow(name) if path.stem in OPTIONAL or SLOW.search(examples) else name
 
 
 def doctests_of(module):
-    """With those of cached properties, which doctest overlooks in some Pythons."""
+    """Includes those of cached properties, which doctest overlooks in some Pythons."""
     finder, names = doctest.DocTestFinder(), {"np": np, "bo": bo}
     tests = {test.name: test for test in finder.find(module, globs=names)}
     for _, owner in inspect.getmembers(module, inspect.isclass):

@@ -76,6 +76,7 @@ def test_a_row_gives_pots_answer(theirs, problem, ours, names):
     assert_agree(eval(ours, names), eval(theirs, names))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("theirs", "_", "ours"), ON_TENSORS, ids=[r[0] for r in ON_TENSORS])
 def test_a_loss_gives_pots_value_and_gradient(theirs, _, ours, names):
     torch = pytest.importorskip("torch")

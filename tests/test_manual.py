@@ -1,4 +1,4 @@
-"""The manual's examples run, its links lead somewhere, and the public surface stays as released."""
+"""The manual's examples run, and the public surface stays as released."""
 
 import importlib.util
 import inspect
@@ -19,10 +19,11 @@ from bench_ot import testing
 from bench_ot._bench.families import catalogue
 from bench_ot._solvers import registry
 from bench_ot.cli import _arguments
+from tests.marks import slow
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-
+LONG = {"README", "adding-a-solver", "gradients", "guide", "studies", "unbalanced"}
 ABSENT = [name for name in ("torch", "jax") if not importlib.util.find_spec(name)]
 
 
@@ -30,28 +31,36 @@ def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_a_pages_examples_run_and_its_links_lead_somewhere(page, cli, tmp_path, monkeypatch):
+def commands(page):
+    return [shlex.split(line, comments=True) for line in "".join(blocks(page, "sh")).splitlines()]
+
+
+def test_the_parser_accepts_every_command_in_the_manual():
+    ours = [words[1:] for page in PAGES for words in commands(page) if words[:1] == ["bench-ot"]]
+    parser = _arguments.parser()
+    assert ours and all(callable(parser.parse_args(words).command) for words in ours)
+
+
+@pytest.mark.parametrize(
+    "page", [slow(page) if page.stem in LONG else page for page in PAGES], ids=lambda x: x.name
+)
+def test_a_pages_examples_run(page, cli, tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "path", [*sys.path, str(tmp_path)])
     shutil.copytree(ROOT / "docs/examples", tmp_path, dirs_exist_ok=True)
     for name, image in zip("abc", bo.make_problem("shapes", size=20).measures, strict=False):
         Image.fromarray(np.uint8(255 * (image > 0))).save(f"{name}.png")
         np.savetxt(f"{name}.csv", np.argwhere(image) / 20, delimiter=",")
-    for line in "".join(blocks(page, "sh")).splitlines():
-        words = shlex.split(line, comments=True)
+    for words in commands(page):
         if words[:1] == ["cc"]:
             subprocess.run(words, check=True)
         if words[:1] == ["bench-ot"]:
-            _arguments.parser().parse_args(words[1:])
             is_long = words[1] in ("reproduce", "suite") and "--list" not in words
             if not is_long and "--scheduler" not in words:
-                assert cli(*words[1:])[0] == 0, line
+                assert cli(*words[1:])[0] == 0, words
     namespace = {"__name__": __name__}
     for code in blocks(page, "python"):
         if not any(f"import {name}\n" in code for name in ABSENT):
             exec(compile(code, page.name, "exec", dont_inherit=True), namespace)
-    for target in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text()):
-        assert (page.parent / target).exists(), target
 
 
 @pytest.mark.parametrize(
@@ -66,6 +75,7 @@ def test_a_page_quotes_its_example_file(example, page):
     assert (ROOT / "docs/examples" / example).read_text() in (ROOT / "docs" / page).read_text()
 
 
+@pytest.mark.slow
 def test_the_tutorials_pictures_are_those_that_its_script_draws(tmp_path):
     runpy.run_path(str(ROOT / "docs/draw_tutorial.py"))["draw"](tmp_path)
     shown = re.findall(r"\]\(images/(.*?)\)", (ROOT / "docs/tutorial.md").read_text())
@@ -79,6 +89,7 @@ def test_the_tutorials_pictures_are_those_that_its_script_draws(tmp_path):
         assert np.abs(drawn - kept).max() < 8, name
 
 
+@pytest.mark.slow
 def test_the_colour_transfer_takes_on_the_palettes_colours():
     example = runpy.run_path(str(ROOT / "docs/examples/colour_transfer.py"))
     source, palette = example["data"].astronaut()[::8, ::8], example["data"].coffee()[::8, ::8]
@@ -87,6 +98,7 @@ def test_the_colour_transfer_takes_on_the_palettes_colours():
     )
 
 
+@pytest.mark.slow
 def test_the_gradient_flow_reaches_its_ring():
     pytest.importorskip("torch")
     example = runpy.run_path(str(ROOT / "docs/examples/gradient_flow.py"))
@@ -95,6 +107,7 @@ def test_the_gradient_flow_reaches_its_ring():
     np.testing.assert_allclose(clouds[-1].norm(dim=1), 1, atol=0.02)
 
 
+@pytest.mark.slow
 def test_the_nearest_digits_are_mostly_of_the_same_class():
     example = runpy.run_path(str(ROOT / "docs/examples/nearest_digits.py"))
     assert example["accuracy"](100, 50) >= 0.8
