@@ -1,21 +1,15 @@
 """Decodes a text file, finds its delimiter and its comments, and splits it into rows of cells."""
 
-import codecs
 import csv
 import io
 import re
 from dataclasses import dataclass
 
-from bench_ot._io.limits import check_size
+from bench_ot._io.limits import MOST_FILE_BYTES, check_size
 from bench_ot._io.numerals import GROUPING, is_error, is_numeral, is_word
 
-MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8-sig",
-}
+# With more candidates, the few accents in a table of numbers are often taken for another script.
+ENCODINGS = ["ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
 SPACES, ONE_COLUMN = " ", "\x1f"
 FIRST_CELL = re.compile(r"\s*(#[^,;|\t ]*)(.*)")
 
@@ -27,16 +21,18 @@ class Row:
 
 
 def decode(raw: bytes) -> str:
-    encoding = next((name for mark, name in MARKS.items() if raw.startswith(mark)), None)
-    if encoding is None and 0 in raw[:200]:
-        encoding = "utf-16-le" if raw[1:200:2].count(0) > raw[:200:2].count(0) else "utf-16-be"
-    try:
-        text = raw.decode(encoding or "utf-8")
-    except UnicodeDecodeError:
-        text = "\0" if encoding else raw.decode("cp1252", errors="replace")
-    if "\0" in text or raw.startswith(b"PK\x03\x04"):
+    """Decodes any text file of the user's. Its lines then end in a line feed."""
+    import chardet
+
+    raw = raw.removesuffix(b"\x1a")  # DOS programs end a file with Ctrl-Z
+    found = chardet.detect(raw, max_bytes=MOST_FILE_BYTES, include_encodings=ENCODINGS)
+    if found["encoding"] is None:
         raise ValueError("it is not a text file; from a spreadsheet, save it as CSV or .xlsx")
-    return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+    text = io.TextIOWrapper(io.BytesIO(raw), found["encoding"], errors="replace").read()
+    # Either of these would turn a first number into a word, which could pass for a heading.
+    if "\0" in text or text.startswith("\xef\xbb\xbf"):
+        raise ValueError("it holds null bytes or mixes encodings; save it as UTF-8")
+    return text
 
 
 def ambiguous_comma(line: str) -> ValueError:

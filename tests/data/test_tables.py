@@ -44,6 +44,12 @@ def indexed(header, labels="012"):
         CLEAN.encode("utf-8-sig"),
         CLEAN.encode("utf-16"),
         CLEAN.encode("utf-16-be"),
+        CLEAN.encode("utf-16-le"),
+        CLEAN.encode("utf-32"),
+        CLEAN + "\x1a",
+        "BMI,b,c\n" + CLEAN,  # a BMP file begins like this
+        ("\u0164a\u0165;b;c\n" + EUROPEAN).encode("cp1250"),  # bytes that cp1252 leaves undefined
+        EUROPEAN.replace("1250,25", "1\u00a0250,25").encode("cp1252"),
         ("Größe;b;c\n" + EUROPEAN).encode("cp1252"),
         "# made by a script, 1, 2\n" + CLEAN,
         "########\n### Masses\n#in grams\n#3,4,5\n########\n" + CLEAN,
@@ -134,6 +140,8 @@ def test_a_spreadsheets_table_reads_like_a_clean_one(tmp_path, content):
         ("a,b\n", "no numbers"),
         ("a,b,c\n1.5,2,\n3,4,\n", "column 3 .*has no values"),
         ("", "the file is empty"),
+        (b"\xef\xbb\xbf5\n7\n# caf\xe9\n8\n", "mixes encodings"),
+        (b"5\x00\n" + b"7\n" * 200, "null bytes"),
         (b"PK\x03\x04\x14\x00\x06\x00\x08\x00\x00\x00", "not a text file"),
     ],
 )
@@ -174,6 +182,24 @@ def test_a_wrong_or_ambiguous_table_names_file_place_and_cause(tmp_path, content
 )
 def test_doubts_can_be_settled(tmp_path, content, layout, expected):
     np.testing.assert_array_equal(read(tmp_path, content, **layout), expected)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"])
+@pytest.mark.parametrize("name", ["\u20ac", "Gr\u00f6\u00dfe", "\u00cele", "\u00b5m", "A\u00f1o"])
+def test_a_name_in_a_short_table_keeps_its_accents(tmp_path, name, encoding):
+    (path := tmp_path / "t.csv").write_text(f"x,{name}\n9.5,129\n9,586\n", encoding)
+    assert readers.read_one(path, readers.Reading(), "mass").names == ((), ("x", name))
+
+
+def test_the_only_accent_may_come_at_the_end_of_a_long_file(tmp_path):
+    text = "# " + "filler " * 40_000 + "\nname,n\nBern,5\nZ\u00fcrich,7\n"
+    (path := tmp_path / "t.csv").write_text(text, "cp1252")
+    assert readers.read_one(path, readers.Reading(), "mass").names[0] == ("Bern", "Z\u00fcrich")
+
+
+def test_a_minus_sign_in_utf_8_does_not_make_a_heading(tmp_path):
+    (path := tmp_path / "t.csv").write_text("\u22127\n5\n", "utf-8")
+    assert readers.read_one(path, readers.Reading(), "points").values.tolist() == [[-7], [5]]
 
 
 def test_a_costs_shape_settles_its_commas(tmp_path):
