@@ -39,28 +39,29 @@ class SoftFormulation(Formulation):
         return (self.reduced.log_mu - row_lse) / (1 + eta / self.rho)
 
     def sweep(self, operator, v, eta):
-        own, softness = self.reduced, eta / self.rho
+        reduced, softness = self.reduced, eta / self.rho
         row_lse, log_q = operator.sweep(v, lambda lse: self._rows_at(lse, eta), eta)
         u = self._rows_at(row_lse, eta)
-        log_target = own.log_beta - softness * v[0]
+        log_target = reduced.log_beta - softness * v[0]
         q, target = np.exp(log_q), np.exp(log_target)
-        kept = own.mu[0] @ np.expm1(-softness * u[0]) + own.beta @ np.expm1(-softness * v[0])
+        kept = reduced.mu[0] @ np.expm1(-softness * u[0])
+        kept += reduced.beta @ np.expm1(-softness * v[0])
         step, residual = (log_target - log_q) / (1 + softness), np.abs(q - target).sum()
         return Sweep(v, row_lse, log_q, q, target, step, residual, -kept / softness - q.sum(), 0.0)
 
-    def row_potentials(self, point, eta):
-        return self._rows_at(point.row_lse, eta)
+    def row_potentials(self, state, eta):
+        return self._rows_at(state.row_lse, eta)
 
-    def plans_at(self, operator, point, eta):
-        u = self.row_potentials(point, eta)
-        return GibbsPlans(operator, u, point.v, eta, np.exp(u + point.row_lse), point.q)
+    def plans_at(self, operator, state, eta):
+        u = self.row_potentials(state, eta)
+        return GibbsPlans(operator, u, state.v, eta, np.exp(u + state.row_lse), state.q)
 
     def residual(self, plans):
         return 0.0  # every plan is feasible
 
     def value(self, plans):
-        own = self.reduced
-        penalty = kl_div(plans.rows, own.mu).sum() + kl_div(plans.columns, own.beta).sum()
+        reduced = self.reduced
+        penalty = kl_div(plans.rows, reduced.mu).sum() + kl_div(plans.columns, reduced.beta).sum()
         return super().value(plans) - self.eta * plans.rows.sum() + self.rho * penalty
 
     def feasible(self, plans):
@@ -78,10 +79,10 @@ class Scaling:
     name, kinds = "scaling", ("soft",)
 
     def start(self, task, rng):
-        point = task.sweep(task.v0)
+        state = task.sweep(task.v0)
         while True:
-            yield bo.Iterate(potentials=task.eta * point.v, estimate=point.residual)
-            point = task.sweep(point.v + point.step)
+            yield bo.Iterate(potentials=task.eta * state.v, estimate=state.residual)
+            state = task.sweep(state.v + state.step)
 
 
 POINTS = np.random.default_rng(1).random((2, 24, 2))
@@ -142,8 +143,8 @@ def test_its_own_certificate_is_a_target():
 def test_auto_speeds_it_up_and_the_others_decline():
     assert bo.list_solvers(soft()) == ["auto"]
     assert list(bo.compare(soft()).table["solver"]) == ["auto"]
-    ours, plain, sinkhorn = bo.compare(soft(0.004), ["auto", Scaling(), "sinkhorn"]).results
-    assert ours.converged and plain.converged and ours.passes < plain.passes / 2
+    ours, scaling, sinkhorn = bo.compare(soft(0.004), ["auto", Scaling(), "sinkhorn"]).results
+    assert ours.converged and scaling.converged and ours.passes < scaling.passes / 2
     assert sinkhorn.message.endswith("and partial transport, not soft transport")
 
 

@@ -2,10 +2,10 @@
 
 import numpy as np
 from scipy.spatial.distance import cdist
-from scipy.special import logsumexp
 
 from bench_ot._geometry.row_rules import PowerRule
 from bench_ot._support.arrays import safe_log
+from tests.oracles import logsumexp
 
 
 def _plain(rng, size, dimension):
@@ -75,10 +75,12 @@ def some_of(rng, points):
 
 def assert_sums(ours, costs, v, beside=0.0):
     """`ours` is the log-sum-exp of v - costs to 1e-10, but for the terms' own rounding."""
-    plain = logsumexp(v - costs, axis=1)
+    expected = logsumexp(v - costs, axis=1)
     sizes = np.where(v > -np.inf, costs + np.abs(v), 0.0)
-    size = (np.exp(v - costs - plain[:, None]) * sizes).sum(axis=1) + np.abs(beside)
-    np.testing.assert_array_less(np.abs(ours - plain), 1e-10 + 1e-14 * size)
+    size = (np.exp(np.maximum(v - costs - expected[:, None], -700)) * sizes).sum(axis=1) + np.abs(
+        beside
+    )
+    np.testing.assert_array_less(np.abs(ours - expected), 1e-10 + 1e-14 * size)
 
 
 def check_sweeps(operator, x, y, eta, rng, metric="sqeuclidean"):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.sparse import csr_array
 from scipy.spatial.distance import cdist
-from scipy.special import logsumexp, softmax
+from scipy.special import softmax
 
 import bench_ot as bo
 from bench_ot._geometry.choose import CpuOperators
@@ -18,19 +18,20 @@ from bench_ot._geometry.row_rules import PowerRule
 from bench_ot._kernels.core import simd
 from bench_ot._support.arrays import safe_log
 from tests.geometry.hard_clouds import SHAPES, assert_sums, check_sweeps, some_of, tiny_masses
+from tests.oracles import logsumexp
 
 
 @pytest.fixture
-def crossings(monkeypatch):
-    """Lists each use of a bridge."""
+def transforms_used(monkeypatch):
+    """Lists each use of a Gauss transform."""
     used, lse = [], GaussTransform.lse
     monkeypatch.setattr(GaussTransform, "lse", lambda *a, **k: used.append(a[0]) or lse(*a, **k))
     return used
 
 
 @pytest.fixture
-def eager_to_bridge(monkeypatch):
-    """Small clouds are then crossed as far larger ones would be."""
+def eager_to_transform(monkeypatch):
+    """Small clouds then get the Gauss transform and the trees, as far larger ones would."""
     monkeypatch.setattr(blocks, "ENTRY_WORK", 400.0)
     monkeypatch.setattr(blocks, "STORED_ENTRY_WORK", 400.0)
     monkeypatch.setattr(cloud, "LARGE", 1000)
@@ -59,14 +60,18 @@ def pair(shape, seed, n, k, dimension):
     ("dimension", "eta"), [(1, 1e-2), (1, 1e-5), (2, 2e-2), (2, 1e-3), (3, 0.5)]
 )
 @pytest.mark.parametrize("shape", SHAPES)
-def test_bridges_are_exact(a_path, eager_to_bridge, crossings, shape, dimension, eta):
+def test_gauss_transforms_are_exact(
+    a_path, eager_to_transform, transforms_used, shape, dimension, eta
+):
     rng, x, y = pair(shape, 0, 2501, 1803, dimension)
     check_sweeps(operator_of(bo.PointCloud(x, y), rng.integers(1, 4)), x, y, eta, rng)
-    assert crossings
+    assert transforms_used
 
 
 @pytest.mark.parametrize("dimension", [1, 2, 3])
-def test_a_bridge_has_the_digits_that_it_is_asked_for(vector_path, eager_to_bridge, dimension):
+def test_a_gauss_transform_has_the_digits_that_it_is_asked_for(
+    vector_path, eager_to_transform, dimension
+):
     rng, x, y = pair("plain", 0, 900, 800, dimension)
     v, errors = 30 * rng.normal(size=800), []
     plain = logsumexp(v - cdist(x, y, "sqeuclidean") / 0.2, axis=1)
@@ -98,7 +103,7 @@ def test_tiles_are_exact(a_path, shape, dimension):
 
 
 @pytest.mark.parametrize("shape", ["plain", "outliers", "clusters", "offset"])
-def test_shortlists_are_exact_as_the_potentials_drift(a_path, shape, monkeypatch):
+def test_truncated_kernels_are_exact_as_the_potentials_drift(a_path, shape, monkeypatch):
     served, sweep = [], TruncatedKernel.sweep
     monkeypatch.setattr(TruncatedKernel, "sweep", lambda *a: served.append(sweep(*a)) or served[-1])
     rng, x, y = pair(shape, 0, 1500, 1400, 30)
@@ -106,7 +111,7 @@ def test_shortlists_are_exact_as_the_potentials_drift(a_path, shape, monkeypatch
     operator, g = operator_of(bo.PointCloud(x, y), 2, store=True), costs.min(axis=0)
     rows, columns = some_of(rng, x), some_of(rng, y)
     rows, unit = rows[mu[rows] > 0], np.median(np.diff(np.sort(costs[:9])[:, :40:39])) / 100
-    # At the large eta no lists are drawn up, and the old ones must not pass for new ones after it.
+    # At the large eta nothing is truncated, and after it the old kernel must not pass for new.
     for eta, move in [
         (1, 0),
         (1, 3),
@@ -132,15 +137,15 @@ def test_shortlists_are_exact_as_the_potentials_drift(a_path, shape, monkeypatch
     ("sides", "eta"),
     [((30_000,), 1e-3), ((30_000,), 1e-7), ((3, 9000), 1e-3), ((9000, 1, 2), 1e-2)],
 )
-def test_long_and_thin_grids_are_bridged(crossings, sides, eta):
+def test_long_and_thin_grids_get_the_gauss_transform(transforms_used, sides, eta):
     rng, grid = np.random.default_rng(0), bo.Grid(sides)
     cells = np.indices(sides).reshape(len(sides), -1).T * grid.spacing
     check_sweeps(operator_of(grid, 2), cells, cells, eta, rng)
-    assert crossings or eta < 1e-6
+    assert transforms_used or eta < 1e-6
 
 
 @pytest.mark.parametrize("onto_one", [True, False])
-def test_each_input_has_its_own_route(eager_to_bridge, crossings, onto_one):
+def test_each_input_has_its_own_gauss_transform(eager_to_transform, transforms_used, onto_one):
     rng, eta = np.random.default_rng(0), 5e-3
     samples, y = [rng.random((900, 2)) * (1 + a) for a in range(3)], rng.random((700, 2))
     geometry = geometry_of(
@@ -149,14 +154,14 @@ def test_each_input_has_its_own_route(eager_to_bridge, crossings, onto_one):
     geometry = geometry if onto_one else geometry.transposed()
     v = 5 * rng.normal(size=(3, geometry.shape[1]))
     ours = CpuOperators()(geometry).row_lse(v, eta)
-    for x, own, sums in zip(samples, v, ours, strict=True):
-        assert_sums(sums, cdist(*((x, y) if onto_one else (y, x)), "sqeuclidean") / eta, own)
-    assert len(set(crossings)) == 3
+    for x, potential, sums in zip(samples, v, ours, strict=True):
+        assert_sums(sums, cdist(*((x, y) if onto_one else (y, x)), "sqeuclidean") / eta, potential)
+    assert len(set(transforms_used)) == 3
 
 
 @pytest.mark.parametrize("dimension", [1, 2, 3, 6, 30])
 @pytest.mark.parametrize("shape", ["plain", "outliers", "clusters", "offset"])
-def test_means_ranges_and_minima_match_the_matrix(eager_to_bridge, shape, dimension):
+def test_means_ranges_and_minima_match_the_matrix(eager_to_transform, shape, dimension):
     rng, x, y = pair(shape, 0, 301, 2100, dimension)
     cost, matrix, eta = bo.PointCloud(x, y), cdist(x, y, "sqeuclidean"), 0.05
     low, high = geometry_of(cost).loose_range
@@ -184,15 +189,15 @@ def test_a_large_clouds_range_in_every_metric(metric, dimension):
 @pytest.mark.parametrize(
     ("dimension", "strays"), [(2, (1e4, -1e6)), (1, (0, 1e4)), (1, (0, 400)), (2, (-300, 0))]
 )
-def test_a_stray_point_costs_neither_the_lattice_nor_digits(crossings, dimension, strays):
+def test_a_stray_point_costs_neither_the_lattice_nor_digits(transforms_used, dimension, strays):
     rng = np.random.default_rng(0)
     x, y = rng.random((2, 20_000, dimension))
     x[0], y[0] = strays
     check_sweeps(operator_of(bo.PointCloud(x, y)), x, y, 1e-2, rng)
-    assert crossings
+    assert transforms_used
 
 
-def test_large_entries_come_back_in_the_given_order(eager_to_bridge):
+def test_large_entries_come_back_in_the_given_order(eager_to_transform):
     rng, x, y = pair("plain", 0, 300, 400, 2)
     v, mu = rng.normal(size=(1, 400)), np.full((1, 300), 1 / 300)
     [(pointers, columns, values)] = operator_of(bo.PointCloud(x, y)).large_entries(
@@ -203,7 +208,7 @@ def test_large_entries_come_back_in_the_given_order(eager_to_bridge):
     np.testing.assert_allclose(ours, shares * (shares > 1e-4), atol=1e-12)
 
 
-def test_threads_do_not_change_a_bridges_bits():
+def test_threads_do_not_change_a_gauss_transforms_bits():
     rng, x, y = pair("plain", 0, 60_000, 50_000, 2)
     v = rng.normal(size=(1, 50_000))
     one, three = (operator_of(bo.PointCloud(x, y), t).row_lse(v, 1e-3) for t in (1, 3))

@@ -1,5 +1,7 @@
 """Every sweep equals a plain log-sum-exp, on every vector path and thread count."""
 
+import functools
+
 import numpy as np
 import pytest
 
@@ -11,6 +13,7 @@ from bench_ot._geometry.given import Dense
 from bench_ot._geometry.row_rules import PowerRule
 from bench_ot._support.arrays import safe_log
 from tests import oracles
+from tests.marks import slow
 from tests.oracles import logsumexp
 
 SIDES = [1, 2, 3, 7, 13, 31, 37]
@@ -44,12 +47,13 @@ def random_cost(kind, rng, inputs):
     return cost, [matrix] * inputs, np.ptp(matrix) or 1.0
 
 
-def assert_close(ours, plain, size):
+def assert_close(ours, expected, size):
     # Exponents of this size are themselves only known to a few ulp.
-    np.testing.assert_allclose(ours, plain, rtol=1e-14, atol=1e-10 + 2e-15 * size)
+    np.testing.assert_allclose(ours, expected, rtol=1e-14, atol=1e-10 + 2e-15 * size)
 
 
-def check_run_of_sweeps(cost, matrices, eta, spread, rng, threads):
+def expected_sweeps(matrices, eta, spread, rng):
+    """For each sweep: v, its row rule, the row log-sums, the rows with mass, the log columns."""
     inputs, (n, k) = len(matrices), matrices[0].shape
     mu = rng.random((inputs, n)) ** rng.choice([1, 60]) * (rng.random((inputs, n)) < 0.7)
     mu[:, 0] += 0.1
@@ -57,43 +61,50 @@ def check_run_of_sweeps(cost, matrices, eta, spread, rng, threads):
     v = rng.normal(size=(inputs, k)) * rng.choice([0, 3, 0.1 * spread / eta])
     if rng.random() < 0.3:
         v[:, 1:][rng.random((inputs, k - 1)) < 0.5] = -np.inf
-    kernel, size = CpuOperators(threads)(geometry_of(cost), store=True), spread / eta
+    log_mu, log_kernels = safe_log(mu), -np.array(matrices) / eta
+
+    def log_columns(u):
+        return v + logsumexp(u[:, :, None] + log_kernels, axis=1)
+
     # Small moves reuse the stored kernel, and large ones must not.
     for move in (0, 0.5, 4, 60, 0.1):
         v = v + move * rng.normal(size=v.shape)
-        u = safe_log(mu) + move * rng.normal(size=mu.shape)
-        row_lse, log_q = kernel.sweep(v, PowerRule.of_masses(mu, safe_log(mu)), eta)
-        log_rows, log_columns = kernel.sweep(v, PowerRule.of_potentials(u), eta)
-        softmin, tilt = kernel.row_lse(v, eta), rng.choice([1e-9, 0.01, 0.7])
-        tilted = kernel.sweep(v, rule := PowerRule(safe_log(mu), tilt), eta)[1]
-        if move == 0.5:  # as a rule that no operator can fuse
-            tilted = kernel.sweep(v, rule.__call__, eta)[1]
-        for a, matrix in enumerate(matrices):
-            rows, columns = oracles.sweep(matrix, v[a], mu[a], eta)
-            assert_close(row_lse[a][mu[a] > 0], rows[mu[a] > 0], size)
-            assert_close(log_q[a], columns, size)
-            assert_close(softmin[a], rows, size)
-            if move in (0.5, 60):
-                own = (safe_log(mu[a]) + (tilt - 1) * rows)[:, None] - matrix / eta
-                assert_close(tilted[a], v[a] + logsumexp(own, axis=0), size)
-            assert_close(u[a] + log_rows[a], u[a] + rows, size)
-            assert_close(
-                log_columns[a], v[a] + logsumexp(u[a][:, None] - matrix / eta, axis=0), size
-            )
+        u, softness = log_mu + move * rng.normal(size=mu.shape), rng.choice([1e-9, 0.01, 0.7])
+        rows = logsumexp(v[:, None] + log_kernels, axis=2)
+        yield v, PowerRule.of_masses(mu, log_mu), rows, mu > 0, log_columns(log_mu - rows)
+        yield v, PowerRule.of_potentials(u), rows, mu > 0, log_columns(u)
+        rule = PowerRule(log_mu, softness)
+        if move == 0.5:  # as a plain function, which no operator can fuse
+            rule = rule.__call__
+        yield v, rule, rows, mu > 0, log_columns(log_mu + (softness - 1) * rows)
+
+
+def check_run_of_sweeps(cost, eta, spread, expected, threads):
+    operator, size = CpuOperators(threads)(geometry_of(cost), store=True), spread / eta
+    for v, rule, rows, has_mass, columns in expected:
+        row_lse, log_q = operator.sweep(v, rule, eta)
+        assert_close(row_lse[has_mass], rows[has_mass], size)
+        assert_close(log_q, columns, size)
+        assert_close(operator.row_lse(v, eta), rows, size)
+
+
+@functools.cache
+def random_run(kind, seed):
+    """The vector paths share it, since the oracle takes most of the time."""
+    rng = np.random.default_rng(seed)
+    cost, matrices, spread = random_cost(kind, rng, rng.choice([1, 2, 3, 9]))
+    eta = spread * [1, 1e-2, 2e-3, 5e-4, 1e-4, 1e-6][seed % 6]
+    matrices = matrices[:3] if kind == "grid" else matrices
+    return cost, eta, spread, list(expected_sweeps(matrices, eta, spread, rng))
 
 
 @pytest.mark.parametrize("kind", ["grid", "cloud", "dense"])
 @pytest.mark.parametrize("seed", range(24))
 def test_sweeps_are_exact(vector_path, kind, seed):
-    rng = np.random.default_rng(seed)
-    cost, matrices, spread = random_cost(kind, rng, rng.choice([1, 2, 3, 9]))
-    eta = spread * [1, 1e-2, 2e-3, 5e-4, 1e-4, 1e-6][seed % 6]
-    check_run_of_sweeps(
-        cost, matrices[:3] if kind == "grid" else matrices, eta, spread, rng, 1 + seed % 3
-    )
+    check_run_of_sweeps(*random_run(kind, seed), threads=1 + seed % 3)
 
 
-@pytest.mark.parametrize("threads", [2, 3])
+@pytest.mark.parametrize("threads", [slow(2), 3])
 @pytest.mark.parametrize(
     ("kind", "inputs", "eta"),
     [("dense", 1, 0.02), ("dense", 3, 0.02), ("dense", 1, 1e-4), ("cloud", 1, 1e-3)],
@@ -105,7 +116,7 @@ def test_threaded_row_sweeps_are_exact(kind, inputs, eta, threads, monkeypatch):
     cost = bo.PointCloud(rng.random((n, 2)), rng.random((k, 2)))
     matrix = oracles.matrix(cost)
     cost = cost if kind == "cloud" else Dense([matrix])
-    check_run_of_sweeps(cost, [matrix] * inputs, eta, 2.0, rng, threads)
+    check_run_of_sweeps(cost, eta, 2.0, expected_sweeps([matrix] * inputs, eta, 2.0, rng), threads)
 
 
 @pytest.mark.parametrize("metric", ["sqeuclidean", "cityblock"])
