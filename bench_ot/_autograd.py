@@ -44,12 +44,12 @@ class _Call:
             if name in needed or (getattr(x, "requires_grad", False) and torch.is_grad_enabled())
         )
         losses.refuse_derivatives(wanted)
-        value, *gradients = _Solved.apply(self, wanted, *operands)
+        value, *gradients = _LossFunction.apply(self, wanted, *operands)
         return value, dict(zip(wanted, gradients, strict=True))
 
 
-class _Final(torch.autograd.Function):
-    """A gradient that depends on the inputs in a way that we do not know."""
+class _FirstDerivative(torch.autograd.Function):
+    """Passes a gradient on, and raises if anything tries to differentiate it."""
 
     generate_vmap_rule = True
 
@@ -69,7 +69,7 @@ class _Final(torch.autograd.Function):
 
 
 def _gradients(ctx: Any, needed: Names, *, is_traced: bool) -> dict[str, torch.Tensor]:
-    """Each member's. `is_traced` says that something may differentiate them in turn."""
+    """Each member's gradients. `is_traced` says that something may differentiate them in turn."""
     saved = iter(ctx.saved_tensors)
     operands = [ctx.plain[name] if name in ctx.plain else next(saved) for name in ctx.call.names]
     found = dict(zip(ctx.wanted, saved, strict=True))
@@ -78,10 +78,12 @@ def _gradients(ctx: Any, needed: Names, *, is_traced: bool) -> dict[str, torch.T
         detached = [x.detach() if isinstance(x, torch.Tensor) else x for x in operands]
         found |= ctx.call(detached, missing)[1]
     tensors = [x for x in operands if isinstance(x, torch.Tensor)]
-    return {x: _Final.apply(found[x], *tensors) if is_traced else found[x] for x in needed}
+    return {
+        x: _FirstDerivative.apply(found[x], *tensors) if is_traced else found[x] for x in needed
+    }
 
 
-class _Solved(torch.autograd.Function):
+class _LossFunction(torch.autograd.Function):
     """Gradients stay in float64 until the incoming one, a loss's scale, has multiplied them."""
 
     @staticmethod
@@ -112,10 +114,11 @@ class _Solved(torch.autograd.Function):
                 x for x, is_so in zip(names, ctx.needs_input_grad[2:], strict=True) if is_so
             )
             weights = weights.cpu()
-            for name, own in _gradients(ctx, needed, is_traced=torch.is_grad_enabled()).items():
+            gradients = _gradients(ctx, needed, is_traced=torch.is_grad_enabled())
+            for name, gradient in gradients.items():
                 shape, device, dtype = ctx.forms[name]
-                spread = weights.reshape(weights.shape + (1,) * (own.ndim - weights.ndim))
-                found[name] = (spread * own).sum_to_size(shape).to(device, dtype)
+                spread = weights.reshape(weights.shape + (1,) * (gradient.ndim - weights.ndim))
+                found[name] = (spread * gradient).sum_to_size(shape).to(device, dtype)
         return None, None, *map(found.get, names)
 
     @staticmethod
@@ -123,8 +126,8 @@ class _Solved(torch.autograd.Function):
         names = ctx.call.names
         moved = {name: x for name, x in zip(names, tangents[2:], strict=True) if x is not None}
         change: torch.Tensor = sum(
-            (own * moved[name].cpu()).flatten(ctx.batch_axes).sum(-1)
-            for name, own in _gradients(ctx, tuple(moved), is_traced=True).items()
+            (gradient * moved[name].cpu()).flatten(ctx.batch_axes).sum(-1)
+            for name, gradient in _gradients(ctx, tuple(moved), is_traced=True).items()
         )
         return change.to(ctx.forms[names[0]][1], ctx.call.dtype), *[None] * len(ctx.wanted)
 
@@ -140,9 +143,9 @@ class _Solved(torch.autograd.Function):
             if axis is not None
         }
         shapes = _shapes(given) | {name: tuple(x.shape[1:]) for name, x in mapped.items()}
-        batch, own = call.loss.own_shapes(shapes, torch.broadcast_shapes)
+        batch, core = call.loss.split_shapes(shapes, torch.broadcast_shapes)
         for name, x in mapped.items():
-            given[name] = x[(slice(None), *[None] * (len(batch) + len(own[name]) + 1 - x.ndim))]
+            given[name] = x[(slice(None), *[None] * (len(batch) + len(core[name]) + 1 - x.ndim))]
         value, gradients = call(list(given.values()), wanted)
         return (value, *(gradients[name] for name in wanted)), 0
 
@@ -198,8 +201,7 @@ def _(
     operands: list[torch.Tensor], names: str, wanted: str, *description: Any
 ) -> list[torch.Tensor]:
     shapes = _shapes(dict(zip(names.split(), operands, strict=True)))
-    batch, own = _described(*description).own_shapes(shapes, torch.broadcast_shapes)
-    sizes = [batch, *(batch + own[name] for name in wanted.split())]
+    sizes = _described(*description).output_shapes(shapes, wanted.split(), torch.broadcast_shapes)
     return [torch.empty(size, dtype=torch.float64, device="cpu") for size in sizes]
 
 
@@ -214,7 +216,7 @@ def _in_graph(
 
 
 def _as_tensor(number: Any) -> torch.Tensor:
-    """By a product, the one way in which a new float does not have the graph compiled again."""
+    """A product is the one conversion for which a new float does not recompile the graph."""
     if isinstance(number, torch.Tensor):
         return number
     return torch.ones((), dtype=torch.float64, device="cpu") * number

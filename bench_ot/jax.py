@@ -5,7 +5,7 @@ The work is done in float64 on the host, and answers come back in the inputs' dt
 
 from __future__ import annotations  # the manual imports this with a mock of JAX
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -19,6 +19,7 @@ except ImportError as error:
     raise ImportError('bench_ot.jax needs JAX: pip install "bench_ot[jax]"') from error
 
 from bench_ot._api import losses
+from bench_ot._api.loss_docs import documented
 from bench_ot._api.losses import Loss, WarmStart
 from bench_ot._batch.losses import Shape
 from bench_ot._geometry.grids.grid import Grid
@@ -63,7 +64,7 @@ def _called_back(
 
 
 def _batch_spec(operands: Sequence[Any], axes: int) -> jax.P:
-    """How their types say that the batch's axes are sharded."""
+    """How the batch's axes are sharded, according to the operands' types."""
     specs = [(*jax.typeof(x).sharding.spec, *[None] * axes)[:axes] for x in operands]
     return jax.P(*(next(filter(None, names), None) for names in zip(*specs, strict=True)))
 
@@ -78,7 +79,7 @@ class _Call:
             loss.request(self._fixed)  # now, since JAX wraps the errors of a callback
         given = arrays | traced
         self._loss, self._names = loss, list(given)
-        batch, shapes = self._shapes(given.values())
+        batch, shapes = loss.split_shapes({name: x.shape for name, x in given.items()})
         self._dtype = jnp.result_type(float, *arrays.values())
         # A gradient in 16 bits would underflow before a loss's scale had multiplied it.
         self._working_dtype = np.promote_types(self._dtype, np.float32)
@@ -88,16 +89,12 @@ class _Call:
             for name, x in given.items()
         ]
 
-    def _shapes(self, operands: Iterable[Any]) -> tuple[Shape, dict[str, Shape]]:
-        named = zip(self._names, operands, strict=True)
-        return self._loss.own_shapes({name: x.shape for name, x in named})
-
     def _on_host(self, wanted: Sequence[str], *operands: Any) -> list[Any]:
         given = dict(zip(self._names, map(np.asarray, operands), strict=True))
         return [x.astype(self._working_dtype) for x in self._loss(given | self._fixed, wanted)]
 
     def _at_once(self, wanted: Sequence[str], *operands: jax.Array) -> list[jax.Array]:
-        """Without a callback, so that an error reaches the caller as it is."""
+        """Solves without a callback, so that an error reaches the caller as it is."""
         found = self._on_host(wanted, *operands)
         place = next((x.sharding for x in operands if x.committed), None)
         if isinstance(place, jax.NamedSharding):
@@ -105,12 +102,12 @@ class _Call:
         return [jax.device_put(x, place) for x in found]
 
     def _staged(self, wanted: Sequence[str], *operands: Any) -> list[jax.Array]:
-        batch, own = self._shapes(operands)
-        shapes = [batch, *(batch + own[name] for name in wanted)]
+        named = zip(self._names, operands, strict=True)
+        shapes = self._loss.output_shapes({name: x.shape for name, x in named}, wanted)
         found = _called_back(partial(self._on_host, wanted), shapes, self._working_dtype, operands)
         meshes = (jax.typeof(x).sharding.mesh for x in operands)
         if mesh := next((mesh for mesh in meshes if mesh.explicit_axes), None):
-            place = jax.NamedSharding(mesh, _batch_spec(operands, len(batch)))
+            place = jax.NamedSharding(mesh, _batch_spec(operands, len(shapes[0])))
             return jax.sharding.reshard(found, place)
         return found
 
@@ -120,11 +117,11 @@ class _Call:
             return self._at_once(wanted, *map(jnp.asarray, operands))  # vmap passes NumPy's on
 
         # A callback's own rule for vmap loses the sharding of the mapped axis.
-        def rule(_: int, are_mapped: Sequence[bool], *own: Any) -> tuple[Any, Any]:
-            lined_up = (x if is_so else x[None] for x, is_so in zip(own, are_mapped, strict=True))
+        def rule(_: int, are_mapped: Sequence[bool], *given: Any) -> tuple[Any, Any]:
+            lined_up = (x if is_so else x[None] for x, is_so in zip(given, are_mapped, strict=True))
             return self._solved(wanted, *lined_up), [True] * (1 + len(wanted))
 
-        function = jax.custom_batching.custom_vmap(lambda *own: self._staged(wanted, *own))
+        function = jax.custom_batching.custom_vmap(lambda *given: self._staged(wanted, *given))
         function.def_vmap(rule)
         return function(*operands)
 
@@ -132,7 +129,7 @@ class _Call:
         named = zip(self._names, tangents, strict=True)
         moved = {k: x for k, x in named if not isinstance(x, jax.custom_derivatives.SymbolicZero)}
         losses.refuse_derivatives(moved)
-        final = jax.custom_jvp(lambda *own: self._solved(list(moved), *own))
+        final = jax.custom_jvp(lambda *given: self._solved(list(moved), *given))
         final.defjvp(_refuse)
         value, *gradients = final(*operands)
         change = jnp.zeros_like(value)
@@ -142,7 +139,7 @@ class _Call:
         return value, change
 
     def value(self) -> jax.Array:
-        function = jax.custom_jvp(lambda *own: self._solved([], *own)[0])
+        function = jax.custom_jvp(lambda *given: self._solved([], *given)[0])
         function.defjvp(self._with_tangent, symbolic_zeros=True)
         return function(*self._operands).astype(self._dtype)
 
@@ -159,6 +156,7 @@ def _apply(loss: Loss, numbers: dict[str, Any], **arrays: Any) -> jax.Array:
     return _Call(loss, numbers, {name: jnp.asarray(x) for name, x in given.items()}).value()
 
 
+@documented("jax.Array")
 def sinkhorn_divergence(
     x: jax.Array,
     y: jax.Array,
@@ -175,57 +173,22 @@ def sinkhorn_divergence(
 ) -> jax.Array:
     """`bench_ot.divergence` between point clouds, differentiable in the points and the masses.
 
-    Parameters
-    ----------
-    x, y : jax.Array
-        The points, (..., n, d) and (..., k, d). Leading axes broadcast.
-    a, b : jax.Array, optional
-        Their masses, (..., n) and (..., k). Equal by default.
-    eta : float or jax.Array
-        One number, in the cost's units. It may be 0 if there is no `rho`, and it has no gradient.
-    rho : float, optional
-        As for `bench_ot.divergence`.
-    metric : str, default "sqeuclidean"
-        As for `bench_ot.PointCloud`.
-    tol, max_passes : float, optional
-        As for `bench_ot.solve`, for each term.
-    threads : int, optional
-        As for `bench_ot.solve`.
-    warm_start : WarmStart, optional
-        Keeps the potentials from one call to the next.
-
-    Returns
-    -------
-    jax.Array
-        A value for each member of the batch, (...).
-
-    Raises
-    ------
-    ValueError
-        For shapes that disagree, malformed masses, or a member that has no value.
-    NotImplementedError
-        For a second derivative, or one in `eta` or `rho`.
-
-    Warns
-    -----
-    ConvergenceWarning
-        If a member missed its target.
-
     Examples
     --------
-    A shift by 3 has the divergence 9, and each of two points bears half of the slope -6.
+    A shift by 3 has the divergence 9, and each of two points has half of the derivative -6.
 
     >>> import jax
     >>> from bench_ot.jax import sinkhorn_divergence
     >>> x = jax.numpy.array([[0.0], [1.0]])
-    >>> loss, slopes = jax.value_and_grad(sinkhorn_divergence)(x, x + 3, eta=0.5)
-    >>> print(f"{loss:.3f}", np.asarray(slopes).ravel().round(3))
+    >>> loss, gradient = jax.value_and_grad(sinkhorn_divergence)(x, x + 3, eta=0.5)
+    >>> print(f"{loss:.3f}", np.asarray(gradient).ravel().round(3))
     9.000 [-3. -3.]
     """
     loss = losses.OfClouds(threads, warm_start, metric)
     return _apply(loss, losses.numbers(eta, rho, tol, max_passes), x=x, y=y, a=a, b=b)
 
 
+@documented("jax.Array")
 def transport_loss(
     cost: jax.Array,
     a: jax.Array | None = None,
@@ -242,41 +205,6 @@ def transport_loss(
 
     That is the least ``<C, X> + eta <X, ln X>``. Its gradient in the cost is the plan.
 
-    Parameters
-    ----------
-    cost : jax.Array
-        Of shape (..., n, k). Leading axes broadcast.
-    a, b : jax.Array, optional
-        The masses, (..., n) and (..., k). Equal by default. Without `rho`, each is divided by its
-        total.
-    eta : float or jax.Array
-        One number, in the cost's units. It may be 0 if there is no `rho`, and it has no gradient.
-    rho : float or (float, float), optional
-        Makes it the optimum of `bench_ot.UnbalancedTransport`.
-    tol, max_passes : float, optional
-        As for `bench_ot.solve`, for each member.
-    threads : int, optional
-        As for `bench_ot.solve`.
-    warm_start : WarmStart, optional
-        Keeps the potentials from one call to the next.
-
-    Returns
-    -------
-    jax.Array
-        A value for each member of the batch, (...).
-
-    Raises
-    ------
-    ValueError
-        For shapes that disagree, malformed masses, or a member that has no value.
-    NotImplementedError
-        For a second derivative, or one in `eta` or `rho`.
-
-    Warns
-    -----
-    ConvergenceWarning
-        If a member missed its target.
-
     Examples
     --------
     >>> import jax
@@ -290,6 +218,7 @@ def transport_loss(
     return _apply(loss, losses.numbers(eta, rho, tol, max_passes), cost=cost, a=a, b=b)
 
 
+@documented("jax.Array")
 def image_divergence(
     a: jax.Array,
     b: jax.Array,
@@ -303,40 +232,6 @@ def image_divergence(
     warm_start: WarmStart | None = None,
 ) -> jax.Array:
     """`bench_ot.divergence` between images, differentiable in their pixels.
-
-    Parameters
-    ----------
-    a, b : jax.Array
-        The masses, (..., height, width), or in the shape of `grid`. Leading axes broadcast.
-    eta : float or jax.Array
-        One number, in the cost's units. It may be 0 if there is no `rho`, and it has no gradient.
-    rho : float, optional
-        As for `bench_ot.divergence`.
-    grid : Grid, optional
-        The cost. By default ``Grid((height, width))``.
-    tol, max_passes : float, optional
-        As for `bench_ot.solve`, for each term.
-    threads : int, optional
-        As for `bench_ot.solve`.
-    warm_start : WarmStart, optional
-        Keeps the potentials from one call to the next.
-
-    Returns
-    -------
-    jax.Array
-        A value for each member of the batch, (...).
-
-    Raises
-    ------
-    ValueError
-        For shapes that disagree, malformed masses, or a member that has no value.
-    NotImplementedError
-        For a second derivative, or one in `eta` or `rho`.
-
-    Warns
-    -----
-    ConvergenceWarning
-        If a member missed its target.
 
     Examples
     --------

@@ -14,6 +14,7 @@ except ImportError as error:
     raise ImportError('bench_ot.torch needs PyTorch: pip install "bench_ot[torch]"') from error
 
 from bench_ot._api import losses
+from bench_ot._api.loss_docs import documented
 from bench_ot._api.losses import WarmStart
 from bench_ot._autograd import apply
 from bench_ot._geometry.grids.grid import Grid
@@ -21,6 +22,7 @@ from bench_ot._geometry.grids.grid import Grid
 __all__ = ["WarmStart", "image_divergence", "sinkhorn_divergence", "transport_loss"]
 
 
+@documented("torch.Tensor")
 def sinkhorn_divergence(
     x: torch.Tensor,
     y: torch.Tensor,
@@ -37,45 +39,9 @@ def sinkhorn_divergence(
 ) -> torch.Tensor:
     """`bench_ot.divergence` between point clouds, differentiable in the points and the masses.
 
-    Parameters
-    ----------
-    x, y : torch.Tensor
-        The points, (..., n, d) and (..., k, d). Leading axes broadcast.
-    a, b : torch.Tensor, optional
-        Their masses, (..., n) and (..., k). Equal by default.
-    eta : float or torch.Tensor
-        One number, in the cost's units. It may be 0 if there is no `rho`, and it has no gradient.
-    rho : float, optional
-        As for `bench_ot.divergence`.
-    metric : str, default "sqeuclidean"
-        As for `bench_ot.PointCloud`.
-    tol, max_passes : float, optional
-        As for `bench_ot.solve`, for each term.
-    threads : int, optional
-        As for `bench_ot.solve`.
-    warm_start : WarmStart, optional
-        Keeps the potentials from one call to the next.
-
-    Returns
-    -------
-    torch.Tensor
-        A value for each member of the batch, (...).
-
-    Raises
-    ------
-    ValueError
-        For shapes that disagree, malformed masses, or a member that has no value.
-    NotImplementedError
-        For a second derivative, or one in `eta` or `rho`.
-
-    Warns
-    -----
-    ConvergenceWarning
-        If a member missed its target.
-
     Examples
     --------
-    A shift by 3 has the divergence 9, and each of two points bears half of the slope -6.
+    A shift by 3 has the divergence 9, and each of two points has half of the derivative -6.
 
     >>> import torch
     >>> from bench_ot.torch import sinkhorn_divergence
@@ -89,6 +55,7 @@ def sinkhorn_divergence(
     return apply(loss, losses.numbers(eta, rho, tol, max_passes), x=x, y=y, a=a, b=b)
 
 
+@documented("torch.Tensor")
 def transport_loss(
     cost: torch.Tensor,
     a: torch.Tensor | None = None,
@@ -105,41 +72,6 @@ def transport_loss(
 
     That is the least ``<C, X> + eta <X, ln X>``. Its gradient in the cost is the plan.
 
-    Parameters
-    ----------
-    cost : torch.Tensor
-        Of shape (..., n, k). Leading axes broadcast.
-    a, b : torch.Tensor, optional
-        The masses, (..., n) and (..., k). Equal by default. Without `rho`, each is divided by its
-        total.
-    eta : float or torch.Tensor
-        One number, in the cost's units. It may be 0 if there is no `rho`, and it has no gradient.
-    rho : float or (float, float), optional
-        Makes it the optimum of `bench_ot.UnbalancedTransport`.
-    tol, max_passes : float, optional
-        As for `bench_ot.solve`, for each member.
-    threads : int, optional
-        As for `bench_ot.solve`.
-    warm_start : WarmStart, optional
-        Keeps the potentials from one call to the next.
-
-    Returns
-    -------
-    torch.Tensor
-        A value for each member of the batch, (...).
-
-    Raises
-    ------
-    ValueError
-        For shapes that disagree, malformed masses, or a member that has no value.
-    NotImplementedError
-        For a second derivative, or one in `eta` or `rho`.
-
-    Warns
-    -----
-    ConvergenceWarning
-        If a member missed its target.
-
     Examples
     --------
     >>> import torch
@@ -154,6 +86,7 @@ def transport_loss(
     return apply(loss, losses.numbers(eta, rho, tol, max_passes), cost=cost, a=a, b=b)
 
 
+@documented("torch.Tensor")
 def image_divergence(
     a: torch.Tensor,
     b: torch.Tensor,
@@ -167,40 +100,6 @@ def image_divergence(
     warm_start: WarmStart | None = None,
 ) -> torch.Tensor:
     """`bench_ot.divergence` between images, differentiable in their pixels.
-
-    Parameters
-    ----------
-    a, b : torch.Tensor
-        The masses, (..., height, width), or in the shape of `grid`. Leading axes broadcast.
-    eta : float or torch.Tensor
-        One number, in the cost's units. It may be 0 if there is no `rho`, and it has no gradient.
-    rho : float, optional
-        As for `bench_ot.divergence`.
-    grid : Grid, optional
-        The cost. By default ``Grid((height, width))``.
-    tol, max_passes : float, optional
-        As for `bench_ot.solve`, for each term.
-    threads : int, optional
-        As for `bench_ot.solve`.
-    warm_start : WarmStart, optional
-        Keeps the potentials from one call to the next.
-
-    Returns
-    -------
-    torch.Tensor
-        A value for each member of the batch, (...).
-
-    Raises
-    ------
-    ValueError
-        For shapes that disagree, malformed masses, or a member that has no value.
-    NotImplementedError
-        For a second derivative, or one in `eta` or `rho`.
-
-    Warns
-    -----
-    ConvergenceWarning
-        If a member missed its target.
 
     Examples
     --------

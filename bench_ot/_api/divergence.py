@@ -8,14 +8,9 @@ from numpy.typing import ArrayLike
 from bench_ot._api.many import within
 from bench_ot._api.result import ConvergenceWarning, warn
 from bench_ot._batch import losses
-from bench_ot._batch.stack import Effort
 from bench_ot._engine import gradients
-from bench_ot._engine.goal import Goal
 from bench_ot._geometry.cost import geometry_of
 from bench_ot._geometry.given import as_cost
-from bench_ot._problems.formulation import checked_eta
-from bench_ot._problems.penalties import Penalties
-from bench_ot._support import machine
 from bench_ot._support.arrays import Floats, finite_copy
 from bench_ot._support.front import Front
 from bench_ot._support.host import ignoring_float_errors
@@ -67,7 +62,7 @@ class Divergence(Front[losses.Evaluation]):
 
         Examples
         --------
-        Between two single points the divergence is ``(x - y)**2``, with the slope ``2 (x - y)``.
+        Between two single points the divergence is ``(x - y)**2``, with derivative ``2 (x - y)``.
 
         >>> bo.divergence(None, None, bo.PointCloud([0], [3]), eta=1).gradient("x").round(6)
         array([[-6.]])
@@ -142,18 +137,16 @@ def divergence(
     >>> round(bo.divergence(None, None, bo.PointCloud(x, x + [3, 4]), eta=0.1).value, 4)
     25.0
     """
-    geometry, eta = geometry_of(as_cost(cost)), checked_eta(eta)
+    geometry = geometry_of(as_cost(cost))
     if geometry.matrices > 1:
         raise ValueError("a divergence takes one cost matrix, not a list of them")
     given = {name: finite_copy(x, name) for name, x in (("a", a), ("b", b)) if x is not None}
     for name, masses in given.items():
         geometry.check_masses(masses, name, axis=int(name == "b"))
-    effort = Effort(
-        Goal.of_residual(not eta, tol, max_passes, None), machine.resolve_threads(threads)
-    )
+    options = {"eta": eta, "rho": rho, "tol": tol, "max_passes": max_passes}
+    request = losses.Request.of(options, threads, gradients.POINTS)
     flat = [given[name].ravel() if name in given else None for name in gradients.MASSES]
     with within(max_seconds):
-        request = losses.Request(eta, effort, gradients.POINTS, rho=Penalties.if_given(rho, eta))
         found = losses.divergence(geometry, flat[0], flat[1], request)
     if complaint := found.complaint():
         advice = " Raise max_passes or max_seconds, loosen tol, or raise eta."

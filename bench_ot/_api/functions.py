@@ -1,5 +1,6 @@
 """Solving one problem, and listing the solvers."""
 
+import functools
 import warnings
 from typing import Any
 
@@ -7,7 +8,6 @@ from numpy.typing import ArrayLike
 
 from bench_ot._api.result import ConvergenceWarning, Result
 from bench_ot._batch import many
-from bench_ot._engine import driver
 from bench_ot._engine.advice import advice
 from bench_ot._engine.goal import Goal
 from bench_ot._engine.run import Settings
@@ -17,6 +17,14 @@ from bench_ot._support import machine
 from bench_ot._support.arrays import Floats, integer
 from bench_ot._support.front import behind
 from bench_ot._support.host import ignoring_float_errors
+
+_built_in = functools.lru_cache(registry.resolve)  # they are frozen, so calls can share them
+
+
+def _resolved(solver: Any) -> Any:
+    """Finding a solver by its name would take a sixth of a small solve's time."""
+    is_built_in = isinstance(solver, str) and solver.lower() in registry.BUILT_IN
+    return _built_in(solver) if is_built_in else registry.resolve(solver)
 
 
 def _start(problem: Problem, init: Result | ArrayLike) -> tuple[Floats | None, Floats | None]:
@@ -66,7 +74,7 @@ def solve(
 ) -> Result:
     """Runs one solver until the referee finds the target met, or the budget is spent.
 
-    A run must meet every target that is given. docs/method.md defines their measures.
+    A run must meet every target that is given. docs/method.md defines them.
 
     Parameters
     ----------
@@ -127,11 +135,10 @@ def solve(
     limits = tol, gap, max_passes, max_seconds
     goal = Goal.of(checked_problem(problem), *limits, error=error, suboptimality=suboptimality)
     goal, settings = goal.for_a_reader(), settings_for(problem, seed, init, threads)
-    is_default = isinstance(solver, str) and solver == "auto"
-    outcome = many.one(problem, goal, settings) if is_default else None
-    outcome = outcome or driver.run(problem, registry.resolve(solver), goal, settings)
+    solver = _resolved(solver)
+    outcome = many.solve_one(problem, solver, goal, settings)
     if not outcome.converged:
-        warnings.warn(advice(outcome, registry.resolve(solver)), ConvergenceWarning, stacklevel=3)
+        warnings.warn(advice(outcome, solver), ConvergenceWarning, stacklevel=3)
     elif outcome.needs_a_warning:
         warnings.warn(outcome.info.message, stacklevel=3)
     return Result(outcome)

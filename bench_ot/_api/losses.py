@@ -13,14 +13,9 @@ import numpy as np
 from bench_ot._api.result import ConvergenceWarning, warn
 from bench_ot._batch import losses
 from bench_ot._batch.losses import Shape
-from bench_ot._batch.stack import Effort
-from bench_ot._engine.goal import Goal
 from bench_ot._geometry.cost import Cost, geometry_of
 from bench_ot._geometry.metrics import metric_named
 from bench_ot._geometry.protocols import OnGrid
-from bench_ot._problems.formulation import checked_eta
-from bench_ot._problems.penalties import Penalties
-from bench_ot._support import machine
 from bench_ot._support.arrays import Floats, as_numbers
 from bench_ot._support.host import ignoring_float_errors
 
@@ -57,7 +52,7 @@ class WarmStart:
 
 
 def key_of(warm_start: WarmStart | None) -> int:
-    """All that a compiled graph can hold of it."""
+    """An integer that stands for it, since a compiled graph can hold no object."""
     return 0 if warm_start is None else warm_start._key  # noqa: SLF001 (our own class)
 
 
@@ -72,7 +67,7 @@ def _has_axes(value: Any) -> bool:
 
 
 def numbers(eta: Any, rho: Any, tol: Any, max_passes: Any) -> dict[str, Any]:
-    """Those that were given, under the names in `NUMBERS`. Each may be an array without axes."""
+    """The numeric options that were given, named as in `NUMBERS`. Each may be a 0-d array."""
     optional = {"tol": tol, "max_passes": max_passes}
     found = {"eta": eta, **{name: x for name, x in optional.items() if x is not None}}
     if _has_axes(rho):
@@ -93,9 +88,9 @@ def refuse_derivatives(names: Iterable[str]) -> None:
             raise NotImplementedError(f"bench_ot's losses have no gradient in {name}")
 
 
-def _member(given: Any, own_axes: int, place: Shape, spread: Shape) -> Any:
+def _member(given: Any, core_axes: int, place: Shape, spread: Shape) -> Any:
     """An argument's part for one place in `spread`, with as many axes as before."""
-    count = np.ndim(given) - own_axes
+    count = np.ndim(given) - core_axes
     part = [slice(None)] * count
     for axis in range(-min(count, len(spread)), 0):
         if spread[axis] > 1 and given.shape[count + axis] > 1:
@@ -131,40 +126,49 @@ class Loss(ABC):
     def given(self, arrays: Mapping[str, Any]) -> dict[str, Any]:
         return {name: x for name, x in arrays.items() if x is not None or name in self.required}
 
-    def own_shapes(
+    def split_shapes(
         self, shapes: Mapping[str, Shape], broadcast: Callable[..., Shape] = np.broadcast_shapes
     ) -> tuple[Shape, dict[str, Shape]]:
-        """The batch's shape, and each operand's without it. A compiler brings its `broadcast`."""
+        """The batch's shape, and each operand's core shape. A compiler brings its `broadcast`."""
         sizes: dict[str | int, tuple[int, str]] = {}
-        leading, own, all_axes = {}, {}, self.axes
+        leading, core, all_axes = {}, {}, self.axes
         for name, shape in shapes.items():
             axes = all_axes.get(name, ())
             count = max(len(shape) - len(axes), 0)
-            leading[name], own[name] = shape[:count], shape[count:]
+            leading[name], core[name] = shape[:count], shape[count:]
             wanted = f"{name} must have shape (..., {', '.join(map(str, axes))})"
-            if len(shape) < len(axes) or 0 in own[name]:
+            if len(shape) < len(axes) or 0 in core[name]:
                 raise ValueError(f"{wanted}, not {shape}")
-            for axis, size in zip(axes, own[name], strict=True):
+            for axis, size in zip(axes, core[name], strict=True):
                 known, source = sizes.setdefault(axis, (size, name))
                 if isinstance(axis, int) and size != axis:
                     raise ValueError(f"{wanted}, not {shape}")
                 if size != known:
                     raise ValueError(f"{wanted} with {axis} = {known} as in {source}, not {shape}")
         try:
-            return tuple(broadcast(*leading.values())), own
+            return tuple(broadcast(*leading.values())), core
         except (ValueError, RuntimeError):
             raise ValueError(f"the batch axes do not broadcast: {leading}") from None
+
+    def output_shapes(
+        self,
+        shapes: Mapping[str, Shape],
+        wanted: Sequence[str],
+        broadcast: Callable[..., Shape] = np.broadcast_shapes,
+    ) -> list[Shape]:
+        """Those of the values, and then of each wanted gradient."""
+        batch, core = self.split_shapes(shapes, broadcast)
+        return [batch, *(batch + core[name] for name in wanted)]
 
     def request(
         self, given: Mapping[str, Any], wanted: Sequence[str] = (), place: Shape = ()
     ) -> losses.Request:
         """Checks the numbers of the members at a place in the batch."""
-        eta, warm = checked_eta(given["eta"]), self.warm_start
-        goal = Goal.of_residual(not eta, given.get("tol"), given.get("max_passes"), None)
-        rho = (given["rho_a"], given["rho_b"]) if "rho_a" in given else given.get("rho")
+        if "rho_a" in given:
+            given = {**given, "rho": (given["rho_a"], given["rho_b"])}
+        warm = self.warm_start
         starts = warm._starts.setdefault(place, {}) if warm else None  # noqa: SLF001 (our own class)
-        effort = Effort(goal, machine.resolve_threads(self.threads))
-        return losses.Request(eta, effort, wanted, starts, Penalties.if_given(rho, eta))
+        return losses.Request.of(given, self.threads, wanted, starts)
 
     def _solved(
         self, arrays: dict[str, Floats], request: losses.Request, place: Shape = ()
@@ -188,8 +192,8 @@ class Loss(ABC):
             if name not in NUMBERS
         }
         mapped = {name: x for name, x in given.items() if _has_axes(x)}
-        batch, own = self.own_shapes({name: x.shape for name, x in (arrays | mapped).items()})
-        shapes = [batch, *(batch + own[name] for name in wanted)]
+        shapes = self.output_shapes({key: x.shape for key, x in (arrays | mapped).items()}, wanted)
+        batch, axes = shapes[0], self.axes
         if not mapped:
             request = self.request(given, wanted)
             if math.prod(batch):
@@ -200,11 +204,11 @@ class Loss(ABC):
         # The members of one solve share their numbers.
         for place in np.ndindex(spread) if math.prod(batch) else []:
             given |= {name: _member(x, 0, place, spread).item() for name, x in mapped.items()}
-            part = {name: _member(x, len(own[name]), place, spread) for name, x in arrays.items()}
+            part = {name: _member(x, len(axes[name]), place, spread) for name, x in arrays.items()}
             request = self.request(given, wanted, place)
-            for whole, x in zip(found, self._solved(part, request, place), strict=True):
-                target = _member(whole, whole.ndim - len(batch), place, spread)
-                target[...] = x.reshape(target.shape)
+            for output, x in zip(found, self._solved(part, request, place), strict=True):
+                view = _member(output, output.ndim - len(batch), place, spread)
+                view[...] = x.reshape(view.shape)
         return found
 
 

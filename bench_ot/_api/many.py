@@ -88,11 +88,11 @@ def solve_many(
     goals = {exact: Goal.of_residual(exact, tol, max_passes, None) for exact in (False, True)}
     with within(max_seconds), progress_bar(len(listed), progress, "problem") as bar:
         outcomes = many.solve_all(listed, goals, settings, bar.update)
-    if flagged := [index for index, own in enumerate(outcomes) if own.needs_a_warning]:
+    if flagged := [i for i, outcome in enumerate(outcomes) if outcome.needs_a_warning]:
         others = f" (and {len(flagged) - 1:,} more have a message)" * (len(flagged) > 1)
         message = outcomes[flagged[0]].info.message
         warnings.warn(f"problem {flagged[0]}: {message}{others}", stacklevel=3)
-    if misses := [(i, own.info.status) for i, own in enumerate(outcomes) if not own.converged]:
+    if misses := [(i, each.info.status) for i, each in enumerate(outcomes) if not each.converged]:
         complaint = pairs.complaint(len(misses), len(outcomes), "problems", misses)
         warnings.warn(complaint, ConvergenceWarning, stacklevel=3)
     return list(map(Result, outcomes))

@@ -1,1 +1,1 @@
-"""Many transport problems at once: whole solves in a kernel, and the driver for the rest."""
+"""Many transport problems at once: the small kernel solves what it can, and the driver the rest."""

@@ -2,19 +2,18 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from collections.abc import Collection as Names
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from bench_ot._batch import measures, pairs, slopes
-from bench_ot._batch.pairs import Collection, Terms
+from bench_ot._batch import gradient_accuracy, measures, pairs
+from bench_ot._batch.gradient_accuracy import Part
+from bench_ot._batch.pairs import Collection, Statuses, Terms
 from bench_ot._batch.self_terms import Halves, divergences, require_one_rho, require_symmetry
-from bench_ot._batch.soft_stack import SoftStack
-from bench_ot._batch.stack import Effort, Stack
-from bench_ot._engine import gradients
+from bench_ot._batch.stack import Stack
+from bench_ot._engine.goal import Goal
 from bench_ot._engine.gradients import MASSES, POINTS
 from bench_ot._geometry.base import Geometry
 from bench_ot._geometry.clouds.cloud import CloudGeometry
@@ -23,7 +22,9 @@ from bench_ot._geometry.cost import geometry_of
 from bench_ot._geometry.grids.grid import Grid
 from bench_ot._geometry.matrices.dense import DenseGeometry
 from bench_ot._geometry.metrics import Metric
+from bench_ot._problems.formulation import checked_eta
 from bench_ot._problems.penalties import Penalties
+from bench_ot._support import machine
 from bench_ot._support.arrays import Floats, Indices, Mask, reject
 
 Shape = tuple[int, ...]
@@ -32,14 +33,29 @@ Shape = tuple[int, ...]
 @dataclass(frozen=True)
 class Request:
     eta: float
-    effort: Effort
-    wanted: Names[str]  # the gradients that are sure to be asked for
-    starts: dict[str, Floats] | None = None  # by term; read, and then replaced
-    rho: Penalties | None = None
+    rho: Penalties | None
+    goal: Goal
+    threads: int
+    wanted: Sequence[str]  # the gradients that are sure to be asked for
+    starts: dict[str, Floats] | None  # warm starts by term, which each solve replaces
+
+    @classmethod
+    def of(
+        cls,
+        options: Mapping[str, Any],
+        threads: int | None,
+        wanted: Sequence[str],
+        starts: dict[str, Floats] | None = None,
+    ) -> "Request":
+        """Checks a user's eta, and rho, tol and max_passes if they are among the options."""
+        eta = checked_eta(options["eta"])
+        goal = Goal.of_residual(not eta, options.get("tol"), options.get("max_passes"), None)
+        rho = Penalties.if_given(options.get("rho"), eta)
+        return cls(eta, rho, goal, machine.resolve_threads(threads), wanted, starts)
 
     @property
     def share(self) -> float:
-        return self.effort.goal.accuracy.share if self.effort.goal.accuracy else 0.0
+        return self.goal.accuracy.share if self.goal.accuracy else 0.0
 
     def collection(self, geometry: Geometry, sides: "tuple[Side, Side]") -> Collection:
         return Collection(geometry, sides[0].measures, sides[1].measures, self.eta, self.rho)
@@ -49,29 +65,28 @@ class Request:
         term: str,
         collection: Collection,
         pairs: tuple[Indices, Indices],
-        wanted: Names[str],
+        wanted: Sequence[str],
         baselines: Floats | None = None,
     ) -> Stack:
-        goal, accuracy = self.effort.goal.reading(cost=False), self.effort.goal.accuracy
+        goal, accuracy = self.goal.reading(cost=False), self.goal.accuracy
         if term == "cross" and {*MASSES} & {*self.wanted}:
             goal = goal.reading(potentials=not collection.has_sure_links)
         if accuracy and "cost" in wanted and (span := collection.geometry.span) < self.eta:
             goal = goal.reading(step=accuracy.point_share * span / self.eta)  # plans vary so little
-        starts, effort = (self.starts or {}).get(term), Effort(goal, self.effort.threads)
-        kind = SoftStack if self.rho else Stack
-        stack = kind(collection, *pairs, effort, wanted, starts, baselines)
+        starts = (self.starts or {}).get(term)
+        stack = Stack(collection, pairs, goal, self.threads, wanted, starts, baselines)
         if self.starts is not None and np.isfinite(stack.terms.values).all():
             self.starts[term] = stack.starts
         return stack
 
 
-def places(own: Shape, batch: Shape) -> Indices:
+def places(shape: Shape, batch: Shape) -> Indices:
     """For each member of a batch, its place among those of a shape that broadcasts to it."""
-    return np.broadcast_to(np.arange(math.prod(own)).reshape(own), batch).flatten()
+    return np.broadcast_to(np.arange(math.prod(shape)).reshape(shape), batch).flatten()
 
 
 class Side:
-    """Measures of n points each. Those of one cloud or matrix lie on the same n of the cost's."""
+    """A batch of measures of n points each. `owners` says on which cloud or matrix each lies."""
 
     def __init__(self, masses: Floats | None, name: str, owners: Shape, n: int) -> None:
         masses = np.full(n, 1 / n) if masses is None else masses
@@ -81,7 +96,7 @@ class Side:
 
 
 class Evaluation(ABC):
-    """Without a rho each measure is divided by its total, and the gradients include that."""
+    """A loss's values on a batch, and its gradients, which allow for any division by totals."""
 
     batch: Shape
     _request: Request
@@ -89,10 +104,10 @@ class Evaluation(ABC):
     _collection: Collection
     _cross: Stack
     _values: Floats
-    _statuses: NDArray[np.uint8]
+    _statuses: Statuses
     _zeros: Indices = np.empty(0, np.intp)  # the members whose measures are equal
 
-    def _pose(self, geometry: Geometry, sides: tuple[Side, Side], request: Request) -> None:
+    def _set_up(self, geometry: Geometry, sides: tuple[Side, Side], request: Request) -> None:
         self._request, self._sides = request, sides
         self._collection = request.collection(geometry, sides)
         self.batch = np.broadcast_shapes(*(side.batch for side in sides))
@@ -102,33 +117,33 @@ class Evaluation(ABC):
     def value(self) -> Floats:
         return self._values.reshape(self.batch)
 
-    def _totals(self, axis: int) -> Floats:
-        return self._sides[axis].measures.totals[self._places[axis]]
-
     @abstractmethod
-    def _parts(self, name: str) -> list[slopes.Part]:
-        """Those that a gradient is made of."""
+    def _parts(self, name: str) -> list[Part]:
+        """The terms that a gradient is made of."""
 
-    def _as_given(self, name: str, found: Floats) -> Floats:
-        if name not in MASSES or self._request.rho:
-            return found
-        axis = MASSES.index(name)
-        return gradients.centred(found, self._cross.masses[axis]) / self._totals(axis)[:, None]
+    def _in_given_masses(self, gradient: Floats, axis: int) -> Floats:
+        return self._cross.mass_rules.before_normalising(gradient, axis)
+
+    def _in_given_points(self, gradient: Floats, axis: int) -> Floats:
+        return gradient
 
     def gradient(self, name: str, warn: Callable[[str], None]) -> Floats:
-        """Of each member's value in its own argument."""
+        """The gradient of each member's value in its own argument."""
         if not np.isfinite(self._values).all():
             raise ValueError(f"there is no gradient: {self.complaint()}")
         is_promised = self._statuses <= pairs.AT_FLOOR
         is_promised[self._zeros] = False
-        accuracy, parts = self._request.effort.goal.accuracy, self._parts(name)
-        found, statuses = slopes.gradient(name, self._collection, parts, is_promised, accuracy)
+        accuracy, parts = self._request.goal.accuracy, self._parts(name)
+        gradient, statuses = gradient_accuracy.refined(
+            name, self._collection, parts, is_promised, accuracy
+        )
         if complaint := self._complaint(statuses * (self._statuses == pairs.CONVERGED)):
             warn(f"the gradient in {name}: {complaint}")
-        found[self._zeros] = 0.0
-        return self._as_given(name, found).reshape(*self.batch, *found.shape[1:])
+        gradient[self._zeros] = 0.0
+        as_given = self._in_given_masses if name in MASSES else self._in_given_points
+        return as_given(gradient, int(name in ("b", "y"))).reshape(self.batch + gradient.shape[1:])
 
-    def _complaint(self, statuses: NDArray[np.uint8]) -> str | None:
+    def _complaint(self, statuses: Statuses) -> str | None:
         if not len(missed := np.flatnonzero(statuses)):
             return None
         reasons = (pairs.STATUSES[status] for status in statuses[missed])
@@ -152,31 +167,30 @@ class TransportLoss(Evaluation):
 
     def __init__(self, cost: Floats, a: Floats | None, b: Floats | None, request: Request) -> None:
         *owners, n, k = cost.shape
-        geometry, wanted = DenseGeometry([cost.reshape(-1, k)]), {"cost"} & {*request.wanted}
+        geometry, wanted = (
+            DenseGeometry([cost.reshape(-1, k)]),
+            ["cost"] * ("cost" in request.wanted),
+        )
         geometry.inspect(["the cost"], [cost])
-        self._pose(geometry, (Side(a, "a", tuple(owners), n), Side(b, "b", (), k)), request)
+        self._set_up(geometry, (Side(a, "a", tuple(owners), n), Side(b, "b", (), k)), request)
         self._cross = request.solve("cross", self._collection, self._places, wanted)
         self._values, errors, statuses = self._cross.terms
         if request.rho:
-            self._values = self._values + request.eta * self._totals(0) * self._totals(1)
+            total_a, total_b = self._collection.totals(*self._places)
+            self._values = self._values + request.eta * total_a * total_b
         is_lost = (errors > request.share * np.abs(self._values)) & bool(request.share)
-        statuses = self._cross.underflows if wanted else statuses
+        statuses = self._cross.plan_statuses if wanted else statuses
         self._statuses = np.maximum(statuses, np.uint8(pairs.AT_FLOOR) * is_lost)
 
-    def _parts(self, name: str) -> list[slopes.Part]:
-        return [slopes.Part(self._cross, np.arange(len(self._values)))]
+    def _parts(self, name: str) -> list[Part]:
+        return [Part(self._cross, np.arange(len(self._values)))]
 
-    def _as_given(self, name: str, found: Floats) -> Floats:
-        if name not in MASSES:
-            return found
-        axis, eta = MASSES.index(name), self._request.eta
-        if self._request.rho:
-            return found + eta * self._totals(1 - axis)[:, None]
-        return super()._as_given(name, gradients.with_entropy(found, self._cross.masses[axis], eta))
+    def _in_given_masses(self, gradient: Floats, axis: int) -> Floats:
+        return super()._in_given_masses(self._cross.mass_rules.of_objective(gradient, axis), axis)
 
 
 class SharedDivergence(Evaluation):
-    """Between measures on one symmetric cost."""
+    """The Sinkhorn divergence between measures on one symmetric cost."""
 
     def __init__(
         self, geometry: Geometry, a: Floats | None, b: Floats | None, request: Request
@@ -189,27 +203,26 @@ class SharedDivergence(Evaluation):
         geometries: list[Geometry],
         sides: tuple[Side, Side],
         request: Request,
-        wanted: Names[str],
+        wanted: Sequence[str],
     ) -> None:
         """The geometries are those between the sides, and within each."""
         require_one_rho(request.rho)
-        self._pose(geometries[0], sides, request)
-        self._selves = []
+        self._set_up(geometries[0], sides, request)
+        self._self_terms = []
         for name, geometry, side in zip(POINTS, geometries[1:], sides, strict=True):
-            own, each = request.collection(geometry, (side, side)), np.arange(len(side.measures))
-            self._selves.append(request.solve(name, own, (each, each), ["x"] * (name in wanted)))
-        halves = Halves([stack.terms for stack in self._selves], self._places)
-        posed = self._collection, self._places
-        self._cross = request.solve("cross", *posed, wanted, halves.values)
+            within, each = request.collection(geometry, (side, side)), np.arange(len(side.measures))
+            stack = request.solve(name, within, (each, each), ["x"] * (name in wanted))
+            self._self_terms.append(stack)
+        halves = Halves([stack.terms for stack in self._self_terms], self._places)
+        between = self._collection, self._places
+        self._cross = request.solve("cross", *between, wanted, halves.values)
 
         def again(axis: int, members: Indices, baselines: Floats) -> Terms:
-            return self._selves[axis].again(members, (), baselines).terms
+            return self._self_terms[axis].again(members, (), baselines).terms
 
-        terms, equal = divergences(*posed, self._cross.terms, halves, request.share, again)
-        own_statuses = (
-            x.terms.statuses[i] for x, i in zip(self._selves, self._places, strict=True)
-        )
-        self._values, self._statuses = terms.values, np.max([terms.statuses, *own_statuses], 0)
+        terms, equal = divergences(*between, self._cross.terms, halves, request.share, again)
+        statuses = (self._self_terms[i].terms.statuses[self._places[i]] for i in (0, 1))
+        self._values, self._statuses = terms.values, np.max([terms.statuses, *statuses], 0)
         is_zero = self._are_identical() & np.isfinite(self._values)
         self._zeros = np.union1d(equal, np.flatnonzero(is_zero)) if is_zero.any() else equal
         self._values[self._zeros] = 0.0
@@ -217,20 +230,22 @@ class SharedDivergence(Evaluation):
     def _are_identical(self) -> Mask:
         a, b = self._cross.masses
         equal = (a == b).all(axis=1) if a.shape == b.shape else np.zeros(len(a), bool)
-        return equal & (self._totals(0) == self._totals(1)) if self._request.rho else equal
+        if self._request.rho:
+            equal &= np.equal(*self._collection.totals(*self._places))
+        return equal
 
-    def _parts(self, name: str) -> list[slopes.Part]:
+    def _parts(self, name: str) -> list[Part]:
         if name not in MASSES and not isinstance(self, CloudDivergence):
             raise ValueError(
                 f"measures on one support have no gradient in {name}; give a PointCloud"
             )
         axis, everyone = int(name in ("b", "y")), np.arange(len(self._values))
-        own = slopes.Part(self._selves[axis], self._places[axis], is_self=True)
-        return [slopes.Part(self._cross, everyone), own]
+        self_term = Part(self._self_terms[axis], self._places[axis], is_self=True)
+        return [Part(self._cross, everyone), self_term]
 
 
 class CloudDivergence(SharedDivergence):
-    """Between (..., n, d) and (..., k, d) points."""
+    """The Sinkhorn divergence between (..., n, d) and (..., k, d) points."""
 
     def __init__(
         self,
@@ -250,9 +265,9 @@ class CloudDivergence(SharedDivergence):
         sides = Side(a, "a", x.shape[:-2], x.shape[-2]), Side(b, "b", y.shape[:-2], y.shape[-2])
         x, y = (metric.embedded(p.reshape(-1, p.shape[-1])) for p in (x, y))
         geometries: list[Geometry] = [
-            CloudGeometry(*own, metric.norm) for own in ((x, y), (x, x), (y, y))
+            CloudGeometry(*clouds, metric.norm) for clouds in ((x, y), (x, x), (y, y))
         ]
-        self._solve(geometries, sides, request, {*POINTS} & {*request.wanted})
+        self._solve(geometries, sides, request, [x for x in POINTS if x in request.wanted])
 
     def _points(self, axis: int) -> Floats:
         return self._clouds[axis][self._sides[axis].owners[self._places[axis]]]
@@ -263,10 +278,8 @@ class CloudDivergence(SharedDivergence):
             equal & (self._points(0) == self._points(1)).all(axis=(1, 2)) if equal.any() else equal
         )
 
-    def _as_given(self, name: str, found: Floats) -> Floats:
-        if name in MASSES:
-            return super()._as_given(name, found)
-        return self._metric.pulled_back(found, self._points(POINTS.index(name)))
+    def _in_given_points(self, gradient: Floats, axis: int) -> Floats:
+        return self._metric.pulled_back(gradient, self._points(axis))
 
 
 def divergence(

@@ -7,11 +7,10 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from bench_ot._batch import measures, pairs
 from bench_ot._batch.measures import Measures
-from bench_ot._batch.pairs import Collection, Solved, Terms
+from bench_ot._batch.pairs import Collection, PairBatch, Statuses, Terms
 from bench_ot._batch.self_terms import Halves, divergences, require_one_rho, require_symmetry
 from bench_ot._engine.goal import Goal
 from bench_ot._geometry.base import Geometry
@@ -25,13 +24,13 @@ from bench_ot._support.host import ignoring_float_errors
 from bench_ot._version import VERSION
 
 MIRRORED_WITHIN = 1e-13
-SELF_TERMS = 1e-5  # times a value's accuracy; symmetric steps give those digits for nothing
+SELF_TERM_SHARE = 1e-5  # times a value's accuracy; symmetric steps give those digits for nothing
 BLOCK_ENTRIES, PAIR_OVERHEAD = 2e8, 2000  # about a second's work
 ENOUGH_BLOCKS, ENOUGH_PAIRS = 16, 256  # to keep a cluster busy, and a machine's threads
 
 
 def gathered(given: Any, cost: Any, others: Any) -> tuple[Geometry, list[Measures]]:
-    """From the arguments of `distances`."""
+    """The cost and each side's measures, from the arguments of `distances`."""
     lists = {"measures": given} | ({} if others is None else {"others": others})
     if isinstance(cost, str):
         return measures.of_clouds(lists, cost)
@@ -51,12 +50,12 @@ def gathered(given: Any, cost: Any, others: Any) -> tuple[Geometry, list[Measure
 class Block(NamedTuple):
     number: int
     values: Floats
-    statuses: NDArray[np.uint8]
+    statuses: Statuses
 
 
 @dataclass(frozen=True)
-class Layout:
-    """First each measure with itself, for a divergence. Then the matrix, row by row."""
+class PairNumbering:
+    """A divergence's self terms, each measure with itself, come first. Then the matrix by rows."""
 
     height: int
     width: int
@@ -65,7 +64,7 @@ class Layout:
     first_target: int  # the measure of its first column
 
     @property
-    def selves(self) -> int:
+    def self_terms(self) -> int:
         return self.first_target + self.width if self.is_divergence else 0
 
     @cached_property
@@ -75,22 +74,22 @@ class Layout:
 
     @cached_property
     def row_starts(self) -> Indices:
-        return self.selves + np.append(0, (self.width - self.first_columns).cumsum())
+        return self.self_terms + np.append(0, (self.width - self.first_columns).cumsum())
 
     @property
     def total(self) -> int:
         return int(self.row_starts[-1])
 
     def pairs(self, numbers: Indices) -> tuple[Indices, Indices]:
-        """Their sources and their targets."""
+        """The source and the target of each numbered pair."""
         rows = np.maximum(np.searchsorted(self.row_starts, numbers, "right") - 1, 0)
         targets = self.first_target + self.first_columns[rows] + numbers - self.row_starts[rows]
-        is_self = numbers < self.selves
+        is_self = numbers < self.self_terms
         return np.where(is_self, numbers, rows), np.where(is_self, numbers, targets)
 
     def name(self, number: int) -> str:
         [source], [target] = self.pairs(np.array([number]))
-        if number >= self.selves:
+        if number >= self.self_terms:
             return f"({source}, {target - self.first_target})"
         is_row = number < self.height
         return f"{f'row {number}' if is_row else f'column {number - self.height}'} with itself"
@@ -101,7 +100,7 @@ class Work:
     """Everything that a block needs, here or on another machine."""
 
     collection: Collection
-    layout: Layout
+    layout: PairNumbering
     goal: Goal
 
     @classmethod
@@ -127,23 +126,22 @@ class Work:
             first_target = height
         is_mirrored = is_square and (is_divergence or asymmetry <= MIRRORED_WITHIN)
         is_mirrored &= not rho or rho.rows == rho.columns
-        layout = Layout(height, width, is_divergence, is_mirrored, first_target)
+        layout = PairNumbering(height, width, is_divergence, is_mirrored, first_target)
         goal = goal.reading(cost=not is_divergence, objective=is_divergence)
         return cls(Collection(geometry, sources, targets, eta, rho), layout, goal)
 
     @cached_property
     def block_size(self) -> int:
-        own = self.collection
-        size = int(
-            BLOCK_ENTRIES / (own.sources.usual_size * own.targets.usual_size + PAIR_OVERHEAD)
-        )
-        size = max(size, ENOUGH_PAIRS if own.shared_kernel else 1)
+        collection = self.collection
+        entries = collection.sources.usual_size * collection.targets.usual_size
+        size = int(BLOCK_ENTRIES / (entries + PAIR_OVERHEAD))
+        size = max(size, ENOUGH_PAIRS if collection.shared_kernel else 1)
         return min(size, max(self.layout.total // ENOUGH_BLOCKS + 1, ENOUGH_PAIRS))
 
     @property
     def self_blocks(self) -> int:
-        """They come first, and the others need their values."""
-        return math.ceil(self.layout.selves / self.block_size)
+        """How many blocks hold self terms. They come first, and the others need their values."""
+        return math.ceil(self.layout.self_terms / self.block_size)
 
     @property
     def share(self) -> float:
@@ -151,84 +149,83 @@ class Work:
 
     @property
     def blocks(self) -> range:
-        pairs = self.layout.total - self.layout.selves
+        pairs = self.layout.total - self.layout.self_terms
         return range(self.self_blocks + math.ceil(pairs / self.block_size))
 
     def span(self, block: int) -> range:
         """The numbers of its pairs."""
-        numbers, size = range(self.layout.selves), self.block_size
+        numbers, size = range(self.layout.self_terms), self.block_size
         if block >= self.self_blocks:
-            numbers, block = range(self.layout.selves, self.layout.total), block - self.self_blocks
+            numbers, block = (
+                range(self.layout.self_terms, self.layout.total),
+                block - self.self_blocks,
+            )
         return numbers[block * size : (block + 1) * size]
 
     def fingerprint(self) -> str:
-        """Of all that decides a block's content."""
-        own, layout = self.collection, self.layout
+        """A digest of all that decides a block's content."""
+        collection, layout = self.collection, self.layout
         shape = layout.height, layout.width, layout.is_divergence, layout.is_mirrored
-        stated = own.geometry.stored(), own.sources.arrays, own.targets.arrays, own.eta
-        soft = [list(own.rho), own.sources.totals, own.targets.totals] if own.rho else []
-        return digest_of(
-            [
-                *stated,
-                *soft,
-                shape,
-                self.block_size,
-                self.goal.target.tol,
-                self.goal.max_passes,
-                VERSION,
-                self.share,
-            ]
-        )
+        sources, targets, rho = collection.sources, collection.targets, collection.rho
+        stated = collection.geometry.stored(), sources.arrays, targets.arrays, collection.eta
+        unbalanced = [list(rho), sources.totals, targets.totals] if rho else []
+        limits = self.block_size, self.goal.target.tol, self.goal.max_passes
+        return digest_of([*stated, *unbalanced, shape, *limits, VERSION, self.share])
 
 
-def _divergences(work: Work, left: Indices, right: Indices, threads: int, selves: Floats) -> Terms:
-    own, goal = work.collection, work.goal
-    errors = (SELF_TERMS * work.share + 1e-15) * (np.abs(selves) + own.eta)
-    halves = Halves([Terms(selves, errors, np.zeros(len(selves), np.uint8))] * 2, (left, right))
+def _divergences(
+    work: Work, left: Indices, right: Indices, threads: int, self_terms: Floats
+) -> Terms:
+    collection, goal = work.collection, work.goal
+    errors = (SELF_TERM_SHARE * work.share + 1e-15) * (np.abs(self_terms) + collection.eta)
+    halves = Halves(
+        [Terms(self_terms, errors, np.zeros(len(self_terms), np.uint8))] * 2, (left, right)
+    )
 
     def again(_: int, measures: Indices, baselines: Floats) -> Terms:
-        return Solved(own, measures, measures, goal, threads, baselines=baselines).objectives()
+        batch = PairBatch(collection, measures, measures, goal, threads, baselines=baselines)
+        return batch.objectives()
 
-    cross = Solved(own, left, right, goal, threads, baselines=halves.values).objectives()
-    return divergences(own, (left, right), cross, halves, work.share, again)[0]
+    cross = PairBatch(collection, left, right, goal, threads, baselines=halves.values).objectives()
+    return divergences(collection, (left, right), cross, halves, work.share, again)[0]
 
 
 @ignoring_float_errors
 def solve_block(
-    work: Work, number: int, threads: int, selves: Floats, seconds: float = math.inf
+    work: Work, number: int, threads: int, self_terms: Floats, seconds: float = math.inf
 ) -> Block:
-    """`selves` are the values of the blocks that come first, once they are known."""
-    span, own = work.span(number), work.collection
+    """`self_terms` are the values of the blocks that come first, once they are known."""
+    span, collection = work.span(number), work.collection
     with deadline.within(seconds):
         left, right = work.layout.pairs(np.arange(span.start, span.stop))
         if number < work.self_blocks:
-            goal = work.goal.reading(share=SELF_TERMS * work.share)
-            terms = Solved(own, left, right, goal, threads).objectives()
+            goal = work.goal.reading(share=SELF_TERM_SHARE * work.share)
+            terms = PairBatch(collection, left, right, goal, threads).objectives()
         elif work.layout.is_divergence:
-            terms = _divergences(work, left, right, threads, selves)
+            terms = _divergences(work, left, right, threads, self_terms)
         else:
-            terms = Solved(own, left, right, work.goal, threads).costs()
+            terms = PairBatch(collection, left, right, work.goal, threads).costs()
     return Block(number, terms.values, terms.statuses)
 
 
 class Tally:
-    """The blocks that have come in so far. What is left to do at the end takes no time."""
+    """Puts each block into the matrix as it comes, so that no work is left for the end."""
 
     def __init__(self, work: Work) -> None:
         self._work, layout = work, work.layout
-        self.selves = np.full(layout.selves, np.nan)
+        self.self_terms = np.full(layout.self_terms, np.nan)
         # NumPy would ask for huge pages, which a virtual machine can take seconds to find.
         unsolved = bytearray(np.float64(np.nan).tobytes()) * (layout.height * layout.width)
         self.matrix = np.frombuffer(unsolved).reshape(layout.height, layout.width)
         if layout.is_divergence and layout.is_mirrored:
             np.fill_diagonal(self.matrix, 0.0)
-        self._missed: dict[int, NDArray[np.uint8]] = {}  # the statuses of blocks with a miss
+        self._missed: dict[int, Statuses] = {}  # the statuses of blocks with a miss
         self.missing = set(work.blocks)
 
     def add(self, block: Block) -> None:
         layout, span = self._work.layout, self._work.span(block.number)
         if block.number < self._work.self_blocks:
-            self.selves[span.start : span.stop] = block.values
+            self.self_terms[span.start : span.stop] = block.values
         else:
             rows, targets = layout.pairs(np.arange(span.start, span.stop))
             self.matrix[rows, targets - layout.first_target] = block.values

@@ -15,7 +15,7 @@ from bench_ot._geometry.protocols import OnGrid
 from bench_ot._problems.masses import LIGHTEST
 from bench_ot._support.arrays import Floats, Indices, as_numbers, is_sparse
 
-Naming = Callable[[int], str]  # of a measure, in a complaint
+Naming = Callable[[int], str]  # what an error calls the measure with this index
 
 
 @dataclass(frozen=True)
@@ -32,8 +32,8 @@ class Measures:
         return len(self.bounds) - 1
 
     def __getitem__(self, index: int) -> tuple[Indices, Floats]:
-        own = slice(self.bounds[index], self.bounds[index + 1])
-        return self.points[own], self.masses[own]
+        row = slice(self.bounds[index], self.bounds[index + 1])
+        return self.points[row], self.masses[row]
 
     @property
     def arrays(self) -> tuple[Indices, Indices, Floats]:
@@ -57,7 +57,7 @@ class Measures:
 def normalised(
     bounds: Indices, places: Indices, masses: Floats, name: Naming
 ) -> tuple[Floats, Floats, str | None]:
-    """The last three members of `Measures`, for rows with points. `places` serve in complaints."""
+    """The masses, totals and `blank` of `Measures`. An error names a bad mass by its place."""
     if not (masses.min() >= 0 and masses.max() < np.inf):
         first = int(np.argmin((masses >= 0) & (masses < np.inf)))
         row, mass = int(np.searchsorted(bounds, first, "right")) - 1, masses[first]
@@ -157,8 +157,8 @@ def of_clouds(lists: dict[str, Any], metric_name: str) -> tuple[Geometry, list[M
         sizes = np.array([len(points) for points, _ in clouds])
         bounds, places = np.append(0, sizes.cumsum()), np.arange(sizes.sum())
         masses = np.concatenate([masses for _, masses in clouds])
-        own = normalised(bounds, places - bounds[:-1].repeat(sizes), masses, naming)
-        measures.append(Measures(bounds, first + places, *own))
+        scaled = normalised(bounds, places - bounds[:-1].repeat(sizes), masses, naming)
+        measures.append(Measures(bounds, first + places, *scaled))
         first += len(places)
     points = np.concatenate(everything)
     return CloudGeometry(points, points, metric), measures
@@ -173,5 +173,5 @@ def stacked(masses: Floats, firsts: Indices, name: str) -> Measures:
         return f"{name}[{', '.join(map(str, np.unravel_index(row, batch)))}]" if batch else name
 
     bounds, places = n * np.arange(count + 1), np.tile(np.arange(n), count)
-    own = normalised(bounds, places, masses.ravel(), naming)
-    return Measures(bounds, firsts.repeat(n) + places, *own)
+    scaled = normalised(bounds, places, masses.ravel(), naming)
+    return Measures(bounds, firsts.repeat(n) + places, *scaled)

@@ -10,8 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from bench_ot._batch import many, sharing, whole
+from bench_ot._batch import sharing
+from bench_ot._batch.kernel_outcome import SolvedJob
 from bench_ot._batch.measures import Measures
+from bench_ot._batch.misses import Miss
 from bench_ot._engine import links
 from bench_ot._engine.goal import Goal
 from bench_ot._engine.outcome import Outcome
@@ -21,10 +23,9 @@ from bench_ot._engine.score import Score
 from bench_ot._engine.value_errors import ValueErrors
 from bench_ot._geometry.base import Geometry
 from bench_ot._geometry.cost import Cost, cost_of, geometry_of
+from bench_ot._geometry.meter import note_bypass
 from bench_ot._geometry.protocols import Embedded, Separable
 from bench_ot._kernels.core import algebra
-from bench_ot._kernels.small.batch import MEASURES, Batch, Keep
-from bench_ot._kernels.small.simd_batch import SharedKernel
 from bench_ot._plans.rerouted import Infeasible
 from bench_ot._plans.scaled import ScaledPlans
 from bench_ot._problems.masses import LEAST_MASS
@@ -34,21 +35,24 @@ from bench_ot._problems.reduction import Stranded, unless_all
 from bench_ot._problems.transport import MASS_TOLERANCE, Transport
 from bench_ot._problems.unbalanced import UnbalancedFormulation, UnbalancedTransport
 from bench_ot._problems.unequal_mass import LARGEST_TOTAL, TOTALS_RANGE
+from bench_ot._solvers.auto.compiled import KERNEL_POLICY
 from bench_ot._solvers.core import small
+from bench_ot._solvers.core.small import Keep, SharedKernel
 from bench_ot._support import deadline
 from bench_ot._support.arrays import ROUNDING, Floats, Indices, Mask, safe_log
 from bench_ot._support.deadline import BudgetSpent
 
-# A pair's status is its place here. Journals hold these numbers.
+# A pair's status is an index into this tuple. Journals hold these numbers.
 STATUSES = (
     *("converged", "its plan's mass underflows to 0", "below float64's floor"),
     *("max_passes", "max_seconds", "stalled", "failed", "infeasible"),
 )
 CONVERGED, UNDERFLOWN, AT_FLOOR, _, OUT_OF_TIME, _, FAILED, INFEASIBLE = range(len(STATUSES))
-EQUAL_WITHIN = 1e-15  # of a mass, by dividing it by its total
+EQUAL_WITHIN = 1e-15  # the relative error of a mass that was divided by its total
 ROUGHEST_SWEEP = 1e-5
-UNDERFLOW = 1500.0  # exp(-UNDERFLOW) times any total is 0
 NAMED = 8  # misses in a complaint
+
+Statuses = NDArray[np.uint8]
 
 
 class Terms(NamedTuple):
@@ -56,7 +60,7 @@ class Terms(NamedTuple):
 
     values: Floats
     errors: Floats
-    statuses: NDArray[np.uint8]
+    statuses: Statuses
 
     def at(self, places: Indices) -> "Terms":
         return Terms(self.values[places], self.errors[places], self.statuses[places])
@@ -64,6 +68,8 @@ class Terms(NamedTuple):
 
 @dataclass(frozen=True)
 class Collection:
+    """Source and target measures on one cost. A pair is an index into each."""
+
     geometry: Geometry
     sources: Measures
     targets: Measures
@@ -90,8 +96,8 @@ class Collection:
 
     @cached_property
     def shared_kernel(self) -> SharedKernel | None:
-        own_entries = self.sources.usual_size * self.targets.usual_size
-        return sharing.kernel_if_faster(self.geometry, self.eta, own_entries)
+        pair_entries = self.sources.usual_size * self.targets.usual_size
+        return sharing.kernel_if_faster(self.geometry, self.eta, pair_entries)
 
     @cached_property
     def has_sure_links(self) -> bool:
@@ -113,17 +119,23 @@ class Collection:
         a, b = a * self.sources.totals[source], b * self.targets.totals[target]
         return UnbalancedTransport(a, b, cost_of(part), eta=self.eta, rho=self.rho)
 
-    def lifted(self, left: Indices, right: Indices, values: Floats) -> Lifted:
-        """With a rho: from the objectives of some pairs' plans of mass 1."""
-        assert self.rho is not None
-        totals = self.sources.totals[left], self.targets.totals[right]
-        return self.rho.lifted_from_totals(self.eta, totals, values)
+    def totals(self, left: Indices, right: Indices) -> tuple[Floats, Floats]:
+        return self.sources.totals[left], self.targets.totals[right]
 
-    def at_mass_one(self, left: Indices, right: Indices, owns: Floats) -> Floats:
-        """With a rho: the inverse of `lifted`'s `own`; inf where no plan has that value."""
+    def lifted(self, left: Indices, right: Indices, values: Floats) -> Lifted:
+        """With a rho: some pairs' masses and objectives, from those of their plans of mass 1."""
+        assert self.rho is not None
+        log_a, log_b = (
+            np.maximum(safe_log(totals), self.rho.log_blank(self.eta, axis))
+            for axis, totals in enumerate(self.totals(left, right))
+        )
+        return self.rho.lifted(self.eta, log_a, log_b, values)
+
+    def at_mass_one(self, left: Indices, right: Indices, objectives: Floats) -> Floats:
+        """The inverse of `lifted`, for objectives without eta A B; inf where no plan has one."""
         assert self.rho is not None
         origin, price = self.lifted(left, right, np.zeros(len(left))), self.eta + sum(self.rho)
-        values = (owns - origin.own) * np.exp(-origin.log_mass)
+        values = (objectives - origin.own) * np.exp(-origin.log_mass)
         values = -price * np.log1p(-values / price) if price < math.inf else values
         return np.where(np.isnan(values), np.inf, values)
 
@@ -154,10 +166,11 @@ def _unpickled(cost: Cost, *rest: Any) -> Collection:
     return Collection(geometry_of(cost), *rest)
 
 
-class Solved:
-    """`verdicts` has a row for each pair, with NaN for a measure that is not known.
+class PairBatch:
+    """Solves pairs of a collection: in the small kernel, and its misses in the driver.
 
-    With a rho, they are those of the plans of mass 1, and `Collection.lifted` gives the rest.
+    `reports` has an entry for each pair, with NaN where a value is not known. With a rho, they are
+    those of the plans of mass 1, and `lifted` scales them back.
     """
 
     def __init__(
@@ -171,164 +184,171 @@ class Solved:
         starts: Floats | None = None,
         baselines: Floats | None = None,
     ) -> None:
-        """`starts` has a row for each pair: its column potentials less eta ln b.
+        """`starts` has a warm start for each pair: its column potentials less eta ln b.
 
-        `baselines` will be taken off the `objectives`, and the rest must be right.
+        The caller will subtract `baselines` from the `objectives`, and the rest must be accurate.
         """
         self._collection, self._left, self._right = collection, left, right
         self._goal, self._threads, self._keep, self._starts = goal, threads, keep, starts
         self._baselines = baselines
-        self.batch = self._in_kernel()
-        self.verdicts = (
-            self.batch.verdicts.copy() if self.batch else np.zeros((len(left), MEASURES))
-        )
-        self.is_whole = self.verdicts[:, small.IS_MET] > 0  # whether the kernel solved it
-        self.verdicts[~self.is_whole, small.RESIDUAL :] = np.nan
-        self.statuses = np.where(self.is_whole, CONVERGED, OUT_OF_TIME).astype(np.uint8)
+        self.solutions = solutions = self._in_kernel()
+        self.reports = solutions.reports() if solutions else small.Report.unsolved(len(left))
+        self.by_kernel = solutions.are_solved if solutions else np.zeros(len(left), bool)
+        self.statuses = np.where(self.by_kernel, CONVERGED, OUT_OF_TIME).astype(np.uint8)
         self.scores: dict[int, Score] = {}
+        self._disjoint: list[int] = []  # the pairs between which no mass may move at all
         with contextlib.suppress(BudgetSpent):
-            for index in np.flatnonzero(~self.is_whole).tolist():
+            for index in np.flatnonzero(~self.by_kernel).tolist():
                 deadline.poll()
                 self._by_driver(index)
 
-    def _in_kernel(self) -> Batch | None:
-        own, goal, batch = self._collection, self._goal, Batch()
-        if (entries := own.geometry.entries) is None:
+    def _in_kernel(self) -> small.Solutions | None:
+        collection, goal, batch = self._collection, self._goal, small.Batch(KERNEL_POLICY)
+        geometry, eta, rho = collection.geometry, collection.eta, collection.rho
+        if (entries := geometry.entries) is None:
             return None
-        measures, pairs = (own.sources.arrays, own.targets.arrays), (self._left, self._right)
-        starts, baselines = None if self._starts is None else self._starts.ravel(), self._baselines
-        softness = own.rho.softness_for_kernels(own.eta) if own.rho else (0.0, 0.0)
-        if own.rho and baselines is not None:
-            baselines = own.at_mass_one(*pairs, baselines)
-        batch.add_pairs(entries, *measures, *pairs, own.eta, softness, starts, baselines)
-        if own.eta and isinstance(own.geometry, Separable) and own.has_sure_links:
+        measures = collection.sources.arrays, collection.targets.arrays
+        pairs, baselines = (self._left, self._right), self._baselines
+        starts = None if self._starts is None else self._starts.ravel()
+        softness = rho.softness_for_kernels(eta) if rho else (0.0, 0.0)
+        if rho and baselines is not None:
+            baselines = collection.at_mass_one(*pairs, baselines)
+        batch.add_pairs(entries, *measures, *pairs, eta, softness, starts, baselines)
+        if eta and isinstance(geometry, Separable) and collection.has_sure_links:
             goal = goal.reading(is_linked=True)
-        shares = self._keep != Keep.PLANS and len(self._left) >= sharing.FEWEST_PAIRS
-        shares &= not (goal.accuracy and goal.accuracy.potentials)  # whose error needs a plan
-        with contextlib.suppress(BudgetSpent):
-            many.run(batch, goal, self._keep, self._threads, own.shared_kernel if shares else None)
-        return batch
+        needs_plans = self._keep == Keep.PLANS or (goal.accuracy and goal.accuracy.potentials)
+        shares = not needs_plans and len(batch) >= sharing.FEWEST_PAIRS
+        shared = collection.shared_kernel if shares else None
+        note_bypass()
+        limits = goal.max_passes, goal.target.tol or 0.0, goal.accuracy
+        solutions = small.solve(batch, self._keep, *limits, self._threads, shared)
+        if isinstance(solutions.stop, KeyboardInterrupt):
+            raise solutions.stop
+        return solutions
 
     def _run(self, index: int) -> Outcome:
-        own, pair, goal = self._collection, (self._left[index], self._right[index]), self._goal
-        problem, masses, init = own.problem(*pair), own.targets[pair[1]][1], None
+        collection, goal, init = self._collection, self._goal, None
+        source, target = self._left[index], self._right[index]
+        problem, masses = collection.problem(source, target), collection.targets[target][1]
         if self._starts is not None and problem.eta:
             potentials = self._starts[index] + problem.eta * safe_log(masses)
             init = formulation_of(problem).reduced.warm_start(potentials, is_lifted=False)
         if self._baselines is not None:
-            product = own.sources.totals[pair[0]] * own.targets.totals[pair[1]] if own.rho else 0.0
-            goal = goal.reading(baseline=self._baselines[index] + own.eta * product)
+            product = collection.sources.totals[source] * collection.targets.totals[target]
+            left_out = collection.eta * product if collection.rho else 0.0
+            goal = goal.reading(baseline=self._baselines[index] + left_out)
         # No plan leaves here, and a value is off by about the residual's square in any case.
         error = min((goal.target.tol or 0.0) ** 2, ROUGHEST_SWEEP)
         settings = Settings(threads=self._threads, init=init, sweep_error=error)
-        head = many.HeadStart.of(self.batch, index, len(masses)) if self.batch else many.HeadStart()
-        return many.by_driver(head, problem, goal, settings)
-
-    def _destroys_all(self, index: int) -> bool:
-        """For measures with no allowed pair: whether both sides are soft, which settles it."""
-        eta, rho = self._collection.eta, self._collection.rho
-        if rho is None or max(rho) == math.inf or self._keep:
-            return False
-        self.verdicts[index, small.RESIDUAL :] = 0.0
-        self.verdicts[index, small.OBJECTIVE] = UNDERFLOW * (eta + sum(rho))
-        self.statuses[index] = CONVERGED
-        return True
+        miss = Miss.of(self.solutions, index, len(masses)) if self.solutions else Miss()
+        return miss.resume_in_batch(problem, goal, settings)
 
     def _by_driver(self, index: int) -> None:
+        rho, reports = self._collection.rho, self.reports
         try:
             outcome = self._run(index)
-        except Stranded:
-            if self._destroys_all(index):
-                return
-            outcome = None
-        if outcome is None or outcome.info.message.startswith(Infeasible.__name__):
-            self.statuses[index] = INFEASIBLE
-            self.verdicts[index, [small.OBJECTIVE, small.TRANSPORT_COST]] = math.inf
+            if outcome.info.status == "failed" and outcome.score:
+                outcome.score.require_feasibility()
+        except (Infeasible, Stranded):
+            if rho and max(rho) < math.inf and not self._keep:  # so all the mass is destroyed
+                self._disjoint.append(index)
+                self.statuses[index] = CONVERGED
+            else:
+                self.statuses[index] = INFEASIBLE
+                reports.objective[index] = reports.transport_cost[index] = math.inf
             return
         if (status := outcome.info.status) == "interrupted":
             raise KeyboardInterrupt
         self.statuses[index] = STATUSES.index(status) if status in STATUSES else FAILED
-        self.verdicts[index, small.PASSES] = outcome.info.passes or 0.0
-        if (score := outcome.ready_score) is None:
-            return
-        valued = score.sharper or score
-        own, objective = valued.formulation, valued.objective
-        plans = score.feasible if own.is_exact and not self._keep else valued.plans
-        if isinstance(own, UnbalancedFormulation):
+        reports.passes[index] = outcome.info.passes or 0.0
+        if score := outcome.ready_score:
+            self._note_errors(index, outcome)
+            self._note_values(index, score)
+
+    def _note_values(self, index: int, score: Score) -> None:
+        valued, reports = score.sharper or score, self.reports
+        formulation, objective = valued.formulation, valued.objective
+        plans = score.feasible if formulation.is_exact and not self._keep else valued.plans
+        if isinstance(formulation, UnbalancedFormulation):
             assert score.swept is not None and isinstance(plans, ScaledPlans)
-            objective, plans = own.value_at_mass_one(score.swept.point), plans.plans
-        self.verdicts[index, [small.RESIDUAL, small.OBJECTIVE]] = score.residual, objective
-        self._note_errors(index, outcome)
+            objective, plans = formulation.value_at_mass_one(score.swept.point), plans.plans
+        reports.residual[index], reports.objective[index] = score.residual, objective
         if self._keep:
             self.scores[index] = score
-        elif plans:
-            self.statuses[index], ended = OUT_OF_TIME, self.statuses[index]  # should this be cut
-            self.verdicts[index, small.TRANSPORT_COST] = own.reduced_cost(plans)
+        elif plans:  # the cost takes a pass, during which the time may run out
+            self.statuses[index], ended = OUT_OF_TIME, self.statuses[index]
+            reports.transport_cost[index] = formulation.reduced_cost(plans)
             self.statuses[index] = ended
 
     def _note_errors(self, index: int, outcome: Outcome) -> None:
-        verdict, accuracy, score = self.verdicts[index], outcome.accuracy, outcome.score
-        verdict[small.OBJECTIVE_ERROR :] = 0.0
+        reports, accuracy, score = self.reports, outcome.accuracy, outcome.score
+        reports.objective_error[index] = reports.cost_error[index] = 0.0
+        reports.potential_error[index] = reports.misfit[index] = reports.step[index] = 0.0
         if not (accuracy and score and (errors := ValueErrors.of(score.sharper or score))):
             return
         if errors.mass:
             error = errors.objective_error(errors.allowed(accuracy))
-            verdict[small.OBJECTIVE_ERROR] = error / errors.mass
+            reports.objective_error[index] = error / errors.mass
         if accuracy.cost and outcome.converged and outcome.info.message:
-            verdict[small.COST_ERROR] = math.inf
-        verdict[small.MISFIT], verdict[small.STEP] = errors.misfit, errors.step
-        verdict[small.POTENTIAL_ERROR] = (
+            reports.cost_error[index] = math.inf
+        reports.misfit[index], reports.step[index] = errors.misfit, errors.step
+        reports.potential_error[index] = (
             PointErrors(score).potential_error(0) if accuracy.potentials else np.inf
         )
 
     @cached_property
-    def _lifted(self) -> Lifted:
-        return self._collection.lifted(self._left, self._right, self.verdicts[:, small.OBJECTIVE])
+    def lifted(self) -> Lifted:
+        return self._collection.lifted(self._left, self._right, self.reports.objective)
 
     @property
-    def masses(self) -> Floats:
-        """Of the plans."""
-        return np.exp(self._lifted.log_mass) if self._collection.rho else np.ones(len(self._left))
+    def plan_masses(self) -> Floats:
+        return np.exp(self.lifted.log_mass) if self._collection.rho else np.ones(len(self._left))
 
     def objectives(self) -> Terms:
-        """With a rho, they are `Lifted.own`."""
-        values, errors = self.verdicts[:, [small.OBJECTIVE, small.OBJECTIVE_ERROR]].T
-        if self._collection.rho:
-            values = np.where(np.isfinite(values), self._lifted.own, values)
-            errors = (errors + 2 * ROUNDING * self._collection.eta) * self.masses
+        """With a rho they lack eta A B, for totals A and B, which cancels in a divergence."""
+        collection, values = self._collection, self.reports.objective
+        errors = self.reports.objective_error
+        if rho := collection.rho:
+            values = np.where(np.isfinite(values), self.lifted.own, values)
+            errors = (errors + 2 * ROUNDING * collection.eta) * self.plan_masses
+            if disjoint := self._disjoint:
+                a, b = collection.totals(self._left[disjoint], self._right[disjoint])
+                values[disjoint], errors[disjoint] = rho.rows * a + rho.columns * b, 0.0
         return Terms(values, errors + 2 * ROUNDING * np.abs(values), self.statuses)
 
-    def with_underflows(self, statuses: NDArray[np.uint8]) -> NDArray[np.uint8]:
-        """For a reader of the plans. One without masses or allowed pairs is meant to be empty."""
-        own = self._collection
-        if not own.rho:
-            return statuses
-        has_mass = (own.sources.totals[self._left] > 0) & (own.targets.totals[self._right] > 0)
-        has_mass &= self.verdicts[:, small.OBJECTIVE] != UNDERFLOW * (own.eta + sum(own.rho))
-        return np.maximum(statuses, np.uint8(UNDERFLOWN) * (has_mass & (self.masses < LEAST_MASS)))
+    def plan_statuses(self) -> Statuses:
+        """For a caller that reads the plans, to whom it matters if their mass underflows."""
+        if not self._collection.rho:
+            return self.statuses.copy()
+        has_mass = np.minimum(*self._collection.totals(self._left, self._right)) > 0
+        underflows = has_mass & (self.plan_masses < LEAST_MASS)
+        return np.maximum(self.statuses, np.uint8(UNDERFLOWN) * underflows)
 
     def costs(self) -> Terms:
-        values, errors = self.verdicts[:, [small.TRANSPORT_COST, small.COST_ERROR]].T
-        statuses, accuracy = self.with_underflows(self.statuses.copy()), self._goal.accuracy
+        values, errors = self.reports.transport_cost, self.reports.cost_error
+        statuses, accuracy = self.plan_statuses(), self._goal.accuracy
         if accuracy:
             lost = np.flatnonzero((errors > accuracy.share * np.abs(values)) & (statuses == 0))
             is_equal = self._collection.are_equal(self._left[lost], self._right[lost])
             statuses[lost[~is_equal]] = AT_FLOOR
-        masses = np.where(np.isfinite(values), self.masses, 1.0)
-        return Terms(masses * values, masses * errors, statuses)
+        masses = np.where(np.isfinite(values), self.plan_masses, 1.0)
+        values, errors = masses * values, masses * errors
+        values[self._disjoint] = errors[self._disjoint] = 0.0
+        return Terms(values, errors, statuses)
 
     def score(self, index: int) -> Score:
-        """If potentials were kept."""
+        """The referee's score of a pair, if potentials were kept."""
         if index not in self.scores:
-            assert self.batch is not None
+            assert self.solutions is not None
             problem = self._collection.problem(self._left[index], self._right[index])
-            kept = self.batch.details[self.batch.starts[index] : self.batch.starts[index + 1]]
-            self.scores[index] = whole.score_of(problem, kept, self._goal, self._threads)
+            settings = Settings(threads=self._threads)
+            job = SolvedJob(problem, self.solutions, index, self._goal, settings)
+            self.scores[index] = job.score()
         return self.scores[index]
 
 
 def complaint(count: int, total: int, plural: str, misses: Iterable[tuple[object, str]]) -> str:
-    """`misses` are the first few, or all: each one's index and status."""
+    """Names the first few of `count` misses, each given as its index and its status."""
     named = [
         f"{index} ({status})" for (index, status), _ in zip(misses, range(NAMED), strict=False)
     ]

@@ -29,18 +29,18 @@ def require_one_rho(rho: Penalties | None) -> None:
 
 
 class Halves:
-    """What is taken off each pair's cross term. `places` name its measure on each side."""
+    """Half the sum of each pair's self terms. `places` give the pair's measure on each side."""
 
-    def __init__(self, selves: Sequence[Terms], places: Sequence[Indices]) -> None:
-        self._selves, self._places = selves, places
-        own = [terms.at(chosen) for terms, chosen in zip(selves, places, strict=True)]
-        self.values = (own[0].values + own[1].values) / 2
-        self.errors = (own[0].errors + own[1].errors) / 2
+    def __init__(self, self_terms: Sequence[Terms], places: Sequence[Indices]) -> None:
+        self._self_terms, self._places = self_terms, places
+        rows, columns = (terms.at(chosen) for terms, chosen in zip(self_terms, places, strict=True))
+        self.values = (rows.values + columns.values) / 2
+        self.errors = (rows.errors + columns.errors) / 2
 
     def sharpen(self, members: Indices, sizes: Floats, again: Again) -> None:
-        """Until they are right to a share of these pairs' divergences."""
+        """Solves them again, until they are right to a share of these pairs' divergences."""
         self.values[members] = self.errors[members] = 0.0
-        for axis, (terms, chosen) in enumerate(zip(self._selves, self._places, strict=True)):
+        for axis, (terms, chosen) in enumerate(zip(self._self_terms, self._places, strict=True)):
             measures, inverse = np.unique(chosen[members], return_inverse=True)
             least = np.full(len(measures), np.inf)
             np.minimum.at(least, inverse, SELF_SHARE * sizes)
@@ -65,7 +65,7 @@ def divergences(
     share: float,
     again: Again,
 ) -> tuple[Terms, Indices]:
-    """Their values, and which are 0 since their measures are equal. `share` is 0 at eta = 0."""
+    """The divergences, and the pairs whose measures are equal. `share` is 0 at eta = 0."""
     values, errors = _less(cross, halves)
     statuses, is_doubtful = cross.statuses.copy(), errors > share * np.abs(values)
     doubtful = equal = np.flatnonzero(is_doubtful & (statuses == CONVERGED) & bool(share))

@@ -24,7 +24,7 @@ def _here(work: Work, tally: Tally, threads: int) -> Blocks:
     for number in sorted(tally.missing):
         if deadline.remaining() <= 0:
             return
-        yield solve_block(work, number, threads, tally.selves)
+        yield solve_block(work, number, threads, tally.self_terms)
 
 
 def _block_of(future: Any) -> Block:
@@ -36,7 +36,7 @@ def _block_of(future: Any) -> Block:
 
 
 def _on_dask(work: Work, tally: Tally, threads: int, given: Any) -> Blocks:
-    waiting, selves = collections.deque(sorted(tally.missing)), range(work.self_blocks)
+    waiting, first = collections.deque(sorted(tally.missing)), range(work.self_blocks)
     running, ended = set[Any](), queue.SimpleQueue[Any]()
     with cluster.connected(given) as client:
         # As a task, and not as scattered data, it can be made again if its workers die.
@@ -48,9 +48,9 @@ def _on_dask(work: Work, tally: Tally, threads: int, given: Any) -> Blocks:
                 # Workers come and go, so their slots are counted afresh.
                 slots = sum(client.nthreads().values())
                 while waiting and len(running) < 2 * slots + 2 and left > 0:
-                    if waiting[0] not in selves and not tally.missing.isdisjoint(selves):
+                    if waiting[0] not in first and not tally.missing.isdisjoint(first):
                         break
-                    arguments = sent, waiting.popleft(), threads, tally.selves.copy(), left
+                    arguments = sent, waiting.popleft(), threads, tally.self_terms.copy(), left
                     running.add(future := client.submit(solve_block, *arguments, pure=False))
                     future.add_done_callback(ended.put)
                 if not running:
@@ -66,7 +66,7 @@ def _on_dask(work: Work, tally: Tally, threads: int, given: Any) -> Blocks:
 def complete(
     work: Work, threads: int | None, client: Any, progress: bool, journal: Journal | None = None
 ) -> Tally:
-    """Within the thread's deadline. A cluster's tasks take one thread each, unless told."""
+    """Works until the thread's deadline. A cluster's tasks take one thread each by default."""
     tally = Tally(work)
     for block in journal.blocks() if journal else []:
         tally.add(block)

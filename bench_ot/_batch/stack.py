@@ -1,40 +1,39 @@
-"""Pairs of one shape, with the derivatives of their optima as arrays along a first axis."""
+"""Pairs of one shape, with the gradients of their optima as arrays along a first axis."""
 
 import dataclasses
-from collections.abc import Collection as Names
-from collections.abc import Iterator
-from typing import Any, NamedTuple, Self
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any, TypeVar
 
 import numpy as np
-from numpy.typing import NDArray
 
-from bench_ot._batch.pairs import Collection, Solved, Terms
-from bench_ot._engine import duals, gradients, links
+from bench_ot._batch.pairs import Collection, PairBatch, Statuses, Terms
+from bench_ot._engine import gradients, links
 from bench_ot._engine.goal import Goal
 from bench_ot._engine.point_errors import smooth_error
 from bench_ot._engine.score import Score
-from bench_ot._geometry.clouds import point_gradients
 from bench_ot._geometry.protocols import Embedded
 from bench_ot._geometry.transforms import transforms
-from bench_ot._kernels.small.batch import Keep
-from bench_ot._kernels.small.packed import is_small
+from bench_ot._kernels.core import tilts
 from bench_ot._problems.reduction import unless_all
-from bench_ot._solvers.core import small
+from bench_ot._solvers.core.small import Details, Keep, Report, is_small
 from bench_ot._support.arrays import ROUNDING, Floats, Indices, Mask, safe_log
-from bench_ot._support.pairs import Pairs
 
 PLAN_ENTRIES = 2**19  # that are held at a time
 PAIRS_A_THREAD = 8
-FAINT = 1e-14  # a lighter point's share of a kernel may be lost in part
+FAINT = 1e-14  # a lighter point's entries in the Gibbs kernel may have underflowed in part
+
+Columns = TypeVar("Columns", Report[Floats], Terms)
 
 
-class Effort(NamedTuple):
-    goal: Goal
-    threads: int
+def _joined(parts: list[Columns]) -> Columns:
+    if len(parts) == 1:
+        return parts[0]
+    return type(parts[0])(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 class Stack:
-    """`wanted` names the derivatives among "x", "y" and "cost" that are sure to be asked for.
+    """`wanted` names the gradients among "x", "y" and "cost" that are sure to be asked for.
 
     Those are taken from the kernel's plans while it has them; any other needs more passes.
     """
@@ -42,64 +41,183 @@ class Stack:
     def __init__(
         self,
         collection: Collection,
-        left: Indices,
-        right: Indices,
-        effort: Effort,
-        wanted: Names[str],
+        pairs: tuple[Indices, Indices],
+        goal: Goal,
+        threads: int,
+        wanted: Sequence[str],
         starts: Floats | None,
         baselines: Floats | None = None,
     ) -> None:
-        self._posed = collection, left, right, effort
-        self._geometry, self._eta, count = collection.geometry, collection.eta, len(left)
-        sides = (collection.sources, left), (collection.targets, right)
+        self._collection, self._pairs, self._goal, self._threads = collection, pairs, goal, threads
+        self._geometry, self._eta, count = collection.geometry, collection.eta, len(pairs[0])
+        sides = (collection.sources, pairs[0]), (collection.targets, pairs[1])
         self.masses = [side.masses.reshape(len(side), -1)[chosen] for side, chosen in sides]
         self._points = [side.points.reshape(len(side), -1)[chosen] for side, chosen in sides]
+        totals = [side[:, None] for side in collection.totals(*pairs)]
+        self.mass_rules = gradients.MassGradients(self.masses, totals, self._eta, collection.rho)
         n, k = self._shape = self.masses[0].shape[1], self.masses[1].shape[1]
-        self._potentials = [np.zeros((count, n)), np.zeros((count, k))]
-        self._derivatives = {name: self._zeros(name) for name in wanted}
-        self._has_plans = not self._eta or (bool(wanted) and is_small(n, k))
-        keep = Keep.PLANS if self._eta and self._has_plans else Keep.POTENTIALS
-        self._size = count
-        if keep == Keep.PLANS:
-            self._size = max(PLAN_ENTRIES // (n * k), PAIRS_A_THREAD * effort.threads)
+        self._f, self._g = np.zeros((count, n)), np.zeros((count, k))  # less eta ln of the masses
+        has_plans = not self._eta or is_small(n, k)
+        self._ready = {name: self._zeros(name) for name in wanted if has_plans}
+        keep, self._size = Keep.POTENTIALS, count
+        if self._eta and self._ready:
+            keep, self._size = Keep.PLANS, max(PLAN_ENTRIES // (n * k), PAIRS_A_THREAD * threads)
         starts = starts if starts is not None and starts.shape == (count, k) else None
-        self._parts: list[Solved] = []
+        self._batches: list[PairBatch] = []
         for first in range(0, count, self._size):
             part = slice(first, first + self._size)
-            own = None if starts is None else starts[part]
-            less = None if baselines is None else baselines[part]
-            solved = Solved(collection, left[part], right[part], *effort, keep, own, less)
-            self._take_in(first, solved)
-            self._parts.append(solved)
-        self.verdicts = np.concatenate([part.verdicts for part in self._parts])
-        self.terms = Terms(
-            *map(np.concatenate, zip(*map(Solved.objectives, self._parts), strict=True))
-        )
-        self._is_whole = self.verdicts[:, small.IS_MET] > 0
+            left, right = pairs[0][part], pairs[1][part]
+            optional = (None if given is None else given[part] for given in (starts, baselines))
+            batch = PairBatch(collection, left, right, goal, threads, keep, *optional)
+            self._take_in(first, batch)
+            if keep == Keep.PLANS:
+                batch.solutions = None  # frees its plans
+            self._batches.append(batch)
+        self.reports = _joined([batch.reports for batch in self._batches])
+        self.terms = _joined([batch.objectives() for batch in self._batches])
+        self._by_kernel = np.concatenate([batch.by_kernel for batch in self._batches])
+
+    def _take_in(self, first: int, batch: PairBatch) -> None:
+        for index, score in batch.scores.items():
+            assert score.iterate.potentials is not None
+            g = score.formulation.whole_potentials(score.iterate.potentials)
+            masses = self.masses[1][first + index]
+            self._g[first + index] = g - self._eta * safe_log(np.where(masses, masses, 1.0))
+        if batch.solutions is None or not batch.by_kernel.any():
+            return
+        details = batch.solutions.stacked_details(*self._shape)
+        members = first + np.flatnonzero(batch.by_kernel)
+        self._f[members], self._g[members] = details.f, details.g
+        for name, gradient in self._ready.items():
+            gradient[members] = self._from_plans(name, details, members)
+            if self._collection.rho:  # the kernel's plans have mass 1
+                gradient[members] *= batch.plan_masses[batch.by_kernel, None, None]
 
     def again(
-        self, members: Indices, wanted: Names[str], baselines: Floats | None = None, **accuracy: Any
-    ) -> Self:
-        """Some of its pairs, from where they are and with the passes that are left."""
-        collection, left, right, (goal, threads) = self._posed
-        passes = goal.max_passes - self.verdicts[members, small.PASSES].max()
-        goal = dataclasses.replace(goal.reading(**accuracy), max_passes=max(passes, 0.0))
-        chosen = left[members], right[members], Effort(goal, threads)
-        return type(self)(collection, *chosen, wanted, self.starts[members], baselines)
+        self,
+        members: Indices,
+        wanted: Sequence[str],
+        baselines: Floats | None = None,
+        **accuracy: Any,
+    ) -> "Stack":
+        """Solves some of its pairs again, from their potentials and with the passes left."""
+        passes = max(self._goal.max_passes - self.reports.passes[members].max(), 0.0)
+        goal = dataclasses.replace(self._goal.reading(**accuracy), max_passes=passes)
+        pairs, starts = (self._pairs[0][members], self._pairs[1][members]), self.starts[members]
+        return Stack(self._collection, pairs, goal, self._threads, wanted, starts, baselines)
+
+    @property
+    def starts(self) -> Floats:
+        """Warm starts for similar problems. A point without mass starts as low as any other."""
+        is_known = self._g > -np.inf
+        lowest = self._g.min(axis=1, keepdims=True, where=is_known, initial=np.inf)
+        return np.where(is_known, self._g, lowest)
 
     @property
     def plan_masses(self) -> Floats:
-        return np.concatenate([part.masses for part in self._parts])
+        return np.concatenate([batch.plan_masses for batch in self._batches])
 
     @property
-    def underflows(self) -> NDArray[np.uint8]:
-        """The statuses, for a reader of the plans."""
-        return np.concatenate([part.with_underflows(part.statuses) for part in self._parts])
+    def plan_statuses(self) -> Statuses:
+        return np.concatenate([batch.plan_statuses() for batch in self._batches])
+
+    def _scores(self, chosen: Mask) -> Iterator[tuple[int, Score]]:
+        for index in np.flatnonzero(chosen).tolist():
+            yield index, self._batches[index // self._size].score(index % self._size)
+
+    # The gradients that come from the plans.
+
+    def _zeros(self, name: str) -> Floats:
+        if name == "cost":
+            return np.zeros((len(self._f), *self._shape))
+        assert isinstance(self._geometry, Embedded)
+        return np.zeros((*self._points[name == "y"].shape, self._geometry.sources.shape[1]))
+
+    def _from_plans(self, name: str, details: Details, members: Indices) -> Floats:
+        geometry, (rows, columns), (n, k) = self._geometry, self._points, self._shape
+        plans = details.dense_plans() if self._eta else details.exact_plans()
+        if name != "cost":
+            assert isinstance(geometry, Embedded)
+            clouds = geometry.sources[rows[members]], geometry.targets[columns[members]]
+            return gradients.in_cloud(geometry.metric.norm, clouds, plans, int(name == "y"))
+        if isinstance(plans, np.ndarray):
+            return plans
+        dense = np.zeros((len(members) * n, k))
+        dense[plans.rows, plans.columns % k] = plans.values
+        return dense.reshape(-1, n, k)
+
+    def plan_gradient(self, name: str) -> Floats:
+        """In "x", "y" or "cost"."""
+        gradient = self._ready[name].copy() if name in self._ready else self._zeros(name)
+        for index, score in self._scores(~(self._by_kernel & (name in self._ready))):
+            if name == "cost":
+                gradient[index] = gradients.in_cost(score)
+            else:
+                gradient[index] = gradients.in_points(score, int(name == "y"))
+        return gradient
+
+    # The gradients that come from the potentials.
+
+    def _potentials(self) -> list[Floats]:
+        """Both sides', at the points that have mass. With a rho, each is off by a constant."""
+        rho = self._collection.rho
+        f, g = (1 - rho.tilts(self._eta)[0] if rho else 1.0) * self._f, self._g.copy()
+        for index, score in self._scores(~self._by_kernel):
+            f[index], g[index] = gradients.potentials_of(score)
+        return [f, g]
+
+    def _extended(self, potentials: Floats, opposite: Floats, axis: int) -> Floats:
+        """Gives each point with next to no mass the c-transform of the other side's potentials."""
+        rho, is_faint = self._collection.rho, self.masses[axis] <= FAINT
+        factor = 1 - rho.tilts(self._eta)[axis] if rho else 1.0
+        unreachable = np.inf if rho and rho[axis] < math.inf else 0.0
+        groups: dict[tuple[int, int], list[int]] = {}  # pairs on the same points share a pass
+        for index in np.flatnonzero(is_faint.any(axis=1)).tolist():
+            firsts = self._points[0][index, 0], self._points[1][index, 0]
+            groups.setdefault(firsts, []).append(index)
+        potentials = potentials.copy()
+        for group in groups.values():
+            points = map(
+                unless_all, (side[group[0]] for side in self._points), self._geometry.shape
+            )
+            part = self._geometry.select(np.array([0]), *points)
+            masses, given = self.masses[1 - axis][group], opposite[group]
+            is_used = (masses > 0) & np.isfinite(given)
+            given = np.where(is_used, given + self._eta * safe_log(masses), -np.inf)
+            best = transforms(part.transposed() if axis else part, given, self._eta, unreachable)
+            # With a rho the transform has another constant, so it replaces all the potentials.
+            is_replaced = is_faint[group] | bool(rho)
+            potentials[group] = np.where(is_replaced, factor * best, potentials[group])
+        return potentials
+
+    def _in_masses(self, potentials: list[Floats], axis: int) -> Floats:
+        extended = self._extended(potentials[axis], potentials[1 - axis], axis)
+        if rho := self._collection.rho:  # the plan's mass fixes the constant
+            prices = np.concatenate([batch.lifted.prices[axis] for batch in self._batches])
+            means = tilts.means(self.masses[axis], -extended, 1 / rho[axis])[0]
+            extended += (means + prices)[:, None]
+        return self.mass_rules.from_potentials(extended, axis)
+
+    def mass_gradient(self, axis: int) -> Floats:
+        """Without the objective's terms in the masses alone."""
+        return self._in_masses(self._potentials(), axis)
+
+    def self_mass_gradient(self) -> Floats:
+        """For measures with themselves: half the gradient in the masses of both sides at once."""
+        f, g = potentials = self._potentials()
+        if self._collection.rho:
+            return (self._in_masses(potentials, 0) + self._in_masses(potentials, 1)) / 2
+        gradient = self._in_masses([(f + g) / 2] * 2, 0)
+        if self._eta or self.masses[0].all():
+            return gradient
+        points = self._points[0].ravel()  # new mass may also stay where it is
+        staying = self._geometry.pair_costs(0, points, points).reshape(gradient.shape)
+        return np.minimum(gradient, staying / 2)
 
     def potential_errors(self, *, of_mean: bool) -> Floats:
-        """At any point. The mean of a self term's two is as good as the plain step is short."""
-        collection, eta, own = self._posed[0], self._eta, self.verdicts
-        step, errors = own[:, small.STEP], own[:, small.POTENTIAL_ERROR]
+        """Bounds at any point. The mean of a self term's two is off by about a Sinkhorn step."""
+        collection, eta = self._collection, self._eta
+        step, errors = self.reports.step, self.reports.potential_error
         floor = 16 * ROUNDING * (eta + np.abs(self.starts).max(axis=1))
         if of_mean:
             return 2 * eta * step + floor
@@ -107,133 +225,6 @@ class Stack:
             errors = np.minimum(errors, eta * step / (1 - coupling) + floor)
         if collection.has_sure_links:
             cuts = (links.narrowest_cut(self._geometry, masses) for masses in self.masses)
-            passing = own[:, small.RESIDUAL] / np.minimum(*cuts)
+            passing = self.reports.residual / np.minimum(*cuts)
             errors = np.fmin(errors, smooth_error(eta, self._geometry.span, step, passing) + floor)
         return errors
-
-    def _zeros(self, name: str) -> Floats:
-        if name == "cost":
-            return np.zeros((len(self._points[0]), *self._shape))
-        assert isinstance(self._geometry, Embedded)
-        return np.zeros((*self._points[name == "y"].shape, self._geometry.sources.shape[1]))
-
-    def _take_in(self, first: int, solved: Solved) -> None:
-        for index, score in solved.scores.items():
-            assert score.iterate.potentials is not None
-            own, masses = first + index, self.masses[1][first + index]
-            whole = score.formulation.whole_potentials(score.iterate.potentials)
-            self._potentials[1][own] = whole - self._eta * safe_log(np.where(masses, masses, 1.0))
-        if solved.batch is None or not solved.is_whole.any():
-            return
-        kept = solved.batch.details[:-1].reshape(len(solved.is_whole), -1)
-        kept = kept if solved.is_whole.all() else kept[solved.is_whole]
-        details, places = (
-            small.Details.of(kept, *self._shape),
-            first + np.flatnonzero(solved.is_whole),
-        )
-        self._potentials[0][places], self._potentials[1][places] = details.f, details.g
-        for name, derivative in self._derivatives.items() if self._has_plans else []:
-            derivative[places] = self._from_plans(name, details, places)
-        if self._eta and self._has_plans:
-            solved.batch = None
-
-    def _from_plans(self, name: str, details: small.Details, places: Indices) -> Floats:
-        (n, k), axis, count = self._shape, int(name == "y"), len(places)
-        if name == "cost":
-            if self._eta:
-                return details.plan.reshape(count, n, k)
-            plans, (rows, columns, masses) = np.zeros((count * n, k)), details.vertex()
-            plans[rows, columns] = masses
-            return plans.reshape(count, n, k)
-        geometry = self._geometry
-        assert isinstance(geometry, Embedded)
-        x, y = geometry.sources[self._points[0][places]], geometry.targets[self._points[1][places]]
-        if not self._eta:
-            entries = details.vertex()
-        elif geometry.metric.norm.is_squared_euclidean:
-            plans = details.plan.reshape(count, n, k)
-            own, other, plans = (y, x, plans.transpose(0, 2, 1)) if axis else (x, y, plans)
-            heaviest = self.masses[1 - axis][places].argmax(axis=1)
-            centre = other[np.arange(count), heaviest, None]  # so that far points keep their digits
-            return point_gradients.by_moments(
-                own - centre, plans @ np.ones(other.shape[1]), plans @ (other - centre)
-            )
-        else:
-            plans = details.plan.reshape(count * n, k)
-            entries = Pairs.of_array(plans, plans > 0)
-        entries = Pairs(entries.rows, entries.columns + entries.rows // n * k, entries.values)
-        flat = x.reshape(count * n, -1), y.reshape(count * k, -1)
-        return point_gradients.by_pairs(geometry.metric.norm, *flat, [entries])[axis].reshape(
-            (x, y)[axis].shape
-        )
-
-    def _scores(self, chosen: Indices) -> Iterator[tuple[int, Score]]:
-        for index in chosen.tolist():
-            yield index, self._parts[index // self._size].score(index % self._size)
-
-    def derivative(self, name: str) -> Floats:
-        """In "x", "y" or "cost"."""
-        is_ready = self._is_whole & self._has_plans & (name in self._derivatives)
-        found = self._derivatives[name].copy() if name in self._derivatives else self._zeros(name)
-        for index, score in self._scores(np.flatnonzero(~is_ready)):
-            if name == "cost":
-                own = np.ix_(score.formulation.reduced.rows, score.formulation.reduced.columns)
-                found[index][own] = gradients.plans_of(score).dense(0)
-            else:
-                found[index] = gradients.in_points(score, int(name == "y"))
-        return found
-
-    @property
-    def starts(self) -> Floats:
-        """For problems near to these."""
-        g = self._potentials[1]
-        return np.where(
-            g > -np.inf, g, g.min(axis=1, keepdims=True, where=g > -np.inf, initial=np.inf)
-        )
-
-    def _on_masses(self) -> list[Floats]:
-        """Both sides' potentials, less eta ln of the masses."""
-        f, g = (each.copy() for each in self._potentials)
-        for index, score in self._scores(np.flatnonzero(~self._is_whole)):
-            f[index], g[index] = duals.of_input(score, 0)
-        return [f, g]
-
-    def _transforms(
-        self, is_faint: Mask, other: Floats, axis: int, alone: float = 0.0
-    ) -> Iterator[tuple[list[int], Floats]]:
-        """The best potentials at all of a side's points, for groups of pairs with a faint one."""
-        groups: dict[tuple[int, int], list[int]] = {}
-        for index in np.flatnonzero(is_faint.any(axis=1)).tolist():
-            firsts = self._points[0][index, 0], self._points[1][index, 0]
-            groups.setdefault(firsts, []).append(index)
-        for group in groups.values():
-            points = (each[group[0]] for each in self._points)
-            part = self._geometry.select(
-                np.array([0]), *map(unless_all, points, self._geometry.shape)
-            )
-            masses = self.masses[1 - axis][group]
-            given = np.where(masses, other[group] + self._eta * safe_log(masses), -np.inf)
-            yield group, transforms(part.transposed() if axis else part, given, self._eta, alone)
-
-    def _extended(self, own: Floats, other: Floats, axis: int) -> Floats:
-        """With the best potential at each point that has no mass, or next to none."""
-        has_mass = self.masses[axis] > FAINT
-        for group, best in self._transforms(~has_mass, other, axis):
-            own[group] = np.where(has_mass[group], own[group], best)
-        return own
-
-    def potentials(self, axis: int) -> Floats:
-        """The slopes in one side's masses, were the entropy taken relative to a x b."""
-        both = self._on_masses()
-        return self._extended(both[axis], both[1 - axis], axis)
-
-    def symmetric_potentials(self) -> Floats:
-        """For measures with themselves: half the slope in the masses of both sides at once."""
-        mean = np.mean(self._on_masses(), axis=0)
-        mean = self._extended(mean, mean, 0)
-        if self._eta or self.masses[0].all():
-            return mean
-        points = self._points[0].ravel()  # new mass may also stay where it is
-        return np.minimum(
-            mean, self._geometry.pair_costs(0, points, points).reshape(mean.shape) / 2
-        )

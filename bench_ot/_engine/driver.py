@@ -1,4 +1,4 @@
-"""The way in for every solver: who may enter, on what measure, and the run itself."""
+"""Runs any solver on any problem: checks that it accepts it, times it, and gives the outcome."""
 
 import contextlib
 import dataclasses
@@ -29,7 +29,7 @@ from bench_ot._support import deadline, host, machine
 from bench_ot._support.deadline import BudgetSpent
 
 REFERENCE_PASSES = 20_000
-SHARPER = 0.01  # than the target, at least: the reference's residual
+SHARPER = 0.01  # the reference's residual is at most this share of the target
 
 
 def lazy_reference(problem: Problem, goal: Goal, threads: int) -> Callable[[], Reference | None]:
@@ -61,7 +61,7 @@ def lazy_reference(problem: Problem, goal: Goal, threads: int) -> Callable[[], R
 
 
 def gives_no_plans(problem: Problem, solver: Any) -> bool:
-    """Whether it enters, and has said that its answer may be a barycenter alone."""
+    """Whether it accepts the problem, and has said that its answer may be a barycenter alone."""
     is_declared = formulation_of(problem).kind in registry.needs_of(solver).lacks_plans
     return is_declared and not registry.why_declined(solver, problem)
 
@@ -108,7 +108,7 @@ def _new_run(problem: Problem, solver: Any, goal: Goal, settings: Settings) -> R
 
 
 def _trace(solver_run: Run) -> tuple[Checkpoint, ...]:
-    """Passes that were counted before it left the meter would pass for all of its work."""
+    """A solver that bypassed the meter shows no passes, since those counted are only a part."""
     if solver_run.meter.is_bypassed and solver_run.meter.shown is None:
         return tuple(dataclasses.replace(point, passes=None) for point in solver_run.trace)
     return tuple(solver_run.trace)
@@ -160,7 +160,7 @@ def run(problem: Problem, solver: Any, goal: Goal, settings: Settings, label: st
 def replay(
     problem: Problem, solver: Any, goal: Goal, settings: Settings, script: Replay
 ) -> Timing | None:
-    """A run again, with no referee between its steps. None if it does not go as it did."""
+    """Repeats a run with no referee between its steps. None if it does not go as it did."""
     solver = _entrant(problem, solver, goal)
     _seconds_to_load(solver, settings)  # it may be in a fresh process
     try:

@@ -1,8 +1,11 @@
-"""Derivatives of a transport problem's optimum. At the optimum they need only its plan and
-potentials (Danskin's theorem), so no iteration is differentiated.
+"""Gradients of a transport problem's optimum, for one result and for stacks of problems alike.
+
+They need only the optimal plan and potentials (Danskin's theorem), so no step is differentiated.
 """
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
@@ -10,19 +13,22 @@ from bench_ot._engine import duals
 from bench_ot._engine.maps import centre_of
 from bench_ot._engine.score import Score
 from bench_ot._geometry.base import Geometry
-from bench_ot._geometry.clouds import point_gradients
+from bench_ot._geometry.metrics import Norm
 from bench_ot._geometry.protocols import Embedded
+from bench_ot._kernels.clouds.point_gradients import add_pulls
 from bench_ot._plans.base import Plans
 from bench_ot._problems.masses import LIGHTEST
+from bench_ot._problems.penalties import Penalties
 from bench_ot._problems.unequal_mass import UnequalMass
 from bench_ot._support.arrays import Floats
 from bench_ot._support.names import unknown
+from bench_ot._support.pairs import Pairs
 
 MASSES, POINTS = ("a", "b"), ("x", "y")
 
 
 def axis_of(name: str, geometry: Geometry, others: Sequence[str] = ()) -> int:
-    """Checks a gradient's name, and says whether it is of the rows (0) or the columns."""
+    """Checks a gradient's name, and says whether it belongs to the rows (0) or the columns (1)."""
     if not isinstance(name, str) or name not in (*MASSES, *POINTS, *others):
         raise unknown("gradient", name, [*MASSES, *POINTS, *others])
     if name in POINTS and not isinstance(geometry, Embedded):
@@ -30,14 +36,82 @@ def axis_of(name: str, geometry: Geometry, others: Sequence[str] = ()) -> int:
     return int(name in ("b", "y"))
 
 
-def with_entropy(potentials: Floats, masses: Floats, eta: float) -> Floats:
-    """At an empty bin the entropy's slope is -inf; that of the lightest mass stands in for it."""
-    return potentials + eta * np.log(np.maximum(masses, LIGHTEST))
+class MassGradients(NamedTuple):
+    """Gradients in the masses of one problem, or of a stack of them along a first axis."""
+
+    shares: Sequence[Floats]  # each side's masses over their total; not read if there is a rho
+    totals: Sequence[Floats]  # with a last axis of length 1
+    eta: float
+    rho: Penalties | None
+
+    def from_potentials(self, potentials: Floats, axis: int) -> Floats:
+        """That of an optimum without its terms in the masses alone, which a divergence cancels.
+
+        With a rho, a point that has no allowed pair has the potential inf.
+        """
+        if self.rho is None:
+            return potentials
+        if self.rho[axis] == math.inf:
+            potentials = np.nan_to_num(potentials, posinf=0.0)
+        shift = self.rho.blank_shift(self.eta, self.totals[axis], self.totals[1 - axis], axis)
+        return self.rho.slopes(self.eta, potentials + shift, axis)
+
+    def of_objective(self, gradient: Floats, axis: int) -> Floats:
+        """Adds those terms: the masses' entropy, or with a rho eta times the totals' product."""
+        if self.rho:
+            return gradient + self.eta * self.totals[1 - axis]
+        # At an empty bin the entropy's derivative is -inf, so the lightest mass stands in for it.
+        return gradient + self.eta * np.log(np.maximum(self.shares[axis], LIGHTEST))
+
+    def before_normalising(self, gradient: Floats, axis: int) -> Floats:
+        """The chain rule for dividing masses by their total, which is done without a rho."""
+        if self.rho:
+            return gradient
+        mean = (self.shares[axis] * gradient).sum(axis=-1, keepdims=True)
+        return (gradient - mean) / self.totals[axis]
 
 
-def centred(slopes: Floats, masses: Floats) -> Floats:
-    """As they are once masses are divided by their total, which is 1."""
-    return slopes - (masses * slopes).sum(axis=-1, keepdims=True)
+def _entries(plans: Plans | Floats | Pairs) -> Iterable[Pairs]:
+    if isinstance(plans, Plans):
+        return plans.pieces(0)
+    if isinstance(plans, Pairs):
+        return [plans]
+    _, n, k = plans.shape
+    stacked = plans.reshape(-1, k)
+    rows, columns, masses = Pairs.of_array(stacked, stacked > 0)
+    return [Pairs(rows, columns + rows // n * k, masses)]
+
+
+def in_cloud(
+    norm: Norm, clouds: Sequence[Floats], plans: Plans | Floats | Pairs, axis: int
+) -> Floats:
+    """The gradient of <C, X> in one of the two clouds between which C is measured, for a fixed X.
+
+    A stack of clouds has a stack of dense plans, or the entries of one block-diagonal plan.
+    """
+    points, others = clouds[axis], clouds[1 - axis]
+    if not norm.is_squared_euclidean or isinstance(plans, Pairs):
+        x, y = (cloud.reshape(-1, cloud.shape[-1]) for cloud in clouds)
+        both = np.zeros(x.shape), np.zeros(y.shape)
+        for entries in _entries(plans):
+            add_pulls(norm.code, x, y, *entries, *both)
+        return both[axis].reshape(points.shape)
+    # One product with the plan is enough. About a centre, points far from 0 keep their digits.
+    if isinstance(plans, Plans):
+        centre, marginal = centre_of(others), (plans.columns if axis else plans.rows)[0]
+        moments = plans.apply(0, others - centre, transpose=bool(axis))
+    else:
+        plans = plans.transpose(0, 2, 1) if axis else plans
+        heaviest = (np.ones(plans.shape[1]) @ plans).argmax(axis=1)  # padding may lie anywhere
+        centre = others[np.arange(len(others)), heaviest, None]
+        marginal, moments = plans @ np.ones(plans.shape[2]), plans @ (others - centre)
+    return 2 * (marginal[..., None] * (points - centre) - moments)
+
+
+def usual_slope(geometry: Embedded, axis: int) -> float:
+    """About how far a unit of misplaced mass can put the gradient in a side's points off."""
+    points = geometry.targets if axis else geometry.sources
+    return geometry.metric.gradient_scale(points, geometry.span)
 
 
 def plans_of(score: Score) -> Plans:
@@ -47,37 +121,44 @@ def plans_of(score: Score) -> Plans:
     return score.formulation.lifted_plans(plans)
 
 
-def usual_slope(geometry: Embedded, axis: int) -> float:
-    """About how far a unit of misplaced mass can put the gradient in a side's points off."""
-    points = geometry.targets if axis else geometry.sources
-    return geometry.metric.gradient_scale(points, geometry.span)
+@runtime_checkable
+class _Unbalanced(Protocol):
+    rho: Penalties
+
+    def potentials(self, g: Floats) -> tuple[Floats, Floats]: ...
+
+
+def potentials_of(score: Score) -> tuple[Floats, Floats]:
+    """Both sides' potentials at all their points, as `MassGradients` takes them."""
+    if isinstance(formulation := score.formulation, _Unbalanced):
+        return formulation.potentials(duals.whole(score, 0))
+    return duals.of_input(score, 0)
 
 
 def in_masses(score: Score, axis: int) -> Floats:
     formulation = score.formulation
-    masses = formulation.given_masses[axis].ravel()
-    if isinstance(formulation, UnequalMass):
+    rho = formulation.rho if isinstance(formulation, _Unbalanced) else None
+    if isinstance(formulation, UnequalMass) and not rho:  # partial transport has its own formula
         return formulation.mass_slopes(duals.whole(score, 0), axis)
-    return centred(with_entropy(duals.of_input(score, 0)[axis], masses, formulation.eta), masses)
+    masses = [side.ravel() for side in formulation.given_masses]
+    totals = [side.sum(keepdims=True) for side in masses]
+    rules = MassGradients(masses, totals, formulation.eta, rho)
+    gradient = rules.from_potentials(potentials_of(score)[axis], axis)
+    return rules.before_normalising(rules.of_objective(gradient, axis), axis)
 
 
 def in_points(score: Score, axis: int) -> Floats:
-    geometry, reduced, plans = (
-        score.formulation.geometry,
-        score.formulation.reduced,
-        plans_of(score),
-    )
+    geometry, reduced = score.formulation.geometry, score.formulation.reduced
     assert isinstance(geometry, Embedded)
     given, kept = (geometry.sources, geometry.targets), (reduced.rows, reduced.columns)
-    x, y = (geometry.metric.embedded(given[i][kept[i]]) for i in (0, 1))
-    whole = np.zeros(given[axis].shape)
-    if geometry.metric.norm.is_squared_euclidean:
-        own, other, masses = (y, x, plans.columns[0]) if axis else (x, y, plans.rows[0])
-        centre = centre_of(other)
-        moments = plans.apply(0, other - centre, transpose=bool(axis))
-        whole[kept[axis]] = point_gradients.by_moments(own - centre, masses, moments)
-    else:
-        whole[kept[axis]] = point_gradients.by_pairs(geometry.metric.norm, x, y, plans.pieces(0))[
-            axis
-        ]
-    return geometry.metric.pulled_back(whole, given[axis])
+    clouds = [geometry.metric.embedded(given[i][kept[i]]) for i in (0, 1)]
+    gradient = np.zeros(given[axis].shape)
+    gradient[kept[axis]] = in_cloud(geometry.metric.norm, clouds, plans_of(score), axis)
+    return geometry.metric.pulled_back(gradient, given[axis])
+
+
+def in_cost(score: Score) -> Floats:
+    """It is the plan."""
+    reduced, plan = score.formulation.reduced, np.zeros(score.formulation.geometry.shape)
+    plan[np.ix_(reduced.rows, reduced.columns)] = plans_of(score).dense(0)
+    return plan

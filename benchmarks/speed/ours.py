@@ -1,4 +1,4 @@
-"""Our contestants: each of the calls that a user makes."""
+"""Our side of the speed tables: each of the calls that a user makes."""
 
 import subprocess
 import sys
@@ -34,7 +34,7 @@ def stating(problem: Any) -> Callable[[], Any]:
 
 
 def solver(name: str = "auto", limit: float | None = None, **options: Any) -> Contestant:
-    """From the arrays to the cost. "plain" is Sinkhorn's method or IBP."""
+    """Times the way from the arrays to the cost. "plain" is Sinkhorn's method or IBP."""
     options = {"tol": TOL, "threads": 1, "max_seconds": limit} | options
 
     def call(state: Callable[[], Any]) -> Run:
@@ -74,7 +74,7 @@ def two_at_once(contestant: Contestant) -> Contestant:
     def call(both: list[Call]) -> Run:
         with ThreadPoolExecutor(2) as pool:
             started = time.perf_counter()
-            list(pool.map(lambda own: own(), both))
+            list(pool.map(lambda solve: solve(), both))
             return Run((time.perf_counter() - started) / 2)
 
     return lambda case: partial(call, [contestant(case), contestant(case)])
@@ -136,7 +136,7 @@ def loosest_gradient_in_torch(case: Divergence) -> Call:
 
 
 def barycentric_map(problem: Any) -> Call:
-    """Of a new result each time, since one keeps what it has refined."""
+    """It solves afresh each time, since a result keeps what it has refined."""
 
     def call() -> Run:
         result, started = bo.solve(problem, tol=TOL, threads=1), time.perf_counter()

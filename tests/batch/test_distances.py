@@ -35,7 +35,7 @@ def expected(measure, rows, others, cost, eta):
 
 @pytest.fixture
 def no_driver(monkeypatch):
-    monkeypatch.delattr(pairs.Solved, "_run")
+    monkeypatch.delattr(pairs.PairBatch, "_run")
 
 
 @pytest.mark.parametrize("eta", [0, 0.1])

@@ -35,7 +35,7 @@ def assert_slopes(gradient, value_of, given, step=1e-6):
 def either_route(request, monkeypatch):
     if request.param == "driver":
         request.getfixturevalue("stepwise")
-        monkeypatch.setattr("bench_ot._batch.pairs.Solved._in_kernel", lambda _: None)
+        monkeypatch.setattr("bench_ot._batch.pairs.PairBatch._in_kernel", lambda _: None)
 
 
 @pytest.mark.parametrize("eta", [0, 0.1])

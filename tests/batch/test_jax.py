@@ -68,6 +68,7 @@ def on_four_devices():
     check(jax.jit(mapped)(np.zeros(2, np.float32), sharded), 2 * shifts.sum(axis=0))
 
 
+@pytest.mark.slow
 def test_sharded_batches_and_shard_map():
     """In a process of its own, since the number of devices is fixed at the start."""
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "4", "JAX_PLATFORMS": "cpu"}

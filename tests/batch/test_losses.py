@@ -8,7 +8,6 @@ import pytest
 
 import bench_ot as bo
 from bench_ot._batch import pairs
-from bench_ot._solvers.core import small
 from tests import oracles
 from tests.batch import references
 
@@ -190,17 +189,17 @@ def test_scalars_and_bfloat16_of_either_library_are_ordinary_numbers(framework):
 
 @pytest.mark.parametrize("size", [40, 500])
 def test_a_warm_start_saves_passes_and_changes_no_answer(size, framework, monkeypatch):
-    passes, solve = [], pairs.Solved.__init__
+    passes, solve = [], pairs.PairBatch.__init__
 
     def counting(self, *arguments):
         solve(self, *arguments)
-        passes[-1] += self.verdicts[:, small.PASSES].sum()
+        passes[-1] += self.reports.passes.sum()
 
     def step(given, warm):
         passes.append(0)
         return framework.run("sinkhorn_divergence", given, eta=0.01, warm_start=warm)
 
-    monkeypatch.setattr(pairs.Solved, "__init__", counting)
+    monkeypatch.setattr(pairs.PairBatch, "__init__", counting)
     given, warm = drawn(x=(size, 4), y=(size, 4)), framework.losses.WarmStart()
     step(drawn(x=(3, 4), y=(9, 4)), warm)  # of another shape, so it is not used
     step(given, warm)
@@ -308,6 +307,7 @@ def test_jax_warns_under_jit_and_refuses_what_it_cannot_derive(jax):
         library.grad(lambda eta: loss(cost, eta=eta))(0.1)
 
 
+@pytest.mark.slow
 def test_ott_jax_finds_the_same_divergence_and_gradients(jax):
     pytest.importorskip("ott")
     from ott.geometry.pointcloud import PointCloud

@@ -1,4 +1,4 @@
-"""`solve_many`, and the whole solves in a kernel that it shares with `solve`."""
+"""`solve_many`, and the small kernel that it shares with `solve`."""
 
 import pickle
 
@@ -8,6 +8,7 @@ from scipy.spatial.distance import cdist
 
 import bench_ot as bo
 from bench_ot._batch import many
+from bench_ot._batch.kernel_outcome import KernelOutcome
 from bench_ot._engine.goal import Goal
 from bench_ot._engine.referee import Referee
 from bench_ot._problems.problem import formulation_of
@@ -34,8 +35,8 @@ def mixed_problems(seed, eta):
     yield bo.Transport(a.reshape(5, 4), b, grid, eta=eta), oracles.matrix(grid)
 
 
-def was_whole(result):
-    return behind(result).summary is not None
+def was_by_kernel(result):
+    return isinstance(behind(result), KernelOutcome)
 
 
 def test_entropic_results_are_pots(vector_path):
@@ -43,7 +44,7 @@ def test_entropic_results_are_pots(vector_path):
     for result, matrix in zip(bo.solve_many(problems, tol=1e-10), matrices, strict=True):
         problem = result.problem
         plan = references.plan(problem.a, problem.b, matrix, problem.eta)
-        assert result.converged and was_whole(result) and result.solver == "auto"
+        assert result.converged and was_by_kernel(result) and result.solver == "auto"
         assert result.transport_cost == pytest.approx((plan * matrix).sum(), abs=1e-8)
         assert result.objective == pytest.approx(oracles.objective(plan, matrix, problem.eta))
         assert np.abs(result.plan() - plan).sum() < 1e-8
@@ -54,7 +55,7 @@ def test_exact_results_are_optimal_vertices(vector_path):
     for result, matrix in zip(bo.solve_many(problems), matrices, strict=True):
         expected = references.transport_cost(result.problem.a, result.problem.b, matrix, 0)
         assert checks.assert_optimal(result, matrix) == pytest.approx(expected, abs=1e-12)
-        assert was_whole(result) and result.gap < 1e-11
+        assert was_by_kernel(result) and result.gap < 1e-11
 
 
 @pytest.mark.parametrize("tol", [1e-4, 1e-9, 1e-13, None])
@@ -64,11 +65,11 @@ def test_the_referee_passes_whatever_the_kernel_does(tol):
     for case in map(sweep.random_case, filter(sweep.is_transport, range(300))):
         case.eta = case.eta if tol else 0.0
         problems += [case.problem(), case.problem(*sweep.disguised(case, rng))]
-    outcomes, goal = [], Goal.of_residual(not tol, tol, None, None)
-    many._in_kernel(problems, {not tol: goal}, many.Settings(), outcomes)  # noqa: SLF001
-    wholes = [outcome for outcome in outcomes if isinstance(outcome, many.Whole)]
-    assert 15 < len(wholes) < len(problems)
-    for outcome in wholes:
+    goal = Goal.of_residual(not tol, tol, None, None)
+    outcomes, _ = many.in_kernel(problems, {not tol: goal}, many.Settings())
+    solved = [outcome for outcome in outcomes if isinstance(outcome, KernelOutcome)]
+    assert 15 < len(solved) < len(problems)
+    for outcome in solved:
         formulation = formulation_of(outcome.problem)
         with np.errstate(all="ignore"):
             score = Referee(formulation, outcome.score.eta, 1).score(outcome.score.iterate)
@@ -91,7 +92,7 @@ def test_large_hard_and_other_problems_go_to_the_driver():
         bo.make_problem("clouds", size=20, eta=0.05),
     ]
     results = bo.solve_many(iter(problems))
-    assert list(map(was_whole, results)) == [False] * 4 + [True]
+    assert list(map(was_by_kernel, results)) == [False] * 4 + [True]
     for result, problem in zip(results, problems, strict=True):
         assert result.converged and result.problem is problem
         assert result.objective == bo.solve(problem).objective
@@ -102,7 +103,7 @@ def test_solve_and_compare_run_one_method(eta):
     problem = bo.make_problem("clouds", size=40, eta=eta)
     alone = bo.solve(problem)
     [compared] = bo.compare(problem, [alone.solver], tol=1e-6 if eta else None, repeats=1).results
-    assert was_whole(alone) and not was_whole(compared)
+    assert was_by_kernel(alone) and not was_by_kernel(compared)
     assert (
         alone.passes == pytest.approx(compared.passes, abs=1) and alone.options == compared.options
     )

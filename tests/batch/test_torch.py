@@ -115,6 +115,7 @@ def test_what_transforms_cannot_have_is_refused():
         bo.PointCloud(POINTS.clone().requires_grad_())
 
 
+@pytest.mark.slow
 def test_all_three_compile_into_one_graph():
     def together(functions):
         return lambda x: sum(f(x) for f in functions) + torch.vmap(functions[0])(x)

@@ -19,7 +19,7 @@ ETA, RHO = 0.05, 0.3
 @pytest.fixture(params=["kernel", "driver"])
 def route(request, monkeypatch, stepwise):
     if request.param == "driver":
-        monkeypatch.setattr("bench_ot._batch.pairs.Solved._in_kernel", lambda _: None)
+        monkeypatch.setattr("bench_ot._batch.pairs.PairBatch._in_kernel", lambda _: None)
 
 
 def alone(a, b, cost, rho=RHO):
@@ -51,6 +51,10 @@ def test_measures_with_no_allowed_pair_are_destroyed_whole(route):
     assert bo.distances(np.eye(2), cost, divergence=True, **options)[0, 1] == pytest.approx(
         ETA + 2 * RHO
     )
+    # A total T at no cost from itself keeps T**power, and the rest of each side is destroyed.
+    totals, power = np.array([2.0, 5.0]), 2 * (ETA + RHO) / (ETA + 2 * RHO)
+    found = bo.distances(np.diag(totals), cost, divergence=True, **options)[0, 1]
+    assert found == pytest.approx((ETA / 2 + RHO) * (totals**power).sum())
 
 
 def test_a_block_travels_to_a_worker_with_its_rho_and_its_journal_knows_it():

@@ -32,23 +32,23 @@ INLINE void fold(vec *x, const int maxima) {
     }
 }
 
-/* exp(v - cost / eta - top), with each row's top. */
+/* The Gibbs kernel exp(v - cost / eta - top), where `tops` gets each row's largest exponent. */
 static void gibbs_rows(const double *cost, ptrdiff_t height, ptrdiff_t padded, const double *v,
                        double inverse_eta, double *kernel, double *tops) {
     for (ptrdiff_t i = 0; i < height; i += BLOCK) {
-        const double *own = cost + i * padded;
+        const double *block = cost + i * padded;
         double *out = kernel + i * padded;
         vec top[BLOCK];
         EACH_LINE(r) top[r] = splat(-1e300);
         EACH_VECTOR(j, padded) EACH_LINE(r)
-            top[r] = vmax(top[r], AT(v + j) - AT(own + r * padded + j) * inverse_eta);
+            top[r] = vmax(top[r], AT(v + j) - AT(block + r * padded + j) * inverse_eta);
         fold(top, 1);
         EACH_PART(p) PART(tops + i, p) = top[p];
         for (int first = 0; first < BLOCK; first += CHAINS) {
             EACH_VECTOR(j, padded) {
                 const int count = CHAINS;
                 vec values[CHAINS];
-                EACH(c) values[c] = (AT(v + j) - AT(own + (first + c) * padded + j) * inverse_eta)
+                EACH(c) values[c] = (AT(v + j) - AT(block + (first + c) * padded + j) * inverse_eta)
                                     - tops[i + first + c];
                 exp_each(values, count, -FLUSH);
                 EACH(c) AT(out + (first + c) * padded + j) = values[c];
@@ -57,7 +57,7 @@ static void gibbs_rows(const double *cost, ptrdiff_t height, ptrdiff_t padded, c
     }
 }
 
-INLINE void sweep_rows(const int is_tilted, const double *kernel, ptrdiff_t height,
+INLINE void sweep_rows(const int is_unbalanced, const double *kernel, ptrdiff_t height,
                        ptrdiff_t padded, const double *scalings, const double *masses, double rate,
                        double *rows, double *columns) {
     double factors[BLOCK] = {0};
@@ -65,13 +65,13 @@ INLINE void sweep_rows(const int is_tilted, const double *kernel, ptrdiff_t heig
     EACH_VECTOR(j, padded) AT(columns + j) = splat(0.0);
     /* Each group is added while the next is fetched. */
     for (ptrdiff_t i = 0; i <= height; i += BLOCK) {
-        const double *own = i < height ? kernel + i * padded : earlier;
+        const double *block = i < height ? kernel + i * padded : earlier;
         vec sums[BLOCK], factor[BLOCK];
         EACH_LINE(r) sums[r] = splat(0.0), factor[r] = splat(factors[r]);
         EACH_VECTOR(j, padded) {
             vec total = AT(columns + j);
             EACH_LINE(r) total += factor[r] * AT(earlier + r * padded + j);
-            EACH_LINE(r) sums[r] += AT(own + r * padded + j) * AT(scalings + j);
+            EACH_LINE(r) sums[r] += AT(block + r * padded + j) * AT(scalings + j);
             AT(columns + j) = total;
         }
         if (i == height) break;
@@ -79,9 +79,9 @@ INLINE void sweep_rows(const int is_tilted, const double *kernel, ptrdiff_t heig
         EACH_PART(p) {
             PART(rows + i, p) = vmax(sums[p], splat(1e-300));
             PART(factors, p) = PART(masses + i, p) / PART(rows + i, p);
-            if (is_tilted) PART(factors, p) *= vexp(rate * vlog(PART(rows + i, p)), -700.0);
+            if (is_unbalanced) PART(factors, p) *= vexp(rate * vlog(PART(rows + i, p)), -700.0);
         }
-        earlier = own;
+        earlier = block;
     }
     EACH_VECTOR(j, padded) AT(columns + j) *= AT(scalings + j);
 }
@@ -93,7 +93,7 @@ static void scaled_sweep(const double *kernel, ptrdiff_t height, ptrdiff_t padde
     sweep_rows(0, kernel, height, padded, scalings, masses, 0.0, rows, columns);
 }
 
-/* The same, where a row's mass is multiplied by that power of its sum. */
+/* The unbalanced sweep: each row's mass is multiplied by its sum to the power `rate`. */
 static void tilted_sweep(const double *kernel, ptrdiff_t height, ptrdiff_t padded,
                          const double *scalings, const double *masses, double rate, double *rows,
                          double *columns) {
@@ -113,9 +113,9 @@ static double scaled_cost(const double *cost, const double *kernel, ptrdiff_t he
             vec top = splat(0.0), finite = splat(0.0);
             EACH_LINE(r) {
                 const vec given = AT(cost + r * padded + j);
-                const vec own = keep(above(splat(INFINITY), given), given);
-                sums[r] += AT(kernel + r * padded + j) * AT(scalings + j) * own;
-                top = vmax(top, vabs(own)), finite += keep(above(splat(INFINITY), given), splat(1.0));
+                const vec allowed = keep(above(splat(INFINITY), given), given);
+                sums[r] += AT(kernel + r * padded + j) * AT(scalings + j) * allowed;
+                top = vmax(top, vabs(allowed)), finite += keep(above(splat(INFINITY), given), splat(1.0));
             }
             largest = vmax(largest, top), count += finite;
         }
@@ -126,11 +126,11 @@ static double scaled_cost(const double *cost, const double *kernel, ptrdiff_t he
     return lane_sum(total);
 }
 
-/* exp(v - held), and the largest |v - held|. The former is of use only if the latter is small. */
-static double drifted(const double *v, const double *held, ptrdiff_t padded, double *scalings) {
+/* Writes exp(v - absorbed), which is of use only if the returned max |v - absorbed| is small. */
+static double drifted(const double *v, const double *absorbed, ptrdiff_t padded, double *scalings) {
     vec drift = splat(0.0);
     EACH_VECTOR(j, padded) {
-        const vec change = AT(v + j) - AT(held + j);
+        const vec change = AT(v + j) - AT(absorbed + j);
         drift = vmax(drift, vabs(change));
         AT(scalings + j) = vexp(change, -FLUSH);
     }
@@ -149,7 +149,7 @@ static double mean_log(const double *masses, const double *tops, const double *r
     return lane_sum(total);
 }
 
-/* The plain step ln(b / q). `found` gets |b - q|, <b, step> and <b, v>. */
+/* The Sinkhorn step ln(b / q). `found` gets |b - q|, <b, step> and <b, v>. */
 static void compare_columns(const double *b, const double *q, const double *v, ptrdiff_t padded,
                             double *step, double *found) {
     vec residual = splat(0.0), gain = splat(0.0), linear = splat(0.0);
@@ -178,12 +178,12 @@ INLINE ptrdiff_t add_listed(const double *rows, ptrdiff_t padded, int *listed, d
     const int count = FULL_ROWS;
     for (ptrdiff_t e = used; e % FULL_ROWS; e++) listed[e] = listed[0], factors[e] = 0.0;
     for (ptrdiff_t e = 0; e < used; e += FULL_ROWS) {
-        const double *own[FULL_ROWS];
+        const double *row[FULL_ROWS];
         vec factor[FULL_ROWS];
-        EACH(r) own[r] = rows + listed[e + r] * padded, factor[r] = splat(factors[e + r]);
+        EACH(r) row[r] = rows + listed[e + r] * padded, factor[r] = splat(factors[e + r]);
         for (ptrdiff_t j = start; j < stop; j += WIDTH) {
             vec sum = AT(out + j);
-            EACH(r) sum += factor[r] * AT(own[r] + j);
+            EACH(r) sum += factor[r] * AT(row[r] + j);
             AT(out + j) = sum;
         }
     }
@@ -199,18 +199,18 @@ static ptrdiff_t factor_links(const Links *s) {
     for (ptrdiff_t j = 0; j < s->k; j++) {
         const ptrdiff_t start = j - j % BLOCK;
         const double least = s->threshold * s->columns[j] / s->scalings[j];
-        double *own = s->links + j * padded;
+        double *row = s->links + j * padded;
         ptrdiff_t used = 0;
         for (ptrdiff_t i = 0; i < s->n; i++) {
             const double mass = s->kernel[i * padded + j] * s->shares[i];
             s->listed[used] = (int)i, s->factors[used] = mass * s->inverse_rows[i];
             used += mass > least;
         }
-        for (ptrdiff_t l = start; l < padded; l += WIDTH) AT(own + l) = splat(0.0);
-        work += add_listed(s->kernel, padded, s->listed, s->factors, used, start, padded, own);
+        for (ptrdiff_t l = start; l < padded; l += WIDTH) AT(row + l) = splat(0.0);
+        work += add_listed(s->kernel, padded, s->listed, s->factors, used, start, padded, row);
         for (ptrdiff_t l = start; l < padded; l += WIDTH) {
-            const vec link = AT(own + l) * AT(s->scalings + l) * s->scalings[j];
-            AT(own + l) = keep(above(link, splat(FAINT)), link);
+            const vec link = AT(row + l) * AT(s->scalings + l) * s->scalings[j];
+            AT(row + l) = keep(above(link, splat(FAINT)), link);
         }
         double ground = s->ground[j];
         used = 0;
@@ -220,25 +220,25 @@ static ptrdiff_t factor_links(const Links *s) {
             used += link > 1e-3 * s->threshold * s->columns[j];
             ground += share * s->ground[p];
         }
-        work += add_listed(s->links, padded, s->listed, s->factors, used, start, padded, own);
-        for (ptrdiff_t l = start; l <= j; l++) own[l] = 0.0;
+        work += add_listed(s->links, padded, s->listed, s->factors, used, start, padded, row);
+        for (ptrdiff_t l = start; l <= j; l++) row[l] = 0.0;
         vec total = splat(0.0);
-        for (ptrdiff_t l = start; l < padded; l += WIDTH) total += AT(own + l);
+        for (ptrdiff_t l = start; l < padded; l += WIDTH) total += AT(row + l);
         s->ground[j] = ground, s->inverse_pivots[j] = 1.0 / (ground + lane_sum(total));
     }
     return work;
 }
 
-/* In place, for a padded x. */
+/* Solves the factored system in place, for a padded x. */
 static void solve_links(const Links *s, double *x) {
     for (ptrdiff_t j = 0; j < s->k; j++) {
-        const double *own = s->links + j * s->padded, share = x[j] * s->inverse_pivots[j];
-        for (ptrdiff_t l = j - j % BLOCK; l < s->padded; l += WIDTH) AT(x + l) += share * AT(own + l);
+        const double *row = s->links + j * s->padded, share = x[j] * s->inverse_pivots[j];
+        for (ptrdiff_t l = j - j % BLOCK; l < s->padded; l += WIDTH) AT(x + l) += share * AT(row + l);
     }
     for (ptrdiff_t j = s->k - 1; j >= 0; j--) {
-        const double *own = s->links + j * s->padded;
+        const double *row = s->links + j * s->padded;
         vec total = splat(0.0);
-        for (ptrdiff_t l = j - j % BLOCK; l < s->padded; l += WIDTH) total += AT(own + l) * AT(x + l);
+        for (ptrdiff_t l = j - j % BLOCK; l < s->padded; l += WIDTH) total += AT(row + l) * AT(x + l);
         x[j] = (x[j] + lane_sum(total)) * s->inverse_pivots[j];
     }
 }
@@ -276,9 +276,9 @@ static double level_costs(const double *cost, ptrdiff_t n, ptrdiff_t padded, dou
     EACH_VECTOR(j, padded) AT(columns + j) = splat(INFINITY);
     for (ptrdiff_t i = 0; i < n; i++, cost += padded) {
         EACH_VECTOR(j, padded) {
-            const vec own = AT(cost + j);
-            AT(columns + j) = -vmax(-AT(columns + j), rows[i] - own);
-            largest = vmax(largest, choose(above(splat(INFINITY), own), own, splat(-INFINITY)));
+            const vec entry = AT(cost + j);
+            AT(columns + j) = -vmax(-AT(columns + j), rows[i] - entry);
+            largest = vmax(largest, choose(above(splat(INFINITY), entry), entry, splat(-INFINITY)));
         }
     }
     return lane_max(largest);

@@ -1,22 +1,22 @@
 from collections.abc import Callable
 from enum import IntFlag
-from typing import Any
 
+from bench_ot._engine.accuracy import Accuracy
 from bench_ot._kernels.small.packed import Entries
 from bench_ot._kernels.small.simd_batch import SharedKernel
 from bench_ot._support.arrays import Floats, Indices
-
-MEASURES: int
 
 class Keep(IntFlag):
     NOTHING = 0
     POTENTIALS = 1
     PLANS = 2
 
+class Policy:
+    def __init__(self, **thresholds: float) -> None: ...
+
 class Batch:
-    verdicts: Floats
-    details: Floats
-    starts: Indices
+    def __init__(self, policy: Policy | None = None) -> None: ...
+    def __len__(self) -> int: ...
     def add(
         self, entries: Entries, a: Floats, b: Floats, eta: float, softness: tuple[float, float]
     ) -> None: ...
@@ -32,18 +32,18 @@ class Batch:
         starts: Floats | None,
         baselines: Floats | None,
     ) -> None: ...
+    def allot(self, keep: Keep) -> tuple[Floats, Floats, Indices]: ...
     def run(
         self,
         tol: float,
-        accuracy: Any,
+        accuracy: Accuracy | None,
         passes: float,
-        keep: Keep,
         threads: int,
         poll: Callable[[], None],
-        shared: SharedKernel | None = None,
-    ) -> Batch: ...
+        shared: SharedKernel | None,
+    ) -> None: ...
 
-class Steps:
+class Stepper:
     is_stuck: bool
     def __init__(
         self,
@@ -53,6 +53,7 @@ class Steps:
         eta: float,
         softness: tuple[float, float],
         start: Floats | None,
+        policy: Policy,
     ) -> None: ...
     def advance(self, passes: float) -> tuple[float, float]: ...
     def potential_error(self) -> float: ...

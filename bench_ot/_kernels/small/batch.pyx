@@ -1,4 +1,7 @@
-"""Whole solves of small transport problems without the GIL, with threads across the problems."""
+"""Complete solves of small transport problems without the GIL, with threads across the problems.
+
+Only `_solvers/core/small.py` imports this, and it gives the arrays here their names.
+"""
 
 import numpy as np
 
@@ -9,17 +12,18 @@ from libc.stdlib cimport free, realloc
 from libc.string cimport memset
 from posix.time cimport CLOCK_MONOTONIC, clock_gettime, timespec
 
-from bench_ot._kernels.small.ascent cimport Ascent
-from bench_ot._kernels.small.simd_batch cimport Convoy, Lane, SharedKernel
-from bench_ot._kernels.small.packed cimport (
-    Arena, Entries, Job, PackedProblem, Side, Softness, Verdict, pose, release,
-)
 from bench_ot._kernels.core.simd cimport BLOCK, team
+from bench_ot._kernels.small.checks cimport Tolerances
 from bench_ot._kernels.small.entropic cimport (
-    REACHED, SolverState, ascend, finish, is_stuck, potential_error, set_out,
+    SolverState, init_solver, is_stuck, iterate, potential_error, solve_entropic,
 )
-from bench_ot._kernels.small.exact cimport Vertex, optimise
-from bench_ot._kernels.small.verdict cimport Demand
+from bench_ot._kernels.small.exact cimport Vertex, solve_exact
+from bench_ot._kernels.small.packed cimport (
+    DECLINED, SOLVED, UNTRIED, Arena, Ending, Entries, Job, PackedProblem, Report, Side, Softness,
+    Thresholds, pack_problem, release,
+)
+from bench_ot._kernels.small.simd_batch cimport SharedKernel, SimdBatch, Slot
+from bench_ot._kernels.small.sinkhorn cimport HISTORY, SinkhornState
 
 
 cdef extern from *:
@@ -29,17 +33,24 @@ cdef extern from *:
     Py_ssize_t take_next "bench_ot_take_next"(Py_ssize_t* counter) noexcept nogil
 
 cpdef enum Keep:
-    # What `details` holds of a job with n rows and k columns, as they were given.
-    NOTHING = 0  # but of a job that was not met, whatever is kept: the column potentials so far
-    # The column potentials (k), the same less eta ln b (k) and the rows' less eta ln a (n), which
-    # are -inf where there is no mass. At eta = 0 the plan follows: n + k rows, columns and masses.
-    POTENTIALS = 1
-    PLANS = 2  # the n x k plan follows at a positive eta too
+    # What is kept of a solved job. An unsolved one keeps the column potentials that it reached.
+    NOTHING = 0
+    POTENTIALS = 1  # and at eta = 0 the plan too
+    PLANS = 2
 
 cdef double SLICE = 0.1  # seconds between two looks at Ctrl-C and the clock
-cdef double MOST_PASSES = 5000
-MEASURES = sizeof(Verdict) // sizeof(double)
-NO_VERDICTS, NO_STARTS = np.empty((0, MEASURES)), np.zeros(1, np.intp)  # until a batch is run
+cdef double MOST_PASSES = 5000  # for one job, which cannot be interrupted
+
+
+cdef class Policy:
+    """The members of `Thresholds`, converted once so that no solve pays for it."""
+
+    cdef Thresholds thresholds
+
+    def __init__(self, **thresholds):
+        self.thresholds = thresholds
+        if not 1 <= self.thresholds.anderson_depth <= HISTORY:
+            raise ValueError(f"anderson_depth must be between 1 and {HISTORY}")
 
 
 cdef inline double now() noexcept nogil:
@@ -48,105 +59,109 @@ cdef inline double now() noexcept nogil:
     return moment.tv_sec + 1e-9 * moment.tv_nsec
 
 
-cdef void write_potentials(const Job* job, const PackedProblem* posed, const Ascent* ascent,
+cdef void write_potentials(const Job* job, const PackedProblem* problem, const SinkhornState* state,
                            const Vertex* vertex, double* out) noexcept nogil:
     cdef Py_ssize_t i, j, k = job.columns.count
     cdef double* f = out + 2 * k
     for i in range(2 * k + job.rows.count):
         out[i] = -INFINITY
-    for j in range(posed.k):
-        i = posed.column_places[j]
-        if ascent == NULL:
+    for j in range(problem.k):
+        i = problem.column_places[j]
+        if state == NULL:
             out[i] = out[k + i] = vertex.g[j]
         else:
-            out[i] = posed.eta * ascent.v[j]
-            out[k + i] = posed.eta * (ascent.v[j] + ascent.step[j] - ascent.log_b[j])
-    for i in range(posed.n):
-        f[posed.row_places[i]] = vertex.f[i] if ascent == NULL else -posed.eta * ascent.logs[i]
+            out[i] = problem.eta * state.v[j]
+            out[k + i] = problem.eta * (state.v[j] + state.step[j] - state.log_b[j])
+    for i in range(problem.n):
+        f[problem.row_places[i]] = vertex.f[i] if state == NULL else -problem.eta * state.logs[i]
 
 
-cdef void write_progress(const Job* job, const Ascent* ascent, double eta, double* out,
-                         Verdict* verdict) noexcept nogil:
-    """The last point that was accepted, which was at this eta."""
-    cdef const PackedProblem* posed = ascent.posed
+cdef void write_progress(const Job* job, const SinkhornState* state, double eta, double* out,
+                         Report* report) noexcept nogil:
+    """The last accepted iterate, which was at this eta. It has no residual at another."""
+    cdef const PackedProblem* problem = state.problem
     cdef Py_ssize_t j
-    if not ascent.base_residual < INFINITY:
+    if not state.accepted_residual < INFINITY:
         return
     for j in range(job.columns.count):
         out[j] = -INFINITY
-    for j in range(posed.k):
-        out[posed.column_places[j]] = eta * (ascent.base[j] + ascent.base_shift)
-    verdict.residual = ascent.base_residual if eta == posed.eta else INFINITY
+    for j in range(problem.k):
+        out[problem.column_places[j]] = eta * (state.accepted[j] + state.accepted_shift)
+    report.residual = state.accepted_residual if eta == problem.eta else INFINITY
 
 
-cdef void write_vertex(const Job* job, const PackedProblem* posed, const Vertex* vertex,
+cdef void write_vertex(const Job* job, const PackedProblem* problem, const Vertex* vertex,
                        double* out) noexcept nogil:
     cdef Py_ssize_t e, room = job.rows.count + job.columns.count
     memset(out, 0, 3 * room * sizeof(double))
     for e in range(vertex.count):
-        out[e] = posed.row_places[vertex.rows[e]]
-        out[room + e] = posed.column_places[vertex.columns[e]]
+        out[e] = problem.row_places[vertex.rows[e]]
+        out[room + e] = problem.column_places[vertex.columns[e]]
         out[2 * room + e] = vertex.masses[e]
 
 
-cdef void write_plan(const Job* job, const PackedProblem* posed, const SolverState* climb,
+cdef void write_plan(const Job* job, const PackedProblem* problem, const SolverState* solver,
                      double* out) noexcept nogil:
     cdef Py_ssize_t i, j, k = job.columns.count
     cdef double share
     memset(out, 0, job.rows.count * k * sizeof(double))
-    for i in range(posed.n):
-        share = climb.ascent.masses[i] / climb.rows[i]
-        for j in range(posed.k):
-            out[posed.row_places[i] * k + posed.column_places[j]] = (
-                share * climb.kernel[i * posed.padded + j])
+    for i in range(problem.n):
+        share = solver.state.masses[i] / solver.rows[i]
+        for j in range(problem.k):
+            out[problem.row_places[i] * k + problem.column_places[j]] = (
+                share * solver.kernel[i * problem.padded + j])
 
 
 cdef class Batch:
-    """`run` leaves a row of `verdicts` for each job: see `Verdict`. One that is not met has only
-    its passes and seconds, and a residual that is NaN unless it has left potentials.
-    """
+    """Jobs are added, then `allot` makes the arrays for their answers, and `run` fills them."""
 
     cdef Job* jobs
     cdef Py_ssize_t count, room, following
-    cdef list owners
+    cdef list owners  # of the memory that the jobs point to
+    cdef const Thresholds* policy
     cdef Keep keep
-    cdef Demand demand
+    cdef Tolerances tolerances
     cdef double passes, entries, pause_at
-    cdef Verdict* found
+    cdef Report* reports
     cdef double* kept
-    cdef Py_ssize_t* places
+    cdef Py_ssize_t* offsets
     cdef SharedKernel shared
-    cdef readonly object verdicts, details, starts  # a job's details lie between two starts
 
-    def __cinit__(self):
-        self.owners, self.verdicts, self.starts = [], NO_VERDICTS, NO_STARTS
+    def __cinit__(self, Policy policy=None):
+        """Only jobs at a positive eta need a policy."""
+        self.owners, self.policy = [policy], NULL if policy is None else &policy.thresholds
+
+    def __len__(self):
+        return self.count
 
     def __dealloc__(self):
         free(self.jobs)
 
-    cdef Job* append(self) except NULL:
+    cdef int append(self, Job job) except -1:
         cdef Job* larger
+        if job.eta and job.policy == NULL:
+            raise ValueError("a job at a positive eta needs a policy")
         if self.count == self.room:
             larger = <Job*>realloc(self.jobs, (2 * self.room + 1) * sizeof(Job))
             if larger == NULL:
                 raise MemoryError
             self.jobs, self.room = larger, 2 * self.room + 1
+        self.jobs[self.count] = job
         self.count += 1
-        return &self.jobs[self.count - 1]
+        return 0
 
     def add(self, Entries entries, const double[::1] a, const double[::1] b, double eta,
             (double, double) softness):
         if (a.shape[0], b.shape[0]) != (entries.n, entries.k):
             raise ValueError("the masses do not match the cost")
         self.owners.append((entries, a.base, b.base))
-        self.append()[0] = Job(&entries.source, Side(entries.n, &a[0], NULL),
-                               Side(entries.k, &b[0], NULL), eta,
-                               Softness(softness[0], softness[1]), NULL, 0.0)
+        self.append(Job(&entries.source, Side(entries.n, &a[0], NULL), Side(entries.k, &b[0], NULL),
+                        eta, Softness(softness[0], softness[1]), NULL, 0.0, self.policy))
 
     def add_pairs(self, Entries entries, sources, targets, const Py_ssize_t[::1] left,
                   const Py_ssize_t[::1] right, double eta, (double, double) softness,
                   const double[::1] starts, const double[::1] baselines):
-        """The measures are compressed rows. `starts` are those of all the jobs, end to end."""
+        """The measures are compressed rows. `starts` has the warm starts, end to end."""
         cdef const Py_ssize_t[::1] row_bounds = sources[0], rows = sources[1]
         cdef const Py_ssize_t[::1] column_bounds = targets[0], columns = targets[1]
         cdef const double[::1] a = sources[2], b = targets[2]
@@ -159,71 +174,83 @@ cdef class Batch:
             k = column_bounds[right[index] + 1] - j
             if starts is not None and used + k > starts.shape[0]:
                 raise ValueError("the starts do not match the measures")
-            self.append()[0] = Job(
+            self.append(Job(
                 &entries.source, Side(row_bounds[left[index] + 1] - i, &a[i], &rows[i]),
                 Side(k, &b[j], &columns[j]), eta, Softness(softness[0], softness[1]), NULL,
-                0.0 if baselines is None else baselines[index])
+                0.0 if baselines is None else baselines[index], self.policy))
             if starts is not None:
                 self.jobs[self.count - 1].start = &starts[used]
             used += k
 
-    cdef allot(self):
-        self.verdicts = np.zeros((self.count, MEASURES))
-        self.starts = np.empty(self.count + 1, np.intp)
-        cdef double[:, ::1] verdicts = self.verdicts
-        cdef Py_ssize_t[::1] starts = self.starts
+    def allot(self, Keep keep):
+        """Returns a `Report` for each job, what is kept of them all, and where each one's begins.
+
+        A job with n rows and k columns keeps the column potentials (k), the same less eta ln b (k)
+        and the rows' less eta ln a (n). Its plan follows: n x k, or at eta = 0 its entries' rows,
+        columns and masses (n + k each).
+        """
+        reports = np.zeros((self.count, sizeof(Report) // sizeof(double)))
+        offsets = np.empty(self.count + 1, np.intp)
+        cdef double[:, ::1] report_view = reports
+        cdef Py_ssize_t[::1] offset_view = offsets
         cdef Py_ssize_t index, n, k, size
-        self.found, self.places, starts[0] = <Verdict*>&verdicts[0, 0], &starts[0], 0
+        self.keep, self.reports, self.offsets = keep, <Report*>&report_view[0, 0], &offset_view[0]
+        self.offsets[0] = 0
         for index in range(self.count):
             n, k = self.jobs[index].rows.count, self.jobs[index].columns.count
-            size = 3 * (n + k) if not self.jobs[index].eta else n * k if self.keep == PLANS else 0
-            starts[index + 1] = starts[index] + (n + 2 * k + size if self.keep else k)
+            size = 3 * (n + k) if not self.jobs[index].eta else n * k if keep == PLANS else 0
+            self.offsets[index + 1] = self.offsets[index] + (n + 2 * k + size if keep else k)
             self.entries += n * k
-            self.found[index].residual = NAN
-        self.details = np.empty(starts[self.count] + 1)
-        cdef double[::1] details = self.details
-        self.kept = &details[0]
+            self.reports[index].residual = NAN
+        kept = np.empty(self.offsets[self.count])
+        cdef double[::1] kept_view = kept
+        self.kept, arrays = &kept_view[0], (reports, kept, offsets)
+        self.owners.append(arrays)
+        return arrays
 
     cdef void solve(self, Py_ssize_t index, Arena* arena) noexcept nogil:
         cdef const Job* job = &self.jobs[index]
-        cdef Verdict verdict = Verdict(0.0, 0.0, 0.0, NAN, NAN, NAN, 0.0, 0.0, 0.0, 0.0, 0.0)
-        cdef double started = now(), passes = self.passes - self.found[index].passes
-        cdef double* out = self.kept + self.places[index]
+        cdef Report report = Report(UNTRIED, 0.0, 0.0, NAN, 0.0, NAN, NAN, 0.0, 0.0, 0.0, 0.0, 0.0)
+        cdef double started = now(), spent = self.reports[index].passes  # on a shared kernel
+        cdef double* out = self.kept + self.offsets[index]
         cdef double* plan = out + job.rows.count + 2 * job.columns.count
-        cdef PackedProblem posed
-        cdef SolverState climb
+        cdef PackedProblem problem
+        cdef SolverState solver
         cdef Vertex vertex
-        if passes < self.found[index].passes or not pose(job, arena, &posed):
+        # To start again is not worth it with fewer passes than have been spent.
+        if self.passes < 2 * spent or not pack_problem(job, arena, &problem):
+            if not spent:
+                self.reports[index].ending = DECLINED
             return
         if job.eta:
-            set_out(&climb, &posed, job.start, arena)
-            finish(&climb, &self.demand, passes, &verdict)
-            verdict.passes = climb.passes
-            if not verdict.is_met:
-                verdict.residual = NAN
-                write_progress(job, &climb.ascent, climb.base_eta, out, &verdict)
-            if verdict.is_met and self.keep:
-                write_potentials(job, &posed, &climb.ascent, NULL, out)
-            if verdict.is_met and self.keep == PLANS:
-                write_plan(job, &posed, &climb, plan)
+            init_solver(&solver, &problem, job.start, arena)
+            solve_entropic(&solver, &self.tolerances, self.passes - spent, &report)
+            report.passes = solver.passes
+            if report.ending != SOLVED:
+                report.residual = NAN
+                write_progress(job, &solver.state, solver.accepted_eta, out, &report)
+            elif self.keep:
+                write_potentials(job, &problem, &solver.state, NULL, out)
+                if self.keep == PLANS:
+                    write_plan(job, &problem, &solver, plan)
         else:
-            optimise(&posed, passes, arena, &vertex, &verdict)
-            verdict.residual = verdict.residual if verdict.is_met else NAN
-            if verdict.is_met and self.keep:
-                write_potentials(job, &posed, NULL, &vertex, out)
-                write_vertex(job, &posed, &vertex, plan)
-        verdict.seconds = now() - started
-        verdict.passes += self.found[index].passes
-        self.found[index] = verdict
+            solve_exact(&problem, self.passes, arena, &vertex, &report)
+            if report.ending != SOLVED:
+                report.residual = NAN
+            elif self.keep:
+                write_potentials(job, &problem, NULL, &vertex, out)
+                write_vertex(job, &problem, &vertex, plan)
+        report.passes, report.seconds = report.passes + spent, now() - started
+        self.reports[index] = report
 
     cdef Py_ssize_t next_job(self) noexcept nogil:
-        """One that is still unsolved; -1 at the end of the batch, or of the slice."""
+        """The next unsolved job; -1 at the end of the batch or of the time slice."""
         cdef Py_ssize_t index
         while now() < self.pause_at:
             index = take_next(&self.following)
             if index >= self.count:
                 break
-            if not self.found[index].is_met:
+            if self.reports[index].ending != SOLVED:
                 return index
         return -1
 
@@ -235,52 +262,53 @@ cdef class Batch:
             index = self.next_job()
         release(&arena)
 
-    cdef bint fill(self, Convoy* convoy) noexcept nogil:
-        """Whether any lane has a job."""
-        cdef Lane* lane
+    cdef bint fill(self, SimdBatch* batch) noexcept nogil:
+        """Gives jobs to the idle slots, and says whether any slot has one."""
+        cdef Slot* slot
         cdef bint is_busy = False
-        cdef int own
-        for own in range(BLOCK):
-            lane = &convoy.lanes[own]
-            while lane.index < 0:
-                lane.index = self.next_job()
-                if lane.index < 0:
+        cdef int member
+        for member in range(BLOCK):
+            slot = &batch.slots[member]
+            while slot.index < 0:
+                slot.index = self.next_job()
+                if slot.index < 0:
                     break
-                if not self.shared.board(lane, &self.jobs[lane.index]):
-                    lane.index = -1
-            is_busy |= lane.index >= 0
+                if not self.shared.load(slot, &self.jobs[slot.index]):
+                    slot.index = -1
+            is_busy |= slot.index >= 0
         return is_busy
 
-    cdef void work_in_lanes(self) noexcept nogil:
-        cdef Convoy convoy
-        cdef Lane* lane
-        cdef Verdict* verdict
-        cdef int own
-        if not self.shared.open(&convoy):
+    cdef void work_in_simd_batch(self) noexcept nogil:
+        cdef SimdBatch batch
+        cdef Slot* slot
+        cdef Report* report
+        cdef int member
+        if not self.shared.open(&batch):
             self.following = self.count
             return
-        while self.fill(&convoy):
-            self.shared.sweep(&convoy)
-            for own in range(BLOCK):
-                lane = &convoy.lanes[own]
-                if lane.index < 0:
+        while self.fill(&batch):
+            self.shared.sweep(&batch)
+            for member in range(BLOCK):
+                slot = &batch.slots[member]
+                if slot.index < 0:
                     continue
-                verdict = &self.found[lane.index]
-                if self.shared.advance(lane, &self.demand, self.passes, verdict):
+                report = &self.reports[slot.index]
+                if self.shared.advance(slot, &self.tolerances, self.passes, report):
                     continue
-                if not (verdict.is_met and self.keep):  # its price may yet count against it
-                    write_progress(lane.job, &lane.ascent, lane.posed.eta,
-                                   self.kept + self.places[lane.index], verdict)
-                if verdict.is_met:
-                    self.shared.park(&convoy, own, &self.demand, verdict)
-                if verdict.is_met and self.keep:
-                    write_potentials(lane.job, &lane.posed, &lane.ascent, NULL,
-                                     self.kept + self.places[lane.index])
-                lane.index = -1
-        self.shared.price(&convoy, &self.demand)
-        self.shared.close(&convoy)
+                # A solved job may still fail, once its transport cost is known.
+                if not (report.ending == SOLVED and self.keep):
+                    write_progress(slot.job, &slot.state, slot.problem.eta,
+                                   self.kept + self.offsets[slot.index], report)
+                if report.ending == SOLVED:
+                    self.shared.defer_cost(&batch, member, &self.tolerances, report)
+                if report.ending == SOLVED and self.keep:
+                    write_potentials(slot.job, &slot.problem, &slot.state, NULL,
+                                     self.kept + self.offsets[slot.index])
+                slot.index = -1
+        self.shared.add_costs(&batch, &self.tolerances)
+        self.shared.close(&batch)
 
-    cdef go_through(self, int threads, poll):
+    cdef work_through(self, int threads, poll):
         cdef int _thread
         cdef bint shares = self.shared is not None
         self.following = 0
@@ -290,75 +318,74 @@ cdef class Batch:
             self.pause_at = now() + SLICE
             for _thread in prange(threads, nogil=True, num_threads=threads, schedule="static"):
                 if shares:
-                    self.work_in_lanes()
+                    self.work_in_simd_batch()
                 else:
                     self.work_alone()
 
-    def run(self, double tol, accuracy, double passes, Keep keep, int threads, poll,
-            SharedKernel shared=None):
-        """`shared` is the kernel of all the jobs, if they should try it first."""
-        self.demand = Demand(tol, 0.0, INFINITY, INFINITY, False, False, False, False)
+    def run(self, double tol, accuracy, double passes, int threads, poll, SharedKernel shared):
+        """`shared` is the Gibbs kernel of all the jobs, if they should try it first."""
+        self.tolerances = Tolerances(tol, 0.0, INFINITY, INFINITY, False, False, False, False)
         if accuracy is not None:
-            self.demand = Demand(tol, accuracy.share, accuracy.misfit, accuracy.step, accuracy.cost,
-                                 accuracy.objective, accuracy.potentials, accuracy.is_linked)
-        self.passes, self.keep = min(passes, MOST_PASSES), keep
-        self.allot()
-        if not self.count:
-            return self
+            self.tolerances = Tolerances(
+                tol, accuracy.share, accuracy.misfit, accuracy.step, accuracy.cost,
+                accuracy.objective, accuracy.potentials, accuracy.is_linked)
+        self.passes = min(passes, MOST_PASSES)
         threads = team(min(threads, self.count), 30 * self.entries)
-        if shared is not None and keep != PLANS and passes >= 1:
+        if shared is not None and self.keep != PLANS and passes >= 1:
             self.shared = shared
-            self.go_through(threads, poll)
+            self.work_through(threads, poll)
         self.shared = None
-        self.go_through(threads, poll)
-        return self
+        self.work_through(threads, poll)
 
 
-cdef class Steps:
-    """One problem at a positive eta, for a solver that shows its progress."""
+cdef class Stepper:
+    """One problem at a positive eta, an iterate at a time, for a solver that yields them."""
 
+    cdef Policy policy
     cdef Arena arena
-    cdef PackedProblem posed
-    cdef SolverState climb
+    cdef PackedProblem problem
+    cdef SolverState solver
     cdef readonly bint is_stuck
 
     def __init__(self, Entries entries, const double[::1] a, const double[::1] b, double eta,
-                 (double, double) softness, const double[::1] start):
+                 (double, double) softness, const double[::1] start, Policy policy not None):
         """No mass may be 0. `start` is None, or the column potentials less eta ln b."""
         cdef Job job = Job(&entries.source, Side(a.shape[0], &a[0], NULL),
                            Side(b.shape[0], &b[0], NULL), eta,
-                           Softness(softness[0], softness[1]), NULL, 0.0)
+                           Softness(softness[0], softness[1]), NULL, 0.0, &policy.thresholds)
+        self.policy = policy
         if start is not None:
             job.start = &start[0]
-        self.is_stuck = not pose(&job, &self.arena, &self.posed) or self.posed.k < b.shape[0]
+        is_packed = pack_problem(&job, &self.arena, &self.problem)
+        self.is_stuck = not is_packed or self.problem.k < b.shape[0]
         if not self.is_stuck:
-            set_out(&self.climb, &self.posed, job.start, &self.arena)
+            init_solver(&self.solver, &self.problem, job.start, &self.arena)
 
     def __dealloc__(self):
         release(&self.arena)
 
     def advance(self, double passes):
-        """To the next point at the problem's eta, within so many more passes.
+        """Goes to the next iterate at the problem's eta, within so many more passes.
 
         Returns its residual, or inf if there is none, and the passes that were made.
         """
-        cdef double before = self.climb.passes, residual = INFINITY
-        cdef int end
+        cdef double before = self.solver.passes, residual = INFINITY
+        cdef Ending end
         if self.is_stuck:
             return INFINITY, 0.0
         with nogil:
-            end = ascend(&self.climb, INFINITY, min(before + passes, MOST_PASSES))
-        self.is_stuck = is_stuck(&self.climb) or self.climb.passes + 1 > MOST_PASSES
-        if end == REACHED:
-            residual = self.climb.ascent.residual
-        return residual, self.climb.passes - before
+            end = iterate(&self.solver, INFINITY, min(before + passes, MOST_PASSES))
+        self.is_stuck = is_stuck(&self.solver) or self.solver.passes + 1 > MOST_PASSES
+        if end == SOLVED:
+            residual = self.solver.state.residual
+        return residual, self.solver.passes - before
 
     def potential_error(self):
-        """A bound for the point that `advance` has just reached; inf if there is none."""
-        return potential_error(&self.climb)
+        """A bound for the iterate that `advance` has just reached; inf if there is none."""
+        return potential_error(&self.solver)
 
     @property
     def potentials(self):
-        """Of the last point that was accepted, once a pass has been made."""
-        v = np.asarray(<double[:self.posed.k]>self.climb.ascent.base)
-        return self.climb.base_eta * (v + self.climb.ascent.base_shift)
+        """Those of the last accepted iterate, once a pass has been made."""
+        v = np.asarray(<double[:self.problem.k]>self.solver.state.accepted)
+        return self.solver.accepted_eta * (v + self.solver.state.accepted_shift)

@@ -1,35 +1,31 @@
 """`auto`'s method for one small transport problem: eta-scaling, Anderson mixing and Newton's steps.
 
-It is quick rather than sure. Where it gets stuck it says so, and the stepwise `auto` takes over.
+It has no fallback of its own. Where it gets stuck it says so, and the general `auto` takes over.
 """
 
 from libc.math cimport INFINITY, fabs, log
 from libc.string cimport memcmp, memcpy
 
-from bench_ot._kernels.small.ascent cimport (
-    FADED, accepts, begin, go_back, go_on, has_faded, has_strayed, restart, step_plainly,
-    weigh_rows,
-)
-from bench_ot._kernels.small.packed cimport take, tilt_of
 from bench_ot._kernels.core.simd cimport FLUSH, active
 from bench_ot._kernels.core.tilts cimport soft_mean
-from bench_ot._kernels.small.verdict cimport Pricing, excess, judge
+from bench_ot._kernels.small.checks cimport AIM, PlanCost, check_residual, excess
+from bench_ot._kernels.small.packed cimport (
+    OUT_OF_PASSES, ROUNDING, SOLVED, STUCK, Thresholds, take, tilt_of,
+)
+from bench_ot._kernels.small.sinkhorn cimport (
+    LOST_COLUMN, accepts, anderson_step, has_large_constant, has_lost_column, init_state, recover,
+    restart, sinkhorn_step, update_rows,
+)
 
 cdef enum:
     SAMPLE = 7  # rows, and columns of each
-    BACKTRACKS = 3
     MOST_STAGES = 20
-    PATIENCE = 40  # steps that fail to halve the residual, beyond those that wait for Newton
 
-cdef double DRIFT = 40.0, FACTOR = 4.0, WARM_ENOUGH = 0.5
-cdef double FIRST_ETA = 0.1  # of a row's usual cost above its least
-cdef double STAGE_TOL = 0.003
-cdef double NEWTON_BELOW = 0.3, LONGEST_STEP = 100.0, FIRST_DAMPING = 0.1
-cdef double THRESHOLD = 0.01  # of the damping: fainter links are left out of Newton's system
-cdef double MARGIN = 0.99  # of the tolerance, to aim for: the rest is left for rounding
-cdef double ROUNDING = 2.0**-53, NEAR_FLOOR = 1e-12
-cdef double STRONG_LINK = 0.02, SHORT = 1e-3  # those links alone are quick, and often enough
-cdef double LINEAR = 0.5  # a longer step of Newton's says nothing of the way that is left
+cdef double DRIFT = 40.0  # how far v may move before it is absorbed in the kernel again
+cdef double NEAR_FLOOR = 1e-12
+# The potentials' error is bounded from the strong links alone, unless that bound is not short.
+cdef double STRONG_LINK = 0.02, SHORT = 1e-3
+cdef double LINEAR = 0.5  # a longer Newton step does not bound the distance to the optimum
 
 
 cdef double median(double* values, int count) noexcept nogil:
@@ -42,316 +38,326 @@ cdef double median(double* values, int count) noexcept nogil:
     return values[count // 2] if count else 0.0
 
 
-cdef double usual_spread(const PackedProblem* posed) noexcept nogil:
-    """From a sample; a few huge costs do not move it."""
+cdef double typical_spread(const PackedProblem* problem) noexcept nogil:
+    """A row's median cost above its least, from a sample. A few huge costs do not move it."""
     cdef double[SAMPLE] spreads, costs
     cdef const double* row
     cdef int r, c, count
     for r in range(SAMPLE):
-        row, count = posed.cost + (2 * r + 1) * posed.n // (2 * SAMPLE) * posed.padded, 0
+        row, count = problem.cost + (2 * r + 1) * problem.n // (2 * SAMPLE) * problem.padded, 0
         for c in range(SAMPLE):
-            costs[count] = row[(2 * c + 1) * posed.k // (2 * SAMPLE)]
+            costs[count] = row[(2 * c + 1) * problem.k // (2 * SAMPLE)]
             count += costs[count] < INFINITY
-        spreads[r] = median(costs, count) - active().lowest(row, posed.padded) if count else 0.0
+        spreads[r] = median(costs, count) - active().lowest(row, problem.padded) if count else 0.0
     return median(spreads, SAMPLE)
 
 
-cdef bint is_symmetric(const PackedProblem* posed) noexcept nogil:
-    """Nearly, and by a sample: the symmetric steps are given up if they are slow."""
-    if posed.n != posed.k or posed.softness.rows != posed.softness.columns:
+cdef bint is_symmetric(const PackedProblem* problem) noexcept nogil:
+    """A sample is enough to tell, since symmetric steps are given up if they are slow."""
+    if problem.n != problem.k or problem.softness.rows != problem.softness.columns:
         return False
-    if memcmp(posed.a, posed.b, posed.n * sizeof(double)):
+    if memcmp(problem.a, problem.b, problem.n * sizeof(double)):
         return False
     cdef Py_ssize_t i, j
     cdef double there, back
-    for i in range(posed.n):
-        j = (3 * i + 1) % posed.n
-        there, back = posed.cost[i * posed.padded + j], posed.cost[j * posed.padded + i]
+    for i in range(problem.n):
+        j = (3 * i + 1) % problem.n
+        there, back = problem.cost[i * problem.padded + j], problem.cost[j * problem.padded + i]
         if there != back and not fabs(there - back) < 1e-6 * fabs(there):
             return False
     return True
 
 
-cdef void enter_stage(SolverState* climb, double eta) noexcept nogil:
-    cdef const PackedProblem* posed = climb.ascent.posed
-    climb.ascent.softness.rows = posed.softness.rows * (eta / posed.eta)
-    climb.ascent.softness.columns = posed.softness.columns * (eta / posed.eta)
-    restart(&climb.ascent)
-    climb.eta, climb.is_stale, climb.is_newton, climb.steps = eta, True, False, 0
+cdef void enter_stage(SolverState* solver, double eta) noexcept nogil:
+    cdef const PackedProblem* problem = solver.state.problem
+    solver.state.softness.rows = problem.softness.rows * (eta / problem.eta)
+    solver.state.softness.columns = problem.softness.columns * (eta / problem.eta)
+    restart(&solver.state)
+    solver.eta, solver.is_stale, solver.is_newton, solver.steps = eta, True, False, 0
 
 
-cdef void start_cold(SolverState* climb) noexcept nogil:
-    cdef const PackedProblem* posed = climb.ascent.posed
-    cdef double eta = posed.eta, first = FIRST_ETA * usual_spread(posed)
+cdef void start_cold(SolverState* solver) noexcept nogil:
+    cdef const PackedProblem* problem = solver.state.problem
+    cdef double eta = problem.eta, first = problem.policy.first_eta * typical_spread(problem)
     cdef int _
-    climb.ascent.is_symmetric, climb.is_warm = is_symmetric(posed), False
-    for _ in range(0 if climb.ascent.is_symmetric else MOST_STAGES):
-        eta *= FACTOR if eta < first else 1.0
-    memcpy(climb.ascent.v, climb.ascent.log_b, posed.padded * sizeof(double))
-    enter_stage(climb, eta)
+    solver.state.is_symmetric, solver.is_warm = is_symmetric(problem), False
+    for _ in range(0 if solver.state.is_symmetric else MOST_STAGES):
+        eta *= problem.policy.eta_factor if eta < first else 1.0
+    memcpy(solver.state.v, solver.state.log_b, problem.padded * sizeof(double))
+    enter_stage(solver, eta)
 
 
-cdef void set_out(SolverState* climb, const PackedProblem* posed, const double* start,
-                  Arena* arena) noexcept nogil:
-    cdef Py_ssize_t j, height = posed.height, padded = posed.padded
-    begin(&climb.ascent, posed, arena)
-    climb.kernel, climb.tilted = take(arena, height * padded), take(arena, height)
-    climb.tops, climb.rows = take(arena, height), take(arena, height)
-    climb.held, climb.scalings = take(arena, padded), take(arena, padded)
-    climb.direction, climb.solved = take(arena, padded), take(arena, padded)
-    climb.links = Links(
-        climb.kernel, climb.scalings, take(arena, height), take(arena, height), climb.ascent.q,
+cdef void init_solver(SolverState* solver, const PackedProblem* problem, const double* start,
+                      Arena* arena) noexcept nogil:
+    cdef Py_ssize_t j, height = problem.height, padded = problem.padded
+    init_state(&solver.state, problem, arena)
+    solver.kernel, solver.unit_masses = take(arena, height * padded), take(arena, height)
+    solver.tops, solver.rows = take(arena, height), take(arena, height)
+    solver.absorbed, solver.scalings = take(arena, padded), take(arena, padded)
+    solver.direction, solver.previous = take(arena, padded), take(arena, padded)
+    solver.links = Links(
+        solver.kernel, solver.scalings, take(arena, height), take(arena, height), solver.state.q,
         take(arena, padded * padded), take(arena, padded), take(arena, padded),
-        take(arena, height + padded), <int*>take(arena, height + padded), posed.n, posed.k, padded,
-        0.0)
-    climb.passes, climb.damping, climb.stages, climb.has_accepted = 0.0, FIRST_DAMPING, 0, False
+        take(arena, height + padded), <int*>take(arena, height + padded), problem.n, problem.k,
+        padded, 0.0)
+    solver.passes, solver.stages, solver.has_accepted = 0.0, 0, False
+    solver.damping = problem.policy.first_damping
     # Newton waits until the cheap steps have taken about as long as a few of its own.
-    climb.wait = <int>(4 + posed.k * (1 + posed.k / (3.0 * height)) / 5)
-    start_cold(climb)
+    solver.newton_after = problem.policy.newton_after
+    solver.newton_after += <int>(problem.k * (1 + problem.k / (3.0 * height)) / 5)
+    start_cold(solver)
     if start != NULL:
-        for j in range(posed.k):
-            climb.ascent.v[j] += start[posed.column_places[j]] / posed.eta
-        climb.is_warm = True
-        enter_stage(climb, posed.eta)
+        for j in range(problem.k):
+            solver.state.v[j] += start[problem.column_places[j]] / problem.eta
+        solver.is_warm = True
+        enter_stage(solver, problem.eta)
 
 
-cdef double sweep(SolverState* climb) noexcept nogil:
+cdef double sweep(SolverState* solver) noexcept nogil:
     """Returns the mean of the rows' log-sums."""
-    cdef Ascent* ascent = &climb.ascent
-    cdef const PackedProblem* posed = ascent.posed
-    cdef Py_ssize_t j, height = posed.height, padded = posed.padded
-    cdef double tilt = tilt_of(ascent.softness.rows), total = 0.0
-    if climb.is_stale or not active().drifted(ascent.v, climb.held, padded, climb.scalings) < DRIFT:
-        active().gibbs_rows(posed.cost, height, padded, ascent.v, 1 / climb.eta, climb.kernel,
-                            climb.tops)
+    cdef SinkhornState* state = &solver.state
+    cdef const PackedProblem* problem = state.problem
+    cdef Py_ssize_t j, height = problem.height, padded = problem.padded
+    cdef double tilt = tilt_of(state.softness.rows), total = 0.0
+    if solver.is_stale or not (
+            active().drifted(state.v, solver.absorbed, padded, solver.scalings) < DRIFT):
+        active().gibbs_rows(problem.cost, height, padded, state.v, 1 / solver.eta, solver.kernel,
+                            solver.tops)
         for j in range(padded):
-            climb.held[j], climb.scalings[j] = ascent.v[j], 1.0
+            solver.absorbed[j], solver.scalings[j] = state.v[j], 1.0
         if tilt:
-            soft_mean(posed.a, climb.tops, height, tilt, climb.tilted)
-        climb.is_stale = False
+            soft_mean(problem.a, solver.tops, height, tilt, solver.unit_masses)
+        solver.is_stale = False
     if tilt:
-        active().tilted_sweep(climb.kernel, height, padded, climb.scalings, climb.tilted, tilt,
-                              climb.rows, ascent.q)
-        for j in range(posed.k):
-            total += ascent.q[j]
-        active().combine(1 / total, ascent.q, 0.0, posed.b, ascent.q, padded)
+        active().tilted_sweep(solver.kernel, height, padded, solver.scalings, solver.unit_masses,
+                              tilt, solver.rows, state.q)
+        for j in range(problem.k):
+            total += state.q[j]
+        active().combine(1 / total, state.q, 0.0, problem.b, state.q, padded)
     else:
-        active().scaled_sweep(climb.kernel, height, padded, climb.scalings, posed.a, climb.rows,
-                              ascent.q)
-    return weigh_rows(ascent, climb.tops, climb.rows)
+        active().scaled_sweep(solver.kernel, height, padded, solver.scalings, problem.a,
+                              solver.rows, state.q)
+    return update_rows(state, solver.tops, solver.rows)
 
 
-cdef void next_stage(SolverState* climb) noexcept nogil:
+cdef void next_stage(SolverState* solver) noexcept nogil:
     """Potentials are nearly linear in eta, once the masses' share is taken out of them."""
-    cdef Ascent* ascent = &climb.ascent
-    cdef const PackedProblem* posed = ascent.posed
-    cdef double eta = max(climb.eta / FACTOR, posed.eta), level = 0.0, g, trend
+    cdef SinkhornState* state = &solver.state
+    cdef const PackedProblem* problem = state.problem
+    cdef double factor = problem.policy.eta_factor
+    cdef double eta = max(solver.eta / factor, problem.eta), level = 0.0, g, trend
     cdef Py_ssize_t j
-    eta = posed.eta if eta < 1.01 * posed.eta else eta
-    for j in range(posed.k):
-        ascent.v[j] += ascent.step[j] - ascent.log_b[j]
-        level += ascent.target[j] * ascent.v[j]
-    for j in range(posed.k):
-        g = climb.eta * (ascent.v[j] - level)
-        trend = (g - climb.solved[j]) / FACTOR if climb.stages else 0.0
-        climb.solved[j], ascent.v[j] = g, (g + trend) / eta + ascent.log_b[j]
-    climb.stages += 1
-    enter_stage(climb, eta)
+    eta = problem.eta if eta < 1.01 * problem.eta else eta
+    for j in range(problem.k):
+        state.v[j] += state.step[j] - state.log_b[j]
+        level += state.wanted[j] * state.v[j]
+    for j in range(problem.k):
+        g = solver.eta * (state.v[j] - level)
+        trend = (g - solver.previous[j]) / factor if solver.stages else 0.0
+        solver.previous[j], state.v[j] = g, (g + trend) / eta + state.log_b[j]
+    solver.stages += 1
+    enter_stage(solver, eta)
 
 
-cdef inline double stiffness_of(const Ascent* ascent) noexcept nogil:
-    return (1 + ascent.softness.rows) * (1 + ascent.softness.columns)
+cdef inline double stiffness_of(const SinkhornState* state) noexcept nogil:
+    return (1 + state.softness.rows) * (1 + state.softness.columns)
 
 
-cdef double solve_newton(SolverState* climb, double threshold) noexcept nogil:
-    """In place in `direction`, once the links' ground is set. Returns the passes that it took."""
-    cdef const PackedProblem* posed = climb.ascent.posed
-    cdef Links* links = &climb.links
+cdef double solve_newton(SolverState* solver, double threshold) noexcept nogil:
+    """Solves for `direction` in place, once `links.ground` is set. Returns the passes it took."""
+    cdef const PackedProblem* problem = solver.state.problem
+    cdef Links* links = &solver.links
     cdef double* shares = <double*>links.shares
     cdef double* inverses = <double*>links.inverse_rows
     cdef Py_ssize_t i, entries
-    for i in range(posed.n):
-        inverses[i] = 1 / climb.rows[i]
-        shares[i] = climb.ascent.masses[i] * inverses[i]
+    for i in range(problem.n):
+        inverses[i] = 1 / solver.rows[i]
+        shares[i] = solver.state.masses[i] * inverses[i]
     links.threshold = threshold
     entries = active().factor_links(links)
-    active().solve_links(links, climb.direction)
-    return 1 + entries / (2.0 * posed.n * posed.padded)
+    active().solve_links(links, solver.direction)
+    return 1 + entries / (2.0 * problem.n * problem.padded)
 
 
-cdef void newton_step(SolverState* climb) noexcept nogil:
-    """Damped in proportion to the residual, so that it is short far away and whole nearby."""
-    cdef Ascent* ascent = &climb.ascent
-    cdef const PackedProblem* posed = ascent.posed
-    cdef Links* links = &climb.links
-    cdef double damping = climb.damping * ascent.residual + 1e-13, stiffness = stiffness_of(ascent)
+cdef void newton_step(SolverState* solver) noexcept nogil:
+    """Damped in proportion to the residual, so that it is a full step near the optimum."""
+    cdef SinkhornState* state = &solver.state
+    cdef const PackedProblem* problem = state.problem
+    cdef Links* links = &solver.links
+    cdef double damping = solver.damping * state.residual + 1e-13, stiffness = stiffness_of(state)
+    cdef double longest = problem.policy.longest_step
     cdef Py_ssize_t j
-    for j in range(posed.padded):
-        links.ground[j] = (stiffness - 1 + damping) * max(ascent.q[j], ascent.target[j], 1e-100)
-        climb.direction[j] = stiffness * (ascent.target[j] - ascent.q[j])
-    climb.passes += solve_newton(climb, THRESHOLD * (stiffness - 1 + damping))
-    for j in range(posed.k):
-        climb.direction[j] = min(max(climb.direction[j], -LONGEST_STEP), LONGEST_STEP)
-    active().combine(1.0, ascent.v, 1.0, climb.direction, ascent.v, posed.padded)
-    ascent.seen, ascent.is_plain, climb.is_newton = 0, False, True
+    for j in range(problem.padded):
+        links.ground[j] = (stiffness - 1 + damping) * max(state.q[j], state.wanted[j], 1e-100)
+        solver.direction[j] = stiffness * (state.wanted[j] - state.q[j])
+    solver.passes += solve_newton(solver, problem.policy.weak_link * (stiffness - 1 + damping))
+    for j in range(problem.k):
+        solver.direction[j] = min(max(solver.direction[j], -longest), longest)
+    active().combine(1.0, state.v, 1.0, solver.direction, state.v, problem.padded)
+    state.seen, state.is_sinkhorn_step, solver.is_newton = 0, False, True
 
 
-cdef void revive(SolverState* climb) noexcept nogil:
-    """The plain step, from the cost, for columns that the kernel may have flushed."""
-    cdef Ascent* ascent = &climb.ascent
-    cdef const PackedProblem* posed = ascent.posed
-    cdef double* exponents = climb.links.factors
-    cdef double top, tilt = tilt_of(ascent.softness.columns)
+cdef void restore_columns(SolverState* solver) noexcept nogil:
+    """A Sinkhorn step in the log domain, for columns whose kernel entries may have underflowed."""
+    cdef SinkhornState* state = &solver.state
+    cdef const PackedProblem* problem = state.problem
+    cdef double* exponents = solver.links.factors
+    cdef double top, tilt = tilt_of(state.softness.columns)
     cdef Py_ssize_t i, j
-    for j in range(posed.k):
-        if ascent.step[j] < FADED:
+    for j in range(problem.k):
+        if state.step[j] < LOST_COLUMN:
             continue
-        for i in range(posed.n):
-            exponents[i] = -posed.cost[i * posed.padded + j] / climb.eta - ascent.logs[i]
-        top = active().peak(exponents, posed.n)
+        for i in range(problem.n):
+            exponents[i] = -problem.cost[i * problem.padded + j] / solver.eta - state.logs[i]
+        top = active().peak(exponents, problem.n)
         if top > -INFINITY:
-            active().exp_shifted(exponents, top, -FLUSH, 1.0, exponents, posed.n)
-            top += log(active().dot(ascent.masses, exponents, posed.n) + 1e-300)
-            ascent.v[j] = ascent.log_b[j] + tilt * ascent.level - (1 - tilt) * top
-    ascent.seen, ascent.is_plain, climb.is_newton = 0, True, False
+            active().exp_shifted(exponents, top, -FLUSH, 1.0, exponents, problem.n)
+            top += log(active().dot(state.masses, exponents, problem.n) + 1e-300)
+            state.v[j] = state.log_b[j] + tilt * state.level - (1 - tilt) * top
+    state.seen, state.is_sinkhorn_step, solver.is_newton = 0, True, False
 
 
-cdef void recentre(SolverState* climb) noexcept nogil:
-    """The plain step, less a constant."""
-    cdef Ascent* ascent = &climb.ascent
+cdef void recentre(SolverState* solver) noexcept nogil:
+    """A Sinkhorn step that also takes the constant out of v."""
+    cdef SinkhornState* state = &solver.state
     cdef Py_ssize_t j
-    for j in range(ascent.posed.k):
-        ascent.v[j] = ascent.v[j] - ascent.level + ascent.step[j]
-    ascent.seen, ascent.is_plain, climb.is_newton = 0, True, False
+    for j in range(state.problem.k):
+        state.v[j] = state.v[j] - state.level + state.step[j]
+    state.seen, state.is_sinkhorn_step, solver.is_newton = 0, True, False
 
 
-cdef void move(SolverState* climb, double room) noexcept nogil:
-    """From a point that was accepted, with so many passes left."""
-    cdef Ascent* ascent = &climb.ascent
-    cdef const PackedProblem* posed = ascent.posed
-    cdef double dearest = 2 + posed.k * (1.0 + posed.k / <double>posed.n) / 2
-    if climb.is_warm and climb.passes == 1 and not ascent.residual < WARM_ENOUGH:
-        start_cold(climb)
-    elif has_faded(ascent):
-        revive(climb)
-    elif has_strayed(ascent):
-        recentre(climb)
-    elif climb.eta > posed.eta and ascent.residual < STAGE_TOL:
-        next_stage(climb)
-    elif (climb.steps > climb.wait and ascent.residual < NEWTON_BELOW and dearest < room
-          and not ascent.is_symmetric):
-        newton_step(climb)
+cdef void move(SolverState* solver, double room) noexcept nogil:
+    """Chooses the step from an accepted iterate, with `room` passes left."""
+    cdef SinkhornState* state = &solver.state
+    cdef const PackedProblem* problem = state.problem
+    cdef const Thresholds* policy = problem.policy
+    cdef double most_passes = 2 + problem.k * (1.0 + problem.k / <double>problem.n) / 2
+    if solver.is_warm and solver.passes == 1 and not state.residual < policy.warm_enough:
+        start_cold(solver)
+    elif has_lost_column(state):
+        restore_columns(solver)
+    elif has_large_constant(state):
+        recentre(solver)
+    elif solver.eta > problem.eta and state.residual < policy.stage_tol:
+        next_stage(solver)
+    elif (solver.steps > solver.newton_after and state.residual < policy.newton_below
+          and most_passes < room and not state.is_symmetric):
+        newton_step(solver)
     else:
-        climb.is_newton = False
-        go_on(ascent)
+        solver.is_newton = False
+        anderson_step(state)
 
 
-cdef void retreat(SolverState* climb) noexcept nogil:
-    cdef Ascent* ascent = &climb.ascent
-    if not climb.is_newton:
-        go_back(ascent)
+cdef void backtrack(SolverState* solver) noexcept nogil:
+    cdef SinkhornState* state = &solver.state
+    if not solver.is_newton:
+        recover(state)
         return
-    climb.damping = min(4 * climb.damping, 1e3)
-    if ascent.setbacks < BACKTRACKS:
-        active().combine(0.75, ascent.base, 0.25, ascent.v, ascent.v, ascent.posed.padded)
+    solver.damping = min(4 * solver.damping, 1e3)
+    if state.rejections < state.problem.policy.backtracks:
+        active().combine(0.75, state.accepted, 0.25, state.v, state.v, state.problem.padded)
     else:
-        climb.is_newton = False
-        step_plainly(ascent)
+        solver.is_newton = False
+        sinkhorn_step(state)
 
 
-cdef bint is_stuck(const SolverState* climb) noexcept nogil:
-    return climb.ascent.waited > PATIENCE + climb.wait or not climb.ascent.base_residual < INFINITY
+cdef bint is_stuck(const SolverState* solver) noexcept nogil:
+    cdef int patience = solver.state.problem.policy.patience + solver.newton_after
+    return solver.state.slow_steps > patience or not solver.state.accepted_residual < INFINITY
 
 
-cdef int ascend(SolverState* climb, double residual, double passes) noexcept nogil:
-    """Until a new point at the problem's eta is within that residual, or those passes are made."""
-    cdef Ascent* ascent = &climb.ascent
-    cdef bint was_whole
-    while climb.passes + 1 <= passes:
-        if climb.has_accepted:
-            move(climb, passes - climb.passes)
-        elif climb.passes:
-            retreat(climb)
-        climb.passes, climb.steps = climb.passes + 1, climb.steps + 1
-        was_whole = not ascent.setbacks
-        climb.has_accepted = accepts(ascent, sweep(climb))
-        climb.base_eta = climb.eta  # a stage's first point is always accepted
-        if climb.has_accepted and climb.is_newton and was_whole:
-            climb.damping = max(climb.damping / 2, 1e-3)
-        if (climb.has_accepted and climb.eta == ascent.posed.eta and ascent.residual <= residual
-                and not has_faded(ascent) and not has_strayed(ascent)):
-            return REACHED
-        if is_stuck(climb):
+cdef Ending iterate(SolverState* solver, double residual, double passes) noexcept nogil:
+    """Until a new iterate at the problem's eta has this residual, within so many passes in all."""
+    cdef SinkhornState* state = &solver.state
+    cdef bint was_full_step
+    while solver.passes + 1 <= passes:
+        if solver.has_accepted:
+            move(solver, passes - solver.passes)
+        elif solver.passes:
+            backtrack(solver)
+        solver.passes, solver.steps = solver.passes + 1, solver.steps + 1
+        was_full_step = not state.rejections
+        solver.has_accepted = accepts(state, sweep(solver))
+        solver.accepted_eta = solver.eta  # a stage's first iterate is always accepted
+        if solver.has_accepted and solver.is_newton and was_full_step:
+            solver.damping = max(solver.damping / 2, 1e-3)
+        if (solver.has_accepted and solver.eta == state.problem.eta and state.residual <= residual
+                and not has_lost_column(state) and not has_large_constant(state)):
+            return SOLVED
+        if is_stuck(solver):
             return STUCK
-    return SPENT
+    return OUT_OF_PASSES
 
 
-cdef void check(SolverState* climb, double tol, Verdict* verdict) noexcept nogil:
-    """From the cost and the potentials as they are handed over. The plan's kernel stays."""
-    cdef Ascent* ascent = &climb.ascent
-    cdef const PackedProblem* posed = ascent.posed
+cdef void check(SolverState* solver, double tol, Report* report) noexcept nogil:
+    """Sweeps afresh, from the cost and from the potentials as the caller will get them."""
+    cdef SinkhornState* state = &solver.state
+    cdef const PackedProblem* problem = state.problem
     cdef Py_ssize_t j
-    for j in range(posed.k):
-        ascent.v[j] = posed.eta * ascent.v[j] / posed.eta
-    climb.is_stale = True
-    ascent.mean_log = sweep(climb)
-    judge(ascent, tol, verdict)
+    for j in range(problem.k):
+        state.v[j] = problem.eta * state.v[j] / problem.eta
+    solver.is_stale = True
+    state.mean_log = sweep(solver)
+    check_residual(state, tol, report)
 
 
-cdef Pricing priced(SolverState* climb) noexcept nogil:
-    cdef const PackedProblem* posed = climb.ascent.posed
+cdef PlanCost cost_of_plan(SolverState* solver) noexcept nogil:
+    cdef const PackedProblem* problem = solver.state.problem
     cdef double[2] sizes
-    cdef double cost = active().scaled_cost(posed.cost, climb.kernel, posed.height, posed.padded,
-                                            climb.scalings, climb.ascent.masses, climb.rows, sizes)
-    return Pricing(cost, sizes[0], sizes[1] < posed.n * posed.k)
+    cdef double cost = active().scaled_cost(
+        problem.cost, solver.kernel, problem.height, problem.padded, solver.scalings,
+        solver.state.masses, solver.rows, sizes)
+    return PlanCost(cost, sizes[0], sizes[1] < problem.n * problem.k)
 
 
-cdef double longest_step(SolverState* climb, double threshold) noexcept nogil:
-    """That Newton's could be, with the heaviest column held and without the fainter links."""
-    cdef Ascent* ascent = &climb.ascent
-    cdef const PackedProblem* posed = ascent.posed
-    cdef double stiffness = stiffness_of(ascent), rounding
+cdef double longest_step(SolverState* solver, double threshold) noexcept nogil:
+    """Bounds Newton's step, with the heaviest column fixed and the weaker links left out."""
+    cdef SinkhornState* state = &solver.state
+    cdef const PackedProblem* problem = state.problem
+    cdef double stiffness = stiffness_of(state), rounding
     cdef Py_ssize_t j, heaviest = 0
-    for j in range(posed.padded):
-        rounding = ROUNDING * (8 + 2 * fabs(ascent.v[j]) + fabs(ascent.mean_log))
-        climb.direction[j] = fabs(ascent.target[j] - ascent.q[j]) + rounding * ascent.target[j]
-        climb.links.ground[j] = (stiffness - 1 + 1e-20) * max(ascent.q[j], 1e-100)
-        heaviest = j if ascent.target[j] > ascent.target[heaviest] else heaviest
-    climb.links.ground[heaviest] += ascent.target[heaviest]
-    solve_newton(climb, threshold)
-    return stiffness * active().peak(climb.direction, posed.k)
+    for j in range(problem.padded):
+        rounding = ROUNDING * (8 + 2 * fabs(state.v[j]) + fabs(state.mean_log))
+        solver.direction[j] = fabs(state.wanted[j] - state.q[j]) + rounding * state.wanted[j]
+        solver.links.ground[j] = (stiffness - 1 + 1e-20) * max(state.q[j], 1e-100)
+        heaviest = j if state.wanted[j] > state.wanted[heaviest] else heaviest
+    solver.links.ground[heaviest] += state.wanted[heaviest]
+    solve_newton(solver, threshold)
+    return stiffness * active().peak(solver.direction, problem.k)
 
 
-cdef double potential_error(SolverState* climb) noexcept nogil:
-    cdef const Ascent* ascent = &climb.ascent
-    if not active().lowest(ascent.q, ascent.posed.k) > 1e-90:  # its links have been flushed
+cdef double potential_error(SolverState* solver) noexcept nogil:
+    cdef const SinkhornState* state = &solver.state
+    if not active().lowest(state.q, state.problem.k) > 1e-90:  # its links have been flushed
         return INFINITY
-    cdef double longest = longest_step(climb, STRONG_LINK)
+    cdef double longest = longest_step(solver, STRONG_LINK)
     if not longest < SHORT:
-        longest = longest_step(climb, 0.0)
-    return ascent.posed.eta * longest if longest < LINEAR else INFINITY
+        longest = longest_step(solver, 0.0)
+    return state.problem.eta * longest if longest < LINEAR else INFINITY
 
 
-cdef void finish(SolverState* climb, const Demand* demand, double passes,
-                 Verdict* verdict) noexcept nogil:
-    """Climbs until the demand is met, if it can be within so many passes."""
-    cdef double aim = MARGIN * demand.tol, times
-    cdef Ascent* ascent = &climb.ascent
-    cdef Pricing pricing
+cdef void solve_entropic(SolverState* solver, const Tolerances* tolerances, double passes,
+                         Report* report) noexcept nogil:
+    """Iterates until the tolerances are met, if they can be within so many passes."""
+    cdef double aim = AIM * tolerances.tol, times
+    cdef SinkhornState* state = &solver.state
+    cdef PlanCost plan
     while True:
-        if ascend(climb, aim, passes) != REACHED:
+        report.ending = iterate(solver, aim, passes)
+        if report.ending != SOLVED:
             return
-        pricing = priced(climb)
-        times = excess(ascent, demand, pricing, verdict)
+        plan = cost_of_plan(solver)
+        times = excess(state, tolerances, plan, report)
         if times <= 1:
             break
-        if is_stuck(climb):
+        if is_stuck(solver):
+            report.ending = STUCK
             return
-        aim = max(ascent.residual / times, min(NEAR_FLOOR, aim))
-    check(climb, demand.tol, verdict)
-    verdict.transport_cost = pricing.cost
+        aim = max(state.residual / times, min(NEAR_FLOOR, aim))
+    check(solver, tolerances.tol, report)
+    report.transport_cost = plan.cost
     # Rounding may have put this much of the mass on the wrong side of any gap.
-    if demand.share * fabs(pricing.cost) < 8 * ROUNDING * pricing.span and not ascent.is_symmetric:
-        verdict.cost_error += 4 * ROUNDING * (usual_spread(ascent.posed) or pricing.span)
-    if demand.potentials and not ascent.is_symmetric:
-        verdict.potential_error = potential_error(climb)
+    if tolerances.share * fabs(plan.cost) < 8 * ROUNDING * plan.span and not state.is_symmetric:
+        report.cost_error += 4 * ROUNDING * (typical_spread(state.problem) or plan.span)
+    if tolerances.potentials and not state.is_symmetric:
+        report.potential_error = potential_error(solver)

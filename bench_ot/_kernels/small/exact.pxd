@@ -1,4 +1,4 @@
-from bench_ot._kernels.small.packed cimport Arena, PackedProblem, Verdict
+from bench_ot._kernels.small.packed cimport Arena, PackedProblem, Report
 
 cdef struct Vertex:
     double* f
@@ -9,5 +9,5 @@ cdef struct Vertex:
     double* masses
 
 
-cdef void optimise(const PackedProblem* posed, double passes, Arena* arena, Vertex* vertex,
-                   Verdict* verdict) noexcept nogil
+cdef void solve_exact(const PackedProblem* problem, double passes, Arena* arena, Vertex* vertex,
+                      Report* report) noexcept nogil

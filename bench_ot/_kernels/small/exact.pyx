@@ -7,15 +7,15 @@ or masses span many orders of magnitude, the general method takes over.
 from libc.math cimport INFINITY, fabs
 from libc.string cimport memset
 
-from bench_ot._kernels.exact.basis cimport Arc, Basis, Node, pivot, plant, sum_potentials
-from bench_ot._kernels.small.packed cimport take
 from bench_ot._kernels.core.simd cimport BLOCK, active
+from bench_ot._kernels.exact.basis cimport Arc, Basis, Node, pivot, plant, sum_potentials
+from bench_ot._kernels.small.packed cimport OUT_OF_PASSES, ROUNDING, SOLVED, STUCK, UNVERIFIED, take
 
 cdef enum:
     MOST_PIVOTS = 100  # for each point
     PICKS = 4  # pivots for each block of rows that is priced
 
-cdef double ROUNDING = 2.0**-53, TOLERANCE = 2e-14
+cdef double TOLERANCE = 2e-14
 # As in the general method and in the referee.
 cdef double DUST_SHARE = 1e-9, DUST = 4e-15, FEASIBLE = 2.5e-14, OWN_ROUNDING = 1e-9
 cdef double SHARP = 1e-11, SAFETY = 4.0
@@ -25,7 +25,7 @@ cdef double SHARE = 0.2  # of the best reduced cost of a block: less is not wort
 
 cdef struct Search:
     # Columns are the first nodes, so that their potentials line up with a row of costs.
-    const PackedProblem* posed
+    const PackedProblem* problem
     Basis tree
     double* row_offsets
     double* column_offsets
@@ -34,22 +34,22 @@ cdef struct Search:
 
 cdef bint set_up(Search* search, Arena* arena) noexcept nogil:
     """False if some point has no allowed pair."""
-    cdef const PackedProblem* posed = search.posed
+    cdef const PackedProblem* problem = search.problem
     cdef Basis* tree = &search.tree
-    cdef Py_ssize_t v, k = posed.k, room = posed.height + posed.padded + 1
+    cdef Py_ssize_t v, k = problem.k, room = problem.height + problem.padded + 1
     cdef double* supplies = take(arena, room)
-    tree.count, tree.supplies, tree.tolerance = posed.n + k, supplies, TOLERANCE
+    tree.count, tree.supplies, tree.tolerance = problem.n + k, supplies, TOLERANCE
     tree.potentials, tree.lost = take(arena, room), take(arena, room)
     tree.following, tree.preceding = <int*>take(arena, room), <int*>take(arena, room)
     tree.nodes = <Node*>take(arena, room * sizeof(Node) // sizeof(double) + 1)
     search.row_offsets, search.column_offsets = take(arena, room), take(arena, room)
-    search.largest = active().level_costs(posed.cost, posed.n, posed.padded, search.row_offsets,
-                                          search.column_offsets)
+    search.largest = active().level_costs(problem.cost, problem.n, problem.padded,
+                                          search.row_offsets, search.column_offsets)
     for v in range(tree.count):
-        supplies[v] = -posed.b[v] if v < k else posed.a[v - k]
+        supplies[v] = -problem.b[v] if v < k else problem.a[v - k]
     memset(tree.potentials, 0, room * sizeof(double))
     plant(tree)
-    cdef double width = search.largest - active().lowest(search.row_offsets, posed.n)
+    cdef double width = search.largest - active().lowest(search.row_offsets, problem.n)
     width = width or fabs(search.largest) or 1e-300  # a constant cost must beat the first tree too
     for v in range(tree.count):
         tree.nodes[v].cost = width + (search.column_offsets[v] if v < k
@@ -60,7 +60,7 @@ cdef bint set_up(Search* search, Arena* arena) noexcept nogil:
 
 
 cdef bint pivot_to_the_optimum(Search* search, double passes) noexcept nogil:
-    cdef const PackedProblem* posed = search.posed
+    cdef const PackedProblem* problem = search.problem
     cdef Basis* tree = &search.tree
     cdef const double* potentials = tree.potentials
     cdef const double* row
@@ -69,12 +69,13 @@ cdef bint pivot_to_the_optimum(Search* search, double passes) noexcept nogil:
     cdef Py_ssize_t r, i, j, chosen, first = 0, idle = 0, pivots = 0, count
     cdef int _
     while pivots < MOST_PIVOTS * tree.count and search.passes + 2 <= passes:
-        active().block_minima(posed.cost + first * posed.padded, posed.padded, potentials, minima)
-        count = min(<Py_ssize_t>BLOCK, posed.n - first)
-        search.passes, idle = search.passes + count / <double>posed.n, idle + count
+        active().block_minima(problem.cost + first * problem.padded, problem.padded, potentials,
+                              minima)
+        count = min(<Py_ssize_t>BLOCK, problem.n - first)
+        search.passes, idle = search.passes + count / <double>problem.n, idle + count
         least = -4 * tree.tolerance * tree.noise
         for r in range(count):
-            minima[r] -= potentials[posed.k + first + r]
+            minima[r] -= potentials[problem.k + first + r]
         for _ in range(PICKS):
             best, chosen = least, -1
             for r in range(count):
@@ -83,15 +84,15 @@ cdef bint pivot_to_the_optimum(Search* search, double passes) noexcept nogil:
             if chosen < 0:
                 break
             i, minima[chosen] = first + chosen, 0.0
-            row = posed.cost + i * posed.padded
-            j = active().cheapest_column(row, posed.padded, potentials)
-            reduced = row[j] - potentials[posed.k + i] + potentials[j]
-            search.passes += 1.0 / posed.n
+            row = problem.cost + i * problem.padded
+            j = active().cheapest_column(row, problem.padded, potentials)
+            reduced = row[j] - potentials[problem.k + i] + potentials[j]
+            search.passes += 1.0 / problem.n
             if reduced < least:
-                pivot(tree, Arc(posed.k + i, j, row[j]))
+                pivot(tree, Arc(problem.k + i, j, row[j]))
                 pivots, idle, least = pivots + 1, 0, min(least, SHARE * reduced)
-        first = first + BLOCK if first + BLOCK < posed.n else 0
-        if idle >= posed.n:
+        first = first + BLOCK if first + BLOCK < problem.n else 0
+        if idle >= problem.n:
             if not tree.shifted:
                 return True
             sum_potentials(tree)
@@ -99,14 +100,14 @@ cdef bint pivot_to_the_optimum(Search* search, double passes) noexcept nogil:
     return False
 
 
-cdef void read(Search* search, Arena* arena, Vertex* vertex) noexcept nogil:
-    """The plan without the dust that ties leave, and potentials without a constant."""
-    cdef const PackedProblem* posed = search.posed
+cdef void read_vertex(Search* search, Arena* arena, Vertex* vertex) noexcept nogil:
+    """The plan without the rounding errors that ties leave in it, and centred potentials."""
+    cdef const PackedProblem* problem = search.problem
     cdef Basis* tree = &search.tree
-    cdef Py_ssize_t v, i, j, k = posed.k
+    cdef Py_ssize_t v, i, j, k = problem.k
     cdef Node* node
     cdef double level = 0.0
-    vertex.f, vertex.g = take(arena, posed.height), take(arena, posed.padded)
+    vertex.f, vertex.g = take(arena, problem.height), take(arena, problem.padded)
     vertex.rows = <Py_ssize_t*>take(arena, tree.count)
     vertex.columns = <Py_ssize_t*>take(arena, tree.count)
     vertex.masses, vertex.count = take(arena, tree.count), 0
@@ -115,79 +116,82 @@ cdef void read(Search* search, Arena* arena, Vertex* vertex) noexcept nogil:
         if node.parent == tree.count:
             continue
         i, j = max(v, node.parent) - k, min(v, node.parent)
-        if node.flow > min(DUST_SHARE * min(posed.a[i], posed.b[j]), DUST):
+        if node.flow > min(DUST_SHARE * min(problem.a[i], problem.b[j]), DUST):
             vertex.rows[vertex.count], vertex.columns[vertex.count] = i, j
             vertex.masses[vertex.count] = node.flow
             vertex.count += 1
     for j in range(k):
-        level += posed.b[j] * tree.potentials[j]
-    for j in range(posed.padded):
+        level += problem.b[j] * tree.potentials[j]
+    for j in range(problem.padded):
         vertex.g[j] = tree.potentials[j] - level if j < k else 0.0
-    for i in range(posed.height // BLOCK):
-        active().block_minima(posed.cost + i * BLOCK * posed.padded, posed.padded, vertex.g,
+    for i in range(problem.height // BLOCK):
+        active().block_minima(problem.cost + i * BLOCK * problem.padded, problem.padded, vertex.g,
                               vertex.f + i * BLOCK)
     for j in range(k):
         vertex.g[j] = -vertex.g[j]
 
 
 cdef double variable_part(const Search* search, Py_ssize_t i, Py_ssize_t j) noexcept nogil:
-    cdef double cost = search.posed.cost[i * search.posed.padded + j]
+    cdef double cost = search.problem.cost[i * search.problem.padded + j]
     return cost - search.row_offsets[i] - search.column_offsets[j]
 
 
 cdef bint has_offsets(const Search* search, double magnitude) noexcept nogil:
     """Whether most of a sample of the costs vary by far less than the plan costs."""
-    cdef const PackedProblem* posed = search.posed
+    cdef const PackedProblem* problem = search.problem
     cdef Py_ssize_t e, votes = 0
     cdef double part
-    for e in range(posed.n + posed.k):
-        part = variable_part(search, e % posed.n, (3 * e + e // posed.n) % posed.k)
+    for e in range(problem.n + problem.k):
+        part = variable_part(search, e % problem.n, (3 * e + e // problem.n) % problem.k)
         if 0 < part < INFINITY:
             votes += 1 if DOMINANT * part < magnitude else -1
-    return votes >= 0 and min(posed.n, posed.k) > 1
+    return votes >= 0 and min(problem.n, problem.k) > 1
 
 
-cdef void prove(Search* search, const Vertex* vertex, Verdict* verdict) noexcept nogil:
-    """From the costs, the masses and the vertex alone."""
-    cdef const PackedProblem* posed = search.posed
-    cdef Py_ssize_t e, i, j, v, k = posed.k
+cdef bint is_optimal(Search* search, const Vertex* vertex, Report* report) noexcept nogil:
+    """Checks the duality gap from the costs, the masses and the vertex alone."""
+    cdef const PackedProblem* problem = search.problem
+    cdef Py_ssize_t e, i, j, v, k = problem.k
     cdef double* sums = search.tree.lost
     cdef double value = 0.0, magnitude = 0.0, variable = 0.0, dual = 0.0, error = 0.0
     cdef double term, mass, potential, misfit, residual = 0.0
-    cdef bint is_whole = True
+    cdef bint is_delivered = True
     memset(sums, 0, search.tree.count * sizeof(double))
     for e in range(vertex.count):
         i, j, mass = vertex.rows[e], vertex.columns[e], vertex.masses[e]
-        term = mass * posed.cost[i * posed.padded + j]
+        term = mass * problem.cost[i * problem.padded + j]
         value, magnitude = value + term, magnitude + fabs(term)
         variable += mass * variable_part(search, i, j)
         sums[j] += mass
         sums[k + i] += mass
     for v in range(search.tree.count):
-        mass = posed.b[v] if v < k else posed.a[v - k]
+        mass = problem.b[v] if v < k else problem.a[v - k]
         potential = vertex.g[v] if v < k else vertex.f[v - k]
         misfit = fabs(sums[v] - mass)
         dual, residual = dual + mass * potential, residual + misfit
         error += (misfit + 2 * ROUNDING * mass) * fabs(potential)
-        is_whole &= misfit <= OWN_ROUNDING * mass
+        is_delivered &= misfit <= OWN_ROUNDING * mass
     cdef double gap = fabs(value - dual) + SAFETY * (error + 4 * ROUNDING * magnitude)
     cdef double size = min(variable, magnitude) if has_offsets(search, magnitude) else magnitude
-    verdict.is_met = is_whole and residual <= FEASIBLE and gap <= SHARP * size
-    if is_whole and residual <= FEASIBLE and not magnitude:  # only a negative cost could do better
-        verdict.is_met = active().lowest(search.row_offsets, posed.n) >= 0
+    cdef bint is_feasible = is_delivered and residual <= FEASIBLE, is_tight = gap <= SHARP * size
+    if is_feasible and not magnitude:  # only a negative cost could do better
+        is_tight = active().lowest(search.row_offsets, problem.n) >= 0
         dual = 0.0
         memset(vertex.g, 0, k * sizeof(double))
-        memset(vertex.f, 0, posed.n * sizeof(double))
-    verdict.residual, verdict.objective, verdict.transport_cost = residual, dual, value
+        memset(vertex.f, 0, problem.n * sizeof(double))
+    report.residual, report.objective, report.transport_cost = residual, dual, value
+    return is_feasible and is_tight
 
 
-cdef void optimise(const PackedProblem* posed, double passes, Arena* arena, Vertex* vertex,
-                   Verdict* verdict) noexcept nogil:
+cdef void solve_exact(const PackedProblem* problem, double passes, Arena* arena, Vertex* vertex,
+                      Report* report) noexcept nogil:
     cdef Search search
-    search.posed, verdict.is_met = posed, False
+    search.problem, report.ending = problem, OUT_OF_PASSES
     if passes < 4:
         return
     if set_up(&search, arena) and pivot_to_the_optimum(&search, passes):
-        read(&search, arena, vertex)
-        prove(&search, vertex, verdict)
-    verdict.passes = search.passes
+        read_vertex(&search, arena, vertex)
+        report.ending = SOLVED if is_optimal(&search, vertex, report) else UNVERIFIED
+    elif search.passes + 2 <= passes:
+        report.ending = STUCK
+    report.passes = search.passes

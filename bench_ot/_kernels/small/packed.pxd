@@ -1,12 +1,23 @@
+from libc.stdint cimport int64_t
+
 from bench_ot._kernels.core.simd cimport BLOCK
 
 cdef enum:
-    # A problem is small if its costs and its kernel stay in the second cache, or nearly.
+    # A problem is small if its costs and its kernel stay in the L2 cache, or nearly.
     MOST_ENTRIES = 131072
     MOST_COLUMNS = 1024
 
-cdef struct Source:
-    int metric  # or what `Rows` has in its place
+cdef extern from *:
+    const double ROUNDING "0x1p-53"
+
+cdef struct Thresholds:
+    # `_solvers/auto` sets them, and gives the reason for each.
+    double first_eta, eta_factor, stage_tol, warm_enough, second_chance
+    double newton_below, first_damping, longest_step, weak_link
+    int anderson_depth, newton_after, backtracks, patience, symmetric_patience
+
+cdef struct CostSource:
+    int metric  # between points; otherwise MATRICES or SPARSE
     const double* values  # the costs, or the rows' points
     const double* targets
     Py_ssize_t stride  # between rows of costs, or between points
@@ -22,12 +33,13 @@ cdef struct Softness:
     double rows, columns  # eta / rho; both 0 for balanced transport
 
 cdef struct Job:
-    const Source* source
+    const CostSource* source
     Side rows, columns
     double eta
     Softness softness
     const double* start  # column potentials less eta ln b, or NULL
-    double baseline  # that its reader will take off the objective
+    double baseline  # what the caller will subtract from the objective
+    const Thresholds* policy  # NULL at eta = 0
 
 cdef struct Arena:
     char* memory
@@ -40,39 +52,50 @@ cdef struct PackedProblem:
     double eta, scale  # the costs are right to a few ulp of `scale`, or are as they were given
     double baseline
     Softness softness
+    const Thresholds* policy
     double* cost
     double* a
     double* b
     Py_ssize_t* row_places
     Py_ssize_t* column_places
 
-cdef struct Verdict:
-    double is_met, passes, seconds, residual, objective, transport_cost
-    double objective_error, cost_error, potential_error  # at most; inf where it is not known
-    double misfit, step  # the largest of any column, beyond rounding
+cpdef enum Ending:
+    UNTRIED = 0  # the batch was stopped before this job's turn
+    SOLVED = 1
+    DECLINED = 2  # the problem is not small, or has a mass that is too light
+    OUT_OF_PASSES = 3
+    STUCK = 4  # the method made no more progress, or broke down
+    UNVERIFIED = 5  # it converged, but rounding could hide a miss
+
+cdef struct Report:
+    # A row of an array of doubles. `_solvers/core/small.py` describes the fields.
+    int64_t ending
+    double passes, seconds, residual, floor, objective, transport_cost
+    double objective_error, cost_error, potential_error, misfit, step
 
 
 cdef class Entries:
-    cdef Source source
+    cdef CostSource source
     cdef object arrays
     cdef readonly Py_ssize_t n, k
 
 
-cdef inline Py_ssize_t whole_blocks(Py_ssize_t length) noexcept nogil:
+cdef inline Py_ssize_t padded_length(Py_ssize_t length) noexcept nogil:
     return (length + BLOCK - 1) // BLOCK * BLOCK
 
 
 cdef inline double* take(Arena* arena, Py_ssize_t count) noexcept nogil:
     cdef double* taken = arena.free
-    arena.free += whole_blocks(count)
+    arena.free += padded_length(count)
     return taken
 
 
-cdef inline bint is_soft(const PackedProblem* posed) noexcept nogil:
-    return posed.softness.rows > 0 or posed.softness.columns > 0
+cdef inline bint is_unbalanced(const PackedProblem* problem) noexcept nogil:
+    return problem.softness.rows > 0 or problem.softness.columns > 0
 
 
 cdef inline double tilt_of(double softness) noexcept nogil:
+    """eta / (eta + rho): a point's mass is proportional to this power of its kernel sum."""
     return softness / (1 + softness)
 
 
@@ -82,5 +105,5 @@ cdef inline Py_ssize_t point_at(const Side* side, Py_ssize_t place) noexcept nog
 
 cdef bint reserve(Arena* arena, Py_ssize_t count) noexcept nogil
 cdef void release(Arena* arena) noexcept nogil
-cdef bint pose_masses(const Job* job, Arena* arena, PackedProblem* posed) noexcept nogil
-cdef bint pose(const Job* job, Arena* arena, PackedProblem* posed) noexcept nogil
+cdef bint pack_masses(const Job* job, Arena* arena, PackedProblem* problem) noexcept nogil
+cdef bint pack_problem(const Job* job, Arena* arena, PackedProblem* problem) noexcept nogil

@@ -1,6 +1,16 @@
+from enum import IntEnum
+
 from bench_ot._support.arrays import Floats, Indices, Ints
 
 def is_small(n: int, k: int) -> bool: ...
+
+class Ending(IntEnum):
+    UNTRIED = 0
+    SOLVED = 1
+    DECLINED = 2
+    OUT_OF_PASSES = 3
+    STUCK = 4
+    UNVERIFIED = 5
 
 class Entries:
     n: int

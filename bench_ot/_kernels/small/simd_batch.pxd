@@ -1,7 +1,7 @@
-from bench_ot._kernels.small.ascent cimport Ascent
-from bench_ot._kernels.small.packed cimport Arena, Job, PackedProblem, Verdict
 from bench_ot._kernels.core.simd cimport BLOCK
-from bench_ot._kernels.small.verdict cimport Demand
+from bench_ot._kernels.small.checks cimport Tolerances
+from bench_ot._kernels.small.packed cimport Arena, Job, PackedProblem, Report
+from bench_ot._kernels.small.sinkhorn cimport SinkhornState
 
 cdef enum:
     MOST_AXES = 4
@@ -10,31 +10,33 @@ cdef struct Factor:
     Py_ssize_t rows, columns
     const double* kernel
     const double* transposed
-    const double* priced  # the kernel times the cost
+    const double* weighted  # the kernel times the cost
 
-cdef struct Lane:
+cdef struct Slot:
     Py_ssize_t index  # of its job; negative while it has none
     const Job* job
     Arena arena
-    PackedProblem posed
-    Ascent ascent
+    PackedProblem problem
+    SinkhornState state
     double* tops
     double* rows
     double* scalings
     double passes, mean_log
-    bint is_doubtful
+    bint may_underflow
 
-cdef struct Convoy:
-    Lane[BLOCK] lanes
+cdef struct SimdBatch:
+    # Each array interleaves the BLOCK slots' vectors.
+    Slot[BLOCK] slots
     Arena arena
-    double* given
-    double* made
+    double* scalings
+    double* product
     double* spare
     double* shares
-    double* parked_given
-    double* parked_shares
-    Verdict* verdicts[BLOCK]
-    int parked
+    # The solved problems whose transport costs are still to be computed.
+    double* deferred_scalings
+    double* deferred_shares
+    Report* reports[BLOCK]
+    int deferred
 
 
 cdef class SharedKernel:
@@ -44,13 +46,14 @@ cdef class SharedKernel:
     cdef double lowest, scale
     cdef object arrays
 
-    cdef bint open(self, Convoy* convoy) noexcept nogil
-    cdef void close(self, Convoy* convoy) noexcept nogil
-    cdef bint board(self, Lane* lane, const Job* job) noexcept nogil
-    cdef void apply(self, Convoy* convoy, const double* x, bint back, int priced) noexcept nogil
-    cdef void sweep(self, Convoy* convoy) noexcept nogil
-    cdef bint advance(self, Lane* lane, const Demand* demand, double passes,
-                      Verdict* verdict) noexcept nogil
-    cdef void park(self, Convoy* convoy, int lane, const Demand* demand,
-                   Verdict* verdict) noexcept nogil
-    cdef void price(self, Convoy* convoy, const Demand* demand) noexcept nogil
+    cdef bint open(self, SimdBatch* batch) noexcept nogil
+    cdef void close(self, SimdBatch* batch) noexcept nogil
+    cdef bint load(self, Slot* slot, const Job* job) noexcept nogil
+    cdef void apply(self, SimdBatch* batch, const double* x, bint transpose,
+                    int weighted) noexcept nogil
+    cdef void sweep(self, SimdBatch* batch) noexcept nogil
+    cdef bint advance(self, Slot* slot, const Tolerances* tolerances, double passes,
+                      Report* report) noexcept nogil
+    cdef void defer_cost(self, SimdBatch* batch, int member, const Tolerances* tolerances,
+                         Report* report) noexcept nogil
+    cdef void add_costs(self, SimdBatch* batch, const Tolerances* tolerances) noexcept nogil

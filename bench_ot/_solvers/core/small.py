@@ -1,28 +1,125 @@
-"""Which problems the kernels solve whole, and how their answers are read."""
+"""The one entrance to the kernels that solve small transport problems, and their typed answer."""
 
-from typing import NamedTuple
+import math
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
 from bench_ot._geometry.base import Geometry
 from bench_ot._geometry.protocols import HasSparseRows
-from bench_ot._kernels.small.packed import Entries, is_small
+from bench_ot._kernels.small.batch import Batch, Keep, Policy, Stepper
+from bench_ot._kernels.small.packed import Ending, Entries, is_small
+from bench_ot._kernels.small.simd_batch import SharedKernel
 from bench_ot._problems.formulation import Formulation
 from bench_ot._problems.transport import TransportFormulation
 from bench_ot._problems.unbalanced import UnbalancedFormulation
-from bench_ot._support.arrays import Floats
+from bench_ot._support import deadline
+from bench_ot._support.arrays import Floats, Mask
+from bench_ot._support.deadline import BudgetSpent
 from bench_ot._support.pairs import Pairs
 
-WHOLE = TransportFormulation, UnbalancedFormulation
+WHOLE = TransportFormulation, UnbalancedFormulation  # the kinds that the kernels solve
 SHORT_LINE = 10_000  # entries; beyond, sorting beats the simplex
 SHORT_LIST = 40_000  # entries; beyond, sweeps of a sparse cost's own pairs beat dense ones
-# A verdict's columns.
-IS_MET, PASSES, SECONDS, RESIDUAL, OBJECTIVE, TRANSPORT_COST = range(6)
-OBJECTIVE_ERROR, COST_ERROR, POTENTIAL_ERROR, MISFIT, STEP = range(6, 11)
+
+Value = TypeVar("Value")  # a float for one job, or an array with an entry for each
+
+
+class Report(NamedTuple, Generic[Value]):
+    """The kernel's struct of the same name. Unbalanced values are those of the plan of mass 1."""
+
+    passes: Value
+    seconds: Value
+    residual: Value
+    floor: Value  # how far rounding may have put the residual off
+    objective: Value
+    transport_cost: Value
+    # Bounds on the errors; inf where none is known.
+    objective_error: Value
+    cost_error: Value
+    potential_error: Value
+    # The most that any column's mass, and its logarithm, is off beyond rounding.
+    misfit: Value
+    step: Value
+
+    @classmethod
+    def unsolved(cls, count: int) -> "Report[Floats]":
+        nothing_spent = np.zeros((2, count))
+        return Report(*nothing_spent, *np.full((len(cls._fields) - 2, count), np.nan))
+
+
+class Details(NamedTuple):
+    """What was kept of a solved job, or of several of one shape along a first axis.
+
+    A point without mass has a potential of -inf.
+    """
+
+    potentials: Floats
+    g: Floats  # the potentials less eta ln b
+    f: Floats  # the rows', less eta ln a
+    plan: Floats
+
+    @classmethod
+    def of(cls, kept: Floats, n: int, k: int) -> "Details":
+        ends = 2 * k + n
+        return cls(kept[..., :k], kept[..., k : 2 * k], kept[..., 2 * k : ends], kept[..., ends:])
+
+    def dense_plans(self) -> Floats:
+        """At a positive eta, if plans were kept."""
+        return self.plan.reshape(*self.f.shape, self.g.shape[-1])
+
+    def exact_plans(self) -> Pairs:
+        """At eta = 0. The plans of several jobs are the diagonal blocks of one."""
+        n, k = self.f.shape[-1], self.g.shape[-1]
+        rows, columns, masses = self.plan.reshape(-1, 3, n + k).transpose(1, 0, 2)
+        jobs, used = np.arange(len(rows))[:, None], masses > 0
+        rows, columns = (rows + n * jobs)[used], (columns + k * jobs)[used]
+        return Pairs(rows.astype(np.intp), columns.astype(np.intp), masses[used])
+
+
+class Solutions:
+    """What the kernel made of a batch's jobs. It holds none of their problems."""
+
+    stop: BudgetSpent | KeyboardInterrupt | None = None  # what cut the batch short
+
+    def __init__(self, batch: Batch, keep: Keep) -> None:
+        self._table, self._kept, self._offsets = batch.allot(keep)
+        self._endings = self._table.view(np.int64)[:, 0]
+
+    @property
+    def are_solved(self) -> Mask:
+        return self._endings == Ending.SOLVED.value
+
+    def ending(self, job: int) -> Ending:
+        return Ending(self._endings.item(job))
+
+    def report(self, job: int) -> Report[float]:
+        """Of an unsolved job, only the passes, the seconds and the residual mean anything."""
+        return Report(*self._table[job, 1:].tolist())
+
+    def reports(self) -> Report[Floats]:
+        """A copy, in which an unsolved job has NaN for all but its passes and seconds."""
+        columns = self._table.T[1:].copy()
+        columns[2:, ~self.are_solved] = np.nan
+        return Report(*columns)
+
+    def details(self, job: int, n: int, k: int) -> Details:
+        return Details.of(self._kept[self._offsets[job] : self._offsets[job + 1]], n, k)
+
+    def stacked_details(self, n: int, k: int) -> Details:
+        """Those of the solved jobs, if all the jobs have this shape."""
+        kept, are_solved = self._kept.reshape(len(self._table), -1), self.are_solved
+        return Details.of(kept if are_solved.all() else kept[are_solved], n, k)
+
+    def last_potentials(self, job: int, k: int) -> Floats | None:
+        """Where an unsolved job got to: at a larger eta if its residual is inf."""
+        if math.isnan(self.report(job).residual):
+            return None
+        return self._kept[self._offsets[job] :][:k].copy()
 
 
 def entries_of(formulation: Formulation, geometry: Geometry, n: int, k: int) -> Entries | None:
-    """The geometry's, if this is a small problem when so many of its points have mass."""
+    """The geometry's entries, if the problem is small when n rows and k columns have mass."""
     if type(formulation) not in WHOLE or not is_small(n, k):
         return None
     if formulation.is_exact and n * k > SHORT_LINE and geometry.line:
@@ -38,25 +135,45 @@ def softness_of(formulation: Formulation, eta: float) -> tuple[float, float]:
     return 0.0, 0.0
 
 
-class Details(NamedTuple):
-    """What a batch has kept of a job, or of several of one shape along a first axis.
+def add(batch: Batch, formulation: Formulation) -> bool:
+    """Adds a problem as it was stated if it is small, and says whether it was."""
+    if not isinstance(formulation, WHOLE):
+        return False
+    if (entries := entries_of(formulation, formulation.geometry, *formulation.sizes)) is None:
+        return False
+    eta = formulation.eta
+    batch.add(entries, *formulation.shares, eta, softness_of(formulation, eta))
+    return True
 
-    A point without mass has a potential of -inf.
+
+def solve(
+    batch: Batch,
+    keep: Keep,
+    max_passes: float,
+    tol: float = 0.0,
+    accuracy: Any = None,
+    threads: int = 1,
+    shared: SharedKernel | None = None,
+) -> Solutions:
+    """Solves a batch within the thread's deadline. `accuracy` is the engine's `Accuracy`.
+
+    When the time is up, or at Ctrl-C, it returns what is done, and the caller raises its `stop`.
     """
+    solutions = Solutions(batch, keep)
+    try:
+        batch.run(tol, accuracy, max_passes, threads, deadline.poll, shared)
+    except (BudgetSpent, KeyboardInterrupt) as stop:
+        solutions.stop = stop.with_traceback(None)  # whose frames hold the problems
+    return solutions
 
-    potentials: Floats
-    g: Floats  # the potentials less eta ln b
-    f: Floats  # the rows', less eta ln a
-    plan: Floats
 
-    @classmethod
-    def of(cls, kept: Floats, n: int, k: int) -> "Details":
-        ends = 2 * k + n
-        return cls(kept[..., :k], kept[..., k : 2 * k], kept[..., 2 * k : ends], kept[..., ends:])
-
-    def vertex(self) -> Pairs:
-        """An exact plan. Those of several jobs are stacked, with rows that go on counting."""
-        n, k = self.f.shape[-1], self.g.shape[-1]
-        rows, columns, masses = self.plan.reshape(-1, 3, n + k).transpose(1, 0, 2)
-        rows, used = rows + n * np.arange(len(rows))[:, None], masses > 0
-        return Pairs(rows[used].astype(np.intp), columns[used].astype(np.intp), masses[used])
+def stepper(
+    formulation: Formulation, eta: float, v: Floats | None, policy: Policy
+) -> Stepper | None:
+    """The same method on the reduced problem, an iterate at a time, if that problem is small."""
+    reduced = formulation.reduced
+    entries = entries_of(formulation, reduced.geometry, reduced.n, reduced.k)
+    if entries is None or reduced.log_beta is None:
+        return None
+    start = None if v is None else eta * (v[0] - reduced.log_beta)
+    return Stepper(entries, *reduced.both_sides, eta, softness_of(formulation, eta), start, policy)

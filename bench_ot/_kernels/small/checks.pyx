@@ -1,0 +1,133 @@
+"""The referee's test of a small problem's answer, and bounds on the errors of its values.
+
+The bounds are made of the same formulas as the engine's, from `core/errors.pyx`. The residual, its
+floor and the objective are computed here as the referee computes them, and a test compares the two.
+"""
+
+from libc.math cimport INFINITY, fabs
+
+from bench_ot._kernels.core.errors cimport (
+    Misfit, add_misfits, avoidable_error, cost_error, detour, least_imbalance, objective_error,
+)
+from bench_ot._kernels.core.simd cimport active
+from bench_ot._kernels.small.packed cimport (
+    ROUNDING, SOLVED, UNVERIFIED, PackedProblem, is_unbalanced,
+)
+from bench_ot._kernels.small.sinkhorn cimport HISTORY, update_columns
+
+cdef double ENTROPY = 15.0  # of the rows' masses, at most
+cdef double DELIVERED = 1e-14  # a plan that misses no more shows that the problem is feasible
+
+
+cdef inline bint are_equal(const double* masses, Py_ssize_t count) noexcept nogil:
+    return masses[0] == masses[count - 1] and (active().lowest(masses, count)
+                                               == active().peak(masses, count))
+
+
+cdef bint may_strand(const SinkhornState* state, bint is_linked) noexcept nogil:
+    """Whether some of the misfit may have to take pairs that are not in use."""
+    cdef const PackedProblem* problem = state.problem
+    if state.is_symmetric or (is_linked and state.residual < min(
+            active().lowest(problem.a, problem.n), active().lowest(problem.b, problem.k))):
+        return False
+    return is_unbalanced(problem) or not (
+        are_equal(problem.a, problem.n) and are_equal(problem.b, problem.k)
+        and state.residual < least_imbalance(problem.n, problem.k))
+
+
+cdef inline double over(double error, double allowed) noexcept nogil:
+    return error / allowed if error > 0 else 0.0
+
+
+cdef double excess(SinkhornState* state, const Tolerances* tolerances, PlanCost plan_cost,
+                   Report* report) noexcept nogil:
+    """How many times too large an accepted iterate's misfit is. It writes the errors' bounds."""
+    cdef const PackedProblem* problem = state.problem
+    cdef double eta = problem.eta, span = plan_cost.span * (problem.k if plan_cost.forbids else 1)
+    cdef double rounding = 4 + ENTROPY / 3, stranded = 0.0, worst = 0.0
+    cdef Misfit misfit = Misfit(0.0, 0.0, 0.0, 0.0, 0.0)
+    cdef Py_ssize_t i
+    for i in range(problem.n):
+        rounding += state.masses[i] * fabs(state.logs[i])
+    for i in range(problem.k):
+        rounding += state.wanted[i] * fabs(state.v[i])
+    rounding *= ROUNDING
+    add_misfits(state.q, state.wanted, state.v, state.step, problem.k, 1.0, 8 * rounding, &misfit)
+
+    cdef double in_cost = cost_error(eta, span, misfit.total, misfit.priced)
+    in_cost += avoidable_error(eta, misfit.dust, rounding)
+    cdef double in_objective = objective_error(eta, span, misfit.total, misfit.step)
+    cdef double by_rounding = cost_error(eta, span, rounding, 0.0)
+    cdef double coupling = 1 / ((1 + problem.softness.rows) * (1 + problem.softness.columns))
+    if state.is_symmetric:  # its step is as long as the potentials' error
+        in_cost = min(in_cost, 4 * misfit.step * fabs(plan_cost.cost))
+        in_objective, by_rounding = min(in_objective, 4 * eta * misfit.total * misfit.step), 0.0
+    if may_strand(state, tolerances.is_linked):
+        span = INFINITY if plan_cost.forbids and coupling < 1 else span  # there may be no route
+        stranded = misfit.total * detour(eta, span, misfit.step, coupling)
+        worst = misfit.total / DELIVERED if plan_cost.forbids and coupling == 1 else 0.0
+    report.cost_error = in_cost + stranded + by_rounding
+    report.objective_error = in_objective + stranded + eta * rounding
+    report.misfit, report.step = misfit.largest, misfit.step
+    report.potential_error = INFINITY
+    if state.is_symmetric:
+        report.potential_error = eta * (2 * misfit.step + rounding)
+
+    cdef double value = state.dual + (state.gain if is_unbalanced(problem) else state.negentropy)
+    if tolerances.cost:
+        worst = max(worst, over(in_cost + stranded, tolerances.share * fabs(plan_cost.cost)))
+    if tolerances.objective:  # the other half is for rounding, and for the terms of the baseline
+        value = tolerances.share / 2 * fabs(eta * value - problem.baseline)
+        worst = max(worst, over(in_objective + stranded, value))
+    return max(worst, over(misfit.largest, tolerances.misfit), over(misfit.step, tolerances.step))
+
+
+cdef void check_unbalanced(SinkhornState* state, Report* report, double* exponents) noexcept nogil:
+    """The objective is that of the plan of mass 1. The referee adds the best constant to v."""
+    cdef Py_ssize_t i
+    update_columns(state, state.mean_log)
+    exponents[0] += 2 * (fabs(state.level) + fabs(state.mean_log)) + ENTROPY
+    for i in range(state.problem.n):
+        exponents[0] += state.masses[i] * fabs(state.logs[i])
+    report.residual = state.residual
+    report.objective = state.problem.eta * (state.gain + state.level - state.mean_log)
+
+
+cdef void check_balanced(SinkhornState* state, Report* report, double* exponents) noexcept nogil:
+    cdef const PackedProblem* problem = state.problem
+    cdef double residual = 0.0, dual = 0.0, by_rows = 0.0
+    cdef double* u = state.images  # Anderson's history is no longer needed
+    cdef Py_ssize_t i, j, first = 0, count
+    for j in range(problem.k):
+        residual += fabs(state.q[j] - problem.b[j])
+        dual += problem.b[j] * state.v[j]
+    while first < problem.n:
+        count = min(problem.n - first, HISTORY * problem.padded)
+        active().log_shifted(problem.a + first, 1.0, 0.0, u, count)
+        for i in range(count):
+            u[i] -= state.logs[first + i]
+            dual += problem.a[first + i] * u[i]
+            by_rows += problem.a[first + i] * fabs(u[i])
+        first += count
+    exponents[0] += by_rows
+    report.residual, report.objective = residual, problem.eta * dual
+
+
+cdef void check_residual(SinkhornState* state, double tol, Report* report) noexcept nogil:
+    """The referee's test of a sweep at v, with three times its allowance for rounding.
+
+    That leaves room for the referee's own rounding, so it passes whatever passes here.
+    """
+    cdef const PackedProblem* problem = state.problem
+    cdef double exponents = 0.0, largest = 0.0
+    cdef Py_ssize_t j
+    for j in range(problem.k):
+        exponents += state.q[j] * fabs(state.v[j])
+        largest = max(largest, fabs(state.v[j]))
+    if is_unbalanced(problem):
+        check_unbalanced(state, report, &exponents)
+    else:
+        check_balanced(state, report, &exponents)
+    report.floor = ROUNDING * (4 + 2 * exponents + problem.scale / problem.eta)
+    cdef bint is_met = report.residual + 3 * report.floor <= tol and ROUNDING * largest < 1e-4
+    report.ending = SOLVED if is_met else UNVERIFIED
