@@ -80,7 +80,7 @@ def copy_of(name):
     "name", ["study-77612b0", "study-4e45e63", "reproduce-77612b0", "reproduce-4e45e63"]
 )
 def test_a_studys_folder_opens_and_gives_its_kind_of_page(cli, monkeypatch, name):
-    pages.skip_rendering(monkeypatch)
+    pages.skip_plots(monkeypatch)
     stored, table = copy_of(name), bo.load_study("out").set_index("id")
     assert set(table.index) == set(stored)
     for file_name, record in stored.items():

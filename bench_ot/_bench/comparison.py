@@ -7,7 +7,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 from bench_ot._api.result import ConvergenceWarning, Result
-from bench_ot._bench.comparison_runner import ComparisonRunner
+from bench_ot._bench.comparison_runner import ComparisonRunner, labelled
 from bench_ot._engine import timings
 from bench_ot._engine.goal import Goal
 from bench_ot._engine.outcome import Outcome
@@ -137,10 +137,10 @@ class Comparison:
         True
         """
         from bench_ot._bench.report import comparison
-        from bench_ot._bench.report.look import Look
+        from bench_ot._bench.report.options import PageOptions
 
-        look = Look(title, figure_titles, labels, figure_size, solvers)
-        comparison.write(path, self.problem, self._outcomes, look)
+        options = PageOptions(title, figure_titles, labels, figure_size, solvers)
+        comparison.write(path, self.problem, self._outcomes, options)
 
     @ignoring_float_errors
     def save(self, path: PathLike) -> None:
@@ -176,9 +176,9 @@ class Comparison:
         return "\n".join([heading, tables.as_text(self.table), *verdict.cautions(self.table)])
 
     def _repr_html_(self) -> str:
-        from bench_ot._bench.report import tables
+        from bench_ot._bench.report import tables, templating
 
-        return tables.as_html(self.table)
+        return templating.fill("table.html", frame=tables.without_empty_columns(self.table))
 
 
 @ignoring_float_errors
@@ -187,17 +187,6 @@ def _unpickled(document: dict[str, Any]) -> Comparison:
 
     problem, outcomes, _ = archive.restore(document)
     return Comparison(problem, [Result(outcome) for outcome in outcomes])
-
-
-def labelled(solvers: Sequence[Any]) -> dict[str, Any]:
-    """Returns the solvers by label. A label that occurs twice gets a number."""
-    found: dict[str, Any] = {}
-    for solver in map(registry.resolve, solvers):
-        label = base = registry.label_of(solver)
-        while label in found:
-            label = f"{base} ({sum(known.startswith(base) for known in found) + 1})"
-        found[label] = solver
-    return found
 
 
 @ignoring_float_errors

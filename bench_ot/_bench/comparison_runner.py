@@ -22,6 +22,17 @@ def change_of_metric(label: str, before: Target, after: Target) -> str:
     )
 
 
+def labelled(solvers: Sequence[Any]) -> dict[str, Any]:
+    """Returns the solvers by label. A label that occurs twice gets a number."""
+    found: dict[str, Any] = {}
+    for solver in map(registry.resolve, solvers):
+        label = base = registry.label_of(solver)
+        while label in found:
+            label = f"{base} ({sum(known.startswith(base) for known in found) + 1})"
+        found[label] = solver
+    return found
+
+
 def first_run(
     problem: Problem, solver: Any, goal: Goal, settings: Settings, label: str = ""
 ) -> Outcome:

@@ -8,8 +8,7 @@ import warnings
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
-from bench_ot._bench.comparison import labelled
-from bench_ot._bench.comparison_runner import ComparisonRunner
+from bench_ot._bench.comparison_runner import ComparisonRunner, labelled
 from bench_ot._engine import caveats, timings
 from bench_ot._engine.goal import Goal
 from bench_ot._engine.outcome import Outcome

@@ -29,19 +29,25 @@ def report(options: Namespace) -> int:
     """Rebuild the page, figures and tables of a study, or of `reproduce`, from its records."""
     from bench_ot._bench.paper import experiments, publication
     from bench_ot._bench.report import study
-    from bench_ot._bench.report.look import Look
+    from bench_ot._bench.report.options import PageOptions
     from bench_ot._bench.study import analysis, store
 
     labels = dict(options.label or [])
-    look = Look(options.title, options.figure_titles, labels, options.figure_size, options.solvers)
+    page_options = PageOptions(
+        options.title, options.figure_titles, labels, options.figure_size, options.solvers
+    )
     records, complaints = store.read_all(options.folder)
     for complaint in complaints:
         _output.say("warning", complaint)
-    # Claims are not judged across set-ups, which a study's page keeps apart.
-    if len(analysis.setups(records)) == 1 and (plan := experiments.plan_behind(records)):
-        print(publication.write(options.folder, plan, look, complaints).rpartition("\n")[2])
+    # Claims cannot be judged on several set-ups, so such a folder gets a study's page.
+    if len(analysis.setups(records)) == 1 and (schedule := experiments.schedule_of(records)):
+        print(
+            publication.write(options.folder, schedule, page_options, complaints).rpartition("\n")[
+                2
+            ]
+        )
     else:
-        print(study.write(options.folder, records, complaints, look))
+        print(study.write(options.folder, records, complaints, page_options))
     print(f"wrote {options.folder / 'report.html'}")
     return 0
 
@@ -56,8 +62,8 @@ def reproduce(options: Namespace) -> int:
     folder = dotmark.download() if options.download and not options.dotmark else None
     if options.dotmark:
         folder = dotmark.locate(str(options.dotmark))  # a folder that was named must be right
-    plan = experiments.plan(names, options.quick, folder)
-    runner.run_study(plan.runs, options.out, options.workers, options.scheduler)
-    print(publication.write(options.out, plan))
+    schedule = experiments.schedule(names, options.quick, folder)
+    runner.run_study(schedule.runs, options.out, options.workers, options.scheduler)
+    print(publication.write(options.out, schedule))
     print(f"wrote {options.out / 'report.html'}")
     return 0

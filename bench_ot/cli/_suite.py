@@ -23,8 +23,8 @@ def suite(options: Namespace) -> int:
     from bench_ot._bench.report import tables
     from bench_ot._bench.report.ownership import PAGE
     from bench_ot._bench.study import runner
-    from bench_ot._bench.suite import plan
-    from bench_ot._bench.suite.sitting import Sitting
+    from bench_ot._bench.suite import schedule
+    from bench_ot._bench.suite.evaluation import Evaluation
     from bench_ot._solvers import registry
     from bench_ot._support.arrays import integer, number
 
@@ -32,18 +32,18 @@ def suite(options: Namespace) -> int:
         if options.dotmark:  # each run's process reads it
             os.environ["BENCH_OT_DOTMARK"] = str(dotmark.locate(str(options.dotmark)).absolute())
         tracks = [*(options.tracks or TRACKS), *[DOTMARK] * bool(options.dotmark)]
-        chosen = plan.chosen(tracks, options.quick)
+        chosen = schedule.chosen(tracks, options.quick)
         if options.list:
             _list([instance.name for instance in chosen])
             return 0
-        if not (entrants := list(map(plan.entrant, registry.split(options.solvers)))):
+        if not (entrants := list(map(schedule.entrant, registry.split(options.solvers)))):
             raise ValueError("--solvers names no solver")
-        seconds = plan.ALLOWANCE if options.max_seconds is None else options.max_seconds
+        seconds = schedule.ALLOWANCE if options.max_seconds is None else options.max_seconds
         seed = integer(options.seed, "--seed", minimum=0)
-        sitting = Sitting(chosen, entrants, seed, number(seconds, "--max-seconds"))
-    runs = sitting.plan.runs
+        evaluation = Evaluation(chosen, entrants, seed, number(seconds, "--max-seconds"))
+    runs = evaluation.schedule.runs
     made = runner.run_study(runs, options.out, options.workers, options.scheduler)
-    places, notes = sitting.report(options.out)
+    places, notes = evaluation.report(options.out)
     for note in notes:
         _output.say("note", note)
     print(f"{made} runs made, {len(runs) - made} found done; wrote {options.out / PAGE}")

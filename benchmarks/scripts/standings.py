@@ -9,7 +9,7 @@ from bench_ot._bench.study import provenance
 from bench_ot._bench.suite import ranking, scores
 from benchmarks.scripts import suite_map
 from benchmarks.scripts.manual import DOCS, markdown, publish
-from benchmarks.scripts.suite_map import podiums, without_auto
+from benchmarks.scripts.suite_map import solved_by_cell, without_auto
 
 MAP = DOCS / "images/standings-map.svg"
 LOSS = 1.5
@@ -40,11 +40,11 @@ def _leaders(suite: pd.DataFrame) -> str:
     rows = []
     for track in TRACKS:
         names = [x.name for x in of_track(track)]
-        own = suite[suite["instance"].isin(names)]
-        everyone = ranking.ranked(ranking.costs(own, "seconds", names))
+        runs = suite[suite["instance"].isin(names)]
+        everyone = ranking.ranked(ranking.costs(runs, "seconds", names))
         places = [_first(everyone)]
-        for field in (without_auto(own), own[own["solver"].isin(LIBRARIES)]):
-            best = everyone[everyone.index.isin(field["solver"])].reset_index().iloc[0]
+        for group in (without_auto(runs), runs[runs["solver"].isin(LIBRARIES)]):
+            best = everyone[everyone.index.isin(group["solver"])].reset_index().iloc[0]
             figures = f"{best['solved']} of {len(names)}, {cell(best['over_best'])}"
             places.append(
                 f"`{best['solver']}` ({figures})" if best["solved"] else "none solves any"
@@ -56,8 +56,8 @@ def _leaders(suite: pd.DataFrame) -> str:
 
 def losses(rows: pd.DataFrame) -> list[list[str]]:
     found = []
-    for (instance, eta, bound), podium in podiums(rows).items():
-        winner, auto = podium.iloc[0], podium["seconds"][podium["solver"] == "auto"]
+    for (instance, eta, bound), solved in solved_by_cell(rows).items():
+        winner, auto = solved.iloc[0], solved["seconds"][solved["solver"] == "auto"]
         ratio = auto.iloc[0] / winner["seconds"] if len(auto) else float("inf")
         if ratio > LOSS:
             where = instance if instance in INSTANCES else f"{instance}, {eta:g}, {bound:g}"
@@ -68,9 +68,10 @@ def losses(rows: pd.DataFrame) -> list[list[str]]:
 
 def _losses_of_auto(suite: pd.DataFrame, cells: pd.DataFrame) -> str:
     found = [losses(rows) for rows in (suite, cells)]
+    solved = [len(solved_by_cell(rows)) for rows in (suite, cells)]
     counts = (
-        f"That is on {len(found[0])} of the {len(podiums(suite))} instances and {len(found[1])} of "
-        f"the {len(podiums(cells))} cells that anyone solves. A cell is named by m, n and k, eta "
+        f"That is on {len(found[0])} of the {solved[0]} instances and {len(found[1])} of "
+        f"the {solved[1]} cells that anyone solves. A cell is named by m, n and k, eta "
         "and the residual."
     )
     header = ["where", "winner", "its time, ms", "`auto`'s over that"]
@@ -79,10 +80,10 @@ def _losses_of_auto(suite: pd.DataFrame, cells: pd.DataFrame) -> str:
 
 def _track(suite: pd.DataFrame, track: str) -> str:
     names = [x.name for x in of_track(track)]
-    own = suite[suite["instance"].isin(names)]
-    seconds, passes = (ranking.costs(own, unit, names) for unit in ("seconds", "passes"))
+    runs = suite[suite["instance"].isin(names)]
+    seconds, passes = (ranking.costs(runs, unit, names) for unit in ("seconds", "passes"))
     by_seconds, by_passes = ranking.ranked(seconds), ranking.ranked(passes)
-    entered, rows = set(zip(own["solver"], own["instance"], strict=True)), []
+    entered, rows = set(zip(runs["solver"], runs["instance"], strict=True)), []
     for solver, standing in by_seconds[by_seconds["solved"] > 0].to_dict("index").items():
         times = []
         for name in names:

@@ -1,4 +1,4 @@
-"""The map of who wins where, from the published records."""
+"""Draws the map of which solver wins where, from the published records."""
 
 import itertools
 
@@ -20,8 +20,8 @@ NOBODY, GAP = "nobody", 0.2
 SHORT = {"pdasgd-bc": "pdas", "sinkhorn-relaxed": "relax", NOBODY: "-"}
 
 
-def podiums(rows: pd.DataFrame) -> dict[tuple[str, float, float], pd.DataFrame]:
-    """For each cell that anyone solved, those who did, the fastest first."""
+def solved_by_cell(rows: pd.DataFrame) -> dict[tuple[str, float, float], pd.DataFrame]:
+    """Returns the converged runs of each cell that has any, the fastest first."""
     return dict(iter(rows[ranking.is_solved(rows)].sort_values("seconds").groupby(CELL)))
 
 
@@ -38,7 +38,7 @@ def _power(value: float) -> str:
 
 
 def _draw(axes: Axes, rows: pd.DataFrame, tints: dict[str, str]) -> None:
-    found = podiums(rows)
+    found = solved_by_cell(rows)
     across = list(itertools.product(MAP_INPUTS, MAP_SIZES))
     down = list(itertools.product(ACCURACIES, ETAS))
     xs = [place + GAP * (place // len(MAP_SIZES)) for place in range(len(across))]
@@ -46,10 +46,10 @@ def _draw(axes: Axes, rows: pd.DataFrame, tints: dict[str, str]) -> None:
     for (x, (m, size)), (y, (bound, eta)) in itertools.product(
         zip(xs, across, strict=True), zip(ys, down, strict=True)
     ):
-        podium = found.get((instances.map_cell(m, *size).name, eta, bound))
-        text = _short(winner := NOBODY if podium is None else podium["solver"].iloc[0])
-        if podium is not None and len(podium) > 1:
-            lead = podium["seconds"].iloc[1] / podium["seconds"].iloc[0]
+        solved = found.get((instances.map_cell(m, *size).name, eta, bound))
+        text = _short(winner := NOBODY if solved is None else solved["solver"].iloc[0])
+        if solved is not None and len(solved) > 1:
+            lead = solved["seconds"].iloc[1] / solved["seconds"].iloc[0]
             text += f"\n{lead:.1f}" if lead < 10 else f"\n{lead:.0f}"
         tint = tints.setdefault(_short(winner), TINTS[(len(tints) - 1) % len(TINTS)])
         axes.add_patch(Rectangle((x - 0.5, y - 0.5), 1, 1, facecolor=tint, edgecolor="white"))
@@ -71,11 +71,12 @@ def _draw(axes: Axes, rows: pd.DataFrame, tints: dict[str, str]) -> None:
 
 def figure(rows: pd.DataFrame) -> Figure:
     drawn, tints = Figure(figsize=(9.6, 5.0), layout="constrained"), {_short(NOBODY): "#DDDDDD"}
-    fields = {"Every contender": rows, "Without auto and its parts": without_auto(rows)}
-    for axes, (title, field) in zip(drawn.subplots(1, 2), fields.items(), strict=True):
-        _draw(axes, field, tints)
+    panels = {"Every contender": rows, "Without auto and its parts": without_auto(rows)}
+    for axes, (title, panel) in zip(drawn.subplots(1, 2), panels.items(), strict=True):
+        _draw(axes, panel, tints)
         axes.set(title=title, ylabel="eta")
-    winners = {x["solver"].iloc[0] for field in fields.values() for x in podiums(field).values()}
+    cells = (solved for panel in panels.values() for solved in solved_by_cell(panel).values())
+    winners = {solved["solver"].iloc[0] for solved in cells}
     names = {code: sorted(x for x in winners if _short(x) == code) or [NOBODY] for code in tints}
     patches = [Patch(facecolor=tint, label=", ".join(names[code])) for code, tint in tints.items()]
     drawn.legend(handles=patches, loc="outside lower center", ncols=5, frameon=False, fontsize=9)

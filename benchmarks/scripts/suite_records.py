@@ -14,24 +14,25 @@ from bench_ot._bench.families.suite import instances
 from bench_ot._bench.families.suite.instances import INSTANCES
 from bench_ot._bench.study import analysis, runner, store
 from bench_ot._bench.suite import ranking, scores
-from bench_ot._bench.suite.plan import LIMIT, Plan
+from bench_ot._bench.suite.schedule import LIMIT, SuiteSchedule
 from bench_ot._engine.target import Target
 from bench_ot._solvers import registry
 from bench_ot._support import host
 from benchmarks.scripts.suite_map import ACCURACIES, ETAS, PARTS_OF_AUTO
 
-PODIUM = 2
+LEADING_PLACES = 2
 
 
-class Measuring:
+class Recorder:
     def __init__(self, folder: Path, workers: int) -> None:
-        self._folder, self._workers, self._plan = folder, workers, Plan(max_seconds=LIMIT)
+        self._folder, self._workers = folder, workers
+        self._schedule = SuiteSchedule(max_seconds=LIMIT)
 
     def rows(self, entries: list[tuple[instances.Instance, list[str]]]) -> pd.DataFrame:
-        runs, made = self._plan.runs, len(self._plan.runs)
+        runs, made = self._schedule.runs, len(self._schedule.runs)
         for instance, solvers in entries:
-            self._plan.enter(instance, solvers)
-        # On resuming, it notes the later stages' records as other runs.
+            self._schedule.enter(instance, solvers)
+        # When resuming, this warns that the folder holds other runs: those of the later stages.
         runner.run_study(runs, self._folder, self._workers)
         return scores.of_runs(runs[made:], store.scan(self._folder)[0])
 
@@ -45,14 +46,16 @@ class Measuring:
 
 
 def contenders(suite: pd.DataFrame) -> list[str]:
-    """Those that were first or second on an entropic instance, with or without auto's parts."""
+    """Returns who was first or second on an entropic instance, with or without auto's parts."""
     solved = suite[ranking.is_solved(suite) & (suite["eta"] > 0)].sort_values("seconds")
-    fields = solved, solved[~solved["solver"].isin(PARTS_OF_AUTO)]
-    return sorted({name for x in fields for name in x.groupby("instance").head(PODIUM)["solver"]})
+    groups = solved, solved[~solved["solver"].isin(PARTS_OF_AUTO)]
+    return sorted(
+        {name for x in groups for name in x.groupby("instance").head(LEADING_PLACES)["solver"]}
+    )
 
 
-def map_rows(measuring: Measuring, solvers: list[str]) -> pd.DataFrame:
-    """Who misses an accuracy is not run to the tighter ones."""
+def map_rows(recorder: Recorder, solvers: list[str]) -> pd.DataFrame:
+    """A solver that misses an accuracy is not run to the tighter ones."""
     cells = [instances.map_cell(m, *x) for m in instances.MAP_INPUTS for x in instances.MAP_SIZES]
     left, found = {(cell, eta): solvers for cell in cells for eta in ETAS}, []
     for tol in ACCURACIES:
@@ -60,7 +63,7 @@ def map_rows(measuring: Measuring, solvers: list[str]) -> pd.DataFrame:
             (dataclasses.replace(cell, eta=eta, target=Target(tol)), names)
             for (cell, eta), names in left.items()
         ]
-        found.append(rows := measuring.rows(entries))
+        found.append(rows := recorder.rows(entries))
         solved = rows[ranking.is_solved(rows)].groupby(["instance", "eta"])["solver"].agg(list)
         left = {(cell, eta): solved.get((cell.name, eta), []) for cell, eta in left}
     return pd.concat(found)
@@ -77,11 +80,11 @@ def main() -> None:
     parser.add_argument("--workers", type=int, default=1)
     options = parser.parse_args()
     host.own_process()
-    measuring = Measuring(options.folder, options.workers)
-    suite = measuring.rows([(x, list(registry.BUILT_IN)) for x in INSTANCES.values()])
+    recorder = Recorder(options.folder, options.workers)
+    suite = recorder.rows([(x, list(registry.BUILT_IN)) for x in INSTANCES.values()])
     publish("suite", suite)
-    publish("map", map_rows(measuring, contenders(suite)))
-    (scores.PUBLISHED / "setup.json").write_text(json.dumps(measuring.setup(), indent=1) + "\n")
+    publish("map", map_rows(recorder, contenders(suite)))
+    (scores.PUBLISHED / "setup.json").write_text(json.dumps(recorder.setup(), indent=1) + "\n")
 
 
 if __name__ == "__main__":

@@ -7,7 +7,7 @@ import pytest
 from bench_ot._bench.paper import claims, evidence, experiments, findings
 from bench_ot._bench.paper.evidence import FAILS, HOLDS, OPEN, Estimate, Evidence
 from bench_ot._bench.report.study import StudyView
-from bench_ot._bench.study import sketches, store
+from bench_ot._bench.study import retiming, sketches, store
 from tests.report import pages
 from tests.study.helpers import instance, record, run_in_this_process
 
@@ -18,7 +18,8 @@ def verdicts(table, experiment):
 
 def test_verdicts_come_from_the_data_and_missing_data_is_not_replaced(cli, tmp_path, monkeypatch):
     run_in_this_process(monkeypatch)
-    pages.skip_rendering(monkeypatch)
+    pages.skip_plots(monkeypatch)
+    monkeypatch.setattr(retiming, "jobs", lambda *_: [])  # no claim here is about seconds
     assert cli("reproduce", "gaussians", "dotmark", "--quick", "--out", "o")[0] == 0
     with (tmp_path / "o/tables/claims.csv").open() as file:
         table = list(csv.DictReader(file))
@@ -46,25 +47,25 @@ def test_no_claim_holds_by_the_luck_of_a_seed(seeds, verdict):
 
     problems = ["bumps", *(f"weight {weight}" for weight in experiments.SWEEP_WEIGHTS)]
     made = [run("ours", seed, name, 1e-5) for name in problems for seed in range(seeds)]
-    own = Evidence(StudyView(made + [run("ibp", 0, name, 1e-3) for name in problems]), "bumps")
+    runs = Evidence(StudyView(made + [run("ibp", 0, name, 1e-3) for name in problems]), "bumps")
     found = [
-        findings.leads_at_equal_work(own, ["ours", "ibp"]),
-        findings.reaches_residuals(own, ["ours", "ibp"], [1e-5, 1e-3]),
-        findings.agrees_with_ibp(own, "ours", 1e-4),
-        findings.sweep_agrees_with_ibp(own, "ours", 1e-4),
-        findings.has_closed_form_mean(own, "ours"),
-        findings.is_sharper_than_mean(own, "ours"),
-        findings.needs_passes(own, ["ours"], [100]),
+        findings.leads_at_equal_work(runs, ["ours", "ibp"]),
+        findings.reaches_residuals(runs, ["ours", "ibp"], [1e-5, 1e-3]),
+        findings.agrees_with_ibp(runs, "ours", 1e-4),
+        findings.sweep_agrees_with_ibp(runs, "ours", 1e-4),
+        findings.has_closed_form_mean(runs, "ours"),
+        findings.is_sharper_than_mean(runs, "ours"),
+        findings.needs_passes(runs, ["ours"], [100]),
     ]
     assert [finding.verdict for finding in found] == [verdict] * 7
 
 
 @pytest.mark.parametrize("quick", [True, False])
 def test_every_claim_has_its_experiment(quick):
-    plan = experiments.plan(experiments.chosen([]), quick, None)
-    assert {claim.problem for claim in claims.CLAIMS} <= {run.problem for run in plan.runs} | set(
-        plan.not_run
-    )
+    schedule = experiments.schedule(experiments.chosen([]), quick, None)
+    assert {claim.problem for claim in claims.CLAIMS} <= {
+        run.problem for run in schedule.runs
+    } | set(schedule.not_run)
 
 
 @pytest.mark.parametrize(
@@ -77,20 +78,20 @@ def test_every_claim_has_its_experiment(quick):
         ([2, 2.2], [3, 3.1], OPEN),
     ],
 )
-def test_a_race_is_won_only_beyond_the_noise_of_its_instances(small, large, verdict):
+def test_a_solver_is_faster_only_beyond_the_noise_of_its_instances(small, large, verdict):
     made = [
         instance(record(solver, n, seconds), data_seed, data_seed)
         for n, ratios in [(10, small), (20, large)]
         for data_seed, ratio in enumerate(ratios)
         for solver, seconds in [("ours", 1 + data_seed), ("rival", ratio * (1 + data_seed))]
     ]
-    found = findings.wins_the_races(Evidence(StudyView(made), "bumps"), "ours", ["rival"])
+    found = findings.beats_rivals(Evidence(StudyView(made), "bumps"), "ours", ["rival"])
     assert found.verdict == verdict and "ends at residual" in found.ours
 
 
 def test_figures_and_slopes():
-    assert [evidence.matches_open_figure(x, 130) for x in (319, 150, 50)] == [OPEN, HOLDS, OPEN]
+    assert [evidence.matches_value(x, 130) for x in (319, 150, 50)] == [OPEN, HOLDS, OPEN]
     slopes = [(2, 1.95, 2.05), (2.1, 2, 2.2), (2.4, 2.3, 2.5), (2, math.nan, math.nan)]
     judged = [evidence.matches_slope(Estimate(*slope), 1.98, 16) for slope in slopes]
     assert judged == [HOLDS, OPEN, FAILS, OPEN]
-    assert evidence.in_any_reading([HOLDS, FAILS]) == OPEN == evidence.in_every_case([])
+    assert evidence.if_unanimous([HOLDS, FAILS]) == OPEN == evidence.in_every_case([])

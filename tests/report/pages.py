@@ -9,10 +9,14 @@ import shutil
 import subprocess
 
 import pytest
+from matplotlib.figure import Figure
 
 
 def skip_rendering(monkeypatch):
-    """Figures are made but not drawn, which is most of a page's time. Returns them."""
+    """Figures are made but neither laid out nor drawn, which is most of a page's time.
+
+    Returns the list that collects them.
+    """
     made = []
 
     def render(figure, kind):
@@ -20,7 +24,14 @@ def skip_rendering(monkeypatch):
         return f"{kind} {len(made)}".encode()
 
     monkeypatch.setattr("bench_ot._bench.report.page.render", render)
+    monkeypatch.setattr("bench_ot._bench.report.rendering.apply_layout", lambda figure: None)
     return made
+
+
+def skip_plots(monkeypatch):
+    """For tests of a page's text and tables. The curves are computed, but their plots are blank."""
+    skip_rendering(monkeypatch)
+    monkeypatch.setattr("bench_ot._bench.report.figures.plot", lambda *_, **__: Figure())
 
 
 def text_of(path):

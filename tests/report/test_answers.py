@@ -10,7 +10,7 @@ from scipy import sparse
 
 import bench_ot as bo
 from bench_ot._bench.report import answers, study
-from bench_ot._bench.report.look import Look
+from bench_ot._bench.report.options import PageOptions
 from bench_ot._bench.study import domain, sketches, store
 from bench_ot._problems.problem import formulation_of
 from bench_ot._support.front import behind
@@ -156,9 +156,9 @@ def result(solver, status="converged", barycenter=None, **others):
     ],
 )
 def test_agreement(results, eta, said):
-    runs = [result(name, **own) for name, own in zip("ab", results, strict=True)]
+    runs = [result(name, **fields) for name, fields in zip("ab", results, strict=True)]
     instance = answers.Instance({"kind": "any", "eta": eta}, runs, is_pair=True)
-    sentence, is_warning = answers.agreement([instance], Look())
+    sentence, is_warning = answers.agreement([instance], PageOptions())
     assert said in sentence and is_warning == ("do not agree" in sentence) == (" of " in said)
 
 

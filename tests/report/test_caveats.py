@@ -8,7 +8,7 @@ import pytest
 import bench_ot as bo
 from bench_ot._bench.report import latex, study, tables, verdict
 from bench_ot._bench.study import retiming
-from bench_ot._bench.suite import page, placing, plan
+from bench_ot._bench.suite import page, schedule, tracks
 from bench_ot._engine.caveats import SELF_REPORTED, UNREPEATABLE
 from tests.report import pages
 from tests.solvers.test_programs import PAIR, OneCall
@@ -23,6 +23,7 @@ def test_in_a_comparison_however_it_is_shown_or_kept(tmp_path):
         table = comparison.table
         noted = table.set_index("solver")["caveats"].to_dict()
         assert noted == {"OneCall": SELF_REPORTED, "sinkhorn": ""}
+    assert made._repr_html_().startswith("<table")
     for text in (repr(made), made._repr_html_(), tables.as_csv(table), latex.table(table)):
         assert "reported" in text
     assert "Self-reported passes (OneCall): the solver counted" in repr(made)
@@ -36,7 +37,7 @@ def test_in_a_tuning():
 
 
 def test_in_a_studys_tables(tmp_path, monkeypatch):
-    pages.skip_rendering(monkeypatch)
+    pages.skip_plots(monkeypatch)
     records = known_records()
     for result in (record["result"] for record in records):
         result |= {"caveats": [SELF_REPORTED]} if result["solver"] == "quick" else {}
@@ -56,11 +57,11 @@ def test_a_studys_replay_that_went_otherwise_is_noted_and_a_crash_is_not(parts, 
 
 
 def test_in_the_suites_ranks(tmp_path):
-    own = rows(auto=(0.01, 0.04), mine=(0.001, 0.001))
-    own.loc[own["solver"] == "mine", "caveats"] = SELF_REPORTED
-    tracks = placing.tracks(own, [INSTANCES[name] for name in NAMES], ["mine"], 0)
-    notes = placing.cautions(tracks, plan.Plan())
-    page.write(tmp_path, tracks, placing.places(tracks, ["mine"]), notes, 0)
+    local = rows(auto=(0.01, 0.04), mine=(0.001, 0.001))
+    local.loc[local["solver"] == "mine", "caveats"] = SELF_REPORTED
+    found = tracks.split(local, [INSTANCES[name] for name in NAMES], ["mine"], 0)
+    notes = tracks.cautions(found, schedule.SuiteSchedule())
+    page.write(tmp_path, found, tracks.places(found, ["mine"]), notes, 0)
     for name in ("ranks", "grids"):
         table = pd.read_csv(tmp_path / f"tables/{name}.csv").dropna(subset="caveats")
         assert table[["solver", "caveats"]].to_numpy().tolist() == [["mine", SELF_REPORTED]]

@@ -11,7 +11,7 @@ from PIL import Image
 
 from bench_ot._bench.report import figures
 from bench_ot._bench.report.gallery import Tile, gallery
-from bench_ot._bench.report.look import Look
+from bench_ot._bench.report.options import PageOptions
 from bench_ot._bench.report.rendering import render
 from tests.report import pages
 
@@ -19,7 +19,7 @@ SOLVERS = ["auto", "ibp", "pdasgd-bc", "pdasgd-bc:steps=analysed", "_mine"]
 LONG = ["W" * 300, "pdasgd-bc:steps=analysed,output=averaged,step=0.125", "$a_b$ 中 \udcff " * 9]
 
 
-def sweep(solvers, x, y, converged=True):
+def series(solvers, x, y, converged=True):
     rows = [(solver, a, b, converged) for solver in solvers for a, b in zip(x, y, strict=True)]
     return pd.DataFrame(rows, columns=["solver", "x", "passes", "converged"])
 
@@ -29,29 +29,29 @@ def traces(solvers, passes, residuals):
     return {solver: [trace] for solver in solvers}
 
 
-def plots(solvers, look=None, title="title"):
+def plots(solvers, options=None, title="title"):
     """In each, all the solvers' curves are one."""
-    styles = figures.Styles(solvers, look)
+    styles = figures.Styles(solvers, options)
     falling = traces(solvers, [1, 30, 1e7], [1, 1e-2, 0])
     return [
         figures.convergence(title, falling, "passes", "residual", styles),
-        figures.scaling(title, sweep(solvers, [10, 20, 40], [5, 9, 30]), "n", "passes", styles),
+        figures.scaling(title, series(solvers, [10, 20, 40], [5, 9, 30]), "n", "passes", styles),
         figures.profile(title, pd.DataFrame(dict.fromkeys(solvers, (1.0, 9))), "ratio", styles),
     ]
 
 
 def crowded():
     styles = figures.Styles(SOLVERS)
-    close = sweep(SOLVERS, [1e5, 100100, 100200, 9e6], [1e6, 1.0001e6, 1.0002e6, 1.0003e6])
+    close = series(SOLVERS, [1e5, 100100, 100200, 9e6], [1e6, 1.0001e6, 1.0002e6, 1.0003e6])
     yield figures.scaling("title", close, "n", "passes", styles)
-    yield figures.scaling("title", sweep(SOLVERS, [1.1e-9, 7e-9], [1, 1]), "eta", "passes", styles)
+    yield figures.scaling("title", series(SOLVERS, [1.1e-9, 7e-9], [1, 1]), "eta", "passes", styles)
     yield figures.convergence("title", {}, "passes", "residual", styles)
     yield from plots([*LONG, *(f"s{n}" for n in range(12))], title=LONG[0])[:2]
     labels = dict.fromkeys(["passes", "residual"], "a very long label " * 9)
-    yield plots(SOLVERS, Look(labels=labels, figure_size=(2, 1.5)), LONG[2])[0]
+    yield plots(SOLVERS, PageOptions(labels=labels, figure_size=(2, 1.5)), LONG[2])[0]
     tiles = [Tile(name, np.eye(3), notes=["(not converged)"]) for name in [*LONG, *SOLVERS]]
-    yield gallery(tiles, Look())
-    yield gallery([Tile("flat", np.ones((1, 99))), Tile(LONG[0], np.ones((99, 2)))], Look())
+    yield gallery(tiles, PageOptions())
+    yield gallery([Tile("flat", np.ones((1, 99))), Tile(LONG[0], np.ones((99, 2)))], PageOptions())
 
 
 def assert_labels_are_apart(figure):
@@ -66,9 +66,9 @@ def assert_labels_are_apart(figure):
 
     with mock.patch.object(Text, "draw", note):
         render(figure, "png")
-    whole, *plotted = frames
+    canvas, *plotted = frames
     for text, box in drawn.values():
-        assert (box.min >= 0).all() and (box.max <= whole.max).all(), text
+        assert (box.min >= 0).all() and (box.max <= canvas.max).all(), text
         assert "no run" in text or not box.count_overlaps(plotted), text
     for (first, a), (second, b) in itertools.combinations(drawn.values(), 2):
         assert not a.overlaps(b), (first, second)
@@ -97,16 +97,16 @@ def test_curves_that_coincide_all_show():
 
 @pytest.mark.parametrize("converged", [True, False])
 def test_single_points_that_coincide_all_show(converged):
-    runs = sweep(SOLVERS, [10], [5], converged)
+    runs = series(SOLVERS, [10], [5], converged)
     figure = figures.scaling("title", runs, "n", "passes", figures.Styles(SOLVERS))
     assert min(colours_seen(figure, SOLVERS)) > 10
 
 
 def test_a_pdf_has_the_size_and_the_words_asked_for_and_no_type_3_font(tmp_path):
-    for name in ("IBP", "Größe η"):  # from the small font, and from the whole
+    for name in ("IBP", "Größe η"):
         labels = {"ibp": name, "passes": "work"}
-        look = Look(figure_titles=False, labels=labels, figure_size=(3.25, 2.5))
-        (pdf := tmp_path / "plot.pdf").write_bytes(render(plots(["ibp"], look)[0], "pdf"))
+        options = PageOptions(figure_titles=False, labels=labels, figure_size=(3.25, 2.5))
+        (pdf := tmp_path / "plot.pdf").write_bytes(render(plots(["ibp"], options)[0], "pdf"))
         fonts, text = pages.poppler("pdffonts", pdf), pages.poppler("pdftotext", pdf, "-")
         assert "TrueType" in fonts and "Type 3" not in fonts
         assert "234 x 180 pts" in pages.poppler("pdfinfo", pdf)

@@ -35,7 +35,8 @@ def test_a_miss_shows_its_budget_and_how_far_it_got_and_a_refusal_is_none(
     assert missed["reached"] == f"residual {comparison.results[1].residual:.3g}"
 
 
-def test_a_killed_run_got_as_far_as_its_trace(made, tmp_path):
+def test_a_killed_run_got_as_far_as_its_trace(monkeypatch, tmp_path):
+    pages.skip_plots(monkeypatch)
     killed, picky = (
         record("slow", 10, 60, status="max_seconds"),
         record("picky", 10, 0, status="declined"),
@@ -59,7 +60,7 @@ def test_a_comparison_takes_a_title_labels_a_size_and_solvers(comparison, made, 
     assert "left out by choice: apgd-bc, sinkhorn." in text and text.count("apgd-bc") == 1
     assert [each.get_text() for each in plot.legends[0].get_texts()] == ["Ours"]
     assert (plot.axes[0].get_xlabel(), made[0].axes[0].get_title()) == ("Work", "Left")
-    assert plot.get_size_inches() == pytest.approx((5, 3)) and not plot.texts[0].get_text()
+    assert plot.get_size_inches() == pytest.approx((5, 3)) and not plot.get_suptitle()
 
 
 @pytest.mark.parametrize(
@@ -95,12 +96,12 @@ def test_report_takes_them_as_flags_and_keeps_the_page_of_compare(cli, compariso
         "Hills,10,0.05,residual 0.0001,10.0,30.0",
     ]
     assert "third" in Path("o/tables/runs.csv").read_text()
-    assert made[-1].get_size_inches() == pytest.approx((4, 3)) and not made[-1].texts[0].get_text()
+    assert made[-1].get_size_inches() == pytest.approx((4, 3)) and not made[-1].get_suptitle()
 
 
 def test_the_best_of_each_problem_is_bold_and_has_its_spread():
     times = {"a": [1.0, 1.2], "b": [1.1, 1.3], "slow": [5.0, 5.0], "quitter": [0.1, 0.1]}
-    made = [record(name, 10, x, seed) for name, own in times.items() for seed, x in enumerate(own)]
+    made = [record(name, 10, x, seed) for name, xs in times.items() for seed, x in enumerate(xs)]
     made[-1]["result"]["status"] = "stalled"
     view = study.StudyView([*made, record("slow", 20, 9), record("a", 20, 0, status="declined")])
     seconds, passes = (

@@ -1,4 +1,4 @@
-import base64
+import html
 import warnings
 
 import pandas as pd
@@ -16,7 +16,7 @@ def write(tmp_path, monkeypatch):
     pages.skip_rendering(monkeypatch)
 
     def write(command, *names):
-        page = Page(f"by {command}", tmp_path, command=command)
+        page = Page(f"by {command}", command, has_exports=True)
         for name in names:
             page.figures({name: Figure()})
             page.table(name, pd.DataFrame({command: [1]}))
@@ -38,10 +38,10 @@ def exports(*names, under=""):
 
 def test_stale_exports_go_and_a_users_files_stay(write, tmp_path):
     write("report", "kept", "stale", "edited")
-    own = {"figures/mine.pdf", "tables/edited.tex", "notes.md"}
-    for name in own:
+    users = {"figures/mine.pdf", "tables/edited.tex", "notes.md"}
+    for name in users:
         (tmp_path / name).write_text("mine")
-    assert write("report", "kept") == [] and files(tmp_path) == exports("kept") | own
+    assert write("report", "kept") == [] and files(tmp_path) == exports("kept") | users
 
 
 def test_a_users_file_with_an_exports_name_is_kept(write, tmp_path):
@@ -75,35 +75,21 @@ def test_a_page_of_someone_elses_is_kept(write, tmp_path):
     assert kept == ["first", "second"]
 
 
-def test_a_mark_cannot_name_files_elsewhere(write, tmp_path):
+def test_a_manifest_cannot_name_files_elsewhere(write, tmp_path):
     victims = [tmp_path / "records/a.json", tmp_path / "deep/figures/a.svg"]
     for path in victims:
         path.parent.mkdir(parents=True)
         path.write_bytes(b"data")
     names = ["records/a.json", "figures/../records/a.json", str(victims[1])]
-    mark = ownership.Owner("report", dict.fromkeys(names, ownership.digest(b"data"))).mark()
-    (tmp_path / "report.html").write_text(mark)
+    manifest = html.escape(ownership.manifest("report", dict.fromkeys(names, b"data")))
+    (tmp_path / "report.html").write_text(f'<meta name="bench-ot" content="{manifest}">')
     assert write("report", "new") == [] and all(path.exists() for path in victims)
 
 
-@pytest.mark.parametrize(
-    ("title", "command"),
-    [
-        ("Study: results", "report"),
-        ("Reproducing Xie, Luo and Huo: An Accelerated", "reproduce"),
-    ],
-)
-@pytest.mark.parametrize("is_own", [True, False])
-def test_a_released_folder_is_known_without_a_mark(write, tmp_path, title, command, is_own):
-    for name in ("figures/old.svg", "figures/old.pdf", "figures/mine.svg", "tables/runs.csv"):
-        (tmp_path / name).parent.mkdir(exist_ok=True)
+def test_a_page_without_a_manifest_loses_none_of_its_exports(write, tmp_path):
+    (tmp_path / "tables").mkdir()
+    for name in ("report.html", "tables/runs.csv", "tables/other.csv"):
         (tmp_path / name).write_text(name)
-    (tmp_path / "report.html").write_text(
-        '<!doctype html>\n<html lang="en"><head><meta charset="utf-8"><meta name="viewport" '
-        f'content="width=device-width, initial-scale=1"><title>{title}</title></head>'
-        f'<img src="data:image/svg+xml;base64,{base64.b64encode(b"figures/old.svg").decode()}">'
-    )
-    notes, left = write(command if is_own else "compare"), {"report.html", "figures/mine.svg"}
-    moved = ["report.html", "figures/old.svg", "figures/old.pdf", "tables/runs.csv"]
-    left |= {"tables/runs.csv"} if is_own else {f"{command}-page/{name}" for name in moved}
-    assert files(tmp_path) == left and len(notes) == (not is_own)
+    assert len(write("report", "runs")) == 2
+    kept = {"report-kept.html", "kept/tables/runs.csv", "tables/other.csv"}
+    assert files(tmp_path) == exports("runs") | kept

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 import bench_ot as bo
-from bench_ot._bench.report import figures, lettering, study
+from bench_ot._bench.report import figures, rendering, study
 from bench_ot._bench.study import analysis
 from tests.report import pages
 from tests.study.helpers import instance, known_records, record
@@ -18,11 +18,16 @@ from tests.study.helpers import instance, known_records, record
 HOSTILE = '=1+1 <img src=x onerror="window.hit=1"> $\\input{x}_&% ' + "w" * 60
 
 
-@pytest.fixture(scope="module")
-def hostile_report(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("report")
+def write_hostile_report(folder):
     study.write(folder, [x for x in known_records(HOSTILE, "@" + HOSTILE) if x["run"]["size"] < 40])
     return folder
+
+
+@pytest.fixture(scope="module")
+def hostile_report(tmp_path_factory):
+    with pytest.MonkeyPatch.context() as patch:
+        pages.skip_plots(patch)
+        return write_hostile_report(tmp_path_factory.mktemp("report"))
 
 
 def test_the_verdict_and_the_slopes_follow_from_the_records():
@@ -131,6 +136,12 @@ def test_no_two_solvers_look_alike():
     assert len({(styles[name]["color"], styles[name]["linestyle"]) for name in names}) == len(names)
 
 
+def test_names_stay_text_in_html(hostile_report):
+    path = hostile_report / "report.html"
+    assert "<img src=x" not in path.read_text() and 'onerror="' not in path.read_text()
+    assert f"{HOSTILE}, n 10, eta 0.05" in pages.text_of(path)
+
+
 def test_names_stay_text_in_csv_and_latex(hostile_report):
     with (hostile_report / "tables/summary.csv").open() as file:
         rows = list(csv.DictReader(file))
@@ -142,6 +153,7 @@ def test_names_stay_text_in_csv_and_latex(hostile_report):
     assert svg == pdf and len(svg) == (hostile_report / "report.html").read_text().count("<img ")
 
 
+@pytest.mark.slow
 def test_every_table_of_a_study_fits_an_article(hostile_report, tmp_path):
     assert pages.typeset(sorted(hostile_report.glob("tables/*.tex")), tmp_path).exists()
     assert r"\textbf{" in (hostile_report / "tables/seconds.tex").read_text()
@@ -176,12 +188,13 @@ def on_a_phone(browser, path):
     cells = "[...document.querySelectorAll('td')].map(cell => cell.getBoundingClientRect().right)"
     assert max(page.evaluate(cells)) <= 390
     zooms = page.evaluate("[...document.images].map(image => image.width / image.naturalWidth)")
-    assert all(11.5 < lettering.POINTS * 96 / 72 * zoom < 20 for zoom in zooms)  # in pixels
+    assert all(11.5 < rendering.FONT_POINTS * 96 / 72 * zoom < 20 for zoom in zooms)  # in pixels
     return page
 
 
-def test_the_page_in_a_browser(browser, hostile_report):
-    page = on_a_phone(browser, hostile_report / "report.html")
+@pytest.mark.slow
+def test_the_page_in_a_browser(browser, tmp_path):
+    page = on_a_phone(browser, write_hostile_report(tmp_path) / "report.html")
     assert HOSTILE in page.inner_text("main") and page.evaluate("window.hit") is None
     for key in ("Tab", "Tab", "Tab", "Enter"):
         page.keyboard.press(key)
@@ -194,6 +207,7 @@ def test_the_page_in_a_browser(browser, hostile_report):
     assert np.median(grey) < 30 and 0.005 < np.mean(grey > 180) < 0.15
 
 
+@pytest.mark.slow
 def test_a_comparisons_one_file_holds_its_downloads(browser, tmp_path):
     problem = bo.make_problem("clouds", size=9)
     bo.compare(problem, "auto,sinkhorn", repeats=1).report(path := tmp_path / "page.html")
@@ -205,6 +219,7 @@ def test_a_comparisons_one_file_holds_its_downloads(browser, tmp_path):
     assert list(tmp_path.iterdir()) == [path]
 
 
+@pytest.mark.slow
 def test_the_claims_verdicts_are_on_a_phones_screen(browser, cli, tmp_path):
     assert cli("reproduce", "dotmark", "--quick", "--out", "o")[0] == 0
     page = on_a_phone(browser, tmp_path / "o/report.html")

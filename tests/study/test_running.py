@@ -87,13 +87,15 @@ def test_every_kind_of_target_and_a_peers_version(cli, study, in_process):
 
 
 def test_failures_are_recorded_and_spare_the_others(cli, study, monkeypatch):
-    pages.skip_rendering(monkeypatch)
-    solvers = [f"troublemakers:{name}" for name in ("Crashes", "Hoards", "Diverges")]
+    pages.skip_plots(monkeypatch)
+    solvers = [f"troublemakers:{name}" for name in ("Crashes", "Hoards")]
     family = 'families = ["gaussians:size=20"]\nrepeats = 1\n'
-    command = study([*solvers, "sinkhorn", "ibp"], f"{family}max_memory_gb = 0.3")
+    command = study([*solvers, "troublemakers:Diverges"], f"{family}max_memory_gb = 0.3")
     assert cli(*command, "--workers", 2)[0] == 0
     # Apart, since on a slow machine its limit would stop the others too.
     assert cli(*study(["troublemakers:Hangs"], f"{family}max_seconds = 0.1"))[0] == 0
+    run_in_this_process(monkeypatch)
+    assert cli(*study(["sinkhorn", "ibp"], family))[0] == 0
     assert bo.load_study("out").set_index("solver")["status"].to_dict() == {
         "Crashes": "crashed",
         "Hangs": "max_seconds",

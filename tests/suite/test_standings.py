@@ -4,7 +4,7 @@ import pandas as pd
 
 from bench_ot._bench.families.suite.instances import INSTANCES
 from bench_ot._bench.suite import ranking, scores
-from bench_ot._bench.suite.plan import LIMIT, anchors_of
+from bench_ot._bench.suite.schedule import LIMIT, anchors_of
 from bench_ot._solvers import registry
 from benchmarks.scripts import standings, suite_map, suite_records
 from benchmarks.scripts.manual import DOCS

@@ -1,1 +1,1 @@
-"""The experiments of Xie, Luo and Huo, as studies, and their claims, as computed verdicts."""
+"""Reproduces the experiments of Xie, Luo and Huo, and judges the paper's claims on the results."""

@@ -1,4 +1,4 @@
-"""Each claim of the paper, as it is judged with the published steps and with equal tuning."""
+"""The paper's claims. Each is judged with the published step sizes, and some also with tuning."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -23,9 +23,9 @@ Judge = Callable[[Evidence], Finding]
 
 @dataclass(frozen=True)
 class Claim:
-    """A claim about who wins also has a `tuned` judge. That is our test, and is counted apart.
+    """A claim on speed also has a `tuned` judge, which is our addition and is counted separately.
 
-    `shown_in` is a key of the exhibits that its experiment has on the page.
+    `shown_in` names the figure or table of its experiment that the claim links to.
     """
 
     problem: str
@@ -36,13 +36,13 @@ class Claim:
     tuned: Judge | None = None
 
 
-def _races(problem: str) -> Claim:
-    wins = findings.wins_the_races
+def _against_rivals(problem: str) -> Claim:
+    wins = findings.beats_rivals
     return Claim(
         problem,
         "PDASGD is faster than APDAGD, AAM and PDASMD",
         "plots",
-        "race",
+        "speed",
         partial(wins, solver=PRACTISED_PDASGD, rivals=experiments.PUBLISHED_RIVALS),
         partial(wins, solver="pdasgd", rivals=experiments.RIVALS),
     )
@@ -63,7 +63,7 @@ def _agreement(problem: str, solver: str, paper: str, n: int | None = None) -> C
 _TRIO, _TUNED_TRIO = (ANALYSED, FIXED_APGD, "sgd-bc"), ("pdasgd-bc", "apgd-bc", "sgd-bc")
 _slope_in_n = partial(findings.has_slope, axis="n")
 CLAIMS = [
-    *(_races(name) for name in experiments.RACES),
+    *(_against_rivals(name) for name in experiments.PAIR_PROBLEMS),
     _agreement("three Gaussians", ANALYSED, "1.3e-4"),
     Claim(
         "three Gaussians",
@@ -117,7 +117,7 @@ CLAIMS = [
         "the slope of PDASGD-BC's arithmetic (with tuning: at most)",
         "1.98",
         "slope",
-        partial(_slope_in_n, readings=[ANALYSED], paper=1.98),
+        partial(_slope_in_n, variants=[ANALYSED], paper=1.98),
         partial(findings.has_slope_at_most, solver="pdasgd-bc", paper=1.98),
     ),
     Claim(
@@ -125,7 +125,7 @@ CLAIMS = [
         "the slope of APGD-BC's arithmetic",
         "2.60",
         "slope",
-        partial(_slope_in_n, readings=[FIXED_APGD], paper=2.60),
+        partial(_slope_in_n, variants=[FIXED_APGD], paper=2.60),
     ),
     Claim(
         "scaling in n",
@@ -147,7 +147,7 @@ CLAIMS = [
         "the slope of its passes (last snapshot; averaged plans)",
         "0.43",
         "slope",
-        partial(findings.has_slope, readings=[ANALYSED, AVERAGED], axis="tolerance", paper=0.43),
+        partial(findings.has_slope, variants=[ANALYSED, AVERAGED], axis="tolerance", paper=0.43),
     ),
 ]
 
@@ -161,8 +161,8 @@ def _judged(judge: Judge, problem: str, view: StudyView | None, not_run: dict[st
         return Finding("-", f"not run: {reason}")
 
 
-def readings() -> list[tuple[Claim, str, Judge]]:
-    """In the order of the rows of `judged`."""
+def judgements() -> list[tuple[Claim, str, Judge]]:
+    """Returns each claim with each of its judges, in the order of the rows of `judged`."""
     both = (
         (c, steps, j) for c in CLAIMS for steps, j in [(PUBLISHED, c.published), (TUNED, c.tuned)]
     )
@@ -178,6 +178,6 @@ def judged(view: StudyView | None, not_run: dict[str, str]) -> pd.DataFrame:
             claim.paper,
             *_judged(judge, claim.problem, view, not_run),
         ]
-        for claim, steps, judge in readings()
+        for claim, steps, judge in judgements()
     ]
     return pd.DataFrame(rows, columns=["experiment", "claim", "steps", "paper", "ours", "verdict"])

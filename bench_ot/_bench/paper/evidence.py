@@ -1,4 +1,4 @@
-"""The records of one experiment, and the rules that turn figures into verdicts."""
+"""The records of one experiment, and the rules that turn measured values into verdicts."""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -43,30 +43,30 @@ class NotRun(Exception):
     pass
 
 
-def truth(is_true: object) -> str:
+def holds_if(is_true: object) -> str:
     return HOLDS if is_true else FAILS
 
 
 def in_every_case(verdicts: Iterable[str]) -> str:
-    """For cases that the claim names itself."""
+    """Combines the verdicts on cases that the claim covers: it fails if any of them fails."""
     found = set(verdicts)
     return FAILS if FAILS in found else HOLDS if found == {HOLDS} else OPEN
 
 
-def in_any_reading(verdicts: Iterable[str]) -> str:
-    """For settings that the paper leaves open."""
+def if_unanimous(verdicts: Iterable[str]) -> str:
+    """Combines the verdicts under settings that the paper leaves open, which must all agree."""
     found = set(verdicts)
     return found.pop() if len(found) == 1 else OPEN
 
 
 def is_ahead(ratio: Estimate) -> str:
-    """`ratio` is the rival's time over the favourite's."""
+    """`ratio` is the rival's time over that of the solver which is claimed to be faster."""
     if ratio.low > 1 and ratio.mean >= TOO_CLOSE:
         return HOLDS
     return FAILS if ratio.high < 1 and ratio.mean <= 1 / TOO_CLOSE else OPEN
 
 
-def matches_open_figure(ours: float, paper: float) -> str:
+def matches_value(ours: float, paper: float) -> str:
     return HOLDS if paper / FACTOR <= ours <= paper * FACTOR else OPEN
 
 
@@ -84,15 +84,15 @@ class Evidence:
         self.view, self._runs = view, view.runs[view.runs["problem"] == problem]
 
     def runs(self, solver: str, n: int | None = None) -> pd.DataFrame:
-        own = self._runs[self._runs["solver"] == solver]
-        if n is not None and n not in set(own["n"]):
+        runs = self._runs[self._runs["solver"] == solver]
+        if n is not None and n not in set(runs["n"]):
             raise NotRun(f"it needs n = {n}, which --quick leaves out")
-        if own.empty or own["residual"].isna().all():
+        if runs.empty or runs["residual"].isna().all():
             raise NotRun(f"{solver} left no result")
-        return own if n is None else own[own["n"] == n]
+        return runs if n is None else runs[runs["n"] == n]
 
     def if_repeated(self, verdict: str, *solvers: str) -> str:
-        """The verdict, unless it may be the luck of a seed."""
+        """Returns the verdict, or OPEN if a stochastic solver has too few seeds or instances."""
         stochastic = (self.runs(name) for name in solvers if name not in DETERMINISTIC)
         counts = (len(runs[["fingerprint", "seed"]].drop_duplicates()) for runs in stochastic)
         return verdict if all(count >= analysis.LEAST_INSTANCES for count in counts) else OPEN
@@ -106,37 +106,35 @@ class Evidence:
         return sketches.unpack(packed).ravel()
 
     def distance_to_ibp(self, solver: str) -> float:
-        """The largest, over its seeds and instances."""
+        """Returns the largest l1 distance to IBP's barycenter, over all seeds and instances."""
         theirs = self.runs("ibp").drop_duplicates("fingerprint")
         pairs = self.runs(solver).merge(theirs, on="fingerprint")[["id_x", "id_y"]].to_numpy()
         return max(float(np.abs(self._barycenter(a) - self._barycenter(b)).sum()) for a, b in pairs)
 
     def residuals_at(self, solver: str, passes: float) -> list[float]:
-        """Each seed's least, within so many passes."""
+        """Returns each seed's least residual within this number of passes."""
         traces = (self.view.records[run]["result"]["trace"] for run in self.runs(solver)["id"])
         within = ([p["residual"] for p in trace if p["passes"] <= passes] for trace in traces)
-        return [min((x for x in own if x is not None), default=math.nan) for own in within]
+        return [min((x for x in xs if x is not None), default=math.nan) for xs in within]
 
-    def time_ratios(self, rival: str, favourite: str, cells: Sequence[str]) -> list[Estimate]:
-        """The rival's time over the favourite's. A miss counts as the time that it was given."""
+    def time_ratios(self, rival: str, solver: str, by: Sequence[str]) -> list[Estimate]:
+        """Returns the rival's time over the solver's in each group. A miss costs its time limit."""
 
-        def logs(solver: str) -> "pd.Series[float]":
-            runs = self.runs(solver)
+        def logs(name: str) -> "pd.Series[float]":
+            runs = self.runs(name)
             seconds = runs["seconds"].where(runs["converged"], np.inf).clip(upper=self._limit(runs))
             return (
-                pd.Series(np.log(seconds))
-                .groupby([runs[c] for c in (*cells, "fingerprint")])
-                .mean()
+                pd.Series(np.log(seconds)).groupby([runs[c] for c in (*by, "fingerprint")]).mean()
             )
 
-        by_cell = (logs(rival) - logs(favourite)).dropna().groupby(level=list(cells))
-        return [Estimate(*np.exp(analysis.mean_with_interval(list(own)))) for _, own in by_cell]
+        groups = (logs(rival) - logs(solver)).dropna().groupby(level=list(by))
+        return [Estimate(*np.exp(analysis.mean_with_interval(list(x)))) for _, x in groups]
 
     def _limit(self, runs: pd.DataFrame) -> float:
         return float(self.view.records[runs["id"].iloc[0]]["run"]["max_seconds"])
 
     def slopes(self, solver: str, axis: str) -> tuple[list[float], float]:
-        """Of passes, for each instance; and the ratio of the axis's ends."""
+        """Returns each instance's slope of passes, and the ratio of the largest x to the least."""
         runs = self.runs(solver)
         if not runs["converged"].all():
             raise NotRun(f"{solver} missed its target in {(~runs['converged']).sum()} runs")

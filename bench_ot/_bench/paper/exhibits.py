@@ -1,4 +1,4 @@
-"""Each experiment's figures and rows, for its claims to link to."""
+"""Adds each experiment's figures and tables to the page, for its claims to link to."""
 
 import numpy as np
 import pandas as pd
@@ -17,6 +17,7 @@ from bench_ot._bench.study import analysis
 
 Links = dict[str, str]  # anchors, by the words that link to them
 Exhibits = dict[str, Links]  # by a claim's `shown_in`
+LINEAR = ("linear", "linear")
 WEIGHTS = [f"weight {weight}" for weight in experiments.SWEEP_WEIGHTS]
 
 
@@ -34,7 +35,7 @@ def _closed_form(page: Page, view: StudyView, title: str, runs: pd.DataFrame) ->
         for found in view.pictures(runs[runs["solver"] == solver])[1]:
             style = view.styles[solver] | {"marker": ""}
             curves.append(Curve(solver, style, np.column_stack([x, found])))
-    figure = plot(title, ("x", "mass"), curves, view.look, logs=(False, False))
+    figure = plot(title, ("x", "mass"), curves, view.options, scales=LINEAR)
     return _one_figure(page.figures({f"{title}: the closed form": figure}))
 
 
@@ -43,7 +44,7 @@ def _pixel_mean(page: Page, view: StudyView, title: str, runs: pd.DataFrame) -> 
     if not found:
         return {}
     tiles = [Tile(PRACTISED, found[0]), Tile("pixel mean", np.mean(inputs, axis=0))]
-    return _one_figure(page.figures({f"{title}: the pixel mean": gallery(tiles, view.look)}))
+    return _one_figure(page.figures({f"{title}: the pixel mean": gallery(tiles, view.options)}))
 
 
 def _gradient(page: Page, view: StudyView) -> Links:
@@ -53,7 +54,7 @@ def _gradient(page: Page, view: StudyView) -> Links:
     style = {"color": COLOURS[2], "linestyle": "", "marker": "o", "markersize": 4}
     curves = [line, Curve("a random direction", style, points[:0], points)]
     labels, title = ("from the gradient", "central differences"), "directional derivatives"
-    figure = plot(title, labels, curves, view.look, logs=(False, False))
+    figure = plot(title, labels, curves, view.options, scales=LINEAR)
     table = pd.DataFrame(points, columns=list(labels)).assign(difference=differences - exact)
     links = _one_figure(page.figures({title: figure}))
     return links | {"rows": page.table("gradient", table, title.capitalize())}
@@ -64,9 +65,9 @@ def _weight_sweep(page: Page, view: StudyView) -> Links:
     if runs.empty:
         return {}
     solver = PRACTISED if PRACTISED in set(runs["solver"]) else runs["solver"].iloc[0]
-    own = runs[runs["solver"] == solver].groupby("problem")
-    tiles = [Tile(str(name), found) for name, each in own for found in view.pictures(each)[1]]
-    figures = {"weight sweep": gallery(tiles, view.look)} if tiles else {}
+    by_weight = runs[runs["solver"] == solver].groupby("problem")
+    tiles = [Tile(str(name), x) for name, rows in by_weight for x in view.pictures(rows)[1]]
+    figures = {"weight sweep": gallery(tiles, view.options)} if tiles else {}
     return _one_figure(page.figures(figures)) | _rows(page, view, "weight sweep", runs)
 
 
@@ -82,32 +83,32 @@ def _equal_work(page: Page, view: StudyView, title: str, runs: pd.DataFrame) -> 
     solvers = sorted(set(runs["solver"][runs["residual"].notna()]))
     columns = {
         f"{passes:,} passes": [np.median(evidence.residuals_at(x, passes)) for x in solvers]
-        for passes in experiments.WORKS
+        for passes in experiments.PASS_BUDGETS
     }
-    table, caption = (
-        pd.DataFrame({"solver": solvers, **columns}),
-        f"{title}: residuals at equal work",
-    )
+    table = pd.DataFrame({"solver": solvers, **columns})
+    caption = f"{title}: residuals at equal work"
     return {"rows": page.table("equal work", table, caption)}
 
 
 def add(page: Page, view: StudyView, problem: str) -> Exhibits:
     """Figures show the largest size, the smallest eta and the tightest target."""
-    runs, title = view.runs[view.runs["problem"] == problem], view.look.name(problem)
-    # Transport's solvers never meet the barycenters', and would take their plainest lines.
-    is_alike = view.all_runs["problem"].isin(experiments.RACES) == (problem in experiments.RACES)
-    view.styles = Styles(view.all_runs["solver"][is_alike], view.look)
+    runs, title = view.runs[view.runs["problem"] == problem], view.options.label(problem)
+    # Transport and barycenter solvers never share a plot, so each group gets the first styles.
+    is_alike = view.all_runs["problem"].isin(experiments.PAIR_PROBLEMS) == (
+        problem in experiments.PAIR_PROBLEMS
+    )
+    view.styles = Styles(view.all_runs["solver"][is_alike], view.options)
     hardest = runs[runs["n"] == runs["n"].max()]
     for column in ("eta", "epsilon"):
         hardest = hardest[hardest[column] == hardest[column].min()]
     anchors = study.add_answers(page, view, title, hardest)
     anchors |= study.add_convergence(page, view, title, hardest)
-    sweeps = {}
-    for axis, name, own in analysis.scaling_series(runs, view.look.name):
-        if axis == "n" or problem not in experiments.RACES:
-            sweeps[axis] = study.add_sweep(page, view, axis, name, own, names_axis=False)
-    anchors["race"] = sweeps.get("n", anchors)["seconds"]  # --quick has one size
-    anchors["scaling"] = anchors["slope"] = next(iter(sweeps.values()), anchors)["passes"]
+    scaling = {}
+    for axis, name, series in analysis.scaling_series(runs, view.options.label):
+        if axis == "n" or problem not in experiments.PAIR_PROBLEMS:
+            scaling[axis] = study.add_series(page, view, axis, name, series, names_axis=False)
+    anchors["speed"] = scaling.get("n", anchors)["seconds"]  # --quick has one size
+    anchors["scaling"] = anchors["slope"] = next(iter(scaling.values()), anchors)["passes"]
     found: Exhibits = {key: {"figure": anchor} for key, anchor in anchors.items()}
     if problem == "three Gaussians":
         found["closed form"] = _closed_form(page, view, title, hardest)
@@ -117,11 +118,11 @@ def add(page: Page, view: StudyView, problem: str) -> Exhibits:
     page.table(f"seconds {title}", standings.table(entered, "seconds"), f"{title}: seconds")
     rows = _rows(page, view, title, runs)
     found = {key: links | rows for key, links in found.items()} | {"": rows}
-    if sweeps and problem not in experiments.RACES:
-        slopes = analysis.slopes(runs, view.look.name)
-        caption = f"{title}: slopes" + "; the arithmetic's is that of passes plus 2" * (
-            "n" in sweeps
-        )
+    if scaling and problem not in experiments.PAIR_PROBLEMS:
+        slopes = analysis.slopes(runs, view.options.label)
+        caption = f"{title}: slopes"
+        if "n" in scaling:
+            caption += "; the arithmetic's is that of passes plus 2"
         found["slope"] |= {"slopes": page.table(f"slopes {title}", slopes, caption)}
     if problem == "three Gaussians":
         found["passes"] |= _equal_work(page, view, title, runs)

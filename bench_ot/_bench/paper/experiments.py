@@ -23,11 +23,11 @@ AVERAGED = f"{ANALYSED},output=averaged"
 FIXED_APGD, PRACTISED_PDASGD = "apgd-bc:steps=analysed", "pdasgd:steps=practised"
 RIVALS = ["apdagd", "aam", "pdasmd"]
 PUBLISHED_RIVALS = ["apdagd:growth=2.0", "aam:growth=2.0", "pdasmd:step=1.0"]
-LEFT_OUT = ["pdasgd-bc", "apgd-bc", "ibp", "auto"]  # what the paper's figures do not show
-DETERMINISTIC = [FIXED_APGD, "apgd-bc", "ibp"]  # one seed says all
-WORKS = (300, 1000, 3000)  # passes; the paper does not say how much work was equal
+EXTRA_SOLVERS = ["pdasgd-bc", "apgd-bc", "ibp", "auto"]  # not in the paper's figures
+DETERMINISTIC = [FIXED_APGD, "apgd-bc", "ibp"]  # these need only one seed
+PASS_BUDGETS = (300, 1000, 3000)  # for "equal work", which the paper does not quantify
 SCALING_TOL, DOTMARK_TOL, DOTMARK_SIDE = 1e-3, 1.6e-5, 64
-RACES = {
+PAIR_PROBLEMS = {
     "synthetic pairs": "squares:dense=true",
     "DOTmark pairs": "dotmark-pair:dense=true",
     "synthetic pairs, on the grid": "squares",
@@ -53,7 +53,7 @@ TWO_SHAPES = f"{__name__}:two_shapes"
 
 
 def two_shapes(weight: float, eta: float = 2e-3) -> Problem:
-    """Between the ring and the triangle."""
+    """The barycenter of the ring and the triangle, with this weight on the triangle."""
     images = synthetic.shape_images(28, seed=0)[[0, 3]]
     return Barycenter(images, Grid((28, 28)), eta=eta, weights=[1 - weight, weight])
 
@@ -62,17 +62,22 @@ def _transport(quick: bool) -> list[Table]:
     solvers = [PRACTISED_PDASGD, *PUBLISHED_RIVALS, "pdasgd", *RIVALS, "sinkhorn"]
     shared = {"data_seeds": [1] if quick else [1, 2, 3, 4, 5], "gap": [0.02, 0.05]}
     tables = []
-    for name, family in RACES.items():
-        is_papers = "dense" in family
-        sizes = [16] if quick else [8, 16, 32] if is_papers else [32]
-        own = {"sizes": sizes, "solvers": solvers + ["auto"] * is_papers}
-        tables.append({"name": name, "family": family, **shared, **own})
+    for name, family in PAIR_PROBLEMS.items():
+        is_in_paper = "dense" in family
+        sizes = [16] if quick else [8, 16, 32] if is_in_paper else [32]
+        specific = {"sizes": sizes, "solvers": solvers + ["auto"] * is_in_paper}
+        tables.append({"name": name, "family": family, **shared, **specific})
     return tables
 
 
 def _gaussians(quick: bool) -> list[Table]:
-    solvers = [ANALYSED, PRACTISED, FIXED_APGD, "sgd-bc", *LEFT_OUT]
-    table = {"name": "three Gaussians", "family": "gaussians", "tol": 1e-9, "max_passes": WORKS[-1]}
+    solvers = [ANALYSED, PRACTISED, FIXED_APGD, "sgd-bc", *EXTRA_SOLVERS]
+    table = {
+        "name": "three Gaussians",
+        "family": "gaussians",
+        "tol": 1e-9,
+        "max_passes": PASS_BUDGETS[-1],
+    }
     repeated = [ANALYSED, "sgd-bc"] if quick else solvers
     return [table | {"solvers": solvers}, table | {"solvers": repeated, "seeds": [1, 2]}]
 
@@ -83,7 +88,12 @@ def _shapes(quick: bool) -> list[Table]:
         for weight in SWEEP_WEIGHTS
     ]
     return [
-        {"name": "four shapes", "family": "shapes", "solvers": [PRACTISED, *LEFT_OUT], "tol": 1e-5}
+        {
+            "name": "four shapes",
+            "family": "shapes",
+            "solvers": [PRACTISED, *EXTRA_SOLVERS],
+            "tol": 1e-5,
+        }
         | {"seeds": 1 if quick else 3},
         *(table | {"solvers": [PRACTISED, "ibp"], "tol": 1e-5} for table in sweep),
         *(x | {"solvers": [PRACTISED], "tol": 1e-5, "seeds": [1, 2]} for x in sweep if not quick),
@@ -96,7 +106,7 @@ def _mnist(quick: bool) -> list[Table]:
             "name": "MNIST threes",
             "family": "mnist:eta=1e-3",
             "data_seeds": 1 if quick else 3,
-            "solvers": [PRACTISED, *LEFT_OUT],
+            "solvers": [PRACTISED, *EXTRA_SOLVERS],
             "tol": 1e-4,
         }
     ]
@@ -113,7 +123,7 @@ def _dotmark(quick: bool) -> list[Table]:
         {
             "name": "DOTmark Shapes",
             "family": "dotmark",
-            "solvers": [PRACTISED, *LEFT_OUT],
+            "solvers": [PRACTISED, *EXTRA_SOLVERS],
             **shared,
         },
         {
@@ -132,7 +142,7 @@ def _scaling(quick: bool) -> list[Table]:
             "family": "random-gaussians",
             "sizes": [60, 120, 240] if quick else [60, 120, 240, 480, 720, 960],
             "data_seeds": 1 if quick else 5,
-            "solvers": [ANALYSED, PRACTISED, FIXED_APGD, *LEFT_OUT],
+            "solvers": [ANALYSED, PRACTISED, FIXED_APGD, *EXTRA_SOLVERS],
             "tol": SCALING_TOL,
         }
     ]
@@ -144,7 +154,7 @@ def _tolerance(quick: bool) -> list[Table]:
             "name": "scaling in the tolerance",
             "family": "random-gaussians",
             "data_seeds": 1 if quick else 5,
-            "solvers": [ANALYSED, AVERAGED, FIXED_APGD, *LEFT_OUT],
+            "solvers": [ANALYSED, AVERAGED, FIXED_APGD, *EXTRA_SOLVERS],
             "tol": [1e-2, 3e-3, 1e-3] if quick else [1e-2, 3e-3, 1e-3, 3e-4, 1e-4],
         }
     ]
@@ -162,7 +172,9 @@ EXPERIMENTS: dict[str, Callable[[bool], list[Table]]] = {
 
 
 @dataclass(frozen=True)
-class Plan:
+class Schedule:
+    """The runs of a reproduction."""
+
     runs: list[RunSpec]
     not_run: dict[str, str]  # the reason, by the problem's name
     quick: bool
@@ -193,7 +205,7 @@ def _runs(tables: list[Table], quick: bool) -> list[RunSpec]:
     return spec.expand(study, Path()) if tables else []
 
 
-def plan(names: Sequence[str], quick: bool, dotmark_folder: Path | None) -> Plan:
+def schedule(names: Sequence[str], quick: bool, dotmark_folder: Path | None) -> Schedule:
     if dotmark_folder:
         # Each run's process reads it.
         os.environ["BENCH_OT_DOTMARK"] = str(dotmark_folder.absolute())
@@ -206,28 +218,29 @@ def plan(names: Sequence[str], quick: bool, dotmark_folder: Path | None) -> Plan
                 not_run[table["name"]] = reason
             else:
                 tables.append(table)
-    return Plan(_runs(tables, quick), not_run, quick)
+    return Schedule(_runs(tables, quick), not_run, quick)
 
 
-def plan_behind(records: Sequence[Record]) -> Plan | None:
-    """The plan that made these records, if `reproduce` made them all.
+def schedule_of(records: Sequence[Record]) -> Schedule | None:
+    """Returns the schedule that these records came from, or None if any is not `reproduce`'s.
 
-    Of a quick and a whole one, that with more of them. Only its finished problems count.
+    It is the quick or the full schedule, whichever has more of them, without unfinished problems.
     """
     tables = {q: [t for each in EXPERIMENTS.values() for t in each(q)] for q in (False, True)}
     if not {record["run"]["problem"] for record in records} <= {t["name"] for t in tables[False]}:
         return None
-    runs = {quick: {run.id: run for run in _runs(own, quick)} for quick, own in tables.items()}
+    runs = {quick: {run.id: run for run in _runs(tables[quick], quick)} for quick in tables}
     if not (made := set(by_run(records))) <= runs[False].keys() | runs[True].keys():
         return None
     quick = len(made & runs[True].keys()) > len(made & runs[False].keys())
     wanted = collections.Counter(run.problem for run in runs[quick].values())
     found = collections.Counter(runs[quick][each].problem for each in made & runs[quick].keys())
-    # Without its later seeds a problem is still shown, and its claims say that we cannot tell.
+    # A problem that lacks only its later seeds is still shown, with undecided claims.
     unfinished = {run.problem for run in runs[quick].values() if not (run.seed or run.id in made)}
     not_run = {
         name: f"the folder holds {found[name]} of its {count} runs"
         for name, count in wanted.items()
         if name in unfinished
     }
-    return Plan([run for run in runs[quick].values() if run.problem not in not_run], not_run, quick)
+    finished = [run for run in runs[quick].values() if run.problem not in not_run]
+    return Schedule(finished, not_run, quick)

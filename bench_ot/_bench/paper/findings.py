@@ -1,4 +1,4 @@
-"""What each kind of claim comes to, on the records."""
+"""Judges each kind of claim on the records."""
 
 import functools
 import math
@@ -9,7 +9,7 @@ import numpy as np
 from bench_ot._bench.families import synthetic
 from bench_ot._bench.paper import evidence as rules
 from bench_ot._bench.paper import experiments
-from bench_ot._bench.paper.evidence import Estimate, Evidence, Finding, truth
+from bench_ot._bench.paper.evidence import Estimate, Evidence, Finding, holds_if
 from bench_ot._bench.report.tables import cell
 from bench_ot._bench.study import analysis
 from bench_ot._geometry.meter import Meter
@@ -26,11 +26,11 @@ def _with_interval(estimate: Estimate) -> str:
     return f"{estimate.mean:.2f}{interval}"
 
 
-def wins_the_races(evidence: Evidence, solver: str, rivals: Sequence[str]) -> Finding:
+def beats_rivals(evidence: Evidence, solver: str, rivals: Sequence[str]) -> Finding:
     ratios = {rival: evidence.time_ratios(rival, solver, ["n", "target"]) for rival in rivals}
-    leads = (f"{name.split(':')[0]} {_span([r.mean for r in own])}" for name, own in ratios.items())
+    leads = (f"{name.split(':')[0]} {_span([r.mean for r in rs])}" for name, rs in ratios.items())
     ends = evidence.runs(solver).groupby(["n", "target"])["residual"].median()
-    verdict = rules.in_every_case(rules.is_ahead(r) for own in ratios.values() for r in own)
+    verdict = rules.in_every_case(rules.is_ahead(r) for rs in ratios.values() for r in rs)
     return Finding(f"{'; '.join(leads)}. It ends at residual {_span(list(ends))}", verdict)
 
 
@@ -42,11 +42,11 @@ def beats_ibp(evidence: Evidence, solver: str) -> Finding:
         for r in ratios
     )
     text = "; ".join(f"{lead} at eta {eta:g}" for lead, eta in zip(leads, etas, strict=True))
-    return Finding(f"ibp {text}", rules.in_any_reading(map(rules.is_ahead, ratios)))
+    return Finding(f"ibp {text}", rules.if_unanimous(map(rules.is_ahead, ratios)))
 
 
 def agrees_with_ibp(evidence: Evidence, solver: str, paper: float, n: int | None = None) -> Finding:
-    """A larger distance may only mean that we stopped sooner."""
+    """A larger distance than the paper's refutes nothing, since we may have stopped sooner."""
     evidence.runs(solver, n)
     distance = evidence.distance_to_ibp(solver)
     verdict = rules.HOLDS if distance <= paper else rules.OPEN
@@ -63,27 +63,25 @@ def sweep_agrees_with_ibp(evidence: Evidence, solver: str, paper: float) -> Find
 def has_closed_form_mean(evidence: Evidence, solver: str) -> Finding:
     exact = np.mean(synthetic.THREE_MEANS)
     worst = max(abs(q @ np.linspace(0, 1, len(q)) - exact) for q in evidence.barycenters(solver))
-    return Finding(f"off by {worst:.0e}", evidence.if_repeated(truth(worst < 1e-3), solver))
+    return Finding(f"off by {worst:.0e}", evidence.if_repeated(holds_if(worst < 1e-3), solver))
 
 
 @functools.cache
 def directional_derivatives() -> tuple[Floats, Floats]:
-    """The semi-dual's along random directions: from its gradient, and by central differences."""
+    """Differentiates the semi-dual in random directions, by its gradient and by differences."""
     problem, rng, step = synthetic.gaussians(), np.random.default_rng(0), 1e-4
     task = Task(problem, problem.eta, Meter(), 1)
     v = task.project(rng.normal(size=task.v0.shape))
     directions = [task.project(rng.normal(size=v.shape)) for _ in range(20)]
-    exact = np.array([np.vdot(task.gradient(task.sweep(v)), way) for way in directions])
-    falls = [
-        task.sweep(v - step * way).dual - task.sweep(v + step * way).dual for way in directions
-    ]
-    return exact, np.array(falls) / (2 * step)
+    exact = np.array([np.vdot(task.gradient(task.sweep(v)), d) for d in directions])
+    changes = [task.sweep(v - step * d).dual - task.sweep(v + step * d).dual for d in directions]
+    return exact, np.array(changes) / (2 * step)
 
 
 def has_exact_gradient(evidence: Evidence) -> Finding:
     exact, differences = directional_derivatives()
     error = np.linalg.norm(differences - exact) / np.linalg.norm(exact)
-    return Finding(f"{error:.1e}", truth(error <= 1e-8))
+    return Finding(f"{error:.1e}", holds_if(error <= 1e-8))
 
 
 def _medians(evidence: Evidence, solvers: Sequence[str], passes: float) -> list[float]:
@@ -92,33 +90,33 @@ def _medians(evidence: Evidence, solvers: Sequence[str], passes: float) -> list[
 
 def leads_at_equal_work(evidence: Evidence, solvers: Sequence[str]) -> Finding:
     verdicts, texts = [], []
-    for passes in experiments.WORKS:
+    for passes in experiments.PASS_BUDGETS:
         ours, *others = (evidence.residuals_at(solver, passes) for solver in solvers)
         theirs = [min(each) for each in others], [max(each) for each in others]
         is_ahead, is_behind = max(ours) < min(theirs[0]), min(ours) > min(theirs[1])
         verdicts.append(rules.HOLDS if is_ahead else rules.FAILS if is_behind else rules.OPEN)
         residuals = ", ".join(f"{r:.0e}" for r in _medians(evidence, solvers, passes))
         texts.append(f"{residuals} at {passes:,}")
-    verdict = evidence.if_repeated(rules.in_any_reading(verdicts), *solvers)
+    verdict = evidence.if_repeated(rules.if_unanimous(verdicts), *solvers)
     return Finding("; ".join(texts) + " passes", verdict)
 
 
 def reaches_residuals(
     evidence: Evidence, solvers: Sequence[str], paper: Sequence[float]
 ) -> Finding:
-    ours = _medians(evidence, solvers, experiments.WORKS[-1])
-    verdict = rules.in_every_case(map(rules.matches_open_figure, ours, paper))
+    ours = _medians(evidence, solvers, experiments.PASS_BUDGETS[-1])
+    verdict = rules.in_every_case(map(rules.matches_value, ours, paper))
     verdict = evidence.if_repeated(verdict, *solvers)
     return Finding(", ".join(f"{residual:.1e}" for residual in ours), verdict)
 
 
 def is_sharper_than_mean(evidence: Evidence, solver: str) -> Finding:
     runs, covers = evidence.runs(solver), []
-    for _, own in runs.groupby("data_seed"):
-        inputs, barycenters = evidence.view.pictures(own)
+    for _, rows in runs.groupby("data_seed"):
+        inputs, barycenters = evidence.view.pictures(rows)
         covers.append([np.exp(-entropy_sum(x)) for x in (barycenters[0], np.mean(inputs, axis=0))])
     ours, mean = np.median(covers, axis=0)
-    verdict = evidence.if_repeated(rules.in_any_reading(truth(a < b) for a, b in covers), solver)
+    verdict = evidence.if_repeated(rules.if_unanimous(holds_if(a < b) for a, b in covers), solver)
     return Finding(f"covers {ours:.0f} pixels, against {mean:.0f}", verdict)
 
 
@@ -128,14 +126,14 @@ def _slope(evidence: Evidence, solver: str, axis: str) -> tuple[Estimate, float]
     return Estimate(*analysis.mean_with_interval(list(arithmetic))), swept
 
 
-def has_slope(evidence: Evidence, readings: Sequence[str], axis: str, paper: float) -> Finding:
-    found = [_slope(evidence, solver, axis) for solver in readings]
-    verdict = rules.in_any_reading(rules.matches_slope(s, paper, swept) for s, swept in found)
+def has_slope(evidence: Evidence, variants: Sequence[str], axis: str, paper: float) -> Finding:
+    found = [_slope(evidence, solver, axis) for solver in variants]
+    verdict = rules.if_unanimous(rules.matches_slope(s, paper, swept) for s, swept in found)
     return Finding("; ".join(_with_interval(slope) for slope, _ in found), verdict)
 
 
 def has_slope_at_most(evidence: Evidence, solver: str, paper: float) -> Finding:
-    """To scale better than the paper says is no failure."""
+    """A slope below the paper's also counts as holding."""
     slope, swept = _slope(evidence, solver, "n")
     capped = Estimate(*np.maximum(slope, paper))
     return Finding(_with_interval(slope), rules.matches_slope(capped, paper, swept))
@@ -149,6 +147,6 @@ def leads_by_root_n(evidence: Evidence, solver: str, rival: str, paper: float) -
 
 def needs_passes(evidence: Evidence, solvers: Sequence[str], paper: Sequence[float]) -> Finding:
     ours = [analysis.cost(evidence.runs(name, 960), "passes").median() for name in solvers]
-    verdict = rules.in_every_case(map(rules.matches_open_figure, ours, paper))
+    verdict = rules.in_every_case(map(rules.matches_value, ours, paper))
     verdict = evidence.if_repeated(verdict, *solvers)
     return Finding(" and ".join(cell(float(passes)) for passes in ours), verdict)

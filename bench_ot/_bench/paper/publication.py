@@ -1,4 +1,4 @@
-"""The page of the reproduction: the claims, and the paper's figures with what they leave out."""
+"""The page of the reproduction: the verdict on each claim, and the experiments behind them."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -6,9 +6,9 @@ from pathlib import Path
 import pandas as pd
 
 from bench_ot._bench.paper import claims, evidence, exhibits, experiments
-from bench_ot._bench.paper.experiments import Plan
+from bench_ot._bench.paper.experiments import Schedule
 from bench_ot._bench.report import standings, study, tables
-from bench_ot._bench.report.look import Look
+from bench_ot._bench.report.options import PageOptions
 from bench_ot._bench.report.ownership import PAGE
 from bench_ot._bench.report.page import Page
 from bench_ot._bench.report.tables import Cell
@@ -21,7 +21,9 @@ LEGEND = "A figure after a solver's name is its time over PDASGD's. Brackets giv
 MARKS = {evidence.HOLDS: "good", evidence.FAILS: "bad", evidence.OPEN: "open"}
 
 
-def _add_experiments(page: Page, view: StudyView | None, plan: Plan) -> list[exhibits.Links]:
+def _add_experiments(
+    page: Page, view: StudyView | None, schedule: Schedule
+) -> list[exhibits.Links]:
     """Returns the links of each row of the claims."""
     page.heading("Experiments")
     page.paragraph(
@@ -31,25 +33,27 @@ def _add_experiments(page: Page, view: StudyView | None, plan: Plan) -> list[exh
     )
     found: dict[str, exhibits.Exhibits] = {}
     for problem in dict.fromkeys(claim.problem for claim in claims.CLAIMS):
-        title = page.look.name(problem)
+        title = page.options.label(problem)
         anchor = page.heading(title[:1].upper() + title[1:], 3)
         if view and problem in set(view.runs["problem"]):
             found[problem] = exhibits.add(page, view, problem)
         else:
-            reason = plan.not_run.get(problem)
+            reason = schedule.not_run.get(problem)
             page.paragraph(f"Not run: {reason}." if reason else "No solver that is shown ran it.")
             found[problem] = {"": {"why": anchor}}
     return [
         found[claim.problem].get(claim.shown_in) or found[claim.problem][""]
-        for claim, *_ in claims.readings()
+        for claim, *_ in claims.judgements()
     ]
 
 
 def _marked(table: pd.DataFrame, links: Sequence[exhibits.Links]) -> pd.DataFrame:
     verdicts = []
-    for text, own in zip(table["verdict"], links, strict=True):
+    for text, row_links in zip(table["verdict"], links, strict=True):
         verdict, _, reason = text.partition(": ")
-        verdicts.append(Cell(verdict, mark=MARKS.get(verdict, "none"), note=reason, links=own))
+        verdicts.append(
+            Cell(verdict, mark=MARKS.get(verdict, "none"), note=reason, links=row_links)
+        )
     return table.assign(verdict=pd.Series(verdicts))
 
 
@@ -59,37 +63,40 @@ def _tally(table: pd.DataFrame, steps: str) -> str:
 
 
 def write(
-    folder: Path, plan: Plan, look: Look | None = None, complaints: Sequence[str] = ()
+    folder: Path,
+    schedule: Schedule,
+    options: PageOptions | None = None,
+    complaints: Sequence[str] = (),
 ) -> str:
     """Writes the page and claims.md, and returns the claims as text, with their tally last."""
     stored = by_run(store.scan(folder)[0])
-    own_records = [stored[run.id] for run in plan.runs if run.id in stored]
-    if len(analysis.setups(own_records)) > 1:
+    records = [stored[run.id] for run in schedule.runs if run.id in stored]
+    if len(analysis.setups(records)) > 1:
         raise ValueError(f"{folder} mixes records of different code or machines; use a new folder")
-    # Every solver is judged, whichever are shown.
-    table = claims.judged(StudyView(own_records) if own_records else None, plan.not_run)
+    # The claims are judged on every solver, even if the user hides some.
+    table = claims.judged(StudyView(records) if records else None, schedule.not_run)
     overall = (
         f"The paper's claims: {_tally(table, claims.PUBLISHED)}. "
         f"Those on speed, with equal tuning: {_tally(table, claims.TUNED)}."
     )
-    if plan.quick:
+    if schedule.quick:
         overall += " With --quick, sizes and seeds are fewer than the settings say."
-    page = Page(f"Reproducing Xie, Luo and Huo: {TITLE}", folder, command="reproduce", look=look)
-    view = StudyView(own_records, page.look) if own_records else None
+    page = Page(f"Reproducing Xie, Luo and Huo: {TITLE}", "reproduce", options, has_exports=True)
+    view = StudyView(records, page.options) if records else None
     page.paragraph(overall, "verdict")
     for caution in [*complaints, *(view.cautions() if view else [])]:
         page.paragraph(caution, "warning")
     page.heading("Claims")
-    gap = page.gap()
+    position = page.end  # the table links to what comes after it, so it is added last
     page.paragraph(LEGEND, "aside")
     page.heading("Rules and settings")
     page.bullets([*evidence.RULES, *experiments.SETTINGS])
-    page.table("claims", _marked(table, _add_experiments(page, view, plan)), gap=gap)
+    page.table("claims", _marked(table, _add_experiments(page, view, schedule)), position=position)
     if view:
-        study.add_ending(page, view)
+        study.add_appendix(page, view)
         page.export_table("summary", analysis.summary(view.runs), "Every experiment's medians")
         page.export_table("slopes", analysis.slopes(view.runs), "Every slope")
-    page.attach("claims.md", tables.as_markdown(table))
+    page.export_text("claims.md", tables.as_markdown(table))
     page.write(folder / PAGE)
     lines = (
         f"{row['experiment']}: {row['claim']} ({row['steps']})\n"

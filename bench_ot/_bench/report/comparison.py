@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from bench_ot._bench.report import answers, figures, shortfalls, tables, verdict
-from bench_ot._bench.report.look import Look
+from bench_ot._bench.report.options import PageOptions
 from bench_ot._bench.report.origin import Origin
 from bench_ot._bench.report.page import Page
 from bench_ot._bench.report.styles import Styles
@@ -25,28 +25,23 @@ LEGEND = (
 
 
 def _instance(problem: Problem, outcomes: Sequence[Outcome], origin: Origin) -> answers.Instance:
-    """Each solver's first answer is sketched; the other seeds' would not be drawn."""
+    """Sketches only each solver's first answer, since the other seeds' are not drawn."""
     formulation, results = formulation_of(problem), dict[str, dict[str, Any]]()
     for outcome in outcomes:
         if outcome.info.solver not in results and (score := outcome.score):
-            picture = sketches.barycenter(outcome, origin.shapes)
-            packed = {"barycenter": None if picture is None else sketches.pack(picture, "<f8")}
-            said = outcome.info.stored() | {
-                "objective": score.objective,
-                "residual": score.residual,
-            }
-            results[outcome.info.solver] = (
-                said | packed | sketches.of_answer(outcome, origin.shapes)
-            )
-    facts = {"kind": formulation.kind, "eta": problem.eta}
-    facts |= sketches.of_problem(problem, origin.shapes)
+            result = outcome.info.stored()
+            result |= {"objective": score.objective, "residual": score.residual}
+            result |= sketches.of_barycenter(outcome, origin.shapes)
+            results[outcome.info.solver] = result | sketches.of_answer(outcome, origin.shapes)
+    sketch = {"kind": formulation.kind, "eta": problem.eta}
+    sketch |= sketches.of_problem(problem, origin.shapes)
     return answers.Instance(
-        facts, [*results.values()], not formulation.has_barycenter, origin.names
+        sketch, [*results.values()], not formulation.has_barycenter, origin.names
     )
 
 
 def _ranking(table: pd.DataFrame) -> pd.DataFrame:
-    """With the best times in bold, and without what no solver has."""
+    """Makes the best times bold, and drops the columns that no solver has a value in."""
     is_best = table["rank"].eq(1).fillna(False)
     pairs = zip(table["seconds"], is_best, strict=True)
     seconds = [Cell(tables.cell(x), bold=True, value=x) if best else x for x, best in pairs]
@@ -62,10 +57,10 @@ def _add_shortfalls(page: Page, outcomes: Sequence[Outcome]) -> None:
     declined = sum(outcome.info.status == "declined" for outcome in others)
     page.heading("Runs that fell short")
     page.paragraph(shortfalls.sentence(len(others) - declined, declined))
-    measures = list(outcomes[0].info.target.bounds) or ["gap"]
+    metrics = list(outcomes[0].info.target.bounds) or ["gap"]
     rows = [
         {"solver": each.info.solver, "seed": each.info.seed}
-        | shortfalls.row(each.row(), measures, each.budget)
+        | shortfalls.row(each.row(), metrics, each.budget)
         for each in others
     ]
     page.table("failures", pd.DataFrame(rows), f"Short of {outcomes[0].info.target}")
@@ -76,45 +71,44 @@ def _add_convergence(page: Page, outcomes: Sequence[Outcome], styles: Styles) ->
     traces: dict[str, list[figures.Trace]] = {}
     for run in (outcome.info for outcome in outcomes):
         traces.setdefault(run.solver, []).append(list(map(vars, run.trace)))
-    measure, name = outcomes[0].info.target.ranked_on, page.look.name
-    titles = {unit: f"{name(measure)} against {name(unit)}" for unit in ("passes", "seconds")}
+    metric, name = outcomes[0].info.target.ranked_on, page.options.label
+    titles = {unit: f"{name(metric)} against {name(unit)}" for unit in ("passes", "seconds")}
     page.figures(
-        {t: figures.convergence(t, traces, unit, measure, styles) for unit, t in titles.items()}
+        {t: figures.convergence(t, traces, unit, metric, styles) for unit, t in titles.items()}
     )
 
 
 def write(
     path: PathLike,
     problem: Problem,
-    every_outcome: Sequence[Outcome],
-    look: Look | None = None,
+    all_outcomes: Sequence[Outcome],
+    options: PageOptions | None = None,
     origin: Origin | None = None,
 ) -> None:
-    page, origin = Page("Which solver wins", command="compare", look=look), origin or Origin()
-    look, everyone = page.look, [outcome.info.solver for outcome in every_outcome]
-    chosen = look.chosen(everyone)
-    outcomes = [outcome for outcome in every_outcome if outcome.info.solver in chosen]
-    table, facts = tables.of_outcomes(outcomes), outcomes[0].info
-    named = table.assign(solver=table["solver"].map(look.name))
+    page = Page("Which solver wins", "compare", options, has_exports=False)
+    origin = origin or Origin()
+    options, solvers = page.options, [outcome.info.solver for outcome in all_outcomes]
+    chosen = options.shown_solvers(solvers)
+    outcomes = [outcome for outcome in all_outcomes if outcome.info.solver in chosen]
+    table, info = tables.of_outcomes(outcomes), outcomes[0].info
+    named = table.assign(solver=table["solver"].map(options.label))
     instance = _instance(problem, outcomes, origin)
-    agreement, is_warning = answers.agreement([instance], look)
-    cost = "" if is_warning else answers.cost(instance, look)
     page.paragraph(
         verdict.sentence(named, [*named["solver"][named["status"] == "declined"]]), "verdict"
     )
-    page.paragraph(cost + agreement, "warning" if is_warning else "verdict")
-    for caution in [*look.omissions(everyone), *verdict.cautions(named)]:
+    answers.add_verdict(page, [instance])
+    for caution in [*options.omissions(solvers), *verdict.cautions(named)]:
         page.paragraph(caution, "warning")
-    page.paragraph(f"{origin.description} {problem!r}, to {facts.target}.".strip())
+    page.paragraph(f"{origin.description} {problem!r}, to {info.target}.".strip())
     page.heading("Times")
     page.table("comparison", _ranking(table), "The solvers, the fastest first")
     page.paragraph(LEGEND, "aside")
     page.heading("Transport" if instance.is_pair else "Barycenters")
     answers.add_pictures(page, instance)
-    if instance.firsts:
+    if instance.first_answers:
         page.table("answers", answers.table(instance), "What each solver found")
-    _add_convergence(page, outcomes, Styles(everyone, look))
+    _add_convergence(page, outcomes, Styles(solvers, options))
     _add_shortfalls(page, outcomes)
-    made_by = provenance.describe(provenance.environment(facts.threads))
+    made_by = provenance.describe(provenance.environment(info.threads))
     page.paragraph(f"Page made by {made_by}.", "aside")
     page.write(path)

@@ -1,4 +1,4 @@
-"""Where a problem came from, which the problem itself does not know."""
+"""Describes the family or the files that a problem came from."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,7 +11,7 @@ MOST_NAMES = 12
 
 
 def _short(paths: Sequence[str]) -> list[str]:
-    """Without their folders, unless two would then be alike."""
+    """Drops the folders from the paths, unless two names would then be equal."""
     names = [PurePath(path).name for path in paths]
     return names if len(set(names)) == len(names) else list(paths)
 

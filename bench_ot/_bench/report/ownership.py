@@ -1,10 +1,10 @@
-"""Whose page a folder holds, and replacing it without loss.
+"""Writes a page into a folder that other commands and the user also write to, and loses nothing.
 
-A page's head names the command that wrote it, and its exports with their digests. A command
-replaces its own page. Another command's is first moved, with its exports, into a folder of its own.
+A page's head holds a manifest: the command that wrote it, and the digest of each of its exports.
+A command replaces its previous page and the exports that were not edited. Anything else that is in
+the way is moved aside, with a warning.
 """
 
-import base64
 import contextlib
 import hashlib
 import html
@@ -13,148 +13,103 @@ import json
 import re
 import warnings
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
 from pathlib import Path
 
 from bench_ot._support.files import atomic, write_text
 
 PAGE = "report.html"
-_MARK = re.compile(r'<meta name="bench-ot" content="([^"]*)">')
+_MANIFEST = re.compile(r'<meta name="bench-ot" content="([^"]*)">')
+# A manifest can be edited, so the names in it must not lead out of the folder.
 _COMMAND = re.compile(r"[a-z][a-z-]*")
 _EXPORT = re.compile(r"(figures/|tables/)?[a-z0-9-]+\.(svg|pdf|csv|tex|md)")
-# Release 0.1.0 left no mark, but each of its commands had a title and tables of its own.
-_UNMARKED_HEAD = 'initial-scale=1"><title>'
-_UNMARKED = {
-    "compare": ("Which solver wins<", []),
-    "report": ("Study: ", ["runs", "summary", "slopes", "solved", "failures"]),
-    "reproduce": ("Reproducing Xie, Luo and Huo", ["claims", "summary", "runs"]),
-}
 
 
-@dataclass(frozen=True)
-class Owner:
-    command: str
-    exports: Mapping[
-        str, str
-    ]  # digests by path; with an empty one, a file is moved but not removed
-
-    def mark(self) -> str:
-        content = html.escape(json.dumps({"command": self.command, "exports": self.exports}))
-        return f'<meta name="bench-ot" content="{content}">'
-
-
-def digest(content: bytes) -> str:
+def _digest(content: bytes) -> str:
     return hashlib.sha256(content).hexdigest()[:16]
 
 
-def _unmarked_owner(folder: Path, page: str) -> Owner | None:
-    for command, (title, names) in _UNMARKED.items():
-        if _UNMARKED_HEAD + title in page[:300]:
-            exports = {f"tables/{name}.{kind}": "" for name in names for kind in ("csv", "tex")}
-            exports |= {"claims.md": ""} if "claims" in names else {}
-            for svg in folder.glob("figures/*.svg") if names else []:
-                if svg.is_file() and f',{base64.b64encode(svg.read_bytes()).decode()}"' in page:
-                    for own in filter(Path.is_file, (svg, svg.with_suffix(".pdf"))):
-                        exports[f"figures/{own.name}"] = digest(own.read_bytes())
-            return Owner(command, exports)
-    return None
+def manifest(command: str, exports: Mapping[str, bytes]) -> str:
+    digests = {name: _digest(content) for name, content in exports.items()}
+    return json.dumps({"command": command, "exports": digests})
 
 
-def owner_of(path: Path) -> Owner | None:
-    """None if there is no page, or if no command of ours wrote it."""
-    if not path.is_file():
-        return None
-    page = path.read_text(encoding="utf-8", errors="replace")
-    if not (mark := _MARK.search(page.partition("</head>")[0])):
-        return _unmarked_owner(path.parent, page)
-    try:
-        said = json.loads(html.unescape(mark[1]))
-        exports = {name: own for name, own in said["exports"].items() if _EXPORT.fullmatch(name)}
-        return Owner(said["command"], exports) if _COMMAND.fullmatch(said["command"]) else None
-    except (ValueError, LookupError, TypeError, AttributeError, RecursionError):
-        return None
+def _read_manifest(page: Path) -> tuple[str | None, dict[str, str]]:
+    """Returns the page's command and its exports' digests, or None if it is not our page."""
+    text = page.read_text(encoding="utf-8", errors="replace") if page.is_file() else ""
+    with contextlib.suppress(ValueError, LookupError, TypeError, AttributeError, RecursionError):
+        fields = json.loads(html.unescape(_MANIFEST.findall(text.partition("</head>")[0])[0]))
+        digests = {name: x for name, x in fields["exports"].items() if _EXPORT.fullmatch(name)}
+        if _COMMAND.fullmatch(fields["command"]):
+            return fields["command"], digests
+    return None, {}
 
 
-def _remove(folder: Path, exports: Mapping[str, str]) -> None:
-    """An export that was edited has become the user's own."""
-    for name, known in exports.items():
-        path = folder / name
-        if path.is_file() and not path.is_symlink() and digest(path.read_bytes()) == known:
-            path.unlink()
+def _digests_on_disk(folder: Path, names: Iterable[str]) -> dict[str, str]:
+    return {x: _digest((folder / x).read_bytes()) for x in names if (folder / x).is_file()}
 
 
-def _prune(folder: Path) -> None:
-    for each in (folder / "figures", folder / "tables"):
+def _remove_unedited(folder: Path, digests: Mapping[str, str]) -> None:
+    for name, digest in _digests_on_disk(folder, digests).items():
+        if digest == digests[name] and not (folder / name).is_symlink():
+            (folder / name).unlink()
+
+
+def _remove_if_empty(*folders: Path) -> None:
+    for folder in folders:
         with contextlib.suppress(OSError):
-            each.rmdir()
+            folder.rmdir()
 
 
-def _unused(folder: Path, stem: str, suffix: str = "") -> Path:
-    names = (f"{stem}{f'-{n}' * (n > 1)}{suffix}" for n in itertools.count(1))
-    return next(p for name in names if not ((p := folder / name).exists() or p.is_symlink()))
+def _unused_path(folder: Path, stem: str, suffix: str = "") -> Path:
+    names = itertools.chain([stem], (f"{stem}-{number}" for number in itertools.count(2)))
+    paths = (folder / f"{name}{suffix}" for name in names)
+    return next(path for path in paths if not (path.exists() or path.is_symlink()))
 
 
-def _drop_kept_page(folder: Path, command: str) -> None:
-    """One that was moved aside earlier, now that its command has a newer one."""
-    kept = folder / f"{command}-page"
-    if (owner := owner_of(kept / PAGE)) and owner.command == command and not kept.is_symlink():
-        _remove(kept, owner.exports)
-        (kept / PAGE).unlink()
-        _prune(kept)
-        with contextlib.suppress(OSError):
-            kept.rmdir()
-
-
-def _move(folder: Path, names: Iterable[str], kept: Path) -> Path:
+def _move(folder: Path, names: Iterable[str], subfolder: str) -> Path:
+    """Moves files into a new subfolder, and returns it."""
+    kept = _unused_path(folder, subfolder)
     for name in names:
         if (folder / name).is_file():
             (kept / name).parent.mkdir(parents=True, exist_ok=True)
             (folder / name).rename(kept / name)
+    _remove_if_empty(folder / "figures", folder / "tables")
     return kept
 
 
-def _move_aside(path: Path, owner: Owner | None) -> None:
-    folder = path.parent
-    if owner is None:
-        kept = path.rename(_unused(folder, "report-kept", ".html"))
-        warnings.warn(f"{path} was not written by bench-ot; it is kept as {kept}", stacklevel=2)
+def _move_page_aside(page: Path, command: str | None, exports: Iterable[str]) -> None:
+    if command is None:
+        kept = page.rename(_unused_path(page.parent, "report-kept", ".html"))
+        warnings.warn(f"{page} was not written by bench-ot; it is kept as {kept}", stacklevel=2)
         return
-    _drop_kept_page(folder, owner.command)
-    kept = _move(folder, [*owner.exports, PAGE], _unused(folder, f"{owner.command}-page"))
-    _prune(folder)
-    message = f"{path} was the page of `bench-ot {owner.command}`; it is kept as {kept / PAGE}"
-    warnings.warn(message, stacklevel=2)
+    # It takes the place of an older page of the same command that was moved aside.
+    older = page.parent / f"{command}-page"
+    older_command, older_digests = _read_manifest(older / PAGE)
+    if older_command == command and not older.is_symlink():
+        _remove_unedited(older, older_digests)
+        (older / PAGE).unlink()
+        _remove_if_empty(older / "figures", older / "tables", older)
+    kept = _move(page.parent, [*exports, PAGE], older.name) / PAGE
+    warnings.warn(
+        f"{page} was the page of `bench-ot {command}`; it is kept as {kept}", stacklevel=2
+    )
 
 
-def _save_from_overwriting(folder: Path, new: Mapping[str, bytes], ours: Mapping[str, str]) -> None:
-    """The user's own files that have an export's name, and exports that were edited."""
-    there = {
-        name: digest((folder / name).read_bytes()) for name in new if (folder / name).is_file()
-    }
-    names = [
-        x
-        for x, found in there.items()
-        if ours.get(x) not in ("", found) and found != digest(new[x])
-    ]
-    if names:
-        kept = _move(folder, names, _unused(folder, "kept"))
-        message = f"{len(names)} file(s), such as {names[0]}, were in an export's way; see {kept}"
-        warnings.warn(message, stacklevel=2)
-
-
-def publish(path: Path, command: str, page: str, exports: Mapping[str, bytes]) -> None:
-    """Writes a page that carries its `Owner.mark`, and its exports beside it.
-
-    A file of another name than `PAGE` was named by the user, and is simply replaced.
-    """
-    before = owner_of(path) if path.name == PAGE else None
-    is_own = before is not None and before.command == command
-    if path.name == PAGE and path.is_file() and path.stat().st_size and not is_own:
-        _move_aside(path, before)
-    _save_from_overwriting(path.parent, exports, before.exports if before and is_own else {})
+def publish(page: Path, command: str, text: str, exports: Mapping[str, bytes]) -> None:
+    """Writes a page and its exports. A page not named `PAGE` was named by the user to replace."""
+    folder = page.parent
+    previous_command, previous = _read_manifest(page) if page.name == PAGE else (command, {})
+    if previous_command != command and page.is_file() and page.stat().st_size:
+        _move_page_aside(page, previous_command, previous)
+        previous = {}
+    on_disk = _digests_on_disk(folder, exports)
+    foreign = [x for x in on_disk if on_disk[x] not in (previous.get(x), _digest(exports[x]))]
+    if foreign:
+        kept = _move(folder, foreign, "kept")
+        message = f"{len(foreign)} file(s), such as {foreign[0]}, were in an export's way"
+        warnings.warn(f"{message}; see {kept}", stacklevel=2)
     for name, content in exports.items():
-        with atomic(path.parent / name) as file:
+        with atomic(folder / name) as file:
             file.write(content)
-    write_text(path, page)
-    if before and is_own:
-        _remove(path.parent, {name: x for name, x in before.exports.items() if name not in exports})
+    write_text(page, text)
+    _remove_unedited(folder, {name: previous[name] for name in previous.keys() - exports.keys()})

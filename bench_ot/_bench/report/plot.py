@@ -1,29 +1,34 @@
-"""Curves on one pair of axes. Every label's room is measured first, so that none collide."""
+"""Draws curves on one pair of axes, with a title above and a legend below."""
 
 import math
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from matplotlib import ticker
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.transforms import Affine2D
 
-from bench_ot._bench.report import lettering, overlaps
-from bench_ot._bench.report.look import Look
-from bench_ot._bench.report.ticks import Scale
+from bench_ot._bench.report import overlaps, rendering, tables
+from bench_ot._bench.report.options import PageOptions
+from bench_ot._bench.report.rendering import MARGIN, WIDTH, text_height, text_width, wrapped
 from bench_ot._support.arrays import Floats
 
-# In inches. At this width a figure is not shrunk on a phone.
-WIDTH, HEIGHT, LEAST_HEIGHT = 3.7, 2.2, 0.9  # the heights are the axes'
-EDGE, TICK, LEGEND_KEY = 0.06, 0.1, 0.5
+# Lengths are in inches.
+AXES_HEIGHT, MIN_AXES_HEIGHT = 2.2, 0.9
+PADDING_HEIGHT = 0.6  # the x axis's tick labels, and the gaps between the parts of a figure
+LEGEND_KEY_WIDTH, Y_LABELS_WIDTH = 0.5, 0.9
+X_TICK_SPACING, Y_TICK_SPACING = 0.5, 0.25
+MIN_DECADES = 0.75  # a range this wide holds two of the ticks 1, 2, 5, 10, 20 ...
 
 
 @dataclass
 class Curve:
-    """`line`, `markers` and `crosses` hold rows of (x, y), and `band` of (x, low, high)."""
+    """`line`, `markers` and `crosses` hold rows of (x, y), and `band` rows of (x, low, high)."""
 
     name: str
     style: dict[str, Any]
@@ -33,113 +38,121 @@ class Curve:
     crosses: Floats = field(default_factory=lambda: np.empty((0, 2)))
 
 
-def _add_legend(figure: Figure, curves: Sequence[Curve], look: Look) -> float:
-    """Returns its height."""
-    if not curves:
-        return 0.0
-    room = figure.get_figwidth() - 2 * EDGE
-    names = [lettering.fitted(look.name(curve.name), room - LEGEND_KEY) for curve in curves]
+def _add_legend(figure: Figure, curves: Sequence[Curve], options: PageOptions) -> float:
+    """Adds a legend with as many columns as fit, and returns its height."""
+    room = figure.get_figwidth() - 2 * MARGIN
+    names = [wrapped(options.label(curve.name), room - LEGEND_KEY_WIDTH) for curve in curves]
+    widths = [text_width(name) + LEGEND_KEY_WIDTH for name in names]
 
     def fits(columns: int) -> bool:
-        parts = np.array_split([lettering.width(name) + LEGEND_KEY for name in names], columns)
-        return bool(sum(part.max() for part in parts) <= room)
+        return bool(sum(column.max() for column in np.array_split(widths, columns)) <= room)
 
-    most = max(filter(fits, range(1, len(names) + 1)), default=1)
-    even = math.ceil(len(names) / math.ceil(len(names) / most))
+    evenly_filled = {math.ceil(len(names) / rows) for rows in range(1, len(names) + 1)}
     legend = figure.legend(
         [Line2D([], [], **curve.style) for curve in curves],
         [""] * len(names),  # Matplotlib would drop a name that starts with an underscore
-        loc="lower center",
-        ncols=even if fits(even) else most,
+        loc="outside lower center",
+        ncols=max(filter(fits, evenly_filled), default=1),
         frameon=False,
-        fontsize=lettering.POINTS,
         **{"handlelength": 2.2, "handletextpad": 0.5, "columnspacing": 1.0, "labelspacing": 0.3},
-        **{"borderpad": 0, "borderaxespad": 72 * EDGE / lettering.POINTS},
+        borderpad=0,
     )
     for text, name in zip(legend.get_texts(), names, strict=True):
-        text.set(text=name, usetex=False)
-    with warnings.catch_warnings(action="ignore"):  # of a missing glyph
-        return 1.05 * legend.get_window_extent().height / figure.dpi + EDGE
+        text.set_text(name)
+    return float(legend.get_window_extent().height / figure.dpi)
+
+
+def _set_log_ticks(axis: Axis, max_ticks: float, preferred: Sequence[float] = ()) -> None:
+    """Uses the `preferred` ticks if their labels have room, and otherwise round numbers."""
+    low, high = axis.get_view_interval()
+    decades, as_in_tables = math.log10(high) - math.log10(low), lambda x, _: tables.cell(float(x))
+    axis.set_minor_locator(ticker.NullLocator())
+    if len(preferred) and (np.diff(np.log10(preferred)) * max_ticks >= decades).all():
+        axis.set_major_locator(ticker.FixedLocator(preferred))
+        axis.set_major_formatter(as_in_tables)
+        return
+    if decades < MIN_DECADES:
+        factor = 10 ** ((MIN_DECADES - decades) / 2)
+        axis.set_view_interval(low / factor, high * factor, ignore=True)
+    locator = ticker.LogLocator(numticks=int(np.clip(max_ticks, 3, 9)))
+    for factors in (1, 3), (1, 2, 5):  # the finest of these whose labels have room
+        if decades < min(max_ticks * math.log10(factors[1]), 2.5):
+            locator = ticker.LogLocator(subs=factors, numticks=9)
+    axis.set_major_locator(locator)
+    is_moderate = low > 1e-4 and high < 1e5
+    in_powers = ticker.LogFormatterSciNotation(minor_thresholds=(np.inf, np.inf))
+    axis.set_major_formatter(as_in_tables if is_moderate else in_powers)
 
 
 def _add_line(axes: Axes, points: Floats, style: dict[str, Any], **changes: Any) -> None:
     axes.add_line(Line2D(*points.T, **style | changes))
 
 
-def _draw(axes: Axes, curves: Sequence[Curve], scales: Sequence[Scale], size: Floats) -> None:
-    def in_points(rows: Floats) -> Floats:
-        return (
-            72 * size * np.column_stack([s.share(x) for s, x in zip(scales, rows.T, strict=True)])
-        )
-
-    lined = [curve for curve in curves if len(curve.line) > 1]
-    for curve in lined:
+def _draw(axes: Axes, curves: Sequence[Curve], dpi: float) -> None:
+    """Call this after the layout, since overlaps are found in the figure's coordinates."""
+    to_points = axes.transData + Affine2D().scale(72 / dpi)
+    lines = [curve for curve in curves if len(curve.line) > 1]
+    for curve in lines:
         if len(curve.band):
             axes.fill_between(*curve.band.T, color=curve.style["color"], alpha=0.13, linewidth=0)
         _add_line(axes, curve.line, curve.style, marker="")
-    for curve, turns in zip(
-        lined, overlaps.stripes([in_points(c.line) for c in lined]), strict=True
-    ):
-        if len(turns):
-            x, y = (s.value(own) for s, own in zip(scales, (turns / 72 / size).T, strict=True))
+    all_stripes = overlaps.stripes([to_points.transform(curve.line) for curve in lines])
+    for curve, stripes in zip(lines, all_stripes, strict=True):
+        if len(stripes):
             solid = {"marker": "", "linestyle": "-", "solid_capstyle": "butt"}
-            _add_line(axes, np.column_stack([x, y]), curve.style, **solid)
-    marked = [(c.markers, c.style) for c in curves if len(c.markers)]
-    marked += [(c.crosses, c.style | {"marker": "x", "markersize": 5}) for c in curves]
-    growths = overlaps.growths([in_points(places) for places, _ in marked])
-    for (places, style), grown in zip(marked, growths, strict=True):
-        for more in np.unique(grown):
-            own = {"linestyle": "", "markersize": style["markersize"] + more, "clip_on": False}
-            _add_line(axes, places[grown == more], style, **own)
+            _add_line(axes, to_points.inverted().transform(stripes), curve.style, **solid)
+    markers = [(curve.markers, curve.style) for curve in curves if len(curve.markers)]
+    markers += [(c.crosses, c.style | {"marker": "x", "markersize": 5}) for c in curves]
+    enlargements = overlaps.enlargements([to_points.transform(points) for points, _ in markers])
+    for (points, style), extra_sizes in zip(markers, enlargements, strict=True):
+        for extra in np.unique(extra_sizes):
+            changes = {"linestyle": "", "markersize": style["markersize"] + extra, "clip_on": False}
+            _add_line(axes, points[extra_sizes == extra], style, **changes)
 
 
+@rendering.figure_settings()
 def plot(
     title: str,
     labels: tuple[str, str],
     curves: Sequence[Curve],
-    look: Look,
+    options: PageOptions,
     *,
-    logs: tuple[bool, bool] = (True, True),
+    scales: tuple[str, str] = ("log", "log"),
     x_ticks: Sequence[float] = (),
-    y_range: Sequence[float] = (),
+    y_range: tuple[float, float] | None = None,
 ) -> Figure:
-    """It has the size that was asked for, unless that leaves the axes too little height."""
-    width, asked_height = look.figure_size or (WIDTH, None)
-    figure = Figure(figsize=(width, HEIGHT))
-    figure.set_layout_engine("none")
-    parts = [
-        x for c in curves for x in (c.line, c.markers, c.crosses, c.band[:, :2], c.band[:, ::2])
-    ]
-    x, y = np.vstack([np.empty((0, 2)), *parts]).T
-    scales = Scale.about(x, logs[0]), Scale.about(np.r_[y, y_range], logs[1])
-    title = lettering.fitted(look.name(title), width - 2 * EDGE) * look.figure_titles
-    x_label = lettering.fitted(look.name(labels[0]), width - 1.1)
-    top = lettering.height(title) + 2 * EDGE
-    bottom = _add_legend(figure, curves, look) + EDGE + lettering.height(x_label) + EDGE
-    bottom += lettering.LINE + TICK
-    height = HEIGHT if asked_height is None else max(asked_height - top - bottom, LEAST_HEIGHT)
-    y_label = lettering.fitted(look.name(labels[1]), height, 3 if width > 2.5 else 2)
-    y_ticks = scales[1].ticks(height, lettering.height) if curves else {}
-    y_room = max(map(lettering.width, y_ticks.values()), default=0.0) + TICK + EDGE
-    left, right = EDGE + lettering.height(y_label) + y_room, 0.2
-    size, whole = np.array([width - left - right, height]), top + height + bottom
-    figure.set_figheight(whole)
-    axes = figure.add_axes((left / width, bottom / whole, size[0] / width, height / whole))
-    axes.set(xscale="log" if logs[0] else "linear", yscale="log" if logs[1] else "linear")
-    axes.set(xlim=(scales[0].low, scales[0].high), ylim=(scales[1].low, scales[1].high))
-    across = scales[0].ticks(size[0], lettering.width, x_ticks) if curves else {}
-    for axis, ticks in [(axes.xaxis, across), (axes.yaxis, y_ticks)]:
-        axis.set_ticks([], minor=True)
-        axis.set_ticks(list(ticks), list(ticks.values()), **lettering.STYLE)
-    axes.tick_params(length=3, pad=3)
+    """The figure has the size that was asked for, unless its text would squeeze the axes."""
+    width, asked_height = options.figure_size or (WIDTH, None)
+    figure, axes_width = Figure(figsize=(width, AXES_HEIGHT)), width - Y_LABELS_WIDTH
+    axes = figure.add_subplot(xscale=scales[0], yscale=scales[1], xmargin=0.06, ymargin=0.06)
+    title = wrapped(options.label(title), width - 2 * MARGIN)
+    if options.figure_titles:
+        figure.suptitle(title)
+    axes.set_xlabel(wrapped(options.label(labels[0]), axes_width - 0.2))
+
+    other_height = text_height(figure.get_suptitle()) + text_height(axes.get_xlabel())
+    other_height += PADDING_HEIGHT + (_add_legend(figure, curves, options) if curves else 0)
+    height = max(asked_height - other_height, MIN_AXES_HEIGHT) if asked_height else AXES_HEIGHT
+    figure.set_figheight(height + other_height)
+    axes.set_ylabel(wrapped(options.label(labels[1]), height, 3 if width > 2.5 else 2))
+
+    for curve in curves:
+        parts = curve.line, curve.markers, curve.crosses, curve.band[:, :2], curve.band[:, ::2]
+        axes.update_datalim(np.vstack(parts))
+    if y_range:
+        axes.dataLim.intervaly = y_range
+    axes.autoscale_view()
+    axes.set_autoscale_on(False)
+    if scales[0] == "log":
+        _set_log_ticks(axes.xaxis, axes_width / X_TICK_SPACING, x_ticks)
+    if scales[1] == "log":
+        _set_log_ticks(axes.yaxis, height / Y_TICK_SPACING)
+    if not curves:
+        axes.set(xticks=[], yticks=[])
+        note = wrapped("no run has these metrics", axes_width)
+        axes.text(0.5, 0.5, note, ha="center", transform=axes.transAxes)
     axes.grid(alpha=0.25)
     axes.spines[["top", "right"]].set_visible(False)
-    axes.set_xlabel(x_label, **lettering.STYLE, labelpad=72 * EDGE)
-    axes.set_ylabel(y_label, **lettering.STYLE)
-    axes.yaxis.set_label_coords(-y_room / size[0], 0.5)
-    figure.text(0.5, 1 - EDGE / whole, title, ha="center", va="top", **lettering.STYLE)
-    if not curves:
-        text = lettering.fitted("no run has these measures", size[0])
-        axes.text(0.5, 0.5, text, ha="center", transform=axes.transAxes, **lettering.STYLE)
-    _draw(axes, curves, scales, size)
+    rendering.apply_layout(figure)
+    _draw(axes, curves, figure.dpi)
     return figure

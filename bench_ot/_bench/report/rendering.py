@@ -1,68 +1,85 @@
-"""A figure as the bytes of a file. A PDF has TrueType fonts, since publishers refuse Type 3."""
+"""The Matplotlib settings of every figure, the wrapping of its text, and its output as bytes."""
 
 import contextlib
-import functools
 import io
-import tempfile
+import re
+import textwrap
 import warnings
 from collections.abc import Iterator
-from pathlib import Path
+from typing import Any
 
 import matplotlib
 from matplotlib.figure import Figure
-from matplotlib.font_manager import findfont
-from matplotlib.text import Text
+from matplotlib.font_manager import FontProperties
+from matplotlib.layout_engine import ConstrainedLayoutEngine
+from matplotlib.textpath import text_to_path
 
-from bench_ot._bench.report.ticks import RAISED
-
-DEFAULT_FONT = Path(matplotlib.get_data_path(), "fonts", "ttf", "DejaVuSans.ttf")
-USUAL_LETTERS = {*map(chr, [*range(32, 127), *RAISED.values()]), *"\n·…\N{MINUS SIGN}"}
-
-
-@functools.cache
-def _small_font() -> bytes:
-    """The default font's usual letters. Each PDF cuts its own from these ten times as fast."""
-    from fontTools import subset  # type: ignore[import-untyped]
-
-    options, buffer = subset.Options(legacy_kern=True), io.BytesIO()
-    options.drop_tables += ["GPOS", "GSUB", "GDEF", "MATH", "FFTM"]
-    cutter = subset.Subsetter(options)
-    cutter.populate(text="".join(USUAL_LETTERS))
-    with subset.load_font(str(DEFAULT_FONT), options, dontLoadGlyphNames=True) as font:
-        cutter.subset(font)
-        font.save(buffer)
-    return buffer.getvalue()
+# Lengths are in inches. A figure of this width is not shrunk on a phone.
+WIDTH, MARGIN = 3.7, 0.06
+FONT_POINTS = 9.0
+LINE_HEIGHT = 1.25 * FONT_POINTS / 72
+_TEXT_SIZES = ["font.size", "axes.titlesize", "axes.labelsize", "figure.titlesize"]
+_TEXT_SIZES += ["legend.fontsize", "xtick.labelsize", "ytick.labelsize"]
+_SETTINGS: dict[Any, Any] = dict.fromkeys(_TEXT_SIZES, FONT_POINTS) | {
+    "text.usetex": False,
+    "text.parse_math": True,  # the labels of logarithmic axes need it
+    "figure.autolayout": False,  # these would repeat `apply_layout` for each file
+    "figure.constrained_layout.use": False,
+    "figure.constrained_layout.w_pad": MARGIN,
+    "figure.constrained_layout.h_pad": MARGIN,
+    "savefig.bbox": None,  # "tight" would change the size that was asked for
+    "svg.hashsalt": "bench_ot",  # makes the output reproducible
+    "pdf.fonttype": 42,  # TrueType, since publishers refuse Type 3 fonts
+}
+_WITHOUT_DATE = {"svg": {"Date": None}, "pdf": {"CreationDate": None}, "png": {}}
 
 
 @contextlib.contextmanager
-def _in_the_small_font(figure: Figure) -> Iterator[None]:
-    texts = [text for text in figure.findobj(Text) if isinstance(text, Text) and text.get_text()]
-    fonts = [text.get_fontproperties() for text in texts]
-    is_usual = all(set(text.get_text()) <= USUAL_LETTERS for text in texts)
-    if not is_usual or any(Path(findfont(font)) != DEFAULT_FONT for font in fonts):
-        yield
-        return
-    with tempfile.TemporaryDirectory(prefix="bench-ot-") as folder:
-        (path := Path(folder, DEFAULT_FONT.name)).write_bytes(_small_font())
-        for text, font in zip(texts, fonts, strict=True):
-            text.set_fontproperties(font)  # a copy
-            text.get_fontproperties().set_file(path)
-        try:
-            yield
-        finally:
-            for text, font in zip(texts, fonts, strict=True):
-                text.set_fontproperties(font)
-
-
-def render(figure: Figure, kind: str) -> bytes:
-    buffer = io.BytesIO()
-    undated = {"svg": {"Date": None}, "pdf": {"CreationDate": None}, "png": {}}[kind]
-    fonts = _in_the_small_font(figure) if kind == "pdf" else contextlib.nullcontext()
-    with matplotlib.rc_context(), warnings.catch_warnings(), fonts:
-        matplotlib.rcParams["svg.hashsalt"] = "bench_ot"
-        matplotlib.rcParams["savefig.bbox"] = None  # the size is as asked, whatever the user's is
-        matplotlib.rcParams["pdf.fonttype"] = 42
+def figure_settings() -> Iterator[None]:
+    """Applies our settings on top of the user's, which still choose the font."""
+    with matplotlib.rc_context(_SETTINGS), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure.savefig(buffer, format=kind, metadata=undated, dpi=250)
-    figure.set_layout_engine("none")  # laid out once, for every format
+        yield
+
+
+def text_width(text: str) -> float:
+    lines, measure = text.split("\n"), text_to_path.get_text_width_height_descent
+    points = max(measure(line, FontProperties(), ismath=False)[0] for line in lines)
+    return 1.04 * points / 72  # hinting makes text a little wider on a screen
+
+
+def text_height(text: str) -> float:
+    return LINE_HEIGHT * len(text.splitlines())
+
+
+class _NameWrapper(textwrap.TextWrapper):
+    """Breaks lines also between the parts of a name such as "pdasgd-bc:steps=analysed"."""
+
+    wordsep_re = re.compile(r"( |(?<=[:,/]))")
+
+
+def wrapped(text: str, width: float, max_lines: int = 3) -> str:
+    """Wraps a user's text to a width, and escapes the dollar signs that would start a formula.
+
+    A text that is too long loses its middle, since names often differ at their ends.
+    """
+    text = " ".join("".join(char if char.isprintable() else " " for char in text).split())
+    lines, columns = [text], min(len(text), 400)
+    while columns > 1 and (excess := text_width("\n".join(lines)[:2000]) / width) > 1:
+        columns = max(min(columns - 1, round(1.1 * max(map(len, lines)) / excess)), 1)
+        lines = _NameWrapper(columns).wrap(text)
+        if len(lines) > max_lines:
+            lines = [*lines[: max_lines - 1], "…" + text[len(text) - columns + 1 :]]
+    return "\n".join(lines).replace("$", r"\$")
+
+
+def apply_layout(figure: Figure) -> None:
+    """Runs constrained layout once, so that every output format has the same positions."""
+    ConstrainedLayoutEngine(hspace=0, wspace=0).execute(figure)
+
+
+@figure_settings()
+def render(figure: Figure, file_format: str) -> bytes:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format=file_format, metadata=_WITHOUT_DATE[file_format], dpi=250)
     return buffer.getvalue()

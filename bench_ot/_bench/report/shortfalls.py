@@ -1,4 +1,4 @@
-"""The runs that did not reach their target: what a miss was given, and how far it got."""
+"""Describes the runs that did not reach their target: their budget, and how far they got."""
 
 import math
 from collections.abc import Mapping
@@ -16,25 +16,26 @@ def _work(passes: float | None, seconds: float | None, word: str) -> str:
 
 
 def row(
-    result: Mapping[str, Any], measures: list[str], budget: tuple[float | None, float | None] | None
+    result: Mapping[str, Any], metrics: list[str], budget: tuple[float | None, float | None] | None
 ) -> dict[str, Any]:
-    """For a record's `result`. A run that was killed has its trace alone."""
-    said = {"status": result["status"], "message": result["message"]}
+    """Describes a record's `result`. For a run that was killed, the metrics come from its trace."""
+    ending = {"status": result["status"], "message": result["message"]}
     if result["status"] == "declined":
-        return dict.fromkeys(COLUMNS) | said
+        return dict.fromkeys(COLUMNS) | ending
     reached = []
-    for measure in measures:
-        traced = (point[measure] for point in result["trace"] if point.get(measure) is not None)
-        value = min(traced, default=None) if result.get(measure) is None else result[measure]
-        reached += [f"{measure} {value:.3g}"] if value is not None else []
+    for metric in metrics:
+        traced = (point[metric] for point in result["trace"] if point.get(metric) is not None)
+        value = min(traced, default=None) if result.get(metric) is None else result[metric]
+        reached += [f"{metric} {value:.3g}"] if value is not None else []
     spent = _work(result["passes"], result["seconds"], " in ")
+    if SELF_REPORTED in (result.get("caveats") or ()):
+        spent += f" ({SELF_REPORTED})"
     found = {
         "reached": ", ".join(reached) or "nothing measured",
-        "spent": spent + f" ({SELF_REPORTED})" * (SELF_REPORTED in (result.get("caveats") or ()))
-        or None,
+        "spent": spent or None,
         "budget": _work(*budget, " or ") if budget else "not stored",
     }
-    return {name: (said | found)[name] for name in COLUMNS}
+    return {name: (ending | found)[name] for name in COLUMNS}
 
 
 def sentence(missed: int, declined: int) -> str:

@@ -1,4 +1,4 @@
-"""Solvers by problems, with the spread of each figure and the best in bold."""
+"""The table of solvers by problems, with the spread of each value and the best in bold."""
 
 import math
 from collections.abc import Callable
@@ -30,7 +30,7 @@ def _entry(row: dict[Any, Any], unit: str) -> Cell | None:
 
 
 def table(runs: pd.DataFrame, unit: str, name: Callable[[Any], str] = str) -> pd.DataFrame:
-    """A row for each setting and a column for each solver. `runs` may hold declined ones."""
+    """Returns a row for each setting and a column for each solver. `runs` may be declined."""
     declined = runs[runs["status"] == "declined"]
     cells: dict[tuple[Any, ...], dict[str, Cell | None]] = {}
     for *setting, solver in declined[[*SETTING, "solver"]].to_numpy().tolist():
@@ -45,13 +45,14 @@ def table(runs: pd.DataFrame, unit: str, name: Callable[[Any], str] = str) -> pd
         )
     noted: dict[tuple[Any, ...], list[str]] = {}
     for row in summary.to_dict("records"):
-        cells.setdefault(key := tuple(row[x] for x in SETTING), {})[row["solver"]] = _entry(
-            row, unit
-        )
+        key = tuple(row[x] for x in SETTING)
+        cells.setdefault(key, {})[row["solver"]] = _entry(row, unit)
         if row["caveats"]:
             noted.setdefault(key, []).append(f"{name(row['solver'])}: {row['caveats']}")
     solvers = sorted(set(runs["solver"]))
-    rows = [[*setting, *map(own.get, solvers)] for setting, own in sorted(cells.items())]
+    rows = [
+        [*setting, *map(by_solver.get, solvers)] for setting, by_solver in sorted(cells.items())
+    ]
     # A solver may have the name of another column.
     headers = (solver + " " * (solver in (*SETTING, "caveats")) for solver in solvers)
     found = pd.DataFrame(rows, columns=[*SETTING, *headers])

@@ -1,4 +1,4 @@
-"""A study's report, rebuilt from its records alone."""
+"""The page of a study, which is built from its records alone."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -7,7 +7,7 @@ import pandas as pd
 
 from bench_ot._bench.report import answers, figures, shortfalls, standings, verdict
 from bench_ot._bench.report.comparison import LEGEND
-from bench_ot._bench.report.look import Look
+from bench_ot._bench.report.options import PageOptions
 from bench_ot._bench.report.ownership import PAGE
 from bench_ot._bench.report.page import Page
 from bench_ot._bench.report.view import StudyView
@@ -26,7 +26,7 @@ SLOPES = (
 
 
 def verdicts(view: StudyView) -> list[str]:
-    """An overall sentence, then one for each setting."""
+    """Returns an overall sentence, then one for each setting."""
     lines, winners, summary = [], [], view.named(analysis.summary(view.runs))
     made = dict(iter(summary.groupby(SETTING)))
     for setting, entered in view.named(view.entered).groupby(SETTING):
@@ -35,7 +35,7 @@ def verdicts(view: StudyView) -> list[str]:
         noted = caveats.joined(table["caveats"][table["solver"].isin(first)])
         winners += [x + f" ({noted})" * bool(noted) for x in first] if len(first) < 2 else ["a tie"]
         sentence = verdict.sentence(table, sorted(set(entered["solver"]) - set(table["solver"])))
-        lines.append(f"{view.look.name(problem)}, n {n}, eta {eta:g}, {target}: {sentence}")
+        lines.append(f"{view.options.label(problem)}, n {n}, eta {eta:g}, {target}: {sentence}")
     counts = ", ".join(
         f"{solver} in {wins}" for solver, wins in pd.Series(winners).value_counts().items()
     )
@@ -45,15 +45,13 @@ def verdicts(view: StudyView) -> list[str]:
 
 
 def add_answers(page: Page, view: StudyView, title: str, runs: pd.DataFrame) -> dict[str, str]:
-    """Of runs on one problem, to one target. Returns the anchors of `answers.add_pictures`."""
-    page.paragraph(view.data(runs))
+    """Shows the answers of runs on one problem and target. Returns the pictures' anchors."""
+    page.paragraph(view.describe_data(runs))
     if not (instances := view.instances(runs)):
         return {}
-    agreement, is_warning = answers.agreement(instances, view.look)
-    cost = "" if is_warning or len(instances) > 1 else answers.cost(instances[0], view.look)
-    page.paragraph(cost + agreement, "warning" if is_warning else "verdict")
+    answers.add_verdict(page, instances)
     anchors = answers.add_pictures(page, first := instances[0], f"{title}: ")
-    if first.firsts:
+    if first.first_answers:
         which = f", on the first of {len(instances)} instances" * (len(instances) > 1)
         page.table(f"answers {title}", answers.table(first), f"What each solver found{which}")
     if first.is_pair and not first.problem.get("inputs"):
@@ -63,18 +61,18 @@ def add_answers(page: Page, view: StudyView, title: str, runs: pd.DataFrame) -> 
 
 def add_convergence(page: Page, view: StudyView, title: str, runs: pd.DataFrame) -> dict[str, str]:
     """Returns the anchors by unit."""
-    measure, name = runs["measure"].iloc[0], view.look.name
-    names = {unit: f"{title}: {name(measure)} against {name(unit)}" for unit in UNITS}
+    metric, name = runs["measure"].iloc[0], view.options.label
+    names = {unit: f"{title}: {name(metric)} against {name(unit)}" for unit in UNITS}
     anchors = page.figures({names[unit]: view.convergence(title, runs, unit) for unit in UNITS})
     return {unit: anchors[names[unit]] for unit in UNITS}
 
 
-def add_sweep(
+def add_series(
     page: Page, view: StudyView, axis: str, title: str, runs: pd.DataFrame, names_axis: bool = True
 ) -> dict[str, str]:
-    """Of one of `analysis.scaling_series`. Returns the anchors by unit."""
-    against = f" against {view.look.name(axis)}" * names_axis
-    names = {unit: f"{title}: {view.look.name(unit)}{against}" for unit in UNITS}
+    """Plots one of `analysis.scaling_series`. Returns the anchors by unit."""
+    against = f" against {view.options.label(axis)}" * names_axis
+    names = {unit: f"{title}: {view.options.label(unit)}{against}" for unit in UNITS}
     drawn = {names[unit]: figures.scaling(title, runs, axis, unit, view.styles) for unit in UNITS}
     anchors = page.figures(drawn)
     return {unit: anchors[names[unit]] for unit in UNITS}
@@ -86,7 +84,7 @@ def _add_problems(page: Page, view: StudyView) -> None:
     groups = list(view.runs.groupby(["problem", "n", "eta", "measure"]))
     for (problem, n, eta, _), group in groups[:MOST_FIGURE_PAIRS]:
         runs = group[group["epsilon"] == group["epsilon"].min()]
-        page.heading(title := f"{view.look.name(problem)}, n {n}, eta {eta:g}", 3)
+        page.heading(title := f"{view.options.label(problem)}, n {n}, eta {eta:g}", 3)
         add_answers(page, view, title, runs)
         add_convergence(page, view, title, runs)
     if len(groups) > MOST_FIGURE_PAIRS:
@@ -94,15 +92,15 @@ def _add_problems(page: Page, view: StudyView) -> None:
 
 
 def _add_scaling(page: Page, view: StudyView) -> None:
-    if not (sweeps := analysis.scaling_series(view.runs, view.look.name)):
+    if not (all_series := analysis.scaling_series(view.runs, view.options.label)):
         return
     page.heading("Scaling")
     page.paragraph(SLOPES, "aside")
-    for sweep in sweeps[:MOST_FIGURE_PAIRS]:
-        add_sweep(page, view, *sweep)
-    if len(sweeps) > MOST_FIGURE_PAIRS:
-        page.paragraph(f"Only the first {MOST_FIGURE_PAIRS} of {len(sweeps)} sweeps are drawn.")
-    page.table("slopes", analysis.slopes(view.runs, view.look.name))
+    for series in all_series[:MOST_FIGURE_PAIRS]:
+        add_series(page, view, *series)
+    if len(all_series) > MOST_FIGURE_PAIRS:
+        page.paragraph(f"Only the first {MOST_FIGURE_PAIRS} of {len(all_series)} series are drawn.")
+    page.table("slopes", analysis.slopes(view.runs, view.options.label))
 
 
 def add_profiles(page: Page, view: StudyView) -> None:
@@ -117,7 +115,7 @@ def add_profiles(page: Page, view: StudyView) -> None:
     shares = {"solver": solved.columns, "instances": len(solved), "solved": solved.sum().to_numpy()}
     page.table("solved", pd.DataFrame(shares), "Instances solved")
     for unit in UNITS:
-        costs, name = analysis.cost_matrix(view.entered, unit), view.look.name(unit)
+        costs, name = analysis.cost_matrix(view.entered, unit), view.options.label(unit)
         ratios = costs.div(costs.min(axis=1), axis=0).mask(costs == float("inf"), float("inf"))
         kinds = {"performance": (ratios, f"{name}, over the best solver's"), "data": (costs, unit)}
         titled = {f"{kind} profile, {name}": data for kind, data in kinds.items()}
@@ -126,7 +124,7 @@ def add_profiles(page: Page, view: StudyView) -> None:
         )
 
 
-def add_ending(page: Page, view: StudyView) -> None:
+def add_appendix(page: Page, view: StudyView) -> None:
     page.heading("Runs that fell short")
     page.paragraph(shortfalls.sentence(int((~view.runs["converged"]).sum()), len(view.declined)))
     failures, caption = view.shortfalls(view.entered), "Runs that missed or were declined"
@@ -140,11 +138,11 @@ def write(
     folder: Path,
     all_records: Sequence[Record],
     complaints: Sequence[str] = (),
-    look: Look | None = None,
+    options: PageOptions | None = None,
 ) -> str:
     """Writes report.html, figures/ and tables/, and returns the overall verdict."""
-    view = StudyView(all_records, look)
-    page = Page(f"Study: {folder.resolve().name}", folder, command="report", look=view.look)
+    view = StudyView(all_records, options)
+    page = Page(f"Study: {folder.resolve().name}", "report", view.options, has_exports=True)
     overall, *settings = verdicts(view)
     page.paragraph(overall, "verdict")
     page.bullets(settings[:VERDICTS_ON_TOP])
@@ -153,8 +151,8 @@ def write(
     page.heading("Results")
     page.bullets(settings[VERDICTS_ON_TOP:])
     for unit in reversed(UNITS):
-        caption = f"Solvers by problems, in {view.look.name(unit)}"
-        page.table(unit, standings.table(view.entered, unit, view.look.name), caption)
+        caption = f"Solvers by problems, in {view.options.label(unit)}"
+        page.table(unit, standings.table(view.entered, unit, view.options.label), caption)
     page.paragraph(f"{standings.LEGEND} {LEGEND}", "aside")
     if not view.runs.empty:
         _add_problems(page, view)
@@ -163,6 +161,6 @@ def write(
     page.heading("Every solver")
     caption = "Medians over all seeds, where a missed target counts as infinite"
     page.table("summary", analysis.summary(view.runs), caption)
-    add_ending(page, view)
+    add_appendix(page, view)
     page.write(folder / PAGE)
     return overall

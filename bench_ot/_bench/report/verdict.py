@@ -1,4 +1,4 @@
-"""Who won, and by how much, in a sentence."""
+"""Puts into sentences which solver won, by how much, and what may have distorted the times."""
 
 from collections.abc import Sequence
 
@@ -7,8 +7,8 @@ import pandas as pd
 from bench_ot._bench.report.tables import cell
 from bench_ot._engine import caveats
 
-STARVED = 0.75  # the CPU's time over the clock's
-MEASURABLE_SECONDS = 0.1  # a program's CPU time comes in ticks
+MIN_CPU_SHARE = 0.75  # CPU time over wall time
+MEASURABLE_SECONDS = 0.1  # an external program's CPU time is counted in clock ticks
 
 
 def leaders(table: pd.DataFrame) -> list[str]:
@@ -38,7 +38,7 @@ def sentence(table: pd.DataFrame, declined: Sequence[str] = ()) -> str:
 
 
 def explanations(runs: pd.DataFrame) -> list[str]:
-    """For each caveat among the rows, whose it is and what it means."""
+    """Returns a sentence for each caveat that occurs, with its solvers and its meaning."""
     lines = []
     for caveat, meaning in caveats.MEANINGS.items():
         if names := [name for name, x in runs[["solver", "caveats"]].to_numpy() if caveat in x]:
@@ -47,16 +47,17 @@ def explanations(runs: pd.DataFrame) -> list[str]:
 
 
 def cautions(runs: pd.DataFrame) -> list[str]:
-    return [*explanations(runs), *_starvation(runs)]
+    return [*explanations(runs), *_busy_machine(runs)]
 
 
-def _starvation(runs: pd.DataFrame) -> list[str]:
-    """A caution, if some rows had a core for much less time than their seconds."""
+def _busy_machine(runs: pd.DataFrame) -> list[str]:
+    """Returns a warning if some runs got much less CPU time than wall time."""
     is_long = runs["seconds"] > MEASURABLE_SECONDS
-    starved = runs[is_long & (runs["cpu_seconds"] < STARVED * runs["seconds"])]
+    starved = runs[is_long & (runs["cpu_seconds"] < MIN_CPU_SHARE * runs["seconds"])]
     if starved.empty:
         return []
+    solvers = ", ".join(dict.fromkeys(starved["solver"]))
     return [
-        f"{', '.join(dict.fromkeys(starved['solver']))} had a core for under {STARVED:.0%} of the "
-        f"time, at a load of up to {cell(starved['load'].max())}. A busy machine distorts seconds."
+        f"{solvers} had a core for under {MIN_CPU_SHARE:.0%} of the time, "
+        f"at a load of up to {cell(starved['load'].max())}. A busy machine distorts seconds."
     ]

@@ -1,4 +1,4 @@
-"""A study's records as pages see them."""
+"""Prepares a study's records for a page."""
 
 from collections.abc import Sequence
 
@@ -6,7 +6,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from bench_ot._bench.report import answers, figures, shortfalls, verdict
-from bench_ot._bench.report.look import Look
+from bench_ot._bench.report.options import PageOptions
 from bench_ot._bench.report.origin import Origin
 from bench_ot._bench.report.styles import Styles
 from bench_ot._bench.study import analysis, provenance, sketches
@@ -17,30 +17,33 @@ from bench_ot._support.arrays import Floats
 
 
 def _origin(record: Record) -> Origin:
-    source = record["run"].get("source", {})
+    source = record["run"]["source"]
     if "files" in source:
         return Origin.of_files(source["files"])
     return Origin.of_family(source["family"]) if "family" in source else Origin()
 
 
 class StudyView:
-    """Records with their table and their styles, and the figures made from parts of that table.
+    """A study's records, their table of runs, and the style of each solver.
 
-    `all_runs` has every record; `runs` and `declined` have the current ones of the chosen solvers.
+    `all_runs` has a row for every record. `entered` has those of the shown solvers that were not
+    superseded, and is split into `runs` and `declined`.
     """
 
-    def __init__(self, all_records: Sequence[Record], look: Look | None = None) -> None:
-        self.look = look or Look()
+    def __init__(self, all_records: Sequence[Record], options: PageOptions | None = None) -> None:
+        self.options = options or PageOptions()
         self.records = {record["id"]: record for record in all_records}
         self.all_runs = analysis.runs_table(all_records)
         current = self.all_runs[~self.all_runs["superseded"]]
-        self.entered = current[current["solver"].isin(self.look.chosen(current["solver"]))]
+        self.entered = current[
+            current["solver"].isin(self.options.shown_solvers(current["solver"]))
+        ]
         self.declined = self.entered[self.entered["status"] == "declined"]
         self.runs = self.entered[self.entered["status"] != "declined"]
-        self.styles = Styles(self.all_runs["solver"], self.look)
+        self.styles = Styles(self.all_runs["solver"], self.options)
 
     def named(self, table: pd.DataFrame) -> pd.DataFrame:
-        return table.assign(solver=table["solver"].map(self.look.name))
+        return table.assign(solver=table["solver"].map(self.options.label))
 
     def cautions(self) -> list[str]:
         notes = []
@@ -56,45 +59,46 @@ class StudyView:
             )
         notes += verdict.cautions(self.named(self.runs))
         if changed := sorted(set(self.runs["problem"][self.runs["changed_target"]])):
+            problems = ", ".join(map(self.options.label, changed))
             notes.append(
-                f"On {', '.join(map(self.look.name, changed))}, every solver was run to the error "
-                "instead of the residual, since one of them may give a barycenter without plans."
+                f"On {problems}, every solver was run to the error instead of the residual, "
+                "since one of them may give a barycenter without plans."
             )
         if repeated := int(self.all_runs["superseded"].sum()):
             notes.append(f"{repeated} runs were repeated with other limits; the latest count.")
-        return notes + self.look.omissions(self.all_runs["solver"][~self.all_runs["superseded"]])
+        return notes + self.options.omissions(self.all_runs["solver"][~self.all_runs["superseded"]])
 
     def setups(self) -> list[str]:
         found = analysis.setups(list(self.records.values())).values()
-        lines = [f"Set-up {n}: {provenance.describe(facts)}" for n, facts in enumerate(found, 1)]
+        lines = [f"Set-up {n}: {provenance.describe(setup)}" for n, setup in enumerate(found, 1)]
         used = self.named(self.runs)[["solver", "libraries"]].drop_duplicates().to_numpy()
         return lines + [f"{solver}: {libraries}" for solver, libraries in used if libraries]
 
     def convergence(self, title: str, runs: pd.DataFrame, unit: str) -> Figure:
         traces = {
-            str(solver): [self.records[run]["result"]["trace"] for run in own["id"]]
-            for solver, own in runs.groupby("solver")
+            str(solver): [self.records[run]["result"]["trace"] for run in rows["id"]]
+            for solver, rows in runs.groupby("solver")
         }
         return figures.convergence(title, traces, unit, runs["measure"].iloc[0], self.styles)
 
-    def data(self, runs: pd.DataFrame) -> str:
-        """The family or the files of some runs on one problem."""
-        own = [self.records[run] for run in runs["id"]]
-        described = (record["problem"].get("description") for record in own if record["problem"])
+    def describe_data(self, runs: pd.DataFrame) -> str:
+        """Names the family or the files of some runs on one problem."""
+        records = [self.records[run] for run in runs["id"]]
+        described = (x["problem"].get("description") for x in records if x["problem"])
         description = next(filter(None, described), None)
-        return _origin(own[0]).description + f" {description}." * bool(description)
+        return _origin(records[0]).description + f" {description}." * bool(description)
 
     def instances(self, runs: pd.DataFrame) -> list[answers.Instance]:
-        """Of runs on one problem: one for each seed of its data, unless it was never built."""
+        """Splits runs on one problem by data seed. An instance that was never built is left out."""
         found = []
-        for _, own in runs.sort_values(["solver", "seed"]).groupby("data_seed"):
-            records = [self.records[run] for run in own["id"]]
+        for _, rows in runs.sort_values(["solver", "seed"]).groupby("data_seed"):
+            records = [self.records[run] for run in rows["id"]]
             if built := [record["problem"] for record in records if record["problem"]]:
-                problem = max(built, key=lambda each: len(each.get("inputs", [])))
-                pairs = zip(records, own["solver"], strict=True)
+                problem = max(built, key=lambda each: len(each["inputs"]))
+                pairs = zip(records, rows["solver"], strict=True)
                 results = [record["result"] | {"solver": solver} for record, solver in pairs]
                 is_pair = problem["m"] == 1 and not any(r.get("barycenter") for r in results)
-                if problem["kind"] in KINDS:  # a plug-in's may not be
+                if problem["kind"] in KINDS:  # a plug-in's kind may be unknown here
                     is_pair = not KINDS[problem["kind"]].formulation.has_barycenter
                 names = list(_origin(records[0]).names)
                 is_one_each = len(names) == problem["m"] + is_pair
@@ -102,19 +106,19 @@ class StudyView:
         return found
 
     def pictures(self, runs: pd.DataFrame) -> tuple[list[Floats], list[Floats]]:
-        """The inputs and each solver's barycenter, for the first instance among the runs."""
+        """Returns the inputs and each solver's barycenter, for the runs' first instance."""
         for first in self.instances(runs):
-            found = (result["barycenter"] for result in first.firsts if result.get("barycenter"))
+            found = filter(None, (result["barycenter"] for result in first.first_answers))
             return [*map(sketches.unpack, first.problem["inputs"])], [*map(sketches.unpack, found)]
         return [], []
 
     def shortfalls(self, runs: pd.DataFrame) -> pd.DataFrame:
-        """Those of the runs that missed, then those that were declined."""
+        """Lists the runs that missed their target, and then those that were declined."""
         rows, keys = [], [*SETTING, "solver", "data_seed", "seed"]
         for run in runs[~runs["converged"]].to_dict("records"):
             record = self.records[run["id"]]
             budget = record["run"].get("max_passes"), record["run"].get("max_seconds")
-            said = shortfalls.row(record["result"], [run["measure"]], budget)
-            rows.append({key: run[key] for key in keys} | said)
+            details = shortfalls.row(record["result"], [run["measure"]], budget)
+            rows.append({key: run[key] for key in keys} | details)
         rows.sort(key=lambda row: (row["status"] == "declined", *(row[key] for key in keys)))
         return pd.DataFrame(rows, columns=[*keys, *shortfalls.COLUMNS])

@@ -1,4 +1,4 @@
-"""The page of a suite's run: the ranks, and each track's field."""
+"""The suite's page: the entrants' ranks, and a table of every solver in each track."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -11,8 +11,8 @@ from bench_ot._bench.report.page import Page
 from bench_ot._bench.report.tables import Cell, cell
 from bench_ot._bench.study import provenance
 from bench_ot._bench.suite import ranking, scores
-from bench_ot._bench.suite.placing import Track
-from bench_ot._bench.suite.plan import LIMIT
+from bench_ot._bench.suite.schedule import LIMIT
+from bench_ot._bench.suite.tracks import Track
 
 LEGEND = (
     f"Solvers are ranked by the instances that they solve, in {LIMIT:g} seconds of the published "
@@ -22,11 +22,11 @@ LEGEND = (
 )
 
 
-def _field(track: Track) -> pd.DataFrame:
-    """Seconds by solver and instance, in the order of rank."""
+def _seconds_table(track: Track) -> pd.DataFrame:
+    """Returns the seconds by solver and instance, in the order of rank."""
     seconds = track.costs("seconds")
     standing = ranking.ranked(seconds)
-    runs = track.field.set_index(["solver", "instance"]).to_dict("index")
+    runs = track.rows.set_index(["solver", "instance"]).to_dict("index")
 
     def entry(solver: str, instance: str) -> Cell:
         run = runs.get((solver, instance), {"status": "declined"})
@@ -43,15 +43,15 @@ def _field(track: Track) -> pd.DataFrame:
 
 def _add_track(page: Page, track: Track) -> None:
     page.heading(track.name, 3)
-    if track.slowness is not None:
+    if track.slowdown is not None:
         page.paragraph(
-            f"The anchors took {cell(track.slowness)} times their published seconds, so the "
+            f"The anchors took {cell(track.slowdown)} times their published seconds, so the "
             "seconds measured here are divided by that."
         )
     caption = "Seconds, with their spread; the least is bold"
     if len(track.instances) <= 8:
-        table = _field(track)
-    else:  # a column for each would fit nowhere
+        table = _seconds_table(track)
+    else:  # too many for a column each
         table = ranking.ranked(track.costs("seconds")).reset_index()
         caption = "Instances solved, and seconds over the best solver's"
     page.table(track.name, table.assign(caveats=table["solver"].map(track.caveats_of)), caption)
@@ -61,7 +61,7 @@ def write(
     folder: Path, tracks: Sequence[Track], places: pd.DataFrame, notes: Sequence[str], seed: int
 ) -> None:
     title = "Suite 1" + f", fresh instances of seed {seed}" * bool(seed)
-    page = Page(title, folder, command="suite")
+    page = Page(title, "suite", has_exports=True)
     for note in notes:
         page.paragraph(note, "warning")
     page.heading("Ranks")
@@ -71,7 +71,7 @@ def write(
     for track in tracks:
         _add_track(page, track)
     page.heading("Runs")
-    runs = pd.concat([track.own for track in tracks], ignore_index=True)
+    runs = pd.concat([track.local for track in tracks], ignore_index=True)
     page.export_table("runs", runs, "Every run made here")
     if not (others := runs[~ranking.is_solved(runs)]).empty:
         shown = ["instance", "solver", "status", "bound", "reached", "passes", "seconds", "message"]
@@ -80,6 +80,6 @@ def write(
             others[[*shown, "caveats"]],
             "Runs that missed their bound, or were declined",
         )
-    if any(track.slowness is not None for track in tracks):
+    if any(track.slowdown is not None for track in tracks):
         page.paragraph(f"Published records: {provenance.describe(scores.published_setup())}.")
     page.write(folder / PAGE)

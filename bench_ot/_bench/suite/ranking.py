@@ -11,7 +11,7 @@ LEAST_COST = 1e-9  # so that every ratio has a logarithm
 
 
 def costs(rows: pd.DataFrame, unit: str, instances: Sequence[str]) -> pd.DataFrame:
-    """Solvers by instances; NaN where one missed, declined, or has no such unit."""
+    """Returns solvers by instances, with NaN for a miss, a refusal or an unreported unit."""
     solved = rows.assign(cost=rows[unit].clip(lower=LEAST_COST).where(is_solved(rows)))
     table = solved.pivot(index="solver", columns="instance", values="cost")
     return table.reindex(columns=list(instances))
@@ -22,15 +22,15 @@ def is_solved(rows: pd.DataFrame) -> "pd.Series[bool]":
 
 
 def geometric_mean(ratios: "pd.Series[float]") -> float:
-    """Of those that are known."""
+    """Ignores NaN."""
     known = ratios.dropna().to_numpy()
     return float(np.exp(np.log(known).mean())) if known.size else np.nan
 
 
 def ranked(table: pd.DataFrame) -> pd.DataFrame:
-    """For a table of `costs`: `solved`, `over_best` and `rank`, in order. Close solvers tie."""
+    """Ranks a table of `costs`, giving `solved`, `over_best` and `rank`. Close solvers tie."""
     ratios = table / table.min()
-    over_best = [geometric_mean(own) for _, own in ratios.iterrows()]
+    over_best = [geometric_mean(row) for _, row in ratios.iterrows()]
     found = pd.DataFrame({"solved": table.count(axis=1), "over_best": over_best})
     found = found.sort_values(["solved", "over_best"], ascending=[False, True], kind="stable")
     ranks: list[int | None] = []

@@ -1,4 +1,4 @@
-"""A run in one row: from a study's record, or from the published tables."""
+"""Tables with one row for each run, from a study's records or from the published results."""
 
 import functools
 import json
@@ -28,9 +28,9 @@ def _status(run: RunSpec, result: dict[str, Any]) -> str:
 
 
 def _row(run: RunSpec, result: dict[str, Any]) -> dict[str, Any]:
-    [(measure, bound)] = run.target.bounds.items()
+    [(metric, bound)] = run.target.bounds.items()
     # A run that was killed has only its trace.
-    values = [point.get(measure) for point in [result, *result["trace"]]]
+    values = [point.get(metric) for point in [result, *result["trace"]]]
     return {
         "instance": run.problem,
         "eta": run.eta,
@@ -58,7 +58,7 @@ def of_runs(
 
 
 def published(name: str = "suite") -> pd.DataFrame:
-    """The suite's runs, or the map's."""
+    """Returns the published runs of the "suite" or of the "map"."""
     return pd.read_csv(PUBLISHED / f"{name}.csv", dtype=dict.fromkeys(NUMBERS, float))
 
 

@@ -1,4 +1,4 @@
-"""What a user may choose about a page: its title, its labels, its figures' size, its solvers."""
+"""The user's options for a page: its title, its labels, its figures' size and its solvers."""
 
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -23,14 +23,14 @@ def _inches(size: Any) -> tuple[float, float]:
 
 
 def _texts(given: Any, what: str) -> list[str]:
-    own: list[Any] = list(given) if isinstance(given, Iterable) else [None]
-    if not all(isinstance(each, str) for each in own):
+    items: list[Any] = list(given) if isinstance(given, Iterable) else [None]
+    if not all(isinstance(each, str) for each in items):
         raise ValueError(f"{what} must be text, not {given!r}")
-    return own
+    return items
 
 
-class Look:
-    """The arguments are those of `Comparison.report`. One serves one page."""
+class PageOptions:
+    """Takes the arguments of `Comparison.report`. Use one for each page: it tracks its labels."""
 
     def __init__(
         self,
@@ -52,37 +52,36 @@ class Look:
         self._solvers = None if named is None else _texts(named, "solvers")
         if self._solvers is not None and not any(self._solvers):
             raise ValueError("solvers is empty: name at least one to show")
-        self._seen: dict[str, None] = {}
+        self._used: dict[str, None] = {}
 
-    def name(self, text: Any) -> str:
-        """What is shown for a solver, a problem, an input, an axis, a column or a title."""
-        self._seen[str(text)] = None
+    def label(self, text: Any) -> str:
+        """Returns the text to show for a solver, a problem, an input, an axis or a title."""
+        self._used[str(text)] = None
         return self._labels.get(str(text), str(text))
 
-    def chosen(self, solvers: Iterable[str]) -> list[str]:
-        """A name also stands for its versions and set-ups, which are in brackets after it."""
+    def shown_solvers(self, solvers: Iterable[str]) -> list[str]:
+        """A chosen name also selects its versions and set-ups, which follow it in brackets."""
         known = list(dict.fromkeys(solvers))
-        names = {solver: {solver.lower(), solver.lower().split(" [")[0]} for solver in known}
+        aliases = {solver: {solver.lower(), solver.lower().split(" [")[0]} for solver in known}
         for wanted in self._solvers or []:
-            if not any(wanted.lower() in own for own in names.values()):
+            if not any(wanted.lower() in names for names in aliases.values()):
                 raise unknown("solver", wanted, known)
         asked = {wanted.lower() for wanted in self._solvers or known}
-        shown = {solver: self.name(solver) for solver in known}
-        kept = [solver for solver in known if names[solver] & asked]
-        labels = [shown[solver] for solver in kept]
+        kept = [solver for solver in known if aliases[solver] & asked]
+        labels = [self.label(solver) for solver in kept]
         if twice := [label for label in labels if labels.count(label) > 1]:
             raise ValueError(f"two solvers would both be labelled {twice[0]!r}")
         return kept
 
     def omissions(self, solvers: Iterable[str]) -> list[str]:
-        """A caution, since whoever is left out may have been the fastest."""
+        """Returns a warning that names any hidden solvers, since they may have been the fastest."""
         known = list(dict.fromkeys(solvers))
-        kept = self.chosen(known)
-        left_out = ", ".join(self.name(solver) for solver in known if solver not in kept)
+        kept = self.shown_solvers(known)
+        left_out = ", ".join(self.label(solver) for solver in known if solver not in kept)
         return [f"These also ran, and were left out by choice: {left_out}."] * bool(left_out)
 
     def check_labels(self) -> None:
-        """Once the page is laid out, a label that was never asked for is a mistake."""
+        """Refuses a label that the finished page never used, which is probably misspelt."""
         for text in self._labels:
-            if text not in self._seen:
-                raise unknown("name to label", text, self._seen)
+            if text not in self._used:
+                raise unknown("name to label", text, self._used)

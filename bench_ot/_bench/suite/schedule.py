@@ -1,4 +1,4 @@
-"""Who runs on which instance: a suite is a study whose runs are listed here."""
+"""Lists which solver runs on which instance of the suite. The runs are then made as a study."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
@@ -15,17 +15,18 @@ from bench_ot._support.names import unknown
 LIMIT = 2.0  # seconds for each run, on the machine of the published records
 ALLOWANCE = 1.5 * LIMIT  # elsewhere, so that a slower machine can do as much
 MAX_PASSES = 1e6
-# Ours, and a plain method that rests on other code. Each instance gets those that accept it.
+# Anchors run beside the user's solvers, to compare this machine with the published one. They are
+# our default solver and a basic one that uses other code.
 ENTROPIC_ANCHORS, EXACT_ANCHORS = ("auto", "sinkhorn", "ibp"), ("exact", "lp")
 
 
 def anchors_of(instance: Instance) -> tuple[str, ...]:
-    """The first is the one that costs are told in multiples of."""
+    """Costs are reported as multiples of the first anchor's."""
     return ENTROPIC_ANCHORS if instance.eta else EXACT_ANCHORS
 
 
 def entrant(text: str) -> str:
-    """Its name in tables. A user's class may call itself anything, so it goes by its module."""
+    """Returns a solver's name in tables. A user's class could claim any, so it keeps its path."""
     solver = registry.resolve(text)
     return registry.label_of(solver) if plugins.listed_name(text, registry.BUILT_IN) else text
 
@@ -36,20 +37,20 @@ def chosen(tracks: Sequence[str], quick: bool) -> list[Instance]:
             raise unknown("track", track, [*TRACKS, DOTMARK])
     found = []
     for track in dict.fromkeys(tracks):
-        own = instances.of_track(track)
-        found += own[:1] if quick else own
+        members = instances.of_track(track)
+        found += members[:1] if quick else members
     return found
 
 
 @dataclass
-class Plan:
+class SuiteSchedule:
     seed: int = 0
     max_seconds: float = ALLOWANCE
     runs: list[RunSpec] = field(default_factory=list)
     declined: dict[tuple[str, str], str] = field(default_factory=dict)  # by instance and entrant
 
     def enter(self, instance: Instance, entrants: Iterable[str]) -> None:
-        """It builds the instance, so that data which are missing or changed stop the suite now."""
+        """Adds the runs. It builds the instance, so that missing or changed data are found now."""
         statement = frozen.checked(instance, self.seed)
         problem, fingerprint = statement.problem(instance.eta), statement.fingerprint(instance.eta)
         for name in dict.fromkeys(entrants):
