@@ -27,5 +27,5 @@ def certified(instance: Instance) -> frozen.Reference:
 
 if __name__ == "__main__":
     found = {name: certified(instance)._asdict() for name, instance in INSTANCES.items()}
-    lines = (f" {json.dumps(name)}: {json.dumps(own)}" for name, own in found.items())
+    lines = (f" {json.dumps(name)}: {json.dumps(fields)}" for name, fields in found.items())
     frozen.REFERENCES.write_text("{\n" + ",\n".join(lines) + "\n}\n")

@@ -43,8 +43,8 @@ def figure_settings() -> Iterator[None]:
 
 
 def text_width(text: str) -> float:
-    lines, measure = text.split("\n"), text_to_path.get_text_width_height_descent
-    points = max(measure(line, FontProperties(), ismath=False)[0] for line in lines)
+    lines, extent = text.split("\n"), text_to_path.get_text_width_height_descent
+    points = max(extent(line, FontProperties(), ismath=False)[0] for line in lines)
     return 1.04 * points / 72  # hinting makes text a little wider on a screen
 
 

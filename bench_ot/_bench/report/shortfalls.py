@@ -24,7 +24,7 @@ def row(
         return dict.fromkeys(COLUMNS) | ending
     reached = []
     for metric in metrics:
-        traced = (point[metric] for point in result["trace"] if point.get(metric) is not None)
+        traced = (each[metric] for each in result["trace"] if each.get(metric) is not None)
         value = min(traced, default=None) if result.get(metric) is None else result[metric]
         reached += [f"{metric} {value:.3g}"] if value is not None else []
     spent = _work(result["passes"], result["seconds"], " in ")

@@ -30,7 +30,7 @@ def _status(run: RunSpec, result: dict[str, Any]) -> str:
 def _row(run: RunSpec, result: dict[str, Any]) -> dict[str, Any]:
     [(metric, bound)] = run.target.bounds.items()
     # A run that was killed has only its trace.
-    values = [point.get(metric) for point in [result, *result["trace"]]]
+    values = [each.get(metric) for each in [result, *result["trace"]]]
     return {
         "instance": run.problem,
         "eta": run.eta,
