@@ -105,7 +105,7 @@ def in_what_cannot_be_copied(kind, monkeypatch):
 def test_a_run_that_would_inherit_arrays_is_refused(problem, make, monkeypatch):
     comparison = bo.compare(problem, [make(Resumes, monkeypatch)], seeds=2)
     first, second = comparison.results
-    assert first.converged and "timings" not in first.to_dict()
+    assert first.converged and first.to_dict()["timings"] == []
     assert "keeps an earlier call's arrays" in second.message
     assert comparison.table["rank"].isna().all()
     [restarted] = bo.compare(problem, [make(ResumesItsCalls, monkeypatch)], repeats=1).results

@@ -76,7 +76,7 @@ def test_a_run_that_goes_otherwise_the_second_time_keeps_its_one_timing(clock, p
                 yield self.answer
 
     [result] = bo.compare(problem, [Remembers("cheat", clock, [0.3])]).results
-    assert result.seconds == 0.3 and "timings" not in result.to_dict()
+    assert result.seconds == 0.3 and result.to_dict()["timings"] == []
     assert result.to_dict()["caveats"] == ["not repeatable"]
 
 

@@ -170,7 +170,7 @@ def test_no_matrix_is_built(monkeypatch, family, either_way):
 
     block = HasRows.block
     monkeypatch.setattr(HasRows, "block", few_rows)
-    monkeypatch.delattr(Geometry, "matrix")
+    monkeypatch.setattr(Geometry, "matrix", lambda *_: pytest.fail("the matrix was built"))
     result = bo.solve(bo.make_problem(family, eta=0))
     assert result.converged and result.plan(sparse=True).sum() == pytest.approx(1)
     assert np.isfinite(np.concatenate(result.duals())).all()
