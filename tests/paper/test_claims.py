@@ -16,23 +16,30 @@ def verdicts(table, experiment):
     return [row["verdict"] for row in table if row["experiment"] == experiment]
 
 
-def test_verdicts_come_from_the_data_and_missing_data_is_not_replaced(cli, tmp_path, monkeypatch):
+@pytest.mark.parametrize("is_short", [True, pytest.param(False, marks=pytest.mark.slow)])
+def test_verdicts_come_from_the_data_and_missing_data_is_not_replaced(
+    cli, tmp_path, monkeypatch, is_short
+):
+    if is_short:  # too few passes to reach IBP's barycenter, which is the first claim
+        monkeypatch.setattr(experiments, "PASS_BUDGETS", (100, 200))
     run_in_this_process(monkeypatch)
     pages.skip_plots(monkeypatch)
     monkeypatch.setattr(retiming, "jobs", lambda *_: [])  # no claim here is about seconds
     assert cli("reproduce", "gaussians", "dotmark", "--quick", "--out", "o")[0] == 0
     with (tmp_path / "o/tables/claims.csv").open() as file:
         table = list(csv.DictReader(file))
-    assert verdicts(table, "three Gaussians")[:3] == [HOLDS] * 3
+    assert verdicts(table, "three Gaussians")[:3] == [OPEN if is_short else HOLDS, HOLDS, HOLDS]
     assert all("not run: DOTmark was not found" in v for v in verdicts(table, "DOTmark Shapes"))
     assert all("not asked for" in verdict for verdict in verdicts(table, "scaling in n"))
 
     records = store.read_all(tmp_path / "o")[0]
-    for result in (each["result"] for each in records):
-        for point in result["trace"] if result["solver"] == experiments.ANALYSED else []:
-            point["residual"] = 0.5
-    judged = claims.judged(StudyView(records), {}).to_dict("records")
-    assert verdicts(judged, "three Gaussians")[3] == FAILS != verdicts(table, "three Gaussians")[3]
+    for residual, verdict in [(0.5, FAILS), (1e-30, HOLDS)]:
+        for result in (each["result"] for each in records):
+            for checkpoint in result["trace"] if result["solver"] == experiments.ANALYSED else []:
+                checkpoint["residual"] = residual
+        judged = claims.judged(StudyView(records), {}).to_dict("records")
+        assert verdicts(judged, "three Gaussians")[3] == verdict
+    assert is_short or verdicts(table, "three Gaussians")[3] != FAILS
     assert verdicts(table, "three Gaussians")[4] == OPEN  # the tuned steps had one seed
 
 

@@ -103,11 +103,19 @@ def test_single_points_that_coincide_all_show(converged):
 
 
 def test_a_pdf_has_the_size_and_the_words_asked_for_and_no_type_3_font(tmp_path):
-    for name in ("IBP", "Größe η"):
-        labels = {"ibp": name, "passes": "work"}
-        options = PageOptions(figure_titles=False, labels=labels, figure_size=(3.25, 2.5))
-        (pdf := tmp_path / "plot.pdf").write_bytes(render(plots(["ibp"], options)[0], "pdf"))
-        fonts, text = pages.poppler("pdffonts", pdf), pages.poppler("pdftotext", pdf, "-")
-        assert "TrueType" in fonts and "Type 3" not in fonts
-        assert "234 x 180 pts" in pages.poppler("pdfinfo", pdf)
-        assert name in text and "work" in text and "title" not in text
+    labels = {"ibp": "Größe η", "passes": "work"}
+    options = PageOptions(figure_titles=False, labels=labels, figure_size=(3.25, 2.5))
+    (pdf := tmp_path / "plot.pdf").write_bytes(render(plots(["ibp"], options)[0], "pdf"))
+    fonts, text = pages.poppler("pdffonts", pdf), pages.poppler("pdftotext", pdf, "-")
+    assert "TrueType" in fonts and "Type 3" not in fonts
+    assert "234 x 180 pts" in pages.poppler("pdfinfo", pdf)
+    assert "Größe η" in text and "work" in text and "title" not in text
+
+
+@pytest.mark.parametrize("ends", [(10, 11), (2e-10, 4e-9), (1.2e-5, 7e-4), (3, 8e6)])
+def test_a_logarithmic_axis_has_two_ticks_at_any_range(ends):
+    styles = figures.Styles(["ibp"], PageOptions(figure_size=(3.3, 2.5)))
+    [axes] = figures.convergence("", traces(["ibp"], ends, ends), "passes", "residual", styles).axes
+    for axis in (axes.xaxis, axes.yaxis):
+        low, high = axis.get_view_interval()
+        assert 2 <= sum(low <= tick <= high for tick in axis.get_majorticklocs()) <= 9
