@@ -1,1 +1,1 @@
-"""Costs: the public fronts, the geometries behind them, and the operators that sweep those."""
+"""Costs: their public classes, the geometries behind those, and the operators that sweep them."""

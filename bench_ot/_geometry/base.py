@@ -1,6 +1,6 @@
-"""What every geometry offers, and the operator that a run makes from it.
+"""The interfaces of a geometry, which is a cost, and of the operators that sweep it.
 
-Vectors come as the rows of a 2-D array, one for each input.
+Vectors are passed as the rows of a 2-D array, with one row for each input.
 """
 
 import math
@@ -30,20 +30,20 @@ from bench_ot._support.arrays import (
 from bench_ot._support.pairs import Pairs
 
 BLOCK_ENTRIES = 2**18
-WHOLE_ENTRIES = 2**22  # of the largest matrix that is made for the sake of its small parts
-# Of a log-sum-exp, where an operator can trade digits for time: as a rule, and in a sweep that only
-# looks for a start.
+WHOLE_ENTRIES = 2**22  # the largest matrix that is built for the small-problem kernel
+# The error allowed in a log-sum-exp, if an operator can trade digits for time. The second applies
+# to sweeps that only look for a start.
 USUAL_ERROR, ROUGH_ERROR = 4e-11, 1e-3
 
 
 class Cheapest(NamedTuple):
-    """What a pass finds at some column potentials g."""
+    """The result of a pricing pass at column potentials g."""
 
-    minima: Floats  # of C_ij - g_j, for each row
-    pairs: Pairs  # with their costs; one may come twice
+    minima: Floats  # each row's least C_ij - g_j
+    pairs: Pairs  # the values are their costs, and a pair may be listed twice
 
 
-def difference(costs: Floats, others: Floats, scale: float) -> float:
+def relative_difference(costs: Floats, others: Floats, scale: float) -> float:
     differ = costs != others
     costs, others = costs[differ], others[differ]
     sizes = np.minimum(np.abs(costs), np.abs(others)) + scale
@@ -51,31 +51,31 @@ def difference(costs: Floats, others: Floats, scale: float) -> float:
 
 
 class Geometry(ABC):
-    """An n x k cost, or one for each input. It never changes.
+    """An immutable n x k cost, or one such cost for each input.
 
-    The operations that are not abstract are right for any cost, since they read all of its
-    blocks. A geometry overrides those that it can answer faster.
+    The default methods work for any cost, because they read all of its blocks. A subclass overrides
+    those that it can compute faster.
     """
 
     kind: ClassVar[str]  # its name in an archive
     shape: tuple[int, int]
     matrices = 1
-    working_scale = 0.0  # of what a sweep adds to every exponent and takes off again, times eta
+    working_scale = 0.0  # a sweep adds up to this / eta to its exponents, and subtracts it again
 
     @abstractmethod
     def block(self, start: int, stop: int, index: int = 0) -> Floats:
-        """Rows start to stop of input `index`'s cost."""
+        """Returns rows `start` to `stop` of the cost of input `index`."""
 
     @abstractmethod
     def transposed(self) -> "Geometry": ...
 
     @abstractmethod
     def select(self, inputs: Indices, rows: Indices | None, columns: Indices | None) -> "Geometry":
-        """The cost of some inputs, between some rows and columns; None stands for all."""
+        """Returns the cost of some inputs between some rows and columns. None selects all."""
 
     @abstractmethod
     def arguments(self) -> dict[str, Any]:
-        """What its public class is rebuilt from: arrays and JSON's types."""
+        """Returns the arguments that rebuild its public class, as arrays and JSON types."""
 
     def stored(self) -> dict[str, Any]:
         return {"kind": self.kind, **self.arguments()}
@@ -92,15 +92,15 @@ class Geometry(ABC):
         return ((rows, self.block(rows.start, rows.stop, index)) for rows in self.chunks())
 
     def matrix(self, index: int = 0) -> Floats:
-        """One block of all the rows, built within the deadline."""
-        whole = np.empty(self.shape)
+        """Returns the full matrix, and polls the deadline while building it."""
+        matrix = np.empty(self.shape)
         for rows, block in self.blocks(index):
-            whole[rows] = block
-        return whole
+            matrix[rows] = block
+        return matrix
 
     @cached_property
     def entries(self) -> Entries | None:
-        """The cost for the kernels that solve a small problem whole, on some of its points."""
+        """The cost in the form that the small-problem kernel reads, or None if it is too large."""
         return Entries.of_matrix(self.matrix()) if math.prod(self.shape) <= WHOLE_ENTRIES else None
 
     def _all_blocks(self) -> Iterator[Floats]:
@@ -113,7 +113,7 @@ class Geometry(ABC):
 
     @cached_property
     def range(self) -> tuple[float, float]:
-        """The smallest and the largest cost that is finite."""
+        """The smallest and the largest finite cost."""
         low, high = np.inf, -np.inf
         for block in self._all_blocks():
             finite = block[block < np.inf] if self.forbids else block
@@ -122,21 +122,21 @@ class Geometry(ABC):
 
     @property
     def loose_range(self) -> tuple[float, float]:
-        """Bounds on `range` that take no pass, for where a scale will do."""
+        """Bounds on `range` that need no pass, for callers that only want a scale."""
         return self.range
 
     @property
     def span(self) -> float:
-        """A bound on the difference of any two finite costs, as cheaply as one can be had."""
+        """An upper bound on the difference of any two finite costs that is quick to compute."""
         low, high = self.loose_range
         return high - low
 
-    def mean_detour(self, shares: Floats) -> float:
-        """Half of `span`, or less if mass from these shares of the columns has less far to go."""
+    def mean_detour(self, weights: Floats) -> float:
+        """Bounds half the mean cost between two columns that are drawn with these probabilities."""
         return self.span / 2
 
     def has_no_gaps(self, eta: float) -> bool:
-        """Whether it is known that steps within the blur lead from any point to any other."""
+        """Whether hops of about the kernel's width are known to connect all the points."""
         return False
 
     @property
@@ -144,90 +144,92 @@ class Geometry(ABC):
         return self.loose_range[0] < 0
 
     def is_symmetric(self) -> bool:
-        """Whether it is one finite cost among one set of points, but for float32's rounding."""
+        """Whether it is a single, finite and symmetric cost, up to float32's rounding."""
         if self.matrices > 1 or self.forbids or self.shape[0] != self.shape[1]:
             return False
         scale = self.typical_spread - self.range[0]
-        for (_, ours), (_, mirrored) in zip(
+        for (_, block), (_, mirrored) in zip(
             self.blocks(0), self.transposed().blocks(0), strict=True
         ):
             with np.errstate(over="ignore"):
-                digits = 2.0**-22 if (ours == ours.astype(np.float32)).all() else 1e-14
-            # A sum of many float32 terms is off by a share of their size, whatever its own.
-            if (np.abs(ours - mirrored) > 1e-5 * (ours + scale) + digits * np.abs(ours)).any():
+                precision = 2.0**-22 if (block == block.astype(np.float32)).all() else 1e-14
+            # A float32 sum's error is relative to the size of its terms, even if they cancel.
+            if (
+                np.abs(block - mirrored) > 1e-5 * (block + scale) + precision * np.abs(block)
+            ).any():
                 return False
         return True
 
     def asymmetry(self) -> float:
-        """The most by which a cost and its mirror image differ, as a share of their size."""
+        """Returns the largest relative difference between C_ij and C_ji."""
         if self.shape[0] != self.shape[1]:
             return math.inf
         only, points, worst = np.array([0]), np.arange(self.shape[0]), 0.0
         for rows, block in self.blocks(0):
             mirrored = self.select(only, None, points[rows]).matrix().T
-            worst = max(worst, difference(block, mirrored, self.typical_spread))
+            worst = max(worst, relative_difference(block, mirrored, self.typical_spread))
         return worst
 
     def without_offsets(
         self, has_mass: Mask, eta: float, constraint: Floats | None
     ) -> "tuple[Geometry, Offsets] | None":
-        """The cost without its offsets, if they matter and it can find them.
+        """Splits off the row and column offsets, if they are large and can be found.
 
-        `has_mass` marks each input's rows. Under `constraint`, if there is one, the inputs' column
-        offsets must sum to 0.
+        `has_mass` marks each input's rows. If `constraint` is given, the inputs' column offsets
+        must sum to 0 under those weights.
         """
         return None
 
     def symmetrised(self, eta: float) -> "tuple[Geometry, Floats]":
-        """A symmetric cost made exactly so, without an offset common to rows and columns."""
+        """Returns the cost made exactly symmetric, less an offset h_i + h_j, and that h."""
         return self, np.zeros(self.shape[0])
 
-    def points_of(self, index: int) -> int:
-        """How many of the rows are input `index`'s own."""
+    def row_count(self, index: int) -> int:
+        """Returns the number of rows that input `index` has, without padding."""
         return self.shape[0]
 
     def of_input(self, index: int) -> "Geometry":
-        """One input's cost, on its own rows."""
+        """Returns one input's cost, without padding."""
         if self.matrices == 1:
             return self
-        return self.select(np.array([index]), np.arange(self.points_of(index)), None)
+        return self.select(np.array([index]), np.arange(self.row_count(index)), None)
 
     def check_masses(self, masses: Floats, name: str, axis: int, index: int = 0) -> None:
         """Raises unless there is one mass for each row (axis 0) or column."""
-        points, side = (self.shape[1], "columns") if axis else (self.points_of(index), "rows")
+        points, side = (self.shape[1], "columns") if axis else (self.row_count(index), "rows")
         if masses.size != points:
             raise ValueError(f"{name} has {masses.size} points but the cost has {points} {side}")
 
     def check_support(self, masses: Floats | None, axis: int, index: int = 0) -> None:
-        """Raises if mass lies where the cost is not defined. None: any point may get some."""
+        """Raises if mass lies where the cost is undefined. With None, any point may get mass."""
         return None
 
     def column_order(self, columns: Indices) -> Indices:
-        """The order of columns in which sweeps are fastest."""
+        """Returns the columns in the order that makes sweeps fastest."""
         return columns
 
     def exact_row_order(self, rows: Indices) -> Indices:
-        """The order of rows in which the problem at eta = 0 is solved and judged fastest."""
+        """Returns the rows in the order that makes solving and scoring at eta = 0 fastest."""
         return rows
 
     @property
     def line(self) -> Line | None:
-        """The cost as one between points on a line, if it is."""
+        """The cost as a `Line`, if its points lie in one dimension."""
         return None
 
     def allowed(self, index: int) -> Pairs:
-        """The pairs that are not forbidden, with their costs, in order."""
+        """Returns the pairs that are not forbidden, with their costs, in row-major order."""
         blocks = self.blocks(index)
         return Pairs.joined(Pairs.of_array(x, x < np.inf, rows.start) for rows, x in blocks)
 
     def partners(self, index: int, rows: Mask, columns: Mask) -> tuple[Mask, Mask]:
-        """Those of these rows, and of these columns, that have an allowed pair with the others."""
-        leave, reached = np.zeros_like(rows), np.zeros_like(columns)
+        """Narrows both masks to the points that have an allowed pair with the other mask."""
+        linked_rows, linked_columns = np.zeros_like(rows), np.zeros_like(columns)
         for part, block in self.blocks(index):
             usable = (block < np.inf) & rows[part, None] & columns
-            leave[part] = usable.any(axis=1)
-            reached |= usable.any(axis=0)
-        return leave, reached
+            linked_rows[part] = usable.any(axis=1)
+            linked_columns |= usable.any(axis=0)
+        return linked_rows, linked_columns
 
     def pair_costs(self, index: int, rows: Indices, columns: Indices) -> Floats:
         costs = np.empty(len(rows))
@@ -237,7 +239,7 @@ class Geometry(ABC):
         return costs
 
     def cheapest(self, index: int, g: Floats, count: int, threads: int) -> Cheapest:
-        """Each row's `count` best pairs, and each column's that is nearest to its row's best."""
+        """Finds each row's `count` pairs of least reduced cost, and each column's best pair."""
         minima, found = np.empty(self.shape[0]), []
         for rows, block in self.blocks(index):
             reduced = block - g
@@ -248,7 +250,7 @@ class Geometry(ABC):
         return Cheapest(minima, Pairs.joined(found))
 
     def c_transform(self, g: Floats) -> Floats:
-        """min_j C_ij - g_j."""
+        """Returns min_j (C_ij - g_j)."""
         result = np.empty((len(g), self.shape[0]))
         for index, potential in enumerate(g):
             for rows, block in self.blocks(index):
@@ -256,7 +258,7 @@ class Geometry(ABC):
         return result
 
     def bilinear(self, left: Floats, right: Floats) -> Floats:
-        """left^T C right for each input, for vectors that are not negative."""
+        """Returns left^T C right for each input. The vectors must not be negative."""
         result = np.zeros(len(left))
         for index in range(len(left)):
             for rows, block in self.blocks(index):
@@ -267,12 +269,12 @@ class Geometry(ABC):
     def transport_cost(
         self, row_sums: Floats, v: Floats, eta: float, operators: "OperatorFactory"
     ) -> Floats:
-        """<C, X> for each input, where X's rows are row_sums times softmax(v - C / eta)."""
-        means = (self.mean_costs(index, own, eta, operators) for index, own in enumerate(v))
-        return np.array([sums @ own for sums, own in zip(row_sums, means, strict=True)])
+        """Returns <C, X> for each input, where row i of X is row_sums_i softmax(v - C_i / eta)."""
+        means = (self.mean_costs(index, v[index], eta, operators) for index in range(len(v)))
+        return np.array([sums @ mean for sums, mean in zip(row_sums, means, strict=True)])
 
     def mean_costs(self, index: int, v: Floats, eta: float, operators: "OperatorFactory") -> Floats:
-        """Of each row, under softmax(v - C / eta)."""
+        """Returns each row's mean cost under softmax(v - C / eta)."""
         means = np.empty(self.shape[0])
         for rows, block in self.blocks(index):
             exponents = v - block / eta
@@ -281,17 +283,17 @@ class Geometry(ABC):
         return means
 
     def finest_detail(self) -> float:
-        """For a symmetric cost, how far apart near neighbours are; from a sample of points."""
+        """Estimates the cost between near neighbours from a sample. The cost must be symmetric."""
         n = self.shape[0]
-        sample, lows = range(0, n, 1 + n // 64), []
+        sample, nearest = range(0, n, 1 + n // 64), []
         for i in sample:
             row = self.block(i, i + 1)[0]
-            lows.append(np.min(row - row[i], where=row > row[i], initial=np.inf))
-        return float(np.sort(lows)[len(lows) // 16])
+            nearest.append(np.min(row - row[i], where=row > row[i], initial=np.inf))
+        return float(np.sort(nearest)[len(nearest) // 16])
 
     @cached_property
     def typical_spread(self) -> float:
-        """A row's usual range of costs, from a sample; a few huge costs do not move it."""
+        """A row's typical range of costs. It comes from a sample, and ignores a few huge costs."""
         n, k = self.shape
         spreads = []
         for i in range(0, n, 1 + n // 8):
@@ -304,7 +306,7 @@ class Geometry(ABC):
 
 @dataclass(frozen=True)
 class OperatorFactory(ABC):
-    """Makes every operator of one run, whatever the geometry."""
+    """Makes all the operators of one run, for any geometry."""
 
     threads: int = 1
     allowed_error: float = USUAL_ERROR
@@ -313,19 +315,20 @@ class OperatorFactory(ABC):
     def __call__(
         self, geometry: Geometry, meter: Meter | None = None, *, store: bool = False
     ) -> "GibbsOperator":
-        """A new operator. With `store` it may spend memory to make later sweeps faster."""
+        """Returns a new operator. With `store`, it may use memory to speed up later sweeps."""
 
     def allowing(self, error: float) -> Self:
         return replace(self, allowed_error=error)
 
 
 class GibbsOperator(ABC):
-    """Sums over a geometry's Gibbs kernel, charged to a meter. It holds state, so it has one user.
+    """Sums over a geometry's Gibbs kernel, and charges the work to a meter.
 
-    Potentials here are divided by eta, so the plan of (u, v) is exp(u_i + v_j - C_ij / eta).
+    It is stateful, so it must not be shared. Potentials here are divided by eta, so the plan of (u,
+    v) is exp(u_i + v_j - C_ij / eta).
     """
 
-    error = 0.0  # of the last sweep's log-sum-exps, beyond rounding
+    error = 0.0  # bounds the error of the last sweep's log-sum-exps, apart from rounding
 
     def __init__(self, geometry: Geometry, meter: Meter, factory: OperatorFactory) -> None:
         self.geometry, self.meter, self.factory = geometry, meter, factory
@@ -334,11 +337,11 @@ class GibbsOperator(ABC):
 
     @abstractmethod
     def row_lse(self, v: Floats, eta: float) -> Floats:
-        """ln sum_j exp(v_j - C_ij / eta)."""
+        """Returns ln sum_j exp(v_j - C_ij / eta)."""
 
     @abstractmethod
     def sweep(self, v: Floats, rule: RowRule, eta: float) -> tuple[Floats, Floats]:
-        """`row_lse`, and the log column sums of the plan whose u is `rule(row_lse)`.
+        """Returns `row_lse`, and the log column sums of the plan whose u is `rule(row_lse)`.
 
         A row that a `PowerRule` gives no mass may be skipped, and its `row_lse` is then arbitrary.
         """
@@ -346,34 +349,33 @@ class GibbsOperator(ABC):
     def large_entries(
         self, v: Floats, mu: Floats, eta: float, threshold: float, limit: int
     ) -> list[SparseRows] | None:
-        """Each input's row softmax above a threshold, for the v of the last sweep.
+        """Returns the entries of each input's row softmax that exceed a threshold.
 
-        None if an input has more than `limit` such entries, or if the geometry has no rows.
+        The result is None if an input has more than `limit` of them, or if it cannot list them.
         """
         return None
 
     def entries_price(self, eta: float) -> float:
-        """How many sweeps' time `large_entries` takes, or 0 if it is about one."""
+        """Estimates the time of `large_entries` in sweeps. It is 0 if that is about one sweep."""
         return 0.0
 
     def row_means(self, v: Floats, values: Floats | None, eta: float) -> tuple[Floats, Floats]:
-        """For one input: `row_lse`, and (n, channels) means under each row's softmax.
+        """Returns one input's `row_lse`, and (n, channels) means under each row's softmax.
 
-        They are of the columns' (k, channels) values, or with None of the row's costs. A row with
-        no partner has means of 0.
+        It averages the columns' (k, channels) `values`, or the row's costs if those are None. A row
+        with no allowed pair has means of 0.
         """
         if values is not None:
             return means_by_sums(lambda exponents: self.row_lse(exponents, eta), v, values)
-        return self.row_lse(v[None], eta)[0], self.geometry.mean_costs(0, v, eta, self.factory)[
-            :, None
-        ]
+        row_lse = self.row_lse(v[None], eta)[0]
+        return row_lse, self.geometry.mean_costs(0, v, eta, self.factory)[:, None]
 
     def rough(self, eta: float) -> "GibbsOperator | None":
-        """An operator with few digits, for early sweeps, if it is far faster."""
+        """Returns a less accurate operator for early sweeps, if there is a far faster one."""
         return None
 
     def allowing(self, error: float) -> Self:
-        """Sets `allowed_error`, for sweeps at any eta but the last one's."""
+        """Sets `allowed_error`. That may take effect only when eta next changes."""
         self.allowed_error, self.factory = error, self.factory.allowing(error)
         return self
 
@@ -382,7 +384,7 @@ class GibbsOperator(ABC):
         return self.factory(self.geometry.transposed(), self.meter, store=True)
 
     def companion(self, geometry: Geometry) -> "GibbsOperator":
-        """The same user's operator for a second geometry. The caller charges its work."""
+        """Returns a cached operator for a second geometry. The caller charges its work."""
         if geometry not in self._companions:
             self._companions[geometry] = self.factory(geometry, store=True)
         return self._companions[geometry]
@@ -391,7 +393,7 @@ class GibbsOperator(ABC):
 def means_by_sums(
     row_lse: Callable[[Floats], Floats], v: Floats, values: Floats
 ) -> tuple[Floats, Floats]:
-    """`GibbsOperator.row_means`, from a log-sum-exp for each channel once none is negative."""
+    """Computes `row_means` by a log-sum-exp for each channel, after making it non-negative."""
     lowest = values.min(axis=0)
     sums = row_lse(np.ascontiguousarray(np.vstack([v, v + safe_log((values - lowest).T)])))
     means = np.exp(sums[1:] - np.maximum(sums[0], -1e300)).T + lowest

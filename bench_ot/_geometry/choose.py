@@ -8,23 +8,23 @@ from bench_ot._geometry.base import Geometry, GibbsOperator, OperatorFactory
 from bench_ot._geometry.clouds import cloud
 from bench_ot._geometry.clouds.cloud import FEW_AXES, CloudGeometry
 from bench_ot._geometry.clouds.cloud_list import CloudsGeometry
-from bench_ot._geometry.gauss_transform.layout import convolution_work
+from bench_ot._geometry.gauss_transform.parameters import convolution_work
 from bench_ot._geometry.grids.separable_grids import SquaredGrid
 from bench_ot._geometry.matrices.dense import DenseGeometry
 from bench_ot._geometry.meter import Meter
 from bench_ot._geometry.metrics import SQEUCLIDEAN
-from bench_ot._geometry.operators.arranged import ArrangedOperator
 from bench_ot._geometry.operators.by_entries import EntryOperator
 from bench_ot._geometry.operators.by_least_work import Candidates, LeastWorkOperator
 from bench_ot._geometry.operators.by_rows import RowOperator
 from bench_ot._geometry.operators.convolution import ConvolutionOperator
 from bench_ot._geometry.operators.log_sums import BlockOperator
+from bench_ot._geometry.operators.permuted import PermutedOperator
 from bench_ot._geometry.protocols import HasRows, HasSparseRows, Separable
 from bench_ot._support import machine
 from bench_ot._support.arrays import Floats
 
-# From so many dimensions and columns on, a row's large entries are listed one by one. With fewer,
-# blocks of neighbours are swept faster, if they fit in memory.
+# From this many dimensions and columns on, the truncated kernel is used. With fewer, an absorbed
+# kernel's blocks are faster to sweep, provided that they fit in memory.
 TRUNCATED_FROM, TRUNCATED_COLUMNS = 24, 512
 
 
@@ -35,7 +35,7 @@ class CpuOperators(OperatorFactory):
         meter = meter or Meter()
         match geometry:
             case DenseGeometry():
-                return RowOperator(geometry, meter, self, _room_beside(geometry) * store)
+                return RowOperator(geometry, meter, self, _storable_for_matrix(geometry) * store)
             case HasSparseRows():
                 return EntryOperator(geometry, meter, self)
             case SquaredGrid() if geometry.is_long:
@@ -57,23 +57,23 @@ class CpuOperators(OperatorFactory):
         return BlockOperator(geometry, meter, self)
 
     def _by_rows(self, geometry: HasRows, meter: Meter, dimension: int, store: bool) -> RowOperator:
-        """For rows that are computed from points, of which as many as fit are stored."""
-        entries, (n, k) = _room_for(geometry, dimension) if store else 0, geometry.shape
-        least = TRUNCATED_FROM if geometry.matrices * n * k <= entries else 2 * FEW_AXES
-        truncated = dimension >= least and n * k >= cloud.LARGE and k >= TRUNCATED_COLUMNS
+        """Computes the rows from points. With `store`, it keeps as many as fit in memory."""
+        entries, (n, k) = _storable_for_points(geometry, dimension) if store else 0, geometry.shape
+        least_dimension = TRUNCATED_FROM if geometry.matrices * n * k <= entries else 2 * FEW_AXES
+        truncated = dimension >= least_dimension and n * k >= cloud.LARGE and k >= TRUNCATED_COLUMNS
         tiled = dimension > FEW_AXES
         return RowOperator(geometry, meter, self, entries, tiled=tiled, truncated=truncated)
 
     def direct(self, geometry: CloudGeometry, meter: Meter, store: bool) -> GibbsOperator:
-        """Sums pair by pair. A large cloud in few dimensions is ordered so that a tree prunes."""
+        """Sums pair by pair. A large cloud in few dimensions is reordered for a k-d tree."""
         if not geometry.suits_gauss_transform:
             return self._by_rows(geometry, meter, geometry.dimension, store)
-        arranged, rows, columns = geometry.in_tree_order
-        inner = self._by_rows(arranged, meter, geometry.dimension, store)
-        return ArrangedOperator(geometry, inner, rows, columns)
+        ordered, rows, columns = geometry.in_tree_order
+        inner = self._by_rows(ordered, meter, geometry.dimension, store)
+        return PermutedOperator(geometry, inner, rows, columns)
 
     def _for_block(self, x: Floats, y: Floats) -> GibbsOperator:
-        """For parts of larger clouds, whose work is charged with theirs."""
+        """Sums one block of a Gauss transform directly. The transform charges the work."""
         return self.direct(CloudGeometry(x, y, SQEUCLIDEAN), Meter(), store=False)
 
     def _candidates(
@@ -99,14 +99,14 @@ class CpuOperators(OperatorFactory):
         return LeastWorkOperator(grid, meter, self, candidates)
 
 
-def _room_beside(matrices: DenseGeometry) -> int:
-    """How many entries of a Gibbs kernel may be stored beside a dense cost."""
+def _storable_for_matrix(matrices: DenseGeometry) -> int:
+    """Returns how many entries of the Gibbs kernel may be stored beside a dense cost."""
     is_small = matrices.nbytes < machine.ALWAYS_FITS // 4
     return 2**25 if is_small else machine.available_memory() // 32
 
 
-def _room_for(geometry: Geometry, dimension: int) -> int:
-    """The same for computed rows. In many dimensions they are slow to compute, so they get more."""
+def _storable_for_points(geometry: Geometry, dimension: int) -> int:
+    """Returns the same for computed rows. In many dimensions they are slow, so more are stored."""
     entries = 2 * geometry.matrices * math.prod(geometry.shape)
     if dimension <= FEW_AXES:
         entries = min(entries, cloud.STORED_ENTRIES)

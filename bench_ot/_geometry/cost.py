@@ -1,4 +1,4 @@
-"""What users see of any geometry."""
+"""The public class through which users see any geometry."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -21,10 +21,10 @@ COSTS: "Catalogue[type[Cost]]" = Catalogue("kind of cost")
 class Cost(Front[Geometry]):
     """An n x k cost, or one for each input. `softmin` and `sweep` are provisional.
 
-    Vectors come as the rows of a 2-D array, one for each input.
+    Vectors are passed as the rows of a 2-D array, with one row for each input.
     """
 
-    _meter: Meter | None = None  # of the run whose task this is the cost of
+    _meter: Meter | None = None  # the run's meter, if this is a task's cost
 
     def _note_reading(self) -> None:
         note_reading(self._meter)
@@ -43,18 +43,18 @@ class Cost(Front[Geometry]):
     @property
     @ignoring_float_errors
     def range(self) -> tuple[float, float]:
-        """The smallest and the largest cost that is finite."""
+        """The smallest and the largest finite cost."""
         return self._inner.range
 
     def block(self, start: int, stop: int, index: int = 0) -> Floats:
-        """Some rows of the cost, as an array.
+        """Returns some rows of the cost as an array.
 
         Parameters
         ----------
         start, stop : int
             The first row, and the one after the last.
         index : int, default 0
-            The input, if each has a cost of its own.
+            The input whose cost is read, if each input has its own.
 
         Returns
         -------
@@ -82,14 +82,15 @@ class Cost(Front[Geometry]):
 
     @ignoring_float_errors
     def softmin(self, potentials: ArrayLike, eta: float, axis: int = 1) -> Floats:
-        """The soft minimum of the cost less the potentials, along an axis. Provisional.
+        """Computes the soft c-transform of potentials along an axis. This method is provisional.
 
         Parameters
         ----------
         potentials : array_like
-            In the cost's units: (k,), or (m, k) for several at once. With ``axis=0``, n for k.
+            The column potentials in the cost's units, of shape (k,), or (m, k) for several at once.
+            With ``axis=0`` they are row potentials, of shape (n,) or (m, n).
         eta : float
-            The softness. At 0 it is the minimum.
+            The regularisation. At 0 the result is the minimum of ``C - potentials``.
         axis : {1, 0}
             1 gives a value for each row, and 0 for each column.
 
@@ -117,23 +118,25 @@ class Cost(Front[Geometry]):
 
     @ignoring_float_errors
     def sweep(self, potentials: ArrayLike, masses: ArrayLike, eta: float) -> tuple[Floats, Floats]:
-        """One pass: spreads each row's mass by ``exp((potentials - C) / eta)``. Provisional.
+        """Spreads each row's mass in proportion to ``exp((potentials - C) / eta)``.
+
+        This takes one pass over the cost. The method is provisional.
 
         Parameters
         ----------
         potentials : array_like
-            The columns', in the cost's units: (k,), or (m, k) for several at once.
+            The column potentials in the cost's units, of shape (k,), or (m, k) for several at once.
         masses : array_like
-            The rows': (n,) or (m, n).
+            The masses of the rows, of shape (n,) or (m, n).
         eta : float
-            Positive, and in the cost's units.
+            The regularisation, which is positive and in the cost's units.
 
         Returns
         -------
         row_lse : ndarray
             ``ln sum_j exp((potentials_j - C_ij) / eta)``, (m, n), for the rows that have mass.
         log_columns : ndarray
-            The logarithm of what each column receives, (m, k).
+            The logarithm of the mass that each column receives, (m, k).
 
         Examples
         --------

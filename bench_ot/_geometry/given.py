@@ -1,4 +1,4 @@
-"""Whatever a user may give as a cost."""
+"""Converts whatever a user gives as a cost to a `Cost`."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -17,7 +17,7 @@ CHEAPER = "a Grid or a PointCloud cost needs no matrix"
 
 
 class Dense(Cost, geometry=DenseGeometry):
-    """What a problem makes of the arrays that it is given as a cost."""
+    """The cost of a problem that was given arrays."""
 
     _inner: DenseGeometry
 

@@ -1,42 +1,54 @@
-"""A cost between points on a line, where sorting takes the place of a pass."""
+"""A cost between points on a line, where sorting replaces a pass over all pairs."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from bench_ot._kernels.exact import envelope
 from bench_ot._support.arrays import Floats, Indices
 
-LONG_LINE = 2**16  # points: more than the cache holds
+LONG_LINE = 2**16  # this many points no longer fit in the cache
 
 
-def _order(places: Floats) -> Indices:
-    """Sorting is several times as fast as `argsort`, so each number's last digits hold its index.
+def _order(coordinates: Floats) -> Indices:
+    """Returns the argsort of the coordinates, by a plain sort, which is several times as fast.
 
-    Numbers that agree in the rest are put right afterwards.
+    Each number's low bits are replaced by its index. Numbers that then nearly tie are sorted again.
     """
-    if len(places) < LONG_LINE:
-        return np.argsort(places)
-    mask, keys = (1 << len(places).bit_length()) - 1, places - places[len(places) // 2]
+    if len(coordinates) < LONG_LINE:
+        return np.argsort(coordinates)
+    mask, keys = (
+        (1 << len(coordinates).bit_length()) - 1,
+        coordinates - coordinates[len(coordinates) // 2],
+    )
     bits = keys.view(np.int64)
     bits &= ~mask
-    bits |= np.arange(len(places))
+    bits |= np.arange(len(coordinates))
     keys.sort()
     is_close = keys[1:] - keys[:-1] <= np.spacing(max(-keys[0], keys[-1])) * 2 * mask
     bits &= mask
     close = np.flatnonzero(np.r_[is_close, False] | np.r_[False, is_close])
-    bits[close] = bits[close[np.argsort(places[bits[close]])]]
+    bits[close] = bits[close[np.argsort(coordinates[bits[close]])]]
     return bits
 
 
-def in_order(places: Floats, chosen: Indices) -> Indices:
-    """Some points' indices, which ascend, in the order of their places."""
-    return _order(places) if len(chosen) == len(places) else chosen[_order(places[chosen])]
+def in_order(coordinates: Floats, chosen: Indices) -> Indices:
+    """Sorts the ascending indices `chosen` by their points' coordinates."""
+    is_all = len(chosen) == len(coordinates)
+    return _order(coordinates) if is_all else chosen[_order(coordinates[chosen])]
+
+
+def unpermuted(values: NDArray[Any], order: Indices) -> NDArray[Any]:
+    """Undoes `values.take(order, axis=-1)`."""
+    given = np.empty_like(values)
+    given[..., order] = values
+    return given
 
 
 class Sorted(NamedTuple):
-    places: Floats
-    order: Indices | None  # None if they came in order
+    places: Floats  # the points' coordinates, in ascending order
+    order: Indices | None  # the permutation that sorts them, or None if they came sorted
 
     @classmethod
     def of(cls, places: Floats) -> "Sorted":
@@ -49,11 +61,7 @@ class Sorted(NamedTuple):
         return values if self.order is None else values.take(self.order, axis=-1)
 
     def restored(self, values: Floats) -> Floats:
-        if self.order is None:
-            return values
-        given = np.empty_like(values)
-        given[..., self.order] = values
-        return given
+        return values if self.order is None else unpermuted(values, self.order)
 
     def origins(self, ranks: Indices) -> Indices:
         return ranks if self.order is None else self.order[ranks]

@@ -1,4 +1,4 @@
-"""Counts a run's work, and stops it when its budget is spent."""
+"""Counts a run's work in passes, and stops the run when its budget is spent."""
 
 import math
 from contextvars import ContextVar
@@ -8,39 +8,39 @@ from bench_ot._support import deadline
 from bench_ot._support.deadline import BudgetSpent
 
 running: "ContextVar[Meter | None]" = ContextVar("meter", default=None)
-"""That of the solver whose step this is."""
+"""The meter of the solver whose step is being executed."""
 
 
-class Tab(Protocol):
+class DeferredCharges(Protocol):
     def settle(self) -> float:
-        """The passes since it was opened. That closes it."""
+        """Returns the passes that a kernel has counted by itself, and ends its allowance."""
 
 
 class Meter:
     def __init__(self, max_passes: float = math.inf) -> None:
         self.max_passes = max_passes
-        self.is_bypassed = False  # the solver has worked on the cost in ways that are not charged
+        self.is_bypassed = False  # whether the solver has done work on the cost that is not charged
         self.is_self_reported = False
         self.is_paused = False
-        self.readings = 0  # of the cost's entries or points, by the solver itself
-        self.outside_cpu_seconds = 0.0  # of other processes
-        self.overhead_seconds = 0.0  # that we spent during a step, and the clock has yet to refund
+        self.readings = 0  # how often the solver has read the cost's entries or points directly
+        self.outside_cpu_seconds = 0.0  # CPU time spent in other processes
+        self.overhead_seconds = 0.0  # our time within a step, which the clock has yet to refund
         self._passes = 0.0
-        self._tab: Tab | None = None
+        self._deferred: DeferredCharges | None = None
 
     @property
     def passes(self) -> float:
-        if self._tab is not None:
-            self._passes, self._tab = self._passes + self._tab.settle(), None
+        if self._deferred is not None:
+            self._passes, self._deferred = self._passes + self._deferred.settle(), None
         return self._passes
 
     @property
     def shown(self) -> float | None:
-        """The passes, if they stand for all of the work."""
+        """The passes to report, or None if they do not cover all of the work."""
         return None if self.is_bypassed and not self.is_self_reported else self.passes or None
 
     def charge(self, passes: float) -> None:
-        """Called before the work is done, so that a budget is never exceeded."""
+        """Charges work before it is done, so that a budget is never exceeded."""
         if self.is_paused:
             raise ValueError("the task's charged operations cannot be used off the clock")
         if self.passes + passes > self.max_passes + 1e-9:
@@ -51,25 +51,25 @@ class Meter:
     def refund(self, passes: float) -> None:
         self._passes = self.passes - passes
 
-    def open_tab(self, tab: Tab) -> float:
-        """Returns how many passes may go on it."""
-        room, self._tab = self.max_passes - self.passes, tab
-        return room
+    def open_tab(self, charges: DeferredCharges) -> float:
+        """Lets a kernel count its work by itself, and returns how many passes it may spend."""
+        allowance, self._deferred = self.max_passes - self.passes, charges
+        return allowance
 
 
 class Share(Meter):
-    """For work on a part of the rows, where a pass is that share of a whole one."""
+    """Meters work on a subproblem, one pass of which counts as `share` of the parent's."""
 
-    def __init__(self, whole: Meter, share: float) -> None:
+    def __init__(self, parent: Meter, share: float) -> None:
         super().__init__()
-        self._whole, self._share = whole, share
+        self._parent, self._share = parent, share
 
     def charge(self, passes: float) -> None:
-        self._whole.charge(self._share * passes)
+        self._parent.charge(self._share * passes)
 
 
 def note_bypass() -> None:
-    """For a solve, which nothing charges if it is within another solver's step."""
+    """Records a solve within another solver's step, since that solver is not charged for it."""
     if meter := running.get():
         if meter.is_paused:
             raise ValueError("nothing may be solved off the clock")
@@ -77,6 +77,6 @@ def note_bypass() -> None:
 
 
 def note_reading(known: Meter | None) -> None:
-    """For a cost that is read directly. A solver's own threads have no `running` meter."""
+    """Records a direct read of a cost. `known` serves a solver's threads, which lack `running`."""
     if meter := known or running.get():
         meter.is_bypassed, meter.readings = True, meter.readings + 1

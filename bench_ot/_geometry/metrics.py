@@ -1,4 +1,4 @@
-"""The costs between points that clouds and grids know by name, each as an object."""
+"""The named costs between points, for clouds and grids."""
 
 import math
 from abc import ABC, abstractmethod
@@ -8,17 +8,17 @@ from typing import Any, ClassVar
 import numpy as np
 
 from bench_ot._geometry.clouds import distant_clouds
-from bench_ot._geometry.clouds.distant_clouds import CloudPair, Remainder
+from bench_ot._geometry.clouds.distant_clouds import CloudPair, Remainder, squared_norms
 from bench_ot._kernels.core import simd
 from bench_ot._support.arrays import Floats, reject
 from bench_ot._support.names import unknown
 
-LARGEST_MATRIX = 20_000_000  # entries, of a cost that becomes a matrix to shed its offsets
+LARGEST_MATRIX = 20_000_000  # the most entries for which a matrix is built to remove offsets
 
 
 @dataclass(frozen=True)
 class Metric(ABC):
-    """A cost between two points, as a user names it."""
+    """A cost between two points, which users choose by its name."""
 
     name: ClassVar[str]
 
@@ -28,21 +28,21 @@ class Metric(ABC):
     @property
     @abstractmethod
     def norm(self) -> "Norm":
-        """What the kernels evaluate between the `embedded` points."""
+        """The norm that the kernels evaluate between the `embedded` points."""
 
     def embedded(self, points: Floats) -> Floats:
         return points
 
     def pulled_back(self, gradient: Floats, points: Floats) -> Floats:
-        """A gradient in the embedded points, as one in the given `points`."""
+        """Turns a gradient in the embedded points into one in `points`, by the chain rule."""
         return gradient
 
     def check_points(self, points: Floats, masses: Floats | None, name: str) -> None:
-        """Raises if mass lies where the cost is not defined. None: any point may get some."""
+        """Raises if mass lies where the cost is undefined. With None, any point may get mass."""
         return None
 
     def gradient_scale(self, points: Floats, span: float) -> float:
-        """The usual size of the cost's gradient in these points, where its values span so much."""
+        """Returns the typical size of the cost's gradient in `points`, given the cost's span."""
         return 1.0
 
 
@@ -58,46 +58,42 @@ class Norm(Metric):
 
     @property
     def code(self) -> int:
-        """By which the kernels know it."""
+        """The number that identifies it to the kernels."""
         return simd.METRICS[self.name]
 
     @abstractmethod
-    def lengths(self, steps: Floats) -> Floats:
-        """The norm of each row, without the power."""
+    def lengths(self, vectors: Floats) -> Floats:
+        """Returns the norm of each row, without the power."""
 
     @abstractmethod
     def combined(self, parts: list[Any]) -> Any:
-        """The cost, from those along each axis."""
+        """Combines the costs along each axis into the cost."""
 
     def largest_cost_bound(self, x: Floats, y: Floats) -> float:
-        """By the triangle inequality, through a point in the middle."""
+        """Bounds the largest cost by the triangle inequality, through a central point."""
         centre = y[:: 1 + len(y) // 64].mean(axis=0)
         return float(sum(self.lengths(points - centre).max() for points in (x, y))) ** self.power
 
-    def mean_detour(self, points: Floats, shares: Floats) -> float:
-        """Bounds half the mean cost between two of the points, by way of their mean."""
-        return float(shares @ self.lengths(points - shares @ points))
+    def mean_detour(self, points: Floats, weights: Floats) -> float:
+        """Bounds half the mean cost between two points, by a path through the weighted mean."""
+        return float(weights @ self.lengths(points - weights @ points))
 
     def without_offsets(self, clouds: CloudPair) -> Remainder | None:
-        """The cost between distant clouds without its offsets, if they matter and can be found."""
+        """Splits the offsets off a cost between distant clouds, if they are large and known."""
         return None
-
-
-def _squares(steps: Floats) -> Floats:
-    return np.einsum("id,id->i", steps, steps)
 
 
 class Euclidean(Norm):
     name = "euclidean"
 
-    def lengths(self, steps: Floats) -> Floats:
-        return np.sqrt(_squares(steps))
+    def lengths(self, vectors: Floats) -> Floats:
+        return np.sqrt(squared_norms(vectors))
 
     def combined(self, parts: list[Any]) -> Any:
         return np.sqrt(sum(part * part for part in parts))
 
-    def mean_detour(self, points: Floats, shares: Floats) -> float:
-        return math.sqrt(shares @ _squares(points - shares @ points))
+    def mean_detour(self, points: Floats, weights: Floats) -> float:
+        return math.sqrt(weights @ squared_norms(points - weights @ points))
 
     def without_offsets(self, clouds: CloudPair) -> Remainder | None:
         entries = math.prod(clouds.x.shape[:2]) * len(clouds.y)
@@ -110,8 +106,8 @@ class SquaredEuclidean(Euclidean):
     def combined(self, parts: list[Any]) -> Any:
         return sum(parts)
 
-    def mean_detour(self, points: Floats, shares: Floats) -> float:
-        return 2 * float(shares @ _squares(points - shares @ points))
+    def mean_detour(self, points: Floats, weights: Floats) -> float:
+        return 2 * float(weights @ squared_norms(points - weights @ points))
 
     def gradient_scale(self, points: Floats, span: float) -> float:
         return math.sqrt(span) / 2
@@ -123,8 +119,8 @@ class SquaredEuclidean(Euclidean):
 class Cityblock(Norm):
     name = "cityblock"
 
-    def lengths(self, steps: Floats) -> Floats:
-        return np.linalg.norm(steps, 1, axis=1)
+    def lengths(self, vectors: Floats) -> Floats:
+        return np.linalg.norm(vectors, 1, axis=1)
 
     def combined(self, parts: list[Any]) -> Any:
         return sum(parts)
@@ -136,15 +132,15 @@ class Cityblock(Norm):
 class Chebyshev(Norm):
     name = "chebyshev"
 
-    def lengths(self, steps: Floats) -> Floats:
-        return np.linalg.norm(steps, np.inf, axis=1)
+    def lengths(self, vectors: Floats) -> Floats:
+        return np.linalg.norm(vectors, np.inf, axis=1)
 
     def combined(self, parts: list[Any]) -> Any:
         return np.max(parts, axis=0)
 
 
 class Cosine(Metric):
-    """One less the cosine is half the squared distance between unit vectors, which keeps digits."""
+    """1 - cos is half the squared distance between unit vectors, and that form does not cancel."""
 
     name = "cosine"
 
@@ -154,7 +150,7 @@ class Cosine(Metric):
 
     @staticmethod
     def _directions(points: Floats) -> tuple[Floats, Floats]:
-        """Vectors of length 1 / sqrt(2), and the factors that make them so. The origin stays."""
+        """Scales the points to length 1 / sqrt(2), and returns the factors too. Zeros stay zero."""
         largest = np.abs(points).max(axis=-1, keepdims=True)
         largest[largest == 0] = np.inf
         scaled = points / largest  # so that no square overflows or underflows
@@ -185,9 +181,8 @@ class Cosine(Metric):
         return 1 / float(np.median(lengths[lengths > 0]))
 
 
-SQEUCLIDEAN, EUCLIDEAN = SquaredEuclidean(), Euclidean()
-CITYBLOCK, CHEBYSHEV = Cityblock(), Chebyshev()
-NORMS = {norm.name: norm for norm in (SQEUCLIDEAN, EUCLIDEAN, CITYBLOCK, CHEBYSHEV)}
+SQEUCLIDEAN, CITYBLOCK, CHEBYSHEV = SquaredEuclidean(), Cityblock(), Chebyshev()
+NORMS = {norm.name: norm for norm in (SQEUCLIDEAN, Euclidean(), CITYBLOCK, CHEBYSHEV)}
 METRICS: dict[str, Metric] = {**NORMS, Cosine.name: Cosine()}
 
 

@@ -6,15 +6,15 @@ import numpy as np
 
 from bench_ot._support.arrays import Floats
 
-# Offsets are taken out when they are this many times what remains of the cost,
+# Offsets are removed if they are this many times larger than the rest of the cost,
 DOMINANT = 32.0
-# and this many times eta. Below that they cost under 1e-13 of the residual.
+# and than eta. Smaller ones add less than 1e-13 to the residual.
 HARMLESS = 1000.0
 
 
 @dataclass(frozen=True)
 class Offsets:
-    """Input a's cost is what remains, plus rows[a, i] + columns[a, j], to within `error`."""
+    """Input a's cost is the remaining cost plus rows[a, i] + columns[a, j], to within `error`."""
 
     rows: Floats
     columns: Floats
@@ -26,21 +26,21 @@ def matter(offset: float, spread: float, eta: float) -> bool:
 
 
 def minima(matrix: Floats, axis: int) -> Floats:
-    """0 for a line that is all forbidden."""
+    """Returns the minima along an axis, with 0 where every pair is forbidden."""
     return np.nan_to_num(matrix.min(axis=axis), posinf=0.0)
 
 
 def subtract(matrix: Floats, first: Floats, second: Floats) -> Floats:
-    """matrix - first - second, with the first difference's rounding put back (Knuth's two-sum)."""
+    """Returns matrix - first - second, with the first difference compensated by Knuth's two-sum."""
     with np.errstate(invalid="ignore"):
-        rough = matrix - first
-        taken = matrix - rough
-        lost = (matrix - (rough + taken)) + (taken - first)
-    return (rough - second) + np.where(rough < np.inf, lost, 0.0)
+        rounded = matrix - first
+        subtracted = matrix - rounded
+        error = (matrix - (rounded + subtracted)) + (subtracted - first)
+    return (rounded - second) + np.where(rounded < np.inf, error, 0.0)
 
 
 def _columns_along_a_tree(matrix: Floats) -> Floats:
-    """Offsets that make a spanning tree of the allowed pairs cost nothing."""
+    """Returns column offsets under which a spanning tree of the allowed pairs has cost 0."""
     offsets = [np.full(size, np.nan) for size in matrix.shape]
     while np.isnan(offsets[0]).any():
         newest, side = np.flatnonzero(np.isnan(offsets[0]))[:1], 0
@@ -53,8 +53,8 @@ def _columns_along_a_tree(matrix: Floats) -> Floats:
     return np.nan_to_num(offsets[1])
 
 
-def _level(matrix: Floats, columns: Floats) -> tuple[Floats, Floats]:
-    """Better column offsets, and the finite costs that remain."""
+def _subtract_minima(matrix: Floats, columns: Floats) -> tuple[Floats, Floats]:
+    """Subtracts row and column minima. Returns new column offsets and the finite costs left."""
     rest = matrix - columns
     rest -= minima(rest, 1)[:, None]
     rest -= (more := minima(rest, 0))
@@ -62,10 +62,10 @@ def _level(matrix: Floats, columns: Floats) -> tuple[Floats, Floats]:
 
 
 def columns_and_spread(matrix: Floats, forbids: bool) -> tuple[Floats, float]:
-    """A matrix's column offsets, and the usual size of its costs without any offsets."""
-    columns, rest = _level(matrix, np.zeros(matrix.shape[1]))
-    if forbids:  # rows that cannot see the cheapest column hide the others' offsets
-        by_tree, tree_rest = _level(matrix, _columns_along_a_tree(matrix))
+    """Returns a matrix's column offsets, and the typical size of its costs without offsets."""
+    columns, rest = _subtract_minima(matrix, np.zeros(matrix.shape[1]))
+    if forbids:  # minima miss the offsets if some rows may not use the cheapest column
+        by_tree, tree_rest = _subtract_minima(matrix, _columns_along_a_tree(matrix))
         if DOMINANT * tree_rest.max(initial=0) < rest.max(initial=0):
             columns, rest = by_tree - by_tree.min(), tree_rest
     rest = np.sort(rest[:: 1 + len(rest) // 4096])

@@ -1,4 +1,4 @@
-"""What a geometry may offer beyond the basics. It says so by inheriting."""
+"""The optional capabilities of a geometry. It declares each by inheriting from its class."""
 
 from abc import ABC, abstractmethod
 
@@ -16,7 +16,7 @@ from bench_ot._support.pairs import Pairs
 
 
 class HasRows(Geometry):
-    """Gives the compiled kernels any row on demand. So do its parts and its transpose."""
+    """The compiled kernels can read any of its rows, and those of its parts and its transpose."""
 
     @property
     @abstractmethod
@@ -43,7 +43,7 @@ class HasRows(Geometry):
     def c_transform(self, g: Floats) -> Floats:
         if self.line:
             return self.line.c_transform(g)
-        passes = (Pricing(self.rows, index, own, 0, 1) for index, own in enumerate(g))
+        passes = (Pricing(self.rows, index, potential, 0, 1) for index, potential in enumerate(g))
         return np.array([pricing.run(deadline.poll).minima for pricing in passes])
 
     def cheapest(self, index: int, g: Floats, count: int, threads: int) -> Cheapest:
@@ -52,11 +52,11 @@ class HasRows(Geometry):
 
 
 class HasSparseRows(HasRows):
-    """It holds its allowed pairs alone, and no n x k array may be made of it."""
+    """It stores only its allowed pairs, and must never be expanded to an n x k array."""
 
     @abstractmethod
     def compressed(self, index: int) -> SparseRows:
-        """`allowed`, as compressed rows."""
+        """Returns `allowed` in compressed sparse row form."""
 
     @abstractmethod
     def transposed(self) -> "HasSparseRows": ...
@@ -83,15 +83,15 @@ class Embedded(Geometry):
 
     @abstractmethod
     def from_points(self, points: Floats) -> "Embedded":
-        """The cost from other points of that space to the same columns."""
+        """Returns the cost from other points of the same space to the columns' points."""
 
     @abstractmethod
     def onto_sources(self, points: Floats) -> "Embedded":
-        """The cost from such points to the rows' points."""
+        """Returns the cost from other points of the same space to the rows' points."""
 
 
 class OnGrid(Embedded):
-    """Its points are some of those of a regular grid."""
+    """Its rows and its columns are subsets of the points of a regular grid."""
 
     metric: Norm
     sides: tuple[int, ...]
@@ -101,7 +101,7 @@ class OnGrid(Embedded):
 
     @property
     def long_sides(self) -> list[int]:
-        """Without the axes that have a single point."""
+        """The sides of the axes that have more than one point."""
         return [side for side in self.sides if side > 1]
 
     def check_masses(self, masses: Floats, name: str, axis: int, index: int = 0) -> None:
@@ -112,38 +112,38 @@ class OnGrid(Embedded):
 class Separable(OnGrid):
     """Its cost is a sum over the axes.
 
-    A sweep visits the whole grid, whichever points are selected, in far less than n x k.
+    A sweep covers the full grid, whichever points are selected, in far fewer than n x k steps.
     """
 
-    unit_costs: list[float]  # of one step along each axis
+    unit_costs: list[float]  # the cost of one step along each axis
 
 
 class CoarseSpace(ABC):
-    """A few smooth functions on the columns, with the Hessian among them."""
+    """The coarse level of a multigrid step: a few smooth basis functions on the columns."""
 
     @abstractmethod
     def restrict(self, values: Floats) -> Floats:
-        """Each function's product with each row of values."""
+        """Returns the inner product of each row of values with each basis function."""
 
     @abstractmethod
     def prolong(self, coefficients: Floats) -> Floats: ...
 
     @abstractmethod
-    def factorise(self, masses: Floats, ground: Floats | None = None) -> bool:
-        """Prepares `solve` for a column marginal; False if that Hessian is not definite.
+    def factorise(self, masses: Floats, diagonal: Floats | None = None) -> bool:
+        """Factorises the coarse Hessian at a column marginal. Returns False if it is not definite.
 
-        `ground` is added to its diagonal on the columns.
+        `diagonal` is added to the fine Hessian's diagonal first.
         """
 
     @abstractmethod
     def solve(self, values: Floats) -> None:
-        """Applies the Hessian's inverse in place."""
+        """Applies the coarse Hessian's inverse in place."""
 
 
 class Coarsenable(Geometry):
-    """The errors that plain steps are slow to damp are smooth, and it has a space for those."""
+    """Sinkhorn steps damp smooth errors slowly on it, and it has a coarse space for those."""
 
-    coarsens = True  # at some eta
+    coarsens = True  # whether a coarse space can help at any eta at all
 
     @abstractmethod
     def gains_from_coarsening(self, eta: float) -> bool: ...
@@ -152,5 +152,5 @@ class Coarsenable(Geometry):
     def coarse_space(self, eta: float, inputs: int, threads: int = 1) -> CoarseSpace: ...
 
     def islands(self, eta: float, most: int) -> Indices | None:
-        """A label for each column, if gaps may keep groups of them apart."""
+        """Labels each column with its cluster, if gaps may separate the columns into clusters."""
         return None

@@ -8,7 +8,7 @@ import numpy as np
 from bench_ot._support.arrays import Floats, Indices
 
 RowRule = Callable[[Floats], Floats]
-"""From the rows' log-sum-exps to u. It may couple the rows, as partial transport's does."""
+"""Maps the rows' log-sum-exps to u. It may couple the rows, as it does in partial transport."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -41,7 +41,7 @@ class PowerRule:
         return PowerRule(self.log_weights.take(rows, axis=1), self.exponent, masses)
 
     def for_kernels(self) -> tuple[Floats, bool, float]:
-        """The rows' weights, whether those are masses and not logarithms, and the exponent."""
+        """Returns the rows' weights, whether they are masses and not logs, and the exponent."""
         if self.masses is None:
             return self.log_weights, False, self.exponent
         return self.masses, True, 1.0

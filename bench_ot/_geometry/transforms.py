@@ -1,4 +1,4 @@
-"""The potentials of one side that best answer those of the other."""
+"""The c-transform, which is soft at eta > 0, for use outside a run."""
 
 import numpy as np
 
@@ -8,18 +8,18 @@ from bench_ot._support import machine
 from bench_ot._support.arrays import Floats
 
 
-def transforms(geometry: Geometry, potentials: Floats, eta: float, alone: float = 0.0) -> Floats:
-    """The best row potentials for each row of column potentials.
+def transforms(geometry: Geometry, potentials: Floats, eta: float, isolated: float = 0.0) -> Floats:
+    """Returns the c-transform of each row of column potentials.
 
-    A point with no allowed partner may have any potential, and gets `alone`.
+    A point with no allowed pair may have any potential, and gets the value `isolated`.
     """
     if eta:
         operator = CpuOperators(machine.resolve_threads(None))(geometry)
         values = -eta * operator.row_lse(potentials / eta, eta)
     else:
         values = geometry.c_transform(potentials)
-    return np.where(np.isfinite(values), values, alone)
+    return np.where(np.isfinite(values), values, isolated)
 
 
-def transform(geometry: Geometry, potentials: Floats, eta: float, alone: float = 0.0) -> Floats:
-    return transforms(geometry, potentials[None], eta, alone)[0]
+def transform(geometry: Geometry, potentials: Floats, eta: float, isolated: float = 0.0) -> Floats:
+    return transforms(geometry, potentials[None], eta, isolated)[0]

@@ -1,1 +1,1 @@
-"""Plans, in each form that they take. They are data on a geometry, and never change."""
+"""Transport plans in each of their forms. They are immutable data on a geometry."""

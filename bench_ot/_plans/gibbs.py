@@ -1,4 +1,4 @@
-"""The plans of some potentials. No operation but `dense` builds an n x k array."""
+"""Gibbs plans, which are stored as potentials. Only `dense` builds an n x k array."""
 
 from collections.abc import Iterator
 
@@ -15,7 +15,7 @@ from bench_ot._support.pairs import Pairs
 
 
 class GibbsPlans(Plans):
-    """exp(u_i + v_j - C_ij / eta) for each input."""
+    """The plan exp(u_i + v_j - C_ij / eta) for each input."""
 
     def __init__(
         self,
@@ -26,7 +26,7 @@ class GibbsPlans(Plans):
         rows: Floats,
         columns: Floats,
     ) -> None:
-        """`rows` and `columns` are the marginals that `operator` found; it is not kept."""
+        """`rows` and `columns` are the marginals that `operator` computed. It is not kept."""
         super().__init__(operator.geometry, rows, columns)
         self.u, self.v, self.eta = u, v, eta
         self._new_operator, self.sweep_error = operator.factory, 2 * operator.error
@@ -39,10 +39,10 @@ class GibbsPlans(Plans):
         return cls(operator, u, v, eta, np.exp(u + row_lse), np.exp(log_columns))
 
     def with_columns(self, log_columns: Floats) -> "GibbsPlans | None":
-        """Scaled to these column sums, (k,); None if some column has no mass to scale."""
+        """Scales the plans to these (k,) log column sums. Returns None if a column is empty."""
         operator = self._new_operator(self.geometry)
-        now = operator.sweep(self.v, PowerRule.of_potentials(self.u), self.eta)[1]
-        v = self.v + np.where(log_columns > -np.inf, log_columns - now, -np.inf)
+        current = operator.sweep(self.v, PowerRule.of_potentials(self.u), self.eta)[1]
+        v = self.v + np.where(log_columns > -np.inf, log_columns - current, -np.inf)
         return GibbsPlans.of_potentials(operator, self.u, v, self.eta) if v.max() < np.inf else None
 
     def costs(self) -> Floats:
@@ -69,44 +69,40 @@ class GibbsPlans(Plans):
             least = ROUNDING / block.shape[1] * self.rows[index, rows, None]
             yield Pairs.of_array(block, block > least, rows.start)
 
-    def _operator_of(self, index: int) -> GibbsOperator:
-        return self._new_operator(self.geometry.select(np.array([index]), None, None))
-
     def sparse(self, index: int) -> Pairs:
         if not isinstance(self.geometry, HasRows):
             return super().sparse(index)
         (n, k), v, rows = self.geometry.shape, self.v[[index]], self.rows[[index]]
         limit = min(n * k, machine.available_memory() // 100)
-        found = self._operator_of(index).large_entries(v, rows, self.eta, DROPPED / k, limit)
+        operator = self._new_operator(self.geometry.select(np.array([index]), None, None))
+        found = operator.large_entries(v, rows, self.eta, DROPPED / k, limit)
         if found is None:
             raise ValueError(
                 f"this plan has over {limit:,} entries that matter, which is more than memory "
                 "holds; apply() needs no such array, and a smaller eta gives a sparser plan"
             )
-        [(pointers, columns, shares)] = found
+        [(pointers, columns, softmax)] = found
         i = np.repeat(np.arange(n), np.diff(pointers))
-        return Pairs(i, columns.astype(np.intp), rows[0, i] * shares)
+        return Pairs(i, columns.astype(np.intp), rows[0, i] * softmax)
 
     def at(self, index: int, costs: Pairs) -> Floats:
         i, j, values = costs
         return np.exp(self.u[index, i] + (self.v[index, j] - values / self.eta))
 
     def apply(self, index: int, values: Floats, *, transpose: bool = False) -> Floats:
-        own = self.geometry.select(np.array([index]), None, None)
-        own, masses, v = (
-            (own.transposed(), self.columns, self.u) if transpose else (own, self.rows, self.v)
-        )
-        means = self._new_operator(own).row_means(v[index], values, self.eta)[1]
-        return masses[index, :, None] * means
+        cost = self.geometry.select(np.array([index]), None, None)
+        masses, v = (self.columns, self.u) if transpose else (self.rows, self.v)
+        operator = self._new_operator(cost.transposed() if transpose else cost)
+        return masses[index, :, None] * operator.row_means(v[index], values, self.eta)[1]
 
     def noise(self, weights: Floats) -> float:
-        # Each entry's exponent is a small difference of u, v and C / eta, and only they are exact.
+        # An exponent is a small difference of u, v and C / eta, so its error scales with those.
         exponents = algebra.expectation(weights, self.rows, np.abs(self.u))
         exponents += algebra.expectation(weights, self.columns, np.abs(self.v))
         return ROUNDING * (4 + 2 * exponents + self.geometry.working_scale / self.eta)
 
     def rounded_bound(self, rows: Floats, columns: Floats, eta: float) -> Floats:
-        """For plans whose rows are exact already."""
+        """The plans' row sums must be exact already."""
         # Rounding scales the columns down, which leaves a Gibbs plan, and adds a product measure.
         excess = safe_log(self.columns) - np.log(np.maximum(columns, 1e-305))
         v = self.v - np.maximum(excess, 0.0)

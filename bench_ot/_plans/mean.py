@@ -15,7 +15,7 @@ from bench_ot._support.pairs import Pairs
 
 @dataclass(frozen=True)
 class GibbsTerm:
-    """weight * exp(u_i + v_j - C_ij / eta), for each input. Without u, the row sums are exact."""
+    """The term weight * exp(u_i + v_j - C_ij / eta). If u is None, a sweep from v sets it."""
 
     weight: float
     u: Floats | None
@@ -34,7 +34,7 @@ class GibbsMean:
 class MeanPlans(Plans):
     """`realise` gives a term's plans. Only the terms that `earlier` lacks are swept.
 
-    `eta` is the one at which `objectives` will be asked for; it is summed in the same sweeps.
+    `objectives` at this `eta` are summed in the same sweeps, so they take no further pass.
     """
 
     bound_is_loose = True
@@ -49,7 +49,7 @@ class MeanPlans(Plans):
     ) -> None:
         self._mean, self._realise, self._eta = mean, realise, eta
         self._new_operator, n = operator.factory, operator.geometry.shape[0]
-        done, sums, self._noise = earlier.head_start(mean) if earlier else (0, 0.0, 0.0)
+        done, sums, self._noise = earlier.shared_prefix(mean) if earlier else (0, 0.0, 0.0)
         for term in mean.terms[done : mean.count]:
             plans = realise(operator, term)
             noise = plans.noise(np.ones(len(plans.rows))) + ROUNDING * math.sqrt(mean.count)
@@ -61,8 +61,8 @@ class MeanPlans(Plans):
         scaled = self._sums / self._mass[:, None]
         super().__init__(operator.geometry, scaled[:, :n], scaled[:, n:-1])
 
-    def head_start(self, mean: GibbsMean) -> tuple[int, Floats | float, float]:
-        """How many of another mean's first terms are summed here, their sums and their noise."""
+    def shared_prefix(self, mean: GibbsMean) -> tuple[int, Floats | float, float]:
+        """Returns how many of `mean`'s first terms are summed here, with their sums and noise."""
         if self._mean.terms is mean.terms and self._mean.count <= mean.count:
             return self._mean.count, self._sums, self._noise
         return 0, 0.0, 0.0
@@ -70,9 +70,9 @@ class MeanPlans(Plans):
     def _terms(self) -> list[GibbsTerm]:
         return self._mean.terms[: self._mean.count]
 
-    def _total(self, measure: Callable[[GibbsPlans], Floats]) -> Floats:
+    def _total(self, quantity: Callable[[GibbsPlans], Floats]) -> Floats:
         operator = self._new_operator(self.geometry)
-        parts = (term.weight * measure(self._realise(operator, term)) for term in self._terms())
+        parts = (term.weight * quantity(self._realise(operator, term)) for term in self._terms())
         return np.asarray(sum(parts))
 
     def costs(self) -> Floats:
@@ -109,6 +109,6 @@ class MeanPlans(Plans):
         geometry = self.geometry
         moved = np.maximum(self.rows - rows, 0).sum(1)
         moved += np.maximum(self.columns - columns, 0).sum(1)
-        slope = np.ptp(geometry.loose_range) + eta * math.log(math.prod(geometry.shape))
+        lipschitz = np.ptp(geometry.loose_range) + eta * math.log(math.prod(geometry.shape))
         mixing = [-x_ln_x(share) - x_ln_x(1 - share) for share in np.minimum(moved, 0.5)]
-        return self.objectives(eta) + slope * moved + eta * np.array(mixing)
+        return self.objectives(eta) + lipschitz * moved + eta * np.array(mixing)

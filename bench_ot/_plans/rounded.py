@@ -5,37 +5,24 @@ import numpy as np
 from bench_ot._plans.base import Plans
 from bench_ot._plans.dense import DensePlans
 from bench_ot._plans.scaled import ScaledPlans
-from bench_ot._plans.sparse import SparsePlans, completed
+from bench_ot._plans.sparse import SparsePlans, completed, shrinking_factors
 from bench_ot._support.arrays import Floats
 from bench_ot._support.pairs import Pairs
 
 
-def _shrunk(plan: Floats, rows: Floats, columns: Floats) -> Floats:
-    """A copy, scaled down wherever a row or a column has too much."""
-
-    def factors(sums: Floats, limits: Floats) -> Floats:
-        return np.divide(limits, sums, out=np.ones_like(sums), where=sums > limits)
-
-    plan = plan * factors(plan.sum(axis=1), rows)[:, None]
-    plan *= factors(plan.sum(axis=0), columns)
-    return plan
-
-
-def _missing(plan: Floats, rows: Floats, columns: Floats) -> tuple[Floats, Floats]:
-    return np.maximum(rows - plan.sum(axis=1), 0.0), np.maximum(columns - plan.sum(axis=0), 0.0)
-
-
 def round_plan(plan: Floats, rows: Floats, columns: Floats) -> Floats:
-    """A feasible plan (Altschuler et al., 2017), within twice the marginal error."""
-    rounded = _shrunk(plan, rows, columns)
-    missing_rows, missing_columns = _missing(rounded, rows, columns)
+    """Returns a feasible plan within twice the marginal error (Altschuler et al., 2017)."""
+    rounded = plan * shrinking_factors(plan.sum(axis=1), rows)[:, None]
+    rounded *= shrinking_factors(rounded.sum(axis=0), columns)
+    missing_rows = np.maximum(rows - rounded.sum(axis=1), 0.0)
+    missing_columns = np.maximum(columns - rounded.sum(axis=0), 0.0)
     if missing_rows.sum() > 0:
         rounded += np.outer(missing_rows / missing_rows.sum(), missing_columns)
     return rounded
 
 
 class RoundedPlans(Plans):
-    """`round_plan` of other plans, built only when nothing less will do."""
+    """The `round_plan` of other plans. Its arrays are built only if a bound will not do."""
 
     def __init__(self, plans: Plans, rows: Floats, columns: Floats) -> None:
         super().__init__(plans.geometry, rows, np.broadcast_to(columns, plans.columns.shape))
@@ -66,13 +53,13 @@ class RoundedPlans(Plans):
 
 
 class PinnedPlans(ScaledPlans):
-    """Plans whose rows (axis 0) or columns are right, but for the rounding of large exponents.
+    """Plans whose row (axis 0) or column sums are exact, but for rounding in large exponents.
 
-    Their arrays are scaled to those sums, which changes them by no more than their noise.
+    Their arrays are rescaled to those sums, which changes them by no more than their noise.
     """
 
     def __init__(self, plans: ScaledPlans, axis: int, sums: Floats) -> None:
-        """`sums` have a row for each input."""
+        """`sums` has a row for each input."""
         super().__init__(plans.plans, plans.factors)
         self._axis, self._sums = axis, sums
 
@@ -84,11 +71,11 @@ class PinnedPlans(ScaledPlans):
 
 
 def with_rows(plans: Plans, rows: Floats) -> Plans | None:
-    """A solver's own plans, scaled to these row sums. None if a row has nothing to scale."""
+    """Scales a solver's explicit plans to these row sums. Returns None if a row is empty."""
     if ((plans.rows == 0) & (rows > 0)).any():
         return None
     factors = np.divide(rows, plans.rows, out=np.zeros_like(rows), where=rows > 0)
     if isinstance(plans, SparsePlans):
         parts = zip(plans.entries, factors, strict=True)
-        return SparsePlans(plans.geometry, [x.holding(x.values * own[x.rows]) for x, own in parts])
+        return SparsePlans(plans.geometry, [x.holding(x.values * by[x.rows]) for x, by in parts])
     return DensePlans(plans.geometry, [plans.dense(a) * x[:, None] for a, x in enumerate(factors)])

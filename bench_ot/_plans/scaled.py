@@ -1,4 +1,4 @@
-"""Other plans times a factor for each input."""
+"""Plans that are other plans times a factor for each input."""
 
 from collections.abc import Iterator
 
@@ -10,7 +10,7 @@ from bench_ot._support.pairs import Pairs
 
 
 class ScaledPlans(Plans):
-    """`plans` of mass 1 keep their digits, and can be rounded, whatever the factors are."""
+    """Keeping `plans` at mass 1 preserves their digits and their rounding, for any factors."""
 
     def __init__(self, plans: Plans, factors: Floats) -> None:
         rows, columns = (factors[:, None] * sums for sums in (plans.rows, plans.columns))
@@ -36,7 +36,7 @@ class ScaledPlans(Plans):
         return self._scaled(index, self.plans.sparse(index))
 
     def pieces(self, index: int) -> Iterator[Pairs]:
-        return (self._scaled(index, piece) for piece in self.plans.pieces(index))
+        return (self._scaled(index, chunk) for chunk in self.plans.pieces(index))
 
     def at(self, index: int, costs: Pairs) -> Floats:
         return self.factors[index] * self.plans.at(index, costs)
@@ -45,13 +45,13 @@ class ScaledPlans(Plans):
         return self.factors[index] * self.plans.apply(index, values, transpose=transpose)
 
     def noise(self, weights: Floats) -> float:
-        """As a share of the mass."""
+        """Returns the error relative to the total mass."""
         masses = weights * self.factors
         return self.plans.noise(masses / masses.sum() if masses.any() else weights)
 
 
 def of_mass_one(plans: Plans) -> ScaledPlans | None:
-    """The same plans, as their masses times plans of mass 1. None if one of them is empty."""
+    """Writes the plans as their masses times plans of mass 1. Returns None if one is empty."""
     if isinstance(plans, ScaledPlans):
         return plans
     masses = plans.rows.sum(axis=1)

@@ -12,12 +12,12 @@ from bench_ot._plans.base import Plans, summing_noise
 from bench_ot._support.arrays import Floats, entropy_sum, stacked
 from bench_ot._support.pairs import Pairs
 
-# Marginals this close in l1 are met: the masses themselves are rounded, and so are sums of them.
+# Marginals this close in l1 count as met, since the masses and their sums are rounded themselves.
 FEASIBLE = 5e-14
 
 
 class SparsePlans(Plans):
-    """`entries` name each pair once, with a positive mass."""
+    """`entries` list each pair once, with a positive mass."""
 
     def __init__(self, geometry: Geometry, entries: Sequence[Pairs], slack: float = 0.0) -> None:
         self.entries, self._slack, (n, k) = entries, slack, geometry.shape
@@ -45,12 +45,15 @@ class SparsePlans(Plans):
         return self._totals[1]
 
     def usual_cost(self, weights: Floats) -> float:
-        """The size of the costs in use: their mean by mass, or 1e-4 of what they would add
-        up to if each pair carried all that it could. Where next to no mass moves, that is more."""
+        """Returns a scale for the costs in use, which stays positive if almost no mass moves.
+
+        It is <|C|, X>, or 1e-4 of the sum of min(a_i, b_j) |C_ij| over the pairs, if that is
+        larger.
+        """
         parts = zip(self.entries, self._pair_costs, self.rows, self.columns, strict=True)
-        full = [np.minimum(a[i], b[j]) @ np.abs(costs) for (i, j, _), costs, a, b in parts]
-        sizes, grid = [weights @ self.magnitudes, weights @ full / 1e4], self.geometry
-        if isinstance(grid, OnGrid):  # where the masses' rounding cannot move for less than a step
+        at_capacity = [np.minimum(a[i], b[j]) @ np.abs(costs) for (i, j, _), costs, a, b in parts]
+        sizes, grid = [weights @ self.magnitudes, weights @ at_capacity / 1e4], self.geometry
+        if isinstance(grid, OnGrid):  # even the masses' rounding errors must move by a full step
             sizes.append(min(grid.finest_detail(), grid.range[1]) / 100)
         return float(max(sizes))
 
@@ -77,11 +80,14 @@ class SparsePlans(Plans):
         return self._slack + summing_noise(self.geometry)
 
 
+def shrinking_factors(sums: Floats, limits: Floats) -> Floats:
+    return np.divide(limits, sums, out=np.ones_like(sums), where=sums > limits)
+
+
 def shrunk(plan: Pairs, rows: Floats, columns: Floats) -> Pairs:
-    """Scaled down wherever a row or a column has too much."""
+    """Scales the rows down to at most their given sums, and then the columns."""
     for limits in (rows, columns):
-        sums = plan.row_sums(len(limits))
-        factors = np.divide(limits, sums, out=np.ones_like(sums), where=sums > limits)
+        factors = shrinking_factors(plan.row_sums(len(limits)), limits)
         plan = plan.holding(plan.values * factors[plan.rows]).transposed()
     return plan
 
@@ -92,7 +98,7 @@ def missing(plan: Pairs, rows: Floats, columns: Floats) -> tuple[Floats, Floats]
 
 
 def completed(plan: Pairs, rows: Floats, columns: Floats) -> Pairs:
-    """A feasible plan, if every pair is allowed: what is missing goes in the points' order."""
+    """Makes a plan feasible by the north-west corner rule. Every pair must be allowed."""
     plan = shrunk(plan, rows, columns)
     left, right = missing(plan, rows, columns)
     if left.any() and right.any():

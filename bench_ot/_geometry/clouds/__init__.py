@@ -1,1 +1,1 @@
-"""Costs between clouds of points."""
+"""Costs between point clouds."""

@@ -10,7 +10,7 @@ from bench_ot._geometry.base import Geometry, OperatorFactory
 from bench_ot._geometry.clouds import points
 from bench_ot._geometry.clouds.distant_clouds import CloudPair
 from bench_ot._geometry.clouds.islands import is_one_island, islands_of
-from bench_ot._geometry.clouds.lattice import Bulk
+from bench_ot._geometry.clouds.lattice import TargetBox
 from bench_ot._geometry.clouds.points import checked_points
 from bench_ot._geometry.line import LONG_LINE, Line, Sorted, in_order
 from bench_ot._geometry.matrices.dense import DenseGeometry
@@ -24,21 +24,22 @@ from bench_ot._support import deadline
 from bench_ot._support.arrays import Floats, Indices, Mask, frozen
 
 STORED_ENTRIES = 20_000_000  # 170 MB; the rest of a larger kernel is recomputed at each sweep
-FEW_AXES = 3  # in more, an entry takes so long to make that a kernel gets all the room there is
-SORTED_FROM = 256  # columns, or as many entries as a square cost of that side has
-COARSENED_FROM = 150_000  # entries: fewer are swept in less time than a correction takes
-LARGE = 2_000_000  # entries: below that, nothing beats looking at every pair
-KEPT_FROM, KEPT_SIZE = 12, 4  # a cost in so many dimensions is kept, up to so many times its points
+FEW_AXES = 3  # in more dimensions, entries are so slow to compute that all that fit are stored
+SORTED_FROM = 256  # columns are reordered from this many on, or from this squared in entries
+COARSENED_FROM = 150_000  # with fewer entries, a sweep is faster than a coarse correction
+LARGE = 2_000_000  # with fewer entries, nothing is faster than visiting every pair
+# From this many dimensions on, a matrix up to that many times the size of the points is stored.
+KEPT_FROM, KEPT_SIZE = 12, 4
 
 
 class CloudGeometry(HasRows, Embedded, Coarsenable):
-    """Its parts and its transpose are of the embedded points, under the metric's norm."""
+    """Its selections and its transpose hold the embedded points, under the metric's norm."""
 
     kind = "PointCloud"
     forbids = False
 
     def __init__(self, x: Floats, y: Floats, metric: Metric, costs: Floats | None = None) -> None:
-        """`costs` is its matrix, if that is known."""
+        """`costs` is the cost matrix, if it is known already."""
         self._given, self.metric, self.shape = (frozen(x), frozen(y)), metric, (len(x), len(y))
         self._x, self._y = self.embedded_points = metric.embedded(x), metric.embedded(y)
         self._norm, self.dimension, self._costs = metric.norm, x.shape[1], costs
@@ -59,9 +60,8 @@ class CloudGeometry(HasRows, Embedded, Coarsenable):
         self.metric.check_points(self._given[axis], flat, "xy"[axis])
 
     def from_points(self, points: Floats) -> "CloudGeometry":
-        return CloudGeometry(
-            checked_points(points, "points", self.metric), self.targets, self.metric
-        )
+        sources = checked_points(points, "points", self.metric)
+        return CloudGeometry(sources, self.targets, self.metric)
 
     def onto_sources(self, points: Floats) -> "CloudGeometry":
         return CloudGeometry(self.targets, self.sources, self.metric).from_points(points)
@@ -75,7 +75,7 @@ class CloudGeometry(HasRows, Embedded, Coarsenable):
 
     @property
     def keeps_matrix(self) -> bool:
-        """Whether `rows` works every cost out once, for all the runs on it."""
+        """Whether `rows` computes the matrix once, and stores it for all later runs."""
         n, k = self.shape
         most = min(KEPT_SIZE * (n + k) * self.dimension, STORED_ENTRIES)
         return self.dimension >= KEPT_FROM and n * k <= most
@@ -112,7 +112,7 @@ class CloudGeometry(HasRows, Embedded, Coarsenable):
             return self.line.range
         if self._is_large and self.dimension <= 2 * FEW_AXES:
             return points.extreme_costs(self._x, self._y, self._norm)
-        if self.dimension <= FEW_AXES or (self.rows and self._costs is not None):
+        if self.dimension <= FEW_AXES or self.keeps_matrix or self._costs is not None:
             return super().range
         reader, k = Reader(self.rows, 0, 1), self.shape[1]
         blocks = (reader.block(x.start, x.stop)[:, :k] for x in self.chunks(max(48 * k, 2**18)))
@@ -129,8 +129,8 @@ class CloudGeometry(HasRows, Embedded, Coarsenable):
     def span(self) -> float:
         return self._norm.largest_cost_bound(self._x, self._y)
 
-    def mean_detour(self, shares: Floats) -> float:
-        return min(self._norm.mean_detour(self._y, shares), self.span / 2)
+    def mean_detour(self, weights: Floats) -> float:
+        return min(self._norm.mean_detour(self._y, weights), self.span / 2)
 
     def pair_costs(self, index: int, rows: Indices, columns: Indices) -> Floats:
         if self.line is None:
@@ -157,7 +157,7 @@ class CloudGeometry(HasRows, Embedded, Coarsenable):
 
     @cached_property
     def in_tree_order(self) -> "tuple[CloudGeometry, Indices, Indices]":
-        """The same cost with both clouds in that order, and the two orders."""
+        """The same cost with both clouds in k-d tree order, and the two permutations."""
         rows, columns = points.in_tree_order(self._x), points.in_tree_order(self._y)
         return self.select(np.array([0]), rows, columns), rows, columns
 
@@ -167,21 +167,21 @@ class CloudGeometry(HasRows, Embedded, Coarsenable):
     def c_transform(self, g: Floats) -> Floats:
         if self.line or not (self.suits_gauss_transform and self.shape[1] >= points.PRUNED_FROM):
             return super().c_transform(g)
-        arranged, rows, columns = self.in_tree_order
-        minima, reader = np.empty((len(g), len(rows))), Reader(arranged.rows, 0, 1)
-        minima[:, rows] = [reader.minima(own[columns], deadline.poll) for own in g]
+        ordered, rows, columns = self.in_tree_order
+        minima, reader = np.empty((len(g), len(rows))), Reader(ordered.rows, 0, 1)
+        minima[:, rows] = [reader.minima(potential[columns], deadline.poll) for potential in g]
         return minima
 
     @cached_property
-    def _bulk(self) -> Bulk:
-        return Bulk(self._y)
+    def _target_box(self) -> TargetBox:
+        return TargetBox(self._y)
 
     def gains_from_coarsening(self, eta: float) -> bool:
         is_worth_it = self.coarsens and math.prod(self.shape) >= COARSENED_FROM
-        return is_worth_it and self._bulk.lattice(eta) is not None
+        return is_worth_it and self._target_box.lattice(eta) is not None
 
     def coarse_space(self, eta: float, inputs: int, threads: int = 1) -> CoarseSpace:
-        return self._bulk.hats(eta, inputs, threads)
+        return self._target_box.coarse_space(eta, inputs, threads)
 
     def has_no_gaps(self, eta: float) -> bool:
         return self.suits_gauss_transform and all(is_one_island(x, eta) for x in (self._x, self._y))

@@ -1,4 +1,4 @@
-"""One cloud of points for each input, all onto the same support."""
+"""The costs from one cloud for each input to a common support."""
 
 import math
 from collections.abc import Sequence
@@ -18,14 +18,14 @@ from bench_ot._geometry.protocols import Coarsenable, CoarseSpace, HasRows
 from bench_ot._kernels.core.rows import Rows
 from bench_ot._support.arrays import Floats, Indices, Mask, frozen
 
-GAUSS_TRANSFORM_FROM = 256  # points in each cloud
+GAUSS_TRANSFORM_FROM = 256  # the fewest points that each cloud must have
 
 
 class CloudsGeometry(HasRows, Coarsenable):
-    """`x` and `y` are stacks of clouds: one has a cloud for each input, and the other only one."""
+    """`x` and `y` are stacks of clouds. One has a cloud for each input, and the other just one."""
 
     kind = "PointClouds"
-    forbids = False
+    forbids = may_be_negative = False
 
     def __init__(self, x: Floats, y: Floats, metric: Metric, sizes: Sequence[int] = ()) -> None:
         self._given = frozen(x), frozen(y), metric
@@ -51,22 +51,20 @@ class CloudsGeometry(HasRows, Coarsenable):
 
     @cached_property
     def range(self) -> tuple[float, float]:
-        lows, highs = zip(*(self._part(a).range for a in range(self.matrices)), strict=True)
+        lows, highs = zip(*(part.range for part in self.parts()), strict=True)
         return min(lows), max(highs)
 
     @cached_property
     def loose_range(self) -> tuple[float, float]:
-        lows, highs = zip(*(self._part(a).loose_range for a in range(self.matrices)), strict=True)
+        lows, highs = zip(*(part.loose_range for part in self.parts()), strict=True)
         return min(lows), max(highs)
 
     @cached_property
     def span(self) -> float:
-        return max(self._part(a).span for a in range(self.matrices))
+        return max(part.span for part in self.parts())
 
-    may_be_negative = False
-
-    def mean_detour(self, shares: Floats) -> float:
-        return max(self._part(a).mean_detour(shares) for a in range(self.matrices))
+    def mean_detour(self, weights: Floats) -> float:
+        return max(part.mean_detour(weights) for part in self.parts())
 
     def of_input(self, index: int) -> CloudGeometry:
         x, y, metric = self._given
@@ -74,9 +72,9 @@ class CloudsGeometry(HasRows, Coarsenable):
 
     def check_support(self, masses: Floats | None, axis: int, index: int = 0) -> None:
         x, y, metric = self._given
-        own = y[0] if axis else x[index, : self._sizes[index]]
+        support = y[0] if axis else x[index, : self._sizes[index]]
         flat = None if masses is None else masses.ravel()
-        metric.check_points(own, flat, "y" if axis else f"cloud {index}")
+        metric.check_points(support, flat, "y" if axis else f"cloud {index}")
 
     def onto(self, targets: Floats) -> "CloudsGeometry":
         return CloudsGeometry(self._given[0], targets[None], self._given[2], self._sizes)
@@ -85,11 +83,13 @@ class CloudsGeometry(HasRows, Coarsenable):
         return self._part(index).mean_costs(0, v, eta, operators)
 
     def c_transform(self, g: Floats) -> Floats:
-        return np.vstack([self._part(a).c_transform(own[None]) for a, own in enumerate(g)])
+        return np.vstack(
+            [self._part(a).c_transform(potential[None]) for a, potential in enumerate(g)]
+        )
 
     @cached_property
     def _first(self) -> CloudGeometry:
-        """Kept, since it remembers where the support lies."""
+        """The first input's geometry. It is kept because it caches the support's box."""
         return self._part(0)
 
     def gains_from_coarsening(self, eta: float) -> bool:
@@ -116,17 +116,17 @@ class CloudsGeometry(HasRows, Coarsenable):
 
         def kept(stack: Floats, chosen: Indices | None) -> Floats:
             stack = stack if chosen is None else stack.take(chosen, axis=1)
-            is_whole = len(stack) == 1 or np.array_equal(inputs, np.arange(len(stack)))
-            return stack if is_whole else stack[inputs]
+            keeps_all = len(stack) == 1 or np.array_equal(inputs, np.arange(len(stack)))
+            return stack if keeps_all else stack[inputs]
 
         return CloudsGeometry(kept(self.x, rows), kept(self.y, columns), self.norm)
 
     def arguments(self) -> dict[str, Any]:
         x, y, metric = self._given
-        samples = [own[:size] for own, size in zip(x, self._sizes, strict=True)]
+        samples = [padded[:size] for padded, size in zip(x, self._sizes, strict=True)]
         return {"samples": samples, "y": y[0], "metric": metric.name}
 
-    def points_of(self, index: int) -> int:
+    def row_count(self, index: int) -> int:
         return self._sizes[index]
 
     def column_order(self, columns: Indices) -> Indices:

@@ -1,4 +1,4 @@
-"""The groups of a cloud's points that gaps wider than the kernel keep apart."""
+"""Finds a cloud's islands: the clusters that are separated by gaps wider than the kernel."""
 
 import math
 from typing import Any
@@ -8,13 +8,13 @@ import numpy as np
 from bench_ot._support import deadline
 from bench_ot._support.arrays import Floats, Indices
 
-SAMPLE, SAMPLE_WORK = 2000, 200_000_000  # points; and multiply-adds, for their distances
+SAMPLE, SAMPLE_WORK = 2000, 200_000_000  # the most points, and multiply-adds for their distances
 LEAST_GAP = 1.0  # in units of sqrt(eta)
-# A gap under so many times those between neighbours is only the sample's. In a plane, and at least.
+# A gap must be this many times the usual distance between neighbours: in 2-D, and in any dimension.
 USUAL_GAPS, LEAST_RATIO = 6.0, 1.5
-LEAST_SHARE = 0.005  # of the points: fewer are strays, which join the nearest island
-TREE_AXES = 16  # in more, matrix products find distances many times as fast
-CELL, MOST_CELLS = 0.7, 8  # its side, in units of sqrt(eta); and how many there may be for a point
+LEAST_SHARE = 0.005  # a cluster with a smaller share of the points joins the nearest island
+TREE_AXES = 16  # in more dimensions, matrix products find distances far faster than a tree
+CELL, MOST_CELLS = 0.7, 8  # a cell's side in units of sqrt(eta), and the most cells for each point
 
 
 def _squared_distances(x: Floats, y: Floats) -> Floats:
@@ -23,7 +23,7 @@ def _squared_distances(x: Floats, y: Floats) -> Floats:
 
 
 def _distances_within(sample: Floats) -> Floats:
-    """Condensed, as SciPy's linkage takes them."""
+    """Returns the pairwise distances in the condensed form that SciPy's `linkage` takes."""
     from scipy.spatial.distance import pdist, squareform
 
     if sample.shape[1] <= TREE_AXES:
@@ -38,7 +38,7 @@ def _nearest(points: Floats, among: Floats) -> Indices:
     tree = KDTree(among) if axes <= TREE_AXES else None
     for part in np.array_split(points, 1 + len(points) * min(axes, TREE_AXES) ** 2 // 400_000):
         deadline.poll()
-        # Nearly the nearest will do: where it matters, the islands are far apart.
+        # An approximate neighbour will do, because the islands that matter are far apart.
         found.append(
             tree.query(part, eps=0.5)[1] if tree else _squared_distances(part, among).argmin(axis=1)
         )
@@ -46,7 +46,7 @@ def _nearest(points: Floats, among: Floats) -> Indices:
 
 
 def islands_of(points: Floats, eta: float, most: int) -> Indices:
-    """Each point's island, from 0 on. Single linkage on a sample is cut at its widest gaps."""
+    """Labels each point with its island, from 0. It cuts a sample's single-linkage tree."""
     from scipy.cluster.hierarchy import linkage, to_tree
 
     size = min(len(points), SAMPLE, math.isqrt(SAMPLE_WORK // points.shape[1]))
@@ -70,12 +70,12 @@ def islands_of(points: Floats, eta: float, most: int) -> Indices:
 
 
 def is_one_island(points: Floats, eta: float) -> bool:
-    """Whether the cells that hold any of them all touch. For few dimensions."""
+    """Whether the occupied cells of a lattice are connected. It suits only a few dimensions."""
     from scipy import ndimage
 
-    places = [(x - x.min()) / (CELL * math.sqrt(eta)) for x in points.T]
-    if math.prod(x.max() + 1 for x in places) > MOST_CELLS * len(points):
+    in_cells = [(x - x.min()) / (CELL * math.sqrt(eta)) for x in points.T]
+    if math.prod(x.max() + 1 for x in in_cells) > MOST_CELLS * len(points):
         return False
-    is_occupied = np.zeros([int(x.max()) + 1 for x in places], dtype=bool)
-    is_occupied[tuple(x.astype(np.intp) for x in places)] = True
-    return bool(ndimage.label(is_occupied, np.ones([3] * len(places)))[1] == 1)
+    is_occupied = np.zeros([int(x.max()) + 1 for x in in_cells], dtype=bool)
+    is_occupied[tuple(x.astype(np.intp) for x in in_cells)] = True
+    return bool(ndimage.label(is_occupied, np.ones([3] * len(in_cells)))[1] == 1)

@@ -1,4 +1,4 @@
-"""Clouds in few dimensions, binned on a lattice: their coarse space, and a coarse problem."""
+"""The lattices on which clouds are binned, for the coarse correction and the coarse start."""
 
 import math
 from typing import NamedTuple
@@ -13,18 +13,18 @@ from bench_ot._support.arrays import Floats
 FINEST = 0.5
 SPACINGS = (FINEST, 0.67, 0.83, 1.0)  # in units of sqrt(eta)
 SAMPLE = 4000
-STRAY_SHARE, MARGIN = 0.005, 0.35  # points further than this share beyond the bulk are left out
+OUTLIER_SHARE, MARGIN = 0.005, 0.35  # a box spans these quantiles, widened by that share of itself
 MOST_SIDE, NODES_A_POINT = 2000, 8.0
 
 
-def bulk_of(points: Floats) -> tuple[Floats, Floats]:
-    """The middle and the half-widths of a box that holds all of a cloud but its outliers."""
+def box_without_outliers(points: Floats) -> tuple[Floats, Floats]:
+    """Returns the centre and the half-widths of a box around all of a cloud but its outliers."""
     sample = np.sort(points[:: 1 + len(points) // SAMPLE].T)
-    strays = int(STRAY_SHARE * sample.shape[1])
-    low, high = sample[:, strays], sample[:, -1 - strays]
-    spare, seen = MARGIN * (high - low), 0.05 * (sample[:, -1] - sample[:, 0])
-    low = np.maximum(low - spare, sample[:, 0] - seen)
-    high = np.minimum(high + spare, sample[:, -1] + seen)
+    outliers = int(OUTLIER_SHARE * sample.shape[1])
+    low, high = sample[:, outliers], sample[:, -1 - outliers]
+    margin, padding = MARGIN * (high - low), 0.05 * (sample[:, -1] - sample[:, 0])
+    low = np.maximum(low - margin, sample[:, 0] - padding)
+    high = np.minimum(high + margin, sample[:, -1] + padding)
     return (low + high) / 2, (high - low) / 2
 
 
@@ -34,7 +34,7 @@ class Lattice(NamedTuple):
 
     @classmethod
     def holding(cls, radii: Floats, eta: float, most_nodes: float) -> "Lattice | None":
-        """None if so few nodes would be too far apart to see the kernel."""
+        """Covers a box, or returns None if so few nodes would not resolve the kernel."""
         for fineness in SPACINGS:
             spacing = fineness * math.sqrt(eta)
             if 2 * radii.max() < MOST_SIDE * spacing:
@@ -50,8 +50,8 @@ class Lattice(NamedTuple):
         return Bins(points, self.corner(middle), self.spacing, self.sides)
 
 
-class _Binned(NamedTuple):
-    """Stands where a grid has its selected points."""
+class _BinnedColumns(NamedTuple):
+    """Moves values between a cloud's points and the lattice, as a `Selection` does on a grid."""
 
     bins: Bins
     threads: int
@@ -63,19 +63,19 @@ class _Binned(NamedTuple):
         return self.bins.read(values, self.threads)
 
 
-class Bulk:
-    """Where most of the targets lie, and the lattices over that."""
+class TargetBox:
+    """The box that holds most of the targets, and the lattices that cover it."""
 
     def __init__(self, targets: Floats) -> None:
-        self._targets, (self._middle, self._radii) = targets, bulk_of(targets)
+        self._targets, (self._middle, self._radii) = targets, box_without_outliers(targets)
 
     def lattice(self, eta: float) -> Lattice | None:
         return Lattice.holding(self._radii, eta, NODES_A_POINT * len(self._targets))
 
-    def hats(self, eta: float, inputs: int, threads: int) -> CoarseSpace:
+    def coarse_space(self, eta: float, inputs: int, threads: int) -> CoarseSpace:
         lattice = self.lattice(eta)
         assert lattice is not None
-        points = _Binned(lattice.bins(self._targets, self._middle), threads)
+        points = _BinnedColumns(lattice.bins(self._targets, self._middle), threads)
         spacing = [lattice.spacing] * len(lattice.sides)
         budget = FACTOR_SWEEPS * inputs * len(self._targets) * 4 ** len(lattice.sides)
         return HatFunctions(lattice.sides, spacing, points, eta, budget)

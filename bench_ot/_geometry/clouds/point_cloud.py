@@ -22,12 +22,12 @@ class PointCloud(Cost, geometry=CloudGeometry):
     Parameters
     ----------
     x : array_like
-        The sources, (n, d), or (n,) on a line.
+        The source points, of shape (n, d), or (n,) on a line.
     y : array_like, optional
-        The targets, (k, d). By default `x`.
+        The target points, of shape (k, d). By default they are `x`.
     metric : {"sqeuclidean", "euclidean", "cityblock", "chebyshev", "cosine"}
-        The cost between two points. "cosine" is one less the cosine of the angle between them.
-        Under it a point at the origin is padding: a problem refuses any mass there.
+        The cost between two points. "cosine" is 1 minus the cosine of the angle between them.
+        With that metric a point at the origin counts as padding, and must not have mass.
 
     Raises
     ------
@@ -52,7 +52,7 @@ class PointCloud(Cost, geometry=CloudGeometry):
         x = checked_points(x, "x")
         y = x if y is None else checked_points(y, "y")
         for cloud, name in (x, "x"), (y, "y"):
-            if not cloud.any():  # then not all its zeros can be padding
+            if not cloud.any():  # a cloud cannot consist of padding alone
                 chosen.check_points(cloud, None, name)
         if x.shape[1] != y.shape[1]:
             raise ValueError(f"x has dimension {x.shape[1]} and y has dimension {y.shape[1]}")
@@ -60,13 +60,13 @@ class PointCloud(Cost, geometry=CloudGeometry):
 
     @property
     def x(self) -> Floats:
-        """The sources, (n, d)."""
+        """The source points, of shape (n, d)."""
         self._note_reading()
         return self._inner.sources
 
     @property
     def y(self) -> Floats:
-        """The targets, (k, d)."""
+        """The target points, of shape (k, d)."""
         self._note_reading()
         return self._inner.targets
 
@@ -77,7 +77,7 @@ class PointCloud(Cost, geometry=CloudGeometry):
 
 
 class PointClouds(Cost, geometry=CloudsGeometry):
-    """What a problem makes of a list of `PointCloud`s."""
+    """The cost of a problem that was given a list of `PointCloud`s."""
 
     _inner: CloudsGeometry
 
@@ -87,9 +87,9 @@ class PointClouds(Cost, geometry=CloudsGeometry):
         shape = len(clouds), max(sizes), support.shape[1]
         machine.require_memory(16.0 * math.prod(shape), "these clouds", "use fewer points")
         stack = np.empty(shape)
-        for own, each in zip(stack, clouds, strict=True):
-            # A smaller cloud is filled up with points that get no mass.
-            own[: len(each.x)], own[len(each.x) :] = each.x, each.x[0]
+        for padded, each in zip(stack, clouds, strict=True):
+            # A smaller cloud is padded with points that get no mass.
+            padded[: len(each.x)], padded[len(each.x) :] = each.x, each.x[0]
         super().__init__(CloudsGeometry(stack, support[None], metric_named(metric), sizes))
 
     @classmethod
@@ -105,6 +105,5 @@ class PointClouds(Cost, geometry=CloudsGeometry):
                     f"cloud {a} ends on other points than cloud 0: give each the barycenter's "
                     "support, as in PointCloud(sample, support)"
                 )
-        return (
-            first if len(clouds) == 1 else cls([each.x for each in clouds], first.y, first.metric)
-        )
+        samples = [each.x for each in clouds]
+        return first if len(clouds) == 1 else cls(samples, first.y, first.metric)

@@ -11,12 +11,12 @@ from bench_ot._support import deadline
 from bench_ot._support.arrays import Floats, Indices, finite_copy
 
 LARGEST_COORDINATE = 1e150  # its square must be finite
-PRUNED_FROM = 4096  # columns: with fewer, a look at every cost is quicker than a tree
-ORDERED_UP_TO = 16  # dimensions; in more, a tree's neighbours are no nearer than any others
+PRUNED_FROM = 4096  # with fewer columns, computing every cost is quicker than a k-d tree
+ORDERED_UP_TO = 16  # in more dimensions, neighbours in a k-d tree are no nearer than other points
 
 
 def in_tree_order(points: Floats) -> Indices:
-    """Neighbours come together, in boxes within boxes. Points in that order stay as they are."""
+    """Returns the permutation into k-d tree order. It is the identity if they are in that order."""
     return tree_order(points, deadline.poll)
 
 
@@ -26,19 +26,19 @@ def is_in_tree_order(points: Floats) -> bool:
 
 
 def extreme_costs(x: Floats, y: Floats, norm: Norm) -> tuple[float, float]:
-    """By trees, which repay their sorting in few dimensions."""
+    """Finds the least and the largest cost with k-d trees, which pay off in few dimensions."""
     search = Extremes(x[in_tree_order(x)], y[in_tree_order(y)], norm.code, deadline.poll)
     return search.find(largest=False), search.find(largest=True)
 
 
 def points_and_masses(cloud: Any) -> tuple[Any, Any]:
-    """From the pair of both, which is no cloud of two points, or from the points alone."""
+    """Unpacks a tuple (points, masses), or returns bare points with masses of None."""
     is_pair = isinstance(cloud, tuple) and len(cloud) == 2 and np.ndim(cloud[0]) == 2
     return cloud if is_pair else (cloud, None)
 
 
 def checked_points(values: ArrayLike, name: str, metric: Metric | None = None) -> Floats:
-    """With a `metric`, every point must be one that can hold mass."""
+    """Returns a validated (n, d) copy. With a `metric`, every point must be able to hold mass."""
     cloud = finite_copy(values, name)
     if cloud.ndim not in (1, 2) or cloud.size == 0:
         raise ValueError(f"{name} must have one point a row, not shape {cloud.shape}")

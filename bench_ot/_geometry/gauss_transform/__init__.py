@@ -1,1 +1,1 @@
-"""A fast Gauss transform: the squared cost in up to three dimensions, in linear time."""
+"""The fast Gauss transform, which sweeps the squared cost in up to 3-D in linear time."""

@@ -1,12 +1,10 @@
-"""The two ways from one set of points to another: over a lattice, and pair by pair."""
-
-from abc import ABC, abstractmethod
+"""Sums a block of the Gibbs kernel at one eta: on a lattice, or directly, pair by pair."""
 
 import numpy as np
 
 from bench_ot._geometry.base import GibbsOperator, means_by_sums
 from bench_ot._geometry.gauss_transform.frame import Frame
-from bench_ot._geometry.gauss_transform.layout import Layout
+from bench_ot._geometry.gauss_transform.parameters import LatticeParameters
 from bench_ot._geometry.metrics import SQEUCLIDEAN
 from bench_ot._kernels.clouds.spreading import Windows
 from bench_ot._kernels.sweeps.convolution import Convolution
@@ -14,54 +12,52 @@ from bench_ot._support import deadline
 from bench_ot._support.arrays import Floats
 
 
-class Crossing(ABC):
-    """For one potential, at one eta."""
+class DirectSum:
+    """Offers the methods of `GaussTransform` through an operator."""
 
-    @abstractmethod
-    def lse(self, v: Floats, *, back: bool = False) -> Floats:
-        """The rows' log-sums, or with `back` the columns'."""
-
-    @abstractmethod
-    def means(self, v: Floats, values: Floats | None) -> tuple[Floats, Floats]:
-        """As `GibbsOperator.row_means`."""
-
-
-class Direct(Crossing):
     def __init__(self, operator: GibbsOperator, eta: float) -> None:
         self._operator, self._eta = operator, eta
 
-    def lse(self, v: Floats, *, back: bool = False) -> Floats:
-        operator = self._operator.transposed if back else self._operator
+    def lse(self, v: Floats, *, transpose: bool = False) -> Floats:
+        operator = self._operator.transposed if transpose else self._operator
         return operator.row_lse(v[None], self._eta)[0]
 
     def means(self, v: Floats, values: Floats | None) -> tuple[Floats, Floats]:
         return self._operator.row_means(v, values, self._eta)
 
 
-class GaussTransform(Crossing):
+class GaussTransform:
     """Spreads one cloud onto the lattice, convolves there, and gathers at the other.
 
-    Every term is positive and every pair's kernel entry has the same small relative error, so the
-    sums are as good whatever the potentials.
+    All terms are positive, and every kernel entry has the same small bound on its relative error.
+    That bound therefore holds for the sums, whatever the potentials are.
     """
 
-    def __init__(self, x: Floats, y: Floats, frame: Frame, layout: Layout, threads: int) -> None:
+    def __init__(
+        self, x: Floats, y: Floats, frame: Frame, lattice: LatticeParameters, threads: int
+    ) -> None:
         self._x, self._y = x, y
-        thetas, steps = np.array(layout.thetas), np.array(layout.steps)
-        lattice = layout.sides, layout.reaches, layout.rate, layout.thetas, layout.patch_side
-        self._ends = []
+        thetas, steps = np.array(lattice.thetas), np.array(lattice.steps)
+        window = lattice.sides, lattice.reaches, lattice.rate, lattice.thetas, lattice.patch_side
+        self._windows = []
         for side in range(2):
             deadline.poll()
-            places, offsets = frame.placed(side)
-            places *= ((1 - thetas) / steps)[:, None]
-            self._ends.append(Windows(places, offsets + layout.log_scale / 2, *lattice, threads))
-        self._convolve = Convolution(layout.sides, layout.middle_rates, SQEUCLIDEAN.code, threads)
+            coordinates, offsets = frame.coordinates(side)
+            coordinates *= ((1 - thetas) / steps)[:, None]
+            self._windows.append(
+                Windows(coordinates, offsets + lattice.log_scale / 2, *window, threads)
+            )
+        self._convolve = Convolution(lattice.sides, lattice.middle_rates, SQEUCLIDEAN.code, threads)
 
-    def lse(self, v: Floats, *, back: bool = False) -> Floats:
-        field = self._ends[not back].spread(v, deadline.poll)
-        return self._ends[back].gather(self._convolve(field[None], deadline.poll)[0], deadline.poll)
+    def lse(self, v: Floats, *, transpose: bool = False) -> Floats:
+        """Returns the rows' log-sum-exps, or with `transpose` the columns'."""
+        on_lattice = self._windows[not transpose].spread(v, deadline.poll)
+        convolved = self._convolve(on_lattice[None], deadline.poll)[0]
+        return self._windows[transpose].gather(convolved, deadline.poll)
 
     def means(self, v: Floats, values: Floats | None) -> tuple[Floats, Floats]:
+        """Computes `GibbsOperator.row_means`."""
+
         def sums(exponents: Floats) -> Floats:
             return np.array([self.lse(each) for each in exponents])
 

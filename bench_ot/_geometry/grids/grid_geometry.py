@@ -1,4 +1,4 @@
-"""What stands behind `Grid`, for any norm."""
+"""The geometry behind `Grid`, for any norm."""
 
 import math
 from functools import cached_property
@@ -17,7 +17,7 @@ from bench_ot._support.arrays import Floats, Indices
 
 
 class GridGeometry(HasRows, OnGrid):
-    """Sweeps row by row, as over a cloud."""
+    """It is swept row by row like a cloud, unless a subclass is separable."""
 
     kind = "Grid"
     forbids = False
@@ -40,19 +40,15 @@ class GridGeometry(HasRows, OnGrid):
         return f"Grid({' x '.join(map(str, self.sides))}, {self.metric})"
 
     def _cost_of(self, steps: list[Any]) -> Any:
-        """For so many steps along each axis."""
-        return self.metric.combined(
-            [
-                unit * abs(x) ** self.metric.power
-                for unit, x in zip(self.unit_costs, steps, strict=True)
-            ]
-        )
+        """Returns the cost of a move by so many steps along each axis."""
+        axes = zip(self.unit_costs, steps, strict=True)
+        return self.metric.combined([unit * abs(x) ** self.metric.power for unit, x in axes])
 
-    def _places(self, points: Selection) -> tuple[Indices, ...]:
+    def _axis_indices(self, points: Selection) -> tuple[Indices, ...]:
         return np.unravel_index(points.among_all, self.sides)
 
     def _coordinates(self, points: Selection) -> Floats:
-        return np.stack(self._places(points), axis=1) * np.array(self.spacing)
+        return np.stack(self._axis_indices(points), axis=1) * np.array(self.spacing)
 
     @property
     def sources(self) -> Floats:
@@ -109,14 +105,12 @@ class GridGeometry(HasRows, OnGrid):
         axis = self.sides.index(max(self.sides))
         if self.sides[axis] < self.row_points.total:
             return None
-        x, y = (
-            Sorted.of(each.among_all.astype(float))
-            for each in (self.row_points, self.column_points)
-        )
+        selections = self.row_points, self.column_points
+        x, y = (Sorted.of(points.among_all.astype(float)) for points in selections)
         return Line(x, y, self.unit_costs[axis], self.metric.power)
 
     def pair_costs(self, index: int, rows: Indices, columns: Indices) -> Floats:
-        """From whole steps, which coordinates would round."""
-        starts = self._places(self.row_points.narrowed(rows))
-        ends = self._places(self.column_points.narrowed(columns))
+        """Counts steps as integers, because differences of coordinates would be rounded."""
+        starts = self._axis_indices(self.row_points.narrowed(rows))
+        ends = self._axis_indices(self.column_points.narrowed(columns))
         return self._cost_of([1.0 * (x - y) for x, y in zip(starts, ends, strict=True)])

@@ -1,6 +1,6 @@
 """The coarse space of the squared cost, on a grid or among points that are binned on one.
 
-A plain step damps a wave of frequency k by about exp(-eta k^2 / 2), so the smooth waves are the
+A Sinkhorn step damps a wave of frequency k by about exp(-eta k^2 / 2), so the smooth waves are the
 slow ones. On those the Hessian is eta / 2 times the Laplacian weighted by the column marginal,
 which is banded on a coarse grid of hat functions.
 """
@@ -16,18 +16,18 @@ from bench_ot._geometry.protocols import CoarseSpace
 from bench_ot._kernels.newton import banded
 from bench_ot._support.arrays import Floats, Indices
 
-NODE_SPACING = 2.0  # in units of sqrt(eta): finer waves are left to the plain step
-FACTOR_SWEEPS = 200.0  # the banded factorisation's multiply-adds, for each value in a sweep
+NODE_SPACING = 2.0  # in units of sqrt(eta): finer waves are left to the Sinkhorn step
+FACTOR_SWEEPS = 200.0  # multiply-adds that the factorisation may take for each value in a sweep
 SHORTEST_SIDE = 10
 MASS_FLOOR = 0.1
-MOST_HAT_VALUES = 2**20  # on one axis, where they are a dense matrix
+MOST_HAT_VALUES = 2**20  # the hats along one axis are stored as a dense matrix
 
 
 @functools.lru_cache(maxsize=32)
 def _axis(side: int, nodes: int) -> tuple[Floats, Floats, Floats]:
-    """The hats (side x nodes), and the products of neighbouring hats and of their slopes.
+    """Returns the hats (side x nodes), and neighbours' products of values and of derivatives.
 
-    A product's column 3 i + d pairs node i with node i + d - 1.
+    Column 3 i + d of a product pairs node i with node i + d - 1.
     """
     # Nodes lie on grid points, so that no edge of the grid touches more than two hats.
     positions = np.interp(
@@ -47,7 +47,7 @@ def _axis(side: int, nodes: int) -> tuple[Floats, Floats, Floats]:
 
 @functools.lru_cache(maxsize=32)
 def _band_layout(nodes: tuple[int, ...]) -> tuple[Indices, Indices, int]:
-    """Which stencil entries lie in the lower band, where they go in it, and its height."""
+    """Returns the stencil entries in the lower band, their positions in it, and its height."""
     offsets = rows = np.zeros((), dtype=np.intp)
     inside = np.ones((), dtype=bool)
     for count in nodes:
@@ -73,7 +73,7 @@ def _contract(values: Floats, matrices: list[Floats]) -> Floats:
 
 
 class Columns(Protocol):
-    """From rows of values on the columns to rows on the whole grid, and the transpose."""
+    """Scatters values on the columns to the full grid, and gathers them back (the transpose)."""
 
     def spread(self, values: Floats, fill: float) -> Floats: ...
 
@@ -89,7 +89,7 @@ class HatFunctions(CoarseSpace):
         eta: float,
         budget: float,
     ) -> None:
-        """`budget` is in multiply-adds of the factorisation."""
+        """`budget` limits the multiply-adds of the factorisation."""
         self._sides, self._spacing, self._columns, self._eta = sides, spacing, columns, eta
         self._lengths = (np.array(sides) - 1) * spacing
         self._nodes = self._choose_nodes(max(budget, 1e6))
@@ -106,25 +106,25 @@ class HatFunctions(CoarseSpace):
             spacing *= 1.2
 
     def restrict(self, values: Floats) -> Floats:
-        whole = self._columns.spread(values, 0.0)
-        return _contract(whole, [hats for hats, _, _ in self._axes])
+        on_grid = self._columns.spread(values, 0.0)
+        return _contract(on_grid, [hats for hats, _, _ in self._axes])
 
     def prolong(self, coefficients: Floats) -> Floats:
-        whole = _contract(coefficients, [hats.T for hats, _, _ in self._axes])
-        return self._columns.gather(whole)
+        on_grid = _contract(coefficients, [hats.T for hats, _, _ in self._axes])
+        return self._columns.gather(on_grid)
 
-    def factorise(self, masses: Floats, ground: Floats | None = None) -> bool:
-        whole = self._columns.spread(masses[None], 0.0)
+    def factorise(self, masses: Floats, diagonal: Floats | None = None) -> bool:
+        on_grid = self._columns.spread(masses[None], 0.0)
         stencil: Floats = np.zeros(())
         for axis, step in enumerate(self._spacing):
             products = [parts[2 if a == axis else 1] for a, parts in enumerate(self._axes)]
-            stencil = stencil + self._eta / (2 * step**2) * _contract(whole, products)[0]
-        if ground is not None:
+            stencil = stencil + self._eta / (2 * step**2) * _contract(on_grid, products)[0]
+        if diagonal is not None:
             overlaps = [parts[1] for parts in self._axes]
-            stencil = stencil + _contract(self._columns.spread(ground[None], 0.0), overlaps)[0]
-        kept, places, height = _band_layout(self._nodes)
+            stencil = stencil + _contract(self._columns.spread(diagonal[None], 0.0), overlaps)[0]
+        kept, positions, height = _band_layout(self._nodes)
         self._band = np.zeros((math.prod(self._nodes), height))
-        self._band.ravel()[places] = stencil[kept]
+        self._band.ravel()[positions] = stencil[kept]
         # The mass term keeps the correction bounded where the marginal is empty.
         lumped = self.restrict(masses[None])[0] + MASS_FLOOR / len(self._band)
         self._band[:, 0] += self._eta / self._lengths.max() ** 2 * lumped

@@ -1,4 +1,4 @@
-"""Some of a grid's points: a solver sees only those that have mass."""
+"""A subset of a grid's points. A solver sees only those that have mass."""
 
 from dataclasses import dataclass
 
@@ -21,23 +21,23 @@ class Selection:
 
     @property
     def places(self) -> Indices:
-        """Of each point among the selected; -1 if it is not."""
+        """Each grid point's position in the selection, or -1 if it is not selected."""
         places = np.full(self.total, -1)
         places[self.among_all] = np.arange(len(self))
         return places
 
-    def narrowed(self, places: Indices | None) -> "Selection":
-        if places is None:
+    def narrowed(self, positions: Indices | None) -> "Selection":
+        if positions is None:
             return self
-        return Selection(self.total, places if self.indices is None else self.indices[places])
+        return Selection(self.total, positions if self.indices is None else self.indices[positions])
 
     def spread(self, values: Floats, fill: float = -np.inf) -> Floats:
-        """From rows of values on the selected points to rows on all."""
+        """Scatters values on the selected points to the full grid."""
         if self.indices is None:
             return values
-        whole = np.full((len(values), self.total), fill)
-        whole[:, self.indices] = values
-        return whole
+        on_grid = np.full((len(values), self.total), fill)
+        on_grid[:, self.indices] = values
+        return on_grid
 
     def gather(self, values: Floats) -> Floats:
         return values if self.indices is None else values.take(self.indices, axis=1)

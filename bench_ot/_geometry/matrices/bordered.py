@@ -1,4 +1,4 @@
-"""A cost with one more row and one more column, which take up the mass that is not moved."""
+"""A cost with a dummy row and a dummy column, which take up the mass that is not moved."""
 
 from typing import Any
 
@@ -9,11 +9,11 @@ from bench_ot._geometry.matrices.dense import DenseGeometry
 from bench_ot._support.arrays import Floats, Indices
 from bench_ot._support.pairs import Pairs
 
-ONLY = np.array([0])
+FIRST_INPUT = np.array([0])
 
 
 class Bordered(Geometry):
-    """For the linear programme alone. The border is free, but for its corner."""
+    """Serves only the linear programme. Dummy pairs cost 0, except for the one in the corner."""
 
     def __init__(self, inner: Geometry, has_row: bool, has_column: bool, corner: float) -> None:
         self._inner, self._corner, (self._n, self._k) = inner, corner, inner.shape
@@ -25,7 +25,7 @@ class Bordered(Geometry):
     def around(
         cls, inner: Geometry, rows: Floats, columns: Floats, corner: float
     ) -> "tuple[Bordered, Floats, Floats]":
-        """With masses of equal totals, for a plan of mass 1 within these caps."""
+        """Returns it with balanced masses, for a plan of mass 1 within the given caps."""
         spare_row, spare_column = (float(caps.sum()) - 1 for caps in (columns, rows))
         has_row, has_column = spare_row > 1e-15, spare_column > 1e-15
         masses = (
@@ -35,7 +35,7 @@ class Bordered(Geometry):
         return cls(inner, has_row, has_column, corner), *masses
 
     def within(self, pairs: Pairs) -> Pairs:
-        """Without the border's."""
+        """Drops the dummy pairs."""
         return pairs.where((pairs.rows < self._n) & (pairs.columns < self._k))
 
     def _border(self) -> Pairs:
@@ -63,13 +63,13 @@ class Bordered(Geometry):
         return Bordered(self._inner.transposed(), self._has_column, self._has_row, self._corner)
 
     def select(self, inputs: Indices, rows: Indices | None, columns: Indices | None) -> Geometry:
-        """The rows and the columns must rise."""
+        """The rows and the columns must be in ascending order."""
         rows = np.arange(self.shape[0]) if rows is None else rows
         columns = np.arange(self.shape[1]) if columns is None else columns
         if rows[0] == self._n or columns[0] == self._k:
             is_corner = np.outer(rows == self._n, columns == self._k)
             return DenseGeometry.of([np.where(is_corner, self._corner, 0.0)])
-        inner = self._inner.select(ONLY, rows[rows < self._n], columns[columns < self._k])
+        inner = self._inner.select(FIRST_INPUT, rows[rows < self._n], columns[columns < self._k])
         return Bordered(
             inner, bool(rows[-1] == self._n), bool(columns[-1] == self._k), self._corner
         )
@@ -96,7 +96,7 @@ class Bordered(Geometry):
         return np.array([self._with_border(*each)[0] for each in zip(inner, g, strict=True)])
 
     def cheapest(self, index: int, g: Floats, count: int, threads: int) -> Cheapest:
-        """The whole border is always on offer."""
+        """Always includes all the dummy pairs."""
         inner = self._inner.cheapest(index, g[: self._k], count, threads)
         minima, border = self._with_border(inner.minima, g)
         return Cheapest(minima, Pairs.joined([inner.pairs, border]))

@@ -14,21 +14,13 @@ from bench_ot._geometry.protocols import HasRows
 from bench_ot._kernels.core.rows import Rows
 from bench_ot._kernels.core.simd import aligned, padded
 from bench_ot._kernels.small.packed import Entries
-from bench_ot._support.arrays import (
-    ROUNDING,
-    Floats,
-    Indices,
-    Mask,
-    extremes,
-    frozen,
-    reject,
-)
+from bench_ot._support.arrays import ROUNDING, Floats, Indices, Mask, extremes, frozen, reject
 
 CACHED_ENTRIES = 2**15
 
 
 class DenseGeometry(HasRows):
-    """Holds a private copy. A matrix with fewer rows is filled up with rows that get no mass."""
+    """Holds a private copy. A matrix with fewer rows is padded with rows that get no mass."""
 
     kind = "Dense"
 
@@ -57,9 +49,9 @@ class DenseGeometry(HasRows):
             matrix[height:] = matrix[0]
 
     def inspect(self, names: Sequence[str], given: Sequence[Floats] | None = None) -> None:
-        """Refuses NaN and -inf, and learns `range` and `forbids` from the same look.
+        """Refuses NaN and -inf, and sets `range` and `forbids` in the same pass.
 
-        `given` are the same entries, in the shapes that a complaint should speak of.
+        `given` holds the same entries, in the shapes that an error message should refer to.
         """
         self.range, self.forbids = (np.inf, -np.inf), False
         for matrix, name in zip(given or self._arrays(), names, strict=True):
@@ -79,7 +71,7 @@ class DenseGeometry(HasRows):
 
     def _derive(self, arrays: Sequence[Floats]) -> "DenseGeometry":
         derived = DenseGeometry(arrays)
-        # The whole cost's range still bounds a part of it.
+        # The full cost's range still bounds a part of it.
         derived.range, derived.forbids = self.range, self.forbids
         return derived
 
@@ -120,29 +112,30 @@ class DenseGeometry(HasRows):
 
     @staticmethod
     def of(arrays: Sequence[Floats]) -> "DenseGeometry":
-        """From arrays that we have computed."""
+        """Wraps arrays that the library has computed itself."""
         geometry = DenseGeometry(arrays)
         geometry.inspect(["the cost"] * len(arrays))
         return geometry
 
     def _may_have_offsets(self, eta: float) -> bool:
-        """A look at a sample, which spares ordinary costs a pass over the matrix."""
+        """Tests a sample, which spares ordinary costs a pass over the matrix."""
         (n, k), largest = self.shape, max(map(abs, self.range))
         if not offsets.matter(largest, 0.0, eta) or largest > 1e300:
             return False
         if self.forbids:
             return True
         # No offset changes how much the difference of two rows varies.
-        steps = np.sort(
-            self._stack[:, 0, : k : 1 + k // 64] - self._stack[:, n // 2, : k : 1 + k // 64]
-        )
-        quarter = steps.shape[1] // 4
-        if quarter > 2 and 16 * (steps[:, -1 - quarter] - steps[:, quarter]).min() > largest:
+        columns = self._stack[:, :, : k : 1 + k // 64]
+        differences = np.sort(columns[:, 0] - columns[:, n // 2])
+        quarter = differences.shape[1] // 4
+        if (
+            quarter > 2
+            and 16 * (differences[:, -1 - quarter] - differences[:, quarter]).min() > largest
+        ):
             return False
-        samples = self._stack[:, :: 1 + n // 16, : k : 1 + k // 64]
         return any(
             offsets.matter(largest, offsets.columns_and_spread(sample, False)[1], eta)
-            for sample in samples
+            for sample in columns[:, :: 1 + n // 16]
         )
 
     def without_offsets(
@@ -178,5 +171,5 @@ class DenseGeometry(HasRows):
         exact = np.array_equal(matrix, matrix.T)
         return self if exact else self.of([(matrix + matrix.T) / 2]), np.zeros_like(halves)
 
-    def points_of(self, index: int) -> int:
+    def row_count(self, index: int) -> int:
         return self._heights[index % self.matrices]

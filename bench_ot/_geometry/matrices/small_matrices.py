@@ -1,4 +1,4 @@
-"""Any geometry as plain matrices, for the refinements that only small problems can afford."""
+"""Expands any geometry to matrices, for the refinements that only small problems can afford."""
 
 import numpy as np
 
@@ -18,7 +18,7 @@ def matrix_of(geometry: Geometry, index: int) -> Floats:
 
 
 def less_potentials(geometry: Geometry, g: Floats) -> tuple[Geometry, Floats]:
-    """The cost less g and less its c-transform, with no digit lost; and that transform."""
+    """Returns the reduced cost C - f - g without cancellation, and f, the c-transform of g."""
     matrices = [matrix_of(geometry, a % geometry.matrices) for a in range(len(g))]
     f = np.array([offsets.minima(c - x, 1) for c, x in zip(matrices, g, strict=True)])
     rests = [offsets.subtract(c, x, y[:, None]) for c, x, y in zip(matrices, g, f, strict=True)]

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from bench_ot._geometry import offsets
-from bench_ot._geometry.base import Cheapest, Geometry, OperatorFactory, difference
+from bench_ot._geometry.base import Cheapest, Geometry, OperatorFactory, relative_difference
 from bench_ot._geometry.cost import Cost, check_widths, names_of
 from bench_ot._geometry.offsets import Offsets
 from bench_ot._geometry.protocols import HasSparseRows
@@ -22,7 +22,7 @@ LONGEST_SIDE = 2**31 - 1  # the kernels number columns in 32 bits
 
 
 class SparseGeometry(HasSparseRows):
-    """`lists` hold each pair once, with a finite cost."""
+    """Each of `lists` holds one input's allowed pairs, once each and with finite costs."""
 
     kind = "Sparse"
     forbids = True
@@ -43,7 +43,7 @@ class SparseGeometry(HasSparseRows):
 
     @cached_property
     def _compressed(self) -> SparseRows:
-        """All inputs' entries, with a row of pointers for each."""
+        """All the inputs' entries in compressed sparse row form, with row pointers for each."""
         bounds, (_, columns, costs) = np.arange(self.shape[0] + 1), Pairs.joined(self._lists)
         pointers = np.array([np.searchsorted(pairs.rows, bounds) for pairs in self._lists])
         pointers[1:] += np.cumsum(pointers[:-1, -1:], axis=0)
@@ -51,8 +51,8 @@ class SparseGeometry(HasSparseRows):
 
     def compressed(self, index: int) -> SparseRows:
         pointers, columns, costs = self._compressed
-        own = pointers[index % self.matrices]
-        return own - own[0], columns[own[0] : own[-1]], costs[own[0] : own[-1]]
+        starts = pointers[index % self.matrices]
+        return starts - starts[0], columns[starts[0] : starts[-1]], costs[starts[0] : starts[-1]]
 
     @cached_property
     def rows(self) -> Rows:
@@ -66,7 +66,7 @@ class SparseGeometry(HasSparseRows):
         i, j, costs = self.allowed(0)
         if self.shape[0] != self.shape[1]:
             return np.inf
-        return difference(costs, self.pair_costs(0, j, i), self.typical_spread)
+        return relative_difference(costs, self.pair_costs(0, j, i), self.typical_spread)
 
     @cached_property
     def _transpose(self) -> "SparseGeometry":
@@ -97,7 +97,7 @@ class SparseGeometry(HasSparseRows):
         ]
         return {"matrices": matrices}
 
-    def points_of(self, index: int) -> int:
+    def row_count(self, index: int) -> int:
         return self._heights[index % self.matrices]
 
     def partners(self, index: int, rows: Mask, columns: Mask) -> tuple[Mask, Mask]:
@@ -108,22 +108,19 @@ class SparseGeometry(HasSparseRows):
     def pair_costs(self, index: int, rows: Indices, columns: Indices) -> Floats:
         return self.allowed(index).at(rows, columns, absent=np.inf)
 
+    def _reduced(self, index: int, g: Floats) -> Pairs:
+        pairs = self.allowed(index)
+        return pairs.holding(pairs.values - g[pairs.columns])
+
     def c_transform(self, g: Floats) -> Floats:
-        lists = map(self.allowed, range(len(g)))
-        return np.array(
-            [
-                _row_minima(pairs.holding(pairs.values - own[pairs.columns]), self.shape[0])
-                for pairs, own in zip(lists, g, strict=True)
-            ]
-        )
+        return np.array([_row_minima(self._reduced(a, g[a]), self.shape[0]) for a in range(len(g))])
 
     def cheapest(self, index: int, g: Floats, count: int, threads: int) -> Cheapest:
-        pairs = self.allowed(index)
-        reduced = pairs.values - g[pairs.columns]
-        minima = _row_minima(pairs.holding(reduced), self.shape[0])
-        slacks = pairs.holding(reduced - minima[pairs.rows])
+        reduced = self._reduced(index, g)
+        minima = _row_minima(reduced, self.shape[0])
+        slacks = reduced.holding(reduced.values - minima[reduced.rows])
         chosen = slacks.among_least(count) | slacks.transposed().among_least(1)
-        return Cheapest(minima, pairs.where(chosen & (reduced < np.inf)))
+        return Cheapest(minima, self.allowed(index).where(chosen & (reduced.values < np.inf)))
 
     def transport_cost(
         self, row_sums: Floats, v: Floats, eta: float, operators: OperatorFactory
@@ -131,9 +128,9 @@ class SparseGeometry(HasSparseRows):
         totals = np.empty(len(v))
         for index in range(len(v)):
             rows, _, costs = self.allowed(index)
-            shares = np.empty(len(costs))
-            sparse_rows.softmax(*self.compressed(index), v[index], eta, shares, 1)
-            totals[index] = (row_sums[index, rows] * shares) @ costs
+            softmax = np.empty(len(costs))
+            sparse_rows.softmax(*self.compressed(index), v[index], eta, softmax, 1)
+            totals[index] = (row_sums[index, rows] * softmax) @ costs
         return totals
 
     @cached_property
@@ -146,14 +143,14 @@ class SparseGeometry(HasSparseRows):
     def without_offsets(
         self, has_mass: Mask, eta: float, constraint: Floats | None
     ) -> tuple[Geometry, Offsets] | None:
-        """The rows' offsets alone."""
+        """Removes only the rows' offsets."""
         rows = np.nan_to_num(self.c_transform(np.zeros((self.matrices, self.shape[1]))), posinf=0.0)
         if not offsets.matter(np.abs(rows).max(), self.typical_spread, eta):
             return None
         parts = zip(self._lists, rows, strict=True)
-        rest = [pairs.holding(pairs.values - own[pairs.rows]) for pairs, own in parts]
-        taken = Offsets(rows, np.zeros((self.matrices, self.shape[1])))
-        return SparseGeometry(rest, self._heights, self.shape[1]), taken
+        rest = [pairs.holding(pairs.values - minima[pairs.rows]) for pairs, minima in parts]
+        removed = Offsets(rows, np.zeros((self.matrices, self.shape[1])))
+        return SparseGeometry(rest, self._heights, self.shape[1]), removed
 
 
 def _row_minima(pairs: Pairs, count: int) -> Floats:
@@ -163,12 +160,12 @@ def _row_minima(pairs: Pairs, count: int) -> Floats:
 
 
 def _of_rows(pairs: Pairs, rows: Indices, count: int) -> Pairs:
-    """These rows, numbered by their place in the list, which may name one twice."""
+    """Returns the pairs of `rows`, renumbered by position in that list, which may repeat a row."""
     pairs = pairs.where(np.argsort(pairs.rows, kind="stable"))
     pointers = np.searchsorted(pairs.rows, np.arange(count + 1))
     lengths = np.diff(pointers)[rows]
-    places = np.repeat(pointers[rows] - (np.cumsum(lengths) - lengths), lengths)
-    _, columns, values = pairs.where(places + np.arange(len(places)))
+    starts = np.repeat(pointers[rows] - (np.cumsum(lengths) - lengths), lengths)
+    _, columns, values = pairs.where(starts + np.arange(len(starts)))
     return Pairs(np.repeat(np.arange(len(rows)), lengths), columns, values)
 
 
@@ -180,9 +177,9 @@ def _padding_or_pairs(name: str, kind: str, place: str) -> ValueError:
 
 
 def _stored(matrix: Any, name: str) -> tuple[Any, Any, Any]:
-    """The rows, columns and values of its entries, zeros included.
+    """Returns the rows, columns and values of the stored entries, explicit zeros included.
 
-    BSR fills up its blocks with zeros, and DIA its diagonals, but never a whole one.
+    BSR pads its blocks with zeros. DIA pads its diagonals, but never adds a diagonal of zeros.
     """
     if matrix.format == "dia":  # SciPy's conversions drop its zeros
         columns = np.arange(matrix.data.shape[1])
@@ -199,12 +196,12 @@ def _stored(matrix: Any, name: str) -> tuple[Any, Any, Any]:
 
 
 def _checked(matrix: Any, name: str) -> tuple[Pairs, tuple[int, ...]]:
-    """From SciPy's matrix, or from what `arguments` gives."""
+    """Validates a SciPy matrix, or the form that `arguments` gives, and returns its pairs."""
     from scipy import sparse
 
     if not is_sparse(matrix):
-        places = matrix["rows"], matrix["columns"]
-        matrix = sparse.coo_array((matrix["values"], places), shape=tuple(matrix["shape"]))
+        indices = matrix["rows"], matrix["columns"]
+        matrix = sparse.coo_array((matrix["values"], indices), shape=tuple(matrix["shape"]))
     if len(matrix.shape) != 2 or not 0 < min(matrix.shape) <= max(matrix.shape) <= LONGEST_SIDE:
         raise ValueError(f"{name} must be a matrix with entries, not shape {matrix.shape}")
     machine.require_memory(150.0 * matrix.nnz, name, "allow fewer pairs")
@@ -218,12 +215,12 @@ def _checked(matrix: Any, name: str) -> tuple[Pairs, tuple[int, ...]]:
         if offending.any():
             i, j, _ = pairs.where(offending)
             raise ValueError(f"{name} has {complaint} at index {i[0]}, {j[0]}")
-    pairs = pairs.summed()  # as SciPy reads a pair that is listed twice; +inf comes out as NaN
+    pairs = pairs.summed()  # SciPy too adds up a repeated pair; +inf comes out as NaN
     return pairs.where(np.isfinite(pairs.values)), matrix.shape
 
 
 class Sparse(Cost, geometry=SparseGeometry):
-    """What a problem makes of the sparse matrices that it is given as a cost."""
+    """The cost of a problem that was given sparse matrices."""
 
     _inner: SparseGeometry
 

@@ -1,1 +1,1 @@
-"""Ways to apply exp(-C / eta) exactly, at any eta."""
+"""The operators that apply the Gibbs kernel exp(-C / eta), at any eta."""

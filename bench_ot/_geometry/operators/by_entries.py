@@ -1,4 +1,4 @@
-"""Sweeps over a geometry that lists its pairs: a plain log-sum-exp of each row's and column's."""
+"""Sweeps a sparse cost by a log-sum-exp over the stored entries of each row and column."""
 
 import numpy as np
 
@@ -13,8 +13,8 @@ class EntryOperator(LogSumOperator):
     geometry: HasSparseRows
 
     def _softmax(self, rows: SparseRows, v: Floats, eta: float) -> tuple[Floats, Floats]:
-        shares = np.empty(len(rows[2]))
-        return sparse_rows.softmax(*rows, v, eta, shares, self.threads), shares
+        softmax = np.empty(len(rows[2]))
+        return sparse_rows.softmax(*rows, v, eta, softmax, self.threads), softmax
 
     def _lse(self, potentials: Floats, eta: float, *, transpose: bool) -> Floats:
         geometry = self.geometry.transposed() if transpose else self.geometry
@@ -34,9 +34,9 @@ class EntryOperator(LogSumOperator):
         plans = []
         for index, potentials in enumerate(v):
             pointers, columns, _ = rows = self.geometry.compressed(index)
-            _, shares = self._softmax(rows, potentials, eta)
-            kept = (shares > threshold) & np.repeat(mu[index] > 0, np.diff(pointers))
+            _, softmax = self._softmax(rows, potentials, eta)
+            kept = (softmax > threshold) & np.repeat(mu[index] > 0, np.diff(pointers))
             if np.count_nonzero(kept) > limit:
                 return None
-            plans.append((np.r_[0, np.cumsum(kept)][pointers], columns[kept], shares[kept]))
+            plans.append((np.r_[0, np.cumsum(kept)][pointers], columns[kept], softmax[kept]))
         return plans

@@ -1,4 +1,4 @@
-"""Sweeps over clouds in few dimensions, by fast Gauss transforms."""
+"""Sweeps clouds in up to three dimensions by fast Gauss transforms."""
 
 import itertools
 from collections.abc import Sequence
@@ -11,7 +11,7 @@ from bench_ot._support.arrays import Floats, stacked
 
 
 class GaussTransformOperator(LogSumOperator):
-    """For the one eta of its transforms. There is one for each input, or one for all."""
+    """Serves only the eta of its transforms. Each input has a transform, or all share one."""
 
     def __init__(
         self,
@@ -25,7 +25,7 @@ class GaussTransformOperator(LogSumOperator):
 
     def _lse(self, potentials: Floats, eta: float, *, transpose: bool) -> Floats:
         pairs = zip(itertools.cycle(self._transforms), potentials)
-        return stacked([transform.lse(v, back=transpose) for transform, v in pairs])
+        return stacked([transform.lse(v, transpose=transpose) for transform, v in pairs])
 
     def row_means(self, v: Floats, values: Floats | None, eta: float) -> tuple[Floats, Floats]:
         self.meter.charge(1)

@@ -1,4 +1,4 @@
-"""The squared cost in up to three dimensions: at each eta, the operator that takes least work."""
+"""Picks the fastest operator at each eta, for the squared cost in up to three dimensions."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -6,24 +6,24 @@ from functools import cached_property
 from typing import NamedTuple
 
 from bench_ot._geometry.base import ROUGH_ERROR, Geometry, GibbsOperator, OperatorFactory
-from bench_ot._geometry.gauss_transform.blocks import BlockedTransform, Ways, WorkModel
+from bench_ot._geometry.gauss_transform.blocks import BlockedTransform, WorkModel
 from bench_ot._geometry.meter import Meter
 from bench_ot._geometry.operators.by_gauss_transform import GaussTransformOperator
 from bench_ot._geometry.row_rules import RowRule
 from bench_ot._support.arrays import Floats, SparseRows
 
-ROUGH_GAIN = 2.0  # it costs a second sorting of the points, and a sweep or two
+ROUGH_GAIN = 2.0  # the speed-up that repays a rough operator's set-up, which sorts the points again
 
 
 class Candidates(NamedTuple):
-    """What a Gauss transform is built from, and the operators that compete with it."""
+    """The data for a Gauss transform, and the operators that compete with it."""
 
-    clouds: Callable[[], Sequence[tuple[Floats, Floats]]]  # sources and targets, by input
-    direct: Callable[[], GibbsOperator]  # which sums pair by pair
-    storable: float  # entries, by that operator
-    for_block: Callable[[Floats, Floats], GibbsOperator]  # the same, for parts of the clouds
+    clouds: Callable[[], Sequence[tuple[Floats, Floats]]]  # each input's sources and targets
+    direct: Callable[[], GibbsOperator]  # makes the operator that sums pair by pair
+    storable: float  # how many entries that operator may store
+    for_block: Callable[[Floats, Floats], GibbsOperator]  # makes one for parts of the clouds
     convolution: GibbsOperator | None = None
-    convolution_work: Callable[[float], float] = lambda eta: math.inf  # of a sweep at an eta
+    convolution_work: Callable[[float], float] = lambda eta: math.inf  # the work of its sweep
 
 
 class LeastWorkOperator(GibbsOperator):
@@ -31,7 +31,7 @@ class LeastWorkOperator(GibbsOperator):
         self, geometry: Geometry, meter: Meter, factory: OperatorFactory, candidates: Candidates
     ) -> None:
         super().__init__(geometry, meter, factory)
-        self._candidates, self._eta, self._price = candidates, math.nan, 0.0
+        self._candidates, self._eta, self._entries_work = candidates, math.nan, 0.0
         self._chosen: GibbsOperator | None = None
 
     @cached_property
@@ -39,22 +39,21 @@ class LeastWorkOperator(GibbsOperator):
         return self._candidates.direct()
 
     def _choose(self, eta: float) -> GibbsOperator:
-        candidates, self.error, self._price = self._candidates, 0.0, 0.0
+        candidates, self.error, self._entries_work = self._candidates, 0.0, 0.0
         models = [WorkModel(x, y, eta, self.allowed_error) for x, y in candidates.clouds()]
-        direct = [model.pairwise_work(candidates.storable / len(models)) for model in models]
+        direct = [model.direct_work(candidates.storable / len(models)) for model in models]
         by_convolution, transforms = candidates.convolution_work(eta), []
-        ways = Ways(candidates.for_block, self.threads)
         for model, work in zip(models, direct, strict=True):
-            # A sweep takes two transforms. One input's loss may be made good by the others.
+            # A sweep takes two transforms. With several inputs, the others may repay a slow one.
             limit = min(work, by_convolution) / 2 * (1 if len(models) == 1 else 2)
-            if transform := BlockedTransform.best(model, ways, limit):
+            if transform := BlockedTransform.best(model, limit, candidates.for_block, self.threads):
                 transforms.append(transform)
         by_transforms = 2 * sum(transform.work for transform in transforms)
         if len(transforms) == len(models) and by_transforms < min(sum(direct), by_convolution):
-            self.error, self._price = self.allowed_error, 3 * sum(direct) / by_transforms
+            self.error, self._entries_work = self.allowed_error, 3 * sum(direct) / by_transforms
             return GaussTransformOperator(self.geometry, self.meter, self.factory, transforms)
         if candidates.convolution and by_convolution < sum(direct):
-            self._price = 3 * sum(direct) / by_convolution
+            self._entries_work = 3 * sum(direct) / by_convolution
             return candidates.convolution
         return self._direct
 
@@ -78,11 +77,11 @@ class LeastWorkOperator(GibbsOperator):
             return None
         factory = self.factory.allowing(ROUGH_ERROR)
         other = LeastWorkOperator(self.geometry, self.meter, factory, self._candidates)
-        return other if other.entries_price(eta) >= ROUGH_GAIN * self._price else None
+        return other if other.entries_price(eta) >= ROUGH_GAIN * self._entries_work else None
 
     def entries_price(self, eta: float) -> float:
         self._at(eta)
-        return self._price
+        return self._entries_work
 
     def large_entries(
         self, v: Floats, mu: Floats, eta: float, threshold: float, limit: int

@@ -1,4 +1,4 @@
-"""Sweeps over any geometry with rows, through a kernel with a recent potential absorbed in it."""
+"""Sweeps a geometry row by row, through a kernel into which recent potentials are absorbed."""
 
 import math
 
@@ -18,39 +18,40 @@ from bench_ot._support import deadline
 from bench_ot._support.arrays import Floats, Indices, SparseRows
 
 DRIFT = 18.0  # how far potentials may move before a sparse kernel is rebuilt
-SHARED_SPAN = 300.0
-FEW_COLUMNS = 16  # that are summed whole in less time than a tree over the rows takes to aim
+SHARED_SPAN = 300.0  # the widest range of exponents for which inputs share one kernel
+FEW_COLUMNS = 16  # fewer columns are summed directly in less time than a k-d tree needs
 
 
-class _Absorption:
-    """One input's absorbed kernel, and how deep below its peak a row is kept."""
+class _InputKernels:
+    """One input's kernels. `depth` is how far below its largest exponent a row is kept."""
 
-    def __init__(self, kernel: AbsorbedKernel, depth: float, lists: TruncatedKernel | None) -> None:
-        self.kernel, self.lists, self.is_listed = kernel, lists, False
+    def __init__(
+        self, absorbed: AbsorbedKernel, depth: float, truncated: TruncatedKernel | None
+    ) -> None:
+        self.absorbed, self.truncated, self.used_truncated = absorbed, truncated, False
         self.depth = depth
-        self.dense_at = math.nan  # the eta at which dropping entries proved not worth it
+        self.dense_at = math.nan  # the eta at which too few entries could be dropped
         self.repairs_in_a_row = self.nearly_dense_sweeps = 0
 
-    def review(self, eta: float, repaired_share: float) -> None:
-        self.nearly_dense_sweeps = (
-            self.nearly_dense_sweeps + 1 if 0.6 < self.kernel.density < 1 else 0
-        )
-        if self.kernel.density > 0.6:
-            if self.nearly_dense_sweeps == 20:  # whole rows are swept faster, and this run is long
-                self.kernel.forget()
+    def adapt(self, eta: float, repaired_share: float) -> None:
+        is_nearly_dense = 0.6 < self.absorbed.density < 1
+        self.nearly_dense_sweeps = self.nearly_dense_sweeps + 1 if is_nearly_dense else 0
+        if self.absorbed.density > 0.6:
+            if self.nearly_dense_sweeps == 20:  # the run is long, so rebuild with full rows
+                self.absorbed.forget()
             self.dense_at = eta
         self.repairs_in_a_row = self.repairs_in_a_row + 1 if repaired_share > 0.02 else 0
         if self.repairs_in_a_row >= 2 and self.depth < FLUSH:
-            # Some columns stay very light, and only a deeper kernel sees them.
+            # Some columns stay very light, so the kernel must keep smaller entries.
             self.depth *= 2
             self.repairs_in_a_row = 0
-            self.kernel.forget()
+            self.absorbed.forget()
 
 
 class RowOperator(GibbsOperator):
-    """At most `entries` kernel entries are stored. Three or more inputs share them if they can.
+    """Stores at most `entries` kernel entries. Three or more inputs share them if they can.
 
-    `tiled` rows are made many at a time. `truncated` ones keep their large entries one by one.
+    `tiled` rows are computed many at a time. With `truncated`, a truncated kernel is tried first.
     """
 
     geometry: HasRows
@@ -67,8 +68,8 @@ class RowOperator(GibbsOperator):
     ) -> None:
         super().__init__(geometry, meter, factory)
         self._entries, self._is_tiled, self._is_truncated = entries, tiled, truncated
-        self._latest: Floats | None = None  # the potentials that the kernels hold, with masses
-        self._absorptions: list[_Absorption] = []
+        self._absorbed_v: Floats | None = None  # the v for which the kernels can list their entries
+        self._kernels: list[_InputKernels] = []
         self._shared: MultiInputKernel | None = None
         self._shared_eta = self._unshared_eta = math.nan
 
@@ -90,14 +91,15 @@ class RowOperator(GibbsOperator):
         self, v: Floats, mu: Floats, eta: float, threshold: float, limit: int
     ) -> list[SparseRows] | None:
         self.meter.charge(1)
-        if not (self._entries and self._latest is not None and np.array_equal(self._latest, v)):
+        is_absorbed = self._absorbed_v is not None and np.array_equal(self._absorbed_v, v)
+        if not (self._entries and is_absorbed):
             self._apply_absorbed(v, mu, True, eta)
         plans = []
-        for absorption in self._absorptions:
-            if absorption.lists and absorption.is_listed:
-                plan = absorption.lists.large_entries(threshold, limit)
+        for kernels in self._kernels:
+            if kernels.truncated and kernels.used_truncated:
+                plan = kernels.truncated.large_entries(threshold, limit)
             else:
-                plan = absorption.kernel.large_entries(threshold, limit, deadline.poll)
+                plan = kernels.absorbed.large_entries(threshold, limit, deadline.poll)
             if plan is None:
                 return None
             plans.append(plan)
@@ -107,8 +109,8 @@ class RowOperator(GibbsOperator):
         self.meter.charge(1)
         apply = self._apply_shared if self._can_share(v, eta) else self._apply_absorbed
         u, masses, exponent = (None, False, 1.0) if rule is None else rule.for_kernels()
-        row_lse, log_columns, doubtful = apply(v, u, masses, eta, exponent)
-        for index in doubtful:
+        row_lse, log_columns, unreliable = apply(v, u, masses, eta, exponent)
+        for index in unreliable:
             assert rule is not None
             potential = PowerRule(rule.log_weights[index], rule.exponent)(row_lse[index])
             columns = np.flatnonzero(np.isnan(log_columns[index]))
@@ -118,7 +120,7 @@ class RowOperator(GibbsOperator):
         return row_lse, log_columns
 
     def _column_lse(self, index: int, columns: Indices, u: Floats, eta: float) -> Floats:
-        """Sums columns that were too light for the kernel to vouch for, from the cost itself."""
+        """Sums columns again from the cost, because they were too light to trust the kernel."""
         n, k = self.geometry.shape
         result, unused = np.empty(k), np.empty(n)
         depth = MARGIN + 8 + math.log(n)
@@ -128,22 +130,22 @@ class RowOperator(GibbsOperator):
             kernel = AbsorbedKernel(rows, 0, 0, self.threads)
             kernel.sweep(u, None, False, eta, depth, result, unused, deadline.poll)
             return result[: len(columns)]
-        wanted = np.full(k, -np.inf)
-        wanted[columns] = 0.0
+        log_mask = np.full(k, -np.inf)
+        log_mask[columns] = 0.0
         mirrored = self.transposed.geometry
         assert isinstance(mirrored, HasRows)
         kernel = AbsorbedKernel(mirrored.rows, index, 0, self.threads)
-        kernel.sweep(u, wanted, False, eta, depth, result, unused, deadline.poll)
+        kernel.sweep(u, log_mask, False, eta, depth, result, unused, deadline.poll)
         return result[columns]
 
     def _apply_absorbed(
-        self, v: Floats, u: Floats | None, masses: bool, eta: float, tilt: float = 1.0
+        self, v: Floats, u: Floats | None, masses: bool, eta: float, exponent: float = 1.0
     ) -> tuple[Floats, Floats, list[int]]:
         inputs, (n, k) = len(v), self.geometry.shape
-        if len(self._absorptions) != inputs:
+        if len(self._kernels) != inputs:
             room = self._entries // inputs
-            self._absorptions = [
-                _Absorption(
+            self._kernels = [
+                _InputKernels(
                     AbsorbedKernel(self.geometry.rows, index, room, self.threads),
                     MARGIN + math.log(k) + DRIFT,
                     TruncatedKernel(self.geometry, index, room, self.threads)
@@ -152,40 +154,40 @@ class RowOperator(GibbsOperator):
                 )
                 for index in range(inputs)
             ]
-        row_lse, log_columns, doubtful = np.empty((inputs, n)), np.empty((inputs, k)), []
+        row_lse, log_columns, unreliable = np.empty((inputs, n)), np.empty((inputs, k)), []
         all_fit = inputs * n * k <= self._entries
-        self._latest = None
-        for index, absorption in enumerate(self._absorptions):
-            own_u = None if u is None else u[index]
-            listed = absorption.lists and absorption.lists.sweep(
-                v[index], own_u, masses, eta, self.allowed_error, tilt
+        self._absorbed_v = None
+        for index, kernels in enumerate(self._kernels):
+            input_u = None if u is None else u[index]
+            sums = kernels.truncated and kernels.truncated.sweep(
+                v[index], input_u, masses, eta, self.allowed_error, exponent
             )
-            absorption.is_listed = bool(listed)
-            if listed:
-                row_lse[index] = listed[0]
-                if listed[1] is not None:
-                    log_columns[index] = listed[1]
-                    doubtful += [index] * bool(np.isnan(listed[1]).any())
+            kernels.used_truncated = bool(sums)
+            if sums:
+                row_lse[index] = sums[0]
+                if sums[1] is not None:
+                    log_columns[index] = sums[1]
+                    unreliable += [index] * bool(np.isnan(sums[1]).any())
                 continue
             if not self._entries:
-                absorption.kernel.forget()
-            count = absorption.kernel.sweep(
+                kernels.absorbed.forget()
+            count = kernels.absorbed.sweep(
                 v[index],
-                own_u,
+                input_u,
                 masses,
                 eta,
-                FLUSH if absorption.dense_at == eta and all_fit else absorption.depth,
+                FLUSH if kernels.dense_at == eta and all_fit else kernels.depth,
                 row_lse[index],
                 log_columns[index],
                 deadline.poll,
-                tilt,
+                exponent,
             )
             if self._entries:
-                absorption.review(eta, count / k)
+                kernels.adapt(eta, count / k)
             if count:
-                doubtful.append(index)
-        self._latest = v if masses or tilt < 1 else None
-        return row_lse, log_columns, doubtful
+                unreliable.append(index)
+        self._absorbed_v = v if masses or exponent < 1 else None
+        return row_lse, log_columns, unreliable
 
     def _can_share(self, v: Floats, eta: float) -> bool:
         cost = self.geometry
@@ -200,31 +202,31 @@ class RowOperator(GibbsOperator):
         return False
 
     def _apply_shared(
-        self, v: Floats, u: Floats | None, masses: bool, eta: float, tilt: float
+        self, v: Floats, u: Floats | None, masses: bool, eta: float, exponent: float
     ) -> tuple[Floats, Floats, list[int]]:
         if self._shared is None or self._shared_eta != eta:
-            self._shared, self._absorptions = None, []
+            self._shared, self._kernels = None, []
             self._shared = MultiInputKernel(self.geometry.rows, eta, self.threads, deadline.poll)
             self._shared_eta = eta
-        row_tops, self._latest = self._shared.row_tops, None
+        row_tops, self._absorbed_v = self._shared.row_tops, None
         scalings, top = algebra.exp_rows(v, -FLUSH)
-        weights, shift, pull = u, -top, 1.0 if masses else 1 - tilt
+        weights, shift, power = u, -top, 1.0 if masses else 1 - exponent
         if u is not None and not masses:
-            weights, shift = algebra.exp_rows(u + tilt * row_tops, -FLUSH)
-            shift -= pull * top
-        rows, columns = self._shared.apply(scalings, weights, pull, deadline.poll)
-        doubtful = np.zeros(v.shape, dtype=bool)
+            weights, shift = algebra.exp_rows(u + exponent * row_tops, -FLUSH)
+            shift -= power * top
+        rows, columns = self._shared.apply(scalings, weights, power, deadline.poll)
+        is_unreliable = np.zeros(v.shape, dtype=bool)
         if weights is not None:
             total = weights / np.maximum(rows, math.exp(-FLUSH)) if masses else weights
-            if 0 < pull < 1:  # a weight that was flushed counts as 1 here
-                total = (weights + 1) * np.maximum(rows, math.exp(-FLUSH)) ** -pull
+            if 0 < power < 1:  # a weight that was flushed counts as 1 here
+                total = (weights + 1) * np.maximum(rows, math.exp(-FLUSH)) ** -power
             lost = (total.sum(axis=1, keepdims=True) + len(row_tops)) * math.exp(-FLUSH)
-            doubtful = columns <= lost * math.exp(MARGIN)
+            is_unreliable = columns <= lost * math.exp(MARGIN)
             algebra.log_in_place(columns)
             columns += v + shift
         algebra.log_in_place(rows)
         rows += top + row_tops
-        if not doubtful.any():
+        if not is_unreliable.any():
             return rows, columns, []
-        columns[doubtful] = np.nan
-        return rows, columns, np.flatnonzero(doubtful.any(axis=1)).tolist()
+        columns[is_unreliable] = np.nan
+        return rows, columns, np.flatnonzero(is_unreliable.any(axis=1)).tolist()

@@ -1,4 +1,4 @@
-"""Sweeps over a separable geometry: a convolution along each axis."""
+"""Sweeps a separable grid by a convolution along each axis."""
 
 import math
 
@@ -18,11 +18,11 @@ class ConvolutionOperator(LogSumOperator):
     def _convolution(self, eta: float) -> Convolution:
         if eta != self._eta:
             grid = self.geometry
-            # Past 1e280 nothing moves anyway, and the kernel's stand-in for -inf is close.
+            # Past 1e280 no mass moves anyway, and exponents would near the kernel's value for -inf.
             rates = [min(max(unit / eta, 1e-280), 1e280) for unit in grid.unit_costs]
-            self._latest = Convolution(grid.sides, rates, grid.metric.code, self.threads)
+            self._kernel = Convolution(grid.sides, rates, grid.metric.code, self.threads)
             self._eta = eta
-        return self._latest
+        return self._kernel
 
     def _lse(self, potentials: Floats, eta: float, *, transpose: bool) -> Floats:
         rows, columns = self.geometry.row_points, self.geometry.column_points
@@ -31,7 +31,7 @@ class ConvolutionOperator(LogSumOperator):
         return rows.gather(self._convolution(eta)(columns.spread(potentials), deadline.poll))
 
     def sweep(self, v: Floats, rule: RowRule, eta: float) -> tuple[Floats, Floats]:
-        """The kernel fuses both halves where it can, and then takes no logarithms between."""
+        """Fuses the row and column sums if the rule allows, which saves the logarithms between."""
         if not isinstance(rule, PowerRule) or rule.exponent == 1:
             return super().sweep(v, rule, eta)
         self.meter.charge(1)

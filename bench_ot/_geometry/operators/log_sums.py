@@ -14,7 +14,7 @@ class LogSumOperator(GibbsOperator):
 
     @abstractmethod
     def _lse(self, potentials: Floats, eta: float, *, transpose: bool) -> Floats:
-        """A new array with each row's log-sum-exp, or with `transpose` each column's."""
+        """Returns a new array with each row's log-sum-exp, or with `transpose` each column's."""
 
     def row_lse(self, v: Floats, eta: float) -> Floats:
         self.meter.charge(1)
@@ -28,7 +28,7 @@ class LogSumOperator(GibbsOperator):
 
 
 class BlockOperator(LogSumOperator):
-    """For any geometry: it reads the cost's blocks, and sums them in NumPy."""
+    """Works on any geometry, by summing the cost's blocks in NumPy."""
 
     def _lse(self, potentials: Floats, eta: float, *, transpose: bool) -> Floats:
         geometry = self.geometry.transposed() if transpose else self.geometry

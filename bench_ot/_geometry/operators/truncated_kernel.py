@@ -1,7 +1,7 @@
-"""One input's sweeps over each row's heavy entries alone, while a bound vouches for the rest.
+"""The truncated kernel sums only each row's largest entries, and bounds the rest.
 
 In many dimensions no order of the columns keeps those entries together, so blocks would be mostly
-empty. The lists hold costs, and serve at any eta that is small enough.
+empty. Each row's list holds costs, so it serves any eta that is small enough.
 """
 
 import math
@@ -16,11 +16,11 @@ from bench_ot._support import deadline
 from bench_ot._support.arrays import Floats, SparseRows, log_sum_exp, safe_log
 
 SAMPLED_ROWS = 16
-LEAST_DRIFT = 10.0  # that new lists must leave room for
-# A listed entry takes six times as long to sweep as a stored one, and a twentieth as long as a new.
+LEAST_DRIFT = 10.0  # new lists must stay valid while the potentials move this far
+# A listed entry takes 6 times as long to sweep as a stored one, and 1/20 as long as a computed one.
 USUAL_SHARE, USUAL_ENTRIES, LARGEST_SHARE = 0.025, 400, 0.1
-ENTRY_SIZE = 2.5  # in stored entries
-SPARE = 3.0  # times the entries that the sample promises
+ENTRY_SIZE = 2.5  # a listed entry takes as much memory as this many stored ones
+SPARE = 3.0  # lists get room for this many times the entries that the sample predicts
 
 
 class TruncatedKernel:
@@ -28,11 +28,13 @@ class TruncatedKernel:
         self._geometry, self._index, self._threads = geometry, index, threads
         self._capacity = int(entries / ENTRY_SIZE)
         self._lists: TruncatedRows | None = None
-        self._anchor = np.empty(0)  # in the cost's units
+        self._anchor = np.empty(
+            0
+        )  # the potentials at which the lists were built, in the cost's units
         self._too_large_at, self._margin = math.nan, MARGIN
 
     def _depth(self, g: Floats, eta: float) -> tuple[float, float]:
-        """How far below a row's best to go, and the share of all entries that this lists."""
+        """Returns how far above a row's least reduced cost to keep entries, and the share kept."""
         geometry, (n, k) = self._geometry, self._geometry.shape
         rows = range(0, n, 1 + n // SAMPLED_ROWS)
         gaps = np.vstack([geometry.block(i, i + 1, self._index) for i in rows]) - g
@@ -44,7 +46,7 @@ class TruncatedKernel:
         depth = max(needed, min(float(np.partition(gaps, usual)[usual]), FLUSH * 100 * eta))
         return depth, float(np.mean(gaps <= depth))
 
-    def _draw_up(self, v: Floats, eta: float) -> bool:
+    def _rebuild(self, v: Floats, eta: float) -> bool:
         anchor, entries = eta * v, math.prod(self._geometry.shape)
         if not np.isfinite(anchor).any():
             return False
@@ -54,15 +56,18 @@ class TruncatedKernel:
         if self._lists is None:
             capacity = min(self._capacity, int(SPARE * LARGEST_SHARE * entries))
             self._lists = TruncatedRows(self._geometry.rows, self._index, capacity, self._threads)
-        lists, self._lists = self._lists, None  # half a list is none, should time run out
+        lists, self._lists = (
+            self._lists,
+            None,
+        )  # a rebuild that the deadline interrupts leaves no lists
         if lists.draw_up(anchor, depth, deadline.poll):
             self._lists, self._anchor = lists, anchor
         else:
             self._too_large_at = eta
         return self._lists is not None
 
-    def _vouched_rows(self, v: Floats, eta: float) -> tuple[Floats, Floats] | None:
-        """The row log-sums and the potentials' drift, unless a row may have dropped too much."""
+    def _accurate_row_lse(self, v: Floats, eta: float) -> tuple[Floats, Floats] | None:
+        """Returns `row_lse` and the potentials' drift, or None if a row may drop too much."""
         if self._lists is None:
             return None
         drift = np.where(v > -np.inf, v - self._anchor / eta, -np.inf)
@@ -73,30 +78,30 @@ class TruncatedKernel:
         return (row_lse, drift) if (dropped <= row_lse - self._margin).all() else None
 
     def sweep(
-        self, v: Floats, u: Floats | None, masses: bool, eta: float, error: float, tilt: float
+        self, v: Floats, u: Floats | None, masses: bool, eta: float, error: float, exponent: float
     ) -> tuple[Floats, Floats | None] | None:
-        """As `AbsorbedKernel.sweep` has it; None if lists would be too long."""
+        """Computes what `AbsorbedKernel.sweep` does, or None if the lists would be too long."""
         if eta == self._too_large_at:
             return None
         self._margin = -math.log(error) if error >= ROUGH_ERROR else MARGIN
-        found = self._vouched_rows(v, eta)
-        if found is None and self._draw_up(v, eta):
-            found = self._vouched_rows(v, eta)
+        found = self._accurate_row_lse(v, eta)
+        if found is None and self._rebuild(v, eta):
+            found = self._accurate_row_lse(v, eta)
         if found is None or self._lists is None:
             return None
         row_lse, drift = found
         if u is None:
             return row_lse, None
-        log_rows = safe_log(u) if masses else u + tilt * row_lse
+        log_rows = safe_log(u) if masses else u + exponent * row_lse
         shift = max(float(log_rows.max()), -1e300)
         self._masses = np.exp(np.maximum(log_rows - shift, -FLUSH)) * (log_rows > -np.inf)
         sums = safe_log(self._lists.column_sums(self._masses))
         dropped = drift + log_sum_exp(log_rows - shift - row_lse + self._lists.cuts / eta)
         flushed = math.log(2 * len(row_lse)) - FLUSH
-        is_sure = (sums > np.maximum(dropped, flushed) + self._margin) | (v == -np.inf)
-        return row_lse, np.where(is_sure, sums + shift, np.nan)
+        is_accurate = (sums > np.maximum(dropped, flushed) + self._margin) | (v == -np.inf)
+        return row_lse, np.where(is_accurate, sums + shift, np.nan)
 
     def large_entries(self, threshold: float, limit: int) -> SparseRows | None:
-        """For the last sweep."""
+        """Returns the large entries of the last sweep's softmax."""
         assert self._lists is not None
         return self._lists.large_entries(threshold, limit, self._masses)
