@@ -2,12 +2,20 @@
 
 import ast
 import graphlib
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
 
 import bench_ot as bo
 from bench_ot._bench.study import provenance
+from bench_ot._geometry.base import Geometry, GibbsOperator
+from bench_ot._geometry.cost import Cost
+from bench_ot._geometry.protocols import HasRows
+from bench_ot._problems.formulation import Formulation
+from bench_ot._problems.outer import OuterVariable
+from bench_ot._problems.semi_dual import SemiDual
 from bench_ot._solvers import registry
 
 PACKAGE = Path(bo.__file__).parent
@@ -17,16 +25,27 @@ TREES = {
     )
     for path in PACKAGE.rglob("*.py")
 }
-NEUTRAL = [name for name in TREES if name.startswith(("bench_ot._engine.", "bench_ot._api."))]
+NEUTRAL = [
+    name
+    for name in TREES
+    if name.startswith(("bench_ot._engine.", "bench_ot._api.", "bench_ot._io.archive"))
+]
+
+
+def family_of(base):
+    """The package's classes that derive from `base`, so that a new one cannot be left out."""
+    children = [each for each in base.__subclasses__() if each.__module__ in TREES]
+    return {*children, *(each for child in children for each in family_of(child))}
+
+
+# The protocols that any kind or geometry may inherit are not particular to one.
 PARTICULAR = {
-    *(f"bench_ot._problems.{name}" for name in ("transport", "barycenter", "debiased", "balanced")),
-    *(f"bench_ot._problems.{name}" for name in ("unbalanced", "unbalanced_barycenter", "partial")),
-    *(
-        f"bench_ot._geometry.{name}"
-        for name in ("matrices.dense", "clouds.cloud", "grids.grid", "grids.separable_grids")
-    ),
+    *(each.__module__ for base in (Formulation, Geometry, Cost) for each in family_of(base)),
+    *(each.__module__ for each in family_of(OuterVariable)),
     *(place.partition(":")[0] for place in registry.BUILT_IN.values()),
-}
+} - {SemiDual.__module__, HasRows.__module__}
+# "barycenter" is also a member of every iterate.
+KIND_NAMES = {each.kind for each in family_of(Formulation) if "kind" in vars(each)} - {"barycenter"}
 
 
 def imports(module):
@@ -65,10 +84,45 @@ def test_the_engine_names_no_kind_no_cost_class_and_no_solver(module):
     assert TREES.keys() >= PARTICULAR and not imports(module) & PARTICULAR
     nodes = list(ast.walk(TREES[module]))
     words = {node.value for node in nodes if isinstance(node, ast.Constant)}
-    # "barycenter" is also a field of every iterate, and "auto" the default in solve's signature.
-    allowed = {"auto"} if module == "bench_ot._api.functions" else set()
-    assert words & {"transport", "debiased", "unbalanced", "partial", *registry.BUILT_IN} == allowed
-    assert "beta" not in {node.attr for node in nodes if isinstance(node, ast.Attribute)}
+    allowed = {"auto"} if module == "bench_ot._api.functions" else set()  # solve's default
+    assert words & {*KIND_NAMES, *registry.BUILT_IN} == allowed
+    members = {node.attr for node in nodes if isinstance(node, ast.Attribute)}
+    assert not members & {"beta", "support"}
+
+
+def test_the_guard_knows_every_kind_and_cost():
+    kinds = ["transport", "balanced", "unequal_mass", "penalised", "partial", "free", "free_support", "debiased"]
+    costs = ["matrices.dense", "matrices.sparse", "clouds.cloud_list", "grids.separable_grids"]
+    assert {f"bench_ot._problems.{name}" for name in kinds} <= PARTICULAR
+    assert {f"bench_ot._geometry.{name}" for name in costs} <= PARTICULAR
+    assert {"free", "partial", "unbalanced-barycenter"} <= KIND_NAMES
+
+
+def test_only_one_file_constructs_a_geometrys_operator():
+    operators = {each.__module__ for each in family_of(GibbsOperator)}
+    outsiders = [module for module in TREES if ".operators." not in module]
+    assert [module for module in outsiders if imports(module) & operators] == [
+        "bench_ot._geometry.choose"
+    ]
+
+
+def test_solving_imports_nothing_of_the_benchmark(tmp_path):
+    code = """if True:
+        import sys
+        import bench_ot as bo
+        problem = bo.Transport(None, None, bo.PointCloud([0, 1], [2, 4]), eta=0.5)
+        bo.solve(problem, "sinkhorn").save("r.npz")
+        bo.load("r.npz").gradient("x"), bo.solve_many([problem]), bo.list_solvers()
+        bo.distances([[1, 2], [2, 1]], bo.Grid(2), eta=0)
+        bo.divergence(None, None, problem.cost, eta=0.5)
+        print(*sorted(name for name in sys.modules if name.startswith("bench_ot._bench")))
+        bo.make_problem("gaussians")
+        print("bench_ot._bench" in sys.modules)
+    """
+    done = subprocess.run(
+        [sys.executable, "-c", code], cwd=tmp_path, capture_output=True, text=True
+    )
+    assert done.stdout == "\nTrue\n", done.stderr
 
 
 @pytest.mark.parametrize("name", registry.BUILT_IN)
