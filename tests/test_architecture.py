@@ -91,7 +91,16 @@ def test_the_engine_names_no_kind_no_cost_class_and_no_solver(module):
 
 
 def test_the_guard_knows_every_kind_and_cost():
-    kinds = ["transport", "balanced", "unequal_mass", "penalised", "partial", "free", "free_support", "debiased"]
+    kinds = [
+        "transport",
+        "balanced",
+        "unequal_mass",
+        "penalised",
+        "partial",
+        "free",
+        "free_support",
+        "debiased",
+    ]
     costs = ["matrices.dense", "matrices.sparse", "clouds.cloud_list", "grids.separable_grids"]
     assert {f"bench_ot._problems.{name}" for name in kinds} <= PARTICULAR
     assert {f"bench_ot._geometry.{name}" for name in costs} <= PARTICULAR

@@ -17,7 +17,6 @@ from bench_ot._io.numerals import is_word
 from bench_ot._support.arrays import Floats, number
 from bench_ot._support.files import PathLike, suffix_of
 
-Item = InputArray  # TODO: remove once _bench/report/origin.py imports InputArray
 TEXT_SUFFIXES = {".csv", ".tsv", ".txt", ".tab", ".dat"}
 NUMPY_SUFFIXES = {".npy", ".npz"}
 FORMATS = "PNG, JPEG, TIFF, NIfTI, .npy, .npz, IDX, .xlsx, CSV or text"

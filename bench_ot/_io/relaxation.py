@@ -64,6 +64,3 @@ class UnequalMassOptions:
         if self.mass is not None:
             return {"mass": self.mass}
         return {"rho": self.rho_on(cost)} if self else {}
-
-
-Relaxation = UnequalMassOptions  # TODO: remove once _bench/study/spec.py uses the new name

@@ -28,9 +28,6 @@ class TableLayout:
     decimal: str | None = None
 
 
-Layout = TableLayout  # TODO: remove once _bench/study/spec.py imports TableLayout
-
-
 @dataclass(frozen=True)
 class Table:
     values: Floats

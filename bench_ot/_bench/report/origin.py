@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import PurePath
 
+from bench_ot._io.input_array import InputArray
 from bench_ot._io.inputs import Request
-from bench_ot._io.readers import Item
 
 MOST_NAMES = 12
 
@@ -35,7 +35,7 @@ class Origin:
         return cls(f"From {', '.join(names[:MOST_NAMES])}{rest}{more}.", names, shapes)
 
     @classmethod
-    def of_request(cls, request: Request, items: Sequence[Item]) -> "Origin":
+    def of_request(cls, request: Request, items: Sequence[InputArray]) -> "Origin":
         others = {"cost": request.cost, "support": request.support}.items()
         more = "".join(f", with the {x} in {PurePath(path).name}" for x, path in others if path)
         return cls.of_files([x.name for x in items], [x.values.shape for x in items], more)

@@ -22,8 +22,8 @@ from bench_ot._engine.target import TARGETS, Target
 from bench_ot._engine.timings import REPEATS
 from bench_ot._io import inputs, readers
 from bench_ot._io.delimited import decode
-from bench_ot._io.relaxation import Relaxation
-from bench_ot._io.tables import Layout
+from bench_ot._io.relaxation import UnequalMassOptions
+from bench_ot._io.tables import TableLayout
 from bench_ot._problems.problem import KINDS, Problem
 from bench_ot._solvers import registry
 from bench_ot._support import plugins
@@ -144,13 +144,13 @@ def _replaced(value: Any, old: object, new: object) -> Any:
 def _request(source: dict[str, Any], eta: float | None) -> inputs.Request:
     switches = {key: source.get(key, False) for key in SWITCHES}
     rest = {key: source[key] for key in ("kind", "weights", "metric", "size") if key in source}
-    layout = Layout(source.get("header"), source.get("index"), source.get("decimal"))
+    layout = TableLayout(source.get("header"), source.get("index"), source.get("decimal"))
     column = str(source["mass_column"]) if "mass_column" in source else None
     reading = readers.Reading(
         layout=layout, mass_column=column, white=source.get("white"), **switches
     )
     rho = _replaced(source.get("rho"), "inf", math.inf)
-    relaxation = Relaxation(rho, source.get("reach"), source.get("mass"))
+    relaxation = UnequalMassOptions(rho, source.get("reach"), source.get("mass"))
     return inputs.Request(source["files"], reading=reading, eta=eta, relaxation=relaxation, **rest)
 
 
