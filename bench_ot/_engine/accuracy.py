@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 DEFAULT_TOL = 1e-6
-VALUES, AT_POINTS = 100.0, 1000.0  # times tol: of a value's size, and of a gradient's range
+VALUES, AT_POINTS = 100.0, 1000.0  # the allowed relative errors, as multiples of tol
 
 BELOW_THE_FLOOR = "its {} is too near 0 for float64 to give it to {:g} of its size"
 UNVOUCHED = "float64 cannot vouch for its cost and objective"
@@ -16,15 +16,15 @@ UNDERFLOW = (
 
 
 class Accuracy(NamedTuple):
-    share: float  # of its size, by which a value may be off
-    cost: bool = True  # whether it will be read
+    share: float  # the relative error that a value may have
+    cost: bool = True  # whether the cost will be read
     objective: bool = True
-    baseline: float = 0.0  # that the reader takes off the objective
+    baseline: float = 0.0  # what the reader subtracts from the objective
     # The most that a column's mass, and its logarithm, may be off beyond rounding.
     misfit: float = math.inf
     step: float = math.inf
     potentials: bool = False  # whether their error should be bounded
-    is_linked: bool = False  # it is known that plans join all the points, as their masses allow
+    is_linked: bool = False  # whether the plans are known to connect all the points
 
     @classmethod
     def at(cls, tol: float) -> "Accuracy":
@@ -32,17 +32,17 @@ class Accuracy(NamedTuple):
 
     @property
     def point_share(self) -> float:
-        """Of its range, by which a gradient, a dual or a map may be off."""
+        """The share of its range by which a gradient, a dual or a map may be off."""
         return self.share * (AT_POINTS / VALUES)
 
     def remark(self, cost: tuple[float, float], objective: tuple[float, float]) -> str:
-        """For values whose errors, which come second, are all rounding."""
+        """The message if rounding spoils a value. Each argument is a value and its rounding."""
         for name, (value, error) in ("transport cost", cost), ("objective", objective):
             if error > self.share * abs(value):
                 return BELOW_THE_FLOOR.format(name, self.share)
         return ""
 
 
-def times(error: float, allowed: float) -> float:
-    """How many times too large an error is."""
+def excess_of(error: float, allowed: float) -> float:
+    """The factor by which an error is too large."""
     return error / allowed if allowed > 0 else math.inf if error > 0 else 0.0

@@ -1,4 +1,4 @@
-"""Which points a plan joins. No sweep tells what mass would pay to cross between its groups."""
+"""The connected components of a plan. No sweep tells what mass would pay to cross between them."""
 
 import math
 from typing import NamedTuple
@@ -14,12 +14,12 @@ from bench_ot._plans.sparse import FEASIBLE
 from bench_ot._support.arrays import Floats, Indices, safe_log
 
 MOST_ENTRIES = 2**24
-AT_ONCE, MOST_ROUNDS = 2**18, 200  # pairs, and times
-BALANCED = 4e-15  # of a group's mass, by which its rows' and its columns' differ in rounding
-WELL_MIXED = 8.0  # a span of so many eta leaves no pair without mass
+PAIRS_AT_ONCE, MOST_ROUNDS = 2**18, 200
+BALANCED = 4e-15  # a component's row and column masses may differ by this share in rounding
+WELL_MIXED = 8.0  # if the costs span no more than this many eta, every pair carries mass
 
 
-class Groups(NamedTuple):
+class Components(NamedTuple):
     """A label for each row and each column."""
 
     number: int
@@ -35,8 +35,8 @@ def _rows(score: Score) -> Floats:
     return score.formulation.row_shares(score.swept.point)
 
 
-def groups(score: Score, place: int, share: float, mass: float = 0.0) -> Groups | None:
-    """By the entries above a share of their row, and above a mass. None if there are too many."""
+def _components(score: Score, place: int, share: float, mass: float) -> Components | None:
+    """Of the entries above both a share of their row and a mass. None if there are too many."""
     from scipy import sparse
     from scipy.sparse.csgraph import connected_components
 
@@ -53,52 +53,52 @@ def groups(score: Score, place: int, share: float, mass: float = 0.0) -> Groups 
     pointers = np.pad(np.r_[0, is_heavy.cumsum()][pointers], (0, k), "edge")
     entries = np.ones(pointers[-1]), n + columns[is_heavy], pointers
     count, labels = connected_components(sparse.csr_array(entries, (n + k, n + k)), directed=False)
-    return Groups(count, *np.split(labels.astype(np.intp), [n]))
+    return Components(count, *np.split(labels.astype(np.intp), [n]))
 
 
-def stranded(score: Score) -> float | None:
-    """The misfit that no entry heavier than the whole of it can take away."""
+def imbalance(score: Score) -> float | None:
+    """The marginal error between components, where only entries heavier than it join points."""
     assert score.swept is not None
-    point, total = score.swept.point, 0.0
-    goals = np.broadcast_to(point.goals, point.q.shape)
+    state, total = score.swept.point, 0.0
+    goals = np.broadcast_to(state.goals, state.q.shape)
     for place, weight in enumerate(score.formulation.reduced.weights):
-        misfits, rows = point.q[place] - goals[place], _rows(score)[place]
-        mass = float(np.abs(misfits).sum()) + score.floor
-        if (own := groups(score, place, min(mass / rows.max(), 0.5), mass)) is None:
+        deviations, rows = state.q[place] - goals[place], _rows(score)[place]
+        mass = float(np.abs(deviations).sum()) + score.floor
+        if (parts := _components(score, place, min(mass / rows.max(), 0.5), mass)) is None:
             return None
-        masses = own.sums(own.columns, goals[place])
-        nets = np.abs(own.sums(own.columns, misfits)) - FEASIBLE * masses
-        nets[np.abs(own.sums(own.rows, rows) - masses) <= BALANCED * masses] = 0.0
-        nets[masses.argmax()] = 0.0  # it has what the others lack
+        masses = parts.sums(parts.columns, goals[place])
+        nets = np.abs(parts.sums(parts.columns, deviations)) - FEASIBLE * masses
+        nets[np.abs(parts.sums(parts.rows, rows) - masses) <= BALANCED * masses] = 0.0
+        nets[masses.argmax()] = 0.0  # the heaviest holds what the others lack
         total += 2 * weight * nets.clip(0.0).sum()
     return total
 
 
-def join_all(score: Score, share: float) -> bool:
+def is_connected(score: Score, share: float) -> bool:
     """Whether each point is reached from the heaviest, by an entry above a share of its own mass.
 
-    It spreads from a few points at a time, so it looks at few pairs unless some are left out.
+    The search spreads from a few points at a time, so it sees few pairs if the answer is yes.
     """
     assert score.swept is not None
-    own, point, eta, only = score.formulation.reduced, score.swept.point, score.eta, np.array([0])
-    potentials = score.formulation.row_potentials(point, eta)[0], point.v[0]
-    least = [safe_log(share * masses[0]) for masses in (_rows(score), point.q)]
-    sides, heaviest = (own.geometry, own.geometry.transposed()), point.q[0].argmax()
-    left = [np.arange(own.n), np.delete(np.arange(own.k), heaviest)]
+    reduced, state, eta = score.formulation.reduced, score.swept.point, score.eta
+    potentials = score.formulation.row_potentials(state, eta)[0], state.v[0]
+    least = [safe_log(share * masses[0]) for masses in (_rows(score), state.q)]
+    sides, heaviest = (reduced.geometry, reduced.geometry.transposed()), state.q[0].argmax()
+    left = [np.arange(reduced.n), np.delete(np.arange(reduced.k), heaviest)]
     waiting = [np.empty(0, np.intp), np.array([heaviest])]
     for axis in (0, 1) * MOST_ROUNDS:
         if not any(len(waiting[1 - each]) and len(left[each]) for each in (0, 1)):
             return not any(map(len, left))
         if len(others := waiting[1 - axis]) and len(points := left[axis]):
-            is_chosen = np.arange(len(others)) % (1 + len(others) * len(points) // AT_ONCE) == 0
+            is_chosen = (
+                np.arange(len(others)) % (1 + len(others) * len(points) // PAIRS_AT_ONCE) == 0
+            )
             chosen, waiting[1 - axis] = np.sort(others[is_chosen]), others[~is_chosen]
-            part = sides[axis].select(only, points, chosen)
+            part = sides[axis].select(np.array([0]), points, chosen)
             best = part.c_transform(eta * potentials[1 - axis][None, chosen])[0] / eta
             is_reached = potentials[axis][points] - best >= least[axis][points]
-            waiting[axis], left[axis] = (
-                np.append(waiting[axis], points[is_reached]),
-                points[~is_reached],
-            )
+            waiting[axis] = np.append(waiting[axis], points[is_reached])
+            left[axis] = points[~is_reached]
     return True
 
 
@@ -107,12 +107,12 @@ def are_well_mixed(geometry: Geometry, eta: float) -> bool:
 
 
 def are_sure(geometry: Geometry, eta: float) -> bool:
-    """Whether any plan joins all its points about as well as their masses allow."""
+    """Whether every Gibbs plan connects all its points about as well as their masses allow."""
     return are_well_mixed(geometry, eta) or geometry.has_no_gaps(eta)
 
 
 def narrowest_cut(geometry: Geometry, masses: Floats) -> Floats:
-    """The least mass of the points that could part the others, along the last axis."""
+    """The least mass of a set of points that could separate the others, along the last axis."""
     count = 1
     if isinstance(geometry, OnGrid) and masses.shape[-1] == math.prod(geometry.sides):
         count = masses.shape[-1] // max(geometry.sides)

@@ -1,4 +1,4 @@
-"""Which score a reading comes from: the run's, or one that is refined for it when it is made."""
+"""Chooses the score from which a plan, gradient or potential is read, and refines it if need be."""
 
 import math
 from abc import ABC, abstractmethod
@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from bench_ot._engine import light_inputs, refinement
-from bench_ot._engine.accuracy import times
-from bench_ot._engine.misfit import can_refine
+from bench_ot._engine.accuracy import excess_of
+from bench_ot._engine.marginal_errors import can_refine
 from bench_ot._engine.outcome import Outcome
 from bench_ot._engine.point_errors import PointErrors
 from bench_ot._engine.score import Score
@@ -23,29 +23,31 @@ LEAST_RANGE = 1e-6  # of a row's usual costs: potentials that vary by less count
 
 
 class Reading(ABC):
+    """A kind of quantity that is read from a result."""
+
     @property
     def rougher(self) -> "Reading | None":
-        """One whose score it starts from."""
+        """The less demanding reading from whose score this one starts."""
         return None
 
     @abstractmethod
     def excess(self, errors: PointErrors, share: float) -> float: ...
 
     @abstractmethod
-    def complaint(self, errors: PointErrors, share: float) -> str | None:
-        """What float64 keeps from a score that is as good as it gets."""
+    def warning(self, errors: PointErrors, share: float) -> str | None:
+        """The warning to give if float64 limits this reading of a fully refined score."""
 
 
 @dataclass(frozen=True)
 class OfPlans(Reading):
-    """`variation` is the reading's range, over what it would change by if a row were all wrong."""
+    """`variation` is the quantity's range, over its change if a row were entirely wrong."""
 
     variation: float = USUAL_VARIATION
-    columns: bool = False  # whether each counts, however light
+    columns: bool = False  # whether every column counts, however light
 
     @classmethod
     def varying_by(cls, variation: float) -> "OfPlans":
-        """In few steps, so that readings share their refinements."""
+        """Rounds down to a power of 4, so that readings share their refinements."""
         steps = math.floor(math.log(variation, 4)) if 1e-16 < variation < 1 else -math.inf
         return cls(USUAL_VARIATION if variation >= USUAL_VARIATION else 4.0**steps)
 
@@ -55,9 +57,9 @@ class OfPlans(Reading):
 
     def excess(self, errors: PointErrors, share: float) -> float:
         allowed = share * min(self.variation, errors.span / errors.score.eta)
-        return times(max(errors.plan_error(allowed), errors.step * self.columns), allowed)
+        return excess_of(max(errors.plan_error(allowed), errors.step * self.columns), allowed)
 
-    def complaint(self, errors: PointErrors, share: float) -> str | None:
+    def warning(self, errors: PointErrors, share: float) -> str | None:
         if not errors.is_at_floor or errors.plan_floor(share) <= share:
             return None
         return (
@@ -67,28 +69,28 @@ class OfPlans(Reading):
 
 @dataclass(frozen=True)
 class OfGradient(OfPlans):
-    """In the points, where each counts by its mass. `variation` is in units of mass."""
+    """A point gradient, in which each point counts by its mass. `variation` is a mass."""
 
     rougher = None
 
     def excess(self, errors: PointErrors, share: float) -> float:
-        return times(errors.misfit, share * self.variation)
+        return excess_of(errors.misfit, share * self.variation)
 
-    def complaint(self, errors: PointErrors, share: float) -> None:
+    def warning(self, errors: PointErrors, share: float) -> None:
         return None
 
 
 @dataclass(frozen=True)
 class OfPotentials(Reading):
     def excess(self, errors: PointErrors, share: float) -> float:
-        if errors.is_at_a_kink:  # no step brings them nearer, once every point has its mass
+        if errors.is_at_a_kink:  # once every marginal is right, no step improves the potentials
             return OfPlans(columns=True).excess(errors, share)
         size, geometry = errors.potential_range, errors.score.formulation.reduced.geometry
         if size < LEAST_RANGE * errors.span or not size:
             size = max(size, LEAST_RANGE * (geometry.typical_spread or errors.score.eta))
-        return times(errors.potential_error(share * size), share * size)
+        return excess_of(errors.potential_error(share * size), share * size)
 
-    def complaint(self, errors: PointErrors, share: float) -> str | None:
+    def warning(self, errors: PointErrors, share: float) -> str | None:
         if not errors.is_at_a_kink and (not errors.is_at_floor or self.excess(errors, share) <= 1):
             return None
         return (
@@ -130,38 +132,38 @@ class Readings:
                 raise
             return None
 
-    def _fit_for(self, reading: Reading, own: PointErrors) -> tuple[PointErrors, str | None]:
-        """With what the reader must be told."""
+    def _fit_for(self, reading: Reading, unrefined: PointErrors) -> tuple[PointErrors, str | None]:
+        """The errors of a score that suits the reading, and any warning for the reader."""
         if reading not in self._found:
-            errors, complaint = (
-                self._fit_for(reading.rougher, own) if reading.rougher else (own, None)
+            errors, warning = (
+                self._fit_for(reading.rougher, unrefined) if reading.rougher else (unrefined, None)
             )
-            if not (complaint or errors.is_at_floor) and reading.excess(errors, self._share) > 1:
+            if not (warning or errors.is_at_floor) and reading.excess(errors, self._share) > 1:
                 score = self._refined(errors.score, reading)
-                errors, complaint = (PointErrors(score), None) if score else (errors, UNREFINED)
-            if complaint != UNREFINED:
-                complaint = reading.complaint(errors, self._share)
-            self._found[reading] = errors, complaint
+                errors, warning = (PointErrors(score), None) if score else (errors, UNREFINED)
+            if warning != UNREFINED:
+                warning = reading.warning(errors, self._share)
+            self._found[reading] = errors, warning
         return self._found[reading]
 
     def score(self, reading: Reading | None) -> Score:
-        """With None, the run's own."""
+        """The score that suits the reading; for None, the run's score."""
         score = self._outcome.score
         assert score is not None
         if reading is None or self._errors is None or not can_refine(score):
             return score
-        errors, complaint = self._fit_for(reading, self._errors)
-        if complaint:
-            self._warn(complaint)
+        errors, warning = self._fit_for(reading, self._errors)
+        if warning:
+            self._warn(warning)
         return errors.score
 
     def of_input(self, index: int, reading: Reading | None) -> tuple[Score, bool]:
-        """Also whether that is the input's own transport, since the whole's plan is not as good."""
+        """One input's score, and whether it is that of a separate, more accurate transport."""
         score = self.score(reading)
         if (key := (index, id(score))) not in self._inputs and score.plans is not None:
             rough = None if can_refine(score) else self._errors
             is_off = rough is not None and OfPlans().excess(rough, self._share) > 1
-            own = light_inputs.own_outcome(self._outcome, score, index, is_off)
-            self._inputs[key] = Readings(own, self._warn) if own else None
-        own_readings = self._inputs.get(key)
-        return (own_readings.score(reading), True) if own_readings else (score, False)
+            outcome = light_inputs.own_outcome(self._outcome, score, index, is_off)
+            self._inputs[key] = Readings(outcome, self._warn) if outcome else None
+        separate = self._inputs.get(key)
+        return (separate.score(reading), True) if separate else (score, False)

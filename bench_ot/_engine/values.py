@@ -1,4 +1,4 @@
-"""Sees to it that a converged run's cost and objective are right, where a user will read them."""
+"""Refines a converged run until its cost and objective have the accuracy that is promised."""
 
 import math
 from collections.abc import Callable
@@ -8,17 +8,19 @@ from typing import NamedTuple
 from bench_ot._engine import refinement
 from bench_ot._engine.accuracy import AT_FLOOR, Accuracy
 from bench_ot._engine.goal import Goal
-from bench_ot._engine.misfit import can_refine
+from bench_ot._engine.marginal_errors import can_refine
 from bench_ot._engine.referee import Referee
 from bench_ot._engine.score import Score
-from bench_ot._engine.value_errors import FEW_DIGITS, ValueErrors
+from bench_ot._engine.value_errors import SMALL_EXCESS, ValueErrors
 from bench_ot._geometry.meter import Meter
 from bench_ot._plans.rerouted import DELIVERED
 from bench_ot._solvers.core.iterate import Iterate
 
 LEAST_SWEEP_ERROR = 1e-14
 RECENTRINGS = 3
-MENDED = "its residual met tol with a cost or an objective that was off, so {} went on from there"
+CONTINUED = (
+    "its residual met tol with a cost or an objective that was off, so {} went on from there"
+)
 UNSURE = "its residual met tol, but its cost and objective could not be shown to be right to {:g}"
 
 
@@ -28,18 +30,18 @@ class Settled(NamedTuple):
     message: str
 
 
-def _agree(own: Score, right: Score, accuracy: Accuracy) -> bool:
+def _agree(original: Score, right: Score, accuracy: Accuracy) -> bool:
     def values(score: Score) -> list[float]:
         assert score.plans is not None
         objective = math.nan if score.objective is None else score.objective - accuracy.baseline
         return [score.formulation.transport_cost(score.plans), objective]
 
-    pairs = zip(values(own), values(right), strict=True)
+    pairs = zip(values(original), values(right), strict=True)
     return not any(abs(x - y) > accuracy.share / 2 * abs(y) for x, y in pairs)
 
 
 class Values:
-    """For one run. A solver other than the default keeps its own answer if that proves right."""
+    """Serves one run. A solver other than the default keeps its answer if that proves right."""
 
     def __init__(self, goal: Goal, accuracy: Accuracy, *, is_default: bool) -> None:
         self._goal, self._accuracy, self._is_default = goal, accuracy, is_default
@@ -52,14 +54,14 @@ class Values:
         return self._latest
 
     def need_more_steps(self, score: Score) -> bool:
-        """Of the run itself, which has met its target. They are cheaper than a fresh start."""
+        """Whether a run that has met its target should go on, which is cheaper than a restart."""
         if (errors := self._errors(score)) is None or score.residual is None:
             return False
         if not can_refine(score):
             return not errors.are_light_points_harmless(self._accuracy)
         if not self._is_default or self.aim < math.inf:
             return False
-        if 1 < (excess := errors.excess(self._accuracy)) < FEW_DIGITS:
+        if 1 < (excess := errors.excess(self._accuracy)) < SMALL_EXCESS:
             self.aim = score.residual / (1.5 * excess)
         return self.aim < math.inf
 
@@ -67,17 +69,17 @@ class Values:
         formulation = score.formulation
         if not formulation.geometry.forbids or formulation.coupling(score.eta) < 1:
             return False
-        return errors is None or errors.stranded(thoroughly=True) > DELIVERED
+        return errors is None or errors.stranded(tightly=True) > DELIVERED
 
     def _sweep_error(self, errors: ValueErrors | None, usual: float) -> float:
-        """Less than the usual, if that is what keeps a small value from being right."""
+        """The error to allow in a sweep: less than usual, if a small objective needs that."""
         if errors is None or not (self._accuracy.objective and errors.score.sweep_error):
             return usual
         needed = usual * errors.allowed(self._accuracy) / (2 * errors.objective_floor or 1.0)
         return needed / 2 if LEAST_SWEEP_ERROR < needed < usual else usual
 
-    def _sharpened(self, score: Score, refined: Callable[[Score], Score | None]) -> Score | None:
-        """By iterative refinement, where the potentials' own rounding is the floor."""
+    def _recentred(self, score: Score, refined: Callable[[Score], Score | None]) -> Score | None:
+        """Iterative refinement: moves large potentials into the cost, and solves for the rest."""
         if score.iterate.potentials is None:
             return None
         for _ in range(RECENTRINGS):
@@ -92,15 +94,17 @@ class Values:
                 return score
         return None
 
-    def _with_values_of(self, sharper: Score, own: Score, found: Score | None) -> Settled:
+    def _with_values_of(self, sharper: Score, original: Score, found: Score | None) -> Settled:
         message = ValueErrors(sharper).remark(self._accuracy)
-        if not self._is_default and _agree(own, sharper, self._accuracy):
-            return Settled(own, "converged", message)
-        kept = found if found and self._goal.is_met(found) else own
-        return Settled(replace(kept, sharper=sharper), "converged", message or self._mended(own))
+        if not self._is_default and _agree(original, sharper, self._accuracy):
+            return Settled(original, "converged", message)
+        kept = found if found and self._goal.is_met(found) else original
+        return Settled(
+            replace(kept, sharper=sharper), "converged", message or self._note_on_solver(original)
+        )
 
-    def _mended(self, score: Score) -> str:
-        return "" if self._is_default else MENDED.format(score.formulation.default_solver)
+    def _note_on_solver(self, score: Score) -> str:
+        return "" if self._is_default else CONTINUED.format(score.formulation.default_solver)
 
     def settled(self, score: Score, meter: Meter, threads: int, sweep_error: float) -> Settled:
         """Raises if the problem is infeasible after all."""
@@ -120,7 +124,7 @@ class Values:
         found = refined(score)
         errors = ValueErrors(found) if found else None
         is_right = errors is not None and errors.excess(accuracy) <= 1
-        if not is_right and (sharper := self._sharpened(found or score, refined)):
+        if not is_right and (sharper := self._recentred(found or score, refined)):
             return self._with_values_of(sharper, score, found)
         if found is None or errors is None:
             return Settled(score, "stalled", UNSURE.format(accuracy.share))
@@ -132,4 +136,4 @@ class Values:
             return Settled(score, "converged", message)
         if not is_met:
             return Settled(found, "stalled", AT_FLOOR.format(accuracy.share))
-        return Settled(found, "converged", message or self._mended(score))
+        return Settled(found, "converged", message or self._note_on_solver(score))

@@ -78,7 +78,7 @@ def resolve(solver: Any) -> Any:
 
 
 def configured(solver: Any, options: dict[str, Any], label: Any = None) -> Any:
-    """A solver's class or object, with these options."""
+    """A solver object with these options, from a class or from another object."""
     kind: Any = solver if isinstance(solver, type) else type(solver)
     if hasattr(kind, "__dataclass_fields__"):
         options = plugins.typed_options(options, option_types(kind), name_of(solver))
@@ -137,12 +137,12 @@ def label_of(solver: Any) -> str:
 
 
 def built_in_among(texts: Iterable[str]) -> list[Any]:
-    """Those that can be resolved anywhere: a user's module may be missing on a worker."""
+    """The built-in solvers among these. A user's module may be missing on a worker."""
     return [resolve(text) for text in texts if plugins.listed_name(text, BUILT_IN)]
 
 
 def needs_of(solver: Any) -> Needs:
-    """Ours declare the record; a user's solver has `kinds` and `declines` instead."""
+    """A built-in solver declares its needs. A user's has `kinds` and `declines` instead."""
     if isinstance(solver, BuiltIn):
         return solver.needs
     if isinstance(solver, program.Program):
@@ -155,5 +155,5 @@ def why_declined(solver: Any, problem: Problem) -> str | None:
         return reason
     if not hasattr(solver, "declines"):
         return None
-    with leftovers.noted(solver, problem):  # it sees the problem, and is on no clock
+    with leftovers.noted(solver, problem):  # `declines` sees the problem, and is not timed
         return copies.fresh(solver).declines(problem)

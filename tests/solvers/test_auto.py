@@ -6,8 +6,9 @@ import pytest
 import bench_ot as bo
 from bench_ot._bench.families import dotmark
 from bench_ot._geometry.meter import Meter
-from bench_ot._solvers.auto import coarse
+from bench_ot._solvers.auto import policy
 from bench_ot._solvers.auto.anderson import Anderson
+from bench_ot._solvers.auto.coarse import CoarseCorrection
 from bench_ot._solvers.auto.newton import Newton
 from bench_ot._solvers.auto.safeguard import SafeguardedSteps
 from bench_ot._solvers.core.task import Task
@@ -46,13 +47,12 @@ def test_at_small_eta_the_gap_proves_the_answer(family, eta):
 
 
 @pytest.mark.parametrize("family", FAMILIES)
-def test_no_step_leaves_the_dual_below_a_plain_steps_guarantee(family):
+def test_no_step_leaves_the_dual_below_a_sinkhorn_steps_guarantee(family):
     problem = bo.make_problem(family, eta=1e-3)
     task = Task(problem, problem.eta, Meter(), 1)
-    correction = coarse.CoarseCorrection(task) if coarse.helps(task) else None
-    steps = SafeguardedSteps(task, Anderson(task, 10), correction, Newton(task, 20)).steps(
-        task.sweep(task.v0)
-    )
+    correction = CoarseCorrection(task) if policy.corrects_coarsely(task) else None
+    newton = Newton(task, corrects=bool(correction), mixes=True)
+    steps = SafeguardedSteps(task, Anderson(task), correction, newton).steps(task.sweep(task.v0))
     for before, after in itertools.pairwise(itertools.islice(steps, 60)):
         assert after.dual >= before.dual + before.gain - 1e-10
 

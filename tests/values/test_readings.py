@@ -34,7 +34,7 @@ def test_every_reading_is_right_at_every_point(name, either_way):
 
 @pytest.mark.parametrize("name", ["boxes on 1e-8", "softmax images"])
 def test_so_it_is_where_no_matrix_can_be_formed(name, stepwise, monkeypatch):
-    monkeypatch.setattr("bench_ot._solvers.auto.jacobian.is_small", lambda *_: False)
+    monkeypatch.setattr("bench_ot._solvers.auto.policy.eliminates", lambda *_, **__: False)
     check(bo.solve(PAIRS[name].problem()), [PAIRS[name].matrix])
 
 

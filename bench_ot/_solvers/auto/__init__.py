@@ -1,1 +1,1 @@
-"""`auto`, and the parts that it is made of. Each part wraps the Sinkhorn or IBP step."""
+"""`auto`, and the parts that it is made of. policy.py says which part runs when."""

@@ -3,6 +3,7 @@
 import numpy as np
 
 from bench_ot._kernels.core import algebra
+from bench_ot._solvers.auto import policy
 from bench_ot._solvers.core.task import Task
 from bench_ot._support.arrays import Floats
 
@@ -11,16 +12,17 @@ REGULARISATION = 1e-10
 
 
 class Anderson:
-    def __init__(self, task: Task, memory: int) -> None:
+    def __init__(self, task: Task) -> None:
         self._task = task
-        self._memory = max(2, min(memory, int(HISTORY_BYTES / (16 * task.v0.size)) - 1))
+        fitting = int(HISTORY_BYTES / (16 * task.v0.size)) - 1
+        self._memory = max(2, min(policy.ANDERSON_MEMORY, fitting))
         self._history = np.empty((2, self._memory + 1, task.m, task.k))
         self._gram = np.empty((self._memory, self._memory))
         self._seen = 0
 
     @property
     def is_mixing(self) -> bool:
-        """Whether the last proposal was more than the step that it was given."""
+        """Whether the last proposal combined several steps."""
         return self._seen > 1
 
     def forget(self) -> None:

@@ -1,4 +1,4 @@
-"""The derivative of the plain step, in which a light point counts as much as a heavy one.
+"""The derivative of the Sinkhorn step, in which a light point counts as much as a heavy one.
 
 A change of v moves each row's potential by its softmax's mean of that change, and each column's
 by its own softmax's mean of those. Means have no unit of mass, and so neither has Newton's system.
@@ -11,30 +11,25 @@ from functools import cached_property
 import numpy as np
 
 from bench_ot._geometry.matrices.small_matrices import matrix_of
-from bench_ot._problems.reduction import Reduced
 from bench_ot._problems.sweep import Sweep
+from bench_ot._solvers.auto import policy
 from bench_ot._solvers.core import products
 from bench_ot._solvers.core.task import Task
 from bench_ot._support import deadline
 from bench_ot._support.arrays import ROUNDING, Floats, log_sum_exp
 
-FEW_UNKNOWNS, MOST_UNKNOWNS, MOST_ENTRIES = 400, 3072, 2**24  # for elimination
-NEGLIGIBLE = -300.0  # the logarithm of a share; products of smaller ones are subnormal, and slow
-PROBES = 3  # patterns of rounding
-LINEAR = 0.1  # a longer step of Newton's says nothing of the way that is left
-KRYLOV_TOLERANCE, KRYLOV_BYTES, MOST_PRODUCTS = 1e-2, 400e6, 200
-
-
-def is_small(own: Reduced, unknowns: int = FEW_UNKNOWNS) -> bool:
-    return own.m * own.k <= unknowns and own.m * own.n * own.k <= min(MOST_ENTRIES, 4 * unknowns**2)
+NEGLIGIBLE = -300.0  # products of shares with a smaller logarithm are subnormal, and slow
+PROBES = 3  # random patterns of rounding
+LINEAR = 0.1  # a longer Newton step does not tell the distance to the solution
+KRYLOV_BYTES = 400e6
 
 
 class Jacobian(ABC):
     """Its vectors have a last axis, along which several may lie side by side."""
 
-    def __init__(self, task: Task, point: Sweep) -> None:
-        self._task, self._point = task, point
-        self._response, self._u = task.row_wise.response(point), task.row_potentials(point)
+    def __init__(self, task: Task, state: Sweep) -> None:
+        self._task, self._point = task, state
+        self._response, self._u = task.row_wise.response(state), task.row_potentials(state)
 
     @abstractmethod
     def _row_means(self, x: Floats) -> Floats: ...
@@ -44,42 +39,42 @@ class Jacobian(ABC):
 
     @abstractmethod
     def solve(self, right_sides: Floats, damping: Floats) -> Floats:
-        """The changes of v that take these off the step, if `damping` is added to the diagonal."""
+        """The changes of v that lower the step by these, with `damping` on the diagonal."""
 
     def next_choice(self) -> "type[Jacobian]":
-        """For the next system, once this one has been solved."""
+        """The class to use for the next system, once this one has been solved."""
         return type(self)
 
     @cached_property
     def noise(self) -> Floats:
         """The rounding in each entry of the step."""
-        task, point = self._task, self._point
-        own = np.abs(point.v)[..., None]
-        rows = self._row_means(own) + np.abs(np.nan_to_num(self._u, neginf=0.0))[..., None]
-        sizes = own + self._column_means(rows)
-        sizes = (sizes + _mean(point.target[None], sizes))[..., 0]
-        sizes += np.abs(np.nan_to_num(point.log_q, neginf=0.0))
+        task, state = self._task, self._point
+        magnitudes = np.abs(state.v)[..., None]
+        rows = self._row_means(magnitudes) + np.abs(np.nan_to_num(self._u, neginf=0.0))[..., None]
+        sizes = magnitudes + self._column_means(rows)
+        sizes = (sizes + _mean(state.target[None], sizes))[..., 0]
+        sizes += np.abs(np.nan_to_num(state.log_q, neginf=0.0))
         sizes += 4 + task.geometry.working_scale / task.eta
         if self._response.constraint is not None:
-            is_plain = task.row_wise.has_free_constants  # a soft mean is taken from the largest
-            sizes += task.weights @ sizes if is_plain else sizes.max(axis=0)
+            is_linear = task.row_wise.has_free_constants  # a soft mean is taken from the largest
+            sizes += task.weights @ sizes if is_linear else sizes.max(axis=0)
         return ROUNDING * sizes + task.operator.error
 
     def _by_rows(self, means: Floats) -> Floats:
         response = self._response
         if response.pooled is not None:
-            level = _mean(response.rows * response.pooled, means)
-            means = np.where(response.pooled[..., None], level, means)
+            common = _mean(response.rows * response.pooled, means)
+            means = np.where(response.pooled[..., None], common, means)
         return means
 
     def _by_columns(self, x: Floats, means: Floats) -> Floats:
-        """What the step loses by a change x, whose means have come back to the columns."""
+        """The fall in the step from a change x, given the columns' means of its row means."""
         response, target = self._response, self._point.target[None]
         if self._task.row_wise.has_free_constants:  # which would make the system singular
             means = means - _mean(target, x)
         if response.held is not None:
-            level = _mean(target * response.held, means)
-            means = np.where(response.held[..., None], 0.0, means - level)
+            common = _mean(target * response.held, means)
+            means = np.where(response.held[..., None], 0.0, means - common)
         if response.constraint is not None:
             means = means - (response.constraint[..., None] * means).sum(axis=0)
         return x - response.coupling * means
@@ -97,11 +92,11 @@ def _softmax(exponents: Floats) -> Floats:
 class Eliminated(Jacobian):
     """Exact at any conditioning, for few unknowns."""
 
-    def __init__(self, task: Task, point: Sweep) -> None:
-        super().__init__(task, point)
+    def __init__(self, task: Task, state: Sweep) -> None:
+        super().__init__(task, state)
         task.meter.charge(2)
         costs = np.array([matrix_of(task.geometry, a) for a in range(task.geometry.matrices)])
-        self._rows = _softmax(point.v[:, None] - costs / task.eta)
+        self._rows = _softmax(state.v[:, None] - costs / task.eta)
         self._columns = _softmax(self._u[:, None] - costs.transpose(0, 2, 1) / task.eta)
 
     def _row_means(self, x: Floats) -> Floats:
@@ -123,22 +118,22 @@ class Eliminated(Jacobian):
 
     def errors(self) -> tuple[float, float]:
         """How far v, and any row's softmax in l1, would move with the step's rounding."""
-        point = self._point
-        signs = np.random.default_rng(0).normal(size=(*point.v.shape, PROBES))
-        sides = np.concatenate([point.step[..., None], self.noise[..., None] * signs], axis=2)
+        state = self._point
+        signs = np.random.default_rng(0).normal(size=(*state.v.shape, PROBES))
+        sides = np.concatenate([state.step[..., None], self.noise[..., None] * signs], axis=2)
         try:
-            moves = self.solve(sides, np.full(point.v.shape, 4 * ROUNDING))
+            moves = self.solve(sides, np.full(state.v.shape, 4 * ROUNDING))
         except np.linalg.LinAlgError:
             return math.inf, 0.0
         if self._task.row_wise.has_free_constants:
-            moves -= _mean(point.target[None], moves)
+            moves -= _mean(state.target[None], moves)
         longest, means, in_rows = float(np.abs(moves).max()), self._row_means(moves), 0.0
         for probe in range(1 + PROBES):
             changes = self._rows * np.abs(moves[:, None, :, probe] - means[:, :, None, probe])
             in_rows = max(
                 in_rows, changes.sum(axis=2).max(where=self._response.rows > 0, initial=0)
             )
-        # Without any link, only the damping holds a point.
+        # A long move means that a point is disconnected, and held only by the damping.
         return longest if longest < LINEAR + 100 * self.noise.max() else math.inf, in_rows
 
 
@@ -148,7 +143,7 @@ class MatrixFree(Jacobian):
     _has_failed = False
 
     def next_choice(self) -> type[Jacobian]:
-        fits = is_small(self._task.formulation.reduced, MOST_UNKNOWNS)
+        fits = policy.eliminates(self._task.formulation.reduced, gmres_failed=True)
         return Eliminated if self._has_failed and fits else MatrixFree
 
     def _row_means(self, x: Floats) -> Floats:
@@ -177,13 +172,9 @@ class MatrixFree(Jacobian):
 
         size = damping.size
         matrix = LinearOperator((size, size), product, dtype=np.float64)
-        most = int(min(MOST_PRODUCTS, max(KRYLOV_BYTES / (8 * size), 10)))
-        enough = {"rtol": KRYLOV_TOLERANCE, "atol": np.median(self.noise) * size**0.5}
+        most = int(min(policy.GMRES_PRODUCTS, max(KRYLOV_BYTES / (8 * size), 10)))
+        enough = {"rtol": policy.GMRES_TOL, "atol": np.median(self.noise) * size**0.5}
         solution, self._has_failed = gmres(
             matrix, right_sides.ravel(), restart=most, maxiter=1, **enough
         )
         return solution.reshape(right_sides.shape)
-
-
-def first_choice(own: Reduced) -> type[Jacobian]:
-    return Eliminated if is_small(own) else MatrixFree

@@ -1,4 +1,4 @@
-"""Restarted Nesterov momentum on the plain step, where the dual is no safeguard.
+"""Restarted Nesterov momentum on the Sinkhorn step, where the dual is no safeguard.
 
 The debiased barycenter is such a problem: a deconvolution whose sharp parts converge sublinearly.
 Anderson mixing and the coarse correction assume a linear regime that it never reaches.
@@ -7,19 +7,17 @@ Anderson mixing and the coarse correction assume a linear regime that it never r
 from collections.abc import Iterator
 
 from bench_ot._problems.sweep import Sweep
+from bench_ot._solvers.auto import policy
 from bench_ot._solvers.core.task import Task
 
-WORST_SETBACK = 10.0
 
-
-def steps(task: Task, point: Sweep) -> Iterator[Sweep]:
-    last, age, best = point.v, 0, point.residual
+def steps(task: Task, state: Sweep) -> Iterator[Sweep]:
+    last, age = state.v, 0
     while True:
-        yield point
-        ahead = point.v + point.step
+        yield state
+        ahead = state.v + state.step
         move = ahead - last
-        is_uphill = task.weights @ ((point.step * move) @ point.target) < 0
-        if is_uphill or point.residual > WORST_SETBACK * best:
-            age, best = 0, point.residual
-        point, last = task.sweep(ahead + age / (age + 3) * move), ahead
-        age, best = age + 1, min(best, point.residual)
+        if task.weights @ ((state.step * move) @ state.target) < 0:  # it opposes the step
+            age = 0
+        state, last = task.sweep(ahead + policy.momentum(age) * move), ahead
+        age += 1

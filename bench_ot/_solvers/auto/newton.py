@@ -1,56 +1,47 @@
 """Newton steps on a Hessian built from the plans' large entries alone."""
 
-from bench_ot._geometry.protocols import HasRows
-from bench_ot._problems.semi_dual import SemiDual
 from bench_ot._problems.sweep import Sweep
+from bench_ot._solvers.auto import policy
 from bench_ot._solvers.auto.hessian import NewtonSystem
 from bench_ot._solvers.core.task import Task
 from bench_ot._support.arrays import Floats
 
-THRESHOLD = 1e-4  # of a row's mass
-ROW_ENTRIES = 100  # with more, conjugate gradients cost as much as the sweeps that they save
-ROW_SHARE, LEAST_ROW_ENTRIES = 0.1, 4  # with more of a short row, mixed steps are the cheaper
-CG_TOLERANCE = 0.1
-LONGEST_STEP = 30.0
-
-
-def applies(task: Task) -> bool:
-    return isinstance(task.formulation, SemiDual) and isinstance(task.geometry, HasRows)
-
 
 class Newton:
-    """Sits out `wait` steps at first, and ever more of them each time that it is of no use."""
+    """Sits out some steps at first, and ever more of them each time that it is of no use."""
 
-    def __init__(self, task: Task, wait: int, *, beside_mixing: bool = False) -> None:
-        self._task = task
-        self._wait, self._next_wait = wait, max(wait, 15)
-        share = max(int(ROW_SHARE * task.k), LEAST_ROW_ENTRIES)
-        self._row_entries = min(ROW_ENTRIES, share) if beside_mixing else ROW_ENTRIES
-        self._damping = 0.01
+    def __init__(self, task: Task, *, corrects: bool, mixes: bool) -> None:
+        self._task, self._damping = task, policy.FIRST_DAMPING
+        self._wait = policy.newton_wait(task, corrects=corrects, mixes=mixes)
+        self._next_wait = max(self._wait, policy.NEWTON_REST)
+        self._row_entries = policy.newton_row_entries(task, mixes=mixes)
 
     def _rest(self) -> None:
         self._wait, self._next_wait = self._next_wait, 2 * self._next_wait
 
     def succeeded(self, backtracks: int) -> None:
-        change = 4.0**backtracks if backtracks else 0.5
-        self._damping = min(max(self._damping * change, 1e-4), 100.0)
+        change = policy.SHRINK**backtracks if backtracks else 0.5
+        self._damping = min(max(self._damping * change, policy.LEAST_DAMPING), policy.MOST_DAMPING)
 
     def failed(self) -> None:
-        self._damping = min(64 * self._damping, 100.0)
-        if self._damping == 100.0:
+        change = policy.SHRINK**policy.NEWTON_BACKTRACKS
+        self._damping = min(change * self._damping, policy.MOST_DAMPING)
+        if self._damping == policy.MOST_DAMPING:
             self._rest()
 
-    def direction(self, point: Sweep) -> Floats | None:
-        """`point` must be the task's latest sweep."""
-        task = self._task
+    def direction(self, state: Sweep) -> Floats | None:
+        """`state` must be the task's latest sweep."""
+        if state.residual > policy.NEWTON_BELOW:
+            return None
         if self._wait > 0:
             self._wait -= 1
             return None
-        system = NewtonSystem.at(task, point, THRESHOLD, self._row_entries, self._damping)
-        if system is None:
-            # If the other steps are still going after the rest, a denser Hessian is worth it.
-            self._row_entries *= 3
+        sparsity = policy.NEWTON_THRESHOLD, self._row_entries
+        if (system := NewtonSystem.at(self._task, state, *sparsity, self._damping)) is None:
+            self._row_entries *= policy.NEWTON_ROW_GROWTH
             self._rest()
             return None
-        step = system.by_conjugate_gradients(CG_TOLERANCE)
-        return system.constrained(step.clip(-LONGEST_STEP, LONGEST_STEP))
+        step = system.solve(policy.NEWTON_CG_TOL)
+        return system.constrained(
+            step.clip(-policy.NEWTON_LONGEST_STEP, policy.NEWTON_LONGEST_STEP)
+        )

@@ -1,4 +1,4 @@
-"""`auto`'s parts as contestants of their own."""
+"""`auto`'s parts as solvers of their own."""
 
 from dataclasses import dataclass
 from typing import ClassVar
@@ -27,7 +27,7 @@ class _OnePart(Auto):
     anderson: bool = False
     coarse: bool = False
     newton: bool = False
-    # No options here: these parts rest on the others.
+    # No options here: these parts need the others.
     sampling: ClassVar[bool] = False  # type: ignore[misc]
     symmetric: ClassVar[bool] = False  # type: ignore[misc]
     compiled: ClassVar[bool] = False  # type: ignore[misc]

@@ -1,4 +1,4 @@
-"""Tells slow progress from none."""
+"""Follows steps until they are stuck, or until they have solved an easier problem."""
 
 import itertools
 import math
@@ -15,12 +15,12 @@ from bench_ot._support.arrays import ROUNDING, Floats
 def until_stuck(steps: Iterator[Sweep], patience: float) -> Generator[Sweep, None, Sweep]:
     """Ends when that many steps in a row have failed to halve the residual."""
     mark, waited = math.inf, 0
-    for point in steps:
-        yield point
-        mark, waited = (point.residual, 0) if point.residual < mark / 2 else (mark, waited + 1)
+    for state in steps:
+        yield state
+        mark, waited = (state.residual, 0) if state.residual < mark / 2 else (mark, waited + 1)
         if waited >= patience:
             break
-    return point
+    return state
 
 
 def roughly_solved(run: Run, tol: float, most: int) -> Generator[Iterate, None, Floats]:
@@ -40,5 +40,5 @@ def silently_solved(run: Run, tol: float, most: int) -> Floats:
     return last.potentials
 
 
-def is_at_the_floor(point: Sweep) -> bool:
-    return point.residual < 30 * ROUNDING * (4 + float((np.abs(point.v) @ point.target).max()))
+def is_at_the_floor(state: Sweep) -> bool:
+    return state.residual < 30 * ROUNDING * (4 + float((np.abs(state.v) @ state.target).max()))

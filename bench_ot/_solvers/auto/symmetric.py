@@ -1,4 +1,4 @@
-"""From a measure to itself, both potentials are one. Moving v halfway to u is fast at any eta.
+"""From a measure to itself, the potentials are equal. Moving v halfway to u is then fast.
 
 The iteration is that of Feydy et al. (2019), here with Anderson mixing.
 """
@@ -11,6 +11,7 @@ import numpy as np
 from bench_ot._geometry.protocols import Embedded
 from bench_ot._kernels.core import tilts
 from bench_ot._problems.formulation import Formulation
+from bench_ot._solvers.auto import policy
 from bench_ot._solvers.auto.anderson import Anderson
 from bench_ot._solvers.core import small
 from bench_ot._solvers.core.iterate import Iterate
@@ -18,18 +19,15 @@ from bench_ot._solvers.core.task import Task
 from bench_ot._support.arrays import Indices
 
 SAMPLE = 16
-PATIENCE = 4  # steps that fail to halve the error
 
 
 def rows_of_columns(formulation: Formulation, eta: float) -> Indices | None:
-    """Each column's own row, if the problem is symmetric as far as a sample shows."""
+    """The row of each column's point, if the problem is symmetric as far as a sample shows."""
     geometry, reduced = formulation.geometry, formulation.reduced
     if not isinstance(formulation, small.WHOLE) or reduced.n != reduced.k:
         return None
-    softness, sample = (
-        small.softness_of(formulation, eta),
-        np.arange(reduced.k)[:: 1 + reduced.k // SAMPLE],
-    )
+    softness = small.softness_of(formulation, eta)
+    sample = np.arange(reduced.k)[:: 1 + reduced.k // SAMPLE]
     if softness[0] != softness[1] or not np.array_equal(*formulation.shares):
         return None
     if isinstance(geometry, Embedded):
@@ -45,17 +43,19 @@ def rows_of_columns(formulation: Formulation, eta: float) -> Indices | None:
     return places[reduced.columns]
 
 
-def iterates(task: Task, rows: Indices, memory: int) -> Generator[Iterate, None, Task]:
-    """While they are fast. Returns the task to go on with."""
+def iterates(task: Task, rows: Indices, *, mixes: bool) -> Generator[Iterate, None, Task]:
+    """Symmetric steps, while they are fast. Returns the task to go on with."""
     assert task.beta is not None and task.log_beta is not None
-    mixer = Anderson(task, memory) if memory else None
+    mixer = Anderson(task) if mixes else None
     v = best = task.v0 if task.is_warm else task.log_beta[None] / 2
-    pull = 1 / (1 + small.softness_of(task.formulation, task.eta)[0])
+    exponent = 1 / (1 + small.softness_of(task.formulation, task.eta)[0])
     mark, lowest, waited = math.inf, math.inf, 0
-    while waited < PATIENCE:
+    while waited < policy.SYMMETRIC_PATIENCE:
         row_lse = np.ascontiguousarray(task.row_lse(v)[:, rows])
-        step = (task.log_beta - pull * row_lse - v) / 2
-        masses = tilts.means(task.beta[None], row_lse, 1 - pull)[1][0] if pull < 1 else task.beta
+        step = (task.log_beta - exponent * row_lse - v) / 2
+        masses = (
+            tilts.means(task.beta[None], row_lse, 1 - exponent)[1][0] if exponent < 1 else task.beta
+        )
         # The plan of (v, v) is off by this much, and by at most twice that once its rows are exact.
         error = 2 * float(np.abs(step[0]) @ masses)
         if not error < math.inf:
@@ -64,4 +64,4 @@ def iterates(task: Task, rows: Indices, memory: int) -> Generator[Iterate, None,
         best, lowest = (v, error) if error < lowest else (best, lowest)
         mark, waited = (error, 0) if error < mark / 2 else (mark, waited + 1)
         v = mixer.propose(v, step, masses) if mixer else v + step
-    return task.starting_at(task.eta * best) if lowest < 0.1 else task
+    return task.starting_at(task.eta * best) if lowest < policy.SYMMETRIC_KEPT_BELOW else task

@@ -9,7 +9,7 @@ from bench_ot._solvers.core.built_in import BuiltIn
 from bench_ot._solvers.core.iterate import Run
 from bench_ot._solvers.core.needs import Needs
 from bench_ot._solvers.core.task import Task
-from bench_ot._solvers.free.transports import Transports
+from bench_ot._solvers.free import quasi_newton
 
 
 @dataclass(frozen=True)
@@ -20,8 +20,4 @@ class FixedPoint(BuiltIn):
     needs = Needs(["free"])
 
     def start(self, task: Task, rng: np.random.Generator) -> Run:
-        transports = Transports(task, Auto().without_sampling)
-        here = transports.first()
-        while True:
-            yield here.iterate()
-            here = transports.at(here.support + here.moves, here, here.tol)
+        return quasi_newton.iterates(task, Auto().without_sampling, memory=0)

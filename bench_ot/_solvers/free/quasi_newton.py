@@ -1,23 +1,22 @@
-"""L-BFGS on a free support. Without a memory its step is the fixed point's, which never climbs."""
+"""L-BFGS on a free support. With no memory it is the fixed-point iteration, which descends."""
 
 from collections import deque
 from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from bench_ot._solvers.auto import policy
 from bench_ot._solvers.core.iterate import Run
 from bench_ot._solvers.core.task import Task
 from bench_ot._solvers.free.transports import Placement, Transports
 from bench_ot._support.arrays import Floats
 
-MEMORY = 20
-BACKTRACKS, SHRINK = 3, 0.3
-LEAST_CURVATURE = 1e-6  # of the fixed point's
+LEAST_CURVATURE = 1e-6  # as a share of the curvature that the fixed-point step assumes
 SLACK = 1e-14
 
 
 def _direction(moves: Floats, history: Sequence[tuple[Floats, Floats]]) -> Floats:
-    """The two-loop recursion. Each pair is a step, and what it took off the moves."""
+    """The two-loop recursion. Each pair is a step, and the fall in the moves that it caused."""
     direction, shares = moves.copy(), []
     for step, change in reversed(history):
         shares.append(np.vdot(step, direction) / np.vdot(step, change))
@@ -30,23 +29,24 @@ def _direction(moves: Floats, history: Sequence[tuple[Floats, Floats]]) -> Float
 
 
 def _is_downhill(trial: Placement, here: Placement, eta: float) -> bool:
-    """By the objective, or by the slopes at both ends where it is within the transports' error."""
+    """Judged by the objective, or by both gradients if the transports' error hides its change."""
     rise = trial.objective - here.objective
-    doubt = 100 * eta * (here.marginal_error**2 + trial.marginal_error**2)
-    if abs(rise) > doubt + SLACK * (abs(here.objective) + eta):
+    uncertainty = 100 * eta * (here.marginal_error**2 + trial.marginal_error**2)
+    if abs(rise) > uncertainty + SLACK * (abs(here.objective) + eta):
         return rise < 0
     return bool(np.vdot(trial.support - here.support, trial.moves + here.moves) > 0)
 
 
-def iterates(task: Task, solve: Callable[[Task], Run]) -> Run:
+def iterates(task: Task, solve: Callable[[Task], Run], memory: int) -> Run:
     """`solve` runs on each input's transport."""
-    transports, history = Transports(task, solve), deque[tuple[Floats, Floats]](maxlen=MEMORY)
+    transports, history = Transports(task, solve), deque[tuple[Floats, Floats]](maxlen=memory)
     here = transports.first()
     while True:
         yield here.iterate()
         direction = _direction(here.moves, history)
-        for backtracks in range(BACKTRACKS):
-            trial = transports.at(here.support + SHRINK**backtracks * direction, here, here.tol)
+        for backtracks in range(policy.SUPPORT_BACKTRACKS):
+            support = here.support + policy.SUPPORT_SHRINK**backtracks * direction
+            trial = transports.at(support, here, here.tol)
             if not history or _is_downhill(trial, here, task.eta):
                 break
         else:

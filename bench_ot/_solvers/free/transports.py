@@ -10,15 +10,14 @@ from bench_ot._geometry.cost import cost_of
 from bench_ot._geometry.metrics import SQEUCLIDEAN
 from bench_ot._problems.free import FreeFormulation
 from bench_ot._problems.transport import TransportFormulation
+from bench_ot._solvers.auto import policy
 from bench_ot._solvers.auto.progress import silently_solved
 from bench_ot._solvers.core.iterate import Iterate, Run
 from bench_ot._solvers.core.task import Task
 from bench_ot._support.arrays import Floats
 
-FIRST_TOL, LEAST_TOL = 0.01, 1e-13
-TOL_SHARE = 0.1  # of the support's unrest
-MOST_STEPS = 1000
-STORED_CHANNELS = 6  # so many products with a stored kernel take as long as making it again
+LEAST_TOL = 1e-13
+STORED_CHANNELS = 6  # this many products with a stored kernel take as long as recomputing it
 
 
 class Placement(NamedTuple):
@@ -32,8 +31,9 @@ class Placement(NamedTuple):
 
     @property
     def tol(self) -> float:
-        """For the next transports: they need be no better than the support is."""
-        return max(min(TOL_SHARE * self.support_residual, FIRST_TOL), LEAST_TOL)
+        """The next transports need be no more accurate than the support is."""
+        wanted = policy.TRANSPORT_TOL_SHARE * self.support_residual
+        return max(min(wanted, policy.TRANSPORT_FIRST_TOL), LEAST_TOL)
 
     def iterate(self) -> Iterate:
         estimate = self.marginal_error + self.support_residual
@@ -55,17 +55,17 @@ class Transports:
         reduced = formulation.reduced
         init = None if start is None else reduced.warm_start(start)
         part = task.for_part(formulation, reduced.n / task.components, init)
-        g = silently_solved(self._solve(part), tol, MOST_STEPS)
-        point = part.sweep(g / task.eta)
+        g = silently_solved(self._solve(part), tol, policy.TRANSPORT_STEPS)
+        state = part.sweep(g / task.eta)
         x, means = x[reduced.rows], np.empty_like(support)
-        if x.shape[1] <= STORED_CHANNELS and point.q.min() > 0:
-            sums = [part.plan_product(point, axis[None], transpose=True)[0] for axis in x.T]
-            means[reduced.columns] = (sums / point.q).T
+        if x.shape[1] <= STORED_CHANNELS and state.q.min() > 0:
+            sums = [part.plan_product(state, axis[None], transpose=True)[0] for axis in x.T]
+            means[reduced.columns] = (sums / state.q).T
         else:
-            u = part.row_potentials(point)[0]
+            u = part.row_potentials(state)[0]
             means[reduced.columns] = part.operator.transposed.row_means(u, x, task.eta)[1]
-        value = task.eta * point.dual + formulation.offsets_value(reduced.offsets)
-        return formulation.whole_potentials(g), means, value, point.residual
+        value = task.eta * state.dual + formulation.offsets_value(reduced.offsets)
+        return formulation.whole_potentials(g), means, value, state.residual
 
     def at(self, support: Floats, near: Placement | None, tol: float) -> Placement:
         """Its transports start from those of a placement nearby, if there is one."""
@@ -79,9 +79,9 @@ class Transports:
             found.append(self._solved(index, support.copy(), start, tol))
         potentials, means, values, errors = map(np.array, zip(*found, strict=True))
         moves = np.tensordot(weights, means, 1) - support
-        measures = float(weights @ values), float(weights @ errors), free.outer.residual(moves)
-        return Placement(support, potentials, means, moves, *measures)
+        metrics = float(weights @ values), float(weights @ errors), free.outer.residual(moves)
+        return Placement(support, potentials, means, moves, *metrics)
 
     def first(self) -> Placement:
         assert self._task.support is not None
-        return self.at(self._task.support, None, FIRST_TOL)
+        return self.at(self._task.support, None, policy.TRANSPORT_FIRST_TOL)

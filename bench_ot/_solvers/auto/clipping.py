@@ -1,4 +1,4 @@
-"""Keeps extrapolated potentials where a solution can lie.
+"""Clips extrapolated potentials to the range in which a solution lies.
 
 Neither the dual nor the residual sees a constant added to an input's potentials, or a column of
 next to no mass. An extrapolation can push both so far that no digits are left.
@@ -14,24 +14,24 @@ from bench_ot._solvers.core.task import Task
 from bench_ot._support.arrays import Floats
 
 
-def levelled(task: Task, v: Floats, masses: Floats) -> Floats:
-    """Without each input's free constant."""
+def without_constants(task: Task, v: Floats, masses: Floats) -> Floats:
+    """Subtracts each input's mean, if the dual does not see that constant."""
     if not (isinstance(task.formulation, SemiDual) and task.formulation.has_free_constants):
         return v
     return v - ((v * masses).sum(axis=1) / masses.sum(axis=-1))[:, None]
 
 
-def within_reach(task: Task, v: Floats, point: Sweep) -> Floats:
-    """`v` is proposed from `point`."""
+def clipped(task: Task, v: Floats, state: Sweep) -> Floats:
+    """Clips potentials that are proposed from `state`."""
     geometry, largest = task.geometry, max(v.max(), -v.min())
     # The cost's range may take a pass to find, and a usual row's is less.
     if largest <= geometry.typical_spread / task.eta + LOG_MASS_RANGE:
         return v
-    v = levelled(task, v, point.target)
+    v = without_constants(task, v, state.target)
     if np.abs(v).max() <= 2 * geometry.typical_spread / task.eta + LOG_MASS_RANGE:
         return v
-    reach = 2 * np.ptp(geometry.loose_range) / task.eta + LOG_MASS_RANGE
+    bound = 2 * np.ptp(geometry.loose_range) / task.eta + LOG_MASS_RANGE
     if geometry.forbids or not isinstance(task.formulation, Balanced):  # only the move is bounded
-        start = levelled(task, point.v, point.target)
-        return task.centre(v.clip(start - reach, start + reach))
-    return task.centre(v.clip(-reach, reach))
+        start = without_constants(task, state.v, state.target)
+        return task.centre(v.clip(start - bound, start + bound))
+    return task.centre(v.clip(-bound, bound))

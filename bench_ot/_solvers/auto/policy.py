@@ -1,0 +1,253 @@
+"""Which part of `auto` runs when, and every threshold that chooses or tunes a part.
+
+A run goes through these phases, which auto.py strings together.
+
+1. Special cases. At eta = 0 the exact solver takes a tight gap. A free support moves by L-BFGS. A
+   small transport problem runs in one kernel, and one from a measure to itself takes symmetric
+   steps. If those two get stuck, the run goes on below.
+2. A start. It is the first that applies of: the sharp start of a debiased barycenter; sampled rows;
+   a coarse start; and Sinkhorn steps while they are fast, followed by eta-scaling.
+3. Safeguarded steps. Each is Newton's where the plan is sparse, and otherwise a Sinkhorn step with
+   a coarse correction and Anderson mixing. If they stall between islands of points, aggregation
+   shifts whole islands. A debiased barycenter takes momentum steps instead.
+4. A restart, if those are stuck: eta-scaling in tight stages, with trust-region Newton steps.
+5. Pointwise Newton steps, if a reader needs the light points of a converged run to be right.
+
+A patience is a number of steps in a row that may fail to halve the residual. A price is a time, in
+sweeps. benchmarks/scripts/ablation.py measures what each part and rule is worth.
+"""
+
+import math
+
+from bench_ot._geometry.protocols import Coarsenable, HasRows, Separable
+from bench_ot._problems.balanced import Balanced
+from bench_ot._problems.formulation import Formulation
+from bench_ot._problems.penalised import Penalised
+from bench_ot._problems.reduction import Reduced
+from bench_ot._problems.semi_dual import SemiDual
+from bench_ot._problems.unbalanced import UnbalancedFormulation
+from bench_ot._solvers.core.task import Task
+from bench_ot._solvers.stochastic import thinning
+
+# 1. Special cases
+
+# The exact solver is the quicker below a gap of min(a, b / points) times the costs' spread. Its
+# time hardly depends on the gap, but grows faster with the points than a sweep's does.
+TRANSPORT_CROSSING, BARYCENTER_CROSSING = (2e-2, 10.0), (2e-4, 0.08)
+SYMMETRIC_PATIENCE = 4  # These steps are fast at any eta, unless the cost is not symmetric.
+SYMMETRIC_KEPT_BELOW = 0.1  # An iterate with a larger error is no better than a cold start.
+SUPPORT_MEMORY = 20  # L-BFGS can afford a long memory, since each step solves transports.
+SUPPORT_BACKTRACKS, SUPPORT_SHRINK = 3, 0.3  # Each trial is costly, so they are few and far apart.
+# A transport need only be solved to a share of the support's residual, and at first roughly.
+TRANSPORT_TOL_SHARE, TRANSPORT_FIRST_TOL, TRANSPORT_STEPS = 0.1, 0.01, 1000
+
+
+def prefers_exact_solver(formulation: Formulation, gap: float | None) -> bool:
+    reduced = formulation.reduced
+    if gap is None or (reduced.geometry.line and not formulation.has_barycenter):
+        return True
+    most, each = BARYCENTER_CROSSING if formulation.has_barycenter else TRANSPORT_CROSSING
+    spread = formulation.scale * reduced.geometry.typical_spread
+    return gap <= spread * min(most, each / max(reduced.n, reduced.k))
+
+
+# 2. The start
+
+SHARP_ETA = 0.25  # At this share of the cost between neighbours, the blur is under one cell.
+SHARP_LEAST_ETA = 1e-6  # Below this share of a row's range of costs, the start is too slow to find.
+# The ordinary barycenter is only a start, unless eta is so small that momentum cannot finish it.
+BLURRED_TOL, BLURRED_TIGHT_TOL, BLURRED_STEPS = 1e-3, 1e-7, 1000
+# The fine detail is never corrected later, so it is solved tightly while that is quick.
+SHARP_TOL, SHARP_STEPS, SHARP_PATIENCE = 1e-9, 100, 10
+
+SAMPLING_TALLNESS = 100.0  # With fewer rows for each column, a sample is too noisy to save work.
+SAMPLING_ENTRIES = 2e6  # With fewer entries, the samples' overhead outweighs the sweeps saved.
+SAMPLING_COUPLING = 0.9  # With softer marginals, full sweeps need too few steps to be beaten.
+SAMPLING_PRICE = 12.0  # If visiting all the rows has a higher price, epochs cannot win.
+# If the last of so many Sinkhorn steps on a sample has this rate, such steps are the cheapest.
+PROBE_STEPS, PROBE_RATE = 4, 0.3
+SPLIT_ROWS = 25.0  # Epochs learn a column's curvature only from rows that split their mass.
+SLOW_EPOCHS, SLOW_EPOCH_RATE = 2, 0.4  # After so many epochs at a worse rate, full sweeps win.
+
+BINNED_TOL, BINNED_STEPS = 1e-3, 60  # Binning itself is no more accurate than this.
+ROUGH_TOL, ROUGH_STEPS = 5e-6, 500  # Rough sweeps leave only a ripple, which Sinkhorn steps damp.
+
+FAST_RATE = 0.7  # While Sinkhorn steps shrink the residual by this, no part repays its overhead.
+FASTER_RATE = 0.35  # The coarse correction beats that, and so does mixing where sweeps are costly.
+COSTLY_ENTRIES = 2e7  # Beside a sweep of this size, the overhead of mixing is negligible.
+WARM_ENOUGH = 0.5  # A warm start with a lower residual would only be spoilt by eta-scaling.
+# So many fast steps, down to this residual, show that mass need not travel far.
+WELL_MIXED_STEPS, WELL_MIXED_RESIDUAL = 4, 0.1
+
+FIRST_ETA = 0.02  # Above this share of a row's range of costs, a cold start is quick.
+ETA_FACTOR = 4.0  # With this ratio between stages, each starts near its solution.
+STAGE_TOL, STAGE_STEPS = 0.01, 200  # A stage only has to give the next one its start.
+COARSE_STAGE_TOL = 0.05  # It may be rougher if the coarse correction repairs smooth errors later.
+
+
+def _larger_etas(task: Task, largest: float) -> list[float]:
+    """The etas to pass through, largest first. More stages would be beyond float64's digits."""
+    etas = (task.eta * ETA_FACTOR**stage for stage in range(22, 0, -1))
+    return [eta for eta in etas if eta <= largest]
+
+
+def first_etas(task: Task) -> list[float]:
+    return _larger_etas(task, FIRST_ETA * task.geometry.typical_spread)
+
+
+def samples_rows(task: Task) -> bool:
+    formulation, geometry = task.formulation, task.geometry
+    if task.is_warm or isinstance(geometry, Separable) or not isinstance(geometry, HasRows):
+        return False
+    return (
+        isinstance(formulation, SemiDual)
+        and formulation.is_finite_sum
+        and formulation.coupling(task.eta) >= SAMPLING_COUPLING
+        and task.m * task.n * task.k >= SAMPLING_ENTRIES
+        and task.n >= SAMPLING_TALLNESS * task.k
+        and thinning.tallness(task) >= SAMPLING_TALLNESS
+        and task.operator.entries_price(task.eta) < SAMPLING_PRICE
+    )
+
+
+def fast_rate(task: Task, *, corrects: bool) -> float:
+    """The rate that the opening Sinkhorn steps must keep up."""
+    is_costly = task.n * task.k >= COSTLY_ENTRIES and not first_etas(task)
+    return FASTER_RATE if corrects or is_costly else FAST_RATE
+
+
+def needs_eta_scaling(task: Task, first_residual: float, fast_steps: int, residual: float) -> bool:
+    is_warm = task.is_warm and first_residual < WARM_ENOUGH
+    is_well_mixed = fast_steps >= WELL_MIXED_STEPS and residual < WELL_MIXED_RESIDUAL
+    return task.formulation.has_concave_dual and not (is_warm or is_well_mixed)
+
+
+# 3. Safeguarded steps
+
+ANDERSON_MEMORY = 10  # A longer memory costs more for each step than it saves in steps.
+SECOND_CHANCE = 10.0  # A rejected trial shows Anderson the curvature, unless it is this much worse.
+
+COARSE_COUPLING = 0.5  # With softer marginals, Sinkhorn steps damp smooth errors well enough.
+COARSE_GAIN = 0.7  # A full correction overshoots where the transport map stretches.
+COARSE_RETREAT = 0.5  # A rejected trial shows that it still does, so the gain is cut by this.
+COARSE_STALE = 0.1  # Once a soft marginal has moved by this in l1, the Hessian is out of date.
+
+NEWTON_BELOW = 0.2  # At a larger residual, Newton's quadratic model is of little use.
+NEWTON_THRESHOLD = 1e-4  # Entries below this share of their row hardly change the step.
+NEWTON_ROW_ENTRIES = 100  # With more in a row, conjugate gradients cost the sweeps that they save.
+NEWTON_ROW_SHARE, NEWTON_LEAST_ENTRIES = 0.1, 4  # With more of a short row, mixing is cheaper.
+NEWTON_ROW_GROWTH = 3  # The longer the other steps take, the denser a Hessian is worth having.
+NEWTON_PRICE = 2000  # At a higher price for the plan's entries, no step can repay it.
+NEWTON_CG_TOL = 0.1  # The Hessian is truncated, so a closer solve would gain little.
+NEWTON_LONGEST_STEP = 30.0  # A nearly empty column asks for a far longer step than is safe.
+NEWTON_BACKTRACKS, SHRINK = 3, 4.0  # Each trial costs a sweep, so they are few and far apart.
+# The damping is a multiple of the residual, so that steps are full near the optimum.
+FIRST_DAMPING, LEAST_DAMPING, MOST_DAMPING = 0.01, 1e-4, 100.0
+NEWTON_REST = 15  # After a useless attempt, the other steps get this many turns, then twice that.
+# Where the entries have a price, the other steps first get that many turns and these in addition.
+NEWTON_WAIT, NEWTON_WAIT_FOR_COARSE = 5, 30
+
+ISLAND_ENTRIES = 2e6  # With fewer entries, Newton steps are as quick as finding the islands.
+ISLAND_PATIENCE = 4  # An imbalance between islands stalls the other steps at once.
+ISLAND_SHARE = 0.5  # Aggregation restarts the mixing, so most of the residual must be at stake.
+MOST_ISLANDS = 24  # Each island adds to the work of forming the aggregated problem.
+ISLAND_TOL_SHARE, ISLAND_STEPS = 0.02, 400  # The error within the islands remains in any case.
+
+
+def corrects_coarsely(task: Task) -> bool:
+    return (
+        isinstance(task.formulation, Balanced | Penalised)
+        and task.formulation.coupling(task.eta) >= COARSE_COUPLING
+        and isinstance(task.geometry, Coarsenable)
+        and task.geometry.gains_from_coarsening(task.eta)
+    )
+
+
+def takes_newton_steps(task: Task) -> bool:
+    return isinstance(task.formulation, SemiDual) and isinstance(task.geometry, HasRows)
+
+
+def newton_wait(task: Task, *, corrects: bool, mixes: bool) -> int:
+    """The number of other steps that come before the first Newton step."""
+    price = task.operator.entries_price(task.eta)
+    return NEWTON_WAIT + int(price) + NEWTON_WAIT_FOR_COARSE * corrects if price and mixes else 0
+
+
+def newton_row_entries(task: Task, *, mixes: bool) -> int:
+    share = max(int(NEWTON_ROW_SHARE * task.k), NEWTON_LEAST_ENTRIES)
+    return min(NEWTON_ROW_ENTRIES, share) if mixes else NEWTON_ROW_ENTRIES
+
+
+def momentum(age: int) -> float:
+    """Nesterov's weight, this many steps after the last step that went the wrong way."""
+    return age / (age + 3)
+
+
+def aggregates_islands(task: Task) -> bool:
+    is_suited = isinstance(task.formulation, Balanced | UnbalancedFormulation)
+    is_large = task.n * task.k >= ISLAND_ENTRIES
+    return is_suited and is_large and isinstance(task.geometry, Coarsenable)
+
+
+# 4. The restart
+
+# A restart costs a large problem more, so the patience grows by a step for so many unknowns.
+LEAST_PATIENCE, MOST_PATIENCE, UNKNOWNS_PER_STEP = 20, 200, 10
+RESTART_ETA = 0.1  # At this share of the cost's full range, no gap holds mass back.
+# Mass that a stage leaves on the wrong side of a gap takes about 1 / eta steps to move later. So a
+# stage is solved to this residual, and to this share of the one at which the run was stuck.
+TIGHT_TOL, TIGHT_TOL_SHARE = 1e-7, 0.01
+TIGHT_PATIENCE = 80  # The dual is nearly piecewise linear, so the residual falls in bursts.
+POOR_PREDICTION = 0.01  # Above this residual, extrapolation in eta may have left a flat region.
+TRUSTED_AT_ONCE = 2500  # With more unknowns, the cheaper safeguarded steps go first in each stage.
+# The weakest entries decide where mass crosses a gap, so this Hessian is fuller and solved better.
+TRUST_THRESHOLD, TRUST_ROW_ENTRIES, TRUST_CG_TOL = 1e-9, 300, 1e-3
+# The dual bends over a few eta, so a smaller radius is of no use, and a few trials get back to it.
+TRUST_FIRST_RADIUS, TRUST_LEAST_RADIUS, TRUST_BACKTRACKS = 10.0, 3.0, 8
+
+
+def restart_etas(task: Task) -> list[float]:
+    low, high = task.geometry.loose_range
+    return _larger_etas(task, RESTART_ETA * (high - low))
+
+
+def unknowns(task: Task) -> int:
+    return task.m * (task.n + task.k) + task.k
+
+
+def patience_before_restart(task: Task) -> float:
+    if not takes_newton_steps(task):
+        return math.inf
+    return min(LEAST_PATIENCE + unknowns(task) // UNKNOWNS_PER_STEP, MOST_PATIENCE)
+
+
+# 5. Pointwise Newton steps
+
+POINTWISE_AT_ONCE = 64  # With so few potentials, they are quicker than the steps above.
+# Otherwise those go first, while they halve the residual in so many passes. They get few if it is
+# nearly all rounding, or if pointwise steps are cheap because they can use elimination.
+FLOOR_PASSES, ELIMINATION_PASSES, GMRES_PASSES = 12, 60, 1000
+# Elimination takes cubic time, so it is for few potentials, or for more once GMRES has failed.
+ELIMINATED_UNKNOWNS, MOST_ELIMINATED_UNKNOWNS = 400, 3072
+GMRES_TOL, GMRES_PRODUCTS = 1e-2, 200  # Each product costs two passes, and a rough step will do.
+# The Sinkhorn step is nearly linear over about one eta, so the trust radii start near that.
+POINT_FIRST_RADIUS, POINT_LEAST_RADIUS, POINT_BACKTRACKS = 4.0, 0.5, 6
+POINT_DIRECT_STEPS, POINT_FAR = (
+    60,
+    200.0,
+)  # After more steps or a longer one, eta-scaling is quicker.
+POINT_IDLE_STEPS = 400  # So many steps without a rise of the dual show that it will not finish.
+
+
+def passes_before_pointwise(task: Task, *, is_near_floor: bool) -> int:
+    if is_near_floor:
+        return FLOOR_PASSES
+    is_cheap = task.is_warm and eliminates(task.formulation.reduced)
+    return ELIMINATION_PASSES if is_cheap else GMRES_PASSES
+
+
+def eliminates(reduced: Reduced, *, gmres_failed: bool = False) -> bool:
+    """Whether pointwise systems are solved by elimination, which needs the plans in memory."""
+    most = MOST_ELIMINATED_UNKNOWNS if gmres_failed else ELIMINATED_UNKNOWNS
+    count = reduced.m * reduced.k
+    return count <= most and count * reduced.n <= min(2**24, 4 * most**2)
