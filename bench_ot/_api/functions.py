@@ -13,6 +13,7 @@ from bench_ot._engine.goal import Goal
 from bench_ot._engine.run import Settings
 from bench_ot._problems.problem import Problem, checked_problem, formulation_of
 from bench_ot._solvers import registry
+from bench_ot._solvers.core.built_in import BuiltIn
 from bench_ot._support import machine
 from bench_ot._support.arrays import Floats, integer
 from bench_ot._support.front import behind
@@ -23,6 +24,8 @@ _built_in = functools.lru_cache(registry.resolve)  # they are frozen, so calls c
 
 def _resolved(solver: Any) -> Any:
     """Finding a solver by its name would take a sixth of a small solve's time."""
+    if isinstance(solver, BuiltIn):
+        return solver
     is_built_in = isinstance(solver, str) and solver.lower() in registry.BUILT_IN
     return _built_in(solver) if is_built_in else registry.resolve(solver)
 

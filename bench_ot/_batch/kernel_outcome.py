@@ -83,16 +83,16 @@ class KernelOutcome(Outcome):
     def needs_a_warning(self) -> bool:
         """Here only an underflow does."""
         problem, solutions, number, _, _ = self._job
-        if not isinstance(formulation := formulation_of(problem), UnbalancedFormulation):
-            return False
-        return formulation.underflows(solutions.report(number).objective)
+        if type(formulation := formulation_of(problem)) is UnbalancedFormulation:
+            return formulation.underflows(solutions.report(number).objective)
+        return False
 
     @property
     def summary(self) -> Summary:
         problem, solutions, number, _, _ = self._job
         report = solutions.report(number)
         objective, cost = report.objective, report.transport_cost
-        if isinstance(formulation := formulation_of(problem), UnbalancedFormulation):
+        if type(formulation := formulation_of(problem)) is UnbalancedFormulation:
             lifted = formulation.totals(objective)  # the kernel's plan has mass 1
             objective, cost = float(lifted.objective), math.exp(lifted.log_mass) * cost
         return Summary(report.residual, objective, cost)

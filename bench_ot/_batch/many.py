@@ -35,11 +35,11 @@ def in_kernel(
     goal = goals.get(False) or goals[True]  # exact problems ignore the tolerances
     limits = goal.max_passes, goal.target.tol or 0.0, goal.accuracy
     solutions = small.solve(batch, small.Keep.POTENTIALS, *limits, settings.threads)
-    for job, is_solved in enumerate(solutions.are_solved.tolist()):
+    for job, ending in enumerate(solutions.endings):
         problem = problems[added[job]]
         results[added[job]] = (
             KernelOutcome(SolvedJob(problem, solutions, job, goals[not problem.eta], settings))
-            if is_solved
+            if ending is small.Ending.SOLVED
             else Miss.of(solutions, job, formulation_of(problem).geometry.shape[1])
         )
     return results, solutions.stop
@@ -49,7 +49,8 @@ def solve_one(problem: Problem, solver: Any, goal: Goal, settings: Settings) -> 
     """`solver` is an object. The default one, from a cold start to a residual, tries the kernel."""
     default = kernel_solver(False)
     is_default = type(solver) is type(default) and solver == default
-    if not is_default or settings.init is not None or goal.target.bounds.keys() - {"residual"}:
+    is_by_residual = goal.target.excess is None and goal.target.error is None
+    if not (is_default and is_by_residual and settings.init is None):
         return driver.run(problem, solver, goal, settings)
     with deadline.within(goal.max_seconds):
         [result], stop = in_kernel([problem], {not problem.eta: goal}, settings)

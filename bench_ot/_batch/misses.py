@@ -32,7 +32,7 @@ class Miss(NamedTuple):
     def of(cls, solutions: Solutions, job: int, k: int) -> "Miss":
         report, potentials = solutions.report(job), solutions.last_potentials(job, k)
         return cls(
-            solutions.ending(job), report.passes, report.seconds, report.residual, potentials
+            solutions.endings[job], report.passes, report.seconds, report.residual, potentials
         )
 
     def _start(self, problem: Problem, goal: Goal) -> Floats | None:

@@ -44,7 +44,7 @@ def impatient(monkeypatch):
     monkeypatch.setattr(many, "KERNEL_POLICY", policy := small.Policy(**thresholds._asdict()))
     problem = bo.Transport(*drawn(2), eta=4e-3)
     solutions = in_kernel(problem, policy=policy)
-    assert solutions.ending(0) is Ending.STUCK and 1e-5 < solutions.report(0).residual < 0.4
+    assert solutions.endings[0] is Ending.STUCK and 1e-5 < solutions.report(0).residual < 0.4
     return problem, solutions
 
 
@@ -82,7 +82,7 @@ def test_each_job_says_how_it_ended():
         (Ending.STUCK, bo.Transport([9, 1], [1, 9], [[0, np.inf], [0, 0]], eta=0.1), 1e5),
     ]:
         solutions = in_kernel(problem, passes)
-        assert solutions.ending(0) is ending and solutions.report(0).passes <= passes
+        assert solutions.endings[0] is ending and solutions.report(0).passes <= passes
         assert np.isnan(solutions.reports().objective[0]) == (ending is not Ending.SOLVED)
 
 

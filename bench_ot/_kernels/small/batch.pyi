@@ -2,7 +2,7 @@ from collections.abc import Callable
 from enum import IntFlag
 
 from bench_ot._engine.accuracy import Accuracy
-from bench_ot._kernels.small.packed import Entries
+from bench_ot._kernels.small.packed import Ending, Entries
 from bench_ot._kernels.small.simd_batch import SharedKernel
 from bench_ot._support.arrays import Floats, Indices
 
@@ -33,6 +33,7 @@ class Batch:
         baselines: Floats | None,
     ) -> None: ...
     def allot(self, keep: Keep) -> tuple[Floats, Floats, Indices]: ...
+    def endings(self) -> list[Ending]: ...
     def run(
         self,
         tol: float,

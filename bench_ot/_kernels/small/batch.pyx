@@ -25,6 +25,8 @@ from bench_ot._kernels.small.packed cimport (
 from bench_ot._kernels.small.simd_batch cimport SharedKernel, SimdBatch, Slot
 from bench_ot._kernels.small.sinkhorn cimport HISTORY, SinkhornState
 
+from bench_ot._kernels.small import packed
+
 
 cdef extern from *:
     """
@@ -38,6 +40,7 @@ cpdef enum Keep:
     POTENTIALS = 1  # and at eta = 0 the plan too
     PLANS = 2
 
+cdef tuple ENDINGS = tuple(packed.Ending)
 cdef double SLICE = 0.1  # seconds between two looks at Ctrl-C and the clock
 cdef double MOST_PASSES = 5000  # for one job, which cannot be interrupted
 
@@ -207,6 +210,9 @@ cdef class Batch:
         self.kept, arrays = &kept_view[0], (reports, kept, offsets)
         self.owners.append(arrays)
         return arrays
+
+    def endings(self):
+        return [ENDINGS[self.reports[index].ending] for index in range(self.count)]
 
     cdef void solve(self, Py_ssize_t index, Arena* arena) noexcept nogil:
         cdef const Job* job = &self.jobs[index]

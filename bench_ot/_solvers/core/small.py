@@ -14,7 +14,7 @@ from bench_ot._problems.formulation import Formulation
 from bench_ot._problems.transport import TransportFormulation
 from bench_ot._problems.unbalanced import UnbalancedFormulation
 from bench_ot._support import deadline
-from bench_ot._support.arrays import Floats, Mask
+from bench_ot._support.arrays import Floats, Indices, Mask
 from bench_ot._support.deadline import BudgetSpent
 from bench_ot._support.pairs import Pairs
 
@@ -80,18 +80,19 @@ class Details(NamedTuple):
 class Solutions:
     """What the kernel made of a batch's jobs. It holds none of their problems."""
 
-    stop: BudgetSpent | KeyboardInterrupt | None = None  # what cut the batch short
-
-    def __init__(self, batch: Batch, keep: Keep) -> None:
-        self._table, self._kept, self._offsets = batch.allot(keep)
-        self._endings = self._table.view(np.int64)[:, 0]
+    def __init__(
+        self,
+        arrays: tuple[Floats, Floats, Indices],
+        endings: list[Ending],
+        stop: BudgetSpent | KeyboardInterrupt | None,
+    ) -> None:
+        """`stop` is the exception that cut the batch short."""
+        self._table, self._kept, self._offsets = arrays
+        self.endings, self.stop = endings, stop
 
     @property
     def are_solved(self) -> Mask:
-        return self._endings == Ending.SOLVED.value
-
-    def ending(self, job: int) -> Ending:
-        return Ending(self._endings.item(job))
+        return self._table.view(np.int64)[:, 0] == Ending.SOLVED.value
 
     def report(self, job: int) -> Report[float]:
         """Of an unsolved job, only the passes, the seconds and the residual mean anything."""
@@ -159,12 +160,12 @@ def solve(
 
     When the time is up, or at Ctrl-C, it returns what is done, and the caller raises its `stop`.
     """
-    solutions = Solutions(batch, keep)
+    arrays, stop = batch.allot(keep), None
     try:
         batch.run(tol, accuracy, max_passes, threads, deadline.poll, shared)
-    except (BudgetSpent, KeyboardInterrupt) as stop:
-        solutions.stop = stop.with_traceback(None)  # whose frames hold the problems
-    return solutions
+    except (BudgetSpent, KeyboardInterrupt) as raised:
+        stop = raised.with_traceback(None)  # whose frames hold the problems
+    return Solutions(arrays, batch.endings(), stop)
 
 
 def stepper(

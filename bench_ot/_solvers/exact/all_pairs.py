@@ -16,7 +16,7 @@ def optimum(task: Task) -> Standing | None:
     if solutions.stop:
         raise solutions.stop
     meter.charge(solutions.report(0).passes)
-    if solutions.ending(0) != small.Ending.SOLVED:
+    if solutions.endings[0] != small.Ending.SOLVED:
         return None
     details = solutions.details(0, task.n, task.k)
     return Standing(details.g, details.exact_plans())
