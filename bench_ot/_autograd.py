@@ -71,7 +71,9 @@ class _FirstDerivative(torch.autograd.Function):
 def _gradients(ctx: Any, needed: Names, *, is_traced: bool) -> dict[str, torch.Tensor]:
     """Each member's gradients. `is_traced` says that something may differentiate them in turn."""
     saved = iter(ctx.saved_tensors)
-    operands = [ctx.plain[name] if name in ctx.plain else next(saved) for name in ctx.call.names]
+    operands = [
+        ctx.numbers[name] if name in ctx.numbers else next(saved) for name in ctx.call.names
+    ]
     found = dict(zip(ctx.wanted, saved, strict=True))
     # `requires_grad` does not show what an outer transform, or forward mode, will ask for.
     if missing := tuple(name for name in needed if name not in found):
@@ -95,8 +97,8 @@ class _LossFunction(torch.autograd.Function):
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[torch.Tensor, ...]) -> None:
         ctx.call, ctx.wanted, *operands = inputs
         given = dict(zip(ctx.call.names, operands, strict=True))
-        ctx.plain = {name: x for name, x in given.items() if not isinstance(x, torch.Tensor)}
-        tensors = {name: x for name, x in given.items() if name not in ctx.plain}
+        ctx.numbers = {name: x for name, x in given.items() if not isinstance(x, torch.Tensor)}
+        tensors = {name: x for name, x in given.items() if name not in ctx.numbers}
         ctx.forms = {name: (x.shape, x.device, x.dtype) for name, x in tensors.items()}
         ctx.batch_axes = output[0].ndim
         ctx.mark_non_differentiable(*output[1:])

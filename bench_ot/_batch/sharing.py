@@ -18,7 +18,7 @@ LONGEST_RANGE = 600.0  # times eta; beyond it, a pair gains more from eta-scalin
 
 
 def _factors(geometry: Geometry) -> list[Floats] | None:
-    """Matrices whose sum, each along its distances axis, is the cost."""
+    """Matrices whose sum, each along its own axis, is the cost."""
     if not isinstance(geometry, Separable):
         return None
     axes = [

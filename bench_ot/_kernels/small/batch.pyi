@@ -18,7 +18,13 @@ class Batch:
     def __init__(self, policy: Policy | None = None) -> None: ...
     def __len__(self) -> int: ...
     def add(
-        self, entries: Entries, a: Floats, b: Floats, eta: float, softness: tuple[float, float]
+        self,
+        entries: Entries,
+        a: Floats,
+        b: Floats,
+        eta: float,
+        softness: tuple[float, float],
+        start: Floats | None = None,
     ) -> None: ...
     def add_pairs(
         self,
@@ -46,16 +52,7 @@ class Batch:
 
 class Stepper:
     is_stuck: bool
-    def __init__(
-        self,
-        entries: Entries,
-        a: Floats,
-        b: Floats,
-        eta: float,
-        softness: tuple[float, float],
-        start: Floats | None,
-        policy: Policy,
-    ) -> None: ...
+    def __init__(self, batch: Batch) -> None: ...
     def advance(self, passes: float) -> tuple[float, float]: ...
     def potential_error(self) -> float: ...
     @property

@@ -154,12 +154,15 @@ cdef class Batch:
         return 0
 
     def add(self, Entries entries, const double[::1] a, const double[::1] b, double eta,
-            (double, double) softness):
+            (double, double) softness, const double[::1] start=None):
+        """A warm start is the column potentials less eta ln b."""
         if (a.shape[0], b.shape[0]) != (entries.n, entries.k):
             raise ValueError("the masses do not match the cost")
-        self.owners.append((entries, a.base, b.base))
+        self.owners.append((entries, a.base, b.base, start))
         self.append(Job(&entries.source, Side(entries.n, &a[0], NULL), Side(entries.k, &b[0], NULL),
                         eta, Softness(softness[0], softness[1]), NULL, 0.0, self.policy))
+        if start is not None:
+            self.jobs[self.count - 1].start = &start[0]
 
     def add_pairs(self, Entries entries, sources, targets, const Py_ssize_t[::1] left,
                   const Py_ssize_t[::1] right, double eta, (double, double) softness,
@@ -347,23 +350,17 @@ cdef class Batch:
 cdef class Stepper:
     """One problem at a positive eta, an iterate at a time, for a solver that yields them."""
 
-    cdef Policy policy
+    cdef Batch batch  # which holds the policy
     cdef Arena arena
     cdef PackedProblem problem
     cdef SolverState solver
     cdef readonly bint is_stuck
 
-    def __init__(self, Entries entries, const double[::1] a, const double[::1] b, double eta,
-                 (double, double) softness, const double[::1] start, Policy policy not None):
-        """No mass may be 0. `start` is None, or the column potentials less eta ln b."""
-        cdef Job job = Job(&entries.source, Side(a.shape[0], &a[0], NULL),
-                           Side(b.shape[0], &b[0], NULL), eta,
-                           Softness(softness[0], softness[1]), NULL, 0.0, &policy.thresholds)
-        self.policy = policy
-        if start is not None:
-            job.start = &start[0]
-        is_packed = pack_problem(&job, &self.arena, &self.problem)
-        self.is_stuck = not is_packed or self.problem.k < b.shape[0]
+    def __init__(self, Batch batch not None):
+        """The batch has one job, in which no mass is 0."""
+        cdef const Job* job = batch.jobs
+        self.batch, is_packed = batch, batch.count and pack_problem(job, &self.arena, &self.problem)
+        self.is_stuck = not is_packed or self.problem.k < job.columns.count
         if not self.is_stuck:
             init_solver(&self.solver, &self.problem, job.start, &self.arena)
 

@@ -1,7 +1,7 @@
 """The referee's test of a small problem's answer, and bounds on the errors of its values.
 
 The bounds are made of the same formulas as the engine's, from `core/errors.pyx`. The residual, its
-floor and the objective are computed here as the referee computes them, and a test compares the two.
+floor and the objective follow the referee's definitions, and a test compares the two.
 """
 
 from libc.math cimport INFINITY, fabs
@@ -13,7 +13,7 @@ from bench_ot._kernels.core.simd cimport active
 from bench_ot._kernels.small.packed cimport (
     ROUNDING, SOLVED, UNVERIFIED, PackedProblem, is_unbalanced,
 )
-from bench_ot._kernels.small.sinkhorn cimport HISTORY, update_columns
+from bench_ot._kernels.small.sinkhorn cimport update_columns
 
 cdef double ENTROPY = 15.0  # of the rows' masses, at most
 cdef double DELIVERED = 1e-14  # a plan that misses no more shows that the problem is feasible
@@ -39,19 +39,31 @@ cdef inline double over(double error, double allowed) noexcept nogil:
     return error / allowed if error > 0 else 0.0
 
 
+cdef double objective(const SinkhornState* state) noexcept nogil:
+    """The dual value. If it is unbalanced: that of the plan of mass 1, after a Sinkhorn step."""
+    cdef double rest = state.gain if is_unbalanced(state.problem) else state.negentropy
+    return state.problem.eta * (state.dual + rest)
+
+
+cdef double mean_exponent(const SinkhornState* state) noexcept nogil:
+    """The mean size of the terms in the plan's exponents, which sets its rounding error."""
+    cdef double total = 0.0
+    cdef Py_ssize_t i
+    for i in range(state.problem.n):
+        total += state.masses[i] * fabs(state.logs[i])
+    for i in range(state.problem.k):
+        total += state.wanted[i] * fabs(state.v[i])
+    return total
+
+
 cdef double excess(SinkhornState* state, const Tolerances* tolerances, PlanCost plan_cost,
                    Report* report) noexcept nogil:
     """How many times too large an accepted iterate's misfit is. It writes the errors' bounds."""
     cdef const PackedProblem* problem = state.problem
     cdef double eta = problem.eta, span = plan_cost.span * (problem.k if plan_cost.forbids else 1)
-    cdef double rounding = 4 + ENTROPY / 3, stranded = 0.0, worst = 0.0
+    cdef double rounding = ROUNDING * (4 + ENTROPY / 3 + mean_exponent(state))
+    cdef double stranded = 0.0, worst = 0.0, allowed
     cdef Misfit misfit = Misfit(0.0, 0.0, 0.0, 0.0, 0.0)
-    cdef Py_ssize_t i
-    for i in range(problem.n):
-        rounding += state.masses[i] * fabs(state.logs[i])
-    for i in range(problem.k):
-        rounding += state.wanted[i] * fabs(state.v[i])
-    rounding *= ROUNDING
     add_misfits(state.q, state.wanted, state.v, state.step, problem.k, 1.0, 8 * rounding, &misfit)
 
     cdef double in_cost = cost_error(eta, span, misfit.total, misfit.priced)
@@ -73,44 +85,12 @@ cdef double excess(SinkhornState* state, const Tolerances* tolerances, PlanCost 
     if state.is_symmetric:
         report.potential_error = eta * (2 * misfit.step + rounding)
 
-    cdef double value = state.dual + (state.gain if is_unbalanced(problem) else state.negentropy)
     if tolerances.cost:
         worst = max(worst, over(in_cost + stranded, tolerances.share * fabs(plan_cost.cost)))
     if tolerances.objective:  # the other half is for rounding, and for the terms of the baseline
-        value = tolerances.share / 2 * fabs(eta * value - problem.baseline)
-        worst = max(worst, over(in_objective + stranded, value))
+        allowed = tolerances.share / 2 * fabs(objective(state) - problem.baseline)
+        worst = max(worst, over(in_objective + stranded, allowed))
     return max(worst, over(misfit.largest, tolerances.misfit), over(misfit.step, tolerances.step))
-
-
-cdef void check_unbalanced(SinkhornState* state, Report* report, double* exponents) noexcept nogil:
-    """The objective is that of the plan of mass 1. The referee adds the best constant to v."""
-    cdef Py_ssize_t i
-    update_columns(state, state.mean_log)
-    exponents[0] += 2 * (fabs(state.level) + fabs(state.mean_log)) + ENTROPY
-    for i in range(state.problem.n):
-        exponents[0] += state.masses[i] * fabs(state.logs[i])
-    report.residual = state.residual
-    report.objective = state.problem.eta * (state.gain + state.level - state.mean_log)
-
-
-cdef void check_balanced(SinkhornState* state, Report* report, double* exponents) noexcept nogil:
-    cdef const PackedProblem* problem = state.problem
-    cdef double residual = 0.0, dual = 0.0, by_rows = 0.0
-    cdef double* u = state.images  # Anderson's history is no longer needed
-    cdef Py_ssize_t i, j, first = 0, count
-    for j in range(problem.k):
-        residual += fabs(state.q[j] - problem.b[j])
-        dual += problem.b[j] * state.v[j]
-    while first < problem.n:
-        count = min(problem.n - first, HISTORY * problem.padded)
-        active().log_shifted(problem.a + first, 1.0, 0.0, u, count)
-        for i in range(count):
-            u[i] -= state.logs[first + i]
-            dual += problem.a[first + i] * u[i]
-            by_rows += problem.a[first + i] * fabs(u[i])
-        first += count
-    exponents[0] += by_rows
-    report.residual, report.objective = residual, problem.eta * dual
 
 
 cdef void check_residual(SinkhornState* state, double tol, Report* report) noexcept nogil:
@@ -119,15 +99,18 @@ cdef void check_residual(SinkhornState* state, double tol, Report* report) noexc
     That leaves room for the referee's own rounding, so it passes whatever passes here.
     """
     cdef const PackedProblem* problem = state.problem
-    cdef double exponents = 0.0, largest = 0.0
+    cdef double exponents = mean_exponent(state) - state.negentropy
+    cdef double largest = max(active().peak(state.v, problem.k),
+                              -active().lowest(state.v, problem.k))
     cdef Py_ssize_t j
-    for j in range(problem.k):
-        exponents += state.q[j] * fabs(state.v[j])
-        largest = max(largest, fabs(state.v[j]))
-    if is_unbalanced(problem):
-        check_unbalanced(state, report, &exponents)
-    else:
-        check_balanced(state, report, &exponents)
+    if is_unbalanced(problem):  # the referee adds the best constant to v
+        update_columns(state, state.mean_log)
+        exponents += 2 * (fabs(state.level) + fabs(state.mean_log)) + ENTROPY
+    else:  # a symmetric step must stay, since it is added to the potentials that are returned
+        state.residual, state.dual = 0.0, state.level - state.mean_log
+        for j in range(problem.k):
+            state.residual += fabs(state.q[j] - problem.b[j])
+    report.residual, report.objective = state.residual, objective(state)
     report.floor = ROUNDING * (4 + 2 * exponents + problem.scale / problem.eta)
     cdef bint is_met = report.residual + 3 * report.floor <= tol and ROUNDING * largest < 1e-4
     report.ending = SOLVED if is_met else UNVERIFIED

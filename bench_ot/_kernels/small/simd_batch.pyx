@@ -33,7 +33,7 @@ cdef PlanCost estimated_cost(const SinkhornState* state, double span) noexcept n
 
 cdef class SharedKernel:
     def __init__(self, costs, double eta, double scale):
-        """The cost is the sum of these finite matrices, each along its gibbs axis."""
+        """The cost is the sum of these finite matrices, each along its own axis."""
         cdef const double[:, ::1] kernel, transposed, weighted
         self.axes, self.n, self.k, self.scale, self.arrays = len(costs), 1, 1, scale, []
         if self.axes > MOST_AXES:

@@ -147,6 +147,19 @@ def add(batch: Batch, formulation: Formulation) -> bool:
     return True
 
 
+def of_reduced(
+    formulation: Formulation, eta: float, v: Floats | None = None, policy: Policy | None = None
+) -> Batch | None:
+    """A batch of the reduced problem at this eta, which starts at v, if that problem is small."""
+    reduced, batch = formulation.reduced, Batch(policy)
+    entries = entries_of(formulation, reduced.geometry, reduced.n, reduced.k)
+    if entries is None or reduced.log_beta is None:
+        return None
+    start = None if v is None else eta * (v[0] - reduced.log_beta)
+    batch.add(entries, *reduced.both_sides, eta, softness_of(formulation, eta), start)
+    return batch
+
+
 def solve(
     batch: Batch,
     keep: Keep,
@@ -171,10 +184,6 @@ def solve(
 def stepper(
     formulation: Formulation, eta: float, v: Floats | None, policy: Policy
 ) -> Stepper | None:
-    """The same method on the reduced problem, an iterate at a time, if that problem is small."""
-    reduced = formulation.reduced
-    entries = entries_of(formulation, reduced.geometry, reduced.n, reduced.k)
-    if entries is None or reduced.log_beta is None:
-        return None
-    start = None if v is None else eta * (v[0] - reduced.log_beta)
-    return Stepper(entries, *reduced.both_sides, eta, softness_of(formulation, eta), start, policy)
+    """The same method on the reduced problem, an iterate at a time."""
+    batch = of_reduced(formulation, eta, v, policy)
+    return Stepper(batch) if batch else None

@@ -7,11 +7,9 @@ from bench_ot._solvers.exact.course import Standing
 
 def optimum(task: Task) -> Standing | None:
     """None if the problem is large, or if the kernel cannot prove its answer."""
-    entries = small.entries_of(task.formulation, task.geometry, task.n, task.k)
-    if entries is None or task.beta is None:
+    if (batch := small.of_reduced(task.formulation, 0.0)) is None:
         return None
-    batch, meter = small.Batch(), task.meter
-    batch.add(entries, task.mu[0], task.beta, 0.0, (0.0, 0.0))
+    meter = task.meter
     solutions = small.solve(batch, small.Keep.POTENTIALS, meter.max_passes - meter.passes)
     if solutions.stop:
         raise solutions.stop
