@@ -1,4 +1,11 @@
-"""Compiled loops. They hold no policy and check no argument: the layers above do both."""
+"""Compiled loops, in Cython and C.
+
+They trust their arguments, except in steps/metered_rows.pyx, which users' solvers call. They choose
+their own truncation depths, tolerances and thread counts, and small/ chooses its own methods.
+
+A long call takes `check_stop`, a Python function that it calls now and then. That function raises
+when the time is up, and entering it lets Python deliver Ctrl-C.
+"""
 
 from pathlib import Path
 

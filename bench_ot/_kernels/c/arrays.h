@@ -18,7 +18,7 @@ INLINE void log_run(const double *x, double scale, double shift, double *out) {
     EACH(c) PART(out, c) = values[c] + shift;
 }
 
-/* The last few elements go through a whole run too, so that all get the same rounding. */
+/* The last few elements are padded to a full run, so that all get the same rounding. */
 #define MAP(run, ...)                                               \
     ptrdiff_t j = 0;                                                \
     for (; j + RUN <= n; j += RUN) run(x + j, __VA_ARGS__, out + j); \
@@ -38,7 +38,7 @@ static void log_shifted(const double *x, double scale, double shift, double *out
     MAP(log_run, scale, shift)
 }
 
-INLINE double signed_peak(const double sign, const double *x, ptrdiff_t n) {
+INLINE double signed_max(const double sign, const double *x, ptrdiff_t n) {
     vec tops[PARTS];
     EACH_PART(p) tops[p] = splat(-INFINITY);
     ptrdiff_t j = 0;
@@ -48,9 +48,9 @@ INLINE double signed_peak(const double sign, const double *x, ptrdiff_t n) {
     return sign * top;
 }
 
-static double peak(const double *x, ptrdiff_t n) { return signed_peak(1.0, x, n); }
+static double peak(const double *x, ptrdiff_t n) { return signed_max(1.0, x, n); }
 
-static double lowest(const double *x, ptrdiff_t n) { return signed_peak(-1.0, x, n); }
+static double lowest(const double *x, ptrdiff_t n) { return signed_max(-1.0, x, n); }
 
 static void divide(const double *x, const double *y, double y_scale, double *out, ptrdiff_t n) {
     ptrdiff_t j = 0;

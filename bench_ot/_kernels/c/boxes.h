@@ -1,6 +1,6 @@
-/* The part of a row that matters, under the squared cost in few dimensions, from a tree of boxes.
+/* Finds a row's significant entries by branch and bound, for the squared cost in few dimensions.
  *
- * A box has a home, and `top` is its largest exponent as seen from there. Seen from elsewhere the
+ * Each box stores `top`, its largest exponent for a row at the box's origin. For any other row the
  * exponents differ by a linear function of the column's point, which is largest at a corner. */
 
 typedef struct {
@@ -12,7 +12,7 @@ typedef struct {
     double top;
 } Search;
 
-/* For the BLOCK children of a box. A NaN, from overflow, is no bound. */
+/* Bounds the exponents in the BLOCK children of a box. A NaN, from overflow, means no bound. */
 INLINE void box_bounds(const Search *search, int level, ptrdiff_t parent, double *bounds) {
     const BoxTree *tree = search->tree;
     const double *boxes = tree->boxes[level] + parent * (1 + 3 * tree->dimension) * BLOCK;
@@ -20,10 +20,10 @@ INLINE void box_bounds(const Search *search, int level, ptrdiff_t parent, double
         vec gain = splat(0.0);
         for (int d = 0; d < tree->dimension; d++) {
             const double *axis = boxes + (1 + 3 * d) * BLOCK, x = search->point[d];
-            const vec home = PART(axis + 2 * BLOCK, p), move = x - home;
+            const vec origin = PART(axis + 2 * BLOCK, p), move = x - origin;
             const vec edge = choose(above(move, splat(0.0)), PART(axis + BLOCK, p), PART(axis, p));
-            const vec slack = 4e-15 * vabs(move) * (vabs(edge - x) + vabs(edge - home));
-            gain += move * ((edge - x) + (edge - home)) + slack;
+            const vec slack = 4e-15 * vabs(move) * (vabs(edge - x) + vabs(edge - origin));
+            gain += move * ((edge - x) + (edge - origin)) + slack;
         }
         PART(bounds, p) = PART(boxes, p) + gain * tree->inverse_eta;
     }
@@ -78,8 +78,8 @@ static void list_blocks(Search *search, int level, ptrdiff_t parent, double floo
     }
 }
 
-/* `absorb`, for the row of a point. `costs` is filled at the blocks that are kept. With a negative
- * depth, it finds the row's top alone. */
+/* Does what `absorb` does, for the row of a point. `costs` is filled at the blocks that are kept.
+ * With a negative depth, it only finds the row's top. */
 static void absorb_near(const BoxTree *tree, const double *point, double depth, double *costs,
                         double *scratch, SparseRow *row) {
     Search search = {tree, point, costs, scratch, row->columns, 0, -INFINITY};

@@ -1,8 +1,8 @@
-/* The table of vector operations. Each path_*.c fills one from the same source.
+/* The table of vector operations. Each path_*.c fills one, from the same source, for its CPU.
  *
- * Everything works in blocks of BLOCK doubles. A "padded" length is a multiple of BLOCK,
- * and the padding of a cost row is +inf, so that it never receives mass.
- */
+ * Everything works in blocks of BLOCK doubles. A "padded" length is a multiple of BLOCK, and the
+ * padding of a cost row is +inf, so that it never receives mass. A row's "top" is its largest
+ * exponent, and truncating it at a "depth" drops entries below e^-depth of its largest. */
 #ifndef BENCH_OT_OPS_H
 #define BENCH_OT_OPS_H
 
@@ -18,17 +18,19 @@
 #define FLUSH 345.0
 /* A sum is trusted when all that was dropped from it is below e^-MARGIN of it. */
 #define MARGIN 28.0
+/* The depth of a softmax in a sampled or greedy step: e^-40 is lost in rounding anyway. */
+#define STEP_DEPTH 40.0
 /* The widest kernel exponent for which a grid's linear-domain product stays exact. */
 #define GRID_SPAN 640.0
-/* Its inputs are lifted by 2^930 (e^645), so that a kernel entry of e^-GRID_SPAN times the
- * smallest input that still matters beside it, e^GRID_FLOOR, is a normal number. */
+/* That product's inputs are scaled by 2^930 (e^645), so that a kernel entry of e^-GRID_SPAN times
+ * the smallest input that still matters beside it, e^GRID_FLOOR, is a normal number. */
 #define LIFT 0x1p930
 #define LIFT_BITS 930.0
 #define GRID_FLOOR (-GRID_SPAN - 45.0)
 
 enum { SQEUCLIDEAN, EUCLIDEAN, CITYBLOCK, CHEBYSHEV };
 
-/* exp(v - cost / eta - top), without the blocks that are negligible beside its peak. */
+/* A row of exp(v - cost / eta - top), truncated to the blocks that are not negligible. */
 typedef struct {
     double *values;
     int *columns; /* the first column of each block */
@@ -53,7 +55,7 @@ typedef struct {
     EpochBlock block, upcoming;
     double *offset_y, *offset_z; /* NULL for transport, which has no constraint */
     const double *column_steps;
-    double keep_y, from_z, from_snapshot, from_gradient, z_drift; /* the catch-up */
+    double keep_y, from_z, from_snapshot, from_gradient, z_drift; /* to make up for skipped steps */
     double tau1, momentum, z_step, y_step;
     double weight, offset_share, remaining, snapshot_lse, inverse_eta;
     double *scratch; /* 2 padded */
@@ -75,8 +77,8 @@ typedef struct {
     int metric;
 } Products;
 
-/* Level 0 has a box for each block of columns, and each level above one for BLOCK boxes. Those lie
- * along the lanes: their tops, then for each axis their lows, highs and homes. */
+/* Level 0 has a bounding box for each block of columns, and each level above has one for BLOCK
+ * boxes. BLOCK boxes are stored side by side: tops, then each axis's lows, highs and origins. */
 typedef struct {
     double *boxes[MOST_LEVELS];
     ptrdiff_t counts[MOST_LEVELS];
@@ -85,17 +87,18 @@ typedef struct {
     int levels, dimension;
 } BoxTree;
 
-/* Some points, and a box of nodes that holds all their windows. The last `dimension` axes count. */
+/* Some points, and the lattice nodes that they spread to. The last `dimension` axes are used. */
 typedef struct {
     const double *places[3]; /* in nodes */
     ptrdiff_t count, first[3], size[3];
     double rate;               /* a node d away weighs exp(-rate d^2) */
     const double *decay;       /* exp(-2 rate d) */
-    double reach[3], least[3]; /* where a window ends, and the weight there */
+    double reach[3], least[3]; /* a Gaussian's truncation radius, and its value there */
     int dimension;
 } Patch;
 
-/* The plan is shares_i kernel_ij scalings_j. Links below `threshold` of a column are left out. */
+/* The Newton system of the plan shares_i kernel_ij scalings_j, as a Laplacian on the columns. Its
+ * edges ("links") below `threshold` of a column's mass are left out. */
 typedef struct {
     const double *kernel, *scalings, *shares, *inverse_rows, *columns;
     double *links, *ground, *inverse_pivots, *factors;
@@ -121,11 +124,11 @@ typedef struct {
     double (*distance)(const double *x, const double *y, ptrdiff_t n);
     void (*product)(const double *matrix, ptrdiff_t row_stride, ptrdiff_t column_stride,
                     ptrdiff_t rows, ptrdiff_t inner, const double *x, double *y, int accumulate);
-    /* tilts.h: any length */
-    double (*tilt)(const double *masses, const double *x, double centre, double rate, double *out,
-                   ptrdiff_t n);
-    void (*tilt_across)(const double *weights, ptrdiff_t inputs, const double *x, ptrdiff_t k,
-                        double rate, double *means, double *ratios, double *spare);
+    /* soft_means.h: any length */
+    double (*weighted_exp)(const double *masses, const double *x, double centre, double rate,
+                           double *out, ptrdiff_t n);
+    void (*soft_means)(const double *weights, ptrdiff_t inputs, const double *x, ptrdiff_t k,
+                       double rate, double *means, double *ratios, double *spare);
     /* rows.h: padded lengths */
     void (*point_costs)(int metric, const double *point, const double *others,
                         ptrdiff_t dimension, ptrdiff_t padded, double *out);
@@ -147,9 +150,9 @@ typedef struct {
     double (*lane_bound)(const double *minima, int count);
     ptrdiff_t (*columns_within)(const double *cost, const double *g, double bound,
                                 ptrdiff_t padded, int *columns);
-    void (*undercut)(const double *cost, double f, double row, ptrdiff_t padded, double *minima,
-                     double *rows);
-    /* tiles.h, boxes.h and windows.h */
+    void (*update_minima)(const double *cost, double f, double row, ptrdiff_t padded,
+                          double *minima, double *rows);
+    /* tiles.h, boxes.h and spreading.h */
     void (*product_costs)(const Products *products, const double *x, ptrdiff_t count, double *work,
                           double *out);
     void (*absorb_near)(const BoxTree *tree, const double *point, double depth, double *costs,
@@ -175,7 +178,7 @@ typedef struct {
     void (*epoch_step)(const EpochStep *step);
     void (*sign_step)(const double *x, const double *gradient, double step, double *out,
                       ptrdiff_t padded);
-    void (*rescore)(const SparseRow *row, double factor, double power, const double *target,
+    void (*rescore)(const SparseRow *row, double factor, double power, const double *wanted,
                     double *sums, double *scores);
     ptrdiff_t (*best_score)(const double *scores, ptrdiff_t padded);
     ptrdiff_t (*draw_score)(const double *scores, ptrdiff_t padded, double uniform,

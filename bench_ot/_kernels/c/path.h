@@ -2,7 +2,7 @@
 #include "vector.h"
 
 #include "arrays.h"
-#include "tilts.h"
+#include "soft_means.h"
 #include "rows.h"
 #include "pricing.h"
 #include "splitting.h"
@@ -10,15 +10,15 @@
 #include "strips.h"
 #include "tiles.h"
 #include "boxes.h"
-#include "windows.h"
+#include "spreading.h"
 #include "small.h"
 
 const VectorOps PATH_TABLE = {
     .name = PATH_NAME,
     .exp_shifted = exp_shifted,
     .log_shifted = log_shifted,
-    .tilt = tilt,
-    .tilt_across = tilt_across,
+    .weighted_exp = weighted_exp,
+    .soft_means = soft_means,
     .peak = peak,
     .lowest = lowest,
     .divide = divide,
@@ -41,7 +41,7 @@ const VectorOps PATH_TABLE = {
     .lane_minima = lane_minima,
     .lane_bound = lane_bound,
     .columns_within = columns_within,
-    .undercut = undercut,
+    .update_minima = update_minima,
     .product_costs = product_costs,
     .absorb_near = absorb_near,
     .spread_points = spread_points,

@@ -1,4 +1,4 @@
-/* Reduced costs, cost - g, along rows: what exact transport looks for in a pass. */
+/* Pricing for exact transport: the search of a row for its least reduced costs, cost - g. */
 #include <float.h>
 
 INLINE void group_costs_in(const int metric, const double *points, const double *others,
@@ -16,7 +16,7 @@ INLINE void group_costs_in(const int metric, const double *points, const double 
     }
 }
 
-/* `point_costs` for FULL_ROWS consecutive points, whose sums do not wait for each other. */
+/* Computes `point_costs` for FULL_ROWS consecutive points at once, which hides latency. */
 static void group_costs(int metric, const double *points, const double *others,
                         ptrdiff_t dimension, ptrdiff_t length, double *out, ptrdiff_t stride) {
     if (metric == SQEUCLIDEAN)
@@ -29,7 +29,7 @@ static void group_costs(int metric, const double *points, const double *others,
         group_costs_in(CHEBYSHEV, points, others, dimension, length, out, stride);
 }
 
-/* The least reduced cost among the columns of each remainder by LANES. */
+/* For each r below LANES, finds the least reduced cost in the columns j with j % LANES = r. */
 static void lane_minima(const double *cost, const double *g, ptrdiff_t padded, double *minima) {
     enum { VECTORS = LANES / WIDTH };
     vec tops[VECTORS];
@@ -44,14 +44,14 @@ static void lane_minima(const double *cost, const double *g, ptrdiff_t padded, d
     }
 }
 
-/* The greatest of the `count` least minima. Ranking them all takes no branch. */
+/* Returns the count-th least of the minima. Ranking them all needs no branch. */
 static double lane_bound(const double *minima, int count) {
     vec bound = splat(-INFINITY);
     for (int p = 0; p < LANES / WIDTH; p++) {
-        const vec own = PART(minima, p);
+        const vec value = PART(minima, p);
         bits lower = {0};
-        UNROLL for (int lane = 0; lane < LANES; lane++) lower -= above(own, splat(minima[lane]));
-        bound = vmax(bound, choose((bits)((lower - count) >> 63 != 0), own, splat(-INFINITY)));
+        UNROLL for (int lane = 0; lane < LANES; lane++) lower -= above(value, splat(minima[lane]));
+        bound = vmax(bound, choose((bits)((lower - count) >> 63 != 0), value, splat(-INFINITY)));
     }
     return lane_max(bound);
 }
@@ -79,9 +79,9 @@ static ptrdiff_t columns_within(const double *cost, const double *g, double boun
     return count;
 }
 
-/* Where cost - f undercuts a column's minimum, this row takes its place. */
-static void undercut(const double *cost, double f, double row, ptrdiff_t padded, double *minima,
-                     double *rows) {
+/* Where cost - f is below a column's minimum, it becomes the minimum and `row` is recorded. */
+static void update_minima(const double *cost, double f, double row, ptrdiff_t padded,
+                          double *minima, double *rows) {
     for (ptrdiff_t j = 0; j < padded; j += WIDTH) {
         const vec offer = AT(cost + j) - f;
         const bits is_lower = above(AT(minima + j), offer);

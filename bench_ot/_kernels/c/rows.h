@@ -66,7 +66,7 @@ INLINE void exp_listed(const double *exponents, ptrdiff_t blocks, double top,
     row->sum = lane_sum(sum);
 }
 
-/* Keeps the blocks with an entry within `depth` of the peak, and pays exps for those alone. */
+/* Computes a Gibbs row with v absorbed, truncated at `depth`. Only the kept blocks take exps. */
 static void absorb(const double *cost, const double *v, double inverse_eta, double depth,
                    ptrdiff_t padded, double *scratch, SparseRow *row) {
     vec tops[PARTS];
@@ -109,13 +109,13 @@ static void row_add(const SparseRow *row, double factor, double *out) {
     const int *columns = row->columns;
     const ptrdiff_t blocks = row->blocks;
     for (ptrdiff_t b = 0; b < blocks; b++, values += BLOCK) {
-        double *target = out + columns[b];
+        double *block = out + columns[b];
         __builtin_prefetch(values + blocks * BLOCK, 0, 2); /* the next stored row */
-        EACH_PART(p) PART(target, p) += factor * PART(values, p);
+        EACH_PART(p) PART(block, p) += factor * PART(values, p);
     }
 }
 
-/* Adds factor times: the softmax after its entries are rescaled, less the softmax as it is. */
+/* Adds factor * (the softmax of the row times `scalings` - the softmax of the row). */
 static void row_add_change(const SparseRow *row, const double *scalings, double factor,
                            double *out) {
     const double *values = row->values;
@@ -128,7 +128,7 @@ static void row_add_change(const SparseRow *row, const double *scalings, double 
     }
 }
 
-/* sum_j p_j (1 - p_j) x_j, for the row's softmax p. */
+/* Returns sum_j p_j (1 - p_j) x_j, where p is the row's softmax. */
 static double row_curvature(const SparseRow *row, const double *x) {
     const double *values = row->values, inverse = 1.0 / row->sum;
     vec sum = splat(0.0);
@@ -141,7 +141,7 @@ static double row_curvature(const SparseRow *row, const double *x) {
     return lane_sum(sum);
 }
 
-/* For FULL_ROWS consecutive rows that kept every block: x and out are then read once for all. */
+/* These two take FULL_ROWS consecutive untruncated rows, so that x or out is read only once. */
 static void full_dots(const double *rows, ptrdiff_t padded, const double *x, double *dots) {
     const int count = FULL_ROWS;
     vec sums[FULL_ROWS][2] = {{{0}}};

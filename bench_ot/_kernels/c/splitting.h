@@ -18,8 +18,8 @@ static double clipped_step(const SplitRow *row) {
     return lane_sum(sum);
 }
 
-/* Halpern's mean of the anchor and V = |w| + 2 (u + v - K). The sums are those of |w| - K, for
- * the new w. `change` gains |V - w|^2. */
+/* Halpern's step: w becomes a mean of the anchor and V = |w| + 2 (u + v - K). The sums are those of
+ * |w| - K, for the new w. |V - w|^2 is added to `change`. */
 static double halpern_step(const SplitRow *row, const double *anchor, double share,
                            double *change) {
     const SplitRow r = *row;
@@ -37,8 +37,9 @@ static double halpern_step(const SplitRow *row, const double *anchor, double sha
     return lane_sum(sum);
 }
 
-/* Projects state + 2 v - K onto the simplex of mass u, and leaves that less v as the state. The
- * level is found by Newton's method (Michelot 1986) from the last step's, which needs no sort. */
+/* Projects state + 2 v - K onto the simplex of mass u, and stores that minus v as the state.
+ * Newton's method finds the threshold from the last step's `level`, with no sort (Michelot
+ * 1986). */
 static void projected_step(const SplitRow *row, double *level) {
     const SplitRow r = *row;
     vec top = splat(-INFINITY);

@@ -1,7 +1,5 @@
 /* The inner steps of the stochastic and greedy methods. */
 
-#define STEP_DEPTH 40.0 /* a probability below e^-40 is lost in rounding anyway */
-
 /* Brings the drawn block up to date, and leaves lambda - cost / eta in `exponents`. */
 INLINE double advance_block(const EpochStep *step, const int constrained, double *exponents) {
     const EpochStep s = *step;
@@ -94,8 +92,8 @@ static void sign_step(const double *x, const double *gradient, double step, doub
 }
 
 /* Adds factor * row to the sums, and rescores them by (sum - t + t ln(t / sum))^power.
- * Near the target that formula cancels to nothing, so a series takes over there. */
-static void rescore(const SparseRow *row, double factor, double power, const double *target,
+ * Near sum = t that formula cancels to nothing, so a series takes over there. */
+static void rescore(const SparseRow *row, double factor, double power, const double *wanted,
                     double *sums, double *scores) {
     const double *values = row->values;
     const int *columns = row->columns;
@@ -103,7 +101,7 @@ static void rescore(const SparseRow *row, double factor, double power, const dou
     for (ptrdiff_t b = 0; b < blocks; b++) {
         EACH_PART(p) {
             const ptrdiff_t j = columns[b] + p * WIDTH;
-            const vec t = AT(target + j);
+            const vec t = AT(wanted + j);
             const vec sum = vmax(AT(sums + j) + factor * PART(values + b * BLOCK, p), splat(1e-290));
             const vec excess = sum - t, s = excess / (sum + t), z = s * s;
             vec score = s * (excess - (t + t) * z * atanh_tail(z));
@@ -134,7 +132,7 @@ static ptrdiff_t best_score(const double *scores, ptrdiff_t padded) {
     return best;
 }
 
-/* An index drawn in proportion to its score; like best_score, -1 when all scores are 0. */
+/* Draws an index in proportion to its score. Like best_score, it gives -1 if all scores are 0. */
 static ptrdiff_t draw_score(const double *scores, ptrdiff_t padded, double uniform,
                             double *run_sums) {
     ptrdiff_t runs = 0;

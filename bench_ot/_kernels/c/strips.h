@@ -1,7 +1,7 @@
-/* One axis of a grid's kernel, applied to BLOCK lines at once: a strip, size x BLOCK.
+/* Convolves along one axis of a grid, on a strip: BLOCK lines side by side, size x BLOCK.
  *
- * With the squared cost, a call fills only a range of whole tiles of its result, so that the work on
- * a long axis can be interrupted. */
+ * With the squared cost, a call fills only a range of tiles of its result, so that the work on a
+ * long axis can be interrupted. */
 
 #define NEGLIGIBLE 42.0
 #define NOTHING (-1e300) /* stands for -inf wherever a difference would give NaN */
@@ -48,37 +48,37 @@ INLINE vec finish(vec scale, vec log_sum) {
     return choose(above(scale, splat(NOTHING / 10)), scale + log_sum, splat(-INFINITY));
 }
 
-/* A forward and a backward recursion. Tilting by rate * i makes each a running sum. */
+/* A forward and a backward recursion. Adding rate * i to the exponents makes each a running sum. */
 static void cityblock_lse(const GridAxis *axis, const double *x, double *out, double *scratch) {
     const ptrdiff_t size = axis->size;
     vec scale[PARTS], sum[PARTS];
     EACH_PART(p) scale[p] = splat(NOTHING), sum[p] = splat(1.0);
     for (ptrdiff_t i = 0; i < size; i++) {
-        const double tilt = axis->rate * (double)i;
+        const double ramp = axis->rate * (double)i;
         EACH_PART(p) {
             vec term = vmax(PART(x + i * BLOCK, p), splat(NOTHING));
-            add_term(&scale[p], &sum[p], term + tilt, splat(1.0));
-            PART(out + i * BLOCK, p) = scale[p] - tilt;
+            add_term(&scale[p], &sum[p], term + ramp, splat(1.0));
+            PART(out + i * BLOCK, p) = scale[p] - ramp;
             PART(scratch + i * BLOCK, p) = sum[p];
         }
     }
     EACH_PART(p) scale[p] = splat(NOTHING), sum[p] = splat(1.0);
     for (ptrdiff_t i = size - 1; i >= 0; i--) {
-        const double tilt = axis->rate * (double)i;
+        const double ramp = axis->rate * (double)i;
         EACH_PART(p) {
             vec both_scale = PART(out + i * BLOCK, p), both = PART(scratch + i * BLOCK, p);
-            add_term(&both_scale, &both, scale[p] + tilt, sum[p]);
+            add_term(&both_scale, &both, scale[p] + ramp, sum[p]);
             PART(out + i * BLOCK, p) = finish(both_scale, vlog(both));
             vec term = vmax(PART(x + i * BLOCK, p), splat(NOTHING));
-            add_term(&scale[p], &sum[p], term - tilt, splat(1.0));
+            add_term(&scale[p], &sum[p], term - ramp, splat(1.0));
         }
     }
 }
 
 /* For tiles D apart and offsets s, t in them, -(D + s - t)^2 = -(D^2 + 2Ds) + 2Dt - (s - t)^2:
- * a term in s, a tilt in t, and one small kernel that serves every pair of tiles. */
+ * a term in s, a linear term in t, and one small kernel that serves every pair of tiles. */
 typedef struct {
-    const double *x, *top; /* the source tile, and the peak of its tilted values */
+    const double *x, *top; /* the source tile, and its top with the linear term */
     ptrdiff_t sources, targets;
     double slope, base; /* 2 D rate and D^2 rate */
 } TilePair;
@@ -96,10 +96,10 @@ INLINE TilePair tile_pair(const GridAxis *axis, const double *x, const double *t
 }
 
 INLINE int tile_matters(const TilePair *pair, const double *scale) {
-    vec lowest[PARTS], tilt = splat(0.0);
+    vec lowest[PARTS], ramp = splat(0.0);
     EACH_PART(p) lowest[p] = splat(-INFINITY);
-    for (ptrdiff_t s = 0; s < pair->targets; s++, tilt -= pair->slope)
-        EACH_PART(p) lowest[p] = vmax(lowest[p], tilt - PART(scale + s * BLOCK, p));
+    for (ptrdiff_t s = 0; s < pair->targets; s++, ramp -= pair->slope)
+        EACH_PART(p) lowest[p] = vmax(lowest[p], ramp - PART(scale + s * BLOCK, p));
     int matters = 0;
     EACH_PART(p) {
         vec top = PART(pair->top, p);
@@ -118,7 +118,7 @@ INLINE int tile_matters(const TilePair *pair, const double *scale) {
         for (; first < (rows); first++) run(PARTS, first, __VA_ARGS__);             \
     }
 
-INLINE void lift_run(const int count, ptrdiff_t first, const TilePair *pair, double *terms) {
+INLINE void exp_terms_run(const int count, ptrdiff_t first, const TilePair *pair, double *terms) {
     vec values[CHAINS];
     EACH(c) values[c] = PART(pair->x + first * BLOCK, c) +
                         pair->slope * (double)(first + c / PARTS) - PART(pair->top, c % PARTS);
@@ -155,16 +155,16 @@ INLINE void finish_run(const int count, ptrdiff_t first, double *scales, const d
 INLINE void add_tile(const GridAxis *axis, const TilePair pair, const int is_first, double *scales,
                      double *sums, double *scratch) {
     double *terms = scratch, *products = scratch + axis->tile * BLOCK;
-    IN_RUNS(pair.sources, lift_run, &pair, terms)
+    IN_RUNS(pair.sources, exp_terms_run, &pair, terms)
     product(axis->kernel, -1, 1, pair.targets, pair.sources, terms, products, 0);
     IN_RUNS(pair.targets, merge_run, &pair, is_first, products, scales, sums)
 }
 
-/* Fills `tops` for every source tile, and returns the tile that promises the most. */
-INLINE ptrdiff_t survey_tiles(const GridAxis *axis, const double *x, ptrdiff_t first_target,
-                              ptrdiff_t tiles, double *tops) {
+/* Fills `tops` for every source tile, and returns the tile likely to contribute the most. */
+INLINE ptrdiff_t bound_tiles(const GridAxis *axis, const double *x, ptrdiff_t first_target,
+                             ptrdiff_t tiles, double *tops) {
     ptrdiff_t best = 0;
-    double best_promise = -INFINITY;
+    double best_guess = -INFINITY;
     for (ptrdiff_t source = 0; source < tiles; source++) {
         const TilePair pair = tile_pair(axis, x, tops, first_target, source);
         vec top[PARTS], steps = splat(0.0);
@@ -172,9 +172,9 @@ INLINE ptrdiff_t survey_tiles(const GridAxis *axis, const double *x, ptrdiff_t f
         for (ptrdiff_t t = 0; t < pair.sources; t++, steps += 1.0)
             EACH_PART(p) top[p] = vmax(top[p], PART(pair.x + t * BLOCK, p) + steps * pair.slope);
         EACH_PART(p) PART(tops + source * BLOCK, p) = top[p];
-        const double promise = lane_max(block_max(pair.top)) - pair.base -
-                               0.5 * pair.slope * (double)(pair.targets - 1);
-        if (promise > best_promise) best_promise = promise, best = source;
+        const double guess = lane_max(block_max(pair.top)) - pair.base -
+                             0.5 * pair.slope * (double)(pair.targets - 1);
+        if (guess > best_guess) best_guess = guess, best = source;
     }
     return best;
 }
@@ -190,7 +190,7 @@ static void strip_lse(const GridAxis *axis, const double *x, double *out, double
     double *tops = scratch, *sum = tops + tiles * BLOCK, *work = sum + tile * BLOCK;
     for (ptrdiff_t target = first_target; target < stop; target += tile) {
         double *scale = out + target * BLOCK;
-        const ptrdiff_t best = survey_tiles(axis, x, target, tiles, tops);
+        const ptrdiff_t best = bound_tiles(axis, x, target, tiles, tops);
         const TilePair start = tile_pair(axis, x, tops, target, best);
         add_tile(axis, start, 1, scale, sum, work);
         /* Outwards from the best tile, so that the sums grow early and most tiles are skipped. */

@@ -2,26 +2,26 @@
 
 #define TILE_HEIGHT (TILE_ROWS / PARTS) /* twelve accumulators */
 #define EACH_ROW(r) _Pragma("GCC unroll 12") for (int r = 0; r < TILE_HEIGHT; r++)
-/* A cost below this share of |x|^2 + |y|^2 has lost digits, and is made from differences. */
+/* A cost below this share of |x|^2 + |y|^2 has lost digits, and is recomputed as |x - y|^2. */
 #define CANCELLED (1.0 / 16)
 
 static double squared_distance(const double *x, const double *y, ptrdiff_t n) {
     REDUCE(x, y, n, (a - b) * (a - b), (a - b) * (a - b))
 }
 
-/* Into (strip of rows, coordinate, row in the strip), times -2; the rows past `count` are 0. */
+/* Packs -2 (x - centre) as (strip of rows, coordinate, row in strip). Rows past `count` are 0. */
 static void pack_rows(const Products *products, const double *x, ptrdiff_t count, ptrdiff_t height,
                       double *packed, double *norms) {
     const ptrdiff_t dimension = products->dimension;
     for (ptrdiff_t i = 0; i < height; i++, x += dimension) {
-        double *own = packed + (i - i % TILE_HEIGHT) * dimension + i % TILE_HEIGHT;
+        double *row = packed + (i - i % TILE_HEIGHT) * dimension + i % TILE_HEIGHT;
         for (ptrdiff_t d = 0; d < dimension; d++)
-            own[d * TILE_HEIGHT] = i < count ? -2.0 * (x[d] - products->centre[d]) : 0.0;
+            row[d * TILE_HEIGHT] = i < count ? -2.0 * (x[d] - products->centre[d]) : 0.0;
         norms[i] = i < count ? squared_distance(x, products->centre, dimension) : 0.0;
     }
 }
 
-/* Returns whether a cost has cancelled. */
+/* Returns whether any cost has lost digits to cancellation. */
 INLINE int product_block(const double *rows, const double *columns, ptrdiff_t dimension,
                          const double *row_norms, const double *column_norms, double *out,
                          ptrdiff_t stride) {
@@ -40,8 +40,8 @@ INLINE int product_block(const double *rows, const double *columns, ptrdiff_t di
     return any(cancelled);
 }
 
-/* Fills `count` rows of `out`, which has room for a multiple of TILE_ROWS of them. So has `work`,
- * with dimension + 1 values for each. */
+/* Fills `count` rows of `out`. Both `out` and `work` must have room for a multiple of TILE_ROWS
+ * rows, and a row of `work` holds dimension + 1 values. */
 static void product_costs(const Products *products, const double *x, ptrdiff_t count, double *work,
                           double *out) {
     const ptrdiff_t dimension = products->dimension, padded = products->padded;

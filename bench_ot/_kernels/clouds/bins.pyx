@@ -1,4 +1,4 @@
-"""Multilinear weights between points in up to three dimensions and the nodes of a lattice."""
+"""Linear binning of points in up to three dimensions onto a lattice, and interpolation back."""
 
 import math
 
@@ -62,7 +62,7 @@ cdef class Bins:
                 self.add_square(node + self.strides[0], values[j] * shares[0], shares + 1)
 
     def fill(self, const double[:, ::1] values, int threads):
-        """Shares each row of values out among the nodes."""
+        """Distributes each row of the points' values among the nodes."""
         cdef Py_ssize_t a, count = values.shape[1]
         cdef int part, parts = team(threads, 2.0 * values.shape[0] * count)
         result = np.zeros((parts, values.shape[0], self.nodes))

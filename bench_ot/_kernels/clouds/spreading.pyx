@@ -1,24 +1,23 @@
-"""From a cloud's points to a lattice and back, in the log domain: the two ends of a bridge.
+"""Spreading from points to a lattice, and gathering back, for a log-domain fast Gauss transform.
 
-Points are sorted into patches. Within one, sums are plain numbers under a common scale.
+Points are sorted into patches. Within a patch, sums are taken without logs, at a common scale.
 """
 
 import numpy as np
 
-from cpython.exc cimport PyErr_CheckSignals
 from cython.parallel cimport prange, threadid
 from libc.math cimport INFINITY, ceil, exp, floor
 from libc.string cimport memset
 
 from bench_ot._kernels.core.simd cimport (
-    BLOCK, GRID_FLOOR, LIFT, MOST_WINDOW, POLL_ENTRIES, Patch, active, team,
+    BLOCK, CHECK_ENTRIES, GRID_FLOOR, LIFT, MOST_WINDOW, Patch, active, team,
 )
 
 from bench_ot._kernels.core.simd import aligned
 
 cdef enum:
-    MOST_POINTS = 2048  # of a patch, so that threads have many to share
-    CELL_BITS = 6  # a patch's side is at most 2 to this
+    MOST_POINTS = 2048  # in a patch, so that there are many patches to share among threads
+    CELL_BITS = 6  # a patch's side is at most 2 ** CELL_BITS
     WAVE_VALUES = 1000000  # for each thread: patches are spread in waves, and then merged in order
 
 
@@ -30,7 +29,7 @@ cdef inline int interleaved(Py_ssize_t cell, int dimension) noexcept nogil:
 
 
 cdef tuple sorted_by(const int[::1] keys, Py_ssize_t groups, const int[::1] order):
-    """A stable counting sort of `order`, and where each key's run ends."""
+    """Sorts `order` by a stable counting sort, and also returns where each key's run ends."""
     counts, result = np.zeros(groups + 1, dtype=np.intp), np.empty_like(order)
     cdef Py_ssize_t[::1] places = counts
     cdef int[::1] out = result
@@ -47,20 +46,20 @@ cdef tuple sorted_by(const int[::1] keys, Py_ssize_t groups, const int[::1] orde
 
 
 cdef class Windows:
-    """A point t, at `places` (1 - theta) t / h from the lattice's middle, and a node z h weigh
-    exp(offset - (z h - t)^2 / theta) together, where h^2 = rate theta (1 - theta).
+    """The weight between a point t and a node z h is exp(offset - (z h - t)^2 / theta).
 
-    That weight is exp(-rate (z - place)^2) times a factor for the point and one for the node.
+    Here h^2 = rate theta (1 - theta), and `places` holds (1 - theta) t / h, from the lattice's
+    middle. The weight is exp(-rate (z - place)^2) times a factor each for the point and the node.
     """
 
     cdef int[::1] order
     cdef double[:, ::1] places, factors, pool, terms
     cdef double[::1] offsets, decay, scales
-    cdef Py_ssize_t[::1] starts, homes
+    cdef Py_ssize_t[::1] starts, slots
     cdef unsigned char[::1] patch_bytes
     cdef Patch* patches
     cdef Py_ssize_t[3] sides
-    cdef double[3] bends
+    cdef double[3] bends  # rate * theta, the quadratic coefficient of a node's log factor
     cdef Py_ssize_t count, largest
     cdef int threads, dimension
 
@@ -93,13 +92,13 @@ cdef class Windows:
             self.lay_out(index, places, offsets)
         for index in range(self.count):
             self.largest = max(self.largest, self.room(index))
-        self.homes = np.zeros(self.count, dtype=np.intp)
+        self.slots = np.zeros(self.count, dtype=np.intp)
         self.factors = aligned(self.threads, MOST_POINTS)
         self.terms = aligned(3 * self.threads, MOST_WINDOW + BLOCK)
         self.pool = aligned(self.threads, max(self.largest, WAVE_VALUES * (self.threads > 1)))
 
     cdef sort(self, const double[:, ::1] places, Py_ssize_t patch_side):
-        """By patch, and within one along a Z curve, so that neighbours share their windows."""
+        """Sorts by patch, then along a Z-order curve, so that neighbours share their windows."""
         cdef Py_ssize_t j, along, cell, count = places.shape[1]
         cdef int[:, ::1] keys = np.empty((2, count), dtype=np.intc)
         cdef int axis, patch, code, d = self.dimension, total = 1
@@ -133,19 +132,19 @@ cdef class Windows:
         cdef Patch* patch = &self.patches[index]
         cdef Py_ssize_t j, start = self.starts[index], stop = self.starts[index + 1]
         cdef int axis, unused = 3 - self.dimension
-        cdef double* own
+        cdef double* coords
         cdef double place, middle, bend, theta, half
         patch.count = stop - start
         for j in range(start, stop):
             self.offsets[j] = offsets[self.order[j]]
         for axis in range(unused, 3):
-            own, half = &self.places[axis - unused, 0], self.sides[axis] // 2
+            coords, half = &self.places[axis - unused, 0], self.sides[axis] // 2
             for j in range(start, stop):
-                own[j] = places[axis - unused, self.order[j]] + half
-            patch.places[axis] = own + start
-            place = active().lowest(own + start, patch.count)
+                coords[j] = places[axis - unused, self.order[j]] + half
+            patch.places[axis] = coords + start
+            place = active().lowest(coords + start, patch.count)
             patch.first[axis] = <Py_ssize_t>ceil(place - patch.reach[axis])
-            place = active().peak(own + start, patch.count)
+            place = active().peak(coords + start, patch.count)
             patch.size[axis] = <Py_ssize_t>floor(place + patch.reach[axis]) + 1 - patch.first[axis]
             if axis == 2:
                 patch.size[2] = (patch.size[2] + BLOCK - 1) // BLOCK * BLOCK
@@ -153,7 +152,7 @@ cdef class Windows:
             middle, bend = self.middle(patch, axis), self.bends[axis]
             theta = bend / patch.rate
             for j in range(start, stop):
-                place = own[j] - half
+                place = coords[j] - half
                 self.offsets[j] -= bend * ((place - middle) * (place + middle)
                                            + place * place * theta / (1.0 - theta))
 
@@ -162,7 +161,7 @@ cdef class Windows:
         return (patch.size[0] * patch.size[1] + BLOCK + 1) * patch.size[2]
 
     cdef inline double effort(self, Py_ssize_t index) noexcept nogil:
-        """In entries of a plain sweep."""
+        """Estimates a patch's work, in entries of a dense sweep."""
         cdef const double* reach = self.patches[index].reach
         cdef double window = (2 * reach[0] + 1) * (2 * reach[1] + 1) * (2 * reach[2] + 1)
         return self.patches[index].count * (16 + window / 24) + 2 * self.room(index)
@@ -184,7 +183,7 @@ cdef class Windows:
     cdef void spread_patch(self, int thread, Py_ssize_t index, const double* v) noexcept nogil:
         cdef const Patch* patch = &self.patches[index]
         cdef double* factors = &self.factors[thread, 0]
-        cdef double* values = &self.pool[0, 0] + self.homes[index]
+        cdef double* values = &self.pool[0, 0] + self.slots[index]
         cdef Py_ssize_t j, start = self.starts[index]
         for j in range(patch.count):
             factors[j] = v[self.order[start + j]] + self.offsets[start + j]
@@ -199,9 +198,9 @@ cdef class Windows:
 
     cdef void merge_patch(self, int thread, int threads, Py_ssize_t index,
                           double* field) noexcept nogil:
-        """Each thread has lines of the lattice to itself."""
+        """Adds a patch to the lattice. Each thread writes only its own lines of nodes."""
         cdef const Patch* patch = &self.patches[index]
-        cdef const double* values = &self.pool[0, 0] + self.homes[index]
+        cdef const double* values = &self.pool[0, 0] + self.slots[index]
         cdef Py_ssize_t i, j, owner
         if self.scales[index] == -INFINITY:
             return
@@ -217,7 +216,7 @@ cdef class Windows:
                         &self.terms[3 * thread + 2, 0], field + self.line(patch, i, j),
                         patch.size[2])
 
-    def spread(self, const double[::1] v, poll):
+    def spread(self, const double[::1] v, check_stop):
         """ln sum_j exp(v_j) weight(j, node), for each node."""
         result = np.full(self.sides[0] * self.sides[1] * self.sides[2], -np.inf)
         cdef double[::1] field = result
@@ -227,8 +226,8 @@ cdef class Windows:
         while start < self.count:
             stop, used, wave = start, 0, 0.0
             while (stop < self.count and used + self.room(stop) <= self.threads * self.pool.shape[1]
-                   and wave < self.threads * POLL_ENTRIES):
-                self.homes[stop] = used
+                   and wave < self.threads * CHECK_ENTRIES):
+                self.slots[stop] = used
                 used, wave, stop = used + self.room(stop), wave + self.effort(stop), stop + 1
             for index in prange(start, stop, nogil=True, num_threads=self.threads,
                                 schedule="dynamic"):
@@ -237,10 +236,9 @@ cdef class Windows:
                 for index in range(start, stop):
                     self.merge_patch(thread, self.threads, index, &field[0])
             start, effort = stop, effort + wave
-            if effort > POLL_ENTRIES:
+            if effort > CHECK_ENTRIES:
                 effort = 0.0
-                PyErr_CheckSignals()
-                poll()
+                check_stop()
         return result
 
     cdef void gather_patch(self, int thread, Py_ssize_t index, const double* field,
@@ -265,7 +263,7 @@ cdef class Windows:
         for j in range(patch.count):
             out[self.order[start + j]] = sums[j] + self.offsets[start + j]
 
-    def gather(self, const double[::1] field, poll):
+    def gather(self, const double[::1] field, check_stop):
         """ln sum_node exp(field_node) weight(i, node), for each point."""
         result = np.empty(self.order.shape[0])
         cdef double[::1] out = result
@@ -273,10 +271,9 @@ cdef class Windows:
         cdef double effort
         while start < self.count:
             stop, effort = start, 0.0
-            while stop < self.count and effort < 4 * self.threads * POLL_ENTRIES:
+            while stop < self.count and effort < 4 * self.threads * CHECK_ENTRIES:
                 effort, stop = effort + self.effort(stop), stop + 1
-            PyErr_CheckSignals()
-            poll()
+            check_stop()
             for index in prange(start, stop, nogil=True, num_threads=self.threads,
                                 schedule="dynamic"):
                 self.gather_patch(threadid(), index, &field[0], &out[0])

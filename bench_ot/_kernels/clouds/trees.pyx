@@ -1,8 +1,7 @@
-"""k-d trees that are no more than an order: each run of 2^j points is a box."""
+"""Implicit k-d trees: the points are ordered so that each aligned run of 2^j is a tree node."""
 
 import numpy as np
 
-from cpython.exc cimport PyErr_CheckSignals
 from libc.math cimport INFINITY, sqrt
 from libc.string cimport memcpy
 
@@ -10,8 +9,8 @@ from bench_ot._kernels.core.simd cimport BLOCK, CHEBYSHEV, CITYBLOCK, EUCLIDEAN,
 
 
 cdef enum:
-    CACHED_RUN = 4096  # a run that is halved all the way down in one go
-    POLL_VISITS = 200000
+    CACHED_RUN = 4096  # a run of at most so many points is split down to its leaves in one go
+    CHECK_VISITS = 200000
 
 
 cdef struct Sorting:
@@ -24,7 +23,7 @@ cdef struct Sorting:
 
 cdef Py_ssize_t partition(double* keys, Py_ssize_t* moves, Py_ssize_t start, Py_ssize_t stop,
                           double pivot, bint with_ties) noexcept nogil:
-    """Lomuto's, which takes no branch. Returns where the keys beyond the pivot begin."""
+    """Lomuto's partition, without branches. Returns where the keys beyond the pivot begin."""
     cdef Py_ssize_t j, move, split = start
     cdef double key
     for j in range(start, stop):
@@ -58,7 +57,7 @@ cdef void select(double* keys, Py_ssize_t* moves, Py_ssize_t start, Py_ssize_t s
 
 
 cdef void halve(const Sorting* s, Py_ssize_t start, Py_ssize_t run) noexcept nogil:
-    """Along its widest axis. A run that is halved already stays as it is."""
+    """Splits a run at the median of its widest axis, unless it is already split there."""
     cdef Py_ssize_t d, j, middle = start + run // 2, stop = min(start + run, s.count)
     cdef double widest = -1.0, width
     cdef double* axis
@@ -92,7 +91,7 @@ cdef void halve_down(const Sorting* s, Py_ssize_t start, Py_ssize_t run) noexcep
         halve_down(s, start + run // 2, run // 2)
 
 
-def tree_order(points, poll):
+def tree_order(points, check_stop):
     """Halves every run of points along its widest axis, down to single blocks."""
     order = np.arange(len(points))
     cdef double[:, ::1] axes = np.array(points.T, order="C")
@@ -101,8 +100,7 @@ def tree_order(points, poll):
     cdef Sorting s = Sorting(&axes[0, 0], &places[0], &keys[0], &moves[0], len(points), len(axes))
     cdef Py_ssize_t index, run = 1 << (len(points) - 1).bit_length()
     while True:
-        PyErr_CheckSignals()
-        poll()
+        check_stop()
         with nogil:
             for index in range((s.count + run - 1) // run):
                 if run > CACHED_RUN:
@@ -138,15 +136,15 @@ cdef class Extremes:
     cdef bint largest
     cdef int metric
     cdef Py_ssize_t visits
-    cdef object poll
+    cdef object check_stop
 
-    def __init__(self, x, y, int metric, poll):
-        self.x, self.y, self.metric, self.poll = x, y, metric, poll
+    def __init__(self, x, y, int metric, check_stop):
+        self.x, self.y, self.metric, self.check_stop = x, y, metric, check_stop
         self.x_boxes, self.y_boxes = boxes_of(x), boxes_of(y)
 
-    cdef inline double reach(self, const double* low, const double* high, const double* other_low,
+    cdef inline double bound(self, const double* low, const double* high, const double* other_low,
                              const double* other_high) noexcept:
-        """The best that a pair of points in two boxes could do."""
+        """Bounds the cost between any points of two boxes, negated if the least is wanted."""
         cdef double total = 0.0, step
         cdef Py_ssize_t d
         if low[0] > high[0] or other_low[0] > other_high[0]:
@@ -162,8 +160,8 @@ cdef class Extremes:
                 total += step if self.metric == CITYBLOCK else step * step
         return total if self.largest else -total
 
-    cdef inline double promise(self, Py_ssize_t i, Py_ssize_t j) noexcept:
-        return self.reach(&self.x_boxes[i, 0, 0], &self.x_boxes[i, 1, 0], &self.y_boxes[j, 0, 0],
+    cdef inline double box_bound(self, Py_ssize_t i, Py_ssize_t j) noexcept:
+        return self.bound(&self.x_boxes[i, 0, 0], &self.x_boxes[i, 1, 0], &self.y_boxes[j, 0, 0],
                           &self.y_boxes[j, 1, 0])
 
     cdef void compare_leaves(self, Py_ssize_t i, Py_ssize_t j) noexcept:
@@ -172,17 +170,16 @@ cdef class Extremes:
         cdef const double* x
         for p in range(first, min(first + BLOCK, self.x.shape[0])):
             x = &self.x[p, 0]
-            if self.reach(x, x, &self.y_boxes[j, 0, 0], &self.y_boxes[j, 1, 0]) > self.best:
+            if self.bound(x, x, &self.y_boxes[j, 0, 0], &self.y_boxes[j, 1, 0]) > self.best:
                 for q in range(other, min(other + BLOCK, self.y.shape[0])):
-                    self.best = max(self.best, self.reach(x, x, &self.y[q, 0], &self.y[q, 0]))
+                    self.best = max(self.best, self.bound(x, x, &self.y[q, 0], &self.y[q, 0]))
 
-    cdef int visit(self, Py_ssize_t i, Py_ssize_t j, double promise) except -1:
-        if not promise > self.best:
+    cdef int visit(self, Py_ssize_t i, Py_ssize_t j, double bound) except -1:
+        if not bound > self.best:
             return 0
         self.visits += 1
-        if self.visits % POLL_VISITS == 0:
-            PyErr_CheckSignals()
-            self.poll()
+        if self.visits % CHECK_VISITS == 0:
+            self.check_stop()
         cdef bint in_x = 2 * i < self.x_boxes.shape[0], in_y = 2 * j < self.y_boxes.shape[0]
         if not (in_x or in_y):
             self.compare_leaves(i, j)
@@ -191,7 +188,7 @@ cdef class Extremes:
             in_x = width(self.x_boxes, i) >= width(self.y_boxes, j)
         i, j = (2 * i, j) if in_x else (i, 2 * j)
         cdef Py_ssize_t next_i = i + in_x, next_j = j + (not in_x)
-        cdef double first = self.promise(i, j), second = self.promise(next_i, next_j)
+        cdef double first = self.box_bound(i, j), second = self.box_bound(next_i, next_j)
         if second > first:
             i, j, first, next_i, next_j, second = next_i, next_j, second, i, j, first
         self.visit(i, j, first)

@@ -32,7 +32,7 @@ cdef double in_order(double[:, ::1] partial, Py_ssize_t column) noexcept nogil:
 
 
 def exp_rows(const double[:, ::1] x, double floor):
-    """exp(x - top), zero below e^floor, and each row's top."""
+    """Returns exp(x - top), flushed to 0 below e^floor, and each row's maximum, top."""
     cdef Py_ssize_t a
     result, peaks = np.empty((x.shape[0], x.shape[1])), np.empty((x.shape[0], 1))
     cdef double[:, ::1] out = result, tops = peaks
@@ -60,7 +60,7 @@ cdef double masked_dot(const double* masses, const double* x, Py_ssize_t n) noex
 
 def expectation(const double[::1] weights, const double[:, ::1] masses, const double[:, ::1] x,
                 int threads=1):
-    """sum_a w_a <masses_a, x_a>, where no mass times anything is 0."""
+    """Returns sum_a w_a <masses_a, x_a>, where a zero mass times anything counts as 0."""
     cdef Py_ssize_t a, piece, n = x.shape[1]
     cdef double[:, ::1] partial = np.zeros((pieces(n), 1))
     threads = team(threads, <double>x.shape[0] * n)
@@ -73,22 +73,22 @@ def expectation(const double[::1] weights, const double[:, ::1] masses, const do
 
 def balance(const double[:, ::1] log_q, const double[::1] weights, const double[::1] beta,
             const double[::1] log_beta, int threads=1):
-    """Compares column marginals with their target: beta, or without one their own mean.
+    """Compares the column marginals q with the wanted one: beta, or without beta their mean.
 
-    Returns q, the target, the plain step E[ln q] - ln q (or ln beta - ln q), the residual,
-    and sum exp(E[ln q]) (or <beta, step>), from which the step's gain follows.
+    Returns q, the wanted marginal, the Sinkhorn step ln beta - ln q (IBP's: E[ln q] - ln q), the
+    residual, and <beta, step> (IBP: sum exp(E[ln q])), from which the step's gain follows.
     """
     cdef Py_ssize_t a, piece, j, n, inputs = log_q.shape[0], k = log_q.shape[1]
     marginals, steps = np.empty((inputs, k)), np.empty((inputs, k))
     mean_marginal = np.zeros(k)
     cdef double[:, ::1] q = marginals, step = steps, partial = np.zeros((pieces(k), 2))
     cdef double[::1] mean = mean_marginal, mean_log = np.zeros(k)
-    cdef bint free = beta is None
-    cdef const double* target = &mean[0]
-    cdef const double* log_target = &mean_log[0]
-    if not free:
-        target = &beta[0]
-        log_target = &log_beta[0]
+    cdef bint is_mean = beta is None
+    cdef const double* wanted = &mean[0]
+    cdef const double* log_wanted = &mean_log[0]
+    if not is_mean:
+        wanted = &beta[0]
+        log_wanted = &log_beta[0]
     threads = team(threads, 4.0 * inputs * k)
     for piece in prange(pieces(k), nogil=True, num_threads=threads, schedule="static"):
         j = piece * PIECE
@@ -98,15 +98,15 @@ def balance(const double[:, ::1] log_q, const double[::1] weights, const double[
             active().combine(1.0, &mean[j], weights[a], &q[a, j], &mean[j], n)
             active().combine(1.0, &mean_log[j], weights[a], &log_q[a, j], &mean_log[j], n)
         for a in range(inputs):
-            active().combine(1.0, log_target + j, -1.0, &log_q[a, j], &step[a, j], n)
-            partial[piece, 0] += weights[a] * active().distance(&q[a, j], target + j, n)
-        if free:
+            active().combine(1.0, log_wanted + j, -1.0, &log_q[a, j], &step[a, j], n)
+            partial[piece, 0] += weights[a] * active().distance(&q[a, j], wanted + j, n)
+        if is_mean:
             active().exp_shifted(&mean_log[j], 0.0, -700.0, 1.0, &mean_log[j], n)
             partial[piece, 1] = sum_of(&mean_log[j], n)
         else:
-            partial[piece, 1] = active().dot(target + j, &step[0, j], n)
-    wanted = mean_marginal if free else beta.base
-    return marginals, wanted, steps, in_order(partial, 0), in_order(partial, 1)
+            partial[piece, 1] = active().dot(wanted + j, &step[0, j], n)
+    result = mean_marginal if is_mean else beta.base
+    return marginals, result, steps, in_order(partial, 0), in_order(partial, 1)
 
 
 cdef double sum_of(const double* x, Py_ssize_t n) noexcept nogil:
@@ -141,7 +141,7 @@ cdef void record_piece(const double* v, const double* step, const double* root, 
 def record(const double[:, ::1] v, const double[:, ::1] step, const double[::1] root,
            const double[::1] weights, double[:, :, :, ::1] history, Py_ssize_t slot,
            Py_ssize_t used, int threads):
-    """Adds a point to Anderson's history, and returns its inner products with the rest.
+    """Adds an iterate to Anderson's history, and returns its inner products with the rest.
 
     history[0] holds differences of v + step, and history[1] of root * step; the last slot of
     each holds the latest value itself. Row i of the result is the product of difference i with
@@ -161,7 +161,7 @@ def record(const double[:, ::1] v, const double[:, ::1] step, const double[::1] 
 
 
 def extrapolate(const double[:, :, ::1] images, const double[::1] mix, int threads):
-    """The latest image (the last slot) minus a mix of the differences."""
+    """Returns Anderson's extrapolation: the last slot, v + step, minus a mix of the differences."""
     cdef Py_ssize_t j, slot, piece, total = images.shape[1] * images.shape[2]
     result = np.empty((images.shape[1], images.shape[2]))
     cdef double[:, ::1] view = result
@@ -179,7 +179,7 @@ def extrapolate(const double[:, :, ::1] images, const double[::1] mix, int threa
 
 
 def sums_by(const Py_ssize_t[::1] groups, const double[::1] values, Py_ssize_t count):
-    """`np.bincount`, but with each addition's rounding put back (Knuth's two-sum)."""
+    """`np.bincount` with compensated summation (Knuth's two-sum)."""
     result, errors = np.zeros(count), np.zeros(count)
     cdef double[::1] sums = result, lost = errors
     cdef Py_ssize_t entry, group
@@ -200,7 +200,8 @@ def sums_by(const Py_ssize_t[::1] groups, const double[::1] values, Py_ssize_t c
 
 def priced_misfit(const double[::1] sums, const double[::1] masses, const double[::1] prices,
                   double share):
-    """<|sums - masses|, |prices|>, and the total of the errors above `share` of their mass."""
+    """Returns <|sums - masses|, |prices|>, and the sum of the errors above `share` of their mass.
+    """
     cdef Py_ssize_t i
     cdef double error, priced = 0.0, large = 0.0
     with nogil:
@@ -212,7 +213,7 @@ def priced_misfit(const double[::1] sums, const double[::1] masses, const double
 
 
 def distances(const double[:, ::1] sums, const double[:, ::1] masses):
-    """In l1, of each row of `sums` from its own row of `masses`, or from their only one."""
+    """Returns the l1 distance of each row of `sums` from its row of `masses`, or the only one."""
     cdef Py_ssize_t a, last = masses.shape[0] - 1
     return np.array([active().distance(&sums[a, 0], &masses[min(a, last), 0], sums.shape[1])
                      for a in range(sums.shape[0])])
@@ -241,7 +242,7 @@ def among_least(const Py_ssize_t[::1] groups, const double[::1] values, int coun
 
 
 def extremes(const double[:, :] values):
-    """The least and the largest, or NaN for both."""
+    """Returns the minimum and the maximum, or NaN for both if there is a NaN."""
     cdef double low = INFINITY, high = -INFINITY, value
     cdef bint has_nan = False
     cdef Py_ssize_t i, j

@@ -8,5 +8,5 @@ cdef class Boxes:
 
     cdef double* box(self, int level, Py_ssize_t index) noexcept nogil
     cdef void enclose(self, int level, Py_ssize_t index) noexcept nogil
-    cdef void settle(self, int level, Py_ssize_t index) noexcept nogil
-    cdef void aim(self, const double* v, double inverse_eta, int threads) noexcept nogil
+    cdef void set_top(self, int level, Py_ssize_t index) noexcept nogil
+    cdef void set_potentials(self, const double* v, double inverse_eta, int threads) noexcept nogil

@@ -8,12 +8,12 @@ from bench_ot._kernels.core.simd cimport BLOCK, team
 from bench_ot._kernels.core.simd import aligned
 
 cdef enum:
-    SAMPLED = 64  # points of a box, for the potential's slope
+    SAMPLED = 64  # the most points of a box that are used to fit the potential's slope
 
 
 cdef void fit_slope(const double* points, const double* v, Py_ssize_t count, int dimension,
                     double* slope) noexcept nogil:
-    """By least squares. Any slope gives a valid bound, and a good one a tight bound."""
+    """Fits by least squares. Any slope gives a valid bound, and a good one a tight bound."""
     cdef double[4][5] moments
     cdef double[5] terms
     cdef Py_ssize_t j = 0, origin = -1
@@ -66,7 +66,7 @@ cdef class Boxes:
 
     cdef void enclose(self, int level, Py_ssize_t index) noexcept nogil:
         cdef Py_ssize_t j, members = self.tree.counts[level - 1] if level else self.points.shape[0]
-        cdef double* own = self.box(level, index)
+        cdef double* node = self.box(level, index)
         cdef double low, high
         cdef int d
         for d in range(self.tree.dimension):
@@ -77,37 +77,37 @@ cdef class Boxes:
                     high = max(high, self.box(level - 1, j)[(2 + 3 * d) * BLOCK])
                 else:
                     low, high = min(low, self.points[j, d]), max(high, self.points[j, d])
-            own[(1 + 3 * d) * BLOCK], own[(2 + 3 * d) * BLOCK] = low, high
+            node[(1 + 3 * d) * BLOCK], node[(2 + 3 * d) * BLOCK] = low, high
 
-    cdef void settle(self, int level, Py_ssize_t index) noexcept nogil:
-        """Its home is the point from which its exponents look level."""
+    cdef void set_top(self, int level, Py_ssize_t index) noexcept nogil:
+        """The origin is placed where the box's exponents are flattest, which tightens the bound."""
         cdef Py_ssize_t j, run = <Py_ssize_t>BLOCK << (3 * level), start = index * run
         cdef Py_ssize_t stop = min(start + run, self.points.shape[0])
         cdef int d, dimension = self.tree.dimension
-        cdef double* own = self.box(level, index)
+        cdef double* node = self.box(level, index)
         cdef const double* v = self.tree.v
-        cdef double[3] home
+        cdef double[3] origin
         cdef double top = -INFINITY, cost, shift
-        fit_slope(&self.points[start, 0], v + start, stop - start, dimension, home)
+        fit_slope(&self.points[start, 0], v + start, stop - start, dimension, origin)
         for d in range(dimension):
-            shift = 0.5 * home[d] / self.tree.inverse_eta
-            home[d] = 0.5 * (own[(1 + 3 * d) * BLOCK] + own[(2 + 3 * d) * BLOCK])
-            home[d] -= shift if fabs(shift) < 1e151 else 0.0
-            own[(3 + 3 * d) * BLOCK] = home[d]
+            shift = 0.5 * origin[d] / self.tree.inverse_eta
+            origin[d] = 0.5 * (node[(1 + 3 * d) * BLOCK] + node[(2 + 3 * d) * BLOCK])
+            origin[d] -= shift if fabs(shift) < 1e151 else 0.0
+            node[(3 + 3 * d) * BLOCK] = origin[d]
         for j in range(start, stop):
             if v[j] > -INFINITY:
                 cost = 0.0
                 for d in range(dimension):
-                    cost += (self.points[j, d] - home[d]) * (self.points[j, d] - home[d])
+                    cost += (self.points[j, d] - origin[d]) * (self.points[j, d] - origin[d])
                 cost = min(cost * self.tree.inverse_eta, 1e300)
                 top = max(top, v[j] - cost + 4e-15 * (fabs(v[j]) + cost))
-        own[0] = top
+        node[0] = top
 
-    cdef void aim(self, const double* v, double inverse_eta, int threads) noexcept nogil:
+    cdef void set_potentials(self, const double* v, double inverse_eta, int threads) noexcept nogil:
         cdef Py_ssize_t index
         cdef int level
         self.tree.v, self.tree.inverse_eta = v, inverse_eta
         threads = team(threads, 4.0 * self.points.shape[0])
         for level in range(self.tree.levels):
             for index in prange(self.tree.counts[level], num_threads=threads, schedule="static"):
-                self.settle(level, index)
+                self.set_top(level, index)

@@ -1,13 +1,13 @@
 cdef struct Misfit:
-    # How far the columns are from their masses, beyond what rounding explains.
+    # The error of the column marginals, beyond what rounding explains.
     double total  # in l1
-    double priced  # each column's, times the distance of its potential from the mean
-    double dust  # the same for the rest of the misfit, which rounding does explain
+    double priced  # the sum of each error times its potential's distance from the mean
+    double dust  # the same sum for the part of the error that rounding does explain
     double largest
-    double step  # the longest plain step
+    double step  # the longest Sinkhorn step
 
 
-cdef void add_misfits(const double* q, const double* goal, const double* v, const double* step,
+cdef void add_misfits(const double* q, const double* wanted, const double* v, const double* step,
                       Py_ssize_t k, double weight, double floor, Misfit* found) noexcept nogil
 cpdef double cost_error(double eta, double span, double total, double priced) noexcept nogil
 cpdef double avoidable_error(double eta, double dust, double rounding) noexcept nogil

@@ -1,9 +1,7 @@
 from bench_ot._support.arrays import Floats
 
-MOST_DUST: float
-
 def misfit_of(
-    q: Floats, goals: Floats, v: Floats, steps: Floats, weights: Floats, floor: float
+    q: Floats, wanted: Floats, v: Floats, steps: Floats, weights: Floats, floor: float
 ) -> tuple[float, float, float, float, float]: ...
 def cost_error(eta: float, span: float, total: float, priced: float) -> float: ...
 def avoidable_error(eta: float, dust: float, rounding: float) -> float: ...

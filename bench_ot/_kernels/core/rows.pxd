@@ -11,7 +11,7 @@ cdef class Rows:
     cdef readonly Py_ssize_t effort
     cdef const double[:, :, ::1] stack
     cdef const double[:, :, ::1] points, targets
-    cdef readonly bint prunes  # whether a tree can find the part of a row that matters
+    cdef readonly bint prunes  # whether a tree can find a row's significant entries
     cdef object centred  # the targets for matrix products, once they are wanted
     cdef const double[:, ::1] others
     cdef int metric

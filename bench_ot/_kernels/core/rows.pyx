@@ -1,4 +1,4 @@
-"""Rows of a cost: read from stored matrices, or made when asked for."""
+"""The rows of a cost, read from stored matrices or computed on demand."""
 
 import numpy as np
 
@@ -52,7 +52,7 @@ cdef class Rows:
         return rows
 
     cdef const double* stored(self, Py_ssize_t a, Py_ssize_t i) noexcept nogil:
-        """What a row is made from, and so what to prefetch before asking for it."""
+        """Points to a row's stored data, which is what to prefetch before asking for the row."""
         if self.metric >= 0:
             return &self.points[a if self.points.shape[0] > 1 else 0, i, 0]
         if self.metric == SPARSE:
@@ -76,7 +76,7 @@ cdef class Rows:
         return scratch
 
     cdef double cost(self, Py_ssize_t a, Py_ssize_t i, Py_ssize_t j) noexcept nogil:
-        """One entry, to the same bits as in its row."""
+        """Returns one entry, with the same bits as in its row."""
         cdef double[BLOCK] costs
         cdef Py_ssize_t first = j - j % BLOCK
         if self.metric == MATRICES:
@@ -95,7 +95,7 @@ cdef class Rows:
 
     cdef const double* group(self, Py_ssize_t a, Py_ssize_t start, Py_ssize_t stop,
                              double* scratch) noexcept nogil:
-        """Consecutive rows, `padded` apart. In many dimensions that is faster than one by one."""
+        """Returns consecutive rows, `padded` apart. In many dimensions that beats one by one."""
         cdef Py_ssize_t i, j = 0, done = start, dimension, panel
         if self.metric == MATRICES:
             return self.stored(a, start)
@@ -138,20 +138,20 @@ cdef class Rows:
 
 
 def in_blocks(const double[:, :, ::1] clouds, const double[::1] centre, double filler):
-    """Each cloud less the centre, as (block, coordinate, point in the block), and its norms."""
+    """Packs each cloud minus the centre as (block, coordinate, point), with its squared norms."""
     cdef Py_ssize_t a, j, d, count = clouds.shape[1], dimension = clouds.shape[2]
     cdef Py_ssize_t width = padded(count)
     results = aligned(clouds.shape[0], width * dimension), aligned(clouds.shape[0], width)
     cdef double[:, ::1] packed = results[0], norms = results[1]
-    cdef double* own
+    cdef double* point
     cdef double value, norm
     with nogil:
         for a in range(clouds.shape[0]):
             for j in range(width):
-                own, norm = &packed[a, (j - j % BLOCK) * dimension + j % BLOCK], 0.0
+                point, norm = &packed[a, (j - j % BLOCK) * dimension + j % BLOCK], 0.0
                 for d in range(dimension):
                     value = clouds[a, j, d] - centre[d] if j < count else filler
-                    own[d * BLOCK] = value
+                    point[d * BLOCK] = value
                     norm += value * value
                 norms[a, j] = norm if j < count else INFINITY
     return results

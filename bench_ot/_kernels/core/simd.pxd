@@ -10,7 +10,9 @@ cdef extern from "ops.h" nogil:
         EUCLIDEAN
         CITYBLOCK
         CHEBYSHEV
-    const double FLUSH, MARGIN, GRID_SPAN, GRID_FLOOR, LIFT
+    const double FLUSH, MARGIN, GRID_SPAN, GRID_FLOOR, LIFT, STEP_DEPTH
+
+    void prefetch "__builtin_prefetch"(const void*)
 
     ctypedef struct SparseRow:
         double* values
@@ -97,10 +99,10 @@ cdef extern from "ops.h" nogil:
         void (*exp_shifted)(const double*, double, double, double, double*,
                             Py_ssize_t) noexcept nogil
         void (*log_shifted)(const double*, double, double, double*, Py_ssize_t) noexcept nogil
-        double (*tilt)(const double*, const double*, double, double, double*,
-                       Py_ssize_t) noexcept nogil
-        void (*tilt_across)(const double*, Py_ssize_t, const double*, Py_ssize_t, double, double*,
-                            double*, double*) noexcept nogil
+        double (*weighted_exp)(const double*, const double*, double, double, double*,
+                               Py_ssize_t) noexcept nogil
+        void (*soft_means)(const double*, Py_ssize_t, const double*, Py_ssize_t, double, double*,
+                           double*, double*) noexcept nogil
         double (*peak)(const double*, Py_ssize_t) noexcept nogil
         double (*lowest)(const double*, Py_ssize_t) noexcept nogil
         void (*divide)(const double*, const double*, double, double*, Py_ssize_t) noexcept nogil
@@ -130,7 +132,8 @@ cdef extern from "ops.h" nogil:
         double (*lane_bound)(const double*, int) noexcept nogil
         Py_ssize_t (*columns_within)(const double*, const double*, double, Py_ssize_t,
                                      int*) noexcept nogil
-        void (*undercut)(const double*, double, double, Py_ssize_t, double*, double*) noexcept nogil
+        void (*update_minima)(const double*, double, double, Py_ssize_t, double*,
+                              double*) noexcept nogil
         void (*product_costs)(const Products*, const double*, Py_ssize_t, double*,
                               double*) noexcept nogil
         void (*absorb_near)(const BoxTree*, const double*, double, double*, double*,
@@ -176,8 +179,8 @@ cdef extern from "ops.h" nogil:
                               double*) noexcept nogil
 
 cdef enum:
-    # Entries of work between two looks at Ctrl-C and the clock: a few hundredths of a second.
-    POLL_ENTRIES = 16777216
+    # Entries of work between two checks for Ctrl-C and the deadline: hundredths of a second.
+    CHECK_ENTRIES = 16777216
 
 cdef const VectorOps* active() noexcept nogil
 cdef int team(int threads, double entries) noexcept nogil

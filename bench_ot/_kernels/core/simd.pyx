@@ -1,4 +1,4 @@
-"""Chooses the vector path, and how many threads a piece of work deserves."""
+"""Chooses the SIMD instruction set (the vector path), and the threads for a piece of work."""
 
 import os
 

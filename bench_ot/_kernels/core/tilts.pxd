@@ -1,11 +1,11 @@
 cdef struct Comparison:
     double level  # the columns' term of the dual at v
-    double after  # what takes its place after the plain step
+    double after  # that term after the Sinkhorn step
     double residual
 
 
 cdef double soft_mean(const double* masses, const double* x, Py_ssize_t n, double rate,
-                      double* tilted) noexcept nogil
+                      double* shares) noexcept nogil
 cdef Comparison compare_softly(const double* b, const double* log_b, const double* v,
                                const double* q, double* step, Py_ssize_t k, double softness,
-                               double* target, double* spare) noexcept nogil
+                               double* wanted, double* spare) noexcept nogil

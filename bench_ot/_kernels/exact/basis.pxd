@@ -20,21 +20,21 @@ cdef struct Arc:
     double cost
 
 cdef struct Basis:
-    Py_ssize_t count, shifted, doubts  # the root is node `count`
+    Py_ssize_t count, shifted, tiny_pivots  # the root is node `count`
     double noise, largest, tolerance
     Node* nodes
     const double* supplies  # a sink's is negative
     double* potentials
-    double* lost  # to rounding, by each link with the root
+    double* lost  # the rounding error of each node's link with the root, for Kahan's sum
     int* following  # in preorder
     int* preceding
 
 cdef enum:
-    DOUBTS = 64  # so many pivots that gain no more than an outlier's rounding loosen the test
+    TINY_PIVOTS = 64  # after so many pivots that gain only rounding error, the tolerance doubles
 
 
 cdef inline void plant(Basis* tree) noexcept nogil:
-    """Hangs every node from the root, at no price."""
+    """Makes the first basis, in which every node is linked to the root at no cost."""
     cdef int v, root = tree.count
     for v in range(root):
         tree.nodes[v] = Node(fabs(tree.supplies[v]), 0.0, root, 1, tree.supplies[v] >= 0)
@@ -42,7 +42,7 @@ cdef inline void plant(Basis* tree) noexcept nogil:
         link(tree, v, v + 1)
     link(tree, root, 0)
     tree.nodes[root], tree.potentials[root] = Node(0.0, 0.0, -1, root + 1, True), 0.0
-    tree.doubts = 0
+    tree.tiny_pivots = 0
 
 
 cdef inline void sum_potentials(Basis* tree) noexcept nogil:
@@ -75,24 +75,24 @@ cdef inline int shift_run(Basis* tree, int v, int count, double shift) noexcept 
     return v
 
 
-cdef inline void regraft(Basis* tree, int top, int bottom, Node graft,
-                         double shift) noexcept nogil:
-    """Cuts off the subtree of `top`, and hangs it by its node `bottom` as `graft` says."""
+cdef inline void reattach(Basis* tree, int top, int bottom, Node arc_up,
+                          double shift) noexcept nogil:
+    """Cuts off the subtree of `top`, and reattaches it at its node `bottom` by `arc_up`."""
     cdef Node* nodes = tree.nodes
     cdef double* potentials = tree.potentials
     cdef const int* following = tree.following
-    cdef int before = tree.preceding[top], new_parent = graft.parent, whole = graft.size
+    cdef int before = tree.preceding[top], new_parent = arc_up.parent, total = arc_up.size
     cdef int child = bottom, last = shift_run(tree, bottom, nodes[bottom].size, shift)
     cdef int after = following[last], upper, rest
     cdef Node old = nodes[bottom]
-    nodes[bottom], tree.lost[top] = graft, 0.0
+    nodes[bottom], tree.lost[top] = arc_up, 0.0
     # Each node on the way up becomes the last child of the one below, with its other children.
     while child != top:
         upper = old.parent
-        graft = Node(old.flow, old.cost, child, whole - old.size, not old.points_up)
+        arc_up = Node(old.flow, old.cost, child, total - old.size, not old.points_up)
         rest = nodes[upper].size - old.size - 1
         old = nodes[upper]
-        nodes[upper] = graft
+        nodes[upper] = arc_up
         link(tree, last, upper)
         last = upper
         potentials[last] += shift
@@ -108,11 +108,11 @@ cdef inline void regraft(Basis* tree, int top, int bottom, Node graft,
     link(tree, before, after)
     link(tree, last, following[new_parent])
     link(tree, new_parent, bottom)
-    tree.shifted += whole
+    tree.shifted += total
 
 
 cdef inline Py_ssize_t pivot(Basis* tree, Arc arc) noexcept nogil:
-    """Returns about how many nodes it visited."""
+    """Brings an arc into the basis, and returns about how many nodes that visited."""
     cdef Node* nodes = tree.nodes
     cdef int u = arc.tail, v = arc.head, tail_side = -1, head_side = -1, top, apex, moved
     cdef double tail_room = INFINITY, head_room = INFINITY
@@ -131,7 +131,7 @@ cdef inline Py_ssize_t pivot(Basis* tree, Arc arc) noexcept nogil:
     apex = u
     cdef bint cuts_head = head_room <= tail_room
     cdef double amount = head_room if cuts_head else tail_room
-    if amount == INFINITY:  # only rounding can make a cycle without an end seem to gain
+    if amount == INFINITY:  # only rounding can make an unbounded cycle seem to gain
         tree.tolerance *= 2
         return length
     top = head_side if cuts_head else tail_side
@@ -140,12 +140,12 @@ cdef inline Py_ssize_t pivot(Basis* tree, Arc arc) noexcept nogil:
     push(tree, arc.head, apex, amount, top, 0 if cuts_head else moved, moved)
     cdef double reduced = arc.cost - tree.potentials[arc.tail] + tree.potentials[arc.head]
     if -reduced < min(1e-15 * tree.largest, 1e6 * tree.tolerance * tree.noise):
-        tree.doubts += 1
-        tree.tolerance *= 1 if tree.doubts % DOUBTS else 2
+        tree.tiny_pivots += 1
+        tree.tolerance *= 1 if tree.tiny_pivots % TINY_PIVOTS else 2
     if cuts_head:
-        regraft(tree, top, arc.head, Node(amount, arc.cost, arc.tail, moved, False), -reduced)
+        reattach(tree, top, arc.head, Node(amount, arc.cost, arc.tail, moved, False), -reduced)
     else:
-        regraft(tree, top, arc.tail, Node(amount, arc.cost, arc.head, moved, True), reduced)
+        reattach(tree, top, arc.tail, Node(amount, arc.cost, arc.head, moved, True), reduced)
     return 2 * length + moved
 
 
@@ -167,7 +167,7 @@ cdef inline void push(Basis* tree, int v, int apex, double upwards, int top, int
 
 
 cdef inline void add_at_root(Basis* tree, int v, double change) noexcept nogil:
-    """Kahan's sum: a heavy node's link gives up its flow in many equal, small parts."""
+    """Uses Kahan's sum, since a heavy node's link loses its flow in many equal, small parts."""
     cdef double before = tree.nodes[v].flow, after = before + change
     if change != 0 and after > 0 and after + tree.lost[v] > 0:
         after = before + (change + tree.lost[v])

@@ -1,6 +1,6 @@
-"""Least costs along lines, in linear time: min over y of unit |x - y|^power + value(y).
+"""The c-transform on a line, in linear time: min over y of unit |x - y|^power + value(y).
 
-A cost that is a sum over a grid's axes takes one such step for each axis.
+A cost that is a sum over a grid's axes takes one such transform for each axis.
 """
 
 import numpy as np
@@ -53,18 +53,18 @@ cdef void under_parabolas(const Line* line, const double* x, Py_ssize_t n, doubl
 
 
 cdef void under_cones(const Line* line, const double* x, Py_ssize_t n, double* out,
-                      int way) noexcept nogil:
-    """Lowers `out` by the places on one side of each point."""
+                      int sign) noexcept nogil:
+    """Lowers `out` to the envelope of the cones on one side of each point."""
     cdef const double* y = line.places
-    cdef Py_ssize_t _, i = 0 if way > 0 else n - 1, j = 0 if way > 0 else line.count - 1
+    cdef Py_ssize_t _, i = 0 if sign > 0 else n - 1, j = 0 if sign > 0 else line.count - 1
     cdef double place = 0.0, value = INFINITY
     for _ in range(n):
-        while 0 <= j < line.count and way * (x[i] - y[j]) >= 0:
+        while 0 <= j < line.count and sign * (x[i] - y[j]) >= 0:
             if line.values[j] <= value + line.unit * fabs(y[j] - place):
                 place, value = y[j], line.values[j]
-            j += way
+            j += sign
         out[i] = min(out[i], value + line.unit * fabs(x[i] - place))
-        i += way
+        i += sign
 
 
 def minima(const double[::1] x, const double[::1] y, const double[:, ::1] values, double unit,
@@ -129,7 +129,7 @@ cdef class NearPairs:
                 work[0, i] = self.stages[axis, first + i * stride]
             under_parabolas(&line, &x[0], side, least, &stack[0], &work[2, 0])
             low, high = 0, side - 1
-            # Both ends of a span move the way that its point does.
+            # Both ends of a span are monotone in its point.
             for i in range(side):
                 while squared(&line, i, low) > least[i] + self.slack:
                     low += 1
@@ -156,7 +156,7 @@ cdef class NearPairs:
                 self.used += 1
 
     def listed(self, const Py_ssize_t[::1] rows, Py_ssize_t limit):
-        """Compressed rows of the pairs' columns and slacks; None if there are `limit` or more."""
+        """Returns the pairs' columns and slacks as CSR, or None if there are `limit` or more."""
         pointers = np.zeros(len(rows) + 1, dtype=np.intp)
         self.heads = heads = np.empty(limit, dtype=np.intp)
         self.slacks = slacks = np.empty(limit, dtype=np.intc)

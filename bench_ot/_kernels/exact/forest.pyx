@@ -1,4 +1,4 @@
-"""From an optimal flow to a vertex: flows whose arcs form no cycle, and the paths in them."""
+"""Turns an optimal flow into a vertex: cancels its cycles, and decomposes it into paths."""
 
 import numpy as np
 
@@ -20,8 +20,8 @@ cdef int group_of(int* groups, int v) noexcept nogil:
     return v
 
 
-cdef void hang(Link* links, int v, int top, Link link) noexcept nogil:
-    """Gives v this link, and turns the path from v up to `top` around. `top` loses its own."""
+cdef void reroot(Link* links, int v, int top, Link link) noexcept nogil:
+    """Gives v this link, and reverses the path from v up to `top`, which loses its own link."""
     cdef Link old
     while True:
         old, links[v] = links[v], link
@@ -30,7 +30,7 @@ cdef void hang(Link* links, int v, int top, Link link) noexcept nogil:
         link, v = Link(old.flow, v, not old.points_up), old.parent
 
 
-cdef int meeting(const Link* links, int* stamps, int stamp, int u, int v) noexcept nogil:
+cdef int find_apex(const Link* links, int* stamps, int stamp, int u, int v) noexcept nogil:
     while True:
         if u >= 0:
             if stamps[u] == stamp:
@@ -39,7 +39,7 @@ cdef int meeting(const Link* links, int* stamps, int stamp, int u, int v) noexce
         u, v = v, u
 
 
-cdef void close_cycle(Link* links, int tail, int head, double flow, int apex) noexcept nogil:
+cdef void cancel_cycle(Link* links, int tail, int head, double flow, int apex) noexcept nogil:
     """Moves the arc's flow onto the tree's path, until it or an arc of the path has none."""
     cdef int side, v, blocking = -1, blocked_side = 0
     cdef double amount = flow
@@ -55,14 +55,14 @@ cdef void close_cycle(Link* links, int tail, int head, double flow, int apex) no
             links[v].flow += -amount if links[v].points_up == side else amount
             v = links[v].parent
     if blocking >= 0 and blocked_side:
-        hang(links, head, blocking, Link(flow - amount, tail, False))
+        reroot(links, head, blocking, Link(flow - amount, tail, False))
     elif blocking >= 0:
-        hang(links, tail, blocking, Link(flow - amount, head, True))
+        reroot(links, tail, blocking, Link(flow - amount, head, True))
 
 
 def without_cycles(const Py_ssize_t[::1] tails, const Py_ssize_t[::1] heads,
                    const double[::1] flows, int count):
-    """A flow with the same supplies, on some of these arcs. Every cycle must cost nothing."""
+    """Returns an acyclic flow with the same supplies. Every cycle must have zero cost."""
     cdef unsigned char[::1] link_bytes = np.empty(count * sizeof(Link), dtype=np.uint8)
     cdef Link* links = <Link*>&link_bytes[0]
     cdef int[:, ::1] marks = np.full((2, count), -1, dtype=np.intc)
@@ -78,12 +78,12 @@ def without_cycles(const Py_ssize_t[::1] tails, const Py_ssize_t[::1] heads,
             u, v = tails[arc], heads[arc]
             first, second = group_of(groups, u), group_of(groups, v)
             if first == second:
-                close_cycle(links, u, v, flows[arc], meeting(links, &marks[1, 0], arc, u, v))
-            elif groups[first] > groups[second]:  # the smaller tree is turned
-                hang(links, u, -1, Link(flows[arc], v, True))
+                cancel_cycle(links, u, v, flows[arc], find_apex(links, &marks[1, 0], arc, u, v))
+            elif groups[first] > groups[second]:  # the smaller tree is rerooted
+                reroot(links, u, -1, Link(flows[arc], v, True))
                 groups[second], groups[first] = groups[first] + groups[second], second
             else:
-                hang(links, v, -1, Link(flows[arc], u, False))
+                reroot(links, v, -1, Link(flows[arc], u, False))
                 groups[first], groups[second] = groups[first] + groups[second], first
         for v in range(count):
             if links[v].flow > 0:
@@ -96,7 +96,7 @@ def without_cycles(const Py_ssize_t[::1] tails, const Py_ssize_t[::1] heads,
 
 def rebalanced(const Py_ssize_t[::1] rows, const Py_ssize_t[::1] columns, masses,
                const double[::1] totals, double[::1] lacking, double share):
-    """Corrects the masses on a forest for what its nodes lack, from the leaves to the heaviest.
+    """Corrects the masses on a forest for its nodes' deficits, from the leaves to the heaviest.
 
     No mass moves by more than `share` of either end's total.
     """
@@ -175,7 +175,7 @@ cdef class _Parcels:
 
 def paths(const Py_ssize_t[::1] tails, const Py_ssize_t[::1] heads, const double[::1] flows,
           supplies):
-    """The sources, sinks and masses of a flow without cycles.
+    """Decomposes an acyclic flow into paths, and returns their sources, sinks and masses.
 
     Arcs must be grouped by tail, and come after all that enter it. A node's last arc takes what
     is left there.

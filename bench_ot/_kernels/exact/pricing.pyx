@@ -2,19 +2,18 @@
 
 import numpy as np
 
-from cpython.exc cimport PyErr_CheckSignals
 from cython.parallel cimport prange
 from libc.math cimport INFINITY
 from libc.string cimport memcpy
 
 from bench_ot._kernels.core.rows cimport Rows
-from bench_ot._kernels.core.simd cimport LANES, POLL_ENTRIES, active, team
+from bench_ot._kernels.core.simd cimport CHECK_ENTRIES, LANES, active, team
 
 from bench_ot._kernels.core.rows import pad
 from bench_ot._kernels.core.simd import aligned
 
 cdef enum:
-    GROUP = 16  # rows at a time, where making them is what takes long
+    GROUP = 16  # so many rows are computed together, if computing them is the slow part
 
 
 cdef class Pricing:
@@ -84,8 +83,8 @@ cdef class Pricing:
         cdef double bound = active().lane_bound(lanes, self.count)
         self.keep_best(part, i, cost,
                        active().columns_within(cost, g, bound, padded, &self.found[part, 0]))
-        active().undercut(cost, self.minima_[i], i, padded, &self.column_minima[part, 0],
-                          &self.column_rows[part, 0])
+        active().update_minima(cost, self.minima_[i], i, padded, &self.column_minima[part, 0],
+                               &self.column_rows[part, 0])
 
     cdef void visit_rows(self, int part, Py_ssize_t start, Py_ssize_t stop) noexcept nogil:
         cdef Py_ssize_t i, end
@@ -97,21 +96,21 @@ cdef class Pricing:
                 self.visit(part, i, costs + (i - start) * self.rows.padded)
             start = end
 
-    def run(self, poll):
+    def run(self, check_stop):
         cdef Py_ssize_t start, share, count = self.rows.count
-        cdef Py_ssize_t chunk = self.parts * GROUP * (1 + POLL_ENTRIES // GROUP // self.rows.effort)
+        cdef Py_ssize_t groups = 1 + CHECK_ENTRIES // GROUP // self.rows.effort
+        cdef Py_ssize_t chunk = self.parts * GROUP * groups
         cdef int part
         for start in range(0, count, chunk):
             if start:
-                PyErr_CheckSignals()
-                poll()
+                check_stop()
             share = (min(chunk, count - start) + self.parts - 1) // self.parts
             for part in prange(self.parts, nogil=True, num_threads=self.parts):
                 self.visit_rows(part, start + part * share, min(start + (part + 1) * share, count))
         return self
 
     cdef Py_ssize_t best_row(self, Py_ssize_t j) noexcept nogil:
-        """Where the column comes nearest to a row's minimum; -1 if that row has it already."""
+        """Returns the column's row of least reduced cost, or -1 if that pair is listed already."""
         cdef int part, best = 0
         for part in range(1, self.parts):
             if self.column_minima[part, j] < self.column_minima[best, j]:

@@ -9,16 +9,16 @@ from libc.math cimport fabs, sqrt
 
 from bench_ot._kernels.exact.basis cimport Arc, Basis, Node, link, pivot, plant, sum_potentials
 
-cdef double TOLERANCE = 2e-14  # of the potentials; a reduced cost above minus that counts as 0
-# Arcs are priced in blocks, by the root of their number and by how many nodes a pivot visits.
+cdef double TOLERANCE = 2e-14  # relative to the potentials; a smaller gain counts as 0
+# Block pricing: a block grows with the square root of the arc count, and with a pivot's work.
 cdef double ROOT_SHARE = 0.5, EFFORT_SHARE = 0.15
 
 cdef enum:
-    # Potentials are summed anew once each has been shifted about so often.
+    # Potentials are recomputed along the tree once each has been shifted about so often.
     SHIFTS = 128
     CACHED = 1500  # nodes: a smaller tree fits in the first cache in any order
-    # Rounding alone could keep a degenerate problem going. A pivot for each arc so many times over
-    # loosens the test.
+    # Rounding alone could keep a degenerate problem pivoting, so the tolerance grows after so many
+    # pivots per arc.
     PATIENCE = 20
 
 
@@ -31,7 +31,7 @@ cdef class Simplex:
     cdef unsigned char[::1] node_bytes, arc_bytes
     cdef Node* nodes
     cdef Arc* arcs
-    cdef int[::1] numbers  # of the caller's nodes, here
+    cdef int[::1] numbers  # the internal number of each of the caller's nodes
     cdef readonly Py_ssize_t arcs_priced
 
     def __init__(self, supplies):
@@ -120,7 +120,7 @@ cdef class Simplex:
                 < -self.tree.tolerance * max(fabs(tail) + fabs(head), self.tree.noise))
 
     cdef Py_ssize_t entering(self) noexcept nogil:
-        """The best arc of the first block that has one; -1 if the tree is optimal."""
+        """Returns the best arc of the first block that has one, or -1 if the tree is optimal."""
         cdef const double* potentials = &self.potentials_[0]
         cdef const Arc* arcs = self.arcs
         cdef Py_ssize_t e, stop, chosen = -1, seen = 0

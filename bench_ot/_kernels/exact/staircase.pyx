@@ -1,4 +1,4 @@
-"""The plan that keeps the order of both sides, which is optimal on a line."""
+"""The monotone plan, which is optimal on a line. Its entries form a staircase."""
 
 import numpy as np
 
@@ -7,14 +7,14 @@ from libc.math cimport fabs
 
 cdef struct Front:
     Py_ssize_t i, j, used
-    long double row, column  # what is left of each; a heavy one is reduced many times
+    long double row, column  # the masses left; a heavy one is reduced many times
 
 
 def merge(const double[::1] a, const double[::1] b, double dust_share, double dust):
     """The rows, columns and masses of the north-west corner rule, for positive masses.
 
     It works from both ends towards the heaviest entry, where the totals' rounding does no harm.
-    A remainder below `dust_share` of its mass is a tie, as long as they add up to less than `dust`.
+    A remainder below `dust_share` of its mass counts as 0, until such remainders add up to `dust`.
     """
     cdef Py_ssize_t n = len(a), k = len(b), way
     places, masses = np.empty((2, n + k), dtype=np.intp), np.empty(n + k)
@@ -22,52 +22,52 @@ def merge(const double[::1] a, const double[::1] b, double dust_share, double du
     cdef double[::1] masses_ = masses
     cdef Front[2] fronts = [Front(0, 0, 0, a[0], b[0]),
                             Front(n - 1, k - 1, n + k - 1, a[n - 1], b[k - 1])]
-    cdef Front own, other
-    cdef long double amount, rival
+    cdef Front end, other
+    cdef long double amount, limit
     cdef double apart
     cdef bint is_over = False, row_ends, column_ends, is_front
     with nogil:
         while not is_over:
             is_front = min(fronts[0].row, fronts[0].column) <= min(fronts[1].row, fronts[1].column)
-            own, other, way = fronts[1 - is_front], fronts[is_front], 2 * is_front - 1
+            end, other, way = fronts[1 - is_front], fronts[is_front], 2 * is_front - 1
             while True:
-                amount, apart = min(own.row, own.column), fabs(<double>(own.row - own.column))
-                row_ends, column_ends = own.row <= own.column, own.column <= own.row
-                if own.i == other.i and own.j == other.j:
+                amount, apart = min(end.row, end.column), fabs(<double>(end.row - end.column))
+                row_ends, column_ends = end.row <= end.column, end.column <= end.row
+                if end.i == other.i and end.j == other.j:
                     is_over = True
-                elif own.i == other.i:
-                    amount, row_ends, column_ends = own.column, False, True
-                elif own.j == other.j:
-                    amount, row_ends, column_ends = own.row, True, False
-                elif apart < min(dust_share * min(a[own.i], b[own.j]), dust):
+                elif end.i == other.i:
+                    amount, row_ends, column_ends = end.column, False, True
+                elif end.j == other.j:
+                    amount, row_ends, column_ends = end.row, True, False
+                elif apart < min(dust_share * min(a[end.i], b[end.j]), dust):
                     dust -= apart
                     row_ends = column_ends = True
-                places_[0, own.used], places_[1, own.used], masses_[own.used] = own.i, own.j, amount
-                own.used += way
+                places_[0, end.used], places_[1, end.used], masses_[end.used] = end.i, end.j, amount
+                end.used += way
                 if is_over:
                     break
-                own.i += way * row_ends
-                own.j += way * column_ends
-                own.row = a[own.i] if row_ends else own.row - amount
-                own.column = b[own.j] if column_ends else own.column - amount
-                if own.i == other.i:
-                    own.row = other.row = other.row if row_ends else own.row
-                if own.j == other.j:
-                    own.column = other.column = other.column if column_ends else own.column
-                rival = min(other.row, other.column)
-                if min(own.row, own.column) > rival:
+                end.i += way * row_ends
+                end.j += way * column_ends
+                end.row = a[end.i] if row_ends else end.row - amount
+                end.column = b[end.j] if column_ends else end.column - amount
+                if end.i == other.i:
+                    end.row = other.row = other.row if row_ends else end.row
+                if end.j == other.j:
+                    end.column = other.column = other.column if column_ends else end.column
+                limit = min(other.row, other.column)
+                if min(end.row, end.column) > limit:
                     break
-            fronts[1 - is_front], fronts[is_front] = own, other
+            fronts[1 - is_front], fronts[is_front] = end, other
         for way in range(fronts[1].used + 1, n + k):
-            own.used = fronts[0].used
-            places_[0, own.used], places_[1, own.used] = places_[0, way], places_[1, way]
-            masses_[own.used] = masses_[way]
+            end.used = fronts[0].used
+            places_[0, end.used], places_[1, end.used] = places_[0, way], places_[1, way]
+            masses_[end.used] = masses_[way]
             fronts[0].used += 1
     return places[0, :fronts[0].used], places[1, :fronts[0].used], masses[:fronts[0].used]
 
 
 cdef inline double change(double x, double before, double after, int power) noexcept nogil:
-    """By how much x's cost grows from one column to the next, without cancellation."""
+    """Returns how much x's cost grows from one column to the next, without cancellation."""
     if power == 2:
         return (after - before) * ((after - x) + (before - x))
     return fabs(after - x) - fabs(before - x) if before < x < after else (

@@ -1,25 +1,24 @@
-"""A flow of least cost where costs are whole numbers and potentials nearly right.
+"""The primal-dual method for a minimum-cost flow with integer costs, from good potentials.
 
 Mass is pushed along the tight arcs, those of reduced cost 0, by push-relabel (Goldberg and Tarjan
-1988). When much of it can reach no deficit, all nodes that cannot reach one rise by a step, which
-makes other arcs tight. Each rise gains in the dual, so none is ever repeated.
+1988). When much of it can reach no deficit, the potentials of all nodes that cannot reach one rise
+by 1, which makes other arcs tight. Each rise increases the dual, so the method terminates.
 """
 
 import numpy as np
 
 from libc.math cimport INFINITY
 
-cdef extern from *:
-    void __builtin_prefetch(const void*) nogil
+from bench_ot._kernels.core.simd cimport prefetch
 
 cdef struct End:
-    # Of a tight arc, at one of its nodes. `inflow` is how much more may come from `other`.
+    # One end of a tight arc. `inflow` is the residual capacity from `other` to this node.
     double inflow
     int other, twin
 
-cdef double SETTLED = 4e-15  # of a total mass of 1: what is left below this is rounding
+cdef double SETTLED = 4e-15  # an excess below this, of a total mass of 1, is rounding error
 cdef double STUCK_SHARE = 0.5
-cdef double RELABELS = 0.15  # for each node, between two searches
+cdef double RELABELS = 0.15  # per node, between two global relabellings
 
 cdef enum:
     AHEAD = 6
@@ -102,7 +101,7 @@ cdef class UnitFlow:
                 self.ends[end] = End(self.flows[tight[place]], head, twin)
                 self.ends[twin] = End(INFINITY, v, end)
 
-    cdef int search(self) noexcept nogil:
+    cdef int global_relabel(self) noexcept nogil:
         """Labels each node with its distance to a deficit, and returns how many reach one."""
         cdef int* labels = &self.labels[0]
         cdef int* order = &self.order[0]
@@ -115,8 +114,8 @@ cdef class UnitFlow:
             labels[v], order[found] = 0 if is_new else far, v
             found += is_new
         while done < found:
-            __builtin_prefetch(&firsts[order[done + AHEAD]])
-            __builtin_prefetch(&ends[firsts[order[done + AHEAD // 2]]])
+            prefetch(&firsts[order[done + AHEAD]])
+            prefetch(&ends[firsts[order[done + AHEAD // 2]]])
             v = order[done]
             done += 1
             label = labels[v] + 1
@@ -129,7 +128,7 @@ cdef class UnitFlow:
         return found
 
     cdef void discharge(self, int reached) noexcept nogil:
-        """First in, first out, from the farthest."""
+        """Discharges the active nodes first in, first out, starting with the farthest."""
         cdef int* labels = &self.labels[0]
         cdef int* queue = &self.queue[0]
         cdef double* excess = &self.excess_[0]
@@ -146,7 +145,7 @@ cdef class UnitFlow:
             front = front + 1 if front < far else 0
             while left > dust:
                 if firsts[v + 1] - firsts[v] > MANY_ENDS:
-                    left = self.deal_out(v, left, &back)
+                    left = self.push_to_all(v, left, &back)
                     relabels -= (firsts[v + 1] - firsts[v]) // MANY_ENDS
                     if left <= dust or relabels < -far:
                         break
@@ -169,8 +168,8 @@ cdef class UnitFlow:
                 back = back if back <= far else 0
             excess[v] = left
 
-    cdef double deal_out(self, int v, double left, int* back) noexcept nogil:
-        """A heavy node serves all its neighbours in one round, and returns what it has left."""
+    cdef double push_to_all(self, int v, double left, int* back) noexcept nogil:
+        """Pushes from a node of high degree to all neighbours, and returns its remaining excess."""
         cdef double amount, before
         cdef End* end
         cdef int place
@@ -192,14 +191,14 @@ cdef class UnitFlow:
         return left
 
     def advance(self):
-        """One search, and what follows from it. Returns "done", "pushed" or "stuck".
+        """Relabels globally and then discharges. Returns "done", "pushed" or "stuck".
 
         After "stuck", `rise` must be called.
         """
         cdef int v, reached
         cdef double total = 0.0, stuck = 0.0
         with nogil:
-            reached = self.search()
+            reached = self.global_relabel()
             for v in range(self.count):
                 if self.excess_[v] > self.dust:
                     total += self.excess_[v]
@@ -212,7 +211,7 @@ cdef class UnitFlow:
 
     @property
     def is_stuck(self):
-        """For each node, whether the last search found no way from it."""
+        """Marks the nodes from which the last global relabelling found no path to a deficit."""
         return np.asarray(self.labels[:self.count]) == self.count
 
     def rise(self):
@@ -222,7 +221,7 @@ cdef class UnitFlow:
         self.find_tight()
 
     def arcs_with_flow(self):
-        """Their tails, heads and flows."""
+        """Returns their tails, heads and flows."""
         tails, heads = np.empty((2, self.tight_count + 1), dtype=np.intp)
         flows = np.empty(self.tight_count + 1)
         cdef Py_ssize_t[::1] tails_ = tails, heads_ = heads

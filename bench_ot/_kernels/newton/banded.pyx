@@ -1,6 +1,6 @@
 """Cholesky for a symmetric band matrix.
 
-LAPACK has this, but importing SciPy to reach it takes longer than most whole solves.
+LAPACK has this, but importing SciPy to reach it takes longer than most solves.
 Row j of a band holds the matrix's column j, from the diagonal down.
 """
 

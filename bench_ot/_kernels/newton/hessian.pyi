@@ -7,5 +7,5 @@ class Hessian:
         self, plan: SparseRows, masses: Floats, diagonal: Floats, weights: Floats | None
     ) -> None: ...
     def solve(
-        self, right_side: Floats, tolerance: float, limit: int, poll: Callable[[], None]
+        self, right_side: Floats, tolerance: float, limit: int, check_stop: Callable[[], None]
     ) -> tuple[Floats, int]: ...

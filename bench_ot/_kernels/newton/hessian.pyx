@@ -2,9 +2,7 @@
 
 import numpy as np
 
-from cpython.exc cimport PyErr_CheckSignals
-
-from bench_ot._kernels.core.simd cimport POLL_ENTRIES, VectorOps, active
+from bench_ot._kernels.core.simd cimport CHECK_ENTRIES, VectorOps, active
 
 
 cdef void subtract_coupling(const Py_ssize_t* pointers, const int* columns, const double* values,
@@ -44,11 +42,11 @@ cdef class Hessian:
         self.pointers, self.columns, self.values = plan
         self.masses, self.diagonal, self.weights = masses, diagonal.ravel(), weights
         exact = np.array(diagonal)
-        cdef double[::1] own = exact.ravel()
+        cdef double[::1] flat = exact.ravel()
         cdef Py_ssize_t i, entry
         for i in range(self.masses.shape[0]):
             for entry in range(self.pointers[i], self.pointers[i + 1]):
-                own[self.columns[entry]] -= self.masses[i] * self.values[entry] ** 2
+                flat[self.columns[entry]] -= self.masses[i] * self.values[entry] ** 2
         inverse = 1.0 / np.maximum(exact, 1e-14 * diagonal)
         self.jacobi = inverse.ravel()
         if weights is not None:
@@ -73,11 +71,11 @@ cdef class Hessian:
                 residual[a * k + j] -= self.weights[a, j] * self.shared[j]
         active().multiply(residual, &self.jacobi[0], out, size)
 
-    def solve(self, right_side, double tolerance, Py_ssize_t limit, poll):
+    def solve(self, right_side, double tolerance, Py_ssize_t limit, check_stop):
         """Returns an approximate solution and the number of products that it took."""
         cdef const VectorOps* ops = active()
         cdef Py_ssize_t products = 0, size = self.jacobi.shape[0]
-        cdef Py_ssize_t chunk = 1 + POLL_ENTRIES // (self.values.shape[0] + size)
+        cdef Py_ssize_t chunk = 1 + CHECK_ENTRIES // (self.values.shape[0] + size)
         storage = np.zeros((5, size))
         storage[1] = right_side.ravel()
         cdef double[:, ::1] work = storage
@@ -93,8 +91,7 @@ cdef class Hessian:
         while products < limit and energy > enough:
             products += 1
             if products % chunk == 0:
-                PyErr_CheckSignals()
-                poll()
+                check_stop()
             with nogil:
                 ops.multiply(direction, &self.diagonal[0], image, size)
                 subtract_coupling(&self.pointers[0], &self.columns[0], &self.values[0],

@@ -17,5 +17,5 @@ class BatchEpoch:
         draws: Indices,
         scales: Floats | None,
         sample_at: int,
-        poll: Callable[[], None],
+        check_stop: Callable[[], None],
     ) -> tuple[Floats, Floats | None]: ...

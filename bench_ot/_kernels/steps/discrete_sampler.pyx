@@ -4,11 +4,7 @@ import numpy as np
 
 from cython.parallel cimport prange
 
-from bench_ot._kernels.core.simd cimport team
-
-
-cdef extern from *:
-    void __builtin_prefetch(const void*) nogil
+from bench_ot._kernels.core.simd cimport prefetch, team
 
 cdef enum:
     RUN = 256
@@ -33,13 +29,13 @@ cdef class DiscreteSampler:
 
     cdef void fill_run(self, const double* uniforms, Py_ssize_t* out,
                        Py_ssize_t count) noexcept nogil:
-        """In stages, so that the core waits for many cache misses at once."""
+        """Works in stages, so that the core waits for many cache misses at once."""
         cdef Py_ssize_t t, place
         cdef double level
         for t in range(count):
             out[t] = self.guide[<Py_ssize_t>(uniforms[t] * (self.last + 1))]
         for t in range(count):
-            __builtin_prefetch(&self.cumulative[out[t]])
+            prefetch(&self.cumulative[out[t]])
         for t in range(count):
             place, level = out[t], uniforms[t] * self.cumulative[self.last]
             while place > 0 and self.cumulative[place - 1] > level:  # rounding, at a cell's edge

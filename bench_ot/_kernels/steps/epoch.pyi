@@ -15,5 +15,5 @@ class Epoch:
         coefficients: tuple[float, float, float],
         draws: Indices,
         sample_at: int,
-        poll: Callable[[], None],
+        check_stop: Callable[[], None],
     ) -> tuple[Floats, Floats | None]: ...

@@ -7,16 +7,14 @@ by projecting onto the constraint.
 
 import numpy as np
 
-from cpython.exc cimport PyErr_CheckSignals
-
 from bench_ot._kernels.core.rows cimport MATRICES, Rows, Scratch
-from bench_ot._kernels.core.simd cimport POLL_ENTRIES, EpochBlock, EpochStep, VectorOps, active
+from bench_ot._kernels.core.simd cimport CHECK_ENTRIES, EpochBlock, EpochStep, VectorOps, active
 
 from bench_ot._kernels.core.rows import pad
 from bench_ot._kernels.core.simd import aligned
 
 cdef enum:
-    SETTLED = 64  # the momentum is below 1/2, so its 64th power is nothing
+    MAX_POWER = 64  # the momentum is below 1/2, so its 64th power is negligible
 
 
 cdef class Epoch:
@@ -27,7 +25,7 @@ cdef class Epoch:
     cdef const double[::1] weights
     cdef double[:, ::1] y, z, lagged, snapshot, gradient, offsets, mean, sample, column_steps
     cdef Py_ssize_t[::1] clocks
-    cdef double[SETTLED + 1] powers, first_sums, second_sums
+    cdef double[MAX_POWER + 1] powers, first_sums, second_sums
     cdef double weight_norm
     cdef bint constrained
     cdef EpochStep step
@@ -58,14 +56,14 @@ cdef class Epoch:
         cdef int r
         self.powers[0] = 1.0
         self.first_sums[0] = self.second_sums[0] = 0.0
-        for r in range(1, SETTLED + 1):
-            self.powers[r] = self.powers[r - 1] * momentum if r < SETTLED else 0.0
+        for r in range(1, MAX_POWER + 1):
+            self.powers[r] = self.powers[r - 1] * momentum if r < MAX_POWER else 0.0
             self.first_sums[r] = momentum * self.first_sums[r - 1] + 1.0
             self.second_sums[r] = momentum * self.second_sums[r - 1] + (r - 1)
 
     cdef void prepare_catch_up(self, Py_ssize_t steps) noexcept nogil:
-        """The closed form of `steps` steps on the snapshot's gradient alone."""
-        cdef Py_ssize_t r = min(steps, <Py_ssize_t>SETTLED)
+        """Sets the coefficients that apply `steps` skipped steps at once, in closed form."""
+        cdef Py_ssize_t r = min(steps, <Py_ssize_t>MAX_POWER)
         cdef double first = self.first_sums[r]
         cdef double second = self.second_sums[r] + (steps - r) * first
         self.step.keep_y = self.powers[r]
@@ -119,7 +117,7 @@ cdef class Epoch:
                           &self.gradient[a, 0], cost)
 
     cdef void add_ends(self, double sign, double steps) noexcept nogil:
-        """Summing the recursion leaves only its two ends: this adds one end's terms."""
+        """The sum of the recursion telescopes to its two ends. This adds one end's terms."""
         cdef Py_ssize_t total = self.y.shape[0] * self.rows.padded
         cdef double* mean = &self.mean[0, 0]
         cdef double z_share = steps * self.step.tau1 - sign * self.step.y_step / self.step.z_step
@@ -129,33 +127,33 @@ cdef class Epoch:
     cdef void finish(self, Py_ssize_t steps) noexcept nogil:
         cdef Py_ssize_t total = self.y.shape[0] * self.rows.padded
         cdef double* mean = &self.mean[0, 0]
-        cdef double pull = self.step.tau1 * self.step.z_step
+        cdef double z_gain = self.step.tau1 * self.step.z_step
         cdef double scale = 1.0 / (steps * (1.0 - self.step.momentum))
         self.catch_up_all(steps)
         self.add_ends(-1.0, 0.0)
         active().combine(1.0, mean, 0.5 * steps, &self.snapshot[0, 0], mean, total)
-        active().combine(1.0, mean, -0.5 * pull * steps * (steps - 1), &self.gradient[0, 0],
+        active().combine(1.0, mean, -0.5 * z_gain * steps * (steps - 1), &self.gradient[0, 0],
                          mean, total)
-        active().combine(scale, mean, -scale * pull, &self.lagged[0, 0], mean, total)
+        active().combine(scale, mean, -scale * z_gain, &self.lagged[0, 0], mean, total)
         self.project(mean)
         self.project(&self.y[0, 0])
         self.project(&self.z[0, 0])
 
     def run(self, snapshot, const double[:, ::1] snapshot_lse, gradient, column_steps,
-            coefficients, const Py_ssize_t[::1] draws, Py_ssize_t sample_at, poll):
+            coefficients, const Py_ssize_t[::1] draws, Py_ssize_t sample_at, check_stop):
         """Returns the new snapshot, and lambda at step `sample_at` (-1 for none).
 
         `coefficients` are tau1, the z step and the y step. A draw is a * rows + i.
         """
         cdef Py_ssize_t t, a, i, later, start, steps = draws.shape[0], n = self.rows.count
-        cdef Py_ssize_t chunk = 1 + POLL_ENTRIES // (2 * self.rows.effort)
+        cdef Py_ssize_t chunk = 1 + CHECK_ENTRIES // (2 * self.rows.effort)
         self.snapshot, self.gradient = pad(snapshot), pad(gradient * column_steps)
         self.column_steps = pad(column_steps[None])
         self.step.column_steps = &self.column_steps[0, 0]
         self.step.tau1, self.step.z_step, self.step.y_step = coefficients
         self.step.momentum = 0.5 - self.step.tau1
         self.tabulate()
-        poll()
+        check_stop()
         self.lagged[:, :] = 0.0
         self.offsets[:, :] = 0.0
         self.clocks[:] = 0
@@ -163,8 +161,7 @@ cdef class Epoch:
         self.add_ends(1.0, steps)
         for start in range(0, steps, chunk):
             if start:
-                PyErr_CheckSignals()
-                poll()
+                check_stop()
             with nogil:
                 for t in range(start, min(start + chunk, steps)):
                     if t == sample_at:

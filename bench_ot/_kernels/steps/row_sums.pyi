@@ -7,9 +7,9 @@ def curvatures(
     rows: Rows,
     v: Floats,
     mu: Floats,
-    metric: Floats,
+    scaling: Floats,
     eta: float,
     depth: float,
     threads: int,
-    poll: Callable[[], None],
+    check_stop: Callable[[], None],
 ) -> Floats: ...

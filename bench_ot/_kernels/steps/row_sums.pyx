@@ -2,26 +2,23 @@
 
 import numpy as np
 
-from cpython.exc cimport PyErr_CheckSignals
 from cython.parallel cimport prange, threadid
 from libc.math cimport INFINITY, exp, log
 from libc.string cimport memset
 
 from bench_ot._kernels.core.rows cimport Rows, Scratch
-from bench_ot._kernels.core.simd cimport FLUSH, POLL_ENTRIES, SparseRow, VectorOps, active, team
+from bench_ot._kernels.core.simd cimport (
+    CHECK_ENTRIES, FLUSH, SparseRow, VectorOps, active, prefetch, team,
+)
 
 from bench_ot._kernels.core.rows import pad
 from bench_ot._kernels.core.simd import aligned
 
-
-cdef extern from *:
-    void __builtin_prefetch(const void*) nogil
-
 cdef enum:
-    PARTS = 3  # for each thread to pick from, as cores differ in speed; each has its own sums
+    PARTS = 3  # parts per thread, to balance cores of unequal speed; each has its own sums
     AHEAD = 4  # draws land anywhere in memory, so each is fetched while others are worked on
 
-# Up to this span of v - snapshot, the row at v is the snapshot's rescaled: one exp serves both.
+# Up to this span of v - snapshot, the row at v is found by rescaling the snapshot's, saving exps.
 cdef double NEAR = 30.0
 
 
@@ -37,7 +34,7 @@ cdef class RowSums:
         self.totals = totals.reshape(-1, inputs, rows.padded)
         self.spans, self.tops = np.empty((2, inputs))
 
-    cdef void aim(self, const double* v, const double* snapshot) noexcept nogil:
+    cdef void set_potentials(self, const double* v, const double* snapshot) noexcept nogil:
         """Both must stay as they are while `add` is called. `snapshot` may be NULL."""
         cdef const VectorOps* ops = active()
         cdef Py_ssize_t a, k = self.rows.width, padded = self.rows.padded
@@ -63,7 +60,7 @@ cdef class RowSums:
         memset(&self.totals[part, 0, 0], 0, self.inputs * padded * sizeof(double))
         for t in range(start, stop):
             later = draws[min(t + AHEAD, stop - 1)]
-            __builtin_prefetch(self.rows.stored(later // n, later % n))
+            prefetch(self.rows.stored(later // n, later % n))
             a, i = draws[t] // n, draws[t] % n
             total, scale = &self.totals[part, a, 0], 1.0 if scales == NULL else scales[t]
             if self.spans[a] <= NEAR:
@@ -106,29 +103,28 @@ cdef class RowSums:
 
 
 cdef void score_rows(Rows rows, Scratch scratch, int thread, Py_ssize_t a, Py_ssize_t start,
-                     Py_ssize_t stop, const double* v, const double* metric, double inverse_eta,
+                     Py_ssize_t stop, const double* v, const double* scaling, double inverse_eta,
                      double depth, const double* mu, double* out) noexcept nogil:
     cdef SparseRow row = scratch.blank(thread)
     cdef Py_ssize_t i
     for i in range(start, stop):
         if mu[i] > 0.0:
             scratch.absorb(thread, rows, a, i, v, inverse_eta, depth, &row)
-            out[i] = max(active().row_curvature(&row, metric), 0.0)
+            out[i] = max(active().row_curvature(&row, scaling), 0.0)
 
 
-def curvatures(Rows rows, v, const double[:, ::1] mu, metric, double eta, double depth,
-               int threads, poll):
-    """sum_j p_ij (1 - p_ij) metric_j for each row with mass: the trace of its scaled Hessian."""
+def curvatures(Rows rows, v, const double[:, ::1] mu, scaling, double eta, double depth,
+               int threads, check_stop):
+    """sum_j p_ij (1 - p_ij) scaling_j for each row with mass: the trace of its scaled Hessian."""
     result = np.zeros((mu.shape[0], rows.count))
-    cdef double[:, ::1] out = result, potentials = pad(v), weights = pad(metric[None])
-    cdef Py_ssize_t a, start, count, chunk = 1 + POLL_ENTRIES // rows.effort
+    cdef double[:, ::1] out = result, potentials = pad(v), weights = pad(scaling[None])
+    cdef Py_ssize_t a, start, count, chunk = 1 + CHECK_ENTRIES // rows.effort
     cdef int part
     threads = team(threads, <double>rows.count * rows.effort)
     cdef Scratch scratch = Scratch(rows.padded, threads)
     for a in range(mu.shape[0]):
         for start in range(0, rows.count, chunk):
-            PyErr_CheckSignals()
-            poll()
+            check_stop()
             count = min(chunk, rows.count - start)
             for part in prange(16 * threads, nogil=True, num_threads=threads, schedule="dynamic"):
                 score_rows(rows, scratch, threadid(), a, start + count * part // (16 * threads),

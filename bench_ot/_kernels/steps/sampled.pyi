@@ -1,7 +1,7 @@
 from bench_ot._kernels.core.rows import Rows
 from bench_ot._support.arrays import Floats, Indices
 
-class Sampler:
+class SampledSteps:
     def __init__(self, rows: Rows, eta: float) -> None: ...
     def descend(
         self,
@@ -9,7 +9,7 @@ class Sampler:
         lagged: Floats,
         offset: Floats,
         weights: Floats,
-        pull: Floats | None,
+        common: Floats | None,
         draws: Indices,
         steps: Floats,
         lags: Floats,

@@ -6,14 +6,12 @@ Callers keep each call short, so that Ctrl-C is seen between calls.
 from libc.string cimport memcpy
 
 from bench_ot._kernels.core.rows cimport Rows, Scratch
-from bench_ot._kernels.core.simd cimport SparseRow, VectorOps, active
+from bench_ot._kernels.core.simd cimport STEP_DEPTH, SparseRow, VectorOps, active
 
 from bench_ot._kernels.core.simd import aligned
 
-cdef double DEPTH = 40.0  # a probability below e^-40 is lost in rounding anyway
 
-
-cdef class Sampler:
+cdef class SampledSteps:
     cdef Rows rows
     cdef Scratch scratch
     cdef double[:, ::1] work
@@ -27,15 +25,15 @@ cdef class Sampler:
 
     cdef SparseRow softmax(self, Py_ssize_t a, Py_ssize_t i, const double* v) noexcept nogil:
         cdef SparseRow row = self.scratch.blank(0)
-        self.scratch.absorb(0, self.rows, a, i, v, self.inverse_eta, DEPTH, &row)
+        self.scratch.absorb(0, self.rows, a, i, v, self.inverse_eta, STEP_DEPTH, &row)
         return row
 
     def descend(self, double[:, ::1] local, double[:, ::1] lagged, double[::1] offset,
-                const double[::1] weights, const double[::1] pull, const Py_ssize_t[::1] draws,
+                const double[::1] weights, const double[::1] common, const Py_ssize_t[::1] draws,
                 const double[::1] steps, const double[::1] lags):
         """Stochastic gradient steps on v_a = local_a + w_a offset.
 
-        The offset follows `pull` (transport's beta) or, without one, keeps sum_a w_a v_a fixed.
+        The offset follows `common` (transport's beta) or, without one, keeps sum_a w_a v_a fixed.
         Each change to `local`, times its lag, is added to `lagged`: that gives the iterates' mean.
         """
         cdef const VectorOps* ops = active()
@@ -51,10 +49,10 @@ cdef class Sampler:
                 step = steps[t] / row.sum
                 ops.row_add(&row, -step, &local[a, 0])
                 ops.row_add(&row, -step * lags[t], &lagged[a, 0])
-                if pull is None:
+                if common is None:
                     ops.row_add(&row, step * weights[a] / norm, &offset[0])
                 else:
-                    ops.combine(1.0, &offset[0], steps[t], &pull[0], &offset[0], k)
+                    ops.combine(1.0, &offset[0], steps[t], &common[0], &offset[0], k)
 
     def sag(self, double[::1] v, double[:, ::1] table, double[::1] total,
             const double[::1] alpha, const double[::1] beta, const Py_ssize_t[::1] draws,

@@ -17,9 +17,9 @@ class AbsorbedKernel:
         depth: float,
         row_lse: Floats,
         log_columns: Floats,
-        poll: Callable[[], None],
+        check_stop: Callable[[], None],
         tilt: float = 1.0,
     ) -> int: ...
     def large_entries(
-        self, threshold: float, limit: int, poll: Callable[[], None]
+        self, threshold: float, limit: int, check_stop: Callable[[], None]
     ) -> SparseRows | None: ...

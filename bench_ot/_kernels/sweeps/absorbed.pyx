@@ -6,7 +6,6 @@ dense, sparse and matrix-free sweeps are one loop.
 
 import numpy as np
 
-from cpython.exc cimport PyErr_CheckSignals
 from cython.parallel cimport prange
 from libc.math cimport INFINITY, NAN, exp, log
 
@@ -34,7 +33,7 @@ cdef double TINY = exp(-FLUSH)
 cdef double HEADROOM = 10.0  # so that sums are rescaled only a few times a sweep
 
 
-cdef struct Share:
+cdef struct Part:
     # One part of a sweep, on cache lines of its own.
     Py_ssize_t used, blocks, rows
     double weight, shift
@@ -53,8 +52,8 @@ cdef class AbsorbedKernel:
     cdef int[:, ::1] columns
     cdef Py_ssize_t[::1] starts, lengths
     cdef double[::1] tops, sums
-    cdef unsigned char[::1] share_bytes
-    cdef Share* shares
+    cdef unsigned char[::1] state_bytes
+    cdef Part* states
     cdef bint building
     cdef readonly bint built
     cdef readonly double density
@@ -81,14 +80,14 @@ cdef class AbsorbedKernel:
         self.lengths = np.empty(rows.count, dtype=np.intp)
         self.tops = np.empty(rows.count)
         self.sums = np.empty(rows.count)
-        self.share_bytes = np.zeros(self.parts * sizeof(Share), dtype=np.uint8)
-        self.shares = <Share*>&self.share_bytes[0]
+        self.state_bytes = np.zeros(self.parts * sizeof(Part), dtype=np.uint8)
+        self.states = <Part*>&self.state_bytes[0]
 
     def forget(self):
         self.built = False
 
-    cdef bint serves(self, const double* v, double inverse_eta) noexcept nogil:
-        """Whether every row sum at v would still be exact; leaves the drift behind."""
+    cdef bint is_reusable(self, const double* v, double inverse_eta) noexcept nogil:
+        """Says whether the stored rows give exact sums at v, and sets `drift`."""
         cdef double low = INFINITY, high = -INFINITY, drift
         cdef Py_ssize_t j
         if not self.built or inverse_eta != self.inverse_eta:
@@ -111,19 +110,19 @@ cdef class AbsorbedKernel:
         for j in range(self.rows.count):
             self.starts[j] = -1
         for part in range(self.parts):
-            self.shares[part].used = 0
-        self.reader.aim(&self.anchor[0], inverse_eta, self.threads)
+            self.states[part].used = 0
+        self.reader.set_potentials(&self.anchor[0], inverse_eta, self.threads)
         self.inverse_eta = inverse_eta
         self.depth = min(depth, FLUSH)
         self.built = False
 
     cdef SparseRow fetch(self, int part, Py_ssize_t i) noexcept nogil:
-        cdef Share* share = &self.shares[part]
+        cdef Part* state = &self.states[part]
         cdef SparseRow row = self.reader.scratch.blank(part)
         cdef Py_ssize_t start = self.starts[i]
-        cdef bint storing = self.building and share.used + self.rows.padded // BLOCK <= self.room
+        cdef bint storing = self.building and state.used + self.rows.padded // BLOCK <= self.room
         if storing:
-            start = share.used
+            start = state.used
         if start >= 0:
             row.values = &self.values[part, start * BLOCK]
             row.columns = &self.columns[part, start]
@@ -135,23 +134,23 @@ cdef class AbsorbedKernel:
         if storing:
             self.starts[i] = start
             self.lengths[i] = row.blocks
-            share.used += row.blocks
+            state.used += row.blocks
         return row
 
     cdef void make_room(self, int part, double log_weight) noexcept nogil:
         """Rescales a part's column sums so that a row of this weight cannot overflow them."""
-        cdef Share* share = &self.shares[part]
+        cdef Part* state = &self.states[part]
         cdef double* total = &self.columns_total[part, 0]
         cdef double factor
-        if log_weight > share.shift:
-            factor = exp(max(share.shift - log_weight - HEADROOM, -FLUSH))
+        if log_weight > state.shift:
+            factor = exp(max(state.shift - log_weight - HEADROOM, -FLUSH))
             factor = factor if factor > TINY else 0.0
             active().combine(factor, total, 0.0, total, total, self.rows.padded)
-            share.weight *= factor
-            share.shift = log_weight + HEADROOM
+            state.weight *= factor
+            state.shift = log_weight + HEADROOM
 
     cdef double prepare(self, int part, Py_ssize_t i, const double* u, Weights kind) noexcept nogil:
-        """Once a row is summed: its weight, or for potentials the weight's logarithm."""
+        """Returns a summed row's weight in the column sums, or for potentials its logarithm."""
         if kind == MASSES:
             return u[i] / self.sums[i]
         cdef double log_weight = u[i] + self.tilt * self.tops[i]
@@ -162,9 +161,9 @@ cdef class AbsorbedKernel:
 
     cdef double weigh(self, int part, double weight, Weights kind) noexcept nogil:
         if kind == POTENTIALS:
-            weight = exp(max(weight - self.shares[part].shift, -FLUSH))
+            weight = exp(max(weight - self.states[part].shift, -FLUSH))
         weight = weight if weight > TINY else 0.0
-        self.shares[part].weight += weight
+        self.states[part].weight += weight
         return weight
 
     cdef void visit(self, int part, Py_ssize_t i, const double* u, Weights kind) noexcept nogil:
@@ -173,8 +172,8 @@ cdef class AbsorbedKernel:
             self.starts[i] = -1
             return
         cdef SparseRow row = self.fetch(part, i)
-        self.shares[part].blocks += row.blocks
-        self.shares[part].rows += 1
+        self.states[part].blocks += row.blocks
+        self.states[part].rows += 1
         self.sums[i] = row.sum if self.building else active().row_dot(&row, &self.scalings[0])
         if kind == NONE or row.blocks == 0:
             return
@@ -183,7 +182,7 @@ cdef class AbsorbedKernel:
 
     cdef bint visit_full_rows(self, int part, Py_ssize_t i, const double* u,
                               Weights kind) noexcept nogil:
-        """Takes the next few rows together, if they are all stored whole."""
+        """Takes the next few rows together, if they are all stored in full."""
         cdef Py_ssize_t r, padded = self.rows.padded
         cdef double[FULL_ROWS] weights
         for r in range(i, i + FULL_ROWS):
@@ -191,8 +190,8 @@ cdef class AbsorbedKernel:
                 return False
         cdef const double* values = &self.values[part, self.starts[i] * BLOCK]
         active().full_dots(values, padded, &self.scalings[0], &self.sums[i])
-        self.shares[part].blocks += FULL_ROWS * self.lengths[i]
-        self.shares[part].rows += FULL_ROWS
+        self.states[part].blocks += FULL_ROWS * self.lengths[i]
+        self.states[part].rows += FULL_ROWS
         if kind == NONE:
             return True
         for r in range(FULL_ROWS):
@@ -216,18 +215,18 @@ cdef class AbsorbedKernel:
             first += self.parts * self.group
 
     cdef Py_ssize_t collect(self, double top, Weights kind, double* out) noexcept nogil:
-        cdef Py_ssize_t j, doubtful = 0, width = self.rows.width
+        cdef Py_ssize_t j, inexact = 0, width = self.rows.width
         cdef double* total = &self.columns_total[0, 0]
         cdef double shift = -top, weight = 0.0, factor = 1.0, trusted
         cdef int part
         if kind == POTENTIALS:
             shift = -1e300
             for part in range(self.parts):
-                shift = max(shift, self.shares[part].shift)
+                shift = max(shift, self.states[part].shift)
         for part in range(self.parts):
             if kind == POTENTIALS:
-                factor = exp(self.shares[part].shift - shift)
-            weight += factor * self.shares[part].weight
+                factor = exp(self.states[part].shift - shift)
+            weight += factor * self.states[part].weight
             active().combine(part > 0, total, factor, &self.columns_total[part, 0], total,
                              width)
         trusted = exp(MARGIN) * (weight * exp(-self.depth) + self.rows.count * TINY)
@@ -239,11 +238,11 @@ cdef class AbsorbedKernel:
                 out[j] += self.drift[j]
             else:
                 out[j] = NAN
-                doubtful += 1
-        return doubtful
+                inexact += 1
+        return inexact
 
     def sweep(self, const double[::1] v, const double[::1] u, bint masses, double eta,
-              double depth, double[::1] row_lse, double[::1] log_columns, poll,
+              double depth, double[::1] row_lse, double[::1] log_columns, check_stop,
               double tilt=1.0):
         """Fills the row log-sums and, given row masses or potentials u, the log column sums.
 
@@ -257,9 +256,9 @@ cdef class AbsorbedKernel:
             weights = &u[0]
         cdef Py_ssize_t i, start, count = self.rows.count, blocks = 0, visited = 0
         cdef Py_ssize_t turn = self.group * self.parts
-        cdef Py_ssize_t chunk = turn * (1 + self.threads * self.reader.rows_a_poll // turn)
+        cdef Py_ssize_t chunk = turn * (1 + self.threads * self.reader.rows_per_check // turn)
         cdef int part
-        self.building = not self.serves(&v[0], 1.0 / eta)
+        self.building = not self.is_reusable(&v[0], 1.0 / eta)
         if self.building:
             self.anchor_at(&v[0], 1.0 / eta, depth)
         cdef double top = max(active().peak(&self.drift[0], self.rows.width), -1e300)
@@ -268,19 +267,18 @@ cdef class AbsorbedKernel:
         self.columns_total[:, :] = 0.0
         self.tilt, self.top = tilt, top
         for part in range(self.parts):
-            self.shares[part].blocks = self.shares[part].rows = 0
-            self.shares[part].weight = 0.0
-            self.shares[part].shift = -1e300
+            self.states[part].blocks = self.states[part].rows = 0
+            self.states[part].weight = 0.0
+            self.states[part].shift = -1e300
         for start in range(0, count, chunk):
             if start:
-                PyErr_CheckSignals()
-                poll()
+                check_stop()
             for part in prange(self.parts, nogil=True, num_threads=self.threads,
                                schedule="dynamic"):
                 self.visit_turns(part, start, min(start + chunk, count), weights, kind)
         for part in range(self.parts):
-            blocks += self.shares[part].blocks
-            visited += self.shares[part].rows
+            blocks += self.states[part].blocks
+            visited += self.states[part].rows
         self.density = blocks * BLOCK / max(1.0, <double>visited * self.rows.padded)
         if self.building and visited == count and self.density == 1.0:
             self.depth = FLUSH  # nothing was dropped
@@ -291,10 +289,10 @@ cdef class AbsorbedKernel:
             row_lse[i] += self.tops[i]
         return 0 if kind == NONE else self.collect(top, kind, &log_columns[0])
 
-    def large_entries(self, double threshold, Py_ssize_t limit, poll):
-        """The last sweep's row softmax above a threshold, as CSR; None past `limit` entries."""
+    def large_entries(self, double threshold, Py_ssize_t limit, check_stop):
+        """Returns the last sweep's softmax above a threshold as CSR, or None past `limit`."""
         cdef Py_ssize_t i, entry, used = 0, count = self.rows.count
-        cdef Py_ssize_t chunk = 1 + self.reader.rows_a_poll // 4
+        cdef Py_ssize_t chunk = 1 + self.reader.rows_per_check // 4
         pointers = np.zeros(count + 1, dtype=np.intp)
         values = np.empty(limit + self.rows.padded + 1)
         columns = np.empty(len(values), dtype=np.intc)
@@ -305,7 +303,7 @@ cdef class AbsorbedKernel:
         cdef double scale
         for i in range(count):
             if i % chunk == chunk - 1:
-                poll()
+                check_stop()
             if self.sums[i] > 0.0:
                 row = self.fetch((i // self.group) % self.parts, i)
                 used += active().row_select(&row, &self.scalings[0], threshold * self.sums[i],

@@ -6,7 +6,12 @@ class Convolution:
     def __init__(
         self, shape: Sequence[int], rates: Sequence[float], metric: int, threads: int
     ) -> None: ...
-    def __call__(self, x: Floats, poll: Callable[[], None]) -> Floats: ...
+    def __call__(self, x: Floats, check_stop: Callable[[], None]) -> Floats: ...
     def sweep(
-        self, v: Floats, masses: Floats, log_masses: Floats, tilt: float, poll: Callable[[], None]
+        self,
+        v: Floats,
+        masses: Floats,
+        log_masses: Floats,
+        tilt: float,
+        check_stop: Callable[[], None],
     ) -> tuple[Floats, Floats]: ...

@@ -4,20 +4,19 @@ import math
 
 import numpy as np
 
-from cpython.exc cimport PyErr_CheckSignals
 from cython.parallel cimport prange, threadid
 from libc.math cimport exp, log, sqrt
 from libc.string cimport memcpy
 
-from bench_ot._kernels.core.simd cimport (BLOCK, GRID_FLOOR, GRID_SPAN, LIFT, POLL_ENTRIES,
-                                     SQEUCLIDEAN, GridAxis, active, team)
+from bench_ot._kernels.core.simd cimport (BLOCK, CHECK_ENTRIES, GRID_FLOOR, GRID_SPAN, LIFT,
+                                          SQEUCLIDEAN, GridAxis, active, team)
 
 from bench_ot._kernels.core.simd import aligned
 
 cdef enum:
     TILE = 64  # larger tiles save exps but leave fewer tiles to skip
     PIECE = 4096
-    LONG_AXIS = 4096  # past this, a single strip takes too long to wait for
+    LONG_AXIS = 4096  # beyond this length, even one strip is split to allow checks for Ctrl-C
 
 # Without logs between the axes, terms below e^-LINEAR_DEPTH of the largest input are dropped.
 # A result above e^-TRUSTED_DEPTH of it is then exact.
@@ -46,7 +45,7 @@ cdef struct Pass:
     # Reads (inputs, size, rest) and writes (inputs, rest, size): the next axis comes first.
     const GridAxis* axis
     const double* source
-    double* target
+    double* output
     Py_ssize_t rest, lines, start, stop  # the last two: which part of each line to fill
     bint linear, flush
 
@@ -74,23 +73,23 @@ cdef void convolve_strip(const Pass* work, Py_ssize_t first, double* scratch) no
     else:
         active().strip_lse(work.axis, scratch, out, out + size * BLOCK, start, work.stop)
     if count == size:
-        active().strip_to_lines(out, size, lines, work.target + first * size)
+        active().strip_to_lines(out, size, lines, work.output + first * size)
         return
     for lane in range(lines):
         active().strip_to_lines(out + start * BLOCK + lane, count, 1,
-                                work.target + (first + lane) * size + start)
+                                work.output + (first + lane) * size + start)
 
 
 cdef class Convolution:
     """x -> ln sum_j exp(x_j - cost_ij / eta), for each row x.
 
-    It is first tried with no logs between the axes, and redone by tiles if that lost digits.
+    It is tried in the linear domain, and redone in the log domain by tiles if that lost digits.
     """
 
     cdef list axes
     cdef bint always_linear, worth_trying
     cdef int threads
-    cdef Py_ssize_t points, rest_for, next_rest
+    cdef Py_ssize_t points, skips, next_skips
     cdef double[:, ::1] scratch, buffers
 
     def __init__(self, shape, rates, int metric, int threads):
@@ -103,29 +102,28 @@ cdef class Convolution:
         self.axes = [Axis(n, r, metric) for n, r in zip(shape, rates)]
         self.points = math.prod(shape)
         self.threads = threads
-        self.next_rest = 8
+        self.next_skips = 8
         self.scratch = aligned(threads, 6 * BLOCK * max(shape))
         self.buffers = aligned(2, 1)
 
-    cdef run(self, Pass* work, int threads, poll):
+    cdef run(self, Pass* work, int threads, check_stop):
         cdef Py_ssize_t start, size = work.axis.size, tile = work.axis.tile, part = size
         if size > LONG_AXIS and work.axis.metric == SQEUCLIDEAN:
-            part = tile * (1 + POLL_ENTRIES // (size * (2 + tile // 8)))
+            part = tile * (1 + CHECK_ENTRIES // (size * (2 + tile // 8)))
         for start in range(0, size, part):
-            if size > LONG_AXIS or work.lines * size > POLL_ENTRIES // 64:
-                poll()
+            if size > LONG_AXIS or work.lines * size > CHECK_ENTRIES // 64:
+                check_stop()
             work.start, work.stop = start, min(start + part, size)
-            self.run_strips(work, threads, poll)
+            self.run_strips(work, threads, check_stop)
 
-    cdef run_strips(self, Pass* work, int threads, poll):
+    cdef run_strips(self, Pass* work, int threads, check_stop):
         cdef Py_ssize_t start, stop, strip, size = work.axis.size
         cdef Py_ssize_t strips = (work.lines + BLOCK - 1) // BLOCK
         cdef Py_ssize_t effort = BLOCK * size * (4 + size // (16 * min(work.axis.tile, 8)))
-        cdef Py_ssize_t chunk = threads * (1 + POLL_ENTRIES // effort)
+        cdef Py_ssize_t chunk = threads * (1 + CHECK_ENTRIES // effort)
         for start in range(0, strips, chunk):
             if start:
-                PyErr_CheckSignals()
-                poll()
+                check_stop()
             stop = min(start + chunk, strips)
             if threads == 1:  # entering a parallel region costs as much as a small strip
                 with nogil:
@@ -135,8 +133,8 @@ cdef class Convolution:
             for strip in prange(start, stop, nogil=True, num_threads=threads, schedule="guided"):
                 convolve_strip(work, strip * BLOCK, &self.scratch[threadid(), 0])
 
-    cdef apply_axes(self, const double* source, double* target, Py_ssize_t inputs, bint linear,
-                    int threads, poll):
+    cdef apply_axes(self, const double* source, double* output, Py_ssize_t inputs, bint linear,
+                    int threads, check_stop):
         """`source` may be the second buffer."""
         cdef Pass work
         cdef Axis axis
@@ -146,32 +144,33 @@ cdef class Convolution:
             work.axis = &axis.axis
             work.rest = self.points // axis.axis.size
             work.lines = inputs * work.rest
-            work.target = target if turn + 1 == len(self.axes) else &self.buffers[turn % 2, 0]
-            self.run(&work, threads, poll)
-            work.source = work.target
+            work.output = output if turn + 1 == len(self.axes) else &self.buffers[turn % 2, 0]
+            self.run(&work, threads, check_stop)
+            work.source = work.output
             turn += 1
 
-    cdef bint blur(self, double* out, Py_ssize_t inputs, int threads, poll) except -1:
+    cdef bint linear_pass(self, double* out, Py_ssize_t inputs, int threads, check_stop) except -1:
         """Convolves the second buffer without logs. False if the result cannot be trusted."""
-        self.apply_axes(&self.buffers[1, 0], out, inputs, True, threads, poll)
+        self.apply_axes(&self.buffers[1, 0], out, inputs, True, threads, check_stop)
         if self.always_linear:
             return True
         if active().lowest(out, inputs * self.points) > LIFT * exp(-TRUSTED_DEPTH):
             return True
-        self.rest_for, self.next_rest = self.next_rest, 2 * self.next_rest
+        self.skips, self.next_skips = self.next_skips, 2 * self.next_skips
         return False
 
     cdef bint try_linear(self, const double[:, ::1] x, const double[:, ::1] masses, double tilt,
-                         double[:, ::1] out, double[:, ::1] log_q, int threads, poll) except -1:
+                         double[:, ::1] out, double[:, ::1] log_q, int threads,
+                         check_stop) except -1:
         """With a tilt, `masses` are logarithms."""
         cdef Py_ssize_t a, first, count, points = self.points, inputs = x.shape[0]
         cdef Py_ssize_t batch = inputs if threads > 1 else 1 + (PIECE - 1) // points
         cdef double[:, ::1] tops = np.empty((inputs, 2))
         cdef double* spare = &self.buffers[1, 0]
-        cdef double* mine
+        cdef double* terms
         if not self.always_linear:
-            self.rest_for -= 1
-            if not self.worth_trying or self.rest_for >= 0:
+            self.skips -= 1
+            if not self.worth_trying or self.skips >= 0:
                 return False
         for first in range(0, inputs, batch):
             count = min(batch, inputs - first)
@@ -179,24 +178,24 @@ cdef class Convolution:
                 tops[a, 0] = max(active().peak(&x[a, 0], points), -1e300)
                 active().exp_shifted(&x[a, 0], tops[a, 0], GRID_FLOOR, LIFT,
                                      spare + (a - first) * points, points)
-            if not self.blur(&out[first, 0], count, threads, poll):
+            if not self.linear_pass(&out[first, 0], count, threads, check_stop):
                 return False
             for a in prange(first, first + count, nogil=True, num_threads=threads):
-                mine = spare + (a - first) * points
+                terms = spare + (a - first) * points
                 if masses is not None and not tilt:
-                    active().divide(&masses[a, 0], &out[a, 0], 1.0 / LIFT, mine, points)
-                    tops[a, 1] = max(active().peak(mine, points), 1e-20)
-                    active().scale_flushed(mine, LIFT / tops[a, 1], tops[a, 1] * exp(GRID_FLOOR),
+                    active().divide(&masses[a, 0], &out[a, 0], 1.0 / LIFT, terms, points)
+                    tops[a, 1] = max(active().peak(terms, points), 1e-20)
+                    active().scale_flushed(terms, LIFT / tops[a, 1], tops[a, 1] * exp(GRID_FLOOR),
                                            points)
                     tops[a, 1] = log(tops[a, 1]) - tops[a, 0]
                 active().log_shifted(&out[a, 0], 1.0 / LIFT, tops[a, 0], &out[a, 0], points)
                 if tilt:
-                    active().combine(1.0, &masses[a, 0], tilt - 1.0, &out[a, 0], mine, points)
-                    tops[a, 1] = active().peak(mine, points)
-                    active().exp_shifted(mine, tops[a, 1], GRID_FLOOR, LIFT, mine, points)
+                    active().combine(1.0, &masses[a, 0], tilt - 1.0, &out[a, 0], terms, points)
+                    tops[a, 1] = active().peak(terms, points)
+                    active().exp_shifted(terms, tops[a, 1], GRID_FLOOR, LIFT, terms, points)
             if masses is None:
                 continue
-            if not self.blur(&log_q[first, 0], count, threads, poll):
+            if not self.linear_pass(&log_q[first, 0], count, threads, check_stop):
                 return False
             for a in prange(first, first + count, nogil=True, num_threads=threads):
                 active().log_shifted(&log_q[a, 0], 1.0 / LIFT, tops[a, 1], &log_q[a, 0], points)
@@ -208,16 +207,16 @@ cdef class Convolution:
             self.buffers = aligned(2, inputs * self.points)
         return team(self.threads, 16.0 * inputs * self.points)
 
-    def __call__(self, const double[:, ::1] x, poll):
+    def __call__(self, const double[:, ::1] x, check_stop):
         cdef int threads = self.prepare(x.shape[0])
         result = np.empty((x.shape[0], self.points))
         cdef double[:, ::1] out = result
-        if not self.try_linear(x, None, 0.0, out, None, threads, poll):
-            self.apply_axes(&x[0, 0], &out[0, 0], x.shape[0], False, threads, poll)
+        if not self.try_linear(x, None, 0.0, out, None, threads, check_stop):
+            self.apply_axes(&x[0, 0], &out[0, 0], x.shape[0], False, threads, check_stop)
         return result
 
     def sweep(self, const double[:, ::1] v, const double[:, ::1] masses,
-              const double[:, ::1] log_masses, double tilt, poll):
+              const double[:, ::1] log_masses, double tilt, check_stop):
         """The row log-sums, and the log column sums of the plan whose row sums are `masses`.
 
         With a tilt they are exp(log_masses + tilt * row log-sums), and `masses` is not read.
@@ -228,10 +227,10 @@ cdef class Convolution:
         cdef double[:, ::1] row_lse = results[0], log_q = results[1]
         cdef double* spare = &self.buffers[1, 0]
         if not self.try_linear(v, log_masses if tilt else masses, tilt, row_lse, log_q, threads,
-                               poll):
-            self.apply_axes(&v[0, 0], &row_lse[0, 0], inputs, False, threads, poll)
+                               check_stop):
+            self.apply_axes(&v[0, 0], &row_lse[0, 0], inputs, False, threads, check_stop)
             add(&log_masses[0, 0], tilt - 1.0, &row_lse[0, 0], spare, total, threads)
-            self.apply_axes(spare, &log_q[0, 0], inputs, False, threads, poll)
+            self.apply_axes(spare, &log_q[0, 0], inputs, False, threads, check_stop)
             add(&log_q[0, 0], 1.0, &v[0, 0], &log_q[0, 0], total, threads)
         return results
 

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from cpython.exc cimport PyErr_CheckSignals
 from cython.parallel cimport prange, threadid
 from libc.math cimport log
 from libc.string cimport memcpy, memset
@@ -17,7 +16,7 @@ from bench_ot._kernels.core.simd import aligned, padded
 cdef enum:
     GROUP = 48
     PANEL = 256  # columns whose values stay in the first cache
-    SPARSE_BELOW = 8  # a row with fewer blocks than this share of all is summed on its own
+    SPARSE_BELOW = 8  # a row that keeps under 1 / SPARSE_BELOW of its blocks is summed alone
     MOST_PENDING = 4000000  # entries
 
 # A value may be far larger than the mean, and its weight must still count.
@@ -38,7 +37,7 @@ cdef class RowMeans:
     def __init__(self, Rows rows, Py_ssize_t input, v, double eta, values, int threads):
         self.threads = team(threads, <double>rows.count * rows.effort)
         self.reader, self.potential = Reader(rows, input, self.threads), pad(v[None])
-        self.reader.aim(&self.potential[0, 0], 1.0 / eta, self.threads)
+        self.reader.set_potentials(&self.potential[0, 0], 1.0 / eta, self.threads)
         self.depth, self.length = DEPTH + log(rows.width), rows.padded
         self.logs = np.empty(rows.count)
         self.channels = 0 if values is None else values.shape[1]
@@ -46,9 +45,9 @@ cdef class RowMeans:
             np.zeros((rows.count, 1)))
         if not self.channels:
             return
-        whole = np.zeros((rows.padded, padded(self.channels)))
-        whole[:rows.width, :self.channels] = values
-        self.strips = np.ascontiguousarray(whole.reshape(rows.padded, -1, BLOCK).swapaxes(0, 1))
+        dense = np.zeros((rows.padded, padded(self.channels)))
+        dense[:rows.width, :self.channels] = values
+        self.strips = np.ascontiguousarray(dense.reshape(rows.padded, -1, BLOCK).swapaxes(0, 1))
         self.height = max(1, min(<Py_ssize_t>GROUP, MOST_PENDING // rows.padded))
         self.pending = aligned(self.threads, self.height * (rows.padded + BLOCK))
         self.products = aligned(self.threads, self.height * BLOCK)
@@ -104,7 +103,7 @@ cdef class RowMeans:
         cdef double[GROUP] totals
         cdef Py_ssize_t i, block, channel, count = 0
         cdef const double* costs
-        cdef double* whole
+        cdef double* dense
         for i in range(start, stop):
             costs = self.reader.absorb(thread, i, self.depth, &row)
             self.logs[i], totals[i - start] = row.top + log(row.sum), max(row.sum, 1e-300)
@@ -113,10 +112,10 @@ cdef class RowMeans:
             elif row.blocks * BLOCK * SPARSE_BELOW < self.length:
                 self.add_blocks(i, &row)
             else:
-                whole = &self.pending[thread, count * (self.length + BLOCK)]
-                memset(whole, 0, self.length * sizeof(double))
+                dense = &self.pending[thread, count * (self.length + BLOCK)]
+                memset(dense, 0, self.length * sizeof(double))
                 for block in range(row.blocks):
-                    memcpy(whole + row.columns[block], row.values + block * BLOCK,
+                    memcpy(dense + row.columns[block], row.values + block * BLOCK,
                            BLOCK * sizeof(double))
                 waiting[count] = i
                 count += 1
@@ -127,14 +126,13 @@ cdef class RowMeans:
             for channel in range(self.sums.shape[1]):
                 self.sums[i, channel] /= totals[i - start]
 
-    def run(self, poll):
+    def run(self, check_stop):
         cdef Py_ssize_t start, stop, group, count = self.logs.shape[0]
         cdef Py_ssize_t groups = (count + GROUP - 1) // GROUP
-        cdef Py_ssize_t chunk = 1 + self.reader.rows_a_poll // (GROUP * (1 + self.channels // 32))
-        chunk *= self.threads
+        cdef Py_ssize_t effort = GROUP * (1 + self.channels // 32)
+        cdef Py_ssize_t chunk = self.threads * (1 + self.reader.rows_per_check // effort)
         for start in range(0, groups, chunk):
-            PyErr_CheckSignals()
-            poll()
+            check_stop()
             stop = min(start + chunk, groups)
             for group in prange(start, stop, nogil=True, num_threads=self.threads,
                                 schedule="dynamic"):

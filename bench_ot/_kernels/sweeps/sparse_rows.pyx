@@ -1,4 +1,4 @@
-"""Log-sums over the compressed rows of a sparse cost."""
+"""Log-sum-exps over the CSR rows of a sparse cost."""
 
 import numpy as np
 

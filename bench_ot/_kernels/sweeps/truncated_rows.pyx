@@ -1,8 +1,7 @@
-"""Each row's cheapest entries at some potential, one by one with their costs, for any eta."""
+"""A truncated kernel: each row's entries of least reduced cost, kept as costs to serve any eta."""
 
 import numpy as np
 
-from cpython.exc cimport PyErr_CheckSignals
 from cython.parallel cimport prange, threadid
 from libc.math cimport log
 
@@ -23,7 +22,7 @@ cdef enum:
 
 
 cdef class TruncatedRows:
-    """What a row leaves out has g_j - C_ij below its cut. Rows lie in storage in any order."""
+    """An entry that a row leaves out has g_j - C_ij below its cut. Rows are stored in any order."""
 
     cdef Reader reader
     cdef Py_ssize_t[::1] starts, lengths
@@ -62,16 +61,15 @@ cdef class TruncatedRows:
                 self.columns[start + entry] = found[entry]
                 self.costs[start + entry] = costs[found[entry]]
 
-    def draw_up(self, g, double depth, poll):
+    def draw_up(self, g, double depth, check_stop):
         """Keeps what is within `depth` of a row's best. False if there was no room for it."""
         cdef double[:, ::1] potential = pad(g[None])
         cdef Py_ssize_t start, stop, group, i, count = self.starts.shape[0]
         cdef Py_ssize_t groups = (count + GROUP - 1) // GROUP
-        cdef Py_ssize_t chunk = self.threads * (1 + 4 * self.reader.rows_a_poll // GROUP)
+        cdef Py_ssize_t chunk = self.threads * (1 + 4 * self.reader.rows_per_check // GROUP)
         self.used = 0
         for start in range(0, groups, chunk):
-            PyErr_CheckSignals()
-            poll()
+            check_stop()
             stop = min(start + chunk, groups)
             for group in prange(start, stop, nogil=True, num_threads=self.threads,
                                 schedule="dynamic"):
@@ -96,7 +94,7 @@ cdef class TruncatedRows:
         return top + log(total)
 
     def weigh(self, const double[::1] v, double eta):
-        """The row log-sums of the listed entries. The other operations are for this v."""
+        """Returns the rows' log-sum-exps over the kept entries. Later calls refer to this v."""
         result = np.empty(self.starts.shape[0])
         cdef double[::1] out = result
         cdef Py_ssize_t i

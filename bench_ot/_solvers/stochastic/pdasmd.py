@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bench_ot._kernels.core.rows import pad
-from bench_ot._kernels.steps.sampled import Sampler
+from bench_ot._kernels.steps.sampled import SampledSteps
 from bench_ot._solvers.core.built_in import BuiltIn
 from bench_ot._solvers.core.iterate import Run
 from bench_ot._solvers.core.needs import TRANSPORT, Needs, rows_on_demand
@@ -22,7 +22,7 @@ class Pdasmd(BuiltIn):
     step: float = tunable(15.0, [1, 4, 8, 15, 30])
 
     def start(self, task: Task, rng: np.random.Generator) -> Run:
-        kernel, mean = Sampler(task.rows, task.eta), RunningMean.if_wanted(task, self.output)
+        kernel, mean = SampledSteps(task.rows, task.eta), RunningMean.if_wanted(task, self.output)
         iterates = pad(np.repeat(task.v0, 3, axis=0))
         y, _, y_sum = iterates[:, None, : task.k]
         state = task.sweep(task.v0)

@@ -6,7 +6,7 @@ import numpy as np
 
 from bench_ot._kernels.core.rows import pad
 from bench_ot._kernels.core.simd import aligned
-from bench_ot._kernels.steps.sampled import Sampler
+from bench_ot._kernels.steps.sampled import SampledSteps
 from bench_ot._problems.formulation import Formulation
 from bench_ot._solvers.core.built_in import BuiltIn
 from bench_ot._solvers.core.iterate import Run
@@ -31,7 +31,7 @@ class Sag(BuiltIn):
 
     def start(self, task: Task, rng: np.random.Generator) -> Run:
         assert task.beta is not None
-        kernel = Sampler(task.rows, task.eta)
+        kernel = SampledSteps(task.rows, task.eta)
         v, beta = pad(task.v0)[0], pad(task.beta[None])[0]
         table, total = np.zeros((task.n, len(v))), aligned(1, task.k, 0.0)[0]
         step = self.step / (task.n * task.mu.max())

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bench_ot._kernels.core.rows import pad
-from bench_ot._kernels.steps.sampled import Sampler
+from bench_ot._kernels.steps.sampled import SampledSteps
 from bench_ot._solvers.core.built_in import BuiltIn
 from bench_ot._solvers.core.iterate import Run
 from bench_ot._solvers.core.needs import BARYCENTER, Needs, rows_on_demand
@@ -32,7 +32,7 @@ class SgdBc(BuiltIn):
         return task.project(sampled)
 
     def start(self, task: Task, rng: np.random.Generator) -> Run:
-        kernel = Sampler(task.rows, task.eta)
+        kernel = SampledSteps(task.rows, task.eta)
         common = self._shared_gradient(task)
         v, total, done = task.v0, np.zeros_like(task.v0), 0
         while True:

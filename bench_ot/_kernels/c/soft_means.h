@@ -1,7 +1,7 @@
-/* Soft means, (1 / rate) ln E exp(rate x). By way of expm1 they keep their digits at any rate. */
+/* Soft (exponential) means, (1 / rate) ln E exp(rate x). expm1 keeps them accurate at any rate. */
 
-INLINE vec tilt_run(const double *masses, const double *x, double centre, double rate,
-                    double *out) {
+INLINE vec weighted_run(const double *masses, const double *x, double centre, double rate,
+                        double *out) {
     const int count = CHAINS;
     vec values[CHAINS], scales[CHAINS], total = splat(0.0);
     EACH(c) values[c] = keep(above(PART(masses, c), splat(0.0)), (PART(x, c) - centre) * rate);
@@ -14,24 +14,24 @@ INLINE vec tilt_run(const double *masses, const double *x, double centre, double
     return total;
 }
 
-/* masses * exp(rate (x - centre)), and how much more they add up to than the masses. */
-static double tilt(const double *masses, const double *x, double centre, double rate, double *out,
-                   ptrdiff_t n) {
+/* Stores masses * exp(rate (x - centre)), and returns its total minus that of the masses. */
+static double weighted_exp(const double *masses, const double *x, double centre, double rate,
+                           double *out, ptrdiff_t n) {
     vec total = splat(0.0);
     ptrdiff_t j = 0;
-    for (; j + RUN <= n; j += RUN) total += tilt_run(masses + j, x + j, centre, rate, out + j);
+    for (; j + RUN <= n; j += RUN) total += weighted_run(masses + j, x + j, centre, rate, out + j);
     if (j < n) {
         double rest[2][RUN] = {{0}};
         memcpy(rest[0], masses + j, (size_t)(n - j) * sizeof(double));
         memcpy(rest[1], x + j, (size_t)(n - j) * sizeof(double));
-        total += tilt_run(rest[0], rest[1], centre, rate, rest[1]);
+        total += weighted_run(rest[0], rest[1], centre, rate, rest[1]);
         memcpy(out + j, rest[1], (size_t)(n - j) * sizeof(double));
     }
     return lane_sum(total);
 }
 
-INLINE void tilt_across_run(const double *weights, ptrdiff_t inputs, const double *x,
-                            ptrdiff_t stride, double rate, double *means, double *ratios) {
+INLINE void soft_means_run(const double *weights, ptrdiff_t inputs, const double *x,
+                           ptrdiff_t stride, double rate, double *means, double *ratios) {
     const int count = CHAINS;
     vec tops[CHAINS], excess[CHAINS], totals[CHAINS], values[CHAINS], scales[CHAINS];
     const double sign = rate < 0 ? -1.0 : 1.0;
@@ -49,7 +49,7 @@ INLINE void tilt_across_run(const double *weights, ptrdiff_t inputs, const doubl
         }
     }
     EACH(c) {
-        /* log1p, from the logarithm of a rounded sum and what the rounding took. */
+        /* This is log1p: the logarithm of the rounded sum, corrected by its rounding error. */
         const bits is_near = above(excess[c], splat(-0.5));
         values[c] = totals[c] = choose(is_near, 1.0 + excess[c], totals[c]);
         excess[c] = keep(is_near, excess[c] - (totals[c] - 1.0));
@@ -60,18 +60,18 @@ INLINE void tilt_across_run(const double *weights, ptrdiff_t inputs, const doubl
     for (ptrdiff_t a = 0; a < inputs; a++) EACH(c) PART(ratios + a * stride, c) *= totals[c];
 }
 
-/* Each column's soft mean over the inputs, and exp(rate (x - mean)). `spare` holds
- * (inputs + 1) * CHAINS * BLOCK values. */
-static void tilt_across(const double *weights, ptrdiff_t inputs, const double *x, ptrdiff_t k,
-                        double rate, double *means, double *ratios, double *spare) {
+/* Finds each column's soft mean over the inputs, and exp(rate (x - mean)). `spare` must have room
+ * for (inputs + 1) * CHAINS * BLOCK values. */
+static void soft_means(const double *weights, ptrdiff_t inputs, const double *x, ptrdiff_t k,
+                       double rate, double *means, double *ratios, double *spare) {
     ptrdiff_t j = 0;
     for (; j + RUN <= k; j += RUN)
-        tilt_across_run(weights, inputs, x + j, k, rate, means + j, ratios + j);
+        soft_means_run(weights, inputs, x + j, k, rate, means + j, ratios + j);
     if (j == k) return;
     const size_t bytes = (size_t)(k - j) * sizeof(double);
     memset(spare, 0, (size_t)inputs * RUN * sizeof(double));
     for (ptrdiff_t a = 0; a < inputs; a++) memcpy(spare + a * RUN, x + a * k + j, bytes);
-    tilt_across_run(weights, inputs, spare, RUN, rate, spare + inputs * RUN, spare);
+    soft_means_run(weights, inputs, spare, RUN, rate, spare + inputs * RUN, spare);
     for (ptrdiff_t a = 0; a < inputs; a++) memcpy(ratios + a * k + j, spare + a * RUN, bytes);
     memcpy(means + j, spare + inputs * RUN, bytes);
 }

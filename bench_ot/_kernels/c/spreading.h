@@ -1,7 +1,7 @@
-/* Points and the nodes of a lattice around them, which a Gaussian weight connects.
+/* Spreading from points to a lattice, and gathering back, for a fast Gauss transform.
  *
- * BLOCK neighbouring points share one window, along the vector lanes, so that spreading them onto
- * the nodes or gathering from those is a small matrix product. */
+ * BLOCK neighbouring points share one window of nodes, and each takes a vector lane, so that
+ * spreading them onto the nodes or gathering from those is a small matrix product. */
 
 typedef struct {
     ptrdiff_t first[3], length[3];
@@ -106,11 +106,12 @@ static void spread_points(const Patch *patch, const double *factors, double *val
             continue;
         }
         for (ptrdiff_t i = 0; i < window.length[0]; i++, plane += patch->size[1] * stride) {
-            vec own[PARTS];
-            EACH_PART(p) own[p] = PART(factors, p) * PART(window.weights[0] + i * BLOCK, p);
+            vec outer[PARTS];
+            EACH_PART(p) outer[p] = PART(factors, p) * PART(window.weights[0] + i * BLOCK, p);
             for (ptrdiff_t j = 0; j < window.length[1]; j += WINDOW_ROWS) {
                 UNROLL for (int r = 0; r < WINDOW_ROWS; r++) EACH_PART(p)
-                    PART(scaled + r * BLOCK, p) = own[p] * PART(window.weights[1] + (j + r) * BLOCK, p);
+                    PART(scaled + r * BLOCK, p) =
+                        outer[p] * PART(window.weights[1] + (j + r) * BLOCK, p);
                 __asm__("" : : "r"(scaled) : "memory"); /* broadcasts from memory take no shuffle */
                 add_rows(WINDOW_ROWS, scaled, lines[0], length, plane + j * stride, stride);
             }
@@ -128,8 +129,8 @@ INLINE void weigh_rows(const int count, const double *values, ptrdiff_t stride,
     EACH(r) EACH_PART(p) totals[p] += sums[r][p] * PART(window->weights[1] + (j + r) * BLOCK, p);
 }
 
-/* Each point's weights times the patch's values, into a padded `out`. As many as BLOCK rows past
- * the values' end are read, and must be finite. */
+/* Sums each point's weights times the patch's values into a padded `out`. As many as BLOCK rows
+ * past the values' end are read, and must be finite. */
 static void gather_points(const Patch *patch, const double *values, double *out) {
     Window window;
     const ptrdiff_t stride = patch->size[2];
