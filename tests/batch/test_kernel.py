@@ -11,7 +11,7 @@ from bench_ot._batch import many, misses
 from bench_ot._batch.kernel_outcome import KernelOutcome, SolvedJob
 from bench_ot._engine import driver
 from bench_ot._engine.goal import Goal
-from bench_ot._engine.misfit import Misfit
+from bench_ot._engine.marginal_errors import MarginalErrors
 from bench_ot._engine.run import Settings
 from bench_ot._geometry.meter import Meter
 from bench_ot._problems.problem import formulation_of
@@ -100,9 +100,9 @@ def test_the_kernels_checks_are_the_referees(eta, rho, vector_path):
     assert mass * report.transport_cost == pytest.approx(formulation.transport_cost(score.plans))
     assert report.residual == pytest.approx(score.residual, abs=2 * score.floor)
     assert score.floor / 2 < report.floor < 8 * score.floor  # it asks for three floors to spare
-    misfit = Misfit(score)
+    errors = MarginalErrors(score)
     assert (report.misfit, report.step) == pytest.approx(
-        (misfit.misfit, misfit.step), rel=0.02, abs=1e-12
+        (errors.misfit, errors.step), rel=0.02, abs=1e-12
     )
 
 

@@ -140,9 +140,11 @@ def add(batch: Batch, formulation: Formulation) -> bool:
     """Adds a problem as it was stated if it is small, and says whether it was."""
     if not isinstance(formulation, WHOLE):
         return False
-    if (entries := entries_of(formulation, formulation.geometry, *formulation.sizes)) is None:
+    geometry, eta = formulation.geometry, formulation.eta
+    # Most are small with all their points, which saves counting those that have mass.
+    entries = entries_of(formulation, geometry, *geometry.shape)
+    if (entries := entries or entries_of(formulation, geometry, *formulation.sizes)) is None:
         return False
-    eta = formulation.eta
     batch.add(entries, *formulation.shares, eta, softness_of(formulation, eta))
     return True
 
