@@ -7,10 +7,8 @@ from numpy.typing import ArrayLike
 
 from bench_ot._api.many import within
 from bench_ot._api.result import ConvergenceWarning, warn
-from bench_ot._batch import losses
+from bench_ot._batch import losses, measures
 from bench_ot._engine import gradients
-from bench_ot._geometry.cost import geometry_of
-from bench_ot._geometry.given import as_cost
 from bench_ot._support.arrays import Floats, finite_copy
 from bench_ot._support.front import Front
 from bench_ot._support.host import ignoring_float_errors
@@ -137,9 +135,7 @@ def divergence(
     >>> round(bo.divergence(None, None, bo.PointCloud(x, x + [3, 4]), eta=0.1).value, 4)
     25.0
     """
-    geometry = geometry_of(as_cost(cost))
-    if geometry.matrices > 1:
-        raise ValueError("a divergence takes one cost matrix, not a list of them")
+    geometry = measures.single_geometry(cost)
     given = {name: finite_copy(x, name) for name, x in (("a", a), ("b", b)) if x is not None}
     for name, masses in given.items():
         geometry.check_masses(masses, name, axis=int(name == "b"))

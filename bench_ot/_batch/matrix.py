@@ -14,8 +14,6 @@ from bench_ot._batch.pairs import Collection, PairBatch, Statuses, Terms
 from bench_ot._batch.self_terms import Halves, divergences, require_one_rho, require_symmetry
 from bench_ot._engine.goal import Goal
 from bench_ot._geometry.base import Geometry
-from bench_ot._geometry.cost import geometry_of
-from bench_ot._geometry.given import as_cost
 from bench_ot._problems.penalties import Penalties
 from bench_ot._support import deadline, machine
 from bench_ot._support.arrays import Floats, Indices
@@ -34,9 +32,7 @@ def gathered(given: Any, cost: Any, others: Any) -> tuple[Geometry, list[Measure
     lists = {"measures": given} | ({} if others is None else {"others": others})
     if isinstance(cost, str):
         return measures.of_clouds(lists, cost)
-    geometry = geometry_of(as_cost(cost))
-    if geometry.matrices > 1:
-        raise ValueError("distances take one cost matrix, not a list of them")
+    geometry = measures.single_geometry(cost)
     if others is None and len(set(geometry.shape)) > 1:
         raise ValueError(
             "the cost is {} x {}: without others it must be square".format(*geometry.shape)

@@ -10,6 +10,8 @@ import numpy as np
 from bench_ot._geometry.base import Geometry
 from bench_ot._geometry.clouds.cloud import CloudGeometry
 from bench_ot._geometry.clouds.points import checked_points, points_and_masses
+from bench_ot._geometry.cost import geometry_of
+from bench_ot._geometry.given import as_cost
 from bench_ot._geometry.metrics import Metric, metric_named
 from bench_ot._geometry.protocols import OnGrid
 from bench_ot._problems.masses import LIGHTEST
@@ -52,6 +54,14 @@ class Measures:
             np.append(self.totals, others.totals),
         )
         return Measures(bounds, points, masses, totals, self.blank or others.blank)
+
+
+def single_geometry(cost: Any) -> Geometry:
+    """The geometry of a user's cost, which all the measures must share."""
+    geometry = geometry_of(as_cost(cost))
+    if geometry.matrices > 1:
+        raise ValueError("distances and divergences take one cost matrix, not a list of them")
+    return geometry
 
 
 def normalised(

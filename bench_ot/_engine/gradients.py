@@ -19,7 +19,6 @@ from bench_ot._kernels.clouds.point_gradients import add_pulls
 from bench_ot._plans.base import Plans
 from bench_ot._problems.masses import LIGHTEST
 from bench_ot._problems.penalties import Penalties
-from bench_ot._problems.unequal_mass import UnequalMass
 from bench_ot._support.arrays import Floats
 from bench_ot._support.names import unknown
 from bench_ot._support.pairs import Pairs
@@ -128,6 +127,11 @@ class _Unbalanced(Protocol):
     def potentials(self, g: Floats) -> tuple[Floats, Floats]: ...
 
 
+@runtime_checkable
+class _HasOwnFormula(Protocol):
+    def mass_slopes(self, g: Floats, axis: int) -> Floats: ...
+
+
 def potentials_of(score: Score) -> tuple[Floats, Floats]:
     """Both sides' potentials at all their points, as `MassGradients` takes them."""
     if isinstance(formulation := score.formulation, _Unbalanced):
@@ -138,7 +142,7 @@ def potentials_of(score: Score) -> tuple[Floats, Floats]:
 def in_masses(score: Score, axis: int) -> Floats:
     formulation = score.formulation
     rho = formulation.rho if isinstance(formulation, _Unbalanced) else None
-    if isinstance(formulation, UnequalMass) and not rho:  # partial transport has its own formula
+    if isinstance(formulation, _HasOwnFormula) and not rho:
         return formulation.mass_slopes(duals.whole(score, 0), axis)
     masses = [side.ravel() for side in formulation.given_masses]
     totals = [side.sum(keepdims=True) for side in masses]
