@@ -22,12 +22,12 @@ def load(path: PathLike) -> "Result | Comparison":
     Returns
     -------
     Result or Comparison
-        Whichever was saved, with its problem.
+        The object that was saved, with its problem.
 
     Raises
     ------
     ValueError
-        If the file is damaged, is no such archive, or has the format of a later release.
+        If the file is damaged, was not written by `save`, or has the format of a later release.
     OSError
         If it cannot be opened.
 

@@ -9,7 +9,7 @@ from bench_ot._solvers import registry
 
 
 def advice(outcome: Outcome, solver: Any, on_command_line: bool = False) -> str:
-    """`solver` is the one that the user asked for."""
+    """The text of the warning. `solver` is the one that the user asked for."""
 
     def named(argument: str) -> str:
         return "--" + argument.replace("_", "-") if on_command_line else argument

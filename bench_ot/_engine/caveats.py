@@ -1,4 +1,4 @@
-"""What a run's figures rest on that we could not check. Every table shows it."""
+"""Caveats: what a run's figures depend on that could not be checked. Tables show them."""
 
 import dataclasses
 from collections.abc import Iterable
@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from bench_ot._engine.outcome import RunInfo
 from bench_ot._engine.run import Run
 
-# These words are stored.
+# These texts are stored in archives and records, so they must not change.
 SELF_REPORTED = "self-reported passes"
 UNCHECKED = "unchecked set-up"
 CHARGED = "charged set-up"
@@ -17,11 +17,11 @@ MEANINGS = {
     CHARGED: "it worked on the problem off the clock, so that time is in its seconds",
     UNREPEATABLE: "a replay went otherwise, so it was timed once, and may remember earlier runs",
 }
-AT_ONCE = 2  # checkpoints: its starting point, and the answer
+AT_ONCE = 2  # a trace this short has only the starting point and the answer
 
 
 def joined(caveats: Iterable[str]) -> str:
-    """Of caveats, or of such texts: each once, for a cell of a table."""
+    """Joins caveats, or texts joined before, without repeats, for a cell of a table."""
     return ", ".join(sorted({each for text in caveats for each in text.split(", ") if each}))
 
 
@@ -30,7 +30,7 @@ def unrepeatable(info: RunInfo) -> RunInfo:
 
 
 def reviewed(info: RunInfo, run: Run) -> RunInfo:
-    """With its caveats. In a comparison, a run whose answer was found off the clock fails."""
+    """Adds a run's caveats. In a comparison, a run fails if it was solved off the clock."""
     clock, status, message = run.clock, info.status, info.message
     applies = {
         SELF_REPORTED: run.meter.is_self_reported and info.passes,
@@ -41,8 +41,10 @@ def reviewed(info: RunInfo, run: Run) -> RunInfo:
         message = (
             f"{message}; " * bool(message) + f"off_the_clock is for compiling, but {clock.misuse}"
         )
-        was_all = len(info.trace) <= AT_ONCE and 2 * clock.charged_seconds > clock.seconds
-        if was_all and status == "converged" and run.settings.comparing:
+        was_solved_in_pause = (
+            len(info.trace) <= AT_ONCE and 2 * clock.charged_seconds > clock.seconds
+        )
+        if was_solved_in_pause and status == "converged" and run.settings.comparing:
             status = "failed"
-    caveats = tuple(caveat for caveat, is_so in applies.items() if is_so)
+    caveats = tuple(caveat for caveat, is_true in applies.items() if is_true)
     return dataclasses.replace(info, status=status, message=message, caveats=caveats)

@@ -1,4 +1,4 @@
-"""A solver's seconds."""
+"""The clock that measures a solver's time."""
 
 import time
 from collections.abc import Callable, Iterator
@@ -11,14 +11,14 @@ from bench_ot._support import deadline
 T = TypeVar("T")
 
 Watchdog = Callable[[float | None], None]
-"""Told how long the solver may take whenever its clock starts, and None when it stops."""
+"""Is called with the seconds left whenever the clock starts, and with None when it stops."""
 
 Watch = Callable[[], Callable[[], list[str]] | None]
-"""Called as a pause begins. What it gives names the arrays made since, unless all is trusted."""
+"""Gives a function that names the arrays made since the call, or None for a trusted solver."""
 
 
 class Clock:
-    """Runs only inside `timed`. The CPU's time costs a system call, so it is optional."""
+    """It runs only inside `timed`. CPU time is optional, since it costs a system call."""
 
     def __init__(
         self,
@@ -32,7 +32,7 @@ class Clock:
         self._meter, self._limit, self._watchdog = meter, limit, watchdog
         self._watch, self._counts_cpu = watch, counts_cpu
         self.seconds = self.paused_seconds = self._cpu_seconds = 0.0
-        # The pauses that were put back on the clock, and why.
+        # The seconds of the pauses that were charged to the solver after all, and the reason.
         self.charged_seconds, self.misuse = 0.0, ""
 
     @property
@@ -70,7 +70,7 @@ class Clock:
 
     @contextmanager
     def _accounted(self) -> Iterator[None]:
-        """Compiling gives functions. A pause that gives arrays, or reads the cost, is work."""
+        """Charges a pause to the solver if it made arrays or read the cost, as solving does."""
         arrays_made, readings = self._watch(), self._meter.readings
         started, cpu = time.perf_counter(), time.process_time()
         try:
@@ -91,7 +91,7 @@ class Clock:
 
     @contextmanager
     def paused(self) -> Iterator[None]:
-        """For compiling and loading, which are shown apart. The task's operations are refused."""
+        """Stops the clock for compiling and loading. The task's operations raise meanwhile."""
         if self._meter.is_paused:
             yield
             return
@@ -104,6 +104,6 @@ class Clock:
         finally:
             if running.get() is self._meter:
                 self._meter.is_paused = False
-                own = time.monotonic() + self._limit - self.seconds
-                deadline.move_to(min(self._outer_deadline, own))
+                solver_deadline = time.monotonic() + self._limit - self.seconds
+                deadline.move_to(min(self._outer_deadline, solver_deadline))
                 self._start()

@@ -1,11 +1,11 @@
-"""Both potentials of an input, at all its points, from the column potentials of those with mass."""
+"""Extends the column potentials of the reduced problem to both sides of the full problem."""
 
 from bench_ot._engine.score import Score
 from bench_ot._support.arrays import Floats
 
 
 def whole(score: Score, index: int) -> Floats:
-    """An input's column potentials, where the referee's sweep took them."""
+    """An input's potentials at all columns, including the best shift if the sweep has one."""
     assert score.iterate.potentials is not None
     g = score.iterate.potentials
     if score.swept and not score.formulation.is_exact:

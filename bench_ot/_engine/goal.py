@@ -1,4 +1,4 @@
-"""What a run aims for, and what it may spend."""
+"""A run's goal: the accuracy to reach, and the budget."""
 
 import math
 from dataclasses import dataclass
@@ -19,7 +19,7 @@ class Goal:
     target: Target
     max_passes: float
     max_seconds: float
-    accuracy: Accuracy | None = None  # a comparison has none: it judges by its target alone
+    accuracy: Accuracy | None = None  # None in a comparison, which stops at the target alone
 
     @classmethod
     def of(
@@ -51,7 +51,7 @@ class Goal:
     def of_residual(
         cls, is_exact: bool, tol: float | None, max_passes: float | None, max_seconds: float | None
     ) -> "Goal":
-        """The same for a reader, with the target that any problem can have."""
+        """Like `of` followed by `for_a_reader`, with `tol` as the only bound, for any problem."""
         bounds = {} if tol is None else {"tol": number(tol, "tol", allow_zero=True)}
         return cls._completed(bounds, is_exact, max_passes, max_seconds).for_a_reader()
 
@@ -77,13 +77,13 @@ class Goal:
         return cls(Target(**bounds), passes, seconds)
 
     def for_a_reader(self) -> "Goal":
-        """A residual then stands for the accuracy of values too."""
+        """Makes `tol` bound the errors of values too, as docs/accuracy.md promises."""
         if (tol := self.target.tol) is None:
             return self
         return Goal(self.target, self.max_passes, self.max_seconds, Accuracy.at(tol))
 
     def reading(self, **changes: Any) -> "Goal":
-        """With other members in its accuracy."""
+        """A copy with these members of its accuracy changed."""
         accuracy = self.accuracy and self.accuracy._replace(**changes)
         return Goal(self.target, self.max_passes, self.max_seconds, accuracy)
 
@@ -92,7 +92,7 @@ class Goal:
         return None if target is None else Goal(target, self.max_passes, self.max_seconds)
 
     def distance(self, score: Score) -> float:
-        """For ranking the iterates of one run."""
+        """The metric by which the iterates of one run are ranked."""
         value = getattr(score, self.target.ranked_on)
         return math.inf if value is None else value
 
@@ -101,13 +101,13 @@ class Goal:
         bounds = self.target.bounds
         if not bounds:
             return score.is_optimal
-        for measure, bound in bounds.items():
-            value = getattr(score, measure)
-            if value is None and measure in ("error", "suboptimality"):
-                raise ValueError(f"no reference solution was sharp enough for {measure} {bound:g}")
+        for metric, bound in bounds.items():
+            value = getattr(score, metric)
+            if value is None and metric in ("error", "suboptimality"):
+                raise ValueError(f"no reference solution was sharp enough for {metric} {bound:g}")
             if value is None or value > bound:
                 return False
-            if measure == "residual" and not (
+            if metric == "residual" and not (
                 value + score.floor <= bound and score.is_nearly_optimal(bound)
             ):
                 return False

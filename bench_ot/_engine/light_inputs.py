@@ -1,6 +1,6 @@
-"""The plan of an input with little or no weight, which is solved for when it is asked for.
+"""The plan of an input with little or no weight, which is solved again when it is read.
 
-The residual counts each input by its weight, so it says next to nothing about such a plan.
+The residual weighs each input's error by its weight, so it says almost nothing about such a plan.
 """
 
 import dataclasses
@@ -19,14 +19,14 @@ from bench_ot._problems.problem import problem_of
 from bench_ot._support.arrays import Floats
 
 TOL = 1e-8
-NEGLECTED = 10.0  # times the residual: a plan that ends further from the barycenter is redone
+NEGLECTED = 10.0  # an input is solved again if its residual is this many times the total one
 PASSES = 20_000
 
 
 def own_outcome(outcome: Outcome, score: Score, index: int, is_off: bool) -> Outcome | None:
-    """A transport from the input to the barycenter; None if the score's own plan is as good.
+    """Solves the transport from an input to the barycenter, or returns None if that is not needed.
 
-    `is_off` says that it is not, at some light point.
+    `is_off` says that the score's plan is known to be inaccurate at some light point.
     """
     assert score.plans is not None and score.residual is not None
     formulation, tol, error = score.formulation, TOL, math.inf
@@ -34,22 +34,25 @@ def own_outcome(outcome: Outcome, score: Score, index: int, is_off: bool) -> Out
         if not (formulation.has_barycenter and outcome.converged) or formulation.is_exact:
             return None
         place = np.searchsorted(formulation.reduced.inputs, index)
-        error = formulation.misfit(score.plans, score.swept and score.swept.point, int(place))
-        # A refined score has been held to each input's own masses already.
+        state = score.swept and score.swept.point
+        error = formulation.input_residual(score.plans, state, int(place))
+        # A refined score has already been checked input by input.
         allowed = (outcome.info.target.tol or 0.0) * (score is not outcome.score)
         if error <= max(NEGLECTED * (score.residual + score.floor), allowed) and not is_off:
             return None
         tol = min(tol, score.residual)
     barycenter = Outcome(outcome.problem, outcome.info, score).barycenter
     assert barycenter is not None
-    own = formulation.for_one_input(index, barycenter)
-    problem = problem_of(own)
+    transport = formulation.for_one_input(index, barycenter)
+    problem = problem_of(transport)
     goal = Goal.of(problem, tol=max(tol, NEGLECTED * score.floor), max_passes=PASSES)
-    solved = driver.run(problem, own.default_solver, goal, Settings())
+    solved = driver.run(problem, transport.default_solver, goal, Settings())
     if solved.info.status == "interrupted":
         raise KeyboardInterrupt
-    left = solved.score.residual if solved.score else None
-    if solved.converged or (left is not None and left <= max(TOL, NEGLECTED * score.residual)):
+    residual = solved.score.residual if solved.score else None
+    if solved.converged or (
+        residual is not None and residual <= max(TOL, NEGLECTED * score.residual)
+    ):
         return dataclasses.replace(solved, accuracy=outcome.accuracy)
     if error < math.inf:
         message = f"input {index} is so light that its plan ends {error:.2g} from the barycenter"
@@ -59,16 +62,16 @@ def own_outcome(outcome: Outcome, score: Score, index: int, is_off: bool) -> Out
 
 
 def certified(score: Score, index: int, plan: Floats) -> Floats:
-    """An input's own rounded plan, at full size, unless the one that the gap covers is better."""
+    """The better of an input's rounded `plan` and the plan that the gap certifies."""
     formulation, reduced = score.formulation, score.formulation.reduced
     if formulation.weights[index] == 0 or score.feasible is None:
         return plan
     place = int(np.searchsorted(reduced.inputs, index))
-    whole, kept = np.zeros(formulation.geometry.shape), np.ix_(reduced.rows, reduced.columns)
-    whole[: len(plan)], covered = plan, formulation.lifted_plans(score.feasible).dense(place)
+    full, kept = np.zeros(formulation.geometry.shape), np.ix_(reduced.rows, reduced.columns)
+    full[: len(plan)], certified_plan = plan, formulation.lifted_plans(score.feasible).dense(place)
     values = [
-        objective(reduced.geometry, place, x, formulation.eta) for x in (whole[kept], covered)
+        objective(reduced.geometry, place, x, formulation.eta) for x in (full[kept], certified_plan)
     ]
-    if values[1] < values[0] or formulation.has_penalties:  # which those values leave out
-        whole[kept] = covered
-    return whole[: len(plan)]
+    if values[1] < values[0] or formulation.has_penalties:  # `values` omit the penalties
+        full[kept] = certified_plan
+    return full[: len(plan)]

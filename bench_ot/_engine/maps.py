@@ -1,4 +1,4 @@
-"""Where points that were not among the sources go."""
+"""Extends the barycentric map to points that were not among the sources."""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,12 +11,12 @@ from bench_ot._support.arrays import Floats, finite_copy
 
 
 def centre_of(points: Floats) -> Floats:
-    """Means about it keep their digits, however far the points lie from 0."""
+    """A central point. Means taken about it stay accurate for points far from the origin."""
     return np.median(points[:: 1 + len(points) // 32], axis=0)
 
 
 def variation(mapped: Floats, targets: Floats) -> float:
-    """A map's range, as a share of its targets', from a sample of each."""
+    """The map's range divided by the targets' range, estimated from a sample of each."""
     if len(mapped) < 2:
         return 1.0
     ranges = [np.ptp(x[:: 1 + len(x) // 1024], axis=0).max() for x in (mapped, targets)]
@@ -32,11 +32,11 @@ def as_points(values: ArrayLike, dimension: int) -> Floats:
 
 
 def by_potentials(geometry: Embedded, score: Score, place: int, points: Floats) -> Floats:
-    """The mean of the targets under the softmax that a source would have there."""
+    """The entropic map: the mean of the targets under each new point's softmax."""
     assert score.swept is not None
     reduced, eta, only = score.formulation.reduced, score.eta, np.array([0])
     cost = geometry.from_points(points).select(only, None, reduced.columns)
-    # The offsets are netted first: each may be large enough to swallow the potentials' digits.
+    # The offsets are subtracted from each other first, since either may dwarf the potentials.
     shift = np.zeros(reduced.k)
     if reduced.offsets:
         shift += reduced.offsets.columns[place % len(reduced.offsets.columns)]

@@ -1,4 +1,4 @@
-"""What a run leaves behind."""
+"""The records of a finished run."""
 
 import dataclasses
 import math
@@ -17,7 +17,7 @@ from bench_ot._support.files import plain
 
 @dataclass(frozen=True)
 class Checkpoint:
-    """A point of a trace. `estimate` is the solver's own; the other measures are the referee's."""
+    """An entry of a trace. `estimate` comes from the solver, and the metrics from the referee."""
 
     passes: float | None
     seconds: float
@@ -31,15 +31,15 @@ class Checkpoint:
 
 @dataclass(frozen=True)
 class Replay:
-    """How to make a run again without the referee."""
+    """What is needed to repeat a run without the referee."""
 
-    marks: Sequence[int]  # the steps taken at each checkpoint, or the one call's iterations
+    marks: Sequence[int]  # the steps taken by each checkpoint, or a single call's iterations
     passes: float
-    options: dict[str, Any] = dataclasses.field(default_factory=dict)  # that a peer settled on
-    residual: float | None = None  # where it ended
+    options: dict[str, Any] = dataclasses.field(default_factory=dict)  # those chosen for a peer
+    residual: float | None = None  # at the end of the run
 
     def is_followed(self, passes: float, residual: float | None) -> bool:
-        """A replay that ends far from where the run did has started elsewhere."""
+        """Whether a replay did the same work as the run, and ended at a similar residual."""
         if residual is None or self.residual is None:
             ends_alike = True
         else:
@@ -62,7 +62,7 @@ class RunInfo:
     trace: tuple[Checkpoint, ...] = ()
     cpu_seconds: float | None = None
     load: float | None = None
-    timings: tuple[float, ...] = ()  # of its replays, whose median `seconds` then is
+    timings: tuple[float, ...] = ()  # the seconds of its replays; `seconds` is then their median
     caveats: tuple[str, ...] = ()
 
     def stored(self) -> dict[str, Any]:
@@ -74,12 +74,12 @@ class RunInfo:
         values = {f.name: stored[f.name] for f in dataclasses.fields(cls)}
         values |= {name: tuple(stored[name]) for name in ("timings", "caveats")}
         values["target"] = Target.from_stored(stored["target"])
-        values["trace"] = tuple(Checkpoint(**point) for point in stored["trace"])
+        values["trace"] = tuple(Checkpoint(**checkpoint) for checkpoint in stored["trace"])
         return cls(**values)
 
 
 class Summary(NamedTuple):
-    """The measures of a run that was made and checked in one kernel, or on a recentred cost."""
+    """The metrics of a run that the small kernel solved, or that was refined on a reduced cost."""
 
     residual: float
     objective: float
@@ -87,10 +87,12 @@ class Summary(NamedTuple):
 
     @classmethod
     def of_sharpened(cls, score: Score | None) -> "Summary | None":
-        if score is None or (own := score.sharper) is None:
+        if score is None or (refined := score.sharper) is None:
             return None
-        assert own.plans and own.objective is not None and score.residual is not None
-        return cls(score.residual, own.objective, own.formulation.transport_cost(own.plans))
+        assert refined.plans and refined.objective is not None and score.residual is not None
+        return cls(
+            score.residual, refined.objective, refined.formulation.transport_cost(refined.plans)
+        )
 
 
 @dataclass(frozen=True)
@@ -100,13 +102,13 @@ class Outcome:
     problem: Problem
     info: RunInfo
     measured: Score | None
-    # When one sweep takes longer than a run may overstay, its last iterates are scored when read.
+    # If scoring the last iterates would overrun the time limit, it waits until they are read.
     postponed: Callable[[], Score | None] | None = None
     script: Replay | None = None
-    lacks_plans: bool = False  # it declined since its answer is a barycenter alone
-    summary: Summary | None = None  # it spares a postponed score, until more is asked for
-    budget: tuple[float, float] | None = None  # a comparison's passes and seconds
-    accuracy: Accuracy | None = None  # that readings of it are held to
+    lacks_plans: bool = False  # the solver declined, because it gives only a barycenter
+    summary: Summary | None = None  # gives the main metrics without the postponed score
+    budget: tuple[float, float] | None = None  # a comparison's limits on passes and seconds
+    accuracy: Accuracy | None = None  # what values read from it are refined to
 
     @cached_property
     def score(self) -> Score | None:
@@ -119,19 +121,19 @@ class Outcome:
 
     @property
     def measures(self) -> Summary | Score | None:
-        """Whatever gives the residual and the objective soonest."""
+        """The summary or the score, whichever gives the residual and the objective sooner."""
         return self.summary or self.score
 
     @property
     def residual(self) -> float | None:
-        """Of the plans that a reader gets, which at eta = 0 are rounded."""
+        """The residual of the plans that the user gets, which at eta = 0 are rounded."""
         if not self.converged and not self.problem.eta and self.score and self.score.feasible:
             return self.score.formulation.residual(self.score.feasible)
         return self.measures.residual if self.measures else None
 
     @property
     def needs_a_warning(self) -> bool:
-        """Of its message, although it converged."""
+        """Whether its message deserves a warning although the run converged."""
         return self.converged and self.info.message.startswith((UNDERFLOW, UNVOUCHED))
 
     @property
@@ -140,7 +142,7 @@ class Outcome:
 
     @property
     def potentials(self) -> Floats | None:
-        """As the run left them."""
+        """The column potentials as the run left them, without refinement."""
         if self.score is None or (g := self.score.iterate.potentials) is None:
             return None
         return self.score.formulation.whole_potentials(g)
@@ -150,13 +152,13 @@ class Outcome:
         if self.score is None or (reduced := self.score.barycenter) is None:
             return None
         formulation = self.score.formulation
-        # Forbidden pairs may rule out the plans' mean, and then rounding finds another.
+        # Forbidden pairs may make the mean of the marginals infeasible; rounding then changes it.
         if formulation.geometry.forbids and (feasible := self.score.feasible):
             reduced = formulation.barycenter(feasible)
         assert reduced is not None
         return formulation.whole_barycenter(reduced)
 
     def row(self) -> dict[str, Any]:
-        """The facts with every measure: what tables and records are made of."""
+        """The run's info with its metrics, as tables and study records hold them."""
         names = dict.fromkeys(["objective", "residual", "gap", "error", *self.info.target.bounds])
         return self.info.stored() | plain({n: self.score and getattr(self.score, n) for n in names})

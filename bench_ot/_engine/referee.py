@@ -1,4 +1,4 @@
-"""Scores any contestant in float64, from its iterate alone."""
+"""The referee, which scores any solver in float64 from its iterate alone."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -31,7 +31,7 @@ def _checked(values: object, shape: tuple[int, ...], name: str, *, is_mass: bool
 
 
 def _checked_entries(plan: Any, shape: tuple[int, int]) -> Pairs:
-    if not isinstance(plan, Pairs):  # SciPy's, which its solver may go on changing
+    if not isinstance(plan, Pairs):  # a SciPy matrix is copied, since the solver may change it
         if plan.shape != shape:
             raise ValueError(f"the iterate's plans should have shape {shape}, not {plan.shape}")
         listed = plan.tocoo()
@@ -57,7 +57,7 @@ def _checked_plans(plans: Any, m: int, n: int, k: int) -> list[Any]:
 
 
 class Referee:
-    """`eta` is the one at which potentials define plans: the problem's, unless that is 0."""
+    """Potentials define plans at `eta`, which is the problem's eta unless that is 0."""
 
     def __init__(
         self,
@@ -71,7 +71,7 @@ class Referee:
         self._operator = CpuOperators(threads, allowed_error)(formulation.reduced.geometry)
         self._latest_mean: MeanPlans | None = None
 
-    def _own_copy(self, iterate: Iterate) -> Iterate:
+    def _checked_copy(self, iterate: Iterate) -> Iterate:
         formulation, reduced = self._formulation, self._formulation.reduced
         if not isinstance(iterate, Iterate):
             raise TypeError(f"a run must yield Iterate objects, not {type(iterate).__name__}")
@@ -102,15 +102,15 @@ class Referee:
         if not isinstance(given, GibbsMean):
             kind = SparsePlans if isinstance(given[0], Pairs) else DensePlans
             return kind(self._operator.geometry, given)
-        realise, eta = self._formulation.plans_of_term, self._formulation.eta
-        if given.count == 1 and given.terms[0].u is None:  # whose rounding needs no array
-            return realise(self._operator, given.terms[0])
-        self._latest_mean = MeanPlans(self._operator, given, realise, eta, self._latest_mean)
+        plans_of_term, eta = self._formulation.plans_of_term, self._formulation.eta
+        if given.count == 1 and given.terms[0].u is None:  # this needs no n x k array
+            return plans_of_term(self._operator, given.terms[0])
+        self._latest_mean = MeanPlans(self._operator, given, plans_of_term, eta, self._latest_mean)
         return self._latest_mean
 
     def score(self, iterate: Iterate) -> Score:
         """Raises if the iterate is malformed or not finite."""
-        formulation, eta, iterate = self._formulation, self._eta, self._own_copy(iterate)
+        formulation, eta, iterate = self._formulation, self._eta, self._checked_copy(iterate)
         operator = self._operator
         if formulation.outer:
             formulation = formulation.with_outer(getattr(iterate, formulation.outer.name))
@@ -119,10 +119,10 @@ class Referee:
         reduced, g = formulation.reduced, iterate.potentials
         residual, swept = None if plans is None else formulation.residual(plans), None
         if g is not None and (plans is None or not formulation.is_exact):
-            point = formulation.sweep(operator, reduced.checked(g / eta, reduced.k), eta)
-            swept = Swept(point, formulation.plans_at(operator, point, eta))
+            state = formulation.sweep(operator, reduced.checked(g / eta, reduced.k), eta)
+            swept = Swept(state, formulation.plans_at(operator, state, eta))
             if plans is None:
-                plans, residual = swept.plans, formulation.unshifted_residual(point)
+                plans, residual = swept.plans, formulation.unshifted_residual(state)
         if not math.isfinite((residual or 0) + (swept.point.dual if swept else 0)):
             raise FloatingPointError("the iterate's marginals are not finite")
         return Score(formulation, eta, iterate, plans, residual, swept, self._reference)

@@ -30,7 +30,7 @@ from bench_ot._support.deadline import BudgetSpent
 from bench_ot._support.names import describe
 
 CHECKPOINT_SPACING = 1.05
-GRACE_SECONDS = 0.3  # for scoring what a run left when its time was up, or at Ctrl-C
+GRACE_SECONDS = 0.3  # for scoring a run's last iterates after its time limit or Ctrl-C
 UNFINISHED = "its residual met tol, but its cost and objective were not yet sure to be right"
 UNCERTIFIED = "its answer could not be proved optimal in float64; the gap says how near it is"
 
@@ -39,20 +39,20 @@ UNCERTIFIED = "its answer could not be proved optimal in float64; the gap says h
 class Settings:
     seed: int = 0
     threads: int = 1
-    init: Floats | None = None  # potentials of the reduced problem
+    init: Floats | None = None  # starting potentials, on the reduced problem
     outer: Floats | None = None  # the value at which the problem's outer variable starts
     # In a comparison the referee scores every checkpoint, and the time limit is the solver's alone.
     comparing: bool = False
     reference: Callable[[], Reference | None] | None = None
     progress: Callable[[Checkpoint], object] | None = None
     watchdog: Watchdog | None = None
-    sweep_error: float = 0.0  # to allow, if it is more than the target would
+    sweep_error: float = 0.0  # the error allowed in a sweep, if more than the target allows
 
 
 class Run(ABC):
-    """The solver is on the clock only inside `timed`, and the referee is called only outside."""
+    """The solver's clock runs only inside `clock.timed`, and the referee only outside it."""
 
-    # How many answers that are a barycenter alone show that it will give no more than that.
+    # After this many iterates that hold only a barycenter, no plans are expected from the solver.
     patience: ClassVar[int]
 
     def __init__(self, problem: Problem, solver: Any, goal: Goal, settings: Settings) -> None:
@@ -70,7 +70,7 @@ class Run(ABC):
         self.setup_seconds = 0.0
         self.trace: list[Checkpoint] = []
         self.best: Score | None = None
-        self.unscored: list[Iterate] = []  # what may still beat `best` when the run is cut short
+        self.unscored: list[Iterate] = []  # these may still beat `best` if the run is cut short
         self.answers_without_plans = 0
         self._may_be_infeasible, self.values = True, None
         if goal.accuracy:
@@ -91,12 +91,12 @@ class Run(ABC):
         return task
 
     def note(self, estimate: float | None, score: Score | None = None) -> None:
-        measures = {}
+        metrics = {}
         if score is not None:
             names = ["residual", "objective", *(self.goal.target.bounds or ["gap"])]
             names += ["error"] * self.settings.comparing
-            measures = {name: getattr(score, name) for name in names}
-        self.trace.append(Checkpoint(self.meter.shown, self.clock.seconds, estimate, **measures))
+            metrics = {name: getattr(score, name) for name in names}
+        self.trace.append(Checkpoint(self.meter.shown, self.clock.seconds, estimate, **metrics))
         if self.settings.progress:
             self.settings.progress(self.trace[-1])
 
@@ -104,21 +104,21 @@ class Run(ABC):
     def lacks_plans(self) -> bool:
         return self.best is None and self.answers_without_plans > 0
 
-    def _why_no_measure(self) -> str:
-        measures = " or ".join(name for name in self.goal.target.bounds if name != "error")
+    def _why_no_metric(self) -> str:
+        metrics = " or ".join(name for name in self.goal.target.bounds if name != "error")
         advice = "" if self.formulation.why_no_error() else "; ask for an error instead"
-        return f"it gives a barycenter without plans, so it has no {measures or 'gap'}{advice}"
+        return f"it gives a barycenter without plans, so it has no {metrics or 'gap'}{advice}"
 
     def _can_judge(self, score: Score) -> bool:
         if score.plans is not None or not self.goal.target.needs_plans:
             return True
-        # On its own, a solver may be held to another measure: there is no table to keep fair.
+        # Outside a comparison, `tol` may bound the barycenter's error instead.
         if not self.settings.comparing and (goal := self.goal.by_error()):
             self.goal = goal
             return True
         self.answers_without_plans += 1
         if self.lacks_plans and self.answers_without_plans >= self.patience:
-            raise Declined(self._why_no_measure())
+            raise Declined(self._why_no_metric())
         return False
 
     def judge(self, iterate: Iterate) -> bool:
@@ -133,18 +133,18 @@ class Run(ABC):
 
     @abstractmethod
     def script(self) -> Replay:
-        """Of a run that has converged."""
+        """What is needed to replay this run, which must have converged."""
 
     @abstractmethod
-    def replay(self, script: Replay) -> list[float]:
-        """The seconds at each mark."""
+    def replay(self, recording: Replay) -> list[float]:
+        """Repeats a run, and returns the seconds at each of its marks."""
 
     @abstractmethod
     def drive(self) -> tuple[str, str]:
         """Runs the solver to an end, and gives the status with a message."""
 
-    def _finish(self, status: str) -> str:
-        """Scores what a run that was cut short left behind; that may yet meet the goal."""
+    def _score_remaining(self, status: str) -> str:
+        """Scores the last iterates of a run that was cut short, which may yet meet the goal."""
         while self.unscored:
             with contextlib.suppress(ArithmeticError, Declined, TypeError, ValueError):
                 if self.judge(self.unscored[0]) and status not in ("interrupted", "failed"):
@@ -153,29 +153,24 @@ class Run(ABC):
         return status
 
     def require_feasibility(self) -> None:
-        """For a run that gets nowhere. It takes a maximum flow, so it is asked at most once."""
-        own = self.formulation
-        if (
-            self.best
-            and own.geometry.forbids
-            and own.coupling(self.eta) == 1
-            and self._may_be_infeasible
-        ):
+        """Raises if the problem is infeasible. That takes a maximum flow, so it is tested once."""
+        forbids, coupling = self.formulation.geometry.forbids, self.formulation.coupling
+        if self.best and self._may_be_infeasible and forbids and coupling(self.eta) == 1:
             self.best.require_feasibility()
             self._may_be_infeasible = False
 
-    def _settle(self) -> tuple[str, str]:
-        """Of a run that has met its target. Work that replaces its answer is charged to it."""
+    def _refine_values(self) -> tuple[str, str]:
+        """Makes the values accurate once the target is met, and charges a new answer's work."""
         if self.values is None or self.best is None or self.goal.accuracy is None:
             return "converged", ""
-        own, passes, started = self.best, self.meter.passes, time.perf_counter()
+        unrefined, passes, started = self.best, self.meter.passes, time.perf_counter()
         try:
             limits = self.meter, self.settings.threads, self._allowed_error
-            self.best, status, message = self.values.settled(own, *limits)
+            self.best, status, message = self.values.settled(unrefined, *limits)
         finally:
-            if self.best is own or not passes:
+            if self.best is unrefined or not passes:
                 self.meter.refund(self.meter.passes - passes)
-        if self.best is not own:
+        if self.best is not unrefined:
             self.clock.seconds += time.perf_counter() - started
             self.note(None, self.best)
         return status, message
@@ -183,7 +178,7 @@ class Run(ABC):
     def _concluded(self, status: str, message: str) -> tuple[str, str]:
         try:
             if status == "converged":
-                return self._settle()
+                return self._refine_values()
             if status not in ("interrupted", "declined") and not message.startswith("Infeasible"):
                 self.require_feasibility()
         except BudgetSpent as spent:
@@ -195,7 +190,7 @@ class Run(ABC):
         return status, message
 
     def play(self, seconds: float) -> tuple[str, str]:
-        """The status and a message, after at most so long in all, and a little grace."""
+        """Runs for at most `seconds`, plus a short grace period. Returns a status and a message."""
         message, end = "", time.monotonic() + seconds
         try:
             with deadline.within(seconds):
@@ -211,25 +206,23 @@ class Run(ABC):
         if status != "converged":
             try:
                 with deadline.within(max(end - time.monotonic(), 0.0) + GRACE_SECONDS):
-                    status = self._finish(status)
+                    status = self._score_remaining(status)
             except BudgetSpent:
                 pass
             except KeyboardInterrupt:
                 status = "interrupted"
         if self.lacks_plans and status not in ("interrupted", "failed"):
-            status, message = "declined", self._why_no_measure()
+            status, message = "declined", self._why_no_metric()
         if status == "converged" or self.settings.comparing:
             self.unscored = []
         with deadline.within(max(end - time.monotonic(), 0.0) + GRACE_SECONDS):
             return self._concluded(status, message)
 
     def postponed(self) -> Callable[[], Score | None] | None:
-        """Finds the best score, if there was no time to look at the last iterates."""
-        return (
-            partial(_best_of, self.best, self.unscored, self.new_referee, self.goal)
-            if self.unscored
-            else None
-        )
+        """A function that finds the best score, if there was no time to score the last iterates."""
+        if not self.unscored:
+            return None
+        return partial(_best_of, self.best, self.unscored, self.new_referee, self.goal)
 
 
 def _best_of(

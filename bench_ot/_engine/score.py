@@ -1,4 +1,4 @@
-"""An iterate's measures."""
+"""The metrics of an iterate, with allowances for rounding errors."""
 
 import math
 from collections.abc import Callable
@@ -17,20 +17,20 @@ from bench_ot._problems.sweep import ExactDual, Sweep
 from bench_ot._solvers.core.iterate import Iterate
 from bench_ot._support.arrays import ROUNDING, Floats
 
-SAFETY = 4.0  # on first-order estimates of rounding; the long-double sweep in tests/ checks it
-EXACT_GAP = 1e-8  # of the costs in use
+SAFETY = 4.0  # a factor on first-order estimates of rounding errors; `make sweep` checks it
+EXACT_GAP = 1e-8  # a gap below this share of the costs in use counts as optimal
 
 
 @dataclass(frozen=True)
 class Reference:
-    """What a much more accurate solution says, on the reduced problem."""
+    """The lower bound and barycenter of a far more accurate solution of the reduced problem."""
 
     lower_bound: float
     barycenter: Floats | None
 
 
 class Swept(NamedTuple):
-    """The referee's own pass at an iterate's potentials."""
+    """The referee's sweep at an iterate's potentials, and the plans that they define."""
 
     point: Sweep
     plans: Plans
@@ -46,17 +46,17 @@ class Swept(NamedTuple):
 
 @dataclass
 class Score:
-    """A measure that does not apply is None, and the costly ones are lazy. It holds no operator."""
+    """An iterate's metrics. One that does not apply is None, and the costly ones are lazy."""
 
     formulation: Formulation
-    eta: float  # at which the potentials define plans
+    eta: float  # the eta at which the potentials define plans
     iterate: Iterate
     plans: Plans | None
     residual: float | None
     swept: Swept | None
     reference: Callable[[], Reference | None]
-    is_at_floor: bool = False  # it was refined until every column's error was all rounding
-    sharper: "Score | None" = None  # on a recentred cost; its values stand for this one's
+    is_at_floor: bool = False  # it was refined until only rounding error was left in every column
+    sharper: "Score | None" = None  # a solve on the reduced cost, whose values replace this one's
 
     @cached_property
     def _rounding(self) -> float:
@@ -69,7 +69,7 @@ class Score:
 
     @property
     def floor(self) -> float:
-        """How far rounding, and the sweeps' own error, may have put the residual off."""
+        """The uncertainty of the residual, from rounding and from approximate sweeps."""
         return self._rounding + self.sweep_error
 
     @cached_property
@@ -80,19 +80,19 @@ class Score:
 
     @cached_property
     def _dual(self) -> float | None:
-        """On the reduced problem, whose cost has no offsets to swallow its digits."""
+        """The dual value of the reduced problem, where no large offset takes up its digits."""
         if self._exact_dual:
             return self._exact_dual.value
         return self.formulation.dual_value(self.swept.point, self.eta) if self.swept else None
 
     @cached_property
     def objective(self) -> float | None:
-        """The dual value."""
+        """The dual value of the user's problem."""
         return None if self._dual is None else float(self.formulation.lifted(self._dual))
 
     @property
     def safe_dual(self) -> float | None:
-        """Less its rounding error."""
+        """The reduced problem's dual value minus its rounding error."""
         if self._exact_dual:
             return self._exact_dual.value - SAFETY * self._exact_dual.error
         if self.swept is None:
@@ -114,7 +114,7 @@ class Score:
         try:
             return self.plans and self.formulation.feasible(self.plans)
         except Infeasible as error:
-            return Infeasible(error.stranded)  # without the frames that hold its arrays
+            return Infeasible(error.stranded)  # a new one, whose traceback holds no arrays
 
     @property
     def feasible(self) -> Plans | None:
@@ -128,7 +128,7 @@ class Score:
         reduced = self.formulation.reduced
         if self._exact_dual and isinstance(feasible, SparsePlans) and not self.swept:
             return self.formulation.exact_error(feasible, self._exact_dual)
-        # Mass that is off by the noise is priced at the costs, or at the potentials if larger.
+        # Mass that rounding may have misplaced is priced at the largest cost plus the potentials.
         noise = max(self._rounding, feasible.noise(reduced.weights))
         if self.swept and feasible is self.swept.plans:  # no mass is put where there was none
             price = self.eta * LOG_MASS_RANGE
@@ -136,7 +136,7 @@ class Score:
             price = max(map(abs, reduced.geometry.loose_range))
         if self.formulation.eta or self.swept:
             price += self.eta * (self._rounding / ROUNDING + math.log(reduced.n * reduced.k))
-        # Sweeps that are off are exact for a cost that is off by eta times as much.
+        # A sweep with the relative error e is exact for a cost that is off by eta * e.
         return (noise * price + self.eta * self.sweep_error) * self.formulation.mass_of(feasible)
 
     @property
@@ -152,12 +152,12 @@ class Score:
         return self.formulation.value(self.feasible) + SAFETY * error
 
     def _excess_over(self, lower: float) -> float:
-        own = self.formulation
-        return float(own.scale * abs(self._upper_bound - lower) + own.lifting_error)
+        excess = self.formulation.scale * abs(self._upper_bound - lower)
+        return float(excess + self.formulation.lifting_error)
 
     @property
     def gap(self) -> float | None:
-        """With the rounding errors of both bounds. If those cross even so, by how much."""
+        """The distance between the upper and lower bounds, with the rounding errors of both."""
         if self.plans is None or (lower := self._lower_bound) is None:
             return None
         return self._excess_over(lower)
@@ -169,8 +169,8 @@ class Score:
             return None
         if (reference := self.reference()) is None:
             return None
-        own = self.safe_dual
-        return self._excess_over(max(reference.lower_bound, -math.inf if own is None else own))
+        dual = self.safe_dual
+        return self._excess_over(max(reference.lower_bound, -math.inf if dual is None else dual))
 
     @property
     def barycenter(self) -> Floats | None:
@@ -208,7 +208,7 @@ class Score:
         return bool(gap <= EXACT_GAP * scale + 2 * SAFETY * self._offsets_error)
 
     def is_nearly_optimal(self, tolerance: float) -> bool:
-        """A solver's own plans can be feasible and poor, so their objective is checked too."""
+        """Plans that a solver gave can be feasible but poor, so their objective is checked too."""
         if self.iterate.plans is None:
             return True
         assert self.plans is not None

@@ -1,4 +1,4 @@
-"""Drives a solver that yields: decides when to note a checkpoint and when to ask the referee."""
+"""Runs a solver that yields iterates, and decides when to record and to score them."""
 
 import contextlib
 import math
@@ -13,11 +13,11 @@ from bench_ot._solvers import registry
 from bench_ot._solvers.core.iterate import Iterate, outer_member
 from bench_ot._support.pairs import Pairs
 
-FIRST_AUDIT = 64  # passes before a solver's own estimate is first checked unasked
-# A run has stalled if its residual stays this near the floor: from one audit to the next, or
-# further from it for so many passes that no method is still finding its way.
+FIRST_AUDIT = 64  # after this many passes an iterate is scored, whatever the solver's estimate
+# A run has stalled if its residual stops falling within AT_FLOOR times the floor, or has not fallen
+# for LONG_WAIT passes within NEAR_FLOOR times the floor.
 AT_FLOOR, NEAR_FLOOR, LONG_WAIT = 4.0, 1000.0, 2000
-FREE_STEPS = 10  # in a row: a solver that takes more does its work where we cannot see it
+FREE_STEPS = 10  # after more steps in a row without a pass, the solver's work counts as hidden
 
 
 class _Audit:
@@ -25,7 +25,7 @@ class _Audit:
 
     def __init__(self) -> None:
         self.due_at, self._residual, self._improved_at = float(FIRST_AUDIT), math.inf, 0.0
-        self.is_slow = False  # the residual has not halved since the last look
+        self.is_slow = False  # the residual has not halved since the last audit
 
     def finds_stall(self, work: float, best: Score | None) -> bool:
         self.due_at = 2 * work
@@ -45,7 +45,7 @@ class SteppingRun(Run):
 
     @contextlib.contextmanager
     def _started(self) -> Iterator[Callable[[], Iterate | None]]:
-        """Gives the call that takes a step. The run is closed after: it may hold a process."""
+        """Gives a function that takes a step. Closes the solver after, as it may hold a process."""
         rng, timed = np.random.default_rng(self.settings.seed), self.clock.timed
         self._steps, self._marks = 0, list[int]()
         task = timed(self.new_task)
@@ -77,7 +77,7 @@ class SteppingRun(Run):
         meter, audit = self.meter, _Audit()
         if not registry.needs_of(self.solver).iterations:  # feasible plans are no sign of a stall
             audit.due_at = math.inf
-        next_checkpoint = next_request = charged = 0.0
+        next_checkpoint = next_claim = charged = 0.0
         promising: Iterate | None = None
         charged_at, lowest = 0, math.inf
         while (iterate := step()) is not None:
@@ -86,7 +86,7 @@ class SteppingRun(Run):
                 charged, charged_at = meter.passes, self._steps
             elif self._steps - charged_at > FREE_STEPS:
                 meter.is_bypassed = True
-            work = meter.shown or max(self._steps, charged)  # without passes, it pays by the step
+            work = meter.shown or max(self._steps, charged)  # without passes, steps count
             target = self.goal.target
             is_by_estimate = target.bounds.keys() <= {"residual"}
             estimate = getattr(iterate, "estimate", None) if is_by_estimate else None
@@ -96,13 +96,17 @@ class SteppingRun(Run):
             if promising is not None and promising is not iterate:
                 self.unscored.append(promising)
             aim = min(target.tol or 0, self.values.aim if self.values else math.inf)
-            asks = estimate is not None and estimate <= aim and work >= next_request
+            claims_target = estimate is not None and estimate <= aim and work >= next_claim
             is_due, is_audit = work >= next_checkpoint, work >= audit.due_at
-            if asks or is_audit or (is_due and (estimate is None or self.settings.comparing)):
+            if (
+                claims_target
+                or is_audit
+                or (is_due and (estimate is None or self.settings.comparing))
+            ):
                 if self.judge(iterate):
                     return "converged"
                 self.unscored.pop(0)
-                next_request = work * 1.01 if asks else next_request
+                next_claim = work * 1.01 if claims_target else next_claim
             elif is_due:
                 self.note(estimate)
             if is_due:
@@ -120,11 +124,11 @@ class SteppingRun(Run):
     def script(self) -> Replay:
         return Replay(self._marks, self.meter.passes, residual=self.trace[-1].residual)
 
-    def replay(self, script: Replay) -> list[float]:
+    def replay(self, recording: Replay) -> list[float]:
         seconds = [0.0]
         with self._started() as step:
-            for _ in range(script.marks[-1]):
+            for _ in range(recording.marks[-1]):
                 if step() is None:
                     raise ValueError("it ended sooner than before")
                 seconds.append(self.clock.seconds)
-        return [seconds[mark] for mark in script.marks]
+        return [seconds[mark] for mark in recording.marks]

@@ -1,4 +1,4 @@
-"""The accuracy that a run must reach, and how files hold it."""
+"""The accuracy that a run must reach, and its form in stored files."""
 
 import math
 import re
@@ -8,9 +8,9 @@ from functools import cached_property
 from bench_ot._geometry.base import USUAL_ERROR
 
 TARGETS = ("tol", "error", "gap", "suboptimality")  # as users name them
-MEASURES = ("residual", "error", "gap", "suboptimality")
+METRICS = ("residual", "error", "gap", "suboptimality")
 SWEEPS_SHARE, LEAST_ERROR = 0.04, 1e-15
-_STORED_TERM = re.compile(rf"({'|'.join(MEASURES)}) (\d+(?:\.\d+)?(?:e[+-]\d+)?)")
+_STORED_TERM = re.compile(rf"({'|'.join(METRICS)}) (\d+(?:\.\d+)?(?:e[+-]\d+)?)")
 
 
 @dataclass(frozen=True)
@@ -24,8 +24,8 @@ class Target:
 
     @cached_property
     def bounds(self) -> dict[str, float]:
-        """By the name of the measure; the first is the one that tables rank on."""
-        given = zip(MEASURES, (self.tol, self.error, self.gap, self.suboptimality), strict=True)
+        """The bounds by the name of their metric. Tables rank on the first."""
+        given = zip(METRICS, (self.tol, self.error, self.gap, self.suboptimality), strict=True)
         return {name: value for name, value in given if value is not None}
 
     @property
@@ -39,7 +39,7 @@ class Target:
 
     @property
     def needs_plans(self) -> bool:
-        """Whether a barycenter alone is too little to judge."""
+        """Whether it bounds a metric that a barycenter alone does not have."""
         return self.error is None or self.tol is not None or self.excess is not None
 
     @property
@@ -47,19 +47,19 @@ class Target:
         return self.error is not None or self.suboptimality is not None
 
     def allowed_error(self, eta: float) -> float:
-        """Of a sweep, so that it takes up a small part of each bound."""
+        """The relative error allowed in a sweep, which is a small share of the tightest bound."""
         bounds = self.tol, self.error, self.excess and self.excess / eta
         tightest = min(filter(None, bounds), default=math.inf)
         return max(min(USUAL_ERROR, SWEEPS_SHARE * tightest), LEAST_ERROR)
 
     def by_error(self) -> "Target | None":
-        """The nearest that a barycenter alone can meet: `tol` bounds the error instead."""
+        """The target for a barycenter without plans, in which `tol` bounds the error instead."""
         if self.tol is None or self.excess is not None:
             return None
         return Target(error=self.tol if self.error is None else min(self.tol, self.error))
 
     def __str__(self) -> str:
-        """Also the `target` field of archives and records, so its form is fixed."""
+        """This is also the `target` field of archives and records, so its form must not change."""
         named = [f"{name} {value:g}" for name, value in self.bounds.items()]
         return " and ".join(named) or "the exact optimum"
 

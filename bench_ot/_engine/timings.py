@@ -1,4 +1,4 @@
-"""Seconds that can be trusted: short runs are played again in turns, and close times tie."""
+"""Reliable timings: short runs are replayed in turns, and close times share a rank."""
 
 import dataclasses
 import statistics
@@ -17,7 +17,7 @@ TOO_CLOSE = 1.1  # on one machine, times differ by this much from one hour to th
 
 @dataclass(frozen=True)
 class Timing:
-    """One replay: the seconds at each of its script's marks, the last of which is its end."""
+    """One replay's seconds at each of its marks, the last of which is its end."""
 
     marks: Sequence[float]
     cpu_seconds: float
@@ -30,7 +30,7 @@ def is_worth_repeating(info: RunInfo) -> bool:
 def in_turns(
     replays: Mapping[Key, Callable[[], Timing | None]], repeats: int
 ) -> dict[Key, list[Timing]]:
-    """So that a slow spell of the machine falls on everyone. Who fails to repeat is left out."""
+    """Takes turns, so that a slow spell affects all. A run that fails to repeat is left out."""
     timings: dict[Key, list[Timing]] = {key: [] for key in replays}
     for turn in range(repeats):
         for key in list(timings)[:: -1 if turn % 2 else 1]:
@@ -42,7 +42,7 @@ def in_turns(
 
 
 def retimed(info: RunInfo, timings: Sequence[Timing]) -> RunInfo:
-    """With medians. The first run does not count: the referee was in its caches."""
+    """Uses the replays' median times. In the first run, the referee disturbed the caches."""
     medians = list(map(statistics.median, zip(*(each.marks for each in timings), strict=True)))
     kept = len(info.trace) - len(medians)
     marked = zip(info.trace[kept:], medians, strict=True)
@@ -56,17 +56,17 @@ def retimed(info: RunInfo, timings: Sequence[Timing]) -> RunInfo:
 
 
 def spread(seconds: Sequence[float]) -> float | None:
-    """Their range. Of five or more, the slowest fifth is left out: noise only ever adds time."""
+    """The range of the times without their slowest fifth, since noise only ever adds time."""
     ordered = sorted(seconds)
     return ordered[-1 - len(ordered) // 5] - ordered[0] if len(ordered) > 1 else None
 
 
 def ranks(seconds: Sequence[float], spreads: Sequence[float]) -> list[int]:
-    """For times in rising order. One within either's spread of a rank's first shares that rank."""
+    """Ranks sorted times. A time ties with the first of a rank if it is within the noise."""
     found, first = [], 0
-    for place, own in enumerate(seconds):
+    for place, time in enumerate(seconds):
         noise = max(spreads[first], spreads[place], (TOO_CLOSE - 1) * seconds[first])
-        if own - seconds[first] > noise:
+        if time - seconds[first] > noise:
             first = place
         found.append(first + 1)
     return found

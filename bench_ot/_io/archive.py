@@ -32,7 +32,7 @@ VERSION = 5
 
 
 def _stored_score(score: Score) -> dict[str, Any]:
-    """Its plans are in one of three forms: Gibbs `terms`, sparse `entries`, or dense `plans`."""
+    """Stores its plans in one of three forms: Gibbs `terms`, sparse `entries` or dense `plans`."""
     iterate = score.iterate
     forms: dict[str, list[Any]] = {"terms": [], "entries": [], "plans": []}
     if isinstance(plans := iterate.plans, GibbsMean):
@@ -55,12 +55,12 @@ def as_document(
     problem: Problem, outcomes: Sequence[Outcome], is_comparison: bool
 ) -> dict[str, Any]:
     formulation = formulation_of(problem)
-    # The reference is stored only if a metric rests on it.
+    # The reference is stored only if a metric depends on it.
     scores = [outcome.score for outcome in outcomes if outcome.score]
-    is_measured = is_comparison or outcomes[0].info.target.needs_reference
-    needs_reference = [s for s in scores if is_measured or s.iterate.potentials is None]
+    uses_reference = is_comparison or outcomes[0].info.target.needs_reference
+    needs_reference = [s for s in scores if uses_reference or s.iterate.potentials is None]
     reference = needs_reference[0].reference() if needs_reference else None
-    # A kind that makes its own cost also fixes the offsets that its iterates leave out of it.
+    # If a kind builds its own cost, its arguments determine the offsets too, so neither is stored.
     cost = formulation.geometry.stored() if formulation.takes_cost else None
     offsets, rows = cost and formulation.reduced.offsets, formulation.reduced.rows
     return {
@@ -117,7 +117,7 @@ def _restored_score(
     )
     eta = stored["eta"]
     score = Referee(formulation, eta, 1, reference, target.allowed_error(eta)).score(iterate)
-    # As measured then: another vector path would change their last digits.
+    # The stored values are kept, since another SIMD path would change their last digits.
     score.residual, score.objective = stored["residual"], stored["objective"]
     return score
 
@@ -158,7 +158,9 @@ def _document(file: IO[bytes]) -> dict[str, Any]:
             array("document").tobytes(),
             object_hook=lambda item: array(item["npy"]) if list(item) == ["npy"] else item,
         )
-    if document["format"] != FORMAT or document["format_version"] not in range(1, VERSION + 1):
+    if document["format"] != FORMAT:
+        raise ValueError(f"its format is {document['format']!r}")
+    if document["format_version"] not in range(1, VERSION + 1):
         raise ValueError(f"its format version is {document['format_version']}; upgrade bench_ot")
     old_formats.upgrade_archive(document)
     return document

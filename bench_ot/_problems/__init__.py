@@ -1,1 +1,1 @@
-"""The kinds of problem: one file each, with its public class and its formulation."""
+"""The kinds of problem. Each has one file, with its public class and its formulation."""

@@ -1,4 +1,4 @@
-"""What transport and barycenters share: exact rows, and columns that must meet one target."""
+"""What balanced transport and barycenters share: marginals that are hard constraints."""
 
 import copy
 from abc import abstractmethod
@@ -10,22 +10,47 @@ from bench_ot._geometry.matrices.small_matrices import less_potentials
 from bench_ot._geometry.offsets import Offsets
 from bench_ot._kernels.core import algebra
 from bench_ot._plans.base import Plans
-from bench_ot._plans.gibbs import GibbsPlans
 from bench_ot._plans.rerouted import rerouted
 from bench_ot._plans.rounded import RoundedPlans
 from bench_ot._plans.sparse import FEASIBLE, SparsePlans, completed
+from bench_ot._problems.formulation import Formulation
 from bench_ot._problems.semi_dual import Response, SemiDual
 from bench_ot._problems.sweep import ExactDual, Sweep
 from bench_ot._support.arrays import ROUNDING, Floats, weighted_sum
 
-OWN_ROUNDING = 1e-8  # of a point's mass; the heaviest of millions takes the rounding of all
-MOST_RECENTRED = 2**22  # entries
+MASS_ROUNDING = 1e-8  # a marginal error below this share of a point's mass counts as rounding
+MOST_RECENTRED = 2**22  # the most entries for which the reduced cost is built
 
 
-class Balanced(SemiDual):
-    """Its semi-dual is a weighted sum of log-sum-exps, plus a linear term or on a constraint.
+class ExactRows(Formulation):
+    """A problem whose row marginals must equal its inputs' masses."""
 
-    The methods that use both potentials, or have published step sizes, rest on that form.
+    @abstractmethod
+    def linear_term(self, v: Floats) -> float:
+        """The columns' term of the dual value."""
+
+    @abstractmethod
+    def _gain(self, progress: float) -> float:
+        """The guaranteed gain of the Sinkhorn step, from the last result of `algebra.balance`."""
+
+    def sweep(self, operator: GibbsOperator, v: Floats, eta: float) -> Sweep:
+        reduced, threads = self.reduced, operator.threads
+        row_lse, log_q = operator.sweep(v, reduced.exact_rows, eta)
+        q, target, step, residual, progress = algebra.balance(
+            log_q, reduced.weights, reduced.beta, reduced.log_beta, threads
+        )
+        mean_lse = algebra.expectation(reduced.weights, reduced.mu, row_lse, threads)
+        dual = reduced.negentropy - mean_lse + self.linear_term(v)
+        return Sweep(v, row_lse, log_q, q, target, step, residual, dual, self._gain(progress))
+
+    def row_potentials(self, state: Sweep, eta: float) -> Floats:
+        return self.reduced.log_mu - np.where(self.reduced.mu > 0, state.row_lse, 0.0)
+
+
+class Balanced(ExactRows, SemiDual):
+    """Its semi-dual is a weighted sum of log-sum-exps, with a linear term or a linear constraint.
+
+    The methods that use both potentials, or have published step sizes, need that form.
     """
 
     @property
@@ -34,26 +59,18 @@ class Balanced(SemiDual):
         """The weights under which the inputs' potentials sum to 0, if they must."""
 
     @abstractmethod
-    def linear_term(self, v: Floats) -> float:
-        """What the columns add to the dual value."""
-
-    @abstractmethod
     def column_target(self, columns: Floats) -> Floats:
-        """What these column marginals should all equal."""
+        """The marginal that these column marginals should all equal."""
 
     @abstractmethod
     def column_step(self, log_columns: Floats) -> tuple[Floats, float]:
-        """The best change of v at a fixed u, for plans of mass 1, and what it gains."""
+        """The best change of v at a fixed u, for plans of mass 1, and its gain in the dual."""
 
-    @abstractmethod
-    def _gain(self, progress: float) -> float:
-        """The plain step's gain, from the last of what `algebra.balance` returns."""
-
-    def response(self, point: Sweep) -> Response:
+    def response(self, state: Sweep) -> Response:
         if self.constraint is None:
-            return Response(self.reduced.mu, point.target)
-        weights = np.broadcast_to(self.constraint[:, None], point.v.shape)
-        return Response(self.reduced.mu, point.target, weights)
+            return Response(self.reduced.mu, state.target)
+        weights = np.broadcast_to(self.constraint[:, None], state.v.shape)
+        return Response(self.reduced.mu, state.target, weights)
 
     def best_columns(self, column_lse: Floats, eta: float) -> Floats:
         return self.column_step(column_lse)[0]
@@ -61,47 +78,30 @@ class Balanced(SemiDual):
     def _feasible_columns(self, plans: Plans) -> Floats:
         return self.column_target(plans.columns)
 
-    def sweep(self, operator: GibbsOperator, v: Floats, eta: float) -> Sweep:
-        own, threads = self.reduced, operator.threads
-        row_lse, log_q = operator.sweep(v, own.exact_rows, eta)
-        q, target, step, residual, progress = algebra.balance(
-            log_q, own.weights, own.beta, own.log_beta, threads
-        )
-        dual = own.negentropy - algebra.expectation(own.weights, own.mu, row_lse, threads)
-        dual += self.linear_term(v)
-        return Sweep(v, row_lse, log_q, q, target, step, residual, dual, self._gain(progress))
-
-    def row_potentials(self, point: Sweep, eta: float) -> Floats:
-        return self.reduced.log_mu - np.where(self.reduced.mu > 0, point.row_lse, 0.0)
-
     def exact_dual(self, g: Floats) -> ExactDual:
-        own = self.reduced
-        f = own.geometry.c_transform(g)
-        f[own.mu == 0] = 0.0
-        terms, sizes = own.mu * f, np.abs(g)
-        value = own.weights @ terms.sum(axis=1) + self.linear_term(g)
-        size = own.weights @ np.abs(terms, out=terms).sum(axis=1) + self.linear_term(sizes)
-        if self.constraint is not None:  # which holds no better than that
+        reduced = self.reduced
+        f = reduced.geometry.c_transform(g)
+        f[reduced.mu == 0] = 0.0
+        terms, sizes = reduced.mu * f, np.abs(g)
+        value = reduced.weights @ terms.sum(axis=1) + self.linear_term(g)
+        size = reduced.weights @ np.abs(terms, out=terms).sum(axis=1) + self.linear_term(sizes)
+        if self.constraint is not None:  # the constraint holds only up to rounding
             size += (self.constraint @ sizes).max()
         return ExactDual(f, g, float(value), 2 * ROUNDING * float(size))
 
     def exact_error(self, plans: SparsePlans, dual: ExactDual) -> float:
-        """A point's rounding is priced at its potential, and mass beyond that at the worst cost."""
-        own, columns = self.reduced, self._feasible_columns(plans)
-        misfits = [
+        """Prices rounding in a marginal at its potential, and larger errors at the largest cost."""
+        reduced, columns = self.reduced, self._feasible_columns(plans)
+        priced = [
             np.add(
-                algebra.priced_misfit(plans.rows[a], own.mu[a], dual.f[a], OWN_ROUNDING),
-                algebra.priced_misfit(plans.columns[a], columns, dual.g[a], OWN_ROUNDING),
+                algebra.priced_misfit(plans.rows[a], reduced.mu[a], dual.f[a], MASS_ROUNDING),
+                algebra.priced_misfit(plans.columns[a], columns, dual.g[a], MASS_ROUNDING),
             )
-            for a in range(own.m)
+            for a in range(reduced.m)
         ]
-        error, lost = own.weights @ misfits
-        error += 4 * ROUNDING * own.weights @ plans.magnitudes
+        error, lost = reduced.weights @ priced
+        error += 4 * ROUNDING * reduced.weights @ plans.magnitudes
         return float(error + (lost and lost * max(map(abs, plans.geometry.range))))
-
-    def plans_at(self, operator: GibbsOperator, point: Sweep, eta: float) -> GibbsPlans:
-        u = self.row_potentials(point, eta)
-        return GibbsPlans(operator, u, point.v, eta, self.reduced.mu, point.q)
 
     def residual(self, plans: Plans) -> float:
         return float(self.reduced.weights @ self._errors(plans))
@@ -123,13 +123,14 @@ class Balanced(SemiDual):
         return RoundedPlans(plans, rows, columns)
 
     def recentred(self, g: Floats) -> "Balanced | None":
-        own = self.reduced
-        if own.m * own.n * own.k > MOST_RECENTRED:
+        reduced = self.reduced
+        if reduced.m * reduced.n * reduced.k > MOST_RECENTRED:
             return None
-        other, reduced = copy.copy(self), copy.copy(own)
-        other.reduced, (reduced.geometry, f) = reduced, less_potentials(own.geometry, g)
-        before = own.offsets or Offsets(0 * f, 0 * g)
-        reduced.offsets = Offsets(before.rows + f, before.columns + g, before.error)
+        other = copy.copy(self)
+        other.reduced = copy.copy(reduced)
+        other.reduced.geometry, f = less_potentials(reduced.geometry, g)
+        before = reduced.offsets or Offsets(0 * f, 0 * g)
+        other.reduced.offsets = Offsets(before.rows + f, before.columns + g, before.error)
         return other
 
     def offsets_value(self, offsets: Offsets | None) -> float:

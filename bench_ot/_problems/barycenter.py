@@ -1,4 +1,4 @@
-"""The barycenter of several measures, on given points."""
+"""The barycenter of several measures, on a fixed support."""
 
 from typing import Any, ClassVar
 
@@ -68,10 +68,7 @@ class BarycenterFormulation(Balanced):
     def arguments(self) -> dict[str, Any]:
         return {"measures": list(self.measures), "weights": self.weights}
 
-    def describe(self) -> str:
-        return f"{len(self.measures)} inputs, {super().describe()}"
-
-    def _level(self, reduced: Reduced) -> tuple[Geometry, Offsets] | None:
+    def _without_offsets(self, reduced: Reduced) -> tuple[Geometry, Offsets] | None:
         return reduced.geometry.without_offsets(reduced.mu > 0, self.eta, reduced.weights)
 
     @property
@@ -94,9 +91,9 @@ class BarycenterFormulation(Balanced):
     def column_step(self, log_columns: Floats) -> tuple[Floats, float]:
         mean = self.reduced.weights @ log_columns
         step = mean - log_columns
-        # 1 - sum exp(mean), as a sum of terms that do not cancel.
-        lost = self.reduced.weights @ kl_divergence(np.exp(mean), np.minimum(-step, 600.0))
-        return step, float(-np.log1p(-lost) if 0 < lost < 1e-3 else -log_sum_exp(mean)[0])
+        # This is 1 - sum(exp(mean)), written as a sum of terms that do not cancel.
+        deficit = self.reduced.weights @ kl_divergence(np.exp(mean), np.minimum(-step, 600.0))
+        return step, float(-np.log1p(-deficit) if 0 < deficit < 1e-3 else -log_sum_exp(mean)[0])
 
     def _gain(self, progress: float) -> float:
         return -float(np.log(max(progress, 1e-300)))
@@ -114,35 +111,35 @@ class BarycenterFormulation(Balanced):
 
 
 class Barycenter(Problem, formulation=BarycenterFormulation):
-    """The measure that is cheapest to reach from several others, on given points.
+    r"""The Wasserstein barycenter of several measures, on a fixed support.
 
-    Over the barycenter q, and plans ``X_a >= 0`` with row sums ``measures[a]`` and column sums q,
-    minimise::
+    Over the barycenter :math:`q`, and the plans :math:`X_l \ge 0` with row sums ``measures[l]``
+    and column sums :math:`q`, minimise
 
-        sum_a w_a (<C_a, X_a> + eta <X_a, ln X_a>)
+    .. math:: \sum_l w_l (\langle C_l, X_l \rangle + \eta \langle X_l, \ln X_l \rangle).
 
     Parameters
     ----------
     measures : array_like or list of array_like
-        The masses of the m inputs, one input a row, flat or in a grid's shape. Each is divided by
+        The masses of the m inputs, one for each row, flat or in a grid's shape. Each is divided by
         its total.
     cost : array_like, SciPy sparse matrix, Grid, PointCloud, or list
-        As for `Transport`, from an input's n points to the barycenter's k. A list has one cost for
-        each input: all arrays, all sparse matrices, or all clouds with the same `y`.
+        The cost from an input's n points to the barycenter's k points, as in `Transport`. A list
+        has one cost for each input: all arrays, all sparse matrices, or all clouds with one `y`.
     eta : float
-        The strength of the entropic term, in the cost's units. It blurs q; 0 is exact.
+        The strength of the entropic regularisation, in the cost's units. It blurs q. 0 is exact.
     weights : array_like, optional
-        The m weights w, which are divided by their total. Equal by default.
+        The m weights w, which are divided by their total. They are equal by default.
 
     Raises
     ------
     ValueError
-        For what `Transport` refuses, different totals aside, and for weights that are negative, all
-        zero, or not one for each input.
+        If `Transport` would refuse the masses, the cost or eta, except that totals may differ. Also
+        if the weights are negative, all zero, or not one for each input.
 
     Examples
     --------
-    Between a pile at 0 and one three times as important at 4, the barycenter is a pile at 3.
+    The barycenter of a point mass at 0 and one at 4, with weights 1 and 3, is a point mass at 3.
 
     >>> piles = [[1, 0, 0, 0, 0], [0, 0, 0, 0, 1]]
     >>> problem = bo.Barycenter(piles, bo.Grid(5), eta=0, weights=[1, 3])

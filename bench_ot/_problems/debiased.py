@@ -1,7 +1,7 @@
 """The debiased barycenter (Janati, Cuturi and Gramfort, 2020).
 
-At the solution the weighted mean d of the potentials is the potential that transports the
-barycenter onto itself, so the potentials alone describe an iterate.
+At the solution, the weighted mean d of the potentials is the potential of the transport from the
+barycenter to itself. An iterate therefore needs no other variable than the potentials.
 """
 
 import dataclasses
@@ -38,8 +38,8 @@ class DebiasedFormulation(BarycenterFormulation):
     def _symmetric(self) -> tuple[Geometry, Floats]:
         return self.geometry.symmetrised(self.eta)
 
-    def _level(self, reduced: Reduced) -> tuple[Geometry, Offsets] | None:
-        # What an offset adds to each OT(mu, nu) through nu, it adds twice to OT(nu, nu).
+    def _without_offsets(self, reduced: Reduced) -> tuple[Geometry, Offsets] | None:
+        # An offset of the columns adds twice as much to OT(q, q) as to OT(mu, q), so it cancels.
         (symmetric, halves), size = self._symmetric, self.geometry.shape[0]
         if symmetric is self.geometry:
             return None
@@ -48,37 +48,37 @@ class DebiasedFormulation(BarycenterFormulation):
         return symmetric.select(reduced.inputs, rows, columns), offsets
 
     @cached_property
-    def _own_geometry(self) -> Geometry:
+    def _self_geometry(self) -> Geometry:
         """The cost among the barycenter's points, in the order in which solvers see them."""
         columns = unless_all(self.reduced.columns, self.geometry.shape[1])
         return self._symmetric[0].select(np.array([0]), columns, columns)
 
     @cached_property
     def blurred(self) -> BarycenterFormulation:
-        """The ordinary barycenter of the same reduced problem."""
+        """The ordinary entropic barycenter, on the same reduced problem."""
         twin = object.__new__(BarycenterFormulation)
         vars(twin).update(self.__getstate__(), reduced=self.reduced)
         return twin
 
     def finest_detail(self) -> float:
-        return self._own_geometry.finest_detail()
+        return self._self_geometry.finest_detail()
 
     def own_lse(self, operator: GibbsOperator, d: Floats, eta: float) -> Floats:
-        """ln sum_j exp(d_j - C_ij / eta), among the barycenter's points."""
+        """The log-sum-exp of each row of d - C / eta, among the barycenter's points."""
         operator.meter.charge(self.reduced.k / (self.reduced.m * self.reduced.n))
-        return operator.companion(self._own_geometry).row_lse(d[None], eta)[0]
+        return operator.companion(self._self_geometry).row_lse(d[None], eta)[0]
 
     def sweep(self, operator: GibbsOperator, v: Floats, eta: float) -> Sweep:
         reduced = self.reduced
         d = reduced.weights @ v
-        log_own = d + self.own_lse(operator, d, eta)
-        point = super().sweep(operator, v, eta)
-        own = np.exp(np.minimum(log_own, 300.0))
+        log_self_marginal = d + self.own_lse(operator, d, eta)
+        state = super().sweep(operator, v, eta)
+        self_marginal = np.exp(np.minimum(log_self_marginal, 300.0))
         return dataclasses.replace(
-            point,
-            step=point.step + (reduced.weights @ point.log_q - log_own) / 2,
-            residual=point.residual + float(np.abs(own - point.target).sum()),
-            dual=point.dual + (1 - float(own.sum())) / 2,
+            state,
+            step=state.step + (reduced.weights @ state.log_q - log_self_marginal) / 2,
+            residual=state.residual + float(np.abs(self_marginal - state.target).sum()),
+            dual=state.dual + (1 - float(self_marginal.sum())) / 2,
             gain=0.0,
         )
 
@@ -92,38 +92,39 @@ class DebiasedFormulation(BarycenterFormulation):
         return "a debiased barycenter has no certified gap; use tol="
 
     def reference_tol(self, tol: float) -> float:
-        return 0.1 * tol  # its last digits come very slowly
+        return 0.1 * tol  # it converges very slowly at high accuracy
 
 
 class DebiasedBarycenter(Barycenter, formulation=DebiasedFormulation):
-    """The barycenter without the entropic blur (Janati, Cuturi and Gramfort, 2020).
+    r"""The barycenter without the entropic blur (Janati, Cuturi and Gramfort, 2020).
 
-    With OT the optimum of `Transport`, minimise over q::
+    With :math:`\mathrm{OT}` the optimal value of `Transport`, and :math:`\mu_l` the inputs,
+    minimise over the barycenter :math:`q`
 
-        sum_a w_a OT(measures[a], q) - OT(q, q) / 2
+    .. math:: \sum_l w_l \mathrm{OT}(\mu_l, q) - \frac{1}{2} \mathrm{OT}(q, q).
 
-    Its result has no gap, and `tol` does not bound detail that is finer than the blur:
-    see docs/guide.md.
+    Its result has no gap, and `tol` does not bound the error in details that are finer than the
+    blur. See docs/guide.md.
 
     Parameters
     ----------
     measures : array_like or list of array_like
-        As for `Barycenter`.
+        The masses of the inputs, as in `Barycenter`.
     cost : array_like, Grid or PointCloud
         One finite, symmetric cost: the inputs and the barycenter lie on the same points.
     eta : float
-        Positive, and in the cost's units.
+        The strength of the entropic regularisation, in the cost's units. It must be positive.
     weights : array_like, optional
-        As for `Barycenter`.
+        The inputs' weights, as in `Barycenter`.
 
     Raises
     ------
     ValueError
-        For what `Barycenter` refuses, for eta = 0, and for any other cost.
+        If `Barycenter` would refuse the arguments, eta is 0, or the cost is not of that form.
 
     Examples
     --------
-    Two Gaussians of variance 4 keep it, where `Barycenter` would add eta / 2.
+    For two Gaussians of variance 4, the result has variance 4, to which `Barycenter` adds eta / 2.
 
     >>> x = np.arange(41)
     >>> bumps = np.exp(-((x - [[15], [25]]) ** 2) / 8)

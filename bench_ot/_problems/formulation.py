@@ -1,4 +1,4 @@
-"""All that differs between kinds of problem."""
+"""The base of the formulations, which hold everything that differs between kinds of problem."""
 
 import math
 from abc import ABC, abstractmethod
@@ -33,25 +33,26 @@ def checked_eta(given: float) -> float:
 
 
 class Formulation(ABC):
-    """A problem's data and its mathematics. It never changes, and holds no operator.
+    """A problem's data and its mathematics. It is immutable, and holds no operator.
 
-    Its operations work on the `reduced` problem. Potentials `v` are in units of eta, and `g` in
-    the cost's. A subclass's constructor takes the arguments of its public class, checks them,
-    and ends with `_hold`.
+    Its methods work on the `reduced` problem. Potentials `v` are in units of eta, and `g` in the
+    cost's units. A subclass's constructor takes the arguments of its public class, checks them, and
+    ends by calling `_hold`.
     """
 
     kind: ClassVar[str]  # its name in stored files, in studies and in a solver's `kinds`
-    plural: ClassVar[str]  # in messages
+    plural: ClassVar[str]  # its name in messages
     default_solver: ClassVar[str] = "auto"
-    exact_solver: ClassVar[str] = "exact"  # may take the default's place at eta = 0
-    usual_solvers: ClassVar[tuple[str, ...]] = ("auto",)  # in a comparison that names none
-    # Its inputs share a free column marginal. Otherwise it has one source and one target.
+    exact_solver: ClassVar[str] = "exact"  # may replace the default solver at eta = 0
+    usual_solvers: ClassVar[tuple[str, ...]] = ("auto",)  # for a comparison that names none
+    # Whether its inputs share an unknown column marginal. If not, it has one source and one target.
     has_barycenter: ClassVar[bool] = False
-    # If so, a dual value bounds the optimum from below, and a plain step never lowers it.
+    # If so, a dual value bounds the optimum from below, and a Sinkhorn step never lowers it.
     has_concave_dual: ClassVar[bool] = True
-    has_penalties: ClassVar[bool] = False  # on its marginals, as terms of its objective
-    takes_cost: ClassVar[bool] = True  # otherwise it makes its own
-    highest_potential: ClassVar[float] = math.inf  # that `centre` leaves
+    has_penalties: ClassVar[bool] = False  # whether its objective penalises the marginals
+    has_gradients: ClassVar[bool] = False
+    takes_cost: ClassVar[bool] = True  # if not, it builds the cost from its other arguments
+    highest_potential: ClassVar[float] = math.inf  # an upper bound on v, which `centre` enforces
     outer: OuterVariable | None = None
 
     def __init__(self, cost: Any, eta: float) -> None:
@@ -74,11 +75,11 @@ class Formulation(ABC):
 
     @abstractmethod
     def _usable_columns(self) -> Indices:
-        """The columns that can hold mass. Raises if some mass has nowhere to go."""
+        """The columns that can hold mass. Raises if some mass has no allowed pair."""
 
     @abstractmethod
     def arguments(self) -> dict[str, Any]:
-        """The constructor's arguments but for the cost and eta: arrays and JSON's types."""
+        """The constructor's arguments other than the cost and eta, as arrays and JSON types."""
 
     @property
     def geometry(self) -> Geometry:
@@ -89,73 +90,74 @@ class Formulation(ABC):
         return self.measures + (() if self.column_masses is None else (self.column_masses,))
 
     def describe(self) -> str:
-        """What stands between the brackets of its repr."""
-        return f"{self.cost!r}, eta={self.eta:.4g}"
+        """The text between the brackets of the problem's repr."""
+        inputs = f"{len(self.measures)} inputs, " if self.has_barycenter else ""
+        return f"{inputs}{self.cost!r}, eta={self.eta:.4g}"
 
     def fingerprint(self) -> str:
         return digest_of([self.kind, self.eta, self.geometry.stored(), self.arguments()])
 
-    def _ordered(self, rows: Indices) -> Indices:
-        return self.geometry.exact_row_order(rows) if self.is_exact else rows
-
     def adopt_order(self, rows: Indices | None, columns: Indices) -> None:
-        """For loading: stored iterates have their points as they were solved."""
+        """Orders the reduced problem's points as they were when stored iterates were computed."""
         if not np.array_equal(np.sort(columns), self._columns):
             raise ValueError("its columns do not match its problem")
 
-        def stored(own: Indices) -> Indices:
-            if rows is not None and not np.array_equal(np.sort(rows), own):
+        def stored_order(kept: Indices) -> Indices:
+            if rows is not None and not np.array_equal(np.sort(rows), kept):
                 raise ValueError("its rows do not match its problem")
-            return own if rows is None else rows
+            return kept if rows is None else rows
 
-        self.reduced = self._reduced(stored, columns)
+        self.reduced = self._reduced(stored_order, columns)
 
-    def _check_one_matrix(self) -> None:
+    def _check_two_measures(self, a: Floats, b: Floats) -> None:
         if self.geometry.matrices > 1:
             raise ValueError("transport takes one cost matrix, not a list of them")
+        self.geometry.check_masses(a, "a", axis=0)
+        self.geometry.check_masses(b, "b", axis=1)
 
-    def _posed(self) -> tuple[Sequence[Floats], Floats, Floats | None]:
-        """The reduced problem's measures, weights and column masses, at the full size."""
+    def _reduced_masses(self) -> tuple[Sequence[Floats], Floats, Floats | None]:
+        """The reduced problem's measures, weights and column masses, before any are dropped."""
         return self.measures, self.weights, self.column_masses
 
     def _reduced(self, order_rows: Callable[[Indices], Indices], columns: Indices) -> Reduced:
-        # The columns of a barycenter on a grid are all there, so a sweep visits every point anyway.
+        # A barycenter on a grid keeps all its columns, so a sweep visits every point anyway.
         keep = self.has_barycenter and isinstance(self.geometry, Separable)
-        given = self.geometry, *self._posed(), columns
-        return Reduced(*given, order_rows=order_rows, level=self._level, keep_empty_rows=keep)
+        given = self.geometry, *self._reduced_masses(), columns
+        return Reduced(*given, order_rows, self._without_offsets, keep_empty_rows=keep)
 
     @cached_property
     def reduced(self) -> Reduced:
-        return self._reduced(self._ordered, self.geometry.column_order(self._columns))
+        order_rows = self.geometry.exact_row_order if self.is_exact else lambda rows: rows
+        return self._reduced(order_rows, self.geometry.column_order(self._columns))
 
-    def _level(self, reduced: Reduced) -> tuple[Geometry, Offsets] | None:
-        """The reduced cost without those of its offsets that change no plan of this kind."""
+    def _without_offsets(self, reduced: Reduced) -> tuple[Geometry, Offsets] | None:
+        """Splits the cost into a remainder and offsets that do not change the optimal plans."""
         return None
 
     def offsets_value(self, offsets: Offsets | None) -> float:
-        """What offsets of that sort add to the objective."""
+        """The amount that such offsets add to the objective."""
         return 0.0
 
     @property
     def scale(self) -> float:
-        """By which differences of the objective exceed the reduced problem's."""
+        """The factor by which `lifted` multiplies the reduced problem's objective."""
         return 1.0
 
     @property
     def lifting_error(self) -> float:
-        """The rounding in `lifted`, where it may be more than an offset's."""
+        """The rounding error of `lifted`, beyond that of the offsets."""
         return 0.0
 
     def lifted(self, value: float) -> float:
-        """The objective, from the reduced problem's."""
+        """The objective of the user's problem, from that of the reduced problem."""
         return value + self.offsets_value(self.reduced.offsets)
 
     def lifted_plans(self, plans: Plans) -> Plans:
-        """With the masses that they have in the problem as it was given."""
+        """The reduced problem's plans, scaled to the masses of the user's problem."""
         return plans
 
     def __getstate__(self) -> dict[str, Any]:
-        """Without what is cached, which may be as large as the cost."""
+        """Copies and pickles leave out the cached members, which may be as large as the cost."""
         return {
             name: value
             for name, value in vars(self).items()
@@ -163,58 +165,59 @@ class Formulation(ABC):
         }
 
     def recentred(self, g: Floats) -> "Formulation | None":
-        """A stand-in whose cost has g among its offsets, so that its own potentials are small.
+        """A copy on the reduced cost C - f - g, whose optimal potentials are small.
 
-        Large ones blur the heavy points' masses, and with them a light one that pays a huge cost.
+        Rounding of large potentials perturbs the heavy masses, and can hide a light one that pays a
+        huge cost.
         """
         return None
 
     def with_outer(self, value: Floats) -> "Formulation":
-        """The same problem, with its outer variable at another value."""
+        """The same problem at another value of its outer variable. Its points keep their order."""
         raise NotImplementedError(f"{self.plural} have no outer variable")
 
-    # The dual, which solvers climb.
+    # The dual, which solvers maximise.
 
     @abstractmethod
     def sweep(self, operator: GibbsOperator, v: Floats, eta: float) -> Sweep:
-        """The marginals, the plain step, the residual and the dual value at v."""
+        """The marginals, the Sinkhorn step, the residual and the dual value at v."""
 
     @abstractmethod
-    def row_potentials(self, point: Sweep, eta: float) -> Floats:
+    def row_potentials(self, state: Sweep, eta: float) -> Floats:
         """The best u for a sweep's v; -inf where there is no mass."""
 
-    def dual_value(self, point: Sweep, eta: float, slack: float = 0.0) -> float:
+    def dual_value(self, state: Sweep, eta: float, slack: float = 0.0) -> float:
         """The lower bound that a sweep proves, if its `dual` may be too high by `slack`."""
-        return eta * (point.dual - slack)
+        return eta * (state.dual - slack)
 
-    def row_shares(self, point: Sweep) -> Floats:
-        """The rows' masses at a sweep, in the units of its columns'."""
+    def row_shares(self, state: Sweep) -> Floats:
+        """The row marginals at a sweep, on the same scale as its q."""
         return self.reduced.mu
 
     def coupling(self, eta: float) -> float:
-        """The share of a smooth error in the potentials that a plain step leaves."""
+        """The factor by which a Sinkhorn step multiplies a smooth error in v."""
         return 1.0
 
     @property
     def least_imbalance(self) -> float:
-        """Between the masses of any rows and any columns, unless they balance."""
+        """A lower bound on a nonzero difference in mass between a set of rows and of columns."""
         return 0.0
 
-    def unshifted_residual(self, point: Sweep) -> float:
-        """At v as it is, without the sweep's `shift`."""
-        return point.residual
+    def unshifted_residual(self, state: Sweep) -> float:
+        """The residual at v itself, without the sweep's `shift`."""
+        return state.residual
 
     def centre(self, v: Floats) -> Floats:
-        """Moves potentials, in any units, to where the dual is defined."""
+        """Moves potentials, in any units, into the domain of the dual."""
         return v
 
     def project(self, direction: Floats) -> Floats:
-        """The orthogonal projection onto the directions that stay there."""
+        """The orthogonal projection onto the directions that stay in that domain."""
         return direction
 
-    def gradient(self, point: Sweep) -> Floats:
-        """The Euclidean gradient of -dual, among those directions."""
-        return self.project(self.reduced.weights[:, None] * (point.q - point.target))
+    def gradient(self, state: Sweep) -> Floats:
+        """The Euclidean gradient of the negative dual, projected onto those directions."""
+        return self.project(self.reduced.weights[:, None] * (state.q - state.target))
 
     def exact_dual(self, g: Floats) -> ExactDual:
         """The dual at eta = 0, for the kinds that allow it."""
@@ -224,45 +227,46 @@ class Formulation(ABC):
         """How far rounding may have put the value of feasible plans below the optimum."""
         raise NotImplementedError(f"{self.plural} need a positive eta")
 
-    # The plans, which the referee judges.
+    # The plans, which the referee scores.
 
-    @abstractmethod
-    def plans_at(self, operator: GibbsOperator, point: Sweep, eta: float) -> Plans: ...
+    def plans_at(self, operator: GibbsOperator, state: Sweep, eta: float) -> Plans:
+        u = self.row_potentials(state, eta)
+        return GibbsPlans(operator, u, state.v, eta, self.row_shares(state), state.q)
 
     def plans_of_term(self, operator: GibbsOperator, term: GibbsTerm) -> GibbsPlans:
         reduced = self.reduced
         v = reduced.checked(term.v, reduced.k)
         if term.u is None:
-            point = self.sweep(operator, v, term.eta)
-            if not isinstance(plans := self.plans_at(operator, point, term.eta), GibbsPlans):
+            state = self.sweep(operator, v, term.eta)
+            if not isinstance(plans := self.plans_at(operator, state, term.eta), GibbsPlans):
                 raise ValueError(f"plans cannot be averaged in {self.plural}")
             return plans
         return GibbsPlans.of_potentials(operator, reduced.checked(term.u, reduced.n), v, term.eta)
 
     @abstractmethod
     def residual(self, plans: Plans) -> float:
-        """How far a solver's own plans are from feasible."""
+        """The l1 error of the marginals of plans that a solver gave explicitly."""
 
     def mass_of(self, plans: Plans) -> float:
-        """What residuals and noise are shares of."""
+        """The mass to which residuals and rounding errors are relative."""
         return 1.0
 
     def value(self, plans: Plans) -> float:
-        """An upper bound on the objective of the plans as they are."""
+        """An upper bound on the objective of the plans, without rounding them."""
         return float(self.reduced.weights @ plans.objectives(self.eta))
 
     @abstractmethod
     def feasible(self, plans: Plans) -> Plans | None:
-        """The plans once rounded, whose value is half of the certificate; None if there are none.
+        """The plans rounded to feasible ones, whose objective bounds the optimum from above.
 
-        Raises `Infeasible` if that is the problem's fault.
+        Returns None if rounding fails, and raises `Infeasible` if the problem has no feasible plan.
         """
 
     def transport_cost(self, plans: Plans) -> float:
         return self.scale * self.reduced_cost(plans)
 
     def reduced_cost(self, plans: Plans) -> float:
-        """<C, X> with the cost's offsets, but with the plans' masses as they are."""
+        """<C, X> with the cost's offsets included, at the masses of the reduced problem."""
         costs, offsets = plans.costs(), self.reduced.offsets
         if offsets:
             costs = costs + weighted_sum(plans.rows, offsets.rows)
@@ -273,11 +277,11 @@ class Formulation(ABC):
         return None
 
     def given_barycenter(self, masses: Floats) -> Floats:
-        """A solver's own, which came without plans."""
+        """Normalises a barycenter that a solver gave without plans."""
         return masses / masses.sum()
 
-    def misfit(self, plans: Plans, point: Sweep | None, place: int) -> float:
-        """One input's own residual, which a small weight hides."""
+    def input_residual(self, plans: Plans, state: Sweep | None, place: int) -> float:
+        """The residual of one input, which a small weight hides in the total."""
         return float(np.abs(plans.columns[place] - self.barycenter(plans)).sum())
 
     # What a run may aim for, and what its result can give.
@@ -295,36 +299,38 @@ class Formulation(ABC):
         return None
 
     def why_no_gradient(self) -> str | None:
+        if self.has_gradients:
+            return None
         return f"{self.plural} have no gradients here; transport has"
 
     def working_eta(self, gap: float | None) -> float:
-        """At eta = 0, one whose bias, at most eta ln k, takes up half of the gap."""
+        """The eta to work at. At eta = 0, it is one whose bias, eta ln k, is half of the gap."""
         return self.eta or (gap or 1.0) / (2 * max(math.log(self.reduced.k), 1.0))
 
     def reference_tol(self, tol: float) -> float | None:
-        """The residual of the solution that runs to `tol` are measured against.
+        """The residual to which the reference solution is solved, for runs to `tol`.
 
-        None if the problem is not convex, so that no solution is known to be the best.
+        It is None if the problem is not convex, since no solution is then known to be the best.
         """
         return max(min(1e-4 * tol, 1e-8), 1e-10)
 
     # Answers, at the problem's full size.
 
     def whole_potentials(self, g: Floats) -> Floats:
-        whole = self.reduced.whole_potentials(g)
-        return whole if self.has_barycenter else whole[0]
+        full = self.reduced.whole_potentials(g)
+        return full if self.has_barycenter else full[0]
 
     def whole_barycenter(self, masses: Floats) -> Floats:
-        """In the grid's shape if the inputs were, else flat."""
-        whole = np.zeros(self.geometry.shape[1])
-        whole[self.reduced.columns] = self.scale * masses
+        """The barycenter on all the points, in the grid's shape if the inputs were."""
+        full = np.zeros(self.geometry.shape[1])
+        full[self.reduced.columns] = self.scale * masses
         on_grid = isinstance(self.geometry, OnGrid)
-        return whole.reshape(self.measures[0].shape) if on_grid else whole
+        return full.reshape(self.measures[0].shape) if on_grid else full
 
     def duals(self, g: Floats, index: int, barycenter: Floats | None) -> tuple[Floats, Floats]:
-        """`Result.duals`: both potentials of an input at all its points, by c-transforms of its g.
+        """Both potentials of an input at all its points, by c-transforms of its g.
 
-        `barycenter` is the reduced problem's.
+        This is `Result.duals`. `barycenter` is that of the reduced problem.
         """
         geometry, eta = self.geometry.of_input(index), self.eta
         a, b = self.measures[index].ravel(), self.column_masses
@@ -343,5 +349,5 @@ class Formulation(ABC):
         return f - shift, g + shift
 
     def for_one_input(self, index: int, barycenter: Floats) -> "Formulation":
-        """The problem whose one plan is an input's, once the barycenter is known."""
+        """The transport problem from one input to the given barycenter."""
         raise ValueError(f"input {index} has too little weight for its plan to be known")

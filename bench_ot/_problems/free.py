@@ -1,4 +1,4 @@
-"""The barycenter of point clouds, on points of its own."""
+"""The barycenter of point clouds, on a free support."""
 
 import copy
 import dataclasses
@@ -17,12 +17,11 @@ from bench_ot._geometry.clouds.points import checked_points, points_and_masses
 from bench_ot._geometry.cost import cost_of
 from bench_ot._geometry.metrics import SQEUCLIDEAN
 from bench_ot._geometry.offsets import Offsets
-from bench_ot._kernels.core import algebra
 from bench_ot._plans.base import Plans
-from bench_ot._plans.gibbs import GibbsPlans
 from bench_ot._plans.rounded import RoundedPlans
+from bench_ot._problems.balanced import ExactRows
 from bench_ot._problems.formulation import Formulation
-from bench_ot._problems.free_support import FreeSupport, sampled, spread_of
+from bench_ot._problems.free_support import FreeSupport, spread_of, starting_points
 from bench_ot._problems.masses import input_weights, normalised
 from bench_ot._problems.problem import Problem
 from bench_ot._problems.reduction import Reduced
@@ -43,7 +42,7 @@ from bench_ot._support.host import ignoring_float_errors
 
 
 def _clouds(clouds: Any) -> tuple[list[Floats], Sequence[Any]]:
-    """Their points, and the masses that came with those, or None."""
+    """Checks the clouds. Returns each one's points, and the masses paired with them or None."""
     if is_sparse(clouds):
         raise ValueError("clouds must be a list of arrays of points, not one sparse matrix")
     if not np.iterable(clouds) or not (given := list(clouds)):
@@ -61,15 +60,15 @@ def _clouds(clouds: Any) -> tuple[list[Floats], Sequence[Any]]:
 
 
 def _masses(masses: Any, clouds: Sequence[Floats], paired: Sequence[Any]) -> list[Floats]:
-    if masses is not None and any(own is not None for own in paired):
+    if masses is not None and any(each is not None for each in paired):
         raise ValueError("give masses either in (points, masses) pairs or as masses=, not both")
     masses = as_numbers(masses, "masses") if is_sparse(masses) else masses
     given = paired if masses is None else masses
     if not np.iterable(given) or len(given := list(given)) != len(clouds) or np.isscalar(given[0]):
         raise ValueError(f"masses must hold one array, or None, for each of {len(clouds)} clouds")
     measures = []
-    for a, (own, x) in enumerate(zip(given, clouds, strict=True)):
-        measures.append(normalised(np.ones(len(x)) if own is None else own, f"masses {a}")[0])
+    for a, (each, x) in enumerate(zip(given, clouds, strict=True)):
+        measures.append(normalised(np.ones(len(x)) if each is None else each, f"masses {a}")[0])
         if (shape := measures[a].shape) != (len(x),):
             raise ValueError(f"cloud {a} has {len(x)} points but masses of shape {shape}")
     return measures
@@ -80,10 +79,11 @@ def _mean(masses: Floats, points: Floats) -> Floats:
     return anchor + masses @ (points - anchor)
 
 
-class FreeFormulation(Formulation):
-    """The transports from each cloud onto one `support`, which has equal masses.
+class FreeFormulation(ExactRows):
+    """The transports from each cloud onto one `support`, whose points have equal masses.
 
-    In the reduced problem each cloud is moved to have its mean at 0, and the support with them.
+    In the reduced problem, each cloud is translated to have its mean at 0, and the support by the
+    weighted mean of those translations.
     """
 
     kind, plural = "free", "free-support barycenters"
@@ -104,7 +104,7 @@ class FreeFormulation(Formulation):
         self.mean = _mean(shares, self._means)
         self.centred = [x - mean for x, mean in zip(self.clouds, self._means, strict=True)]
         spread, heaviest = spread_of(self.centred, measures, shares, eta), int(shares.argmax())
-        start = sampled(self.centred[heaviest], measures[heaviest], self.size, spread)
+        start = starting_points(self.centred[heaviest], measures[heaviest], self.size, spread)
         self.outer = FreeSupport(start, self.mean, spread, eta)
         points = self.outer.as_given
         super().__init__(PointClouds.of([PointCloud(x, points) for x in self.clouds]), eta)
@@ -115,7 +115,7 @@ class FreeFormulation(Formulation):
         return self.outer.value
 
     def with_outer(self, value: Floats) -> "FreeFormulation":
-        other = copy.copy(self)  # without what is cached
+        other = copy.copy(self)  # a copy has no cached `reduced`
         other.outer, geometry = dataclasses.replace(self.outer, value=value), self.geometry
         assert isinstance(geometry, CloudGeometry | CloudsGeometry)
         other.cost = cost_of(geometry.onto(other.outer.as_given))
@@ -126,9 +126,9 @@ class FreeFormulation(Formulation):
 
     @cached_property
     def reduced(self) -> Reduced:
-        return self._reduced(lambda rows: rows, self._columns)  # in the support's own order
+        return self._reduced(lambda rows: rows, self._columns)  # the support keeps its order
 
-    def _level(self, reduced: Reduced) -> tuple[Geometry, Offsets]:
+    def _without_offsets(self, reduced: Reduced) -> tuple[Geometry, Offsets]:
         geometry, means = reduced.geometry, self._means[reduced.inputs]
         given = [geometry.of_input(a) for a in range(reduced.m)]
         x = np.array([part.sources for part in given if isinstance(part, CloudGeometry)])
@@ -142,8 +142,8 @@ class FreeFormulation(Formulation):
     def offsets_value(self, offsets: Offsets | None) -> float:
         if offsets is None:
             return 0.0
-        own = self.reduced
-        return float(own.weights @ (weighted_sum(own.mu, offsets.rows) + offsets.columns.mean(1)))
+        by_rows = weighted_sum(self.reduced.mu, offsets.rows)
+        return float(self.reduced.weights @ (by_rows + offsets.columns.mean(axis=1)))
 
     def arguments(self) -> dict[str, Any]:
         masses = {"masses": list(self.measures), "weights": self.weights}
@@ -153,28 +153,22 @@ class FreeFormulation(Formulation):
         points = f"{self.size} points in {self.support.shape[1]}-D"
         return f"{len(self.clouds)} inputs, {points}, eta={self.eta:.4g}"
 
+    def linear_term(self, v: Floats) -> float:
+        return float(self.reduced.weights @ v.mean(axis=1))
+
+    def _gain(self, progress: float) -> float:
+        return 0.0
+
     def sweep(self, operator: GibbsOperator, v: Floats, eta: float) -> Sweep:
-        own = self.reduced
-        row_lse, log_q = operator.sweep(v, own.exact_rows, eta)
-        q, target, step, residual, _ = algebra.balance(log_q, own.weights, own.beta, own.log_beta)
-        u, moves = own.log_mu - np.where(own.mu > 0, row_lse, 0.0), -self.support
+        """A second pass finds the mean of the mass sent to each point, for the support residual."""
+        state = super().sweep(operator, v, eta)
+        u, moves = self.row_potentials(state, eta), -self.support
         operator.meter.charge(1)
-        for a, weight in enumerate(own.weights):
-            back = own.geometry.of_input(a).transposed()
+        for a, weight in enumerate(self.reduced.weights):
+            back = self.reduced.geometry.of_input(a).transposed()
             assert isinstance(back, CloudGeometry)
             moves += weight * operator.factory(back).row_means(u[a], back.targets, eta)[1]
-        dual = own.negentropy - algebra.expectation(own.weights, own.mu, row_lse)
-        dual += float(own.weights @ v.mean(axis=1))
-        return Sweep(
-            v, row_lse, log_q, q, target, step, residual + self.outer.residual(moves), dual, 0.0
-        )
-
-    def row_potentials(self, point: Sweep, eta: float) -> Floats:
-        return self.reduced.log_mu - np.where(self.reduced.mu > 0, point.row_lse, 0.0)
-
-    def plans_at(self, operator: GibbsOperator, point: Sweep, eta: float) -> GibbsPlans:
-        u = self.row_potentials(point, eta)
-        return GibbsPlans(operator, u, point.v, eta, self.reduced.mu, point.q)
+        return dataclasses.replace(state, residual=state.residual + self.outer.residual(moves))
 
     def residual(self, plans: Plans) -> float:
         raise ValueError(f"{self.plural} are judged by their potentials")
@@ -201,37 +195,37 @@ class FreeFormulation(Formulation):
 
 
 class FreeBarycenter(Problem, formulation=FreeFormulation):
-    """The barycenter of point clouds, on points that are found for it.
+    r"""The Wasserstein barycenter of point clouds, on a free support.
 
-    Over `size` points of equal mass, and plans X_a from each cloud onto them, minimise::
+    Over `size` points of equal mass, and the plans :math:`X_l` from each cloud onto them, minimise
 
-        sum_a w_a (<C_a, X_a> + eta <X_a, ln X_a>)
+    .. math:: \sum_l w_l (\langle C_l, X_l \rangle + \eta \langle X_l, \ln X_l \rangle).
 
-    C_a is the squared distance from cloud a to those points, which `Result.support` gives. The
-    problem is not convex, so a converged result is only stationary: the plans are optimal for the
-    points, and each point is the mean of what is sent to it. The member `cost` leads to the points
-    where solvers start.
+    :math:`C_l` holds the squared distances from cloud :math:`l` to the points, which are returned
+    as `Result.support`. The problem is not convex, so a converged result is only stationary: the
+    plans are optimal for the points, and each point is the mean of the mass that is sent to it. The
+    member `cost` is the cost to the points from which solvers start.
 
     Parameters
     ----------
     clouds : list of array_like
-        Each input's points, (n_a, d), or (n_a,) on a line. As in `distances`, a tuple
-        ``(points, masses)`` with points of shape (n_a, d) takes the place of `masses`.
+        Each input's points, of shape (n_l, d), or (n_l,) on a line. As in `distances`, an input may
+        be a tuple ``(points, masses)`` with points of shape (n_l, d), in place of `masses`.
     size : int
         How many points the barycenter has.
     eta : float
-        Positive, and a squared distance. It draws the points together.
+        The entropic regularisation, a positive squared distance. It draws the points together.
     masses : list, optional
-        For each cloud, its points' masses (n_a,), or None for equal ones. Each is divided by its
+        For each cloud, its points' masses (n_l,), or None for equal ones. Each is divided by its
         total.
     weights : array_like, optional
-        As for `Barycenter`.
+        The inputs' weights, as in `Barycenter`.
 
     Raises
     ------
     ValueError
-        For eta = 0, clouds of different dimensions, points that are not finite, or masses or
-        weights that `Barycenter` would refuse.
+        If eta is 0, the clouds differ in dimension, a point is not finite, or `Barycenter` would
+        refuse the masses or the weights.
 
     Examples
     --------
@@ -258,7 +252,7 @@ class FreeBarycenter(Problem, formulation=FreeFormulation):
 
     @property
     def clouds(self) -> tuple[Floats, ...]:
-        """Each input's points, (n_a, d)."""
+        """Each input's points, (n_l, d)."""
         return tuple(self._inner.clouds)
 
     @property

@@ -11,15 +11,15 @@ from bench_ot._geometry.clouds.points import checked_points
 from bench_ot._problems.outer import OuterVariable
 from bench_ot._support.arrays import Floats, frozen
 
-JITTER = 0.01  # of the clouds' spread: points that start together would never part
-TOGETHER = 0.01  # of the blur, or of an even spacing: points this near would part too slowly
-FINEST_SCALES = 100.0  # the clouds' spread counts as no more than so many blurs or spacings
-SAMPLE = 32
+JITTER = 0.01  # times the clouds' spread; points that start together would never separate
+TOO_NEAR = 0.01  # times sqrt(eta) or an even spacing; nearer points would separate too slowly
+LARGEST_SPREAD = 100.0  # times sqrt(eta) or the clouds' spacing, whichever is larger
+SAMPLE_SIZE = 32
 
 
 def _spacing(points: Floats) -> float:
-    """The usual distance to the nearest other point, within a sample."""
-    sample = points[:: 1 + len(points) // SAMPLE]
+    """The median distance to the nearest other point, within a sample of the points."""
+    sample = points[:: 1 + len(points) // SAMPLE_SIZE]
     squares = np.array([np.square(sample - point).sum(axis=1) for point in sample])
     nearest = np.sort(squares.min(axis=1, where=squares > 0, initial=np.inf))
     median = nearest[(len(sample) - 1) // 2]
@@ -29,16 +29,16 @@ def _spacing(points: Floats) -> float:
 def spread_of(
     clouds: Sequence[Floats], measures: Sequence[Floats], weights: Floats, eta: float
 ) -> float:
-    """The length against which a support's moves are measured, for centred clouds."""
+    """The length to which the support residual is relative. The clouds must be centred."""
     pairs = zip(measures, clouds, strict=True)
     variance = weights @ [masses @ np.einsum("id,id->i", x, x) for masses, x in pairs]
-    # One far point, or a wide gap, would otherwise hide how far all the others have to go.
+    # Without a cap, one outlier or a wide gap would make every other point's error look small.
     finest = max(math.sqrt(eta), *map(_spacing, clouds))
-    return min(math.sqrt(variance or eta), FINEST_SCALES * finest)
+    return min(math.sqrt(variance or eta), LARGEST_SPREAD * finest)
 
 
-def sampled(cloud: Floats, masses: Floats, size: int, spread: float) -> Floats:
-    """A stratified sample of a cloud, the same for every solver to start from."""
+def starting_points(cloud: Floats, masses: Floats, size: int, spread: float) -> Floats:
+    """A jittered, stratified sample of a cloud. It is the same for every solver."""
     rng = np.random.default_rng(0)
     order = rng.permutation(len(masses))
     totals = np.cumsum(masses[order])
@@ -48,7 +48,7 @@ def sampled(cloud: Floats, masses: Floats, size: int, spread: float) -> Floats:
 
 @dataclass(frozen=True)
 class FreeSupport(OuterVariable):
-    """Its value is the points less `mean`, the weighted mean of the clouds."""
+    """Its `value` is the points minus `mean`, which is the weighted mean of the clouds."""
 
     name = "support"
     value: Floats
@@ -69,10 +69,10 @@ class FreeSupport(OuterVariable):
         return self._separated(points - self.mean)
 
     def _separated(self, points: Floats) -> Floats:
-        """Points that coincide are stationary, though often at a saddle, so they are jittered."""
+        """Jitters points that coincide, since they are stationary but often at a saddle."""
         from scipy.spatial import KDTree
 
-        near = TOGETHER * min(math.sqrt(self.eta), self.spread / len(points))
+        near = TOO_NEAR * min(math.sqrt(self.eta), self.spread / len(points))
         places, inverse, counts = np.unique(points, axis=0, return_inverse=True, return_counts=True)
         nearest = KDTree(places).query(places, [2], distance_upper_bound=near)[0][:, 0]
         is_crowded = ((counts > 1) | (nearest < near))[inverse.ravel(), None]
@@ -80,5 +80,5 @@ class FreeSupport(OuterVariable):
         return points + JITTER * self.spread * is_crowded * moves
 
     def residual(self, moves: Floats) -> float:
-        """The support's part of the residual, from each point's move to its barycentric mean."""
+        """The support residual, from each point's move to the mean of the mass sent to it."""
         return float(np.sqrt(np.square(moves / self.spread).sum(axis=1)).mean())

@@ -1,4 +1,4 @@
-"""An unknown of a problem besides its plans, on which its cost depends."""
+"""Outer variables: unknowns other than the plans, on which the cost depends."""
 
 from abc import ABC, abstractmethod
 from typing import ClassVar
@@ -9,12 +9,12 @@ from bench_ot._support.arrays import Floats
 
 
 class OuterVariable(ABC):
-    """At each value of it, the problem is one of transport, and is judged as such.
+    """With it held fixed, what remains is a transport problem, which the referee can score.
 
-    A formulation holds it at one value. That of the stated problem is where solvers start.
+    A formulation holds it at one value. Solvers start from the value in the user's problem.
     """
 
-    name: ClassVar[str]  # of the member of `Iterate` and of `Result` that holds it
+    name: ClassVar[str]  # the member of `Iterate` and of `Result` that holds it
     value: Floats  # in the coordinates of the reduced problem
 
     @property

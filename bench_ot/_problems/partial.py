@@ -1,7 +1,8 @@
-"""Transport of a given mass, which may leave the rest of both measures where it is.
+"""Partial transport: a given mass is moved, and the rest of both measures stays where it is.
 
-The reduced problem moves a mass of 1 under caps on its rows and columns. Its column potentials are
-at most 0, and the rows' at most a level that a sweep finds; a point below its bound is full.
+The reduced problem moves a mass of 1 under caps on its marginals. The column potentials are at most
+0, and the row potentials are at most a common bound, the water level, which each sweep finds. A
+point whose potential is below its bound is filled to its cap.
 """
 
 import math
@@ -16,7 +17,6 @@ from bench_ot._geometry.matrices.bordered import Bordered
 from bench_ot._geometry.transforms import transform
 from bench_ot._kernels.core import algebra, tilts
 from bench_ot._plans.base import Plans
-from bench_ot._plans.gibbs import GibbsPlans
 from bench_ot._plans.rerouted import Infeasible, rerouted
 from bench_ot._plans.rounded import RoundedPlans
 from bench_ot._plans.sparse import FEASIBLE, SparsePlans, completed, shrunk
@@ -26,23 +26,23 @@ from bench_ot._problems.reduction import Stranded
 from bench_ot._problems.semi_dual import Response
 from bench_ot._problems.sweep import ExactDual, Sweep
 from bench_ot._problems.transport import MASS_TOLERANCE, ONE_WEIGHT
-from bench_ot._problems.unequal_mass import Masses, UnequalMass, UnequalMassSweep, relaxed
+from bench_ot._problems.unequal_mass import Masses, UnequalMass, UnequalMassSweep, as_unequal
 from bench_ot._support.arrays import ROUNDING, Floats, Indices, Mask, number, safe_log
 from bench_ot._support.host import ignoring_float_errors
 from bench_ot._support.pairs import Pairs
 
-TOTALS_ROUNDING = 1e-12  # by which `mass` may exceed a total
-HIGHEST_CAP = 2.0  # no plan of mass 1 comes near
+TOTALS_ROUNDING = 1e-12  # the share by which `mass` may exceed a total
+HIGHEST_CAP = 2.0  # a higher cap cannot bind a plan of mass 1
 
 
-def water_level(caps: Floats, brims: Floats) -> float:
-    """The potential that fills the points to a total of 1, where each is full from its brim on."""
-    order = np.argsort(brims)
-    return tilts.water_level(caps[order], brims[order])
+def water_level(caps: Floats, thresholds: Floats) -> float:
+    """The level at which caps * exp(min(level - thresholds, 0)) sums to 1."""
+    order = np.argsort(thresholds)
+    return tilts.water_level(caps[order], thresholds[order])
 
 
 def marginal_price(caps: Floats, prices: Floats) -> float:
-    """Its limit at eta = 0: the price of the dearest point among the cheapest that hold 1."""
+    """The water level at eta = 0: the price at which the cheapest points' caps first sum to 1."""
     order = np.argsort(prices)
     held = caps[order].cumsum(dtype=np.longdouble)
     return float(prices[order[min(int(np.searchsorted(held, 1 - 1e-14)), len(caps) - 1)]])
@@ -54,14 +54,14 @@ def within(sums: Floats, caps: Floats) -> Floats:
     if (total := sums.sum()) >= 1:
         return sums / total
     room = caps - sums
-    # Points that are in use take up what is missing if they can, since the others may be far away.
+    # The missing mass goes to points that are in use if it fits, since others may be far away.
     near = np.minimum(room, sums)
     room = near if near.sum() >= 1 - total else room
     return sums + room * min((1 - total) / (room.sum() or 1.0), 1.0)
 
 
 def _fits_float32(values: Any) -> bool:
-    """By its digits and not its dtype, which may have been widened since."""
+    """Whether the values are exact in float32, from which they may have been widened."""
     return np.array_equal(np.asarray(values, np.float32), values)
 
 
@@ -69,20 +69,19 @@ class PartialFormulation(UnequalMass):
     kind, plural = "partial", "partial transport"
     usual_solvers = ("sinkhorn", "lbfgs", "auto")
     has_free_constants, is_finite_sum, highest_potential = False, False, 0.0
+    has_gradients = True
 
     def __init__(
         self, a: ArrayLike | None, b: ArrayLike | None, cost: Any, eta: float, mass: float
     ) -> None:
         super().__init__(cost, eta)
-        self._check_one_matrix()
         self.mass, (n, k) = number(mass, "mass"), self.geometry.shape
         self.a, self.b = Masses(a, "a", n).given, Masses(b, "b", k).given
-        self.geometry.check_masses(self.a, "a", axis=0)
-        self.geometry.check_masses(self.b, "b", axis=1)
+        self._check_two_measures(self.a, self.b)
         self._hold([self.a], ONE_WEIGHT, self.b)
 
     def _movable(self, given: Floats, usable: Mask, name: str) -> float:
-        """`mass`, or all that a side can move if that is less only by float32's rounding."""
+        """`mass`, lowered to a side's total if it exceeds that only by float32's rounding."""
         mass, total = self.mass, float(given[usable].sum())
         if mass <= (1 + TOTALS_ROUNDING) * total:
             return mass
@@ -107,11 +106,11 @@ class PartialFormulation(UnequalMass):
         self.mass = min(self._movable(sides[i], usable[i], "ab"[i]) for i in (0, 1))
         self._caps = []
         for given, kept in zip(sides, usable, strict=True):
-            own = np.minimum(given / self.mass, HIGHEST_CAP)
-            self._caps.append(own * kept / min(own[kept].sum(), 1.0))
+            caps = np.minimum(given / self.mass, HIGHEST_CAP)
+            self._caps.append(caps * kept / min(caps[kept].sum(), 1.0))
         return usable[1].nonzero()[0]
 
-    def _posed(self) -> tuple[Sequence[Floats], Floats, Floats]:
+    def _reduced_masses(self) -> tuple[Sequence[Floats], Floats, Floats]:
         return self._caps[:1], ONE_WEIGHT, self._caps[1]
 
     def arguments(self) -> dict[str, Any]:
@@ -119,9 +118,6 @@ class PartialFormulation(UnequalMass):
 
     def describe(self) -> str:
         return f"{super().describe()}, mass={self.mass:.6g}"
-
-    def why_no_gradient(self) -> None:
-        return None
 
     def working_eta(self, gap: float | None) -> float:
         """Neither marginal is fixed, so the entropy's bias is up to eta ln(n k)."""
@@ -141,60 +137,60 @@ class PartialFormulation(UnequalMass):
         return np.minimum(v, 0.0)
 
     def _best_rows(self, row_lse: Floats) -> Floats:
-        brims = self.reduced.log_mu - row_lse
-        return np.minimum(brims, water_level(self.reduced.mu[0], brims[0]))
+        thresholds = self.reduced.log_mu - row_lse
+        return np.minimum(thresholds, water_level(self.reduced.mu[0], thresholds[0]))
 
-    def _filled_columns(self, column_lse: Floats) -> tuple[Floats, float]:
-        caps, log_caps = self._column_limits
-        level = water_level(caps, (brims := log_caps - column_lse)[0])
-        return np.minimum(brims - level, 0.0), level
+    def _columns_and_level(self, column_lse: Floats) -> tuple[Floats, float]:
+        caps, log_caps = self._column_masses
+        level = water_level(caps, (thresholds := log_caps - column_lse)[0])
+        return np.minimum(thresholds - level, 0.0), level
 
     def best_columns(self, column_lse: Floats, eta: float) -> Floats:
-        return self._filled_columns(column_lse)[0]
+        return self._columns_and_level(column_lse)[0]
 
     def sweep(self, operator: GibbsOperator, v: Floats, eta: float) -> Sweep:
-        v, caps = self.centre(v), self._column_limits[0]
-        answers = list[Floats]()
+        v, caps = self.centre(v), self._column_masses[0]
+        found = list[Floats]()
 
-        def answer(row_lse: Floats) -> Floats:
-            answers.append(self._best_rows(row_lse))
-            return answers[0]
+        def row_rule(row_lse: Floats) -> Floats:
+            found.append(self._best_rows(row_lse))
+            return found[0]
 
-        (row_lse, log_q), [u] = operator.sweep(v, answer, eta), answers
-        after, level = self._filled_columns(column_lse := log_q - v)
-        q, target = np.exp(log_q), np.exp(column_lse + level + after)[0]
-        top = float(u.max())
-        by_rows = top + float(self.reduced.mu[0] @ (u[0] - top))
-        dual, promised = by_rows + float(caps @ v[0]), by_rows + level + float(caps @ after[0])
+        (row_lse, log_q), [u] = operator.sweep(v, row_rule, eta), found
+        next_v, level = self._columns_and_level(column_lse := log_q - v)
+        q, target = np.exp(log_q), np.exp(column_lse + level + next_v)[0]
+        highest = float(u.max())
+        by_rows = highest + float(self.reduced.mu[0] @ (u[0] - highest))
+        dual, promised = by_rows + float(caps @ v[0]), by_rows + level + float(caps @ next_v[0])
         residual = float(algebra.distances(q, target[None])[0])
         return UnequalMassSweep(
-            *(v, row_lse, log_q, q, target, after - v, residual, dual, promised - dual),
+            *(v, row_lse, log_q, q, target, next_v - v, residual, dual, promised - dual),
             eta=eta,
             find_rows=lambda: np.exp(u + row_lse),
             goal=target,
             promised=promised,
         )
 
-    def row_potentials(self, point: Sweep, eta: float) -> Floats:
-        return self._best_rows(point.row_lse)
+    def row_potentials(self, state: Sweep, eta: float) -> Floats:
+        return self._best_rows(state.row_lse)
 
-    def dual_value(self, point: Sweep, eta: float, slack: float = 0.0) -> float:
-        """After the plain step, since a column without mass may lower that before it at will."""
-        if slack:  # the levels enter, however little mass stands at them
-            slack += 8 * ROUNDING * abs(float(self.row_potentials(point, eta).max()))
-            slack += 8 * ROUNDING * abs(float(self._column_limits[0] @ (point.v + point.step)[0]))
-        return eta * (relaxed(point).promised - slack)
+    def dual_value(self, state: Sweep, eta: float, slack: float = 0.0) -> float:
+        """The value after the Sinkhorn step, which a very low potential cannot drag down."""
+        if slack:  # the rounding of the water levels counts in full, whatever mass is at them
+            slack += 8 * ROUNDING * abs(float(self.row_potentials(state, eta).max()))
+            slack += 8 * ROUNDING * abs(float(self._column_masses[0] @ (state.v + state.step)[0]))
+        return eta * (as_unequal(state).promised - slack)
 
-    def gradient(self, point: Sweep) -> Floats:
-        return point.q - self._column_limits[0]
+    def gradient(self, state: Sweep) -> Floats:
+        return state.q - self._column_masses[0]
 
-    def response(self, point: Sweep) -> Response:
-        u = self._best_rows(point.row_lse)
-        is_held = point.step >= -point.v
-        return Response(relaxed(point).rows, point.target, pooled=u >= u.max(), held=is_held)
+    def response(self, state: Sweep) -> Response:
+        u = self._best_rows(state.row_lse)
+        is_held = state.step >= -state.v
+        return Response(as_unequal(state).rows, state.target, pooled=u >= u.max(), held=is_held)
 
     def exact_dual(self, g: Floats) -> ExactDual:
-        caps, column_caps = self.reduced.mu[0], self._column_limits[0]
+        caps, column_caps = self.reduced.mu[0], self._column_masses[0]
         f = self.reduced.geometry.c_transform(g)
         level = marginal_price(caps, f[0])
         f = np.minimum(f, level)
@@ -202,28 +198,24 @@ class PartialFormulation(UnequalMass):
         return ExactDual(f, g, sum(terms), 4 * ROUNDING * sum(map(abs, terms)))
 
     def exact_error(self, plans: SparsePlans, dual: ExactDual) -> float:
-        """Mass beyond a cap is priced at its potential, and what is lost at the rows' level."""
-        level, (rows, columns) = float(dual.f.max()), self._overflows(plans)
+        """Prices mass beyond a cap at its potential, and missing mass at the water level."""
+        level, (rows, columns) = float(dual.f.max()), self._excess_masses(plans)
         priced = rows @ (level - dual.f[0]) - columns @ dual.g[0]
         lost = abs(plans.rows.sum() - 1) * abs(level)
         return float(priced + lost + 4 * ROUNDING * plans.magnitudes[0])
 
     # The plans.
 
-    def plans_at(self, operator: GibbsOperator, point: Sweep, eta: float) -> Plans:
-        u = self.row_potentials(point, eta)
-        return GibbsPlans(operator, u, point.v, eta, relaxed(point).rows, point.q)
-
-    def _overflows(self, plans: Plans) -> tuple[Floats, Floats]:
-        rows, columns = plans.rows - self.reduced.mu, plans.columns - self._column_limits[0]
+    def _excess_masses(self, plans: Plans) -> tuple[Floats, Floats]:
+        rows, columns = plans.rows - self.reduced.mu, plans.columns - self._column_masses[0]
         return np.maximum(rows[0], 0.0), np.maximum(columns[0], 0.0)
 
     def residual(self, plans: Plans) -> float:
-        return float(sum(x.sum() for x in self._overflows(plans)) + abs(plans.rows.sum() - 1))
+        return float(sum(x.sum() for x in self._excess_masses(plans)) + abs(plans.rows.sum() - 1))
 
     def _rerouted(self, plans: Plans) -> Plans:
-        """Unused room becomes a border, so that the marginals may change as well."""
-        geometry, caps = plans.geometry, (self.reduced.mu[0], self._column_limits[0])
+        """Reroutes with a dummy row and column for the unused caps, so the marginals may change."""
+        geometry, caps = plans.geometry, (self.reduced.mu[0], self._column_masses[0])
         allowed = geometry.allowed(0)
         plan = shrunk(allowed.holding(plans.at(0, allowed)), *caps)
         bordered, rows, columns = Bordered.around(geometry, *caps, np.inf)
@@ -232,11 +224,11 @@ class PartialFormulation(UnequalMass):
             parts.append(Pairs(np.arange(n), np.full(n, k), caps[0] - plan.row_sums(n)))
         if len(rows) > n:
             parts.append(Pairs(np.full(k, n), np.arange(k), caps[1] - plan.column_sums(k)))
-        whole, total = Pairs.joined(parts), rows.sum()
-        whole = whole.holding(whole.values / total).where(whole.values > 0)
+        padded, total = Pairs.joined(parts), rows.sum()
+        padded = padded.holding(padded.values / total).where(padded.values > 0)
         masses = rows[None] / total, columns / total
         try:
-            found = rerouted(SparsePlans(bordered, [whole]), *masses, columns_may_move=False)
+            found = rerouted(SparsePlans(bordered, [padded]), *masses, columns_may_move=False)
         except Infeasible as error:
             raise Infeasible(total * error.stranded) from None
         plan = bordered.within(found.entries[0])
@@ -248,7 +240,7 @@ class PartialFormulation(UnequalMass):
             return plans
         if plans.geometry.forbids:
             return self._rerouted(plans)
-        columns = within(plans.columns[0], self._column_limits[0])
+        columns = within(plans.columns[0], self._column_masses[0])
         rows = within(plans.rows[0], self.reduced.mu[0])
         if isinstance(plans, SparsePlans):
             return SparsePlans(plans.geometry, [completed(plans.entries[0], rows, columns)])
@@ -259,8 +251,8 @@ class PartialFormulation(UnequalMass):
         a, b = (eta * safe_log(np.maximum(x.ravel(), LIGHTEST)) for x in (self.a, self.b))
         f = a + transform(self.geometry, g, eta, np.inf)
         if eta:
-            brims = np.log(caps) + (f - a) / eta
-            level = eta * (water_level(caps[kept], brims[kept]) + math.log(self.mass))
+            thresholds = np.log(caps) + (f - a) / eta
+            level = eta * (water_level(caps[kept], thresholds[kept]) + math.log(self.mass))
         else:
             level = marginal_price(caps[kept], f[kept])
         f = np.minimum(f, level)
@@ -273,31 +265,31 @@ class PartialFormulation(UnequalMass):
 
 
 class PartialTransport(Problem, formulation=PartialFormulation):
-    """The cheapest way to move a given amount of mass, and leave the rest.
+    r"""Optimal transport of a given amount of mass, which leaves the rest where it is.
 
-    Over plans ``X >= 0`` with the total `mass`, row sums of at most `a` and column sums of at most
-    `b`, minimise::
+    Over the plans :math:`X \ge 0` with the total `mass`, row sums of at most `a` and column sums of
+    at most `b`, minimise
 
-        <C, X> + eta <X, ln X>
+    .. math:: \langle C, X \rangle + \eta \langle X, \ln X \rangle.
 
     Parameters
     ----------
     a, b : array_like or None
-        The most that each source can give and each target take. They keep their totals. None
+        The most that each source can give and each target can take. They are not normalised. None
         stands for equal masses with a total of 1.
     cost : array_like, SciPy sparse matrix, Grid or PointCloud
-        As for `Transport`.
+        The cost C, as in `Transport`.
     eta : float
-        The strength of the entropic term, in the cost's units. 0 is exact.
+        The strength of the entropic regularisation, in the cost's units. 0 gives exact transport.
     mass : float
-        How much to move, in the units of `a` and `b`. Positive. If it exceeds what a side has only
-        by float32's rounding, it is lowered to that.
+        The positive amount to move, in the units of `a` and `b`. If it exceeds a side's total only
+        by float32's rounding, it is lowered to that total.
 
     Raises
     ------
     ValueError
-        If a side has less than `mass` on its points that have an allowed pair, or for masses or
-        costs that are malformed as in `Transport`.
+        If a side has less than `mass` on its points that have an allowed pair, or if the masses
+        or the cost are malformed as in `Transport`.
 
     Examples
     --------
@@ -329,5 +321,5 @@ class PartialTransport(Problem, formulation=PartialFormulation):
 
     @property
     def mass(self) -> float:
-        """How much is moved."""
+        """The amount of mass that is moved."""
         return self._inner.mass

@@ -1,8 +1,11 @@
-"""The prices of creating and destroying mass, and what follows from them and the totals alone.
+"""The KL penalties on the marginals, and the closed forms that depend on the total masses.
 
-A plan is its mass M times a plan P of mass 1. The best P does not depend on the totals A and B,
-and if its objective is W, then (eta + rho_a + rho_b) ln M = (eta + rho_a) ln A + (eta + rho_b) ln B
-- W. Everything here is written so that it holds as a rho goes to infinity.
+A plan is its mass M times a plan P of mass 1. The best P does not depend on the totals A and B. If
+its objective is W, then
+
+    (eta + rho_a + rho_b) ln M = (eta + rho_a) ln A + (eta + rho_b) ln B - W.
+
+The formulas here are arranged to stay accurate as either rho goes to infinity.
 """
 
 import math
@@ -15,22 +18,23 @@ from bench_ot._geometry.base import Geometry
 from bench_ot._geometry.protocols import Embedded
 from bench_ot._support.arrays import Floats, safe_log, unboxed
 
-SOFTEST = 1e100  # eta / rho; as good as a marginal that is free
-MOST_GROWTH = 300.0  # of the mass's logarithm, by negative costs
+SOFTEST = 1e100  # a cap on eta / rho, at which the marginal is as good as unconstrained
+MOST_GROWTH = 300.0  # the most that negative costs may add to the log of the plan's mass
 VANISHED = 2000.0  # exp(-VANISHED) times any totals and any growth is 0
-FAINT_SHARE = 1e-6  # of the other side's total: a blank measure's slope is -inf, and is taken here
+# An empty measure's mass gradient is -inf, so it is taken at this share of the other side's total.
+FAINT_SHARE = 1e-6
 Values = Any  # floats, or arrays of them
 
 
 def growth(x: Values) -> Values:
-    """expm1(x) / x."""
+    """expm1(x) / x, which is 1 at x = 0."""
     if isinstance(x, float):
         return math.expm1(min(x, 700.0)) / x if x else 1.0
     return np.divide(np.expm1(np.minimum(x, 700.0)), x, out=np.ones_like(x), where=x != 0)
 
 
 def kl(masses: Floats, reference: Floats) -> Floats:
-    """Along the last axis. It keeps its digits when the two are close, as a large rho needs."""
+    """The KL divergence along the last axis. It stays accurate for close arguments."""
     with np.errstate(all="ignore"):
         change = (masses - reference) / reference
         near = masses * np.log1p(change) - (masses - reference)
@@ -39,13 +43,17 @@ def kl(masses: Floats, reference: Floats) -> Floats:
 
 
 class Lifted(NamedTuple):
+    """The plan's mass and the objective, at the user's totals."""
+
     log_mass: Values
     prices: tuple[Values, Values]  # rho_a ln(A / M) and rho_b ln(B / M)
-    own: Values  # the objective but for eta A B, which cancels in a divergence
+    own: Values  # the objective without its term eta A B, which cancels in a divergence
     objective: Values
 
 
 class Penalties(NamedTuple):
+    """rho_a and rho_b. An infinite one makes its marginal exact."""
+
     rows: float
     columns: float
 
@@ -79,7 +87,7 @@ class Penalties(NamedTuple):
         return min(self) == math.inf
 
     def refuse_overflow(self, geometry: Geometry, price: float) -> None:
-        """A cost of -price multiplies the mass by e."""
+        """Raises if negative costs would overflow the mass; a cost of -price multiplies it by e."""
         if not isinstance(geometry, Embedded) and -geometry.range[0] > MOST_GROWTH * price:
             raise ValueError(
                 f"costs as low as {geometry.range[0]:.4g} would create more mass than float64 "
@@ -87,7 +95,7 @@ class Penalties(NamedTuple):
             )
 
     def refuse_blank(self, name: str, axis: int, geometry: Geometry) -> None:
-        """For a measure without any mass, opposite which all must be destroyed."""
+        """Raises unless an empty measure is allowed: the other side's mass must be destroyed."""
         if (max(self) if geometry.forbids else self[1 - axis]) == math.inf:
             sides = (
                 "both sides, as some pairs are forbidden" if geometry.forbids else "the other side"
@@ -95,47 +103,47 @@ class Penalties(NamedTuple):
             raise ValueError(f"{name} is empty, which needs a finite rho on {sides}")
 
     def log_blank(self, eta: float, axis: int) -> float:
-        """Stands in for ln 0 as a blank measure's total: values are then at their limits."""
+        """A finite substitute for ln 0 as an empty measure's log total; it gives the limits."""
         return -VANISHED / max(self.shares(eta)[axis], 1 / SOFTEST)
 
-    def blank_shift(self, eta: float, own: Values, other: Values, axis: int) -> Values:
-        """What `slopes` needs added to a side's potentials, from its total and the other's."""
+    def blank_shift(self, eta: float, total: Values, other: Values, axis: int) -> Values:
+        """What to add to a side's potentials for its mass gradient, if either side is empty."""
         rise = safe_log(FAINT_SHARE * other) - self.log_blank(eta, axis)
-        return np.where(other == 0, np.inf, np.where(own == 0, self.joint(eta) * rise, 0.0))
+        return np.where(other == 0, np.inf, np.where(total == 0, self.joint(eta) * rise, 0.0))
 
     def softness(self, eta: float) -> tuple[float, float]:
+        """eta / rho for each side, which is 0 for an exact marginal."""
         return min(eta / self.rows, SOFTEST), min(eta / self.columns, SOFTEST)
 
     def softness_for_kernels(self, eta: float) -> tuple[float, float]:
-        """They take 0 on both sides for `Transport`, whose entropy is another."""
+        """It avoids (0, 0), which the kernels take for `Transport` with its different entropy."""
         return (1e-200, 1e-200) if self.are_infinite else self.softness(eta)
 
     def tilts(self, eta: float) -> tuple[float, float]:
-        """A point's mass goes with this power of its sum."""
+        """Each side's power tau: a point's mass is proportional to exp(tau * its log-sum-exp)."""
         return eta / (eta + self.rows), eta / (eta + self.columns)
 
     def coupling(self, eta: float) -> float:
-        """The share of a smooth error in the potentials that a plain step leaves."""
+        """The factor by which a Sinkhorn step multiplies a smooth error in v."""
         return 1 / math.prod(1 + softness for softness in self.softness(eta))
 
     def shares(self, eta: float) -> tuple[float, float]:
-        """Of each rho in eta + rho_a + rho_b."""
+        """Each rho's share of eta + rho_a + rho_b."""
         if self.are_infinite:
             return 0.5, 0.5
-        return 1 / (1 + (eta + self.columns) / self.rows), 1 / (
-            1 + (eta + self.rows) / self.columns
-        )
+        rho_a, rho_b = self
+        return 1 / (1 + (eta + rho_b) / rho_a), 1 / (1 + (eta + rho_a) / rho_b)
 
     def joint(self, eta: float) -> float:
-        """rho_a rho_b / (eta + rho_a + rho_b); 0 if both sides are exact, and the totals equal."""
+        """rho_a rho_b / (eta + rho_a + rho_b), or 0 if both sides are exact."""
         return 0.0 if self.are_infinite else min(self) * max(self.shares(eta))
 
     def lifted(self, eta: float, log_a: Values, log_b: Values, value: Values) -> Lifted:
-        """Unbalanced transport, from the logarithms of its totals and the objective W."""
-        (of_a, of_b), total, uneven = self.shares(eta), eta + sum(self), log_a - log_b
-        joint, uneven = self.joint(eta) * uneven, uneven * (not self.are_infinite)
+        """Scales a plan of mass 1 with the objective W = `value` to the totals A and B."""
+        (of_a, of_b), total, log_ratio = self.shares(eta), eta + sum(self), log_a - log_b
+        joint, log_ratio = self.joint(eta) * log_ratio, log_ratio * (not self.are_infinite)
         excess_a, excess_b = value - eta * log_b, value - eta * log_a
-        lost_a, lost_b = excess_a / total + of_b * uneven, excess_b / total - of_a * uneven
+        lost_a, lost_b = excess_a / total + of_b * log_ratio, excess_b / total - of_a * log_ratio
         prices = of_a * excess_a + joint, of_b * excess_b - joint
         a, b, mass = np.exp(log_a), np.exp(log_b), np.exp(np.minimum(log_a - lost_a, 700.0))
         penalties = a * prices[0] * growth(-lost_a) + b * prices[1] * growth(-lost_b)
@@ -143,20 +151,8 @@ class Penalties(NamedTuple):
             log_a - lost_a, prices, penalties - eta * mass, penalties + eta * (a * b - mass)
         )
 
-    def lifted_from_totals(
-        self, eta: float, totals: tuple[Floats, Floats], value: Floats
-    ) -> Lifted:
-        """Where a total is 0, the prices are those that `slopes` needs."""
-        a, b = totals
-        if a.all() and b.all():
-            return self.lifted(eta, np.log(a), np.log(b), value)
-        log_a, log_b = (np.maximum(safe_log(totals[i]), self.log_blank(eta, i)) for i in (0, 1))
-        found = self.lifted(eta, log_a, log_b, value)
-        shifts = self.blank_shift(eta, a, b, 0), self.blank_shift(eta, b, a, 1)
-        return found._replace(prices=(found.prices[0] + shifts[0], found.prices[1] + shifts[1]))
-
     def slopes(self, eta: float, potentials: Floats, axis: int) -> Floats:
-        """Of `Lifted.own` in a side's masses, from its potentials f: a point keeps e^(-f / rho)."""
+        """The gradient of `Lifted.own` in one side's masses, from that side's potentials."""
         if (rho := self[axis]) == math.inf:
             return potentials - eta
         return -eta - (eta + rho) * np.expm1(np.minimum(-potentials / rho, 700))

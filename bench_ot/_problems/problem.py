@@ -1,4 +1,4 @@
-"""What users see of any formulation, and the kinds of problem by name."""
+"""The base of the public problem classes, and the catalogue of their kinds."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -18,7 +18,7 @@ KINDS: Catalogue[Kind] = Catalogue("kind")
 
 
 class Problem(Front[Formulation]):
-    """Validated once, and immutable. A subclass that names its formulation is a new kind."""
+    """A validated, immutable problem. A subclass that names a formulation adds a new kind."""
 
     def __init_subclass__(cls, formulation: type[Formulation] | None = None, **others: Any) -> None:
         super().__init_subclass__(**others)
@@ -27,12 +27,12 @@ class Problem(Front[Formulation]):
 
     @property
     def eta(self) -> float:
-        """The strength of the entropic term, in the cost's units."""
+        """The strength of the entropic regularisation, in the cost's units."""
         return self._inner.eta
 
     @property
     def cost(self) -> Cost:
-        """The cost, with `range` and `block` as a `Grid` has them, even if it was a matrix."""
+        """The cost. Even if it was given as a matrix, it has `range` and `block` like a `Grid`."""
         return self._inner.cost
 
     def __repr__(self) -> str:
@@ -50,7 +50,7 @@ def formulation_of(problem: Problem) -> Formulation:
 
 
 def stated(kind: str, cost: Cost | None, arguments: dict[str, Any]) -> Problem:
-    """From a formulation's `arguments`, with eta among them."""
+    """Builds a problem from a formulation's `arguments`, to which eta has been added."""
     make: Callable[..., Problem] = KINDS[kind].problem
     return make(cost=cost, **arguments) if KINDS[kind].formulation.takes_cost else make(**arguments)
 

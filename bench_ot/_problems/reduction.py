@@ -1,4 +1,4 @@
-"""A problem as solvers see it: without empty points, weightless inputs and large offsets."""
+"""The reduced problem that solvers see: no empty points, weightless inputs or large offsets."""
 
 import copy
 from collections.abc import Callable, Sequence
@@ -13,7 +13,7 @@ from bench_ot._geometry.row_rules import PowerRule
 from bench_ot._kernels.core import algebra
 from bench_ot._support.arrays import Floats, Indices, Mask, as_numbers, frozen, reject, safe_log
 
-CACHED_POINTS = 2**16
+CACHED_POINTS = 2**16  # the masses of this many points fit in the CPU's cache
 
 
 class Stranded(ValueError):
@@ -21,12 +21,12 @@ class Stranded(ValueError):
 
 
 def unless_all(indices: Indices, size: int) -> Indices | None:
-    """The indices as `Geometry.select` takes them."""
+    """The indices, or None if they are all of them in order, as `Geometry.select` expects."""
     return None if len(indices) == size and (indices[1:] > indices[:-1]).all() else indices
 
 
 def _taken(masses: Floats, points: Indices) -> Floats:
-    """Samples mostly have equal masses, which spares a large one a walk all over memory."""
+    """The masses at these points. Equal masses need no reordering, which is slow for many."""
     if len(points) == masses.shape[-1] > CACHED_POINTS and masses.min() == masses.max():
         return masses
     return masses.take(points, axis=-1)
@@ -47,17 +47,20 @@ def refuse_stranded(
     geometry: Geometry, index: int, masses: Floats, name: str, usable: Mask
 ) -> None:
     """Raises if some of an input's mass has no usable column to go to."""
-    leaves, _ = partners(geometry, index, masses, usable)
-    stranded = (masses.ravel() > 0) & ~leaves[: masses.size]
+    has_partner, _ = partners(geometry, index, masses, usable)
+    reject_stranded((masses.ravel() > 0) & ~has_partner[: masses.size], name)
+
+
+def reject_stranded(stranded: Mask, name: str) -> None:
     reject(stranded, f"{name} has mass with no allowed pair (all usable costs are +inf)", Stranded)
 
 
 class Reduced:
-    """`inputs`, `rows` and `columns` say what was kept, and in which order.
+    """A problem without its empty points, weightless inputs and large offsets.
 
-    A row stays as long as one input has mass on it, so `mu` may still hold zeros. `beta` holds
-    the columns' masses, if the problem gives any. `level` may take `offsets` out of the cost;
-    potentials and dual values here are without them, and potentials without `lift`.
+    `inputs`, `rows` and `columns` list what was kept, in the order that solvers see. `mu` holds the
+    row masses, which may be 0 where another input has mass. `beta` holds the column masses, if the
+    problem gives any. Potentials and dual values are those of the cost without its `offsets`.
     """
 
     def __init__(
@@ -67,13 +70,13 @@ class Reduced:
         weights: Floats,
         column_masses: Floats | None,
         columns: Indices,
-        *,
         order_rows: Callable[[Indices], Indices],
-        level: "Callable[[Reduced], tuple[Geometry, Offsets] | None]",
+        remove_offsets: "Callable[[Reduced], tuple[Geometry, Offsets] | None]",
+        *,
         keep_empty_rows: bool,
     ) -> None:
         n, k = geometry.shape
-        self._whole_shape = (len(measures), k)
+        self._full_shape = (len(measures), k)
         self.inputs, self.columns = np.flatnonzero(weights), columns
         mu = np.zeros((len(self.inputs), n))
         for row, a in zip(mu, self.inputs.tolist(), strict=True):
@@ -83,25 +86,25 @@ class Reduced:
             self.inputs, unless_all(self.rows, n), unless_all(columns, k)
         )
         self.weights = frozen(weights[self.inputs])
-        self._hold(_taken(mu, self.rows))
+        self._set_rows(_taken(mu, self.rows))
         self.beta = (
             None if column_masses is None else frozen(_taken(column_masses.ravel(), columns))
         )
         self.offsets: Offsets | None = None
-        self.lift: float | Floats = 0.0
-        self.constant = 0.0  # what the offsets and dropped points add to a plan of mass 1
-        if levelled := level(self):
-            self.geometry, self.offsets = levelled
+        self.lift: float | Floats = 0.0  # what the total masses add to the column potentials
+        self.constant = 0.0  # what offsets and dropped points add to the objective at mass 1
+        if found := remove_offsets(self):
+            self.geometry, self.offsets = found
 
-    def _hold(self, mu: Floats) -> None:
+    def _set_rows(self, mu: Floats) -> None:
         self.m, self.n, self.k = len(mu), *self.geometry.shape
         self.mu = frozen(mu)
         for stale in ("log_mu", "exact_rows", "negentropy"):
             vars(self).pop(stale, None)
 
     def reweigh(self, mu: Floats, beta: Floats) -> None:
-        """For a formulation that is still setting it up."""
-        self._hold(mu)
+        """Replaces the masses. Only a formulation that is still building it may do so."""
+        self._set_rows(mu)
         self.beta = frozen(beta)
 
     @property
@@ -116,7 +119,7 @@ class Reduced:
 
     @cached_property
     def exact_rows(self) -> PowerRule:
-        """The rule that gives each row its mass."""
+        """The rule for a sweep that makes the row marginals equal `mu`."""
         return PowerRule.of_masses(self.mu, self.log_mu)
 
     @cached_property
@@ -128,15 +131,15 @@ class Reduced:
         return algebra.expectation(self.weights, self.mu, self.log_mu)
 
     def on_rows(self, rows: Indices, mu: Floats) -> "Reduced":
-        """A stand-in with these masses on some of the rows. Only its potentials carry over."""
+        """A copy with the masses `mu` on some of the rows. It serves only to find potentials."""
         other = copy.copy(self)
         other.rows, other.offsets = self.rows[rows], None
         other.geometry = self.geometry.select(np.arange(self.m), rows, None)
-        Reduced._hold(other, mu)
+        Reduced._set_rows(other, mu)
         return other
 
     def checked(self, potentials: Floats, length: int) -> Floats:
-        """Potentials as an operator needs them: the compiled kernels trust their arguments."""
+        """Checks potentials for an operator, since the compiled kernels trust their arguments."""
         values = np.ascontiguousarray(potentials, dtype=np.float64)
         if values.shape != (self.m, length):
             raise ValueError(f"expected an array of shape {(self.m, length)}, not {values.shape}")
@@ -145,15 +148,15 @@ class Reduced:
         return values
 
     def whole_potentials(self, g: Floats) -> Floats:
-        whole = np.full(self._whole_shape, -np.inf)
-        whole[:, self.columns] = 0.0  # for weightless inputs
+        full = np.full(self._full_shape, -np.inf)
+        full[:, self.columns] = 0.0  # for weightless inputs
         g = g + self.offsets.columns if self.offsets else g
-        whole[np.ix_(self.inputs, self.columns)] = g + self.lift
-        return whole
+        full[np.ix_(self.inputs, self.columns)] = g + self.lift
+        return full
 
     def warm_start(self, init: ArrayLike, *, is_lifted: bool = True) -> Floats:
-        """A user's potentials for the whole problem, on this one."""
-        (m, k), g = self._whole_shape, as_numbers(init, "init").astype(np.float64)
+        """Converts a user's potentials for the full problem into potentials for this one."""
+        (m, k), g = self._full_shape, as_numbers(init, "init").astype(np.float64)
         if g.size != m * k or (m > 1 and len(g) != m):
             raise ValueError(f"init must hold {m} x {k} potentials, not shape {g.shape}")
         if not (g < 1e200).all():
@@ -161,7 +164,7 @@ class Reduced:
         g = g.reshape(m, k)[np.ix_(self.inputs, self.columns)] - self.lift * is_lifted
         if self.offsets:
             g -= self.offsets.columns
-        # A column that was empty then and has mass now starts as low as any other.
+        # A column that had no mass in the earlier problem starts at the lowest known potential.
         known = g > -1e200
         lowest = g.min(axis=1, keepdims=True, where=known, initial=np.inf)
         return np.ascontiguousarray(np.where(known, g, np.nan_to_num(lowest, posinf=0.0)))

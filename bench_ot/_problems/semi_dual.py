@@ -1,4 +1,4 @@
-"""What the methods that know the dual's form may ask of a formulation."""
+"""Formulations whose semi-dual is made of log-sum-exps, and their linearisation."""
 
 import copy
 from abc import abstractmethod
@@ -11,44 +11,47 @@ from bench_ot._support.arrays import Floats, Indices, Mask
 
 
 class Response(NamedTuple):
-    """How the marginals answer a small change of the potentials at a sweep."""
+    """How the marginals change, to first order, when the potentials of a sweep change."""
 
-    rows: Floats  # their masses
-    goal: Floats  # what the plain step makes of q; (k,) if that is the same for every input
-    constraint: Floats | None = None  # the weights of a sum over inputs that cannot change, (m, k)
-    tilt: float = 0.0  # a row's mass goes with that power of its sum
-    softness: float = 0.0  # and the mass that a column wants, with exp(-softness v)
+    rows: Floats  # the row marginals
+    goal: Floats  # q after the Sinkhorn step; (k,) if that is the same for every input
+    constraint: Floats | None = None  # weights under which the changes in v must sum to 0, (m, k)
+    tilt: float = 0.0  # a row's mass is proportional to exp(tilt * row_lse)
+    softness: float = 0.0  # a column's wanted mass is proportional to exp(-softness * v)
     pooled: Mask | None = None  # rows that share one potential
     held: Mask | None = None  # columns whose potential is at its bound
 
     @property
     def coupling(self) -> float:
-        """The share of a smooth error in v that a plain step leaves."""
+        """The factor by which a Sinkhorn step multiplies a smooth error in v."""
         return (1 - self.tilt) / (1 + self.softness)
 
 
 class SemiDual(Formulation):
-    """Its semi-dual sees the cost only through each row's log-sum-exp.
+    """A problem whose semi-dual depends on the cost only through each row's log-sum-exp.
 
-    Newton's steps, the coarse correction and the methods that sample rows rest on that form.
+    Newton steps, the coarse correction and the methods that sample rows all need that form.
     """
 
-    has_free_constants: ClassVar[bool] = True  # no sweep sees one in an input's potentials
-    is_finite_sum: ClassVar[bool] = True  # with a term for each row
+    has_free_constants: ClassVar[bool] = True  # a constant in an input's v changes no plan
+    is_finite_sum: ClassVar[bool] = True  # the semi-dual is a sum with a term for each row
 
     @abstractmethod
-    def response(self, point: Sweep) -> Response: ...
+    def response(self, state: Sweep) -> Response: ...
 
     @abstractmethod
     def best_columns(self, column_lse: Floats, eta: float) -> Floats:
-        """The best v for row potentials that have these log-sums in the columns."""
+        """The best v for fixed row potentials, from the columns' log-sum-exps of u - C / eta."""
 
-    def set_constants(self, point: Sweep, v: Floats) -> bool:
-        """Gives each input of a proposal Newton's constant, in place, if those are all but free."""
+    def set_constants(self, state: Sweep, v: Floats) -> bool:
+        """Adds Newton's step in each input's constant to the proposal v, in place.
+
+        It applies only where the dual is nearly flat in those constants, and says whether it did.
+        """
         return False
 
     def on_rows(self, rows: Indices, mu: Floats) -> "SemiDual":
-        """The same, but with `Reduced.on_rows` for its reduced problem."""
+        """A copy whose reduced problem has only these rows, with the masses `mu`."""
         other = copy.copy(self)
         other.reduced = self.reduced.on_rows(rows, mu)
         return other

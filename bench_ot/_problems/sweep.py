@@ -1,4 +1,4 @@
-"""What a formulation reports after a pass."""
+"""The results of one pass over the cost, at a positive eta and at eta = 0."""
 
 from dataclasses import dataclass
 
@@ -7,30 +7,30 @@ from bench_ot._support.arrays import Floats
 
 @dataclass(frozen=True)
 class Sweep:
-    """What one pass tells about the potentials v."""
+    """The state at the column potentials v, with the best row potentials for them."""
 
     v: Floats
-    row_lse: Floats
+    row_lse: Floats  # the log-sum-exp of each row of v - C / eta
     log_q: Floats
     q: Floats  # each input's column marginal
-    target: Floats  # what they should all equal, (k,)
-    step: Floats  # the plain step, such as Sinkhorn's or IBP's
+    target: Floats  # the marginal that they should all equal, (k,)
+    step: Floats  # the Sinkhorn step, or the IBP step for a barycenter
     residual: float
     dual: float  # the dual value over eta; solvers maximise it
-    gain: float  # the least by which `step` raises `dual`
-    shift: float = 0.0  # a constant that v still lacks, which nothing above depends on
+    gain: float  # `step` raises `dual` by at least this much
+    shift: float = 0.0  # the best constant to add to v; the fields above do not depend on it
 
     @property
     def goals(self) -> Floats:
-        """What q should be: a row for each input, or one for all."""
+        """The marginals that q should equal: a row for each input, or one row for all."""
         return self.target[None]
 
 
 @dataclass(frozen=True)
 class ExactDual:
-    """What one pass tells about column potentials g at eta = 0."""
+    """A feasible point of the dual at eta = 0, and its value."""
 
-    f: Floats  # the best row potentials; 0 where there is no mass
+    f: Floats  # the c-transform of g; 0 where there is no mass
     g: Floats
     value: float
-    error: float  # of rounding
+    error: float  # an estimate of the rounding error in `value`

@@ -17,23 +17,21 @@ from bench_ot._problems.sweep import Sweep
 from bench_ot._support.arrays import Floats, Indices, extremes, frozen, kl_divergence, reject
 from bench_ot._support.host import ignoring_float_errors
 
-MASS_TOLERANCE = 1e-5
+MASS_TOLERANCE = 1e-5  # totals that differ by less than this share count as equal
 ONE_WEIGHT = frozen(np.ones(1))
 
 
 class TransportFormulation(Balanced):
     kind, plural = "transport", "two-marginal transport"
     usual_solvers = ("pdasgd", "sinkhorn", "apdagd", "aam", "auto")
-    constraint = None
+    constraint, has_gradients = None, True
 
     def __init__(self, a: ArrayLike | None, b: ArrayLike | None, cost: Any, eta: float) -> None:
         super().__init__(cost, eta)
-        self._check_one_matrix()
         n, k = self.geometry.shape
         self.a, log_a = normalised(np.ones(n) if a is None else a, "a")
         self.b, log_b = normalised(np.ones(k) if b is None else b, "b")
-        self.geometry.check_masses(self.a, "a", axis=0)
-        self.geometry.check_masses(self.b, "b", axis=1)
+        self._check_two_measures(self.a, self.b)
         if a is not None and b is not None and abs(log_a - log_b) > MASS_TOLERANCE:
             totals = np.exp(np.minimum([log_a, log_b], 709))
             raise ValueError(
@@ -65,7 +63,7 @@ class TransportFormulation(Balanced):
     def arguments(self) -> dict[str, Any]:
         return {"a": self.a, "b": self.b}
 
-    def _level(self, reduced: Reduced) -> tuple[Geometry, Offsets] | None:
+    def _without_offsets(self, reduced: Reduced) -> tuple[Geometry, Offsets] | None:
         return reduced.geometry.without_offsets(reduced.mu > 0, self.eta, None)
 
     @property
@@ -75,9 +73,9 @@ class TransportFormulation(Balanced):
 
     @property
     def least_imbalance(self) -> float:
-        own = self.reduced
-        are_equal = all(np.equal(*extremes(masses)) for masses in (own.mu, self._beta))
-        return errors.least_imbalance(own.n, own.k) if are_equal else 0.0
+        reduced = self.reduced
+        are_equal = all(np.equal(*extremes(masses)) for masses in (reduced.mu, self._beta))
+        return errors.least_imbalance(reduced.n, reduced.k) if are_equal else 0.0
 
     def linear_term(self, v: Floats) -> float:
         return float(v[0] @ self._beta)
@@ -93,37 +91,34 @@ class TransportFormulation(Balanced):
     def _gain(self, progress: float) -> float:
         return progress
 
-    def gradient(self, point: Sweep) -> Floats:
-        return point.q - point.target
-
-    def why_no_gradient(self) -> None:
-        return None
+    def gradient(self, state: Sweep) -> Floats:
+        return state.q - state.target
 
 
 class Transport(Problem, formulation=TransportFormulation):
-    """The cheapest way to move one measure onto another.
+    r"""Optimal transport between two measures, entropic or exact.
 
-    Over plans ``X >= 0`` with row sums `a` and column sums `b`, minimise::
+    Over the plans :math:`X \ge 0` with row sums `a` and column sums `b`, minimise
 
-        <C, X> + eta <X, ln X>
+    .. math:: \langle C, X \rangle + \eta \langle X, \ln X \rangle.
 
     Parameters
     ----------
     a, b : array_like or None
         The masses of the n sources and the k targets, flat or in a grid's shape. Each is divided
-        by its total. If both are given, those must agree to a relative 1e-5. None stands for equal
-        masses.
+        by its total. If both are given, their totals must agree to a relative 1e-5. None stands
+        for equal masses.
     cost : array_like, SciPy sparse matrix, Grid or PointCloud
-        C, of shape (n, k). An entry that is ``+inf``, or absent from a sparse matrix, forbids a
-        pair.
+        The cost C, of shape (n, k). An entry that is ``+inf``, or absent from a sparse matrix,
+        forbids a pair.
     eta : float
-        The strength of the entropic term, in the cost's units. 0 is exact transport.
+        The strength of the entropic regularisation, in the cost's units. 0 gives exact transport.
 
     Raises
     ------
     ValueError
-        For NaN, a cost of ``-inf``, a negative mass or eta, an empty measure, shapes or totals that
-        disagree, or mass with no allowed pair.
+        If an argument holds NaN, a cost is ``-inf``, a mass or eta is negative, a measure is empty,
+        shapes or totals disagree, or some mass has no allowed pair.
 
     See Also
     --------
@@ -131,7 +126,7 @@ class Transport(Problem, formulation=TransportFormulation):
 
     Examples
     --------
-    Of two equal piles at cost 1 from each other, the share ``1 / (1 + exp(1 / eta))`` crosses over.
+    Between two equal masses at a cost of 1, the plan exchanges the share ``1 / (1 + exp(1/eta))``.
 
     >>> problem = bo.Transport([5, 5], [5, 5], [[0, 1], [1, 0]], eta=0.5)
     >>> problem.a

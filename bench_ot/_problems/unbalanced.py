@@ -1,7 +1,7 @@
 """Transport that may create and destroy mass (Chizat, Peyre, Schmitzer and Vialard, 2018).
 
-Solvers climb the dual of the best plan of mass 1. No constant in v changes that dual, and a sweep
-gives the best constant as its `shift`, as in Sejourne, Vialard and Peyre (2022).
+Solvers maximise the dual of the best plan of mass 1. Adding a constant to v does not change that
+dual. A sweep gives the best constant as its `shift`, as in Sejourne, Vialard and Peyre (2022).
 """
 
 import math
@@ -23,30 +23,29 @@ from bench_ot._problems.masses import LEAST_MASS, LIGHTEST
 from bench_ot._problems.penalised import Penalised
 from bench_ot._problems.penalties import Lifted, growth
 from bench_ot._problems.problem import Problem
-from bench_ot._problems.reduction import Reduced, Stranded
-from bench_ot._problems.semi_dual import Response, SemiDual
+from bench_ot._problems.reduction import Reduced, reject_stranded
+from bench_ot._problems.semi_dual import SemiDual
 from bench_ot._problems.sweep import Sweep
 from bench_ot._problems.transport import MASS_TOLERANCE, ONE_WEIGHT
-from bench_ot._problems.unequal_mass import UnequalMassSweep, relaxed, without_constant
-from bench_ot._support.arrays import ROUNDING, Floats, Indices, Mask, reject, safe_log, weighted_sum
+from bench_ot._problems.unequal_mass import UnequalMassSweep, as_unequal, without_constant
+from bench_ot._support.arrays import ROUNDING, Floats, Indices, Mask, safe_log, weighted_sum
 from bench_ot._support.host import ignoring_float_errors
 
-STEEPEST_TILT = 200.0  # of a mass's logarithm, by an offset
+LARGEST_REWEIGHTING = 200.0  # the most by which offsets may change the log of a mass
 
 
 class UnbalancedFormulation(Penalised):
     kind, plural = "unbalanced", "unbalanced transport"
     usual_solvers = ("pdasgd", "sinkhorn", "sinkhorn-invariant", "lbfgs", "auto")
+    has_gradients = True
 
     def __init__(
         self, a: ArrayLike | None, b: ArrayLike | None, cost: Any, eta: float, rho: Any
     ) -> None:
         super().__init__(cost, eta, rho)
-        self._check_one_matrix()
         self.rho.refuse_overflow(self.geometry, self.eta + sum(self.rho))
         self.a, self.b = self._masses(a, "a", 0), self._masses(b, "b", 1)
-        self.geometry.check_masses(self.a.given, "a", axis=0)
-        self.geometry.check_masses(self.b.given, "b", axis=1)
+        self._check_two_measures(self.a.given, self.b.given)
         if self.rho.are_infinite and abs(self.a.log_total - self.b.log_total) > MASS_TOLERANCE:
             raise ValueError(
                 f"rho is inf on both sides, but a and b have different total masses "
@@ -64,8 +63,7 @@ class UnbalancedFormulation(Penalised):
             "ab", self.rho, (rows, columns), found, strict=True
         ):
             if rho == math.inf or not has_partner.any():
-                complaint = f"{name} has mass with no allowed pair (all usable costs are +inf)"
-                reject(has_mass & ~has_partner, complaint, Stranded)
+                reject_stranded(has_mass & ~has_partner, name)
         return found[1].nonzero()[0]
 
     def arguments(self) -> dict[str, Any]:
@@ -83,33 +81,31 @@ class UnbalancedFormulation(Penalised):
     def on_cost(self, cost: Cost, measures: Floats, column_masses: Floats | None) -> SemiDual:
         return UnbalancedFormulation(measures[0], column_masses, cost, self.eta, self.rho)
 
-    def why_no_gradient(self) -> None:
-        return None
+    # The reduced problem. An offset in a point's costs is equivalent to a factor on its mass.
 
-    # An offset in a row's costs does what a factor on its mass would.
-
-    def _posed(self) -> tuple[Sequence[Floats], Floats, Floats]:
+    def _reduced_masses(self) -> tuple[Sequence[Floats], Floats, Floats]:
         return [self.a.kept(self._partners[0])[0]], ONE_WEIGHT, self.b.kept(self._partners[1])[0]
 
-    def _level(self, reduced: Reduced) -> tuple[Geometry, Offsets] | None:
+    def _without_offsets(self, reduced: Reduced) -> tuple[Geometry, Offsets] | None:
         if (found := reduced.geometry.without_offsets(reduced.mu > 0, self.eta, None)) is None:
             return None
         sides = zip((found[1].rows, found[1].columns), self.rho, strict=True)
-        if all(np.ptp(offsets) <= STEEPEST_TILT * (self.eta + rho) for offsets, rho in sides):
+        if all(np.ptp(offsets) <= LARGEST_REWEIGHTING * (self.eta + rho) for offsets, rho in sides):
             return found
         return without_constant(reduced.geometry, self.eta)
 
-    def _tilted(self, masses: Floats, offsets: Floats, axis: int) -> tuple[float, Floats]:
-        means, tilted = tilts.means(masses, -offsets, 1 / (self.eta + self.rho[axis]))
-        return -float(means[0]), np.maximum(tilted, LIGHTEST)
+    def _reweighted(self, masses: Floats, offsets: Floats, axis: int) -> tuple[float, Floats]:
+        """The offsets' soft mean, and the masses with the offsets absorbed, normalised to 1."""
+        means, reweighted = tilts.means(masses, -offsets, 1 / (self.eta + self.rho[axis]))
+        return -float(means[0]), np.maximum(reweighted, LIGHTEST)
 
     def _reduced(self, order_rows: Callable[[Indices], Indices], columns: Indices) -> Reduced:
         reduced = super()._reduced(order_rows, columns)
         kept = self.a.kept(self._partners[0])[1], self.b.kept(self._partners[1])[1]
         means = [-(self.eta + rho) * x if x else 0.0 for rho, x in zip(self.rho, kept, strict=True)]
         if reduced.offsets and reduced.beta is not None:
-            by_rows, mu = self._tilted(reduced.mu, reduced.offsets.rows, 0)
-            by_columns, beta = self._tilted(reduced.beta[None], reduced.offsets.columns, 1)
+            by_rows, mu = self._reweighted(reduced.mu, reduced.offsets.rows, 0)
+            by_columns, beta = self._reweighted(reduced.beta[None], reduced.offsets.columns, 1)
             reduced.reweigh(mu, beta[0])
             means = [means[0] + by_rows, means[1] + by_columns]
         reduced.constant = sum(means)
@@ -118,21 +114,21 @@ class UnbalancedFormulation(Penalised):
         return reduced
 
     def totals(self, value: float) -> Lifted:
-        """From the objective of the plan of mass 1."""
+        """The plan's mass and the objective, from the objective of the plan of mass 1."""
         return self.rho.lifted(self.eta, self.a.log_total, self.b.log_total, value)
 
     def underflows(self, value: float) -> bool:
-        """Whether the plan has no mass left, from the same objective."""
-        if value < 40 * (self.eta + sum(self.rho)) or self.a.is_blank or self.b.is_blank:
-            return False  # the least totals that are allowed lose less
+        """Whether the plan's mass underflows, from the objective of the plan of mass 1."""
+        if value < 40 * (self.eta + sum(self.rho)) or self.a.is_empty or self.b.is_empty:
+            return False  # even the smallest totals that are allowed cannot underflow then
         return bool(self.totals(value).log_mass < math.log(LEAST_MASS))
 
-    def value_at_mass_one(self, point: Sweep) -> float:
-        return self.reduced.constant + self.eta * relaxed(point).promised
+    def value_at_mass_one(self, state: Sweep) -> float:
+        return self.reduced.constant + self.eta * as_unequal(state).promised
 
     @cached_property
     def _origin(self) -> Lifted:
-        """Where the reduced problem's objective is 0."""
+        """The totals at which the reduced problem's objective is 0."""
         return self.totals(self.reduced.constant)
 
     @property
@@ -146,84 +142,78 @@ class UnbalancedFormulation(Penalised):
     def lifting_error(self) -> float:
         prices = zip(self.given_masses, self._origin.prices, strict=True)
         sizes = abs(self._origin.objective) + sum(x.sum() * abs(price) for x, price in prices)
-        log_a, log_b = (0.0 if x.is_blank else abs(x.log_total) for x in (self.a, self.b))
+        log_a, log_b = (0.0 if x.is_empty else abs(x.log_total) for x in (self.a, self.b))
         return float(ROUNDING * sizes * (16 + log_a + log_b))
 
     # The dual.
 
     def sweep(self, operator: GibbsOperator, v: Floats, eta: float) -> Sweep:
-        own, tilt, softness = self.reduced, self.rho.tilts(eta)[0], self.rho.softness(eta)[1]
-        rule = PowerRule(own.log_mu, tilt) if tilt else own.exact_rows
+        reduced, (power, softness) = self.reduced, self._exponents(eta)
+        rule = PowerRule(reduced.log_mu, power) if power else reduced.exact_rows
         row_lse, log_q = operator.sweep(v, rule, eta)
-        [mean], rows = tilts.means(own.mu, row_lse, tilt)
+        [mean], rows = tilts.means(reduced.mu, row_lse, power)
         q, target, step, level, after, residual = tilts.compare(
-            *self._column_limits, v, log_q, -tilt * mean, softness
+            *self._column_masses, v, log_q, -power * mean, softness
         )
-        shift = -(tilt * mean + softness * level) / (tilt + softness or 1.0)
+        shift = -(power * mean + softness * level) / (power + softness or 1.0)
         return UnequalMassSweep(
             *(v, row_lse, log_q, q, target, step, residual, level - mean, after - level, shift),
             eta=eta,
             find_rows=lambda: rows,
             goal=target,
             promised=after - mean,
-            log_mass=tilt * mean,
+            log_mass=power * mean,
         )
 
-    def row_potentials(self, point: Sweep, eta: float) -> Floats:
-        tilt = self.rho.tilts(eta)[0]
-        return self.reduced.log_mu + ((tilt - 1) * point.row_lse - relaxed(point).log_mass)
+    def row_potentials(self, state: Sweep, eta: float) -> Floats:
+        power = self.rho.tilts(eta)[0]
+        return self.reduced.log_mu + ((power - 1) * state.row_lse - as_unequal(state).log_mass)
 
-    def _excess(self, point: Sweep) -> float:
-        """What a step that knows no `shift` adds to every potential."""
-        eta = relaxed(point).eta
-        tilt, softness = self.rho.tilts(eta)[0], self.rho.softness(eta)[1]
-        return point.shift * (tilt + softness) / (1 + softness)
+    def _step_constant(self, state: Sweep) -> float:
+        """The constant by which the classical scaling step differs from the invariant one."""
+        power, softness = self._exponents(as_unequal(state).eta)
+        return state.shift * (power + softness) / (1 + softness)
 
-    def unshifted_step(self, point: Sweep) -> Floats:
-        return point.step + self._excess(point)
+    def unshifted_step(self, state: Sweep) -> Floats:
+        return state.step + self._step_constant(state)
 
-    def unshifted_residual(self, point: Sweep) -> float:
-        lost = self.rho.tilts(relaxed(point).eta)[1] * point.gain
-        target = point.target * math.exp(min(self._excess(point) - lost, 300.0))
-        return float(np.abs(point.q - target).sum() / max(target.sum(), 1.0))
+    def unshifted_residual(self, state: Sweep) -> float:
+        lost = self.rho.tilts(as_unequal(state).eta)[1] * state.gain
+        target = state.target * math.exp(min(self._step_constant(state) - lost, 300.0))
+        return float(np.abs(state.q - target).sum() / max(target.sum(), 1.0))
 
-    def dual_value(self, point: Sweep, eta: float, slack: float = 0.0) -> float:
-        """After the plain step, since a column without mass may lower that before it at will."""
+    def dual_value(self, state: Sweep, eta: float, slack: float = 0.0) -> float:
+        """The value after the Sinkhorn step, which a very low potential cannot drag down."""
         if slack:
             by_rows, by_columns = self.rho.tilts(eta)
-            slack += self._mean_error(self.reduced.mu, point.row_lse, by_rows)
-            slack += self._mean_error(self._column_limits[0], point.log_q - point.v, by_columns)
-        value = eta * (relaxed(point).promised - slack)
+            slack += self._mean_error(self.reduced.mu, state.row_lse, by_rows)
+            slack += self._mean_error(self._column_masses[0], state.log_q - state.v, by_columns)
+        value = eta * (as_unequal(state).promised - slack)
         value *= growth(-value / (eta + sum(self.rho)))
         return value - 8 * ROUNDING * abs(value) * bool(slack)
 
-    def wanted(self, point: Sweep) -> Floats:
-        beta, log_beta = self._column_limits
-        softness = self.rho.softness(relaxed(point).eta)[1]
-        return tilts.means(beta[None], log_beta - point.v, softness)[1]
+    def wanted(self, state: Sweep) -> Floats:
+        beta, log_beta = self._column_masses
+        softness = self.rho.softness(as_unequal(state).eta)[1]
+        return tilts.means(beta[None], log_beta - state.v, softness)[1]
 
-    def gradient(self, point: Sweep) -> Floats:
-        return point.q - self.wanted(point)
-
-    def response(self, point: Sweep) -> Response:
-        point = relaxed(point)
-        tilt, softness = self.rho.tilts(point.eta)[0], self.rho.softness(point.eta)[1]
-        return Response(point.rows, point.target, None, tilt, softness)
+    def gradient(self, state: Sweep) -> Floats:
+        return state.q - self.wanted(state)
 
     def best_columns(self, column_lse: Floats, eta: float) -> Floats:
-        return self._column_limits[1] - column_lse / (1 + self.rho.softness(eta)[1])
+        return self._column_masses[1] - column_lse / (1 + self.rho.softness(eta)[1])
 
     # The plans.
 
-    def _wanted_columns(self, plans: Plans) -> Floats:
-        return self._column_limits[0]
+    def _column_reference(self, plans: Plans) -> Floats:
+        return self._column_masses[0]
 
-    def _reference_terms(self, plans: Plans) -> Floats:
+    def _entropy_extras(self, plans: Plans) -> Floats:
         by_rows = weighted_sum(plans.rows, self.reduced.log_mu + 1)
-        return 1 - by_rows - weighted_sum(plans.columns, self._column_limits[1])
+        return 1 - by_rows - weighted_sum(plans.columns, self._column_masses[1])
 
     def potentials(self, g: Floats) -> tuple[Floats, Floats]:
-        """f and g, from the whole potentials; inf at a point that has no allowed pair."""
+        """f and g from the full column potentials; inf at a point that has no allowed pair."""
         by_rows, by_columns = (1 / (1 + softness) for softness in self.rho.softness(self.eta))
         f = by_rows * transform(self.geometry, g, self.eta, np.inf)
         log_a = safe_log(self.a.shares.ravel()) + self.a.log_total
@@ -234,44 +224,42 @@ class UnbalancedFormulation(Penalised):
         f, g = self.potentials(g)
         return np.nan_to_num(f, posinf=0.0), np.nan_to_num(g, posinf=0.0)
 
-    def mass_slopes(self, g: Floats, axis: int) -> Floats:
-        potentials = (self.potentials(g) if self.rho[axis] < math.inf else self.duals(g, 0, None))[
-            axis
-        ]
-        own, other = (self.given_masses[side].sum() for side in (axis, 1 - axis))
-        potentials = potentials + self.rho.blank_shift(self.eta, own, other, axis)
-        return self.rho.slopes(self.eta, potentials, axis) + self.eta * other
-
 
 class UnbalancedTransport(Problem, formulation=UnbalancedFormulation):
-    """Transport that may create and destroy mass, at a price.
+    r"""Optimal transport that may create and destroy mass, under KL penalties on the marginals.
 
-    With ``KL(p | q)`` the sum of ``p ln(p / q) - p + q``, minimise over plans ``X >= 0``::
+    Over the plans :math:`X \ge 0`, minimise
 
-        <C, X> + eta KL(X | a x b) + rho_a KL(X 1 | a) + rho_b KL(X' 1 | b)
+    .. math:: \langle C, X \rangle + \eta \mathrm{KL}(X \mid a \otimes b) + P_{a, b}(X),
+
+    where :math:`\mathrm{KL}(p \mid q)` is the sum of :math:`p \ln(p / q) - p + q`, and the penalty
+    :math:`P_{a, b}(X)` is
+
+    .. math::
+        \rho_a \mathrm{KL}(X \mathbf{1} \mid a) + \rho_b \mathrm{KL}(X^\top \mathbf{1} \mid b).
 
     Parameters
     ----------
     a, b : array_like or None
-        The masses of the sources and the targets, which keep their totals, even one of 0. None
+        The masses of the sources and the targets, which are not normalised and may be all 0. None
         stands for equal masses with a total of 1.
     cost : array_like, SciPy sparse matrix, Grid or PointCloud
-        As for `Transport`.
+        The cost C, as in `Transport`.
     eta : float
-        Positive, and in the cost's units.
+        The strength of the entropic regularisation, in the cost's units. It must be positive.
     rho : float or (float, float)
-        The price, or the pair (rho_a, rho_b), in the cost's units. Mass is destroyed rather than
-        moved at a cost far above it. ``inf`` makes a side exact.
+        The strength of both penalties, or the pair (rho_a, rho_b), in the cost's units. Mass is
+        destroyed if moving it costs far more than rho. ``inf`` makes a marginal exact.
 
     Raises
     ------
     ValueError
-        If eta or a rho is not positive, if both sides are exact and their totals differ, or for
-        masses or costs that are malformed as in `Transport`. docs/unbalanced.md has the limits.
+        If eta or a rho is not positive, both marginals are exact and their totals differ, or the
+        masses or the cost are malformed as in `Transport`. docs/unbalanced.md has the limits.
 
     Examples
     --------
-    Of two unit masses at cost c, the share ``exp(-c / (eta + 2 rho))`` is moved.
+    Between two unit masses at a cost c, the plan moves the share ``exp(-c / (eta + 2 rho))``.
 
     >>> problem = bo.UnbalancedTransport([1], [1], [[3]], eta=1, rho=1)
     >>> print(f"{bo.solve(problem).plan().sum():.4f} {np.exp(-1):.4f}")

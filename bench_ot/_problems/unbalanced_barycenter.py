@@ -1,7 +1,7 @@
 """The barycenter of measures with any totals (Chizat, Peyre, Schmitzer and Vialard, 2018).
 
-The totals only change the weights: the reduced problem has inputs of mass 1. At each column the
-potentials satisfy sum_a w_a exp(-v_a eta / rho) = 1, and a sweep first moves them there.
+The totals change only the weights, so the reduced problem has inputs of mass 1. At each column the
+dual requires sum_a w_a exp(-v_a eta / rho) = 1, and a sweep first shifts v onto that constraint.
 """
 
 import math
@@ -25,31 +25,31 @@ from bench_ot._problems.masses import LIGHTEST, input_weights
 from bench_ot._problems.penalised import Penalised
 from bench_ot._problems.penalties import growth
 from bench_ot._problems.problem import Problem
-from bench_ot._problems.reduction import Reduced, Stranded, partners, reached
-from bench_ot._problems.semi_dual import Response, SemiDual
+from bench_ot._problems.reduction import Reduced, partners, reached, reject_stranded
+from bench_ot._problems.semi_dual import SemiDual
 from bench_ot._problems.sweep import Sweep
 from bench_ot._problems.transport import MASS_TOLERANCE
 from bench_ot._problems.unbalanced import UnbalancedFormulation
-from bench_ot._problems.unequal_mass import UnequalMassSweep, relaxed
-from bench_ot._support.arrays import ROUNDING, Floats, Indices, Mask, reject, safe_log
+from bench_ot._problems.unequal_mass import UnequalMassSweep, as_unequal
+from bench_ot._support.arrays import ROUNDING, Floats, Indices, Mask, safe_log
 from bench_ot._support.host import ignoring_float_errors
 
-STIFF = 0.05  # a plain step that takes this share off a constant needs no help
-ABSENT = 45.0  # an input that cannot reach a column gets e^-ABSENT of a say in it
+FAST_CONTRACTION = 0.05  # if a Sinkhorn step removes this share of an error, Newton is not needed
+ABSENT = 45.0  # an input that cannot reach a column has the share exp(-ABSENT) of its mass
 
 
 @dataclass(frozen=True, kw_only=True)
 class _Sweep(UnequalMassSweep):
-    totals: Floats  # for each input: of q, of the goal, and of q v
+    totals: Floats  # each input's sums of q, of q after the step, and of q * v, (3, m)
 
 
 class _Totals(NamedTuple):
-    """What the inputs' totals come to, were all costs 0."""
+    """The total masses and the penalties at the optimum, if every pair had the same cost."""
 
     log_barycenter: float
     log_plans: Floats
     shares: Floats  # the reduced problem's weights
-    lifts: Floats  # of the potentials
+    lifts: Floats  # what the totals add to each input's potentials
     penalties: Floats
 
 
@@ -85,17 +85,14 @@ class UnbalancedBarycenterFormulation(Penalised):
         usable = (np.all if self.rho.columns == math.inf else np.any)(is_reached, axis=0)
         for a in weighted:
             shares = self._inputs[a].shares
-            leaves = self._partners[a] = partners(geometry, a, shares, usable)[0][: shares.size]
-            if self.rho.rows == math.inf or not leaves.any():
-                complaint = f"measure {a} has mass with no allowed pair (all usable costs are +inf)"
-                reject((shares.ravel() > 0) & ~leaves, complaint, Stranded)
+            has_partner = partners(geometry, a, shares, usable)[0][: shares.size]
+            self._partners[a] = has_partner
+            if self.rho.rows == math.inf or not has_partner.any():
+                reject_stranded((shares.ravel() > 0) & ~has_partner, f"measure {a}")
         return np.flatnonzero(usable)
 
     def arguments(self) -> dict[str, Any]:
         return {"measures": list(self.measures), "weights": self.weights, "rho": np.array(self.rho)}
-
-    def describe(self) -> str:
-        return f"{len(self.measures)} inputs, {super().describe()}"
 
     def on_cost(self, cost: Cost, measures: Floats, column_masses: Floats | None) -> SemiDual:
         weights = self.reduced.weights
@@ -103,13 +100,13 @@ class UnbalancedBarycenterFormulation(Penalised):
 
     def on_rows(self, rows: Indices, mu: Floats) -> SemiDual:
         other = super().on_rows(rows, mu)
-        vars(other)["_references"] = self._references.take(rows, axis=1)
+        vars(other)["_log_references"] = self._log_references.take(rows, axis=1)
         return other
 
     def for_one_input(self, index: int, barycenter: Floats) -> Formulation:
-        # Against a x b, these powers of the masses give the same plan as the plain entropy does.
+        # With these powers of the masses, KL(X | a x b) gives the same plan as the entropy of X.
         sides = zip((self.measures[index], barycenter), self.rho.tilts(self.eta), strict=True)
-        a, b = (masses ** (1 - tilt) * (masses > 0) for masses, tilt in sides)
+        a, b = (masses ** (1 - power) * (masses > 0) for masses, power in sides)
         cost = cost_of(self.geometry.of_input(index))
         return UnbalancedFormulation(a, b, cost, self.eta, self.rho)
 
@@ -120,20 +117,20 @@ class UnbalancedBarycenterFormulation(Penalised):
         return [masses.kept(self._partners.get(a)) for a, masses in enumerate(self._inputs)]
 
     def _totals_at(self, constant: float) -> _Totals:
-        """`constant` is what every pair costs."""
+        """The totals if every pair cost `constant`."""
         eta, rho, (of_rows, of_columns) = self.eta, self.rho, self.rho.shares(self.eta)
         given = np.array([masses.log_total for masses in self._inputs])
         logs = given + [kept for _, kept in self._kept]
-        heaviest = np.argmax(self.weights * [not masses.is_blank for masses in self._inputs])
-        usual = logs[heaviest]  # rho multiplies differences, which need their digits
-        [mean], [shares] = tilts.means(self.weights[None], logs[None] - usual, of_rows)
-        fall = (eta * (usual + mean) + constant) / (eta + rho.rows)
-        log_barycenter = usual + mean - fall
-        uneven = (logs - usual - mean + fall) * (not rho.are_infinite)
+        heaviest = np.argmax(self.weights * [not masses.is_empty for masses in self._inputs])
+        log_base = logs[heaviest]  # differences from it keep their digits under a large rho
+        [mean], [shares] = tilts.means(self.weights[None], logs[None] - log_base, of_rows)
+        fall = (eta * (log_base + mean) + constant) / (eta + rho.rows)
+        log_barycenter = log_base + mean - fall
+        log_ratios = (logs - log_base - mean + fall) * (not rho.are_infinite)
         entropy = eta * logs + constant
-        lost = entropy / (eta + sum(rho)) + of_columns * uneven
-        price = of_rows * entropy + rho.joint(eta) * uneven
-        lifts = of_columns * (eta * log_barycenter + constant) - rho.joint(eta) * uneven
+        lost = entropy / (eta + sum(rho)) + of_columns * log_ratios
+        price = of_rows * entropy + rho.joint(eta) * log_ratios
+        lifts = of_columns * (eta * log_barycenter + constant) - rho.joint(eta) * log_ratios
         penalties = np.exp(logs) * price * growth(-lost)
         if rho.are_infinite:
             penalties, lifts = 2 * penalties, 0 * lifts
@@ -145,7 +142,7 @@ class UnbalancedBarycenterFormulation(Penalised):
     def _totals(self) -> _Totals:
         return self._totals_at(self.reduced.constant)
 
-    def _posed(self) -> tuple[Sequence[Floats], Floats, None]:
+    def _reduced_masses(self) -> tuple[Sequence[Floats], Floats, None]:
         shares = np.maximum(self._totals_at(0.0).shares, LIGHTEST) * (self.weights > 0)
         return [kept for kept, _ in self._kept], shares, None
 
@@ -173,17 +170,17 @@ class UnbalancedBarycenterFormulation(Penalised):
     # The dual.
 
     @cached_property
-    def _references(self) -> Floats:
-        """ln mu, where there is mass. A sample of the rows keeps those of the whole."""
-        own = self.reduced
-        return own.log_mu if own.mu.all() else np.where(own.mu > 0, own.log_mu, 0.0)
+    def _log_references(self) -> Floats:
+        """ln mu, and 0 where there is no mass. A sample of the rows keeps the full problem's."""
+        reduced = self.reduced
+        return reduced.log_mu if reduced.mu.all() else np.where(reduced.mu > 0, reduced.log_mu, 0.0)
 
-    def _row_terms(self, tilt: float) -> Floats:
-        """Those of the last tilt are kept, with the reduced problem that they are of."""
-        reduced, known, terms = self._latest_row_terms
-        if reduced is not self.reduced or known != tilt:
-            terms = self.reduced.log_mu - tilt * self._references
-            self._latest_row_terms = self.reduced, tilt, terms
+    def _row_terms(self, power: float) -> Floats:
+        """The part of u that does not depend on v. It is cached for the latest power."""
+        reduced, cached_power, terms = self._latest_row_terms
+        if reduced is not self.reduced or cached_power != power:
+            terms = self.reduced.log_mu - power * self._log_references
+            self._latest_row_terms = self.reduced, power, terms
         return terms
 
     @cached_property
@@ -191,43 +188,46 @@ class UnbalancedBarycenterFormulation(Penalised):
         return self.reduced, 0.0, self.reduced.log_mu
 
     def sweep(self, operator: GibbsOperator, v: Floats, eta: float) -> Sweep:
-        own, tilt, softness = self.reduced, self.rho.tilts(eta)[0], self.rho.softness(eta)[1]
-        v = tilts.centred(own.weights, v, softness)
-        rule = PowerRule(self._row_terms(tilt), tilt) if tilt else own.exact_rows
+        reduced, (power, softness) = self.reduced, self._exponents(eta)
+        v = tilts.centred(reduced.weights, v, softness)
+        rule = PowerRule(self._row_terms(power), power) if power else reduced.exact_rows
         row_lse, log_q = operator.sweep(v, rule, eta)
-        mean = tilts.mean_of_inputs(own.weights, own.mu, self._references, row_lse, tilt)
+        mean = tilts.mean_of_inputs(
+            reduced.weights, reduced.mu, self._log_references, row_lse, power
+        )
         q, goal, step, target, totals, residual = tilts.balance(
-            own.weights, v, log_q, -tilt * mean, softness
+            reduced.weights, v, log_q, -power * mean, softness
         )
         if self.geometry.forbids:
             step = self._bounded(v + step, log_q, softness) - v
-        gain = -math.log(max(own.weights @ totals[1], 1e-300))
+        gain = -math.log(max(reduced.weights @ totals[1], 1e-300))
         return _Sweep(
             *(v, row_lse, log_q, q, target, step, residual, -mean, gain),
             eta=eta,
-            find_rows=lambda: np.exp(self._row_terms(tilt) + tilt * (row_lse - mean)),
+            find_rows=lambda: np.exp(self._row_terms(power) + power * (row_lse - mean)),
             goal=goal,
             promised=gain - mean,
-            log_mass=tilt * mean,
+            log_mass=power * mean,
             totals=totals,
         )
 
     def _bounded(self, v: Floats, log_sums: Floats, softness: float) -> Floats:
+        """Caps the potentials of the columns that an input cannot reach, which would diverge."""
         if not (self.geometry.forbids and softness):
             return v
         highest = (ABSENT - np.log(self.reduced.weights)[:, None]) / softness
         return np.where(log_sums > -1e200, v, np.minimum(v, highest))
 
-    def set_constants(self, point: Sweep, v: Floats) -> bool:
-        assert isinstance(point, _Sweep)
-        stiffness = 1 - self.rho.coupling(point.eta)
-        if not 1e-13 < stiffness < STIFF:
+    def set_constants(self, state: Sweep, v: Floats) -> bool:
+        assert isinstance(state, _Sweep)
+        contraction = 1 - self.rho.coupling(state.eta)
+        if not 1e-13 < contraction < FAST_CONTRACTION:
             return False
-        masses, goals, levels = point.totals + 1e-300
-        moves = np.log(goals / masses) / stiffness
-        moves -= (self.reduced.weights * masses) @ moves  # a common one would change nothing
-        for a, (own, q) in enumerate(zip(v, point.q, strict=True)):
-            own += moves[a] + (levels[a] - q @ own) / masses[a]
+        masses, wanted_masses, weighted_potentials = state.totals + 1e-300
+        moves = np.log(wanted_masses / masses) / contraction
+        moves -= (self.reduced.weights * masses) @ moves  # a common constant changes nothing
+        for a, (v_a, q) in enumerate(zip(v, state.q, strict=True)):
+            v_a += moves[a] + (weighted_potentials[a] - q @ v_a) / masses[a]
         return True
 
     def best_columns(self, column_lse: Floats, eta: float) -> Floats:
@@ -235,87 +235,84 @@ class UnbalancedBarycenterFormulation(Penalised):
         v = tilts.centred(self.reduced.weights, column_lse / -(1 + softness), softness)
         return self._bounded(v, column_lse, softness)
 
-    def row_potentials(self, point: Sweep, eta: float) -> Floats:
-        tilt = self.rho.tilts(eta)[0]
-        return self._row_terms(tilt) + ((tilt - 1) * point.row_lse - relaxed(point).log_mass)
+    def row_potentials(self, state: Sweep, eta: float) -> Floats:
+        power = self.rho.tilts(eta)[0]
+        return self._row_terms(power) + ((power - 1) * state.row_lse - as_unequal(state).log_mass)
 
-    def dual_value(self, point: Sweep, eta: float, slack: float = 0.0) -> float:
-        tilt = self.rho.tilts(eta)[0]
+    def dual_value(self, state: Sweep, eta: float, slack: float = 0.0) -> float:
+        power = self.rho.tilts(eta)[0]
         if slack:
-            slack += self._mean_error(self.reduced.mu, point.row_lse - self._references, tilt)
-        mean = slack - float(point.dual)
-        penalty = mean * growth(tilt * mean)
+            slack += self._mean_error(self.reduced.mu, state.row_lse - self._log_references, power)
+        mean = slack - float(state.dual)
+        penalty = mean * growth(power * mean)
         return -eta * (1 + penalty + 8 * ROUNDING * (1 + abs(penalty)) * bool(slack))
 
-    def _says(self, point: Sweep) -> Floats:
+    def _input_shares(self, state: Sweep) -> Floats:
         """Each input's share of each of the barycenter's masses."""
-        softness = self.rho.softness(relaxed(point).eta)[1]
-        return self.reduced.weights[:, None] * np.exp(-softness * point.v)
+        softness = self.rho.softness(as_unequal(state).eta)[1]
+        return self.reduced.weights[:, None] * np.exp(-softness * state.v)
 
-    def wanted(self, point: Sweep) -> Floats:
-        return self._says(point) * point.target
+    def wanted(self, state: Sweep) -> Floats:
+        return self._input_shares(state) * state.target
 
-    def gradient(self, point: Sweep) -> Floats:
-        return self.reduced.weights[:, None] * point.q - self.wanted(point)
-
-    def response(self, point: Sweep) -> Response:
-        point = relaxed(point)
-        tilt, softness = self.rho.tilts(point.eta)[0], self.rho.softness(point.eta)[1]
-        return Response(point.rows, point.goal, self._says(point), tilt, softness)
+    def gradient(self, state: Sweep) -> Floats:
+        return self.reduced.weights[:, None] * state.q - self.wanted(state)
 
     # The plans.
 
-    def _wanted_columns(self, plans: Plans) -> Floats:
+    def _column_reference(self, plans: Plans) -> Floats:
         return self.reduced.weights @ plans.columns
 
-    def _reference_terms(self, plans: Plans) -> Floats:
+    def _entropy_extras(self, plans: Plans) -> Floats:
         return -plans.rows.sum(axis=1)
 
     def barycenter(self, plans: Plans) -> Floats:
-        return self._wanted_columns(plans)
+        return self._column_reference(plans)
 
     def given_barycenter(self, masses: Floats) -> Floats:
         return masses
 
-    def misfit(self, plans: Plans, point: Sweep | None, place: int) -> float:
-        if point is None or self.plan_scales[place] * plans.rows[place].sum() < 1e-100:
+    def input_residual(self, plans: Plans, state: Sweep | None, place: int) -> float:
+        if state is None or self.plan_scales[place] * plans.rows[place].sum() < 1e-100:
             return 0.0
-        moved = np.abs(point.q[place] - relaxed(point).goal[place]).sum()
-        return float(moved / max(point.q[place].sum(), moved, 1e-300))
+        moved = np.abs(state.q[place] - as_unequal(state).goal[place]).sum()
+        return float(moved / max(state.q[place].sum(), moved, 1e-300))
 
     def duals(self, g: Floats, index: int, barycenter: Floats | None) -> tuple[Floats, Floats]:
-        masses, pull = self.measures[index].ravel(), 1 - self.rho.tilts(self.eta)[0]
+        masses, factor = self.measures[index].ravel(), 1 - self.rho.tilts(self.eta)[0]
         best = transform(self.geometry.of_input(index), g, self.eta)
-        return pull * (best + self.eta * safe_log(masses)), g
+        return factor * (best + self.eta * safe_log(masses)), g
 
 
 class UnbalancedBarycenter(Problem, formulation=UnbalancedBarycenterFormulation):
-    """The barycenter of measures whose totals differ.
+    r"""The barycenter of measures whose total masses differ.
 
-    With KL as in `UnbalancedTransport`, minimise over the barycenter q and plans ``X_a >= 0``::
+    Over the barycenter :math:`q`, and a plan :math:`X \ge 0` for each input :math:`\mu`, minimise
+    the weighted sum of
 
-        sum_a w_a (<C_a, X_a> + eta <X_a, ln X_a - 1>
-                   + rho_in KL(X_a 1 | measures[a]) + rho_out KL(X_a' 1 | q))
+    .. math:: \langle C, X \rangle + \eta \langle X, \ln X - 1 \rangle + P_{\mu, q}(X),
+
+    where :math:`P` is the KL penalty on the marginals, as in `UnbalancedTransport`.
 
     Parameters
     ----------
     measures : array_like or list of array_like
-        As for `Barycenter`, but they keep their totals, even one of 0.
+        The masses of the inputs, as in `Barycenter`. They are not normalised, and may be all 0.
     cost : array_like, SciPy sparse matrix, Grid, PointCloud, or list
-        As for `Barycenter`.
+        The cost, or one for each input, as in `Barycenter`.
     eta : float
-        Positive, and in the cost's units.
+        The strength of the entropic regularisation, in the cost's units. It must be positive.
     rho : float or (float, float)
-        The price of creating or destroying mass, or the pair (rho_in, rho_out), in the cost's
-        units. ``inf`` makes a side exact.
+        The strength of both penalties, in the cost's units, or the pair (rho_in, rho_out) for the
+        inputs' side and the barycenter's. ``inf`` makes a side exact.
     weights : array_like, optional
-        As for `Barycenter`.
+        The inputs' weights, as in `Barycenter`.
 
     Raises
     ------
     ValueError
-        If eta or a rho is not positive, if both sides are exact and the totals differ, or for
-        arguments that are malformed as in `Barycenter`.
+        If eta or a rho is not positive, both sides are exact and the totals differ, or the
+        arguments are malformed as in `Barycenter`.
 
     Examples
     --------
