@@ -90,9 +90,8 @@ def is_connected(score: Score, share: float) -> bool:
         if not any(len(waiting[1 - each]) and len(left[each]) for each in (0, 1)):
             return not any(map(len, left))
         if len(others := waiting[1 - axis]) and len(points := left[axis]):
-            is_chosen = (
-                np.arange(len(others)) % (1 + len(others) * len(points) // PAIRS_AT_ONCE) == 0
-            )
+            stride = 1 + len(others) * len(points) // PAIRS_AT_ONCE
+            is_chosen = np.arange(len(others)) % stride == 0
             chosen, waiting[1 - axis] = np.sort(others[is_chosen]), others[~is_chosen]
             part = sides[axis].select(np.array([0]), points, chosen)
             best = part.c_transform(eta * potentials[1 - axis][None, chosen])[0] / eta

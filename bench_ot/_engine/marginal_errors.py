@@ -71,6 +71,10 @@ class MarginalErrors:
         state = self._swept.point
         return float(np.ptp(formulation.row_potentials(state, self._eta)[0, rows] - state.v[0]))
 
+    @property
+    def _is_symmetric(self) -> bool:
+        return self._symmetric_error < math.inf
+
     @cached_property
     def _is_connected(self) -> bool:
         return bool(self._reduced.mu.all()) and links.are_sure(self._reduced.geometry, self._eta)

@@ -76,11 +76,7 @@ class PointErrors(MarginalErrors):
     @cached_property
     def is_at_a_kink(self) -> bool:
         """Whether a large plan falls into balanced components, whose constants are then free."""
-        if (
-            policy.eliminates(self._reduced)
-            or self._symmetric_error < math.inf
-            or self._has_one_component
-        ):
+        if policy.eliminates(self._reduced) or self._is_symmetric or self._has_one_component:
             return False
         is_balanced = self._swept.point.residual < self._formulation.least_imbalance
         return is_balanced or links.imbalance(self.score) == 0
@@ -95,9 +91,8 @@ class PointErrors(MarginalErrors):
         if error + floor > enough:
             bound = compiled.potential_error(self._formulation, self._eta, self._swept.point.v)
             error = min(error, math.inf if bound is None else max(bound, self._eta * self.step))
-        if error + floor <= enough or not (
-            reduced.m * reduced.k <= FEW_UNKNOWNS or self.is_at_floor
-        ):
+        is_small = reduced.m * reduced.k <= FEW_UNKNOWNS
+        if error + floor <= enough or not (is_small or self.is_at_floor):
             return error + floor
         if self._newton_bounds:
             return min(self._eta * self._newton_bounds[0], error + floor)

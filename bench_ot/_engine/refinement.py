@@ -78,11 +78,7 @@ class _Refinement:
 
 
 def refined(
-    score: Score,
-    excess: Excess,
-    meter: Meter,
-    threads: int,
-    sweep_error: float = USUAL_ERROR,
+    score: Score, excess: Excess, meter: Meter, threads: int, sweep_error: float = USUAL_ERROR
 ) -> Score | None:
     """A score whose excess is at most 1, or else one at the floor; None if neither is found."""
     init = score.iterate.potentials
@@ -90,10 +86,7 @@ def refined(
     task.operator.allowing(sweep_error)
     refinement = _Refinement(score, excess, task)
     try:
-        return (
-            refinement.latest
-            if refinement.by_default_solver() or refinement.by_pointwise_newton()
-            else None
-        )
+        is_found = refinement.by_default_solver() or refinement.by_pointwise_newton()
+        return refinement.latest if is_found else None
     except (ArithmeticError, np.linalg.LinAlgError):  # light points may have no feasible plan
         return None

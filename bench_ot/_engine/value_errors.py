@@ -38,7 +38,7 @@ class ValueErrors(MarginalErrors):
             return 0.0
         if not tightly:
             return self.total
-        return 0.0 if self._symmetric_error < math.inf else min(self._imbalance, self.total)
+        return 0.0 if self._is_symmetric else min(self._imbalance, self.total)
 
     @cached_property
     def _detour_span(self) -> float:
@@ -151,11 +151,7 @@ class ValueErrors(MarginalErrors):
         if (rough := self._excess(accuracy, False)) <= 1:
             return rough
         is_worth_it = rough >= SMALL_EXCESS or self.is_at_floor or self._reduced.geometry.forbids
-        return (
-            self._excess(accuracy, True)
-            if is_worth_it or self._symmetric_error < math.inf
-            else rough
-        )
+        return self._excess(accuracy, True) if is_worth_it or self._is_symmetric else rough
 
     @property
     def _usual_cost(self) -> float:
@@ -190,7 +186,7 @@ class ValueErrors(MarginalErrors):
         cost, error = math.inf, errors.cost_error(self._eta, self.span, self._rounding, 0.0)
         most = error + MASS_ROUNDING * (self.span + self._offsets_size)
         if accuracy.cost and not self._costs_more_than(most / accuracy.share):
-            error = (error + MASS_ROUNDING * self._usual_cost) * (self._symmetric_error == math.inf)
+            error = (error + MASS_ROUNDING * self._usual_cost) * (not self._is_symmetric)
             cost, error = self._cost, error + MASS_ROUNDING * self._offsets_size
         floor = self.objective_floor * accuracy.objective
         return accuracy.remark((cost, error), (self.score.objective, floor))

@@ -264,14 +264,17 @@ def baseline(kind: Kind, seed: int) -> tuple[list[Case], Floats]:
     return cases, measured(cases)
 
 
-def without(switch: str | dict[str, Any], cases: list[Case]) -> Floats:
+@contextlib.contextmanager
+def turned_off(switch: str | dict[str, Any]) -> Iterator[str]:
+    """Gives the solver to run meanwhile."""
     if isinstance(switch, str):
-        return measured(cases, f"auto:{switch}=off")
+        yield f"auto:{switch}=off"
+        return
     with contextlib.ExitStack() as patches:
         for name, value in switch.items():
             place = name if "." in name else f"{AUTO}policy.{name}"
             patches.enter_context(mock.patch(f"bench_ot.{place}", value))
-        return measured(cases)
+        yield "auto"
 
 
 def main() -> None:
@@ -292,7 +295,8 @@ def main() -> None:
     for part, kind, switch in PARTS:
         if any(word in part for word in arguments.words):
             cases, on = baseline(kind, arguments.seed)
-            off = without(switch, cases)
+            with turned_off(switch) as solver:
+                off = measured(cases, solver)
             best = (off[:, 0] / on[:, 0]).argmax()
             pairs = *zip(on.sum(axis=0), off.sum(axis=0), strict=True), (on[best, 0], off[best, 0])
             cells = [" / ".join(map(figure, pair)) for pair in pairs]

@@ -12,6 +12,7 @@ from bench_ot._solvers.auto.coarse import CoarseCorrection
 from bench_ot._solvers.auto.newton import Newton
 from bench_ot._solvers.auto.safeguard import SafeguardedSteps
 from bench_ot._solvers.core.task import Task
+from benchmarks.scripts import ablation
 from tests import oracles
 
 pytestmark = pytest.mark.usefixtures("stepwise")
@@ -68,8 +69,8 @@ def test_no_step_leaves_the_dual_below_a_sinkhorn_steps_guarantee(family):
 )
 def test_each_part_saves_passes_by_itself(part, family):
     problem = bo.make_problem(family)
-    plain = bo.solve(problem, "auto:scaling=off,anderson=off,coarse=off,newton=off", tol=1e-4)
-    assert bo.solve(problem, part, tol=1e-4).passes < 0.8 * plain.passes
+    sinkhorn = bo.solve(problem, "auto:scaling=off,anderson=off,coarse=off,newton=off", tol=1e-4)
+    assert bo.solve(problem, part, tol=1e-4).passes < 0.8 * sinkhorn.passes
 
 
 @pytest.mark.parametrize(("eta", "most"), [(1e-2, 20), (2e-3, 30), (5e-4, 50)])
@@ -121,3 +122,24 @@ def test_newtons_steps_give_way_to_mixing_where_short_rows_are_full(
     monkeypatch.setattr(Newton, "succeeded", lambda *_: taken.append(1))
     assert bo.solve(bo.make_problem("samples:size=300,support=30,eta=2e-2"), solver).converged
     assert bool(taken) == takes_them
+
+
+def test_a_stuck_run_converges_only_by_restarting(monkeypatch):
+    rng = np.random.default_rng(0)
+    masses, cost = np.exp(30 * rng.normal(size=(3, 12))), rng.random((12, 10))
+    masses /= masses.sum(axis=1, keepdims=True)
+    problem = bo.UnbalancedBarycenter(masses, cost, eta=1e-7, rho=1, weights=[1, 20, 400])
+    result = bo.solve(problem, max_passes=1000)
+    assert result.converged and result.gap < 1e-5
+    monkeypatch.setattr(policy, "patience_before_restart", lambda _: np.inf)
+    with pytest.warns(bo.ConvergenceWarning, match="max_passes"):
+        bo.solve(problem, max_passes=1000)
+
+
+def test_every_switch_of_the_ablation_names_something_and_is_undone():
+    problem = bo.make_problem("shapes:size=9,eta=1e-2")
+    before, passes = bo.solve(problem).passes, {}
+    for part, _, switch in ablation.PARTS:
+        with ablation.turned_off(switch) as solver:
+            passes[part] = bo.solve(problem, solver).passes
+    assert passes["Anderson"] > before == passes["sampling"] == bo.solve(problem).passes

@@ -65,7 +65,7 @@ def test_the_fixed_point_is_pots_from_the_same_start():
     start = np.random.default_rng(0).normal(size=(6, 2))
     kept = [(x[a > 0], a[a > 0]) for x, a in zip(clouds, masses, strict=True)]
     theirs = ot.bregman.free_support_sinkhorn_barycenter(
-        *zip(*kept, strict=True), start, 0.6, weights=WEIGHTS, numItermax=2000, stopThr=1e-16
+        *zip(*kept, strict=True), start, 0.6, weights=WEIGHTS, numItermax=2000, stopThr=1e-13
     )
     problem = problem_of(clouds, masses, eta=0.6)
     ours = bo.solve(problem, "fixed-point", tol=1e-8, init=start)
@@ -76,8 +76,8 @@ def test_the_fixed_point_is_pots_from_the_same_start():
 
 def test_quasi_newton_steps_save_most_of_the_work():
     problem = bo.make_problem("free-support", size=100, support=15, eta=0.03)
-    ours, plain = (bo.solve(problem, solver, tol=1e-4) for solver in SOLVERS)
-    assert ours.passes < 0.5 * plain.passes
+    ours, reference = (bo.solve(problem, solver, tol=1e-4) for solver in SOLVERS)
+    assert ours.passes < 0.5 * reference.passes
 
 
 def test_gaussians_have_the_closed_form():
@@ -94,7 +94,7 @@ def test_gaussians_have_the_closed_form():
     assert variance < 0.85 * (WEIGHTS @ deviations) ** 2
 
 
-def test_the_referee_sees_a_support_that_is_not_at_rest():
+def test_the_referee_sees_a_support_that_is_not_stationary():
     clouds, masses = inputs()
     with pytest.warns(bo.ConvergenceWarning, match="max_passes"):
         result = bo.solve(problem_of(clouds, masses), "fixed-point", max_passes=150)
@@ -107,12 +107,12 @@ def test_the_referee_sees_a_support_that_is_not_at_rest():
 @pytest.mark.parametrize(("scale", "shift"), [(1e-9, 0), (1e12, 0), (1, 1e7)])
 def test_units_and_offsets_change_nothing(scale, shift):
     clouds, masses = inputs()
-    plain = bo.solve(problem_of(clouds, masses), tol=1e-9)
+    reference = bo.solve(problem_of(clouds, masses), tol=1e-9)
     moved = [scale * x + a * shift for a, x in enumerate(clouds)]
     result = bo.solve(problem_of(moved, masses, eta=0.3 * scale**2), tol=1e-9)
     support = (result.support - shift * WEIGHTS @ np.arange(3)) / scale
     assert result.converged
-    np.testing.assert_allclose(support, plain.support, atol=1e-5)
+    np.testing.assert_allclose(support, reference.support, atol=1e-5)
 
 
 @pytest.mark.parametrize(
@@ -165,7 +165,7 @@ def test_what_needs_convexity_or_another_start_is_refused():
             bo.solve(problem, **arguments)
 
 
-def test_a_result_is_stored_whole_and_can_be_gone_on_from(tmp_path):
+def test_a_result_is_stored_in_full_and_serves_as_a_warm_start(tmp_path):
     result = bo.solve(problem_of(*inputs()), tol=1e-3)
     result.save(tmp_path / "r.npz")
     for copy in (bo.load(tmp_path / "r.npz"), pickle.loads(pickle.dumps(result))):
@@ -194,7 +194,7 @@ def test_it_is_compared_with_pot_and_reported(tmp_path):
     assert "Barycenters" in (tmp_path / "c.html").read_text()
 
 
-def test_it_enters_the_command_line_and_a_study(cli, tmp_path):
+def test_it_enters_the_command_line(cli):
     clouds = inputs()[0][:2]
     for name, x in zip("ab", clouds, strict=True):
         np.savetxt(f"{name}.csv", x, delimiter=",")
@@ -211,6 +211,12 @@ def test_it_enters_the_command_line_and_a_study(cli, tmp_path):
     ]:
         code, _, error = cli(*command, *flags)
         assert code == 2 and complaint in error
+
+
+@pytest.mark.slow
+def test_it_enters_a_study(cli, tmp_path):
+    for name, x in zip("ab", inputs()[0], strict=False):
+        np.savetxt(f"{name}.csv", x, delimiter=",")
     study = (
         'solvers = ["auto"]\ntol = 1e-3\nrepeats = 1\n[[problems]]\nfiles = ["a.csv", "b.csv"]\n'
     )

@@ -1,4 +1,4 @@
-"""Whole solves on clouds that are too large for a matrix, and the work that they take."""
+"""Full solves on clouds that are too large for a matrix, and the work that they take."""
 
 import numpy as np
 import pytest
@@ -39,8 +39,8 @@ def check_marginals(result, x, y, tolerance):
     (f, g), eta, rng = result.duals(), result.problem.eta, np.random.default_rng(0)
     rows, columns = some_of(rng, x), some_of(rng, y)
     forth, back = cdist(x[rows], y, "sqeuclidean"), cdist(y[columns], x, "sqeuclidean")
-    for own, other, costs in [(f[rows], g, forth), (g[columns], f, back)]:
-        sums = np.exp((own[:, None] + other - costs) / eta).mean(axis=1)
+    for potentials, other, costs in [(f[rows], g, forth), (g[columns], f, back)]:
+        sums = np.exp((potentials[:, None] + other - costs) / eta).mean(axis=1)
         np.testing.assert_allclose(sums, 1, atol=tolerance)
     mapped = softmax((result.potentials - forth) / eta, axis=1) @ y
     # The potentials may have been refined further than the map needs.
@@ -102,7 +102,7 @@ def test_islands_are_found_and_strays_join_the_nearest(axes):
 
 
 @pytest.mark.parametrize("inputs", [1, 2])
-def test_levelling_islands_moves_the_mass_that_must_cross_a_gap(inputs):
+def test_aggregation_moves_the_mass_that_must_cross_a_gap(inputs):
     rng = np.random.default_rng(0)
     centres = 3 * rng.random((6, 1))
     *samples, y = rng.normal(centres[rng.integers(6, size=(inputs + 1, 4000))], 0.05)
@@ -113,12 +113,12 @@ def test_levelling_islands_moves_the_mass_that_must_cross_a_gap(inputs):
     assert bo.solve(problem, tol=1e-5, threads=1, max_passes=150).converged  # or else about 300
 
 
-def test_islands_are_levelled_in_many_dimensions_too():
+def test_islands_are_aggregated_in_many_dimensions_too():
     rng = np.random.default_rng(0)
     x, y = rng.normal(rng.random((3, 30))[rng.integers(3, size=(2, 1500))], 0.02)
     result = bo.solve(bo.Transport(None, None, bo.PointCloud(x, y), eta=6e-3), tol=1e-4, threads=1)
     assert result.converged and result.passes < 150
-    assert max(point.estimate for point in result.trace if point.estimate < np.inf) <= 2
+    assert max(each.estimate for each in result.trace if each.estimate < np.inf) <= 2
 
 
 def test_a_tight_tolerance_gets_sweeps_with_more_digits():
@@ -128,7 +128,7 @@ def test_a_tight_tolerance_gets_sweeps_with_more_digits():
     plan = softmax((result.potentials - cdist(x, y, "sqeuclidean")) / 0.05, axis=1)
     assert result.converged and np.abs(plan.mean(axis=0) - 1 / 3000).sum() < 1e-12
     usual = behind(bo.solve(result.problem)).score
-    assert 8e-11 <= usual.floor < 1e-10  # twice the lattice's error
+    assert 8e-11 <= usual.floor < 1e-10  # twice the Gauss transform's error
 
 
 @pytest.mark.parametrize("kind", [bo.Barycenter, bo.DebiasedBarycenter])
@@ -136,12 +136,12 @@ def test_barycenters_on_a_large_cloud_are_those_on_its_matrix(kind):
     rng = np.random.default_rng(0)
     x = rng.random((1500, 2))
     masses = [np.exp(-np.square(x - centre).sum(axis=1) / 0.05) for centre in (0.3, 0.6)]
-    ours, plain = (
+    ours, on_matrix = (
         bo.solve(kind(masses, cost, eta=0.03, weights=[1, 2]), tol=1e-3)
         for cost in (bo.PointCloud(x), cdist(x, x, "sqeuclidean"))
     )
-    assert ours.converged and np.abs(ours.barycenter - plain.barycenter).sum() < 2e-2
-    assert ours.objective == pytest.approx(plain.objective, abs=1e-4)
+    assert ours.converged and np.abs(ours.barycenter - on_matrix.barycenter).sum() < 2e-2
+    assert ours.objective == pytest.approx(on_matrix.objective, abs=1e-4)
 
 
 def test_large_samples_onto_a_large_support_start_from_bins(no_pairs):

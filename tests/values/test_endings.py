@@ -101,9 +101,9 @@ def test_a_far_point_does_not_end_a_free_support_early(far):
     clouds = [np.r_[rng.normal(size=(30, 2)) + shift, [[far, 0]]] for shift in (0, 3)]
     problem = bo.FreeBarycenter(clouds, size=31, eta=0.5)
     result = bo.solve(problem)
-    pulled = np.mean([result.apply(x, i, transpose=True) for i, x in enumerate(clouds)], axis=0)
+    sums = np.mean([result.apply(x, i, transpose=True) for i, x in enumerate(clouds)], axis=0)
     assert result.converged
-    assert np.abs(pulled / result.barycenter[:, None] - result.support).max() < 1e-3
+    assert np.abs(sums / result.barycenter[:, None] - result.support).max() < 1e-3
 
 
 def test_a_free_support_that_starts_at_one_place_spreads_out():

@@ -39,12 +39,15 @@ def test_solve_many(either_way):
 def test_distances_and_divergences(name, either_way):
     pair = PAIRS[name]
     given, options = ([pair.a, pair.b], pair.cost), {"eta": pair.eta, "progress": False}
-    value, (cross, own, _) = divergence_of(pair)
-    assert list(bo.distances(*given, **options)[0]) == [right_to(own.cost), right_to(cross.cost)]
+    value, (cross, self_term, _) = divergence_of(pair)
+    assert list(bo.distances(*given, **options)[0]) == [
+        right_to(self_term.cost),
+        right_to(cross.cost),
+    ]
     assert list(bo.distances(*given, divergence=True, **options)[0]) == [0, right_to(value)]
     found = bo.divergence(pair.a, pair.b, pair.cost, eta=pair.eta)
     assert found.converged and found.value == right_to(value)
-    right = cross.duals[0] - (own.duals[0] + own.duals[1]) / 2
+    right = cross.duals[0] - (self_term.duals[0] + self_term.duals[1]) / 2
     assert error_in_range(found.gradient("a"), right, but_for_a_constant=True) < 1e-3
 
 
@@ -64,8 +67,8 @@ def test_a_loss_between_nearly_equal_clouds(shift, either_way):
     x, even = rng.random((20, 2)), np.ones(20)
     y = rng.permutation(x + shift * rng.normal(size=x.shape))
     costs = [squared(x, y), squared(x, x), squared(y, y)]
-    value, (cross, own, _) = optima.divergence(even, even, costs, eta)
-    right = 2 * (own.plans[0] @ LONG(x) - cross.plans[0] @ LONG(y))
+    value, (cross, self_term, _) = optima.divergence(even, even, costs, eta)
+    right = 2 * (self_term.plans[0] @ LONG(x) - cross.plans[0] @ LONG(y))
     points = torch.tensor(x, requires_grad=True)
     loss = sinkhorn_divergence(points, torch.tensor(y), eta=eta)
     loss.backward()

@@ -62,7 +62,7 @@ def test_new_points_and_light_columns_are_right_too():
     assert error_in_range(back, best.plans[0].T @ pair.points / pair.b[:, None]) < 1e-3
 
 
-def test_the_pull_between_nearly_equal_clouds():
+def test_the_point_gradient_between_nearly_equal_clouds():
     rng = np.random.default_rng(1)
     x = rng.random((25, 2))
     y = x + 1e-6 * rng.normal(size=x.shape)
@@ -73,23 +73,23 @@ def test_the_pull_between_nearly_equal_clouds():
 
 
 @pytest.mark.parametrize("solver", ["auto", "sinkhorn", "greenkhorn"])
-@pytest.mark.parametrize(("crumb", "penalty"), [(1e-9, 1e10), (3e-8, 1e7), (1e-7, 1e12)])
-def test_a_crumb_that_must_pay_a_huge_penalty_is_charged(crumb, penalty, solver, either_way):
-    """The third target has a crumb more than the only source that reaches it cheaply."""
+@pytest.mark.parametrize(("excess", "penalty"), [(1e-9, 1e10), (3e-8, 1e7), (1e-7, 1e12)])
+def test_a_tiny_mass_that_must_pay_a_huge_penalty_is_charged(excess, penalty, solver, either_way):
+    """The third target has a tiny excess over the only source that reaches it cheaply."""
     cost = np.array([[0, 1, penalty], [1, 0, penalty], [penalty, penalty, 0]])
-    a, b = [0.25, 0.25, 0.5], [0.25 - crumb / 2, 0.25 - crumb / 2, 0.5 + crumb]
+    a, b = [0.25, 0.25, 0.5], [0.25 - excess / 2, 0.25 - excess / 2, 0.5 + excess]
     with warnings.catch_warnings(action="ignore", category=bo.ConvergenceWarning):
         result = bo.solve(bo.Transport(a, b, cost, eta=penalty * 1e-6), solver)
     within = 0.5 / (1 + np.exp(1e6 / penalty))
     assert result.converged
-    assert result.transport_cost == pytest.approx(crumb * penalty + within, rel=1e-4)
+    assert result.transport_cost == pytest.approx(excess * penalty + within, rel=1e-4)
 
 
 @pytest.mark.parametrize("seed", range(12))
 def test_also_where_the_potentials_are_too_large_to_hold_it(seed, tmp_path):
-    """Two groups are solved apart, and the crumb crosses between them."""
+    """Two groups are solved apart, and a tiny excess crosses between them."""
     rng, is_barycenter = np.random.default_rng(seed), seed % 3 == 0
-    penalty, crumb = 10 ** rng.uniform([7, -10], [11, -7])
+    penalty, excess = 10 ** rng.uniform([7, -10], [11, -7])
     halves, x = rng.dirichlet([3] * 4, (2, 2)), rng.random((4, 2))
 
     def problem(a, b, cost):
@@ -100,30 +100,30 @@ def test_also_where_the_potentials_are_too_large_to_hold_it(seed, tmp_path):
         )
 
     matrices = [squared(x, x)] * (1 + is_barycenter)
-    within = np.mean([Optimum(problem(*own, bo.PointCloud(x)), matrices).cost for own in halves])
-    right = pytest.approx(float(within) + crumb * penalty / (1 + is_barycenter), rel=1e-4)
+    within = np.mean([Optimum(problem(*half, bo.PointCloud(x)), matrices).cost for half in halves])
+    right = pytest.approx(float(within) + excess * penalty / (1 + is_barycenter), rel=1e-4)
     a, b = np.hstack(halves) / 2
-    b[[0, -1]] += -crumb, crumb
+    b[[0, -1]] += -excess, excess
     points = np.c_[np.r_[x, x], np.repeat([0, penalty**0.5], 4)]
     cost = bo.PointCloud(points) if seed % 2 else np.float64(squared(points, points))
     (result := bo.solve(problem(a, b, cost))).save(tmp_path / "result.npz")
-    for own in result, bo.load(tmp_path / "result.npz"):
-        assert own.converged and own.transport_cost == right
-        assert 0 < own.transport_cost - own.objective < 0.1 * np.log(64)
+    for each in result, bo.load(tmp_path / "result.npz"):
+        assert each.converged and each.transport_cost == right
+        assert 0 < each.transport_cost - each.objective < 0.1 * np.log(64)
     if not is_barycenter:
         assert bo.distances([a], cost, others=[b], eta=0.1, progress=False).item() == right
 
 
 def test_a_named_solver_keeps_its_answer_unless_that_is_off():
     easy, hard = bo.Transport([1, 2], [2, 1], bo.Grid(2), eta=1), PAIRS["power laws"]
-    own, judged = bo.solve(easy, "sinkhorn"), bo.compare(easy, ["sinkhorn"], tol=1e-6).results[0]
-    assert (own.message, own.transport_cost) == ("", judged.transport_cost)
-    mended = bo.solve(hard.problem(), "sinkhorn")
-    assert mended.converged and "auto went on from there" in mended.message
-    assert mended.transport_cost == pytest.approx(float(hard.optimum().cost), rel=1e-4)
+    alone, judged = bo.solve(easy, "sinkhorn"), bo.compare(easy, ["sinkhorn"], tol=1e-6).results[0]
+    assert (alone.message, alone.transport_cost) == ("", judged.transport_cost)
+    continued = bo.solve(hard.problem(), "sinkhorn")
+    assert continued.converged and "auto went on from there" in continued.message
+    assert continued.transport_cost == pytest.approx(float(hard.optimum().cost), rel=1e-4)
 
 
-def test_a_comparison_is_judged_by_its_measure_alone(tmp_path):
+def test_a_comparison_is_judged_by_its_target_alone(tmp_path):
     pair = PAIRS["power laws"]
     comparison = bo.compare(pair.problem(), ["auto"], tol=1e-6, repeats=1)
     comparison.save(tmp_path / "comparison.npz")
@@ -146,11 +146,11 @@ def test_a_reading_depends_neither_on_those_before_nor_on_saving(tmp_path):
     problem = boxes(1e-12).problem()
     first, second = bo.solve(problem), bo.solve(problem)
     first.save(tmp_path / "result.npz")
-    facts, mapped = (first.passes, first.residual, first.objective), first.barycentric_map()
+    before, mapped = (first.passes, first.residual, first.objective), first.barycentric_map()
     duals = second.duals()
     assert np.array_equal(second.barycentric_map(), mapped)
     assert np.array_equal(first.duals(), duals)
-    assert (first.passes, first.residual, first.objective) == facts
+    assert (first.passes, first.residual, first.objective) == before
     loaded = bo.load(tmp_path / "result.npz")
     assert error_in_range(loaded.duals()[0], duals[0]) < 1e-3
     assert error_in_range(loaded.barycentric_map(), mapped) < 1e-3

@@ -24,9 +24,8 @@ class CoarseCorrection:
 
     def _factorise(self, state: Sweep) -> None:
         is_soft = self._coupling < 1
-        if self._masses is None or (
-            is_soft and abs(self._masses - state.target).sum() > policy.COARSE_STALE
-        ):
+        stale = policy.COARSE_STALE
+        if self._masses is None or (is_soft and abs(self._masses - state.target).sum() > stale):
             # One Hessian serves inputs whose marginals differ, so it errs on the stiff side.
             masses = state.target
             if is_soft:

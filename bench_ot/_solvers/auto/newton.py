@@ -41,7 +41,5 @@ class Newton:
             self._row_entries *= policy.NEWTON_ROW_GROWTH
             self._rest()
             return None
-        step = system.solve(policy.NEWTON_CG_TOL)
-        return system.constrained(
-            step.clip(-policy.NEWTON_LONGEST_STEP, policy.NEWTON_LONGEST_STEP)
-        )
+        longest = policy.NEWTON_LONGEST_STEP
+        return system.constrained(system.solve(policy.NEWTON_CG_TOL).clip(-longest, longest))

@@ -18,7 +18,7 @@ from bench_ot._solvers.core.iterate import Iterate
 from bench_ot._solvers.core.task import Task
 from bench_ot._support.arrays import Indices
 
-SAMPLE = 16
+SAMPLE = 16  # pairs of a cost that are compared with their mirror images
 
 
 def rows_of_columns(formulation: Formulation, eta: float) -> Indices | None:
@@ -53,9 +53,9 @@ def iterates(task: Task, rows: Indices, *, mixes: bool) -> Generator[Iterate, No
     while waited < policy.SYMMETRIC_PATIENCE:
         row_lse = np.ascontiguousarray(task.row_lse(v)[:, rows])
         step = (task.log_beta - exponent * row_lse - v) / 2
-        masses = (
-            tilts.means(task.beta[None], row_lse, 1 - exponent)[1][0] if exponent < 1 else task.beta
-        )
+        masses = task.beta
+        if exponent < 1:
+            masses = tilts.means(masses[None], row_lse, 1 - exponent)[1][0]
         # The plan of (v, v) is off by this much, and by at most twice that once its rows are exact.
         error = 2 * float(np.abs(step[0]) @ masses)
         if not error < math.inf:

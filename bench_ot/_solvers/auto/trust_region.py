@@ -1,8 +1,8 @@
 """Trust-region Newton steps, for when the safeguarded steps are stuck.
 
 At a small eta the dual is nearly piecewise linear, so a step may have to be long. It is taken in
-the row potentials, and the columns follow by a c-transform. A column without mass has no curvature,
-so a step in v would leave it where it takes mass from others.
+the row potentials, and the columns follow by a soft c-transform. A column without mass has no
+curvature, so a step in v would leave it where it takes mass from others.
 """
 
 from collections.abc import Iterator
