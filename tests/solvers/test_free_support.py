@@ -65,12 +65,12 @@ def test_the_fixed_point_is_pots_from_the_same_start():
     start = np.random.default_rng(0).normal(size=(6, 2))
     kept = [(x[a > 0], a[a > 0]) for x, a in zip(clouds, masses, strict=True)]
     theirs = ot.bregman.free_support_sinkhorn_barycenter(
-        *zip(*kept, strict=True), start, 0.6, weights=WEIGHTS, numItermax=2000, stopThr=1e-13
+        *zip(*kept, strict=True), start, 1.0, weights=WEIGHTS, numItermax=2000, stopThr=1e-13
     )
-    problem = problem_of(clouds, masses, eta=0.6)
+    problem = problem_of(clouds, masses, eta=1.0)
     ours = bo.solve(problem, "fixed-point", tol=1e-8, init=start)
     np.testing.assert_allclose(ours.support, theirs, atol=1e-4)
-    value = by_pot(clouds, masses, theirs, 0.6)[1]
+    value = by_pot(clouds, masses, theirs, 1.0)[1]
     assert bo.solve(problem, init=start).objective <= value + 1e-8
 
 
@@ -182,13 +182,18 @@ def test_a_result_is_stored_in_full_and_serves_as_a_warm_start(tmp_path):
     assert bo.solve(result.problem, init=again).passes < 6
 
 
-def test_it_is_compared_with_pot_and_reported(tmp_path):
+def test_it_is_compared_with_pot():
     problem = bo.make_problem("free-support", size=30, support=3, eta=0.05)
     comparison = bo.compare(problem, [*SOLVERS, "pot", "ibp"], tol=1e-3, repeats=1)
     assert [r.status for r in comparison.results] == ["converged"] * 3 + ["declined"]
     picture = sketches.barycenter(behind(comparison.results[0]))
     assert picture.ndim == 2 and sorted(picture.ravel())[-4:] == pytest.approx([0] + [1 / 3] * 3)
     assert np.ptp([r.objective for r in comparison.results[:3]]) < 1e-4
+
+
+@pytest.mark.slow
+def test_a_stored_comparison_is_reported(tmp_path):
+    comparison = bo.compare(problem_of(*inputs()), SOLVERS, tol=1e-3, repeats=1)
     comparison.save(tmp_path / "c.npz")
     bo.load(tmp_path / "c.npz").report(tmp_path / "c.html")
     assert "Barycenters" in (tmp_path / "c.html").read_text()
