@@ -76,7 +76,7 @@ class MarginalErrors:
         return self._symmetric_error < math.inf
 
     @cached_property
-    def _is_connected(self) -> bool:
+    def _has_no_gaps(self) -> bool:
         return bool(self._reduced.mu.all()) and links.are_sure(self._reduced.geometry, self._eta)
 
     @cached_property

@@ -71,7 +71,7 @@ class PointErrors(MarginalErrors):
     def _has_one_component(self) -> bool:
         if self._formulation.has_barycenter or self._formulation.coupling(self._eta) < 1:
             return True
-        return self._is_connected or links.is_connected(self.score, 10 * self.score.floor)
+        return self._has_no_gaps or links.is_connected(self.score, 10 * self.score.floor)
 
     @cached_property
     def is_at_a_kink(self) -> bool:
@@ -85,7 +85,7 @@ class PointErrors(MarginalErrors):
         """At any point, in the cost's units. It stops at the first bound below `enough`."""
         reduced, floor = self._reduced, self._eta * self._entry_rounding
         error = self._eta * min(self._contraction_bound, self._symmetric_error)
-        if self._is_connected and not self.is_at_floor:
+        if self._has_no_gaps and not self.is_at_floor:
             passing = excess_of(self.total, self._narrowest_cut)
             error = min(error, float(smooth_error(self._eta, self.span, self.step, passing)))
         if error + floor > enough:

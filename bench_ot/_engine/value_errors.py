@@ -34,7 +34,7 @@ class ValueErrors(MarginalErrors):
         """The mass that may have to move along pairs that the plan does not use."""
         if not self.total or self._swept.point.residual < self._formulation.least_imbalance:
             return 0.0
-        if self._is_connected and (self.total < self._lightest or self.total < self._narrowest_cut):
+        if self._has_no_gaps and (self.total < self._lightest or self.total < self._narrowest_cut):
             return 0.0
         if not tightly:
             return self.total

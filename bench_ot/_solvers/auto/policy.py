@@ -14,7 +14,7 @@ A run goes through these phases, which auto.py strings together.
 5. Pointwise Newton steps, if a reader needs the light points of a converged run to be right.
 
 A patience is a number of steps in a row that may fail to halve the residual. A price is a time, in
-sweeps. benchmarks/scripts/ablation.py measures what each part and rule is worth.
+sweeps. benchmarks/scripts/ablation.py measures what the parts and main rules are worth.
 """
 
 import math
