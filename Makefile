@@ -31,6 +31,7 @@ test test-slow: .venv/.test .venv/.dask .venv/.suite .venv/.bench
 	OMP_WAIT_POLICY=passive $(BIN)/python -m pytest --numprocesses=$(JOBS) --dist=worksteal -m "$(MARKED)" $(PYTEST_FLAGS)
 test: MARKED = not slow
 test-slow: MARKED = slow
+test-slow: .venv/.docs
 
 test-minimums:
 	PYTHON=$(PYTHON) TORCH=$(TORCH) .ci/minimums --numprocesses=$(JOBS) --dist=worksteal $(PYTEST_FLAGS)
