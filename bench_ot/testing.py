@@ -24,7 +24,7 @@ from bench_ot._problems.unbalanced import UnbalancedTransport
 from bench_ot._problems.unbalanced_barycenter import UnbalancedBarycenter
 from bench_ot._solvers import registry
 from bench_ot._solvers.core.built_in import BuiltIn
-from bench_ot._solvers.isolation import copies, leftovers
+from bench_ot._solvers.isolation import carry_over, copies
 from bench_ot._support.front import behind
 from bench_ot._support.host import ignoring_float_errors
 
@@ -104,7 +104,7 @@ def _check_answer(result: Result, tol: float) -> None:
 
 def _check_fairness(solver: Any, result: Result) -> None:
     _require(caveats.CHARGED not in behind(result).info.caveats, result, result.message)
-    complaint = leftovers.complaint(solver, result.problem)
+    complaint = carry_over.complaint(solver, result.problem)
     _require(not complaint, result, str(complaint))
 
 

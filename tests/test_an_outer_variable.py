@@ -74,7 +74,7 @@ class Halving:
     def start(self, task, rng):
         shift, v = task.outer, task.v0
         while True:
-            inner = task.for_part(formulation_of(task.problem).with_outer(shift), 1.0, None)
+            inner = task.for_subproblem(formulation_of(task.problem).with_outer(shift), 1.0, None)
             for _ in range(10):
                 state = inner.sweep(v)
                 v = v + state.step

@@ -14,7 +14,7 @@ from bench_ot._engine.point_errors import smooth_error
 from bench_ot._engine.score import Score
 from bench_ot._geometry.protocols import Embedded
 from bench_ot._geometry.transforms import transforms
-from bench_ot._kernels.core import tilts
+from bench_ot._kernels.core import soft_marginals
 from bench_ot._problems.reduction import unless_all
 from bench_ot._solvers.core.small import Details, Keep, Report, is_small
 from bench_ot._support.arrays import ROUNDING, Floats, Indices, Mask, safe_log
@@ -194,7 +194,7 @@ class Stack:
         extended = self._extended(potentials[axis], potentials[1 - axis], axis)
         if rho := self._collection.rho:  # the plan's mass fixes the constant
             prices = np.concatenate([batch.lifted.prices[axis] for batch in self._batches])
-            means = tilts.means(self.masses[axis], -extended, 1 / rho[axis])[0]
+            means = soft_marginals.means(self.masses[axis], -extended, 1 / rho[axis])[0]
             extended += (means + prices)[:, None]
         return self.mass_rules.from_potentials(extended, axis)
 

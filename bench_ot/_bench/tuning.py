@@ -14,7 +14,7 @@ from bench_ot._engine.goal import Goal
 from bench_ot._engine.outcome import Outcome
 from bench_ot._problems.problem import Problem, checked_problem
 from bench_ot._solvers import registry
-from bench_ot._solvers.isolation import leftovers
+from bench_ot._solvers.isolation import carry_over
 from bench_ot._support.host import ignoring_float_errors
 
 if TYPE_CHECKING:
@@ -109,7 +109,7 @@ def _compare(problem: Problem, solvers: Sequence[Any], repeats: int) -> list[Out
     outcomes = ComparisonRunner(problem, labelled(solvers), [0], goal, 1).run_all(repeats, True)
     if outcomes[-1].info.status == "interrupted":
         raise KeyboardInterrupt
-    if complaint := leftovers.complaint(solvers[-1], problem):
+    if complaint := carry_over.complaint(solvers[-1], problem):
         raise ValueError(f"{registry.name_of(solvers[-1])} cannot be tuned: {complaint}")
     return outcomes
 

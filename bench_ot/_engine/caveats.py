@@ -34,7 +34,7 @@ def reviewed(info: RunInfo, run: Run) -> RunInfo:
     clock, status, message = run.clock, info.status, info.message
     applies = {
         SELF_REPORTED: run.meter.is_self_reported and info.passes,
-        UNCHECKED: run.entrant.is_users and clock.paused_seconds and status != "declined",
+        UNCHECKED: run.isolated.is_users and clock.paused_seconds and status != "declined",
         CHARGED: clock.misuse,
     }
     if clock.misuse:

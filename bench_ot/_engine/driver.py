@@ -167,7 +167,7 @@ def replay(
         with host.blas_threads(1), np.errstate(all="ignore"):
             solver_run = _new_run(problem, solver, goal, settings)
             marks = solver_run.replay(script)
-            latest = solver_run.entrant.latest
+            latest = solver_run.isolated.latest
             residual = solver_run.referee.score(latest).residual if latest else None
     except (BudgetSpent, Exception):
         return None

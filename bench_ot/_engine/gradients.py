@@ -15,7 +15,7 @@ from bench_ot._engine.score import Score
 from bench_ot._geometry.base import Geometry
 from bench_ot._geometry.metrics import Norm
 from bench_ot._geometry.protocols import Embedded
-from bench_ot._kernels.clouds.point_gradients import add_pulls
+from bench_ot._kernels.clouds.point_gradients import add_gradients
 from bench_ot._plans.base import Plans
 from bench_ot._problems.masses import LIGHTEST
 from bench_ot._problems.penalties import Penalties
@@ -93,7 +93,7 @@ def in_cloud(
         x, y = (cloud.reshape(-1, cloud.shape[-1]) for cloud in clouds)
         both = np.zeros(x.shape), np.zeros(y.shape)
         for entries in _entries(plans):
-            add_pulls(norm.code, x, y, *entries, *both)
+            add_gradients(norm.code, x, y, *entries, *both)
         return both[axis].reshape(points.shape)
     # One product with the plan is enough. About a centre, points far from 0 keep their digits.
     if isinstance(plans, Plans):

@@ -46,7 +46,7 @@ class RestartingRun(Run):
         """Calls the solver once. Only the latest call counts in the run's passes and seconds."""
         self.reset_counts()
         threads = self.settings.threads if registry.needs_of(self.solver).blas_threads else 1
-        with self.entrant.fresh() as fresh:
+        with self.isolated.fresh() as fresh:
             started, self._iterations = time.perf_counter(), iterations
             call = self._prepared(fresh, self.new_task(), iterations)
             preparing = time.perf_counter() - started

@@ -23,7 +23,7 @@ from bench_ot._solvers import registry
 from bench_ot._solvers.core.iterate import Iterate
 from bench_ot._solvers.core.needs import Declined
 from bench_ot._solvers.core.task import Task
-from bench_ot._solvers.isolation.entrant import Entrant
+from bench_ot._solvers.isolation.isolated_solver import IsolatedSolver
 from bench_ot._support import deadline
 from bench_ot._support.arrays import Floats
 from bench_ot._support.deadline import BudgetSpent
@@ -65,7 +65,7 @@ class Run(ABC):
             Referee, self.formulation, self.eta, settings.threads, reference, self._allowed_error
         )
         self.referee = self.new_referee()
-        self.entrant = Entrant(solver, problem, comparing=settings.comparing)
+        self.isolated = IsolatedSolver(solver, problem, comparing=settings.comparing)
         self.reset_counts()
         self.setup_seconds = 0.0
         self.trace: list[Checkpoint] = []
@@ -79,7 +79,7 @@ class Run(ABC):
 
     def reset_counts(self) -> None:
         self.meter, settings = Meter(self.goal.max_passes), self.settings
-        limit, watches = self.goal.max_seconds, (settings.watchdog, self.entrant.watch)
+        limit, watches = self.goal.max_seconds, (settings.watchdog, self.isolated.watch)
         self.clock = Clock(self.meter, limit, *watches, counts_cpu=settings.comparing)
 
     def new_task(self) -> Task:

@@ -54,7 +54,7 @@ class SteppingRun(Run):
         start = task.eta * task.v0 if task.is_warm else np.zeros(task.v0.shape)
         outer = outer_member(self.formulation, task.outer)
         self.unscored = [Iterate(potentials=start, plans=empty, **outer)]
-        with self.entrant.fresh() as solver:
+        with self.isolated.fresh() as solver:
             steps = timed(lambda: iter(solver.start(task, rng)))
             try:
                 yield lambda: timed(lambda: next(steps, None))

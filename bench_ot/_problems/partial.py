@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from bench_ot._geometry.base import GibbsOperator
 from bench_ot._geometry.matrices.bordered import Bordered
 from bench_ot._geometry.transforms import transform
-from bench_ot._kernels.core import algebra, tilts
+from bench_ot._kernels.core import algebra, soft_marginals
 from bench_ot._plans.base import Plans
 from bench_ot._plans.rerouted import Infeasible, rerouted
 from bench_ot._plans.rounded import RoundedPlans
@@ -38,7 +38,7 @@ HIGHEST_CAP = 2.0  # a higher cap cannot bind a plan of mass 1
 def water_level(caps: Floats, thresholds: Floats) -> float:
     """The level at which caps * exp(min(level - thresholds, 0)) sums to 1."""
     order = np.argsort(thresholds)
-    return tilts.water_level(caps[order], thresholds[order])
+    return soft_marginals.water_level(caps[order], thresholds[order])
 
 
 def marginal_price(caps: Floats, prices: Floats) -> float:

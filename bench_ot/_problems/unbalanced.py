@@ -17,7 +17,7 @@ from bench_ot._geometry.cost import Cost
 from bench_ot._geometry.offsets import Offsets
 from bench_ot._geometry.row_rules import PowerRule
 from bench_ot._geometry.transforms import transform
-from bench_ot._kernels.core import tilts
+from bench_ot._kernels.core import soft_marginals
 from bench_ot._plans.base import Plans
 from bench_ot._problems.masses import LEAST_MASS, LIGHTEST
 from bench_ot._problems.penalised import Penalised
@@ -96,7 +96,7 @@ class UnbalancedFormulation(Penalised):
 
     def _reweighted(self, masses: Floats, offsets: Floats, axis: int) -> tuple[float, Floats]:
         """The offsets' soft mean, and the masses with the offsets absorbed, normalised to 1."""
-        means, reweighted = tilts.means(masses, -offsets, 1 / (self.eta + self.rho[axis]))
+        means, reweighted = soft_marginals.means(masses, -offsets, 1 / (self.eta + self.rho[axis]))
         return -float(means[0]), np.maximum(reweighted, LIGHTEST)
 
     def _reduced(self, order_rows: Callable[[Indices], Indices], columns: Indices) -> Reduced:
@@ -151,8 +151,8 @@ class UnbalancedFormulation(Penalised):
         reduced, (power, softness) = self.reduced, self._exponents(eta)
         rule = PowerRule(reduced.log_mu, power) if power else reduced.exact_rows
         row_lse, log_q = operator.sweep(v, rule, eta)
-        [mean], rows = tilts.means(reduced.mu, row_lse, power)
-        q, target, step, level, after, residual = tilts.compare(
+        [mean], rows = soft_marginals.means(reduced.mu, row_lse, power)
+        q, target, step, level, after, residual = soft_marginals.compare(
             *self._column_masses, v, log_q, -power * mean, softness
         )
         shift = -(power * mean + softness * level) / (power + softness or 1.0)
@@ -195,7 +195,7 @@ class UnbalancedFormulation(Penalised):
     def wanted(self, state: Sweep) -> Floats:
         beta, log_beta = self._column_masses
         softness = self.rho.softness(as_unequal(state).eta)[1]
-        return tilts.means(beta[None], log_beta - state.v, softness)[1]
+        return soft_marginals.means(beta[None], log_beta - state.v, softness)[1]
 
     def gradient(self, state: Sweep) -> Floats:
         return state.q - self.wanted(state)

@@ -17,7 +17,7 @@ from bench_ot._geometry.base import GibbsOperator
 from bench_ot._geometry.cost import Cost, cost_of
 from bench_ot._geometry.row_rules import PowerRule
 from bench_ot._geometry.transforms import transform
-from bench_ot._kernels.core import tilts
+from bench_ot._kernels.core import soft_marginals
 from bench_ot._plans.base import Plans
 from bench_ot._problems.barycenter import listed_inputs
 from bench_ot._problems.formulation import Formulation
@@ -123,7 +123,7 @@ class UnbalancedBarycenterFormulation(Penalised):
         logs = given + [kept for _, kept in self._kept]
         heaviest = np.argmax(self.weights * [not masses.is_empty for masses in self._inputs])
         log_base = logs[heaviest]  # differences from it keep their digits under a large rho
-        [mean], [shares] = tilts.means(self.weights[None], logs[None] - log_base, of_rows)
+        [mean], [shares] = soft_marginals.means(self.weights[None], logs[None] - log_base, of_rows)
         fall = (eta * (log_base + mean) + constant) / (eta + rho.rows)
         log_barycenter = log_base + mean - fall
         log_ratios = (logs - log_base - mean + fall) * (not rho.are_infinite)
@@ -189,13 +189,13 @@ class UnbalancedBarycenterFormulation(Penalised):
 
     def sweep(self, operator: GibbsOperator, v: Floats, eta: float) -> Sweep:
         reduced, (power, softness) = self.reduced, self._exponents(eta)
-        v = tilts.centred(reduced.weights, v, softness)
+        v = soft_marginals.centred(reduced.weights, v, softness)
         rule = PowerRule(self._row_terms(power), power) if power else reduced.exact_rows
         row_lse, log_q = operator.sweep(v, rule, eta)
-        mean = tilts.mean_of_inputs(
+        mean = soft_marginals.mean_of_inputs(
             reduced.weights, reduced.mu, self._log_references, row_lse, power
         )
-        q, goal, step, target, totals, residual = tilts.balance(
+        q, goal, step, target, totals, residual = soft_marginals.balance(
             reduced.weights, v, log_q, -power * mean, softness
         )
         if self.geometry.forbids:
@@ -232,7 +232,7 @@ class UnbalancedBarycenterFormulation(Penalised):
 
     def best_columns(self, column_lse: Floats, eta: float) -> Floats:
         softness = self.rho.softness(eta)[1]
-        v = tilts.centred(self.reduced.weights, column_lse / -(1 + softness), softness)
+        v = soft_marginals.centred(self.reduced.weights, column_lse / -(1 + softness), softness)
         return self._bounded(v, column_lse, softness)
 
     def row_potentials(self, state: Sweep, eta: float) -> Floats:

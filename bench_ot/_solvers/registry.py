@@ -11,7 +11,7 @@ from bench_ot._solvers.core.interface import Solver
 from bench_ot._solvers.core.needs import BOTH, Needs
 from bench_ot._solvers.core.options import option_types
 from bench_ot._solvers.external import program
-from bench_ot._solvers.isolation import copies, leftovers
+from bench_ot._solvers.isolation import carry_over, copies
 from bench_ot._support import plugins
 
 ENTRY_POINTS = "bench_ot.solvers"
@@ -155,5 +155,5 @@ def why_declined(solver: Any, problem: Problem) -> str | None:
         return reason
     if not hasattr(solver, "declines"):
         return None
-    with leftovers.noted(solver, problem):  # `declines` sees the problem, and is not timed
+    with carry_over.noted(solver, problem):  # `declines` sees the problem, and is not timed
         return copies.fresh(solver).declines(problem)

@@ -19,7 +19,7 @@ from bench_ot._geometry.meter import Meter
 from bench_ot._problems.problem import formulation_of
 from bench_ot._solvers import registry
 from bench_ot._solvers.core.task import Task
-from bench_ot._solvers.stochastic import tall_steps
+from bench_ot._solvers.stochastic import many_rows
 from benchmarks.scripts.manual import DOCS
 from benchmarks.speed.rows import Contestant, Run
 
@@ -40,7 +40,7 @@ def built_examples(folder: Path) -> list[Any]:
     return [importlib.import_module(name).Svrg for name in ("svrg", "svrg_cython")]
 
 
-@mock.patch.object(tall_steps, "NEAR", 0.0)  # its pass for the curvature is no part of an epoch
+@mock.patch.object(many_rows, "NEAR", 0.0)  # its pass for the curvature is no part of an epoch
 def _row_seconds(problem: Any, solver: Any, start: Any) -> float:
     """All of an epoch's time but its whole passes, over its draws."""
     task = Task(problem, problem.eta, Meter(), 1, start)

@@ -11,7 +11,7 @@ from bench_ot._engine.referee import Referee
 from bench_ot._geometry.meter import Meter
 from bench_ot._problems.problem import formulation_of
 from bench_ot._solvers.exact import vertex
-from bench_ot._solvers.exact.course import Pose
+from bench_ot._solvers.exact.transport_lp import TransportLp
 from bench_ot._support.pairs import Pairs
 from tests.exact import checks
 
@@ -156,9 +156,9 @@ def test_what_a_flow_has_lost_to_rounding_is_put_back():
     a, b = checks.masses("random", np.random.default_rng(0), N, N)
     problem = bo.Transport(a, b, COST, eta=0)
     plan = bo.solve(problem).plan()
-    pose = Pose(formulation_of(problem).geometry, a, b, Meter(), 1)
+    pose = TransportLp(formulation_of(problem).geometry, a, b, Meter(), 1)
     drifted = Pairs.of_array(plan * (1 + 1e-11 * CHANCE), plan > 0)
-    assert np.abs(vertex.tidied(pose, drifted).values - plan[plan > 0]).sum() < 1e-14
+    assert np.abs(vertex.cleaned(pose, drifted).values - plan[plan > 0]).sum() < 1e-14
 
 
 def test_lp_keeps_the_digits_of_its_potentials():

@@ -8,7 +8,7 @@ from bench_ot._geometry.meter import Meter
 from bench_ot._kernels.steps.batch_epoch import BatchEpoch
 from bench_ot._solvers import registry
 from bench_ot._solvers.core.task import Task
-from bench_ot._solvers.stochastic import thinning
+from bench_ot._solvers.stochastic import subsampling
 from bench_ot._solvers.stochastic.epochs import Steps
 from bench_ot._solvers.stochastic.importance import Importance
 from benchmarks.speed.numpy_loops import PlainPdasgd
@@ -78,7 +78,7 @@ def test_a_sample_stands_for_the_masses_and_is_charged_its_share():
     x = np.sort(rng.random(40_000))
     masses = np.array([x**2, (x < 0.5) * 1.0])
     task = task_of(bo.Barycenter(masses, bo.PointCloud(x, np.linspace(0, 1, 30)), eta=0.01))
-    samples = list(thinning.growing_samples(task, rng))
+    samples = list(subsampling.growing_samples(task, rng))
     assert len(samples) >= 2 and samples[-1].n < task.n / 4
     last = samples[-1]
     np.testing.assert_allclose(last.mu @ last.geometry.sources[:, 0], [0.75, 0.25], atol=0.015)
@@ -143,7 +143,7 @@ def test_a_softened_step_follows_the_unbalanced_duals_gradient(vector_path, dist
     rho = 0.1 * (1 / tilt - 1), 0.1 / softness
     task = task_of(bo.UnbalancedTransport(None, None, rng.random((9, 7)), eta=0.1, rho=rho))
     at, move = task.sweep(rng.normal(size=(1, 7))), distance * rng.normal(size=(1, 7))
-    rows, wanted = task.row_wise.response(at).rows[0], task.formulation.wanted(at)
+    rows, wanted = task.semi_dual.response(at).rows[0], task.formulation.wanted(at)
     kernel, steps = BatchEpoch(task.rows, at.v + move, 0.1, 1), Steps(9, 0.5, 1.0, 1.0, 9, 0.0)
     kernel.soften(tilt, softness, wanted)
     ours, _ = kernel.run(

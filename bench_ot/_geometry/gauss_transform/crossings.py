@@ -6,7 +6,7 @@ from bench_ot._geometry.base import GibbsOperator, means_by_sums
 from bench_ot._geometry.gauss_transform.frame import Frame
 from bench_ot._geometry.gauss_transform.parameters import LatticeParameters
 from bench_ot._geometry.metrics import SQEUCLIDEAN
-from bench_ot._kernels.clouds.spreading import Windows
+from bench_ot._kernels.clouds.spreading import Spreader
 from bench_ot._kernels.sweeps.convolution import Convolution
 from bench_ot._support import deadline
 from bench_ot._support.arrays import Floats
@@ -45,7 +45,7 @@ class GaussTransform:
             coordinates, offsets = frame.coordinates(side)
             coordinates *= ((1 - thetas) / steps)[:, None]
             self._windows.append(
-                Windows(coordinates, offsets + lattice.log_scale / 2, *window, threads)
+                Spreader(coordinates, offsets + lattice.log_scale / 2, *window, threads)
             )
         self._convolve = Convolution(lattice.sides, lattice.middle_rates, SQEUCLIDEAN.code, threads)
 

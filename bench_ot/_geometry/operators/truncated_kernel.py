@@ -60,7 +60,7 @@ class TruncatedKernel:
             self._lists,
             None,
         )  # a rebuild that the deadline interrupts leaves no lists
-        if lists.draw_up(anchor, depth, deadline.poll):
+        if lists.truncate(anchor, depth, deadline.poll):
             self._lists, self._anchor = lists, anchor
         else:
             self._too_large_at = eta

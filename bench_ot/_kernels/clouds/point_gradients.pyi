@@ -1,6 +1,6 @@
 from bench_ot._support.arrays import Floats, Indices
 
-def add_pulls(
+def add_gradients(
     metric: int,
     x: Floats,
     y: Floats,

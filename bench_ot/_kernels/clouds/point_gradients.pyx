@@ -5,9 +5,9 @@ from libc.math cimport fabs, sqrt
 from bench_ot._kernels.core.simd cimport CHEBYSHEV, CITYBLOCK, EUCLIDEAN
 
 
-def add_pulls(int kind, const double[:, ::1] x, const double[:, ::1] y, const Py_ssize_t[::1] rows,
-              const Py_ssize_t[::1] columns, const double[::1] masses, double[:, ::1] on_x,
-              double[:, ::1] on_y):
+def add_gradients(int kind, const double[:, ::1] x, const double[:, ::1] y,
+                  const Py_ssize_t[::1] rows, const Py_ssize_t[::1] columns,
+                  const double[::1] masses, double[:, ::1] on_x, double[:, ::1] on_y):
     """Adds the gradients to `on_x` and `on_y`. At a kink it takes the mean of the subgradients."""
     cdef Py_ssize_t entry, d, i, j, ties, dimension = x.shape[1]
     cdef double step, size, factor

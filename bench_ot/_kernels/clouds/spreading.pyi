@@ -2,7 +2,7 @@ from collections.abc import Callable, Sequence
 
 from bench_ot._support.arrays import Floats
 
-class Windows:
+class Spreader:
     def __init__(
         self,
         places: Floats,

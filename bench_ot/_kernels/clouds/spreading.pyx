@@ -45,7 +45,7 @@ cdef tuple sorted_by(const int[::1] keys, Py_ssize_t groups, const int[::1] orde
     return result, counts[:groups]
 
 
-cdef class Windows:
+cdef class Spreader:
     """The weight between a point t and a node z h is exp(offset - (z h - t)^2 / theta).
 
     Here h^2 = rate theta (1 - theta), and `places` holds (1 - theta) t / h, from the lattice's

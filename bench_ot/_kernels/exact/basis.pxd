@@ -33,7 +33,7 @@ cdef enum:
     TINY_PIVOTS = 64  # after so many pivots that gain only rounding error, the tolerance doubles
 
 
-cdef inline void plant(Basis* tree) noexcept nogil:
+cdef inline void init_basis(Basis* tree) noexcept nogil:
     """Makes the first basis, in which every node is linked to the root at no cost."""
     cdef int v, root = tree.count
     for v in range(root):

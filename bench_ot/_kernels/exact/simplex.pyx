@@ -7,7 +7,7 @@ import numpy as np
 
 from libc.math cimport fabs, sqrt
 
-from bench_ot._kernels.exact.basis cimport Arc, Basis, Node, link, pivot, plant, sum_potentials
+from bench_ot._kernels.exact.basis cimport Arc, Basis, Node, link, pivot, init_basis, sum_potentials
 
 cdef double TOLERANCE = 2e-14  # relative to the potentials; a smaller gain counts as 0
 # Block pricing: a block grows with the square root of the arc count, and with a pivot's work.
@@ -43,7 +43,7 @@ cdef class Simplex:
         self.tree.potentials = &self.potentials_[0]
         self.tree.following, self.tree.preceding = &self.following[0], &self.preceding[0]
         self.hold(np.empty((root + 1) * sizeof(Node), dtype=np.uint8), supplies, np.empty(root))
-        plant(&self.tree)
+        init_basis(&self.tree)
 
     cdef hold(self, unsigned char[::1] node_bytes, double[::1] supplies, double[::1] lost):
         self.node_bytes, self.supplies, self.lost = node_bytes, supplies, lost

@@ -7,7 +7,7 @@ from libc.math cimport INFINITY, fabs, log
 from libc.string cimport memcmp, memcpy
 
 from bench_ot._kernels.core.simd cimport FLUSH, active
-from bench_ot._kernels.core.tilts cimport soft_mean
+from bench_ot._kernels.core.soft_marginals cimport soft_mean
 from bench_ot._kernels.small.checks cimport AIM, PlanCost, check_residual, excess
 from bench_ot._kernels.small.packed cimport (
     OUT_OF_PASSES, ROUNDING, SOLVED, STUCK, Thresholds, take, tilt_of,

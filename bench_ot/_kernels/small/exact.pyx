@@ -8,7 +8,7 @@ from libc.math cimport INFINITY, fabs
 from libc.string cimport memset
 
 from bench_ot._kernels.core.simd cimport BLOCK, active
-from bench_ot._kernels.exact.basis cimport Arc, Basis, Node, pivot, plant, sum_potentials
+from bench_ot._kernels.exact.basis cimport Arc, Basis, Node, pivot, init_basis, sum_potentials
 from bench_ot._kernels.small.packed cimport OUT_OF_PASSES, ROUNDING, SOLVED, STUCK, UNVERIFIED, take
 
 cdef enum:
@@ -48,7 +48,7 @@ cdef bint set_up(Search* search, Arena* arena) noexcept nogil:
     for v in range(tree.count):
         supplies[v] = -problem.b[v] if v < k else problem.a[v - k]
     memset(tree.potentials, 0, room * sizeof(double))
-    plant(tree)
+    init_basis(tree)
     cdef double width = search.largest - active().lowest(search.row_offsets, problem.n)
     width = width or fabs(search.largest) or 1e-300  # a constant cost must beat the first tree too
     for v in range(tree.count):

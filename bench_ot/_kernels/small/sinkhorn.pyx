@@ -9,7 +9,7 @@ from libc.math cimport INFINITY, fabs, sqrt
 from libc.string cimport memcpy, memset
 
 from bench_ot._kernels.core.simd cimport FULL_ROWS, active
-from bench_ot._kernels.core.tilts cimport Comparison, compare_softly, soft_mean
+from bench_ot._kernels.core.soft_marginals cimport Comparison, penalised_step, soft_mean
 from bench_ot._kernels.small.packed cimport is_unbalanced, take, tilt_of
 
 cdef double REGULARISATION = 1e-10
@@ -83,7 +83,7 @@ cdef void update_columns(SinkhornState* state, double mean_log) noexcept nogil:
         for j in range(problem.k):
             state.step[j] = state.q[j] + FAINT
         active().log_shifted(state.step, 1.0, 0.0, state.step, problem.k)
-        soft = compare_softly(problem.b, state.log_b, state.v, state.q, state.step, problem.k,
+        soft = penalised_step(problem.b, state.log_b, state.v, state.q, state.step, problem.k,
                               state.softness.columns, state.wanted, state.spare)
         state.residual = soft.residual if mean_log < INFINITY else INFINITY
         state.gain, state.level = soft.after - soft.level, soft.level

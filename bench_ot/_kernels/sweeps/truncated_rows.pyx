@@ -61,7 +61,7 @@ cdef class TruncatedRows:
                 self.columns[start + entry] = found[entry]
                 self.costs[start + entry] = costs[found[entry]]
 
-    def draw_up(self, g, double depth, check_stop):
+    def truncate(self, g, double depth, check_stop):
         """Keeps what is within `depth` of a row's best. False if there was no room for it."""
         cdef double[:, ::1] potential = pad(g[None])
         cdef Py_ssize_t start, stop, group, i, count = self.starts.shape[0]

@@ -19,7 +19,7 @@ from bench_ot._problems.unbalanced import UnbalancedFormulation
 from bench_ot._solvers.auto import policy
 from bench_ot._solvers.auto.progress import silently_solved, until_stuck
 from bench_ot._solvers.auto.safeguard import sinkhorn_step
-from bench_ot._solvers.core.iterate import Run
+from bench_ot._solvers.core.iterate import Iterates
 from bench_ot._solvers.core.task import Task
 from bench_ot._support.arrays import Floats, Indices, Mask
 
@@ -27,7 +27,7 @@ MOST_ENTRIES = 8_000_000  # of the aggregated cost, which is held in memory
 
 
 class Aggregation:
-    def __init__(self, task: Task, solve: Callable[[Task], Run]) -> None:
+    def __init__(self, task: Task, solve: Callable[[Task], Iterates]) -> None:
         self._task, self._solve = task, solve
 
     @cached_property
@@ -55,7 +55,7 @@ class Aggregation:
         rows, columns, references = task.mu, task.beta, np.zeros(count)
         if isinstance(task.formulation, UnbalancedFormulation):
             # Its entropy is relative to the masses, so take those that the potentials call for.
-            rows, columns = task.row_wise.response(state).rows, task.formulation.wanted(state)[0]
+            rows, columns = task.semi_dual.response(state).rows, task.formulation.wanted(state)[0]
             columns = np.maximum(columns, 1e-200)
             references = np.log(algebra.sums_by(labels, columns, count))
             costs -= state.row_lse[:, :, None] + references
@@ -64,11 +64,11 @@ class Aggregation:
         costs *= -task.eta
         np.minimum(costs, 4 * task.geometry.loose_range[1], out=costs)
         masses = None if columns is None else algebra.sums_by(labels, columns, count)
-        small = task.row_wise.on_cost(cost_of(DenseGeometry.of(list(costs))), rows, masses)
+        small = task.semi_dual.on_cost(cost_of(DenseGeometry.of(list(costs))), rows, masses)
         if small is None:
             return sinkhorn_step(task, state)
         del costs
-        part = task.for_part(small, count / 200, None)
+        part = task.for_subproblem(small, count / 200, None)
         tol = policy.ISLAND_TOL_SHARE * state.residual
         g = silently_solved(self._solve(part), tol, policy.ISLAND_STEPS)
         shifts = small.reduced.whole_potentials(g) / task.eta - references

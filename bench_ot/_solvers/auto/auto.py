@@ -28,7 +28,7 @@ from bench_ot._solvers.auto.newton import Newton
 from bench_ot._solvers.auto.progress import is_at_the_floor, until_stuck
 from bench_ot._solvers.auto.safeguard import SafeguardedSteps, sinkhorn_step
 from bench_ot._solvers.core.built_in import BuiltIn
-from bench_ot._solvers.core.iterate import Iterate, Run
+from bench_ot._solvers.core.iterate import Iterate, Iterates
 from bench_ot._solvers.core.needs import Needs
 from bench_ot._solvers.core.task import Task
 from bench_ot._solvers.free import quasi_newton
@@ -54,12 +54,12 @@ class Auto(BuiltIn):
     symmetric: bool = True
     compiled: bool = True
 
-    def start(self, task: Task, rng: np.random.Generator) -> Run:
+    def start(self, task: Task, rng: np.random.Generator) -> Iterates:
         if task.formulation.outer:
             return quasi_newton.iterates(task, self.without_sampling, policy.SUPPORT_MEMORY)
         return self._iterates(task, rng if self.sampling else None)
 
-    def _iterates(self, task: Task, rng: np.random.Generator | None) -> Run:
+    def _iterates(self, task: Task, rng: np.random.Generator | None) -> Iterates:
         rows = symmetric.rows_of_columns(task.formulation, task.eta) if self.symmetric else None
         # The kernel has symmetric steps too, but only for rows that are in the columns' order.
         is_shuffled = rows is not None and bool((np.diff(rows) < 0).any())
@@ -70,7 +70,7 @@ class Auto(BuiltIn):
             task = yield from symmetric.iterates(task, rows, mixes=self.anderson)
         yield from _AutoRun(self, task).iterates(rng)
 
-    def without_sampling(self, task: Task) -> Run:
+    def without_sampling(self, task: Task) -> Iterates:
         return _AutoRun(self, task).iterates()
 
     def find_sharp_start(self, task: Task) -> Generator[Iterate, None, Sweep]:
@@ -85,7 +85,7 @@ class _AutoRun:
         may_restart = parts.scaling and parts.newton
         self._patience = policy.patience_before_restart(task) if may_restart else math.inf
 
-    def iterates(self, rng: np.random.Generator | None = None) -> Run:
+    def iterates(self, rng: np.random.Generator | None = None) -> Iterates:
         """It samples rows only if it is given `rng`."""
         task = self._task
         state, is_stuck = yield from self._start(rng)
@@ -123,7 +123,7 @@ class _AutoRun:
         tol = policy.COARSE_STAGE_TOL if corrects else policy.STAGE_TOL
         return (yield from self._scale_down(task.v0, etas, tol, tight=False))
 
-    def _restarts(self, state: Sweep) -> Run:
+    def _restarts(self, state: Sweep) -> Iterates:
         task, tol = self._task, math.inf
         while True:
             # Another descent is worth it only if its stages can be tighter than the last one's.

@@ -41,7 +41,7 @@ class NewtonSystem:
     def __init__(self, task: Task, state: Sweep, plan: SparseRows, damping: float | Floats) -> None:
         self._task, self._plan = task, plan
         self._full_plan: SparseRows | None = None
-        response = self._response = task.row_wise.response(state)
+        response = self._response = task.semi_dual.response(state)
         weights, goal, shortfall = task.weights[:, None], response.goal, response.goal - state.q
         # The entries left out stay on the diagonal, which errs on the side of a short step. A
         # column far below its target gets the curvature that makes this a Sinkhorn step.

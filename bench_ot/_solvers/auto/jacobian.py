@@ -29,7 +29,7 @@ class Jacobian(ABC):
 
     def __init__(self, task: Task, state: Sweep) -> None:
         self._task, self._point = task, state
-        self._response, self._u = task.row_wise.response(state), task.row_potentials(state)
+        self._response, self._u = task.semi_dual.response(state), task.row_potentials(state)
 
     @abstractmethod
     def _row_means(self, x: Floats) -> Floats: ...
@@ -56,7 +56,7 @@ class Jacobian(ABC):
         sizes += np.abs(np.nan_to_num(state.log_q, neginf=0.0))
         sizes += 4 + task.geometry.working_scale / task.eta
         if self._response.constraint is not None:
-            is_linear = task.row_wise.has_free_constants  # a soft mean is taken from the largest
+            is_linear = task.semi_dual.has_free_constants  # a soft mean is taken from the largest
             sizes += task.weights @ sizes if is_linear else sizes.max(axis=0)
         return ROUNDING * sizes + task.operator.error
 
@@ -70,7 +70,7 @@ class Jacobian(ABC):
     def _by_columns(self, x: Floats, means: Floats) -> Floats:
         """The fall in the step from a change x, given the columns' means of its row means."""
         response, target = self._response, self._point.target[None]
-        if self._task.row_wise.has_free_constants:  # which would make the system singular
+        if self._task.semi_dual.has_free_constants:  # which would make the system singular
             means = means - _mean(target, x)
         if response.held is not None:
             common = _mean(target * response.held, means)
@@ -125,7 +125,7 @@ class Eliminated(Jacobian):
             moves = self.solve(sides, np.full(state.v.shape, 4 * ROUNDING))
         except np.linalg.LinAlgError:
             return math.inf, 0.0
-        if self._task.row_wise.has_free_constants:
+        if self._task.semi_dual.has_free_constants:
             moves -= _mean(state.target[None], moves)
         longest, means, in_rows = float(np.abs(moves).max()), self._row_means(moves), 0.0
         for probe in range(1 + PROBES):

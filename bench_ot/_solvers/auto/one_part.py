@@ -6,9 +6,9 @@ from typing import ClassVar
 from bench_ot._geometry.protocols import Coarsenable
 from bench_ot._problems.formulation import Formulation
 from bench_ot._solvers.auto.auto import Auto
-from bench_ot._solvers.core.needs import BOTH, PARTIAL, RELAXED, Needs, rows_on_demand
+from bench_ot._solvers.core.needs import BOTH, PARTIAL, UNEQUAL_MASS, Needs, rows_on_demand
 
-KINDS = BOTH + RELAXED
+KINDS = BOTH + UNEQUAL_MASS
 
 
 def _coarsenable(formulation: Formulation) -> str | None:

@@ -27,7 +27,7 @@ from bench_ot._problems.reduction import Reduced
 from bench_ot._problems.semi_dual import SemiDual
 from bench_ot._problems.unbalanced import UnbalancedFormulation
 from bench_ot._solvers.core.task import Task
-from bench_ot._solvers.stochastic import thinning
+from bench_ot._solvers.stochastic import subsampling
 
 # 1. Special cases
 
@@ -105,7 +105,7 @@ def samples_rows(task: Task) -> bool:
         and formulation.coupling(task.eta) >= SAMPLING_COUPLING
         and task.m * task.n * task.k >= SAMPLING_ENTRIES
         and task.n >= SAMPLING_TALLNESS * task.k
-        and thinning.tallness(task) >= SAMPLING_TALLNESS
+        and subsampling.rows_per_column(task) >= SAMPLING_TALLNESS
         and task.operator.entries_price(task.eta) < SAMPLING_PRICE
     )
 

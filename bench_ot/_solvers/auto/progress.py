@@ -8,7 +8,7 @@ from collections.abc import Generator, Iterator
 import numpy as np
 
 from bench_ot._problems.sweep import Sweep
-from bench_ot._solvers.core.iterate import Iterate, Run
+from bench_ot._solvers.core.iterate import Iterate, Iterates
 from bench_ot._support.arrays import ROUNDING, Floats
 
 
@@ -23,7 +23,7 @@ def until_stuck(steps: Iterator[Sweep], patience: float) -> Generator[Sweep, Non
     return state
 
 
-def roughly_solved(run: Run, tol: float, most: int) -> Generator[Iterate, None, Floats]:
+def roughly_solved(run: Iterates, tol: float, most: int) -> Generator[Iterate, None, Floats]:
     """Follows a run on an easier problem, whose residual says nothing of the real one's."""
     for iterate in itertools.islice(run, most):
         yield Iterate(potentials=iterate.potentials, estimate=math.inf)
@@ -33,7 +33,7 @@ def roughly_solved(run: Run, tol: float, most: int) -> Generator[Iterate, None, 
     return iterate.potentials
 
 
-def silently_solved(run: Run, tol: float, most: int) -> Floats:
+def silently_solved(run: Iterates, tol: float, most: int) -> Floats:
     """The same for a problem on other points, whose iterates cannot be shown at all."""
     [last] = deque(roughly_solved(run, tol, most), maxlen=1)
     assert last.potentials is not None

@@ -74,7 +74,7 @@ class SafeguardedSteps:
         self._forget()
         for backtracks in range(policy.NEWTON_BACKTRACKS):
             v = state.v + direction / policy.SHRINK**backtracks
-            task.row_wise.set_constants(state, v)
+            task.semi_dual.set_constants(state, v)
             trial = task.sweep(v)
             if is_safe(trial, state):
                 newton.succeeded(backtracks)

@@ -10,9 +10,9 @@ from bench_ot._problems.sweep import Sweep
 from bench_ot._solvers.auto import policy
 from bench_ot._solvers.auto.progress import roughly_solved
 from bench_ot._solvers.auto.safeguard import sinkhorn_step
-from bench_ot._solvers.core.iterate import Iterate, Run
+from bench_ot._solvers.core.iterate import Iterate, Iterates
 from bench_ot._solvers.core.task import Task
-from bench_ot._solvers.stochastic import thinning
+from bench_ot._solvers.stochastic import subsampling
 from bench_ot._solvers.stochastic.importance import DEPTH
 from bench_ot._solvers.stochastic.pdasgd_bc import PdasgdBc
 from bench_ot._support import deadline
@@ -35,21 +35,23 @@ def _split_share(sample: Task, v: Floats) -> float:
 
 
 def descend(
-    task: Task, rng: np.random.Generator, solve: Callable[[Task], Run]
+    task: Task, rng: np.random.Generator, solve: Callable[[Task], Iterates]
 ) -> Generator[Iterate, None, Sweep | None]:
     """Returns the state at which the epochs slowed down, or None if they would be slow throughout.
 
     `solve` takes the smallest sample, where mass has furthest to go.
     """
-    method, samples = PdasgdBc(), thinning.growing_samples(task, rng)
+    method, samples = PdasgdBc(), subsampling.growing_samples(task, rng)
     if (first := next(samples, None)) is None or _sinkhorn_is_fast(first):
         return None
-    g = yield from roughly_solved(solve(first), thinning.noise(first), thinning.MOST_EPOCHS)
+    g = yield from roughly_solved(
+        solve(first), subsampling.sampling_error(first), subsampling.MOST_EPOCHS
+    )
     v = g / task.eta
-    if _split_share(first, v) * thinning.tallness(task) < policy.SPLIT_ROWS:
+    if _split_share(first, v) * subsampling.rows_per_column(task) < policy.SPLIT_ROWS:
         return None
     for sample in samples:
-        v = (yield from thinning.settled(sample, method.snapshots(sample, rng, v))).v
+        v = (yield from subsampling.settled(sample, method.snapshots(sample, rng, v))).v
     previous, slow_epochs = math.inf, 0
     for state in method.snapshots(task, rng, v):
         slow_epochs = slow_epochs + 1 if state.residual > policy.SLOW_EPOCH_RATE * previous else 0

@@ -14,7 +14,7 @@ from bench_ot._problems.masses import LOG_MASS_RANGE
 from bench_ot._problems.sweep import Sweep
 from bench_ot._solvers.auto import momentum, policy
 from bench_ot._solvers.auto.progress import roughly_solved, until_stuck
-from bench_ot._solvers.core.iterate import Iterate, Run
+from bench_ot._solvers.core.iterate import Iterate, Iterates
 from bench_ot._solvers.core.task import Task
 from bench_ot._support.arrays import log_sum_exp
 
@@ -41,14 +41,14 @@ def _carried_over(task: Task, state: Sweep, eta: float) -> Sweep:
     return task.sweep(symmetric + (state.v - weights @ state.v) * (eta / task.eta))
 
 
-def find(task: Task, solve: Callable[[Task], Run]) -> Generator[Iterate, None, Sweep]:
+def find(task: Task, solve: Callable[[Task], Iterates]) -> Generator[Iterate, None, Sweep]:
     """`solve` runs on the ordinary barycenter, which is far quicker at a small eta."""
     formulation = task.formulation
     assert isinstance(formulation, DebiasedFormulation)
     least = policy.SHARP_LEAST_ETA * task.geometry.typical_spread
     finest = max(policy.SHARP_ETA * formulation.finest_detail(), least)
     fine = task.at(min(task.eta, finest))
-    blurred = fine.posing(formulation.blurred)
+    blurred = fine.with_formulation(formulation.blurred)
     tol = policy.BLURRED_TOL if 4 * task.eta > finest else policy.BLURRED_TIGHT_TOL
     g = yield from roughly_solved(solve(blurred), tol, policy.BLURRED_STEPS)
     state = _carried_over(fine, blurred.sweep(g / fine.eta), fine.eta)

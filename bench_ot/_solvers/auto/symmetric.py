@@ -9,7 +9,7 @@ from collections.abc import Generator
 import numpy as np
 
 from bench_ot._geometry.protocols import Embedded
-from bench_ot._kernels.core import tilts
+from bench_ot._kernels.core import soft_marginals
 from bench_ot._problems.formulation import Formulation
 from bench_ot._solvers.auto import policy
 from bench_ot._solvers.auto.anderson import Anderson
@@ -55,7 +55,7 @@ def iterates(task: Task, rows: Indices, *, mixes: bool) -> Generator[Iterate, No
         step = (task.log_beta - exponent * row_lse - v) / 2
         masses = task.beta
         if exponent < 1:
-            masses = tilts.means(masses[None], row_lse, 1 - exponent)[1][0]
+            masses = soft_marginals.means(masses[None], row_lse, 1 - exponent)[1][0]
         # The plan of (v, v) is off by this much, and by at most twice that once its rows are exact.
         error = 2 * float(np.abs(step[0]) @ masses)
         if not error < math.inf:

@@ -21,7 +21,7 @@ from bench_ot._support.arrays import Floats
 
 def _row_direction(task: Task, state: Sweep, radius: float) -> tuple[Floats, float] | None:
     """Newton's step in u, and its length among the rows that the residual can see."""
-    response = task.row_wise.response(state)
+    response = task.semi_dual.response(state)
     # A light input may be far worse off than the residual says, and would set everyone's length.
     errors = np.abs(state.q - response.goal).sum(axis=1, keepdims=True)
     excess = np.maximum(errors / (state.residual or 1.0), 1.0)
@@ -48,7 +48,7 @@ def steps(task: Task, state: Sweep) -> Iterator[Sweep]:
         for backtracks in range(policy.TRUST_BACKTRACKS):
             distance = min(radius, length) / policy.SHRINK**backtracks
             log_columns = task.column_lse(u + distance / length * direction)
-            trial = task.sweep(task.row_wise.best_columns(log_columns, task.eta))
+            trial = task.sweep(task.semi_dual.best_columns(log_columns, task.eta))
             if is_safe(trial, state):
                 if backtracks or radius < length:
                     growth = 1.5 if backtracks else 4.0

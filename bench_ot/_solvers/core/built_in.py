@@ -8,7 +8,7 @@ from typing import ClassVar, Literal, Self
 
 import numpy as np
 
-from bench_ot._solvers.core.iterate import Iterate, Run
+from bench_ot._solvers.core.iterate import Iterate, Iterates
 from bench_ot._solvers.core.needs import Needs
 from bench_ot._solvers.core.options import option_types
 from bench_ot._solvers.core.task import Task
@@ -23,7 +23,7 @@ class BuiltIn:
     name: ClassVar[str]
     needs: ClassVar[Needs] = Needs()
 
-    def start(self, task: Task, rng: np.random.Generator) -> Run:
+    def start(self, task: Task, rng: np.random.Generator) -> Iterates:
         raise NotImplementedError
 
     def __post_init__(self) -> None:

@@ -5,7 +5,7 @@ from typing import ClassVar
 import numpy as np
 
 from bench_ot._problems.problem import Problem
-from bench_ot._solvers.core.iterate import Run
+from bench_ot._solvers.core.iterate import Iterates
 from bench_ot._solvers.core.needs import BOTH
 from bench_ot._solvers.core.task import Task
 
@@ -64,7 +64,7 @@ class Solver:
         """
         return None
 
-    def start(self, task: Task, rng: np.random.Generator) -> Run:
+    def start(self, task: Task, rng: np.random.Generator) -> Iterates:
         """Begins a run. Write it as a generator: the driver owns the budget and says when to stop.
 
         Parameters

@@ -49,4 +49,4 @@ def outer_member(formulation: Formulation, value: Floats | None) -> dict[str, An
     return {formulation.outer.name: value} if formulation.outer else {}
 
 
-Run = Iterator[Iterate]
+Iterates = Iterator[Iterate]

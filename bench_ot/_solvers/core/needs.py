@@ -17,7 +17,7 @@ UNBALANCED, PARTIAL, UNBALANCED_BARYCENTER = (
     ("partial",),
     ("unbalanced-barycenter",),
 )
-RELAXED = UNBALANCED + PARTIAL + UNBALANCED_BARYCENTER
+UNEQUAL_MASS = UNBALANCED + PARTIAL + UNBALANCED_BARYCENTER
 
 Condition = Callable[[Formulation], str | None]
 """Gives the reason to decline a problem, if there is one."""
@@ -78,7 +78,7 @@ def rows_on_demand(formulation: Formulation) -> str | None:
 
 def balanced_only(reason: str) -> Condition:
     """Makes a condition that declines the unequal-mass kinds."""
-    return lambda formulation: reason if formulation.kind in RELAXED else None
+    return lambda formulation: reason if formulation.kind in UNEQUAL_MASS else None
 
 
 def finite_cost(reason: str) -> Condition:

@@ -98,7 +98,7 @@ class Task:
         return self.formulation
 
     @property
-    def row_wise(self) -> SemiDual:
+    def semi_dual(self) -> SemiDual:
         if not isinstance(self.formulation, SemiDual):
             raise ValueError(f"this operation does not apply to {self.formulation.plural}")
         return self.formulation
@@ -117,18 +117,18 @@ class Task:
         other.is_warm, other.v0 = True, self.centre(potentials / self.eta)
         return other
 
-    def swept_by(self, operator: GibbsOperator) -> "Task":
+    def with_operator(self, operator: GibbsOperator) -> "Task":
         other = copy.copy(self)
         other.operator = operator
         return other
 
-    def posing(self, formulation: Formulation) -> "Task":
+    def with_formulation(self, formulation: Formulation) -> "Task":
         """Returns the task for another formulation of the same reduced problem."""
         other = copy.copy(self)
         other.formulation = formulation
         return other
 
-    def for_part(self, formulation: Formulation, share: float, init: Floats | None) -> "Task":
+    def for_subproblem(self, formulation: Formulation, share: float, init: Floats | None) -> "Task":
         """Returns a subproblem's task. Each of its passes is charged here as `share` of a pass."""
         meter = Share(self.meter, share)
         part = Task(problem_of(formulation), self.eta, meter, self.threads, init)
@@ -180,7 +180,7 @@ class Task:
         if transpose:
             u = self.row_potentials(point)
             return products.column_sums(self.operator, point, self.eta, u, x)
-        return self.row_wise.response(point).rows * self._row_means(point, x)
+        return self.semi_dual.response(point).rows * self._row_means(point, x)
 
     def _row_means(self, state: Sweep, x: Floats) -> Floats:
         return products.row_means(self.operator, state, self.eta, self.mu > 0, x)

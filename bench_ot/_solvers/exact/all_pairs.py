@@ -2,10 +2,10 @@
 
 from bench_ot._solvers.core import small
 from bench_ot._solvers.core.task import Task
-from bench_ot._solvers.exact.course import Standing
+from bench_ot._solvers.exact.transport_lp import PrimalDual
 
 
-def optimum(task: Task) -> Standing | None:
+def optimum(task: Task) -> PrimalDual | None:
     """None if the problem is large, or if the kernel cannot prove its answer."""
     if (batch := small.of_reduced(task.formulation, 0.0)) is None:
         return None
@@ -17,4 +17,4 @@ def optimum(task: Task) -> Standing | None:
     if solutions.endings[0] != small.Ending.SOLVED:
         return None
     details = solutions.details(0, task.n, task.k)
-    return Standing(details.g, details.exact_plans())
+    return PrimalDual(details.g, details.exact_plans())

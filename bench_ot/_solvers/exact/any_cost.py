@@ -16,13 +16,13 @@ from bench_ot._kernels.exact.simplex import Simplex
 from bench_ot._plans.rerouted import Infeasible
 from bench_ot._plans.sparse import SparsePlans
 from bench_ot._solvers.exact import vertex
-from bench_ot._solvers.exact.course import (
+from bench_ot._solvers.exact.transport_lp import (
     DUST,
     DUST_SHARE,
     SHARP,
-    Pose,
+    PrimalDual,
     PrimalDuals,
-    Standing,
+    TransportLp,
     typical_slack,
 )
 from bench_ot._support.arrays import ROUNDING, Floats, Indices, Mask, shaved
@@ -50,7 +50,7 @@ def _penalties_above(potentials: Floats, widths: Floats | float) -> Floats:
 class _ColumnGeneration:
     """Arrays over the nodes hold the rows first, and then the columns."""
 
-    def __init__(self, lp: Pose, g: Floats) -> None:
+    def __init__(self, lp: TransportLp, g: Floats) -> None:
         self._lp, self._n = lp, len(lp.a)
         self._masses = self._unmoved = np.concatenate([lp.a, lp.b])
         self._simplex = Simplex(np.concatenate([lp.a, -lp.b]))
@@ -70,15 +70,15 @@ class _ColumnGeneration:
         self._widening, self._earlier_shortfall = WIDENING, np.inf
         self.is_optimal = False
 
-    def _read(self) -> Standing:
+    def _read(self) -> PrimalDual:
         tails, heads, flows, self._unmoved = self._simplex.flows()
         self._potentials = self._simplex.potentials
         self._potentials[self._n :] *= -1
         g = shaved(self._potentials[self._n :], self._lp.b)
-        self.solution = Standing(g, Pairs(tails, heads - self._n, flows))
+        self.solution = PrimalDual(g, Pairs(tails, heads - self._n, flows))
         return self.solution
 
-    def round(self) -> Iterator[Standing]:
+    def round(self) -> Iterator[PrimalDual]:
         """Pivots to the optimum over the current arcs, and then prices all pairs for new ones."""
         lp, simplex, (rows, columns, costs) = self._lp, self._simplex, self._pairs
         simplex.offer(rows, columns + self._n, costs, self._penalties)
@@ -144,7 +144,7 @@ class _ColumnGeneration:
         """Returns the typical cost in use, if the potentials are too large to certify the plan."""
         if self._error <= SHARP * abs(self._potentials @ self._masses):
             return None
-        plan = vertex.tidied(self._lp, self.solution.plan)
+        plan = vertex.cleaned(self._lp, self.solution.plan)
         typical = SparsePlans(self._lp.geometry, [plan]).usual_cost(np.ones(1))
         return typical if self._error > SHARP * typical else None
 
@@ -157,11 +157,13 @@ def _sample(masses: Floats) -> tuple[Indices, Floats]:
     return points, repeats / count
 
 
-def _from_a_sample(lp: Pose) -> Floats:
+def _from_a_sample(lp: TransportLp) -> Floats:
     geometry, n, k = lp.geometry, len(lp.a), len(lp.b)
     (rows, a), (columns, b), only = _sample(lp.a), _sample(lp.b), np.array([0])
     meter = Share(lp.meter, len(rows) * len(columns) / (n * k))
-    method = _started(Pose(geometry.select(only, rows, columns), a, b, meter, lp.threads), None)
+    method = _started(
+        TransportLp(geometry.select(only, rows, columns), a, b, meter, lp.threads), None
+    )
     while True:
         for _ in method.round():
             pass
@@ -170,7 +172,7 @@ def _from_a_sample(lp: Pose) -> Floats:
             return geometry.select(only, rows, None).transposed().c_transform(method.f[None])[0]
 
 
-def _started(lp: Pose, g: Floats | None) -> _ColumnGeneration:
+def _started(lp: TransportLp, g: Floats | None) -> _ColumnGeneration:
     # With forbidden pairs a sample could be infeasible.
     size = 0 if lp.geometry.forbids else min(lp.geometry.shape)
     if g is None and size >= ALWAYS_SAMPLED:
@@ -181,7 +183,7 @@ def _started(lp: Pose, g: Floats | None) -> _ColumnGeneration:
     return method
 
 
-def _to_the_optimum(lp: Pose, g: Floats | None) -> Iterator[Standing]:
+def _to_the_optimum(lp: TransportLp, g: Floats | None) -> Iterator[PrimalDual]:
     method = _started(lp, g)
     while not method.is_optimal:
         yield from method.round()
@@ -195,28 +197,28 @@ def _to_the_optimum(lp: Pose, g: Floats | None) -> Iterator[Standing]:
         median = g[order[np.searchsorted(lp.b[order].cumsum(), 0.5)]]
         method.centre_on(g := kept * (g - median) if typical else 0 * g, typical)
         if not typical and method.f.min() >= 0:
-            yield Standing(g, method.solution.plan)
+            yield PrimalDual(g, method.solution.plan)
             return
         while not method.is_optimal:
             yield from method.round()
 
 
-def _solutions(lp: Pose, g: Floats | None) -> Iterator[Standing]:
+def _solutions(lp: TransportLp, g: Floats | None) -> Iterator[PrimalDual]:
     """Each row gets the same number of pairs, so the rows should be the larger side."""
     if len(lp.b) <= 2 * len(lp.a):
         yield from _to_the_optimum(lp, g)
         return
     transposed = lp.transposed()
     for f, plan in _to_the_optimum(transposed, None if g is None else lp.c_transform(g)):
-        yield Standing(shaved(transposed.c_transform(f), lp.b), plan.transposed())
+        yield PrimalDual(shaved(transposed.c_transform(f), lp.b), plan.transposed())
 
 
-def solve(lp: Pose, g: Floats | None) -> PrimalDuals:
+def solve(lp: TransportLp, g: Floats | None) -> PrimalDuals:
     for solution in _solutions(lp, g):
         yield solution
-    return Standing(solution.g, vertex.tidied(lp, solution.plan))
+    return PrimalDual(solution.g, vertex.cleaned(lp, solution.plan))
 
 
-def optimum(lp: Pose, g: Floats | None) -> Standing:
+def optimum(lp: TransportLp, g: Floats | None) -> PrimalDual:
     [last] = deque(_solutions(lp, g), maxlen=1)
-    return Standing(last.g, vertex.tidied(lp, last.plan))
+    return PrimalDual(last.g, vertex.cleaned(lp, last.plan))

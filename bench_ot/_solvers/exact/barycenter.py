@@ -20,8 +20,8 @@ from bench_ot._plans.rerouted import Infeasible
 from bench_ot._plans.sparse import FEASIBLE, SparsePlans
 from bench_ot._solvers.core.task import Task
 from bench_ot._solvers.exact import any_cost, entropic_start
-from bench_ot._solvers.exact.course import DUST, DUST_SHARE, SHARP, Pose, typical_slack
 from bench_ot._solvers.exact.programme import Programme
+from bench_ot._solvers.exact.transport_lp import DUST, DUST_SHARE, SHARP, TransportLp, typical_slack
 from bench_ot._support.arrays import Floats, Mask, entropy_sum, shaved, weighted_sum
 from bench_ot._support.pairs import Pairs
 
@@ -191,7 +191,7 @@ def _polished(task: Task, g: Floats, plans: SparsePlans) -> list[Pairs]:
             continue
         geometry = task.geometry.select(np.array([a]), rows := np.flatnonzero(mu), columns)
         meter = Share(task.meter, len(rows) * len(columns) / (task.mu.size * task.k))
-        lp = Pose(geometry, mu[rows], nu[columns] / nu.sum(), meter, task.threads)
+        lp = TransportLp(geometry, mu[rows], nu[columns] / nu.sum(), meter, task.threads)
         if geometry.forbids and not all(map(np.all, geometry.partners(0, lp.a > 0, lp.b > 0))):
             continue
         with contextlib.suppress(Infeasible):  # rounding in the barycenter can cause this

@@ -9,7 +9,7 @@ import numpy as np
 from bench_ot._geometry.protocols import OnGrid
 from bench_ot._solvers.auto import auto
 from bench_ot._solvers.core.built_in import BuiltIn
-from bench_ot._solvers.core.iterate import Iterate, Run
+from bench_ot._solvers.core.iterate import Iterate, Iterates
 from bench_ot._solvers.core.needs import BOTH, PARTIAL, Needs
 from bench_ot._solvers.core.task import Task
 from bench_ot._solvers.exact import (
@@ -22,7 +22,7 @@ from bench_ot._solvers.exact import (
     partial,
     squared_grid,
 )
-from bench_ot._solvers.exact.course import Pose, PrimalDuals, Standing
+from bench_ot._solvers.exact.transport_lp import PrimalDual, PrimalDuals, TransportLp
 from bench_ot._support.arrays import Floats
 from bench_ot._support.pairs import Pairs
 
@@ -31,14 +31,14 @@ def _transport(task: Task, beta: Floats, compiled: bool) -> PrimalDuals:
     if task.formulation.kind in PARTIAL:
         return (yield from partial.solve(task, beta))
     geometry, init = task.geometry, task.eta * task.v0[0] if task.is_warm else None
-    lp = Pose(geometry, task.mu[0], beta, task.meter, task.threads)
+    lp = TransportLp(geometry, task.mu[0], beta, task.meter, task.threads)
     if compiled and init is None and (optimum := all_pairs.optimum(task)):
         return optimum
     if geometry.line:
         return on_a_line.solve(lp, geometry.line)
     if isinstance(geometry, OnGrid) and np.array_equal(lp.a, beta) and geometry.is_symmetric():
         points = np.arange(len(beta))
-        return Standing(np.zeros(len(beta)), Pairs(points, points, beta))
+        return PrimalDual(np.zeros(len(beta)), Pairs(points, points, beta))
     if (step := integer_costs.spacing(geometry)) and isinstance(geometry, OnGrid):
         if geometry.metric.is_squared_euclidean:
             return (yield from squared_grid.solve(task, lp, step**2, init))
@@ -59,8 +59,8 @@ class Exact(BuiltIn):
     )
     compiled: bool = True  # whether a small transport problem is solved in one kernel
 
-    def start(self, task: Task, rng: np.random.Generator) -> Run:
-        steps: Generator[Standing | barycenter.Answer, None, Standing | barycenter.Answer]
+    def start(self, task: Task, rng: np.random.Generator) -> Iterates:
+        steps: Generator[PrimalDual | barycenter.Answer, None, PrimalDual | barycenter.Answer]
         beta = task.beta
         steps = barycenter.solve(task) if beta is None else _transport(task, beta, self.compiled)
         while True:

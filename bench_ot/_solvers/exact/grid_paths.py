@@ -13,8 +13,8 @@ from bench_ot._geometry.protocols import OnGrid
 from bench_ot._kernels.exact import forest
 from bench_ot._kernels.exact.unit_flow import UnitFlow
 from bench_ot._solvers.exact import vertex
-from bench_ot._solvers.exact.course import Pose, PrimalDuals, Standing
 from bench_ot._solvers.exact.integer_costs import is_finished
+from bench_ot._solvers.exact.transport_lp import PrimalDual, PrimalDuals, TransportLp
 from bench_ot._support import deadline
 from bench_ot._support.arrays import Floats, Indices
 from bench_ot._support.pairs import Pairs
@@ -81,13 +81,13 @@ class _GridFlow:
     def potentials(self) -> Floats:
         return self._start + self.flow.rises
 
-    def dual_steps(self, lp: Pose) -> Iterator[None]:
+    def dual_steps(self, lp: TransportLp) -> Iterator[None]:
         while not is_finished(self.flow, lp):
             self.flow.rise()
             yield
 
 
-def _from_coarser_grids(lp: Pose, supplies: Floats, diagonally: bool) -> Floats:
+def _from_coarser_grids(lp: TransportLp, supplies: Floats, diagonally: bool) -> Floats:
     if max(supplies.shape) <= COARSEST:
         return np.zeros(supplies.shape)
     coarse = _coarsened(supplies)
@@ -97,7 +97,7 @@ def _from_coarser_grids(lp: Pose, supplies: Floats, diagonally: bool) -> Floats:
     return _interpolated(network.potentials.reshape(coarse.shape), supplies.shape)
 
 
-def _start(lp: Pose, grid: OnGrid, supplies: Floats, g: Floats | None) -> Floats:
+def _start(lp: TransportLp, grid: OnGrid, supplies: Floats, g: Floats | None) -> Floats:
     """Returns the start with the higher dual value: the multiscale one, or the given g."""
     potentials = _from_coarser_grids(lp, supplies, grid.metric == CHEBYSHEV)
     if g is None:
@@ -109,14 +109,14 @@ def _start(lp: Pose, grid: OnGrid, supplies: Floats, g: Floats | None) -> Floats
     return max(feasible, key=lambda each: each @ supplies.ravel())
 
 
-def _best_columns(lp: Pose, g: Floats, rows: Indices) -> Indices:
+def _best_columns(lp: TransportLp, g: Floats, rows: Indices) -> Indices:
     lp.charge(len(rows) * len(g))
     pairs = lp.geometry.select(np.array([0]), rows, None).cheapest(0, g, 1, lp.threads).pairs
     best = pairs.where(pairs.holding(pairs.values - g[pairs.columns]).among_least(1))
     return best.columns[np.argsort(best.rows)]
 
 
-def solve(lp: Pose, grid: OnGrid, unit: float, g: Floats | None) -> PrimalDuals:
+def solve(lp: TransportLp, grid: OnGrid, unit: float, g: Floats | None) -> PrimalDuals:
     a = grid.row_points.spread(lp.a[None], 0.0)[0]
     b = grid.column_points.spread(lp.b[None], 0.0)[0]
     supplies = (a - b).reshape(grid.long_sides)
@@ -126,15 +126,15 @@ def solve(lp: Pose, grid: OnGrid, unit: float, g: Floats | None) -> PrimalDuals:
     staying = Pairs(points, points, np.minimum(a, b)[points])
     row_of, column_of = grid.row_points.places, grid.column_points.places
 
-    def solution(moved: Pairs) -> Standing:
+    def solution(moved: Pairs) -> PrimalDual:
         i, j, masses = Pairs.joined([staying, moved])
         potentials = network.potentials[grid.column_points.among_all]
         g = unit * (np.rint(lp.b @ potentials) - potentials)
-        return Standing(g, Pairs(row_of[i], column_of[j], masses))
+        return PrimalDual(g, Pairs(row_of[i], column_of[j], masses))
 
     for _ in network.dual_steps(lp):
         yield solution(Pairs.none())
     arcs = Pairs(*forest.without_cycles(*network.flow.arcs_with_flow(), len(a)))
     downhill = arcs.where(np.lexsort((arcs.values, arcs.rows, -network.potentials[arcs.rows])))
     g, plan = solution(Pairs(*forest.paths(*downhill, a - b)))
-    return vertex.with_every_point(lp, Standing(g, vertex.tidied(lp, plan)), _best_columns)
+    return vertex.with_every_point(lp, PrimalDual(g, vertex.cleaned(lp, plan)), _best_columns)

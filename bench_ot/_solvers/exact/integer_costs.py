@@ -5,7 +5,7 @@ import math
 from bench_ot._geometry.base import Geometry
 from bench_ot._geometry.protocols import OnGrid
 from bench_ot._kernels.exact.unit_flow import UnitFlow
-from bench_ot._solvers.exact.course import Pose
+from bench_ot._solvers.exact.transport_lp import TransportLp
 
 FEW_PAIRS = 64  # per grid point; with fewer pairs, work on the full grid does not pay
 
@@ -20,7 +20,7 @@ def spacing(geometry: Geometry) -> float | None:
     return steps.pop() if len(steps) == 1 else None
 
 
-def is_finished(flow: UnitFlow, lp: Pose) -> bool:
+def is_finished(flow: UnitFlow, lp: TransportLp) -> bool:
     """Pushes flow until all has arrived, which gives True, or until the potentials must rise."""
     while True:
         visited, status = flow.arcs_visited, flow.advance()

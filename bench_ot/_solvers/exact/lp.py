@@ -12,7 +12,7 @@ from bench_ot._solvers.core.iterate import Iterate
 from bench_ot._solvers.core.needs import BOTH, PARTIAL, Needs, room_for_arrays
 from bench_ot._solvers.core.task import Task
 from bench_ot._solvers.exact import partial
-from bench_ot._solvers.exact.course import Standing
+from bench_ot._solvers.exact.transport_lp import PrimalDual
 from bench_ot._support import deadline
 from bench_ot._support.arrays import Floats
 from bench_ot._support.deadline import BudgetSpent
@@ -83,7 +83,7 @@ def _partial_simplex(task: Task) -> Iterate:
     lp, read = partial.as_balanced(task, task.beta)
     balanced = _by_pot(lp.a, lp.b, lp.geometry.matrix())
     assert balanced.potentials is not None and isinstance(balanced.plans, list)
-    g, plan = read(Standing(balanced.potentials, balanced.plans[0]))
+    g, plan = read(PrimalDual(balanced.potentials, balanced.plans[0]))
     return Iterate(potentials=g, plans=[plan])
 
 

@@ -9,11 +9,11 @@ from bench_ot._plans.rerouted import Infeasible
 from bench_ot._problems.partial import marginal_price
 from bench_ot._solvers.core.task import Task
 from bench_ot._solvers.exact import any_cost
-from bench_ot._solvers.exact.course import Pose, PrimalDuals, Standing
+from bench_ot._solvers.exact.transport_lp import PrimalDual, PrimalDuals, TransportLp
 from bench_ot._support.arrays import Floats
 
 
-def as_balanced(task: Task, caps: Floats) -> tuple[Pose, Callable[[Standing], Standing]]:
+def as_balanced(task: Task, caps: Floats) -> tuple[TransportLp, Callable[[PrimalDual], PrimalDual]]:
     """Returns the balanced problem, and a function that maps its solutions back."""
     # Mass between the two dummies would let more real mass move. This cost makes that a loss.
     low, spread = task.geometry.loose_range[0], task.geometry.typical_spread
@@ -21,11 +21,11 @@ def as_balanced(task: Task, caps: Floats) -> tuple[Pose, Callable[[Standing], St
     geometry, a, b = Bordered.around(task.geometry, task.mu[0], caps, corner)
     total = a.sum()
 
-    def read(solution: Standing) -> Standing:
+    def read(solution: PrimalDual) -> PrimalDual:
         g, plan = solution.g[: task.k], geometry.within(solution.plan)
-        return Standing(g - g.max(), plan.holding(total * plan.values))
+        return PrimalDual(g - g.max(), plan.holding(total * plan.values))
 
-    return Pose(geometry, a / total, b / total, task.meter, task.threads), read
+    return TransportLp(geometry, a / total, b / total, task.meter, task.threads), read
 
 
 def solve(task: Task, caps: Floats) -> PrimalDuals:

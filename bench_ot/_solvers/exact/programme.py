@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from bench_ot._solvers.exact.course import DUST, DUST_SHARE
+from bench_ot._solvers.exact.transport_lp import DUST, DUST_SHARE
 from bench_ot._support import machine
 from bench_ot._support.arrays import Floats, Indices
 from bench_ot._support.pairs import Pairs

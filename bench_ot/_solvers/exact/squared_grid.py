@@ -11,8 +11,8 @@ from bench_ot._kernels.exact.envelope import NearPairs
 from bench_ot._kernels.exact.unit_flow import UnitFlow
 from bench_ot._solvers.core.task import Task
 from bench_ot._solvers.exact import entropic_start, vertex
-from bench_ot._solvers.exact.course import Pose, PrimalDuals, Standing
 from bench_ot._solvers.exact.integer_costs import is_finished
+from bench_ot._solvers.exact.transport_lp import PrimalDual, PrimalDuals, TransportLp
 from bench_ot._support import machine
 from bench_ot._support.arrays import Floats, Indices, Ints
 from bench_ot._support.pairs import Pairs
@@ -22,26 +22,26 @@ PLANAR_SLACK, SLACK = 5, 2  # the largest reduced cost of a listed pair; more ax
 SLOW = 0.7  # a round that leaves this share of the unmoved mass is followed by a long step
 
 
-def _grid(lp: Pose) -> OnGrid:
+def _grid(lp: TransportLp) -> OnGrid:
     assert isinstance(lp.geometry, OnGrid)
     return lp.geometry
 
 
-def _near(lp: Pose, g: Floats, slack: int) -> NearPairs:
+def _near(lp: TransportLp, g: Floats, slack: int) -> NearPairs:
     lp.meter.charge(1)
     values = -_grid(lp).column_points.spread(g[None])
     return NearPairs(values.reshape(_grid(lp).long_sides), slack)
 
 
-def _c_transform(lp: Pose, g: Floats) -> Floats:
+def _c_transform(lp: TransportLp, g: Floats) -> Floats:
     return _near(lp, g, 0).minima[_grid(lp).row_points.among_all]
 
 
-def _double_c_transform(lp: Pose, g: Floats) -> Floats:
+def _double_c_transform(lp: TransportLp, g: Floats) -> Floats:
     return _c_transform(lp.transposed(), _c_transform(lp, g))
 
 
-def _listed(lp: Pose, g: Floats, rows: Indices, slack: int) -> tuple[Indices, Indices, Ints]:
+def _listed(lp: TransportLp, g: Floats, rows: Indices, slack: int) -> tuple[Indices, Indices, Ints]:
     """Lists, as CSR, the columns whose reduced cost is at most `slack`, and those costs."""
     near, room, grid = _near(lp, g, slack), 32 * (len(rows) + len(g)), _grid(lp)
     while (listed := near.listed(grid.row_points.among_all[rows], room)) is None:
@@ -58,7 +58,7 @@ def _listed(lp: Pose, g: Floats, rows: Indices, slack: int) -> tuple[Indices, In
 class _DualAscent:
     """A round takes at most slack + 1 unit steps, so no pair that is not listed gets violated."""
 
-    def __init__(self, lp: Pose, g: Floats) -> None:
+    def __init__(self, lp: TransportLp, g: Floats) -> None:
         self._lp, self._n, self._unmoved = lp, len(lp.a), 1.0
         self._slack = PLANAR_SLACK if len(_grid(lp).long_sides) == 2 else SLACK
         self._flow = UnitFlow(np.concatenate([lp.a, -lp.b]))
@@ -94,25 +94,25 @@ class _DualAscent:
         return Pairs(arcs[0], arcs[1] - self._n, arcs[2])
 
 
-def _tol(lp: Pose) -> float:
+def _tol(lp: TransportLp) -> float:
     """Tightens the tolerance for a faint background, which the residual hardly sees."""
     samples = (np.sort(masses[:: 1 + len(masses) // 999]) * len(masses) for masses in (lp.a, lp.b))
     faintness = min(sample[len(sample) // 20] for sample in samples)
     return max(TOL * min(30 * faintness, 1.0) ** 0.8, LEAST_TOL)
 
 
-def solve(task: Task, lp: Pose, unit: float, init: Floats | None) -> PrimalDuals:
-    def best_columns(side: Pose, g: Floats, rows: Indices) -> Indices:
+def solve(task: Task, lp: TransportLp, unit: float, init: Floats | None) -> PrimalDuals:
+    def best_columns(side: TransportLp, g: Floats, rows: Indices) -> Indices:
         pointers, columns, _ = _listed(side, np.rint(g / unit), rows, 0)
         return columns[pointers[:-1]]
 
     for entropic, _ in entropic_start.potentials(task.at(ETA * unit), _tol(lp)):
-        yield Standing(entropic[0], Pairs.none())
+        yield PrimalDual(entropic[0], Pairs.none())
     start = entropic[0] / unit - ETA * np.log(lp.b)
     if init is not None:
         start = max(start, init / unit, key=lambda g: lp.a @ _c_transform(lp, g) + lp.b @ g)
     ascent = _DualAscent(lp, start)
     while not ascent.round():
-        yield Standing(unit * ascent.g, ascent.plan(as_vertex=False))
-    plan = vertex.tidied(lp, ascent.plan(as_vertex=True))
-    return vertex.with_every_point(lp, Standing(unit * ascent.g, plan), best_columns)
+        yield PrimalDual(unit * ascent.g, ascent.plan(as_vertex=False))
+    plan = vertex.cleaned(lp, ascent.plan(as_vertex=True))
+    return vertex.with_every_point(lp, PrimalDual(unit * ascent.g, plan), best_columns)

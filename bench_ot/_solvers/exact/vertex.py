@@ -6,22 +6,22 @@ import numpy as np
 
 from bench_ot._kernels.exact import forest
 from bench_ot._plans.sparse import FEASIBLE
-from bench_ot._solvers.exact.course import DUST, DUST_SHARE, Pose, Standing
+from bench_ot._solvers.exact.transport_lp import DUST, DUST_SHARE, PrimalDual, TransportLp
 from bench_ot._support.arrays import Floats, Indices
 from bench_ot._support.pairs import Pairs
 
 CORRECTION = 1e-6  # the largest correction of an entry, relative to its points' masses
 
-BestColumns = Callable[[Pose, Floats, Indices], Indices]
+BestColumns = Callable[[TransportLp, Floats, Indices], Indices]
 """Gives, for each of some rows, a column of least reduced cost at some potentials."""
 
 
-def _deficits(lp: Pose, plan: Pairs) -> Floats:
+def _deficits(lp: TransportLp, plan: Pairs) -> Floats:
     sums = plan.row_sums(len(lp.a)), plan.column_sums(len(lp.b))
     return np.concatenate([lp.a - sums[0], lp.b - sums[1]])
 
 
-def _rebalanced(lp: Pose, plan: Pairs) -> Pairs:
+def _rebalanced(lp: TransportLp, plan: Pairs) -> Pairs:
     totals, heads = np.concatenate([lp.a, lp.b]), plan.columns + len(lp.a)
     deficits = _deficits(lp, plan)
     return plan.holding(
@@ -29,12 +29,12 @@ def _rebalanced(lp: Pose, plan: Pairs) -> Pairs:
     )
 
 
-def _without_noise(lp: Pose, plan: Pairs) -> Pairs:
+def _without_noise(lp: TransportLp, plan: Pairs) -> Pairs:
     lighter = np.minimum(lp.a[plan.rows], lp.b[plan.columns])
     return plan.where(plan.values > np.minimum(DUST_SHARE * lighter, DUST))
 
 
-def tidied(lp: Pose, plan: Pairs) -> Pairs:
+def cleaned(lp: TransportLp, plan: Pairs) -> Pairs:
     """Removes from an acyclic plan the tiny entries left between masses that tie up to rounding."""
     tidy = _without_noise(lp, plan)
     if np.abs(_deficits(lp, tidy)).sum() <= DUST:
@@ -46,7 +46,9 @@ def tidied(lp: Pose, plan: Pairs) -> Pairs:
     return plan.where(plan.values > 0)
 
 
-def with_every_point(lp: Pose, solution: Standing, best_columns: BestColumns) -> Standing:
+def with_every_point(
+    lp: TransportLp, solution: PrimalDual, best_columns: BestColumns
+) -> PrimalDual:
     """Matches to its cheapest partner each point so light that the flow has rounded it away."""
     g, plan = solution
     if len(rows := np.flatnonzero(plan.row_sums(len(lp.a)) == 0)):
@@ -54,4 +56,4 @@ def with_every_point(lp: Pose, solution: Standing, best_columns: BestColumns) ->
     if len(columns := np.flatnonzero(plan.column_sums(len(lp.b)) == 0)):
         rows = best_columns(lp.transposed(), lp.c_transform(g), columns)
         plan = Pairs.joined([plan, Pairs(rows, columns, lp.b[columns])])
-    return Standing(g, plan)
+    return PrimalDual(g, plan)

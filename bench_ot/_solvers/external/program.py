@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from bench_ot._solvers.core.iterate import Iterate, Run
+from bench_ot._solvers.core.iterate import Iterate, Iterates
 from bench_ot._solvers.core.needs import Declined, Needs, may_be_dense
 from bench_ot._solvers.core.task import Task
 from bench_ot._solvers.external import folder as files
@@ -87,7 +87,7 @@ class Program:
         if not isinstance(self.command, str) or not shlex.split(self.command):
             raise ValueError(f"a program's command must be some text, not {self.command!r}")
 
-    def start(self, task: Task, rng: np.random.Generator) -> Run:
+    def start(self, task: Task, rng: np.random.Generator) -> Iterates:
         """Starts the program, and kills it when the run ends. `solve` and `compare` call this.
 
         Parameters

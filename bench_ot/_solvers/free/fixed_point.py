@@ -6,7 +6,7 @@ import numpy as np
 
 from bench_ot._solvers.auto.auto import Auto
 from bench_ot._solvers.core.built_in import BuiltIn
-from bench_ot._solvers.core.iterate import Run
+from bench_ot._solvers.core.iterate import Iterates
 from bench_ot._solvers.core.needs import Needs
 from bench_ot._solvers.core.task import Task
 from bench_ot._solvers.free import quasi_newton
@@ -19,5 +19,5 @@ class FixedPoint(BuiltIn):
     name = "fixed-point"
     needs = Needs(["free"])
 
-    def start(self, task: Task, rng: np.random.Generator) -> Run:
+    def start(self, task: Task, rng: np.random.Generator) -> Iterates:
         return quasi_newton.iterates(task, Auto().without_sampling, memory=0)

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from bench_ot._solvers.auto import policy
-from bench_ot._solvers.core.iterate import Run
+from bench_ot._solvers.core.iterate import Iterates
 from bench_ot._solvers.core.task import Task
 from bench_ot._solvers.free.transports import Placement, Transports
 from bench_ot._support.arrays import Floats
@@ -37,7 +37,7 @@ def _is_downhill(trial: Placement, here: Placement, eta: float) -> bool:
     return bool(np.vdot(trial.support - here.support, trial.moves + here.moves) > 0)
 
 
-def iterates(task: Task, solve: Callable[[Task], Run], memory: int) -> Run:
+def iterates(task: Task, solve: Callable[[Task], Iterates], memory: int) -> Iterates:
     """`solve` runs on each input's transport."""
     transports, history = Transports(task, solve), deque[tuple[Floats, Floats]](maxlen=memory)
     here = transports.first()

@@ -12,7 +12,7 @@ from bench_ot._problems.free import FreeFormulation
 from bench_ot._problems.transport import TransportFormulation
 from bench_ot._solvers.auto import policy
 from bench_ot._solvers.auto.progress import silently_solved
-from bench_ot._solvers.core.iterate import Iterate, Run
+from bench_ot._solvers.core.iterate import Iterate, Iterates
 from bench_ot._solvers.core.task import Task
 from bench_ot._support.arrays import Floats
 
@@ -41,7 +41,7 @@ class Placement(NamedTuple):
 
 
 class Transports:
-    def __init__(self, task: Task, solve: Callable[[Task], Run]) -> None:
+    def __init__(self, task: Task, solve: Callable[[Task], Iterates]) -> None:
         assert isinstance(task.formulation, FreeFormulation)
         self._task, self._solve, self._formulation = task, solve, task.formulation
 
@@ -54,7 +54,7 @@ class Transports:
         formulation = TransportFormulation(masses, None, cost, task.eta)
         reduced = formulation.reduced
         init = None if start is None else reduced.warm_start(start)
-        part = task.for_part(formulation, reduced.n / task.components, init)
+        part = task.for_subproblem(formulation, reduced.n / task.components, init)
         g = silently_solved(self._solve(part), tol, policy.TRANSPORT_STEPS)
         state = part.sweep(g / task.eta)
         x, means = x[reduced.rows], np.empty_like(support)

@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 
 from bench_ot._solvers.core.built_in import BuiltIn
-from bench_ot._solvers.core.iterate import Run
+from bench_ot._solvers.core.iterate import Iterates
 from bench_ot._solvers.core.needs import BARYCENTER, Needs
 from bench_ot._solvers.core.options import tunable
 from bench_ot._solvers.core.task import Task, rounding_slack
@@ -22,7 +22,7 @@ class ApgdBc(BuiltIn):
     steps: Literal["tuned", "analysed"] = "tuned"
     growth: float = tunable(1.1, [1.02, 1.05, 1.1, 1.2, 1.5])
 
-    def start(self, task: Task, rng: np.random.Generator) -> Run:
+    def start(self, task: Task, rng: np.random.Generator) -> Iterates:
         state, last, momentum, step = task.sweep(task.v0), task.v0, 1.0, 1.0
         if self.steps == "tuned":
             step = 1 / (task.weights[:, None] * state.q).max()  # from the Hessian's diagonal

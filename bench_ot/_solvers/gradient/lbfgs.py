@@ -10,7 +10,7 @@ from bench_ot._problems.sweep import Sweep
 from bench_ot._problems.unequal_mass import UnequalMass
 from bench_ot._solvers.core.built_in import Restarted
 from bench_ot._solvers.core.iterate import Iterate
-from bench_ot._solvers.core.needs import BOTH, RELAXED, Needs
+from bench_ot._solvers.core.needs import BOTH, UNEQUAL_MASS, Needs
 from bench_ot._solvers.core.options import tunable
 from bench_ot._solvers.core.task import Task
 from bench_ot._support.arrays import Floats
@@ -74,7 +74,7 @@ class _Objective:
 @dataclass(frozen=True)
 class Lbfgs(Restarted):
     name = "lbfgs"
-    needs = Needs(BOTH + RELAXED, blas_threads=False, libraries=["scipy"])
+    needs = Needs(BOTH + UNEQUAL_MASS, blas_threads=False, libraries=["scipy"])
     memory: int = tunable(5, [3, 5, 10, 20, 40])
     imports = ("scipy.optimize",)
 

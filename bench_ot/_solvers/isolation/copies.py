@@ -16,7 +16,7 @@ def _is_shared(attribute: Any) -> bool:
 def fresh(solver: Any) -> Any:
     """Makes a deep copy that shares what cannot be copied, such as a lock or a loaded library.
 
-    What stays shared, which may be the solver itself, is checked by `leftovers`.
+    What stays shared, which may be the solver itself, is checked by `carry_over`.
     """
     if hasattr(solver, "__del__"):  # a copy would free what the original still holds
         return solver

@@ -21,9 +21,9 @@ from bench_ot._solvers.core.needs import (
     BARYCENTER,
     BOTH,
     PARTIAL,
-    RELAXED,
     UNBALANCED,
     UNBALANCED_BARYCENTER,
+    UNEQUAL_MASS,
     Needs,
 )
 from bench_ot._solvers.core.task import Task
@@ -168,7 +168,7 @@ class Pot(Restarted):
         return Needs(
             kinds=UNBALANCED
             if self.method == pot_unequal_mass.INVARIANT
-            else (*BOTH, "free", *RELAXED),
+            else (*BOTH, "free", *UNEQUAL_MASS),
             conditions=[lambda formulation: _routine(formulation).declines(self.method)],
             cold_start=BARYCENTER + PARTIAL + UNBALANCED_BARYCENTER,
             lacks_plans=BARYCENTER,

@@ -8,7 +8,7 @@ import numpy as np
 
 from bench_ot._solvers.core.built_in import BuiltIn
 from bench_ot._solvers.core.full_dual import DualPoint, inner, origin
-from bench_ot._solvers.core.iterate import Run
+from bench_ot._solvers.core.iterate import Iterates
 from bench_ot._solvers.core.needs import BARYCENTER, Needs
 from bench_ot._solvers.core.task import Task
 from bench_ot._support.arrays import Floats
@@ -42,7 +42,7 @@ class AamBc(BuiltIn):
     name = "aam-bc"
     needs = Needs(BARYCENTER)
 
-    def start(self, task: Task, rng: np.random.Generator) -> Run:
+    def start(self, task: Task, rng: np.random.Generator) -> Iterates:
         x = z = origin(task)
         total = 0.0
         for iteration in itertools.count():

@@ -10,7 +10,7 @@ import numpy as np
 
 from bench_ot._solvers.core.built_in import BuiltIn
 from bench_ot._solvers.core.full_dual import DualPoint, origin
-from bench_ot._solvers.core.iterate import Run
+from bench_ot._solvers.core.iterate import Iterates
 from bench_ot._solvers.core.needs import TRANSPORT, Needs
 from bench_ot._solvers.core.options import Output, tunable
 from bench_ot._solvers.core.task import RunningMean, Task
@@ -37,7 +37,7 @@ class Apdagd(BuiltIn):
         is_accepted = DualPoint(task, at.x + move).value <= at.value + predicted + at.slack
         return at.x + move, is_accepted, -predicted < 10 * at.slack
 
-    def start(self, task: Task, rng: np.random.Generator) -> Run:
+    def start(self, task: Task, rng: np.random.Generator) -> Iterates:
         x = z = origin(task)
         mean = RunningMean.if_wanted(task, self.output)
         total, smoothness, is_rounding = 0.0, 1.0, False

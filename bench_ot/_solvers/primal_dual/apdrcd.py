@@ -7,7 +7,7 @@ import numpy as np
 
 from bench_ot._solvers.core.built_in import BuiltIn
 from bench_ot._solvers.core.coordinates import CoordinateLayout
-from bench_ot._solvers.core.iterate import Run
+from bench_ot._solvers.core.iterate import Iterates
 from bench_ot._solvers.core.needs import TRANSPORT, Needs, rows_on_demand
 from bench_ot._solvers.core.options import Output, tunable
 from bench_ot._solvers.core.task import RunningMean, Task
@@ -21,7 +21,7 @@ class Apdrcd(BuiltIn):
     output: Output = "last"
     step: float = tunable(0.25, [0.125, 0.25, 0.5, 1, 2])
 
-    def start(self, task: Task, rng: np.random.Generator) -> Run:
+    def start(self, task: Task, rng: np.random.Generator) -> Iterates:
         layout, mean = CoordinateLayout(task), RunningMean.if_wanted(task, self.output)
         coordinates = np.flatnonzero(layout.wanted)
         smoothness = 4.0 if self.steps == "analysed" else layout.wanted.max() / self.step

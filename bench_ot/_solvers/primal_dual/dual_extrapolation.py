@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from bench_ot._solvers.core.iterate import Run
+from bench_ot._solvers.core.iterate import Iterates
 from bench_ot._solvers.core.options import tunable
 from bench_ot._solvers.core.task import Task
 from bench_ot._solvers.primal_dual.saddle_point import (
@@ -24,7 +24,7 @@ class DualExtrapolation(SaddlePointMethod):
     penalty: float = 0.5
     rounds: int = 2
 
-    def start(self, task: Task, rng: np.random.Generator) -> Run:
+    def start(self, task: Task, rng: np.random.Generator) -> Iterates:
         plans, total = AveragedPlans(task, self.penalty), SaddleState.zero(task)
         y, z = total.y, total.z
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bench_ot._solvers.core.built_in import BuiltIn
-from bench_ot._solvers.core.iterate import Run
+from bench_ot._solvers.core.iterate import Iterates
 from bench_ot._solvers.core.needs import TRANSPORT, Needs
 from bench_ot._solvers.core.options import Output, tunable
 from bench_ot._solvers.core.task import RunningMean, Task, rounding_slack
@@ -24,7 +24,7 @@ class Hpd(BuiltIn):
     output: Output = "last"
     ratio: float = tunable(0.1, [1e-4, 1e-3, 1e-2, 0.1, 1])
 
-    def start(self, task: Task, rng: np.random.Generator) -> Run:
+    def start(self, task: Task, rng: np.random.Generator) -> Iterates:
         mean = RunningMean.if_wanted(task, self.output)
         state, v = task.sweep(task.v0), task.v0
         ratio, step, theta = self.ratio, 1.0, 1.0

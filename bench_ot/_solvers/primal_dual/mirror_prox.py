@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bench_ot._solvers.core.iterate import Run
+from bench_ot._solvers.core.iterate import Iterates
 from bench_ot._solvers.core.options import tunable
 from bench_ot._solvers.core.task import Task
 from bench_ot._solvers.primal_dual.saddle_point import (
@@ -22,7 +22,7 @@ class MirrorProx(SaddlePointMethod):
     gain: float = tunable(4.0, [1, 2, 4, 8, 16])
     penalty: float = 0.5
 
-    def start(self, task: Task, rng: np.random.Generator) -> Run:
+    def start(self, task: Task, rng: np.random.Generator) -> Iterates:
         plans = AveragedPlans(task, self.penalty)
         radii = max(math.log(task.n * task.k**2), 1.0) / ((task.n + task.k) / 2)
         primal, dual = self.gain * math.sqrt(radii / 8), self.gain / math.sqrt(8 * radii)

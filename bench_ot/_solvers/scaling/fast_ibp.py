@@ -7,7 +7,7 @@ import numpy as np
 
 from bench_ot._solvers.core.built_in import BuiltIn
 from bench_ot._solvers.core.full_dual import DualPoint, origin
-from bench_ot._solvers.core.iterate import Run
+from bench_ot._solvers.core.iterate import Iterates
 from bench_ot._solvers.core.needs import BARYCENTER, Needs
 from bench_ot._solvers.core.options import tunable
 from bench_ot._solvers.core.task import Task
@@ -19,7 +19,7 @@ class FastIbp(BuiltIn):
     needs = Needs(BARYCENTER)
     step: float = tunable(256.0, [0.25, 4, 16, 64, 256])
 
-    def start(self, task: Task, rng: np.random.Generator) -> Run:
+    def start(self, task: Task, rng: np.random.Generator) -> Iterates:
         x = ahead = origin(task)
         theta, best = 1.0, math.inf
         while True:

@@ -7,7 +7,7 @@ import numpy as np
 
 from bench_ot._solvers.core.built_in import BuiltIn
 from bench_ot._solvers.core.coordinates import CoordinateLayout
-from bench_ot._solvers.core.iterate import Iterate, Run
+from bench_ot._solvers.core.iterate import Iterate, Iterates
 from bench_ot._solvers.core.needs import TRANSPORT, Needs, rows_on_demand
 from bench_ot._solvers.core.task import Task
 from bench_ot._support.arrays import Floats, log_sum_exp
@@ -26,7 +26,7 @@ class Greenkhorn(BuiltIn):
     def _uniforms(self, rng: np.random.Generator, count: int) -> Floats | None:
         return None
 
-    def start(self, task: Task, rng: np.random.Generator) -> Run:
+    def start(self, task: Task, rng: np.random.Generator) -> Iterates:
         layout, shorter = CoordinateLayout(task), min(task.n, task.k)
         row_lse = task.row_lse(task.v0)
         u = task.log_mu - row_lse if task.is_warm else 0 * row_lse - log_sum_exp(row_lse)

@@ -7,10 +7,10 @@ import numpy as np
 from bench_ot._solvers.auto import sharp_start
 from bench_ot._solvers.auto.auto import Auto
 from bench_ot._solvers.core.built_in import BuiltIn
-from bench_ot._solvers.core.iterate import Run
+from bench_ot._solvers.core.iterate import Iterates
 from bench_ot._solvers.core.needs import UNBALANCED_BARYCENTER, Needs
 from bench_ot._solvers.core.task import Task
-from bench_ot._solvers.scaling.sinkhorn import plain_steps
+from bench_ot._solvers.scaling.sinkhorn import sinkhorn_steps
 
 
 @dataclass(frozen=True)
@@ -18,10 +18,10 @@ class Ibp(BuiltIn):
     name = "ibp"
     needs = Needs(("barycenter", "debiased", *UNBALANCED_BARYCENTER))
 
-    def start(self, task: Task, rng: np.random.Generator) -> Run:
-        return self._debiased(task) if sharp_start.applies(task) else plain_steps(task)
+    def start(self, task: Task, rng: np.random.Generator) -> Iterates:
+        return self._debiased(task) if sharp_start.applies(task) else sinkhorn_steps(task)
 
-    def _debiased(self, task: Task) -> Run:
+    def _debiased(self, task: Task) -> Iterates:
         # From a flat start it would meet any tolerance while the barycenter is still blurred.
         start = yield from Auto().find_sharp_start(task)
-        yield from plain_steps(task, start)
+        yield from sinkhorn_steps(task, start)

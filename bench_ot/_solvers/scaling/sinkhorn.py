@@ -7,20 +7,20 @@ import numpy as np
 from bench_ot._problems.sweep import Sweep
 from bench_ot._problems.unbalanced import UnbalancedFormulation
 from bench_ot._solvers.core.built_in import BuiltIn
-from bench_ot._solvers.core.iterate import Iterate, Run
+from bench_ot._solvers.core.iterate import Iterate, Iterates
 from bench_ot._solvers.core.needs import PARTIAL, TRANSPORT, UNBALANCED, Needs, balanced_only
 from bench_ot._solvers.core.task import Task
 from bench_ot._support.arrays import Floats
 
 
-def plain_steps(task: Task, state: Sweep | None = None) -> Run:
+def sinkhorn_steps(task: Task, state: Sweep | None = None) -> Iterates:
     state = state or task.sweep(task.v0)
     while True:
         yield task.iterate(state)
         state = task.sweep(state.v + state.step)
 
 
-def _unshifted_steps(task: Task, formulation: UnbalancedFormulation) -> Run:
+def _unshifted_steps(task: Task, formulation: UnbalancedFormulation) -> Iterates:
     """The scaling iteration of Chizat et al. (2018), in which v's constant converges slowly."""
     state = task.sweep(task.v0)
     while True:
@@ -56,12 +56,12 @@ class Sinkhorn(BuiltIn):
         if self.omega >= 2:
             raise ValueError(f"{self.name}'s option omega must be below 2, not {self.omega}")
 
-    def start(self, task: Task, rng: np.random.Generator) -> Run:
+    def start(self, task: Task, rng: np.random.Generator) -> Iterates:
         if isinstance(task.formulation, UnbalancedFormulation):
             return _unshifted_steps(task, task.formulation)
-        return plain_steps(task) if self.omega == 1 else self._over_relaxed(task)
+        return sinkhorn_steps(task) if self.omega == 1 else self._over_relaxed(task)
 
-    def _over_relaxed(self, task: Task) -> Run:
+    def _over_relaxed(self, task: Task) -> Iterates:
         assert task.beta is not None and task.log_beta is not None
         v = task.v0
         u = task.log_mu - task.row_lse(v)

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from bench_ot._solvers.core.built_in import BuiltIn
-from bench_ot._solvers.core.iterate import Run
+from bench_ot._solvers.core.iterate import Iterates
 from bench_ot._solvers.core.needs import UNBALANCED, Needs
 from bench_ot._solvers.core.task import Task
-from bench_ot._solvers.scaling.sinkhorn import plain_steps
+from bench_ot._solvers.scaling.sinkhorn import sinkhorn_steps
 
 
 @dataclass(frozen=True)
@@ -18,5 +18,5 @@ class InvariantSinkhorn(BuiltIn):
     name = "sinkhorn-invariant"
     needs = Needs(UNBALANCED)
 
-    def start(self, task: Task, rng: np.random.Generator) -> Run:
-        return plain_steps(task)
+    def start(self, task: Task, rng: np.random.Generator) -> Iterates:
+        return sinkhorn_steps(task)

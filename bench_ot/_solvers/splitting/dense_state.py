@@ -10,7 +10,7 @@ import numpy as np
 from bench_ot._kernels.steps.splitting import Splitting
 from bench_ot._problems.formulation import Formulation
 from bench_ot._solvers.core.built_in import BuiltIn
-from bench_ot._solvers.core.iterate import Iterate, Run
+from bench_ot._solvers.core.iterate import Iterate, Iterates
 from bench_ot._solvers.core.needs import BOTH, Needs, finite_cost, room_for_arrays, rows_on_demand
 from bench_ot._solvers.core.task import Task
 from bench_ot._support.arrays import Floats
@@ -80,7 +80,7 @@ class SplittingMethod(BuiltIn):
         """After each step, yields a function that reads the current iterate."""
         raise NotImplementedError
 
-    def start(self, task: Task, rng: np.random.Generator) -> Run:
+    def start(self, task: Task, rng: np.random.Generator) -> Iterates:
         state, best, highest, due = DenseState(task), task.v0, -math.inf, REPORT_STEPS
         for step, snapshot in zip(itertools.count(1), self.steps(state)):
             if step < due:

@@ -87,7 +87,7 @@ class Epochs:
 
     def run(self, at: Sweep, columns: Floats, steps: Steps) -> Sweep:
         """Runs one epoch from the snapshot `at`. `columns` scales each column's step."""
-        task, rng, response = self._task, self._rng, self._task.row_wise.response(at)
+        task, rng, response = self._task, self._rng, self._task.semi_dual.response(at)
         kernel, columns = self._kernel_for(steps, at, response), columns / (1 + response.softness)
         task.meter.charge(steps.rows / task.components)
         draws, scales = self._drawn(steps.rows, response)
@@ -106,5 +106,5 @@ class Epochs:
             )
         if self._mean and sample is not None:
             self._mean.add(1 / steps.tau1, sample)
-        task.row_wise.set_constants(at, snapshot)  # the steps would take epochs to find them
+        task.semi_dual.set_constants(at, snapshot)  # the steps would take epochs to find them
         return task.sweep(task.centre(snapshot) if isinstance(kernel, BatchEpoch) else snapshot)

@@ -9,7 +9,7 @@ import numpy as np
 
 from bench_ot._problems.sweep import Sweep
 from bench_ot._solvers.core.built_in import BuiltIn
-from bench_ot._solvers.core.iterate import Run
+from bench_ot._solvers.core.iterate import Iterates
 from bench_ot._solvers.core.needs import (
     BARYCENTER,
     UNBALANCED_BARYCENTER,
@@ -19,7 +19,7 @@ from bench_ot._solvers.core.needs import (
 )
 from bench_ot._solvers.core.options import Output, tunable
 from bench_ot._solvers.core.task import RunningMean, Task
-from bench_ot._solvers.stochastic import tall_steps, thinning, tuned_steps
+from bench_ot._solvers.stochastic import many_rows, subsampling, tuned_steps
 from bench_ot._solvers.stochastic.epochs import Epochs, Steps
 from bench_ot._support.arrays import Floats, integer
 
@@ -52,11 +52,13 @@ class PdasgdBc(BuiltIn):
     def _published_rows(self, task: Task) -> int:
         return task.components
 
-    def start(self, task: Task, rng: np.random.Generator) -> Run:
+    def start(self, task: Task, rng: np.random.Generator) -> Iterates:
         run = self._tuned if self.steps == "tuned" else self._published
         return run(task, rng, RunningMean.if_wanted(task, self.output))
 
-    def _published(self, task: Task, rng: np.random.Generator, mean: RunningMean | None) -> Run:
+    def _published(
+        self, task: Task, rng: np.random.Generator, mean: RunningMean | None
+    ) -> Iterates:
         z_share = 15.0 if self.steps == "practised" else 0.5
         epochs, rows = Epochs(task, rng, mean), self._published_rows(task)
         state, columns = task.sweep(task.v0), np.ones(task.k)
@@ -70,13 +72,13 @@ class PdasgdBc(BuiltIn):
     ) -> Iterator[Sweep]:
         """Yields the snapshots of the tuned steps, starting from v."""
         batch = None if self.batch == "auto" else self.batch
-        is_tall = batch != 1 and thinning.tallness(task) >= tall_steps.TALL
-        steps = tall_steps if is_tall else tuned_steps
+        is_tall = batch != 1 and subsampling.rows_per_column(task) >= many_rows.TALL
+        steps = many_rows if is_tall else tuned_steps
         return steps.sweeps(task, Epochs(task, rng, mean), task.sweep(v), self.step, batch)
 
-    def _tuned(self, task: Task, rng: np.random.Generator, mean: RunningMean | None) -> Run:
+    def _tuned(self, task: Task, rng: np.random.Generator, mean: RunningMean | None) -> Iterates:
         v = task.v0
-        for sample in () if task.is_warm else thinning.growing_samples(task, rng):
-            v = (yield from thinning.settled(sample, self.snapshots(sample, rng, v))).v
+        for sample in () if task.is_warm else subsampling.growing_samples(task, rng):
+            v = (yield from subsampling.settled(sample, self.snapshots(sample, rng, v))).v
         for state in self.snapshots(task, rng, v, mean):
             yield task.iterate(state, mean)

@@ -8,7 +8,7 @@ import numpy as np
 from bench_ot._kernels.core.rows import pad
 from bench_ot._kernels.steps.sampled import SampledSteps
 from bench_ot._solvers.core.built_in import BuiltIn
-from bench_ot._solvers.core.iterate import Run
+from bench_ot._solvers.core.iterate import Iterates
 from bench_ot._solvers.core.needs import TRANSPORT, Needs, rows_on_demand
 from bench_ot._solvers.core.options import Output, tunable
 from bench_ot._solvers.core.task import RunningMean, Task
@@ -21,7 +21,7 @@ class Pdasmd(BuiltIn):
     output: Output = "last"
     step: float = tunable(15.0, [1, 4, 8, 15, 30])
 
-    def start(self, task: Task, rng: np.random.Generator) -> Run:
+    def start(self, task: Task, rng: np.random.Generator) -> Iterates:
         kernel, mean = SampledSteps(task.rows, task.eta), RunningMean.if_wanted(task, self.output)
         iterates = pad(np.repeat(task.v0, 3, axis=0))
         y, _, y_sum = iterates[:, None, : task.k]

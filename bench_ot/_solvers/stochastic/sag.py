@@ -9,7 +9,7 @@ from bench_ot._kernels.core.simd import aligned
 from bench_ot._kernels.steps.sampled import SampledSteps
 from bench_ot._problems.formulation import Formulation
 from bench_ot._solvers.core.built_in import BuiltIn
-from bench_ot._solvers.core.iterate import Run
+from bench_ot._solvers.core.iterate import Iterates
 from bench_ot._solvers.core.needs import TRANSPORT, Needs, may_be_dense, rows_on_demand
 from bench_ot._solvers.core.options import tunable
 from bench_ot._solvers.core.task import Task
@@ -29,7 +29,7 @@ class Sag(BuiltIn):
     needs = Needs(TRANSPORT, [rows_on_demand, _room_for_the_table])
     step: float = tunable(3.0, [0.3, 1, 2, 3, 10])
 
-    def start(self, task: Task, rng: np.random.Generator) -> Run:
+    def start(self, task: Task, rng: np.random.Generator) -> Iterates:
         assert task.beta is not None
         kernel = SampledSteps(task.rows, task.eta)
         v, beta = pad(task.v0)[0], pad(task.beta[None])[0]

@@ -7,7 +7,7 @@ import numpy as np
 from bench_ot._kernels.core.rows import pad
 from bench_ot._kernels.steps.sampled import SampledSteps
 from bench_ot._solvers.core.built_in import BuiltIn
-from bench_ot._solvers.core.iterate import Run
+from bench_ot._solvers.core.iterate import Iterates
 from bench_ot._solvers.core.needs import BARYCENTER, Needs, rows_on_demand
 from bench_ot._solvers.core.options import tunable
 from bench_ot._solvers.core.task import Task
@@ -31,7 +31,7 @@ class SgdBc(BuiltIn):
         """Sums a batch's moves over its iterates, given what the sampled rows added."""
         return task.project(sampled)
 
-    def start(self, task: Task, rng: np.random.Generator) -> Run:
+    def start(self, task: Task, rng: np.random.Generator) -> Iterates:
         kernel = SampledSteps(task.rows, task.eta)
         common = self._shared_gradient(task)
         v, total, done = task.v0, np.zeros_like(task.v0), 0

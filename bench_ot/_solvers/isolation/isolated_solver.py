@@ -13,9 +13,9 @@ from bench_ot._geometry.matrices.sparse import is_sparse
 from bench_ot._plans.mean import GibbsMean
 from bench_ot._problems.problem import Problem, formulation_of
 from bench_ot._solvers.core.built_in import BuiltIn
-from bench_ot._solvers.core.iterate import Iterate, Run
+from bench_ot._solvers.core.iterate import Iterate, Iterates
 from bench_ot._solvers.core.task import Task
-from bench_ot._solvers.isolation import copies, leftovers
+from bench_ot._solvers.isolation import carry_over, copies
 from bench_ot._solvers.isolation.reachable import Search
 from bench_ot._support.pairs import Pairs
 
@@ -48,7 +48,7 @@ class _Copy:
     def __init__(self, solver: Any) -> None:
         self.solver, self.latest = copies.fresh(solver), None
 
-    def start(self, task: Task, rng: np.random.Generator) -> Run:
+    def start(self, task: Task, rng: np.random.Generator) -> Iterates:
         steps = iter(self.solver.start(task, rng))
         try:
             for iterate in steps:
@@ -62,7 +62,7 @@ class _Copy:
         return self.latest
 
 
-class Entrant:
+class IsolatedSolver:
     def __init__(self, solver: Any, problem: Problem, *, comparing: bool) -> None:
         self._solver, self._problem, self._comparing = solver, problem, comparing
         self.is_users = not isinstance(solver, BuiltIn)
@@ -79,9 +79,9 @@ class Entrant:
         if not self.is_users:
             yield self._solver
             return
-        if self._comparing and (complaint := leftovers.complaint(self._solver, self._problem)):
+        if self._comparing and (complaint := carry_over.complaint(self._solver, self._problem)):
             raise UnfairRun(complaint)
-        with leftovers.noted(self._solver, self._problem):
+        with carry_over.noted(self._solver, self._problem):
             self._copy = _Copy(self._solver)
             yield self._copy
 
@@ -98,6 +98,6 @@ class Entrant:
 
         def made() -> list[str]:
             new = [x for x in search.arrays((), frames) if x.digest not in known]
-            return leftovers.of_its_size(new, self._problem)
+            return carry_over.of_its_size(new, self._problem)
 
         return made

@@ -18,35 +18,35 @@ LARGEST_SHARE = 0.2
 NOISE, MOST_EPOCHS = 0.5, 100
 
 
-def tallness(task: Task) -> float:
+def rows_per_column(task: Task) -> float:
     """Returns the effective sample size 1 / sum mu^2 of an input, per column."""
     return float(1 / (task.weights @ np.einsum("ai,ai->a", task.mu, task.mu) * task.k))
 
 
 def growing_samples(task: Task, rng: np.random.Generator) -> Iterator[Task]:
     """Yields nested subsamples of growing size. There are none unless the task is tall."""
-    size, most = max(FIRST_ROWS * task.k, 100.0), LARGEST_SHARE * tallness(task) * task.k
+    size, most = max(FIRST_ROWS * task.k, 100.0), LARGEST_SHARE * rows_per_column(task) * task.k
     if size > most or task.geometry.forbids:  # a sample could then be infeasible
         return
     uniforms, heaviest = rng.random(task.n), task.mu.max(axis=0)
     for _ in range(1 + int(math.log(most / size, GROWTH))):
         rows = np.flatnonzero(uniforms < size * heaviest)
         mu = task.mu.take(rows, axis=1) / np.minimum(size * heaviest[rows], 1.0)
-        part = task.row_wise.on_rows(rows, mu / mu.sum(axis=1, keepdims=True))
+        part = task.semi_dual.on_rows(rows, mu / mu.sum(axis=1, keepdims=True))
         meter = Share(task.meter, np.count_nonzero(mu) / task.components)
         # Potentials move too far here for a stored Gibbs kernel to be used twice.
         yield Task(problem_of(part), task.eta, meter, task.threads, store=False)
         size *= GROWTH
 
 
-def noise(sample: Task) -> float:
+def sampling_error(sample: Task) -> float:
     """Returns the sampling error: a smaller residual says no more about the full task."""
-    return NOISE / math.sqrt(tallness(sample))
+    return NOISE / math.sqrt(rows_per_column(sample))
 
 
 def settled(sample: Task, sweeps: Iterator[Sweep]) -> Generator[Iterate, None, Sweep]:
     """Follows a method on a subsample until its residual is below the sampling error."""
-    tol = noise(sample)
+    tol = sampling_error(sample)
     for state in itertools.islice(sweeps, MOST_EPOCHS):
         # Its residual on all the rows is unknown, and not worth asking for.
         yield Iterate(potentials=sample.eta * state.v, estimate=math.inf)

@@ -49,7 +49,7 @@ cdef double soft_mean(const double* masses, const double* x, Py_ssize_t n, doubl
     return centre + log1p(excess) / rate
 
 
-cdef Comparison compare_softly(const double* b, const double* log_b, const double* v,
+cdef Comparison penalised_step(const double* b, const double* log_b, const double* v,
                                const double* q, double* step, Py_ssize_t k, double softness,
                                double* wanted, double* spare) noexcept nogil:
     """The unbalanced Sinkhorn step. `step` holds ln q on entry, and the step on return.
@@ -95,7 +95,7 @@ def compare(const double[::1] b, const double[::1] log_b, const double[:, ::1] v
             log_q[0, j] += shift
             rows[2, j] = log_q[0, j]
         active().exp_shifted(&rows[2, 0], 0.0, -700.0, 1.0, &rows[0, 0], k)
-        found = compare_softly(&b[0], &log_b[0], &v[0, 0], &rows[0, 0], &rows[2, 0], k, softness,
+        found = penalised_step(&b[0], &log_b[0], &v[0, 0], &rows[0, 0], &rows[2, 0], k, softness,
                                &rows[1, 0], &rows[3, 0])
     return arrays[:1], arrays[1], arrays[2:3], found.level, found.after, found.residual
 

@@ -6,6 +6,6 @@ cdef struct Comparison:
 
 cdef double soft_mean(const double* masses, const double* x, Py_ssize_t n, double rate,
                       double* shares) noexcept nogil
-cdef Comparison compare_softly(const double* b, const double* log_b, const double* v,
+cdef Comparison penalised_step(const double* b, const double* log_b, const double* v,
                                const double* q, double* step, Py_ssize_t k, double softness,
                                double* wanted, double* spare) noexcept nogil

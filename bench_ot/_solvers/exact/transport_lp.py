@@ -15,7 +15,7 @@ DUST_SHARE, DUST = 1e-9, 4e-15
 SHARP = 1e-10  # a duality gap, relative to the costs in use, that the referee always accepts
 
 
-class Pose(NamedTuple):
+class TransportLp(NamedTuple):
     """A transport problem between positive masses."""
 
     geometry: Geometry
@@ -35,18 +35,18 @@ class Pose(NamedTuple):
         self.meter.charge(1)
         return self.geometry.c_transform(g[None])[0]
 
-    def transposed(self) -> "Pose":
-        return Pose(self.geometry.transposed(), self.b, self.a, self.meter, self.threads)
+    def transposed(self) -> "TransportLp":
+        return TransportLp(self.geometry.transposed(), self.b, self.a, self.meter, self.threads)
 
 
-class Standing(NamedTuple):
+class PrimalDual(NamedTuple):
     """Column potentials, and a plan that may not move all the mass yet."""
 
     g: Floats
     plan: Pairs
 
 
-PrimalDuals = Generator[Standing, None, Standing]
+PrimalDuals = Generator[PrimalDual, None, PrimalDual]
 """A method yields its current solution now and then, and returns the optimum."""
 
 
