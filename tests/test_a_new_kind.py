@@ -27,7 +27,7 @@ class SoftFormulation(Formulation):
     def __init__(self, a, b, cost, eta, rho):
         super().__init__(cost, eta)
         self.rho = rho
-        self._hold([np.array(a, float)], np.ones(1), np.array(b, float))
+        self._set_masses([np.array(a, float)], np.ones(1), np.array(b, float))
 
     def _usable_columns(self):
         return np.flatnonzero(self.column_masses)

@@ -137,7 +137,7 @@ def solve(
     """
     limits = tol, gap, max_passes, max_seconds
     goal = Goal.of(checked_problem(problem), *limits, error=error, suboptimality=suboptimality)
-    goal, settings = goal.for_a_reader(), settings_for(problem, seed, init, threads)
+    goal, settings = goal.with_accuracy(), settings_for(problem, seed, init, threads)
     solver = _resolved(solver)
     outcome = many.solve_one(problem, solver, goal, settings)
     if not outcome.converged:

@@ -156,7 +156,7 @@ class Result(Front[Outcome]):
         It is computed as the dual value of the potentials. It is therefore a lower bound on the
         optimum, except for a debiased or a free-support barycenter.
         """
-        return measures.objective if (measures := self._inner.measures) else None
+        return metrics.objective if (metrics := self._inner.metrics) else None
 
     @property
     @ignoring_float_errors
@@ -222,7 +222,7 @@ class Result(Front[Outcome]):
         if self._score is None or self._score.iterate.potentials is None:
             return None
         g = self._readings.score(OfPotentials()).iterate.potentials
-        return None if g is None else self._formulation.whole_potentials(g)
+        return None if g is None else self._formulation.full_potentials(g)
 
     def _input(self, index: int | None) -> int:
         inputs = len(self._formulation.measures)
@@ -385,7 +385,7 @@ class Result(Front[Outcome]):
         (score, is_own), index = self._with_potentials(index), self._input(index)
         # An input that was solved separately had a different entropy term there.
         if is_own and self._formulation.has_penalties:
-            return self._formulation.duals(duals.whole(score, 0), index, None)
+            return self._formulation.duals(duals.full_potentials(score, 0), index, None)
         return duals.of_input(score, 0 if is_own else index)
 
     @ignoring_float_errors

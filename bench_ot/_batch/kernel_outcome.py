@@ -56,7 +56,7 @@ class SolvedJob(NamedTuple):
             reference = driver.lazy_reference(self.problem, self.goal, self.settings.threads)
             referee = Referee(formulation, formulation.working_eta(None), 1, reference)
             score = referee.score(Iterate(potentials=g, plans=plans))
-            if score.swept and (shift := score.swept.point.shift):
+            if score.swept and (shift := score.swept.state.shift):
                 return referee.score(Iterate(potentials=g + score.eta * shift))
             return score
 

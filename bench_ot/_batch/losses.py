@@ -68,11 +68,13 @@ class Request:
         wanted: Sequence[str],
         baselines: Floats | None = None,
     ) -> Stack:
-        goal, accuracy = self.goal.reading(cost=False), self.goal.accuracy
+        goal, accuracy = self.goal.adjusted(cost=False), self.goal.accuracy
         if term == "cross" and {*MASSES} & {*self.wanted}:
-            goal = goal.reading(potentials=not collection.has_sure_links)
+            goal = goal.adjusted(potentials=not collection.has_sure_links)
         if accuracy and "cost" in wanted and (span := collection.geometry.span) < self.eta:
-            goal = goal.reading(step=accuracy.point_share * span / self.eta)  # plans vary so little
+            goal = goal.adjusted(
+                step=accuracy.point_share * span / self.eta
+            )  # plans vary so little
         starts = (self.starts or {}).get(term)
         stack = Stack(collection, pairs, goal, self.threads, wanted, starts, baselines)
         if self.starts is not None and np.isfinite(stack.terms.values).all():

@@ -123,7 +123,7 @@ class Work:
         is_mirrored = is_square and (is_divergence or asymmetry <= MIRRORED_WITHIN)
         is_mirrored &= not rho or rho.rows == rho.columns
         layout = PairNumbering(height, width, is_divergence, is_mirrored, first_target)
-        goal = goal.reading(cost=not is_divergence, objective=is_divergence)
+        goal = goal.adjusted(cost=not is_divergence, objective=is_divergence)
         return cls(Collection(geometry, sources, targets, eta, rho), layout, goal)
 
     @cached_property
@@ -195,7 +195,7 @@ def solve_block(
     with deadline.within(seconds):
         left, right = work.layout.pairs(np.arange(span.start, span.stop))
         if number < work.self_blocks:
-            goal = work.goal.reading(share=SELF_TERM_SHARE * work.share)
+            goal = work.goal.adjusted(share=SELF_TERM_SHARE * work.share)
             terms = PairBatch(collection, left, right, goal, threads).objectives()
         elif work.layout.is_divergence:
             terms = _divergences(work, left, right, threads, self_terms)

@@ -81,7 +81,7 @@ class Collection:
             if side.blank:
                 if self.rho is None:
                     raise ValueError(f"{side.blank} is empty: all its masses are zero")
-                self.rho.refuse_blank(side.blank, axis, self.geometry)
+                self.rho.check_empty(side.blank, axis, self.geometry)
         if self.rho is None:
             return
         self.rho.refuse_overflow(self.geometry, self.eta + sum(self.rho))
@@ -126,7 +126,7 @@ class Collection:
         """With a rho: some pairs' masses and objectives, from those of their plans of mass 1."""
         assert self.rho is not None
         log_a, log_b = (
-            np.maximum(safe_log(totals), self.rho.log_blank(self.eta, axis))
+            np.maximum(safe_log(totals), self.rho.log_empty_total(self.eta, axis))
             for axis, totals in enumerate(self.totals(left, right))
         )
         return self.rho.lifted(self.eta, log_a, log_b, values)
@@ -135,7 +135,7 @@ class Collection:
         """The inverse of `lifted`, for objectives without eta A B; inf where no plan has one."""
         assert self.rho is not None
         origin, price = self.lifted(left, right, np.zeros(len(left))), self.eta + sum(self.rho)
-        values = (objectives - origin.own) * np.exp(-origin.log_mass)
+        values = (objectives - origin.net_objective) * np.exp(-origin.log_mass)
         values = -price * np.log1p(-values / price) if price < math.inf else values
         return np.where(np.isnan(values), np.inf, values)
 
@@ -215,7 +215,7 @@ class PairBatch:
             baselines = collection.at_mass_one(*pairs, baselines)
         batch.add_pairs(entries, *measures, *pairs, eta, softness, starts, baselines)
         if eta and isinstance(geometry, Separable) and collection.has_sure_links:
-            goal = goal.reading(is_linked=True)
+            goal = goal.adjusted(is_linked=True)
         needs_plans = self._keep == Keep.PLANS or (goal.accuracy and goal.accuracy.potentials)
         shares = not needs_plans and len(batch) >= sharing.FEWEST_PAIRS
         shared = collection.shared_kernel if shares else None
@@ -236,7 +236,7 @@ class PairBatch:
         if self._baselines is not None:
             product = collection.sources.totals[source] * collection.targets.totals[target]
             left_out = collection.eta * product if collection.rho else 0.0
-            goal = goal.reading(baseline=self._baselines[index] + left_out)
+            goal = goal.adjusted(baseline=self._baselines[index] + left_out)
         # No plan leaves here, and a value is off by about the residual's square in any case.
         error = min((goal.target.tol or 0.0) ** 2, ROUGHEST_SWEEP)
         settings = Settings(threads=self._threads, init=init, sweep_error=error)
@@ -266,12 +266,12 @@ class PairBatch:
             self._note_values(index, score)
 
     def _note_values(self, index: int, score: Score) -> None:
-        valued, reports = score.sharper or score, self.reports
+        valued, reports = score.recentred or score, self.reports
         formulation, objective = valued.formulation, valued.objective
         plans = score.feasible if formulation.is_exact and not self._keep else valued.plans
         if isinstance(formulation, UnbalancedFormulation):
             assert score.swept is not None and isinstance(plans, ScaledPlans)
-            objective, plans = formulation.value_at_mass_one(score.swept.point), plans.plans
+            objective, plans = formulation.value_at_mass_one(score.swept.state), plans.plans
         reports.residual[index], reports.objective[index] = score.residual, objective
         if self._keep:
             self.scores[index] = score
@@ -284,7 +284,7 @@ class PairBatch:
         reports, accuracy, score = self.reports, outcome.accuracy, outcome.score
         reports.objective_error[index] = reports.cost_error[index] = 0.0
         reports.potential_error[index] = reports.misfit[index] = reports.step[index] = 0.0
-        if not (accuracy and score and (errors := ValueErrors.of(score.sharper or score))):
+        if not (accuracy and score and (errors := ValueErrors.of(score.recentred or score))):
             return
         if errors.mass:
             error = errors.objective_error(errors.allowed(accuracy))
@@ -309,7 +309,7 @@ class PairBatch:
         collection, values = self._collection, self.reports.objective
         errors = self.reports.objective_error
         if rho := collection.rho:
-            values = np.where(np.isfinite(values), self.lifted.own, values)
+            values = np.where(np.isfinite(values), self.lifted.net_objective, values)
             errors = (errors + 2 * ROUNDING * collection.eta) * self.plan_masses
             if disjoint := self._disjoint:
                 a, b = collection.totals(self._left[disjoint], self._right[disjoint])

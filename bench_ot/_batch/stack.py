@@ -80,7 +80,7 @@ class Stack:
     def _take_in(self, first: int, batch: PairBatch) -> None:
         for index, score in batch.scores.items():
             assert score.iterate.potentials is not None
-            g = score.formulation.whole_potentials(score.iterate.potentials)
+            g = score.formulation.full_potentials(score.iterate.potentials)
             masses = self.masses[1][first + index]
             self._g[first + index] = g - self._eta * safe_log(np.where(masses, masses, 1.0))
         if batch.solutions is None or not batch.by_kernel.any():
@@ -102,7 +102,7 @@ class Stack:
     ) -> "Stack":
         """Solves some of its pairs again, from their potentials and with the passes left."""
         passes = max(self._goal.max_passes - self.reports.passes[members].max(), 0.0)
-        goal = dataclasses.replace(self._goal.reading(**accuracy), max_passes=passes)
+        goal = dataclasses.replace(self._goal.adjusted(**accuracy), max_passes=passes)
         pairs, starts = (self._pairs[0][members], self._pairs[1][members]), self.starts[members]
         return Stack(self._collection, pairs, goal, self._threads, wanted, starts, baselines)
 
@@ -161,7 +161,7 @@ class Stack:
     def _potentials(self) -> list[Floats]:
         """Both sides', at the points that have mass. With a rho, each is off by a constant."""
         rho = self._collection.rho
-        f, g = (1 - rho.tilts(self._eta)[0] if rho else 1.0) * self._f, self._g.copy()
+        f, g = (1 - rho.powers(self._eta)[0] if rho else 1.0) * self._f, self._g.copy()
         for index, score in self._scores(~self._by_kernel):
             f[index], g[index] = gradients.potentials_of(score)
         return [f, g]
@@ -169,7 +169,7 @@ class Stack:
     def _extended(self, potentials: Floats, opposite: Floats, axis: int) -> Floats:
         """Gives each point with next to no mass the c-transform of the other side's potentials."""
         rho, is_faint = self._collection.rho, self.masses[axis] <= FAINT
-        factor = 1 - rho.tilts(self._eta)[axis] if rho else 1.0
+        factor = 1 - rho.powers(self._eta)[axis] if rho else 1.0
         unreachable = np.inf if rho and rho[axis] < math.inf else 0.0
         groups: dict[tuple[int, int], list[int]] = {}  # pairs on the same points share a pass
         for index in np.flatnonzero(is_faint.any(axis=1)).tolist():

@@ -104,10 +104,10 @@ class ComparisonRunner:
                 self._solvers[label],
                 self._goal,
                 dataclasses.replace(self._settings, seed=seed),
-                outcome.script,
+                outcome.recording,
             )
             for index, ((label, seed), outcome) in enumerate(zip(self.runs, outcomes, strict=True))
-            if outcome.script and timings.is_worth_repeating(outcome.info)
+            if outcome.recording and timings.is_worth_repeating(outcome.info)
         }
         try:
             found = timings.in_turns(replays, repeats)

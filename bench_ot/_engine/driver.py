@@ -132,7 +132,7 @@ def run(problem: Problem, solver: Any, goal: Goal, settings: Settings, label: st
         with host.blas_threads(1), np.errstate(all="ignore"):
             with deadline.within(seconds + GRACE_SECONDS):  # reducing a large problem takes time
                 solver_run = _new_run(problem, solver, goal, settings)
-            status, message = solver_run.play(seconds - (time.monotonic() - started))
+            status, message = solver_run.execute(seconds - (time.monotonic() - started))
     except (BudgetSpent, KeyboardInterrupt) as stop:  # before the solver had started
         status = stop.status if isinstance(stop, BudgetSpent) else "interrupted"
         return Outcome(problem, dataclasses.replace(info, status=status), None)
@@ -150,15 +150,15 @@ def run(problem: Problem, solver: Any, goal: Goal, settings: Settings, label: st
         load=machine.load() if settings.comparing else None,
     )
     info = caveats.reviewed(info, solver_run)
-    script = solver_run.script() if info.status == "converged" else None
+    recording = solver_run.recording() if info.status == "converged" else None
     lacks_plans = status == "declined" and solver_run.lacks_plans
     scores = solver_run.best, solver_run.postponed()
-    summary, accuracy = Summary.of_sharpened(solver_run.best), solver_run.goal.accuracy
-    return Outcome(problem, info, *scores, script, lacks_plans, summary, accuracy=accuracy)
+    summary, accuracy = Summary.of_recentred(solver_run.best), solver_run.goal.accuracy
+    return Outcome(problem, info, *scores, recording, lacks_plans, summary, accuracy=accuracy)
 
 
 def replay(
-    problem: Problem, solver: Any, goal: Goal, settings: Settings, script: Replay
+    problem: Problem, solver: Any, goal: Goal, settings: Settings, recording: Replay
 ) -> Timing | None:
     """Repeats a run with no referee between its steps. None if it does not go as it did."""
     solver = _entrant(problem, solver, goal)
@@ -166,10 +166,10 @@ def replay(
     try:
         with host.blas_threads(1), np.errstate(all="ignore"):
             solver_run = _new_run(problem, solver, goal, settings)
-            marks = solver_run.replay(script)
+            marks = solver_run.replay(recording)
             latest = solver_run.isolated.latest
             residual = solver_run.referee.score(latest).residual if latest else None
     except (BudgetSpent, Exception):
         return None
-    is_faithful = script.is_followed(solver_run.meter.passes, residual)
+    is_faithful = recording.is_followed(solver_run.meter.passes, residual)
     return Timing(marks, solver_run.clock.cpu_seconds or 0.0) if is_faithful else None

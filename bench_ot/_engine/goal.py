@@ -51,9 +51,9 @@ class Goal:
     def of_residual(
         cls, is_exact: bool, tol: float | None, max_passes: float | None, max_seconds: float | None
     ) -> "Goal":
-        """Like `of` followed by `for_a_reader`, with `tol` as the only bound, for any problem."""
+        """Like `of` followed by `with_accuracy`, with `tol` as the only bound, for any problem."""
         bounds = {} if tol is None else {"tol": number(tol, "tol", allow_zero=True)}
-        return cls._completed(bounds, is_exact, max_passes, max_seconds).for_a_reader()
+        return cls._completed(bounds, is_exact, max_passes, max_seconds).with_accuracy()
 
     @classmethod
     def _completed(
@@ -76,13 +76,13 @@ class Goal:
         )
         return cls(Target(**bounds), passes, seconds)
 
-    def for_a_reader(self) -> "Goal":
+    def with_accuracy(self) -> "Goal":
         """Makes `tol` bound the errors of values too, as docs/accuracy.md promises."""
         if (tol := self.target.tol) is None:
             return self
         return Goal(self.target, self.max_passes, self.max_seconds, Accuracy.at(tol))
 
-    def reading(self, **changes: Any) -> "Goal":
+    def adjusted(self, **changes: Any) -> "Goal":
         """A copy with these members of its accuracy changed."""
         accuracy = self.accuracy and self.accuracy._replace(**changes)
         return Goal(self.target, self.max_passes, self.max_seconds, accuracy)

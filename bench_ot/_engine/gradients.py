@@ -52,8 +52,8 @@ class MassGradients(NamedTuple):
             return potentials
         if self.rho[axis] == math.inf:
             potentials = np.nan_to_num(potentials, posinf=0.0)
-        shift = self.rho.blank_shift(self.eta, self.totals[axis], self.totals[1 - axis], axis)
-        return self.rho.slopes(self.eta, potentials + shift, axis)
+        shift = self.rho.empty_shift(self.eta, self.totals[axis], self.totals[1 - axis], axis)
+        return self.rho.mass_gradient(self.eta, potentials + shift, axis)
 
     def of_objective(self, gradient: Floats, axis: int) -> Floats:
         """Adds those terms: the masses' entropy, or with a rho eta times the totals' product."""
@@ -129,13 +129,13 @@ class _Unbalanced(Protocol):
 
 @runtime_checkable
 class _HasOwnFormula(Protocol):
-    def mass_slopes(self, g: Floats, axis: int) -> Floats: ...
+    def mass_gradient(self, g: Floats, axis: int) -> Floats: ...
 
 
 def potentials_of(score: Score) -> tuple[Floats, Floats]:
     """Both sides' potentials at all their points, as `MassGradients` takes them."""
     if isinstance(formulation := score.formulation, _Unbalanced):
-        return formulation.potentials(duals.whole(score, 0))
+        return formulation.potentials(duals.full_potentials(score, 0))
     return duals.of_input(score, 0)
 
 
@@ -143,7 +143,7 @@ def in_masses(score: Score, axis: int) -> Floats:
     formulation = score.formulation
     rho = formulation.rho if isinstance(formulation, _Unbalanced) else None
     if isinstance(formulation, _HasOwnFormula) and not rho:
-        return formulation.mass_slopes(duals.whole(score, 0), axis)
+        return formulation.mass_gradient(duals.full_potentials(score, 0), axis)
     masses = [side.ravel() for side in formulation.given_masses]
     totals = [side.sum(keepdims=True) for side in masses]
     rules = MassGradients(masses, totals, formulation.eta, rho)

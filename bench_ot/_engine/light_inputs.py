@@ -23,7 +23,7 @@ NEGLECTED = 10.0  # an input is solved again if its residual is this many times 
 PASSES = 20_000
 
 
-def own_outcome(outcome: Outcome, score: Score, index: int, is_off: bool) -> Outcome | None:
+def separate_outcome(outcome: Outcome, score: Score, index: int, is_off: bool) -> Outcome | None:
     """Solves the transport from an input to the barycenter, or returns None if that is not needed.
 
     `is_off` says that the score's plan is known to be inaccurate at some light point.
@@ -34,7 +34,7 @@ def own_outcome(outcome: Outcome, score: Score, index: int, is_off: bool) -> Out
         if not (formulation.has_barycenter and outcome.converged) or formulation.is_exact:
             return None
         place = np.searchsorted(formulation.reduced.inputs, index)
-        state = score.swept and score.swept.point
+        state = score.swept and score.swept.state
         error = formulation.input_residual(score.plans, state, int(place))
         # A refined score has already been checked input by input.
         allowed = (outcome.info.target.tol or 0.0) * (score is not outcome.score)

@@ -32,7 +32,7 @@ class Components(NamedTuple):
 
 def _rows(score: Score) -> Floats:
     assert score.swept is not None
-    return score.formulation.row_shares(score.swept.point)
+    return score.formulation.row_marginals(score.swept.state)
 
 
 def _components(score: Score, place: int, share: float, mass: float) -> Components | None:
@@ -45,7 +45,7 @@ def _components(score: Score, place: int, share: float, mass: float) -> Componen
     (n, k), rows = geometry.shape, _rows(score)[[place]]
     if n * k > MOST_ENTRIES and not isinstance(geometry, HasSparseRows):
         return None
-    operator, v = CpuOperators()(geometry), score.swept.point.v[[place]]
+    operator, v = CpuOperators()(geometry), score.swept.state.v[[place]]
     if (found := operator.large_entries(v, rows, score.eta, share, n * k)) is None:
         return None
     [(pointers, columns, shares)] = found
@@ -59,8 +59,8 @@ def _components(score: Score, place: int, share: float, mass: float) -> Componen
 def imbalance(score: Score) -> float | None:
     """The marginal error between components, where only entries heavier than it join points."""
     assert score.swept is not None
-    state, total = score.swept.point, 0.0
-    goals = np.broadcast_to(state.goals, state.q.shape)
+    state, total = score.swept.state, 0.0
+    goals = np.broadcast_to(state.wanted_q, state.q.shape)
     for place, weight in enumerate(score.formulation.reduced.weights):
         deviations, rows = state.q[place] - goals[place], _rows(score)[place]
         mass = float(np.abs(deviations).sum()) + score.floor
@@ -80,7 +80,7 @@ def is_connected(score: Score, share: float) -> bool:
     The search spreads from a few points at a time, so it sees few pairs if the answer is yes.
     """
     assert score.swept is not None
-    reduced, state, eta = score.formulation.reduced, score.swept.point, score.eta
+    reduced, state, eta = score.formulation.reduced, score.swept.state, score.eta
     potentials = score.formulation.row_potentials(state, eta)[0], state.v[0]
     least = [safe_log(share * masses[0]) for masses in (_rows(score), state.q)]
     sides, heaviest = (reduced.geometry, reduced.geometry.transposed()), state.q[0].argmax()

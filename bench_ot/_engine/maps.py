@@ -42,7 +42,7 @@ def by_potentials(geometry: Embedded, score: Score, place: int, points: Floats) 
         shift += reduced.offsets.columns[place % len(reduced.offsets.columns)]
     if found := cost.without_offsets(np.ones((1, len(points)), dtype=bool), eta, None):
         cost, shift = found[0], shift - found[1].columns[0]
-    v, targets = score.swept.point.v[place] + shift / eta, geometry.targets[reduced.columns]
+    v, targets = score.swept.state.v[place] + shift / eta, geometry.targets[reduced.columns]
     centre = centre_of(targets)
     operator = CpuOperators(machine.resolve_threads(None))(cost)
     return centre + operator.row_means(v, targets - centre, eta)[1]

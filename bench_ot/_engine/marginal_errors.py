@@ -32,11 +32,11 @@ class MarginalErrors:
         assert score.swept is not None and score.plans is not None
         self.score, self._swept, self._plans = score, score.swept, score.plans
         self._formulation, self._eta = score.formulation, score.eta
-        self._reduced, state = score.formulation.reduced, score.swept.point
+        self._reduced, state = score.formulation.reduced, score.swept.state
         self._rounding = score.floor - score.sweep_error
-        self._rows = score.formulation.row_shares(state)
+        self._rows = score.formulation.row_marginals(state)
         self.total, self._priced, self._priced_rounding, self.misfit, self.step = errors.misfit_of(
-            state.q, state.goals, state.v, state.step, self._reduced.weights, 4 * score.floor
+            state.q, state.wanted_q, state.v, state.step, self._reduced.weights, 4 * score.floor
         )
         if score.is_at_floor or (
             self.step < ITERATIVE_FLOOR and not policy.eliminates(self._reduced)
@@ -68,7 +68,7 @@ class MarginalErrors:
         rows = symmetric.rows_of_columns(formulation, self._eta)
         if rows is None or formulation.geometry.asymmetry() > 1e-5:
             return math.inf
-        state = self._swept.point
+        state = self._swept.state
         return float(np.ptp(formulation.row_potentials(state, self._eta)[0, rows] - state.v[0]))
 
     @property

@@ -86,8 +86,8 @@ class Summary(NamedTuple):
     transport_cost: float
 
     @classmethod
-    def of_sharpened(cls, score: Score | None) -> "Summary | None":
-        if score is None or (refined := score.sharper) is None:
+    def of_recentred(cls, score: Score | None) -> "Summary | None":
+        if score is None or (refined := score.recentred) is None:
             return None
         assert refined.plans and refined.objective is not None and score.residual is not None
         return cls(
@@ -104,7 +104,7 @@ class Outcome:
     measured: Score | None
     # If scoring the last iterates would overrun the time limit, it waits until they are read.
     postponed: Callable[[], Score | None] | None = None
-    script: Replay | None = None
+    recording: Replay | None = None
     lacks_plans: bool = False  # the solver declined, because it gives only a barycenter
     summary: Summary | None = None  # gives the main metrics without the postponed score
     budget: tuple[float, float] | None = None  # a comparison's limits on passes and seconds
@@ -120,7 +120,7 @@ class Outcome:
         return self.score if not self.postponed or "score" in vars(self) else None
 
     @property
-    def measures(self) -> Summary | Score | None:
+    def metrics(self) -> Summary | Score | None:
         """The summary or the score, whichever gives the residual and the objective sooner."""
         return self.summary or self.score
 
@@ -129,7 +129,7 @@ class Outcome:
         """The residual of the plans that the user gets, which at eta = 0 are rounded."""
         if not self.converged and not self.problem.eta and self.score and self.score.feasible:
             return self.score.formulation.residual(self.score.feasible)
-        return self.measures.residual if self.measures else None
+        return self.metrics.residual if self.metrics else None
 
     @property
     def needs_a_warning(self) -> bool:
@@ -145,7 +145,7 @@ class Outcome:
         """The column potentials as the run left them, without refinement."""
         if self.score is None or (g := self.score.iterate.potentials) is None:
             return None
-        return self.score.formulation.whole_potentials(g)
+        return self.score.formulation.full_potentials(g)
 
     @property
     def barycenter(self) -> Floats | None:
@@ -156,7 +156,7 @@ class Outcome:
         if formulation.geometry.forbids and (feasible := self.score.feasible):
             reduced = formulation.barycenter(feasible)
         assert reduced is not None
-        return formulation.whole_barycenter(reduced)
+        return formulation.full_barycenter(reduced)
 
     def row(self) -> dict[str, Any]:
         """The run's info with its metrics, as tables and study records hold them."""

@@ -49,7 +49,7 @@ class PointErrors(MarginalErrors):
     @property
     def _entry_rounding(self) -> float:
         """The relative rounding in the plan's entries where a potential is largest."""
-        state, has_mass = self._swept.point, self._reduced.mu > 0
+        state, has_mass = self._swept.state, self._reduced.mu > 0
         rows = np.abs(state.row_lse).max(where=has_mass, initial=0.0)
         return ROUNDING * float(max(rows, np.abs(state.v).max(where=state.q > 0, initial=0.0)))
 
@@ -58,7 +58,7 @@ class PointErrors(MarginalErrors):
         if not policy.eliminates(self._reduced):
             return None
         task = Task(problem_of(self._formulation), self._eta, Meter(), 1, store=False)
-        return jacobian.Eliminated(task, self._swept.point).errors()
+        return jacobian.Eliminated(task, self._swept.state).errors()
 
     def plan_floor(self, enough: float) -> float:
         """The part of `plan_error` that no step can take away."""
@@ -78,7 +78,7 @@ class PointErrors(MarginalErrors):
         """Whether a large plan falls into balanced components, whose constants are then free."""
         if policy.eliminates(self._reduced) or self._is_symmetric or self._has_one_component:
             return False
-        is_balanced = self._swept.point.residual < self._formulation.least_imbalance
+        is_balanced = self._swept.state.residual < self._formulation.least_imbalance
         return is_balanced or links.imbalance(self.score) == 0
 
     def potential_error(self, enough: float) -> float:
@@ -89,7 +89,7 @@ class PointErrors(MarginalErrors):
             passing = excess_of(self.total, self._narrowest_cut)
             error = min(error, float(smooth_error(self._eta, self.span, self.step, passing)))
         if error + floor > enough:
-            bound = compiled.potential_error(self._formulation, self._eta, self._swept.point.v)
+            bound = compiled.potential_error(self._formulation, self._eta, self._swept.state.v)
             error = min(error, math.inf if bound is None else max(bound, self._eta * self.step))
         is_small = reduced.m * reduced.k <= FEW_UNKNOWNS
         if error + floor <= enough or not (is_small or self.is_at_floor):
@@ -103,7 +103,7 @@ class PointErrors(MarginalErrors):
     @cached_property
     def potential_range(self) -> float:
         """The smallest range of any input's potentials, with or without their log-masses."""
-        state, rows = self._swept.point, self._rows > NEGLIGIBLE_MASS
+        state, rows = self._swept.state, self._rows > NEGLIGIBLE_MASS
         g, columns = state.v, state.q > NEGLIGIBLE_MASS
         if not self._formulation.has_barycenter:
             g = g - np.log(np.maximum(self._masses[1], LEAST_MASS))

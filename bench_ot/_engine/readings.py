@@ -163,7 +163,7 @@ class Readings:
         if (key := (index, id(score))) not in self._inputs and score.plans is not None:
             rough = None if can_refine(score) else self._errors
             is_off = rough is not None and OfPlans().excess(rough, self._share) > 1
-            outcome = light_inputs.own_outcome(self._outcome, score, index, is_off)
+            outcome = light_inputs.separate_outcome(self._outcome, score, index, is_off)
             self._inputs[key] = Readings(outcome, self._warn) if outcome else None
         separate = self._inputs.get(key)
         return (separate.score(reading), True) if separate else (score, False)

@@ -123,6 +123,6 @@ class Referee:
             swept = Swept(state, formulation.plans_at(operator, state, eta))
             if plans is None:
                 plans, residual = swept.plans, formulation.unshifted_residual(state)
-        if not math.isfinite((residual or 0) + (swept.point.dual if swept else 0)):
+        if not math.isfinite((residual or 0) + (swept.state.dual if swept else 0)):
             raise FloatingPointError("the iterate's marginals are not finite")
         return Score(formulation, eta, iterate, plans, residual, swept, self._reference)

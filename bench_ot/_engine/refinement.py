@@ -66,7 +66,7 @@ class _Refinement:
 
     def by_pointwise_newton(self) -> bool:
         assert self.latest.swept is not None
-        steps = Pointwise(self._task).steps(self._task.sweep(self.latest.swept.point.v))
+        steps = Pointwise(self._task).steps(self._task.sweep(self.latest.swept.state.v))
         while True:
             try:
                 state = next(steps)

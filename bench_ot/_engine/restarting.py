@@ -162,7 +162,7 @@ class RestartingRun(Run):
         is_at_floor = best and best.residual is not None and best.residual < 1000 * best.floor
         return status, STOPPED if status == "stalled" and not is_at_floor else ""
 
-    def script(self) -> Replay:
+    def recording(self) -> Replay:
         options = registry.options_of(self.solver) if isinstance(self.solver, Restarted) else {}
         return Replay([self._iterations], self.meter.passes, options, self.trace[-1].residual)
 

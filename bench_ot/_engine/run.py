@@ -132,7 +132,7 @@ class Run(ABC):
         return is_met and not (self.values and self.values.need_more_steps(score))
 
     @abstractmethod
-    def script(self) -> Replay:
+    def recording(self) -> Replay:
         """What is needed to replay this run, which must have converged."""
 
     @abstractmethod
@@ -189,7 +189,7 @@ class Run(ABC):
             return "failed", describe(error)
         return status, message
 
-    def play(self, seconds: float) -> tuple[str, str]:
+    def execute(self, seconds: float) -> tuple[str, str]:
         """Runs for at most `seconds`, plus a short grace period. Returns a status and a message."""
         message, end = "", time.monotonic() + seconds
         try:

@@ -32,15 +32,15 @@ class Reference:
 class Swept(NamedTuple):
     """The referee's sweep at an iterate's potentials, and the plans that they define."""
 
-    point: Sweep
+    state: Sweep
     plans: Plans
 
     def noise(self, weights: Floats) -> float:
-        noise, errors = self.plans.noise(weights), 2 * ROUNDING * np.abs(self.point.v)
+        noise, errors = self.plans.noise(weights), 2 * ROUNDING * np.abs(self.state.v)
         if errors.max() < 0.01:
             return noise
         # A column may seem light only because its exponents have no digits left.
-        most = np.exp(np.minimum(self.point.log_q + errors, 0.0))
+        most = np.exp(np.minimum(self.state.log_q + errors, 0.0))
         return noise + float(weights @ (most * (errors >= 0.01)).sum(axis=1))
 
 
@@ -56,7 +56,7 @@ class Score:
     swept: Swept | None
     reference: Callable[[], Reference | None]
     is_at_floor: bool = False  # it was refined until only rounding error was left in every column
-    sharper: "Score | None" = None  # a solve on the reduced cost, whose values replace this one's
+    recentred: "Score | None" = None  # a solve on the reduced cost, whose values replace this one's
 
     @cached_property
     def _rounding(self) -> float:
@@ -83,7 +83,7 @@ class Score:
         """The dual value of the reduced problem, where no large offset takes up its digits."""
         if self._exact_dual:
             return self._exact_dual.value
-        return self.formulation.dual_value(self.swept.point, self.eta) if self.swept else None
+        return self.formulation.dual_value(self.swept.state, self.eta) if self.swept else None
 
     @cached_property
     def objective(self) -> float | None:
@@ -98,7 +98,7 @@ class Score:
         if self.swept is None:
             return None
         noise = self.swept.noise(self.formulation.reduced.weights) + self.swept.plans.sweep_error
-        return self.formulation.dual_value(self.swept.point, self.eta, SAFETY * noise)
+        return self.formulation.dual_value(self.swept.state, self.eta, SAFETY * noise)
 
     @property
     def _lower_bound(self) -> float | None:

@@ -121,7 +121,7 @@ class SteppingRun(Run):
                 return "max_seconds"
         return None
 
-    def script(self) -> Replay:
+    def recording(self) -> Replay:
         return Replay(self._marks, self.meter.passes, residual=self.trace[-1].residual)
 
     def replay(self, recording: Replay) -> list[float]:

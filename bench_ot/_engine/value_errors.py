@@ -32,7 +32,7 @@ class ValueErrors(MarginalErrors):
 
     def stranded(self, *, tightly: bool) -> float:
         """The mass that may have to move along pairs that the plan does not use."""
-        if not self.total or self._swept.point.residual < self._formulation.least_imbalance:
+        if not self.total or self._swept.state.residual < self._formulation.least_imbalance:
             return 0.0
         if self._has_no_gaps and (self.total < self._lightest or self.total < self._narrowest_cut):
             return 0.0
@@ -42,10 +42,10 @@ class ValueErrors(MarginalErrors):
 
     @cached_property
     def _detour_span(self) -> float:
-        reduced, state = self._reduced, self._swept.point
+        reduced, state = self._reduced, self._swept.state
         if reduced.geometry.forbids:  # with soft marginals, mass that has no path is destroyed
             return self.span if self._formulation.coupling(self._eta) == 1 else math.inf
-        by_input = np.abs(state.q - state.goals)
+        by_input = np.abs(state.q - state.wanted_q)
         if by_input.sum(axis=1).max() > UNSOLVED:
             return self.span
         deviations = reduced.weights @ by_input
@@ -62,9 +62,9 @@ class ValueErrors(MarginalErrors):
         error = errors.cost_error(self._eta, self.span, self.total, self._priced)
         error += errors.avoidable_error(self._eta, self._priced_rounding, self._rounding)
         if offsets := self._reduced.offsets:
-            state = self._swept.point
-            rounding = 4 * MASS_ROUNDING * state.goals
-            deviations = (np.abs(state.q - state.goals) - rounding).clip(0.0).sum(axis=1)
+            state = self._swept.state
+            rounding = 4 * MASS_ROUNDING * state.wanted_q
+            deviations = (np.abs(state.q - state.wanted_q) - rounding).clip(0.0).sum(axis=1)
             error += float(self._reduced.weights @ (deviations * np.ptp(offsets.columns, axis=1)))
         return error
 
@@ -82,7 +82,7 @@ class ValueErrors(MarginalErrors):
     @cached_property
     def _sampled_cost(self) -> float:
         """Half the median cost of a few rows, which the mean cost is hardly ever below."""
-        reduced, state = self._reduced, self._swept.point
+        reduced, state = self._reduced, self._swept.state
         if reduced.offsets or reduced.geometry.may_be_negative:
             return 0.0
         totals = (reduced.weights[:, None] * self._rows).cumsum()
@@ -162,7 +162,7 @@ class ValueErrors(MarginalErrors):
         """The total size of the terms that the offsets add to the cost, which may cancel."""
         if not (offsets := self._reduced.offsets):
             return 0.0
-        sides = (self._rows, offsets.rows), (self._swept.point.q, offsets.columns)
+        sides = (self._rows, offsets.rows), (self._swept.state.q, offsets.columns)
         return float(sum(self._reduced.weights @ weighted_sum(x, np.abs(c)) for x, c in sides))
 
     def are_roughly_right(self, accuracy: Accuracy) -> bool:
@@ -173,8 +173,8 @@ class ValueErrors(MarginalErrors):
 
     def are_light_points_harmless(self, accuracy: Accuracy) -> bool:
         """Whether the columns that are far from their own masses are too light to count."""
-        state = self._swept.point
-        deviations = np.abs(state.q - state.goals) * (np.abs(state.step) > accuracy.point_share)
+        state = self._swept.state
+        deviations = np.abs(state.q - state.wanted_q) * (np.abs(state.step) > accuracy.point_share)
         error = self.span / 2 * float(self._reduced.weights @ deviations.sum(axis=1))
         return not error or self._costs_more_than(error / accuracy.share)
 

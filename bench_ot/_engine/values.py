@@ -94,13 +94,15 @@ class Values:
                 return score
         return None
 
-    def _with_values_of(self, sharper: Score, original: Score, found: Score | None) -> Settled:
-        message = ValueErrors(sharper).remark(self._accuracy)
-        if not self._is_default and _agree(original, sharper, self._accuracy):
+    def _with_values_of(self, recentred: Score, original: Score, found: Score | None) -> Settled:
+        message = ValueErrors(recentred).remark(self._accuracy)
+        if not self._is_default and _agree(original, recentred, self._accuracy):
             return Settled(original, "converged", message)
         kept = found if found and self._goal.is_met(found) else original
         return Settled(
-            replace(kept, sharper=sharper), "converged", message or self._note_on_solver(original)
+            replace(kept, recentred=recentred),
+            "converged",
+            message or self._note_on_solver(original),
         )
 
     def _note_on_solver(self, score: Score) -> str:
@@ -124,8 +126,8 @@ class Values:
         found = refined(score)
         errors = ValueErrors(found) if found else None
         is_right = errors is not None and errors.excess(accuracy) <= 1
-        if not is_right and (sharper := self._recentred(found or score, refined)):
-            return self._with_values_of(sharper, score, found)
+        if not is_right and (recentred := self._recentred(found or score, refined)):
+            return self._with_values_of(recentred, score, found)
         if found is None or errors is None:
             return Settled(score, "stalled", UNSURE.format(accuracy.share))
         is_met = self._goal.is_met(found)

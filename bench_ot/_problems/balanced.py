@@ -14,7 +14,7 @@ from bench_ot._plans.rerouted import rerouted
 from bench_ot._plans.rounded import RoundedPlans
 from bench_ot._plans.sparse import FEASIBLE, SparsePlans, completed
 from bench_ot._problems.formulation import Formulation
-from bench_ot._problems.semi_dual import Response, SemiDual
+from bench_ot._problems.semi_dual import Linearisation, SemiDual
 from bench_ot._problems.sweep import ExactDual, Sweep
 from bench_ot._support.arrays import ROUNDING, Floats, weighted_sum
 
@@ -66,11 +66,11 @@ class Balanced(ExactRows, SemiDual):
     def column_step(self, log_columns: Floats) -> tuple[Floats, float]:
         """The best change of v at a fixed u, for plans of mass 1, and its gain in the dual."""
 
-    def response(self, state: Sweep) -> Response:
+    def linearised(self, state: Sweep) -> Linearisation:
         if self.constraint is None:
-            return Response(self.reduced.mu, state.target)
+            return Linearisation(self.reduced.mu, state.target)
         weights = np.broadcast_to(self.constraint[:, None], state.v.shape)
-        return Response(self.reduced.mu, state.target, weights)
+        return Linearisation(self.reduced.mu, state.target, weights)
 
     def best_columns(self, column_lse: Floats, eta: float) -> Floats:
         return self.column_step(column_lse)[0]

@@ -50,7 +50,7 @@ class BarycenterFormulation(Balanced):
         inputs = [normalised(measure, f"measure {a}")[0] for a, measure in enumerate(inputs)]
         for a, measure in enumerate(inputs):
             self.geometry.check_masses(measure, f"measure {a}", axis=0, index=a)
-        self._hold(inputs, input_weights(weights, len(inputs), "measures"))
+        self._set_masses(inputs, input_weights(weights, len(inputs), "measures"))
 
     def on_cost(self, cost: Cost, measures: Floats, column_masses: Floats | None) -> Balanced:
         return BarycenterFormulation(measures, cost, self.eta, self.reduced.weights)

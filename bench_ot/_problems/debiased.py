@@ -63,7 +63,7 @@ class DebiasedFormulation(BarycenterFormulation):
     def finest_detail(self) -> float:
         return self._self_geometry.finest_detail()
 
-    def own_lse(self, operator: GibbsOperator, d: Floats, eta: float) -> Floats:
+    def self_lse(self, operator: GibbsOperator, d: Floats, eta: float) -> Floats:
         """The log-sum-exp of each row of d - C / eta, among the barycenter's points."""
         operator.meter.charge(self.reduced.k / (self.reduced.m * self.reduced.n))
         return operator.companion(self._self_geometry).row_lse(d[None], eta)[0]
@@ -71,7 +71,7 @@ class DebiasedFormulation(BarycenterFormulation):
     def sweep(self, operator: GibbsOperator, v: Floats, eta: float) -> Sweep:
         reduced = self.reduced
         d = reduced.weights @ v
-        log_self_marginal = d + self.own_lse(operator, d, eta)
+        log_self_marginal = d + self.self_lse(operator, d, eta)
         state = super().sweep(operator, v, eta)
         self_marginal = np.exp(np.minimum(log_self_marginal, 300.0))
         return dataclasses.replace(

@@ -37,7 +37,7 @@ class Formulation(ABC):
 
     Its methods work on the `reduced` problem. Potentials `v` are in units of eta, and `g` in the
     cost's units. A subclass's constructor takes the arguments of its public class, checks them, and
-    ends by calling `_hold`.
+    ends by calling `_set_masses`.
     """
 
     kind: ClassVar[str]  # its name in stored files, in studies and in a solver's `kinds`
@@ -62,7 +62,7 @@ class Formulation(ABC):
 
     # The problem as it was given.
 
-    def _hold(
+    def _set_masses(
         self, measures: Sequence[Floats], weights: Floats, column_masses: Floats | None = None
     ) -> None:
         points = len(measures) * sum(self.geometry.shape)
@@ -190,7 +190,7 @@ class Formulation(ABC):
         """The lower bound that a sweep proves, if its `dual` may be too high by `slack`."""
         return eta * (state.dual - slack)
 
-    def row_shares(self, state: Sweep) -> Floats:
+    def row_marginals(self, state: Sweep) -> Floats:
         """The row marginals at a sweep, on the same scale as its q."""
         return self.reduced.mu
 
@@ -231,7 +231,7 @@ class Formulation(ABC):
 
     def plans_at(self, operator: GibbsOperator, state: Sweep, eta: float) -> Plans:
         u = self.row_potentials(state, eta)
-        return GibbsPlans(operator, u, state.v, eta, self.row_shares(state), state.q)
+        return GibbsPlans(operator, u, state.v, eta, self.row_marginals(state), state.q)
 
     def plans_of_term(self, operator: GibbsOperator, term: GibbsTerm) -> GibbsPlans:
         reduced = self.reduced
@@ -316,11 +316,11 @@ class Formulation(ABC):
 
     # Answers, at the problem's full size.
 
-    def whole_potentials(self, g: Floats) -> Floats:
-        full = self.reduced.whole_potentials(g)
+    def full_potentials(self, g: Floats) -> Floats:
+        full = self.reduced.full_potentials(g)
         return full if self.has_barycenter else full[0]
 
-    def whole_barycenter(self, masses: Floats) -> Floats:
+    def full_barycenter(self, masses: Floats) -> Floats:
         """The barycenter on all the points, in the grid's shape if the inputs were."""
         full = np.zeros(self.geometry.shape[1])
         full[self.reduced.columns] = self.scale * masses

@@ -108,7 +108,7 @@ class FreeFormulation(ExactRows):
         self.outer = FreeSupport(start, self.mean, spread, eta)
         points = self.outer.as_given
         super().__init__(PointClouds.of([PointCloud(x, points) for x in self.clouds]), eta)
-        self._hold(measures, shares, frozen(np.full(self.size, 1 / self.size)))
+        self._set_masses(measures, shares, frozen(np.full(self.size, 1 / self.size)))
 
     @property
     def support(self) -> Floats:

@@ -23,7 +23,7 @@ from bench_ot._plans.sparse import FEASIBLE, SparsePlans, completed, shrunk
 from bench_ot._problems.masses import LIGHTEST
 from bench_ot._problems.problem import Problem
 from bench_ot._problems.reduction import Stranded
-from bench_ot._problems.semi_dual import Response
+from bench_ot._problems.semi_dual import Linearisation
 from bench_ot._problems.sweep import ExactDual, Sweep
 from bench_ot._problems.transport import MASS_TOLERANCE, ONE_WEIGHT
 from bench_ot._problems.unequal_mass import Masses, UnequalMass, UnequalMassSweep, as_unequal
@@ -78,7 +78,7 @@ class PartialFormulation(UnequalMass):
         self.mass, (n, k) = number(mass, "mass"), self.geometry.shape
         self.a, self.b = Masses(a, "a", n).given, Masses(b, "b", k).given
         self._check_two_measures(self.a, self.b)
-        self._hold([self.a], ONE_WEIGHT, self.b)
+        self._set_masses([self.a], ONE_WEIGHT, self.b)
 
     def _movable(self, given: Floats, usable: Mask, name: str) -> float:
         """`mass`, lowered to a side's total if it exceeds that only by float32's rounding."""
@@ -161,14 +161,14 @@ class PartialFormulation(UnequalMass):
         q, target = np.exp(log_q), np.exp(column_lse + level + next_v)[0]
         highest = float(u.max())
         by_rows = highest + float(self.reduced.mu[0] @ (u[0] - highest))
-        dual, promised = by_rows + float(caps @ v[0]), by_rows + level + float(caps @ next_v[0])
+        dual, next_dual = by_rows + float(caps @ v[0]), by_rows + level + float(caps @ next_v[0])
         residual = float(algebra.distances(q, target[None])[0])
         return UnequalMassSweep(
-            *(v, row_lse, log_q, q, target, next_v - v, residual, dual, promised - dual),
+            *(v, row_lse, log_q, q, target, next_v - v, residual, dual, next_dual - dual),
             eta=eta,
             find_rows=lambda: np.exp(u + row_lse),
-            goal=target,
-            promised=promised,
+            next_q=target,
+            next_dual=next_dual,
         )
 
     def row_potentials(self, state: Sweep, eta: float) -> Floats:
@@ -179,15 +179,17 @@ class PartialFormulation(UnequalMass):
         if slack:  # the rounding of the water levels counts in full, whatever mass is at them
             slack += 8 * ROUNDING * abs(float(self.row_potentials(state, eta).max()))
             slack += 8 * ROUNDING * abs(float(self._column_masses[0] @ (state.v + state.step)[0]))
-        return eta * (as_unequal(state).promised - slack)
+        return eta * (as_unequal(state).next_dual - slack)
 
     def gradient(self, state: Sweep) -> Floats:
         return state.q - self._column_masses[0]
 
-    def response(self, state: Sweep) -> Response:
+    def linearised(self, state: Sweep) -> Linearisation:
         u = self._best_rows(state.row_lse)
         is_held = state.step >= -state.v
-        return Response(as_unequal(state).rows, state.target, pooled=u >= u.max(), held=is_held)
+        return Linearisation(
+            as_unequal(state).rows, state.target, pooled=u >= u.max(), held=is_held
+        )
 
     def exact_dual(self, g: Floats) -> ExactDual:
         caps, column_caps = self.reduced.mu[0], self._column_masses[0]
@@ -259,7 +261,7 @@ class PartialFormulation(UnequalMass):
         given = np.where(kept, f, -np.inf) if eta else f
         return f, np.minimum(b + transform(self.geometry.transposed(), given, eta, np.inf), 0.0)
 
-    def mass_slopes(self, g: Floats, axis: int) -> Floats:
+    def mass_gradient(self, g: Floats, axis: int) -> Floats:
         potentials = self.duals(g, 0, None)[axis]
         return potentials - potentials.max()
 

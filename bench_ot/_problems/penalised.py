@@ -13,7 +13,7 @@ from bench_ot._plans.rerouted import Infeasible, rerouted
 from bench_ot._plans.rounded import PinnedPlans, RoundedPlans, with_rows
 from bench_ot._plans.scaled import ScaledPlans, of_mass_one
 from bench_ot._problems.penalties import Penalties, kl
-from bench_ot._problems.semi_dual import Response
+from bench_ot._problems.semi_dual import Linearisation
 from bench_ot._problems.sweep import Sweep
 from bench_ot._problems.unequal_mass import Masses, UnequalMass, as_unequal
 from bench_ot._support.arrays import ROUNDING, Floats, safe_log, weighted_sum
@@ -29,14 +29,16 @@ class Penalised(UnequalMass):
         self.rho = Penalties.of(rho, self.eta)
 
     def _masses(self, values: Any, name: str, axis: int) -> Masses:
-        masses = Masses(values, name, self.geometry.shape[axis], self.rho.log_blank(self.eta, axis))
+        masses = Masses(
+            values, name, self.geometry.shape[axis], self.rho.log_empty_total(self.eta, axis)
+        )
         if masses.is_empty:
-            self.rho.refuse_blank(name, axis, self.geometry)
+            self.rho.check_empty(name, axis, self.geometry)
         return masses
 
     def _exponents(self, eta: float) -> tuple[float, float]:
         """The rows' power, eta / (eta + rho_a), and the columns' softness, eta / rho_b."""
-        return self.rho.tilts(eta)[0], self.rho.softness(eta)[1]
+        return self.rho.powers(eta)[0], self.rho.softness(eta)[1]
 
     def coupling(self, eta: float) -> float:
         return self.rho.coupling(eta)
@@ -59,17 +61,17 @@ class Penalised(UnequalMass):
     def _input_shares(self, state: Sweep) -> Floats | None:
         return None
 
-    def response(self, state: Sweep) -> Response:
+    def linearised(self, state: Sweep) -> Linearisation:
         state = as_unequal(state)
         power, softness = self._exponents(state.eta)
-        return Response(state.rows, state.goal, self._input_shares(state), power, softness)
+        return Linearisation(state.rows, state.next_q, self._input_shares(state), power, softness)
 
     def plans_at(self, operator: GibbsOperator, state: Sweep, eta: float) -> Plans:
         state = as_unequal(state)
         totals = np.maximum(state.rows.sum(axis=1, keepdims=True), 1e-300)
         u = self.row_potentials(state, eta) - np.log(totals)
         plans = GibbsPlans(operator, u, state.v, eta, state.rows / totals, state.q / totals)
-        power = self.rho.tilts(eta)[0]
+        power = self.rho.powers(eta)[0]
         plans.sweep_error += power * self._mean_error(self.reduced.mu, state.row_lse, power)
         return ScaledPlans(plans, totals[:, 0] * math.exp(min(state.log_mass, 700.0)))
 

@@ -47,7 +47,7 @@ class Lifted(NamedTuple):
 
     log_mass: Values
     prices: tuple[Values, Values]  # rho_a ln(A / M) and rho_b ln(B / M)
-    own: Values  # the objective without its term eta A B, which cancels in a divergence
+    net_objective: Values  # the objective without its term eta A B, which cancels in a divergence
     objective: Values
 
 
@@ -94,7 +94,7 @@ class Penalties(NamedTuple):
                 f"holds at rho {self}; raise the costs or rho"
             )
 
-    def refuse_blank(self, name: str, axis: int, geometry: Geometry) -> None:
+    def check_empty(self, name: str, axis: int, geometry: Geometry) -> None:
         """Raises unless an empty measure is allowed: the other side's mass must be destroyed."""
         if (max(self) if geometry.forbids else self[1 - axis]) == math.inf:
             sides = (
@@ -102,13 +102,13 @@ class Penalties(NamedTuple):
             )
             raise ValueError(f"{name} is empty, which needs a finite rho on {sides}")
 
-    def log_blank(self, eta: float, axis: int) -> float:
+    def log_empty_total(self, eta: float, axis: int) -> float:
         """A finite substitute for ln 0 as an empty measure's log total; it gives the limits."""
         return -VANISHED / max(self.shares(eta)[axis], 1 / SOFTEST)
 
-    def blank_shift(self, eta: float, total: Values, other: Values, axis: int) -> Values:
+    def empty_shift(self, eta: float, total: Values, other: Values, axis: int) -> Values:
         """What to add to a side's potentials for its mass gradient, if either side is empty."""
-        rise = safe_log(FAINT_SHARE * other) - self.log_blank(eta, axis)
+        rise = safe_log(FAINT_SHARE * other) - self.log_empty_total(eta, axis)
         return np.where(other == 0, np.inf, np.where(total == 0, self.joint(eta) * rise, 0.0))
 
     def softness(self, eta: float) -> tuple[float, float]:
@@ -119,7 +119,7 @@ class Penalties(NamedTuple):
         """It avoids (0, 0), which the kernels take for `Transport` with its different entropy."""
         return (1e-200, 1e-200) if self.are_infinite else self.softness(eta)
 
-    def tilts(self, eta: float) -> tuple[float, float]:
+    def powers(self, eta: float) -> tuple[float, float]:
         """Each side's power tau: a point's mass is proportional to exp(tau * its log-sum-exp)."""
         return eta / (eta + self.rows), eta / (eta + self.columns)
 
@@ -151,8 +151,8 @@ class Penalties(NamedTuple):
             log_a - lost_a, prices, penalties - eta * mass, penalties + eta * (a * b - mass)
         )
 
-    def slopes(self, eta: float, potentials: Floats, axis: int) -> Floats:
-        """The gradient of `Lifted.own` in one side's masses, from that side's potentials."""
+    def mass_gradient(self, eta: float, potentials: Floats, axis: int) -> Floats:
+        """The gradient of `Lifted.net_objective` in one side's masses, from its potentials."""
         if (rho := self[axis]) == math.inf:
             return potentials - eta
         return -eta - (eta + rho) * np.expm1(np.minimum(-potentials / rho, 700))

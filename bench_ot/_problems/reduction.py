@@ -147,7 +147,7 @@ class Reduced:
             raise FloatingPointError("the potentials are no longer finite")
         return values
 
-    def whole_potentials(self, g: Floats) -> Floats:
+    def full_potentials(self, g: Floats) -> Floats:
         full = np.full(self._full_shape, -np.inf)
         full[:, self.columns] = 0.0  # for weightless inputs
         g = g + self.offsets.columns if self.offsets else g

@@ -10,13 +10,13 @@ from bench_ot._problems.sweep import Sweep
 from bench_ot._support.arrays import Floats, Indices, Mask
 
 
-class Response(NamedTuple):
+class Linearisation(NamedTuple):
     """How the marginals change, to first order, when the potentials of a sweep change."""
 
     rows: Floats  # the row marginals
-    goal: Floats  # q after the Sinkhorn step; (k,) if that is the same for every input
+    next_q: Floats  # q after the Sinkhorn step; (k,) if that is the same for every input
     constraint: Floats | None = None  # weights under which the changes in v must sum to 0, (m, k)
-    tilt: float = 0.0  # a row's mass is proportional to exp(tilt * row_lse)
+    row_power: float = 0.0  # a row's mass is proportional to exp(row_power * row_lse)
     softness: float = 0.0  # a column's wanted mass is proportional to exp(-softness * v)
     pooled: Mask | None = None  # rows that share one potential
     held: Mask | None = None  # columns whose potential is at its bound
@@ -24,7 +24,7 @@ class Response(NamedTuple):
     @property
     def coupling(self) -> float:
         """The factor by which a Sinkhorn step multiplies a smooth error in v."""
-        return (1 - self.tilt) / (1 + self.softness)
+        return (1 - self.row_power) / (1 + self.softness)
 
 
 class SemiDual(Formulation):
@@ -37,7 +37,7 @@ class SemiDual(Formulation):
     is_finite_sum: ClassVar[bool] = True  # the semi-dual is a sum with a term for each row
 
     @abstractmethod
-    def response(self, state: Sweep) -> Response: ...
+    def linearised(self, state: Sweep) -> Linearisation: ...
 
     @abstractmethod
     def best_columns(self, column_lse: Floats, eta: float) -> Floats:

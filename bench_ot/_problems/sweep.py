@@ -21,7 +21,7 @@ class Sweep:
     shift: float = 0.0  # the best constant to add to v; the fields above do not depend on it
 
     @property
-    def goals(self) -> Floats:
+    def wanted_q(self) -> Floats:
         """The marginals that q should equal: a row for each input, or one row for all."""
         return self.target[None]
 

@@ -38,7 +38,7 @@ class TransportFormulation(Balanced):
                 f"a and b have different total masses ({totals[0]:.7g} and {totals[1]:.7g}); "
                 "divide each by its sum"
             )
-        self._hold([self.a], ONE_WEIGHT, self.b)
+        self._set_masses([self.a], ONE_WEIGHT, self.b)
 
     @property
     def sizes(self) -> tuple[int, int]:

@@ -51,7 +51,7 @@ class UnbalancedFormulation(Penalised):
                 f"rho is inf on both sides, but a and b have different total masses "
                 f"({self.a.given.sum():.7g} and {self.b.given.sum():.7g}); make one side's finite"
             )
-        self._hold([self.a.given], ONE_WEIGHT, self.b.given)
+        self._set_masses([self.a.given], ONE_WEIGHT, self.b.given)
 
     def _usable_columns(self) -> Indices:
         rows, columns = self.a.shares.ravel() > 0, self.b.shares.ravel() > 0
@@ -124,7 +124,7 @@ class UnbalancedFormulation(Penalised):
         return bool(self.totals(value).log_mass < math.log(LEAST_MASS))
 
     def value_at_mass_one(self, state: Sweep) -> float:
-        return self.reduced.constant + self.eta * as_unequal(state).promised
+        return self.reduced.constant + self.eta * as_unequal(state).next_dual
 
     @cached_property
     def _origin(self) -> Lifted:
@@ -160,13 +160,13 @@ class UnbalancedFormulation(Penalised):
             *(v, row_lse, log_q, q, target, step, residual, level - mean, after - level, shift),
             eta=eta,
             find_rows=lambda: rows,
-            goal=target,
-            promised=after - mean,
+            next_q=target,
+            next_dual=after - mean,
             log_mass=power * mean,
         )
 
     def row_potentials(self, state: Sweep, eta: float) -> Floats:
-        power = self.rho.tilts(eta)[0]
+        power = self.rho.powers(eta)[0]
         return self.reduced.log_mu + ((power - 1) * state.row_lse - as_unequal(state).log_mass)
 
     def _step_constant(self, state: Sweep) -> float:
@@ -178,17 +178,17 @@ class UnbalancedFormulation(Penalised):
         return state.step + self._step_constant(state)
 
     def unshifted_residual(self, state: Sweep) -> float:
-        lost = self.rho.tilts(as_unequal(state).eta)[1] * state.gain
+        lost = self.rho.powers(as_unequal(state).eta)[1] * state.gain
         target = state.target * math.exp(min(self._step_constant(state) - lost, 300.0))
         return float(np.abs(state.q - target).sum() / max(target.sum(), 1.0))
 
     def dual_value(self, state: Sweep, eta: float, slack: float = 0.0) -> float:
         """The value after the Sinkhorn step, which a very low potential cannot drag down."""
         if slack:
-            by_rows, by_columns = self.rho.tilts(eta)
+            by_rows, by_columns = self.rho.powers(eta)
             slack += self._mean_error(self.reduced.mu, state.row_lse, by_rows)
             slack += self._mean_error(self._column_masses[0], state.log_q - state.v, by_columns)
-        value = eta * (as_unequal(state).promised - slack)
+        value = eta * (as_unequal(state).next_dual - slack)
         value *= growth(-value / (eta + sum(self.rho)))
         return value - 8 * ROUNDING * abs(value) * bool(slack)
 

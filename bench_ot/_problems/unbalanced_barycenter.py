@@ -74,7 +74,7 @@ class UnbalancedBarycenterFormulation(Penalised):
                 "rho is inf on both sides, but the measures have different total masses "
                 f"({math.exp(logs.min()):.7g} to {math.exp(logs.max()):.7g}); make one finite"
             )
-        self._hold([masses.given for masses in self._inputs], weights)
+        self._set_masses([masses.given for masses in self._inputs], weights)
 
     def _usable_columns(self) -> Indices:
         geometry, weighted = self.geometry, np.flatnonzero(self.weights).tolist()
@@ -105,7 +105,7 @@ class UnbalancedBarycenterFormulation(Penalised):
 
     def for_one_input(self, index: int, barycenter: Floats) -> Formulation:
         # With these powers of the masses, KL(X | a x b) gives the same plan as the entropy of X.
-        sides = zip((self.measures[index], barycenter), self.rho.tilts(self.eta), strict=True)
+        sides = zip((self.measures[index], barycenter), self.rho.powers(self.eta), strict=True)
         a, b = (masses ** (1 - power) * (masses > 0) for masses, power in sides)
         cost = cost_of(self.geometry.of_input(index))
         return UnbalancedFormulation(a, b, cost, self.eta, self.rho)
@@ -195,7 +195,7 @@ class UnbalancedBarycenterFormulation(Penalised):
         mean = soft_marginals.mean_of_inputs(
             reduced.weights, reduced.mu, self._log_references, row_lse, power
         )
-        q, goal, step, target, totals, residual = soft_marginals.balance(
+        q, next_q, step, target, totals, residual = soft_marginals.balance(
             reduced.weights, v, log_q, -power * mean, softness
         )
         if self.geometry.forbids:
@@ -205,8 +205,8 @@ class UnbalancedBarycenterFormulation(Penalised):
             *(v, row_lse, log_q, q, target, step, residual, -mean, gain),
             eta=eta,
             find_rows=lambda: np.exp(self._row_terms(power) + power * (row_lse - mean)),
-            goal=goal,
-            promised=gain - mean,
+            next_q=next_q,
+            next_dual=gain - mean,
             log_mass=power * mean,
             totals=totals,
         )
@@ -236,11 +236,11 @@ class UnbalancedBarycenterFormulation(Penalised):
         return self._bounded(v, column_lse, softness)
 
     def row_potentials(self, state: Sweep, eta: float) -> Floats:
-        power = self.rho.tilts(eta)[0]
+        power = self.rho.powers(eta)[0]
         return self._row_terms(power) + ((power - 1) * state.row_lse - as_unequal(state).log_mass)
 
     def dual_value(self, state: Sweep, eta: float, slack: float = 0.0) -> float:
-        power = self.rho.tilts(eta)[0]
+        power = self.rho.powers(eta)[0]
         if slack:
             slack += self._mean_error(self.reduced.mu, state.row_lse - self._log_references, power)
         mean = slack - float(state.dual)
@@ -275,11 +275,11 @@ class UnbalancedBarycenterFormulation(Penalised):
     def input_residual(self, plans: Plans, state: Sweep | None, place: int) -> float:
         if state is None or self.plan_scales[place] * plans.rows[place].sum() < 1e-100:
             return 0.0
-        moved = np.abs(state.q[place] - as_unequal(state).goal[place]).sum()
+        moved = np.abs(state.q[place] - as_unequal(state).next_q[place]).sum()
         return float(moved / max(state.q[place].sum(), moved, 1e-300))
 
     def duals(self, g: Floats, index: int, barycenter: Floats | None) -> tuple[Floats, Floats]:
-        masses, factor = self.measures[index].ravel(), 1 - self.rho.tilts(self.eta)[0]
+        masses, factor = self.measures[index].ravel(), 1 - self.rho.powers(self.eta)[0]
         best = transform(self.geometry.of_input(index), g, self.eta)
         return factor * (best + self.eta * safe_log(masses)), g
 

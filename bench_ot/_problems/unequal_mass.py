@@ -33,8 +33,8 @@ TOTALS_RANGE = f"must lie between {1 / LARGEST_TOTAL:g} and {LARGEST_TOTAL:g}; r
 class UnequalMassSweep(Sweep):
     eta: float
     find_rows: Callable[[], Floats]  # computes the row marginals, which are seldom needed
-    goal: Floats  # q after the Sinkhorn step
-    promised: float  # dual + gain, computed without cancellation
+    next_q: Floats  # q after the Sinkhorn step
+    next_dual: float  # dual + gain, computed without cancellation
     log_mass: float = 0.0  # the log of the plans' mass at v, before they were scaled to 1
 
     @cached_property
@@ -42,8 +42,8 @@ class UnequalMassSweep(Sweep):
         return self.find_rows()
 
     @property
-    def goals(self) -> Floats:
-        return np.atleast_2d(self.goal)
+    def wanted_q(self) -> Floats:
+        return np.atleast_2d(self.next_q)
 
 
 def as_unequal(state: Sweep) -> UnequalMassSweep:
@@ -115,12 +115,12 @@ class UnequalMass(SemiDual):
     def plan_scales(self) -> Floats:
         return np.array([self.scale])
 
-    def row_shares(self, state: Sweep) -> Floats:
+    def row_marginals(self, state: Sweep) -> Floats:
         return as_unequal(state).rows
 
     def lifted_plans(self, plans: Plans) -> Plans:
         return ScaledPlans(plans, self.plan_scales)
 
-    def mass_slopes(self, g: Floats, axis: int) -> Floats:
+    def mass_gradient(self, g: Floats, axis: int) -> Floats:
         """The optimum's gradient in one side's masses, from the full column potentials."""
         raise NotImplementedError(f"no special formula gives the mass gradients of {self.plural}")

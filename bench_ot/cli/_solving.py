@@ -75,7 +75,7 @@ def _targets(options: Namespace, usual_tol: float | None = None) -> dict[str, An
 
 
 def solve_with_options(problem: Problem, options: Namespace, init: Result | None = None) -> Result:
-    goal = Goal.of(problem, **_targets(options)).for_a_reader()
+    goal = Goal.of(problem, **_targets(options)).with_accuracy()
     solver = registry.resolve(options.solver)
     with progress_bar(None, unit=" passes") as bar:
         settings = functions.settings_for(problem, options.seed, init, options.threads)

@@ -55,7 +55,7 @@ def _runs(problem: Any, solver: Any, limit: float, tol: float) -> Iterator[Run]:
         return
     yield Run(facts.seconds)
     while True:
-        timing = driver.replay(*entry, outcome.script)
+        timing = driver.replay(*entry, outcome.recording)
         yield Run(timing.marks[-1] if timing else facts.seconds)
 
 

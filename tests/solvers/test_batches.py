@@ -143,7 +143,7 @@ def test_a_softened_step_follows_the_unbalanced_duals_gradient(vector_path, dist
     rho = 0.1 * (1 / tilt - 1), 0.1 / softness
     task = task_of(bo.UnbalancedTransport(None, None, rng.random((9, 7)), eta=0.1, rho=rho))
     at, move = task.sweep(rng.normal(size=(1, 7))), distance * rng.normal(size=(1, 7))
-    rows, wanted = task.semi_dual.response(at).rows[0], task.formulation.wanted(at)
+    rows, wanted = task.semi_dual.linearised(at).rows[0], task.formulation.wanted(at)
     kernel, steps = BatchEpoch(task.rows, at.v + move, 0.1, 1), Steps(9, 0.5, 1.0, 1.0, 9, 0.0)
     kernel.soften(tilt, softness, wanted)
     ours, _ = kernel.run(

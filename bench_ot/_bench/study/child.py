@@ -67,8 +67,8 @@ def _run(run: RunSpec, problem: Problem, watchdog: Watchdog, send: Send) -> None
         progress=lambda checkpoint: send("checkpoint", vars(checkpoint)),
     )
     outcome = comparison_runner.first_run(problem, run.solver, run.goal(problem)[0], settings)
-    if outcome.script and run.repeats > 1 and timings.is_worth_repeating(outcome.info):
-        send("script", vars(outcome.script))
+    if outcome.recording and run.repeats > 1 and timings.is_worth_repeating(outcome.info):
+        send("script", vars(outcome.recording))
     result = outcome.row() | sketches.of_barycenter(outcome)
     send("result", result)  # sent first, in case sketching the answer fails
     send("result", result | sketches.of_answer(outcome))

@@ -55,7 +55,7 @@ class Aggregation:
         rows, columns, references = task.mu, task.beta, np.zeros(count)
         if isinstance(task.formulation, UnbalancedFormulation):
             # Its entropy is relative to the masses, so take those that the potentials call for.
-            rows, columns = task.semi_dual.response(state).rows, task.formulation.wanted(state)[0]
+            rows, columns = task.semi_dual.linearised(state).rows, task.formulation.wanted(state)[0]
             columns = np.maximum(columns, 1e-200)
             references = np.log(algebra.sums_by(labels, columns, count))
             costs -= state.row_lse[:, :, None] + references
@@ -71,7 +71,7 @@ class Aggregation:
         part = task.for_subproblem(small, count / 200, None)
         tol = policy.ISLAND_TOL_SHARE * state.residual
         g = silently_solved(self._solve(part), tol, policy.ISLAND_STEPS)
-        shifts = small.reduced.whole_potentials(g) / task.eta - references
+        shifts = small.reduced.full_potentials(g) / task.eta - references
         trial = task.sweep(task.centre(state.v + shifts[:, labels]))
         return trial if trial.dual > state.dual else sinkhorn_step(task, state)
 

@@ -29,7 +29,7 @@ class CoarseCorrection:
             # One Hessian serves inputs whose marginals differ, so it errs on the stiff side.
             masses = state.target
             if is_soft:
-                masses = np.maximum(masses, state.goals.max(axis=0))
+                masses = np.maximum(masses, state.wanted_q.max(axis=0))
             ground = (1 / self._coupling - 1) * masses if is_soft else None
             self._gain *= self._space.factorise(masses, ground)
             self._masses = state.target
@@ -42,7 +42,7 @@ class CoarseCorrection:
             return state.step
         marginals = space.restrict(state.q)
         if isinstance(state, UnequalMassSweep) and task.formulation.has_barycenter:
-            marginals -= space.restrict(state.goal)
+            marginals -= space.restrict(state.next_q)
         if task.formulation.has_barycenter:  # in a way that keeps the potentials' constraint
             wanted = task.weights @ marginals
         else:

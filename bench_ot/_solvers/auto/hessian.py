@@ -41,18 +41,18 @@ class NewtonSystem:
     def __init__(self, task: Task, state: Sweep, plan: SparseRows, damping: float | Floats) -> None:
         self._task, self._plan = task, plan
         self._full_plan: SparseRows | None = None
-        response = self._response = task.semi_dual.response(state)
-        weights, goal, shortfall = task.weights[:, None], response.goal, response.goal - state.q
+        linear = self._linear = task.semi_dual.linearised(state)
+        weights, goal, shortfall = task.weights[:, None], linear.next_q, linear.next_q - state.q
         # The entries left out stay on the diagonal, which errs on the side of a short step. A
         # column far below its target gets the curvature that makes this a Sinkhorn step.
         secant = shortfall / np.maximum(np.log(goal + 1e-300) - state.log_q, 1e-3)
         diagonal = np.maximum(state.q, secant) + damping * state.residual * goal
         self._diagonal, self._right_side = weights * diagonal + 1e-100, weights * shortfall
-        self._masses = (response.coupling * weights * response.rows).ravel()
-        if response.pooled is not None:
-            self._plan, self._masses = _pooled(plan, self._masses, response.pooled[0], task.k)
-        if response.held is not None:
-            self._hold(response.held, np.where(response.held, state.step, 0.0))
+        self._masses = (linear.coupling * weights * linear.rows).ravel()
+        if linear.pooled is not None:
+            self._plan, self._masses = _pooled(plan, self._masses, linear.pooled[0], task.k)
+        if linear.held is not None:
+            self._hold(linear.held, np.where(linear.held, state.step, 0.0))
 
     def _hold(self, held: Mask, moves: Floats) -> None:
         """Takes out the columns whose moves are known, and puts them on the right side."""
@@ -82,7 +82,7 @@ class NewtonSystem:
 
     def solve(self, tolerance: float) -> Floats:
         """By conjugate gradients."""
-        constraint = self._response.constraint
+        constraint = self._linear.constraint
         constraint = None if constraint is None else np.ascontiguousarray(constraint)
         hessian = Hessian(self._plan, self._masses, self._diagonal, constraint)
         step, products = hessian.solve(self._right_side, tolerance, CG_LIMIT, deadline.poll)
@@ -98,7 +98,7 @@ class NewtonSystem:
 
     def row_changes(self, step: Floats) -> Floats:
         """To first order, what a step does to the row potentials."""
-        means, pooled = self._means(step), self._response.pooled
+        means, pooled = self._means(step), self._linear.pooled
         if pooled is not None:
             means = np.where(pooled[0], means[-1], means[:-1])
-        return (self._response.tilt - 1) * means.reshape(self._task.mu.shape)
+        return (self._linear.row_power - 1) * means.reshape(self._task.mu.shape)

@@ -29,7 +29,7 @@ class Jacobian(ABC):
 
     def __init__(self, task: Task, state: Sweep) -> None:
         self._task, self._point = task, state
-        self._response, self._u = task.semi_dual.response(state), task.row_potentials(state)
+        self._linear, self._u = task.semi_dual.linearised(state), task.row_potentials(state)
 
     @abstractmethod
     def _row_means(self, x: Floats) -> Floats: ...
@@ -55,29 +55,29 @@ class Jacobian(ABC):
         sizes = (sizes + _mean(state.target[None], sizes))[..., 0]
         sizes += np.abs(np.nan_to_num(state.log_q, neginf=0.0))
         sizes += 4 + task.geometry.working_scale / task.eta
-        if self._response.constraint is not None:
+        if self._linear.constraint is not None:
             is_linear = task.semi_dual.has_free_constants  # a soft mean is taken from the largest
             sizes += task.weights @ sizes if is_linear else sizes.max(axis=0)
         return ROUNDING * sizes + task.operator.error
 
     def _by_rows(self, means: Floats) -> Floats:
-        response = self._response
-        if response.pooled is not None:
-            common = _mean(response.rows * response.pooled, means)
-            means = np.where(response.pooled[..., None], common, means)
+        linear = self._linear
+        if linear.pooled is not None:
+            common = _mean(linear.rows * linear.pooled, means)
+            means = np.where(linear.pooled[..., None], common, means)
         return means
 
     def _by_columns(self, x: Floats, means: Floats) -> Floats:
         """The fall in the step from a change x, given the columns' means of its row means."""
-        response, target = self._response, self._point.target[None]
+        linear, target = self._linear, self._point.target[None]
         if self._task.semi_dual.has_free_constants:  # which would make the system singular
             means = means - _mean(target, x)
-        if response.held is not None:
-            common = _mean(target * response.held, means)
-            means = np.where(response.held[..., None], 0.0, means - common)
-        if response.constraint is not None:
-            means = means - (response.constraint[..., None] * means).sum(axis=0)
-        return x - response.coupling * means
+        if linear.held is not None:
+            common = _mean(target * linear.held, means)
+            means = np.where(linear.held[..., None], 0.0, means - common)
+        if linear.constraint is not None:
+            means = means - (linear.constraint[..., None] * means).sum(axis=0)
+        return x - linear.coupling * means
 
 
 def _mean(masses: Floats, x: Floats) -> Floats:
@@ -130,9 +130,7 @@ class Eliminated(Jacobian):
         longest, means, in_rows = float(np.abs(moves).max()), self._row_means(moves), 0.0
         for probe in range(1 + PROBES):
             changes = self._rows * np.abs(moves[:, None, :, probe] - means[:, :, None, probe])
-            in_rows = max(
-                in_rows, changes.sum(axis=2).max(where=self._response.rows > 0, initial=0)
-            )
+            in_rows = max(in_rows, changes.sum(axis=2).max(where=self._linear.rows > 0, initial=0))
         # A long move means that a point is disconnected, and held only by the damping.
         return longest if longest < LINEAR + 100 * self.noise.max() else math.inf, in_rows
 

@@ -35,7 +35,7 @@ def _moved(task: Task, state: Sweep, move: Floats, is_off: Mask) -> tuple[Sweep,
     """Backtracks while the dual falls, or while the move overshoots at the points that are off."""
 
     def slope(at: Sweep) -> float:
-        return float(task.weights @ ((at.goals - at.q) * move).sum(axis=1, where=is_off))
+        return float(task.weights @ ((at.wanted_q - at.q) * move).sum(axis=1, where=is_off))
 
     rounding = _dual_rounding(state)
     for _ in range(policy.POINT_BACKTRACKS):

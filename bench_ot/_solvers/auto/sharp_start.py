@@ -33,7 +33,7 @@ def _carried_over(task: Task, state: Sweep, eta: float) -> Sweep:
     log_masses = log_sum_exp(state.log_q.T + np.log(weights))[:, 0].clip(-LOG_MASS_RANGE)
     masses, symmetric = np.exp(log_masses), log_masses / 2
     for _ in range(SYMMETRIC_STEPS):
-        error = log_masses - symmetric - formulation.own_lse(task.operator, symmetric, task.eta)
+        error = log_masses - symmetric - formulation.self_lse(task.operator, symmetric, task.eta)
         symmetric += RELAXATION * error
         if np.abs(error) @ masses < SYMMETRIC_TOL:
             break

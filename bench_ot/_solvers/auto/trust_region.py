@@ -21,17 +21,17 @@ from bench_ot._support.arrays import Floats
 
 def _row_direction(task: Task, state: Sweep, radius: float) -> tuple[Floats, float] | None:
     """Newton's step in u, and its length among the rows that the residual can see."""
-    response = task.semi_dual.response(state)
+    linear = task.semi_dual.linearised(state)
     # A light input may be far worse off than the residual says, and would set everyone's length.
-    errors = np.abs(state.q - response.goal).sum(axis=1, keepdims=True)
+    errors = np.abs(state.q - linear.next_q).sum(axis=1, keepdims=True)
     excess = np.maximum(errors / (state.residual or 1.0), 1.0)
     damping = max(0.1 / radius, policy.LEAST_DAMPING) * excess
     system = NewtonSystem.at(task, state, policy.TRUST_THRESHOLD, policy.TRUST_ROW_ENTRIES, damping)
     if system is None:
         return None
     step = system.constrained(system.solve(policy.TRUST_CG_TOL))
-    direction = without_constants(task, system.row_changes(step), response.rows)
-    is_seen = task.weights[:, None] * response.rows > 0.1 * state.residual / task.n
+    direction = without_constants(task, system.row_changes(step), linear.rows)
+    is_seen = task.weights[:, None] * linear.rows > 0.1 * state.residual / task.n
     length = float(np.abs(direction[is_seen]).max(initial=1.0))
     return direction.clip(-length, length), length
 

@@ -180,7 +180,7 @@ class Task:
         if transpose:
             u = self.row_potentials(point)
             return products.column_sums(self.operator, point, self.eta, u, x)
-        return self.semi_dual.response(point).rows * self._row_means(point, x)
+        return self.semi_dual.linearised(point).rows * self._row_means(point, x)
 
     def _row_means(self, state: Sweep, x: Floats) -> Floats:
         return products.row_means(self.operator, state, self.eta, self.mu > 0, x)

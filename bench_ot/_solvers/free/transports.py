@@ -65,7 +65,7 @@ class Transports:
             u = part.row_potentials(state)[0]
             means[reduced.columns] = part.operator.transposed.row_means(u, x, task.eta)[1]
         value = task.eta * state.dual + formulation.offsets_value(reduced.offsets)
-        return formulation.whole_potentials(g), means, value, state.residual
+        return formulation.full_potentials(g), means, value, state.residual
 
     def at(self, support: Floats, near: Placement | None, tol: float) -> Placement:
         """Its transports start from those of a placement nearby, if there is one."""

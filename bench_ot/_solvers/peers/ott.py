@@ -107,7 +107,7 @@ def _unbalanced(task: Task, options: dict[str, Any]) -> tuple[Routine, Any]:
     from ott.problems.linear import linear_problem
 
     assert isinstance(task.formulation, UnbalancedFormulation)
-    tau_a, tau_b = (1 - tilt for tilt in task.formulation.rho.tilts(task.eta))
+    tau_a, tau_b = (1 - tilt for tilt in task.formulation.rho.powers(task.eta))
 
     def potentials(geometry: Any, mu: Any, beta: Any, iterations: int, start: Any) -> Any:
         masses = mu[0] ** (1 / tau_a), beta ** (1 / tau_b)

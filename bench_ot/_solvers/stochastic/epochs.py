@@ -9,7 +9,7 @@ from bench_ot._kernels.steps.batch_epoch import BatchEpoch
 from bench_ot._kernels.steps.discrete_sampler import DiscreteSampler
 from bench_ot._kernels.steps.epoch import Epoch
 from bench_ot._problems.penalised import Penalised
-from bench_ot._problems.semi_dual import Response
+from bench_ot._problems.semi_dual import Linearisation
 from bench_ot._problems.sweep import Sweep
 from bench_ot._solvers.core.task import RunningMean, Task, drawn, rounding_slack
 from bench_ot._solvers.stochastic.importance import Importance
@@ -53,7 +53,7 @@ class Epochs:
         """The next epoch starts from here, without momentum."""
         self._start = v
 
-    def _kernel_for(self, steps: Steps, at: Sweep, response: Response) -> Epoch | BatchEpoch:
+    def _kernel_for(self, steps: Steps, at: Sweep, linear: Linearisation) -> Epoch | BatchEpoch:
         task, is_unbalanced = self._task, isinstance(self._task.formulation, Penalised)
         is_lazy = steps.is_algorithm_one and self.importance is None and not is_unbalanced
         if self._kernel is None or isinstance(self._kernel, Epoch) != is_lazy:
@@ -63,36 +63,36 @@ class Epochs:
                 else BatchEpoch(task.rows, at.v, task.eta, task.threads)
             )
         if isinstance(self._kernel, BatchEpoch):
-            if response.constraint is not None:
-                self._kernel.constrain(response.constraint)
+            if linear.constraint is not None:
+                self._kernel.constrain(linear.constraint)
             if isinstance(task.formulation, Penalised):
-                self._kernel.soften(response.tilt, response.softness, task.formulation.wanted(at))
+                self._kernel.soften(linear.row_power, linear.softness, task.formulation.wanted(at))
         if self._start is not None:
             self._kernel.restart(self._start)
             self._start = None
         return self._kernel
 
-    def _drawn(self, count: int, response: Response) -> tuple[Indices, Floats | None]:
+    def _drawn(self, count: int, linear: Linearisation) -> tuple[Indices, Floats | None]:
         task, rng = self._task, self._rng
         if self.importance:
             draws, scales = self.importance.draw(rng, count)
-            if response.tilt:  # the rows' masses have changed since the sampler was made
-                scales *= response.rows.flat[draws] / self.importance.rows.flat[draws]
+            if linear.row_power:  # the rows' masses have changed since the sampler was made
+                scales *= linear.rows.flat[draws] / self.importance.rows.flat[draws]
             return draws, scales
-        if not response.tilt:
+        if not linear.row_power:
             return task.draw(rng, count), None
-        masses = (task.weights[:, None] * response.rows).ravel()
+        masses = (task.weights[:, None] * linear.rows).ravel()
         rows = np.flatnonzero(masses)
         return drawn(DiscreteSampler(rows, masses[rows]), rng, count, task.threads), None
 
     def run(self, at: Sweep, columns: Floats, steps: Steps) -> Sweep:
         """Runs one epoch from the snapshot `at`. `columns` scales each column's step."""
-        task, rng, response = self._task, self._rng, self._task.semi_dual.response(at)
-        kernel, columns = self._kernel_for(steps, at, response), columns / (1 + response.softness)
+        task, rng, linear = self._task, self._rng, self._task.semi_dual.linearised(at)
+        kernel, columns = self._kernel_for(steps, at, linear), columns / (1 + linear.softness)
         task.meter.charge(steps.rows / task.components)
-        draws, scales = self._drawn(steps.rows, response)
+        draws, scales = self._drawn(steps.rows, linear)
         sample_at, gradient = int(rng.integers(steps.rows)) if self._mean else -1, task.gradient(at)
-        if isinstance(task.formulation, Penalised) and (normal := response.constraint) is not None:
+        if isinstance(task.formulation, Penalised) and (normal := linear.constraint) is not None:
             # The constraint is curved, so an epoch moves in its tangent plane at the snapshot.
             gradient -= normal * ((normal * gradient).sum(axis=0) / np.square(normal).sum(axis=0))
         if isinstance(kernel, Epoch):

@@ -20,7 +20,7 @@ class Importance:
 
     def __init__(self, task: Task, state: Sweep) -> None:
         task.meter.charge(1)
-        self.rows = task.semi_dual.response(state).rows
+        self.rows = task.semi_dual.linearised(state).rows
         masses = (task.weights[:, None] * self.rows).ravel()
         heaviest = (task.weights[:, None] * state.q).max(axis=0)
         preconditioner = 1 / (heaviest + LIGHTEST * (masses @ masses))
