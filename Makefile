@@ -15,7 +15,7 @@ SOURCES := pyproject.toml setup.py $(CYTHON) $(wildcard bench_ot/_kernels/c/*)
 MEASURE := env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE
 ASV := $(MEASURE) $(BIN)/asv
 
-.PHONY: demo docs test test-slow test-minimums sweep lint gate baseline tune losses peers speed standings standings-records bench bench-compare bench-history bench-machine bench-track bench-workloads
+.PHONY: demo docs test test-slow test-minimums sweep lint gate baseline tune ablation losses peers speed standings standings-records bench bench-compare bench-history bench-machine bench-track bench-workloads
 
 demo: .venv/.built
 	$(BIN)/bench-ot compare mnist
@@ -61,6 +61,9 @@ bench-workloads: .venv/.test
 
 tune: .venv/.built
 	$(BIN)/python -m benchmarks.scripts.tune
+
+ablation: .venv/.built
+	$(MEASURE) $(BIN)/python -m benchmarks.scripts.ablation
 
 losses: .venv/.torch .venv/.jax
 

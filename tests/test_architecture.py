@@ -12,6 +12,7 @@ import bench_ot as bo
 from bench_ot._bench.study import provenance
 from bench_ot._geometry.base import Geometry, GibbsOperator
 from bench_ot._geometry.cost import Cost
+from bench_ot._geometry.given import as_cost
 from bench_ot._geometry.protocols import HasRows
 from bench_ot._problems.formulation import Formulation
 from bench_ot._problems.outer import OuterVariable
@@ -38,12 +39,12 @@ def family_of(base):
     return {*children, *(each for child in children for each in family_of(child))}
 
 
-# The protocols that any kind or geometry may inherit are not particular to one.
+# The protocols that any kind or geometry may inherit, and `as_cost`, are particular to none.
 PARTICULAR = {
     *(each.__module__ for base in (Formulation, Geometry, Cost) for each in family_of(base)),
     *(each.__module__ for each in family_of(OuterVariable)),
     *(place.partition(":")[0] for place in registry.BUILT_IN.values()),
-} - {SemiDual.__module__, HasRows.__module__}
+} - {SemiDual.__module__, HasRows.__module__, as_cost.__module__}
 # "barycenter" is also a member of every iterate.
 KIND_NAMES = {each.kind for each in family_of(Formulation) if "kind" in vars(each)} - {"barycenter"}
 
@@ -87,7 +88,8 @@ def test_the_engine_names_no_kind_no_cost_class_and_no_solver(module):
     allowed = {"auto"} if module == "bench_ot._api.functions" else set()  # solve's default
     assert words & {*KIND_NAMES, *registry.BUILT_IN} == allowed
     members = {node.attr for node in nodes if isinstance(node, ast.Attribute)}
-    assert not members & {"beta", "support"}
+    # `Result.support` is public.
+    assert members & {"beta", "support"} == ({"support"} if module.endswith(".result") else set())
 
 
 def test_the_guard_knows_every_kind_and_cost():

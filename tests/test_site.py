@@ -128,8 +128,10 @@ def test_a_public_name_leads_to_its_reference(name, code, documented, visit):
 
 
 def test_a_solvers_name_is_not_taken_for_the_function_of_that_name(visit):
-    is_linked = dict(each(visit("speed"), "article code", "x => [x.innerText, !!x.closest('a')]"))
-    assert is_linked["solve_many"] and not is_linked["pdasgd"]
+    is_connected = dict(
+        each(visit("speed"), "article code", "x => [x.innerText, !!x.closest('a')]")
+    )
+    assert is_connected["solve_many"] and not is_connected["pdasgd"]
 
 
 def test_a_docstrings_link_to_a_page_or_a_section_has_its_title(visit):

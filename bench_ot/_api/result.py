@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bench_ot._engine import duals, gradients, light_inputs, maps
+from bench_ot._engine import gradients, light_inputs, maps
 from bench_ot._engine.outcome import Checkpoint, Outcome
 from bench_ot._engine.readings import OfGradient, OfPlans, OfPotentials, Reading, Readings
 from bench_ot._engine.score import Score
@@ -242,9 +242,9 @@ class Result(Front[Outcome]):
             raise ValueError(f"this result has no plan: {self.message or 'the solver gave none'}")
         index = self._input(index)
         points = formulation.measures[index].size
-        score, is_own = self._readings.of_input(index, reading)
+        score, is_separate = self._readings.of_input(index, reading)
         assert score.plans is not None
-        if is_own:
+        if is_separate:
             return score, score.formulation.lifted_plans(score.plans), 0, points
         place = int(np.searchsorted(formulation.reduced.inputs, index))
         return score, formulation.lifted_plans(score.plans), place, points
@@ -337,11 +337,11 @@ class Result(Front[Outcome]):
         if sparse:
             i, j, masses = plans.sparse(place)
             return Pairs(reduced.rows[i], reduced.columns[j], masses).as_scipy((points, k))
-        whole = np.zeros((n, k))
-        whole[np.ix_(reduced.rows, reduced.columns)] = plans.dense(place)
+        full = np.zeros((n, k))
+        full[np.ix_(reduced.rows, reduced.columns)] = plans.dense(place)
         if rounded and self._score and score is not self._score:
-            return light_inputs.certified(self._score, index or 0, whole[:points])
-        return whole[:points]
+            return light_inputs.certified(self._score, index or 0, full[:points])
+        return full[:points]
 
     def _with_potentials(self, index: int | None) -> tuple[Score, bool]:
         if self._score is None or self._score.iterate.potentials is None:
@@ -382,11 +382,12 @@ class Result(Front[Outcome]):
         array([[1., 2.],
                [0., 1.]])
         """
-        (score, is_own), index = self._with_potentials(index), self._input(index)
+        (score, is_separate), index = self._with_potentials(index), self._input(index)
         # An input that was solved separately had a different entropy term there.
-        if is_own and self._formulation.has_penalties:
-            return self._formulation.duals(duals.full_potentials(score, 0), index, None)
-        return duals.of_input(score, 0 if is_own else index)
+        if is_separate and self._formulation.rho:
+            return self._formulation.duals(score.full_potentials(), index, None)
+        index = 0 if is_separate else index
+        return score.formulation.duals(score.full_potentials(index), index, score.barycenter)
 
     @ignoring_float_errors
     def gradient(self, name: str) -> Any:
@@ -428,13 +429,13 @@ class Result(Front[Outcome]):
             return self.plan(sparse=isinstance(formulation.geometry, HasSparseRows))
         if name in gradients.POINTS:
             return self._in_points(axis)
-        slopes = gradients.in_masses(self._with_potentials(0)[0], axis)
-        return slopes.reshape(formulation.given_masses[axis].shape)
+        gradient = formulation.mass_gradient(self._with_potentials(0)[0].full_potentials(), axis)
+        return gradient.reshape(formulation.given_masses[axis].shape)
 
     def _in_points(self, axis: int) -> Floats:
         score, plans, _, _ = self._score_of(0, None)
         found = gradients.in_points(score, axis)
-        unit = gradients.usual_slope(self._embedded(0), axis) * plans.rows.sum()
+        unit = gradients.gradient_scale(self._embedded(0), axis) * plans.rows.sum()
         better = self._score_of(0, OfGradient.varying_by(np.abs(found).max() / unit))[0]
         return found if better is score else gradients.in_points(better, axis)
 
@@ -445,15 +446,15 @@ class Result(Front[Outcome]):
         score, plans, place, points = self._score_of(index, reading)
         reduced, (n, k) = score.formulation.reduced, score.formulation.geometry.shape
         if transpose:
-            whole, padded = (
+            full, padded = (
                 np.zeros((k, values.shape[1])),
                 np.pad(values, ((0, n - points), (0, 0))),
             )
-            whole[reduced.columns] = plans.apply(place, padded[reduced.rows], transpose=True)
-            return whole
-        whole = np.zeros((n, values.shape[1]))
-        whole[reduced.rows] = plans.apply(place, values[reduced.columns])
-        return whole[:points]
+            full[reduced.columns] = plans.apply(place, padded[reduced.rows], transpose=True)
+            return full
+        full = np.zeros((n, values.shape[1]))
+        full[reduced.rows] = plans.apply(place, values[reduced.columns])
+        return full[:points]
 
     @ignoring_float_errors
     def apply(

@@ -34,20 +34,22 @@ class Part(NamedTuple):
         if name in gradients.MASSES:
             return self.stack.potential_errors(of_mean=self.is_self)[self.places]
         assert isinstance(collection.geometry, Embedded)
-        scale = gradients.usual_slope(collection.geometry, int(name == "y"))
-        return (scale * self.stack.plan_masses * self.stack.reports.misfit)[self.places]
+        scale = gradients.gradient_scale(collection.geometry, int(name == "y"))
+        return (scale * self.stack.plan_masses * self.stack.reports.marginal_error)[self.places]
 
     def again(self, name: str, members: Indices, excess: Floats) -> "Part":
         """Solves these members' terms again, to remove errors that are `excess` times too large."""
         places, reports = self.places[members], self.stack.reports
-        misfit = float((reports.misfit[places] / (MARGIN * excess)).min())
+        marginal_error = float((reports.marginal_error[places] / (MARGIN * excess)).min())
         step = float((reports.step[places] / (MARGIN * excess)).min())
         if name in gradients.MASSES:
             wanted, aims = [], {"step": step, "potentials": not self.is_self}
         else:
             wanted, aims = ["x" if self.is_self else name], {}
         distinct, inverse = np.unique(places, return_inverse=True)
-        stack = self.stack.again(distinct, wanted, None, objective=False, misfit=misfit, **aims)
+        stack = self.stack.again(
+            distinct, wanted, None, objective=False, marginal_error=marginal_error, **aims
+        )
         return Part(stack, inverse, self.is_self)
 
 

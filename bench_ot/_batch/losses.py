@@ -70,7 +70,7 @@ class Request:
     ) -> Stack:
         goal, accuracy = self.goal.adjusted(cost=False), self.goal.accuracy
         if term == "cross" and {*MASSES} & {*self.wanted}:
-            goal = goal.adjusted(potentials=not collection.has_sure_links)
+            goal = goal.adjusted(potentials=not collection.is_well_connected)
         if accuracy and "cost" in wanted and (span := collection.geometry.span) < self.eta:
             goal = goal.adjusted(
                 step=accuracy.point_share * span / self.eta

@@ -11,7 +11,7 @@ from bench_ot._engine.outcome import Outcome
 from bench_ot._engine.run import Settings
 from bench_ot._geometry.meter import note_bypass
 from bench_ot._problems.problem import Problem, formulation_of
-from bench_ot._solvers.auto.compiled import KERNEL_POLICY
+from bench_ot._solvers.auto.policy import KERNEL_POLICY
 from bench_ot._solvers.core import small
 from bench_ot._support import deadline
 from bench_ot._support.deadline import BudgetSpent

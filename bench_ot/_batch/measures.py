@@ -28,7 +28,9 @@ class Measures:
     points: Indices
     masses: Floats
     totals: Floats  # of the masses as they were given
-    blank: str | None = None  # names the first with a total of 0; equal masses stand in for those
+    first_empty: str | None = (
+        None  # names the first with a total of 0; equal masses stand in for those
+    )
 
     def __len__(self) -> int:
         return len(self.bounds) - 1
@@ -53,7 +55,7 @@ class Measures:
             np.append(self.masses, others.masses),
             np.append(self.totals, others.totals),
         )
-        return Measures(bounds, points, masses, totals, self.blank or others.blank)
+        return Measures(bounds, points, masses, totals, self.first_empty or others.first_empty)
 
 
 def single_geometry(cost: Any) -> Geometry:
@@ -67,7 +69,7 @@ def single_geometry(cost: Any) -> Geometry:
 def normalised(
     bounds: Indices, places: Indices, masses: Floats, name: Naming
 ) -> tuple[Floats, Floats, str | None]:
-    """The masses, totals and `blank` of `Measures`. An error names a bad mass by its place."""
+    """The last three members of `Measures`. An error names a bad mass by its place."""
     if not (masses.min() >= 0 and masses.max() < np.inf):
         first = int(np.argmin((masses >= 0) & (masses < np.inf)))
         row, mass = int(np.searchsorted(bounds, first, "right")) - 1, masses[first]
@@ -75,14 +77,14 @@ def normalised(
         raise ValueError(f"{name(row)} has {fault} at index {places[first]}")
     sizes = np.diff(bounds)
     tops = np.maximum.reduceat(masses, bounds[:-1])
-    blank, scales = None if tops.all() else name(int(tops.argmin())), tops.repeat(sizes)
-    if blank:
+    first_empty, scales = None if tops.all() else name(int(tops.argmin())), tops.repeat(sizes)
+    if first_empty:
         masses, scales = masses + (scales == 0), scales + (scales == 0)
     masses = masses / scales  # so that no sum overflows or underflows
     totals = np.add.reduceat(masses, bounds[:-1])
     masses /= totals.repeat(sizes)
     masses[masses < LIGHTEST] = 0.0
-    return masses, tops * totals, blank
+    return masses, tops * totals, first_empty
 
 
 def _dense_rows(rows: Any, name: str, geometry: Geometry, axis: int) -> Any:
@@ -123,9 +125,9 @@ def on_support(rows: Any, name: str, geometry: Geometry, axis: int) -> Measures:
     used = np.zeros(rows.shape[1])
     used[points] = 1.0
     geometry.check_support(used, axis)
-    if (is_blank := np.diff(bounds) == 0).any():  # such a row gets the first point, without mass
-        points, masses = (np.insert(each, bounds[:-1][is_blank], 0) for each in (points, masses))
-        bounds = bounds + np.append(0, is_blank.cumsum())
+    if (is_empty := np.diff(bounds) == 0).any():  # such a row gets the first point, without mass
+        points, masses = (np.insert(each, bounds[:-1][is_empty], 0) for each in (points, masses))
+        bounds = bounds + np.append(0, is_empty.cumsum())
     naming = f"row {{}} of {name}".format
     return Measures(bounds, points, *normalised(bounds, points, masses.astype(np.float64), naming))
 

@@ -11,7 +11,7 @@ from bench_ot._engine.outcome import Checkpoint, Outcome, RunInfo
 from bench_ot._engine.run import Settings
 from bench_ot._problems.problem import Problem, formulation_of
 from bench_ot._solvers import registry
-from bench_ot._solvers.auto import compiled
+from bench_ot._solvers.auto import policy
 from bench_ot._solvers.core.small import Ending, Solutions
 from bench_ot._support import deadline
 from bench_ot._support.arrays import Floats
@@ -45,7 +45,7 @@ class Miss(NamedTuple):
         if self.potentials is None or not (self.potentials < 1e200).all():
             return None
         reduced = formulation_of(problem).reduced
-        worst = (goal.target.tol or 0.0) if reduced.offsets else compiled.WORTH_KEEPING
+        worst = (goal.target.tol or 0.0) if reduced.offsets else policy.WARM_ENOUGH
         if self.residual > worst and goal.max_passes >= 2 * self.passes:
             return None
         return reduced.warm_start(self.potentials, is_lifted=False)

@@ -14,7 +14,7 @@ from bench_ot._batch import sharing
 from bench_ot._batch.kernel_outcome import SolvedJob
 from bench_ot._batch.measures import Measures
 from bench_ot._batch.misses import Miss
-from bench_ot._engine import links
+from bench_ot._engine import connectivity
 from bench_ot._engine.goal import Goal
 from bench_ot._engine.outcome import Outcome
 from bench_ot._engine.point_errors import PointErrors
@@ -35,7 +35,7 @@ from bench_ot._problems.reduction import Stranded, unless_all
 from bench_ot._problems.transport import MASS_TOLERANCE, Transport
 from bench_ot._problems.unbalanced import UnbalancedFormulation, UnbalancedTransport
 from bench_ot._problems.unequal_mass import LARGEST_TOTAL, TOTALS_RANGE
-from bench_ot._solvers.auto.compiled import KERNEL_POLICY
+from bench_ot._solvers.auto.policy import KERNEL_POLICY
 from bench_ot._solvers.core import small
 from bench_ot._solvers.core.small import Keep, SharedKernel
 from bench_ot._support import deadline
@@ -78,10 +78,10 @@ class Collection:
 
     def __post_init__(self) -> None:
         for axis, side in enumerate((self.sources, self.targets)):
-            if side.blank:
+            if side.first_empty:
                 if self.rho is None:
-                    raise ValueError(f"{side.blank} is empty: all its masses are zero")
-                self.rho.check_empty(side.blank, axis, self.geometry)
+                    raise ValueError(f"{side.first_empty} is empty: all its masses are zero")
+                self.rho.check_empty(side.first_empty, axis, self.geometry)
         if self.rho is None:
             return
         self.rho.refuse_overflow(self.geometry, self.eta + sum(self.rho))
@@ -100,15 +100,15 @@ class Collection:
         return sharing.kernel_if_faster(self.geometry, self.eta, pair_entries)
 
     @cached_property
-    def has_sure_links(self) -> bool:
+    def is_well_connected(self) -> bool:
         """Whether a pair's steps and masses bound the error of its potentials."""
         geometry, sides = self.geometry, (self.sources, self.targets)
         sizes = [side.usual_size for side in sides]
         if sizes != list(geometry.shape):  # then each pair has only some of the points
-            return all(side.masses.all() for side in sides) and links.are_well_mixed(
+            return all(side.masses.all() for side in sides) and connectivity.are_well_mixed(
                 geometry, self.eta
             )
-        return links.are_sure(geometry, self.eta)
+        return connectivity.is_well_connected(geometry, self.eta)
 
     def problem(self, source: int, target: int) -> Problem:
         (rows, a), (columns, b) = self.sources[source], self.targets[target]
@@ -214,8 +214,8 @@ class PairBatch:
         if rho and baselines is not None:
             baselines = collection.at_mass_one(*pairs, baselines)
         batch.add_pairs(entries, *measures, *pairs, eta, softness, starts, baselines)
-        if eta and isinstance(geometry, Separable) and collection.has_sure_links:
-            goal = goal.adjusted(is_linked=True)
+        if eta and isinstance(geometry, Separable) and collection.is_well_connected:
+            goal = goal.adjusted(is_connected=True)
         needs_plans = self._keep == Keep.PLANS or (goal.accuracy and goal.accuracy.potentials)
         shares = not needs_plans and len(batch) >= sharing.FEWEST_PAIRS
         shared = collection.shared_kernel if shares else None
@@ -283,7 +283,7 @@ class PairBatch:
     def _note_errors(self, index: int, outcome: Outcome) -> None:
         reports, accuracy, score = self.reports, outcome.accuracy, outcome.score
         reports.objective_error[index] = reports.cost_error[index] = 0.0
-        reports.potential_error[index] = reports.misfit[index] = reports.step[index] = 0.0
+        reports.potential_error[index] = reports.marginal_error[index] = reports.step[index] = 0.0
         if not (accuracy and score and (errors := ValueErrors.of(score.recentred or score))):
             return
         if errors.mass:
@@ -291,7 +291,7 @@ class PairBatch:
             reports.objective_error[index] = error / errors.mass
         if accuracy.cost and outcome.converged and outcome.info.message:
             reports.cost_error[index] = math.inf
-        reports.misfit[index], reports.step[index] = errors.misfit, errors.step
+        reports.marginal_error[index], reports.step[index] = errors.marginal_error, errors.step
         reports.potential_error[index] = (
             PointErrors(score).potential_error(0) if accuracy.potentials else np.inf
         )

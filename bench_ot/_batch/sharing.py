@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from bench_ot._geometry.base import WHOLE_ENTRIES, Geometry
+from bench_ot._geometry.base import MOST_PACKED_ENTRIES, Geometry
 from bench_ot._geometry.protocols import Separable
 from bench_ot._solvers.core.small import SharedKernel
 from bench_ot._support.arrays import Floats
@@ -38,7 +38,7 @@ def kernel_if_faster(geometry: Geometry, eta: float, pair_entries: float) -> Sha
         return None
     factors, entries = _factors(geometry), math.prod(geometry.shape)
     terms = geometry.shape[0] * sum(map(len, factors)) if factors else entries
-    if terms > WHOLE_ENTRIES or TERM * terms + POINT * sum(geometry.shape) > pair_entries:
+    if terms > MOST_PACKED_ENTRIES or TERM * terms + POINT * sum(geometry.shape) > pair_entries:
         return None
     low, high = geometry.range
     if high - low > LONGEST_RANGE * eta:

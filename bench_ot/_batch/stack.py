@@ -8,13 +8,14 @@ from typing import Any, TypeVar
 import numpy as np
 
 from bench_ot._batch.pairs import Collection, PairBatch, Statuses, Terms
-from bench_ot._engine import gradients, links
+from bench_ot._engine import connectivity, gradients
 from bench_ot._engine.goal import Goal
 from bench_ot._engine.point_errors import smooth_error
 from bench_ot._engine.score import Score
+from bench_ot._geometry.c_transforms import c_transforms
 from bench_ot._geometry.protocols import Embedded
-from bench_ot._geometry.transforms import transforms
 from bench_ot._kernels.core import soft_marginals
+from bench_ot._problems.mass_gradients import MassGradients
 from bench_ot._problems.reduction import unless_all
 from bench_ot._solvers.core.small import Details, Keep, Report, is_small
 from bench_ot._support.arrays import ROUNDING, Floats, Indices, Mask, safe_log
@@ -54,7 +55,7 @@ class Stack:
         self.masses = [side.masses.reshape(len(side), -1)[chosen] for side, chosen in sides]
         self._points = [side.points.reshape(len(side), -1)[chosen] for side, chosen in sides]
         totals = [side[:, None] for side in collection.totals(*pairs)]
-        self.mass_rules = gradients.MassGradients(self.masses, totals, self._eta, collection.rho)
+        self.mass_rules = MassGradients(self.masses, totals, self._eta, collection.rho)
         n, k = self._shape = self.masses[0].shape[1], self.masses[1].shape[1]
         self._f, self._g = np.zeros((count, n)), np.zeros((count, k))  # less eta ln of the masses
         has_plans = not self._eta or is_small(n, k)
@@ -163,7 +164,7 @@ class Stack:
         rho = self._collection.rho
         f, g = (1 - rho.powers(self._eta)[0] if rho else 1.0) * self._f, self._g.copy()
         for index, score in self._scores(~self._by_kernel):
-            f[index], g[index] = gradients.potentials_of(score)
+            f[index], g[index] = score.formulation.potentials(score.full_potentials())
         return [f, g]
 
     def _extended(self, potentials: Floats, opposite: Floats, axis: int) -> Floats:
@@ -184,7 +185,7 @@ class Stack:
             masses, given = self.masses[1 - axis][group], opposite[group]
             is_used = (masses > 0) & np.isfinite(given)
             given = np.where(is_used, given + self._eta * safe_log(masses), -np.inf)
-            best = transforms(part.transposed() if axis else part, given, self._eta, unreachable)
+            best = c_transforms(part.transposed() if axis else part, given, self._eta, unreachable)
             # With a rho the transform has another constant, so it replaces all the potentials.
             is_replaced = is_faint[group] | bool(rho)
             potentials[group] = np.where(is_replaced, factor * best, potentials[group])
@@ -223,8 +224,8 @@ class Stack:
             return 2 * eta * step + floor
         if collection.rho and (coupling := collection.rho.coupling(eta)) < 1:
             errors = np.minimum(errors, eta * step / (1 - coupling) + floor)
-        if collection.has_sure_links:
-            cuts = (links.narrowest_cut(self._geometry, masses) for masses in self.masses)
+        if collection.is_well_connected:
+            cuts = (connectivity.narrowest_cut(self._geometry, masses) for masses in self.masses)
             passing = self.reports.residual / np.minimum(*cuts)
             errors = np.fmin(errors, smooth_error(eta, self._geometry.span, step, passing) + floor)
         return errors

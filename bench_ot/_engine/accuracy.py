@@ -21,10 +21,10 @@ class Accuracy(NamedTuple):
     objective: bool = True
     baseline: float = 0.0  # what the reader subtracts from the objective
     # The most that a column's mass, and its logarithm, may be off beyond rounding.
-    misfit: float = math.inf
+    marginal_error: float = math.inf
     step: float = math.inf
     potentials: bool = False  # whether their error should be bounded
-    is_linked: bool = False  # whether the plans are known to connect all the points
+    is_connected: bool = False  # whether the plans are known to connect all the points
 
     @classmethod
     def at(cls, tol: float) -> "Accuracy":

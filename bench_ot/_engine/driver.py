@@ -109,7 +109,7 @@ def _new_run(problem: Problem, solver: Any, goal: Goal, settings: Settings) -> R
 
 def _trace(solver_run: Run) -> tuple[Checkpoint, ...]:
     """A solver that bypassed the meter shows no passes, since those counted are only a part."""
-    if solver_run.meter.is_bypassed and solver_run.meter.shown is None:
+    if solver_run.meter.is_bypassed and solver_run.meter.reported_passes is None:
         return tuple(dataclasses.replace(point, passes=None) for point in solver_run.trace)
     return tuple(solver_run.trace)
 
@@ -142,7 +142,7 @@ def run(problem: Problem, solver: Any, goal: Goal, settings: Settings, label: st
         target=solver_run.goal.target,
         status=status,
         message=message,
-        passes=None if status == "declined" else solver_run.meter.shown,
+        passes=None if status == "declined" else solver_run.meter.reported_passes,
         seconds=solver_run.clock.seconds,
         setup_seconds=loading + max(solver_run.setup_seconds, solver_run.clock.paused_seconds),
         trace=_trace(solver_run),

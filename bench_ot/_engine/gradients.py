@@ -1,15 +1,12 @@
-"""Gradients of a transport problem's optimum, for one result and for stacks of problems alike.
+"""Gradients of an optimum in the points and the cost, for one result and for stacks alike.
 
-They need only the optimal plan and potentials (Danskin's theorem), so no step is differentiated.
+They need only the optimal plan (Danskin's theorem), so no step is differentiated.
 """
 
-import math
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
-from bench_ot._engine import duals
 from bench_ot._engine.maps import centre_of
 from bench_ot._engine.score import Score
 from bench_ot._geometry.base import Geometry
@@ -17,8 +14,6 @@ from bench_ot._geometry.metrics import Norm
 from bench_ot._geometry.protocols import Embedded
 from bench_ot._kernels.clouds.point_gradients import add_gradients
 from bench_ot._plans.base import Plans
-from bench_ot._problems.masses import LIGHTEST
-from bench_ot._problems.penalties import Penalties
 from bench_ot._support.arrays import Floats
 from bench_ot._support.names import unknown
 from bench_ot._support.pairs import Pairs
@@ -35,44 +30,9 @@ def axis_of(name: str, geometry: Geometry, others: Sequence[str] = ()) -> int:
     return int(name in ("b", "y"))
 
 
-class MassGradients(NamedTuple):
-    """Gradients in the masses of one problem, or of a stack of them along a first axis."""
-
-    shares: Sequence[Floats]  # each side's masses over their total; not read if there is a rho
-    totals: Sequence[Floats]  # with a last axis of length 1
-    eta: float
-    rho: Penalties | None
-
-    def from_potentials(self, potentials: Floats, axis: int) -> Floats:
-        """That of an optimum without its terms in the masses alone, which a divergence cancels.
-
-        With a rho, a point that has no allowed pair has the potential inf.
-        """
-        if self.rho is None:
-            return potentials
-        if self.rho[axis] == math.inf:
-            potentials = np.nan_to_num(potentials, posinf=0.0)
-        shift = self.rho.empty_shift(self.eta, self.totals[axis], self.totals[1 - axis], axis)
-        return self.rho.mass_gradient(self.eta, potentials + shift, axis)
-
-    def of_objective(self, gradient: Floats, axis: int) -> Floats:
-        """Adds those terms: the masses' entropy, or with a rho eta times the totals' product."""
-        if self.rho:
-            return gradient + self.eta * self.totals[1 - axis]
-        # At an empty bin the entropy's derivative is -inf, so the lightest mass stands in for it.
-        return gradient + self.eta * np.log(np.maximum(self.shares[axis], LIGHTEST))
-
-    def before_normalising(self, gradient: Floats, axis: int) -> Floats:
-        """The chain rule for dividing masses by their total, which is done without a rho."""
-        if self.rho:
-            return gradient
-        mean = (self.shares[axis] * gradient).sum(axis=-1, keepdims=True)
-        return (gradient - mean) / self.totals[axis]
-
-
 def _entries(plans: Plans | Floats | Pairs) -> Iterable[Pairs]:
     if isinstance(plans, Plans):
-        return plans.pieces(0)
+        return plans.sparse_chunks(0)
     if isinstance(plans, Pairs):
         return [plans]
     _, n, k = plans.shape
@@ -107,7 +67,7 @@ def in_cloud(
     return 2 * (marginal[..., None] * (points - centre) - moments)
 
 
-def usual_slope(geometry: Embedded, axis: int) -> float:
+def gradient_scale(geometry: Embedded, axis: int) -> float:
     """About how far a unit of misplaced mass can put the gradient in a side's points off."""
     points = geometry.targets if axis else geometry.sources
     return geometry.metric.gradient_scale(points, geometry.span)
@@ -118,37 +78,6 @@ def plans_of(score: Score) -> Plans:
     if plans is None:
         raise ValueError("there is no feasible plan, and so no gradient")
     return score.formulation.lifted_plans(plans)
-
-
-@runtime_checkable
-class _Unbalanced(Protocol):
-    rho: Penalties
-
-    def potentials(self, g: Floats) -> tuple[Floats, Floats]: ...
-
-
-@runtime_checkable
-class _HasOwnFormula(Protocol):
-    def mass_gradient(self, g: Floats, axis: int) -> Floats: ...
-
-
-def potentials_of(score: Score) -> tuple[Floats, Floats]:
-    """Both sides' potentials at all their points, as `MassGradients` takes them."""
-    if isinstance(formulation := score.formulation, _Unbalanced):
-        return formulation.potentials(duals.full_potentials(score, 0))
-    return duals.of_input(score, 0)
-
-
-def in_masses(score: Score, axis: int) -> Floats:
-    formulation = score.formulation
-    rho = formulation.rho if isinstance(formulation, _Unbalanced) else None
-    if isinstance(formulation, _HasOwnFormula) and not rho:
-        return formulation.mass_gradient(duals.full_potentials(score, 0), axis)
-    masses = [side.ravel() for side in formulation.given_masses]
-    totals = [side.sum(keepdims=True) for side in masses]
-    rules = MassGradients(masses, totals, formulation.eta, rho)
-    gradient = rules.from_potentials(potentials_of(score)[axis], axis)
-    return rules.before_normalising(rules.of_objective(gradient, axis), axis)
 
 
 def in_points(score: Score, axis: int) -> Floats:

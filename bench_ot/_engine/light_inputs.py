@@ -72,6 +72,6 @@ def certified(score: Score, index: int, plan: Floats) -> Floats:
     values = [
         objective(reduced.geometry, place, x, formulation.eta) for x in (full[kept], certified_plan)
     ]
-    if values[1] < values[0] or formulation.has_penalties:  # `values` omit the penalties
+    if values[1] < values[0] or formulation.rho:  # `values` omit the penalties
         full[kept] = certified_plan
     return full[: len(plan)]

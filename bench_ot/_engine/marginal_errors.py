@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from bench_ot._engine import links
+from bench_ot._engine import connectivity
 from bench_ot._engine.score import Score
 from bench_ot._kernels.core import errors
 from bench_ot._problems.semi_dual import SemiDual
@@ -24,8 +24,8 @@ def can_refine(score: Score) -> bool:
 class MarginalErrors:
     """What exceeds rounding in the marginals of a score's Gibbs plans, at a positive eta.
 
-    `total` is the l1 error, `misfit` the largest in one column, and `step` the longest Sinkhorn
-    step. `_priced` weights each column's error by its potential's distance from the mean.
+    `total` is the l1 error, `marginal_error` the largest in one column, and `step` the longest
+    Sinkhorn step. `_priced` weights each column's error by its potential's distance from the mean.
     """
 
     def __init__(self, score: Score) -> None:
@@ -35,14 +35,16 @@ class MarginalErrors:
         self._reduced, state = score.formulation.reduced, score.swept.state
         self._rounding = score.floor - score.sweep_error
         self._rows = score.formulation.row_marginals(state)
-        self.total, self._priced, self._priced_rounding, self.misfit, self.step = errors.misfit_of(
-            state.q, state.wanted_q, state.v, state.step, self._reduced.weights, 4 * score.floor
+        self.total, self._priced, self._priced_rounding, self.marginal_error, self.step = (
+            errors.marginal_errors(
+                state.q, state.wanted_q, state.v, state.step, self._reduced.weights, 4 * score.floor
+            )
         )
         if score.is_at_floor or (
             self.step < ITERATIVE_FLOOR and not policy.eliminates(self._reduced)
         ):
-            self.misfit = self.step = 0.0
-        self.is_at_floor = not (self.misfit or self.step)
+            self.marginal_error = self.step = 0.0
+        self.is_at_floor = not (self.marginal_error or self.step)
 
     @classmethod
     def of(cls, score: Score) -> Self | None:
@@ -77,7 +79,9 @@ class MarginalErrors:
 
     @cached_property
     def _has_no_gaps(self) -> bool:
-        return bool(self._reduced.mu.all()) and links.are_sure(self._reduced.geometry, self._eta)
+        return bool(self._reduced.mu.all()) and connectivity.is_well_connected(
+            self._reduced.geometry, self._eta
+        )
 
     @cached_property
     def _masses(self) -> tuple[Floats, ...]:
@@ -91,7 +95,9 @@ class MarginalErrors:
     def _narrowest_cut(self) -> float:
         if self._formulation.has_barycenter:
             return self._lightest
-        return float(min(links.narrowest_cut(self._reduced.geometry, x) for x in self._masses))
+        return float(
+            min(connectivity.narrowest_cut(self._reduced.geometry, x) for x in self._masses)
+        )
 
     @cached_property
     def _lightest(self) -> float:

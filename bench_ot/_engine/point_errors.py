@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from bench_ot._engine import links
+from bench_ot._engine import connectivity
 from bench_ot._engine.accuracy import excess_of
 from bench_ot._engine.marginal_errors import MarginalErrors
 from bench_ot._geometry.meter import Meter
@@ -37,7 +37,7 @@ class PointErrors(MarginalErrors):
         """The relative l1 error of any row. A light row may carry the errors of heavy ones."""
         if self._contraction_bound <= enough:
             return self._contraction_bound
-        error = excess_of(self.misfit, self._lightest)
+        error = excess_of(self.marginal_error, self._lightest)
         # A barycenter's columns do not count if they are lighter than all its rows.
         if not self._formulation.has_barycenter or error > max(self.step, enough):
             error /= NO_BOTTLENECK
@@ -71,7 +71,7 @@ class PointErrors(MarginalErrors):
     def _has_one_component(self) -> bool:
         if self._formulation.has_barycenter or self._formulation.coupling(self._eta) < 1:
             return True
-        return self._has_no_gaps or links.is_connected(self.score, 10 * self.score.floor)
+        return self._has_no_gaps or connectivity.is_connected(self.score, 10 * self.score.floor)
 
     @cached_property
     def is_at_a_kink(self) -> bool:
@@ -79,7 +79,7 @@ class PointErrors(MarginalErrors):
         if policy.eliminates(self._reduced) or self._is_symmetric or self._has_one_component:
             return False
         is_balanced = self._swept.state.residual < self._formulation.least_imbalance
-        return is_balanced or links.imbalance(self.score) == 0
+        return is_balanced or connectivity.imbalance(self.score) == 0
 
     def potential_error(self, enough: float) -> float:
         """At any point, in the cost's units. It stops at the first bound below `enough`."""

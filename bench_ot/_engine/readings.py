@@ -74,7 +74,7 @@ class OfGradient(OfPlans):
     rougher = None
 
     def excess(self, errors: PointErrors, share: float) -> float:
-        return excess_of(errors.misfit, share * self.variation)
+        return excess_of(errors.marginal_error, share * self.variation)
 
     def warning(self, errors: PointErrors, share: float) -> None:
         return None

@@ -96,7 +96,9 @@ class Run(ABC):
             names = ["residual", "objective", *(self.goal.target.bounds or ["gap"])]
             names += ["error"] * self.settings.comparing
             metrics = {name: getattr(score, name) for name in names}
-        self.trace.append(Checkpoint(self.meter.shown, self.clock.seconds, estimate, **metrics))
+        self.trace.append(
+            Checkpoint(self.meter.reported_passes, self.clock.seconds, estimate, **metrics)
+        )
         if self.settings.progress:
             self.settings.progress(self.trace[-1])
 

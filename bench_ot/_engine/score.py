@@ -190,6 +190,14 @@ class Score:
         total = self.formulation.mass_of(self.plans) if self.plans else barycenter.sum()
         return float(np.abs(barycenter - reference.barycenter).sum() / (total or 1.0))
 
+    def full_potentials(self, index: int = 0) -> Floats:
+        """An input's potentials at all columns, including the best shift if the sweep has one."""
+        g = self.iterate.potentials
+        assert g is not None
+        if self.swept and not self.formulation.is_exact:
+            g = self.eta * (self.swept.state.v + self.swept.state.shift)
+        return self.formulation.reduced.full_potentials(g)[index]
+
     @property
     def is_optimal(self) -> bool:
         """At eta = 0: whether the gap is negligible beside the costs that the plans use."""
@@ -199,7 +207,7 @@ class Score:
         mean = reduced.weights @ self.plans.magnitudes
         if gap <= EXACT_GAP * mean:
             return True
-        scale = self.plans.usual_cost(reduced.weights)
+        scale = self.plans.cost_scale(reduced.weights)
         if not mean and self.feasible is self.plans:  # only a negative cost could do better
             minima = reduced.geometry.c_transform(np.zeros((reduced.m, reduced.k)))
             if (lowest := minima[reduced.mu > 0].min()) >= 0:

@@ -86,7 +86,7 @@ class SteppingRun(Run):
                 charged, charged_at = meter.passes, self._steps
             elif self._steps - charged_at > FREE_STEPS:
                 meter.is_bypassed = True
-            work = meter.shown or max(self._steps, charged)  # without passes, steps count
+            work = meter.reported_passes or max(self._steps, charged)  # without passes, steps count
             target = self.goal.target
             is_by_estimate = target.bounds.keys() <= {"residual"}
             estimate = getattr(iterate, "estimate", None) if is_by_estimate else None

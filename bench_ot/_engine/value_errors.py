@@ -6,14 +6,13 @@ from functools import cached_property
 
 import numpy as np
 
-from bench_ot._engine import links
+from bench_ot._engine import connectivity
 from bench_ot._engine.accuracy import UNDERFLOW, VALUES, Accuracy, excess_of
 from bench_ot._engine.marginal_errors import MarginalErrors
 from bench_ot._geometry.choose import CpuOperators
 from bench_ot._geometry.protocols import Separable
 from bench_ot._kernels.core import errors
 from bench_ot._problems.masses import LEAST_MASS
-from bench_ot._problems.unequal_mass import UnequalMass
 from bench_ot._support.arrays import ROUNDING, weighted_sum
 
 SAMPLED_ROWS = 7
@@ -28,7 +27,7 @@ class ValueErrors(MarginalErrors):
 
     @cached_property
     def _imbalance(self) -> float:
-        return self.total if (found := links.imbalance(self.score)) is None else found
+        return self.total if (found := connectivity.imbalance(self.score)) is None else found
 
     def stranded(self, *, tightly: bool) -> float:
         """The mass that may have to move along pairs that the plan does not use."""
@@ -49,7 +48,7 @@ class ValueErrors(MarginalErrors):
         if by_input.sum(axis=1).max() > UNSOLVED:
             return self.span
         deviations = reduced.weights @ by_input
-        return 2 * reduced.geometry.mean_detour(deviations / deviations.sum())
+        return 2 * reduced.geometry.half_mean_cost_bound(deviations / deviations.sum())
 
     def _detours(self, tightly: bool) -> float:
         if not (stranded := self.stranded(tightly=tightly)):
@@ -98,7 +97,7 @@ class ValueErrors(MarginalErrors):
 
     def _costs(self) -> Iterator[float]:
         """Ever better lower bounds on the cost's size, which takes a pass to find."""
-        if not isinstance(self._formulation, UnequalMass):
+        if self._formulation.has_exact_rows:
             # The plan's entropy is at least that of its row marginal.
             assert self.score.objective is not None
             yield max(self.score.objective - self._eta * self._reduced.negentropy, 0.0)
@@ -141,7 +140,10 @@ class ValueErrors(MarginalErrors):
         return accuracy.share / 2 * abs(self.score.objective - accuracy.baseline)
 
     def _excess(self, accuracy: Accuracy, tightly: bool) -> float:
-        found = max(excess_of(self.misfit, accuracy.misfit), excess_of(self.step, accuracy.step))
+        found = max(
+            excess_of(self.marginal_error, accuracy.marginal_error),
+            excess_of(self.step, accuracy.step),
+        )
         if accuracy.objective:
             found = max(found, excess_of(self._objective_bound(tightly), self.allowed(accuracy)))
         return max(found, self._cost_excess(accuracy.share, tightly) if accuracy.cost else 0.0)

@@ -30,7 +30,7 @@ from bench_ot._support.arrays import (
 from bench_ot._support.pairs import Pairs
 
 BLOCK_ENTRIES = 2**18
-WHOLE_ENTRIES = 2**22  # the largest matrix that is built for the small-problem kernel
+MOST_PACKED_ENTRIES = 2**22  # the largest matrix that is built for the small-problem kernel
 # The error allowed in a log-sum-exp, if an operator can trade digits for time. The second applies
 # to sweeps that only look for a start.
 USUAL_ERROR, ROUGH_ERROR = 4e-11, 1e-3
@@ -60,7 +60,7 @@ class Geometry(ABC):
     kind: ClassVar[str]  # its name in an archive
     shape: tuple[int, int]
     matrices = 1
-    working_scale = 0.0  # a sweep adds up to this / eta to its exponents, and subtracts it again
+    exponent_offset = 0.0  # a sweep adds up to this / eta to its exponents, and subtracts it again
 
     @abstractmethod
     def block(self, start: int, stop: int, index: int = 0) -> Floats:
@@ -101,7 +101,11 @@ class Geometry(ABC):
     @cached_property
     def entries(self) -> Entries | None:
         """The cost in the form that the small-problem kernel reads, or None if it is too large."""
-        return Entries.of_matrix(self.matrix()) if math.prod(self.shape) <= WHOLE_ENTRIES else None
+        return (
+            Entries.of_matrix(self.matrix())
+            if math.prod(self.shape) <= MOST_PACKED_ENTRIES
+            else None
+        )
 
     def _all_blocks(self) -> Iterator[Floats]:
         return (block for index in range(self.matrices) for _, block in self.blocks(index))
@@ -131,11 +135,11 @@ class Geometry(ABC):
         low, high = self.loose_range
         return high - low
 
-    def mean_detour(self, weights: Floats) -> float:
+    def half_mean_cost_bound(self, weights: Floats) -> float:
         """Bounds half the mean cost between two columns that are drawn with these probabilities."""
         return self.span / 2
 
-    def has_no_gaps(self, eta: float) -> bool:
+    def is_connected_at(self, eta: float) -> bool:
         """Whether hops of about the kernel's width are known to connect all the points."""
         return False
 
@@ -282,7 +286,7 @@ class Geometry(ABC):
             means[rows] = weighted_sum(softmax, block)
         return means
 
-    def finest_detail(self) -> float:
+    def neighbour_cost(self) -> float:
         """Estimates the cost between near neighbours from a sample. The cost must be symmetric."""
         n = self.shape[0]
         sample, nearest = range(0, n, 1 + n // 64), []
@@ -355,7 +359,7 @@ class GibbsOperator(ABC):
         """
         return None
 
-    def entries_price(self, eta: float) -> float:
+    def large_entries_work(self, eta: float) -> float:
         """Estimates the time of `large_entries` in sweeps. It is 0 if that is about one sweep."""
         return 0.0
 
@@ -383,7 +387,7 @@ class GibbsOperator(ABC):
     def transposed(self) -> "GibbsOperator":
         return self.factory(self.geometry.transposed(), self.meter, store=True)
 
-    def companion(self, geometry: Geometry) -> "GibbsOperator":
+    def operator_for(self, geometry: Geometry) -> "GibbsOperator":
         """Returns a cached operator for a second geometry. The caller charges its work."""
         if geometry not in self._companions:
             self._companions[geometry] = self.factory(geometry, store=True)

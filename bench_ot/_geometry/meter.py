@@ -35,7 +35,7 @@ class Meter:
         return self._passes
 
     @property
-    def shown(self) -> float | None:
+    def reported_passes(self) -> float | None:
         """The passes to report, or None if they do not cover all of the work."""
         return None if self.is_bypassed and not self.is_self_reported else self.passes or None
 
@@ -51,13 +51,13 @@ class Meter:
     def refund(self, passes: float) -> None:
         self._passes = self.passes - passes
 
-    def open_tab(self, charges: DeferredCharges) -> float:
+    def defer_charges(self, charges: DeferredCharges) -> float:
         """Lets a kernel count its work by itself, and returns how many passes it may spend."""
         allowance, self._deferred = self.max_passes - self.passes, charges
         return allowance
 
 
-class Share(Meter):
+class ScaledMeter(Meter):
     """Meters work on a subproblem, one pass of which counts as `share` of the parent's."""
 
     def __init__(self, parent: Meter, share: float) -> None:

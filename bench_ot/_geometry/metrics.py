@@ -74,7 +74,7 @@ class Norm(Metric):
         centre = y[:: 1 + len(y) // 64].mean(axis=0)
         return float(sum(self.lengths(points - centre).max() for points in (x, y))) ** self.power
 
-    def mean_detour(self, points: Floats, weights: Floats) -> float:
+    def half_mean_cost_bound(self, points: Floats, weights: Floats) -> float:
         """Bounds half the mean cost between two points, by a path through the weighted mean."""
         return float(weights @ self.lengths(points - weights @ points))
 
@@ -92,7 +92,7 @@ class Euclidean(Norm):
     def combined(self, parts: list[Any]) -> Any:
         return np.sqrt(sum(part * part for part in parts))
 
-    def mean_detour(self, points: Floats, weights: Floats) -> float:
+    def half_mean_cost_bound(self, points: Floats, weights: Floats) -> float:
         return math.sqrt(weights @ squared_norms(points - weights @ points))
 
     def without_offsets(self, clouds: CloudPair) -> Remainder | None:
@@ -106,7 +106,7 @@ class SquaredEuclidean(Euclidean):
     def combined(self, parts: list[Any]) -> Any:
         return sum(parts)
 
-    def mean_detour(self, points: Floats, weights: Floats) -> float:
+    def half_mean_cost_bound(self, points: Floats, weights: Floats) -> float:
         return 2 * float(weights @ squared_norms(points - weights @ points))
 
     def gradient_scale(self, points: Floats, span: float) -> float:

@@ -51,7 +51,7 @@ class Plans(ABC):
         plan = self.dense(index)
         return Pairs.of_array(plan, plan > DROPPED / k * self.rows[index, :, None])
 
-    def pieces(self, index: int) -> Iterator[Pairs]:
+    def sparse_chunks(self, index: int) -> Iterator[Pairs]:
         """Yields a plan's entries in chunks that fit in memory."""
         yield self.sparse(index)
 

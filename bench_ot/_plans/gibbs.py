@@ -64,7 +64,7 @@ class GibbsPlans(Plans):
             plan[rows] = block
         return plan
 
-    def pieces(self, index: int) -> Iterator[Pairs]:
+    def sparse_chunks(self, index: int) -> Iterator[Pairs]:
         for rows, block in self._blocks(index):
             least = ROUNDING / block.shape[1] * self.rows[index, rows, None]
             yield Pairs.of_array(block, block > least, rows.start)
@@ -99,7 +99,7 @@ class GibbsPlans(Plans):
         # An exponent is a small difference of u, v and C / eta, so its error scales with those.
         exponents = algebra.expectation(weights, self.rows, np.abs(self.u))
         exponents += algebra.expectation(weights, self.columns, np.abs(self.v))
-        return ROUNDING * (4 + 2 * exponents + self.geometry.working_scale / self.eta)
+        return ROUNDING * (4 + 2 * exponents + self.geometry.exponent_offset / self.eta)
 
     def rounded_bound(self, rows: Floats, columns: Floats, eta: float) -> Floats:
         """The plans' row sums must be exact already."""

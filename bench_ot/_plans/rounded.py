@@ -52,7 +52,7 @@ class RoundedPlans(Plans):
         return self._plans.noise(weights)
 
 
-class PinnedPlans(ScaledPlans):
+class ExactMarginalPlans(ScaledPlans):
     """Plans whose row (axis 0) or column sums are exact, but for rounding in large exponents.
 
     Their arrays are rescaled to those sums, which changes them by no more than their noise.

@@ -35,8 +35,8 @@ class ScaledPlans(Plans):
     def sparse(self, index: int) -> Pairs:
         return self._scaled(index, self.plans.sparse(index))
 
-    def pieces(self, index: int) -> Iterator[Pairs]:
-        return (self._scaled(index, chunk) for chunk in self.plans.pieces(index))
+    def sparse_chunks(self, index: int) -> Iterator[Pairs]:
+        return (self._scaled(index, chunk) for chunk in self.plans.sparse_chunks(index))
 
     def at(self, index: int, costs: Pairs) -> Floats:
         return self.factors[index] * self.plans.at(index, costs)

@@ -44,7 +44,7 @@ class SparsePlans(Plans):
         """<|C|, X> for each input."""
         return self._totals[1]
 
-    def usual_cost(self, weights: Floats) -> float:
+    def cost_scale(self, weights: Floats) -> float:
         """Returns a scale for the costs in use, which stays positive if almost no mass moves.
 
         It is <|C|, X>, or 1e-4 of the sum of min(a_i, b_j) |C_ij| over the pairs, if that is
@@ -54,7 +54,7 @@ class SparsePlans(Plans):
         at_capacity = [np.minimum(a[i], b[j]) @ np.abs(costs) for (i, j, _), costs, a, b in parts]
         sizes, grid = [weights @ self.magnitudes, weights @ at_capacity / 1e4], self.geometry
         if isinstance(grid, OnGrid):  # even the masses' rounding errors must move by a full step
-            sizes.append(min(grid.finest_detail(), grid.range[1]) / 100)
+            sizes.append(min(grid.neighbour_cost(), grid.range[1]) / 100)
         return float(max(sizes))
 
     def objectives(self, eta: float) -> Floats:

@@ -6,7 +6,7 @@ from abc import abstractmethod
 import numpy as np
 
 from bench_ot._geometry.base import GibbsOperator
-from bench_ot._geometry.matrices.small_matrices import less_potentials
+from bench_ot._geometry.matrices.small_matrices import reduced_geometry
 from bench_ot._geometry.offsets import Offsets
 from bench_ot._kernels.core import algebra
 from bench_ot._plans.base import Plans
@@ -24,6 +24,8 @@ MOST_RECENTRED = 2**22  # the most entries for which the reduced cost is built
 
 class ExactRows(Formulation):
     """A problem whose row marginals must equal its inputs' masses."""
+
+    has_exact_rows = True
 
     @abstractmethod
     def linear_term(self, v: Floats) -> float:
@@ -94,8 +96,8 @@ class Balanced(ExactRows, SemiDual):
         reduced, columns = self.reduced, self._feasible_columns(plans)
         priced = [
             np.add(
-                algebra.priced_misfit(plans.rows[a], reduced.mu[a], dual.f[a], MASS_ROUNDING),
-                algebra.priced_misfit(plans.columns[a], columns, dual.g[a], MASS_ROUNDING),
+                algebra.priced_error(plans.rows[a], reduced.mu[a], dual.f[a], MASS_ROUNDING),
+                algebra.priced_error(plans.columns[a], columns, dual.g[a], MASS_ROUNDING),
             )
             for a in range(reduced.m)
         ]
@@ -128,7 +130,7 @@ class Balanced(ExactRows, SemiDual):
             return None
         other = copy.copy(self)
         other.reduced = copy.copy(reduced)
-        other.reduced.geometry, f = less_potentials(reduced.geometry, g)
+        other.reduced.geometry, f = reduced_geometry(reduced.geometry, g)
         before = reduced.offsets or Offsets(0 * f, 0 * g)
         other.reduced.offsets = Offsets(before.rows + f, before.columns + g, before.error)
         return other

@@ -60,13 +60,13 @@ class DebiasedFormulation(BarycenterFormulation):
         vars(twin).update(self.__getstate__(), reduced=self.reduced)
         return twin
 
-    def finest_detail(self) -> float:
-        return self._self_geometry.finest_detail()
+    def neighbour_cost(self) -> float:
+        return self._self_geometry.neighbour_cost()
 
     def self_lse(self, operator: GibbsOperator, d: Floats, eta: float) -> Floats:
         """The log-sum-exp of each row of d - C / eta, among the barycenter's points."""
         operator.meter.charge(self.reduced.k / (self.reduced.m * self.reduced.n))
-        return operator.companion(self._self_geometry).row_lse(d[None], eta)[0]
+        return operator.operator_for(self._self_geometry).row_lse(d[None], eta)[0]
 
     def sweep(self, operator: GibbsOperator, v: Floats, eta: float) -> Sweep:
         reduced = self.reduced

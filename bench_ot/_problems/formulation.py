@@ -9,15 +9,17 @@ from typing import Any, ClassVar
 import numpy as np
 
 from bench_ot._geometry.base import Geometry, GibbsOperator
+from bench_ot._geometry.c_transforms import c_transform
 from bench_ot._geometry.given import as_cost
 from bench_ot._geometry.offsets import Offsets
 from bench_ot._geometry.protocols import OnGrid, Separable
-from bench_ot._geometry.transforms import transform
 from bench_ot._plans.base import Plans
 from bench_ot._plans.gibbs import GibbsPlans
 from bench_ot._plans.mean import GibbsTerm
 from bench_ot._plans.sparse import SparsePlans
+from bench_ot._problems.mass_gradients import MassGradients
 from bench_ot._problems.outer import OuterVariable
+from bench_ot._problems.penalties import Penalties
 from bench_ot._problems.reduction import Reduced
 from bench_ot._problems.sweep import ExactDual, Sweep
 from bench_ot._support import machine
@@ -49,11 +51,12 @@ class Formulation(ABC):
     has_barycenter: ClassVar[bool] = False
     # If so, a dual value bounds the optimum from below, and a Sinkhorn step never lowers it.
     has_concave_dual: ClassVar[bool] = True
-    has_penalties: ClassVar[bool] = False  # whether its objective penalises the marginals
+    has_exact_rows: ClassVar[bool] = False  # whether every plan's rows have the given masses
     has_gradients: ClassVar[bool] = False
     takes_cost: ClassVar[bool] = True  # if not, it builds the cost from its other arguments
     highest_potential: ClassVar[float] = math.inf  # an upper bound on v, which `centre` enforces
     outer: OuterVariable | None = None
+    rho: Penalties | None = None  # on the marginals, if its objective has such terms
 
     def __init__(self, cost: Any, eta: float) -> None:
         self.eta = checked_eta(eta)
@@ -335,18 +338,30 @@ class Formulation(ABC):
         geometry, eta = self.geometry.of_input(index), self.eta
         a, b = self.measures[index].ravel(), self.column_masses
         if eta:
-            f = transform(geometry, g, eta)
-            g = transform(geometry.transposed(), f + eta * safe_log(a), eta)
+            f = c_transform(geometry, g, eta)
+            g = c_transform(geometry.transposed(), f + eta * safe_log(a), eta)
         else:
             columns = self.reduced.columns
             masses = barycenter if b is None else b.ravel()[columns]
             g[columns] = g[columns] if masses is None else shaved(g[columns], masses)
-            f = shaved(transform(geometry, g, eta), a)
-            g = transform(geometry.transposed(), f, eta)
+            f = shaved(c_transform(geometry, g, eta), a)
+            g = c_transform(geometry.transposed(), f, eta)
         if b is None:
             return f, g
         shift = (a @ f - b.ravel() @ g) / 2
         return f - shift, g + shift
+
+    def potentials(self, g: Floats) -> tuple[Floats, Floats]:
+        """Both sides' potentials as `MassGradients` takes them, from the full column potentials."""
+        return self.duals(g, 0, None)
+
+    def mass_gradient(self, g: Floats, axis: int) -> Floats:
+        """The optimum's gradient in one side's masses, from the same."""
+        masses = [side.ravel() for side in self.given_masses]
+        totals = [side.sum(keepdims=True) for side in masses]
+        rules = MassGradients(masses, totals, self.eta, self.rho)
+        gradient = rules.from_potentials(self.potentials(g)[axis], axis)
+        return rules.before_normalising(rules.of_objective(gradient, axis), axis)
 
     def for_one_input(self, index: int, barycenter: Floats) -> "Formulation":
         """The transport problem from one input to the given barycenter."""

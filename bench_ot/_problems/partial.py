@@ -13,8 +13,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bench_ot._geometry.base import GibbsOperator
+from bench_ot._geometry.c_transforms import c_transform
 from bench_ot._geometry.matrices.bordered import Bordered
-from bench_ot._geometry.transforms import transform
 from bench_ot._kernels.core import algebra, soft_marginals
 from bench_ot._plans.base import Plans
 from bench_ot._plans.rerouted import Infeasible, rerouted
@@ -251,7 +251,7 @@ class PartialFormulation(UnequalMass):
     def duals(self, g: Floats, index: int, barycenter: Floats | None) -> tuple[Floats, Floats]:
         eta, (caps, _), kept = self.eta, self._caps, self._caps[0] > 0
         a, b = (eta * safe_log(np.maximum(x.ravel(), LIGHTEST)) for x in (self.a, self.b))
-        f = a + transform(self.geometry, g, eta, np.inf)
+        f = a + c_transform(self.geometry, g, eta, np.inf)
         if eta:
             thresholds = np.log(caps) + (f - a) / eta
             level = eta * (water_level(caps[kept], thresholds[kept]) + math.log(self.mass))
@@ -259,7 +259,7 @@ class PartialFormulation(UnequalMass):
             level = marginal_price(caps[kept], f[kept])
         f = np.minimum(f, level)
         given = np.where(kept, f, -np.inf) if eta else f
-        return f, np.minimum(b + transform(self.geometry.transposed(), given, eta, np.inf), 0.0)
+        return f, np.minimum(b + c_transform(self.geometry.transposed(), given, eta, np.inf), 0.0)
 
     def mass_gradient(self, g: Floats, axis: int) -> Floats:
         potentials = self.duals(g, 0, None)[axis]

@@ -10,7 +10,7 @@ from bench_ot._geometry.base import GibbsOperator
 from bench_ot._plans.base import Plans
 from bench_ot._plans.gibbs import GibbsPlans
 from bench_ot._plans.rerouted import Infeasible, rerouted
-from bench_ot._plans.rounded import PinnedPlans, RoundedPlans, with_rows
+from bench_ot._plans.rounded import ExactMarginalPlans, RoundedPlans, with_rows
 from bench_ot._plans.scaled import ScaledPlans, of_mass_one
 from bench_ot._problems.penalties import Penalties, kl
 from bench_ot._problems.semi_dual import Linearisation
@@ -22,7 +22,7 @@ WIDEST = 300.0  # the kernel expands a soft mean about the mean while exponents 
 
 
 class Penalised(UnequalMass):
-    has_penalties = True
+    rho: Penalties
 
     def __init__(self, cost: Any, eta: float, rho: Any) -> None:
         super().__init__(cost, eta)
@@ -131,7 +131,8 @@ class Penalised(UnequalMass):
         if self.rho.rows < math.inf and isinstance(plans.plans, GibbsPlans):
             scaled = plans.plans.with_columns(safe_log(columns))
             options.append(
-                scaled and PinnedPlans(ScaledPlans(scaled, factors), 1, np.outer(factors, columns))
+                scaled
+                and ExactMarginalPlans(ScaledPlans(scaled, factors), 1, np.outer(factors, columns))
             )
         return min(filter(None, options), key=self.value, default=None)
 
@@ -143,5 +144,5 @@ class Penalised(UnequalMass):
         if self.rho.columns == math.inf:
             return self._with_exact_columns(scaled)
         if isinstance(scaled.plans, GibbsPlans):
-            return PinnedPlans(scaled, 0, self.reduced.mu)
+            return ExactMarginalPlans(scaled, 0, self.reduced.mu)
         return with_rows(plans, self.reduced.mu)

@@ -13,10 +13,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bench_ot._geometry.base import Geometry, GibbsOperator
+from bench_ot._geometry.c_transforms import c_transform
 from bench_ot._geometry.cost import Cost
 from bench_ot._geometry.offsets import Offsets
 from bench_ot._geometry.row_rules import PowerRule
-from bench_ot._geometry.transforms import transform
 from bench_ot._kernels.core import soft_marginals
 from bench_ot._plans.base import Plans
 from bench_ot._problems.masses import LEAST_MASS, LIGHTEST
@@ -215,10 +215,10 @@ class UnbalancedFormulation(Penalised):
     def potentials(self, g: Floats) -> tuple[Floats, Floats]:
         """f and g from the full column potentials; inf at a point that has no allowed pair."""
         by_rows, by_columns = (1 / (1 + softness) for softness in self.rho.softness(self.eta))
-        f = by_rows * transform(self.geometry, g, self.eta, np.inf)
+        f = by_rows * c_transform(self.geometry, g, self.eta, np.inf)
         log_a = safe_log(self.a.shares.ravel()) + self.a.log_total
         given = np.where(f < np.inf, f + self.eta * log_a, -np.inf)
-        return f, by_columns * transform(self.geometry.transposed(), given, self.eta, np.inf)
+        return f, by_columns * c_transform(self.geometry.transposed(), given, self.eta, np.inf)
 
     def duals(self, g: Floats, index: int, barycenter: Floats | None) -> tuple[Floats, Floats]:
         f, g = self.potentials(g)

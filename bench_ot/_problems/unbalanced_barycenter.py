@@ -14,9 +14,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bench_ot._geometry.base import GibbsOperator
+from bench_ot._geometry.c_transforms import c_transform
 from bench_ot._geometry.cost import Cost, cost_of
 from bench_ot._geometry.row_rules import PowerRule
-from bench_ot._geometry.transforms import transform
 from bench_ot._kernels.core import soft_marginals
 from bench_ot._plans.base import Plans
 from bench_ot._problems.barycenter import listed_inputs
@@ -280,7 +280,7 @@ class UnbalancedBarycenterFormulation(Penalised):
 
     def duals(self, g: Floats, index: int, barycenter: Floats | None) -> tuple[Floats, Floats]:
         masses, factor = self.measures[index].ravel(), 1 - self.rho.powers(self.eta)[0]
-        best = transform(self.geometry.of_input(index), g, self.eta)
+        best = c_transform(self.geometry.of_input(index), g, self.eta)
         return factor * (best + self.eta * safe_log(masses)), g
 
 

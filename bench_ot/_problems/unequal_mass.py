@@ -120,7 +120,3 @@ class UnequalMass(SemiDual):
 
     def lifted_plans(self, plans: Plans) -> Plans:
         return ScaledPlans(plans, self.plan_scales)
-
-    def mass_gradient(self, g: Floats, axis: int) -> Floats:
-        """The optimum's gradient in one side's masses, from the full column potentials."""
-        raise NotImplementedError(f"no special formula gives the mass gradients of {self.plural}")

@@ -70,11 +70,11 @@ def _losses_of_auto(suite: pd.DataFrame, cells: pd.DataFrame) -> str:
     found = [losses(rows) for rows in (suite, cells)]
     solved = [len(solved_by_cell(rows)) for rows in (suite, cells)]
     counts = (
-        f"That is on {len(found[0])} of the {solved[0]} instances and {len(found[1])} of "
+        f"This happens on {len(found[0])} of the {solved[0]} instances and {len(found[1])} of "
         f"the {solved[1]} cells that anyone solves. A cell is named by m, n and k, eta "
         "and the residual."
     )
-    header = ["where", "winner", "its time, ms", "`auto`'s over that"]
+    header = ["where", "winner", "its time, ms", "`auto`'s time / winner's"]
     return f"{counts}\n\n{markdown(header, found[0] + found[1])}"
 
 
@@ -92,7 +92,13 @@ def _track(suite: pd.DataFrame, track: str) -> str:
             times.append(text if (solver, name) in entered else "n/a")
         over_best, in_passes = cell(standing["over_best"]), cell(by_passes["rank"][solver])
         rows.append([standing["rank"], f"`{solver}`", *times, over_best, in_passes])
-    header = ["rank", "solver", *(x.partition("/")[2] for x in names), "over best", "in passes"]
+    header = [
+        "rank",
+        "solver",
+        *(x.partition("/")[2] for x in names),
+        "time / best",
+        "rank by passes",
+    ]
     none = _named(by_seconds.index[by_seconds["solved"] == 0])
     return f"### {track}\n\n{markdown(header, rows)}" + f"\n\nSolved none: {none}." * bool(none)
 

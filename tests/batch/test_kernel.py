@@ -16,7 +16,7 @@ from bench_ot._engine.run import Settings
 from bench_ot._geometry.meter import Meter
 from bench_ot._problems.problem import formulation_of
 from bench_ot._solvers import registry
-from bench_ot._solvers.auto.compiled import KERNEL_POLICY, KernelPolicy
+from bench_ot._solvers.auto.policy import KERNEL_POLICY
 from bench_ot._solvers.core import small
 from bench_ot._solvers.core.small import Ending
 from bench_ot._support.front import behind
@@ -40,8 +40,10 @@ def in_kernel(problem, passes=1e5, tol=1e-6, policy=KERNEL_POLICY):
 @pytest.fixture
 def impatient(monkeypatch):
     """A kernel that gets stuck at the problem's eta, on a problem that is not hard."""
-    thresholds = KernelPolicy(first_eta=0, anderson_depth=1, newton_below=0, patience=0)
-    monkeypatch.setattr(many, "KERNEL_POLICY", policy := small.Policy(**thresholds._asdict()))
+    thresholds = {"first_eta": 0, "anderson_depth": 1, "newton_below": 0, "patience": 0}
+    monkeypatch.setattr(
+        many, "KERNEL_POLICY", policy := small.Policy(**KERNEL_POLICY.thresholds | thresholds)
+    )
     problem = bo.Transport(*drawn(2), eta=4e-3)
     solutions = in_kernel(problem, policy=policy)
     assert solutions.endings[0] is Ending.STUCK and 1e-5 < solutions.report(0).residual < 0.4
@@ -101,8 +103,8 @@ def test_the_kernels_checks_are_the_referees(eta, rho, vector_path):
     assert report.residual == pytest.approx(score.residual, abs=2 * score.floor)
     assert score.floor / 2 < report.floor < 8 * score.floor  # it asks for three floors to spare
     errors = MarginalErrors(score)
-    assert (report.misfit, report.step) == pytest.approx(
-        (errors.misfit, errors.step), rel=0.02, abs=1e-12
+    assert (report.marginal_error, report.step) == pytest.approx(
+        (errors.marginal_error, errors.step), rel=0.02, abs=1e-12
     )
 
 
@@ -111,12 +113,12 @@ def test_the_kernel_follows_its_policy():
     usual = in_kernel(problem).report(0)
     changes = {"first_eta": 10, "eta_factor": 2, "stage_tol": 1e-5, "anderson_depth": 2}
     for name, value in (changes | {"newton_after": 30, "first_damping": 100}).items():
-        policy = small.Policy(**KernelPolicy()._asdict() | {name: value})
+        policy = small.Policy(**KERNEL_POLICY.thresholds | {name: value})
         report = in_kernel(problem, policy=policy).report(0)
         assert report.passes != usual.passes, name
         assert report.objective == pytest.approx(usual.objective, rel=1e-6), name
     with pytest.raises(ValueError, match="anderson_depth must be between 1 and 8"):
-        small.Policy(**KernelPolicy(anderson_depth=9)._asdict())
+        small.Policy(**KERNEL_POLICY.thresholds | {"anderson_depth": 9})
 
 
 @pytest.mark.parametrize("solve", [bo.solve, lambda p, **limit: bo.solve_many([p], **limit)[0]])

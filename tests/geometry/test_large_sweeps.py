@@ -11,7 +11,7 @@ from bench_ot._geometry.choose import CpuOperators
 from bench_ot._geometry.clouds import cloud, points
 from bench_ot._geometry.cost import geometry_of
 from bench_ot._geometry.gauss_transform import blocks
-from bench_ot._geometry.gauss_transform.crossings import GaussTransform
+from bench_ot._geometry.gauss_transform.block_sums import GaussTransform
 from bench_ot._geometry.meter import Meter
 from bench_ot._geometry.operators.truncated_kernel import TruncatedKernel
 from bench_ot._geometry.row_rules import PowerRule

@@ -129,8 +129,8 @@ class CloudGeometry(HasRows, Embedded, Coarsenable):
     def span(self) -> float:
         return self._norm.largest_cost_bound(self._x, self._y)
 
-    def mean_detour(self, weights: Floats) -> float:
-        return min(self._norm.mean_detour(self._y, weights), self.span / 2)
+    def half_mean_cost_bound(self, weights: Floats) -> float:
+        return min(self._norm.half_mean_cost_bound(self._y, weights), self.span / 2)
 
     def pair_costs(self, index: int, rows: Indices, columns: Indices) -> Floats:
         if self.line is None:
@@ -183,7 +183,7 @@ class CloudGeometry(HasRows, Embedded, Coarsenable):
     def coarse_space(self, eta: float, inputs: int, threads: int = 1) -> CoarseSpace:
         return self._target_box.coarse_space(eta, inputs, threads)
 
-    def has_no_gaps(self, eta: float) -> bool:
+    def is_connected_at(self, eta: float) -> bool:
         return self.suits_gauss_transform and all(is_one_island(x, eta) for x in (self._x, self._y))
 
     def islands(self, eta: float, most: int) -> Indices:

@@ -63,8 +63,8 @@ class CloudsGeometry(HasRows, Coarsenable):
     def span(self) -> float:
         return max(part.span for part in self.parts())
 
-    def mean_detour(self, weights: Floats) -> float:
-        return max(part.mean_detour(weights) for part in self.parts())
+    def half_mean_cost_bound(self, weights: Floats) -> float:
+        return max(part.half_mean_cost_bound(weights) for part in self.parts())
 
     def of_input(self, index: int) -> CloudGeometry:
         x, y, metric = self._given

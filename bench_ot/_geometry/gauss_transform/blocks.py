@@ -8,8 +8,8 @@ import numpy as np
 
 from bench_ot._geometry.base import GibbsOperator
 from bench_ot._geometry.clouds.points import PRUNED_FROM
+from bench_ot._geometry.gauss_transform.block_sums import DirectSum, GaussTransform
 from bench_ot._geometry.gauss_transform.clusters import CELL, CellCounts, PointGroup
-from bench_ot._geometry.gauss_transform.crossings import DirectSum, GaussTransform
 from bench_ot._geometry.gauss_transform.frame import Frame
 from bench_ot._geometry.gauss_transform.parameters import LatticeParameters, best_lattice
 from bench_ot._support import deadline, machine

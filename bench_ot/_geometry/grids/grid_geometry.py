@@ -45,7 +45,7 @@ class GridGeometry(HasRows, OnGrid):
         return self.metric.combined([unit * abs(x) ** self.metric.power for unit, x in axes])
 
     def _axis_indices(self, points: Selection) -> tuple[Indices, ...]:
-        return np.unravel_index(points.among_all, self.sides)
+        return np.unravel_index(points.grid_indices, self.sides)
 
     def _coordinates(self, points: Selection) -> Floats:
         return np.stack(self._axis_indices(points), axis=1) * np.array(self.spacing)
@@ -92,7 +92,7 @@ class GridGeometry(HasRows, OnGrid):
     def is_symmetric(self) -> bool:
         return np.array_equal(self.sources, self.targets)
 
-    def finest_detail(self) -> float:
+    def neighbour_cost(self) -> float:
         steps = zip(self.unit_costs, self.sides, strict=True)
         return min((unit for unit, side in steps if side > 1), default=math.inf)
 
@@ -106,7 +106,7 @@ class GridGeometry(HasRows, OnGrid):
         if self.sides[axis] < self.row_points.total:
             return None
         selections = self.row_points, self.column_points
-        x, y = (Sorted.of(points.among_all.astype(float)) for points in selections)
+        x, y = (Sorted.of(points.grid_indices.astype(float)) for points in selections)
         return Line(x, y, self.unit_costs[axis], self.metric.power)
 
     def pair_costs(self, index: int, rows: Indices, columns: Indices) -> Floats:

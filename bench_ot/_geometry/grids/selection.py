@@ -16,14 +16,14 @@ class Selection:
         return self.total if self.indices is None else len(self.indices)
 
     @property
-    def among_all(self) -> Indices:
+    def grid_indices(self) -> Indices:
         return np.arange(self.total) if self.indices is None else self.indices
 
     @property
     def places(self) -> Indices:
         """Each grid point's position in the selection, or -1 if it is not selected."""
         places = np.full(self.total, -1)
-        places[self.among_all] = np.arange(len(self))
+        places[self.grid_indices] = np.arange(len(self))
         return places
 
     def narrowed(self, positions: Indices | None) -> "Selection":

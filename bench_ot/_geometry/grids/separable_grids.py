@@ -30,11 +30,13 @@ class SeparableGrid(GridGeometry, Separable):
             values = envelope.minima(x, x, flat, unit, self.metric.power).reshape(lines.shape)
         return self.row_points.gather(values.reshape(len(g), -1))
 
-    def mean_detour(self, weights: Floats) -> float:
+    def half_mean_cost_bound(self, weights: Floats) -> float:
         on_grid, total = self.column_points.spread(weights[None], 0.0).reshape(self.sides), 0.0
         for axis, (side, step) in enumerate(zip(self.sides, self.spacing, strict=True)):
             marginal = np.moveaxis(on_grid, axis, 0).reshape(side, -1).sum(axis=1)
-            total += self.metric.mean_detour(np.linspace([0.0], step * (side - 1), side), marginal)
+            total += self.metric.half_mean_cost_bound(
+                np.linspace([0.0], step * (side - 1), side), marginal
+            )
         return min(total, self.span / 2)
 
     def _upper_bilinear(self, x: Floats, y: Floats) -> Floats:
@@ -96,7 +98,7 @@ class SquaredGrid(SeparableGrid, Coarsenable):
             means += x * x - 2 * x * first + second
         return means
 
-    def has_no_gaps(self, eta: float) -> bool:
+    def is_connected_at(self, eta: float) -> bool:
         return min(self.shape) == math.prod(self.sides) and 4 * eta >= max(self.unit_costs)
 
     def gains_from_coarsening(self, eta: float) -> bool:
@@ -114,7 +116,7 @@ class SquaredGrid(SeparableGrid, Coarsenable):
 
 class CityblockGrid(SeparableGrid):
     @property
-    def working_scale(self) -> float:  # type: ignore[override]
+    def exponent_offset(self) -> float:  # type: ignore[override]
         return self.range[1]  # its recursions add a linear ramp along each axis
 
     def _row_means(self, operator: GibbsOperator, v: Floats, eta: float) -> Floats:

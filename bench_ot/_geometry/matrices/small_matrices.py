@@ -17,7 +17,7 @@ def matrix_of(geometry: Geometry, index: int) -> Floats:
     return matrix
 
 
-def less_potentials(geometry: Geometry, g: Floats) -> tuple[Geometry, Floats]:
+def reduced_geometry(geometry: Geometry, g: Floats) -> tuple[Geometry, Floats]:
     """Returns the reduced cost C - f - g without cancellation, and f, the c-transform of g."""
     matrices = [matrix_of(geometry, a % geometry.matrices) for a in range(len(g))]
     f = np.array([offsets.minima(c - x, 1) for c, x in zip(matrices, g, strict=True)])

@@ -73,13 +73,13 @@ class LeastWorkOperator(GibbsOperator):
         return self._at(eta).row_means(v, values, eta)
 
     def rough(self, eta: float) -> GibbsOperator | None:
-        if self.allowed_error >= ROUGH_ERROR or not self.entries_price(eta):
+        if self.allowed_error >= ROUGH_ERROR or not self.large_entries_work(eta):
             return None
         factory = self.factory.allowing(ROUGH_ERROR)
         other = LeastWorkOperator(self.geometry, self.meter, factory, self._candidates)
-        return other if other.entries_price(eta) >= ROUGH_GAIN * self._entries_work else None
+        return other if other.large_entries_work(eta) >= ROUGH_GAIN * self._entries_work else None
 
-    def entries_price(self, eta: float) -> float:
+    def large_entries_work(self, eta: float) -> float:
         self._at(eta)
         return self._entries_work
 

@@ -43,7 +43,7 @@ class ConvolutionOperator(LogSumOperator):
         )
         return rows.gather(row_lse), columns.gather(log_columns)
 
-    def entries_price(self, eta: float) -> float:
+    def large_entries_work(self, eta: float) -> float:
         return max(self.geometry.shape[1] // 16, 0.5)
 
     def large_entries(

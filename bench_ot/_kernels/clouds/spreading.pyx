@@ -66,20 +66,20 @@ cdef class Spreader:
     def __init__(self, const double[:, ::1] places, const double[::1] offsets, sides, reaches,
                  double rate, thetas, Py_ssize_t patch_side, int threads):
         """`places` is (dimension, points). The last side is a multiple of BLOCK."""
-        cdef Patch blank
+        cdef Patch pattern
         cdef int axis, unused = 3 - places.shape[0]
         if patch_side > 1 << CELL_BITS or patch_side + 2 * max(reaches) + 2 > MOST_WINDOW:
             raise ValueError("the windows are too wide")
-        self.dimension = blank.dimension = places.shape[0]
+        self.dimension = pattern.dimension = places.shape[0]
         self.decay = np.exp(-2 * rate * np.arange(MOST_WINDOW))
-        blank.rate, blank.decay = rate, &self.decay[0]
+        pattern.rate, pattern.decay = rate, &self.decay[0]
         for axis in range(3):
-            self.sides[axis], self.bends[axis], blank.reach[axis] = 1, 0.0, 0.0
-            blank.first[axis], blank.size[axis] = 0, 1
+            self.sides[axis], self.bends[axis], pattern.reach[axis] = 1, 0.0, 0.0
+            pattern.first[axis], pattern.size[axis] = 0, 1
             if axis >= unused:
-                self.sides[axis], blank.reach[axis] = sides[axis - unused], reaches[axis - unused]
+                self.sides[axis], pattern.reach[axis] = sides[axis - unused], reaches[axis - unused]
                 self.bends[axis] = rate * thetas[axis - unused]
-            blank.least[axis] = exp(-rate * blank.reach[axis] ** 2)
+            pattern.least[axis] = exp(-rate * pattern.reach[axis] ** 2)
         self.threads = team(threads, 30.0 * places.shape[1])
         self.sort(places, patch_side)
         self.patch_bytes = np.empty(self.count * sizeof(Patch), dtype=np.uint8)
@@ -88,7 +88,7 @@ cdef class Spreader:
         self.offsets, self.scales = np.empty(places.shape[1]), np.empty(self.count)
         cdef Py_ssize_t index
         for index in prange(self.count, nogil=True, num_threads=self.threads, schedule="guided"):
-            self.patches[index] = blank
+            self.patches[index] = pattern
             self.lay_out(index, places, offsets)
         for index in range(self.count):
             self.largest = max(self.largest, self.room(index))

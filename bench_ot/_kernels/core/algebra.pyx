@@ -198,8 +198,8 @@ def sums_by(const Py_ssize_t[::1] groups, const double[::1] values, Py_ssize_t c
     return result
 
 
-def priced_misfit(const double[::1] sums, const double[::1] masses, const double[::1] prices,
-                  double share):
+def priced_error(const double[::1] sums, const double[::1] masses, const double[::1] prices,
+                 double share):
     """Returns <|sums - masses|, |prices|>, and the sum of the errors above `share` of their mass.
     """
     cdef Py_ssize_t i

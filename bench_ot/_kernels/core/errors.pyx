@@ -7,43 +7,43 @@ that the potentials give, and may need unused pairs, whose cost only the cost's 
 from libc.math cimport fabs
 
 cdef double ROUNDING = 2.0**-53
-cdef double DUST = 1e-12  # the largest share of a column's mass that is ever put down to rounding
+cdef double ROUNDOFF = 1e-12  # the largest share of a column's mass that is put down to rounding
 cdef double FAINT_PAIR = 10.0  # the reduced cost, in eta, of a pair that carries only the error
 
 
-cdef void add_misfits(const double* q, const double* wanted, const double* v, const double* step,
-                      Py_ssize_t k, double weight, double floor, Misfit* found) noexcept nogil:
+cdef void add_errors(const double* q, const double* wanted, const double* v, const double* step,
+                     Py_ssize_t k, double weight, double floor, ErrorSums* found) noexcept nogil:
     """Adds one input's errors. `floor` is a column's relative rounding at a typical potential."""
     cdef Py_ssize_t j
-    cdef double mean = 0.0, total = 0.0, priced = 0.0, dust = 0.0, largest = 0.0, longest = 0.0
-    cdef double mass = 0.0, misfit, rounding
+    cdef double mean = 0.0, total = 0.0, priced = 0.0, roundoff = 0.0, largest = 0.0, longest = 0.0
+    cdef double mass = 0.0, error, rounding
     for j in range(k):
         mean, mass = mean + wanted[j] * v[j], mass + wanted[j]
     mean /= max(mass, 1e-300)
     for j in range(k):
-        misfit, rounding = fabs(q[j] - wanted[j]), floor + 8 * ROUNDING * fabs(v[j])
-        largest = max(largest, misfit - rounding * wanted[j])
+        error, rounding = fabs(q[j] - wanted[j]), floor + 8 * ROUNDING * fabs(v[j])
+        largest = max(largest, error - rounding * wanted[j])
         longest = max(longest, fabs(step[j]) - rounding)
-        rounding = min(misfit, min(rounding, DUST) * wanted[j])
-        misfit -= rounding
-        dust += (rounding + ROUNDING * wanted[j]) * fabs(v[j] - mean)
-        total += misfit
-        priced += misfit * fabs(v[j] - mean)
+        rounding = min(error, min(rounding, ROUNDOFF) * wanted[j])
+        error -= rounding
+        roundoff += (rounding + ROUNDING * wanted[j]) * fabs(v[j] - mean)
+        total += error
+        priced += error * fabs(v[j] - mean)
     found.total += weight * total
     found.priced += weight * priced
-    found.dust += weight * dust
+    found.roundoff += weight * roundoff
     found.largest, found.step = max(found.largest, weight * largest), max(found.step, longest)
 
 
-def misfit_of(const double[:, ::1] q, const double[:, ::1] wanted, const double[:, ::1] v,
-              const double[:, ::1] steps, const double[::1] weights, double floor):
-    """Returns the members of a `Misfit`. One row of `wanted` may serve every input."""
-    cdef Misfit found = Misfit(0.0, 0.0, 0.0, 0.0, 0.0)
+def marginal_errors(const double[:, ::1] q, const double[:, ::1] wanted, const double[:, ::1] v,
+                    const double[:, ::1] steps, const double[::1] weights, double floor):
+    """Returns the members of a `ErrorSums`. One row of `wanted` may serve every input."""
+    cdef ErrorSums found = ErrorSums(0.0, 0.0, 0.0, 0.0, 0.0)
     cdef Py_ssize_t a
     for a in range(q.shape[0]):
-        add_misfits(&q[a, 0], &wanted[a % wanted.shape[0], 0], &v[a, 0], &steps[a, 0], q.shape[1],
-                    weights[a], floor, &found)
-    return found.total, found.priced, found.dust, found.largest, found.step
+        add_errors(&q[a, 0], &wanted[a % wanted.shape[0], 0], &v[a, 0], &steps[a, 0], q.shape[1],
+                   weights[a], floor, &found)
+    return found.total, found.priced, found.roundoff, found.largest, found.step
 
 
 cpdef double cost_error(double eta, double span, double total, double priced) noexcept nogil:
@@ -51,9 +51,9 @@ cpdef double cost_error(double eta, double span, double total, double priced) no
     return min(eta * (priced + FAINT_PAIR * total), span * total)
 
 
-cpdef double avoidable_error(double eta, double dust, double rounding) noexcept nogil:
+cpdef double avoidable_error(double eta, double roundoff, double rounding) noexcept nogil:
     """Returns the error in the cost from potentials so large that they amplify rounding."""
-    return eta * dust if dust > 10 * FAINT_PAIR * rounding else 0.0
+    return eta * roundoff if roundoff > 10 * FAINT_PAIR * rounding else 0.0
 
 
 cpdef double objective_error(double eta, double span, double total, double step) noexcept nogil:

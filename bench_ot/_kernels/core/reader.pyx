@@ -108,7 +108,7 @@ cdef class Reader:
         result = np.empty(self.rows.count)
         cdef double[::1] out = result
         cdef double[:, ::1] potential = pad(g[None])
-        cdef SparseRow row = self.scratch.blank(0)
+        cdef SparseRow row = self.scratch.empty_row(0)
         cdef Py_ssize_t i
         self.set_potentials(&potential[0, 0], 1.0, 1)
         for i in range(self.rows.count):

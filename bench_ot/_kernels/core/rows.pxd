@@ -32,4 +32,4 @@ cdef class Scratch:
 
     cdef void absorb(self, int thread, Rows rows, Py_ssize_t a, Py_ssize_t i, const double* v,
                      double inverse_eta, double depth, SparseRow* row) noexcept nogil
-    cdef SparseRow blank(self, int thread) noexcept nogil
+    cdef SparseRow empty_row(self, int thread) noexcept nogil

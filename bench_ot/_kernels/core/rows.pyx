@@ -164,7 +164,7 @@ cdef class Scratch:
         self.floats = aligned(3 * threads, length)
         self.integers = np.empty((threads, length // BLOCK + 32), dtype=np.intc)
 
-    cdef SparseRow blank(self, int thread) noexcept nogil:
+    cdef SparseRow empty_row(self, int thread) noexcept nogil:
         cdef SparseRow row
         row.values = &self.floats[3 * thread + 2, 0]
         row.columns = &self.integers[thread, 0]

@@ -1,7 +1,7 @@
 from bench_ot._support.arrays import Floats, Indices
 
 def merge(
-    a: Floats, b: Floats, dust_share: float, dust: float
+    a: Floats, b: Floats, roundoff_share: float, roundoff: float
 ) -> tuple[Indices, Indices, Floats]: ...
 def potentials(
     x: Floats, y: Floats, rows: Indices, columns: Indices, power: int, start: int

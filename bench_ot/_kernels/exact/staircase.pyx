@@ -10,11 +10,11 @@ cdef struct Front:
     long double row, column  # the masses left; a heavy one is reduced many times
 
 
-def merge(const double[::1] a, const double[::1] b, double dust_share, double dust):
+def merge(const double[::1] a, const double[::1] b, double roundoff_share, double roundoff):
     """The rows, columns and masses of the north-west corner rule, for positive masses.
 
     It works from both ends towards the heaviest entry, where the totals' rounding does no harm.
-    A remainder below `dust_share` of its mass counts as 0, until such remainders add up to `dust`.
+    Remainders below `roundoff_share` of their mass count as 0, until they add up to `roundoff`.
     """
     cdef Py_ssize_t n = len(a), k = len(b), way
     places, masses = np.empty((2, n + k), dtype=np.intp), np.empty(n + k)
@@ -39,8 +39,8 @@ def merge(const double[::1] a, const double[::1] b, double dust_share, double du
                     amount, row_ends, column_ends = end.column, False, True
                 elif end.j == other.j:
                     amount, row_ends, column_ends = end.row, True, False
-                elif apart < min(dust_share * min(a[end.i], b[end.j]), dust):
-                    dust -= apart
+                elif apart < min(roundoff_share * min(a[end.i], b[end.j]), roundoff):
+                    roundoff -= apart
                     row_ends = column_ends = True
                 places_[0, end.used], places_[1, end.used], masses_[end.used] = end.i, end.j, amount
                 end.used += way

@@ -29,7 +29,7 @@ cdef class UnitFlow:
     """`excess` starts as the supplies, negative at sinks. `rises` counts each node's steps."""
 
     cdef int count, tight_count
-    cdef double dust
+    cdef double roundoff
     cdef const Py_ssize_t[::1] pointers
     cdef const int[::1] heads, slacks
     cdef double[::1] excess_, flows
@@ -41,7 +41,7 @@ cdef class UnitFlow:
 
     def __init__(self, supplies):
         self.count = len(supplies)
-        self.dust = 2 * SETTLED / self.count
+        self.roundoff = 2 * SETTLED / self.count
         self.excess_ = self.excess = np.array(supplies)
         self.labels, self.order, self.queue, self.firsts, self.tight_firsts = np.zeros(
             (5, self.count + AHEAD + 2), dtype=np.intc)
@@ -110,7 +110,7 @@ cdef class UnitFlow:
         cdef int v, end, other, label, done = 0, found = 0, far = self.count
         cdef bint is_new
         for v in range(far):
-            is_new = self.excess_[v] < -self.dust
+            is_new = self.excess_[v] < -self.roundoff
             labels[v], order[found] = 0 if is_new else far, v
             found += is_new
         while done < found:
@@ -136,18 +136,18 @@ cdef class UnitFlow:
         cdef End* ends = self.ends
         cdef int v, end, label, lowest, best = 0, other, front = 0, back = 0, far = self.count
         cdef int relabels = 1 + <int>(RELABELS * far)
-        cdef double amount, left, before, dust = self.dust
+        cdef double amount, left, before, roundoff = self.roundoff
         for v in range(reached - 1, -1, -1):
             queue[back] = self.order[v]
-            back += excess[self.order[v]] > dust
+            back += excess[self.order[v]] > roundoff
         while front != back and relabels > 0:
             v, left = queue[front], excess[queue[front]]
             front = front + 1 if front < far else 0
-            while left > dust:
+            while left > roundoff:
                 if firsts[v + 1] - firsts[v] > MANY_ENDS:
                     left = self.push_to_all(v, left, &back)
                     relabels -= (firsts[v + 1] - firsts[v]) // MANY_ENDS
-                    if left <= dust or relabels < -far:
+                    if left <= roundoff or relabels < -far:
                         break
                 lowest = far
                 for end in range(firsts[v], firsts[v + 1]):
@@ -164,7 +164,7 @@ cdef class UnitFlow:
                 ends[best].inflow += amount
                 left -= amount
                 excess[other], queue[back] = before + amount, other
-                back += (before <= dust) & (before + amount > dust)
+                back += (before <= roundoff) & (before + amount > roundoff)
                 back = back if back <= far else 0
             excess[v] = left
 
@@ -175,10 +175,10 @@ cdef class UnitFlow:
         cdef int place
         for place in range(self.firsts[v], self.firsts[v + 1]):
             end = &self.ends[place]
-            if self.labels[end.other] < self.labels[v] and left > self.dust:
+            if self.labels[end.other] < self.labels[v] and left > self.roundoff:
                 before = self.excess_[end.other]
                 amount = min(left, self.ends[end.twin].inflow)
-                if before < -self.dust:
+                if before < -self.roundoff:
                     amount = min(amount, -before)
                 elif self.ends[end.twin].inflow == INFINITY:
                     continue
@@ -186,7 +186,7 @@ cdef class UnitFlow:
                 end.inflow += amount
                 left -= amount
                 self.excess_[end.other], self.queue[back[0]] = before + amount, end.other
-                back[0] += (before <= self.dust) & (before + amount > self.dust)
+                back[0] += (before <= self.roundoff) & (before + amount > self.roundoff)
                 back[0] = back[0] if back[0] <= self.count else 0
         return left
 
@@ -200,7 +200,7 @@ cdef class UnitFlow:
         with nogil:
             reached = self.global_relabel()
             for v in range(self.count):
-                if self.excess_[v] > self.dust:
+                if self.excess_[v] > self.roundoff:
                     total += self.excess_[v]
                     stuck += self.excess_[v] * (self.labels[v] == self.count)
         if total <= SETTLED or not reached:

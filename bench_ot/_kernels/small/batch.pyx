@@ -48,7 +48,7 @@ cdef double MOST_PASSES = 5000  # for one job, which cannot be interrupted
 cdef class Policy:
     """The members of `Thresholds`, converted once so that no solve pays for it."""
 
-    cdef Thresholds thresholds
+    cdef readonly Thresholds thresholds
 
     def __init__(self, **thresholds):
         self.thresholds = thresholds
@@ -336,8 +336,8 @@ cdef class Batch:
         self.tolerances = Tolerances(tol, 0.0, INFINITY, INFINITY, False, False, False, False)
         if accuracy is not None:
             self.tolerances = Tolerances(
-                tol, accuracy.share, accuracy.misfit, accuracy.step, accuracy.cost,
-                accuracy.objective, accuracy.potentials, accuracy.is_linked)
+                tol, accuracy.share, accuracy.marginal_error, accuracy.step, accuracy.cost,
+                accuracy.objective, accuracy.potentials, accuracy.is_connected)
         self.passes = min(passes, MOST_PASSES)
         threads = team(min(threads, self.count), 30 * self.entries)
         if shared is not None and self.keep != PLANS and passes >= 1:

@@ -6,8 +6,8 @@ cdef extern from *:
 
 cdef struct Tolerances:
     # The residual to reach, and then the members of an `Accuracy`.
-    double tol, share, misfit, step
-    bint cost, objective, potentials, is_linked
+    double tol, share, marginal_error, step
+    bint cost, objective, potentials, is_connected
 
 cdef struct PlanCost:
     double cost  # <C, X>, or an estimate of it

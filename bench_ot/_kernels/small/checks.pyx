@@ -7,7 +7,7 @@ floor and the objective follow the referee's definitions, and a test compares th
 from libc.math cimport INFINITY, fabs
 
 from bench_ot._kernels.core.errors cimport (
-    Misfit, add_misfits, avoidable_error, cost_error, detour, least_imbalance, objective_error,
+    ErrorSums, add_errors, avoidable_error, cost_error, detour, least_imbalance, objective_error,
 )
 from bench_ot._kernels.core.simd cimport active
 from bench_ot._kernels.small.packed cimport (
@@ -24,10 +24,10 @@ cdef inline bint are_equal(const double* masses, Py_ssize_t count) noexcept nogi
                                                == active().peak(masses, count))
 
 
-cdef bint may_strand(const SinkhornState* state, bint is_linked) noexcept nogil:
-    """Whether some of the misfit may have to take pairs that are not in use."""
+cdef bint may_strand(const SinkhornState* state, bint is_connected) noexcept nogil:
+    """Whether some of the marginal error may have to take pairs that are not in use."""
     cdef const PackedProblem* problem = state.problem
-    if state.is_symmetric or (is_linked and state.residual < min(
+    if state.is_symmetric or (is_connected and state.residual < min(
             active().lowest(problem.a, problem.n), active().lowest(problem.b, problem.k))):
         return False
     return is_unbalanced(problem) or not (
@@ -58,39 +58,40 @@ cdef double mean_exponent(const SinkhornState* state) noexcept nogil:
 
 cdef double excess(SinkhornState* state, const Tolerances* tolerances, PlanCost plan_cost,
                    Report* report) noexcept nogil:
-    """How many times too large an accepted iterate's misfit is. It writes the errors' bounds."""
+    """How many times too large an accepted iterate's error is. It writes the errors' bounds."""
     cdef const PackedProblem* problem = state.problem
     cdef double eta = problem.eta, span = plan_cost.span * (problem.k if plan_cost.forbids else 1)
     cdef double rounding = ROUNDING * (4 + ENTROPY / 3 + mean_exponent(state))
     cdef double stranded = 0.0, worst = 0.0, allowed
-    cdef Misfit misfit = Misfit(0.0, 0.0, 0.0, 0.0, 0.0)
-    add_misfits(state.q, state.wanted, state.v, state.step, problem.k, 1.0, 8 * rounding, &misfit)
+    cdef ErrorSums errors = ErrorSums(0.0, 0.0, 0.0, 0.0, 0.0)
+    add_errors(state.q, state.wanted, state.v, state.step, problem.k, 1.0, 8 * rounding, &errors)
 
-    cdef double in_cost = cost_error(eta, span, misfit.total, misfit.priced)
-    in_cost += avoidable_error(eta, misfit.dust, rounding)
-    cdef double in_objective = objective_error(eta, span, misfit.total, misfit.step)
+    cdef double in_cost = cost_error(eta, span, errors.total, errors.priced)
+    in_cost += avoidable_error(eta, errors.roundoff, rounding)
+    cdef double in_objective = objective_error(eta, span, errors.total, errors.step)
     cdef double by_rounding = cost_error(eta, span, rounding, 0.0)
     cdef double coupling = 1 / ((1 + problem.softness.rows) * (1 + problem.softness.columns))
     if state.is_symmetric:  # its step is as long as the potentials' error
-        in_cost = min(in_cost, 4 * misfit.step * fabs(plan_cost.cost))
-        in_objective, by_rounding = min(in_objective, 4 * eta * misfit.total * misfit.step), 0.0
-    if may_strand(state, tolerances.is_linked):
+        in_cost = min(in_cost, 4 * errors.step * fabs(plan_cost.cost))
+        in_objective, by_rounding = min(in_objective, 4 * eta * errors.total * errors.step), 0.0
+    if may_strand(state, tolerances.is_connected):
         span = INFINITY if plan_cost.forbids and coupling < 1 else span  # there may be no route
-        stranded = misfit.total * detour(eta, span, misfit.step, coupling)
-        worst = misfit.total / DELIVERED if plan_cost.forbids and coupling == 1 else 0.0
+        stranded = errors.total * detour(eta, span, errors.step, coupling)
+        worst = errors.total / DELIVERED if plan_cost.forbids and coupling == 1 else 0.0
     report.cost_error = in_cost + stranded + by_rounding
     report.objective_error = in_objective + stranded + eta * rounding
-    report.misfit, report.step = misfit.largest, misfit.step
+    report.marginal_error, report.step = errors.largest, errors.step
     report.potential_error = INFINITY
     if state.is_symmetric:
-        report.potential_error = eta * (2 * misfit.step + rounding)
+        report.potential_error = eta * (2 * errors.step + rounding)
 
     if tolerances.cost:
         worst = max(worst, over(in_cost + stranded, tolerances.share * fabs(plan_cost.cost)))
     if tolerances.objective:  # the other half is for rounding, and for the terms of the baseline
         allowed = tolerances.share / 2 * fabs(objective(state) - problem.baseline)
         worst = max(worst, over(in_objective + stranded, allowed))
-    return max(worst, over(misfit.largest, tolerances.misfit), over(misfit.step, tolerances.step))
+    worst = max(worst, over(errors.largest, tolerances.marginal_error))
+    return max(worst, over(errors.step, tolerances.step))
 
 
 cdef void check_residual(SinkhornState* state, double tol, Report* report) noexcept nogil:

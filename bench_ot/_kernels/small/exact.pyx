@@ -17,7 +17,7 @@ cdef enum:
 
 cdef double TOLERANCE = 2e-14
 # As in the general method and in the referee.
-cdef double DUST_SHARE = 1e-9, DUST = 4e-15, FEASIBLE = 2.5e-14, OWN_ROUNDING = 1e-9
+cdef double ROUNDOFF_SHARE = 1e-9, ROUNDOFF = 4e-15, FEASIBLE = 2.5e-14, OWN_ROUNDING = 1e-9
 cdef double SHARP = 1e-11, SAFETY = 4.0
 cdef double DOMINANT = 64.0  # costs that are this many times their variation have offsets
 cdef double SHARE = 0.2  # of the best reduced cost of a block: less is not worth a pivot
@@ -116,7 +116,7 @@ cdef void read_vertex(Search* search, Arena* arena, Vertex* vertex) noexcept nog
         if node.parent == tree.count:
             continue
         i, j = max(v, node.parent) - k, min(v, node.parent)
-        if node.flow > min(DUST_SHARE * min(problem.a[i], problem.b[j]), DUST):
+        if node.flow > min(ROUNDOFF_SHARE * min(problem.a[i], problem.b[j]), ROUNDOFF):
             vertex.rows[vertex.count], vertex.columns[vertex.count] = i, j
             vertex.masses[vertex.count] = node.flow
             vertex.count += 1
@@ -154,7 +154,7 @@ cdef bint is_optimal(Search* search, const Vertex* vertex, Report* report) noexc
     cdef Py_ssize_t e, i, j, v, k = problem.k
     cdef double* sums = search.tree.lost
     cdef double value = 0.0, magnitude = 0.0, variable = 0.0, dual = 0.0, error = 0.0
-    cdef double term, mass, potential, misfit, residual = 0.0
+    cdef double term, mass, potential, excess, residual = 0.0
     cdef bint is_delivered = True
     memset(sums, 0, search.tree.count * sizeof(double))
     for e in range(vertex.count):
@@ -167,10 +167,10 @@ cdef bint is_optimal(Search* search, const Vertex* vertex, Report* report) noexc
     for v in range(search.tree.count):
         mass = problem.b[v] if v < k else problem.a[v - k]
         potential = vertex.g[v] if v < k else vertex.f[v - k]
-        misfit = fabs(sums[v] - mass)
-        dual, residual = dual + mass * potential, residual + misfit
-        error += (misfit + 2 * ROUNDING * mass) * fabs(potential)
-        is_delivered &= misfit <= OWN_ROUNDING * mass
+        excess = fabs(sums[v] - mass)
+        dual, residual = dual + mass * potential, residual + excess
+        error += (excess + 2 * ROUNDING * mass) * fabs(potential)
+        is_delivered &= excess <= OWN_ROUNDING * mass
     cdef double gap = fabs(value - dual) + SAFETY * (error + 4 * ROUNDING * magnitude)
     cdef double size = min(variable, magnitude) if has_offsets(search, magnitude) else magnitude
     cdef bint is_feasible = is_delivered and residual <= FEASIBLE, is_tight = gap <= SHARP * size

@@ -71,7 +71,7 @@ cdef struct Report:
     # A row of an array of doubles. `_solvers/core/small.py` describes the fields.
     int64_t ending
     double passes, seconds, residual, floor, objective, transport_cost
-    double objective_error, cost_error, potential_error, misfit, step
+    double objective_error, cost_error, potential_error, marginal_error, step
 
 
 cdef class Entries:

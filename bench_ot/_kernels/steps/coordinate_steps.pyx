@@ -29,7 +29,7 @@ cdef class CoordinateSteps:
         self.inverse_eta = 1.0 / eta
 
     cdef SparseRow line(self, Py_ssize_t index, const double* x) noexcept nogil:
-        cdef SparseRow row = self.scratch.blank(0)
+        cdef SparseRow row = self.scratch.empty_row(0)
         if index < self.split:
             self.scratch.absorb(0, self.rows, 0, index, x + self.split, self.inverse_eta,
                                 STEP_DEPTH, &row)

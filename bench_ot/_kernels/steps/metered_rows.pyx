@@ -49,7 +49,7 @@ cdef class MeteredRows(RowOperations):
         with gil:
             PyErr_CheckSignals()
             self.meter.charge(count * self.row_passes)
-            self.allowance = int(min(self.chunk, self.meter.open_tab(self) / self.row_passes))
+            self.allowance = int(min(self.chunk, self.meter.defer_charges(self) / self.row_passes))
         return 0
 
     cdef int copy_in(self, const double* given, Py_ssize_t inputs, double* padded) except -1 nogil:
@@ -62,7 +62,7 @@ cdef class MeteredRows(RowOperations):
         return 0
 
     cdef void softmax_at(self, Py_ssize_t draw, const double* v, double* out) noexcept nogil:
-        cdef SparseRow row = self.sums.scratch.blank(0)
+        cdef SparseRow row = self.sums.scratch.empty_row(0)
         self.sums.scratch.absorb(0, self.sums.rows, draw // self.n, draw % self.n, v,
                                  self.sums.inverse_eta, STEP_DEPTH, &row)
         memset(&self.total[0, 0], 0, self.total.shape[1] * sizeof(double))

@@ -54,7 +54,7 @@ cdef class RowSums:
                     Py_ssize_t start, Py_ssize_t stop) noexcept nogil:
         cdef const VectorOps* ops = active()
         cdef Py_ssize_t t, a, i, later, n = self.rows.count, padded = self.rows.padded
-        cdef SparseRow row = self.scratch.blank(thread)
+        cdef SparseRow row = self.scratch.empty_row(thread)
         cdef double* total
         cdef double scale, growth, then = 0.0
         memset(&self.totals[part, 0, 0], 0, self.inputs * padded * sizeof(double))
@@ -105,7 +105,7 @@ cdef class RowSums:
 cdef void score_rows(Rows rows, Scratch scratch, int thread, Py_ssize_t a, Py_ssize_t start,
                      Py_ssize_t stop, const double* v, const double* scaling, double inverse_eta,
                      double depth, const double* mu, double* out) noexcept nogil:
-    cdef SparseRow row = scratch.blank(thread)
+    cdef SparseRow row = scratch.empty_row(thread)
     cdef Py_ssize_t i
     for i in range(start, stop):
         if mu[i] > 0.0:

@@ -24,7 +24,7 @@ cdef class SampledSteps:
         self.inverse_eta = 1.0 / eta
 
     cdef SparseRow softmax(self, Py_ssize_t a, Py_ssize_t i, const double* v) noexcept nogil:
-        cdef SparseRow row = self.scratch.blank(0)
+        cdef SparseRow row = self.scratch.empty_row(0)
         self.scratch.absorb(0, self.rows, a, i, v, self.inverse_eta, STEP_DEPTH, &row)
         return row
 

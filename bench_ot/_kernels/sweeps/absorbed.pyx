@@ -118,7 +118,7 @@ cdef class AbsorbedKernel:
 
     cdef SparseRow fetch(self, int part, Py_ssize_t i) noexcept nogil:
         cdef Part* state = &self.states[part]
-        cdef SparseRow row = self.reader.scratch.blank(part)
+        cdef SparseRow row = self.reader.scratch.empty_row(part)
         cdef Py_ssize_t start = self.starts[i]
         cdef bint storing = self.building and state.used + self.rows.padded // BLOCK <= self.room
         if storing:

@@ -98,7 +98,7 @@ cdef class RowMeans:
                        BLOCK * sizeof(double))
 
     cdef void visit(self, int thread, Py_ssize_t start, Py_ssize_t stop) noexcept nogil:
-        cdef SparseRow row = self.reader.scratch.blank(thread)
+        cdef SparseRow row = self.reader.scratch.empty_row(thread)
         cdef Py_ssize_t[GROUP] waiting
         cdef double[GROUP] totals
         cdef Py_ssize_t i, block, channel, count = 0

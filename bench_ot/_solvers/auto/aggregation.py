@@ -40,7 +40,7 @@ class Aggregation:
 
     def _row_lse(self, v: Floats, is_member: Mask) -> Floats:
         task, operator = self._task, self._task.operator
-        if operator.entries_price(task.eta):  # a Gauss transform takes potentials of -inf
+        if operator.large_entries_work(task.eta):  # a Gauss transform takes potentials of -inf
             return operator.row_lse(np.where(is_member, v, -np.inf), task.eta)
         columns = np.flatnonzero(is_member)
         task.meter.charge(len(columns) / task.k)

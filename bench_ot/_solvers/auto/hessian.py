@@ -71,7 +71,7 @@ class NewtonSystem:
         cls, task: Task, state: Sweep, threshold: float, row_entries: int, damping: float | Floats
     ) -> "NewtonSystem | None":
         """None if rows have more entries above the threshold. `state` is the latest sweep."""
-        if task.operator.entries_price(task.eta) > policy.NEWTON_PRICE:
+        if task.operator.large_entries_work(task.eta) > policy.NEWTON_PRICE:
             return None
         limit = min(min(row_entries, task.k) * task.n, MOST_ENTRIES // task.m)
         plans = task.operator.large_entries(state.v, task.mu, task.eta, threshold, limit)

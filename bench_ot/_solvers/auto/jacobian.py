@@ -54,7 +54,7 @@ class Jacobian(ABC):
         sizes = magnitudes + self._column_means(rows)
         sizes = (sizes + _mean(state.target[None], sizes))[..., 0]
         sizes += np.abs(np.nan_to_num(state.log_q, neginf=0.0))
-        sizes += 4 + task.geometry.working_scale / task.eta
+        sizes += 4 + task.geometry.exponent_offset / task.eta
         if self._linear.constraint is not None:
             is_linear = task.semi_dual.has_free_constants  # a soft mean is taken from the largest
             sizes += task.weights @ sizes if is_linear else sizes.max(axis=0)

@@ -26,6 +26,7 @@ from bench_ot._problems.penalised import Penalised
 from bench_ot._problems.reduction import Reduced
 from bench_ot._problems.semi_dual import SemiDual
 from bench_ot._problems.unbalanced import UnbalancedFormulation
+from bench_ot._solvers.core import small
 from bench_ot._solvers.core.task import Task
 from bench_ot._solvers.stochastic import subsampling
 
@@ -60,7 +61,9 @@ BLURRED_TOL, BLURRED_TIGHT_TOL, BLURRED_STEPS = 1e-3, 1e-7, 1000
 # The fine detail is never corrected later, so it is solved tightly while that is quick.
 SHARP_TOL, SHARP_STEPS, SHARP_PATIENCE = 1e-9, 100, 10
 
-SAMPLING_TALLNESS = 100.0  # With fewer rows for each column, a sample is too noisy to save work.
+SAMPLING_ROWS_A_COLUMN = (
+    100.0  # With fewer rows for each column, a sample is too noisy to save work.
+)
 SAMPLING_ENTRIES = 2e6  # With fewer entries, the samples' overhead outweighs the sweeps saved.
 SAMPLING_COUPLING = 0.9  # With softer marginals, full sweeps need too few steps to be beaten.
 SAMPLING_PRICE = 12.0  # If visiting all the rows has a higher price, epochs cannot win.
@@ -104,9 +107,9 @@ def samples_rows(task: Task) -> bool:
         and formulation.is_finite_sum
         and formulation.coupling(task.eta) >= SAMPLING_COUPLING
         and task.m * task.n * task.k >= SAMPLING_ENTRIES
-        and task.n >= SAMPLING_TALLNESS * task.k
-        and subsampling.rows_per_column(task) >= SAMPLING_TALLNESS
-        and task.operator.entries_price(task.eta) < SAMPLING_PRICE
+        and task.n >= SAMPLING_ROWS_A_COLUMN * task.k
+        and subsampling.rows_per_column(task) >= SAMPLING_ROWS_A_COLUMN
+        and task.operator.large_entries_work(task.eta) < SAMPLING_PRICE
     )
 
 
@@ -169,7 +172,7 @@ def takes_newton_steps(task: Task) -> bool:
 
 def newton_wait(task: Task, *, corrects: bool, mixes: bool) -> int:
     """The number of other steps that come before the first Newton step."""
-    price = task.operator.entries_price(task.eta)
+    price = task.operator.large_entries_work(task.eta)
     return NEWTON_WAIT + int(price) + NEWTON_WAIT_FOR_COARSE * corrects if price and mixes else 0
 
 
@@ -232,10 +235,7 @@ ELIMINATED_UNKNOWNS, MOST_ELIMINATED_UNKNOWNS = 400, 3072
 GMRES_TOL, GMRES_PRODUCTS = 1e-2, 200  # Each product costs two passes, and a rough step will do.
 # The Sinkhorn step is nearly linear over about one eta, so the trust radii start near that.
 POINT_FIRST_RADIUS, POINT_LEAST_RADIUS, POINT_BACKTRACKS = 4.0, 0.5, 6
-POINT_DIRECT_STEPS, POINT_FAR = (
-    60,
-    200.0,
-)  # After more steps or a longer one, eta-scaling is quicker.
+POINT_DIRECT_STEPS, POINT_FAR = 60, 200.0  # With more steps, or longer, eta-scaling is quicker.
 POINT_IDLE_STEPS = 400  # So many steps without a rise of the dual show that it will not finish.
 
 
@@ -251,3 +251,34 @@ def eliminates(reduced: Reduced, *, gmres_failed: bool = False) -> bool:
     most = MOST_ELIMINATED_UNKNOWNS if gmres_failed else ELIMINATED_UNKNOWNS
     count = reduced.m * reduced.k
     return count <= most and count * reduced.n <= min(2**24, 4 * most**2)
+
+
+# The small kernel takes phases 1 to 3 by itself, in steps that last only microseconds.
+
+KERNEL_POLICY = small.Policy(
+    # Eta-scaling starts at this share of a row's median cost above its least. Above it, Sinkhorn
+    # steps are quick. Each stage divides eta by the factor, and ends at a rough residual, since
+    # it only has to give the next one its start.
+    first_eta=0.1,
+    eta_factor=ETA_FACTOR,
+    stage_tol=0.003,
+    warm_enough=WARM_ENOUGH,
+    # Anderson mixes this many steps. Eight, the most, fill one block of the vector code.
+    anderson_depth=8,
+    second_chance=SECOND_CHANCE,
+    # Newton's steps start after this many cheap steps in a stage, plus about as many as a few of
+    # its own would cost, and only below a residual at which its quadratic model is of use.
+    newton_after=4,
+    newton_below=0.3,
+    # The damping starts at this multiple of the residual, so steps are full near the optimum.
+    first_damping=0.1,
+    # No potential moves by more than this many eta, since a nearly empty column asks for far more.
+    longest_step=100.0,
+    # Newton's system leaves out the links below this share of the damping, which outweighs them.
+    weak_link=0.01,
+    # A rejected Newton step is tried at this many lengths, and then a Sinkhorn step is taken.
+    backtracks=3,
+    # After so many steps that fail to halve the residual, beyond Newton's wait, it is stuck.
+    patience=40,
+    symmetric_patience=SYMMETRIC_PATIENCE,
+)

@@ -46,7 +46,7 @@ def find(task: Task, solve: Callable[[Task], Iterates]) -> Generator[Iterate, No
     formulation = task.formulation
     assert isinstance(formulation, DebiasedFormulation)
     least = policy.SHARP_LEAST_ETA * task.geometry.typical_spread
-    finest = max(policy.SHARP_ETA * formulation.finest_detail(), least)
+    finest = max(policy.SHARP_ETA * formulation.neighbour_cost(), least)
     fine = task.at(min(task.eta, finest))
     blurred = fine.with_formulation(formulation.blurred)
     tol = policy.BLURRED_TOL if 4 * task.eta > finest else policy.BLURRED_TIGHT_TOL

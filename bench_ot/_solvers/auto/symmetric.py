@@ -24,7 +24,7 @@ SAMPLE = 16  # pairs of a cost that are compared with their mirror images
 def rows_of_columns(formulation: Formulation, eta: float) -> Indices | None:
     """The row of each column's point, if the problem is symmetric as far as a sample shows."""
     geometry, reduced = formulation.geometry, formulation.reduced
-    if not isinstance(formulation, small.WHOLE) or reduced.n != reduced.k:
+    if not isinstance(formulation, small.KINDS) or reduced.n != reduced.k:
         return None
     softness = small.softness_of(formulation, eta)
     sample = np.arange(reduced.k)[:: 1 + reduced.k // SAMPLE]

@@ -18,7 +18,7 @@ from bench_ot._support.arrays import Floats, Indices, Mask
 from bench_ot._support.deadline import BudgetSpent
 from bench_ot._support.pairs import Pairs
 
-WHOLE = TransportFormulation, UnbalancedFormulation  # the kinds that the kernels solve
+KINDS = TransportFormulation, UnbalancedFormulation  # the kinds that the kernels solve
 SHORT_LINE = 10_000  # entries; beyond, sorting beats the simplex
 SHORT_LIST = 40_000  # entries; beyond, sweeps of a sparse cost's own pairs beat dense ones
 
@@ -39,7 +39,7 @@ class Report(NamedTuple, Generic[Value]):
     cost_error: Value
     potential_error: Value
     # The most that any column's mass, and its logarithm, is off beyond rounding.
-    misfit: Value
+    marginal_error: Value
     step: Value
 
     @classmethod
@@ -121,7 +121,7 @@ class Solutions:
 
 def entries_of(formulation: Formulation, geometry: Geometry, n: int, k: int) -> Entries | None:
     """The geometry's entries, if the problem is small when n rows and k columns have mass."""
-    if type(formulation) not in WHOLE or not is_small(n, k):
+    if type(formulation) not in KINDS or not is_small(n, k):
         return None
     if formulation.is_exact and n * k > SHORT_LINE and geometry.line:
         return None
@@ -138,7 +138,7 @@ def softness_of(formulation: Formulation, eta: float) -> tuple[float, float]:
 
 def add(batch: Batch, formulation: Formulation) -> bool:
     """Adds a problem as it was stated if it is small, and says whether it was."""
-    if not isinstance(formulation, WHOLE):
+    if not isinstance(formulation, KINDS):
         return False
     geometry, eta = formulation.geometry, formulation.eta
     # Most are small with all their points, which saves counting those that have mass.

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from bench_ot._geometry.base import GibbsOperator
 from bench_ot._geometry.choose import CpuOperators
 from bench_ot._geometry.cost import Cost, cost_of
-from bench_ot._geometry.meter import Meter, Share
+from bench_ot._geometry.meter import Meter, ScaledMeter
 from bench_ot._geometry.protocols import HasRows
 from bench_ot._geometry.row_rules import PowerRule
 from bench_ot._kernels.core.rows import Rows
@@ -130,7 +130,7 @@ class Task:
 
     def for_subproblem(self, formulation: Formulation, share: float, init: Floats | None) -> "Task":
         """Returns a subproblem's task. Each of its passes is charged here as `share` of a pass."""
-        meter = Share(self.meter, share)
+        meter = ScaledMeter(self.meter, share)
         part = Task(problem_of(formulation), self.eta, meter, self.threads, init)
         part.operator.allowing(self.operator.allowed_error)
         return part

@@ -11,14 +11,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from bench_ot._geometry.meter import Share
+from bench_ot._geometry.meter import ScaledMeter
 from bench_ot._kernels.exact.simplex import Simplex
 from bench_ot._plans.rerouted import Infeasible
 from bench_ot._plans.sparse import SparsePlans
 from bench_ot._solvers.exact import vertex
 from bench_ot._solvers.exact.transport_lp import (
-    DUST,
-    DUST_SHARE,
+    ROUNDOFF,
+    ROUNDOFF_SHARE,
     SHARP,
     PrimalDual,
     PrimalDuals,
@@ -101,7 +101,7 @@ class _ColumnGeneration:
         is_violated = self._violations.any()
         self._shortfall = float(unmoved.sum())
         is_heavy = self._heavy_points()
-        is_stranded = ~is_heavy & (unmoved > DUST_SHARE * self._masses * is_heavy.any())
+        is_stranded = ~is_heavy & (unmoved > ROUNDOFF_SHARE * self._masses * is_heavy.any())
         if not is_stranded.any():
             self.is_optimal = not is_violated
         elif self._violations @ unmoved[:n] <= NEEDS_ARCS * self._width * unmoved[:n].sum():
@@ -121,10 +121,10 @@ class _ColumnGeneration:
 
     def _heavy_points(self) -> Mask:
         """Marks the points heavy enough to absorb the unmoved mass, once that is rounding error."""
-        if self._shortfall > 2 * DUST:
+        if self._shortfall > 2 * ROUNDOFF:
             return np.zeros(len(self._masses), dtype=bool)
         heaviest = min(self._lp.a.max(), self._lp.b.max())
-        return self._masses >= min(self._shortfall / DUST_SHARE, heaviest / 2)
+        return self._masses >= min(self._shortfall / ROUNDOFF_SHARE, heaviest / 2)
 
     def _check_feasibility(self, stranded: float) -> None:
         geometry = self._lp.geometry
@@ -145,7 +145,7 @@ class _ColumnGeneration:
         if self._error <= SHARP * abs(self._potentials @ self._masses):
             return None
         plan = vertex.cleaned(self._lp, self.solution.plan)
-        typical = SparsePlans(self._lp.geometry, [plan]).usual_cost(np.ones(1))
+        typical = SparsePlans(self._lp.geometry, [plan]).cost_scale(np.ones(1))
         return typical if self._error > SHARP * typical else None
 
 
@@ -160,7 +160,7 @@ def _sample(masses: Floats) -> tuple[Indices, Floats]:
 def _from_a_sample(lp: TransportLp) -> Floats:
     geometry, n, k = lp.geometry, len(lp.a), len(lp.b)
     (rows, a), (columns, b), only = _sample(lp.a), _sample(lp.b), np.array([0])
-    meter = Share(lp.meter, len(rows) * len(columns) / (n * k))
+    meter = ScaledMeter(lp.meter, len(rows) * len(columns) / (n * k))
     method = _started(
         TransportLp(geometry.select(only, rows, columns), a, b, meter, lp.threads), None
     )

@@ -14,14 +14,20 @@ from dataclasses import dataclass
 import numpy as np
 
 from bench_ot._geometry.choose import CpuOperators
-from bench_ot._geometry.meter import Share
+from bench_ot._geometry.meter import ScaledMeter
 from bench_ot._plans.mean import GibbsMean, GibbsTerm
 from bench_ot._plans.rerouted import Infeasible
 from bench_ot._plans.sparse import FEASIBLE, SparsePlans
 from bench_ot._solvers.core.task import Task
 from bench_ot._solvers.exact import any_cost, entropic_start
 from bench_ot._solvers.exact.programme import Programme
-from bench_ot._solvers.exact.transport_lp import DUST, DUST_SHARE, SHARP, TransportLp, typical_slack
+from bench_ot._solvers.exact.transport_lp import (
+    ROUNDOFF,
+    ROUNDOFF_SHARE,
+    SHARP,
+    TransportLp,
+    typical_slack,
+)
 from bench_ot._support.arrays import Floats, Mask, entropy_sum, shaved, weighted_sum
 from bench_ot._support.pairs import Pairs
 
@@ -32,7 +38,7 @@ PAIRS, DEPTH = 10, 10.0  # the first pairs of each row and column, and their sla
 FAINT = 1e-3  # a column with less than this share of 1 / k starts with no pairs of its own
 WIDTH, WIDENING = 8.0, 8.0  # the penalty on unmoved mass is so far above its row's potential
 VIOLATED = 1e-11  # the dual infeasibility that counts, relative to the potentials
-UNMOVED = 4 * DUST
+UNMOVED = 4 * ROUNDOFF
 RESTARTS = 2
 LIGHT = 1e-3  # an input with less than this share of the largest weight is solved again
 
@@ -184,13 +190,13 @@ def _polished(task: Task, g: Floats, plans: SparsePlans) -> list[Pairs]:
     nu, polished = task.weights @ plans.columns, list(plans.entries)
     columns = np.flatnonzero(nu)
     for a, mu in enumerate(task.mu):
-        has_marginals = np.allclose(plans.rows[a], mu, DUST_SHARE, 0) and np.allclose(
-            plans.columns[a], nu, DUST_SHARE, 0
+        has_marginals = np.allclose(plans.rows[a], mu, ROUNDOFF_SHARE, 0) and np.allclose(
+            plans.columns[a], nu, ROUNDOFF_SHARE, 0
         )
         if has_marginals and task.weights[a] > LIGHT * task.weights.max():
             continue
         geometry = task.geometry.select(np.array([a]), rows := np.flatnonzero(mu), columns)
-        meter = Share(task.meter, len(rows) * len(columns) / (task.mu.size * task.k))
+        meter = ScaledMeter(task.meter, len(rows) * len(columns) / (task.mu.size * task.k))
         lp = TransportLp(geometry, mu[rows], nu[columns] / nu.sum(), meter, task.threads)
         if geometry.forbids and not all(map(np.all, geometry.partners(0, lp.a > 0, lp.b > 0))):
             continue
@@ -216,7 +222,7 @@ def solve(task: Task) -> Generator[Answer, None, Answer]:
             best.consider(task, g, master.lower_bound, entries)
             yield best.g, best.plans
         plans = SparsePlans(task.geometry, entries)
-        typical = plans.usual_cost(task.weights)
+        typical = plans.cost_scale(task.weights)
         task.meter.charge(1)
         dual = task.formulation.exact_dual(task.centre(g))
         gap = abs(task.weights @ plans.costs() - dual.value) + 8 * dual.error

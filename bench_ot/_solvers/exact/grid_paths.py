@@ -128,7 +128,7 @@ def solve(lp: TransportLp, grid: OnGrid, unit: float, g: Floats | None) -> Prima
 
     def solution(moved: Pairs) -> PrimalDual:
         i, j, masses = Pairs.joined([staying, moved])
-        potentials = network.potentials[grid.column_points.among_all]
+        potentials = network.potentials[grid.column_points.grid_indices]
         g = unit * (np.rint(lp.b @ potentials) - potentials)
         return PrimalDual(g, Pairs(row_of[i], column_of[j], masses))
 

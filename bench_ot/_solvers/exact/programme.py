@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from bench_ot._solvers.exact.transport_lp import DUST, DUST_SHARE
+from bench_ot._solvers.exact.transport_lp import ROUNDOFF, ROUNDOFF_SHARE
 from bench_ot._support import machine
 from bench_ot._support.arrays import Floats, Indices
 from bench_ot._support.pairs import Pairs
@@ -113,6 +113,6 @@ class Programme:
         """Returns the plans of the last solve, without the entries that are only rounding error."""
         solved = slice(len(self._masses))
         inputs, i, j = self._inputs[solved], self._pairs.rows[solved], self._pairs.columns[solved]
-        is_real = self._masses > np.minimum(DUST_SHARE * self._mu[inputs, i], DUST)
+        is_real = self._masses > np.minimum(ROUNDOFF_SHARE * self._mu[inputs, i], ROUNDOFF)
         entries = Pairs(i, j, self._masses)
         return [entries.where(is_real & (inputs == a)) for a in range(len(self._mu))]

@@ -34,7 +34,7 @@ def _near(lp: TransportLp, g: Floats, slack: int) -> NearPairs:
 
 
 def _c_transform(lp: TransportLp, g: Floats) -> Floats:
-    return _near(lp, g, 0).minima[_grid(lp).row_points.among_all]
+    return _near(lp, g, 0).minima[_grid(lp).row_points.grid_indices]
 
 
 def _double_c_transform(lp: TransportLp, g: Floats) -> Floats:
@@ -44,7 +44,7 @@ def _double_c_transform(lp: TransportLp, g: Floats) -> Floats:
 def _listed(lp: TransportLp, g: Floats, rows: Indices, slack: int) -> tuple[Indices, Indices, Ints]:
     """Lists, as CSR, the columns whose reduced cost is at most `slack`, and those costs."""
     near, room, grid = _near(lp, g, slack), 32 * (len(rows) + len(g)), _grid(lp)
-    while (listed := near.listed(grid.row_points.among_all[rows], room)) is None:
+    while (listed := near.listed(grid.row_points.grid_indices[rows], room)) is None:
         room *= 4
         machine.require_memory(40.0 * room, "the exact plan", "use a positive eta")
     pointers, points, slacks = listed

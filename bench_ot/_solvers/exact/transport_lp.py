@@ -10,8 +10,8 @@ from bench_ot._geometry.meter import Meter
 from bench_ot._support.arrays import Floats
 from bench_ot._support.pairs import Pairs
 
-# A mass below DUST_SHARE of its point's, and below DUST of the total, is rounding error.
-DUST_SHARE, DUST = 1e-9, 4e-15
+# A mass below ROUNDOFF_SHARE of its point's, and below ROUNDOFF of the total, is rounding error.
+ROUNDOFF_SHARE, ROUNDOFF = 1e-9, 4e-15
 SHARP = 1e-10  # a duality gap, relative to the costs in use, that the referee always accepts
 
 

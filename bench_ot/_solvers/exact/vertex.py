@@ -6,7 +6,7 @@ import numpy as np
 
 from bench_ot._kernels.exact import forest
 from bench_ot._plans.sparse import FEASIBLE
-from bench_ot._solvers.exact.transport_lp import DUST, DUST_SHARE, PrimalDual, TransportLp
+from bench_ot._solvers.exact.transport_lp import ROUNDOFF, ROUNDOFF_SHARE, PrimalDual, TransportLp
 from bench_ot._support.arrays import Floats, Indices
 from bench_ot._support.pairs import Pairs
 
@@ -31,13 +31,13 @@ def _rebalanced(lp: TransportLp, plan: Pairs) -> Pairs:
 
 def _without_noise(lp: TransportLp, plan: Pairs) -> Pairs:
     lighter = np.minimum(lp.a[plan.rows], lp.b[plan.columns])
-    return plan.where(plan.values > np.minimum(DUST_SHARE * lighter, DUST))
+    return plan.where(plan.values > np.minimum(ROUNDOFF_SHARE * lighter, ROUNDOFF))
 
 
 def cleaned(lp: TransportLp, plan: Pairs) -> Pairs:
     """Removes from an acyclic plan the tiny entries left between masses that tie up to rounding."""
     tidy = _without_noise(lp, plan)
-    if np.abs(_deficits(lp, tidy)).sum() <= DUST:
+    if np.abs(_deficits(lp, tidy)).sum() <= ROUNDOFF:
         return tidy
     tidy = _without_noise(lp, _rebalanced(lp, tidy))
     if np.abs(_deficits(lp, tidy)).sum() <= FEASIBLE / 2:

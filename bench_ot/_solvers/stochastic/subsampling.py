@@ -6,7 +6,7 @@ from collections.abc import Generator, Iterator
 
 import numpy as np
 
-from bench_ot._geometry.meter import Share
+from bench_ot._geometry.meter import ScaledMeter
 from bench_ot._problems.problem import problem_of
 from bench_ot._problems.sweep import Sweep
 from bench_ot._solvers.core.iterate import Iterate
@@ -33,7 +33,7 @@ def growing_samples(task: Task, rng: np.random.Generator) -> Iterator[Task]:
         rows = np.flatnonzero(uniforms < size * heaviest)
         mu = task.mu.take(rows, axis=1) / np.minimum(size * heaviest[rows], 1.0)
         part = task.semi_dual.on_rows(rows, mu / mu.sum(axis=1, keepdims=True))
-        meter = Share(task.meter, np.count_nonzero(mu) / task.components)
+        meter = ScaledMeter(task.meter, np.count_nonzero(mu) / task.components)
         # Potentials move too far here for a stored Gibbs kernel to be used twice.
         yield Task(problem_of(part), task.eta, meter, task.threads, store=False)
         size *= GROWTH

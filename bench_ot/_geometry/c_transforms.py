@@ -8,7 +8,9 @@ from bench_ot._support import machine
 from bench_ot._support.arrays import Floats
 
 
-def transforms(geometry: Geometry, potentials: Floats, eta: float, isolated: float = 0.0) -> Floats:
+def c_transforms(
+    geometry: Geometry, potentials: Floats, eta: float, isolated: float = 0.0
+) -> Floats:
     """Returns the c-transform of each row of column potentials.
 
     A point with no allowed pair may have any potential, and gets the value `isolated`.
@@ -21,5 +23,7 @@ def transforms(geometry: Geometry, potentials: Floats, eta: float, isolated: flo
     return np.where(np.isfinite(values), values, isolated)
 
 
-def transform(geometry: Geometry, potentials: Floats, eta: float, isolated: float = 0.0) -> Floats:
-    return transforms(geometry, potentials[None], eta, isolated)[0]
+def c_transform(
+    geometry: Geometry, potentials: Floats, eta: float, isolated: float = 0.0
+) -> Floats:
+    return c_transforms(geometry, potentials[None], eta, isolated)[0]

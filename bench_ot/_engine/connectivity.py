@@ -105,9 +105,9 @@ def are_well_mixed(geometry: Geometry, eta: float) -> bool:
     return not geometry.forbids and geometry.span <= WELL_MIXED * eta
 
 
-def are_sure(geometry: Geometry, eta: float) -> bool:
+def is_well_connected(geometry: Geometry, eta: float) -> bool:
     """Whether every Gibbs plan connects all its points about as well as their masses allow."""
-    return are_well_mixed(geometry, eta) or geometry.has_no_gaps(eta)
+    return are_well_mixed(geometry, eta) or geometry.is_connected_at(eta)
 
 
 def narrowest_cut(geometry: Geometry, masses: Floats) -> Floats:
