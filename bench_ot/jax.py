@@ -19,10 +19,9 @@ except ImportError as error:
     raise ImportError('bench_ot.jax needs JAX: pip install "bench_ot[jax]"') from error
 
 from bench_ot._api import losses
-from bench_ot._api.loss_docs import documented
+from bench_ot._api.loss_functions import LossFunctions
 from bench_ot._api.losses import Loss, WarmStart
 from bench_ot._batch.losses import Shape
-from bench_ot._geometry.grids.grid import Grid
 from bench_ot._support.arrays import unboxed
 
 __all__ = ["WarmStart", "image_divergence", "sinkhorn_divergence", "transport_loss"]
@@ -156,91 +155,7 @@ def _apply(loss: Loss, numbers: dict[str, Any], **arrays: Any) -> jax.Array:
     return _Call(loss, numbers, {name: jnp.asarray(x) for name, x in given.items()}).value()
 
 
-@documented("jax.Array")
-def sinkhorn_divergence(
-    x: jax.Array,
-    y: jax.Array,
-    a: jax.Array | None = None,
-    b: jax.Array | None = None,
-    *,
-    eta: float | jax.Array,
-    rho: Any = None,
-    metric: str = "sqeuclidean",
-    tol: float | None = None,
-    max_passes: float | None = None,
-    threads: int | None = None,
-    warm_start: WarmStart | None = None,
-) -> jax.Array:
-    """`bench_ot.divergence` between point clouds, differentiable in the points and the masses.
-
-    Examples
-    --------
-    A shift by 3 has the divergence 9, and each of two points has half of the derivative -6.
-
-    >>> import jax
-    >>> from bench_ot.jax import sinkhorn_divergence
-    >>> x = jax.numpy.array([[0.0], [1.0]])
-    >>> loss, gradient = jax.value_and_grad(sinkhorn_divergence)(x, x + 3, eta=0.5)
-    >>> print(f"{loss:.3f}", np.asarray(gradient).ravel().round(3))
-    9.000 [-3. -3.]
-    """
-    loss = losses.OfClouds(threads, warm_start, metric)
-    return _apply(loss, losses.numbers(eta, rho, tol, max_passes), x=x, y=y, a=a, b=b)
-
-
-@documented("jax.Array")
-def transport_loss(
-    cost: jax.Array,
-    a: jax.Array | None = None,
-    b: jax.Array | None = None,
-    *,
-    eta: float | jax.Array,
-    rho: Any = None,
-    tol: float | None = None,
-    max_passes: float | None = None,
-    threads: int | None = None,
-    warm_start: WarmStart | None = None,
-) -> jax.Array:
-    """The optimum of `bench_ot.Transport`, differentiable in the cost and the masses.
-
-    That is the least ``<C, X> + eta <X, ln X>``. Its gradient in the cost is the plan.
-
-    Examples
-    --------
-    >>> import jax
-    >>> from bench_ot.jax import transport_loss
-    >>> cost = jax.numpy.array([[1.0, 5.0], [4.0, 2.0]])
-    >>> loss, plan = jax.value_and_grad(transport_loss)(cost, eta=0)
-    >>> print(f"{loss:.3f}", plan.tolist())
-    1.500 [[0.5, 0.0], [0.0, 0.5]]
-    """
-    loss = losses.OfCosts(threads, warm_start)
-    return _apply(loss, losses.numbers(eta, rho, tol, max_passes), cost=cost, a=a, b=b)
-
-
-@documented("jax.Array")
-def image_divergence(
-    a: jax.Array,
-    b: jax.Array,
-    *,
-    eta: float | jax.Array,
-    rho: Any = None,
-    grid: Grid | None = None,
-    tol: float | None = None,
-    max_passes: float | None = None,
-    threads: int | None = None,
-    warm_start: WarmStart | None = None,
-) -> jax.Array:
-    """`bench_ot.divergence` between images, differentiable in their pixels.
-
-    Examples
-    --------
-    Between single pixels it is their squared distance, where the image's side is 1.
-
-    >>> from bench_ot.jax import image_divergence
-    >>> dots = np.eye(9).reshape(9, 3, 3)
-    >>> print(np.asarray(image_divergence(dots[0], dots[[1, 2, 8]], eta=0.1)).round(3))
-    [0.25 1.   2.  ]
-    """
-    loss = losses.OfImages(threads, warm_start, grid)
-    return _apply(loss, losses.numbers(eta, rho, tol, max_passes), a=a, b=b)
+_functions = LossFunctions(_apply)
+sinkhorn_divergence = _functions.sinkhorn_divergence
+transport_loss = _functions.transport_loss
+image_divergence = _functions.image_divergence

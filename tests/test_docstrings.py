@@ -67,7 +67,7 @@ def test_a_public_name_is_documented(name):
             signature = inspect.signature(thing)
             parameters = [each for each in signature.parameters if each != "self"]
             assert described(thing.__doc__, "Parameters") == parameters
-            if inspect.isfunction(thing) and signature.return_annotation is not None:
+            if inspect.isroutine(thing) and signature.return_annotation is not None:
                 assert sections["Returns"] or sections["Yields"], "no Returns"
 
 
@@ -76,7 +76,7 @@ def with_examples():
     for path in sorted((ROOT / "bench_ot").rglob("*.py")):
         if examples := "\n".join(re.findall(r">>> .*", path.read_text())):
             name = ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
-            yield slow(name) if path.stem in OPTIONAL or SLOW.search(examples) else name
+            yield slow(name) if path.stem == "loss_functions" or SLOW.search(examples) else name
 
 
 def doctests_of(module):

@@ -49,7 +49,6 @@ class Comparison:
 
     Examples
     --------
-    >>> import bench_ot as bo
     >>> problem = bo.make_problem("gaussians", size=20, eta=0.05)
     >>> comparison = bo.compare(problem, ["ibp", "auto"], repeats=1)
     >>> [(result.solver, result.status) for result in comparison.results]
@@ -78,7 +77,6 @@ class Comparison:
 
         Examples
         --------
-        >>> import bench_ot as bo
         >>> problem = bo.make_problem("gaussians", size=20, eta=0.05)
         >>> table = bo.compare(problem, ["sinkhorn", "ibp"], repeats=1).table
         >>> table[["solver", "status"]].to_numpy().tolist()
@@ -128,7 +126,6 @@ class Comparison:
 
         Examples
         --------
-        >>> import bench_ot as bo
         >>> from pathlib import Path
         >>> problem = bo.make_problem("gaussians", size=20, eta=0.05)
         >>> comparison = bo.compare(problem, ["ibp", "auto"], repeats=1)
@@ -153,7 +150,6 @@ class Comparison:
 
         Examples
         --------
-        >>> import bench_ot as bo
         >>> problem = bo.make_problem("gaussians", size=20, eta=0.05)
         >>> bo.compare(problem, ["ibp", "auto"], repeats=1).save("comparison.npz")
         >>> [result.solver for result in bo.load("comparison.npz").results]
@@ -240,7 +236,6 @@ def compare(
 
     Examples
     --------
-    >>> import bench_ot as bo
     >>> problem = bo.make_problem("gaussians", size=20, eta=0.05)
     >>> ibp, auto = bo.compare(problem, ["ibp", "auto"], tol=1e-8, repeats=1).results
     >>> bool(abs(ibp.barycenter - auto.barycenter).sum() < 1e-6)
