@@ -104,14 +104,14 @@ def large_clouds(rng: Rng) -> Iterator[Case]:
         yield Case(transport(clouds(rng, shape, (9000, 7000), dimension), eta), {"tol": 1e-5})
 
 
+def very_large_clouds(rng: Rng) -> Iterator[Case]:
+    for shape, (dimension, eta) in product(SHAPES[::2], [(1, 1e-3), (2, 6e-3)]):
+        yield Case(transport(clouds(rng, shape, (90_000, 70_000), dimension), eta), {"tol": 1e-5})
+
+
 def clusters(rng: Rng) -> Iterator[Case]:
     for shape, (dimension, eta) in product(SHAPES[2:], [(1, 1e-3), (2, 5e-3), (40, 1e-2)]):
         yield Case(transport(clouds(rng, shape, (1900, 1700), dimension), eta), {"tol": 1e-5})
-
-
-def costly_sweeps(rng: Rng) -> Iterator[Case]:
-    for shape in SHAPES[:3]:
-        yield Case(transport(clouds(rng, shape, (4700, 4400), 12), 0.15))
 
 
 def tall_samples(rng: Rng) -> Iterator[Case]:
@@ -202,17 +202,15 @@ PARTS: list[tuple[str, Kind, str | dict[str, Any]]] = [
     ("sharp start: fine steps", debiased, {"SHARP_STEPS": 0}),
     ("momentum", debiased, {"momentum": returning(0)}),
     ("sampling", tall_samples, "sampling"),
-    ("sampling: Sinkhorn probe", tall_samples, {"PROBE_RATE": 0}),
     ("sampling: split rows", tall_samples, {"SPLIT_ROWS": 0}),
-    ("coarse start: bins", large_clouds, {AUTO + "coarse_start._from_bins": returning(None)}),
+    ("coarse start: bins", very_large_clouds, {AUTO + "coarse_start._from_bins": returning(None)}),
     (
         "coarse start: rough sweeps",
         large_clouds,
         {"_geometry.operators.by_least_work.ROUGH_GAIN": math.inf},
     ),
-    ("opening steps", random_costs, {"fast_rate": returning(0)}),
+    ("opening steps", random_costs, {"FAST_RATE": 0}),
     ("opening steps: beside coarse", grids, {"FASTER_RATE": 0.7}),
-    ("opening steps: costly sweeps", costly_sweeps, {"COSTLY_ENTRIES": math.inf}),
     ("eta-scaling", medium_clouds, {"FIRST_ETA": 0}),
     ("eta-scaling: not if warm", warm_starts, {"WARM_ENOUGH": 0}),
     ("eta-scaling: not if well mixed", random_costs, {"WELL_MIXED_STEPS": math.inf}),
@@ -220,10 +218,9 @@ PARTS: list[tuple[str, Kind, str | dict[str, Any]]] = [
     ("Anderson", grids, "anderson"),
     ("Anderson: second chance", medium_clouds, {"SECOND_CHANCE": 0}),
     ("coarse correction", grids, "coarse"),
+    ("coarse correction: soft marginals", unequal_masses, "coarse"),
     ("coarse correction: retreat", grids, {"COARSE_RETREAT": 1}),
-    ("coarse correction: refresh", unequal_masses, {"COARSE_STALE": math.inf}),
     ("Newton", medium_clouds, "newton"),
-    ("Newton: only when near", medium_clouds, {"NEWTON_BELOW": math.inf}),
     ("Newton: wait", grids, {"newton_wait": returning(0)}),
     ("Newton: short rows", medium_clouds, {"NEWTON_ROW_SHARE": 1}),
     ("Newton: denser Hessians", medium_clouds, {"NEWTON_ROW_GROWTH": 1}),

@@ -111,7 +111,7 @@ class _AutoRun:
         task = self._task
         state, previous, fast_steps = task.sweep(task.v0), math.inf, 0
         first_residual, corrects = state.residual, self._corrects(task)
-        rate = policy.fast_rate(task, corrects=corrects)
+        rate = policy.FASTER_RATE if corrects else policy.FAST_RATE
         while state.residual < rate * previous:
             yield task.iterate(state)
             state, previous = sinkhorn_step(task, state), state.residual

@@ -1,7 +1,8 @@
 """Clips extrapolated potentials to the range in which a solution lies.
 
 Neither the dual nor the residual sees a constant added to an input's potentials, or a column of
-next to no mass. An extrapolation can push both so far that no digits are left.
+next to no mass. An extrapolation can push both so far that no digits are left. That happens
+when Anderson mixing runs without eta-scaling.
 """
 
 import numpy as np

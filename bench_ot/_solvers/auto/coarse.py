@@ -16,28 +16,26 @@ class CoarseCorrection:
         self._space = task.geometry.coarse_space(task.eta, task.m, task.threads)
         self._task, self._gain = task, policy.COARSE_GAIN
         self._coupling = task.formulation.coupling(task.eta)
-        self._masses: Floats | None = None  # those for which the Hessian is factorised
+        self._is_factorised = False
 
     def retreat(self) -> None:
-        self._masses = None
+        self._is_factorised = False
         self._gain *= policy.COARSE_RETREAT
 
     def _factorise(self, state: Sweep) -> None:
-        is_soft = self._coupling < 1
-        stale = policy.COARSE_STALE
-        if self._masses is None or (is_soft and abs(self._masses - state.target).sum() > stale):
+        masses, ground = state.target, None
+        if self._coupling < 1:
             # One Hessian serves inputs whose marginals differ, so it errs on the stiff side.
-            masses = state.target
-            if is_soft:
-                masses = np.maximum(masses, state.wanted_q.max(axis=0))
-            ground = (1 / self._coupling - 1) * masses if is_soft else None
-            self._gain *= self._space.factorise(masses, ground)
-            self._masses = state.target
+            masses = np.maximum(masses, state.wanted_q.max(axis=0))
+            ground = (1 / self._coupling - 1) * masses
+        self._gain *= self._space.factorise(masses, ground)
+        self._is_factorised = True
 
     def step(self, state: Sweep) -> Floats:
         """The Sinkhorn step plus the correction."""
         space, task = self._space, self._task
-        self._factorise(state)
+        if not self._is_factorised:
+            self._factorise(state)
         if self._gain == 0:
             return state.step
         marginals = space.restrict(state.q)

@@ -61,14 +61,10 @@ BLURRED_TOL, BLURRED_TIGHT_TOL, BLURRED_STEPS = 1e-3, 1e-7, 1000
 # The fine detail is never corrected later, so it is solved tightly while that is quick.
 SHARP_TOL, SHARP_STEPS, SHARP_PATIENCE = 1e-9, 100, 10
 
-SAMPLING_ROWS_A_COLUMN = (
-    100.0  # With fewer rows for each column, a sample is too noisy to save work.
-)
+SAMPLING_ROWS_A_COLUMN = 100.0  # With fewer, a sample is too noisy to save work.
 SAMPLING_ENTRIES = 2e6  # With fewer entries, the samples' overhead outweighs the sweeps saved.
 SAMPLING_COUPLING = 0.9  # With softer marginals, full sweeps need too few steps to be beaten.
 SAMPLING_PRICE = 12.0  # If visiting all the rows has a higher price, epochs cannot win.
-# If the last of so many Sinkhorn steps on a sample has this rate, such steps are the cheapest.
-PROBE_STEPS, PROBE_RATE = 4, 0.3
 SPLIT_ROWS = 25.0  # Epochs learn a column's curvature only from rows that split their mass.
 SLOW_EPOCHS, SLOW_EPOCH_RATE = 2, 0.4  # After so many epochs at a worse rate, full sweeps win.
 
@@ -76,8 +72,7 @@ BINNED_TOL, BINNED_STEPS = 1e-3, 60  # Binning itself is no more accurate than t
 ROUGH_TOL, ROUGH_STEPS = 5e-6, 500  # Rough sweeps leave only a ripple, which Sinkhorn steps damp.
 
 FAST_RATE = 0.7  # While Sinkhorn steps shrink the residual by this, no part repays its overhead.
-FASTER_RATE = 0.35  # The coarse correction beats that, and so does mixing where sweeps are costly.
-COSTLY_ENTRIES = 2e7  # Beside a sweep of this size, the overhead of mixing is negligible.
+FASTER_RATE = 0.35  # Where the coarse correction applies, it beats any rate slower than this.
 WARM_ENOUGH = 0.5  # A warm start with a lower residual would only be spoilt by eta-scaling.
 # So many fast steps, down to this residual, show that mass need not travel far.
 WELL_MIXED_STEPS, WELL_MIXED_RESIDUAL = 4, 0.1
@@ -113,12 +108,6 @@ def samples_rows(task: Task) -> bool:
     )
 
 
-def fast_rate(task: Task, *, corrects: bool) -> float:
-    """The rate that the opening Sinkhorn steps must keep up."""
-    is_costly = task.n * task.k >= COSTLY_ENTRIES and not first_etas(task)
-    return FASTER_RATE if corrects or is_costly else FAST_RATE
-
-
 def needs_eta_scaling(task: Task, first_residual: float, fast_steps: int, residual: float) -> bool:
     is_warm = task.is_warm and first_residual < WARM_ENOUGH
     is_well_mixed = fast_steps >= WELL_MIXED_STEPS and residual < WELL_MIXED_RESIDUAL
@@ -133,9 +122,7 @@ SECOND_CHANCE = 10.0  # A rejected trial shows Anderson the curvature, unless it
 COARSE_COUPLING = 0.5  # With softer marginals, Sinkhorn steps damp smooth errors well enough.
 COARSE_GAIN = 0.7  # A full correction overshoots where the transport map stretches.
 COARSE_RETREAT = 0.5  # A rejected trial shows that it still does, so the gain is cut by this.
-COARSE_STALE = 0.1  # Once a soft marginal has moved by this in l1, the Hessian is out of date.
 
-NEWTON_BELOW = 0.2  # At a larger residual, Newton's quadratic model is of little use.
 NEWTON_THRESHOLD = 1e-4  # Entries below this share of their row hardly change the step.
 NEWTON_ROW_ENTRIES = 100  # With more in a row, conjugate gradients cost the sweeps that they save.
 NEWTON_ROW_SHARE, NEWTON_LEAST_ENTRIES = 0.1, 4  # With more of a short row, mixing is cheaper.

@@ -19,13 +19,6 @@ from bench_ot._support import deadline
 from bench_ot._support.arrays import Floats
 
 
-def _sinkhorn_is_fast(sample: Task) -> bool:
-    state = sample.sweep(sample.v0)
-    for _ in range(policy.PROBE_STEPS):
-        state, previous = sinkhorn_step(sample, state), state.residual
-    return state.residual <= policy.PROBE_RATE * previous or state.residual < 1e-12
-
-
 def _split_share(sample: Task, v: Floats) -> float:
     """The chance that two units of one row's mass go to different columns."""
     sample.meter.charge(1)
@@ -42,7 +35,7 @@ def descend(
     `solve` takes the smallest sample, where mass has furthest to go.
     """
     method, samples = PdasgdBc(), subsampling.growing_samples(task, rng)
-    if (first := next(samples, None)) is None or _sinkhorn_is_fast(first):
+    if (first := next(samples, None)) is None:
         return None
     g = yield from roughly_solved(
         solve(first), subsampling.sampling_error(first), subsampling.MOST_EPOCHS
