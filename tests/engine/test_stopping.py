@@ -1,5 +1,6 @@
 """A call that is given up is over when we return: no thread and no process computes on."""
 
+import contextlib
 import os
 import shlex
 import signal
@@ -117,7 +118,10 @@ def test_a_thread_is_waited_for_while_it_computes_and_not_while_it_sleeps(
         return min(len(readings), 6)
 
     def call():
-        threads.append(threading.current_thread())
+        # Under load the stop can arrive before it sleeps, and then it must sleep all the same.
+        with contextlib.suppress(SystemExit):
+            threads.append(threading.current_thread())
+            release.wait(PATIENCE)
         release.wait(PATIENCE)
 
     release = threading.Event()
