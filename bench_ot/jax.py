@@ -19,9 +19,9 @@ except ImportError as error:
     raise ImportError('bench_ot.jax needs JAX: pip install "bench_ot[jax]"') from error
 
 from bench_ot._api import losses
-from bench_ot._api.loss_functions import LossFunctions
 from bench_ot._api.losses import Loss, WarmStart
 from bench_ot._batch.losses import Shape
+from bench_ot._loss_functions import LossFunctions
 from bench_ot._support.arrays import unboxed
 
 __all__ = ["WarmStart", "image_divergence", "sinkhorn_divergence", "transport_loss"]

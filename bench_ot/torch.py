@@ -11,9 +11,9 @@ try:
 except ImportError as error:
     raise ImportError('bench_ot.torch needs PyTorch: pip install "bench_ot[torch]"') from error
 
-from bench_ot._api.loss_functions import LossFunctions
 from bench_ot._api.losses import WarmStart
 from bench_ot._autograd import apply
+from bench_ot._loss_functions import LossFunctions
 
 __all__ = ["WarmStart", "image_divergence", "sinkhorn_divergence", "transport_loss"]
 

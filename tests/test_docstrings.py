@@ -76,7 +76,7 @@ def with_examples():
     for path in sorted((ROOT / "bench_ot").rglob("*.py")):
         if examples := "\n".join(re.findall(r">>> .*", path.read_text())):
             name = ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
-            yield slow(name) if path.stem == "loss_functions" or SLOW.search(examples) else name
+            yield slow(name) if path.stem == "_loss_functions" or SLOW.search(examples) else name
 
 
 def doctests_of(module):

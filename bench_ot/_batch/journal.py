@@ -40,11 +40,11 @@ class Journal:
 
     def blocks(self) -> Iterator[Block]:
         """Those before the first damaged record, which is cut off with all that follows."""
-        sound = self._file.seek(0)
+        intact = self._file.seek(0)
         while block := self._read():
-            sound, self.resumed = self._file.tell(), self.resumed + len(block.values)
+            intact, self.resumed = self._file.tell(), self.resumed + len(block.values)
             yield block
-        self._file.truncate(sound)
+        self._file.truncate(intact)
 
     def write(self, block: Block) -> None:
         if (block.statuses == OUT_OF_TIME).any():

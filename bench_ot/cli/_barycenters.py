@@ -116,7 +116,7 @@ class _Mixer:
 
 
 def _free_barycenter(options: Namespace) -> int:
-    with _output.notes_if_sound():
+    with _output.deferred_notes():
         request = request_of(options, "barycenter")
         if options.colour:
             raise ValueError("--colour applies to pictures on their grid, not to --size")
@@ -135,7 +135,7 @@ def barycenter(options: Namespace) -> int:
     if options.size:
         return _free_barycenter(options)
     suffixes = [".png", ".npy"] if options.colour else list(writers.MOST_AXES)
-    with _output.notes_if_sound():
+    with _output.deferred_notes():
         mixer = _Mixer(options, POINT_SUFFIXES if options.points else suffixes)
         axes = len(mixer.shape or mixer.problem.measures[0].shape)
         writers.check_axes(options.out, axes, mixer.labels.placement)
@@ -152,7 +152,7 @@ def barycenter(options: Namespace) -> int:
 
 def interpolate(options: Namespace) -> int:
     """Morph one image into the next, as a strip or an animated GIF."""
-    with _output.notes_if_sound():
+    with _output.deferred_notes():
         mixer = _Mixer(options, [".png", ".gif", ".npy"])
         images, shape = len(mixer.problem.measures), mixer.shape or mixer.problem.measures[0].shape
         if images < 2 or not 2 <= options.frames <= MOST_FRAMES:

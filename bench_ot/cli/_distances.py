@@ -32,7 +32,7 @@ def _work(options: Namespace) -> Work:
 
 def distances(options: Namespace) -> int:
     """Write the transport costs between all pairs of your measures. It resumes if it is stopped."""
-    with _output.notes_if_sound():
+    with _output.deferred_notes():
         work = _work(options)
     with journal.beside(options.out, work) as kept:
         with within(options.max_seconds):

@@ -46,7 +46,7 @@ def show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 
 
 @contextmanager
-def notes_if_sound() -> Iterator[None]:
+def deferred_notes() -> Iterator[None]:
     """Holds notes back until the input has proved valid, so that an error is printed alone."""
     with warnings.catch_warnings(record=True) as notes:
         yield

@@ -118,7 +118,7 @@ def _family_problem(options: Namespace, family: str) -> Problem:
 def compare(options: Namespace) -> int:
     """Compare solvers on a family or on your files: a table, and a page with the curves."""
     page = options.out / "report.html"
-    with _output.notes_if_sound():
+    with _output.deferred_notes():
         writers.check_output(page, [], [".html"])
         first, *others = options.files or ["shapes"]
         name = first.partition(":")[0]
@@ -164,7 +164,7 @@ def _print_cost(result: Result, with_totals: bool) -> None:
 
 def transport(options: Namespace) -> int:
     """Solve the transport from one of your files to another."""
-    with _output.notes_if_sound():
+    with _output.deferred_notes():
         request = request_of(options, "transport")
         problem, labels = inputs.labelled_problem(request)
         is_sparse = options.out and options.out.suffix.lower() == ".npz"

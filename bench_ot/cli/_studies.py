@@ -12,7 +12,7 @@ def run(options: Namespace) -> int:
     """Make a study's runs, one record each. The same command resumes."""
     from bench_ot._bench.study import runner, spec, store
 
-    with _output.notes_if_sound():
+    with _output.deferred_notes():
         runs = spec.read(options.study)
     if options.dry_run:
         done = store.finished_runs(options.out)
@@ -41,11 +41,8 @@ def report(options: Namespace) -> int:
         _output.say("warning", complaint)
     # Claims cannot be judged on several set-ups, so such a folder gets a study's page.
     if len(analysis.setups(records)) == 1 and (schedule := experiments.schedule_of(records)):
-        print(
-            publication.write(options.folder, schedule, page_options, complaints).rpartition("\n")[
-                2
-            ]
-        )
+        claims = publication.write(options.folder, schedule, page_options, complaints)
+        print(claims.splitlines()[-1])
     else:
         print(study.write(options.folder, records, complaints, page_options))
     print(f"wrote {options.folder / 'report.html'}")

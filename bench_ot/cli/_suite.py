@@ -28,7 +28,7 @@ def suite(options: Namespace) -> int:
     from bench_ot._solvers import registry
     from bench_ot._support.arrays import integer, number
 
-    with _output.notes_if_sound():
+    with _output.deferred_notes():
         if options.dotmark:  # each run's process reads it
             os.environ["BENCH_OT_DOTMARK"] = str(dotmark.locate(str(options.dotmark)).absolute())
         tracks = [*(options.tracks or TRACKS), *[DOTMARK] * bool(options.dotmark)]

@@ -130,7 +130,7 @@ def test_no_convergence_exits_3_and_says_what_to_change(cli):
         ("compare shapes:size=0", "size"),
         ("compare --solvers ipb", "did you mean 'ibp'"),
         ("compare dotmark", "BENCH_OT_DOTMARK"),
-        ("report nowhere", "no sound records"),
+        ("report nowhere", "no valid records"),
         ("run nowhere.toml", "No such file"),
         ("reproduce gausians", "did you mean 'gaussians'"),
         ("", "COMMAND"),

@@ -38,7 +38,7 @@ def read_all(folder: PathLike) -> tuple[list[Record], list[str]]:
     valid, damaged = scan(folder)
     if not valid:
         raise ValueError(
-            f"{folder} holds no sound records of a study; make them with `bench-ot run`"
+            f"{folder} holds no valid records of a study; make them with `bench-ot run`"
         )
     return valid, [f"{complaint}, and is left out" for complaint in damaged.values()]
 

@@ -19,7 +19,7 @@ from bench_ot._io.limits import check_size
 from bench_ot._support.arrays import Mask
 
 SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
-WHITE_IS_ZERO, BLACK_IS_ZERO, RGB, PALETTE, CMYK, YCBCR, CIELAB = 0, 1, 2, 3, 5, 6, 8
+WHITE_IS_ZERO, RGB, PALETTE, CMYK, YCBCR, CIELAB = 0, 2, 3, 5, 6, 8
 COLOUR_SAMPLES = {RGB: 3, CMYK: 4, YCBCR: 3, CIELAB: 3}
 PREMULTIPLIED, PLAIN_ALPHA = 1, 2
 JPEG, NO_DATA = (6, 7), 42113
