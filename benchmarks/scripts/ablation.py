@@ -221,6 +221,7 @@ PARTS: list[tuple[str, Kind, str | dict[str, Any]]] = [
     ("coarse correction: soft marginals", unequal_masses, "coarse"),
     ("coarse correction: retreat", grids, {"COARSE_RETREAT": 1}),
     ("Newton", medium_clouds, "newton"),
+    ("Newton: only when near", medium_clouds, {"NEWTON_BELOW": math.inf}),
     ("Newton: wait", grids, {"newton_wait": returning(0)}),
     ("Newton: short rows", medium_clouds, {"NEWTON_ROW_SHARE": 1}),
     ("Newton: denser Hessians", medium_clouds, {"NEWTON_ROW_GROWTH": 1}),

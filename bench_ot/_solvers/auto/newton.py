@@ -31,6 +31,8 @@ class Newton:
 
     def direction(self, state: Sweep) -> Floats | None:
         """`state` must be the task's latest sweep."""
+        if state.residual > policy.NEWTON_BELOW:
+            return None
         if self._wait > 0:
             self._wait -= 1
             return None

@@ -123,6 +123,7 @@ COARSE_COUPLING = 0.5  # With softer marginals, Sinkhorn steps damp smooth error
 COARSE_GAIN = 0.7  # A full correction overshoots where the transport map stretches.
 COARSE_RETREAT = 0.5  # A rejected trial shows that it still does, so the gain is cut by this.
 
+NEWTON_BELOW = 0.2  # At a larger residual, Newton's quadratic model is of little use.
 NEWTON_THRESHOLD = 1e-4  # Entries below this share of their row hardly change the step.
 NEWTON_ROW_ENTRIES = 100  # With more in a row, conjugate gradients cost the sweeps that they save.
 NEWTON_ROW_SHARE, NEWTON_LEAST_ENTRIES = 0.1, 4  # With more of a short row, mixing is cheaper.
