@@ -113,7 +113,8 @@ def runs_table(records: Sequence[Record]) -> pd.DataFrame:
     versions = [(r["run"]["code"]["solver"], r["run"].get("solver")) for r in records]
     _tell_apart(table, "solver", versions, "version")
     # A run that died at once recorded no libraries, so it takes those of the run before or after.
-    libraries = table["libraries"].where(table["libraries"] != "").groupby(table["solver"])
+    recorded = table["libraries"].astype("string")  # pandas 2 warns when it fills objects
+    libraries = recorded.where(recorded != "").groupby(table["solver"])
     known_libraries = libraries.ffill().fillna(libraries.bfill()).fillna("")
     _tell_apart(table, "solver", list(known_libraries), "libraries")
     # In a user's family, different sizes may have the same n.
