@@ -1,6 +1,7 @@
 import gc
 import itertools
 import os
+import shutil
 import signal
 from pathlib import Path
 from types import SimpleNamespace
@@ -108,6 +109,17 @@ def no_cached_dotmark(monkeypatch, tmp_path_factory):
     """Not in `tmp_path`, which lists all earlier tests' folders to name a new one."""
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.getbasetemp() / uuid4().hex))
     monkeypatch.delenv("BENCH_OT_DOTMARK", raising=False)
+
+
+@pytest.fixture(scope="module")
+def browser():
+    playwright = pytest.importorskip("playwright.sync_api")
+    chromium = next(filter(None, map(shutil.which, ["chromium", "google-chrome"])), None)
+    if chromium is None:
+        pytest.skip("needs Chromium on the PATH")
+    with playwright.sync_playwright() as driver:
+        yield (launched := driver.chromium.launch(executable_path=chromium))
+        launched.close()
 
 
 @pytest.fixture

@@ -1,7 +1,6 @@
 """The manual's site, built in a temporary folder and read in Chromium without a network."""
 
 import re
-import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -45,17 +44,6 @@ def site(tmp_path_factory):
 @pytest.fixture(scope="module")
 def built(site):
     return build(DOCS, site)
-
-
-@pytest.fixture(scope="module")
-def browser():
-    playwright = pytest.importorskip("playwright.sync_api")
-    chromium = next(filter(None, map(shutil.which, ["chromium", "google-chrome"])), None)
-    if chromium is None:
-        pytest.skip("needs Chromium on the PATH")
-    with playwright.sync_playwright() as driver:
-        yield (launched := driver.chromium.launch(executable_path=chromium))
-        launched.close()
 
 
 @pytest.fixture

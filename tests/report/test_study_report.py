@@ -1,7 +1,6 @@
 import csv
 import io
 import re
-import shutil
 from unittest import mock
 
 import numpy as np
@@ -166,17 +165,6 @@ def test_each_figure_and_table_has_its_links(hostile_report):
     for figure in re.findall("<figure.*?</figure>", path.read_text(), re.DOTALL):
         expected = ["PDF", "SVG"] if "<img" in figure else ["CSV", "LaTeX"]
         assert re.findall(r'download="[^>]*>(\w+)<', figure) == expected
-
-
-@pytest.fixture(scope="module")
-def browser():
-    playwright = pytest.importorskip("playwright.sync_api")
-    chromium = next(filter(None, map(shutil.which, ["chromium", "google-chrome"])), None)
-    if chromium is None:
-        pytest.skip("needs Chromium on the PATH")
-    with playwright.sync_playwright() as driver:
-        yield (launched := driver.chromium.launch(executable_path=chromium))
-        launched.close()
 
 
 def on_a_phone(browser, path):
