@@ -46,7 +46,7 @@ class BuildKernels(build_ext):
 
 def extension(source: Path) -> Extension:
     vector_paths = sorted(VECTOR_CODE.glob("*.c")) if source.stem == "simd" else []
-    headers = sorted(VECTOR_CODE.glob("*.h")) if vector_paths else [VECTOR_CODE / "ops.h"]
+    headers = sorted(VECTOR_CODE.glob("*.h" if vector_paths else "*ops.h"))
     return Extension(
         ".".join(source.with_suffix("").parts),
         [str(path) for path in [source, *vector_paths]],

@@ -107,8 +107,11 @@ typedef struct {
     double threshold;
 } Links;
 
+#include "single_ops.h"
+
 typedef struct {
     const char *name;
+    const SingleOps *single;
     /* arrays.h: any length */
     void (*exp_shifted)(const double *x, double shift, double floor, double scale, double *out,
                         ptrdiff_t n);

@@ -1,5 +1,6 @@
 /* The body of a vector path. The includer defines WIDTH, PATH_NAME and PATH_TABLE. */
 #include "vector.h"
+#include "single_vector.h"
 
 #include "arrays.h"
 #include "soft_means.h"
@@ -12,9 +13,11 @@
 #include "boxes.h"
 #include "spreading.h"
 #include "small.h"
+#include "single.h"
 
 const VectorOps PATH_TABLE = {
     .name = PATH_NAME,
+    .single = &SINGLE,
     .exp_shifted = exp_shifted,
     .log_shifted = log_shifted,
     .weighted_exp = weighted_exp,

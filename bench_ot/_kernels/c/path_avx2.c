@@ -18,6 +18,9 @@
 #define VMAX(a, b) _mm256_max_pd(a, b)
 #define VSQRT(x) _mm256_sqrt_pd(x)
 #define ANY(mask) (_mm256_movemask_pd((__m256d)(mask)) != 0)
+#define FMAX(a, b) _mm256_max_ps(a, b)
+#define FANY(mask) (_mm256_movemask_ps((__m256)(mask)) != 0)
+#define WIDEN(x) _mm256_cvtps_pd(x)
 #include "path.h"
 
 #ifdef __clang__

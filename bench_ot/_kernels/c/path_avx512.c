@@ -18,6 +18,9 @@
 #define VMAX(a, b) _mm512_max_pd(a, b)
 #define VSQRT(x) _mm512_sqrt_pd(x)
 #define ANY(mask) (_mm512_movepi64_mask((__m512i)(mask)) != 0)
+#define FMAX(a, b) _mm512_max_ps(a, b)
+#define FANY(mask) (_mm512_movepi32_mask((__m512i)(mask)) != 0)
+#define WIDEN(x) _mm512_cvtps_pd(x)
 #include "path.h"
 
 #ifdef __clang__

@@ -1,3 +1,5 @@
+from bench_ot._kernels.core.single cimport SingleOps
+
 cdef extern from "ops.h" nogil:
     enum:
         BLOCK
@@ -96,6 +98,7 @@ cdef extern from "ops.h" nogil:
 
     ctypedef struct VectorOps:
         const char* name
+        const SingleOps* single
         void (*exp_shifted)(const double*, double, double, double, double*,
                             Py_ssize_t) noexcept nogil
         void (*log_shifted)(const double*, double, double, double*, Py_ssize_t) noexcept nogil
