@@ -23,10 +23,6 @@ from bench_ot._geometry.protocols import HasRows, HasSparseRows, Separable
 from bench_ot._support import machine
 from bench_ot._support.arrays import Floats
 
-# From this many dimensions and columns on, the truncated kernel is used. With fewer, an absorbed
-# kernel's blocks are faster to sweep, provided that they fit in memory.
-TRUNCATED_FROM, TRUNCATED_COLUMNS = 24, 512
-
 
 class CpuOperators(OperatorFactory):
     def __call__(
@@ -58,11 +54,8 @@ class CpuOperators(OperatorFactory):
 
     def _by_rows(self, geometry: HasRows, meter: Meter, dimension: int, store: bool) -> RowOperator:
         """Computes the rows from points. With `store`, it keeps as many as fit in memory."""
-        entries, (n, k) = _storable_for_points(geometry, dimension) if store else 0, geometry.shape
-        least_dimension = TRUNCATED_FROM if geometry.matrices * n * k <= entries else 2 * FEW_AXES
-        truncated = dimension >= least_dimension and n * k >= cloud.LARGE and k >= TRUNCATED_COLUMNS
-        tiled = dimension > FEW_AXES
-        return RowOperator(geometry, meter, self, entries, tiled=tiled, truncated=truncated)
+        entries = _storable_for_points(geometry, dimension) if store else 0
+        return RowOperator(geometry, meter, self, entries, tiled=dimension > FEW_AXES)
 
     def direct(self, geometry: CloudGeometry, meter: Meter, store: bool) -> GibbsOperator:
         """Sums pair by pair. A large cloud in few dimensions is reordered for a k-d tree."""

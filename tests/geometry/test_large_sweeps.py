@@ -13,7 +13,6 @@ from bench_ot._geometry.cost import geometry_of
 from bench_ot._geometry.gauss_transform import blocks
 from bench_ot._geometry.gauss_transform.block_sums import GaussTransform
 from bench_ot._geometry.meter import Meter
-from bench_ot._geometry.operators.truncated_kernel import TruncatedKernel
 from bench_ot._geometry.row_rules import PowerRule
 from bench_ot._kernels.core import simd
 from bench_ot._support.arrays import safe_log
@@ -103,15 +102,13 @@ def test_tiles_are_exact(a_path, shape, dimension):
 
 
 @pytest.mark.parametrize("shape", ["plain", "outliers", "clusters", "offset"])
-def test_truncated_kernels_are_exact_as_the_potentials_drift(a_path, shape, monkeypatch):
-    served, sweep = [], TruncatedKernel.sweep
-    monkeypatch.setattr(TruncatedKernel, "sweep", lambda *a: served.append(sweep(*a)) or served[-1])
+def test_stored_kernels_in_many_dimensions_are_exact_as_the_potentials_drift(a_path, shape):
     rng, x, y = pair(shape, 0, 1500, 1400, 30)
     costs, mu = cdist(x, y, "sqeuclidean"), tiny_masses(rng, 1500)
     operator, g = operator_of(bo.PointCloud(x, y), 2, store=True), costs.min(axis=0)
     rows, columns = some_of(rng, x), some_of(rng, y)
     rows, unit = rows[mu[rows] > 0], np.median(np.diff(np.sort(costs[:9])[:, :40:39])) / 100
-    # At the large eta nothing is truncated, and after it the old kernel must not pass for new.
+    # At the large eta nothing is dropped, and after it the old kernel must not pass for new.
     for eta, move in [
         (1, 0),
         (1, 3),
@@ -130,7 +127,6 @@ def test_truncated_kernels_are_exact_as_the_potentials_drift(a_path, shape, monk
         assert_sums(row_lse[rows], costs[rows] / eta, g / eta)
         u = safe_log(mu) - np.where(mu > 0, row_lse, 0.0)
         assert_sums((log_q - g / eta)[columns], costs.T[columns] / eta, u, g[columns] / eta)
-    assert sum(map(bool, served)) >= 4
 
 
 @pytest.mark.parametrize(

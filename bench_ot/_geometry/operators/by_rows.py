@@ -6,7 +6,6 @@ import numpy as np
 
 from bench_ot._geometry.base import GibbsOperator, OperatorFactory
 from bench_ot._geometry.meter import Meter
-from bench_ot._geometry.operators.truncated_kernel import TruncatedKernel
 from bench_ot._geometry.protocols import HasRows
 from bench_ot._geometry.row_rules import PowerRule, RowRule
 from bench_ot._kernels.core import algebra
@@ -25,11 +24,8 @@ FEW_COLUMNS = 16  # fewer columns are summed directly in less time than a k-d tr
 class _InputKernels:
     """One input's kernels. `depth` is how far below its largest exponent a row is kept."""
 
-    def __init__(
-        self, absorbed: AbsorbedKernel, depth: float, truncated: TruncatedKernel | None
-    ) -> None:
-        self.absorbed, self.truncated, self.used_truncated = absorbed, truncated, False
-        self.depth = depth
+    def __init__(self, absorbed: AbsorbedKernel, depth: float) -> None:
+        self.absorbed, self.depth = absorbed, depth
         self.dense_at = math.nan  # the eta at which too few entries could be dropped
         self.repairs_in_a_row = self.nearly_dense_sweeps = 0
 
@@ -51,7 +47,7 @@ class _InputKernels:
 class RowOperator(GibbsOperator):
     """Stores at most `entries` kernel entries. Three or more inputs share them if they can.
 
-    `tiled` rows are computed many at a time. With `truncated`, a truncated kernel is tried first.
+    `tiled` rows are computed many at a time.
     """
 
     geometry: HasRows
@@ -64,10 +60,9 @@ class RowOperator(GibbsOperator):
         entries: int,
         *,
         tiled: bool = False,
-        truncated: bool = False,
     ) -> None:
         super().__init__(geometry, meter, factory)
-        self._entries, self._is_tiled, self._is_truncated = entries, tiled, truncated
+        self._entries, self._is_tiled = entries, tiled
         self._absorbed_v: Floats | None = None  # the v for which the kernels can list their entries
         self._kernels: list[_InputKernels] = []
         self._shared: MultiInputKernel | None = None
@@ -96,10 +91,7 @@ class RowOperator(GibbsOperator):
             self._apply_absorbed(v, mu, True, eta)
         plans = []
         for kernels in self._kernels:
-            if kernels.truncated and kernels.used_truncated:
-                plan = kernels.truncated.large_entries(threshold, limit)
-            else:
-                plan = kernels.absorbed.large_entries(threshold, limit, deadline.poll)
+            plan = kernels.absorbed.large_entries(threshold, limit, deadline.poll)
             if plan is None:
                 return None
             plans.append(plan)
@@ -148,9 +140,6 @@ class RowOperator(GibbsOperator):
                 _InputKernels(
                     AbsorbedKernel(self.geometry.rows, index, room, self.threads),
                     MARGIN + math.log(k) + DRIFT,
-                    TruncatedKernel(self.geometry, index, room, self.threads)
-                    if self._is_truncated and room
-                    else None,
                 )
                 for index in range(inputs)
             ]
@@ -159,16 +148,6 @@ class RowOperator(GibbsOperator):
         self._absorbed_v = None
         for index, kernels in enumerate(self._kernels):
             input_u = None if u is None else u[index]
-            sums = kernels.truncated and kernels.truncated.sweep(
-                v[index], input_u, masses, eta, self.allowed_error, exponent
-            )
-            kernels.used_truncated = bool(sums)
-            if sums:
-                row_lse[index] = sums[0]
-                if sums[1] is not None:
-                    log_columns[index] = sums[1]
-                    unreliable += [index] * bool(np.isnan(sums[1]).any())
-                continue
             if not self._entries:
                 kernels.absorbed.forget()
             count = kernels.absorbed.sweep(
