@@ -10,6 +10,7 @@ from bench_ot._geometry.base import USUAL_ERROR
 TARGETS = ("tol", "error", "gap", "suboptimality")  # as users name them
 METRICS = ("residual", "error", "gap", "suboptimality")
 SWEEPS_SHARE, LEAST_ERROR = 0.04, 1e-15
+ROUNDING_SHARE, MOST_ROUNDING = 0.25, 1e-4
 _STORED_TERM = re.compile(rf"({'|'.join(METRICS)}) (\d+(?:\.\d+)?(?:e[+-]\d+)?)")
 
 
@@ -46,11 +47,20 @@ class Target:
     def needs_reference(self) -> bool:
         return self.error is not None or self.suboptimality is not None
 
+    def _tightest(self, eta: float) -> float:
+        """The tightest bound, as a relative error of the marginals."""
+        bounds = self.tol, self.error, self.excess and self.excess / eta
+        return min(filter(None, bounds), default=math.inf)
+
     def allowed_error(self, eta: float) -> float:
         """The relative error allowed in a sweep, which is a small share of the tightest bound."""
-        bounds = self.tol, self.error, self.excess and self.excess / eta
-        tightest = min(filter(None, bounds), default=math.inf)
-        return max(min(USUAL_ERROR, SWEEPS_SHARE * tightest), LEAST_ERROR)
+        return max(min(USUAL_ERROR, SWEEPS_SHARE * self._tightest(eta)), LEAST_ERROR)
+
+    def allowed_rounding(self, eta: float) -> float:
+        """The relative error that a solver's sweeps may have from rounding to float32."""
+        if not self.bounds or self.tol == 0:
+            return 0.0
+        return min(ROUNDING_SHARE * self._tightest(eta), MOST_ROUNDING)
 
     def by_error(self) -> "Target | None":
         """The target for a barycenter without plans, in which `tol` bounds the error instead."""

@@ -314,6 +314,9 @@ class OperatorFactory(ABC):
 
     threads: int = 1
     allowed_error: float = USUAL_ERROR
+    # The relative error that a sum may also have from rounding to float32. Only a solver's
+    # operators allow any: the referee, plans, refinements and readings stay in float64.
+    rounding: float = 0.0
 
     @abstractmethod
     def __call__(

@@ -51,6 +51,7 @@ class Task:
         init: Floats | None = None,
         *,
         store: bool = True,
+        rounding: float = 0.0,
         off_the_clock: Pause = contextlib.nullcontext,
     ) -> None:
         self.off_the_clock = off_the_clock
@@ -60,7 +61,7 @@ class Task:
         self.geometry, self.weights = reduced.geometry, reduced.weights
         self.mu, self.beta = reduced.mu, reduced.beta
         self.m, self.n, self.k = reduced.m, reduced.n, reduced.k
-        self.operator = CpuOperators(threads)(self.geometry, meter, store=store)
+        self.operator = CpuOperators(threads, rounding=rounding)(self.geometry, meter, store=store)
         self.outer = None if self.formulation.outer is None else self.formulation.outer.value
         self.is_warm = init is not None
         self.v0 = np.zeros((self.m, self.k)) if init is None else self.centre(init / eta)
@@ -130,8 +131,8 @@ class Task:
 
     def for_subproblem(self, formulation: Formulation, share: float, init: Floats | None) -> "Task":
         """Returns a subproblem's task. Each of its passes is charged here as `share` of a pass."""
-        meter = ScaledMeter(self.meter, share)
-        part = Task(problem_of(formulation), self.eta, meter, self.threads, init)
+        meter, rounding = ScaledMeter(self.meter, share), self.operator.factory.rounding
+        part = Task(problem_of(formulation), self.eta, meter, self.threads, init, rounding=rounding)
         part.operator.allowing(self.operator.allowed_error)
         return part
 
