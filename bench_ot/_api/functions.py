@@ -14,7 +14,7 @@ from bench_ot._engine.run import Settings
 from bench_ot._problems.problem import Problem, checked_problem, formulation_of
 from bench_ot._solvers import registry
 from bench_ot._solvers.core.built_in import BuiltIn
-from bench_ot._support import machine
+from bench_ot._support import machine, memory
 from bench_ot._support.arrays import Floats, integer
 from bench_ot._support.front import behind
 from bench_ot._support.host import ignoring_float_errors
@@ -73,6 +73,7 @@ def solve(
     init: Result | ArrayLike | None = None,
     max_passes: float | None = None,
     max_seconds: float | None = None,
+    max_memory: float | str | None = None,
     threads: int | None = None,
 ) -> Result:
     """Runs one solver until the referee finds the target met, or the budget is spent.
@@ -105,6 +106,9 @@ def solve(
     max_passes, max_seconds : float, optional
         The budget, in passes over the cost and in seconds for the whole call. Without either it is
         100,000 passes and an hour; with one, the other has no limit.
+    max_memory : float or str, optional
+        The most that the run may store beyond its inputs: bytes, or a size such as ``"4GB"`` or
+        ``"500 MB"``. It is 1 GB by default. What does not fit is computed again when it is needed.
     threads : int, optional
         By default ``OMP_NUM_THREADS``, or else every core.
 
@@ -139,7 +143,8 @@ def solve(
     goal = Goal.of(checked_problem(problem), *limits, error=error, suboptimality=suboptimality)
     goal, settings = goal.with_accuracy(), settings_for(problem, seed, init, threads)
     solver = _resolved(solver)
-    outcome = many.solve_one(problem, solver, goal, settings)
+    with memory.within(max_memory):
+        outcome = many.solve_one(problem, solver, goal, settings)
     if not outcome.converged:
         warnings.warn(advice(outcome, solver), ConvergenceWarning, stacklevel=3)
     elif outcome.needs_a_warning:

@@ -13,7 +13,7 @@ from bench_ot._engine.goal import Goal
 from bench_ot._engine.outcome import Outcome
 from bench_ot._problems.problem import Problem, checked_problem, formulation_of
 from bench_ot._solvers import registry
-from bench_ot._support import machine
+from bench_ot._support import machine, memory
 from bench_ot._support.arrays import integer
 from bench_ot._support.files import PathLike
 from bench_ot._support.front import behind
@@ -198,6 +198,7 @@ def compare(
     repeats: int = timings.REPEATS,
     max_passes: float | None = None,
     max_seconds: float | None = None,
+    max_memory: float | str | None = None,
     threads: int | None = None,
     progress: bool = True,
 ) -> Comparison:
@@ -220,6 +221,8 @@ def compare(
         How often the runs under half a second are timed again, in turns; 1 for never.
     max_passes, max_seconds : float, optional
         Each run's budget. With neither, it is 5,000 passes or 30 seconds.
+    max_memory : float or str, optional
+        The most that each run may store beyond its inputs, as in `solve`; 1 GB by default.
     threads : int, optional
         For each run; every core by default.
     progress : bool, default True
@@ -255,8 +258,9 @@ def compare(
     if not by_label or not seed_list:
         raise ValueError("a comparison needs at least one solver and one seed")
     threads, repeats = machine.resolve_threads(threads), integer(repeats, "repeats")
-    runner = ComparisonRunner(problem, by_label, seed_list, goal, threads)
-    outcomes = runner.run_all(repeats, progress)
+    with memory.within(max_memory):
+        runner = ComparisonRunner(problem, by_label, seed_list, goal, threads)
+        outcomes = runner.run_all(repeats, progress)
     for message in runner.notes:
         warnings.warn(message, stacklevel=3)
     if outcomes[-1].info.status == "interrupted":
