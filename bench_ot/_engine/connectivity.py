@@ -11,9 +11,11 @@ from bench_ot._geometry.choose import CpuOperators
 from bench_ot._geometry.protocols import HasSparseRows, OnGrid
 from bench_ot._kernels.core import algebra
 from bench_ot._plans.sparse import FEASIBLE
+from bench_ot._support import memory
 from bench_ot._support.arrays import Floats, Indices, safe_log
 
 MOST_ENTRIES = 2**24
+ENTRY_BYTES = 56  # in the list, the graph and its transpose
 PAIRS_AT_ONCE, MOST_ROUNDS = 2**18, 200
 BALANCED = 4e-15  # a component's row and column masses may differ by this share in rounding
 WELL_MIXED = 8.0  # if the costs span no more than this many eta, every pair carries mass
@@ -41,12 +43,14 @@ def _components(score: Score, place: int, share: float, mass: float) -> Componen
     from scipy.sparse.csgraph import connected_components
 
     assert score.swept is not None
-    geometry = score.formulation.reduced.geometry.select(np.array([place]), None, None)
-    (n, k), rows = geometry.shape, _rows(score)[[place]]
-    if n * k > MOST_ENTRIES and not isinstance(geometry, HasSparseRows):
+    whole, rows = score.formulation.reduced.geometry, _rows(score)[[place]]
+    (n, k), is_sparse = whole.shape, isinstance(whole, HasSparseRows)
+    if n * k > MOST_ENTRIES and not is_sparse:
         return None
+    most = n * k if is_sparse else int(memory.room(ENTRY_BYTES * n * k) / ENTRY_BYTES)
+    geometry = whole.select(np.array([place]), None, None)
     operator, v = CpuOperators()(geometry), score.swept.state.v[[place]]
-    if (found := operator.large_entries(v, rows, score.eta, share, n * k)) is None:
+    if (found := operator.large_entries(v, rows, score.eta, share, most)) is None:
         return None
     [(pointers, columns, shares)] = found
     is_heavy = np.repeat(rows[0], np.diff(pointers)) * shares > mass
@@ -83,7 +87,7 @@ def is_connected(score: Score, share: float) -> bool:
     reduced, state, eta = score.formulation.reduced, score.swept.state, score.eta
     potentials = score.formulation.row_potentials(state, eta)[0], state.v[0]
     least = [safe_log(share * masses[0]) for masses in (_rows(score), state.q)]
-    sides, heaviest = (reduced.geometry, reduced.geometry.transposed()), state.q[0].argmax()
+    geometry, heaviest, only = reduced.geometry, state.q[0].argmax(), np.array([0])
     left = [np.arange(reduced.n), np.delete(np.arange(reduced.k), heaviest)]
     waiting = [np.empty(0, np.intp), np.array([heaviest])]
     for axis in (0, 1) * MOST_ROUNDS:
@@ -93,7 +97,10 @@ def is_connected(score: Score, share: float) -> bool:
             stride = 1 + len(others) * len(points) // PAIRS_AT_ONCE
             is_chosen = np.arange(len(others)) % stride == 0
             chosen, waiting[1 - axis] = np.sort(others[is_chosen]), others[~is_chosen]
-            part = sides[axis].select(np.array([0]), points, chosen)
+            if axis:  # transposing all of a matrix would copy it
+                part = geometry.select(only, chosen, points).transposed()
+            else:
+                part = geometry.select(only, points, chosen)
             best = part.c_transform(eta * potentials[1 - axis][None, chosen])[0] / eta
             is_reached = potentials[axis][points] - best >= least[axis][points]
             waiting[axis] = np.append(waiting[axis], points[is_reached])

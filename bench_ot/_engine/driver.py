@@ -6,7 +6,7 @@ import functools
 import importlib
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -25,7 +25,7 @@ from bench_ot._geometry.meter import note_bypass
 from bench_ot._problems.problem import Problem, formulation_of
 from bench_ot._solvers import registry
 from bench_ot._solvers.core.built_in import Restarted
-from bench_ot._support import deadline, host, machine
+from bench_ot._support import deadline, host, machine, memory
 from bench_ot._support.deadline import BudgetSpent
 
 REFERENCE_PASSES = 20_000
@@ -73,7 +73,8 @@ def _seeks_the_optimum(problem: Problem, goal: Goal) -> bool:
 def check_entry(problem: Problem, solver: Any, goal: Goal, settings: Settings) -> str | None:
     """Raises if the call makes no sense; returns the solver's reason if it declines."""
     name, needs = registry.name_of(solver), registry.needs_of(solver)
-    if reason := registry.why_declined(solver, problem):
+    vectors = formulation_of(problem).vector_bytes
+    if reason := registry.why_declined(solver, problem) or memory.excess(vectors, "any solver"):
         return reason
     if _seeks_the_optimum(problem, goal) and needs.iterations:
         raise ValueError(f"at eta = 0, {name} needs gap=: the accuracy to reach, in cost units")
@@ -107,6 +108,13 @@ def _new_run(problem: Problem, solver: Any, goal: Goal, settings: Settings) -> R
     )
 
 
+@contextlib.contextmanager
+def _running(problem: Problem) -> Iterator[None]:
+    vectors = formulation_of(problem).vector_bytes
+    with host.blas_threads(1), np.errstate(all="ignore"), memory.for_run(vectors):
+        yield
+
+
 def _trace(solver_run: Run) -> tuple[Checkpoint, ...]:
     """A solver that bypassed the meter shows no passes, since those counted are only a part."""
     if solver_run.meter.is_bypassed and solver_run.meter.reported_passes is None:
@@ -129,7 +137,7 @@ def run(problem: Problem, solver: Any, goal: Goal, settings: Settings, label: st
     seconds = math.inf if settings.comparing else goal.max_seconds
     try:
         loading, started = _seconds_to_load(solver, settings), time.monotonic()
-        with host.blas_threads(1), np.errstate(all="ignore"):
+        with _running(problem):
             with deadline.within(seconds + GRACE_SECONDS):  # reducing a large problem takes time
                 solver_run = _new_run(problem, solver, goal, settings)
             status, message = solver_run.execute(seconds - (time.monotonic() - started))
@@ -153,8 +161,16 @@ def run(problem: Problem, solver: Any, goal: Goal, settings: Settings, label: st
     recording = solver_run.recording() if info.status == "converged" else None
     lacks_plans = status == "declined" and solver_run.lacks_plans
     scores = solver_run.best, solver_run.postponed()
-    summary, accuracy = Summary.of_recentred(solver_run.best), solver_run.goal.accuracy
-    return Outcome(problem, info, *scores, recording, lacks_plans, summary, accuracy=accuracy)
+    return Outcome(
+        problem,
+        info,
+        *scores,
+        recording,
+        lacks_plans,
+        Summary.of_recentred(solver_run.best),
+        accuracy=solver_run.goal.accuracy,
+        memory_limit=memory.in_force(),
+    )
 
 
 def replay(
@@ -164,7 +180,7 @@ def replay(
     solver = _entrant(problem, solver, goal)
     _seconds_to_load(solver, settings)  # it may be in a fresh process
     try:
-        with host.blas_threads(1), np.errstate(all="ignore"):
+        with _running(problem):
             solver_run = _new_run(problem, solver, goal, settings)
             marks = solver_run.replay(recording)
             latest = solver_run.isolated.latest

@@ -16,6 +16,7 @@ from bench_ot._engine.run import Settings
 from bench_ot._engine.score import Score
 from bench_ot._plans.dense import objective
 from bench_ot._problems.problem import problem_of
+from bench_ot._support import memory
 from bench_ot._support.arrays import Floats
 
 TOL = 1e-8
@@ -46,7 +47,8 @@ def separate_outcome(outcome: Outcome, score: Score, index: int, is_off: bool) -
     transport = formulation.for_one_input(index, barycenter)
     problem = problem_of(transport)
     goal = Goal.of(problem, tol=max(tol, NEGLECTED * score.floor), max_passes=PASSES)
-    solved = driver.run(problem, transport.default_solver, goal, Settings())
+    with memory.within(outcome.memory_limit):
+        solved = driver.run(problem, transport.default_solver, goal, Settings())
     if solved.info.status == "interrupted":
         raise KeyboardInterrupt
     residual = solved.score.residual if solved.score else None

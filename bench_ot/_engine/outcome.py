@@ -11,6 +11,7 @@ from bench_ot._engine.accuracy import UNDERFLOW, UNVOUCHED, Accuracy
 from bench_ot._engine.score import Score
 from bench_ot._engine.target import Target
 from bench_ot._problems.problem import Problem
+from bench_ot._support import memory
 from bench_ot._support.arrays import Floats
 from bench_ot._support.files import plain
 
@@ -109,6 +110,7 @@ class Outcome:
     summary: Summary | None = None  # gives the main metrics without the postponed score
     budget: tuple[float, float] | None = None  # a comparison's limits on passes and seconds
     accuracy: Accuracy | None = None  # what values read from it are refined to
+    memory_limit: memory.Limit = memory.DEFAULT  # the run's, which those refinements keep to
 
     @cached_property
     def score(self) -> Score | None:

@@ -60,6 +60,7 @@ class Geometry(ABC):
     kind: ClassVar[str]  # its name in an archive
     shape: tuple[int, int]
     matrices = 1
+    dimension = 0  # the coordinates that it holds for each point
     exponent_offset = 0.0  # a sweep adds up to this / eta to its exponents, and subtracts it again
 
     @abstractmethod

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import cache, partial
 
 from bench_ot._geometry.base import Geometry, GibbsOperator, OperatorFactory
@@ -20,18 +21,25 @@ from bench_ot._geometry.operators.convolution import ConvolutionOperator
 from bench_ot._geometry.operators.log_sums import BlockOperator
 from bench_ot._geometry.operators.permuted import PermutedOperator
 from bench_ot._geometry.protocols import HasRows, HasSparseRows, Separable
-from bench_ot._support import machine
+from bench_ot._kernels.core.simd import padded
+from bench_ot._support import memory
 from bench_ot._support.arrays import Floats
 
+ENTRY_BYTES = 8.5  # a stored entry, with its share of its block's index
+LEFT_BY_KERNELS = 0.15  # of a run's memory: histories and Hessians save more time for their size
 
+
+@dataclass(frozen=True)
 class CpuOperators(OperatorFactory):
+    inputs: int = 1  # how many are swept at once, each of which may need a kernel of its own
+
     def __call__(
         self, geometry: Geometry, meter: Meter | None = None, *, store: bool = False
     ) -> GibbsOperator:
         meter = meter or Meter()
         match geometry:
             case DenseGeometry():
-                return RowOperator(geometry, meter, self, _storable_for_matrix(geometry) * store)
+                return self._storing(geometry, meter, math.inf if store else 0)
             case HasSparseRows():
                 return EntryOperator(geometry, meter, self)
             case SquaredGrid() if geometry.is_long:
@@ -53,9 +61,20 @@ class CpuOperators(OperatorFactory):
         return BlockOperator(geometry, meter, self)
 
     def _by_rows(self, geometry: HasRows, meter: Meter, dimension: int, store: bool) -> RowOperator:
-        """Computes the rows from points. With `store`, it keeps as many as fit in memory."""
-        entries = _storable_for_points(geometry, dimension) if store else 0
-        return RowOperator(geometry, meter, self, entries, tiled=dimension > FEW_AXES)
+        """Computes the rows from points. In many dimensions that is slow, so more are stored."""
+        most = cloud.STORED_ENTRIES if dimension <= FEW_AXES else math.inf
+        return self._storing(geometry, meter, most if store else 0, tiled=dimension > FEW_AXES)
+
+    def _storing(
+        self, geometry: HasRows, meter: Meter, most: float, *, tiled: bool = False
+    ) -> RowOperator:
+        """Stores up to `most` entries of the kernel, as far as the run's memory has room."""
+        n, k = geometry.shape
+        spare = (n // 4 + 48 * self.threads) * (self.threads > 1)  # their shares are uneven
+        entries = _storable(min(most, self.inputs * (n + spare) * padded(k)))
+        operator = RowOperator(geometry, meter, self, entries, tiled=tiled)
+        memory.hold(operator, ENTRY_BYTES * entries)
+        return operator
 
     def direct(self, geometry: CloudGeometry, meter: Meter, store: bool) -> GibbsOperator:
         """Sums pair by pair. A large cloud in few dimensions is reordered for a k-d tree."""
@@ -78,7 +97,7 @@ class CpuOperators(OperatorFactory):
         def points() -> list[tuple[Floats, Floats]]:
             return [each.embedded_points for each in clouds()]
 
-        return Candidates(points, direct, cloud.STORED_ENTRIES * store, self._for_block)
+        return Candidates(points, direct, _storable(cloud.STORED_ENTRIES * store), self._for_block)
 
     def _for_long_grid(self, grid: SquaredGrid, meter: Meter, store: bool) -> GibbsOperator:
         flat = cache(grid.as_flat_cloud)
@@ -92,17 +111,5 @@ class CpuOperators(OperatorFactory):
         return LeastWorkOperator(grid, meter, self, candidates)
 
 
-def _storable_for_matrix(matrices: DenseGeometry) -> int:
-    """Returns how many entries of the Gibbs kernel may be stored beside a dense cost."""
-    is_small = matrices.nbytes < machine.ALWAYS_FITS // 4
-    return 2**25 if is_small else machine.available_memory() // 32
-
-
-def _storable_for_points(geometry: Geometry, dimension: int) -> int:
-    """Returns the same for computed rows. In many dimensions they are slow, so more are stored."""
-    entries = 2 * geometry.matrices * math.prod(geometry.shape)
-    if dimension <= FEW_AXES:
-        entries = min(entries, cloud.STORED_ENTRIES)
-    if 8 * entries > machine.ALWAYS_FITS:
-        entries = min(entries, machine.available_memory() // 32)
-    return max(entries, min(cloud.STORED_ENTRIES, machine.ALWAYS_FITS // 16))
+def _storable(entries: float) -> int:
+    return int(memory.room(ENTRY_BYTES * entries, leaving=LEFT_BY_KERNELS) / ENTRY_BYTES)

@@ -27,6 +27,9 @@ from bench_ot._support.arrays import Floats, Indices, number, safe_log, shaved, 
 from bench_ot._support.files import digest_of
 from bench_ot._support.front import behind
 
+POINT_BYTES = 200.0  # the vectors of a solver and its referee, for each row and column of an input
+COORDINATE_BYTES = 24.0  # points are copied into the order and the layout that kernels want
+
 
 def checked_eta(given: float) -> float:
     if 0 < (eta := number(given, "eta", allow_zero=True)) < 1e-300:
@@ -68,13 +71,20 @@ class Formulation(ABC):
     def _set_masses(
         self, measures: Sequence[Floats], weights: Floats, column_masses: Floats | None = None
     ) -> None:
-        points = len(measures) * sum(self.geometry.shape)
-        machine.require_memory(200.0 * points, "this problem", "use fewer inputs or points")
+        self.measures = tuple(measures)
+        machine.require_memory(self.vector_bytes, "this problem", "use fewer inputs or points")
         for index, masses in enumerate(measures):
             self.geometry.check_support(masses, 0, index)
         self.geometry.check_support(column_masses, 1)
-        self.measures, self.weights, self.column_masses = tuple(measures), weights, column_masses
+        self.weights, self.column_masses = weights, column_masses
         self._columns = self._usable_columns()
+
+    @property
+    def vector_bytes(self) -> float:
+        """About how much memory a run cannot do without."""
+        geometry = self.geometry
+        coordinates = COORDINATE_BYTES * geometry.dimension * geometry.matrices
+        return (POINT_BYTES * len(self.measures) + coordinates) * sum(geometry.shape)
 
     @abstractmethod
     def _usable_columns(self) -> Indices:

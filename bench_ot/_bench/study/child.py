@@ -28,7 +28,7 @@ from bench_ot._engine.outcome import Replay
 from bench_ot._engine.run import Settings
 from bench_ot._problems.problem import Problem
 from bench_ot._solvers import registry
-from bench_ot._support import host, machine
+from bench_ot._support import host, machine, memory
 from bench_ot._support.files import plain
 from bench_ot._support.names import describe
 
@@ -91,15 +91,23 @@ def _retime(replays: Replays, problem: Problem, watchdog: Watchdog, send: Send) 
     send("result", {key: list(map(vars, turns[1:])) for key, turns in found.items()})
 
 
+def _memory_limit(run: RunSpec) -> memory.Limit | None:
+    """The supervisor enforces the study's limit on the whole process, with its problem."""
+    if run.max_memory_gb is None:
+        return None
+    return memory.Limit(memory.FREE_SHARE * 1e9 * run.max_memory_gb, binds=False)
+
+
 def perform(
     run: RunSpec, pickled_problem: bytes | None, replays: Replays, watchdog: Watchdog, send: Send
 ) -> None:
     try:
         problem = pickle.loads(pickled_problem) if pickled_problem else run.build()
-        if replays:
-            _retime(replays, problem, watchdog, send)
-        else:
-            _run(run, problem, watchdog, send)
+        with memory.within(_memory_limit(run)):
+            if replays:
+                _retime(replays, problem, watchdog, send)
+            else:
+                _run(run, problem, watchdog, send)
     except OSError:
         raise
     except Exception as error:

@@ -12,12 +12,12 @@ from bench_ot._geometry.gauss_transform.block_sums import DirectSum, GaussTransf
 from bench_ot._geometry.gauss_transform.clusters import CELL, CellCounts, PointGroup
 from bench_ot._geometry.gauss_transform.frame import Frame
 from bench_ot._geometry.gauss_transform.parameters import LatticeParameters, best_lattice
-from bench_ot._support import deadline, machine
+from bench_ot._support import deadline, memory
 from bench_ot._support.arrays import Floats
 
 ENTRY_WORK, STORED_ENTRY_WORK, SKIPPED_ENTRY_WORK, ROW_WORK = 2.0, 0.8, 0.3, 200.0
 NEGLIGIBLE = 45.0  # a block is skipped if its sums are below e^-45 of the totals
-NODE_BYTES = 80.0  # the solver and the referee each hold four arrays on the lattice
+NODE_BYTES = 40.0  # the arrays on a lattice
 WORTH_SPLITTING = 3.0  # clusters are tried if one lattice takes this many times the least work
 NEAR_CLUSTERS = 2.0  # a guess at how many clusters are near enough to another to matter
 
@@ -72,9 +72,11 @@ class WorkModel:
         if not frame.rounding < self.allowed_error / 2:
             return None
         lattice = best_lattice(frame.radii, len(self.x) + len(self.y), self.allowed_error / 2)
-        if lattice is None or machine.memory_shortfall(NODE_BYTES * math.prod(lattice.sides), ""):
-            return None
-        return frame, lattice
+        return (frame, lattice) if lattice and memory.fits(self.extra_bytes(lattice)) else None
+
+    def extra_bytes(self, lattice: LatticeParameters) -> float:
+        """As many nodes as there are points count among the run's vectors."""
+        return NODE_BYTES * max(math.prod(lattice.sides) - len(self.x) - len(self.y), 0)
 
     def _dense_cell_size(self) -> float:
         """Returns how many points of each cloud a cell needs for a lattice to beat direct sums."""
@@ -118,13 +120,14 @@ class BlockedTransform:
             transform.work = transform._estimated_work()
             if transform.work < min(0.7 * one_block_work, limit):
                 return transform
-        if one_block_work >= limit:
+        if lattice is None or one_block_work >= limit:
             return None
         rows, columns = (
             [PointGroup(slice(None), x, x[0], x[0], is_cluster=True)] for x in (model.x, model.y)
         )
         transform = cls(model, (rows, columns), direct, threads)
         transform.work, transform._unbuilt = one_block_work, lattice
+        memory.hold(transform, model.extra_bytes(lattice[1]))
         return transform
 
     def _estimated_work(self) -> float:
@@ -155,6 +158,7 @@ class BlockedTransform:
             lattice = model.lattice() if rows.is_cluster and columns.is_cluster else None
             if lattice and lattice[1].work < model.direct_work():
                 block = GaussTransform(model.x, model.y, *lattice, self._threads)
+                memory.hold(block, model.extra_bytes(lattice[1]))
             else:
                 block = DirectSum(self._direct(model.x, model.y), model.eta)
         self._blocks[row, column] = block

@@ -5,18 +5,20 @@ import numpy as np
 from bench_ot._kernels.core import algebra
 from bench_ot._solvers.auto import policy
 from bench_ot._solvers.core.task import Task
+from bench_ot._support import memory
 from bench_ot._support.arrays import Floats
 
-HISTORY_BYTES = 400e6
 REGULARISATION = 1e-10
 
 
 class Anderson:
     def __init__(self, task: Task) -> None:
         self._task = task
-        fitting = int(HISTORY_BYTES / (16 * task.v0.size)) - 1
-        self._memory = max(2, min(policy.ANDERSON_MEMORY, fitting))
+        each = 16 * task.v0.size  # bytes for a step and its error
+        fitting = int(memory.room(each * (policy.ANDERSON_MEMORY + 1)) / each) - 1
+        self._memory = max(2, fitting)
         self._history = np.empty((2, self._memory + 1, task.m, task.k))
+        memory.hold(self, self._history.nbytes)
         self._gram = np.empty((self._memory, self._memory))
         self._seen = 0
 

@@ -7,10 +7,11 @@ from bench_ot._problems.balanced import Balanced
 from bench_ot._problems.sweep import Sweep
 from bench_ot._solvers.auto import policy
 from bench_ot._solvers.core.task import Task
-from bench_ot._support import deadline
+from bench_ot._support import deadline, memory
 from bench_ot._support.arrays import Floats, Mask, SparseRows
 
 MOST_ENTRIES = 8_000_000
+ENTRY_BYTES = 48  # with the copies and the temporary arrays that an entry passes through
 CG_LIMIT = 1000
 
 
@@ -73,7 +74,8 @@ class NewtonSystem:
         """None if rows have more entries above the threshold. `state` is the latest sweep."""
         if task.operator.large_entries_work(task.eta) > policy.NEWTON_PRICE:
             return None
-        limit = min(min(row_entries, task.k) * task.n, MOST_ENTRIES // task.m)
+        wanted = min(min(row_entries, task.k) * task.n * task.m, MOST_ENTRIES)
+        limit = int(memory.room(ENTRY_BYTES * wanted)) // (ENTRY_BYTES * task.m)
         plans = task.operator.large_entries(state.v, task.mu, task.eta, threshold, limit)
         return None if plans is None else cls(task, state, _stacked(plans, task.k), damping)
 

@@ -15,13 +15,12 @@ from bench_ot._problems.sweep import Sweep
 from bench_ot._solvers.auto import policy
 from bench_ot._solvers.core import products
 from bench_ot._solvers.core.task import Task
-from bench_ot._support import deadline
+from bench_ot._support import deadline, memory
 from bench_ot._support.arrays import ROUNDING, Floats, log_sum_exp
 
 NEGLIGIBLE = -300.0  # products of shares with a smaller logarithm are subnormal, and slow
 PROBES = 3  # random patterns of rounding
 LINEAR = 0.1  # a longer Newton step does not tell the distance to the solution
-KRYLOV_BYTES = 400e6
 
 
 class Jacobian(ABC):
@@ -170,7 +169,7 @@ class MatrixFree(Jacobian):
 
         size = damping.size
         matrix = LinearOperator((size, size), product, dtype=np.float64)
-        most = int(min(policy.GMRES_PRODUCTS, max(KRYLOV_BYTES / (8 * size), 10)))
+        most = max(int(memory.room(8 * size * policy.GMRES_PRODUCTS) / (8 * size)), 10)
         enough = {"rtol": policy.GMRES_TOL, "atol": np.median(self.noise) * size**0.5}
         solution, self._has_failed = gmres(
             matrix, right_sides.ravel(), restart=most, maxiter=1, **enough

@@ -29,6 +29,7 @@ from bench_ot._problems.unbalanced import UnbalancedFormulation
 from bench_ot._solvers.core import small
 from bench_ot._solvers.core.task import Task
 from bench_ot._solvers.stochastic import subsampling
+from bench_ot._support import memory
 
 # 1. Special cases
 
@@ -220,6 +221,7 @@ POINTWISE_AT_ONCE = 64  # With so few potentials, they are quicker than the step
 FLOOR_PASSES, ELIMINATION_PASSES, GMRES_PASSES = 12, 60, 1000
 # Elimination takes cubic time, so it is for few potentials, or for more once GMRES has failed.
 ELIMINATED_UNKNOWNS, MOST_ELIMINATED_UNKNOWNS = 400, 3072
+ELIMINATION_BYTES = 56  # Each entry of the plans and the system is in up to seven arrays at once.
 GMRES_TOL, GMRES_PRODUCTS = 1e-2, 200  # Each product costs two passes, and a rough step will do.
 # The Sinkhorn step is nearly linear over about one eta, so the trust radii start near that.
 POINT_FIRST_RADIUS, POINT_LEAST_RADIUS, POINT_BACKTRACKS = 4.0, 0.5, 6
@@ -238,7 +240,10 @@ def eliminates(reduced: Reduced, *, gmres_failed: bool = False) -> bool:
     """Whether pointwise systems are solved by elimination, which needs the plans in memory."""
     most = MOST_ELIMINATED_UNKNOWNS if gmres_failed else ELIMINATED_UNKNOWNS
     count = reduced.m * reduced.k
-    return count <= most and count * reduced.n <= min(2**24, 4 * most**2)
+    is_small = count <= most and count * reduced.n <= min(2**24, 4 * most**2)
+    if is_small and gmres_failed:
+        return memory.fits(ELIMINATION_BYTES * count * (count + reduced.n))
+    return is_small
 
 
 # The small kernel takes phases 1 to 3 by itself, in steps that last only microseconds.

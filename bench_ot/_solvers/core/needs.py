@@ -9,7 +9,7 @@ from pathlib import Path
 from bench_ot._geometry.protocols import HasRows, HasSparseRows
 from bench_ot._problems.formulation import Formulation
 from bench_ot._problems.problem import KINDS
-from bench_ot._support.machine import memory_shortfall
+from bench_ot._support import memory
 
 TRANSPORT, BARYCENTER, BOTH = ("transport",), ("barycenter",), ("transport", "barycenter")
 UNBALANCED, PARTIAL, UNBALANCED_BARYCENTER = (
@@ -94,6 +94,6 @@ def may_be_dense(formulation: Formulation) -> str | None:
 def room_for_arrays(formulation: Formulation, copies: float) -> str | None:
     """Gives a reason to decline if that many n x k arrays would not fit, or the cost is sparse."""
     needed = 8.0 * copies * math.prod(formulation.reduced.geometry.shape)
-    return may_be_dense(formulation) or memory_shortfall(
+    return may_be_dense(formulation) or memory.shortfall(
         needed, "it works on dense n x k arrays, which"
     )

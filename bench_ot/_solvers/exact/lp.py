@@ -13,10 +13,9 @@ from bench_ot._solvers.core.needs import BOTH, PARTIAL, Needs, room_for_arrays
 from bench_ot._solvers.core.task import Task
 from bench_ot._solvers.exact import partial
 from bench_ot._solvers.exact.transport_lp import PrimalDual
-from bench_ot._support import deadline
+from bench_ot._support import deadline, memory
 from bench_ot._support.arrays import Floats
 from bench_ot._support.deadline import BudgetSpent
-from bench_ot._support.machine import memory_shortfall
 from bench_ot._support.pairs import Pairs
 
 HIGHS_TIME_LIMIT, HIGHS_IN_DIFFICULTY = 1, 4
@@ -168,7 +167,7 @@ def _room(formulation: Formulation) -> str | None:
         return "POT's partial transport needs a finite cost"
     if isinstance(geometry := formulation.geometry, HasSparseRows):
         pairs = sum(len(geometry.allowed(a).rows) for a in range(len(formulation.measures)))
-        return memory_shortfall(800.0 * pairs, "its linear programme")
+        return memory.shortfall(800.0 * pairs, "its linear programme")
     _, copies = _METHODS["barycenter" if formulation.geometry.forbids else formulation.kind]
     return room_for_arrays(formulation, copies * len(formulation.measures))
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from bench_ot._solvers.exact.transport_lp import ROUNDOFF, ROUNDOFF_SHARE
-from bench_ot._support import machine
+from bench_ot._support import memory
 from bench_ot._support.arrays import Floats, Indices
 from bench_ot._support.pairs import Pairs
 from bench_ot._support.waiting import interruptible
@@ -80,7 +80,7 @@ class Programme:
         inputs = np.repeat(np.arange(len(fresh)), [len(pairs.values) for pairs in fresh])
         self._pairs = Pairs.joined([self._pairs, added := Pairs.joined(fresh)])
         self._inputs, (i, j, costs) = np.concatenate([self._inputs, inputs]), added
-        machine.require_memory(BYTES_PER_PAIR * len(costs), "the exact barycenter", "use eta > 0")
+        memory.require(BYTES_PER_PAIR * len(costs), "the exact barycenter", "use eta > 0")
         reduced = self._factors[inputs, 0] * (costs - self._f[inputs, i] - self._g[inputs, j])
         ends = np.c_[self._constraints[inputs, i], self._rows + inputs * self._g.shape[1] + j]
         self._add_variables(reduced, ends, 1.0)

@@ -13,7 +13,7 @@ from bench_ot._solvers.core.task import Task
 from bench_ot._solvers.exact import entropic_start, vertex
 from bench_ot._solvers.exact.integer_costs import is_finished
 from bench_ot._solvers.exact.transport_lp import PrimalDual, PrimalDuals, TransportLp
-from bench_ot._support import machine
+from bench_ot._support import memory
 from bench_ot._support.arrays import Floats, Indices, Ints
 from bench_ot._support.pairs import Pairs
 
@@ -46,7 +46,7 @@ def _listed(lp: TransportLp, g: Floats, rows: Indices, slack: int) -> tuple[Indi
     near, room, grid = _near(lp, g, slack), 32 * (len(rows) + len(g)), _grid(lp)
     while (listed := near.listed(grid.row_points.grid_indices[rows], room)) is None:
         room *= 4
-        machine.require_memory(40.0 * room, "the exact plan", "use a positive eta")
+        memory.require(40.0 * room, "the exact plan", "use a positive eta")
     pointers, points, slacks = listed
     return (
         pointers,

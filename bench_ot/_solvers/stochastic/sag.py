@@ -13,12 +13,12 @@ from bench_ot._solvers.core.iterate import Iterates
 from bench_ot._solvers.core.needs import TRANSPORT, Needs, may_be_dense, rows_on_demand
 from bench_ot._solvers.core.options import tunable
 from bench_ot._solvers.core.task import Task
-from bench_ot._support.machine import memory_shortfall
+from bench_ot._support import memory
 
 
 def _room_for_the_table(formulation: Formulation) -> str | None:
     n, k = formulation.reduced.geometry.shape
-    return may_be_dense(formulation) or memory_shortfall(
+    return may_be_dense(formulation) or memory.shortfall(
         10.0 * n * k, "its n x k table of gradients"
     )
 
