@@ -11,6 +11,7 @@ import torch
 
 from bench_ot._api import losses
 from bench_ot._api.losses import Loss
+from bench_ot._geometry.chosen_metric import checked_periods
 from bench_ot._geometry.grids.grid import Grid
 
 Names = tuple[str, ...]
@@ -163,7 +164,13 @@ def _description(loss: Loss) -> tuple[Any, ...]:
     shared = loss.name, loss.threads, losses.key_of(loss.warm_start)
     if grid := getattr(loss, "grid", None):
         return *shared, grid.metric, grid.shape, grid.spacing
-    return *shared, getattr(loss, "metric", ""), (), ()
+    if not isinstance(loss, losses.OfClouds):
+        return *shared, "", (), ()
+    # In the place of a grid's shape and spacing: the period's shape, the power and the periods.
+    periods = checked_periods(loss.period)
+    if isinstance(periods, tuple):
+        return *shared, loss.metric, (len(periods),), (float(loss.power), *periods)
+    return *shared, loss.metric, (), (float(loss.power), periods)
 
 
 _grid = functools.lru_cache(maxsize=8)(Grid)
@@ -182,7 +189,10 @@ def _described(
     if name == losses.OfImages.name:
         grid = _grid(tuple(map(int, sides)), metric, tuple(map(float, spacing))) if sides else None
         return losses.OfImages(*shared, grid)
-    return losses.OfClouds(*shared, metric) if metric else losses.OfCosts(*shared)
+    if not metric:
+        return losses.OfCosts(*shared)
+    power, *periods = map(float, spacing)
+    return losses.OfClouds(*shared, metric, power, periods if sides else periods[0])
 
 
 @torch.library.custom_op(
@@ -217,6 +227,13 @@ def _in_graph(
     return _Call(_described(*description), names, dtype, evaluate)(operands)[0]
 
 
+def _at_once(loss: Loss, names: Names, dtype: torch.dtype, *operands: Any) -> torch.Tensor:
+    return _Call(loss, names, dtype, functools.partial(_on_host, loss))(operands)[0]
+
+
+_between_graphs = torch.compiler.disable(_at_once)
+
+
 def _as_tensor(number: Any) -> torch.Tensor:
     """A product is the one conversion for which a new float does not recompile the graph."""
     if isinstance(number, torch.Tensor):
@@ -234,8 +251,9 @@ def apply(loss: Loss, numbers: dict[str, Any], **arrays: Any) -> torch.Tensor:
     if torch.is_autocast_enabled(given[loss.required[0]].device.type):
         dtypes.append(torch.float32)  # as PyTorch's own losses do
     dtype, names = functools.reduce(torch.promote_types, dtypes), (*given, *numbers)
-    if torch.compiler.is_compiling():
-        tensors = [_as_tensor(x) for x in numbers.values()]
-        return _in_graph(_description(loss), names, dtype, *given.values(), *tensors)
-    call = _Call(loss, names, dtype, functools.partial(_on_host, loss))
-    return call([*given.values(), *numbers.values()])[0]
+    if not torch.compiler.is_compiling():
+        return _at_once(loss, names, dtype, *given.values(), *numbers.values())
+    if callable(getattr(loss, "metric", None)):  # a graph cannot hold it, so the graph is broken
+        return _between_graphs(loss, names, dtype, *given.values(), *numbers.values())
+    tensors = [_as_tensor(x) for x in numbers.values()]
+    return _in_graph(_description(loss), names, dtype, *given.values(), *tensors)

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, Generic, TypeVar
 
 from bench_ot._api.losses import OfClouds, OfCosts, OfImages, WarmStart, numbers
+from bench_ot._geometry.chosen_metric import NameOrFunction, Period
 from bench_ot._geometry.grids.grid import Grid
 
 Array = TypeVar("Array")
@@ -24,7 +25,9 @@ class LossFunctions(Generic[Array]):
         *,
         eta: float | Array,
         rho: Any = None,
-        metric: str = "sqeuclidean",
+        metric: NameOrFunction = "sqeuclidean",
+        power: float = 1.0,
+        period: Period = None,
         tol: float | None = None,
         max_passes: float | None = None,
         threads: int | None = None,
@@ -42,8 +45,8 @@ class LossFunctions(Generic[Array]):
             One number, in the cost's units. It may be 0 if there is no `rho`.
         rho : float, optional
             As for `bench_ot.divergence`.
-        metric : str, default "sqeuclidean"
-            As for `bench_ot.PointCloud`.
+        metric, power, period : optional
+            As for `bench_ot.PointCloud`. They are constants, and a function gets NumPy arrays.
         tol, max_passes, threads : optional
             As for `bench_ot.solve`, for each transport problem that is solved.
         warm_start : WarmStart, optional
@@ -77,7 +80,7 @@ class LossFunctions(Generic[Array]):
         >>> print(f"{loss:.3f}", x.grad.numpy().ravel().round(3))
         9.000 [-3. -3.]
         """
-        loss = OfClouds(threads, warm_start, metric)
+        loss = OfClouds(threads, warm_start, metric, power, period)
         return self._apply(loss, numbers(eta, rho, tol, max_passes), x=x, y=y, a=a, b=b)
 
     def transport_loss(

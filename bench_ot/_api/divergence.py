@@ -9,6 +9,7 @@ from bench_ot._api.many import within
 from bench_ot._api.result import ConvergenceWarning, warn
 from bench_ot._batch import losses, measures
 from bench_ot._engine import gradients
+from bench_ot._support import memory
 from bench_ot._support.arrays import Floats, finite_copy
 from bench_ot._support.front import Front
 from bench_ot._support.host import ignoring_float_errors
@@ -25,9 +26,14 @@ class Divergence(Front[losses.Evaluation]):
     (9.0, True)
     """
 
-    def __init__(self, evaluation: losses.Evaluation, shapes: dict[str, tuple[int, ...]]) -> None:
+    def __init__(
+        self,
+        evaluation: losses.Evaluation,
+        shapes: dict[str, tuple[int, ...]],
+        max_memory: float | str | None = None,
+    ) -> None:
         super().__init__(evaluation)
-        self._shapes = shapes
+        self._shapes, self._max_memory = shapes, max_memory
 
     @property
     def value(self) -> float:
@@ -56,7 +62,8 @@ class Divergence(Front[losses.Evaluation]):
         Raises
         ------
         ValueError
-            For another name, or for the points of a cost that is no cloud.
+            For another name, or for the points of a cost that is no cloud, or whose function has
+            no gradient.
 
         Examples
         --------
@@ -68,7 +75,8 @@ class Divergence(Front[losses.Evaluation]):
         names = (*gradients.MASSES, *gradients.POINTS)
         if not isinstance(name, str) or name not in names:
             raise unknown("gradient", name, names)
-        found = self._inner.gradient(name, warn)
+        with memory.within(self._max_memory):
+            found = self._inner.gradient(name, warn)
         return found.reshape(self._shapes.get(name, found.shape))
 
     def __repr__(self) -> str:
@@ -86,6 +94,7 @@ def divergence(
     tol: float | None = None,
     max_passes: float | None = None,
     max_seconds: float | None = None,
+    max_memory: float | str | None = None,
     threads: int | None = None,
 ) -> Divergence:
     """The Sinkhorn divergence: an entropic cost that is 0 from a measure to itself.
@@ -99,7 +108,7 @@ def divergence(
     a, b : array_like or None
         The masses. Without `rho`, each is divided by its total. None stands for equal masses.
     cost : PointCloud, Grid, array_like or SciPy sparse matrix
-        A matrix must be symmetric, since it serves all three terms.
+        A matrix or a function must be symmetric, since it serves all three terms.
     eta : float
         In the cost's units. It may be 0 if there is no `rho`.
     rho : float, optional
@@ -109,7 +118,7 @@ def divergence(
         As for `solve`, for each term.
     max_seconds : float, optional
         For the whole call, which has no limit by default.
-    threads : int, optional
+    max_memory, threads : optional
         As for `solve`.
 
     Returns
@@ -142,10 +151,10 @@ def divergence(
     options = {"eta": eta, "rho": rho, "tol": tol, "max_passes": max_passes}
     request = losses.Request.of(options, threads, gradients.POINTS)
     flat = [given[name].ravel() if name in given else None for name in gradients.MASSES]
-    with within(max_seconds):
+    with within(max_seconds), memory.within(max_memory):
         found = losses.divergence(geometry, flat[0], flat[1], request)
     if complaint := found.complaint():
         advice = " Raise max_passes or max_seconds, loosen tol, or raise eta."
         complaint += advice * found.is_short_of_work
         warnings.warn(f"the divergence: {complaint}", ConvergenceWarning, stacklevel=3)
-    return Divergence(found, {name: masses.shape for name, masses in given.items()})
+    return Divergence(found, {name: masses.shape for name, masses in given.items()}, max_memory)

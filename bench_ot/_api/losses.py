@@ -13,8 +13,8 @@ import numpy as np
 from bench_ot._api.result import ConvergenceWarning, warn
 from bench_ot._batch import losses
 from bench_ot._batch.losses import Shape
+from bench_ot._geometry.chosen_metric import NameOrFunction, Period, metric_of
 from bench_ot._geometry.cost import Cost, geometry_of
-from bench_ot._geometry.metrics import metric_named
 from bench_ot._geometry.protocols import OnGrid
 from bench_ot._support.arrays import Floats, as_numbers
 from bench_ot._support.host import ignoring_float_errors
@@ -123,6 +123,10 @@ class Loss(ABC):
         self, arrays: dict[str, Floats], request: losses.Request
     ) -> losses.Evaluation: ...
 
+    @property
+    def solves_members_apart(self) -> bool:
+        return False
+
     def given(self, arrays: Mapping[str, Any]) -> dict[str, Any]:
         return {name: x for name, x in arrays.items() if x is not None or name in self.required}
 
@@ -175,7 +179,8 @@ class Loss(ABC):
     ) -> list[Floats]:
         found = self._evaluate(arrays, request)
         if complaint := found.complaint():
-            name = f"{self.name} at {list(place)} of vmap's axes" if place else self.name
+            axes = "the batch" if self.solves_members_apart else "vmap's axes"
+            name = f"{self.name} at {list(place)} of {axes}" if place else self.name
             if not np.isfinite(found.value).all():
                 raise ValueError(f"{name} has no value: {complaint}")
             advice = " Raise max_passes, loosen tol, or raise eta." * found.is_short_of_work
@@ -194,13 +199,14 @@ class Loss(ABC):
         mapped = {name: x for name, x in given.items() if _has_axes(x)}
         shapes = self.output_shapes({key: x.shape for key, x in (arrays | mapped).items()}, wanted)
         batch, axes = shapes[0], self.axes
-        if not mapped:
+        is_apart = self.solves_members_apart and math.prod(batch) > 1
+        if not (mapped or is_apart):
             request = self.request(given, wanted)
             if math.prod(batch):
                 found = self._solved(arrays, request)
                 return [x.reshape(shape) for x, shape in zip(found, shapes, strict=True)]
         found = [np.zeros(shape) for shape in shapes]
-        spread = np.broadcast_shapes(*(x.shape for x in mapped.values()))
+        spread = batch if is_apart else np.broadcast_shapes(*(x.shape for x in mapped.values()))
         # The members of one solve share their numbers.
         for place in np.ndindex(spread) if math.prod(batch) else []:
             given |= {name: _member(x, 0, place, spread).item() for name, x in mapped.items()}
@@ -215,18 +221,25 @@ class Loss(ABC):
 @dataclass(frozen=True)
 class OfClouds(Loss):
     name, required = "sinkhorn_divergence", ("x", "y")
-    metric: str
+    metric: NameOrFunction
+    power: float = 1.0
+    period: Period = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        metric_named(self.metric)
+        metric_of(self.metric, self.power, self.period)
+
+    @property
+    def solves_members_apart(self) -> bool:
+        return callable(self.metric)  # or it would be called between different members' points
 
     @property
     def axes(self) -> Mapping[str, Sequence[str | int]]:
         return {"x": "nd", "y": "kd", "a": "n", "b": "k"}
 
     def _evaluate(self, arrays: dict[str, Floats], request: losses.Request) -> losses.Evaluation:
-        masses, metric = (arrays.get("a"), arrays.get("b")), metric_named(self.metric)
+        masses = arrays.get("a"), arrays.get("b")
+        metric = metric_of(self.metric, self.power, self.period, arrays["x"].shape[-1])
         return losses.CloudDivergence(arrays["x"], arrays["y"], *masses, metric, request)
 
 

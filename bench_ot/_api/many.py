@@ -10,10 +10,11 @@ from bench_ot._batch import many, pairs, spreading
 from bench_ot._batch.matrix import Work, gathered
 from bench_ot._engine.goal import Goal
 from bench_ot._engine.run import Settings
+from bench_ot._geometry.chosen_metric import Period
 from bench_ot._problems.formulation import checked_eta
 from bench_ot._problems.penalties import Penalties
 from bench_ot._problems.problem import Problem, checked_problem
-from bench_ot._support import deadline, machine
+from bench_ot._support import deadline, machine, memory
 from bench_ot._support.arrays import Floats, number
 from bench_ot._support.host import ignoring_float_errors
 from bench_ot._support.progress import progress_bar
@@ -44,6 +45,7 @@ def solve_many(
     tol: float | None = None,
     max_passes: float | None = None,
     max_seconds: float | None = None,
+    max_memory: float | str | None = None,
     threads: int | None = None,
     progress: bool = True,
 ) -> list[Result]:
@@ -57,6 +59,8 @@ def solve_many(
         As for `solve`, for each problem.
     max_seconds : float, optional
         For the whole call, which has no limit by default.
+    max_memory : float or str, optional
+        As for `solve`. Large problems are solved one at a time, so each may use all of it.
     threads : int, optional
         As for `solve`.
     progress : bool, default True
@@ -86,7 +90,11 @@ def solve_many(
     """
     listed, settings = _checked(problems), Settings(threads=machine.resolve_threads(threads))
     goals = {exact: Goal.of_residual(exact, tol, max_passes, None) for exact in (False, True)}
-    with within(max_seconds), progress_bar(len(listed), progress, "problem") as bar:
+    with (
+        within(max_seconds),
+        memory.within(max_memory),
+        progress_bar(len(listed), progress, "problem") as bar,
+    ):
         outcomes = many.solve_all(listed, goals, settings, bar.update)
     if flagged := [i for i, outcome in enumerate(outcomes) if outcome.needs_a_warning]:
         others = f" (and {len(flagged) - 1:,} more have a message)" * (len(flagged) > 1)
@@ -107,9 +115,12 @@ def distances(
     rho: Any = None,
     others: Any = None,
     divergence: bool = False,
+    power: float = 1.0,
+    period: Period = None,
     tol: float | None = None,
     max_passes: float | None = None,
     max_seconds: float | None = None,
+    max_memory: float | str | None = None,
     threads: int | None = None,
     progress: bool = True,
     client: Any = None,
@@ -119,11 +130,11 @@ def distances(
     Parameters
     ----------
     measures : array_like, SciPy sparse matrix or list
-        One measure a row, or images, on the cost's points. If `cost` is a metric's name, a list of
+        One measure a row, or images, on the cost's points. If `cost` is a metric, a list of
         clouds: each its points, or ``(points, masses)``. Without `rho`, each is divided by its
         total.
-    cost : array_like, SciPy sparse matrix, Grid, PointCloud or str
-        One cost for every pair, or one of the metrics of `PointCloud`.
+    cost : array_like, SciPy sparse matrix, Grid, PointCloud, str or callable
+        One cost for every pair, or a metric as `PointCloud` takes it: a name or a function.
     eta : float
         In the cost's units. Unless it is 0, a measure's cost to itself need not be.
     rho : float or (float, float), optional
@@ -132,10 +143,14 @@ def distances(
         The measures of the columns, in the form of `measures`. By default the same ones.
     divergence : bool, default False
         Gives the values of `bench_ot.divergence` instead.
+    power, period : optional
+        As for `PointCloud`, if `cost` is a metric.
     tol, max_passes : float, optional
         As for `solve`, for each pair.
     max_seconds : float, optional
         For the whole call, which has no limit by default.
+    max_memory : float or str, optional
+        As for `solve`, beside the matrix that is returned. With a client it is for each task.
     threads : int, optional
         As for `solve`. With a client it is for each task, and 1 by default.
     progress : bool, default True
@@ -170,11 +185,11 @@ def distances(
     """
     limit, eta = within(max_seconds), checked_eta(eta)
     goal = Goal.of_residual(not eta, tol, max_passes, None)
-    work = Work.of(
-        *gathered(measures, cost, others), eta, Penalties.if_given(rho, eta), bool(divergence), goal
-    )
-    with limit:
-        tally = spreading.complete(work, threads, client, progress)
+    with memory.within(max_memory):
+        stated = gathered(measures, cost, others, power, period)
+        work = Work.of(*stated, eta, Penalties.if_given(rho, eta), bool(divergence), goal)
+        with limit:
+            tally = spreading.complete(work, threads, client, progress)
     if complaint := tally.complaint():
         warnings.warn(complaint, ConvergenceWarning, stacklevel=3)
     return tally.matrix

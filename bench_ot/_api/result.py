@@ -410,7 +410,7 @@ class Result(Front[Outcome]):
         ------
         ValueError
             If the problem is a barycenter, the name is unknown, or it names points and the cost is
-            a matrix.
+            a matrix, or a function without a gradient.
 
         Examples
         --------
@@ -519,6 +519,9 @@ class Result(Front[Outcome]):
     def barycentric_map(self, index: int | None = None) -> Floats:
         """Where each source point goes, on average. A point that sends no mass maps to itself.
 
+        Along a periodic axis the average is the circular mean, and under "haversine" it is the
+        direction of the mean unit vector. For a function it is the mean of the coordinates.
+
         Parameters
         ----------
         index : int, optional
@@ -551,20 +554,21 @@ class Result(Front[Outcome]):
         """The map, and the accuracy that its plan needs, given how much the map varies."""
         geometry = self._embedded(index)
         score, plans, place, points = self._score_of(index, reading)
-        targets, masses = geometry.targets, np.zeros((score.formulation.geometry.shape[0], 1))
+        space, masses = geometry.metric.space, np.zeros((score.formulation.geometry.shape[0], 1))
+        targets = space.lifted(geometry.targets)
         masses[score.formulation.reduced.rows, 0] = plans.rows[place]
         centre, masses = maps.centre_of(targets), masses[:points]
-        moments = self._product(targets - centre, index, reading)
-        mapped = np.where(masses > 0, centre + moments / masses, geometry.sources)
-        variation = maps.variation(mapped[masses[:, 0] > 0], targets)
-        return mapped, OfPlans.varying_by(variation)
+        means = centre + self._product(targets - centre, index, reading) / masses
+        mapped = space.projected(means, geometry.sources, geometry.targets)
+        variation = maps.variation(means[masses[:, 0] > 0], targets)
+        return np.where(masses > 0, mapped, geometry.sources), OfPlans.varying_by(variation)
 
     @ignoring_float_errors
     def transform(self, points: ArrayLike, index: int | None = None) -> Floats:
         """Extends `barycentric_map` to points that are not among the sources.
 
         At a positive eta the potentials define the map everywhere. At eta = 0 each point gets the
-        same displacement as the nearest source that has mass.
+        same displacement as the nearest source that has mass, or on a sphere the same rotation.
 
         Parameters
         ----------
@@ -640,6 +644,11 @@ class Result(Front[Outcome]):
         ----------
         path : str or os.PathLike
             The file, in NumPy's ``.npz`` format and without pickles. It is written atomically.
+
+        Raises
+        ------
+        ValueError
+            If the metric is a function, since the file never holds code.
 
         Examples
         --------

@@ -11,17 +11,26 @@ import numpy as np
 from bench_ot._batch import gradient_accuracy, measures, pairs
 from bench_ot._batch.gradient_accuracy import Part
 from bench_ot._batch.pairs import Collection, Statuses, Terms
-from bench_ot._batch.self_terms import Halves, divergences, require_one_rho, require_symmetry
+from bench_ot._batch.self_terms import (
+    SYMMETRIC_WITHIN,
+    Halves,
+    divergences,
+    require_one_rho,
+    require_symmetry,
+)
 from bench_ot._batch.stack import Stack
 from bench_ot._engine.goal import Goal
 from bench_ot._engine.gradients import MASSES, POINTS
 from bench_ot._geometry.base import Geometry
+from bench_ot._geometry.chosen_metric import AnyMetric
+from bench_ot._geometry.clouds.between import between
 from bench_ot._geometry.clouds.cloud import CloudGeometry
+from bench_ot._geometry.clouds.function import FunctionGeometry
 from bench_ot._geometry.clouds.points import LARGEST_COORDINATE
 from bench_ot._geometry.cost import geometry_of
+from bench_ot._geometry.cost_function import CostFunction
 from bench_ot._geometry.grids.grid import Grid
 from bench_ot._geometry.matrices.dense import DenseGeometry
-from bench_ot._geometry.metrics import Metric
 from bench_ot._problems.formulation import checked_eta
 from bench_ot._problems.penalties import Penalties
 from bench_ot._support import machine
@@ -80,6 +89,18 @@ class Request:
         if self.starts is not None and np.isfinite(stack.terms.values).all():
             self.starts[term] = stack.starts
         return stack
+
+
+def require_symmetric_function(geometry: Geometry) -> None:
+    """Names a function that is not symmetric between a cloud and itself. Other costs pass."""
+    if not isinstance(geometry, FunctionGeometry):
+        return
+    is_within = np.array_equal(geometry.sources, geometry.targets)
+    if is_within and not geometry.asymmetry() <= SYMMETRIC_WITHIN:
+        raise ValueError(
+            f"a divergence needs a symmetric cost, and the metric function {geometry.metric.name} "
+            "gives another cost from y to x than from x to y"
+        )
 
 
 def places(shape: Shape, batch: Shape) -> Indices:
@@ -143,7 +164,8 @@ class Evaluation(ABC):
             warn(f"the gradient in {name}: {complaint}")
         gradient[self._zeros] = 0.0
         as_given = self._in_given_masses if name in MASSES else self._in_given_points
-        return as_given(gradient, int(name in ("b", "y"))).reshape(self.batch + gradient.shape[1:])
+        gradient = as_given(gradient, int(name in ("b", "y")))
+        return gradient.reshape(self.batch + gradient.shape[1:])
 
     def _complaint(self, statuses: Statuses) -> str | None:
         if not len(missed := np.flatnonzero(statuses)):
@@ -216,13 +238,13 @@ class SharedDivergence(Evaluation):
             stack = request.solve(name, within, (each, each), ["x"] * (name in wanted))
             self._self_terms.append(stack)
         halves = Halves([stack.terms for stack in self._self_terms], self._places)
-        between = self._collection, self._places
-        self._cross = request.solve("cross", *between, wanted, halves.values)
+        cross = self._collection, self._places
+        self._cross = request.solve("cross", *cross, wanted, halves.values)
 
         def again(axis: int, members: Indices, baselines: Floats) -> Terms:
             return self._self_terms[axis].again(members, (), baselines).terms
 
-        terms, equal = divergences(*between, self._cross.terms, halves, request.share, again)
+        terms, equal = divergences(*cross, self._cross.terms, halves, request.share, again)
         statuses = (self._self_terms[i].terms.statuses[self._places[i]] for i in (0, 1))
         self._values, self._statuses = terms.values, np.max([terms.statuses, *statuses], 0)
         is_zero = self._are_identical() & np.isfinite(self._values)
@@ -255,7 +277,7 @@ class CloudDivergence(SharedDivergence):
         y: Floats,
         a: Floats | None,
         b: Floats | None,
-        metric: Metric,
+        metric: AnyMetric,
         request: Request,
     ) -> None:
         for points, masses, name in (x, a, "x"), (y, b, "y"):
@@ -266,10 +288,15 @@ class CloudDivergence(SharedDivergence):
         self._clouds, self._metric = [each.reshape(-1, *each.shape[-2:]) for each in (x, y)], metric
         sides = Side(a, "a", x.shape[:-2], x.shape[-2]), Side(b, "b", y.shape[:-2], y.shape[-2])
         x, y = (metric.embedded(p.reshape(-1, p.shape[-1])) for p in (x, y))
-        geometries: list[Geometry] = [
-            CloudGeometry(*clouds, metric.norm) for clouds in ((x, y), (x, x), (y, y))
-        ]
-        self._solve(geometries, sides, request, [x for x in POINTS if x in request.wanted])
+        norm = metric if isinstance(metric, CostFunction) else metric.norm
+        geometries: list[Geometry] = [between(*pair, norm) for pair in ((x, y), (x, x), (y, y))]
+        for within in geometries[1:]:
+            require_symmetric_function(within)
+        # A function's gradient is called only once it is asked for.
+        wanted = (
+            [] if isinstance(norm, CostFunction) else [x for x in POINTS if x in request.wanted]
+        )
+        self._solve(geometries, sides, request, wanted)
 
     def _points(self, axis: int) -> Floats:
         return self._clouds[axis][self._sides[axis].owners[self._places[axis]]]
@@ -287,7 +314,7 @@ class CloudDivergence(SharedDivergence):
 def divergence(
     geometry: Geometry, a: Floats | None, b: Floats | None, request: Request
 ) -> Evaluation:
-    if isinstance(geometry, CloudGeometry):
+    if isinstance(geometry, CloudGeometry | FunctionGeometry):
         return CloudDivergence(geometry.sources, geometry.targets, a, b, geometry.metric, request)
     require_symmetry(geometry.asymmetry())
     return SharedDivergence(geometry, a, b, request)

@@ -9,13 +9,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bench_ot._batch import measures, pairs
+from bench_ot._batch.losses import require_symmetric_function
 from bench_ot._batch.measures import Measures
 from bench_ot._batch.pairs import Collection, PairBatch, Statuses, Terms
 from bench_ot._batch.self_terms import Halves, divergences, require_one_rho, require_symmetry
 from bench_ot._engine.goal import Goal
 from bench_ot._geometry.base import Geometry
 from bench_ot._problems.penalties import Penalties
-from bench_ot._support import deadline, machine
+from bench_ot._support import deadline, machine, memory
 from bench_ot._support.arrays import Floats, Indices
 from bench_ot._support.files import digest_of
 from bench_ot._support.host import ignoring_float_errors
@@ -27,11 +28,17 @@ BLOCK_ENTRIES, PAIR_OVERHEAD = 2e8, 2000  # about a second's work
 ENOUGH_BLOCKS, ENOUGH_PAIRS = 16, 256  # to keep a cluster busy, and a machine's threads
 
 
-def gathered(given: Any, cost: Any, others: Any) -> tuple[Geometry, list[Measures]]:
+def gathered(
+    given: Any, cost: Any, others: Any, power: float = 1.0, period: Any = None
+) -> tuple[Geometry, list[Measures]]:
     """The cost and each side's measures, from the arguments of `distances`."""
     lists = {"measures": given} | ({} if others is None else {"others": others})
-    if isinstance(cost, str):
-        return measures.of_clouds(lists, cost)
+    if isinstance(cost, str) or callable(cost):
+        return measures.of_clouds(lists, cost, power, period)
+    if power != 1 or period is not None:
+        raise ValueError(
+            "power and period go with a metric for a cost; on one support, give them to PointCloud"
+        )
     geometry = measures.single_geometry(cost)
     if others is None and len(set(geometry.shape)) > 1:
         raise ValueError(
@@ -115,6 +122,7 @@ class Work:
         machine.require_memory(10.0 * height * width, "the matrix", "give fewer measures at a time")
         asymmetry = geometry.asymmetry() if is_divergence or is_square else math.inf
         if is_divergence:
+            require_symmetric_function(geometry)
             require_symmetry(asymmetry)
             require_one_rho(rho)
         if is_divergence and not is_square:
@@ -163,7 +171,7 @@ class Work:
         collection, layout = self.collection, self.layout
         shape = layout.height, layout.width, layout.is_divergence, layout.is_mirrored
         sources, targets, rho = collection.sources, collection.targets, collection.rho
-        stated = collection.geometry.stored(), sources.arrays, targets.arrays, collection.eta
+        stated = collection.geometry.identity(), sources.arrays, targets.arrays, collection.eta
         unbalanced = [list(rho), sources.totals, targets.totals] if rho else []
         limits = self.block_size, self.goal.target.tol, self.goal.max_passes
         return digest_of([*stated, *unbalanced, shape, *limits, VERSION, self.share])
@@ -188,11 +196,16 @@ def _divergences(
 
 @ignoring_float_errors
 def solve_block(
-    work: Work, number: int, threads: int, self_terms: Floats, seconds: float = math.inf
+    work: Work,
+    number: int,
+    threads: int,
+    self_terms: Floats,
+    seconds: float = math.inf,
+    max_memory: memory.Limit | None = None,
 ) -> Block:
     """`self_terms` are the values of the blocks that come first, once they are known."""
     span, collection = work.span(number), work.collection
-    with deadline.within(seconds):
+    with deadline.within(seconds), memory.within(max_memory):
         left, right = work.layout.pairs(np.arange(span.start, span.stop))
         if number < work.self_blocks:
             goal = work.goal.adjusted(share=SELF_TERM_SHARE * work.share)

@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 
 from bench_ot._geometry.base import Geometry
-from bench_ot._geometry.clouds.cloud import CloudGeometry
+from bench_ot._geometry.chosen_metric import NameOrFunction, Period, metric_of
+from bench_ot._geometry.clouds.between import between
 from bench_ot._geometry.clouds.points import checked_points, points_and_masses
 from bench_ot._geometry.cost import geometry_of
 from bench_ot._geometry.given import as_cost
-from bench_ot._geometry.metrics import Metric, metric_named
+from bench_ot._geometry.metrics import PointCost
 from bench_ot._geometry.protocols import OnGrid
 from bench_ot._problems.masses import LIGHTEST
 from bench_ot._support.arrays import Floats, Indices, as_numbers, is_sparse
@@ -132,7 +133,7 @@ def on_support(rows: Any, name: str, geometry: Geometry, axis: int) -> Measures:
     return Measures(bounds, points, *normalised(bounds, points, masses.astype(np.float64), naming))
 
 
-def _cloud(given: Any, name: str, metric: Metric) -> tuple[Floats, Floats]:
+def _cloud(given: Any, name: str, metric: PointCost) -> tuple[Floats, Floats]:
     points, masses = points_and_masses(given)
     points = checked_points(points, name)
     masses = (
@@ -146,9 +147,11 @@ def _cloud(given: Any, name: str, metric: Metric) -> tuple[Floats, Floats]:
     return points, masses.astype(np.float64)
 
 
-def of_clouds(lists: dict[str, Any], metric_name: str) -> tuple[Geometry, list[Measures]]:
+def of_clouds(
+    lists: dict[str, Any], metric: NameOrFunction, power: float, period: Period
+) -> tuple[Geometry, list[Measures]]:
     """The cost among the points of all the clouds, and each named list's measures on them."""
-    metric = metric_named(metric_name)
+    checker = metric_of(metric, power, period)
     everything, measures, first = list[Floats](), [], 0
     for name, given in lists.items():
         if (
@@ -156,9 +159,9 @@ def of_clouds(lists: dict[str, Any], metric_name: str) -> tuple[Geometry, list[M
             or not (isinstance(given, Sequence) or np.ndim(given))
             or not len(given)
         ):
-            raise ValueError(f"with a metric's name for a cost, {name} must be a list of clouds")
+            raise ValueError(f"with a metric for a cost, {name} must be a list of clouds")
         naming = f"cloud {{}} of {name}".format
-        clouds = [_cloud(each, naming(index), metric) for index, each in enumerate(given)]
+        clouds = [_cloud(each, naming(index), checker) for index, each in enumerate(given)]
         for index, (points, _) in enumerate(clouds):
             everything.append(points)
             if points.shape[1] != everything[0].shape[1]:
@@ -173,7 +176,7 @@ def of_clouds(lists: dict[str, Any], metric_name: str) -> tuple[Geometry, list[M
         measures.append(Measures(bounds, first + places, *scaled))
         first += len(places)
     points = np.concatenate(everything)
-    return CloudGeometry(points, points, metric), measures
+    return between(points, points, metric_of(metric, power, period, points.shape[1])), measures
 
 
 def stacked(masses: Floats, firsts: Indices, name: str) -> Measures:

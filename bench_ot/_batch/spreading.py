@@ -10,7 +10,7 @@ from typing import Any
 
 from bench_ot._batch.journal import Journal
 from bench_ot._batch.matrix import Block, Tally, Work, solve_block
-from bench_ot._support import cluster, deadline, machine
+from bench_ot._support import cluster, deadline, machine, memory
 from bench_ot._support.names import describe
 from bench_ot._support.progress import progress_bar
 
@@ -39,10 +39,12 @@ def _on_dask(work: Work, tally: Tally, threads: int, given: Any) -> Blocks:
     waiting, first = collections.deque(sorted(tally.missing)), range(work.self_blocks)
     running, ended = set[Any](), queue.SimpleQueue[Any]()
     with cluster.connected(given) as client:
+        import cloudpickle  # it comes with Dask, and can send a metric that is a lambda
+
         # As a task, and not as scattered data, it can be made again if its workers die.
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")
-            sent = client.submit(pickle.loads, pickle.dumps(work), pure=False)
+            sent = client.submit(pickle.loads, cloudpickle.dumps(work), pure=False)
         try:
             while (left := deadline.remaining()) > -GRACE_SECONDS:
                 # Workers come and go, so their slots are counted afresh.
@@ -50,8 +52,12 @@ def _on_dask(work: Work, tally: Tally, threads: int, given: Any) -> Blocks:
                 while waiting and len(running) < 2 * slots + 2 and left > 0:
                     if waiting[0] not in first and not tally.missing.isdisjoint(first):
                         break
-                    arguments = sent, waiting.popleft(), threads, tally.self_terms.copy(), left
-                    running.add(future := client.submit(solve_block, *arguments, pure=False))
+                    arguments = sent, waiting.popleft(), threads, tally.self_terms.copy()
+                    running.add(
+                        future := client.submit(
+                            solve_block, *arguments, left, memory.in_force(), pure=False
+                        )
+                    )
                     future.add_done_callback(ended.put)
                 if not running:
                     return

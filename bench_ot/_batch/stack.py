@@ -140,7 +140,7 @@ class Stack:
         if name != "cost":
             assert isinstance(geometry, Embedded)
             clouds = geometry.sources[rows[members]], geometry.targets[columns[members]]
-            return gradients.in_cloud(geometry.metric.norm, clouds, plans, int(name == "y"))
+            return gradients.in_cloud(geometry.metric, clouds, plans, int(name == "y"))
         if isinstance(plans, np.ndarray):
             return plans
         dense = np.zeros((len(members) * n, k))

@@ -10,23 +10,29 @@ import numpy as np
 from bench_ot._engine.maps import centre_of
 from bench_ot._engine.score import Score
 from bench_ot._geometry.base import Geometry
-from bench_ot._geometry.metrics import Norm
+from bench_ot._geometry.chosen_metric import AnyMetric
+from bench_ot._geometry.cost_function import CostFunction
 from bench_ot._geometry.protocols import Embedded
 from bench_ot._kernels.clouds.point_gradients import add_gradients
 from bench_ot._plans.base import Plans
+from bench_ot._support import deadline
 from bench_ot._support.arrays import Floats
 from bench_ot._support.names import unknown
 from bench_ot._support.pairs import Pairs
 
 MASSES, POINTS = ("a", "b"), ("x", "y")
+FUNCTION_ROWS = 64  # of a plan, that are made dense at once for a function's gradient
 
 
 def axis_of(name: str, geometry: Geometry, others: Sequence[str] = ()) -> int:
     """Checks a gradient's name, and says whether it belongs to the rows (0) or the columns (1)."""
     if not isinstance(name, str) or name not in (*MASSES, *POINTS, *others):
         raise unknown("gradient", name, [*MASSES, *POINTS, *others])
-    if name in POINTS and not isinstance(geometry, Embedded):
-        raise ValueError(f"a matrix has no points, so no gradient in {name}; give a PointCloud")
+    if name in POINTS:
+        if not isinstance(geometry, Embedded):
+            raise ValueError(f"a matrix has no points, so no gradient in {name}; give a PointCloud")
+        if isinstance(geometry.metric, CostFunction):
+            geometry.metric.require_gradient()
     return int(name in ("b", "y"))
 
 
@@ -41,19 +47,42 @@ def _entries(plans: Plans | Floats | Pairs) -> Iterable[Pairs]:
     return [Pairs(rows, columns + rows // n * k, masses)]
 
 
+def _add_by_function(
+    function: CostFunction, x: Floats, y: Floats, entries: Pairs, on_x: Floats, on_y: Floats
+) -> None:
+    """Calls it on a few rows at a time, with just the columns that they send mass to."""
+    order = np.argsort(entries.rows, kind="stable")
+    groups = entries.rows[order] // FUNCTION_ROWS
+    for part in np.split(order, np.flatnonzero(np.diff(groups)) + 1) if len(order) else []:
+        i, j, masses = entries.rows[part], entries.columns[part], entries.values[part]
+        is_used, rows = np.bincount(j) > 0, slice(i[0], i[-1] + 1)
+        columns, places = np.flatnonzero(is_used), is_used.cumsum()[j] - 1
+        shape = rows.stop - rows.start, len(columns)
+        plan = np.bincount((i - i[0]) * shape[1] + places, masses, shape[0] * shape[1])
+        in_y = np.zeros((len(columns), y.shape[1]))
+        function.add_gradients(x[rows], y[columns], plan.reshape(shape), on_x[rows], in_y)
+        on_y[columns] += in_y
+        deadline.poll()
+
+
 def in_cloud(
-    norm: Norm, clouds: Sequence[Floats], plans: Plans | Floats | Pairs, axis: int
+    metric: AnyMetric, clouds: Sequence[Floats], plans: Plans | Floats | Pairs, axis: int
 ) -> Floats:
     """The gradient of <C, X> in one of the two clouds between which C is measured, for a fixed X.
 
+    The clouds are the metric's embedded points.
     A stack of clouds has a stack of dense plans, or the entries of one block-diagonal plan.
     """
     points, others = clouds[axis], clouds[1 - axis]
-    if not norm.is_squared_euclidean or isinstance(plans, Pairs):
+    is_squared = not isinstance(metric, CostFunction) and metric.norm.is_squared_euclidean
+    if not is_squared or isinstance(plans, Pairs):
         x, y = (cloud.reshape(-1, cloud.shape[-1]) for cloud in clouds)
         both = np.zeros(x.shape), np.zeros(y.shape)
         for entries in _entries(plans):
-            add_gradients(norm.code, x, y, *entries, *both)
+            if isinstance(metric, CostFunction):
+                _add_by_function(metric, x, y, entries, *both)
+            else:
+                add_gradients(metric.norm.code, x, y, *entries, *both)
         return both[axis].reshape(points.shape)
     # One product with the plan is enough. About a centre, points far from 0 keep their digits.
     if isinstance(plans, Plans):
@@ -85,8 +114,8 @@ def in_points(score: Score, axis: int) -> Floats:
     assert isinstance(geometry, Embedded)
     given, kept = (geometry.sources, geometry.targets), (reduced.rows, reduced.columns)
     clouds = [geometry.metric.embedded(given[i][kept[i]]) for i in (0, 1)]
-    gradient = np.zeros(given[axis].shape)
-    gradient[kept[axis]] = in_cloud(geometry.metric.norm, clouds, plans_of(score), axis)
+    gradient = np.zeros((len(given[axis]), clouds[axis].shape[1]))
+    gradient[kept[axis]] = in_cloud(geometry.metric, clouds, plans_of(score), axis)
     return geometry.metric.pulled_back(gradient, given[axis])
 
 

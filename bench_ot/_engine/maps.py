@@ -7,7 +7,7 @@ from bench_ot._engine.score import Score
 from bench_ot._geometry.choose import CpuOperators
 from bench_ot._geometry.protocols import Embedded
 from bench_ot._support import machine
-from bench_ot._support.arrays import Floats, finite_copy
+from bench_ot._support.arrays import Floats, finite_copy, reject
 
 
 def centre_of(points: Floats) -> Floats:
@@ -43,9 +43,12 @@ def by_potentials(geometry: Embedded, score: Score, place: int, points: Floats) 
     if found := cost.without_offsets(np.ones((1, len(points)), dtype=bool), eta, None):
         cost, shift = found[0], shift - found[1].columns[0]
     v, targets = score.swept.state.v[place] + shift / eta, geometry.targets[reduced.columns]
-    centre = centre_of(targets)
-    operator = CpuOperators(machine.resolve_threads(None))(cost)
-    return centre + operator.row_means(v, targets - centre, eta)[1]
+    space = geometry.metric.space
+    lifted = space.lifted(targets)
+    centre, operator = centre_of(lifted), CpuOperators(machine.resolve_threads(None))(cost)
+    row_lse, means = operator.row_means(v, lifted - centre, eta)
+    reject(row_lse < -1e299, "points has one with no allowed pair (all its costs are +inf)")
+    return space.projected(centre + means, points, geometry.targets)
 
 
 def by_nearest(geometry: Embedded, masses: Floats, mapped: Floats, points: Floats) -> Floats:
@@ -55,4 +58,5 @@ def by_nearest(geometry: Embedded, masses: Floats, mapped: Floats, points: Float
     pairs = cost.cheapest(0, np.zeros(len(sources)), 1, machine.resolve_threads(None)).pairs
     order = np.lexsort((pairs.values, pairs.rows))
     nearest = sources[pairs.columns[order[np.searchsorted(pairs.rows[order], range(len(points)))]]]
-    return mapped[nearest] + (points - geometry.sources[nearest])
+    space = geometry.metric.space
+    return space.carried(points, geometry.sources[nearest], mapped[nearest], geometry.targets)

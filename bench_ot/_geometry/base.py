@@ -81,6 +81,10 @@ class Geometry(ABC):
     def stored(self) -> dict[str, Any]:
         return {"kind": self.kind, **self.arguments()}
 
+    def identity(self) -> Any:
+        """Returns arrays and JSON types that tell it from other costs, for a digest."""
+        return self.stored()
+
     def chunks(self, entries: int = BLOCK_ENTRIES) -> Iterator[slice]:
         n, k = self.shape
         height = max(1, entries // k)

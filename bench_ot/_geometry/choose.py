@@ -9,11 +9,13 @@ from bench_ot._geometry.base import Geometry, GibbsOperator, OperatorFactory
 from bench_ot._geometry.clouds import cloud
 from bench_ot._geometry.clouds.cloud import FEW_AXES, CloudGeometry
 from bench_ot._geometry.clouds.cloud_list import CloudsGeometry
+from bench_ot._geometry.clouds.function import FunctionGeometry, FunctionsGeometry, StoredFunction
 from bench_ot._geometry.gauss_transform.parameters import convolution_work
 from bench_ot._geometry.grids.separable_grids import SquaredGrid
 from bench_ot._geometry.matrices.dense import DenseGeometry
 from bench_ot._geometry.meter import Meter
 from bench_ot._geometry.metrics import SQEUCLIDEAN
+from bench_ot._geometry.operators.by_blocks import OneReadOperator
 from bench_ot._geometry.operators.by_entries import EntryOperator
 from bench_ot._geometry.operators.by_least_work import Candidates, LeastWorkOperator
 from bench_ot._geometry.operators.by_rows import RowOperator
@@ -40,6 +42,10 @@ class CpuOperators(OperatorFactory):
         match geometry:
             case DenseGeometry():
                 return self._storing(geometry, meter, math.inf if store else 0)
+            case StoredFunction():
+                return self(geometry.dense, meter, store=store)
+            case FunctionGeometry() | FunctionsGeometry():
+                return OneReadOperator(geometry, meter, self)
             case HasSparseRows():
                 return EntryOperator(geometry, meter, self)
             case SquaredGrid() if geometry.is_long:

@@ -73,7 +73,7 @@ class Line(NamedTuple):
     x: Sorted
     y: Sorted
     unit: float
-    power: int
+    power: float
 
     def c_transform(self, g: Floats) -> Floats:
         values = np.ascontiguousarray(-self.y.arranged(g))

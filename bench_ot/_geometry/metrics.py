@@ -9,26 +9,34 @@ import numpy as np
 
 from bench_ot._geometry.clouds import distant_clouds
 from bench_ot._geometry.clouds.distant_clouds import CloudPair, Remainder, squared_norms
+from bench_ot._geometry.spaces import FLAT, Space
 from bench_ot._kernels.core import simd
+from bench_ot._kernels.core.metric import MetricCode
 from bench_ot._support.arrays import Floats, reject
-from bench_ot._support.names import unknown
 
 LARGEST_MATRIX = 20_000_000  # the most entries for which a matrix is built to remove offsets
+_CODES = {name: MetricCode(number) for name, number in simd.METRICS.items()}
 
 
 @dataclass(frozen=True)
-class Metric(ABC):
-    """A cost between two points, which users choose by its name."""
-
-    name: ClassVar[str]
-
-    def __str__(self) -> str:
-        return self.name
+class PointCost(ABC):
+    """A cost between two points."""
 
     @property
     @abstractmethod
-    def norm(self) -> "Norm":
-        """The norm that the kernels evaluate between the `embedded` points."""
+    def name(self) -> str: ...
+
+    def __str__(self) -> str:
+        others = (f"{key}={x}" for key, x in self.arguments().items() if key != "metric")
+        return ", ".join([self.name, *others])
+
+    def arguments(self) -> dict[str, Any]:
+        """Returns `PointCloud`'s arguments for it: the metric, and any power and period."""
+        return {"metric": self.name}
+
+    @property
+    def space(self) -> Space:
+        return FLAT
 
     def embedded(self, points: Floats) -> Floats:
         return points
@@ -37,33 +45,82 @@ class Metric(ABC):
         """Turns a gradient in the embedded points into one in `points`, by the chain rule."""
         return gradient
 
+    def stated(self, points: Floats) -> Floats:
+        """Returns the points as `PointCloud` takes them beside those arguments."""
+        return points
+
+    def check_coordinates(self, points: Floats, name: str) -> None:
+        """Raises unless these are points of its space, whatever their masses."""
+        return None
+
     def check_points(self, points: Floats, masses: Floats | None, name: str) -> None:
         """Raises if mass lies where the cost is undefined. With None, any point may get mass."""
-        return None
+        self.check_coordinates(points, name)
 
     def gradient_scale(self, points: Floats, span: float) -> float:
         """Returns the typical size of the cost's gradient in `points`, given the cost's span."""
         return 1.0
 
 
-class Norm(Metric):
-    """A power of a norm of x - y."""
+class Metric(PointCost):
+    """A cost that users choose by its name, and that the kernels compute."""
 
-    power: ClassVar[int] = 1
+    @property
+    @abstractmethod
+    def norm(self) -> "Norm":
+        """The norm that the kernels evaluate between the `embedded` points."""
+
+
+class Norm(Metric):
+    """A power of a distance that depends only on x - y."""
+
     is_squared_euclidean: ClassVar[bool] = False
+
+    @property
+    def power(self) -> float:
+        return 1
+
+    @property
+    def is_convex(self) -> bool:
+        """Whether it is known to be a convex function of x - y."""
+        return False
 
     @property
     def norm(self) -> "Norm":
         return self
 
     @property
-    def code(self) -> int:
-        """The number that identifies it to the kernels."""
-        return simd.METRICS[self.name]
+    @abstractmethod
+    def code(self) -> MetricCode:
+        """The same cost in the form that the kernels read."""
 
     @abstractmethod
     def lengths(self, vectors: Floats) -> Floats:
         """Returns the norm of each row, without the power."""
+
+    @abstractmethod
+    def largest_cost_bound(self, x: Floats, y: Floats) -> float: ...
+
+    @abstractmethod
+    def half_mean_cost_bound(self, points: Floats, weights: Floats) -> float: ...
+
+    def refuse_overflow(self, x: Floats, y: Floats) -> None:
+        """Raises if a cost could overflow, though no coordinate's square does."""
+        return None
+
+    def without_offsets(self, clouds: CloudPair) -> Remainder | None:
+        """Splits the offsets off a cost between distant clouds, if they are large and known."""
+        return None
+
+
+class NamedNorm(Norm):
+    """One of the norms that grids have too."""
+
+    is_convex = True
+
+    @property
+    def code(self) -> MetricCode:
+        return _CODES[self.name]
 
     @abstractmethod
     def combined(self, parts: list[Any]) -> Any:
@@ -78,12 +135,8 @@ class Norm(Metric):
         """Bounds half the mean cost between two points, by a path through the weighted mean."""
         return float(weights @ self.lengths(points - weights @ points))
 
-    def without_offsets(self, clouds: CloudPair) -> Remainder | None:
-        """Splits the offsets off a cost between distant clouds, if they are large and known."""
-        return None
 
-
-class Euclidean(Norm):
+class Euclidean(NamedNorm):
     name = "euclidean"
 
     def lengths(self, vectors: Floats) -> Floats:
@@ -116,7 +169,7 @@ class SquaredEuclidean(Euclidean):
         return distant_clouds.squared(clouds)
 
 
-class Cityblock(Norm):
+class Cityblock(NamedNorm):
     name = "cityblock"
 
     def lengths(self, vectors: Floats) -> Floats:
@@ -129,7 +182,7 @@ class Cityblock(Norm):
         return distant_clouds.cityblock(clouds)
 
 
-class Chebyshev(Norm):
+class Chebyshev(NamedNorm):
     name = "chebyshev"
 
     def lengths(self, vectors: Floats) -> Floats:
@@ -181,12 +234,6 @@ class Cosine(Metric):
         return 1 / float(np.median(lengths[lengths > 0]))
 
 
-SQEUCLIDEAN, CITYBLOCK, CHEBYSHEV = SquaredEuclidean(), Cityblock(), Chebyshev()
-NORMS = {norm.name: norm for norm in (SQEUCLIDEAN, Euclidean(), CITYBLOCK, CHEBYSHEV)}
-METRICS: dict[str, Metric] = {**NORMS, Cosine.name: Cosine()}
-
-
-def metric_named(name: str) -> Metric:
-    if str(name) not in METRICS:
-        raise unknown("metric", name, METRICS)
-    return METRICS[str(name)]
+SQEUCLIDEAN, EUCLIDEAN = SquaredEuclidean(), Euclidean()
+CITYBLOCK, CHEBYSHEV = Cityblock(), Chebyshev()
+NORMS = {norm.name: norm for norm in (SQEUCLIDEAN, EUCLIDEAN, CITYBLOCK, CHEBYSHEV)}

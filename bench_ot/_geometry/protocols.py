@@ -5,8 +5,9 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from bench_ot._geometry.base import Cheapest, Geometry, OperatorFactory
+from bench_ot._geometry.chosen_metric import AnyMetric
 from bench_ot._geometry.grids.selection import Selection
-from bench_ot._geometry.metrics import Metric, Norm
+from bench_ot._geometry.metrics import NamedNorm
 from bench_ot._kernels.core.rows import Rows
 from bench_ot._kernels.exact.pricing import Pricing
 from bench_ot._kernels.sweeps.row_means import RowMeans
@@ -65,8 +66,11 @@ class HasSparseRows(HasRows):
 class Embedded(Geometry):
     """Its rows and columns are points of one space, and its cost is `metric` between them."""
 
-    metric: Metric
-    may_be_negative = False
+    metric: AnyMetric
+
+    @property
+    def may_be_negative(self) -> bool:
+        return False
 
     @property
     @abstractmethod
@@ -87,13 +91,13 @@ class Embedded(Geometry):
 
     @abstractmethod
     def onto_sources(self, points: Floats) -> "Embedded":
-        """Returns the cost from other points of the same space to the rows' points."""
+        """Returns a cost that rises with the distance from other points to the rows' points."""
 
 
 class OnGrid(Embedded):
     """Its rows and its columns are subsets of the points of a regular grid."""
 
-    metric: Norm
+    metric: NamedNorm
     sides: tuple[int, ...]
     spacing: tuple[float, ...]
     row_points: Selection

@@ -16,7 +16,10 @@ from bench_ot._engine.outcome import Outcome, RunInfo, Summary
 from bench_ot._engine.referee import Referee
 from bench_ot._engine.score import Reference, Score
 from bench_ot._engine.target import Target
+from bench_ot._geometry.base import Geometry
 from bench_ot._geometry.cost import COSTS
+from bench_ot._geometry.cost_function import CostFunction
+from bench_ot._geometry.protocols import Embedded
 from bench_ot._io import old_formats
 from bench_ot._plans.mean import GibbsMean, GibbsTerm
 from bench_ot._problems.formulation import Formulation
@@ -85,10 +88,21 @@ def as_document(
     }
 
 
+def _refuse_code(geometry: Geometry) -> None:
+    if isinstance(geometry, Embedded) and isinstance(geometry.metric, CostFunction):
+        raise ValueError(
+            f"an archive never holds code, and this cost is the function {geometry.metric.name}. "
+            "Instead keep the potentials, by np.save(path, result.potentials), and give them to "
+            "solve as init=; or solve on the matrix, cost.block(0, len(cost.x)), and save that "
+            "result; or use a metric's name, with power= and period="
+        )
+
+
 def save(
     path: PathLike, problem: Problem, outcomes: Sequence[Outcome], is_comparison: bool = False
 ) -> None:
     arrays: dict[str, Any] = {}
+    _refuse_code(formulation_of(problem).geometry.of_input(0))
 
     def stash(array: Any) -> dict[str, str]:
         arrays[name := f"array_{len(arrays)}"] = array

@@ -6,12 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bench_ot._geometry.clouds.point_cloud import PointCloud
+from bench_ot._geometry.chosen_metric import metric_of
 from bench_ot._geometry.clouds.points import checked_points
 from bench_ot._geometry.cost import Cost, geometry_of
 from bench_ot._geometry.given import as_cost
 from bench_ot._geometry.grids.grid import Grid
-from bench_ot._geometry.metrics import metric_named
 from bench_ot._io import clouds, ground_costs, matching, readers, sparse_matrices
 from bench_ot._io.imaging import voxels
 from bench_ot._io.input_array import InputArray
@@ -39,26 +38,30 @@ def _of_clouds(request: Request, other_files: Sequence[Path]) -> DistanceInputs:
     if request.cost or request.support:
         raise ValueError("with --points each measure has its own, so give no --cost or --support")
     arrays = _read_clouds(readers.expand(request.files), request.reading)
-    everything = clouds.with_common_axes(arrays + _read_clouds(other_files, request.reading))
+    everything, _ = request.ground.points_of(arrays + _read_clouds(other_files, request.reading))
     clouds.check_mass_column(everything, request.reading.mass_column)
     weighted = [(checked_points(array.values, array.name), array.masses) for array in everything]
     for array, (points, masses) in zip(everything, weighted, strict=True):
-        metric_named(request.metric).check_points(points, masses, array.name)
-    return DistanceInputs(weighted[: len(arrays)], weighted[len(arrays) :] or None, request.metric)
+        metric_of(request.metric).check_points(points, masses, array.name)
+    return DistanceInputs(
+        weighted[: len(arrays)], weighted[len(arrays) :] or None, request.ground.name
+    )
 
 
 def _on_grid(request: Request, sides: list[list[InputArray]]) -> DistanceInputs:
     arrays = ground_costs.arranged([array for side in sides for array in side], request.reading)
     count = len(sides[0])
-    if (pixel := ground_costs.pixel_of(arrays, request.metric)) is None:
-        built = ground_costs.on_grid(arrays, request.metric)
-        return DistanceInputs(built.measures[:count], built.measures[count:] or None, built.cost)
+    if (pixel := ground_costs.pixel_of(arrays, request.ground)) is None:
+        built = ground_costs.on_grid(arrays, request.ground)
+        return DistanceInputs(
+            built.measures[:count], built.measures[count:] or None, built.cost, built.pixel
+        )
     every, weighted = voxels.placements(arrays), []
     for array, placement in zip(arrays, every, strict=True):
         masses = array.values.ravel()
         kept = np.flatnonzero(masses) if masses.any() else [0]
         weighted.append((placement.centres(every[0])[kept], masses[kept]))
-    return DistanceInputs(weighted[:count], weighted[count:] or None, request.metric, pixel)
+    return DistanceInputs(weighted[:count], weighted[count:] or None, request.ground.name, pixel)
 
 
 def _read_rows(files: Sequence[Path], reading: Reading, like: Any = None) -> Any:
@@ -79,13 +82,16 @@ def _size(rows: Any) -> int:
     return int(rows[0].values.size if isinstance(rows, list) else rows.shape[1])
 
 
-def _given_cost(request: Request, rows: Any, columns: Any) -> tuple[list[InputArray], Cost]:
-    """Returns both sides' dense arrays, in the order of the cost's points, and the cost."""
+def _given_cost(
+    request: Request, rows: Any, columns: Any
+) -> tuple[list[InputArray], Cost, Grid | None]:
+    """Returns both sides' dense arrays, in the order of the cost's points, the cost and a pixel."""
     if request.cost and request.support:
         raise ValueError("give either --cost or --support, not both")
     shape, reading = (_size(rows), _size(rows if columns is None else columns)), request.reading
     rows, columns = (side if isinstance(side, list) else [] for side in (rows, columns))
     if request.cost:
+        request.ground.refuse_beside_matrix()
         matrix = ground_costs.read_cost(request.cost, reading, shape)
         if matrix.values.ndim != 2:
             matrix = InputArray(matrix.name, np.ravel(matrix.values)[None])
@@ -93,20 +99,20 @@ def _given_cost(request: Request, rows: Any, columns: Any) -> tuple[list[InputAr
         *arrays, matrix = matching.with_cost(rows, columns, matrix)
         cost = as_cost(matrix.values)
     elif request.support:
-        [points] = clouds.with_common_axes([readers.read_support(request.support, reading)])
+        [points], _ = request.ground.points_of([readers.read_support(request.support, reading)])
         arrays = ground_costs.on_shared_points(rows + columns, reading)
         *arrays, points = matching.matched([*arrays, points], 0)
-        cost = PointCloud(points.values, metric=request.metric)
+        cost = request.ground.between(points.values)
     else:
-        return ground_costs.on_shared_points(rows + columns, reading), Grid(
-            shape[0], request.metric
+        return ground_costs.on_shared_points(rows + columns, reading), *request.ground.on_grid(
+            shape[0]
         )
     if (found := geometry_of(cost).shape) != shape:
         raise ValueError(
             f"{request.cost or request.support}: the cost is {found[0]} x {found[1]}, "
             f"and the measures need {shape[0]} x {shape[1]}"
         )
-    return arrays, cost
+    return arrays, cost, None
 
 
 def read(request: Request, other_files: Sequence[Path]) -> DistanceInputs:
@@ -118,11 +124,11 @@ def read(request: Request, other_files: Sequence[Path]) -> DistanceInputs:
         sides.append(_read_rows(other_files, request.reading, like=sides[0]))
     if all(isinstance(side, list) for side in sides) and not (request.cost or request.support):
         return _on_grid(request, sides)
-    arrays, cost = _given_cost(request, sides[0], sides[1] if other_files else None)
+    arrays, cost, pixel = _given_cost(request, sides[0], sides[1] if other_files else None)
     for axis, side in enumerate(sides):
         if isinstance(side, list):
             matched, arrays = arrays[: len(side)], arrays[len(side) :]
             for array in matched:
                 geometry_of(cost).check_masses(array.values, array.name, axis)
             sides[axis] = [array.values for array in matched]
-    return DistanceInputs(sides[0], sides[1] if other_files else None, cost)
+    return DistanceInputs(sides[0], sides[1] if other_files else None, cost, pixel)

@@ -1,12 +1,11 @@
 """Builds the measures and the ground cost of the inputs: a grid, point clouds or a matrix."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 
-from bench_ot._geometry.clouds.point_cloud import PointCloud
 from bench_ot._geometry.cost import Cost
 from bench_ot._geometry.given import as_cost
 from bench_ot._geometry.grids.grid import Grid
@@ -14,6 +13,8 @@ from bench_ot._io import clouds, matching, readers, sparse_matrices
 from bench_ot._io.imaging import voxels
 from bench_ot._io.imaging.placement import Placement
 from bench_ot._io.input_array import InputArray, Names
+from bench_ot._io.metric_options import MetricOptions
+from bench_ot._io.places import Notation
 from bench_ot._io.readers import Reading
 from bench_ot._support.arrays import Floats
 from bench_ot._support.files import PathLike
@@ -27,6 +28,8 @@ class Labels:
     targets: tuple[Names, ...] = ()  # along each axis of the target, or of the barycenter
     coordinates: Names = ()
     placement: Placement | None = None  # of the barycenter
+    notation: Notation = field(default_factory=Notation)  # of the coordinates
+    shape: tuple[int, ...] | None = None  # of a grid that is solved as a cloud
 
     @property
     def of_plan(self) -> tuple[Names, Names]:
@@ -59,29 +62,36 @@ def arranged(arrays: Sequence[InputArray], reading: Reading) -> list[InputArray]
     return voxels.aligned(matching.on_common_bins(as_masses(arrays, reading)), reading.by_index)
 
 
-def pixel_of(arrays: Sequence[InputArray], metric: str) -> Grid | None:
+def pixel_of(arrays: Sequence[InputArray], metric: MetricOptions) -> Grid | None:
     """Returns one voxel as a grid if the inputs must be solved as clouds, and otherwise None."""
     first = arrays[0].placement
     if first is None or (voxels.coincide(arrays) and not first.is_sheared):
         return None
-    return Grid(1, metric, first.spacing.min())
+    metric.refuse_period_of_scans()
+    return Grid(1, metric.name, first.spacing.min())
 
 
-def on_grid(arrays: Sequence[InputArray], metric: str) -> MeasuresAndCost:
+def on_grid(arrays: Sequence[InputArray], metric: MetricOptions) -> MeasuresAndCost:
     """Puts arranged inputs on the grid that they share."""
     first = arrays[0]
     for array in arrays:
         if array.values.shape != first.values.shape:
             raise voxels.different_sizes(array, first)
     spacing = first.placement.spacing.tolist() if first.placement else None
-    grid = Grid(first.values.shape, metric, spacing)
+    cost, pixel = metric.on_grid(first.values.shape, spacing)
     names = tuple(matching.names_of(arrays, axis) for axis in range(first.values.ndim))
-    labels = Labels(names[0] if len(names) == 1 else (), names, placement=first.placement)
-    return MeasuresAndCost([array.values for array in arrays], grid, labels)
+    labels = Labels(
+        names[0] if len(names) == 1 else (),
+        names,
+        placement=first.placement,
+        shape=first.values.shape if pixel else None,
+    )
+    measures = [array.values.ravel() if pixel else array.values for array in arrays]
+    return MeasuresAndCost(measures, cost, labels, pixel)
 
 
 def of_masses(
-    arrays: Sequence[InputArray], reading: Reading, metric: str, is_pair: bool
+    arrays: Sequence[InputArray], reading: Reading, metric: MetricOptions, is_pair: bool
 ) -> MeasuresAndCost:
     """Uses the inputs' grid if they share one, and else the clouds of their voxels' centres."""
     arrays = arranged(arrays, reading)
@@ -91,13 +101,13 @@ def of_masses(
     measures, every = [array.values.ravel() for array in arrays], voxels.placements(arrays)
     first = every[0]
     if is_pair:
-        cost = PointCloud(first.centres(first), every[1].centres(first), metric)
+        cost = metric.between(first.centres(first), every[1].centres(first))
         return MeasuresAndCost(measures, cost, Labels(), pixel)
     grid = voxels.common_grid(arrays)
     labels, support = Labels(placement=grid), grid.centres(first)
     if voxels.coincide(arrays):
-        return MeasuresAndCost(measures, PointCloud(support, metric=metric), labels, pixel)
-    costs = [PointCloud(each.centres(first), support, metric) for each in every]
+        return MeasuresAndCost(measures, metric.between(support), labels, pixel)
+    costs = [metric.between(each.centres(first), support) for each in every]
     return MeasuresAndCost(measures, as_cost(costs), labels, pixel)
 
 
@@ -144,20 +154,20 @@ def with_matrix(
 
 
 def of_clouds(
-    arrays: Sequence[InputArray], support: InputArray | None, metric: str, is_pair: bool
+    arrays: Sequence[InputArray], support: InputArray | None, metric: MetricOptions, is_pair: bool
 ) -> MeasuresAndCost:
     """Builds the cost of clouds. A barycenter lies on `support`, or else on all their points."""
-    everything = clouds.with_common_axes([*arrays, support] if support else arrays)
-    labels = Labels(coordinates=matching.names_of(everything, -1))
+    everything, notation = metric.points_of([*arrays, support] if support else arrays)
+    labels = Labels(coordinates=matching.names_of(everything, -1), notation=notation)
     points = [array.values for array in everything]
     measures = [clouds.masses_of(array) for array in everything[: len(arrays)]]
     if is_pair:
-        return MeasuresAndCost(measures, PointCloud(points[0], points[1], metric), labels)
+        return MeasuresAndCost(measures, metric.between(points[0], points[1]), labels)
     if support:
         return MeasuresAndCost(
-            measures, as_cost([PointCloud(x, points[-1], metric) for x in points[:-1]]), labels
+            measures, as_cost([metric.between(x, points[-1]) for x in points[:-1]]), labels
         )
     owners = np.repeat(np.arange(len(points)), list(map(len, points)))
     every = np.concatenate(measures)
     measures = [every * (owners == a) for a in range(len(points))]
-    return MeasuresAndCost(measures, PointCloud(np.vstack(points), metric=metric), labels)
+    return MeasuresAndCost(measures, metric.between(np.vstack(points)), labels)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bench_ot._geometry.chosen_metric import Period
 from bench_ot._geometry.clouds.point_cloud import PointCloud
 from bench_ot._geometry.cost import Cost
 from bench_ot._geometry.grids.grid import Grid
@@ -14,6 +15,7 @@ from bench_ot._io import clouds, ground_costs, matching, readers
 from bench_ot._io.ground_costs import Labels, MeasuresAndCost
 from bench_ot._io.imaging import voxels
 from bench_ot._io.input_array import InputArray
+from bench_ot._io.metric_options import MetricOptions
 from bench_ot._io.readers import Reading
 from bench_ot._io.relaxation import UnequalMassOptions
 from bench_ot._problems.free import FreeBarycenter
@@ -33,6 +35,9 @@ class Request:
     kind: str = "barycenter"
     reading: Reading = field(default_factory=Reading)
     metric: str = "sqeuclidean"
+    power: float = 1.0
+    period: Period = None
+    angles: str | None = None
     eta: float | None = None
     blur: float | None = None
     weights: Sequence[float] | None = None
@@ -44,6 +49,10 @@ class Request:
     def __post_init__(self) -> None:
         if self.relaxation.rho is not None or self.relaxation.reach is not None:
             object.__setattr__(self, "reading", replace(self.reading, allows_blanks=True))
+
+    @property
+    def ground(self) -> MetricOptions:
+        return MetricOptions(self.metric, self.power, self.period, self.angles)
 
     @property
     def is_pair(self) -> bool:
@@ -65,8 +74,8 @@ def _free_problem(arrays: list[InputArray] | None, request: Request, size: int) 
         raise ValueError("--size applies to point clouds; add --points")
     if request.support or request.cost:
         raise ValueError("--size finds the barycenter's points, so it takes no --support or --cost")
-    if request.metric != "sqeuclidean":
-        raise ValueError(f"--size needs the squared cost, not --metric {request.metric}")
+    if request.ground != MetricOptions():
+        raise ValueError(f"--size needs the squared cost, not {request.ground}")
     arrays = clouds.with_common_axes(arrays or read_arrays(request))
     points, masses = [array.values for array in arrays], [array.masses for array in arrays]
     # Translating a cloud changes no plan, so eta is taken from the centred clouds.
@@ -75,15 +84,17 @@ def _free_problem(arrays: list[InputArray] | None, request: Request, size: int) 
     return LabelledProblem(problem, Labels(coordinates=matching.names_of(arrays, -1)))
 
 
-def eta_for_blur(cost: Cost, pixels: float) -> float:
+def eta_for_blur(cost: Cost, pixels: float, power: float = 1.0) -> float:
     """Returns the eta at which the Gibbs kernel has a standard deviation of so many pixels."""
-    if not isinstance(cost, Grid) or cost.metric != "sqeuclidean":
+    if not isinstance(cost, Grid) or cost.metric != "sqeuclidean" or power != 1:
         raise ValueError("--blur needs a grid with the squared cost; use --eta")
     return 2 * (number(pixels, "--blur") * min(cost.spacing)) ** 2
 
 
 def _eta(request: Request, cost: Cost, pixel: Grid | None = None) -> float:
-    eta = request.eta if request.blur is None else eta_for_blur(pixel or cost, request.blur)
+    eta = request.eta
+    if request.blur is not None:
+        eta = eta_for_blur(pixel or cost, request.blur, request.ground.power)
     return DEFAULT_ETA * (cost.range[1] - cost.range[0] or 1.0) if eta is None else eta
 
 
@@ -103,10 +114,11 @@ def _measures_and_cost(request: Request, arrays: list[InputArray]) -> MeasuresAn
         if request.cost:
             raise ValueError("give either --points or --cost, not both")
         support = readers.read_support(request.support, reading) if request.support else None
-        return ground_costs.of_clouds(arrays, support, request.metric, is_pair)
+        return ground_costs.of_clouds(arrays, support, request.ground, is_pair)
     if request.cost:
+        request.ground.refuse_beside_matrix()
         return ground_costs.with_matrix(arrays, request.cost, reading, is_pair)
-    built = ground_costs.of_masses(arrays, reading, request.metric, is_pair)
+    built = ground_costs.of_masses(arrays, reading, request.ground, is_pair)
     if request.kind == "debiased" and not isinstance(built.cost, Grid | PointCloud):
         raise ValueError(
             "a debiased barycenter needs one grid, and the inputs lie between each other's voxels; "
@@ -122,7 +134,7 @@ def labelled_problem(request: Request, arrays: list[InputArray] | None = None) -
         return _free_problem(arrays, request, request.size)
     built = _measures_and_cost(request, read_arrays(request) if arrays is None else arrays)
     cost, eta = built.cost, _eta(request, built.cost, built.pixel)
-    unequal = request.relaxation.arguments(built.pixel or cost)
+    unequal = request.relaxation.arguments(built.pixel or cost, request.ground.power)
     make: Callable[..., Problem] = KINDS[kind].problem
     if not request.is_pair:
         problem = make(built.measures, cost, eta=eta, weights=request.weights, **unequal)

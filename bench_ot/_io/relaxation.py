@@ -4,8 +4,9 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from bench_ot._geometry.cost import Cost, geometry_of
-from bench_ot._geometry.metrics import SQEUCLIDEAN
 from bench_ot._geometry.protocols import Embedded, OnGrid
 from bench_ot._support.arrays import number
 
@@ -13,16 +14,20 @@ KINDS_WITH_RHO = {"transport": "unbalanced", "barycenter": "unbalanced-barycente
 BALANCED_KINDS = {new: old for old, new in KINDS_WITH_RHO.items()} | {"partial": "transport"}
 
 
-def rho_for_reach(cost: Cost, reach: float) -> float:
+def rho_for_reach(cost: Cost, reach: float, power: float = 1.0) -> float:
     """Returns the rho at which half of a mass is moved over this distance, and half destroyed.
 
     The reach is in pixels on a grid, in the points' units on a cloud, and otherwise a cost.
+    A grid's cost is raised to `power`, and a cloud's has its own.
     """
     geometry, length = geometry_of(cost).of_input(0), number(reach, "reach")
     if isinstance(geometry, OnGrid):
         length *= min(geometry.spacing)
-    is_squared = isinstance(geometry, Embedded) and geometry.metric == SQEUCLIDEAN
-    return (length * length if is_squared else length) / (2 * math.log(2))
+    if isinstance(geometry, Embedded):
+        metric = geometry.metric.arguments()
+        power = power if isinstance(geometry, OnGrid) else metric.get("power", 1.0)
+        length = float(np.power(length, power * (2 if metric["metric"] == "sqeuclidean" else 1)))
+    return length / (2 * math.log(2))
 
 
 @dataclass(frozen=True)
@@ -56,11 +61,11 @@ class UnequalMassOptions:
             raise ValueError(f"{self._given[0]} applies to {what}, not to the kind {kind!r}")
         return found
 
-    def rho_on(self, cost: Cost) -> Any:
-        return self.rho if self.reach is None else rho_for_reach(cost, self.reach)
+    def rho_on(self, cost: Cost, power: float = 1.0) -> Any:
+        return self.rho if self.reach is None else rho_for_reach(cost, self.reach, power)
 
-    def arguments(self, cost: Cost) -> dict[str, Any]:
+    def arguments(self, cost: Cost, power: float = 1.0) -> dict[str, Any]:
         """Returns the keyword arguments for the problem's class."""
         if self.mass is not None:
             return {"mass": self.mass}
-        return {"rho": self.rho_on(cost)} if self else {}
+        return {"rho": self.rho_on(cost, power)} if self else {}

@@ -108,7 +108,7 @@ class Formulation(ABC):
         return f"{inputs}{self.cost!r}, eta={self.eta:.4g}"
 
     def fingerprint(self) -> str:
-        return digest_of([self.kind, self.eta, self.geometry.stored(), self.arguments()])
+        return digest_of([self.kind, self.eta, self.geometry.identity(), self.arguments()])
 
     def adopt_order(self, rows: Indices | None, columns: Indices) -> None:
         """Orders the reduced problem's points as they were when stored iterates were computed."""

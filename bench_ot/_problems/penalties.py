@@ -15,7 +15,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bench_ot._geometry.base import Geometry
-from bench_ot._geometry.protocols import Embedded
 from bench_ot._support.arrays import Floats, safe_log, unboxed
 
 SOFTEST = 1e100  # a cap on eta / rho, at which the marginal is as good as unconstrained
@@ -88,7 +87,7 @@ class Penalties(NamedTuple):
 
     def refuse_overflow(self, geometry: Geometry, price: float) -> None:
         """Raises if negative costs would overflow the mass; a cost of -price multiplies it by e."""
-        if not isinstance(geometry, Embedded) and -geometry.range[0] > MOST_GROWTH * price:
+        if geometry.may_be_negative and -geometry.range[0] > MOST_GROWTH * price:
             raise ValueError(
                 f"costs as low as {geometry.range[0]:.4g} would create more mass than float64 "
                 f"holds at rho {self}; raise the costs or rho"

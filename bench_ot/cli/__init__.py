@@ -6,7 +6,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from bench_ot._support import host
+from bench_ot._support import host, memory
 from bench_ot._support.host import ignoring_float_errors
 from bench_ot.cli import _arguments, _output
 from bench_ot.cli._output import BAD_INPUT, INTERRUPTED
@@ -24,7 +24,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         warnings.showwarning = _output.show_warning
         try:
             options = _arguments.parser().parse_args(argv)
-            return int(options.command(options))
+            size = options.max_memory
+            with memory.within(None if size is None else memory.in_bytes(size, "--max-memory")):
+                return int(options.command(options))
         except SystemExit as request:  # --help and --version
             return int(request.code or 0)
         except BrokenPipeError:  # the reader, such as `head`, has seen enough

@@ -7,7 +7,8 @@ from pathlib import Path
 from typing import NoReturn
 
 from bench_ot._engine.timings import REPEATS
-from bench_ot._geometry.metrics import METRICS
+from bench_ot._geometry.chosen_metric import METRICS
+from bench_ot._io.places import UNITS
 from bench_ot._version import VERSION
 from bench_ot.cli import _barycenters, _distances, _listing, _solving, _studies, _suite, _tuning
 
@@ -26,6 +27,10 @@ def numbers(text: str) -> list[float]:
 def rho(text: str) -> float | list[float]:
     values = numbers(text)
     return values[0] if len(values) == 1 else values
+
+
+def period(text: str) -> float | list[float]:
+    return rho(text.lower().replace("none", "inf"))
 
 
 def count(text: str) -> int:
@@ -59,6 +64,13 @@ def _add_problem_flags(
     if partial_too:
         unequal("--mass", type=float, help="partial transport: the mass to move")
     problem.add_argument("--metric", choices=list(METRICS), help="sqeuclidean by default")
+    problem.add_argument("--power", type=float, metavar="P", help="raise the metric to this power")
+    problem.add_argument(
+        "--period",
+        type=period,
+        metavar="L[,L...]",
+        help="a circle or a torus: each axis's length (in pixels, on a grid), or inf if it is open",
+    )
     add = command.add_argument_group("reading files").add_argument
     switch = argparse.BooleanOptionalAction
     add("--invert", action="store_true", help="dark is mass, as with ink on white paper")
@@ -77,6 +89,7 @@ def _add_problem_flags(
         add("--suboptimality", type=float, help="the excess over a reference optimum to reach")
     add("--max-passes", type=float, metavar="N", help="stop after N passes over the cost")
     add("--max-seconds", type=float, metavar="S", help="stop after S seconds")
+    add("--max-memory", metavar="SIZE", help="the most to store beyond the inputs; 1GB by default")
     add("--threads", type=count, metavar="N", help="every core by default")
 
 
@@ -85,6 +98,7 @@ def _add_geometry_flags(command: argparse.ArgumentParser) -> None:
     add("--cost", type=Path, metavar="FILE", help="a cost matrix, instead of a grid")
     add("--points", action="store_true", help="each file is a cloud, with one point per row")
     add("--mass-column", metavar="COLUMN", help="the points' masses: a heading, a number, or none")
+    add("--angles", choices=UNITS, help="the unit of latitudes and longitudes, for haversine")
 
 
 def _add_barycenter_flags(command: argparse.ArgumentParser) -> None:
@@ -150,6 +164,8 @@ def parser() -> argparse.ArgumentParser:
         sub.set_defaults(
             command=run,
             **dict.fromkeys(["cost", "support", "size", "weights", "mass", "mass_column"]),
+            angles=None,
+            max_memory=None,
             points=False,
             debiased=False,
             colour=False,

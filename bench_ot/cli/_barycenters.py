@@ -50,7 +50,7 @@ class _Mixer:
         grid = self.labels.placement
         self.style = writers.Style(options.invert, options.colour, grid, self.labels.targets)
         # Voxels that are solved as a cloud give a flat result, which is put back into this shape.
-        self.shape = grid.shape if grid and not options.cost else None
+        self.shape = grid.shape if grid and not options.cost else self.labels.shape
         if grid and math.prod(grid.shape) > math.prod(given[0].shape) and not options.cost:
             size = " x ".join(map(str, grid.shape))
             message = f"the first input's grid is extended to {size}, to cover the others"
@@ -143,7 +143,8 @@ def barycenter(options: Namespace) -> int:
     print(*mixer.latest.values(), sep="\n")
     if masses is not None:
         if options.points and isinstance(cost, CloudGeometry):
-            writers.write_cloud(options.out, cost.targets, masses, mixer.labels.coordinates)
+            points = mixer.labels.notation.written(cost.targets)
+            writers.write_cloud(options.out, points, masses, mixer.labels.coordinates)
         else:
             writers.write_masses(options.out, masses, mixer.style)
         print(f"wrote {options.out}")

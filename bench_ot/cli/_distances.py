@@ -18,15 +18,17 @@ def _work(options: Namespace) -> Work:
     others = readers.expand(options.others or [])
     writers.check_output(options.out, [*request.paths, *others], [".csv", ".npy"])
     given = distance_inputs.read(request, others)
-    geometry, sides = gathered(given.measures, given.cost, given.others)
+    ground = request.ground
+    keywords = ground.keywords if isinstance(given.cost, str) else {}
+    geometry, sides = gathered(given.measures, given.cost, given.others, **keywords)
     eta, unit_cost = options.eta, given.pixel or cost_of(geometry)
     if options.blur is not None:
-        eta = inputs.eta_for_blur(unit_cost, options.blur)
+        eta = inputs.eta_for_blur(unit_cost, options.blur, ground.power)
     elif eta is None:
         low, high = geometry.loose_range  # the exact range of many clouds takes all their pairs
         eta = inputs.DEFAULT_ETA * (high - low or 1.0)
     goal = Goal.of_residual(not checked_eta(eta), options.tol, options.max_passes, None)
-    rho = Penalties.if_given(request.relaxation.rho_on(unit_cost), eta)
+    rho = Penalties.if_given(request.relaxation.rho_on(unit_cost, ground.power), eta)
     return Work.of(geometry, sides, eta, rho, options.divergence, goal)
 
 

@@ -32,6 +32,7 @@ COMPARE_TOL = 1e-5
 SLOW_TOL = 1e-4  # debiased and free-support barycenters converge slowly, so they stop sooner
 READING_FLAGS = ["points", "invert", "columns", "take", "mass_column", "by_index", "white"]
 FILE_FLAGS = ["cost", "support", *READING_FLAGS, "transport", "metric", "size"]
+FILE_FLAGS += ["power", "period", "angles"]
 
 
 def _refuse_barycenter_flags(options: Namespace) -> None:
@@ -57,6 +58,9 @@ def request_of(options: Namespace, kind: str) -> inputs.Request:
         kind="debiased" if options.debiased else "free" if options.size else kind,
         reading=readers.Reading(layout=layout, colour=options.colour, **flags),
         metric=options.metric or "sqeuclidean",
+        power=1.0 if options.power is None else options.power,
+        period=options.period,
+        angles=options.angles,
         eta=options.eta,
         blur=options.blur,
         weights=options.weights and list(itertools.chain(*options.weights)),
@@ -186,5 +190,6 @@ def transport(options: Namespace) -> int:
             writers.write_masses(options.out, result.plan(), writers.Style(names=labels.of_plan))
         if options.map:
             style = writers.Style(names=(labels.sources, labels.coordinates))
-            writers.write_masses(options.map, result.barycentric_map(), style)
+            images = labels.notation.written(result.barycentric_map())
+            writers.write_masses(options.map, images, style)
     return 0 if result.converged else _output.NOT_CONVERGED

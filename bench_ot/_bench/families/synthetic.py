@@ -105,7 +105,15 @@ def image_pair(a: Floats, b: Floats, grid: Grid, eta: float, dense: bool) -> Pro
     return Transport(a / a.sum(), b / b.sum(), grid, eta=eta)
 
 
-def clouds(size: int = 500, eta: float = 1e-2, seed: int = 0, dimension: int = 2) -> Problem:
+def clouds(
+    size: int = 500,
+    eta: float = 1e-2,
+    seed: int = 0,
+    dimension: int = 2,
+    metric: str = "sqeuclidean",
+    power: float = 1.0,
+    period: float = math.inf,
+) -> Problem:
     """Transport from a Gaussian cloud to a mixture of three, in a box of diameter 1."""
     machine.require_memory(64.0 * size * dimension, "these clouds", "use fewer points")
     rng = np.random.default_rng(seed)
@@ -113,7 +121,8 @@ def clouds(size: int = 500, eta: float = 1e-2, seed: int = 0, dimension: int = 2
     centres = rng.normal(size=(3, dimension))
     y = 0.7 * rng.normal(size=(size, dimension)) + centres[rng.integers(3, size=size)]
     diameter = np.linalg.norm(np.ptp(np.vstack([x, y]), axis=0))
-    return Transport(np.ones(size), np.ones(size), PointCloud(x / diameter, y / diameter), eta=eta)
+    cost = PointCloud(x / diameter, y / diameter, metric, power=power, period=period)
+    return Transport(np.ones(size), np.ones(size), cost, eta=eta)
 
 
 def samples(

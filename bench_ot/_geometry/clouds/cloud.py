@@ -14,7 +14,7 @@ from bench_ot._geometry.clouds.lattice import TargetBox
 from bench_ot._geometry.clouds.points import checked_points
 from bench_ot._geometry.line import LONG_LINE, Line, Sorted, in_order
 from bench_ot._geometry.matrices.dense import DenseGeometry
-from bench_ot._geometry.metrics import Metric
+from bench_ot._geometry.metrics import Metric, NamedNorm
 from bench_ot._geometry.offsets import Offsets
 from bench_ot._geometry.protocols import Coarsenable, CoarseSpace, Embedded, HasRows
 from bench_ot._kernels.core.reader import Reader
@@ -37,12 +37,13 @@ class CloudGeometry(HasRows, Embedded, Coarsenable):
 
     kind = "PointCloud"
     forbids = False
+    metric: Metric
 
     def __init__(self, x: Floats, y: Floats, metric: Metric, costs: Floats | None = None) -> None:
         """`costs` is the cost matrix, if it is known already."""
         self._given, self.metric, self.shape = (frozen(x), frozen(y)), metric, (len(x), len(y))
         self._x, self._y = self.embedded_points = metric.embedded(x), metric.embedded(y)
-        self._norm, self.dimension, self._costs = metric.norm, x.shape[1], costs
+        self._norm, self.dimension, self._costs = metric.norm, self._x.shape[1], costs
         self.coarsens = self._norm.is_squared_euclidean and self.dimension <= FEW_AXES
         self._is_large = len(x) * len(y) >= LARGE
         self.suits_gauss_transform = self.coarsens and self._is_large
@@ -55,13 +56,18 @@ class CloudGeometry(HasRows, Embedded, Coarsenable):
     def targets(self) -> Floats:
         return self._given[1]
 
+    def checked(self) -> "CloudGeometry":
+        """Returns it, unless its costs could overflow."""
+        self._norm.refuse_overflow(self._x, self._y)
+        return self
+
     def check_support(self, masses: Floats | None, axis: int, index: int = 0) -> None:
         flat = None if masses is None else masses.ravel()
         self.metric.check_points(self._given[axis], flat, "xy"[axis])
 
     def from_points(self, points: Floats) -> "CloudGeometry":
         sources = checked_points(points, "points", self.metric)
-        return CloudGeometry(sources, self.targets, self.metric)
+        return CloudGeometry(sources, self.targets, self.metric).checked()
 
     def onto_sources(self, points: Floats) -> "CloudGeometry":
         return CloudGeometry(self.targets, self.sources, self.metric).from_points(points)
@@ -71,7 +77,7 @@ class CloudGeometry(HasRows, Embedded, Coarsenable):
 
     def __repr__(self) -> str:
         n, k = self.shape
-        return f"PointCloud({n} and {k} points in {self.dimension}-D, {self.metric})"
+        return f"PointCloud({n} and {k} points in {self.sources.shape[1]}-D, {self.metric})"
 
     @property
     def keeps_matrix(self) -> bool:
@@ -97,12 +103,14 @@ class CloudGeometry(HasRows, Embedded, Coarsenable):
         return Rows.of_matrices(padded[None], k)
 
     @cached_property
-    def entries(self) -> Entries:
-        return Entries.of_points(self._x, self._y, self._norm.code)
+    def entries(self) -> Entries | None:
+        if not isinstance(self._norm, NamedNorm):
+            return super().entries
+        return Entries.of_points(self._x, self._y, self._norm.code.norm)
 
     @cached_property
     def line(self) -> Line | None:
-        if self.dimension > 1:
+        if self.dimension > 1 or not self._norm.is_convex:
             return None
         return Line(Sorted.of(self._x[:, 0]), Sorted.of(self._y[:, 0]), 1.0, self._norm.power)
 
@@ -110,8 +118,9 @@ class CloudGeometry(HasRows, Embedded, Coarsenable):
     def range(self) -> tuple[float, float]:
         if self.line:
             return self.line.range
-        if self._is_large and self.dimension <= 2 * FEW_AXES:
-            return points.extreme_costs(self._x, self._y, self._norm)
+        suits_trees = self._is_large and self.dimension <= 2 * FEW_AXES
+        if suits_trees and (found := points.extreme_costs(self._x, self._y, self._norm)):
+            return found
         if self.dimension <= FEW_AXES or self.keeps_matrix or self._costs is not None:
             return super().range
         reader, k = Reader(self.rows, 0, 1), self.shape[1]
@@ -133,7 +142,7 @@ class CloudGeometry(HasRows, Embedded, Coarsenable):
         return min(self._norm.half_mean_cost_bound(self._y, weights), self.span / 2)
 
     def pair_costs(self, index: int, rows: Indices, columns: Indices) -> Floats:
-        if self.line is None:
+        if self.line is None or self.line.power not in (1, 2):
             return super().pair_costs(index, rows, columns)
         steps = self._x.take(rows)
         steps -= self._y.take(columns)
@@ -190,7 +199,8 @@ class CloudGeometry(HasRows, Embedded, Coarsenable):
         return islands_of(self._y, eta, most)
 
     def arguments(self) -> dict[str, Any]:
-        return {"x": self.sources, "y": self.targets, "metric": self.metric.name}
+        x, y = map(self.metric.stated, self._given)
+        return {"x": x, "y": y, **self.metric.arguments()}
 
     def is_symmetric(self) -> bool:
         return np.array_equal(self._x, self._y)

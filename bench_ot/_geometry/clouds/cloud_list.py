@@ -12,13 +12,19 @@ from bench_ot._geometry.clouds import cloud, points
 from bench_ot._geometry.clouds.cloud import CloudGeometry
 from bench_ot._geometry.clouds.distant_clouds import CloudPair
 from bench_ot._geometry.matrices.dense import DenseGeometry
-from bench_ot._geometry.metrics import Metric
+from bench_ot._geometry.metrics import Metric, PointCost
 from bench_ot._geometry.offsets import Offsets
 from bench_ot._geometry.protocols import Coarsenable, CoarseSpace, HasRows
 from bench_ot._kernels.core.rows import Rows
 from bench_ot._support.arrays import Floats, Indices, Mask, frozen
 
 GAUSS_TRANSFORM_FROM = 256  # the fewest points that each cloud must have
+
+
+def describe_clouds(sizes: Sequence[int], k: int, dimension: int, metric: PointCost) -> str:
+    fewest, most = min(sizes), max(sizes)
+    counts = f"{most}" if fewest == most else f"{fewest} to {most}"
+    return f"{len(sizes)} PointClouds({counts} and {k} points in {dimension}-D, {metric})"
 
 
 class CloudsGeometry(HasRows, Coarsenable):
@@ -30,7 +36,7 @@ class CloudsGeometry(HasRows, Coarsenable):
     def __init__(self, x: Floats, y: Floats, metric: Metric, sizes: Sequence[int] = ()) -> None:
         self._given = frozen(x), frozen(y), metric
         self.x, self.y, self.norm = metric.embedded(x), metric.embedded(y), metric.norm
-        self.dimension = x.shape[2]
+        self.dimension = self.x.shape[2]
         self.coarsens = self.norm.is_squared_euclidean and self.dimension <= cloud.FEW_AXES
         self.matrices, self.shape = max(len(x), len(y)), (x.shape[1], y.shape[1])
         is_large = math.prod(self.shape) >= cloud.LARGE and min(self.shape) >= GAUSS_TRANSFORM_FROM
@@ -38,10 +44,8 @@ class CloudsGeometry(HasRows, Coarsenable):
         self._sizes = sizes or [self.shape[0]] * self.matrices
 
     def __repr__(self) -> str:
-        (n, k), fewest = self.shape, min(self._sizes)
-        counts = f"{n}" if fewest == n else f"{fewest} to {n}"
-        space = f"{self.x.shape[2]}-D, {self._given[2]}"
-        return f"{self.matrices} PointClouds({counts} and {k} points in {space})"
+        x, _, metric = self._given
+        return describe_clouds(self._sizes, self.shape[1], x.shape[2], metric)
 
     @cached_property
     def rows(self) -> Rows:
@@ -123,8 +127,10 @@ class CloudsGeometry(HasRows, Coarsenable):
 
     def arguments(self) -> dict[str, Any]:
         x, y, metric = self._given
-        samples = [padded[:size] for padded, size in zip(x, self._sizes, strict=True)]
-        return {"samples": samples, "y": y[0], "metric": metric.name}
+        samples = [
+            padded[:size] for padded, size in zip(metric.stated(x), self._sizes, strict=True)
+        ]
+        return {"samples": samples, "y": metric.stated(y[0]), **metric.arguments()}
 
     def row_count(self, index: int) -> int:
         return self._sizes[index]

@@ -1,11 +1,13 @@
 """Checks a cloud's points, orders them, and finds their extreme costs."""
 
+import math
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bench_ot._geometry.metrics import Metric, Norm
+from bench_ot._geometry.distances import Arc, Periodic, Raised
+from bench_ot._geometry.metrics import Norm, PointCost
 from bench_ot._kernels.clouds.trees import Extremes, tree_order
 from bench_ot._support import deadline
 from bench_ot._support.arrays import Floats, Indices, finite_copy
@@ -25,10 +27,22 @@ def is_in_tree_order(points: Floats) -> bool:
     return bool((order[1:] > order[:-1]).all())
 
 
-def extreme_costs(x: Floats, y: Floats, norm: Norm) -> tuple[float, float]:
-    """Finds the least and the largest cost with k-d trees, which pay off in few dimensions."""
-    search = Extremes(x[in_tree_order(x)], y[in_tree_order(y)], norm.code, deadline.poll)
-    return search.find(largest=False), search.find(largest=True)
+def extreme_costs(x: Floats, y: Floats, norm: Norm) -> tuple[float, float] | None:
+    """Finds the least and the largest cost with k-d trees, which pay off in few dimensions.
+
+    The result is None on a torus, where boxes do not bound the costs.
+    """
+    if isinstance(norm, Periodic):
+        return None
+    x, y = x[in_tree_order(x)], y[in_tree_order(y)]
+    base, exponent = (norm.base, norm.exponent) if isinstance(norm, Arc | Raised) else (norm, 1)
+    search = Extremes(x, y, base.code.norm, deadline.poll)
+    low = search.find(largest=False)
+    if isinstance(norm, Arc):  # the farthest point is the one nearest to the antipode
+        short = Extremes(x, -y, base.code.norm, deadline.poll).find(largest=False)
+        low, short = norm.lengths(np.array([[low], [short]])).tolist()
+        return low**exponent, (math.pi - short) ** exponent
+    return low**exponent, search.find(largest=True) ** exponent
 
 
 def points_and_masses(cloud: Any) -> tuple[Any, Any]:
@@ -37,7 +51,7 @@ def points_and_masses(cloud: Any) -> tuple[Any, Any]:
     return cloud if is_pair else (cloud, None)
 
 
-def checked_points(values: ArrayLike, name: str, metric: Metric | None = None) -> Floats:
+def checked_points(values: ArrayLike, name: str, metric: PointCost | None = None) -> Floats:
     """Returns a validated (n, d) copy. With a `metric`, every point must be able to hold mass."""
     cloud = finite_copy(values, name)
     if cloud.ndim not in (1, 2) or cloud.size == 0:

@@ -47,7 +47,9 @@ class GaussTransform:
             self._windows.append(
                 Spreader(coordinates, offsets + lattice.log_scale / 2, *window, threads)
             )
-        self._convolve = Convolution(lattice.sides, lattice.middle_rates, SQEUCLIDEAN.code, threads)
+        self._convolve = Convolution(
+            lattice.sides, lattice.middle_rates, SQEUCLIDEAN.code.norm, threads
+        )
 
     def lse(self, v: Floats, *, transpose: bool = False) -> Floats:
         """Returns the rows' log-sum-exps, or with `transpose` the columns'."""

@@ -9,7 +9,7 @@ import numpy as np
 from bench_ot._geometry.clouds.cloud import CloudGeometry
 from bench_ot._geometry.grids.selection import Selection
 from bench_ot._geometry.line import Line, Sorted
-from bench_ot._geometry.metrics import Norm
+from bench_ot._geometry.metrics import NamedNorm
 from bench_ot._geometry.protocols import HasRows, OnGrid
 from bench_ot._kernels.core.rows import Rows
 from bench_ot._kernels.small.packed import Entries
@@ -24,7 +24,7 @@ class GridGeometry(HasRows, OnGrid):
 
     def __init__(
         self,
-        metric: Norm,
+        metric: NamedNorm,
         sides: tuple[int, ...],
         spacing: tuple[float, ...],
         row_points: Selection,
@@ -73,7 +73,7 @@ class GridGeometry(HasRows, OnGrid):
 
     @cached_property
     def entries(self) -> Entries:
-        return Entries.of_points(self.sources, self.targets, self.metric.code)
+        return Entries.of_points(self.sources, self.targets, self.metric.code.norm)
 
     def _between(self, rows: Selection, columns: Selection) -> Self:
         return type(self)(self.metric, self.sides, self.spacing, rows, columns)

@@ -28,7 +28,7 @@
 #define LIFT_BITS 930.0
 #define GRID_FLOOR (-GRID_SPAN - 45.0)
 
-enum { SQEUCLIDEAN, EUCLIDEAN, CITYBLOCK, CHEBYSHEV };
+enum { SQEUCLIDEAN, EUCLIDEAN, CITYBLOCK, CHEBYSHEV, ARC };
 
 /* A row of exp(v - cost / eta - top), truncated to the blocks that are not negligible. */
 typedef struct {
@@ -146,6 +146,12 @@ typedef struct {
     void (*full_add)(const double *rows, ptrdiff_t padded, const double *factors, double *out);
     ptrdiff_t (*row_select)(const SparseRow *row, const double *x, double threshold,
                             double *values, int *columns);
+    /* metrics.h: padded lengths */
+    void (*periodic_costs)(int norm, const double *periods, const double *point,
+                           const double *others, ptrdiff_t dimension, ptrdiff_t padded,
+                           double *out);
+    void (*arc_costs)(const double *point, const double *others, ptrdiff_t padded, double *out);
+    void (*raise_costs)(double *costs, ptrdiff_t padded, double exponent);
     /* pricing.h: padded lengths */
     void (*group_costs)(int metric, const double *points, const double *others,
                         ptrdiff_t dimension, ptrdiff_t length, double *out, ptrdiff_t stride);

@@ -5,6 +5,7 @@
 #include "arrays.h"
 #include "soft_means.h"
 #include "rows.h"
+#include "metrics.h"
 #include "pricing.h"
 #include "splitting.h"
 #include "steps.h"
@@ -40,6 +41,9 @@ const VectorOps PATH_TABLE = {
     .full_dots = full_dots,
     .full_add = full_add,
     .row_select = row_select,
+    .periodic_costs = periodic_costs,
+    .arc_costs = arc_costs,
+    .raise_costs = raise_costs,
     .group_costs = group_costs,
     .lane_minima = lane_minima,
     .lane_bound = lane_bound,

@@ -1,7 +1,8 @@
+from bench_ot._kernels.core.metric import MetricCode
 from bench_ot._support.arrays import Floats, Indices
 
 def add_gradients(
-    metric: int,
+    code: MetricCode,
     x: Floats,
     y: Floats,
     rows: Indices,

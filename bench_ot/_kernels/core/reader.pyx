@@ -6,9 +6,8 @@ few, a tree finds the significant blocks. Costs agree with `Rows.row` to a few u
 
 import numpy as np
 
-from bench_ot._kernels.core.simd cimport (
-    CHECK_ENTRIES, EUCLIDEAN, SQEUCLIDEAN, TILE_ROWS, SparseRow, active,
-)
+from bench_ot._kernels.core.metric cimport apply_exponent, is_product
+from bench_ot._kernels.core.simd cimport CHECK_ENTRIES, TILE_ROWS, SparseRow, active
 
 from bench_ot._kernels.core.rows import in_blocks, pad
 from bench_ot._kernels.core.simd import aligned
@@ -38,7 +37,7 @@ cdef class Reader:
         self.height = TILE_ROWS * max(self.height // TILE_ROWS, 1)
         self.tiles = aligned(parts, self.height * rows.padded)
         self.cached = np.zeros((parts, 16), dtype=np.intp)  # a cache line or two for each
-        self.multiplies = rows.metric in (SQEUCLIDEAN, EUCLIDEAN) and dimension >= MULTIPLIED_FROM
+        self.multiplies = is_product(&rows.code.metric) and dimension >= MULTIPLIED_FROM
         if self.multiplies:
             self.work = aligned(parts, self.height * (dimension + 1))
             self.prepare_products()
@@ -60,6 +59,7 @@ cdef class Reader:
         if self.multiplies:
             active().product_costs(&self.products, self.rows.stored(self.input, start),
                                    stop - start, &self.work[part, 0], out)
+            apply_exponent(&self.rows.code.metric, out, (stop - start) * self.rows.padded)
         else:
             self.rows.group(self.input, start, stop, out)
 

@@ -1,3 +1,4 @@
+from bench_ot._kernels.core.metric cimport MetricCode
 from bench_ot._kernels.core.simd cimport SparseRow
 
 cdef enum:
@@ -14,12 +15,15 @@ cdef class Rows:
     cdef readonly bint prunes  # whether a tree can find a row's significant entries
     cdef object centred  # the targets for matrix products, once they are wanted
     cdef const double[:, ::1] others
-    cdef int metric
+    cdef int metric  # the norm of `code`, MATRICES or SPARSE
+    cdef MetricCode code
     cdef const Py_ssize_t[:, ::1] pointers
     cdef const int[::1] columns
     cdef const double[::1] values
 
     cdef const double* stored(self, Py_ssize_t a, Py_ssize_t i) noexcept nogil
+    cdef void fill(self, Py_ssize_t a, Py_ssize_t start, Py_ssize_t stop, Py_ssize_t first,
+                   Py_ssize_t length, double* out, Py_ssize_t stride) noexcept nogil
     cdef const double* row(self, Py_ssize_t a, Py_ssize_t i, double* scratch) noexcept nogil
     cdef double cost(self, Py_ssize_t a, Py_ssize_t i, Py_ssize_t j) noexcept nogil
     cdef const double* group(self, Py_ssize_t a, Py_ssize_t start, Py_ssize_t stop,

@@ -5,7 +5,8 @@ import numpy as np
 from libc.math cimport INFINITY
 from libc.string cimport memcpy
 
-from bench_ot._kernels.core.simd cimport BLOCK, FULL_ROWS, SQEUCLIDEAN, SparseRow, active
+from bench_ot._kernels.core.metric cimport MetricCode, fill_costs, is_product
+from bench_ot._kernels.core.simd cimport ARC, BLOCK, SQEUCLIDEAN, SparseRow, active
 
 from bench_ot._kernels.core.simd import aligned, padded
 
@@ -36,17 +37,19 @@ cdef class Rows:
         return rows
 
     @staticmethod
-    def of_points(x, y, int metric, bint in_tree_order=False):
+    def of_points(x, y, MetricCode code, bint in_tree_order=False):
         """From two stacks of clouds, each with one cloud or with one for each input."""
         cdef Rows rows = Rows()
         rows.matrices = max(len(x), len(y))
         rows.count, dimension = x.shape[1:]
         rows.width = y.shape[1]
         rows.padded = padded(rows.width)
-        rows.effort = rows.padded * (1 + dimension // 8)
-        rows.metric = metric
+        rows.effort = rows.padded * (1 + dimension // 8 + (code.metric.norm == ARC)
+                                     + (code.metric.exponent != 1.0))
+        rows.code, rows.metric = code, code.metric.norm
         rows.points, rows.targets = np.ascontiguousarray(x), np.ascontiguousarray(y)
-        rows.prunes = in_tree_order and metric == SQEUCLIDEAN and dimension <= 3
+        rows.prunes = (in_tree_order and dimension <= 3 and is_product(&code.metric)
+                       and rows.metric == SQEUCLIDEAN and code.metric.exponent == 1.0)
         # Points at infinity give the padding its infinite cost.
         rows.others = in_blocks(rows.targets, np.zeros(dimension), INFINITY)[0]
         return rows
@@ -59,6 +62,14 @@ cdef class Rows:
             return &self.values[self.pointers[a if self.matrices > 1 else 0, i]]
         return &self.stack[a if self.matrices > 1 else 0, i, 0]
 
+    cdef void fill(self, Py_ssize_t a, Py_ssize_t start, Py_ssize_t stop, Py_ssize_t first,
+                   Py_ssize_t length, double* out, Py_ssize_t stride) noexcept nogil:
+        """Computes some rows of a cloud, `stride` apart, at whole blocks of columns."""
+        cdef Py_ssize_t dimension = self.points.shape[2]
+        fill_costs(&self.code.metric, self.stored(a, start), stop - start,
+                   &self.others[a if self.others.shape[0] > 1 else 0, first * dimension],
+                   dimension, length, out, stride)
+
     cdef const double* row(self, Py_ssize_t a, Py_ssize_t i, double* scratch) noexcept nogil:
         cdef Py_ssize_t j
         if self.metric == MATRICES:
@@ -70,9 +81,7 @@ cdef class Rows:
             for j in range(self.pointers[a, i], self.pointers[a, i + 1]):
                 scratch[self.columns[j]] = self.values[j]
             return scratch
-        active().point_costs(self.metric, self.stored(a, i),
-                             &self.others[a if self.others.shape[0] > 1 else 0, 0],
-                             self.points.shape[2], self.padded, scratch)
+        self.fill(a, i, i + 1, 0, self.padded, scratch, 0)
         return scratch
 
     cdef double cost(self, Py_ssize_t a, Py_ssize_t i, Py_ssize_t j) noexcept nogil:
@@ -87,34 +96,24 @@ cdef class Rows:
                 if self.columns[first] == j:
                     return self.values[first]
             return INFINITY
-        active().point_costs(
-            self.metric, self.stored(a, i),
-            &self.others[a if self.others.shape[0] > 1 else 0, first * self.points.shape[2]],
-            self.points.shape[2], BLOCK, costs)
+        self.fill(a, i, i + 1, first, BLOCK, costs, 0)
         return costs[j - first]
 
     cdef const double* group(self, Py_ssize_t a, Py_ssize_t start, Py_ssize_t stop,
                              double* scratch) noexcept nogil:
         """Returns consecutive rows, `padded` apart. In many dimensions that beats one by one."""
-        cdef Py_ssize_t i, j = 0, done = start, dimension, panel
+        cdef Py_ssize_t i, j = 0, panel = self.padded
         if self.metric == MATRICES:
             return self.stored(a, start)
-        if self.metric >= 0 and self.points.shape[2] > 3:
-            dimension = self.points.shape[2]
-            done += (stop - start) // FULL_ROWS * FULL_ROWS
-            panel = BLOCK * (1 + PANEL_ENTRIES // (BLOCK * dimension))
-            while j < self.padded:
-                i = start
-                while i < done:
-                    active().group_costs(
-                        self.metric, self.stored(a, i),
-                        &self.others[a if self.others.shape[0] > 1 else 0, j * dimension],
-                        dimension, min(panel, self.padded - j),
-                        scratch + (i - start) * self.padded + j, self.padded)
-                    i += FULL_ROWS
-                j += panel
-        for i in range(done, stop):
-            self.row(a, i, scratch + (i - start) * self.padded)
+        if self.metric == SPARSE:
+            for i in range(start, stop):
+                self.row(a, i, scratch + (i - start) * self.padded)
+            return scratch
+        if self.points.shape[2] > 3:
+            panel = BLOCK * (1 + PANEL_ENTRIES // (BLOCK * self.points.shape[2]))
+        while j < self.padded:
+            self.fill(a, start, stop, j, min(panel, self.padded - j), scratch + j, self.padded)
+            j += panel
         return scratch
 
     def block(self, Py_ssize_t a, Py_ssize_t start, Py_ssize_t stop):

@@ -12,6 +12,7 @@ cdef extern from "ops.h" nogil:
         EUCLIDEAN
         CITYBLOCK
         CHEBYSHEV
+        ARC
     const double FLUSH, MARGIN, GRID_SPAN, GRID_FLOOR, LIFT, STEP_DEPTH
 
     void prefetch "__builtin_prefetch"(const void*)
@@ -129,6 +130,10 @@ cdef extern from "ops.h" nogil:
         double (*row_curvature)(const SparseRow*, const double*) noexcept nogil
         Py_ssize_t (*row_select)(const SparseRow*, const double*, double, double*,
                                  int*) noexcept nogil
+        void (*periodic_costs)(int, const double*, const double*, const double*, Py_ssize_t,
+                               Py_ssize_t, double*) noexcept nogil
+        void (*arc_costs)(const double*, const double*, Py_ssize_t, double*) noexcept nogil
+        void (*raise_costs)(double*, Py_ssize_t, double) noexcept nogil
         void (*group_costs)(int, const double*, const double*, Py_ssize_t, Py_ssize_t, double*,
                             Py_ssize_t) noexcept nogil
         void (*lane_minima)(const double*, const double*, Py_ssize_t, double*) noexcept nogil

@@ -26,6 +26,7 @@ METRICS = {
     "euclidean": EUCLIDEAN,
     "cityblock": CITYBLOCK,
     "chebyshev": CHEBYSHEV,
+    "haversine": ARC,
 }
 
 cdef const VectorOps* chosen = bench_ot_path(0)

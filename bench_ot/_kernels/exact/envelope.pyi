@@ -1,6 +1,6 @@
 from bench_ot._support.arrays import Floats, Indices, Ints
 
-def minima(x: Floats, y: Floats, values: Floats, unit: float, power: int) -> Floats: ...
+def minima(x: Floats, y: Floats, values: Floats, unit: float, power: float) -> Floats: ...
 
 class NearPairs:
     minima: Floats

@@ -1,11 +1,12 @@
-"""The c-transform on a line, in linear time: min over y of unit |x - y|^power + value(y).
+"""The c-transform on a line, for a power >= 1: min over y of unit |x - y|^power + value(y).
 
-A cost that is a sum over a grid's axes takes one such transform for each axis.
+The powers 1 and 2 take linear time. A cost that is a sum over a grid's axes takes one such
+transform for each axis.
 """
 
 import numpy as np
 
-from libc.math cimport INFINITY, fabs
+from libc.math cimport INFINITY, fabs, pow
 
 
 cdef struct Line:
@@ -67,8 +68,24 @@ cdef void under_cones(const Line* line, const double* x, Py_ssize_t n, double* o
         i += sign
 
 
+cdef void by_halving(const Line* line, double power, const double* x, Py_ssize_t n, double* out,
+                     Py_ssize_t first, Py_ssize_t last) noexcept nogil:
+    """Under a convex cost, the best y rises with x. So the middle x's splits the search in two."""
+    cdef Py_ssize_t j, best = first, middle = n // 2
+    cdef double value
+    if not n:
+        return
+    out[middle] = INFINITY
+    for j in range(first, last + 1):
+        value = line.unit * pow(fabs(x[middle] - line.places[j]), power) + line.values[j]
+        if value < out[middle]:
+            out[middle], best = value, j
+    by_halving(line, power, x, middle, out, first, best)
+    by_halving(line, power, x + middle + 1, n - middle - 1, out + middle + 1, best, last)
+
+
 def minima(const double[::1] x, const double[::1] y, const double[:, ::1] values, double unit,
-           int power):
+           double power):
     """For each row of values on the ascending places y, the least cost at each ascending x."""
     result = np.empty((len(values), len(x)))
     cdef double[:, ::1] out = result
@@ -81,6 +98,8 @@ def minima(const double[::1] x, const double[::1] y, const double[:, ::1] values
             line.values = &values[row, 0]
             if power == 2:
                 under_parabolas(&line, &x[0], n, &out[row, 0], &stack[0], &starts[0])
+            elif power != 1:
+                by_halving(&line, power, &x[0], n, &out[row, 0], 0, line.count - 1)
             else:
                 out[row, :] = INFINITY
                 under_cones(&line, &x[0], n, &out[row, 0], 1)

@@ -4,5 +4,5 @@ def merge(
     a: Floats, b: Floats, roundoff_share: float, roundoff: float
 ) -> tuple[Indices, Indices, Floats]: ...
 def potentials(
-    x: Floats, y: Floats, rows: Indices, columns: Indices, power: int, start: int
+    x: Floats, y: Floats, rows: Indices, columns: Indices, power: float, start: int
 ) -> Floats: ...

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from libc.math cimport fabs
+from libc.math cimport expm1, fabs, log1p, pow
 
 
 cdef struct Front:
@@ -66,16 +66,21 @@ def merge(const double[::1] a, const double[::1] b, double roundoff_share, doubl
     return places[0, :fronts[0].used], places[1, :fronts[0].used], masses[:fronts[0].used]
 
 
-cdef inline double change(double x, double before, double after, int power) noexcept nogil:
+cdef inline double change(double x, double before, double after, double power) noexcept nogil:
     """Returns how much x's cost grows from one column to the next, without cancellation."""
     if power == 2:
         return (after - before) * ((after - x) + (before - x))
-    return fabs(after - x) - fabs(before - x) if before < x < after else (
+    cdef double near = fabs(before - x), step = fabs(after - x) - near if before < x < after else (
         after - before if x <= before else before - after)
+    if power == 1:
+        return step
+    if 2 * power * fabs(step) >= near:
+        return pow(fabs(after - x), power) - pow(near, power)
+    return pow(near, power) * expm1(power * log1p(step / near))
 
 
 def potentials(const double[::1] x, const double[::1] y, const Py_ssize_t[::1] rows,
-               const Py_ssize_t[::1] columns, int power, Py_ssize_t start):
+               const Py_ssize_t[::1] columns, double power, Py_ssize_t start):
     """Column potentials that prove a staircase optimal for |x - y|^power; 0 at entry `start`.
 
     Where a tie leaves a choice they go towards 0, so that far clusters cost no digits.

@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from bench_ot._geometry.base import Geometry
+from bench_ot._geometry.metrics import NamedNorm
 from bench_ot._geometry.protocols import Embedded
 from bench_ot._problems.penalised import Penalised
 from bench_ot._solvers.core.task import Task
@@ -15,9 +16,14 @@ MOST_ENTRIES = 2**26  # a larger cost matrix is not written if the points are
 
 
 def _embedded(geometry: Geometry) -> list[Embedded]:
+    """Each input's cost, if points and a norm's name state it. Any other goes as a matrix."""
     parts = (geometry.of_input(a) for a in range(geometry.matrices))
     first = next(parts)
-    inputs = [first, *parts] if isinstance(first, Embedded) else []
+    inputs = (
+        [first, *parts]
+        if isinstance(first, Embedded) and isinstance(first.metric, NamedNorm)
+        else []
+    )
     return [part for part in inputs if isinstance(part, Embedded)]
 
 

@@ -6,7 +6,9 @@ from typing import Any, TypeGuard
 
 from bench_ot._geometry.base import Geometry
 from bench_ot._geometry.clouds.cloud import CloudGeometry
+from bench_ot._geometry.clouds.function import StoredFunction
 from bench_ot._geometry.matrices.dense import DenseGeometry
+from bench_ot._geometry.metrics import NamedNorm
 from bench_ot._problems.formulation import Formulation
 from bench_ot._solvers.core.needs import Condition, room_for_arrays
 from bench_ot._solvers.core.task import Task
@@ -20,7 +22,9 @@ def is_built_by_each_run(geometry: Geometry) -> TypeGuard[CloudGeometry]:
 def cost_builder(task: Task) -> Callable[[], Floats]:
     """Returns a function for the matrix. Building it is timed unless our solvers find it stored."""
     geometry = task.geometry
-    if isinstance(geometry, DenseGeometry | CloudGeometry) and not is_built_by_each_run(geometry):
+    if isinstance(
+        geometry, DenseGeometry | CloudGeometry | StoredFunction
+    ) and not is_built_by_each_run(geometry):
         given = geometry.matrix()
         return lambda: given
     return geometry.matrix
@@ -28,9 +32,12 @@ def cost_builder(task: Task) -> Callable[[], Floats]:
 
 def pots_cost_builder(ot: Any, task: Task) -> Callable[[], Floats]:
     geometry = task.geometry
-    if is_built_by_each_run(geometry):
-        return lambda: ot.dist(geometry.sources, geometry.targets, metric=geometry.metric.name)
-    return cost_builder(task)
+    if not is_built_by_each_run(geometry):
+        return cost_builder(task)
+    x, y, norm = geometry.sources, geometry.targets, geometry.metric
+    if isinstance(norm, NamedNorm):
+        return lambda: ot.dist(x, y, metric=norm.name)
+    return cost_builder(task)  # POT has no other, so it gets our compiled loops
 
 
 def two_points_a_side(library: str) -> Condition:
