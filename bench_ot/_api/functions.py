@@ -11,6 +11,7 @@ from bench_ot._batch import many
 from bench_ot._engine.advice import advice
 from bench_ot._engine.goal import Goal
 from bench_ot._engine.run import Settings
+from bench_ot._engine.solve_bar import SolveBar
 from bench_ot._problems.problem import Problem, checked_problem, formulation_of
 from bench_ot._solvers import registry
 from bench_ot._solvers.core.built_in import BuiltIn
@@ -49,7 +50,11 @@ def _start(problem: Problem, init: Result | ArrayLike) -> tuple[Floats | None, F
 
 
 def settings_for(
-    problem: Problem, seed: int, init: Result | ArrayLike | None, threads: int | None
+    problem: Problem,
+    seed: int,
+    init: Result | ArrayLike | None,
+    threads: int | None,
+    bar: SolveBar | None = None,
 ) -> Settings:
     potentials, outer = (None, None) if init is None else _start(problem, init)
     return Settings(
@@ -57,6 +62,7 @@ def settings_for(
         threads=machine.resolve_threads(threads),
         init=potentials,
         outer=outer,
+        progress=bar.note if bar else None,
     )
 
 
@@ -75,6 +81,7 @@ def solve(
     max_seconds: float | None = None,
     max_memory: float | str | None = None,
     threads: int | None = None,
+    progress: bool = True,
 ) -> Result:
     """Runs one solver until the referee finds the target met, or the budget is spent.
 
@@ -109,8 +116,11 @@ def solve(
     max_memory : float or str, optional
         The most that the run may store beyond its inputs: bytes, or a size such as ``"4GB"`` or
         ``"500 MB"``. It is 1 GB by default. What does not fit is computed again when it is needed.
+        A solver that cannot do without more may exceed the default, but not a given limit.
     threads : int, optional
         By default ``OMP_NUM_THREADS``, or else every core.
+    progress : bool, default True
+        Whether to show a bar on a terminal, once the run has taken two seconds.
 
     Returns
     -------
@@ -141,9 +151,9 @@ def solve(
     """
     limits = tol, gap, max_passes, max_seconds
     goal = Goal.of(checked_problem(problem), *limits, error=error, suboptimality=suboptimality)
-    goal, settings = goal.with_accuracy(), settings_for(problem, seed, init, threads)
-    solver = _resolved(solver)
-    with memory.within(max_memory):
+    goal, bar = goal.with_accuracy(), SolveBar(goal.target, progress)
+    settings, solver = settings_for(problem, seed, init, threads, bar), _resolved(solver)
+    with memory.within(max_memory), bar:
         outcome = many.solve_one(problem, solver, goal, settings)
     if not outcome.converged:
         warnings.warn(advice(outcome, solver), ConvergenceWarning, stacklevel=3)

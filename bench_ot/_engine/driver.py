@@ -6,7 +6,7 @@ import functools
 import importlib
 import math
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -108,13 +108,6 @@ def _new_run(problem: Problem, solver: Any, goal: Goal, settings: Settings) -> R
     )
 
 
-@contextlib.contextmanager
-def _running(problem: Problem) -> Iterator[None]:
-    vectors = formulation_of(problem).vector_bytes
-    with host.blas_threads(1), np.errstate(all="ignore"), memory.for_run(vectors):
-        yield
-
-
 def _trace(solver_run: Run) -> tuple[Checkpoint, ...]:
     """A solver that bypassed the meter shows no passes, since those counted are only a part."""
     if solver_run.meter.is_bypassed and solver_run.meter.reported_passes is None:
@@ -135,9 +128,10 @@ def run(problem: Problem, solver: Any, goal: Goal, settings: Settings, label: st
         reference = lazy_reference(problem, goal, settings.threads)
         settings = dataclasses.replace(settings, reference=reference)
     seconds = math.inf if settings.comparing else goal.max_seconds
+    budget = memory.for_run(formulation_of(problem).vector_bytes)
     try:
         loading, started = _seconds_to_load(solver, settings), time.monotonic()
-        with _running(problem):
+        with host.blas_threads(1), np.errstate(all="ignore"), budget:
             with deadline.within(seconds + GRACE_SECONDS):  # reducing a large problem takes time
                 solver_run = _new_run(problem, solver, goal, settings)
             status, message = solver_run.execute(seconds - (time.monotonic() - started))
@@ -179,8 +173,9 @@ def replay(
     """Repeats a run with no referee between its steps. None if it does not go as it did."""
     solver = _entrant(problem, solver, goal)
     _seconds_to_load(solver, settings)  # it may be in a fresh process
+    budget = memory.for_run(formulation_of(problem).vector_bytes)
     try:
-        with _running(problem):
+        with host.blas_threads(1), np.errstate(all="ignore"), budget:
             solver_run = _new_run(problem, solver, goal, settings)
             marks = solver_run.replay(recording)
             latest = solver_run.isolated.latest

@@ -12,6 +12,7 @@ from bench_ot._support.arrays import number
 
 DEFAULT_PASSES = 100_000.0
 DEFAULT_SECONDS = 3600.0
+DEFAULT_TARGET = Target(DEFAULT_TOL)
 
 
 @dataclass(frozen=True)
@@ -65,16 +66,15 @@ class Goal:
     ) -> "Goal":
         if is_exact:
             bounds.pop("tol", None)
-        elif not bounds:
-            bounds["tol"] = DEFAULT_TOL
+        target = Target(**bounds) if bounds or is_exact else DEFAULT_TARGET
         if max_passes is None and max_seconds is None:
-            return cls(Target(**bounds), DEFAULT_PASSES, DEFAULT_SECONDS)
+            return cls(target, DEFAULT_PASSES, DEFAULT_SECONDS)
         limits = {"max_passes": max_passes, "max_seconds": max_seconds}
         passes, seconds = (
             math.inf if limit is None or limit == math.inf else number(limit, name)
             for name, limit in limits.items()
         )
-        return cls(Target(**bounds), passes, seconds)
+        return cls(target, passes, seconds)
 
     def with_accuracy(self) -> "Goal":
         """Makes `tol` bound the errors of values too, as docs/accuracy.md promises."""

@@ -96,6 +96,8 @@ def number(value: Any, name: str, *, allow_zero: bool = False) -> float:
 
 
 def integer(value: Any, name: str, minimum: int = 1) -> int:
+    if type(value) is int and value >= minimum:  # testing for an abstract class is slow
+        return value
     value = unboxed(value)
     if not isinstance(value, numbers.Integral) or isinstance(value, bool) or int(value) < minimum:
         raise ValueError(f"{name} must be a whole number of at least {minimum}, not {value!r}")

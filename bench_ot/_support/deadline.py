@@ -2,9 +2,13 @@
 
 import math
 import time
+from collections.abc import Callable
 from contextvars import ContextVar
 
 _moment: ContextVar[float] = ContextVar("deadline", default=math.inf)
+
+listener: ContextVar[Callable[[], None] | None] = ContextVar("listener", default=None)
+"""Is called at each poll, so that a progress bar moves even within a long pass."""
 
 
 class BudgetSpent(BaseException):
@@ -41,5 +45,7 @@ def remaining() -> float:
 
 
 def poll() -> None:
+    if listen := listener.get():
+        listen()
     if time.monotonic() > _moment.get():
         raise BudgetSpent("max_seconds")

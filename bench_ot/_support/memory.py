@@ -8,7 +8,6 @@ import contextlib
 import numbers
 import re
 import weakref
-from collections.abc import Iterator
 from contextvars import ContextVar
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -73,13 +72,17 @@ def in_bytes(size: Any, name: str = "max_memory") -> float:
     return float(value)
 
 
-@contextlib.contextmanager
-def _changed_to(limit: Limit, budget: _Budget | None) -> Iterator[None]:
-    token = _state.set((limit, budget))
-    try:
-        yield
-    finally:
-        _state.reset(token)
+class _changed_to:
+    """It is a class for speed: every run enters it."""
+
+    def __init__(self, limit: Limit, budget: _Budget | None) -> None:
+        self._new = limit, budget
+
+    def __enter__(self) -> None:
+        self._token = _state.set(self._new)
+
+    def __exit__(self, *_: object) -> None:
+        _state.reset(self._token)
 
 
 def within(max_memory: float | str | Limit | None) -> contextlib.AbstractContextManager[None]:
