@@ -84,7 +84,16 @@ class Run(ABC):
 
     def new_task(self) -> Task:
         threads, init, pause = self.settings.threads, self.settings.init, self.clock.paused
-        task = Task(self.problem, self.eta, self.meter, threads, init, off_the_clock=pause)
+        rounding = self.goal.target.allowed_rounding(self.eta)
+        task = Task(
+            self.problem,
+            self.eta,
+            self.meter,
+            threads,
+            init,
+            rounding=rounding,
+            off_the_clock=pause,
+        )
         task.operator.allowing(self._allowed_error)
         if self.settings.outer is not None:
             task.outer = self.settings.outer
