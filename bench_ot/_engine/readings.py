@@ -13,7 +13,7 @@ from bench_ot._engine.outcome import Outcome
 from bench_ot._engine.point_errors import PointErrors
 from bench_ot._engine.score import Score
 from bench_ot._geometry.meter import Meter, note_bypass
-from bench_ot._support import host
+from bench_ot._support import host, memory
 from bench_ot._support.deadline import BudgetSpent
 
 PASSES = 30_000
@@ -121,9 +121,10 @@ class Readings:
     def _refined(self, score: Score, reading: Reading) -> Score | None:
         info, share = self._outcome.info, self._share
         limits = Meter(PASSES), info.threads, info.target.allowed_error(score.eta)
+        limit, vectors = self._outcome.memory_limit, score.formulation.vector_bytes
         note_bypass()
         try:
-            with host.blas_threads(1):
+            with host.blas_threads(1), memory.within(limit), memory.for_run(vectors):
                 return refinement.refined(
                     score, lambda x: reading.excess(PointErrors(x), share), *limits
                 )

@@ -61,7 +61,8 @@ class Task:
         self.geometry, self.weights = reduced.geometry, reduced.weights
         self.mu, self.beta = reduced.mu, reduced.beta
         self.m, self.n, self.k = reduced.m, reduced.n, reduced.k
-        self.operator = CpuOperators(threads, rounding=rounding)(self.geometry, meter, store=store)
+        operators = CpuOperators(threads, rounding=rounding, inputs=self.m)
+        self.operator = operators(self.geometry, meter, store=store)
         self.outer = None if self.formulation.outer is None else self.formulation.outer.value
         self.is_warm = init is not None
         self.v0 = np.zeros((self.m, self.k)) if init is None else self.centre(init / eta)
