@@ -14,7 +14,7 @@ from bench_ot._geometry.clouds.lattice import TargetBox
 from bench_ot._geometry.clouds.points import checked_points
 from bench_ot._geometry.line import LONG_LINE, Line, Sorted, in_order
 from bench_ot._geometry.matrices.dense import DenseGeometry
-from bench_ot._geometry.metrics import Metric, NamedNorm
+from bench_ot._geometry.metrics import Metric
 from bench_ot._geometry.offsets import Offsets
 from bench_ot._geometry.protocols import Coarsenable, CoarseSpace, Embedded, HasRows
 from bench_ot._kernels.core.reader import Reader
@@ -103,10 +103,8 @@ class CloudGeometry(HasRows, Embedded, Coarsenable):
         return Rows.of_matrices(padded[None], k)
 
     @cached_property
-    def entries(self) -> Entries | None:
-        if not isinstance(self._norm, NamedNorm):
-            return super().entries
-        return Entries.of_points(self._x, self._y, self._norm.code.norm)
+    def entries(self) -> Entries:
+        return Entries.of_points(self._x, self._y, self._norm.code)
 
     @cached_property
     def line(self) -> Line | None:

@@ -73,7 +73,7 @@ class GridGeometry(HasRows, OnGrid):
 
     @cached_property
     def entries(self) -> Entries:
-        return Entries.of_points(self.sources, self.targets, self.metric.code.norm)
+        return Entries.of_points(self.sources, self.targets, self.metric.code)
 
     def _between(self, rows: Selection, columns: Selection) -> Self:
         return type(self)(self.metric, self.sides, self.spacing, rows, columns)

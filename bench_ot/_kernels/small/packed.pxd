@@ -1,5 +1,6 @@
 from libc.stdint cimport int64_t
 
+from bench_ot._kernels.core.metric cimport Metric
 from bench_ot._kernels.core.simd cimport BLOCK
 
 cdef enum:
@@ -17,12 +18,13 @@ cdef struct Thresholds:
     int anderson_depth, newton_after, backtracks, patience, symmetric_patience
 
 cdef struct CostSource:
-    int metric  # between points; otherwise MATRICES or SPARSE
+    int metric  # the norm of `between`, MATRICES or SPARSE
     const double* values  # the costs, or the rows' points
     const double* targets
     Py_ssize_t stride  # between rows of costs, or between points
     const Py_ssize_t* pointers
     const int* columns
+    const Metric* between  # the cost between points
 
 cdef struct Side:
     Py_ssize_t count

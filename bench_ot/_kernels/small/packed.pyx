@@ -4,15 +4,13 @@ from libc.math cimport INFINITY, fabs
 from libc.stdlib cimport free, malloc
 from libc.string cimport memcpy, memset
 
+from bench_ot._kernels.core.metric cimport MetricCode, apply_exponent, fill_costs, is_product
 from bench_ot._kernels.core.rows cimport MATRICES, SPARSE
-from bench_ot._kernels.core.simd cimport (
-    BLOCK, EUCLIDEAN, FULL_ROWS, SQEUCLIDEAN, TILE_ROWS, Products, active,
-)
+from bench_ot._kernels.core.simd cimport BLOCK, TILE_ROWS, Products, active
 
 cdef enum:
     VECTORS = 52  # how many of length n + k a solver may take from the arena
-    GROUPED_FROM = 4  # dimensions
-    MULTIPLIED_FROM = 24
+    MULTIPLIED_FROM = 24  # dimensions
     MOST_COORDINATES = 4000000
     TILE = 4 * TILE_ROWS
 
@@ -36,15 +34,17 @@ cdef class Entries:
         if matrix.shape[1] > 1 and matrix.strides[1] != sizeof(double):
             raise ValueError("a matrix's rows must be contiguous")
         entries.source = CostSource(MATRICES, &matrix[0, 0], NULL,
-                                    matrix.strides[0] // <Py_ssize_t>sizeof(double), NULL, NULL)
+                                    matrix.strides[0] // <Py_ssize_t>sizeof(double), NULL, NULL,
+                                    NULL)
         entries.arrays, entries.n, entries.k = matrix.base, matrix.shape[0], matrix.shape[1]
         return entries
 
     @staticmethod
-    def of_points(const double[:, ::1] x, const double[:, ::1] y, int metric):
+    def of_points(const double[:, ::1] x, const double[:, ::1] y, MetricCode code):
         cdef Entries entries = Entries.__new__(Entries)
-        entries.source = CostSource(metric, &x[0, 0], &y[0, 0], x.shape[1], NULL, NULL)
-        entries.arrays, entries.n, entries.k = (x.base, y.base), x.shape[0], y.shape[0]
+        entries.source = CostSource(code.metric.norm, &x[0, 0], &y[0, 0], x.shape[1], NULL, NULL,
+                                    &code.metric)
+        entries.arrays, entries.n, entries.k = (x.base, y.base, code), x.shape[0], y.shape[0]
         return entries
 
     @staticmethod
@@ -52,7 +52,7 @@ cdef class Entries:
                   const double[::1] values, Py_ssize_t width):
         """From compressed rows whose columns rise."""
         cdef Entries entries = Entries.__new__(Entries)
-        entries.source = CostSource(SPARSE, &values[0], NULL, 0, &pointers[0], &columns[0])
+        entries.source = CostSource(SPARSE, &values[0], NULL, 0, &pointers[0], &columns[0], NULL)
         entries.arrays = pointers.base, columns.base, values.base
         entries.n, entries.k = pointers.shape[0] - 1, width
         return entries
@@ -184,7 +184,7 @@ cdef void make_costs(const Job* job, PackedProblem* problem, Arena* arena) noexc
     cdef double* centre = take(arena, dimension)
     cdef double* packed = take(arena, padded * dimension)
     cdef double* norms = take(arena, padded)
-    cdef bint multiplies = (source.metric in (SQEUCLIDEAN, EUCLIDEAN) and n >= TILE_ROWS
+    cdef bint multiplies = (is_product(source.between) and n >= TILE_ROWS
                             and dimension >= MULTIPLIED_FROM)
     memset(centre, 0, dimension * sizeof(double))
     for j in range(problem.k if multiplies else 0):
@@ -192,22 +192,17 @@ cdef void make_costs(const Job* job, PackedProblem* problem, Arena* arena) noexc
     pack_points(y, centre, dimension, problem, packed, norms)
     cdef Products products = Products(y, centre, packed, norms, dimension, padded, source.metric)
     cdef double* work = take(arena, TILE * (dimension + 1))
-    while i < n:
-        if multiplies:
+    if multiplies:
+        while i < n:
             active().product_costs(&products, x + i * dimension, min(<Py_ssize_t>TILE, n - i),
                                    work, problem.cost + i * padded)
             i += TILE
-        elif dimension >= GROUPED_FROM and i + FULL_ROWS <= n:
-            active().group_costs(source.metric, x + i * dimension, packed, dimension, padded,
-                                 problem.cost + i * padded, padded)
-            i += FULL_ROWS
-        else:
-            active().point_costs(source.metric, x + i * dimension, packed, dimension, padded,
-                                 problem.cost + i * padded)
-            i += 1
-    # By the triangle inequality, the first row and column bound every cost.
-    for j in range(problem.k):
-        problem.scale = max(problem.scale, problem.cost[j])
+        apply_exponent(source.between, problem.cost, n * padded)
+    else:
+        fill_costs(source.between, x, n, packed, dimension, padded, problem.cost, padded)
+    # Up to a square, the triangle inequality bounds every cost by the first row and column.
+    for i in range(n if source.between.exponent > 1 else 1):
+        problem.scale = max(problem.scale, active().peak(problem.cost + i * padded, problem.k))
     for i in range(n):
         problem.scale = max(problem.scale, problem.cost[i * padded])
     problem.scale = 9 * fabs(problem.scale)
