@@ -12,7 +12,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from bench_ot._geometry.line import Line
+from bench_ot._geometry.line import Circle, Line
 from bench_ot._geometry.meter import Meter
 from bench_ot._geometry.offsets import Offsets
 from bench_ot._geometry.row_rules import RowRule
@@ -223,7 +223,12 @@ class Geometry(ABC):
 
     @property
     def line(self) -> Line | None:
-        """The cost as a `Line`, if its points lie in one dimension."""
+        """The cost as a `Line`, if its points lie in one dimension and it is convex."""
+        return None
+
+    @property
+    def circle(self) -> Circle | None:
+        """The same, if that dimension is periodic."""
         return None
 
     def allowed(self, index: int) -> Pairs:

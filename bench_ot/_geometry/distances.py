@@ -11,7 +11,7 @@ from bench_ot._geometry.metrics import EUCLIDEAN, SQEUCLIDEAN, Cosine, Metric, N
 from bench_ot._geometry.spaces import SPHERE, Space, Torus
 from bench_ot._kernels.core import simd
 from bench_ot._kernels.core.metric import MetricCode
-from bench_ot._support.arrays import Floats
+from bench_ot._support.arrays import Floats, extremes
 
 LARGEST_COST = 1e300
 LEEWAY = 1 + 1e-3  # a pole or a full turn may have been rounded up
@@ -66,10 +66,10 @@ class Distance(Norm):
         return float(weights @ np.minimum((2 * lengths) ** self.exponent, LARGEST_COST)) / 2
 
     def refuse_overflow(self, x: Floats, y: Floats) -> None:
-        if self.exponent <= 1:
+        most = LARGEST_COST ** (1 / max(self.exponent, 1))
+        if x.shape[1] * sum(max(map(abs, extremes(points))) for points in (x, y)) <= most:
             return
-        length = self.largest_length_bound(x, y)
-        if length > LARGEST_COST ** (1 / self.exponent):
+        if (length := self.largest_length_bound(x, y)) > most:
             raise ValueError(
                 f"distances of up to {length:.3g} could overflow at the power {self.exponent:g}; "
                 "rescale the points, or lower the power"
@@ -106,7 +106,7 @@ class Periodic(Distance):
 
     @property
     def code(self) -> MetricCode:
-        return self._code(np.array(self.torus.periods))
+        return self._code(self.torus.lengths)
 
     @property
     def name(self) -> str:
@@ -128,9 +128,9 @@ class Periodic(Distance):
         return self.torus.projected(mean[None], points[:1], points[:1])[0]
 
     def largest_length_bound(self, x: Floats, y: Floats) -> float:
+        x, y = (self.torus.wrapped(points - y[0]) for points in (x, y))  # a seam may part a cluster
         extents = np.maximum(x.max(axis=0) - y.min(axis=0), y.max(axis=0) - x.min(axis=0))
-        corner = np.minimum(extents, np.array(self.torus.periods) / 2)
-        return min(super().largest_length_bound(x, y), float(self.base.lengths(corner[None])[0]))
+        return float(self.base.lengths(np.minimum(extents, self.torus.lengths / 2)[None])[0])
 
 
 class Arc(Distance):

@@ -1,4 +1,4 @@
-"""A cost between points on a line, where sorting replaces a pass over all pairs."""
+"""A cost between points on a line or a circle, where sorting replaces a pass over all pairs."""
 
 from typing import Any, NamedTuple
 
@@ -86,3 +86,20 @@ class Line(NamedTuple):
         farthest = max(x[-1] - y[0], y[-1] - x[0])
         nearest = self.c_transform(np.zeros((1, len(y)))).min()
         return float(nearest), float(self.unit * farthest**self.power)
+
+
+class Circle(NamedTuple):
+    """The cost is the shorter arc to the `power`. All the points lie within one `period`."""
+
+    x: Sorted
+    y: Sorted
+    period: float
+    power: float
+
+    def c_transform(self, g: Floats) -> Floats:
+        """It is that of a line with the targets' copies that are within half a period."""
+        places = (self.y.places + self.period * np.array([[-1.0], [0.0], [1.0]])).ravel()
+        places, reach = np.maximum.accumulate(places), 0.501 * self.period
+        near = slice(*np.searchsorted(places, self.x.places[[0, -1]] + [-reach, reach]))
+        line = Line(self.x, Sorted(places[near], None), 1.0, self.power)
+        return line.c_transform(np.tile(self.y.arranged(g), 3)[:, near])

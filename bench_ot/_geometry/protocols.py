@@ -42,8 +42,8 @@ class HasRows(Geometry):
         return self.rows.pair_costs(index, rows, columns)
 
     def c_transform(self, g: Floats) -> Floats:
-        if self.line:
-            return self.line.c_transform(g)
+        if curve := self.line or self.circle:
+            return curve.c_transform(g)
         passes = (Pricing(self.rows, index, potential, 0, 1) for index, potential in enumerate(g))
         return np.array([pricing.run(deadline.poll).minima for pricing in passes])
 

@@ -42,20 +42,24 @@ class Torus(Space):
     periods: tuple[float, ...]
 
     @cached_property
+    def lengths(self) -> Floats:
+        return np.array(self.periods)
+
+    @cached_property
     def closed(self) -> Mask:
-        return np.isfinite(self.periods)
+        return np.isfinite(self.lengths)
 
     @cached_property
     def _turns(self) -> Floats:
-        return np.array(self.periods)[self.closed]
+        return self.lengths[self.closed]
 
     def wrapped(self, points: Floats) -> Floats:
         """Moves each coordinate by whole periods to within half a period of 0, without rounding."""
-        if (2 * np.abs(points) <= self.periods).all():
+        if 2 * np.abs(points).max(initial=0.0) <= min(self.periods):
             return points
-        rests = np.fmod(points, self.periods)
-        is_past = 2 * np.abs(rests) > self.periods
-        return np.where(is_past, rests - np.copysign(self.periods, rests), rests)
+        rests = np.fmod(points, self.lengths)
+        is_past = 2 * np.abs(rests) > self.lengths
+        return np.subtract(rests, np.copysign(self.lengths, rests), out=rests, where=is_past)
 
     def lifted(self, points: Floats) -> Floats:
         angles = self.wrapped(points)[:, self.closed] * (2 * math.pi / self._turns)

@@ -12,7 +12,8 @@ from bench_ot._geometry.clouds.distant_clouds import CloudPair
 from bench_ot._geometry.clouds.islands import is_one_island, islands_of
 from bench_ot._geometry.clouds.lattice import TargetBox
 from bench_ot._geometry.clouds.points import checked_points
-from bench_ot._geometry.line import LONG_LINE, Line, Sorted, in_order
+from bench_ot._geometry.distances import Periodic
+from bench_ot._geometry.line import LONG_LINE, Circle, Line, Sorted, in_order
 from bench_ot._geometry.matrices.dense import DenseGeometry
 from bench_ot._geometry.metrics import Metric
 from bench_ot._geometry.offsets import Offsets
@@ -111,6 +112,15 @@ class CloudGeometry(HasRows, Embedded, Coarsenable):
         if self.dimension > 1 or not self._norm.is_convex:
             return None
         return Line(Sorted.of(self._x[:, 0]), Sorted.of(self._y[:, 0]), 1.0, self._norm.power)
+
+    @cached_property
+    def circle(self) -> Circle | None:
+        norm = self._norm
+        if self.dimension > 1 or not isinstance(norm, Periodic) or norm.power < 1:
+            return None
+        return Circle(
+            Sorted.of(self._x[:, 0]), Sorted.of(self._y[:, 0]), norm.torus.periods[0], norm.power
+        )
 
     @cached_property
     def range(self) -> tuple[float, float]:

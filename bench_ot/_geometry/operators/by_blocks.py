@@ -9,7 +9,8 @@ from bench_ot._geometry.operators.log_sums import BlockOperator
 from bench_ot._geometry.row_rules import PowerRule, RowRule
 from bench_ot._kernels.core import algebra
 from bench_ot._kernels.core.constants import FLUSH, MARGIN
-from bench_ot._support.arrays import Floats, safe_log, weighted_sum
+from bench_ot._support.arrays import Floats, SparseRows, safe_log, weighted_sum
+from bench_ot._support.pairs import Pairs
 
 LOWEST = -1e300  # below every finite exponent
 
@@ -63,6 +64,23 @@ class OneReadOperator(BlockOperator):
             sums = self.factory(part).row_lse(rule(row_lse)[[index]], eta)
             log_columns[index, light] = v[index, light] + sums[0]
         return row_lse, log_columns
+
+    def large_entries(
+        self, v: Floats, mu: Floats, eta: float, threshold: float, limit: int
+    ) -> list[SparseRows] | None:
+        self.meter.charge(1)
+        found, counts = [list[Pairs]() for _ in v], np.zeros(len(v))
+        for index, rows, kernel, _ in self._kernels(v, eta):
+            kernel *= (mu[index, rows, None] > 0) / np.maximum(kernel.sum(axis=1)[:, None], 1.0)
+            found[index].append(Pairs.of_array(kernel, kernel > threshold, rows.start))
+            counts[index] += len(found[index][-1].rows)
+            if counts[index] > limit:
+                return None
+        starts = np.arange(self.geometry.shape[0] + 1)
+        return [
+            (np.searchsorted(rows, starts), columns.astype(np.intc), values)
+            for rows, columns, values in map(Pairs.joined, found)
+        ]
 
     def row_means(self, v: Floats, values: Floats | None, eta: float) -> tuple[Floats, Floats]:
         self.meter.charge(1)
