@@ -69,12 +69,18 @@ HARDER = [
     "auto on outliers:size=30000,eta=2e-3",
     "auto on partial-clouds:size=600,eta=5e-4",
     "exact on partial-clouds:size=500,eta=0",
+    # A power, a sphere and a torus.
+    "auto on clouds:size=1200,eta=1e-3,power=1.5",
+    "auto on clouds:size=1200,eta=1e-2,metric=haversine",
+    "auto on clouds:size=1200,eta=1e-3,period=0.5",
     # Each of its methods. At eta = 0 the target is the optimum.
     "exact on squares:size=32,eta=0,metric=sqeuclidean",
     "exact on squares:size=32,eta=0,metric=cityblock",
     "exact on squares:size=16,eta=0,metric=euclidean",
     "exact on clouds:size=500,eta=0",
     "exact on clouds:size=20000,eta=0,dimension=1",
+    "exact on clouds:size=20000,eta=0,dimension=1,power=1.5",
+    "exact on clouds:size=500,eta=0,dimension=1,power=0.25",
     "exact on sparse-costs:size=1000,eta=0",
     "exact on shapes:size=10,eta=0",
 ]

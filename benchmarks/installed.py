@@ -23,6 +23,11 @@ def made(family: str, **options: Any) -> Any:
         return bo.make_problem(family, **options)
 
 
+def cloud(x: Any, y: Any, metric: Any) -> Any:
+    with _skipped_if_unknown(f"metric {metric}"):
+        return bo.PointCloud(x, y, metric)
+
+
 def function(name: str) -> Any:
     if not hasattr(bo, name):
         raise NotImplementedError(f"this commit has no {name}")

@@ -21,7 +21,7 @@ import bench_ot as bo
 from . import clock
 from .cases import FULL
 from .clock import Call, Seconds
-from .installed import converged, function, made, require
+from .installed import cloud, converged, function, made, require
 
 Workload = Callable[[], Callable[..., Any]]
 OPTIONS = {"tol": 1e-5, "threads": 1}
@@ -92,6 +92,21 @@ def _divergence(size: int, dimension: int) -> Callable[..., Any]:
     return _strictly(lambda **options: diverge(**options).gradient("x"))
 
 
+def _on_a_function(size: int, **limits: str) -> Call:
+    """The problem is stated in the call, since that is when the function is first evaluated."""
+    given = made("clouds", size=size, seed=3).cost
+
+    def metric(x: Any, y: Any) -> Any:
+        return np.abs(x[:, :1] - y[:, 0]) + np.square(x[:, 1:] - y[:, 1])
+
+    def call() -> Any:
+        problem = bo.Transport(None, None, cloud(given.x, given.y, metric), eta=0.05)
+        return converged(bo.solve(problem, **OPTIONS, **limits))
+
+    cloud(given.x, given.y, metric)
+    return call
+
+
 def _stating_matrices(size: int, times: int) -> Call:
     rng = np.random.default_rng(3)
     (a, b), cost = rng.dirichlet(np.ones(size), 2), rng.random((size, size))
@@ -130,6 +145,9 @@ KERNELS: dict[str, Workload] = {
     "sweep of samples": Passes("samples:size=5000", "ibp", 20),
     "sweep of listed pairs": Passes("sparse-costs:size=3000,eta=1e-4", "sinkhorn", 400),
     "euclidean grid sweep": Passes("squares:size=45,metric=euclidean", "sinkhorn", 40),
+    "sweep of a power": Passes("clouds:size=2000,eta=0.01,power=0.7", "sinkhorn", 4),
+    "haversine sweep": Passes("clouds:size=2000,eta=0.01,metric=haversine", "sinkhorn", 4),
+    "periodic sweep": Passes("clouds:size=2000,eta=2e-3,period=0.5", "sinkhorn", 4),
     "tilted sweep": Passes("outliers:size=2000,dimension=4", "sinkhorn", 40),
     "partial sweep": Passes("partial-clouds:size=2000,dimension=4", "sinkhorn", 40),
     "splitting step": Passes("random-costs:eta=0,size=400", "hpr", 200),
@@ -139,6 +157,7 @@ KERNELS: dict[str, Workload] = {
     "simplex": partial(_solving, "sparse-costs:size=3000,eta=0", "exact"),
     "exact, on clouds": partial(_solving, "clouds:size=1000,eta=0", "exact"),
     "exact, on images": partial(_solving, "squares:size=96,eta=0,metric=sqeuclidean", "exact"),
+    "exact, on a circle": partial(_solving, "clouds:size=20000,eta=0,dimension=1,period=0.5"),
     "small kernel": partial(_solve_many, 2e-4, 100, 100),
     "small kernel, exact": partial(_solve_many, 0.0, 30, 200),
 }
@@ -163,6 +182,8 @@ CALLS: dict[str, Workload] = {
     ),
     "auto, on clouds": partial(_solving, "clouds:size=10000,eta=2e-3"),
     "auto, on unequal masses": partial(_solving, "unequal-shapes:size=64,eta=5e-4"),
+    "auto, on a function": partial(_on_a_function, 1200),
+    "auto, on a function in blocks": partial(_on_a_function, 700, max_memory="3MB"),
     "stating small matrices": partial(_stating_matrices, 30, 500),
     "stating a large matrix": partial(_stating_matrices, 1000, 10),
     "stating clouds": partial(_stating_clouds, 1000, 500),
@@ -178,6 +199,7 @@ MEMORY: dict[str, Workload] = {
     "clouds in 2-D": _large("clouds:size=100000,eta=2e-3"),
     "clouds in 10-D": _large("clouds:size=5000,eta=1e-2,dimension=10"),
     "a matrix": _large("random-costs:size=3000,eta=0.02"),
+    "a function": partial(_on_a_function, 4000, max_memory="64MB"),
     "samples": _large("samples:size=50000"),
     "exact transport": _large("squares:size=192,eta=0,metric=sqeuclidean", "exact"),
     "solve_many": partial(_solve_many, 0.02, 5000, 30),
