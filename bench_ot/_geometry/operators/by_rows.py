@@ -1,6 +1,7 @@
 """Sweeps a geometry row by row, through a kernel into which recent potentials are absorbed."""
 
 import math
+from functools import partial
 
 import numpy as np
 
@@ -9,7 +10,8 @@ from bench_ot._geometry.meter import Meter
 from bench_ot._geometry.protocols import HasRows
 from bench_ot._geometry.row_rules import PowerRule, RowRule
 from bench_ot._kernels.core import algebra
-from bench_ot._kernels.core.constants import FLUSH, MARGIN
+from bench_ot._kernels.core.constants import FLUSH, MARGIN, SINGLE_ERROR
+from bench_ot._kernels.core.rows import Rows
 from bench_ot._kernels.sweeps.absorbed import AbsorbedKernel
 from bench_ot._kernels.sweeps.multi_input import MultiInputKernel
 from bench_ot._kernels.sweeps.row_means import RowMeans
@@ -19,17 +21,30 @@ from bench_ot._support.arrays import Floats, Indices, SparseRows
 DRIFT = 18.0  # how far potentials may move before a sparse kernel is rebuilt
 SHARED_SPAN = 300.0  # the widest range of exponents for which inputs share one kernel
 FEW_COLUMNS = 16  # fewer columns are summed directly in less time than a k-d tree needs
+# Float32 falls short if the potentials move by less than it resolves, or if a column is too light
+# for its range. The kernel moves to float64 once that has happened so many times.
+SHORT_MOVE, SHORTFALLS = SINGLE_ERROR / 4, 2
+SINGLE_FROM = 2**16  # a kernel with fewer entries stays in the cache, and gains nothing
 
 
-class _InputKernels:
-    """One input's kernels. `depth` is how far below its largest exponent a row is kept."""
+class _InputKernel:
+    """One input's kernel. `depth` is how far below its largest exponent a row is kept."""
 
-    def __init__(self, absorbed: AbsorbedKernel, depth: float) -> None:
-        self.absorbed, self.depth = absorbed, depth
+    def __init__(self, rows: Rows, index: int, room: int, threads: int, *, is_single: bool) -> None:
+        self._new = partial(AbsorbedKernel, rows, index, room, threads)
+        self.absorbed, self.depth = self._new(is_single), MARGIN + math.log(rows.width) + DRIFT
         self.dense_at = math.nan  # the eta at which too few entries could be dropped
-        self.repairs_in_a_row = self.nearly_dense_sweeps = 0
+        self.repairs_in_a_row = self.nearly_dense_sweeps = self.shortfalls = 0
+
+    def widen_if_needed(self) -> None:
+        """Moves to float64 for good, once a run needs more digits or more range than float32's."""
+        is_too_deep = self.depth > self.absorbed.most_depth
+        if self.absorbed.is_single and (self.shortfalls >= SHORTFALLS or is_too_deep):
+            self.absorbed = self._new()
 
     def adapt(self, eta: float, repaired_share: float) -> None:
+        is_out_of_range = repaired_share > 0 and self.absorbed.depth == self.absorbed.most_depth
+        self.shortfalls += is_out_of_range or 0 < self.absorbed.movement < SHORT_MOVE
         is_nearly_dense = 0.6 < self.absorbed.density < 1
         self.nearly_dense_sweeps = self.nearly_dense_sweeps + 1 if is_nearly_dense else 0
         if self.absorbed.density > 0.6:
@@ -64,7 +79,7 @@ class RowOperator(GibbsOperator):
         super().__init__(geometry, meter, factory)
         self._entries, self._is_tiled = entries, tiled
         self._absorbed_v: Floats | None = None  # the v for which the kernels can list their entries
-        self._kernels: list[_InputKernels] = []
+        self._kernels: list[_InputKernel] = []
         self._shared: MultiInputKernel | None = None
         self._shared_eta = self._unshared_eta = math.nan
 
@@ -90,8 +105,8 @@ class RowOperator(GibbsOperator):
         if not (self._entries and is_absorbed):
             self._apply_absorbed(v, mu, True, eta)
         plans = []
-        for kernels in self._kernels:
-            plan = kernels.absorbed.large_entries(threshold, limit, deadline.poll)
+        for kernel in self._kernels:
+            plan = kernel.absorbed.large_entries(threshold, limit, deadline.poll)
             if plan is None:
                 return None
             plans.append(plan)
@@ -136,33 +151,33 @@ class RowOperator(GibbsOperator):
         inputs, (n, k) = len(v), self.geometry.shape
         if len(self._kernels) != inputs:
             room = self._entries // inputs
+            is_single = self.factory.rounding >= SINGLE_ERROR and room > 0
+            is_single &= inputs * n * k >= SINGLE_FROM
             self._kernels = [
-                _InputKernels(
-                    AbsorbedKernel(self.geometry.rows, index, room, self.threads),
-                    MARGIN + math.log(k) + DRIFT,
-                )
+                _InputKernel(self.geometry.rows, index, room, self.threads, is_single=is_single)
                 for index in range(inputs)
             ]
         row_lse, log_columns, unreliable = np.empty((inputs, n)), np.empty((inputs, k)), []
         all_fit = inputs * n * k <= self._entries
         self._absorbed_v = None
-        for index, kernels in enumerate(self._kernels):
+        for index, kernel in enumerate(self._kernels):
             input_u = None if u is None else u[index]
             if not self._entries:
-                kernels.absorbed.forget()
-            count = kernels.absorbed.sweep(
+                kernel.absorbed.forget()
+            kernel.widen_if_needed()
+            count = kernel.absorbed.sweep(
                 v[index],
                 input_u,
                 masses,
                 eta,
-                FLUSH if kernels.dense_at == eta and all_fit else kernels.depth,
+                FLUSH if kernel.dense_at == eta and all_fit else kernel.depth,
                 row_lse[index],
                 log_columns[index],
                 deadline.poll,
                 exponent,
             )
             if self._entries:
-                kernels.adapt(eta, count / k)
+                kernel.adapt(eta, count / k)
             if count:
                 unreliable.append(index)
         self._absorbed_v = v if masses or exponent < 1 else None

@@ -1,3 +1,4 @@
 BLOCK: int
 FLUSH: float
 MARGIN: float
+SINGLE_ERROR: float

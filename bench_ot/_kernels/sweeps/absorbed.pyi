@@ -5,8 +5,14 @@ from bench_ot._support.arrays import Floats, SparseRows
 
 class AbsorbedKernel:
     built: bool
+    is_single: bool
     density: float
-    def __init__(self, rows: Rows, input: int, entries: int, threads: int) -> None: ...
+    depth: float
+    most_depth: float
+    movement: float
+    def __init__(
+        self, rows: Rows, input: int, entries: int, threads: int, is_single: bool = False
+    ) -> None: ...
     def forget(self) -> None: ...
     def sweep(
         self,

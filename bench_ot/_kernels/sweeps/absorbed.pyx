@@ -1,19 +1,21 @@
 """Sweeps over one input's Gibbs kernel, with a recent potential (the anchor) absorbed in it.
 
 Rows are stored block-sparse while there is room, and the rest are rebuilt at each sweep. So
-dense, sparse and matrix-free sweeps are one loop.
+dense, sparse and matrix-free sweeps are one loop. Its entries may be rounded to float32, as
+c/single_ops.h describes.
 """
 
 import numpy as np
 
 from cython.parallel cimport prange
-from libc.math cimport INFINITY, NAN, exp, log
+from libc.math cimport INFINITY, NAN, exp, fabs, log
 
 from bench_ot._kernels.core.reader cimport Reader
 from bench_ot._kernels.core.rows cimport Rows
 from bench_ot._kernels.core.simd cimport (
     BLOCK, FLUSH, FULL_ROWS, MARGIN, SparseRow, active, team,
 )
+from bench_ot._kernels.core.single cimport SINGLE_DEPTH, RowOps
 
 from bench_ot._kernels.core.simd import aligned
 
@@ -43,25 +45,30 @@ cdef struct Part:
 cdef class AbsorbedKernel:
     cdef Rows rows
     cdef Reader reader
+    cdef const RowOps* ops
     cdef Py_ssize_t room, group
     cdef int threads, parts
-    cdef double inverse_eta, depth
+    cdef double inverse_eta
     cdef double tilt, top  # of this sweep; the latter is the largest drift
     cdef double[:, ::1] values, columns_total
     cdef double[::1] anchor, drift, scalings  # drift is v - anchor, and scalings its exp
+    cdef double[:, ::1] previous  # the v of the last sweep of rows alone, and of the last full one
     cdef int[:, ::1] columns
     cdef Py_ssize_t[::1] starts, lengths
     cdef double[::1] tops, sums
     cdef unsigned char[::1] state_bytes
     cdef Part* states
     cdef bint building
-    cdef readonly bint built
-    cdef readonly double density
+    cdef readonly bint built, is_single
+    cdef readonly double density, depth, most_depth
+    cdef readonly double movement  # of v since the last sweep, if the entries are in float32
 
-    def __init__(self, Rows rows, Py_ssize_t input, Py_ssize_t entries, int threads):
-        """At most about `entries` kernel entries are stored."""
+    def __init__(self, Rows rows, Py_ssize_t input, Py_ssize_t entries, int threads,
+                 bint is_single=False):
+        """It takes at most the memory of about `entries` kernel entries in float64."""
         cdef Py_ssize_t width = rows.padded // BLOCK
-        self.rows = rows
+        self.rows, self.is_single, self.ops = rows, is_single, &active().single.rows[is_single]
+        self.most_depth = SINGLE_DEPTH if is_single else FLUSH
         # A stored entry is swept in an eighth of the time that it takes to make one.
         self.threads = team(threads, (0.125 if entries else 1.0) * rows.count * rows.effort)
         self.parts = self.threads
@@ -70,12 +77,14 @@ cdef class AbsorbedKernel:
         self.reader = Reader(rows, input, self.parts)
         self.group = min(TURN_ENTRIES // rows.padded, rows.count // (32 * self.parts))
         self.group = GROUP * max(self.group // GROUP, 1)
-        self.room = min(entries // BLOCK, (rows.count + self.group * (self.parts - 1)) * width)
+        self.room = entries // BLOCK * (2 * BLOCK + 1) // (2 * self.ops.block_size + 1)
+        self.room = min(self.room, (rows.count + self.group * (self.parts - 1)) * width)
         self.room //= self.parts
-        self.values = aligned(self.parts, self.room * BLOCK + 1)
+        self.values = aligned(self.parts, self.room * self.ops.block_size + 1)
         self.columns = np.empty((self.parts, self.room + 1), dtype=np.intc)
         self.columns_total = aligned(self.parts, rows.padded)
         self.anchor, self.drift, self.scalings = aligned(3, rows.padded, 0.0)
+        self.previous = np.zeros((2, rows.width if is_single else 0))
         self.starts = np.empty(rows.count, dtype=np.intp)
         self.lengths = np.empty(rows.count, dtype=np.intp)
         self.tops = np.empty(rows.count)
@@ -105,16 +114,29 @@ cdef class AbsorbedKernel:
         cdef Py_ssize_t j
         cdef int part
         for j in range(self.rows.width):
-            self.anchor[j] = v[j]
-            self.drift[j] = 0.0 if v[j] > -INFINITY else -INFINITY
+            self.anchor[j] = active().single.in_octaves(v[j]) if self.is_single else v[j]
+            self.drift[j] = v[j] - self.anchor[j] if v[j] > -INFINITY else -INFINITY
         for j in range(self.rows.count):
             self.starts[j] = -1
         for part in range(self.parts):
             self.states[part].used = 0
         self.reader.set_potentials(&self.anchor[0], inverse_eta, self.threads)
         self.inverse_eta = inverse_eta
-        self.depth = min(depth, FLUSH)
+        self.depth = min(depth, self.most_depth)
         self.built = False
+
+    cdef void absorb(self, int part, Py_ssize_t i, SparseRow* row) noexcept nogil:
+        cdef double* out = row.values
+        if not self.is_single:
+            self.reader.absorb(part, i, self.depth, row)
+        elif self.reader.boxes is None:
+            self.ops.absorb(self.reader.costs(part, i), &self.anchor[0], self.inverse_eta,
+                            self.depth, self.rows.padded,
+                            &self.reader.scratch.floats[3 * part + 1, 0], row)
+        else:  # the search gives float64, which would overrun the last rows' room
+            row.values = self.reader.scratch.empty_row(part).values
+            self.reader.absorb(part, i, self.depth, row)
+            active().single.narrow(row, out)
 
     cdef SparseRow fetch(self, int part, Py_ssize_t i) noexcept nogil:
         cdef Part* state = &self.states[part]
@@ -124,12 +146,12 @@ cdef class AbsorbedKernel:
         if storing:
             start = state.used
         if start >= 0:
-            row.values = &self.values[part, start * BLOCK]
+            row.values = &self.values[part, start * self.ops.block_size]
             row.columns = &self.columns[part, start]
             if not storing:
                 row.blocks = self.lengths[i]
                 return row
-        self.reader.absorb(part, i, self.depth, &row)
+        self.absorb(part, i, &row)
         self.tops[i] = row.top
         if storing:
             self.starts[i] = start
@@ -174,11 +196,12 @@ cdef class AbsorbedKernel:
         cdef SparseRow row = self.fetch(part, i)
         self.states[part].blocks += row.blocks
         self.states[part].rows += 1
-        self.sums[i] = row.sum if self.building else active().row_dot(&row, &self.scalings[0])
+        cdef bint is_summed = self.building and not self.is_single
+        self.sums[i] = row.sum if is_summed else self.ops.dot(&row, &self.scalings[0])
         if kind == NONE or row.blocks == 0:
             return
         cdef double weight = self.weigh(part, self.prepare(part, i, u, kind), kind)
-        active().row_add(&row, weight, &self.columns_total[part, 0])
+        self.ops.add(&row, weight, &self.columns_total[part, 0])
 
     cdef bint visit_full_rows(self, int part, Py_ssize_t i, const double* u,
                               Weights kind) noexcept nogil:
@@ -188,8 +211,8 @@ cdef class AbsorbedKernel:
         for r in range(i, i + FULL_ROWS):
             if self.starts[r] < 0 or self.lengths[r] * BLOCK < padded:
                 return False
-        cdef const double* values = &self.values[part, self.starts[i] * BLOCK]
-        active().full_dots(values, padded, &self.scalings[0], &self.sums[i])
+        cdef const double* values = &self.values[part, self.starts[i] * self.ops.block_size]
+        self.ops.full_dots(values, padded, &self.scalings[0], &self.sums[i])
         self.states[part].blocks += FULL_ROWS * self.lengths[i]
         self.states[part].rows += FULL_ROWS
         if kind == NONE:
@@ -198,7 +221,7 @@ cdef class AbsorbedKernel:
             weights[r] = self.prepare(part, i + r, u, kind)
         for r in range(FULL_ROWS):
             weights[r] = self.weigh(part, weights[r], kind)
-        active().full_add(values, padded, weights, &self.columns_total[part, 0])
+        self.ops.full_add(values, padded, weights, &self.columns_total[part, 0])
         return True
 
     cdef void visit_turns(self, int part, Py_ssize_t start, Py_ssize_t stop, const double* u,
@@ -241,6 +264,24 @@ cdef class AbsorbedKernel:
                 inexact += 1
         return inexact
 
+    cdef void note_movement(self, const double* v, bint has_columns) noexcept nogil:
+        """The mean change of v, apart from a constant. Columns count by their mass, if known."""
+        cdef double* weights = &self.columns_total[0, 0]
+        cdef double* changes = &self.previous[<int>has_columns, 0]
+        cdef double total = 1e-300, mean = 0.0, deviation = 0.0
+        cdef Py_ssize_t j, width = self.rows.width
+        for j in range(width):
+            changes[j] = v[j] - changes[j]
+            changes[j] = changes[j] if fabs(changes[j]) < INFINITY else 0.0
+            weights[j] = weights[j] * self.scalings[j] if has_columns else 1.0
+            total += weights[j]
+            mean += weights[j] * changes[j]
+        mean /= total
+        for j in range(width):
+            deviation += weights[j] * fabs(changes[j] - mean)
+            changes[j] = v[j]
+        self.movement = deviation / total
+
     def sweep(self, const double[::1] v, const double[::1] u, bint masses, double eta,
               double depth, double[::1] row_lse, double[::1] log_columns, check_stop,
               double tilt=1.0):
@@ -281,13 +322,16 @@ cdef class AbsorbedKernel:
             visited += self.states[part].rows
         self.density = blocks * BLOCK / max(1.0, <double>visited * self.rows.padded)
         if self.building and visited == count and self.density == 1.0:
-            self.depth = FLUSH  # nothing was dropped
+            self.depth = self.most_depth  # nothing was dropped
         self.building = False
         self.built = True
         active().log_shifted(&self.sums[0], 1.0, top, &row_lse[0], count)
         for i in range(count):
             row_lse[i] += self.tops[i]
-        return 0 if kind == NONE else self.collect(top, kind, &log_columns[0])
+        cdef Py_ssize_t inexact = 0 if kind == NONE else self.collect(top, kind, &log_columns[0])
+        if self.is_single:
+            self.note_movement(&v[0], kind != NONE)
+        return inexact
 
     def large_entries(self, double threshold, Py_ssize_t limit, check_stop):
         """Returns the last sweep's softmax above a threshold as CSR, or None past `limit`."""
@@ -306,8 +350,8 @@ cdef class AbsorbedKernel:
                 check_stop()
             if self.sums[i] > 0.0:
                 row = self.fetch((i // self.group) % self.parts, i)
-                used += active().row_select(&row, &self.scalings[0], threshold * self.sums[i],
-                                            &found[used], &where[used])
+                used += self.ops.select(&row, &self.scalings[0], threshold * self.sums[i],
+                                        &found[used], &where[used])
                 if used > limit:
                     return None
                 scale = 1.0 / self.sums[i]
