@@ -13,14 +13,6 @@ cdef enum:
     CHECK_VISITS = 200000
 
 
-cdef struct Sorting:
-    double* axes  # (dimension, count)
-    Py_ssize_t* order
-    double* keys
-    Py_ssize_t* moves
-    Py_ssize_t count, dimension
-
-
 cdef Py_ssize_t partition(double* keys, Py_ssize_t* moves, Py_ssize_t start, Py_ssize_t stop,
                           double pivot, bint with_ties) noexcept nogil:
     """Lomuto's partition, without branches. Returns where the keys beyond the pivot begin."""

@@ -2,7 +2,10 @@
 
 import numpy as np
 
-from bench_ot._kernels.core.simd cimport CHECK_ENTRIES, VectorOps, active
+from libc.math cimport INFINITY
+
+from bench_ot._kernels.core.simd cimport CHECK_ENTRIES, active
+from bench_ot._kernels.newton.conjugate_gradients cimport Descent, advance, turn
 
 
 cdef void subtract_coupling(const Py_ssize_t* pointers, const int* columns, const double* values,
@@ -73,36 +76,27 @@ cdef class Hessian:
 
     def solve(self, right_side, double tolerance, Py_ssize_t limit, check_stop):
         """Returns an approximate solution and the number of products that it took."""
-        cdef const VectorOps* ops = active()
         cdef Py_ssize_t products = 0, size = self.jacobi.shape[0]
         cdef Py_ssize_t chunk = 1 + CHECK_ENTRIES // (self.values.shape[0] + size)
-        storage = np.zeros((5, size))
+        storage = np.zeros((4, size))
         storage[1] = right_side.ravel()
         cdef double[:, ::1] work = storage
-        cdef double* x = &work[0, 0]
-        cdef double* residual = &work[1, 0]
-        cdef double* direction = &work[2, 0]
-        cdef double* image = &work[3, 0]
-        cdef double* scaled = &work[4, 0]
-        cdef double curvature, previous, energy, enough
-        self.precondition(residual, direction)
-        energy = ops.dot(residual, direction, size)
-        enough = tolerance * tolerance * energy
-        while products < limit and energy > enough:
+        cdef Descent descent = Descent(&work[0, 0], &work[1, 0], &work[2, 0], &work[3, 0], size,
+                                       INFINITY)
+        self.precondition(descent.residual, descent.image)
+        turn(&descent)
+        cdef double enough = tolerance * tolerance * descent.energy
+        while products < limit and descent.energy > enough:
             products += 1
             if products % chunk == 0:
                 check_stop()
             with nogil:
-                ops.multiply(direction, &self.diagonal[0], image, size)
+                active().multiply(descent.direction, &self.diagonal[0], descent.image, size)
                 subtract_coupling(&self.pointers[0], &self.columns[0], &self.values[0],
-                                  &self.masses[0], self.masses.shape[0], direction, image)
-                curvature = ops.dot(direction, image, size)
-                if not curvature > 0.0:
+                                  &self.masses[0], self.masses.shape[0], descent.direction,
+                                  descent.image)
+                if not advance(&descent):
                     break
-                ops.combine(1.0, x, energy / curvature, direction, x, size)
-                ops.combine(1.0, residual, -energy / curvature, image, residual, size)
-                self.precondition(residual, scaled)
-                previous = energy
-                energy = ops.dot(residual, scaled, size)
-                ops.combine(1.0, scaled, energy / previous, direction, direction, size)
+                self.precondition(descent.residual, descent.image)
+                turn(&descent)
         return storage[0].reshape(right_side.shape), products

@@ -10,6 +10,8 @@ class Keep(IntFlag):
     NOTHING = 0
     POTENTIALS = 1
     PLANS = 2
+    ROW_GRADIENTS = 3
+    GRADIENTS = 4
 
 class Policy:
     def __init__(self, **thresholds: float) -> None: ...
@@ -48,11 +50,12 @@ class Batch:
         threads: int,
         poll: Callable[[], None],
         shared: SharedKernel | None,
+        memory: float,
     ) -> None: ...
 
 class Stepper:
     is_stuck: bool
-    def __init__(self, batch: Batch) -> None: ...
+    def __init__(self, batch: Batch, passes: float = 0.0, memory: float = 0.0) -> None: ...
     def advance(self, passes: float) -> tuple[float, float]: ...
     def potential_error(self) -> float: ...
     @property

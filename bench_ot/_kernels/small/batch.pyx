@@ -15,12 +15,12 @@ from posix.time cimport CLOCK_MONOTONIC, clock_gettime, timespec
 from bench_ot._kernels.core.simd cimport BLOCK, team
 from bench_ot._kernels.small.checks cimport Tolerances
 from bench_ot._kernels.small.entropic cimport (
-    SolverState, init_solver, is_stuck, iterate, potential_error, solve_entropic,
+    SolverState, init_solver, is_stuck, iterate, potential_error, solve_entropic, widen_at_floor,
 )
 from bench_ot._kernels.small.exact cimport Vertex, solve_exact
 from bench_ot._kernels.small.packed cimport (
     DECLINED, SOLVED, UNTRIED, Arena, Ending, Entries, Job, PackedProblem, Report, Side, Softness,
-    Thresholds, pack_problem, release,
+    Thresholds, pack_clouds, pack_problem, release,
 )
 from bench_ot._kernels.small.simd_batch cimport SharedKernel, SimdBatch, Slot
 from bench_ot._kernels.small.sinkhorn cimport HISTORY, SinkhornState
@@ -39,10 +39,15 @@ cpdef enum Keep:
     NOTHING = 0
     POTENTIALS = 1  # and at eta = 0 the plan too
     PLANS = 2
+    # Of medium problems: the gradient in the rows' points, or in the points of both sides.
+    ROW_GRADIENTS = 3
+    GRADIENTS = 4
 
 cdef tuple ENDINGS = tuple(packed.Ending)
 cdef double SLICE = 0.1  # seconds between two looks at Ctrl-C and the clock
 cdef double MOST_PASSES = 5000  # for one job, which cannot be interrupted
+# A medium problem is left to the general solver if it has fewer passes, or a tighter target.
+cdef double MEDIUM_PASSES = 200, MEDIUM_TOL = 1e-10
 
 
 cdef class Policy:
@@ -125,6 +130,7 @@ cdef class Batch:
     cdef Keep keep
     cdef Tolerances tolerances
     cdef double passes, entries, pause_at
+    cdef double bytes  # that each thread may take for a medium problem
     cdef Report* reports
     cdef double* kept
     cdef Py_ssize_t* offsets
@@ -193,7 +199,7 @@ cdef class Batch:
 
         A job with n rows and k columns keeps the column potentials (k), the same less eta ln b (k)
         and the rows' less eta ln a (n). Its plan follows: n x k, or at eta = 0 its entries' rows,
-        columns and masses (n + k each).
+        columns and masses (n + k each). Or its gradients in the rows' and the columns' points do.
         """
         reports = np.zeros((self.count, sizeof(Report) // sizeof(double)))
         offsets = np.empty(self.count + 1, np.intp)
@@ -205,6 +211,8 @@ cdef class Batch:
         for index in range(self.count):
             n, k = self.jobs[index].rows.count, self.jobs[index].columns.count
             size = 3 * (n + k) if not self.jobs[index].eta else n * k if keep == PLANS else 0
+            if keep >= ROW_GRADIENTS:
+                size = (n + k) * self.jobs[index].source.stride
             self.offsets[index + 1] = self.offsets[index] + (n + 2 * k + size if keep else k)
             self.entries += n * k
             self.reports[index].residual = NAN
@@ -217,6 +225,14 @@ cdef class Batch:
     def endings(self):
         return [ENDINGS[self.reports[index].ending] for index in range(self.count)]
 
+    cdef bint pack(self, const Job* job, Arena* arena, PackedProblem* problem) noexcept nogil:
+        if self.keep < ROW_GRADIENTS and pack_problem(job, arena, problem):
+            return True
+        if (self.keep == PLANS or self.tolerances.potentials or self.passes < MEDIUM_PASSES
+                or self.tolerances.tol < MEDIUM_TOL):
+            return False
+        return pack_clouds(job, self.bytes, arena, problem)
+
     cdef void solve(self, Py_ssize_t index, Arena* arena) noexcept nogil:
         cdef const Job* job = &self.jobs[index]
         cdef Report report = Report(UNTRIED, 0.0, 0.0, NAN, 0.0, NAN, NAN, 0.0, 0.0, 0.0, 0.0, 0.0)
@@ -227,12 +243,18 @@ cdef class Batch:
         cdef SolverState solver
         cdef Vertex vertex
         # To start again is not worth it with fewer passes than have been spent.
-        if self.passes < 2 * spent or not pack_problem(job, arena, &problem):
+        if self.passes < 2 * spent or not self.pack(job, arena, &problem):
             if not spent:
                 self.reports[index].ending = DECLINED
             return
         if job.eta:
             init_solver(&solver, &problem, job.start, arena)
+            if self.keep == GRADIENTS:
+                solver.gradients.in_y = plan + job.rows.count * problem.dimension
+            if self.keep >= ROW_GRADIENTS:
+                solver.gradients.in_x = plan
+                memset(plan, 0,
+                       (job.rows.count + job.columns.count) * problem.dimension * sizeof(double))
             solve_entropic(&solver, &self.tolerances, self.passes - spent, &report)
             report.passes = solver.passes
             if report.ending != SOLVED:
@@ -331,7 +353,8 @@ cdef class Batch:
                 else:
                     self.work_alone()
 
-    def run(self, double tol, accuracy, double passes, int threads, poll, SharedKernel shared):
+    def run(self, double tol, accuracy, double passes, int threads, poll, SharedKernel shared,
+            double memory):
         """`shared` is the Gibbs kernel of all the jobs, if they should try it first."""
         self.tolerances = Tolerances(tol, 0.0, INFINITY, INFINITY, False, False, False, False)
         if accuracy is not None:
@@ -340,7 +363,8 @@ cdef class Batch:
                 accuracy.objective, accuracy.potentials, accuracy.is_connected)
         self.passes = min(passes, MOST_PASSES)
         threads = team(min(threads, self.count), 30 * self.entries)
-        if shared is not None and self.keep != PLANS and passes >= 1:
+        self.bytes = memory / threads
+        if shared is not None and self.keep < PLANS and passes >= 1:
             self.shared = shared
             self.work_through(threads, poll)
         self.shared = None
@@ -356,10 +380,12 @@ cdef class Stepper:
     cdef SolverState solver
     cdef readonly bint is_stuck
 
-    def __init__(self, Batch batch not None):
-        """The batch has one job, in which no mass is 0."""
+    def __init__(self, Batch batch not None, double passes=0.0, double memory=0.0):
+        """The batch has one job, in which no mass is 0. A medium one needs passes and memory."""
         cdef const Job* job = batch.jobs
-        self.batch, is_packed = batch, batch.count and pack_problem(job, &self.arena, &self.problem)
+        self.batch, is_packed = batch, batch.count and (
+            pack_problem(job, &self.arena, &self.problem)
+            or passes >= MEDIUM_PASSES and pack_clouds(job, memory, &self.arena, &self.problem))
         self.is_stuck = not is_packed or self.problem.k < job.columns.count
         if not self.is_stuck:
             init_solver(&self.solver, &self.problem, job.start, &self.arena)
@@ -378,6 +404,8 @@ cdef class Stepper:
             return INFINITY, 0.0
         with nogil:
             end = iterate(&self.solver, INFINITY, min(before + passes, MOST_PASSES))
+            if end == SOLVED and self.solver.passes + 1 <= before + passes:
+                widen_at_floor(&self.solver)
         self.is_stuck = is_stuck(&self.solver) or self.solver.passes + 1 > MOST_PASSES
         if end == SOLVED:
             residual = self.solver.state.residual
@@ -390,5 +418,9 @@ cdef class Stepper:
     @property
     def potentials(self):
         """Those of the last accepted iterate, once a pass has been made."""
-        v = np.asarray(<double[:self.problem.k]>self.solver.state.accepted)
-        return self.solver.accepted_eta * (v + self.solver.state.accepted_shift)
+        result = np.zeros(self.problem.k)
+        cdef double[::1] out = result
+        cdef Report unused
+        write_progress(self.batch.jobs, &self.solver.state, self.solver.accepted_eta, &out[0],
+                       &unused)
+        return result

@@ -7,6 +7,9 @@ cdef enum:
     # A problem is small if its costs and its kernel stay in the L2 cache, or nearly.
     MOST_ENTRIES = 131072
     MOST_COLUMNS = 1024
+    # Clouds in few dimensions are medium up to this size. Their costs are not stored.
+    MEDIUM_ENTRIES = 2097152
+    MEDIUM_POINTS = 4096
 
 cdef extern from *:
     const double ROUNDING "0x1p-53"
@@ -25,6 +28,7 @@ cdef struct CostSource:
     const Py_ssize_t* pointers
     const int* columns
     const Metric* between  # the cost between points
+    bint is_cloud  # a grid has faster methods than those of a medium problem
 
 cdef struct Side:
     Py_ssize_t count
@@ -55,7 +59,13 @@ cdef struct PackedProblem:
     double baseline
     Softness softness
     const Thresholds* policy
-    double* cost
+    double* cost  # NULL if it is medium
+    # A medium problem has its points instead: about a centre, in k-d tree order, and laid out as
+    # (block, coordinate, point in the block). `line` has room for either side's coordinates.
+    double* sources
+    double* targets
+    double* line
+    int dimension
     double* a
     double* b
     Py_ssize_t* row_places
@@ -96,6 +106,17 @@ cdef inline bint is_unbalanced(const PackedProblem* problem) noexcept nogil:
     return problem.softness.rows > 0 or problem.softness.columns > 0
 
 
+cdef inline bint is_medium(const PackedProblem* problem) noexcept nogil:
+    return problem.cost == NULL
+
+
+cdef inline void point_of(const double* blocks, Py_ssize_t i, int dimension,
+                          double* point) noexcept nogil:
+    cdef int axis
+    for axis in range(dimension):
+        point[axis] = blocks[(i - i % BLOCK) * dimension + axis * BLOCK + i % BLOCK]
+
+
 cdef inline double tilt_of(double softness) noexcept nogil:
     """eta / (eta + rho): a point's mass is proportional to this power of its kernel sum."""
     return softness / (1 + softness)
@@ -108,4 +129,8 @@ cdef inline Py_ssize_t point_at(const Side* side, Py_ssize_t place) noexcept nog
 cdef bint reserve(Arena* arena, Py_ssize_t count) noexcept nogil
 cdef void release(Arena* arena) noexcept nogil
 cdef bint pack_masses(const Job* job, Arena* arena, PackedProblem* problem) noexcept nogil
+cdef const double* row_costs(const PackedProblem* problem, Py_ssize_t i) noexcept nogil
+cdef double* column_costs(const PackedProblem* problem, Py_ssize_t j, double* out) noexcept nogil
+cdef bint pack_clouds(const Job* job, double room, Arena* arena,
+                      PackedProblem* problem) noexcept nogil
 cdef bint pack_problem(const Job* job, Arena* arena, PackedProblem* problem) noexcept nogil

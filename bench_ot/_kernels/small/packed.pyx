@@ -1,12 +1,14 @@
 """Packs a small transport problem into one piece of memory, without its empty points."""
 
-from libc.math cimport INFINITY, fabs
-from libc.stdlib cimport free, malloc
+from cpython.mem cimport PyMem_RawFree, PyMem_RawMalloc
+from libc.math cimport INFINITY, fabs, sqrt
 from libc.string cimport memcpy, memset
 
+from bench_ot._kernels.clouds.trees cimport Sorting, halve_down
 from bench_ot._kernels.core.metric cimport MetricCode, apply_exponent, fill_costs, is_product
 from bench_ot._kernels.core.rows cimport MATRICES, SPARSE
-from bench_ot._kernels.core.simd cimport BLOCK, TILE_ROWS, Products, active
+from bench_ot._kernels.core.simd cimport BLOCK, SQEUCLIDEAN, TILE_ROWS, Products, active
+from bench_ot._kernels.core.single cimport NEAR_AXES, SCREEN_ERROR
 
 cdef enum:
     VECTORS = 52  # how many of length n + k a solver may take from the arena
@@ -15,6 +17,7 @@ cdef enum:
     TILE = 4 * TILE_ROWS
 
 cdef double LIGHTEST = 1e-60  # a lighter point's entries could all be flushed from a kernel
+cdef double LIGHTEST_MEDIUM = 1e-14  # a lighter column would make every sparse row longer
 
 
 def is_small(Py_ssize_t n, Py_ssize_t k):
@@ -23,6 +26,12 @@ def is_small(Py_ssize_t n, Py_ssize_t k):
 
 cdef inline bint fits(Py_ssize_t n, Py_ssize_t k) noexcept nogil:
     return k <= MOST_COLUMNS and padded_length(n) * padded_length(k) <= MOST_ENTRIES
+
+
+cdef inline bint fits_medium(const CostSource* source, Py_ssize_t n, Py_ssize_t k) noexcept nogil:
+    return (source.is_cloud and source.metric == SQEUCLIDEAN and source.between.exponent == 1
+            and source.between.periods == NULL and source.stride <= NEAR_AXES
+            and n * k <= MEDIUM_ENTRIES and max(n, k) <= MEDIUM_POINTS)
 
 
 cdef class Entries:
@@ -35,15 +44,16 @@ cdef class Entries:
             raise ValueError("a matrix's rows must be contiguous")
         entries.source = CostSource(MATRICES, &matrix[0, 0], NULL,
                                     matrix.strides[0] // <Py_ssize_t>sizeof(double), NULL, NULL,
-                                    NULL)
+                                    NULL, False)
         entries.arrays, entries.n, entries.k = matrix.base, matrix.shape[0], matrix.shape[1]
         return entries
 
     @staticmethod
-    def of_points(const double[:, ::1] x, const double[:, ::1] y, MetricCode code):
+    def of_points(const double[:, ::1] x, const double[:, ::1] y, MetricCode code,
+                  bint is_cloud=False):
         cdef Entries entries = Entries.__new__(Entries)
         entries.source = CostSource(code.metric.norm, &x[0, 0], &y[0, 0], x.shape[1], NULL, NULL,
-                                    &code.metric)
+                                    &code.metric, is_cloud)
         entries.arrays, entries.n, entries.k = (x.base, y.base, code), x.shape[0], y.shape[0]
         return entries
 
@@ -52,17 +62,22 @@ cdef class Entries:
                   const double[::1] values, Py_ssize_t width):
         """From compressed rows whose columns rise."""
         cdef Entries entries = Entries.__new__(Entries)
-        entries.source = CostSource(SPARSE, &values[0], NULL, 0, &pointers[0], &columns[0], NULL)
+        entries.source = CostSource(SPARSE, &values[0], NULL, 0, &pointers[0], &columns[0], NULL,
+                                    False)
         entries.arrays = pointers.base, columns.base, values.base
         entries.n, entries.k = pointers.shape[0] - 1, width
         return entries
+
+    def are_medium(self, Py_ssize_t n, Py_ssize_t k):
+        """Whether the problem between so many of its points is medium, and not small."""
+        return fits_medium(&self.source, n, k) and not fits(n, k)
 
 
 cdef bint reserve(Arena* arena, Py_ssize_t count) noexcept nogil:
     """Empties the arena and makes room for so many values. False if memory has run out."""
     if arena.size < count:
         release(arena)
-        arena.memory = <char*>malloc((count + BLOCK) * sizeof(double))
+        arena.memory = <char*>PyMem_RawMalloc((count + BLOCK) * sizeof(double))
         if arena.memory == NULL:
             return False
         arena.size = count
@@ -71,7 +86,7 @@ cdef bint reserve(Arena* arena, Py_ssize_t count) noexcept nogil:
 
 
 cdef void release(Arena* arena) noexcept nogil:
-    free(arena.memory)
+    PyMem_RawFree(arena.memory)
     arena[0] = Arena(NULL, NULL, 0)
 
 
@@ -229,3 +244,89 @@ cdef bint pack_problem(const Job* job, Arena* arena, PackedProblem* problem) noe
         for j in range(problem.k if i < problem.n else 0, padded):
             problem.cost[i * padded + j] = INFINITY
     return True
+
+
+cdef double pack_cloud(const double* cloud, const Side* side, const double* centre, int dimension,
+                       Py_ssize_t count, Py_ssize_t* places, double* masses, double* blocks,
+                       Arena arena) noexcept nogil:
+    """Puts the places and masses in k-d tree order, and packs the points. Returns their radius."""
+    cdef Sorting sorting = Sorting(take(&arena, count * dimension), places, take(&arena, count),
+                                   <Py_ssize_t*>take(&arena, count), count, dimension)
+    cdef Py_ssize_t i, axis, run = BLOCK
+    cdef double value, norm, largest = 0.0
+    for i in range(count):
+        for axis in range(dimension):
+            sorting.axes[axis * count + i] = (
+                cloud[point_at(side, places[i]) * dimension + axis] - centre[axis])
+    while run < count:
+        run *= 2
+    halve_down(&sorting, 0, run)
+    memset(blocks, 0, padded_length(count) * dimension * sizeof(double))
+    for i in range(count):
+        masses[i], norm = side.masses[places[i]], 0.0
+        for axis in range(dimension):
+            value = sorting.axes[axis * count + i]
+            blocks[(i - i % BLOCK) * dimension + axis * BLOCK + i % BLOCK] = value
+            norm += value * value
+        largest = max(largest, norm)
+    return sqrt(largest)
+
+
+cdef bint pack_clouds(const Job* job, double room, Arena* arena,
+                      PackedProblem* problem) noexcept nogil:
+    """False if the job is not medium, if it needs more than `room` bytes, or if float32 could not
+    screen its exponents.
+    """
+    cdef const CostSource* source = job.source
+    if not (job.eta and set_sizes(job, problem) and fits_medium(source, problem.n, problem.k)):
+        return False
+    cdef Py_ssize_t j, height = problem.height, padded = problem.padded, entries = height * padded
+    cdef int axis, dimension = source.stride
+    # In doubles: a kernel, its tiles, their indices, and the points with what is made of them.
+    cdef Py_ssize_t size = (entries + entries // 2 + entries // 12
+                            + (3 * dimension + 16) * (height + padded + 2 * BLOCK))
+    if size * sizeof(double) > room or not lay_out(job, arena, problem, size):
+        return False
+    problem.cost, problem.dimension = NULL, dimension
+    problem.sources = take(arena, height * dimension)
+    problem.targets = take(arena, padded * dimension)
+    problem.line = take(arena, max(height, padded) * dimension)
+    cdef double[NEAR_AXES] centre
+    for axis in range(dimension):
+        centre[axis] = 0.0
+        for j in range(problem.k):
+            centre[axis] += problem.b[j] * source.targets[
+                point_at(&job.columns, problem.column_places[j]) * dimension + axis]
+    cdef double across = pack_cloud(source.values, &job.rows, centre, dimension, problem.n,
+                                    problem.row_places, problem.a, problem.sources, arena[0])
+    cdef double down = pack_cloud(source.targets, &job.columns, centre, dimension, problem.k,
+                                  problem.column_places, problem.b, problem.targets, arena[0])
+    problem.scale = (across + down) * (across + down)
+    # A screened exponent's terms are off by 10 times this in all, and each sum by 6 times more.
+    cdef double rounding = 2.0 ** -24 * (across * down / job.eta)
+    return ((10 + 6 * dimension) * rounding < 0.9 * SCREEN_ERROR and 1e-15 < down < 1e15
+            and problem.scale < 1e9 * job.eta
+            and active().lowest(problem.b, problem.k) > LIGHTEST_MEDIUM)
+
+
+cdef const double* row_costs(const PackedProblem* problem, Py_ssize_t i) noexcept nogil:
+    if not is_medium(problem):
+        return problem.cost + i * problem.padded
+    cdef double[NEAR_AXES] point
+    point_of(problem.sources, i, problem.dimension, point)
+    active().point_costs(SQEUCLIDEAN, point, problem.targets, problem.dimension, problem.padded,
+                         problem.line)
+    return problem.line
+
+
+cdef double* column_costs(const PackedProblem* problem, Py_ssize_t j, double* out) noexcept nogil:
+    cdef double[NEAR_AXES] point
+    cdef Py_ssize_t i
+    if is_medium(problem):
+        point_of(problem.targets, j, problem.dimension, point)
+        active().point_costs(SQEUCLIDEAN, point, problem.sources, problem.dimension,
+                             problem.height, out)
+    else:
+        for i in range(problem.n):
+            out[i] = problem.cost[i * problem.padded + j]
+    return out

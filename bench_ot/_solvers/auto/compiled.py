@@ -1,8 +1,9 @@
-"""`auto` on a small transport problem, where one kernel takes all the steps."""
+"""`auto` on a small or medium transport problem, where one kernel takes all the steps."""
 
 import math
 from collections.abc import Generator
 
+from bench_ot._kernels.core.constants import SINGLE_ERROR
 from bench_ot._problems.formulation import Formulation
 from bench_ot._solvers.auto.policy import KERNEL_POLICY, WARM_ENOUGH
 from bench_ot._solvers.core import small
@@ -20,9 +21,11 @@ def potential_error(formulation: Formulation, eta: float, v: Floats) -> float | 
 def iterates(task: Task) -> Generator[Iterate, None, Task]:
     """The kernel's iterates, until it is stuck. Returns the task to go on with."""
     start = task.v0 if task.is_warm else None
-    if (stepper := small.stepper(task.formulation, task.eta, start, KERNEL_POLICY)) is None:
-        return task
     lowest, meter = WARM_ENOUGH, task.meter
+    may_round = task.operator.factory.rounding >= SINGLE_ERROR  # as a medium problem's kernel does
+    left = meter.max_passes - meter.passes if may_round else 0.0
+    if (stepper := small.stepper(task.formulation, task.eta, start, KERNEL_POLICY, left)) is None:
+        return task
     while not stepper.is_stuck:
         meter.charge(1)
         residual, passes = stepper.advance(1 + max(meter.max_passes - meter.passes, 0.0))

@@ -1,11 +1,13 @@
-"""The one entrance to the kernels that solve small transport problems, and their typed answer."""
+"""The one entrance to the kernels for small and medium transport problems, and their answer."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
 from bench_ot._geometry.base import Geometry
+from bench_ot._geometry.clouds.cloud import CloudGeometry
 from bench_ot._geometry.protocols import HasSparseRows
 from bench_ot._kernels.small.batch import Batch, Keep, Policy, Stepper
 from bench_ot._kernels.small.packed import Ending, Entries, is_small
@@ -13,7 +15,7 @@ from bench_ot._kernels.small.simd_batch import SharedKernel
 from bench_ot._problems.formulation import Formulation
 from bench_ot._problems.transport import TransportFormulation
 from bench_ot._problems.unbalanced import UnbalancedFormulation
-from bench_ot._support import deadline
+from bench_ot._support import deadline, memory
 from bench_ot._support.arrays import Floats, Indices, Mask
 from bench_ot._support.deadline import BudgetSpent
 from bench_ot._support.pairs import Pairs
@@ -21,6 +23,7 @@ from bench_ot._support.pairs import Pairs
 KINDS = TransportFormulation, UnbalancedFormulation  # the kinds that the kernels solve
 SHORT_LINE = 10_000  # entries; beyond, sorting beats the simplex
 SHORT_LIST = 40_000  # entries; beyond, sweeps of a sparse cost's own pairs beat dense ones
+MEDIUM_BYTES = 3e7  # no medium problem takes more
 
 Value = TypeVar("Value")  # a float for one job, or an array with an entry for each
 
@@ -67,6 +70,12 @@ class Details(NamedTuple):
     def dense_plans(self) -> Floats:
         """At a positive eta, if plans were kept."""
         return self.plan.reshape(*self.f.shape, self.g.shape[-1])
+
+    def gradients(self, axis: int) -> Floats:
+        """In the rows' points (axis 0) or the columns', if gradients were kept."""
+        n, k = self.f.shape[-1], self.g.shape[-1]
+        both = self.plan.reshape(*self.f.shape[:-1], n + k, -1)
+        return both[..., n:, :] if axis else both[..., :n, :]
 
     def exact_plans(self) -> Pairs:
         """At eta = 0. The plans of several jobs are the diagonal blocks of one."""
@@ -119,15 +128,36 @@ class Solutions:
         return self._kept[self._offsets[job] :][:k].copy()
 
 
+def is_medium(geometry: Geometry, n: int, k: int) -> bool:
+    return isinstance(geometry, CloudGeometry) and geometry.entries.are_medium(n, k)
+
+
 def entries_of(formulation: Formulation, geometry: Geometry, n: int, k: int) -> Entries | None:
-    """The geometry's entries, if the problem is small when n rows and k columns have mass."""
-    if type(formulation) not in KINDS or not is_small(n, k):
+    """The geometry's entries, if a kernel takes the problem when n rows and k columns have mass."""
+    if type(formulation) not in KINDS:
         return None
+    if not is_small(n, k):
+        return geometry.entries if is_medium(geometry, n, k) and not formulation.is_exact else None
     if formulation.is_exact and n * k > SHORT_LINE and geometry.line:
         return None
     if not formulation.is_exact and n * k > SHORT_LIST and isinstance(geometry, HasSparseRows):
         return None
     return geometry.entries
+
+
+def keep_for(
+    wanted: Sequence[str], geometry: Geometry, eta: float, shape: tuple[int, int], accuracy: Any
+) -> Keep:
+    """What to keep of jobs of this shape, so that the wanted gradients need no further pass."""
+    if not (eta and wanted):
+        return Keep.POTENTIALS
+    if is_small(*shape):
+        return Keep.PLANS
+    if "cost" in wanted or (accuracy and accuracy.potentials):
+        return Keep.POTENTIALS
+    if not is_medium(geometry, *shape):
+        return Keep.POTENTIALS
+    return Keep.GRADIENTS if "y" in wanted else Keep.ROW_GRADIENTS
 
 
 def softness_of(formulation: Formulation, eta: float) -> tuple[float, float]:
@@ -157,6 +187,8 @@ def of_reduced(
     entries = entries_of(formulation, reduced.geometry, reduced.n, reduced.k)
     if entries is None or reduced.log_beta is None:
         return None
+    if isinstance(reduced.geometry, CloudGeometry) and reduced.geometry.keeps_matrix:
+        entries = Entries.of_matrix(reduced.geometry.matrix())  # which all runs share
     start = None if v is None else eta * (v[0] - reduced.log_beta)
     batch.add(entries, *reduced.both_sides, eta, softness_of(formulation, eta), start)
     return batch
@@ -177,15 +209,20 @@ def solve(
     """
     arrays, stop = batch.allot(keep), None
     try:
-        batch.run(tol, accuracy, max_passes, threads, deadline.poll, shared)
+        batch.run(tol, accuracy, max_passes, threads, deadline.poll, shared, memory.in_force().size)
     except (BudgetSpent, KeyboardInterrupt) as raised:
         stop = raised.with_traceback(None)  # whose frames hold the problems
     return Solutions(arrays, batch.endings(), stop)
 
 
 def stepper(
-    formulation: Formulation, eta: float, v: Floats | None, policy: Policy
+    formulation: Formulation, eta: float, v: Floats | None, policy: Policy, passes: float = 0.0
 ) -> Stepper | None:
-    """The same method on the reduced problem, an iterate at a time."""
-    batch = of_reduced(formulation, eta, v, policy)
-    return Stepper(batch) if batch else None
+    """The same method on the reduced problem, an iterate at a time.
+
+    It takes a medium problem only if it is told that it has enough passes.
+    """
+    if (batch := of_reduced(formulation, eta, v, policy)) is None:
+        return None
+    found = Stepper(batch, passes, memory.room(MEDIUM_BYTES) if passes else 0.0)
+    return None if found.is_stuck else found
