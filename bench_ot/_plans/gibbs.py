@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from bench_ot._geometry.base import USUAL_ERROR, GibbsOperator
-from bench_ot._geometry.protocols import HasRows
+from bench_ot._geometry.protocols import Embedded, HasRows
 from bench_ot._geometry.row_rules import PowerRule
 from bench_ot._kernels.core import algebra
 from bench_ot._plans.base import DROPPED, Plans, x_ln_x
@@ -70,7 +70,7 @@ class GibbsPlans(Plans):
             yield Pairs.of_array(block, block > least, rows.start)
 
     def sparse(self, index: int) -> Pairs:
-        if not isinstance(self.geometry, HasRows):
+        if not isinstance(self.geometry, HasRows | Embedded):
             return super().sparse(index)
         (n, k), v, rows = self.geometry.shape, self.v[[index]], self.rows[[index]]
         limit = min(n * k, machine.available_memory() // 100)

@@ -7,9 +7,13 @@ import numpy as np
 
 from bench_ot._geometry.base import Geometry
 from bench_ot._geometry.clouds.cloud_list import CloudsGeometry
+from bench_ot._geometry.clouds.function import FunctionsGeometry
 from bench_ot._geometry.protocols import Embedded, HasSparseRows, OnGrid
+from bench_ot._geometry.spaces import FLAT
+from bench_ot._plans.base import Plans
 from bench_ot._problems.formulation import Formulation
-from bench_ot._support.arrays import Floats
+from bench_ot._problems.reduction import Reduced
+from bench_ot._support.arrays import Floats, Indices
 
 Sides = tuple[int, ...]
 ROWS_CHECKED = 8
@@ -53,7 +57,7 @@ class Domain:
         self.is_cloud, self._grid = False, None
         if isinstance(geometry, OnGrid):
             self._grid, self._shapes = tuple(geometry.sides), []
-        elif isinstance(geometry, Embedded | CloudsGeometry):
+        elif isinstance(geometry, Embedded | CloudsGeometry | FunctionsGeometry):
             self.is_cloud, self._shapes = True, []
         else:
             self._grid = grid_of_matrix(geometry)
@@ -77,3 +81,15 @@ class Domain:
         geometry = self._formulation.geometry.of_input(index or 0)
         assert isinstance(geometry, Embedded)
         return (geometry.targets if index is None else geometry.sources)[:, :2]
+
+    def images(self, reduced: Reduced, plans: Plans, rows: Indices) -> Floats:
+        """Returns the same of the barycentric map, at some rows of the reduced problem."""
+        geometry = self._formulation.geometry
+        assert isinstance(geometry, Embedded)
+        space, sources, targets = geometry.metric.space, geometry.sources, geometry.targets
+        if space == FLAT:
+            sources, targets = sources[:, :2], targets[:, :2]
+        lifted = space.lifted(targets[reduced.columns])
+        centre = lifted.mean(axis=0)  # centring avoids cancellation in the means
+        means = centre + plans.apply(0, lifted - centre)[rows] / plans.rows[0, rows, None]
+        return space.projected(means, sources[reduced.rows[rows]], targets)[:, :2]

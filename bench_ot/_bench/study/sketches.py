@@ -116,12 +116,10 @@ def barycenter(outcome: Outcome, shapes: Sequence[Sides] = ()) -> Floats | None:
 
 
 def _cloud_map(domain: Domain, reduced: Reduced, plans: Plans) -> Floats:
-    targets, moved = domain.points(None)[reduced.columns], plans.rows[0]
-    centre = targets.mean(axis=0)  # centring avoids cancellation in the means
-    sources = np.zeros(len(domain.points(0)))
+    moved, sources = plans.rows[0], np.zeros(len(domain.points(0)))
     sources[reduced.rows] = reduced.mu[0]
     chosen = np.flatnonzero(np.isin(reduced.rows, _sample(sources, MOST_ARROWS)) & (moved > 0))
-    ends = centre + plans.apply(0, targets - centre)[chosen] / moved[chosen, None]
+    ends = domain.images(reduced, plans, chosen)
     return np.column_stack([domain.points(0)[reduced.rows[chosen]], ends, moved[chosen]])
 
 

@@ -53,7 +53,7 @@ DEFAULTS: dict[str, Any] = {
 TOP_KEYS = [*DEFAULTS, "families", "problems"]
 SWITCHES = ["invert", "points", "columns", "by_index"]
 FILE_KEYS = ["kind", "weights", "metric", *SWITCHES, "header", "index", "decimal", "size"]
-FILE_KEYS += ["mass_column", "white", "rho", "reach", "mass"]
+FILE_KEYS += ["mass_column", "white", "rho", "reach", "mass", "power", "period", "angles"]
 PROBLEM_KEYS = [*DEFAULTS, "name", "family", "files", *FILE_KEYS]
 
 
@@ -143,7 +143,9 @@ def _replaced(value: Any, old: object, new: object) -> Any:
 
 def _request(source: dict[str, Any], eta: float | None) -> inputs.Request:
     switches = {key: source.get(key, False) for key in SWITCHES}
-    rest = {key: source[key] for key in ("kind", "weights", "metric", "size") if key in source}
+    keys = "kind", "weights", "metric", "power", "angles", "size"
+    rest = {key: source[key] for key in keys if key in source}
+    rest["period"] = _replaced(source.get("period"), "inf", math.inf)
     layout = TableLayout(source.get("header"), source.get("index"), source.get("decimal"))
     column = str(source["mass_column"]) if "mass_column" in source else None
     reading = readers.Reading(
@@ -191,8 +193,8 @@ def _seeds(value: Any, key: str) -> "range | list[int]":
 def _file_source(table: dict[str, Any], folder: Path) -> tuple[dict[str, Any], str]:
     names = _texts(table["files"], "files")
     source = {key: table[key] for key in FILE_KEYS if key in table}
-    if "rho" in source:  # strict JSON has no infinity
-        source["rho"] = _replaced(source["rho"], math.inf, "inf")
+    for key in {"rho", "period"} & source.keys():  # strict JSON has no infinity
+        source[key] = _replaced(source[key], math.inf, "inf")
     if str(source.get("kind", "barycenter")) not in KINDS:
         raise unknown("kind", source["kind"], KINDS)
     if ("size" in source) == KINDS[source.get("kind", "barycenter")].formulation.takes_cost:

@@ -71,7 +71,10 @@ class Needs:
 
 
 def rows_on_demand(formulation: Formulation) -> str | None:
-    if isinstance(formulation.geometry, HasRows):
+    # A function's cost has rows once it is reduced, if its matrix fits in memory.
+    if isinstance(formulation.geometry, HasRows) or isinstance(
+        formulation.reduced.geometry, HasRows
+    ):
         return None
     return "it needs a cost that gives single rows on demand"
 

@@ -18,6 +18,7 @@ from bench_ot._solvers.exact import (
     barycenter,
     grid_paths,
     integer_costs,
+    on_a_circle,
     on_a_line,
     partial,
     squared_grid,
@@ -36,6 +37,8 @@ def _transport(task: Task, beta: Floats, compiled: bool) -> PrimalDuals:
         return optimum
     if geometry.line:
         return on_a_line.solve(lp, geometry.line)
+    if geometry.circle and (optimum := on_a_circle.solve(lp, geometry.circle)):
+        return optimum
     if isinstance(geometry, OnGrid) and np.array_equal(lp.a, beta) and geometry.is_symmetric():
         points = np.arange(len(beta))
         return PrimalDual(np.zeros(len(beta)), Pairs(points, points, beta))
