@@ -8,13 +8,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bench_ot._batch import measures, pairs
+from bench_ot._batch import by_function, measures, pairs
 from bench_ot._batch.losses import require_symmetric_function
 from bench_ot._batch.measures import Measures
 from bench_ot._batch.pairs import Collection, PairBatch, Statuses, Terms
 from bench_ot._batch.self_terms import Halves, divergences, require_one_rho, require_symmetry
 from bench_ot._engine.goal import Goal
-from bench_ot._geometry.base import Geometry
+from bench_ot._geometry.base import MOST_PACKED_ENTRIES, Geometry
+from bench_ot._geometry.clouds.function import FunctionGeometry
 from bench_ot._problems.penalties import Penalties
 from bench_ot._support import deadline, machine, memory
 from bench_ot._support.arrays import Floats, Indices
@@ -45,9 +46,10 @@ def gathered(
             "the cost is {} x {}: without others it must be square".format(*geometry.shape)
         )
     named = enumerate(lists.items())
-    return geometry, [
-        measures.on_support(rows, name, geometry, axis) for axis, (name, rows) in named
-    ]
+    sides = [measures.on_support(rows, name, geometry, axis) for axis, (name, rows) in named]
+    if isinstance(geometry, FunctionGeometry):
+        return by_function.on_used_points(geometry, sides)
+    return geometry, sides
 
 
 class Block(NamedTuple):
@@ -138,7 +140,10 @@ class Work:
     def block_size(self) -> int:
         collection = self.collection
         entries = collection.sources.usual_size * collection.targets.usual_size
-        size = int(BLOCK_ENTRIES / (entries + PAIR_OVERHEAD))
+        is_function = isinstance(collection.geometry, FunctionGeometry)  # its costs are stored
+        size = int(
+            (MOST_PACKED_ENTRIES if is_function else BLOCK_ENTRIES) / (entries + PAIR_OVERHEAD)
+        )
         size = max(size, ENOUGH_PAIRS if collection.shared_kernel else 1)
         return min(size, max(self.layout.total // ENOUGH_BLOCKS + 1, ENOUGH_PAIRS))
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from bench_ot._batch import sharing
+from bench_ot._batch import by_function, sharing
 from bench_ot._batch.kernel_outcome import SolvedJob
 from bench_ot._batch.measures import Measures
 from bench_ot._batch.misses import Miss
@@ -22,6 +22,7 @@ from bench_ot._engine.run import Settings
 from bench_ot._engine.score import Score
 from bench_ot._engine.value_errors import ValueErrors
 from bench_ot._geometry.base import Geometry
+from bench_ot._geometry.clouds.function import FunctionGeometry
 from bench_ot._geometry.cost import Cost, cost_of, geometry_of
 from bench_ot._geometry.meter import note_bypass
 from bench_ot._geometry.protocols import Embedded, Separable
@@ -119,6 +120,16 @@ class Collection:
         a, b = a * self.sources.totals[source], b * self.targets.totals[target]
         return UnbalancedTransport(a, b, cost_of(part), eta=self.eta, rho=self.rho)
 
+    def jobs(self, left: Indices, right: Indices) -> list[tuple[slice, by_function.Jobs]]:
+        """Runs of the pairs, for the small kernel. There are none if it cannot read the cost."""
+        geometry, pairs = self.geometry, (self.sources, self.targets, left, right)
+        if (entries := geometry.entries) is not None:
+            sides = self.sources.arrays, self.targets.arrays
+            return [(slice(None), by_function.Jobs(entries, *sides, left, right))]
+        if isinstance(geometry, FunctionGeometry) and by_function.suits_kernel(*pairs):
+            return list(by_function.jobs(geometry, *pairs))
+        return []
+
     def totals(self, left: Indices, right: Indices) -> tuple[Floats, Floats]:
         return self.sources.totals[left], self.targets.totals[right]
 
@@ -205,15 +216,21 @@ class PairBatch:
     def _in_kernel(self) -> small.Solutions | None:
         collection, goal, batch = self._collection, self._goal, small.Batch(KERNEL_POLICY)
         geometry, eta, rho = collection.geometry, collection.eta, collection.rho
-        if (entries := geometry.entries) is None:
+        try:
+            parts = collection.jobs(self._left, self._right)
+        except BudgetSpent:
             return None
-        measures = collection.sources.arrays, collection.targets.arrays
-        pairs, baselines = (self._left, self._right), self._baselines
-        starts = None if self._starts is None else self._starts.ravel()
+        if not parts:
+            return None
+        baselines = self._baselines
         softness = rho.softness_for_kernels(eta) if rho else (0.0, 0.0)
         if rho and baselines is not None:
-            baselines = collection.at_mass_one(*pairs, baselines)
-        batch.add_pairs(entries, *measures, *pairs, eta, softness, starts, baselines)
+            baselines = collection.at_mass_one(self._left, self._right, baselines)
+        for run, jobs in parts:
+            starts = None if self._starts is None else self._starts[run].ravel()
+            batch.add_pairs(
+                *jobs, eta, softness, starts, None if baselines is None else baselines[run]
+            )
         if eta and isinstance(geometry, Separable) and collection.is_well_connected:
             goal = goal.adjusted(is_connected=True)
         needs_plans = self._keep == Keep.PLANS or (goal.accuracy and goal.accuracy.potentials)

@@ -34,13 +34,13 @@ def _factors(geometry: Geometry) -> list[Floats] | None:
 
 def kernel_if_faster(geometry: Geometry, eta: float, pair_entries: float) -> SharedKernel | None:
     """`pair_entries` counts those between a usual pair's points that have mass."""
-    if not eta or geometry.forbids or max(geometry.shape) > MOST_POINTS:
+    if not eta or max(geometry.shape) > MOST_POINTS:
         return None
     factors, entries = _factors(geometry), math.prod(geometry.shape)
     terms = geometry.shape[0] * sum(map(len, factors)) if factors else entries
     if terms > MOST_PACKED_ENTRIES or TERM * terms + POINT * sum(geometry.shape) > pair_entries:
         return None
     low, high = geometry.range
-    if high - low > LONGEST_RANGE * eta:
+    if geometry.forbids or high - low > LONGEST_RANGE * eta:
         return None
     return SharedKernel(factors or [geometry.matrix()], eta, max(-low, high))

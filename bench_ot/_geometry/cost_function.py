@@ -10,7 +10,7 @@ import numpy as np
 
 from bench_ot._geometry.metrics import PointCost
 from bench_ot._support import deadline, memory
-from bench_ot._support.arrays import Floats, as_numbers, extremes
+from bench_ot._support.arrays import Floats, as_numbers, extremes, is_sparse
 from bench_ot._support.names import describe
 
 MOST_PAIRS, FEWEST_PAIRS = 2**16, 2**8  # in one call
@@ -78,6 +78,10 @@ class CostFunction(PointCost):
             raise self._error(f"failed on {blocks}: {describe(error)}") from error
         if returned is None:
             raise self._error("returned None")
+        if is_sparse(returned):  # its absent entries could mean 0 or +inf
+            raise self._error(
+                "returned a sparse matrix; return an array, with +inf to forbid a pair"
+            )
         costs = as_numbers(returned, f"what the metric function {self.name} returned")
         if costs.shape != (len(x), len(y)):
             raise self._error(
@@ -102,18 +106,16 @@ class CostFunction(PointCost):
             raise self._error(f"returned costs that overflow at the power {self.exponent:g}")
         return powers
 
-    def fill(self, x: Floats, y: Floats, out: Floats) -> Floats:
-        """Writes the costs from x to y into `out`, and returns that."""
-        if self.is_flipped:
-            return self.flipped().fill(y, x, out.T).T
+    def costs(self, x: Floats, y: Floats) -> Floats:
+        matrix = np.empty((len(x), len(y)))
+        x, y, out = (y, x, matrix.T) if self.is_flipped else (x, y, matrix)
         for rows, columns in _tiles(len(x), len(y), x.shape[1]):
             out[rows, columns] = self._raised(self._called(x[rows], y[columns]))
-        return out
+        return matrix
 
     def try_on(self, x: Floats, y: Floats) -> None:
         """Calls it on a block that is not square, so that a transposed answer shows."""
-        x, y = x[:2], y[: 3 if len(y) > 2 else 1]
-        self.fill(x, y, np.empty((len(x), len(y))))
+        self.costs(x[:2], y[: 3 if len(y) > 2 else 1])
 
     def require_gradient(self) -> Callable[[Floats, Floats, Floats], Any]:
         if not callable(gradient := getattr(self.function, "gradient", None)):

@@ -10,6 +10,7 @@ import pytest
 
 from bench_ot._batch import spreading
 from tests.costs.cases import great_circle, on_torus
+from tests.marks import slow
 
 HERE = np.array([[48.86, 2.35], [35.68, 139.69], [-33.87, 151.21]])
 THERE = np.array([[51.51, -0.13], [21.31, -157.86], [-36.85, 174.76]])
@@ -32,9 +33,9 @@ def cost_of(cli, *arguments):
     [
         ("", np.array),
         ("", np.radians),
-        ("lat,lon", np.array),
-        ("Longitude,Latitude", np.fliplr),
-        ("x,y", np.fliplr),
+        slow("lat,lon", np.array),
+        slow("Longitude,Latitude", np.fliplr),
+        slow("x,y", np.fliplr),
         ("pickup_lng (°),pickup_lat (°)", np.fliplr),
         ("lon [rad],lat [rad]", lambda x: np.radians(np.fliplr(x))),
     ],

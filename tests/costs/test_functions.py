@@ -6,14 +6,17 @@ import tracemalloc
 import numpy as np
 import ot
 import pytest
+from scipy import sparse
 from scipy.spatial import distance
 from scipy.spatial.distance import cdist
 
 import bench_ot as bo
 from bench_ot._geometry.clouds import function
 from bench_ot._geometry.cost_function import MOST_PAIRS
+from bench_ot._support import memory
 from tests.costs.cases import masses, saturating, uphill
 from tests.costs.test_solving import kinds
+from tests.marks import slow
 
 X, Y = np.split(np.random.default_rng(0).random((23, 2)), [11])
 
@@ -34,7 +37,7 @@ def only_nearby(x, y):
     return np.where(cdist(x, y) < 0.75, costs, np.inf)
 
 
-@pytest.mark.parametrize("eta", [0, 0.2])
+@pytest.mark.parametrize("eta", [slow(0), 0.2])
 def test_each_kind_works_in_blocks(eta, little_room):
     points = [np.random.default_rng(n).random((n, 2)) for n in (12, 9, 7)]
     problems = kinds(lambda i, j: bo.PointCloud(points[i], points[j], uphill), eta)
@@ -119,6 +122,7 @@ class Model:
         (lambda x, y: 1.0, "<lambda> .* must take two blocks of points"),
         (lambda x, y: None, "<lambda> .* returned None"),
         (lambda x, y: 1j * cdist(x, y), "<lambda> .* must hold real numbers"),
+        (lambda x, y: sparse.csr_array(cdist(x, y)), "<lambda> .* returned a sparse matrix"),
         (distance.euclidean, "function euclidean failed on blocks of shapes"),
         (functools.partial(cdist, metric="nope"), r"partial\(cdist\) failed .* ValueError"),
         (Model(), "Model failed on blocks .* KeyError: 'weights'"),
@@ -164,6 +168,8 @@ def test_a_bad_gradient_is_named(gradient, complaint):
 
 
 def test_a_divergence_needs_symmetry():
+    with pytest.raises(ValueError, match="symmetric"):
+        bo.DebiasedBarycenter(np.ones((2, 11)), bo.PointCloud(X, X, uphill), eta=1)
     with pytest.raises(ValueError, match="function uphill gives another cost from y to x"):
         bo.divergence(None, None, bo.PointCloud(X, Y, uphill), eta=1)
     with pytest.raises(ValueError, match="function uphill gives another cost from y to x"):
@@ -230,3 +236,64 @@ def test_the_time_limit_holds_between_calls(time_is_up_when, monkeypatch):
     with pytest.warns(bo.ConvergenceWarning):
         assert bo.solve(problem, max_seconds=10).status == "max_seconds"
     assert sum(sizes) < 900**2 / 2
+
+
+@pytest.mark.parametrize(
+    "options", [{"eta": 0}, {"eta": 0.1, "divergence": True}, {"eta": 0.1, "rho": 1}]
+)
+def test_distances_among_more_points_than_one_matrix_holds(options, monkeypatch):
+    monkeypatch.setattr(function, "MOST_PACKED_ENTRIES", 0)
+    monkeypatch.delattr("bench_ot._batch.pairs.PairBatch._by_driver")
+    rng, sizes = np.random.default_rng(0), []
+    clouds = [(rng.random((n, 2)), masses(n, n, empty=1)) for n in (5, 9, 3, 7)]
+    for others in None, clouds[:1:-1]:
+        np.testing.assert_allclose(
+            bo.distances(clouds, cdist, others=others, **options),
+            bo.distances(clouds, "euclidean", others=others, **options),
+            rtol=1e-5,
+        )
+    words, rows = rng.random((2000, 3)), rng.random((4, 2000)) < 0.005
+    np.testing.assert_allclose(
+        bo.distances(rows, bo.PointCloud(words, None, counted(sizes)), **options),
+        bo.distances(rows, bo.PointCloud(words, None, "euclidean"), **options),
+        rtol=1e-5,
+    )
+    assert sum(sizes) < 10 * rows.sum() ** 2
+
+
+def test_distances_between_two_supports():
+    rows, others = np.eye(11)[[3, 8]], np.eye(12)[[11, 0, 5]]
+    found = bo.distances(rows, bo.PointCloud(X, Y, uphill), others=others, eta=0)
+    np.testing.assert_allclose(found, uphill(X[[3, 8]], Y[[11, 0, 5]]))
+
+
+@pytest.mark.slow
+def test_a_lambda_reaches_a_cluster():
+    distributed = pytest.importorskip("distributed")
+    with distributed.Client(processes=False, n_workers=1, dashboard_address=None) as client:
+        found = bo.distances(
+            [X, Y], lambda x, y: cdist(x, y), eta=0, client=client, max_memory="1GB"
+        )
+    assert found[0, 1] == pytest.approx(ot.emd2([], [], cdist(X, Y)))
+
+
+@pytest.mark.parametrize("name", ["solve_many", "distances", "divergence"])
+def test_each_call_passes_its_memory_limit_on(name, monkeypatch):
+    monkeypatch.setattr(function, "MOST_PACKED_ENTRIES", 0)
+    limits = set()
+
+    def metric(x, y):
+        limits.add(memory.in_force().size)
+        return cdist(x, y)
+
+    cost = bo.PointCloud(X, Y, metric)
+    call = {
+        "solve_many": functools.partial(bo.solve_many, [bo.Transport(None, None, cost, eta=1)]),
+        "distances": functools.partial(bo.distances, [X, Y], metric, eta=1),
+        "divergence": functools.partial(bo.divergence, None, None, cost, eta=1),
+    }[name]
+    limits.clear()
+    call(max_memory="7 MB", threads=2)
+    assert limits == {7e6}
+    with pytest.raises(ValueError, match="max_memory must be"):
+        call(max_memory="lots")

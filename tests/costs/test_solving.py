@@ -9,6 +9,7 @@ import pytest
 import bench_ot as bo
 from tests.batch import references
 from tests.costs.cases import ALL, COMPILED, FEW, SYMMETRIC, masses
+from tests.marks import slow
 
 
 def transport(case, eta, n=11, k=14):
@@ -66,9 +67,7 @@ def kinds(cloud, eta):
 
 
 @pytest.mark.parametrize("eta", [0, 0.2])
-@pytest.mark.parametrize(
-    "name", [x if x in FEW else pytest.param(x, marks=pytest.mark.slow) for x in ALL]
-)
+@pytest.mark.parametrize("name", [x if x in ("haversine", "function") else slow(x) for x in ALL])
 def test_each_kind_agrees_with_its_matrix(name, eta, tmp_path):
     case = ALL[name]
     points = [case.points(count, seed) for seed, count in enumerate([12, 9, 7])]
@@ -86,6 +85,7 @@ def test_each_kind_agrees_with_its_matrix(name, eta, tmp_path):
         np.testing.assert_allclose(again.barycentric_map(0), result.barycentric_map(0), atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FEW)
 def test_a_debiased_barycenter(name):
     case, same = FEW[name], [masses(12, seed) for seed in (2, 3)]
@@ -159,6 +159,7 @@ def test_distances_refuse_a_power_beside_a_cost():
         bo.distances(np.eye(2), bo.Grid(2), eta=1, power=3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FEW)
 def test_a_comparison(name):
     problem, _, _, matrix = transport(FEW[name], 0.3)

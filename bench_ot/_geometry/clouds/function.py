@@ -99,8 +99,7 @@ class FunctionGeometry(Embedded):
     def identity(self) -> Any:
         """Code has no digest, so its costs between a sample of the points stand for it."""
         x, y = (each[:: 1 + len(each) // 64] for each in (self._x, self._y))
-        sample = self.metric.fill(x, y, np.empty((len(x), len(y))))
-        return [self.kind, self._x, self._y, sample.astype(np.float32)]
+        return [self.kind, self._x, self._y, self.metric.costs(x, y).astype(np.float32)]
 
     def has_room_for(self, entries: int) -> bool:
         needed = 8 * COPIES * entries
@@ -125,9 +124,7 @@ class FunctionGeometry(Embedded):
         return StoredFunction(self._x, self._y, self.metric, self)
 
     def _computed(self, start: int, stop: int) -> Floats:
-        return self.metric.fill(
-            self._x[start:stop], self._y, np.empty((stop - start, len(self._y)))
-        )
+        return self.metric.costs(self._x[start:stop], self._y)
 
     def block(self, start: int, stop: int, index: int = 0) -> Floats:
         return self._whole.block(start, stop) if self._whole else self._computed(start, stop)
@@ -198,7 +195,7 @@ class FunctionGeometry(Embedded):
             part = order[first : first + 64]
             distinct, places = np.unique(rows[part], return_inverse=True)
             x, y = self._x[distinct], self._y[columns[part]]
-            costs[part] = self.metric.fill(x, y, np.empty((len(x), len(y))))[places, range(len(y))]
+            costs[part] = self.metric.costs(x, y)[places, range(len(y))]
             deadline.poll()
         return costs
 
