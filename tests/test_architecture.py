@@ -110,11 +110,18 @@ def test_the_guard_knows_every_kind_and_cost():
 
 
 def test_only_one_file_constructs_a_geometrys_operator():
-    operators = {each.__module__ for each in family_of(GibbsOperator)}
+    classes = family_of(GibbsOperator)
     outsiders = [module for module in TREES if ".operators." not in module]
-    assert [module for module in outsiders if imports(module) & operators] == [
-        "bench_ot._geometry.choose"
-    ]
+    # Solvers take steps on a model of the kernel, so they may know its class.
+    models = {f"bench_ot._geometry.operators.{name}" for name in ("kernel_model", "modelling")}
+    operators, names = {each.__module__ for each in classes}, {each.__name__ for each in classes}
+
+    def constructs(module):
+        calls = (node.func for node in ast.walk(TREES[module]) if isinstance(node, ast.Call))
+        return any(getattr(call, "id", getattr(call, "attr", "")) in names for call in calls)
+
+    found = [x for x in outsiders if imports(x) & operators - models or constructs(x)]
+    assert found == ["bench_ot._geometry.choose"]
 
 
 def test_solving_imports_nothing_of_the_benchmark(tmp_path):

@@ -15,7 +15,7 @@ import numpy as np
 from bench_ot._geometry.line import Circle, Line
 from bench_ot._geometry.meter import Meter
 from bench_ot._geometry.offsets import Offsets
-from bench_ot._geometry.row_rules import RowRule
+from bench_ot._geometry.row_rules import PowerRule, RowRule
 from bench_ot._kernels.small.packed import Entries
 from bench_ot._support import deadline
 from bench_ot._support.arrays import (
@@ -41,6 +41,13 @@ class Cheapest(NamedTuple):
 
     minima: Floats  # each row's least C_ij - g_j
     pairs: Pairs  # the values are their costs, and a pair may be listed twice
+
+
+class SweepWork(NamedTuple):
+    """Estimates of the nanoseconds that an operator takes for one input."""
+
+    set_up: float
+    each: float
 
 
 def relative_difference(costs: Floats, others: Floats, scale: float) -> float:
@@ -337,6 +344,9 @@ class OperatorFactory(ABC):
     def allowing(self, error: float) -> Self:
         return replace(self, allowed_error=error)
 
+    def with_rounding(self, rounding: float) -> Self:
+        return replace(self, rounding=rounding)
+
 
 class GibbsOperator(ABC):
     """Sums over a geometry's Gibbs kernel, and charges the work to a meter.
@@ -363,6 +373,16 @@ class GibbsOperator(ABC):
         A row that a `PowerRule` gives no mass may be skipped, and its `row_lse` is then arbitrary.
         """
 
+    def sweep_in_two_passes(self, v: Floats, rule: RowRule, eta: float) -> tuple[Floats, Floats]:
+        """`sweep` for a rule that needs all the rows first."""
+        row_lse = self.row_lse(v, eta)
+        return row_lse, self.sweep(v, PowerRule.of_potentials(rule(row_lse)), eta)[1]
+
+    def sweep_work(self, eta: float) -> SweepWork:
+        """By default it is that of a stored kernel."""
+        entries = math.prod(self.geometry.shape)
+        return SweepWork(2.0 * entries, 0.25 * entries)
+
     def large_entries(
         self, v: Floats, mu: Floats, eta: float, threshold: float, limit: int
     ) -> list[SparseRows] | None:
@@ -386,6 +406,10 @@ class GibbsOperator(ABC):
             return means_by_sums(lambda exponents: self.row_lse(exponents, eta), v, values)
         row_lse = self.row_lse(v[None], eta)[0]
         return row_lse, self.geometry.mean_costs(0, v, eta, self.factory)[:, None]
+
+    def mean_costs_at(self, v: Floats, eta: float) -> Floats | None:
+        """Returns the mean cost of each row with mass, if the last sweep found them on its way."""
+        return None
 
     def rough(self, eta: float) -> "GibbsOperator | None":
         """Returns a less accurate operator for early sweeps, if there is a far faster one."""

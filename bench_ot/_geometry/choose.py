@@ -1,6 +1,7 @@
 """The one place that chooses a geometry's operator."""
 
 import math
+import sys
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache, partial
@@ -16,17 +17,21 @@ from bench_ot._geometry.matrices.dense import DenseGeometry
 from bench_ot._geometry.meter import Meter
 from bench_ot._geometry.metrics import SQEUCLIDEAN
 from bench_ot._geometry.operators.by_blocks import OneReadOperator
+from bench_ot._geometry.operators.by_cells import CellOperator
+from bench_ot._geometry.operators.by_cells_or_rows import CellsOrRowsOperator
 from bench_ot._geometry.operators.by_entries import EntryOperator
 from bench_ot._geometry.operators.by_least_work import Candidates, LeastWorkOperator
 from bench_ot._geometry.operators.by_rows import RowOperator
 from bench_ot._geometry.operators.convolution import ConvolutionOperator
 from bench_ot._geometry.operators.log_sums import BlockOperator
+from bench_ot._geometry.operators.modelling import Forecast, ModellingOperator
 from bench_ot._geometry.operators.permuted import PermutedOperator
-from bench_ot._geometry.protocols import HasRows, HasSparseRows, Separable
+from bench_ot._geometry.protocols import HasCells, HasRows, HasSparseRows, Separable
 from bench_ot._kernels.core.simd import padded
 from bench_ot._support import memory
 from bench_ot._support.arrays import Floats
 
+CELLS_FROM = 400  # with fewer points on a side, cutting them into cells costs more than it saves
 ENTRY_BYTES = 8.5  # a stored entry, with its share of its block's index
 LEFT_BY_KERNELS = 0.15  # of a run's memory: histories and Hessians save more time for their size
 
@@ -45,7 +50,8 @@ class CpuOperators(OperatorFactory):
             case StoredFunction():
                 return self(geometry.dense, meter, store=store)
             case FunctionGeometry() | FunctionsGeometry():
-                return OneReadOperator(geometry, meter, self)
+                by_blocks = partial(OneReadOperator, geometry, meter, self)
+                return self._by_cells(geometry, meter, by_blocks, 0)
             case HasSparseRows():
                 return EntryOperator(geometry, meter, self)
             case SquaredGrid() if geometry.is_long:
@@ -60,16 +66,30 @@ class CpuOperators(OperatorFactory):
                 by_rows = partial(self._by_rows, geometry, meter, geometry.dimension, store)
                 candidates = self._candidates(cache(geometry.parts), by_rows, store)
                 return LeastWorkOperator(geometry, meter, self, candidates)
-            case CloudGeometry() | CloudsGeometry():
+            case CloudGeometry() if geometry.keeps_matrix:
                 return self._by_rows(geometry, meter, geometry.dimension, store)
+            case CloudGeometry() | CloudsGeometry():
+                by_rows = partial(self._by_rows, geometry, meter, geometry.dimension, store)
+                return self._by_cells(
+                    geometry, meter, by_rows, _most_stored(geometry.dimension) * store
+                )
             case HasRows():
                 return self._by_rows(geometry, meter, 1, store)
         return BlockOperator(geometry, meter, self)
 
+    def _by_cells(
+        self, geometry: HasCells, meter: Meter, by_rows: Callable[[], GibbsOperator], most: float
+    ) -> GibbsOperator:
+        """Leaves small clouds to `by_rows`, and those of which it can store `most` entries."""
+        n, k = geometry.shape
+        if min(n, k) < CELLS_FROM or n * k < cloud.LARGE:
+            return by_rows()
+        storable = _storable(min(most, self.inputs * n * k))
+        return CellsOrRowsOperator(geometry, meter, self, by_rows, storable)
+
     def _by_rows(self, geometry: HasRows, meter: Meter, dimension: int, store: bool) -> RowOperator:
-        """Computes the rows from points. In many dimensions that is slow, so more are stored."""
-        most = cloud.STORED_ENTRIES if dimension <= FEW_AXES else math.inf
-        return self._storing(geometry, meter, most if store else 0, tiled=dimension > FEW_AXES)
+        most = _most_stored(dimension) * store
+        return self._storing(geometry, meter, most, tiled=dimension > FEW_AXES)
 
     def _storing(
         self, geometry: HasRows, meter: Meter, most: float, *, tiled: bool = False
@@ -115,6 +135,17 @@ class CpuOperators(OperatorFactory):
             lambda: [flat()], lambda: self.direct(flat(), meter, store), store
         )._replace(convolution=ConvolutionOperator(grid, meter, self), convolution_work=work)
         return LeastWorkOperator(grid, meter, self, candidates)
+
+
+def modelling_operator(operator: GibbsOperator, forecast: Forecast) -> ModellingOperator:
+    """Returns one on the same cost, whose sweeps leave models of the kernel behind."""
+    cells = CellOperator(operator.geometry, operator.meter, operator.factory)
+    return ModellingOperator(cells, forecast)
+
+
+def _most_stored(dimension: int) -> int:
+    """Computing the rows is slow in many dimensions, so more are stored."""
+    return cloud.STORED_ENTRIES if dimension <= FEW_AXES else sys.maxsize
 
 
 def _storable(entries: float) -> int:

@@ -104,6 +104,11 @@ class Norm(Metric):
     @abstractmethod
     def half_mean_cost_bound(self, points: Floats, weights: Floats) -> float: ...
 
+    def tangents(self, steps: Floats) -> tuple[Floats, Floats]:
+        """Returns a slope s and an intercept b for each step, so that any cost is at least
+        s . (x - y) + b. The bound is best if it is exact where x - y is that step."""
+        return np.zeros(steps.shape), np.zeros(len(steps))
+
     def refuse_overflow(self, x: Floats, y: Floats) -> None:
         """Raises if a cost could overflow, though no coordinate's square does."""
         return None
@@ -145,6 +150,9 @@ class Euclidean(NamedNorm):
     def combined(self, parts: list[Any]) -> Any:
         return np.sqrt(sum(part * part for part in parts))
 
+    def tangents(self, steps: Floats) -> tuple[Floats, Floats]:
+        return steps / np.maximum(self.lengths(steps), 1e-140)[:, None], np.zeros(len(steps))
+
     def half_mean_cost_bound(self, points: Floats, weights: Floats) -> float:
         return math.sqrt(weights @ squared_norms(points - weights @ points))
 
@@ -158,6 +166,9 @@ class SquaredEuclidean(Euclidean):
 
     def combined(self, parts: list[Any]) -> Any:
         return sum(parts)
+
+    def tangents(self, steps: Floats) -> tuple[Floats, Floats]:
+        return 2 * steps, -squared_norms(steps)
 
     def half_mean_cost_bound(self, points: Floats, weights: Floats) -> float:
         return 2 * float(weights @ squared_norms(points - weights @ points))
@@ -178,6 +189,9 @@ class Cityblock(NamedNorm):
     def combined(self, parts: list[Any]) -> Any:
         return sum(parts)
 
+    def tangents(self, steps: Floats) -> tuple[Floats, Floats]:
+        return np.sign(steps), np.zeros(len(steps))
+
     def without_offsets(self, clouds: CloudPair) -> Remainder | None:
         return distant_clouds.cityblock(clouds)
 
@@ -190,6 +204,10 @@ class Chebyshev(NamedNorm):
 
     def combined(self, parts: list[Any]) -> Any:
         return np.max(parts, axis=0)
+
+    def tangents(self, steps: Floats) -> tuple[Floats, Floats]:
+        is_longest = np.arange(steps.shape[1]) == np.abs(steps).argmax(axis=1)[:, None]
+        return np.sign(steps) * is_longest, np.zeros(len(steps))
 
 
 class Cosine(Metric):

@@ -1,13 +1,17 @@
 """The optional capabilities of a geometry. It declares each by inheriting from its class."""
 
+import math
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
 from bench_ot._geometry.base import Cheapest, Geometry, OperatorFactory
 from bench_ot._geometry.chosen_metric import AnyMetric
+from bench_ot._geometry.clouds.cells import MOST_CELLS, CellPair, Cells
 from bench_ot._geometry.grids.selection import Selection
-from bench_ot._geometry.metrics import NamedNorm
+from bench_ot._geometry.metrics import NamedNorm, Norm
 from bench_ot._kernels.core.rows import Rows
 from bench_ot._kernels.exact.pricing import Pricing
 from bench_ot._kernels.sweeps.row_means import RowMeans
@@ -61,6 +65,48 @@ class HasSparseRows(HasRows):
 
     @abstractmethod
     def transposed(self) -> "HasSparseRows": ...
+
+
+class HasCells(Geometry):
+    """Its rows and columns are scattered points, and near points have similar costs."""
+
+    @abstractmethod
+    def clouds(self) -> tuple[Sequence[Floats], Sequence[Floats]]:
+        """Returns the rows' and the columns' points: on each side one cloud, or one an input."""
+
+    @property
+    def compiled_norm(self) -> Norm | None:
+        """The cost between those points, if the kernels should compute it and not read it."""
+        return None
+
+    @property
+    def pass_work(self) -> float:
+        """Estimates the nanoseconds of a float32 pass over one input, if it skips nothing."""
+        norm, entries, per_axis = self.compiled_norm, math.prod(self.shape), 0.022 * self.dimension
+        if norm is None:
+            return entries * (6 + 4 * per_axis)
+        return entries * (0.6 + per_axis) * (1 if norm.is_squared_euclidean else 2)
+
+    def costs_between(self, index: int, rows: Indices, columns: Indices) -> Floats:
+        return self.select(np.array([index]), rows, columns).matrix()
+
+    @cached_property
+    def _cells(self) -> dict[int, tuple[list[Cells], list[Cells]]]:
+        return {}
+
+    def cell_pairs(self, most: int) -> list[CellPair]:
+        """Cuts each cloud into at most so many cells, and returns a pair for each matrix."""
+        if (most := min(most, MOST_CELLS)) not in self._cells:
+            x, y = self.clouds()
+            self._cells[most] = (
+                [Cells.of(points, most, is_padded=False) for points in x],
+                [Cells.of(points, most, is_padded=True) for points in y],
+            )
+        rows, columns = self._cells[most]
+        return [
+            CellPair(rows[index % len(rows)], columns[index % len(columns)], self.compiled_norm)
+            for index in range(self.matrices)
+        ]
 
 
 class Embedded(Geometry):
@@ -154,7 +200,3 @@ class Coarsenable(Geometry):
 
     @abstractmethod
     def coarse_space(self, eta: float, inputs: int, threads: int = 1) -> CoarseSpace: ...
-
-    def islands(self, eta: float, most: int) -> Indices | None:
-        """Labels each column with its cluster, if gaps may separate the columns into clusters."""
-        return None

@@ -30,6 +30,7 @@ class GibbsPlans(Plans):
         super().__init__(operator.geometry, rows, columns)
         self.u, self.v, self.eta = u, v, eta
         self._new_operator, self.sweep_error = operator.factory, 2 * operator.error
+        self._mean_costs = operator.mean_costs_at(v, eta)
 
     @classmethod
     def of_potentials(
@@ -46,6 +47,8 @@ class GibbsPlans(Plans):
         return GibbsPlans.of_potentials(operator, self.u, v, self.eta) if v.max() < np.inf else None
 
     def costs(self) -> Floats:
+        if self._mean_costs is not None:
+            return weighted_sum(self.rows, self._mean_costs)
         operators = self._new_operator.allowing(USUAL_ERROR)
         return self.geometry.transport_cost(self.rows, self.v, self.eta, operators)
 

@@ -154,9 +154,9 @@ class PartialFormulation(UnequalMass):
 
         def row_rule(row_lse: Floats) -> Floats:
             found.append(self._best_rows(row_lse))
-            return found[0]
+            return found[-1]
 
-        (row_lse, log_q), [u] = operator.sweep(v, row_rule, eta), found
+        (row_lse, log_q), u = operator.sweep(v, row_rule, eta), found[-1]
         next_v, level = self._columns_and_level(column_lse := log_q - v)
         q, target = np.exp(log_q), np.exp(column_lse + level + next_v)[0]
         highest = float(u.max())

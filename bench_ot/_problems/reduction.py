@@ -138,6 +138,15 @@ class Reduced:
         Reduced._set_rows(other, mu)
         return other
 
+    def on_columns(self, columns: Indices, beta: Floats | None) -> "Reduced":
+        """The same for some of the columns."""
+        other = copy.copy(self)
+        other.columns, other.offsets = self.columns[columns], None
+        other.geometry = self.geometry.select(np.arange(self.m), None, columns)
+        other.k, other.beta = len(columns), None if beta is None else frozen(beta)
+        vars(other).pop("log_beta", None)
+        return other
+
     def checked(self, potentials: Floats, length: int) -> Floats:
         """Checks potentials for an operator, since the compiled kernels trust their arguments."""
         values = np.ascontiguousarray(potentials, dtype=np.float64)

@@ -110,8 +110,13 @@ def very_large_clouds(rng: Rng) -> Iterator[Case]:
 
 
 def clusters(rng: Rng) -> Iterator[Case]:
-    for shape, (dimension, eta) in product(SHAPES[2:], [(1, 1e-3), (2, 5e-3), (40, 1e-2)]):
-        yield Case(transport(clouds(rng, shape, (1900, 1700), dimension), eta), {"tol": 1e-5})
+    for shape, (dimension, eta) in product(SHAPES[1:], [(5, 1e-2), (40, 5e-3)]):
+        yield Case(transport(clouds(rng, shape, (3900, 3700), dimension), eta))
+
+
+def large_clusters(rng: Rng) -> Iterator[Case]:
+    for shape, (dimension, eta) in product(SHAPES[2:], [(1, 1e-3), (2, 5e-3)]):
+        yield Case(transport(clouds(rng, shape, (39000, 37000), dimension), eta), {"tol": 1e-5})
 
 
 def tall_samples(rng: Rng) -> Iterator[Case]:
@@ -192,6 +197,7 @@ def returning(value: Any) -> Callable[..., Any]:
 Kind = Callable[[Rng], Iterator[Case]]
 # Each part, its instances, and how it is turned off: by an option of `auto`, or by replacing
 # names of the package. A name without a dot is in policy.py.
+MODELLING = "_geometry.operators.modelling."
 AUTO = "_solvers.auto."
 PARTS: list[tuple[str, Kind, str | dict[str, Any]]] = [
     ("hand-over to exact", tight_gaps, {"TRANSPORT_CROSSING": (0, 0)}),
@@ -226,8 +232,13 @@ PARTS: list[tuple[str, Kind, str | dict[str, Any]]] = [
     ("Newton: short rows", medium_clouds, {"NEWTON_ROW_SHARE": 1}),
     ("Newton: denser Hessians", medium_clouds, {"NEWTON_ROW_GROWTH": 1}),
     ("Newton: longest step", medium_clouds, {"NEWTON_LONGEST_STEP": math.inf}),
-    ("aggregation", clusters, {"ISLAND_ENTRIES": math.inf}),
-    ("aggregation: only if uneven", clusters, {"ISLAND_SHARE": 0}),
+    ("aggregation", large_clusters, {"aggregates": returning(False)}),
+    ("aggregation: only if uneven", large_clusters, {"AGGREGATED_SHARE": 0}),
+    ("model", clusters, "model"),
+    ("model: samples", clusters, {"SAMPLED_FROM": math.inf}),
+    ("model: mixing", clusters, {"MODEL_MIXED_BELOW": 0}),
+    ("model: lists", clusters, {MODELLING + "LEAST_TOP": 1, MODELLING + "COLUMN_SHARE": math.inf}),
+    ("model: others first", large_clouds, {"MODEL_AT_ONCE": math.inf}),
     ("clipping", tiny_eta, {AUTO + "safeguard.clipped": lambda task, v, state: v}),
     ("restart", tiny_eta, {"patience_before_restart": returning(math.inf)}),
     ("restart: checked prediction", tiny_eta, {"POOR_PREDICTION": math.inf}),

@@ -7,7 +7,6 @@ from scipy.special import softmax
 
 import bench_ot as bo
 from bench_ot._geometry.base import Geometry
-from bench_ot._geometry.clouds.islands import islands_of
 from bench_ot._geometry.operators.by_rows import RowOperator
 from bench_ot._geometry.protocols import HasRows
 from bench_ot._support.front import behind
@@ -87,18 +86,6 @@ def test_awkward_clouds_are_solved(shape, dimension, eta):
     result = bo.solve(bo.Transport(None, None, bo.PointCloud(x, y), eta=eta), max_passes=1500)
     assert result.converged
     check_marginals(result, x, y, 1e-2)
-
-
-@pytest.mark.parametrize("axes", [2, 400])
-def test_islands_are_found_and_strays_join_the_nearest(axes):
-    rng, sizes = np.random.default_rng(0), [3000, 50, 800]
-    points = rng.normal(np.repeat([[0, 0], [1, 0], [0, 3]], sizes, axis=0), 0.03)
-    points[:2] = [[-5, 0], [0, -0.4]]
-    points = 1e6 + points @ np.linalg.qr(rng.normal(size=(axes, 2)))[0].T
-    labels = islands_of(points, 1e-2, 24)
-    np.testing.assert_array_equal(labels, np.repeat(labels[[5, 3005, 3500]], sizes))
-    assert labels.max() == 2 and islands_of(points, 1e-2, 2).max() == 1
-    assert not islands_of(points, 25.0, 24).any()
 
 
 @pytest.mark.parametrize("inputs", [1, 2])

@@ -9,15 +9,14 @@ import numpy as np
 from bench_ot._geometry.base import Geometry, OperatorFactory
 from bench_ot._geometry.clouds import points
 from bench_ot._geometry.clouds.distant_clouds import CloudPair
-from bench_ot._geometry.clouds.islands import is_one_island, islands_of
-from bench_ot._geometry.clouds.lattice import TargetBox
+from bench_ot._geometry.clouds.lattice import TargetBox, is_connected
 from bench_ot._geometry.clouds.points import checked_points
 from bench_ot._geometry.distances import Periodic
 from bench_ot._geometry.line import LONG_LINE, Circle, Line, Sorted, in_order
 from bench_ot._geometry.matrices.dense import DenseGeometry
-from bench_ot._geometry.metrics import Metric
+from bench_ot._geometry.metrics import Metric, Norm
 from bench_ot._geometry.offsets import Offsets
-from bench_ot._geometry.protocols import Coarsenable, CoarseSpace, Embedded, HasRows
+from bench_ot._geometry.protocols import Coarsenable, CoarseSpace, Embedded, HasCells, HasRows
 from bench_ot._kernels.core.reader import Reader
 from bench_ot._kernels.core.rows import Rows
 from bench_ot._kernels.small.packed import Entries
@@ -33,7 +32,7 @@ LARGE = 2_000_000  # with fewer entries, nothing is faster than visiting every p
 KEPT_FROM, KEPT_SIZE = 12, 4
 
 
-class CloudGeometry(HasRows, Embedded, Coarsenable):
+class CloudGeometry(HasRows, HasCells, Embedded, Coarsenable):
     """Its selections and its transpose hold the embedded points, under the metric's norm."""
 
     kind = "PointCloud"
@@ -86,6 +85,13 @@ class CloudGeometry(HasRows, Embedded, Coarsenable):
         n, k = self.shape
         most = min(KEPT_SIZE * (n + k) * self.dimension, STORED_ENTRIES)
         return self.dimension >= KEPT_FROM and n * k <= most
+
+    def clouds(self) -> tuple[list[Floats], list[Floats]]:
+        return [self._x], [self._y]
+
+    @property
+    def compiled_norm(self) -> Norm:
+        return self._norm
 
     @cached_property
     def rows(self) -> Rows:
@@ -201,10 +207,7 @@ class CloudGeometry(HasRows, Embedded, Coarsenable):
         return self._target_box.coarse_space(eta, inputs, threads)
 
     def is_connected_at(self, eta: float) -> bool:
-        return self.suits_gauss_transform and all(is_one_island(x, eta) for x in (self._x, self._y))
-
-    def islands(self, eta: float, most: int) -> Indices:
-        return islands_of(self._y, eta, most)
+        return self.suits_gauss_transform and all(is_connected(x, eta) for x in (self._x, self._y))
 
     def arguments(self) -> dict[str, Any]:
         x, y = map(self.metric.stated, self._given)

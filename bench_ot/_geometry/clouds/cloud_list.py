@@ -12,9 +12,9 @@ from bench_ot._geometry.clouds import cloud, points
 from bench_ot._geometry.clouds.cloud import CloudGeometry
 from bench_ot._geometry.clouds.distant_clouds import CloudPair
 from bench_ot._geometry.matrices.dense import DenseGeometry
-from bench_ot._geometry.metrics import Metric, PointCost
+from bench_ot._geometry.metrics import Metric, Norm, PointCost
 from bench_ot._geometry.offsets import Offsets
-from bench_ot._geometry.protocols import Coarsenable, CoarseSpace, HasRows
+from bench_ot._geometry.protocols import Coarsenable, CoarseSpace, HasCells, HasRows
 from bench_ot._kernels.core.rows import Rows
 from bench_ot._support.arrays import Floats, Indices, Mask, frozen
 
@@ -27,7 +27,7 @@ def describe_clouds(sizes: Sequence[int], k: int, dimension: int, metric: PointC
     return f"{len(sizes)} PointClouds({counts} and {k} points in {dimension}-D, {metric})"
 
 
-class CloudsGeometry(HasRows, Coarsenable):
+class CloudsGeometry(HasRows, HasCells, Coarsenable):
     """`x` and `y` are stacks of clouds. One has a cloud for each input, and the other just one."""
 
     kind = "PointClouds"
@@ -46,6 +46,13 @@ class CloudsGeometry(HasRows, Coarsenable):
     def __repr__(self) -> str:
         x, _, metric = self._given
         return describe_clouds(self._sizes, self.shape[1], x.shape[2], metric)
+
+    def clouds(self) -> tuple[list[Floats], list[Floats]]:
+        return list(self.x), list(self.y)
+
+    @property
+    def compiled_norm(self) -> Norm:
+        return self.norm
 
     @cached_property
     def rows(self) -> Rows:
@@ -101,9 +108,6 @@ class CloudsGeometry(HasRows, Coarsenable):
 
     def coarse_space(self, eta: float, inputs: int, threads: int = 1) -> CoarseSpace:
         return self._first.coarse_space(eta, inputs, threads)
-
-    def islands(self, eta: float, most: int) -> Indices | None:
-        return self._first.islands(eta, most) if len(self.y) == 1 else None
 
     def _part(self, index: int) -> CloudGeometry:
         return CloudGeometry(self.x[index % len(self.x)], self.y[index % len(self.y)], self.norm)

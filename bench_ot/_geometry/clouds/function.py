@@ -23,7 +23,7 @@ from bench_ot._geometry.cost_function import CostFunction
 from bench_ot._geometry.matrices.dense import DenseGeometry
 from bench_ot._geometry.metrics import SQEUCLIDEAN
 from bench_ot._geometry.offsets import Offsets
-from bench_ot._geometry.protocols import Embedded, HasRows
+from bench_ot._geometry.protocols import Embedded, HasCells, HasRows
 from bench_ot._kernels.core.rows import Rows
 from bench_ot._kernels.small.packed import Entries
 from bench_ot._support import deadline, memory
@@ -53,7 +53,7 @@ class Family:
         return memory.room(min(wanted, left), leaving=1 - KEPT_SHARE)
 
 
-class FunctionGeometry(Embedded):
+class FunctionGeometry(HasCells, Embedded):
     """It calls the function whenever it is read, unless it is small.
 
     Only its selections keep more. Those are made in a run, so they know the run's memory limit.
@@ -92,6 +92,13 @@ class FunctionGeometry(Embedded):
     def __repr__(self) -> str:
         n, k = self.shape
         return f"PointCloud({n} and {k} points in {self.dimension}-D, {self.metric})"
+
+    def clouds(self) -> tuple[list[Floats], list[Floats]]:
+        return [self._x], [self._y]
+
+    def costs_between(self, index: int, rows: Indices, columns: Indices) -> Floats:
+        costs = np.empty((len(rows), len(columns)))
+        return self.metric.fill(self._x[rows], self._y[columns], costs)
 
     def arguments(self) -> dict[str, Any]:
         return {"x": self._x, "y": self._y, **self.metric.arguments()}
@@ -248,6 +255,16 @@ class PartlyStoredFunction(FunctionGeometry):
         is_known[start:stop] = True
         return block
 
+    def costs_between(self, index: int, rows: Indices, columns: Indices) -> Floats:
+        kept, is_known = self._shelf
+        is_kept = rows < len(kept)
+        is_kept[is_kept] = is_known[rows[is_kept]]
+        costs = np.empty((len(rows), len(columns)))
+        costs[is_kept] = kept[rows[is_kept]].take(columns, axis=1)
+        if not is_kept.all():
+            costs[~is_kept] = super().costs_between(index, rows[~is_kept], columns)
+        return costs
+
     def select(
         self, inputs: Indices, rows: Indices | None, columns: Indices | None
     ) -> FunctionGeometry:
@@ -293,6 +310,9 @@ class StoredFunction(FunctionGeometry, HasRows):
 
     block, pair_costs = HasRows.block, HasRows.pair_costs
 
+    def costs_between(self, index: int, rows: Indices, columns: Indices) -> Floats:
+        return self.dense.select(ONLY, rows, None).matrix().take(columns, axis=1)
+
     def transposed(self) -> "StoredFunction":
         return StoredFunction(
             self._y, self._x, self.metric.flipped(), self, lambda: self.dense.transposed()
@@ -319,7 +339,7 @@ class StoredFunction(FunctionGeometry, HasRows):
         return self.dense.symmetrised(eta)
 
 
-class FunctionsGeometry(Geometry):
+class FunctionsGeometry(HasCells):
     """A function's costs from one cloud for each input to a common support, or their transposes."""
 
     kind = "PointClouds"
@@ -365,6 +385,13 @@ class FunctionsGeometry(Geometry):
     def range(self) -> tuple[float, float]:
         lows, highs = zip(*(part.range for part in self._parts), strict=True)
         return min(lows), max(highs)
+
+    def clouds(self) -> tuple[list[Floats], list[Floats]]:
+        x, y = zip(*((part.sources, part.targets) for part in self._parts), strict=True)
+        return list(x), [y[0]] if all(np.array_equal(y[0], each) for each in y) else list(y)
+
+    def costs_between(self, index: int, rows: Indices, columns: Indices) -> Floats:
+        return self._parts[index].costs_between(0, rows, columns)
 
     def row_count(self, index: int) -> int:
         return self._sizes[index]

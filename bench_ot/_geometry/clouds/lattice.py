@@ -12,6 +12,7 @@ from bench_ot._support.arrays import Floats
 
 FINEST = 0.5
 SPACINGS = (FINEST, 0.67, 0.83, 1.0)  # in units of sqrt(eta)
+CONNECTING_SIDE = 0.7  # points in neighbouring cells of this side count as connected
 SAMPLE = 4000
 OUTLIER_SHARE, MARGIN = 0.005, 0.35  # a box spans these quantiles, widened by that share of itself
 MOST_SIDE, NODES_A_POINT = 2000, 8.0
@@ -26,6 +27,18 @@ def box_without_outliers(points: Floats) -> tuple[Floats, Floats]:
     low = np.maximum(low - margin, sample[:, 0] - padding)
     high = np.minimum(high + margin, sample[:, -1] + padding)
     return (low + high) / 2, (high - low) / 2
+
+
+def is_connected(points: Floats, eta: float) -> bool:
+    """Whether the occupied cells of a lattice are connected. It suits only a few dimensions."""
+    from scipy import ndimage
+
+    in_cells = [(x - x.min()) / (CONNECTING_SIDE * math.sqrt(eta)) for x in points.T]
+    if math.prod(x.max() + 1 for x in in_cells) > NODES_A_POINT * len(points):
+        return False
+    is_occupied = np.zeros([int(x.max()) + 1 for x in in_cells], dtype=bool)
+    is_occupied[tuple(x.astype(np.intp) for x in in_cells)] = True
+    return bool(ndimage.label(is_occupied, np.ones([3] * len(in_cells)))[1] == 1)
 
 
 class Lattice(NamedTuple):

@@ -41,8 +41,7 @@ class OneReadOperator(BlockOperator):
 
     def sweep(self, v: Floats, rule: RowRule, eta: float) -> tuple[Floats, Floats]:
         if not isinstance(rule, PowerRule):
-            row_lse = self.row_lse(v, eta)
-            return row_lse, self.sweep(v, PowerRule.of_potentials(rule(row_lse)), eta)[1]
+            return self.sweep_in_two_passes(v, rule, eta)
         self.meter.charge(1)
         n = self.geometry.shape[0]
         row_lse, columns, peaks = np.empty((len(v), n)), np.zeros(v.shape), np.full(len(v), LOWEST)

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
-from bench_ot._geometry.base import ROUGH_ERROR, Geometry, GibbsOperator, OperatorFactory
+from bench_ot._geometry.base import ROUGH_ERROR, Geometry, GibbsOperator, OperatorFactory, SweepWork
 from bench_ot._geometry.gauss_transform.blocks import BlockedTransform, WorkModel
 from bench_ot._geometry.meter import Meter
 from bench_ot._geometry.operators.by_gauss_transform import GaussTransformOperator
@@ -49,7 +49,9 @@ class LeastWorkOperator(GibbsOperator):
             if transform := BlockedTransform.best(model, limit, candidates.for_block, self.threads):
                 transforms.append(transform)
         by_transforms = 2 * sum(transform.work for transform in transforms)
-        if len(transforms) == len(models) and by_transforms < min(sum(direct), by_convolution):
+        self._work = min(sum(direct), by_convolution)
+        if len(transforms) == len(models) and by_transforms < self._work:
+            self._work = by_transforms
             self.error, self._entries_work = self.allowed_error, 3 * sum(direct) / by_transforms
             return GaussTransformOperator(self.geometry, self.meter, self.factory, transforms)
         if candidates.convolution and by_convolution < sum(direct):
@@ -78,6 +80,10 @@ class LeastWorkOperator(GibbsOperator):
         factory = self.factory.allowing(ROUGH_ERROR)
         other = LeastWorkOperator(self.geometry, self.meter, factory, self._candidates)
         return other if other.large_entries_work(eta) >= ROUGH_GAIN * self._entries_work else None
+
+    def sweep_work(self, eta: float) -> SweepWork:
+        self._at(eta)
+        return SweepWork(0.0, self._work / self.geometry.matrices)
 
     def large_entries_work(self, eta: float) -> float:
         self._at(eta)

@@ -107,11 +107,13 @@ typedef struct {
     double threshold;
 } Links;
 
+#include "cell_ops.h"
 #include "single_ops.h"
 
 typedef struct {
     const char *name;
     const SingleOps *single;
+    const CellOps *cells;
     /* arrays.h: any length */
     void (*exp_shifted)(const double *x, double shift, double floor, double scale, double *out,
                         ptrdiff_t n);

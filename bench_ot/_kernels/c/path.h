@@ -15,10 +15,12 @@
 #include "spreading.h"
 #include "small.h"
 #include "single.h"
+#include "cells.h"
 
 const VectorOps PATH_TABLE = {
     .name = PATH_NAME,
     .single = &SINGLE,
+    .cells = &CELLS,
     .exp_shifted = exp_shifted,
     .log_shifted = log_shifted,
     .weighted_exp = weighted_exp,

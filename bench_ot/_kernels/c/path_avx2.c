@@ -21,6 +21,8 @@
 #define FMAX(a, b) _mm256_max_ps(a, b)
 #define FANY(mask) (_mm256_movemask_ps((__m256)(mask)) != 0)
 #define WIDEN(x) _mm256_cvtps_pd(x)
+#define SIGNS(mask) _mm256_movemask_pd((__m256d)(mask))
+#define FSIGNS(mask) _mm256_movemask_ps((__m256)(mask))
 #include "path.h"
 
 #ifdef __clang__

@@ -21,6 +21,8 @@
 #define FMAX(a, b) _mm512_max_ps(a, b)
 #define FANY(mask) (_mm512_movepi32_mask((__m512i)(mask)) != 0)
 #define WIDEN(x) _mm512_cvtps_pd(x)
+#define SIGNS(mask) _mm512_movepi64_mask((__m512i)(mask))
+#define FSIGNS(mask) _mm512_movepi32_mask((__m512i)(mask))
 #include "path.h"
 
 #ifdef __clang__

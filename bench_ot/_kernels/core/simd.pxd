@@ -1,3 +1,4 @@
+from bench_ot._kernels.core.cells cimport CellOps
 from bench_ot._kernels.core.single cimport SingleOps
 
 cdef extern from "ops.h" nogil:
@@ -100,6 +101,7 @@ cdef extern from "ops.h" nogil:
     ctypedef struct VectorOps:
         const char* name
         const SingleOps* single
+        const CellOps* cells
         void (*exp_shifted)(const double*, double, double, double, double*,
                             Py_ssize_t) noexcept nogil
         void (*log_shifted)(const double*, double, double, double*, Py_ssize_t) noexcept nogil

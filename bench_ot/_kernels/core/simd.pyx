@@ -42,6 +42,10 @@ cdef int team(int threads, double entries) noexcept nogil:
     return 1 if forked else <int>max(1.0, min(<double>threads, entries / 100000.0))
 
 
+def threads_for(int threads, double entries):
+    return team(threads, entries)
+
+
 def _note_fork():
     # GNU OpenMP deadlocks in a forked child whose parent has used threads, in any library.
     global forked

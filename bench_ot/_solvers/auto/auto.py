@@ -10,17 +10,18 @@ import numpy as np
 from bench_ot._geometry.base import ROUGH_ERROR
 from bench_ot._problems.sweep import Sweep
 from bench_ot._solvers.auto import (
+    aggregation,
     coarse_start,
     compiled,
     eta_scaling,
     momentum,
+    multilevel,
     policy,
     sampling,
     sharp_start,
     symmetric,
     trust_region,
 )
-from bench_ot._solvers.auto.aggregation import Aggregation
 from bench_ot._solvers.auto.anderson import Anderson
 from bench_ot._solvers.auto.clipping import without_constants
 from bench_ot._solvers.auto.coarse import CoarseCorrection
@@ -34,7 +35,7 @@ from bench_ot._solvers.core.task import Task
 from bench_ot._solvers.free import quasi_newton
 from bench_ot._support.arrays import Floats
 
-MODULES = ("scipy.cluster.hierarchy", "scipy.sparse.linalg", "scipy.spatial")
+MODULES = ("scipy.sparse.linalg",)
 
 Phase = Generator[Iterate, None, tuple[Sweep, bool]]
 """It returns a state at the task's eta, and whether the steps got stuck on the way there."""
@@ -53,6 +54,7 @@ class Auto(BuiltIn):
     sampling: bool = True
     symmetric: bool = True
     compiled: bool = True
+    model: bool = True
 
     def start(self, task: Task, rng: np.random.Generator) -> Iterates:
         if task.formulation.outer:
@@ -68,10 +70,16 @@ class Auto(BuiltIn):
             task = yield from compiled.iterates(task)
         if rows is not None:
             task = yield from symmetric.iterates(task, rows, mixes=self.anderson)
+        yield from self._general(task, rng)
+
+    def _general(self, task: Task, rng: np.random.Generator | None) -> Iterates:
+        if self.model and policy.can_model_kernel(task):
+            yield from multilevel.while_quicker(task, _AutoRun(self, task).iterates(rng))
+            task = yield from multilevel.iterates(task)
         yield from _AutoRun(self, task).iterates(rng)
 
     def without_sampling(self, task: Task) -> Iterates:
-        return _AutoRun(self, task).iterates()
+        return self._general(task, None)
 
     def find_sharp_start(self, task: Task) -> Generator[Iterate, None, Sweep]:
         return sharp_start.find(task, self.without_sampling)
@@ -85,7 +93,7 @@ class _AutoRun:
         may_restart = parts.scaling and parts.newton
         self._patience = policy.patience_before_restart(task) if may_restart else math.inf
 
-    def iterates(self, rng: np.random.Generator | None = None) -> Iterates:
+    def iterates(self, rng: np.random.Generator | None) -> Iterates:
         """It samples rows only if it is given `rng`."""
         task = self._task
         state, is_stuck = yield from self._start(rng)
@@ -165,8 +173,8 @@ class _AutoRun:
 
     def _steps(self, task: Task, state: Sweep) -> Iterator[Sweep]:
         steps = partial(self._safeguarded_steps, task)
-        if self._parts.coarse and self._parts.newton and policy.aggregates_islands(task):
-            return Aggregation(task, self._parts.without_sampling).steps(steps, state)
+        if self._parts.model and policy.aggregates(task):
+            return aggregation.steps(task, steps, state)
         return steps(state)
 
     def _safeguarded_steps(self, task: Task, state: Sweep) -> Iterator[Sweep]:

@@ -12,12 +12,12 @@ class Continuation:
     """Predicts each stage's potentials from the last two: they are nearly linear in eta."""
 
     def __init__(self, potentials: Floats) -> None:
-        self._potentials = potentials
+        self.predicted = potentials
         self._solved: Floats | None = None
 
     def start(self, task: Task, *, checked: bool = False) -> Sweep:
         """If `checked`, a poor prediction is compared with the last stage's solution."""
-        state = task.sweep(self._potentials / task.eta)
+        state = task.sweep(self.predicted / task.eta)
         if not checked or self._solved is None or state.residual < policy.POOR_PREDICTION:
             return state
         # Where the dual is flat, solutions drift, and their trend may leave the flat region.
@@ -29,6 +29,4 @@ class Continuation:
         # A constant that is harmless at this eta would be many ranges of the cost at the next.
         solved = task.eta * without_constants(task, state.v + state.step, state.target)
         older, self._solved = self._solved, solved
-        self._potentials = (
-            solved if older is None else solved + (solved - older) / policy.ETA_FACTOR
-        )
+        self.predicted = solved if older is None else solved + (solved - older) / policy.ETA_FACTOR

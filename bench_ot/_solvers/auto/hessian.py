@@ -4,6 +4,7 @@ import numpy as np
 
 from bench_ot._kernels.newton.hessian import Hessian
 from bench_ot._problems.balanced import Balanced
+from bench_ot._problems.semi_dual import Linearisation
 from bench_ot._problems.sweep import Sweep
 from bench_ot._solvers.auto import policy
 from bench_ot._solvers.core.task import Task
@@ -36,6 +37,18 @@ def _pooled(plan: SparseRows, masses: Floats, pooled: Mask, k: int) -> tuple[Spa
     return plan, np.append(masses * ~pooled, total)
 
 
+def damped_diagonal(
+    task: Task, state: Sweep, linear: Linearisation, damping: float | Floats
+) -> tuple[Floats, Floats]:
+    """The diagonal and the right side of Newton's system."""
+    weights, goal, shortfall = task.weights[:, None], linear.next_q, linear.next_q - state.q
+    # Entries that are left out stay on the diagonal, which errs on the side of a short step. A
+    # column far below its target gets the curvature that makes this a Sinkhorn step.
+    secant = shortfall / np.maximum(np.log(goal + 1e-300) - state.log_q, 1e-3)
+    diagonal = np.maximum(state.q, secant) + damping * state.residual * goal
+    return weights * diagonal + 1e-100, weights * shortfall
+
+
 class NewtonSystem:
     """diag(diagonal) - P' diag(masses) P, where P holds the large entries of each row's softmax."""
 
@@ -43,13 +56,8 @@ class NewtonSystem:
         self._task, self._plan = task, plan
         self._full_plan: SparseRows | None = None
         linear = self._linear = task.semi_dual.linearised(state)
-        weights, goal, shortfall = task.weights[:, None], linear.next_q, linear.next_q - state.q
-        # The entries left out stay on the diagonal, which errs on the side of a short step. A
-        # column far below its target gets the curvature that makes this a Sinkhorn step.
-        secant = shortfall / np.maximum(np.log(goal + 1e-300) - state.log_q, 1e-3)
-        diagonal = np.maximum(state.q, secant) + damping * state.residual * goal
-        self._diagonal, self._right_side = weights * diagonal + 1e-100, weights * shortfall
-        self._masses = (linear.coupling * weights * linear.rows).ravel()
+        self._diagonal, self._right_side = damped_diagonal(task, state, linear, damping)
+        self._masses = (linear.coupling * task.weights[:, None] * linear.rows).ravel()
         if linear.pooled is not None:
             self._plan, self._masses = _pooled(plan, self._masses, linear.pooled[0], task.k)
         if linear.held is not None:

@@ -31,6 +31,7 @@ class _OnePart(Auto):
     sampling: ClassVar[bool] = False  # type: ignore[misc]
     symmetric: ClassVar[bool] = False  # type: ignore[misc]
     compiled: ClassVar[bool] = False  # type: ignore[misc]
+    model: ClassVar[bool] = False  # type: ignore[misc]
 
 
 @dataclass(frozen=True)

@@ -19,13 +19,12 @@ sweeps. benchmarks/scripts/ablation.py measures what the parts and main rules ar
 
 import math
 
-from bench_ot._geometry.protocols import Coarsenable, HasRows, Separable
+from bench_ot._geometry.protocols import Coarsenable, HasCells, HasRows, Separable
 from bench_ot._problems.balanced import Balanced
 from bench_ot._problems.formulation import Formulation
 from bench_ot._problems.penalised import Penalised
 from bench_ot._problems.reduction import Reduced
 from bench_ot._problems.semi_dual import SemiDual
-from bench_ot._problems.unbalanced import UnbalancedFormulation
 from bench_ot._solvers.core import small
 from bench_ot._solvers.core.task import Task
 from bench_ot._solvers.stochastic import subsampling
@@ -139,11 +138,10 @@ NEWTON_REST = 15  # After a useless attempt, the other steps get this many turns
 # Where the entries have a price, the other steps first get that many turns and these in addition.
 NEWTON_WAIT, NEWTON_WAIT_FOR_COARSE = 5, 30
 
-ISLAND_ENTRIES = 2e6  # With fewer entries, Newton steps are as quick as finding the islands.
-ISLAND_PATIENCE = 4  # An imbalance between islands stalls the other steps at once.
-ISLAND_SHARE = 0.5  # Aggregation restarts the mixing, so most of the residual must be at stake.
-MOST_ISLANDS = 24  # Each island adds to the work of forming the aggregated problem.
-ISLAND_TOL_SHARE, ISLAND_STEPS = 0.02, 400  # The error within the islands remains in any case.
+AGGREGATION_PATIENCE = 4  # An imbalance between clusters stalls the other steps at once.
+AGGREGATED_SHARE = 0.5  # Aggregation restarts the mixing, so most of the residual must be at stake.
+AGGREGATED_CELLS = 16  # Each cell costs a Gauss transform.
+AGGREGATED_TOL_SHARE = 0.02  # The error within the cells remains in any case.
 
 
 def corrects_coarsely(task: Task) -> bool:
@@ -175,10 +173,89 @@ def momentum(age: int) -> float:
     return age / (age + 3)
 
 
-def aggregates_islands(task: Task) -> bool:
-    is_suited = isinstance(task.formulation, Balanced | UnbalancedFormulation)
-    is_large = task.n * task.k >= ISLAND_ENTRIES
-    return is_suited and is_large and isinstance(task.geometry, Coarsenable)
+def aggregates(task: Task) -> bool:
+    return can_model_kernel(task) and task.operator.large_entries_work(task.eta) > 0
+
+
+# Models of the kernel
+
+MODEL_LEAST_POINTS = 300  # With fewer on a side, a step on the model costs as much as a pass.
+MODEL_LEAST_BYTES = 1000  # for each point; with less, a model is too poor to be of use
+# A run on models takes about so many passes in all, and these nanoseconds for each point and run.
+MODEL_RUN_PASSES, MODEL_POINT_WORK, MODEL_RUN_WORK = 5.0, 6e3, 1.5e7
+STEP_WORK, STEP_POINT_WORK = 8e4, 40.0  # What another step takes beyond its sweep.
+MODEL_AT_ONCE = 40.0  # The other steps seldom finish at a lower price than this.
+MODEL_WAIT_SHARE, MODEL_LONGEST_WAIT = 0.5, 60  # At a higher price they go first, for this long.
+HALVINGS = 16  # They go on while so many halvings of the residual would have a lower price.
+
+SAMPLE_SHARE, SAMPLED_FROM = 0.25, 3e5  # With fewer entries, a sample saves no time.
+SAMPLE_CONCENTRATION = 0.3  # If a sample's rows split their mass less, it stops lowering eta.
+MODEL_FIRST_ETA = 0.01  # At this share of the cost's span, one step can reach the solution.
+MODEL_STAGE_TOL, MODEL_STAGE_STEPS = 0.05, 30  # A stage only has to give the next one its start.
+# A level returns to a larger eta, at most so often, if so many steps were cut short by the radius,
+# or if a column with this share of the mean mass starts this far from its potential.
+MODEL_RETURNS, MODEL_HELD_BACK, MODEL_HEAVY, MODEL_FAR = 2, 3, 0.01, 50.0
+
+# A model is blind to entries far below their row's largest, so no potential moves further.
+MODEL_FIRST_RADIUS, MODEL_LEAST_RADIUS, MODEL_MOST_RADIUS = 20.0, 2.0, 100.0
+MODEL_PASS_BACKTRACKS, MODEL_PATIENCE = 3, 12
+# The factor by which a pass is expected to cut the residual. At the worst, mixing starts afresh.
+MODEL_FIRST_RATE, MODEL_BEST_RATE, MODEL_WORST_RATE = 0.1, 0.01, 0.5
+MODEL_TOL_SHARE = 0.15  # The model is solved to this share of the residual that is expected.
+MODEL_CAUTION = 1.5  # A false claim costs a pass in float64, so a forecast is raised by this.
+# A pass may have this error from float32 at first, and later this share of its expected residual.
+MODEL_FIRST_ROUNDING, MODEL_ROUNDING_SHARE = 1e-3, 0.2
+# Mixing starts below this mean move, and adds at most that to a point's: its residual hardly sees
+# a weakly connected point, which it could move far.
+MODEL_MIXED_BELOW, MODEL_MIXED_MOVE = 0.5, 0.5
+
+# Newton's method on the model. Its sweeps are cheap, so its steps are short and backtrack gently.
+MODEL_STEPS, MODEL_LONGEST_STEP, MODEL_BACKTRACKS, MODEL_SHRINK = 30, 10.0, 4, 3.0
+MODEL_FIRST_DAMPING, MODEL_LEAST_DAMPING, MODEL_NOISE_DAMPING = 0.1, 0.01, 10.0
+MODEL_CG_TOL, MODEL_CG_LIMIT = 0.1, 100
+MODEL_COARSE_DRIFT = 1.0  # The coarse level is kept until a potential has moved by this.
+
+
+def can_model_kernel(task: Task) -> bool:
+    formulation, geometry = task.formulation, task.geometry
+    return (
+        min(task.n, task.k) >= MODEL_LEAST_POINTS
+        and isinstance(formulation, SemiDual)
+        and formulation.has_concave_dual
+        and isinstance(geometry, HasCells)
+        and not geometry.forbids
+    )
+
+
+def has_room_for_models(task: Task) -> bool:
+    needed = MODEL_LEAST_BYTES * task.m * (task.n + task.k)
+    return not memory.in_force().binds or memory.fits(needed)
+
+
+def wait_for_models(task: Task) -> tuple[float, float]:
+    """How many other steps come before the models, and the patience with them after that."""
+    assert isinstance(task.geometry, HasCells)
+    points, sweep = task.n + task.k, task.operator.sweep_work(task.eta)
+    work = MODEL_RUN_PASSES * task.geometry.pass_work + MODEL_POINT_WORK * points
+    work += MODEL_RUN_WORK / task.m - sweep.set_up
+    price = work / (sweep.each + STEP_POINT_WORK * points + STEP_WORK / task.m)
+    if price < MODEL_AT_ONCE:
+        return 0, 0
+    return min(MODEL_WAIT_SHARE * price, MODEL_LONGEST_WAIT), price / HALVINGS
+
+
+def is_useful_sample(sample: Task, task: Task) -> bool:
+    return 2 * sample.n * sample.k <= task.n * task.k and bool(sample.mu.any(axis=1).all())
+
+
+def model_etas(task: Task) -> list[float]:
+    return _larger_etas(task, MODEL_FIRST_ETA * task.geometry.span)
+
+
+def model_tol(residual: float, rate: float, rounding: float) -> float:
+    """There is no use in going far below what the run's target allows a sweep's rounding."""
+    expected = max(rate, MODEL_BEST_RATE) * residual
+    return max(MODEL_TOL_SHARE * expected, min(rounding / 2, residual / 10))
 
 
 # 4. The restart

@@ -1,0 +1,127 @@
+"""The passes that leave a model of the kernel behind."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from bench_ot._geometry.base import GibbsOperator
+from bench_ot._geometry.clouds.cells import Cells
+from bench_ot._geometry.operators.by_cells import CellOperator, Precision
+from bench_ot._geometry.operators.kernel_model import InputModel, KernelModel
+from bench_ot._geometry.protocols import HasCells
+from bench_ot._geometry.row_rules import PowerRule, RowRule
+from bench_ot._kernels.sweeps.sparse_low_rank import SparseLowRank
+from bench_ot._support import memory
+from bench_ot._support.arrays import Floats, safe_log
+
+LANES, ROW_ENTRIES = 32, 48  # a row lists about so many entries, if there is room
+LEAST_TOP = 0.005  # if no entry has this share of its row, the row is too flat to gain from a list
+COLUMN_SHARE = 0.02  # an entry with this share of its column is listed too
+ROW_ROOM, COLUMN_ROOM, LEAST_ROOM = 64, 24, 16  # the most entries for each point, on average
+ENTRY_BYTES = 12
+MODEL_MARGIN = 7.0  # a light column needs few digits in a model, so it is seldom summed again
+POOLED = 50.0  # a pooled row's potential stays at its ceiling unless its sum grows by e^POOLED
+
+
+class Forecast(NamedTuple):
+    """What the next pass is expected to find. It decides which entries are listed."""
+
+    rows: Floats  # the marginals, (m, n) and (m, k), with totals of 1
+    columns: Floats
+    row_lse: Floats | None = None
+
+
+class ModellingOperator(GibbsOperator):
+    """Each sweep is one pass by cells, which replaces `model`.
+
+    A rule that couples the rows must cap their potentials at a common level. The pass takes that
+    level from the forecast, and the model corrects it.
+    """
+
+    model: KernelModel
+    geometry: HasCells
+
+    def __init__(self, cells: CellOperator, forecast: Forecast) -> None:
+        super().__init__(cells.geometry, cells.meter, cells.factory)
+        self.cells, self.forecast = cells, forecast
+        self.rounding = 0.0  # the error that the next pass may have from float32
+        self.rounding_error = 0.0  # an estimate of that error in the last
+
+    def row_lse(self, v: Floats, eta: float) -> Floats:
+        self.cells.factory = self.factory.with_rounding(self.rounding)
+        return self.cells.row_lse(v, eta)
+
+    def _capped(self, v: Floats, rule: RowRule, eta: float) -> tuple[PowerRule, float]:
+        if isinstance(rule, PowerRule):
+            return rule, math.inf
+        row_lse = self.row_lse(v, eta) if self.forecast.row_lse is None else self.forecast.row_lse
+        u = rule(row_lse)
+        return PowerRule(u + row_lse + POOLED * (u == u.max()), 0.0), float(u.max())
+
+    def _room(self, inputs: int) -> int:
+        n, k = self.geometry.shape
+        each, wanted = ENTRY_BYTES * inputs * n, ROW_ROOM + COLUMN_ROOM * k // n
+        factors = 16 * inputs * (n + k) * len(self.cells.pair(0).columns)
+        return max(int((memory.room(each * wanted + factors) - factors) / each), LEAST_ROOM)
+
+    def _input(
+        self, index: int, v: Floats, rule: tuple[PowerRule, float], eta: float, room: int
+    ) -> InputModel:
+        pair, (power_rule, ceiling) = self.cells.pair(index), rule
+        found = self.cells.new_pass(index, v, eta, self._precision)
+        log_weights = pair.rows.sorted(power_rule.log_weights[index])
+        found.sum_columns(log_weights, power_rule.exponent, ceiling)
+        thresholds = COLUMN_SHARE * np.maximum(self.forecast.columns[index], 1e-15)
+        # Above this rank among its lanes' peaks, a row has about that many entries.
+        rank = math.ceil(LANES * -math.expm1(-min(ROW_ENTRIES, room / 2) / LANES))
+        found.list_entries(
+            pair.rows.sorted(self.forecast.rows[index]),
+            pair.columns.sorted(thresholds, np.inf).astype(np.float32),
+            *(rank, LEAST_TOP, room),
+        )
+        self.cells.run(index, found, self._precision)
+        entries = found.spans, found.entry_columns, found.entry_values
+        factors = found.row_sums, found.column_sums
+        softmax = SparseLowRank(pair.starts, entries, *factors, self.threads)
+        return InputModel(softmax, pair.rows, pair.rows.unsorted(np.asarray(found.row_lse)))
+
+    def sweep(self, v: Floats, rule: RowRule, eta: float) -> tuple[Floats, Floats]:
+        vars(self).pop("model", None)  # so that its memory is free for the next
+        capped = self._capped(v, rule, eta)
+        self.meter.charge(1)
+        self._precision: Precision = self.cells.precision(eta, self.rounding)
+        self.rounding_error, room = self._precision.error, self._room(len(v))
+        inputs = [self._input(index, x, capped, eta, room) for index, x in enumerate(v)]
+        model = self.model = KernelModel(self, self.cells.pair(0).columns, v, inputs)
+        memory.hold(model, ENTRY_BYTES * sum(x.softmax.size for x in inputs))
+        u = rule(model.anchor_lse)
+        log_columns = model.column_sums(u)
+        precision = self._precision._replace(margin=MODEL_MARGIN)
+        model.fix_columns(self.cells.repair(log_columns, u, v, eta, precision), log_columns, u)
+        return model.anchor_lse, log_columns
+
+
+def model_from_sums(
+    operator: GibbsOperator, columns: Cells, v: Floats, log_q: Floats, eta: float
+) -> KernelModel:
+    """A model with one cell of rows and no lists, from a log-sum-exp for each cell of columns.
+
+    It serves where sweeps are far quicker than visiting the pairs. `log_q` are v's column sums.
+    """
+    n = operator.geometry.shape[0]
+    sums = np.empty((len(v), len(columns), n))
+    for cell in range(len(columns)):
+        sums[:, cell] = operator.row_lse(np.where(columns.labels == cell, v, -np.inf), eta)
+    rows, inputs = Cells.single(n), []
+    entries = np.zeros((n, 2), dtype=np.intp), np.zeros(1, dtype=np.intc), np.zeros(1)
+    for left, logs in zip(sums, log_q, strict=True):
+        tops = left.max(axis=0)
+        np.exp(np.maximum(np.subtract(left, tops, out=left), -200.0, out=left), out=left)
+        totals = left.sum(axis=0)
+        left /= totals
+        right = columns.sorted(np.exp(np.maximum(logs - logs.max(), -200.0)))[None]
+        starts = rows.starts, columns.starts
+        softmax = SparseLowRank(starts, entries, left, right, operator.threads)
+        inputs.append(InputModel(softmax, rows, tops + safe_log(totals)))
+    return KernelModel(operator, columns, v, inputs)

@@ -1,0 +1,158 @@
+/* Tiles of the Gibbs kernel between two cells of points, in float64 and in float32. */
+
+#ifndef SIGNS
+#define SIGNS(mask) (((mask)[0] & 1u) | ((mask)[1] & 2u))
+#define FSIGNS(mask) (((mask)[0] & 1u) | ((mask)[1] & 2u) | ((mask)[2] & 4u) | ((mask)[3] & 8u))
+#endif
+
+INLINE double float_sum(fvec x) {
+    const float *lanes = (const float *)&x;
+    return lane_sum(widened(lanes) + widened(lanes + WIDTH));
+}
+
+INLINE double float_max(fvec x) {
+    const float *lanes = (const float *)&x;
+    return lane_max(vmax(widened(lanes), widened(lanes + WIDTH)));
+}
+
+INLINE double top_exponent(const double *costs, const double *v, double inverse_eta,
+                           ptrdiff_t length) {
+    vec tops[CHAINS];
+    const int count = STRIP / WIDTH < CHAINS ? STRIP / WIDTH : CHAINS;
+    EACH(c) tops[c] = splat(-INFINITY);
+    for (ptrdiff_t j = 0; j < length; j += count * WIDTH)
+        EACH(c) tops[c] = vmax(tops[c], PART(v + j, c) - PART(costs + j, c) * inverse_eta);
+    EACH(c) tops[0] = vmax(tops[0], tops[c]);
+    return lane_max(tops[0]);
+}
+
+/* Finds all the tops before any exp is taken, so that the rows' reductions overlap. */
+INLINE void find_tops(Tile *tile, const double *costs, ptrdiff_t stride, const double *v,
+                      double inverse_eta) {
+    for (ptrdiff_t r = 0; r < tile->rows; r++) {
+        tile->tops[r] = top_exponent(costs + r * stride, v, inverse_eta, tile->length);
+        tile->sums[r] = tile->costs[r] = 0.0;
+    }
+}
+
+static void exp_costs_double(Tile *tile, const double *costs, ptrdiff_t stride, const double *v,
+                             double inverse_eta, const double *floors) {
+    const int count = STRIP / WIDTH < CHAINS ? STRIP / WIDTH : CHAINS;
+    const ptrdiff_t length = tile->length;
+    v += tile->first;
+    find_tops(tile, costs, stride, v, inverse_eta);
+    for (ptrdiff_t r = 0; r < tile->rows; r++, costs += stride) {
+        const double top = tile->tops[r];
+        if (!(top > floors[r])) continue;
+        double *values = (double *)tile->values + r * length;
+        vec x[CHAINS], sum = splat(0.0), cost = splat(0.0);
+        for (ptrdiff_t j = 0; j < length; j += count * WIDTH) {
+            EACH(c) x[c] = (PART(v + j, c) - PART(costs + j, c) * inverse_eta) - top;
+            exp_each(x, count, -FLUSH);
+            EACH(c) sum += PART(values + j, c) = x[c];
+            EACH(c) cost += x[c] * keep(above(x[c], splat(0.0)), PART(costs + j, c));
+        }
+        tile->sums[r] = lane_sum(sum), tile->costs[r] = lane_sum(cost);
+    }
+}
+
+INLINE fvec exp_floats(const int count, float *values, float top) {
+    fvec x[CHAINS], sum = fsplat(0.0f);
+    EACH(c) x[c] = FPART(values, c) - top;
+    fexp_each(x, count, (float)-TILE_DEPTH);
+    EACH(c) sum += FPART(values, c) = x[c];
+    return sum;
+}
+
+/* Replaces exponents by exp(exponent - top), and returns the sum. */
+INLINE double exp_row(float *values, ptrdiff_t length, float top) {
+    fvec sum = fsplat(0.0f);
+    ptrdiff_t j = 0;
+    for (; j + CHAINS * FWIDTH <= length; j += CHAINS * FWIDTH)
+        sum += exp_floats(CHAINS, values + j, top);
+    for (; j < length; j += STRIP) sum += exp_floats(PARTS, values + j, top);
+    return float_sum(sum);
+}
+
+/* The exponents are rounded only after the top is subtracted, so large costs lose no digits. */
+static void exp_costs_single(Tile *tile, const double *costs, ptrdiff_t stride, const double *v,
+                             double inverse_eta, const double *floors) {
+    const ptrdiff_t length = tile->length;
+    v += tile->first;
+    find_tops(tile, costs, stride, v, inverse_eta);
+    for (ptrdiff_t r = 0; r < tile->rows; r++) {
+        const double top = tile->tops[r], *row = costs + r * stride;
+        float *values = (float *)tile->values + r * length;
+        for (ptrdiff_t j = 0; top > floors[r] && j < length; j += BLOCK)
+            EACH_PART(p) store_narrowed(values + j + p * WIDTH,
+                                        (PART(v + j, p) - PART(row + j, p) * inverse_eta) - top);
+    }
+    for (ptrdiff_t r = 0; r < tile->rows; r++)
+        if (tile->tops[r] > floors[r])
+            tile->sums[r] = exp_row((float *)tile->values + r * length, length, 0.0f);
+}
+
+INLINE void product_strip(const float *rows, const float *columns, ptrdiff_t dimension,
+                          const float *terms, float *out, ptrdiff_t stride, fvec *tops) {
+    fvec sums[TILE_HEIGHT][PARTS];
+    EACH_ROW(r) EACH_PART(p) sums[r][p] = FPART(terms + STRIP, p);
+    _Pragma("GCC unroll 2") for (ptrdiff_t d = 0; d < dimension; d++) {
+        EACH_ROW(r) EACH_PART(p) sums[r][p] += fsplat(rows[r]) * FPART(columns, p);
+        rows += TILE_HEIGHT_LIMIT, columns += STRIP;
+    }
+    EACH_ROW(r) {
+        fvec top = tops[r];
+        EACH_PART(p) top = fvmax(top, FPART(out + r * stride, p) = sums[r][p] + FPART(terms, p));
+        tops[r] = top;
+    }
+}
+
+/* The exponents are rows . columns + terms. `rows` is laid out as (coordinate, row), `columns` as
+ * (strip, coordinate, column), and `terms` as (strip, rounded term or its remainder, column). A
+ * term's rounding would be the same in every row, so a column's sum would not average it out. */
+static void exp_products(Tile *tile, const float *rows, const float *columns, ptrdiff_t dimension,
+                         const float *terms, const double *floors) {
+    const ptrdiff_t length = tile->length;
+    float *values = tile->values;
+    fvec tops[TILE_HEIGHT_LIMIT];
+    for (int r = 0; r < TILE_HEIGHT_LIMIT; r++) tops[r] = fsplat(-INFINITY);
+    for (ptrdiff_t j = tile->first; j < tile->first + length; j += STRIP)
+        for (ptrdiff_t r = 0; r < tile->rows; r += TILE_HEIGHT)
+            product_strip(rows + r, columns + j * dimension, dimension, terms + 2 * j,
+                          values + r * length + j - tile->first, length, tops + r);
+    for (ptrdiff_t r = 0; r < tile->rows; r++) tile->tops[r] = float_max(tops[r]);
+    for (ptrdiff_t r = 0; r < tile->rows; r++) {
+        const double top = tile->tops[r];
+        tile->sums[r] = top > floors[r] ? exp_row(values + r * length, length, (float)top) : 0.0;
+    }
+}
+
+#define NAME(name) name##_double
+#define REAL double
+#define VEC vec
+#define MASK bits
+#define SPAN WIDTH
+#define MAX vmax
+#define SUM lane_sum
+#define BITS(mask) (unsigned)SIGNS(mask)
+#define FLOATS(pointer, p) widened((pointer) + (p) * WIDTH)
+#define DOUBLES PART
+#include "cell_tiles.h"
+
+#define NAME(name) name##_single
+#define REAL float
+#define VEC fvec
+#define MASK fbits
+#define SPAN FWIDTH
+#define MAX fvmax
+#define SUM float_sum
+#define BITS(mask) (unsigned)FSIGNS(mask)
+#define FLOATS FPART
+#define DOUBLES(pointer, p) widened((pointer) + (p) * WIDTH)
+#include "cell_tiles.h"
+
+static const CellOps CELLS = {
+    .in_double = {exp_costs_double, lane_peaks_double, select_double, add_columns_double},
+    .in_single = {exp_costs_single, lane_peaks_single, select_single, add_columns_single},
+    .exp_products = exp_products,
+};

@@ -1,0 +1,16 @@
+from bench_ot._support.arrays import Floats, Indices, Ints
+
+class SparseLowRank:
+    size: int
+    def __init__(
+        self,
+        starts: tuple[Indices, Indices],
+        entries: tuple[Indices, Ints, Floats],
+        left: Floats,
+        right: Floats,
+        threads: int,
+    ) -> None: ...
+    def times(self, x: Floats) -> Floats: ...
+    def transposed_times(self, y: Floats) -> Floats: ...
+    def cell_sums(self, x: Floats, y: Floats) -> Floats: ...
+    def squares(self, y: Floats) -> Floats: ...
