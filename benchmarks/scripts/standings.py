@@ -54,13 +54,21 @@ def _leaders(suite: pd.DataFrame) -> str:
     return markdown(header, rows)
 
 
+def case_name(instance: str, eta: float, bound: float) -> str:
+    return instance if instance in INSTANCES else f"{instance}, {eta:g}, {bound:g}"
+
+
+def over_winner(solved: pd.DataFrame) -> float:
+    """Returns `auto`'s time over the winner's, from a cell's converged runs."""
+    auto = solved["seconds"][solved["solver"] == "auto"]
+    return float(auto.iloc[0] / solved["seconds"].min()) if len(auto) else float("inf")
+
+
 def losses(rows: pd.DataFrame) -> list[list[str]]:
     found = []
     for (instance, eta, bound), solved in solved_by_cell(rows).items():
-        winner, auto = solved.iloc[0], solved["seconds"][solved["solver"] == "auto"]
-        ratio = auto.iloc[0] / winner["seconds"] if len(auto) else float("inf")
-        if ratio > LOSS:
-            where = instance if instance in INSTANCES else f"{instance}, {eta:g}, {bound:g}"
+        if (ratio := over_winner(solved)) > LOSS:
+            winner, where = solved.iloc[0], case_name(instance, eta, bound)
             time = cell(1e3 * winner["seconds"])
             found.append([where, f"`{winner['solver']}`", time, cell(ratio)])
     return found
