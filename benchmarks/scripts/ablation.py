@@ -230,7 +230,7 @@ PARTS: list[tuple[str, Kind, str | dict[str, Any]]] = [
     ("Newton: only when near", medium_clouds, {"NEWTON_BELOW": math.inf}),
     ("Newton: wait", grids, {"newton_wait": returning(0)}),
     ("Newton: short rows", medium_clouds, {"NEWTON_ROW_SHARE": 1}),
-    ("Newton: denser Hessians", medium_clouds, {"NEWTON_ROW_GROWTH": 1}),
+    ("Newton: denser Hessians", medium_clouds, {"newton_row_entries": returning(30)}),
     ("Newton: longest step", medium_clouds, {"NEWTON_LONGEST_STEP": math.inf}),
     ("aggregation", large_clusters, {"aggregates": returning(False)}),
     ("aggregation: only if uneven", large_clusters, {"AGGREGATED_SHARE": 0}),

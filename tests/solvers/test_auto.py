@@ -137,7 +137,7 @@ def test_a_stuck_run_converges_only_by_restarting(monkeypatch):
 
 
 def test_every_switch_of_the_ablation_names_something_and_is_undone():
-    problem = bo.make_problem("shapes:size=9,eta=1e-2")
+    problem = bo.make_problem("shapes:size=12,eta=1e-2")
     before, passes = bo.solve(problem).passes, {}
     for part, _, switch in ablation.PARTS:
         with ablation.turned_off(switch) as solver:

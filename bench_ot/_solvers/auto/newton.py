@@ -1,5 +1,7 @@
 """Newton steps on a Hessian built from the plans' large entries alone."""
 
+from collections import deque
+
 from bench_ot._problems.sweep import Sweep
 from bench_ot._solvers.auto import policy
 from bench_ot._solvers.auto.hessian import NewtonSystem
@@ -8,16 +10,28 @@ from bench_ot._support.arrays import Floats
 
 
 class Newton:
-    """Sits out some steps at first, and ever more of them each time that it is of no use."""
+    """Takes over once the other steps are slow enough to be worth the plans' entries.
+
+    It sits out ever more steps each time that it is of no use.
+    """
 
     def __init__(self, task: Task, *, corrects: bool, mixes: bool) -> None:
         self._task, self._damping = task, policy.FIRST_DAMPING
         self._wait = policy.newton_wait(task, corrects=corrects, mixes=mixes)
-        self._next_wait = max(self._wait, policy.NEWTON_REST)
-        self._row_entries = policy.newton_row_entries(task, mixes=mixes)
+        self._first_wait, self._next_wait = self._wait, max(self._wait, policy.NEWTON_REST)
+        self._mixes, self._recent = mixes, deque[float]()
+        self._row_entries = self._too_few = 0
 
     def _rest(self) -> None:
         self._wait, self._next_wait = self._next_wait, 2 * self._next_wait
+
+    def _follow(self, residual: float) -> None:
+        """Counts the steps since the residual was four times as large."""
+        self._recent.append(residual)
+        while self._recent[0] > 4 * residual:
+            self._recent.popleft()
+        worth = policy.newton_row_entries(self._task, len(self._recent), mixes=self._mixes)
+        self._row_entries = max(self._row_entries, worth)
 
     def succeeded(self, backtracks: int) -> None:
         change = policy.SHRINK**backtracks if backtracks else 0.5
@@ -31,15 +45,17 @@ class Newton:
 
     def direction(self, state: Sweep) -> Floats | None:
         """`state` must be the task's latest sweep."""
+        self._follow(state.residual)
         if state.residual > policy.NEWTON_BELOW:
             return None
         if self._wait > 0:
             self._wait -= 1
             return None
+        if self._row_entries < 2 * self._too_few:
+            return None
         sparsity = policy.NEWTON_THRESHOLD, self._row_entries
         if (system := NewtonSystem.at(self._task, state, *sparsity, self._damping)) is None:
-            self._row_entries *= policy.NEWTON_ROW_GROWTH
-            self._rest()
+            self._too_few, self._wait = self._row_entries, self._first_wait
             return None
         longest = policy.NEWTON_LONGEST_STEP
         return system.constrained(system.solve(policy.NEWTON_CG_TOL).clip(-longest, longest))

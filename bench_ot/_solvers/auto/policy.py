@@ -34,7 +34,7 @@ from bench_ot._support import memory
 
 # The exact solver is the quicker below a gap of min(a, b / points) times the costs' spread. Its
 # time hardly depends on the gap, but grows faster with the points than a sweep's does.
-TRANSPORT_CROSSING, BARYCENTER_CROSSING = (2e-2, 10.0), (2e-4, 0.08)
+TRANSPORT_CROSSING, BARYCENTER_CROSSING = (2e-2, 10.0), (7e-4, 0.08)
 SYMMETRIC_PATIENCE = 4  # These steps are fast at any eta, unless the cost is not symmetric.
 SYMMETRIC_KEPT_BELOW = 0.1  # An iterate with a larger error is no better than a cold start.
 SUPPORT_MEMORY = 20  # L-BFGS can afford a long memory, since each step solves transports.
@@ -62,7 +62,9 @@ BLURRED_TOL, BLURRED_TIGHT_TOL, BLURRED_STEPS = 1e-3, 1e-7, 1000
 SHARP_TOL, SHARP_STEPS, SHARP_PATIENCE = 1e-9, 100, 10
 
 SAMPLING_ROWS_A_COLUMN = 100.0  # With fewer, a sample is too noisy to save work.
-SAMPLING_ENTRIES = 2e6  # With fewer entries, the samples' overhead outweighs the sweeps saved.
+# Full sweeps take about sqrt(a row's range of costs / eta) steps. If those visit fewer entries than
+# this, the samples' overhead outweighs them.
+SAMPLING_ENTRIES = 6e6
 SAMPLING_COUPLING = 0.9  # With softer marginals, full sweeps need too few steps to be beaten.
 SAMPLING_PRICE = 12.0  # If visiting all the rows has a higher price, epochs cannot win.
 SPLIT_ROWS = 25.0  # Epochs learn a column's curvature only from rows that split their mass.
@@ -75,7 +77,7 @@ FAST_RATE = 0.7  # While Sinkhorn steps shrink the residual by this, no part rep
 FASTER_RATE = 0.35  # Where the coarse correction applies, it beats any rate slower than this.
 WARM_ENOUGH = 0.5  # A warm start with a lower residual would only be spoilt by eta-scaling.
 # So many fast steps, down to this residual, show that mass need not travel far.
-WELL_MIXED_STEPS, WELL_MIXED_RESIDUAL = 4, 0.1
+WELL_MIXED_STEPS, WELL_MIXED_RESIDUAL = 3, 0.2
 
 FIRST_ETA = 0.02  # Above this share of a row's range of costs, a cold start is quick.
 ETA_FACTOR = 4.0  # With this ratio between stages, each starts near its solution.
@@ -93,6 +95,10 @@ def first_etas(task: Task) -> list[float]:
     return _larger_etas(task, FIRST_ETA * task.geometry.typical_spread)
 
 
+def _usual_steps(task: Task) -> float:
+    return math.sqrt(max(task.geometry.typical_spread / task.eta, 1.0))
+
+
 def samples_rows(task: Task) -> bool:
     formulation, geometry = task.formulation, task.geometry
     if task.is_warm or isinstance(geometry, Separable) or not isinstance(geometry, HasRows):
@@ -101,8 +107,8 @@ def samples_rows(task: Task) -> bool:
         isinstance(formulation, SemiDual)
         and formulation.is_finite_sum
         and formulation.coupling(task.eta) >= SAMPLING_COUPLING
-        and task.m * task.n * task.k >= SAMPLING_ENTRIES
         and task.n >= SAMPLING_ROWS_A_COLUMN * task.k
+        and task.m * task.n * task.k * _usual_steps(task) >= SAMPLING_ENTRIES
         and subsampling.rows_per_column(task) >= SAMPLING_ROWS_A_COLUMN
         and task.operator.large_entries_work(task.eta) < SAMPLING_PRICE
     )
@@ -125,9 +131,11 @@ COARSE_RETREAT = 0.5  # A rejected trial shows that it still does, so the gain i
 
 NEWTON_BELOW = 0.2  # At a larger residual, Newton's quadratic model is of little use.
 NEWTON_THRESHOLD = 1e-4  # Entries below this share of their row hardly change the step.
-NEWTON_ROW_ENTRIES = 100  # With more in a row, conjugate gradients cost the sweeps that they save.
-NEWTON_ROW_SHARE, NEWTON_LEAST_ENTRIES = 0.1, 4  # With more of a short row, mixing is cheaper.
-NEWTON_ROW_GROWTH = 3  # The longer the other steps take, the denser a Hessian is worth having.
+# A Newton step divides the residual by about four, in a time that grows with a row's entries. It is
+# worth this share of a row, up to so many entries, for each other step that it saves.
+NEWTON_ROW_SHARE, NEWTON_ROW_ENTRIES = 0.02, 10
+NEWTON_LEAST_ENTRIES = 4  # With so few, a step takes little longer than any other.
+NEWTON_LEAST_STEPS = 3  # Other steps are seldom quicker, whatever the first few suggest.
 NEWTON_PRICE = 2000  # At a higher price for the plan's entries, no step can repay it.
 NEWTON_CG_TOL = 0.1  # The Hessian is truncated, so a closer solve would gain little.
 NEWTON_LONGEST_STEP = 30.0  # A nearly empty column asks for a far longer step than is safe.
@@ -163,9 +171,9 @@ def newton_wait(task: Task, *, corrects: bool, mixes: bool) -> int:
     return NEWTON_WAIT + int(price) + NEWTON_WAIT_FOR_COARSE * corrects if price and mixes else 0
 
 
-def newton_row_entries(task: Task, *, mixes: bool) -> int:
-    share = max(int(NEWTON_ROW_SHARE * task.k), NEWTON_LEAST_ENTRIES)
-    return min(NEWTON_ROW_ENTRIES, share) if mixes else NEWTON_ROW_ENTRIES
+def newton_row_entries(task: Task, steps_saved: int, *, mixes: bool) -> int:
+    each = min(NEWTON_ROW_ENTRIES, NEWTON_ROW_SHARE * task.k) if mixes else NEWTON_ROW_ENTRIES
+    return max(int(each * max(steps_saved, NEWTON_LEAST_STEPS)), NEWTON_LEAST_ENTRIES)
 
 
 def momentum(age: int) -> float:
