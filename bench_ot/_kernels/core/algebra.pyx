@@ -241,6 +241,10 @@ def among_least(const Py_ssize_t[::1] groups, const double[::1] values, int coun
     return marks[:values.shape[0]]
 
 
+def squared_norm(const double[::1] values):
+    return active().dot(&values[0], &values[0], values.shape[0])
+
+
 def extremes(const double[:, :] values):
     """Returns the minimum and the maximum, or NaN for both if there is a NaN."""
     cdef double low = INFINITY, high = -INFINITY, value

@@ -174,19 +174,21 @@ cdef const double* points_of(const double* cloud, Py_ssize_t dimension, const Si
     return copied
 
 
-cdef void pack_points(const double* y, const double* centre, Py_ssize_t dimension,
-                      const PackedProblem* problem, double* packed, double* norms) noexcept nogil:
+cdef void pack_points(const double* y, const double* centre, const double* zeros,
+                      Py_ssize_t dimension, const PackedProblem* problem, double* packed,
+                      double* norms) noexcept nogil:
     """Subtracts the centre, and stores the points as (block, coordinate, point in the block)."""
-    cdef Py_ssize_t j, d
-    cdef double* out
-    cdef double value, norm
-    for j in range(problem.padded):
-        out, norm = packed + (j - j % BLOCK) * dimension + j % BLOCK, 0.0
+    cdef Py_ssize_t block, d, lane
+    cdef const double* points[BLOCK]
+    for block in range(problem.padded // BLOCK):
+        for lane in range(BLOCK):
+            points[lane] = y + (block * BLOCK + lane) * dimension
+            points[lane] = points[lane] if block * BLOCK + lane < problem.k else centre
         for d in range(dimension):
-            value = y[j * dimension + d] - centre[d] if j < problem.k else 0.0
-            out[d * BLOCK] = value
-            norm += value * value
-        norms[j] = norm
+            for lane in range(BLOCK):
+                packed[(block * dimension + d) * BLOCK + lane] = points[lane][d] - centre[d]
+        active().point_costs(SQEUCLIDEAN, zeros, packed + block * dimension * BLOCK, dimension,
+                             BLOCK, norms + block * BLOCK)
 
 
 cdef void make_costs(const Job* job, PackedProblem* problem, Arena* arena) noexcept nogil:
@@ -204,9 +206,10 @@ cdef void make_costs(const Job* job, PackedProblem* problem, Arena* arena) noexc
     memset(centre, 0, dimension * sizeof(double))
     for j in range(problem.k if multiplies else 0):
         active().combine(1.0, centre, 1.0 / problem.k, y + j * dimension, centre, dimension)
-    pack_points(y, centre, dimension, problem, packed, norms)
-    cdef Products products = Products(y, centre, packed, norms, dimension, padded, source.metric)
     cdef double* work = take(arena, TILE * (dimension + 1))
+    memset(work, 0, dimension * sizeof(double))
+    pack_points(y, centre, work, dimension, problem, packed, norms)
+    cdef Products products = Products(y, centre, packed, norms, dimension, padded, source.metric)
     if multiplies:
         while i < n:
             active().product_costs(&products, x + i * dimension, min(<Py_ssize_t>TILE, n - i),
