@@ -14,6 +14,7 @@ from bench_ot._kernels.core.metric import MetricCode
 from bench_ot._support.arrays import Floats, extremes
 
 LARGEST_COST = 1e300
+LONGEST_CHORD = 1.98  # at which a tangent is taken; an arc's slope is infinite at 2
 LEEWAY = 1 + 1e-3  # a pole or a full turn may have been rounded up
 
 
@@ -46,6 +47,17 @@ class Distance(Norm):
 
     def lengths(self, vectors: Floats) -> Floats:
         return self.base.lengths(vectors)
+
+    def _raised(self, lengths: Floats) -> tuple[Floats, Floats, Floats]:
+        """Returns lengths under `base` that are near these, their costs, and the costs' slopes."""
+        return lengths, lengths**self.exponent, self.exponent * lengths ** (self.exponent - 1)
+
+    def tangents(self, steps: Floats) -> tuple[Floats, Floats]:
+        """The cost is a convex, rising function of `base`, unless its power is below 1."""
+        if self.exponent < 1:
+            return super().tangents(steps)
+        lengths, costs, slopes = self._raised(self.base.lengths(steps))
+        return slopes[:, None] * self.base.tangents(steps)[0], costs - slopes * lengths
 
     def _centre(self, points: Floats, weights: Floats) -> Floats:
         return weights @ points
@@ -123,6 +135,10 @@ class Periodic(Distance):
     def lengths(self, vectors: Floats) -> Floats:
         return self.base.lengths(self.torus.wrapped(vectors))
 
+    def tangents(self, steps: Floats) -> tuple[Floats, Floats]:
+        """Only the open axes count, since a step of a whole period costs nothing."""
+        return super().tangents(np.where(self.torus.closed, 0.0, steps))
+
     def _centre(self, points: Floats, weights: Floats) -> Floats:
         mean = weights @ self.torus.lifted(points)
         return self.torus.projected(mean[None], points[:1], points[:1])[0]
@@ -150,6 +166,11 @@ class Arc(Distance):
 
     def _centre(self, points: Floats, weights: Floats) -> Floats:
         return SPHERE.lifted(SPHERE.coordinates(weights @ points))
+
+    def _raised(self, lengths: Floats) -> tuple[Floats, Floats, Floats]:
+        chords = np.minimum(lengths, LONGEST_CHORD)
+        _, costs, slopes = super()._raised(2 * np.arcsin(chords / 2))
+        return chords, costs, slopes / np.sqrt(1 - chords * chords / 4)
 
     def largest_length_bound(self, x: Floats, y: Floats) -> float:
         return min(super().largest_length_bound(x, y), math.pi)

@@ -97,8 +97,7 @@ class FunctionGeometry(HasCells, Embedded):
         return [self._x], [self._y]
 
     def costs_between(self, index: int, rows: Indices, columns: Indices) -> Floats:
-        costs = np.empty((len(rows), len(columns)))
-        return self.metric.fill(self._x[rows], self._y[columns], costs)
+        return self.metric.costs(self._x[rows], self._y[columns])
 
     def arguments(self) -> dict[str, Any]:
         return {"x": self._x, "y": self._y, **self.metric.arguments()}
