@@ -45,9 +45,9 @@ class Newton:
 
     def direction(self, state: Sweep) -> Floats | None:
         """`state` must be the task's latest sweep."""
-        self._follow(state.residual)
         if state.residual > policy.NEWTON_BELOW:
             return None
+        self._follow(state.residual)
         if self._wait > 0:
             self._wait -= 1
             return None
