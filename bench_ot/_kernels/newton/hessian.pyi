@@ -3,6 +3,7 @@ from collections.abc import Callable
 from bench_ot._support.arrays import Floats, SparseRows
 
 class Hessian:
+    entries_visited: float
     def __init__(
         self, plan: SparseRows, masses: Floats, diagonal: Floats, weights: Floats | None
     ) -> None: ...

@@ -7,6 +7,12 @@ from libc.math cimport INFINITY
 from bench_ot._kernels.core.simd cimport CHECK_ENTRIES, active
 from bench_ot._kernels.newton.conjugate_gradients cimport Descent, advance, turn
 
+cdef enum:
+    # The coupling is multiplied out if its blocks have at most this many entries for each of P's,
+    BLOCK_ENTRIES = 2
+    # and if that takes at most this many steps for each, which is the time of about ten products.
+    ASSEMBLY_STEPS = 24
+
 
 cdef void subtract_coupling(const Py_ssize_t* pointers, const int* columns, const double* values,
                             const double* masses, Py_ssize_t rows, const double* x,
@@ -40,10 +46,13 @@ cdef class Hessian:
     cdef const double[::1] values, masses, diagonal
     cdef const double[:, ::1] weights
     cdef double[::1] jacobi, jacobi_sums, shared
+    cdef double[:, ::1] blocks  # each input's k x k block of the coupling, if P is tall
+    cdef readonly double entries_visited
 
     def __init__(self, plan, masses, diagonal, weights):
         self.pointers, self.columns, self.values = plan
         self.masses, self.diagonal, self.weights = masses, diagonal.ravel(), weights
+        self.blocks = None
         exact = np.array(diagonal)
         cdef double[::1] flat = exact.ravel()
         cdef Py_ssize_t i, entry
@@ -55,6 +64,47 @@ cdef class Hessian:
         if weights is not None:
             self.jacobi_sums = (np.square(weights) * inverse).sum(axis=0)
             self.shared = np.empty(diagonal.shape[1])
+
+    cdef assemble_if_cheaper(self, Py_ssize_t k, check_stop):
+        cdef Py_ssize_t i, a, b, start, stop, base, size = self.diagonal.shape[0]
+        cdef Py_ssize_t entries = self.values.shape[0], steps = 0, checked_at = 0
+        cdef double* line
+        cdef double weight
+        if size * k > BLOCK_ENTRIES * entries:
+            return
+        for i in range(self.masses.shape[0]):
+            a = self.pointers[i + 1] - self.pointers[i]
+            steps += a * (a + 1) // 2
+        if steps > ASSEMBLY_STEPS * entries:
+            return
+        self.entries_visited += 0.5 * steps  # a product takes two steps for each entry
+        halves = np.zeros((size // k, k, k))
+        self.blocks = halves.reshape(size, k)
+        for i in range(self.masses.shape[0]):
+            start, stop = self.pointers[i], self.pointers[i + 1]
+            if stop - checked_at > CHECK_ENTRIES // ASSEMBLY_STEPS:
+                checked_at = stop
+                check_stop()
+            base = self.columns[start] // k * k if start < stop else 0
+            for a in range(start, stop):
+                line, weight = &self.blocks[self.columns[a], 0], self.masses[i] * self.values[a]
+                line[self.columns[a] - base] += 0.5 * weight * self.values[a]
+                for b in range(a + 1, stop):
+                    line[self.columns[b] - base] += weight * self.values[b]
+        self.blocks = (halves + halves.transpose(0, 2, 1)).reshape(size, k)
+
+    cdef void multiply(self, const double* x, double* out) noexcept nogil:
+        cdef Py_ssize_t j, k, size = self.diagonal.shape[0]
+        active().multiply(x, &self.diagonal[0], out, size)
+        if self.blocks is None:
+            subtract_coupling(&self.pointers[0], &self.columns[0], &self.values[0],
+                              &self.masses[0], self.masses.shape[0], x, out)
+            self.entries_visited += self.values.shape[0]
+            return
+        k = self.blocks.shape[1]
+        for j in range(size):
+            out[j] -= active().dot(&self.blocks[j, 0], x + j // k * k, k)
+        self.entries_visited += size * k
 
     cdef void precondition(self, double* residual, double* out) noexcept nogil:
         cdef Py_ssize_t a, j, k, size = self.jacobi.shape[0]
@@ -76,6 +126,8 @@ cdef class Hessian:
 
     def solve(self, right_side, double tolerance, Py_ssize_t limit, check_stop):
         """Returns an approximate solution and the number of products that it took."""
+        if self.blocks is None:
+            self.assemble_if_cheaper(right_side.shape[1], check_stop)
         cdef Py_ssize_t products = 0, size = self.jacobi.shape[0]
         cdef Py_ssize_t chunk = 1 + CHECK_ENTRIES // (self.values.shape[0] + size)
         storage = np.zeros((4, size))
@@ -91,10 +143,7 @@ cdef class Hessian:
             if products % chunk == 0:
                 check_stop()
             with nogil:
-                active().multiply(descent.direction, &self.diagonal[0], descent.image, size)
-                subtract_coupling(&self.pointers[0], &self.columns[0], &self.values[0],
-                                  &self.masses[0], self.masses.shape[0], descent.direction,
-                                  descent.image)
+                self.multiply(descent.direction, descent.image)
                 if not advance(&descent):
                     break
                 self.precondition(descent.residual, descent.image)

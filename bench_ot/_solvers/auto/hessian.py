@@ -87,7 +87,7 @@ class NewtonSystem:
         plans = task.operator.large_entries(state.v, task.mu, task.eta, threshold, limit)
         return None if plans is None else cls(task, state, _stacked(plans, task.k), damping)
 
-    def _charge(self, entries: int) -> None:
+    def _charge(self, entries: float) -> None:
         self._task.meter.charge(entries / (self._task.m * self._task.n * self._task.k))
 
     def solve(self, tolerance: float) -> Floats:
@@ -95,8 +95,8 @@ class NewtonSystem:
         constraint = self._linear.constraint
         constraint = None if constraint is None else np.ascontiguousarray(constraint)
         hessian = Hessian(self._plan, self._masses, self._diagonal, constraint)
-        step, products = hessian.solve(self._right_side, tolerance, CG_LIMIT, deadline.poll)
-        self._charge(products * len(self._plan[2]))
+        step, _ = hessian.solve(self._right_side, tolerance, CG_LIMIT, deadline.poll)
+        self._charge(hessian.entries_visited)
         return np.nan_to_num(step, copy=False)
 
     def _means(self, step: Floats) -> Floats:
