@@ -17,7 +17,7 @@ from bench_ot._geometry.protocols import Embedded
 from bench_ot._kernels.core import soft_marginals
 from bench_ot._problems.mass_gradients import MassGradients
 from bench_ot._problems.reduction import unless_all
-from bench_ot._solvers.core.small import Details, Keep, Report, is_small
+from bench_ot._solvers.core.small import Details, Keep, Report, keep_for
 from bench_ot._support.arrays import ROUNDING, Floats, Indices, Mask, safe_log
 
 PLAN_ENTRIES = 2**19  # that are held at a time
@@ -58,11 +58,11 @@ class Stack:
         self.mass_rules = MassGradients(self.masses, totals, self._eta, collection.rho)
         n, k = self._shape = self.masses[0].shape[1], self.masses[1].shape[1]
         self._f, self._g = np.zeros((count, n)), np.zeros((count, k))  # less eta ln of the masses
-        has_plans = not self._eta or is_small(n, k)
+        keep = keep_for(wanted, self._geometry, self._eta, self._shape, goal.accuracy)
+        has_plans, self._keep, self._size = not self._eta or keep != Keep.POTENTIALS, keep, count
         self._ready = {name: self._zeros(name) for name in wanted if has_plans}
-        keep, self._size = Keep.POTENTIALS, count
-        if self._eta and self._ready:
-            keep, self._size = Keep.PLANS, max(PLAN_ENTRIES // (n * k), PAIRS_A_THREAD * threads)
+        if keep == Keep.PLANS:
+            self._size = max(PLAN_ENTRIES // (n * k), PAIRS_A_THREAD * threads)
         starts = starts if starts is not None and starts.shape == (count, k) else None
         self._batches: list[PairBatch] = []
         for first in range(0, count, self._size):
@@ -135,6 +135,8 @@ class Stack:
         return np.zeros((*self._points[name == "y"].shape, self._geometry.sources.shape[1]))
 
     def _from_plans(self, name: str, details: Details, members: Indices) -> Floats:
+        if self._keep in (Keep.ROW_GRADIENTS, Keep.GRADIENTS):
+            return details.gradients(int(name == "y"))
         geometry, (rows, columns), (n, k) = self._geometry, self._points, self._shape
         plans = details.dense_plans() if self._eta else details.exact_plans()
         if name != "cost":

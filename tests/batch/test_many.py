@@ -85,7 +85,7 @@ def test_large_hard_and_other_problems_go_to_the_driver():
     line, far = np.linspace(0, 1, 30), np.random.default_rng(0).random((9, 9)) + 1e12
     tails = np.exp(-(((line - 0.2) / 0.04) ** 2))
     problems = [
-        bo.make_problem("clouds", size=400, eta=0.05),
+        bo.make_problem("clouds", size=1500, eta=0.05),
         bo.make_problem("gaussians", size=20),
         bo.Transport(tails, tails[::-1], bo.PointCloud(line), eta=0.01),
         bo.Transport(None, None, far, eta=0.05),

@@ -19,4 +19,4 @@ def test_a_reading_is_refined_within_the_limit_of_its_run():
 
 def test_inputs_that_share_a_matrix_each_store_a_kernel():
     problem = kernel_for_each_input(np.random.default_rng(0))
-    assert measured(lambda: bo.solve(problem, threads=1))[1] > 1.5 * 8 * 1100**2
+    assert measured(lambda: bo.solve(problem, tol=1e-8, threads=1))[1] > 1.5 * 8 * 1100**2

@@ -111,7 +111,7 @@ class CloudGeometry(HasRows, HasCells, Embedded, Coarsenable):
 
     @cached_property
     def entries(self) -> Entries:
-        return Entries.of_points(self._x, self._y, self._norm.code)
+        return Entries.of_points(self._x, self._y, self._norm.code, is_cloud=True)
 
     @cached_property
     def line(self) -> Line | None:
