@@ -45,10 +45,8 @@ class CpuOperators(OperatorFactory):
     ) -> GibbsOperator:
         meter = meter or Meter()
         match geometry:
-            case DenseGeometry():
+            case DenseGeometry() | StoredFunction():
                 return self._storing(geometry, meter, math.inf if store else 0)
-            case StoredFunction():
-                return self(geometry.dense, meter, store=store)
             case FunctionGeometry() | FunctionsGeometry():
                 by_blocks = partial(OneReadOperator, geometry, meter, self)
                 return self._by_cells(geometry, meter, by_blocks, 0)

@@ -211,7 +211,7 @@ def test_a_matrix_that_fits_is_computed_once():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("limit", [8e6, 64e6, 200e6])
+@pytest.mark.parametrize("limit", [8e6, 30e6, 90e6, 200e6])
 def test_it_keeps_to_the_memory_limit(limit):
     sizes, (x, y) = [], np.random.default_rng(0).random((2, 2500, 2))
     expected = bo.solve(bo.Transport(None, None, bo.PointCloud(x, y, "euclidean"), eta=0.1))
@@ -223,8 +223,19 @@ def test_it_keeps_to_the_memory_limit(limit):
     finally:
         tracemalloc.stop()
     assert peak < limit + 2e6 and max(sizes) <= MOST_PAIRS
-    assert limit < 50e6 or sum(sizes) < 2.5 * 2500**2
+    assert limit < 50e6 or sum(sizes) < 3 * 2500**2
     assert result.transport_cost == pytest.approx(expected.transport_cost, rel=1e-5)
+
+
+@pytest.mark.parametrize("limit", [slow("12MB"), slow("40MB"), "1GB"])
+def test_large_clouds_under_an_asymmetric_function(limit):
+    x, y = np.random.default_rng(0).uniform(-1, 1, (2, 1500, 2))
+    expected = bo.solve(bo.Transport(None, None, uphill(x, y), eta=0.03), threads=1)
+    with memory.within(limit):
+        result = bo.solve(
+            bo.Transport(None, None, bo.PointCloud(x, y, uphill), eta=0.03), threads=1
+        )
+    assert result.converged and result.objective == pytest.approx(expected.objective, rel=1e-5)
 
 
 def test_the_time_limit_holds_between_calls(time_is_up_when, monkeypatch):

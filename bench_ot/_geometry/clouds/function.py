@@ -31,6 +31,7 @@ from bench_ot._support.arrays import Floats, Indices, Mask, extremes, frozen
 
 KEPT_SHARE = 0.85  # of the memory limit, the most that a cost and its selections keep between them
 COPIES = 2  # a whole matrix is kept if there is also room for its transpose
+POINT_BYTES = 5000  # that kept rows leave for each point's cells and models, which save passes
 ALWAYS_KEPT = 2**12  # entries
 # A function is given this many rows at a time, if they take no more than this share of the limit.
 BLOCK_ROWS, BLOCK_SHARE = 64, 1 / 64
@@ -240,7 +241,8 @@ class PartlyStoredFunction(FunctionGeometry):
     @cached_property
     def _shelf(self) -> tuple[Floats, Mask]:
         n, k = self.shape
-        height = int(self.family.room(8 * n * k) / (8 * k))
+        spare = memory.in_force().size - POINT_BYTES * (n + k)
+        height = int(self.family.room(min(8 * n * k, spare)) / (8 * k))
         self.nbytes = 8 * height * k
         memory.hold(self, self.nbytes)
         return np.empty((height, k)), np.zeros(height, dtype=bool)
@@ -257,11 +259,17 @@ class PartlyStoredFunction(FunctionGeometry):
     def costs_between(self, index: int, rows: Indices, columns: Indices) -> Floats:
         kept, is_known = self._shelf
         is_kept = rows < len(kept)
-        is_kept[is_kept] = is_known[rows[is_kept]]
+        if not is_kept.any():
+            return super().costs_between(index, rows, columns)
+        chosen = rows[is_kept]
+        if len(new := chosen[~is_known[chosen]]):
+            kept[new] = self.metric.costs(self._x[new], self._y)
+            is_known[new] = True
+        if is_kept.all():
+            return kept[chosen].take(columns, axis=1)
         costs = np.empty((len(rows), len(columns)))
-        costs[is_kept] = kept[rows[is_kept]].take(columns, axis=1)
-        if not is_kept.all():
-            costs[~is_kept] = super().costs_between(index, rows[~is_kept], columns)
+        costs[is_kept] = kept[chosen].take(columns, axis=1)
+        costs[~is_kept] = super().costs_between(index, rows[~is_kept], columns)
         return costs
 
     def select(
@@ -310,7 +318,7 @@ class StoredFunction(FunctionGeometry, HasRows):
     block, pair_costs = HasRows.block, HasRows.pair_costs
 
     def costs_between(self, index: int, rows: Indices, columns: Indices) -> Floats:
-        return self.dense.select(ONLY, rows, None).matrix().take(columns, axis=1)
+        return self.dense.arguments()["matrices"][0][rows].take(columns, axis=1)
 
     def transposed(self) -> "StoredFunction":
         return StoredFunction(

@@ -21,6 +21,7 @@ FLOAT32_ERROR = 1e-7  # of the marginals, if the kernel's values are rounded to 
 PRODUCT_ERROR = 1e-8  # what a float32 matrix product adds to that, for each eta in its terms
 LIGHT = 4.0  # a column whose log mass is this far below the mean is still summed accurately
 RUN_WORK, RUNS_A_THREAD, BLOCK_ENTRIES = 2**24, 4, 2**20  # between two polls of the deadline
+BLOCK_SHARE = 1 / 64  # of the memory limit, for a block of costs that is read
 # The bytes for each point and cell, in the bounds and the sums of the solver and of the referee,
 # and the share of a run's memory that those may take.
 CELL_BYTES, CELLS_SHARE = 28, 0.4
@@ -75,7 +76,8 @@ class CellOperator(GibbsOperator):
     def run(self, index: int, cell_pass: CellPass, precision: Precision) -> None:
         pair = self.pair(index)
         if pair.norm is None:
-            for batch in pair.batches(BLOCK_ENTRIES, 1):
+            entries = min(BLOCK_ENTRIES, BLOCK_SHARE * memory.in_force().size / 8)
+            for batch in pair.batches(entries, 1):
                 deadline.poll()
                 [(_, start, stop)] = batch.tolist()
                 rows, columns = pair.rows.order[start:stop], pair.columns.order
