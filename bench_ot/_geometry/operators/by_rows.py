@@ -24,7 +24,7 @@ FEW_COLUMNS = 16  # fewer columns are summed directly in less time than a k-d tr
 # Float32 falls short if the potentials move by less than it resolves, or if a column is too light
 # for its range. The kernel moves to float64 once that has happened so many times.
 SHORT_MOVE, SHORTFALLS = SINGLE_ERROR / 4, 2
-SINGLE_FROM = 2**16  # a kernel with fewer entries stays in the cache, and gains nothing
+SINGLE_FROM = 2**18  # a kernel with fewer entries stays in the cache, and gains nothing
 
 
 class _InputKernel:
