@@ -87,7 +87,16 @@ def test_a_lattice_must_fit():
     model = WorkModel(*np.random.default_rng(0).random((2, 2000, 3)), 1e-3, 1e-8)
     _, lattice = model.lattice()
     assert model.extra_bytes(lattice) > 10 * MB
-    with memory.within("10MB"):
+    for binds in (False, True):
+        with memory.within(memory.Limit(10 * MB, binds)):
+            assert model.lattice() is None
+
+
+def test_a_lattice_that_a_large_cloud_cannot_do_without_may_exceed_only_the_default():
+    model = WorkModel(*np.random.default_rng(0).random((2, 200_000, 3)), 2e-3, 1e-3)
+    with memory.within(memory.Limit(MB, binds=False)):
+        assert model.extra_bytes(model.lattice()[1]) > MB
+    with memory.within(MB):
         assert model.lattice() is None
 
 
