@@ -226,12 +226,12 @@ cdef class Batch:
         return [ENDINGS[self.reports[index].ending] for index in range(self.count)]
 
     cdef bint pack(self, const Job* job, Arena* arena, PackedProblem* problem) noexcept nogil:
-        if self.keep < ROW_GRADIENTS and pack_problem(job, arena, problem):
+        cdef bint may_be_dense = self.keep < ROW_GRADIENTS
+        if (self.keep != PLANS and not self.tolerances.potentials and self.passes >= MEDIUM_PASSES
+                and self.tolerances.tol >= MEDIUM_TOL
+                and pack_clouds(job, self.bytes, may_be_dense, arena, problem)):
             return True
-        if (self.keep == PLANS or self.tolerances.potentials or self.passes < MEDIUM_PASSES
-                or self.tolerances.tol < MEDIUM_TOL):
-            return False
-        return pack_clouds(job, self.bytes, arena, problem)
+        return may_be_dense and pack_problem(job, arena, problem)
 
     cdef void solve(self, Py_ssize_t index, Arena* arena) noexcept nogil:
         cdef const Job* job = &self.jobs[index]
@@ -384,8 +384,8 @@ cdef class Stepper:
         """The batch has one job, in which no mass is 0. A medium one needs passes and memory."""
         cdef const Job* job = batch.jobs
         self.batch, is_packed = batch, batch.count and (
-            pack_problem(job, &self.arena, &self.problem)
-            or passes >= MEDIUM_PASSES and pack_clouds(job, memory, &self.arena, &self.problem))
+            passes >= MEDIUM_PASSES and pack_clouds(job, memory, True, &self.arena, &self.problem)
+            or pack_problem(job, &self.arena, &self.problem))
         self.is_stuck = not is_packed or self.problem.k < job.columns.count
         if not self.is_stuck:
             init_solver(&self.solver, &self.problem, job.start, &self.arena)

@@ -131,6 +131,6 @@ cdef void release(Arena* arena) noexcept nogil
 cdef bint pack_masses(const Job* job, Arena* arena, PackedProblem* problem) noexcept nogil
 cdef const double* row_costs(const PackedProblem* problem, Py_ssize_t i) noexcept nogil
 cdef double* column_costs(const PackedProblem* problem, Py_ssize_t j, double* out) noexcept nogil
-cdef bint pack_clouds(const Job* job, double room, Arena* arena,
+cdef bint pack_clouds(const Job* job, double room, bint if_quicker, Arena* arena,
                       PackedProblem* problem) noexcept nogil
 cdef bint pack_problem(const Job* job, Arena* arena, PackedProblem* problem) noexcept nogil

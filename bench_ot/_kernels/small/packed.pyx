@@ -18,6 +18,8 @@ cdef enum:
 
 cdef double LIGHTEST = 1e-60  # a lighter point's entries could all be flushed from a kernel
 cdef double LIGHTEST_MEDIUM = 1e-14  # a lighter column would make every sparse row longer
+# Small clouds are quicker as medium ones from so many entries on, if their costs reach so many eta.
+cdef double SPARSE_ENTRIES = 16384, SPARSE_COSTS = 500
 
 
 def is_small(Py_ssize_t n, Py_ssize_t k):
@@ -249,14 +251,35 @@ cdef bint pack_problem(const Job* job, Arena* arena, PackedProblem* problem) noe
     return True
 
 
-cdef double pack_cloud(const double* cloud, const Side* side, const double* centre, int dimension,
-                       Py_ssize_t count, Py_ssize_t* places, double* masses, double* blocks,
-                       Arena arena) noexcept nogil:
-    """Puts the places and masses in k-d tree order, and packs the points. Returns their radius."""
+cdef void find_mean(const double* cloud, const Side* side, int dimension,
+                    double* mean) noexcept nogil:
+    cdef Py_ssize_t i, axis
+    memset(mean, 0, dimension * sizeof(double))
+    for i in range(side.count):
+        for axis in range(dimension if side.masses[i] > 0 else 0):
+            mean[axis] += side.masses[i] * cloud[point_at(side, i) * dimension + axis]
+
+
+cdef double radius_of(const double* cloud, const Side* side, int dimension,
+                      const double* centre) noexcept nogil:
+    cdef double step, norm, largest = 0.0
+    cdef Py_ssize_t i, axis
+    for i in range(side.count):
+        norm = 0.0
+        for axis in range(dimension if side.masses[i] > 0 else 0):
+            step = cloud[point_at(side, i) * dimension + axis] - centre[axis]
+            norm += step * step
+        largest = max(largest, norm)
+    return sqrt(largest)
+
+
+cdef void pack_cloud(const double* cloud, const Side* side, const double* centre, int dimension,
+                     Py_ssize_t count, Py_ssize_t* places, double* masses, double* blocks,
+                     Arena arena) noexcept nogil:
+    """Puts the places and masses in k-d tree order, and packs the points."""
     cdef Sorting sorting = Sorting(take(&arena, count * dimension), places, take(&arena, count),
                                    <Py_ssize_t*>take(&arena, count), count, dimension)
     cdef Py_ssize_t i, axis, run = BLOCK
-    cdef double value, norm, largest = 0.0
     for i in range(count):
         for axis in range(dimension):
             sorting.axes[axis * count + i] = (
@@ -266,25 +289,39 @@ cdef double pack_cloud(const double* cloud, const Side* side, const double* cent
     halve_down(&sorting, 0, run)
     memset(blocks, 0, padded_length(count) * dimension * sizeof(double))
     for i in range(count):
-        masses[i], norm = side.masses[places[i]], 0.0
+        masses[i] = side.masses[places[i]]
         for axis in range(dimension):
-            value = sorting.axes[axis * count + i]
-            blocks[(i - i % BLOCK) * dimension + axis * BLOCK + i % BLOCK] = value
-            norm += value * value
-        largest = max(largest, norm)
-    return sqrt(largest)
+            blocks[(i - i % BLOCK) * dimension + axis * BLOCK + i % BLOCK] = (
+                sorting.axes[axis * count + i])
 
 
-cdef bint pack_clouds(const Job* job, double room, Arena* arena,
+cdef bint pack_clouds(const Job* job, double room, bint if_quicker, Arena* arena,
                       PackedProblem* problem) noexcept nogil:
-    """False if the job is not medium, if it needs more than `room` bytes, or if float32 could not
-    screen its exponents.
+    """Packs the job as a medium problem in `room` bytes, if it can be one.
+
+    With `if_quicker`, it leaves the small jobs for which a dense kernel is better.
     """
     cdef const CostSource* source = job.source
-    if not (job.eta and set_sizes(job, problem) and fits_medium(source, problem.n, problem.k)):
+    if if_quicker and job.rows.count * job.columns.count < SPARSE_ENTRIES:
         return False
-    cdef Py_ssize_t j, height = problem.height, padded = problem.padded, entries = height * padded
-    cdef int axis, dimension = source.stride
+    if not (job.eta and source.is_cloud and set_sizes(job, problem)
+            and fits_medium(source, problem.n, problem.k)):
+        return False
+    cdef Py_ssize_t height = problem.height, padded = problem.padded, entries = height * padded
+    cdef int dimension = source.stride
+    cdef double[NEAR_AXES] centre
+    find_mean(source.targets, &job.columns, dimension, centre)
+    cdef double across = radius_of(source.values, &job.rows, dimension, centre)
+    cdef double down = radius_of(source.targets, &job.columns, dimension, centre)
+    problem.scale = (across + down) * (across + down)
+    if if_quicker and fits(problem.n, problem.k) and (
+            problem.n * problem.k < SPARSE_ENTRIES or problem.scale < SPARSE_COSTS * job.eta):
+        return False
+    # A screened exponent's terms are off by 10 times this in all, and each sum by 6 times more.
+    cdef double rounding = 2.0 ** -24 * (across * down / job.eta)
+    if not ((10 + 6 * dimension) * rounding < 0.9 * SCREEN_ERROR and 1e-15 < down < 1e15
+            and problem.scale < 1e9 * job.eta):
+        return False
     # In doubles: a kernel, its tiles, their indices, and the points with what is made of them.
     cdef Py_ssize_t size = (entries + entries // 2 + entries // 12
                             + (3 * dimension + 16) * (height + padded + 2 * BLOCK))
@@ -294,22 +331,11 @@ cdef bint pack_clouds(const Job* job, double room, Arena* arena,
     problem.sources = take(arena, height * dimension)
     problem.targets = take(arena, padded * dimension)
     problem.line = take(arena, max(height, padded) * dimension)
-    cdef double[NEAR_AXES] centre
-    for axis in range(dimension):
-        centre[axis] = 0.0
-        for j in range(problem.k):
-            centre[axis] += problem.b[j] * source.targets[
-                point_at(&job.columns, problem.column_places[j]) * dimension + axis]
-    cdef double across = pack_cloud(source.values, &job.rows, centre, dimension, problem.n,
-                                    problem.row_places, problem.a, problem.sources, arena[0])
-    cdef double down = pack_cloud(source.targets, &job.columns, centre, dimension, problem.k,
-                                  problem.column_places, problem.b, problem.targets, arena[0])
-    problem.scale = (across + down) * (across + down)
-    # A screened exponent's terms are off by 10 times this in all, and each sum by 6 times more.
-    cdef double rounding = 2.0 ** -24 * (across * down / job.eta)
-    return ((10 + 6 * dimension) * rounding < 0.9 * SCREEN_ERROR and 1e-15 < down < 1e15
-            and problem.scale < 1e9 * job.eta
-            and active().lowest(problem.b, problem.k) > LIGHTEST_MEDIUM)
+    pack_cloud(source.values, &job.rows, centre, dimension, problem.n, problem.row_places,
+               problem.a, problem.sources, arena[0])
+    pack_cloud(source.targets, &job.columns, centre, dimension, problem.k, problem.column_places,
+               problem.b, problem.targets, arena[0])
+    return active().lowest(problem.b, problem.k) > LIGHTEST_MEDIUM
 
 
 cdef const double* row_costs(const PackedProblem* problem, Py_ssize_t i) noexcept nogil:
