@@ -155,9 +155,10 @@ def test_a_comparison_steps_through_the_same_kernel():
 
 
 @pytest.mark.parametrize("tail", ["lognormal", "pareto"])
-def test_heavy_tails_take_few_passes(tail):
-    rng = np.random.default_rng(6)
-    x, y = rng.lognormal(size=(2, 450, 2)) if tail == "lognormal" else rng.pareto(2, (2, 450, 2))
+@pytest.mark.parametrize("size", [300, 450])
+def test_heavy_tails_take_few_passes(tail, size):
+    rng, shape = np.random.default_rng(6), (2, size, 2)
+    x, y = rng.lognormal(size=shape) if tail == "lognormal" else rng.pareto(2, shape)
     eta = 0.01 * cdist(x, y, "sqeuclidean").mean()
     result = bo.solve(bo.Transport(None, None, bo.PointCloud(x, y), eta=eta))
     assert result.converged and result.passes <= 150

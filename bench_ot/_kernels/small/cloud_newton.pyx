@@ -13,7 +13,9 @@ from bench_ot._kernels.small.packed cimport take
 # An entry is large above this share of its row, times the residual: the nearer the optimum, the
 # weaker the links along which mass still has to move.
 cdef double THRESHOLD = 0.01, LEAST_THRESHOLD = 1e-6, MOST_THRESHOLD = 1e-3
-cdef double TOLERANCE = 0.04  # a product costs so little that a close solve pays
+# But where the kernel is dense, strong links do that work, and the weak ones only cost time.
+cdef double DENSE_THRESHOLD = 0.01
+cdef double TOLERANCE = 0.08  # a closer solve gains little, since the Hessian is truncated
 cdef int MOST_PRODUCTS = 200
 cdef double LEAST_GROUND = 1e-6  # of a column's mass; it outweighs the products' rounding
 
@@ -58,8 +60,9 @@ cdef double solve_tiled(TiledSystem* system, CloudKernel* kernel, const Sinkhorn
     cdef double* jacobi = tiles.squares
     cdef Descent descent = Descent(x, system.vectors, system.vectors + padded,
                                    system.vectors + 2 * padded, padded, INFINITY)
-    tiles.threshold = min(max(THRESHOLD * state.residual, LEAST_THRESHOLD),
-                          MOST_THRESHOLD)
+    cdef double density = kernel.entries / (kernel.problem.n * k)
+    tiles.threshold = min(MOST_THRESHOLD, max(THRESHOLD * state.residual, LEAST_THRESHOLD,
+                                              DENSE_THRESHOLD * density ** 4))
     gather(tiles, kernel, state.masses, scalings, sums)
     # The entries that are left out stay on the diagonal, which errs on the side of a short step.
     for j in range(padded):

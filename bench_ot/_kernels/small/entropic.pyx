@@ -38,8 +38,8 @@ cdef double LINEAR = 0.5  # a longer Newton step does not bound the distance to 
 # eta, unless points in a tail have far to go: then at this share of the largest cost.
 cdef double MEDIUM_FIRST = 0.2, FIRST_OF_LARGEST = 1e-3
 # Such points hardly show in the residual, so a stage also waits until every step is this short.
-cdef double STAGE_STEP = 0.02, STAGE_STEPS = 30
-cdef double DENSE_WAIT = 35  # more steps before Newton's, if the kernel has all its entries
+cdef double STAGE_STEP = 0.01, STAGE_STEPS = 30
+cdef double DENSE_WAIT = 25  # more steps before Newton's, if the kernel has all its entries
 cdef double MEDIUM_NEWTON = 40  # the most passes for a Newton step
 cdef double MOST_WORK = 1e9  # entries, since a job cannot be interrupted
 cdef double SINGLE_FLOOR = 1e-7  # below this residual, a kernel in float32 is too far off
