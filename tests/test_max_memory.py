@@ -1,11 +1,13 @@
 """`max_memory=`: its values, and its reach."""
 
 import math
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 import bench_ot as bo
+from bench_ot._bench.study import child
 from bench_ot._support import machine, memory
 
 PROBLEM = bo.Transport([1, 2], [2, 1], [[0, 1], [1, 0]], eta=0.5)
@@ -60,3 +62,12 @@ def test_the_limit_leaves_half_of_the_free_memory(monkeypatch):
     assert memory.limit() == 4e8
     with memory.within(math.inf):
         assert memory.limit() == 4e8
+
+
+def test_a_studys_run_may_store_half_of_its_process_limit(monkeypatch):
+    seen = []
+    monkeypatch.setattr(child, "_run", lambda *_: seen.append(memory.in_force()))
+    for gigabytes in (8, None):
+        run = SimpleNamespace(max_memory_gb=gigabytes, build=lambda: PROBLEM)
+        child.perform(run, None, [], None, None)
+    assert seen == [(4e9, False), (1e9, False)]
