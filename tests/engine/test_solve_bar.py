@@ -144,8 +144,9 @@ def test_it_is_wiped_when_the_run_is_cut_short(slow, error, status):
 
 def test_it_is_wiped_when_an_exception_escapes(slow):
     steps = itertools.count()
-    with terminal() as seen, pytest.raises(SystemExit):
+    with terminal() as seen, pytest.raises(SystemExit) as caught:
         bo.solve(PROBLEM, stepping(lambda: next(steps) == 5 and sys.exit()))
+    assert caught.traceback  # whose frames keep the bar alive, so only closing can wipe it
     assert is_wiped(seen)
 
 
