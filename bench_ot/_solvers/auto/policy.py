@@ -34,7 +34,7 @@ from bench_ot._support import memory
 
 # The exact solver is the quicker below a gap of min(a, b / points) times the costs' spread. Its
 # time hardly depends on the gap, but grows faster with the points than a sweep's does.
-TRANSPORT_CROSSING, BARYCENTER_CROSSING = (2e-2, 10.0), (7e-4, 0.08)
+TRANSPORT_CROSSING, BARYCENTER_CROSSING = (2e-2, 10.0), (5e-3, 1.0)
 SYMMETRIC_PATIENCE = 4  # These steps are fast at any eta, unless the cost is not symmetric.
 SYMMETRIC_KEPT_BELOW = 0.1  # An iterate with a larger error is no better than a cold start.
 SUPPORT_MEMORY = 20  # L-BFGS can afford a long memory, since each step solves transports.
