@@ -136,6 +136,7 @@ NEWTON_THRESHOLD = 1e-4  # Entries below this share of their row hardly change t
 NEWTON_ROW_SHARE, NEWTON_ROW_ENTRIES = 0.02, 10
 NEWTON_LEAST_ENTRIES = 4  # With so few, a step takes little longer than any other.
 NEWTON_LEAST_STEPS = 3  # Other steps are seldom quicker, whatever the first few suggest.
+NEWTON_SAMPLED_ROWS = 16  # So many tell roughly how many entries a row has.
 NEWTON_PRICE = 2000  # At a higher price for the plan's entries, no step can repay it.
 NEWTON_CG_TOL = 0.1  # The Hessian is truncated, so a closer solve would gain little.
 NEWTON_LONGEST_STEP = 30.0  # A nearly empty column asks for a far longer step than is safe.
