@@ -58,19 +58,16 @@ class CpuOperators(OperatorFactory):
                 return ConvolutionOperator(geometry, meter, self)
             case CloudGeometry() if geometry.suits_gauss_transform:
                 direct = partial(self.direct, geometry, meter, store)
-                candidates = self._candidates(lambda: [geometry], direct, store)
-                return LeastWorkOperator(geometry, meter, self, candidates)
+                return self._by_least_work(geometry, meter, lambda: [geometry], direct, store)
             case CloudsGeometry() if geometry.suits_gauss_transform:
                 by_rows = partial(self._by_rows, geometry, meter, geometry.dimension, store)
-                candidates = self._candidates(cache(geometry.parts), by_rows, store)
-                return LeastWorkOperator(geometry, meter, self, candidates)
+                return self._by_least_work(geometry, meter, cache(geometry.parts), by_rows, store)
             case CloudGeometry() if geometry.keeps_matrix:
                 return self._by_rows(geometry, meter, geometry.dimension, store)
             case CloudGeometry() | CloudsGeometry():
                 by_rows = partial(self._by_rows, geometry, meter, geometry.dimension, store)
-                return self._by_cells(
-                    geometry, meter, by_rows, _most_stored(geometry.dimension) * store
-                )
+                most = _most_stored(geometry.dimension) * store
+                return self._by_cells(geometry, meter, by_rows, most)
             case HasRows():
                 return self._by_rows(geometry, meter, 1, store)
         return BlockOperator(geometry, meter, self)
@@ -79,10 +76,9 @@ class CpuOperators(OperatorFactory):
         self, geometry: HasCells, meter: Meter, by_rows: Callable[[], GibbsOperator], most: float
     ) -> GibbsOperator:
         """Leaves small clouds to `by_rows`, and those of which it can store `most` entries."""
-        n, k = geometry.shape
-        if min(n, k) < CELLS_FROM or n * k < cloud.LARGE:
+        if not _suits_cells(geometry):
             return by_rows()
-        storable = _storable(min(most, self.inputs * n * k))
+        storable = _storable(min(most, self.inputs * math.prod(geometry.shape)))
         return CellsOrRowsOperator(geometry, meter, self, by_rows, storable)
 
     def _by_rows(self, geometry: HasRows, meter: Meter, dimension: int, store: bool) -> RowOperator:
@@ -123,6 +119,18 @@ class CpuOperators(OperatorFactory):
 
         return Candidates(points, direct, _storable(cloud.STORED_ENTRIES * store), self._for_block)
 
+    def _by_least_work(
+        self,
+        geometry: HasCells,
+        meter: Meter,
+        clouds: Callable[[], Sequence[CloudGeometry]],
+        direct: Callable[[], GibbsOperator],
+        store: bool,
+    ) -> GibbsOperator:
+        by_cells = self._by_cells(geometry, meter, direct, 0) if _suits_cells(geometry) else None
+        candidates = self._candidates(clouds, direct, store)._replace(by_cells=by_cells)
+        return LeastWorkOperator(geometry, meter, self, candidates)
+
     def _for_long_grid(self, grid: SquaredGrid, meter: Meter, store: bool) -> GibbsOperator:
         flat = cache(grid.as_flat_cloud)
 
@@ -139,6 +147,10 @@ def modelling_operator(operator: GibbsOperator, forecast: Forecast) -> Modelling
     """Returns one on the same cost, whose sweeps leave models of the kernel behind."""
     cells = CellOperator(operator.geometry, operator.meter, operator.factory)
     return ModellingOperator(cells, forecast)
+
+
+def _suits_cells(geometry: HasCells) -> bool:
+    return min(geometry.shape) >= CELLS_FROM and math.prod(geometry.shape) >= cloud.LARGE
 
 
 def _most_stored(dimension: int) -> int:

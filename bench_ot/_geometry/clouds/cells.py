@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from bench_ot._geometry.clouds.points import ORDERED_UP_TO, in_tree_order
 from bench_ot._geometry.metrics import Norm
 from bench_ot._kernels.clouds import kmeans
 from bench_ot._kernels.clouds.cell_points import CellPoints
@@ -13,7 +14,8 @@ from bench_ot._kernels.sweeps.cell_pass import CELL_PADDING, TILE_HEIGHT
 from bench_ot._support import deadline
 from bench_ot._support.arrays import Floats, Indices
 
-CELLS_PER_ROOT, MOST_CELLS = 0.5, 64  # a cloud of n points gets this many times sqrt(n) cells
+CELLS_PER_ROOT, MOST_CELLS = 0.6, 100  # a cloud of n points gets this many times sqrt(n) cells
+
 KMEANS_STEPS = 2  # the cells need only be compact, not optimal
 SAMPLE_A_CELL, SAMPLE_ENTRIES = 200, 2_000_000  # the most points, and coordinates, to fit them to
 
@@ -21,14 +23,25 @@ SAMPLE_A_CELL, SAMPLE_ENTRIES = 200, 2_000_000  # the most points, and coordinat
 class Cells:
     """`order` lists the points cell by cell, and `starts` has the place where each cell begins."""
 
-    def __init__(self, points: Floats, centres: Floats, labels: Indices, multiple: int) -> None:
-        """Each cell is padded to a multiple of that length, by repeating its first point."""
+    def __init__(
+        self,
+        points: Floats,
+        centres: Floats,
+        labels: Indices,
+        multiple: int = 1,
+        within: Indices | None = None,
+    ) -> None:
+        """Each cell is padded to a multiple of that length, by repeating its first point.
+
+        Its points keep the order that they have in `within`.
+        """
         sizes = np.bincount(labels, minlength=len(centres))
         self.points, self.centres = points, centres[sizes > 0]
         self.labels, sizes = (np.cumsum(sizes > 0) - 1)[labels], sizes[sizes > 0]
         lengths, firsts = -(-sizes // multiple) * multiple, np.cumsum(sizes) - sizes
         self.starts = np.r_[0, np.cumsum(lengths)]
-        by_cell = np.argsort(self.labels.astype(np.uint8), kind="stable")
+        within = np.arange(len(points)) if within is None else within
+        by_cell = within[np.argsort(self.labels[within].astype(np.uint8), kind="stable")]
         self.places = np.empty(len(points), dtype=np.intp)
         self.places[by_cell] = np.arange(len(points)) + np.repeat(self.starts[:-1] - firsts, sizes)
         self.order = np.repeat(by_cell[firsts], lengths)
@@ -47,11 +60,20 @@ class Cells:
             labels, sums = kmeans.assign(members, centres, deadline.poll)
             sizes = np.bincount(labels, minlength=len(centres))[:, None]
             centres = np.where(sizes > 0, sums / np.maximum(sizes, 1), centres)
-        return cls(points, centres, labels, CELL_PADDING if is_padded else 1)
+        if is_padded:
+            return cls(points, centres, labels, CELL_PADDING)
+        # A few rows skip a block together, so they should be near each other.
+        return cls(
+            points,
+            centres,
+            labels,
+            1,
+            in_tree_order(points) if dimension <= ORDERED_UP_TO else None,
+        )
 
     @classmethod
     def single(cls, size: int) -> "Cells":
-        return cls(np.zeros((size, 1)), np.zeros((1, 1)), np.zeros(size, dtype=np.intp), 1)
+        return cls(np.zeros((size, 1)), np.zeros((1, 1)), np.zeros(size, dtype=np.intp))
 
     def __len__(self) -> int:
         return len(self.centres)

@@ -16,6 +16,8 @@ from bench_ot._support import deadline, memory
 from bench_ot._support.arrays import Floats
 
 ENTRY_WORK, STORED_ENTRY_WORK, SKIPPED_ENTRY_WORK, ROW_WORK = 2.0, 0.8, 0.3, 200.0
+CELL_WORK, SINGLE_CELL_WORK = 1.2, 0.5  # the same for an entry in a sweep by cells
+LEAST_VISITED = 0.1  # however narrow the kernel, such a sweep visits this share of the pairs
 NEGLIGIBLE = 45.0  # a block is skipped if its sums are below e^-45 of the totals
 NODE_BYTES = 18.0  # what a transform keeps; it takes as much again while it runs
 VITAL_GAIN = 8.0  # a lattice that saves so much work may exceed a memory limit that does not bind
@@ -50,10 +52,20 @@ class WorkModel:
     def _cell_counts(self) -> tuple[CellCounts, CellCounts]:
         return CellCounts(self.x, self.eta), CellCounts(self.y, self.eta)
 
+    @property
+    def _entries(self) -> float:
+        (n, k), (rows, columns) = (len(self.x), len(self.y)), self._cell_counts
+        return n * min(k, 50 + 2 * k * math.sqrt(rows.collision_rate * columns.collision_rate))
+
+    def cells_work(self, *, single: bool) -> float:
+        """Returns the work of one sweep by cells, in float32 or in float64."""
+        pairs = len(self.x) * len(self.y)
+        visited = min(self._entries + LEAST_VISITED * pairs, pairs)
+        return (SINGLE_CELL_WORK if single else CELL_WORK) * visited
+
     def direct_work(self, storable: float = 0) -> float:
         """Returns the work of one sweep, or of one log-sum-exp, pair by pair."""
-        (n, k), (rows, columns) = (len(self.x), len(self.y)), self._cell_counts
-        entries = n * min(k, 50 + 2 * k * math.sqrt(rows.collision_rate * columns.collision_rate))
+        n, k, entries = len(self.x), len(self.y), self._entries
         if entries <= storable:
             return STORED_ENTRY_WORK * entries
         skipped = SKIPPED_ENTRY_WORK * (n * k - entries) * (k < PRUNED_FROM)

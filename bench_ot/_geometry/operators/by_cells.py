@@ -32,7 +32,7 @@ class Precision(NamedTuple):
     multiplies: bool  # whether their exponents are too, from a matrix product
     error: float  # an estimate of the marginals' error from that
     margin: float  # a sum is trusted if all that was skipped is below e^-margin of it
-    depth: float  # how far below its row's largest exponent an entry may be skipped
+    depth: float  # how far below its row's log-sum-exp an entry may be skipped
 
 
 class CellOperator(GibbsOperator):
@@ -124,6 +124,7 @@ class CellOperator(GibbsOperator):
         self, log_columns: Floats, u: Floats, v: Floats, eta: float, precision: Precision
     ) -> list[Indices]:
         """Sums again, in place, the columns that are too light to trust. Returns each input's."""
+        log_columns[v == -np.inf] = -np.inf
         least = log_sum_exp(log_columns) - precision.depth + precision.margin
         light = [np.flatnonzero(row) for row in (log_columns < least) & (v > -np.inf)]
         operators = self.factory.with_rounding(precision.error)

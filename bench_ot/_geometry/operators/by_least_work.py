@@ -22,6 +22,7 @@ class Candidates(NamedTuple):
     direct: Callable[[], GibbsOperator]  # makes the operator that sums pair by pair
     storable: float  # how many entries that operator may store
     for_block: Callable[[Floats, Floats], GibbsOperator]  # makes one for parts of the clouds
+    by_cells: GibbsOperator | None = None
     convolution: GibbsOperator | None = None
     convolution_work: Callable[[float], float] = lambda eta: math.inf  # the work of its sweep
 
@@ -42,6 +43,9 @@ class LeastWorkOperator(GibbsOperator):
         candidates, self.error, self._entries_work = self._candidates, 0.0, 0.0
         models = [WorkModel(x, y, eta, self.allowed_error) for x, y in candidates.clouds()]
         direct = [model.direct_work(candidates.storable / len(models)) for model in models]
+        by_cells = [model.cells_work(single=self.factory.rounding > 0) for model in models]
+        cells = candidates.by_cells if sum(by_cells) < sum(direct) else None
+        entries_work, direct = 3 * sum(direct), by_cells if cells else direct
         by_convolution, transforms = candidates.convolution_work(eta), []
         for model, work in zip(models, direct, strict=True):
             # A sweep takes two transforms. With several inputs, the others may repay a slow one.
@@ -52,12 +56,12 @@ class LeastWorkOperator(GibbsOperator):
         self._work = min(sum(direct), by_convolution)
         if len(transforms) == len(models) and by_transforms < self._work:
             self._work = by_transforms
-            self.error, self._entries_work = self.allowed_error, 3 * sum(direct) / by_transforms
+            self.error, self._entries_work = self.allowed_error, entries_work / by_transforms
             return GaussTransformOperator(self.geometry, self.meter, self.factory, transforms)
         if candidates.convolution and by_convolution < sum(direct):
-            self._entries_work = 3 * sum(direct) / by_convolution
+            self._entries_work = entries_work / by_convolution
             return candidates.convolution
-        return self._direct
+        return cells or self._direct
 
     def _at(self, eta: float) -> GibbsOperator:
         if eta != self._eta or self._chosen is None:
@@ -73,6 +77,9 @@ class LeastWorkOperator(GibbsOperator):
 
     def row_means(self, v: Floats, values: Floats | None, eta: float) -> tuple[Floats, Floats]:
         return self._at(eta).row_means(v, values, eta)
+
+    def mean_costs_at(self, v: Floats, eta: float) -> Floats | None:
+        return self._at(eta).mean_costs_at(v, eta)
 
     def rough(self, eta: float) -> GibbsOperator | None:
         if self.allowed_error >= ROUGH_ERROR or not self.large_entries_work(eta):

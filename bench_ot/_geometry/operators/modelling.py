@@ -20,7 +20,9 @@ LEAST_TOP = 0.005  # if no entry has this share of its row, the row is too flat 
 COLUMN_SHARE = 0.02  # an entry with this share of its column is listed too
 ROW_ROOM, COLUMN_ROOM, LEAST_ROOM = 64, 24, 16  # the most entries for each point, on average
 ENTRY_BYTES = 12
-MODEL_MARGIN = 7.0  # a light column needs few digits in a model, so it is seldom summed again
+# Entries are skipped below this many times the allowed error over the number of columns, since few
+# come near their tile's bound. But the pass goes deep enough for all but this share of the columns.
+SKIPPED, LIGHT_SHARE, MARGIN, MOST_DEPTH = 10.0, 0.1, 3.0, 32.0
 POOLED = 50.0  # a pooled row's potential stays at its ceiling unless its sum grows by e^POOLED
 
 
@@ -45,8 +47,9 @@ class ModellingOperator(GibbsOperator):
     def __init__(self, cells: CellOperator, forecast: Forecast) -> None:
         super().__init__(cells.geometry, cells.meter, cells.factory)
         self.cells, self.forecast = cells, forecast
-        self.rounding = 0.0  # the error that the next pass may have from float32
-        self.rounding_error = 0.0  # an estimate of that error in the last
+        self.rounding = 0.0  # the error that the next pass may have, from float32 and skipping
+        self.reach = 0.0  # how far from its anchor the next model should hold
+        self.rounding_error = 0.0  # an estimate of the last pass's error from float32
 
     def row_lse(self, v: Floats, eta: float) -> Floats:
         self.cells.factory = self.factory.with_rounding(self.rounding)
@@ -58,6 +61,20 @@ class ModellingOperator(GibbsOperator):
         row_lse = self.row_lse(v, eta) if self.forecast.row_lse is None else self.forecast.row_lse
         u = rule(row_lse)
         return PowerRule(u + row_lse + POOLED * (u == u.max()), 0.0), float(u.max())
+
+    def _next_precision(self, eta: float) -> Precision:
+        exact, columns = self.cells.precision(eta, self.rounding), self.forecast.columns
+        if not exact.single:
+            return exact._replace(margin=exact.depth - MOST_DEPTH + MARGIN)
+        light = np.quantile(columns[:, :: 1 + columns.shape[1] // 256], LIGHT_SHARE)
+        depth = math.log(columns.shape[1] / (SKIPPED * self.rounding)) + self.reach
+        depth = min(max(depth, MARGIN + 1 - math.log(light + 1e-300)), MOST_DEPTH)
+        return exact._replace(depth=depth, margin=MARGIN)
+
+    @property
+    def skipping_error(self) -> float:
+        """Bounds what the last pass's skipping took from a row's sum."""
+        return self.geometry.shape[1] * math.exp(-self._precision.depth)
 
     def _room(self, inputs: int) -> int:
         n, k = self.geometry.shape
@@ -90,15 +107,15 @@ class ModellingOperator(GibbsOperator):
         vars(self).pop("model", None)  # so that its memory is free for the next
         capped = self._capped(v, rule, eta)
         self.meter.charge(1)
-        self._precision: Precision = self.cells.precision(eta, self.rounding)
+        self._precision = self._next_precision(eta)
         self.rounding_error, room = self._precision.error, self._room(len(v))
         inputs = [self._input(index, x, capped, eta, room) for index, x in enumerate(v)]
         model = self.model = KernelModel(self, self.cells.pair(0).columns, v, inputs)
         memory.hold(model, ENTRY_BYTES * sum(x.softmax.size for x in inputs))
         u = rule(model.anchor_lse)
         log_columns = model.column_sums(u)
-        precision = self._precision._replace(margin=MODEL_MARGIN)
-        model.fix_columns(self.cells.repair(log_columns, u, v, eta, precision), log_columns, u)
+        light = self.cells.repair(log_columns, u, v, eta, self._precision)
+        model.fix_columns(light, log_columns, u)
         return model.anchor_lse, log_columns
 
 

@@ -56,21 +56,28 @@ static void exp_costs_double(Tile *tile, const double *costs, ptrdiff_t stride, 
     }
 }
 
-INLINE fvec exp_floats(const int count, float *values, float top) {
-    fvec x[CHAINS], sum = fsplat(0.0f);
-    EACH(c) x[c] = FPART(values, c) - top;
-    fexp_each(x, count, (float)-TILE_DEPTH);
-    EACH(c) sum += FPART(values, c) = x[c];
+/* 2^(x - top), with a relative error of 2e-7 that averages out, in half the steps of `fexp_each`.
+ * Nothing is below e^-TILE_DEPTH, not even padding. */
+INLINE fvec exp2_floats(const int count, float *values, float top) {
+    static const float terms[] = {0.00966876f, 0.0555085838f, 0.240222871f, 0.693146884f, 1.0f};
+    const float rounder = 0x1.8p23f;
+    fvec r[CHAINS], whole[CHAINS], x[CHAINS], sum = fsplat(0.0f);
+    EACH(c) r[c] = fvmax(FPART(values, c) - top, fsplat((float)(-TILE_DEPTH / LN2)));
+    EACH(c) whole[c] = r[c] + rounder;
+    EACH(c) r[c] -= whole[c] - rounder;
+    EACH(c) x[c] = fsplat(0.00132172916f);
+    UNROLL for (int t = 0; t < 5; t++) EACH(c) x[c] = x[c] * r[c] + terms[t];
+    EACH(c) sum += FPART(values, c) = (fvec)((fbits)x[c] + ((fbits)whole[c] << 23));
     return sum;
 }
 
-/* Replaces exponents by exp(exponent - top), and returns the sum. */
-INLINE double exp_row(float *values, ptrdiff_t length, float top) {
+/* Replaces exponents to the base 2 by their powers, less the top, and returns the sum. */
+INLINE double exp2_row(float *values, ptrdiff_t length, float top) {
     fvec sum = fsplat(0.0f);
     ptrdiff_t j = 0;
     for (; j + CHAINS * FWIDTH <= length; j += CHAINS * FWIDTH)
-        sum += exp_floats(CHAINS, values + j, top);
-    for (; j < length; j += STRIP) sum += exp_floats(PARTS, values + j, top);
+        sum += exp2_floats(CHAINS, values + j, top);
+    for (; j < length; j += STRIP) sum += exp2_floats(PARTS, values + j, top);
     return float_sum(sum);
 }
 
@@ -84,12 +91,14 @@ static void exp_costs_single(Tile *tile, const double *costs, ptrdiff_t stride, 
         const double top = tile->tops[r], *row = costs + r * stride;
         float *values = (float *)tile->values + r * length;
         for (ptrdiff_t j = 0; top > floors[r] && j < length; j += BLOCK)
-            EACH_PART(p) store_narrowed(values + j + p * WIDTH,
-                                        (PART(v + j, p) - PART(row + j, p) * inverse_eta) - top);
+            EACH_PART(p) {
+                const vec exponents = PART(v + j, p) - PART(row + j, p) * inverse_eta;
+                store_narrowed(values + j + p * WIDTH, (exponents - top) * (1 / LN2));
+            }
     }
     for (ptrdiff_t r = 0; r < tile->rows; r++)
         if (tile->tops[r] > floors[r])
-            tile->sums[r] = exp_row((float *)tile->values + r * length, length, 0.0f);
+            tile->sums[r] = exp2_row((float *)tile->values + r * length, length, 0.0f);
 }
 
 INLINE void product_strip(const float *rows, const float *columns, ptrdiff_t dimension,
@@ -107,9 +116,9 @@ INLINE void product_strip(const float *rows, const float *columns, ptrdiff_t dim
     }
 }
 
-/* The exponents are rows . columns + terms. `rows` is laid out as (coordinate, row), `columns` as
- * (strip, coordinate, column), and `terms` as (strip, rounded term or its remainder, column). A
- * term's rounding would be the same in every row, so a column's sum would not average it out. */
+/* The exponents to the base 2 are rows . columns + terms. `rows` is laid out as (coordinate, row),
+ * `columns` as (strip, coordinate, column), and `terms` as (strip, term or its remainder, column).
+ * A term's rounding would be the same in every row, so a column's sum would not average it out. */
 static void exp_products(Tile *tile, const float *rows, const float *columns, ptrdiff_t dimension,
                          const float *terms, const double *floors) {
     const ptrdiff_t length = tile->length;
@@ -120,10 +129,11 @@ static void exp_products(Tile *tile, const float *rows, const float *columns, pt
         for (ptrdiff_t r = 0; r < tile->rows; r += TILE_HEIGHT)
             product_strip(rows + r, columns + j * dimension, dimension, terms + 2 * j,
                           values + r * length + j - tile->first, length, tops + r);
-    for (ptrdiff_t r = 0; r < tile->rows; r++) tile->tops[r] = float_max(tops[r]);
+    float peaks[TILE_HEIGHT_LIMIT];
+    for (ptrdiff_t r = 0; r < tile->rows; r++) peaks[r] = (float)float_max(tops[r]);
     for (ptrdiff_t r = 0; r < tile->rows; r++) {
-        const double top = tile->tops[r];
-        tile->sums[r] = top > floors[r] ? exp_row(values + r * length, length, (float)top) : 0.0;
+        tile->tops[r] = LN2 * peaks[r];
+        tile->sums[r] = tile->tops[r] > floors[r] ? exp2_row(values + r * length, length, peaks[r]) : 0;
     }
 }
 

@@ -7,7 +7,8 @@ The pass can leave behind the rows' large entries, and the sums of the rest over
 import numpy as np
 
 from cython.parallel cimport prange, threadid
-from libc.math cimport INFINITY, exp, log
+from libc.math cimport INFINITY, M_LN2, M_LOG2E, exp, log
+from libc.stdint cimport int64_t
 from libc.string cimport memcpy
 
 from bench_ot._kernels.clouds.cell_points cimport CellPoints
@@ -28,11 +29,19 @@ cdef double HEADROOM = 10.0  # so that the columns' sums are rescaled only a few
 cdef double LEAST_SHARE = 1e-12  # of its row; no smaller entry is listed for the row's sake
 
 
+cdef inline double log_below(double x) noexcept nogil:
+    """A quick lower bound on ln(x), within ln(2) of it."""
+    cdef int64_t bits
+    memcpy(&bits, &x, sizeof(double))
+    return M_LN2 * ((bits >> 52) - 1023)
+
+
 cdef class CellPass:
     """Without `sum_columns` it finds only the rows' log-sum-exps, and in float64 their mean costs.
 
     `terms` are two arrays, (rows, column cells) and (row cells, columns), whose sum is at most the
-    cost. `order` has, for each row cell, the order in which to visit the column cells.
+    cost. `order` has, for each row cell, the order in which to visit the column cells. Only entries
+    below e^-depth of their row's sum are skipped.
     """
 
     cdef const Py_ssize_t[::1] row_starts, column_starts
@@ -141,7 +150,8 @@ cdef class CellPass:
             top = max(active().peak(exponents + first, stop - first), -1e300)
             self.peaks[thread, self.cells + other] = top
             for j in range(first, stop):
-                terms, term = &self.split_terms[thread, 2 * j - j % STRIP], exponents[j] - top
+                terms = &self.split_terms[thread, 2 * j - j % STRIP]
+                term = M_LOG2E * (exponents[j] - top)
                 terms[0] = <float>term
                 terms[STRIP] = <float>(term - terms[0]) if term > -1e30 else 0.0
 
@@ -171,7 +181,10 @@ cdef class CellPass:
 
     cdef Py_ssize_t find_tiles(self, int thread, Py_ssize_t cell, Py_ssize_t i, Py_ssize_t rows,
                                double* best, Py_ssize_t* others) noexcept nogil:
-        """Computes the tiles that matter, and each row's largest exponent. Returns their number."""
+        """Computes the tiles that matter, and returns their number.
+
+        `best` gets a lower bound on each row's log-sum-exp that is at least its largest exponent.
+        """
         cdef Tile* tiles = <Tile*>&self.tile_bytes[thread, 0]
         cdef char* free = <char*>&self.buffers[thread, 0]
         cdef double[HEIGHT] floors
@@ -181,7 +194,8 @@ cdef class CellPass:
         for r in range(rows):
             best[r] = -1e300
         if self.multiplies:
-            self.points.pack_rows(cell, i, rows, 2 * self.inverse_eta, &self.packed_rows[thread, 0])
+            self.points.pack_rows(cell, i, rows, 2 * M_LOG2E * self.inverse_eta,
+                                  &self.packed_rows[thread, 0])
         elif self.points is not None:
             self.points.gather(i, rows, &self.gathered[2 * thread, 0])
         for place in range(self.cells):
@@ -199,8 +213,8 @@ cdef class CellPass:
             self.compute(thread, i, other, tile, floors)
             matters = False
             for r in range(rows):
-                best[r] = max(best[r], tile.tops[r])
-                matters |= tile.sums[r] > 0.0
+                if tile.sums[r] > 0.0:
+                    best[r], matters = max(best[r], tile.tops[r] + log_below(tile.sums[r])), True
             if matters:
                 free += HEIGHT * tile.length * self.value_size
                 others[count] = other
@@ -226,7 +240,7 @@ cdef class CellPass:
                     costs[r] += factors[t * rows + r] * tiles[t].costs[r]
         for r in range(rows):
             self.row_lse[i + r] = best[r] + log(totals[r])
-            totals[r] = 1.0 / max(totals[r], 0.5)
+            totals[r] = 1.0 / max(totals[r], 0.25)
             self.mean_costs[i + r] = costs[r] * totals[r]
         for t in range(count):
             for r in range(rows):

@@ -60,15 +60,16 @@ class ModelPasses:
             v = task.centre(v + (mixed - v).clip(-policy.MODEL_MIXED_MOVE, policy.MODEL_MIXED_MOVE))
         else:
             self._mixer.forget()
-        operator.rounding = policy.MODEL_ROUNDING_SHARE * expected
+        operator.rounding = min(policy.MODEL_ROUNDING_SHARE * expected, policy.MODEL_FIRST_ROUNDING)
+        operator.reach = policy.MODEL_REACH_SHARE * float(moves.max())
         operator.forecast = Forecast(
             task.semi_dual.linearised(solved).rows, solved.q, solved.row_lse
         )
         return Guess(v, expected + noise, solved, False, bool(moves.max() > 0.9 * radius))
 
-    def _accepted(self, full: Task, state: Sweep, v: Floats) -> tuple[Sweep, bool]:
-        """Backtracks while the dual falls, and says whether it had to."""
-        least = state.dual - 1e-14 * (1 + abs(state.dual)) - self._operator.rounding_error
+    def _accepted(self, full: Task, state: Sweep, v: Floats, error: float) -> tuple[Sweep, bool]:
+        """Backtracks while the dual falls by more than its error, and says whether it had to."""
+        least = state.dual - 1e-14 * (1 + abs(state.dual)) - error
         for backtracks in range(policy.MODEL_PASS_BACKTRACKS):
             trial = full.sweep(v)
             if trial.dual + trial.gain >= least:
@@ -80,14 +81,15 @@ class ModelPasses:
     def guesses(self, task: Task, v: Floats) -> Iterator[Guess]:
         """Yields each pass's potentials, and then the model's solution before it is checked."""
         operator, full = self._operator, task.with_operator(self._operator)
-        operator.rounding = policy.MODEL_FIRST_ROUNDING
+        operator.rounding, operator.reach = policy.MODEL_FIRST_ROUNDING, policy.MODEL_FIRST_REACH
         operator.forecast = operator.forecast._replace(row_lse=None)
         self._mixer.forget()
         state, rate, radius = full.sweep(v), policy.MODEL_FIRST_RATE, policy.MODEL_FIRST_RADIUS
         while True:
             yield Guess(state.v, state.residual + operator.rounding_error, state, True)
+            error = operator.rounding_error + operator.skipping_error
             yield (guess := self._proposal(task, state, rate, radius))
-            trial, has_backtracked = self._accepted(full, state, guess.v)
+            trial, has_backtracked = self._accepted(full, state, guess.v, error)
             radius = min(2 * radius, policy.MODEL_MOST_RADIUS)
             if has_backtracked:
                 radius = max(float(np.abs(trial.v - state.v).max()), policy.MODEL_LEAST_RADIUS)

@@ -214,6 +214,8 @@ MODEL_TOL_SHARE = 0.15  # The model is solved to this share of the residual that
 MODEL_CAUTION = 1.5  # A false claim costs a pass in float64, so a forecast is raised by this.
 # A pass may have this error from float32 at first, and later this share of its expected residual.
 MODEL_FIRST_ROUNDING, MODEL_ROUNDING_SHARE = 1e-3, 0.2
+# It also keeps the entries that would matter after this move, or after this share of the last.
+MODEL_FIRST_REACH, MODEL_REACH_SHARE = 6.0, 1.0
 # Mixing starts below this mean move, and adds at most that to a point's: its residual hardly sees
 # a weakly connected point, which it could move far.
 MODEL_MIXED_BELOW, MODEL_MIXED_MOVE = 0.5, 0.5
