@@ -94,15 +94,19 @@ class HasCells(Geometry):
     def _cells(self) -> dict[int, tuple[list[Cells], list[Cells]]]:
         return {}
 
-    def cell_pairs(self, most: int) -> list[CellPair]:
-        """Cuts each cloud into at most so many cells, and returns a pair for each matrix."""
+    def cells(self, most: int = MOST_CELLS) -> tuple[list[Cells], list[Cells]]:
+        """Cuts each of its `clouds` into at most so many cells."""
         if (most := min(most, MOST_CELLS)) not in self._cells:
             x, y = self.clouds()
             self._cells[most] = (
                 [Cells.of(points, most, is_padded=False) for points in x],
                 [Cells.of(points, most, is_padded=True) for points in y],
             )
-        rows, columns = self._cells[most]
+        return self._cells[most]
+
+    def cell_pairs(self, most: int) -> list[CellPair]:
+        """Returns a pair for each matrix."""
+        rows, columns = self.cells(most)
         return [
             CellPair(rows[index % len(rows)], columns[index % len(columns)], self.compiled_norm)
             for index in range(self.matrices)

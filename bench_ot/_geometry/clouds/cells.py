@@ -71,12 +71,12 @@ class Cells:
             in_tree_order(points) if dimension <= ORDERED_UP_TO else None,
         )
 
-    @classmethod
-    def single(cls, size: int) -> "Cells":
-        return cls(np.zeros((size, 1)), np.zeros((1, 1)), np.zeros(size, dtype=np.intp))
-
     def __len__(self) -> int:
         return len(self.centres)
+
+    def nearest(self, points: Floats) -> Indices:
+        """Labels other points with the cell whose centre is nearest."""
+        return kmeans.assign(np.ascontiguousarray(points), self.centres, deadline.poll)[0]
 
     def sorted(self, values: Floats, padding: float = 0.0) -> Floats:
         result = values.take(self.order, axis=-1)

@@ -6,14 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from bench_ot._geometry.base import GibbsOperator
-from bench_ot._geometry.clouds.cells import Cells
 from bench_ot._geometry.operators.by_cells import CellOperator, Precision
 from bench_ot._geometry.operators.kernel_model import InputModel, KernelModel
 from bench_ot._geometry.protocols import HasCells
 from bench_ot._geometry.row_rules import PowerRule, RowRule
 from bench_ot._kernels.sweeps.sparse_low_rank import SparseLowRank
 from bench_ot._support import memory
-from bench_ot._support.arrays import Floats, safe_log
+from bench_ot._support.arrays import Floats
 
 LANES, ROW_ENTRIES = 32, 48  # a row lists about so many entries, if there is room
 LEAST_TOP = 0.005  # if no entry has this share of its row, the row is too flat to gain from a list
@@ -117,28 +116,3 @@ class ModellingOperator(GibbsOperator):
         light = self.cells.repair(log_columns, u, v, eta, self._precision)
         model.fix_columns(light, log_columns, u)
         return model.anchor_lse, log_columns
-
-
-def model_from_sums(
-    operator: GibbsOperator, columns: Cells, v: Floats, log_q: Floats, eta: float
-) -> KernelModel:
-    """A model with one cell of rows and no lists, from a log-sum-exp for each cell of columns.
-
-    It serves where sweeps are far quicker than visiting the pairs. `log_q` are v's column sums.
-    """
-    n = operator.geometry.shape[0]
-    sums = np.empty((len(v), len(columns), n))
-    for cell in range(len(columns)):
-        sums[:, cell] = operator.row_lse(np.where(columns.labels == cell, v, -np.inf), eta)
-    rows, inputs = Cells.single(n), []
-    entries = np.zeros((n, 2), dtype=np.intp), np.zeros(1, dtype=np.intc), np.zeros(1)
-    for left, logs in zip(sums, log_q, strict=True):
-        tops = left.max(axis=0)
-        np.exp(np.maximum(np.subtract(left, tops, out=left), -200.0, out=left), out=left)
-        totals = left.sum(axis=0)
-        left /= totals
-        right = columns.sorted(np.exp(np.maximum(logs - logs.max(), -200.0)))[None]
-        starts = rows.starts, columns.starts
-        softmax = SparseLowRank(starts, entries, left, right, operator.threads)
-        inputs.append(InputModel(softmax, rows, tops + safe_log(totals)))
-    return KernelModel(operator, columns, v, inputs)

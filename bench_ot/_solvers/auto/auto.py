@@ -10,7 +10,6 @@ import numpy as np
 from bench_ot._geometry.base import ROUGH_ERROR
 from bench_ot._problems.sweep import Sweep
 from bench_ot._solvers.auto import (
-    aggregation,
     coarse_start,
     compiled,
     eta_scaling,
@@ -28,6 +27,7 @@ from bench_ot._solvers.auto.coarse import CoarseCorrection
 from bench_ot._solvers.auto.newton import Newton
 from bench_ot._solvers.auto.progress import is_at_the_floor, until_stuck
 from bench_ot._solvers.auto.safeguard import SafeguardedSteps, sinkhorn_step
+from bench_ot._solvers.auto.slow_modes import SlowModes
 from bench_ot._solvers.core.built_in import BuiltIn
 from bench_ot._solvers.core.iterate import Iterate, Iterates
 from bench_ot._solvers.core.needs import Needs
@@ -88,8 +88,11 @@ class Auto(BuiltIn):
 class _AutoRun:
     """Phases 2 to 4. A method that takes a task may be given one at a larger eta."""
 
-    def __init__(self, parts: Auto, task: Task) -> None:
+    def __init__(self, parts: Auto, task: Task, slow_modes: SlowModes | None = None) -> None:
         self._parts, self._task = parts, task
+        self._slow_modes = slow_modes
+        if parts.model and not slow_modes and policy.samples_slow_modes(task):
+            self._slow_modes = SlowModes(task)
         may_restart = parts.scaling and parts.newton
         self._patience = policy.patience_before_restart(task) if may_restart else math.inf
 
@@ -111,8 +114,12 @@ class _AutoRun:
         elif rng and policy.samples_rows(task):
             state = yield from sampling.descend(task, rng, parts.without_sampling)
         if not state and parts.coarse and parts.scaling:
-            state = yield from coarse_start.find(task, parts.without_sampling)
+            state = yield from coarse_start.find(task, self._on_cheaper)
         return (state, False) if state else (yield from self._sinkhorn_start())
+
+    def _on_cheaper(self, task: Task) -> Iterates:
+        """A run with rough sweeps shares what it learns of the slow modes."""
+        return _AutoRun(self._parts, task, self._slow_modes).iterates(None)
 
     def _sinkhorn_start(self) -> Phase:
         """Sinkhorn steps while they are fast, and then eta-scaling if mass has far to go."""
@@ -172,17 +179,20 @@ class _AutoRun:
         yield from until_stuck(trust_region.steps(task, state), policy.TIGHT_PATIENCE)
 
     def _steps(self, task: Task, state: Sweep) -> Iterator[Sweep]:
-        steps = partial(self._safeguarded_steps, task)
-        if self._parts.model and policy.aggregates(task):
-            return aggregation.steps(task, steps, state)
-        return steps(state)
+        slow = self._slow_modes if self._slow_modes and self._slow_modes.serves(task) else None
+        steps = partial(self._safeguarded_steps, task, slow)
+        return slow.steps(task, steps, state) if slow else steps(state)
 
-    def _safeguarded_steps(self, task: Task, state: Sweep) -> Iterator[Sweep]:
+    def _safeguarded_steps(
+        self, task: Task, slow: SlowModes | None, state: Sweep
+    ) -> Iterator[Sweep]:
         corrects, newton = self._corrects(task), None
         if self._parts.newton and policy.takes_newton_steps(task):
             newton = Newton(task, corrects=corrects, mixes=self._parts.anderson)
         coarse = CoarseCorrection(task) if corrects else None
-        return SafeguardedSteps(task, self._mixer, coarse, newton).steps(state)
+        return SafeguardedSteps(task, self._mixer, coarse, newton, slow and slow.corrected).steps(
+            state
+        )
 
     def _corrects(self, task: Task) -> bool:
         return self._parts.coarse and policy.corrects_coarsely(task)

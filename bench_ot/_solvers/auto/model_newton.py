@@ -29,6 +29,24 @@ def _inverses(matrices: Floats, diagonals: Floats) -> Floats:
     return np.linalg.inv(scaled).astype(np.float64, copy=False) * scales
 
 
+class CoarseLevel:
+    """Solves for a constant on each cell. Under `shares`, a cell's weighted constants sum to 0."""
+
+    def __init__(self, matrices: Floats, diagonals: Floats, shares: Floats | None) -> None:
+        self._inverses, self._shares = _inverses(matrices, diagonals), shares
+        self.size = diagonals.shape[1]
+        if shares is not None:
+            schur = (shares[:, :, None] * self._inverses * shares[:, None]).sum(axis=0)
+            self._schur_inverse = _inverses(schur, np.abs(schur.diagonal()) + 1e-300)
+
+    def moves(self, totals: Floats) -> Floats:
+        moves = (self._inverses @ totals[..., None])[..., 0]
+        if self._shares is not None:
+            forces = self._shares * (self._schur_inverse @ (self._shares * moves).sum(axis=0))
+            moves -= (self._inverses @ forces[..., None])[..., 0]
+        return moves
+
+
 class ModelSystem:
     """The system of `NewtonSystem`, with all of the model in it. Its vectors are sorted by cell."""
 
@@ -74,46 +92,35 @@ class ModelSystem:
         result = self._diagonal * x - self._scalings * self._model.transposed_times(means)
         return result if self._pooled is None else result - self._pooled * np.vdot(self._pooled, x)
 
-    def coarse_inverses(self) -> Floats:
-        """Each input's inverse, (m, cells, cells), under the constraint if there is one."""
-        cells = self._model.columns
-        diagonals = cells.totals(self._diagonal)
+    def coarse_level(self, damping: float = 0.0) -> CoarseLevel:
+        """Its diagonal is raised by that share of itself."""
+        cells, shares = self._model.columns, None
+        diagonals = (1 + damping) * cells.totals(self._diagonal)
         matrices = diagonals[:, None] * np.eye(len(cells))
         matrices -= self._model.coarse_grams(self._scalings, self._factors)
         if self._pooled is not None:
             pooled = cells.totals(self._pooled)
             matrices -= pooled[:, :, None] * pooled[:, None]
-        return _inverses(matrices, diagonals)
-
-    def _prepare(self, inverses: Floats) -> None:
-        self._inverses, cells = inverses, self._model.columns
         if self._constraint is not None:
             masses = self._diagonal.sum(axis=0)
-            self._shares = cells.totals(self._constraint * masses) / cells.totals(masses)
-            schur = (self._shares[:, :, None] * inverses * self._shares[:, None]).sum(axis=0)
-            self._schur_inverse = _inverses(schur, np.abs(schur.diagonal()) + 1e-300)
+            shares = cells.totals(self._constraint * masses) / cells.totals(masses)
+        return CoarseLevel(matrices, diagonals, shares)
 
-    def _coarse_moves(self, residual: Floats) -> Floats:
-        cells = self._model.columns
-        moves = (self._inverses @ cells.totals(residual)[..., None])[..., 0]
-        if self._constraint is not None:
-            forces = self._shares * (self._schur_inverse @ (self._shares * moves).sum(axis=0))
-            moves -= (self._inverses @ forces[..., None])[..., 0]
-        return cells.repeated(moves) * self._is_free
-
-    def _preconditioned(self, residual: Floats) -> Floats:
+    def _preconditioned(self, residual: Floats, coarse: CoarseLevel) -> Floats:
         """It also takes the constraint's multiplier out of the residual, so that it cannot grow."""
-        if self._constraint is None:
-            return self._jacobi * residual + self._coarse_moves(residual)
-        residual -= self._constraint * (self._multipliers * residual).sum(axis=0)
-        moves = self._jacobi * residual + self._coarse_moves(residual)
-        return moves - self._multipliers * (self._constraint * moves).sum(axis=0)
+        cells, constraint = self._model.columns, self._constraint
+        if constraint is not None:
+            residual -= constraint * (self._multipliers * residual).sum(axis=0)
+        moves = cells.repeated(coarse.moves(cells.totals(residual))) * self._is_free
+        moves += self._jacobi * residual
+        if constraint is not None:
+            moves -= self._multipliers * (constraint * moves).sum(axis=0)
+        return moves
 
-    def solve(self, tolerance: float, coarse_inverses: Floats) -> Floats:
-        """By conjugate gradients. The inverses may be those of a similar system."""
-        self._prepare(coarse_inverses)
+    def solve(self, tolerance: float, coarse: CoarseLevel) -> Floats:
+        """By conjugate gradients. The coarse level may be that of a similar system."""
         residual, step = self._right_side.copy(), self._known.copy()
-        direction = self._preconditioned(residual)
+        direction = self._preconditioned(residual, coarse)
         energy = first = float(np.vdot(residual, direction))
         for _ in range(policy.MODEL_CG_LIMIT):
             image = self._product(direction)
@@ -121,7 +128,7 @@ class ModelSystem:
                 break
             step += energy / curvature * direction
             residual -= energy / curvature * image
-            scaled = self._preconditioned(residual)
+            scaled = self._preconditioned(residual, coarse)
             previous, energy = energy, float(np.vdot(residual, scaled))
             if not energy > tolerance**2 * first:
                 break
@@ -147,14 +154,14 @@ def _line_search(
 
 
 def solved_on(
-    model: KernelModel, task: Task, state: Sweep, tol: float, radius: float, noise: float = 0.0
+    model: KernelModel, task: Task, state: Sweep, tol: float, radius: float, noise: float
 ) -> Sweep:
     """Solves from the anchor's state to `tol`, or until a potential has moved by `radius`.
 
     `noise` is the model's own error in the marginals.
     """
     task, damping = task.with_operator(model), policy.MODEL_FIRST_DAMPING
-    inverses, moved = None, 0.0
+    coarse, moved = None, 0.0
     for _ in range(policy.MODEL_STEPS):
         before, state = state, sinkhorn_step(task, state)
         if not state.residual > tol:
@@ -162,9 +169,9 @@ def solved_on(
         # With less damping, noise would move the weakly connected points far.
         least = policy.MODEL_NOISE_DAMPING * noise / state.residual
         system = ModelSystem(task, model, state, max(damping, least))
-        if inverses is None or moved > policy.MODEL_COARSE_DRIFT:
-            inverses, moved = system.coarse_inverses(), 0.0
-        step = system.solve(max(policy.MODEL_CG_TOL, tol / (2 * state.residual)), inverses)
+        if coarse is None or moved > policy.MODEL_COARSE_DRIFT:
+            coarse, moved = system.coarse_level(), 0.0
+        step = system.solve(max(policy.MODEL_CG_TOL, tol / (2 * state.residual)), coarse)
         state, backtracks = _line_search(task, model, state, step, radius)
         change = policy.MODEL_SHRINK**backtracks if backtracks else 0.5
         damping = max(damping * change, policy.MODEL_LEAST_DAMPING)

@@ -9,6 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from bench_ot._geometry.choose import modelling_operator
+from bench_ot._geometry.clouds.cells import Cells
+from bench_ot._geometry.operators.kernel_model import KernelModel
 from bench_ot._geometry.operators.modelling import Forecast
 from bench_ot._problems.sweep import Sweep
 from bench_ot._solvers.auto import policy
@@ -35,7 +37,18 @@ class ModelPasses:
         columns = np.full(task.k, 1.0) if task.beta is None else task.beta
         forecast = Forecast(task.mu, np.broadcast_to(columns / columns.sum(), task.v0.shape))
         self._operator = modelling_operator(task.operator, forecast)
-        self._mixer, self.pair = Anderson(task), self._operator.cells.pair
+        self._mixer = Anderson(task)
+
+    @property
+    def model(self) -> KernelModel:
+        """That of the last pass."""
+        return self._operator.model
+
+    @property
+    def cells(self) -> tuple[list[Cells], Cells]:
+        """Those of each cloud of rows, and those of the columns."""
+        pairs = self._operator.cells.pairs
+        return [pair.rows for pair in pairs], pairs[0].columns
 
     def concentration(self, task: Task, state: Sweep) -> float:
         """The chance that two units of one row's mass go to the same column, on the last model."""

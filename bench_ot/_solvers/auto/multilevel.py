@@ -4,15 +4,20 @@ Each level has a few times the points of the one before. It lowers eta until its
 matching, since from there on it could tell the next level nothing more.
 """
 
+import itertools
 import math
 from collections.abc import Generator, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
+from bench_ot._geometry.base import ROUGH_ERROR
+from bench_ot._geometry.clouds.cells import Cells
+from bench_ot._geometry.protocols import HasCells
 from bench_ot._problems.sweep import Sweep
 from bench_ot._solvers.auto import policy
 from bench_ot._solvers.auto.eta_scaling import Continuation
+from bench_ot._solvers.auto.model_newton import CoarseLevel, ModelSystem
 from bench_ot._solvers.auto.model_passes import Guess, ModelPasses
 from bench_ot._solvers.core.iterate import Iterate, Iterates
 from bench_ot._solvers.core.task import Task
@@ -32,39 +37,48 @@ def _distance(state: Sweep) -> float:
     return float(np.abs(state.step).max(where=has_mass, initial=0.0))
 
 
+def _sample(
+    task: Task, share: float, row_cells: list[Cells], column_cells: Cells
+) -> tuple[Task, Indices] | None:
+    """The problem on some points of each cell, with the cells' true masses, and its rows."""
+    inputs = list(zip(itertools.cycle(row_cells), task.mu))
+    chances = np.max([cells.chances(share, masses) for cells, masses in inputs], axis=0)
+    rows = row_cells[0].sample(chances)
+    mu = np.array([cells.reweighted(masses, chances, rows) for cells, masses in inputs])
+    columns = column_cells.sample(chances := column_cells.chances(share, task.beta))
+    beta = None if task.beta is None else column_cells.reweighted(task.beta, chances, columns)
+    entries = len(rows) * len(columns) / (task.n * task.k)
+    if entries > policy.SAMPLE_MOST_ENTRIES or not mu.any(axis=1).all():
+        return None
+    small = task.semi_dual.on_rows(rows, mu)
+    small.reduced = small.reduced.on_columns(columns, beta)
+    return task.for_subproblem(small, entries, None), rows
+
+
+def _extended(task: Task, rows: Indices, last: _Step) -> Floats:
+    """Potentials for all the columns at a sample's eta, from those of its rows."""
+    task.meter.charge(len(rows) / task.n)
+    cost = task.geometry.select(np.arange(task.m), rows, None).transposed()
+    operator = task.operator.factory.with_rounding(policy.MODEL_FIRST_ROUNDING)(cost)
+    eta, u = last.task.eta, last.task.row_potentials(last.guess.state)
+    return task.semi_dual.best_columns(operator.allowing(ROUGH_ERROR).row_lse(u, eta), eta)
+
+
 class _Level:
     def __init__(self, task: Task) -> None:
-        self._task, self._passes = task, ModelPasses(task)
+        self._task, self.passes = task, ModelPasses(task)
         self._first_stage = len(policy.model_etas(task))
-
-    def _sample(self) -> tuple[Task, Indices]:
-        """The problem on some points of each cell, with the cells' true masses, and its rows."""
-        task, pair, share = self._task, self._passes.pair, policy.SAMPLE_SHARE
-        inputs = [(pair(a).rows, masses) for a, masses in enumerate(task.mu)]
-        chances = np.max([cells.chances(share, masses) for cells, masses in inputs], axis=0)
-        rows = pair(0).rows.sample(chances)
-        mu = np.array([cells.reweighted(masses, chances, rows) for cells, masses in inputs])
-        cells = pair(0).columns
-        columns = cells.sample(chances := cells.chances(share, task.beta))
-        beta = None if task.beta is None else cells.reweighted(task.beta, chances, columns)
-        small = task.semi_dual.on_rows(rows, mu)
-        small.reduced = small.reduced.on_columns(columns, beta)
-        return task.for_subproblem(small, len(rows) * len(columns) / (task.n * task.k), None), rows
 
     def _start(self) -> tuple[int, Floats]:
         """A stage, and potentials for it in the cost's units."""
         task = self._task
         if task.is_warm:
             return 0, task.eta * task.v0
-        part, rows = self._sample() if task.n * task.k >= policy.SAMPLED_FROM else (None, None)
-        if part is None or rows is None or not policy.is_useful_sample(part, task):
+        is_large = task.n * task.k >= policy.SAMPLED_FROM
+        if not (is_large and (sample := _sample(task, policy.SAMPLE_SHARE, *self.passes.cells))):
             return self._first_stage, np.zeros(task.v0.shape)
-        last = _Level(part).rough_solution()
-        task.meter.charge(len(rows) / task.n)
-        cost = task.geometry.select(np.arange(task.m), rows, None).transposed()
-        operator = task.operator.factory.with_rounding(policy.MODEL_FIRST_ROUNDING)(cost)
-        eta, u = last.task.eta, last.task.row_potentials(last.guess.state)
-        return last.stage, eta * task.semi_dual.best_columns(operator.row_lse(u, eta), eta)
+        last = _Level(sample[0]).rough_solution()
+        return last.stage, last.task.eta * _extended(task, sample[1], last)
 
     def _stages_back(self, stage: int, guess: Guess, count: int, held_back: int) -> int:
         """Far from the solution, a larger eta is quicker than many steps of a bounded length."""
@@ -79,7 +93,7 @@ class _Level:
         continuation = Continuation(potentials)
         while True:
             task, held_back = self._task.at(self._task.eta * policy.ETA_FACTOR**stage), 0
-            guesses = self._passes.guesses(task, continuation.predicted / task.eta)
+            guesses = self.passes.guesses(task, continuation.predicted / task.eta)
             for count, guess in enumerate(guesses):
                 is_near = guess.residual < policy.MODEL_STAGE_TOL and not guess.is_held_back
                 is_solved = not guess.is_checked and (is_near or count > policy.MODEL_STAGE_STEPS)
@@ -97,7 +111,7 @@ class _Level:
 
     def rough_solution(self) -> _Step:
         for step in filter(lambda step: step.is_rough_solution, self.steps()):
-            concentration = self._passes.concentration(step.task, step.guess.state)
+            concentration = self.passes.concentration(step.task, step.guess.state)
             if step.stage == 0 or concentration > policy.SAMPLE_CONCENTRATION:
                 break
         return step
@@ -116,6 +130,28 @@ def iterates(task: Task) -> Generator[Iterate, None, Task]:
         if waited >= policy.MODEL_PATIENCE:
             break
     return task.starting_at(task.eta * best) if lowest < math.inf else task
+
+
+class SolvedSample(NamedTuple):
+    v: Floats  # a start for all the columns
+    labels: Indices  # each column's cell
+    levels: list[CoarseLevel]  # the sample's, with each of `SLOW_DAMPINGS`
+
+
+def solved_sample(task: Task) -> SolvedSample | None:
+    assert isinstance(task.geometry, HasCells)
+    row_cells, column_cells = task.geometry.cells()
+    if (sample := _sample(task, policy.slow_share(task), row_cells, column_cells[0])) is None:
+        return None
+    level = _Level(sample[0])
+    for last in itertools.islice((x for x in level.steps() if not x.stage), policy.SLOW_STEPS):
+        if last.is_rough_solution and last.guess.residual < policy.SLOW_TOL:
+            break
+    model = level.passes.model
+    system = ModelSystem(last.task, model, last.guess.state, 0.0)
+    levels = [system.coarse_level(damping) for damping in policy.SLOW_DAMPINGS]
+    labels = model.columns.nearest(column_cells[0].points)
+    return SolvedSample(_extended(task, sample[1], last), labels, levels)
 
 
 def while_quicker(task: Task, others: Iterates) -> Iterates:

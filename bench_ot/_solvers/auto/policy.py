@@ -147,10 +147,12 @@ NEWTON_REST = 15  # After a useless attempt, the other steps get this many turns
 # Where the entries have a price, the other steps first get that many turns and these in addition.
 NEWTON_WAIT, NEWTON_WAIT_FOR_COARSE = 5, 30
 
-AGGREGATION_PATIENCE = 4  # An imbalance between clusters stalls the other steps at once.
-AGGREGATED_SHARE = 0.5  # Aggregation restarts the mixing, so most of the residual must be at stake.
-AGGREGATED_CELLS = 16  # Each cell costs a Gauss transform.
-AGGREGATED_TOL_SHARE = 0.02  # The error within the cells remains in any case.
+SLOW_PATIENCE = 4  # An imbalance between clusters stalls the other steps at once.
+SLOW_SHARE, SLOW_POINTS = 0.2, 8000  # A sample this large shows how the clusters are connected.
+SLOW_TOL, SLOW_STEPS = 1e-3, 30  # Its own noise is larger.
+SLOW_DAMPINGS = 1e-4, 0.08  # The modes with curvatures between these are corrected.
+SLOW_LONGEST_STEP = 2.0  # The flow between two clusters is far from linear in a longer step.
+SLOW_RESTART_ABOVE = 3e-4  # At a lower residual, the sample's start would be a step back.
 
 
 def corrects_coarsely(task: Task) -> bool:
@@ -182,8 +184,13 @@ def momentum(age: int) -> float:
     return age / (age + 3)
 
 
-def aggregates(task: Task) -> bool:
-    return can_model_kernel(task) and task.operator.large_entries_work(task.eta) > 0
+def samples_slow_modes(task: Task) -> bool:
+    is_suited = isinstance(task.formulation, Balanced | Penalised) and can_model_kernel(task)
+    return is_suited and task.operator.large_entries_work(task.eta) > 0
+
+
+def slow_share(task: Task) -> float:
+    return min(SLOW_SHARE, SLOW_POINTS / math.sqrt(task.n * task.k))
 
 
 # Models of the kernel
@@ -193,11 +200,13 @@ MODEL_LEAST_BYTES = 1000  # for each point; with less, a model is too poor to be
 # A run on models takes about so many passes in all, and these nanoseconds for each point and run.
 MODEL_RUN_PASSES, MODEL_POINT_WORK, MODEL_RUN_WORK = 5.0, 6e3, 1.5e7
 STEP_WORK, STEP_POINT_WORK = 8e4, 40.0  # What another step takes beyond its sweep.
-MODEL_AT_ONCE = 40.0  # The other steps seldom finish at a lower price than this.
-MODEL_WAIT_SHARE, MODEL_LONGEST_WAIT = 0.5, 60  # At a higher price they go first, for this long.
-HALVINGS = 16  # They go on while so many halvings of the residual would have a lower price.
+# The other steps seldom finish at a lower price than this, or with the coarse correction than that.
+MODEL_AT_ONCE, MODEL_AT_ONCE_FOR_COARSE = 40.0, 14.0
+MODEL_WAIT_SHARE, MODEL_LONGEST_WAIT = 0.5, 40  # At a higher price they go first, for this long.
+HALVINGS = 20  # They go on while so many halvings of the residual would have a lower price.
 
 SAMPLE_SHARE, SAMPLED_FROM = 0.25, 3e5  # With fewer entries, a sample saves no time.
+SAMPLE_MOST_ENTRIES = 0.5  # Nor does one that has this share of them.
 SAMPLE_CONCENTRATION = 0.3  # If a sample's rows split their mass less, it stops lowering eta.
 MODEL_FIRST_ETA = 0.01  # At this share of the cost's span, one step can reach the solution.
 MODEL_STAGE_TOL, MODEL_STAGE_STEPS = 0.05, 30  # A stage only has to give the next one its start.
@@ -250,13 +259,9 @@ def wait_for_models(task: Task) -> tuple[float, float]:
     work = MODEL_RUN_PASSES * task.geometry.pass_work + MODEL_POINT_WORK * points
     work += MODEL_RUN_WORK / task.m - sweep.set_up
     price = work / (sweep.each + STEP_POINT_WORK * points + STEP_WORK / task.m)
-    if price < MODEL_AT_ONCE:
+    if price < (MODEL_AT_ONCE_FOR_COARSE if corrects_coarsely(task) else MODEL_AT_ONCE):
         return 0, 0
     return min(MODEL_WAIT_SHARE * price, MODEL_LONGEST_WAIT), price / HALVINGS
-
-
-def is_useful_sample(sample: Task, task: Task) -> bool:
-    return 2 * sample.n * sample.k <= task.n * task.k and bool(sample.mu.any(axis=1).all())
 
 
 def model_etas(task: Task) -> list[float]:

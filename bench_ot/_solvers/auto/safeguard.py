@@ -1,6 +1,6 @@
 """The safeguarded steps that `auto` takes at one eta."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from bench_ot._problems.semi_dual import SemiDual
 from bench_ot._problems.sweep import Sweep
@@ -10,6 +10,10 @@ from bench_ot._solvers.auto.clipping import clipped
 from bench_ot._solvers.auto.coarse import CoarseCorrection
 from bench_ot._solvers.auto.newton import Newton
 from bench_ot._solvers.core.task import Task
+from bench_ot._support.arrays import Floats
+
+Correction = Callable[[Sweep, Floats], Floats]
+"""Adds to a step from a state, or returns it as it is."""
 
 
 def is_safe(trial: Sweep, state: Sweep) -> bool:
@@ -33,8 +37,10 @@ class SafeguardedSteps:
         mixer: Anderson | None,
         coarse: CoarseCorrection | None,
         newton: Newton | None,
+        slow: Correction | None = None,
     ) -> None:
         self._task, self._mixer, self._coarse, self._newton = task, mixer, coarse, newton
+        self._slow = slow
 
     def steps(self, state: Sweep) -> Iterator[Sweep]:
         self._forget()
@@ -49,8 +55,9 @@ class SafeguardedSteps:
     def _try_from(self, state: Sweep) -> tuple[Sweep, bool]:
         """A trial, and whether it is just the Sinkhorn step, which needs no safeguard."""
         step = self._coarse.step(state) if self._coarse else state.step
+        step = self._slow(state, step) if self._slow else step
         v = self._mixer.propose(state.v, step, state.target) if self._mixer else state.v + step
-        is_sinkhorn = not self._coarse and not (self._mixer and self._mixer.is_mixing)
+        is_sinkhorn = step is state.step and not (self._mixer and self._mixer.is_mixing)
         if self._mixer and isinstance(self._task.formulation, SemiDual):
             is_sinkhorn &= not self._task.formulation.set_constants(state, v)
         return self._task.sweep(clipped(self._task, v, state)), is_sinkhorn
