@@ -89,7 +89,7 @@ def test_awkward_clouds_are_solved(shape, dimension, eta):
 
 
 @pytest.mark.parametrize("inputs", [1, 2])
-def test_aggregation_moves_the_mass_that_must_cross_a_gap(inputs):
+def test_the_mass_that_must_cross_a_gap_is_moved(inputs):
     rng = np.random.default_rng(0)
     centres = 3 * rng.random((6, 1))
     *samples, y = rng.normal(centres[rng.integers(6, size=(inputs + 1, 4000))], 0.05)
@@ -100,7 +100,7 @@ def test_aggregation_moves_the_mass_that_must_cross_a_gap(inputs):
     assert bo.solve(problem, tol=1e-5, threads=1, max_passes=150).converged  # or else about 300
 
 
-def test_islands_are_aggregated_in_many_dimensions_too():
+def test_it_is_moved_in_many_dimensions_too():
     rng = np.random.default_rng(0)
     x, y = rng.normal(rng.random((3, 30))[rng.integers(3, size=(2, 1500))], 0.02)
     result = bo.solve(bo.Transport(None, None, bo.PointCloud(x, y), eta=6e-3), tol=1e-4, threads=1)

@@ -190,9 +190,8 @@ class _AutoRun:
         if self._parts.newton and policy.takes_newton_steps(task):
             newton = Newton(task, corrects=corrects, mixes=self._parts.anderson)
         coarse = CoarseCorrection(task) if corrects else None
-        return SafeguardedSteps(task, self._mixer, coarse, newton, slow and slow.corrected).steps(
-            state
-        )
+        correction = slow.corrected if slow else None
+        return SafeguardedSteps(task, self._mixer, coarse, newton, correction).steps(state)
 
     def _corrects(self, task: Task) -> bool:
         return self._parts.coarse and policy.corrects_coarsely(task)

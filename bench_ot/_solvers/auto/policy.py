@@ -200,8 +200,10 @@ MODEL_LEAST_BYTES = 1000  # for each point; with less, a model is too poor to be
 # A run on models takes about so many passes in all, and these nanoseconds for each point and run.
 MODEL_RUN_PASSES, MODEL_POINT_WORK, MODEL_RUN_WORK = 5.0, 6e3, 1.5e7
 STEP_WORK, STEP_POINT_WORK = 8e4, 40.0  # What another step takes beyond its sweep.
-# The other steps seldom finish at a lower price than this, or with the coarse correction than that.
-MODEL_AT_ONCE, MODEL_AT_ONCE_FOR_COARSE = 40.0, 14.0
+# The other steps are expected to take this many times their usual number, within these bounds. They
+# take fewer with the coarse correction, unless the span is so many times a usual row's range.
+OTHER_STEPS, LEAST_OTHER_STEPS, MOST_OTHER_STEPS = 6.0, 20.0, 150.0
+COARSE_STEPS, SKEWED_SPAN = 14.0, 20.0
 MODEL_WAIT_SHARE, MODEL_LONGEST_WAIT = 0.5, 40  # At a higher price they go first, for this long.
 HALVINGS = 20  # They go on while so many halvings of the residual would have a lower price.
 
@@ -252,6 +254,13 @@ def has_room_for_models(task: Task) -> bool:
     return not memory.in_force().binds or memory.fits(needed)
 
 
+def _other_steps(task: Task) -> float:
+    geometry = task.geometry
+    if corrects_coarsely(task) and geometry.span < SKEWED_SPAN * geometry.typical_spread:
+        return COARSE_STEPS
+    return min(max(OTHER_STEPS * _usual_steps(task), LEAST_OTHER_STEPS), MOST_OTHER_STEPS)
+
+
 def wait_for_models(task: Task) -> tuple[float, float]:
     """How many other steps come before the models, and the patience with them after that."""
     assert isinstance(task.geometry, HasCells)
@@ -259,7 +268,7 @@ def wait_for_models(task: Task) -> tuple[float, float]:
     work = MODEL_RUN_PASSES * task.geometry.pass_work + MODEL_POINT_WORK * points
     work += MODEL_RUN_WORK / task.m - sweep.set_up
     price = work / (sweep.each + STEP_POINT_WORK * points + STEP_WORK / task.m)
-    if price < (MODEL_AT_ONCE_FOR_COARSE if corrects_coarsely(task) else MODEL_AT_ONCE):
+    if price < _other_steps(task):
         return 0, 0
     return min(MODEL_WAIT_SHARE * price, MODEL_LONGEST_WAIT), price / HALVINGS
 
