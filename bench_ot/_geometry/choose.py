@@ -63,6 +63,7 @@ class CpuOperators(OperatorFactory):
                 by_rows = partial(self._by_rows, geometry, meter, geometry.dimension, store)
                 return self._by_least_work(geometry, meter, cache(geometry.parts), by_rows, store)
             case CloudGeometry() if geometry.keeps_matrix:
+                memory.hold(geometry, 8.0 * math.prod(geometry.shape) * store)
                 return self._by_rows(geometry, meter, geometry.dimension, store)
             case CloudGeometry() | CloudsGeometry():
                 by_rows = partial(self._by_rows, geometry, meter, geometry.dimension, store)

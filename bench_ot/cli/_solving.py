@@ -1,6 +1,5 @@
 """The commands `compare` and `transport`, and the code that all solving commands share."""
 
-import dataclasses
 import itertools
 import json
 from argparse import Namespace
@@ -17,6 +16,7 @@ from bench_ot._bench.report.origin import Origin
 from bench_ot._engine import driver
 from bench_ot._engine.advice import advice
 from bench_ot._engine.goal import Goal
+from bench_ot._engine.solve_bar import SolveBar
 from bench_ot._engine.target import TARGETS
 from bench_ot._io import inputs, readers, sparse_matrices, tables, writers
 from bench_ot._io.relaxation import UnequalMassOptions
@@ -25,7 +25,6 @@ from bench_ot._problems.problem import Problem, formulation_of, stated
 from bench_ot._solvers import registry
 from bench_ot._support import machine
 from bench_ot._support.front import behind
-from bench_ot._support.progress import progress_bar
 from bench_ot.cli import _output
 
 COMPARE_TOL = 1e-5
@@ -81,11 +80,9 @@ def _targets(options: Namespace, usual_tol: float | None = None) -> dict[str, An
 def solve_with_options(problem: Problem, options: Namespace, init: Result | None = None) -> Result:
     goal = Goal.of(problem, **_targets(options)).with_accuracy()
     solver = registry.resolve(options.solver)
-    with progress_bar(None, unit=" passes") as bar:
-        settings = functions.settings_for(problem, options.seed, init, options.threads)
-        settings = dataclasses.replace(
-            settings, progress=lambda point: bar.update(round(point.passes or 0) - bar.n)
-        )
+    bar = SolveBar(goal.target)
+    settings = functions.settings_for(problem, options.seed, init, options.threads, bar)
+    with bar:
         outcome = driver.run(problem, solver, goal, settings)
     if outcome.info.status == "interrupted":
         raise KeyboardInterrupt

@@ -20,7 +20,7 @@ from bench_ot._geometry.protocols import Coarsenable, CoarseSpace, Embedded, Has
 from bench_ot._kernels.core.reader import Reader
 from bench_ot._kernels.core.rows import Rows
 from bench_ot._kernels.small.packed import Entries
-from bench_ot._support import deadline
+from bench_ot._support import deadline, memory
 from bench_ot._support.arrays import Floats, Indices, Mask, frozen
 
 STORED_ENTRIES = 20_000_000  # 170 MB; the rest of a larger kernel is recomputed at each sweep
@@ -30,6 +30,7 @@ COARSENED_FROM = 150_000  # with fewer entries, a sweep is faster than a coarse 
 LARGE = 2_000_000  # with fewer entries, nothing is faster than visiting every pair
 # From this many dimensions on, a matrix up to that many times the size of the points is stored.
 KEPT_FROM, KEPT_SIZE = 12, 4
+KEPT_SHARE = 0.16  # of the limit on memory; building the matrix takes as much again
 
 
 class CloudGeometry(HasRows, HasCells, Embedded, Coarsenable):
@@ -84,7 +85,8 @@ class CloudGeometry(HasRows, HasCells, Embedded, Coarsenable):
         """Whether `rows` computes the matrix once, and stores it for all later runs."""
         n, k = self.shape
         most = min(KEPT_SIZE * (n + k) * self.dimension, STORED_ENTRIES)
-        return self.dimension >= KEPT_FROM and n * k <= most
+        room = KEPT_SHARE * memory.in_force().size / 8
+        return self.dimension >= KEPT_FROM and n * k <= min(most, room)
 
     def clouds(self) -> tuple[list[Floats], list[Floats]]:
         return [self._x], [self._y]

@@ -96,7 +96,8 @@ class DenseGeometry(HasRows):
         chosen = inputs if self.matrices > 1 else np.array([0])
         if rows is None and columns is None and len(chosen) == self.matrices:
             return self
-        arrays = [self._stack[a, :, : self.shape[1]] for a in chosen]
+        # With its padding a matrix is contiguous, or else `take` would first copy all of it.
+        arrays = [self._stack[a, :, : self.shape[1] if columns is None else None] for a in chosen]
         if rows is not None:
             arrays = [array[rows] for array in arrays]
         if columns is not None:

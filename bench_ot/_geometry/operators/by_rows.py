@@ -1,11 +1,12 @@
 """Sweeps a geometry row by row, through a kernel into which recent potentials are absorbed."""
 
 import math
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
 from bench_ot._geometry.base import GibbsOperator, OperatorFactory
+from bench_ot._geometry.matrices.dense import DenseGeometry
 from bench_ot._geometry.meter import Meter
 from bench_ot._geometry.protocols import HasRows
 from bench_ot._geometry.row_rules import PowerRule, RowRule
@@ -15,11 +16,12 @@ from bench_ot._kernels.core.rows import Rows
 from bench_ot._kernels.sweeps.absorbed import AbsorbedKernel
 from bench_ot._kernels.sweeps.multi_input import MultiInputKernel
 from bench_ot._kernels.sweeps.row_means import RowMeans
-from bench_ot._support import deadline
+from bench_ot._support import deadline, memory
 from bench_ot._support.arrays import Floats, Indices, SparseRows
 
 DRIFT = 18.0  # how far potentials may move before a sparse kernel is rebuilt
 SHARED_SPAN = 300.0  # the widest range of exponents for which inputs share one kernel
+COPIED_ENTRIES = 2**16  # of a matrix, at a time
 FEW_COLUMNS = 16  # fewer columns are summed directly in less time than a k-d tree needs
 # Float32 falls short if the potentials move by less than it resolves, or if a column is too light
 # for its range. The kernel moves to float64 once that has happened so many times.
@@ -126,16 +128,30 @@ class RowOperator(GibbsOperator):
             log_columns[index, columns] = v[index, columns] + lse
         return row_lse, log_columns
 
+    @property
+    def _is_matrix(self) -> bool:
+        return isinstance(self.geometry, DenseGeometry)
+
+    @cached_property
+    def _may_transpose(self) -> bool:
+        """A matrix is transposed by copying it. If there is room for that, the room is taken."""
+        size = 8.0 * self.geometry.matrices * math.prod(self.geometry.shape) * self._is_matrix
+        if fits := memory.fits(size):
+            memory.hold(self, size)
+        return fits
+
     def _column_lse(self, index: int, columns: Indices, u: Floats, eta: float) -> Floats:
         """Sums columns again from the cost, because they were too light to trust the kernel."""
         n, k = self.geometry.shape
         result, unused = np.empty(k), np.empty(n)
         depth = MARGIN + 8 + math.log(n)
         few = min(k / 32, FEW_COLUMNS) if self.geometry.rows.prunes else k / 32
-        if len(columns) < few or self._is_tiled:  # tiles cannot skip rows
-            rows = self.geometry.select(np.array([index]), None, columns).transposed().rows
-            kernel = AbsorbedKernel(rows, 0, 0, self.threads)
-            kernel.sweep(u, None, False, eta, depth, result, unused, deadline.poll)
+        if len(columns) < few or self._is_tiled or not self._may_transpose:  # tiles skip no rows
+            count = max(COPIED_ENTRIES // n, 8) if self._is_matrix else k
+            for start in range(0, len(columns), count):
+                part = self.geometry.select(np.array([index]), None, columns[start : start + count])
+                kernel = AbsorbedKernel(part.transposed().rows, 0, 0, self.threads)
+                kernel.sweep(u, None, False, eta, depth, result[start:], unused, deadline.poll)
             return result[: len(columns)]
         log_mask = np.full(k, -np.inf)
         log_mask[columns] = 0.0
