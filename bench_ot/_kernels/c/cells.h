@@ -35,9 +35,22 @@ INLINE void find_tops(Tile *tile, const double *costs, ptrdiff_t stride, const d
     }
 }
 
+/* 2^x to a few ulp, and 0 below e^-FLUSH. Its even and odd terms are separate chains, so a core
+ * that has nothing else to do takes it sooner than `vexp`. */
+INLINE vec vexp2(vec x) {
+    static const double even[] = {7.070977866508138e-09, 1.3215451633221434e-06, 0.00015403530424776529,
+                                  0.009618129107618665, 0.24022650695910075, 1.0};
+    static const double odd[] =  {1.0205905413765595e-07, 1.5252672924850737e-05, 0.0013333558200794592,
+                                  0.05550410866465167, 0.6931471805599462};
+    const vec whole = x + ROUNDER, r = x - (whole - ROUNDER), square = r * r;
+    vec first = splat(even[0]), second = splat(odd[0]);
+    UNROLL for (int t = 1; t < 6; t++) first = first * square + even[t];
+    UNROLL for (int t = 1; t < 5; t++) second = second * square + odd[t];
+    return keep(above(x, splat(-FLUSH / LN2)), (second * r + first) * (vec)((bits)whole << 52));
+}
+
 static void exp_costs_double(Tile *tile, const double *costs, ptrdiff_t stride, const double *v,
                              double inverse_eta, const double *floors) {
-    const int count = STRIP / WIDTH < CHAINS ? STRIP / WIDTH : CHAINS;
     const ptrdiff_t length = tile->length;
     v += tile->first;
     find_tops(tile, costs, stride, v, inverse_eta);
@@ -45,12 +58,13 @@ static void exp_costs_double(Tile *tile, const double *costs, ptrdiff_t stride, 
         const double top = tile->tops[r];
         if (!(top > floors[r])) continue;
         double *values = (double *)tile->values + r * length;
-        vec x[CHAINS], sum = splat(0.0), cost = splat(0.0);
-        for (ptrdiff_t j = 0; j < length; j += count * WIDTH) {
-            EACH(c) x[c] = (PART(v + j, c) - PART(costs + j, c) * inverse_eta) - top;
-            exp_each(x, count, -FLUSH);
-            EACH(c) sum += PART(values + j, c) = x[c];
-            EACH(c) cost += x[c] * keep(above(x[c], splat(0.0)), PART(costs + j, c));
+        vec sum = splat(0.0), cost = splat(0.0);
+        for (ptrdiff_t j = 0; j < length; j += BLOCK) {
+            EACH_PART(p) {
+                const vec entry = PART(costs + j, p), exponent = PART(v + j, p) - entry * inverse_eta;
+                const vec x = PART(values + j, p) = vexp2((exponent - top) * (1 / LN2));
+                sum += x, cost += x * keep(above(x, splat(0.0)), entry);
+            }
         }
         tile->sums[r] = lane_sum(sum), tile->costs[r] = lane_sum(cost);
     }
@@ -105,7 +119,9 @@ INLINE void product_strip(const float *rows, const float *columns, ptrdiff_t dim
                           const float *terms, float *out, ptrdiff_t stride, fvec *tops) {
     fvec sums[TILE_HEIGHT][PARTS];
     EACH_ROW(r) EACH_PART(p) sums[r][p] = FPART(terms + STRIP, p);
-    _Pragma("GCC unroll 2") for (ptrdiff_t d = 0; d < dimension; d++) {
+    /* Unrolling this loop would spill the sums. */
+    for (ptrdiff_t d = 0; d < dimension; d++) {
+        __builtin_prefetch(columns + dimension * STRIP);
         EACH_ROW(r) EACH_PART(p) sums[r][p] += fsplat(rows[r]) * FPART(columns, p);
         rows += TILE_HEIGHT_LIMIT, columns += STRIP;
     }

@@ -27,7 +27,9 @@ INLINE int product_block(const double *rows, const double *columns, ptrdiff_t di
                          ptrdiff_t stride) {
     vec sums[TILE_HEIGHT][PARTS];
     EACH_ROW(r) EACH_PART(p) sums[r][p] = splat(0.0);
-    _Pragma("GCC unroll 2") for (ptrdiff_t d = 0; d < dimension; d++) {
+    /* Unrolling this loop would spill the sums. */
+    for (ptrdiff_t d = 0; d < dimension; d++) {
+        __builtin_prefetch(columns + dimension * BLOCK);
         EACH_ROW(r) EACH_PART(p) sums[r][p] += splat(rows[r]) * PART(columns, p);
         rows += TILE_HEIGHT, columns += BLOCK;
     }
