@@ -15,7 +15,7 @@ SOURCES := pyproject.toml setup.py $(CYTHON) $(wildcard bench_ot/_kernels/c/*)
 MEASURE := env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE
 ASV := $(MEASURE) $(BIN)/asv
 
-.PHONY: demo docs test test-slow test-minimums sweep lint gate baseline tune ablation losses peers speed standings standings-records bench bench-compare bench-history bench-machine bench-track bench-workloads
+.PHONY: demo docs test test-slow test-minimums sweep lint gate baseline tune ablation losses peers speed standings rematch standings-records bench bench-compare bench-history bench-machine bench-track bench-workloads
 
 demo: .venv/.built
 	$(BIN)/bench-ot compare mnist
@@ -74,6 +74,9 @@ speed: .venv/.bench losses peers .venv/keops
 
 standings: .venv/.built
 	$(BIN)/python -m benchmarks.scripts.standings
+
+rematch: .venv/.suite
+	$(MEASURE) $(BIN)/python -m benchmarks.scripts.rematch --publish
 
 standings-records: .venv/.suite peers
 	$(MEASURE) $(BIN)/python -m benchmarks.scripts.suite_records --workers $(JOBS)
