@@ -68,7 +68,7 @@ SAMPLING_ENTRIES = 6e6
 SAMPLING_COUPLING = 0.9  # With softer marginals, full sweeps need too few steps to be beaten.
 SAMPLING_PRICE = 12.0  # If visiting all the rows has a higher price, epochs cannot win.
 SPLIT_ROWS = 25.0  # Epochs learn a column's curvature only from rows that split their mass.
-SLOW_EPOCHS, SLOW_EPOCH_RATE = 2, 0.4  # After so many epochs at a worse rate, full sweeps win.
+SLOW_EPOCHS, SLOW_EPOCH_RATE = 7, 0.4  # After so many epochs at a worse rate, full sweeps win.
 
 BINNED_TOL, BINNED_STEPS = 1e-3, 60  # Binning itself is no more accurate than this.
 ROUGH_TOL, ROUGH_STEPS = 5e-6, 500  # Rough sweeps leave only a ripple, which Sinkhorn steps damp.
