@@ -199,6 +199,7 @@ MODEL_LEAST_POINTS = 300  # With fewer on a side, a step on the model costs as m
 MODEL_LEAST_BYTES = 1000  # for each point; with less, a model is too poor to be of use
 # A run on models takes about so many passes in all, and these nanoseconds for each point and run.
 MODEL_RUN_PASSES, MODEL_POINT_WORK, MODEL_RUN_WORK = 5.0, 6e3, 1.5e7
+MODEL_BARYCENTER_WORK = 5.0  # The work on a barycenter's models is so many times that.
 STEP_WORK, STEP_POINT_WORK = 8e4, 40.0  # What another step takes beyond its sweep.
 # The other steps are expected to take this many times their usual number, within these bounds. They
 # take fewer with the coarse correction, unless the span is so many times a usual row's range.
@@ -265,8 +266,9 @@ def wait_for_models(task: Task) -> tuple[float, float]:
     """How many other steps come before the models, and the patience with them after that."""
     assert isinstance(task.geometry, HasCells)
     points, sweep = task.n + task.k, task.operator.sweep_work(task.eta)
-    work = MODEL_RUN_PASSES * task.geometry.pass_work + MODEL_POINT_WORK * points
-    work += MODEL_RUN_WORK / task.m - sweep.set_up
+    on_models = MODEL_POINT_WORK * points + MODEL_RUN_WORK / task.m
+    on_models *= MODEL_BARYCENTER_WORK if task.formulation.has_barycenter else 1.0
+    work = MODEL_RUN_PASSES * task.geometry.pass_work + on_models - sweep.set_up
     price = work / (sweep.each + STEP_POINT_WORK * points + STEP_WORK / task.m)
     if price < _other_steps(task):
         return 0, 0
