@@ -20,8 +20,8 @@ cdef enum:
 # A row drops at most e^-margin of its mass while the potentials drift apart by less than the room.
 # The margins in float32 are less than the targets need, since few rows come near that bound, and
 # the check has the last word. A stage of eta-scaling only looks for a start.
-cdef double STAGE_MARGIN = -1.0, SINGLE_MARGIN = 9.0
-cdef double SINGLE_ROOM = 10.0, EXACT_ROOM = 2.0
+cdef double STAGE_MARGIN = 0.0, SINGLE_MARGIN = 7.0
+cdef double SINGLE_ROOM = 9.0, EXACT_ROOM = 2.0
 cdef double LIGHTEST_ROW = 1e-120  # a lighter one's products could be subnormal
 # A column's sum is trusted if it is e^this times what may have been dropped from it.
 cdef double SINGLE_TRUST = 5.0, EXACT_TRUST = 14.0
