@@ -6,6 +6,7 @@ from bench_ot._kernels.small.sinkhorn cimport SinkhornState
 cdef struct TiledSystem:
     PlanTiles tiles
     double* vectors
+    double dense_threshold, last_residual
 
 
 cdef void init_system(TiledSystem* system, const PackedProblem* problem,

@@ -13,8 +13,9 @@ from bench_ot._kernels.small.packed cimport take
 # An entry is large above this share of its row, times the residual: the nearer the optimum, the
 # weaker the links along which mass still has to move.
 cdef double THRESHOLD = 0.01, LEAST_THRESHOLD = 1e-6, MOST_THRESHOLD = 1e-3
-# But where the kernel is dense, strong links do that work, and the weak ones only cost time.
-cdef double DENSE_THRESHOLD = 0.01
+# But where the kernel is dense, the weak links mostly cost time. They are let in by degrees, each
+# time that a step is slow, as it is between clusters.
+cdef double DENSE_THRESHOLD = 0.01, SLOW = 3.5, TIGHTENING = 0.01
 cdef double TOLERANCE = 0.08  # a closer solve gains little, since the Hessian is truncated
 cdef int MOST_PRODUCTS = 200
 cdef double LEAST_GROUND = 1e-6  # of a column's mass; it outweighs the products' rounding
@@ -32,6 +33,7 @@ cdef void init_system(TiledSystem* system, const PackedProblem* problem,
     tiles.slots, tiles.large = <int*>take(arena, padded // 2), <int*>take(arena, padded // 2)
     tiles.scratch, tiles.squares = <float*>take(arena, padded), take(arena, padded)
     system.vectors = take(arena, 4 * padded)
+    system.dense_threshold, system.last_residual = DENSE_THRESHOLD, INFINITY
 
 
 cdef void gather(PlanTiles* tiles, const CloudKernel* kernel, const double* masses,
@@ -61,8 +63,11 @@ cdef double solve_tiled(TiledSystem* system, CloudKernel* kernel, const Sinkhorn
     cdef Descent descent = Descent(x, system.vectors, system.vectors + padded,
                                    system.vectors + 2 * padded, padded, INFINITY)
     cdef double density = kernel.entries / (kernel.problem.n * k)
+    if system.last_residual / SLOW < state.residual < system.last_residual:
+        system.dense_threshold *= TIGHTENING
+    system.last_residual = state.residual
     tiles.threshold = min(MOST_THRESHOLD, max(THRESHOLD * state.residual, LEAST_THRESHOLD,
-                                              DENSE_THRESHOLD * density ** 4))
+                                              system.dense_threshold * density ** 4))
     gather(tiles, kernel, state.masses, scalings, sums)
     # The entries that are left out stay on the diagonal, which errs on the side of a short step.
     for j in range(padded):
