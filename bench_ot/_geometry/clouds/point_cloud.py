@@ -81,7 +81,7 @@ class PointCloud(Cost, geometry=CloudGeometry):
         chosen = metric_of(metric, power, period, x.shape[1])
         for cloud, name in (x, "x"), (y, "y"):
             chosen.check_coordinates(cloud, name)
-            if not cloud.any():  # a cloud cannot consist of padding alone
+            if not (cloud[0].any() or cloud.any()):  # a cloud cannot consist of padding alone
                 chosen.check_points(cloud, None, name)
         super().__init__(between(x, y, chosen))
 

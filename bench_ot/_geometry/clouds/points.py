@@ -9,8 +9,9 @@ from numpy.typing import ArrayLike
 from bench_ot._geometry.distances import Arc, Periodic, Raised
 from bench_ot._geometry.metrics import Norm, PointCost
 from bench_ot._kernels.clouds.trees import Extremes, tree_order
+from bench_ot._kernels.core import algebra
 from bench_ot._support import deadline
-from bench_ot._support.arrays import Floats, Indices, finite_copy
+from bench_ot._support.arrays import Floats, Indices, as_numbers, finite_copy
 
 LARGEST_COORDINATE = 1e150  # its square must be finite
 PRUNED_FROM = 4096  # with fewer columns, computing every cost is quicker than a k-d tree
@@ -53,10 +54,13 @@ def points_and_masses(cloud: Any) -> tuple[Any, Any]:
 
 def checked_points(values: ArrayLike, name: str, metric: PointCost | None = None) -> Floats:
     """Returns a validated (n, d) copy. With a `metric`, every point must be able to hold mass."""
-    cloud = finite_copy(values, name)
+    cloud = np.array(as_numbers(values, name), dtype=np.float64, order="C")
+    # One pass clears nearly all clouds, since a NaN, an infinity or a huge value shows in the sum.
+    is_clear = cloud.size and algebra.squared_norm(cloud.reshape(-1)) < LARGEST_COORDINATE**2
+    cloud = cloud if is_clear else finite_copy(cloud, name)
     if cloud.ndim not in (1, 2) or cloud.size == 0:
         raise ValueError(f"{name} must have one point a row, not shape {cloud.shape}")
-    if max(cloud.max(), -cloud.min()) > LARGEST_COORDINATE:
+    if not is_clear and max(cloud.max(), -cloud.min()) > LARGEST_COORDINATE:
         raise ValueError(f"{name} has coordinates above {LARGEST_COORDINATE}; rescale them")
     cloud = cloud.reshape(len(cloud), -1)
     if metric:

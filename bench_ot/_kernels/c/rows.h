@@ -66,26 +66,35 @@ INLINE void exp_listed(const double *exponents, ptrdiff_t blocks, double top,
     row->sum = lane_sum(sum);
 }
 
-/* Computes a Gibbs row with v absorbed, truncated at `depth`. Only the kept blocks take exps. */
-static void absorb(const double *cost, const double *v, double inverse_eta, double depth,
-                   ptrdiff_t padded, double *scratch, SparseRow *row) {
-    vec tops[PARTS];
-    EACH_PART(p) tops[p] = splat(-INFINITY);
+/* Fills `exponents`, finds the row's top, and lists the blocks that come within `depth` of it. */
+INLINE void list_significant(const double *cost, const double *v, double inverse_eta, double depth,
+                             ptrdiff_t padded, double *exponents, SparseRow *row) {
+    vec tops[2][PARTS];
+    EACH_PART(p) tops[0][p] = tops[1][p] = splat(-INFINITY);
     for (ptrdiff_t j = 0; j < padded; j += BLOCK) {
         EACH_PART(p) {
-            vec exponent = PART(v + j, p) - PART(cost + j, p) * inverse_eta;
-            PART(scratch + j, p) = exponent;
-            tops[p] = vmax(tops[p], exponent);
+            const vec exponent = PART(v + j, p) - PART(cost + j, p) * inverse_eta;
+            const vec older = tops[0][p];
+            PART(exponents + j, p) = exponent;
+            tops[0][p] = tops[1][p], tops[1][p] = vmax(older, exponent);
         }
     }
-    const double top = lane_max(block_max((const double *)tops));
+    const double top = lane_max(
+        vmax(block_max((const double *)tops[0]), block_max((const double *)tops[1])));
     int *columns = row->columns;
     ptrdiff_t blocks = 0;
     for (ptrdiff_t j = 0; j < padded; j += BLOCK) {
         columns[blocks] = (int)j;
-        blocks += any(above(block_max(scratch + j) - top, splat(-depth)));
+        blocks += any(above(block_max(exponents + j) - top, splat(-depth)));
     }
-    exp_listed(scratch, blocks, top, cost + padded, row); /* in a matrix the next row follows */
+    row->blocks = blocks, row->top = top;
+}
+
+/* Computes a Gibbs row with v absorbed, truncated at `depth`. Only the kept blocks take exps. */
+static void absorb(const double *cost, const double *v, double inverse_eta, double depth,
+                   ptrdiff_t padded, double *scratch, SparseRow *row) {
+    list_significant(cost, v, inverse_eta, depth, padded, scratch, row);
+    exp_listed(scratch, row->blocks, row->top, cost + padded, row); /* a matrix's next row */
 }
 
 static double row_dot(const SparseRow *row, const double *x) {

@@ -69,30 +69,6 @@ INLINE void exp_to_floats(const int count, const double *exponents, const int *c
     EACH(c) ((bvec *)out)[c] = power[c] * (bvec)((fixed[c] >> 1) & 0x7f800000);
 }
 
-/* Fills `exponents`, finds the row's top, and lists the blocks that come within `depth` of it. */
-INLINE void list_significant(const double *cost, const double *v, double inverse_eta, double depth,
-                             ptrdiff_t padded, double *exponents, SparseRow *row) {
-    vec tops[2][PARTS];
-    EACH_PART(p) tops[0][p] = tops[1][p] = splat(-INFINITY);
-    for (ptrdiff_t j = 0; j < padded; j += BLOCK) {
-        EACH_PART(p) {
-            const vec exponent = PART(v + j, p) - PART(cost + j, p) * inverse_eta;
-            const vec older = tops[0][p];
-            PART(exponents + j, p) = exponent;
-            tops[0][p] = tops[1][p], tops[1][p] = vmax(older, exponent);
-        }
-    }
-    const double top = lane_max(
-        vmax(block_max((const double *)tops[0]), block_max((const double *)tops[1])));
-    int *columns = row->columns;
-    ptrdiff_t blocks = 0;
-    for (ptrdiff_t j = 0; j < padded; j += BLOCK) {
-        columns[blocks] = (int)j;
-        blocks += any(above(block_max(exponents + j) - top, splat(-depth)));
-    }
-    row->blocks = blocks, row->top = top;
-}
-
 static void single_absorb(const double *cost, const double *v, double inverse_eta, double depth,
                           ptrdiff_t padded, double *scratch, SparseRow *row) {
     list_significant(cost, v, inverse_eta, depth, padded, scratch, row);
