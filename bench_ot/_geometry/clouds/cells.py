@@ -145,21 +145,25 @@ class CellPair:
         column_terms = np.zeros((len(rows), len(columns.order)))
         self.terms = row_terms, column_terms
         steps = rows.centres[:, None] - columns.centres
-        self.between_centres = np.einsum("ijd,ijd->ij", steps, steps)
+        flat = steps.reshape(-1, steps.shape[2])
+        costs = (
+            np.einsum("id,id->i", flat, flat) if norm is None else norm.lengths(flat) ** norm.power
+        )
+        self._between_centres = costs.reshape(steps.shape[:2])
         if norm is None:
             return
-        slopes, intercepts = norm.tangents(steps.reshape(-1, steps.shape[2]))
+        slopes, intercepts = norm.tangents(flat)
         slopes, intercepts = slopes.reshape(steps.shape), intercepts.reshape(steps.shape[:2])
-        self.between_centres = intercepts + np.einsum("ijd,ijd->ij", slopes, steps)
+        at_centres = intercepts + np.einsum("ijd,ijd->ij", slopes, steps)
         for cell, places, x in rows.about_centres():
-            row_terms[places] = x @ slopes[cell].T + self.between_centres[cell]
+            row_terms[places] = x @ slopes[cell].T + at_centres[cell]
         for cell, places, y in columns.about_centres():
             column_terms[:, places] = -slopes[:, cell] @ y.T
 
     def visiting_order(self, g: Floats) -> Indices:
         """For each row cell, the column cells by their reduced cost, given sorted potentials."""
         highest = np.maximum.reduceat(g, self.columns.starts[:-1])
-        return np.argsort(self.between_centres - highest, axis=1)
+        return np.argsort(self._between_centres - highest, axis=1)
 
     @cached_property
     def _for_doubles(self) -> CellPoints:

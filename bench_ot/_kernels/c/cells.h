@@ -119,8 +119,7 @@ INLINE void product_strip(const float *rows, const float *columns, ptrdiff_t dim
                           const float *terms, float *out, ptrdiff_t stride, fvec *tops) {
     fvec sums[TILE_HEIGHT][PARTS];
     EACH_ROW(r) EACH_PART(p) sums[r][p] = FPART(terms + STRIP, p);
-    /* Unrolling this loop would spill the sums. */
-    for (ptrdiff_t d = 0; d < dimension; d++) {
+    for (ptrdiff_t d = 0; d < dimension; d++) { /* unrolling it would spill the sums */
         __builtin_prefetch(columns + dimension * STRIP);
         EACH_ROW(r) EACH_PART(p) sums[r][p] += fsplat(rows[r]) * FPART(columns, p);
         rows += TILE_HEIGHT_LIMIT, columns += STRIP;

@@ -2,6 +2,8 @@
 
 #define TILE_HEIGHT (TILE_ROWS / PARTS) /* twelve accumulators */
 #define EACH_ROW(r) _Pragma("GCC unroll 12") for (int r = 0; r < TILE_HEIGHT; r++)
+/* Without it GCC loads all the rows first, and spills the sums. */
+#define IN_ORDER __asm__ volatile("" ::: "memory")
 /* A cost below this share of |x|^2 + |y|^2 has lost digits, and is recomputed as |x - y|^2. */
 #define CANCELLED (1.0 / 16)
 
@@ -13,11 +15,16 @@ static double squared_distance(const double *x, const double *y, ptrdiff_t n) {
 static void pack_rows(const Products *products, const double *x, ptrdiff_t count, ptrdiff_t height,
                       double *packed, double *norms) {
     const ptrdiff_t dimension = products->dimension;
-    for (ptrdiff_t i = 0; i < height; i++, x += dimension) {
-        double *row = packed + (i - i % TILE_HEIGHT) * dimension + i % TILE_HEIGHT;
-        for (ptrdiff_t d = 0; d < dimension; d++)
-            row[d * TILE_HEIGHT] = i < count ? -2.0 * (x[d] - products->centre[d]) : 0.0;
-        norms[i] = i < count ? squared_distance(x, products->centre, dimension) : 0.0;
+    for (ptrdiff_t first = 0; first < height; first += TILE_HEIGHT) {
+        const double *rows[TILE_HEIGHT];
+        EACH_ROW(r) {
+            rows[r] = first + r < count ? x + (first + r) * dimension : products->centre;
+            norms[first + r] = squared_distance(rows[r], products->centre, dimension);
+        }
+        for (ptrdiff_t d = 0; d < dimension; d++, packed += TILE_HEIGHT) {
+            const double centre = products->centre[d];
+            EACH_ROW(r) packed[r] = -2.0 * (rows[r][d] - centre);
+        }
     }
 }
 
@@ -27,10 +34,14 @@ INLINE int product_block(const double *rows, const double *columns, ptrdiff_t di
                          ptrdiff_t stride) {
     vec sums[TILE_HEIGHT][PARTS];
     EACH_ROW(r) EACH_PART(p) sums[r][p] = splat(0.0);
-    /* Unrolling this loop would spill the sums. */
-    for (ptrdiff_t d = 0; d < dimension; d++) {
+    _Pragma("GCC unroll 2") for (ptrdiff_t d = 0; d < dimension; d++) {
         __builtin_prefetch(columns + dimension * BLOCK);
-        EACH_ROW(r) EACH_PART(p) sums[r][p] += splat(rows[r]) * PART(columns, p);
+        vec column[PARTS];
+        EACH_PART(p) column[p] = PART(columns, p);
+        EACH_ROW(r) {
+            EACH_PART(p) sums[r][p] += splat(rows[r]) * column[p];
+            IN_ORDER;
+        }
         rows += TILE_HEIGHT, columns += BLOCK;
     }
     bits cancelled = {0};

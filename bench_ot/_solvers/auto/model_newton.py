@@ -19,6 +19,7 @@ from bench_ot._solvers.core.task import Task
 from bench_ot._support.arrays import Floats
 
 TINY = 1e-100  # the diagonal at the places that hold no unknown
+LEAST_NOISE = 1e-10  # with less damping, conjugate gradients lose their digits
 
 
 def _inverses(matrices: Floats, diagonals: Floats) -> Floats:
@@ -143,12 +144,14 @@ def _line_search(
     step = task.centre(step) if isinstance(task.formulation, Balanced) else step
     longest = policy.MODEL_LONGEST_STEP
     step = without_constants(task, step, state.target).clip(-longest, longest)
-    least = state.dual + state.gain - 1e-14 * (1 + abs(state.dual))
+    slack = 1e-14 * (1 + abs(state.dual))
     for backtracks in range(policy.MODEL_BACKTRACKS):
         v = state.v + step / policy.MODEL_SHRINK**backtracks
         task.semi_dual.set_constants(state, v)
         trial = task.sweep(task.centre(v.clip(model.anchor - radius, model.anchor + radius)))
-        if trial.dual + trial.gain > least:
+        # Within rounding the dual says nothing, so the residual decides.
+        margin = trial.dual + trial.gain - state.dual - state.gain
+        if margin > slack or (margin > -slack and trial.residual < state.residual):
             return trial, backtracks
     return state, policy.MODEL_BACKTRACKS
 
@@ -167,7 +170,7 @@ def solved_on(
         if not state.residual > tol:
             break
         # With less damping, noise would move the weakly connected points far.
-        least = policy.MODEL_NOISE_DAMPING * noise / state.residual
+        least = policy.MODEL_NOISE_DAMPING * max(noise, LEAST_NOISE) / state.residual
         system = ModelSystem(task, model, state, max(damping, least))
         if coarse is None or moved > policy.MODEL_COARSE_DRIFT:
             coarse, moved = system.coarse_level(), 0.0
