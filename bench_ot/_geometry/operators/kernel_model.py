@@ -15,7 +15,8 @@ from bench_ot._geometry.clouds.cells import Cells
 from bench_ot._geometry.row_rules import RowRule
 from bench_ot._kernels.core import algebra
 from bench_ot._kernels.sweeps.sparse_low_rank import SparseLowRank
-from bench_ot._support.arrays import Floats, Indices, log_sum_exp, stacked
+from bench_ot._support.arrays import Floats, stacked
+from bench_ot._support.pairs import Pairs
 
 FLOOR = 250.0  # scalings stay above e^-FLOOR of the largest, so that no row's sum underflows
 
@@ -26,6 +27,22 @@ class InputModel(NamedTuple):
     softmax: SparseLowRank
     rows: Cells
     row_lse: Floats  # not sorted
+    light: Pairs | None = None  # replaces `softmax` in the columns that it has
+
+    def times(self, values: Floats) -> Floats:
+        if self.light is None:
+            return self.softmax.times(values)
+        (rows, columns, entries), others = self.light, values.copy()
+        others[columns] = 0.0
+        sums = self.softmax.times(others)
+        return sums + algebra.sums_by(rows, entries * values[columns], len(sums))
+
+    def transposed_times(self, values: Floats) -> Floats:
+        sums = self.softmax.transposed_times(values)
+        if self.light is not None:
+            rows, columns, entries = self.light
+            sums[columns] = algebra.sums_by(columns, entries * values[rows], len(sums))[columns]
+        return sums
 
 
 class KernelModel(GibbsOperator):
@@ -40,7 +57,6 @@ class KernelModel(GibbsOperator):
         # A pass multiplies by the kernel and by its transpose.
         entries = 2 * len(inputs) * math.prod(self.geometry.shape)
         self._share = sum(x.softmax.size for x in inputs) / entries
-        self._fixed: list[tuple[int, Indices, Floats]] = []
 
     # Products with each input's softmax at the anchor, on sorted vectors.
 
@@ -49,12 +65,12 @@ class KernelModel(GibbsOperator):
 
     def times(self, values: Floats) -> Floats:
         self.meter.charge(self._share)
-        return stacked([x.softmax.times(by) for x, by in zip(self._inputs, values, strict=True)])
+        return stacked([x.times(by) for x, by in zip(self._inputs, values, strict=True)])
 
     def transposed_times(self, values: Floats) -> Floats:
         self.meter.charge(self._share)
         parts = zip(self._inputs, values, strict=True)
-        return stacked([x.softmax.transposed_times(by) for x, by in parts])
+        return stacked([x.transposed_times(by) for x, by in parts])
 
     def squares(self, values: Floats) -> Floats:
         """The same with the squares of the listed entries alone."""
@@ -93,15 +109,7 @@ class KernelModel(GibbsOperator):
         weights, tops = algebra.exp_rows(u + self.anchor_lse, -FLOOR)
         sums = self.columns.unsorted(self.transposed_times(self.sorted_rows(weights)))
         algebra.log_in_place(sums)
-        for index, columns, logs in self._fixed:
-            sums[index, columns] = logs + math.log(weights[index].sum())
         return np.maximum(sums, -2 * FLOOR, out=sums, where=sums == -np.inf) + tops
-
-    def fix_columns(self, light: list[Indices], log_columns: Floats, u: Floats) -> None:
-        """Columns that were too light to be modelled keep their true share of the mass at u."""
-        if any(map(len, light)):
-            shares = log_columns - log_sum_exp(u + self.anchor_lse)
-            self._fixed = [(a, x, shares[a, x]) for a, x in enumerate(light) if len(x)]
 
     def sweep(self, v: Floats, rule: RowRule, eta: float) -> tuple[Floats, Floats]:
         row_lse = self.row_lse(v, eta)

@@ -12,7 +12,8 @@ from bench_ot._geometry.protocols import HasCells
 from bench_ot._geometry.row_rules import PowerRule, RowRule
 from bench_ot._kernels.sweeps.sparse_low_rank import SparseLowRank
 from bench_ot._support import memory
-from bench_ot._support.arrays import Floats
+from bench_ot._support.arrays import Floats, Indices, log_sum_exp
+from bench_ot._support.pairs import Pairs
 
 LANES, ROW_ENTRIES = 32, 48  # a row lists about so many entries, if there is room
 LEAST_TOP = 0.005  # if no entry has this share of its row, the row is too flat to gain from a list
@@ -22,6 +23,7 @@ ENTRY_BYTES = 12
 # Entries are skipped below this many times the allowed error over the number of columns, since few
 # come near their tile's bound. But the pass goes deep enough for all but this share of the columns.
 SKIPPED, LIGHT_SHARE, MARGIN, MOST_DEPTH = 10.0, 0.1, 3.0, 32.0
+LIGHT_ENTRIES = 8  # for each column that is too light for the pass to model
 POOLED = 50.0  # a pooled row's potential stays at its ceiling unless its sum grows by e^POOLED
 
 
@@ -102,6 +104,22 @@ class ModellingOperator(GibbsOperator):
         softmax = SparseLowRank(pair.starts, entries, *factors, self.threads)
         return InputModel(softmax, pair.rows, pair.rows.unsorted(np.asarray(found.row_lse)))
 
+    def _light_entries(
+        self, index: int, model: InputModel, light: Indices, u: Floats, log_mass: float, eta: float
+    ) -> Pairs:
+        """The largest entries of some columns, scaled so that each column has that mass."""
+        self.meter.charge(len(light) / self.forecast.columns.size)
+        cost = self.geometry.select(np.array([index]), None, light).transposed()
+        found = cost.cheapest(0, np.maximum(eta * u, -1e300), LIGHT_ENTRIES, self.threads).pairs
+        columns, rows, costs = found.where(u[found.columns] > -np.inf)
+        exponents, tops = u[rows] - costs / eta, np.full(len(light), -np.inf)
+        np.maximum.at(tops, columns, exponents)
+        exponents -= tops[columns]
+        exponents -= np.log(np.bincount(columns, np.exp(exponents)))[columns]
+        shares = np.exp(np.minimum(exponents + log_mass - (u + model.row_lse)[rows], 0.0))
+        places = self.cells.pair(index).columns.places
+        return Pairs(model.rows.places[rows], places[light[columns]], shares)
+
     def sweep(self, v: Floats, rule: RowRule, eta: float) -> tuple[Floats, Floats]:
         vars(self).pop("model", None)  # so that its memory is free for the next
         capped = self._capped(v, rule, eta)
@@ -109,10 +127,18 @@ class ModellingOperator(GibbsOperator):
         self._precision = self._next_precision(eta)
         self.rounding_error, room = self._precision.error, self._room(len(v))
         inputs = [self._input(index, x, capped, eta, room) for index, x in enumerate(v)]
-        model = self.model = KernelModel(self, self.cells.pair(0).columns, v, inputs)
-        memory.hold(model, ENTRY_BYTES * sum(x.softmax.size for x in inputs))
+        columns, anchor = self.cells.pair(0).columns, v.copy()
+        model = KernelModel(self, columns, anchor, inputs)
         u = rule(model.anchor_lse)
         log_columns = model.column_sums(u)
         light = self.cells.repair(log_columns, u, v, eta, self._precision)
-        model.fix_columns(light, log_columns, u)
+        # Such a column is modelled at the potential that would make it just heavy enough to trust.
+        levels = log_sum_exp(log_columns)[:, 0] - self._precision.depth + self._precision.margin
+        for a, (chosen, level) in enumerate(zip(light, levels, strict=True)):
+            if len(chosen):
+                entries = self._light_entries(a, inputs[a], chosen, u[a], level, eta)
+                inputs[a] = inputs[a]._replace(light=entries)
+                anchor[a, chosen] += level - log_columns[a, chosen]
+        self.model = KernelModel(self, columns, anchor, inputs)
+        memory.hold(self.model, ENTRY_BYTES * sum(x.softmax.size for x in inputs))
         return model.anchor_lse, log_columns

@@ -74,7 +74,7 @@ class Auto(BuiltIn):
 
     def _general(self, task: Task, rng: np.random.Generator | None) -> Iterates:
         if self.model and policy.can_model_kernel(task):
-            yield from multilevel.while_quicker(task, _AutoRun(self, task).iterates(rng))
+            task = yield from multilevel.while_quicker(task, _AutoRun(self, task).iterates(rng))
             task = yield from multilevel.iterates(task)
         yield from _AutoRun(self, task).iterates(rng)
 

@@ -138,7 +138,7 @@ class ModelSystem:
 
 
 def _line_search(
-    task: Task, model: KernelModel, state: Sweep, step: Floats, radius: float
+    task: Task, state: Sweep, step: Floats, low: Floats, high: Floats
 ) -> tuple[Sweep, int]:
     """Returns the new state and the number of backtracks, or `state` if they all failed."""
     step = task.centre(step) if isinstance(task.formulation, Balanced) else step
@@ -148,7 +148,7 @@ def _line_search(
     for backtracks in range(policy.MODEL_BACKTRACKS):
         v = state.v + step / policy.MODEL_SHRINK**backtracks
         task.semi_dual.set_constants(state, v)
-        trial = task.sweep(task.centre(v.clip(model.anchor - radius, model.anchor + radius)))
+        trial = task.sweep(task.centre(v.clip(low, high)))
         # Within rounding the dual says nothing, so the residual decides.
         margin = trial.dual + trial.gain - state.dual - state.gain
         if margin > slack or (margin > -slack and trial.residual < state.residual):
@@ -164,7 +164,7 @@ def solved_on(
     `noise` is the model's own error in the marginals.
     """
     task, damping = task.with_operator(model), policy.MODEL_FIRST_DAMPING
-    coarse, moved = None, 0.0
+    coarse, moved, low, high = None, 0.0, state.v - radius, model.anchor + radius
     for _ in range(policy.MODEL_STEPS):
         before, state = state, sinkhorn_step(task, state)
         if not state.residual > tol:
@@ -175,11 +175,11 @@ def solved_on(
         if coarse is None or moved > policy.MODEL_COARSE_DRIFT:
             coarse, moved = system.coarse_level(), 0.0
         step = system.solve(max(policy.MODEL_CG_TOL, tol / (2 * state.residual)), coarse)
-        state, backtracks = _line_search(task, model, state, step, radius)
+        state, backtracks = _line_search(task, state, step, low, high)
         change = policy.MODEL_SHRINK**backtracks if backtracks else 0.5
         damping = max(damping * change, policy.MODEL_LEAST_DAMPING)
         moved += float(np.abs(state.v - before.v).max())
-        is_held_back = np.abs(state.v - model.anchor).max() > 0.99 * radius
+        is_held_back = np.minimum(state.v - low, high - state.v).min() < 0.01 * radius
         if state.residual <= tol or (is_held_back and state.residual > 0.7 * before.residual):
             break
     return state

@@ -30,6 +30,12 @@ class Guess(NamedTuple):
     is_held_back: bool = False  # whether the radius cut the step to it short
 
 
+def longest_among_heavy(moves: Floats, state: Sweep) -> float:
+    """Among the columns that have, or should have, much mass. The others may move freely."""
+    is_heavy = np.maximum(state.q, state.wanted_q) > policy.MODEL_HEAVY / state.q.shape[1]
+    return float(np.abs(moves).max(where=is_heavy, initial=0.0))
+
+
 class ModelPasses:
     """Serves one problem, at any eta."""
 
@@ -64,6 +70,7 @@ class ModelPasses:
         solved = solved_on(operator.model, task, state, tol, radius, noise)
         v, expected = solved.v + solved.step, solved.residual + rate * state.residual
         moves = np.abs(v - state.v)
+        longest = longest_among_heavy(moves, state)
         # Near the solution the model errs in the same way each time, which mixing makes up for.
         if (
             task.weights @ moves @ state.target < policy.MODEL_MIXED_BELOW
@@ -74,11 +81,11 @@ class ModelPasses:
         else:
             self._mixer.forget()
         operator.rounding = min(policy.MODEL_ROUNDING_SHARE * expected, policy.MODEL_FIRST_ROUNDING)
-        operator.reach = policy.MODEL_REACH_SHARE * float(moves.max())
+        operator.reach = longest
         operator.forecast = Forecast(
             task.semi_dual.linearised(solved).rows, solved.q, solved.row_lse
         )
-        return Guess(v, expected + noise, solved, False, bool(moves.max() > 0.9 * radius))
+        return Guess(v, expected + noise, solved, False, longest > 0.9 * radius)
 
     def _accepted(self, full: Task, state: Sweep, v: Floats, error: float) -> tuple[Sweep, bool]:
         """Backtracks while the dual falls by more than its error, and says whether it had to."""
@@ -105,7 +112,9 @@ class ModelPasses:
             trial, has_backtracked = self._accepted(full, state, guess.v, error)
             radius = min(2 * radius, policy.MODEL_MOST_RADIUS)
             if has_backtracked:
-                radius = max(float(np.abs(trial.v - state.v).max()), policy.MODEL_LEAST_RADIUS)
+                radius = max(
+                    longest_among_heavy(trial.v - state.v, state), policy.MODEL_LEAST_RADIUS
+                )
                 self._mixer.forget()
             state, rate = (
                 trial,

@@ -14,11 +14,10 @@ import numpy as np
 from bench_ot._geometry.base import ROUGH_ERROR
 from bench_ot._geometry.clouds.cells import Cells
 from bench_ot._geometry.protocols import HasCells
-from bench_ot._problems.sweep import Sweep
 from bench_ot._solvers.auto import policy
 from bench_ot._solvers.auto.eta_scaling import Continuation
 from bench_ot._solvers.auto.model_newton import CoarseLevel, ModelSystem
-from bench_ot._solvers.auto.model_passes import Guess, ModelPasses
+from bench_ot._solvers.auto.model_passes import Guess, ModelPasses, longest_among_heavy
 from bench_ot._solvers.core.iterate import Iterate, Iterates
 from bench_ot._solvers.core.task import Task
 from bench_ot._support.arrays import Floats, Indices
@@ -29,12 +28,6 @@ class _Step(NamedTuple):
     task: Task
     guess: Guess
     is_rough_solution: bool
-
-
-def _distance(state: Sweep) -> float:
-    """The longest Sinkhorn step among the columns that have, or should have, much mass."""
-    has_mass = np.maximum(state.q, state.wanted_q) > policy.MODEL_HEAVY / state.q.shape[1]
-    return float(np.abs(state.step).max(where=has_mass, initial=0.0))
 
 
 def _sample(
@@ -84,7 +77,11 @@ class _Level:
         """Far from the solution, a larger eta is quicker than many steps of a bounded length."""
         if held_back >= policy.MODEL_HELD_BACK:
             return min(2, self._first_stage - stage)
-        excess = _distance(guess.state) / policy.MODEL_FAR if count == 0 else 0.0
+        excess = (
+            longest_among_heavy(guess.state.step, guess.state) / policy.MODEL_FAR
+            if count == 0
+            else 0.0
+        )
         stages = math.ceil(math.log(excess, policy.ETA_FACTOR)) if 1 < excess < math.inf else 0
         return min(stages, self._first_stage - stage)
 
@@ -154,13 +151,17 @@ def solved_sample(task: Task) -> SolvedSample | None:
     return SolvedSample(_extended(task, sample[1], last), labels, levels)
 
 
-def while_quicker(task: Task, others: Iterates) -> Iterates:
-    """Shows the iterates of other methods, until models promise to finish sooner."""
+def while_quicker(task: Task, others: Iterates) -> Generator[Iterate, None, Task]:
+    """Shows other methods' iterates until models promise to be quicker. Returns the task for those."""
     wait, patience = policy.wait_for_models(task)
-    mark, waited = math.inf, 0
-    for count, iterate in enumerate(others if wait or not policy.has_room_for_models(task) else ()):
+    if not wait and policy.has_room_for_models(task):
+        return task
+    mark, waited, best = math.inf, 0, None
+    for count, iterate in enumerate(others):
         yield iterate
         assert iterate.estimate is not None
         mark, waited = (iterate.estimate, 0) if iterate.estimate < mark / 2 else (mark, waited + 1)
+        best = iterate.potentials if not waited and mark < policy.SAMPLE_NOISE else best
         if count >= wait and waited >= patience and policy.has_room_for_models(task):
-            return
+            break
+    return task if best is None else task.starting_at(best)

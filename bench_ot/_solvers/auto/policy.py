@@ -152,7 +152,6 @@ SLOW_SHARE, SLOW_POINTS = 0.2, 8000  # A sample this large shows how the cluster
 SLOW_TOL, SLOW_STEPS = 1e-3, 30  # Its own noise is larger.
 SLOW_DAMPINGS = 1e-4, 0.08  # The modes with curvatures between these are corrected.
 SLOW_LONGEST_STEP = 2.0  # The flow between two clusters is far from linear in a longer step.
-SLOW_RESTART_ABOVE = 3e-4  # At a lower residual, the sample's start would be a step back.
 
 
 def corrects_coarsely(task: Task) -> bool:
@@ -199,7 +198,7 @@ MODEL_LEAST_POINTS = 300  # With fewer on a side, a step on the model costs as m
 MODEL_LEAST_BYTES = 1000  # for each point; with less, a model is too poor to be of use
 # A run on models takes about so many passes in all, and these nanoseconds for each point and run.
 MODEL_RUN_PASSES, MODEL_POINT_WORK, MODEL_RUN_WORK = 5.0, 6e3, 1.5e7
-MODEL_BARYCENTER_WORK = 5.0  # The work on a barycenter's models is so many times that.
+MODEL_BARYCENTER_WORK = 2.0  # The work on a barycenter's models is so many times that.
 STEP_WORK, STEP_POINT_WORK = 8e4, 40.0  # What another step takes beyond its sweep.
 # The other steps are expected to take this many times their usual number, within these bounds. They
 # take fewer with the coarse correction, unless the span is so many times a usual row's range.
@@ -210,6 +209,7 @@ HALVINGS = 20  # They go on while so many halvings of the residual would have a 
 
 SAMPLE_SHARE, SAMPLED_FROM = 0.25, 3e5  # With fewer entries, a sample saves no time.
 SAMPLE_MOST_ENTRIES = 0.5  # Nor does one that has this share of them.
+SAMPLE_NOISE = 3e-4  # At a lower residual, a start from a sample would be a step back.
 SAMPLE_CONCENTRATION = 0.3  # If a sample's rows split their mass less, it stops lowering eta.
 MODEL_FIRST_ETA = 0.01  # At this share of the cost's span, one step can reach the solution.
 MODEL_STAGE_TOL, MODEL_STAGE_STEPS = 0.05, 30  # A stage only has to give the next one its start.
@@ -226,8 +226,8 @@ MODEL_TOL_SHARE = 0.15  # The model is solved to this share of the residual that
 MODEL_CAUTION = 1.5  # A false claim costs a pass in float64, so a forecast is raised by this.
 # A pass may have this error from float32 at first, and later this share of its expected residual.
 MODEL_FIRST_ROUNDING, MODEL_ROUNDING_SHARE = 1e-3, 0.2
-# It also keeps the entries that would matter after this move, or after this share of the last.
-MODEL_FIRST_REACH, MODEL_REACH_SHARE = 6.0, 1.0
+# It also keeps the entries that would matter after a move like the last, or at first after this.
+MODEL_FIRST_REACH = 6.0
 # Mixing starts below this mean move, and adds at most that to a point's: its residual hardly sees
 # a weakly connected point, which it could move far.
 MODEL_MIXED_BELOW, MODEL_MIXED_MOVE = 0.5, 0.5

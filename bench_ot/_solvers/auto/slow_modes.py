@@ -44,6 +44,6 @@ class SlowModes:
         if not self._has_stalled:
             state = yield from until_stuck(others(state), policy.SLOW_PATIENCE)
             self._has_stalled, self._sample = True, multilevel.solved_sample(task)
-            if self._sample and state.residual > policy.SLOW_RESTART_ABOVE:
+            if self._sample and state.residual > policy.SAMPLE_NOISE:
                 state = task.sweep(self._sample.v)
         yield from others(state)
