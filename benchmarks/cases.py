@@ -53,13 +53,12 @@ HARDER = [
     "auto:compiled=off on squares:size=16,eta=3e-4,metric=sqeuclidean,dense=true",
     "exact:compiled=off on clouds:size=144,eta=0",
     "exact:compiled=off on squares:size=16,eta=0,metric=euclidean",
-    # Bridges, from a binned start and from a rough one; trees; shortlists.
+    # Gauss transforms, from a binned start and from a rough one; trees.
     "auto on clouds:size=30000,eta=2e-3",
     "auto on clouds:size=30000,eta=2e-2,dimension=3",
     "auto on clouds:size=3000,eta=5e-5",
-    "auto on clouds:size=2000,eta=2e-4,dimension=50",
     "auto on free-support:dimension=5",
-    # Newton's steps beside mixed ones on short rows; a cost that is kept, and searched for islands.
+    # Newton's steps beside mixed ones on short rows; a cost that is kept.
     "auto on samples:size=3000,support=30,eta=1e-2",
     "auto on clouds:size=1500,eta=1e-4,dimension=300",
     # Unequal masses: the coarse correction, Newton's steps and a binned start.
@@ -69,6 +68,12 @@ HARDER = [
     "auto on outliers:size=30000,eta=2e-3",
     "auto on partial-clouds:size=600,eta=5e-4",
     "exact on partial-clouds:size=500,eta=0",
+    # Models of the kernel: wide and narrow, and for other kinds of problem.
+    "auto on clouds:size=4000,eta=5e-3,dimension=10",
+    "auto on clouds:size=2000,eta=2e-4,dimension=50",
+    "auto on samples:size=3000,support=2500,eta=3e-3,dimension=10",
+    "auto on outliers:size=3000,eta=2e-3,dimension=5,rho=1",
+    "auto on partial-clouds:size=3000,eta=2e-3,dimension=5",
     # A power, a sphere and a torus.
     "auto on clouds:size=1200,eta=1e-3,power=1.5",
     "auto on clouds:size=1200,eta=1e-2,metric=haversine",

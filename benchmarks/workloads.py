@@ -140,7 +140,9 @@ KERNELS: dict[str, Workload] = {
     "cloud sweep": Passes("clouds:size=3000,eta=0.01,dimension=4", "sinkhorn", 10),
     "bridged sweep": Passes("clouds:size=10000,eta=2e-3", "sinkhorn", 25),
     "many-dimensional sweep": Passes("clouds:size=2000,eta=2e-3,dimension=50", "sinkhorn", 4),
-    "shortlisted sweep": Passes("clouds:size=2000,eta=2e-4,dimension=50", "sinkhorn", 25),
+    "many-dimensional sweep, narrow": Passes(
+        "clouds:size=2000,eta=2e-4,dimension=50", "sinkhorn", 25
+    ),
     "tree sweep": Passes("clouds:size=4000,eta=2e-5", "sinkhorn", 15),
     "sweep of samples": Passes("samples:size=5000", "ibp", 20),
     "sweep of listed pairs": Passes("sparse-costs:size=3000,eta=1e-4", "sinkhorn", 400),
@@ -181,6 +183,7 @@ CALLS: dict[str, Workload] = {
         _solving, "squares:size=32,dense=true,eta=3e-4,metric=sqeuclidean"
     ),
     "auto, on clouds": partial(_solving, "clouds:size=10000,eta=2e-3"),
+    "auto, on models": partial(_solving, "clouds:size=3000,eta=3e-3,dimension=20"),
     "auto, on unequal masses": partial(_solving, "unequal-shapes:size=64,eta=5e-4"),
     "auto, on a function": partial(_on_a_function, 1200),
     "auto, on a function in blocks": partial(_on_a_function, 700, max_memory="3MB"),
@@ -198,6 +201,7 @@ MEMORY: dict[str, Workload] = {
     "volumes": _large("volumes:size=40,eta=2e-3"),
     "clouds in 2-D": _large("clouds:size=100000,eta=2e-3"),
     "clouds in 10-D": _large("clouds:size=5000,eta=1e-2,dimension=10"),
+    "clouds in 30-D": _large("clouds:size=8000,eta=1e-2,dimension=30"),
     "a matrix": _large("random-costs:size=3000,eta=0.02"),
     "a function": partial(_on_a_function, 4000, max_memory="64MB"),
     "samples": _large("samples:size=50000"),

@@ -1,10 +1,12 @@
 """The speed tables' cases. Unless it is a family's, eta is a share of the cost's range."""
 
+import gzip
 import itertools
+import os
 import tempfile
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +17,7 @@ from scipy.spatial.distance import cdist
 import bench_ot as bo
 from bench_ot._bench.families import dotmark, mnist, synthetic
 from bench_ot._support.arrays import Floats
+from benchmarks.speed.rows import Unavailable
 
 Cases = dict[str, Callable[[], Any]]
 Pair = tuple[Floats, Floats]
@@ -90,6 +93,52 @@ def _between(x: Floats, y: Floats, share: float) -> Any:
 
 def clouds(kind: str, size: int, dimension: int, share: float = 1e-3) -> Any:
     return _between(*POINTS[kind](size, dimension), share)
+
+
+def _mixture(size: int, dimension: int, *, are_equal: bool) -> Pair:
+    rng = np.random.default_rng(dimension)
+    centres, shares = 3 * rng.normal(size=(8, dimension)), rng.dirichlet(np.full(8, 3), 2)
+    x, y = (rng.normal(centres[rng.choice(8, size, p=None if are_equal else p)]) for p in shares)
+    return x, y
+
+
+@cache
+def _fashion_components() -> Floats:
+    if not (path := os.environ.get("BENCH_OT_FASHION")):
+        raise Unavailable("BENCH_OT_FASHION does not name Fashion-MNIST's training images")
+    with gzip.open(path) as file:
+        pixels = np.frombuffer(file.read(), np.uint8, offset=16).reshape(-1, 784)
+    sample = pixels[:5000] / 255
+    axes = np.linalg.eigh(np.cov(sample.T))[1][:, :-51:-1]
+    return np.vstack([(part / 255) @ axes for part in np.array_split(pixels, 30)])
+
+
+def _fashion(size: int, dimension: int) -> Pair:
+    x, y = _fashion_components()[: 2 * size, :dimension].reshape(2, size, dimension)
+    return x, y
+
+
+def _skewed(name: str, *parameters: float, size: int, dimension: int) -> Pair:
+    x, y = getattr(np.random.default_rng(0), name)(*parameters, size=(2, size, dimension))
+    return x, 1.2 * y
+
+
+CLUSTERS: dict[str, Callable[..., Pair]] = {
+    "equal shares": partial(_mixture, are_equal=True),
+    "unequal shares": partial(_mixture, are_equal=False),
+    "fashion": _fashion,
+    "lognormal": partial(_skewed, "lognormal"),
+    "Pareto": partial(_skewed, "pareto", 3),
+}
+
+
+def clusters(
+    kind: str, size: int, dimension: int, share: float, metric: str = "sqeuclidean"
+) -> Any:
+    """Here eta is a share of the mean cost."""
+    x, y = CLUSTERS[kind](size=size, dimension=dimension)
+    eta = share * cdist(x[:1000], y[:1000], metric).mean()
+    return bo.Transport(None, None, bo.PointCloud(x, y, metric), eta=eta)
 
 
 def weighted_clouds(size: int, dimension: int) -> Any:

@@ -284,6 +284,39 @@ CLOUDS = [
         *[(100_000, 2, 1e-4), (200_000, 3, 1e-3), (10_000, 50, 1e-3)],
     ]
 ]
+MIXTURES = ["equal shares", "unequal shares"]
+CLUSTERED = [*MIXTURES, "fashion"]
+
+
+def _clustered(
+    kinds: list[str], size: int, dimension: int, share: float, metric: str = "sqeuclidean"
+) -> Row:
+    words = [f"{size:,} in {dimension}-D", f"eta {share:.0%}"]
+    words += [metric] * (metric != "sqeuclidean") + kinds * (len(kinds) == 1)
+    cases = each(inputs.clusters, kinds, size, dimension, share, metric)
+    return Row(", ".join(words), cases, {"": solver(tol=None)})
+
+
+CLUSTERS = [
+    *(_clustered(CLUSTERED, 10_000, 3, 0.01, metric) for metric in ("sqeuclidean", "euclidean")),
+    *(_clustered(CLUSTERED, 10_000, axes, share) for axes in (4, 30) for share in (0.01, 0.05)),
+    _clustered(CLUSTERED, 30_000, 30, 0.05),
+    _clustered(MIXTURES[:1], 100_000, 30, 0.05),
+    *(_clustered([kind], 10_000, 2, 0.01) for kind in ("lognormal", "Pareto")),
+]
+CLUSTER_PEERS = [
+    Row(
+        f"10,000 in 30-D, eta {share:.0%}, to residual 1e-4",
+        each(inputs.clusters, CLUSTERED, 10_000, 30, share),
+        {"": solver(tol=1e-4)},
+        {
+            "POT": library(*peers.POT_ON_CLOUDS, limit=30, tol=1e-4),
+            "OTT-JAX": library("ott", limit=15, tol=1e-4),
+            "RegOT": library(*peers.REGOT[:1], limit=15, tol=1e-4),
+        },
+    )
+    for share in (0.05,)
+]
 CLOUD_PEERS = [
     Row(
         f"the divergence, {_cloud_label(100_000, 2, 1e-3)}",
@@ -438,6 +471,8 @@ TABLES = {
     "parts": Table(PARTS, shows_passes=True),
     "overhead": Table(OVERHEAD),
     "clouds": Table(CLOUDS, shows_passes=True, shows_memory=True),
+    "clusters": Table(CLUSTERS, shows_passes=True, shows_memory=True),
+    "cluster-peers": Table(CLUSTER_PEERS),
     "cloud-peers": Table(CLOUD_PEERS),
     "maps": Table(MAPS),
     "large": Table(LARGE_PROBLEMS, cores=2, shows_memory=True),

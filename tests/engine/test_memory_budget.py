@@ -92,11 +92,10 @@ def test_a_lattice_must_fit():
             assert model.lattice() is None
 
 
-def test_a_lattice_that_a_large_cloud_cannot_do_without_may_exceed_only_the_default():
-    model = WorkModel(*np.random.default_rng(0).random((2, 200_000, 3)), 2e-3, 1e-3)
+def test_the_default_limit_holds_for_a_lattice_that_would_save_much_time():
+    model = WorkModel(*np.random.default_rng(0).random((2, 100_000, 2)), 2e-5, 1e-10)
+    assert 8 * model.lattice()[1].work < model.direct_work()
     with memory.within(memory.Limit(MB, binds=False)):
-        assert model.extra_bytes(model.lattice()[1]) > MB
-    with memory.within(MB):
         assert model.lattice() is None
 
 

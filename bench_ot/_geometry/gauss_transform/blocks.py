@@ -20,7 +20,6 @@ CELL_WORK, SINGLE_CELL_WORK = 1.2, 0.5  # the same for an entry in a sweep by ce
 LEAST_VISITED = 0.1  # however narrow the kernel, such a sweep visits this share of the pairs
 NEGLIGIBLE = 45.0  # a block is skipped if its sums are below e^-45 of the totals
 NODE_BYTES = 18.0  # what a transform keeps; it takes as much again while it runs
-VITAL_GAIN = 8.0  # a lattice that saves so much work may exceed a memory limit that does not bind
 WORTH_SPLITTING = 3.0  # clusters are tried if one lattice takes this many times the least work
 NEAR_CLUSTERS = 2.0  # a guess at how many clusters are near enough to another to matter
 
@@ -85,13 +84,7 @@ class WorkModel:
         if not frame.rounding < self.allowed_error / 2:
             return None
         lattice = best_lattice(frame.radii, len(self.x) + len(self.y), self.allowed_error / 2)
-        return (frame, lattice) if lattice and self._has_room_for(lattice) else None
-
-    def _has_room_for(self, lattice: LatticeParameters) -> bool:
-        if memory.fits(needed := 2 * self.extra_bytes(lattice)):
-            return True
-        is_vital = VITAL_GAIN * lattice.work < self.direct_work()
-        return is_vital and not (memory.in_force().binds or memory.shortfall(2 * needed, ""))
+        return (frame, lattice) if lattice and memory.fits(2 * self.extra_bytes(lattice)) else None
 
     def extra_bytes(self, lattice: LatticeParameters) -> float:
         """As many nodes as there are points count among the run's vectors."""

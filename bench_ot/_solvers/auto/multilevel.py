@@ -152,7 +152,7 @@ def solved_sample(task: Task) -> SolvedSample | None:
 
 
 def while_quicker(task: Task, others: Iterates) -> Generator[Iterate, None, Task]:
-    """Shows other methods' iterates until models promise to be quicker. Returns the task for those."""
+    """Shows others' iterates until models promise to be quicker, and returns the task for those."""
     wait, patience = policy.wait_for_models(task)
     if not wait and policy.has_room_for_models(task):
         return task

@@ -8,10 +8,13 @@ A run goes through these phases, which auto.py strings together.
 2. A start. It is the first that applies of: the sharp start of a debiased barycenter; sampled rows;
    a coarse start; and Sinkhorn steps while they are fast, followed by eta-scaling.
 3. Safeguarded steps. Each is Newton's where the plan is sparse, and otherwise a Sinkhorn step with
-   a coarse correction and Anderson mixing. If they stall between islands of points, aggregation
-   shifts whole islands. A debiased barycenter takes momentum steps instead.
+   a coarse correction and Anderson mixing. If they stall on a very large cloud, a sample corrects
+   their slow modes. A debiased barycenter takes momentum steps instead.
 4. A restart, if those are stuck: eta-scaling in tight stages, with trust-region Newton steps.
 5. Pointwise Newton steps, if a reader needs the light points of a converged run to be right.
+
+On clouds, models of the kernel take the place of phases 2 to 4: at once if their price is low, and
+otherwise when those prove slow. If they get stuck, the run goes on with phase 3.
 
 A patience is a number of steps in a row that may fail to halve the residual. A price is a time, in
 sweeps. benchmarks/scripts/ablation.py measures what the parts and main rules are worth.
