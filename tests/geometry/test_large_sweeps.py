@@ -31,8 +31,9 @@ def transforms_used(monkeypatch):
 @pytest.fixture
 def eager_to_transform(monkeypatch):
     """Small clouds then get the Gauss transform and the trees, as far larger ones would."""
-    monkeypatch.setattr(blocks, "ENTRY_WORK", 400.0)
-    monkeypatch.setattr(blocks, "STORED_ENTRY_WORK", 400.0)
+    for name in ("ENTRY_WORK", "STORED_ENTRY_WORK", "CELL_WORK"):
+        monkeypatch.setattr(blocks, name, 400.0)
+    monkeypatch.setattr(blocks, "LEAST_VISITED", 1.0)
     monkeypatch.setattr(cloud, "LARGE", 1000)
     monkeypatch.setattr(points, "PRUNED_FROM", 100)
 

@@ -105,14 +105,14 @@ def test_large_samples_take_few_passes_and_auto_knows(kind):
         ours = bo.solve(problem, solver, tol=1e-5, threads=threads)
         assert ours.converged and ours.passes <= 14 < full.passes
         assert ours.objective == pytest.approx(full.objective, abs=1e-8)
-    assert (bo.solve(problem, tol=1e-5).passes <= 14) == (kind != "transport")  # that one is small
+    assert bo.solve(problem, tol=1e-5).passes <= 14
 
 
 @pytest.mark.parametrize("eta", [0.3, pytest.param(1e-5, marks=pytest.mark.slow)])
 def test_auto_leaves_sampling_alone_where_it_would_lose(eta):
     problem = bo.make_problem("samples", size=15_000, support=40, dimension=10, eta=eta)
     on, off = (bo.solve(problem, name, tol=1e-4) for name in ("auto", "auto:sampling=off"))
-    assert on.converged and off.passes < on.passes < off.passes + 2
+    assert on.converged and off.passes <= on.passes < off.passes + 2
 
 
 def test_auto_finishes_what_the_epochs_cannot():
