@@ -93,7 +93,7 @@ def test_a_lattice_must_fit():
 
 
 def test_the_default_limit_holds_for_a_lattice_that_would_save_much_time():
-    model = WorkModel(*np.random.default_rng(0).random((2, 100_000, 2)), 2e-5, 1e-10)
+    model = WorkModel(*np.random.default_rng(0).random((2, 200_000, 3)), 2e-3, 1e-3)
     assert 8 * model.lattice()[1].work < model.direct_work()
     with memory.within(memory.Limit(MB, binds=False)):
         assert model.lattice() is None
