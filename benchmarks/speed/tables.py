@@ -306,16 +306,11 @@ CLUSTERS = [
 ]
 CLUSTER_PEERS = [
     Row(
-        f"10,000 in 30-D, eta {share:.0%}, to residual 1e-4",
-        each(inputs.clusters, CLUSTERED, 10_000, 30, share),
+        "10,000 in 30-D, eta 5%, to residual 1e-4",
+        each(inputs.clusters, CLUSTERED, 10_000, 30, 0.05),
         {"": solver(tol=1e-4)},
-        {
-            "POT": library(*peers.POT_ON_CLOUDS, limit=30, tol=1e-4),
-            "OTT-JAX": library("ott", limit=15, tol=1e-4),
-            "RegOT": library(*peers.REGOT[:1], limit=15, tol=1e-4),
-        },
+        {"POT": library(peers.PotOnClouds(), limit=25, tol=1e-4)},
     )
-    for share in (0.05,)
 ]
 CLOUD_PEERS = [
     Row(
