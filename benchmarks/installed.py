@@ -24,7 +24,7 @@ def made(family: str, **options: Any) -> Any:
 
 
 def cloud(x: Any, y: Any, metric: Any) -> Any:
-    with _skipped_if_unknown(f"metric {metric}"):
+    with _skipped_if_unknown("such metric"):
         return bo.PointCloud(x, y, metric)
 
 

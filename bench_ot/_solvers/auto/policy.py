@@ -139,6 +139,7 @@ NEWTON_THRESHOLD = 1e-4  # Entries below this share of their row hardly change t
 NEWTON_ROW_SHARE, NEWTON_ROW_ENTRIES = 0.02, 10
 NEWTON_LEAST_ENTRIES = 4  # With so few, a step takes little longer than any other.
 NEWTON_LEAST_STEPS = 3  # Other steps are seldom quicker, whatever the first few suggest.
+NEWTON_LEAST_PLAIN_STEPS = 10  # Without mixing, they slow down much more.
 NEWTON_SAMPLED_ROWS = 16  # So many tell roughly how many entries a row has.
 NEWTON_PRICE = 2000  # At a higher price for the plan's entries, no step can repay it.
 NEWTON_CG_TOL = 0.1  # The Hessian is truncated, so a closer solve would gain little.
@@ -178,7 +179,8 @@ def newton_wait(task: Task, *, corrects: bool, mixes: bool) -> int:
 
 def newton_row_entries(task: Task, steps_saved: int, *, mixes: bool) -> int:
     each = min(NEWTON_ROW_ENTRIES, NEWTON_ROW_SHARE * task.k) if mixes else NEWTON_ROW_ENTRIES
-    return max(int(each * max(steps_saved, NEWTON_LEAST_STEPS)), NEWTON_LEAST_ENTRIES)
+    least = NEWTON_LEAST_STEPS if mixes else NEWTON_LEAST_PLAIN_STEPS
+    return max(int(each * max(steps_saved, least)), NEWTON_LEAST_ENTRIES)
 
 
 def momentum(age: int) -> float:
