@@ -129,6 +129,7 @@ def test_a_comparison_is_saved_and_reported(tmp_path):
     assert "Ring(15)" in (tmp_path / "page.html").read_text()
 
 
+@pytest.mark.slow
 def test_it_enters_the_command_line_and_a_study(cli, tmp_path):
     family = f"{__name__}:rings"
     code, out, _ = cli("compare", family, "--solvers", "auto,ibp")

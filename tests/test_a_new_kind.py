@@ -173,6 +173,7 @@ def test_a_kinds_name_cannot_be_taken_twice():
         type("Another", (Problem,), {}, formulation=SoftFormulation)
 
 
+@pytest.mark.slow
 def test_it_enters_the_command_line_and_a_study(cli, tmp_path):
     family, solver = f"{__name__}:soft", f"{__name__}:Scaling"
     code, out, _ = cli("compare", family, "--solvers", f"auto,{solver}")

@@ -74,6 +74,7 @@ def test_each_part_saves_passes_by_itself(part, family):
 
 
 @pytest.mark.parametrize(("eta", "most"), [(1e-2, 20), (2e-3, 30), (5e-4, 50)])
+@pytest.mark.slow
 def test_passes_on_dotmark(shared, eta, most):
     folder = str(shared / "data/dotmark")
     for group in dotmark.classes(folder):

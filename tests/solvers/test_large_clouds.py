@@ -49,6 +49,7 @@ def check_marginals(result, x, y, tolerance):
 @pytest.mark.parametrize(
     ("dimension", "eta", "most_passes"), [(1, 1e-4, 20), (2, 1e-3, 25), (3, 0.05, 25)]
 )
+@pytest.mark.slow
 def test_nothing_is_quadratic(no_pairs, dimension, eta, most_passes):
     rng = np.random.default_rng(dimension)
     x, y = rng.random((30_000, dimension)), rng.random((25_000, dimension)) ** 2 + 0.2

@@ -113,6 +113,7 @@ def test_any_cost_gives_the_plan_of_pot(options, passes):
         ("pareto", 2, 0.01, 60),
     ],
 )
+@pytest.mark.slow
 def test_the_defaults_take_few_passes(shape, dimension, share, most):
     x, y = clouds = cloud(np.random.default_rng(2), shape, (3000, 2800), dimension)
     result = bo.solve(problem := stated("transport", clouds, share), threads=1)
@@ -177,6 +178,7 @@ def test_a_model_keeps_to_the_memory_limit():
 
 
 @pytest.mark.parametrize("kind", ["transport", "barycenter"])
+@pytest.mark.slow
 def test_a_sample_moves_mass_between_the_clusters_of_a_very_large_cloud(kind, monkeypatch):
     monkeypatch.setattr(policy, "wait_for_models", lambda task: (np.inf, np.inf))
     rng = np.random.default_rng(0)
