@@ -63,13 +63,8 @@ class Cells:
         if is_padded:
             return cls(points, centres, labels, CELL_PADDING)
         # A few rows skip a block together, so they should be near each other.
-        return cls(
-            points,
-            centres,
-            labels,
-            1,
-            in_tree_order(points) if dimension <= ORDERED_UP_TO else None,
-        )
+        within = in_tree_order(points) if dimension <= ORDERED_UP_TO else None
+        return cls(points, centres, labels, within=within)
 
     def __len__(self) -> int:
         return len(self.centres)

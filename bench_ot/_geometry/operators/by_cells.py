@@ -20,7 +20,7 @@ from bench_ot._support.arrays import ROUNDING, Floats, Indices, log_sum_exp
 FLOAT32_ERROR = 1e-7  # of the marginals, if the kernel's values are rounded to float32
 PRODUCT_ERROR = 1e-8  # what a float32 matrix product adds to that, for each eta in its terms
 LIGHT = 4.0  # a column whose log mass is this far below the mean is still summed accurately
-RUN_WORK, RUNS_A_THREAD, BLOCK_ENTRIES = 2**24, 4, 2**20  # between two polls of the deadline
+RUN_WORK, RUNS_A_THREAD, READ_ENTRIES = 2**24, 4, 2**20  # between two polls of the deadline
 BLOCK_SHARE = 1 / 64  # of the memory limit, for a block of costs that is read
 # The bytes for each point and cell, in the bounds and the sums of the solver and of the referee,
 # and the share of a run's memory that those may take.
@@ -76,7 +76,7 @@ class CellOperator(GibbsOperator):
     def run(self, index: int, cell_pass: CellPass, precision: Precision) -> None:
         pair = self.pair(index)
         if pair.norm is None:
-            entries = min(BLOCK_ENTRIES, BLOCK_SHARE * memory.in_force().size / 8)
+            entries = min(READ_ENTRIES, BLOCK_SHARE * memory.in_force().size / 8)
             for batch in pair.batches(entries, 1):
                 deadline.poll()
                 [(_, start, stop)] = batch.tolist()

@@ -137,6 +137,11 @@ class ModelSystem:
         return np.nan_to_num(self._model.columns.unsorted(step), copy=False)
 
 
+def dual_slack(state: Sweep) -> float:
+    """A smaller change in the dual may be rounding alone."""
+    return 1e-14 * (1 + abs(state.dual))
+
+
 def _line_search(
     task: Task, state: Sweep, step: Floats, low: Floats, high: Floats
 ) -> tuple[Sweep, int]:
@@ -144,7 +149,7 @@ def _line_search(
     step = task.centre(step) if isinstance(task.formulation, Balanced) else step
     longest = policy.MODEL_LONGEST_STEP
     step = without_constants(task, step, state.target).clip(-longest, longest)
-    slack = 1e-14 * (1 + abs(state.dual))
+    slack = dual_slack(state)
     for backtracks in range(policy.MODEL_BACKTRACKS):
         v = state.v + step / policy.MODEL_SHRINK**backtracks
         task.semi_dual.set_constants(state, v)

@@ -15,7 +15,7 @@ from bench_ot._geometry.operators.modelling import Forecast
 from bench_ot._problems.sweep import Sweep
 from bench_ot._solvers.auto import policy
 from bench_ot._solvers.auto.anderson import Anderson
-from bench_ot._solvers.auto.model_newton import solved_on
+from bench_ot._solvers.auto.model_newton import dual_slack, solved_on
 from bench_ot._solvers.core.task import Task
 from bench_ot._support.arrays import Floats
 
@@ -89,7 +89,7 @@ class ModelPasses:
 
     def _accepted(self, full: Task, state: Sweep, v: Floats, error: float) -> tuple[Sweep, bool]:
         """Backtracks while the dual falls by more than its error, and says whether it had to."""
-        least = state.dual - 1e-14 * (1 + abs(state.dual)) - error
+        least = state.dual - dual_slack(state) - error
         for backtracks in range(policy.MODEL_PASS_BACKTRACKS):
             trial = full.sweep(v)
             if trial.dual + trial.gain >= least:
