@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from bench_ot._api.divergence import Divergence, divergence
 from bench_ot._api.functions import list_solvers, solve
+from bench_ot._api.line import wasserstein_1d
 from bench_ot._api.many import distances, solve_many
 from bench_ot._api.result import ConvergenceWarning, Result
 from bench_ot._geometry.clouds.point_cloud import PointCloud
@@ -62,6 +63,7 @@ __all__ = [
     "solve",
     "solve_many",
     "tune",
+    "wasserstein_1d",
 ]
 
 # The benchmark is imported on first use, so that a program that only solves never loads it.

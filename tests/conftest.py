@@ -89,6 +89,7 @@ def vector_path(request):
 def stepwise(monkeypatch):
     """Small problems go the way of large ones, whose methods would else be slow to test."""
     monkeypatch.setattr("bench_ot._solvers.core.small.entries_of", lambda *_: None)
+    monkeypatch.setattr("bench_ot._solvers.core.small.curve_of", lambda *_: None)
 
 
 @pytest.fixture(params=["compiled", "stepwise"])

@@ -26,6 +26,7 @@ from bench_ot._version import VERSION
 MIRRORED_WITHIN = 1e-13
 SELF_TERM_SHARE = 1e-5  # times a value's accuracy; symmetric steps give those digits for nothing
 BLOCK_ENTRIES, PAIR_OVERHEAD = 2e8, 2000  # about a second's work
+SORTED_POINT = 10  # a point on a line takes as long as so many entries
 ENOUGH_BLOCKS, ENOUGH_PAIRS = 16, 256  # to keep a cluster busy, and a machine's threads
 
 
@@ -139,7 +140,8 @@ class Work:
     @cached_property
     def block_size(self) -> int:
         collection = self.collection
-        entries = collection.sources.usual_size * collection.targets.usual_size
+        n, k = collection.sources.usual_size, collection.targets.usual_size
+        entries = SORTED_POINT * (n + k) if collection.curve else n * k
         is_function = isinstance(collection.geometry, FunctionGeometry)  # its costs are stored
         size = int(
             (MOST_PACKED_ENTRIES if is_function else BLOCK_ENTRIES) / (entries + PAIR_OVERHEAD)

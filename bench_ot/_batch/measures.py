@@ -13,12 +13,16 @@ from bench_ot._geometry.clouds.between import between
 from bench_ot._geometry.clouds.points import checked_points, points_and_masses
 from bench_ot._geometry.cost import geometry_of
 from bench_ot._geometry.given import as_cost
+from bench_ot._geometry.line import Sorted
 from bench_ot._geometry.metrics import PointCost
 from bench_ot._geometry.protocols import OnGrid
+from bench_ot._kernels.exact import sorting
 from bench_ot._problems.masses import LIGHTEST
+from bench_ot._support import deadline
 from bench_ot._support.arrays import Floats, Indices, as_numbers, is_sparse
 
 Naming = Callable[[int], str]  # what an error calls the measure with this index
+SortedMeasures = tuple[Indices, Floats, Floats, Indices]
 
 
 @dataclass(frozen=True)
@@ -48,6 +52,11 @@ class Measures:
     def usual_size(self) -> float:
         """How many points have mass, on average."""
         return np.count_nonzero(self.masses) / len(self)
+
+    def along(self, line: Sorted) -> SortedMeasures:
+        """Its bounds and masses, each measure's places in ascending order, and the permutations."""
+        places = line.restored(line.places)[self.points]
+        return self.bounds, self.masses, *sorting.sort_runs(places, self.bounds, deadline.poll)
 
     def followed_by(self, others: "Measures") -> "Measures":
         bounds = np.concatenate([self.bounds, self.bounds[-1] + others.bounds[1:]])

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from bench_ot._batch import by_function, sharing
 from bench_ot._batch.kernel_outcome import SolvedJob
-from bench_ot._batch.measures import Measures
+from bench_ot._batch.measures import Measures, SortedMeasures
 from bench_ot._batch.misses import Miss
 from bench_ot._engine import connectivity
 from bench_ot._engine.goal import Goal
@@ -24,6 +24,7 @@ from bench_ot._engine.value_errors import ValueErrors
 from bench_ot._geometry.base import Geometry
 from bench_ot._geometry.clouds.function import FunctionGeometry
 from bench_ot._geometry.cost import Cost, cost_of, geometry_of
+from bench_ot._geometry.line import Circle, Line
 from bench_ot._geometry.meter import note_bypass
 from bench_ot._geometry.protocols import Embedded, Separable
 from bench_ot._kernels.core import algebra
@@ -99,6 +100,16 @@ class Collection:
     def shared_kernel(self) -> SharedKernel | None:
         pair_entries = self.sources.usual_size * self.targets.usual_size
         return sharing.kernel_if_faster(self.geometry, self.eta, pair_entries)
+
+    @cached_property
+    def curve(self) -> Line | Circle | None:
+        return small.curve_of(self.geometry, self.eta)
+
+    @cached_property
+    def along_curve(self) -> tuple[SortedMeasures, SortedMeasures]:
+        """Each measure is sorted once, for all of its pairs."""
+        assert self.curve is not None
+        return self.sources.along(self.curve.x), self.targets.along(self.curve.y)
 
     @cached_property
     def is_well_connected(self) -> bool:
@@ -213,25 +224,31 @@ class PairBatch:
                 deadline.poll()
                 self._by_driver(index)
 
-    def _in_kernel(self) -> small.Solutions | None:
-        collection, goal, batch = self._collection, self._goal, small.Batch(KERNEL_POLICY)
-        geometry, eta, rho = collection.geometry, collection.eta, collection.rho
-        try:
-            parts = collection.jobs(self._left, self._right)
-        except BudgetSpent:
-            return None
-        if not parts:
-            return None
-        baselines = self._baselines
+    def _jobs(self) -> small.Batch:
+        collection, batch = self._collection, small.Batch(KERNEL_POLICY)
+        if curve := collection.curve:
+            batch.add_pairs_on_a_line(curve, *collection.along_curve, self._left, self._right)
+            return batch
+        eta, rho, baselines = collection.eta, collection.rho, self._baselines
         softness = rho.softness_for_kernels(eta) if rho else (0.0, 0.0)
         if rho and baselines is not None:
             baselines = collection.at_mass_one(self._left, self._right, baselines)
-        for run, jobs in parts:
+        for run, jobs in collection.jobs(self._left, self._right):
             starts = None if self._starts is None else self._starts[run].ravel()
             batch.add_pairs(
                 *jobs, eta, softness, starts, None if baselines is None else baselines[run]
             )
-        if eta and isinstance(geometry, Separable) and collection.is_well_connected:
+        return batch
+
+    def _in_kernel(self) -> small.Solutions | None:
+        collection, goal = self._collection, self._goal
+        try:
+            if not (batch := self._jobs()):
+                return None
+        except BudgetSpent:
+            return None
+        is_separable = isinstance(collection.geometry, Separable)
+        if collection.eta and is_separable and collection.is_well_connected:
             goal = goal.adjusted(is_connected=True)
         needs_plans = self._keep == Keep.PLANS or (goal.accuracy and goal.accuracy.potentials)
         shares = not needs_plans and len(batch) >= sharing.FEWEST_PAIRS

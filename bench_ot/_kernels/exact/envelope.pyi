@@ -1,6 +1,8 @@
 from bench_ot._support.arrays import Floats, Indices, Ints
 
-def minima(x: Floats, y: Floats, values: Floats, unit: float, power: float) -> Floats: ...
+def minima(
+    x: Floats, y: Floats, values: Floats, unit: float, power: float, period: float = ...
+) -> Floats: ...
 
 class NearPairs:
     minima: Floats

@@ -1,19 +1,14 @@
 """The c-transform on a line, for a power >= 1: min over y of unit |x - y|^power + value(y).
 
 The powers 1 and 2 take linear time. A cost that is a sum over a grid's axes takes one such
-transform for each axis.
+transform for each axis, and a circle takes two more for the pairs across its seam.
 """
 
 import numpy as np
 
-from libc.math cimport INFINITY, fabs, pow
+from libc.math cimport INFINITY, fabs
 
-
-cdef struct Line:
-    const double* places  # ascending
-    const double* values
-    Py_ssize_t count
-    double unit
+from bench_ot._kernels.exact.staircase cimport raised
 
 
 cdef inline double squared(const Line* line, double x, Py_ssize_t j) noexcept nogil:
@@ -72,38 +67,65 @@ cdef void by_halving(const Line* line, double power, const double* x, Py_ssize_t
                      Py_ssize_t first, Py_ssize_t last) noexcept nogil:
     """Under a convex cost, the best y rises with x. So the middle x's splits the search in two."""
     cdef Py_ssize_t j, best = first, middle = n // 2
-    cdef double value
+    cdef double value, least = INFINITY
     if not n:
         return
-    out[middle] = INFINITY
     for j in range(first, last + 1):
-        value = line.unit * pow(fabs(x[middle] - line.places[j]), power) + line.values[j]
-        if value < out[middle]:
-            out[middle], best = value, j
+        value = line.unit * raised(fabs(x[middle] - line.places[j]), power) + line.values[j]
+        best, least = j if value < least else best, min(value, least)
+    out[middle] = least
     by_halving(line, power, x, middle, out, first, best)
     by_halving(line, power, x + middle + 1, n - middle - 1, out + middle + 1, best, last)
 
 
+cdef void on_a_line(const Line* line, double power, const double* x, Py_ssize_t n, double* out,
+                    double* work) noexcept nogil:
+    cdef Py_ssize_t i
+    if power == 2:
+        under_parabolas(line, x, n, out, <int*>(work + line.count), work)
+    elif power != 1:
+        by_halving(line, power, x, n, out, 0, line.count - 1)
+    else:
+        for i in range(n):
+            out[i] = INFINITY
+        under_cones(line, x, n, out, 1)
+        under_cones(line, x, n, out, -1)
+
+
+cdef void fill_minima(const Line* line, double power, double period, const double* x, Py_ssize_t n,
+                      double* out, double* work) noexcept nogil:
+    """A circle's points are within half a period of 0. `work` holds 2 (n + k) values."""
+    on_a_line(line, power, x, n, out, work)
+    if period == INFINITY:
+        return
+    cdef Py_ssize_t i, rows = 0, columns = 0  # how many are negative
+    cdef double* across = work + n
+    for i in range(n):
+        rows += x[i] < 0
+        work[i] = x[i] + period if x[i] < 0 else x[i] - period
+    for i in range(line.count):
+        columns += line.places[i] < 0
+    cdef Line left = Line(line.places, line.values, columns, line.unit)
+    cdef Line right = Line(line.places + columns, line.values + columns, line.count - columns,
+                           line.unit)
+    on_a_line(&right, power, work, rows, across, across + n)
+    on_a_line(&left, power, work + rows, n - rows, across + rows, across + n)
+    for i in range(n):
+        out[i] = min(out[i], across[i])
+
+
 def minima(const double[::1] x, const double[::1] y, const double[:, ::1] values, double unit,
-           double power):
+           double power, double period=INFINITY):
     """For each row of values on the ascending places y, the least cost at each ascending x."""
     result = np.empty((len(values), len(x)))
     cdef double[:, ::1] out = result
-    cdef int[::1] stack = np.empty(len(y), dtype=np.intc)
-    cdef double[::1] starts = np.empty(len(y))
     cdef Py_ssize_t row, n = len(x)
+    cdef double[::1] work = np.empty(2 * (len(y) + n * (period < INFINITY)))
     cdef Line line = Line(&y[0], NULL, len(y), unit)
     with nogil:
         for row in range(values.shape[0]):
             line.values = &values[row, 0]
-            if power == 2:
-                under_parabolas(&line, &x[0], n, &out[row, 0], &stack[0], &starts[0])
-            elif power != 1:
-                by_halving(&line, power, &x[0], n, &out[row, 0], 0, line.count - 1)
-            else:
-                out[row, :] = INFINITY
-                under_cones(&line, &x[0], n, &out[row, 0], 1)
-                under_cones(&line, &x[0], n, &out[row, 0], -1)
+            fill_minima(&line, power, period, &x[0], n, &out[row, 0], &work[0])
     return result
 
 

@@ -2,6 +2,7 @@ from collections.abc import Callable
 from enum import IntFlag
 
 from bench_ot._engine.accuracy import Accuracy
+from bench_ot._geometry.line import Circle, Line
 from bench_ot._kernels.small.packed import Ending, Entries
 from bench_ot._kernels.small.simd_batch import SharedKernel
 from bench_ot._support.arrays import Floats, Indices
@@ -39,6 +40,15 @@ class Batch:
         softness: tuple[float, float],
         starts: Floats | None,
         baselines: Floats | None,
+    ) -> None: ...
+    def add_on_a_line(self, curve: Line | Circle, a: Floats, b: Floats) -> None: ...
+    def add_pairs_on_a_line(
+        self,
+        curve: Line | Circle,
+        sources: tuple[Indices, Floats, Floats, Indices],
+        targets: tuple[Indices, Floats, Floats, Indices],
+        left: Indices,
+        right: Indices,
     ) -> None: ...
     def allot(self, keep: Keep) -> tuple[Floats, Floats, Indices]: ...
     def endings(self) -> list[Ending]: ...

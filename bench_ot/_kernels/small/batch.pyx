@@ -18,9 +18,10 @@ from bench_ot._kernels.small.entropic cimport (
     SolverState, init_solver, is_stuck, iterate, potential_error, solve_entropic, widen_at_floor,
 )
 from bench_ot._kernels.small.exact cimport Vertex, solve_exact
+from bench_ot._kernels.small.on_a_line cimport solve_on_a_line
 from bench_ot._kernels.small.packed cimport (
-    DECLINED, SOLVED, UNTRIED, Arena, Ending, Entries, Job, PackedProblem, Report, Side, Softness,
-    Thresholds, pack_clouds, pack_problem, release,
+    DECLINED, SOLVED, UNTRIED, Arena, Curve, Ending, Entries, Job, PackedProblem, Report, Side,
+    Softness, Sorted, Thresholds, pack_clouds, pack_problem, release,
 )
 from bench_ot._kernels.small.simd_batch cimport SharedKernel, SimdBatch, Slot
 from bench_ot._kernels.small.sinkhorn cimport HISTORY, SinkhornState
@@ -48,6 +49,7 @@ cdef double SLICE = 0.1  # seconds between two looks at Ctrl-C and the clock
 cdef double MOST_PASSES = 5000  # for one job, which cannot be interrupted
 # A medium problem is left to the general solver if it has fewer passes, or a tighter target.
 cdef double MEDIUM_PASSES = 200, MEDIUM_TOL = 1e-10
+cdef Curve NO_CURVE = Curve(Sorted(NULL, NULL), Sorted(NULL, NULL), 0.0, 0.0, 0.0)
 
 
 cdef class Policy:
@@ -120,6 +122,14 @@ cdef void write_plan(const Job* job, const PackedProblem* problem, const SolverS
                 share * solver.kernel[i * problem.padded + j])
 
 
+cdef Sorted sorted_of(points) except *:
+    cdef const double[::1] places = points.places
+    cdef const Py_ssize_t[::1] order = points.order
+    if order is None:
+        return Sorted(&places[0], NULL)
+    return Sorted(&places[0], &order[0])
+
+
 cdef class Batch:
     """Jobs are added, then `allot` makes the arrays for their answers, and `run` fills them."""
 
@@ -130,7 +140,7 @@ cdef class Batch:
     cdef Keep keep
     cdef Tolerances tolerances
     cdef double passes, entries, pause_at
-    cdef double bytes  # that each thread may take for a medium problem
+    cdef double bytes  # that each thread may take for a medium problem or a line
     cdef Report* reports
     cdef double* kept
     cdef Py_ssize_t* offsets
@@ -166,7 +176,7 @@ cdef class Batch:
             raise ValueError("the masses do not match the cost")
         self.owners.append((entries, a.base, b.base, start))
         self.append(Job(&entries.source, Side(entries.n, &a[0], NULL), Side(entries.k, &b[0], NULL),
-                        eta, Softness(softness[0], softness[1]), NULL, 0.0, self.policy))
+                        eta, Softness(softness[0], softness[1]), NULL, 0.0, self.policy, NO_CURVE))
         if start is not None:
             self.jobs[self.count - 1].start = &start[0]
 
@@ -189,10 +199,39 @@ cdef class Batch:
             self.append(Job(
                 &entries.source, Side(row_bounds[left[index] + 1] - i, &a[i], &rows[i]),
                 Side(k, &b[j], &columns[j]), eta, Softness(softness[0], softness[1]), NULL,
-                0.0 if baselines is None else baselines[index], self.policy))
+                0.0 if baselines is None else baselines[index], self.policy, NO_CURVE))
             if starts is not None:
                 self.jobs[self.count - 1].start = &starts[used]
             used += k
+
+    cdef int append_on_a_line(self, Side rows, Side columns, Curve curve) except -1:
+        return self.append(Job(NULL, rows, columns, 0.0, Softness(0.0, 0.0), NULL, 0.0, NULL,
+                               curve))
+
+    def add_on_a_line(self, curve, const double[::1] a, const double[::1] b):
+        """An exact job on a `Line` or a `Circle`."""
+        if (a.shape[0], b.shape[0]) != (len(curve.x.places), len(curve.y.places)):
+            raise ValueError("the masses do not match the cost")
+        self.owners.append((curve, a.base, b.base))
+        self.append_on_a_line(
+            Side(a.shape[0], &a[0], NULL), Side(b.shape[0], &b[0], NULL),
+            Curve(sorted_of(curve.x), sorted_of(curve.y), curve.unit, curve.power, curve.period))
+
+    def add_pairs_on_a_line(self, curve, sources, targets, const Py_ssize_t[::1] left,
+                            const Py_ssize_t[::1] right):
+        """The measures are compressed rows: bounds, masses, and the results of `sort_runs`."""
+        cdef const Py_ssize_t[::1] row_bounds = sources[0], rows = sources[3]
+        cdef const Py_ssize_t[::1] column_bounds = targets[0], columns = targets[3]
+        cdef const double[::1] a = sources[1], x = sources[2], b = targets[1], y = targets[2]
+        cdef double unit = curve.unit, power = curve.power, period = curve.period
+        cdef Py_ssize_t index, i, j
+        self.owners.append((sources, targets))
+        for index in range(left.shape[0]):
+            i, j = row_bounds[left[index]], column_bounds[right[index]]
+            self.append_on_a_line(
+                Side(row_bounds[left[index] + 1] - i, &a[i], NULL),
+                Side(column_bounds[right[index] + 1] - j, &b[j], NULL),
+                Curve(Sorted(&x[i], &rows[i]), Sorted(&y[j], &columns[j]), unit, power, period))
 
     def allot(self, Keep keep):
         """Returns a `Report` for each job, what is kept of them all, and where each one's begins.
@@ -214,7 +253,7 @@ cdef class Batch:
             if keep >= ROW_GRADIENTS:
                 size = (n + k) * self.jobs[index].source.stride
             self.offsets[index + 1] = self.offsets[index] + (n + 2 * k + size if keep else k)
-            self.entries += n * k
+            self.entries += n * k if self.jobs[index].source != NULL else 4 * (n + k)
             self.reports[index].residual = NAN
         kept = np.empty(self.offsets[self.count])
         cdef double[::1] kept_view = kept
@@ -242,6 +281,12 @@ cdef class Batch:
         cdef PackedProblem problem
         cdef SolverState solver
         cdef Vertex vertex
+        if job.source == NULL:
+            out = out if self.keep else NULL
+            solve_on_a_line(job, self.passes, self.bytes, arena, out, &report)
+            report.seconds = now() - started
+            self.reports[index] = report
+            return
         # To start again is not worth it with fewer passes than have been spent.
         if self.passes < 2 * spent or not self.pack(job, arena, &problem):
             if not spent:

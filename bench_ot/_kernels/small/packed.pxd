@@ -38,14 +38,23 @@ cdef struct Side:
 cdef struct Softness:
     double rows, columns  # eta / rho; both 0 for balanced transport
 
+cdef struct Sorted:
+    const double* places  # of a side's points, in ascending order
+    const Py_ssize_t* order  # the permutation that sorts them, or NULL
+
+cdef struct Curve:
+    Sorted x, y
+    double unit, power, period  # a line's period is inf
+
 cdef struct Job:
-    const CostSource* source
+    const CostSource* source  # NULL if it is solved on its `curve`
     Side rows, columns
     double eta
     Softness softness
     const double* start  # column potentials less eta ln b, or NULL
     double baseline  # what the caller will subtract from the objective
     const Thresholds* policy  # NULL at eta = 0
+    Curve curve
 
 cdef struct Arena:
     char* memory

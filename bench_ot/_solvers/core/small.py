@@ -8,8 +8,10 @@ import numpy as np
 
 from bench_ot._geometry.base import Geometry
 from bench_ot._geometry.clouds.cloud import CloudGeometry
+from bench_ot._geometry.line import Circle, Line
 from bench_ot._geometry.protocols import HasSparseRows
 from bench_ot._kernels.small.batch import Batch, Keep, Policy, Stepper
+from bench_ot._kernels.small.on_a_line import is_short
 from bench_ot._kernels.small.packed import Ending, Entries, is_small
 from bench_ot._kernels.small.simd_batch import SharedKernel
 from bench_ot._problems.formulation import Formulation
@@ -21,7 +23,6 @@ from bench_ot._support.deadline import BudgetSpent
 from bench_ot._support.pairs import Pairs
 
 KINDS = TransportFormulation, UnbalancedFormulation  # the kinds that the kernels solve
-SHORT_LINE = 10_000  # entries; beyond, sorting beats the simplex
 SHORT_LIST = 40_000  # entries; beyond, sweeps of a sparse cost's own pairs beat dense ones
 MEDIUM_BYTES = 3e7  # no medium problem takes more
 
@@ -138,11 +139,14 @@ def entries_of(formulation: Formulation, geometry: Geometry, n: int, k: int) -> 
         return None
     if not is_small(n, k):
         return geometry.entries if is_medium(geometry, n, k) and not formulation.is_exact else None
-    if formulation.is_exact and n * k > SHORT_LINE and geometry.line:
-        return None
     if not formulation.is_exact and n * k > SHORT_LIST and isinstance(geometry, HasSparseRows):
         return None
     return geometry.entries
+
+
+def curve_of(geometry: Geometry, eta: float) -> Line | Circle | None:
+    """The line or the circle on which the kernel solves its problems by sorting, if it does."""
+    return None if eta else geometry.line or geometry.circle
 
 
 def keep_for(
@@ -167,10 +171,13 @@ def softness_of(formulation: Formulation, eta: float) -> tuple[float, float]:
 
 
 def add(batch: Batch, formulation: Formulation) -> bool:
-    """Adds a problem as it was stated if it is small, and says whether it was."""
+    """Adds a problem as it was stated if a kernel takes it, and says whether it was."""
     if not isinstance(formulation, KINDS):
         return False
     geometry, eta = formulation.geometry, formulation.eta
+    if is_short(*geometry.shape) and (curve := curve_of(geometry, eta)):
+        batch.add_on_a_line(curve, *formulation.shares)
+        return True
     # Most are small with all their points, which saves counting those that have mass.
     entries = entries_of(formulation, geometry, *geometry.shape)
     if (entries := entries or entries_of(formulation, geometry, *formulation.sizes)) is None:
