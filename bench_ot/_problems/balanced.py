@@ -49,11 +49,8 @@ class ExactRows(Formulation):
         return self.reduced.log_mu - np.where(self.reduced.mu > 0, state.row_lse, 0.0)
 
 
-class Balanced(ExactRows, SemiDual):
-    """Its semi-dual is a weighted sum of log-sum-exps, with a linear term or a linear constraint.
-
-    The methods that use both potentials, or have published step sizes, need that form.
-    """
+class ExactMarginals(ExactRows):
+    """Its plans' column marginals are constrained too, so at eta = 0 it is a linear programme."""
 
     @property
     @abstractmethod
@@ -61,24 +58,8 @@ class Balanced(ExactRows, SemiDual):
         """The weights under which the inputs' potentials sum to 0, if they must."""
 
     @abstractmethod
-    def column_target(self, columns: Floats) -> Floats:
-        """The marginal that these column marginals should all equal."""
-
-    @abstractmethod
-    def column_step(self, log_columns: Floats) -> tuple[Floats, float]:
-        """The best change of v at a fixed u, for plans of mass 1, and its gain in the dual."""
-
-    def linearised(self, state: Sweep) -> Linearisation:
-        if self.constraint is None:
-            return Linearisation(self.reduced.mu, state.target)
-        weights = np.broadcast_to(self.constraint[:, None], state.v.shape)
-        return Linearisation(self.reduced.mu, state.target, weights)
-
-    def best_columns(self, column_lse: Floats, eta: float) -> Floats:
-        return self.column_step(column_lse)[0]
-
     def _feasible_columns(self, plans: Plans) -> Floats:
-        return self.column_target(plans.columns)
+        """The column marginal to which these plans are rounded."""
 
     def exact_dual(self, g: Floats) -> ExactDual:
         reduced = self.reduced
@@ -123,6 +104,33 @@ class Balanced(ExactRows, SemiDual):
             parts = zip(plans.entries, rows, strict=True)
             return SparsePlans(plans.geometry, [completed(x, mu, columns) for x, mu in parts])
         return RoundedPlans(plans, rows, columns)
+
+
+class Balanced(ExactMarginals, SemiDual):
+    """Its semi-dual is a weighted sum of log-sum-exps, with a linear term or a linear constraint.
+
+    The methods that use both potentials, or have published step sizes, need that form.
+    """
+
+    @abstractmethod
+    def column_target(self, columns: Floats) -> Floats:
+        """The marginal that these column marginals should all equal."""
+
+    @abstractmethod
+    def column_step(self, log_columns: Floats) -> tuple[Floats, float]:
+        """The best change of v at a fixed u, for plans of mass 1, and its gain in the dual."""
+
+    def linearised(self, state: Sweep) -> Linearisation:
+        if self.constraint is None:
+            return Linearisation(self.reduced.mu, state.target)
+        weights = np.broadcast_to(self.constraint[:, None], state.v.shape)
+        return Linearisation(self.reduced.mu, state.target, weights)
+
+    def best_columns(self, column_lse: Floats, eta: float) -> Floats:
+        return self.column_step(column_lse)[0]
+
+    def _feasible_columns(self, plans: Plans) -> Floats:
+        return self.column_target(plans.columns)
 
     def recentred(self, g: Floats) -> "Balanced | None":
         reduced = self.reduced

@@ -69,6 +69,8 @@ class BarycenterFormulation(Balanced):
         return {"measures": list(self.measures), "weights": self.weights}
 
     def _without_offsets(self, reduced: Reduced) -> tuple[Geometry, Offsets] | None:
+        if self.is_exact and reduced.is_on_a_line:  # the rest of the cost may not be on one
+            return None
         return reduced.geometry.without_offsets(reduced.mu > 0, self.eta, reduced.weights)
 
     @property
@@ -117,6 +119,8 @@ class Barycenter(Problem, formulation=BarycenterFormulation):
     and column sums :math:`q`, minimise
 
     .. math:: \sum_l w_l (\langle C_l, X_l \rangle + \eta \langle X_l, \ln X_l \rangle).
+
+    At eta = 0, a barycenter on a line takes only a merge of the sorted inputs.
 
     Parameters
     ----------

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bench_ot._geometry.base import Geometry
+from bench_ot._geometry.line import Line
 from bench_ot._geometry.offsets import Offsets
 from bench_ot._geometry.row_rules import PowerRule
 from bench_ot._kernels.core import algebra
@@ -112,6 +113,16 @@ class Reduced:
         """The masses of a problem with one source and one target."""
         assert self.beta is not None
         return self.mu[0], self.beta
+
+    @property
+    def is_on_a_line(self) -> bool:
+        """Whether every input's cost is a `Line`."""
+        geometry = self.geometry
+        return bool(geometry.line or (geometry.dimension == 1 and geometry.of_input(0).line))
+
+    def lines(self) -> list[Line]:
+        """Each input's cost, if it `is_on_a_line`."""
+        return [line for a in range(self.m) if (line := self.geometry.of_input(a).line)]
 
     @cached_property
     def log_mu(self) -> Floats:

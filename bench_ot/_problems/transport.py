@@ -64,6 +64,8 @@ class TransportFormulation(Balanced):
         return {"a": self.a, "b": self.b}
 
     def _without_offsets(self, reduced: Reduced) -> tuple[Geometry, Offsets] | None:
+        if self.is_exact and (line := reduced.geometry.line) and line.power == 1:
+            return None  # the rest of the cost may be a matrix, and sorting needs no digits
         return reduced.geometry.without_offsets(reduced.mu > 0, self.eta, None)
 
     @property

@@ -145,8 +145,8 @@ def test_a_bad_sparse_file_is_refused(cli, change, complaint):
     [("clouds:size=150", 0.05, 1e-4), ("shapes:size=8", 1e-2, 1e-6), ("gaussians", 1e-2, 1e-8)],
 )
 def test_auto_leaves_a_tight_gap_to_exact_and_keeps_its_name(family, loose, tight):
-    problem = bo.make_problem(family, eta=0)
+    problem, is_line = bo.make_problem(family, eta=0), family == "gaussians"  # sorting always wins
     for gap in (loose, tight):
         auto, exact = (bo.solve(problem, name, gap=gap, threads=1) for name in ("auto", "exact"))
         assert auto.converged and auto.gap <= gap and auto.solver == "auto"
-        assert np.array_equal(auto.potentials, exact.potentials) == (gap == tight)
+        assert np.array_equal(auto.potentials, exact.potentials) == (gap == tight or is_line)

@@ -64,6 +64,8 @@ class Needs:
             return f"it solves {listed}, not {formulation.plural}"
         if self.zero_eta and not formulation.is_exact:
             return "it solves only the unregularised problem, eta = 0"
+        if formulation.outer and formulation.is_exact and not (self.zero_eta or self.hands_over):
+            return f"it solves {formulation.plural} only at a positive eta"
         for condition in self.conditions:
             if reason := condition(formulation):
                 return reason
