@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from bench_ot._engine.score import Reference, Score, Swept
-from bench_ot._geometry.base import USUAL_ERROR
+from bench_ot._geometry.base import USUAL_ERROR, Geometry
 from bench_ot._geometry.choose import CpuOperators
 from bench_ot._plans.base import Plans
 from bench_ot._plans.dense import DensePlans
@@ -94,14 +94,15 @@ class Referee:
         if (outer := self._formulation.outer) is None:
             return None
         value = getattr(iterate, outer.name)
-        if value is None or iterate.potentials is None or iterate.plans is not None:
+        has_stray_plans = iterate.plans is not None and not self._formulation.is_exact
+        if value is None or iterate.potentials is None or has_stray_plans:
             raise ValueError(f"the iterate must hold a {outer.name} and potentials, and no plans")
         return _checked(value, outer.value.shape, outer.name, is_mass=False)
 
-    def _plans(self, given: Sequence[Any] | GibbsMean) -> Plans:
+    def _plans(self, given: Sequence[Any] | GibbsMean, geometry: Geometry) -> Plans:
         if not isinstance(given, GibbsMean):
             kind = SparsePlans if isinstance(given[0], Pairs) else DensePlans
-            return kind(self._operator.geometry, given)
+            return kind(geometry, given)
         plans_of_term, eta = self._formulation.plans_of_term, self._formulation.eta
         if given.count == 1 and given.terms[0].u is None:  # this needs no n x k array
             return plans_of_term(self._operator, given.terms[0])
@@ -115,7 +116,7 @@ class Referee:
         if formulation.outer:
             formulation = formulation.with_outer(getattr(iterate, formulation.outer.name))
             operator = operator.factory(formulation.reduced.geometry)
-        plans = None if iterate.plans is None else self._plans(iterate.plans)
+        plans = None if iterate.plans is None else self._plans(iterate.plans, operator.geometry)
         reduced, g = formulation.reduced, iterate.potentials
         residual, swept = None if plans is None else formulation.residual(plans), None
         if g is not None and (plans is None or not formulation.is_exact):

@@ -85,12 +85,14 @@ class Run(ABC):
     def new_task(self) -> Task:
         threads, init, pause = self.settings.threads, self.settings.init, self.clock.paused
         rounding = self.goal.target.allowed_rounding(self.eta)
+        sorts = registry.needs_of(self.solver).zero_eta and self.formulation.reduced.is_on_a_line
         task = Task(
             self.problem,
             self.eta,
             self.meter,
             threads,
             init,
+            store=not sorts,
             rounding=rounding,
             off_the_clock=pause,
         )

@@ -18,7 +18,7 @@ from bench_ot._solvers.exact import (
     barycenter,
     grid_paths,
     integer_costs,
-    on_a_circle,
+    line_barycenter,
     on_a_line,
     partial,
     squared_grid,
@@ -33,11 +33,9 @@ def _transport(task: Task, beta: Floats, compiled: bool) -> PrimalDuals:
         return (yield from partial.solve(task, beta))
     geometry, init = task.geometry, task.eta * task.v0[0] if task.is_warm else None
     lp = TransportLp(geometry, task.mu[0], beta, task.meter, task.threads)
-    if compiled and init is None and (optimum := all_pairs.optimum(task)):
+    if (curve := geometry.line or geometry.circle) and (optimum := on_a_line.solve(lp, curve)):
         return optimum
-    if geometry.line:
-        return on_a_line.solve(lp, geometry.line)
-    if geometry.circle and (optimum := on_a_circle.solve(lp, geometry.circle)):
+    if compiled and init is None and (optimum := all_pairs.optimum(task)):
         return optimum
     if isinstance(geometry, OnGrid) and np.array_equal(lp.a, beta) and geometry.is_symmetric():
         points = np.arange(len(beta))
@@ -54,7 +52,7 @@ def _transport(task: Task, beta: Floats, compiled: bool) -> PrimalDuals:
 class Exact(BuiltIn):
     name = "exact"
     needs = Needs(
-        BOTH + PARTIAL,
+        (*BOTH, *PARTIAL, "free"),
         zero_eta=True,
         iterations=False,
         libraries=["highspy"],
@@ -63,6 +61,9 @@ class Exact(BuiltIn):
     compiled: bool = True  # whether a small transport problem is solved in one kernel
 
     def start(self, task: Task, rng: np.random.Generator) -> Iterates:
+        if task.formulation.has_barycenter and task.formulation.reduced.is_on_a_line:
+            yield line_barycenter.optimum(task)
+            return
         steps: Generator[PrimalDual | barycenter.Answer, None, PrimalDual | barycenter.Answer]
         beta = task.beta
         steps = barycenter.solve(task) if beta is None else _transport(task, beta, self.compiled)
