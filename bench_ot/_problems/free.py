@@ -4,7 +4,7 @@ import copy
 import dataclasses
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -19,23 +19,23 @@ from bench_ot._geometry.metrics import SQEUCLIDEAN
 from bench_ot._geometry.offsets import Offsets
 from bench_ot._plans.base import Plans
 from bench_ot._plans.rounded import RoundedPlans
-from bench_ot._problems.balanced import ExactRows
-from bench_ot._problems.formulation import Formulation
-from bench_ot._problems.free_support import FreeSupport, spread_of, starting_points
+from bench_ot._problems.balanced import ExactMarginals, ExactRows
+from bench_ot._problems.formulation import Formulation, checked_eta
+from bench_ot._problems.free_support import FreeSupport, mean_quantiles, spread_of, starting_points
 from bench_ot._problems.masses import input_weights, normalised
 from bench_ot._problems.problem import Problem
 from bench_ot._problems.reduction import Reduced
-from bench_ot._problems.sweep import Sweep
+from bench_ot._problems.sweep import ExactDual, Sweep
 from bench_ot._problems.transport import TransportFormulation
 from bench_ot._support import machine
 from bench_ot._support.arrays import (
+    ROUNDING,
     Floats,
     Indices,
     as_numbers,
     frozen,
     integer,
     is_sparse,
-    number,
     weighted_sum,
 )
 from bench_ot._support.host import ignoring_float_errors
@@ -87,14 +87,14 @@ class FreeFormulation(ExactRows):
     """
 
     kind, plural = "free", "free-support barycenters"
-    usual_solvers = ("fixed-point", "auto")
+    usual_solvers: ClassVar[tuple[str, ...]] = ("fixed-point", "auto")
     has_barycenter, has_concave_dual, takes_cost = True, False, False
     outer: FreeSupport
 
     def __init__(
         self, clouds: Any, size: int, eta: float, masses: Any, weights: ArrayLike | None
     ) -> None:
-        eta, self.size = number(eta, "eta"), integer(size, "size")
+        eta, self.size = checked_eta(eta), integer(size, "size")
         self.clouds, paired = _clouds(clouds)
         measures = _masses(masses, self.clouds, paired)
         shares = input_weights(weights, len(measures), "clouds")
@@ -103,12 +103,15 @@ class FreeFormulation(ExactRows):
         self._means = np.array([_mean(*pair) for pair in zip(measures, self.clouds, strict=True)])
         self.mean = _mean(shares, self._means)
         self.centred = [x - mean for x, mean in zip(self.clouds, self._means, strict=True)]
-        spread, heaviest = spread_of(self.centred, measures, shares, eta), int(shares.argmax())
-        start = starting_points(self.centred[heaviest], measures[heaviest], self.size, spread)
-        self.outer = FreeSupport(start, self.mean, spread, eta)
+        spread = spread_of(self.centred, measures, shares, eta)
+        self.outer = FreeSupport(self._start(measures, shares, spread), self.mean, spread, eta)
         points = self.outer.as_given
         super().__init__(PointClouds.of([PointCloud(x, points) for x in self.clouds]), eta)
         self._set_masses(measures, shares, frozen(np.full(self.size, 1 / self.size)))
+
+    def _start(self, measures: list[Floats], weights: Floats, spread: float) -> Floats:
+        heaviest = int(weights.argmax())
+        return starting_points(self.centred[heaviest], measures[heaviest], self.size, spread)
 
     @property
     def support(self) -> Floats:
@@ -173,25 +176,55 @@ class FreeFormulation(ExactRows):
     def residual(self, plans: Plans) -> float:
         raise ValueError(f"{self.plural} are judged by their potentials")
 
-    def feasible(self, plans: Plans) -> Plans:
+    def feasible(self, plans: Plans) -> Plans | None:
         return RoundedPlans(plans, self.reduced.mu, self.barycenter(plans))
 
     def barycenter(self, plans: Plans) -> Floats:
         assert self.column_masses is not None
         return self.column_masses
 
-    def why_no_gap(self) -> str:
+    def why_no_gap(self) -> str | None:
         return "a free support makes the problem non-convex, so it has no certified gap; use tol="
 
-    def why_no_error(self) -> str:
+    def why_no_error(self) -> str | None:
         return "a free support has many local optima and no reference, so use tol and not error"
 
-    def reference_tol(self, tol: float) -> None:
+    def reference_tol(self, tol: float) -> float | None:
         return None
 
     def for_one_input(self, index: int, barycenter: Floats) -> Formulation:
         cost = cost_of(self.geometry.of_input(index))
         return TransportFormulation(self.measures[index], barycenter, cost, self.eta)
+
+
+class FreeOnALine(ExactMarginals, FreeFormulation):
+    """At eta = 0 on a line, the plans onto a sorted support are the same wherever its points are.
+
+    So the objective is a parabola in the points, and solvers start from its minimum.
+    """
+
+    usual_solvers = ("exact",)
+    has_concave_dual, constraint = True, None
+    why_no_gap, why_no_error = Formulation.why_no_gap, Formulation.why_no_error
+    reference_tol = Formulation.reference_tol
+
+    def _start(self, measures: list[Floats], weights: Floats, spread: float) -> Floats:
+        if (dimension := len(self.mean)) > 1:
+            raise ValueError(
+                f"eta must be positive for clouds in {dimension} dimensions: at eta = 0, a "
+                "free-support barycenter is solved only on a line"
+            )
+        self._best = mean_quantiles(self.centred, measures, weights, self.size)
+        return self._best
+
+    def _feasible_columns(self, plans: Plans) -> Floats:
+        return self.barycenter(plans)
+
+    def exact_dual(self, g: Floats) -> ExactDual:
+        """It bounds the objective at every support, since it takes off what the best one gains."""
+        dual = super().exact_dual(g)
+        gain = float(np.square(np.sort(self.support, axis=0) - self._best).mean())
+        return ExactDual(dual.f, dual.g, dual.value - gain, dual.error + 4 * ROUNDING * gain)
 
 
 class FreeBarycenter(Problem, formulation=FreeFormulation):
@@ -206,6 +239,9 @@ class FreeBarycenter(Problem, formulation=FreeFormulation):
     plans are optimal for the points, and each point is the mean of the mass that is sent to it. The
     member `cost` is the cost to the points from which solvers start.
 
+    On a line, eta may be 0. The result is then the global optimum, with a certified gap: each point
+    is the mean of the inputs' averaged quantile function over its share of the levels.
+
     Parameters
     ----------
     clouds : list of array_like
@@ -214,7 +250,8 @@ class FreeBarycenter(Problem, formulation=FreeFormulation):
     size : int
         How many points the barycenter has.
     eta : float
-        The entropic regularisation, a positive squared distance. It draws the points together.
+        The entropic regularisation, a squared distance. It draws the points together. It must be
+        positive, except on a line.
     masses : list, optional
         For each cloud, its points' masses (n_l,), or None for equal ones. Each is divided by its
         total.
@@ -224,15 +261,15 @@ class FreeBarycenter(Problem, formulation=FreeFormulation):
     Raises
     ------
     ValueError
-        If eta is 0, the clouds differ in dimension, a point is not finite, or `Barycenter` would
-        refuse the masses or the weights.
+        If eta is 0 in more than one dimension, the clouds differ in dimension, a point is not
+        finite, or `Barycenter` would refuse the masses or the weights.
 
     Examples
     --------
     On a line, the barycenter averages the inputs' sorted points.
 
-    >>> problem = bo.FreeBarycenter([[0, 10], [16, 2]], size=2, eta=1)
-    >>> np.sort(bo.solve(problem).support.ravel()).round(3)
+    >>> problem = bo.FreeBarycenter([[0, 10], [16, 2]], size=2, eta=0)
+    >>> bo.solve(problem).support.ravel()
     array([ 1., 13.])
     """
 
@@ -248,7 +285,8 @@ class FreeBarycenter(Problem, formulation=FreeFormulation):
         masses: Any = None,
         weights: ArrayLike | None = None,
     ) -> None:
-        super().__init__(FreeFormulation(clouds, size, eta, masses, weights))
+        formulation = FreeFormulation if checked_eta(eta) else FreeOnALine
+        super().__init__(formulation(clouds, size, eta, masses, weights))
 
     @property
     def clouds(self) -> tuple[Floats, ...]:

@@ -8,8 +8,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bench_ot._geometry.clouds.points import checked_points
+from bench_ot._geometry.line import Sorted
+from bench_ot._kernels.exact import staircase
 from bench_ot._problems.outer import OuterVariable
 from bench_ot._support.arrays import Floats, frozen
+from bench_ot._support.pairs import Pairs
 
 JITTER = 0.01  # times the clouds' spread; points that start together would never separate
 TOO_NEAR = 0.01  # times sqrt(eta) or an even spacing; nearer points would separate too slowly
@@ -44,6 +47,19 @@ def starting_points(cloud: Floats, masses: Floats, size: int, spread: float) -> 
     totals = np.cumsum(masses[order])
     points = cloud[order[np.searchsorted(totals, totals[-1] * (np.arange(size) + 0.5) / size)]]
     return frozen(points + JITTER * spread * rng.normal(size=points.shape))
+
+
+def mean_quantiles(
+    clouds: Sequence[Floats], measures: Sequence[Floats], weights: Floats, size: int
+) -> Floats:
+    """On a line: the weighted mean of the quantiles, averaged over each of `size` equal shares."""
+    shares, support = np.full(size, 1 / size), np.zeros(size)
+    for points, masses, weight in zip(clouds, measures, weights, strict=True):
+        line, masses = Sorted.of(points[masses > 0, 0]), masses[masses > 0]
+        plan = Pairs(*staircase.merge(line.arranged(masses), shares))
+        sent = plan.holding(plan.values * line.places[plan.rows])
+        support += weight * (sent.column_sums(size) / plan.column_sums(size))
+    return frozen(np.sort(support)[:, None])  # rounding may have swapped neighbours
 
 
 @dataclass(frozen=True)
