@@ -66,7 +66,10 @@ def columns_and_spread(matrix: Floats, forbids: bool) -> tuple[Floats, float]:
     columns, rest = _subtract_minima(matrix, np.zeros(matrix.shape[1]))
     if forbids:  # minima miss the offsets if some rows may not use the cheapest column
         by_tree, tree_rest = _subtract_minima(matrix, _columns_along_a_tree(matrix))
-        if DOMINANT * tree_rest.max(initial=0) < rest.max(initial=0):
+        # True offsets show in some point's least cost. A tree through a huge cost invents others.
+        shown = max(np.abs(minima(matrix, axis)).max() for axis in (0, 1))
+        is_shown = np.ptp(by_tree) <= DOMINANT * sum(matrix.shape) * shown
+        if is_shown and DOMINANT * tree_rest.max(initial=0) < rest.max(initial=0):
             columns, rest = by_tree - by_tree.min(), tree_rest
     rest = np.sort(rest[:: 1 + len(rest) // 4096])
     return columns, float(min(rest[-1], 4 * rest[len(rest) // 2])) if len(rest) else 0.0
