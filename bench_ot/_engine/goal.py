@@ -35,6 +35,8 @@ class Goal:
         suboptimality: float | None = None,
     ) -> "Goal":
         """Checks a user's arguments, and fills in the defaults."""
+        if tol is gap is error is suboptimality is max_passes is max_seconds is None:
+            return USUAL_GOALS[not problem.eta]
         given = {"tol": tol, "gap": gap, "error": error, "suboptimality": suboptimality}
         bounds = {
             name: number(value, name, allow_zero=name == "tol")
@@ -112,3 +114,10 @@ class Goal:
             ):
                 return False
         return True
+
+
+# By whether the problem is exact. Building one anew would take a tenth of a small solve's time.
+USUAL_GOALS = {
+    False: Goal(DEFAULT_TARGET, DEFAULT_PASSES, DEFAULT_SECONDS),
+    True: Goal(Target(), DEFAULT_PASSES, DEFAULT_SECONDS),
+}

@@ -33,7 +33,7 @@ class Target:
     def ranked_on(self) -> str:
         return next(iter(self.bounds), "gap")
 
-    @property
+    @cached_property
     def excess(self) -> float | None:
         """The tighter of its bounds on the objective, if it has one."""
         return min(filter(None, (self.gap, self.suboptimality)), default=None)

@@ -169,7 +169,7 @@ def _vectors(geometry: Geometry, values: ArrayLike, axis: int) -> Floats:
 
 
 def names_of(matrices: Sequence[Any]) -> list[str]:
-    return [f"cost {a}" if len(matrices) > 1 else "the cost" for a in range(len(matrices))]
+    return ["the cost"] if len(matrices) == 1 else [f"cost {a}" for a in range(len(matrices))]
 
 
 def check_widths(shapes: Sequence[tuple[int, ...]], names: Sequence[str]) -> None:

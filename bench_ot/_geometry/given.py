@@ -22,14 +22,15 @@ class Dense(Cost, geometry=DenseGeometry):
     _inner: DenseGeometry
 
     def __init__(self, matrices: Sequence[ArrayLike]) -> None:
-        names = names_of(matrices)
-        arrays = [as_numbers(matrix, name) for matrix, name in zip(matrices, names, strict=True)]
-        for array, name in zip(arrays, names, strict=True):
+        names, arrays, entries = names_of(matrices), [], 0
+        for index, name in enumerate(names):
+            array = as_numbers(matrices[index], name)
             if array.ndim != 2 or array.size == 0:
                 raise ValueError(f"{name} must be a matrix with entries, not shape {array.shape}")
+            arrays.append(array)
+            entries = max(entries, len(names) * array.size)
         if len(arrays) > 1:
             check_widths([array.shape for array in arrays], names)
-        entries = len(arrays) * max(array.size for array in arrays)
         machine.require_memory(16.0 * entries, "a dense cost with its kernel", CHEAPER)
         super().__init__(DenseGeometry(arrays))
         self._inner.inspect(names)

@@ -85,7 +85,8 @@ def unboxed(value: Any) -> Any:
 
 def number(value: Any, name: str, *, allow_zero: bool = False) -> float:
     """Checks that the value is a finite, positive number, and returns it as a float."""
-    if isinstance(value, float) and 0 < value < math.inf:
+    is_plain = isinstance(value, float) or type(value) is int  # abstract classes are slow to test
+    if is_plain and (0 < value < 1e308 or (allow_zero and value == 0)):
         return float(value)
     value = unboxed(value)
     is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)

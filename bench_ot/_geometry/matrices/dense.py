@@ -11,12 +11,28 @@ from bench_ot._geometry import offsets
 from bench_ot._geometry.base import Geometry
 from bench_ot._geometry.offsets import Offsets
 from bench_ot._geometry.protocols import HasRows
+from bench_ot._kernels.core.matrices import copy_padded
 from bench_ot._kernels.core.rows import Rows
 from bench_ot._kernels.core.simd import aligned, padded
 from bench_ot._kernels.small.packed import Entries
-from bench_ot._support.arrays import ROUNDING, Floats, Indices, Mask, extremes, frozen, reject
+from bench_ot._support.arrays import ROUNDING, Floats, Indices, Mask, frozen, reject
 
 CACHED_ENTRIES = 2**15
+CHUNK_ENTRIES = 2**20
+
+Extremes = tuple[float, float, float]  # the least, the largest and the largest finite cost
+
+
+def _copy_rows(array: NDArray[Any], matrix: Floats) -> Extremes:
+    height, k = array.shape
+    if array.dtype == np.float64 and array.strides[1] == 8 and array.flags.aligned:
+        return copy_padded(array, matrix)
+    # A transpose is copied in strips that stay in the cache.
+    width = 64 if array.size > CACHED_ENTRIES and array.strides[0] == array.itemsize else k
+    converted = matrix[:height, :k]
+    for start in range(0, k, width):
+        converted[:, start : start + width] = array[:, start : start + width]
+    return copy_padded(converted, matrix)
 
 
 class DenseGeometry(HasRows):
@@ -25,45 +41,41 @@ class DenseGeometry(HasRows):
     kind = "Dense"
 
     def __init__(self, arrays: Sequence[NDArray[Any]]) -> None:
-        self._heights = [len(array) for array in arrays]
+        self._heights = list(map(len, arrays))
         self.matrices = len(arrays)
         n, k = self.shape = (max(self._heights), arrays[0].shape[1])
-        stack = aligned(len(arrays) * n, k).reshape(len(arrays), n, padded(k))
-        for index, array in enumerate(arrays):
-            self._copy(array, stack[index])
+        stack = aligned(self.matrices * n, k).reshape(self.matrices, n, padded(k))
+        self._extremes = [self._copy(array, stack[index]) for index, array in enumerate(arrays)]
         self._stack = frozen(stack)
 
-    def _copy(self, array: NDArray[Any], matrix: Floats) -> None:
-        height, k = array.shape
-        matrix[:, k:] = np.inf
-        if array.size <= CACHED_ENTRIES:
-            matrix[:height, :k] = array
+    def _copy(self, array: NDArray[Any], matrix: Floats) -> Extremes:
+        height = len(array)
+        if array.size <= CHUNK_ENTRIES:
+            found = _copy_rows(array, matrix)
         else:
-            # A transpose is copied in strips that stay in the cache.
-            width = 64 if array.T.flags.c_contiguous else k
-            for rows in self.chunks(2**22):
-                for start in range(0, k, width):
-                    columns = slice(start, min(start + width, k))
-                    matrix[:height][rows, columns] = array[rows, columns]
+            chunks = (rows for rows in self.chunks(CHUNK_ENTRIES) if rows.start < height)
+            lows, highs, finite = zip(
+                *(_copy_rows(array[x], matrix[x]) for x in chunks), strict=True
+            )
+            found = min(lows), max(highs), max(finite)
         if height < len(matrix):
             matrix[height:] = matrix[0]
+        return found
 
     def inspect(self, names: Sequence[str], given: Sequence[Floats] | None = None) -> None:
-        """Refuses NaN and -inf, and sets `range` and `forbids` in the same pass.
+        """Refuses NaN and -inf, and sets `range` and `forbids`, from what the copying found.
 
         `given` holds the same entries, in the shapes that an error message should refer to.
         """
         self.range, self.forbids = (np.inf, -np.inf), False
-        for matrix, name in zip(given or self._arrays(), names, strict=True):
-            low, high = extremes(matrix)
-            if not low > -np.inf:
+        for index, (low, high, finite) in enumerate(self._extremes):
+            if low == -np.inf:
+                matrix, name = (given or self._arrays())[index], names[index]
                 reject(np.isnan(matrix), f"{name} has NaN")
                 complaint = f"{name} has -inf (only +inf, a forbidden pair, is allowed)"
                 reject(matrix == -np.inf, complaint)
-            if high == np.inf:
-                self.forbids = True
-                high = float(matrix.max(where=matrix < np.inf, initial=-np.inf))
-            self.range = (min(low, self.range[0]), max(high, self.range[1]))
+            self.forbids |= high == np.inf
+            self.range = (min(low, self.range[0]), max(finite, self.range[1]))
 
     def _arrays(self) -> list[Floats]:
         k = self.shape[1]

@@ -52,6 +52,34 @@ static double peak(const double *x, ptrdiff_t n) { return signed_max(1.0, x, n);
 
 static double lowest(const double *x, ptrdiff_t n) { return signed_max(-1.0, x, n); }
 
+/* Copies x, and widens `extremes` to its least, its largest and its largest finite value. The least
+ * becomes -inf if there is a NaN. */
+static void copy_extremes(const double *x, double *out, ptrdiff_t n, double *extremes) {
+    vec lows[PARTS], highs[PARTS], finite[PARTS];
+    EACH_PART(p) {
+        lows[p] = splat(extremes[0]), highs[p] = splat(extremes[1]);
+        finite[p] = splat(extremes[2]);
+    }
+    for (ptrdiff_t j = 0; j < n; j += BLOCK) {
+        double rest[BLOCK];
+        const double *block = x + j;
+        if (j + BLOCK > n) {
+            for (int lane = 0; lane < BLOCK; lane++) rest[lane] = x[j + lane < n ? j + lane : j];
+            block = rest;
+        }
+        EACH_PART(p) {
+            const vec value = PART(out + j, p) = PART(block, p);
+            lows[p] = vmin(vmax(value, splat(-INFINITY)), lows[p]);
+            highs[p] = vmax(value, highs[p]);
+            finite[p] = vmax((vec)((bits)value | (bits)(value == INFINITY)), finite[p]);
+        }
+    }
+    EACH_PART(p) lows[p] = -lows[p];
+    extremes[0] = -lane_max(block_max((const double *)lows));
+    extremes[1] = lane_max(block_max((const double *)highs));
+    extremes[2] = lane_max(block_max((const double *)finite));
+}
+
 static void divide(const double *x, const double *y, double y_scale, double *out, ptrdiff_t n) {
     ptrdiff_t j = 0;
     for (; j + WIDTH <= n; j += WIDTH) AT(out + j) = AT(x + j) / (AT(y + j) * y_scale);

@@ -114,10 +114,12 @@ typedef struct {
     const char *name;
     const SingleOps *single;
     const CellOps *cells;
+    const struct AssignmentOps *assignment;
     /* arrays.h: any length */
     void (*exp_shifted)(const double *x, double shift, double floor, double scale, double *out,
                         ptrdiff_t n);
     void (*log_shifted)(const double *x, double scale, double shift, double *out, ptrdiff_t n);
+    void (*copy_extremes)(const double *x, double *out, ptrdiff_t n, double *extremes);
     double (*peak)(const double *x, ptrdiff_t n);
     double (*lowest)(const double *x, ptrdiff_t n);
     void (*divide)(const double *x, const double *y, double y_scale, double *out, ptrdiff_t n);

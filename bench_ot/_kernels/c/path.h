@@ -16,15 +16,18 @@
 #include "small.h"
 #include "single.h"
 #include "cells.h"
+#include "assignment.h"
 
 const VectorOps PATH_TABLE = {
     .name = PATH_NAME,
     .single = &SINGLE,
     .cells = &CELLS,
+    .assignment = &ASSIGNMENT,
     .exp_shifted = exp_shifted,
     .log_shifted = log_shifted,
     .weighted_exp = weighted_exp,
     .soft_means = soft_means,
+    .copy_extremes = copy_extremes,
     .peak = peak,
     .lowest = lowest,
     .divide = divide,

@@ -16,6 +16,7 @@
 #define PATH_NAME "avx2"
 #define PATH_TABLE bench_ot_avx2
 #define VMAX(a, b) _mm256_max_pd(a, b)
+#define VMIN(a, b) _mm256_min_pd(a, b)
 #define VSQRT(x) _mm256_sqrt_pd(x)
 #define ANY(mask) (_mm256_movemask_pd((__m256d)(mask)) != 0)
 #define FMAX(a, b) _mm256_max_ps(a, b)

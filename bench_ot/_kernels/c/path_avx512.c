@@ -16,6 +16,7 @@
 #define PATH_NAME "avx512"
 #define PATH_TABLE bench_ot_avx512
 #define VMAX(a, b) _mm512_max_pd(a, b)
+#define VMIN(a, b) _mm512_min_pd(a, b)
 #define VSQRT(x) _mm512_sqrt_pd(x)
 #define ANY(mask) (_mm512_movepi64_mask((__m512i)(mask)) != 0)
 #define FMAX(a, b) _mm512_max_ps(a, b)

@@ -21,12 +21,22 @@ INLINE vec vabs(vec x) { return (vec)((bits)x & 0x7fffffffffffffffULL); }
 
 #ifndef VMAX
 #define VMAX(a, b) choose(above(a, b), a, b)
+#define VMIN(a, b) choose(above(b, a), a, b)
 #define ANY(mask) (((mask)[0] | (mask)[1]) != 0)
 #define VSQRT(x) ((vec){sqrt((x)[0]), sqrt((x)[1])})
 #endif
+/* Both give b if either is NaN. */
 INLINE vec vmax(vec a, vec b) { return VMAX(a, b); }
+INLINE vec vmin(vec a, vec b) { return VMIN(a, b); }
 INLINE int any(bits mask) { return ANY(mask); }
 INLINE vec vsqrt(vec x) { return VSQRT(x); }
+
+/* Swaps the lanes that are `step` apart, for a constant power of 2. */
+INLINE vec exchanged(vec x, const int step) {
+    vec other;
+    UNROLL for (int lane = 0; lane < WIDTH; lane++) other[lane] = x[lane ^ step];
+    return other;
+}
 
 INLINE double lane_sum(vec x) {
     double sum = x[0];

@@ -102,6 +102,7 @@ cdef extern from "ops.h" nogil:
         const char* name
         const SingleOps* single
         const CellOps* cells
+        const void* assignment  # exact/assignment.pxd declares its type
         void (*exp_shifted)(const double*, double, double, double, double*,
                             Py_ssize_t) noexcept nogil
         void (*log_shifted)(const double*, double, double, double*, Py_ssize_t) noexcept nogil
@@ -109,6 +110,7 @@ cdef extern from "ops.h" nogil:
                                Py_ssize_t) noexcept nogil
         void (*soft_means)(const double*, Py_ssize_t, const double*, Py_ssize_t, double, double*,
                            double*, double*) noexcept nogil
+        void (*copy_extremes)(const double*, double*, Py_ssize_t, double*) noexcept nogil
         double (*peak)(const double*, Py_ssize_t) noexcept nogil
         double (*lowest)(const double*, Py_ssize_t) noexcept nogil
         void (*divide)(const double*, const double*, double, double*, Py_ssize_t) noexcept nogil

@@ -4,6 +4,8 @@ import os
 
 import numpy as np
 
+from cpython.buffer cimport PyBUF_SIMPLE, PyBuffer_Release, PyObject_GetBuffer
+
 from bench_ot._kernels import MAY_HAVE_INHERITED_OPENMP
 
 
@@ -83,11 +85,12 @@ def padded(Py_ssize_t length):
 def aligned(Py_ssize_t rows, Py_ssize_t length, fill=None):
     """A rows x padded(length) array whose blocks each lie in one cache line."""
     cdef Py_ssize_t width = padded(length)
-    cdef double[::1] view
+    cdef Py_buffer view
     storage = np.empty(rows * width + BLOCK)
-    view = storage
-    cdef Py_ssize_t skip = (BLOCK - (<size_t>&view[0] // sizeof(double)) % BLOCK) % BLOCK
-    array = storage[skip:skip + rows * width].reshape(rows, width)
+    PyObject_GetBuffer(storage, &view, PyBUF_SIMPLE)  # a memoryview would take as long as the rest
+    cdef size_t skip = -<size_t>view.buf % (BLOCK * sizeof(double))
+    PyBuffer_Release(&view)
+    array = np.ndarray((rows, width), float, storage, skip)
     if fill is not None:
         array.fill(fill)
     return array

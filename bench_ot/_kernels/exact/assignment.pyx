@@ -1,0 +1,398 @@
+"""The assignment problem, by shortest augmenting paths (Jonker and Volgenant 1987).
+
+Bids match most rows first. If the paths then grow long, an auction with epsilon-scaling (Bertsekas
+1988) finds better potentials, and the method starts again from those.
+
+A long row lists its cheapest columns, with a bound on the rest. The column potentials g only fall,
+so the bound stays valid, and the row is read again only when a bid or a path gets that far.
+"""
+
+import numpy as np
+
+from libc.float cimport DBL_MIN
+from libc.math cimport INFINITY, fabs, nextafter
+from libc.string cimport memcpy, memset
+
+from bench_ot._kernels.core.rows cimport Rows
+from bench_ot._kernels.core.simd cimport BLOCK, LANES, active
+
+from bench_ot._kernels.core.simd import aligned
+
+cdef enum:
+    LISTED_FROM = 640  # columns; a shorter row is scanned more quickly than its list is kept up
+    LISTED = 20  # a list has the columns up to the best of this many lanes
+    ROOM = 48  # and no more than this
+    MOST_PHASES = 12
+    STRAGGLERS = 6  # a phase ends with so many free rows, and one more in 200
+
+# Work, for each row.
+cdef double FIRST_BIDS = 1.6  # at epsilon = 0, before the searches
+cdef double MOST_BIDS = 50  # in a phase
+cdef double AUCTION_STEPS = 10  # an auction starts if the searches seem to need more steps
+
+cdef double SCALING = 3.0  # epsilon falls by this factor in each phase
+cdef double FINE = 1.2  # epsilon is small enough once the mean margin of a bid is this many of it
+cdef double LARGEST = 1e150  # larger potentials are left to the simplex
+cdef double RECENT = 0.25  # the weight of the last search in the running means
+
+cdef struct Choice:
+    Py_ssize_t column
+    double cost, least, second  # the last two are reduced costs
+
+
+cdef inline Py_ssize_t rounded_up(Py_ssize_t length, Py_ssize_t unit) noexcept nogil:
+    return (length + unit - 1) // unit * unit
+
+
+cdef inline uint64_t bits_of(double value) noexcept nogil:
+    cdef uint64_t bits
+    memcpy(&bits, &value, sizeof(double))
+    return bits
+
+
+cdef inline double key_of(const Matching* m, double distance, Py_ssize_t place) noexcept nogil:
+    cdef uint64_t bits = bits_of(max(distance, DBL_MIN)) & m.columns.mask | m.columns.tags[place]
+    memcpy(&distance, &bits, sizeof(double))
+    return distance
+
+
+cdef inline Py_ssize_t place_of(const Matching* m, double key) noexcept nogil:
+    return bits_of(key) & (m.taken - 1)
+
+
+cdef inline void fill(double* values, Py_ssize_t count, double value) noexcept nogil:
+    cdef Py_ssize_t block, lane
+    for block in range((count + BLOCK - 1) // BLOCK):
+        for lane in range(BLOCK):
+            values[block * BLOCK + lane] = value
+
+
+cdef inline const double* costs_of(Matching* m, Py_ssize_t i) noexcept nogil:
+    m.visited += m.n
+    return m.cost + i * m.columns.padded
+
+
+cdef Py_ssize_t doubles_for(Py_ssize_t n) noexcept nogil:
+    return rounded_up(n + 1, QUEUE_BLOCK) * (20 + (3 * ROOM // 2 if n >= LISTED_FROM else 0))
+
+
+cdef void init_matching(Matching* m, const double* cost, Py_ssize_t n,
+                        double* memory) noexcept nogil:
+    """`memory` holds `doubles_for(n)`."""
+    cdef Py_ssize_t j, unit = rounded_up(n + 1, QUEUE_BLOCK)
+    memset(m, 0, sizeof(Matching))
+    m.ops, m.cost, m.n, m.taken = <const AssignmentOps*>active().assignment, cost, n, 1
+    while m.taken < <uint64_t>(2 * unit):
+        m.taken *= 2
+    # A search's queue has a place for each column, and then one for the rest of each step's row.
+    m.columns = Columns(memory, memory + unit, memory + 3 * unit, <uint64_t*>(memory + 4 * unit),
+                        ~(2 * m.taken - 1), rounded_up(n, BLOCK))
+    m.rows, m.steps = <Row*>(memory + 6 * unit), <Step*>(memory + 11 * unit)
+    m.owners, m.waiting = <int*>(memory + 15 * unit), <int*>(memory + 16 * unit)
+    m.keys, m.found = memory + 17 * unit, <int*>(memory + 18 * unit)
+    if n >= LISTED_FROM:
+        m.listed_costs = memory + 20 * unit
+        m.listed_columns = <int*>(m.listed_costs + ROOM * unit)
+    for j in range(2 * unit):
+        m.columns.tags[j] = j | m.taken
+    fill(m.columns.distances, 2 * unit, INFINITY)
+
+
+cdef inline void push(Matching* m, Py_ssize_t i) noexcept nogil:
+    cdef Py_ssize_t place = m.first + m.free
+    m.waiting[place if place < m.n else place - m.n] = i
+    m.rows[i].column, m.free = -1, m.free + 1
+
+
+cdef inline Py_ssize_t pop(Matching* m) noexcept nogil:
+    cdef Py_ssize_t i = m.waiting[m.first]
+    m.first, m.free = m.first + 1 if m.first + 1 < m.n else 0, m.free - 1
+    return i
+
+
+cdef inline void pair(Matching* m, Py_ssize_t i, Py_ssize_t j, double cost) noexcept nogil:
+    m.owners[j], m.rows[i].column, m.rows[i].cost = i, j, cost
+    m.columns.tags[j] = j | m.taken  # among ties, the free columns come first
+
+
+cdef void start_phase(Matching* m, double epsilon) noexcept nogil:
+    cdef Py_ssize_t i
+    m.stage, m.epsilon, m.margins = BIDDING, epsilon, 0.0
+    m.first = m.free = m.bids = m.postponed = 0
+    m.round_end = <Py_ssize_t>(m.n * (2.0 if epsilon else FIRST_BIDS))
+    for i in range(m.n):
+        m.owners[i], m.columns.tags[i] = -1, i
+        push(m, i)
+
+
+cdef void reduce_costs(Matching* m) noexcept nogil:
+    """Starts from each row's least cost, and each column's above those."""
+    cdef double* g = m.columns.g
+    cdef double size = 0.0
+    cdef Py_ssize_t i
+    fill(g, m.columns.padded, INFINITY)
+    for i in range(m.n):
+        m.rows[i] = Row(m.ops.reduce_row(costs_of(m, i), m.columns.padded, g), 0.0, 0.0, 0.0, -1, 0)
+    for i in range(m.n):
+        size += fabs(m.rows[i].f) + g[i]
+    for i in range(m.n, m.columns.padded):
+        g[i] = 0.0
+    # A bid against a huge second cost would leave the potentials too few digits.
+    m.largest_bid = 64 * size / m.n
+    start_phase(m, 0.0)
+    if not size < LARGEST:
+        m.stage = ABANDONED
+
+
+cdef void make_list(Matching* m, Py_ssize_t i) noexcept nogil:
+    """Ties with the bound are left out, so a row with very many ties gets an empty list."""
+    cdef const double* costs = costs_of(m, i)
+    cdef double[LANES] lanes
+    cdef Row* row = &m.rows[i]
+    cdef Py_ssize_t e, count = ROOM + 1
+    cdef int rank = LISTED
+    active().lane_minima(costs, m.columns.g, m.columns.padded, lanes)
+    row.f = m.ops.least_key(lanes, LANES)
+    while count > ROOM:
+        row.bound, count, rank = active().lane_bound(lanes, rank), 0, rank // 2
+        if row.bound > row.f:
+            count = active().columns_within(costs, m.columns.g, nextafter(row.bound, -INFINITY),
+                                            m.columns.padded, m.found)
+    row.listed, row.width = count, row.bound - row.f
+    for e in range(count):
+        m.listed_columns[i * ROOM + e], m.listed_costs[i * ROOM + e] = m.found[e], costs[m.found[e]]
+
+
+cdef inline bint choose_from_list(Matching* m, Py_ssize_t i, Choice* choice) noexcept nogil:
+    """False if a column that is not listed could be better by more than epsilon."""
+    cdef const int* columns = m.listed_columns + i * ROOM
+    cdef const double* costs = m.listed_costs + i * ROOM
+    cdef Row* row = &m.rows[i]
+    cdef double reduced, least = INFINITY, second = row.bound
+    cdef Py_ssize_t e, best = 0
+    if row.listed <= 0:
+        return False
+    for e in range(row.listed):
+        reduced = costs[e] - m.columns.g[columns[e]]
+        best = e if reduced < least else best
+        second = min(second, max(least, reduced))
+        least = min(least, reduced)
+    for e in range(best + 1, row.listed if least == second else 0):
+        if m.owners[columns[e]] < 0 and costs[e] - m.columns.g[columns[e]] == least:
+            best = e
+    m.visited, row.f = m.visited + row.listed, min(least, row.bound)
+    choice[0] = Choice(columns[best], costs[best], least, max(least, second))
+    return least <= row.bound + m.epsilon
+
+
+cdef inline void choose(Matching* m, Py_ssize_t i, Choice* choice) noexcept nogil:
+    if m.listed_costs != NULL:
+        if choose_from_list(m, i, choice):
+            return
+        make_list(m, i)
+        if choose_from_list(m, i, choice):
+            return
+    cdef const double* costs = costs_of(m, i)
+    cdef double[2] keys
+    m.ops.two_nearest(&m.columns, costs, m.rows[i].f, keys)
+    cdef Py_ssize_t j = place_of(m, keys[0]), other = place_of(m, keys[1])
+    choice[0] = Choice(j, costs[j], costs[j] - m.columns.g[j], INFINITY)
+    if keys[1] < INFINITY:
+        choice.second = max(costs[other] - m.columns.g[other], choice.least)
+    m.rows[i].f = choice.least
+
+
+cdef inline void bid(Matching* m) noexcept nogil:
+    """A free row takes its best column, whose potential falls until the second is as good."""
+    cdef Py_ssize_t i = pop(m)
+    cdef Choice choice
+    choose(m, i, &choice)
+    cdef Py_ssize_t j = choice.column, owner = m.owners[j]
+    cdef double margin = min(choice.second - choice.least, m.largest_bid + 8 * m.epsilon)
+    m.bids, m.margins = m.bids + 1, m.margins + min(margin, 8 * m.epsilon)
+    if owner >= 0 and not margin + m.epsilon:
+        m.postponed += 1
+        push(m, i)
+        return
+    m.columns.g[j] -= margin + m.epsilon
+    m.postponed = 0
+    pair(m, i, j, choice.cost)
+    if owner >= 0:
+        push(m, owner)
+
+
+cdef void steer_auction(Matching* m) noexcept nogil:
+    """Ends a phase when few rows are free, and raises epsilon while the first phase drags."""
+    if not m.epsilon:
+        if m.bids >= m.round_end or m.postponed >= m.free:
+            m.stage = AUGMENTING
+    elif m.free <= STRAGGLERS + m.n // 200 or m.bids > MOST_BIDS * m.n:
+        m.phases += 1
+        if m.margins > FINE * m.epsilon * m.bids or m.phases >= MOST_PHASES:
+            start_phase(m, 0.0)
+        else:
+            start_phase(m, m.epsilon / SCALING)
+    elif m.bids >= m.round_end:
+        m.round_end += m.n
+        if not m.phases and 10 * m.free > m.n:
+            m.epsilon *= 2
+
+
+cdef inline double relax_list(Matching* m, Py_ssize_t step, double offset) noexcept nogil:
+    """As `relax_row`, for the listed columns. The rest of the row enters the queue as one."""
+    cdef Py_ssize_t e, j, i = m.steps[step].row, blocks = rounded_up(m.n, QUEUE_BLOCK)
+    cdef const int* columns = m.listed_columns + i * ROOM
+    cdef const double* costs = m.listed_costs + i * ROOM
+    cdef double offer
+    for e in range(m.rows[i].listed):
+        j = columns[e]
+        offer = costs[e] - m.columns.g[j] + offset
+        if offer < m.columns.distances[j]:
+            m.columns.distances[j], m.columns.parents[j] = offer, step
+            m.keys[<size_t>j // QUEUE_BLOCK] = min(m.keys[<size_t>j // QUEUE_BLOCK],
+                                                   key_of(m, offer, j))
+    m.visited += m.rows[i].listed
+    j = blocks + step
+    m.columns.distances[j] = offer = m.rows[i].bound + offset
+    if offer < INFINITY:
+        m.keys[j // QUEUE_BLOCK] = min(m.keys[j // QUEUE_BLOCK], key_of(m, offer, j))
+    return m.ops.least_key(m.keys, j // QUEUE_BLOCK + 1)
+
+
+cdef inline double offset_of(const Matching* m, Py_ssize_t step) noexcept nogil:
+    cdef const Step* reached = &m.steps[step]
+    return reached.distance - (m.rows[reached.row].cost - reached.g)
+
+
+cdef inline void remove(Matching* m, Py_ssize_t place) noexcept nogil:
+    m.columns.distances[place] = INFINITY
+    if m.listed_costs != NULL:
+        m.ops.block_keys(&m.columns, place // QUEUE_BLOCK, place // QUEUE_BLOCK + 1, m.keys)
+
+
+cdef inline Py_ssize_t nearest_column(Matching* m, Py_ssize_t last) noexcept nogil:
+    """Takes a step of the search, and returns the next column; -1 if none can be reached."""
+    cdef Py_ssize_t step, j, rests = rounded_up(m.n, QUEUE_BLOCK)
+    cdef double key
+    if m.listed_costs == NULL:
+        key = m.ops.relax_row(&m.columns, costs_of(m, m.steps[last].row), offset_of(m, last), last)
+        return place_of(m, key) if key < INFINITY else -1
+    key = relax_list(m, last, offset_of(m, last))
+    while key < INFINITY:
+        j = place_of(m, key)
+        if j < rests:
+            return j
+        remove(m, j)
+        step = j - rests
+        m.steps[step].has_left_its_list = True
+        m.ops.relax_row(&m.columns, costs_of(m, m.steps[step].row), offset_of(m, step), step)
+        m.ops.block_keys(&m.columns, 0, rests // QUEUE_BLOCK, m.keys)
+        key = m.ops.least_key(m.keys, (rests + last) // QUEUE_BLOCK + 1)
+    return -1
+
+
+cdef void augment(Matching* m) noexcept nogil:
+    """Matches a free row along a shortest path to a free column, by Dijkstra's method."""
+    cdef double* g = m.columns.g
+    cdef Py_ssize_t step, j, i = pop(m), last = 0, rests = rounded_up(m.n, QUEUE_BLOCK)
+    cdef double radius
+    m.rows[i].cost, m.steps[0] = m.rows[i].f, Step(0.0, 0.0, i, -1, False)
+    if m.listed_costs != NULL:
+        fill(m.keys, 2 * rests // QUEUE_BLOCK, INFINITY)
+    while True:
+        j = nearest_column(m, last)
+        if j < 0 or m.owners[j] < 0:
+            break
+        last += 1
+        m.steps[last] = Step(m.columns.distances[j], g[j], m.owners[j], j, False)
+        g[j] = -INFINITY  # so that no row offers it a distance again
+        remove(m, j)
+    radius = 0.0 if j < 0 else m.columns.distances[j]
+    for step in range(1, last + 1):
+        g[m.steps[step].column] = m.steps[step].g - max(radius - m.steps[step].distance, 0.0)
+    if j < 0 or radius > LARGEST:
+        m.stage = ABANDONED
+    while j >= 0:
+        step = <Py_ssize_t>m.columns.parents[j]
+        i = m.steps[step].row
+        pair(m, i, j, m.cost[i * m.columns.padded + j])
+        j = m.steps[step].column
+    fill(m.columns.distances, m.n if m.listed_costs == NULL else rests + last + 1, INFINITY)
+    for step in range(last + 1 if m.listed_costs != NULL else 0):
+        i = m.steps[step].row
+        # A new list is of no use if such a search would get beyond that too.
+        if m.steps[step].has_left_its_list and radius - m.steps[step].distance < m.rows[i].width:
+            make_list(m, i)
+    m.recent_steps += RECENT * (last - m.recent_steps)
+    m.recent_radius += RECENT * (radius - m.recent_radius)
+
+
+cdef void advance(Matching* m, double entries) noexcept nogil:
+    """Goes on until it has visited so many entries in all. It may overshoot by OVERSHOOT passes."""
+    while m.stage < MATCHED and m.visited < entries:
+        if m.stage == BIDDING:
+            bid(m)
+            steer_auction(m)
+        elif not m.free:
+            m.stage = MATCHED
+        elif not m.phases and m.recent_radius and m.recent_steps * m.free > AUCTION_STEPS * m.n:
+            start_phase(m, SCALING * m.recent_radius)
+        else:
+            augment(m)
+
+
+cdef class Assignment:
+    """The same on a large matrix, a slice of work at a time."""
+
+    cdef Matching m
+    cdef object owners  # of the memory that `m` points to
+
+    def __init__(self, Rows rows, const double[::1] start=None):
+        """Takes a pass. `rows` are those of a stored matrix, and `start` has column potentials."""
+        cdef Matching* m = &self.m
+        cdef double[:, ::1] memory = aligned(1, doubles_for(rows.count))
+        cdef Py_ssize_t j
+        self.owners = rows, memory
+        with nogil:
+            init_matching(m, rows.stored(0, 0), rows.count, &memory[0, 0])
+            reduce_costs(m)
+        if start is not None and np.ptp(start) < LARGEST:
+            highest = np.max(start)  # with none above 0, each row's f is still a lower bound
+            for j in range(m.n):
+                m.columns.g[j] = start[j] - highest
+
+    @property
+    def stage(self):
+        return self.m.stage
+
+    @property
+    def passes(self):
+        return self.m.visited / self.m.n / self.m.n
+
+    def advance(self, double entries):
+        with nogil:
+            advance(&self.m, self.m.visited + entries)
+
+    def solution(self):
+        """The column potentials, the matched rows, their columns, and the costs of those pairs."""
+        cdef Py_ssize_t i, n = self.m.n
+        values, columns = np.empty((2, n)), np.empty(n, np.intp)
+        cdef double[:, ::1] value_view = values
+        cdef Py_ssize_t[::1] column_view = columns
+        for i in range(n):
+            value_view[0, i], value_view[1, i] = self.m.columns.g[i], self.m.rows[i].cost
+            column_view[i] = self.m.rows[i].column
+        rows = np.flatnonzero(columns >= 0)
+        return values[0], rows, columns[rows], values[1, rows]
+
+    def excess(self):
+        """The mean by which the pairs' reduced costs exceed their rows' least: the duality gap."""
+        cdef Matching* m = &self.m
+        cdef Choice choice
+        cdef Py_ssize_t i
+        cdef double total = 0.0
+        with nogil:
+            for i in range(m.n):
+                choose(m, i, &choice)
+                total += m.rows[i].cost - m.columns.g[m.rows[i].column] - choice.least
+        return total / m.n
