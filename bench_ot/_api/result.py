@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bench_ot._engine import gradients, light_inputs, maps
+from bench_ot._engine import gradients, light_inputs, maps, matching
 from bench_ot._engine.outcome import Checkpoint, Outcome
 from bench_ot._engine.readings import OfGradient, OfPlans, OfPotentials, Reading, Readings
 from bench_ot._engine.score import Score
@@ -19,7 +19,7 @@ from bench_ot._plans.base import Plans
 from bench_ot._problems.formulation import Formulation
 from bench_ot._problems.problem import formulation_of
 from bench_ot._support import machine
-from bench_ot._support.arrays import Floats, finite_copy, integer, is_sparse
+from bench_ot._support.arrays import Floats, Indices, finite_copy, integer, is_sparse
 from bench_ot._support.files import PathLike, plain
 from bench_ot._support.front import Front
 from bench_ot._support.host import ignoring_float_errors
@@ -342,6 +342,40 @@ class Result(Front[Outcome]):
         if rounded and self._score and score is not self._score:
             return light_inputs.certified(self._score, index or 0, full[:points])
         return full[:points]
+
+    def matching(self) -> tuple[Indices, Indices]:
+        """The pairs of points that an exact plan joins, if no point has two partners.
+
+        That is so at eta = 0 between equal numbers of equal masses, even if costs tie, and in
+        partial transport of a whole number of equal masses. Points that move no mass are left out.
+        The pairs of a run that has not `converged` need not be the best ones.
+
+        Returns
+        -------
+        rows, columns : ndarray of int
+            Source ``rows[e]`` goes to target ``columns[e]``, and the rows ascend, as in SciPy's
+            ``linear_sum_assignment``. On a grid they are indices into the flattened masses.
+
+        Raises
+        ------
+        ValueError
+            If eta is positive, the problem is a barycenter, the result has no plan, or the plan
+            splits a point's mass. The message gives the cause.
+
+        Examples
+        --------
+        >>> cost = np.array([[4, 1, 3], [2, 0, 5], [3, 2, 2]])
+        >>> rows, columns = bo.solve(bo.Transport(None, None, cost, eta=0)).matching()
+        >>> print(rows, columns, cost[rows, columns].sum())
+        [0 1 2] [1 0 2] 5
+
+        Between sets of different sizes, partial transport leaves some points unmatched.
+
+        >>> problem = bo.PartialTransport([1, 1, 1], [1, 1], cost[:, 1:], eta=0, mass=2)
+        >>> print(*bo.solve(problem).matching())
+        [1 2] [0 1]
+        """
+        return matching.pairs_of(self._inner)
 
     def _with_potentials(self, index: int | None) -> tuple[Score, bool]:
         if self._score is None or self._score.iterate.potentials is None:

@@ -122,6 +122,11 @@ class Outcome:
         return self.score if not self.postponed or "score" in vars(self) else None
 
     @property
+    def listed_plan(self) -> Floats | None:
+        """An exact plan's rows, columns and masses, end to end, if that needs no score."""
+        return None
+
+    @property
     def metrics(self) -> Summary | Score | None:
         """The summary or the score, whichever gives the residual and the objective sooner."""
         return self.summary or self.score

@@ -200,6 +200,8 @@ def parser() -> argparse.ArgumentParser:
     add("--json", action="store_true", help="print the whole result as JSON")
     add("--out", type=Path, metavar="FILE", help="write the plan: .csv, .npy, .png or sparse .npz")
     add("--map", type=Path, metavar="FILE", help="write where each source goes: .csv or .npy")
+    pairs = "write each source's index and its target's, at --eta 0: .csv or .npy"
+    add("--matching", type=Path, metavar="FILE", help=pairs)
 
     residual_only = partial(_add_problem_flags, every_target=False)
     add = command("distances", _distances.distances, residual_only, _add_geometry_flags)

@@ -13,7 +13,7 @@ from bench_ot._api.result import Result
 from bench_ot._bench import comparison
 from bench_ot._bench.families import catalogue
 from bench_ot._bench.report.origin import Origin
-from bench_ot._engine import driver
+from bench_ot._engine import driver, matching
 from bench_ot._engine.advice import advice
 from bench_ot._engine.goal import Goal
 from bench_ot._engine.solve_bar import SolveBar
@@ -32,6 +32,7 @@ SLOW_TOL = 1e-4  # debiased and free-support barycenters converge slowly, so the
 READING_FLAGS = ["points", "invert", "columns", "take", "mass_column", "by_index", "white"]
 FILE_FLAGS = ["cost", "support", *READING_FLAGS, "transport", "metric", "size"]
 FILE_FLAGS += ["power", "period", "angles"]
+OUTPUT_FLAGS = ["out", "map", "matching"]
 
 
 def _refuse_barycenter_flags(options: Namespace) -> None:
@@ -152,8 +153,13 @@ def _check_map(options: Namespace, request: inputs.Request) -> None:
     if options.cost:
         raise ValueError("--map needs points or a grid: a cost matrix has no points to map to")
     writers.check_output(options.map, request.paths, [".csv", ".npy"])
-    if options.out and options.out.resolve() == options.map.resolve():
-        raise ValueError(f"{options.map}: --out and --map must name different files")
+
+
+def _check_distinct(options: Namespace) -> None:
+    named = [(flag, path) for flag in OUTPUT_FLAGS if (path := getattr(options, flag))]
+    for (flag, path), (other_flag, other) in itertools.combinations(named, 2):
+        if path.resolve() == other.resolve():
+            raise ValueError(f"{other}: --{flag} and --{other_flag} must name different files")
 
 
 def _print_cost(result: Result, with_totals: bool) -> None:
@@ -173,6 +179,10 @@ def transport(options: Namespace) -> int:
             writers.check_output(options.out, request.paths, [".png", ".csv", ".npy", ".npz"])
         if options.map:
             _check_map(options, request)
+        if options.matching:
+            matching.check_kind(formulation_of(problem))
+            writers.check_output(options.matching, request.paths, [".csv", ".npy"])
+        _check_distinct(options)
         if options.out and not is_sparse:
             entries = float(np.prod(formulation_of(problem).geometry.shape, dtype=float))
             machine.require_memory(24 * entries, "the plan", "write it sparse, to a .npz file")
@@ -189,4 +199,7 @@ def transport(options: Namespace) -> int:
             style = writers.Style(names=(labels.sources, labels.coordinates))
             images = labels.notation.written(result.barycentric_map())
             writers.write_masses(options.map, images, style)
+        if options.matching:  # last, since the plan may turn out to be no matching
+            style = writers.Style(names=((), ("source", "target")))
+            writers.write_masses(options.matching, np.column_stack(result.matching()), style)
     return 0 if result.converged else _output.NOT_CONVERGED

@@ -1,0 +1,3 @@
+from bench_ot._support.arrays import Floats, Indices
+
+def one_to_one(entries: Floats, n: int, k: int) -> tuple[Indices, Indices] | None: ...
