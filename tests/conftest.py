@@ -90,6 +90,7 @@ def stepwise(monkeypatch):
     """Small problems go the way of large ones, whose methods would else be slow to test."""
     monkeypatch.setattr("bench_ot._solvers.core.small.entries_of", lambda *_: None)
     monkeypatch.setattr("bench_ot._solvers.core.small.curve_of", lambda *_: None)
+    monkeypatch.setattr("bench_ot._solvers.exact.assignment._applies", lambda _: False)
 
 
 @pytest.fixture(params=["compiled", "stepwise"])

@@ -20,6 +20,7 @@ from bench_ot._problems.unbalanced import UnbalancedFormulation
 from bench_ot._solvers import registry
 from bench_ot._solvers.core.iterate import Iterate
 from bench_ot._solvers.core.small import Solutions
+from bench_ot._support.arrays import Floats
 from bench_ot._support.pairs import Pairs
 
 
@@ -109,6 +110,11 @@ class KernelOutcome(Outcome):
         end = Checkpoint(report.passes, report.seconds, None, *self.summary[:2])
         asked = solver.name, vars(solver).copy(), goal.target, settings.seed, settings.threads
         return RunInfo(*asked, "converged", message, end.passes, end.seconds, trace=(end,))
+
+    @property
+    def listed_plan(self) -> Floats:
+        problem, solutions, number, _, _ = self._job
+        return solutions.details(number, *formulation_of(problem).geometry.shape).plan
 
     @property
     def postponed(self) -> Callable[[], Score]:

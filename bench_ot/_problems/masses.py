@@ -34,6 +34,13 @@ def normalised(values: ArrayLike, name: str) -> tuple[Floats, float]:
     return frozen(masses), math.log(high) + math.log(total)
 
 
+def equal_masses(count: int) -> tuple[Floats, float]:
+    """`normalised` for so many ones."""
+    masses = np.empty(count)
+    masses.fill(1 / count)
+    return frozen(masses), math.log(count)
+
+
 def input_weights(weights: ArrayLike | None, count: int, inputs: str) -> Floats:
     """The weights normalised to 1. `inputs` names what they weigh, for the error message."""
     given = np.ones(count) if weights is None else finite_copy(weights, "weights")

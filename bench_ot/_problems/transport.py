@@ -10,7 +10,7 @@ from bench_ot._geometry.cost import Cost
 from bench_ot._geometry.offsets import Offsets
 from bench_ot._kernels.core import errors
 from bench_ot._problems.balanced import Balanced
-from bench_ot._problems.masses import normalised
+from bench_ot._problems.masses import equal_masses, normalised
 from bench_ot._problems.problem import Problem
 from bench_ot._problems.reduction import Reduced, Stranded, reached, refuse_stranded
 from bench_ot._problems.sweep import Sweep
@@ -29,8 +29,8 @@ class TransportFormulation(Balanced):
     def __init__(self, a: ArrayLike | None, b: ArrayLike | None, cost: Any, eta: float) -> None:
         super().__init__(cost, eta)
         n, k = self.geometry.shape
-        self.a, log_a = normalised(np.ones(n) if a is None else a, "a")
-        self.b, log_b = normalised(np.ones(k) if b is None else b, "b")
+        self.a, log_a = equal_masses(n) if a is None else normalised(a, "a")
+        self.b, log_b = equal_masses(k) if b is None else normalised(b, "b")
         self._check_two_measures(self.a, self.b)
         if a is not None and b is not None and abs(log_a - log_b) > MASS_TOLERANCE:
             totals = np.exp(np.minimum([log_a, log_b], 709))

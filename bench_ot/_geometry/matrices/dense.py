@@ -97,7 +97,7 @@ class DenseGeometry(HasRows):
 
     @property
     def entries(self) -> Entries:
-        return Entries.of_matrix(self._stack[0, :, : self.shape[1]])
+        return Entries.of_matrix(self._stack[0, :, : self.shape[1]], True)
 
     def transposed(self) -> "DenseGeometry":
         return self._derive([matrix[:, : self.shape[1]].T for matrix in self._stack])

@@ -270,7 +270,8 @@ cdef class Batch:
                 and self.tolerances.tol >= MEDIUM_TOL
                 and pack_clouds(job, self.bytes, may_be_dense, arena, problem)):
             return True
-        return may_be_dense and pack_problem(job, arena, problem)
+        cdef double room = self.bytes if self.passes >= MEDIUM_PASSES else 0.0
+        return may_be_dense and pack_problem(job, room, arena, problem)
 
     cdef void solve(self, Py_ssize_t index, Arena* arena) noexcept nogil:
         cdef const Job* job = &self.jobs[index]
@@ -430,7 +431,7 @@ cdef class Stepper:
         cdef const Job* job = batch.jobs
         self.batch, is_packed = batch, batch.count and (
             passes >= MEDIUM_PASSES and pack_clouds(job, memory, True, &self.arena, &self.problem)
-            or pack_problem(job, &self.arena, &self.problem))
+            or pack_problem(job, 0.0, &self.arena, &self.problem))
         self.is_stuck = not is_packed or self.problem.k < job.columns.count
         if not self.is_stuck:
             init_solver(&self.solver, &self.problem, job.start, &self.arena)

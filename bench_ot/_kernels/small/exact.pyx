@@ -1,5 +1,7 @@
 """The network simplex on all the pairs of a small problem, priced a block of rows at a time.
 
+An assignment problem tries the kernel for those first.
+
 Its answer counts only with a proof that is stricter than the referee's. Without one, as when costs
 or masses span many orders of magnitude, the general method takes over.
 """
@@ -8,6 +10,9 @@ from libc.math cimport INFINITY, fabs
 from libc.string cimport memset
 
 from bench_ot._kernels.core.simd cimport BLOCK, active
+from bench_ot._kernels.exact.assignment cimport (
+    MATCHED, OVERSHOOT, Matching, advance, doubles_for, init_matching, reduce_costs,
+)
 from bench_ot._kernels.exact.basis cimport Arc, Basis, Node, pivot, init_basis, sum_potentials
 from bench_ot._kernels.small.packed cimport OUT_OF_PASSES, ROUNDING, SOLVED, STUCK, UNVERIFIED, take
 
@@ -15,6 +20,7 @@ cdef enum:
     MOST_PIVOTS = 100  # for each point
     PICKS = 4  # pivots for each block of rows that is priced
 
+cdef double MOST_VISITS = 2e8  # entries, for an assignment problem, since it cannot be interrupted
 cdef double TOLERANCE = 2e-14
 # As in the general method and in the referee.
 cdef double ROUNDOFF_SHARE = 1e-9, ROUNDOFF = 4e-15, FEASIBLE = 2.5e-14, OWN_ROUNDING = 1e-9
@@ -29,6 +35,7 @@ cdef struct Search:
     Basis tree
     double* row_offsets
     double* column_offsets
+    double* sums
     double largest, passes
 
 
@@ -42,7 +49,6 @@ cdef bint set_up(Search* search, Arena* arena) noexcept nogil:
     tree.potentials, tree.lost = take(arena, room), take(arena, room)
     tree.following, tree.preceding = <int*>take(arena, room), <int*>take(arena, room)
     tree.nodes = <Node*>take(arena, room * sizeof(Node) // sizeof(double) + 1)
-    search.row_offsets, search.column_offsets = take(arena, room), take(arena, room)
     search.largest = active().level_costs(problem.cost, problem.n, problem.padded,
                                           search.row_offsets, search.column_offsets)
     for v in range(tree.count):
@@ -55,7 +61,7 @@ cdef bint set_up(Search* search, Arena* arena) noexcept nogil:
         tree.nodes[v].cost = width + (search.column_offsets[v] if v < k
                                       else search.row_offsets[v - k])
     sum_potentials(tree)
-    search.passes = 2
+    search.passes += 2
     return tree.largest < 1e250 and tree.noise < 1e250
 
 
@@ -100,17 +106,30 @@ cdef bint pivot_to_the_optimum(Search* search, double passes) noexcept nogil:
     return False
 
 
-cdef void read_vertex(Search* search, Arena* arena, Vertex* vertex) noexcept nogil:
-    """The plan without the rounding errors that ties leave in it, and centred potentials."""
+cdef void set_potentials(const PackedProblem* problem, const double* prices,
+                         Vertex* vertex) noexcept nogil:
+    """The columns' are minus the prices, centred. The rows' are their c-transform."""
+    cdef Py_ssize_t i, j, first, k = problem.k
+    cdef double level = 0.0
+    for j in range(k):
+        level += problem.b[j] * prices[j]
+    for j in range(problem.padded):
+        vertex.g[j] = prices[j] - level if j < k else 0.0
+    for i in range(problem.height // BLOCK):
+        first = min(i * BLOCK, max(problem.n - BLOCK, 0))  # a borrowed matrix has no more rows
+        active().block_minima(problem.cost + first * problem.padded, problem.padded, vertex.g,
+                              vertex.f + first)
+    for j in range(k):
+        vertex.g[j] = -vertex.g[j]
+
+
+cdef void read_vertex(Search* search, Vertex* vertex) noexcept nogil:
+    """The plan without the rounding errors that ties leave in it."""
     cdef const PackedProblem* problem = search.problem
     cdef Basis* tree = &search.tree
     cdef Py_ssize_t v, i, j, k = problem.k
     cdef Node* node
-    cdef double level = 0.0
-    vertex.f, vertex.g = take(arena, problem.height), take(arena, problem.padded)
-    vertex.rows = <Py_ssize_t*>take(arena, tree.count)
-    vertex.columns = <Py_ssize_t*>take(arena, tree.count)
-    vertex.masses, vertex.count = take(arena, tree.count), 0
+    vertex.count = 0
     for v in range(tree.count):
         node = &tree.nodes[v]
         if node.parent == tree.count:
@@ -120,15 +139,27 @@ cdef void read_vertex(Search* search, Arena* arena, Vertex* vertex) noexcept nog
             vertex.rows[vertex.count], vertex.columns[vertex.count] = i, j
             vertex.masses[vertex.count] = node.flow
             vertex.count += 1
-    for j in range(k):
-        level += problem.b[j] * tree.potentials[j]
-    for j in range(problem.padded):
-        vertex.g[j] = tree.potentials[j] - level if j < k else 0.0
-    for i in range(problem.height // BLOCK):
-        active().block_minima(problem.cost + i * BLOCK * problem.padded, problem.padded, vertex.g,
-                              vertex.f + i * BLOCK)
-    for j in range(k):
-        vertex.g[j] = -vertex.g[j]
+    set_potentials(problem, tree.potentials, vertex)
+
+
+cdef bint assign(Search* search, double passes, Arena arena, Vertex* vertex) noexcept nogil:
+    cdef const PackedProblem* problem = search.problem
+    cdef Py_ssize_t i, n = problem.n
+    cdef Matching matching
+    init_matching(&matching, problem.cost, n, take(&arena, doubles_for(n)))
+    reduce_costs(&matching)
+    for i in range(n):
+        search.row_offsets[i], search.column_offsets[i] = matching.rows[i].f, matching.columns.g[i]
+    advance(&matching, min((passes - OVERSHOOT - 1) * n * n, MOST_VISITS))
+    search.passes = matching.visited / (n * n)
+    if matching.stage != MATCHED:
+        return False
+    for i in range(n):
+        vertex.rows[i], vertex.columns[i] = i, matching.rows[i].column
+        vertex.masses[i], vertex.g[i] = problem.a[i], -matching.columns.g[i]
+    vertex.count, search.passes = n, search.passes + 1
+    set_potentials(problem, vertex.g, vertex)
+    return True
 
 
 cdef double variable_part(const Search* search, Py_ssize_t i, Py_ssize_t j) noexcept nogil:
@@ -152,11 +183,11 @@ cdef bint is_optimal(Search* search, const Vertex* vertex, Report* report) noexc
     """Checks the duality gap from the costs, the masses and the vertex alone."""
     cdef const PackedProblem* problem = search.problem
     cdef Py_ssize_t e, i, j, v, k = problem.k
-    cdef double* sums = search.tree.lost
+    cdef double* sums = search.sums
     cdef double value = 0.0, magnitude = 0.0, variable = 0.0, dual = 0.0, error = 0.0
     cdef double term, mass, potential, excess, residual = 0.0
     cdef bint is_delivered = True
-    memset(sums, 0, search.tree.count * sizeof(double))
+    memset(sums, 0, (problem.n + k) * sizeof(double))
     for e in range(vertex.count):
         i, j, mass = vertex.rows[e], vertex.columns[e], vertex.masses[e]
         term = mass * problem.cost[i * problem.padded + j]
@@ -164,7 +195,7 @@ cdef bint is_optimal(Search* search, const Vertex* vertex, Report* report) noexc
         variable += mass * variable_part(search, i, j)
         sums[j] += mass
         sums[k + i] += mass
-    for v in range(search.tree.count):
+    for v in range(problem.n + k):
         mass = problem.b[v] if v < k else problem.a[v - k]
         potential = vertex.g[v] if v < k else vertex.f[v - k]
         excess = fabs(sums[v] - mass)
@@ -186,12 +217,21 @@ cdef bint is_optimal(Search* search, const Vertex* vertex, Report* report) noexc
 cdef void solve_exact(const PackedProblem* problem, double passes, Arena* arena, Vertex* vertex,
                       Report* report) noexcept nogil:
     cdef Search search
-    search.problem, report.ending = problem, OUT_OF_PASSES
-    if passes < 4:
-        return
-    if set_up(&search, arena) and pivot_to_the_optimum(&search, passes):
-        read_vertex(&search, arena, vertex)
-        report.ending = SOLVED if is_optimal(&search, vertex, report) else UNVERIFIED
-    elif search.passes + 2 <= passes:
-        report.ending = STUCK
+    cdef Py_ssize_t room = problem.height + problem.padded
+    search.problem, search.passes, report.ending = problem, 0.0, OUT_OF_PASSES
+    search.row_offsets, search.column_offsets = take(arena, room), take(arena, room)
+    search.sums, vertex.masses = take(arena, room), take(arena, room)
+    vertex.f, vertex.g = take(arena, problem.height), take(arena, problem.padded)
+    vertex.rows, vertex.columns = <Py_ssize_t*>take(arena, room), <Py_ssize_t*>take(arena, room)
+    if (passes > OVERSHOOT + 2 and problem.is_assignment
+            and assign(&search, passes, arena[0], vertex) and is_optimal(&search, vertex, report)):
+        report.ending = SOLVED
+    elif not problem.suits_simplex:
+        report.ending = STUCK if search.passes + OVERSHOOT + 2 < passes else OUT_OF_PASSES
+    elif search.passes + 4 <= passes:
+        if set_up(&search, arena) and pivot_to_the_optimum(&search, passes):
+            read_vertex(&search, vertex)
+            report.ending = SOLVED if is_optimal(&search, vertex, report) else UNVERIFIED
+        elif search.passes + 2 <= passes:
+            report.ending = STUCK
     report.passes = search.passes

@@ -10,6 +10,8 @@ cdef enum:
     # Clouds in few dimensions are medium up to this size. Their costs are not stored.
     MEDIUM_ENTRIES = 2097152
     MEDIUM_POINTS = 4096
+    # Between equal numbers of equal masses, an exact problem is quick enough up to this size.
+    MOST_ASSIGNED = 1024
 
 cdef extern from *:
     const double ROUNDING "0x1p-53"
@@ -29,6 +31,7 @@ cdef struct CostSource:
     const int* columns
     const Metric* between  # the cost between points
     bint is_cloud  # a grid has faster methods than those of a medium problem
+    Py_ssize_t padded_width  # of a matrix whose rows go on with +inf to a whole block; else 0
 
 cdef struct Side:
     Py_ssize_t count
@@ -69,6 +72,8 @@ cdef struct PackedProblem:
     Softness softness
     const Thresholds* policy
     double* cost  # NULL if it is medium
+    bint is_assignment
+    bint suits_simplex  # it is small, and `cost` has rows of +inf up to its height
     # A medium problem has its points instead: about a centre, in k-d tree order, and laid out as
     # (block, coordinate, point in the block). `line` has room for either side's coordinates.
     double* sources
@@ -142,4 +147,5 @@ cdef const double* row_costs(const PackedProblem* problem, Py_ssize_t i) noexcep
 cdef double* column_costs(const PackedProblem* problem, Py_ssize_t j, double* out) noexcept nogil
 cdef bint pack_clouds(const Job* job, double room, bint if_quicker, Arena* arena,
                       PackedProblem* problem) noexcept nogil
-cdef bint pack_problem(const Job* job, Arena* arena, PackedProblem* problem) noexcept nogil
+cdef bint pack_problem(const Job* job, double room, Arena* arena,
+                       PackedProblem* problem) noexcept nogil

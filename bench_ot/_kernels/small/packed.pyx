@@ -9,11 +9,13 @@ from bench_ot._kernels.core.metric cimport MetricCode, apply_exponent, fill_cost
 from bench_ot._kernels.core.rows cimport MATRICES, SPARSE
 from bench_ot._kernels.core.simd cimport BLOCK, SQEUCLIDEAN, TILE_ROWS, Products, active
 from bench_ot._kernels.core.single cimport NEAR_AXES, SCREEN_ERROR
+from bench_ot._kernels.exact.assignment cimport doubles_for
 
 cdef enum:
     VECTORS = 52  # how many of length n + k a solver may take from the arena
     MULTIPLIED_FROM = 24  # dimensions
     MOST_COORDINATES = 4000000
+    BORROWED_FROM = 64  # points; from here on, an assignment problem reads a matrix in place
     TILE = 4 * TILE_ROWS
 
 cdef double LIGHTEST = 1e-60  # a lighter point's entries could all be flushed from a kernel
@@ -24,6 +26,10 @@ cdef double SPARSE_ENTRIES = 16384, SPARSE_COSTS = 500
 
 def is_small(Py_ssize_t n, Py_ssize_t k):
     return fits(n, k)
+
+
+def may_be_assigned(Py_ssize_t n, Py_ssize_t k):
+    return n == k <= MOST_ASSIGNED
 
 
 cdef inline bint fits(Py_ssize_t n, Py_ssize_t k) noexcept nogil:
@@ -40,13 +46,13 @@ cdef class Entries:
     """A cost, from which any rows and columns can be picked."""
 
     @staticmethod
-    def of_matrix(const double[:, :] matrix):
+    def of_matrix(const double[:, :] matrix, bint is_padded=False):
         cdef Entries entries = Entries.__new__(Entries)
         if matrix.shape[1] > 1 and matrix.strides[1] != sizeof(double):
             raise ValueError("a matrix's rows must be contiguous")
         entries.source = CostSource(MATRICES, &matrix[0, 0], NULL,
                                     matrix.strides[0] // <Py_ssize_t>sizeof(double), NULL, NULL,
-                                    NULL, False)
+                                    NULL, False, matrix.shape[1] if is_padded else 0)
         entries.arrays, entries.n, entries.k = matrix.base, matrix.shape[0], matrix.shape[1]
         return entries
 
@@ -55,7 +61,7 @@ cdef class Entries:
                   bint is_cloud=False):
         cdef Entries entries = Entries.__new__(Entries)
         entries.source = CostSource(code.metric.norm, &x[0, 0], &y[0, 0], x.shape[1], NULL, NULL,
-                                    &code.metric, is_cloud)
+                                    &code.metric, is_cloud, 0)
         entries.arrays, entries.n, entries.k = (x.base, y.base, code), x.shape[0], y.shape[0]
         return entries
 
@@ -65,7 +71,7 @@ cdef class Entries:
         """From compressed rows whose columns rise."""
         cdef Entries entries = Entries.__new__(Entries)
         entries.source = CostSource(SPARSE, &values[0], NULL, 0, &pointers[0], &columns[0], NULL,
-                                    False)
+                                    False, 0)
         entries.arrays = pointers.base, columns.base, values.base
         entries.n, entries.k = pointers.shape[0] - 1, width
         return entries
@@ -99,6 +105,15 @@ cdef Py_ssize_t count_with_mass(const Side* side) noexcept nogil:
         count += side.masses[i] > 0
         heavy += side.masses[i] > LIGHTEST
     return count if count == heavy else -1
+
+
+cdef bint has_equal_masses(const Side* side) noexcept nogil:
+    cdef Py_ssize_t i
+    cdef double heaviest = active().peak(side.masses, side.count)
+    for i in range(side.count):
+        if 0 < side.masses[i] < heaviest:
+            return False
+    return True
 
 
 cdef void gather(const Side* side, double* masses, Py_ssize_t* places) noexcept nogil:
@@ -228,15 +243,37 @@ cdef void make_costs(const Job* job, PackedProblem* problem, Arena* arena) noexc
     problem.scale = 9 * fabs(problem.scale)
 
 
-cdef bint pack_problem(const Job* job, Arena* arena, PackedProblem* problem) noexcept nogil:
-    """Leaves room for a kernel and for Newton's system. False if the job is not small."""
-    if not (set_sizes(job, problem) and fits(problem.n, problem.k)):
+cdef inline bint is_whole_matrix(const Job* job, const PackedProblem* problem) noexcept nogil:
+    """Whether its costs are laid out already, as the first rows of a padded matrix."""
+    cdef Py_ssize_t n = problem.n
+    return (job.source.padded_width == n == job.rows.count == job.columns.count
+            and point_at(&job.rows, n - 1) == point_at(&job.columns, n - 1) == n - 1)
+
+
+cdef bint pack_problem(const Job* job, double room, Arena* arena,
+                       PackedProblem* problem) noexcept nogil:
+    """Leaves room for a kernel and for Newton's system. False if the job is not small.
+
+    An assignment problem may be larger, if its costs fit in `room` bytes.
+    """
+    if not set_sizes(job, problem):
         return False
     cdef Py_ssize_t i, j, height = problem.height, padded = problem.padded, coordinates = 0
+    problem.suits_simplex = fits(problem.n, problem.k)
+    problem.is_assignment = (not job.eta and problem.n == problem.k <= MOST_ASSIGNED
+                             and has_equal_masses(&job.rows) and has_equal_masses(&job.columns))
+    if not (problem.suits_simplex or problem.is_assignment and 8.0 * height * padded <= room):
+        return False
+    cdef Py_ssize_t work = (height + padded) * padded if job.eta else 0
+    if problem.is_assignment:
+        work = doubles_for(problem.n)
+        if problem.n >= BORROWED_FROM and is_whole_matrix(job, problem):
+            problem.cost, problem.suits_simplex = <double*>job.source.values, False
+            return lay_out(job, arena, problem, work)
     if job.source.metric >= 0:
         coordinates = (job.source.stride + 1) * (height + 2 * padded + TILE + 1) + 8 * BLOCK
     if coordinates > MOST_COORDINATES or not lay_out(
-            job, arena, problem, (2 * height + TILE_ROWS + padded) * padded + coordinates):
+            job, arena, problem, (height + TILE_ROWS) * padded + work + coordinates):
         return False
     problem.cost = take(arena, (height + TILE_ROWS) * padded)
     cdef double* unused = arena.free

@@ -9,10 +9,11 @@ import numpy as np
 from bench_ot._geometry.base import Geometry
 from bench_ot._geometry.clouds.cloud import CloudGeometry
 from bench_ot._geometry.line import Circle, Line
+from bench_ot._geometry.matrices.dense import DenseGeometry
 from bench_ot._geometry.protocols import HasSparseRows
 from bench_ot._kernels.small.batch import Batch, Keep, Policy, Stepper
 from bench_ot._kernels.small.on_a_line import is_short
-from bench_ot._kernels.small.packed import Ending, Entries, is_small
+from bench_ot._kernels.small.packed import Ending, Entries, is_small, may_be_assigned
 from bench_ot._kernels.small.simd_batch import SharedKernel
 from bench_ot._problems.formulation import Formulation
 from bench_ot._problems.transport import TransportFormulation
@@ -25,6 +26,7 @@ from bench_ot._support.pairs import Pairs
 KINDS = TransportFormulation, UnbalancedFormulation  # the kinds that the kernels solve
 SHORT_LIST = 40_000  # entries; beyond, sweeps of a sparse cost's own pairs beat dense ones
 MEDIUM_BYTES = 3e7  # no medium problem takes more
+ASSIGNED = DenseGeometry, CloudGeometry  # other costs have faster methods, or no dense form
 
 Value = TypeVar("Value")  # a float for one job, or an array with an entry for each
 
@@ -137,6 +139,8 @@ def entries_of(formulation: Formulation, geometry: Geometry, n: int, k: int) -> 
     """The geometry's entries, if a kernel takes the problem when n rows and k columns have mass."""
     if type(formulation) not in KINDS:
         return None
+    if formulation.is_exact and isinstance(geometry, ASSIGNED) and may_be_assigned(n, k):
+        return geometry.entries  # unless it is small, the kernel declines unequal masses
     if not is_small(n, k):
         return geometry.entries if is_medium(geometry, n, k) and not formulation.is_exact else None
     if not formulation.is_exact and n * k > SHORT_LIST and isinstance(geometry, HasSparseRows):

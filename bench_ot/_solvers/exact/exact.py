@@ -15,6 +15,7 @@ from bench_ot._solvers.core.task import Task
 from bench_ot._solvers.exact import (
     all_pairs,
     any_cost,
+    assignment,
     barycenter,
     grid_paths,
     integer_costs,
@@ -45,6 +46,8 @@ def _transport(task: Task, beta: Floats, compiled: bool) -> PrimalDuals:
             return (yield from squared_grid.solve(task, lp, step**2, init))
         if grid_paths.applies(geometry):
             return (yield from grid_paths.solve(lp, geometry, step, init))
+    if compiled and (optimum := (yield from assignment.solve(lp, init))):
+        return optimum
     return (yield from any_cost.solve(lp, init))
 
 
@@ -58,7 +61,7 @@ class Exact(BuiltIn):
         libraries=["highspy"],
         modules=("highspy", *auto.MODULES),
     )
-    compiled: bool = True  # whether a small transport problem is solved in one kernel
+    compiled: bool = True  # whether small problems and assignments have kernels of their own
 
     def start(self, task: Task, rng: np.random.Generator) -> Iterates:
         if task.formulation.has_barycenter and task.formulation.reduced.is_on_a_line:
