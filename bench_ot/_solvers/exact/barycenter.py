@@ -1,8 +1,7 @@
-"""Exact barycenters by column generation in HiGHS, from the support of an entropic solution.
+"""Exact barycenters, from the support of an entropic solution.
 
-Row potentials f give each input the c-transform g = min_i C_ij - f_i. Where the weighted sum of the
-g is negative, the dual is infeasible, and that column's best pair in every input is added. The
-programme's own column potentials are not used: they are arbitrary where there is no mass.
+Interior points solve most of them. Column generation in HiGHS takes the others, and finishes any
+answer of the interior points that cannot be proved.
 """
 
 import contextlib
@@ -10,6 +9,7 @@ import importlib
 import math
 from collections.abc import Generator, Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,6 +20,8 @@ from bench_ot._plans.rerouted import Infeasible
 from bench_ot._plans.sparse import FEASIBLE, SparsePlans
 from bench_ot._solvers.core.task import Task
 from bench_ot._solvers.exact import any_cost, entropic_start
+from bench_ot._solvers.exact.barycenter_pricing import Pricing, lower_bound, tidied
+from bench_ot._solvers.exact.interior.method import InteriorPoint, Unsuitable, is_suitable
 from bench_ot._solvers.exact.programme import Programme
 from bench_ot._solvers.exact.transport_lp import (
     ROUNDOFF,
@@ -32,27 +34,45 @@ from bench_ot._support.arrays import Floats, Mask, entropy_sum, shaved, weighted
 from bench_ot._support.pairs import Pairs
 
 FIRST_ETA = 0.01  # relative to a row's range of costs
-FACTOR, STAGES, STAGE_TOL, TOL = 3.0, 8, 1e-2, 1e-5
-SPARSE_ENOUGH = 1.1  # eta falls until the plans' perplexity is this multiple of a vertex's
+FACTOR, STAGES, STAGE_TOL = 3.0, 8, 1e-2
 PAIRS, DEPTH = 10, 10.0  # the first pairs of each row and column, and their slack in eta
 FAINT = 1e-3  # a column with less than this share of 1 / k starts with no pairs of its own
 WIDTH, WIDENING = 8.0, 8.0  # the penalty on unmoved mass is so far above its row's potential
 VIOLATED = 1e-11  # the dual infeasibility that counts, relative to the potentials
 UNMOVED = 4 * ROUNDOFF
 RESTARTS = 2
+PROVED = 2e-9  # a relative gap that the referee accepts, and that is not worth a run of HiGHS
+PROGRESS = 8.0  # an interior point is scored whenever its gap has fallen by this factor
 LIGHT = 1e-3  # an input with less than this share of the largest weight is solved again
 
 Answer = tuple[Floats, list[Pairs] | GibbsMean]
 
 
-def _cost_and_sparsity(task: Task) -> tuple[float, bool]:
+class _Start(NamedTuple):
+    """How far eta-scaling goes. The plans' perplexity is measured in a vertex's entries."""
+
+    sparse: float  # the stages end below this perplexity
+    aim: float  # eta then falls to where a perplexity in proportion to it would be this
+    tol: float
+
+
+FOR_HIGHS, FOR_INTERIOR_POINTS = _Start(1.1, math.inf, 1e-5), _Start(2.5, 0.8, 1e-4)
+
+
+class _Entropic(NamedTuple):
+    g: Floats
+    eta: float
+    barycenter: Floats
+
+
+def _cost_and_sparsity(task: Task) -> tuple[float, float]:
     state = task.sweep(v := task.v0)
     task.meter.charge(1)
     costs = task.geometry.transport_cost(task.mu, v, task.eta, CpuOperators())
     pairing = weighted_sum(task.mu, task.row_potentials(state)) + weighted_sum(state.q, v)
     vertices = [math.exp(-entropy_sum(mu)) + math.exp(-entropy_sum(state.target)) for mu in task.mu]
     entries = task.weights @ (np.exp(costs / task.eta - pairing) / vertices)
-    return float(task.weights @ costs), bool(entries < SPARSE_ENOUGH)
+    return float(task.weights @ costs), float(entries)
 
 
 @dataclass
@@ -75,10 +95,11 @@ class _Incumbent:
             self.plans, self.upper = entries, upper
 
 
-def _start(task: Task, best: _Incumbent) -> Generator[Answer, None, Task]:
-    """Runs eta-scaling, and returns the task at the last eta, warm-started at its solution."""
-    geometry, lowest = task.geometry, math.inf
-    eta = FIRST_ETA * (geometry.typical_spread or max(map(abs, geometry.range)) or 1.0)
+def _start(
+    task: Task, eta: float, best: _Incumbent, start: _Start
+) -> Generator[Answer, None, _Entropic]:
+    """Runs eta-scaling from eta."""
+    lowest = math.inf
 
     def solved_to(task: Task, tol: float) -> Generator[Answer, None, Task]:
         nonlocal lowest
@@ -91,10 +112,14 @@ def _start(task: Task, best: _Incumbent) -> Generator[Answer, None, Task]:
 
     for stage in range(STAGES):
         task = yield from solved_to(task.at(eta / FACTOR**stage), STAGE_TOL)
-        best.upper, is_sparse = _cost_and_sparsity(task)
-        if is_sparse:
+        best.upper, entries = _cost_and_sparsity(task)
+        if entries < start.sparse:
+            task = task.at(task.eta * start.aim / entries) if entries > start.aim else task
             break
-    return (yield from solved_to(task, TOL))
+    task = yield from solved_to(task, start.tol)
+    state = task.sweep(task.v0)
+    best.lower = task.eta * (state.dual - task.formulation.reduced.negentropy)
+    return _Entropic(task.eta * task.v0, task.eta, state.target)
 
 
 class _Master:
@@ -103,12 +128,9 @@ class _Master:
     def __init__(
         self, task: Task, g: Floats, used: Floats, depth: float, scale: float = 0.0
     ) -> None:
-        self._task, self._transposed, self._has_mass = task, task.geometry.transposed(), task.mu > 0
-        task.meter.charge(1)
-        found = [task.geometry.cheapest(a, g[a], PAIRS, task.threads) for a in range(task.m)]
-        self._f = np.where(self._has_mass, [each.minima for each in found], 0.0)
-        by_rows = self._with_mass([each.pairs for each in found])
-        by_columns = self._by_columns(PAIRS)
+        self._task, self._pricing = task, Pricing(task, task.mu > 0)
+        self._f, by_rows = self._pricing.by_rows(g, PAIRS)
+        self._g, by_columns = self._pricing.by_columns(self._f, PAIRS)
         slacks = [self._slacks(a, pairs, g) for a, pairs in enumerate(by_rows)]
         scale = scale or typical_slack(np.concatenate(slacks), Pairs.joined(by_rows).values) or 1.0
         self._widths, self._widenings = WIDTH * scale / task.weights[:, None], 0
@@ -120,17 +142,6 @@ class _Master:
     def _slacks(self, a: int, pairs: Pairs, g: Floats) -> Floats:
         return pairs.values - self._f[a, pairs.rows] - g[a, pairs.columns]
 
-    def _with_mass(self, lists: list[Pairs]) -> list[Pairs]:
-        return [pairs.where(self._has_mass[a, pairs.rows]) for a, pairs in enumerate(lists)]
-
-    def _by_columns(self, count: int) -> list[Pairs]:
-        """Returns each column's best pairs, and sets g to the c-transform of f."""
-        task, f = self._task, np.where(self._has_mass, self._f, -np.inf)
-        task.meter.charge(1)
-        found = [self._transposed.cheapest(a, f[a], count, task.threads) for a in range(task.m)]
-        self._g = np.array([each.minima for each in found])
-        return self._with_mass([each.pairs.transposed() for each in found])
-
     def _offer(self, lists: list[Pairs], columns: Mask, depths: Floats) -> int:
         near = [self._slacks(a, pairs, self._g) <= depths[a] for a, pairs in enumerate(lists)]
         parts = zip(lists, near, strict=True)
@@ -140,7 +151,7 @@ class _Master:
         task = self._task
         phase_one = Programme(task.mu, np.ones(task.m), 0 * self._f, 0 * self._g, 1.0)
         phase_one.price_unmoved_mass(np.ones_like(self._f))
-        allowed = self._with_mass([task.geometry.allowed(a) for a in range(task.m)])
+        allowed = self._pricing.with_mass([task.geometry.allowed(a) for a in range(task.m)])
         phase_one.add([pairs.holding(0 * pairs.values) for pairs in allowed])
         phase_one.solve()
         if phase_one.unmoved > UNMOVED:
@@ -151,7 +162,7 @@ class _Master:
         task, programme = self._task, self._programme
         programme.solve()
         self._f = np.array(list(map(shaved, programme.row_potentials, task.mu)))
-        by_columns = self._by_columns(2)
+        self._g, by_columns = self._pricing.by_columns(self._f, 2)
         size = task.weights @ weighted_sum(task.mu, np.abs(self._f))
         is_violated = task.weights @ self._g < -VIOLATED * (size + task.weights @ np.abs(self._g))
         added = self._offer(by_columns, is_violated, self._widths[:, 0])
@@ -166,23 +177,15 @@ class _Master:
 
     @property
     def lower_bound(self) -> float:
-        task = self._task
-        return float(task.weights @ weighted_sum(task.mu, self._f) + (task.weights @ self._g).min())
-
-    def _answer(self) -> tuple[Floats, list[Pairs]]:
-        """Returns the plans, and g without its free constants and with large values capped."""
-        weights = self._task.weights
-        means = self._g @ self._programme.barycenter
-        g = self._g - (means - weights @ means)[:, None]
-        highest = -(weights @ np.minimum(g, 0.0)) / weights[:, None]
-        return np.minimum(g, highest), self._programme.plans()
+        return lower_bound(self._f, self._g, self._task.mu, self._task.weights)
 
     def answers(self) -> Iterator[tuple[Floats, list[Pairs]]]:
         """Yields the answer after each round. The last one is the optimum."""
         is_optimal = False
         while not is_optimal:
             is_optimal = self._round()
-            yield self._answer()
+            g = tidied(self._g, self._task.weights, self._programme.barycenter)
+            yield g, self._programme.plans()
 
 
 def _polished(task: Task, g: Floats, plans: SparsePlans) -> list[Pairs]:
@@ -208,25 +211,75 @@ def _polished(task: Task, g: Floats, plans: SparsePlans) -> list[Pairs]:
     return polished
 
 
-def solve(task: Task) -> Generator[Answer, None, Answer]:
+def _is_proved(task: Task, g: Floats, plans: SparsePlans, share: float) -> bool:
+    """Whether the duality gap is within a share of the costs in use, or those are all 0."""
+    task.meter.charge(1)
+    dual = task.formulation.exact_dual(task.centre(g))
+    gap = abs(task.weights @ plans.costs() - dual.value) + 8 * dual.error
+    typical = plans.cost_scale(task.weights)
+    return bool(gap <= share * typical or not typical)
+
+
+def _by_interior_points(
+    task: Task, method: InteriorPoint, best: _Incumbent
+) -> Generator[Answer, None, Answer | None]:
+    """Returns the optimum, if it is reached and proved."""
+
+    def consider(g: Floats, entries: list[Pairs]) -> None:
+        task.meter.charge(1)
+        best.consider(task, g, task.formulation.exact_dual(task.centre(g)).value, entries)
+
+    due = math.inf
+    try:
+        for gap in method.steps():
+            if gap < due:
+                consider(method.potentials(), method.plans())
+                due = gap / PROGRESS
+            yield best.g, best.plans
+    except (Unsuitable, FloatingPointError):
+        return None
+    g, plans = method.potentials(), SparsePlans(task.geometry, method.plans())
+    plans = SparsePlans(task.geometry, entries := _polished(task, g, plans))
+    if _is_proved(task, g, plans, PROVED) and task.formulation.feasible(plans) is plans:
+        return g, entries
+    consider(g, entries)
+    return None
+
+
+def _by_column_generation(
+    task: Task, entropic: _Entropic, best: _Incumbent
+) -> Generator[Answer, None, Answer]:
     with task.off_the_clock():
         importlib.import_module("highspy")
-    best = _Incumbent(np.zeros(task.v0.shape), [Pairs.none()] * task.m)
-    entropic = yield from _start(task, best)
-    state = entropic.sweep(entropic.v0)
-    best.lower = entropic.eta * (state.dual - task.formulation.reduced.negentropy)
-    master = _Master(task, entropic.eta * entropic.v0, state.target, DEPTH * entropic.eta)
+    master = _Master(task, entropic.g, entropic.barycenter, DEPTH * entropic.eta)
     # If the plans use costs far below HiGHS's scale, the method restarts at their scale.
     for restarts in range(RESTARTS + 1):
         for g, entries in master.answers():
             best.consider(task, g, master.lower_bound, entries)
             yield best.g, best.plans
         plans = SparsePlans(task.geometry, entries)
-        typical = plans.cost_scale(task.weights)
-        task.meter.charge(1)
-        dual = task.formulation.exact_dual(task.centre(g))
-        gap = abs(task.weights @ plans.costs() - dual.value) + 8 * dual.error
-        if gap <= SHARP * typical or not typical or restarts == RESTARTS:
+        if _is_proved(task, g, plans, SHARP) or restarts == RESTARTS:
             break
+        typical = plans.cost_scale(task.weights)
         master = _Master(task, 0 * g, task.weights @ plans.columns, DEPTH * typical, typical)
     return g, _polished(task, g, plans)
+
+
+def solve(task: Task) -> Generator[Answer, None, Answer]:
+    best, geometry = _Incumbent(np.zeros(task.v0.shape), [Pairs.none()] * task.m), task.geometry
+    eta = FIRST_ETA * (geometry.typical_spread or max(map(abs, geometry.range)) or 1.0)
+    start = FOR_INTERIOR_POINTS if is_suitable(task) else FOR_HIGHS
+    entropic = yield from _start(task, eta, best, start)
+    if start is FOR_INTERIOR_POINTS:
+        with task.off_the_clock():
+            importlib.import_module("scipy.linalg")
+        try:
+            method = InteriorPoint(task, entropic.g, entropic.eta)
+        except Unsuitable:
+            warm = task.at(entropic.eta).starting_at(entropic.g)
+            entropic = yield from _start(warm, entropic.eta / 2, best, FOR_HIGHS)
+        else:
+            if optimum := (yield from _by_interior_points(task, method, best)):
+                return optimum
+            del method  # HiGHS may need its memory
+    return (yield from _by_column_generation(task, entropic, best))

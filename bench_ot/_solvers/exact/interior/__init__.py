@@ -1,0 +1,1 @@
+"""Exact barycenters by interior points."""
