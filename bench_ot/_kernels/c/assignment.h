@@ -1,11 +1,8 @@
 /* Scans of a row for the assignment kernel, on padded lengths. */
-#include <float.h>
-
 #include "assignment_ops.h"
 
-/* The floor keeps keys normal, since a process may have set subnormals to count as 0. */
 INLINE vec key_of(vec distance, uint64_t mask, const uint64_t *tags) {
-    return (vec)(((bits)vmax(distance, splat(DBL_MIN)) & mask) | *(const bits *)tags);
+    return (vec)(((bits)distance & mask) + *(const bits *)tags);
 }
 
 INLINE double least_of(const vec *parts) {
@@ -43,7 +40,7 @@ static void two_nearest(const Columns *columns, const double *cost, double f, do
     EACH_PART(p) first[p] = second[p] = splat(INFINITY);
     for (ptrdiff_t j = 0; j < c.padded; j += BLOCK) {
         EACH_PART(p) {
-            const vec reduced = PART(cost + j, p) - PART(c.g + j, p) - f;
+            const vec reduced = vmin(PART(cost + j, p) - PART(c.g + j, p) - f, splat(UNREACHED));
             const vec key = key_of(reduced, c.mask, c.tags + j + p * WIDTH);
             second[p] = vmin(vmax(first[p], key), second[p]);
             first[p] = vmin(key, first[p]);
@@ -55,18 +52,16 @@ static void two_nearest(const Columns *columns, const double *cost, double f, do
     keys[0] = first[0][0], keys[1] = second[0][0];
 }
 
-/* A step of Dijkstra's method: offers each column the distance cost - g + offset, through this
- * row. Returns the least key of all the columns. */
-static double relax_row(const Columns *columns, const double *cost, double offset, double row) {
+/* A step of Dijkstra's method: offers each column the distance cost - g + offset. Returns the
+ * least key of all the columns. */
+static double relax_row(const Columns *columns, const double *cost, double offset) {
     const Columns c = *columns;
     vec least[PARTS];
     EACH_PART(p) least[p] = splat(INFINITY);
     for (ptrdiff_t j = 0; j < c.padded; j += BLOCK) {
         EACH_PART(p) {
             const vec offer = PART(cost + j, p) - PART(c.g + j, p) + offset;
-            const vec known = PART(c.distances + j, p), distance = vmin(offer, known);
-            const bits is_nearer = above(known, offer);
-            PART(c.parents + j, p) = choose(is_nearer, splat(row), PART(c.parents + j, p));
+            const vec distance = vmin(offer, PART(c.distances + j, p));
             PART(c.distances + j, p) = distance;
             least[p] = vmin(key_of(distance, c.mask, c.tags + j + p * WIDTH), least[p]);
         }

@@ -3,11 +3,11 @@ from libc.stdint cimport uint64_t
 cdef extern from "assignment_ops.h" nogil:
     enum:
         QUEUE_BLOCK
+    const double UNREACHED
 
     ctypedef struct Columns:
         double* g
         double* distances
-        double* parents
         uint64_t* tags
         uint64_t mask
         Py_ssize_t padded
@@ -15,7 +15,7 @@ cdef extern from "assignment_ops.h" nogil:
     ctypedef struct AssignmentOps:
         double (*reduce_row)(const double*, Py_ssize_t, double*) noexcept nogil
         void (*two_nearest)(const Columns*, const double*, double, double*) noexcept nogil
-        double (*relax_row)(const Columns*, const double*, double, double) noexcept nogil
+        double (*relax_row)(const Columns*, const double*, double) noexcept nogil
         void (*block_keys)(const Columns*, Py_ssize_t, Py_ssize_t, double*) noexcept nogil
         double (*least_key)(const double*, Py_ssize_t) noexcept nogil
 
@@ -39,6 +39,7 @@ cdef struct Row:
 cdef struct Step:
     # A row that a search has reached, and the column through which it did.
     double distance, g
+    double offset  # it offers a column the distance cost - g + offset
     int row, column
     bint has_left_its_list
 

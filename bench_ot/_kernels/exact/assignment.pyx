@@ -9,7 +9,6 @@ so the bound stays valid, and the row is read again only when a bid or a path ge
 
 import numpy as np
 
-from libc.float cimport DBL_MIN
 from libc.math cimport INFINITY, fabs, nextafter
 from libc.string cimport memcpy, memset
 
@@ -51,13 +50,18 @@ cdef inline uint64_t bits_of(double value) noexcept nogil:
 
 
 cdef inline double key_of(const Matching* m, double distance, Py_ssize_t place) noexcept nogil:
-    cdef uint64_t bits = bits_of(max(distance, DBL_MIN)) & m.columns.mask | m.columns.tags[place]
+    cdef uint64_t bits = (bits_of(distance) & m.columns.mask) + m.columns.tags[place]
     memcpy(&distance, &bits, sizeof(double))
     return distance
 
 
 cdef inline Py_ssize_t place_of(const Matching* m, double key) noexcept nogil:
     return bits_of(key) & (m.taken - 1)
+
+
+cdef inline void set_tag(Matching* m, Py_ssize_t place, bint is_taken) noexcept nogil:
+    """Among ties, the free columns come first."""
+    m.columns.tags[place] = (<uint64_t>1 << 52) + place + (m.taken if is_taken else 0)
 
 
 cdef inline void fill(double* values, Py_ssize_t count, double value) noexcept nogil:
@@ -72,30 +76,44 @@ cdef inline const double* costs_of(Matching* m, Py_ssize_t i) noexcept nogil:
     return m.cost + i * m.columns.padded
 
 
+cdef inline void* take(char** free, size_t size) noexcept nogil:
+    free[0] += size
+    return free[0] - size
+
+
 cdef Py_ssize_t doubles_for(Py_ssize_t n) noexcept nogil:
-    return rounded_up(n + 1, QUEUE_BLOCK) * (20 + (3 * ROOM // 2 if n >= LISTED_FROM else 0))
+    cdef size_t each = 6 * sizeof(double) + 4 * sizeof(int) + sizeof(Row) + sizeof(Step)
+    if n >= LISTED_FROM:
+        each += ROOM * (sizeof(double) + sizeof(int))
+    return rounded_up(n + 1, QUEUE_BLOCK) * each // sizeof(double)
 
 
 cdef void init_matching(Matching* m, const double* cost, Py_ssize_t n,
                         double* memory) noexcept nogil:
     """`memory` holds `doubles_for(n)`."""
     cdef Py_ssize_t j, unit = rounded_up(n + 1, QUEUE_BLOCK)
+    cdef char* free = <char*>memory
     memset(m, 0, sizeof(Matching))
     m.ops, m.cost, m.n, m.taken = <const AssignmentOps*>active().assignment, cost, n, 1
+    # A search's queue has a place for each column, and then one for the rest of each step's row.
     while m.taken < <uint64_t>(2 * unit):
         m.taken *= 2
-    # A search's queue has a place for each column, and then one for the rest of each step's row.
-    m.columns = Columns(memory, memory + unit, memory + 3 * unit, <uint64_t*>(memory + 4 * unit),
-                        ~(2 * m.taken - 1), rounded_up(n, BLOCK))
-    m.rows, m.steps = <Row*>(memory + 6 * unit), <Step*>(memory + 11 * unit)
-    m.owners, m.waiting = <int*>(memory + 15 * unit), <int*>(memory + 16 * unit)
-    m.keys, m.found = memory + 17 * unit, <int*>(memory + 18 * unit)
+    m.columns.mask, m.columns.padded = ~(2 * m.taken - 1), rounded_up(n, BLOCK)
+    m.columns.g = <double*>take(&free, unit * sizeof(double))
+    m.columns.distances = <double*>take(&free, 2 * unit * sizeof(double))
+    m.columns.tags = <uint64_t*>take(&free, 2 * unit * sizeof(uint64_t))
+    m.keys = <double*>take(&free, unit * sizeof(double))
+    m.rows = <Row*>take(&free, unit * sizeof(Row))
+    m.steps = <Step*>take(&free, unit * sizeof(Step))
+    m.owners = <int*>take(&free, unit * sizeof(int))
+    m.waiting = <int*>take(&free, unit * sizeof(int))
+    m.found = <int*>take(&free, 2 * unit * sizeof(int))
     if n >= LISTED_FROM:
-        m.listed_costs = memory + 20 * unit
-        m.listed_columns = <int*>(m.listed_costs + ROOM * unit)
+        m.listed_costs = <double*>take(&free, ROOM * unit * sizeof(double))
+        m.listed_columns = <int*>take(&free, ROOM * unit * sizeof(int))
     for j in range(2 * unit):
-        m.columns.tags[j] = j | m.taken
-    fill(m.columns.distances, 2 * unit, INFINITY)
+        set_tag(m, j, True)
+    fill(m.columns.distances, 2 * unit, UNREACHED)
 
 
 cdef inline void push(Matching* m, Py_ssize_t i) noexcept nogil:
@@ -112,7 +130,7 @@ cdef inline Py_ssize_t pop(Matching* m) noexcept nogil:
 
 cdef inline void pair(Matching* m, Py_ssize_t i, Py_ssize_t j, double cost) noexcept nogil:
     m.owners[j], m.rows[i].column, m.rows[i].cost = i, j, cost
-    m.columns.tags[j] = j | m.taken  # among ties, the free columns come first
+    set_tag(m, j, True)
 
 
 cdef void start_phase(Matching* m, double epsilon) noexcept nogil:
@@ -121,7 +139,8 @@ cdef void start_phase(Matching* m, double epsilon) noexcept nogil:
     m.first = m.free = m.bids = m.postponed = 0
     m.round_end = <Py_ssize_t>(m.n * (2.0 if epsilon else FIRST_BIDS))
     for i in range(m.n):
-        m.owners[i], m.columns.tags[i] = -1, i
+        m.owners[i] = -1
+        set_tag(m, i, False)
         push(m, i)
 
 
@@ -197,7 +216,7 @@ cdef inline void choose(Matching* m, Py_ssize_t i, Choice* choice) noexcept nogi
     m.ops.two_nearest(&m.columns, costs, m.rows[i].f, keys)
     cdef Py_ssize_t j = place_of(m, keys[0]), other = place_of(m, keys[1])
     choice[0] = Choice(j, costs[j], costs[j] - m.columns.g[j], INFINITY)
-    if keys[1] < INFINITY:
+    if keys[1] < UNREACHED:
         choice.second = max(costs[other] - m.columns.g[other], choice.least)
     m.rows[i].f = choice.least
 
@@ -238,91 +257,99 @@ cdef void steer_auction(Matching* m) noexcept nogil:
             m.epsilon *= 2
 
 
-cdef inline double relax_list(Matching* m, Py_ssize_t step, double offset) noexcept nogil:
-    """As `relax_row`, for the listed columns. The rest of the row enters the queue as one."""
-    cdef Py_ssize_t e, j, i = m.steps[step].row, blocks = rounded_up(m.n, QUEUE_BLOCK)
-    cdef const int* columns = m.listed_columns + i * ROOM
-    cdef const double* costs = m.listed_costs + i * ROOM
-    cdef double offer
-    for e in range(m.rows[i].listed):
-        j = columns[e]
-        offer = costs[e] - m.columns.g[j] + offset
-        if offer < m.columns.distances[j]:
-            m.columns.distances[j], m.columns.parents[j] = offer, step
-            m.keys[<size_t>j // QUEUE_BLOCK] = min(m.keys[<size_t>j // QUEUE_BLOCK],
-                                                   key_of(m, offer, j))
-    m.visited += m.rows[i].listed
-    j = blocks + step
-    m.columns.distances[j] = offer = m.rows[i].bound + offset
-    if offer < INFINITY:
-        m.keys[j // QUEUE_BLOCK] = min(m.keys[j // QUEUE_BLOCK], key_of(m, offer, j))
-    return m.ops.least_key(m.keys, j // QUEUE_BLOCK + 1)
+cdef inline void offer(Matching* m, size_t place, double distance) noexcept nogil:
+    if distance < m.columns.distances[place]:
+        m.columns.distances[place] = distance
+        m.keys[place // QUEUE_BLOCK] = min(m.keys[place // QUEUE_BLOCK], key_of(m, distance, place))
 
 
-cdef inline double offset_of(const Matching* m, Py_ssize_t step) noexcept nogil:
-    cdef const Step* reached = &m.steps[step]
-    return reached.distance - (m.rows[reached.row].cost - reached.g)
+cdef inline void relax_list(Matching* m, const Step* step, Py_ssize_t place) noexcept nogil:
+    """As `relax_row`, for the listed columns. The rest of the row takes one place in the queue."""
+    cdef const int* columns = m.listed_columns + step.row * ROOM
+    cdef const double* costs = m.listed_costs + step.row * ROOM
+    cdef const Row* row = &m.rows[step.row]
+    cdef Py_ssize_t e
+    for e in range(row.listed):
+        offer(m, columns[e], costs[e] - m.columns.g[columns[e]] + step.offset)
+    offer(m, place, row.bound + step.offset)
+    m.visited += row.listed
 
 
 cdef inline void remove(Matching* m, Py_ssize_t place) noexcept nogil:
-    m.columns.distances[place] = INFINITY
+    m.columns.distances[place] = UNREACHED
     if m.listed_costs != NULL:
         m.ops.block_keys(&m.columns, place // QUEUE_BLOCK, place // QUEUE_BLOCK + 1, m.keys)
 
 
 cdef inline Py_ssize_t nearest_column(Matching* m, Py_ssize_t last) noexcept nogil:
     """Takes a step of the search, and returns the next column; -1 if none can be reached."""
-    cdef Py_ssize_t step, j, rests = rounded_up(m.n, QUEUE_BLOCK)
+    cdef Py_ssize_t place, rests = rounded_up(m.n, QUEUE_BLOCK)
+    cdef Step* step = &m.steps[last]
     cdef double key
     if m.listed_costs == NULL:
-        key = m.ops.relax_row(&m.columns, costs_of(m, m.steps[last].row), offset_of(m, last), last)
-        return place_of(m, key) if key < INFINITY else -1
-    key = relax_list(m, last, offset_of(m, last))
-    while key < INFINITY:
-        j = place_of(m, key)
-        if j < rests:
-            return j
-        remove(m, j)
-        step = j - rests
-        m.steps[step].has_left_its_list = True
-        m.ops.relax_row(&m.columns, costs_of(m, m.steps[step].row), offset_of(m, step), step)
-        m.ops.block_keys(&m.columns, 0, rests // QUEUE_BLOCK, m.keys)
+        key = m.ops.relax_row(&m.columns, costs_of(m, step.row), step.offset)
+        return place_of(m, key) if key < UNREACHED else -1
+    relax_list(m, step, rests + last)
+    while True:
         key = m.ops.least_key(m.keys, (rests + last) // QUEUE_BLOCK + 1)
-    return -1
+        place = place_of(m, key) if key < UNREACHED else -1
+        if place < rests:
+            return place
+        remove(m, place)
+        step = &m.steps[place - rests]
+        step.has_left_its_list = True
+        m.ops.relax_row(&m.columns, costs_of(m, step.row), step.offset)
+        m.ops.block_keys(&m.columns, 0, rests // QUEUE_BLOCK, m.keys)
+
+
+cdef inline void flip_path(Matching* m, Py_ssize_t last, Step end) noexcept nogil:
+    """Goes back through the steps for the offer that each column of the path took.
+
+    That is quicker than to record the best row of every column in every step.
+    """
+    cdef Py_ssize_t index
+    cdef const Step* step
+    cdef double cost
+    for index in range(last, -1, -1):
+        step = &m.steps[index]
+        cost = m.cost[step.row * m.columns.padded + end.column]
+        if not index or cost - end.g + step.offset <= end.distance:
+            pair(m, step.row, end.column, cost)
+            end = step[0]
 
 
 cdef void augment(Matching* m) noexcept nogil:
     """Matches a free row along a shortest path to a free column, by Dijkstra's method."""
     cdef double* g = m.columns.g
-    cdef Py_ssize_t step, j, i = pop(m), last = 0, rests = rounded_up(m.n, QUEUE_BLOCK)
-    cdef double radius
-    m.rows[i].cost, m.steps[0] = m.rows[i].f, Step(0.0, 0.0, i, -1, False)
+    cdef Py_ssize_t index, j, i = pop(m), last = 0, rests = rounded_up(m.n, QUEUE_BLOCK)
+    cdef const Step* step
+    cdef double radius = 0.0
+    m.steps[0] = Step(0.0, 0.0, -m.rows[i].f, i, -1, False)
     if m.listed_costs != NULL:
         fill(m.keys, 2 * rests // QUEUE_BLOCK, INFINITY)
     while True:
         j = nearest_column(m, last)
-        if j < 0 or m.owners[j] < 0:
+        if j < 0:
+            break
+        i, radius = m.owners[j], m.columns.distances[j]
+        if i < 0:
+            flip_path(m, last, Step(radius, g[j], 0.0, i, j, False))
             break
         last += 1
-        m.steps[last] = Step(m.columns.distances[j], g[j], m.owners[j], j, False)
+        m.steps[last] = Step(radius, g[j], radius - (m.rows[i].cost - g[j]), i, j, False)
         g[j] = -INFINITY  # so that no row offers it a distance again
         remove(m, j)
-    radius = 0.0 if j < 0 else m.columns.distances[j]
-    for step in range(1, last + 1):
-        g[m.steps[step].column] = m.steps[step].g - max(radius - m.steps[step].distance, 0.0)
     if j < 0 or radius > LARGEST:
         m.stage = ABANDONED
-    while j >= 0:
-        step = <Py_ssize_t>m.columns.parents[j]
-        i = m.steps[step].row
-        pair(m, i, j, m.cost[i * m.columns.padded + j])
-        j = m.steps[step].column
-    fill(m.columns.distances, m.n if m.listed_costs == NULL else rests + last + 1, INFINITY)
-    for step in range(last + 1 if m.listed_costs != NULL else 0):
-        i = m.steps[step].row
+    for index in range(1, last + 1):
+        step = &m.steps[index]
+        g[step.column] = step.g - max(radius - step.distance, 0.0)
+    fill(m.columns.distances, m.n if m.listed_costs == NULL else rests + last + 1, UNREACHED)
+    for index in range(last + 1 if m.listed_costs != NULL else 0):
+        step = &m.steps[index]
         # A new list is of no use if such a search would get beyond that too.
-        if m.steps[step].has_left_its_list and radius - m.steps[step].distance < m.rows[i].width:
-            make_list(m, i)
+        if step.has_left_its_list and radius - step.distance < m.rows[step.row].width:
+            make_list(m, step.row)
     m.recent_steps += RECENT * (last - m.recent_steps)
     m.recent_radius += RECENT * (radius - m.recent_radius)
 
