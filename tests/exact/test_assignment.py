@@ -9,7 +9,7 @@ import bench_ot as bo
 from bench_ot._solvers.exact import any_cost, assignment
 from tests.exact import checks
 
-LISTED = 650  # rows of this length keep lists of their cheapest columns
+LISTED, LONG = 565, 803  # rows of these lengths keep lists of columns, the second in auctions too
 
 
 def clusters(rng, n):
@@ -40,7 +40,6 @@ COSTS = {
     "tiny": lambda rng, n: 1e-200 * rng.random((n, n)),
     "spread": lambda rng, n: np.exp(10 * rng.normal(size=(n, n))),
 }
-QUICK_FOR_SCIPY = ["uniform", "digits", "integers", "zero", "square", "duplicates", "forbidden"]
 
 
 def solved(cost, *solver, **options):
@@ -82,12 +81,10 @@ def test_small_matrices_get_scipys_optimum(kind, vector_path, either_route, no_s
     checks.assert_optimal(result, cost)
 
 
-@pytest.mark.parametrize(
-    "kind",
-    [pytest.param(x, marks=() if x in QUICK_FOR_SCIPY else pytest.mark.slow) for x in COSTS],
-)
-def test_so_do_rows_that_keep_lists(kind, no_simplex):
-    cost = COSTS[kind](np.random.default_rng(1), LISTED)
+@pytest.mark.parametrize("n", [LISTED, pytest.param(LONG, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("kind", COSTS)
+def test_so_do_rows_that_keep_lists(kind, n, no_simplex):
+    cost = COSTS[kind](np.random.default_rng(1), n)
     assert_as_scipy(result := solved(cost), cost)
     stepped = solved(cost, "exact")
     assert stepped.converged and np.array_equal(stepped.matching(), result.matching())
@@ -95,7 +92,7 @@ def test_so_do_rows_that_keep_lists(kind, no_simplex):
 
 @pytest.mark.parametrize(("kind", "most"), [("uniform", 5), ("gaussian", 25), ("clusters", 40)])
 def test_lists_and_the_auction_keep_the_passes_few(kind, most, vector_path):
-    result = solved(COSTS[kind](np.random.default_rng(2), LISTED))
+    result = solved(COSTS[kind](np.random.default_rng(2), LONG))
     assert result.converged and result.passes < most and result.gap < 1e-12
 
 

@@ -34,7 +34,7 @@ cdef struct Row:
     double bound  # at most the reduced cost of any column that is not listed
     double width  # how far the bound was above the least, when the list was made
     int column  # -1 if it is free
-    int listed
+    int listed  # -1 before its first list
 
 cdef struct Step:
     # A row that a search has reached, and the column through which it did.
@@ -64,7 +64,7 @@ cdef struct Matching:
     Step* steps
     double* keys
     double recent_steps, recent_radius
-    # The lists. Both are NULL if the rows are short.
+    # The lists. The costs are NULL while rows keep none.
     int* listed_columns
     double* listed_costs
     int* found

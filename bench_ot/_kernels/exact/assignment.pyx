@@ -18,8 +18,11 @@ from bench_ot._kernels.core.simd cimport BLOCK, LANES, active
 from bench_ot._kernels.core.simd import aligned
 
 cdef enum:
-    LISTED_FROM = 640  # columns; a shorter row is scanned more quickly than its list is kept up
-    LISTED = 20  # a list has the columns up to the best of this many lanes
+    # Shorter rows are scanned more quickly than lists are kept up. An auction wears lists out.
+    LISTED_FROM = 560
+    LISTED_IN_AUCTIONS_FROM = 800
+    FIRST_LISTED = 9  # a row's first list has the columns up to the best of this many lanes
+    LISTED = 20  # and a later one of this many
     ROOM = 48  # and no more than this
     MOST_PHASES = 12
     STRAGGLERS = 6  # a phase ends with so many free rows, and one more in 200
@@ -151,7 +154,7 @@ cdef void reduce_costs(Matching* m) noexcept nogil:
     cdef Py_ssize_t i
     fill(g, m.columns.padded, INFINITY)
     for i in range(m.n):
-        m.rows[i] = Row(m.ops.reduce_row(costs_of(m, i), m.columns.padded, g), 0.0, 0.0, 0.0, -1, 0)
+        m.rows[i] = Row(m.ops.reduce_row(costs_of(m, i), m.columns.padded, g), 0.0, 0.0, 0.0, -1, -1)
     for i in range(m.n):
         size += fabs(m.rows[i].f) + g[i]
     for i in range(m.n, m.columns.padded):
@@ -169,7 +172,7 @@ cdef void make_list(Matching* m, Py_ssize_t i) noexcept nogil:
     cdef double[LANES] lanes
     cdef Row* row = &m.rows[i]
     cdef Py_ssize_t e, count = ROOM + 1
-    cdef int rank = LISTED
+    cdef int rank = LISTED if row.listed >= 0 else FIRST_LISTED
     active().lane_minima(costs, m.columns.g, m.columns.padded, lanes)
     row.f = m.ops.least_key(lanes, LANES)
     while count > ROOM:
@@ -348,7 +351,7 @@ cdef void augment(Matching* m) noexcept nogil:
     for index in range(last + 1 if m.listed_costs != NULL else 0):
         step = &m.steps[index]
         # A new list is of no use if such a search would get beyond that too.
-        if step.has_left_its_list and radius - step.distance < m.rows[step.row].width:
+        if step.has_left_its_list and radius - step.distance < 2 * m.rows[step.row].width:
             make_list(m, step.row)
     m.recent_steps += RECENT * (last - m.recent_steps)
     m.recent_radius += RECENT * (radius - m.recent_radius)
@@ -363,6 +366,8 @@ cdef void advance(Matching* m, double entries) noexcept nogil:
         elif not m.free:
             m.stage = MATCHED
         elif not m.phases and m.recent_radius and m.recent_steps * m.free > AUCTION_STEPS * m.n:
+            if m.n < LISTED_IN_AUCTIONS_FROM:
+                m.listed_costs = NULL
             start_phase(m, SCALING * m.recent_radius)
         else:
             augment(m)
