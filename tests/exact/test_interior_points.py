@@ -109,11 +109,13 @@ def test_pairs_and_columns_that_the_start_lacks_are_added(alone, monkeypatch, ca
     assert extensions
 
 
-def test_a_face_that_lacks_pairs_is_not_taken_for_the_answer(alone, monkeypatch, calls):
-    monkeypatch.setattr(method.InteriorPoint, "_optimal_face", lambda self, _: self._x > 0.005)
+def test_where_the_projection_fails_the_plans_are_solved_again(alone, monkeypatch, calls):
+    monkeypatch.setattr(method, "REFINEMENTS", 0)
+    monkeypatch.setattr(method, "PROJECTIONS", 1)
+    monkeypatch.setattr(method, "SHARP", 1e-9)
     projections = calls("_projected")
     assert_gives_vertices(images())
-    assert projections[0] is None and projections[-1] is not None
+    assert projections == [None]
 
 
 @pytest.mark.parametrize(

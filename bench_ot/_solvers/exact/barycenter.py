@@ -18,6 +18,7 @@ from bench_ot._geometry.meter import ScaledMeter
 from bench_ot._plans.mean import GibbsMean, GibbsTerm
 from bench_ot._plans.rerouted import Infeasible
 from bench_ot._plans.sparse import FEASIBLE, SparsePlans
+from bench_ot._problems.sweep import ExactDual
 from bench_ot._solvers.core.task import Task
 from bench_ot._solvers.exact import any_cost, entropic_start
 from bench_ot._solvers.exact.barycenter_pricing import Pricing, lower_bound, tidied
@@ -41,7 +42,7 @@ WIDTH, WIDENING = 8.0, 8.0  # the penalty on unmoved mass is so far above its ro
 VIOLATED = 1e-11  # the dual infeasibility that counts, relative to the potentials
 UNMOVED = 4 * ROUNDOFF
 RESTARTS = 2
-PROVED = 2e-9  # a relative gap that the referee accepts, and that is not worth a run of HiGHS
+PROVED = 5e-9  # a relative gap that the referee accepts, and that is not worth a run of HiGHS
 PROGRESS = 8.0  # an interior point is scored whenever its gap has fallen by this factor
 LIGHT = 1e-3  # an input with less than this share of the largest weight is solved again
 
@@ -188,15 +189,17 @@ class _Master:
             yield g, self._programme.plans()
 
 
-def _polished(task: Task, g: Floats, plans: SparsePlans) -> list[Pairs]:
-    """Solves a plan again by itself if a point or its input is too light for HiGHS's tolerances."""
+def _polished(
+    task: Task, g: Floats, plans: SparsePlans, *, is_rounded: bool = False
+) -> list[Pairs]:
+    """Solves a plan again by itself if it is rounded, or has overlooked a light point or input."""
     nu, polished = task.weights @ plans.columns, list(plans.entries)
     columns = np.flatnonzero(nu)
     for a, mu in enumerate(task.mu):
         has_marginals = np.allclose(plans.rows[a], mu, ROUNDOFF_SHARE, 0) and np.allclose(
             plans.columns[a], nu, ROUNDOFF_SHARE, 0
         )
-        if has_marginals and task.weights[a] > LIGHT * task.weights.max():
+        if has_marginals and task.weights[a] > LIGHT * task.weights.max() and not is_rounded:
             continue
         geometry = task.geometry.select(np.array([a]), rows := np.flatnonzero(mu), columns)
         meter = ScaledMeter(task.meter, len(rows) * len(columns) / (task.mu.size * task.k))
@@ -211,38 +214,41 @@ def _polished(task: Task, g: Floats, plans: SparsePlans) -> list[Pairs]:
     return polished
 
 
-def _is_proved(task: Task, g: Floats, plans: SparsePlans, share: float) -> bool:
-    """Whether the duality gap is within a share of the costs in use, or those are all 0."""
+def _dual(task: Task, g: Floats) -> ExactDual:
     task.meter.charge(1)
-    dual = task.formulation.exact_dual(task.centre(g))
-    gap = abs(task.weights @ plans.costs() - dual.value) + 8 * dual.error
-    typical = plans.cost_scale(task.weights)
-    return bool(gap <= share * typical or not typical)
+    return task.formulation.exact_dual(task.centre(g))
+
+
+def _is_within(share: float, task: Task, plans: SparsePlans, lower: float, error: float) -> bool:
+    """Whether the duality gap is within a share of the costs in use, or those are all 0."""
+    gap, typical = abs(task.weights @ plans.costs() - lower), plans.cost_scale(task.weights)
+    return bool(gap + 8 * error <= share * typical or not typical)
 
 
 def _by_interior_points(
     task: Task, method: InteriorPoint, best: _Incumbent
 ) -> Generator[Answer, None, Answer | None]:
     """Returns the optimum, if it is reached and proved."""
-
-    def consider(g: Floats, entries: list[Pairs]) -> None:
-        task.meter.charge(1)
-        best.consider(task, g, task.formulation.exact_dual(task.centre(g)).value, entries)
-
     due = math.inf
     try:
         for gap in method.steps():
             if gap < due:
-                consider(method.potentials(), method.plans())
+                g = method.potentials()
+                best.consider(task, g, _dual(task, g).value, method.plans())
                 due = gap / PROGRESS
             yield best.g, best.plans
     except (Unsuitable, FloatingPointError):
         return None
     g, plans = method.potentials(), SparsePlans(task.geometry, method.plans())
-    plans = SparsePlans(task.geometry, entries := _polished(task, g, plans))
-    if _is_proved(task, g, plans, PROVED) and task.formulation.feasible(plans) is plans:
+    rounded, dual = task.formulation.feasible(plans), _dual(task, g)
+    assert isinstance(rounded, SparsePlans)
+    entries = _polished(task, g, rounded, is_rounded=rounded is not plans)
+    plans = SparsePlans(task.geometry, entries)
+    error = dual.error + task.formulation.exact_error(plans, dual) / 2
+    if task.formulation.feasible(plans) is plans and _is_within(
+        PROVED, task, plans, dual.value, error
+    ):
         return g, entries
-    consider(g, entries)
     return None
 
 
@@ -258,7 +264,8 @@ def _by_column_generation(
             best.consider(task, g, master.lower_bound, entries)
             yield best.g, best.plans
         plans = SparsePlans(task.geometry, entries)
-        if _is_proved(task, g, plans, SHARP) or restarts == RESTARTS:
+        dual = _dual(task, g)
+        if _is_within(SHARP, task, plans, dual.value, dual.error) or restarts == RESTARTS:
             break
         typical = plans.cost_scale(task.weights)
         master = _Master(task, 0 * g, task.weights @ plans.columns, DEPTH * typical, typical)

@@ -35,19 +35,27 @@ def _longest_step(values: Floats, changes: Floats) -> float:
     return 1 / max(-float((changes / values).min()), 1e-9)
 
 
-def step(
-    equations: NormalEquations, mu: Floats, x: Floats, s: Floats, residual: Floats, barrier: Floats
-) -> Changes:
-    """On the central path x s is in proportion to `barrier`. `equations` are factorised at x / s.
+class Point(NamedTuple):
+    """An iterate, with the weights that steer its step. Each array runs over the pairs."""
 
-    `residual` is the part of each reduced cost that s lacks.
-    """
-    gap, drift = x @ s, x / s * residual
+    x: Floats
+    s: Floats
+    residual: Floats  # the part of the reduced cost that s lacks
+    barrier: Floats  # on the central path, x s is in proportion to it
+    proximal: Floats  # the weight of dx^2 / 2, which bounds the scalings (Friedlander, Orban 2012)
+
+
+def step(equations: NormalEquations, mu: Floats, point: Point, damping: Floats) -> Changes:
+    x, s, residual, barrier, proximal = point
+    gap, scalings = x @ s, x / (s + proximal * x)
+    equations.factorise(scalings, damping)
+    fixed = x - scalings * (s + residual)
 
     def towards(aim: Floats) -> _Direction:
-        """Newton's direction, in which x + dx = aim - ds x / s."""
-        feasible, rises, f, g = equations.project(aim - drift, mu)
-        dx, ds = feasible - x, residual - rises
+        """Newton's direction, in which x s + x ds + s dx = aim."""
+        feasible, rises, f, g = equations.project(fixed + scalings * aim / x, mu)
+        dx = feasible - x
+        ds = residual - rises + proximal * dx
         return _Direction(Changes(dx, ds, f, g), _longest_step(x, dx), _longest_step(s, ds))
 
     def products(changes: Changes, primal: float, dual: float) -> Floats:
@@ -57,13 +65,13 @@ def step(
     predicted = products(best.changes, *best.lengths()).sum()
     centring = np.clip((predicted / gap) ** 2, LEAST_CENTRING, MOST_CENTRING)
     target = centring * gap / barrier.sum() * barrier
-    best = towards(aim := (target - best.changes.x * best.changes.s) / s)
+    best = towards(aim := target - best.changes.x * best.changes.s)
     for _ in range(CORRECTORS):
         if min(best.lengths()) > LONG_STEP:
             break
         further = products(best.changes, *best.lengths(1.5, 0.1))
         change = np.clip(further, target / BAND, BAND * target) - further
-        corrected = towards(aim := aim + np.maximum(change, -BAND * target) / s)
+        corrected = towards(aim := aim + np.maximum(change, -BAND * target))
         if sum(corrected.lengths()) < 1.01 * sum(best.lengths()):
             break
         best = corrected

@@ -32,7 +32,8 @@ SHIFT, ADDED = 0.2, 0.5  # in that depth: what is added to the first slacks, and
 LEAST_SLACK = 0.1  # of a new pair, in the geometric mean of the depth and the gap
 HEAVY = 0.1  # the barrier's weight grows with a pair's bound, up to this share of a typical mass
 DAMPING = 0.3  # of the potentials, in the curvature of one more pair at that depth
-MOST_STEPS, PROJECTIONS, REFINEMENTS = 150, 4, 3
+PROXIMAL = 3e-8  # without it, rounding in the tight pairs would hide one with little mass
+MOST_STEPS, PROJECTIONS, REFINEMENTS = 150, 3, 3
 # HiGHS's time grows as the squared constraints. It is faster if a factorisation takes so many
 # flops for each at the start, and takes over at the second figure.
 FIRST_FLOPS, MOST_FLOPS = 25.0, 200.0
@@ -126,9 +127,11 @@ class InteriorPoint:
         task.meter.charge(len(x) / (task.mu.size * task.k))
         # The pairs that are not listed would hold the potentials back about so much.
         curvatures = x @ s / self._depth**2 / np.sqrt(task.m * weights**3)
-        self._equations.factorise(x / s, DAMPING * curvatures * self._equations.column_sums(x))
+        damping = DAMPING * curvatures * self._equations.column_sums(x)
         residual = self._weights * self._slacks(self._pairs, self._g) - s
-        change = mehrotra.step(self._equations, self._mu, x, s, residual, self._barrier)
+        proximal = PROXIMAL * self._depth * self._weights / self._bounds
+        point = mehrotra.Point(x, s, residual, self._barrier, proximal)
+        change = mehrotra.step(self._equations, self._mu, point, damping)
         self._x, self._s = x + change.x, s + change.s
         self._f, self._g = self._f + change.f / weights, self._g + change.g / weights
 
@@ -155,22 +158,25 @@ class InteriorPoint:
         self._x, self._s = x, s
 
     def steps(self) -> Iterator[float]:
-        """Yields the complementarity gap after each step, until the plans are optimal vertices."""
+        """Yields the complementarity gap after each step, until the plans are optimal vertices.
+
+        If every projection fails, the plans are only as feasible as the last iterate.
+        """
         projections = 0
         for _ in range(MOST_STEPS):
             earlier = self._x
             self._step()
             gap = float(self._x @ self._s)
-            if not np.isfinite(gap) or projections == PROJECTIONS:
+            if not np.isfinite(gap):
                 break
             cost = max(self._x @ np.abs(self._weights * self._pairs.values), self._depth / 100)
             if len(violated := np.flatnonzero(self._violations() > SHARP * cost)):
                 self._extend(violated, gap)
             elif gap <= SHARP * min(cost, self._depth):
-                projections += 1  # the last is onto all the pairs, so it cannot lack one
-                face = self._optimal_face(earlier) | (projections == PROJECTIONS)
-                self._face = self._projected(face)
-                if self._face:
+                face = self._pairs.holding(self._x).where(self._optimal_face(earlier))
+                projected, projections = self._projected(face), projections + 1
+                if projected or projections == PROJECTIONS:
+                    self._face = projected or face
                     return
             yield gap
         raise Unsuitable
@@ -200,9 +206,9 @@ class InteriorPoint:
         x, slacks = self._x, self._s / self._weights / self._depth
         return (x > self._bounds * slacks) | (x > earlier / 2)
 
-    def _projected(self, chosen: Mask) -> Pairs | None:
+    def _projected(self, face: Pairs) -> Pairs | None:
         """Returns the nearest feasible masses on some pairs, if there are any."""
-        task, face = self._task, self._pairs.holding(self._x).where(chosen)
+        task = self._task
         equations = NormalEquations(face, task.m, task.n, self._coordinates)
         x, damping = face.values, np.tile(FAINT_DAMPING * self._capacities, (task.m, 1))
         equations.factorise(x, damping)
