@@ -72,6 +72,15 @@ def _strictly(call: Callable[..., Any]) -> Callable[..., Any]:
     return strict
 
 
+def _assignments(size: int, count: int) -> Call:
+    """From the matrices on, since stating them is much of the time."""
+    costs = np.random.default_rng(0).random((count, size, size))
+    return lambda: [
+        converged(bo.solve(bo.Transport(None, None, cost, eta=0), threads=1)).passes
+        for cost in costs
+    ]
+
+
 def _solve_many(eta: float, count: int, size: int) -> Callable[..., Any]:
     problems = [made("clouds", size=size, eta=eta, seed=seed) for seed in range(count)]
     return _strictly(partial(function("solve_many"), problems, progress=False))
@@ -158,6 +167,8 @@ KERNELS: dict[str, Workload] = {
     "Greenkhorn step": Passes("squares:size=24,dense=true", "greenkhorn", 40),
     "simplex": partial(_solving, "sparse-costs:size=3000,eta=0", "exact"),
     "exact, on clouds": partial(_solving, "clouds:size=1000,eta=0", "exact"),
+    "assignment, small": partial(_assignments, 128, 100),
+    "assignment, large": partial(_assignments, 1500, 2),
     "exact, on images": partial(_solving, "squares:size=96,eta=0,metric=sqeuclidean", "exact"),
     "exact, on a circle": partial(_solving, "clouds:size=20000,eta=0,dimension=1,period=0.5"),
     "small kernel": partial(_solve_many, 2e-4, 100, 100),
