@@ -110,7 +110,7 @@ def test_numpy_may_be_told_to_raise_on_everything(kind, tmp_path):
                 mean, plan = copy.to_dict()["barycenter"] @ x, copy.plan(2, rounded=True)
                 assert mean == pytest.approx(0.65, abs=1e-3) and plan.max() > 0
                 assert copy.apply(x, 0).max() > 0 and "img" not in copy._repr_html_()
-        bo.compare(result.problem, tol=1e-2).report(tmp_path / "page.html")
+        bo.compare(result.problem, tol=1e-2, repeats=1).report(tmp_path / "page.html")
         assert np.geterr() == before
 
 

@@ -186,9 +186,8 @@ def test_a_saved_comparison_loads_whole(tmp_path):
     ],
 )
 def test_a_loaded_comparison_is_drawn_on_its_own_metric(tmp_path, eta, solvers, target, metric):
-    bo.compare(bo.make_problem("gaussians", size=9, eta=eta), solvers, **target).save(
-        tmp_path / "c"
-    )
+    problem = bo.make_problem("gaussians", size=9, eta=eta)
+    bo.compare(problem, solvers, repeats=1, **target).save(tmp_path / "c")
     bo.load(tmp_path / "c").report(tmp_path / "page.html")
     assert f'alt="{metric} against passes"' in (tmp_path / "page.html").read_text()
 
