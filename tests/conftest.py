@@ -3,6 +3,7 @@ import itertools
 import os
 import shutil
 import signal
+import sys
 from pathlib import Path
 from types import SimpleNamespace
 from uuid import uuid4
@@ -13,6 +14,8 @@ from bench_ot._kernels.core import simd
 from bench_ot._support import deadline
 
 SHARED = Path(__file__).parents[2] / "shared"
+gc.set_threshold(50_000, 20, 100)  # at the default, collecting takes a tenth of the time
+os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")  # idle threads of workers need not spin
 
 
 def pytest_collection_modifyitems(items):
@@ -25,14 +28,27 @@ def pytest_collection_finish():
     gc.freeze()
 
 
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_protocol():
+    """Nor through those that a test has imported."""
+    modules = len(sys.modules)
+    try:
+        return (yield)
+    finally:
+        if len(sys.modules) > modules + 50:
+            gc.freeze()
+
+
 @pytest.fixture(autouse=True, scope="session")
-def quick_children():
+def quick_children(tmp_path_factory):
     """POT skips its slow backends in the processes that tests start, and keeps them in this one.
 
     `putenv` reaches those processes, and leaves `os.environ`, which POT reads, as it is.
     """
     for library in ("JAX", "PYTORCH"):
         os.putenv(f"POT_BACKEND_DISABLE_{library}", "1")
+    # Each test has an empty cache, in which Matplotlib would list the fonts again.
+    os.environ.setdefault("MPLCONFIGDIR", str(tmp_path_factory.mktemp("matplotlib")))
 
 
 @pytest.fixture(autouse=True, scope="session")
