@@ -109,7 +109,9 @@ class Collection:
     def along_curve(self) -> tuple[SortedMeasures, SortedMeasures]:
         """Each measure is sorted once, for all of its pairs."""
         assert self.curve is not None
-        return self.sources.along(self.curve.x), self.targets.along(self.curve.y)
+        sources = self.sources.along(self.curve.x)
+        is_same = self.targets is self.sources and self.geometry.is_symmetric()
+        return sources, sources if is_same else self.targets.along(self.curve.y)
 
     @cached_property
     def is_well_connected(self) -> bool:

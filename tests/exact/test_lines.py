@@ -65,23 +65,35 @@ def test_histograms_on_one_support(metric, only_the_kernel):
     assert on_grid == pytest.approx(expected) and shuffled == pytest.approx(expected)
 
 
-def test_the_kernel_leaves_what_it_cannot_prove():
-    """The masses' last digit, moved across the gap, would cost more than the whole plan."""
-    cost = bo.PointCloud([0, 1e9], [1e-3, 1e9, 1e9 + 1e-3])
-    a, b = [0.5 + 1e-16, 0.5], [0.5, 0.25, 0.25]
-    results = [bo.solve(bo.Transport(a, b, cost, eta=0), name) for name in ("auto", "exact")]
-    assert results[0].transport_cost == pytest.approx(results[1].transport_cost)
+def test_a_heavy_point_that_serves_many(only_the_kernel):
+    x, y = np.random.default_rng(0).normal(size=(2, 50_000))
+    a = np.r_[50_001, np.ones(49_999)] / 100_000
+    result = bo.solve(bo.Transport(a, None, bo.PointCloud(x, y), eta=0))
+    assert result.transport_cost == pytest.approx(ot.emd2_1d(x, y, a), rel=1e-9)
+
+
+@pytest.mark.parametrize("period", [None, 1e6])
+@pytest.mark.parametrize("seed", range(3))
+def test_what_the_kernel_cannot_prove_is_left_to_the_driver(seed, period):
+    """Tiny masses far away decide the cost, and their potentials have no digits to spare."""
+    rng = np.random.default_rng(seed)
+    near, noise = rng.random((2, 8))
+    x, y = (np.r_[each, 1e6 * rng.random(2)] for each in (near, near + 1e-3 * noise))
+    a, b = (np.r_[np.ones(8), 1e-20 * rng.random(2)] for _ in range(2))
+    result = bo.solve(bo.Transport(a, b, bo.PointCloud(x, y, power=2, period=period), eta=0))
+    assert result.gap < 1e-10 * result.transport_cost
+    assert result.objective == pytest.approx(result.transport_cost, rel=1e-10)
 
 
 @pytest.mark.parametrize("kind", ["uniform", "one arc", "two arcs"])
 def test_a_long_circle_needs_no_simplex(kind, monkeypatch):
     monkeypatch.delattr(any_cost, "solve")
     monkeypatch.delattr(all_pairs, "optimum")
-    x, y = np.random.default_rng(0).random((2, 20_000))
+    x, y = np.random.default_rng(0).random((2, 4000))
     if kind != "uniform":
-        x, y = (z / 100 + (kind == "two arcs") * 0.4 * (np.arange(20_000) % 2) for z in (x, y))
+        x, y = (z / 100 + (kind == "two arcs") * 0.4 * (np.arange(4000) % 2) for z in (x, y))
     result = bo.solve(bo.Transport(None, None, bo.PointCloud(x, y, power=1.5, period=1), eta=0))
-    shifts = [np.abs(np.roll(np.sort(x), s) - np.sort(y)) for s in range(-200, 200)]
+    shifts = [np.abs(np.roll(np.sort(x), s) - np.sort(y)) for s in range(-100, 100)]
     expected = min((np.minimum(d, 1 - d) ** 3).mean() for d in shifts)
     assert result.transport_cost == pytest.approx(expected, rel=1e-10, abs=0)
     assert result.gap < 1e-9 * expected

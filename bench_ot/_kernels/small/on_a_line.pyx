@@ -27,8 +27,12 @@ cdef struct Support:
     Py_ssize_t* origins  # each point's place in its side
     double* potentials
 
+cdef struct Sum:
+    double value, lost
+
 cdef struct Totals:
-    double dual, residual, error
+    Sum dual
+    double residual, error
     bint is_delivered
 
 
@@ -45,47 +49,52 @@ cdef Support support_of(const Side* side, Sorted points, Arena* arena) noexcept 
     return Support(Measure(count, places, masses), origins, take(arena, side.count))
 
 
-cdef void add_side(const Support* side, const double* sums, Totals* totals) noexcept nogil:
+cdef inline void add(Sum* total, double term) noexcept nogil:
+    """By Knuth's two-sum, since a heavy point has many entries and a dual's terms cancel."""
+    cdef double rounded = total.value + term, added = rounded - total.value
+    total[0] = Sum(rounded, total.lost + ((total.value - (rounded - added)) + (term - added)))
+
+
+cdef void add_side(const Support* side, const Sum* sums, Totals* out) noexcept nogil:
     cdef Py_ssize_t i
-    cdef long double dual = 0.0
-    cdef double mass, excess, residual = 0.0, error = 0.0
-    cdef bint is_delivered = True
+    cdef Totals totals = out[0]
+    cdef double mass, excess
     for i in range(side.measure.count):
         mass = side.measure.masses[i]
-        excess = fabs(sums[i] - mass)
-        dual, residual = dual + mass * side.potentials[i], residual + excess
-        error += (excess + 2 * ROUNDING * mass) * fabs(side.potentials[i])
-        is_delivered &= excess <= OWN_ROUNDING * mass
-    totals[0] = Totals(totals.dual + dual, totals.residual + residual, totals.error + error,
-                       totals.is_delivered and is_delivered)
+        excess = fabs((sums[i].value - mass) + sums[i].lost)
+        add(&totals.dual, mass * side.potentials[i])
+        totals.residual += excess
+        totals.error += (excess + 2 * ROUNDING * mass) * fabs(side.potentials[i])
+        totals.is_delivered &= excess <= OWN_ROUNDING * mass
+    out[0] = totals
 
 
-cdef bint is_optimal(const Curve* curve, Support* x, Support* y, const Plan* plan, double* work,
+cdef bint is_optimal(Curve curve, Support* x, Support* y, Plan plan, double* work,
                      Report* report) noexcept nogil:
     """Finds the rows' potentials by a c-transform, and checks the duality gap."""
     cdef Py_ssize_t e, i, j, n = x.measure.count, k = y.measure.count
-    cdef double* sums = work + k
-    cdef long double total = 0.0
-    cdef Line line = Line(y.measure.places, work, k, curve.unit)
-    cdef Totals totals = Totals(0.0, 0.0, 0.0, True)
-    for e in range(plan.count):
-        total += plan.masses[e] * (curve.unit * raised(length(
-            x.measure.places[plan.rows[e]], y.measure.places[plan.columns[e]], curve.period),
-            curve.power))
-    cdef double cost = total
-    for j in range(k):  # no cost is negative, so potentials of 0 prove a plan that costs nothing
-        y.potentials[j] = curve.unit * y.potentials[j] if cost else 0.0
-        work[j] = -y.potentials[j]
-    fill_minima(&line, curve.power, curve.period, x.measure.places, n, x.potentials, sums)
-    memset(sums, 0, (n + k) * sizeof(double))
+    cdef Sum* sums = <Sum*>work
+    cdef Sum total = Sum(0.0, 0.0)
+    cdef Totals totals = Totals(total, 0.0, 0.0, True)
+    memset(sums, 0, (n + k) * sizeof(Sum))
     for e in range(plan.count):
         i, j = plan.rows[e], plan.columns[e]
-        sums[i] += plan.masses[e]
-        sums[n + j] += plan.masses[e]
+        add(&sums[i], plan.masses[e])
+        add(&sums[n + j], plan.masses[e])
+        add(&total, plan.masses[e] * (curve.unit * raised(
+            length(x.measure.places[i], y.measure.places[j], curve.period), curve.power)))
+    cdef double cost = total.value + total.lost
+    cdef double* values = work + 2 * (n + k)
+    for j in range(k):  # no cost is negative, so potentials of 0 prove a plan that costs nothing
+        y.potentials[j] = curve.unit * y.potentials[j] if cost else 0.0
+        values[j] = -y.potentials[j]
+    cdef Line line = Line(y.measure.places, values, k, curve.unit)
+    fill_minima(&line, curve.power, curve.period, x.measure.places, n, x.potentials, values + k)
     add_side(x, sums, &totals)
     add_side(y, sums + n, &totals)
-    report.residual, report.objective, report.transport_cost = totals.residual, totals.dual, cost
-    cdef double gap = fabs(cost - totals.dual) + SAFETY * (totals.error + 4 * ROUNDING * cost)
+    cdef double dual = totals.dual.value + totals.dual.lost
+    report.residual, report.objective, report.transport_cost = totals.residual, dual, cost
+    cdef double gap = fabs(cost - dual) + SAFETY * (totals.error + 4 * ROUNDING * cost)
     return totals.is_delivered and totals.residual <= FEASIBLE and gap <= SHARP * cost
 
 
@@ -134,7 +143,7 @@ cdef void solve_on_a_line(const Job* job, double passes, double memory, Arena* a
     cdef double* work = take(arena, WORK * (n + k))
     couple(&x.measure, &y.measure, curve.power, curve.period, &plan, y.potentials, work, NULL)
     report.passes = needed
-    if not is_optimal(curve, &x, &y, &plan, work, report):
+    if not is_optimal(job.curve, &x, &y, plan, work, report):
         report.ending, report.residual = UNVERIFIED, NAN
         return
     report.ending = SOLVED

@@ -24,6 +24,7 @@ from bench_ot._support.deadline import BudgetSpent
 from bench_ot._support.pairs import Pairs
 
 KINDS = TransportFormulation, UnbalancedFormulation  # the kinds that the kernels solve
+SHORT_LINE = 10_000  # entries; beyond, the driver sorts a long line's few masses more quickly
 SHORT_LIST = 40_000  # entries; beyond, sweeps of a sparse cost's own pairs beat dense ones
 MEDIUM_BYTES = 3e7  # no medium problem takes more
 ASSIGNED = DenseGeometry, CloudGeometry  # other costs have faster methods, or no dense form
@@ -143,6 +144,8 @@ def entries_of(formulation: Formulation, geometry: Geometry, n: int, k: int) -> 
         return geometry.entries  # unless it is small, the kernel declines unequal masses
     if not is_small(n, k):
         return geometry.entries if is_medium(geometry, n, k) and not formulation.is_exact else None
+    if formulation.is_exact and n * k > SHORT_LINE and geometry.line:
+        return None
     if not formulation.is_exact and n * k > SHORT_LIST and isinstance(geometry, HasSparseRows):
         return None
     return geometry.entries
