@@ -55,7 +55,7 @@ class Measures:
 
     def along(self, line: Sorted) -> SortedMeasures:
         """Its bounds and masses, each measure's places in ascending order, and the permutations."""
-        places = line.restored(line.places)[self.points]
+        places = line.given[self.points]
         return self.bounds, self.masses, *sorting.sort_runs(places, self.bounds, deadline.poll)
 
     def followed_by(self, others: "Measures") -> "Measures":

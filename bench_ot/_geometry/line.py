@@ -41,6 +41,11 @@ class Sorted(NamedTuple):
     def restored(self, values: Floats) -> Floats:
         return values if self.order is None else unpermuted(values, self.order)
 
+    @property
+    def given(self) -> Floats:
+        """The coordinates in the points' own order."""
+        return self.restored(self.places)
+
     def origins(self, ranks: Indices) -> Indices:
         return ranks if self.order is None else self.order[ranks]
 
@@ -64,6 +69,10 @@ class Line(NamedTuple):
 
     def c_transform(self, g: Floats) -> Floats:
         return _c_transform(self, g)
+
+    def pair_costs(self, rows: Indices, columns: Indices) -> Floats:
+        steps = self.x.given.take(rows) - self.y.given.take(columns)
+        return self.unit * np.abs(steps, out=steps) ** self.power
 
     @property
     def range(self) -> tuple[float, float]:

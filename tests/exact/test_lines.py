@@ -114,3 +114,12 @@ def test_the_budget_holds():
     )
     with pytest.warns(bo.ConvergenceWarning):
         assert bo.solve(problem, max_passes=0.01).status == "max_passes"
+
+
+@pytest.mark.parametrize("period", [None, 2.0])
+def test_a_divergence_and_its_gradient(period, only_the_kernel):
+    x, y = np.random.default_rng(0).random((2, 400))
+    found = bo.divergence(None, None, bo.PointCloud(x, y, period=period), eta=0)
+    moves = x - np.sort(y)[x.argsort().argsort()]
+    assert found.value == pytest.approx(np.mean(moves**2))
+    assert found.gradient("x").ravel() == pytest.approx(2 * moves / 400)

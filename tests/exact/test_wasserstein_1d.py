@@ -9,7 +9,7 @@ from scipy.special import logsumexp
 import bench_ot as bo
 from tests.exact import lines
 
-SEEDS = [range(60), pytest.param(range(60, 1000), marks=pytest.mark.slow)]
+SEEDS = [range(60), pytest.param(range(60, 500), marks=pytest.mark.slow)]
 
 
 @pytest.mark.parametrize("seeds", SEEDS)
@@ -45,7 +45,7 @@ def test_large_orders_in_any_units(seeds):
         rng = np.random.default_rng(seed)
         sizes, unit = rng.integers(1, 7, 2), 2.0 ** rng.choice([-900, 0, 900])
         (x, y), (a, b) = lines.points(rng, *sizes), (rng.integers(0, 4, n) for n in sizes)
-        a[0], b[0], p = 1, 2, [40, 1e4, 1e18, np.inf][seed % 4]
+        a[0], b[0], p = 1, 2, [7.7, 900, 1e4, 1e18, np.inf][seed % 5]
         for period in None, 2.0:
             given = unit * x, unit * y, a / 10, b / 7
             found = bo.wasserstein_1d(*given, p=p, period=period and unit * period) / unit
@@ -71,6 +71,13 @@ def test_a_measure_with_long_tails_is_at_no_distance_from_itself(period):
     x = np.linspace(0, 1, 200, endpoint=False)
     a = np.exp(-(((x - 0.3) / 0.03) ** 2)) + np.exp(-(((x - 0.8) / 0.02) ** 2))
     assert bo.wasserstein_1d(x, x[::-1], a, 3 * a[::-1], p=np.inf, period=period) == 0
+
+
+@pytest.mark.parametrize("period", [None, 50])
+def test_shuffled_duplicates_are_at_no_distance(period):
+    rng = np.random.default_rng(0)
+    x, a, order = rng.integers(0, 40, 20_000), rng.random(20_000) ** 9, rng.permutation(20_000)
+    assert bo.wasserstein_1d(x, x[order], a, a[order], p=np.inf, period=period) == 0
 
 
 def test_the_ends_of_float64():

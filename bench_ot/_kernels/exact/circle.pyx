@@ -8,7 +8,7 @@ source and a target end together. Sources are numbered on over the laps before a
 
 from libc.math cimport INFINITY, fabs
 
-from bench_ot._kernels.exact.staircase cimport change, raised
+from bench_ot._kernels.exact.staircase cimport Sum, change, plus, raised, value_of
 
 cdef enum:
     LONG_SEARCH = 32768  # with so many points, each halving looks at the clock
@@ -68,14 +68,13 @@ cdef inline void add_step(const Search* search, Py_ssize_t source, Py_ssize_t j,
 
 
 cdef void accumulate(const Measure* measure, double* levels) noexcept nogil:
-    cdef long double total = 0.0, below = 0.0
+    cdef Sum below = Sum(0.0, 0.0)
     cdef Py_ssize_t i
     for i in range(measure.count):
-        total += measure.masses[i]
-    total = 1 / total
+        below = plus(below, measure.masses[i])
+        levels[i] = value_of(below)
     for i in range(measure.count):
-        below += measure.masses[i]
-        levels[i] = below * total
+        levels[i] /= value_of(below)
 
 
 cdef int call(void* function) except -1 with gil:
@@ -151,24 +150,23 @@ cdef inline double step_at(const Search* search, Py_ssize_t source, Py_ssize_t j
 cdef void close_up(const Search* search, double* least, double* most, double* g) noexcept nogil:
     """At a tie, a step may be anything between two. It stays as near 0 as the others let it."""
     cdef Py_ssize_t _, j, k = search.y.count, heaviest = 0
-    cdef long double total = 0.0, room = 0.0, level = 0.0
+    cdef Sum steps = Sum(0.0, 0.0), room = steps, level = steps
     cdef double step
     for j in range(k):
         least[j] = most[j] = step_at(search, search.last[j], j)
         if search.first[j] < search.last[j]:
             most[j] = step_at(search, search.first[j], j)
         g[j] = min(max(0.0, least[j]), most[j])
-        total += g[j]
+        steps = plus(steps, g[j])
         heaviest = j if search.y.masses[j] > search.y.masses[heaviest] else heaviest
-    cdef const double* limits = least if total > 0 else most
+    cdef const double* limits = least if value_of(steps) > 0 else most
     for j in range(k):
-        room += g[j] - limits[j]
-    cdef double share = min(total / room, 1.0) if room else 0.0
+        room = plus(room, g[j] - limits[j])
+    cdef double share = min(value_of(steps) / value_of(room), 1.0) if room.value else 0.0
     j = heaviest
     for _ in range(k):
         step = g[j] + share * (limits[j] - g[j])
-        g[j] = level
-        level += step
+        g[j], level = value_of(level), plus(level, step)
         j = j + 1 if j + 1 < k else 0
 
 

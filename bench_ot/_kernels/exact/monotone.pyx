@@ -10,14 +10,17 @@ cimport cython
 from libc.math cimport INFINITY, fabs, frexp, pow
 from libc.string cimport memcpy
 
+from bench_ot._kernels.core.simd cimport BLOCK, active
 from bench_ot._kernels.exact.circle cimport Cut, find_cut
 from bench_ot._kernels.exact.staircase cimport (
-    MOST_FACTORS, ROUNDOFF, ROUNDOFF_SHARE, fill_plan, fill_potentials, raised,
+    ROUNDOFF, ROUNDOFF_SHARE, Sum, fill_plan, fill_potentials, is_multiplied, plus, raised,
+    value_of,
 )
 
 cdef enum:
     POINTS_BETWEEN_CHECKS = 65536
     SUMMED_IN_TURN = 128
+    MOST_VECTOR_POWER = 1000
 
 cdef double LEAST_COST = 1e-100
 
@@ -95,10 +98,15 @@ cdef class Samples:
         cdef const double* weights = &self.weights[self.weight_rows[pair], 0]
         cdef const Py_ssize_t* order = &self.order[self.rows[pair], 0]
         cdef double mass, factor = total / self.totals[self.weight_rows[pair]]
+        cdef Sum pile = Sum(0.0, 0.0)
         for i in range(n):
             mass = factor * weights[order[i]]
-            work[count], work[n + count] = mass, places[i]
-            if mass:
+            # Duplicates are joined, or a light one would keep rounding from being taken for a tie.
+            if count and places[i] == work[n + count - 1]:
+                pile = plus(pile, mass)
+                work[count - 1] = value_of(pile)
+            elif mass:
+                work[count], work[n + count], pile = mass, places[i], Sum(mass, 0.0)
                 count += 1
         return Measure(count, work + n, work)
 
@@ -118,10 +126,10 @@ cdef double total_cost(const double* lengths, const double* masses, Py_ssize_t c
 
 cdef double power_mean(double* lengths, const double* masses, Py_ssize_t count, double total,
                        double power) noexcept nogil:
-    """If the powers leave float64's range, it works in units of the longest."""
+    """Unless the powers are quick and stay within range, it works in units of the longest."""
     cdef Py_ssize_t e
     cdef double longest = 0.0, cost
-    if power <= MOST_FACTORS:
+    if is_multiplied(power):
         cost = total_cost(lengths, masses, count, power)
         if LEAST_COST < cost < 1 / LEAST_COST:
             return pow(cost / total, 1 / power)
@@ -131,7 +139,12 @@ cdef double power_mean(double* lengths, const double* masses, Py_ssize_t count, 
         return longest
     for e in range(count):
         lengths[e] /= longest
-    return longest * pow(total_cost(lengths, masses, count, power) / total, 1 / power)
+    cdef Py_ssize_t done = count - count % BLOCK if power <= MOST_VECTOR_POWER else 0
+    if done:
+        active().raise_costs(lengths, done, power)
+    for e in range(done, count):
+        lengths[e] = raised(lengths[e], power)
+    return longest * pow(total_cost(lengths, masses, count, 1) / total, 1 / power)
 
 
 cdef double distance(Samples sources, Samples targets, Py_ssize_t pair, double power, double period,

@@ -9,7 +9,7 @@ import numpy as np
 cimport cython
 from libc.math cimport INFINITY, fabs
 
-from bench_ot._kernels.exact.staircase cimport ROUNDOFF, ROUNDOFF_SHARE, change
+from bench_ot._kernels.exact.staircase cimport ROUNDOFF, ROUNDOFF_SHARE, Sum, change, plus, value_of
 
 cdef enum:
     STEPS_BETWEEN_CHECKS = 262144
@@ -20,13 +20,17 @@ cdef double LIGHT = 2 * ROUNDOFF
 cdef struct Input:
     Py_ssize_t point, previous, last  # where it is, where it was at the level before, and its end
     double weight, roundoff
-    long double level  # at which its point is used up, counted from the start of the column
+    Sum level  # at which its point is used up, counted from the start of the column
 
 cdef struct Node:
     # Of a tournament tree over the inputs. Its sums are made afresh, so no error builds up.
     double level  # the least
     double rise  # in the weighted cost, from the column to the next
     Py_ssize_t input  # whose level that is
+
+
+cdef inline Sum minus(Sum level, Sum other) noexcept nogil:
+    return plus(Sum(level.value, level.lost - other.lost), -other.value)
 
 
 cdef inline Node combined(Node one, Node other) noexcept nogil:
@@ -59,15 +63,14 @@ cdef class Merge:
     def __init__(self, const Py_ssize_t[::1] bounds, x, masses, const double[::1] weights, y,
                  double power):
         self.x, self.masses, self.y, self.power, self.m = x, masses, y, power, len(weights)
-        cdef long double[::1] memory = np.empty(
-            self.m * (sizeof(Input) + 2 * sizeof(Node)) // sizeof(long double) + 1, np.longdouble)
+        cdef char[::1] memory = np.empty(self.m * (sizeof(Input) + 2 * sizeof(Node)), np.byte)
         self.memory, self.inputs = memory, <Input*>&memory[0]
         self.tree, self.moved = <Node*>(self.inputs + self.m), np.empty(self.m, np.intp)
         self.least, self.most = np.empty((2, len(y), self.m))
         cdef Py_ssize_t a
         for a in range(self.m):
             self.inputs[a] = Input(bounds[a], -1, bounds[a + 1] - 1, weights[a], ROUNDOFF,
-                                   self.masses[bounds[a]])
+                                   Sum(self.masses[bounds[a]], 0.0))
 
     cdef inline double step_of(self, Py_ssize_t point) noexcept nogil:
         """It is inf before an input's first point."""
@@ -79,7 +82,7 @@ cdef class Merge:
         cdef const Input* each = &self.inputs[a]
         cdef bint is_last_column = self.column + 1 == self.y.shape[0]
         self.tree[self.m + a] = Node(
-            <double>each.level if each.point < each.last else INFINITY,
+            value_of(each.level) if each.point < each.last else INFINITY,
             INFINITY if is_last_column else each.weight * self.step_of(each.point), a)
 
     cdef void build_tree(self) noexcept nogil:
@@ -92,13 +95,16 @@ cdef class Merge:
     cdef void leave_column(self, bint is_used_up) noexcept nogil:
         cdef Py_ssize_t a
         cdef const Input* each
+        cdef double step
         for a in range(self.m):
             each = &self.inputs[a]
-            self.least[self.column, a] = -INFINITY if is_used_up else self.step_of(each.point)
-            self.most[self.column, a] = self.step_of(each.point if is_used_up else each.previous)
+            step = self.step_of(each.point)
+            self.least[self.column, a] = -INFINITY if is_used_up else step
+            self.most[self.column, a] = (
+                step if each.previous == each.point else self.step_of(each.previous))
         self.column += 1
 
-    cdef Py_ssize_t move_on(self, long double level) noexcept nogil:
+    cdef Py_ssize_t move_on(self, Sum level) noexcept nogil:
         """Moves the inputs whose points end at this level but for rounding, and counts them."""
         cdef Py_ssize_t a, count = 0
         cdef Input* each
@@ -106,11 +112,12 @@ cdef class Merge:
         while self.tree[1].level < INFINITY:
             a = self.tree[1].input
             each = &self.inputs[a]
-            apart = fabs(<double>(each.level - level))
+            apart = fabs(value_of(minus(each.level, level)))
             if count and not apart < min(ROUNDOFF_SHARE * self.masses[each.point], each.roundoff):
                 break
             each.roundoff, each.point = each.roundoff - apart, each.point + 1
-            each.level, self.moved[count], count = level + self.masses[each.point], a, count + 1
+            each.level = plus(level, self.masses[each.point])
+            self.moved[count], count = a, count + 1
             self.set_leaf(a)
             if self.masses[each.point] < LIGHT:  # it waits, or it would move again with the others
                 self.tree[self.m + a].level = INFINITY
@@ -126,7 +133,7 @@ cdef class Merge:
         """The columns' masses. Their total is 1 but for rounding."""
         result = np.zeros(len(self.y))
         cdef double[::1] q = result
-        cdef long double level = 0.0
+        cdef Sum level
         cdef Py_ssize_t a, e, count, steps = 0
         cdef Input* each
         self.build_tree()
@@ -134,16 +141,16 @@ cdef class Merge:
         for a in range(self.m):
             self.inputs[a].previous = self.inputs[a].point
         while self.tree[1].level < INFINITY:
-            level = max(level, self.inputs[self.tree[1].input].level)
+            level = self.inputs[self.tree[1].input].level
             count = self.move_on(level)
             if self.tree[1].rise <= 0:
                 # Levels start afresh, so that a light column keeps its digits.
                 for a in range(self.m):
                     each = &self.inputs[a]
-                    each.level -= level
+                    each.level = minus(each.level, level)
                     if each.previous < each.point:
-                        each.level = self.masses[each.point]
-                q[self.column], level, steps = level, 0.0, steps + self.m
+                        each.level = Sum(self.masses[each.point], 0.0)
+                q[self.column], steps = max(value_of(level), 0.0), steps + self.m
                 self.find_column()
             for e in range(count):
                 a = self.moved[e]
@@ -156,7 +163,7 @@ cdef class Merge:
                 steps = 0
                 check_stop()
         for a in range(self.m):
-            q[self.column] = max(q[self.column], self.inputs[a].level)
+            q[self.column] = max(q[self.column], value_of(self.inputs[a].level))
         while self.column + 1 < self.y.shape[0]:
             self.leave_column(True)
         return result

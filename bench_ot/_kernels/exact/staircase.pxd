@@ -8,6 +8,9 @@ cdef extern from *:
 cdef enum:
     MOST_FACTORS = 16  # up to this power, multiplying is quicker than `pow`
 
+cdef struct Sum:
+    double value, lost  # the second is what rounding has taken from the first
+
 cdef struct Measure:
     Py_ssize_t count
     const double* places  # ascending
@@ -21,12 +24,26 @@ cdef struct Plan:
     double* masses
 
 
+cdef inline Sum plus(Sum total, double term) noexcept nogil:
+    """Knuth's two-sum."""
+    cdef double rounded = total.value + term, added = rounded - total.value
+    return Sum(rounded, total.lost + ((total.value - (rounded - added)) + (term - added)))
+
+
+cdef inline double value_of(Sum total) noexcept nogil:
+    return total.value + total.lost
+
+
+cdef inline bint is_multiplied(double power) noexcept nogil:
+    return power <= MOST_FACTORS and 2 * power == <int>(2 * power)
+
+
 cdef inline double raised(double length, double power) noexcept nogil:
     if power == 1:
         return length
     if power == 2:
         return length * length
-    if power > MOST_FACTORS or 2 * power != <int>(2 * power):
+    if not is_multiplied(power):
         return pow(length, power)
     cdef double result = length if power == <int>power else length * sqrt(length)
     cdef int _

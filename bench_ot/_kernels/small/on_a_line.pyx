@@ -9,7 +9,7 @@ from libc.string cimport memset
 from bench_ot._kernels.core.simd cimport BLOCK
 from bench_ot._kernels.exact.envelope cimport Line, fill_minima
 from bench_ot._kernels.exact.monotone cimport WORK, couple, length
-from bench_ot._kernels.exact.staircase cimport Measure, Plan, raised
+from bench_ot._kernels.exact.staircase cimport Measure, Plan, Sum, plus, raised, value_of
 from bench_ot._kernels.small.packed cimport (
     DECLINED, OUT_OF_PASSES, ROUNDING, SOLVED, UNVERIFIED, Curve, Side, Sorted, reserve, take,
 )
@@ -26,9 +26,6 @@ cdef struct Support:
     Measure measure
     Py_ssize_t* origins  # each point's place in its side
     double* potentials
-
-cdef struct Sum:
-    double value, lost
 
 cdef struct Totals:
     Sum dual
@@ -49,12 +46,6 @@ cdef Support support_of(const Side* side, Sorted points, Arena* arena) noexcept 
     return Support(Measure(count, places, masses), origins, take(arena, side.count))
 
 
-cdef inline void add(Sum* total, double term) noexcept nogil:
-    """By Knuth's two-sum, since a heavy point has many entries and a dual's terms cancel."""
-    cdef double rounded = total.value + term, added = rounded - total.value
-    total[0] = Sum(rounded, total.lost + ((total.value - (rounded - added)) + (term - added)))
-
-
 cdef void add_side(const Support* side, const Sum* sums, Totals* out) noexcept nogil:
     cdef Py_ssize_t i
     cdef Totals totals = out[0]
@@ -62,7 +53,7 @@ cdef void add_side(const Support* side, const Sum* sums, Totals* out) noexcept n
     for i in range(side.measure.count):
         mass = side.measure.masses[i]
         excess = fabs((sums[i].value - mass) + sums[i].lost)
-        add(&totals.dual, mass * side.potentials[i])
+        totals.dual = plus(totals.dual, mass * side.potentials[i])
         totals.residual += excess
         totals.error += (excess + 2 * ROUNDING * mass) * fabs(side.potentials[i])
         totals.is_delivered &= excess <= OWN_ROUNDING * mass
@@ -79,11 +70,10 @@ cdef bint is_optimal(Curve curve, Support* x, Support* y, Plan plan, double* wor
     memset(sums, 0, (n + k) * sizeof(Sum))
     for e in range(plan.count):
         i, j = plan.rows[e], plan.columns[e]
-        add(&sums[i], plan.masses[e])
-        add(&sums[n + j], plan.masses[e])
-        add(&total, plan.masses[e] * (curve.unit * raised(
+        sums[i], sums[n + j] = plus(sums[i], plan.masses[e]), plus(sums[n + j], plan.masses[e])
+        total = plus(total, plan.masses[e] * (curve.unit * raised(
             length(x.measure.places[i], y.measure.places[j], curve.period), curve.power)))
-    cdef double cost = total.value + total.lost
+    cdef double cost = value_of(total)
     cdef double* values = work + 2 * (n + k)
     for j in range(k):  # no cost is negative, so potentials of 0 prove a plan that costs nothing
         y.potentials[j] = curve.unit * y.potentials[j] if cost else 0.0
@@ -92,7 +82,7 @@ cdef bint is_optimal(Curve curve, Support* x, Support* y, Plan plan, double* wor
     fill_minima(&line, curve.power, curve.period, x.measure.places, n, x.potentials, values + k)
     add_side(x, sums, &totals)
     add_side(y, sums + n, &totals)
-    cdef double dual = totals.dual.value + totals.dual.lost
+    cdef double dual = value_of(totals.dual)
     report.residual, report.objective, report.transport_cost = totals.residual, dual, cost
     cdef double gap = fabs(cost - dual) + SAFETY * (totals.error + 4 * ROUNDING * cost)
     return totals.is_delivered and totals.residual <= FEASIBLE and gap <= SHARP * cost

@@ -15,6 +15,7 @@ from bench_ot._support.pairs import Pairs
 
 def _with_mass(line: Line, masses: Floats) -> tuple[Indices, Floats, Floats]:
     """An input's rows that have mass, in ascending order, with their places and masses."""
+    deadline.poll()
     masses = line.x.arranged(masses)
     ranks = masses.nonzero()[0]
     return line.x.origins(ranks), line.x.places[ranks], masses[ranks]
@@ -39,7 +40,6 @@ def _on_a_free_support(task: Task, lines: list[Line], shares: Floats) -> Iterate
     """The problem's own support is the best, and is sorted. Only the transports are left."""
     y, potentials, plans = lines[0].y.places, [], []
     for rows, x, masses in map(_with_mass, lines, task.mu):
-        deadline.poll()
         i, j, moved, g = monotone.optimum(x, masses, y, shares, 2.0, math.inf, deadline.poll)
         potentials.append(shaved(g, shares))
         plans.append(Pairs(rows[i], j, moved))
