@@ -111,6 +111,8 @@ class GridGeometry(HasRows, OnGrid):
 
     def pair_costs(self, index: int, rows: Indices, columns: Indices) -> Floats:
         """Counts steps as integers, because differences of coordinates would be rounded."""
+        if line := self.line:
+            return line.pair_costs(rows, columns)
         starts = self._axis_indices(self.row_points.narrowed(rows))
         ends = self._axis_indices(self.column_points.narrowed(columns))
         return self._cost_of([1.0 * (x - y) for x, y in zip(starts, ends, strict=True)])
