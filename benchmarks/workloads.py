@@ -101,6 +101,25 @@ def _divergence(size: int, dimension: int) -> Callable[..., Any]:
     return _strictly(lambda **options: diverge(**options).gradient("x"))
 
 
+def spectra(count: int, bins: int) -> Any:
+    """Each has six peaks over a little noise."""
+    rng, x = np.random.default_rng(3), np.linspace(0, 1, bins)
+    heights, centres, widths = rng.random((3, count, 6, 1))
+    peaks = heights * np.exp(-np.square((x - centres) / (0.005 + 0.05 * widths)))
+    return peaks.sum(axis=1) + 1e-3 * rng.random((count, bins))
+
+
+def _wasserstein_1d(count: int, size: int) -> Call:
+    given = np.random.default_rng(3).random((4, count, size))
+    return partial(function("wasserstein_1d"), *given, p=2)
+
+
+def _line_barycenter(count: int, bins: int) -> Call:
+    function("wasserstein_1d")  # a commit without it would take hours
+    problem = bo.Barycenter(spectra(count, bins), bo.Grid(bins), eta=0)
+    return lambda: converged(bo.solve(problem, threads=1))
+
+
 def _on_a_function(size: int, **limits: str) -> Call:
     """The problem is stated in the call, since that is when the function is first evaluated."""
     given = made("clouds", size=size, seed=3).cost
@@ -171,6 +190,8 @@ KERNELS: dict[str, Workload] = {
     "assignment, large": partial(_assignments, 1500, 2),
     "exact, on images": partial(_solving, "squares:size=96,eta=0,metric=sqeuclidean", "exact"),
     "exact, on a circle": partial(_solving, "clouds:size=20000,eta=0,dimension=1,period=0.5"),
+    "distances on a line": partial(_wasserstein_1d, 500, 1000),
+    "exact barycenter on a line": partial(_line_barycenter, 20, 10_000),
     "small kernel": partial(_solve_many, 2e-4, 100, 100),
     "small kernel, exact": partial(_solve_many, 0.0, 30, 200),
 }
@@ -187,6 +208,7 @@ CALLS: dict[str, Workload] = {
     "Python around a Sinkhorn step": Passes("clouds:size=8,eta=1e-4", "sinkhorn", 500),
     "Python around an IBP step": Passes("gaussians:size=8,eta=1e-4", "ibp", 500),
     "Python around a small solve": partial(_solving, "clouds:size=8,eta=0.02", times=300),
+    "solve, on a line": partial(_solving, "clouds:size=1000,eta=0,dimension=1", times=200),
     "solve_many": partial(_solve_many, 0.02, 1000, 30),
     "auto, on small images": partial(_solving, "shapes:size=16", times=5),
     "auto, on images": partial(_solving, "shapes:size=96,eta=5e-4"),

@@ -7,7 +7,7 @@ measured again. Each table needs a pair of marker comments on the page.
 from functools import partial
 
 import bench_ot as bo
-from benchmarks.speed import assignment, inputs, ours, peers, plugins, yardsticks
+from benchmarks.speed import assignment, inputs, lines, ours, peers, plugins, yardsticks
 from benchmarks.speed.free_support import Race
 from benchmarks.speed.inputs import Digits, Divergence, ImagePair, clouds, each, family, one, stack
 from benchmarks.speed.ours import on, solver, two_at_once
@@ -459,6 +459,7 @@ TABLES = {
     "exact": Table(EXACT),
     "large-exact": Table(LARGE_EXACT, shows_memory=True),
     "assignment": Table(assignment.ROWS),
+    "lines": Table(lines.ROWS),
     "batches": Table(BATCHES),
     "batch-threads": Table(BATCH_THREADS, cores=2),
     "gradients": Table(GRADIENTS),

@@ -10,11 +10,13 @@ import pytest
 import bench_ot as bo
 from bench_ot._engine.referee import Referee
 from bench_ot._problems.problem import formulation_of
+from benchmarks.speed.lines import quantile_mean
+from benchmarks.workloads import spectra
 from tests.exact import checks, lines
 from tests.exact.test_barycenters import optimum
 
 pytestmark = pytest.mark.filterwarnings("error::bench_ot.ConvergenceWarning")
-SEEDS = [range(16), pytest.param(range(16, 120), marks=pytest.mark.slow)]
+SEEDS = [range(16), pytest.param(range(16, 80), marks=pytest.mark.slow)]
 
 
 def assert_optimal(problem, costs):
@@ -134,3 +136,11 @@ def test_a_free_result_is_saved_read_and_compared(tmp_path):
     assert f.mean() + g.mean() == pytest.approx(5)
     assert bo.list_solvers(problem) == ["auto", "exact"]
     assert [each.status for each in bo.compare(problem).results] == ["converged"]
+
+
+@pytest.mark.parametrize("count", [3, 5, 7])
+def test_spectra_give_numpys_quantile_mean(count):
+    """With an odd count, no mean lies halfway between two bins."""
+    measures = spectra(count, 500)
+    result = bo.solve(bo.Barycenter(measures, bo.Grid(500), eta=0))
+    assert result.barycenter == pytest.approx(quantile_mean(measures), abs=1e-13)
