@@ -110,6 +110,8 @@ def test_clouds_agree_with_pot_in_a_batch_and_alone(dimension, no_simplex):
         ]
         found = [result.transport_cost for result in bo.solve_many(problems)]
         assert found == pytest.approx(right, rel=1e-11)
+        matrix = bo.distances([clouds[0]], "sqeuclidean", others=list(clouds[1:]), eta=0)
+        assert matrix[0] == pytest.approx(right, rel=1e-11)
         assert bo.solve(problems[0], "exact").transport_cost == pytest.approx(right[0], rel=1e-11)
 
 
@@ -163,6 +165,7 @@ def test_a_budget_is_kept_and_the_bounds_hold(n):
         result = bo.solve(problem, max_passes=passes)
         assert result.status == "max_passes" and (result.passes or 0) <= passes
         assert result.objective <= optimum <= result.transport_cost
+    assert result.passes > 6
 
 
 @pytest.mark.filterwarnings("ignore::bench_ot.ConvergenceWarning")
@@ -204,3 +207,12 @@ def test_huge_costs_among_forbidden_pairs_are_not_taken_for_offsets(huge, either
     cost = np.array([[0.3, huge, np.inf], [np.inf, 0.4, huge], [np.inf, np.inf, 0.7]])
     assert_as_scipy(result := solved(cost), cost)
     assert result.gap < 1e-14
+
+
+def test_a_batch_of_losses_has_permutations_as_its_gradients():
+    costs = np.random.default_rng(9).random((2, 400, 400))
+    torch = pytest.importorskip("torch")
+    given = torch.tensor(costs, requires_grad=True)
+    pytest.importorskip("bench_ot.torch").transport_loss(given, eta=0).sum().backward()
+    for cost, plan in zip(costs, given.grad.numpy(), strict=True):
+        assert np.array_equal(plan.nonzero(), linear_sum_assignment(cost))

@@ -18,7 +18,7 @@ from bench_ot._kernels.small.packed import Entries
 from bench_ot._support.arrays import ROUNDING, Floats, Indices, Mask, frozen, reject
 
 CACHED_ENTRIES = 2**15
-CHUNK_ENTRIES = 2**20
+CHUNK_ENTRIES = 2**18  # a converted chunk is inspected while it is in the cache
 
 Extremes = tuple[float, float, float]  # the least, the largest and the largest finite cost
 

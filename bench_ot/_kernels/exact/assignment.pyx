@@ -150,11 +150,12 @@ cdef void start_phase(Matching* m, double epsilon) noexcept nogil:
 cdef void reduce_costs(Matching* m) noexcept nogil:
     """Starts from each row's least cost, and each column's above those."""
     cdef double* g = m.columns.g
-    cdef double size = 0.0
+    cdef double least, size = 0.0
     cdef Py_ssize_t i
     fill(g, m.columns.padded, INFINITY)
     for i in range(m.n):
-        m.rows[i] = Row(m.ops.reduce_row(costs_of(m, i), m.columns.padded, g), 0.0, 0.0, 0.0, -1, -1)
+        least = m.ops.reduce_row(costs_of(m, i), m.columns.padded, g)
+        m.rows[i] = Row(least, 0.0, 0.0, 0.0, -1, -1)
     for i in range(m.n):
         size += fabs(m.rows[i].f) + g[i]
     for i in range(m.n, m.columns.padded):
