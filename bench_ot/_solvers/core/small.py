@@ -140,10 +140,12 @@ def entries_of(formulation: Formulation, geometry: Geometry, n: int, k: int) -> 
     """The geometry's entries, if a kernel takes the problem when n rows and k columns have mass."""
     if type(formulation) not in KINDS:
         return None
-    if formulation.is_exact and isinstance(geometry, ASSIGNED) and may_be_assigned(n, k):
-        return geometry.entries  # unless it is small, the kernel declines unequal masses
     if not is_small(n, k):
-        return geometry.entries if is_medium(geometry, n, k) and not formulation.is_exact else None
+        if formulation.is_exact:  # the kernel declines it unless its masses are equal
+            is_taken = may_be_assigned(n, k) and isinstance(geometry, ASSIGNED)
+        else:
+            is_taken = is_medium(geometry, n, k)
+        return geometry.entries if is_taken else None
     if formulation.is_exact and n * k > SHORT_LINE and geometry.line:
         return None
     if not formulation.is_exact and n * k > SHORT_LIST and isinstance(geometry, HasSparseRows):
