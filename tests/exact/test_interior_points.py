@@ -23,6 +23,7 @@ def slow(values):
 @pytest.fixture
 def at_any_size(monkeypatch):
     monkeypatch.setattr(method, "FEWEST_CONSTRAINTS", 0)
+    monkeypatch.setattr(method, "FEWEST_EACH", 0)
     monkeypatch.setattr(method, "FIRST_FLOPS", method.MOST_FLOPS)
 
 
@@ -187,7 +188,7 @@ def test_a_gap_ends_the_steps_early(alone, calls):
 
 @pytest.mark.slow
 def test_large_images_take_one_round_and_each_plan_is_pots(without_highs, calls):
-    problem, taken = images(shape=(24, 24), weights=[1, 2, 3, 4]), calls("_step")
+    problem, taken = images(shape=(25, 25), weights=[1, 2, 3, 4]), calls("_step")
     result, cost = bo.solve(problem), oracles.matrices(problem)[0]
     nu = result.barycenter.ravel()
     costs = [oracles.ot.emd2(mu.ravel(), nu, cost / cost.max()) for mu in problem.measures]

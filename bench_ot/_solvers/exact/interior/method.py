@@ -22,7 +22,9 @@ from bench_ot._support import memory
 from bench_ot._support.arrays import Floats, Indices, Mask
 from bench_ot._support.pairs import Pairs
 
-FEWEST_CONSTRAINTS = 4000  # HiGHS solves fewer in about the time that it takes to import LAPACK
+# HiGHS solves fewer in about the time that it takes to import LAPACK. One input's do not count.
+FEWEST_CONSTRAINTS = 3500
+FEWEST_EACH = 64  # with fewer for each input, pricing the inputs one by one takes too long
 LIGHTEST_INPUT = 1e-6  # relative to the heaviest
 NEGLIGIBLE = 1e-13  # points that together have less mass are left out
 CANDIDATES, PRICED = 8, 6  # pairs for each point at the start, and for a violated column
@@ -47,9 +49,10 @@ class Unsuitable(Exception):
 
 def is_suitable(task: Task) -> bool:
     rows = np.count_nonzero(task.mu, axis=1)
+    each = rows.mean() + min(rows.max(), task.k)
     return bool(
-        task.m > 1
-        and rows.sum() + task.m * min(rows.max(), task.k) >= FEWEST_CONSTRAINTS
+        (task.m - 1) * each > FEWEST_CONSTRAINTS
+        and each >= FEWEST_EACH
         and task.weights.min() >= LIGHTEST_INPUT * task.weights.max()
         and not task.geometry.forbids
     )
