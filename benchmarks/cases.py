@@ -89,6 +89,7 @@ HARDER = [
     "exact on clouds:size=500,eta=0,dimension=1,power=0.25",
     "exact on sparse-costs:size=1000,eta=0",
     "exact on shapes:size=10,eta=0",
+    "exact on shapes:size=56,eta=0",
 ]
 HARDER_EPSILON = 1e-4
 # Older commits time each run of a comparison once anyway.
