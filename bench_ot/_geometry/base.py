@@ -11,6 +11,7 @@ from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from bench_ot._geometry.line import Circle, Line
 from bench_ot._geometry.meter import Meter
@@ -41,6 +42,23 @@ class Cheapest(NamedTuple):
 
     minima: Floats  # each row's least C_ij - g_j
     pairs: Pairs  # the values are their costs, and a pair may be listed twice
+
+
+class Shortlists(NamedTuple):
+    """Equally many columns of least C_ij - g_j for each row, from the least up. Some may repeat."""
+
+    reduced: Floats
+    columns: NDArray[np.intc]
+
+    @property
+    def minima(self) -> Floats:
+        return np.ascontiguousarray(self.reduced[:, 0])
+
+    def pairs(self) -> Pairs:
+        n, count = self.columns.shape
+        return Pairs(
+            np.arange(n).repeat(count), self.columns.ravel().astype(np.intp), self.reduced.ravel()
+        )
 
 
 class SweepWork(NamedTuple):

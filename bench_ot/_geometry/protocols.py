@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from bench_ot._geometry.base import Cheapest, Geometry, OperatorFactory
+from bench_ot._geometry.base import Cheapest, Geometry, OperatorFactory, Shortlists
 from bench_ot._geometry.chosen_metric import AnyMetric
 from bench_ot._geometry.clouds.cells import MOST_CELLS, CellPair, Cells
 from bench_ot._geometry.grids.selection import Selection
@@ -54,6 +54,16 @@ class HasRows(Geometry):
     def cheapest(self, index: int, g: Floats, count: int, threads: int) -> Cheapest:
         pricing = Pricing(self.rows, index, g, count, threads).run(deadline.poll)
         return Cheapest(pricing.minima, Pairs(*pricing.pairs()))
+
+    def shortlists(self, g: Floats, count: int, threads: int) -> Shortlists:
+        """Finds each row's `count` best columns. It must be a single cost that forbids nothing."""
+        count = min(count, len(g))
+        columns = Pricing(self.rows, 0, g, count, threads).run(deadline.poll).shortlists()
+        i, j, _ = Shortlists(np.empty(0), columns).pairs()
+        reduced = (self.pair_costs(0, i, j) - g[j]).reshape(columns.shape)
+        reduced[:, 1:][columns[:, 1:] == columns[:, :1]] = np.inf
+        best = np.argsort(reduced)[:, :count]
+        return Shortlists(*(np.take_along_axis(each, best, 1) for each in (reduced, columns)))
 
 
 class HasSparseRows(HasRows):

@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from bench_ot._geometry.base import Geometry, OperatorFactory
+from bench_ot._geometry.base import Cheapest, Geometry, OperatorFactory, Shortlists
 from bench_ot._geometry.clouds import points
 from bench_ot._geometry.clouds.distant_clouds import CloudPair
 from bench_ot._geometry.clouds.lattice import TargetBox, is_connected
 from bench_ot._geometry.clouds.points import checked_points
+from bench_ot._geometry.clouds.tree_search import OrderedCloud, TreeSearch
 from bench_ot._geometry.distances import Periodic
 from bench_ot._geometry.line import LONG_LINE, Circle, Line, Sorted, in_order
 from bench_ot._geometry.matrices.dense import DenseGeometry
@@ -20,14 +21,16 @@ from bench_ot._geometry.protocols import Coarsenable, CoarseSpace, Embedded, Has
 from bench_ot._kernels.core.reader import Reader
 from bench_ot._kernels.core.rows import Rows
 from bench_ot._kernels.small.packed import Entries
-from bench_ot._support import deadline, memory
+from bench_ot._support import memory
 from bench_ot._support.arrays import Floats, Indices, Mask, frozen
+from bench_ot._support.pairs import Pairs
 
 STORED_ENTRIES = 20_000_000  # 170 MB; the rest of a larger kernel is recomputed at each sweep
 FEW_AXES = 3  # in more dimensions, entries are so slow to compute that all that fit are stored
 SORTED_FROM = 256  # columns are reordered from this many on, or from this squared in entries
 COARSENED_FROM = 150_000  # with fewer entries, a sweep is faster than a coarse correction
 LARGE = 2_000_000  # with fewer entries, nothing is faster than visiting every pair
+SEARCHED_FROM = 1_000_000  # the same, if only each row's best pairs are wanted
 # From this many dimensions on, a matrix up to that many times the size of the points is stored.
 KEPT_FROM, KEPT_SIZE = 12, 4
 KEPT_SHARE = 0.16  # of the limit on memory; building the matrix takes as much again
@@ -48,6 +51,8 @@ class CloudGeometry(HasRows, HasCells, Embedded, Coarsenable):
         self.coarsens = self._norm.is_squared_euclidean and self.dimension <= FEW_AXES
         self._is_large = len(x) * len(y) >= LARGE
         self.suits_gauss_transform = self.coarsens and self._is_large
+        is_low = 1 < self.dimension <= FEW_AXES
+        self.suits_trees = is_low and self._norm.is_convex and len(x) * len(y) >= SEARCHED_FROM
 
     @property
     def sources(self) -> Floats:
@@ -134,8 +139,8 @@ class CloudGeometry(HasRows, HasCells, Embedded, Coarsenable):
     def range(self) -> tuple[float, float]:
         if self.line:
             return self.line.range
-        suits_trees = self._is_large and self.dimension <= 2 * FEW_AXES
-        if suits_trees and (found := points.extreme_costs(self._x, self._y, self._norm)):
+        has_boxes = self._is_large and self.dimension <= 2 * FEW_AXES
+        if has_boxes and (found := points.extreme_costs(self._x, self._y, self._norm)):
             return found
         if self.dimension <= FEW_AXES or self.keeps_matrix or self._costs is not None:
             return super().range
@@ -189,13 +194,30 @@ class CloudGeometry(HasRows, HasCells, Embedded, Coarsenable):
     def mean_costs(self, index: int, v: Floats, eta: float, operators: OperatorFactory) -> Floats:
         return operators(self).row_means(v, None, eta)[1][:, 0]
 
+    @cached_property
+    def _tree(self) -> TreeSearch:
+        return TreeSearch(OrderedCloud.of(self._x), OrderedCloud.of(self._y), self._norm)
+
+    def shortlists(self, g: Floats, count: int, threads: int) -> Shortlists:
+        if not self.suits_trees:
+            return super().shortlists(g, count, threads)
+        return self._tree.shortlists(g, count, threads)
+
     def c_transform(self, g: Floats) -> Floats:
-        if self.line or not (self.suits_gauss_transform and self.shape[1] >= points.PRUNED_FROM):
+        if not self.suits_trees:
             return super().c_transform(g)
-        ordered, rows, columns = self.in_tree_order
-        minima, reader = np.empty((len(g), len(rows))), Reader(ordered.rows, 0, 1)
-        minima[:, rows] = [reader.minima(potential[columns], deadline.poll) for potential in g]
-        return minima
+        return np.array([self._tree.shortlists(potential, 1, 1).minima for potential in g])
+
+    def cheapest(self, index: int, g: Floats, count: int, threads: int) -> Cheapest:
+        if not self.suits_trees:
+            return super().cheapest(index, g, count, threads)
+        by_rows = self._tree.shortlists(g, count, threads)
+        minima = by_rows.minima
+        by_columns = self._tree.transposed().shortlists(minima, 1, threads).pairs().transposed()
+        i, j, reduced = Pairs.joined([by_rows.pairs(), by_columns])
+        if not np.isfinite(g).all():
+            i, j, _ = Pairs(i, j, reduced).where(reduced < np.inf)
+        return Cheapest(minima, Pairs(i, j, self.pair_costs(0, i, j)))
 
     @cached_property
     def _target_box(self) -> TargetBox:
@@ -229,6 +251,8 @@ class CloudGeometry(HasRows, HasCells, Embedded, Coarsenable):
         return CloudGeometry(rest.x[0], rest.y, self._norm), rest.offsets
 
     def exact_row_order(self, rows: Indices) -> Indices:
+        if self.suits_trees:
+            return rows[points.in_tree_order(self._x.take(rows, axis=0))]
         is_long_line = self._x.shape[1] == 1 and len(rows) >= LONG_LINE
         return in_order(self._x[:, 0], rows) if is_long_line else rows
 

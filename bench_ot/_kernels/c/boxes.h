@@ -12,18 +12,29 @@ typedef struct {
     double top;
 } Search;
 
-/* Bounds the exponents in the BLOCK children of a box. A NaN, from overflow, means no bound. */
+/* Twice the steps from some boxes' origins to their low and high edges, widened for rounding. */
+INLINE void reaches(const double *axis, int p, vec *down, vec *up) {
+    *down = 2.0 * (PART(axis, p) - PART(axis + 2 * BLOCK, p));
+    *up = 2.0 * (PART(axis + BLOCK, p) - PART(axis + 2 * BLOCK, p));
+    *down -= 4e-15 * vabs(*down), *up += 4e-15 * vabs(*up);
+}
+
+/* Bounds what a move along one axis adds to a `top`, times eta. A NaN means no bound. */
+INLINE vec axis_gain(vec move, vec down, vec up) {
+    return vmax(move * down, move * up) - (1.0 - 4e-15) * move * move;
+}
+
+/* Bounds the exponents in the BLOCK children of a box. */
 INLINE void box_bounds(const Search *search, int level, ptrdiff_t parent, double *bounds) {
     const BoxTree *tree = search->tree;
     const double *boxes = tree->boxes[level] + parent * (1 + 3 * tree->dimension) * BLOCK;
     EACH_PART(p) {
         vec gain = splat(0.0);
         for (int d = 0; d < tree->dimension; d++) {
-            const double *axis = boxes + (1 + 3 * d) * BLOCK, x = search->point[d];
-            const vec origin = PART(axis + 2 * BLOCK, p), move = x - origin;
-            const vec edge = choose(above(move, splat(0.0)), PART(axis + BLOCK, p), PART(axis, p));
-            const vec slack = 4e-15 * vabs(move) * (vabs(edge - x) + vabs(edge - origin));
-            gain += move * ((edge - x) + (edge - origin)) + slack;
+            const double *axis = boxes + (1 + 3 * d) * BLOCK;
+            vec down, up;
+            reaches(axis, p, &down, &up);
+            gain += axis_gain(search->point[d] - PART(axis + 2 * BLOCK, p), down, up);
         }
         PART(bounds, p) = PART(boxes, p) + gain * tree->inverse_eta;
     }
@@ -78,13 +89,11 @@ static void list_blocks(Search *search, int level, ptrdiff_t parent, double floo
     }
 }
 
-/* Does what `absorb` does, for the row of a point. `costs` is filled at the blocks that are kept.
- * With a negative depth, it only finds the row's top. */
+/* Does what `absorb` does, for the row of a point. `costs` is filled at the blocks that are kept. */
 static void absorb_near(const BoxTree *tree, const double *point, double depth, double *costs,
                         double *scratch, SparseRow *row) {
     Search search = {tree, point, costs, scratch, row->columns, 0, -INFINITY};
     find_top(&search, tree->levels - 1, 0);
-    if (depth >= 0 && search.top > -INFINITY)
-        list_blocks(&search, tree->levels - 1, 0, search.top - depth);
+    if (search.top > -INFINITY) list_blocks(&search, tree->levels - 1, 0, search.top - depth);
     exp_listed(scratch, search.blocks, search.top, scratch, row);
 }

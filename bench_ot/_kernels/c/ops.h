@@ -13,6 +13,7 @@
 #define LANES 32
 #define TILE_ROWS 12
 #define MOST_LEVELS 12
+#define MOST_RANKS 32
 #define MOST_WINDOW 128
 /* Two factors above e^-FLUSH multiply to a normal number; subnormals are slow. */
 #define FLUSH 345.0
@@ -86,6 +87,13 @@ typedef struct {
     double inverse_eta;
     int levels, dimension;
 } BoxTree;
+
+/* BLOCK rows side by side: their points, and their `count` best columns from the best down. */
+typedef struct {
+    double points[3][BLOCK], values[MOST_RANKS][BLOCK], columns[MOST_RANKS][BLOCK];
+    double exponent;
+    int count, norm;
+} Ranking;
 
 /* Some points, and the lattice nodes that they spread to. The last `dimension` axes are used. */
 typedef struct {
@@ -165,11 +173,12 @@ typedef struct {
                                 ptrdiff_t padded, int *columns);
     void (*update_minima)(const double *cost, double f, double row, ptrdiff_t padded,
                           double *minima, double *rows);
-    /* tiles.h, boxes.h and spreading.h */
+    /* tiles.h, boxes.h, ranking.h and spreading.h */
     void (*product_costs)(const Products *products, const double *x, ptrdiff_t count, double *work,
                           double *out);
     void (*absorb_near)(const BoxTree *tree, const double *point, double depth, double *costs,
                         double *scratch, SparseRow *row);
+    void (*rank_columns)(const BoxTree *tree, Ranking *ranking);
     void (*spread_points)(const Patch *patch, const double *factors, double *values);
     void (*gather_points)(const Patch *patch, const double *values, double *out);
     void (*add_logs)(const double *values, double base, const double *terms, double *logs,

@@ -12,6 +12,7 @@
 #include "strips.h"
 #include "tiles.h"
 #include "boxes.h"
+#include "ranking.h"
 #include "spreading.h"
 #include "small.h"
 #include "single.h"
@@ -56,6 +57,7 @@ const VectorOps PATH_TABLE = {
     .update_minima = update_minima,
     .product_costs = product_costs,
     .absorb_near = absorb_near,
+    .rank_columns = rank_columns,
     .spread_points = spread_points,
     .gather_points = gather_points,
     .add_logs = add_logs,

@@ -103,6 +103,36 @@ cdef class Boxes:
                 top = max(top, v[j] - cost + 4e-15 * (fabs(v[j]) + cost))
         node[0] = top
 
+    cdef void set_plane(self, int level, Py_ssize_t index) noexcept nogil:
+        """Puts a plane above the box's potentials, as c/ranking.h describes."""
+        cdef Py_ssize_t j, run = <Py_ssize_t>BLOCK << (3 * level), start = index * run
+        cdef Py_ssize_t stop = min(start + run, self.points.shape[0])
+        cdef int d, dimension = self.tree.dimension
+        cdef double* node = self.box(level, index)
+        cdef const double* v = self.tree.v
+        cdef double[3] slope, centre
+        cdef double top = -INFINITY, tilt = 0.0, value, low, high
+        fit_slope(&self.points[start, 0], v + start, stop - start, dimension, slope)
+        for d in range(dimension):
+            low, high = node[(1 + 3 * d) * BLOCK], node[(2 + 3 * d) * BLOCK]
+            slope[d] = node[(3 + 3 * d) * BLOCK] = slope[d] if fabs(slope[d]) < 1e151 else 0.0
+            centre[d], tilt = 0.5 * (low + high), tilt + fabs(slope[d]) * (high - low)
+        for j in range(start, stop):
+            if v[j] > -INFINITY:
+                value = v[j] + 4e-15 * fabs(v[j])
+                for d in range(dimension):
+                    value -= slope[d] * (self.points[j, d] - centre[d])
+                top = max(top, value)
+        node[0] = top + 1e-13 * tilt
+
+    cdef void set_planes(self, const double* v) noexcept nogil:
+        cdef Py_ssize_t index
+        cdef int level
+        self.tree.v = v
+        for level in range(self.tree.levels):
+            for index in range(self.tree.counts[level]):
+                self.set_plane(level, index)
+
     cdef void set_potentials(self, const double* v, double inverse_eta, int threads) noexcept nogil:
         cdef Py_ssize_t index
         cdef int level

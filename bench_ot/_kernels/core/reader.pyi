@@ -1,9 +1,6 @@
-from collections.abc import Callable
-
 from bench_ot._kernels.core.rows import Rows
 from bench_ot._support.arrays import Floats
 
 class Reader:
     def __init__(self, rows: Rows, input: int, parts: int) -> None: ...
     def block(self, start: int, stop: int) -> Floats: ...
-    def minima(self, g: Floats, check_stop: Callable[[], None]) -> Floats: ...

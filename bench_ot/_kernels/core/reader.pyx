@@ -102,18 +102,3 @@ cdef class Reader:
                 self.fill(0, first, min(first + self.height, stop), &out[first - start, 0])
                 first += self.height
         return result[:stop - start]
-
-    def minima(self, g, check_stop):
-        """Returns the c-transform of g: each row's minimum of cost - g."""
-        result = np.empty(self.rows.count)
-        cdef double[::1] out = result
-        cdef double[:, ::1] potential = pad(g[None])
-        cdef SparseRow row = self.scratch.empty_row(0)
-        cdef Py_ssize_t i
-        self.set_potentials(&potential[0, 0], 1.0, 1)
-        for i in range(self.rows.count):
-            if i % (self.rows_per_check + 1) == 0:
-                check_stop()
-            self.absorb(0, i, -1.0, &row)
-            out[i] = -row.top
-        return result

@@ -7,7 +7,7 @@ cdef extern from "ops.h" nogil:
         FULL_ROWS
         LANES
         TILE_ROWS
-        MOST_LEVELS
+        MOST_LEVELS, MOST_RANKS
         MOST_WINDOW
         SQEUCLIDEAN
         EUCLIDEAN
@@ -74,6 +74,12 @@ cdef extern from "ops.h" nogil:
         const double* v
         double inverse_eta
         int levels, dimension
+
+    ctypedef struct Ranking:
+        double[3][BLOCK] points
+        double[MOST_RANKS][BLOCK] values, columns
+        double exponent
+        int count, norm
 
     ctypedef struct Patch:
         const double* places[3]
@@ -150,6 +156,7 @@ cdef extern from "ops.h" nogil:
                               double*) noexcept nogil
         void (*absorb_near)(const BoxTree*, const double*, double, double*, double*,
                             SparseRow*) noexcept nogil
+        void (*rank_columns)(const BoxTree*, Ranking*) noexcept nogil
         void (*spread_points)(const Patch*, const double*, double*) noexcept nogil
         void (*gather_points)(const Patch*, const double*, double*) noexcept nogil
         void (*add_logs)(const double*, double, const double*, double*, Py_ssize_t) noexcept nogil

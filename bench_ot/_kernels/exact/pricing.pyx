@@ -121,6 +121,11 @@ cdef class Pricing:
                 return -1
         return i
 
+    def shortlists(self):
+        """Returns each row's columns. A row that has fewer than others repeats its first."""
+        columns = np.asarray(self.columns)
+        return np.where(columns < 0, columns[:, :1], columns)
+
     def pairs(self):
         """The rows, columns and costs of each row's best pairs, and of each column's."""
         ends = np.empty((2, self.rows.count * self.most + self.rows.width), dtype=np.intp)
