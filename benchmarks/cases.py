@@ -83,6 +83,7 @@ HARDER = [
     "exact on squares:size=32,eta=0,metric=cityblock",
     "exact on squares:size=16,eta=0,metric=euclidean",
     "exact on clouds:size=500,eta=0",
+    "exact on clouds:size=12000,eta=0",
     "exact on clouds:size=1200,eta=0,dimension=5",
     "exact on clouds:size=20000,eta=0,dimension=1",
     "exact on clouds:size=20000,eta=0,dimension=1,power=1.5",

@@ -186,6 +186,7 @@ KERNELS: dict[str, Workload] = {
     "Greenkhorn step": Passes("squares:size=24,dense=true", "greenkhorn", 40),
     "simplex": partial(_solving, "sparse-costs:size=3000,eta=0", "exact"),
     "exact, on clouds": partial(_solving, "clouds:size=1000,eta=0", "exact"),
+    "exact, on large clouds": partial(_solving, "clouds:size=12000,eta=0", "exact"),
     "assignment, small": partial(_assignments, 128, 100),
     "assignment, large": partial(_assignments, 1500, 2),
     "exact, on images": partial(_solving, "squares:size=96,eta=0,metric=sqeuclidean", "exact"),

@@ -147,6 +147,28 @@ def weighted_clouds(size: int, dimension: int) -> Any:
     return bo.Transport(*masses, bo.PointCloud(*points), eta=0)
 
 
+def _unlike_mixtures(size: int, dimension: int) -> Pair:
+    rng = np.random.default_rng(1)
+    centres, widths = rng.random((2, 7, dimension)), rng.uniform(0.01, 0.06, (2, 7, 1))
+    labels = rng.integers(7, size=(2, size))
+    x, y = (rng.normal(centres[side, own], widths[side, own]) for side, own in enumerate(labels))
+    return x, y
+
+
+LARGE_CLOUDS = {
+    "cubes": _cubes,
+    "gaussians": _gaussians,
+    "mixtures": _unlike_mixtures,
+    "colours": _colours,
+}
+
+
+def exact_clouds(kind: str, n: int, k: int, dimension: int, is_weighted: bool = False) -> Any:
+    (x, y), rng = LARGE_CLOUDS[kind](n, dimension), np.random.default_rng(0)
+    a, b = (rng.dirichlet(np.ones(size)) if is_weighted else None for size in (n, k))
+    return bo.Transport(a, b, bo.PointCloud(x, y[:k]), eta=0)
+
+
 def line(size: int) -> Any:
     x, y = np.random.default_rng(0).normal(size=(2, size))
     return bo.Transport(None, None, bo.PointCloud(x, y), eta=0)

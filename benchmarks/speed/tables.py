@@ -99,9 +99,21 @@ EXACT = [
         AUTO,
         {"`lp`": solver("lp")},
     ),
+    Row("barycenter of six images, side 32", family("dotmark:size=32,eta=0", "group", HARD), AUTO),
 ]
 LARGE_EXACT = [
     Row("images, side 512", each(inputs.exact_images, LARGE, 512), AUTO),
+    *(
+        Row(label, each(inputs.exact_clouds, inputs.LARGE_CLOUDS, *arguments), AUTO)
+        for label, *arguments in [
+            ("65,536 points a side in 2-D", 2**16, 2**16, 2),
+            ("65,536 points a side in 3-D", 2**16, 2**16, 3),
+            ("50,000 onto 40,000 in 2-D, weighted", 50_000, 40_000, 2, True),
+            ("200,000 onto 10 in 2-D", 200_000, 10, 2),
+            ("200,000 onto 1,000 in 2-D", 200_000, 1000, 2),
+        ]
+    ),
+    Row("a million a side in 2-D, cubes", one(inputs.exact_clouds, "cubes", 10**6, 10**6, 2), AUTO),
     Row("weighted clouds of 10,000 in 50-D", one(inputs.weighted_clouds, 10**4, 50), AUTO),
     Row(
         "barycenter of six images, side 64",

@@ -131,6 +131,42 @@ def rebalanced(const Py_ssize_t[::1] rows, const Py_ssize_t[::1] columns, masses
     return result
 
 
+def most_flow(const Py_ssize_t[::1] tails, const Py_ssize_t[::1] heads, masses,
+              double roundoff_share, double roundoff):
+    """Moves as much mass as a forest can, from its leaves inwards, and says what each node has left.
+
+    The arcs with flow then form trees, in each of which at most one node has mass left. What is
+    below `roundoff_share` of a node's mass counts as 0, until that adds up to `roundoff`.
+    """
+    cdef Py_ssize_t arc, v, other, first, count = len(masses)
+    cdef const double[::1] totals = masses
+    cdef long double[::1] left = masses.astype(np.longdouble)
+    cdef Py_ssize_t[::1] degrees, arcs  # the exclusive or of a node's arcs
+    degrees, arcs = np.zeros((2, count), dtype=np.intp)
+    result = np.zeros(len(tails))
+    cdef double[::1] flows = result
+    cdef long double amount
+    for arc in range(len(tails)):
+        for v in (tails[arc], heads[arc]):
+            degrees[v] += 1
+            arcs[v] ^= arc
+    with nogil:
+        for first in range(count):
+            v = first
+            while degrees[v] == 1:
+                arc, degrees[v] = arcs[v], 0
+                other = tails[arc] + heads[arc] - v
+                flows[arc] = amount = min(left[v], left[other])
+                left[v], left[other] = left[v] - amount, left[other] - amount
+                v = v if left[v] else other
+                if left[v] < min(roundoff_share * totals[v], roundoff):
+                    roundoff, left[v] = roundoff - left[v], 0.0
+                degrees[other] -= 1
+                arcs[other] ^= arc
+                v = other
+    return result, np.asarray(left).astype(np.float64)
+
+
 cdef class _Parcels:
     """Each node's queue of parcels. A parcel is some mass from one source."""
 

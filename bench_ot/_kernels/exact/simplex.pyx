@@ -5,7 +5,7 @@ Only the basis carries flow, so the list of arcs to choose from may be replaced 
 
 import numpy as np
 
-from libc.math cimport fabs, sqrt
+from libc.math cimport INFINITY, fabs, sqrt
 
 from bench_ot._kernels.exact.basis cimport Arc, Basis, Node, link, pivot, init_basis, sum_potentials
 
@@ -20,17 +20,23 @@ cdef enum:
     # Rounding alone could keep a degenerate problem pivoting, so the tolerance grows after so many
     # pivots per arc.
     PATIENCE = 20
+    # From so many arcs on, those as near to gaining as the nearest of a sample may be priced alone.
+    MANY_ARCS = 50000
+    NEAREST = 64
+    SAMPLE = 2048
 
 
 cdef class Simplex:
     cdef Basis tree
     cdef Py_ssize_t count, arc_count, cursor, pivots
+    cdef Py_ssize_t candidate_count, candidate_cursor, fruitless  # arcs in blocks without a pivot
     cdef double pivot_effort
     cdef double[::1] supplies, potentials_, lost
     cdef int[::1] following, preceding
     cdef unsigned char[::1] node_bytes, arc_bytes
     cdef Node* nodes
     cdef Arc* arcs
+    cdef Arc* candidates
     cdef int[::1] numbers  # the internal number of each of the caller's nodes
     cdef readonly Py_ssize_t arcs_priced
 
@@ -50,6 +56,47 @@ cdef class Simplex:
         self.nodes = self.tree.nodes = <Node*>&node_bytes[0]
         self.tree.supplies, self.tree.lost = &supplies[0], &lost[0]
 
+    def start_from(self, const Py_ssize_t[::1] tails, const Py_ssize_t[::1] heads,
+                   const double[::1] costs, const double[::1] flows, const double[::1] left):
+        """Replaces the first basis by a forest of positive flows from sources to sinks.
+
+        In each tree at most one node has supply `left`. That node, or else a source, joins the root.
+        """
+        cdef int v, first, parent, root = self.count, done = 0
+        cdef int[::1] degrees, arcs, peeled, places, order
+        degrees, arcs, peeled, places, order = np.zeros((5, root + 1), dtype=np.intc)
+        cdef Py_ssize_t arc
+        cdef bint is_source
+        for arc in range(len(tails)):
+            for v in (tails[arc], heads[arc]):
+                degrees[v] += 1
+                arcs[v] ^= arc  # a leaf is left with its only arc
+        for first in range(root):
+            v = first
+            while degrees[v] == 1 and not left[v]:
+                arc, is_source = arcs[v], self.supplies[v] >= 0
+                parent = tails[arc] + heads[arc] - v
+                if is_source and degrees[parent] == 1 and not left[parent]:
+                    v, parent, is_source = parent, v, False
+                self.nodes[v] = Node(flows[arc], costs[arc], parent, self.nodes[v].size, is_source)
+                self.nodes[parent].size += self.nodes[v].size
+                peeled[done], degrees[v], done = v, 0, done + 1
+                degrees[parent] -= 1
+                arcs[parent] ^= arc
+                v = parent
+        for v in range(root):
+            if self.nodes[v].parent == root:
+                self.nodes[v].flow, peeled[done], done = left[v], v, done + 1
+        for first in range(root - 1, -1, -1):  # each node comes after its parent
+            v = peeled[first]
+            parent = self.nodes[v].parent
+            order[places[parent]], places[v] = v, places[parent] + 1
+            places[parent] += self.nodes[v].size
+        order[root] = root
+        for v in range(root + 1):
+            link(&self.tree, order[v - 1 if v else root], order[v])
+        self.renumber()
+
     @property
     def tolerance(self):
         return self.tree.tolerance
@@ -61,8 +108,10 @@ cdef class Simplex:
         cdef Py_ssize_t total = given + self.count, stride = 1 + <Py_ssize_t>sqrt(total)
         cdef int v, root = self.count
         cdef double price
-        self.arc_bytes = np.empty((total + self.count) * sizeof(Arc), dtype=np.uint8)
+        self.arc_bytes = None
+        self.arc_bytes = np.empty((total + self.count + 4) * 5 // 4 * sizeof(Arc), dtype=np.uint8)
         self.arcs = <Arc*>&self.arc_bytes[0]
+        self.candidates, self.candidate_count = self.arcs + total + self.count, 0
         for e in range(root):
             v = self.numbers[e]
             if self.nodes[v].parent == root:
@@ -112,58 +161,102 @@ cdef class Simplex:
             self.arcs[e].tail = places[self.arcs[e].tail]
             self.arcs[e].head = places[self.arcs[e].head]
         self.hold(node_bytes, supplies, lost)
+        self.candidate_count = 0
 
-    cdef inline bint gains(self, Py_ssize_t e) noexcept nogil:
-        cdef double tail = self.potentials_[self.arcs[e].tail]
-        cdef double head = self.potentials_[self.arcs[e].head]
-        return (self.arcs[e].cost - tail + head
-                < -self.tree.tolerance * max(fabs(tail) + fabs(head), self.tree.noise))
+    cdef inline double reduced(self, Arc arc) noexcept nogil:
+        return arc.cost - self.tree.potentials[arc.tail] + self.tree.potentials[arc.head]
 
-    cdef Py_ssize_t entering(self) noexcept nogil:
-        """Returns the best arc of the first block that has one, or -1 if the tree is optimal."""
+    cdef inline bint gains(self, Arc arc) noexcept nogil:
+        cdef double size = fabs(self.potentials_[arc.tail]) + fabs(self.potentials_[arc.head])
+        return self.reduced(arc) < -self.tree.tolerance * max(size, self.tree.noise)
+
+    cdef void list_candidates(self) noexcept nogil:
+        """Lists the arcs that gain, and those that are nearest to it, if they are few."""
+        cdef double[NEAREST] least
+        cdef Py_ssize_t e, place, used = 0
+        cdef double reduced, zero = 4 * self.tree.tolerance * self.tree.noise
+        for place in range(NEAREST):
+            least[place] = INFINITY
+        for e in range(SAMPLE):
+            reduced, place = self.reduced(self.arcs[e * self.arc_count // SAMPLE]), NEAREST - 1
+            if zero < reduced < least[place]:
+                while place and least[place - 1] > reduced:
+                    least[place], place = least[place - 1], place - 1
+                least[place] = reduced
+        for e in range(self.arc_count):
+            self.candidates[used], reduced = self.arcs[e], self.reduced(self.arcs[e])
+            used += (reduced < least[NEAREST - 1]) & (fabs(reduced) > zero)
+            if used == self.arc_count // 4:
+                used = 0
+                break
+        self.arcs_priced += e
+        self.candidate_count, self.candidate_cursor, self.fruitless = used, 0, 0
+
+    cdef const Arc* best_of(self, const Arc* arcs, Py_ssize_t count,
+                            Py_ssize_t* cursor) noexcept nogil:
+        """Returns the best arc of the first block that has one, or NULL."""
         cdef const double* potentials = &self.potentials_[0]
-        cdef const Arc* arcs = self.arcs
         cdef Py_ssize_t e, stop, chosen = -1, seen = 0
-        cdef Py_ssize_t block = 8 + <Py_ssize_t>(ROOT_SHARE * sqrt(self.arc_count)
+        cdef Py_ssize_t block = 8 + <Py_ssize_t>(ROOT_SHARE * sqrt(count)
                                                  + EFFORT_SHARE * self.pivot_effort)
         cdef double reduced, best, least = -self.tree.tolerance * self.tree.noise
-        while chosen < 0 and seen < self.arc_count:
-            stop, best = min(self.cursor + block, self.arc_count), least
-            for e in range(self.cursor, stop):
+        while chosen < 0 and seen < count:
+            stop, best = min(cursor[0] + block, count), least
+            for e in range(cursor[0], stop):
                 reduced = arcs[e].cost - potentials[arcs[e].tail] + potentials[arcs[e].head]
                 chosen = e if reduced < best else chosen
                 best = reduced if reduced < best else best
-            if chosen >= 0 and not self.gains(chosen):
+            if chosen >= 0 and not self.gains(arcs[chosen]):
                 chosen = -1
-                for e in range(self.cursor, stop):
-                    chosen = e if self.gains(e) else chosen
-            seen += stop - self.cursor
-            self.cursor = stop if stop < self.arc_count else 0
+                for e in range(cursor[0], stop):
+                    chosen = e if self.gains(arcs[e]) else chosen
+            seen += stop - cursor[0]
+            cursor[0] = stop if stop < count else 0
         self.arcs_priced += seen
-        return chosen
+        self.fruitless += max(seen - block, 0) if arcs == self.arcs else 0
+        return arcs + chosen if chosen >= 0 else NULL
+
+    cdef const Arc* entering(self) noexcept nogil:
+        """Returns an arc that gains, or NULL if the tree is optimal."""
+        cdef const Arc* arc = NULL
+        if self.candidate_count:
+            arc = self.best_of(self.candidates, self.candidate_count, &self.candidate_cursor)
+            if arc != NULL:
+                return arc
+        # Near the optimum of a large problem, most blocks of the full list have no such arc.
+        if self.candidate_count or (self.arc_count > MANY_ARCS
+                                    and self.fruitless > self.arc_count // 4):
+            self.list_candidates()
+            arc = self.best_of(self.candidates, self.candidate_count, &self.candidate_cursor)
+        if arc != NULL:
+            return arc
+        self.candidate_count = 0
+        return self.best_of(self.arcs, self.arc_count, &self.cursor)
 
     def improve(self, Py_ssize_t effort):
         """Pivots for about so many visits of nodes and arcs. True if the tree is then optimal."""
-        cdef Py_ssize_t visited, chosen = 0, priced = self.arcs_priced
+        cdef Py_ssize_t visited, priced = self.arcs_priced
+        cdef const Arc* arc
+        cdef bint is_optimal = False
         with nogil:
             while self.arcs_priced - priced < effort:
-                chosen = self.entering()
-                if chosen >= 0:
-                    visited = pivot(&self.tree, self.arcs[chosen])
+                arc = self.entering()
+                if arc != NULL:
+                    visited = pivot(&self.tree, arc[0])
                     effort -= visited
                     self.pivot_effort += (visited - self.pivot_effort) / 64
                     self.pivots += 1
                     if self.pivots % (PATIENCE * self.arc_count) == 0:
                         self.tree.tolerance *= 4
                 elif not self.tree.shifted:
+                    is_optimal = True
                     break
                 if self.count > CACHED and self.tree.shifted > SHIFTS * self.count:
                     with gil:
                         self.renumber()
-                if chosen < 0 or self.tree.shifted > SHIFTS * self.count:
+                if arc == NULL or self.tree.shifted > SHIFTS * self.count:
                     sum_potentials(&self.tree)
-                    chosen = 0
-        return chosen < 0
+        return is_optimal
 
     @property
     def potentials(self):

@@ -6,12 +6,11 @@ penalties rise until all mass moves (stabilised column generation: du Merle et a
 """
 
 import math
-from collections import deque
 from collections.abc import Iterator
 
 import numpy as np
 
-from bench_ot._geometry.meter import ScaledMeter
+from bench_ot._kernels.exact import forest
 from bench_ot._kernels.exact.simplex import Simplex
 from bench_ot._plans.rerouted import Infeasible
 from bench_ot._plans.sparse import SparsePlans
@@ -23,6 +22,8 @@ from bench_ot._solvers.exact.transport_lp import (
     PrimalDual,
     PrimalDuals,
     TransportLp,
+    by_columns,
+    completed,
     typical_slack,
 )
 from bench_ot._support.arrays import ROUNDING, Floats, Indices, Mask, shaved
@@ -31,6 +32,7 @@ from bench_ot._support.pairs import Pairs
 # Each entry is (most columns, arcs offered per row, first box width). The width is the margin of
 # the penalties over the potentials, in typical reduced costs. Small problems want few rounds.
 BY_SIZE = [(100, 32, 24.0), (500, 16, 6.0), (math.inf, 12, 3.0)]
+NEAR_THE_OPTIMUM = 3, 100.0  # the same arcs and width, for a start from a nearly optimal plan
 EFFORT = 2**24  # visits of nodes and arcs between two checks of the deadline
 WIDENING = 3.0
 # The penalties stay as they are while new arcs offer unmoved mass this share of the box width.
@@ -50,12 +52,26 @@ def _penalties_above(potentials: Floats, widths: Floats | float) -> Floats:
 class _ColumnGeneration:
     """Arrays over the nodes hold the rows first, and then the columns."""
 
-    def __init__(self, lp: TransportLp, g: Floats) -> None:
+    def __init__(self, lp: TransportLp, g: Floats, plan: Pairs | None = None) -> None:
+        """A `plan` that is nearly optimal, as g must then be, gives the first basis."""
         self._lp, self._n = lp, len(lp.a)
         self._masses = self._unmoved = np.concatenate([lp.a, lp.b])
         self._simplex = Simplex(np.concatenate([lp.a, -lp.b]))
         self._count, self._width_factor = next(x[1:] for x in BY_SIZE if len(lp.b) <= x[0])
+        if plan is not None:
+            self._count, self._width_factor = NEAR_THE_OPTIMUM
+            self._start_from(plan)
         self.centre_on(g)
+
+    def _start_from(self, plan: Pairs) -> None:
+        """The heavier flows take over the lighter ones' cycles, which leaves a forest."""
+        n, masses = self._n, self._masses
+        i, j, flows = plan.where(np.argsort(-plan.values.astype(np.float32), kind="stable"))
+        tails, heads, _ = forest.without_cycles(i, j + n, flows, len(masses))
+        flows, left = forest.most_flow(tails, heads, masses, ROUNDOFF_SHARE, ROUNDOFF / 2)
+        tails, heads, flows = Pairs(tails, heads, flows).where(flows > 0)
+        costs = self._lp.geometry.pair_costs(0, tails, heads - n)
+        self._simplex.start_from(tails, heads, costs, flows, left)
 
     def centre_on(self, g: Floats, width: float = 0.0) -> None:
         """Takes c-transforms of g, and sets the penalties `width` above those potentials."""
@@ -149,21 +165,19 @@ class _ColumnGeneration:
         return typical if self._error > SHARP * typical else None
 
 
-def _sample(masses: Floats) -> tuple[Indices, Floats]:
+def sample(masses: Floats, share: float) -> tuple[Indices, Floats]:
     """Takes a systematic sample: points evenly spaced in the cumulative mass."""
-    count = int(SAMPLE_SHARE * len(masses))
+    count = int(share * len(masses))
     draws = np.searchsorted(masses.cumsum(), (np.arange(count) + 0.5) / count)
     points, repeats = np.unique(draws, return_counts=True)
     return points, repeats / count
 
 
 def _from_a_sample(lp: TransportLp) -> Floats:
-    geometry, n, k = lp.geometry, len(lp.a), len(lp.b)
-    (rows, a), (columns, b), only = _sample(lp.a), _sample(lp.b), np.array([0])
-    meter = ScaledMeter(lp.meter, len(rows) * len(columns) / (n * k))
-    method = _started(
-        TransportLp(geometry.select(only, rows, columns), a, b, meter, lp.threads), None
-    )
+    geometry, k = lp.geometry, len(lp.b)
+    (rows, a), (columns, b) = (sample(masses, SAMPLE_SHARE) for masses in (lp.a, lp.b))
+    only = np.array([0])
+    method = _started(lp.smaller(geometry.select(only, rows, columns), a, b), None)
     while True:
         for _ in method.round():
             pass
@@ -183,42 +197,36 @@ def _started(lp: TransportLp, g: Floats | None) -> _ColumnGeneration:
     return method
 
 
-def _to_the_optimum(lp: TransportLp, g: Floats | None) -> Iterator[PrimalDual]:
-    method = _started(lp, g)
+def _to_the_optimum(lp: TransportLp, method: _ColumnGeneration) -> PrimalDuals:
     while not method.is_optimal:
         yield from method.round()
     # High penalties leave a large constant in the potentials, or large jumps that no mass crosses.
     # These cost digits, so the method restarts without the constant, and if need be from 0.
     for kept in (1.0, 0.0):
         if (typical := method.outsized_cost()) is None:
-            return
+            break
         g = method.solution.g
         order = np.argsort(g)
         median = g[order[np.searchsorted(lp.b[order].cumsum(), 0.5)]]
         method.centre_on(g := kept * (g - median) if typical else 0 * g, typical)
         if not typical and method.f.min() >= 0:
-            yield PrimalDual(g, method.solution.plan)
-            return
+            return PrimalDual(g, vertex.cleaned(lp, method.solution.plan))
         while not method.is_optimal:
             yield from method.round()
-
-
-def _solutions(lp: TransportLp, g: Floats | None) -> Iterator[PrimalDual]:
-    """Each row gets the same number of pairs, so the rows should be the larger side."""
-    if len(lp.b) <= 2 * len(lp.a):
-        yield from _to_the_optimum(lp, g)
-        return
-    transposed = lp.transposed()
-    for f, plan in _to_the_optimum(transposed, None if g is None else lp.c_transform(g)):
-        yield PrimalDual(shaved(transposed.c_transform(f), lp.b), plan.transposed())
+    return PrimalDual(method.solution.g, vertex.cleaned(lp, method.solution.plan))
 
 
 def solve(lp: TransportLp, g: Floats | None) -> PrimalDuals:
-    for solution in _solutions(lp, g):
-        yield solution
-    return PrimalDual(solution.g, vertex.cleaned(lp, solution.plan))
+    # Each row gets the same number of pairs, so the rows should be the larger side.
+    if len(lp.b) > 2 * len(lp.a):
+        return by_columns(lp, g, solve)
+    return _to_the_optimum(lp, _started(lp, g))
+
+
+def finish(lp: TransportLp, start: PrimalDual) -> PrimalDuals:
+    """Solves it from potentials and a plan that are both nearly optimal."""
+    return _to_the_optimum(lp, _ColumnGeneration(lp, *start))
 
 
 def optimum(lp: TransportLp, g: Floats | None) -> PrimalDual:
-    [last] = deque(_solutions(lp, g), maxlen=1)
-    return PrimalDual(last.g, vertex.cleaned(lp, last.plan))
+    return completed(solve(lp, g))

@@ -20,6 +20,7 @@ from bench_ot._solvers.exact import (
     grid_paths,
     integer_costs,
     line_barycenter,
+    multiscale,
     on_a_line,
     partial,
     squared_grid,
@@ -46,6 +47,8 @@ def _transport(task: Task, beta: Floats, compiled: bool) -> PrimalDuals:
             return (yield from squared_grid.solve(task, lp, step**2, init))
         if grid_paths.applies(geometry):
             return (yield from grid_paths.solve(lp, geometry, step, init))
+    if multiscale.applies(lp):
+        return (yield from multiscale.solve(lp))
     if compiled and (optimum := (yield from assignment.solve(lp, init))):
         return optimum
     return (yield from any_cost.solve(lp, init))

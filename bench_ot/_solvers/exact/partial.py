@@ -9,7 +9,7 @@ from bench_ot._plans.rerouted import Infeasible
 from bench_ot._problems.partial import marginal_price
 from bench_ot._solvers.core.task import Task
 from bench_ot._solvers.exact import any_cost
-from bench_ot._solvers.exact.transport_lp import PrimalDual, PrimalDuals, TransportLp
+from bench_ot._solvers.exact.transport_lp import PrimalDual, PrimalDuals, TransportLp, mapped
 from bench_ot._support.arrays import Floats
 
 
@@ -34,11 +34,7 @@ def solve(task: Task, caps: Floats) -> PrimalDuals:
         g = task.eta * task.v0[0]
         level = marginal_price(task.mu[0], task.geometry.c_transform(g[None])[0])
         start = np.append(g, -level)[: len(lp.b)]
-    steps = any_cost.solve(lp, start)
     try:
-        while True:
-            yield read(next(steps))
-    except StopIteration as end:
-        return read(end.value)
+        return (yield from mapped(any_cost.solve(lp, start), read))
     except Infeasible as error:
         raise Infeasible(error.stranded * (task.mu.sum() + caps.sum() - 1)) from None
