@@ -45,7 +45,7 @@ class Cheapest(NamedTuple):
 
 
 class Shortlists(NamedTuple):
-    """Equally many columns of least C_ij - g_j for each row, from the least up. Some may repeat."""
+    """Equally many columns of least C_ij - g_j for each row, from the least up."""
 
     reduced: Floats
     columns: NDArray[np.intc]

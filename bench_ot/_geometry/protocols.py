@@ -63,7 +63,9 @@ class HasRows(Geometry):
         reduced = (self.pair_costs(0, i, j) - g[j]).reshape(columns.shape)
         reduced[:, 1:][columns[:, 1:] == columns[:, :1]] = np.inf
         best = np.argsort(reduced)[:, :count]
-        return Shortlists(*(np.take_along_axis(each, best, 1) for each in (reduced, columns)))
+        return Shortlists(
+            np.take_along_axis(reduced, best, 1), np.take_along_axis(columns, best, 1)
+        )
 
 
 class HasSparseRows(HasRows):

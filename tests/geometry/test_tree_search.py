@@ -41,9 +41,8 @@ def test_it_finds_the_least_reduced_costs(vector_path, metric, power):
         errors = 1e-14 * (np.abs(lists.reduced) + np.abs(g[lists.columns]).max(1)[:, None] + 1)
         assert geometry.suits_trees and (np.diff(np.sort(lists.columns)) > 0).all()
         assert (np.abs(lists.reduced - np.sort(reduced)[:, :count]) <= errors).all()
-        assert (
-            np.abs(lists.reduced - np.take_along_axis(reduced, lists.columns, 1)) <= errors
-        ).all()
+        listed = np.take_along_axis(reduced, lists.columns, 1)
+        assert (np.abs(lists.reduced - listed) <= errors).all()
 
 
 @pytest.mark.parametrize("dimension", [2, 5])

@@ -9,7 +9,7 @@ import numpy as np
 from bench_ot._kernels.core.metric cimport apply_exponent, is_product
 from bench_ot._kernels.core.simd cimport CHECK_ENTRIES, TILE_ROWS, SparseRow, active
 
-from bench_ot._kernels.core.rows import in_blocks, pad
+from bench_ot._kernels.core.rows import in_blocks
 from bench_ot._kernels.core.simd import aligned
 
 cdef enum:

@@ -211,8 +211,8 @@ cdef class Barrier:
         cdef double[:, ::1] v = vectors
         cdef Descent descent = Descent(&v[0, 0], &right[0], &v[1, 0], &v[2, 0], self.k, INFINITY)
         cdef double first = 0.0
-        cdef Py_ssize_t i, products
-        for products in range(most):
+        cdef Py_ssize_t i, products = 0
+        while products < most:
             check_stop()
             with nogil:
                 v[2, :self.k], v[2, self.k:] = right, 0.0
@@ -222,6 +222,7 @@ cdef class Barrier:
                 if descent.energy <= tol * tol * first:
                     break
                 self.multiply(descent.direction, &ground[0], descent.image)
+                products += 1
                 if not advance(&descent):
                     break
         for i in range(self.n):

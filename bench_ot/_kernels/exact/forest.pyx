@@ -133,7 +133,7 @@ def rebalanced(const Py_ssize_t[::1] rows, const Py_ssize_t[::1] columns, masses
 
 def most_flow(const Py_ssize_t[::1] tails, const Py_ssize_t[::1] heads, masses,
               double roundoff_share, double roundoff):
-    """Moves as much mass as a forest can, from its leaves inwards, and says what each node has left.
+    """Moves as much mass as a forest can, from its leaves inwards, and says what each node keeps.
 
     The arcs with flow then form trees, in each of which at most one node has mass left. What is
     below `roundoff_share` of a node's mass counts as 0, until that adds up to `roundoff`.

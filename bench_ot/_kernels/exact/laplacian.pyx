@@ -28,7 +28,7 @@ cdef class ApproximateCholesky:
 
     def __init__(self, degrees):
         """Vertices with near numbers should be near in the graph."""
-        # Every other vertex goes first, as in cyclic reduction, so each round reads memory in order.
+        # Every other vertex goes first, as in cyclic reduction, so a round reads memory in order.
         # A tree is a poor stand-in for a large clique, so vertices of high degree go last.
         count = len(degrees)
         numbers, classes = np.arange(1, count + 1), np.frexp(degrees // HIGH_DEGREE)[1]

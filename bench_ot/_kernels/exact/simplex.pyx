@@ -60,7 +60,7 @@ cdef class Simplex:
                    const double[::1] costs, const double[::1] flows, const double[::1] left):
         """Replaces the first basis by a forest of positive flows from sources to sinks.
 
-        In each tree at most one node has supply `left`. That node, or else a source, joins the root.
+        In each tree at most one node has supply `left`. That, or else a source, joins the root.
         """
         cdef int v, first, parent, root = self.count, done = 0
         cdef int[::1] degrees, arcs, peeled, places, order

@@ -22,6 +22,7 @@ sweeps. benchmarks/scripts/ablation.py measures what the parts and main rules ar
 
 import math
 
+from bench_ot._geometry.clouds.cloud import CloudGeometry
 from bench_ot._geometry.protocols import Coarsenable, HasCells, HasRows, Separable
 from bench_ot._problems.balanced import Balanced
 from bench_ot._problems.formulation import Formulation
@@ -38,6 +39,8 @@ from bench_ot._support import memory
 # The exact solver is the quicker below a gap of min(a, b / points) times the costs' spread. Its
 # time hardly depends on the gap, but grows faster with the points than a sweep's does.
 TRANSPORT_CROSSING, BARYCENTER_CROSSING = (2e-2, 10.0), (5e-3, 1.0)
+# It grows no faster from so many points of clouds in few dimensions, or so many for each column.
+LINEAR_FROM, LINEAR_FROM_RATIO = 2500, 20
 SYMMETRIC_PATIENCE = 4  # These steps are fast at any eta, unless the cost is not symmetric.
 SYMMETRIC_KEPT_BELOW = 0.1  # An iterate with a larger error is no better than a cold start.
 SUPPORT_MEMORY = 20  # L-BFGS can afford a long memory, since each step solves transports.
@@ -52,7 +55,11 @@ def prefers_exact_solver(formulation: Formulation, gap: float | None) -> bool:
         return True
     most, each = BARYCENTER_CROSSING if formulation.has_barycenter else TRANSPORT_CROSSING
     spread = formulation.scale * reduced.geometry.typical_spread
-    return gap <= spread * min(most, each / max(reduced.n, reduced.k))
+    few, points = sorted(reduced.geometry.shape)
+    if not formulation.has_barycenter:
+        is_low = isinstance(reduced.geometry, CloudGeometry) and reduced.geometry.coarsens
+        points = min(points, LINEAR_FROM if is_low else points, LINEAR_FROM_RATIO * few)
+    return gap <= spread * min(most, each / points)
 
 
 # 2. The start
