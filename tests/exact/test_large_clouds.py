@@ -22,6 +22,7 @@ POINTS = {
     "a lattice": lambda rng, *shape: rng.integers(40, size=shape).astype(float),
     "duplicates": lambda rng, *shape: (rng.exponential(size=shape) ** 2).round(1),
     "a line": lambda rng, n, dimension: rng.random((n, 1)) * rng.normal(size=dimension),
+    "flat": lambda rng, *shape: rng.normal(size=shape) * 50.0 ** -rng.permutation(shape[1]),
     "far and tiny": lambda rng, *shape: 1e-30 * (1e4 + rng.random(shape)),
 }
 
@@ -100,6 +101,7 @@ def test_a_cloud_onto_itself_and_onto_one_place():
     [
         ("uniform", "equal", (1500, 1500, 2)),
         ("clusters", "random", (1500, 1200, 3)),
+        ("flat", "random", (1000, 1000, 3)),
         ("heavy tails", "one heavy", (1200, 1200, 2)),
         ("clusters", "equal", (3000, 12, 2)),
     ],
@@ -133,6 +135,13 @@ def test_a_run_that_is_cut_short_is_feasible_and_bounded(monkeypatch, points, st
         assert not result.converged and (result.passes or 0) < full.passes
         checks.assert_feasible(result.plan(), problem.a, problem.b)
         assert result.objective - 1e-13 <= full.transport_cost <= result.transport_cost + 1e-13
+
+
+def test_a_warm_start_survives_the_merging_of_equal_points(monkeypatch):
+    monkeypatch.setattr(multiscale, "FROM_POINTS", 10**6)
+    cold = bo.solve(problem := problem_of("duplicates", "random", 900, 800, 2))
+    warm = bo.solve(problem, init=cold)
+    assert warm.transport_cost == pytest.approx(cold.transport_cost) and warm.passes < cold.passes
 
 
 def test_a_tight_limit_on_memory_leaves_it_to_the_simplex(finishes):

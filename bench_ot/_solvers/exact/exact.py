@@ -14,7 +14,6 @@ from bench_ot._solvers.core.needs import BOTH, PARTIAL, Needs
 from bench_ot._solvers.core.task import Task
 from bench_ot._solvers.exact import (
     all_pairs,
-    any_cost,
     assignment,
     barycenter,
     grid_paths,
@@ -47,11 +46,10 @@ def _transport(task: Task, beta: Floats, compiled: bool) -> PrimalDuals:
             return (yield from squared_grid.solve(task, lp, step**2, init))
         if grid_paths.applies(geometry):
             return (yield from grid_paths.solve(lp, geometry, step, init))
-    if multiscale.applies(lp):
-        return (yield from multiscale.solve(lp))
-    if compiled and (optimum := (yield from assignment.solve(lp, init))):
+    may_assign = compiled and not multiscale.applies(lp)
+    if may_assign and (optimum := (yield from assignment.solve(lp, init))):
         return optimum
-    return (yield from any_cost.solve(lp, init))
+    return (yield from multiscale.solve(lp, init))
 
 
 @dataclass(frozen=True)

@@ -36,11 +36,15 @@ class Groups(NamedTuple):
         return cls(np.arange(len(points)), masses, masses, points)
 
     @classmethod
+    def reordered(cls, points: Floats, masses: Floats) -> "Groups":
+        return cls._ordered(np.arange(len(points)), masses, points)
+
+    @classmethod
     def of_duplicates(cls, points: Floats, masses: Floats) -> "Groups":
         # Equal points have equal keys, and sorting these clears most clouds quickly.
         keys = sum(axis * np.e**d for d, axis in enumerate(points.T))
         if np.diff(np.sort(keys)).all():
-            return cls._ordered(np.arange(len(points)), masses, points)
+            return cls.reordered(points, masses)
         order = np.lexsort(points.T)
         is_first = np.r_[True, np.diff(points[order], axis=0).any(axis=1)]
         labels = unpermuted(is_first.cumsum() - 1, order)
@@ -57,6 +61,9 @@ class Groups(NamedTuple):
         labels, starts = is_first.cumsum() - 1, np.flatnonzero(is_first)
         shares = masses / np.add.reduceat(masses, starts)[labels]
         return cls._ordered(labels, masses, np.add.reduceat(shares[:, None] * points, starts))
+
+    def means(self, values: Floats) -> Floats:
+        return np.bincount(self.labels, values) / np.bincount(self.labels)
 
     def shared_out(self, plan: Pairs) -> Pairs:
         """Turns a plan from the groups into one from their members. A forest stays a forest."""

@@ -3,13 +3,15 @@
 It takes Euclidean clouds in two or three dimensions, and many points onto few under any cost.
 """
 
+from typing import TypeGuard
+
 import numpy as np
 
 from bench_ot._geometry.base import Geometry
 from bench_ot._geometry.clouds.cloud import FEW_AXES, CloudGeometry
 from bench_ot._geometry.metrics import EUCLIDEAN, SQEUCLIDEAN
 from bench_ot._geometry.protocols import HasRows
-from bench_ot._solvers.exact import any_cost, vertex
+from bench_ot._solvers.exact import any_cost, stretching, vertex
 from bench_ot._solvers.exact.groups import Grouped, Groups
 from bench_ot._solvers.exact.interior_point import Accuracy, InteriorPoint
 from bench_ot._solvers.exact.transport_lp import (
@@ -31,6 +33,7 @@ ROUGH, FINE = Accuracy(5e-3, 1e-2, 2e-4, 3.0), Accuracy(5e-5, 1e-3, 3e-5, 6.0)
 FINER_FROM = 100_000  # columns; a pivot costs more in a larger tree, so fewer must be left to do
 # The least shares of a point's mass that count as flow: in a rough plan, and in the last.
 ROUGH_FLOW, FINE_FLOW = 0.05, 0.005
+EUCLIDEAN_NAMES = EUCLIDEAN.name, SQEUCLIDEAN.name
 BYTES_PER_POINT = 1500.0
 
 
@@ -46,11 +49,8 @@ def _clouds(lp: TransportLp) -> tuple[Floats, Floats] | None:
     return None
 
 
-def _is_euclidean(geometry: Geometry) -> bool:
-    """Under the other norms whole regions tie, and no short list holds a row's best pairs."""
-    if not isinstance(geometry, CloudGeometry) or not geometry.suits_trees:
-        return False
-    return geometry.compiled_norm.name in (EUCLIDEAN.name, SQEUCLIDEAN.name)
+def _has_tree(geometry: Geometry) -> TypeGuard[CloudGeometry]:
+    return isinstance(geometry, CloudGeometry) and geometry.suits_trees
 
 
 def applies(lp: TransportLp) -> bool:
@@ -58,7 +58,9 @@ def applies(lp: TransportLp) -> bool:
     if many >= max(FROM_MANY, MANY_TO_ONE * few):
         suits = few > 1 and isinstance(geometry, HasRows) and not geometry.forbids
     else:
-        suits = many >= FROM_POINTS and _is_euclidean(geometry)
+        # Under the other norms whole regions tie, and no short list holds a row's best pairs.
+        is_euclidean = _has_tree(geometry) and geometry.compiled_norm.name in EUCLIDEAN_NAMES
+        suits = many >= FROM_POINTS and is_euclidean
     return suits and not memory.shortfall(BYTES_PER_POINT * many, "the interior-point method")
 
 
@@ -85,7 +87,7 @@ def _from_a_coarser_level(lp: TransportLp) -> InteriorPoint:
     return InteriorPoint(lp, grouped.refined(_roughly(grouped.problem())), x.shape[1])
 
 
-def _near_the_optimum(lp: TransportLp) -> PrimalDuals:
+def _steps(lp: TransportLp) -> PrimalDuals:
     method = _from_a_coarser_level(lp)
     share = min(FINER_FROM / len(lp.b), 1.0)
     mu, error, missed, patience = FINE
@@ -94,7 +96,14 @@ def _near_the_optimum(lp: TransportLp) -> PrimalDuals:
     return method.solution(FINE_FLOW)
 
 
-def _of_distinct_points(lp: TransportLp, g: Floats | None = None) -> PrimalDuals:
+def _near_the_optimum(lp: TransportLp) -> PrimalDuals:
+    is_squared = isinstance(lp.geometry, CloudGeometry) and lp.geometry.coarsens
+    if is_squared and (clouds := _clouds(lp)) and (found := stretching.alike(lp, *clouds)):
+        return mapped(_steps(found[0]), found[1])
+    return _steps(lp)
+
+
+def _of_distinct_points(lp: TransportLp, g: Floats | None) -> PrimalDuals:
     if not applies(lp):
         return (yield from any_cost.solve(lp, g))
     if len(lp.b) > 1.5 * len(lp.a):
@@ -106,10 +115,15 @@ def _of_distinct_points(lp: TransportLp, g: Floats | None = None) -> PrimalDuals
     return (yield from any_cost.finish(lp, start))
 
 
-def solve(lp: TransportLp) -> PrimalDuals:
-    """Equal points are merged first, since they would fill each other's lists."""
-    if (clouds := _clouds(lp)) is None:
-        return (yield from _of_distinct_points(lp))
+def solve(lp: TransportLp, g: Floats | None) -> PrimalDuals:
+    """Solves any problem, by the simplex alone unless this method `applies`. Only that uses g.
+
+    Equal points are merged first, since they would fill each other's lists.
+    """
+    if (clouds := _clouds(lp)) is None or not (_has_tree(lp.geometry) or applies(lp)):
+        return (yield from _of_distinct_points(lp, g))
     merged = Grouped(lp, *map(Groups.of_duplicates, clouds, (lp.a, lp.b)))
-    g, plan = yield from mapped(_of_distinct_points(merged.problem()), merged.shared_out)
+    if g is not None:
+        g = merged.columns.means(g)
+    g, plan = yield from mapped(_of_distinct_points(merged.problem(), g), merged.shared_out)
     return PrimalDual(g, vertex.cleaned(lp, plan))
