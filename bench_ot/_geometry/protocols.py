@@ -59,9 +59,10 @@ class HasRows(Geometry):
         """Finds each row's `count` best columns. It must be a single cost that forbids nothing."""
         count = min(count, len(g))
         columns = Pricing(self.rows, 0, g, count, threads).run(deadline.poll).shortlists()
-        i, j, _ = Shortlists(np.empty(0), columns).pairs()
-        reduced = (self.pair_costs(0, i, j) - g[j]).reshape(columns.shape)
-        reduced[:, 1:][columns[:, 1:] == columns[:, :1]] = np.inf
+        is_listed, reduced = columns >= 0, np.full(columns.shape, np.inf)
+        i = np.arange(len(columns)).repeat(is_listed.sum(axis=1))
+        j = columns[is_listed].astype(np.intp)
+        reduced[is_listed] = self.pair_costs(0, i, j) - g[j]
         best = np.argsort(reduced)[:, :count]
         return Shortlists(
             np.take_along_axis(reduced, best, 1), np.take_along_axis(columns, best, 1)

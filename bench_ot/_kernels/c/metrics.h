@@ -5,9 +5,6 @@
 #define PI 3.141592653589793
 #define MOST_QUARTERS 32 /* exponents up to this many quarters take square roots and products */
 
-/* Returns a unless b is less, so a NaN in b is ignored. */
-INLINE vec lesser(vec a, vec b) { return -vmax(-b, -a); }
-
 INLINE void periodic_costs_in(const int norm, const double *periods, const double *point,
                               const double *others, ptrdiff_t dimension, ptrdiff_t padded,
                               double *out) {
@@ -17,7 +14,7 @@ INLINE void periodic_costs_in(const int norm, const double *periods, const doubl
         for (ptrdiff_t d = 0; d < dimension; d++, others += BLOCK) {
             EACH_PART(p) {
                 const vec step = vabs(PART(others, p) - point[d]);
-                sums[p] = with_step(norm, sums[p], lesser(step, vabs(periods[d] - step)));
+                sums[p] = with_step(norm, sums[p], vmin(vabs(periods[d] - step), step));
             }
         }
         EACH_PART(p) PART(out + j, p) = norm == EUCLIDEAN ? vsqrt(sums[p]) : sums[p];

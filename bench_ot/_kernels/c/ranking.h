@@ -145,8 +145,7 @@ INLINE void rank_box_in(const int norm, const int dimension, const BoxTree *tree
 INLINE void rank_box_by(const int norm, const BoxTree *tree, Ranking *ranking, int level,
                         ptrdiff_t parent) {
     if (tree->dimension == 2) rank_box_in(norm, 2, tree, ranking, level, parent);
-    else if (tree->dimension == 3) rank_box_in(norm, 3, tree, ranking, level, parent);
-    else rank_box_in(norm, 1, tree, ranking, level, parent);
+    else rank_box_in(norm, 3, tree, ranking, level, parent);
 }
 
 static void rank_box(const BoxTree *tree, Ranking *ranking, int level, ptrdiff_t parent) {
@@ -176,7 +175,7 @@ static void seed_floors(const BoxTree *tree, const Ranking *ranking, double *flo
         for (int c = 0; c < BLOCK; c++) {
             EACH_PART(p) {
                 const vec cost = PART(costs[c], p), slack = 1e-12 * (fabs(g[c]) + cost) + 1e-300;
-                PART(floors, p) = lesser(PART(floors, p), g[c] - cost - slack);
+                PART(floors, p) = vmin(g[c] - cost - slack, PART(floors, p));
             }
         }
     }

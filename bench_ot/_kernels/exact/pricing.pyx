@@ -122,9 +122,8 @@ cdef class Pricing:
         return i
 
     def shortlists(self):
-        """Returns each row's columns. A row that has fewer than others repeats its first."""
-        columns = np.asarray(self.columns)
-        return np.where(columns < 0, columns[:, :1], columns)
+        """Returns each row's best columns, followed by -1 if it has fewer than others."""
+        return np.asarray(self.columns)
 
     def pairs(self):
         """The rows, columns and costs of each row's best pairs, and of each column's."""

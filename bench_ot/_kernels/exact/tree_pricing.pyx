@@ -17,7 +17,7 @@ cdef enum:
 
 
 cdef class TreePricing:
-    """It is right for any points in up to three dimensions, and fast if they are in tree order."""
+    """It takes points in two or three dimensions, and is fast if they are in tree order."""
 
     cdef Boxes boxes
     cdef object others

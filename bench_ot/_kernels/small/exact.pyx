@@ -14,7 +14,10 @@ from bench_ot._kernels.exact.assignment cimport (
     MATCHED, OVERSHOOT, Matching, advance, doubles_for, init_matching, reduce_costs,
 )
 from bench_ot._kernels.exact.basis cimport Arc, Basis, Node, pivot, init_basis, sum_potentials
-from bench_ot._kernels.small.packed cimport OUT_OF_PASSES, ROUNDING, SOLVED, STUCK, UNVERIFIED, take
+from bench_ot._kernels.exact.staircase cimport ROUNDOFF, ROUNDOFF_SHARE
+from bench_ot._kernels.small.packed cimport (
+    FEASIBLE, OUT_OF_PASSES, OWN_ROUNDING, ROUNDING, SAFETY, SOLVED, STUCK, UNVERIFIED, take,
+)
 
 cdef enum:
     MOST_PIVOTS = 100  # for each point
@@ -22,9 +25,7 @@ cdef enum:
 
 cdef double MOST_VISITS = 2e8  # entries, for an assignment problem, since it cannot be interrupted
 cdef double TOLERANCE = 2e-14
-# As in the general method and in the referee.
-cdef double ROUNDOFF_SHARE = 1e-9, ROUNDOFF = 4e-15, FEASIBLE = 2.5e-14, OWN_ROUNDING = 1e-9
-cdef double SHARP = 1e-11, SAFETY = 4.0
+cdef double SHARP = 1e-11
 cdef double DOMINANT = 64.0  # costs that are this many times their variation have offsets
 cdef double SHARE = 0.2  # of the best reduced cost of a block: less is not worth a pivot
 

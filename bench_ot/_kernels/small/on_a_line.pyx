@@ -11,15 +11,15 @@ from bench_ot._kernels.exact.envelope cimport Line, fill_minima
 from bench_ot._kernels.exact.monotone cimport WORK, couple, length
 from bench_ot._kernels.exact.staircase cimport Measure, Plan, Sum, plus, raised, value_of
 from bench_ot._kernels.small.packed cimport (
-    DECLINED, OUT_OF_PASSES, ROUNDING, SOLVED, UNVERIFIED, Curve, Side, Sorted, reserve, take,
+    DECLINED, FEASIBLE, OUT_OF_PASSES, OWN_ROUNDING, ROUNDING, SAFETY, SOLVED, UNVERIFIED, Curve,
+    Side, Sorted, reserve, take,
 )
 
 cdef enum:
     MOST_POINTS = 262144  # on both sides together, since a job cannot be interrupted
     VECTORS = WORK + 7  # how many of length n + k it takes from the arena
 
-# As in the general method and in the referee.
-cdef double FEASIBLE = 2.5e-14, OWN_ROUNDING = 1e-9, SHARP = 1e-10, SAFETY = 4.0
+cdef double SHARP = 1e-10  # as in the general method
 
 
 cdef struct Support:

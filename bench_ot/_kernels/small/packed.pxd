@@ -15,6 +15,10 @@ cdef enum:
 
 cdef extern from *:
     const double ROUNDING "0x1p-53"
+    # For the proofs of exact jobs, as in the general method and in the referee.
+    const double FEASIBLE "2.5e-14"
+    const double OWN_ROUNDING "1e-9"
+    const double SAFETY "4.0"
 
 cdef struct Thresholds:
     # `_solvers/auto` sets them, and gives the reason for each.

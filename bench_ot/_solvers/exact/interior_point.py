@@ -65,8 +65,8 @@ class InteriorPoint:
     def __init__(self, lp: TransportLp, start: PrimalDual, dimension: int) -> None:
         self._lp, self._g, b = lp, start.g.copy(), _floored(lp.b)
         rows = lp.shortlists(self._g, ROW_PAIRS)
-        minima = rows.minima
-        columns = lp.transposed().shortlists(minima, COLUMN_PAIRS)
+        minima, transposed = rows.minima, lp.transposed()
+        columns = transposed.shortlists(minima, COLUMN_PAIRS)
         # Many rows onto few columns fix the potentials more finely than the columns' spacing.
         fineness = min(len(b) / len(lp.a), 1.0) ** (1 / dimension)
         self._scales = fineness * _scales(rows)
@@ -80,7 +80,7 @@ class InteriorPoint:
         self._barrier.centre(FIRST_MU, SWEEPS)
         rows = lp.shortlists(self._g, ROW_PAIRS)
         self._admit_rows(rows, rows.reduced)
-        self._admit_columns(lp.transposed().shortlists(rows.minima, COLUMN_PAIRS), rows.minima)
+        self._admit_columns(transposed.shortlists(rows.minima, COLUMN_PAIRS), rows.minima)
         # Lists alone would leave clusters unconnected. The start's plan knows what joins them.
         i, j, flows = start.plan
         slacks = lp.geometry.pair_costs(0, i, j) - self._f[i] - self._g[j]

@@ -116,9 +116,10 @@ def _of_distinct_points(lp: TransportLp, g: Floats | None) -> PrimalDuals:
 
 
 def solve(lp: TransportLp, g: Floats | None) -> PrimalDuals:
-    """Solves any problem, by the simplex alone unless this method `applies`. Only that uses g.
+    """Solves any problem, by the simplex alone unless this method `applies`.
 
-    Equal points are merged first, since they would fill each other's lists.
+    Only the simplex starts from g. Equal points are merged first, since they would fill each
+    other's lists.
     """
     if (clouds := _clouds(lp)) is None or not (_has_tree(lp.geometry) or applies(lp)):
         return (yield from _of_distinct_points(lp, g))
