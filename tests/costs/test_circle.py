@@ -5,6 +5,7 @@ import ot
 import pytest
 
 import bench_ot as bo
+from bench_ot._kernels.exact import envelope
 from bench_ot._solvers.exact import any_cost
 from tests.costs.cases import on_torus
 
@@ -48,3 +49,15 @@ def test_it_needs_no_pass_over_the_pairs(power, k, monkeypatch):
     expected = ot.binary_search_circle(x / (2 * np.pi) % 1, y / (2 * np.pi) % 1, p=power, eps=1e-9)
     assert result.converged and result.passes < 0.01
     assert result.transport_cost / (2 * np.pi) ** power == pytest.approx(np.ravel(expected)[0])
+
+
+@pytest.mark.parametrize("power", [1, 1.4, 2, 5])
+@pytest.mark.parametrize("side", [-1, 1])
+def test_targets_on_one_half_leave_the_other_unread(power, side):
+    """The numbers just beyond the arrays' ends would win, if the c-transform read them."""
+    rng = np.random.default_rng(0)
+    x, places = np.sort(rng.random(30)) - 0.5, np.sort(side * rng.uniform(0.1, 0.4, 11))
+    values = np.r_[-1e6, rng.random(9), -1e6]
+    y, own = places[1:-1], values[None, 1:-1]
+    expected = (on_torus(1, power=power)(x[:, None], y[:, None]) + own).min(axis=1)
+    np.testing.assert_allclose(envelope.minima(x, y, own, 1.0, power, 1.0)[0], expected)

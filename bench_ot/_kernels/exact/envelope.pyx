@@ -81,7 +81,10 @@ cdef void by_halving(const Line* line, double power, const double* x, Py_ssize_t
 cdef void on_a_line(const Line* line, double power, const double* x, Py_ssize_t n, double* out,
                     double* work) noexcept nogil:
     cdef Py_ssize_t i
-    if power == 2:
+    if not line.count:  # half of a circle may have no points
+        for i in range(n):
+            out[i] = INFINITY
+    elif power == 2:
         under_parabolas(line, x, n, out, <int*>(work + line.count), work)
     elif power != 1:
         by_halving(line, power, x, n, out, 0, line.count - 1)
