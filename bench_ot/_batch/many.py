@@ -61,6 +61,10 @@ def solve_one(problem: Problem, solver: Any, goal: Goal, settings: Settings) -> 
     return result.resume(problem, goal, settings)
 
 
+def _goal_of(problem: Problem, goals: Goals) -> Goal:
+    return goals[formulation_of(problem).has_exact_optimum]
+
+
 def solve_all(
     problems: Sequence[Problem], goals: Goals, settings: Settings, advance: Callable[[int], object]
 ) -> list[Outcome]:
@@ -76,7 +80,7 @@ def solve_all(
             advance(sum(isinstance(result, Outcome) for result in results[part]))
         for index, (problem, miss) in enumerate(zip(problems, results, strict=True)):
             if isinstance(miss, Miss):
-                outcome = miss.resume_in_batch(problem, goals[not problem.eta], settings)
+                outcome = miss.resume_in_batch(problem, _goal_of(problem, goals), settings)
                 results[index] = outcome
                 if outcome.info.status == "interrupted":
                     break
@@ -86,7 +90,7 @@ def solve_all(
     except KeyboardInterrupt:
         pass
     return [
-        result.abandon(problem, goals[not problem.eta], settings, status)
+        result.abandon(problem, _goal_of(problem, goals), settings, status)
         if isinstance(result, Miss)
         else result
         for problem, result in zip(problems, results, strict=True)

@@ -66,6 +66,11 @@ class Formulation(ABC):
         self.is_exact = self.eta == 0
         self.cost = as_cost(cost)
 
+    @property
+    def has_exact_optimum(self) -> bool:
+        """Whether eta is 0 and a gap can prove an answer optimal, so that `tol` has no use."""
+        return self.is_exact and self.has_concave_dual
+
     # The problem as it was given.
 
     def _set_masses(
