@@ -19,6 +19,7 @@ from bench_ot._problems.barycenter import Barycenter
 from bench_ot._problems.debiased import DebiasedBarycenter
 from bench_ot._problems.free import FreeBarycenter
 from bench_ot._problems.partial import PartialTransport
+from bench_ot._problems.partial_barycenter import PartialBarycenter
 from bench_ot._problems.transport import Transport
 from bench_ot._problems.unbalanced import UnbalancedTransport
 from bench_ot._problems.unbalanced_barycenter import UnbalancedBarycenter
@@ -42,6 +43,7 @@ __all__ = [
     "FreeBarycenter",
     "Grid",
     "Iterate",
+    "PartialBarycenter",
     "PartialTransport",
     "PointCloud",
     "Program",

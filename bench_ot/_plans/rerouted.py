@@ -37,8 +37,9 @@ class Infeasible(ValueError):
         )
 
 
-def _undelivered(plan: Pairs, rows: Floats) -> float:
-    return float(np.maximum(rows - plan.row_sums(len(rows)), 0.0).sum())
+def _undelivered(plan: Pairs, rows: Floats, columns: Floats) -> float:
+    """The rows may have more than the columns take, and are then only caps."""
+    return float(min(side.sum() for side in missing(plan, rows, columns)))
 
 
 def _spread(plan: Pairs, rows: Floats, columns: Floats) -> None:
@@ -70,7 +71,7 @@ def _flow(plan: Pairs, chosen: Indices, rows: Floats, columns: Floats) -> None:
 
     n, k, (i, j, held) = len(rows), len(columns), plan.where(chosen)
     left, right = missing(plan, rows, columns)
-    source, sink, unit = n + k, n + k + 1, left.sum() / FLOW_UNITS
+    source, sink, unit = n + k, n + k + 1, min(left.sum(), right.sum()) / FLOW_UNITS
     tails = np.r_[i, n + j, np.full(n, source), n + np.arange(k)]
     heads = np.r_[n + j, i, np.arange(n), np.full(k, sink)]
     capacities = np.r_[np.full(len(i), np.inf), held, left, right]
@@ -99,7 +100,7 @@ def _move_columns(plans: list[Pairs], chosen: list[Indices], rows: Floats, colum
     penalty = 0.1 / (m * (n + k))  # for moving mass; even the longest path still pays off
     most = [np.full(len(a), np.inf), held, np.full(k, np.inf), columns]
     objective = np.r_[np.full(len(a), -1.0), np.full(len(a), 1 + penalty), np.full(2 * k, penalty)]
-    # The inputs' rows have mass 1, so their common columns must keep it.
+    # The plans have mass 1, so their common columns must keep it.
     keeps_mass = np.r_[np.zeros(2 * len(a)), np.ones(k), -np.ones(k)]
     solve = partial(
         linprog,
@@ -138,23 +139,26 @@ def rerouted(plans: Plans, rows: Floats, columns: Floats, *, columns_may_move: b
     """Returns feasible plans near the given ones. Raises `Infeasible` if there are none."""
     listed, columns = _listed(plans, rows, columns), columns.copy()
 
+    def undelivered() -> float:
+        return max(_undelivered(*x, columns) for x in zip(listed, rows, strict=True))
+
     def by_flows(chosen: list[Indices]) -> None:
         for plan, indices, row_sums in zip(listed, chosen, rows, strict=True):
-            if _undelivered(plan, row_sums) > UNNOTICED:
+            if _undelivered(plan, row_sums, columns) > UNNOTICED:
                 _flow(plan, indices, row_sums, columns)
 
     def by_programme(chosen: list[Indices]) -> None:
         _move_columns(listed, chosen, rows, columns)
 
     choices = list(map(_likely, listed)), [np.arange(len(plan.values)) for plan in listed]
-    if (left := max(map(_undelivered, listed, rows))) <= DELIVERED:
+    if (left := undelivered()) <= DELIVERED:
         by_flows(choices[0])
     methods = [by_flows, by_programme] if columns_may_move else [by_flows]
     for deliver, chosen in itertools.product(methods, choices):
         for _ in range(REPEATS if left > DELIVERED else 0):
             deadline.poll()
             deliver(chosen)
-            before, left = left, max(map(_undelivered, listed, rows))
+            before, left = left, undelivered()
             if not DELIVERED < left <= before / 2:
                 break
     if left > DELIVERED:

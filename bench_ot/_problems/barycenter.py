@@ -8,21 +8,14 @@ from numpy.typing import ArrayLike
 from bench_ot._geometry.base import Geometry
 from bench_ot._geometry.cost import Cost, cost_of
 from bench_ot._geometry.offsets import Offsets
-from bench_ot._plans.base import Plans
 from bench_ot._problems.balanced import Balanced
+from bench_ot._problems.equal_columns import EqualColumns
 from bench_ot._problems.formulation import Formulation
 from bench_ot._problems.masses import input_weights, normalised
 from bench_ot._problems.problem import Problem
 from bench_ot._problems.reduction import Reduced, reached, refuse_stranded
 from bench_ot._problems.transport import TransportFormulation
-from bench_ot._support.arrays import (
-    Floats,
-    Indices,
-    as_numbers,
-    is_sparse,
-    kl_divergence,
-    log_sum_exp,
-)
+from bench_ot._support.arrays import Floats, Indices, as_numbers, is_sparse
 from bench_ot._support.host import ignoring_float_errors
 
 
@@ -39,10 +32,9 @@ def listed_inputs(measures: Any, geometry: Geometry) -> list[Any]:
     return inputs
 
 
-class BarycenterFormulation(Balanced):
+class BarycenterFormulation(EqualColumns, Balanced):
     kind, plural = "barycenter", "barycenters"
     usual_solvers: ClassVar[tuple[str, ...]] = ("pdasgd-bc", "ibp", "apgd-bc", "sgd-bc", "auto")
-    has_barycenter = True
 
     def __init__(self, measures: Any, cost: Any, eta: float, weights: ArrayLike | None) -> None:
         super().__init__(cost, eta)
@@ -73,39 +65,8 @@ class BarycenterFormulation(Balanced):
             return None
         return reduced.geometry.without_offsets(reduced.mu > 0, self.eta, reduced.weights)
 
-    @property
-    def constraint(self) -> Floats:
-        return self.reduced.weights
-
-    def centre(self, v: Floats) -> Floats:
-        return v - self.constraint @ v
-
-    def project(self, direction: Floats) -> Floats:
-        weights = self.constraint
-        return direction - np.outer(weights / (weights @ weights), weights @ direction)
-
     def linear_term(self, v: Floats) -> float:
         return 0.0
-
-    def column_target(self, columns: Floats) -> Floats:
-        return self.reduced.weights @ columns
-
-    def column_step(self, log_columns: Floats) -> tuple[Floats, float]:
-        mean = self.reduced.weights @ log_columns
-        step = mean - log_columns
-        # This is 1 - sum(exp(mean)), written as a sum of terms that do not cancel.
-        deficit = self.reduced.weights @ kl_divergence(np.exp(mean), np.minimum(-step, 600.0))
-        return step, float(-np.log1p(-deficit) if 0 < deficit < 1e-3 else -log_sum_exp(mean)[0])
-
-    def _gain(self, progress: float) -> float:
-        return -float(np.log(max(progress, 1e-300)))
-
-    def _feasible_columns(self, plans: Plans) -> Floats:
-        mean = self.column_target(plans.columns)
-        return mean / mean.sum() if mean.any() else np.full(len(mean), 1 / len(mean))
-
-    def barycenter(self, plans: Plans) -> Floats:
-        return self._feasible_columns(plans)
 
     def for_one_input(self, index: int, barycenter: Floats) -> Formulation:
         cost = cost_of(self.geometry.of_input(index))

@@ -113,7 +113,7 @@ class UnequalMass(SemiDual):
 
     @property
     def plan_scales(self) -> Floats:
-        return np.array([self.scale])
+        return np.full(self.reduced.m, self.scale)
 
     def row_marginals(self, state: Sweep) -> Floats:
         return as_unequal(state).rows

@@ -38,8 +38,8 @@ class Forecast(NamedTuple):
 class ModellingOperator(GibbsOperator):
     """Each sweep is one pass by cells, which replaces `model`.
 
-    A rule that couples the rows must cap their potentials at a common level. The pass takes that
-    level from the forecast, and the model corrects it.
+    A rule that couples the rows must cap each input's potentials at a common level. The pass takes
+    that level from the forecast, and the model corrects it.
     """
 
     model: KernelModel
@@ -56,12 +56,13 @@ class ModellingOperator(GibbsOperator):
         self.cells.factory = self.factory.with_rounding(self.rounding)
         return self.cells.row_lse(v, eta)
 
-    def _capped(self, v: Floats, rule: RowRule, eta: float) -> tuple[PowerRule, float]:
+    def _capped(self, v: Floats, rule: RowRule, eta: float) -> tuple[PowerRule, Floats]:
         if isinstance(rule, PowerRule):
-            return rule, math.inf
+            return rule, np.full(len(v), math.inf)
         row_lse = self.row_lse(v, eta) if self.forecast.row_lse is None else self.forecast.row_lse
         u = rule(row_lse)
-        return PowerRule(u + row_lse + POOLED * (u == u.max()), 0.0), float(u.max())
+        levels = u.max(axis=1)
+        return PowerRule(u + row_lse + POOLED * (u == levels[:, None]), 0.0), levels
 
     def _next_precision(self, eta: float) -> Precision:
         exact, columns = self.cells.precision(eta, self.rounding), self.forecast.columns
@@ -84,12 +85,12 @@ class ModellingOperator(GibbsOperator):
         return max(int((memory.room(each * wanted + factors) - factors) / each), LEAST_ROOM)
 
     def _input(
-        self, index: int, v: Floats, rule: tuple[PowerRule, float], eta: float, room: int
+        self, index: int, v: Floats, rule: tuple[PowerRule, Floats], eta: float, room: int
     ) -> InputModel:
-        pair, (power_rule, ceiling) = self.cells.pair(index), rule
+        pair, (power_rule, ceilings) = self.cells.pair(index), rule
         found = self.cells.new_pass(index, v, eta, self._precision)
         log_weights = pair.rows.sorted(power_rule.log_weights[index])
-        found.sum_columns(log_weights, power_rule.exponent, ceiling)
+        found.sum_columns(log_weights, power_rule.exponent, ceilings[index])
         thresholds = COLUMN_SHARE * np.maximum(self.forecast.columns[index], 1e-15)
         # Above this rank among its lanes' peaks, a row has about that many entries.
         rank = math.ceil(LANES * -math.expm1(-min(ROW_ENTRIES, room / 2) / LANES))

@@ -1,8 +1,8 @@
-"""The vector algebra of marginals that are penalised or capped, and not prescribed."""
+"""The vector algebra of marginals that are penalised, and not prescribed."""
 
 import numpy as np
 
-from libc.math cimport INFINITY, exp, log, log1p
+from libc.math cimport exp, log, log1p
 from libc.string cimport memcpy
 
 from bench_ot._kernels.core.algebra cimport masked_dot
@@ -13,7 +13,6 @@ cdef enum:
 
 cdef double LEAST_RATE = 1e-200  # stands in for 0, at which the soft mean is the ordinary mean
 cdef double WIDEST = 300.0  # the most that an exponent may exceed the mean without a shift
-cdef double FULL = 1.0 - 1e-15
 
 
 cdef double by_log_sum_exp(const double* masses, const double* x, Py_ssize_t n, double rate,
@@ -184,22 +183,3 @@ def balance(const double[::1] weights, const double[:, ::1] v, double[:, ::1] lo
                 totals[1, a] += ops.dot(&after[a, j], &ones[0], count)
                 totals[2, a] += ops.dot(&q[a, j], &v[a, j], count)
     return *arrays, mean, sums, residual
-
-
-def water_level(const double[::1] caps, const double[::1] brims):
-    """Water-filling: solves sum caps * exp(min(level - brims, 0)) = 1, for ascending `brims`."""
-    cdef Py_ssize_t i, n = caps.shape[0], first = 0
-    cdef long double full = 0.0
-    cdef double rest = 0.0  # of the points from i on, at the level brims[i]
-    cdef double[::1] rests = np.empty(n)
-    with nogil:
-        active().combine(1.0, &brims[0], -1.0, &brims[0] + 1, &rests[0], n - 1)
-        rests[n - 1] = -INFINITY
-        active().exp_shifted(&rests[0], 0.0, -700.0, 1.0, &rests[0], n)
-        for i in range(n - 1, -1, -1):
-            rest = caps[i] + rests[i] * rest
-            rests[i] = rest
-        while first < n - 1 and full + rests[first] < FULL:
-            full += caps[first]
-            first += 1
-    return brims[first] + min(log(<double>(1.0 - full) / rests[first]), 0.0)

@@ -26,15 +26,16 @@ def _stacked(plans: list[SparseRows], width: int) -> SparseRows:
 
 
 def _pooled(plan: SparseRows, masses: Floats, pooled: Mask, k: int) -> tuple[SparseRows, Floats]:
-    """Rows that share a potential are merged into one, which comes last."""
-    pointers, columns, values = plan
-    lengths, total = np.diff(pointers), masses @ pooled + 1e-300
-    is_separate = np.repeat(~pooled, lengths)
-    shares = np.bincount(columns, np.repeat(masses * pooled / total, lengths) * values, k)
+    """Each input's rows that share a potential are merged into one. Those come last."""
+    (pointers, columns, values), masses = plan, masses.reshape(pooled.shape)
+    lengths, totals = np.diff(pointers), (masses * pooled).sum(axis=1) + 1e-300
+    is_separate, factors = np.repeat(~pooled, lengths), masses * pooled / totals[:, None]
+    shares = np.bincount(columns, np.repeat(factors, lengths) * values, len(pooled) * k)
     used = np.flatnonzero(shares).astype(np.intc)
-    pointers = np.r_[0, np.cumsum(np.append(lengths * ~pooled, len(used)))]
+    merged_lengths = np.bincount(used // k, minlength=len(pooled))
+    pointers = np.r_[0, np.cumsum(np.append(lengths * ~pooled.ravel(), merged_lengths))]
     plan = pointers, np.r_[columns[is_separate], used], np.r_[values[is_separate], shares[used]]
-    return plan, np.append(masses * ~pooled, total)
+    return plan, np.append(masses * ~pooled, totals)
 
 
 def damped_diagonal(
@@ -59,7 +60,7 @@ class NewtonSystem:
         self._diagonal, self._right_side = damped_diagonal(task, state, linear, damping)
         self._masses = (linear.coupling * task.weights[:, None] * linear.rows).ravel()
         if linear.pooled is not None:
-            self._plan, self._masses = _pooled(plan, self._masses, linear.pooled[0], task.k)
+            self._plan, self._masses = _pooled(plan, self._masses, linear.pooled, task.k)
         if linear.held is not None:
             self._hold(linear.held, np.where(linear.held, state.step, 0.0))
 
@@ -110,5 +111,6 @@ class NewtonSystem:
         """To first order, what a step does to the row potentials."""
         means, pooled = self._means(step), self._linear.pooled
         if pooled is not None:
-            means = np.where(pooled[0], means[-1], means[:-1])
+            separate, merged = np.split(means, [pooled.size])
+            means = np.where(pooled, merged[:, None], separate.reshape(pooled.shape))
         return (self._linear.row_power - 1) * means.reshape(self._task.mu.shape)

@@ -4,8 +4,6 @@ The slow errors are nearly constant on each cell. So conjugate gradients get a p
 two levels, whose coarse level has one unknown for each cell.
 """
 
-import math
-
 import numpy as np
 
 from bench_ot._geometry.operators.kernel_model import KernelModel
@@ -58,11 +56,11 @@ class ModelSystem:
         self._diagonal, self._right_side = cells.sorted(diagonal, TINY), cells.sorted(right_side)
         self._scalings, inverse_sums = model.softmax_factors(state.v, state.row_lse)
         masses = linear.coupling * task.weights[:, None] * linear.rows
-        self._pooled: Floats | None = None  # the one row that the pooled rows act as
+        self._pooled: Floats | None = None  # the one row that an input's pooled rows act as
         if linear.pooled is not None:
             pooled, masses = masses * linear.pooled, masses * ~linear.pooled
             sums = model.transposed_times(model.sorted_rows(pooled * inverse_sums))
-            self._pooled = self._scalings * sums / math.sqrt(pooled.sum() + 1e-300)
+            self._pooled = self._scalings * sums / np.sqrt(pooled.sum(axis=1) + 1e-300)[:, None]
         self._factors = model.sorted_rows(masses * np.square(inverse_sums))
         self._known = np.zeros(self._scalings.shape)
         if linear.held is not None:
@@ -91,7 +89,9 @@ class ModelSystem:
         means = self._model.times(self._scalings * x)
         means *= self._factors
         result = self._diagonal * x - self._scalings * self._model.transposed_times(means)
-        return result if self._pooled is None else result - self._pooled * np.vdot(self._pooled, x)
+        if self._pooled is not None:
+            result -= self._pooled * np.vecdot(self._pooled, x)[:, None]
+        return result
 
     def coarse_level(self, damping: float = 0.0) -> CoarseLevel:
         """Its diagonal is raised by that share of itself."""

@@ -21,7 +21,8 @@ class Solver:
     ----------
     kinds : tuple of str
         The problems that it solves: by default "transport" and "barycenter". The others are
-        "debiased", "free", "unbalanced", "partial" and "unbalanced-barycenter".
+        "debiased", "free", "unbalanced", "partial", "unbalanced-barycenter" and
+        "partial-barycenter".
 
     Examples
     --------

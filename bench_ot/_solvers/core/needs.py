@@ -12,12 +12,9 @@ from bench_ot._problems.problem import KINDS
 from bench_ot._support import memory
 
 TRANSPORT, BARYCENTER, BOTH = ("transport",), ("barycenter",), ("transport", "barycenter")
-UNBALANCED, PARTIAL, UNBALANCED_BARYCENTER = (
-    ("unbalanced",),
-    ("partial",),
-    ("unbalanced-barycenter",),
-)
-UNEQUAL_MASS = UNBALANCED + PARTIAL + UNBALANCED_BARYCENTER
+UNBALANCED, UNBALANCED_BARYCENTER = ("unbalanced",), ("unbalanced-barycenter",)
+PARTIAL, PARTIAL_BARYCENTER = ("partial",), ("partial-barycenter",)
+UNEQUAL_MASS = UNBALANCED + PARTIAL + UNBALANCED_BARYCENTER + PARTIAL_BARYCENTER
 
 Condition = Callable[[Formulation], str | None]
 """Gives the reason to decline a problem, if there is one."""

@@ -6,7 +6,7 @@ import numpy as np
 
 from bench_ot._geometry.matrices.bordered import Bordered
 from bench_ot._plans.rerouted import Infeasible
-from bench_ot._problems.partial import marginal_price
+from bench_ot._problems.caps import marginal_price
 from bench_ot._solvers.core.task import Task
 from bench_ot._solvers.exact import any_cost
 from bench_ot._solvers.exact.transport_lp import PrimalDual, PrimalDuals, TransportLp, mapped

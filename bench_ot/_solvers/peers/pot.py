@@ -23,7 +23,6 @@ from bench_ot._solvers.core.needs import (
     PARTIAL,
     UNBALANCED,
     UNBALANCED_BARYCENTER,
-    UNEQUAL_MASS,
     Needs,
 )
 from bench_ot._solvers.core.task import Task
@@ -168,7 +167,7 @@ class Pot(Restarted):
         return Needs(
             kinds=UNBALANCED
             if self.method == pot_unequal_mass.INVARIANT
-            else (*BOTH, "free", *UNEQUAL_MASS),
+            else (*BOTH, "free", *UNBALANCED, *PARTIAL, *UNBALANCED_BARYCENTER),
             conditions=[lambda formulation: _routine(formulation).declines(self.method)],
             cold_start=BARYCENTER + PARTIAL + UNBALANCED_BARYCENTER,
             lacks_plans=BARYCENTER,

@@ -8,7 +8,7 @@ from bench_ot._solvers.auto import sharp_start
 from bench_ot._solvers.auto.auto import Auto
 from bench_ot._solvers.core.built_in import BuiltIn
 from bench_ot._solvers.core.iterate import Iterates
-from bench_ot._solvers.core.needs import UNBALANCED_BARYCENTER, Needs
+from bench_ot._solvers.core.needs import PARTIAL_BARYCENTER, UNBALANCED_BARYCENTER, Needs
 from bench_ot._solvers.core.task import Task
 from bench_ot._solvers.scaling.sinkhorn import sinkhorn_steps
 
@@ -16,7 +16,7 @@ from bench_ot._solvers.scaling.sinkhorn import sinkhorn_steps
 @dataclass(frozen=True)
 class Ibp(BuiltIn):
     name = "ibp"
-    needs = Needs(("barycenter", "debiased", *UNBALANCED_BARYCENTER))
+    needs = Needs(("barycenter", "debiased", *UNBALANCED_BARYCENTER, *PARTIAL_BARYCENTER))
 
     def start(self, task: Task, rng: np.random.Generator) -> Iterates:
         return self._debiased(task) if sharp_start.applies(task) else sinkhorn_steps(task)
