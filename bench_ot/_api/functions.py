@@ -98,7 +98,7 @@ def solve(
         The residual to reach: the l1 error of the marginals, as a share of the mass. It is 1e-6
         unless another target is given. Values are then right to 100 times it, and gradients, duals
         and maps to 1,000 times it; docs/accuracy.md says of what. At eta = 0 it is ignored, and the
-        default is the optimum.
+        default is the optimum, except for a free support in more than one dimension.
     gap : float, optional
         The certified gap to reach, in the cost's units.
     error : float, optional

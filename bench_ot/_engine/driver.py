@@ -67,7 +67,7 @@ def gives_no_plans(problem: Problem, solver: Any) -> bool:
 
 
 def _seeks_the_optimum(problem: Problem, goal: Goal) -> bool:
-    return formulation_of(problem).is_exact and goal.target.excess is None
+    return formulation_of(problem).has_exact_optimum and goal.target.excess is None
 
 
 def check_entry(problem: Problem, solver: Any, goal: Goal, settings: Settings) -> str | None:
@@ -97,7 +97,7 @@ def _seconds_to_load(solver: Any, settings: Settings) -> float:
 def _entrant(problem: Problem, solver: Any, goal: Goal) -> Any:
     solver, formulation = registry.resolve(solver), formulation_of(problem)
     hands_over = registry.needs_of(solver).hands_over
-    if formulation.is_exact and hands_over and hands_over(formulation, goal.target.excess):
+    if formulation.has_exact_optimum and hands_over and hands_over(formulation, goal.target.excess):
         return registry.resolve(formulation.exact_solver)
     return solver
 

@@ -35,20 +35,20 @@ class Goal:
         suboptimality: float | None = None,
     ) -> "Goal":
         """Checks a user's arguments, and fills in the defaults."""
+        formulation = formulation_of(problem)
         if tol is gap is error is suboptimality is max_passes is max_seconds is None:
-            return USUAL_GOALS[not problem.eta]
+            return USUAL_GOALS[formulation.has_exact_optimum]
         given = {"tol": tol, "gap": gap, "error": error, "suboptimality": suboptimality}
         bounds = {
             name: number(value, name, allow_zero=name == "tol")
             for name, value in given.items()
             if value is not None
         }
-        formulation = formulation_of(problem)
         if bounds.keys() & {"gap", "suboptimality"} and (reason := formulation.why_no_gap()):
             raise ValueError(reason)
         if "error" in bounds and (reason := formulation.why_no_error()):
             raise ValueError(reason)
-        return cls._completed(bounds, formulation.is_exact, max_passes, max_seconds)
+        return cls._completed(bounds, formulation.has_exact_optimum, max_passes, max_seconds)
 
     @classmethod
     def of_residual(

@@ -201,7 +201,10 @@ class Score:
     @property
     def is_optimal(self) -> bool:
         """At eta = 0: whether the gap is negligible beside the costs that the plans use."""
-        if not isinstance(self.plans, SparsePlans) or (gap := self.gap) is None:
+        return self._is_negligible(self.gap)
+
+    def _is_negligible(self, gap: float | None) -> bool:
+        if not isinstance(self.plans, SparsePlans) or gap is None:
             return False
         reduced, gap = self.formulation.reduced, gap / self.formulation.scale
         mean = reduced.weights @ self.plans.magnitudes
@@ -217,6 +220,9 @@ class Score:
 
     def is_nearly_optimal(self, tolerance: float) -> bool:
         """Plans that a solver gave can be feasible but poor, so their objective is checked too."""
+        if self.formulation.is_exact:  # at the iterate's outer variable, they must be optimal
+            dual = self.safe_dual if isinstance(self.plans, SparsePlans) else None
+            return dual is not None and self._is_negligible(self._excess_over(dual))
         if self.iterate.plans is None:
             return True
         assert self.plans is not None

@@ -92,11 +92,15 @@ class FreeFormulation(ExactRows):
     outer: FreeSupport
 
     def __init__(
-        self, clouds: Any, size: int, eta: float, masses: Any, weights: ArrayLike | None
+        self,
+        clouds: list[Floats],
+        size: int,
+        eta: float,
+        measures: list[Floats],
+        weights: ArrayLike | None,
     ) -> None:
-        eta, self.size = checked_eta(eta), integer(size, "size")
-        self.clouds, paired = _clouds(clouds)
-        measures = _masses(masses, self.clouds, paired)
+        """It takes the clouds and their masses as `_clouds` and `_masses` have checked them."""
+        self.clouds, self.size = clouds, integer(size, "size")
         shares = input_weights(weights, len(measures), "clouds")
         needed = 100.0 * self.size * (self.clouds[0].shape[1] + 2 * len(measures))
         machine.require_memory(needed, "this barycenter", "use a smaller size")
@@ -197,28 +201,38 @@ class FreeFormulation(ExactRows):
         return TransportFormulation(self.measures[index], barycenter, cost, self.eta)
 
 
-class FreeOnALine(ExactMarginals, FreeFormulation):
+class FreeWithoutEntropy(ExactMarginals, FreeFormulation):
+    """At eta = 0, where each transport onto the support is a linear programme of its own."""
+
+    constraint = None
+
+    def _feasible_columns(self, plans: Plans) -> Floats:
+        return self.barycenter(plans)
+
+    def residual(self, plans: Plans) -> float:
+        moves = -self.support
+        for a, weight in enumerate(self.reduced.weights):
+            part = self.reduced.geometry.of_input(a)
+            assert isinstance(part, CloudGeometry)
+            moves += weight * self.size * plans.apply(a, part.sources, transpose=True)
+        return super().residual(plans) + self.outer.residual(moves)
+
+
+class FreeOnALine(FreeWithoutEntropy):
     """At eta = 0 on a line, the plans onto a sorted support are the same wherever its points are.
 
     So the objective is a parabola in the points, and solvers start from its minimum.
     """
 
     usual_solvers = ("exact",)
-    has_concave_dual, constraint = True, None
+    has_concave_dual = True
     why_no_gap, why_no_error = Formulation.why_no_gap, Formulation.why_no_error
     reference_tol = Formulation.reference_tol
+    residual = ExactMarginals.residual  # the gap covers the support
 
     def _start(self, measures: list[Floats], weights: Floats, spread: float) -> Floats:
-        if (dimension := len(self.mean)) > 1:
-            raise ValueError(
-                f"eta must be positive for clouds in {dimension} dimensions: at eta = 0, a "
-                "free-support barycenter is solved only on a line"
-            )
         self._best = mean_quantiles(self.centred, measures, weights, self.size)
         return self._best
-
-    def _feasible_columns(self, plans: Plans) -> Floats:
-        return self.barycenter(plans)
 
     def exact_dual(self, g: Floats) -> ExactDual:
         """It bounds the objective at every support, since it takes off what the best one gains."""
@@ -239,8 +253,9 @@ class FreeBarycenter(Problem, formulation=FreeFormulation):
     plans are optimal for the points, and each point is the mean of the mass that is sent to it. The
     member `cost` is the cost to the points from which solvers start.
 
-    On a line, eta may be 0. The result is then the global optimum, with a certified gap: each point
-    is the mean of the inputs' averaged quantile function over its share of the levels.
+    At eta = 0 the plans are exact and sparse. On a line, the result is then the global optimum,
+    with a certified gap: each point is the mean of the inputs' averaged quantile function over its
+    share of the levels.
 
     Parameters
     ----------
@@ -250,8 +265,8 @@ class FreeBarycenter(Problem, formulation=FreeFormulation):
     size : int
         How many points the barycenter has.
     eta : float
-        The entropic regularisation, a squared distance. It draws the points together. It must be
-        positive, except on a line.
+        The entropic regularisation, a squared distance. It draws the points together, and may
+        be 0.
     masses : list, optional
         For each cloud, its points' masses (n_l,), or None for equal ones. Each is divided by its
         total.
@@ -261,8 +276,8 @@ class FreeBarycenter(Problem, formulation=FreeFormulation):
     Raises
     ------
     ValueError
-        If eta is 0 in more than one dimension, the clouds differ in dimension, a point is not
-        finite, or `Barycenter` would refuse the masses or the weights.
+        If the clouds differ in dimension, a point is not finite, or `Barycenter` would refuse the
+        masses or the weights.
 
     Examples
     --------
@@ -271,6 +286,12 @@ class FreeBarycenter(Problem, formulation=FreeFormulation):
     >>> problem = bo.FreeBarycenter([[0, 10], [16, 2]], size=2, eta=0)
     >>> bo.solve(problem).support.ravel()
     array([ 1., 13.])
+
+    In the plane, with three times as much mass at the first cloud's first point:
+
+    >>> clouds = [(np.array([[0, 0], [8, 0]]), [3, 1]), np.array([[0, 4]])]
+    >>> sorted(bo.solve(bo.FreeBarycenter(clouds, size=4, eta=0)).support.round(9).tolist())
+    [[0.0, 2.0], [0.0, 2.0], [0.0, 2.0], [4.0, 2.0]]
     """
 
     _inner: FreeFormulation
@@ -285,8 +306,10 @@ class FreeBarycenter(Problem, formulation=FreeFormulation):
         masses: Any = None,
         weights: ArrayLike | None = None,
     ) -> None:
-        formulation = FreeFormulation if checked_eta(eta) else FreeOnALine
-        super().__init__(formulation(clouds, size, eta, masses, weights))
+        eta, (points, paired) = checked_eta(eta), _clouds(clouds)
+        exact = FreeOnALine if points[0].shape[1] == 1 else FreeWithoutEntropy
+        measures = _masses(masses, points, paired)
+        super().__init__((FreeFormulation if eta else exact)(points, size, eta, measures, weights))
 
     @property
     def clouds(self) -> tuple[Floats, ...]:

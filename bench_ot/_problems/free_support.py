@@ -37,7 +37,7 @@ def spread_of(
     variance = weights @ [masses @ np.einsum("id,id->i", x, x) for masses, x in pairs]
     # Without a cap, one outlier or a wide gap would make every other point's error look small.
     finest = max(math.sqrt(eta), *map(_spacing, clouds))
-    return min(math.sqrt(variance or eta), LARGEST_SPREAD * finest)
+    return min(math.sqrt(variance or eta or 1.0), LARGEST_SPREAD * finest or math.inf)
 
 
 def starting_points(cloud: Floats, masses: Floats, size: int, spread: float) -> Floats:

@@ -1,4 +1,4 @@
-"""A race on a free support, from one start to the best objective that POT reaches."""
+"""Races on a free support, from one start to the best objective that POT reaches."""
 
 import time
 import warnings
@@ -14,9 +14,17 @@ from bench_ot._support.arrays import Floats
 from benchmarks.clock import Call
 from benchmarks.installed import converged
 from benchmarks.speed import inputs
-from benchmarks.speed.rows import TOL
+from benchmarks.speed.rows import TOL, Row, Run
 
 INNER_ITERATIONS, ITERATIONS, STRIDE, LIMIT = (30, 100, 300, 1000), 100, 5, 15.0
+
+
+def _objective(problem: Any, support: Floats) -> float:
+    pairs = zip(problem.masses, problem.clouds, strict=True)
+    transports = (
+        bo.Transport(a, None, bo.PointCloud(x, support), eta=problem.eta) for a, x in pairs
+    )
+    return np.mean([converged(bo.solve(x, tol=TOL, threads=1)).objective for x in transports])
 
 
 class Race:
@@ -27,11 +35,6 @@ class Race:
         self._free = formulation_of(self._problem)
         reached = (point for inner in INNER_ITERATIONS for point in self._descent(inner))
         self._goal, self._inner, self._iterations = min(reached)
-
-    def _objective(self, support: Floats) -> float:
-        costs = (bo.PointCloud(x, support) for x in self._problem.clouds)
-        transports = (bo.Transport(None, None, cost, eta=self._problem.eta) for cost in costs)
-        return np.mean([converged(bo.solve(x, tol=TOL, threads=1)).objective for x in transports])
 
     def _moved(self, support: Floats, inner: int, iterations: int) -> Floats:
         from ot.bregman import free_support_sinkhorn_barycenter as find
@@ -49,7 +52,7 @@ class Race:
             seconds += time.perf_counter() - started
             if not np.isfinite(support).all():
                 return
-            yield self._objective(support + self._free.mean), inner, iterations
+            yield _objective(self._problem, support + self._free.mean), inner, iterations
             if seconds > LIMIT:
                 return
 
@@ -61,6 +64,55 @@ class Race:
 
     def ours_to_pots_objective(self) -> Call:
         for call in map(self.ours, np.geomspace(1e-2, 1e-6, 13)):
-            if self._objective(call().support) <= self._goal:
+            if _objective(self._problem, call().support) <= self._goal:
                 return call
         raise RuntimeError("POT found a better stationary point")
+
+
+class ExactRace:
+    """At eta = 0. POT stops by its own rule, and our answer must be at least as good as its."""
+
+    def __init__(self, size: int, support: int, dimension: int, clustered: bool = False) -> None:
+        options = {"size": size, "support": support, "dimension": dimension, "inputs": 5}
+        self._problem = bo.make_problem("free-support", eta=0, **options)
+        if clustered:
+            rng = np.random.default_rng(0)
+            centres = rng.normal(size=(5, 8, dimension))[:, rng.integers(0, 8, size)]
+            clouds = list(rng.normal(centres, 0.05))
+            masses = list(rng.lognormal(size=(5, size)))
+            self._problem = bo.FreeBarycenter(clouds, size=support, eta=0, masses=masses)
+        free = formulation_of(self._problem)
+        from ot.lp import free_support_barycenter
+
+        self._find = partial(free_support_barycenter, free.centred, free.measures, free.support)
+        started, support = time.perf_counter(), self._find()
+        self._seconds = time.perf_counter() - started
+        self._goal = _objective(self._problem, support + free.mean)
+
+    def pot(self) -> Call:
+        """A long run is not made again."""
+        return self._find if self._seconds < 2 else partial(Run, self._seconds)
+
+    def ours(self, solver: str) -> Call:
+        call = partial(bo.solve, self._problem, solver, threads=1)
+        if converged(call()).objective > self._goal * (1 + 1e-9):
+            raise RuntimeError("POT found a better stationary point")
+        return call
+
+
+def _exact_row(size: int, support: int, dimension: int, clustered: bool = False) -> Row:
+    label = f"five of {size:,} in {dimension}-D onto {support}"
+    return Row(
+        f"free support at eta 0, {label}{', clusters of unequal masses' * clustered}",
+        {"": partial(ExactRace, size, support, dimension, clustered)},
+        {f"`{name}`": partial(ExactRace.ours, solver=name) for name in ("auto", "fixed-point")},
+        {"POT": ExactRace.pot},
+    )
+
+
+EXACT_ROWS = [
+    _exact_row(2000, 500, 2),
+    _exact_row(2000, 500, 10),
+    _exact_row(800, 200, 3, clustered=True),
+    _exact_row(100, 20, 2),
+]

@@ -140,7 +140,6 @@ def test_degenerate_inputs(clouds, size, weights, expected):
         ({"clouds": [[0, np.nan], [1]]}, "cloud 0"),
         ({"size": 0}, "size"),
         ({"size": 10**13}, "smaller size"),
-        ({"eta": 0, "clouds": [[[0, 1]], [[2, 3]]]}, "eta must be positive"),
         ({"eta": -1}, "eta"),
         ({"masses": [[1, 1]]}, "each of 2 clouds"),
         ({"masses": [[1, 1, 1], None]}, "cloud 0 has 2 points"),

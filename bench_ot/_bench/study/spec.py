@@ -24,7 +24,7 @@ from bench_ot._io import inputs, readers
 from bench_ot._io.delimited import decode
 from bench_ot._io.relaxation import UnequalMassOptions
 from bench_ot._io.tables import TableLayout
-from bench_ot._problems.problem import KINDS, Problem
+from bench_ot._problems.problem import KINDS, Problem, formulation_of
 from bench_ot._solvers import registry
 from bench_ot._support import plugins
 from bench_ot._support.arrays import integer, number
@@ -280,7 +280,8 @@ def _expand(table: dict[str, Any], folder: Path) -> list[RunSpec]:
     for run in alike.values():  # one check serves all the runs that are alike
         if "family" in source:
             catalogue.checked(source["family"], _family_options(run))
-        if run.eta == 0 and run.target.excess is None and some_iterate:
+        lacks_gap = run.eta == 0 and run.target.excess is None and some_iterate
+        if lacks_gap and formulation_of(run.build()).has_exact_optimum:
             raise ValueError("at eta = 0 the target must be a gap or a suboptimality")
     _check_metrics(runs)
     return runs

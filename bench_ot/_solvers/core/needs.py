@@ -61,8 +61,11 @@ class Needs:
             return f"it solves {listed}, not {formulation.plural}"
         if self.zero_eta and not formulation.is_exact:
             return "it solves only the unregularised problem, eta = 0"
-        if formulation.outer and formulation.is_exact and not (self.zero_eta or self.hands_over):
-            return f"it solves {formulation.plural} only at a positive eta"
+        if self.zero_eta and not formulation.has_concave_dual:
+            return "it proves an optimum, and this problem is not convex"
+        finds_optimum = self.zero_eta or self.hands_over
+        if formulation.outer and formulation.has_exact_optimum and not finds_optimum:
+            return "at eta = 0 this problem has a global optimum, which it does not look for"
         for condition in self.conditions:
             if reason := condition(formulation):
                 return reason

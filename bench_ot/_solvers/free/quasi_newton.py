@@ -8,6 +8,7 @@ import numpy as np
 from bench_ot._solvers.auto import policy
 from bench_ot._solvers.core.iterate import Iterates
 from bench_ot._solvers.core.task import Task
+from bench_ot._solvers.free import alternation
 from bench_ot._solvers.free.transports import Placement, Transports
 from bench_ot._support.arrays import Floats
 
@@ -38,7 +39,13 @@ def _is_downhill(trial: Placement, here: Placement, eta: float) -> bool:
 
 
 def iterates(task: Task, solve: Callable[[Task], Iterates], memory: int) -> Iterates:
-    """`solve` runs on each input's transport."""
+    """`solve` runs on each input's transport, if eta is positive."""
+    if task.formulation.is_exact:  # the objective has kinks, which mislead L-BFGS
+        return alternation.iterates(task, alternation.MOMENTUM if memory else 0.0)
+    return _smooth_iterates(task, solve, memory)
+
+
+def _smooth_iterates(task: Task, solve: Callable[[Task], Iterates], memory: int) -> Iterates:
     transports, history = Transports(task, solve), deque[tuple[Floats, Floats]](maxlen=memory)
     here = transports.first()
     while True:

@@ -20,6 +20,12 @@ LEAST_TOL = 1e-13
 STORED_CHANNELS = 6  # this many products with a stored kernel take as long as recomputing it
 
 
+def rise_of_costs(old: Floats, new: Floats, means: Floats) -> Floats:
+    """How each point's mean cost changes as it moves. Its potential changes by about as much."""
+    step = new - old
+    return np.einsum("jd,jd->j", step, 2 * (old - means) + step)
+
+
 class Placement(NamedTuple):
     support: Floats
     potentials: Floats  # (m, k), in the cost's units
@@ -72,10 +78,8 @@ class Transports:
         task, free, weights, found = self._task, self._formulation, self._task.weights, []
         for a, index in enumerate(free.reduced.inputs.tolist()):
             start = task.eta * task.v0[a] if task.is_warm else None
-            if near:  # a point's potential follows its mean cost, as it moves
-                step = support - near.support
-                rise = np.einsum("jd,jd->j", step, 2 * (near.support - near.means[a]) + step)
-                start = near.potentials[a] + rise
+            if near:
+                start = near.potentials[a] + rise_of_costs(near.support, support, near.means[a])
             found.append(self._solved(index, support.copy(), start, tol))
         potentials, means, values, errors = map(np.array, zip(*found, strict=True))
         moves = np.tensordot(weights, means, 1) - support

@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -26,6 +27,7 @@ from bench_ot._solvers.core.needs import (
     Needs,
 )
 from bench_ot._solvers.core.task import Task
+from bench_ot._solvers.free.exact_transports import ExactTransports
 from bench_ot._solvers.free.transports import Transports
 from bench_ot._solvers.peers import pot_unequal_mass
 from bench_ot._solvers.peers.matrices import pots_cost_builder
@@ -121,20 +123,35 @@ class _ImageBarycenter(_Barycenter):
 class _FreeSupport(Routine[FreeFormulation]):
     """POT returns only the support. Our solver then finds its plans, which is not timed."""
 
+    def declines(self, method: Method) -> str | None:
+        if self._formulation.is_exact and method != "best":
+            return f"at eta = 0, POT's free-support barycenter has no method {method}"
+        return self.memory_shortfall()
+
+    def methods(self) -> list[Method]:
+        return ["best"] if self._formulation.is_exact else super().methods()
+
     def prepare(self, ot: Any, task: Task, options: dict[str, Any]) -> Call:
         free, inputs = self._formulation, self._formulation.reduced.inputs
         clouds = [free.centred[a][free.measures[a] > 0] for a in inputs]
         masses = [free.measures[a][free.measures[a] > 0] for a in inputs]
-        # Its inner solves start cold. Cut short, they would lead the points to the wrong place.
-        options |= {"weights": task.weights, "numInnerItermax": INNER_ITERATIONS}
-        find = ot.bregman.free_support_sinkhorn_barycenter
+        options["weights"] = task.weights
+        if free.is_exact:
+            del options["method"], options["warn"]
+            find = ot.lp.free_support_barycenter
+        else:
+            # Its inner solves start cold. Cut short, they would lead the points to the wrong place.
+            inner = {"reg": task.eta, "numInnerItermax": INNER_ITERATIONS}
+            find = partial(ot.bregman.free_support_sinkhorn_barycenter, **inner)
 
         def call() -> Iterate:
-            support = interruptible(lambda: find(clouds, masses, task.support, task.eta, **options))
+            support = interruptible(lambda: find(clouds, masses, task.support, **options))
             with task.off_the_clock():
                 if not np.isfinite(support).all():
                     raise FloatingPointError("POT's support is not finite")
                 unmetered = Task(task.problem, task.eta, Meter(), task.threads)
+                if free.is_exact:
+                    return ExactTransports(unmetered).at(support, None).iterate()
                 transports = Transports(unmetered, Auto().without_sampling)
                 return transports.at(support, None, TRANSPORTS_TOL).iterate()
 
