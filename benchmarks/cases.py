@@ -58,6 +58,7 @@ HARDER = [
     "auto on clouds:size=30000,eta=2e-2,dimension=3",
     "auto on clouds:size=3000,eta=5e-5",
     "auto on free-support:dimension=5",
+    "auto on free-support:size=1000,support=200,eta=0",
     # Newton's steps beside mixed ones on short rows; a cost that is kept.
     "auto on samples:size=3000,support=30,eta=1e-2",
     "auto on clouds:size=1500,eta=1e-4,dimension=300",

@@ -8,7 +8,7 @@ from functools import partial
 
 import bench_ot as bo
 from benchmarks.speed import assignment, inputs, lines, ours, peers, plugins, yardsticks
-from benchmarks.speed.free_support import Race
+from benchmarks.speed.free_support import EXACT_ROWS, Race
 from benchmarks.speed.inputs import Digits, Divergence, ImagePair, clouds, each, family, one, stack
 from benchmarks.speed.ours import on, solver, two_at_once
 from benchmarks.speed.peers import library
@@ -483,6 +483,7 @@ TABLES = {
     "clusters": Table(CLUSTERS, shows_passes=True, shows_memory=True),
     "cluster-peers": Table(CLUSTER_PEERS),
     "cloud-peers": Table(CLOUD_PEERS),
+    "free-exact": Table(EXACT_ROWS),
     "maps": Table(MAPS),
     "large": Table(LARGE_PROBLEMS, cores=2, shows_memory=True),
     "samples": Table(SAMPLES, cores=2, shows_passes=True),
