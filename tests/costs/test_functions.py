@@ -11,7 +11,7 @@ from scipy.spatial import distance
 from scipy.spatial.distance import cdist
 
 import bench_ot as bo
-from bench_ot._geometry.clouds import function
+from bench_ot._geometry import computed
 from bench_ot._geometry.cost_function import MOST_PAIRS
 from bench_ot._support import memory
 from tests.costs.cases import masses, saturating, uphill
@@ -24,12 +24,12 @@ X, Y = np.split(np.random.default_rng(0).random((23, 2)), [11])
 @pytest.fixture(params=["no rows", "some rows"])
 def little_room(request, monkeypatch):
     """Small costs are read in several blocks, as ones that do not fit in memory are."""
-    monkeypatch.setattr(function.FunctionGeometry, "has_room_for", lambda *_: False)
+    monkeypatch.setattr(computed.Computed, "has_room_for", lambda *_: False)
     monkeypatch.setattr(
-        function.Family, "room", lambda _, wanted: min(wanted, 500) * (request.param == "some rows")
+        computed.Family, "room", lambda _, wanted: min(wanted, 500) * (request.param == "some rows")
     )
-    monkeypatch.setattr(function, "BLOCK_ROWS", 5)
-    monkeypatch.setattr(function, "BLOCK_ENTRIES", 1)
+    monkeypatch.setattr(computed, "BLOCK_ROWS", 5)
+    monkeypatch.setattr(computed, "BLOCK_ENTRIES", 1)
 
 
 def only_nearby(x, y):
@@ -239,7 +239,7 @@ def test_large_clouds_under_an_asymmetric_function(limit):
 
 
 def test_the_time_limit_holds_between_calls(time_is_up_when, monkeypatch):
-    monkeypatch.setattr(function, "MOST_PACKED_ENTRIES", 0)
+    monkeypatch.setattr(computed.Computed, "most_whole", 0)
     sizes, (x, y) = [], np.random.default_rng(0).random((2, 900, 2))
     problem = bo.Transport(None, None, bo.PointCloud(x, y, counted(sizes)), eta=0.1)
     sizes.clear()
@@ -253,7 +253,7 @@ def test_the_time_limit_holds_between_calls(time_is_up_when, monkeypatch):
     "options", [{"eta": 0}, {"eta": 0.1, "divergence": True}, {"eta": 0.1, "rho": 1}]
 )
 def test_distances_among_more_points_than_one_matrix_holds(options, monkeypatch):
-    monkeypatch.setattr(function, "MOST_PACKED_ENTRIES", 0)
+    monkeypatch.setattr(computed.Computed, "most_whole", 0)
     monkeypatch.delattr("bench_ot._batch.pairs.PairBatch._by_driver")
     rng, sizes = np.random.default_rng(0), []
     clouds = [(rng.random((n, 2)), masses(n, n, empty=1)) for n in (5, 9, 3, 7)]
@@ -290,7 +290,7 @@ def test_a_lambda_reaches_a_cluster():
 
 @pytest.mark.parametrize("name", ["solve_many", "distances", "divergence"])
 def test_each_call_passes_its_memory_limit_on(name, monkeypatch):
-    monkeypatch.setattr(function, "MOST_PACKED_ENTRIES", 0)
+    monkeypatch.setattr(computed.Computed, "most_whole", 0)
     limits = set()
 
     def metric(x, y):

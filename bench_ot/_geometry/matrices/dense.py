@@ -1,8 +1,8 @@
 """A cost given as a matrix, or as one matrix for each input."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -35,6 +35,19 @@ def _copy_rows(array: NDArray[Any], matrix: Floats) -> Extremes:
     return copy_padded(converted, matrix)
 
 
+class _OnDemand:
+    """Stands for an array whose rows are computed as they are copied."""
+
+    def __init__(self, shape: tuple[int, int], block: Callable[[int, int], Floats]) -> None:
+        self.shape, self.size, self._block = shape, shape[0] * shape[1], block
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __getitem__(self, rows: slice) -> Floats:
+        return self._block(*rows.indices(len(self))[:2])
+
+
 class DenseGeometry(HasRows):
     """Holds a private copy. A matrix with fewer rows is padded with rows that get no mass."""
 
@@ -51,7 +64,7 @@ class DenseGeometry(HasRows):
     def _copy(self, array: NDArray[Any], matrix: Floats) -> Extremes:
         height = len(array)
         if array.size <= CHUNK_ENTRIES:
-            found = _copy_rows(array, matrix)
+            found = _copy_rows(array[:], matrix)
         else:
             chunks = (rows for rows in self.chunks(CHUNK_ENTRIES) if rows.start < height)
             lows, highs, finite = zip(
@@ -129,6 +142,11 @@ class DenseGeometry(HasRows):
         geometry = DenseGeometry(arrays)
         geometry.inspect(["the cost"] * len(arrays))
         return geometry
+
+    @staticmethod
+    def of_rows(shape: tuple[int, int], block: Callable[[int, int], Floats]) -> "DenseGeometry":
+        """The same for a matrix that `block` computes, of which it never holds a second copy."""
+        return DenseGeometry.of([cast(Floats, _OnDemand(shape, block))])
 
     def _may_have_offsets(self, eta: float) -> bool:
         """Tests a sample, which spares ordinary costs a pass over the matrix."""

@@ -6,7 +6,7 @@ from typing import Any, TypeGuard
 
 from bench_ot._geometry.base import Geometry
 from bench_ot._geometry.clouds.cloud import CloudGeometry
-from bench_ot._geometry.clouds.function import StoredFunction
+from bench_ot._geometry.computed import Stored
 from bench_ot._geometry.matrices.dense import DenseGeometry
 from bench_ot._geometry.metrics import NamedNorm
 from bench_ot._problems.formulation import Formulation
@@ -22,9 +22,9 @@ def is_built_by_each_run(geometry: Geometry) -> TypeGuard[CloudGeometry]:
 def cost_builder(task: Task) -> Callable[[], Floats]:
     """Returns a function for the matrix. Building it is timed unless our solvers find it stored."""
     geometry = task.geometry
-    if isinstance(
-        geometry, DenseGeometry | CloudGeometry | StoredFunction
-    ) and not is_built_by_each_run(geometry):
+    if isinstance(geometry, DenseGeometry | CloudGeometry | Stored) and not is_built_by_each_run(
+        geometry
+    ):
         given = geometry.matrix()
         return lambda: given
     return geometry.matrix
