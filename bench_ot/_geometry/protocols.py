@@ -17,7 +17,7 @@ from bench_ot._kernels.exact.pricing import Pricing
 from bench_ot._kernels.sweeps.row_means import RowMeans
 from bench_ot._support import deadline
 from bench_ot._support.arrays import Floats, Indices, SparseRows
-from bench_ot._support.pairs import Pairs
+from bench_ot._support.pairs import Pairs, Routed
 
 
 class HasRows(Geometry):
@@ -78,6 +78,22 @@ class HasSparseRows(HasRows):
 
     @abstractmethod
     def transposed(self) -> "HasSparseRows": ...
+
+
+class HasComponents(Geometry):
+    """Its points may fall into components, and all pairs between those are forbidden."""
+
+    @abstractmethod
+    def components(self) -> tuple[Indices, Indices]:
+        """Labels the rows and the columns with their components, by numbers from 0."""
+
+
+class HasRoutes(Geometry):
+    """Its costs are those of shortest paths, which take long to find and little time to follow."""
+
+    @abstractmethod
+    def route_costs(self, plan: Routed) -> Floats:
+        """Returns the cost of each pair along its route, which is at least the pair's own."""
 
 
 class HasCells(Geometry):

@@ -28,7 +28,7 @@ from bench_ot._solvers.core.iterate import Iterate, outer_member
 from bench_ot._support import machine
 from bench_ot._support.files import PathLike, atomic
 from bench_ot._support.names import describe
-from bench_ot._support.pairs import Pairs
+from bench_ot._support.pairs import Pairs, Routed
 
 FORMAT = "bench_ot.archive"
 VERSION = 5
@@ -40,8 +40,10 @@ def _stored_score(score: Score) -> dict[str, Any]:
     forms: dict[str, list[Any]] = {"terms": [], "entries": [], "plans": []}
     if isinstance(plans := iterate.plans, GibbsMean):
         forms["terms"] = [{**vars(term)} for term in plans.terms[: plans.count]]
+    elif plans and isinstance(plans[0], Pairs):
+        forms["entries"] = [[*x, x.parents] if isinstance(x, Routed) else x for x in plans]
     elif plans:
-        forms["entries" if isinstance(plans[0], Pairs) else "plans"] = list(plans)
+        forms["plans"] = list(plans)
     outer = score.formulation.outer
     return {
         "eta": score.eta,
@@ -114,6 +116,11 @@ def save(
         np.savez(file, **arrays)
 
 
+def _restored_entries(rows: Any, columns: Any, masses: Any, parents: Any = None) -> Pairs:
+    plan = Pairs(rows.astype(np.intp), columns.astype(np.intp), masses)
+    return plan if parents is None else Routed.along(parents.astype(np.intp), plan)
+
+
 def _restored_score(
     formulation: Formulation,
     stored: dict[str, Any],
@@ -124,7 +131,7 @@ def _restored_score(
     if terms := stored["terms"]:
         plans = GibbsMean([GibbsTerm(**term) for term in terms], len(terms))
     if entries := stored["entries"]:
-        plans = [Pairs(i.astype(np.intp), j.astype(np.intp), x) for i, j, x in entries]
+        plans = [_restored_entries(*each) for each in entries]
     outer = outer_member(formulation, stored["outer"])
     iterate = Iterate(
         potentials=stored["potentials"], plans=plans, barycenter=stored["barycenter"], **outer

@@ -6,14 +6,21 @@ from functools import cached_property
 import numpy as np
 
 from bench_ot._geometry.base import Geometry
-from bench_ot._geometry.protocols import OnGrid
+from bench_ot._geometry.protocols import HasRoutes, OnGrid
 from bench_ot._kernels.exact import staircase
 from bench_ot._plans.base import Plans, summing_noise
 from bench_ot._support.arrays import Floats, entropy_sum, stacked
-from bench_ot._support.pairs import Pairs
+from bench_ot._support.pairs import Pairs, Routed
 
 # Marginals this close in l1 count as met, since the masses and their sums are rounded themselves.
 FEASIBLE = 5e-14
+
+
+def plan_costs(geometry: Geometry, index: int, plan: Pairs) -> Floats:
+    """A route's cost is never below the shortest path's, so a small gap vouches for it too."""
+    if isinstance(plan, Routed) and isinstance(geometry, HasRoutes):
+        return geometry.route_costs(plan)
+    return geometry.pair_costs(index, plan.rows, plan.columns)
 
 
 class SparsePlans(Plans):
@@ -26,7 +33,7 @@ class SparsePlans(Plans):
 
     @cached_property
     def _pair_costs(self) -> list[Floats]:
-        return [self.geometry.pair_costs(a, i, j) for a, (i, j, _) in enumerate(self.entries)]
+        return [plan_costs(self.geometry, a, pairs) for a, pairs in enumerate(self.entries)]
 
     @cached_property
     def _totals(self) -> Floats:

@@ -84,7 +84,7 @@ class ExactMarginals(ExactRows):
         ]
         error, lost = reduced.weights @ priced
         error += 4 * ROUNDING * reduced.weights @ plans.magnitudes
-        return float(error + (lost and lost * max(map(abs, plans.geometry.range))))
+        return float(error + (lost and lost * max(map(abs, plans.geometry.loose_range))))
 
     def residual(self, plans: Plans) -> float:
         return float(self.reduced.weights @ self._errors(plans))

@@ -67,3 +67,15 @@ class Pairs(NamedTuple):
         from scipy import sparse
 
         return sparse.csr_array((self.values, (self.rows, self.columns)), shape=shape)
+
+
+class Routed(Pairs):
+    """A plan on a graph, whose mass moves along a forest. That is given by each node's parent."""
+
+    parents: Indices
+
+    @classmethod
+    def along(cls, parents: Indices, plan: Pairs) -> "Routed":
+        routed = cls(*plan)
+        routed.parents = parents
+        return routed

@@ -176,7 +176,7 @@ def _padding_or_pairs(name: str, kind: str, place: str) -> ValueError:
     )
 
 
-def _stored(matrix: Any, name: str) -> tuple[Any, Any, Any]:
+def stored_entries(matrix: Any, name: str) -> tuple[Any, Any, Any]:
     """Returns the rows, columns and values of the stored entries, explicit zeros included.
 
     BSR pads its blocks with zeros. DIA pads its diagonals, but never adds a diagonal of zeros.
@@ -205,7 +205,7 @@ def _checked(matrix: Any, name: str) -> tuple[Pairs, tuple[int, ...]]:
     if len(matrix.shape) != 2 or not 0 < min(matrix.shape) <= max(matrix.shape) <= LONGEST_SIDE:
         raise ValueError(f"{name} must be a matrix with entries, not shape {matrix.shape}")
     machine.require_memory(150.0 * matrix.nnz, name, "allow fewer pairs")
-    rows, columns, values = _stored(matrix, name)
+    rows, columns, values = stored_entries(matrix, name)
     values = as_numbers(values, name).astype(np.float64)
     pairs = Pairs(rows.astype(np.intp), columns.astype(np.intp), values)
     for offending, complaint in [

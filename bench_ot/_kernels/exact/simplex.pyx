@@ -63,8 +63,8 @@ cdef class Simplex:
         In each tree at most one node has supply `left`. That, or else a source, joins the root.
         """
         cdef int v, first, parent, root = self.count, done = 0
-        cdef int[::1] degrees, arcs, peeled, places, order
-        degrees, arcs, peeled, places, order = np.zeros((5, root + 1), dtype=np.intc)
+        cdef int[::1] degrees, arcs, peeled
+        degrees, arcs, peeled = np.zeros((3, root + 1), dtype=np.intc)
         cdef Py_ssize_t arc
         cdef bint is_source
         for arc in range(len(tails)):
@@ -87,7 +87,31 @@ cdef class Simplex:
         for v in range(root):
             if self.nodes[v].parent == root:
                 self.nodes[v].flow, peeled[done], done = left[v], v, done + 1
-        for first in range(root - 1, -1, -1):  # each node comes after its parent
+        self.thread(peeled)
+
+    def start_from_forest(self, const Py_ssize_t[::1] parents, const Py_ssize_t[::1] order,
+                          const double[::1] upwards, const double[::1] costs):
+        """Replaces the first basis by any forest, with the flow and the cost of each node's arc.
+
+        A negative flow comes from the parent. In `order` each node is before its parent. A node
+        whose parent is -1 joins the root.
+        """
+        cdef Py_ssize_t step
+        cdef int v, parent
+        for step in range(self.count):
+            v = order[step]
+            parent = self.count if parents[v] < 0 else parents[v]
+            self.nodes[v] = Node(fabs(upwards[v]), costs[v], parent, self.nodes[v].size,
+                                 upwards[v] >= 0)
+            self.nodes[parent].size += self.nodes[v].size if parents[v] >= 0 else 0
+        self.thread(np.asarray(order).astype(np.intc))
+
+    cdef thread(self, const int[::1] peeled):
+        """Links the nodes in preorder. In `peeled` each comes before its parent."""
+        cdef int v, first, parent, root = self.count
+        cdef int[::1] places, order
+        places, order = np.zeros((2, root + 1), dtype=np.intc)
+        for first in range(root - 1, -1, -1):
             v = peeled[first]
             parent = self.nodes[v].parent
             order[places[parent]], places[v] = v, places[parent] + 1
@@ -102,17 +126,21 @@ cdef class Simplex:
         return self.tree.tolerance
 
     def offer(self, const Py_ssize_t[::1] tails, const Py_ssize_t[::1] heads,
-              const double[::1] costs, const double[::1] root_costs):
-        """Sets the arcs to choose from, beside the tree's own, and the prices at the root."""
+              const double[::1] costs, const double[::1] root_costs=None):
+        """Sets the arcs to choose from, beside the tree's own, and the prices at the root.
+
+        Without those prices, only the given arcs may enter the basis.
+        """
         cdef Py_ssize_t e = 0, given = len(costs), used = 0, first
-        cdef Py_ssize_t total = given + self.count, stride = 1 + <Py_ssize_t>sqrt(total)
+        cdef Py_ssize_t priced = 0 if root_costs is None else self.count
+        cdef Py_ssize_t total = given + priced, stride = 1 + <Py_ssize_t>sqrt(total)
         cdef int v, root = self.count
         cdef double price
         self.arc_bytes = None
         self.arc_bytes = np.empty((total + self.count + 4) * 5 // 4 * sizeof(Arc), dtype=np.uint8)
         self.arcs = <Arc*>&self.arc_bytes[0]
         self.candidates, self.candidate_count = self.arcs + total + self.count, 0
-        for e in range(root):
+        for e in range(priced):
             v = self.numbers[e]
             if self.nodes[v].parent == root:
                 self.nodes[v].cost = root_costs[e]
@@ -261,6 +289,17 @@ cdef class Simplex:
     @property
     def potentials(self):
         return np.take(self.potentials_, self.numbers)
+
+    @property
+    def parents(self):
+        """Each node's parent in the basis, or -1 if that is the root."""
+        result, names = np.empty(self.count, dtype=np.intp), np.full(self.count + 1, -1, np.intp)
+        cdef Py_ssize_t[::1] parents = result, names_ = names
+        cdef int v
+        names[self.numbers] = np.arange(self.count)
+        for v in range(self.count):
+            parents[v] = names_[self.nodes[self.numbers[v]].parent]
+        return result
 
     def flows(self):
         """The tails, heads and flows of the real arcs with flow, and what each node lacks."""

@@ -8,6 +8,7 @@ import numpy as np
 
 from bench_ot._geometry.base import Geometry
 from bench_ot._geometry.clouds.cloud import CloudGeometry
+from bench_ot._geometry.graphs.graph_geometry import GraphGeometry
 from bench_ot._geometry.line import Circle, Line
 from bench_ot._geometry.matrices.dense import DenseGeometry
 from bench_ot._geometry.protocols import HasSparseRows
@@ -139,6 +140,8 @@ def is_medium(geometry: Geometry, n: int, k: int) -> bool:
 def entries_of(formulation: Formulation, geometry: Geometry, n: int, k: int) -> Entries | None:
     """The geometry's entries, if a kernel takes the problem when n rows and k columns have mass."""
     if type(formulation) not in KINDS:
+        return None
+    if formulation.is_exact and isinstance(geometry, GraphGeometry) and geometry.is_flow(n, k):
         return None
     if not is_small(n, k):
         if formulation.is_exact:  # the kernel declines it unless its masses are equal

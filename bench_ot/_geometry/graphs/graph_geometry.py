@@ -1,0 +1,174 @@
+"""A power of the length of the shortest path, from some nodes of a graph to others."""
+
+import math
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bench_ot._geometry import offsets
+from bench_ot._geometry.base import Geometry
+from bench_ot._geometry.computed import Computed, PartlyStored, Stored
+from bench_ot._geometry.graphs.network import LANDMARKS, Network
+from bench_ot._geometry.matrices.dense import DenseGeometry
+from bench_ot._geometry.offsets import Offsets
+from bench_ot._geometry.protocols import HasComponents, HasRoutes
+from bench_ot._kernels.graphs.trees import Forest
+from bench_ot._support.arrays import Floats, Indices, Mask
+from bench_ot._support.pairs import Routed
+
+FEW_PAIRS = 2**14  # so many distances are found and solved on in less time than a flow takes
+SEARCH_WORK = 60.0  # the nanoseconds of a search, for each node
+
+
+class PathCost(NamedTuple):
+    network: Network
+    power: float
+
+    def of_lengths(self, lengths: Floats) -> Floats:
+        """Raises them to the power, in place."""
+        lengths **= self.power
+        return lengths
+
+    def costs(self, x: Indices, y: Indices) -> Floats:
+        return np.ascontiguousarray(self.of_lengths(self.network.table(x, y)))
+
+    def flipped(self) -> "PathCost":
+        return PathCost(self.network.reversed(), self.power)
+
+
+class GraphGeometry(Computed, HasComponents, HasRoutes):
+    kind = "Graph"
+    metric: PathCost
+    most_whole = 2**17
+    may_be_negative = False
+
+    def forms(self) -> tuple[type[Computed], type[PartlyStored], type[Stored]]:
+        return GraphGeometry, PartlyStoredGraph, StoredGraph
+
+    @property
+    def network(self) -> Network:
+        return self.metric.network
+
+    @property
+    def row_nodes(self) -> Indices:
+        return self._x
+
+    @property
+    def column_nodes(self) -> Indices:
+        return self._y
+
+    def __repr__(self) -> str:
+        network, power = self.metric
+        arcs = len(network.arcs)
+        edges = f"{arcs} directed edges" if network.is_directed else f"{arcs // 2} edges"
+        return f"Graph({network.count} nodes, {edges}{f', power={power:g}' * (power != 1)})"
+
+    def arguments(self) -> dict[str, Any]:
+        network, power = self.metric
+        arcs, nodes = network.listed(), np.arange(network.count)
+        edges = arcs if network.is_directed else arcs.where(arcs.rows < arcs.columns)
+        lengths = {"shape": [network.count] * 2, **edges._asdict()}
+        if not (np.array_equal(self._x, nodes) and np.array_equal(self._y, nodes)):
+            lengths["between"] = [self._x, self._y]
+        return {"lengths": lengths, "power": power, "directed": network.is_directed}
+
+    def is_flow(self, n: int, k: int) -> bool:
+        """Whether exact transport between so many of its nodes is best solved on its edges."""
+        return self.metric.power == 1 and n * k > FEW_PAIRS
+
+    def is_own_transpose(self, x: Indices, y: Indices) -> bool:
+        return not self.network.is_directed and np.array_equal(x, y)
+
+    def asymmetry(self) -> float:
+        return 0.0 if self.is_own_transpose(self._x, self._y) else math.inf
+
+    def is_symmetric(self) -> bool:
+        return self.is_own_transpose(self._x, self._y) and not self.forbids
+
+    def symmetrised(self, eta: float) -> tuple[Geometry, Floats]:
+        return Geometry.symmetrised(self, eta)
+
+    def _as_matrix(self) -> DenseGeometry:
+        n, k = self.shape
+        if k < n:
+            return DenseGeometry.of([self.metric.flipped().costs(self._y, self._x).T])
+        return DenseGeometry.of_rows(self.shape, self._computed)
+
+    def clouds(self) -> tuple[list[Floats], list[Floats]]:
+        return [self.network.coordinates[self._x]], [self.network.coordinates[self._y]]
+
+    @property
+    def pass_work(self) -> float:
+        n, k = self.shape
+        searched = 0 if isinstance(self, Stored) else n * self.network.count
+        return n * k * (6 + 0.1 * LANDMARKS) + SEARCH_WORK * searched
+
+    @cached_property
+    def forbids(self) -> bool:
+        """In a directed graph that is not strongly connected, it may say so in vain."""
+        if self.network.is_connected:
+            return False
+        return bool(np.ptp(self.network.components("strong")[np.r_[self._x, self._y]]))
+
+    def components(self) -> tuple[Indices, Indices]:
+        labels = self.network.components("weak")
+        return labels[self._x], labels[self._y]
+
+    def partners(self, index: int, rows: Mask, columns: Mask) -> tuple[Mask, Mask]:
+        back = self.network.reversed().nearest(self._y[columns])[0][self._x]
+        forth = self.network.nearest(self._x[rows])[0][self._y]
+        return rows & (back < np.inf), columns & (forth < np.inf)
+
+    @cached_property
+    def loose_range(self) -> tuple[float, float]:
+        network, power = self.metric
+        longest = network.diameter_bound
+        if 2 * max(self.shape) < network.count:  # they may lie close together
+            longest = min(network.longest_through(self._x[0], self._x, self._y), longest)
+        return 0.0, float(np.float64(longest) ** power)
+
+    def without_offsets(
+        self, has_mass: Mask, eta: float, constraint: Floats | None
+    ) -> tuple[Geometry, Offsets] | None:
+        if (not eta and self.is_flow(*self.shape)) or not offsets.matter(self.span, 0.0, eta):
+            return None
+        return super().without_offsets(has_mass, eta, constraint)
+
+    @property
+    def _has_matrix(self) -> bool:
+        return "dense" in vars(self)
+
+    def best_columns(self, g: Floats) -> tuple[Floats, Indices]:
+        """At power 1, returns each row's least C_ij - g_j and its column, from one search."""
+        minima, columns, _ = self.network.reversed().nearest(self._y, -g)
+        return minima[self._x], columns[self._x]
+
+    def c_transform(self, g: Floats) -> Floats:
+        is_read_sooner = self._has_matrix and math.prod(self.shape) < 100 * len(self.network.arcs)
+        if self.metric.power != 1 or is_read_sooner:
+            return super().c_transform(g)
+        return np.array([self.best_columns(potential)[0] for potential in g])
+
+    def pair_costs(self, index: int, rows: Indices, columns: Indices) -> Floats:
+        if self._has_matrix:
+            return super().pair_costs(index, rows, columns)
+        return self.metric.of_lengths(self.network.distances(self._x[rows], self._y[columns]))
+
+    def route_costs(self, plan: Routed) -> Floats:
+        if plan.parents.shape != (self.network.count,):
+            raise ValueError("a plan's routes must give a parent for each node of the graph")
+        sources, targets = self._x[plan.rows], self._y[plan.columns]
+        lengths = Forest(plan.parents).path_lengths(self.network.arcs, sources, targets)
+        if (has_no_route := lengths == np.inf).any():
+            ends = sources[has_no_route], targets[has_no_route]
+            lengths[has_no_route] = self.network.distances(*ends)
+        return self.metric.of_lengths(lengths)
+
+
+class PartlyStoredGraph(GraphGeometry, PartlyStored):
+    pass
+
+
+class StoredGraph(GraphGeometry, Stored):
+    pass

@@ -1,0 +1,1 @@
+"""Shortest paths and spanning forests on the arcs of a graph."""
