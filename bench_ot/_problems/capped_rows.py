@@ -70,6 +70,11 @@ class CappedRows(UnequalMass):
     def row_potentials(self, state: Sweep, eta: float) -> Floats:
         return water_filling.fill(self.reduced.mu, self.reduced.log_mu, state.row_lse)[0]
 
+    def fills(self, state: Sweep) -> Floats:
+        """ln of the mass that each row would send at its level, over its cap."""
+        levels = self.row_potentials(state, self.eta).max(axis=1, keepdims=True)
+        return levels + state.row_lse - self.reduced.log_mu
+
     def _pooled(self, state: Sweep) -> Mask:
         """The rows that are at their input's level."""
         u = self.row_potentials(state, self.eta)

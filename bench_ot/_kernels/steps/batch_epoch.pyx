@@ -23,6 +23,7 @@ cdef class BatchEpoch:
     cdef RowSums sums
     cdef double[:, ::1] weights, normals, wanted, spare
     cdef double[:, ::1] y, z, query, move, mean, shared, snapshot, gradient, column_steps
+    cdef const double[:, ::1] fills
     cdef double tau1, tau2, z_step, y_step, longest, softness
     cdef bint constrained
 
@@ -43,6 +44,14 @@ cdef class BatchEpoch:
         The wanted column marginal is `wanted` * exp(-softness (lambda - snapshot)).
         """
         self.sums.tilt, self.softness, self.wanted = tilt, softness, pad(wanted)
+
+    def cap(self, const double[:, ::1] fills):
+        """Makes the problem partial: a row's mass is proportional to its sum, up to its cap.
+
+        `fills` holds ln of the mass that each row would have at the snapshot, over its cap.
+        """
+        self.fills = fills
+        self.sums.tilt, self.sums.fills = 1.0, &self.fills[0, 0]
 
     cdef void add_columns(self, Py_ssize_t count) noexcept nogil:
         """Adds the change in the column penalty's gradient, which is cheap enough to be exact."""

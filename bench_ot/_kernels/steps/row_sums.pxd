@@ -8,6 +8,7 @@ cdef class RowSums:
     cdef int threads
     cdef double inverse_eta, depth
     cdef double tilt  # a row's mass is proportional to its sum ** tilt
+    cdef const double* fills  # if rows have caps, ln of their masses without those over the caps
     cdef double[:, ::1] scalings
     cdef double[:, :, ::1] totals
     cdef double[::1] spans, tops
@@ -15,6 +16,7 @@ cdef class RowSums:
     cdef const double* snapshot
 
     cdef void set_potentials(self, const double* v, const double* snapshot) noexcept nogil
+    cdef double growth(self, Py_ssize_t row, double change) noexcept nogil
     cdef void visit(self, int thread, int part, const Py_ssize_t* draws, const double* scales,
                     Py_ssize_t start, Py_ssize_t stop) noexcept nogil
     cdef void add(self, const Py_ssize_t* draws, const double* scales, Py_ssize_t start,

@@ -50,6 +50,12 @@ cdef class RowSums:
                 self.spans[a] = top - ops.lowest(scalings, k)
                 ops.exp_shifted(scalings, top, -FLUSH, 1.0, scalings, k)
 
+    cdef double growth(self, Py_ssize_t row, double change) noexcept nogil:
+        """The factor on a row's mass, if its log-sum-exp has changed so much since the snapshot."""
+        if self.fills != NULL:
+            change = min(self.fills[row] + change, 0.0) - min(self.fills[row], 0.0)
+        return exp(min(self.tilt * change, NEAR))
+
     cdef void visit(self, int thread, int part, const Py_ssize_t* draws, const double* scales,
                     Py_ssize_t start, Py_ssize_t stop) noexcept nogil:
         cdef const VectorOps* ops = active()
@@ -69,7 +75,7 @@ cdef class RowSums:
                 growth = 1.0
                 if self.tilt:
                     growth = ops.row_dot(&row, &self.scalings[a, 0]) / row.sum
-                    growth = exp(min(self.tilt * (log(growth) + self.tops[a]), NEAR))
+                    growth = self.growth(draws[t], log(growth) + self.tops[a])
                     ops.row_add(&row, scale * (growth - 1.0) / row.sum, total)
                 ops.row_add_change(&row, &self.scalings[a, 0], scale * growth, total)
                 continue
@@ -82,7 +88,7 @@ cdef class RowSums:
             self.scratch.absorb(thread, self.rows, a, i, self.v + a * padded, self.inverse_eta,
                                 self.depth, &row)
             if self.tilt:
-                growth = exp(min(self.tilt * (row.top + log(row.sum) - then), NEAR))
+                growth = self.growth(draws[t], row.top + log(row.sum) - then)
             ops.row_add(&row, scale * growth / row.sum, total)
 
     cdef void add(self, const Py_ssize_t* draws, const double* scales, Py_ssize_t start,

@@ -25,6 +25,7 @@ import math
 from bench_ot._geometry.clouds.cloud import CloudGeometry
 from bench_ot._geometry.protocols import Coarsenable, HasCells, HasRows, Separable
 from bench_ot._problems.balanced import Balanced
+from bench_ot._problems.equal_columns import EqualColumns
 from bench_ot._problems.formulation import Formulation
 from bench_ot._problems.penalised import Penalised
 from bench_ot._problems.reduction import Reduced
@@ -167,7 +168,7 @@ SLOW_LONGEST_STEP = 2.0  # The flow between two clusters is far from linear in a
 
 def corrects_coarsely(task: Task) -> bool:
     return (
-        isinstance(task.formulation, Balanced | Penalised)
+        isinstance(task.formulation, Balanced | Penalised | EqualColumns)
         and task.formulation.coupling(task.eta) >= COARSE_COUPLING
         and isinstance(task.geometry, Coarsenable)
         and task.geometry.gains_from_coarsening(task.eta)

@@ -8,9 +8,11 @@ import numpy as np
 from bench_ot._kernels.steps.batch_epoch import BatchEpoch
 from bench_ot._kernels.steps.discrete_sampler import DiscreteSampler
 from bench_ot._kernels.steps.epoch import Epoch
+from bench_ot._problems.capped_rows import CappedRows
 from bench_ot._problems.penalised import Penalised
 from bench_ot._problems.semi_dual import Linearisation
 from bench_ot._problems.sweep import Sweep
+from bench_ot._problems.unequal_mass import UnequalMass
 from bench_ot._solvers.core.task import RunningMean, Task, drawn, rounding_slack
 from bench_ot._solvers.stochastic.importance import Importance
 from bench_ot._support import deadline
@@ -54,7 +56,7 @@ class Epochs:
         self._start = v
 
     def _kernel_for(self, steps: Steps, at: Sweep, linear: Linearisation) -> Epoch | BatchEpoch:
-        task, is_unbalanced = self._task, isinstance(self._task.formulation, Penalised)
+        task, is_unbalanced = self._task, isinstance(self._task.formulation, UnequalMass)
         is_lazy = steps.is_algorithm_one and self.importance is None and not is_unbalanced
         if self._kernel is None or isinstance(self._kernel, Epoch) != is_lazy:
             self._kernel = (
@@ -67,6 +69,8 @@ class Epochs:
                 self._kernel.constrain(linear.constraint)
             if isinstance(task.formulation, Penalised):
                 self._kernel.soften(linear.row_power, linear.softness, task.formulation.wanted(at))
+            if isinstance(task.formulation, CappedRows):  # an epoch keeps the snapshot's levels
+                self._kernel.cap(task.formulation.fills(at))
         if self._start is not None:
             self._kernel.restart(self._start)
             self._start = None
@@ -74,12 +78,13 @@ class Epochs:
 
     def _drawn(self, count: int, linear: Linearisation) -> tuple[Indices, Floats | None]:
         task, rng = self._task, self._rng
+        have_changed = bool(linear.row_power) or linear.pooled is not None
         if self.importance:
             draws, scales = self.importance.draw(rng, count)
-            if linear.row_power:  # the rows' masses have changed since the sampler was made
+            if have_changed:  # the rows' masses, since the sampler was made
                 scales *= linear.rows.flat[draws] / self.importance.rows.flat[draws]
             return draws, scales
-        if not linear.row_power:
+        if not have_changed:
             return task.draw(rng, count), None
         masses = (task.weights[:, None] * linear.rows).ravel()
         rows = np.flatnonzero(masses)

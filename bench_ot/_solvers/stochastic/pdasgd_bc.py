@@ -12,6 +12,7 @@ from bench_ot._solvers.core.built_in import BuiltIn
 from bench_ot._solvers.core.iterate import Iterates
 from bench_ot._solvers.core.needs import (
     BARYCENTER,
+    PARTIAL_BARYCENTER,
     UNBALANCED_BARYCENTER,
     Needs,
     balanced_only,
@@ -29,7 +30,7 @@ STEPS = [0.33, 0.5, 0.7, 1, 1.5]
 @dataclass(frozen=True)
 class PdasgdBc(BuiltIn):
     name = "pdasgd-bc"
-    solves: ClassVar[tuple[str, ...]] = BARYCENTER + UNBALANCED_BARYCENTER
+    solves: ClassVar[tuple[str, ...]] = BARYCENTER + UNBALANCED_BARYCENTER + PARTIAL_BARYCENTER
     steps: Literal["tuned", "practised", "analysed"] = "tuned"
     output: Output = "last"
     step: float = tunable(1.0, STEPS)

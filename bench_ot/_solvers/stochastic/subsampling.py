@@ -20,7 +20,8 @@ NOISE, MOST_EPOCHS = 0.5, 100
 
 def rows_per_column(task: Task) -> float:
     """Returns the effective sample size 1 / sum mu^2 of an input, per column."""
-    return float(1 / (task.weights @ np.einsum("ai,ai->a", task.mu, task.mu) * task.k))
+    squares = np.einsum("ai,ai->a", task.mu, task.mu) / np.square(task.mu.sum(axis=1))
+    return float(1 / (task.weights @ squares * task.k))
 
 
 def growing_samples(task: Task, rng: np.random.Generator) -> Iterator[Task]:
@@ -28,11 +29,12 @@ def growing_samples(task: Task, rng: np.random.Generator) -> Iterator[Task]:
     size, most = max(FIRST_ROWS * task.k, 100.0), LARGEST_SHARE * rows_per_column(task) * task.k
     if size > most or task.geometry.forbids:  # a sample could then be infeasible
         return
-    uniforms, heaviest = rng.random(task.n), task.mu.max(axis=0)
+    totals = task.mu.sum(axis=1, keepdims=True)  # above 1 if the masses are caps
+    uniforms, heaviest = rng.random(task.n), (task.mu / totals).max(axis=0)
     for _ in range(1 + int(math.log(most / size, GROWTH))):
         rows = np.flatnonzero(uniforms < size * heaviest)
         mu = task.mu.take(rows, axis=1) / np.minimum(size * heaviest[rows], 1.0)
-        part = task.semi_dual.on_rows(rows, mu / mu.sum(axis=1, keepdims=True))
+        part = task.semi_dual.on_rows(rows, mu * (totals / mu.sum(axis=1, keepdims=True)))
         meter = ScaledMeter(task.meter, np.count_nonzero(mu) / task.components)
         # Potentials move too far here for a stored Gibbs kernel to be used twice.
         yield Task(problem_of(part), task.eta, meter, task.threads, store=False)

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from bench_ot._problems.penalised import Penalised
 from bench_ot._problems.sweep import Sweep
+from bench_ot._problems.unequal_mass import UnequalMass
 from bench_ot._solvers.core.task import Task
 from bench_ot._solvers.stochastic.epochs import Epochs, Steps, is_worse
 from bench_ot._support.arrays import Floats, log_sum_exp
@@ -22,7 +22,7 @@ LEAST_BATCH = 4  # per input, since a batch moves every input's potentials and a
 
 
 def _log_rows(task: Task, state: Sweep) -> Floats:
-    if isinstance(task.formulation, Penalised):
+    if isinstance(task.formulation, UnequalMass):
         return np.where(task.mu > 0, task.row_potentials(state) + state.row_lse, 0.0)
     return np.where(task.mu > 0, task.log_mu, 0.0)
 
