@@ -13,6 +13,7 @@ from bench_ot._api.line import wasserstein_1d
 from bench_ot._api.many import distances, solve_many
 from bench_ot._api.result import ConvergenceWarning, Result
 from bench_ot._geometry.clouds.point_cloud import PointCloud
+from bench_ot._geometry.graphs.graph import Graph
 from bench_ot._geometry.grids.grid import Grid
 from bench_ot._loading import load
 from bench_ot._problems.barycenter import Barycenter
@@ -41,6 +42,7 @@ __all__ = [
     "DebiasedBarycenter",
     "Divergence",
     "FreeBarycenter",
+    "Graph",
     "Grid",
     "Iterate",
     "PartialBarycenter",

@@ -10,7 +10,8 @@ from bench_ot._geometry.base import Geometry, GibbsOperator, OperatorFactory
 from bench_ot._geometry.clouds import cloud
 from bench_ot._geometry.clouds.cloud import FEW_AXES, CloudGeometry
 from bench_ot._geometry.clouds.cloud_list import CloudsGeometry
-from bench_ot._geometry.clouds.function import FunctionGeometry, FunctionsGeometry, StoredFunction
+from bench_ot._geometry.clouds.function import FunctionsGeometry
+from bench_ot._geometry.computed import Computed, Stored
 from bench_ot._geometry.gauss_transform.parameters import convolution_work
 from bench_ot._geometry.grids.separable_grids import SquaredGrid
 from bench_ot._geometry.matrices.dense import DenseGeometry
@@ -45,9 +46,9 @@ class CpuOperators(OperatorFactory):
     ) -> GibbsOperator:
         meter = meter or Meter()
         match geometry:
-            case DenseGeometry() | StoredFunction():
+            case DenseGeometry() | Stored():
                 return self._storing(geometry, meter, math.inf if store else 0)
-            case FunctionGeometry() | FunctionsGeometry():
+            case Computed() | FunctionsGeometry():
                 by_blocks = partial(OneReadOperator, geometry, meter, self)
                 return self._by_cells(geometry, meter, by_blocks, 0)
             case HasSparseRows():
