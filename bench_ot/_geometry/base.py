@@ -87,6 +87,7 @@ class Geometry(ABC):
     matrices = 1
     dimension = 0  # the coordinates that it holds for each point
     exponent_offset = 0.0  # a sweep adds up to this / eta to its exponents, and subtracts it again
+    working_bytes = 0.0  # what its operators cannot do without, beyond a run's vectors
 
     @abstractmethod
     def block(self, start: int, stop: int, index: int = 0) -> Floats:
@@ -102,6 +103,13 @@ class Geometry(ABC):
     @abstractmethod
     def arguments(self) -> dict[str, Any]:
         """Returns the arguments that rebuild its public class, as arrays and JSON types."""
+
+    def at(self, eta: float) -> Self:
+        """Returns the cost of a problem with this eta, or raises if it has none.
+
+        That is itself, unless its entries are defined by a kernel that is made for each eta.
+        """
+        return self
 
     def stored(self) -> dict[str, Any]:
         return {"kind": self.kind, **self.arguments()}

@@ -21,6 +21,7 @@ from bench_ot._geometry.operators.by_blocks import OneReadOperator
 from bench_ot._geometry.operators.by_cells import CellOperator
 from bench_ot._geometry.operators.by_cells_or_rows import CellsOrRowsOperator
 from bench_ot._geometry.operators.by_entries import EntryOperator
+from bench_ot._geometry.operators.by_heat import HeatOperator
 from bench_ot._geometry.operators.by_least_work import Candidates, LeastWorkOperator
 from bench_ot._geometry.operators.by_rows import RowOperator
 from bench_ot._geometry.operators.convolution import ConvolutionOperator
@@ -28,6 +29,7 @@ from bench_ot._geometry.operators.log_sums import BlockOperator
 from bench_ot._geometry.operators.modelling import Forecast, ModellingOperator
 from bench_ot._geometry.operators.permuted import PermutedOperator
 from bench_ot._geometry.protocols import HasCells, HasRows, HasSparseRows, Separable
+from bench_ot._geometry.surfaces.geometries import HeatSurface
 from bench_ot._kernels.core.simd import padded
 from bench_ot._support import memory
 from bench_ot._support.arrays import Floats
@@ -51,6 +53,8 @@ class CpuOperators(OperatorFactory):
             case Computed() | FunctionsGeometry():
                 by_blocks = partial(OneReadOperator, geometry, meter, self)
                 return self._by_cells(geometry, meter, by_blocks, 0)
+            case HeatSurface():
+                return HeatOperator(geometry, meter, self)
             case HasSparseRows():
                 return EntryOperator(geometry, meter, self)
             case SquaredGrid() if geometry.is_long:

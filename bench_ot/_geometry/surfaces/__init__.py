@@ -1,0 +1,1 @@
+"""The squared geodesic distance between the vertices of a triangle mesh."""
