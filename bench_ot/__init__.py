@@ -15,6 +15,7 @@ from bench_ot._api.result import ConvergenceWarning, Result
 from bench_ot._geometry.clouds.point_cloud import PointCloud
 from bench_ot._geometry.graphs.graph import Graph
 from bench_ot._geometry.grids.grid import Grid
+from bench_ot._geometry.surfaces.surface import Surface
 from bench_ot._loading import load
 from bench_ot._problems.barycenter import Barycenter
 from bench_ot._problems.debiased import DebiasedBarycenter
@@ -51,6 +52,7 @@ __all__ = [
     "Program",
     "Result",
     "Solver",
+    "Surface",
     "Transport",
     "Tuning",
     "UnbalancedBarycenter",

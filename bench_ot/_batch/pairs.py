@@ -79,6 +79,7 @@ class Collection:
     rho: Penalties | None = None  # without it, every measure is divided by its total
 
     def __post_init__(self) -> None:
+        self.geometry.at(self.eta)  # it raises if the cost has no such eta
         for axis, side in enumerate((self.sources, self.targets)):
             if side.first_empty:
                 if self.rho is None:

@@ -89,7 +89,8 @@ class Formulation(ABC):
         """About how much memory a run cannot do without."""
         geometry = self.geometry
         coordinates = COORDINATE_BYTES * geometry.dimension * geometry.matrices
-        return (POINT_BYTES * len(self.measures) + coordinates) * sum(geometry.shape)
+        vectors = (POINT_BYTES * len(self.measures) + coordinates) * sum(geometry.shape)
+        return vectors + geometry.working_bytes
 
     @abstractmethod
     def _usable_columns(self) -> Indices:
@@ -101,7 +102,7 @@ class Formulation(ABC):
 
     @property
     def geometry(self) -> Geometry:
-        return behind(self.cost)
+        return behind(self.cost).at(self.eta)
 
     @property
     def given_masses(self) -> tuple[Floats, ...]:

@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
-from bench_ot._bench.families import dotmark, mnist, synthetic, unequal
+from bench_ot._bench.families import dotmark, mnist, surfaces, synthetic, unequal
 from bench_ot._bench.families.suite import frozen
 from bench_ot._problems.problem import Problem
 from bench_ot._support import plugins
@@ -18,6 +18,7 @@ BUILT_IN: dict[str, Family] = {
     "random-gaussians": synthetic.random_gaussians,
     "shapes": synthetic.shapes,
     "volumes": synthetic.volumes,
+    "sphere-bumps": surfaces.sphere_bumps,
     "mnist": mnist.mnist,
     "dotmark": dotmark.dotmark,
     "dotmark-pair": dotmark.dotmark_pair,
