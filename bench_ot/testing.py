@@ -18,6 +18,7 @@ from bench_ot._problems.barycenter import Barycenter
 from bench_ot._problems.debiased import DebiasedBarycenter
 from bench_ot._problems.free import FreeBarycenter
 from bench_ot._problems.partial import PartialTransport
+from bench_ot._problems.partial_barycenter import PartialBarycenter
 from bench_ot._problems.problem import Problem
 from bench_ot._problems.transport import Transport
 from bench_ot._problems.unbalanced import UnbalancedTransport
@@ -76,9 +77,13 @@ def _unequal_problems(eta: float) -> Iterator[Problem]:
             yield PartialTransport(2 * problem.a, 3 * problem.b, cost, eta=eta, mass=1.5)
         if isinstance(problem, Transport) and eta:
             yield UnbalancedTransport(problem.a, 1.5 * problem.b, cost, eta=eta, rho=0.5)
-        if isinstance(problem, Barycenter) and eta:
+        if isinstance(problem, Barycenter):
             measures = [(1 + a / 4) * masses for a, masses in enumerate(problem.measures)]
-            yield UnbalancedBarycenter(measures, cost, eta=eta, rho=0.5, weights=problem.weights)
+            yield PartialBarycenter(measures, cost, eta=eta, mass=0.8, weights=problem.weights)
+            if eta:
+                yield UnbalancedBarycenter(
+                    measures, cost, eta=eta, rho=0.5, weights=problem.weights
+                )
 
 
 def _require(condition: object, result: Result, complaint: str) -> None:

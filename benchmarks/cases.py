@@ -34,6 +34,7 @@ SOLVERS = {
     ("unbalanced", False): "auto sinkhorn sinkhorn-invariant lbfgs pdasgd",
     ("partial", False): "auto sinkhorn lbfgs",
     ("unbalanced-barycenter", False): "auto ibp lbfgs pdasgd-bc",
+    ("partial-barycenter", False): "auto ibp pdasgd-bc",
 }
 # The regimes in which auto's parts, PDASGD-BC's steps and the geometry make the difference.
 HARDER = [
@@ -69,6 +70,8 @@ HARDER = [
     "auto on outliers:size=30000,eta=2e-3",
     "auto on partial-clouds:size=600,eta=5e-4",
     "exact on partial-clouds:size=500,eta=0",
+    "auto on partial-shapes:size=32,eta=5e-4,mass=0.95",
+    "exact on partial-shapes:size=10,eta=0",
     # Models of the kernel: wide and narrow, and for other kinds of problem.
     "auto on clouds:size=4000,eta=5e-3,dimension=10",
     "auto on clouds:size=2000,eta=2e-4,dimension=50",
@@ -108,6 +111,7 @@ def _family(kind: str, size: int, exact: bool) -> str:
         "unbalanced": f"outliers:size={size},eta=0.005",
         "partial": f"partial-clouds:size={size},eta=0.005",
         "unbalanced-barycenter": f"unequal-shapes:size={round(size**0.5)},eta=0.02",
+        "partial-barycenter": f"partial-shapes:size={round(size**0.5)},eta=0.02",
     }[kind]
 
 

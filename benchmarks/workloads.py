@@ -219,6 +219,7 @@ CALLS: dict[str, Workload] = {
     "auto, on clouds": partial(_solving, "clouds:size=10000,eta=2e-3"),
     "auto, on models": partial(_solving, "clouds:size=3000,eta=3e-3,dimension=20"),
     "auto, on unequal masses": partial(_solving, "unequal-shapes:size=64,eta=5e-4"),
+    "auto, on a partial barycenter": partial(_solving, "partial-shapes:size=64,eta=5e-4"),
     "auto, on a function": partial(_on_a_function, 1200),
     "auto, on a function in blocks": partial(_on_a_function, 700, max_memory="3MB"),
     "stating small matrices": partial(_stating_matrices, 30, 500),

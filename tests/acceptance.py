@@ -18,6 +18,7 @@ LETTERS = {
     bo.UnbalancedTransport: "U",
     bo.UnbalancedBarycenter: "V",
     bo.PartialTransport: "P",
+    bo.PartialBarycenter: "Q",
 }
 
 

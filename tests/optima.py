@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 import bench_ot as bo
-from tests.unbalanced.primal import LONG, dot, kl, log, lse
+from tests.unbalanced.primal import LONG, dot, kl, log, lse, water_level
 
 EPS = np.finfo(LONG).eps
 LIGHTEST = 1e-290
@@ -31,14 +31,6 @@ def softmax(exponents, axis):
     return np.exp(exponents - np.expand_dims(np.maximum(lse(exponents, axis), -1e300), axis))
 
 
-def water_level(caps, sums, mass):
-    """The u at which min(caps, exp(u + sums)) adds up to the mass."""
-    order = np.argsort(log(caps) - sums)
-    rests = np.logaddexp.accumulate(sums[order][::-1])[::-1]
-    left = mass - np.r_[0, caps[order].cumsum()[:-1]]
-    return (log(left[left > 0]) - rests[left > 0]).max()
-
-
 class Optimum:
     """`costs` are (m, n, k), in long double. Points without mass are left out of all answers."""
 
@@ -46,7 +38,7 @@ class Optimum:
         self.problem, self.eta = problem, LONG(problem.eta)
         self.is_barycenter = hasattr(problem, "measures")
         self.rho = getattr(problem, "rho", None)
-        self.mass = LONG(problem.mass) if isinstance(problem, bo.PartialTransport) else None
+        self.mass = LONG(problem.mass) if hasattr(problem, "mass") else None
         # Of the scaling iteration, for each side: rho / (rho + eta).
         self.powers = [1 / (1 + self.eta / rho) for rho in self.rho or (np.inf, np.inf)]
         inputs = problem.measures if self.is_barycenter else [problem.a]
@@ -60,14 +52,14 @@ class Optimum:
             self.columns = (self.b > 0) & allowed[0].any(axis=0)
         self.rows = allowed[:, :, self.columns].any(axis=2)
         self.costs = np.where(allowed, costs, np.inf)[:, :, self.columns]
-        self.has_constants = self.powers == [1, 1] and self.mass is None
+        self.has_constants = self.powers == [1, 1] and (self.mass is None or self.is_barycenter)
         self.v = self._solved(start)
 
     def _given(self, rows, normalised=False):
         masses = LONG(rows)
         totals = masses.sum(axis=1, keepdims=True)
         # If all of a side's mass must move, its last digit decides whether the light points' does.
-        is_tight = self.mass is not None and totals.min() < (1 + 1e-12) * self.mass
+        is_tight = self.mass and not normalised and totals.min() < (1 + 1e-12) * self.mass
         masses = masses * (masses > (1e-14 if is_tight else LIGHTEST) * totals)
         return masses / totals if normalised or (self.rho is None and self.mass is None) else masses
 
@@ -75,8 +67,8 @@ class Optimum:
         sums, power = lse(v[:, None] - self.costs / eta, 2), self.powers[0]
         sums = np.where(self.rows, sums, 0)
         u = power * (log(self.a) - sums) if self.is_barycenter else log(self.a) - power * sums
-        if self.mass is not None:
-            u = np.minimum(u, water_level(self.a[self.rows], sums[self.rows], self.mass))
+        for a, rows in enumerate(self.rows if self.mass else ()):
+            u[a] = np.minimum(u[a], water_level(self.a[a, rows], sums[a, rows], self.mass))
         return np.where(self.rows, u, -np.inf)
 
     def _next(self, u, eta):
@@ -100,10 +92,10 @@ class Optimum:
         (m, k), u = v.shape, self._u(v, eta)
         after, log_q = self._next(u, eta)
         by_rows = self.powers[0] * softmax(v[:, None] - self.costs / eta, 2)
-        if self.mass is not None:
-            level = u[0] >= u.max()
-            shares = softmax(u[0, level] + lse(v - self.costs[0, level] / eta, 1), 0)
-            by_rows[0, level] = shares @ by_rows[0, level]
+        for a in range(m if self.mass else 0):
+            level = u[a] >= u[a].max()
+            shares = softmax(u[a, level] + lse(v[a] - self.costs[a, level] / eta, 1), 0)
+            by_rows[a, level] = shares @ by_rows[a, level]
         by_columns = self.powers[1] * softmax(u[:, :, None] - self.costs / eta, 1)
         jacobian = np.zeros((m, k, m, k), LONG)
         for a in range(m):
@@ -115,7 +107,7 @@ class Optimum:
             influence = self.weights[:, None] if self.powers[1] == 1 else softmax(logits, 0)
             jacobian -= (influence[:, :, None, None] * jacobian).sum(axis=0)
             jacobian *= (log_q > -np.inf)[:, :, None, None]
-        if self.mass is not None:
+        if self.mass and not self.is_barycenter:
             jacobian *= (after < 0)[:, :, None, None]
         return after - v, np.eye(m * k) - jacobian.reshape(m * k, -1)
 

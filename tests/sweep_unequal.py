@@ -1,4 +1,4 @@
-"""The seeded sweep's problems with totals that differ: unbalanced, partial and barycenters."""
+"""The seeded sweep's problems with totals that differ: unbalanced and partial, of each kind."""
 
 import sys
 
@@ -14,7 +14,7 @@ class Unequal:
     def __init__(self, seed, largest):
         case, rng = random_case(seed, largest), np.random.default_rng([seed, 2])
         self.case, self.rng, self.eta = case, rng, case.eta
-        self.is_partial = case.target is not None and seed // 8 % 2 == 1
+        self.is_partial = seed // 8 % 2 == 1 and (case.target is not None or seed // 16 % 2 == 1)
         scale, spread = 10.0 ** rng.choice([0, 0, -9, 6]), rng.choice([0, 0.01, 1])
         sides = [*case.masses, *([] if case.target is None else [case.target])]
         self.masses = [x * (x > 1e-250) * scale * np.exp(spread * rng.normal()) for x in sides]
@@ -33,21 +33,26 @@ class Unequal:
 
     def problem(self):
         cost, eta = self.case.cost + self.shift if self.shift else self.case.cost, self.eta
+        weights = self.case.weights
+        if self.is_partial and self.case.target is None:
+            return bo.PartialBarycenter(self.masses, cost, eta=eta, mass=self.mass, weights=weights)
         if self.is_partial:
             return bo.PartialTransport(*self.masses, cost, eta=eta, mass=self.mass)
         if self.case.target is not None:
             return bo.UnbalancedTransport(*self.masses, cost, eta=eta, rho=self.rho)
-        weights = self.case.weights
         return bo.UnbalancedBarycenter(self.masses, cost, eta=eta, rho=self.rho, weights=weights)
 
     def bounds(self, result, tol=np.inf):
         """The value of its rounded plans, and the dual value of its potentials."""
         if self.case.target is None:
-            given = self.matrices, self.masses, self.case.weights, self.eta, self.rho
+            given = self.matrices, self.masses, self.case.weights, self.eta
             plans = [result.plan(a, rounded=True) for a in range(len(self.masses))]
-            return primal.barycenter(plans, *given), primal.barycenter_dual(
-                result.potentials, *given
-            )
+            g = potentials_of(result)
+            if self.is_partial:
+                lower = primal.partial_barycenter_dual(g, *given, self.mass)
+                return primal.partial_barycenter(plans, *given, self.mass), lower
+            lower = primal.barycenter_dual(g, *given, self.rho)
+            return primal.barycenter(plans, *given, self.rho), lower
         plan, given = result.plan(rounded=True), (self.matrices[0], *self.masses, self.eta)
         if self.is_partial:
             lower = primal.partial_dual(*result.duals(), *given, self.mass)
@@ -76,7 +81,7 @@ def check(seed, largest=40):
     potentials = np.abs(result.potentials[np.isfinite(result.potentials)]).max()
     mass = max(x.sum() for x in [*unequal.masses, result.marginals(0)[0]])
     size = abs(value) + mass * (np.abs(finite).max() + potentials + 30 * unequal.eta)
-    size += unequal.eta * (unequal.case.target is None)  # its entropy has a unit of mass
+    size += unequal.eta * (unequal.case.target is None and not unequal.is_partial)  # its entropy has a unit of mass
     rounding = 2.0**-48 * size
     assert result.objective <= value + rounding, f"an objective {result.objective - value} too high"
     excess = value - max(lower, result.objective)

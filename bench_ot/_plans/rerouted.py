@@ -93,7 +93,8 @@ def _move_columns(plans: list[Pairs], chosen: list[Indices], rows: Floats, colum
         missing(plan, row_sums, columns) for plan, row_sums in zip(plans, rows, strict=True)
     ]
     limits = np.concatenate([deficit[side] for side in (0, 1) for deficit in deficits])
-    unit, variables = limits.max(), np.tile(np.arange(len(a)), 2)  # HiGHS's tolerances are absolute
+    unit = min(limits[: m * n].max(), limits[m * n :].max())  # HiGHS's tolerances are absolute
+    variables = np.tile(np.arange(len(a)), 2)
     ends = np.r_[a * n + i, m * n + a * k + j]
     adding = sparse.coo_array((np.ones(len(ends)), (ends, variables)), shape=(len(limits), len(a)))
     raising = sparse.vstack([sparse.coo_array((m * n, k)), *[-sparse.eye_array(k)] * m])
@@ -106,7 +107,7 @@ def _move_columns(plans: list[Pairs], chosen: list[Indices], rows: Floats, colum
         linprog,
         objective,
         A_ub=sparse.hstack([adding, -adding, raising, -raising]),
-        b_ub=limits / unit,
+        b_ub=np.minimum(limits / unit, 1e6),
         A_eq=keeps_mass[None],
         b_eq=[0.0],
         bounds=np.c_[0 * objective, np.minimum(np.concatenate(most) / unit, 1e6)],

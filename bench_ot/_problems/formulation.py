@@ -67,6 +67,11 @@ class Formulation(ABC):
         self.cost = as_cost(cost)
 
     @property
+    def is_solved_by_sorting(self) -> bool:
+        """Whether its plans at eta = 0 match given masses in their order along a line."""
+        return self.has_exact_rows and self.reduced.is_on_a_line
+
+    @property
     def has_exact_optimum(self) -> bool:
         """Whether eta is 0 and a gap can prove an answer optimal, so that `tol` has no use."""
         return self.is_exact and self.has_concave_dual

@@ -35,7 +35,7 @@ def problems(form):
         if kind is bo.FreeBarycenter:
             continue
         masses = (MASSES[0], target) if letter in "TUP" else (MASSES,)
-        more = {"mass": 2} if letter == "P" else {"rho": 1} if letter in "UV" else {}
+        more = {"mass": 2} if letter in "PQ" else {"rho": 1} if letter in "UV" else {}
         for eta in (0.1, 0):
             with contextlib.suppress(ValueError):
                 yield letter if eta else letter.lower(), kind(*masses, COSTS[form], eta=eta, **more)

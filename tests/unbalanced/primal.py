@@ -1,4 +1,4 @@
-"""The three objectives and their duals, written out in long double."""
+"""The four objectives and their duals, written out in long double."""
 
 import numpy as np
 
@@ -31,6 +31,14 @@ def kl(p, q):
         return (np.where(p > 0, p * ratios, 0) - (p - q)).sum()
 
 
+def water_level(caps, sums, mass):
+    """The u at which min(caps, exp(u + sums)) adds up to the mass."""
+    order = np.argsort(log(caps) - sums)
+    rests = np.logaddexp.accumulate(sums[order][::-1])[::-1]
+    left = mass - np.r_[0, caps[order].cumsum()[:-1]]
+    return (log(left[left > 0]) - rests[left > 0]).max()
+
+
 def penalty(rho, sums, masses):
     if rho < np.inf:
         return rho * kl(sums, masses)
@@ -59,6 +67,12 @@ def barycenter(plans, costs, measures, weights, eta, rho):
         value += weight * (entropic + penalty(rho_a, plan.sum(1), masses))
         value += weight * penalty(rho_b, plan.sum(0), mean)
     return value
+
+
+def partial_barycenter(plans, costs, measures, weights, eta, mass):
+    mean = sum(weight * LONG(plan).sum(0) for weight, plan in zip(weights, plans, strict=True))
+    inputs = zip(plans, costs, measures, strict=True)
+    return LONG(weights) @ [partial(plan, cost, a, mean, eta, mass) for plan, cost, a in inputs]
 
 
 def kept(rho, masses, potentials):
@@ -112,3 +126,19 @@ def barycenter_dual(potentials, costs, measures, weights, eta, rho):
         rows = masses[masses > 0] * np.exp(-f / rho_a)
         value += weight * (kept(rho_a, masses[masses > 0], f) - eta * rows.sum())
     return value
+
+
+def partial_barycenter_dual(potentials, costs, measures, weights, eta, mass):
+    """From `Result.potentials`, with each input's best bound on its row potentials."""
+    g, weights = LONG(potentials), LONG(weights) / LONG(weights).sum()
+    usable, values = np.isfinite(g).all(axis=0), []
+    g = g[:, usable] - weights @ g[:, usable]
+    for potential, cost, caps in zip(g, costs, measures, strict=True):
+        caps, slacks = LONG(caps[caps > 0]), cost[caps > 0][:, usable] - potential
+        f = eta * (log(caps) - lse(-slacks / eta, 1)) if eta else slacks.min(axis=1)
+        caps, f = caps[f < 1e290], f[f < 1e290]
+        levels = f  # the dual is concave in the bound, and at eta = 0 linear between these
+        if eta:
+            levels = [eta * water_level(caps, log(caps) - f / eta, mass)]
+        values.append(max(mass * x + caps @ np.minimum(f - x, 0) for x in levels))
+    return weights @ values

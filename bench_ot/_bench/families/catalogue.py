@@ -30,6 +30,7 @@ BUILT_IN: dict[str, Family] = {
     "sparse-costs": synthetic.sparse_costs,
     "outliers": unequal.outliers,
     "partial-clouds": unequal.partial_clouds,
+    "partial-shapes": unequal.partial_shapes,
     "unequal-shapes": unequal.unequal_shapes,
     "suite": frozen.suite,
 }

@@ -6,11 +6,13 @@ from bench_ot._bench.families import synthetic
 from bench_ot._geometry.clouds.point_cloud import PointCloud
 from bench_ot._geometry.grids.grid import Grid
 from bench_ot._problems.partial import PartialTransport
+from bench_ot._problems.partial_barycenter import PartialBarycenter
 from bench_ot._problems.problem import Problem
 from bench_ot._problems.unbalanced import UnbalancedTransport
 from bench_ot._problems.unbalanced_barycenter import UnbalancedBarycenter
 
 OUTLIERS, GROWTH = 0.1, 1.3
+BLOT = 0.15  # the share of an image's mass that lies in one of its corners
 
 
 def _with_outliers(size: int, seed: int, dimension: int) -> PointCloud:
@@ -47,3 +49,16 @@ def unequal_shapes(
             images.reshape(4, -1), synthetic.as_matrix(grid), eta=eta, rho=rho
         )
     return UnbalancedBarycenter(images, grid, eta=eta, rho=rho)
+
+
+def partial_shapes(
+    size: int = 28, eta: float = 2e-3, seed: int = 0, mass: float = 0.85, dense: bool = False
+) -> Problem:
+    """Partial barycenter of the four `shapes`, each with 15% of its mass in a corner."""
+    grid, images, side = Grid((size, size)), synthetic.shape_images(size, seed), 1 + size // 16
+    images *= (1 - BLOT) / images.sum(axis=(1, 2), keepdims=True)
+    for image, turns in zip(images, np.random.default_rng(seed).integers(4, size=4), strict=True):
+        np.rot90(image, turns)[:side, :side] += BLOT / side**2
+    if dense:
+        images, cost = images.reshape(4, -1), synthetic.as_matrix(grid)
+    return PartialBarycenter(images, cost if dense else grid, eta=eta, mass=mass)

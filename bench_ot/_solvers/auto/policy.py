@@ -52,7 +52,7 @@ TRANSPORT_TOL_SHARE, TRANSPORT_FIRST_TOL, TRANSPORT_STEPS = 0.1, 0.01, 1000
 
 def prefers_exact_solver(formulation: Formulation, gap: float | None) -> bool:
     reduced = formulation.reduced
-    if gap is None or reduced.is_on_a_line:
+    if gap is None or formulation.is_solved_by_sorting:
         return True
     most, each = BARYCENTER_CROSSING if formulation.has_barycenter else TRANSPORT_CROSSING
     spread = formulation.scale * reduced.geometry.typical_spread

@@ -18,9 +18,11 @@ from bench_ot._geometry.meter import ScaledMeter
 from bench_ot._plans.mean import GibbsMean, GibbsTerm
 from bench_ot._plans.rerouted import Infeasible
 from bench_ot._plans.sparse import FEASIBLE, SparsePlans
+from bench_ot._problems.capped_rows import CappedRows
+from bench_ot._problems.caps import within
 from bench_ot._problems.sweep import ExactDual
 from bench_ot._solvers.core.task import Task
-from bench_ot._solvers.exact import any_cost, entropic_start
+from bench_ot._solvers.exact import any_cost, entropic_start, partial
 from bench_ot._solvers.exact.barycenter_pricing import Pricing, lower_bound, tidied
 from bench_ot._solvers.exact.interior.method import InteriorPoint, Unsuitable, is_suitable
 from bench_ot._solvers.exact.programme import Programme
@@ -69,9 +71,10 @@ class _Entropic(NamedTuple):
 def _cost_and_sparsity(task: Task) -> tuple[float, float]:
     state = task.sweep(v := task.v0)
     task.meter.charge(1)
-    costs = task.geometry.transport_cost(task.mu, v, task.eta, CpuOperators())
-    pairing = weighted_sum(task.mu, task.row_potentials(state)) + weighted_sum(state.q, v)
-    vertices = [math.exp(-entropy_sum(mu)) + math.exp(-entropy_sum(state.target)) for mu in task.mu]
+    rows = task.formulation.row_marginals(state)
+    costs = task.geometry.transport_cost(rows, v, task.eta, CpuOperators())
+    pairing = weighted_sum(rows, task.row_potentials(state)) + weighted_sum(state.q, v)
+    vertices = [math.exp(-entropy_sum(x)) + math.exp(-entropy_sum(state.target)) for x in rows]
     entries = task.weights @ (np.exp(costs / task.eta - pairing) / vertices)
     return float(task.weights @ costs), float(entries)
 
@@ -119,7 +122,8 @@ def _start(
             break
     task = yield from solved_to(task, start.tol)
     state = task.sweep(task.v0)
-    best.lower = task.eta * (state.dual - task.formulation.reduced.negentropy)
+    negentropies = list(map(entropy_sum, task.formulation.row_marginals(state)))
+    best.lower = task.eta * (state.dual - float(task.weights @ negentropies))
     return _Entropic(task.eta * task.v0, task.eta, state.target)
 
 
@@ -131,11 +135,16 @@ class _Master:
     ) -> None:
         self._task, self._pricing = task, Pricing(task, task.mu > 0)
         self._f, by_rows = self._pricing.by_rows(g, PAIRS)
-        self._g, by_columns = self._pricing.by_columns(self._f, PAIRS)
         slacks = [self._slacks(a, pairs, g) for a, pairs in enumerate(by_rows)]
         scale = scale or typical_slack(np.concatenate(slacks), Pairs.joined(by_rows).values) or 1.0
         self._widths, self._widenings = WIDTH * scale / task.weights[:, None], 0
-        self._programme = Programme(task.mu, task.weights, self._f, self._g, scale)
+        self._levels: Floats | None = None
+        if isinstance(task.formulation, CappedRows):
+            self._levels = task.formulation.exact_levels(self._f)
+            self._f = np.minimum(self._f, self._levels)
+            slacks = [self._slacks(a, pairs, g) for a, pairs in enumerate(by_rows)]
+        self._g, by_columns = self._pricing.by_columns(self._f, PAIRS)
+        self._programme = Programme(task.mu, task.weights, self._f, self._g, scale, self._levels)
         self._programme.price_unmoved_mass(self._f + self._widths)
         self._programme.add([x.where(s <= depth) for x, s in zip(by_rows, slacks, strict=True)])
         self._offer(by_columns, used > FAINT / task.k, np.full(task.m, depth))
@@ -150,7 +159,8 @@ class _Master:
 
     def _check_feasibility(self) -> None:
         task = self._task
-        phase_one = Programme(task.mu, np.ones(task.m), 0 * self._f, 0 * self._g, 1.0)
+        levels = None if self._levels is None else 0 * self._levels
+        phase_one = Programme(task.mu, np.ones(task.m), 0 * self._f, 0 * self._g, 1.0, levels)
         phase_one.price_unmoved_mass(np.ones_like(self._f))
         allowed = self._pricing.with_mass([task.geometry.allowed(a) for a in range(task.m)])
         phase_one.add([pairs.holding(0 * pairs.values) for pairs in allowed])
@@ -164,7 +174,7 @@ class _Master:
         programme.solve()
         self._f = np.array(list(map(shaved, programme.row_potentials, task.mu)))
         self._g, by_columns = self._pricing.by_columns(self._f, 2)
-        size = task.weights @ weighted_sum(task.mu, np.abs(self._f))
+        size = task.weights @ (weighted_sum(task.mu, np.abs(self._f)) / task.mu.sum(axis=1))
         is_violated = task.weights @ self._g < -VIOLATED * (size + task.weights @ np.abs(self._g))
         added = self._offer(by_columns, is_violated, self._widths[:, 0])
         if programme.unmoved <= UNMOVED:
@@ -178,7 +188,10 @@ class _Master:
 
     @property
     def lower_bound(self) -> float:
-        return lower_bound(self._f, self._g, self._task.mu, self._task.weights)
+        task = self._task
+        if isinstance(task.formulation, CappedRows):
+            return task.formulation.exact_rows(self._f)[1] + float((task.weights @ self._g).min())
+        return lower_bound(self._f, self._g, task.mu, task.weights)
 
     def answers(self) -> Iterator[tuple[Floats, list[Pairs]]]:
         """Yields the answer after each round. The last one is the optimum."""
@@ -194,9 +207,10 @@ def _polished(
 ) -> list[Pairs]:
     """Solves a plan again by itself if it is rounded, or has overlooked a light point or input."""
     nu, polished = task.weights @ plans.columns, list(plans.entries)
-    columns = np.flatnonzero(nu)
+    columns, is_capped = np.flatnonzero(nu), isinstance(task.formulation, CappedRows)
     for a, mu in enumerate(task.mu):
-        has_marginals = np.allclose(plans.rows[a], mu, ROUNDOFF_SHARE, 0) and np.allclose(
+        sent = within(plans.rows[a], mu) if is_capped else mu
+        has_marginals = np.allclose(plans.rows[a], sent, ROUNDOFF_SHARE, 0) and np.allclose(
             plans.columns[a], nu, ROUNDOFF_SHARE, 0
         )
         if has_marginals and task.weights[a] > LIGHT * task.weights.max() and not is_rounded:
@@ -204,10 +218,12 @@ def _polished(
         geometry = task.geometry.select(np.array([a]), rows := np.flatnonzero(mu), columns)
         meter = ScaledMeter(task.meter, len(rows) * len(columns) / (task.mu.size * task.k))
         lp = TransportLp(geometry, mu[rows], nu[columns] / nu.sum(), meter, task.threads)
-        if geometry.forbids and not all(map(np.all, geometry.partners(0, lp.a > 0, lp.b > 0))):
-            continue
+        if geometry.forbids:
+            may_send, may_take = geometry.partners(0, lp.a > 0, lp.b > 0)
+            if not (may_take.all() and (is_capped or may_send.all())):
+                continue
         with contextlib.suppress(Infeasible):  # rounding in the barycenter can cause this
-            i, j, masses = any_cost.optimum(lp, g[a, columns]).plan
+            i, j, masses = (partial if is_capped else any_cost).optimum(lp, g[a, columns]).plan
             saving = plans.costs()[a] - masses @ geometry.pair_costs(0, i, j)
             if saving >= -SHARP * plans.magnitudes[a]:
                 polished[a] = Pairs(rows[i], columns[j], masses)

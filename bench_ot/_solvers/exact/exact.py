@@ -10,7 +10,7 @@ from bench_ot._geometry.protocols import OnGrid
 from bench_ot._solvers.auto import auto
 from bench_ot._solvers.core.built_in import BuiltIn
 from bench_ot._solvers.core.iterate import Iterate, Iterates
-from bench_ot._solvers.core.needs import BOTH, PARTIAL, Needs
+from bench_ot._solvers.core.needs import BOTH, PARTIAL, PARTIAL_BARYCENTER, Needs
 from bench_ot._solvers.core.task import Task
 from bench_ot._solvers.exact import (
     all_pairs,
@@ -30,10 +30,10 @@ from bench_ot._support.pairs import Pairs
 
 
 def _transport(task: Task, beta: Floats, compiled: bool) -> PrimalDuals:
-    if task.formulation.kind in PARTIAL:
-        return (yield from partial.solve(task, beta))
     geometry, init = task.geometry, task.eta * task.v0[0] if task.is_warm else None
     lp = TransportLp(geometry, task.mu[0], beta, task.meter, task.threads)
+    if task.formulation.kind in PARTIAL:
+        return (yield from partial.solve(lp, init))
     if (curve := geometry.line or geometry.circle) and (optimum := on_a_line.solve(lp, curve)):
         return optimum
     if compiled and init is None and (optimum := all_pairs.optimum(task)):
@@ -56,7 +56,7 @@ def _transport(task: Task, beta: Floats, compiled: bool) -> PrimalDuals:
 class Exact(BuiltIn):
     name = "exact"
     needs = Needs(
-        (*BOTH, *PARTIAL, "free"),
+        (*BOTH, *PARTIAL, *PARTIAL_BARYCENTER, "free"),
         zero_eta=True,
         iterations=False,
         libraries=["highspy"],
@@ -65,7 +65,8 @@ class Exact(BuiltIn):
     compiled: bool = True  # whether small problems and assignments have kernels of their own
 
     def start(self, task: Task, rng: np.random.Generator) -> Iterates:
-        if task.formulation.has_barycenter and task.formulation.reduced.is_on_a_line:
+        formulation = task.formulation
+        if formulation.has_barycenter and formulation.is_solved_by_sorting:
             yield line_barycenter.optimum(task)
             return
         steps: Generator[PrimalDual | barycenter.Answer, None, PrimalDual | barycenter.Answer]

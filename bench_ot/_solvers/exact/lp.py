@@ -9,10 +9,10 @@ from bench_ot._geometry.protocols import HasSparseRows
 from bench_ot._problems.formulation import Formulation
 from bench_ot._solvers.core.built_in import Restarted, in_own_process
 from bench_ot._solvers.core.iterate import Iterate
-from bench_ot._solvers.core.needs import BOTH, PARTIAL, Needs, room_for_arrays
+from bench_ot._solvers.core.needs import PARTIAL, PARTIAL_BARYCENTER, Needs, room_for_arrays
 from bench_ot._solvers.core.task import Task
 from bench_ot._solvers.exact import partial
-from bench_ot._solvers.exact.transport_lp import PrimalDual
+from bench_ot._solvers.exact.transport_lp import PrimalDual, TransportLp
 from bench_ot._support import deadline, memory
 from bench_ot._support.arrays import Floats
 from bench_ot._support.deadline import BudgetSpent
@@ -79,7 +79,9 @@ def _network_simplex(task: Task) -> Iterate:
 def _partial_simplex(task: Task) -> Iterate:
     """Adds a dummy row and column, as POT's `partial_wasserstein` does."""
     assert task.beta is not None
-    lp, read = partial.as_balanced(task, task.beta)
+    lp, read = partial.as_balanced(
+        TransportLp(task.geometry, task.mu[0], task.beta, task.meter, task.threads)
+    )
     balanced = _by_pot(lp.a, lp.b, lp.geometry.matrix())
     assert balanced.potentials is not None and isinstance(balanced.plans, list)
     g, plan = read(PrimalDual(balanced.potentials, balanced.plans[0]))
@@ -128,12 +130,17 @@ def _highs(task: Task, columns: Floats | None = None) -> Iterate:
     variables = len(pairs) + k * (columns is None)
     equalities = constraints.tocsc()[:, :variables]
     sums = np.r_[task.mu.ravel(), np.zeros(m * k) if columns is None else columns]
+    if task.formulation.kind in PARTIAL_BARYCENTER:  # each row gets a slack, and the total is 1
+        slacks, total = sparse.eye_array(len(sums), m * n), np.arange(variables) >= len(pairs)
+        equalities = sparse.block_array([[equalities, slacks], [1.0 * total[None], None]])
+        variables, sums = variables + m * n, np.r_[sums, 1.0]
 
     def solve(cap: float) -> tuple[Iterate, float]:
-        prices = np.r_[task.weights[a] * np.minimum(costs, cap) / cap, np.zeros(k)]
+        prices = np.zeros(variables)
+        prices[pairs] = task.weights[a] * np.minimum(costs, cap) / cap
         for scale, method in ATTEMPTS:
             solution = linprog(
-                scale * prices[:variables],
+                scale * prices,
                 A_eq=equalities,
                 b_eq=scale * sums,
                 method=method,
@@ -147,7 +154,7 @@ def _highs(task: Task, columns: Floats | None = None) -> Iterate:
             raise RuntimeError(solution.message)
         entries = Pairs(i, j, solution.x[: len(pairs)] / scale)
         plans = [entries.where((a == index) & (entries.values > 0)) for index in range(m)]
-        multipliers = solution.eqlin.marginals[m * n :].reshape(m, k) / task.weights[:, None]
+        multipliers = solution.eqlin.marginals[m * n + nu].reshape(m, k) / task.weights[:, None]
         used = np.abs(costs[entries.values > 0]).max()
         return Iterate(potentials=multipliers / scale * cap, plans=plans), used
 
@@ -159,6 +166,7 @@ _METHODS: dict[str, tuple[Callable[[Task], Iterate], int]] = {
     "transport": (_network_simplex, 10),
     "barycenter": (_highs, 100),
     "partial": (_partial_simplex, 10),
+    "partial-barycenter": (_highs, 100),
 }
 
 
@@ -179,7 +187,7 @@ class Lp(Restarted):
         tuple(_METHODS),
         [_room],
         zero_eta=True,
-        cold_start=BOTH + PARTIAL,
+        cold_start=tuple(_METHODS),
         iterations=False,
         libraries=["POT", "scipy"],
     )

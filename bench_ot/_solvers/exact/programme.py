@@ -27,12 +27,15 @@ BYTES_PER_PAIR = 2000.0
 
 
 class Programme:
-    """The variables are the barycenter, each row's unmoved mass, and then the pairs.
+    """The variables are the barycenter, each row's unmoved mass, any slacks, and then the pairs.
 
-    The costs are reduced by the potentials `f` and `g`, and `scale` is their typical size.
+    The costs are reduced by the potentials `f` and `g`, and `scale` is their typical size. With
+    `levels`, which bound each input's f, the masses `mu` are only caps and each row has a slack.
     """
 
-    def __init__(self, mu: Floats, weights: Floats, f: Floats, g: Floats, scale: float) -> None:
+    def __init__(
+        self, mu: Floats, weights: Floats, f: Floats, g: Floats, scale: float, levels: Floats | None
+    ) -> None:
         import highspy
 
         self._mu, self._f, self._g, self._highs = mu, f, g, highspy.Highs()
@@ -45,12 +48,18 @@ class Programme:
         self._rows = int(self._has_mass.sum())
         self._mass = 2.0 ** np.round(np.log2(POINT_MASS * max(self._rows / m, k)))
         sums = np.r_[self._mass * mu[self._has_mass], np.zeros(m * k)]
+        if levels is not None:
+            sums = np.r_[sums, self._mass * np.maximum(mu.sum(axis=1) - 1, 0.0)]
         self._set(OPTIONS | {"solver": "simplex" if len(sums) <= FEW_CONSTRAINTS else "ipx"})
         nothing = np.empty(0, dtype=np.int32)
         self._highs.addRows(len(sums), sums, sums, 0, nothing, nothing, np.empty(0))
         by_column = self._rows + np.arange(m * k).reshape(m, k).T
         self._add_variables((self._factors * g).sum(axis=0), by_column, -1.0)
         self._add_variables(np.zeros(self._rows), np.arange(self._rows)[:, None], 1.0)
+        if levels is not None:
+            ends = np.c_[np.arange(self._rows), self._rows + m * k + self._has_mass.nonzero()[0]]
+            self._add_variables((self._factors * (levels - f))[self._has_mass], ends, 1.0)
+        self._first_pair = self._highs.getNumCol()
         self._pairs, self._inputs = Pairs.none(), np.empty(0, dtype=np.intp)
         self._known = [np.empty(0, dtype=np.intp)] * m
 
@@ -103,8 +112,8 @@ class Programme:
                 raise RuntimeError(f"HiGHS ended with the status {status!r}")
         solution, k = highs.getSolution(), self._g.shape[1]
         masses = np.maximum(np.array(solution.col_value) / self._mass, 0.0)
-        self.barycenter, unmoved, self._masses = np.split(masses, [k, k + self._rows])
-        self.unmoved = float(unmoved.sum()) / len(self._mu)
+        self.barycenter, self._masses = masses[:k], masses[self._first_pair :]
+        self.unmoved = float(masses[k : k + self._rows].sum()) / len(self._mu)
         gains = np.zeros(self._mu.shape)
         gains[self._has_mass] = solution.row_dual[: self._rows]
         self.row_potentials = self._f + gains / self._factors

@@ -55,6 +55,7 @@ def is_suitable(task: Task) -> bool:
         and each >= FEWEST_EACH
         and task.weights.min() >= LIGHTEST_INPUT * task.weights.max()
         and not task.geometry.forbids
+        and task.formulation.has_exact_rows
     )
 
 
