@@ -139,16 +139,18 @@ class GraphGeometry(Computed, HasComponents, HasRoutes):
     def _has_matrix(self) -> bool:
         return "dense" in vars(self)
 
-    def best_columns(self, g: Floats) -> tuple[Floats, Indices]:
-        """At power 1, returns each row's least C_ij - g_j and its column, from one search."""
-        minima, columns, _ = self.network.reversed().nearest(self._y, -g)
-        return minima[self._x], columns[self._x]
+    def block(self, start: int, stop: int, index: int = 0) -> Floats:
+        """A sample of single rows does not make it compute its matrix."""
+        if stop - start == 1 and not self._has_matrix:
+            return self._computed(start, stop)
+        return super().block(start, stop)
 
     def c_transform(self, g: Floats) -> Floats:
         is_read_sooner = self._has_matrix and math.prod(self.shape) < 100 * len(self.network.arcs)
         if self.metric.power != 1 or is_read_sooner:
             return super().c_transform(g)
-        return np.array([self.best_columns(potential)[0] for potential in g])
+        backwards = self.network.reversed()
+        return np.array([backwards.nearest(self._y, -potential)[0][self._x] for potential in g])
 
     def pair_costs(self, index: int, rows: Indices, columns: Indices) -> Floats:
         if self._has_matrix:

@@ -32,6 +32,9 @@ class Network:
     def reversed(self) -> "Network":
         return self if self._backwards is None else Network(self._backwards, self.arcs)
 
+    def either_way(self) -> "Network":
+        return Network.undirected(self.listed(), self.count) if self.is_directed else self
+
     def nearest(
         self, sources: Indices, starts: Floats | None = None
     ) -> tuple[Floats, Indices, Indices]:
@@ -107,8 +110,7 @@ class Network:
     @cached_property
     def coordinates(self) -> Floats:
         """Each node's distances from a few that lie far apart. Near nodes have similar ones."""
-        either_way = Network.undirected(self.listed(), self.count) if self.is_directed else self
-        found, least = [], np.full(self.count, np.inf)
+        either_way, found, least = self.either_way(), [], np.full(self.count, np.inf)
         for _ in range(LANDMARKS):
             distances = either_way.nearest(np.array([least.argmax()]))[0]
             found.append(np.minimum(distances, 2 * either_way.diameter_bound))

@@ -16,6 +16,7 @@ from bench_ot._solvers.exact import (
     all_pairs,
     assignment,
     barycenter,
+    graph_paths,
     grid_paths,
     integer_costs,
     line_barycenter,
@@ -32,7 +33,10 @@ from bench_ot._support.pairs import Pairs
 def _transport(task: Task, beta: Floats, compiled: bool) -> PrimalDuals:
     geometry, init = task.geometry, task.eta * task.v0[0] if task.is_warm else None
     lp = TransportLp(geometry, task.mu[0], beta, task.meter, task.threads)
-    if task.formulation.kind in PARTIAL:
+    is_partial = task.formulation.kind in PARTIAL
+    if graph_paths.applies(geometry):
+        return (graph_paths.solve_partial if is_partial else graph_paths.solve)(lp)
+    if is_partial:
         return (yield from partial.solve(lp, init))
     if (curve := geometry.line or geometry.circle) and (optimum := on_a_line.solve(lp, curve)):
         return optimum

@@ -122,19 +122,17 @@ def solve(lp: TransportLp, grid: OnGrid, unit: float, g: Floats | None) -> Prima
     supplies = (a - b).reshape(grid.long_sides)
     start = _start(lp, grid, supplies, None if g is None else g / unit)
     network = _GridFlow(supplies, start, grid.metric == CHEBYSHEV)
-    points = np.flatnonzero(np.minimum(a, b))
-    staying = Pairs(points, points, np.minimum(a, b)[points])
     row_of, column_of = grid.row_points.places, grid.column_points.places
 
-    def solution(moved: Pairs) -> PrimalDual:
-        i, j, masses = Pairs.joined([staying, moved])
+    def solution(plan: Pairs) -> PrimalDual:
+        i, j, masses = plan
         potentials = network.potentials[grid.column_points.grid_indices]
         g = unit * (np.rint(lp.b @ potentials) - potentials)
         return PrimalDual(g, Pairs(row_of[i], column_of[j], masses))
 
+    staying = vertex.staying(a, b)
     for _ in network.dual_steps(lp):
-        yield solution(Pairs.none())
+        yield solution(staying)
     arcs = Pairs(*forest.without_cycles(*network.flow.arcs_with_flow(), len(a)))
-    downhill = arcs.where(np.lexsort((arcs.values, arcs.rows, -network.potentials[arcs.rows])))
-    g, plan = solution(Pairs(*forest.paths(*downhill, a - b)))
+    g, plan = solution(vertex.of_flow(arcs, -network.potentials, a, b))
     return vertex.with_every_point(lp, PrimalDual(g, vertex.cleaned(lp, plan)), _best_columns)

@@ -1,6 +1,7 @@
 """Partial transport, balanced by a dummy row and column (Caffarelli and McCann, 2010)."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 import numpy as np
 
@@ -30,15 +31,22 @@ def as_balanced(capped: TransportLp) -> tuple[TransportLp, Callable[[PrimalDual]
     return capped._replace(geometry=geometry, a=a / total, b=b / total), read
 
 
+@contextmanager
+def in_own_units(capped: TransportLp) -> Iterator[None]:
+    """Turns the stranded mass of the balanced problem into that of the partial one."""
+    try:
+        yield
+    except Infeasible as error:
+        raise Infeasible(error.stranded * (capped.a.sum() + capped.b.sum() - 1)) from None
+
+
 def solve(capped: TransportLp, init: Floats | None) -> PrimalDuals:
     lp, read = as_balanced(capped)
     if init is not None:
         level = marginal_price(capped.a, capped.geometry.c_transform(init[None])[0])
         init = np.append(init, -level)[: len(lp.b)]
-    try:
+    with in_own_units(capped):
         return (yield from mapped(any_cost.solve(lp, init), read))
-    except Infeasible as error:
-        raise Infeasible(error.stranded * (capped.a.sum() + capped.b.sum() - 1)) from None
 
 
 def optimum(capped: TransportLp, init: Floats | None) -> PrimalDual:

@@ -16,6 +16,18 @@ BestColumns = Callable[[TransportLp, Floats, Indices], Indices]
 """Gives, for each of some rows, a column of least reduced cost at some potentials."""
 
 
+def of_flow(arcs: Pairs, ranks: Floats | Indices, a: Floats, b: Floats) -> Pairs:
+    """Returns the plan between the nodes that an acyclic flow carries out, towards higher ranks."""
+    downstream = arcs.where(np.lexsort((arcs.values, arcs.rows, ranks[arcs.rows])))
+    return Pairs.joined([staying(a, b), Pairs(*forest.paths(*downstream, a - b))])
+
+
+def staying(a: Floats, b: Floats) -> Pairs:
+    """Returns the mass that a flow from a to b leaves at its node."""
+    nodes = np.flatnonzero(masses := np.minimum(a, b))
+    return Pairs(nodes, nodes, masses[nodes])
+
+
 def _deficits(lp: TransportLp, plan: Pairs) -> Floats:
     sums = plan.row_sums(len(lp.a)), plan.column_sums(len(lp.b))
     return np.concatenate([lp.a - sums[0], lp.b - sums[1]])
