@@ -81,7 +81,9 @@ def check(seed, largest=40):
     potentials = np.abs(result.potentials[np.isfinite(result.potentials)]).max()
     mass = max(x.sum() for x in [*unequal.masses, result.marginals(0)[0]])
     size = abs(value) + mass * (np.abs(finite).max() + potentials + 30 * unequal.eta)
-    size += unequal.eta * (unequal.case.target is None and not unequal.is_partial)  # its entropy has a unit of mass
+    size += unequal.eta * (
+        unequal.case.target is None and not unequal.is_partial
+    )  # its entropy has a unit of mass
     rounding = 2.0**-48 * size
     assert result.objective <= value + rounding, f"an objective {result.objective - value} too high"
     excess = value - max(lower, result.objective)

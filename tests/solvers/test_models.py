@@ -18,6 +18,7 @@ from tests import oracles
 from tests.engine.test_memory_budget import MB, SCRATCH, measured
 
 KINDS = ["transport", "unbalanced", "partial", "barycenter", "unbalanced barycenter"]
+KINDS += ["partial barycenter"]
 
 
 def cloud(rng, shape, sizes, dimension):
@@ -37,6 +38,8 @@ def stated(kind, clouds, share, masses=None, *, dense=False, **options):
     mean = costs[0].block(0, 50).mean()
     costs = [oracles.matrix(cost) for cost in costs] if dense else costs
     others = {"eta": share * mean} | ({"rho": mean} if "unbalanced" in kind else {})
+    if kind == "partial barycenter":
+        return bo.PartialBarycenter(masses[:-1], costs, mass=0.8, **others)
     if "barycenter" in kind:
         public = bo.Barycenter if kind == "barycenter" else bo.UnbalancedBarycenter
         return public(masses[:-1], costs, weights=range(1, len(clouds)), **others)

@@ -38,11 +38,15 @@ def value_of(result, cost, **options):
 
 @pytest.mark.parametrize("solver", ["auto", "ibp", "pdasgd-bc", "lbfgs"])
 def test_a_generic_minimiser_finds_the_same(solver):
-    cost, measures, (rows, equalities) = matrix("matrix")[:3, :2], MEASURES[:, 4:7], constraints(3, 3, 2)
-    weights, total = WEIGHTS.repeat(6), 0.25 * np.eye(len(equalities))[-1]
+    cost, measures, (rows, equalities) = (
+        matrix("matrix")[:3, :2],
+        MEASURES[:, 4:7],
+        constraints(3, 3, 2),
+    )
+    weights, total = WEIGHTS.repeat(6), 0.17 * np.eye(len(equalities))[-1]
     found = minimize(
         lambda x: weights @ (np.tile(cost.ravel(), 3) * x + 0.3 * x * np.log(x)),
-        np.full(18, 0.04),
+        np.full(18, 0.17 / 6),
         bounds=[(1e-9, 1)] * 18,
         constraints=[
             {"type": "ineq", "fun": lambda x: measures.ravel() - rows @ x},
@@ -51,7 +55,7 @@ def test_a_generic_minimiser_finds_the_same(solver):
         tol=1e-14,
     )
     assert 0 < np.isclose(rows @ found.x, measures.ravel()).sum() < 9
-    given = bo.PartialBarycenter(measures, cost, eta=0.3, mass=0.25, weights=WEIGHTS)
+    given = bo.PartialBarycenter(measures, cost, eta=0.3, mass=0.17, weights=WEIGHTS)
     result = bo.compare(given, [solver], tol=1e-9, repeats=1).results[0]
     assert result.objective == pytest.approx(found.fun, abs=1e-9)
     np.testing.assert_allclose(result.barycenter, found.x[:6].reshape(3, 2).sum(axis=0), atol=1e-5)
@@ -83,13 +87,16 @@ def test_at_eta_zero_it_is_the_linear_programme(form, solver, mass):
 
 
 def test_on_a_line_it_is_not_a_matter_of_sorting():
-    result = bo.solve(bo.PartialBarycenter(MEASURES, bo.Grid(N), eta=0, mass=1.2, weights=WEIGHTS))
+    result = bo.solve(bo.PartialBarycenter(MEASURES, bo.Grid(N), eta=0, mass=MASS, weights=WEIGHTS))
     t = np.linspace(0, 1, N)
-    assert result.transport_cost == pytest.approx(by_highs((t[:, None] - t) ** 2, 1.2), rel=1e-9)
+    assert result.transport_cost == pytest.approx(by_highs((t[:, None] - t) ** 2, MASS), rel=1e-9)
 
 
 def test_an_entropic_solver_certifies_a_gap_to_the_programme():
-    result, optimum = bo.solve(problem("cloud", 0), "ibp", gap=1e-2), by_highs(matrix("cloud"), MASS)
+    result, optimum = (
+        bo.solve(problem("cloud", 0), "ibp", gap=1e-2),
+        by_highs(matrix("cloud"), MASS),
+    )
     assert result.objective <= optimum <= result.transport_cost <= result.objective + 1e-2
 
 
@@ -114,7 +121,9 @@ def test_an_input_without_weight_changes_nothing_and_still_has_a_plan(eta):
 
 def test_inputs_may_have_their_own_points_and_the_result_is_saved(tmp_path):
     clouds = [bo.PointCloud(x, [0, 1, 2]) for x in ([0, 9], [2, 2, -7])]
-    bo.solve(bo.PartialBarycenter([[3, 1], [1, 2, 5]], clouds, eta=0.05, mass=3)).save(tmp_path / "r")
+    bo.solve(bo.PartialBarycenter([[3, 1], [1, 2, 5]], clouds, eta=0.05, mass=3)).save(
+        tmp_path / "r"
+    )
     result = bo.load(next(tmp_path.iterdir()))
     assert result.problem.mass == 3 and result.problem.measures[1].tolist() == [1, 2, 5]
     np.testing.assert_allclose(result.barycenter, [0, 3, 0], atol=1e-6)

@@ -9,7 +9,13 @@ from bench_ot._geometry.matrices.bordered import Bordered
 from bench_ot._plans.rerouted import Infeasible
 from bench_ot._problems.caps import marginal_price
 from bench_ot._solvers.exact import any_cost
-from bench_ot._solvers.exact.transport_lp import PrimalDual, PrimalDuals, TransportLp, completed, mapped
+from bench_ot._solvers.exact.transport_lp import (
+    PrimalDual,
+    PrimalDuals,
+    TransportLp,
+    completed,
+    mapped,
+)
 from bench_ot._support.arrays import Floats
 
 

@@ -41,6 +41,16 @@ def is_worse(trial: Sweep, state: Sweep) -> bool:
     return not trial.dual >= state.dual - 10 * rounding_slack(state.dual, state.v)
 
 
+def row_chances(task: Task, rows: Floats) -> Floats:
+    """How often each input's rows are drawn, if they have these masses.
+
+    A row far below its cap is drawn more often than its mass says, or its columns would hardly move.
+    """
+    if isinstance(task.formulation, CappedRows):
+        return (rows + task.mu / task.mu.sum(axis=1, keepdims=True)) / 2
+    return rows
+
+
 class Epochs:
     """Runs a kernel's epochs from a snapshot, and adds their samples to the averaged output."""
 
@@ -86,9 +96,12 @@ class Epochs:
             return draws, scales
         if not have_changed:
             return task.draw(rng, count), None
-        masses = (task.weights[:, None] * linear.rows).ravel()
+        chances = row_chances(task, linear.rows)
+        masses = (task.weights[:, None] * chances).ravel()
         rows = np.flatnonzero(masses)
-        return drawn(DiscreteSampler(rows, masses[rows]), rng, count, task.threads), None
+        draws = drawn(DiscreteSampler(rows, masses[rows]), rng, count, task.threads)
+        is_by_mass = chances is linear.rows
+        return draws, None if is_by_mass else linear.rows.flat[draws] / chances.flat[draws]
 
     def run(self, at: Sweep, columns: Floats, steps: Steps) -> Sweep:
         """Runs one epoch from the snapshot `at`. `columns` scales each column's step."""

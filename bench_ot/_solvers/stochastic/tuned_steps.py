@@ -6,10 +6,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from bench_ot._problems.capped_rows import CappedRows
+from bench_ot._problems.penalised import Penalised
 from bench_ot._problems.sweep import Sweep
-from bench_ot._problems.unequal_mass import UnequalMass
 from bench_ot._solvers.core.task import Task
-from bench_ot._solvers.stochastic.epochs import Epochs, Steps, is_worse
+from bench_ot._solvers.stochastic.epochs import Epochs, Steps, is_worse, row_chances
 from bench_ot._support.arrays import Floats, log_sum_exp
 
 LARGEST_COLUMN_STEP = 1e3
@@ -21,15 +22,17 @@ LEAST_STEPS = 32
 LEAST_BATCH = 4  # per input, since a batch moves every input's potentials and a row only one's
 
 
-def _log_rows(task: Task, state: Sweep) -> Floats:
-    if isinstance(task.formulation, UnequalMass):
+def _log_chances(task: Task, state: Sweep) -> Floats:
+    if isinstance(task.formulation, CappedRows):
+        return np.log(row_chances(task, task.formulation.row_marginals(state)) + (task.mu == 0))
+    if isinstance(task.formulation, Penalised):
         return np.where(task.mu > 0, task.row_potentials(state) + state.row_lse, 0.0)
     return np.where(task.mu > 0, task.log_mu, 0.0)
 
 
 def _column_steps(task: Task, state: Sweep) -> Floats:
     """Divides each column's mass by its curvature bound sum_i mu_i p_ij^2, in a pass at eta / 2."""
-    row_potentials = 2 * task.row_potentials(state) - _log_rows(task, state)
+    row_potentials = 2 * task.row_potentials(state) - _log_chances(task, state)
     log_squares = 2 * state.v + task.at(task.eta / 2).column_lse(row_potentials)
     log_steps = log_sum_exp(state.log_q.T) - log_sum_exp(log_squares.T)
     steps = np.exp(np.minimum(log_steps[:, 0], math.log(LARGEST_COLUMN_STEP)))
