@@ -59,8 +59,10 @@ def unbalanced(problem: Any, share: float) -> Any:
     return bo.UnbalancedBarycenter([*others, GROWTH * last], problem.cost, **options)
 
 
-def partly(problem: Any) -> Any:
-    return bo.PartialTransport(problem.a, problem.b, problem.cost, eta=problem.eta, mass=0.8)
+def partly(problem: Any, mass: float = 0.8) -> Any:
+    if isinstance(problem, bo.Barycenter):
+        return bo.PartialBarycenter(problem.measures, problem.cost, eta=problem.eta, mass=mass)
+    return bo.PartialTransport(problem.a, problem.b, problem.cost, eta=problem.eta, mass=mass)
 
 
 def on(change: Callable[[Any], Any], contestant: Contestant) -> Contestant:

@@ -158,13 +158,14 @@ def test_bad_input_is_refused_by_name(measures, mass, message):
 @pytest.mark.parametrize(
     ("solver", "options", "most"),
     [
-        ("newton", {"size": 10, "eta": 1e-3, "dense": True}, 250),
-        ("auto:newton=false", {"size": 24, "eta": 5e-4}, 150),
-        ("pdasgd-bc", {"size": 8, "eta": 5e-3, "dense": True}, 900),
+        ("newton", {"size": 10, "eta": 1e-3, "dense": True, "mass": 0.6}, 100),
+        ("auto:newton=false", {"size": 24, "eta": 5e-4, "mass": 0.9}, 100),
+        ("pdasgd-bc", {"size": 8, "eta": 5e-3, "dense": True, "mass": 0.6}, 2000),
     ],
 )
-def test_each_method_knows_which_rows_are_full(solver, options, most):
-    result = bo.solve(bo.make_problem("partial-shapes", mass=0.9, **options), solver, threads=1)
+def test_each_acceleration_applies(solver, options, most):
+    """Without pooled rows, the coarse correction or caps in an epoch, they take more passes."""
+    result = bo.solve(bo.make_problem("partial-shapes", **options), solver, threads=1)
     assert result.passes < most
 
 

@@ -44,7 +44,7 @@ def is_worse(trial: Sweep, state: Sweep) -> bool:
 def row_chances(task: Task, rows: Floats) -> Floats:
     """How often each input's rows are drawn, if they have these masses.
 
-    A row far below its cap is drawn more often than its mass says, or its columns would hardly move.
+    A row far below its cap is drawn more often than by its mass, so that its columns move.
     """
     if isinstance(task.formulation, CappedRows):
         return (rows + task.mu / task.mu.sum(axis=1, keepdims=True)) / 2
