@@ -66,7 +66,7 @@ class HeatSurface(OnMesh, Coarsenable):
         self.kernels, self.mesh, self.eta = kernels, kernels.mesh, eta
         self.row_points, self.column_points = rows, columns
         self.shape, self.range = (len(rows), len(columns)), (0.0, self.mesh.diameter**2)
-        self._latest = self
+        self._latest: Self | None = None
 
     def at(self, eta: float) -> Self:
         super().at(eta)
@@ -78,7 +78,7 @@ class HeatSurface(OnMesh, Coarsenable):
                 f"{math.sqrt(least / 2):.3g}. Raise eta, refine the mesh, or use bo.Graph"
             )
         latest = self if eta == self.eta else self._latest
-        if latest.eta != eta:
+        if latest is None or latest.eta != eta:
             self._latest = latest = type(self)(
                 self.kernels, self.row_points, self.column_points, eta
             )
@@ -109,7 +109,7 @@ class HeatSurface(OnMesh, Coarsenable):
             return self.mesh.squared_distances(places)
         sources = np.full((len(places), self.mesh.size), -np.inf)
         sources[np.arange(len(places)), places] = 0.0
-        return -self.eta * self.kernel.row_lse(sources, 1e-14)
+        return -self.eta * self.kernel.row_lse(sources)
 
     def block(self, start: int, stop: int, index: int = 0) -> Floats:
         rows, columns = self.row_points.grid_indices[start:stop], self.column_points.grid_indices
@@ -144,10 +144,17 @@ class HeatSurface(OnMesh, Coarsenable):
     def typical_spread(self) -> float:
         return 0.75 * self.range[1]
 
+    def _mean_costs(self, v: Floats, eta: float, operators: OperatorFactory) -> Floats:
+        potentials = self.column_points.spread(v)
+        return self.row_points.gather(self.kernels.at(eta).mean_costs(potentials, operators.threads))
+
     def mean_costs(self, index: int, v: Floats, eta: float, operators: OperatorFactory) -> Floats:
-        potentials = self.column_points.spread(v[None])
-        means = self.kernels.at(eta).mean_costs(potentials, operators.threads)
-        return self.row_points.gather(means)[0]
+        return self._mean_costs(v[None], eta, operators)[0]
+
+    def transport_cost(
+        self, row_sums: Floats, v: Floats, eta: float, operators: OperatorFactory
+    ) -> Floats:
+        return (row_sums * self._mean_costs(v, eta, operators)).sum(axis=1)
 
     def bilinear(self, left: Floats, right: Floats) -> Floats:
         """Only bounds it from above, which is enough for a gap. The sum would take every row."""

@@ -14,14 +14,13 @@ import threading
 import weakref
 from collections.abc import Callable
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
-from bench_ot._geometry.base import USUAL_ERROR
 from bench_ot._geometry.clouds.points import in_tree_order
 from bench_ot._geometry.surfaces.mesh import Mesh
 from bench_ot._kernels.surfaces.marching import Table
+from bench_ot._kernels.surfaces.scaled_tiles import WIDEST_RANGE, ScaledTiles
 from bench_ot._kernels.surfaces.tiles import Tiles
 from bench_ot._support import deadline, memory
 from bench_ot._support.arrays import Floats, Indices
@@ -31,13 +30,14 @@ SIDE, TILE_BYTES = 8, 324  # a tile's side, and its size with its summary
 # below the first a sum over vertices starts to differ from an integral, and below the second a
 # path pays for every edge that it crosses.
 USUAL_WIDTH, LEAST_WIDTH = 0.45, 0.33
-NODE_WIDTH = 0.6  # the same in units of the nodes' spacing, which is less even
+NODE_WIDTH = 0.75  # the same in units of the nodes' spacing, which is less even
 NODE_SHARE = 0.4  # with more of the vertices as nodes, it is quicker to use all
 STRIDE = 9.0  # in widths, the longest stride that is needed where the mesh allows enough steps
 MARGIN = 3.0  # in widths, how far a step reaches beyond that
 MOST_ENTRIES, MOST_ROW_ENTRIES = 2**24, 400  # a step may have the more that either allows
 BALANCING_ROUNDS = 8
 SAMPLED_STRIPS = 12
+FINEST_ERROR = 1e-14  # of a log-sum-exp; what is dropped at this is lost in rounding
 NUDGE = 1e-5  # the step of a central difference
 KEPT_BYTES = 1e8  # of kernels that no run is using
 
@@ -73,7 +73,7 @@ class Layout:
         self.radius = mesh.diameter / self.steps + max(MARGIN * width, mesh.spacing)
         self.nodes, self.areas = np.arange(mesh.size), mesh.areas
         if width > NODE_WIDTH * mesh.spacing:
-            self._thin(min(width / NODE_WIDTH, math.sqrt(mesh.area) / 16))
+            self._thin(min(width / NODE_WIDTH, math.sqrt(mesh.area) / 8))
 
     def _thin(self, spacing: float) -> None:
         mesh = self.mesh
@@ -111,96 +111,102 @@ class Layout:
         return TILE_BYTES * (tiles[0] + 2 * sum(tiles[1:])) * count / len(rows)
 
 
-class Weights(NamedTuple):
-    """The logarithms of the factors between the steps, and of those at both ends."""
+class Step:
+    """A Gaussian step between two sets of vertices, in the quickest form that its range allows."""
 
-    nodes: Floats
-    ends: Floats
+    def __init__(self, tiles: Tiles, rate: float, *, may_scale: bool = True) -> None:
+        self._rate, self.largest_exponent = rate, rate * tiles.largest
+        is_scaled = may_scale and rate * tiles.widest_range <= WIDEST_RANGE
+        self._tiles = ScaledTiles(tiles, rate, deadline.poll) if is_scaled else tiles
+        self.nbytes = self._tiles.nbytes
+
+    def row_lse(self, v: Floats, error: float, threads: int = 1) -> Floats:
+        depth = math.log(self._tiles.widest / error)
+        if isinstance(self._tiles, ScaledTiles):
+            return self._tiles.row_lse(v, depth, threads, deadline.poll)
+        return self._tiles.row_lse(v, self._rate, depth, threads, deadline.poll)
+
+    def nudged(self) -> "list[Step]":
+        """Returns it with the exponents multiplied by 1 + NUDGE, and by 1 - NUDGE."""
+        tiles = self._tiles
+        tiles = tiles.unscaled(deadline.poll) if isinstance(tiles, ScaledTiles) else tiles
+        return [Step(tiles, self._rate * (1 + x), may_scale=False) for x in (NUDGE, -NUDGE)]
+
+
+def _slope(low: Floats, high: Floats) -> Floats:
+    return np.subtract(high, low, out=np.zeros_like(low), where=low > -np.inf) / (2 * NUDGE)
 
 
 class HeatKernel:
     """A symmetric kernel whose diagonal is about 1. It is immutable, so threads may share it."""
 
     def __init__(self, layout: Layout) -> None:
-        mesh, self._steps, self._taken = layout.mesh, layout.steps, 0
+        mesh, self._taken = layout.mesh, 0
         self._size, self._eta = mesh.size, layout.eta
-        self._rate = min(layout.steps * mesh.diameter**2 / layout.eta, 1e280)
+        rate = min(layout.steps * mesh.diameter**2 / layout.eta, 1e280)
         tables = layout.tables(layout.nodes, self._will_take)
-        self._first = self._middle = self._last = Tiles(*tables[0].finished(), True, deadline.poll)
+        among_nodes = Tiles(*tables[0].finished(), True, deadline.poll)
+        first = last = self._middle = Step(among_nodes, rate)
         if layout.is_thinned:
-            self._first = Tiles(*tables[1].finished(), False, deadline.poll)
-            self._last = self._first.transposed(deadline.poll)
-        self.nbytes = sum(each.nbytes for each in {self._first, self._middle, self._last})
-        self._weights = self._balanced(layout)
+            to_nodes = Tiles(*tables[1].finished(), False, deadline.poll)
+            last = Step(to_nodes.transposed(deadline.poll), rate)
+            first = Step(to_nodes, rate)
+        self._steps = [first, *[self._middle] * (layout.steps - 2), last]
+        self.nbytes = sum(step.nbytes for step in {first, self._middle, last})
+        self._balance(layout)
 
     def _will_take(self, size: int) -> None:
         before, self._taken = self._taken, self._taken + size
         if self._taken.bit_length() > before.bit_length():  # asking the system is slow
-            memory.require(
-                self._taken, "the surface's kernel", "use a coarser mesh or a larger eta"
-            )
+            memory.require(self._taken, "the surface's kernel", "use a coarser mesh")
 
-    def _step(
-        self, tiles: Tiles, v: Floats, error: float, threads: int = 1, stretch: float = 1.0
-    ) -> Floats:
-        depth = math.log(tiles.widest * self._steps / error)
-        return tiles.row_lse(v, stretch * self._rate, depth, threads, deadline.poll)
-
-    def _balanced(self, layout: Layout) -> Weights:
-        """Scales the steps so that they conserve heat, which allows for curvature and borders."""
+    def _balance(self, layout: Layout) -> None:
+        """Weighs the steps so that they conserve heat, which allows for curvature and borders."""
         mesh, count, areas = layout.mesh, len(layout.nodes), np.log(layout.areas)[None]
         scales = np.zeros_like(areas)
         for _ in range(BALANCING_ROUNDS):
-            sums = self._step(self._middle, _padded(scales + areas), USUAL_ERROR)
+            sums = self._middle.row_lse(_padded(scales + areas), FINEST_ERROR)
             scales = (scales - sums[:, :count]) / 2
-        ends = -self._step(self._last, _padded(scales + areas), USUAL_ERROR)[:, : mesh.size]
+        ends = -self._steps[-1].row_lse(_padded(scales + areas), FINEST_ERROR)[:, : mesh.size]
         # Heat spreads over the area pi eta, but over no less than a vertex and no more than all.
         spread = -mesh.area * math.expm1(-math.pi * layout.eta / mesh.area)
         ends += np.log(np.maximum(spread, mesh.areas)) / 2
-        return Weights(_padded(2 * scales + areas), _padded(ends))
+        # These are the logarithms of the factors between the steps, and of those at both ends.
+        self._stops, self._ends = _padded(2 * scales + areas), _padded(ends)
 
     def _through(
-        self, v: Floats, weights: Weights, error: float, threads: int, stretch: float = 1.0
+        self, v: Floats, steps: list[Step], stops: Floats, error: float, threads: int
     ) -> Floats:
-        v = _padded(v) + weights.ends
-        for tiles in [self._first] + [self._middle] * (self._steps - 2):
-            v = self._step(tiles, v, error, threads, stretch)
-            v += weights.nodes
-        v = self._step(self._last, v, error, threads, stretch)
-        v += weights.ends
+        v = _padded(v) + self._ends
+        for left, step in zip(reversed(range(len(steps))), steps, strict=True):
+            v = step.row_lse(v, error / len(steps), threads)
+            v += stops if left else self._ends
         return v[:, : self._size]
 
-    def row_lse(self, v: Floats, error: float = USUAL_ERROR, threads: int = 1) -> Floats:
+    def row_lse(self, v: Floats, error: float = FINEST_ERROR, threads: int = 1) -> Floats:
         """Returns ln sum_j K_ij exp(v_j) for each row of v, to within `error`."""
-        return self._through(v, self._weights, error, threads)
-
-    @cached_property
-    def _idle_costs(self) -> Floats:
-        """The mean exponent of a step from each node that no potential drives."""
-        nodes = self._weights.nodes
-        low, high = (self._step(self._middle, nodes, 1e-14, 1, 1 + x) for x in (NUDGE, -NUDGE))
-        return np.subtract(high, low, out=np.zeros_like(low), where=nodes > -np.inf) / (2 * NUDGE)
+        return self._through(v, self._steps, self._stops, error, threads)
 
     def mean_costs(self, v: Floats, threads: int) -> Floats:
-        """Returns the mean squared distance under each row's softmax.
+        """Returns the mean squared distance under each row's softmax, for each row of v.
 
-        Over s steps from x to y, s times the sum of their squared lengths has the mean d(x, y)^2,
-        plus the idle cost at each stop. That mean is a derivative of the log-sum-exp.
+        Over s steps from x to y, the exponents' mean sum is d(x, y)^2 / eta, plus at each stop the
+        mean exponent of a step that no potential drives. Both are derivatives of log-sum-exps.
         """
-        (nodes, ends), idle = self._weights, self._idle_costs
-        low, high = (
-            self._through(v, Weights(nodes + x * idle, ends), 1e-14, threads, 1 + x)
-            for x in (NUDGE, -NUDGE)
-        )
-        change = np.subtract(high, low, out=np.zeros_like(low), where=low > -np.inf)
-        return (self._eta / (2 * NUDGE) * change).clip(0.0)
+        nudged = {step: step.nudged() for step in {*self._steps, self._middle}}
+        idle = _slope(*(step.row_lse(self._stops, FINEST_ERROR) for step in nudged[self._middle]))
+        sums = []
+        for side, nudge in enumerate((NUDGE, -NUDGE)):
+            steps = [nudged[step][side] for step in self._steps]
+            sums.append(self._through(v, steps, self._stops + nudge * idle, FINEST_ERROR, threads))
+        return (self._eta * _slope(*sums)).clip(0.0)
 
     @cached_property
     def largest_cost(self) -> float:
         """An upper bound on -eta ln K: the price of the dearest path that the steps allow."""
-        nodes, ends = (-x[x > -np.inf].min() for x in self._weights)
-        longest = self._rate * max(self._first.largest, self._middle.largest)
-        return float(self._eta * (self._steps * longest + (self._steps - 1) * nodes + 2 * ends))
+        stop, end = (-x[x > -np.inf].min() for x in (self._stops, self._ends))
+        exponent = sum(step.largest_exponent + stop for step in self._steps) - stop + 2 * end
+        return float(self._eta * exponent)
 
 
 class HeatKernels:

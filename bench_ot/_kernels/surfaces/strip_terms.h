@@ -3,6 +3,7 @@
 #ifndef WIDTH
 
 #include <stddef.h>
+#include <stdint.h>
 #include <string.h>
 
 typedef struct {
@@ -19,16 +20,12 @@ typedef ptrdiff_t (*StripTerms)(const Strip *, int *listed, double *terms, doubl
 #define EACH_PART _Pragma("GCC unroll 4") for (int p = 0; p < 8 / WIDTH; p++)
 #define PART(pointer) (*(vec *)((pointer) + p * WIDTH))
 #define EXPONENT(potential, costs) ((potential) - rate * WIDEN((costs) + p * WIDTH))
+#define EACH_BIT(bits) for (; bits; bits &= bits - 1)
+#define DOWN(at, first, most, end) \
+    for (ptrdiff_t at = (first + most < end ? first + most : end) - 1; at >= first; at--)
 
 #ifdef __x86_64__
 #include <immintrin.h>
-
-#define WIDTH 8
-#define NAME __attribute__((target("avx512f,avx512dq,fma"))) strip_terms_avx512
-#define WIDEN(x) (vec) _mm512_cvtps_pd(_mm256_loadu_ps(x))
-#define VMAX(a, b) _mm512_max_pd(a, b)
-#define REACHES(a, b) _mm512_cmp_pd_mask(a, b, _CMP_GE_OQ)
-#include "strip_terms.h"
 
 #define WIDTH 4
 #define NAME __attribute__((target("avx2,fma"))) strip_terms_avx2
@@ -47,8 +44,7 @@ typedef ptrdiff_t (*StripTerms)(const Strip *, int *listed, double *terms, doubl
 
 static StripTerms strip_terms_for(const char *path) {
 #ifdef __x86_64__
-    if (!strcmp(path, "avx512")) return strip_terms_avx512;
-    if (!strcmp(path, "avx2")) return strip_terms_avx2;
+    if (strcmp(path, "portable")) return strip_terms_avx2;
 #endif
     return strip_terms_portable;
 }
@@ -62,46 +58,71 @@ static ptrdiff_t NAME(const Strip *strip, int *listed, double *terms, double *to
     const Strip s = *strip;
     const double rate = s.rate;
     vec top[8 / WIDTH], least[8 / WIDTH];
-    ptrdiff_t tiles = 0, columns = 0;
+    ptrdiff_t tiles = 0, kept = 0, columns = 0;
+    /* One column of each tile bounds the tops from below, which rules out most tiles. */
     EACH_PART top[p] = -1e300 - (vec){0};
     for (ptrdiff_t t = 0; t < s.count; t++) EACH_PART {
         const vec x = EXPONENT(s.v[8 * s.blocks[t]], s.summaries + 16 * t);
         top[p] = VMAX(x, top[p]);
     }
     EACH_PART least[p] = top[p] - s.depth;
-    for (ptrdiff_t t = 0; t < s.count; t++) {
-        int matters = 0;
-        EACH_PART {
-            const vec bound = EXPONENT(s.peaks[s.blocks[t]], s.summaries + 16 * t + 8);
-            matters |= REACHES(bound, least[p]);
+    for (ptrdiff_t first = 0; first < s.count; first += 64) {
+        uint64_t bits = 0;
+        DOWN(t, first, 64, s.count) {
+            int matters = 0;
+            EACH_PART {
+                const vec bound = EXPONENT(s.peaks[s.blocks[t]], s.summaries + 16 * t + 8);
+                matters |= REACHES(bound, least[p]);
+            }
+            bits = 2 * bits + (matters != 0);
         }
-        listed[tiles] = (int)t;
-        tiles += matters != 0;
+        EACH_BIT(bits) listed[tiles++] = (int)first + __builtin_ctzll(bits);
     }
+    /* The others give the tops, and their own largest exponents rule out more of them. */
     for (ptrdiff_t at = 0; at < tiles; at++) {
         const float *tile = s.tiles + 64 * (ptrdiff_t)listed[at];
         const double *v = s.v + 8 * s.blocks[listed[at]];
-        _Pragma("GCC unroll 8") for (int j = 0; j < 8; j++) {
-            int matters = 0;
-            EACH_PART {
+        EACH_PART {
+            vec best = EXPONENT(v[0], tile);
+            _Pragma("GCC unroll 8") for (int j = 1; j < 8; j++) {
                 const vec x = EXPONENT(v[j], tile + 8 * j);
-                PART(terms + 8 * columns) = x;
-                top[p] = VMAX(x, top[p]);
-                matters |= REACHES(x, least[p]);
+                best = VMAX(x, best);
             }
-            columns += matters != 0;
+            PART(terms + 8 * at) = best;
+            top[p] = VMAX(best, top[p]);
         }
     }
-    const ptrdiff_t found = columns;
-    columns = 0;
-    for (ptrdiff_t j = 0; j < found; j++) {
-        int matters = 0;
-        EACH_PART {
-            const vec x = PART(terms + 8 * j) - top[p], floor = -s.depth - (vec){0};
-            PART(terms + 8 * columns) = x;
-            matters |= REACHES(x, floor);
+    EACH_PART least[p] = top[p] - s.depth;
+    for (ptrdiff_t first = 0; first < tiles; first += 64) {
+        uint64_t bits = 0;
+        DOWN(at, first, 64, tiles) {
+            int matters = 0;
+            EACH_PART matters |= REACHES(PART(terms + 8 * at), least[p]);
+            bits = 2 * bits + (matters != 0);
         }
-        columns += matters != 0;
+        EACH_BIT(bits) listed[kept++] = listed[first + __builtin_ctzll(bits)];
+    }
+    for (ptrdiff_t first = 0; first < kept; first += 8) {
+        double exponents[64 * 8];
+        uint64_t bits = 0;
+        DOWN(at, first, 8, kept) {
+            const float *tile = s.tiles + 64 * (ptrdiff_t)listed[at];
+            const double *v = s.v + 8 * s.blocks[listed[at]];
+            _Pragma("GCC unroll 8") for (int j = 7; j >= 0; j--) {
+                int matters = 0;
+                EACH_PART {
+                    const vec x = EXPONENT(v[j], tile + 8 * j);
+                    PART(exponents + 64 * (at - first) + 8 * j) = x;
+                    matters |= REACHES(x, least[p]);
+                }
+                bits = 2 * bits + (matters != 0);
+            }
+        }
+        EACH_BIT(bits) {
+            const double *x = exponents + 8 * __builtin_ctzll(bits);
+            EACH_PART PART(terms + 8 * columns) = PART(x) - top[p];
+            columns++;
+        }
     }
     EACH_PART PART(tops) = top[p];
     return columns;

@@ -8,6 +8,7 @@ from bench_ot._support.arrays import Floats, Indices
 class Tiles:
     widest: int
     largest: float
+    widest_range: float
     def __init__(
         self,
         starts: Indices,
@@ -18,6 +19,7 @@ class Tiles:
     ) -> None: ...
     @property
     def nbytes(self) -> int: ...
+    def arrays(self) -> tuple[Indices, NDArray[np.intc], NDArray[np.float32]]: ...
     def transposed(self, check_stop: Callable[[], None]) -> Tiles: ...
     def row_lse(
         self, v: Floats, rate: float, depth: float, threads: int, check_stop: Callable[[], None]

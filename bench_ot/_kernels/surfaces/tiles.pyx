@@ -36,6 +36,7 @@ cdef class Tiles:
     cdef float[:, :, ::1] tiles, summaries
     cdef readonly Py_ssize_t widest  # the most entries in a row
     cdef readonly double largest  # of the finite entries
+    cdef readonly double widest_range  # of those within a tile
 
     def __init__(self, starts, blocks, tiles, bint symmetrise, check_stop):
         """With `symmetrise`, each entry becomes the mean of itself and its mirror image."""
@@ -78,14 +79,18 @@ cdef class Tiles:
 
     cdef void summarise(self, Py_ssize_t t) noexcept nogil:
         cdef Py_ssize_t i, j
-        cdef float least, entry, largest = self.largest
+        cdef float least, entry, lowest = INFINITY, largest = 0
         for i in range(SIDE):
             least = self.summaries[t, 0, i] = self.tiles[t, 0, i]
             for j in range(SIDE):
                 entry = self.tiles[t, j, i]
                 least, largest = min(least, entry), max(largest, entry if entry < INFINITY else 0)
-            self.summaries[t, 1, i] = least
-        self.largest = largest
+            self.summaries[t, 1, i], lowest = least, min(lowest, least)
+        self.largest = max(self.largest, largest)
+        self.widest_range = max(self.widest_range, largest - lowest)
+
+    def arrays(self):
+        return np.asarray(self.starts), np.asarray(self.blocks), np.asarray(self.tiles)
 
     @property
     def nbytes(self):

@@ -1,0 +1,59 @@
+/* Products with 8 x 8 tiles whose entries are the upper halves of doubles. */
+
+#include <stddef.h>
+#include <stdint.h>
+#include <string.h>
+
+typedef struct {
+    const uint32_t *tiles; /* [tile][column][row] */
+    const int *blocks, *listed;
+    const double *factors; /* one for each listed tile */
+    const double *x;
+    ptrdiff_t count;
+} TileList;
+
+typedef void (*AddProducts)(const TileList *, double *sums);
+
+typedef double quad __attribute__((vector_size(32)));
+typedef uint64_t words __attribute__((vector_size(32), aligned(4), may_alias));
+
+/* A 64-bit word holds two rows' entries, so a shift and a mask widen all eight. */
+static inline __attribute__((always_inline)) void add_products(const TileList *list, double *sums) {
+    const int odd = __BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__;
+    quad low_sums = {0}, high_sums = {0};
+    for (ptrdiff_t at = 0; at < list->count; at++) {
+        const words *tile = (const words *)list->tiles + 8 * (ptrdiff_t)list->listed[at];
+        const double *x = list->x + 8 * list->blocks[list->listed[at]];
+        if (at + 3 < list->count) {
+            const char *later = (const char *)(list->tiles + 64 * (ptrdiff_t)list->listed[at + 3]);
+            _Pragma("GCC unroll 4") for (int line = 0; line < 4; line++)
+                __builtin_prefetch(later + 64 * line);
+        }
+        quad low = {0}, high = {0};
+        _Pragma("GCC unroll 8") for (int j = 0; j < 8; j++) {
+            low += (quad)(tile[j] << 32) * x[j];
+            high += (quad)(tile[j] & 0xffffffff00000000) * x[j];
+        }
+        low_sums += low * list->factors[at];
+        high_sums += high * list->factors[at];
+    }
+    for (int k = 0; k < 4; k++) {
+        sums[2 * k + odd] += high_sums[k];
+        sums[2 * k + !odd] += low_sums[k];
+    }
+}
+
+static void add_portably(const TileList *list, double *sums) { add_products(list, sums); }
+
+#ifdef __x86_64__
+__attribute__((target("avx2,fma"))) static void add_by_avx2(const TileList *list, double *sums) {
+    add_products(list, sums);
+}
+#endif
+
+static AddProducts add_products_for(const char *path) {
+#ifdef __x86_64__
+    if (strcmp(path, "portable")) return add_by_avx2;
+#endif
+    return add_portably;
+}
