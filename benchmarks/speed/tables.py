@@ -11,6 +11,7 @@ from benchmarks.speed import assignment, inputs, lines, ours, peers, plugins, ya
 from benchmarks.speed.free_support import EXACT_ROWS, Race
 from benchmarks.speed.inputs import Digits, Divergence, ImagePair, clouds, each, family, one, stack
 from benchmarks.speed.ours import on, solver, two_at_once
+from benchmarks.speed.partial_barycenters import ROWS as PARTIAL_BARYCENTERS
 from benchmarks.speed.peers import library
 from benchmarks.speed.rows import Contestant, Row, Table
 from benchmarks.workloads import Passes
@@ -476,6 +477,7 @@ TABLES = {
     "batch-threads": Table(BATCH_THREADS, cores=2),
     "gradients": Table(GRADIENTS),
     "unbalanced": Table(UNBALANCED, worst="most"),
+    "partial-barycenters": Table(PARTIAL_BARYCENTERS, worst="most"),
     "unbalanced-peers": Table(UNBALANCED_PEERS),
     "parts": Table(PARTS, shows_passes=True),
     "overhead": Table(OVERHEAD),
