@@ -60,12 +60,12 @@ def _stand_in(quoted: re.Match[str]) -> str:
     return "text" if is_word(quoted[0].strip('" ')) else "0.0"
 
 
-def _delimiter(lines: list[str], comments: list[str], decimal: str | None) -> str:
+def _delimiter(lines: list[str], comments: list[str], decimal: str | None, has_names: bool) -> str:
     """Finds the delimiter. `csv.Sniffer` cannot tell it from a decimal comma, or skip a title."""
     unquoted = [re.sub(r'"[^"]*"', _stand_in, line).strip(" ") for line in lines]
     unquoted = [line if line.isascii() else line.translate(GROUPING) for line in unquoted]
     is_data = [any(map(is_numeral, re.split(r"[\s,;|]+", line[-200:])[-3:])) for line in unquoted]
-    data = [line for line, keep in zip(unquoted, is_data, strict=True) if keep]
+    data = [line for line, keep in zip(unquoted, is_data, strict=True) if keep or has_names]
     sample = data[-max(1, min(len(data) // 2, 50)) :]  # titles are at the top
     for delimiter in "\t;|":
         if sample and all(delimiter in line.strip() or line.endswith(";") for line in sample):
@@ -99,8 +99,13 @@ def _is_comment(line: str) -> bool:
     return first == "#" or any(map(is_word, rest.lstrip("!?").split()[:1]))
 
 
-def split(text: str, decimal: str | None) -> tuple[list[Row], str, dict[int, str]]:
-    """Returns the rows that are not comments, the delimiter, and the comments by line number."""
+def split(
+    text: str, decimal: str | None, has_names: bool = False
+) -> tuple[list[Row], str, dict[int, str]]:
+    """Returns the rows that are not comments, the delimiter, and the comments by line number.
+
+    With `has_names`, a row of data need not hold a number.
+    """
     check_size(sum(map(text.count, "\n,;\t")), bytes_each=120)
     lines = text.split("\n")
     comments = {
@@ -113,7 +118,7 @@ def split(text: str, decimal: str | None) -> tuple[list[Row], str, dict[int, str
     else:
         start = next((n for n, line in enumerate(lines, 1) if line.strip()), 0)
         above = [text for n, text in comments.items() if n < start]
-        delimiter = _delimiter([line for line in lines if line.strip()], above, decimal)
+        delimiter = _delimiter([line for line in lines if line.strip()], above, decimal, has_names)
     if delimiter == SPACES:
         lines = [line.replace("\t", " ").strip() for line in lines]
     stream = io.StringIO("\n".join(line if line.strip() else "" for line in lines))

@@ -15,6 +15,7 @@ from bench_ot._io import clouds, ground_costs, matching, readers, sparse_matrice
 from bench_ot._io.imaging import voxels
 from bench_ot._io.input_array import InputArray
 from bench_ot._io.inputs import Request
+from bench_ot._io.meshes import grounds
 from bench_ot._io.readers import Reading
 
 
@@ -115,10 +116,23 @@ def _given_cost(
     return arrays, cost, None
 
 
+def _on_mesh(request: Request, other_files: Sequence[Path]) -> DistanceInputs:
+    rows, columns = (
+        readers.read_all(list(map(Path, files)), request.reading)
+        for files in (request.files, other_files)
+    )
+    built = grounds.read(rows + columns, request.mesh, request.reading, request.power)
+    return DistanceInputs(
+        built.measures[: len(rows)], built.measures[len(rows) :] or None, built.cost
+    )
+
+
 def read(request: Request, other_files: Sequence[Path]) -> DistanceInputs:
     if request.reading.points:
         return _of_clouds(request, other_files)
     clouds.check_mass_column([], request.reading.mass_column)
+    if request.mesh:
+        return _on_mesh(request, other_files)
     sides = [_read_rows(readers.expand(request.files), request.reading)]
     if other_files:
         sides.append(_read_rows(other_files, request.reading, like=sides[0]))

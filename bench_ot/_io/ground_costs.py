@@ -30,6 +30,7 @@ class Labels:
     placement: Placement | None = None  # of the barycenter
     notation: Notation = field(default_factory=Notation)  # of the coordinates
     shape: tuple[int, ...] | None = None  # of a grid that is solved as a cloud
+    structure: str | None = None  # the part of the brain that a GIFTI surface shows
 
     @property
     def of_plan(self) -> tuple[Names, Names]:

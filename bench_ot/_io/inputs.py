@@ -9,17 +9,22 @@ import numpy as np
 
 from bench_ot._geometry.chosen_metric import Period
 from bench_ot._geometry.clouds.point_cloud import PointCloud
-from bench_ot._geometry.cost import Cost
+from bench_ot._geometry.cost import Cost, geometry_of
+from bench_ot._geometry.graphs.graph import Graph
 from bench_ot._geometry.grids.grid import Grid
+from bench_ot._geometry.surfaces.surface import Surface
 from bench_ot._io import clouds, ground_costs, matching, readers
 from bench_ot._io.ground_costs import Labels, MeasuresAndCost
 from bench_ot._io.imaging import voxels
 from bench_ot._io.input_array import InputArray
+from bench_ot._io.meshes import grounds
+from bench_ot._io.meshes.grounds import MeshOptions
 from bench_ot._io.metric_options import MetricOptions
 from bench_ot._io.readers import Reading
 from bench_ot._io.relaxation import UnequalMassOptions
 from bench_ot._problems.free import FreeBarycenter
 from bench_ot._problems.problem import KINDS, Problem
+from bench_ot._problems.reduction import Stranded
 from bench_ot._problems.transport import MASS_TOLERANCE
 from bench_ot._support.arrays import number
 from bench_ot._support.files import PathLike
@@ -45,14 +50,29 @@ class Request:
     support: PathLike | None = None
     size: int | None = None  # of a free support
     relaxation: UnequalMassOptions = field(default_factory=UnequalMassOptions)
+    mesh: MeshOptions = field(default_factory=MeshOptions)
 
     def __post_init__(self) -> None:
+        if self.mesh:
+            self._refuse_other_costs()
+            object.__setattr__(self, "reading", replace(self.reading, on_mesh=True))
         if self.relaxation.rho is not None or self.relaxation.reach is not None:
             object.__setattr__(self, "reading", replace(self.reading, allows_blanks=True))
 
+    def _refuse_other_costs(self) -> None:
+        flag = self.mesh.flag
+        if self.cost or self.support or self.size or self.reading.points or self.reading.colour:
+            others = "--cost, --points, --support, --size or --colour"
+            raise ValueError(f"{flag} gives the points and their costs, so it takes no {others}")
+        if self.metric != "sqeuclidean" or self.period is not None:
+            raise ValueError(f"--metric and --period apply to points and grids, not to {flag}")
+        if self.power != 1 and self.mesh.surface:
+            raise ValueError("--surface takes no --power: its cost is the squared distance")
+
     @property
     def ground(self) -> MetricOptions:
-        return MetricOptions(self.metric, self.power, self.period, self.angles)
+        power = 1.0 if self.mesh.graph else self.power  # a graph's is that of a path's length
+        return MetricOptions(self.metric, power, self.period, self.angles)
 
     @property
     def is_pair(self) -> bool:
@@ -61,7 +81,7 @@ class Request:
 
     @property
     def paths(self) -> list[PathLike]:
-        return [*self.files, *filter(None, [self.cost, self.support])]
+        return [*self.files, *filter(None, [self.cost, self.support, self.mesh.path])]
 
 
 class LabelledProblem(NamedTuple):
@@ -85,21 +105,35 @@ def _free_problem(arrays: list[InputArray] | None, request: Request, size: int) 
 
 
 def eta_for_blur(cost: Cost, pixels: float, power: float = 1.0) -> float:
-    """Returns the eta at which the Gibbs kernel has a standard deviation of so many pixels."""
+    """Returns the eta at which the Gibbs kernel has a standard deviation of so many pixels.
+
+    On a surface or a graph, the unit is that of its lengths.
+    """
+    if isinstance(cost, Surface) or (isinstance(cost, Graph) and cost.power == 2):
+        return 2 * number(pixels, "--blur") ** 2
+    if isinstance(cost, Graph):
+        raise ValueError("--blur needs the squared cost; add --power 2, or use --eta")
     if not isinstance(cost, Grid) or cost.metric != "sqeuclidean" or power != 1:
-        raise ValueError("--blur needs a grid with the squared cost; use --eta")
+        raise ValueError("--blur needs a grid with the squared cost, or a surface; use --eta")
     return 2 * (number(pixels, "--blur") * min(cost.spacing)) ** 2
 
 
+def default_eta(cost: Cost, is_loose: bool = False) -> float:
+    """The exact range of a graph, or of many clouds, would take all their pairs."""
+    is_loose = is_loose or isinstance(cost, Graph)
+    low, high = geometry_of(cost).loose_range if is_loose else cost.range
+    eta = DEFAULT_ETA * (high - low or 1.0)
+    return max(eta, cost.spacing**2) if isinstance(cost, Surface) else eta
+
+
 def _eta(request: Request, cost: Cost, pixel: Grid | None = None) -> float:
-    eta = request.eta
     if request.blur is not None:
-        eta = eta_for_blur(pixel or cost, request.blur, request.ground.power)
-    return DEFAULT_ETA * (cost.range[1] - cost.range[0] or 1.0) if eta is None else eta
+        return eta_for_blur(pixel or cost, request.blur, request.ground.power)
+    return default_eta(cost) if request.eta is None else request.eta
 
 
 def read_arrays(request: Request) -> list[InputArray]:
-    arrays = readers.read_all(readers.expand(request.files), request.reading)
+    arrays = readers.read_all(readers.expand(request.files, bool(request.mesh)), request.reading)
     clouds.check_mass_column(arrays, request.reading.mass_column)
     return arrays
 
@@ -108,6 +142,8 @@ def _measures_and_cost(request: Request, arrays: list[InputArray]) -> MeasuresAn
     reading, is_pair = request.reading, request.is_pair
     if is_pair and len(arrays) != 2:
         raise ValueError(f"{request.kind} needs two inputs, and the files hold {len(arrays)}")
+    if request.mesh:
+        return grounds.read(arrays, request.mesh, reading, request.power)
     if request.support and not reading.points:
         raise ValueError("--support applies to point clouds; add --points")
     if reading.points:
@@ -127,8 +163,7 @@ def _measures_and_cost(request: Request, arrays: list[InputArray]) -> MeasuresAn
     return built
 
 
-def labelled_problem(request: Request, arrays: list[InputArray] | None = None) -> LabelledProblem:
-    """Builds the problem. Pass `arrays` if the request's files have been read already."""
+def _labelled_problem(request: Request, arrays: list[InputArray] | None) -> LabelledProblem:
     kind = request.relaxation.kind_for("free" if request.size else request.kind)
     if request.size:
         return _free_problem(arrays, request, request.size)
@@ -147,6 +182,17 @@ def labelled_problem(request: Request, arrays: list[InputArray] | None = None) -
         )
         a, b = a / a.sum(), b / b.sum()
     return LabelledProblem(make(a, b, cost, eta=eta, **unequal), built.labels)
+
+
+def labelled_problem(request: Request, arrays: list[InputArray] | None = None) -> LabelledProblem:
+    """Builds the problem. Pass `arrays` if the request's files have been read already."""
+    try:
+        return _labelled_problem(request, arrays)
+    except Stranded as error:
+        if not request.mesh.graph:
+            raise
+        cause = f"no path in {request.mesh.graph} joins that node to the other masses"
+        raise ValueError(f"{error}, counted from 0: {cause}") from error
 
 
 def build(request: Request, arrays: list[InputArray] | None = None) -> Problem:

@@ -13,6 +13,7 @@ from bench_ot._io import array_files, clouds, images, limits, tables, workbook
 from bench_ot._io.imaging import nifti, pictures
 from bench_ot._io.imaging.placement import Placement
 from bench_ot._io.input_array import InputArray
+from bench_ot._io.meshes import neuro, polygons
 from bench_ot._io.numerals import is_word
 from bench_ot._support.arrays import Floats, number
 from bench_ot._support.files import PathLike, suffix_of
@@ -41,10 +42,16 @@ class Reading:
     by_index: bool = False  # names and places are not matched
     white: float | None = None  # overrides the white level of pictures
     allows_blanks: bool = False  # a measure may be all zeros, as in unbalanced transport
+    on_mesh: bool = False  # the masses lie on the points of a surface or a graph
 
     def __post_init__(self) -> None:
         if self.white is not None:
             number(self.white, "white")
+
+
+def _is_on_vertices(path: Path) -> bool:
+    """Whether it is in a format for the values on a mesh."""
+    return suffix_of(path) == ".ply" or neuro.holds_values(path)
 
 
 def _is_readable(path: Path) -> bool:
@@ -69,13 +76,17 @@ def _check_skipped(entries: list[Path]) -> None:
     warnings.warn(f"{entries[0].parent}: not read: {names}", stacklevel=3)
 
 
-def expand(paths: Sequence[PathLike]) -> list[Path]:
+def expand(paths: Sequence[PathLike], on_mesh: bool = False) -> list[Path]:
     """Replaces each folder by its files, in natural order."""
     files = []
     for path in map(Path, paths):
         if path.is_dir():
             visible = [entry for entry in path.iterdir() if not entry.name.startswith((".", "~$"))]
-            usable = [entry for entry in visible if entry.is_file() and _is_readable(entry)]
+            usable = [
+                entry
+                for entry in visible
+                if entry.is_file() and (_is_readable(entry) or (on_mesh and _is_on_vertices(entry)))
+            ]
             if not usable:
                 raise ValueError(f"{path}: the folder holds no image, array or table")
             if skipped := sorted(set(visible) - set(usable)):
@@ -91,7 +102,7 @@ def expand(paths: Sequence[PathLike]) -> list[Path]:
 
 
 @contextmanager
-def _naming(path: Path) -> Iterator[None]:
+def naming(path: Path) -> Iterator[None]:
     """Puts the file's name in front of every error and note."""
     try:
         if (size := path.stat().st_size) > limits.MOST_FILE_BYTES:
@@ -196,6 +207,9 @@ def _read(
         raise ValueError("--colour applies to pictures")
     if suffix in nifti.SUFFIXES:
         return _numbered(path, nifti.read(path))
+    if reading.on_mesh and _is_on_vertices(path):
+        maps = polygons.read_values(path) if suffix == ".ply" else neuro.read_values(path)
+        return _numbered(path, [(values, None) for values in maps])
     if array_files.is_idx(path):
         values = array_files.read_idx(path, reading.take).astype(np.float64)
         return _checked(InputArray(str(path), values), reading, role).split(0)
@@ -207,6 +221,11 @@ def _read(
         found = _read_sheets(path, reading, role, shape)
     elif not suffix or suffix in TEXT_SUFFIXES:
         found = [_of_table(str(path), tables.read(path, reading.layout, shape), reading, role)]
+    elif suffix in polygons.SUFFIXES or neuro.holds_surface(path) or neuro.holds_values(path):
+        raise ValueError(
+            f"{suffix} files are read only with --surface, which takes a mesh; each input then "
+            f"has a mass for each of its vertices. Otherwise use {FORMATS}"
+        )
     else:
         raise ValueError(f"{suffix} files are not read; use {FORMATS}")
     if len(found) > 1:
@@ -215,7 +234,8 @@ def _read(
     if role != "mass" or not (is_alone or reading.columns):
         return [array]
     if suffix not in NUMPY_SUFFIXES:
-        return array.split(1) if min(array.values.shape) > 1 else [array]
+        is_one_node = reading.on_mesh and array.values.shape[1] > 1 and bool(array.names[0])
+        return array.split(1) if min(array.values.shape) > 1 or is_one_node else [array]
     axes = array.values.ndim
     return array.split(int(reading.columns and axes == 2)) if axes > 1 else [array]
 
@@ -229,7 +249,7 @@ def read(
     shape: tuple[int, int] | None = None,
 ) -> list[InputArray]:
     """`role` is "mass", "points" or "cost". A file given alone must hold several inputs."""
-    with _naming(path):
+    with naming(path):
         arrays = _read(path, reading, role, is_alone, shape)
     return [replace(array, names=()) for array in arrays] if reading.by_index else arrays
 
@@ -257,7 +277,7 @@ def read_all(files: Sequence[Path], reading: Reading) -> list[InputArray]:
         if reading.take is None or len(arrays) < reading.take:
             new = read(file, reading, role, is_alone=len(files) == 1)
             total += sum(array.values.size for array in new)
-            with _naming(file):
+            with naming(file):
                 limits.check_size(total, "with the files before it, that makes")
             arrays += new
     return arrays[: reading.take]

@@ -7,18 +7,21 @@ from typing import Any
 import numpy as np
 
 from bench_ot._geometry.cost import Cost, geometry_of
+from bench_ot._geometry.graphs.graph import Graph
 from bench_ot._geometry.protocols import Embedded, OnGrid
+from bench_ot._geometry.surfaces.surface import Surface
 from bench_ot._support.arrays import number
 
 KINDS_WITH_RHO = {"transport": "unbalanced", "barycenter": "unbalanced-barycenter"}
-BALANCED_KINDS = {new: old for old, new in KINDS_WITH_RHO.items()} | {"partial": "transport"}
+KINDS_WITH_MASS = {"transport": "partial", "barycenter": "partial-barycenter"}
+BALANCED_KINDS = {new: old for old, new in [*KINDS_WITH_RHO.items(), *KINDS_WITH_MASS.items()]}
 
 
 def rho_for_reach(cost: Cost, reach: float, power: float = 1.0) -> float:
     """Returns the rho at which half of a mass is moved over this distance, and half destroyed.
 
-    The reach is in pixels on a grid, in the points' units on a cloud, and otherwise a cost.
-    A grid's cost is raised to `power`, and a cloud's has its own.
+    The reach is in pixels on a grid, in the unit of length on a cloud, a surface or a graph, and
+    otherwise a cost. A grid's cost is raised to `power`, and a cloud's has its own.
     """
     geometry, length = geometry_of(cost).of_input(0), number(reach, "reach")
     if isinstance(geometry, OnGrid):
@@ -27,6 +30,8 @@ def rho_for_reach(cost: Cost, reach: float, power: float = 1.0) -> float:
         metric = geometry.metric.arguments()
         power = power if isinstance(geometry, OnGrid) else metric.get("power", 1.0)
         length = float(np.power(length, power * (2 if metric["metric"] == "sqeuclidean" else 1)))
+    if isinstance(cost, Surface | Graph):
+        length = float(np.power(length, cost.power if isinstance(cost, Graph) else 2))
     return length / (2 * math.log(2))
 
 
@@ -51,13 +56,12 @@ class UnequalMassOptions:
         """Returns the kind of problem that these options make of `kind`."""
         if not self:
             if kind in BALANCED_KINDS:
-                raise ValueError(
-                    f"the kind {kind!r} needs {'mass' if kind == 'partial' else 'rho or reach'}"
-                )
+                needed = "mass" if kind in KINDS_WITH_MASS.values() else "rho or reach"
+                raise ValueError(f"the kind {kind!r} needs {needed}")
             return kind
-        kinds = KINDS_WITH_RHO if self.mass is None else {"transport": "partial"}
+        kinds = KINDS_WITH_RHO if self.mass is None else KINDS_WITH_MASS
         if (found := kinds.get(BALANCED_KINDS.get(kind, kind))) is None:
-            what = "transport" if self.mass is not None else "transport and plain barycenters"
+            what = "transport and plain barycenters"
             raise ValueError(f"{self._given[0]} applies to {what}, not to the kind {kind!r}")
         return found
 

@@ -39,7 +39,7 @@ class Table:
         return f"line {self.lines[row]}, column {self.columns[column]}"
 
 
-def _trim_empty_columns(rows: list[Row]) -> int:
+def trim_empty_columns(rows: list[Row]) -> int:
     """Drops the empty columns at either side, and returns how many were on the left."""
     filled = [[n for n, cell in enumerate(row.cells) if cell] for row in rows]
     start, stop = min(places[0] for places in filled), max(places[-1] for places in filled) + 1
@@ -48,7 +48,7 @@ def _trim_empty_columns(rows: list[Row]) -> int:
     return start
 
 
-def _row_values(row: Row, columns: list[int], decimal: str) -> Floats:
+def row_values(row: Row, columns: list[int], decimal: str) -> Floats:
     try:
         if decimal == "." and PLAIN.fullmatch("".join(row.cells)):
             return np.array(row.cells, dtype=np.float64)
@@ -92,7 +92,7 @@ def _refuse_ambiguous_heading(heading: Row, column: int, is_header: bool | None)
         )
 
 
-def _decimal(rows: list[Row], delimiter: str, given: str | None) -> str:
+def decimal_of(rows: list[Row], delimiter: str, given: str | None) -> str:
     if not any(MARK.search("".join(row.cells)) for row in rows):
         return "."
     cells = (Cell(row.line, *cell) for row in rows for cell in enumerate(row.cells))
@@ -126,15 +126,18 @@ def _set_labels_aside(
     width = len(rows[0].cells)
     is_named = width - has_index <= len(header) <= width
     aside = {*([0] * has_index), *(headings.text_columns(rows) if is_named else [])}
+    has_nodes = len(header) == width > 1
+    nodes = [n for n in range(1, width) if has_nodes and headings.NODE_NAME.fullmatch(header[n])]
+    aside.update(nodes)
     if not (kept := [n for n in range(width) if n not in aside]):
         raise ValueError("it holds no numbers")
-    labels = _labels(rows, sorted(aside), has_index)
+    labels = _labels(rows, nodes or sorted(aside), has_index or bool(nodes))
     for row in rows if aside else ():
         row.cells = [row.cells[n] for n in kept]
     return kept, (tuple(labels), tuple(header[n - width] for n in kept if is_named))
 
 
-def _common_width(rows: list[Row]) -> int:
+def common_width(rows: list[Row]) -> int:
     widths = [len(row.cells) for row in rows]
     usual = int(np.bincount(widths).argmax()) if len(rows) > 2 else widths[0]
     for row in rows:
@@ -166,7 +169,7 @@ def find(
     if not (rows := rows[len(top) :]):
         raise ValueError("it holds no numbers")
     raw_width = len(rows[-1].cells)
-    first_column = 1 + _trim_empty_columns(rows)
+    first_column = 1 + trim_empty_columns(rows)
     width = len(rows[-1].cells)
     if all(len(row.cells) == 1 for row in rows):
         blanks = [row for row in lines if not any(row.cells)]
@@ -191,12 +194,12 @@ def find(
             header = rows.pop(0).cells
     if not rows:
         raise ValueError("it holds no numbers below its header")
-    width, has_index = _common_width(rows), layout.index
+    width, has_index = common_width(rows), layout.index
     if has_index is None:
         has_index = (len(rows), width) != shape and headings.has_index(rows, header or None)
     kept, names = _set_labels_aside(rows, header, has_index and width > 1 and not labels)
-    columns, decimal = [first_column + n for n in kept], _decimal(rows, delimiter, layout.decimal)
-    values = np.array([_row_values(row, columns, decimal) for row in rows])
+    columns, decimal = [first_column + n for n in kept], decimal_of(rows, delimiter, layout.decimal)
+    values = np.array([row_values(row, columns, decimal) for row in rows])
     if delimiter == "," and not (header or layout.decimal) and len(kept) == width == 2:
         _refuse_grouped_decimals(rows)
     return Table(values, [row.line for row in rows], columns, (tuple(labels) or names[0], names[1]))

@@ -77,14 +77,18 @@ def write_cloud(path: Path, points: Floats, masses: Floats, coordinates: Names) 
     write_masses(path, np.c_[points, masses], Style(names=((), header)))
 
 
+def write_animation(path: Path, pictures: Sequence[Any]) -> None:
+    first, *rest = pictures
+    with atomic(path) as file:
+        first.save(
+            file, "GIF", save_all=True, append_images=rest, duration=FRAME_MILLISECONDS, loop=0
+        )
+
+
 def write_frames(path: Path, frames: Sequence[Floats], style: Style) -> None:
     """Writes an animated GIF, a PNG strip, or a stack of frames in a .npy file."""
     if suffix_of(path) == ".gif":
-        first, *rest = map(style.picture, frames)
-        with atomic(path) as file:
-            first.save(
-                file, "GIF", save_all=True, append_images=rest, duration=FRAME_MILLISECONDS, loop=0
-            )
+        write_animation(path, list(map(style.picture, frames)))
     elif suffix_of(path) == ".png":
         scaled = frames if style.colour else [frame / frame.max() for frame in frames]
         write_masses(path, np.hstack(scaled), style)

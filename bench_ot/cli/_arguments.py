@@ -39,14 +39,15 @@ def count(text: str) -> int:
     return int(text)
 
 
-def _add_problem_flags(
-    command: argparse.ArgumentParser, every_target: bool = True, partial_too: bool = False
-) -> None:
+def _add_problem_flags(command: argparse.ArgumentParser, is_batch: bool = False) -> None:
     problem = command.add_argument_group("the problem")
     regularisation = problem.add_mutually_exclusive_group().add_argument
     regularisation("--eta", type=float, help="in cost units; by default 1e-3 of the cost's range")
     regularisation(
-        "--blur", type=float, metavar="PIXELS", help="set eta by the blur that it causes"
+        "--blur",
+        type=float,
+        metavar="D",
+        help="set eta by the blur that it causes: in pixels, or in a mesh's units",
     )
     unequal = problem.add_mutually_exclusive_group().add_argument
     unequal(
@@ -61,10 +62,15 @@ def _add_problem_flags(
         metavar="D",
         help="set rho by the distance (in pixels, on a grid) at which half of a mass is destroyed",
     )
-    if partial_too:
-        unequal("--mass", type=float, help="partial transport: the mass to move")
+    if not is_batch:
+        unequal("--mass", type=float, help="partial transport: the mass that each input moves")
     problem.add_argument("--metric", choices=list(METRICS), help="sqeuclidean by default")
-    problem.add_argument("--power", type=float, metavar="P", help="raise the metric to this power")
+    problem.add_argument(
+        "--power",
+        type=float,
+        metavar="P",
+        help="raise the metric, or a path's length, to this power",
+    )
     problem.add_argument(
         "--period",
         type=period,
@@ -83,7 +89,7 @@ def _add_problem_flags(
     add("--by-index", action="store_true", help="ignore column names and the positions of scans")
     add = command.add_argument_group("accuracy and budget").add_argument
     add("--tol", type=float, help="the residual to reach")
-    if every_target:
+    if not is_batch:
         add("--gap", type=float, help="the certified gap to reach")
         add("--error", type=float, help="the l1 distance from a reference barycenter to reach")
         add("--suboptimality", type=float, help="the excess over a reference optimum to reach")
@@ -99,6 +105,31 @@ def _add_geometry_flags(command: argparse.ArgumentParser) -> None:
     add("--points", action="store_true", help="each file is a cloud, with one point per row")
     add("--mass-column", metavar="COLUMN", help="the points' masses: a heading, a number, or none")
     add("--angles", choices=UNITS, help="the unit of latitudes and longitudes, for haversine")
+
+
+def _add_mesh_flags(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("masses on a surface or a graph").add_argument
+    add(
+        "--surface",
+        type=Path,
+        metavar="MESH",
+        help="OBJ, PLY, OFF, STL, GIFTI or FreeSurfer; each input has a mass for each vertex",
+    )
+    add(
+        "--graph",
+        type=Path,
+        metavar="EDGES",
+        help="a table of source, target and optional length, or a sparse .npz matrix",
+    )
+    add(
+        "--directed",
+        action=argparse.BooleanOptionalAction,
+        help="whether an edge leads only from its source to its target",
+    )
+    add(
+        "--length-column", metavar="COLUMN", help="the edges' lengths: a heading, a number, or none"
+    )
+    add("--first-index", type=int, choices=[0, 1], help="the number of the first node or vertex")
 
 
 def _add_barycenter_flags(command: argparse.ArgumentParser) -> None:
@@ -174,9 +205,8 @@ def parser() -> argparse.ArgumentParser:
             add_flags(sub)
         return sub.add_argument
 
-    any_problem = _add_problem_flags, _add_geometry_flags
-    any_pair = partial(_add_problem_flags, partial_too=True), _add_geometry_flags
-    add = command("compare", _solving.compare, *any_pair, _add_barycenter_flags)
+    any_problem = _add_problem_flags, _add_geometry_flags, _add_mesh_flags
+    add = command("compare", _solving.compare, *any_problem, _add_barycenter_flags)
     add("files", nargs="*", metavar="FAMILY | FILES", help="a family from `bench-ot list` (shapes)")
     add("--solvers", help="a comma-separated list")
     add("--seeds", type=count, default=1, metavar="N")
@@ -192,10 +222,16 @@ def parser() -> argparse.ArgumentParser:
         _add_solver_flags,
     )
     add("files", nargs="+", metavar="FILES")
-    add("--out", type=Path, required=True, metavar="FILE", help=".png, .csv, .npy or .nii")
+    add(
+        "--out",
+        type=Path,
+        required=True,
+        metavar="FILE",
+        help=".png, .csv, .npy or .nii; on a surface also .gii, .mgz, .curv or .ply",
+    )
     _add_colour_flag(add)
 
-    add = command("transport", _solving.transport, *any_pair, _add_solver_flags)
+    add = command("transport", _solving.transport, *any_problem, _add_solver_flags)
     add("files", nargs="+", metavar="FILE", help="the source and the target")
     add("--json", action="store_true", help="print the whole result as JSON")
     add("--out", type=Path, metavar="FILE", help="write the plan: .csv, .npy, .png or sparse .npz")
@@ -203,8 +239,8 @@ def parser() -> argparse.ArgumentParser:
     pairs = "write each source's index and its target's, at --eta 0: .csv or .npy"
     add("--matching", type=Path, metavar="FILE", help=pairs)
 
-    residual_only = partial(_add_problem_flags, every_target=False)
-    add = command("distances", _distances.distances, residual_only, _add_geometry_flags)
+    of_batch = partial(_add_problem_flags, is_batch=True), _add_geometry_flags, _add_mesh_flags
+    add = command("distances", _distances.distances, *of_batch)
     add("files", nargs="+", metavar="FILES")
     add("--out", type=Path, required=True, metavar="FILE", help="the matrix: .csv or .npy")
     add("--others", nargs="+", metavar="FILES", help="the measures of the matrix's columns")
@@ -212,11 +248,23 @@ def parser() -> argparse.ArgumentParser:
     add("--divergence", action="store_true", help="Sinkhorn divergences, not transport costs")
     add("--scheduler", metavar="ADDRESS", help="run on a Dask cluster")
 
-    add = command("interpolate", _barycenters.interpolate, _add_problem_flags, _add_solver_flags)
-    add("files", nargs="+", metavar="IMAGES")
+    add = command(
+        "interpolate",
+        _barycenters.interpolate,
+        _add_problem_flags,
+        _add_mesh_flags,
+        _add_solver_flags,
+    )
+    add("files", nargs="+", metavar="FILES")
     add("--frames", type=count, default=7, metavar="N")
     add("--debiased", action="store_true", help="remove the entropic blur")
-    add("--out", type=Path, required=True, metavar="FILE", help="a .png strip, a .gif, or .npy")
+    add(
+        "--out",
+        type=Path,
+        required=True,
+        metavar="FILE",
+        help="a .png strip, a .gif, or .npy; on a mesh also .csv, and on a surface .gii or .mgz",
+    )
     _add_colour_flag(add)
 
     add = command("tune", _tuning.tune)

@@ -12,7 +12,9 @@ from bench_ot._api.result import Result
 from bench_ot._geometry.clouds.cloud import CloudGeometry
 from bench_ot._io import inputs, writers
 from bench_ot._io.imaging import voxels
+from bench_ot._io.meshes import outputs
 from bench_ot._problems.barycenter import Barycenter
+from bench_ot._problems.partial_barycenter import PartialBarycenter
 from bench_ot._problems.problem import formulation_of
 from bench_ot._problems.unbalanced_barycenter import UnbalancedBarycenter
 from bench_ot._support import machine
@@ -22,6 +24,8 @@ from bench_ot.cli._solving import request_of, solve_with_options
 
 MOST_FRAMES = 1000
 POINT_SUFFIXES = [".csv", ".npy"]
+
+OnFixedSupport = Barycenter | UnbalancedBarycenter | PartialBarycenter
 
 
 def _dimming(problem: UnbalancedBarycenter, present: float) -> float:
@@ -33,8 +37,16 @@ def _dimming(problem: UnbalancedBarycenter, present: float) -> float:
 class _Mixer:
     """Holds the user's inputs, and solves their barycenter under any weights."""
 
-    def __init__(self, options: Namespace, suffixes: Sequence[str]) -> None:
+    def __init__(
+        self, options: Namespace, suffixes: Sequence[str], has_frames: bool = False
+    ) -> None:
         request = request_of(options, "barycenter")
+        self.on_mesh = bool(request.mesh)
+        if self.on_mesh:
+            suffixes = outputs.suffixes(bool(options.surface), has_frames)
+            outputs.check_library(options.out)
+        if options.colour and options.mass is not None:
+            raise ValueError("--colour takes no --mass, since each colour has a total of its own")
         if options.colour and (options.points or options.cost):
             raise ValueError(
                 "--colour applies to pictures on their grid, not to --points or --cost"
@@ -55,12 +67,12 @@ class _Mixer:
             size = " x ".join(map(str, grid.shape))
             message = f"the first input's grid is extended to {size}, to cover the others"
             warnings.warn(message, stacklevel=2)
-        assert isinstance(problem, Barycenter | UnbalancedBarycenter)
+        assert isinstance(problem, OnFixedSupport)
         self.problem, self._options = problem, options
         self.latest: dict[int, Result] = {}  # for each channel
         self.passes, self.converged = 0.0, True
 
-    def _solved(self, channel: int, problem: Barycenter | UnbalancedBarycenter) -> Floats | None:
+    def _solved(self, channel: int, problem: OnFixedSupport) -> Floats | None:
         last = self.latest.get(channel)
         # A warm start helps only between the same images, and a debiased barycenter would keep
         # the last frame's fine detail.
@@ -75,10 +87,12 @@ class _Mixer:
             return None
         return result.barycenter.reshape(self.shape or result.barycenter.shape)
 
-    def _problem_with(
-        self, measures: Sequence[Floats], weights: Floats
-    ) -> Barycenter | UnbalancedBarycenter:
+    def _problem_with(self, measures: Sequence[Floats], weights: Floats) -> OnFixedSupport:
         problem = self.problem
+        if isinstance(problem, PartialBarycenter):
+            return type(problem)(
+                measures, problem.cost, eta=problem.eta, mass=problem.mass, weights=weights
+            )
         if isinstance(problem, UnbalancedBarycenter):
             return type(problem)(
                 measures, problem.cost, eta=problem.eta, rho=problem.rho, weights=weights
@@ -131,18 +145,21 @@ def _free_barycenter(options: Namespace) -> int:
 
 
 def barycenter(options: Namespace) -> int:
-    """Write the barycenter of your images, volumes, histograms or point clouds."""
+    """Write the barycenter of your images, volumes, histograms, clouds, or masses on a mesh."""
     if options.size:
         return _free_barycenter(options)
     suffixes = [".png", ".npy"] if options.colour else list(writers.MOST_AXES)
     with _output.deferred_notes():
         mixer = _Mixer(options, POINT_SUFFIXES if options.points else suffixes)
         axes = len(mixer.shape or mixer.problem.measures[0].shape)
-        writers.check_axes(options.out, axes, mixer.labels.placement)
+        if not mixer.on_mesh:
+            writers.check_axes(options.out, axes, mixer.labels.placement)
     masses, cost = mixer.mixed(), formulation_of(mixer.problem).geometry.of_input(0)
     print(*mixer.latest.values(), sep="\n")
     if masses is not None:
-        if options.points and isinstance(cost, CloudGeometry):
+        if mixer.on_mesh:
+            outputs.write(options.out, masses, mixer.problem.cost, mixer.labels)
+        elif options.points and isinstance(cost, CloudGeometry):
             points = mixer.labels.notation.written(cost.targets)
             writers.write_cloud(options.out, points, masses, mixer.labels.coordinates)
         else:
@@ -152,15 +169,15 @@ def barycenter(options: Namespace) -> int:
 
 
 def interpolate(options: Namespace) -> int:
-    """Morph one image into the next, as a strip or an animated GIF."""
+    """Morph one image, or the masses on a mesh, into the next, as a strip or an animated GIF."""
     with _output.deferred_notes():
-        mixer = _Mixer(options, [".png", ".gif", ".npy"])
+        mixer = _Mixer(options, [".png", ".gif", ".npy"], has_frames=True)
         images, shape = len(mixer.problem.measures), mixer.shape or mixer.problem.measures[0].shape
         if images < 2 or not 2 <= options.frames <= MOST_FRAMES:
             raise ValueError(
                 f"interpolate needs at least two images, and 2 to {MOST_FRAMES} frames"
             )
-        if len(shape) != 2 and options.out.suffix.lower() != ".npy":
+        if len(shape) != 2 and options.out.suffix.lower() != ".npy" and not mixer.on_mesh:
             raise ValueError(f"{options.out}: only images can be drawn; write .npy instead")
         values = options.frames * math.prod(shape) * (3 if options.colour else 1)
         machine.require_memory(24.0 * values, "this", "ask for fewer frames")
@@ -169,7 +186,10 @@ def interpolate(options: Namespace) -> int:
         if (frame := mixer.mixed(np.maximum(1 - np.abs(np.arange(images) - moment), 0))) is None:
             return _output.NOT_CONVERGED
         frames.append(frame)
-    writers.write_frames(options.out, frames, mixer.style)
+    if mixer.on_mesh:
+        outputs.write(options.out, np.array(frames), mixer.problem.cost, mixer.labels)
+    else:
+        writers.write_frames(options.out, frames, mixer.style)
     work = f"at eta {mixer.problem.eta:.4g}, in {mixer.passes:.0f} passes"
     print(f"wrote {options.out}: {len(frames)} frames {work}")
     return 0 if mixer.converged else _output.NOT_CONVERGED

@@ -15,7 +15,7 @@ from bench_ot.cli import _output, _solving
 
 def _work(options: Namespace) -> Work:
     request = _solving.request_of(options, "transport")
-    others = readers.expand(options.others or [])
+    others = readers.expand(options.others or [], bool(request.mesh))
     writers.check_output(options.out, [*request.paths, *others], [".csv", ".npy"])
     given = distance_inputs.read(request, others)
     ground = request.ground
@@ -25,8 +25,7 @@ def _work(options: Namespace) -> Work:
     if options.blur is not None:
         eta = inputs.eta_for_blur(unit_cost, options.blur, ground.power)
     elif eta is None:
-        low, high = geometry.loose_range  # the exact range of many clouds takes all their pairs
-        eta = inputs.DEFAULT_ETA * (high - low or 1.0)
+        eta = inputs.default_eta(cost_of(geometry), is_loose=True)
     goal = Goal.of_residual(not checked_eta(eta), options.tol, options.max_passes, None)
     rho = Penalties.if_given(request.relaxation.rho_on(unit_cost, ground.power), eta)
     return Work.of(geometry, sides, eta, rho, options.divergence, goal)

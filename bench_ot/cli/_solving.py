@@ -19,6 +19,7 @@ from bench_ot._engine.goal import Goal
 from bench_ot._engine.solve_bar import SolveBar
 from bench_ot._engine.target import TARGETS
 from bench_ot._io import inputs, readers, sparse_matrices, tables, writers
+from bench_ot._io.meshes.grounds import MeshOptions
 from bench_ot._io.relaxation import UnequalMassOptions
 from bench_ot._kernels.core import simd
 from bench_ot._problems.problem import Problem, formulation_of, stated
@@ -31,7 +32,8 @@ COMPARE_TOL = 1e-5
 SLOW_TOL = 1e-4  # debiased and free-support barycenters converge slowly, so they stop sooner
 READING_FLAGS = ["points", "invert", "columns", "take", "mass_column", "by_index", "white"]
 FILE_FLAGS = ["cost", "support", *READING_FLAGS, "transport", "metric", "size"]
-FILE_FLAGS += ["power", "period", "angles"]
+MESH_FLAGS = ["surface", "graph", "directed", "length_column", "first_index"]
+FILE_FLAGS += ["power", "period", "angles", *MESH_FLAGS]
 OUTPUT_FLAGS = ["out", "map", "matching"]
 
 
@@ -53,8 +55,9 @@ def request_of(options: Namespace, kind: str) -> inputs.Request:
         _refuse_barycenter_flags(options)
     if options.size and options.debiased:
         raise ValueError("give either --size or --debiased, not both")
+    mesh = MeshOptions(*(getattr(options, flag) for flag in MESH_FLAGS))
     return inputs.Request(
-        files=readers.expand(options.files),
+        files=readers.expand(options.files, bool(mesh)),
         kind="debiased" if options.debiased else "free" if options.size else kind,
         reading=readers.Reading(layout=layout, colour=options.colour, **flags),
         metric=options.metric or "sqeuclidean",
@@ -68,6 +71,7 @@ def request_of(options: Namespace, kind: str) -> inputs.Request:
         support=options.support,
         size=options.size,
         relaxation=_unequal_mass(options),
+        mesh=mesh,
     )
 
 
@@ -106,7 +110,7 @@ def _family_problem(options: Namespace, family: str) -> Problem:
     arguments = formulation.arguments() | {"eta": eta}
     if not formulation.has_barycenter:
         _refuse_barycenter_flags(options)
-    elif options.debiased and (not formulation.takes_cost or "rho" in arguments):
+    elif options.debiased and (not formulation.takes_cost or {"rho", "mass"} & arguments.keys()):
         raise ValueError(f"--debiased does not apply to {formulation.plural}")
     elif options.weights:
         arguments["weights"] = np.concatenate(options.weights)
@@ -152,6 +156,10 @@ def compare(options: Namespace) -> int:
 def _check_map(options: Namespace, request: inputs.Request) -> None:
     if options.cost:
         raise ValueError("--map needs points or a grid: a cost matrix has no points to map to")
+    if request.mesh:
+        raise ValueError(
+            f"--map needs points or a grid: a mean of places is not on a {request.mesh.flag[2:]}"
+        )
     writers.check_output(options.map, request.paths, [".csv", ".npy"])
 
 

@@ -91,7 +91,7 @@ def test_compare_takes_families(cli, tmp_path, arguments, kind):
         (["transport", "--reach", -1], "reach must be"),
         (["transport", "--mass", 99], "more than the"),
         (["transport", "--rho", 1, "--mass", 1], "not allowed with"),
-        (["compare", "--mass", 1], "mass applies to transport"),
+        (["compare", "--mass", 1, "--debiased"], "mass applies to transport"),
         (["barycenter", "--rho", 1, "--debiased", "--out", "q.npy"], "rho applies to"),
     ],
 )

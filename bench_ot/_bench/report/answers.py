@@ -19,11 +19,19 @@ EXPLANATIONS = {
     "cloud": f"Clouds show the first two coordinates of up to {sketches.MOST_POINTS} points, drawn "
     "by mass. A point's area is its mass; on a line, its height is its rank.",
     "arrows": "An arrow leads to where the mass at its tail goes on average, and is fainter for "
-    "less mass. The source is blue, and a cloud's target orange.",
+    "less mass.",
+    "colours": "The source is blue, and a cloud's target orange.",
     "line": "A map on a line shows where each point goes (up) against where it is (across). What "
     "lies on the dotted line stays put.",
     "plan": f"A plan is summed into at most {sketches.PLAN_CELLS} blocks a side, with the source's "
     "points going down and the target's across.",
+}
+CANVASES = {
+    "Surface": "A surface is seen from two opposite sides, unless it is flat. The colour is the "
+    "mass per area, from yellow to dark red at each picture's peak. Mass in a fold shows through, "
+    "paler.",
+    "Graph": "The nodes are placed so that their distances resemble those along the edges. The "
+    "colour is a node's mass, from yellow to dark red at each picture's peak.",
 }
 
 
@@ -45,28 +53,43 @@ class Instance:
 
 def input_tiles(instance: Instance) -> list[Tile]:
     clouds, tiles = instance.problem.get("clouds"), []
-    for index, packed in enumerate(clouds or instance.problem.get("inputs", [])):
+    painted = instance.problem.get("painted")
+    shading = sketches.values(instance.problem["shading"]) if painted else None
+    for index, packed in enumerate(clouds or painted or instance.problem.get("inputs", [])):
         role = ("source", "target")[index] if instance.is_pair else f"input {index + 1}"
         name = instance.names[index] if index < len(instance.names) else role
         notes, drawn = [f"({role})"] * (instance.is_pair and name != role), sketches.values(packed)
         picture, points = (None, [drawn]) if clouds else (drawn, [])
-        tiles.append(Tile(name, picture, points, notes=notes, is_target=role == "target"))
+        tiles.append(
+            Tile(name, picture, points, notes=notes, is_target=role == "target", shading=shading)
+        )
     return tiles
 
 
 def answer_tiles(instance: Instance) -> list[Tile]:
     inputs, tiles = input_tiles(instance), []
     for result in instance.first_answers:
-        kinds = ("cloud", "barycenter", "map", "plan")
+        kinds = ("cloud", "painted", "barycenter", "map", "plan")
         found = {kind: sketches.values(result[kind]) for kind in kinds if result.get(kind)}
         name, notes = result["solver"], ["(not converged)"] * (result["status"] != "converged")
         if instance.is_pair and (cost_found := result.get("transport_cost")) is not None:
             notes.append(f"cost {cost_found:.5g}")
         if "cloud" in found:
             tiles.append(Tile(name, clouds=[found["cloud"]], notes=notes))
+        elif "painted" in found:
+            tiles.append(Tile(name, found["painted"], notes=notes, shading=inputs[0].shading))
         elif "map" in found:
             clouds = [cloud for tile in inputs for cloud in tile.clouds]
-            tiles.append(Tile(name, inputs[0].picture, clouds, found["map"], notes=notes))
+            tiles.append(
+                Tile(
+                    name,
+                    inputs[0].picture,
+                    clouds,
+                    found["map"],
+                    notes=notes,
+                    shading=inputs[0].shading,
+                )
+            )
         elif found:
             tiles.append(Tile(name, found.get("barycenter"), plan=found.get("plan"), notes=notes))
     return tiles
@@ -163,7 +186,9 @@ def add_pictures(page: Page, instance: Instance, prefix: str = "") -> dict[str, 
         {name: gallery(tiles, page.options, both) for name, tiles in parts.values()}
     )
     widths = {tile.arrows.shape[1] for tile in found if tile.arrows is not None}
-    applies = [any(tile.clouds for tile in inputs), 5 in widths, 3 in widths, has_plans]
-    if texts := list(itertools.compress(EXPLANATIONS.values(), applies)):
+    applies = [any(tile.clouds for tile in inputs), 5 in widths]
+    canvas = CANVASES.get(instance.problem.get("canvas", ""))
+    applies += [5 in widths and not canvas, 3 in widths, has_plans]
+    if texts := [*filter(None, [canvas]), *itertools.compress(EXPLANATIONS.values(), applies)]:
         page.paragraph(" ".join(texts), "aside")
     return {key: anchors[name] for key, (name, _) in parts.items()}

@@ -12,6 +12,7 @@ from bench_ot._bench.report import rendering
 from bench_ot._bench.report.options import PageOptions
 from bench_ot._bench.report.rendering import MARGIN, WIDTH, text_height, wrapped
 from bench_ot._bench.report.styles import COLOURS
+from bench_ot._io.meshes.canvas import coloured
 from bench_ot._support.arrays import Floats
 
 MIN_TILE_WIDTH, MIN_MAP_WIDTH, MAX_TILE_WIDTH = 1.15, 1.7, 2.6  # in inches
@@ -29,6 +30,7 @@ class Tile:
     plan: Floats | None = None
     notes: Sequence[str] = ()
     is_target: bool = False
+    shading: Floats | None = None  # of the surface or the graph that `picture` lies on, in bytes
 
 
 def _shared_limits(tiles: Sequence[Tile]) -> Floats:
@@ -74,6 +76,12 @@ def _draw(axes: Axes, tile: Tile, limits: Floats) -> None:
         _draw_map_of_a_line(axes, tile.arrows, list(limits[0]) if tile.clouds else [0, 1])
     elif tile.clouds:
         _draw_clouds(axes, tile, limits)
+    elif tile.picture is not None and tile.shading is not None:
+        colours, (height, width) = (
+            coloured(tile.picture / 255, tile.shading / 255),
+            tile.shading.shape,
+        )
+        axes.imshow(colours, interpolation="none", extent=unit, aspect=height / width)
     elif tile.picture is not None and tile.picture.ndim == 1:
         cells = np.arange(len(tile.picture) + 1)
         axes.stairs(tile.picture, cells, fill=True, color=SOURCE, linewidth=0)
@@ -93,8 +101,8 @@ def gallery(tiles: Sequence[Tile], options: PageOptions, related: Sequence[Tile]
     Only the width of the user's figure size applies.
     """
     width = options.figure_size[0] if options.figure_size else WIDTH
-    has_maps = any(tile.arrows is not None or tile.plan is not None for tile in tiles)
-    fitting = max(int(width / (MIN_MAP_WIDTH if has_maps else MIN_TILE_WIDTH)), 1)
+    is_fine = any(x is not None for tile in tiles for x in (tile.arrows, tile.plan, tile.shading))
+    fitting = max(int(width / (MIN_MAP_WIDTH if is_fine else MIN_TILE_WIDTH)), 1)
     columns = 2 if (fitting, len(tiles)) == (3, 4) else min(fitting, len(tiles))
     side = (width / columns if len(tiles) > 1 else min(width, MAX_TILE_WIDTH)) - 2 * MARGIN
     texts = (filter(None, [options.label(tile.name), *tile.notes]) for tile in tiles)

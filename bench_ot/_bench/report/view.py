@@ -18,6 +18,11 @@ from bench_ot._support.arrays import Floats
 
 def _origin(record: Record) -> Origin:
     source = record["run"]["source"]
+    if "surface" in source or "graph" in source:
+        *files, mesh = source["files"]
+        return Origin.of_files(
+            files, more=Origin.beside({"mesh" if "surface" in source else "graph": mesh})
+        )
     if "files" in source:
         return Origin.of_files(source["files"])
     return Origin.of_family(source["family"]) if "family" in source else Origin()

@@ -1,4 +1,4 @@
-"""Finds where a problem's points lie, on a grid or in a cloud, so that measures can be drawn."""
+"""Finds where a problem's points lie, on a grid, a mesh or in a cloud, so as to draw measures."""
 
 import math
 from collections.abc import Sequence
@@ -10,13 +10,14 @@ from bench_ot._geometry.clouds.cloud_list import CloudsGeometry
 from bench_ot._geometry.clouds.function import FunctionsGeometry
 from bench_ot._geometry.protocols import Embedded, HasSparseRows, OnGrid
 from bench_ot._geometry.spaces import FLAT
+from bench_ot._io.meshes import canvas
 from bench_ot._plans.base import Plans
 from bench_ot._problems.formulation import Formulation
 from bench_ot._problems.reduction import Reduced
 from bench_ot._support.arrays import Floats, Indices
 
 Sides = tuple[int, ...]
-ROWS_CHECKED = 8
+ROWS_CHECKED, CANVAS_SIDE = 8, 256
 
 
 def _sides_from(first_row: Floats) -> Sides | None:
@@ -55,7 +56,10 @@ class Domain:
         self._formulation, geometry = formulation, formulation.geometry
         self._shapes = [*shapes, *(masses.shape for masses in formulation.given_masses)]
         self.is_cloud, self._grid = False, None
-        if isinstance(geometry, OnGrid):
+        self.canvas = canvas.of(formulation.cost, CANVAS_SIDE)
+        if self.canvas:
+            self._shapes = []
+        elif isinstance(geometry, OnGrid):
             self._grid, self._shapes = tuple(geometry.sides), []
         elif isinstance(geometry, Embedded | CloudsGeometry | FunctionsGeometry):
             self.is_cloud, self._shapes = True, []

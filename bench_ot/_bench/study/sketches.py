@@ -12,6 +12,7 @@ import numpy as np
 from bench_ot._bench.study.domain import Domain, Sides
 from bench_ot._engine.outcome import Outcome
 from bench_ot._geometry.protocols import HasSparseRows
+from bench_ot._io.meshes.canvas import Canvas
 from bench_ot._plans.base import Plans
 from bench_ot._plans.sparse import SparsePlans
 from bench_ot._problems.formulation import Formulation
@@ -99,12 +100,16 @@ def of_problem(problem: Problem, shapes: Sequence[Sides] = ()) -> dict[str, Any]
     formulation = formulation_of(problem)
     domain, is_pair = Domain(formulation, shapes), not formulation.has_barycenter
     given = formulation.given_masses if is_pair else formulation.measures[:MOST_INPUTS]
-    found = {
+    found: dict[str, Any] = {
         "inputs": [_in_bytes(_measure(formulation, domain, x, a)) for a, x in enumerate(given)]
     }
     if domain.is_cloud:
         points = (domain.points(None if is_pair and a else a) for a in range(len(given)))
         found["clouds"] = list(map(_cloud, points, given))
+    if canvas := domain.canvas:
+        found["shading"] = pack(np.round(255 * canvas.shading), "u1")
+        found["painted"] = [_in_bytes(canvas.painted(masses)) for masses in given]
+        found["canvas"] = formulation.geometry.kind
     return found
 
 
@@ -123,20 +128,33 @@ def _cloud_map(domain: Domain, reduced: Reduced, plans: Plans) -> Floats:
     return np.column_stack([domain.points(0)[reduced.rows[chosen]], ends, moved[chosen]])
 
 
-def _grid_map(sides: Sides, reduced: Reduced, plans: Plans) -> Floats:
-    """Returns an arrow for each block of cells, from its centre of mass to its mean destination."""
+def _by_blocks(starts: Floats, ends: Floats, moved: Floats) -> Floats:
+    """Returns an arrow for each block of the unit square, from its centre of mass to its mean end.
 
-    def places(points: Indices) -> Floats:
-        cells = np.column_stack(np.unravel_index(points, sides)[-2:])
-        return ((cells + 0.5) / sides[-2:])[:, ::-1]
-
-    starts, moved = places(reduced.rows), plans.rows[0]
-    ends = plans.apply(0, np.ascontiguousarray(places(reduced.columns)))
-    count = ARROW_CELLS if len(sides) > 1 else LINE_CELLS
+    `ends` are multiplied by the masses `moved` already.
+    """
+    count = ARROW_CELLS if starts.shape[1] > 1 else LINE_CELLS
     blocks = (starts * count).astype(int) @ count ** np.arange(starts.shape[1])
     sums = np.column_stack([np.bincount(blocks, x) for x in (*(starts.T * moved), *ends.T, moved)])
     sums = sums[sums[:, -1] > 0]
     return np.column_stack([sums[:, :-1] / sums[:, -1:], sums[:, -1] / (moved.sum() or 1.0)])
+
+
+def _grid_map(sides: Sides, reduced: Reduced, plans: Plans) -> Floats:
+    def places(points: Indices) -> Floats:
+        cells = np.column_stack(np.unravel_index(points, sides)[-2:])
+        return ((cells + 0.5) / sides[-2:])[:, ::-1]
+
+    ends = plans.apply(0, np.ascontiguousarray(places(reduced.columns)))
+    return _by_blocks(places(reduced.rows), ends, plans.rows[0])
+
+
+def _canvas_map(canvas: Canvas, reduced: Reduced, plans: Plans) -> Floats:
+    """An arrow stays in the view in which it starts."""
+    views, rows = canvas.views[reduced.rows], np.arange(reduced.n)
+    ends = plans.apply(0, np.hstack(list(canvas.places[:, reduced.columns])))
+    starts = canvas.places[views, reduced.rows]
+    return _by_blocks(starts, ends.reshape(reduced.n, -1, 2)[rows, views], plans.rows[0])
 
 
 def _coarse_plan(formulation: Formulation, plans: Plans) -> Floats:
@@ -160,13 +178,15 @@ def of_barycenter(outcome: Outcome, shapes: Sequence[Sides] = ()) -> dict[str, A
 
 
 def of_answer(outcome: Outcome, shapes: Sequence[Sides] = ()) -> dict[str, Any]:
-    """Returns whichever apply of `transport_cost`, `moved`, and a `cloud`, `map` or `plan`."""
+    """Returns whichever apply of `transport_cost`, `moved`, and a picture of the answer."""
     if (score := outcome.score) is None:
         return {}
     formulation, found = score.formulation, dict[str, Any]()
     domain, reduced = Domain(formulation, shapes), formulation.reduced
     if domain.is_cloud and (masses := outcome.barycenter) is not None:
         found["cloud"] = _cloud(domain.points(None), masses)
+    if domain.canvas and (masses := outcome.barycenter) is not None:
+        found["painted"] = _in_bytes(domain.canvas.painted(masses))
     if (plans := score.feasible if formulation.is_exact else score.plans) is None:
         return found
     found["transport_cost"] = formulation.transport_cost(plans)
@@ -176,6 +196,8 @@ def of_answer(outcome: Outcome, shapes: Sequence[Sides] = ()) -> dict[str, Any]:
         found["moved"] = float(formulation.lifted_plans(plans).rows.sum())
     if domain.is_cloud:
         return found | {"map": pack(_cloud_map(domain, reduced, plans), "<f8")}
+    if domain.canvas:
+        return found | {"map": pack(_canvas_map(domain.canvas, reduced, plans), "<f4")}
     if sides := domain.common_sides:
         return found | {"map": pack(_grid_map(sides, reduced, plans), "<f4")}
     return found | {"plan": _in_bytes(_coarse_plan(formulation, plans))}

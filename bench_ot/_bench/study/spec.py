@@ -22,6 +22,7 @@ from bench_ot._engine.target import TARGETS, Target
 from bench_ot._engine.timings import REPEATS
 from bench_ot._io import inputs, readers
 from bench_ot._io.delimited import decode
+from bench_ot._io.meshes.grounds import MeshOptions
 from bench_ot._io.relaxation import UnequalMassOptions
 from bench_ot._io.tables import TableLayout
 from bench_ot._problems.problem import KINDS, Problem, formulation_of
@@ -54,6 +55,8 @@ TOP_KEYS = [*DEFAULTS, "families", "problems"]
 SWITCHES = ["invert", "points", "columns", "by_index"]
 FILE_KEYS = ["kind", "weights", "metric", *SWITCHES, "header", "index", "decimal", "size"]
 FILE_KEYS += ["mass_column", "white", "rho", "reach", "mass", "power", "period", "angles"]
+MESH_KEYS, EDGE_KEYS = ["surface", "graph"], ["directed", "length_column", "first_index"]
+FILE_KEYS += MESH_KEYS + EDGE_KEYS
 PROBLEM_KEYS = [*DEFAULTS, "name", "family", "files", *FILE_KEYS]
 
 
@@ -153,7 +156,12 @@ def _request(source: dict[str, Any], eta: float | None) -> inputs.Request:
     )
     rho = _replaced(source.get("rho"), "inf", math.inf)
     relaxation = UnequalMassOptions(rho, source.get("reach"), source.get("mass"))
-    return inputs.Request(source["files"], reading=reading, eta=eta, relaxation=relaxation, **rest)
+    files = list(source["files"])
+    mesh: dict[str, Any] = {key: files.pop() for key in MESH_KEYS if key in source}
+    mesh |= {key: source[key] for key in EDGE_KEYS if key in source}
+    return inputs.Request(
+        files, reading=reading, eta=eta, relaxation=relaxation, mesh=MeshOptions(**mesh), **rest
+    )
 
 
 def _check_keys(table: Any, valid: list[str], where: str) -> None:
@@ -200,19 +208,31 @@ def _file_source(table: dict[str, Any], folder: Path) -> tuple[dict[str, Any], s
     if ("size" in source) == KINDS[source.get("kind", "barycenter")].formulation.takes_cost:
         raise ValueError('kind = "free" and size, the number of its points, go together')
     integer(source.get("size", 1), "size")
-    for key in (*SWITCHES, "header", "index"):
+    for key in (*SWITCHES, "header", "index", "directed"):
         if not isinstance(source.get(key, False), bool):
             raise ValueError(f"{key} must be true or false, not {source[key]!r}")
-    if not isinstance(source.get("mass_column", ""), str | int):
-        raise ValueError('mass_column must be a heading, a column\'s number, or "none"')
+    for key in ("mass_column", "length_column"):
+        if not isinstance(source.get(key, ""), str | int):
+            raise ValueError(f'{key} must be a heading, a column\'s number, or "none"')
+    if "length_column" in source:
+        source["length_column"] = str(source["length_column"])
+    if source.get("first_index", 0) not in (0, 1):
+        raise ValueError(f"first_index must be 0 or 1, not {source['first_index']!r}")
     if source.get("decimal", ".") not in (".", ","):
         raise ValueError(f'decimal must be "." or ",", not {source["decimal"]!r}')
     if table["sizes"] is not None or table["data_seeds"] != 1:
         raise ValueError("sizes and data_seeds apply to families, not to files")
     patterns = [sorted(folder.glob(name)) if "*" in name else [] for name in names]
     paths = [found or [folder / name] for found, name in zip(patterns, names, strict=True)]
-    source["files"] = [str(file) for file in readers.expand(list(itertools.chain(*paths)))]
-    inputs.build(_request(source, 1.0))  # so that a bad file stops the study before it starts
+    meshes = [key for key in MESH_KEYS if key in source]
+    source["files"] = list(map(str, readers.expand(list(itertools.chain(*paths)), bool(meshes))))
+    for key in meshes:  # as the last file, it counts by its content and not by its path
+        if not isinstance(source[key], str):
+            raise ValueError(f"{key} must be the path of one file, not {source[key]!r}")
+        source["files"].append(str(folder / source[key]))
+        source[key] = True
+    # A bad file should stop the study before it starts. A surface is too coarse for some etas.
+    inputs.build(_request(source, _numbers(table["eta"], "eta")[0] if meshes else 1.0))
     return source, ", ".join(names)
 
 

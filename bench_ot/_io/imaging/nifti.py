@@ -16,11 +16,11 @@ SUFFIXES = (".nii", ".nii.gz")
 UNITS = {"meter": "m", "micron": "um"}
 
 
-def library() -> Any:
+def library(formats: str = "NIfTI") -> Any:
     try:
         import nibabel
     except ImportError:
-        raise ValueError("NIfTI files need nibabel: pip install nibabel") from None
+        raise ValueError(f"{formats} files need nibabel: pip install nibabel") from None
     return nibabel
 
 
