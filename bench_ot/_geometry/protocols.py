@@ -223,6 +223,18 @@ class CoarseSpace(ABC):
         """Applies the coarse Hessian's inverse in place."""
 
 
+class BandedSpace(CoarseSpace):
+    """Its coarse Hessian is a band matrix, from which a solver may build a larger system."""
+
+    @abstractmethod
+    def hessian(self, masses: Floats, diagonal: Floats | None = None) -> Floats:
+        """Returns what `factorise` would factorise: each column, from the diagonal down."""
+
+    @abstractmethod
+    def coarser(self, share: float) -> "BandedSpace | None":
+        """Returns a space with this share of the budget for factorising, if that is enough."""
+
+
 class Coarsenable(Geometry):
     """Sinkhorn steps damp smooth errors slowly on it, and it has a coarse space for those."""
 

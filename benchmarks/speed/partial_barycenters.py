@@ -7,7 +7,7 @@ import numpy as np
 
 import bench_ot as bo
 from benchmarks.speed import ours
-from benchmarks.speed.inputs import each, family
+from benchmarks.speed.inputs import family
 from benchmarks.speed.rows import Row
 
 OUTLIERS, SEEDS = 0.15, range(3)
@@ -42,7 +42,9 @@ ROWS = [
     )
     for label, cases in {
         **{
-            f"four bumps with outliers, {name}, eta {eta:g}": each(_bumps, SEEDS, sides, eta)
+            f"four bumps with outliers, {name}, eta {eta:g}": {
+                f"seed {seed}": partial(_bumps, seed, sides, eta) for seed in SEEDS
+            }
             for name, sides, eta in [
                 ("100 bins", (100,), 2e-4),
                 ("64 x 64", (64, 64), 2e-3),

@@ -8,7 +8,7 @@ from bench_ot._bench.families import dotmark
 from bench_ot._geometry.meter import Meter
 from bench_ot._solvers.auto import policy
 from bench_ot._solvers.auto.anderson import Anderson
-from bench_ot._solvers.auto.coarse import CoarseCorrection
+from bench_ot._solvers.auto.coarse import coarse_correction
 from bench_ot._solvers.auto.newton import Newton
 from bench_ot._solvers.auto.safeguard import SafeguardedSteps
 from bench_ot._solvers.core.task import Task
@@ -51,7 +51,9 @@ def test_at_small_eta_the_gap_proves_the_answer(family, eta):
 def test_no_step_leaves_the_dual_below_a_sinkhorn_steps_guarantee(family):
     problem = bo.make_problem(family, eta=1e-3)
     task = Task(problem, problem.eta, Meter(), 1)
-    correction = CoarseCorrection(task) if policy.corrects_coarsely(task) else None
+    correction = (
+        coarse_correction(task, task.sweep(task.v0)) if policy.corrects_coarsely(task) else None
+    )
     newton = Newton(task, corrects=bool(correction), mixes=True)
     steps = SafeguardedSteps(task, Anderson(task), correction, newton).steps(task.sweep(task.v0))
     for before, after in itertools.pairwise(itertools.islice(steps, 60)):

@@ -1,9 +1,13 @@
 import numpy as np
 import pytest
+from scipy.linalg import block_diag
+from scipy.ndimage import gaussian_filter
 from scipy.optimize import linprog, minimize
 
 import bench_ot as bo
 from bench_ot._kernels.core import water_filling
+from bench_ot._solvers.auto import policy
+from bench_ot._solvers.auto.coupled_hessians import CoupledHessians
 from tests.optima import Optimum
 from tests.unbalanced import primal
 from tests.unbalanced.cases import COSTS, A, B, C, N, matrix
@@ -167,6 +171,32 @@ def test_each_acceleration_applies(solver, options, most):
     """Without pooled rows, the coarse correction or caps in an epoch, they take more passes."""
     result = bo.solve(bo.make_problem("partial-shapes", **options), solver, threads=1)
     assert result.passes < most
+
+
+@pytest.mark.parametrize("inputs", [2, 5])
+def test_the_coupled_hessians_solve_their_constrained_system(inputs):
+    rng, nodes = np.random.default_rng(inputs), 9
+    band, (sent, sides) = rng.random((nodes, 3)) + np.eye(3)[0] * 4, rng.random((2, inputs, nodes))
+    common = sum(np.diag(band[: nodes - abs(d), abs(d)], d) for d in range(-2, 3))
+    weights, identity = rng.dirichlet(np.ones(inputs)), np.eye(nodes)
+    hessians = block_diag(*(common + np.diag(s) - np.outer(s, s) / s.sum() for s in sent))
+    system = np.block(
+        [[hessians, np.tile(identity, (inputs, 1))], [np.kron(weights, identity), 0 * identity]]
+    )
+    expected = np.linalg.solve(system, np.append(sides, np.zeros(nodes)))[:-nodes]
+    CoupledHessians(band, sent, weights).solve(sides)
+    np.testing.assert_allclose(sides.ravel(), expected, atol=1e-12)
+
+
+def test_inputs_that_cover_their_grid_take_few_passes(monkeypatch):
+    noise = np.random.default_rng(0).normal(size=(4, 32, 32))
+    images = np.exp(3 * gaussian_filter(noise, (0, 2, 2)))
+    given = bo.PartialBarycenter(images, bo.Grid((32, 32)), eta=1e-3, mass=700)
+    coupled = bo.solve(given, "auto:newton=false", threads=1)
+    monkeypatch.setattr(policy, "COUPLED_COVER", 2)
+    apart = bo.solve(given, "auto:newton=false", threads=1)
+    assert coupled.passes < 0.7 * apart.passes
+    assert coupled.objective == pytest.approx(apart.objective, rel=1e-8)
 
 
 @pytest.mark.parametrize("seed", range(20))

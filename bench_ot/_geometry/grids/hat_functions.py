@@ -5,6 +5,7 @@ slow ones. On those the Hessian is eta / 2 times the Laplacian weighted by the c
 which is banded on a coarse grid of hat functions.
 """
 
+import copy
 import functools
 import math
 from collections.abc import Sequence
@@ -12,12 +13,13 @@ from typing import Protocol
 
 import numpy as np
 
-from bench_ot._geometry.protocols import CoarseSpace
+from bench_ot._geometry.protocols import BandedSpace
 from bench_ot._kernels.newton import banded
 from bench_ot._support.arrays import Floats, Indices
 
 NODE_SPACING = 2.0  # in units of sqrt(eta): finer waves are left to the Sinkhorn step
 FACTOR_SWEEPS = 200.0  # multiply-adds that the factorisation may take for each value in a sweep
+FEWEST_NODES = 0.4  # with a smaller share of its nodes along an axis, a space misses the slow waves
 SHORTEST_SIDE = 10
 MASS_FLOOR = 0.1
 MOST_HAT_VALUES = 2**20  # the hats along one axis are stored as a dense matrix
@@ -80,7 +82,7 @@ class Columns(Protocol):
     def gather(self, values: Floats) -> Floats: ...
 
 
-class HatFunctions(CoarseSpace):
+class HatFunctions(BandedSpace):
     def __init__(
         self,
         sides: tuple[int, ...],
@@ -92,8 +94,17 @@ class HatFunctions(CoarseSpace):
         """`budget` limits the multiply-adds of the factorisation."""
         self._sides, self._spacing, self._columns, self._eta = sides, spacing, columns, eta
         self._lengths = (np.array(sides) - 1) * spacing
-        self._nodes = self._choose_nodes(max(budget, 1e6))
-        self._axes = [_axis(*sizes) for sizes in zip(sides, self._nodes, strict=True)]
+        self._place_nodes(max(budget, 1e6))
+
+    def _place_nodes(self, budget: float) -> None:
+        self._budget, self.nodes = budget, self._choose_nodes(budget)
+        self._axes = [_axis(*sizes) for sizes in zip(self._sides, self.nodes, strict=True)]
+
+    def coarser(self, share: float) -> "HatFunctions | None":
+        other = copy.copy(self)
+        HatFunctions._place_nodes(other, share * self._budget)
+        kept = np.divide(other.nodes, self.nodes).min()
+        return other if kept >= FEWEST_NODES else None
 
     def _choose_nodes(self, budget: float) -> tuple[int, ...]:
         spacing = NODE_SPACING * math.sqrt(self._eta)
@@ -113,7 +124,7 @@ class HatFunctions(CoarseSpace):
         on_grid = _contract(coefficients, [hats.T for hats, _, _ in self._axes])
         return self._columns.gather(on_grid)
 
-    def factorise(self, masses: Floats, diagonal: Floats | None = None) -> bool:
+    def hessian(self, masses: Floats, diagonal: Floats | None = None) -> Floats:
         on_grid = self._columns.spread(masses[None], 0.0)
         stencil: Floats = np.zeros(())
         for axis, step in enumerate(self._spacing):
@@ -122,12 +133,16 @@ class HatFunctions(CoarseSpace):
         if diagonal is not None:
             overlaps = [parts[1] for parts in self._axes]
             stencil = stencil + _contract(self._columns.spread(diagonal[None], 0.0), overlaps)[0]
-        kept, positions, height = _band_layout(self._nodes)
-        self._band = np.zeros((math.prod(self._nodes), height))
-        self._band.ravel()[positions] = stencil[kept]
+        kept, positions, height = _band_layout(self.nodes)
+        band = np.zeros((math.prod(self.nodes), height))
+        band.ravel()[positions] = stencil[kept]
         # The mass term keeps the correction bounded where the marginal is empty.
-        lumped = self.restrict(masses[None])[0] + MASS_FLOOR / len(self._band)
-        self._band[:, 0] += self._eta / self._lengths.max() ** 2 * lumped
+        lumped = self.restrict(masses[None])[0] + MASS_FLOOR / len(band)
+        band[:, 0] += self._eta / self._lengths.max() ** 2 * lumped
+        return band
+
+    def factorise(self, masses: Floats, diagonal: Floats | None = None) -> bool:
+        self._band = self.hessian(masses, diagonal)
         return banded.factorise(self._band)
 
     def solve(self, values: Floats) -> None:

@@ -23,7 +23,7 @@ from bench_ot._solvers.auto import (
 )
 from bench_ot._solvers.auto.anderson import Anderson
 from bench_ot._solvers.auto.clipping import without_constants
-from bench_ot._solvers.auto.coarse import CoarseCorrection
+from bench_ot._solvers.auto.coarse import coarse_correction
 from bench_ot._solvers.auto.newton import Newton
 from bench_ot._solvers.auto.progress import is_at_the_floor, until_stuck
 from bench_ot._solvers.auto.safeguard import SafeguardedSteps, sinkhorn_step
@@ -189,7 +189,7 @@ class _AutoRun:
         corrects, newton = self._corrects(task), None
         if self._parts.newton and policy.takes_newton_steps(task):
             newton = Newton(task, corrects=corrects, mixes=self._parts.anderson)
-        coarse = CoarseCorrection(task) if corrects else None
+        coarse = coarse_correction(task, state) if corrects else None
         correction = slow.corrected if slow else None
         return SafeguardedSteps(task, self._mixer, coarse, newton, correction).steps(state)
 

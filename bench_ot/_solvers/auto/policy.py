@@ -25,6 +25,7 @@ import math
 from bench_ot._geometry.clouds.cloud import CloudGeometry
 from bench_ot._geometry.protocols import Coarsenable, HasCells, HasRows, Separable
 from bench_ot._problems.balanced import Balanced
+from bench_ot._problems.capped_rows import CappedRows
 from bench_ot._problems.equal_columns import EqualColumns
 from bench_ot._problems.formulation import Formulation
 from bench_ot._problems.penalised import Penalised
@@ -34,6 +35,7 @@ from bench_ot._solvers.core import small
 from bench_ot._solvers.core.task import Task
 from bench_ot._solvers.stochastic import subsampling
 from bench_ot._support import memory
+from bench_ot._support.arrays import Floats
 
 # 1. Special cases
 
@@ -139,6 +141,10 @@ SECOND_CHANCE = 10.0  # A rejected trial shows Anderson the curvature, unless it
 COARSE_COUPLING = 0.5  # With softer marginals, Sinkhorn steps damp smooth errors well enough.
 COARSE_GAIN = 0.7  # A full correction overshoots where the transport map stretches.
 COARSE_RETREAT = 0.5  # A rejected trial shows that it still does, so the gain is cut by this.
+# A partial barycenter's inputs get Hessians of their own if it covers this share of the columns.
+# If it is in clusters, those would hide the slow modes between them.
+COUPLED_COVER = 0.3
+COUPLED_BUDGET = 5.0  # Their factorisation may take so many times as long as a common one's.
 
 NEWTON_BELOW = 0.2  # At a larger residual, Newton's quadratic model is of little use.
 NEWTON_THRESHOLD = 1e-4  # Entries below this share of their row hardly change the step.
@@ -173,6 +179,11 @@ def corrects_coarsely(task: Task) -> bool:
         and isinstance(task.geometry, Coarsenable)
         and task.geometry.gains_from_coarsening(task.eta)
     )
+
+
+def couples_inputs(task: Task, barycenter: Floats) -> bool:
+    is_suited = isinstance(task.formulation, CappedRows) and task.m > 1
+    return is_suited and COUPLED_COVER * task.k * float(barycenter @ barycenter) <= 1
 
 
 def takes_newton_steps(task: Task) -> bool:
