@@ -17,7 +17,9 @@ from bench_ot._engine.referee import Referee
 from bench_ot._engine.score import Reference, Score
 from bench_ot._engine.values import Values
 from bench_ot._geometry.meter import Meter
+from bench_ot._geometry.protocols import HasRoutes, HasRows
 from bench_ot._plans.rerouted import Infeasible
+from bench_ot._problems.formulation import Formulation
 from bench_ot._problems.problem import Problem, formulation_of
 from bench_ot._solvers import registry
 from bench_ot._solvers.core.iterate import Iterate
@@ -49,6 +51,14 @@ class Settings:
     sweep_error: float = 0.0  # the error allowed in a sweep, if more than the target allows
 
 
+def _share_the_rows(formulation: Formulation) -> None:
+    """Rows that are computed once for all the runs must not be charged to the first of them."""
+    geometry = formulation.reduced.geometry
+    is_flow = isinstance(geometry, HasRoutes) and geometry.is_flow(*geometry.shape)
+    if isinstance(geometry, HasRows) and not (is_flow and formulation.is_exact):
+        _ = geometry.rows
+
+
 class Run(ABC):
     """The solver's clock runs only inside `clock.timed`, and the referee only outside it."""
 
@@ -65,6 +75,8 @@ class Run(ABC):
             Referee, self.formulation, self.eta, settings.threads, reference, self._allowed_error
         )
         self.referee = self.new_referee()
+        if settings.comparing:
+            _share_the_rows(self.formulation)
         self.isolated = IsolatedSolver(solver, problem, comparing=settings.comparing)
         self.reset_counts()
         self.setup_seconds = 0.0

@@ -49,7 +49,7 @@ class Family:
     def room(self, wanted: float) -> float:
         """Returns as many of the wanted bytes as they, and the current run, may still keep."""
         alive = filter(None, (member() for member in self._members.valuerefs()))
-        left = KEPT_SHARE * memory.in_force().size - sum(member.nbytes for member in alive)
+        left = KEPT_SHARE * memory.in_force().size - sum(member.kept_bytes for member in alive)
         return memory.room(min(wanted, left), leaving=1 - KEPT_SHARE)
 
 
@@ -84,6 +84,15 @@ class Computed(HasCells):
     def copies(self, x: Points, y: Points) -> int:
         """Returns how many matrices a part of it needs, with its transpose."""
         return 1 if self.is_own_transpose(x, y) else COPIES
+
+    @property
+    def kept_bytes(self) -> int:
+        return self.nbytes
+
+    @property
+    def is_known(self) -> bool:
+        """Whether its matrix is at hand, or is just a copy away."""
+        return False
 
     def costs_between(self, index: int, rows: Indices, columns: Indices) -> Floats:
         return self.metric.costs(self._x[rows], self._y[columns])
@@ -231,8 +240,13 @@ class Stored(Computed, HasRows):
         """`make` gets the matrix from another stored one."""
         super().__init__(x, y, metric, parent)
         self._make, self.nbytes = make, 8 * len(x) * len(y)
+        self._is_of_known = bool(make) and parent.is_known
         if not make:
             memory.hold(self, self.copies(x, y) * self.nbytes)
+
+    @property
+    def is_known(self) -> bool:
+        return "dense" in vars(self) or self._is_of_known
 
     @cached_property
     def dense(self) -> DenseGeometry:

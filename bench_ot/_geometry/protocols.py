@@ -92,6 +92,10 @@ class HasRoutes(Geometry):
     """Its costs are those of shortest paths, which take long to find and little time to follow."""
 
     @abstractmethod
+    def is_flow(self, n: float, k: float) -> bool:
+        """Whether exact transport between so many of its points is solved without their costs."""
+
+    @abstractmethod
     def route_costs(self, plan: Routed) -> Floats:
         """Returns the cost of each pair along its route, which is at least the pair's own."""
 

@@ -2,18 +2,21 @@
 
 import copy
 from abc import abstractmethod
+from collections.abc import Sequence
 
 import numpy as np
 
 from bench_ot._geometry.base import GibbsOperator
 from bench_ot._geometry.matrices.small_matrices import reduced_geometry
 from bench_ot._geometry.offsets import Offsets
+from bench_ot._geometry.protocols import HasComponents
 from bench_ot._kernels.core import algebra
 from bench_ot._plans.base import Plans
 from bench_ot._plans.rerouted import rerouted
 from bench_ot._plans.rounded import RoundedPlans
 from bench_ot._plans.sparse import FEASIBLE, SparsePlans, completed
 from bench_ot._problems.formulation import Formulation
+from bench_ot._problems.reduction import refuse_unequal_components
 from bench_ot._problems.semi_dual import Linearisation, SemiDual
 from bench_ot._problems.sweep import ExactDual, Sweep
 from bench_ot._support.arrays import ROUNDING, Floats, weighted_sum
@@ -111,6 +114,16 @@ class Balanced(ExactMarginals, SemiDual):
 
     The methods that use both potentials, or have published step sizes, need that form.
     """
+
+    def _set_masses(
+        self, measures: Sequence[Floats], weights: Floats, column_masses: Floats | None = None
+    ) -> None:
+        if isinstance(self.geometry, HasComponents) and self.geometry.forbids:
+            rows, columns = self.geometry.components()
+            sides = {"a": (rows, measures[0]), "b": (columns, column_masses)}
+            inputs = {f"measure {a}": (rows, measures[a]) for a in np.flatnonzero(weights)}
+            refuse_unequal_components(inputs if column_masses is None else sides)
+        super()._set_masses(measures, weights, column_masses)
 
     @abstractmethod
     def column_target(self, columns: Floats) -> Floats:

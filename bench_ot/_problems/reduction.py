@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Callable, Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,6 +13,7 @@ from bench_ot._geometry.line import Line
 from bench_ot._geometry.offsets import Offsets
 from bench_ot._geometry.row_rules import PowerRule
 from bench_ot._kernels.core import algebra
+from bench_ot._plans.sparse import FEASIBLE
 from bench_ot._support.arrays import Floats, Indices, Mask, as_numbers, frozen, reject, safe_log
 
 CACHED_POINTS = 2**16  # the masses of this many points fit in the CPU's cache
@@ -54,6 +56,25 @@ def refuse_stranded(
 
 def reject_stranded(stranded: Mask, name: str) -> None:
     reject(stranded, f"{name} has mass with no allowed pair (all usable costs are +inf)", Stranded)
+
+
+def refuse_unequal_components(sides: dict[str, tuple[Indices, Any]]) -> None:
+    """Raises unless measures agree in each component. Each has a name, labels and masses."""
+    count = max(labels.max() for labels, _ in sides.values()) + 1
+    totals = {
+        name: algebra.sums_by(labels, masses.ravel(), count)
+        for name, (labels, masses) in sides.items()
+    }
+    (first, due), *others = totals.items()
+    for name, found in others:
+        if (differences := np.abs(found - due)).sum() > FEASIBLE:
+            worst = differences.argmax()
+            point = next(x[0] for at, _ in sides.values() if len(x := np.flatnonzero(at == worst)))
+            raise Stranded(
+                f"no path joins the graph's separate components, and the one with node {point} "
+                f"holds {due[worst]:.15g} of {first} but {found[worst]:.15g} of {name}; "
+                "make these shares equal, or solve a partial or an unbalanced problem"
+            )
 
 
 class Reduced:

@@ -42,6 +42,7 @@ class GraphGeometry(Computed, HasComponents, HasRoutes):
     metric: PathCost
     most_whole = 2**17
     may_be_negative = False
+    _all_pairs: Computed | None = None  # kept for later problems, once one has needed them all
 
     def forms(self) -> tuple[type[Computed], type[PartlyStored], type[Stored]]:
         return GraphGeometry, PartlyStoredGraph, StoredGraph
@@ -73,12 +74,23 @@ class GraphGeometry(Computed, HasComponents, HasRoutes):
             lengths["between"] = [self._x, self._y]
         return {"lengths": lengths, "power": power, "directed": network.is_directed}
 
-    def is_flow(self, n: int, k: int) -> bool:
-        """Whether exact transport between so many of its nodes is best solved on its edges."""
+    def is_flow(self, n: float, k: float) -> bool:
         return self.metric.power == 1 and n * k > FEW_PAIRS
 
     def is_own_transpose(self, x: Indices, y: Indices) -> bool:
         return not self.network.is_directed and np.array_equal(x, y)
+
+    def select(self, inputs: Indices, rows: Indices | None, columns: Indices | None) -> Computed:
+        if type(self) is not GraphGeometry or self._whole:
+            return super().select(inputs, rows, columns)
+        kept, (x, y) = self._all_pairs, self._points(rows, columns)
+        is_all, is_known = rows is None and columns is None, kept is not None and kept.is_known
+        if kept and is_known and (is_all or self.has_room_for(len(x) * len(y))):
+            return kept.select(inputs, rows, columns)
+        selected = super().select(inputs, rows, columns)
+        if is_all and isinstance(selected, Stored):
+            self._all_pairs = selected
+        return selected
 
     def asymmetry(self) -> float:
         return 0.0 if self.is_own_transpose(self._x, self._y) else math.inf
@@ -115,9 +127,13 @@ class GraphGeometry(Computed, HasComponents, HasRoutes):
         labels = self.network.components("weak")
         return labels[self._x], labels[self._y]
 
-    def partners(self, index: int, rows: Mask, columns: Mask) -> tuple[Mask, Mask]:
+    def _gaps(self, rows: Any, columns: Any) -> tuple[Floats, Floats]:
+        """Returns each row's distance to the nearest of some columns, and the converse."""
         back = self.network.reversed().nearest(self._y[columns])[0][self._x]
-        forth = self.network.nearest(self._x[rows])[0][self._y]
+        return back, self.network.nearest(self._x[rows])[0][self._y]
+
+    def partners(self, index: int, rows: Mask, columns: Mask) -> tuple[Mask, Mask]:
+        back, forth = self._gaps(rows, columns)
         return rows & (back < np.inf), columns & (forth < np.inf)
 
     @cached_property
@@ -133,27 +149,27 @@ class GraphGeometry(Computed, HasComponents, HasRoutes):
     ) -> tuple[Geometry, Offsets] | None:
         if (not eta and self.is_flow(*self.shape)) or not offsets.matter(self.span, 0.0, eta):
             return None
+        if math.prod(self.shape) > self.most_whole:  # it is early to find all the paths
+            farthest = max(gaps[gaps < np.inf].max(initial=0.0) for gaps in self._gaps(..., ...))
+            if not offsets.matter(farthest**self.metric.power, self.typical_spread, eta):
+                return None
         return super().without_offsets(has_mass, eta, constraint)
-
-    @property
-    def _has_matrix(self) -> bool:
-        return "dense" in vars(self)
 
     def block(self, start: int, stop: int, index: int = 0) -> Floats:
         """A sample of single rows does not make it compute its matrix."""
-        if stop - start == 1 and not self._has_matrix:
+        if stop - start == 1 and not self.is_known:
             return self._computed(start, stop)
         return super().block(start, stop)
 
     def c_transform(self, g: Floats) -> Floats:
-        is_read_sooner = self._has_matrix and math.prod(self.shape) < 100 * len(self.network.arcs)
+        is_read_sooner = self.is_known and math.prod(self.shape) < 100 * len(self.network.arcs)
         if self.metric.power != 1 or is_read_sooner:
             return super().c_transform(g)
         backwards = self.network.reversed()
         return np.array([backwards.nearest(self._y, -potential)[0][self._x] for potential in g])
 
     def pair_costs(self, index: int, rows: Indices, columns: Indices) -> Floats:
-        if self._has_matrix:
+        if self.is_known:
             return super().pair_costs(index, rows, columns)
         return self.metric.of_lengths(self.network.distances(self._x[rows], self._y[columns]))
 
@@ -173,4 +189,7 @@ class PartlyStoredGraph(GraphGeometry, PartlyStored):
 
 
 class StoredGraph(GraphGeometry, Stored):
-    pass
+    @property
+    def kept_bytes(self) -> int:
+        """A flow never asks for the matrix, so that takes no room from others until it is known."""
+        return self.nbytes * self.is_known

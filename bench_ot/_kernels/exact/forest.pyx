@@ -213,8 +213,8 @@ def paths(const Py_ssize_t[::1] tails, const Py_ssize_t[::1] heads, const double
           supplies):
     """Decomposes an acyclic flow into paths, and returns their sources, sinks and masses.
 
-    Arcs must be grouped by tail, and come after all that enter it. A node's last arc takes what
-    is left there.
+    Arcs must be grouped by tail, and come after all that enter it. What is left at a node goes
+    to its last arc or to its own demand, whichever is larger, and so best bears the rounding error.
     """
     cdef const double[::1] supplies_ = supplies
     cdef Py_ssize_t arc, v, parcel, count = len(supplies), arcs = len(flows)
@@ -223,10 +223,11 @@ def paths(const Py_ssize_t[::1] tails, const Py_ssize_t[::1] heads, const double
     cdef Py_ssize_t[::1] sinks_ = sinks
     for arc in range(arcs):
         v = tails[arc]
-        if supplies_[v] < 0 and (arc == 0 or tails[arc - 1] != v):
+        if (arc + 1 < arcs and tails[arc + 1] == v) or flows[arc] < -supplies_[v]:
+            parcels.move(v, heads[arc], flows[arc])
+        else:
             parcels.move(v, count + v, -supplies_[v])
-        is_last = arc + 1 == arcs or tails[arc + 1] != v
-        parcels.move(v, heads[arc], INFINITY if is_last else flows[arc])
+            parcels.move(v, heads[arc], INFINITY)
     for v in range(count):
         if supplies_[v] < 0:
             parcels.move(v, count + v, INFINITY)

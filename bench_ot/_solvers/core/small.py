@@ -8,10 +8,9 @@ import numpy as np
 
 from bench_ot._geometry.base import Geometry
 from bench_ot._geometry.clouds.cloud import CloudGeometry
-from bench_ot._geometry.graphs.graph_geometry import GraphGeometry
 from bench_ot._geometry.line import Circle, Line
 from bench_ot._geometry.matrices.dense import DenseGeometry
-from bench_ot._geometry.protocols import HasSparseRows
+from bench_ot._geometry.protocols import HasRoutes, HasSparseRows
 from bench_ot._kernels.small.batch import Batch, Keep, Policy, Stepper
 from bench_ot._kernels.small.on_a_line import is_short
 from bench_ot._kernels.small.packed import Ending, Entries, is_small, may_be_assigned
@@ -141,7 +140,7 @@ def entries_of(formulation: Formulation, geometry: Geometry, n: int, k: int) -> 
     """The geometry's entries, if a kernel takes the problem when n rows and k columns have mass."""
     if type(formulation) not in KINDS:
         return None
-    if formulation.is_exact and isinstance(geometry, GraphGeometry) and geometry.is_flow(n, k):
+    if formulation.is_exact and isinstance(geometry, HasRoutes) and geometry.is_flow(n, k):
         return None
     if not is_small(n, k):
         if formulation.is_exact:  # the kernel declines it unless its masses are equal

@@ -241,6 +241,17 @@ def _is_within(share: float, task: Task, plans: SparsePlans, lower: float, error
     return bool(gap + 8 * error <= share * typical or not typical)
 
 
+def is_proved(task: Task, g: Floats, plans: SparsePlans) -> bool:
+    dual = _dual(task, g)
+    error = dual.error + task.formulation.exact_error(plans, dual) / 2
+    is_feasible = task.formulation.residual(plans) <= FEASIBLE
+    return (
+        is_feasible
+        and task.formulation.feasible(plans) is plans
+        and _is_within(PROVED, task, plans, dual.value, error)
+    )
+
+
 def _by_interior_points(
     task: Task, method: InteriorPoint, best: _Incumbent
 ) -> Generator[Answer, None, Answer | None]:
@@ -256,16 +267,10 @@ def _by_interior_points(
     except (Unsuitable, FloatingPointError):
         return None
     g, plans = method.potentials(), SparsePlans(task.geometry, method.plans())
-    rounded, dual = task.formulation.feasible(plans), _dual(task, g)
+    rounded = task.formulation.feasible(plans)
     assert isinstance(rounded, SparsePlans)
     entries = _polished(task, g, rounded, is_rounded=rounded is not plans)
-    plans = SparsePlans(task.geometry, entries)
-    error = dual.error + task.formulation.exact_error(plans, dual) / 2
-    if task.formulation.feasible(plans) is plans and _is_within(
-        PROVED, task, plans, dual.value, error
-    ):
-        return g, entries
-    return None
+    return (g, entries) if is_proved(task, g, SparsePlans(task.geometry, entries)) else None
 
 
 def _by_column_generation(

@@ -16,6 +16,7 @@ from bench_ot._solvers.exact import (
     all_pairs,
     assignment,
     barycenter,
+    graph_barycenter,
     graph_paths,
     grid_paths,
     integer_costs,
@@ -35,7 +36,7 @@ def _transport(task: Task, beta: Floats, compiled: bool) -> PrimalDuals:
     lp = TransportLp(geometry, task.mu[0], beta, task.meter, task.threads)
     is_partial = task.formulation.kind in PARTIAL
     if graph_paths.applies(geometry):
-        return (graph_paths.solve_partial if is_partial else graph_paths.solve)(lp)
+        return (yield from (graph_paths.solve_partial if is_partial else graph_paths.solve)(lp))
     if is_partial:
         return (yield from partial.solve(lp, init))
     if (curve := geometry.line or geometry.circle) and (optimum := on_a_line.solve(lp, curve)):
@@ -74,8 +75,12 @@ class Exact(BuiltIn):
             yield line_barycenter.optimum(task)
             return
         steps: Generator[PrimalDual | barycenter.Answer, None, PrimalDual | barycenter.Answer]
-        beta = task.beta
-        steps = barycenter.solve(task) if beta is None else _transport(task, beta, self.compiled)
+        if task.beta is not None:
+            steps = _transport(task, task.beta, self.compiled)
+        elif formulation.has_exact_rows and graph_paths.applies(task.geometry):
+            steps = graph_barycenter.solve(task)
+        else:
+            steps = barycenter.solve(task)
         while True:
             try:
                 (g, plans), estimate = next(steps), math.inf

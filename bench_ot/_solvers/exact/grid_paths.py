@@ -134,5 +134,5 @@ def solve(lp: TransportLp, grid: OnGrid, unit: float, g: Floats | None) -> Prima
     for _ in network.dual_steps(lp):
         yield solution(staying)
     arcs = Pairs(*forest.without_cycles(*network.flow.arcs_with_flow(), len(a)))
-    g, plan = solution(vertex.of_flow(arcs, -network.potentials, a, b))
+    g, plan = solution(vertex.of_flow(arcs, -network.potentials, a - b, staying))
     return vertex.with_every_point(lp, PrimalDual(g, vertex.cleaned(lp, plan)), _best_columns)

@@ -5,8 +5,9 @@ not, each pivot moves a large part of the tree. The method then starts again wit
 boxed in, as in `any_cost`, which keeps the trees small until their flows are nearly right.
 """
 
+import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -16,11 +17,12 @@ from bench_ot._kernels.exact.simplex import Simplex
 from bench_ot._kernels.graphs.trees import Forest
 from bench_ot._plans.rerouted import Infeasible
 from bench_ot._plans.sparse import FEASIBLE
-from bench_ot._solvers.exact.transport_lp import ROUNDOFF
+from bench_ot._solvers.exact.transport_lp import ROUNDOFF, ROUNDOFF_SHARE
 from bench_ot._support.arrays import ROUNDING, Floats, Indices
 from bench_ot._support.pairs import Pairs
 
 EFFORT = 2**22  # visits of nodes and arcs between two checks of the deadline
+FIRST_EFFORT = 2**24  # the flow is then given out, to be the answer if the run is cut short
 PATIENCE = 5.0  # the first attempt may take so many visits, times the node count to the power 1.5
 FIRST_WIDTH, WIDENING = 1.0, 3.0  # of the boxes, in typical lengths
 OUTSIZED = 100.0  # times the flow's cost: a longer arc without flow leaves the basis
@@ -33,6 +35,7 @@ class Flow(NamedTuple):
     forest: Forest
     upwards: Floats  # from each node to its parent; a root holds what its tree has left over
     potentials: Floats
+    is_optimal: bool
 
     def arcs(self) -> Pairs:
         """Returns the tails, heads and amounts of the arcs with flow."""
@@ -70,7 +73,7 @@ class _Problem:
             effort -= EFFORT
         return False
 
-    def heaviest(self, labels: Indices) -> Indices:
+    def _heaviest(self, labels: Indices) -> Indices:
         """Returns a node for each label. Rounding errors do least harm there."""
         most, chosen = np.zeros(len(labels)), np.full(len(labels), -1)
         np.maximum.at(most, labels, self._masses)
@@ -81,20 +84,19 @@ class _Problem:
     def shortest_paths(self) -> Forest:
         network = self._network
         either_way = network.either_way()
-        return Forest(either_way.nearest(self.heaviest(network.components("weak")))[2])
+        return Forest(either_way.nearest(self._heaviest(network.components("weak")))[2])
 
-    def optimum(self, forest: Forest, effort: float = math.inf) -> Flow | None:
-        """Pivots from a forest whose trees are balanced. It is None if the effort is too little."""
+    def pivoted(self, forest: Forest, effort: float = math.inf) -> Flow:
+        """Pivots from a forest whose trees are balanced, to the optimum if the effort allows."""
         upwards = np.where(forest.parents >= 0, forest.subtree_sums(self._supplies), 0.0)
         lengths = self._lengths(forest, upwards)
         lengths[lengths == np.inf] = self._missing
         simplex = Simplex(self._supplies)
         simplex.start_from_forest(forest.parents, forest.order, upwards, lengths)
         simplex.offer(*self._arcs)
-        if not self._pivot(simplex, effort):
-            return None
-        forest = Forest(simplex.parents)
-        return Flow(forest, forest.subtree_sums(self._supplies), simplex.potentials)
+        is_optimal, forest = self._pivot(simplex, effort), Forest(simplex.parents)
+        forest = forest.rerooted(self._heaviest(forest.roots()))
+        return Flow(forest, forest.subtree_sums(self._supplies), simplex.potentials, is_optimal)
 
     def in_boxes(self) -> Forest:
         """Any node may trade mass with a hub, at a price a little beyond its last potential."""
@@ -103,16 +105,16 @@ class _Problem:
         supplies, centres = np.append(self._supplies, 0.0), np.zeros(count)
         forest, sample = Forest(np.append(hub, -1)), lengths[:: 1 + len(lengths) // 1000]
         width = FIRST_WIDTH * float(np.median(sample[sample > 0])) if sample.any() else 1.0
-        while True:
+        widest, masses = 4 * count * self._network.diameter_bound, np.append(self._masses, 0.0)
+        width = min(width, widest) or 1.0
+        for rounds in itertools.count():
             upwards = np.append(forest.subtree_sums(supplies)[:count], 0.0)
             is_top = forest.parents[:count] == count
             parents, traded = np.where(is_top, -1, forest.parents[:count]), upwards[:count][is_top]
-            if (unmoved := np.abs(traded).sum()) <= ROUNDOFF:
-                return Forest(parents)
-            if width > 4 * WIDENING * count * (self._network.diameter_bound or 1.0):
-                if unmoved > FEASIBLE:
-                    raise Infeasible(unmoved / 2)
-                return Forest(parents)
+            unmoved, own = np.abs(traded), forest.subtree_sums(masses)[:count][is_top]
+            is_done = unmoved.sum() <= ROUNDOFF and (unmoved <= ROUNDOFF_SHARE * own).all()
+            if is_done or (rounds and width > WIDENING * widest):
+                break
             costs = self._network.arcs.lengths_of(*_ends(parents, upwards[:count]))
             costs[is_top] = width + np.where(traded >= 0, 1, -1) * centres[is_top]
             costs[costs == np.inf] = 2 * width
@@ -123,18 +125,21 @@ class _Problem:
             self._pivot(simplex, math.inf)
             forest, centres = Forest(simplex.parents), simplex.potentials[:count]
             width *= WIDENING
+        if unmoved.sum() > FEASIBLE:
+            raise Infeasible(unmoved.sum() / 2)
+        return Forest(parents)
 
     def restart(self, flow: Flow) -> Forest | None:
         """Returns a forest to go on from, if rounding has spoilt the flow or its potentials."""
-        forest = flow.forest.rerooted(self.heaviest(flow.forest.roots()))
-        parents, upwards = forest.parents, forest.subtree_sums(self._supplies)
+        forest, upwards, parents = flow.forest, flow.upwards, flow.forest.parents
         lengths, amounts = self._lengths(forest, upwards), np.abs(upwards)
         is_real = amounts > 4 * ROUNDING * forest.subtree_sums(self._masses)
         is_usable = is_real & (lengths < np.inf)
-        is_cut = ~is_usable & (lengths > OUTSIZED * (amounts[is_usable] @ lengths[is_usable]))
+        cost = amounts[is_usable] @ lengths[is_usable]
+        is_cut = ~is_real & (lengths > OUTSIZED * cost)
         if is_cut.any():
             # Such an arc carries nothing, and takes the digits of the potentials beyond it.
-            for cut in (is_cut, is_cut & ((amounts == 0) | (lengths == np.inf))):
+            for cut in (is_cut, is_cut & (amounts == 0)):
                 rest = Forest(np.where(cut, -1, parents))
                 if np.abs(rest.subtree_sums(self._supplies)[rest.parents < 0]).sum() <= ROUNDOFF:
                     break
@@ -142,27 +147,41 @@ class _Problem:
         # A light flow loses its direction once a heavy one has come and gone on its arc.
         tails, heads = _ends(parents, upwards)
         is_uphill = is_real & (parents >= 0) & (flow.potentials[tails] < flow.potentials[heads])
-        has_moved = self._masses @ np.abs(flow.potentials) > 1e4 * (amounts @ lengths)
-        return forest if is_uphill.any() or has_moved else None
+        is_off_centre = self._masses @ np.abs(flow.potentials) > OUTSIZED**2 * cost
+        return forest if is_uphill.any() or is_off_centre else None
+
+    def on_real_arcs(self, flow: Flow) -> Flow:
+        """Drops what rounding has left on arcs that the graph lacks."""
+        is_missing = self._lengths(flow.forest, flow.upwards) == np.inf
+        if not is_missing.any():
+            return flow
+        forest = Forest(np.where(is_missing, -1, flow.forest.parents))
+        return flow._replace(forest=forest, upwards=forest.subtree_sums(self._supplies))
 
     def is_feasible(self, flow: Flow) -> bool:
         is_lost = (flow.forest.parents < 0) | (self._lengths(flow.forest, flow.upwards) == np.inf)
         return bool(np.abs(flow.upwards[is_lost]).sum() <= FEASIBLE)
 
 
-def solve(network: Network, a: Floats, b: Floats, charge: Callable[[float], None]) -> Flow:
-    """Moves the masses a at the nodes to b. `charge` is told how many arcs were priced."""
-    problem = _Problem(network, a, b, charge)
-    flow = problem.optimum(problem.shortest_paths(), PATIENCE * (network.count + 1000) ** 1.5)
-    if flow is None or not problem.is_feasible(flow):
-        flow = problem.optimum(problem.in_boxes())
-    assert flow is not None
+def flows(
+    network: Network, a: Floats, b: Floats, charge: Callable[[float], None]
+) -> Iterator[Flow]:
+    """Yields flows of the masses a at the nodes to b. Only the last is marked as optimal.
+
+    `charge` is told how many arcs were priced.
+    """
+    problem, patience = _Problem(network, a, b, charge), PATIENCE * (network.count + 1000) ** 1.5
+    flow = problem.pivoted(problem.shortest_paths(), min(patience, FIRST_EFFORT))
+    if not flow.is_optimal and patience > FIRST_EFFORT:
+        if problem.is_feasible(flow):
+            yield problem.on_real_arcs(flow)
+        flow = problem.pivoted(flow.forest, patience - FIRST_EFFORT)
+    if not (flow.is_optimal and problem.is_feasible(flow)):
+        flow = problem.pivoted(problem.in_boxes())
     for _ in range(RESTARTS):
         if (forest := problem.restart(flow)) is None:
             break
-        before, flow = flow, problem.optimum(forest)
-        assert flow is not None
+        before, flow = flow, problem.pivoted(forest)
         if np.array_equal(flow.forest.parents, before.forest.parents):
             break
-    forest = flow.forest.rerooted(problem.heaviest(flow.forest.roots()))
-    return flow._replace(forest=forest, upwards=forest.subtree_sums(a - b))
+    yield problem.on_real_arcs(flow)

@@ -16,10 +16,10 @@ BestColumns = Callable[[TransportLp, Floats, Indices], Indices]
 """Gives, for each of some rows, a column of least reduced cost at some potentials."""
 
 
-def of_flow(arcs: Pairs, ranks: Floats | Indices, a: Floats, b: Floats) -> Pairs:
+def of_flow(arcs: Pairs, ranks: Floats | Indices, supplies: Floats, kept: Pairs) -> Pairs:
     """Returns the plan between the nodes that an acyclic flow carries out, towards higher ranks."""
     downstream = arcs.where(np.lexsort((arcs.values, arcs.rows, ranks[arcs.rows])))
-    return Pairs.joined([staying(a, b), Pairs(*forest.paths(*downstream, a - b))])
+    return Pairs.joined([kept, Pairs(*forest.paths(*downstream, supplies))])
 
 
 def staying(a: Floats, b: Floats) -> Pairs:

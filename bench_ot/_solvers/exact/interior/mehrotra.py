@@ -1,16 +1,22 @@
 """One predictor-corrector step (Mehrotra 1992), with correctors of centrality (Gondzio 1996)."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from bench_ot._solvers.exact.interior.normal_equations import NormalEquations
+from bench_ot._solvers.exact.interior.normal_equations import Projection
 from bench_ot._support.arrays import Floats
 
 CORRECTORS, BAND = 2, 10.0  # they aim to keep each product x s within this factor of its target
 LEAST_CENTRING, MOST_CENTRING = 1e-4, 0.9
 LONG_STEP = 0.9  # such a step needs no corrector
 TO_BOUNDARY = 0.95  # a step goes at least this share of the way
+
+
+class Equations(Protocol):
+    def factorise(self, scalings: Floats, damping: Floats) -> None: ...
+
+    def project(self, masses: Floats, mu: Floats) -> Projection: ...
 
 
 class Changes(NamedTuple):
@@ -45,7 +51,7 @@ class Point(NamedTuple):
     proximal: Floats  # the weight of dx^2 / 2, which bounds the scalings (Friedlander, Orban 2012)
 
 
-def step(equations: NormalEquations, mu: Floats, point: Point, damping: Floats) -> Changes:
+def step(equations: Equations, mu: Floats, point: Point, damping: Floats) -> Changes:
     x, s, residual, barrier, proximal = point
     gap, scalings = x @ s, x / (s + proximal * x)
     equations.factorise(scalings, damping)

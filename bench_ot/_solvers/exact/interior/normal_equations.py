@@ -6,7 +6,7 @@ weighted Laplacians on the columns. A nested dissection may cut it in space or b
 """
 
 import itertools
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -15,6 +15,9 @@ from bench_ot._geometry.protocols import Embedded
 from bench_ot._support import deadline, host
 from bench_ot._support.arrays import Floats
 from bench_ot._support.pairs import Pairs
+
+if TYPE_CHECKING:
+    from bench_ot._kernels.exact.multifrontal import Cholesky
 
 AXES, LANDMARKS = 3, 16
 LEAF = 32  # so many unknowns are not dissected
@@ -42,6 +45,20 @@ class Projection(NamedTuple):
     g: Floats  # its sum over the inputs is 0
 
 
+class RegularisedFactor:
+    """Adds more to a singular matrix's diagonal whenever rounding leaves it indefinite."""
+
+    def __init__(self, cholesky: "Cholesky") -> None:
+        self._cholesky, self._regularisation = cholesky, REGULARISATION
+
+    def factorise(self, coupling: Floats) -> None:
+        with host.blas_threads(1):  # SciPy's own BLAS may have been loaded after the run began
+            while not self._cholesky.factorise(coupling, self._regularisation):
+                if self._regularisation > 1:
+                    raise FloatingPointError("the normal equations are not finite")
+                self._regularisation *= 30
+
+
 class NormalEquations:
     """The pairs of all m inputs are sorted by row, with rows a n + i and columns a k + j."""
 
@@ -63,7 +80,7 @@ class NormalEquations:
         self._factor = Cholesky(pointers, ends.astype(np.intc), places, LEAF, deadline.poll)
         self.flops = self._factor.flops
         self.bytes = BYTES_PER_ENTRY * self._factor.entries + BYTES_PER_PAIR * len(columns)
-        self._regularisation = REGULARISATION
+        self._regularised = RegularisedFactor(self._factor)
 
     def row_sums(self, values: Floats) -> Floats:
         return self._pairs.holding(values).row_sums(self._rows)
@@ -77,11 +94,7 @@ class NormalEquations:
         self._scalings, totals = scalings, self.row_sums(scalings)
         self._inverse_totals = np.divide(1.0, totals, out=totals, where=totals > 0)
         coupling = np.r_[scalings[self._couples], 2 * damping[:, self._used].repeat(2)]
-        with host.blas_threads(1):  # SciPy's own BLAS may have been loaded after the run began
-            while not self._factor.factorise(coupling, self._regularisation):
-                if self._regularisation > 1:
-                    raise FloatingPointError("the normal equations are not finite")
-                self._regularisation *= 30
+        self._regularised.factorise(coupling)
 
     def project(self, masses: Floats, mu: Floats) -> Projection:
         """Adds scalings times (f_i + g_j) to the masses, so that they become feasible."""
