@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bench_ot._geometry.base import GibbsOperator
-from bench_ot._geometry.cost import cost_of
+from bench_ot._geometry.cost import Cost, cost_of
 from bench_ot._kernels.core import algebra
 from bench_ot._plans.base import Plans
 from bench_ot._plans.rerouted import rerouted
@@ -26,7 +26,7 @@ from bench_ot._problems.masses import LIGHTEST, input_weights
 from bench_ot._problems.partial import PartialFormulation
 from bench_ot._problems.problem import Problem
 from bench_ot._problems.reduction import partners, reached
-from bench_ot._problems.semi_dual import Linearisation
+from bench_ot._problems.semi_dual import Linearisation, SemiDual
 from bench_ot._problems.sweep import ExactDual, Sweep
 from bench_ot._problems.unequal_mass import Masses, UnequalMassSweep, as_unequal
 from bench_ot._support.arrays import ROUNDING, Floats, Indices
@@ -66,6 +66,9 @@ class PartialBarycenterFormulation(EqualColumns, CappedRows):
 
     def arguments(self) -> dict[str, Any]:
         return {"measures": list(self.measures), "weights": self.weights, "mass": self.mass}
+
+    def on_cost(self, cost: Cost, measures: Floats, column_masses: Floats | None) -> SemiDual:
+        return PartialBarycenterFormulation(measures, cost, self.eta, 1.0, self.reduced.weights)
 
     def for_one_input(self, index: int, barycenter: Floats) -> Formulation:
         cost = cost_of(self.geometry.of_input(index))

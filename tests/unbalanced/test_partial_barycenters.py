@@ -199,6 +199,14 @@ def test_inputs_that_cover_their_grid_take_few_passes(monkeypatch):
     assert coupled.objective == pytest.approx(apart.objective, rel=1e-8)
 
 
+def test_large_samples_start_from_their_bins():
+    samples = bo.make_problem("samples", size=8000, support=4000, inputs=2, eta=4e-3)
+    given = bo.PartialBarycenter(samples.measures, samples.cost, eta=samples.eta, mass=0.8)
+    binned, cold = (bo.solve(given, f"auto:coarse={x},model=false") for x in ("true", "false"))
+    assert binned.passes < 0.5 * cold.passes
+    np.testing.assert_allclose(binned.barycenter, cold.barycenter, atol=1e-7)
+
+
 @pytest.mark.parametrize("seed", range(20))
 def test_the_water_level_is_that_of_a_sort_in_long_double(seed):
     rng = np.random.default_rng(seed)
