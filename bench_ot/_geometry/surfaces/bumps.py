@@ -12,6 +12,7 @@ from bench_ot._geometry.grids.hat_functions import MASS_FLOOR
 from bench_ot._geometry.grids.selection import Selection
 from bench_ot._geometry.protocols import CoarseSpace
 from bench_ot._geometry.surfaces.mesh import Mesh
+from bench_ot._support import deadline
 from bench_ot._support.arrays import Floats
 
 NODE_SPACING = 1.5  # in units of sqrt(eta): finer waves are left to the Sinkhorn step
@@ -25,7 +26,7 @@ class Bumps(CoarseSpace):
 
         spacing = max(NODE_SPACING * math.sqrt(eta), math.sqrt(mesh.area / MOST_NODES))
         nodes, radius = np.unique(mesh.nearest_nodes(spacing)), REACH * spacing
-        starts, vertices, distances = mesh.front().balls(nodes, radius)
+        starts, vertices, distances = mesh.front().balls(nodes, radius, deadline.poll)
         heights = (1 - (distances / radius) ** 2).clip(0.0) ** 2
         heights /= np.bincount(vertices, heights)[vertices]
         self._bumps = sparse.csr_array((heights, vertices, starts), (len(nodes), mesh.size))

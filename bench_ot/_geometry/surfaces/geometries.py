@@ -10,9 +10,10 @@ from bench_ot._geometry.base import Geometry, OperatorFactory
 from bench_ot._geometry.grids.selection import Selection
 from bench_ot._geometry.matrices.dense import DenseGeometry
 from bench_ot._geometry.protocols import Coarsenable, CoarseSpace
-from bench_ot._geometry.surfaces import heat_kernel
+from bench_ot._geometry.surfaces import layout
 from bench_ot._geometry.surfaces.bumps import Bumps
-from bench_ot._geometry.surfaces.heat_kernel import HeatKernel, HeatKernels
+from bench_ot._geometry.surfaces.heat_kernel import HeatKernel
+from bench_ot._geometry.surfaces.kernel_cache import KernelCache
 from bench_ot._geometry.surfaces.mesh import Mesh
 from bench_ot._support.arrays import Floats, Indices
 
@@ -24,7 +25,7 @@ class OnMesh(Geometry):
     mesh: Mesh
 
     def __repr__(self) -> str:
-        return f"Surface({self.mesh.size} vertices, {len(self.mesh.faces)} faces)"
+        return f"Surface({len(self.mesh.vertices)} vertices, {len(self.mesh.faces)} faces)"
 
     def arguments(self) -> dict[str, Any]:
         return {"vertices": self.mesh.vertices, "faces": self.mesh.faces}
@@ -61,7 +62,7 @@ class HeatSurface(OnMesh, Coarsenable):
     forbids = False
 
     def __init__(
-        self, kernels: HeatKernels, rows: Selection, columns: Selection, eta: float | None = None
+        self, kernels: KernelCache, rows: Selection, columns: Selection, eta: float | None = None
     ) -> None:
         self.kernels, self.mesh, self.eta = kernels, kernels.mesh, eta
         self.row_points, self.column_points = rows, columns
@@ -70,11 +71,11 @@ class HeatSurface(OnMesh, Coarsenable):
 
     def at(self, eta: float) -> Self:
         super().at(eta)
-        if eta < (least := heat_kernel.least_eta(self.mesh)):
+        if eta < (least := layout.least_eta(self.mesh)):
             least *= 1.01  # so that the printed figure is enough
             raise ValueError(
                 f"eta = {eta:.3g} is too small for this mesh, whose edges are about "
-                f"{self.mesh.spacing:.3g} long; it needs at least {least:.3g}, which is a blur of "
+                f"{self.mesh.resolution:.3g} long; it needs at least {least:.3g}, which is a blur of "
                 f"{math.sqrt(least / 2):.3g}. Raise eta, refine the mesh, or use bo.Graph"
             )
         latest = self if eta == self.eta else self._latest
@@ -92,7 +93,7 @@ class HeatSurface(OnMesh, Coarsenable):
     @property
     def working_bytes(self) -> float:
         """Eta-scaling needs a second kernel, which is seldom larger."""
-        return 2 * self.kernels.nbytes(self.eta) if self.eta else 0.0
+        return 2 * self.kernels.estimated_bytes(self.eta) if self.eta else 0.0
 
     def transposed(self) -> Self:
         return type(self)(self.kernels, self.column_points, self.row_points, self.eta)
@@ -116,10 +117,13 @@ class HeatSurface(OnMesh, Coarsenable):
         is_turned = len(columns) < len(rows) and self.eta is not None
         few, many = (columns, rows) if is_turned else (rows, columns)
         block = np.empty((len(few), len(many)))
-        for first in range(0, len(few), heat_kernel.SIDE):
-            part = slice(first, first + heat_kernel.SIDE)
+        for first in range(0, len(few), layout.SIDE):
+            part = slice(first, first + layout.SIDE)
             block[part] = self._from(few[part])[:, many]
         return np.ascontiguousarray(block.T) if is_turned else block
+
+    def matrix(self, index: int = 0) -> Floats:
+        return self.block(0, self.shape[0])
 
     def pair_costs(self, index: int, rows: Indices, columns: Indices) -> Floats:
         sources, positions = np.unique(rows, return_inverse=True)
@@ -134,19 +138,21 @@ class HeatSurface(OnMesh, Coarsenable):
         return 0.0 if self.is_symmetric() else math.inf
 
     def is_connected_at(self, eta: float) -> bool:
-        return min(self.shape) == self.mesh.size and eta >= self.mesh.spacing**2
+        return min(self.shape) == len(self.mesh.vertices) and eta >= self.mesh.resolution**2
 
     def neighbour_cost(self) -> float:
         """A debiased barycenter starts at a quarter of it, which the kernel must allow."""
-        return max(self.mesh.spacing**2, 4 * heat_kernel.least_eta(self.mesh))
+        return max(self.mesh.resolution**2, 4 * layout.least_eta(self.mesh))
 
     @cached_property
     def typical_spread(self) -> float:
-        return 0.75 * self.range[1]
+        return self.range[1] / 2
 
     def _mean_costs(self, v: Floats, eta: float, operators: OperatorFactory) -> Floats:
         potentials = self.column_points.spread(v)
-        return self.row_points.gather(self.kernels.at(eta).mean_costs(potentials, operators.threads))
+        return self.row_points.gather(
+            self.kernels.at(eta).mean_costs(potentials, operators.threads)
+        )
 
     def mean_costs(self, index: int, v: Floats, eta: float, operators: OperatorFactory) -> Floats:
         return self._mean_costs(v[None], eta, operators)[0]

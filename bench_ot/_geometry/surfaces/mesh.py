@@ -7,11 +7,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bench_ot._geometry.clouds.points import in_tree_order
+from bench_ot._geometry.surfaces.bisection import squared_sides, without_long_edges
 from bench_ot._kernels.surfaces.marching import Corners, Front
 from bench_ot._support import deadline
 from bench_ot._support.arrays import Floats, Indices, as_numbers, finite_copy, frozen, reject
 
 LANDMARKS = 8
+LONG_EDGE = 2.2  # times the edge of as many equilateral faces with the same area
 SMALLEST, LARGEST = 1e-50, 1e50  # of the mesh's extent, whose fourth power must be a normal number
 
 
@@ -73,40 +75,54 @@ def _require_one_piece(triangles: Indices, count: int) -> None:
         )
 
 
-class Mesh:
-    """`vertices` and `faces` are as they were given. All else is in an order of its own.
+def _face_areas(vertices: Floats, triangles: Indices) -> Floats:
+    x, y = (vertices[corner] - vertices[triangles[:, 0]] for corner in triangles.T[1:])
+    xx, xy, yy = (np.einsum("ij,ij->i", *pair) for pair in ((x, x), (x, y), (y, y)))
+    return np.sqrt((xx * yy - xy**2).clip(0.0)) / 2
 
-    In that order, each run of eight vertices is a compact patch. Given vertex i is at `places[i]`.
+
+def _mean_edge(squares: Floats, areas: Floats) -> float:
+    return math.sqrt(areas @ squares.mean(axis=1) / areas.sum())
+
+
+class Mesh:
+    """`vertices`, `faces`, `given_areas` and `spacing` are those of the mesh as it was given.
+
+    All else is of the same surface with its long edges split, so that a path can stop along them.
+    There each run of eight vertices is a compact patch, and given vertex i is at `places[i]`.
     """
 
     def __init__(self, vertices: ArrayLike, faces: ArrayLike) -> None:
         self.vertices = _checked_vertices(vertices)
-        self.size = len(self.vertices)
-        self.faces = _checked_faces(faces, self.size)
+        count = len(self.vertices)
+        self.faces = _checked_faces(faces, count)
         triangles = _distinct_triangles(self.faces)
-        _require_one_piece(triangles, self.size)
+        _require_one_piece(triangles, count)
         self._measure(triangles)
-        chart = self._from_landmarks(Front(Corners(self.vertices, triangles)))
+        even_edge = math.sqrt(self.area / len(triangles) * 4 / math.sqrt(3))
+        points, triangles = without_long_edges(self.vertices, triangles, LONG_EDGE * even_edge)
+        self.size, self.face_areas = len(points), _face_areas(points, triangles)
+        self.squared_sides = squares = squared_sides(points, triangles)
+        # The length that a kernel must resolve.
+        self.resolution = max(_mean_edge(squares, self.face_areas), math.sqrt(squares.max()) / 2)
+        chart = self._from_landmarks(Front(Corners(points, triangles)))
         self.diameter = float(chart.max())
-        order = in_tree_order(chart)
         # A vertex's distances from the landmarks tell the two sides of a fold apart.
-        self.chart, self.places = chart[order], np.argsort(order)
-        self.triangles = self.places[triangles]
-        self._corners = Corners(self.vertices[order], self.triangles)
+        order = in_tree_order(chart)
+        places = np.argsort(order)
+        self.chart, self.places, self.triangles = chart[order], places[:count], places[triangles]
+        self._corners = Corners(points[order], self.triangles)
 
     def __reduce__(self) -> tuple[type, tuple[Floats, Indices]]:
         return Mesh, (self.vertices, self.faces)
 
     def _measure(self, triangles: Indices) -> None:
-        corners = self.vertices[triangles]
-        sides = np.roll(corners, 1, axis=1) - np.roll(corners, -1, axis=1)
-        self.squared_sides = squares = (sides**2).sum(axis=2)  # each is opposite its corner
-        products = (sides[:, 0] * sides[:, 1]).sum(axis=1)
-        self.face_areas = np.sqrt((squares[:, 0] * squares[:, 1] - products**2).clip(0.0)) / 2
-        self.area = float(self.face_areas.sum())
-        if self.area <= 1e-7 * squares.sum():
+        areas = _face_areas(self.vertices, triangles)
+        squares, self.area = squared_sides(self.vertices, triangles), float(areas.sum())
+        if self.area <= 1e-8 * squares.sum():
             raise ValueError("the mesh has only zero-area faces; for a curve, use bo.Graph")
-        self.spacing = math.sqrt(self.face_areas @ squares.mean(axis=1) / self.area)
+        self.spacing = _mean_edge(squares, areas)
+        self.given_areas = frozen(np.bincount(triangles.ravel(), areas.repeat(3)) / 3)
 
     def _from_landmarks(self, front: Front) -> Floats:
         """Returns the distances from a few vertices, each the farthest from the earlier ones."""

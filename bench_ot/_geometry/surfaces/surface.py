@@ -5,7 +5,7 @@ from numpy.typing import ArrayLike
 from bench_ot._geometry.cost import Cost
 from bench_ot._geometry.grids.selection import Selection
 from bench_ot._geometry.surfaces.geometries import HeatSurface, OnMesh, SmallSurface
-from bench_ot._geometry.surfaces.heat_kernel import HeatKernels
+from bench_ot._geometry.surfaces.kernel_cache import KernelCache
 from bench_ot._geometry.surfaces.mesh import Mesh
 from bench_ot._support.arrays import Floats, Indices
 from bench_ot._support.host import ignoring_float_errors
@@ -47,11 +47,11 @@ class Surface(Cost, geometry=OnMesh):
     @ignoring_float_errors
     def __init__(self, vertices: ArrayLike, faces: ArrayLike) -> None:
         mesh = Mesh(vertices, faces)
-        if mesh.size <= MOST_SMALL:
+        if len(mesh.vertices) <= MOST_SMALL:
             super().__init__(SmallSurface(mesh))
         else:
             points = Selection(mesh.size, mesh.places)
-            super().__init__(HeatSurface(HeatKernels(mesh), points, points))
+            super().__init__(HeatSurface(KernelCache(mesh), points, points))
 
     @property
     def vertices(self) -> Floats:
@@ -66,8 +66,7 @@ class Surface(Cost, geometry=OnMesh):
     @property
     def areas(self) -> Floats:
         """Each vertex's share of the area, (n,), by which a density is multiplied to give masses."""
-        mesh = self._inner.mesh
-        return mesh.areas[mesh.places]
+        return self._inner.mesh.given_areas
 
     @property
     def spacing(self) -> float:

@@ -174,10 +174,11 @@ cdef class Front:
                         gaps[vertex], nearest[vertex] = self.distances[vertex], source
         return result
 
-    def balls(self, const Py_ssize_t[::1] sources, double radius):
+    def balls(self, const Py_ssize_t[::1] sources, double radius, check_stop):
         """Returns what each source reaches as compressed rows: starts, vertices and distances."""
         reached, distances, found = np.asarray(self.reached), np.asarray(self.distances), []
         for source in sources:
+            check_stop()
             self.march(source, radius)
             found.append((reached[:self.count].copy(), distances[reached[:self.count]]))
         vertices, lengths = zip(*found)

@@ -1,0 +1,95 @@
+"""How a mesh's heat kernel at one eta is cut into steps, and where those stop."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from bench_ot._geometry.clouds.points import in_tree_order
+from bench_ot._geometry.surfaces.mesh import Mesh
+from bench_ot._kernels.surfaces.marching import Table
+from bench_ot._support import deadline
+from bench_ot._support.arrays import Indices
+
+SIDE, TILE_BYTES = 8, 324  # a tile's side, and its size with its summary
+# A step's width is its standard deviation along an axis. These are in units of the mesh's edges. At
+# the first, a sum over uneven vertices is close to an integral, and at the second, one over even
+# vertices is. Below the third, a path pays for every edge that it crosses.
+GOOD_WIDTH, FAIR_WIDTH, LEAST_WIDTH = 0.65, 0.45, 0.33
+NODE_WIDTH = 0.8  # the same in units of the least distance between sampled nodes
+NODE_SHARE = 0.4  # with more of the vertices as nodes, it is quicker to use all
+# A stride is a step of the longest path, in widths. There are never more steps than make it short,
+# and a good width is given up only to keep it from being long.
+SHORT_STRIDE, LONG_STRIDE = 8.0, 16.0
+MARGIN = 3.0  # in widths, how far a step reaches beyond its stride
+MOST_ENTRIES, MOST_ROW_ENTRIES = 2**24, 400  # a step may have the more that either allows
+# Above this share of the squared diameter, heat feels the whole shape and not only the distance.
+# The kernel is then one Gaussian among the nodes, between two short steps.
+WIDE_FROM = 1e-2
+WIDE_NODES, WIDE_VISITS = (500, 1500), 1e7  # each node's march visits every vertex
+SHORT_ETAS = 1e-4, 2e-3  # as shares of the squared diameter
+SAMPLED_STRIPS = 12
+
+
+def fewest_steps(mesh: Mesh) -> int:
+    """With fewer, the steps would be too large to store."""
+    share = max(MOST_ENTRIES / mesh.size, MOST_ROW_ENTRIES) / mesh.size
+    radius = math.sqrt(share * mesh.area / math.pi)
+    return 2 if share >= 1 else max(math.ceil(mesh.diameter / radius), 2)
+
+
+def least_eta(mesh: Mesh) -> float:
+    """Two steps err by less than an edge, however narrow they are."""
+    steps = fewest_steps(mesh)
+    least = 0.0 if steps == 2 else 2 * steps * (LEAST_WIDTH * mesh.resolution) ** 2
+    return min(least, WIDE_FROM * mesh.diameter**2)
+
+
+def _equal_steps(mesh: Mesh, eta: float) -> int:
+    good, fair = (eta / (2 * (width * mesh.resolution) ** 2) for width in (GOOD_WIDTH, FAIR_WIDTH))
+    most, cheap = (2 * mesh.diameter**2 / (eta * x**2) for x in (SHORT_STRIDE, LONG_STRIDE))
+    return int(most) if good > most else max(int(min(max(good, cheap), fair)), fewest_steps(mesh))
+
+
+def _short_eta(mesh: Mesh) -> float:
+    """The narrowest step whose nodes are affordable. Each covers an area of about its eta."""
+    nodes = np.clip(WIDE_VISITS / mesh.size, *WIDE_NODES)
+    return float(np.clip(mesh.area / nodes, *np.multiply(SHORT_ETAS, mesh.diameter**2)))
+
+
+class Layout:
+    """`step_eta` and `radius` are those of every step, but for the middle one of a wide kernel."""
+
+    def __init__(self, mesh: Mesh, eta: float) -> None:
+        self.mesh, self.eta, self.is_wide = mesh, eta, eta > WIDE_FROM * mesh.diameter**2
+        self.steps = 3 if self.is_wide else _equal_steps(mesh, eta)
+        self.step_eta = _short_eta(mesh) if self.is_wide else eta / self.steps
+        width = math.sqrt(self.step_eta / 2)
+        self.radius = mesh.diameter * self.step_eta / eta + max(MARGIN * width, mesh.resolution)
+        nearest = mesh.nearest_nodes(width / NODE_WIDTH)
+        nodes = np.unique(nearest)
+        self.is_thinned = self.is_wide or len(nodes) < NODE_SHARE * mesh.size
+        self.nodes, self.areas = np.arange(mesh.size), mesh.areas
+        if self.is_thinned:
+            self.nodes = nodes[in_tree_order(mesh.chart[nodes])]
+            self.areas = np.bincount(nearest, mesh.areas)[self.nodes]
+
+    def tables(self, sources: Indices, will_take: Callable[[int], None]) -> list[Table]:
+        """Marches from some nodes: to the nodes, and if it is thinned, to all the vertices."""
+        mesh, among_nodes = self.mesh, np.full(self.mesh.size, -1)
+        among_nodes[self.nodes] = np.arange(len(self.nodes))
+        columns = [among_nodes, np.arange(mesh.size)][: 1 + self.is_thinned]
+        tables = [Table(each, will_take) for each in columns]
+        marches = [(math.inf, tables[:1]), (self.radius, tables[1:])]
+        for radius, filled in marches if self.is_wide else [(self.radius, tables)]:
+            mesh.front().fill(sources, radius, mesh.diameter, filled, deadline.poll)
+        return tables
+
+    def estimated_bytes(self) -> float:
+        """The kernel's size, from a sample of its rows."""
+        count, sampled = len(self.nodes), 1 if self.is_wide else SAMPLED_STRIPS
+        strips = np.unique(np.linspace(0, count - 1, sampled).astype(np.intp) // SIDE)
+        rows = (SIDE * strips[:, None] + np.arange(SIDE)).ravel()
+        rows = rows[rows < count]
+        tiles = [len(each.finished()[1]) for each in self.tables(self.nodes[rows], lambda _: None)]
+        return TILE_BYTES * (tiles[0] + 2 * sum(tiles[1:])) * count / len(rows)
