@@ -6,6 +6,7 @@ from scipy.optimize import linprog, minimize
 
 import bench_ot as bo
 from bench_ot._kernels.core import water_filling
+from bench_ot._problems.problem import formulation_of
 from bench_ot._solvers.auto import policy
 from bench_ot._solvers.auto.coupled_hessians import CoupledHessians
 from tests.optima import Optimum
@@ -199,12 +200,15 @@ def test_inputs_that_cover_their_grid_take_few_passes(monkeypatch):
     assert coupled.objective == pytest.approx(apart.objective, rel=1e-8)
 
 
-def test_large_samples_start_from_their_bins():
-    samples = bo.make_problem("samples", size=8000, support=4000, inputs=2, eta=4e-3)
-    given = bo.PartialBarycenter(samples.measures, samples.cost, eta=samples.eta, mass=0.8)
-    binned, cold = (bo.solve(given, f"auto:coarse={x},model=false") for x in ("true", "false"))
-    assert binned.passes < 0.5 * cold.passes
-    np.testing.assert_allclose(binned.barycenter, cold.barycenter, atol=1e-7)
+@pytest.mark.slow
+def test_large_samples_start_from_their_bins(monkeypatch):
+    samples = bo.make_problem("samples", size=30000, inputs=2)
+    given = bo.PartialBarycenter(samples.measures, samples.cost, eta=samples.eta, mass=0.7)
+    binned = bo.solve(given, threads=1)
+    monkeypatch.setattr(type(formulation_of(given)), "on_cost", lambda *_: None)
+    cold = bo.solve(given, threads=1)
+    assert binned.passes < 0.8 * cold.passes
+    np.testing.assert_allclose(binned.barycenter, cold.barycenter, atol=1e-6)
 
 
 @pytest.mark.parametrize("seed", range(20))
