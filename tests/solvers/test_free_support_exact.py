@@ -89,6 +89,12 @@ def test_units_and_offsets_change_nothing(scale, shift):
     np.testing.assert_allclose((result.support - shift) / scale, expected.support, atol=1e-7)
 
 
+def test_it_ends_although_a_far_point_takes_the_objectives_digits():
+    clouds = np.random.default_rng(0).normal(size=(3, 60, 2))
+    clouds[0, 0] = 1e9
+    assert bo.solve(bo.FreeBarycenter(clouds, size=20, eta=0), max_passes=3000).converged
+
+
 def test_the_referee_checks_both_the_points_and_the_plans():
     square = np.array([[-1, -1], [-1, 1], [1, -1], [1, 1]])
     problem = bo.FreeBarycenter([square * [2, 1]], size=2, eta=0)

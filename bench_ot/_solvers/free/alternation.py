@@ -27,4 +27,6 @@ def iterates(task: Task, momentum: float) -> Iterates:
         # The plans decide, since a far point may leave the objective no digits for the others.
         if not is_lower and trial.has_the_pairs_of(here):
             return
+        # Fresh starts could choose among plans that tie, up to rounding, for ever.
+        transports.may_start_afresh &= is_lower
         here, drift = trial, trial.centroids - here.centroids

@@ -89,6 +89,7 @@ class ExactTransports:
     def __init__(self, task: Task) -> None:
         assert isinstance(task.formulation, FreeFormulation)
         self._task, self._formulation, self._inputs = task, task.formulation, []
+        self.may_start_afresh = True
         for a, masses in enumerate(task.mu):
             part, rows = task.geometry.of_input(a), np.flatnonzero(masses)
             assert isinstance(part, CloudGeometry)
@@ -101,7 +102,7 @@ class ExactTransports:
         meter = ScaledMeter(task.meter, len(x) / task.components)
         geometry = CloudGeometry(x, support, SQEUCLIDEAN)
         lp = TransportLp(geometry, masses, task.beta, meter, task.threads)
-        if max(len(x), task.k) <= COLD_UP_TO and is_small(len(x), task.k):
+        if self.may_start_afresh and max(len(x), task.k) <= COLD_UP_TO and is_small(len(x), task.k):
             passes = (task.meter.max_passes - task.meter.passes) * task.components / len(x)
             if found := _in_one_kernel(lp, geometry.entries, passes):
                 return found
