@@ -58,6 +58,12 @@ def test_a_flat_region_is_drawn_once_and_upright():
     assert across < 0.2 and down < 0.1 and 0.3 < (view.shading > 0).mean() < 0.5
 
 
+def test_a_vertex_without_area_does_not_hide_the_rest():
+    sliver = bo.Surface([[0, 0], [1, 0], [0, 1], [2, 0]], [[0, 1, 2], [0, 1, 3]])
+    view = canvas.of(sliver, 64)
+    assert np.median(view.painted(np.array([1, 1, 1, 0.01]))[view.shading > 0]) == pytest.approx(1)
+
+
 def test_a_graphs_layout_resembles_its_distances():
     places, cells = layout.of_graph(lattice(6, 11).lengths), np.indices((6, 11)).reshape(2, -1).T
     assert np.corrcoef(pdist(places), pdist(cells))[0, 1] > 0.97

@@ -15,6 +15,7 @@ from bench_ot._support.arrays import Floats, Indices, Mask
 
 MARGIN = 0.03  # of the picture's side
 HIDDEN = 0.6  # the strength of mass that lies in a fold
+LEAST_AREA = 0.05  # of the median vertex's
 CANDIDATES = 2**20  # pixels that are tested against their triangles at a time
 MOST_EDGE_PIXELS = 2**22
 
@@ -52,6 +53,12 @@ def coloured(picture: Floats, shading: Floats) -> Any:
     return np.round(255 * (opacity * colours * (0.5 + grey / 2) + (1 - opacity) * grey)).astype(
         "u1"
     )
+
+
+def areas_of(surface: Surface) -> Floats:
+    """The areas to divide masses by. A vertex with almost none must not outshine all the others."""
+    areas = surface.areas
+    return np.maximum(areas, LEAST_AREA * np.median(areas[areas > 0]))
 
 
 def _fitted(points: Floats, side: int, views: int) -> tuple[Floats, int, int]:
@@ -125,7 +132,7 @@ def _facing_the_viewer(vertices: Floats) -> Floats:
 
 def _of_surface(surface: Surface, side: int) -> Canvas:
     """Shows the mass per area from two opposite sides, one above the other."""
-    vertices, faces, areas = _facing_the_viewer(surface.vertices), surface.faces, surface.areas
+    vertices, faces, areas = _facing_the_viewer(surface.vertices), surface.faces, areas_of(surface)
     count = 2 if vertices[:, 2].any() else 1
     front, height, width = _fitted(vertices[:, :2], side, count)
     pixels, points, weights = _rasterised(front, faces, width)

@@ -55,7 +55,7 @@ def write(path: Path, masses: Floats, cost: Cost, labels: Labels) -> None:
         writers.write_masses(path, masses, writers.Style(names=names))
     elif suffix == ".ply":
         assert isinstance(cost, Surface)
-        density = masses / cost.areas
+        density = masses / canvas.areas_of(cost)
         rgb = canvas.coloured(density / (density.max() or 1.0), np.full(len(masses), 0.8))
         with atomic(path) as file:
             polygons.write_ply(file, cost.vertices, cost.faces, masses, rgb)
