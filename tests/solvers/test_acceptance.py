@@ -29,6 +29,7 @@ def problems(form):
     """Those that can be stated with a cost of this form."""
     if form == "free":
         yield "F", bo.FreeBarycenter(MASSES, size=2, eta=0.1)
+        yield "f", bo.FreeBarycenter([np.eye(2), -np.eye(2)], size=2, eta=0)
         return
     target = [3, 3] if form in ("rectangle", "clouds") else MASSES[1]
     for kind, letter in acceptance.LETTERS.items():
