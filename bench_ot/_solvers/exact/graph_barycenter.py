@@ -78,10 +78,11 @@ def _candidates(task: Task, graph: GraphGeometry) -> Iterator[tuple[Floats, list
     is_slow = isinstance(graph, HasRows) and equations.flops > MOST_FLOPS * task.mu.size * task.k
     if is_slow or memory.shortfall(equations.bytes, "the factorisation"):
         return
-    for gap, nu, y in on_edges.steps(equations, _at_nodes(task, graph), task.weights, task.k):
+    for gap, x, y in on_edges.steps(equations, _at_nodes(task, graph), task.weights, task.k):
         task.meter.charge(1)
         if gap < due:
-            _, plans = _transports(task, graph, _tidied(task, graph, nu, DUST * gap))
+            nu = _tidied(task, graph, equations.split(x)[1], DUST * gap)
+            _, plans = _transports(task, graph, nu)
             yield -y.take(graph.column_nodes, axis=1), plans
             due = gap / SHARPER
 

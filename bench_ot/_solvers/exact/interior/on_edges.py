@@ -46,7 +46,7 @@ class FlowEquations:
     def split(self, values: Floats) -> tuple[Floats, Floats]:
         """Returns the values on each input's arcs, and those on the barycenter's nodes."""
         m, k = self._shape[0], len(self._columns)
-        return values[:-k].reshape(m, -1), values[-k:]
+        return values[: len(values) - k].reshape(m, -1), values[len(values) - k :]
 
     def factorise(self, scalings: Floats, damping: Floats) -> None:
         self._scalings, (on_arcs, on_columns) = scalings, self.split(scalings)
@@ -73,14 +73,14 @@ class FlowEquations:
 def steps(
     equations: FlowEquations, mu: Floats, weights: Floats, k: int
 ) -> Iterator[tuple[float, Floats, Floats]]:
-    """Yields the relative gap, the barycenter, and each input's potentials at all the nodes."""
+    """Yields the relative gap, the variables, and each input's potentials at all the nodes."""
     lengths, (m, count) = equations.arcs.values, mu.shape
     unit = float(np.median(lengths[lengths > 0]))
     costs = np.r_[np.outer(weights, lengths / unit).ravel(), np.zeros(k)]
     flow, product = count**-0.5, count**-0.5 / m
     s = np.maximum(costs, LEAST_SLACK / m)
-    s[-k:] = product * k
-    x, y = product / s, np.full(mu.shape, -s[-1] / m)
+    equations.split(s)[1][:] = product * k
+    x, y = product / s, np.full(mu.shape, -product * k / m)
     barrier, proximal = np.ones(len(x)), np.full(len(x), PROXIMAL / (m * flow))
     least, waited = np.inf, 0
     for _ in range(MOST_STEPS):
@@ -88,7 +88,7 @@ def steps(
         damping = np.full(mu.size, 1e-12 * float(np.median(x / s)))
         dx, ds, dy, _ = mehrotra.step(equations, mu, point, damping)
         x, s, y = x + dx, s + ds, y + dy
-        yield float(x @ s / (costs @ x)), x[-k:], unit * y / weights[:, None]
+        yield float(x @ s / (costs @ x)), x, unit * y / weights[:, None]
         least, waited = (x @ s, 0) if x @ s < least / 2 else (least, waited + 1)
         if waited == PATIENCE:
             return
