@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bench_ot._batch import by_function, measures, pairs
+from bench_ot._batch import by_function, measures, on_graphs, pairs
 from bench_ot._batch.losses import require_symmetric_function
 from bench_ot._batch.measures import Measures
 from bench_ot._batch.pairs import Collection, PairBatch, Statuses, Terms
@@ -16,6 +16,7 @@ from bench_ot._batch.self_terms import Halves, divergences, require_one_rho, req
 from bench_ot._engine.goal import Goal
 from bench_ot._geometry.base import MOST_PACKED_ENTRIES, Geometry
 from bench_ot._geometry.clouds.function import FunctionGeometry
+from bench_ot._geometry.computed import Computed
 from bench_ot._problems.penalties import Penalties
 from bench_ot._support import deadline, machine, memory
 from bench_ot._support.arrays import Floats, Indices
@@ -120,6 +121,7 @@ class Work:
         goal: Goal,
     ) -> "Work":
         """`sides` are the rows' measures, and the columns' if those are others."""
+        geometry, sides = on_graphs.on_used_nodes(geometry, sides, eta, is_divergence=is_divergence)
         sources, targets, first_target, is_square = sides[0], sides[-1], 0, len(sides) == 1
         height, width = len(sources), len(targets)
         machine.require_memory(10.0 * height * width, "the matrix", "give fewer measures at a time")
@@ -146,7 +148,12 @@ class Work:
         size = int(
             (MOST_PACKED_ENTRIES if is_function else BLOCK_ENTRIES) / (entries + PAIR_OVERHEAD)
         )
-        size = max(size, ENOUGH_PAIRS if collection.shared_kernel else 1)
+        if isinstance(collection.geometry, Computed):  # its kernel must wait for a block's clock
+            may_share = collection.eta and math.prod(collection.geometry.shape) <= 4 * n * k
+            may_share = may_share and n * k <= MOST_PACKED_ENTRIES
+        else:
+            may_share = collection.shared_kernel is not None
+        size = max(size, ENOUGH_PAIRS if may_share else 1)
         return min(size, max(self.layout.total // ENOUGH_BLOCKS + 1, ENOUGH_PAIRS))
 
     @property

@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
-from bench_ot._bench.families import dotmark, mnist, surfaces, synthetic, unequal
+from bench_ot._bench.families import dotmark, graphs, mnist, surfaces, synthetic, unequal
 from bench_ot._bench.families.suite import frozen
 from bench_ot._problems.problem import Problem
 from bench_ot._support import plugins
@@ -19,6 +19,8 @@ BUILT_IN: dict[str, Family] = {
     "shapes": synthetic.shapes,
     "volumes": synthetic.volumes,
     "sphere-bumps": surfaces.sphere_bumps,
+    "roads": graphs.roads,
+    "road-bumps": graphs.road_bumps,
     "mnist": mnist.mnist,
     "dotmark": dotmark.dotmark,
     "dotmark-pair": dotmark.dotmark_pair,
