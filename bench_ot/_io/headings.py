@@ -11,7 +11,7 @@ from bench_ot._io.input_array import Names
 from bench_ot._io.numerals import MISSING, SURE_ERROR, is_numeral, is_word
 
 INDEX_NAME = re.compile(r"|#|id|idx|index|n[or]\.?|bin|pixel|point|level_0|unnamed: 0", re.I)
-NODE_NAME = re.compile(r"(node|vertex)([ _]?(id|index))?", re.I)  # it holds labels, wherever it is
+NODE_NAME = re.compile(r"(node|vertex)([ _]?(id|index))?", re.I)
 # A column named i is an index, unless a partner such as j shows it to be a coordinate.
 COUNTER_NAME, PARTNER_NAME = re.compile(r"i|n\.?|row", re.I), re.compile(r"j|m|col(umn)?", re.I)
 UNIT = re.compile(r"|[(\[].*[)\]]|[kcmnu\u00b5\u03bc]?[mgs]|deg(rees?)?|\u00b0|px|[-%]")
@@ -116,6 +116,10 @@ def has_numbered_header(rows: list[Row]) -> bool:
     return False
 
 
+def node_columns(header: list[str]) -> list[int]:
+    return [n for n, name in enumerate(header) if NODE_NAME.fullmatch(name)]
+
+
 def has_index(rows: list[Row], header: list[str] | None) -> bool:
     side, width = [row.cells[0] for row in rows], len(rows[0].cells)
     if width < 2:
@@ -124,7 +128,7 @@ def has_index(rows: list[Row], header: list[str] | None) -> bool:
         return True
     start, advice = _counts_from(side), "say whether it is an index with --index or --no-index"
     if header is not None and len(header) == width:
-        if INDEX_NAME.fullmatch(header[0]) or NODE_NAME.fullmatch(header[0]):
+        if INDEX_NAME.fullmatch(header[0]):
             return True
         if COUNTER_NAME.fullmatch(header[0]):
             if any(map(PARTNER_NAME.fullmatch, header[1:])):

@@ -55,7 +55,8 @@ class Request:
     def __post_init__(self) -> None:
         if self.mesh:
             self._refuse_other_costs()
-            object.__setattr__(self, "reading", replace(self.reading, on_mesh=True))
+            layout = replace(self.reading.layout, nodes=True)
+            object.__setattr__(self, "reading", replace(self.reading, layout=layout, on_mesh=True))
         if self.relaxation.rho is not None or self.relaxation.reach is not None:
             object.__setattr__(self, "reading", replace(self.reading, allows_blanks=True))
 

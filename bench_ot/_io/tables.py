@@ -26,6 +26,7 @@ class TableLayout:
     header: bool | None = None
     index: bool | None = None
     decimal: str | None = None
+    nodes: bool = False  # a column that is headed as nodes or vertices holds labels
 
 
 @dataclass(frozen=True)
@@ -120,14 +121,12 @@ def _labels(rows: list[Row], columns: list[int], has_index: bool) -> list[str]:
 
 
 def _set_labels_aside(
-    rows: list[Row], header: list[str], has_index: bool
+    rows: list[Row], header: list[str], has_index: bool, nodes: list[int]
 ) -> tuple[list[int], tuple[Names, Names]]:
     """Removes the index and text columns. Returns the remaining columns and the names."""
     width = len(rows[0].cells)
     is_named = width - has_index <= len(header) <= width
     aside = {*([0] * has_index), *(headings.text_columns(rows) if is_named else [])}
-    has_nodes = len(header) == width > 1
-    nodes = [n for n in range(1, width) if has_nodes and headings.NODE_NAME.fullmatch(header[n])]
     aside.update(nodes)
     if not (kept := [n for n in range(width) if n not in aside]):
         raise ValueError("it holds no numbers")
@@ -195,9 +194,11 @@ def find(
     if not rows:
         raise ValueError("it holds no numbers below its header")
     width, has_index = common_width(rows), layout.index
+    nodes = headings.node_columns(header) if layout.nodes and len(header) == width > 1 else []
     if has_index is None:
-        has_index = (len(rows), width) != shape and headings.has_index(rows, header or None)
-    kept, names = _set_labels_aside(rows, header, has_index and width > 1 and not labels)
+        may_have = (len(rows), width) != shape and 0 not in nodes
+        has_index = may_have and headings.has_index(rows, header or None)
+    kept, names = _set_labels_aside(rows, header, has_index and width > 1 and not labels, nodes)
     columns, decimal = [first_column + n for n in kept], decimal_of(rows, delimiter, layout.decimal)
     values = np.array([row_values(row, columns, decimal) for row in rows])
     if delimiter == "," and not (header or layout.decimal) and len(kept) == width == 2:

@@ -188,3 +188,9 @@ def test_a_study_names_its_graph_and_notices_a_change(cli, monkeypatch):
     assert sorted(bo.load_study("out")["objective"]) == pytest.approx(expected)
     page = Path("out/report.html").read_text()
     assert "with the graph in g.csv" in page and "The nodes are placed" in page
+
+
+def test_without_a_graph_a_column_named_node_is_data():
+    Path("tissues.csv").write_text("blood,node,spleen\n4,1,2\n4,3,6\n")
+    measures = inputs.build(inputs.Request(["tissues.csv"])).measures
+    np.testing.assert_allclose(measures, [[0.5, 0.5], [0.25, 0.75], [0.25, 0.75]])

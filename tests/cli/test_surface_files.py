@@ -11,6 +11,7 @@ from PIL import Image
 import bench_ot as bo
 from bench_ot._io import inputs
 from bench_ot._io.meshes.grounds import MeshOptions
+from tests.report import pages
 
 nibabel, trimesh = pytest.importorskip("nibabel"), pytest.importorskip("trimesh")
 
@@ -115,6 +116,18 @@ def test_the_other_commands_take_a_surface(cli):
     np.testing.assert_allclose(nibabel.load("f.gii").darrays[1].data, middle, atol=1e-5)
     with Image.open("f.gif") as film:
         assert film.n_frames == 3
+
+
+def test_a_study_names_its_surface(cli, monkeypatch):
+    pages.skip_rendering(monkeypatch)
+    Path("s.toml").write_text(
+        'solvers = ["ibp"]\neta = 0.5\ntol = 1e-8\nrepeats = 1\n[[problems]]\n'
+        'files = ["a.npy", "b.npy"]\nsurface = "m.off"'
+    )
+    assert cli("run", "s.toml", "--out", "out")[0] == cli("report", "out")[0] == 0
+    expected = bo.solve(bo.Barycenter([A, B], bo.Surface(VERTICES, FACES), eta=0.5)).objective
+    assert list(bo.load_study("out")["objective"]) == pytest.approx([expected])
+    assert "m.off" in Path("out/report.html").read_text()
 
 
 @pytest.mark.parametrize(
