@@ -3,8 +3,8 @@
 from __future__ import annotations  # the manual imports this with a mock of PyTorch
 
 import functools
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -44,7 +44,7 @@ class _Call:
             for name, x in zip(self.names, operands, strict=True)
             if name in needed or (getattr(x, "requires_grad", False) and torch.is_grad_enabled())
         )
-        losses.refuse_derivatives(wanted)
+        wanted = self.loss.outputs(self.names, wanted)
         value, *gradients = _LossFunction.apply(self, wanted, *operands)
         return value, dict(zip(wanted, gradients, strict=True))
 
@@ -69,21 +69,56 @@ class _FirstDerivative(torch.autograd.Function):
     jvp = backward
 
 
-def _gradients(ctx: Any, needed: Names, *, is_traced: bool) -> dict[str, torch.Tensor]:
-    """Each member's gradients. `is_traced` says that something may differentiate them in turn."""
+def _saved(ctx: Any) -> tuple[list[Any], dict[str, torch.Tensor]]:
+    """The operands, and the outputs other than the value."""
     saved = iter(ctx.saved_tensors)
     operands = [
         ctx.numbers[name] if name in ctx.numbers else next(saved) for name in ctx.call.names
     ]
-    found = dict(zip(ctx.wanted, saved, strict=True))
+    return operands, dict(zip(ctx.wanted, saved, strict=True))
+
+
+def _detached(operands: Sequence[Any]) -> list[Any]:
+    return [x.detach() if isinstance(x, torch.Tensor) else x for x in operands]
+
+
+def _final(derivative: torch.Tensor, operands: Sequence[Any]) -> torch.Tensor:
+    return _FirstDerivative.apply(derivative, *(x for x in operands if isinstance(x, torch.Tensor)))
+
+
+def _derivative(
+    ctx: Any, vectors: Mapping[str, torch.Tensor], needed: Names, *, is_traced: bool
+) -> list[torch.Tensor]:
+    """For an array-valued function: the product with tangents, and those with a cotangent."""
+    operands, found = _saved(ctx)
+    further = {**found, **vectors}
+    call, operands = (
+        replace(ctx.call, names=(*ctx.call.names, *further)),
+        [*operands, *further.values()],
+    )
+    value, gradients = call(_detached(operands), needed)
+    products = list(gradients.values()) or [value]
+    return [_final(x, operands) if is_traced else x for x in products]
+
+
+def _gradients(ctx: Any, needed: Names, *, is_traced: bool) -> dict[str, torch.Tensor]:
+    """Each member's gradients. `is_traced` says that something may differentiate them in turn."""
+    operands, found = _saved(ctx)
     # `requires_grad` does not show what an outer transform, or forward mode, will ask for.
     if missing := tuple(name for name in needed if name not in found):
-        detached = [x.detach() if isinstance(x, torch.Tensor) else x for x in operands]
-        found |= ctx.call(detached, missing)[1]
-    tensors = [x for x in operands if isinstance(x, torch.Tensor)]
-    return {
-        x: _FirstDerivative.apply(found[x], *tensors) if is_traced else found[x] for x in needed
-    }
+        found |= ctx.call(_detached(operands), missing)[1]
+    return {x: _final(found[x], operands) if is_traced else found[x] for x in needed}
+
+
+def _pulled_back(ctx: Any, cotangent: torch.Tensor, needed: Names) -> Iterable[torch.Tensor]:
+    """For each member."""
+    is_traced = torch.is_grad_enabled()
+    if not ctx.call.loss.is_scalar:
+        return _derivative(ctx, {losses.COTANGENT: cotangent}, needed, is_traced=is_traced)
+    gradients = _gradients(ctx, needed, is_traced=is_traced).values()
+    return (
+        cotangent.reshape(cotangent.shape + (1,) * (x.ndim - cotangent.ndim)) * x for x in gradients
+    )
 
 
 class _LossFunction(torch.autograd.Function):
@@ -116,27 +151,31 @@ class _LossFunction(torch.autograd.Function):
             needed = tuple(
                 x for x, is_so in zip(names, ctx.needs_input_grad[2:], strict=True) if is_so
             )
-            weights = weights.cpu()
-            gradients = _gradients(ctx, needed, is_traced=torch.is_grad_enabled())
-            for name, gradient in gradients.items():
+            for name, gradient in zip(
+                needed, _pulled_back(ctx, weights.cpu(), needed), strict=True
+            ):
                 shape, device, dtype = ctx.forms[name]
-                spread = weights.reshape(weights.shape + (1,) * (gradient.ndim - weights.ndim))
-                found[name] = (spread * gradient).sum_to_size(shape).to(device, dtype)
+                found[name] = gradient.sum_to_size(shape).to(device, dtype)
         return None, None, *map(found.get, names)
 
     @staticmethod
     def jvp(ctx: Any, *tangents: torch.Tensor | None) -> tuple[torch.Tensor | None, ...]:
         names = ctx.call.names
         moved = {name: x for name, x in zip(names, tangents[2:], strict=True) if x is not None}
-        change: torch.Tensor = sum(
-            (gradient * moved[name].cpu()).flatten(ctx.batch_axes).sum(-1)
-            for name, gradient in _gradients(ctx, tuple(moved), is_traced=True).items()
-        )
+        if ctx.call.loss.is_scalar:
+            change: torch.Tensor = sum(
+                (gradient * moved[name].cpu()).flatten(ctx.batch_axes).sum(-1)
+                for name, gradient in _gradients(ctx, tuple(moved), is_traced=True).items()
+            )
+        else:
+            losses.refuse_derivatives(moved)
+            named = {losses.TANGENT.format(name): x for name, x in moved.items()}
+            [change] = _derivative(ctx, named, (), is_traced=True)
         return change.to(ctx.forms[names[0]][1], ctx.call.dtype), *[None] * len(ctx.wanted)
 
     @staticmethod
     def vmap(
-        _: Any, axes: tuple[int | None, ...], call: _Call, wanted: Names, *operands: Any
+        info: Any, axes: tuple[int | None, ...], call: _Call, wanted: Names, *operands: Any
     ) -> tuple[tuple[torch.Tensor, ...], int]:
         """The mapped axis becomes the batch's first."""
         given = dict(zip(call.names, operands, strict=True))
@@ -145,6 +184,8 @@ class _LossFunction(torch.autograd.Function):
             for name, axis in zip(call.names, axes[2:], strict=True)
             if axis is not None
         }
+        for name in {*call.loss.summed} & {*wanted} - {*mapped}:  # each needs its own gradient
+            mapped[name] = given[name].expand(info.batch_size, *given[name].shape)
         shapes = _shapes(given) | {name: tuple(x.shape[1:]) for name, x in mapped.items()}
         batch, core = call.loss.split_shapes(shapes, torch.broadcast_shapes)
         for name, x in mapped.items():
@@ -160,9 +201,18 @@ def _shapes(operands: Mapping[str, Any]) -> dict[str, tuple[int, ...]]:
 # A compiled graph holds only tensors and plain values, so there a loss goes by its description.
 
 
+def _constant_cost(loss: Loss) -> Any:
+    return getattr(loss, "grid", None) or getattr(loss, "cost", None)
+
+
+def _can_be_described(loss: Loss) -> bool:
+    cost = _constant_cost(loss)
+    return not callable(getattr(loss, "metric", None)) and (cost is None or isinstance(cost, Grid))
+
+
 def _description(loss: Loss) -> tuple[Any, ...]:
-    shared = loss.name, loss.threads, losses.key_of(loss.warm_start)
-    if grid := getattr(loss, "grid", None):
+    shared = loss.label, loss.threads, losses.key_of(loss.warm_start)
+    if grid := _constant_cost(loss):
         return *shared, grid.metric, grid.shape, grid.spacing
     if not isinstance(loss, losses.OfClouds):
         return *shared, "", (), ()
@@ -177,7 +227,7 @@ _grid = functools.lru_cache(maxsize=8)(Grid)
 
 
 def _described(
-    name: str,
+    label: str,
     threads: int | None,
     warm_start: int | torch.SymInt,
     metric: str,
@@ -186,9 +236,12 @@ def _described(
 ) -> Loss:
     # The key is a symbol only while the graph is traced, when nothing is solved.
     shared = threads, losses.warm_start_of(warm_start) if isinstance(warm_start, int) else None
-    if name == losses.OfImages.name:
+    name, *switches = label.split()
+    if name in (losses.OfImages.name, losses.OfBarycenter.name):
         grid = _grid(tuple(map(int, sides)), metric, tuple(map(float, spacing))) if sides else None
-        return losses.OfImages(*shared, grid)
+        if name == losses.OfImages.name:
+            return losses.OfImages(*shared, grid)
+        return losses.OfBarycenter(*shared, grid, "debiased" in switches)
     if not metric:
         return losses.OfCosts(*shared)
     power, *periods = map(float, spacing)
@@ -198,7 +251,7 @@ def _described(
 @torch.library.custom_op(
     "bench_ot::loss",
     mutates_args=(),
-    schema="(Tensor[] operands, str names, str wanted, str name, SymInt? threads, "
+    schema="(Tensor[] operands, str names, str wanted, str label, SymInt? threads, "
     "SymInt warm_start, str metric, int[] sides, float[] spacing) -> Tensor[]",
 )
 def _operator(
@@ -222,7 +275,7 @@ def _in_graph(
     description: tuple[Any, ...], names: Names, dtype: torch.dtype, *operands: torch.Tensor
 ) -> torch.Tensor:
     def evaluate(given: Mapping[str, Any], wanted: Names) -> list[torch.Tensor]:
-        return _operator(list(given.values()), " ".join(names), " ".join(wanted), *description)
+        return _operator(list(given.values()), " ".join(given), " ".join(wanted), *description)
 
     return _Call(_described(*description), names, dtype, evaluate)(operands)[0]
 
@@ -253,7 +306,7 @@ def apply(loss: Loss, numbers: dict[str, Any], **arrays: Any) -> torch.Tensor:
     dtype, names = functools.reduce(torch.promote_types, dtypes), (*given, *numbers)
     if not torch.compiler.is_compiling():
         return _at_once(loss, names, dtype, *given.values(), *numbers.values())
-    if callable(getattr(loss, "metric", None)):  # a graph cannot hold it, so the graph is broken
+    if not _can_be_described(loss):  # so the graph is broken
         return _between_graphs(loss, names, dtype, *given.values(), *numbers.values())
     tensors = [_as_tensor(x) for x in numbers.values()]
     return _in_graph(_description(loss), names, dtype, *given.values(), *tensors)

@@ -1,10 +1,13 @@
-"""The three functions that `bench_ot.torch` and `bench_ot.jax` both export."""
+"""The functions that `bench_ot.torch` and `bench_ot.jax` both export."""
 
+import math
 from collections.abc import Callable
 from typing import Any, Generic, TypeVar
 
-from bench_ot._api.losses import OfClouds, OfCosts, OfImages, WarmStart, numbers
+from bench_ot._api.losses import OfBarycenter, OfClouds, OfCosts, OfImages, WarmStart, numbers
 from bench_ot._geometry.chosen_metric import NameOrFunction, Period
+from bench_ot._geometry.cost import Cost
+from bench_ot._geometry.given import as_cost
 from bench_ot._geometry.grids.grid import Grid
 
 Array = TypeVar("Array")
@@ -174,3 +177,78 @@ class LossFunctions(Generic[Array]):
         """
         loss = OfImages(threads, warm_start, grid)
         return self._apply(loss, numbers(eta, rho, tol, max_passes), a=a, b=b)
+
+    def barycenter(
+        self,
+        measures: Array,
+        cost: Any,
+        weights: Array | None = None,
+        *,
+        eta: float | Array,
+        rho: Any = None,
+        debiased: bool = False,
+        tol: float | None = None,
+        max_passes: float | None = None,
+        threads: int | None = None,
+        warm_start: WarmStart | None = None,
+    ) -> Array:
+        """The masses of `bench_ot.Barycenter`, differentiable in the measures, weights and cost.
+
+        A derivative takes one linear solve, and no iteration is stored. It raises and warns as
+        `sinkhorn_divergence` does.
+
+        Parameters
+        ----------
+        measures : array
+            The m inputs, of shape (..., m, n), or with a grid's shape in place of n. Leading axes
+            broadcast. Without `rho`, each input is divided by its total.
+        cost : array, or any cost of `bench_ot.Barycenter`
+            An array has the shape (..., n, k), and serves all the inputs. Any other cost is a
+            constant.
+        weights : array, optional
+            Of shape (..., m). They are divided by their total, and are equal by default.
+        eta : float or array
+            One positive number, in the cost's units.
+        rho : float or (float, float), optional
+            Makes it the solution of `bench_ot.UnbalancedBarycenter`.
+        debiased : bool, default False
+            Makes it the solution of `bench_ot.DebiasedBarycenter`, which takes no `rho`.
+        tol, max_passes, threads, warm_start : optional
+            As for `sinkhorn_divergence`. A debiased barycenter always starts afresh.
+
+        Returns
+        -------
+        array
+            Of shape (..., k), or with the grid's shape in place of k if the measures have it.
+
+        Examples
+        --------
+        The barycenter of point masses at 2 and 8 has the mean ``(2 w0 + 8 w1) / (w0 + w1)``.
+
+        >>> import torch, bench_ot.torch
+        >>> piles, weights = torch.eye(11)[[2, 8]], torch.tensor([0.5, 0.5], requires_grad=True)
+        >>> masses = bo.torch.barycenter(piles, bo.Grid(11, spacing=1), weights, eta=2)
+        >>> mean = masses @ torch.arange(11.0)
+        >>> mean.backward()
+        >>> print(f"{mean:.3f}", weights.grad.numpy().round(3))
+        5.000 [-3.  3.]
+        """
+        if not isinstance(debiased, bool):
+            raise ValueError(f"debiased must be True or False, not {debiased!r}")
+        is_array = not (isinstance(cost, (Cost, list, tuple)) or hasattr(cost, "tocsr"))
+        if cost is None:
+            raise ValueError("cost must be an array, or a cost such as bench_ot.Grid, not None")
+        constant = None if is_array else cost if isinstance(cost, Cost) else as_cost(cost)
+        sides, shape = cost.shape if isinstance(cost, Grid) else (), getattr(measures, "shape", ())
+        is_shaped = 1 < len(sides) < len(shape) and tuple(shape[-len(sides) :]) == sides
+        flat: Any = measures
+        if is_shaped:
+            flat = flat.reshape((*shape[: -len(sides)], math.prod(sides)))
+        found: Any = self._apply(
+            OfBarycenter(threads, warm_start, constant, debiased),
+            numbers(eta, rho, tol, max_passes),
+            measures=flat,
+            weights=weights,
+            cost=cost if is_array else None,
+        )
+        return found.reshape((*found.shape[:-1], *sides)) if is_shaped else found

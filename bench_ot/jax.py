@@ -1,4 +1,4 @@
-"""Optimal transport as a loss for JAX, under `jit`, `grad` and `vmap`. See docs/gradients.md.
+"""Transport losses and barycenters for JAX, under `jit`, `grad` and `vmap`. See docs/gradients.md.
 
 The work is done in float64 on the host, and answers come back in the inputs' dtype.
 """
@@ -24,7 +24,7 @@ from bench_ot._batch.losses import Shape
 from bench_ot._loss_functions import LossFunctions
 from bench_ot._support.arrays import unboxed
 
-__all__ = ["WarmStart", "image_divergence", "sinkhorn_divergence", "transport_loss"]
+__all__ = ["WarmStart", "barycenter", "image_divergence", "sinkhorn_divergence", "transport_loss"]
 
 
 def _is_traced(value: Any) -> bool:
@@ -62,10 +62,11 @@ def _called_back(
     return [lax.bitcast_convert_type(x, dtype) + zero for x in found]
 
 
-def _batch_spec(operands: Sequence[Any], axes: int) -> jax.P:
-    """How the batch's axes are sharded, according to the operands' types."""
-    specs = [(*jax.typeof(x).sharding.spec, *[None] * axes)[:axes] for x in operands]
-    return jax.P(*(next(filter(None, names), None) for names in zip(*specs, strict=True)))
+def _batch_spec(operands: Sequence[Any], batch: Shape) -> jax.P:
+    """How an output's batch axes are sharded, according to the operands' types."""
+    specs = [(*jax.typeof(x).sharding.spec, *[None] * len(batch))[: len(batch)] for x in operands]
+    axes = zip(batch, *specs, strict=True)
+    return jax.P(*(next(filter(None, names), None) if size > 1 else None for size, *names in axes))
 
 
 class _Call:
@@ -77,8 +78,9 @@ class _Call:
         if not traced:
             loss.request(self._fixed)  # now, since JAX wraps the errors of a callback
         given = arrays | traced
-        self._loss, self._names = loss, list(given)
+        self._loss, self._names, self._numbers = loss, list(given), numbers
         batch, shapes = loss.split_shapes({name: x.shape for name, x in given.items()})
+        self._core_axes = len(shapes[self._names[0]])
         self._dtype = jnp.result_type(float, *arrays.values())
         # A gradient in 16 bits would underflow before a loss's scale had multiplied it.
         self._working_dtype = np.promote_types(self._dtype, np.float32)
@@ -92,12 +94,16 @@ class _Call:
         given = dict(zip(self._names, map(np.asarray, operands), strict=True))
         return [x.astype(self._working_dtype) for x in self._loss(given | self._fixed, wanted)]
 
+    def _shardings(self, mesh: Any, operands: Sequence[Any], found: Sequence[Any]) -> list[Any]:
+        axes = operands[0].ndim - self._core_axes
+        return [jax.NamedSharding(mesh, _batch_spec(operands, x.shape[:axes])) for x in found]
+
     def _at_once(self, wanted: Sequence[str], *operands: jax.Array) -> list[jax.Array]:
         """Solves without a callback, so that an error reaches the caller as it is."""
         found = self._on_host(wanted, *operands)
         place = next((x.sharding for x in operands if x.committed), None)
         if isinstance(place, jax.NamedSharding):
-            place = jax.NamedSharding(place.mesh, _batch_spec(operands, found[0].ndim))
+            return jax.device_put(found, self._shardings(place.mesh, operands, found))
         return [jax.device_put(x, place) for x in found]
 
     def _staged(self, wanted: Sequence[str], *operands: Any) -> list[jax.Array]:
@@ -106,8 +112,7 @@ class _Call:
         found = _called_back(partial(self._on_host, wanted), shapes, self._working_dtype, operands)
         meshes = (jax.typeof(x).sharding.mesh for x in operands)
         if mesh := next((mesh for mesh in meshes if mesh.explicit_axes), None):
-            place = jax.NamedSharding(mesh, _batch_spec(operands, len(shapes[0])))
-            return jax.sharding.reshard(found, place)
+            return jax.sharding.reshard(found, self._shardings(mesh, operands, found))
         return found
 
     def _solved(self, wanted: Sequence[str], *operands: Any) -> list[jax.Array]:
@@ -116,8 +121,11 @@ class _Call:
             return self._at_once(wanted, *map(jnp.asarray, operands))  # vmap passes NumPy's on
 
         # A callback's own rule for vmap loses the sharding of the mapped axis.
-        def rule(_: int, are_mapped: Sequence[bool], *given: Any) -> tuple[Any, Any]:
-            lined_up = (x if is_so else x[None] for x, is_so in zip(given, are_mapped, strict=True))
+        def rule(size: int, are_mapped: Sequence[bool], *given: Any) -> tuple[Any, Any]:
+            lined_up = [x if is_so else x[None] for x, is_so in zip(given, are_mapped, strict=True)]
+            for place in map(self._names.index, {*self._loss.summed} & {*wanted}):
+                own = lined_up[place]  # each mapped member needs a gradient of its own
+                lined_up[place] = jnp.broadcast_to(own, (size, *own.shape[1:]))
             return self._solved(wanted, *lined_up), [True] * (1 + len(wanted))
 
         function = jax.custom_batching.custom_vmap(lambda *given: self._staged(wanted, *given))
@@ -127,15 +135,50 @@ class _Call:
     def _with_tangent(self, operands: Sequence[Any], tangents: Sequence[Any]) -> tuple[Any, Any]:
         named = zip(self._names, tangents, strict=True)
         moved = {k: x for k, x in named if not isinstance(x, jax.custom_derivatives.SymbolicZero)}
-        losses.refuse_derivatives(moved)
-        final = jax.custom_jvp(lambda *given: self._solved(list(moved), *given))
+        wanted = self._loss.outputs(self._names, list(moved))
+        final = jax.custom_jvp(lambda *given: self._solved(wanted, *given))
         final.defjvp(_refuse)
         value, *gradients = final(*operands)
+        if not self._loss.is_scalar:
+            return value, self._implicit_change(operands, value, gradients[0], moved)
         change = jnp.zeros_like(value)
         for gradient, tangent in zip(gradients, moved.values(), strict=True):
             products = gradient * tangent.astype(gradient.dtype)
             change += products.sum(axis=tuple(range(value.ndim, gradient.ndim)))
         return value, change
+
+    def _implicit_change(
+        self, operands: Sequence[Any], value: Any, potentials: Any, moved: dict[str, Any]
+    ) -> jax.Array:
+        """The change of an array-valued function, by a linear map with a transpose of its own.
+
+        JAX offers that only for square maps, so this one takes (tangents, 0) to (0, change).
+        """
+        named = dict(zip(self._names, operands, strict=True))
+        numbers = {name: named.pop(name, x) for name, x in self._numbers.items()}
+        named[losses.POTENTIALS], axes = potentials, value.ndim - 1
+
+        def solved(vectors: dict[str, Any], wanted: Sequence[str]) -> list[jax.Array]:
+            call = _Call(self._loss, numbers, named | vectors)
+            return call._solved(wanted, *call._operands)
+
+        def forward(_: Any, given: Any) -> Any:
+            tangents = dict(zip(map(losses.TANGENT.format, moved), given[0], strict=True))
+            return list(map(jnp.zeros_like, given[0])), solved(tangents, [])[0]
+
+        def backward(_: Any, given: Any) -> Any:
+            return solved({losses.COTANGENT: given[1]}, list(moved))[1:], jnp.zeros_like(given[1])
+
+        def spread(name: str, tangent: Any) -> jax.Array:
+            """With the shape and the type that its gradient will have."""
+            if name in self._loss.summed:
+                return tangent.astype(value.dtype) + jnp.zeros_like(value, shape=())
+            zeros = jnp.expand_dims(jnp.zeros_like(value[..., 0]), range(axes, tangent.ndim))
+            return tangent.astype(value.dtype) + zeros
+
+        tangents = [spread(name, x) for name, x in moved.items()]
+        start = tangents, jnp.zeros_like(value) * tangents[0].sum()  # all of it must be linear
+        return lax.custom_linear_solve(lambda x: x, start, forward, backward)[1]
 
     def value(self) -> jax.Array:
         function = jax.custom_jvp(lambda *given: self._solved([], *given)[0])
@@ -159,3 +202,4 @@ _functions = LossFunctions(_apply)
 sinkhorn_divergence = _functions.sinkhorn_divergence
 transport_loss = _functions.transport_loss
 image_divergence = _functions.image_divergence
+barycenter = _functions.barycenter

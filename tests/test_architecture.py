@@ -14,6 +14,7 @@ from bench_ot._geometry.base import Geometry, GibbsOperator
 from bench_ot._geometry.cost import Cost
 from bench_ot._geometry.given import as_cost
 from bench_ot._geometry.protocols import HasRows
+from bench_ot._problems.differentiable import DifferentiableBarycenter
 from bench_ot._problems.formulation import Formulation
 from bench_ot._problems.outer import OuterVariable
 from bench_ot._problems.semi_dual import SemiDual
@@ -44,7 +45,7 @@ PARTICULAR = {
     *(each.__module__ for base in (Formulation, Geometry, Cost) for each in family_of(base)),
     *(each.__module__ for each in family_of(OuterVariable)),
     *(place.partition(":")[0] for place in registry.BUILT_IN.values()),
-} - {SemiDual.__module__, HasRows.__module__, as_cost.__module__}
+} - {each.__module__ for each in (SemiDual, DifferentiableBarycenter, HasRows, as_cost)}
 # "barycenter" is also a member of every iterate.
 KIND_NAMES = {each.kind for each in family_of(Formulation) if "kind" in vars(each)} - {"barycenter"}
 

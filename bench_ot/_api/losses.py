@@ -11,16 +11,18 @@ from typing import Any, ClassVar
 import numpy as np
 
 from bench_ot._api.result import ConvergenceWarning, warn
-from bench_ot._batch import losses
+from bench_ot._batch import barycenters, losses
 from bench_ot._batch.losses import Shape
 from bench_ot._geometry.chosen_metric import NameOrFunction, Period, metric_of
 from bench_ot._geometry.cost import Cost, geometry_of
 from bench_ot._geometry.protocols import OnGrid
+from bench_ot._problems.formulation import checked_eta
 from bench_ot._support.arrays import Floats, as_numbers
 from bench_ot._support.host import ignoring_float_errors
 
 SECOND_DERIVATIVE = "bench_ot's losses have first derivatives only"
 NUMBERS = ("eta", "rho", "rho_a", "rho_b", "tol", "max_passes")
+POTENTIALS, COTANGENT, TANGENT = "potentials", "cotangent", "d_{}"
 _WARM_STARTS: "weakref.WeakValueDictionary[int, WarmStart]" = weakref.WeakValueDictionary()
 
 
@@ -104,6 +106,12 @@ class Loss(ABC):
 
     name: ClassVar[str]
     required: ClassVar[tuple[str, ...]]  # the other arrays may be None
+    # If its value is an array, a derivative takes a call of its own. That has the further operands
+    # `POTENTIALS`, and `COTANGENT` or tangents.
+    is_scalar: ClassVar[bool] = True
+    summed: ClassVar[
+        tuple[str, ...]
+    ] = ()  # whose gradients are summed over members that share them
     threads: int | None
     warm_start: WarmStart | None
 
@@ -119,13 +127,21 @@ class Loss(ABC):
         """Each array's last axes: their sizes, or letters for those that must agree."""
 
     @abstractmethod
-    def _evaluate(
-        self, arrays: dict[str, Floats], request: losses.Request
-    ) -> losses.Evaluation: ...
+    def _evaluate(self, arrays: dict[str, Floats], request: losses.Request) -> losses.Answers: ...
 
     @property
     def solves_members_apart(self) -> bool:
         return False
+
+    @property
+    def label(self) -> str:
+        """Its name, and then any of its switches that are on."""
+        return self.name
+
+    def outputs(self, names: Sequence[str], wanted: Sequence[str]) -> tuple[str, ...]:
+        """What a call with these operands must give beside its value, for the wanted gradients."""
+        refuse_derivatives(wanted)
+        return tuple(wanted) if self.is_scalar or POTENTIALS in names else (POTENTIALS,)
 
     def given(self, arrays: Mapping[str, Any]) -> dict[str, Any]:
         return {name: x for name, x in arrays.items() if x is not None or name in self.required}
@@ -197,8 +213,12 @@ class Loss(ABC):
             if name not in NUMBERS
         }
         mapped = {name: x for name, x in given.items() if _has_axes(x)}
-        shapes = self.output_shapes({key: x.shape for key, x in (arrays | mapped).items()}, wanted)
-        batch, axes = shapes[0], self.axes
+        sizes = {key: x.shape for key, x in (arrays | mapped).items()}
+        batch, shapes, axes = (
+            self.split_shapes(sizes)[0],
+            self.output_shapes(sizes, wanted),
+            self.axes,
+        )
         is_apart = self.solves_members_apart and math.prod(batch) > 1
         if not (mapped or is_apart):
             request = self.request(given, wanted)
@@ -214,7 +234,7 @@ class Loss(ABC):
             request = self.request(given, wanted, place)
             for output, x in zip(found, self._solved(part, request, place), strict=True):
                 view = _member(output, output.ndim - len(batch), place, spread)
-                view[...] = x.reshape(view.shape)
+                view += x.reshape(view.shape)
         return found
 
 
@@ -278,3 +298,57 @@ class OfImages(Loss):
         a, b = (arrays[name].reshape(*arrays[name].shape[:-rank], -1) for name in "ab")
         geometry = geometry_of(self.grid) if self.grid else losses.unit_grid(arrays["a"].shape[-2:])
         return losses.SharedDivergence(geometry, a, b, request)
+
+
+@dataclass(frozen=True)
+class OfBarycenter(Loss):
+    name, required, is_scalar, summed = "barycenter", ("measures",), False, ("cost",)
+    cost: Cost | None  # None if it is an operand
+    debiased: bool
+
+    @property
+    def label(self) -> str:
+        return f"{self.name} debiased" if self.debiased else self.name
+
+    @property
+    def axes(self) -> Mapping[str, Sequence[str | int]]:
+        n, k = "nk" if self.cost is None else geometry_of(self.cost).shape
+        given = {"measures": ("m", n), "weights": ("m",), "cost": (n, k)}
+        tangents = {TANGENT.format(name): axes for name, axes in given.items()}
+        return {**given, **tangents, POTENTIALS: ("m", k), COTANGENT: (k,)}
+
+    def output_shapes(
+        self,
+        shapes: Mapping[str, Shape],
+        wanted: Sequence[str],
+        broadcast: Callable[..., Shape] = np.broadcast_shapes,
+    ) -> list[Shape]:
+        batch, core = self.split_shapes(shapes, broadcast)
+        k = core["cost"][1] if self.cost is None else geometry_of(self.cost).shape[1]
+        found = {name: batch + own for name, own in core.items()}
+        found[POTENTIALS] = (*batch, core["measures"][0], k)
+        if self.cost is None:
+            found["cost"] = (1,) * (len(batch) + 2 - len(shapes["cost"])) + shapes["cost"]
+        return [(*batch, k), *(found[name] for name in wanted)]
+
+    def request(
+        self, given: Mapping[str, Any], wanted: Sequence[str] = (), place: Shape = ()
+    ) -> losses.Request:
+        if not checked_eta(given["eta"]):
+            raise ValueError(
+                "eta must be positive: at 0 a barycenter has no gradient; bench_ot.solve finds one"
+            )
+        request = super().request(given, wanted, place)
+        if request.rho and self.debiased:
+            raise ValueError("a debiased barycenter is balanced, so it takes no rho")
+        return request
+
+    def _evaluate(self, arrays: dict[str, Floats], request: losses.Request) -> losses.Answers:
+        batch = self.split_shapes({name: x.shape for name, x in arrays.items()})[0]
+        derivative = barycenters.PulledBack if COTANGENT in arrays else barycenters.PushedForward
+        kind = derivative if POTENTIALS in arrays else barycenters.Solved
+        found = kind(arrays, batch, self.cost, request, is_debiased=self.debiased)
+        found.compute()
+        for complaint in found.warnings():
+            warn(f"{self.name}: {complaint}")
+        return found

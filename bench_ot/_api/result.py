@@ -3,6 +3,7 @@
 import base64
 import html
 import io
+import math
 import warnings
 from functools import cached_property
 from typing import Any
@@ -10,7 +11,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bench_ot._engine import gradients, light_inputs, maps, matching
+from bench_ot._engine import barycenter_gradients, gradients, light_inputs, maps, matching
+from bench_ot._engine.barycenter_gradients import BarycenterGradients
 from bench_ot._engine.outcome import Checkpoint, Outcome
 from bench_ot._engine.readings import OfGradient, OfPlans, OfPotentials, Reading, Readings
 from bench_ot._engine.score import Score
@@ -424,27 +426,35 @@ class Result(Front[Outcome]):
         return score.formulation.duals(score.full_potentials(index), index, score.barycenter)
 
     @ignoring_float_errors
-    def gradient(self, name: str) -> Any:
-        """The gradient of a transport problem's optimal objective.
+    def gradient(self, name: str, *, of: ArrayLike | None = None) -> Any:
+        """The gradient of the optimal objective, or of a linear function of the barycenter.
 
         At eta = 0 the optimum may have a kink, and then this is a subgradient.
 
         Parameters
         ----------
-        name : {"a", "b", "x", "y", "cost"}
-            The variable: the source or target masses, the source or target points, or the entries
-            of the cost. `Transport` normalises its masses, so there ``<a, gradient> = 0``.
+        name : {"a", "b", "x", "y", "measures", "weights", "cost"}
+            The variable. Transport has the source or target masses, and the source or target
+            points. A barycenter has its measures and its weights. Both have the entries of the
+            cost. The gradient in masses or weights that the problem normalises is that at the
+            normalised ones, and is orthogonal to them.
+        of : array_like, optional
+            In the barycenter's shape. It makes this the gradient of ``<of, barycenter>``, so pass
+            a loss's gradient in the barycenter to get that in the variable. All the variables
+            share one linear solve.
 
         Returns
         -------
-        ndarray or scipy.sparse.csr_array
-            It has the variable's shape. For "cost" it is the plan, and is sparse if the cost is.
+        ndarray, scipy.sparse.csr_array or list
+            It has the variable's shape, and is sparse for a sparse cost. It is a list if each input
+            has a size, or a sparse cost, of its own. For transport's cost it is the plan.
 
         Raises
         ------
         ValueError
-            If the problem is a barycenter, the name is unknown, or it names points and the cost is
-            a matrix, or a function without a gradient.
+            If the kind of problem has no gradients, the name is unknown, or it names points and the
+            cost is a matrix, or a function without a gradient. Also if `of` is given for transport
+            or at eta = 0, is not finite, or has another shape.
 
         Examples
         --------
@@ -454,10 +464,20 @@ class Result(Front[Outcome]):
         >>> bo.solve(problem).gradient("x").round(6)
         array([[-3.],
                [-3.]])
+
+        The barycenter of point masses at 2 and 8 has the mean ``(2 w0 + 8 w1) / (w0 + w1)``.
+
+        >>> problem = bo.Barycenter(np.eye(11)[[2, 8]], bo.Grid(11, spacing=1), eta=2)
+        >>> bo.solve(problem).gradient("weights", of=np.arange(11)).round(3)
+        array([-3.,  3.])
         """
         formulation = self._formulation
         if reason := formulation.why_no_gradient():
             raise ValueError(reason)
+        if formulation.has_barycenter:
+            return self._of_barycenter(name, of)
+        if of is not None:
+            raise ValueError(f"of= weighs a barycenter's masses, and {formulation.plural} has none")
         axis = gradients.axis_of(name, formulation.geometry, others=["cost"])
         if name == "cost":
             return self.plan(sparse=isinstance(formulation.geometry, HasSparseRows))
@@ -465,6 +485,30 @@ class Result(Front[Outcome]):
             return self._in_points(axis)
         gradient = formulation.mass_gradient(self._with_potentials(0)[0].full_potentials(), axis)
         return gradient.reshape(formulation.given_masses[axis].shape)
+
+    @cached_property
+    def _barycenter_gradients(self) -> BarycenterGradients:
+        return BarycenterGradients(self._inner, self._readings, warn)
+
+    def _of_barycenter(self, name: str, of: ArrayLike | None) -> Any:
+        barycenter_gradients.check_name(name)
+        if of is not None and self._formulation.is_exact:
+            raise ValueError(
+                "at eta = 0 the barycenter need not be unique or continuous, so it has no "
+                "gradient; leave out of= for the objective's, or use a positive eta"
+            )
+        if self._score is None or self._score.iterate.potentials is None:
+            reason = self.message or "the solver gave none"
+            raise ValueError(f"a gradient needs potentials, and this result has none: {reason}")
+        if self._formulation.is_exact:
+            return barycenter_gradients.at_eta_zero(name, self._inner, self._readings, self.plan)
+        if of is None:
+            return self._barycenter_gradients.of_objective(name)
+        assert self.barycenter is not None
+        values, shape = finite_copy(of, "of"), self.barycenter.shape
+        if values.shape not in (shape, (math.prod(shape),)):
+            raise ValueError(f"of must have the barycenter's shape {shape}, not {values.shape}")
+        return self._barycenter_gradients.of_barycenter(name, values.ravel())
 
     def _in_points(self, axis: int) -> Floats:
         score, plans, _, _ = self._score_of(0, None)

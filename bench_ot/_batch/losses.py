@@ -118,16 +118,46 @@ class Side:
         self.measures = measures.stacked(masses, n * self.owners, name)
 
 
-class Evaluation(ABC):
-    """A loss's values on a batch, and its gradients, which allow for any division by totals."""
+class Answers(ABC):
+    """A function's values on a batch, and how each member's solve ended."""
 
     batch: Shape
+    _values: Floats
+    _statuses: Statuses
+
+    @property
+    @abstractmethod
+    def value(self) -> Floats: ...
+
+    @abstractmethod
+    def gradient(self, name: str, warn: Callable[[str], None]) -> Floats: ...
+
+    def _complaint(self, statuses: Statuses) -> str | None:
+        if not len(missed := np.flatnonzero(statuses)):
+            return None
+        reasons = (pairs.STATUSES[status] for status in statuses[missed])
+        names = (list(map(int, np.unravel_index(index, self.batch))) for index in missed)
+        misses = zip(names, reasons, strict=True)
+        if self.batch:
+            return pairs.complaint(len(missed), len(statuses), "problems", misses)
+        return f"it did not converge ({next(reasons)})."
+
+    def complaint(self) -> str | None:
+        return self._complaint(self._statuses)
+
+    @property
+    def is_short_of_work(self) -> bool:
+        """Whether more passes or a larger eta could help."""
+        return bool((self._statuses > pairs.AT_FLOOR).any())
+
+
+class Evaluation(Answers):
+    """A loss's values on a batch, and its gradients, which allow for any division by totals."""
+
     _request: Request
     _sides: tuple[Side, Side]
     _collection: Collection
     _cross: Stack
-    _values: Floats
-    _statuses: Statuses
     _zeros: Indices = np.empty(0, np.intp)  # the members whose measures are equal
 
     def _set_up(self, geometry: Geometry, sides: tuple[Side, Side], request: Request) -> None:
@@ -166,24 +196,6 @@ class Evaluation(ABC):
         as_given = self._in_given_masses if name in MASSES else self._in_given_points
         gradient = as_given(gradient, int(name in ("b", "y")))
         return gradient.reshape(self.batch + gradient.shape[1:])
-
-    def _complaint(self, statuses: Statuses) -> str | None:
-        if not len(missed := np.flatnonzero(statuses)):
-            return None
-        reasons = (pairs.STATUSES[status] for status in statuses[missed])
-        names = (list(map(int, np.unravel_index(index, self.batch))) for index in missed)
-        misses = zip(names, reasons, strict=True)
-        if self.batch:
-            return pairs.complaint(len(missed), len(statuses), "problems", misses)
-        return f"it did not converge ({next(reasons)})."
-
-    def complaint(self) -> str | None:
-        return self._complaint(self._statuses)
-
-    @property
-    def is_short_of_work(self) -> bool:
-        """Whether more passes or a larger eta could help."""
-        return bool((self._statuses > pairs.AT_FLOOR).any())
 
 
 class TransportLoss(Evaluation):

@@ -7,18 +7,22 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from bench_ot._engine import light_inputs, refinement
-from bench_ot._engine.accuracy import excess_of
+from bench_ot._engine.accuracy import AT_POINTS, excess_of
 from bench_ot._engine.marginal_errors import can_refine
 from bench_ot._engine.outcome import Outcome
 from bench_ot._engine.point_errors import PointErrors
 from bench_ot._engine.score import Score
+from bench_ot._geometry.base import Geometry
 from bench_ot._geometry.meter import Meter, note_bypass
+from bench_ot._geometry.protocols import OnGrid
+from bench_ot._kernels.small.bottlenecks import StepBound
 from bench_ot._support import host, memory
 from bench_ot._support.deadline import BudgetSpent
 
 PASSES = 30_000
 UNREFINED = "this is right where the mass is, but it may be off at light points"
 USUAL_VARIATION = 0.25
+DERIVATIVES = 4.0  # the longest step that a barycenter's gradients allow, as a multiple of tol
 LEAST_RANGE = 1e-6  # of a row's usual costs: potentials that vary by less count as constant
 
 
@@ -97,6 +101,41 @@ class OfPotentials(Reading):
             "float64 cannot pin these potentials down: masses that differ only in their last "
             "digits have others. They are one choice among those, as at a kink"
         )
+
+
+@dataclass(frozen=True)
+class OfDerivatives(Reading):
+    """A barycenter's gradients, which depend on the potentials of light points too."""
+
+    tol: float
+
+    def _longest(self, geometry: Geometry, eta: float) -> float:
+        """At a large eta the gradients vary little, and an error is relative to their range."""
+        return min(DERIVATIVES * self.tol, 0.01) * min(geometry.span / eta, 1.0) ** 2
+
+    def step_bound(self, geometry: Geometry, eta: float) -> StepBound:
+        """With exact marginals, a step leaves a smooth error of up to span / 4 eta times it."""
+        depth, sides = geometry.span / eta, tuple[int, ...]()
+        if isinstance(geometry, OnGrid) and geometry.is_connected_at(eta):
+            sides = geometry.sides
+        usual = min(min(AT_POINTS * self.tol, 0.1) / (1 + depth / 4), self._longest(geometry, eta))
+        return StepBound(usual, math.inf if geometry.forbids else depth, sides)
+
+    def longest_step(self, score: Score) -> float:
+        """It also bounds the residual of the gradient's linear system."""
+        assert score.swept is not None
+        formulation, log_masses = score.formulation, score.swept.state.log_q.max(axis=0)
+        geometry, contraction = formulation.reduced.geometry, 1 - formulation.coupling(score.eta)
+        if isinstance(geometry, OnGrid):
+            log_masses = geometry.column_points.spread(log_masses[None])[0]
+        bound = self.step_bound(geometry, score.eta)(log_masses)
+        return max(bound, self._longest(geometry, score.eta) * contraction)
+
+    def excess(self, errors: PointErrors, share: float) -> float:
+        return excess_of(errors.step, self.longest_step(errors.score))
+
+    def warning(self, errors: PointErrors, share: float) -> None:
+        return None
 
 
 class Readings:

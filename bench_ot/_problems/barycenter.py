@@ -9,6 +9,7 @@ from bench_ot._geometry.base import Geometry
 from bench_ot._geometry.cost import Cost, cost_of
 from bench_ot._geometry.offsets import Offsets
 from bench_ot._problems.balanced import Balanced
+from bench_ot._problems.differentiable import DifferentiableBarycenter
 from bench_ot._problems.equal_columns import EqualColumns
 from bench_ot._problems.formulation import Formulation
 from bench_ot._problems.masses import input_weights, normalised
@@ -32,7 +33,7 @@ def listed_inputs(measures: Any, geometry: Geometry) -> list[Any]:
     return inputs
 
 
-class BarycenterFormulation(EqualColumns, Balanced):
+class BarycenterFormulation(EqualColumns, Balanced, DifferentiableBarycenter):
     kind, plural = "barycenter", "barycenters"
     usual_solvers: ClassVar[tuple[str, ...]] = ("pdasgd-bc", "ibp", "apgd-bc", "sgd-bc", "auto")
 

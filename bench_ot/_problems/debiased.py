@@ -48,7 +48,7 @@ class DebiasedFormulation(BarycenterFormulation):
         return symmetric.select(reduced.inputs, rows, columns), offsets
 
     @cached_property
-    def _self_geometry(self) -> Geometry:
+    def self_geometry(self) -> Geometry:
         """The cost among the barycenter's points, in the order in which solvers see them."""
         columns = unless_all(self.reduced.columns, self.geometry.shape[1])
         return self._symmetric[0].select(np.array([0]), columns, columns)
@@ -61,12 +61,12 @@ class DebiasedFormulation(BarycenterFormulation):
         return twin
 
     def neighbour_cost(self) -> float:
-        return self._self_geometry.neighbour_cost()
+        return self.self_geometry.neighbour_cost()
 
     def self_lse(self, operator: GibbsOperator, d: Floats, eta: float) -> Floats:
         """The log-sum-exp of each row of d - C / eta, among the barycenter's points."""
         operator.meter.charge(self.reduced.k / (self.reduced.m * self.reduced.n))
-        return operator.operator_for(self._self_geometry).row_lse(d[None], eta)[0]
+        return operator.operator_for(self.self_geometry).row_lse(d[None], eta)[0]
 
     def sweep(self, operator: GibbsOperator, v: Floats, eta: float) -> Sweep:
         reduced = self.reduced

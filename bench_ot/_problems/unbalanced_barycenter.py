@@ -20,10 +20,11 @@ from bench_ot._geometry.row_rules import PowerRule
 from bench_ot._kernels.core import soft_marginals
 from bench_ot._plans.base import Plans
 from bench_ot._problems.barycenter import listed_inputs
+from bench_ot._problems.differentiable import DifferentiableBarycenter
 from bench_ot._problems.formulation import Formulation
 from bench_ot._problems.masses import LIGHTEST, input_weights
 from bench_ot._problems.penalised import Penalised
-from bench_ot._problems.penalties import growth
+from bench_ot._problems.penalties import FAINT_SHARE, growth
 from bench_ot._problems.problem import Problem
 from bench_ot._problems.reduction import Reduced, partners, reached, reject_stranded
 from bench_ot._problems.semi_dual import SemiDual
@@ -53,7 +54,7 @@ class _Totals(NamedTuple):
     penalties: Floats
 
 
-class UnbalancedBarycenterFormulation(Penalised):
+class UnbalancedBarycenterFormulation(Penalised, DifferentiableBarycenter):
     kind, plural = "unbalanced-barycenter", "unbalanced barycenters"
     usual_solvers = ("pdasgd-bc", "ibp", "lbfgs", "auto")
     has_barycenter, has_free_constants = True, False
@@ -277,6 +278,13 @@ class UnbalancedBarycenterFormulation(Penalised):
             return 0.0
         moved = np.abs(state.q[place] - as_unequal(state).next_q[place]).sum()
         return float(moved / max(state.q[place].sum(), moved, 1e-300))
+
+    def without_empty_bins(self, g: Floats) -> tuple[list[Floats], Floats]:
+        faint = FAINT_SHARE * (max(masses.sum() for masses in self.measures) or 1.0)
+        # An input's total only adds a constant to its potentials.
+        rises = [(math.log(faint) - x.log_total) * x.is_empty for x in self._inputs]
+        masses = [np.where(x > 0, x, faint / x.size).ravel() for x in self.measures]
+        return masses, g - self.rho.joint(self.eta) * np.array(rises)[:, None]
 
     def duals(self, g: Floats, index: int, barycenter: Floats | None) -> tuple[Floats, Floats]:
         masses, factor = self.measures[index].ravel(), 1 - self.rho.powers(self.eta)[0]

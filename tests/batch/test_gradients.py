@@ -155,7 +155,7 @@ def test_what_has_no_gradient_says_why():
     for call, cause in [
         (lambda: on_matrix.gradient("x"), "a matrix has no points"),
         (lambda: on_matrix.gradient("costs"), "did you mean 'cost'"),
-        (lambda: bo.solve(bo.make_problem("gaussians", size=9)).gradient("a"), "no gradients"),
+        (lambda: bo.solve(bo.make_problem("gaussians", size=9)).gradient("a"), "measures"),
         (lambda: bo.divergence(a, b, cdist(x, y), eta=0.1), "a symmetric cost"),
         (lambda: bo.divergence(a, b, cdist(x, x), eta=0.1).gradient("x"), "give a PointCloud"),
         (lambda: diverge(x, y, a, b, 0.1).gradient("cost"), "unknown gradient"),

@@ -9,7 +9,7 @@ import pytest
 
 jax = pytest.importorskip("jax")
 
-from bench_ot.jax import sinkhorn_divergence, transport_loss  # noqa: E402
+from bench_ot.jax import barycenter, sinkhorn_divergence, transport_loss  # noqa: E402
 
 
 def test_traced_numbers_keep_64_bits_and_each_member_has_its_own():
@@ -53,6 +53,21 @@ def on_four_devices():
     def check(found, wanted):
         jax.tree.map(lambda x, y: np.testing.assert_allclose(x, y, rtol=1e-4), found, wanted)
 
+    def mean(shift, common=0.0):
+        """That of a barycenter of two point masses, with the shift's squares as its weights."""
+        line = jax.numpy.arange(9.0)
+        cost = (line[:, None] - line) ** 2 + common
+        return barycenter(np.eye(9, dtype="f")[[3, 5]], cost, shift**2, eta=1) @ line
+
+    def formula(shift):
+        return 3 + 2 * shift[..., 1] ** 2 / (shift**2).sum(axis=-1)
+
+    of_means = jax.vmap(jax.value_and_grad(formula))(shifts)
+    in_both = jax.grad(lambda shift, common: mean(shift, common).sum(), (0, 1))
+
+    def check_means(found):
+        np.testing.assert_allclose(found, of_means[1], atol=2e-3)
+
     for kind in jax.sharding.AxisType.Auto, jax.sharding.AxisType.Explicit:
         mesh = jax.make_mesh((2, 2), ("rows", "others"), (kind, kind))
         sharded = jax.device_put(shifts, jax.NamedSharding(mesh, rows))
@@ -63,6 +78,11 @@ def on_four_devices():
             axes = {"rows"} if jax.__version_info__ >= (0, 10, 2) else {"rows", "others"}
             by_rows = jax.shard_map(both, in_specs=rows, out_specs=rows, axis_names=axes)
             check(jax.jit(by_rows)(sharded), expected)
+            check_means(jax.jit(in_both)(sharded, 0.0)[0])
+            own = jax.shard_map(
+                lambda x: in_both(x, 0.0)[0], in_specs=rows, out_specs=rows, axis_names=axes
+            )
+            check_means(jax.jit(own)(sharded))
     total = jax.grad(lambda common, own: jax.lax.psum(loss(own, common).sum(), "rows"))
     mapped = jax.shard_map(total, mesh=mesh, in_specs=(jax.P(), rows), out_specs=jax.P())
     check(jax.jit(mapped)(np.zeros(2, np.float32), sharded), 2 * shifts.sum(axis=0))

@@ -20,14 +20,11 @@ cdef enum:
 
 # Without logs between the axes, terms below e^-LINEAR_DEPTH of the largest input are dropped.
 # A result above e^-TRUSTED_DEPTH of it is then exact.
-cdef double LINEAR_DEPTH = 650.0, TRUSTED_DEPTH = 600.0
+LINEAR_DEPTH, TRUSTED_DEPTH = 650.0, 600.0
 cdef double SMALLEST = LIFT * exp(GRID_FLOOR)
 
 
 cdef class Axis:
-    cdef GridAxis axis
-    cdef double[::1] kernel
-
     def __init__(self, Py_ssize_t size, double rate, int metric):
         cdef Py_ssize_t tile = size, tiles
         if size > 2 * TILE or rate * (size - 1) ** 2 > GRID_SPAN:
@@ -39,15 +36,6 @@ cdef class Axis:
         self.kernel = np.exp(-np.minimum(exponents, LINEAR_DEPTH)) * (exponents < LINEAR_DEPTH)
         reach = min(sqrt(LINEAR_DEPTH / rate), <double>size)
         self.axis = GridAxis(size, tile, metric, rate, &self.kernel[size - 1], <Py_ssize_t>reach)
-
-
-cdef struct Pass:
-    # Reads (inputs, size, rest) and writes (inputs, rest, size): the next axis comes first.
-    const GridAxis* axis
-    const double* source
-    double* output
-    Py_ssize_t rest, lines, start, stop  # the last two: which part of each line to fill
-    bint linear, flush
 
 
 cdef void convolve_strip(const Pass* work, Py_ssize_t first, double* scratch) noexcept nogil:
