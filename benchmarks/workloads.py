@@ -5,6 +5,7 @@ in the part that it is named after, so that a slowdown of that part shows in ful
 by name: a workload that is changed needs a new one.
 """
 
+import inspect
 import subprocess
 import sys
 import warnings
@@ -151,6 +152,35 @@ def _stating_images(side: int, times: int) -> Call:
     return _repeated(lambda: bo.Barycenter(images, bo.Grid((side, side)), eta=1e-3), times)
 
 
+def _barycenter_gradient(size: int) -> Call:
+    problem = made("shapes", size=size, seed=3)
+    if "of" not in inspect.signature(getattr(bo.Result, "gradient", lambda: None)).parameters:
+        raise NotImplementedError("this commit has no gradients of barycenters")
+
+    def call() -> Any:
+        result = converged(bo.solve(problem, **OPTIONS))
+        return result.gradient("measures", of=result.barycenter)
+
+    return call
+
+
+def _barycenter_layer(count: int) -> Call:
+    """What both libraries' `barycenter` call, since the gate may have neither library."""
+    try:
+        from bench_ot._api.losses import OfBarycenter
+    except ImportError:
+        raise NotImplementedError("this commit has no batches of barycenters") from None
+    images = np.array([made("shapes", size=24, seed=seed).measures for seed in range(count)])
+    layer = OfBarycenter(1, None, bo.Grid((24, 24)), False)
+    given = {"measures": images.reshape(count, 4, -1), "eta": 2e-3, "tol": OPTIONS["tol"]}
+
+    def call() -> Any:
+        masses, potentials = layer(given, ["potentials"])
+        return layer(given | {"potentials": potentials, "cotangent": masses}, ["measures"])[1]
+
+    return call
+
+
 def _importing() -> Call:
     command = [sys.executable, "-P", clock.__file__, "bench_ot"]
     return lambda: Seconds(subprocess.check_output(command))
@@ -222,6 +252,8 @@ CALLS: dict[str, Workload] = {
     "auto, on a partial barycenter": partial(_solving, "partial-shapes:size=64,eta=5e-4"),
     "auto, on a function": partial(_on_a_function, 1200),
     "auto, on a function in blocks": partial(_on_a_function, 700, max_memory="3MB"),
+    "a barycenter's gradient": partial(_barycenter_gradient, 96),
+    "small barycenters with gradients": partial(_barycenter_layer, 20),
     "stating small matrices": partial(_stating_matrices, 30, 500),
     "stating a large matrix": partial(_stating_matrices, 1000, 10),
     "stating clouds": partial(_stating_clouds, 1000, 500),

@@ -325,7 +325,7 @@ class Formulation(ABC):
     def why_no_gradient(self) -> str | None:
         if self.has_gradients:
             return None
-        return f"{self.plural} have no gradients here; transport has"
+        return f"{self.plural} have no gradients; transport and other barycenters have"
 
     def working_eta(self, gap: float | None) -> float:
         """The eta to work at. At eta = 0, it is one whose bias, eta ln k, is half of the gap."""
