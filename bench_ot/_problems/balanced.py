@@ -121,7 +121,7 @@ class Balanced(ExactMarginals, SemiDual):
         if isinstance(self.geometry, HasComponents) and self.geometry.forbids:
             rows, columns = self.geometry.components()
             sides = {"a": (rows, measures[0]), "b": (columns, column_masses)}
-            inputs = {f"measure {a}": (rows, measures[a]) for a in np.flatnonzero(weights)}
+            inputs = {f"measure {a}": (rows, mu) for a, mu in enumerate(measures) if weights[a]}
             refuse_unequal_components(inputs if column_masses is None else sides)
         super()._set_masses(measures, weights, column_masses)
 

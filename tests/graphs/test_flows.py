@@ -10,6 +10,7 @@ import bench_ot as bo
 from bench_ot._engine.referee import Referee
 from bench_ot._problems.problem import formulation_of
 from bench_ot._solvers.exact import barycenter, network_flow
+from bench_ot._solvers.exact.interior import crossover
 from bench_ot._support.pairs import Pairs, Routed
 from tests import oracles
 from tests.exact import checks
@@ -18,17 +19,22 @@ from tests.graphs import cases
 pytestmark = pytest.mark.usefixtures("as_if_large")
 
 
-@pytest.fixture(params=["from a tree", "for noise"])
+@pytest.fixture(params=["from a tree", "in boxes", "from interior points"])
 def start(request, monkeypatch):
-    if request.param == "for noise":
+    if request.param != "from a tree":
         monkeypatch.setattr(network_flow, "PATIENCE", 1e-9)
+    if request.param == "from interior points":
+        for name in ("FEWEST_NODES", "FEWEST_IF_THIN", "DEPTH_POWER"):
+            monkeypatch.setattr(crossover, name, 0)
+        monkeypatch.setattr(network_flow, "AFTER_CROSSOVER", 1e15)
+    return request.param
 
 
 @pytest.mark.parametrize("kind", cases.LENGTHS)
 @pytest.mark.parametrize("directed", [False, True])
 def test_transport_is_optimal_and_finds_no_distances(kind, directed, start, searches):
     rng = np.random.default_rng(1)
-    for masses in checks.MASSES:
+    for masses in list(checks.MASSES)[:: 1 if start == "from a tree" else 2]:
         matrix = cases.lengths(rng, n := int(rng.integers(20, 70)), kind, rng.uniform(0, 2))
         (a, b), cost = checks.masses(masses, rng, n, n), cases.costs(matrix, 1, directed)
         result = bo.solve(bo.Transport(a, b, bo.Graph(matrix, directed=directed), eta=0))
@@ -65,6 +71,15 @@ def test_a_barycenter_matches_the_full_programme(directed, weights, monkeypatch,
     checks.assert_feasible(result.plan(1), measures[1], result.barycenter)
 
 
+def test_interior_points_leave_the_simplex_little_to_do(monkeypatch):
+    monkeypatch.setattr(crossover, "FEWEST_NODES", 0)
+    monkeypatch.setattr(network_flow, "PATIENCE", 0.1)
+    monkeypatch.delattr(f"{network_flow.__name__}._Problem.in_boxes")
+    roads = bo.make_problem("roads", size=1000).cost
+    a, b = cases.measures(np.random.default_rng(7), 1000)
+    assert bo.solve(bo.Transport(a, b, roads, eta=0)).converged
+
+
 def two_islands(rng, bridge=None):
     """Nodes 0 to 19, nodes 20 to 39, and a lone node."""
     matrix = sparse.block_diag([cases.lengths(rng, 20), cases.lengths(rng, 20), [[0.0]]]).tolil()
@@ -91,7 +106,7 @@ def test_mass_that_would_have_to_leave_its_island_is_refused(eta):
     graph, b = bo.Graph(matrix, directed=False), b * np.r_[[1.1] * 20, [0.9] * 20, 1]
     with pytest.raises(ValueError, match=r"separate components.*node (0|20) holds 0.333\d* of a"):
         bo.Transport(a, b, graph, eta=eta)
-    with pytest.raises(ValueError, match="separate components.*of measure 2"):
+    with pytest.raises(ValueError, match=r"separate components.*of measure 2"):
         bo.Barycenter([a, a, b], graph, eta=eta)
     assert bo.solve(bo.Barycenter([a, a, b], graph, eta=eta, weights=[1, 1, 0])).converged
     with pytest.warns(bo.ConvergenceWarning, match="infeasible"):

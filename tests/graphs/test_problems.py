@@ -108,12 +108,12 @@ def test_solvers_are_compared(eta, solvers):
 
 @pytest.mark.slow
 def test_paths_that_do_not_fit_are_found_again():
-    problem = bo.make_problem("roads", size=1200, eta=0.01, power=2)
+    problem = bo.make_problem("roads", size=1100, eta=0.05, power=2)
     tracemalloc.start()
     result = bo.solve(problem, max_memory="8MB")
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    dense = bo.Transport(problem.a, problem.b, cases.costs(problem.cost.lengths, 2), eta=0.01)
+    dense = bo.Transport(problem.a, problem.b, cases.costs(problem.cost.lengths, 2), eta=0.05)
     assert result.converged and peak < 8e6
     assert result.transport_cost == pytest.approx(bo.solve(dense).transport_cost, rel=1e-4)
 

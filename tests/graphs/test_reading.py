@@ -7,6 +7,8 @@ import pytest
 from scipy import sparse
 
 import bench_ot as bo
+from bench_ot._geometry.cost import geometry_of
+from bench_ot._geometry.graphs import hierarchy
 from tests.graphs import cases
 
 INF = np.inf
@@ -18,13 +20,38 @@ def test_costs_and_c_transforms_match_scipy(kind, directed, as_if_large):
     rng = np.random.default_rng(0)
     matrix, g = cases.lengths(rng, 150, kind), rng.normal(size=150)
     for power in (1, 0.5, 2):
-        graph, cost = bo.Graph(matrix, power, directed=directed), cases.costs(matrix, power, directed)
+        graph, cost = (
+            bo.Graph(matrix, power, directed=directed),
+            cases.costs(matrix, power, directed),
+        )
         for copy in (graph, pickle.loads(pickle.dumps(graph))):
             np.testing.assert_allclose(copy.block(0, 150), cost, rtol=1e-13)
         np.testing.assert_allclose(graph.softmin(g, 0)[0], (cost - g).min(1), atol=1e-13)
         np.testing.assert_allclose(graph.softmin(g, 0, axis=0)[0], (cost.T - g).min(1), atol=1e-13)
         assert graph.range == pytest.approx((0, cost.max()))
         assert (graph.power, graph.directed) == (power, directed)
+
+
+@pytest.mark.parametrize("kind", cases.LENGTHS)
+@pytest.mark.parametrize("directed", [False, True])
+def test_a_hierarchy_gives_scipys_distances(kind, directed, monkeypatch):
+    monkeypatch.setattr(hierarchy, "CORE", 0.05)
+    rng = np.random.default_rng(1)
+    matrix = sparse.block_diag([cases.lengths(rng, n, kind, 0.6) for n in (200, 90, 1)], "csr")
+    sources, targets = rng.permutation(291)[:77], rng.permutation(291)
+    arcs = geometry_of(bo.Graph(matrix, directed=directed)).network.arcs
+    expected = cases.costs(matrix, 1, directed)[sources][:, targets]
+    np.testing.assert_allclose(
+        hierarchy.Hierarchy.of(arcs).table(sources, targets), expected, 1e-13
+    )
+
+
+@pytest.mark.parametrize(("chords", "is_contracted"), [(0.2, True), (4, False)])
+def test_all_the_paths_of_a_larger_graph(chords, is_contracted):
+    matrix = cases.lengths(np.random.default_rng(2), 700, chords=chords)
+    graph = bo.Graph(matrix, directed=False)
+    np.testing.assert_allclose(graph.block(0, 700), cases.costs(matrix), 1e-13)
+    assert bool(vars(geometry_of(graph).network)["_hierarchy"]) == is_contracted
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from bench_ot._geometry.cost import Cost
-from bench_ot._geometry.graphs.graph_geometry import GraphGeometry, PathCost
+from bench_ot._geometry.graphs.graph_geometry import GivenGraph, GraphGeometry, PathCost
 from bench_ot._geometry.graphs.network import Network
 from bench_ot._geometry.matrices.sparse import LONGEST_SIDE, stored_entries
 from bench_ot._kernels.graphs.arcs import Arcs
@@ -141,7 +141,7 @@ class Graph(Cost, geometry=GraphGeometry):
         nodes = np.arange(count)
         sides = lengths.get("between", [...] * 2) if isinstance(lengths, dict) else [...] * 2
         metric = PathCost(_network(edges, count, directed), power)
-        super().__init__(GraphGeometry(nodes[sides[0]], nodes[sides[1]], metric))
+        super().__init__(GivenGraph(nodes[sides[0]], nodes[sides[1]], metric))
 
     @property
     def lengths(self) -> Any:

@@ -41,8 +41,7 @@ class GraphGeometry(Computed, HasComponents, HasRoutes):
     kind = "Graph"
     metric: PathCost
     most_whole = 2**17
-    may_be_negative = False
-    _all_pairs: Computed | None = None  # kept for later problems, once one has needed them all
+    may_be_negative = _is_expected = False
 
     def forms(self) -> tuple[type[Computed], type[PartlyStored], type[Stored]]:
         return GraphGeometry, PartlyStoredGraph, StoredGraph
@@ -80,18 +79,6 @@ class GraphGeometry(Computed, HasComponents, HasRoutes):
     def is_own_transpose(self, x: Indices, y: Indices) -> bool:
         return not self.network.is_directed and np.array_equal(x, y)
 
-    def select(self, inputs: Indices, rows: Indices | None, columns: Indices | None) -> Computed:
-        if type(self) is not GraphGeometry or self._whole:
-            return super().select(inputs, rows, columns)
-        kept, (x, y) = self._all_pairs, self._points(rows, columns)
-        is_all, is_known = rows is None and columns is None, kept is not None and kept.is_known
-        if kept and is_known and (is_all or self.has_room_for(len(x) * len(y))):
-            return kept.select(inputs, rows, columns)
-        selected = super().select(inputs, rows, columns)
-        if is_all and isinstance(selected, Stored):
-            self._all_pairs = selected
-        return selected
-
     def asymmetry(self) -> float:
         return 0.0 if self.is_own_transpose(self._x, self._y) else math.inf
 
@@ -103,6 +90,7 @@ class GraphGeometry(Computed, HasComponents, HasRoutes):
 
     def _as_matrix(self) -> DenseGeometry:
         n, k = self.shape
+        self._expect_all()
         if k < n:
             return DenseGeometry.of([self.metric.flipped().costs(self._y, self._x).T])
         return DenseGeometry.of_rows(self.shape, self._computed)
@@ -159,7 +147,17 @@ class GraphGeometry(Computed, HasComponents, HasRoutes):
         """A sample of single rows does not make it compute its matrix."""
         if stop - start == 1 and not self.is_known:
             return self._computed(start, stop)
+        self._expect_all()
         return super().block(start, stop)
+
+    def costs_between(self, index: int, rows: Indices, columns: Indices) -> Floats:
+        self._expect_all()
+        return super().costs_between(index, rows, columns)
+
+    def _expect_all(self) -> None:
+        if not (self._is_expected or self.is_known):
+            self.network.expect(self._x, self._y)
+            self._is_expected = True
 
     def c_transform(self, g: Floats) -> Floats:
         is_read_sooner = self.is_known and math.prod(self.shape) < 100 * len(self.network.arcs)
@@ -182,6 +180,24 @@ class GraphGeometry(Computed, HasComponents, HasRoutes):
             ends = sources[has_no_route], targets[has_no_route]
             lengths[has_no_route] = self.network.distances(*ends)
         return self.metric.of_lengths(lengths)
+
+
+class GivenGraph(GraphGeometry):
+    """A user's graph. Once a problem has needed all its distances, it keeps them for later ones."""
+
+    _all_pairs: Computed | None = None
+
+    def select(self, inputs: Indices, rows: Indices | None, columns: Indices | None) -> Computed:
+        if self._whole:
+            return super().select(inputs, rows, columns)
+        kept, (x, y) = self._all_pairs, self._points(rows, columns)
+        is_all, is_known = rows is None and columns is None, kept is not None and kept.is_known
+        if kept and is_known and (is_all or self.has_room_for(len(x) * len(y))):
+            return kept.select(inputs, rows, columns)
+        selected = super().select(inputs, rows, columns)
+        if is_all and isinstance(selected, Stored):
+            self._all_pairs = selected
+        return selected
 
 
 class PartlyStoredGraph(GraphGeometry, PartlyStored):

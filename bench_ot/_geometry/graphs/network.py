@@ -4,6 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
+from bench_ot._geometry.graphs.hierarchy import Hierarchy
 from bench_ot._kernels.graphs import dijkstra
 from bench_ot._kernels.graphs.arcs import Arcs
 from bench_ot._support import deadline
@@ -11,6 +12,9 @@ from bench_ot._support.arrays import Floats, Indices
 from bench_ot._support.pairs import Pairs
 
 LANDMARKS = 8
+# A hierarchy takes about as long to make as so many searches for each arc of a usual node, and at
+# least as so many steps of a search.
+MANY_SEARCHES, MANY_STEPS = 50, 150_000
 
 
 class Network:
@@ -19,7 +23,7 @@ class Network:
     def __init__(self, arcs: Arcs, backwards: Arcs | None = None) -> None:
         """A directed graph also has its arcs `backwards`."""
         self.arcs, self._backwards, self.count = arcs, backwards, arcs.count
-        self.is_directed = backwards is not None
+        self.is_directed, self.is_much_searched = backwards is not None, False
 
     @classmethod
     def undirected(cls, edges: Pairs, count: int) -> "Network":
@@ -29,11 +33,23 @@ class Network:
         """Returns all the arcs: their tails, heads and lengths."""
         return Pairs(*self.arcs.listed())
 
+    @cached_property
+    def _reversed(self) -> "Network":
+        assert self._backwards is not None
+        other = Network(self._backwards, self.arcs)
+        vars(other)["_reversed"] = self
+        return other
+
     def reversed(self) -> "Network":
-        return self if self._backwards is None else Network(self._backwards, self.arcs)
+        return self._reversed if self.is_directed else self
 
     def either_way(self) -> "Network":
         return Network.undirected(self.listed(), self.count) if self.is_directed else self
+
+    @cached_property
+    def in_steps(self) -> "Network":
+        """The same graph with undirected edges of length 1."""
+        return Network.undirected(self.listed().holding(np.ones(len(self.arcs))), self.count)
 
     def nearest(
         self, sources: Indices, starts: Floats | None = None
@@ -46,7 +62,26 @@ class Network:
         """Returns the distances from some nodes to others. It searches from the fewer."""
         if len(targets) < len(sources):
             return self.reversed().table(targets, sources).T
+        if self.is_much_searched and len(sources) > 1 and self._hierarchy:
+            return self._hierarchy.table(sources, targets)
         return dijkstra.Search(self.arcs).table(sources, targets, deadline.poll)
+
+    @cached_property
+    def _hierarchy(self) -> Hierarchy | None:
+        return Hierarchy.of(self.arcs)
+
+    def expect(self, sources: Indices, targets: Indices) -> None:
+        """Notes that all these distances will be asked for, which may be worth a hierarchy."""
+        searches, many = (
+            min(len(sources), len(targets)),
+            MANY_SEARCHES * len(self.arcs) / self.count,
+        )
+        if self.is_much_searched or searches < many or searches * self.count < MANY_STEPS:
+            return
+        distances = self.nearest(sources[:1])[0]  # a search ends once it has met its targets
+        reached = np.count_nonzero((distances <= distances[targets].max()) & (distances < np.inf))
+        if reached * searches >= many * self.count and 8 * reached >= self.count:
+            self.is_much_searched = self.reversed().is_much_searched = True
 
     def distances(self, sources: Indices, targets: Indices) -> Floats:
         """Returns the distance within each pair of nodes."""

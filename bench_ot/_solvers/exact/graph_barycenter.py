@@ -89,7 +89,8 @@ def _candidates(task: Task, graph: GraphGeometry) -> Iterator[tuple[Floats, list
 
 def solve(task: Task) -> Generator[barycenter.Answer, None, barycenter.Answer]:
     """What it cannot prove optimal is left to the method for any cost."""
-    assert isinstance(graph := task.geometry, GraphGeometry)
+    graph = task.geometry
+    assert isinstance(graph, GraphGeometry)
     with contextlib.suppress(FloatingPointError, Infeasible):
         for g, entries in _candidates(task, graph):
             if barycenter.is_proved(task, g, SparsePlans(graph, entries)):

@@ -1,4 +1,4 @@
-"""At power 1 a graph's cost is a path's length, so transport is a minimum-cost flow on its edges."""
+"""At power 1 a graph's cost is a path's length, so transport is a minimum-cost flow."""
 
 from collections import deque
 from collections.abc import Callable, Iterator
@@ -8,6 +8,7 @@ import numpy as np
 from bench_ot._geometry.base import Geometry
 from bench_ot._geometry.graphs.graph_geometry import GraphGeometry
 from bench_ot._geometry.graphs.network import Network
+from bench_ot._kernels.core import algebra
 from bench_ot._kernels.graphs.arcs import Arcs
 from bench_ot._plans.rerouted import Infeasible
 from bench_ot._solvers.exact import network_flow, partial, vertex
@@ -37,8 +38,8 @@ class OnNetwork:
         self._lp, self._network, self._rows, self._columns = lp, network, rows, columns
         needed = NODE_BYTES * network.count + ARC_BYTES * len(network.arcs)
         memory.require(needed, "the flow on this graph", "use fewer nodes or edges")
-        self._a = np.bincount(rows, lp.a, network.count)
-        self._b = np.bincount(columns, lp.b, network.count)
+        self._a = algebra.sums_by(rows, lp.a, network.count)
+        self._b = algebra.sums_by(columns, lp.b, network.count)
 
     def _charge(self, arcs: float) -> None:
         """A pass reads all the pairs, or all the arcs if those are more."""
@@ -83,7 +84,8 @@ class OnNetwork:
 
 
 def solve(lp: TransportLp) -> PrimalDuals:
-    assert isinstance(graph := lp.geometry, GraphGeometry)
+    graph = lp.geometry
+    assert isinstance(graph, GraphGeometry)
     problem = OnNetwork(lp, graph.network, graph.row_nodes, graph.column_nodes)
     return problem.solutions(lambda solution: solution, graph.network.count)
 

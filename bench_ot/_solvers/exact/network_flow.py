@@ -1,10 +1,12 @@
 """A minimum-cost flow on arcs of any length and unbounded capacity, by the network simplex.
 
 From a tree of shortest paths it takes few pivots, if the mass mostly drifts one way. If it does
-not, each pivot moves a large part of the tree. The method then starts again with the potentials
-boxed in, as in `any_cost`, which keeps the trees small until their flows are nearly right.
+not, each pivot moves a large part of the tree. The method then starts again: from interior points
+if the graph suits them, and else with the potentials boxed in, as in `any_cost`, which keeps the
+trees small until their flows are nearly right.
 """
 
+import contextlib
 import itertools
 import math
 from collections.abc import Callable, Iterator
@@ -17,13 +19,17 @@ from bench_ot._kernels.exact.simplex import Simplex
 from bench_ot._kernels.graphs.trees import Forest
 from bench_ot._plans.rerouted import Infeasible
 from bench_ot._plans.sparse import FEASIBLE
+from bench_ot._solvers.exact.interior import crossover
 from bench_ot._solvers.exact.transport_lp import ROUNDOFF, ROUNDOFF_SHARE
 from bench_ot._support.arrays import ROUNDING, Floats, Indices
 from bench_ot._support.pairs import Pairs
 
 EFFORT = 2**22  # visits of nodes and arcs between two checks of the deadline
 FIRST_EFFORT = 2**24  # the flow is then given out, to be the answer if the run is cut short
-PATIENCE = 5.0  # the first attempt may take so many visits, times the node count to the power 1.5
+# For each node, the first attempt may take so many visits times the root of the node count, or the
+# second figure if that is less.
+PATIENCE, MOST_PATIENCE = 5.0, 1500.0
+AFTER_CROSSOVER = 2.0  # times as many, before interior points are asked for a better start
 FIRST_WIDTH, WIDENING = 1.0, 3.0  # of the boxes, in typical lengths
 OUTSIZED = 100.0  # times the flow's cost: a longer arc without flow leaves the basis
 RESTARTS = 3
@@ -81,10 +87,9 @@ class _Problem:
         chosen[labels[nodes]] = nodes
         return chosen[chosen >= 0]
 
-    def shortest_paths(self) -> Forest:
-        network = self._network
-        either_way = network.either_way()
-        return Forest(either_way.nearest(self._heaviest(network.components("weak")))[2])
+    def spanning(self, edges: Network) -> Forest:
+        """Returns a tree of shortest paths along these edges in each component."""
+        return Forest(edges.nearest(self._heaviest(self._network.components("weak")))[2])
 
     def pivoted(self, forest: Forest, effort: float = math.inf) -> Flow:
         """Pivots from a forest whose trees are balanced, to the optimum if the effort allows."""
@@ -158,6 +163,9 @@ class _Problem:
         forest = Forest(np.where(is_missing, -1, flow.forest.parents))
         return flow._replace(forest=forest, upwards=forest.subtree_sums(self._supplies))
 
+    def if_feasible(self, flow: Flow) -> list[Flow]:
+        return [self.on_real_arcs(flow)] if self.is_feasible(flow) else []
+
     def is_feasible(self, flow: Flow) -> bool:
         is_lost = (flow.forest.parents < 0) | (self._lengths(flow.forest, flow.upwards) == np.inf)
         return bool(np.abs(flow.upwards[is_lost]).sum() <= FEASIBLE)
@@ -170,12 +178,19 @@ def flows(
 
     `charge` is told how many arcs were priced.
     """
-    problem, patience = _Problem(network, a, b, charge), PATIENCE * (network.count + 1000) ** 1.5
-    flow = problem.pivoted(problem.shortest_paths(), min(patience, FIRST_EFFORT))
+    problem, size = _Problem(network, a, b, charge), network.count + 1000
+    patience = size * min(PATIENCE * math.sqrt(size), MOST_PATIENCE)
+    flow = problem.pivoted(problem.spanning(network.either_way()), min(patience, FIRST_EFFORT))
     if not flow.is_optimal and patience > FIRST_EFFORT:
-        if problem.is_feasible(flow):
-            yield problem.on_real_arcs(flow)
+        yield from problem.if_feasible(flow)
         flow = problem.pivoted(flow.forest, patience - FIRST_EFFORT)
+    with contextlib.suppress(FloatingPointError):
+        for edges in () if flow.is_optimal else crossover.forests(network, a - b, charge):
+            if (
+                flow := problem.pivoted(problem.spanning(edges), AFTER_CROSSOVER * patience)
+            ).is_optimal:
+                break
+            yield from problem.if_feasible(flow)
     if not (flow.is_optimal and problem.is_feasible(flow)):
         flow = problem.pivoted(problem.in_boxes())
     for _ in range(RESTARTS):

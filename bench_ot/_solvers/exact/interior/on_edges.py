@@ -1,4 +1,4 @@
-"""Interior points for a barycenter on a graph at power 1, which is one flow for each input.
+"""Interior points for a flow on a graph's edges, or for a barycenter, which is one for each input.
 
 The variables are each input's flow on every arc, and then the barycenter, which all flows feed.
 The normal equations are written in the running sums of the inputs' potentials. They then have the
@@ -35,8 +35,7 @@ class FlowEquations:
         alone = np.r_[(m - 1) * count + columns, np.arange(m * count)]
         alone = np.c_[alone, np.full((len(alone), 3), -1)].reshape(-1, 2)
         ends = np.r_[np.c_[own, np.maximum(own - count, -1)], alone].astype(np.intc)
-        in_steps = Network.undirected(self.arcs.holding(np.ones(len(tails))), count).coordinates
-        places = np.c_[np.arange(m).repeat(count), np.tile(in_steps, (m, 1))]
+        places = np.c_[np.arange(m).repeat(count), np.tile(network.in_steps.coordinates, (m, 1))]
         pointers = np.arange(0, len(ends) + 1, 2)
         self._cholesky = Cholesky(pointers, ends, places, normal_equations.LEAF, deadline.poll)
         self._factor = normal_equations.RegularisedFactor(self._cholesky)
@@ -64,6 +63,7 @@ class FlowEquations:
         return np.concatenate([falls.ravel(), y.sum(axis=0)[self._columns]])
 
     def project(self, masses: Floats, mu: Floats) -> Projection:
+        deadline.poll()
         side = -np.diff(mu - self._sent(masses), axis=0, append=0.0)
         sums = self._cholesky.solve(side.ravel()).reshape(self._shape)
         rises = self.rises(y := np.diff(sums, axis=0, prepend=0.0))
