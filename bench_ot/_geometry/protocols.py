@@ -92,7 +92,7 @@ class HasRoutes(Geometry):
     """Its costs are those of shortest paths, which take long to find and little time to follow."""
 
     @abstractmethod
-    def is_flow(self, n: float, k: float) -> bool:
+    def is_flow(self, n: int, k: int) -> bool:
         """Whether exact transport between so many of its points is solved without their costs."""
 
     @abstractmethod

@@ -65,8 +65,17 @@ def test_distances_find_each_path_once(options, power, searches):
     for others in (None, mu[3:]):
         ours, dense = (bo.distances(mu[:3], c, others=others, **options) for c in (graph, cost))
         np.testing.assert_allclose(ours, dense, rtol=1e-5, atol=1e-12)
-        assert sum(searches) <= mu.any(axis=0).sum() * (options["eta"] > 0 or power == 2)
+        assert sum(searches) <= mu.any(axis=0).sum()
         searches.clear()
+
+
+def test_distances_between_large_measures_are_flows(searches):
+    rng = np.random.default_rng(5)
+    steps, mu = rng.random(499), cases.measures(rng, 500, 3, share=1)
+    found = bo.distances(mu, bo.Graph(np.diag(steps, 1), directed=False), eta=0)
+    expected = np.abs(np.cumsum(mu[:, None] - mu, axis=2))[..., :-1] @ steps
+    np.testing.assert_allclose(found, expected, atol=1e-13)
+    assert not searches
 
 
 def test_later_calls_reuse_all_the_paths(searches):

@@ -17,7 +17,8 @@ from bench_ot._kernels.graphs.trees import Forest
 from bench_ot._support.arrays import Floats, Indices, Mask
 from bench_ot._support.pairs import Routed
 
-FEW_PAIRS = 2**14  # so many distances are found and solved on in less time than a flow takes
+# So many distances are solved on in less time than a flow takes, if they need so few searches.
+FEW_PAIRS, FEW_SEARCHES = 2**14, 32
 SEARCH_WORK = 60.0  # the nanoseconds of a search, for each node
 
 
@@ -73,8 +74,9 @@ class GraphGeometry(Computed, HasComponents, HasRoutes):
             lengths["between"] = [self._x, self._y]
         return {"lengths": lengths, "power": power, "directed": network.is_directed}
 
-    def is_flow(self, n: float, k: float) -> bool:
-        return self.metric.power == 1 and n * k > FEW_PAIRS
+    def is_flow(self, n: int, k: int) -> bool:
+        is_found_soon = min(n, k) <= max(FEW_SEARCHES, 2 * FEW_PAIRS / self.network.count)
+        return self.metric.power == 1 and not (n * k <= FEW_PAIRS and is_found_soon)
 
     def is_own_transpose(self, x: Indices, y: Indices) -> bool:
         return not self.network.is_directed and np.array_equal(x, y)

@@ -28,7 +28,7 @@ EFFORT = 2**22  # visits of nodes and arcs between two checks of the deadline
 FIRST_EFFORT = 2**24  # the flow is then given out, to be the answer if the run is cut short
 # For each node, the first attempt may take so many visits times the root of the node count, or the
 # second figure if that is less.
-PATIENCE, MOST_PATIENCE = 5.0, 1500.0
+PATIENCE, MOST_PATIENCE = 12.0, 1500.0
 AFTER_CROSSOVER = 2.0  # times as many, before interior points are asked for a better start
 FIRST_WIDTH, WIDENING = 1.0, 3.0  # of the boxes, in typical lengths
 OUTSIZED = 100.0  # times the flow's cost: a longer arc without flow leaves the basis
