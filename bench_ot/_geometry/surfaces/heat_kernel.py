@@ -57,17 +57,14 @@ class Step:
         self._tiles = ScaledTiles(tiles, rate, deadline.poll) if is_scaled else tiles
         self.nbytes = self._tiles.nbytes
 
-    def row_lse(self, v: Floats, error: float = FINEST_ERROR, threads: int = 1) -> Floats:
+    def row_lse(
+        self, v: Floats, error: float = FINEST_ERROR, threads: int = 1, nudge: float = 0.0
+    ) -> Floats:
+        """A tiny `nudge` multiplies the step's exponents by 1 + nudge."""
         depth = math.log(self._tiles.widest / error)
         if isinstance(self._tiles, ScaledTiles):
-            return self._tiles.row_lse(v, depth, threads, deadline.poll)
-        return self._tiles.row_lse(v, self._rate, depth, threads, deadline.poll)
-
-    def nudged(self) -> "list[Step]":
-        """Returns it with the exponents multiplied by 1 plus each of the nudges."""
-        tiles = self._tiles
-        tiles = tiles.unscaled(deadline.poll) if isinstance(tiles, ScaledTiles) else tiles
-        return [Step(tiles, self._rate * (1 + nudge), may_scale=False) for nudge in NUDGES]
+            return self._tiles.row_lse(v, nudge, depth, threads, deadline.poll)
+        return self._tiles.row_lse(v, self._rate * (1 + nudge), depth, threads, deadline.poll)
 
 
 class HeatKernel(ABC):
@@ -113,17 +110,17 @@ class HeatKernel(ABC):
         """
 
     def _through(
-        self, v: Floats, steps: Sequence[Step], stops: Floats, error: float, threads: int
+        self, v: Floats, nudges: Sequence[float], stops: Floats, error: float, threads: int
     ) -> Floats:
-        v = _padded(v) + self._ends
-        for left, step in zip(reversed(range(len(steps))), steps, strict=True):
-            v = step.row_lse(v, error / len(steps), threads)
-            v += stops if left else self._ends
+        v, count = _padded(v) + self._ends, len(self._steps)
+        for done, (step, nudge) in enumerate(zip(self._steps, nudges, strict=True), 1):
+            v = step.row_lse(v, error / count, threads, nudge)
+            v += stops if done < count else self._ends
         return v[:, : self._size]
 
     def row_lse(self, v: Floats, error: float = FINEST_ERROR, threads: int = 1) -> Floats:
         """Returns ln sum_j K_ij exp(v_j) for each row of v, to within `error`."""
-        return self._through(v, self._steps, self._stops, error, threads)
+        return self._through(v, [0.0] * len(self._steps), self._stops, error, threads)
 
     @cached_property
     def largest_cost(self) -> float:
@@ -149,12 +146,11 @@ class EqualSteps(HeatKernel):
 
     def mean_costs(self, v: Floats, threads: int) -> Floats:
         """From x to y the exponents sum to d(x, y)^2 / eta, and at each stop an idle step's."""
-        nudged = {step: step.nudged() for step in {*self._steps, self._middle}}
-        idle = _slope(*(step.row_lse(self._stops) for step in nudged[self._middle]))
-        sums = []
-        for side, nudge in enumerate(NUDGES):
-            steps = [nudged[step][side] for step in self._steps]
-            sums.append(self._through(v, steps, self._stops + nudge * idle, FINEST_ERROR, threads))
+        idle = _slope(*(self._middle.row_lse(self._stops, nudge=nudge) for nudge in NUDGES))
+        sums = (
+            self._through(v, [x] * len(self._steps), self._stops + x * idle, FINEST_ERROR, threads)
+            for x in NUDGES
+        )
         return (self._eta * _slope(*sums)).clip(0.0)
 
 
@@ -175,9 +171,5 @@ class OneWideStep(HeatKernel):
 
     def mean_costs(self, v: Floats, threads: int) -> Floats:
         """The wide step covers its share of the distance, and the short ones add their variance."""
-        first, middle, last = self._steps
-        sums = (
-            self._through(v, [first, step, last], self._stops, FINEST_ERROR, threads)
-            for step in middle.nudged()
-        )
+        sums = (self._through(v, [0.0, x, 0.0], self._stops, FINEST_ERROR, threads) for x in NUDGES)
         return ((self._eta * _slope(*sums) - 2 * self._step_eta) / self._share).clip(0.0)

@@ -17,7 +17,7 @@ SIDE, TILE_BYTES = 8, 324  # a tile's side, and its size with its summary
 # vertices is. Below the third, a path pays for every edge that it crosses.
 GOOD_WIDTH, FAIR_WIDTH, LEAST_WIDTH = 0.65, 0.45, 0.33
 NODE_WIDTH = 0.8  # the same in units of the least distance between sampled nodes
-NODE_SHARE = 0.4  # with more of the vertices as nodes, it is quicker to use all
+NODE_SHARE = 0.6  # with more of the vertices as nodes, it is quicker to use all
 # A stride is a step of the longest path, in widths. There are never more steps than make it short,
 # and a good width is given up only to keep it from being long.
 SHORT_STRIDE, LONG_STRIDE = 8.0, 16.0

@@ -8,13 +8,11 @@ so light that underflow could matter to it is summed again, entry by entry.
 import numpy as np
 
 from cython.parallel cimport prange, threadid
-from libc.math cimport INFINITY, M_LN2, exp, log
+from libc.math cimport INFINITY, exp, log
 from libc.stdint cimport uint32_t, uint64_t
 from libc.string cimport memcpy
 
 from bench_ot._kernels.core.simd cimport CHECK_ENTRIES, active, team
-
-from bench_ot._kernels.surfaces.tiles import Tiles
 
 
 cdef extern from "tile_products.h" nogil:
@@ -25,13 +23,15 @@ cdef extern from "tile_products.h" nogil:
         const double* factors
         const double* x
         Py_ssize_t count
+        double nudge
 
+    double ROUGH_LOG(double half)
     ctypedef void (*AddProducts)(const TileList*, double*) noexcept nogil
     AddProducts add_products_for(const char* path)
 
 cdef enum:
     SIDE = 8
-    RUN = 32  # exponentials are quickest in whole runs
+    RUN = 16  # exponentials are quickest in whole runs
     TILES_AT_ONCE = 2048
 
 WIDEST_RANGE = 680.0  # of the exponents within a tile
@@ -41,7 +41,13 @@ cdef double FIRST_DEPTH = 12.0  # the tiles within this of the best show which o
 cdef double LOWEST = -1e300
 
 
-cdef struct Scratch:
+cdef struct Pass:
+    # One input's potentials, as they are and as exponentials below their blocks' peaks.
+    const double* v
+    const double* x
+    const double* peaks
+    double depth, nudge
+    # A thread's scratch, with a place for each tile of a strip.
     double* bounds
     double* factors
     int* listed
@@ -55,8 +61,7 @@ cdef inline double widened(uint32_t half) noexcept nogil:
 
 
 cdef inline double rough_log(uint32_t half) noexcept nogil:
-    """It is too low by at most 0.06."""
-    return (half * 2.0**-20 - 1023) * M_LN2 if half else -INFINITY
+    return ROUGH_LOG(half) if half else -INFINITY
 
 
 cdef class ScaledTiles:
@@ -66,7 +71,6 @@ cdef class ScaledTiles:
     cdef const int[::1] blocks
     cdef const uint32_t[:, :, ::1] tiles
     cdef double[::1] least  # each tile's least exponent
-    cdef double rate
     cdef AddProducts add_products
     cdef readonly Py_ssize_t widest
 
@@ -74,7 +78,7 @@ cdef class ScaledTiles:
         self.starts, self.blocks, costs = tiles.arrays()
         self.tiles = halves = costs.view(np.uint32)
         self.least = least = np.empty(len(costs))
-        self.rate, self.widest = rate, tiles.widest
+        self.widest = tiles.widest
         cdef double[:, :, ::1] exponents
         for start in range(0, len(costs), TILES_AT_ONCE):
             check_stop()
@@ -90,77 +94,62 @@ cdef class ScaledTiles:
     def nbytes(self):
         return self.tiles.nbytes + self.least.nbytes + self.blocks.nbytes
 
-    def unscaled(self, check_stop):
-        """Returns a copy as `Tiles`, which is equal up to float32's rounding."""
-        halves, least = np.asarray(self.tiles), np.asarray(self.least)
-        costs = np.empty(halves.shape, dtype=np.float32)
-        cdef double[:, :, ::1] entries
-        for start in range(0, len(costs), TILES_AT_ONCE):
-            check_stop()
-            part = slice(start, start + TILES_AT_ONCE)
-            entries = values = (halves[part].astype(np.uint64) << np.uint64(32)).view(np.float64)
-            active().log_shifted(&entries[0, 0, 0], 1.0, 0.0, &entries[0, 0, 0], values.size)
-            costs[part] = (least[part, None, None] - values) / self.rate
-        return Tiles(np.asarray(self.starts), np.asarray(self.blocks), costs, False, check_stop)
-
-    cdef void add_between(self, Py_ssize_t strip, const double* x, Scratch scratch, double top,
-                          double low, double high, double* sums) noexcept nogil:
+    cdef void add_between(self, const Pass* job, Py_ssize_t strip, double top, double low,
+                          double high, double* sums) noexcept nogil:
         """Adds the tiles whose bounds are above top + low, and no higher than top + high."""
         cdef Py_ssize_t t, count = 0, first = self.starts[strip]
         cdef double bound
         for t in range(self.starts[strip + 1] - first):
-            bound = scratch.bounds[t] - top
-            scratch.listed[count], scratch.factors[count] = t, bound
+            bound = job.bounds[t] - top
+            job.listed[count], job.factors[count] = t, bound
             count += (bound > low) & (bound <= high)
-        active().exp_shifted(scratch.factors, 0.0, FLOOR, 1.0, scratch.factors,
-                             (count + RUN // 2 - 1) & -(RUN // 2))
-        cdef TileList found = TileList(&self.tiles[first, 0, 0], &self.blocks[first],
-                                       scratch.listed, scratch.factors, x, count)
+        active().exp_shifted(job.factors, 0.0, FLOOR, 1.0, job.factors, (count + RUN - 1) & -RUN)
+        cdef TileList found = TileList(&self.tiles[first, 0, 0], &self.blocks[first], job.listed,
+                                       job.factors, job.x, count, job.nudge)
         self.add_products(&found, sums)
 
-    cdef double sum_row(self, Py_ssize_t strip, Py_ssize_t row, const double* v, double depth,
-                        const double* bounds, double* total) noexcept nogil:
+    cdef double sum_row(self, const Pass* job, Py_ssize_t strip, Py_ssize_t row,
+                        double* total) noexcept nogil:
         """Sums one row relative to about its largest exponent, which it returns."""
         cdef Py_ssize_t t, j, first = self.starts[strip], stop = self.starts[strip + 1]
-        cdef double top = LOWEST / 2, exponent
+        cdef double top = LOWEST / 2, exponent, own
         for t in range(first, stop):
-            if bounds[t - first] > top:
+            if job.bounds[t - first] > top:
                 for j in range(SIDE):
-                    exponent = v[SIDE * self.blocks[t] + j] - self.least[t]
+                    exponent = job.v[SIDE * self.blocks[t] + j] - (1 + job.nudge) * self.least[t]
                     top = max(top, exponent + rough_log(self.tiles[t, j, row]))
         total[0] = 0.0
         for t in range(first, stop):
-            if bounds[t - first] - top > -depth:
+            if job.bounds[t - first] - top > -job.depth:
                 for j in range(SIDE):
-                    exponent = v[SIDE * self.blocks[t] + j] - self.least[t] - top
-                    if exponent + rough_log(self.tiles[t, j, row]) > -depth - 1:
-                        total[0] += exp(min(exponent, 709.0)) * widened(self.tiles[t, j, row])
+                    exponent = job.v[SIDE * self.blocks[t] + j] - (1 + job.nudge) * self.least[t]
+                    own = rough_log(self.tiles[t, j, row])
+                    if exponent - top + own > -job.depth - 1:
+                        total[0] += (exp(min(exponent - top, 709.0)) * (1 + job.nudge * own)
+                                     * widened(self.tiles[t, j, row]))
         return top
 
-    cdef void sum_strip(self, Py_ssize_t strip, const double* v, const double* x,
-                        const double* peaks, double depth, Scratch scratch, double* tops,
+    cdef void sum_strip(self, Pass job, Py_ssize_t strip, double* tops,
                         double* sums) noexcept nogil:
         """Finds eight rows' sums, each divided by the exponential of its top."""
         cdef Py_ssize_t t, row, first = self.starts[strip], count = self.starts[strip + 1] - first
         cdef const int* blocks = &self.blocks[first]
         cdef const double* least = &self.least[first]
         for t in range(count):
-            scratch.bounds[t] = peaks[blocks[t]] - least[t]
-        cdef double top = active().peak(scratch.bounds, count), lightest = 1.0
+            job.bounds[t] = job.peaks[blocks[t]] - (1 + job.nudge) * least[t]
+        cdef double top = active().peak(job.bounds, count), lightest = 1.0
         if top < LOWEST / 2:
             return
-        self.add_between(strip, x, scratch, top, -FIRST_DEPTH, 0.0, sums)
+        self.add_between(&job, strip, top, -FIRST_DEPTH, 0.0, sums)
         for row in range(SIDE):
             lightest = min(lightest, sums[row])
-        self.add_between(strip, x, scratch, top, max(log(lightest) - depth, FLOOR), -FIRST_DEPTH,
+        self.add_between(&job, strip, top, max(log(lightest) - job.depth, FLOOR), -FIRST_DEPTH,
                          sums)
         for row in range(SIDE):
-            tops[row] = top
-            if sums[row] < LIGHT:
-                tops[row] = self.sum_row(strip, row, v, depth, scratch.bounds, sums + row)
+            tops[row] = top if sums[row] >= LIGHT else self.sum_row(&job, strip, row, sums + row)
 
-    def row_lse(self, const double[:, ::1] v, double depth, int threads, check_stop):
-        """As `Tiles.row_lse`, at its own rate."""
+    def row_lse(self, const double[:, ::1] v, double nudge, double depth, int threads, check_stop):
+        """As `Tiles.row_lse`, at its own rate times 1 + nudge, for a tiny nudge."""
         cdef Py_ssize_t inputs = v.shape[0], strips = self.starts.shape[0] - 1
         cdef Py_ssize_t start, stop, strip, a, j, own
         cdef double[:, ::1] peaks = np.empty((inputs, v.shape[1] // SIDE)), x = np.empty_like(v)
@@ -187,9 +176,9 @@ cdef class ScaledTiles:
             for strip in prange(start, stop, nogil=True, num_threads=threads, schedule="guided"):
                 own = threadid()
                 for a in range(inputs):
-                    self.sum_strip(strip, &v[a, 0], &x[a, 0], &peaks[a, 0], depth,
-                                   Scratch(&spare[own, 0, 0], &spare[own, 1, 0], &listed[own, 0]),
-                                   &tops[a, SIDE * strip], &sums[a, SIDE * strip])
+                    self.sum_strip(Pass(&v[a, 0], &x[a, 0], &peaks[a, 0], depth, nudge,
+                                        &spare[own, 0, 0], &spare[own, 1, 0], &listed[own, 0]),
+                                   strip, &tops[a, SIDE * strip], &sums[a, SIDE * strip])
         active().log_shifted(&sums[0, 0], 1.0, 0.0, &sums[0, 0], inputs * SIDE * strips)
         result += tops
         return result

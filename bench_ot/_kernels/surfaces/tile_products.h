@@ -10,6 +10,7 @@ typedef struct {
     const double *factors; /* one for each listed tile */
     const double *x;
     ptrdiff_t count;
+    double nudge; /* entries are raised to the power 1 + nudge, to first order */
 } TileList;
 
 typedef void (*AddProducts)(const TileList *, double *sums);
@@ -17,8 +18,15 @@ typedef void (*AddProducts)(const TileList *, double *sums);
 typedef double quad __attribute__((vector_size(32)));
 typedef uint64_t words __attribute__((vector_size(32), aligned(4), may_alias));
 
+/* The bits of an entry are its logarithm to within 0.04, and to within far less on average. */
+#define ROUGH_LOG(half) (((half) * 0x1p-20 - 1022.9427) * 0.6931471805599453)
+#define AS_NUMBERS(halves) ((quad)((halves) | 0x4330000000000000) - 0x1p52)
+#define NUDGED(x) \
+    (is_nudged ? (quad)(x) * (1 + list->nudge * ROUGH_LOG(AS_NUMBERS((x) >> 32))) : (quad)(x))
+#define INLINE static inline __attribute__((always_inline))
+
 /* A 64-bit word holds two rows' entries, so a shift and a mask widen all eight. */
-static inline __attribute__((always_inline)) void add_products(const TileList *list, double *sums) {
+INLINE void add_tiles(const TileList *list, double *sums, const int is_nudged) {
     const int odd = __BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__;
     quad low_sums = {0}, high_sums = {0};
     for (ptrdiff_t at = 0; at < list->count; at++) {
@@ -31,8 +39,8 @@ static inline __attribute__((always_inline)) void add_products(const TileList *l
         }
         quad low = {0}, high = {0};
         _Pragma("GCC unroll 8") for (int j = 0; j < 8; j++) {
-            low += (quad)(tile[j] << 32) * x[j];
-            high += (quad)(tile[j] & 0xffffffff00000000) * x[j];
+            low += NUDGED(tile[j] << 32) * x[j];
+            high += NUDGED(tile[j] & 0xffffffff00000000) * x[j];
         }
         low_sums += low * list->factors[at];
         high_sums += high * list->factors[at];
@@ -41,6 +49,11 @@ static inline __attribute__((always_inline)) void add_products(const TileList *l
         sums[2 * k + odd] += high_sums[k];
         sums[2 * k + !odd] += low_sums[k];
     }
+}
+
+INLINE void add_products(const TileList *list, double *sums) {
+    if (list->nudge) add_tiles(list, sums, 1);
+    else add_tiles(list, sums, 0);
 }
 
 static void add_portably(const TileList *list, double *sums) { add_products(list, sums); }
