@@ -11,8 +11,10 @@ class HeatOperator(LogSumOperator):
     _own: HeatKernel | None = None
 
     def _kernel(self, eta: float) -> HeatKernel:
-        kernel = self.geometry.kernels.at(eta)
-        if eta == self.geometry.eta:
+        own = self.geometry.eta or eta
+        self.geometry.at(own)  # a cost that is swept outside a problem has not checked it
+        kernel = self.geometry.kernels.at(eta, is_rough=eta > own)
+        if eta == own:
             self._own = kernel  # so that it outlives the stages of eta-scaling
         return kernel
 

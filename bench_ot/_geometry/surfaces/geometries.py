@@ -92,8 +92,8 @@ class HeatSurface(OnMesh, Coarsenable):
 
     @property
     def working_bytes(self) -> float:
-        """Eta-scaling needs a second kernel, which is seldom larger."""
-        return 2 * self.kernels.estimated_bytes(self.eta) if self.eta else 0.0
+        """Eta-scaling needs a rough kernel beside its own."""
+        return 1.5 * self.kernels.estimated_bytes(self.eta) if self.eta else 0.0
 
     def transposed(self) -> Self:
         return type(self)(self.kernels, self.column_points, self.row_points, self.eta)

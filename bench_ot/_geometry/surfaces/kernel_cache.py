@@ -14,7 +14,7 @@ KEPT_BYTES = 1e8  # of earlier kernels, when another is built
 class KernelCache:
     def __init__(self, mesh: Mesh) -> None:
         self.mesh, self._lock = mesh, threading.Lock()
-        self._alive = weakref.WeakValueDictionary[float, HeatKernel]()
+        self._alive = weakref.WeakValueDictionary[tuple[float, bool], HeatKernel]()
         self._recent: list[HeatKernel] = []
         self._sizes: dict[float, float] = {}
 
@@ -26,18 +26,20 @@ class KernelCache:
             self._sizes[eta] = Layout(self.mesh, eta).estimated_bytes()
         return self._sizes[eta]
 
-    def _built(self, eta: float) -> HeatKernel:
+    def _built(self, eta: float, is_rough: bool) -> HeatKernel:
         room = memory.room(KEPT_BYTES, leaving=0.5)
         while sum(each.nbytes for each in self._recent) > room:
             del self._recent[0]
-        layout = Layout(self.mesh, eta)
+        layout = Layout(self.mesh, eta, is_rough=is_rough)
         return OneWideStep(layout) if layout.is_wide else EqualSteps(layout)
 
-    def at(self, eta: float) -> HeatKernel:
+    def at(self, eta: float, *, is_rough: bool = False) -> HeatKernel:
+        """A rough kernel is smaller, and only good enough to find a start."""
+        key = eta, is_rough
         while not self._lock.acquire(timeout=0.05):
             deadline.poll()
         try:
-            kernel = self._alive[eta] = self._alive.get(eta) or self._built(eta)
+            kernel = self._alive[key] = self._alive.get(key) or self._built(*key)
             self._recent = [*(each for each in self._recent if each is not kernel), kernel]
             return kernel
         finally:

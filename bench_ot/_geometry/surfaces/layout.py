@@ -15,13 +15,16 @@ SIDE, TILE_BYTES = 8, 324  # a tile's side, and its size with its summary
 # A step's width is its standard deviation along an axis. These are in units of the mesh's edges. At
 # the first, a sum over uneven vertices is close to an integral, and at the second, one over even
 # vertices is. Below the third, a path pays for every edge that it crosses.
-GOOD_WIDTH, FAIR_WIDTH, LEAST_WIDTH = 0.65, 0.45, 0.33
-NODE_WIDTH = 0.8  # the same in units of the least distance between sampled nodes
-NODE_SHARE = 0.6  # with more of the vertices as nodes, it is quicker to use all
-# A stride is a step of the longest path, in widths. There are never more steps than make it short,
-# and a good width is given up only to keep it from being long.
-SHORT_STRIDE, LONG_STRIDE = 8.0, 16.0
-MARGIN = 3.0  # in widths, how far a step reaches beyond its stride
+GOOD_WIDTH, FAIR_WIDTH, LEAST_WIDTH = 0.65, 0.52, 0.33
+SAMPLED_FROM = 1.15  # at this width, vertices that are a width apart will do as nodes
+NODE_SHARE = 0.5  # with more of the vertices as nodes, it is better to use all
+# A stride is a step of the longest path, in widths. A longer one takes more memory, and each step
+# adds an error. These are the least that is of use, that for sampled nodes, and the most for which
+# a good width is kept.
+SHORT_STRIDE, SAMPLED_STRIDE, LONG_STRIDE = 8.0, 12.5, 16.0
+FEW_STEPS = 7  # so many among sampled nodes add little error
+ROUGH_SPACING = 1.8  # in widths, of the nodes for a stage of eta-scaling
+MARGIN = 3.5  # in widths, how far a step reaches beyond its stride
 MOST_ENTRIES, MOST_ROW_ENTRIES = 2**24, 400  # a step may have the more that either allows
 # Above this share of the squared diameter, heat feels the whole shape and not only the distance.
 # The kernel is then one Gaussian among the nodes, between two short steps.
@@ -45,10 +48,25 @@ def least_eta(mesh: Mesh) -> float:
     return min(least, WIDE_FROM * mesh.diameter**2)
 
 
-def _equal_steps(mesh: Mesh, eta: float) -> int:
-    good, fair = (eta / (2 * (width * mesh.resolution) ** 2) for width in (GOOD_WIDTH, FAIR_WIDTH))
-    most, cheap = (2 * mesh.diameter**2 / (eta * x**2) for x in (SHORT_STRIDE, LONG_STRIDE))
-    return int(most) if good > most else max(int(min(max(good, cheap), fair)), fewest_steps(mesh))
+def _equal_steps(mesh: Mesh, eta: float, is_rough: bool) -> tuple[int, float]:
+    """Returns the number of steps, and the least distance between their nodes."""
+
+    def with_width(width: float) -> float:
+        return eta / (2 * (width * mesh.resolution) ** 2)
+
+    def with_stride(stride: float) -> float:
+        return 2 * mesh.diameter**2 / (eta * stride**2)
+
+    if is_rough:
+        steps = max(int(min(with_stride(SHORT_STRIDE), with_width(FAIR_WIDTH))), fewest_steps(mesh))
+        return steps, ROUGH_SPACING * math.sqrt(eta / (2 * steps))
+    if with_stride(SAMPLED_STRIDE) <= with_width(SAMPLED_FROM):
+        few = min(with_stride(SHORT_STRIDE), with_width(SAMPLED_FROM), FEW_STEPS)
+        steps = int(max(with_stride(SAMPLED_STRIDE), few, 2))
+        return steps, math.sqrt(eta / (2 * steps))
+    wanted = min(max(with_width(GOOD_WIDTH), with_stride(LONG_STRIDE)), with_width(FAIR_WIDTH))
+    steps = max(int(min(wanted, with_stride(SHORT_STRIDE))), fewest_steps(mesh))
+    return steps, min(mesh.resolution / 2, math.sqrt(eta / (2 * steps)))  # it thins dense spots
 
 
 def _short_eta(mesh: Mesh) -> float:
@@ -60,13 +78,18 @@ def _short_eta(mesh: Mesh) -> float:
 class Layout:
     """`step_eta` and `radius` are those of every step, but for the middle one of a wide kernel."""
 
-    def __init__(self, mesh: Mesh, eta: float) -> None:
-        self.mesh, self.eta, self.is_wide = mesh, eta, eta > WIDE_FROM * mesh.diameter**2
-        self.steps = 3 if self.is_wide else _equal_steps(mesh, eta)
-        self.step_eta = _short_eta(mesh) if self.is_wide else eta / self.steps
-        width = math.sqrt(self.step_eta / 2)
-        self.radius = mesh.diameter * self.step_eta / eta + max(MARGIN * width, mesh.resolution)
-        nearest = mesh.nearest_nodes(width / NODE_WIDTH)
+    def __init__(self, mesh: Mesh, eta: float, *, is_rough: bool = False) -> None:
+        self.mesh, self.eta = mesh, eta
+        self.is_wide = eta > WIDE_FROM * mesh.diameter**2
+        if self.is_wide:
+            self.steps, self.step_eta = 3, _short_eta(mesh)
+            spacing = 0.9 * math.sqrt(self.step_eta)
+        else:
+            self.steps, spacing = _equal_steps(mesh, eta, is_rough)
+            self.step_eta = eta / self.steps
+        margin = max(MARGIN * math.sqrt(self.step_eta / 2), 2 * mesh.resolution)  # any edge
+        self.radius = mesh.diameter * self.step_eta / eta + margin
+        nearest = mesh.nearest_nodes(spacing)
         nodes = np.unique(nearest)
         self.is_thinned = self.is_wide or len(nodes) < NODE_SHARE * mesh.size
         self.nodes, self.areas = np.arange(mesh.size), mesh.areas

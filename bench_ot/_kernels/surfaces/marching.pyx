@@ -6,19 +6,36 @@ result is exact on a flat mesh. A vertex that an obtuse triangle improves later 
 
 import numpy as np
 
+cimport cython
 from libc.math cimport INFINITY, sqrt
+
+from bench_ot._kernels.core.simd cimport active
+
+
+cdef extern from "eight_fronts.h" nogil:
+    enum:
+        PASSED
+
+    ctypedef struct Corner:
+        int left, right
+        double to_left, to_right, cosine, sine
+
+    ctypedef struct Lanes:
+        float* lanes
+        const int* places
+        int* improved
+        float* nearest
+        float reach
+        double scale
+
+    ctypedef int (*PassOn)(const Lanes*, int, const Corner*, const Corner*) noexcept nogil
+    PassOn pass_on_for(const char* path)
 
 cdef enum:
     SIDE = 8  # of a tile
     UNSEEN = -1
-    PASSED = -2
 
 cdef double GAIN = 1 - 1e-5  # a smaller improvement is not worth passing on
-
-
-cdef struct Corner:
-    int left, right  # the face's other vertices
-    double to_left, to_right, cosine, sine
 
 
 cdef struct Entry:
@@ -66,8 +83,9 @@ cdef class Corners:
                 ends[own] += 1
 
 
+@cython.final
 cdef class Front:
-    """Marches from one source at a time. It is stateful, so threads must not share it."""
+    """Marches from one source, or from a strip's eight. It is stateful, so threads must not share it."""
 
     cdef Corners mesh
     cdef double[::1] distances
@@ -90,16 +108,24 @@ cdef class Front:
             place = (place - 1) >> 1
         self.heap[place], self.places[entry.vertex] = entry, place
 
-    cdef inline void offer(self, int vertex, double distance) noexcept nogil:
+    cdef inline void queue(self, int vertex, double distance) noexcept nogil:
         cdef int place = self.places[vertex]
-        if not distance < self.distances[vertex] * (GAIN if place == PASSED else 1.0):
-            return
         if place == UNSEEN:
             self.reached[self.count], self.count = vertex, self.count + 1
         if place < 0:
             place, self.queued = self.queued, self.queued + 1
         self.distances[vertex] = distance
         self.rise(place, Entry(distance, vertex))
+
+    cdef inline void offer(self, int vertex, double distance) noexcept nogil:
+        if distance < self.distances[vertex] * (GAIN if self.places[vertex] == PASSED else 1.0):
+            self.queue(vertex, distance)
+
+    cdef void forget(self) noexcept nogil:
+        cdef Py_ssize_t at
+        for at in range(self.count):
+            self.distances[self.reached[at]], self.places[self.reached[at]] = INFINITY, UNSEEN
+        self.count = self.queued = 0
 
     cdef inline int pop(self) noexcept nogil:
         """The hole sinks to a leaf first, which takes no unpredictable branch."""
@@ -131,9 +157,7 @@ cdef class Front:
         cdef int vertex
         cdef double own
         cdef const Corner* corner
-        for at in range(self.count):
-            self.distances[self.reached[at]], self.places[self.reached[at]] = INFINITY, UNSEEN
-        self.count = self.queued = 0
+        self.forget()
         self.offer(source, 0.0)
         while self.queued and self.heap[0].distance <= radius:
             vertex = self.pop()
@@ -185,19 +209,41 @@ cdef class Front:
         starts = np.cumsum([0, *map(len, vertices)])
         return starts, np.concatenate(vertices), np.concatenate(lengths)
 
+    cdef void march_together(self, const Py_ssize_t[::1] sources, const Lanes* lanes,
+                             PassOn pass_on) noexcept nogil:
+        """The nearest source decides a vertex's turn, so the others should be close to it."""
+        cdef int at, vertex
+        self.forget()
+        for at in range(sources.shape[0]):
+            lanes.lanes[SIDE * sources[at] + at] = 0.0
+            self.queue(sources[at], 0.0)
+        while self.queued:
+            vertex = self.pop()
+            for at in range(pass_on(lanes, vertex, self.mesh.corners + self.mesh.starts[vertex],
+                                    self.mesh.corners + self.mesh.starts[vertex + 1])):
+                self.queue(lanes.improved[at], lanes.nearest[at])
+
     def fill(self, const Py_ssize_t[::1] sources, double radius, double unit, list tables,
              check_stop):
-        """Gives each table a row of (distance / unit)^2 for each source."""
-        cdef Py_ssize_t row
+        """Gives each table a row of (distance / unit)^2 for each source, up to the radius."""
+        most = 2 * np.diff(self.mesh.starts).max() + 1
+        cdef float[:, ::1] distances = np.full((len(self.distances), SIDE), np.inf, np.float32)
+        cdef int[::1] improved = np.empty(most, dtype=np.intc)
+        cdef float[::1] nearest = np.empty(most, dtype=np.float32)
+        cdef Lanes lanes = Lanes(&distances[0, 0], &self.places[0], &improved[0], &nearest[0],
+                                 radius / unit, 1 / unit)
+        cdef Py_ssize_t first, at, row
         cdef Table table
-        for row in range(len(sources)):
+        for first in range(0, len(sources), SIDE):
+            check_stop()
             with nogil:
-                self.march(sources[row], radius)
+                self.march_together(sources[first:first + SIDE], &lanes, pass_on_for(active().name))
             for table in tables:
-                table.write(self, row % SIDE, 1 / unit)
-                if (row + 1) % SIDE == 0 or row + 1 == len(sources):
-                    table.end_strip()
-                    check_stop()
+                table.write(self, lanes.lanes)
+                table.end_strip()
+            for at in range(self.count):
+                for row in range(SIDE):
+                    distances[self.reached[at], row] = INFINITY
 
 
 cdef class Table:
@@ -222,14 +268,14 @@ cdef class Table:
         self.is_used, self.used = np.zeros(width, dtype=np.uint8), np.empty(width, dtype=np.intc)
         self.tiles, self.blocks = np.empty((0, SIDE, SIDE), np.float32), np.empty(0, np.intc)
 
-    cdef void write(self, Front front, int row, double scale) noexcept nogil:
-        cdef Py_ssize_t at, column
-        cdef double distance
+    cdef void write(self, Front front, const float* lanes) noexcept nogil:
+        cdef Py_ssize_t at, row, column
+        cdef const float* distances
         for at in range(front.count):
-            column = self.columns[front.reached[at]]
+            column, distances = self.columns[front.reached[at]], lanes + SIDE * front.reached[at]
             if column >= 0:
-                distance = scale * front.distances[front.reached[at]]
-                self.strip[column // SIDE, column % SIDE, row] = <float>(distance * distance)
+                for row in range(SIDE):
+                    self.strip[column // SIDE, column % SIDE, row] = distances[row] * distances[row]
                 if not self.is_used[column // SIDE]:
                     self.is_used[column // SIDE], self.used[self.count] = True, column // SIDE
                     self.count += 1
