@@ -5,6 +5,7 @@ others one by one, and those that the kernel misses.
 """
 
 import dataclasses
+import functools
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Mapping
@@ -27,8 +28,10 @@ from bench_ot._engine.run import Settings
 from bench_ot._geometry.base import Geometry
 from bench_ot._geometry.cost import Cost, geometry_of
 from bench_ot._geometry.given import as_cost
-from bench_ot._geometry.protocols import HasRows, HasSparseRows, Separable
+from bench_ot._geometry.grids.hat_functions import HatFunctions
+from bench_ot._geometry.protocols import Coarsenable, HasRows, HasSparseRows, Separable
 from bench_ot._kernels.small.barycenters import Barycenters
+from bench_ot._kernels.small.coarse_grid import CoarseGrid
 from bench_ot._kernels.small.gibbs_sums import GibbsSums, GridSums, MatrixSums
 from bench_ot._problems.barycenter import Barycenter
 from bench_ot._problems.debiased import DebiasedBarycenter
@@ -39,19 +42,31 @@ from bench_ot._solvers.core.iterate import Iterate
 from bench_ot._support import deadline
 from bench_ot._support.arrays import Floats, Indices, reject
 
-MOST_AXES, MOST_POINTS, MOST_ENTRIES = 4, 2500, 2**20  # beyond these, the driver is the quicker
+MOST_AXES, MOST_POINTS, MOST_ENTRIES = 4, 2**14, 2**20  # beyond these, the driver is the quicker
 MOST_VALUES = 2**17  # in a member's potentials, so that it cannot keep Ctrl-C waiting
 WIDEST_MATRIX = 2000.0  # times eta; the sums over a wider range of costs seldom fit in float64
 KERNEL_PASSES, MOST_STAGES = 2000, 8
+STAGE_TOL = 0.2  # a stage at a larger eta only has to give the next one its start
 LEAST_WEIGHT = 1e-14  # stands in for 0 in the kernel, which then finds that input's potentials too
 TERM = "barycenter"  # the name of its warm start
 
 
-def _sums(geometry: Geometry, eta: float) -> GibbsSums:
-    if isinstance(geometry, Separable):
-        rates = [min(max(unit / eta, 1e-280), 1e280) for unit in geometry.unit_costs]
-        return GridSums(geometry.sides, rates, geometry.metric.code.norm)
-    return MatrixSums((geometry.matrix() - geometry.range[0]) / eta)
+def _sums(geometry: Geometry, eta: float, inputs: int) -> tuple[GibbsSums, CoarseGrid | None]:
+    """The Gibbs kernel, and the coarse level if the cost has one."""
+    if not isinstance(geometry, Separable):
+        return MatrixSums((geometry.matrix() - geometry.range[0]) / eta), None
+    return _grid_sums(geometry, eta, inputs)
+
+
+@functools.lru_cache(maxsize=8)
+def _grid_sums(geometry: Separable, eta: float, inputs: int) -> tuple[GibbsSums, CoarseGrid | None]:
+    """They are small, and take as long to make as a few passes."""
+    rates = [min(max(unit / eta, 1e-280), 1e280) for unit in geometry.unit_costs]
+    sums = GridSums(geometry.sides, rates, geometry.metric.code.norm)
+    if not (isinstance(geometry, Coarsenable) and geometry.gains_from_coarsening(eta)):
+        return sums, None
+    space = geometry.coarse_space(eta, inputs)
+    return sums, space.compiled() if isinstance(space, HatFunctions) else None
 
 
 def _larger_etas(geometry: Geometry, eta: float) -> list[float]:
@@ -231,10 +246,10 @@ class Solved(BarycenterBatch):
         stages = [] if start is not None else _larger_etas(geometry, eta)
         for stage, larger in enumerate(stages):
             factor = policy.ETA_FACTOR if stage else 1.0
-            kernel.solve(_sums(geometry, larger), policy.STAGE_TOL, factor, deadline.poll)
+            kernel.solve(*_sums(geometry, larger, v.shape[1]), STAGE_TOL, factor, deadline.poll)
         factor = policy.ETA_FACTOR if stages else 1.0
         is_solved = kernel.solve(
-            _sums(geometry, eta), goal.target.tol or 0.0, factor, deadline.poll
+            *_sums(geometry, eta, v.shape[1]), goal.target.tol or 0.0, factor, deadline.poll
         )
         self._values[members] = kernel.barycenters
         self._outputs["potentials"][members] = np.multiply(v, eta, out=v)
@@ -285,7 +300,7 @@ class PulledBack(BarycenterBatch):
             return members.tolist()
         bound = OfDerivatives(self._request.goal.target.tol or 0.0).step_bound(geometry, eta)
         is_solved = kernel.differentiate(
-            _sums(geometry, eta), bound, self._p[members], deadline.poll
+            *_sums(geometry, eta, v.shape[1]), bound, self._p[members], deadline.poll
         )
         mu, weights = self._measures[members], self._weights[members]
         if "measures" in outputs:

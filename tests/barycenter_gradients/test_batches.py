@@ -61,7 +61,7 @@ def test_a_weak_link_is_resolved(eta):
     ("cost", "eta"),
     [
         (bo.Grid((7, 5)), 0.02),
-        (bo.Grid((7, 5)), 1e-3),  # too wide a range for sums without logarithms
+        (bo.Grid((40, 2)), 2e-4),  # too wide a range for sums without logarithms
         (bo.Grid((3, 4, 3), "cityblock"), 0.1),
         (bo.PointCloud(*np.random.default_rng(0).random((2, 11, 2))), 0.05),
     ],
@@ -70,7 +70,7 @@ def test_a_weak_link_is_resolved(eta):
 def test_the_kernel_agrees_with_solve_on_any_number_of_threads(cost, eta, by_driver):
     rng, n = np.random.default_rng(1), cost.block(0, 1).size
     measures, weights = rng.dirichlet([2] * n, (40, 9)), rng.dirichlet([2] * 9)
-    measures[:, 0, : n // 2], p = 0, rng.random((40, n))
+    measures[:, :, : n // 2], p = 0, rng.random((40, n))
     given = {"measures": measures, "weights": weights, "eta": eta}
     count = 40 if eta == 0.02 else 2
     given["measures"], p = measures[:count], p[:count]
@@ -82,6 +82,18 @@ def test_the_kernel_agrees_with_solve_on_any_number_of_threads(cost, eta, by_dri
     totals = measures[1].sum(axis=1, keepdims=True)
     assert_near(found[1][1], result.gradient("measures", of=p[1]) / totals)
     assert_near(found[2][1], result.gradient("weights", of=p[1]))
+
+
+@pytest.mark.parametrize("text", ["shapes:size=32,eta=2e-3", "volumes:size=14,eta=4e-3"])
+def test_the_coarse_correction_keeps_the_kernels_passes_few(text, monkeypatch, by_driver):
+    """Without it, each way takes about twice as many."""
+    monkeypatch.setattr(barycenters, "KERNEL_PASSES", 28)
+    problem = bo.make_problem(text)
+    measures = np.reshape(problem.measures, (len(problem.measures), -1))
+    p = np.linspace(0, 1, measures.shape[1])
+    _, gradient = both_ways(problem.cost, p, ["measures"], measures=measures, eta=problem.eta)
+    assert not by_driver
+    assert_near(gradient, bo.solve(problem).gradient("measures", of=p).reshape(gradient.shape))
 
 
 def test_the_driver_takes_what_the_kernel_misses(monkeypatch, by_driver):

@@ -15,6 +15,7 @@ import numpy as np
 
 from bench_ot._geometry.protocols import BandedSpace
 from bench_ot._kernels.newton import banded
+from bench_ot._kernels.small.coarse_grid import CoarseGrid
 from bench_ot._support.arrays import Floats, Indices
 
 NODE_SPACING = 2.0  # in units of sqrt(eta): finer waves are left to the Sinkhorn step
@@ -94,11 +95,19 @@ class HatFunctions(BandedSpace):
         """`budget` limits the multiply-adds of the factorisation."""
         self._sides, self._spacing, self._columns, self._eta = sides, spacing, columns, eta
         self._lengths = (np.array(sides) - 1) * spacing
+        self._mass_term = eta / self._lengths.max() ** 2
         self._place_nodes(max(budget, 1e6))
 
     def _place_nodes(self, budget: float) -> None:
         self._budget, self.nodes = budget, self._choose_nodes(budget)
         self._axes = [_axis(*sizes) for sizes in zip(self._sides, self.nodes, strict=True)]
+        self._laplacian = [  # a term for each axis, with a matrix for each axis
+            [
+                self._eta / (2 * step**2) * slopes if a == axis else overlaps
+                for a, (_, overlaps, slopes) in enumerate(self._axes)
+            ]
+            for axis, step in enumerate(self._spacing)
+        ]
 
     def coarser(self, share: float) -> "HatFunctions | None":
         other = copy.copy(self)
@@ -127,9 +136,8 @@ class HatFunctions(BandedSpace):
     def hessian(self, masses: Floats, diagonal: Floats | None = None) -> Floats:
         on_grid = self._columns.spread(masses[None], 0.0)
         stencil: Floats = np.zeros(())
-        for axis, step in enumerate(self._spacing):
-            products = [parts[2 if a == axis else 1] for a, parts in enumerate(self._axes)]
-            stencil = stencil + self._eta / (2 * step**2) * _contract(on_grid, products)[0]
+        for products in self._laplacian:
+            stencil = stencil + _contract(on_grid, products)[0]
         if diagonal is not None:
             overlaps = [parts[1] for parts in self._axes]
             stencil = stencil + _contract(self._columns.spread(diagonal[None], 0.0), overlaps)[0]
@@ -138,8 +146,13 @@ class HatFunctions(BandedSpace):
         band.ravel()[positions] = stencil[kept]
         # The mass term keeps the correction bounded where the marginal is empty.
         lumped = self.restrict(masses[None])[0] + MASS_FLOOR / len(band)
-        band[:, 0] += self._eta / self._lengths.max() ** 2 * lumped
+        band[:, 0] += self._mass_term * lumped
         return band
+
+    def compiled(self) -> CoarseGrid:
+        """The same for a kernel, if the columns are all of the grid's points."""
+        hats = [hats for hats, _, _ in self._axes]
+        return CoarseGrid(hats, self._laplacian, _band_layout(self.nodes), self._mass_term)
 
     def factorise(self, masses: Floats, diagonal: Floats | None = None) -> bool:
         self._band = self.hessian(masses, diagonal)

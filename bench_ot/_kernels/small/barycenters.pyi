@@ -4,6 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bench_ot._kernels.small.bottlenecks import StepBound
+from bench_ot._kernels.small.coarse_grid import CoarseGrid
 from bench_ot._kernels.small.gibbs_sums import GibbsSums
 from bench_ot._support.arrays import Floats
 
@@ -18,8 +19,18 @@ class Barycenters:
         self, mu: Floats, weights: Floats, v: Floats, max_passes: float, threads: int
     ) -> None: ...
     def solve(
-        self, kernel: GibbsSums, tol: float, factor: float, check_stop: Callable[[], None]
+        self,
+        kernel: GibbsSums,
+        coarse: CoarseGrid | None,
+        tol: float,
+        factor: float,
+        check_stop: Callable[[], None],
     ) -> NDArray[np.bool_]: ...
     def differentiate(
-        self, kernel: GibbsSums, bound: StepBound, p: Floats, check_stop: Callable[[], None]
+        self,
+        kernel: GibbsSums,
+        coarse: CoarseGrid | None,
+        bound: StepBound,
+        p: Floats,
+        check_stop: Callable[[], None],
     ) -> NDArray[np.bool_]: ...
