@@ -95,6 +95,11 @@ class HasRoutes(Geometry):
     def is_flow(self, n: int, k: int) -> bool:
         """Whether exact transport between so many of its points is solved without their costs."""
 
+    @property
+    @abstractmethod
+    def is_large_flow(self) -> bool:
+        """Whether it is solved so, and finding all its costs would take seconds or more."""
+
     @abstractmethod
     def route_costs(self, plan: Routed) -> Floats:
         """Returns the cost of each pair along its route, which is at least the pair's own."""

@@ -113,3 +113,21 @@ def completed(plan: Pairs, rows: Floats, columns: Floats) -> Pairs:
         added = Pairs(*staircase.merge(left[i], right[j] * (left.sum() / right.sum()), 0.0, 0.0))
         plan = Pairs.joined([plan, Pairs(i[added.rows], j[added.columns], added.values)]).summed()
     return plan.where(plan.values > 0)
+
+
+def is_of_a_large_flow(plans: Plans) -> bool:
+    """Whether rounding them must neither list nor price arbitrary pairs, for lack of time."""
+    geometry = plans.geometry
+    return (
+        isinstance(plans, SparsePlans)
+        and isinstance(geometry, HasRoutes)
+        and geometry.is_large_flow
+    )
+
+
+def completed_plans(plans: SparsePlans, rows: Floats, columns: Floats) -> SparsePlans:
+    entries = [completed(x, mu, columns) for x, mu in zip(plans.entries, rows, strict=True)]
+    if is_of_a_large_flow(plans):
+        given = (getattr(x, "parents", np.empty(0, np.intp)) for x in plans.entries)
+        entries = list(map(Routed.along, given, entries))
+    return SparsePlans(plans.geometry, entries)

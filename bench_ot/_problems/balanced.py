@@ -14,7 +14,7 @@ from bench_ot._kernels.core import algebra
 from bench_ot._plans.base import Plans
 from bench_ot._plans.rerouted import rerouted
 from bench_ot._plans.rounded import RoundedPlans
-from bench_ot._plans.sparse import FEASIBLE, SparsePlans, completed
+from bench_ot._plans.sparse import FEASIBLE, SparsePlans, completed_plans, is_of_a_large_flow
 from bench_ot._problems.formulation import Formulation
 from bench_ot._problems.reduction import refuse_unequal_components
 from bench_ot._problems.semi_dual import Linearisation, SemiDual
@@ -102,10 +102,11 @@ class ExactMarginals(ExactRows):
         if isinstance(plans, SparsePlans) and self._errors(plans).max() <= FEASIBLE:
             return plans
         if plans.geometry.forbids:
+            if is_of_a_large_flow(plans):
+                return None
             return rerouted(plans, rows, columns, columns_may_move=self.has_barycenter)
         if isinstance(plans, SparsePlans):
-            parts = zip(plans.entries, rows, strict=True)
-            return SparsePlans(plans.geometry, [completed(x, mu, columns) for x, mu in parts])
+            return completed_plans(plans, rows, columns)
         return RoundedPlans(plans, rows, columns)
 
 

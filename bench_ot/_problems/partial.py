@@ -17,7 +17,13 @@ from bench_ot._kernels.core import algebra, water_filling
 from bench_ot._plans.base import Plans
 from bench_ot._plans.rerouted import Infeasible, rerouted
 from bench_ot._plans.rounded import RoundedPlans
-from bench_ot._plans.sparse import FEASIBLE, SparsePlans, completed, shrunk
+from bench_ot._plans.sparse import (
+    FEASIBLE,
+    SparsePlans,
+    completed_plans,
+    is_of_a_large_flow,
+    shrunk,
+)
 from bench_ot._problems.capped_rows import CappedRows
 from bench_ot._problems.caps import caps_of, movable, within
 from bench_ot._problems.masses import LIGHTEST
@@ -147,11 +153,11 @@ class PartialFormulation(CappedRows):
         if isinstance(plans, SparsePlans) and self.residual(plans) <= FEASIBLE:
             return plans
         if plans.geometry.forbids:
-            return self._rerouted(plans)
+            return None if is_of_a_large_flow(plans) else self._rerouted(plans)
         columns = within(plans.columns[0], self._column_masses[0])
         rows = self._feasible_rows(plans)
         if isinstance(plans, SparsePlans):
-            return SparsePlans(plans.geometry, [completed(plans.entries[0], rows[0], columns)])
+            return completed_plans(plans, rows, columns)
         return RoundedPlans(plans, rows, columns)
 
     def duals(self, g: Floats, index: int, barycenter: Floats | None) -> tuple[Floats, Floats]:

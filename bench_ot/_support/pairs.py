@@ -70,7 +70,10 @@ class Pairs(NamedTuple):
 
 
 class Routed(Pairs):
-    """A plan on a graph, whose mass moves along a forest. That is given by each node's parent."""
+    """A plan on a graph, whose mass moves along a forest. That is given by each node's parent.
+
+    Pairs that it does not join may take any route, and so may all if there are no parents.
+    """
 
     parents: Indices
 

@@ -1,6 +1,7 @@
 """Transport on graphs, from the matrix of lengths to the cost, against SciPy's paths plus POT."""
 
 import importlib.util
+import time
 import warnings
 from collections.abc import Callable
 from functools import partial
@@ -13,10 +14,14 @@ from scipy.sparse.csgraph import dijkstra
 
 import bench_ot as bo
 from bench_ot._bench.families.graphs import road_network
+from bench_ot._support import deadline
 from bench_ot._support.arrays import Floats
+from bench_ot._support.forking import forked
 from benchmarks.clock import Call
 from benchmarks.installed import converged
 from benchmarks.speed.rows import TOL, Row, Run, Unavailable
+
+LONG, LIMIT = 5000, 30.0  # with more sources, the peer is stopped after so many seconds
 
 Drawn = tuple[Any, Floats]  # the symmetric lengths, and a place in the unit square for each node
 Draw = Callable[[int, np.random.Generator], Drawn]
@@ -73,6 +78,14 @@ def minnesota(n: int, rng: np.random.Generator) -> Drawn:
     return _either_way(tails, heads, lengths, len(kept)), places
 
 
+def _within_limit(call: Callable[[], Run]) -> Run:
+    try:
+        with deadline.within(LIMIT):
+            return forked(call).value
+    except deadline.BudgetSpent:
+        return Run(LIMIT, is_cut_short=True)
+
+
 class Case(NamedTuple):
     lengths: Any
     measures: Floats
@@ -126,7 +139,12 @@ class Case(NamedTuple):
         import ot
 
         if not self.eta:
-            return lambda: Run(optimum=float(ot.emd2(*self._costs(), numItermax=10**9)))
+
+            def exact() -> Run:
+                started, optimum = time.perf_counter(), ot.emd2(*self._costs(), numItermax=10**9)
+                return Run(time.perf_counter() - started, optimum=float(optimum))
+
+            return partial(_within_limit, exact) if (self.measures[0] > 0).sum() > LONG else exact
 
         def residual(costs: Any, iterations: int) -> float:
             with warnings.catch_warnings(action="ignore"):
@@ -156,7 +174,7 @@ ROWS = [
     _row("30 nodes, roads", roads, 30, "bumps", "noise"),
     _row("Minnesota, power 2", minnesota, 0, "bumps", power=2),
     _row("Minnesota, power 2, eta 0.003", minnesota, 0, "bumps", power=2, eta=0.003),
-    _row("2,500 nodes, scale-free, eta 0.05", scale_free, 2500, "noise", eta=0.05),
+    _row("2,500 nodes, scale-free, eta 0.2", scale_free, 2500, "noise", eta=0.2),
     _row("Minnesota, barycenter of four", minnesota, 0, "bumps", "noise", peer=False, inputs=4),
     _row("100,000 nodes, roads", roads, 100_000, "bumps", "noise", peer=False),
 ]

@@ -8,6 +8,7 @@ from scipy import sparse
 
 import bench_ot as bo
 from bench_ot._engine.referee import Referee
+from bench_ot._geometry.graphs import graph_geometry
 from bench_ot._problems.problem import formulation_of
 from bench_ot._solvers.exact import barycenter, network_flow
 from bench_ot._solvers.exact.interior import crossover
@@ -166,3 +167,16 @@ def test_a_flow_that_is_cut_short_gives_bounds(status, monkeypatch, request, sea
     assert result.status == status and result.objective < optimum < result.transport_cost
     checks.assert_feasible(result.plan(), problem.a, problem.b)
     assert not sum(searches)
+
+
+@pytest.mark.parametrize("one_way", [False, True])
+def test_a_large_flow_that_never_began_needs_no_distances(one_way, monkeypatch, searches):
+    monkeypatch.setattr(graph_geometry, "LONG_SEARCH", 0)
+    graph, a = bo.Graph(np.eye(50, k=1), directed=one_way), np.linspace(2, 1, 50)
+    problem = bo.Transport(a, a[::-1], graph, eta=0)
+    optimum = np.abs(np.cumsum(problem.a - problem.b)).sum()
+    assert bo.solve(problem, gap=100).transport_cost == pytest.approx(optimum)
+    with pytest.warns(bo.ConvergenceWarning):
+        result = bo.solve(problem, max_passes=1e-9)
+    assert result.objective < optimum < result.objective + result.gap
+    assert (result.gap == np.inf) == one_way and not sum(searches)

@@ -19,6 +19,7 @@ from bench_ot._support.pairs import Routed
 
 # So many distances are solved on in less time than a flow takes, if they need so few searches.
 FEW_PAIRS, FEW_SEARCHES = 2**14, 32
+LONG_SEARCH = 2e7  # nodes that are visited
 SEARCH_WORK = 60.0  # the nanoseconds of a search, for each node
 
 
@@ -77,6 +78,10 @@ class GraphGeometry(Computed, HasComponents, HasRoutes):
     def is_flow(self, n: int, k: int) -> bool:
         is_found_soon = min(n, k) <= max(FEW_SEARCHES, 2 * FEW_PAIRS / self.network.count)
         return self.metric.power == 1 and not (n * k <= FEW_PAIRS and is_found_soon)
+
+    @property
+    def is_large_flow(self) -> bool:
+        return self.is_flow(*self.shape) and min(self.shape) * self.network.count > LONG_SEARCH
 
     def is_own_transpose(self, x: Indices, y: Indices) -> bool:
         return not self.network.is_directed and np.array_equal(x, y)
@@ -174,13 +179,17 @@ class GraphGeometry(Computed, HasComponents, HasRoutes):
         return self.metric.of_lengths(self.network.distances(self._x[rows], self._y[columns]))
 
     def route_costs(self, plan: Routed) -> Floats:
-        if plan.parents.shape != (self.network.count,):
-            raise ValueError("a plan's routes must give a parent for each node of the graph")
-        sources, targets = self._x[plan.rows], self._y[plan.columns]
-        lengths = Forest(plan.parents).path_lengths(self.network.arcs, sources, targets)
-        if (has_no_route := lengths == np.inf).any():
-            ends = sources[has_no_route], targets[has_no_route]
-            lengths[has_no_route] = self.network.distances(*ends)
+        network, (sources, targets) = self.network, (self._x[plan.rows], self._y[plan.columns])
+        lengths = np.full(len(sources), np.inf)
+        if plan.parents.size:
+            if plan.parents.shape != (network.count,):
+                raise ValueError("a plan's routes must give a parent for each node of the graph")
+            lengths = Forest(plan.parents).path_lengths(network.arcs, sources, targets)
+        if (lacking := lengths == np.inf).sum() * network.count > LONG_SEARCH:
+            back, away = network.through(sources[lacking][0])
+            lengths[lacking] = back[sources[lacking]] + away[targets[lacking]]
+        if (lacking := lengths == np.inf).any():
+            lengths[lacking] = network.distances(sources[lacking], targets[lacking])
         return self.metric.of_lengths(lengths)
 
 

@@ -113,11 +113,14 @@ class Network:
     def _strong(self) -> Indices:
         return self._labels("strong")
 
+    def through(self, node: int) -> tuple[Floats, Floats]:
+        """Returns every node's distance to this one, and from it."""
+        away = self.nearest(np.array([node]))[0]
+        return self.reversed().nearest(np.array([node]))[0] if self.is_directed else away, away
+
     def longest_through(self, node: int, sources: Indices, targets: Indices) -> float:
         """Bounds the distances from some nodes to others, by the paths through one node."""
-        away = back = self.nearest(np.array([node]))[0]
-        if self.is_directed:
-            back = self.reversed().nearest(np.array([node]))[0]
+        back, away = self.through(node)
         return float(back[sources].max() + away[targets].max())
 
     @cached_property
