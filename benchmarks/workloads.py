@@ -121,6 +121,11 @@ def _line_barycenter(count: int, bins: int) -> Call:
     return lambda: converged(bo.solve(problem, threads=1))
 
 
+def _shortest_paths(size: int) -> Call:
+    lengths = made(f"roads:size={size}").cost.lengths
+    return lambda: bo.Graph(lengths).block(0, size)
+
+
 def _on_a_function(size: int, **limits: str) -> Call:
     """The problem is stated in the call, since that is when the function is first evaluated."""
     given = made("clouds", size=size, seed=3).cost
@@ -220,6 +225,8 @@ KERNELS: dict[str, Workload] = {
     "assignment, small": partial(_assignments, 128, 100),
     "assignment, large": partial(_assignments, 1500, 2),
     "exact, on images": partial(_solving, "squares:size=96,eta=0,metric=sqeuclidean", "exact"),
+    "exact, on a graph": partial(_solving, "roads:size=10000,eta=0", times=3),
+    "shortest paths": partial(_shortest_paths, 2000),
     "exact, on a circle": partial(_solving, "clouds:size=20000,eta=0,dimension=1,period=0.5"),
     "distances on a line": partial(_wasserstein_1d, 500, 1000),
     "exact barycenter on a line": partial(_line_barycenter, 20, 10_000),
