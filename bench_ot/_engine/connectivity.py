@@ -101,7 +101,7 @@ def is_connected(score: Score, share: float) -> bool:
                 part = geometry.select(only, chosen, points).transposed()
             else:
                 part = geometry.select(only, points, chosen)
-            best = part.c_transform(eta * potentials[1 - axis][None, chosen])[0] / eta
+            best = -part.heaviest_terms(potentials[1 - axis][chosen], eta)
             is_reached = potentials[axis][points] - best >= least[axis][points]
             waiting[axis] = np.append(waiting[axis], points[is_reached])
             left[axis] = points[~is_reached]

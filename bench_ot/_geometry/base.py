@@ -304,6 +304,10 @@ class Geometry(ABC):
                 result[index, rows] = (block - potential).min(axis=1)
         return result
 
+    def heaviest_terms(self, v: Floats, eta: float) -> Floats:
+        """Returns each row's largest v_j - C_ij / eta, or its log-sum-exp if that is far quicker."""
+        return -self.c_transform(eta * v[None])[0] / eta
+
     def bilinear(self, left: Floats, right: Floats) -> Floats:
         """Returns left^T C right for each input. The vectors must not be negative."""
         result = np.zeros(len(left))

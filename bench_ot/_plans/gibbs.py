@@ -74,7 +74,9 @@ class GibbsPlans(Plans):
 
     def sparse(self, index: int) -> Pairs:
         if not isinstance(self.geometry, HasRows | Embedded):
-            return super().sparse(index)
+            least = DROPPED / self.geometry.shape[1] * self.rows[index, :, None]
+            blocks = self._blocks(index)
+            return Pairs.joined(Pairs.of_array(x, x > least[at], at.start) for at, x in blocks)
         (n, k), v, rows = self.geometry.shape, self.v[[index]], self.rows[[index]]
         limit = min(n * k, machine.available_memory() // 100)
         operator = self._new_operator(self.geometry.select(np.array([index]), None, None))

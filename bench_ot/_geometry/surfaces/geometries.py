@@ -162,6 +162,10 @@ class HeatSurface(OnMesh, Coarsenable):
     ) -> Floats:
         return (row_sums * self._mean_costs(v, eta, operators)).sum(axis=1)
 
+    def heaviest_terms(self, v: Floats, eta: float) -> Floats:
+        sums = self.kernels.at(eta).row_lse(self.column_points.spread(v[None]))
+        return self.row_points.gather(sums)[0]
+
     def bilinear(self, left: Floats, right: Floats) -> Floats:
         """Only bounds it from above, which is enough for a gap. The sum would take every row."""
         return self.kernel.largest_cost * left.sum(axis=1) * right.sum(axis=1)

@@ -23,7 +23,7 @@ from bench_ot._kernels.surfaces.tiles import Tiles
 from bench_ot._support import deadline, memory
 from bench_ot._support.arrays import Floats
 
-BALANCING_ROUNDS = 8
+BALANCING_ROUNDS, LEVELLING_ROUNDS = 8, 20
 FINEST_ERROR = 1e-14  # of a log-sum-exp; what is dropped at this is lost in rounding
 NUDGES = 1e-5, -1e-5  # the steps of a central difference
 
@@ -165,8 +165,15 @@ class OneWideStep(HeatKernel):
         return Step(tiles, unit / (self._share * self._eta), may_scale=False)
 
     def _weigh(self, layout: Layout) -> None:
-        self._stops = _padded(np.log(layout.areas)[None])
-        sums = self._steps[-1].row_lse(self._stops)[:, : self._size]
+        """Where the nodes' Gaussians add up to a constant, a short step has no drift."""
+        first, _, last = self._steps
+        count, areas = len(layout.nodes), np.log(layout.mesh.areas)[None]
+        self._stops, totals = _padded(np.log(layout.areas)[None]), first.row_lse(_padded(areas))
+        sums = last.row_lse(self._stops)[:, : self._size]
+        for _ in range(LEVELLING_ROUNDS):  # of Richardson and Lucy's iteration
+            ratios = first.row_lse(_padded(areas - sums))
+            self._stops[:, :count] += ratios[:, :count] - totals[:, :count]
+            sums = last.row_lse(self._stops)[:, : self._size]
         self._ends = _padded(-sums - math.log(self._share) / 2)
 
     def mean_costs(self, v: Floats, threads: int) -> Floats:

@@ -69,10 +69,12 @@ def _equal_steps(mesh: Mesh, eta: float, is_rough: bool) -> tuple[int, float]:
     return steps, min(mesh.resolution / 2, math.sqrt(eta / (2 * steps)))  # it thins dense spots
 
 
-def _short_eta(mesh: Mesh) -> float:
-    """The narrowest step whose nodes are affordable. Each covers an area of about its eta."""
-    nodes = np.clip(WIDE_VISITS / mesh.size, *WIDE_NODES)
-    return float(np.clip(mesh.area / nodes, *np.multiply(SHORT_ETAS, mesh.diameter**2)))
+def _short_steps(mesh: Mesh) -> tuple[float, float]:
+    """Returns the eta of the narrowest step whose nodes are affordable, and their least distance."""
+    least, most = (share * mesh.diameter**2 for share in SHORT_ETAS)
+    cell = float(np.clip(mesh.area / np.clip(WIDE_VISITS / mesh.size, *WIDE_NODES), least, most))
+    resolved = 2 * (GOOD_WIDTH * mesh.resolution) ** 2
+    return min(max(cell, resolved), most), 0.8 * math.sqrt(cell)
 
 
 class Layout:
@@ -82,8 +84,7 @@ class Layout:
         self.mesh, self.eta = mesh, eta
         self.is_wide = eta > WIDE_FROM * mesh.diameter**2
         if self.is_wide:
-            self.steps, self.step_eta = 3, _short_eta(mesh)
-            spacing = 0.9 * math.sqrt(self.step_eta)
+            self.steps, (self.step_eta, spacing) = 3, _short_steps(mesh)
         else:
             self.steps, spacing = _equal_steps(mesh, eta, is_rough)
             self.step_eta = eta / self.steps
