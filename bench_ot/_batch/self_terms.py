@@ -19,7 +19,8 @@ def require_symmetry(asymmetry: float) -> None:
     if not asymmetry <= SYMMETRIC_WITHIN:
         raise ValueError(
             "a divergence needs the cost from each measure to itself: "
-            "give a symmetric cost on one support, or the points of each measure"
+            "give a symmetric cost on one support, or the points of each measure; "
+            "a graph must be undirected"
         )
 
 

@@ -31,7 +31,8 @@ class DebiasedFormulation(BarycenterFormulation):
         if not self.geometry.is_symmetric():
             raise ValueError(
                 "a debiased barycenter needs one finite, symmetric cost: "
-                "the inputs and the barycenter must lie on the same points"
+                "the inputs and the barycenter must lie on the same points, "
+                "and a graph must be undirected and have no separate components"
             )
 
     @cached_property

@@ -23,7 +23,7 @@ sweeps. benchmarks/scripts/ablation.py measures what the parts and main rules ar
 import math
 
 from bench_ot._geometry.clouds.cloud import CloudGeometry
-from bench_ot._geometry.protocols import Coarsenable, HasCells, HasRows, Separable
+from bench_ot._geometry.protocols import Coarsenable, HasCells, HasRoutes, HasRows, Separable
 from bench_ot._problems.balanced import Balanced
 from bench_ot._problems.capped_rows import CappedRows
 from bench_ot._problems.equal_columns import EqualColumns
@@ -55,6 +55,8 @@ TRANSPORT_TOL_SHARE, TRANSPORT_FIRST_TOL, TRANSPORT_STEPS = 0.1, 0.01, 1000
 def prefers_exact_solver(formulation: Formulation, gap: float | None) -> bool:
     reduced = formulation.reduced
     if gap is None or formulation.is_solved_by_sorting:
+        return True
+    if isinstance(reduced.geometry, HasRoutes) and reduced.geometry.is_flow(reduced.n, reduced.k):
         return True
     most, each = BARYCENTER_CROSSING if formulation.has_barycenter else TRANSPORT_CROSSING
     spread = formulation.scale * reduced.geometry.typical_spread
