@@ -7,7 +7,7 @@ measured again. Each table needs a pair of marker comments on the page.
 from functools import partial
 
 import bench_ot as bo
-from benchmarks.speed import assignment, inputs, lines, ours, peers, plugins, yardsticks
+from benchmarks.speed import assignment, graphs, inputs, lines, ours, peers, plugins, yardsticks
 from benchmarks.speed.free_support import EXACT_ROWS, Race
 from benchmarks.speed.inputs import Digits, Divergence, ImagePair, clouds, each, family, one, stack
 from benchmarks.speed.ours import on, solver, two_at_once
@@ -473,6 +473,7 @@ TABLES = {
     "large-exact": Table(LARGE_EXACT, shows_memory=True),
     "assignment": Table(assignment.ROWS),
     "lines": Table(lines.ROWS),
+    "graphs": Table(graphs.ROWS),
     "batches": Table(BATCHES),
     "batch-threads": Table(BATCH_THREADS, cores=2),
     "gradients": Table(GRADIENTS),
