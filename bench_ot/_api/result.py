@@ -12,10 +12,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bench_ot._engine import barycenter_gradients, gradients, light_inputs, maps, matching
-from bench_ot._engine.barycenter_gradients import BarycenterGradients
 from bench_ot._engine.outcome import Checkpoint, Outcome
 from bench_ot._engine.readings import OfGradient, OfPlans, OfPotentials, Reading, Readings
 from bench_ot._engine.score import Score
+from bench_ot._engine.small_barycenters import KernelFirst
 from bench_ot._geometry.protocols import Embedded, HasSparseRows, OnGrid
 from bench_ot._plans.base import Plans
 from bench_ot._problems.formulation import Formulation
@@ -487,8 +487,8 @@ class Result(Front[Outcome]):
         return gradient.reshape(formulation.given_masses[axis].shape)
 
     @cached_property
-    def _barycenter_gradients(self) -> BarycenterGradients:
-        return BarycenterGradients(self._inner, self._readings, warn)
+    def _barycenter_gradients(self) -> KernelFirst:
+        return KernelFirst(self._inner, self._readings, warn)
 
     def _of_barycenter(self, name: str, of: ArrayLike | None) -> Any:
         barycenter_gradients.check_name(name)

@@ -5,7 +5,6 @@ others one by one, and those that the kernel misses.
 """
 
 import dataclasses
-import functools
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Mapping
@@ -14,25 +13,17 @@ import numpy as np
 
 from bench_ot._batch import pairs
 from bench_ot._batch.losses import Answers, Request, Shape, places
-from bench_ot._engine import driver
+from bench_ot._engine import driver, small_barycenters
 from bench_ot._engine.barycenter_gradients import (
     BarycenterGradients,
-    WeightedPlan,
-    centred,
-    summed_plans,
 )
 from bench_ot._engine.outcome import Outcome, RunInfo
-from bench_ot._engine.readings import OfDerivatives, Readings
+from bench_ot._engine.readings import Readings
 from bench_ot._engine.referee import Referee
 from bench_ot._engine.run import Settings
 from bench_ot._geometry.base import Geometry
 from bench_ot._geometry.cost import Cost, geometry_of
 from bench_ot._geometry.given import as_cost
-from bench_ot._geometry.grids.hat_functions import HatFunctions
-from bench_ot._geometry.protocols import Coarsenable, HasRows, HasSparseRows, Separable
-from bench_ot._kernels.small.barycenters import Barycenters
-from bench_ot._kernels.small.coarse_grid import CoarseGrid
-from bench_ot._kernels.small.gibbs_sums import GibbsSums, GridSums, MatrixSums
 from bench_ot._problems.barycenter import Barycenter
 from bench_ot._problems.debiased import DebiasedBarycenter
 from bench_ot._problems.problem import Problem, formulation_of
@@ -42,51 +33,14 @@ from bench_ot._solvers.core.iterate import Iterate
 from bench_ot._support import deadline
 from bench_ot._support.arrays import Floats, Indices, reject
 
-MOST_AXES, MOST_POINTS, MOST_ENTRIES = 4, 2**14, 2**20  # beyond these, the driver is the quicker
-MOST_VALUES = 2**17  # in a member's potentials, so that it cannot keep Ctrl-C waiting
-WIDEST_MATRIX = 2000.0  # times eta; the sums over a wider range of costs seldom fit in float64
-KERNEL_PASSES, MOST_STAGES = 2000, 8
+MOST_STAGES = 8
 STAGE_TOL = 0.2  # a stage at a larger eta only has to give the next one its start
-LEAST_WEIGHT = 1e-14  # stands in for 0 in the kernel, which then finds that input's potentials too
 TERM = "barycenter"  # the name of its warm start
-
-
-def _sums(geometry: Geometry, eta: float, inputs: int) -> tuple[GibbsSums, CoarseGrid | None]:
-    """The Gibbs kernel, and the coarse level if the cost has one."""
-    if not isinstance(geometry, Separable):
-        return MatrixSums((geometry.matrix() - geometry.range[0]) / eta), None
-    return _grid_sums(geometry, eta, inputs)
-
-
-@functools.lru_cache(maxsize=8)
-def _grid_sums(geometry: Separable, eta: float, inputs: int) -> tuple[GibbsSums, CoarseGrid | None]:
-    """They are small, and take as long to make as a few passes."""
-    rates = [min(max(unit / eta, 1e-280), 1e280) for unit in geometry.unit_costs]
-    sums = GridSums(geometry.sides, rates, geometry.metric.code.norm)
-    if not (isinstance(geometry, Coarsenable) and geometry.gains_from_coarsening(eta)):
-        return sums, None
-    space = geometry.coarse_space(eta, inputs)
-    return sums, space.compiled() if isinstance(space, HatFunctions) else None
 
 
 def _larger_etas(geometry: Geometry, eta: float) -> list[float]:
     etas = (eta * policy.ETA_FACTOR**stage for stage in range(MOST_STAGES, 0, -1))
     return [larger for larger in etas if larger <= policy.FIRST_ETA * geometry.typical_spread]
-
-
-def _suits_kernel(geometry: Geometry, eta: float, inputs: int) -> bool:
-    if inputs * max(geometry.shape) > MOST_VALUES:
-        return False
-    if isinstance(geometry, Separable):
-        return len(geometry.sides) <= MOST_AXES and geometry.shape[0] <= MOST_POINTS
-    return (
-        isinstance(geometry, HasRows)
-        and not isinstance(geometry, HasSparseRows)
-        and geometry.matrices == 1
-        and math.prod(geometry.shape) * math.ceil(inputs / 8) <= MOST_ENTRIES
-        and not geometry.forbids
-        and geometry.span <= WIDEST_MATRIX * eta
-    )
 
 
 def _totals(masses: Floats, name: str, *, may_be_empty: bool) -> Floats:
@@ -149,14 +103,9 @@ class BarycenterBatch(Answers):
         for place, matrix in enumerate(self._arrays["cost"].reshape(-1, n, k)):
             yield place, as_cost(matrix), members[place]
 
-    def _kernel(self, cost: Cost, members: Indices, v: Floats, passes: float) -> Barycenters | None:
-        request, geometry = self._request, self._geometry(cost)
-        if request.rho or self._is_debiased or not _suits_kernel(geometry, request.eta, v.shape[1]):
-            return None
-        geometry.check_support(None, 1)
-        geometry.check_support(None, 0)
-        weights = np.maximum(self._weights[members], LEAST_WEIGHT)
-        return Barycenters(self._measures[members], weights, v, passes, request.threads)
+    def _suits_kernel(self, geometry: Geometry) -> bool:
+        is_plain = not (self._request.rho or self._is_debiased)
+        return is_plain and small_barycenters.suits(geometry, self._request.eta, self._shape[1])
 
     def _problem(self, cost: Cost, member: int) -> Problem:
         measures, rho = self._measures[member], self._request.rho
@@ -238,18 +187,28 @@ class Solved(BarycenterBatch):
     ) -> list[tuple[int, float]]:
         """Returns the members that are left, each with the passes that it has taken."""
         eta, goal, geometry = self._request.eta, self._request.goal, self._geometry(cost)
+        if not self._suits_kernel(geometry):
+            return [(member, 0.0) for member in members.tolist()]
         v = np.zeros((len(members), *self._shape[1:]))
         if start is not None:
             v = np.nan_to_num(start[members] / eta, copy=False, neginf=0.0)
-        if not (kernel := self._kernel(cost, members, v, min(goal.max_passes, KERNEL_PASSES))):
-            return [(member, 0.0) for member in members.tolist()]
+        given = self._measures[members], self._weights[members], v
+        kernel = small_barycenters.kernel_for(*given, self._request.threads, goal.max_passes)
         stages = [] if start is not None else _larger_etas(geometry, eta)
         for stage, larger in enumerate(stages):
             factor = policy.ETA_FACTOR if stage else 1.0
-            kernel.solve(*_sums(geometry, larger, v.shape[1]), STAGE_TOL, factor, deadline.poll)
+            kernel.solve(
+                *small_barycenters.sums(geometry, larger, v.shape[1]),
+                STAGE_TOL,
+                factor,
+                deadline.poll,
+            )
         factor = policy.ETA_FACTOR if stages else 1.0
         is_solved = kernel.solve(
-            *_sums(geometry, eta, v.shape[1]), goal.target.tol or 0.0, factor, deadline.poll
+            *small_barycenters.sums(geometry, eta, v.shape[1]),
+            goal.target.tol or 0.0,
+            factor,
+            deadline.poll,
         )
         self._values[members] = kernel.barycenters
         self._outputs["potentials"][members] = np.multiply(v, eta, out=v)
@@ -294,28 +253,18 @@ class PulledBack(BarycenterBatch):
 
     def _in_kernel(self, place: int, cost: Cost, members: Indices, g: Floats) -> list[int]:
         """Returns the members that are left."""
-        eta, geometry, outputs = self._request.eta, self._geometry(cost), self._outputs
-        v = g[members] / eta
-        if not (kernel := self._kernel(cost, members, v, KERNEL_PASSES)):
+        request, geometry = self._request, self._geometry(cost)
+        if not self._suits_kernel(geometry):
             return members.tolist()
-        bound = OfDerivatives(self._request.goal.target.tol or 0.0).step_bound(geometry, eta)
-        is_solved = kernel.differentiate(
-            *_sums(geometry, eta, v.shape[1]), bound, self._p[members], deadline.poll
-        )
-        mu, weights = self._measures[members], self._weights[members]
-        if "measures" in outputs:
-            outputs["measures"][members] = weights[..., None] * centred(kernel.row_means, mu)
-        if "weights" in outputs:
-            outputs["weights"][members] = centred(-np.einsum("bak,bk->ba", v, kernel.y), weights)
-        for name in outputs.keys() - {"cost"}:
-            outputs[name][members[~is_solved]] = 0.0
-        if "cost" in outputs:
-            u = np.log(mu) - kernel.row_lse + geometry.range[0] / eta
-            factors = weights[..., None] / eta
-            parts = (u, v, factors * kernel.row_means, -factors * kernel.z)
-            rows = (x[is_solved].reshape(-1, x.shape[-1]) for x in parts)
-            outputs["cost"][place] += summed_plans(geometry, list(map(WeightedPlan, *rows)), eta)
-        return members[~is_solved].tolist()
+        given = self._measures[members], self._weights[members], g[members], self._p[members]
+        limits = request.goal.target.tol or 0.0, request.threads
+        found = small_barycenters.Adjoints(geometry, request.eta, *given, *limits)
+        for name, output in self._outputs.items():
+            if name == "cost":
+                output[place] += found.gradient(name)
+            else:
+                output[members] = found.gradient(name)
+        return members[~found.is_solved].tolist()
 
 
 class PushedForward(BarycenterBatch):

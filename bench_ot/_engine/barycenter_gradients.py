@@ -246,6 +246,9 @@ class BarycenterGradients:
         gradient = np.where(self._weights[:, None] > 0, self._weights[:, None] * gradient, 0.0)
         if self._formulation.rho is None:
             gradient = centred(gradient, self._masses)
+        return self._as_measures(gradient)
+
+    def _as_measures(self, gradient: Floats) -> Any:
         parts = zip(gradient, self._formulation.measures, strict=True)
         return _stacked([row[: masses.size].reshape(masses.shape) for row, masses in parts])
 

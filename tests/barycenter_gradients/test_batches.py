@@ -6,6 +6,7 @@ import pytest
 import bench_ot as bo
 from bench_ot._api.losses import OfBarycenter, WarmStart
 from bench_ot._batch import barycenters
+from bench_ot._engine import small_barycenters
 from tests.barycenter_gradients.test_results import light_case, weakly_linked
 from tests.barycenter_gradients.unrolled import assert_near, by_newton, jacobians, random_case
 
@@ -67,7 +68,7 @@ def test_a_weak_link_is_resolved(eta):
     ],
     ids=["image", "small eta", "volume", "cloud"],
 )
-def test_the_kernel_agrees_with_solve_on_any_number_of_threads(cost, eta, by_driver):
+def test_the_kernel_agrees_with_solve_on_any_number_of_threads(cost, eta, by_driver, monkeypatch):
     rng, n = np.random.default_rng(1), cost.block(0, 1).size
     measures, weights = rng.dirichlet([2] * n, (40, 9)), rng.dirichlet([2] * 9)
     measures[:, :, : n // 2], p = 0, rng.random((40, n))
@@ -77,6 +78,7 @@ def test_the_kernel_agrees_with_solve_on_any_number_of_threads(cost, eta, by_dri
     found = both_ways(cost, p, ["measures", "weights"], **given)
     np.testing.assert_equal(both_ways(cost, p, ["measures", "weights"], 2, **given), found)
     assert not by_driver
+    monkeypatch.setattr(small_barycenters, "MOST_VALUES", 0)
     result = bo.solve(bo.Barycenter(measures[1], cost, eta=eta, weights=weights))
     assert np.abs(found[0][1] - result.barycenter).sum() < 2e-5
     totals = measures[1].sum(axis=1, keepdims=True)
@@ -87,12 +89,13 @@ def test_the_kernel_agrees_with_solve_on_any_number_of_threads(cost, eta, by_dri
 @pytest.mark.parametrize("text", ["shapes:size=32,eta=2e-3", "volumes:size=14,eta=4e-3"])
 def test_the_coarse_correction_keeps_the_kernels_passes_few(text, monkeypatch, by_driver):
     """Without it, each way takes about twice as many."""
-    monkeypatch.setattr(barycenters, "KERNEL_PASSES", 28)
+    monkeypatch.setattr(small_barycenters, "PASSES", 28)
     problem = bo.make_problem(text)
     measures = np.reshape(problem.measures, (len(problem.measures), -1))
     p = np.linspace(0, 1, measures.shape[1])
     _, gradient = both_ways(problem.cost, p, ["measures"], measures=measures, eta=problem.eta)
     assert not by_driver
+    monkeypatch.setattr(small_barycenters, "MOST_VALUES", 0)
     assert_near(gradient, bo.solve(problem).gradient("measures", of=p).reshape(gradient.shape))
 
 
@@ -101,7 +104,7 @@ def test_the_driver_takes_what_the_kernel_misses(monkeypatch, by_driver):
     nu, expected = jacobians(case)
     given = {name: getattr(case, name) for name in (*expected, "eta")}
     for passes, misses in (2000, []), (2, [0, 0]):
-        monkeypatch.setattr(barycenters, "KERNEL_PASSES", passes)
+        monkeypatch.setattr(small_barycenters, "PASSES", passes)
         found, *gradients = both_ways(None, p, list(expected), **given)
         assert np.abs(found - nu).sum() < 1e-5 and by_driver == misses
         for gradient, (jacobian, _) in zip(gradients, expected.values(), strict=True):
@@ -134,6 +137,14 @@ def test_a_cotangent_that_overflowed_spoils_only_its_member():
         bo.Grid(3), p, ["weights"], measures=measures, weights=np.ones(2), eta=1
     )
     assert np.isnan(gradient[0]).all() and not gradient[1].any() and np.abs(gradient[2]).min() > 0
+
+
+def test_mass_where_the_cost_is_undefined_is_refused():
+    cloud, p = bo.PointCloud([[1, 0], [0, 0], [1, 1]], np.eye(2), "cosine"), np.arange(2.0)
+    with pytest.raises(ValueError, match="index 1"):
+        both_ways(cloud, p, ["measures"], measures=np.ones((2, 3)), eta=1)
+    found = both_ways(cloud, p, ["measures"], measures=np.eye(3)[[0, 2]], eta=1)
+    assert np.isfinite(found[1]).all() and found[0].sum() == pytest.approx(1)
 
 
 def test_ctrl_c_ends_a_batch(monkeypatch):

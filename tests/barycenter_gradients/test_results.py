@@ -7,7 +7,7 @@ import pytest
 import scipy.sparse
 
 import bench_ot as bo
-from bench_ot._engine import krylov
+from bench_ot._engine import krylov, small_barycenters
 from bench_ot._kernels.small.bottlenecks import StepBound
 from tests.barycenter_gradients.unrolled import (
     Case,
@@ -28,6 +28,13 @@ KINDS = {
 }
 
 
+@pytest.fixture(autouse=True)
+def stepwise_adjoint(request, monkeypatch):
+    """These problems are small, so the kernel would leave the general method untested."""
+    if "kernel" not in request.node.name:
+        monkeypatch.setattr(small_barycenters, "MOST_VALUES", 0)
+
+
 def solved(case, cost=None, **options):
     kind = bo.UnbalancedBarycenter if case.rho else bo.Barycenter
     kind = bo.DebiasedBarycenter if case.debiased else kind
@@ -37,9 +44,9 @@ def solved(case, cost=None, **options):
     return bo.solve(problem, threads=1, **options)
 
 
-def check(case, cost=None, names=("measures", "weights"), loss=None, share=1e-3):
+def check(case, cost=None, names=("measures", "weights"), share=1e-3):
     nu, expected = jacobians(case, names)
-    p = loss(nu) if loss else np.random.default_rng(1).random(len(nu))
+    p = np.random.default_rng(1).random(len(nu))
     result = solved(case, cost)
     for name, (of_barycenter, _) in expected.items():
         assert_near(result.gradient(name, of=p), of_barycenter @ p, share)
@@ -73,6 +80,18 @@ def test_empty_bins_and_a_weight_of_0_have_one_sided_derivatives(kind):
     result, expected = check(case, share=1e-4)
     assert_near(result.gradient("weights"), expected["weights"][1], 1e-4)
     assert np.isfinite(result.gradient("measures")).all()
+
+
+@pytest.mark.parametrize("passes", [2000, 1], ids=["solves", "misses"])
+def test_a_small_balanced_one_tries_the_kernel_first(passes, monkeypatch):
+    calls, solve = [], krylov.at_every_point
+    monkeypatch.setattr(krylov, "at_every_point", lambda *given: calls.append(1) or solve(*given))
+    monkeypatch.setattr(small_barycenters, "PASSES", passes)
+    case = random_case(2, k=5)._replace(weights=np.array([0.4, 0.0, 0.6]))
+    case.measures[0] = [0, 0, 0.1, 0.2, 0.3, 0.4]
+    result, expected = check(case, None, ("measures", "weights", "cost"), 1e-4)
+    assert len(calls) == (passes == 1)
+    assert_near(result.gradient("cost", of=np.arange(5)), expected["cost"][0] @ np.arange(5))
 
 
 def test_a_rho_makes_the_slope_at_an_empty_bin_that_at_a_faint_mass():

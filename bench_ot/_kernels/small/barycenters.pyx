@@ -468,6 +468,7 @@ cdef class Barycenters:
                                 schedule="dynamic"):
                 if endings[index] == WAITING and now() < end:
                     endings[index] = self.one(index, &self.space[threadid(), 0])
+        self.space = None
         return found == SOLVED
 
     def solve(self, GibbsSums kernel, CoarseGrid coarse, double tol, double factor, check_stop):
