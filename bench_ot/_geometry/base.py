@@ -87,7 +87,6 @@ class Geometry(ABC):
     matrices = 1
     dimension = 0  # the coordinates that it holds for each point
     exponent_offset = 0.0  # a sweep adds up to this / eta to its exponents, and subtracts it again
-    working_bytes = 0.0  # what its operators cannot do without, beyond a run's vectors
 
     @abstractmethod
     def block(self, start: int, stop: int, index: int = 0) -> Floats:
@@ -110,6 +109,11 @@ class Geometry(ABC):
         That is itself, unless its entries are defined by a kernel that is made for each eta.
         """
         return self
+
+    @property
+    def working_bytes(self) -> float:
+        """What its operators cannot do without, beyond a run's vectors."""
+        return 0.0
 
     def stored(self) -> dict[str, Any]:
         return {"kind": self.kind, **self.arguments()}
@@ -305,7 +309,7 @@ class Geometry(ABC):
         return result
 
     def heaviest_terms(self, v: Floats, eta: float) -> Floats:
-        """Returns each row's largest v_j - C_ij / eta, or its log-sum-exp if that is far quicker."""
+        """Returns each row's largest v_j - C_ij / eta, or its log-sum-exp if that is quicker."""
         return -self.c_transform(eta * v[None])[0] / eta
 
     def bilinear(self, left: Floats, right: Floats) -> Floats:

@@ -75,8 +75,8 @@ class HeatSurface(OnMesh, Coarsenable):
             least *= 1.01  # so that the printed figure is enough
             raise ValueError(
                 f"eta = {eta:.3g} is too small for this mesh, whose edges are about "
-                f"{self.mesh.resolution:.3g} long; it needs at least {least:.3g}, which is a blur of "
-                f"{math.sqrt(least / 2):.3g}. Raise eta, refine the mesh, or use bo.Graph"
+                f"{self.mesh.resolution:.3g} long; it needs at least {least:.3g}, which is a "
+                f"blur of {math.sqrt(least / 2):.3g}. Raise eta, refine the mesh, or use bo.Graph"
             )
         latest = self if eta == self.eta else self._latest
         if latest is None or latest.eta != eta:

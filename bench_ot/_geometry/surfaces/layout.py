@@ -70,7 +70,7 @@ def _equal_steps(mesh: Mesh, eta: float, is_rough: bool) -> tuple[int, float]:
 
 
 def _short_steps(mesh: Mesh) -> tuple[float, float]:
-    """Returns the eta of the narrowest step whose nodes are affordable, and their least distance."""
+    """Returns the eta of the narrowest step whose nodes are affordable, and their spacing."""
     least, most = (share * mesh.diameter**2 for share in SHORT_ETAS)
     cell = float(np.clip(mesh.area / np.clip(WIDE_VISITS / mesh.size, *WIDE_NODES), least, most))
     resolved = 2 * (GOOD_WIDTH * mesh.resolution) ** 2
@@ -91,9 +91,10 @@ class Layout:
         margin = max(MARGIN * math.sqrt(self.step_eta / 2), 2 * mesh.resolution)  # any edge
         self.radius = mesh.diameter * self.step_eta / eta + margin
         nearest = mesh.nearest_nodes(spacing)
-        nodes = np.unique(nearest)
+        nodes: Indices = np.unique(nearest)
         self.is_thinned = self.is_wide or len(nodes) < NODE_SHARE * mesh.size
-        self.nodes, self.areas = np.arange(mesh.size), mesh.areas
+        self.nodes: Indices = np.arange(mesh.size)
+        self.areas = mesh.areas
         if self.is_thinned:
             self.nodes = nodes[in_tree_order(mesh.chart[nodes])]
             self.areas = np.bincount(nearest, mesh.areas)[self.nodes]

@@ -65,7 +65,7 @@ class Surface(Cost, geometry=OnMesh):
 
     @property
     def areas(self) -> Floats:
-        """Each vertex's share of the area, (n,), by which a density is multiplied to give masses."""
+        """Each vertex's share of the area, (n,). A density times these gives masses."""
         return self._inner.mesh.given_areas
 
     @property
