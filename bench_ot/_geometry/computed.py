@@ -83,7 +83,9 @@ class Computed(HasCells):
 
     def copies(self, x: Points, y: Points) -> int:
         """Returns how many matrices a part of it needs, with its transpose."""
-        return 1 if self.is_own_transpose(x, y) else COPIES
+        with_models = 8 * len(x) * len(y) + POINT_BYTES * (len(x) + len(y))
+        is_enough = self.is_own_transpose(x, y) and with_models <= memory.in_force().size
+        return 1 if is_enough else COPIES
 
     @property
     def kept_bytes(self) -> int:

@@ -116,14 +116,16 @@ def test_solvers_are_compared(eta, solvers):
 
 
 @pytest.mark.slow
-def test_paths_that_do_not_fit_are_found_again():
-    problem = bo.make_problem("roads", size=1100, eta=0.05, power=2)
+@pytest.mark.parametrize(("size", "eta", "limit"), [(1100, 0.05, 8e6), (2200, 0.003, 6.2e7)])
+def test_paths_keep_to_the_memory_limit(size, eta, limit):
+    """The first matrix does not fit, and the second leaves no room for a copy."""
+    problem = bo.make_problem("roads", size=size, eta=eta, power=2)
     tracemalloc.start()
-    result = bo.solve(problem, max_memory="8MB")
+    result = bo.solve(problem, max_memory=limit)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    dense = bo.Transport(problem.a, problem.b, cases.costs(problem.cost.lengths, 2), eta=0.05)
-    assert result.converged and peak < 8e6
+    dense = bo.Transport(problem.a, problem.b, cases.costs(problem.cost.lengths, 2), eta=eta)
+    assert result.converged and peak < limit
     assert result.transport_cost == pytest.approx(bo.solve(dense).transport_cost, rel=1e-4)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from bench_ot._geometry import offsets
 from bench_ot._geometry.base import Geometry
-from bench_ot._geometry.computed import Computed, PartlyStored, Stored
+from bench_ot._geometry.computed import COPIES, Computed, PartlyStored, Stored
 from bench_ot._geometry.graphs.network import LANDMARKS, Network
 from bench_ot._geometry.matrices.dense import DenseGeometry
 from bench_ot._geometry.offsets import Offsets
@@ -19,6 +19,7 @@ from bench_ot._support.pairs import Routed
 
 # So many distances are solved on in less time than a flow takes, if they need so few searches.
 FEW_PAIRS, FEW_SEARCHES = 2**14, 32
+LARGE_PART = 32  # a smaller share of a matrix is always copied, since sweeps need its rows
 LONG_SEARCH = 2e7  # nodes that are visited
 SEARCH_WORK = 60.0  # the nanoseconds of a search, for each node
 
@@ -220,3 +221,12 @@ class StoredGraph(GraphGeometry, Stored):
     def kept_bytes(self) -> int:
         """A flow never asks for the matrix, so that takes no room from others until it is known."""
         return self.nbytes * self.is_known
+
+    def select(self, inputs: Indices, rows: Indices | None, columns: Indices | None) -> Any:
+        """A symmetric matrix may fill the memory alone. Its large parts are then found again."""
+        x, y = self._points(rows, columns)
+        is_large = math.prod(self.shape) / LARGE_PART < len(x) * len(y) < math.prod(self.shape)
+        is_alone = self.is_own_transpose(self._x, self._y)
+        if is_large and is_alone and not self.has_room_for(len(x) * len(y), COPIES + 1):
+            return GraphGeometry(x, y, self.metric, self)
+        return super().select(inputs, rows, columns)
