@@ -4,6 +4,7 @@ Small balanced ones go to a kernel, in which each thread takes whole members. Th
 others one by one, and those that the kernel misses.
 """
 
+import contextlib
 import dataclasses
 import math
 from abc import abstractmethod
@@ -107,17 +108,23 @@ class BarycenterBatch(Answers):
         is_plain = not (self._request.rho or self._is_debiased)
         return is_plain and small_barycenters.suits(geometry, self._request.eta, self._shape[1])
 
+    @contextlib.contextmanager
+    def _naming(self, member: int) -> Iterator[None]:
+        """Adds the member's place to an error."""
+        try:
+            yield
+        except ValueError as error:
+            place = list(map(int, np.unravel_index(member, self.batch)))
+            raise ValueError(f"at {place} of the batch: {error}" if place else error) from None
+
     def _problem(self, cost: Cost, member: int) -> Problem:
         measures, rho = self._measures[member], self._request.rho
         eta, weights = self._request.eta, self._weights[member]
-        try:
+        with self._naming(member):
             if rho:
                 return UnbalancedBarycenter(measures, cost, eta=eta, rho=rho, weights=weights)
             kind = DebiasedBarycenter if self._is_debiased else Barycenter
             return kind(measures, cost, eta=eta, weights=weights)
-        except ValueError as error:
-            place = list(map(int, np.unravel_index(member, self.batch)))
-            raise ValueError(f"at {place} of the batch: {error}" if place else error) from None
 
     def _run(self, problem: Problem, start: Floats | None, spent: float = 0.0) -> Outcome:
         formulation, goal = formulation_of(problem), self._request.goal
@@ -176,7 +183,8 @@ class Solved(BarycenterBatch):
                 )
                 self._statuses[member] = pairs.STATUSES.index(outcome.info.status)
                 if outcome.info.status in ("failed", "declined"):
-                    raise ValueError(f"a barycenter has no value: {outcome.info.message}")
+                    with self._naming(member):
+                        raise ValueError(f"the barycenter has no value: {outcome.info.message}")
                 assert outcome.barycenter is not None
                 self._values[member], g[member] = outcome.barycenter.ravel(), outcome.potentials
         if starts is not None:
@@ -245,7 +253,8 @@ class PulledBack(BarycenterBatch):
             for member in self._in_kernel(place, cost, members, g) if len(members) else []:
                 gradients = self._gradients(cost, member, g[member])
                 for name, output in outputs.items():
-                    found = gradients.of_barycenter(name, self._p[member])
+                    with self._naming(member):
+                        found = gradients.of_barycenter(name, self._p[member])
                     output[place if name == "cost" else member] += found
         for name, totals in ("measures", self._totals), ("weights", self._weight_totals):
             if name in outputs:

@@ -22,11 +22,12 @@ from bench_ot._kernels.small.gibbs_sums import GibbsSums, GridSums, MatrixSums
 from bench_ot._support import deadline, memory
 from bench_ot._support.arrays import Floats
 
-MOST_AXES, MOST_POINTS, MOST_ENTRIES = 4, 2**14, 2**20  # beyond these, the driver is the quicker
-MOST_VALUES = 2**17  # in a member's potentials, so that it cannot keep Ctrl-C waiting
+# Beyond these, the driver is the quicker.
+MOST_AXES, LONGEST_SIDE, MOST_POINTS, MOST_ENTRIES = 4, 512, 2**14, 2**20
+MOST_VALUES = 2**17  # in a member's potentials
 VALUE_BYTES, ENTRY_BYTES = 320, 40  # for each of those, and for each entry of a matrix
 WIDEST_MATRIX = 2000.0  # times eta; the sums over a wider range of costs seldom fit in float64
-PASSES = 2000
+PASSES, VISITS = 2000, 2**23  # the latter is over its values, so that Ctrl-C need not wait long
 LEAST_WEIGHT = 1e-14  # stands in for 0, so that the kernel finds that input's potentials too
 
 
@@ -45,7 +46,8 @@ def suits(geometry: Geometry, eta: float, inputs: int) -> bool:
     if values > MOST_VALUES or not memory.fits(VALUE_BYTES * values):
         return False
     if isinstance(geometry, Separable):
-        return len(geometry.sides) <= MOST_AXES and geometry.shape[0] <= MOST_POINTS
+        is_small = geometry.shape[0] <= MOST_POINTS and max(geometry.sides) <= LONGEST_SIDE
+        return is_small and len(geometry.sides) <= MOST_AXES
     return (
         isinstance(geometry, HasRows)
         and not isinstance(geometry, HasSparseRows)
@@ -79,7 +81,8 @@ def _grid_sums(geometry: Separable, eta: float, inputs: int) -> tuple[GibbsSums,
 def kernel_for(
     mu: Floats, weights: Floats, v: Floats, threads: int, max_passes: float = math.inf
 ) -> Barycenters:
-    return Barycenters(mu, np.maximum(weights, LEAST_WEIGHT), v, min(max_passes, PASSES), threads)
+    passes = min(max_passes, PASSES, VISITS // max(mu[0].size, v[0].size))
+    return Barycenters(mu, np.maximum(weights, LEAST_WEIGHT), v, passes, threads)
 
 
 class Adjoints:

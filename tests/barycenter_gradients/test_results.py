@@ -264,6 +264,23 @@ def test_details_that_a_debiased_barycenter_cannot_resolve_are_left_out_with_a_w
     assert_near(gradient, smooth - result.barycenter @ smooth, 0.03)
 
 
+def test_a_debiased_barycenter_with_masses_of_0_agrees_with_differences():
+    measures = np.float64([[2, 2, 4, 2, 4, 0, 1, 3], [0, 0, 0, 0, 6, 8, 4, 0]]) / 18
+    weights, p = np.array([0.4, 0.6]), np.cos(2 * np.arange(8.0))
+
+    def problem_at(measures, weights):
+        return bo.DebiasedBarycenter(measures, bo.Grid(8), eta=0.06, weights=weights)
+
+    result = bo.solve(problem_at(measures, weights))
+    assert result.barycenter.min() < 1e-6
+    moves, (_, slope) = differences(problem_at, measures, weights, p)
+    found = [
+        np.vdot(result.gradient(x, of=p), y)
+        for x, y in zip(["measures", "weights"], moves, strict=True)
+    ]
+    assert sum(found) == pytest.approx(slope, rel=1e-3)
+
+
 def test_a_valley_in_the_barycenter_tightens_the_steps():
     hill, bound = -np.abs(np.indices((7, 9)) - 3.0).sum(axis=0), StepBound(1e-3, 99, (7, 9))
     assert bound(hill.ravel()) == 1e-3
