@@ -23,7 +23,7 @@ def patch_tiles(radius):
     """The tiles of a flat patch, their entries as a matrix, and the true squared distances."""
     points, faces = sheet(np.linspace(0, 1, 13), np.linspace(0, 1, 11))
     mesh, everything = Mesh(points, faces), np.arange(len(points))
-    table = Table(everything, lambda _: None)
+    table = Table(everything, 0)
     mesh.front().fill(everything, radius, 1.0, [table], deadline.poll)
     tiles = Tiles(*table.finished(), True, deadline.poll)
     starts, blocks, entries = tiles.arrays()

@@ -54,7 +54,7 @@ class Step:
     def __init__(self, tiles: Tiles, rate: float, *, may_scale: bool = True) -> None:
         self._rate, self.largest_exponent = rate, rate * tiles.largest
         is_scaled = may_scale and rate * tiles.widest_range <= WIDEST_RANGE
-        self._tiles = ScaledTiles(tiles, rate, deadline.poll) if is_scaled else tiles
+        self._tiles = ScaledTiles(tiles, rate, deadline.poll) if is_scaled else tiles.summarise()
         self.nbytes = self._tiles.nbytes
 
     def row_lse(
@@ -76,9 +76,10 @@ class HeatKernel(ABC):
 
     def __init__(self, layout: Layout) -> None:
         self._size, self._eta, self._step_eta = layout.mesh.size, layout.eta, layout.step_eta
-        self._taken, unit = 0, layout.mesh.diameter**2
+        memory.require(layout.estimated_bytes, "the surface's kernel", "use a coarser mesh")
+        unit = layout.mesh.diameter**2
         rate = min(unit / layout.step_eta, 1e280)
-        tables = layout.tables(layout.nodes, self._will_take)
+        tables = layout.tables()
         among_nodes = Tiles(*tables[0].finished(), True, deadline.poll)
         first = last = self._middle = self._middle_step(among_nodes, rate, unit)
         if layout.is_thinned:
@@ -88,11 +89,6 @@ class HeatKernel(ABC):
         self._steps = [first, *[self._middle] * (layout.steps - 2), last]
         self.nbytes = sum(step.nbytes for step in {first, self._middle, last})
         self._weigh(layout)
-
-    def _will_take(self, size: int) -> None:
-        before, self._taken = self._taken, self._taken + size
-        if self._taken.bit_length() > before.bit_length():  # asking the system is slow
-            memory.require(self._taken, "the surface's kernel", "use a coarser mesh")
 
     @abstractmethod
     def _middle_step(self, tiles: Tiles, rate: float, unit: float) -> Step:

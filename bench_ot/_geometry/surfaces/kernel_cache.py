@@ -23,7 +23,7 @@ class KernelCache:
 
     def estimated_bytes(self, eta: float) -> float:
         if eta not in self._sizes:
-            self._sizes[eta] = Layout(self.mesh, eta).estimated_bytes()
+            self._sizes[eta] = Layout(self.mesh, eta).estimated_bytes
         return self._sizes[eta]
 
     def _built(self, eta: float, is_rough: bool) -> HeatKernel:

@@ -1,7 +1,8 @@
 """How a mesh's heat kernel at one eta is cut into steps, and where those stop."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -99,22 +100,31 @@ class Layout:
             self.nodes = nodes[in_tree_order(mesh.chart[nodes])]
             self.areas = np.bincount(nearest, mesh.areas)[self.nodes]
 
-    def tables(self, sources: Indices, will_take: Callable[[int], None]) -> list[Table]:
+    def _tables(self, sources: Indices, expected: Sequence[int]) -> list[Table]:
         """Marches from some nodes: to the nodes, and if it is thinned, to all the vertices."""
         mesh, among_nodes = self.mesh, np.full(self.mesh.size, -1)
         among_nodes[self.nodes] = np.arange(len(self.nodes))
         columns = [among_nodes, np.arange(mesh.size)][: 1 + self.is_thinned]
-        tables = [Table(each, will_take) for each in columns]
+        tables = list(map(Table, columns, expected))
         marches = [(math.inf, tables[:1]), (self.radius, tables[1:])]
         for radius, filled in marches if self.is_wide else [(self.radius, tables)]:
             mesh.front().fill(sources, radius, mesh.diameter, filled, deadline.poll)
         return tables
 
-    def estimated_bytes(self) -> float:
-        """The kernel's size, from a sample of its rows."""
+    @cached_property
+    def _tile_counts(self) -> list[int]:
+        """Estimates those of its tables from a sample of their rows."""
         count, sampled = len(self.nodes), 1 if self.is_wide else SAMPLED_STRIPS
         strips = np.unique(np.linspace(0, count - 1, sampled).astype(np.intp) // SIDE)
         rows = (SIDE * strips[:, None] + np.arange(SIDE)).ravel()
         rows = rows[rows < count]
-        tiles = [len(each.finished()[1]) for each in self.tables(self.nodes[rows], lambda _: None)]
-        return TILE_BYTES * (tiles[0] + 2 * sum(tiles[1:])) * count / len(rows)
+        tables = self._tables(self.nodes[rows], (0, 0))
+        return [len(table.finished()[1]) * count // len(rows) for table in tables]
+
+    @property
+    def estimated_bytes(self) -> float:
+        """The table that ends on all the vertices is also stored transposed."""
+        return TILE_BYTES * (self._tile_counts[0] + 2 * sum(self._tile_counts[1:]))
+
+    def tables(self) -> list[Table]:
+        return self._tables(self.nodes, self._tile_counts)

@@ -250,7 +250,7 @@ cdef class Table:
     """Collects rows as tiles, [tile, column, row], which hold inf for a pair out of reach.
 
     `columns` has each vertex's column, or -1. Strip s has the tiles from `starts[s]`, in the order
-    of their `blocks` of columns. `will_take` is told the bytes that they are about to take.
+    of their `blocks` of columns. There is room for `expected` of them at first.
     """
 
     cdef const Py_ssize_t[::1] columns
@@ -258,15 +258,16 @@ cdef class Table:
     cdef unsigned char[::1] is_used
     cdef int[::1] used
     cdef int count
-    cdef object tiles, blocks, will_take
+    cdef object tiles, blocks
     cdef list starts
 
-    def __init__(self, const Py_ssize_t[::1] columns, will_take):
+    def __init__(self, const Py_ssize_t[::1] columns, Py_ssize_t expected):
         width = np.max(columns) // SIDE + 1
-        self.columns, self.will_take, self.starts = columns, will_take, [0]
+        self.columns, self.starts = columns, [0]
         self.strip = np.full((width, SIDE, SIDE), np.inf, dtype=np.float32)
         self.is_used, self.used = np.zeros(width, dtype=np.uint8), np.empty(width, dtype=np.intc)
-        self.tiles, self.blocks = np.empty((0, SIDE, SIDE), np.float32), np.empty(0, np.intc)
+        self.tiles = np.empty((expected, SIDE, SIDE), dtype=np.float32)
+        self.blocks = np.empty(expected, dtype=np.intc)
 
     cdef void write(self, Front front, const float* lanes) noexcept nogil:
         cdef Py_ssize_t at, row, column
@@ -282,7 +283,6 @@ cdef class Table:
 
     cdef resize(self, Py_ssize_t count):
         """It works in place, so the tiles are never held twice."""
-        self.will_take((count - len(self.blocks)) * SIDE * SIDE * self.tiles.itemsize)
         self.tiles.resize((count, SIDE, SIDE), refcheck=False)
         self.blocks.resize(count, refcheck=False)
 

@@ -7,6 +7,7 @@ so light that underflow could matter to it is summed again, entry by entry.
 
 import numpy as np
 
+cimport cython
 from cython.parallel cimport prange, threadid
 from libc.math cimport INFINITY, exp, log
 from libc.stdint cimport uint32_t, uint64_t
@@ -26,8 +27,12 @@ cdef extern from "tile_products.h" nogil:
         double nudge
 
     double ROUGH_LOG(double half)
-    ctypedef void (*AddProducts)(const TileList*, double*) noexcept nogil
-    AddProducts add_products_for(const char* path)
+
+    ctypedef struct ProductOps:
+        void (*add_products)(const TileList*, double*) noexcept nogil
+        Py_ssize_t (*list_between)(const double*, Py_ssize_t, double, double, int*) noexcept nogil
+
+    ProductOps product_ops_for(const char* path)
 
 cdef enum:
     SIDE = 8
@@ -64,6 +69,7 @@ cdef inline double rough_log(uint32_t half) noexcept nogil:
     return ROUGH_LOG(half) if half else -INFINITY
 
 
+@cython.final
 cdef class ScaledTiles:
     """It overwrites the entries of `tiles`, whose range times `rate` is at most WIDEST_RANGE."""
 
@@ -71,7 +77,7 @@ cdef class ScaledTiles:
     cdef const int[::1] blocks
     cdef const uint32_t[:, :, ::1] tiles
     cdef double[::1] least  # each tile's least exponent
-    cdef AddProducts add_products
+    cdef ProductOps ops
     cdef readonly Py_ssize_t widest
 
     def __init__(self, tiles, double rate, check_stop):
@@ -94,33 +100,35 @@ cdef class ScaledTiles:
     def nbytes(self):
         return self.tiles.nbytes + self.least.nbytes + self.blocks.nbytes
 
-    cdef void add_between(self, const Pass* job, Py_ssize_t strip, double top, double low,
-                          double high, double* sums) noexcept nogil:
-        """Adds the tiles whose bounds are above top + low, and no higher than top + high."""
-        cdef Py_ssize_t t, count = 0, first = self.starts[strip]
-        cdef double bound
-        for t in range(self.starts[strip + 1] - first):
-            bound = job.bounds[t] - top
-            job.listed[count], job.factors[count] = t, bound
-            count += (bound > low) & (bound <= high)
+    cdef void add_between(self, const Pass* job, Py_ssize_t strip, double low, double high,
+                          double* sums) noexcept nogil:
+        """Adds the tiles whose bounds are above `low`, and no higher than `high`."""
+        cdef Py_ssize_t at, first = self.starts[strip]
+        cdef Py_ssize_t count = self.ops.list_between(job.bounds, self.starts[strip + 1] - first,
+                                                      low, high, job.listed)
+        for at in range(count):
+            job.factors[at] = job.bounds[job.listed[at]]
         active().exp_shifted(job.factors, 0.0, FLOOR, 1.0, job.factors, (count + RUN - 1) & -RUN)
         cdef TileList found = TileList(&self.tiles[first, 0, 0], &self.blocks[first], job.listed,
                                        job.factors, job.x, count, job.nudge)
-        self.add_products(&found, sums)
+        self.ops.add_products(&found, sums)
 
-    cdef double sum_row(self, const Pass* job, Py_ssize_t strip, Py_ssize_t row,
+    cdef double sum_row(self, const Pass* job, Py_ssize_t strip, Py_ssize_t row, double shift,
                         double* total) noexcept nogil:
-        """Sums one row relative to about its largest exponent, which it returns."""
+        """Sums one row relative to about its largest exponent, which it returns.
+
+        The bounds have been lowered by `shift`.
+        """
         cdef Py_ssize_t t, j, first = self.starts[strip], stop = self.starts[strip + 1]
         cdef double top = LOWEST / 2, exponent, own
         for t in range(first, stop):
-            if job.bounds[t - first] > top:
+            if job.bounds[t - first] + shift > top:
                 for j in range(SIDE):
                     exponent = job.v[SIDE * self.blocks[t] + j] - (1 + job.nudge) * self.least[t]
                     top = max(top, exponent + rough_log(self.tiles[t, j, row]))
         total[0] = 0.0
         for t in range(first, stop):
-            if job.bounds[t - first] - top > -job.depth:
+            if job.bounds[t - first] + shift - top > -job.depth:
                 for j in range(SIDE):
                     exponent = job.v[SIDE * self.blocks[t] + j] - (1 + job.nudge) * self.least[t]
                     own = rough_log(self.tiles[t, j, row])
@@ -140,13 +148,18 @@ cdef class ScaledTiles:
         cdef double top = active().peak(job.bounds, count), lightest = 1.0
         if top < LOWEST / 2:
             return
-        self.add_between(&job, strip, top, -FIRST_DEPTH, 0.0, sums)
+        for t in range(count, count + 3):
+            job.bounds[t] = -INFINITY
+        for t in range(count):
+            job.bounds[t] -= top
+        self.add_between(&job, strip, -FIRST_DEPTH, 0.0, sums)
         for row in range(SIDE):
             lightest = min(lightest, sums[row])
-        self.add_between(&job, strip, top, max(log(lightest) - job.depth, FLOOR), -FIRST_DEPTH,
-                         sums)
+        self.add_between(&job, strip, max(log(lightest) - job.depth, FLOOR), -FIRST_DEPTH, sums)
         for row in range(SIDE):
-            tops[row] = top if sums[row] >= LIGHT else self.sum_row(&job, strip, row, sums + row)
+            tops[row] = top
+            if sums[row] < LIGHT:
+                tops[row] = self.sum_row(&job, strip, row, top, sums + row)
 
     def row_lse(self, const double[:, ::1] v, double nudge, double depth, int threads, check_stop):
         """As `Tiles.row_lse`, at its own rate times 1 + nudge, for a tiny nudge."""
@@ -169,7 +182,7 @@ cdef class ScaledTiles:
         cdef double[:, :, ::1] spare = np.zeros((threads, 2, self.widest // SIDE + RUN))
         cdef int[:, ::1] listed = np.empty((threads, self.widest // SIDE + RUN), dtype=np.intc)
         cdef Py_ssize_t chunk = threads + 8 * CHECK_ENTRIES // (inputs * SIDE * self.widest)
-        self.add_products = add_products_for(active().name)
+        self.ops = product_ops_for(active().name)
         for start in range(0, strips, chunk):
             check_stop()
             stop = min(start + chunk, strips)

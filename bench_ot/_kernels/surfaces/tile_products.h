@@ -15,6 +15,15 @@ typedef struct {
 
 typedef void (*AddProducts)(const TileList *, double *sums);
 
+/* Lists the places of the values in (low, high], and returns their number. It may read and list
+ * the values up to the next multiple of 4. */
+typedef ptrdiff_t (*ListBetween)(const double *, ptrdiff_t, double low, double high, int *listed);
+
+typedef struct {
+    AddProducts add_products;
+    ListBetween list_between;
+} ProductOps;
+
 typedef double quad __attribute__((vector_size(32)));
 typedef uint64_t words __attribute__((vector_size(32), aligned(4), may_alias));
 
@@ -58,15 +67,39 @@ INLINE void add_products(const TileList *list, double *sums) {
 
 static void add_portably(const TileList *list, double *sums) { add_products(list, sums); }
 
+static ptrdiff_t list_portably(const double *x, ptrdiff_t n, double low, double high, int *listed) {
+    ptrdiff_t count = 0;
+    for (int t = 0; t < n; t++) {
+        listed[count] = t;
+        count += (x[t] > low) & (x[t] <= high);
+    }
+    return count;
+}
+
 #ifdef __x86_64__
-__attribute__((target("avx2,fma"))) static void add_by_avx2(const TileList *list, double *sums) {
-    add_products(list, sums);
+#include <immintrin.h>
+
+#define AVX2 __attribute__((target("avx2,fma"))) static
+
+AVX2 void add_by_avx2(const TileList *list, double *sums) { add_products(list, sums); }
+
+AVX2 ptrdiff_t list_by_avx2(const double *x, ptrdiff_t n, double low, double high, int *listed) {
+    ptrdiff_t count = 0;
+    for (int first = 0; first < n; first += 64) {
+        uint64_t bits = 0;
+        for (int t = 0; t < 64 && first + t < n; t += 4) {
+            const quad four = _mm256_loadu_pd(x + first + t);
+            bits |= (uint64_t)_mm256_movemask_pd((quad)((four > low) & (four <= high))) << t;
+        }
+        for (; bits; bits &= bits - 1) listed[count++] = first + __builtin_ctzll(bits);
+    }
+    return count;
 }
 #endif
 
-static AddProducts add_products_for(const char *path) {
+static ProductOps product_ops_for(const char *path) {
 #ifdef __x86_64__
-    if (strcmp(path, "portable")) return add_by_avx2;
+    if (strcmp(path, "portable")) return (ProductOps){add_by_avx2, list_by_avx2};
 #endif
-    return add_portably;
+    return (ProductOps){add_portably, list_portably};
 }

@@ -41,7 +41,7 @@ cdef class Tiles:
     def __init__(self, starts, blocks, tiles, bint symmetrise, check_stop):
         """With `symmetrise`, each entry becomes the mean of itself and its mirror image."""
         self.starts, self.blocks, self.tiles = starts, blocks, tiles
-        self.summaries = np.empty((len(blocks), 2, SIDE), dtype=np.float32)
+        self.summaries = None
         self.widest = SIDE * np.diff(starts).max()
         cdef Py_ssize_t[::1] unmatched = np.array(starts)
         cdef Py_ssize_t strip, t
@@ -50,7 +50,7 @@ cdef class Tiles:
             for t in range(self.starts[strip], self.starts[strip + 1]):
                 if symmetrise and t >= unmatched[strip]:
                     self.mirror(strip, t, unmatched)
-                self.summarise(t)
+                self.measure(t)
 
     cdef void mirror(self, Py_ssize_t strip, Py_ssize_t t,
                      Py_ssize_t[::1] unmatched) noexcept nogil:
@@ -77,17 +77,25 @@ cdef class Tiles:
         for at in range(SIDE * SIDE):
             (&self.tiles[t, 0, 0])[at] = INFINITY
 
-    cdef void summarise(self, Py_ssize_t t) noexcept nogil:
+    cdef void measure(self, Py_ssize_t t) noexcept nogil:
         cdef Py_ssize_t i, j
-        cdef float least, entry, lowest = INFINITY, largest = 0
-        for i in range(SIDE):
-            least = self.summaries[t, 0, i] = self.tiles[t, 0, i]
-            for j in range(SIDE):
+        cdef float entry, least, most, lowest = INFINITY, largest = 0
+        for j in range(SIDE):
+            least, most = INFINITY, 0
+            for i in range(SIDE):
                 entry = self.tiles[t, j, i]
-                least, largest = min(least, entry), max(largest, entry if entry < INFINITY else 0)
-            self.summaries[t, 1, i], lowest = least, min(lowest, least)
+                least, most = min(least, entry), max(most, entry if entry < INFINITY else 0)
+            lowest, largest = min(lowest, least), max(largest, most)
         self.largest = max(self.largest, largest)
         self.widest_range = max(self.widest_range, largest - lowest)
+
+    def summarise(self):
+        """Prepares for `row_lse`. Tiles that are only to be scaled need not."""
+        tiles = np.asarray(self.tiles)
+        self.summaries = summaries = np.repeat(tiles[:, :1], 2, axis=1)
+        for j in range(1, SIDE):
+            np.minimum(summaries[:, 1], tiles[:, j], out=summaries[:, 1])
+        return self
 
     def arrays(self):
         return np.asarray(self.starts), np.asarray(self.blocks), np.asarray(self.tiles)
