@@ -7,7 +7,17 @@ measured again. Each table needs a pair of marker comments on the page.
 from functools import partial
 
 import bench_ot as bo
-from benchmarks.speed import assignment, graphs, inputs, lines, ours, peers, plugins, yardsticks
+from benchmarks.speed import (
+    assignment,
+    barycenter_gradients,
+    graphs,
+    inputs,
+    lines,
+    ours,
+    peers,
+    plugins,
+    yardsticks,
+)
 from benchmarks.speed.free_support import EXACT_ROWS, Race
 from benchmarks.speed.inputs import Digits, Divergence, ImagePair, clouds, each, family, one, stack
 from benchmarks.speed.ours import on, solver, two_at_once
@@ -477,6 +487,9 @@ TABLES = {
     "batches": Table(BATCHES),
     "batch-threads": Table(BATCH_THREADS, cores=2),
     "gradients": Table(GRADIENTS),
+    "barycenter-gradients": Table(barycenter_gradients.AGAINST_POT),
+    "barycenter-backward": Table(barycenter_gradients.BACKWARD),
+    "barycenter-threads": Table(barycenter_gradients.THREADS, cores=2),
     "unbalanced": Table(UNBALANCED, worst="most"),
     "partial-barycenters": Table(PARTIAL_BARYCENTERS, worst="most"),
     "unbalanced-peers": Table(UNBALANCED_PEERS),
