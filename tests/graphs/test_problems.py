@@ -1,11 +1,14 @@
 """Every kind of problem and every call gives on a graph what it gives on SciPy's matrix."""
 
+import pickle
 import tracemalloc
 
 import numpy as np
 import pytest
 
 import bench_ot as bo
+from bench_ot._engine.run import Run
+from bench_ot._geometry.cost import cost_of, geometry_of
 from tests import oracles
 from tests.graphs import cases
 
@@ -113,6 +116,30 @@ def test_solvers_are_compared(eta, solvers):
     results = bo.compare(problem, solvers, repeats=1, **{"tol": 1e-4} if eta else {}).results
     assert all(result.converged for result in results)
     assert np.ptp([result.transport_cost for result in results]) < 1e-3
+
+
+def test_no_contestant_pays_for_the_paths_that_all_share(monkeypatch):
+    found, execute = [], Run.execute
+
+    def noting(run, seconds):
+        found.append(run.formulation.reduced.geometry.is_known)
+        return execute(run, seconds)
+
+    monkeypatch.setattr(Run, "execute", noting)
+    for eta, solver in [(0.05, "sinkhorn"), (0, "exact")]:
+        bo.compare(bo.make_problem("roads", size=40, eta=eta), [solver], repeats=1)
+        assert found[0] == bool(eta)
+        found.clear()
+
+
+def test_a_part_of_a_graph_reaches_other_machines_whole():
+    rng = np.random.default_rng(6)
+    matrix, rows, columns = cases.lengths(rng, 30), np.array([2, 7, 9]), np.array([0, 7])
+    part = geometry_of(bo.Graph(matrix, 2, directed=True)).select(np.array([0]), rows, columns)
+    for cost, expected in [(part, lambda x: x), (part.transposed(), np.transpose)]:
+        copy = geometry_of(pickle.loads(pickle.dumps(cost_of(cost))))
+        whole = cases.costs(matrix, 2, directed=True)
+        np.testing.assert_allclose(copy.matrix(), expected(whole[rows][:, columns]))
 
 
 @pytest.mark.slow
