@@ -37,7 +37,7 @@ DAMPED = (
     "since they cannot be resolved. Lower eta, or use a smoother loss"
 )
 # For a debiased barycenter:
-LIGHT = 1e-12  # nothing would keep the iteration from diverging at a lighter column
+LIGHT = 1e-12  # a lighter column counts as held at 0; the iteration could diverge there
 RESOLVED, PATIENCE, MOST_STEPS = 1e-5, 500, 2500
 DAMPING = 1e-3  # if it is not resolved, details that the kernel shrinks by more are left out
 
@@ -222,9 +222,7 @@ class _Debiased(_Plain):
         d = (at.task.weights @ at.state.v)[None]
         lse = at.self_lse(d)
         self._self_means = SignedSums(at.self_lse, d + units, -lse - units)
-        # Where a mass tends to 0, the marginals' ratio does not tend to 1. It is the multiplier of
-        # the bound nu >= 0, and linearising their product adds it to the diagonal.
-        self._diagonal = 1 + np.abs(d + lse - at.log_masses)[0]
+        self._diagonal = 1.0
         self._is_seen = (self.weights.sum(axis=0) > LIGHT) | (at.log_shares > math.log(LIGHT))
 
     def _lifted(self, t: Floats) -> Floats:

@@ -5,6 +5,7 @@ import pytest
 import scipy.sparse
 
 import bench_ot as bo
+from bench_ot import _loss_functions
 from tests.barycenter_gradients.unrolled import assert_near, jacobians, random_case
 
 torch = pytest.importorskip("torch")
@@ -164,8 +165,19 @@ def test_second_derivatives_and_those_in_eta_are_refused():
         ours(list(FLAT[0]), GRID, None)
 
 
+@pytest.fixture
+def without_leftovers():
+    """A graph break leaves a copy of the function in its module, where doctest would find it."""
+    names = vars(_loss_functions)
+    before = set(names)
+    yield
+    for name in set(names) - before:
+        if callable(names[name]):
+            names[name].__doc__ = None
+
+
 @pytest.mark.slow
-def test_it_compiles_into_one_graph_with_a_grid_or_a_tensor():
+def test_it_compiles_into_one_graph_with_a_grid_or_a_tensor(without_leftovers):
     warm, cloud = WarmStart(), bo.PointCloud(np.arange(6.0) / 5)
 
     def together(images, cost, weights):
