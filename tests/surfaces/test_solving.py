@@ -33,12 +33,19 @@ def place_and_width(masses):
         (bo.PartialTransport, {"mass": 0.6}),
     ],
 )
-@pytest.mark.parametrize("eta", [ETA, 0.3])
+@pytest.mark.parametrize("eta", [ETA, slow(0.3)])
 def test_transport_has_the_values_of_the_exact_cost(exact, kind, options, eta):
     a, b = bump(0, least=0.01), bump(1.5, 0.25, least=0.01)
     ours, theirs = (bo.solve(kind(a, b, x, eta=eta, **options)) for x in (sphere(), exact))
     assert ours.transport_cost == pytest.approx(theirs.transport_cost, rel=0.02)
     assert ours.objective == pytest.approx(theirs.objective, abs=0.02 * theirs.transport_cost)
+
+
+@pytest.mark.slow
+def test_at_a_huge_eta_the_cost_is_that_of_independent_measures(exact):
+    a, b = bump(0), bump(1.5)
+    result = bo.solve(bo.Transport(a, b, sphere(), eta=1e14))
+    assert result.transport_cost == pytest.approx(a @ exact @ b, rel=0.02)
 
 
 @pytest.mark.parametrize(

@@ -25,7 +25,7 @@ from bench_ot._support.arrays import Floats
 
 BALANCING_ROUNDS, LEVELLING_ROUNDS = 8, 20
 FINEST_ERROR = 1e-14  # of a log-sum-exp; what is dropped at this is lost in rounding
-NUDGES = 1e-5, -1e-5  # the steps of a central difference
+NUDGE = 1e-5  # the step of a central difference
 
 
 def _padded(values: Floats) -> Floats:
@@ -33,8 +33,8 @@ def _padded(values: Floats) -> Floats:
     return np.concatenate([values, padding], axis=1)
 
 
-def _slope(low: Floats, high: Floats) -> Floats:
-    return np.subtract(high, low, out=np.zeros_like(low), where=low > -np.inf) / (2 * NUDGES[0])
+def _slope(low: Floats, high: Floats, run: float) -> Floats:
+    return np.subtract(high, low, out=np.zeros_like(low), where=low > -np.inf) / run
 
 
 def _gaussian_areas(mesh: Mesh, eta: float) -> Floats:
@@ -77,11 +77,11 @@ class HeatKernel(ABC):
     def __init__(self, layout: Layout) -> None:
         self._size, self._eta, self._step_eta = layout.mesh.size, layout.eta, layout.step_eta
         memory.require(layout.estimated_bytes, "the surface's kernel", "use a coarser mesh")
-        unit = layout.mesh.diameter**2
-        rate = min(unit / layout.step_eta, 1e280)
+        self._unit = layout.mesh.diameter**2  # of the tiles' squared distances
+        rate = min(self._unit / layout.step_eta, 1e280)
         tables = layout.tables()
         among_nodes = Tiles(*tables[0].finished(), True, deadline.poll)
-        first = last = self._middle = self._middle_step(among_nodes, rate, unit)
+        first = last = self._middle = self._middle_step(among_nodes, rate)
         if layout.is_thinned:
             to_nodes = Tiles(*tables[1].finished(), False, deadline.poll)
             last = Step(to_nodes.transposed(deadline.poll), rate)
@@ -91,8 +91,8 @@ class HeatKernel(ABC):
         self._weigh(layout)
 
     @abstractmethod
-    def _middle_step(self, tiles: Tiles, rate: float, unit: float) -> Step:
-        """`rate` is that of the other steps, and the tiles hold squared distances over `unit`."""
+    def _middle_step(self, tiles: Tiles, rate: float) -> Step:
+        """`rate` is that of the other steps."""
 
     @abstractmethod
     def _weigh(self, layout: Layout) -> None:
@@ -127,7 +127,7 @@ class HeatKernel(ABC):
 
 
 class EqualSteps(HeatKernel):
-    def _middle_step(self, tiles: Tiles, rate: float, unit: float) -> Step:
+    def _middle_step(self, tiles: Tiles, rate: float) -> Step:
         return Step(tiles, rate)
 
     def _weigh(self, layout: Layout) -> None:
@@ -142,12 +142,13 @@ class EqualSteps(HeatKernel):
 
     def mean_costs(self, v: Floats, threads: int) -> Floats:
         """From x to y the exponents sum to d(x, y)^2 / eta, and at each stop an idle step's."""
-        idle = _slope(*(self._middle.row_lse(self._stops, nudge=nudge) for nudge in NUDGES))
-        sums = (
+        low, high = (self._middle.row_lse(self._stops, nudge=x) for x in (NUDGE, -NUDGE))
+        idle = _slope(low, high, 2 * NUDGE)
+        low, high = (
             self._through(v, [x] * len(self._steps), self._stops + x * idle, FINEST_ERROR, threads)
-            for x in NUDGES
+            for x in (NUDGE, -NUDGE)
         )
-        return (self._eta * _slope(*sums)).clip(0.0)
+        return (self._eta * _slope(low, high, 2 * NUDGE)).clip(0.0)
 
 
 class OneWideStep(HeatKernel):
@@ -157,8 +158,8 @@ class OneWideStep(HeatKernel):
     def _share(self) -> float:
         return 1 - 2 * self._step_eta / self._eta
 
-    def _middle_step(self, tiles: Tiles, rate: float, unit: float) -> Step:
-        return Step(tiles, unit / (self._share * self._eta), may_scale=False)
+    def _middle_step(self, tiles: Tiles, rate: float) -> Step:
+        return Step(tiles, self._unit / (self._share * self._eta), may_scale=False)
 
     def _weigh(self, layout: Layout) -> None:
         """Where the nodes' Gaussians add up to a constant, a short step has no drift."""
@@ -174,5 +175,9 @@ class OneWideStep(HeatKernel):
 
     def mean_costs(self, v: Floats, threads: int) -> Floats:
         """The wide step covers its share of the distance, and the short ones add their variance."""
-        sums = (self._through(v, [0.0, x, 0.0], self._stops, FINEST_ERROR, threads) for x in NUDGES)
-        return ((self._eta * _slope(*sums) - 2 * self._step_eta) / self._share).clip(0.0)
+        nudge = 1e-6 * max(self._eta / self._unit, 1.0)  # tiny exponents need a larger one
+        low, high = (
+            self._through(v, [0.0, x, 0.0], self._stops, FINEST_ERROR, threads) for x in (nudge, 0)
+        )
+        means = self._eta * _slope(low, high, nudge)
+        return ((means - 2 * self._step_eta) / self._share).clip(0.0)

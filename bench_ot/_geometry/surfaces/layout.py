@@ -8,6 +8,7 @@ import numpy as np
 
 from bench_ot._geometry.clouds.points import in_tree_order
 from bench_ot._geometry.surfaces.mesh import Mesh
+from bench_ot._kernels.core import algebra
 from bench_ot._kernels.surfaces.marching import Table
 from bench_ot._support import deadline
 from bench_ot._support.arrays import Indices
@@ -98,7 +99,7 @@ class Layout:
         self.areas = mesh.areas
         if self.is_thinned:
             self.nodes = nodes[in_tree_order(mesh.chart[nodes])]
-            self.areas = np.bincount(nearest, mesh.areas)[self.nodes]
+            self.areas = algebra.sums_by(nearest, mesh.areas, mesh.size)[self.nodes]
 
     def _tables(self, sources: Indices, expected: Sequence[int]) -> list[Table]:
         """Marches from some nodes: to the nodes, and if it is thinned, to all the vertices."""
