@@ -82,6 +82,17 @@ def _assignments(size: int, count: int) -> Call:
     ]
 
 
+def _on_a_surface(size: int) -> Call:
+    """From the mesh's arrays on, since building its kernel is much of the time."""
+    given = made("sphere-bumps", size=size, eta=0.01)
+
+    def call() -> Any:
+        surface = function("Surface")(given.cost.vertices, given.cost.faces)
+        return converged(bo.solve(bo.Barycenter(given.measures, surface, eta=given.eta), **OPTIONS))
+
+    return call
+
+
 def _solve_many(eta: float, count: int, size: int) -> Callable[..., Any]:
     problems = [made("clouds", size=size, eta=eta, seed=seed) for seed in range(count)]
     return _strictly(partial(function("solve_many"), problems, progress=False))
@@ -213,6 +224,7 @@ KERNELS: dict[str, Workload] = {
     "sweep of a power": Passes("clouds:size=2000,eta=0.01,power=0.7", "sinkhorn", 4),
     "haversine sweep": Passes("clouds:size=2000,eta=0.01,metric=haversine", "sinkhorn", 4),
     "periodic sweep": Passes("clouds:size=2000,eta=2e-3,period=0.5", "sinkhorn", 4),
+    "surface sweep": Passes("sphere-bumps:size=3000", "ibp", 15),
     "tilted sweep": Passes("outliers:size=2000,dimension=4", "sinkhorn", 40),
     "partial sweep": Passes("partial-clouds:size=2000,dimension=4", "sinkhorn", 40),
     "splitting step": Passes("random-costs:eta=0,size=400", "hpr", 200),
@@ -257,6 +269,7 @@ CALLS: dict[str, Workload] = {
     "auto, on models": partial(_solving, "clouds:size=3000,eta=3e-3,dimension=20"),
     "auto, on unequal masses": partial(_solving, "unequal-shapes:size=64,eta=5e-4"),
     "auto, on a partial barycenter": partial(_solving, "partial-shapes:size=64,eta=5e-4"),
+    "auto, on a surface": partial(_on_a_surface, 2500),
     "auto, on a function": partial(_on_a_function, 1200),
     "auto, on a function in blocks": partial(_on_a_function, 700, max_memory="3MB"),
     "a barycenter's gradient": partial(_barycenter_gradient, 96),
@@ -276,6 +289,7 @@ MEMORY: dict[str, Workload] = {
     "clouds in 2-D": _large("clouds:size=100000,eta=2e-3"),
     "clouds in 10-D": _large("clouds:size=5000,eta=1e-2,dimension=10"),
     "clouds in 30-D": _large("clouds:size=8000,eta=1e-2,dimension=30"),
+    "a surface": _large("sphere-bumps:size=8000,eta=0.01"),
     "a matrix": _large("random-costs:size=3000,eta=0.02"),
     "a function": partial(_on_a_function, 4000, max_memory="64MB"),
     "samples": _large("samples:size=50000"),

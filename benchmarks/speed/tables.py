@@ -24,6 +24,7 @@ from benchmarks.speed.ours import on, solver, two_at_once
 from benchmarks.speed.partial_barycenters import ROWS as PARTIAL_BARYCENTERS
 from benchmarks.speed.peers import library
 from benchmarks.speed.rows import Contestant, Row, Table
+from benchmarks.speed.surfaces import ROWS as SURFACES
 from benchmarks.workloads import Passes
 
 # HARD has the DOTmark classes that are least in our favour. LARGE has those that are timed at the
@@ -500,6 +501,7 @@ TABLES = {
     "cluster-peers": Table(CLUSTER_PEERS),
     "cloud-peers": Table(CLOUD_PEERS),
     "free-exact": Table(EXACT_ROWS),
+    "surfaces": Table(SURFACES, shows_passes=True, shows_memory=True),
     "maps": Table(MAPS),
     "large": Table(LARGE_PROBLEMS, cores=2, shows_memory=True),
     "samples": Table(SAMPLES, cores=2, shows_passes=True),
