@@ -9,7 +9,7 @@ import bench_ot as bo
 from bench_ot._geometry.choose import modelling_operator
 from bench_ot._geometry.meter import Meter
 from bench_ot._geometry.operators.modelling import Forecast, ModellingOperator
-from bench_ot._solvers.auto import policy
+from bench_ot._solvers.auto import model_newton, policy
 from bench_ot._solvers.auto.hessian import NewtonSystem
 from bench_ot._solvers.auto.model_newton import ModelSystem
 from bench_ot._solvers.core.task import Task
@@ -207,3 +207,11 @@ def test_random_clouds_have_the_values_of_their_matrices(seed, passes):
     assert ours.converged and on_matrix.converged
     assert ours.objective == pytest.approx(on_matrix.objective, rel=2e-4)
     assert ours.transport_cost == pytest.approx(on_matrix.transport_cost, rel=2e-4)
+
+
+def test_an_indefinite_coarse_level_is_left_out(passes, monkeypatch):
+    problem = stated("transport", cloud(np.random.default_rng(0), "mixture", (400, 400), 4), 0.01)
+    expected, moves = solved(problem), model_newton.CoarseLevel.moves
+    monkeypatch.setattr(model_newton.CoarseLevel, "moves", lambda *given: -1e9 * moves(*given))
+    result = solved(problem, max_passes=2 * expected.passes)
+    assert result.converged and result.objective == pytest.approx(expected.objective, rel=1e-6)

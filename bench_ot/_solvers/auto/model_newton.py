@@ -107,22 +107,25 @@ class ModelSystem:
             shares = cells.totals(self._constraint * masses) / cells.totals(masses)
         return CoarseLevel(matrices, diagonals, shares)
 
-    def _preconditioned(self, residual: Floats, coarse: CoarseLevel) -> Floats:
+    def _preconditioned(self, residual: Floats, coarse: CoarseLevel | None) -> Floats:
         """It also takes the constraint's multiplier out of the residual, so that it cannot grow."""
         cells, constraint = self._model.columns, self._constraint
         if constraint is not None:
             residual -= constraint * (self._multipliers * residual).sum(axis=0)
-        moves = cells.repeated(coarse.moves(cells.totals(residual))) * self._is_free
-        moves += self._jacobi * residual
+        moves = self._jacobi * residual
+        if coarse:
+            moves += cells.repeated(coarse.moves(cells.totals(residual))) * self._is_free
         if constraint is not None:
             moves -= self._multipliers * (constraint * moves).sum(axis=0)
         return moves
 
-    def solve(self, tolerance: float, coarse: CoarseLevel) -> Floats:
+    def solve(self, tolerance: float, coarse: CoarseLevel | None) -> Floats:
         """By conjugate gradients. The coarse level may be that of a similar system."""
         residual, step = self._right_side.copy(), self._known.copy()
         direction = self._preconditioned(residual, coarse)
         energy = first = float(np.vdot(residual, direction))
+        if not first > 0:  # nearly empty cells can leave the coarse level indefinite
+            return self.solve(tolerance, None) if coarse else self._model.columns.unsorted(step)
         for _ in range(policy.MODEL_CG_LIMIT):
             image = self._product(direction)
             if not (curvature := float(np.vdot(direction, image))) > 0:
