@@ -10,7 +10,7 @@ RANGE ?= HEAD~2..HEAD
 TORCH ?= torch==2.13.0
 BIN := .venv/bin
 CYTHON := $(wildcard bench_ot/*.p[yx][xd] bench_ot/_kernels/*/*.p[yx][xd])
-SOURCES := pyproject.toml setup.py $(CYTHON) $(wildcard bench_ot/_kernels/c/*)
+SOURCES := pyproject.toml setup.py $(CYTHON) $(wildcard bench_ot/_kernels/*/*.[ch])
 # Where these two are set they slow NumPy, which would flatter us.
 MEASURE := env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE
 ASV := $(MEASURE) $(BIN)/asv
