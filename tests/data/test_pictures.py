@@ -1,12 +1,13 @@
 """Pictures in every form that scanners, cameras and microscopes write."""
 
 import struct
+import warnings
 
 import imagecodecs
 import numpy as np
 import pytest
 import tifffile
-from PIL import Image, ImageOps
+from PIL import Image, ImageOps, UnidentifiedImageError
 
 from bench_ot._io import readers
 
@@ -117,8 +118,13 @@ def test_no_exif_is_odd_enough_for_a_traceback(tmp_path):
         if place is not None:
             exif[place] = rng.choice([0, 1, 2, 5, 7, 11, 255])
         Image.fromarray(GREY).save(path, exif=b"Exif\0\0" + exif)
-        shapes.append(read(path).shape)
-    assert shapes[0] == (9, 6) and set(shapes) == {(9, 6), (6, 9)}
+        try:
+            shapes.append(read(path).shape)
+        except ValueError as refusal:  # Pillow 13 cannot open a file whose resolution is cut off
+            assert "x.jpg: it cannot be read as an image" in str(refusal)
+            with warnings.catch_warnings(action="ignore"), pytest.raises(UnidentifiedImageError):
+                Image.open(path)
+    assert len(shapes) > 145 and shapes[0] == (9, 6) and set(shapes) == {(9, 6), (6, 9)}
 
 
 @pytest.mark.parametrize("channels", [2, 3, 4])
