@@ -137,7 +137,7 @@ def test_a_thread_is_waited_for_while_it_computes_and_not_while_it_sleeps(
 def test_highs_is_cancelled(nothing_is_left):
     rng, size = np.random.default_rng(0), 150
     mu, zeros = np.full((4, size), 1 / size), np.zeros((4, size))
-    programme = Programme(mu, np.ones(4), zeros, zeros, 1.0)
+    programme = Programme(mu, np.ones(4), zeros, zeros, 1.0, None)
     programme.price_unmoved_mass(zeros + 9)
     programme.add([Pairs.of_array(x, x > 0) for x in rng.random((4, size, size))])
     with deadline.within(0.01), pytest.raises(deadline.BudgetSpent):
