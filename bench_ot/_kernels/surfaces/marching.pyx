@@ -85,7 +85,7 @@ cdef class Corners:
 
 @cython.final
 cdef class Front:
-    """Marches from one source, or from a strip's eight. It is stateful, so threads must not share it."""
+    """Marches from one source, or from a strip's eight. Threads must not share its state."""
 
     cdef Corners mesh
     cdef double[::1] distances

@@ -118,10 +118,10 @@ cdef class Tiles:
 
     cdef void sum_strip(self, const Strip* strip, StripTerms list_terms, int* listed, double* terms,
                         double* tops, double* sums) noexcept nogil:
-        cdef Py_ssize_t i, j, count = list_terms(strip, listed, terms, tops)
+        cdef Py_ssize_t i, _, count = list_terms(strip, listed, terms, tops)
         cdef double[SIDE] totals = [0, 0, 0, 0, 0, 0, 0, 0]
         active().exp_shifted(terms, 0.0, -FLUSH, 1.0, terms, SIDE * count)
-        for j in range(count):
+        for _ in range(count):
             totals[0], totals[1] = totals[0] + terms[0], totals[1] + terms[1]
             totals[2], totals[3] = totals[2] + terms[2], totals[3] + terms[3]
             totals[4], totals[5] = totals[4] + terms[4], totals[5] + terms[5]
