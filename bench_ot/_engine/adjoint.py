@@ -38,6 +38,7 @@ DAMPED = (
 )
 # For a debiased barycenter:
 LIGHT = 1e-12  # a lighter column counts as held at 0; the iteration could diverge there
+SHRINKING = 1e-6  # so does one that steps shrink at this rate, and at more than its mass
 RESOLVED, PATIENCE, MOST_STEPS = 1e-5, 500, 2500
 DAMPING = 1e-3  # if it is not resolved, details that the kernel shrinks by more are left out
 
@@ -214,6 +215,12 @@ class _Plain(krylov.SelfAdjoint):
         return Solution(z, y, np.zeros(p.shape), self._units, warning)
 
 
+def is_decided(task: Task, state: Sweep) -> bool:
+    """Whether it is clear of each of a debiased barycenter's masses if it tends to 0."""
+    rates, masses = np.abs(task.weights @ state.step), state.target
+    return not ((rates > SHRINKING) & (rates < 30 * masses) & (masses < 30 * rates)).any()
+
+
 class _Debiased(_Plain):
     """The inputs' common part is a deconvolution, so this is indefinite and ill-conditioned."""
 
@@ -224,6 +231,9 @@ class _Debiased(_Plain):
         self._self_means = SignedSums(at.self_lse, d + units, -lse - units)
         self._diagonal = 1.0
         self._is_seen = (self.weights.sum(axis=0) > LIGHT) | (at.log_shares > math.log(LIGHT))
+        # By complementarity, either a mass tends to 0, or the rate at which steps shrink it does.
+        shrinking = -(at.task.weights @ at.state.step)
+        self._is_seen &= shrinking < np.maximum(np.exp(at.log_shares), SHRINKING)
 
     def _lifted(self, t: Floats) -> Floats:
         return self._diagonal * t + self._self_means(t[None])[0]

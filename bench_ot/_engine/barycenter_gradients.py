@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bench_ot._engine.accuracy import DEFAULT_TOL
-from bench_ot._engine.adjoint import NO_MASS, Linearised, SignedSums, Solution
+from bench_ot._engine.adjoint import NO_MASS, Linearised, SignedSums, Solution, is_decided
 from bench_ot._engine.outcome import Outcome
 from bench_ot._engine.readings import OfDerivatives, Readings
 from bench_ot._engine.referee import Referee
@@ -39,8 +39,12 @@ NAMES = ("measures", "weights", "cost")
 STIFF = 0.01  # a softness that counts as small
 FAINT = 1e-3  # an input with less of the mass is lost in the errors of the others
 # A debiased barycenter is refined until its residual is this times tol squared, while each so many
-# passes divide it by 4.
-SHARPER, SHARPENING_PASSES, SHARPENING_ROUNDS = 100.0, 500, 8
+# passes halve it. It may rest for thousands, until a light mass has found its level.
+SHARPER, SHARPENING_PASSES, SHARPENING_ROUNDS = 100.0, 5000, 10
+UNSHARP = (
+    "this gradient may be off: the debiased barycenter's residual could not be lowered below "
+    "{:.1g}, which leaves its fine details open. Lower eta"
+)
 
 
 def centred(gradient: Floats, shares: Floats) -> Floats:
@@ -150,14 +154,20 @@ class BarycenterGradients:
         """Without a concave dual no error is bounded, so it goes on while that is of use."""
         task, aim = self._task(), max(SHARPER * self._reading.tol**2, 1e-11)
         steps, mark = momentum.steps(task, best), math.inf
+
+        def is_done(at: Sweep) -> bool:
+            return at.residual <= aim and (at.residual <= aim / 1000 or is_decided(task, at))
+
         for _ in range(SHARPENING_ROUNDS):
-            if not aim < best.residual <= mark / 4:
+            if is_done(best) or best.residual > mark / 2:
                 break
             mark = best.residual
             for state in itertools.islice(steps, SHARPENING_PASSES):
                 best = state if state.residual < best.residual else best
-                if best.residual <= aim:
+                if best is state and is_done(best):
                     break
+        if best.residual > 10 * aim:
+            self._warn(UNSHARP.format(best.residual))
         return best
 
     @property

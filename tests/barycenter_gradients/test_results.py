@@ -7,7 +7,7 @@ import pytest
 import scipy.sparse
 
 import bench_ot as bo
-from bench_ot._engine import krylov, small_barycenters
+from bench_ot._engine import barycenter_gradients, krylov, small_barycenters
 from bench_ot._kernels.small.bottlenecks import StepBound
 from tests.barycenter_gradients.unrolled import (
     Case,
@@ -279,6 +279,34 @@ def test_a_debiased_barycenter_with_masses_of_0_agrees_with_differences():
         for x, y in zip(["measures", "weights"], moves, strict=True)
     ]
     assert sum(found) == pytest.approx(slope, rel=1e-3)
+
+
+def blurred_widely(seed):
+    rng = np.random.default_rng(seed)
+    measures, p = rng.random((3, 12)) ** 3, rng.normal(size=12)
+    return bo.DebiasedBarycenter(measures, bo.Grid(12), eta=0.03, weights=[3, 1, 1]), p
+
+
+@pytest.mark.parametrize("seed", [2, 4, 6])
+def test_a_debiased_gradient_is_right_while_light_masses_still_move(seed):
+    problem, p = blurred_widely(seed)
+    weights, change = problem.weights, 1e-5 * np.array([1, -2, 1])
+    up, down = (
+        bo.solve(
+            bo.DebiasedBarycenter(problem.measures, problem.cost, eta=problem.eta, weights=w),
+            tol=1e-13,
+        ).barycenter
+        for w in (weights + change, weights - change)
+    )
+    found = bo.solve(problem).gradient("weights", of=p) @ change
+    assert found == pytest.approx((up - down) @ p / 2, rel=5e-3)
+
+
+def test_a_debiased_barycenter_that_stays_rough_gives_a_warning(monkeypatch):
+    monkeypatch.setattr(barycenter_gradients, "SHARPENING_PASSES", 2)
+    problem, p = blurred_widely(0)
+    with pytest.warns(bo.ConvergenceWarning, match="could not be lowered"):
+        bo.solve(problem).gradient("weights", of=p)
 
 
 def test_a_valley_in_the_barycenter_tightens_the_steps():
