@@ -12,6 +12,7 @@ import numpy as np
 
 from bench_ot._api.result import ConvergenceWarning, warn
 from bench_ot._batch import barycenters, losses
+from bench_ot._batch.barycenters import COTANGENT, POTENTIALS, TANGENT
 from bench_ot._batch.losses import Shape
 from bench_ot._geometry.chosen_metric import NameOrFunction, Period, metric_of
 from bench_ot._geometry.cost import Cost, geometry_of
@@ -22,7 +23,6 @@ from bench_ot._support.host import ignoring_float_errors
 
 SECOND_DERIVATIVE = "bench_ot's losses have first derivatives only"
 NUMBERS = ("eta", "rho", "rho_a", "rho_b", "tol", "max_passes")
-POTENTIALS, COTANGENT, TANGENT = "potentials", "cotangent", "d_{}"
 _WARM_STARTS: "weakref.WeakValueDictionary[int, WarmStart]" = weakref.WeakValueDictionary()
 
 

@@ -15,9 +15,7 @@ import numpy as np
 from bench_ot._batch import pairs
 from bench_ot._batch.losses import Answers, Request, Shape, places
 from bench_ot._engine import driver, small_barycenters
-from bench_ot._engine.barycenter_gradients import (
-    BarycenterGradients,
-)
+from bench_ot._engine.barycenter_gradients import BarycenterGradients
 from bench_ot._engine.outcome import Outcome, RunInfo
 from bench_ot._engine.readings import Readings
 from bench_ot._engine.referee import Referee
@@ -37,11 +35,7 @@ from bench_ot._support.arrays import Floats, Indices, reject
 MOST_STAGES = 8
 STAGE_TOL = 0.2  # a stage at a larger eta only has to give the next one its start
 TERM = "barycenter"  # the name of its warm start
-
-
-def _larger_etas(geometry: Geometry, eta: float) -> list[float]:
-    etas = (eta * policy.ETA_FACTOR**stage for stage in range(MOST_STAGES, 0, -1))
-    return [larger for larger in etas if larger <= policy.FIRST_ETA * geometry.typical_spread]
+POTENTIALS, COTANGENT, TANGENT = "potentials", "cotangent", "d_{}"  # names of arrays
 
 
 def _totals(masses: Floats, name: str, *, may_be_empty: bool) -> Floats:
@@ -173,7 +167,7 @@ class Solved(BarycenterBatch):
         start = (starts or {}).get(TERM)
         start = start if start is not None and start.shape == self._shape else None
         self._values = np.empty((count, columns))
-        self._outputs["potentials"] = g = np.empty(self._shape)
+        self._outputs[POTENTIALS] = g = np.empty(self._shape)
         for _, cost, members in self._groups():
             for member, spent in self._in_kernel(cost, members, start):
                 warm = start[member] if start is not None and not spent else None
@@ -202,24 +196,14 @@ class Solved(BarycenterBatch):
             v = np.nan_to_num(start[members] / eta, copy=False, neginf=0.0)
         given = self._measures[members], self._weights[members], v
         kernel = small_barycenters.kernel_for(*given, self._request.threads, goal.max_passes)
-        stages = [] if start is not None else _larger_etas(geometry, eta)
-        for stage, larger in enumerate(stages):
-            factor = policy.ETA_FACTOR if stage else 1.0
-            kernel.solve(
-                *small_barycenters.sums(geometry, larger, v.shape[1]),
-                STAGE_TOL,
-                factor,
-                deadline.poll,
-            )
-        factor = policy.ETA_FACTOR if stages else 1.0
-        is_solved = kernel.solve(
-            *small_barycenters.sums(geometry, eta, v.shape[1]),
-            goal.target.tol or 0.0,
-            factor,
-            deadline.poll,
-        )
+        first = policy.FIRST_ETA * geometry.typical_spread if start is None else 0.0
+        stages = [(larger, STAGE_TOL) for larger in policy.larger_etas(eta, first)[-MOST_STAGES:]]
+        factor = 1.0
+        for stage_eta, tol in [*stages, (eta, goal.target.tol or 0.0)]:
+            sums = small_barycenters.sums(geometry, stage_eta, v.shape[1])
+            is_solved, factor = kernel.solve(*sums, tol, factor, deadline.poll), policy.ETA_FACTOR
         self._values[members] = kernel.barycenters
-        self._outputs["potentials"][members] = np.multiply(v, eta, out=v)
+        self._outputs[POTENTIALS][members] = np.multiply(v, eta, out=v)
         return list(zip(members[~is_solved].tolist(), kernel.passes[~is_solved], strict=True))
 
 
@@ -232,8 +216,8 @@ class PulledBack(BarycenterBatch):
     def compute(self) -> None:
         self._values = np.zeros((self._shape[0], self._shape[2]))
         self._p, g = (
-            self._flat(self._arrays["cotangent"], 1),
-            self._flat(self._arrays["potentials"], 2),
+            self._flat(self._arrays[COTANGENT], 1),
+            self._flat(self._arrays[POTENTIALS], 2),
         )
         shapes = {"measures": self._measures.shape, "weights": self._weights.shape}
         if "cost" in self._arrays:
@@ -277,7 +261,7 @@ class PulledBack(BarycenterBatch):
 
 
 class PushedForward(BarycenterBatch):
-    """Its value is the barycenters' derivative along the arrays whose names start with d_."""
+    """Its value is the barycenters' derivative along the arrays that are named as tangents."""
 
     def compute(self) -> None:
         changes = {}
@@ -285,13 +269,13 @@ class PushedForward(BarycenterBatch):
             ("measures", self._measures, self._totals),
             ("weights", self._weights, self._weight_totals),
         ]:
-            if (given := self._arrays.get(f"d_{name}")) is not None:
+            if (given := self._arrays.get(TANGENT.format(name))) is not None:
                 changes[name] = change = self._flat(given, shares.ndim - 1) / totals
                 if name == "weights" or not self._request.rho:
                     change -= shares * change.sum(axis=-1, keepdims=True)
-        if (given := self._arrays.get("d_cost")) is not None:
+        if (given := self._arrays.get(TANGENT.format("cost"))) is not None:
             changes["cost"] = self._flat(given, 2)
-        g = self._flat(self._arrays["potentials"], 2)
+        g = self._flat(self._arrays[POTENTIALS], 2)
         self._values = np.empty((self._shape[0], self._shape[2]))
         for _, cost, members in self._groups():
             for member in members.tolist():

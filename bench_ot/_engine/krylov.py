@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from bench_ot._kernels.newton.adjoint_algebra import blend
-from bench_ot._support import memory
+from bench_ot._solvers.core import gmres
 from bench_ot._support.arrays import Floats
 
 PATIENCE = 50  # steps that may fail to halve the residual, or as many as came before them
@@ -72,17 +72,11 @@ def conjugate_residuals(
 
 
 def _gmres(matrix: SelfAdjoint, right_side: Floats, tol: float) -> Floats:
-    from scipy.sparse.linalg import LinearOperator, gmres
-
-    shape, size = right_side.shape, right_side.size
-
     def product(x: Floats) -> Floats:
-        return matrix.product(matrix.preconditioned(x.reshape(shape))).ravel()
+        return matrix.product(matrix.preconditioned(x))
 
-    most = max(int(memory.room(8 * size * GMRES_PRODUCTS) / (8 * size)), 10)
-    operator = LinearOperator((size, size), product, dtype=np.float64)
-    x, _ = gmres(operator, right_side.ravel(), rtol=0, atol=tol, restart=most, maxiter=1)
-    return matrix.preconditioned(x.reshape(shape))
+    x, _ = gmres.one_cycle(product, right_side, GMRES_PRODUCTS, rtol=0, atol=tol)
+    return matrix.preconditioned(x)
 
 
 def at_every_point(matrix: SelfAdjoint, right_side: Floats, tol: float) -> tuple[Floats, float]:

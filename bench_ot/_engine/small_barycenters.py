@@ -70,8 +70,7 @@ def sums(geometry: Geometry, eta: float, inputs: int) -> tuple[GibbsSums, Coarse
 @functools.lru_cache(maxsize=8)
 def _grid_sums(geometry: Separable, eta: float, inputs: int) -> tuple[GibbsSums, CoarseGrid | None]:
     """They are small, and take as long to make as a few passes."""
-    rates = [min(max(unit / eta, 1e-280), 1e280) for unit in geometry.unit_costs]
-    sums = GridSums(geometry.sides, rates, geometry.metric.code.norm)
+    sums = GridSums(geometry.sides, geometry.rates(eta), geometry.metric.code.norm)
     if not (isinstance(geometry, Coarsenable) and geometry.gains_from_coarsening(eta)):
         return sums, None
     space = geometry.coarse_space(eta, inputs)

@@ -209,6 +209,11 @@ class Separable(OnGrid):
 
     unit_costs: list[float]  # the cost of one step along each axis
 
+    def rates(self, eta: float) -> list[float]:
+        """The unit costs over eta, as the kernels take them."""
+        # Past 1e280 no mass moves anyway, and exponents would near the kernels' value for -inf.
+        return [min(max(unit / eta, 1e-280), 1e280) for unit in self.unit_costs]
+
 
 class CoarseSpace(ABC):
     """The coarse level of a multigrid step: a few smooth basis functions on the columns."""

@@ -8,7 +8,7 @@ import numpy as np
 from bench_ot._geometry.cost import Cost
 from bench_ot._geometry.graphs.graph_geometry import GivenGraph, GraphGeometry, PathCost
 from bench_ot._geometry.graphs.network import Network
-from bench_ot._geometry.matrices.sparse import LONGEST_SIDE, stored_entries
+from bench_ot._geometry.matrices.sparse import LONGEST_SIDE, from_arguments, stored_pairs
 from bench_ot._kernels.graphs.arcs import Arcs
 from bench_ot._support import machine
 from bench_ot._support.arrays import as_numbers, is_sparse, number
@@ -39,10 +39,8 @@ def _node_count(shape: tuple[int, ...], entries: int) -> int:
 
 def _of_sparse(matrix: Any) -> tuple[Pairs, int]:
     count = _node_count(matrix.shape, matrix.nnz)
-    rows, columns, values = stored_entries(matrix, "lengths")
-    values = as_numbers(values, "lengths").astype(np.float64)
-    entries = Pairs(rows.astype(np.intp), columns.astype(np.intp), values)
-    return (entries.where(values != 0) if matrix.dtype == bool else entries), count
+    entries = stored_pairs(matrix, "lengths")
+    return (entries.where(entries.values != 0) if matrix.dtype == bool else entries), count
 
 
 def _of_array(given: Any) -> tuple[Pairs, int]:
@@ -63,10 +61,7 @@ def _of_array(given: Any) -> tuple[Pairs, int]:
 def _edges(lengths: Any) -> tuple[Pairs, int]:
     """Checks a matrix, or the form that `arguments` gives. Returns its edges and its node count."""
     if isinstance(lengths, dict):
-        from scipy import sparse
-
-        ends = lengths["rows"], lengths["columns"]
-        lengths = sparse.coo_array((lengths["values"], ends), shape=tuple(lengths["shape"]))
+        lengths = from_arguments(lengths)
     entries, count = (_of_sparse if is_sparse(lengths) else _of_array)(lengths)
     if not entries.values.min(initial=0.0) >= 0:
         _refuse(entries, np.isnan(entries.values), "NaN")

@@ -176,7 +176,7 @@ def _padding_or_pairs(name: str, kind: str, place: str) -> ValueError:
     )
 
 
-def stored_entries(matrix: Any, name: str) -> tuple[Any, Any, Any]:
+def _stored_entries(matrix: Any, name: str) -> tuple[Any, Any, Any]:
     """Returns the rows, columns and values of the stored entries, explicit zeros included.
 
     BSR pads its blocks with zeros. DIA pads its diagonals, but never adds a diagonal of zeros.
@@ -195,22 +195,30 @@ def stored_entries(matrix: Any, name: str) -> tuple[Any, Any, Any]:
     return listed.row, listed.col, listed.data
 
 
-def _checked(matrix: Any, name: str) -> tuple[Pairs, tuple[int, ...]]:
-    """Validates a SciPy matrix, or the form that `arguments` gives, and returns its pairs."""
+def stored_pairs(matrix: Any, name: str) -> Pairs:
+    rows, columns, values = _stored_entries(matrix, name)
+    values = as_numbers(values, name).astype(np.float64)
+    return Pairs(rows.astype(np.intp), columns.astype(np.intp), values)
+
+
+def from_arguments(form: Any) -> Any:
+    """The SciPy matrix for the form that `arguments` gives."""
     from scipy import sparse
 
-    if not is_sparse(matrix):
-        indices = matrix["rows"], matrix["columns"]
-        matrix = sparse.coo_array((matrix["values"], indices), shape=tuple(matrix["shape"]))
+    indices = form["rows"], form["columns"]
+    return sparse.coo_array((form["values"], indices), shape=tuple(form["shape"]))
+
+
+def _checked(matrix: Any, name: str) -> tuple[Pairs, tuple[int, ...]]:
+    """Validates a SciPy matrix, or the form that `arguments` gives, and returns its pairs."""
+    matrix = matrix if is_sparse(matrix) else from_arguments(matrix)
     if len(matrix.shape) != 2 or not 0 < min(matrix.shape) <= max(matrix.shape) <= LONGEST_SIDE:
         raise ValueError(f"{name} must be a matrix with entries, not shape {matrix.shape}")
     machine.require_memory(150.0 * matrix.nnz, name, "allow fewer pairs")
-    rows, columns, values = stored_entries(matrix, name)
-    values = as_numbers(values, name).astype(np.float64)
-    pairs = Pairs(rows.astype(np.intp), columns.astype(np.intp), values)
+    pairs = stored_pairs(matrix, name)
     for offending, complaint in [
-        (np.isnan(values), "NaN"),
-        (values == -np.inf, "-inf (only +inf, a forbidden pair, is allowed)"),
+        (np.isnan(pairs.values), "NaN"),
+        (pairs.values == -np.inf, "-inf (only +inf, a forbidden pair, is allowed)"),
     ]:
         if offending.any():
             i, j, _ = pairs.where(offending)

@@ -17,9 +17,7 @@ class ConvolutionOperator(LogSumOperator):
 
     def _convolution(self, eta: float) -> Convolution:
         if eta != self._eta:
-            grid = self.geometry
-            # Past 1e280 no mass moves anyway, and exponents would near the kernel's value for -inf.
-            rates = [min(max(unit / eta, 1e-280), 1e280) for unit in grid.unit_costs]
+            grid, rates = self.geometry, self.geometry.rates(eta)
             self._kernel = Convolution(grid.sides, rates, grid.metric.code.norm, self.threads)
             self._eta = eta
         return self._kernel

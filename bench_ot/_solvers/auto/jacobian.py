@@ -13,9 +13,9 @@ import numpy as np
 from bench_ot._geometry.matrices.small_matrices import matrix_of
 from bench_ot._problems.sweep import Sweep
 from bench_ot._solvers.auto import policy
-from bench_ot._solvers.core import products
+from bench_ot._solvers.core import gmres, products
 from bench_ot._solvers.core.task import Task
-from bench_ot._support import deadline, memory
+from bench_ot._support import deadline
 from bench_ot._support.arrays import ROUNDING, Floats, log_sum_exp
 
 NEGLIGIBLE = -300.0  # products of shares with a smaller logarithm are subnormal, and slow
@@ -160,18 +160,13 @@ class MatrixFree(Jacobian):
         return means[..., None]
 
     def solve(self, right_sides: Floats, damping: Floats) -> Floats:
-        from scipy.sparse.linalg import LinearOperator, gmres
-
-        def product(flat: Floats) -> Floats:
-            x = flat.reshape(*damping.shape, 1)
+        def product(x: Floats) -> Floats:
             means = self._column_means(self._by_rows(self._row_means(x)))
-            return (self._by_columns(x, means) + damping[..., None] * x).ravel()
+            return self._by_columns(x, means) + damping[..., None] * x
 
-        size = damping.size
-        matrix = LinearOperator((size, size), product, dtype=np.float64)
-        most = max(int(memory.room(8 * size * policy.GMRES_PRODUCTS) / (8 * size)), 10)
-        enough = {"rtol": policy.GMRES_TOL, "atol": np.median(self.noise) * size**0.5}
-        solution, self._has_failed = gmres(
-            matrix, right_sides.ravel(), restart=most, maxiter=1, **enough
+        right_side = right_sides.reshape(*damping.shape, 1)
+        noise = float(np.median(self.noise)) * damping.size**0.5
+        solution, self._has_failed = gmres.one_cycle(
+            product, right_side, policy.GMRES_PRODUCTS, rtol=policy.GMRES_TOL, atol=noise
         )
         return solution.reshape(right_sides.shape)

@@ -100,14 +100,14 @@ STAGE_TOL, STAGE_STEPS = 0.01, 200  # A stage only has to give the next one its 
 COARSE_STAGE_TOL = 0.05  # It may be rougher if the coarse correction repairs smooth errors later.
 
 
-def _larger_etas(task: Task, largest: float) -> list[float]:
+def larger_etas(eta: float, largest: float) -> list[float]:
     """The etas to pass through, largest first. More stages would be beyond float64's digits."""
-    etas = (task.eta * ETA_FACTOR**stage for stage in range(22, 0, -1))
-    return [eta for eta in etas if eta <= largest]
+    etas = (eta * ETA_FACTOR**stage for stage in range(22, 0, -1))
+    return [larger for larger in etas if larger <= largest]
 
 
 def first_etas(task: Task) -> list[float]:
-    return _larger_etas(task, FIRST_ETA * task.geometry.typical_spread)
+    return larger_etas(task.eta, FIRST_ETA * task.geometry.typical_spread)
 
 
 def _usual_steps(task: Task) -> float:
@@ -302,7 +302,7 @@ def wait_for_models(task: Task) -> tuple[float, float]:
 
 
 def model_etas(task: Task) -> list[float]:
-    return _larger_etas(task, MODEL_FIRST_ETA * task.geometry.span)
+    return larger_etas(task.eta, MODEL_FIRST_ETA * task.geometry.span)
 
 
 def model_tol(residual: float, rate: float, rounding: float) -> float:
@@ -330,7 +330,7 @@ TRUST_FIRST_RADIUS, TRUST_LEAST_RADIUS, TRUST_BACKTRACKS = 10.0, 3.0, 8
 
 def restart_etas(task: Task) -> list[float]:
     low, high = task.geometry.loose_range
-    return _larger_etas(task, RESTART_ETA * (high - low))
+    return larger_etas(task.eta, RESTART_ETA * (high - low))
 
 
 def unknowns(task: Task) -> int:
